@@ -1,0 +1,69 @@
+"""Accurate covariance matrices of fitted parameters, with a statement of how far to trust them."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from jaxcov._compare import compare
+    from jaxcov._covariance import covariance, covariance_batch, hessian
+    from jaxcov._inference.fitting import fit
+    from jaxcov._inference.profiling import profile
+    from jaxcov._inference.robust import sandwich
+    from jaxcov._posterior.api import posterior
+    from jaxcov._results.comparison import Comparison
+    from jaxcov._results.diagnostic import CovarianceWarning, Diagnostic
+    from jaxcov._results.estimates import Covariance, Derived, Posterior
+    from jaxcov._results.files import load
+    from jaxcov._results.hessian import Hessian
+    from jaxcov._results.profile import Profile
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "Comparison",
+    "Covariance",
+    "CovarianceWarning",
+    "Derived",
+    "Diagnostic",
+    "Hessian",
+    "Posterior",
+    "Profile",
+    "compare",
+    "covariance",
+    "covariance_batch",
+    "fit",
+    "hessian",
+    "load",
+    "posterior",
+    "profile",
+    "sandwich",
+]
+
+# Names load on first use, so that an executor's workers start without importing JAX.
+_HOMES = {
+    "_compare": ("compare",),
+    "_covariance": ("covariance", "covariance_batch", "hessian"),
+    "_inference.fitting": ("fit",),
+    "_inference.profiling": ("profile",),
+    "_inference.robust": ("sandwich",),
+    "_posterior.api": ("posterior",),
+    "_results.comparison": ("Comparison",),
+    "_results.diagnostic": ("CovarianceWarning", "Diagnostic"),
+    "_results.estimates": ("Covariance", "Derived", "Posterior"),
+    "_results.files": ("load",),
+    "_results.hessian": ("Hessian",),
+    "_results.profile": ("Profile",),
+}
+
+if not TYPE_CHECKING:
+
+    def __getattr__(name: str) -> Any:
+        for home, names in _HOMES.items():
+            if name in names:
+                globals()[name] = getattr(import_module(f"{__name__}.{home}"), name)
+                return globals()[name]
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -1,0 +1,42 @@
+"""The array type and the few array helpers that every part uses."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+
+EPS = float(np.finfo(np.float64).eps)
+
+
+def transposed(stack: Array) -> Array:
+    """Each matrix of a stack, transposed."""
+    return np.swapaxes(stack, -1, -2)
+
+
+def diagonals(stack: Array) -> Array:
+    """The diagonal of each matrix of a stack."""
+    return np.diagonal(stack, axis1=-2, axis2=-1)
+
+
+def diagonal_matrices(vectors: Array) -> Array:
+    """A diagonal matrix for each vector of a stack."""
+    n = vectors.shape[-1]
+    stack = np.zeros((*vectors.shape, n))
+    stack[..., np.arange(n), np.arange(n)] = vectors
+    return stack
+
+
+def outer(vectors: Array) -> Array:
+    """The outer product of each vector of a stack with itself."""
+    return vectors[..., :, None] * vectors[..., None, :]
+
+
+def irregular(shape: int | tuple[int, ...], stream: int) -> Array:
+    """Numbers in [1, 2) with random signs, the same on every call and in every process.
+
+    Steps built from them do not fall in with a function's symmetries or periods.
+    """
+    uniform = np.random.default_rng(stream).uniform(-1, 1, shape)
+    return uniform + np.copysign(1.0, uniform)

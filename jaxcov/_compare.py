@@ -1,0 +1,134 @@
+"""The public function `compare`."""
+
+import time
+from collections.abc import Callable, Iterable
+from dataclasses import replace
+from typing import Any, Unpack
+
+import numpy as np
+
+from jaxcov._arrays import Array, outer
+from jaxcov._covariance import covariance_of
+from jaxcov._evaluators.cache import timed_compilation
+from jaxcov._evaluators.routes import UntraceableError, open_evaluator
+from jaxcov._methods.method import METHODS, Method
+from jaxcov._problem.options import Options, one_of
+from jaxcov._problem.problem import Problem, make_problem
+from jaxcov._results.comparison import Comparison, Row
+from jaxcov._results.diagnostic import Diagnostic, warned
+from jaxcov._results.spread import correlation
+
+
+def compare(
+    fun: Callable[..., Any],
+    params: Any,
+    args: tuple[Any, ...] = (),
+    *,
+    methods: Iterable[str] | None = None,
+    reference: Any = None,
+    grad: Callable[..., Any] | None = None,
+    **options: Unpack[Options],
+) -> Comparison:
+    """The accuracy and cost of each method on `fun`, in the columns of the paper's tables.
+
+    Args:
+        fun: `fun(params, *args)` returns minus the log-likelihood.
+        params: The minimum.
+        args: Further arguments of `fun`.
+        methods: The methods to run; all by default. One that fails gives a row saying why.
+        reference: The true Hessian of `fun`, as a matrix or a result that holds one. By default
+            it is autodiff's, or the adaptive method's best where autodiff fails.
+        grad: The gradient, for the "gradient" method.
+        **options: As for `covariance`, except `checkpoint`.
+    """
+    names = METHODS if methods is None else [methods] if isinstance(methods, str) else list(methods)
+    chosen = [
+        Method.of(
+            one_of(name, METHODS, "each of methods"), None, grad if name == "gradient" else None
+        )
+        for name in names
+    ]
+    if not chosen:
+        raise ValueError("methods is empty: name at least one method")
+    if options.get("checkpoint") is not None:
+        raise ValueError("checkpoint would falsify the timings of compare")
+    problem = make_problem(fun, params, args, options)
+    with open_evaluator(problem):  # a fault of the call itself is raised, and not put in every row
+        pass
+    hessian, source, found = _reference(problem, reference)
+    rows = tuple(_row(problem, method, hessian) for method in chosen)
+    return warned(Comparison(rows=rows, reference=source, diagnostics=found))
+
+
+def distances(hessian: Array, cov: Array, truth: Array) -> tuple[float, float, float]:
+    """The paper's measures against the true Hessian: its own distance, that of correlations, and G."""
+    with np.errstate(all="ignore"):
+        scale = outer(np.sqrt(np.abs(np.diag(truth))))
+        try:
+            true_cov = np.linalg.inv(truth / scale) / scale
+        except np.linalg.LinAlgError:
+            true_cov = np.full(truth.shape, np.nan)
+        return (
+            float(np.mean(np.abs(hessian - truth))),
+            float(np.mean(np.abs(correlation(cov) - correlation(true_cov)))),
+            float(100 * np.mean(np.abs(np.sqrt(np.diag(cov) / np.diag(true_cov)) - 1))),
+        )
+
+
+def _reference(problem: Problem, reference: Any) -> tuple[Array, str, tuple[Diagnostic, ...]]:
+    """The Hessian over the free parameters, its source, and any doubts about it."""
+    free = np.ix_(problem.free, problem.free)
+    if reference is not None and not isinstance(reference, str):
+        matrix, size = (
+            np.atleast_2d(np.asarray(getattr(reference, "hessian", reference), dtype=float)),
+            len(problem.names),
+        )
+        if matrix.shape != (size, size) or not np.isfinite(matrix).all():
+            raise ValueError(
+                f"reference must be a finite {size} by {size} Hessian, not of shape {matrix.shape}"
+            )
+        return matrix[free], "supplied", ()
+    if reference is not None:
+        one_of(reference, ["autodiff"], "reference, if not a matrix,")
+    try:
+        result = covariance_of(problem, Method.of("autodiff", None, None))
+    except UntraceableError:
+        if reference is not None:
+            raise
+        result = covariance_of(problem, Method.of("adaptive", 1e-13, None))
+        message = (
+            "JAX cannot differentiate this function, so the reference is the adaptive method at "
+            f"its best, with an error of up to {result.stderr_rel_error.max():.0e}. Smaller "
+            "differences mean nothing. Pass the true Hessian as reference= if you have it."
+        )
+        result = replace(
+            result,
+            diagnostics=(
+                Diagnostic("inaccurate", message, problem.free_names, False),
+                *(d for d in result.diagnostics if d.serious),
+            ),
+        )
+    return result.hessian[free], result.method, result.diagnostics
+
+
+def _row(problem: Problem, method: Method, truth: Array) -> Row:
+    try:
+        with timed_compilation() as compiling:
+            began = time.perf_counter()
+            result = covariance_of(problem, method)
+        if compiling:
+            began = time.perf_counter()
+            covariance_of(problem, method)
+        seconds = time.perf_counter() - began
+    except Exception as error:
+        return Row(method.name, error=str(error) or type(error).__name__)
+    free = np.ix_(problem.free, problem.free)
+    codes = tuple(diagnostic.code for diagnostic in result.diagnostics)
+    if result.method != method.name:
+        return Row(
+            method.name,
+            codes=codes,
+            error=next(d.message for d in result.diagnostics if d.code == "autodiff_mismatch"),
+        )
+    figures = distances(result.hessian[free], result.cov[free], truth)
+    return Row(method.name, *figures, seconds, sum(compiling), result.n_evals, result.ok, codes)

@@ -1,0 +1,1 @@
+"""Steps, stencils, extrapolation and error estimates, as array code over whole stages."""

@@ -1,0 +1,51 @@
+"""Checks a finished matrix against fresh evaluations along directions that mix all the axes."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxcov._arrays import Array, outer, transposed
+from jaxcov._differences.axes import measure_curvature
+from jaxcov._differences.estimate import Estimate
+from jaxcov._differences.noise import Noise, mixed_direction
+from jaxcov._differences.rays import Rays, Site
+
+_DIRECTIONS = 2
+_CLEAR_FAILURE = 5.0  # times the combined error bounds
+
+
+class Check(NamedTuple):
+    """For each fit, with discrepancies as errors in one element of a unit-diagonal matrix."""
+
+    discrepancy: Array  # what the stated errors do not explain
+    resolution: Array  # the least discrepancy that the check could see
+    failed: Array
+
+    def unexplained(self, estimate: Estimate) -> Array:
+        """The discrepancy as an error of every element, since it could lie in any."""
+        return self.discrepancy[:, None, None] * outer(estimate.scale)
+
+
+def check_matrix(
+    site: Site, estimate: Estimate, reach: Array, side: Array, noise: Noise, tolerance: float
+) -> Check:
+    """`reach` is each axis's own scale in the frame's steps, and `side` its open side if any."""
+    fits, size = reach.shape
+    mixes = [mixed_direction(estimate.frame, side, 10 + i) for i in range(_DIRECTIONS)]
+    weights = np.stack(mixes, axis=2) * (reach * ~estimate.failed)[..., None]
+    rays = Rays(site, transposed(weights) @ estimate.frame)
+    level = np.full(fits * _DIRECTIONS, -int(np.log2(size)) // 4)
+    hemmed = np.repeat(side.any(axis=1), _DIRECTIONS).astype(int)
+    touching = np.zeros(len(level), dtype=bool)
+    line = np.flatnonzero(hemmed)
+    touching[line] = np.isnan(rays.rise(line, np.maximum(level - 10, rays.floor)[line], -1))
+    measured = measure_curvature(rays, level, hemmed, touching, noise, tolerance / np.sqrt(size))[0]
+
+    predicted = np.sum(weights * (estimate.matrix @ weights), axis=1)
+    gap = np.abs(measured.value.reshape(fits, -1) - predicted)
+    allowed = measured.error.reshape(fits, -1) + estimate.errors.between(weights, weights)
+    per_element = np.mean((weights * estimate.scale[..., None]) ** 2, axis=1)
+    allowed += 1e-15 * size * per_element  # rounding in the prediction itself
+    discrepancy = np.where(gap > allowed, gap / per_element, 0).max(axis=1) / 2
+    failed = (gap > _CLEAR_FAILURE * allowed).any(axis=1) & (discrepancy > tolerance)
+    return Check(discrepancy, np.fmin.reduce(allowed / per_element, axis=1), failed)

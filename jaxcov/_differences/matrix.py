@@ -1,0 +1,93 @@
+"""Assembles a whole Hessian in a frame: the axes, the pairs that interact, and the check."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from jaxcov._arrays import Array, diagonal_matrices, outer
+from jaxcov._differences.axes import Axes
+from jaxcov._differences.check import Check, check_matrix
+from jaxcov._differences.estimate import ElementErrors, Estimate
+from jaxcov._differences.ladder import COVERAGE, Limit
+from jaxcov._differences.pairs import Pairs, Steps, measure_pairs
+from jaxcov._differences.screening import THRESHOLD, interacting_pairs
+
+
+def measure_matrix(axes: Axes, tolerance: float, sparse: bool) -> Estimate:
+    """The Hessian in the frame of `axes`. With `sparse`, pairs are screened first."""
+    # Pairs begin with the widest rungs of the window that served their axes.
+    window = axes.curvature
+    steps = Steps(axes, np.minimum(window.top, window.bottom + np.where(axes.side == 0, 3, 4)))
+    pairs = interacting_pairs(steps) if sparse else Pairs.every(*axes.rays.grid)
+    limit = measure_pairs(steps, pairs, tolerance)
+    estimate = assemble(steps, pairs, limit)
+    if axes.rays.grid[1] == 1:
+        return estimate
+    check = check_against_axes(steps, estimate, tolerance)
+    if check.failed.any():
+        # An interaction was skipped, or shows only near the origin: take all pairs, from close in.
+        close = np.minimum(steps.level, axes.level - 1)
+        steps = Steps(axes, np.where(check.failed[axes.rays.fit], close, steps.level))
+        again = Pairs.every(*axes.rays.grid)
+        again = again.take(check.failed[axes.rays.fit[again.first]])
+        kept = ~check.failed[axes.rays.fit[pairs.first]]
+        limits = limit.take(kept), measure_pairs(steps, again, tolerance)
+        pairs = Pairs(*map(np.concatenate, zip(pairs.take(kept)[:2], again[:2])))
+        estimate = assemble(steps, pairs, Limit(*map(np.concatenate, zip(*limits))))
+        check = check_against_axes(steps, estimate, tolerance)
+    return with_discrepancy(estimate, check)
+
+
+def check_against_axes(steps: Steps, estimate: Estimate, tolerance: float) -> Check:
+    axes = steps.axes
+    reach = np.ldexp(1.0, np.minimum(axes.level, axes.curvature.top) - steps.level)
+    side = np.where(axes.side == 0, axes.hemmed, 1)
+    grid = axes.rays.grid
+    return check_matrix(
+        axes.rays.site, estimate, reach.reshape(grid), side.reshape(grid), axes.noise, tolerance
+    )
+
+
+def with_discrepancy(estimate: Estimate, check: Check) -> Estimate:
+    assert isinstance(estimate.errors, ElementErrors)
+    if not check.discrepancy.any():
+        return estimate
+    return replace(estimate, errors=estimate.errors.plus(check.unexplained(estimate)))
+
+
+def assemble(steps: Steps, pairs: Pairs, limit: Limit) -> Estimate:
+    """The matrix from its diagonal and measured pairs. The other pairs are zero."""
+    axes = steps.axes
+    grid, area = axes.rays.grid, steps.length**2
+    failed = ~np.isfinite(axes.curvature.error)
+    lost = ~np.isfinite(limit.error) & ~failed[pairs.first] & ~failed[pairs.second]
+    failed[pairs.first[lost]] = failed[pairs.second[lost]] = True
+    usable = outer(~failed.reshape(grid))
+
+    def symmetric(diagonal: Array, elements: Array) -> Array:
+        matrix = diagonal_matrices(diagonal.reshape(grid))
+        rows = matrix.reshape(-1, grid[1])
+        rows[pairs.first, pairs.second % grid[1]] = rows[pairs.second, pairs.first % grid[1]] = (
+            elements
+        )
+        return np.where(usable, matrix, 0) if failed.any() else matrix
+
+    # A skipped pair may be as large as the screening test could miss.
+    rises = steps.axis_rise(axes.rays.lines, 0, 1)
+    unseen = (2 * THRESHOLD / COVERAGE * axes.noise.at(axes.rays.fit, rises)).reshape(grid)
+    skipped = 1 - symmetric(np.ones(len(area)), np.ones(len(pairs.first)))
+    errors = ElementErrors(
+        truncation=symmetric(axes.curvature.truncation * area, limit.truncation),
+        independent=skipped * np.maximum(unseen[:, :, None], unseen[:, None, :]),
+        stencil=symmetric(axes.curvature.noise * area, limit.noise),
+    )
+    slope_known = np.isfinite(axes.slope.error)
+    return Estimate(
+        frame=steps.frame,
+        matrix=symmetric(axes.curvature.value * area, limit.value),
+        errors=errors,
+        scale=steps.scale.reshape(grid),
+        slope=np.where(slope_known, axes.slope.value * steps.length, 0).reshape(grid),
+        slope_error=np.where(slope_known, axes.slope.error * np.abs(steps.length), 0).reshape(grid),
+        failed=failed.reshape(grid),
+    )

@@ -1,0 +1,116 @@
+"""Off-diagonal elements, at two evaluations a level since the axis points are known.
+
+With m(h) = f(x + ha + hb) - f(x + ha) - f(x + hb) + f(x), the element for steps a and b is the
+limit of (m(h) + m(-h)) / 2h^2, or of m(h) / h^2 beside an edge.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxcov._arrays import Array
+from jaxcov._differences.axes import Axes
+from jaxcov._differences.ladder import Goal, Limit, extrapolate
+
+_SLAB = 2**16  # pairs refined together, which bounds the memory of their ladders
+_MOST_WIDENING = 24
+_MOST_NARROWING = 16
+
+
+class Pairs(NamedTuple):
+    """Pairs of lines of one fit, with the rise at their full steps if it is already known."""
+
+    first: Array
+    second: Array
+    rise: Array | None = None
+
+    @classmethod
+    def every(cls, fits: int, size: int) -> "Pairs":
+        offset = np.arange(fits)[:, None] * size
+        first, second = np.triu_indices(size, 1)
+        return cls((offset + first).ravel(), (offset + second).ravel())
+
+    def take(self, which: Array | slice) -> "Pairs":
+        rise = None if self.rise is None else self.rise[which]
+        return Pairs(self.first[which], self.second[which], rise)
+
+
+@dataclass(frozen=True)
+class Steps:
+    """A step of 2**level along each of the axes, turned towards its open side."""
+
+    axes: Axes
+    level: Array
+
+    @cached_property
+    def sign(self) -> Array:
+        return np.where(self.axes.side == 0, 1, self.axes.side)
+
+    @cached_property
+    def length(self) -> Array:
+        return np.ldexp(self.sign.astype(float), self.level)
+
+    @cached_property
+    def frame(self) -> Array:
+        rays = self.axes.rays
+        return rays.frame * self.length.reshape(*rays.grid, 1)
+
+    @cached_property
+    def scale(self) -> Array:
+        return np.sqrt(self.axes.scale) * np.abs(self.length)
+
+    def rise(self, first: Array, second: Array, a: Array, b: Array) -> Array:
+        """The rise at `a` steps along lines `first` and `b` steps along lines `second`."""
+        rays = self.axes.rays
+        rows = np.stack([first, second], axis=1)
+        weights = np.stack([a, b], axis=1) * self.length[rows]
+        return rays.site.rise(rays.table, rays.fit[first], rows, weights)
+
+    def axis_rise(self, line: Array, level: Array | int, sign: Array | int) -> Array:
+        return self.axes.rays.rise(line, self.level[line] + level, self.sign[line] * sign)
+
+
+def measure_pairs(steps: Steps, pairs: Pairs, tolerance: float) -> Limit:
+    """The elements for these pairs, in the frame of `steps`."""
+    slabs = range(0, max(len(pairs.first), 1), _SLAB)
+    parts = [_refine(steps, pairs.take(slice(i, i + _SLAB)), tolerance) for i in slabs]
+    return Limit(*map(np.concatenate, zip(*parts)))
+
+
+def _refine(steps: Steps, pairs: Pairs, tolerance: float) -> Limit:
+    axes = steps.axes
+    one_sided = (axes.side[pairs.first] != 0) | (axes.side[pairs.second] != 0)
+
+    def sample(which: Array, levels: Array) -> tuple[Array, Array]:
+        # The forward point of every quotient, then the backward points of the central ones.
+        pair, level = np.repeat(which, levels.shape[1]), levels.ravel()
+        count, central = len(pair), np.flatnonzero(~one_sided[pair])
+        pair, level = np.concatenate([pair, pair[central]]), np.concatenate([level, level[central]])
+        sign = np.where(np.arange(len(pair)) < count, 1, -1)
+        first, second = pairs.first[pair], pairs.second[pair]
+        rise = np.empty(len(pair)) if pairs.rise is None else pairs.rise[pair]
+        new = np.flatnonzero((level != 0) | (sign < 0) | (pairs.rise is None))
+        length = np.ldexp(sign[new].astype(float), level[new])
+        rise[new] = steps.rise(first[new], second[new], length, length)
+        along_first, along_second = steps.axis_rise(np.stack([first, second]), level, sign)
+        mixed = rise - along_first - along_second
+        largest = np.fmax(np.abs(rise), np.abs(along_first) + np.abs(along_second))
+        spread = 2 * axes.noise.at(axes.rays.fit[first[:count]], largest[:count])
+        mixed[central] = (mixed[central] + mixed[count:]) / 2
+        spread[central] *= np.sqrt(10) / 4
+        power = -2 * levels
+        return np.ldexp(mixed[:count].reshape(levels.shape), power), np.ldexp(
+            spread.reshape(levels.shape), power
+        )
+
+    scale = steps.scale[pairs.first] * steps.scale[pairs.second]
+    room = axes.rays.floor - steps.level
+    floor = np.maximum(room[pairs.first], room[pairs.second])
+    # The axes' own scales say how narrow a step can be of use.
+    own = np.minimum(axes.level, axes.curvature.bottom) - steps.level
+    floor = np.maximum(floor, np.minimum(own[pairs.first], own[pairs.second]) - _MOST_NARROWING)
+    start = np.zeros(len(scale), dtype=int)
+    goal = Goal(tolerance, scale, scale)
+    return extrapolate(sample, start, one_sided, goal, floor, start + _MOST_WIDENING)

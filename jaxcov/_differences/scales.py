@@ -1,0 +1,124 @@
+"""Finds each line's own scale, whatever the units of the parameters.
+
+The natural step changes the function by about one unit, which for a likelihood is one
+conditional standard error. A scale taken from tiny steps would be that of rounding or noise.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxcov._arrays import EPS, Array, diagonal_matrices, irregular
+from jaxcov._differences.rays import Rays
+
+_LONGEST_JUMP = 10  # levels in one round
+_MOST_ROUNDS = 30
+_DESCENT = (2, 2, 2, *[4] * 15)  # levels to drop in each round of the search for a parabola
+
+
+class Scales(NamedTuple):
+    level: Array  # the step to start from
+    steep: Array  # the curvature changes well within the natural step
+
+
+def short_jitter(size: int) -> Array:
+    """Irregular factors of twelve significant bits, so that adding a step to a point is exact."""
+    return np.round(irregular(size, 3) * 2**11) / 2**11
+
+
+def coordinate_frame(origin: Array) -> tuple[Array, Array]:
+    """First steps along the axes, and the highest level to which each may grow."""
+    size = np.abs(origin)
+    exponent = np.frexp(np.where(size > 1e-100, size, 1.0))[1] - 8
+    ceiling = 64 + np.frexp(np.maximum(size, 1.0))[1] - exponent
+    return diagonal_matrices(np.ldexp(short_jitter(origin.shape[1]), exponent)), ceiling.ravel()
+
+
+def find_scales(rays: Rays, ceiling: Array) -> Scales:
+    natural, found = _natural_levels(rays, ceiling)
+    level = _parabolic_levels(rays, natural)
+    return Scales(level, (level < natural) | ~found)
+
+
+def _second_differences(rays: Rays, line: Array, level: Array) -> tuple[Array, Array]:
+    """Second differences, one-sided where they must be, and the largest rise in each."""
+    forward, backward = rays.both(line, level)
+    second, rise = forward + backward, np.fmax(np.abs(forward), np.abs(backward))
+    lone = np.isnan(forward) != np.isnan(backward)
+    if lone.any():
+        sign = np.where(np.isnan(forward[lone]), -1, 1)
+        half = rays.rise(line[lone], level[lone] - 1, sign)
+        second[lone] = 4 * (np.fmax(forward, backward)[lone] - 2 * half)
+    return second, rise
+
+
+def _rounding(rays: Rays, line: Array, rise: Array) -> Array:
+    return EPS * (np.abs(rays.site.value[rays.fit[line]]) + rise)
+
+
+def _natural_levels(rays: Rays, ceiling: Array) -> tuple[Array, Array]:
+    """Where the second difference is of order one, by Newton jumps within a bracket.
+
+    A bounded, linear or flat function never gets there. It keeps the first step at which any
+    curvature showed, or failing that a step of the size of the parameter.
+    """
+    count = len(rays.lines)
+    target = rays.site.natural_rise[rays.fit]
+    level = np.maximum(0, rays.floor + 4)
+    below, above = rays.floor - 1, np.maximum(ceiling, level) + 1
+    fallback, showed = np.minimum(level + 4, above - 1), np.zeros(count, dtype=bool)
+    found, overshot = np.zeros(count, dtype=bool), np.zeros(count, dtype=bool)
+    line = rays.lines
+    for _ in range(_MOST_ROUNDS):
+        here = level[line]
+        second, rise = _second_differences(rays, line, here)
+        size, rounding = np.abs(second), _rounding(rays, line, rise)
+        first = ~showed[line] & (size > 1e4 * rounding)
+        fallback[line[first]], showed[line[first]] = here[first], True
+        jump = np.where(np.isnan(size), -4, np.log2(target[line] / np.maximum(size, rounding)) / 2)
+        too_wide = jump < 0
+        below[line], above[line] = np.where(too_wide, (below[line], here), (here, above[line]))
+        overshot[line] |= too_wide & np.isfinite(size)
+        linear = (size < 1e2 * rounding) & (rise > 1e6 * target[line])
+        close, bracketed = np.abs(jump) <= 1, above[line] - below[line] <= 1
+        found[line] = ~linear & (close | bracketed & overshot[line])
+        guess = here + np.round(np.clip(jump, -_LONGEST_JUMP, _LONGEST_JUMP)).astype(int)
+        guess = np.where(overshot[line], guess, np.minimum(guess, ceiling[line]))
+        inside = (guess > below[line]) & (guess < above[line])
+        guess = np.where(inside, guess, (below[line] + above[line]) // 2)
+        level[line] = np.where(close, here, np.maximum(guess, rays.floor[line]))
+        line = line[~(close | bracketed | linear)]
+        if not line.size:
+            break
+    fallback = np.where(showed, fallback, np.minimum(fallback, np.maximum(below, rays.floor)))
+    return np.where(found, level, fallback), found
+
+
+def _parabolic_levels(rays: Rays, natural: Array) -> Array:
+    """The widest level, from the natural one down, at which the function is near a parabola.
+
+    A kink, a jump or heavy noise has none, and keeps the natural level.
+    """
+
+    def parabolic(line: Array, level: Array) -> tuple[Array, Array]:
+        second, rise = _second_differences(
+            rays, np.tile(line, 2), np.concatenate([level, level - 1])
+        )
+        wide, narrow = second.reshape(2, -1)
+        lost = np.abs(wide) <= 1e3 * _rounding(rays, line, rise[: len(line)])
+        return ~lost & (np.abs(wide - 4 * narrow) < 0.2 * np.abs(wide)), lost
+
+    result, level = natural.copy(), natural.copy()
+    good, lost = parabolic(rays.lines, level)
+    line = rays.lines[~good & ~lost]
+    for drop in _DESCENT:
+        level[line] -= drop
+        line = line[level[line] - 3 > rays.floor[line]]
+        if not line.size:
+            break
+        good, lost = parabolic(line, level[line])
+        for further in (1, 2):  # noise passes one such test by chance, but hardly three
+            good[good] = parabolic(line[good], level[line[good]] - further)[0]
+        result[line[good]] = level[line[good]]
+        line = line[~good & ~lost]
+    return result

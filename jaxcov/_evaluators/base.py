@@ -1,0 +1,91 @@
+"""What every evaluator shares: counting, progress and checkpoints."""
+
+import sys
+from collections.abc import Iterator
+from typing import Any, Protocol
+
+import numpy as np
+
+from jaxcov._arrays import Array
+from jaxcov._evaluators.checkpoint import Journal, stage_key
+from jaxcov._evaluators.points import Points
+from jaxcov._problem.problem import Problem
+
+_PROGRESS_DELAY = 2.0  # seconds of work before a bar appears unasked
+
+
+class Engine(Protocol):
+    """One way of calling the function."""
+
+    backend: str
+    shape: tuple[int, ...]  # of one value
+    single_precision: bool
+    first_value: Array | None  # at the first fit's origin, if choosing the engine computed it
+
+    def run(self, points: Points) -> Iterator[tuple[slice, Array]]:
+        """Values for runs of the points, in any order, as they are finished."""
+
+
+class Evaluator:
+    """Evaluates stages of points. A point outside the bounds or the domain gives NaN."""
+
+    def __init__(self, problem: Problem, engine: Engine) -> None:
+        self.problem = problem
+        self.engine = engine
+        self.n_evals = np.zeros(len(problem.params), dtype=np.int64)
+        self.journal: Journal | None = None
+        self.value = np.empty(0)  # at the problem's origin, set on opening
+        self._bar = _progress_bar(problem.resources.progress)
+
+    def __call__(self, points: Points) -> Array:
+        values = np.empty((points.size, *self.engine.shape))
+        if not points.size:
+            return values
+        if self.journal is None:
+            for part, found in self._run(points):
+                values[part] = found
+        else:
+            key = stage_key(points)
+            missing = self.journal.replay(key, values)
+            for part, found in self._run(points.take(missing)):
+                values[missing[part]] = found
+                self.journal.record(key, missing[part], found)
+        values[~np.isfinite(values)] = np.nan
+        called = points.fit
+        if self.problem.bounded:
+            called = called[~np.isnan(values.reshape(points.size, -1)[:, 0])]
+        self.n_evals += np.bincount(called, minlength=len(self.n_evals))
+        return values * self.problem.scale
+
+    def at(self, coordinates: Array, fit: Array | None = None) -> Array:
+        """Values at points given in full, one to a row."""
+        rows = np.arange(len(coordinates))
+        zero = np.zeros((len(self.n_evals), coordinates.shape[1]))
+        fit = np.zeros_like(rows) if fit is None else fit
+        return self(Points.along(zero, coordinates, fit, rows, np.ones(len(rows))))
+
+    def close(self) -> None:
+        if self._bar is not None:
+            self._bar.close()
+        if self.journal is not None:
+            self.journal.close()
+
+    def _run(self, points: Points) -> Iterator[tuple[slice, Array]]:
+        if not points.size:
+            return
+        if self._bar is not None:
+            self._bar.total += points.size  # stages are adaptive, so the total grows
+        for part, found in self.engine.run(points):
+            if self._bar is not None:
+                self._bar.update(len(found))
+            yield part, found
+
+
+def _progress_bar(wanted: bool | None) -> Any:
+    watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+    if not (watched if wanted is None else wanted):
+        return None
+    from tqdm import tqdm
+
+    delay = 0 if wanted else _PROGRESS_DELAY
+    return tqdm(total=0, desc="jaxcov", unit="eval", delay=delay, leave=bool(wanted))

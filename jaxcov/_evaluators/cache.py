@@ -1,0 +1,46 @@
+"""Compiled kernels, kept from one call to the next."""
+
+import contextlib
+import threading
+from collections.abc import Callable, Hashable, Iterator
+from typing import Any
+
+import jax
+
+_KEPT_KERNELS = 64
+
+_kernels: dict[Hashable, Any] = {}  # the most recently used comes last
+_kernels_lock = threading.Lock()
+
+
+def cached_kernel(key: Hashable, build: Callable[[], Any]) -> Any:
+    with _kernels_lock:
+        kernel = _kernels.pop(key, None)
+    if kernel is None:
+        kernel = build()
+    with _kernels_lock:
+        _kernels[key] = kernel
+        while len(_kernels) > _KEPT_KERNELS:
+            del _kernels[next(iter(_kernels))]
+    return kernel
+
+
+@contextlib.contextmanager
+def timed_compilation() -> Iterator[list[float]]:
+    """Set the kernels aside for a while, and collect the seconds of each step of compiling."""
+    seconds: list[float] = []
+
+    def listen(event: str, duration_secs: float, **kwargs: str | int) -> None:
+        if event.endswith(("jaxpr_to_mlir_module_duration", "backend_compile_duration")):
+            seconds.append(duration_secs)
+
+    with _kernels_lock:
+        earlier = _kernels.copy()
+        _kernels.clear()
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        yield seconds
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)
+        with _kernels_lock:
+            _kernels.update(earlier | _kernels)

@@ -1,0 +1,213 @@
+"""The public function `profile`."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, Unpack
+
+import numpy as np
+from scipy.special import ndtri
+
+from jaxcov._arrays import Array
+from jaxcov._differences.rays import Site
+from jaxcov._evaluators.memory import require_matrices
+from jaxcov._evaluators.routes import open_evaluator
+from jaxcov._inference.newton import settle
+from jaxcov._inference.refit import Refitter
+from jaxcov._methods.method import Method
+from jaxcov._methods.report import covariance_result
+from jaxcov._posterior.start import starting_gaussian
+from jaxcov._problem.options import Options, probability
+from jaxcov._problem.problem import make_problem
+from jaxcov._problem.selection import positions
+from jaxcov._results.diagnostic import Diagnostic, listed, warned
+from jaxcov._results.estimates import Covariance
+from jaxcov._results.profile import Curve, Profile
+
+_WAYPOINTS = (0.35, 0.7)  # parts of the way out, which guide the refits and draw the curve
+_TOLERANCE = 1e-5  # relative, in the square root of the deviance
+_FARTHEST = 1e6  # standard errors, beyond which an interval is called open
+_MOST_POINTS = 80
+_LOWER_MINIMUM = -0.01
+
+
+def profile(
+    fun: Callable[..., Any],
+    params: Any,
+    args: tuple[Any, ...] = (),
+    *,
+    level: float = 0.95,
+    which: Any = None,
+    **options: Unpack[Options],
+) -> Profile:
+    """Profile-likelihood intervals, as MINOS gives them.
+
+    Args:
+        fun: `fun(params, *args)` returns minus the log-likelihood.
+        params: The minimum. It is refined first, since the intervals are measured from its value.
+        args: Further arguments of `fun`.
+        level: The coverage; 0.6827 gives one-sigma limits.
+        which: Indices or names of the parameters wanted; all by default.
+        **options: As for `covariance`.
+    """
+    target = -ndtri((1 - probability(level, "level")) / 2)
+    problem = make_problem(fun, params, args, options)
+    chosen = (
+        list(range(len(problem.names)))
+        if which is None
+        else positions(which, problem.names, "which")
+    )
+    if not chosen:
+        raise ValueError("which is empty: name at least one parameter")
+    require_matrices(problem)
+    with open_evaluator(problem) as evaluator:
+        method = Method.of("adaptive", 1e-6, None)
+        site, solution, _ = settle(Site.of(evaluator), method)
+        wald = covariance_result(site, solution, method.accuracy)[0]
+        factor = starting_gaussian(site, wald).factor
+        sides = []
+        for i in chosen:
+            if i in problem.free:
+                refit = Refitter(site, factor, int(np.searchsorted(problem.free, i)))
+                deviation = float(np.linalg.norm(factor[refit.index]))
+                sides.append([_follow(refit, sign * deviation, target) for sign in (-1, 1)])
+            else:
+                sides.append([_Side(wald.params[i], "found", {wald.params[i]: 0.0})] * 2)
+        fall = float(evaluator.value[0] - site.value[0])
+    names = tuple(problem.names[i] for i in chosen)
+    lower, upper = zip(*sides)
+    return warned(
+        Profile(
+            lower=np.array([side.limit for side in lower]),
+            upper=np.array([side.limit for side in upper]),
+            lower_status=tuple(side.status for side in lower),
+            upper_status=tuple(side.status for side in upper),
+            curves=tuple(Curve(*np.array(sorted((a.curve | b.curve).items())).T) for a, b in sides),
+            level=float(level),
+            params=wald.params[chosen],
+            stderr=wald.stderr[chosen],
+            names=names,
+            n_evals=int(evaluator.n_evals[0]),
+            diagnostics=_diagnostics(sides, names, wald, fall),
+        )
+    )
+
+
+class _Side(NamedTuple):
+    limit: float
+    status: str
+    curve: dict[float, float]
+
+
+class _Point(NamedTuple):
+    distance: float  # in standard errors
+    root: float  # of the deviance, which is nearly linear in the distance
+    x: Array
+
+
+def _follow(refit: Refitter, unit: float, target: float) -> _Side:
+    """Walk out in steps of `unit` until the root of the deviance is `target`, then close in."""
+    problem, index, origin = refit.site.evaluator.problem, refit.index, refit.site.origin[0]
+    bound = (problem.upper if unit > 0 else problem.lower)[index]
+    room = (bound - origin[index]) / unit
+    curve = {origin[index]: 0.0}
+    inner = last = _Point(0.0, 0.0, origin)
+    before = _Point(-1.0, -1.0, origin - unit * refit.tangent)
+    outer, edge = np.inf, np.inf  # the least distances known to be too far, and to be undefined
+    goals = [part * target for part in _WAYPOINTS]
+    trusted = True
+    for _ in range(_MOST_POINTS):
+        if inner.distance >= room:
+            return _Side(bound, "bound", curve)
+        if inner.distance > _FARTHEST:
+            return _Side(np.copysign(np.inf, unit), "open", curve)
+        limit = min(outer, edge)
+        if limit - inner.distance < 1e-8 * max(inner.distance, 1):
+            return _Side(
+                inner.x[index],
+                "bound" if edge <= outer else "found" if trusted else "failed",
+                curve,
+            )
+        distance = min(
+            _next_distance(before, last, goals.pop(0) if goals else target, inner.distance, limit),
+            room,
+        )
+        value = bound if distance == room else origin[index] + distance * unit
+        onward = last.x + (last.x - before.x) * (distance - last.distance) / (
+            last.distance - before.distance
+        )
+        x, rise, settled = refit(value, [onward, inner.x])
+        if np.isnan(rise):
+            edge = distance
+            continue
+        curve[value] = 2 * rise
+        before, last = last, _Point(distance, np.sqrt(max(2 * rise, 0)), x)
+        if abs(last.root - target) < _TOLERANCE * target:
+            return _Side(value, "found" if settled else "failed", curve)
+        # A refit that did not settle is too high, which matters only if it ends the walk.
+        if last.root < target:
+            inner = last
+        else:
+            outer, trusted, goals = distance, settled, []
+    return _Side(np.nan, "failed", curve)
+
+
+def _next_distance(before: _Point, last: _Point, goal: float, low: float, high: float) -> float:
+    """The secant's guess if it lies well within the bracket, and otherwise a safe one."""
+    slope = (last.root - before.root) / (last.distance - before.distance)
+    guess = last.distance + (goal - last.root) / slope if slope > 0 else np.inf
+    if high == np.inf:
+        return float(np.clip(guess, low + 1e-6 * (1 + low), 4 * low + goal))
+    return (
+        guess
+        if low < guess < high and abs(guess - last.distance) < abs(last.distance - before.distance)
+        else (low + high) / 2
+    )
+
+
+def _diagnostics(
+    sides: list[list[_Side]], names: tuple[str, ...], wald: Covariance, fall: float
+) -> tuple[Diagnostic, ...]:
+    def where(test: Callable[[_Side], bool]) -> tuple[str, ...]:
+        return tuple(name for name, pair in zip(names, sides) if any(map(test, pair)))
+
+    findings = (
+        (
+            "not_converged",
+            where(lambda side: min(side.curve.values()) < _LOWER_MINIMUM),
+            "The profile of {} passes below the given minimum. Fit again from the lowest point of its curve.",
+            True,
+        ),
+        (
+            "inaccurate",
+            where(lambda side: side.status == "failed"),
+            "The other parameters could not be refitted along the profile of {}, so its interval "
+            "may be too narrow. Check that the function is smooth there.",
+            True,
+        ),
+        (
+            "singular",
+            where(lambda side: side.status == "open"),
+            "The interval of {} is open: the likelihood never falls far enough. Report a one-sided "
+            "limit, or add data or a prior.",
+            True,
+        ),
+        (
+            "at_bound",
+            where(lambda side: side.status == "bound"),
+            "The interval of {} meets a bound or the edge of the domain, and ends there. Report "
+            "the other end as a one-sided limit.",
+            False,
+        ),
+        (
+            "not_converged",
+            names if fall > -_LOWER_MINIMUM else (),
+            f"The given point was {fall:.2g} above the minimum. The intervals are about the "
+            "minimum, which is in params.",
+            False,
+        ),
+    )
+    own = [
+        Diagnostic(code, text.format(listed(who)), who, serious)
+        for code, who, text, serious in findings
+        if who
+    ]
+    return (*own, *(d for d in wald.diagnostics if d.code in ("noisy", "low_precision")))

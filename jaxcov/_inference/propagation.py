@@ -1,0 +1,193 @@
+"""Errors of derived quantities, by the delta method or from draws."""
+
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxcov._arrays import Array, outer
+from jaxcov._differences.jacobian import axis_jacobian
+from jaxcov._differences.rays import Site
+from jaxcov._evaluators.routes import open_evaluator
+from jaxcov._methods.diagnose import REPORTABLE
+from jaxcov._problem.layout import flatten, is_pandas
+from jaxcov._problem.options import Options, one_of, whole_number
+from jaxcov._problem.problem import make_problem
+from jaxcov._problem.selection import checked_names
+from jaxcov._results.diagnostic import Diagnostic, listed
+from jaxcov._results.estimates import Covariance, Derived, Estimates, Posterior
+from jaxcov._results.spread import Spread
+
+_MOST_LOST = 0.01  # of the draws' weight, outside the domain, for the rest to stand for the whole
+
+
+class _Flattened:
+    """`g` with its output as one vector. `example` keeps the structure of that output."""
+
+    def __init__(self, g: Callable[..., Any]) -> None:
+        self.g = g
+        self.example: Any = None
+
+    def __call__(self, *args: Any) -> Any:
+        output = self.g(*args)
+        labelled = is_pandas(output, "Series")
+        leaves = [output.to_numpy(dtype=float)] if labelled else jax.tree.leaves(output)
+        if not leaves:
+            raise TypeError(f"g must return numbers, not {output!r}")
+        xp = jnp if any(isinstance(leaf, jax.Array) for leaf in leaves) else np
+        flat = xp.concatenate([xp.ravel(leaf) for leaf in leaves]) * 1.0
+        if self.example is None:
+            self.example = output if labelled else jax.tree.map(_blank, output)
+        return flat
+
+
+def _blank(leaf: Any) -> Any:
+    return np.zeros(np.shape(leaf)) if np.shape(leaf) else 0.0
+
+
+def propagate(
+    source: Estimates,
+    g: Callable[..., Any],
+    args: tuple[Any, ...],
+    method: str | None,
+    draws: int,
+    seed: int | None,
+    names: Iterable[Any] | None,
+) -> Derived:
+    if not callable(g):
+        raise TypeError(f"g must be callable, not {type(g).__name__}")
+    sampled = isinstance(source, Posterior) or getattr(source, "draws", None) is not None
+    method = one_of(
+        method or ("simulation" if sampled else "delta"), ("delta", "simulation"), "method"
+    )
+    draws = whole_number(draws, "draws", 4)
+    flattened = _Flattened(g)
+    options = Options(names=source.names)
+    if (source.stderr != 0).any():
+        options["fixed"] = source.stderr == 0
+    if isinstance(source, Covariance):
+        options["bounds"] = source._bounds.T
+    problem = make_problem(flattened, source.unflatten(source._centre), args, options, label="g")
+    problem = problem.vector_valued(problem.fun, "g")
+    with open_evaluator(problem, finite=not sampled or method == "delta") as evaluator:
+        site = Site.of(evaluator)
+        _, layout, defaults = flatten(flattened.example, "the value of g", stem="g")
+        labels = checked_names(names, defaults)
+        if method == "delta":
+            spread, found = _delta(source, site, labels)
+            return Derived(
+                value=site.value[0],
+                method=method,
+                names=labels,
+                diagnostics=found,
+                _layout=layout,
+                _spread=spread,
+            )
+        values, weights, found = _simulated(source, site, draws, seed, labels)
+        mean = weights @ values
+        spread = Spread.of_factor(_factor_of(values - mean, weights))
+        if (source._spread.limit != 0).any():  # draws cannot show a variance that does not exist
+            linear, inherited = _delta(source, site, labels)
+            spread, found = linear._replace(factor=spread.factor), found + inherited
+            values = np.where(spread.limit == 0, values, np.nan)
+        else:
+            found += source.diagnostics
+    return Derived(
+        value=mean,
+        method=method,
+        draws=values,
+        weights=weights,
+        names=labels,
+        diagnostics=found,
+        _layout=layout,
+        _spread=spread,
+    )
+
+
+def _delta(
+    source: Estimates, site: Site, names: tuple[str, ...]
+) -> tuple[Spread, tuple[Diagnostic, ...]]:
+    free, factor = site.evaluator.problem.free, source._spread.factor
+    scales = np.linalg.norm(factor[free], axis=1)
+    jacobian, error = np.zeros((2, len(names), len(source.names)))
+    jacobian[:, free], error[:, free] = axis_jacobian(site, scales)
+    spread = source._spread.mapped(jacobian, error)
+    deviation, exists = np.linalg.norm(spread.factor, axis=1), spread.limit == 0
+
+    # Where the slope vanishes, as for x^2 at 0, the delta method would claim certainty.
+    rows = np.arange(len(free))
+    change = np.fmax.reduce(
+        np.abs(site.rise_along(np.diag(scales), 0 * rows, rows, np.ones(len(rows))))
+    )
+    linear = np.abs(jacobian[:, free]) @ scales
+    doubt = error[:, free] @ scales
+    poor = (
+        exists
+        & (change > 0)
+        & ((linear < change / 20) | ~(doubt <= REPORTABLE * np.maximum(deviation, 1e-8 * linear)))
+    )
+
+    def concerned(mask: Array) -> tuple[str, ...]:
+        return tuple(name for name, flag in zip(names, mask) if flag)
+
+    reasons = (
+        (
+            "singular",
+            np.isinf(spread.limit),
+            "The data do not determine {}: it changes along a flat direction of the model. Report a combination that is determined.",
+        ),
+        (
+            "not_minimum",
+            np.isnan(spread.limit),
+            "There is no error for {}: it depends on parameters that have none. See their diagnostics.",
+        ),
+        (
+            "inaccurate",
+            poor,
+            "The delta method fails for {}, which is far from linear within a standard error. Use method='simulation'.",
+        ),
+    )
+    found = [
+        Diagnostic(code, text.format(listed(concerned(mask))), concerned(mask))
+        for code, mask, text in reasons
+        if mask.any()
+    ]
+    used = {
+        name for name, flag in zip(source.names, (np.abs(jacobian) > error).any(axis=0)) if flag
+    }
+    found += [
+        d
+        for d in source.diagnostics
+        if d.code not in ("singular", "not_minimum") and used.intersection(d.parameters)
+    ]
+    return spread, tuple(found)
+
+
+def _simulated(
+    source: Estimates, site: Site, draws: int, seed: int | None, names: tuple[str, ...]
+) -> tuple[Array, Array, tuple[Diagnostic, ...]]:
+    """g at the source's own draws, or at antithetic Gaussian ones, less those where it fails."""
+    if (weighted := source._weighted_draws()) is None:
+        half = source._gaussian(-(-draws // 2), np.random.default_rng(seed))
+        weighted = np.vstack([half, 2 * source._centre - half])[:draws], np.full(draws, 1 / draws)
+    points, weights = (array[weighted[1] > 0] for array in weighted)
+    values = site.evaluator.at(points[:, site.evaluator.problem.free])
+    usable = ~np.isnan(values).any(axis=1)
+    if not usable.any():
+        raise ValueError("g is not finite at any draw")
+    lost = weights[~usable].sum()
+    message = (
+        f"{100 * lost:.2g}% of the draws lie outside the bounds or the domain of g, and were left "
+        "out. Estimate the parameters on a scale with no edge, such as a logarithm."
+    )
+    found = (Diagnostic("at_bound", message, names, bool(lost > _MOST_LOST)),) if lost else ()
+    return values[usable], weights[usable] / weights[usable].sum(), found
+
+
+def _factor_of(centred: Array, weights: Array) -> Array:
+    cov = (centred * weights[:, None]).T @ centred
+    scale = np.sqrt(np.diag(cov))
+    values, vectors = np.linalg.eigh(cov / outer(np.where(scale > 0, scale, 1)))
+    return scale[:, None] * vectors * np.sqrt(values.clip(0))

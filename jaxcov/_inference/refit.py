@@ -1,0 +1,84 @@
+"""The function minimised over all parameters but one, for each value of that one."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from jaxcov._arrays import Array
+from jaxcov._differences.rays import Site
+from jaxcov._evaluators.routes import open_evaluator
+from jaxcov._inference.descent import descend, lbfgsb, value_and_slopes
+from jaxcov._inference.newton import settle
+from jaxcov._methods.method import Method
+from jaxcov._problem.problem import Problem, merged, merging_order
+
+_FLAT_SLOPE = 1e-3  # per standard error, which leaves the minimum 5e-7 too high
+_QUICK_ITERATIONS = 40
+_METHOD = Method.of("adaptive", 1e-4, None)
+
+
+class Refitter:
+    """`factor` is that of a covariance at the minimum, which makes the others nearly spherical."""
+
+    def __init__(self, site: Site, factor: Array, index: int) -> None:
+        self.site, self.index = site, index
+        row = factor[index]
+        self.tangent = factor @ row / (row @ row)  # how all parameters move with this one
+        self.frame = (factor @ np.linalg.qr(row[:, None], mode="complete")[0][:, 1:]).T.copy()
+        self.frame[:, index] = 0
+
+    def __call__(self, value: float, guesses: list[Array]) -> tuple[Array, float, bool]:
+        """The point, its rise above the minimum (NaN outside the domain), and whether it settled."""
+        evaluator = self.site.evaluator
+        problem = evaluator.problem
+        starts = np.clip(guesses, problem.lower, problem.upper)
+        starts[:, self.index] = value
+        values = evaluator.at(starts)
+        start = starts[np.argmin(np.nan_to_num(values, nan=np.inf))]
+        if np.isnan(values).all() or not len(self.frame):
+            return start, float(np.fmin.reduce(values) - self.site.value[0]), True
+
+        def objective(u: Array) -> tuple[float, Array]:
+            return value_and_slopes(self.site, start + u @ self.frame, self.frame)
+
+        u, lowest, slopes = lbfgsb(objective, len(self.frame), _QUICK_ITERATIONS, _FLAT_SLOPE / 10)
+        point, settled = start + u @ self.frame, True
+        if not np.abs(slopes).max() < _FLAT_SLOPE:  # an edge, or a frame that no longer fits
+            point, lowest, settled = self._thoroughly(point)
+        return point, lowest - float(self.site.value[0]), settled
+
+    def _thoroughly(self, point: Array) -> tuple[Array, float, bool]:
+        outer = self.site.evaluator
+        with open_evaluator(_holding(outer.problem.moved_to(point), self.index)) as evaluator:
+            site, _, converged = settle(descend(Site.of(evaluator)), _METHOD)
+        outer.n_evals += evaluator.n_evals
+        return (
+            np.insert(site.origin[0], self.index, point[self.index]),
+            float(site.value[0]),
+            converged,
+        )
+
+
+@dataclass(frozen=True)
+class _Inserted:
+    """The held value comes as an argument, so that a new one compiles nothing."""
+
+    fun: Any
+    order: Array
+
+    def __call__(self, x: Any, held: Any, *args: Any) -> Any:
+        return self.fun(merged(x, held, self.order), *args)
+
+
+def _holding(problem: Problem, index: int) -> Problem:
+    rest = np.arange(len(problem.free)) != index
+    return replace(
+        problem,
+        fun=_Inserted(problem.fun, merging_order(~rest)),
+        args=(problem.origin[0, [index]], *problem.args),
+        free=problem.free[rest],
+        lower=problem.lower[rest],
+        upper=problem.upper[rest],
+        resources=replace(problem.resources, checkpoint=None, progress=False),
+    )

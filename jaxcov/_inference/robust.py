@@ -1,0 +1,138 @@
+"""The public function `sandwich`."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, replace
+from typing import Any, Unpack
+
+import numpy as np
+
+from jaxcov._arrays import Array
+from jaxcov._covariance import covariance_of
+from jaxcov._differences.jacobian import axis_jacobian
+from jaxcov._differences.rays import Site
+from jaxcov._evaluators.routes import open_evaluator
+from jaxcov._methods.diagnose import REPORTABLE
+from jaxcov._methods.method import Method
+from jaxcov._problem.options import Options
+from jaxcov._problem.problem import make_problem
+from jaxcov._results.diagnostic import Diagnostic, listed, warned
+from jaxcov._results.estimates import Covariance
+
+
+def sandwich(
+    terms: Callable[..., Any],
+    params: Any,
+    args: tuple[Any, ...] = (),
+    *,
+    clusters: Iterable[Any] | None = None,
+    method: str = "adaptive",
+    rtol: float | None = None,
+    **options: Unpack[Options],
+) -> Covariance:
+    """The robust covariance H^-1 S'S H^-1, where the rows of S are the observations' scores.
+
+    Args:
+        terms: `terms(params, *args)` returns minus the log-likelihood of each observation.
+        params: The minimum of their sum.
+        args: Further arguments of `terms`.
+        clusters: A label of any kind for each observation. Scores are then summed by cluster,
+            and the matrix multiplied by G/(G-1) * (N-1)/(N-K). Without, the result is HC0.
+        method: How H is measured, as for `covariance`.
+        rtol: As for `covariance`.
+        **options: As for `covariance`.
+    """
+    chosen = Method.of(method, rtol, None)
+    total = make_problem(terms, params, args, options, label="terms")
+    each, total = total.vector_valued(total.fun, "terms"), replace(total, fun=_Summed(total.fun))
+    with open_evaluator(each) as evaluator:
+        groups, correction = _grouping(clusters, evaluator.value.shape[1], len(total.free))
+        bread = covariance_of(total, chosen)
+        curvature = np.abs(np.diag(bread.hessian))[total.free] * total.scale
+        scores, errors = axis_jacobian(Site.of(evaluator), curvature**-0.5)
+        result = _robust(bread, total.free, scores, errors, groups, correction)
+    return warned(replace(result, n_evals=bread.n_evals + int(evaluator.n_evals[0])))
+
+
+@dataclass(frozen=True)
+class _Summed:
+    terms: Callable[..., Any]
+
+    def __call__(self, x: Any, *args: Any) -> Any:
+        values = self.terms(x, *args)
+        values = values if hasattr(values, "reshape") else np.asarray(values)
+        return values.reshape(*x.shape[:-1], -1).sum(axis=-1)
+
+
+def _grouping(clusters: Any, observations: int, size: int) -> tuple[Array | None, float]:
+    """Each observation's cluster number, and the small-sample factor."""
+    if observations < 2:
+        raise ValueError("terms must return one value for each observation, not their sum")
+    if clusters is None:
+        return None, 1.0
+    if (
+        isinstance(clusters, str)
+        or not isinstance(clusters, Iterable)
+        or getattr(clusters, "ndim", 1) != 1
+    ):
+        raise TypeError("clusters must be a sequence with one label for each observation")
+    labels = clusters.tolist() if hasattr(clusters, "tolist") else list(clusters)
+    if len(labels) != observations:
+        raise ValueError(f"clusters has {len(labels)} labels for {observations} observations")
+    numbers: dict[Any, int] = {}
+    try:
+        groups = np.array([numbers.setdefault(label, len(numbers)) for label in labels])
+    except TypeError:
+        raise TypeError(
+            "clusters must hold hashable labels, such as numbers, strings or tuples"
+        ) from None
+    if any(map(_is_missing, numbers)):
+        raise ValueError("clusters has a missing label; drop that observation or label it")
+    count = len(numbers)
+    if count < 2 or observations <= size:
+        raise ValueError(
+            "clusters needs at least two clusters, and more observations than parameters"
+        )
+    return groups, count / (count - 1) * (observations - 1) / (observations - size)
+
+
+def _is_missing(label: Any) -> bool:
+    same = label == label  # false for NaN and NaT, and not a truth value for pandas.NA
+    return not (isinstance(same, bool | np.bool_) and same)
+
+
+def _robust(
+    bread: Covariance,
+    free: Array,
+    scores: Array,
+    errors: Array,
+    groups: Array | None,
+    correction: float,
+) -> Covariance:
+    factor = bread._spread.factor
+    if groups is not None:
+        scores, errors = (
+            np.column_stack([np.bincount(groups, c) for c in a.T]) for a in (scores, errors)
+        )
+    # With H^-1 = F F', the result is F (SF)'(SF) F', and SF = QR shortens that to (F R')(F R')'.
+    triangle = np.linalg.qr(np.nan_to_num(scores) @ factor[free], mode="r")
+    robust = np.sqrt(correction) * factor @ triangle.T
+    deviation = np.linalg.norm(robust, axis=1)
+    from_scores = np.linalg.norm(errors, axis=0) @ np.abs(factor[free] @ factor.T)
+    relative = 3 * bread.stderr_rel_error + np.where(from_scores == 0, 0, from_scores / deviation)
+    poor = tuple(
+        name
+        for name, error, limit in zip(bread.names, relative, bread._spread.limit)
+        if limit == 0 and not error <= REPORTABLE
+    )
+    diagnostics = bread.diagnostics
+    if poor and bread.ok:
+        message = (
+            f"The robust errors of {listed(poor)} could not be measured well enough to report. "
+            "Check that every term is smooth, and that more than one observation or cluster "
+            "bears on each parameter."
+        )
+        diagnostics = (Diagnostic("inaccurate", message, poor), *diagnostics)
+    spread = bread._spread._replace(factor=robust)
+    return replace(
+        bread, stderr_rel_error=relative, method="sandwich", diagnostics=diagnostics, _spread=spread
+    )

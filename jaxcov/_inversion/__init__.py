@@ -1,0 +1,1 @@
+"""From a Hessian to a covariance: modes, polish and what they say of the fit."""

@@ -1,0 +1,77 @@
+"""Whether the point is near enough to a minimum for its curvature to be the minimum's."""
+
+import numpy as np
+
+from jaxcov._arrays import Array, transposed
+from jaxcov._differences.rays import Site
+from jaxcov._inversion.polish import along_modes, reach
+from jaxcov._inversion.spectrum import Spectrum
+
+_SOFT = 0.05  # of a unit-diagonal Hessian's eigenvalues
+_MOST_MODES = 24
+_TOLERANCE = 1e-3
+
+
+def newton_step(spectrum: Spectrum, open_side: Array) -> tuple[Array, Array]:
+    """The step to the minimum, and its length in standard errors.
+
+    A parameter on an edge (`open_side` is not zero) is held if the step would cross the edge.
+    """
+    factor = spectrum.factor
+    known = spectrum.positive & (np.abs(spectrum.slope) > spectrum.slope_error)
+    white = np.where(known, -spectrum.slope / np.sqrt(np.abs(spectrum.curvature)), 0)
+    for fit in np.flatnonzero(open_side.any(axis=1)):
+        white[fit] = _within_edges(white[fit], factor[fit], open_side[fit])
+    return np.einsum("bim,bm->bi", factor, white), np.linalg.norm(white, axis=1)
+
+
+def _within_edges(white: Array, factor: Array, open_side: Array) -> Array:
+    """The nearest step that moves no parameter through its edge, by the dual problem."""
+    from scipy.optimize import nnls
+
+    normals = (factor * open_side[:, None])[open_side != 0]
+    normals /= np.maximum(np.linalg.norm(normals, axis=1, keepdims=True), 1e-300)
+    return white + normals.T @ nnls(normals.T, -white)[0]
+
+
+def still_falling(site: Site, step: Array, length: Array, noise: Array) -> Array:
+    """Whether three Newton steps still lead downhill, where a parabola would have risen again."""
+    fit = np.flatnonzero(length**2 > 100 * noise)
+    falling = np.zeros(len(step), dtype=bool)
+    falling[fit] = site.rise_along(step, fit, fit, np.full(len(fit), 3.0)) < -10 * noise[fit]
+    return falling
+
+
+def unsteady_modes(site: Site, spectrum: Spectrum, blocked: Array) -> tuple[Array, Array]:
+    """Soft modes whose curvature vanishes at the minimum, and those whose curvature changes.
+
+    If only a * b is identified, the Hessian just beside the curved ridge of minima has a small
+    eigenvalue that is real, but is due to the optimiser's tolerance alone. So soft modes are
+    measured again after a Newton step. `spectrum` is from the coordinate axes.
+    """
+    size = np.abs(spectrum.curvature)
+    slope = np.where(np.abs(spectrum.slope) > spectrum.slope_error, spectrum.slope, 0)
+    distance = np.linalg.norm(slope, axis=1, keepdims=True)
+    suspect = (size - spectrum.curvature_error < 30 * distance) & (size < _SOFT)
+    suspect &= (distance > 0) & (distance < 1) & ~blocked.any(axis=1, keepdims=True)
+    vanishing, changing = np.zeros_like(suspect), np.zeros_like(suspect)
+    fit = np.flatnonzero(suspect.any(axis=1))
+    if not fit.size:
+        return vanishing, changing
+    count = min(int(suspect.sum(axis=1).max()), _MOST_MODES)
+    chosen = fit[:, None], np.argsort(size[fit], axis=1)[:, :count]
+    frame = (transposed(spectrum.modes) * reach(spectrum)[..., None])[chosen]
+    # Damping keeps the step off the soft modes, where a straight line would leave the ridge.
+    damped = -slope * size / (size**2 + np.maximum(distance, 1e-8) ** 2)
+    step = np.einsum("bim,bm->bi", spectrum.modes[fit], damped[fit])
+    here = site.only(fit)
+    before, after = (
+        along_modes(where, frame, _TOLERANCE).curvature
+        for where in (here, here.moved_to(here.origin + step))
+    )
+    old = np.abs(before.value)
+    change = np.abs(after.value - before.value) - before.error - after.error
+    real = suspect[chosen] & (old > 2 * before.error).reshape(len(fit), -1)
+    vanishing[chosen] = real & ((np.abs(after.value) < old / 4) & (change > 0)).reshape(real.shape)
+    changing[chosen] = real & (change > old / 10).reshape(real.shape) & ~vanishing[chosen]
+    return vanishing, changing

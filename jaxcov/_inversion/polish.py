@@ -1,0 +1,157 @@
+"""Measures again where inversion magnifies the error: along soft modes, or in a whitened frame."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from jaxcov._arrays import Array, diagonal_matrices, outer, transposed
+from jaxcov._differences.axes import Axes, measure_axes
+from jaxcov._differences.estimate import Errors, Estimate
+from jaxcov._differences.matrix import measure_matrix
+from jaxcov._differences.rays import Rays, Site
+from jaxcov._inversion.spectrum import Eigen, Spectrum
+
+_MOST_GROWTH = 5  # levels by which a mode's step may exceed its predicted standard error
+
+
+def along_modes(site: Site, frame: Array, tolerance: float) -> Axes:
+    """Measure along directions that are already about one standard error long."""
+    rays = Rays(site, frame)
+    return measure_axes(rays, np.full(len(rays.lines), _MOST_GROWTH), tolerance)
+
+
+def reach(spectrum: Spectrum) -> Array:
+    """One standard error along each mode, as far as its curvature is known."""
+    bound = np.maximum(spectrum.curvature_error, spectrum.negligible)
+    lengths = np.maximum(np.abs(spectrum.curvature), bound) ** -0.5
+    # Far out along a mode known to be flat there is nothing to learn, and only more rounding.
+    return np.where(
+        certainly_flat(spectrum), (spectrum.negligible / np.finfo(float).eps) ** -0.5, lengths
+    )
+
+
+def certainly_flat(spectrum: Spectrum) -> Array:
+    return spectrum.flat & (
+        np.abs(spectrum.curvature) + spectrum.curvature_error <= 4 * spectrum.negligible
+    )
+
+
+def whitened_frame(spectrum: Spectrum, blocked: Array) -> Array:
+    """Directions in which the Hessian is near the identity.
+
+    A parameter that is `blocked` by an edge moves along one direction only, which no other
+    blocked parameter shares. Each direction then keeps an open side.
+    """
+    columns = spectrum.modes * reach(spectrum)[:, None, :]
+    for fit in np.flatnonzero(blocked.any(axis=1)):
+        rows = np.flatnonzero(blocked[fit])
+        rotation, triangle = np.linalg.qr(columns[fit, rows].T, mode="complete")
+        separate = np.linalg.pinv(triangle[: len(rows)]).T
+        rotation[:, : len(rows)] = rotation[:, : len(rows)] @ (
+            separate / np.linalg.norm(separate, axis=0)
+        )
+        columns[fit] = columns[fit] @ rotation
+        columns[fit, rows] *= np.eye(len(rows), columns.shape[2])
+    return np.ascontiguousarray(transposed(columns))
+
+
+def _outside_block(old: Errors, a: Array, b: Array, inside_a: Array, inside_b: Array) -> Array:
+    """A bound on a' E b - a' P E P b, the part of the error E that a new block P leaves."""
+    if a is b:
+        return old.between(a - inside_a, a + inside_a)
+    return old.between(a - inside_a, b) + old.between(inside_a, b - inside_b)
+
+
+@dataclass(frozen=True)
+class _PatchedErrors:
+    """The errors of a matrix whose block on some eigenvectors was measured again."""
+
+    old: Errors
+    new: Errors
+    vectors: Array  # the eigenvectors, as columns
+    dual: Array  # rows that give a vector's coordinates along them
+    to_block: Array  # from those coordinates to the steps of the new measurement
+    second_order: Array
+
+    def between(self, a: Array, b: Array) -> Array:
+        soft_a, soft_b = self.dual @ a, self.dual @ b
+        remaining = _outside_block(self.old, a, b, self.vectors @ soft_a, self.vectors @ soft_b)
+        fresh = self.new.between(soft_a * self.to_block, soft_b * self.to_block)
+        overlap = np.linalg.norm(soft_a, axis=1) * np.linalg.norm(soft_b, axis=1)
+        return remaining + fresh + self.second_order * overlap
+
+
+def polish_block(
+    site: Site,
+    estimate: Estimate,
+    eigen: Eigen,
+    spectrum: Spectrum,
+    chosen: Array,
+    tolerance: float,
+) -> tuple[Estimate, Axes]:
+    """The estimate with its block on the `chosen` modes (fits, k) measured again."""
+    lengths = np.take_along_axis(reach(spectrum), chosen, axis=1)
+    modes = np.take_along_axis(spectrum.modes, chosen[:, None, :], axis=2)
+    axes = along_modes(site, transposed(modes * lengths[:, None, :]).copy(), tolerance)
+    block = measure_matrix(axes, tolerance, sparse=False)
+    steps = (
+        lengths * np.sum(block.frame * axes.rays.frame, axis=2) / np.sum(axes.rays.frame**2, axis=2)
+    )
+
+    vectors = np.take_along_axis(eigen.vectors, chosen[:, None, :], axis=2)
+    dual = transposed(vectors * estimate.scale[..., None] ** 2)
+    before = diagonal_matrices(np.take_along_axis(eigen.values, chosen, axis=1))
+    matrix = estimate.matrix + transposed(dual) @ (block.matrix / outer(steps) - before) @ dual
+    # The old errors still tilt the modes, which adds to their curvature at second order.
+    others = np.abs(eigen.values)
+    np.put_along_axis(others, chosen, np.inf, axis=1)
+    tilt = np.take_along_axis(eigen.errors, chosen, axis=1).max(axis=1)
+    second_order = tilt * np.sum(eigen.errors / others, axis=1)
+    second_order = np.where(block.failed.any(axis=1), 1e3, second_order)[:, None]
+    errors = _PatchedErrors(
+        estimate.errors, block.errors, vectors, dual, 1 / steps[..., None], second_order
+    )
+    return replace(estimate, matrix=matrix, errors=errors), axes
+
+
+def polish_eigenvalues(
+    site: Site, estimate: Estimate, eigen: Eigen, spectrum: Spectrum, tolerance: float
+) -> tuple[Estimate, Eigen, Axes]:
+    """The paper's polish: every eigenvalue is measured again, and the eigenvectors are kept."""
+    lengths = reach(spectrum)
+    axes = along_modes(site, transposed(spectrum.modes * lengths[:, None, :]).copy(), tolerance)
+    values, errors = (
+        a.reshape(lengths.shape) / lengths**2 for a in (axes.curvature.value, axes.curvature.error)
+    )
+    measured = np.isfinite(errors)
+    values, errors = (
+        np.where(measured, values, eigen.values),
+        np.where(measured, errors, eigen.errors),
+    )
+    # The old errors still tilt each mode towards the others.
+    tilts = eigen.errors / np.maximum(np.abs(values), eigen.errors)
+    errors = errors + eigen.errors * np.minimum(tilts.sum(axis=1, keepdims=True) - tilts, 1)
+    dual = transposed(eigen.vectors * estimate.scale[..., None] ** 2)
+    matrix = transposed(dual) @ (values[..., None] * dual)
+    polished = _EigenvalueErrors(estimate.errors, eigen.vectors, dual, errors)
+    return (
+        replace(estimate, matrix=matrix, errors=polished),
+        Eigen(values, eigen.vectors, errors),
+        axes,
+    )
+
+
+@dataclass(frozen=True)
+class _EigenvalueErrors:
+    """New errors in every eigenvalue, and the old ones except along the softest mode."""
+
+    old: Errors
+    vectors: Array
+    dual: Array
+    errors: Array
+
+    def between(self, a: Array, b: Array) -> Array:
+        along_a, along_b = self.dual @ a, self.dual @ b
+        inside_a, inside_b = (self.vectors[..., :1] * along[:, :1] for along in (along_a, along_b))
+        remaining = _outside_block(self.old, a, b, inside_a, inside_b)
+        return remaining + np.sum(np.abs(along_a * along_b) * self.errors[..., None], axis=1)

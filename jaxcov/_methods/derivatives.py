@@ -1,0 +1,153 @@
+"""Hessians from derivatives: autodiff, or differences of a gradient.
+
+Neither is taken on trust. Each is checked against function values, which decide if they differ.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from jaxcov._arrays import EPS, Array, diagonal_matrices, diagonals, outer
+from jaxcov._differences.axes import find_edges, measure_coordinates
+from jaxcov._differences.check import check_matrix
+from jaxcov._differences.estimate import ElementErrors, Estimate
+from jaxcov._differences.jacobian import jacobian
+from jaxcov._differences.matrix import check_against_axes, with_discrepancy
+from jaxcov._differences.noise import Noise, mixed_direction, probe
+from jaxcov._differences.pairs import Steps
+from jaxcov._differences.rays import Rays, Site
+from jaxcov._evaluators.autodiff import autodiff_hessian, gradient_evaluator
+from jaxcov._methods import adaptive
+from jaxcov._methods.outcome import Findings, Measurement, is_noisy
+from jaxcov._methods.solution import Accuracy
+
+_AUTODIFF_ROUNDING = 32  # units of precision in an element of the unit-diagonal Hessian
+_BLIND_CHECK = 1e-3  # a check that could miss an error this large has confirmed nothing
+
+
+def by_gradient(site: Site, accuracy: Accuracy, grad: Callable[..., Any] | None) -> Measurement:
+    axes = measure_coordinates(site, accuracy.element)
+    steps = Steps(axes, np.minimum(axes.level, axes.curvature.top))
+    length = diagonals(steps.frame)[0]
+    with gradient_evaluator(site.evaluator.problem, grad) as evaluator:
+        at = Site.of(evaluator).moved_to(site.origin)
+        if np.isnan(at.value).any():
+            return _by_values(site, accuracy, "the gradient is not finite at the point")
+        rows, truncation, noise = jacobian(at, steps.frame[0], accuracy.element / 100)
+        site.evaluator.n_evals += evaluator.n_evals
+    if not np.isfinite(truncation).all():
+        return _by_values(site, accuracy, "the gradient is not finite beside the point")
+    rows, truncation, noise = rows * length, truncation * np.abs(length), noise * np.abs(length)
+    # Each element was measured twice. Weight the two by their errors.
+    precision = 1 / np.maximum((truncation + noise) / outer(steps.scale), 1e-30) ** 2
+    weight = precision / (precision + precision.T)
+    matrix, truncation, noise = (weight * a + (weight * a).T for a in (rows, truncation, noise))
+    estimate = Estimate(
+        frame=steps.frame,
+        matrix=matrix[None],
+        errors=ElementErrors(truncation[None], noise[None]),
+        scale=steps.scale[None],
+        slope=(np.nan_to_num(axes.slope.value) * steps.length)[None],
+        slope_error=(np.nan_to_num(axes.slope.error, posinf=0) * np.abs(steps.length))[None],
+        failed=np.zeros((1, len(length)), dtype=bool),
+    )
+    check = check_against_axes(steps, estimate, accuracy.element)
+    area = steps.length**2
+    gap = np.abs(np.diag(matrix) - axes.curvature.value * area)
+    allowed = (
+        axes.curvature.error * area
+        + np.diag(truncation + 3 * noise)
+        + accuracy.element * steps.scale**2
+    )
+    if check.failed[0] or (gap > 10 * allowed).any():
+        return _by_values(site, accuracy, "the gradient disagrees with function values")
+    return Measurement.along(axes, with_discrepancy(estimate, check), "gradient")
+
+
+def by_autodiff(site: Site, accuracy: Accuracy) -> Measurement:
+    gradient, hessian, single = autodiff_hessian(site.evaluator.problem.moved_to(site.origin))
+    site.evaluator.n_evals += len(gradient) + 1
+    if np.isnan(hessian).any() or np.isnan(gradient).any():
+        return _by_values(site, accuracy, "autodiff gives a Hessian that is not finite")
+    estimate = _autodiff_estimate(site, gradient, hessian, single)
+    side, touching = _edges(site, estimate.frame)
+    total = np.sum(np.abs(estimate.slope) + estimate.scale**2, axis=1)
+    floor, narrow = probe(site, estimate.frame, side, 30 * total)
+    noise = Noise(floor, site.natural_rise, np.zeros(1), narrow)
+    check = check_matrix(site, estimate, np.ones(side.shape), side, noise, accuracy.element)
+    if check.failed[0]:
+        return _by_values(site, accuracy, "autodiff disagrees with function values")
+    spread = np.abs(site.origin / diagonals(estimate.frame))
+    noisy = is_noisy(noise, np.abs(site.value) + total * (1 + spread.mean(axis=1)))
+    none = np.zeros(side.shape, dtype=bool)
+    findings = Findings(noise, noisy, side * touching, side != 0, none, none)
+    measurement = Measurement(with_discrepancy(estimate, check), findings, "autodiff")
+    if check.resolution[0] < _BLIND_CHECK and not _suspicious(site, estimate, noise):
+        return measurement
+    return _confirmed_in_full(site, accuracy, measurement)
+
+
+def _by_values(site: Site, accuracy: Accuracy, reason: str) -> Measurement:
+    measurement = adaptive.measure(site, accuracy)
+    return replace(measurement, findings=replace(measurement.findings, mismatch=reason))
+
+
+def _autodiff_estimate(site: Site, gradient: Array, hessian: Array, single: bool) -> Estimate:
+    """In a frame of powers of two, near one conditional standard error where there is one."""
+    size = np.abs(np.diag(hessian))
+    default = np.where(site.origin[0] == 0, 1, np.abs(site.origin[0])) / 8
+    steps = np.where(size > 0, np.sqrt(site.natural_rise / size), default)
+    steps = np.exp2(np.round(np.log2(steps)))
+    matrix = hessian * outer(steps)
+    scale = np.where(size > 0, np.sqrt(size) * steps, 1)
+    eps = float(np.finfo(np.float32).eps) if single else EPS
+    asymmetry = np.abs(matrix - matrix.T)
+    rounding = np.maximum(
+        _AUTODIFF_ROUNDING / 3 * eps * np.maximum(outer(scale), np.abs(matrix)), asymmetry
+    )
+    return Estimate(
+        frame=diagonal_matrices(steps[None]),
+        matrix=(matrix + matrix.T)[None] / 2,
+        errors=ElementErrors(np.zeros((1, *matrix.shape)), rounding[None]),
+        scale=scale[None],
+        slope=(gradient * steps)[None],
+        slope_error=np.full((1, len(steps)), _AUTODIFF_ROUNDING * eps),
+        failed=np.zeros((1, len(steps)), dtype=bool),
+    )
+
+
+def _edges(site: Site, frame: Array) -> tuple[Array, Array]:
+    """As `find_edges`, after two evaluations if there are none."""
+    side = np.zeros(frame.shape[:2], dtype=int)
+    everything = Rays(site, mixed_direction(frame, side, 6)[:, None, :] @ frame)
+    if not np.isnan(everything.both(everything.lines, np.zeros(1, dtype=int))).any():
+        return side, side != 0
+    hemmed, touching = find_edges(Rays(site, frame), side[0])
+    return hemmed[None], touching[None]
+
+
+def _suspicious(site: Site, estimate: Estimate, noise: Noise) -> bool:
+    """Whether some step is far from a parabola, so that the check mixed very unequal scales."""
+    side = np.zeros(estimate.slope.shape, dtype=int)
+    weights = mixed_direction(estimate.frame, side, 7) / np.sqrt(side.size)
+    rays = Rays(site, weights[:, None, :] @ estimate.frame)
+    second = np.sum(rays.both(rays.lines, np.zeros(1, dtype=int)))
+    predicted = weights[0] @ estimate.matrix[0] @ weights[0]
+    return (
+        not abs(second - predicted)
+        < 0.5 * np.sum((weights * estimate.scale) ** 2) + 10 * noise.floor[0]
+    )
+
+
+def _confirmed_in_full(site: Site, accuracy: Accuracy, measurement: Measurement) -> Measurement:
+    """Compare element by element with finite differences, and take over their findings."""
+    values = adaptive.measure(site, accuracy)
+    ours, theirs = measurement.estimate, values.estimate
+    gap = np.abs(ours.in_parameters(ours.matrix) - theirs.in_parameters(theirs.matrix))
+    allowed = 10 * values.errors.elements + accuracy.element * outer(theirs.scale)
+    if (gap > np.abs(theirs.in_parameters(allowed))).any():
+        reason = "autodiff disagrees with function values"
+        return replace(values, findings=replace(values.findings, mismatch=reason))
+    return replace(measurement, findings=values.findings)

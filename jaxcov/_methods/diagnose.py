@@ -1,0 +1,233 @@
+"""Turns findings into diagnostics: a cause, the parameters concerned, and a remedy."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxcov._arrays import Array
+from jaxcov._differences.rays import Site
+from jaxcov._inversion.convergence import newton_step, still_falling
+from jaxcov._inversion.spectrum import Spectrum
+from jaxcov._methods.outcome import Findings
+from jaxcov._methods.solution import Accuracy, Solution
+from jaxcov._results.diagnostic import Diagnostic, listed
+
+REPORTABLE = 1e-2  # the largest relative error at which a result may be reported
+_NOTICEABLE_STEP = 0.1  # standard errors
+_MOST_COMBINATIONS = 3
+_MOST_TERMS = 6
+
+
+class Symptom(NamedTuple):
+    """`concerned` is (fits, parameters). `explain` gets a fit and the parameters' names."""
+
+    code: str
+    concerned: Array
+    explain: Callable[[int, str], str]
+    serious: bool = True
+
+
+def diagnostics(symptoms: list[Symptom], names: tuple[str, ...]) -> list[tuple[Diagnostic, ...]]:
+    """Each fit's diagnostics, the serious ones first."""
+    found: list[list[Diagnostic]] = [[] for _ in symptoms[0].concerned]
+    for code, concerned, explain, serious in sorted(symptoms, key=lambda s: not s.serious):
+        for fit in np.flatnonzero(concerned.any(axis=1)):
+            parameters = tuple(names[i] for i in np.flatnonzero(concerned[fit]))
+            found[fit].append(
+                Diagnostic(code, explain(fit, listed(parameters)), parameters, serious)
+            )
+    return [tuple(each) for each in found]
+
+
+def function_symptoms(site: Site, findings: Findings, edge_is_serious: bool) -> list[Symptom]:
+    """What holds of the function at any point, minimum or not."""
+    every = np.ones(findings.rough.shape, dtype=bool)
+    single = findings.noise.single | site.evaluator.engine.single_precision
+    noise = findings.noise.floor / site.evaluator.problem.scale
+    return [
+        Symptom(
+            "nonsmooth",
+            findings.rough,
+            lambda fit, who: (
+                f"The function has a kink or a jump at this point along {who}, so it has no second "
+                "derivative there. Smooth the term at fault (such as abs, max or a penalty), hold "
+                "those parameters with fixed=, or use jaxcov.posterior or a bootstrap."
+            ),
+        ),
+        Symptom(
+            "at_bound",
+            findings.open_side != 0,
+            lambda fit, who: (
+                f"A bound or the edge of the function's domain is active for {who}. The curvature "
+                "is one-sided, and a symmetric interval does not apply. Use jaxcov.profile or "
+                "jaxcov.posterior, or hold those parameters with fixed=."
+            ),
+            edge_is_serious,
+        ),
+        Symptom(
+            "low_precision",
+            every & (findings.noisy & single)[:, None],
+            lambda fit, who: (
+                f"The function is computed in single precision, with noise of {noise[fit]:.0e}, so "
+                "wider steps were used. For more digits, remove float32 casts and create its JAX "
+                "arrays as float64, or pass its data through args."
+            ),
+            False,
+        ),
+        Symptom(
+            "noisy",
+            every & (findings.noisy & ~single)[:, None],
+            lambda fit, who: (
+                f"The function's values have noise of {noise[fit]:.0e}, far above rounding, so "
+                "wider steps were used. For more digits, tighten the tolerance of any solver or "
+                "integral inside it, and fix any random numbers."
+            ),
+            False,
+        ),
+        Symptom(
+            "autodiff_mismatch",
+            every & (findings.mismatch is not None),
+            lambda fit, who: (
+                f"At this point {findings.mismatch}, so the result is from finite differences of "
+                "the values. Look for a singular branch of a where, a norm at zero, or a wrong "
+                "derivative rule or grad; or use the default method."
+            ),
+            False,
+        ),
+    ]
+
+
+def accuracy_symptoms(
+    relative: Array, failed: Array, accuracy: Accuracy, method: str
+) -> list[Symptom]:
+    """`relative` is each parameter's error, zero where it has no result."""
+    remedy = (
+        "Reduce the noise in the function, or centre and rescale strongly correlated covariates."
+        if method == "adaptive"
+        else "Use the default method, which measures again where the error is."
+    )
+    poor = ~(relative <= REPORTABLE)
+    short = (relative > accuracy.rtol) & accuracy.requested & ~poor.any(axis=1, keepdims=True)
+    return [
+        Symptom(
+            "inaccurate",
+            failed,
+            lambda fit, who: (
+                f"The function is not finite at any usable step along {who}, so nothing could be "
+                "measured. Hold those parameters with fixed=, or remove the constraint on them "
+                "by a change of parameters."
+            ),
+        ),
+        Symptom(
+            "inaccurate",
+            poor & ~failed,
+            lambda fit, who: (
+                f"The numerical error for {who} may reach {100 * relative[fit].max():.2g}%, too "
+                f"much to report. {remedy}"
+            ),
+        ),
+        Symptom(
+            "inaccurate",
+            short,
+            lambda fit, who: (
+                f"The error bound for {who} is {relative[fit].max():.0e}, short of rtol="
+                f"{accuracy.rtol:g} but small enough to report. {remedy}"
+            ),
+            False,
+        ),
+    ]
+
+
+def minimum_symptoms(site: Site, solution: Solution) -> list[Symptom]:
+    """What stops the point from being a proper minimum."""
+    spectrum, findings = solution.spectrum, solution.findings
+    names = site.evaluator.problem.free_names
+    step, length = newton_step(spectrum, findings.open_side)
+    moves = np.nan_to_num(np.abs(step) / np.linalg.norm(spectrum.factor, axis=2))
+    # Parameters that are each near enough can still be far from the minimum jointly.
+    jointly = length > 3 * _NOTICEABLE_STEP * np.sqrt(max(1, step.shape[1] / 100))
+    far = (moves > _NOTICEABLE_STEP) | jointly[:, None] & (
+        moves >= moves.max(axis=1, keepdims=True) / 2
+    )
+    near = ~far.any(axis=1)
+    falling = still_falling(site, step, np.where(near, length, 0), findings.noise.floor)
+    unsettled = findings.unsettled | falling[:, None] & (
+        moves >= moves.max(axis=1, keepdims=True) / 2
+    )
+    distance = np.maximum(moves.max(axis=1), length)
+
+    def combinations(which: Array, fit: int) -> str:
+        return _combinations(spectrum, which, solution.stiffness[fit], fit, names)
+
+    return [
+        Symptom(
+            "not_minimum",
+            spectrum.involved(spectrum.negative),
+            lambda fit, who: (
+                f"The function curves downwards along {combinations(spectrum.negative, fit)}, so "
+                f"this is not a minimum and there is no standard error for {who}. Check that fun "
+                "is minus the log-likelihood, and optimise again, for example with jaxcov.fit."
+            ),
+        ),
+        Symptom(
+            "singular",
+            spectrum.involved(spectrum.flat),
+            lambda fit, who: (
+                f"The function is flat, within its error, along {combinations(spectrum.flat, fit)}"
+                f", so the data do not determine {who}. Remove a redundant parameter, hold one "
+                "with fixed=, or add a prior. propagate() gives the errors of the combinations "
+                "that are determined."
+            ),
+        ),
+        Symptom(
+            "not_converged",
+            far,
+            lambda fit, who: (
+                f"A Newton step would move {who}, by {distance[fit]:.2g} standard errors in all, "
+                "so this is not yet the minimum. Tighten the optimiser's tolerance, or continue "
+                "from here with jaxcov.fit."
+            ),
+        ),
+        Symptom(
+            "not_converged",
+            unsettled & near[:, None],
+            lambda fit, who: (
+                f"The function is still falling along {who}, and its curvature changes on the way. "
+                "The minimum may be at infinity, as with separated data. Continue with jaxcov.fit; "
+                "if the estimate keeps growing, add a prior or use jaxcov.profile."
+            ),
+        ),
+    ]
+
+
+def _combinations(
+    spectrum: Spectrum, which: Array, stiffness: Array, fit: int, names: tuple[str, ...]
+) -> str:
+    """The chosen modes in words, such as `(a - 0.5 b)`."""
+    from scipy.linalg import qr
+
+    involved = spectrum.take(np.array([fit])).involved(which[[fit]])[0]
+    modes = spectrum.modes[fit][:, which[fit]] * involved[:, None]
+    weight = np.sqrt(stiffness)[:, None]
+    # Any basis of the subspace would do. An echelon form has the fewest terms.
+    pivots = np.sort(qr((modes * weight).T, pivoting=True, mode="r")[1][: modes.shape[1]])
+    modes = (modes @ np.linalg.pinv((modes * weight)[pivots]))[:, :_MOST_COMBINATIONS]
+    text = " and ".join(_combination(mode, weight[:, 0], names) for mode in modes.T)
+    others = len(pivots) - modes.shape[1]
+    return text + (f" and {others} more" if others else "")
+
+
+def _combination(mode: Array, weight: Array, names: tuple[str, ...]) -> str:
+    parts = np.abs(mode) * weight
+    terms = np.flatnonzero(parts > 1e-6 * parts.max())
+    shown = np.sort(terms[np.argsort(-parts[terms], kind="stable")[:_MOST_TERMS]])
+    text = ""
+    for i in shown:
+        coefficient = mode[i] / mode[shown[0]]
+        size = f"{abs(coefficient):.3g}"
+        text += (
+            (" - " if coefficient < 0 else " + ") + ("" if size == "1" else f"{size} ") + names[i]
+        )
+    text = text[3:] + (" + ..." if len(terms) > len(shown) else "")
+    return text if len(terms) == 1 else f"the direction ({text})"

@@ -1,0 +1,57 @@
+"""The choice of method."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+from jaxcov._differences.rays import Site
+from jaxcov._methods import adaptive, derivatives, paper
+from jaxcov._methods.outcome import Measurement
+from jaxcov._methods.solution import Accuracy, Solution
+from jaxcov._problem.options import one_of
+
+VALUE_METHODS = ("adaptive", "standard", "polish", "quick")
+METHODS = (*VALUE_METHODS, "gradient", "autodiff")
+
+
+@dataclass(frozen=True)
+class Method:
+    name: str
+    accuracy: Accuracy
+    grad: Callable[..., Any] | None
+
+    @classmethod
+    def of(cls, name: str, rtol: float | None, grad: Callable[..., Any] | None) -> "Method":
+        one_of(name, METHODS, "method")
+        if grad is not None and not callable(grad):
+            raise TypeError(f"grad must be callable, not {type(grad).__name__}")
+        if grad is not None and name != "gradient":
+            raise ValueError(f"grad is used by method='gradient' alone, not by {name!r}")
+        return cls(name, Accuracy.of(rtol), grad)
+
+    def solve(self, site: Site) -> Solution:
+        measurement = self._measure(site)
+        solution = Solution.of(site, measurement)
+        if measurement.method == "adaptive":
+            return adaptive.improve(site, solution, self.accuracy)
+        if measurement.method == "polish":
+            return paper.polish(site, solution, self.accuracy)
+        return solution
+
+    def hessian(self, site: Site) -> Measurement:
+        measurement = self._measure(site)
+        if self.name != "polish":
+            return measurement
+        polished = paper.polish(site, Solution.of(site, measurement), self.accuracy)
+        change = abs(polished.measurement.estimate.matrix - measurement.estimate.matrix)
+        errors = measurement.errors.plus(change / 3)
+        return replace(measurement, estimate=replace(polished.measurement.estimate, errors=errors))
+
+    def _measure(self, site: Site) -> Measurement:
+        if self.name == "adaptive":
+            return adaptive.measure(site, self.accuracy)
+        if self.name == "gradient":
+            return derivatives.by_gradient(site, self.accuracy, self.grad)
+        if self.name == "autodiff":
+            return derivatives.by_autodiff(site, self.accuracy)
+        return paper.measure(site, self.accuracy, self.name)

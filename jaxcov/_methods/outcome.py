@@ -1,0 +1,113 @@
+"""What a method hands on to be reported."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from jaxcov._arrays import EPS, Array, diagonals
+from jaxcov._differences.axes import Axes
+from jaxcov._differences.estimate import ElementErrors, Estimate
+from jaxcov._differences.noise import Noise
+from jaxcov._differences.stencils import curvature_sampler
+from jaxcov._results.spread import StepRecord
+
+_NOISY = 1e4  # times the rounding that the sizes of the value and the parameters explain
+_RECORDED_LEVELS = 14
+
+
+@dataclass(frozen=True)
+class Findings:
+    """What was seen of the function, per fit or per fit and parameter."""
+
+    noise: Noise
+    noisy: Array
+    open_side: Array  # of a parameter on an edge, else 0
+    blocked: Array  # an edge lies within a step
+    rough: Array
+    unsettled: Array  # its curvature would be different at the minimum
+    mismatch: str | None = None  # how derivatives disagreed with function values
+
+    @classmethod
+    def from_axes(cls, axes: Axes) -> "Findings":
+        """From measurements along the coordinate axes."""
+        rays = axes.rays
+        direction = diagonals(rays.frame)
+        steps = np.abs(direction) * np.ldexp(1.0, axes.level).reshape(rays.grid)
+        rises = np.nan_to_num(np.fmax(*np.abs(rays.both(rays.lines, axes.level)))).reshape(
+            rays.grid
+        )
+        magnitude = np.abs(rays.site.value) + np.sum(
+            rises * (1 + np.abs(rays.site.origin) / steps), axis=1
+        )
+        return cls(
+            noise=axes.noise,
+            noisy=is_noisy(axes.noise, magnitude),
+            open_side=(axes.hemmed * axes.at_edge).reshape(rays.grid)
+            * np.sign(direction).astype(int),
+            blocked=((axes.hemmed != 0) | (axes.side != 0)).reshape(rays.grid),
+            rough=axes.rough.reshape(rays.grid),
+            unsettled=axes.receding.reshape(rays.grid),
+        )
+
+    @property
+    def swamped(self) -> Array:
+        """The noise is a noticeable part of one unit of log-likelihood."""
+        return self.noisy & (self.noise.floor > 1e-3)
+
+    def with_modes(self, fit: Array, axes: Axes, stiffness: Array) -> "Findings":
+        """Add what was seen along other directions of the given fits."""
+        unsettled = self.unsettled.copy()
+        receding = axes.receding.reshape(axes.rays.grid)
+        unsettled[fit] |= chief_parameters(axes.rays.frame, receding, stiffness[fit])
+        return replace(self, unsettled=unsettled)
+
+
+@dataclass(frozen=True)
+class Measurement:
+    """The Hessian along the coordinate axes. `method` is the one that produced it."""
+
+    estimate: Estimate
+    findings: Findings
+    method: str
+    record: StepRecord | None = None
+
+    @classmethod
+    def along(cls, axes: Axes, estimate: Estimate, method: str) -> "Measurement":
+        return cls(estimate, Findings.from_axes(axes), method, _step_record(axes))
+
+    @property
+    def errors(self) -> ElementErrors:
+        assert isinstance(self.estimate.errors, ElementErrors)
+        return self.estimate.errors
+
+
+def _step_record(axes: Axes) -> StepRecord:
+    """The plain second differences around each axis's window, from points already evaluated."""
+    rays, window = axes.rays, axes.curvature
+    level = window.top[:, None] + 3 - np.arange(_RECORDED_LEVELS)
+    quotient, noise = curvature_sampler(rays.recalled(), rays.lines, axes.side, axes.noise)(
+        rays.lines, level
+    )
+    step = np.ldexp(np.abs(diagonals(rays.frame)).reshape(-1, 1), level)
+    size = np.abs(window.value)[:, None]
+    used = level >= window.bottom[:, None]
+    used &= level <= window.top[:, None]
+    fields = (
+        step,
+        np.abs(quotient - window.value[:, None]) / size,
+        noise / size,
+        np.where(used, window.error[:, None] / size, np.nan),
+    )
+    return StepRecord(*(field.reshape(*rays.grid, -1) for field in fields))
+
+
+def is_noisy(noise: Noise, magnitude: Array) -> Array:
+    return noise.floor > np.where(noise.single, 1, _NOISY) * EPS * magnitude
+
+
+def chief_parameters(directions: Array, chosen: Array, stiffness: Array) -> Array:
+    """The parameters with a noticeable part in any of the chosen directions (fits, k, n)."""
+    if not chosen.any():
+        return np.zeros(stiffness.shape, dtype=bool)
+    parts = np.abs(directions) * np.sqrt(stiffness)[:, None, :]
+    return ((parts > 0.1 * parts.max(axis=2, keepdims=True)) & chosen[..., None]).any(axis=1)

@@ -1,0 +1,98 @@
+"""The covariance as it is being improved."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from jaxcov._arrays import Array, transposed
+from jaxcov._differences.axes import Axes
+from jaxcov._differences.rays import Site
+from jaxcov._inversion.convergence import unsteady_modes
+from jaxcov._inversion.spectrum import FLAT_FLOOR, Eigen, Spectrum, decompose, invert, stiffness_of
+from jaxcov._methods.outcome import Findings, Measurement, chief_parameters
+from jaxcov._problem.options import probability
+
+_DEFAULT_RTOL = 1e-9
+
+
+@dataclass(frozen=True)
+class Accuracy:
+    """The relative error wanted in the standard errors, and whether the user asked for it."""
+
+    rtol: float
+    requested: bool
+
+    @classmethod
+    def of(cls, rtol: float | None) -> "Accuracy":
+        return cls(_DEFAULT_RTOL, False) if rtol is None else cls(probability(rtol, "rtol"), True)
+
+    @property
+    def element(self) -> float:
+        """The error wanted in an element of the unit-diagonal Hessian."""
+        return min(self.rtol / 2, 1e-4)
+
+
+@dataclass(frozen=True)
+class Solution:
+    """`measurement` and `eigen` are along the coordinate axes; `spectrum` is the best so far."""
+
+    measurement: Measurement
+    eigen: Eigen
+    spectrum: Spectrum
+    findings: Findings
+    floor: Array  # the eigenvalue of the unit-diagonal Hessian that counts as zero
+    on_ridge: Array
+
+    @classmethod
+    def of(cls, site: Site, measurement: Measurement) -> "Solution":
+        estimate, findings = measurement.estimate, measurement.findings
+        eigen, stiffness = decompose(estimate), stiffness_of(estimate)
+        floor = FLAT_FLOOR * np.abs(eigen.values).max(axis=1).clip(1)
+        spectrum = invert(estimate, eigen, stiffness, floor)
+        vanishing, changing = unsteady_modes(site, spectrum, findings.blocked)
+        if vanishing.any():
+            floor = np.maximum(
+                floor, 1.01 * np.where(vanishing, np.abs(eigen.values), 0).max(axis=1)
+            )
+            spectrum = invert(estimate, eigen, stiffness, floor)
+        unsettled = chief_parameters(
+            transposed(spectrum.modes), changing & ~spectrum.flat, stiffness
+        )
+        findings = replace(findings, unsettled=findings.unsettled | unsettled)
+        return cls(measurement, eigen, spectrum, findings, floor, vanishing.any(axis=1))
+
+    @property
+    def stiffness(self) -> Array:
+        return stiffness_of(self.measurement.estimate)
+
+    def revised(self, fit: Array, new: Spectrum, axes: Axes) -> "Solution":
+        """Take a new measurement of these fits wherever it is the better one."""
+        old = self.spectrum.take(fit)
+        new = _reconciled(old, new)
+        gained = old.flat.sum(axis=1) - new.flat.sum(axis=1)
+        better = np.where(gained == 0, new.worst_error < old.worst_error, gained > 0)
+        better |= (gained < 0) & (old.worst_error > 0.05)
+        # Equal ranks, but the new one settles whether a mode is flat at no real cost.
+        better |= (
+            (gained == 0) & (_doubt(new) < _doubt(old)) & (new.worst_error <= 2 * old.worst_error)
+        )
+        better &= ~new.failed.any(axis=1)
+        return replace(
+            self,
+            spectrum=self.spectrum.updated(fit[better], new.take(better)),
+            findings=self.findings.with_modes(fit, axes, self.stiffness),
+        )
+
+
+def _doubt(spectrum: Spectrum) -> Array:
+    return np.where(spectrum.flat, spectrum.curvature_error / spectrum.negligible, 0).max(axis=1)
+
+
+def _reconciled(old: Spectrum, new: Spectrum) -> Spectrum:
+    """Two measurements that clearly disagree cannot both be as good as they claim."""
+    before, after = (np.linalg.norm(spectrum.factor, axis=2) for spectrum in (old, new))
+    comparable = old.identified & new.identified & (old.flat.sum(1) == new.flat.sum(1))[:, None]
+    gap = np.abs(before / after - 1)
+    clash = comparable & (old.stderr_rel_error < 0.01) & (gap > 10 * old.stderr_rel_error)
+    errors = np.where(clash, np.maximum(new.stderr_rel_error, gap), new.stderr_rel_error)
+    return new._replace(stderr_rel_error=errors)

@@ -1,0 +1,1 @@
+"""The posterior mean and covariance by importance sampling."""

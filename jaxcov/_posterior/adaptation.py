@@ -1,0 +1,181 @@
+"""Fits the proposal to the posterior with pilot draws, which the final estimate does not use."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy.special import logsumexp
+
+from jaxcov._arrays import Array, outer
+from jaxcov._differences.rays import Site
+from jaxcov._posterior.proposal import Gaussian, Proposal, Skew, Tails, random_stream, sobol_stream
+from jaxcov._posterior.sampler import Block, Reference, effective_size, normalised, weighted_blocks
+
+_MOST_ROUNDS = 20
+_LEAST_SHARE = 0.1  # of the pilot that must be effective; weights are tempered until it is
+_SETTLED = 0.01  # the divergence between successive proposals at which adaptation ends
+_SIGNIFICANT = 4.0
+_SOBOL_PILOT = 16
+_MOST_ANCHORED = 64
+_HEAVY_SHARE = 1 / 8
+_SKEWNESS_PER_LEAN, _MOST_LEAN = 1.9, 0.7
+_CLEAR_OF_BOUNDS = 6.5  # deviations; the bounds then take under 1e-10 of a control's mass
+
+
+def adapt(
+    site: Site, laplace: Gaussian, generator: np.random.Generator
+) -> tuple[Proposal, Gaussian | None]:
+    """A proposal, and the Gaussian that best serves as its control."""
+    problem, size = site.evaluator.problem, len(laplace.centre)
+    bounds = problem.lower, problem.upper
+    proposal = Proposal.symmetric(laplace, Tails(_lightest(size), 1.0, _HEAVY_SHARE), bounds)
+    half = 2 ** int(np.clip(np.ceil(np.log2(8 * size)), 10, 13))
+    # In many dimensions a few pairs of Sobol coordinates line up, which would pass for correlation.
+    stream = sobol_stream if size <= _SOBOL_PILOT else random_stream
+    best, stale = 0.0, 0
+    for _ in range(_MOST_ROUNDS):
+        streams = (stream(size, generator) for _ in range(2))
+        blocks = [block for s in streams for block in weighted_blocks(site, proposal, s, half)]
+        pilot, used = Block(*map(np.concatenate, zip(*blocks))), proposal
+        if np.isfinite(pilot.log_weight).sum() < 32:  # the domain is far smaller than the proposal
+            proposal = replace(
+                proposal, shape=replace(proposal.shape, factor=proposal.shape.factor / 8)
+            )
+            continue
+        power = _tempering(pilot.log_weight)
+        share = effective_size(normalised(pilot.log_weight)) / len(pilot.z)
+        shift, root = _matched_moments(proposal, pilot, power, share)
+        shape = proposal.shape
+        shape = Gaussian.of(shape.centre + shape.factor @ shift, shape.factor @ root, shape.order)
+        proposal = replace(proposal, shape=shape)
+        if power == 1:
+            z = shape.whiten((pilot.x - shape.centre).T).T
+            skew = _matched_skew(z, pilot.log_weight)
+            proposal = Proposal(
+                shape, _best_tails(pilot, z, skew), skew, bounds, _anchor(laplace, shape)
+            )
+        change = (shift @ shift + np.sum(root**2) - size) / 2 - np.linalg.slogdet(root)[1]
+        stale = stale + 1 if power == 1 and share < 1.05 * best else 0
+        best = max(best, share)
+        if power == 1 and (change < _SETTLED * (1 + size / 20) or stale == 2):
+            break
+    return proposal, _best_control(pilot, used.shape, (laplace, proposal.shape), bounds)
+
+
+def _anchor(laplace: Gaussian, shape: Gaussian) -> Gaussian | None:
+    """The Gaussian at the mode, if the bulk has left it. In many dimensions it holds no mass."""
+    apart = np.linalg.norm(shape.whiten(laplace.centre - shape.centre)) > 1.5
+    return laplace if apart and len(shape.centre) <= _MOST_ANCHORED else None
+
+
+def _tempering(log_weights: Array) -> float:
+    """The highest power of the weights that leaves enough of them effective."""
+    finite = log_weights[np.isfinite(log_weights)]
+    wanted = max(_LEAST_SHARE * len(finite), 16)
+    power = 1.0
+    while effective_size(normalised(power * finite)) < wanted:
+        power *= 0.7
+    return power
+
+
+def _matched_moments(
+    proposal: Proposal, pilot: Block, power: float, share: float
+) -> tuple[Array, Array]:
+    """The mean of z and a factor of its covariance, keeping only what stands above the noise.
+
+    The pilot's two halves show the noise. With hundreds of parameters, what remains is about
+    the shift of a few coordinates and one overall scale.
+    """
+    size = pilot.z.shape[1]
+    near_gaussian = power == 1 and share > 0.6 and not proposal.steered.size
+    control = Reference(proposal.shape, proposal.shape).log_weight(pilot)
+
+    def moments(part: slice) -> tuple[Array, Array, Array]:
+        mean, cov = _weighted_moments(pilot.z[part], power * pilot.log_weight[part])
+        if near_gaussian:
+            excess_mean, excess_cov = _weighted_moments(pilot.z[part], control[part])
+            mean, cov = mean - excess_mean, cov - excess_cov + np.eye(size)
+        variance = np.diag(cov).clip(1e-4, None)
+        return mean, np.log(variance), (cov / np.sqrt(outer(variance)))[np.triu_indices(size, 1)]
+
+    middle = len(pilot.z) // 2
+    mean, log_variance, correlations = moments(slice(None))
+    noise = [(a - b) / 2 for a, b in zip(moments(slice(middle)), moments(slice(middle, None)))]
+    overall = np.log(np.mean(np.exp(log_variance)))
+    log_variance = overall + _shrunk(log_variance - overall, noise[1] - noise[1].mean())
+    corr = np.eye(size)
+    corr[np.triu_indices(size, 1)] = _shrunk(correlations, noise[2])
+    values, vectors = np.linalg.eigh(corr, UPLO="U")
+    return _shrunk(mean, noise[0]), np.exp(log_variance / 2)[:, None] * vectors * np.sqrt(
+        values.clip(1e-3)
+    )
+
+
+def _weighted_moments(z: Array, log_weights: Array) -> tuple[Array, Array]:
+    weights = normalised(np.maximum(log_weights, -1e300))
+    mean = weights @ z
+    rooted = (z - mean) * np.sqrt(weights)[:, None]
+    return mean, rooted.T @ rooted
+
+
+def _shrunk(values: Array, noise: Array) -> Array:
+    """James-Stein shrinkage towards zero, sparing values that are significant alone."""
+    variance = np.mean(noise**2) if noise.size else 0.0
+    ordinary = values**2 < (_SIGNIFICANT**2 + np.log(max(values.size, 1))) * variance
+    if not ordinary.any():
+        return values
+    kept = max(0.0, 1 - variance / max(np.mean(values[ordinary] ** 2), 1e-300))
+    # The noise is itself uncertain, and a little of it in each of thousands of values is ruinous.
+    return np.where(ordinary, kept * (kept > 0.5) * values, values)
+
+
+def _matched_skew(z: Array, log_weights: Array) -> Skew:
+    """From the third moments of draws in the units of the new proposal."""
+
+    def skewness(part: slice) -> Array:
+        weights = normalised(np.maximum(log_weights[part], -1e300))
+        centred = z[part] - weights @ z[part]
+        squared = centred * centred
+        return weights @ (squared * centred) / (weights @ squared + 1e-300) ** 1.5
+
+    middle = len(z) // 2
+    noise = (skewness(slice(middle)) - skewness(slice(middle, None))) / 2
+    lean = _shrunk(skewness(slice(None)), noise) / _SKEWNESS_PER_LEAN
+    return Skew(np.where(np.abs(lean) > 0.02, lean, 0).clip(-_MOST_LEAN, _MOST_LEAN))
+
+
+def _best_tails(pilot: Block, z: Array, skew: Skew) -> Tails:
+    """The tails that would give second moments the least variance."""
+    size, t = z.shape[1], skew.undo(z)
+    squared = np.sum(t * t, axis=1)
+    # For a target p, a new proposal r gives the variance E_q[(p/q)^2 h^2 q / r].
+    terms = 2 * pilot.log_weight + pilot.log_density + skew.log_slope(t)
+    terms += np.log1p(np.mean((z * z) ** 2, axis=1))
+    terms = np.where(np.isnan(terms), -np.inf, terms)
+    choices = [
+        Tails(nu, float(np.sqrt((nu - 2) / nu) * np.exp(widening / np.sqrt(size))), _HEAVY_SHARE)
+        for nu in np.unique(np.round(np.geomspace(4, _lightest(size), 6))).tolist()
+        for widening in (0.0, 0.1, 0.2, 0.35, 0.6)
+    ]
+    return min(choices, key=lambda tails: logsumexp(terms - tails.log_density(squared, size)))
+
+
+def _lightest(size: int) -> float:
+    """In many dimensions, a t's extra spread in radius is negligible only if nu is far above n."""
+    return max(30, 8 * size)
+
+
+def _best_control(
+    pilot: Block, shape: Gaussian, candidates: tuple[Gaussian, ...], bounds: tuple[Array, Array]
+) -> Gaussian | None:
+    """The candidate whose weights are most like the posterior's. It must lie within the bounds."""
+    weights = normalised(pilot.log_weight)
+
+    def distance(gaussian: Gaussian) -> float:
+        return float(
+            np.sum((normalised(Reference(gaussian, shape).log_weight(pilot)) - weights) ** 2)
+        )
+
+    inside = [
+        gaussian for gaussian in candidates if gaussian.room(*bounds).min() > _CLEAR_OF_BOUNDS
+    ]
+    return min(inside, key=distance, default=None)

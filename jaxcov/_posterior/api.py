@@ -1,0 +1,155 @@
+"""The public function `posterior`."""
+
+from collections.abc import Callable
+from typing import Any, Unpack
+
+import numpy as np
+
+from jaxcov._arrays import Array
+from jaxcov._differences.rays import Site
+from jaxcov._evaluators.memory import host_budget, require_matrices
+from jaxcov._evaluators.routes import open_evaluator
+from jaxcov._methods.method import Method
+from jaxcov._methods.report import covariance_result
+from jaxcov._posterior import schemes
+from jaxcov._posterior.reliability import has_heavy_tail, pareto_k, weight_diagnostics
+from jaxcov._posterior.sampler import effective_size, normalised
+from jaxcov._posterior.start import starting_gaussian
+from jaxcov._problem.options import Options, one_of, probability, whole_number
+from jaxcov._problem.problem import Problem, make_problem
+from jaxcov._results.diagnostic import Diagnostic, warned
+from jaxcov._results.estimates import Batch, Covariance, CovarianceBatch, Posterior
+from jaxcov._results.spread import Spread
+
+_SCHEMES = {"adaptive": schemes.adaptive, "baker": schemes.baker}
+_DEFAULT_DRAWS = 2**15
+_MOST_DRAWS = 2**22
+_LEAST_DRAWS = 64
+
+
+def posterior(
+    fun: Callable[..., Any],
+    params: Any,
+    args: tuple[Any, ...] = (),
+    *,
+    draws: int | None = None,
+    rtol: float | None = None,
+    seed: int | None = 0,
+    method: str = "adaptive",
+    covariance: Covariance | None = None,
+    **options: Unpack[Options],
+) -> Posterior:
+    """The posterior mean and covariance, by importance sampling around the mode.
+
+    A second mode far from `params` can go unseen, with no warning.
+
+    Args:
+        fun: `fun(params, *args)` returns minus the log-posterior.
+        params: The mode.
+        args: Further arguments of `fun`.
+        draws: Evaluations in the final estimate, adaptation aside; 32,768 by default.
+        rtol: Sample until the Monte Carlo error of every mean and deviation is below this part
+            of a deviation. `draws` is then the cap, 4,194,304 by default.
+        seed: The same seed gives the same result. None gives a new one each time.
+        method: "adaptive", or "baker" for the paper's scheme.
+        covariance: An earlier `Covariance` of this function, which saves measuring it again.
+        **options: As for `covariance`.
+    """
+    scheme = _SCHEMES[one_of(method, _SCHEMES, "method")]
+    rtol = None if rtol is None else probability(rtol, "rtol")
+    if draws is None:
+        draws = _DEFAULT_DRAWS if rtol is None else _MOST_DRAWS
+    draws = whole_number(draws, "draws", _LEAST_DRAWS)
+    generator = np.random.default_rng(None if seed is None else whole_number(seed, "seed", 0))
+    problem = make_problem(fun, params, args, options)
+    require_matrices(problem)
+    if covariance is not None:
+        _check_covariance(covariance, problem)
+    # Kept draws are held twice while their blocks are joined.
+    room = host_budget(problem) // (16 * (len(problem.names) + 1))
+    with open_evaluator(problem) as evaluator:
+        site = Site.of(evaluator)
+        if covariance is None:
+            default = Method.of("adaptive", None, None)
+            covariance = covariance_result(site, default.solve(site), default.accuracy)[0]
+        plan = schemes.Plan(draws, rtol, room, generator)
+        laplace = starting_gaussian(site, covariance)
+        sample = scheme(site, laplace, plan)
+        result = _result(site, sample, covariance, has_heavy_tail(site, laplace), method, rtol)
+    return warned(result)
+
+
+def _check_covariance(covariance: Any, problem: Problem) -> None:
+    if not isinstance(covariance, Covariance) or isinstance(covariance, CovarianceBatch):
+        raise TypeError(
+            f"covariance must be a result of jaxcov.covariance or jaxcov.fit, not {type(covariance).__name__}"
+        )
+    if not np.array_equal(np.flatnonzero(covariance.stderr != 0), problem.free) or len(
+        covariance.names
+    ) != len(problem.names):
+        raise ValueError("covariance is for other parameters, or has others fixed")
+
+
+def _result(
+    site: Site,
+    sample: schemes.Sample,
+    covariance: Covariance,
+    heavy_tail: bool,
+    method: str,
+    rtol: float | None,
+) -> Posterior:
+    problem, moments, runs = site.evaluator.problem, sample.combined, sample.runs
+    shape, weights = runs[0].proposal.shape, sample.weights
+    k = pareto_k(weights, np.concatenate([run.extents for run in runs]))
+    diagnostics = weight_diagnostics(weights, k, heavy_tail, problem.free_names, method)
+    if rtol is not None and not moments.relative_error <= rtol:
+        message = (
+            f"Sampling stopped at its cap of {len(weights):,} draws with an error of "
+            f"{moments.relative_error:.1e}, short of rtol={rtol:g}. Raise the cap with draws=."
+        )
+        diagnostics.append(
+            Diagnostic("inaccurate", message, problem.free_names, moments.relative_error > 0.01)
+        )
+
+    def placed(values: Array, held: Array | float = 0.0) -> Array:
+        """With the fixed parameters back in the last axis."""
+        if len(problem.free) == len(problem.names):
+            return values
+        full = np.broadcast_to(held, (*values.shape[:-1], len(problem.names))).copy()
+        full[..., problem.free] = values
+        return full
+
+    kept = all(run.kept is not None for run in runs)
+    values, vectors = np.linalg.eigh(moments.white_cov)
+    factor = shape.factor @ (vectors * np.sqrt(values.clip(0)))
+    return Posterior(
+        mean=placed(shape.centre + moments.mean, problem.params[0]),
+        mean_error=placed(moments.mean_error),
+        stderr_rel_error=placed(moments.variance_error / moments.variance / 2),
+        log_evidence=moments.log_mean_weight + shape.log_volume - float(site.value[0]),
+        log_evidence_error=moments.log_mean_weight_error + float(np.spacing(np.abs(site.value[0]))),
+        ess=effective_size(weights),
+        pareto_k=k,
+        draws=placed(np.concatenate([x for run in runs for x in run.kept or ()]), problem.params[0])
+        if kept
+        else None,
+        weights=weights if kept else None,
+        n_outside=sum(int(np.isinf(run.log_weights).sum()) for run in runs),
+        batches=tuple(
+            Batch(
+                float(run.proposal.tails.nu),
+                run.draws,
+                own.trace_error,
+                effective_size(normalised(run.log_weights)),
+            )
+            for run, own in zip(runs, sample.estimates)
+        ),
+        covariance=covariance,
+        names=problem.names,
+        n_evals=int(site.evaluator.n_evals[0]),
+        method=method,
+        backend=site.evaluator.engine.backend,
+        diagnostics=tuple(diagnostics),
+        _layout=problem.layout,
+        _spread=Spread.of_factor(placed(factor.T).T),
+    )

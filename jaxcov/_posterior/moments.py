@@ -1,0 +1,139 @@
+"""Weighted moments, accumulated block by block, and estimates from them with their errors."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import stdtrit
+
+from jaxcov._arrays import EPS, Array
+
+_TWO_SIGMA = 0.97725  # the normal probability below two deviations
+
+
+class Sums:
+    """Sums of w, w y and w y^2 for each replicate, and of w z and w z z' over all.
+
+    z is a draw in whitened units and y its offset in the parameters' own. The weights are
+    stored divided by exp(shift), with shift the largest log weight so far.
+    """
+
+    def __init__(self, replicates: int, size: int) -> None:
+        self.shift = -np.inf
+        self.count = np.zeros(replicates)
+        self.total = np.zeros(replicates)
+        self.first, self.second = np.zeros((2, replicates, size))
+        self.white_first, self.white_second = np.zeros(size), np.zeros((size, size))
+
+    def add(self, replicate: int, log_weights: Array, z: Array, y: Array) -> None:
+        self.count[replicate] += len(z)
+        largest = log_weights.max()
+        if largest == -np.inf:
+            return
+        if largest > self.shift:
+            for sums in (self.total, self.first, self.second, self.white_first, self.white_second):
+                sums *= np.exp(self.shift - largest)
+            self.shift = largest
+        weights = np.exp(log_weights - self.shift)
+        self.total[replicate] += weights.sum()
+        self.first[replicate] += weights @ y
+        self.second[replicate] += weights @ (y * y)
+        self.white_first += weights @ z
+        rooted = z * np.sqrt(weights)[:, None]
+        self.white_second += rooted.T @ rooted
+
+    def white_cov(self) -> Array:
+        mean = self.white_first / self.total.sum()
+        return self.white_second / self.total.sum() - np.outer(mean, mean)
+
+    def jackknife(self) -> tuple[Array, Array, Array]:
+        """Means, variances and the log mean weight: from all replicates, then without each."""
+
+        def rows(sums: Array) -> Array:
+            whole = sums.sum(axis=0)
+            return np.concatenate([whole[None], whole - sums])
+
+        total = rows(self.total)[:, None]
+        mean = rows(self.first) / total
+        log_mean = np.log(total / rows(self.count)[:, None]) + self.shift
+        return mean, rows(self.second) / total - mean**2, log_mean
+
+
+class Control(NamedTuple):
+    """A distribution with known moments, estimated from the same draws to show their error.
+
+    With no `coefficient`, the one that leaves the least error is fitted.
+    """
+
+    sums: Sums
+    white_mean: Array
+    white_cov: Array
+    coefficient: float | None = None
+
+
+class Moments(NamedTuple):
+    """`mean` is an offset from the proposal's centre, and `white_cov` is in its units."""
+
+    mean: Array
+    mean_error: Array
+    white_cov: Array
+    variance: Array
+    variance_error: Array
+    trace_error: float
+    log_mean_weight: float
+    log_mean_weight_error: float
+
+    @property
+    def relative_error(self) -> float:
+        """The worst error of a mean or a deviation, in deviations."""
+        errors = self.mean_error / np.sqrt(self.variance), self.variance_error / self.variance / 2
+        return float(np.max(errors))
+
+
+def estimate(sums: Sums, control: Control | None, factor: Array) -> Moments:
+    mean, variance, log_mean = sums.jackknife()
+    white_cov = sums.white_cov()
+    if control is not None:
+        known_variance = np.sum(factor @ control.white_cov * factor, axis=1)
+        known = factor @ control.white_mean, known_variance, 0.0
+        errors = [found - true for found, true in zip(control.sums.jackknife(), known)]
+        mean = mean - _coefficient(control, mean, errors[0], np.sqrt(variance[0])) * errors[0]
+        log_mean = log_mean - _coefficient(control, log_mean, errors[2], 1.0) * errors[2]
+        coefficient = _coefficient(control, variance, errors[1], variance[0])
+        correction = control.sums.white_cov() - control.white_cov
+        # The plain weighted covariance is positive semi-definite, and so must the result be.
+        while coefficient and np.linalg.eigvalsh(white_cov - coefficient * correction)[0] <= 0:
+            coefficient = coefficient / 2 if coefficient > 0.01 else 0.0
+        variance, white_cov = (
+            variance - coefficient * errors[1],
+            white_cov - coefficient * correction,
+        )
+    return Moments(
+        mean=mean[0],
+        mean_error=_error(mean) + 8 * EPS * np.sqrt(np.abs(variance[0])),
+        white_cov=white_cov,
+        variance=variance[0],
+        variance_error=_error(variance) + 8 * EPS * variance[0],
+        trace_error=float(_error(variance.sum(axis=1)) / variance[0].sum()),
+        log_mean_weight=float(log_mean[0, 0]),
+        log_mean_weight_error=float(_error(log_mean)[0]),
+    )
+
+
+def _coefficient(control: Control, values: Array, errors: Array, unit: Array | float) -> float:
+    if control.coefficient is not None:
+        return control.coefficient
+    ours, theirs = ((rows[1:] - rows[1:].mean(axis=0)) / unit for rows in (values, errors))
+    spread = np.sum(theirs**2)
+    # Antithetic pairs can leave a control with no error at all, and then any coefficient will do.
+    return (
+        float(np.nan_to_num(np.sum(ours * theirs) / spread).clip(0, 2)) if spread > 1e-28 else 1.0
+    )
+
+
+def _error(rows: Array) -> Array:
+    """The jackknife error, widened as Student's t widens two deviations for few replicates."""
+    replicates = len(rows) - 1
+    spread = np.sqrt((replicates - 1) * np.var(rows[1:], axis=0))
+    return np.nan_to_num(
+        spread * stdtrit(replicates - 2, _TWO_SIGMA) / 2, nan=np.inf, posinf=np.inf
+    )

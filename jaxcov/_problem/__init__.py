@@ -1,0 +1,1 @@
+"""Checks the call, and turns it into a function of one flat vector."""

@@ -1,0 +1,128 @@
+"""The options that the public functions share, and checks on plain arguments."""
+
+import difflib
+import math
+import numbers
+import os
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from concurrent.futures import Executor
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, TypedDict
+
+BACKENDS = ("auto", "jax", "python", "vectorized")
+
+
+class Options(TypedDict, total=False):
+    """Keyword options common to the public functions; docs/reference.md describes them."""
+
+    bounds: Any
+    fixed: Any
+    names: Iterable[Any] | None
+    errordef: float
+    backend: str
+    devices: Sequence[Any] | None
+    executor: Executor | None
+    max_memory: float | None
+    progress: bool | None
+    checkpoint: str | os.PathLike[str] | None
+
+
+@dataclass(frozen=True)
+class Resources:
+    """How and where the function is to be evaluated."""
+
+    backend: str = "auto"
+    devices: tuple[Any, ...] | None = None
+    executor: Executor | None = None
+    max_memory: int | None = None
+    progress: bool | None = None
+    checkpoint: Path | None = None
+
+
+def reject_unknown(options: Mapping[str, Any]) -> None:
+    known = list(Options.__annotations__)
+    for name in options:
+        if name not in known:
+            close = difflib.get_close_matches(name, [*known, "method", "rtol"], n=1)
+            hint = f"; did you mean {close[0]!r}?" if close and close != [name] else ""
+            raise TypeError(f"unknown option {name!r}{hint}")
+
+
+def resources(options: Options) -> Resources:
+    backend = one_of(options.get("backend", "auto"), BACKENDS, "backend")
+    devices = _devices(options.get("devices"))
+    executor = _executor(options.get("executor"))
+    if executor is not None and (devices is not None or backend == "jax"):
+        raise ValueError("executor runs Python calls: it excludes devices and backend='jax'")
+    if devices is not None and backend in ("python", "vectorized"):
+        raise ValueError(f"devices needs a function that JAX traces, not backend={backend!r}")
+    if backend == "auto" and executor is not None:
+        backend = "python"
+    if backend == "auto" and devices is not None:
+        backend = "jax"
+    memory, progress = options.get("max_memory"), options.get("progress")
+    if progress not in (None, True, False):
+        raise TypeError(f"progress must be True, False or None, not {progress!r}")
+    checkpoint = options.get("checkpoint")
+    if not isinstance(checkpoint, str | os.PathLike | None):
+        raise TypeError(f"checkpoint must be a path, not {checkpoint!r}")
+    return Resources(
+        backend,
+        devices,
+        executor,
+        None if memory is None else int(positive(memory, "max_memory")),
+        progress,
+        None if checkpoint is None else Path(checkpoint),
+    )
+
+
+def one_of(value: Any, choices: Collection[str], argument: str) -> str:
+    if not isinstance(value, str) or value not in choices:
+        raise ValueError(
+            f"{argument} must be one of {', '.join(map(repr, choices))}, not {value!r}"
+        )
+    return value
+
+
+def positive(value: Any, argument: str) -> float:
+    if not isinstance(value, numbers.Real) or isinstance(value, bool):
+        raise TypeError(f"{argument} must be a number, not {value!r}")
+    if not 0 < float(value) < math.inf:
+        raise ValueError(f"{argument} must be positive and finite, not {value!r}")
+    return float(value)
+
+
+def whole_number(value: Any, argument: str, least: int) -> int:
+    if not isinstance(value, numbers.Real) or isinstance(value, bool) or float(value) % 1:
+        raise TypeError(f"{argument} must be a whole number, not {value!r}")
+    if value < least:
+        raise ValueError(f"{argument} must be at least {least}, not {value!r}")
+    return math.floor(value)
+
+
+def probability(value: Any, argument: str) -> float:
+    if positive(value, argument) >= 1:
+        raise ValueError(f"{argument} must lie between 0 and 1, such as 0.95, not {value!r}")
+    return float(value)
+
+
+def _devices(devices: Any) -> tuple[Any, ...] | None:
+    if devices is None:
+        return None
+    import jax
+
+    chosen = tuple(devices) if isinstance(devices, Iterable) else (devices,)
+    if not all(isinstance(device, jax.Device) for device in chosen):
+        raise TypeError(f"devices must be JAX devices, as from jax.devices(), not {devices!r}")
+    if len(set(chosen)) != len(chosen) or len({device.platform for device in chosen}) != 1:
+        raise ValueError("devices must be one or more distinct devices of one platform")
+    return chosen
+
+
+def _executor(executor: Any) -> Executor | None:
+    if hasattr(executor, "get_executor"):  # a Dask client
+        return executor.get_executor(pure=False)
+    if executor is not None and not hasattr(executor, "submit"):
+        raise TypeError(f"executor must be a concurrent.futures.Executor, not {executor!r}")
+    return executor

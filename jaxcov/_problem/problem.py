@@ -1,0 +1,234 @@
+"""A checked call: the user's function as a function of one flat vector of free parameters."""
+
+import numbers
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from jaxcov._arrays import Array
+from jaxcov._problem.layout import Layout, flatten, is_number_list
+from jaxcov._problem.options import Options, Resources, positive, reject_unknown, resources
+from jaxcov._problem.selection import checked_names, limits, positions
+
+
+@dataclass(frozen=True)
+class FlatFunction:
+    """Calls the user's function from the free parameters `x` and the fixed ones, `held`.
+
+    `order` puts the two back in the user's order, and is None when nothing is fixed.
+    """
+
+    fun: Callable[..., Any]
+    layout: Layout
+    order: Array | None
+
+    def __call__(self, x: Any, held: Any, *args: Any) -> Any:
+        if self.order is not None:
+            x = merged(x, held, self.order)
+        return self.fun(self.layout.unflatten(x), *args)
+
+
+def merging_order(held: Array) -> Array:
+    """From a mask of the held parameters, the permutation that `merged` needs."""
+    return np.argsort(np.argsort(held, kind="stable"))
+
+
+def merged(x: Any, held: Any, order: Array) -> Any:
+    xp = x.__array_namespace__()
+    return xp.concat([x, xp.broadcast_to(held, x.shape[:-1] + held.shape)], axis=-1)[..., order]
+
+
+@dataclass(frozen=True)
+class Problem:
+    """`fun(x, *args)` for each fit, where `x` holds the free parameters.
+
+    `per_fit` is a tree of flags shaped like a prefix of `args`, true where an argument has a
+    leading axis of fits. Evaluators multiply values by `scale`, which puts them on the scale
+    of a log-likelihood. `label` is what error messages call the function.
+    """
+
+    fun: Callable[..., Any]
+    args: tuple[Any, ...]
+    per_fit: tuple[Any, ...] | None
+    params: Array
+    free: Array
+    lower: Array
+    upper: Array
+    names: tuple[str, ...]
+    layout: Layout
+    scale: float
+    resources: Resources
+    scalar: bool = True
+    label: str = "fun"
+
+    @property
+    def origin(self) -> Array:
+        """The free parameters, one row per fit."""
+        return self.params[:, self.free]
+
+    @property
+    def free_names(self) -> tuple[str, ...]:
+        return tuple(self.names[i] for i in self.free)
+
+    @property
+    def bounded(self) -> bool:
+        return bool(np.isfinite(self.lower).any() or np.isfinite(self.upper).any())
+
+    @property
+    def all_bounds(self) -> Array:
+        """The lower and upper bounds of all parameters, with the fixed ones left open."""
+        bounds = np.repeat([[-np.inf], [np.inf]], len(self.names), axis=1)
+        bounds[:, self.free] = self.lower, self.upper
+        return bounds
+
+    def args_of(self, fit: int) -> tuple[Any, ...]:
+        """The arguments of one fit."""
+        if self.per_fit is None:
+            return self.args
+        import jax
+
+        def pick(flag: bool, arg: Any) -> Any:
+            return jax.tree.map(lambda leaf: leaf[fit], arg) if flag else arg
+
+        return jax.tree.map(pick, self.per_fit, self.args)
+
+    def moved_to(self, origin: Array) -> "Problem":
+        params = self.params.copy()
+        params[:, self.free] = origin
+        return replace(self, params=params)
+
+    def vector_valued(self, fun: Callable[..., Any], label: str) -> "Problem":
+        """Another function of the same parameters and arguments, such as the gradient."""
+        companion = replace(self.resources, checkpoint=None)
+        return replace(self, fun=fun, scalar=False, label=label, resources=companion)
+
+
+def make_problem(
+    fun: Callable[..., Any],
+    params: Any,
+    args: Any,
+    options: Options,
+    *,
+    argument: str = "params",
+    label: str = "fun",
+    batched: bool = False,
+    in_axes: Any = 0,
+) -> Problem:
+    """Check a call. `argument` and `label` are the caller's names for `params` and `fun`."""
+    reject_unknown(options)
+    if not callable(fun):
+        raise TypeError(f"{label} must be callable, not {type(fun).__name__}")
+    if not isinstance(args, tuple | list):
+        raise TypeError(f"args must be a tuple, as in args=(data,), not {type(args).__name__}")
+    values, layout, defaults = flatten(params, argument, batched)
+    if not values.size:
+        raise ValueError(f"{argument} is empty: there is no parameter to vary")
+    names = checked_names(options.get("names"), defaults)
+    lower, upper = limits(options.get("bounds"), names)
+    if not batched:  # in a batch, one bad fit must not stop the rest
+        _check_point(values[0], lower, upper, names, argument)
+    held = lower == upper
+    if options.get("fixed") is not None:
+        held[positions(options["fixed"], names, "fixed")] = True
+    if held.all():
+        raise ValueError("fixed holds every parameter: leave at least one free")
+    free = np.flatnonzero(~held)
+    order = merging_order(held) if held.any() else None
+    if batched:
+        flags, args = _batched_args(tuple(args), in_axes, len(values))
+        per_fit, args = (True, *flags), (values[:, held], *args)
+    else:
+        per_fit, args = None, (values[0, held], *args)
+    problem = Problem(
+        fun=FlatFunction(_unjitted(fun), layout, order),
+        args=args,
+        per_fit=per_fit,
+        params=values,
+        free=free,
+        lower=lower[free],
+        upper=upper[free],
+        names=names,
+        layout=layout,
+        scale=0.5 / positive(options.get("errordef", 0.5), "errordef"),
+        resources=resources(options),
+        label=label,
+    )
+    return _with_accepted_form(problem) if _may_stand_for_array(params, layout) else problem
+
+
+def _check_point(
+    point: Array, lower: Array, upper: Array, names: tuple[str, ...], argument: str
+) -> None:
+    for i in np.flatnonzero(~np.isfinite(point))[:1]:
+        raise ValueError(f"{argument} must be finite, but {names[i]} is {point[i]}")
+    for i in np.flatnonzero((point < lower) | (point > upper))[:1]:
+        raise ValueError(
+            f"{argument} lies outside bounds: {names[i]} is {point[i]}, "
+            f"not in [{lower[i]}, {upper[i]}]"
+        )
+
+
+def _unjitted(fun: Callable[..., Any]) -> Callable[..., Any]:
+    """The function inside `jax.jit`, whose cache would hide changes to closed-over data."""
+    import jax
+
+    if isinstance(fun, jax.stages.Wrapped) and not hasattr(fun, "__self__"):
+        return getattr(fun, "__wrapped__", fun)
+    return fun
+
+
+def _may_stand_for_array(params: Any, layout: Layout) -> bool:
+    numeric_tuple = type(params) is tuple and all(isinstance(p, numbers.Real) for p in params)
+    return numeric_tuple or layout.index is not None
+
+
+def _with_accepted_form(problem: Problem) -> Problem:
+    """Pass a Series or a tuple of numbers as a plain array, if only that form works."""
+    import jax
+
+    assert isinstance(problem.fun, FlatFunction)
+    plain = replace(problem.fun, layout=Layout.vector(problem.layout.size))
+    point = problem.origin[:1] if problem.resources.backend == "vectorized" else problem.origin[0]
+    for candidate in (problem.fun, plain):
+        try:
+            with jax.enable_x64(True), np.errstate(all="ignore"):
+                candidate(point.copy(), *problem.args_of(0))
+        except Exception:  # if neither works, the evaluator's first call shows the traceback
+            continue
+        return replace(problem, fun=candidate)
+    return problem
+
+
+def _batched_args(
+    args: tuple[Any, ...], in_axes: Any, fits: int
+) -> tuple[tuple[Any, ...], tuple[Any, ...]]:
+    """Flags for the arguments that vary by fit, and the arguments with that axis first."""
+    import jax
+
+    axes = tuple(in_axes) if isinstance(in_axes, tuple | list) else (in_axes,) * len(args)
+    if len(axes) != len(args):
+        raise ValueError(f"in_axes has {len(axes)} entries for {len(args)} args")
+
+    def to_front(axis: int, leaf: Any) -> Array:
+        array = np.asarray(leaf)
+        if not -array.ndim <= axis < array.ndim or array.shape[axis] != fits:
+            raise ValueError(
+                f"args has an array of shape {array.shape}, but params has {fits} fits; "
+                "mark an argument that all fits share with None in in_axes"
+            )
+        return np.moveaxis(array, axis, 0)
+
+    def arrange(axis: Any, arg: Any) -> Any:
+        if axis is None:
+            return arg
+        if not isinstance(axis, int):
+            raise TypeError(f"in_axes takes an axis or None for each argument, not {axis!r}")
+        return jax.tree.map(lambda leaf: to_front(axis, leaf), arg, is_leaf=is_number_list)
+
+    def is_none(node: Any) -> bool:
+        return node is None
+
+    flags = jax.tree.map(lambda axis: axis is not None, axes, is_leaf=is_none)
+    return flags, jax.tree.map(arrange, axes, args, is_leaf=is_none)

@@ -1,0 +1,97 @@
+"""Names, and the options that point at parameters by name or position."""
+
+import numbers
+from collections import Counter
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+
+from jaxcov._arrays import Array
+
+
+def checked_names(names: Iterable[Any] | None, defaults: tuple[str, ...]) -> tuple[str, ...]:
+    if names is None:
+        names = defaults
+    elif isinstance(names, str):
+        names = [names]
+    elif not isinstance(names, Iterable):
+        raise TypeError(f"names must be a sequence of labels, not {type(names).__name__}")
+    labels = tuple(map(str, names))
+    if len(labels) != len(defaults):
+        raise ValueError(f"names has {len(labels)} labels for {len(defaults)} parameters")
+    repeated = [label for label, count in Counter(labels).items() if count > 1]
+    if repeated:
+        raise ValueError(f"names must differ, but {repeated[0]!r} appears more than once")
+    return labels
+
+
+def positions(which: Any, names: tuple[str, ...], argument: str) -> list[int]:
+    """The positions meant by an index, a name, a boolean mask, or several indices and names.
+
+    The name of an array or a subtree, such as `b`, stands for `b[0]`, `b[1]` and so on.
+    """
+    if isinstance(which, Mapping):
+        raise TypeError(f"{argument} takes indices or names, not a mapping")
+    if hasattr(which, "tolist"):
+        which = which.tolist()
+    keys = list(which) if isinstance(which, Iterable) and not isinstance(which, str) else [which]
+    if keys and all(isinstance(key, bool | np.bool_) for key in keys):
+        if len(keys) != len(names):
+            raise ValueError(f"{argument} has {len(keys)} flags for {len(names)} parameters")
+        return np.flatnonzero(keys).tolist()
+    return list(dict.fromkeys(i for key in keys for i in _lookup(key, names, argument)))
+
+
+def _lookup(key: Any, names: tuple[str, ...], argument: str) -> list[int]:
+    if isinstance(key, numbers.Integral):
+        if not -len(names) <= int(key) < len(names):
+            raise ValueError(f"{argument} has index {key}, but there are {len(names)} parameters")
+        return [int(key) % len(names)]
+    if not isinstance(key, str):
+        raise TypeError(f"{argument} takes indices or names, not {key!r}")
+    if key in names:
+        return [names.index(key)]
+    members = [i for i, name in enumerate(names) if name.startswith((f"{key}[", f"{key}."))]
+    if not members:
+        known = ", ".join(names[:8]) + (", ..." if len(names) > 8 else "")
+        raise ValueError(f"{argument} names {key!r}, which is not a parameter ({known})")
+    return members
+
+
+def limits(bounds: Any, names: tuple[str, ...]) -> tuple[Array, Array]:
+    """The lower and upper limit of every parameter, infinite where open."""
+    table = np.tile([-np.inf, np.inf], (len(names), 1))
+    if isinstance(bounds, Mapping):
+        for key, pair in bounds.items():
+            table[positions(key, names, "bounds")] = _interval(pair)
+    elif bounds is not None:
+        table[:] = [_interval(pair) for pair in _pairs(bounds, len(names))]
+    return table[:, 0], table[:, 1]
+
+
+def _pairs(bounds: Any, size: int) -> list[Any]:
+    if hasattr(bounds, "lb"):  # scipy.optimize.Bounds
+        pairs = list(zip(*np.broadcast_arrays(np.ravel(bounds.lb), np.ravel(bounds.ub))))
+        pairs = pairs * size if len(pairs) == 1 else pairs
+    elif not isinstance(bounds, Iterable):
+        raise TypeError("bounds must be (low, high) pairs, or a mapping from names to pairs")
+    else:
+        pairs = list(bounds)
+        if size == 1 and len(pairs) == 2 and not any(isinstance(p, Iterable) for p in pairs):
+            pairs = [pairs]
+    if len(pairs) != size:
+        raise ValueError(f"bounds has {len(pairs)} entries for {size} parameters")
+    return pairs
+
+
+def _interval(pair: Any) -> tuple[float, float]:
+    try:
+        low, high = (None, None) if pair is None else pair
+        low = -np.inf if low is None else float(low)
+        high = np.inf if high is None else float(high)
+    except (TypeError, ValueError):
+        raise ValueError(f"each entry of bounds must be (low, high), not {pair!r}") from None
+    if not low <= high:
+        raise ValueError(f"bounds has ({low}, {high}), but low must not exceed high")
+    return low, high

@@ -1,0 +1,1 @@
+"""Results as plain data, with tables, plots and files beside them."""

@@ -1,0 +1,53 @@
+"""Numerical findings, and the one warning that reports them."""
+
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Protocol, TypeVar
+
+_MOST_NAMED = 6
+
+
+class CovarianceWarning(UserWarning):
+    """The result should not be reported as it stands. Its `diagnostics` say why."""
+
+
+@dataclass(frozen=True)
+class Diagnostic:
+    """A numerical finding.
+
+    Attributes:
+        code: Its kind, such as "singular".
+        message: The cause, then a remedy.
+        parameters: The names of the parameters concerned.
+        serious: Whether it makes the result's `ok` false.
+    """
+
+    code: str
+    message: str
+    parameters: tuple[str, ...] = ()
+    serious: bool = True
+
+    def __str__(self) -> str:
+        return f"{self.code}: {self.message}"
+
+
+def listed(names: Sequence[str]) -> str:
+    """Names in a sentence, shortened if there are many."""
+    if len(names) > _MOST_NAMED:
+        return f"{', '.join(names[: _MOST_NAMED - 1])} and {len(names) - _MOST_NAMED + 1} others"
+    return " and ".join(filter(None, [", ".join(names[:-1]), *names[-1:]]))
+
+
+class _Judged(Protocol):
+    def _complaint(self) -> str: ...
+
+
+R = TypeVar("R", bound=_Judged)
+
+
+def warned(result: R, stacklevel: int = 3) -> R:
+    """Warn, at the user's call of a public function, if the result is not ok."""
+    if complaint := result._complaint():
+        warnings.warn(complaint, CovarianceWarning, stacklevel=stacklevel)
+    return result

@@ -1,0 +1,283 @@
+"""Results that are estimates with a covariance."""
+
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, fields
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.special import ndtri
+
+from jaxcov._arrays import Array, diagonals
+from jaxcov._problem.layout import Layout
+from jaxcov._problem.options import probability, whole_number
+from jaxcov._results.base import Result, frozen
+from jaxcov._results.diagnostic import warned
+from jaxcov._results.spread import Spread, StepRecord, correlation
+
+
+class Interval(NamedTuple):
+    lower: Array
+    upper: Array
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Estimates(Result):
+    """Described by weighted draws if it has them, and otherwise as a Gaussian."""
+
+    names: tuple[str, ...]
+    _layout: Layout
+    _spread: Spread
+
+    @property
+    def _centre(self) -> Array:
+        raise NotImplementedError
+
+    def _weighted_draws(self) -> tuple[Array, Array] | None:
+        return None
+
+    @cached_property
+    def cov(self) -> Array:
+        """The covariance matrix."""
+        return frozen(self._spread.cov)
+
+    @cached_property
+    def stderr(self) -> Array:
+        """The square roots of its diagonal."""
+        return frozen(np.sqrt(diagonals(self.cov)))
+
+    @cached_property
+    def corr(self) -> Array:
+        """The correlation matrix."""
+        return frozen(correlation(self.cov))
+
+    def unflatten(self, vector: Any) -> Any:
+        """A flat vector, such as `stderr`, in the structure of the parameters.
+
+        Leading axes, as from `sample`, lead in every leaf.
+        """
+        flat = np.array(vector)
+        if flat.shape[-1:] != (len(self.names),):
+            raise ValueError(
+                f"vector has shape {flat.shape}, but there are {len(self.names)} parameters"
+            )
+        return self._layout.unflatten(flat)
+
+    def interval(self, level: float = 0.95) -> Interval:
+        """The lower and upper limits of central intervals, from the draws if there are any."""
+        tail = (1 - probability(level, "level")) / 2
+        if (weighted := self._weighted_draws()) is not None:
+            draws, weights = weighted
+            return Interval(
+                *np.quantile(
+                    draws, [tail, 1 - tail], axis=0, weights=weights, method="inverted_cdf"
+                )
+            )
+        half = -ndtri(tail) * self.stderr
+        return Interval(self._centre - half, self._centre + half)
+
+    def sample(self, size: int = 1000, seed: int | None = 0) -> Array:
+        """Equally weighted random vectors, one to a row. Parameters with no variance are NaN."""
+        size, generator = whole_number(size, "size", 1), np.random.default_rng(seed)
+        if (weighted := self._weighted_draws()) is not None:
+            draws, weights = weighted
+            return draws[generator.choice(len(draws), size, p=weights)]
+        return np.where(self._spread.limit == 0, self._gaussian(size, generator), np.nan)
+
+    def _gaussian(self, size: int, generator: np.random.Generator) -> Array:
+        factor = self._spread.factor
+        return self._centre + generator.standard_normal((size, factor.shape[1])) @ factor.T
+
+    def propagate(
+        self,
+        g: Callable[..., Any],
+        args: tuple[Any, ...] = (),
+        *,
+        method: str | None = None,
+        draws: int = 20_000,
+        seed: int | None = 0,
+        names: Iterable[Any] | None = None,
+    ) -> "Derived":
+        """The value and covariance of `g(params, *args)`: a scalar, an array or a pytree.
+
+        `method` is "delta" or "simulation". A `Covariance` uses the delta method unless asked,
+        and simulates with `draws` Gaussian vectors. A `Posterior` uses its own weighted draws.
+        """
+        from jaxcov._inference.propagation import propagate
+
+        return warned(propagate(self, g, args, method, draws, seed, names))
+
+    def plot(
+        self, kind: str | None = None, *, which: Any = None, level: float = 0.95, ax: Any = None
+    ) -> Any:
+        """Draw the result, and return the matplotlib Figure.
+
+        `kind` is "intervals", "correlation", "ellipses", "steps" or "posterior". `which` picks
+        parameters by index or name, and `ax` is an Axes to draw in.
+        """
+        from jaxcov._results.plots import plot_estimates
+
+        return plot_estimates(self, kind, which, probability(level, "level"), ax)
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Covariance(Estimates):
+    """Fitted parameters with `cov`, `stderr` and `corr`.
+
+    Attributes:
+        params: The point, as a flat vector.
+        value: The function there.
+        hessian: Its Hessian there, as measured.
+        stderr_rel_error: For each parameter, an estimated bound on the relative numerical
+            error of `stderr`.
+        n_evals: The number of evaluations.
+        method: The method that gave the result.
+        backend: How the function was called: "jax", "python" or "vectorized".
+    """
+
+    params: Array
+    value: float
+    hessian: Array
+    stderr_rel_error: Array
+    n_evals: int
+    method: str
+    backend: str
+    _bounds: Array
+    _steps: StepRecord | None
+
+    @property
+    def _centre(self) -> Array:
+        return self.params
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class CovarianceBatch(Covariance):
+    """A `Covariance` with a leading axis of fits. Indexing gives the result of one fit."""
+
+    value: Any
+    n_evals: Any
+    diagnostics: Any
+
+    @cached_property
+    def ok(self) -> Any:
+        return frozen(np.array([not any(d.serious for d in each) for each in self.diagnostics]))
+
+    def __len__(self) -> int:
+        return len(self.params)
+
+    def __iter__(self) -> Iterator[Covariance]:
+        return (self[fit] for fit in range(len(self)))
+
+    def __getitem__(self, fit: int) -> Covariance:
+        if not isinstance(fit, int | np.integer):
+            raise TypeError(f"a batch is indexed by the number of one fit, not {fit!r}")
+
+        def own(value: Any) -> Any:
+            if isinstance(value, Spread | StepRecord):
+                return type(value)(*(field[fit] for field in value))
+            if isinstance(value, np.ndarray):
+                return value[fit] if value.ndim > 1 else value[fit].item()
+            return value
+
+        values = {field.name: own(getattr(self, field.name)) for field in fields(self)}
+        return Covariance(**values | {"diagnostics": self.diagnostics[fit]})
+
+    def sample(self, size: int = 1000, seed: int | None = 0) -> Array:
+        """Random vectors for every fit, shaped (fits, size, parameters)."""
+        seeds = np.random.default_rng(seed).integers(2**63, size=len(self))
+        return np.stack([fit.sample(size, own) for fit, own in zip(self, seeds)])
+
+    def propagate(self, *args: Any, **options: Any) -> Any:
+        raise TypeError("propagate works on one fit of a batch: use result[i].propagate(g)")
+
+    def plot(self, *args: Any, **options: Any) -> Any:
+        raise TypeError("plot works on one fit of a batch: use result[i].plot()")
+
+    def _complaint(self) -> str:
+        counts = Counter(d.code for each in self.diagnostics for d in each if d.serious)
+        if not counts:
+            return ""
+        causes = ", ".join(f"{count} {code}" for code, count in counts.most_common())
+        return (
+            f"{np.sum(~self.ok)} of {len(self)} fits are not ok ({causes}). "
+            f"See result.ok and, for the first, result[{np.argmin(self.ok)}].diagnostics."
+        )
+
+
+class Batch(NamedTuple):
+    """One round of importance sampling."""
+
+    nu: float
+    draws: int
+    trace_error: float  # the relative Monte Carlo error of the covariance's trace
+    ess: float
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Posterior(Estimates):
+    """The posterior `mean`, with `cov`, `corr` and the deviations `stderr`.
+
+    Attributes:
+        mean_error: One Monte Carlo standard error of each mean.
+        stderr_rel_error: The same of each deviation, relative to it.
+        log_evidence: The log of the integral of exp(-fun), with `log_evidence_error`.
+        ess: The effective sample size.
+        pareto_k: The tail index of the weights; above 0.7 they are unreliable.
+        draws: One draw to a row, or None if they did not fit `max_memory`.
+        weights: Their weights, which sum to one.
+        n_outside: The number of draws outside the bounds or the domain, which weigh nothing.
+        batches: For each batch: `nu`, `draws`, `trace_error` and `ess`.
+        covariance: The Gaussian approximation at the mode.
+    """
+
+    mean: Array
+    mean_error: Array
+    stderr_rel_error: Array
+    log_evidence: float
+    log_evidence_error: float
+    ess: float
+    pareto_k: float
+    draws: Array | None
+    weights: Array | None
+    n_outside: int
+    batches: tuple[Batch, ...]
+    covariance: Covariance
+    n_evals: int
+    method: str
+    backend: str
+
+    @property
+    def _centre(self) -> Array:
+        return self.mean
+
+    def _weighted_draws(self) -> tuple[Array, Array]:
+        if self.draws is None or self.weights is None:
+            raise ValueError(
+                "the draws did not fit max_memory, so only their moments were kept; "
+                "raise max_memory or lower draws"
+            )
+        return self.draws, self.weights
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Derived(Estimates):
+    """Quantities derived from the parameters, with `cov`, `stderr` and `corr`.
+
+    Attributes:
+        value: By the delta method, the quantities at the estimate; by simulation, their mean.
+        method: "delta" or "simulation".
+        draws: By simulation, the quantities at each draw, with their `weights`.
+    """
+
+    value: Array
+    method: str
+    draws: Array | None = None
+    weights: Array | None = None
+
+    @property
+    def _centre(self) -> Array:
+        return self.value
+
+    def _weighted_draws(self) -> tuple[Array, Array] | None:
+        return None if self.draws is None or self.weights is None else (self.draws, self.weights)

@@ -1,0 +1,151 @@
+"""Results in one .npz file, with no pickle.
+
+The entry `manifest` is UTF-8 JSON: {"format": "jaxcov", "version": 1, "result": node}. A node is
+a JSON scalar, or an object whose `kind` is "array" (naming another entry), "tuple", "list",
+"dict", "OrderedDict", "namedtuple", "layout", or one of the classes below with its fields by name.
+"""
+
+import collections
+import dataclasses
+import json
+import os
+import uuid
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxcov._problem.layout import Layout
+from jaxcov._results.base import Result
+from jaxcov._results.comparison import Comparison, Row
+from jaxcov._results.diagnostic import Diagnostic
+from jaxcov._results.estimates import Batch, Covariance, CovarianceBatch, Derived, Posterior
+from jaxcov._results.hessian import Hessian
+from jaxcov._results.profile import Curve, Profile
+from jaxcov._results.spread import Spread, StepRecord
+
+_VERSION = 1
+_RESULTS = Comparison, Covariance, CovarianceBatch, Derived, Hessian, Posterior, Profile
+_CLASSES = {
+    cls.__name__: cls for cls in (*_RESULTS, Batch, Curve, Diagnostic, Row, Spread, StepRecord)
+}
+_SEQUENCES = {"tuple": tuple, "list": list}
+_MAPPINGS = {"dict": dict, "OrderedDict": collections.OrderedDict}
+
+
+def save(result: Result, path: str | os.PathLike[str]) -> None:
+    """Write beside the target and rename, so that an earlier file survives any failure."""
+    target = Path(os.path.realpath(path))
+    if not target.parent.is_dir():
+        raise FileNotFoundError(f"cannot save {path}: its folder does not exist")
+    arrays: dict[str, Any] = {}
+    manifest = {"format": "jaxcov", "version": _VERSION, "result": _encode(result, "", arrays)}
+    arrays["manifest"] = np.frombuffer(json.dumps(manifest).encode(), dtype=np.uint8)
+    # For readers with NumPy alone. Loading recomputes them from the factored form.
+    arrays |= {name: getattr(result, name) for name in ("cov", "stderr") if hasattr(result, "cov")}
+    temporary = target.with_name(f".{uuid.uuid4().hex}.tmp")
+    try:
+        with temporary.open("xb") as file:
+            np.savez(file, **arrays)
+            file.flush()
+            os.fsync(file.fileno())
+        os.replace(temporary, target)
+    finally:
+        temporary.unlink(missing_ok=True)
+
+
+def load(path: str | os.PathLike[str]) -> Any:
+    """The result that `save` wrote to `path`."""
+    with open(path, "rb") as file:
+        try:
+            with np.load(file, allow_pickle=False) as archive:
+                arrays = dict(archive)
+            manifest = json.loads(arrays["manifest"].tobytes())
+            version = manifest["version"]
+            if manifest["format"] == "jaxcov" and version <= _VERSION:
+                return _checked(_decode(manifest["result"], arrays))
+        except Exception as error:  # zip, NumPy and JSON each have their own ways to fail
+            raise ValueError(f"{path} is damaged, or is not a saved jaxcov result") from error
+    raise ValueError(
+        f"{path} has format version {version}, from a newer jaxcov than this one, which reads "
+        f"up to version {_VERSION}; upgrade jaxcov to open it"
+    )
+
+
+def _checked(result: Any) -> Result:
+    if not isinstance(result, _RESULTS):
+        raise TypeError("not a result")
+    repr(result)  # fails if the arrays do not belong together
+    return result
+
+
+def _encode(value: Any, key: str, arrays: dict[str, Any]) -> Any:
+    def items(values: Any) -> list[Any]:
+        return [_encode(item, f"{key}.{i}", arrays) for i, item in enumerate(values)]
+
+    kind = type(value).__name__
+    if isinstance(value, np.generic):
+        return _encode(value.item(), key, arrays)
+    if value is None or isinstance(value, bool | int | float | str):
+        return value
+    if isinstance(value, np.ndarray):
+        arrays[key] = value
+        return {"kind": "array", "entry": key}
+    if isinstance(value, Layout):
+        return _encode_layout(value, key, arrays)
+    if _CLASSES.get(kind) is type(value):
+        names = (
+            value._fields
+            if isinstance(value, tuple)
+            else [f.name for f in dataclasses.fields(value)]
+        )
+        fields = {
+            name: _encode(getattr(value, name), f"{key}.{name}".lstrip("."), arrays)
+            for name in names
+        }
+        return {"kind": kind, "fields": fields}
+    if _SEQUENCES.get(kind) is type(value):
+        return {"kind": kind, "items": items(value)}
+    if _MAPPINGS.get(kind) is type(value):
+        return {"kind": kind, "items": items(value.items())}
+    if isinstance(value, tuple) and hasattr(value, "_fields"):
+        return {
+            "kind": "namedtuple",
+            "name": kind,
+            "names": list(value._fields),
+            "items": items(value),
+        }
+    raise TypeError(f"cannot save a {kind}")
+
+
+def _encode_layout(layout: Layout, key: str, arrays: dict[str, Any]) -> Any:
+    """The tree is kept as itself with zeros for leaves. A user's own class becomes a flat vector."""
+    skeleton = 0 if layout.tree is None else layout.tree.unflatten([0] * len(layout.shapes))
+    try:
+        parts = _encode((layout.shapes, skeleton, layout.index), key, arrays)
+    except TypeError:
+        index = layout.index and tuple(map(str, layout.index))
+        parts = _encode((((layout.size,),), 0, index), key, arrays)
+    return {"kind": "layout", "parts": parts}
+
+
+def _decode(node: Any, arrays: dict[str, Any]) -> Any:
+    if not isinstance(node, dict):
+        return node
+    kind = node["kind"]
+    if kind == "array":
+        array = arrays[node["entry"]]
+        array.flags.writeable = False
+        return array
+    if kind == "layout":
+        shapes, skeleton, index = _decode(node["parts"], arrays)
+        return Layout(shapes, None if skeleton == 0 else jax.tree.structure(skeleton), index)
+    if kind in _CLASSES:
+        return _CLASSES[kind](
+            **{name: _decode(field, arrays) for name, field in node["fields"].items()}
+        )
+    items = [_decode(item, arrays) for item in node["items"]]
+    if kind == "namedtuple":
+        return collections.namedtuple(node["name"], node["names"], rename=True)(*items)
+    return (_SEQUENCES | _MAPPINGS)[kind](items)

@@ -1,0 +1,68 @@
+"""The data behind a covariance that the matrix itself cannot hold."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxcov._arrays import Array, diagonals, outer, transposed
+
+
+class Spread(NamedTuple):
+    """A covariance in factored form, which stays meaningful when some variances do not exist.
+
+    It is `factor @ factor.T`, but infinite along the columns of `flat` and undefined along those
+    of `downhill`. `leak` is the uncertainty of each row of those two. `limit` is 0 for a
+    parameter that has a variance, and otherwise the inf or NaN that stands in its place.
+    """
+
+    factor: Array
+    flat: Array
+    downhill: Array
+    leak: Array
+    limit: Array
+
+    @classmethod
+    def of_factor(cls, factor: Array) -> "Spread":
+        none, zeros = np.zeros((len(factor), 0)), np.zeros(len(factor))
+        return cls(factor, none, none, zeros, zeros)
+
+    @property
+    def cov(self) -> Array:
+        cov = self.factor @ transposed(self.factor)
+        if (self.limit == 0).all():
+            return cov
+        held = ~self.factor.any(axis=-1) & (self.limit == 0)
+        cov = np.where(outer(self.limit == 0) | ~outer(~held), cov, np.nan)
+        index = np.arange(cov.shape[-1])
+        cov[..., index, index] = np.where(self.limit == 0, diagonals(cov), self.limit)
+        return np.where(outer(~held), cov, 0)
+
+    def mapped(self, jacobian: Array, error: Array) -> "Spread":
+        """The spread of linear combinations, the rows of `jacobian`, known to within `error`."""
+        flat, downhill = jacobian @ self.flat, jacobian @ self.downhill
+        void = np.linalg.norm(np.hstack([self.flat, self.downhill]), axis=1)
+        leak = np.abs(jacobian) @ (self.leak + 1e-13 * void) + error @ void
+        unmeasured = np.isnan(self.limit) & ~self.downhill.any(axis=1)
+        undefined = np.linalg.norm(downhill, axis=1) > leak
+        undefined |= (np.abs(jacobian) > error) @ unmeasured | np.isnan(jacobian).any(axis=1)
+        limit = np.select([undefined, np.linalg.norm(flat, axis=1) > leak], [np.nan, np.inf], 0.0)
+        return Spread(np.nan_to_num(jacobian) @ self.factor, flat, downhill, leak, limit)
+
+
+class StepRecord(NamedTuple):
+    """For each parameter and step: relative errors of the plain second difference."""
+
+    step: Array
+    error: Array  # its distance from the extrapolated value; NaN at steps not taken
+    noise: Array  # the deviation of its noise
+    achieved: Array  # the extrapolated value's error bound, at the steps that it used
+
+
+def correlation(cov: Array) -> Array:
+    """A constant is taken as uncorrelated with everything but itself."""
+    deviation = np.sqrt(diagonals(cov))
+    with np.errstate(invalid="ignore"):
+        corr = np.clip(cov / outer(np.where(deviation == 0, 1, deviation)), -1, 1)
+    index = np.arange(cov.shape[-1])
+    corr[..., index, index] = np.where(np.isfinite(deviation), 1, np.nan)
+    return corr

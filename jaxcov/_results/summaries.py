@@ -1,0 +1,173 @@
+"""What the table of each result holds."""
+
+from functools import singledispatch
+from itertools import product
+
+import numpy as np
+from scipy.special import ndtr
+
+from jaxcov._results.comparison import Comparison
+from jaxcov._results.estimates import Covariance, CovarianceBatch, Derived, Estimates, Posterior
+from jaxcov._results.hessian import Hessian
+from jaxcov._results.profile import Profile
+from jaxcov._results.table import Column, Table
+
+_MOST_BATCHES = 12
+
+
+@singledispatch
+def summary(result: object) -> Table:
+    raise NotImplementedError
+
+
+def _wald_columns(result: Estimates) -> list[Column]:
+    centre, stderr = result._centre.ravel(), result.stderr.ravel()
+    with np.errstate(all="ignore"):
+        z = np.where((stderr > 0) & np.isfinite(stderr), centre / stderr, np.nan)
+    lower, upper = (limit.ravel() for limit in result.interval())
+    p = 2 * ndtr(-np.abs(z))
+    return [
+        Column("estimate", "estimate", centre, stderr),
+        Column("stderr", "std. error", stderr, stderr),
+        Column("z", "z", z, ".2f" if np.nanmax(np.abs(z), initial=0) < 1e6 else ".3g"),
+        Column("p", "p", p, ".2g"),
+        Column("lower", "2.5%", lower, stderr),
+        Column("upper", "97.5%", upper, stderr),
+    ]
+
+
+def _cost(result: Covariance | Hessian | Posterior) -> str:
+    return (
+        f"method {result.method}, backend {result.backend}, {np.sum(result.n_evals):,} evaluations"
+    )
+
+
+@summary.register
+def _(result: Covariance) -> Table:
+    errors = result.stderr_rel_error[np.isfinite(result.stderr)]
+    note = f"Function value {result.value:.10g}."
+    if errors.any():
+        note += f" Relative numerical error of the standard errors: up to {errors.max():.0e}."
+    columns = [*_wald_columns(result), Column("stderr_rel_error", None, result.stderr_rel_error)]
+    return Table(
+        f"Covariance: {_cost(result)}",
+        result.names,
+        ("parameter",),
+        columns,
+        [note],
+        result.diagnostics,
+    )
+
+
+@summary.register
+def _(result: CovarianceBatch) -> Table:
+    index = list(product(range(len(result)), result.names))
+    columns = [
+        *_wald_columns(result),
+        Column("stderr_rel_error", None, result.stderr_rel_error.ravel()),
+        Column("ok", "ok", np.repeat(result.ok, len(result.names)).tolist()),
+    ]
+    title = f"Covariances of {len(result):,} fits: {_cost(result)}"
+    return Table(
+        title, index, ("fit", "parameter"), columns, list(filter(None, [result._complaint()]))
+    )
+
+
+@summary.register
+def _(result: Derived) -> Table:
+    title = f"Derived quantities: method {result.method}"
+    return Table(title, result.names, ("quantity",), _wald_columns(result), (), result.diagnostics)
+
+
+@summary.register
+def _(result: Posterior) -> Table:
+    mode, stderr = result.covariance, result.stderr
+    columns = [
+        Column("mode", "mode", mode.params, stderr),
+        Column("hessian_stderr", "Hessian error", mode.stderr, stderr),
+        Column("mean", "posterior mean", result.mean, stderr),
+        Column("stderr", "posterior sd", stderr, stderr),
+        Column("mean_error", "MC error of mean", result.mean_error, ".1e"),
+        Column("stderr_rel_error", "relative, of sd", result.stderr_rel_error, ".1e"),
+    ]
+    draws = sum(batch.draws for batch in result.batches)
+    outside = f", {result.n_outside:,} outside the domain" if result.n_outside else ""
+    notes = [
+        f"{draws:,} draws{outside}; effective sample size {result.ess:,.0f}; Pareto k {result.pareto_k:.2f}.",
+        f"Log evidence {result.log_evidence:.5f} +/- {result.log_evidence_error:.1e}.",
+    ]
+    if result.method == "baker":
+        notes += [
+            f"Batch {number}: nu {batch.nu:g}, relative error of the trace {batch.trace_error:.1e}"
+            for number, batch in enumerate(result.batches[:_MOST_BATCHES], 1)
+        ]
+        notes += ["The other batches are in .batches."] * (len(result.batches) > _MOST_BATCHES)
+    return Table(
+        f"Posterior: {_cost(result)}",
+        result.names,
+        ("parameter",),
+        columns,
+        notes,
+        result.diagnostics,
+        3,
+    )
+
+
+@summary.register
+def _(result: Hessian) -> Table:
+    rows, columns = np.triu_indices(len(result.names))
+    index = [(result.names[i], result.names[j]) for i, j in zip(rows, columns)]
+    cells = [
+        Column("hessian", "second derivative", result.hessian[rows, columns], ".10g"),
+        Column("error", "error bound", result.error[rows, columns], ".0e"),
+    ]
+    return Table(
+        f"Hessian: {_cost(result)}", index, ("row", "column"), cells, (), result.diagnostics
+    )
+
+
+@summary.register
+def _(result: Profile) -> Table:
+    width = np.fmin(
+        result.stderr, np.fmax(result.upper - result.params, result.params - result.lower)
+    )
+    columns = [
+        Column("estimate", "estimate", result.params, width),
+        Column("stderr", "std. error", result.stderr, width),
+        Column("lower", "lower", result.lower, width),
+        Column("upper", "upper", result.upper, width),
+        Column("lower_status", "lower limit", result.lower_status),
+        Column("upper_status", "upper limit", result.upper_status),
+    ]
+    title = (
+        f"Profile likelihood: {100 * result.level:.4g}% intervals, {result.n_evals:,} evaluations"
+    )
+    return Table(title, result.names, ("parameter",), columns, (), result.diagnostics, 3)
+
+
+@summary.register
+def _(result: Comparison) -> Table:
+    layout = (
+        ("hessian_distance", "Hessian dist.", ".1e"),
+        ("corr_distance", "corr. dist.", ".1e"),
+        ("g", "G %", ".1e"),
+        ("time", "time (s)", ".3f"),
+        ("compile_time", "compile (s)", ".2f"),
+        ("n_evals", "evaluations", ","),
+        ("ok", None, ""),
+        ("error", None, ""),
+    )
+    columns = [
+        Column(key, title, [getattr(row, key) for row in result.rows], style)
+        for key, title, style in layout
+    ]
+    notes = [f"{row.method} failed: {row.error}" for row in result.rows if row.error]
+    notes += [
+        f"{row.method} reports {', '.join(row.codes)}"
+        for row in result.rows
+        if row.codes and not row.error
+    ]
+    title = f"Comparison of methods: reference {result.reference}"
+    return Table(
+        title, [row.method for row in result.rows], ("method",), columns, notes, result.diagnostics
+    )

@@ -1,0 +1,142 @@
+"""One table, as text, HTML or a DataFrame."""
+
+import math
+import textwrap
+import unicodedata
+from collections.abc import Sequence
+from dataclasses import dataclass
+from html import escape
+from typing import Any, NamedTuple
+
+from jaxcov._results.diagnostic import Diagnostic
+from jaxcov._results.extras import optional
+
+_LONGEST, _HEAD, _TAIL = 40, 20, 5  # rows
+_WIDTH = 100
+_MOST_DECIMALS = 8
+
+
+class Column(NamedTuple):
+    """`key` heads the DataFrame's column, and `title` the printed one, if it has one.
+
+    `style` is a format specification, or for each row the error whose digits the value shares.
+    """
+
+    key: str
+    title: str | None
+    values: Any
+    style: Any = ""
+
+    def cell(self, row: int, digits: int) -> str:
+        value = self.values[row]
+        if not isinstance(self.style, str):
+            return to_precision_of(value, self.style[row], digits)
+        if isinstance(value, float) and math.isnan(value):
+            return "-"
+        return printable(format(value, self.style))
+
+
+@dataclass(frozen=True)
+class Table:
+    title: str
+    index: Sequence[Any]
+    index_names: tuple[str, ...]
+    columns: Sequence[Column]
+    notes: Sequence[str] = ()
+    diagnostics: Sequence[Diagnostic] = ()
+    digits: int = 2  # significant, in an error
+
+    def text(self) -> str:
+        rows = self._cells()
+        widths = [max(_width(row[i]) for row in rows) for i in range(len(rows[0]))]
+
+        def line(row: list[str]) -> str:
+            pads = [" " * (width - _width(cell)) for cell, width in zip(row, widths)]
+            return "  ".join([row[0] + pads[0], *map(str.__add__, pads[1:], row[1:])]).rstrip()
+
+        footer = [
+            textwrap.fill(
+                printable(note),
+                _WIDTH,
+                subsequent_indent="    ",
+                break_on_hyphens=False,
+                break_long_words=False,
+            )
+            for note in self._footer()
+        ]
+        return "\n".join([self.title, *map(line, rows), *footer])
+
+    def html(self) -> str:
+        def row(cells: list[str], tag: str) -> str:
+            rest = "".join(
+                f'<{tag} style="text-align:right">{escape(c)}</{tag}>' for c in cells[1:]
+            )
+            return f'<tr><th style="text-align:left">{escape(cells[0])}</th>{rest}</tr>'
+
+        head, *body = self._cells()
+        rows = "\n".join(row(cells, "td") for cells in body)
+        notes = "".join(f"<p>{escape(printable(note))}</p>" for note in self._footer())
+        # The classes keep MathJax from reading a name with dollar signs as mathematics.
+        return (
+            f'<div class="tex2jax_ignore mathjax_ignore"><p><b>{escape(self.title)}</b></p><table>\n'
+            f"<thead>{row(head, 'th')}</thead>\n<tbody>\n{rows}\n</tbody></table>{notes}</div>"
+        )
+
+    def to_frame(self) -> Any:
+        pandas = optional("pandas", "pandas", "to_frame")
+        if len(self.index_names) > 1:
+            index = pandas.MultiIndex.from_tuples(self.index, names=self.index_names)
+        else:
+            index = pandas.Index(self.index, name=self.index_names[0])
+        return pandas.DataFrame({column.key: column.values for column in self.columns}, index=index)
+
+    def _cells(self) -> list[list[str]]:
+        shown = [column for column in self.columns if column.title is not None]
+
+        def cells(row: int) -> list[str]:
+            label = self.index[row]
+            label = " ".join(map(str, label)) if isinstance(label, tuple) else label
+            return [printable(label), *(column.cell(row, self.digits) for column in shown)]
+
+        head, count = ["", *(str(column.title) for column in shown)], len(self.index)
+        if count <= _LONGEST:
+            return [head, *map(cells, range(count))]
+        return [
+            head,
+            *map(cells, range(_HEAD)),
+            ["..."] * len(head),
+            *map(cells, range(count - _TAIL, count)),
+        ]
+
+    def _footer(self) -> list[str]:
+        hidden = len(self.index) - _HEAD - _TAIL
+        shortened = [f"{hidden:,} rows are not shown; to_frame() has them all."] * (
+            len(self.index) > _LONGEST
+        )
+        verdict = ["NOT OK: do not report these results as they stand."] * any(
+            d.serious for d in self.diagnostics
+        )
+        return [*shortened, *self.notes, *verdict, *map(str, self.diagnostics)]
+
+
+def to_precision_of(value: float, error: float, digits: int = 2) -> str:
+    """`value`, down to the last of `digits` significant digits of `error`."""
+    if not math.isfinite(value) or not 0 < error < math.inf:
+        return f"{value:.6g}"
+    decimals = digits - 1 - int(f"{error:.{digits - 1}e}".partition("e")[2])
+    if -3 <= decimals <= _MOST_DECIMALS and abs(value) < 1e12:
+        return f"{round(value, decimals) + 0.0:.{max(decimals, 0)}f}"
+    magnitude = math.floor(math.log10(abs(value))) if value else -decimals
+    return f"{value:.{min(max(magnitude + decimals, 0), 16)}e}"
+
+
+def printable(text: str) -> str:
+    """Control characters spelled out, so that a name cannot break a line or drive a terminal."""
+    return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)
+
+
+def _width(text: str) -> int:
+    return sum(
+        0 if unicodedata.combining(c) else 1 + (unicodedata.east_asian_width(c) in "WF")
+        for c in text
+    )

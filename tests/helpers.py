@@ -1,0 +1,103 @@
+import contextlib
+import os
+import subprocess
+import sys
+import textwrap
+import warnings
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+
+import jaxcov
+
+ROOT = Path(__file__).parent.parent
+
+
+def codes(result):
+    return {diagnostic.code for diagnostic in result.diagnostics}
+
+
+def diagnostic(result, code):
+    return next(d for d in result.diagnostics if d.code == code)
+
+
+def flagged(function, *args, **options):
+    """Call a function whose result must not be ok, with exactly one warning."""
+    with pytest.warns(jaxcov.CovarianceWarning) as caught:
+        result = function(*args, **options)
+    assert [w.category for w in caught].count(jaxcov.CovarianceWarning) == 1
+    assert not np.all(result.ok)
+    return result
+
+
+def quietly(function, *args, **options):
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", jaxcov.CovarianceWarning)
+        return function(*args, **options)
+
+
+@contextlib.contextmanager
+def compilations():
+    events = []
+
+    def listen(event, duration_secs, **kwargs):
+        if event.endswith("backend_compile_duration"):
+            events.append(event)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        yield events
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)
+
+
+def start_python(source, *arguments, **environment):
+    paths = os.pathsep.join(map(str, (ROOT, ROOT / "examples")))
+    return subprocess.Popen(
+        [sys.executable, "-c", textwrap.dedent(source), *map(str, arguments)],
+        env=os.environ | {"PYTHONPATH": paths} | environment,
+        stdout=subprocess.PIPE,
+        stderr=subprocess.PIPE,
+        text=True,
+    )
+
+
+def finish(process):
+    try:
+        output, errors = process.communicate(timeout=300)
+    finally:
+        process.kill()
+    assert process.returncode == 0, errors[-3000:]
+    return output
+
+
+def logistic_data(seed=0, cases=400, size=5):
+    rng = np.random.default_rng(seed)
+    design = np.column_stack([np.ones(cases), rng.normal(size=(cases, size - 1))])
+    eta = design @ rng.normal(0, 1 / np.sqrt(size), size)
+    return design, (rng.logistic(size=cases) < eta).astype(float)
+
+
+def logistic_terms(beta, design, y, xp=jax.numpy):
+    eta = design @ beta
+    return xp.logaddexp(0, eta) - y * eta
+
+
+def logistic(beta, design, y):
+    return logistic_terms(beta, design, y).sum()
+
+
+def numpy_logistic(beta, design, y):
+    return logistic_terms(np.asarray(beta), design, y, np).sum()
+
+
+def logistic_fit(design, y):
+    """The optimum and the Hessian in closed form, by iteratively reweighted least squares."""
+    beta = np.zeros(design.shape[1])
+    for _ in range(25):
+        p = 1 / (1 + np.exp(-design @ beta))
+        hessian = design.T * (p * (1 - p)) @ design
+        beta = beta + np.linalg.solve(hessian, design.T @ (y - p))
+    return beta, hessian
