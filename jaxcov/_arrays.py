@@ -1,5 +1,6 @@
 """The array type and the few array helpers that every part uses."""
 
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -33,10 +34,13 @@ def outer(vectors: Array) -> Array:
     return vectors[..., :, None] * vectors[..., None, :]
 
 
+@lru_cache(maxsize=256)
 def irregular(shape: int | tuple[int, ...], stream: int) -> Array:
     """Numbers in [1, 2) with random signs, the same on every call and in every process.
 
     Steps built from them do not fall in with a function's symmetries or periods.
     """
     uniform = np.random.default_rng(stream).uniform(-1, 1, shape)
-    return uniform + np.copysign(1.0, uniform)
+    numbers = uniform + np.copysign(1.0, uniform)
+    numbers.flags.writeable = False
+    return numbers

@@ -65,16 +65,21 @@ def test_nist(data):
     assert len(digits) == 27
     assert np.sum(np.array(digits) >= 7) >= 26
     assert np.median(digits) >= 9.5
-    assert max(ratios) <= 10 and np.mean(np.array(ratios) <= 1) >= 0.95 and np.median(ratios) >= 0.01
+    assert (
+        max(ratios) <= 10 and np.mean(np.array(ratios) <= 1) >= 0.95 and np.median(ratios) >= 0.01
+    )
 
 
-@pytest.mark.parametrize(("method", "cases"), [("adaptive", 150), ("standard", 40), ("polish", 40), ("quick", 40)])
+@pytest.mark.parametrize(
+    ("method", "cases"), [("adaptive", 150), ("standard", 40), ("polish", 40), ("quick", 40)]
+)
 def test_error_estimates_can_be_believed(method, cases):
     ratios = {"stderr": [], "hessian": []}
     for seed in range(cases):
         case = families.random_case(seed)
         result, matrix = (
-            quietly(f, case.fun, case.point, backend="python", method=method) for f in (jaxcov.covariance, jaxcov.hessian)
+            quietly(f, case.fun, case.point, backend="python", method=method)
+            for f in (jaxcov.covariance, jaxcov.hessian)
         )
         if result.ok:
             error = np.abs(result.stderr / case.stderr - 1)
@@ -96,7 +101,9 @@ def test_error_estimates_can_be_believed(method, cases):
 def test_a_dense_problem_costs_no_more_than_the_standard_method(size):
     data = logistic_data(cases=1000, size=size)
     point, hessian = logistic_fit(*data)
-    ours, standard = (jaxcov.covariance(numpy_logistic, point, data, method=m) for m in ("adaptive", "standard"))
+    ours, standard = (
+        jaxcov.covariance(numpy_logistic, point, data, method=m) for m in ("adaptive", "standard")
+    )
     assert ours.n_evals <= standard.n_evals
     assert_allclose(ours.stderr, stderr_of(hessian), rtol=1e-9)
 
@@ -141,22 +148,30 @@ def _assert_matches(result, cov, rtol):
 
 @given(st.permutations(range(4)))
 def test_permuting_parameters(order):
-    result = jaxcov.covariance(lambda x: numpy_logistic(np.asarray(x)[np.argsort(order)], *DATA), POINT[order])
+    result = jaxcov.covariance(
+        lambda x: numpy_logistic(np.asarray(x)[np.argsort(order)], *DATA), POINT[order]
+    )
     _assert_matches(result, COV[np.ix_(order, order)], 1e-8)
 
 
 @given(_vectors(-1e4, 1e4))
 def test_shifting_parameters(shift):
-    _assert_matches(jaxcov.covariance(lambda x: numpy_logistic(x - shift, *DATA), POINT + shift), COV, 1e-7)
+    _assert_matches(
+        jaxcov.covariance(lambda x: numpy_logistic(x - shift, *DATA), POINT + shift), COV, 1e-7
+    )
 
 
 @given(_vectors(-12, 12), st.booleans())
 def test_rescaling_parameters(powers, centred):
     scale, centre = 10**powers * [1, -1, 1, -1], POINT * centred
-    result = jaxcov.covariance(lambda x: numpy_logistic(x / scale + centre, *DATA), (POINT - centre) * scale)
+    result = jaxcov.covariance(
+        lambda x: numpy_logistic(x / scale + centre, *DATA), (POINT - centre) * scale
+    )
     _assert_matches(result, COV * np.outer(scale, scale), 1e-8)
 
 
 @given(st.floats(-1e8, 1e8))
 def test_adding_a_constant(constant):
-    _assert_matches(jaxcov.covariance(lambda x: numpy_logistic(x, *DATA) + constant, POINT), COV, 1e-6)
+    _assert_matches(
+        jaxcov.covariance(lambda x: numpy_logistic(x, *DATA) + constant, POINT), COV, 1e-6
+    )

@@ -52,11 +52,15 @@ def test_function_values_overrule_wrong_derivatives(fun, point, truth, method):
     assert_allclose(result.hessian, truth, atol=1e-8)
     if method == "autodiff":  # some of these faults come and go with the version of JAX
         wrong = not np.allclose(exact_hessian(fun, point), truth)
-        assert (codes(result), result.method) == (({"autodiff_mismatch"}, "adaptive") if wrong else (set(), method))
+        assert (codes(result), result.method) == (
+            ({"autodiff_mismatch"}, "adaptive") if wrong else (set(), method)
+        )
 
 
 def _loop_exp(x):
-    return jax.lax.while_loop(lambda s: s[0] < 30, lambda s: (s[0] + 1, s[1] * x / (s[0] + 1), s[2] + s[1]), (0, 1.0, 0.0))[2]
+    return jax.lax.while_loop(
+        lambda s: s[0] < 30, lambda s: (s[0] + 1, s[1] * x / (s[0] + 1), s[2] + s[1]), (0, 1.0, 0.0)
+    )[2]
 
 
 @jax.custom_vjp
@@ -64,7 +68,9 @@ def _reverse_only_exp(x):
     return jnp.exp(x)
 
 
-_reverse_only_exp.defvjp(lambda x: (_reverse_only_exp(x), _reverse_only_exp(x)), lambda y, g: (g * y,))
+_reverse_only_exp.defvjp(
+    lambda x: (_reverse_only_exp(x), _reverse_only_exp(x)), lambda y, g: (g * y,)
+)
 
 
 @pytest.mark.parametrize("fun", [_loop_exp, _reverse_only_exp])
@@ -108,7 +114,9 @@ def test_the_users_gradient(fixed):
         calls.append(1)
         return _score(beta, *data)
 
-    result = jaxcov.covariance(numpy_logistic, POINT, DATA, method="gradient", grad=grad, fixed=fixed)
+    result = jaxcov.covariance(
+        numpy_logistic, POINT, DATA, method="gradient", grad=grad, fixed=fixed
+    )
     free = np.flatnonzero(result.stderr)
     error = np.abs(result.stderr[free] / stderr_of(HESSIAN[np.ix_(free, free)]) - 1)
     assert result.method == "gradient" and 5 < len(calls) < 20 * 5
@@ -128,7 +136,9 @@ def test_the_users_gradient_as_a_pytree():
 
 @pytest.mark.parametrize("factor", [-1, np.array([1, 1, 1.001, 1, 1]), np.nan])
 def test_a_wrong_gradient_is_caught(factor):
-    result = jaxcov.covariance(numpy_logistic, POINT, DATA, method="gradient", grad=lambda *a: factor * _score(*a))
+    result = jaxcov.covariance(
+        numpy_logistic, POINT, DATA, method="gradient", grad=lambda *a: factor * _score(*a)
+    )
     assert codes(result) == {"autodiff_mismatch"}
     assert_allclose(result.stderr, stderr_of(HESSIAN), rtol=1e-9)
 
@@ -142,7 +152,9 @@ def test_compare():
     result = jaxcov.compare(logistic, POINT, DATA, reference=HESSIAN)
     rows = {row.method: row for row in result.rows}
     assert list(rows) == ["adaptive", "standard", "polish", "quick", "gradient", "autodiff"]
-    assert all(row.ok and row.time > 0 and row.compile_time > 0 and row.g < 1e-3 for row in result.rows)
+    assert all(
+        row.ok and row.time > 0 and row.compile_time > 0 and row.g < 1e-3 for row in result.rows
+    )
     quick = jaxcov.covariance(logistic, POINT, DATA, method="quick")
     cov = np.linalg.inv(HESSIAN)
     assert_allclose(rows["quick"].g, g_percent(quick.stderr, stderr_of(HESSIAN)), rtol=1e-4)

@@ -72,7 +72,9 @@ def test_tuple_of_numbers(fun):
     assert_allclose(jaxcov.hessian(fun, (0, 0)).hessian, 2 * np.eye(2), atol=1e-12)
 
 
-@pytest.mark.parametrize("fixed", [[1, 3], ["b", "d"], np.array([False, True, False, True, False]), {-2, 1}])
+@pytest.mark.parametrize(
+    "fixed", [[1, 3], ["b", "d"], np.array([False, True, False, True, False]), {-2, 1}]
+)
 @pytest.mark.parametrize("fun", [logistic, numpy_logistic])
 def test_fixed(fixed, fun):
     result = jaxcov.covariance(fun, POINT, DATA, fixed=fixed, names=list("abcde"))
@@ -86,13 +88,17 @@ def test_fixed(fixed, fun):
 
 @pytest.mark.parametrize("method", ["adaptive", "gradient", "autodiff"])
 def test_errordef(method):
-    result = jaxcov.covariance(lambda x, *d: 2 * logistic(x, *d), POINT, DATA, errordef=1, method=method)
+    result = jaxcov.covariance(
+        lambda x, *d: 2 * logistic(x, *d), POINT, DATA, errordef=1, method=method
+    )
     assert_allclose(result.stderr, STDERR, rtol=1e-9)
     assert_allclose(result.hessian, 2 * HESSIAN, atol=1e-6)
     assert_allclose(result.value, 2 * numpy_logistic(POINT, *DATA))
 
 
-@pytest.mark.parametrize("bounds", [[(0, None), (0, 5)], {"x": (0, None)}, Bounds(0, np.inf), np.array([[0, 9], [0, 9]])])
+@pytest.mark.parametrize(
+    "bounds", [[(0, None), (0, 5)], {"x": (0, None)}, Bounds(0, np.inf), np.array([[0, 9], [0, 9]])]
+)
 def test_forms_of_bounds(bounds):
     result = flagged(jaxcov.covariance, lambda x: bowl(x + 1), [0, 0], bounds=bounds)
     assert codes(result) == {"at_bound"} and result.diagnostics[0].parameters == ("x[0]", "x[1]")
@@ -115,7 +121,9 @@ def test_results_are_immutable_float64():
 
 def test_n_evals_counts_the_calls():
     calls = []
-    result = jaxcov.covariance(lambda x: calls.append(1) or numpy_logistic(x, *DATA), POINT, backend="python")
+    result = jaxcov.covariance(
+        lambda x: calls.append(1) or numpy_logistic(x, *DATA), POINT, backend="python"
+    )
     assert result.n_evals == len(calls)
 
 
@@ -178,7 +186,11 @@ def test_the_warning_points_at_the_callers_line():
         ({"checkpoint": True}, TypeError, "checkpoint"),
         ({"fun": lambda x: math.cosh(x[0]), "backend": "jax"}, ValueError, "JAX can trace"),
         ({"backend": "vectorized"}, ValueError, "one value for each point"),
-        ({"params": np.zeros(200_000)}, ValueError, r"200,000 free parameters need about [\d.]+ TB"),
+        (
+            {"params": np.zeros(200_000)},
+            ValueError,
+            r"200,000 free parameters need about [\d.]+ TB",
+        ),
         ({"params": np.zeros(300), "max_memory": 1e6}, ValueError, "max_memory is 1.0 MB"),
     ],
 )

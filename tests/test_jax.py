@@ -19,7 +19,15 @@ def _closure(weights):
     return lambda x: jnp.sum(weights * jnp.cosh(x - weights))
 
 
-@pytest.mark.parametrize("wrap", [lambda f: f, jax.jit, lambda f: lambda x, g=jax.jit(f): g(x), lambda f: lambda x, g=jax.jit(f): float(g(x))])
+@pytest.mark.parametrize(
+    "wrap",
+    [
+        lambda f: f,
+        jax.jit,
+        lambda f: lambda x, g=jax.jit(f): g(x),
+        lambda f: lambda x, g=jax.jit(f): float(g(x)),
+    ],
+)
 @pytest.mark.parametrize("jitted_first", [True, False])
 @pytest.mark.parametrize("method", ["adaptive", "autodiff"])
 def test_a_32_bit_user(wrap, jitted_first, method):
@@ -80,7 +88,9 @@ def test_functions_that_differ_only_inside_an_inner_jit():
 @pytest.mark.parametrize("amplitude", [1e-4, 1e-10])
 def test_randomness_is_not_frozen(size, amplitude):
     rng = np.random.default_rng(0)
-    result = jaxcov.covariance(lambda x: x**2 / 2 + jnp.sum(amplitude * (1 + 0 * x) * rng.normal(size=size)), 0.0)
+    result = jaxcov.covariance(
+        lambda x: x**2 / 2 + jnp.sum(amplitude * (1 + 0 * x) * rng.normal(size=size)), 0.0
+    )
     assert (result.backend, codes(result)) == ("python", {"noisy"})
     assert_allclose(result.stderr, 1, rtol=1e-4)
 
@@ -107,7 +117,9 @@ def test_jax_code_with_python_control_flow():
 
 def test_scan_with_a_float32_carry():
     start, y = jnp.zeros((), jnp.float32), jnp.linspace(-1, 1, 25, dtype=jnp.float32)
-    result = jaxcov.covariance(lambda m: jax.lax.scan(lambda c, v: (c + (v - m) ** 2 / 2, None), start, y)[0], 0.0)
+    result = jaxcov.covariance(
+        lambda m: jax.lax.scan(lambda c, v: (c + (v - m) ** 2 / 2, None), start, y)[0], 0.0
+    )
     assert (result.backend, codes(result)) == ("jax", {"low_precision"})
     assert abs(result.stderr[0] / 0.2 - 1) <= result.stderr_rel_error[0] < 1e-4
 
@@ -135,7 +147,9 @@ def test_domain_error_in_a_callback():
     import math
 
     def fun(x):
-        return x - jax.pure_callback(lambda v: np.float64(math.log(v)), jax.ShapeDtypeStruct((), x.dtype), x)
+        return x - jax.pure_callback(
+            lambda v: np.float64(math.log(v)), jax.ShapeDtypeStruct((), x.dtype), x
+        )
 
     assert_allclose(jaxcov.covariance(fun, 1.0).stderr, 1, rtol=1e-8)
 
@@ -194,7 +208,9 @@ def test_one_compilation_serves_every_stage():
 def test_the_batch_that_jaxlib_0_10_2_miscompiles():
     matrix = np.arange(9.0).reshape(3, 3)
     points = np.random.default_rng(0).normal(size=(40_000, 3))
-    with open_evaluator(make_problem(lambda x: jnp.sum((matrix @ x) ** 2), points[0], (), {})) as evaluator:
+    with open_evaluator(
+        make_problem(lambda x: jnp.sum((matrix @ x) ** 2), points[0], (), {})
+    ) as evaluator:
         assert_allclose(evaluator.at(points), np.sum((points @ matrix.T) ** 2, axis=1), rtol=1e-12)
 
 
@@ -203,7 +219,9 @@ def test_a_kernel_with_a_wrong_lane_is_not_used(monkeypatch):
 
     def faulty(program, sizes, mesh):
         kernel = real(program, sizes, mesh)
-        return kernel if sizes.block == 1 else jax.jit(lambda *a: kernel(*a).at[:, 5].multiply(1.001))
+        return (
+            kernel if sizes.block == 1 else jax.jit(lambda *a: kernel(*a).at[:, 5].multiply(1.001))
+        )
 
     monkeypatch.setattr(compiled, "make_kernel", faulty)
     result = jaxcov.covariance(lambda x: jnp.sum(jnp.cosh(1.25 * x)), np.zeros(3))

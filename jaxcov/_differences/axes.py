@@ -5,8 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from jaxcov._arrays import Array
-from jaxcov._differences.ladder import Goal, Limit, extrapolate
-from jaxcov._differences.noise import Noise, probe
+from jaxcov._differences.ladder import COVERAGE, Goal, Limit, best_window, extrapolate
+from jaxcov._differences.noise import Noise, measure_noise
+from jaxcov._differences.roughness import DEEP, curvature_jumps, kinks, small_jumps
 from jaxcov._differences.rays import Rays, Site
 from jaxcov._differences.scales import Scales, coordinate_frame, find_scales
 from jaxcov._differences.stencils import curvature_sampler, slope_sampler
@@ -14,7 +15,6 @@ from jaxcov._differences.stencils import curvature_sampler, slope_sampler
 _TOUCHING = 20  # an edge within 2**-20 of a step is at the origin
 _NEAR = 6
 _MOST_WIDENING = 24
-_DEEP = 8  # a smooth function is not followed this many levels below its own scale
 _SLOPE_TOLERANCE = 1e-7  # in conditional standard errors
 
 
@@ -37,8 +37,30 @@ class Axes:
     def scale(self) -> Array:
         """The size of the curvature, or a stand-in where it cannot be told from zero."""
         size, error = np.abs(self.curvature.value), self.curvature.error
-        stand_in = np.fmax(_unit(self.rays, self.level), np.nan_to_num(1e3 * error, posinf=0))
+        stand_in = np.fmax(
+            self.rays.unit_curvature(self.level), np.nan_to_num(1e3 * error, posinf=0)
+        )
         return np.where(size > 10 * error, size, stand_in)
+
+    def pair_levels(self, tolerance: float) -> Array:
+        """Where each line's pairs begin: the widest three rungs that should meet the tolerance.
+
+        Failing that, they begin with the widest rungs that served the line itself.
+        """
+        window, central = self.curvature, self.side == 0
+        sample = curvature_sampler(self.rays, self.rays.lines, self.side, self.noise)
+        top = window.bottom + 2
+        values, noise = sample(self.rays.lines, top[:, None] - np.arange(3))
+        three = best_window(values.T, noise.T, np.where(central, 4.0, 2.0), top, self.scale)
+        level = np.minimum(window.top, window.bottom + np.where(central, 3, 4))
+        for shift in (-1, 0, 1):
+            error = three.truncation * 16.0**shift + COVERAGE * three.noise / 4.0**shift
+            level = np.where(
+                central & (error < tolerance * self.scale),
+                np.minimum(top + shift, window.top),
+                level,
+            )
+        return level
 
 
 def measure_coordinates(site: Site, tolerance: float) -> Axes:
@@ -51,14 +73,14 @@ def measure_axes(rays: Rays, ceiling: Array, tolerance: float) -> Axes:
     scales = find_scales(rays, ceiling)
     level = scales.level
     hemmed, touching = find_edges(rays, level)
-    noise = noise_at(rays, level, hemmed)
+    noise = _noise_at(rays, level, hemmed)
     curvature, side = measure_curvature(rays, level, hemmed, touching, noise, tolerance)
-    jump, rough = _discontinuities(rays, level, side, noise, curvature)
+    jump = small_jumps(rays, level, side, noise, curvature)
     revised = _revised_noise(rays, level, np.where(side == 0, hemmed, side), noise, curvature, jump)
     if revised is not noise:
         noise = revised
         curvature, side = measure_curvature(rays, level, hemmed, touching, noise, tolerance)
-    size = np.sqrt(np.fmax(np.abs(curvature.value), 1e-6 * _unit(rays, level)))
+    size = np.sqrt(np.fmax(np.abs(curvature.value), 1e-6 * rays.unit_curvature(level)))
     slope = extrapolate(
         slope_sampler(rays, rays.lines, side, noise),
         np.minimum(curvature.top, curvature.bottom + 3),
@@ -67,7 +89,8 @@ def measure_axes(rays: Rays, ceiling: Array, tolerance: float) -> Axes:
         rays.floor,
         curvature.top,
     )
-    rough |= _curvature_jumps(rays, level, side, noise, curvature, slope)
+    rough = kinks(rays, level, side, noise, curvature)
+    rough |= curvature_jumps(rays, level, side, noise, curvature, slope)
     at_edge = touching | _pressed_to_edge(rays, level, hemmed, curvature, slope)
     receding = _receding(rays, scales, noise, curvature, slope)
     return Axes(rays, level, side, noise, curvature, slope, hemmed, at_edge, rough, receding)
@@ -83,20 +106,17 @@ def find_edges(rays: Rays, level: Array) -> tuple[Array, Array]:
     return hemmed, touching
 
 
-def noise_at(rays: Rays, level: Array, side: Array) -> Noise:
-    """The noise at steps of `level`, taken as constant."""
+def _noise_at(rays: Rays, level: Array, side: Array, stream: int = 4) -> Noise:
     rises = np.nan_to_num(np.fmax(*np.abs(rays.both(rays.lines, level)))).reshape(rays.grid)
     steps = rays.frame * np.ldexp(1.0, level).reshape(*rays.grid, 1)
-    expected = np.maximum(rises.sum(axis=1), 1e-6 * rays.site.natural_rise)
-    floor, single = probe(rays.site, steps, side.reshape(rays.grid), 30 * expected)
-    return Noise(floor, np.maximum(rises.max(axis=1), 1e-300), np.zeros(len(floor)), single)
+    return measure_noise(rays.site, steps, side.reshape(rays.grid), rises, stream)
 
 
 def measure_curvature(
     rays: Rays, level: Array, hemmed: Array, touching: Array, noise: Noise, tolerance: float
 ) -> tuple[Limit, Array]:
     """Central differences, or one-sided ones where an edge makes those the better."""
-    unit = _unit(rays, level)
+    unit = rays.unit_curvature(level)
 
     def ladder(line: Array, side: Array) -> Limit:
         sample = curvature_sampler(rays, line, side, noise)
@@ -116,69 +136,24 @@ def measure_curvature(
     return limit, side
 
 
-def _unit(rays: Rays, level: Array) -> Array:
-    """The curvature of a line for which `level` is the natural step."""
-    return np.ldexp(rays.site.natural_rise[rays.fit], -2 * level)
-
-
 def _revised_noise(
     rays: Rays, level: Array, side: Array, noise: Noise, curvature: Limit, jump: Array
 ) -> Noise:
-    """Count small jumps as noise, and measure how it grows if the steps went far out."""
+    """Count small jumps as noise, and measure it again if the ladders went far in or far out."""
+    if (curvature.deepest <= level - DEEP).any():
+        again = _noise_at(rays, level, side, stream=9).floor
+        if (again > 3 * noise.floor).any():
+            noise = noise._replace(floor=np.where(again > 3 * noise.floor, again, noise.floor))
     if (curvature.top > level + 2).any():
-        far = noise_at(rays, np.maximum(level, curvature.top), side)
+        far = _noise_at(rays, np.maximum(level, curvature.top), side)
         span = np.log(far.reach / noise.reach)
         power = np.nan_to_num(np.log(far.floor / noise.floor) / span)
         grows = (span > 2) & (far.floor > 2 * noise.floor)
         if grows.any():
             noise = noise._replace(power=np.where(grows, np.clip(power, 0, 1), 0))
     if jump.any():
-        noise = noise._replace(floor=np.maximum(noise.floor, jump.reshape(rays.grid).max(axis=1)))
+        noise = noise.at_least(jump.reshape(rays.grid).max(axis=1))
     return noise
-
-
-def _discontinuities(
-    rays: Rays, level: Array, side: Array, noise: Noise, curvature: Limit
-) -> tuple[Array, Array]:
-    """The size of any small jump at the origin, and whether there is a kink or a large one.
-
-    At tiny steps, a second difference in excess of the curvature stays constant across a jump
-    and shrinks with the step across a kink.
-    """
-    jump, rough = np.zeros(len(level)), np.zeros(len(level), dtype=bool)
-    line = np.flatnonzero(curvature.deepest <= level - _DEEP)
-    if line.size:
-        levels = curvature.deepest[line, None] + np.array([0, 3])
-        quotient, spread = curvature_sampler(rays, line, side[line], noise)(
-            np.arange(len(line)), levels
-        )
-        excess = np.abs(quotient - curvature.value[line, None])
-        smooth = 10 * spread[:, 0] + np.abs(curvature.value[line]) / 2
-        settled = np.abs(curvature.value) / 100 + 10 * curvature.noise + 1e-6 * _unit(rays, level)
-        broken = (excess[:, 0] > smooth) | (curvature.truncation > settled)[line]
-        broken &= np.isfinite(excess[:, 0])
-        narrow, wide = np.ldexp(excess, 2 * levels).T
-        small = (wide < 3 * narrow) & (narrow < 0.1 * rays.site.natural_rise[rays.fit[line]])
-        jump[line], rough[line] = np.where(broken & small, narrow, 0), broken & ~small
-    return jump, rough
-
-
-def _curvature_jumps(
-    rays: Rays, level: Array, side: Array, noise: Noise, curvature: Limit, slope: Limit
-) -> Array:
-    """Curvatures that differ on the two sides, which a central difference would average."""
-    jumps = np.zeros(len(level), dtype=bool)
-    line = np.flatnonzero(
-        (slope.deepest <= np.minimum(level, curvature.bottom) - _DEEP) & (side == 0)
-    )
-    if line.size:
-        levels = slope.deepest[line, None] + np.array([3, 2])
-        quotient, spread = slope_sampler(rays, line, side[line], noise)(
-            np.arange(len(line)), levels
-        )
-        allowed = 0.01 * np.ldexp(np.abs(curvature.value[line]), levels[:, 1]) + 4 * spread[:, 1]
-        jumps[line] = np.abs(quotient[:, 0] - quotient[:, 1]) > allowed
-    return jumps
 
 
 def _pressed_to_edge(

@@ -39,6 +39,7 @@ def check_matrix(
     touching = np.zeros(len(level), dtype=bool)
     line = np.flatnonzero(hemmed)
     touching[line] = np.isnan(rays.rise(line, np.maximum(level - 10, rays.floor)[line], -1))
+    rays.both(rays.lines[:, None], level[:, None] - np.arange(5))  # the usual rungs, in one stage
     measured = measure_curvature(rays, level, hemmed, touching, noise, tolerance / np.sqrt(size))[0]
 
     predicted = np.sum(weights * (estimate.matrix @ weights), axis=1)

@@ -27,12 +27,8 @@ def jacobian(site: Site, steps: Array, tolerance: float) -> tuple[Array, Array, 
     surveys = [_survey(Rays(site, frame), keep=len(slabs) == 1) for frame in slabs]
     hemmed = np.concatenate([survey[1] for survey in surveys])
     scale = np.max([survey[3] for survey in surveys], axis=0)
-    floor = probe(
-        site, steps[None], hemmed[None], np.array([30 * len(steps) * scale.max() + 1e-300])
-    )[0][0]
-    noise = Noise(
-        floor, np.ones(components), np.zeros(components), np.zeros(components, dtype=bool)
-    )
+    largest_rise = np.array([30 * len(steps) * scale.max() + 1e-300])
+    noise = Noise.constant(probe(site, steps[None], hemmed[None], largest_rise)[0][0])
     parts = [
         _refine(rays or Rays(site, frame), side * touching, noise, Goal(tolerance, scale, scale))
         for frame, (rays, side, touching, _) in zip(slabs, surveys)

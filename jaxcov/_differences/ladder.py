@@ -16,7 +16,8 @@ COVERAGE = 3.0  # standard deviations of noise in an error bound
 _FIRST_RUNGS = 3
 _MOST_RUNGS = 32
 _HIGHEST_ORDER = 7
-_LEAST_GAIN = 1 / 64  # one order of extrapolation is never credited with more than this
+_TREND = 400.0  # a safety factor, set on seeded families of problems
+_LEAST_GAIN = 1 / 256  # one order of extrapolation is never credited with more than this
 
 # From quantities (m,) and levels (m, k): the quotients, and the deviation of their noise.
 Sampler = Callable[[Array, Array], tuple[Array, Array]]
@@ -77,7 +78,7 @@ def extrapolate(
     values, noise = (a.T for a in sample(active, top[:, None] - np.arange(_FIRST_RUNGS)))
     result = Limit(*np.empty((3, count)), *np.empty((3, count), dtype=int))
     while active.size:
-        best = best_window(values, noise, ratio[active], top)
+        best = best_window(values, noise, ratio[active], top, scale[active])
         for field, new in zip(result, best):
             field[active] = new
         size, error = np.abs(best.value), best.error
@@ -106,10 +107,10 @@ def _with_rung(rungs: Array, new: Array, on_top: Array) -> Array:
     return np.where(on_top, np.concatenate([new, rungs]), np.concatenate([rungs, new]))
 
 
-def best_window(values: Array, noise: Array, ratio: Array, top: Array) -> Limit:
+def best_window(values: Array, noise: Array, ratio: Array, top: Array, scale: Array) -> Limit:
     """The extrapolation of least error. Rows of `values` are rungs, the widest first."""
     rungs, count = values.shape
-    value, truncation, spread, order = _best_by_last_rung(values, noise, ratio)
+    value, truncation, spread, order = _best_by_last_rung(values, noise, ratio, scale)
     error = truncation + COVERAGE * spread
     # Far from the origin a function can settle to another curvature. So a window is believed
     # only as far as it agrees with every narrower one (Lepski's rule).
@@ -126,23 +127,24 @@ def best_window(values: Array, noise: Array, ratio: Array, top: Array) -> Limit:
 
 
 def _best_by_last_rung(
-    values: Array, noise: Array, ratio: Array
+    values: Array, noise: Array, ratio: Array, scale: Array
 ) -> tuple[Array, Array, Array, Array]:
     """For windows ending at each rung from the third: value, truncation, noise and order."""
     shape = len(values) - 2, values.shape[1]
     value, truncation = np.full(shape, np.nan), np.full(shape, np.inf)
     spread, order = np.zeros(shape), np.full(shape, 2)
-    previous = np.empty(0)
+    previous, expected = np.fmax(np.abs(values), scale), np.empty(0)
     for degree in range(1, min(len(values) - 1, _HIGHEST_ORDER) + 1):
         change, change_noise = values[1:] - values[:-1], noise[1:] + noise[:-1]
         weight = 1 / (ratio**degree - 1)
         values, noise = values[1:] + weight * change, noise[1:] + weight * change_noise
         change = np.abs(change)
+        real = np.maximum(change - 2 * change_noise, 0)
+        gain = np.fmin(change / previous[1:], 1)
         if degree > 1:
             # `change` is the error of the wider window of the order below. This order should
             # gain at least as much on it as that one gained on its predecessor.
-            gain = np.fmin(np.maximum(change / previous[1:], _LEAST_GAIN), 1)
-            left = np.maximum(change - 2 * change_noise, 0) * gain
+            left = np.maximum(real * np.maximum(gain, _LEAST_GAIN), expected[1:])
             rows = slice(degree - 2, None)
             better = left + COVERAGE * noise < truncation[rows] + COVERAGE * spread[rows]
             for kept, new in (
@@ -152,5 +154,7 @@ def _best_by_last_rung(
                 (order, degree),
             ):
                 np.copyto(kept[rows], new, where=better)
+        # Lest the next change be small by chance: where the trend so far says it will lead.
+        expected = real * np.minimum(_TREND / ratio**degree * gain**2, 1)
         previous = change
     return value, truncation, spread, order

@@ -15,9 +15,7 @@ from jaxcov._differences.screening import THRESHOLD, interacting_pairs
 
 def measure_matrix(axes: Axes, tolerance: float, sparse: bool) -> Estimate:
     """The Hessian in the frame of `axes`. With `sparse`, pairs are screened first."""
-    # Pairs begin with the widest rungs of the window that served their axes.
-    window = axes.curvature
-    steps = Steps(axes, np.minimum(window.top, window.bottom + np.where(axes.side == 0, 3, 4)))
+    steps = Steps(axes, axes.pair_levels(tolerance))
     pairs = interacting_pairs(steps) if sparse else Pairs.every(*axes.rays.grid)
     limit = measure_pairs(steps, pairs, tolerance)
     estimate = assemble(steps, pairs, limit)

@@ -4,19 +4,23 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxcov._arrays import EPS, Array, irregular
+from jaxcov._arrays import EPS, Array, irregular, transposed
 from jaxcov._differences.rays import Site
 
-# Irregular, so that periodic noise is not sampled in phase; whole, so that the points are exact.
-_NODES = np.array([-64, -59, -51, -41, -34, -23, -13, -5, 2, 11, 21, 31, 43, 50, 57, 63]) / 64
+# Nodes of few bits give exact points even where a parameter is many steps from zero. But they
+# lie on a grid, on which periodic noise can pass for a slow wave, so finer ones are preferred.
+_COARSE = np.array([-64, -59, -51, -41, -34, -23, -13, -5, 2, 11, 21, 31, 43, 50, 57, 63]) / 64
+_NODES = np.stack([_COARSE + np.round(irregular(len(_COARSE), 8) * 2**12) / 2**20, _COARSE])
+_FINE_LEVERAGE = 2**13  # the largest ratio of parameter to step that suits the finer nodes
 _HALF_WIDTH = 1 / 64  # of the probe, as a part of a step
 _MOST_ROUNDS = 6
+_EXCESSIVE = 1e4  # times the rounding, which leaves room for cancellation inside the function
 
 
 def _residual_basis(degree: int) -> Array:
-    """Orthonormal rows that annihilate polynomials of this degree on the nodes."""
+    """For each set of nodes, orthonormal rows that annihilate polynomials of this degree."""
     basis = np.linalg.qr(np.polynomial.chebyshev.chebvander(_NODES, degree), mode="complete")[0]
-    return basis[:, degree + 1 :].T
+    return transposed(basis[..., degree + 1 :])
 
 
 _RESIDUALS = _residual_basis(6), _residual_basis(8)
@@ -29,16 +33,29 @@ class Noise(NamedTuple):
     reach: Array
     power: Array
     single: Array  # the values are float32 numbers
+    rounding: Array  # what float64 would give, for values and parameters of this size
+
+    @classmethod
+    def constant(cls, floor: Array) -> "Noise":
+        zeros = np.zeros(len(floor))
+        return cls(floor, zeros + 1, zeros, zeros != 0, floor)
+
+    @property
+    def excessive(self) -> Array:
+        return self.floor > np.where(self.single, 1, _EXCESSIVE) * self.rounding
+
+    def at_least(self, floor: Array) -> "Noise":
+        """With a higher floor, which the growth overtakes that much further out."""
+        factor = np.maximum(floor / self.floor.clip(1e-300), 1)
+        reach = self.reach * factor ** (1 / np.where(self.power > 0, self.power, np.inf))
+        return self._replace(floor=np.maximum(self.floor, floor), reach=reach)
 
     def at(self, fit: Array, rise: Array) -> Array:
-        size = np.abs(np.nan_to_num(rise))
+        size = np.fmax(np.abs(rise), 0)
         floor = self.floor[fit]
         if self.power.any():
             floor = floor * np.maximum(size / self.reach[fit], 1) ** self.power[fit]
         return np.maximum(floor, EPS * size)
-
-    def take(self, which: Array) -> "Noise":
-        return Noise(*(field[which] for field in self))
 
 
 def mixed_direction(steps: Array, side: Array, stream: int) -> Array:
@@ -47,26 +64,41 @@ def mixed_direction(steps: Array, side: Array, stream: int) -> Array:
     return np.where(side == 0, weights, side * np.abs(weights))
 
 
-def probe(site: Site, steps: Array, side: Array, largest_rise: Array) -> tuple[Array, Array]:
-    """The noise of each fit a step away from its origin, and whether the values are float32.
+def measure_noise(site: Site, steps: Array, side: Array, rises: Array, stream: int = 4) -> Noise:
+    """The noise within `steps` (fits, k, n) of the origin, given the rise along each."""
+    expected = np.maximum(rises.sum(axis=1), 1e-6 * site.natural_rise)
+    floor, single, seen = probe(site, steps, side, 30 * expected, stream)
+    floor = np.maximum(floor, site.known_noise / 2)
+    # Rounding a parameter changes the value by its last bit times the slope.
+    leverage = _leverage(site, steps).mean(axis=1)
+    rounding = EPS * (np.abs(site.value) + np.maximum(rises.sum(axis=1), seen) * (1 + leverage))
+    return Noise(floor, rises.max(axis=1).clip(1e-300), np.zeros(len(floor)), single, rounding)
+
+
+def probe(
+    site: Site, steps: Array, side: Array, largest_rise: Array, stream: int = 4
+) -> tuple[Array, Array, Array]:
+    """For each fit: the noise a step away, whether the values are float32, and the rise there.
 
     The noise is what remains of sixteen close values after a polynomial is fitted to them. They
     are taken where stencils reach: at a minimum, errors in the parameters would not show.
     """
-    table = np.einsum("bk,bkn->bn", mixed_direction(steps, side, 4), steps)
+    table = np.einsum("bk,bkn->bn", mixed_direction(steps, side, stream), steps)
     count = len(table)
+    nodes = (_leverage(site, steps).max(axis=1) > _FINE_LEVERAGE).astype(int)
     offset, width = np.ones(count), np.full(count, _HALF_WIDTH)
     noise, single = np.zeros(site.value.shape), np.zeros(count, dtype=bool)
-    fit = np.arange(count)
+    fit, seen = np.arange(count), np.zeros(count)
     for _ in range(_MOST_ROUNDS):
-        where = offset[fit, None] * (1 + width[fit, None] * _NODES)
-        rows = np.repeat(fit, len(_NODES))
+        where = offset[fit, None] * (1 + width[fit, None] * _NODES[nodes[fit]])
+        rows = np.repeat(fit, len(_COARSE))
         rises = site.rise_along(table, rows, rows, where.ravel()).reshape(*where.shape, -1)
         values = rises + site.value[fit].reshape(len(fit), 1, -1)
-        low, high = (_scatter(basis, rises) for basis in _RESIDUALS)
+        low, high = (_scatter(basis[nodes[fit]], rises) for basis in _RESIDUALS)
         rounding = 0.3 * EPS * np.abs(values).max(axis=1)
         found = np.maximum(low, rounding)
-        too_far = ~(np.abs(rises).max(axis=(1, 2)) <= largest_rise[fit])
+        seen[fit] = np.abs(rises).max(axis=(1, 2))
+        too_far = ~(seen[fit] <= largest_rise[fit])
         curved = ((low > 6 * high) & (low > 4 * rounding)).mean(axis=1) > 0.25
         frozen = (np.ptp(rises, axis=1) == 0).all(axis=1) & (width[fit] < 0.5)
         noise[fit] = np.nan_to_num(found).reshape(noise[fit].shape)
@@ -78,7 +110,13 @@ def probe(site: Site, steps: Array, side: Array, largest_rise: Array) -> tuple[A
         fit = fit[too_far | curved | frozen]
         if not fit.size:
             break
-    return np.maximum(noise, 0.3 * EPS * np.abs(site.value)), single
+    return np.maximum(noise, 0.3 * EPS * np.abs(site.value)), single, np.nan_to_num(seen)
+
+
+def _leverage(site: Site, steps: Array) -> Array:
+    """Each parameter's size in steps."""
+    longest = np.abs(steps).max(axis=1)
+    return np.abs(site.origin) / np.where(longest > 0, longest, np.inf)
 
 
 def _scatter(basis: Array, rises: Array) -> Array:

@@ -23,11 +23,14 @@ class Site:
     origins: Array
     values: Array
     fits: Array
+    known_noise: Array  # of the fits at work, from an earlier measurement
 
     @classmethod
     def of(cls, evaluator: Evaluator) -> "Site":
         origins = evaluator.problem.origin
-        return cls(evaluator, origins, evaluator.value, np.arange(len(origins)))
+        return cls(
+            evaluator, origins, evaluator.value, np.arange(len(origins)), np.zeros(len(origins))
+        )
 
     @property
     def origin(self) -> Array:
@@ -44,7 +47,7 @@ class Site:
         return np.maximum(1.0, 1e4 * eps * np.abs(self.value))
 
     def only(self, which: Array) -> "Site":
-        return replace(self, fits=self.fits[which])
+        return replace(self, fits=self.fits[which], known_noise=self.known_noise[which])
 
     def moved_to(self, origin: Array) -> "Site":
         origins, values = self.origins.copy(), self.values.copy()
@@ -107,8 +110,12 @@ class Rays:
     def open_side(self, line: Array, level: Array) -> Array:
         """+1 or -1 where the function is defined on that side alone, and otherwise 0."""
         failed = np.isnan(self.both(line, level))
-        forward, backward = failed.any(axis=tuple(range(2, failed.ndim)))
+        forward, backward = np.asarray(failed.any(axis=tuple(range(2, failed.ndim))))
         return backward.astype(int) - forward
+
+    def unit_curvature(self, level: Array) -> Array:
+        """The curvature of a line for which `level` is the natural step."""
+        return np.ldexp(self.site.natural_rise[self.fit], -2 * level)
 
     def recalled(self) -> "Rays":
         """These rays with no further evaluation: an unknown rise is NaN."""

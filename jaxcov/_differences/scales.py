@@ -13,7 +13,7 @@ from jaxcov._differences.rays import Rays
 
 _LONGEST_JUMP = 10  # levels in one round
 _MOST_ROUNDS = 30
-_DESCENT = (2, 2, 2, *[4] * 15)  # levels to drop in each round of the search for a parabola
+_DESCENT = (*[2] * 12, *[4] * 11)  # levels to drop in each round of the search for a parabola
 
 
 class Scales(NamedTuple):
@@ -35,8 +35,10 @@ def coordinate_frame(origin: Array) -> tuple[Array, Array]:
 
 
 def find_scales(rays: Rays, ceiling: Array) -> Scales:
-    natural, found = _natural_levels(rays, ceiling)
-    level = _parabolic_levels(rays, natural)
+    # A second difference is taken as real above a thousand times this.
+    noise = (EPS * np.abs(rays.site.value) + rays.site.known_noise / 30)[rays.fit]
+    natural, found = _natural_levels(rays, ceiling, noise)
+    level = _parabolic_levels(rays, natural, found, noise)
     return Scales(level, (level < natural) | ~found)
 
 
@@ -52,11 +54,7 @@ def _second_differences(rays: Rays, line: Array, level: Array) -> tuple[Array, A
     return second, rise
 
 
-def _rounding(rays: Rays, line: Array, rise: Array) -> Array:
-    return EPS * (np.abs(rays.site.value[rays.fit[line]]) + rise)
-
-
-def _natural_levels(rays: Rays, ceiling: Array) -> tuple[Array, Array]:
+def _natural_levels(rays: Rays, ceiling: Array, noise: Array) -> tuple[Array, Array]:
     """Where the second difference is of order one, by Newton jumps within a bracket.
 
     A bounded, linear or flat function never gets there. It keeps the first step at which any
@@ -72,7 +70,7 @@ def _natural_levels(rays: Rays, ceiling: Array) -> tuple[Array, Array]:
     for _ in range(_MOST_ROUNDS):
         here = level[line]
         second, rise = _second_differences(rays, line, here)
-        size, rounding = np.abs(second), _rounding(rays, line, rise)
+        size, rounding = np.abs(second), noise[line] + EPS * rise
         first = ~showed[line] & (size > 1e4 * rounding)
         fallback[line[first]], showed[line[first]] = here[first], True
         jump = np.where(np.isnan(size), -4, np.log2(target[line] / np.maximum(size, rounding)) / 2)
@@ -94,31 +92,37 @@ def _natural_levels(rays: Rays, ceiling: Array) -> tuple[Array, Array]:
     return np.where(found, level, fallback), found
 
 
-def _parabolic_levels(rays: Rays, natural: Array) -> Array:
+def _parabolic_levels(rays: Rays, natural: Array, found: Array, noise: Array) -> Array:
     """The widest level, from the natural one down, at which the function is near a parabola.
 
     A kink, a jump or heavy noise has none, and keeps the natural level.
     """
 
     def parabolic(line: Array, level: Array) -> tuple[Array, Array]:
+        """Whether each line is, and whether going further down is pointless."""
         second, rise = _second_differences(
             rays, np.tile(line, 2), np.concatenate([level, level - 1])
         )
         wide, narrow = second.reshape(2, -1)
-        lost = np.abs(wide) <= 1e3 * _rounding(rays, line, rise[: len(line)])
-        return ~lost & (np.abs(wide - 4 * narrow) < 0.2 * np.abs(wide)), lost
+        lost = np.abs(wide) <= 1e3 * (noise[line] + EPS * rise[: len(line)])
+        # Below a scale where differences are erratic, any parabola is one ripple of the noise.
+        erratic = found[line] & (level < natural[line]) & (np.abs(narrow) > 1.2 * np.abs(wide))
+        return ~lost & (np.abs(wide - 4 * narrow) < 0.2 * np.abs(wide)), lost | erratic
 
     result, level = natural.copy(), natural.copy()
-    good, lost = parabolic(rays.lines, level)
-    line = rays.lines[~good & ~lost]
+    rays.both(
+        rays.lines[:, None], level[:, None] - np.arange(3)
+    )  # one stage for the first rungs too
+    good, hopeless = parabolic(rays.lines, level)
+    line = rays.lines[~good & ~hopeless]
     for drop in _DESCENT:
         level[line] -= drop
         line = line[level[line] - 3 > rays.floor[line]]
         if not line.size:
             break
-        good, lost = parabolic(line, level[line])
+        good, hopeless = parabolic(line, level[line])
         for further in (1, 2):  # noise passes one such test by chance, but hardly three
             good[good] = parabolic(line[good], level[line[good]] - further)[0]
         result[line[good]] = level[line[good]]
-        line = line[~good & ~lost]
+        line = line[~good & ~hopeless]
     return result

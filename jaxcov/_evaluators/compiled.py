@@ -19,7 +19,8 @@ from jaxcov._evaluators.tracing import Program
 from jaxcov._problem.problem import Problem
 
 # A call is long enough to repay waking a thread, and short enough for progress and Ctrl-C.
-_SHORTEST_SECONDS, _LONGEST_SECONDS = 5e-4, 0.25
+_SHORTEST_SECONDS, _LONGEST_SECONDS = 1.5e-3, 0.25
+_DISPATCH_SECONDS = 4e-4  # roughly, for a call of any size
 
 
 class CompiledEngine:
@@ -37,12 +38,13 @@ class CompiledEngine:
         self.threads = cpu_count() if self.mesh is None and self.platform == "cpu" else 1
         self.sizes = kernel_sizes(problem, program, self.local_device)
         self.dtype = np.float64 if program.x64 else np.float32
-        self.seconds_per_point = 1e-4
+        self.seconds_per_point = 1e-2
         self._pool = ThreadPoolExecutor(self.threads, "jaxcov")
-        self._uploaded: tuple[Any, Any] = None, None
+        self._kernel: Any = None
+        self._uploads: dict[str, tuple[Array, Any]] = {}
         with jax.enable_x64(program.x64):
             limits = (problem.lower, problem.upper) if problem.bounded else None
-            self._constants = jax.tree.map(self._put, (self._inward(limits), program.data))
+            self._constants = self._put((self._inward(limits), program.data))
 
     @property
     def platform(self) -> str:
@@ -56,23 +58,34 @@ class CompiledEngine:
     def close(self) -> None:
         self._pool.shutdown(cancel_futures=True)
 
+    def local_data(self) -> tuple[Any, ...]:
+        """The first fit's data on one device, for programs other than the kernel."""
+        own = (
+            leaf[0] if flag else leaf for leaf, flag in zip(self.program.data, self.program.per_fit)
+        )
+        return jax.device_put(jax.tree.map(_unshared, tuple(own)), self.local_device)
+
     def in_background(self, work: Callable[[], Any]) -> Future[Any]:
         return self._pool.submit(work)
 
     def kernel(self) -> Any:
         """The compiled kernel, with its block narrowed until it fits the device."""
-        while True:
+        while self._kernel is None:
             kernel = cached_kernel(self.key(), self._compile)
-            if self.platform == "cpu" or self.sizes.block == 1:
-                return kernel
-            needs = kernel.memory_analysis()
-            budget = device_budget(self.problem, self.local_device)
-            if needs is None or needs.temp_size_in_bytes <= budget:
-                return kernel
-            self.narrow(self.sizes.block // 2)
+            needs = (
+                None
+                if self.platform == "cpu" or self.sizes.block == 1
+                else kernel.memory_analysis()
+            )
+            if needs and needs.temp_size_in_bytes > device_budget(self.problem, self.local_device):
+                self.narrow(self.sizes.block // 2)
+            else:
+                self._kernel = kernel
+        return self._kernel
 
     def narrow(self, block: int) -> None:
         self.sizes = self.sizes._replace(block=block)
+        self._kernel = None
 
     def abstract_inputs(self) -> tuple[Any, ...]:
         """The shapes and shardings of the kernel's arguments."""
@@ -106,8 +119,12 @@ class CompiledEngine:
         size = self._call_size(points.size)
         size = size if whole_table else min(size, self.sizes.table // 2)
         with jax.enable_x64(self.program.x64):
-            origin = self._put(points.origin.astype(self.dtype))
-            table = self._table(points.directions) if whole_table else None
+            origin = self._uploaded("origin", points.origin, len(points.origin))
+            table = (
+                self._uploaded("table", points.directions, self.sizes.table)
+                if whole_table
+                else None
+            )
 
         def call(start: int) -> Array:
             return self._call(kernel, points.take(slice(start, start + size)), origin, table)
@@ -142,13 +159,15 @@ class CompiledEngine:
         with jax.enable_x64(self.program.x64), jax.debug_nans(False), jax.debug_infs(False):
             if table is None:
                 points = points.compacted()
-                table = self._put(self._padded(points.directions))
+                table = self._put(self._padded(points.directions, self.sizes.table))
             count = -(-points.size // self.width)
             index = self._grid(np.column_stack([points.fit, points.rows]), count, np.int32)
             weights = self._grid(points.weights, count, self.dtype)
             blocks = np.int32(count) if self.mesh is None else self._put(np.int32(count))
             values = np.asarray(kernel(blocks, index, weights, origin, table, *self._constants))
-        self.seconds_per_point = (time.perf_counter() - began) / (count * self.width)
+        seconds = time.perf_counter() - began
+        working = max(seconds - _DISPATCH_SECONDS, seconds / 4)
+        self.seconds_per_point = min(working / (count * self.width), 2 * self.seconds_per_point)
         return values.reshape(-1, *self.shape)[: points.size]
 
     def _grid(self, rows: Array, count: int, dtype: Any) -> Any:
@@ -159,16 +178,16 @@ class CompiledEngine:
         grid = grid.reshape(self.sizes.blocks, self.width, -1)
         return grid if self.mesh is None else self._put(grid, split=True)
 
-    def _table(self, directions: Array) -> Any:
-        """The directions on the device. Successive stages mostly share them."""
-        if self._uploaded[0] is not directions:
-            self._uploaded = directions, self._put(self._padded(directions))
-        return self._uploaded[1]
+    def _uploaded(self, role: str, rows: Array, length: int) -> Any:
+        """The rows on the device. Successive stages mostly share them."""
+        if role not in self._uploads or self._uploads[role][0] is not rows:
+            self._uploads[role] = rows, self._put(self._padded(rows, length))
+        return self._uploads[role][1]
 
-    def _padded(self, directions: Array) -> Array:
-        table = np.zeros((self.sizes.table, directions.shape[1]), self.dtype)
-        table[: len(directions)] = directions
-        return table
+    def _padded(self, rows: Array, length: int) -> Array:
+        padded = np.zeros((length, rows.shape[1]), self.dtype)
+        padded[: len(rows)] = rows
+        return padded
 
     def _inward(self, limits: tuple[Array, Array] | None) -> tuple[Array, Array] | None:
         """The bounds in the working precision, rounded so that none is crossed."""
@@ -185,18 +204,20 @@ class CompiledEngine:
             return SingleDeviceSharding(self.local_device)
         return NamedSharding(self.mesh, PartitionSpec(None, AXIS) if split else PartitionSpec())
 
-    def _put(self, value: Any, split: bool = False) -> Any:
+    def _put(self, tree: Any, split: bool = False) -> Any:
         sharding = self._sharding(split)
-        if isinstance(value, np.ndarray):
-            value = value.view()  # JAX caches conversions by identity, whatever the precision
         if sharding.is_fully_addressable:
-            return jax.device_put(value, sharding)
-        array = np.asarray(value)
-        return jax.make_array_from_callback(array.shape, sharding, lambda part: array[part])
+            return jax.device_put(jax.tree.map(_unshared, tree), sharding)
+
+        def spread(leaf: Any) -> Any:
+            array = np.array(leaf)
+            return jax.make_array_from_callback(array.shape, sharding, lambda part: array[part])
+
+        return jax.tree.map(spread, tree)
 
     def key(self) -> Any:
         """Equal for engines that can share a kernel."""
-        data = tuple((str(jax.typeof(leaf)), leaf.weak_type) for leaf in self._constants[1])
+        data = tuple((leaf.shape, leaf.dtype, leaf.weak_type) for leaf in self._constants[1])
         program = self.program.digest, self.program.per_fit, self.program.x64, self.shape
         return (
             program,
@@ -213,6 +234,11 @@ class CompiledEngine:
                 *self.abstract_inputs()
             )
             return lowered.compile(compiler_options(self.platform))
+
+
+def _unshared(leaf: Any) -> Any:
+    """JAX remembers its conversion of an array by identity, whatever the precision in force."""
+    return leaf.view() if isinstance(leaf, np.ndarray) else leaf
 
 
 def _default_devices() -> tuple[Any, ...]:

@@ -61,10 +61,7 @@ def _compiled(
         return jax.jit(transformed).lower(data, *example).compile(compiler_options(engine.platform))
 
     with jax.enable_x64(True):
-        data = jax.device_put(
-            tuple(d.view() if isinstance(d, np.ndarray) else d for d in program.data),
-            engine.local_device,
-        )
+        data = engine.local_data()
         try:
             kernel = cached_kernel((transform, scale, engine.key()), build)
         except Exception:  # whatever stops differentiation, function values will still do

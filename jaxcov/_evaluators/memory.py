@@ -13,7 +13,8 @@ from jaxcov._problem.problem import Problem
 
 _WORKING_MATRICES = 28  # n-by-n arrays alive at the peak of a covariance calculation
 _CACHE_BYTES = 2**15  # an intermediate of this size leaves room for several in the L2 cache
-_PRODUCT_BLOCK = 32  # enough columns to turn a matrix-vector product into a matrix product
+_PRODUCT_BLOCK = 16  # points that share one pass over a data matrix too large for the cache
+_NARROWEST_CPU_BLOCK = 8  # with less, the loops within one point vectorise better without vmap
 _WIDEST_CPU_BLOCK = 64
 _WIDEST_DEVICE_BLOCK = 2**16
 _CPU_CALL_POINTS = 2048
@@ -61,10 +62,11 @@ def kernel_sizes(problem: Problem, program: Program, device: Any) -> Sizes:
     widest = device_budget(problem, device) / (sum(intermediates) + own_data + 24 * n)
     if device.platform == "cpu":
         block = min(_CACHE_BYTES / max(*intermediates, own_data, 8 * n), _WIDEST_CPU_BLOCK)
-        if program.matrix_product_bytes > max(*intermediates, own_data):
+        block = block if block >= _NARROWEST_CPU_BLOCK else 1
+        if program.matrix_product_bytes > max(8 * _CACHE_BYTES, *intermediates, own_data):
             block = max(block, _PRODUCT_BLOCK)
         points = min(_CPU_CALL_POINTS, _CALL_BYTES / (8 * math.prod(program.shape)))
-        rows = min(2**17 / n, 2 * _CPU_CALL_POINTS)
+        rows = min(2**14 / n, 2 * _CPU_CALL_POINTS)
     else:
         block = min(max(fits * n * n, 2**12), _WIDEST_DEVICE_BLOCK)
         points = 16 * min(block, widest)

@@ -22,7 +22,7 @@ from jaxcov._evaluators.precision import (
 from jaxcov._evaluators.resume import attach_journal
 from jaxcov._evaluators.serial import SerialEngine
 from jaxcov._evaluators.tracing import Program, trace
-from jaxcov._evaluators.validation import agrees_with_direct_calls
+from jaxcov._evaluators.validation import agrees_with_direct_calls, caught_errors
 from jaxcov._problem.problem import Problem
 
 _KEPT_VERDICTS = 1024
@@ -136,11 +136,12 @@ class _Router:
             return engine
         key = engine.key()
         block, constants = _trusted.get(key, (None, None))
-        if constants != program.constants_digest:
-            self._reject_frozen_randomness(program, lift_args)
+        with caught_errors() if block is None else contextlib.nullcontext([]) as errors:
+            if constants != program.constants_digest:
+                self._reject_frozen_randomness(program, lift_args)
         if block is not None:
             engine.narrow(block)
-        elif not agrees_with_direct_calls(engine):
+        elif not agrees_with_direct_calls(engine, suspect=bool(errors)):
             raise UntraceableError("its compiled values differ from those of direct calls")
         if len(_trusted) > _KEPT_VERDICTS:
             _trusted.clear()
@@ -171,7 +172,7 @@ class _Router:
             self.stack.enter_context(x64_in_every_thread())
         fun: Callable[..., Any] = self.problem.fun
         if self.problem.per_fit is None:
-            compiled = jax.jit(program)
+            compiled = jax.jit(lambda *inputs: program(*inputs))
             fun = lambda x, *args: compiled(x, program.data)  # noqa: E731
 
         def call(x: Any, *args: Any) -> Any:

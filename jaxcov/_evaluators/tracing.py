@@ -8,7 +8,7 @@ import hashlib
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any
 
 import jax
@@ -18,6 +18,9 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 from jaxcov._evaluators.calls import value_shape
 from jaxcov._problem.layout import is_number_list
 from jaxcov._problem.problem import Problem
+
+
+_NARROW = {np.dtype(name) for name in ("float32", "float16", "bfloat16", "complex64")}
 
 
 @dataclass(frozen=True)
@@ -147,7 +150,7 @@ def _abstract(value: Any) -> Any:
 
 
 def _is_narrow(array: Any) -> bool:
-    return str(getattr(array, "dtype", "")) in ("float32", "float16", "bfloat16", "complex64")
+    return getattr(array, "dtype", None) in _NARROW
 
 
 def _bytes(aval: Any) -> int:
@@ -185,11 +188,18 @@ def _describe(node: Any, state: Any, top: bool = True) -> None:
             _describe(getattr(node, "consts", ()), state, False)
         _describe_equations(getattr(node, "jaxpr", node), state)
     elif isinstance(node, np.ndarray | jax.Array):
-        is_key = jax.dtypes.issubdtype(node.dtype, jax.dtypes.prng_key)
-        state.update(f"{node.dtype}{node.shape}".encode())
+        is_key = isinstance(node, jax.Array) and jax.dtypes.issubdtype(
+            node.dtype, jax.dtypes.prng_key
+        )
+        state.update(f"{node.dtype.type}{node.shape}".encode())
         state.update(np.asarray(jax.random.key_data(node) if is_key else node).tobytes())
     else:
         state.update(repr(node).encode())
+
+
+@lru_cache(maxsize=1024)
+def _type_name(aval: Any) -> bytes:
+    return f"{aval};".encode()
 
 
 def _describe_equations(jaxpr: Any, state: Any) -> None:
@@ -198,7 +208,7 @@ def _describe_equations(jaxpr: Any, state: Any) -> None:
     def define(variables: Any) -> None:
         for var in variables:
             numbers[var] = len(numbers)
-            state.update(f"{var.aval};".encode())
+            state.update(_type_name(var.aval))
 
     def use(variables: Any) -> None:
         for var in variables:

@@ -1,65 +1,133 @@
 """Checks that a compiled kernel computes what a direct call of the function does."""
 
+import contextlib
+import sys
+from collections.abc import Iterator
+from types import FrameType
+from typing import Any
+
 import jax
 import numpy as np
 
 from jaxcov._arrays import EPS, Array, irregular
 from jaxcov._evaluators.calls import Caller, first_call
 from jaxcov._evaluators.compiled import CompiledEngine
+from jaxcov._evaluators.kernel import compiler_options
 from jaxcov._evaluators.points import Points
 from jaxcov._evaluators.tracing import widened
 from jaxcov._problem.layout import is_number_list
 
 _STEPS = np.array([0.0, 1e-3, 1e-6])  # relative distances of the test points from the origin
+_NOT_THE_USERS = {"jax", "jaxlib", "jaxcov", "numpy", *sys.stdlib_module_names}
 
 
-def agrees_with_direct_calls(engine: CompiledEngine) -> bool:
-    """Compare every lane of two blocks. If vmap is at fault, the engine is left without it."""
-    problem, program = engine.problem, engine.program
+@contextlib.contextmanager
+def caught_errors() -> Iterator[list[type]]:
+    """Collects the errors raised in the user's code, even those that it catches itself.
+
+    A function that catches JAX's complaint about a tracer is traced along another branch than
+    the one that it takes on numbers.
+    """
+    errors: list[type] = []
+
+    def watch(frame: FrameType, event: str, argument: Any) -> Any:
+        if event == "exception" and issubclass(
+            argument[0], TypeError | ValueError | IndexError | AttributeError
+        ):
+            errors.append(argument[0])
+        return watch
+
+    def enter(frame: FrameType, event: str, argument: Any) -> Any:
+        package = frame.f_globals.get("__name__", "").partition(".")[0]
+        if package in _NOT_THE_USERS:
+            return None
+        frame.f_trace_lines = False
+        return watch
+
+    earlier = sys.gettrace()
+    sys.settrace(enter)
+    try:
+        yield errors
+    finally:
+        sys.settrace(earlier)
+
+
+def agrees_with_direct_calls(engine: CompiledEngine, suspect: bool) -> bool:
+    """Compare every lane of two blocks. If vmap is at fault, the engine is left without it.
+
+    A direct call of JAX code compiles each of its operations, which can take seconds. So unless
+    the trace is `suspect`, such code is first compared with one unbatched compilation.
+    """
+    problem = engine.problem
     compiling = engine.in_background(engine.kernel)
     origin = problem.origin[0]
     shifts = _STEPS[:, None] * irregular((len(_STEPS), len(origin)), 1)
     tests = np.clip(
         origin + shifts * np.where(origin == 0, 1, origin), problem.lower, problem.upper
     )
-    args = problem.args_of(0)
-    if program.x64:
-        args = jax.tree.map(widened, args, is_leaf=is_number_list)
-    try:
-        caller = first_call(problem, Caller(problem.fun, x64=program.x64), args)[0]
-    except Exception:  # written for JAX arrays alone, as when it indexes data by a traced value
-        with jax.enable_x64(program.x64):
-            args = jax.tree.map(_on_device, args, is_leaf=is_number_list)
-        caller = first_call(problem, Caller(problem.fun, jax_input=True, x64=program.x64), args)[0]
-
-    def direct(points: Array) -> Array:
-        with caller.session():
-            return np.array([caller.one(x, args) for x in points])
-
-    expected = direct(tests)
-    compiling.result()
-    rounding = 1e-4 if engine.single_precision else 1e-11
-    tolerance = rounding * np.maximum(np.abs(np.nan_to_num(expected, posinf=0, neginf=0)), 1e-3)
-    if _matches(engine, tests, expected, tolerance):
-        return True
+    if not suspect:
+        try:
+            with jax.no_tracing(True):
+                expected = _direct_values(engine, tests, retry=False)
+        except Exception:
+            expected = _unbatched_values(engine, tests)
+        compiling.result()
+        if _matches(engine, tests, expected, 0.0):
+            return True
     # Compiled code rounds differently, which matters as much as a change in the last bits of x.
-    for nudge in 4 * EPS * irregular((3, len(origin)), 2):
-        nudged = np.clip(tests * (1 + nudge), problem.lower, problem.upper)
-        tolerance = np.fmax(tolerance, 30 * np.nanmax(np.abs(direct(nudged) - expected), initial=0))
-    if _matches(engine, tests, expected, tolerance):
+    nudges = 1 + 4 * EPS * irregular((3, 1, len(origin)), 2)
+    nudged = np.clip(tests * nudges, problem.lower, problem.upper).reshape(-1, len(origin))
+    values = _direct_values(engine, np.vstack([tests, nudged]), retry=True)
+    expected, *others = values.reshape(-1, len(tests), *engine.shape)
+    allowance = 30 * np.nanmax(np.abs(np.array(others) - expected), initial=0)
+    compiling.result()
+    if _matches(engine, tests, expected, allowance):
         return True
     engine.narrow(1)
-    return _matches(engine, tests, expected, tolerance)
+    return _matches(engine, tests, expected, allowance)
+
+
+def _direct_values(engine: CompiledEngine, points: Array, retry: bool) -> Array:
+    problem, x64 = engine.problem, engine.program.x64
+    args = (
+        jax.tree.map(widened, problem.args_of(0), is_leaf=is_number_list)
+        if x64
+        else problem.args_of(0)
+    )
+    try:
+        caller = first_call(problem, Caller(problem.fun, x64=x64), args)[0]
+    except Exception:  # written for JAX arrays alone, as when it indexes data by a traced value
+        if not retry:
+            raise
+        with jax.enable_x64(x64):
+            args = jax.tree.map(_on_device, args, is_leaf=is_number_list)
+        caller = first_call(problem, Caller(problem.fun, jax_input=True, x64=x64), args)[0]
+    with caller.session():
+        return np.array([caller.one(x, args) for x in points])
 
 
 def _on_device(leaf: object) -> object:
     return jax.numpy.array(leaf) if type(leaf) is np.ndarray and leaf.dtype != object else leaf
 
 
-def _matches(engine: CompiledEngine, tests: Array, expected: Array, tolerance: Array) -> bool:
+def _unbatched_values(engine: CompiledEngine, points: Array) -> Array:
+    program = engine.program
+    with jax.enable_x64(program.x64), jax.debug_nans(False), jax.debug_infs(False):
+        data = engine.local_data()
+        single = (
+            jax.jit(lambda *inputs: program(*inputs))
+            .lower(points[0], data)
+            .compile(compiler_options(engine.platform))
+        )
+        return np.array([single(x, data) for x in points])
+
+
+def _matches(engine: CompiledEngine, tests: Array, expected: Array, allowance: float) -> bool:
     rows = np.arange(max(2 * engine.width, len(tests))) % len(tests)
     zero = np.zeros_like(engine.problem.origin)
     points = Points.along(zero, tests, np.zeros_like(rows), rows, np.ones(len(rows)))
-    found = np.concatenate([values for _, values in engine.run(points)])
-    neither_finite = ~np.isfinite(found) & ~np.isfinite(expected[rows])
-    return bool(np.all(neither_finite | (np.abs(found - expected[rows]) <= tolerance[rows])))
+    found, expected = np.concatenate([values for _, values in engine.run(points)]), expected[rows]
+    rounding = 1e-4 if engine.single_precision else 1e-11
+    tolerance = rounding * np.maximum(np.abs(np.nan_to_num(expected, posinf=0, neginf=0)), 1e-3)
+    neither_finite = ~np.isfinite(found) & ~np.isfinite(expected)
+    return bool(np.all(neither_finite | (np.abs(found - expected) <= tolerance + allowance)))

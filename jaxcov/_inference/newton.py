@@ -7,7 +7,6 @@ import numpy as np
 
 from jaxcov._arrays import Array, diagonals, outer
 from jaxcov._differences.rays import Site
-from jaxcov._inversion.polish import reach
 from jaxcov._inversion.spectrum import Spectrum, decompose, invert
 from jaxcov._methods.method import Method
 from jaxcov._methods.solution import Solution
@@ -52,7 +51,7 @@ def settle(site: Site, method: Method) -> Minimum:
 def _step(solution: Solution) -> tuple[Array, float]:
     """Newton's step where the curvature is positive, and a step downhill where it is not."""
     spectrum = _without_held(solution)
-    lengths = reach(spectrum)[0]
+    lengths = spectrum.reach[0]
     slope = np.where(np.abs(spectrum.slope) > spectrum.slope_error, spectrum.slope, 0)[0] * lengths
     # Along a flat mode, a slope too small to matter is what its rounding picks up from the others.
     sloping = np.abs(slope) > 1e-3 + 10 * np.linalg.norm(slope[spectrum.positive[0]])

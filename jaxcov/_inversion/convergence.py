@@ -4,7 +4,7 @@ import numpy as np
 
 from jaxcov._arrays import Array, transposed
 from jaxcov._differences.rays import Site
-from jaxcov._inversion.polish import along_modes, reach
+from jaxcov._inversion.polish import along_modes
 from jaxcov._inversion.spectrum import Spectrum
 
 _SOFT = 0.05  # of a unit-diagonal Hessian's eigenvalues
@@ -60,7 +60,7 @@ def unsteady_modes(site: Site, spectrum: Spectrum, blocked: Array) -> tuple[Arra
         return vanishing, changing
     count = min(int(suspect.sum(axis=1).max()), _MOST_MODES)
     chosen = fit[:, None], np.argsort(size[fit], axis=1)[:, :count]
-    frame = (transposed(spectrum.modes) * reach(spectrum)[..., None])[chosen]
+    frame = (transposed(spectrum.modes) * spectrum.reach[..., None])[chosen]
     # Damping keeps the step off the soft modes, where a straight line would leave the ridge.
     damped = -slope * size / (size**2 + np.maximum(distance, 1e-8) ** 2)
     step = np.einsum("bim,bm->bi", spectrum.modes[fit], damped[fit])

@@ -20,29 +20,13 @@ def along_modes(site: Site, frame: Array, tolerance: float) -> Axes:
     return measure_axes(rays, np.full(len(rays.lines), _MOST_GROWTH), tolerance)
 
 
-def reach(spectrum: Spectrum) -> Array:
-    """One standard error along each mode, as far as its curvature is known."""
-    bound = np.maximum(spectrum.curvature_error, spectrum.negligible)
-    lengths = np.maximum(np.abs(spectrum.curvature), bound) ** -0.5
-    # Far out along a mode known to be flat there is nothing to learn, and only more rounding.
-    return np.where(
-        certainly_flat(spectrum), (spectrum.negligible / np.finfo(float).eps) ** -0.5, lengths
-    )
-
-
-def certainly_flat(spectrum: Spectrum) -> Array:
-    return spectrum.flat & (
-        np.abs(spectrum.curvature) + spectrum.curvature_error <= 4 * spectrum.negligible
-    )
-
-
 def whitened_frame(spectrum: Spectrum, blocked: Array) -> Array:
     """Directions in which the Hessian is near the identity.
 
     A parameter that is `blocked` by an edge moves along one direction only, which no other
     blocked parameter shares. Each direction then keeps an open side.
     """
-    columns = spectrum.modes * reach(spectrum)[:, None, :]
+    columns = spectrum.modes * spectrum.reach[:, None, :]
     for fit in np.flatnonzero(blocked.any(axis=1)):
         rows = np.flatnonzero(blocked[fit])
         rotation, triangle = np.linalg.qr(columns[fit, rows].T, mode="complete")
@@ -90,7 +74,7 @@ def polish_block(
     tolerance: float,
 ) -> tuple[Estimate, Axes]:
     """The estimate with its block on the `chosen` modes (fits, k) measured again."""
-    lengths = np.take_along_axis(reach(spectrum), chosen, axis=1)
+    lengths = np.take_along_axis(spectrum.reach, chosen, axis=1)
     modes = np.take_along_axis(spectrum.modes, chosen[:, None, :], axis=2)
     axes = along_modes(site, transposed(modes * lengths[:, None, :]).copy(), tolerance)
     block = measure_matrix(axes, tolerance, sparse=False)
@@ -111,19 +95,21 @@ def polish_block(
     errors = _PatchedErrors(
         estimate.errors, block.errors, vectors, dual, 1 / steps[..., None], second_order
     )
-    return replace(estimate, matrix=matrix, errors=errors), axes
+    correction = block.slope / steps - np.take_along_axis(spectrum.slope, chosen, axis=1)
+    slope = estimate.slope + np.einsum("bk,bkn->bn", correction * (block.slope_error > 0), dual)
+    return replace(estimate, matrix=matrix, errors=errors, slope=slope), axes
 
 
 def polish_eigenvalues(
     site: Site, estimate: Estimate, eigen: Eigen, spectrum: Spectrum, tolerance: float
 ) -> tuple[Estimate, Eigen, Axes]:
     """The paper's polish: every eigenvalue is measured again, and the eigenvectors are kept."""
-    lengths = reach(spectrum)
+    lengths = spectrum.reach
     axes = along_modes(site, transposed(spectrum.modes * lengths[:, None, :]).copy(), tolerance)
     values, errors = (
         a.reshape(lengths.shape) / lengths**2 for a in (axes.curvature.value, axes.curvature.error)
     )
-    measured = np.isfinite(errors)
+    measured = errors <= 10 * eigen.errors  # an edge can leave a mode no room
     values, errors = (
         np.where(measured, values, eigen.values),
         np.where(measured, errors, eigen.errors),

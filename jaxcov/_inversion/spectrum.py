@@ -9,6 +9,7 @@ from jaxcov._differences.estimate import Estimate
 
 # An eigenvalue of the unit-diagonal Hessian below this is zero to working precision.
 FLAT_FLOOR = 16 * EPS
+CERTAIN = 4  # the doubt below which a mode is flat beyond question
 
 
 class Spectrum(NamedTuple):
@@ -37,6 +38,22 @@ class Spectrum(NamedTuple):
     def factor(self) -> Array:
         """F such that F F' is the covariance over the modes of positive curvature."""
         return self.modes * np.where(self.positive, self.curvature, np.inf)[:, None, :] ** -0.5
+
+    @property
+    def doubt(self) -> Array:
+        """For each flat mode, how many times the negligible its curvature could still be."""
+        possible = np.abs(self.curvature) + self.curvature_error
+        return np.where(self.flat, possible / self.negligible, 0)
+
+    @property
+    def reach(self) -> Array:
+        """One standard error along each mode, as far as its curvature is known."""
+        bound = np.maximum(self.curvature_error, self.negligible)
+        lengths = np.maximum(np.abs(self.curvature), bound) ** -0.5
+        # Far out along a mode known to be flat there is nothing to learn, and only more rounding.
+        return np.where(
+            self.flat & (self.doubt <= CERTAIN), np.sqrt(EPS / self.negligible), lengths
+        )
 
     def involved(self, which: Array) -> Array:
         """The parameters that take part in the chosen modes."""

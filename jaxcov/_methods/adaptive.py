@@ -6,13 +6,13 @@ from jaxcov._arrays import Array
 from jaxcov._differences.axes import measure_coordinates
 from jaxcov._differences.matrix import measure_matrix
 from jaxcov._differences.rays import Site
-from jaxcov._inversion.polish import along_modes, certainly_flat, polish_block, whitened_frame
-from jaxcov._inversion.spectrum import Spectrum, decompose, invert
+from jaxcov._inversion.polish import along_modes, polish_block, whitened_frame
+from jaxcov._inversion.spectrum import CERTAIN, Spectrum, decompose, invert
 from jaxcov._methods.outcome import Measurement
 from jaxcov._methods.solution import Accuracy, Solution
 
 _MOST_POLISHED = 48
-_MOST_WHITENINGS = 3
+_MOST_WHITENINGS = 6
 _EVALUATIONS_PER_PAIR = 7
 
 
@@ -29,30 +29,33 @@ def improve(site: Site, solution: Solution, accuracy: Accuracy) -> Solution:
     size = site.origin.shape[1]
     cost = _EVALUATIONS_PER_PAIR * size**2 / 2 / site.evaluator.n_evals[site.fits]
     # Unless the user asked for it, a last digit is not worth many times the work done so far.
-    enough = accuracy.rtol * (1 if accuracy.requested else np.maximum(cost, 1) ** 2)
-    wanted = _shortfall(solution.spectrum) > np.maximum(enough, 4 * attainable)
+    enough = accuracy.rtol * np.maximum(0 * cost if accuracy.requested else cost, 1) ** 2
+    least_gain = 1 if accuracy.requested else 4
+    wanted = _shortfall(solution.spectrum) > np.maximum(
+        enough, np.minimum(least_gain * attainable, 1)
+    )
     fit = np.flatnonzero(wanted & ~solution.on_ridge & ~solution.spectrum.failed.any(axis=1))
+    before = solution.spectrum.take(fit)
     for _ in range(_MOST_WHITENINGS if size > 1 else 0):
         if not fit.size:
             break
-        before = solution.spectrum.take(fit)
         frame = whitened_frame(before, solution.findings.blocked[fit])
         axes = along_modes(site.only(fit), frame, accuracy.element)
         estimate = measure_matrix(axes, accuracy.element, sparse=False)
         eigen = decompose(estimate)
         after = invert(estimate, eigen, solution.stiffness[fit], solution.floor[fit])
         solution = solution.revised(fit, after, axes)
-        shortfall = _shortfall(solution.spectrum.take(fit))
-        reachable = 4 * np.median(eigen.errors, axis=1)
-        progress = (shortfall < _shortfall(before) / 2) | (after.flat.sum(1) < before.flat.sum(1))
-        fit = fit[progress & (shortfall > np.maximum(enough[fit], reachable))]
+        shortfall, reachable = _shortfall(after), 4 * np.median(eigen.errors, axis=1)
+        progress = (shortfall < _shortfall(before) / 2) & ~after.failed.any(axis=1)
+        going = progress & (shortfall > np.maximum(enough[fit], reachable))
+        fit, before = fit[going], after.take(going)
     return solution
 
 
 def _shortfall(spectrum: Spectrum) -> Array:
-    """The worst relative error, or one if a mode is flat only for want of accuracy."""
-    doubtful = (spectrum.flat & ~certainly_flat(spectrum)).any(axis=1)
-    return np.where(doubtful, 1.0, spectrum.worst_error)
+    """The worst relative error. It is above one if a mode is flat only for want of accuracy."""
+    doubt = np.where(spectrum.doubt > CERTAIN, spectrum.doubt, 0).sum(axis=1)
+    return np.maximum(doubt, spectrum.worst_error)
 
 
 def _polished(site: Site, solution: Solution, accuracy: Accuracy, attainable: Array) -> Solution:
@@ -69,4 +72,7 @@ def _polished(site: Site, solution: Solution, accuracy: Accuracy, attainable: Ar
         site, solution.measurement.estimate, eigen, spectrum, chosen, accuracy.element
     )
     after = invert(estimate, decompose(estimate), solution.stiffness, solution.floor)
+    # The soft modes' slopes are now as good, in their own standard errors, as the others'.
+    typical = np.median(after.slope_error, axis=1, keepdims=True)
+    after = after._replace(slope_error=np.minimum(after.slope_error, 4 * typical / after.reach))
     return solution.revised(np.arange(len(needy)), after, axes)

@@ -15,12 +15,12 @@ from jaxcov._differences.check import check_matrix
 from jaxcov._differences.estimate import ElementErrors, Estimate
 from jaxcov._differences.jacobian import jacobian
 from jaxcov._differences.matrix import check_against_axes, with_discrepancy
-from jaxcov._differences.noise import Noise, mixed_direction, probe
+from jaxcov._differences.noise import Noise, measure_noise, mixed_direction
 from jaxcov._differences.pairs import Steps
 from jaxcov._differences.rays import Rays, Site
 from jaxcov._evaluators.autodiff import autodiff_hessian, gradient_evaluator
 from jaxcov._methods import adaptive
-from jaxcov._methods.outcome import Findings, Measurement, is_noisy
+from jaxcov._methods.outcome import Findings, Measurement
 from jaxcov._methods.solution import Accuracy
 
 _AUTODIFF_ROUNDING = 32  # units of precision in an element of the unit-diagonal Hessian
@@ -73,16 +73,12 @@ def by_autodiff(site: Site, accuracy: Accuracy) -> Measurement:
         return _by_values(site, accuracy, "autodiff gives a Hessian that is not finite")
     estimate = _autodiff_estimate(site, gradient, hessian, single)
     side, touching = _edges(site, estimate.frame)
-    total = np.sum(np.abs(estimate.slope) + estimate.scale**2, axis=1)
-    floor, narrow = probe(site, estimate.frame, side, 30 * total)
-    noise = Noise(floor, site.natural_rise, np.zeros(1), narrow)
+    noise = measure_noise(site, estimate.frame, side, np.abs(estimate.slope) + estimate.scale**2)
     check = check_matrix(site, estimate, np.ones(side.shape), side, noise, accuracy.element)
     if check.failed[0]:
         return _by_values(site, accuracy, "autodiff disagrees with function values")
-    spread = np.abs(site.origin / diagonals(estimate.frame))
-    noisy = is_noisy(noise, np.abs(site.value) + total * (1 + spread.mean(axis=1)))
     none = np.zeros(side.shape, dtype=bool)
-    findings = Findings(noise, noisy, side * touching, side != 0, none, none)
+    findings = Findings(noise, side * touching, side != 0, none, none)
     measurement = Measurement(with_discrepancy(estimate, check), findings, "autodiff")
     if check.resolution[0] < _BLIND_CHECK and not _suspicious(site, estimate, noise):
         return measurement

@@ -35,7 +35,7 @@ def diagnostics(symptoms: list[Symptom], names: tuple[str, ...]) -> list[tuple[D
         for fit in np.flatnonzero(concerned.any(axis=1)):
             parameters = tuple(names[i] for i in np.flatnonzero(concerned[fit]))
             found[fit].append(
-                Diagnostic(code, explain(fit, listed(parameters)), parameters, serious)
+                Diagnostic(code, explain(int(fit), listed(parameters)), parameters, serious)
             )
     return [tuple(each) for each in found]
 
@@ -67,7 +67,7 @@ def function_symptoms(site: Site, findings: Findings, edge_is_serious: bool) -> 
         ),
         Symptom(
             "low_precision",
-            every & (findings.noisy & single)[:, None],
+            every & (findings.noise.excessive & single)[:, None],
             lambda fit, who: (
                 f"The function is computed in single precision, with noise of {noise[fit]:.0e}, so "
                 "wider steps were used. For more digits, remove float32 casts and create its JAX "
@@ -77,7 +77,7 @@ def function_symptoms(site: Site, findings: Findings, edge_is_serious: bool) -> 
         ),
         Symptom(
             "noisy",
-            every & (findings.noisy & ~single)[:, None],
+            every & (findings.noise.excessive & ~single)[:, None],
             lambda fit, who: (
                 f"The function's values have noise of {noise[fit]:.0e}, far above rounding, so "
                 "wider steps were used. For more digits, tighten the tolerance of any solver or "

@@ -31,6 +31,7 @@ class Method:
 
     def solve(self, site: Site) -> Solution:
         measurement = self._measure(site)
+        site = replace(site, known_noise=measurement.findings.noise.floor)
         solution = Solution.of(site, measurement)
         if measurement.method == "adaptive":
             return adaptive.improve(site, solution, self.accuracy)

@@ -11,7 +11,6 @@ from jaxcov._differences.noise import Noise
 from jaxcov._differences.stencils import curvature_sampler
 from jaxcov._results.spread import StepRecord
 
-_NOISY = 1e4  # times the rounding that the sizes of the value and the parameters explain
 _RECORDED_LEVELS = 14
 
 
@@ -20,7 +19,6 @@ class Findings:
     """What was seen of the function, per fit or per fit and parameter."""
 
     noise: Noise
-    noisy: Array
     open_side: Array  # of a parameter on an edge, else 0
     blocked: Array  # an edge lies within a step
     rough: Array
@@ -32,16 +30,8 @@ class Findings:
         """From measurements along the coordinate axes."""
         rays = axes.rays
         direction = diagonals(rays.frame)
-        steps = np.abs(direction) * np.ldexp(1.0, axes.level).reshape(rays.grid)
-        rises = np.nan_to_num(np.fmax(*np.abs(rays.both(rays.lines, axes.level)))).reshape(
-            rays.grid
-        )
-        magnitude = np.abs(rays.site.value) + np.sum(
-            rises * (1 + np.abs(rays.site.origin) / steps), axis=1
-        )
         return cls(
             noise=axes.noise,
-            noisy=is_noisy(axes.noise, magnitude),
             open_side=(axes.hemmed * axes.at_edge).reshape(rays.grid)
             * np.sign(direction).astype(int),
             blocked=((axes.hemmed != 0) | (axes.side != 0)).reshape(rays.grid),
@@ -52,7 +42,7 @@ class Findings:
     @property
     def swamped(self) -> Array:
         """The noise is a noticeable part of one unit of log-likelihood."""
-        return self.noisy & (self.noise.floor > 1e-3)
+        return self.noise.excessive & (self.noise.floor > 1e-3)
 
     def with_modes(self, fit: Array, axes: Axes, stiffness: Array) -> "Findings":
         """Add what was seen along other directions of the given fits."""
@@ -99,10 +89,6 @@ def _step_record(axes: Axes) -> StepRecord:
         np.where(used, window.error[:, None] / size, np.nan),
     )
     return StepRecord(*(field.reshape(*rays.grid, -1) for field in fields))
-
-
-def is_noisy(noise: Noise, magnitude: Array) -> Array:
-    return noise.floor > np.where(noise.single, 1, _NOISY) * EPS * magnitude
 
 
 def chief_parameters(directions: Array, chosen: Array, stiffness: Array) -> Array:

@@ -29,7 +29,7 @@ class Accuracy:
     @property
     def element(self) -> float:
         """The error wanted in an element of the unit-diagonal Hessian."""
-        return min(self.rtol / 2, 1e-4)
+        return min(self.rtol / (5 if self.requested else 2), 1e-4)
 
 
 @dataclass(frozen=True)
@@ -59,7 +59,7 @@ class Solution:
             transposed(spectrum.modes), changing & ~spectrum.flat, stiffness
         )
         findings = replace(findings, unsettled=findings.unsettled | unsettled)
-        return cls(measurement, eigen, spectrum, findings, floor, vanishing.any(axis=1))
+        return cls(measurement, eigen, spectrum, findings, floor, np.asarray(vanishing.any(axis=1)))
 
     @property
     def stiffness(self) -> Array:
@@ -72,20 +72,15 @@ class Solution:
         gained = old.flat.sum(axis=1) - new.flat.sum(axis=1)
         better = np.where(gained == 0, new.worst_error < old.worst_error, gained > 0)
         better |= (gained < 0) & (old.worst_error > 0.05)
-        # Equal ranks, but the new one settles whether a mode is flat at no real cost.
-        better |= (
-            (gained == 0) & (_doubt(new) < _doubt(old)) & (new.worst_error <= 2 * old.worst_error)
-        )
+        # Equal ranks, but the new one comes nearer to settling whether a mode is flat.
+        surer = new.doubt.max(axis=1) < old.doubt.max(axis=1)
+        better |= (gained == 0) & surer & (new.worst_error <= 2 * old.worst_error)
         better &= ~new.failed.any(axis=1)
         return replace(
             self,
             spectrum=self.spectrum.updated(fit[better], new.take(better)),
             findings=self.findings.with_modes(fit, axes, self.stiffness),
         )
-
-
-def _doubt(spectrum: Spectrum) -> Array:
-    return np.where(spectrum.flat, spectrum.curvature_error / spectrum.negligible, 0).max(axis=1)
 
 
 def _reconciled(old: Spectrum, new: Spectrum) -> Spectrum:

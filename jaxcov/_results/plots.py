@@ -242,7 +242,7 @@ def _marginals(result: Any, chosen: list[int] | None, level: float, ax: Any) -> 
     for i, axes in zip(chosen, panels):
         span = np.quantile(draws[:, i], [0.0005, 0.9995], weights=weights, method="inverted_cdf")
         style = {"histtype": "stepfilled", "color": _BLUE, "alpha": 0.45, "label": "posterior"}
-        axes.hist(draws[:, i], 45, tuple(span), density=True, weights=weights, **style)
+        axes.hist(draws[:, i], bins=45, range=tuple(span), density=True, weights=weights, **style)
         mode, deviation = result.covariance.params[i], result.covariance.stderr[i]
         if deviation < 100 * result.stderr[i]:
             z = np.linspace(-3.5, 3.5, 200)

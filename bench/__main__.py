@@ -1,0 +1,47 @@
+"""Runs every benchmark, and writes a page, its plots and a machine-readable copy."""
+
+import argparse
+import json
+import time
+from pathlib import Path
+
+from bench import ROOT, machine, page, paper, peers, posterior, scaling, speed
+
+SECTIONS = {
+    "speed": speed.run,
+    "paper": paper.run,
+    "peers": peers.run,
+    "posterior": posterior.run,
+    "scaling": scaling.run,
+}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="python -m bench", description=__doc__)
+    parser.add_argument(
+        "--quick", action="store_true", help="small problems: shows that it all runs"
+    )
+    parser.add_argument("--output", type=Path, help="the folder; docs, or build/bench with --quick")
+    parser.add_argument(
+        "--only", nargs="*", choices=SECTIONS, help="keep the others' saved figures"
+    )
+    options = parser.parse_args()
+    folder = options.output or ROOT / ("build/bench" if options.quick else "docs")
+    folder.mkdir(parents=True, exist_ok=True)
+    saved = folder / "benchmarks.json"
+    partial = options.only is not None and saved.exists()
+    figures = json.loads(saved.read_text()) if partial else {}
+    setting = machine.describe() | {"quick": options.quick}
+    if figures.setdefault("machine", setting) != setting:
+        parser.error(f"{saved} is from another machine, versions or mode; leave out --only")
+    for name in SECTIONS if options.only is None else options.only:
+        began = time.perf_counter()
+        figures[name] = SECTIONS[name](options.quick)
+        saved.write_text(json.dumps(figures, indent=1, allow_nan=False) + "\n")
+        print(f"{name}: {time.perf_counter() - began:.0f} s", flush=True)
+    page.write(figures, folder)
+    print(f"wrote {folder / 'benchmarks.md'}")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,61 @@
+"""The plots of the benchmark page."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from bench.posterior import TARGET
+
+_OURS, _THEIRS = "#1f6fb2", "#777777"
+
+
+def draw(figures: dict[str, Any], folder: Path) -> None:
+    folder.mkdir(exist_ok=True)
+    for name, chart in (("peers", _peers), ("posterior", _posterior)):
+        if name in figures:
+            figure = Figure(figsize=(6.5, 3.9), layout="constrained")
+            axes = figure.subplots()
+            chart(figures[name], axes)
+            axes.set(xscale="log", yscale="log", xlabel="seconds, compilation aside")
+            axes.grid(alpha=0.25)
+            figure.savefig(folder / f"{name}.png", dpi=110)
+
+
+def _peers(figures: dict[str, Any], axes: Any) -> None:
+    title, tools = next(iter(figures["models"].items()))
+    for name, row in tools.items():
+        if row.get("g") is not None:
+            where = row["seconds"], max(row["g"], 1e-14)
+            colour = _OURS if name.startswith("jaxcov") else _THEIRS
+            axes.plot(*where, "o", color=colour, ms=8)
+            label = name.replace(", ", ",\n") + " (the reference)" * (name == "jax.hessian")
+            axes.annotate(
+                label,
+                where,
+                (0, 8),
+                textcoords="offset points",
+                ha="left" if name == "jax.hessian" else "center",
+                color=colour,
+            )
+    axes.margins(0.15)
+    axes.set(title=title.capitalize(), ylabel="G: mean error of the standard errors, %")
+
+
+def _posterior(figures: dict[str, Any], axes: Any) -> None:
+    for (name, curve), colour in zip(figures["curves"].items(), (_OURS, "#d9730d", _THEIRS)):
+        seconds, error = (np.array([row[key] for row in curve]) for key in ("seconds", "error"))
+        axes.plot(seconds, error, "o-", color=colour, label=name)
+        if name == "NUTS":
+            end = np.mean(seconds * (error / TARGET) ** 2)
+            axes.plot(
+                [seconds[-1], end],
+                [error[-1], TARGET],
+                ":",
+                color=colour,
+                label="NUTS, extrapolated",
+            )
+    axes.axhline(TARGET, color="black", lw=0.6)
+    axes.set(title=figures["title"], ylabel="relative error of posterior deviations")
+    axes.legend(frameon=False)

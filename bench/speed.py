@@ -1,0 +1,189 @@
+"""The speed targets, each as a ratio to a peer in the same process."""
+
+import ctypes
+import os
+import shutil
+import subprocess
+import tempfile
+import time
+from concurrent.futures import ThreadPoolExecutor
+from importlib import import_module
+from pathlib import Path
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import jaxcov
+from bench import problems
+from bench.machine import isolated, peak_gb, timed
+from bench.problems import Case
+from jaxcov._evaluators.autodiff import autodiff_hessian
+from jaxcov._evaluators.cache import timed_compilation
+from jaxcov._evaluators.points import Points
+from jaxcov._evaluators.routes import open_evaluator
+from jaxcov._problem.problem import make_problem
+from tests.reference import g_percent
+
+
+def run(quick: bool) -> dict[str, Any]:
+    league = problems.league(quick)
+    return {
+        "title": league.title,
+        "league": [isolated(_against_statsmodels, league, 5) for _ in range(1 if quick else 3)],
+        "ordinal": isolated(_small_model, problems.burns()),
+        "evaluator": isolated(_evaluator, league, 256 if quick else 16_384),
+        "autodiff": isolated(_autodiff, league),
+        "batch": isolated(_batch, 50 if quick else 5000),
+        "executor": isolated(_executor, 2 if quick else 10),
+    }
+
+
+def _statsmodels(case: Case) -> np.ndarray:
+    from statsmodels.tools.numdiff import approx_hess3
+
+    return np.linalg.inv(approx_hess3(case.point, case.numpy_fun, args=(case.data,)))
+
+
+def _against_statsmodels(case: Case, repeats: int) -> dict[str, Any]:
+    def ours(fun: Any) -> Any:
+        return jaxcov.covariance(fun, case.point, (case.data,))
+
+    with timed_compilation() as compiling:
+        first = timed(lambda: ours(case.jax_fun))[0]
+    repeat, result = timed(lambda: ours(case.jax_fun), repeats)
+    peak = peak_gb()
+    import_module("statsmodels.tools.numdiff")  # not to be timed, nor counted in our memory
+    return {
+        "first": first,
+        "compile": sum(compiling),
+        "repeat": repeat,
+        "statsmodels": timed(lambda: _statsmodels(case))[0],
+        "numpy": timed(lambda: ours(case.numpy_fun))[0],
+        "g": g_percent(result.stderr, case.stderr),
+        "n_evals": result.n_evals,
+        "our_peak_gb": peak,
+    }
+
+
+def _alternately(first: Any, second: Any, rounds: int) -> list[float]:
+    """Median seconds of two pieces of work, taken in turn so that both meet the same load."""
+    first(), second()
+    return np.median([[timed(first)[0], timed(second)[0]] for _ in range(rounds)], axis=0).tolist()
+
+
+def _small_model(case: Case) -> dict[str, Any]:
+    ours, theirs = _alternately(
+        lambda: jaxcov.covariance(case.jax_fun, case.point, (case.data,)),
+        lambda: _statsmodels(case),
+        40,
+    )
+    return {"repeat": ours, "statsmodels": theirs}
+
+
+def _evaluator(case: Case, count: int) -> dict[str, Any]:
+    """Microseconds per evaluation."""
+    rng, size = np.random.default_rng(0), len(case.point)
+    points = Points(
+        case.point[None],
+        np.diag(case.stderr),
+        np.zeros(count, int),
+        rng.integers(0, size, (count, 2)),
+        rng.normal(size=(count, 2)),
+    )
+    coordinates = points.coordinates()
+    problem = make_problem(case.jax_fun, case.point, (case.data,), {})
+    with open_evaluator(problem) as evaluator, jax.enable_x64(True):
+        plain = jax.jit(jax.vmap(case.jax_fun, (0, None)))
+        on_device = jax.device_put((coordinates, case.data))
+        seconds = _alternately(
+            lambda: evaluator(points), lambda: plain(*on_device).block_until_ready(), 3
+        )
+        figures = dict(zip(("ours", "vmap"), seconds))
+        if (loop := _c_loop(case, coordinates)) is not None:
+            np.testing.assert_allclose(loop(), evaluator(points), rtol=1e-12)
+            figures["ours_beside_c"], figures["c"] = _alternately(
+                lambda: evaluator(points), loop, 9
+            )
+    return {name: 1e6 * value / count for name, value in figures.items()}
+
+
+def _c_loop(case: Case, coordinates: np.ndarray) -> Any:
+    if (compiler := shutil.which("cc")) is None:
+        return None
+    with tempfile.TemporaryDirectory() as folder:
+        library, source = f"{folder}/league.so", Path(__file__).with_name("league.c")
+        subprocess.run(
+            [compiler, "-O3", "-march=native", "-shared", "-fPIC", source, "-o", library, "-lm"],
+            check=True,
+        )
+        evaluate = ctypes.CDLL(library).evaluate
+
+    def share(rows: np.ndarray) -> np.ndarray:
+        values = np.empty(len(rows))
+        arrays = [np.ascontiguousarray(column).ctypes for column in case.data]
+        evaluate(
+            *map(ctypes.c_long, rows.shape),
+            rows.ctypes,
+            ctypes.c_long(len(case.data.home)),
+            *arrays,
+            values.ctypes,
+        )
+        return values
+
+    pool = ThreadPoolExecutor(cores := os.cpu_count() or 1)
+    return lambda: np.concatenate(list(pool.map(share, np.array_split(coordinates, cores))))
+
+
+def _autodiff(case: Case) -> dict[str, Any]:
+    problem = make_problem(case.jax_fun, case.point, (case.data,), {})
+    with jax.enable_x64(True):
+        theirs = jax.jit(jax.hessian(case.jax_fun))
+        seconds = _alternately(
+            lambda: autodiff_hessian(problem), lambda: np.asarray(theirs(case.point, case.data)), 15
+        )
+    return dict(zip(("ours", "jax"), seconds))
+
+
+def _batch(fits: int) -> dict[str, Any]:
+    def fun(p: Any, y: Any) -> Any:
+        return y.size * jnp.log(p[1]) + jnp.sum((y - p[0]) ** 2) / (2 * p[1] ** 2)
+
+    y = np.random.default_rng(0).normal(1, 1, (fits, 30)) * np.geomspace(1e-3, 1e3, fits)[:, None]
+    params, truth = np.column_stack([y.mean(1), y.std(1)]), y.std(1)[:, None] / np.sqrt([30, 60])
+    first = timed(lambda: jaxcov.covariance_batch(fun, params, (y,)))[0]
+    repeat, result = timed(lambda: jaxcov.covariance_batch(fun, params, (y,)), 3)
+    jaxcov.covariance(fun, params[0], (y[0],))
+    some = range(0, fits, 10)
+    loop = (
+        timed(lambda: [jaxcov.covariance(fun, params[i], (y[i],)) for i in some])[0]
+        * fits
+        / len(some)
+    )
+    return {
+        "fits": fits,
+        "first": first,
+        "repeat": repeat,
+        "loop": loop,
+        "error": np.abs(result.stderr / truth - 1).max(),
+    }
+
+
+def _executor(size: int) -> dict[str, Any]:
+    import loky
+
+    def fun(x: np.ndarray) -> float:
+        end = time.thread_time() + 0.01
+        while time.thread_time() < end:  # real work, since sleeping would need no second core
+            pass
+        return np.sum(np.cosh(x)) + np.cosh(x.sum())
+
+    seconds = {}
+    for workers in (1, 2):
+        with loky.ProcessPoolExecutor(workers) as pool:
+            list(pool.map(time.sleep, [0.2] * workers))
+            seconds[str(workers)] = timed(
+                lambda pool=pool: jaxcov.covariance(fun, np.zeros(size), executor=pool)
+            )[0]
+    return seconds
