@@ -115,16 +115,16 @@ def _speed(figures: dict[str, Any]) -> list[str]:
                 False,
             )
         )
-        in_c = f", and {each['c']:.1f} in C (`-O3 -march=native`)"
-    evaluating = median("n_evals") * each["ours"] / 1e6
+        in_c = f"\n  Taken in turn with C (`-O3 -march=native`), it takes {each['ours_beside_c']:.1f} against {each['c']:.1f}."
+    evaluating = median("n_evals") * each.get("ours_beside_c", each["ours"]) / 1e6
     return [
         "## Speed targets",
         _table(_TARGETS, rows),
-        f"- The league ({figures['title']}) takes {median('repeat'):.2f} s on a repeat call. About {evaluating:.2f} s is its\n"
+        f"- The league takes {median('repeat'):.2f} s on a repeat call. About {evaluating:.2f} s is its\n"
         f"  {median('n_evals'):,.0f} evaluations; the rest is two eigendecompositions, error propagation and extrapolation.\n"
         f"  A first call takes {median('first'):.2f} s, with {median('compile'):.2f} s of compilation over two threads. The NumPy function\n"
         f"  takes {median('numpy'):.1f} s, and statsmodels {median('statsmodels'):.1f} s. These are medians of {len(runs)} new processes.\n"
-        f"- One league evaluation takes {each['ours']:.1f} microseconds, {each['vmap']:.0f} under one `jit(vmap)`{in_c}.\n"
+        f"- One league evaluation takes {each['ours']:.1f} microseconds, against {each['vmap']:.0f} under one `jit(vmap)`.{in_c}\n"
         f"- The ordinal model takes {1e3 * small['repeat']:.0f} ms, and statsmodels {1e3 * small['statsmodels']:.0f} ms. A call has a fixed cost of 10 to 20 ms:\n"
         "  a fresh trace, which sees changed data, and about fifteen adaptive stages.\n"
         f"- Autodiff takes {1e3 * autodiff['ours']:.0f} ms with its fresh trace, check and inversion aside; `jax.hessian` takes {1e3 * autodiff['jax']:.0f} ms.\n"
@@ -299,7 +299,7 @@ def _scaling(figures: dict[str, Any]) -> list[str]:
                 "Pairs",
                 "Evaluations",
                 "Seconds",
-                "Of which compile",
+                "Compile s",
                 "Peak GB",
                 "G %",
             ),

@@ -138,11 +138,14 @@ def _c_loop(case: Case, coordinates: np.ndarray) -> Any:
 
 def _autodiff(case: Case) -> dict[str, Any]:
     problem = make_problem(case.jax_fun, case.point, (case.data,), {})
+
+    def ours() -> Any:
+        with open_evaluator(problem) as evaluator:
+            return autodiff_hessian(evaluator, case.point)
+
     with jax.enable_x64(True):
         theirs = jax.jit(jax.hessian(case.jax_fun))
-        seconds = _alternately(
-            lambda: autodiff_hessian(problem), lambda: np.asarray(theirs(case.point, case.data)), 15
-        )
+        seconds = _alternately(ours, lambda: np.asarray(theirs(case.point, case.data)), 15)
     return dict(zip(("ours", "jax"), seconds))
 
 

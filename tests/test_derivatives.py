@@ -11,7 +11,15 @@ from jax.scipy.special import betainc, betaln, i0
 from numpy.testing import assert_allclose
 
 import jaxcov
-from tests.helpers import codes, logistic, logistic_data, logistic_fit, numpy_logistic
+from tests.helpers import (
+    codes,
+    diagnostic,
+    flagged,
+    logistic,
+    logistic_data,
+    logistic_fit,
+    numpy_logistic,
+)
 from tests.reference import exact_hessian, g_percent, stderr_of
 
 DATA = logistic_data()
@@ -182,3 +190,12 @@ def test_compare_says_why_a_method_fails():
 def test_compare_with_bad_input(call):
     with pytest.raises(ValueError, match=next(iter(call))):
         jaxcov.compare(logistic, POINT, DATA, **call)
+
+
+@pytest.mark.parametrize("method", ["autodiff", "gradient"])
+def test_a_kink_that_derivatives_do_not_show(method):
+    result = flagged(
+        jaxcov.covariance, lambda x: x @ x + 0.1 * jnp.abs(x[0]), np.zeros(3), method=method
+    )
+    assert diagnostic(result, "nonsmooth").parameters == ("x[0]",)
+    assert_allclose(result.stderr[1:], 0.5**0.5)

@@ -232,6 +232,7 @@ def test_small_jump(size, where):
 def test_kink(rough):
     result = flagged(jaxcov.covariance, lambda p: rough(p[0]) + p[1] ** 2, [0, 0], backend="python")
     assert diagnostic(result, "nonsmooth").parameters == ("x[0]",)
+    assert_allclose(result.stderr[1], 0.5**0.5, rtol=1e-8)
 
 
 def test_median_regression_is_not_reported_as_ok():
@@ -413,3 +414,22 @@ def test_a_shape_that_changes_far_from_the_point_is_not_taken_for_the_curvature(
         jaxcov.covariance, lambda x: 1e8 + x * x / 2 + 0.01 * (1 - np.exp(-x * x)), 0.0
     )
     assert abs(result.stderr[0] * 1.02**0.5 - 1) <= result.stderr_rel_error[0] < 1e-4
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_curved_ridge_at_full_convergence(seed):
+    """A factor model's loadings can be rotated, and its noise variances are still determined."""
+    rng = np.random.default_rng(seed)
+    loadings = rng.normal(size=(6, 2))
+    observed = loadings @ loadings.T + np.eye(6)
+
+    def fun(p):
+        model = p[:12].reshape(6, 2) @ p[:12].reshape(6, 2).T + np.diag(p[12:])
+        return 150 * (np.linalg.slogdet(model)[1] + np.trace(np.linalg.solve(model, observed)))
+
+    point = np.append(loadings, np.ones(6)) + rng.normal(size=18) * 10.0 ** (-8 - seed)
+    result = flagged(jaxcov.covariance, fun, point)
+    assert codes(result) == {"singular"} and np.isinf(result.stderr[:12]).all()
+    assert_allclose(
+        result.stderr[12:], jaxcov.covariance(fun, point, fixed=0).stderr[12:], rtol=1e-4
+    )

@@ -32,6 +32,7 @@ class Axes:
     at_edge: Array
     rough: Array  # a kink, a large jump or a jump in curvature at the origin
     receding: Array  # the function levels off towards a minimum that is never reached
+    quadratic_share: Array  # the part of the rise at the natural step that the curvature explains
 
     @property
     def scale(self) -> Array:
@@ -93,7 +94,8 @@ def measure_axes(rays: Rays, ceiling: Array, tolerance: float) -> Axes:
     rough |= curvature_jumps(rays, level, side, noise, curvature, slope)
     at_edge = touching | _pressed_to_edge(rays, level, hemmed, curvature, slope)
     receding = _receding(rays, scales, noise, curvature, slope)
-    return Axes(rays, level, side, noise, curvature, slope, hemmed, at_edge, rough, receding)
+    share = (np.abs(curvature.value) + curvature.error) / scales.natural_curvature
+    return Axes(rays, level, side, noise, curvature, slope, hemmed, at_edge, rough, receding, share)
 
 
 def find_edges(rays: Rays, level: Array) -> tuple[Array, Array]:

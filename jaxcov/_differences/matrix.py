@@ -39,6 +39,7 @@ def measure_matrix(axes: Axes, tolerance: float, sparse: bool) -> Estimate:
 def check_against_axes(steps: Steps, estimate: Estimate, tolerance: float) -> Check:
     axes = steps.axes
     reach = np.ldexp(1.0, np.minimum(axes.level, axes.curvature.top) - steps.level)
+    reach[axes.rough] = 0  # a kink is reported for its own parameter, and would mislead the check
     side = np.where(axes.side == 0, axes.hemmed, 1)
     grid = axes.rays.grid
     return check_matrix(

@@ -19,6 +19,7 @@ _DESCENT = (*[2] * 12, *[4] * 11)  # levels to drop in each round of the search 
 class Scales(NamedTuple):
     level: Array  # the step to start from
     steep: Array  # the curvature changes well within the natural step
+    natural_curvature: Array  # of a parabola with the same natural step; NaN if there is none
 
 
 def short_jitter(size: int) -> Array:
@@ -39,7 +40,9 @@ def find_scales(rays: Rays, ceiling: Array) -> Scales:
     noise = (EPS * np.abs(rays.site.value) + rays.site.known_noise / 30)[rays.fit]
     natural, found = _natural_levels(rays, ceiling, noise)
     level = _parabolic_levels(rays, natural, found, noise)
-    return Scales(level, (level < natural) | ~found)
+    return Scales(
+        level, (level < natural) | ~found, np.where(found, rays.unit_curvature(natural), np.nan)
+    )
 
 
 def _second_differences(rays: Rays, line: Array, level: Array) -> tuple[Array, Array]:

@@ -8,9 +8,12 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend.core import jaxpr_as_fun
 
 from jaxcov._arrays import Array
 from jaxcov._evaluators.base import Evaluator
+from jaxcov._evaluators.cache import cached_kernel
+from jaxcov._evaluators.compiled import CompiledEngine
 from jaxcov._evaluators.routes import UntraceableError, open_evaluator
 from jaxcov._problem.layout import is_number_list
 from jaxcov._problem.problem import FlatFunction, Problem
@@ -50,15 +53,16 @@ _MODES = {
 }
 
 
-def autodiff_hessian(problem: Problem) -> tuple[Array, Array, bool]:
-    """The gradient, the Hessian, and whether they are in single precision."""
+def autodiff_hessian(values: Evaluator, point: Array) -> tuple[Array, Array, bool]:
+    """The gradient and Hessian of the evaluator's function, and whether they are single precision."""
+    problem = _quick_to_differentiate(values)
     size = len(problem.free)
     failures = []
     for name, (product, gradient) in _MODES.items():
 
         def column(v: Any, *args: Any, product: Any = product, gradient: Any = gradient) -> Any:
             # The zero vector, which is the evaluator's origin, stands for the gradient.
-            x = jnp.array(problem.origin[0], v.dtype)
+            x = jnp.array(point, v.dtype)
             value, change = product(gradient(_scalar(problem, args)), x, v)
             return jnp.where(jnp.any(v != 0), change, value)
 
@@ -112,6 +116,26 @@ def gradient_evaluator(problem: Problem, grad: Callable[..., Any] | None) -> Ite
             f"JAX cannot differentiate {problem.label} ({reason}). Pass grad=, or use the default "
             "method, 'adaptive', which needs function values only."
         )
+
+
+def _quick_to_differentiate(values: Evaluator) -> Problem:
+    """The same problem through one kept `jit`, whose derivatives JAX then traces only once.
+
+    Custom derivative rules are not part of a program's identity, so those are traced afresh.
+    """
+    engine, problem = values.engine, values.problem
+    if not isinstance(engine, CompiledEngine) or not engine.program.self_contained:
+        return problem
+    program = engine.program
+
+    def build() -> Any:
+        with jax.enable_x64(True):
+            closed = jax.make_jaxpr(lambda x, *data: program(x, data))(
+                problem.origin[0], *engine.local_data()
+            )
+        return jax.jit(lambda *inputs: jaxpr_as_fun(closed)(*inputs)[0])
+
+    return replace(problem, fun=cached_kernel(("plain", engine.key()), build), args=program.data)
 
 
 def _scalar(problem: Problem, args: tuple[Any, ...]) -> Function:

@@ -65,6 +65,17 @@ class Program:
         return [np.asarray(value).tobytes() for value in inline + arrays]
 
     @property
+    def self_contained(self) -> bool:
+        """In float64 throughout, with no inner constants and no derivative rules of its own."""
+        inner = [jaxpr for eqn in self.equations for jaxpr in _nested(tuple(eqn.params.values()))]
+        return (
+            self.x64
+            and not any(map(_is_narrow, self.data))
+            and not any(getattr(jaxpr, "consts", ()) for jaxpr in inner)
+            and not any(eqn.primitive.name.startswith("custom") for eqn in self.equations)
+        )
+
+    @property
     def has_callback(self) -> bool:
         return any("callback" in equation.primitive.name for equation in self.equations)
 

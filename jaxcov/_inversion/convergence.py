@@ -8,8 +8,8 @@ from jaxcov._inversion.polish import along_modes
 from jaxcov._inversion.spectrum import Spectrum
 
 _SOFT = 0.05  # of a unit-diagonal Hessian's eigenvalues
-_MOST_MODES = 24
-_TOLERANCE = 1e-3
+_LEAST_SHARE = 1e-5
+_TOLERANCE = 1e-10  # of the rise, of which the curvature in question may be a tiny part
 
 
 def newton_step(spectrum: Spectrum, open_side: Array) -> tuple[Array, Array]:
@@ -49,29 +49,34 @@ def unsteady_modes(site: Site, spectrum: Spectrum, blocked: Array) -> tuple[Arra
     eigenvalue that is real, but is due to the optimiser's tolerance alone. So soft modes are
     measured again after a Newton step. `spectrum` is from the coordinate axes.
     """
-    size = np.abs(spectrum.curvature)
-    slope = np.where(np.abs(spectrum.slope) > spectrum.slope_error, spectrum.slope, 0)
-    distance = np.linalg.norm(slope, axis=1, keepdims=True)
-    suspect = (size - spectrum.curvature_error < 30 * distance) & (size < _SOFT)
-    suspect &= (distance > 0) & (distance < 1) & ~blocked.any(axis=1, keepdims=True)
+    size, slope = np.abs(spectrum.curvature), spectrum.slope
+    distance, doubt = (
+        np.linalg.norm(a, axis=1, keepdims=True) for a in (slope, spectrum.slope_error)
+    )
+    suspect = (size - spectrum.curvature_error < 30 * (distance + doubt)) & (size < _SOFT)
+    suspect &= (distance < 1) & ~blocked.any(axis=1, keepdims=True)
     vanishing, changing = np.zeros_like(suspect), np.zeros_like(suspect)
     fit = np.flatnonzero(suspect.any(axis=1))
     if not fit.size:
         return vanishing, changing
-    count = min(int(suspect.sum(axis=1).max()), _MOST_MODES)
-    chosen = fit[:, None], np.argsort(size[fit], axis=1)[:, :count]
+    chosen = fit[:, None], np.argsort(size[fit], axis=1)[:, : suspect.sum(axis=1).max()]
     frame = (transposed(spectrum.modes) * spectrum.reach[..., None])[chosen]
     # Damping keeps the step off the soft modes, where a straight line would leave the ridge.
     damped = -slope * size / (size**2 + np.maximum(distance, 1e-8) ** 2)
     step = np.einsum("bim,bm->bi", spectrum.modes[fit], damped[fit])
     here = site.only(fit)
-    before, after = (
-        along_modes(where, frame, _TOLERANCE).curvature
-        for where in (here, here.moved_to(here.origin + step))
-    )
+    axes = along_modes(here, frame, _TOLERANCE)
+    before = axes.curvature
+    after = along_modes(here.moved_to(here.origin + step), frame, _TOLERANCE).curvature
     old = np.abs(before.value)
     change = np.abs(after.value - before.value) - before.error - after.error
-    real = suspect[chosen] & (old > 2 * before.error).reshape(len(fit), -1)
-    vanishing[chosen] = real & ((np.abs(after.value) < old / 4) & (change > 0)).reshape(real.shape)
-    changing[chosen] = real & (change > old / 10).reshape(real.shape) & ~vanishing[chosen]
+    change = np.where(old > 2 * before.error, change, 0)
+    # The share of the curvature in a unit rise is also the distance, in standard errors, to where
+    # that curvature is zero. The minimum may be there, if it is not located better than that.
+    unlocated = axes.quadratic_share < np.minimum(10 * doubt[fit], _LEAST_SHARE).repeat(
+        frame.shape[1]
+    )
+    gone = unlocated | (np.abs(after.value) < old / 4) & (change > 0)
+    vanishing[chosen] = suspect[chosen] & gone.reshape(len(fit), -1)
+    changing[chosen] = suspect[chosen] & (~gone & (change > old / 10)).reshape(len(fit), -1)
     return vanishing, changing

@@ -29,6 +29,8 @@ _BLIND_CHECK = 1e-3  # a check that could miss an error this large has confirmed
 
 def by_gradient(site: Site, accuracy: Accuracy, grad: Callable[..., Any] | None) -> Measurement:
     axes = measure_coordinates(site, accuracy.element)
+    if axes.rough.any():
+        return _by_values(site, accuracy, "the gradient is not continuous")
     steps = Steps(axes, np.minimum(axes.level, axes.curvature.top))
     length = diagonals(steps.frame)[0]
     with gradient_evaluator(site.evaluator.problem, grad) as evaluator:
@@ -67,7 +69,7 @@ def by_gradient(site: Site, accuracy: Accuracy, grad: Callable[..., Any] | None)
 
 
 def by_autodiff(site: Site, accuracy: Accuracy) -> Measurement:
-    gradient, hessian, single = autodiff_hessian(site.evaluator.problem.moved_to(site.origin))
+    gradient, hessian, single = autodiff_hessian(site.evaluator, site.origin[0])
     site.evaluator.n_evals += len(gradient) + 1
     if np.isnan(hessian).any() or np.isnan(gradient).any():
         return _by_values(site, accuracy, "autodiff gives a Hessian that is not finite")
@@ -143,7 +145,7 @@ def _confirmed_in_full(site: Site, accuracy: Accuracy, measurement: Measurement)
     ours, theirs = measurement.estimate, values.estimate
     gap = np.abs(ours.in_parameters(ours.matrix) - theirs.in_parameters(theirs.matrix))
     allowed = 10 * values.errors.elements + accuracy.element * outer(theirs.scale)
-    if (gap > np.abs(theirs.in_parameters(allowed))).any():
+    if (gap > np.abs(theirs.in_parameters(allowed))).any() or values.findings.rough.any():
         reason = "autodiff disagrees with function values"
         return replace(values, findings=replace(values.findings, mismatch=reason))
     return replace(measurement, findings=values.findings)

@@ -172,7 +172,7 @@ def minimum_symptoms(site: Site, solution: Solution) -> list[Symptom]:
         ),
         Symptom(
             "singular",
-            spectrum.involved(spectrum.flat),
+            spectrum.involved(spectrum.flat) & ~findings.rough,
             lambda fit, who: (
                 f"The function is flat, within its error, along {combinations(spectrum.flat, fit)}"
                 f", so the data do not determine {who}. Remove a redundant parameter, hold one "

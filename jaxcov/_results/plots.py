@@ -157,20 +157,11 @@ def _correlation(result: Estimates, chosen: list[int] | None, level: float, ax: 
     corr, count = result.corr[np.ix_(chosen, chosen)], len(chosen)
     side = float(np.clip(3.5 + 0.25 * count, 4, 9))
     figure, (axes,) = _panels(1, ax, (side + 1, side))
-    colours = (
-        optional("matplotlib", "plot", "plot").colormaps["RdBu_r"].with_extremes(bad="#bbbbbb")
-    )
-    off_diagonal = np.abs(corr[~np.eye(count, dtype=bool) & np.isfinite(corr)])
-    # Among hundreds of parameters most correlations are weak, and a full scale would hide them.
-    limit = (
-        max(np.quantile(off_diagonal, 0.995), 0.01)
-        if count > _MOST_LABELS and off_diagonal.size
-        else 1.0
-    )
-    image = axes.imshow(corr, cmap=colours, vmin=-limit, vmax=limit, interpolation="antialiased")
-    figure.colorbar(
-        image, ax=axes, label="correlation", shrink=0.8, extend="both" if limit < 1 else "neither"
-    )
+    low, high, palette = _colour_scale(corr)
+    colours = optional("matplotlib", "plot", "plot").colormaps[palette].with_extremes(bad="#bbbbbb")
+    image = axes.imshow(corr, cmap=colours, vmin=low, vmax=high, interpolation="antialiased")
+    clipped = "neither" if high == 1 else "both"
+    figure.colorbar(image, ax=axes, label="correlation", shrink=0.8, extend=clipped)
     names = [result.names[i] for i in chosen]
     _name_ticks(axes.xaxis, names, rotation=90)
     _name_ticks(axes.yaxis, names)
@@ -178,6 +169,15 @@ def _correlation(result: Estimates, chosen: list[int] | None, level: float, ax: 
         colour = "white" if abs(value) > 0.6 else "black"
         axes.text(j, i, f"{value:z.2f}", ha="center", va="center", fontsize=8, color=colour)
     return figure
+
+
+def _colour_scale(corr: Array) -> tuple[float, float, str]:
+    """Hundreds of correlations tend to be alike, and a full scale would hide their pattern."""
+    others = corr[~np.eye(len(corr), dtype=bool) & np.isfinite(corr)]
+    if len(corr) <= _MOST_LABELS or not others.size:
+        return -1.0, 1.0, "RdBu_r"
+    low, high = np.quantile(others, [0.05, 0.995]) + np.array([-0.005, 0.005])
+    return (low, high, "viridis") if low > 0 else (-max(high, -low), max(high, -low), "RdBu_r")
 
 
 def _ellipses(result: Estimates, chosen: list[int] | None, level: float, ax: Any) -> Any:
@@ -218,13 +218,8 @@ def _steps(result: Any, chosen: list[int] | None, level: float, ax: Any) -> Any:
     figure, panels = _panels(len(chosen), ax, (5.5, 4) if len(chosen) == 1 else (4, 3), 2)
     for i, axes in zip(chosen, panels):
         step, error, noise, achieved = (field[i] for field in result._steps)
-        axes.loglog(
-            step,
-            np.where(error > 0, error, np.nan),
-            "o-",
-            color=_BLUE,
-            label="plain second difference",
-        )
+        taken = error > 0
+        axes.loglog(step[taken], error[taken], "o-", color=_BLUE, label="plain second difference")
         axes.loglog(step, noise, ":", color=_GREY, label="its noise")
         axes.loglog(
             step, achieved, color=_ORANGE, lw=3, label="extrapolated over these steps (bound)"
