@@ -1,5 +1,6 @@
 """Turns the figures into one page of Markdown."""
 
+import textwrap
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
@@ -33,6 +34,14 @@ def _table(head: Iterable[str], rows: Iterable[Iterable[Any]]) -> str:
     )
 
 
+def _prose(text: str, bullet: bool = False) -> str:
+    first, rest = ("- ", "  ") if bullet else ("", "")
+    style: dict[str, Any] = {"break_on_hyphens": False, "break_long_words": False}
+    return textwrap.fill(
+        " ".join(text.split()), 100, initial_indent=first, subsequent_indent=rest, **style
+    )
+
+
 def _cell(value: Any, style: str = ".2g") -> str:
     if value is None:
         return "-"
@@ -59,13 +68,19 @@ def _introduction(machine: dict[str, Any]) -> list[str]:
     devices = ", ".join(machine["devices"])
     return [
         "# Benchmarks",
-        "`python -m bench` writes this page, its plots and [benchmarks.json](benchmarks.json). It needs the\n"
-        "`bench` extra and about 20 minutes. `--quick` runs small problems, and `--only` some sections.\n"
-        "Real data is read from `../shared/data` where that exists.",
+        _prose("""`python -m bench` writes this page, its plots and
+            [benchmarks.json](benchmarks.json). It needs the `bench` extra and about 20 minutes.
+            `--quick` runs small problems, `--only` some sections, and `--output` names the
+            folder. Real data is read from `../shared/data` where that exists."""),
         *["**This is a quick run, whose figures mean nothing.**"] * machine["quick"],
-        f"Machine: {machine['cores']} cores ({machine['cpu']}); JAX devices: {devices}. {versions}.\n"
-        "Times on a shared machine vary by tens of percent, so targets are ratios within one process.",
-        "G is the paper's measure: the mean percentage error of the standard errors, against autodiff.",
+        _prose(f"""Machine: {machine["cores"]} cores ({machine["cpu"]}); JAX devices: {devices}.
+            {versions}. Times on a shared machine vary by tens of percent, so targets are ratios
+            within one process."""),
+        _prose("""G is the paper's measure: the mean percentage error of the standard errors,
+            against autodiff. The league is the paper's basketball model on a simulated season
+            of its size."""),
+        _prose("""Data: the 2016-17 NCAA men's season, compiled by Luke Benz; GSOEP9402 from the
+            R package AER (Winkelmann and Boes 2009); the NIST StRD nonlinear regressions."""),
     ]
 
 
@@ -115,21 +130,31 @@ def _speed(figures: dict[str, Any]) -> list[str]:
                 False,
             )
         )
-        in_c = f"\n  Taken in turn with C (`-O3 -march=native`), it takes {each['ours_beside_c']:.1f} against {each['c']:.1f}."
+        in_c = f"""Taken in turn with C (`-O3 -march=native`), it takes
+            {each["ours_beside_c"]:.1f} against {each["c"]:.1f}."""
     evaluating = median("n_evals") * each.get("ours_beside_c", each["ours"]) / 1e6
+    notes = (
+        f"""The league takes {median("repeat"):.2f} s on a repeat call. About {evaluating:.2f} s
+            is its {median("n_evals"):,.0f} evaluations; the rest is two eigendecompositions,
+            error propagation and extrapolation. A first call takes {median("first"):.2f} s, with
+            {median("compile"):.2f} s of compilation over two threads. The NumPy function takes
+            {median("numpy"):.1f} s, and statsmodels {median("statsmodels"):.1f} s. These are
+            medians of {len(runs)} new processes.""",
+        f"""One league evaluation takes {each["ours"]:.1f} microseconds, against
+            {each["vmap"]:.0f} under one `jit(vmap)`. {in_c}""",
+        f"""The ordinal model takes {1e3 * small["repeat"]:.0f} ms, and statsmodels
+            {1e3 * small["statsmodels"]:.0f} ms. Much of ours is a fixed cost: a fresh trace,
+            which sees changed data, and about fifteen adaptive stages.""",
+        f"""Autodiff takes {1e3 * autodiff["ours"]:.0f} ms with its fresh trace, check and
+            inversion aside; `jax.hessian` takes {1e3 * autodiff["jax"]:.0f} ms.""",
+        f"""The batch takes {batch["repeat"]:.2f} s ({batch["first"]:.2f} s at first) with a
+            largest error of {batch["error"]:.0e}. The loop's {batch["loop"]:.0f} s is scaled
+            from every tenth fit.""",
+    )
     return [
         "## Speed targets",
         _table(_TARGETS, rows),
-        f"- The league takes {median('repeat'):.2f} s on a repeat call. About {evaluating:.2f} s is its\n"
-        f"  {median('n_evals'):,.0f} evaluations; the rest is two eigendecompositions, error propagation and extrapolation.\n"
-        f"  A first call takes {median('first'):.2f} s, with {median('compile'):.2f} s of compilation over two threads. The NumPy function\n"
-        f"  takes {median('numpy'):.1f} s, and statsmodels {median('statsmodels'):.1f} s. These are medians of {len(runs)} new processes.\n"
-        f"- One league evaluation takes {each['ours']:.1f} microseconds, against {each['vmap']:.0f} under one `jit(vmap)`.{in_c}\n"
-        f"- The ordinal model takes {1e3 * small['repeat']:.0f} ms, and statsmodels {1e3 * small['statsmodels']:.0f} ms. A call has a fixed cost of 10 to 20 ms:\n"
-        "  a fresh trace, which sees changed data, and about fifteen adaptive stages.\n"
-        f"- Autodiff takes {1e3 * autodiff['ours']:.0f} ms with its fresh trace, check and inversion aside; `jax.hessian` takes {1e3 * autodiff['jax']:.0f} ms.\n"
-        f"- The batch takes {batch['repeat']:.2f} s ({batch['first']:.2f} s at first) with a largest error of {batch['error']:.0e}. The loop's\n"
-        f"  {batch['loop']:.0f} s is scaled from every tenth fit.",
+        "\n".join(_prose(note, bullet=True) for note in notes),
     ]
 
 
@@ -148,12 +173,14 @@ def _peers(figures: dict[str, Any]) -> list[str]:
 
     parts = [
         "## Other tools",
-        "Where it applies, **autodiff wins** on speed and on accuracy: use `jax.hessian`, or\n"
-        '`method="autodiff"` to have it checked. On small models, statsmodels and iminuit can be faster than\n'
-        "jaxcov, with fewer digits. The NumPy row shows the gain of the method apart from the compiler's.",
-        f"Each tool runs in its own process, capped at {peers.SECONDS} s and {peers.GB} GB, with its default steps;\n"
-        "iminuit uses strategy 2. On the ordinal and NIST problems a finite-difference peer is also given\n"
-        "parameters rescaled to one, and its better result is shown.",
+        _prose("""Where it applies, **autodiff wins** on speed and on accuracy: use `jax.hessian`,
+            or `method="autodiff"` to have it checked. On small models, statsmodels and iminuit
+            can be faster than jaxcov, with fewer digits. The NumPy row shows the gain of the
+            method apart from the compiler's."""),
+        _prose(f"""Each tool runs in its own process, capped at {peers.SECONDS} s and {peers.GB} GB,
+            with its default steps; iminuit uses strategy 2. On the ordinal and NIST problems a
+            finite-difference peer is also given parameters rescaled to one, and its better
+            result is shown."""),
         "![Accuracy against time on the league](images/peers.png)",
     ]
     for title, tools in figures["models"].items():
@@ -179,9 +206,10 @@ def _peers(figures: dict[str, Any]) -> list[str]:
 def _paper(figures: dict[str, Any]) -> list[str]:
     parts = [
         "## The paper's tables",
-        "The paper's data is not public, so simulated data of the same size and real data of the same kind\n"
-        "stand in. Its times are from Fortran on another machine. Our rows are the output of\n"
-        "`jaxcov.compare`, whose reference is autodiff. A Hessian distance depends on the parameters' units.",
+        _prose("""The paper's data was not found in public, so simulated data of the same size
+            and real data of the same kind stand in. Its times are from another machine. Our
+            rows are the output of `jaxcov.compare`, whose reference is autodiff. A Hessian
+            distance depends on the parameters' units."""),
     ]
     head = (
         "Data",
@@ -241,11 +269,13 @@ def _posterior(figures: dict[str, Any]) -> list[str]:
     return [
         "## The posterior",
         _table(_TARGETS, targets),
-        f"The default reaches 0.1% in {ours:.2f} s. NUTS would need {nuts:,.0f} s, **extrapolated** as 1/sqrt(draws). It is\n"
-        "NumPyro's, in one chain, with the inverse Hessian as a dense mass matrix, and its warm-up and\n"
-        "compilation are left out. Our times include the Hessian and adaptation; a first call, with imports\n"
-        f"and compilation, took {figures['first_call']:.1f} s. The error is the root mean square, over parameters and seeds, of\n"
-        f"the deviations' relative error, against a long run of the default method good to {figures['reference_error']:.0e}.",
+        _prose(f"""The default reaches 0.1% in {ours:.2f} s. NUTS would need {nuts:,.0f} s,
+            **extrapolated** as 1/sqrt(draws). It is NumPyro's, in one chain, with the inverse
+            Hessian as a dense mass matrix, and its warm-up and compilation are left out. Our
+            times include the Hessian and adaptation; a first call, with imports and compilation,
+            took {figures["first_call"]:.1f} s. The error is the root mean square, over parameters
+            and seeds, of the deviations' relative error, against a long run of the default
+            method good to {figures["reference_error"]:.0e}."""),
         "![Error against time](images/posterior.png)",
         _table((figures["title"], "Evaluations or gradients", "Seconds", "Error"), rows),
         _table(
@@ -281,7 +311,7 @@ def _scaling(figures: dict[str, Any]) -> list[str]:
         _verdict("Its peak memory", largest["peak_gb"], 4, " GB", False),
         _verdict("Its G", largest["g"], 1e-6, " %", False),
         _verdict(
-            f"Autodiff on {distances['parameters']:,} parameters of pairwise distances, peak memory",
+            f"Autodiff on {distances['parameters']:,} parameters (pairwise distances), memory",
             distances["peak_gb"],
             2,
             " GB",
@@ -291,7 +321,8 @@ def _scaling(figures: dict[str, Any]) -> list[str]:
     return [
         "## Scaling",
         _table(_TARGETS, targets),
-        f"The pairwise distances took {distances['seconds']:.0f} s, with a largest error of {distances['error']:.0e}. Leagues, by the default method:",
+        _prose(f"""The pairwise distances took {distances["seconds"]:.0f} s, with a largest error
+            of {distances["error"]:.0e}. Leagues, by the default method:"""),
         _table(
             (
                 "Parameters",

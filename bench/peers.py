@@ -92,7 +92,7 @@ def run(quick: bool) -> dict[str, Any]:
 
 
 def _units(tool: Any, x: np.ndarray, stderr: np.ndarray) -> list[np.ndarray]:
-    """A peer also gets parameters scaled to one, as is often advised, where scales differ widely."""
+    """Where scales differ widely, a peer also gets parameters scaled to one, as is advised."""
     if tool in _OWN_SCALES or (stderr.max() < 100 * stderr.min() and len(x) > 20):
         return [np.ones(len(x))]
     return [np.ones(len(x)), np.where(x == 0, 1, np.abs(x))]

@@ -34,6 +34,11 @@ def outer(vectors: Array) -> Array:
     return vectors[..., :, None] * vectors[..., None, :]
 
 
+def triangle_of(matrix: Array) -> Array:
+    """An upper triangular R with R'R = matrix'matrix, found without forming that product."""
+    return np.asarray(np.linalg.qr(matrix, mode="r"))
+
+
 @lru_cache(maxsize=256)
 def irregular(shape: int | tuple[int, ...], stream: int) -> Array:
     """Numbers in [1, 2) with random signs, the same on every call and in every process.

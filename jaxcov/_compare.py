@@ -61,7 +61,7 @@ def compare(
 
 
 def distances(hessian: Array, cov: Array, truth: Array) -> tuple[float, float, float]:
-    """The paper's measures against the true Hessian: its own distance, that of correlations, and G."""
+    """The paper's three measures: the Hessian's distance, the correlations' distance, and G."""
     with np.errstate(all="ignore"):
         scale = outer(np.sqrt(np.abs(np.diag(truth))))
         try:

@@ -19,14 +19,16 @@ def _closure(weights):
     return lambda x: jnp.sum(weights * jnp.cosh(x - weights))
 
 
+def _around_jit(convert):
+    def wrap(fun):
+        jitted = jax.jit(fun)
+        return lambda x: convert(jitted(x))
+
+    return wrap
+
+
 @pytest.mark.parametrize(
-    "wrap",
-    [
-        lambda f: f,
-        jax.jit,
-        lambda f: lambda x, g=jax.jit(f): g(x),
-        lambda f: lambda x, g=jax.jit(f): float(g(x)),
-    ],
+    "wrap", [lambda f: f, jax.jit, _around_jit(lambda value: value), _around_jit(float)]
 )
 @pytest.mark.parametrize("jitted_first", [True, False])
 @pytest.mark.parametrize("method", ["adaptive", "autodiff"])

@@ -301,3 +301,13 @@ def test_a_covariance_of_other_parameters_is_refused():
         jaxcov.posterior(
             _log_gamma, np.log(3), covariance=jaxcov.covariance(_log_gamma, np.log([3, 3]))
         )
+
+
+def test_many_active_bounds():
+    truth = stats.truncnorm(1, np.inf, loc=-1)
+    result = jaxcov.posterior(
+        lambda x: jnp.sum((x + 1) ** 2) / 2, np.zeros(20), bounds={"x": (0, None)}
+    )
+    assert result.ess > 8000
+    assert_allclose(result.mean, truth.mean(), atol=0.03 * truth.std())
+    assert_allclose(result.stderr, truth.std(), rtol=0.03)

@@ -116,7 +116,9 @@ def test_the_kernel_lowers_for_cuda(traced_league, devices):
     problem, program = traced_league
     engine = compiled.CompiledEngine(problem, program)
     engine.sizes = memory.kernel_sizes(problem, program, _gpu(2**33))
-    mesh = jax.sharding.AbstractMesh((devices,), (kernel.AXIS,)) if devices > 1 else None
+    mesh = None
+    if devices > 1:
+        mesh = jax.sharding.AbstractMesh((devices,), (kernel.AXIS,), (jax.sharding.AxisType.Auto,))
     with jax.enable_x64(True):
         inputs = jax.tree.map(
             lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype), engine.abstract_inputs()

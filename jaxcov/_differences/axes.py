@@ -7,8 +7,8 @@ import numpy as np
 from jaxcov._arrays import Array
 from jaxcov._differences.ladder import COVERAGE, Goal, Limit, best_window, extrapolate
 from jaxcov._differences.noise import Noise, measure_noise
-from jaxcov._differences.roughness import DEEP, curvature_jumps, kinks, small_jumps
 from jaxcov._differences.rays import Rays, Site
+from jaxcov._differences.roughness import DEEP, curvature_jumps, kinks, small_jumps
 from jaxcov._differences.scales import Scales, coordinate_frame, find_scales
 from jaxcov._differences.stencils import curvature_sampler, slope_sampler
 

@@ -54,7 +54,7 @@ _MODES = {
 
 
 def autodiff_hessian(values: Evaluator, point: Array) -> tuple[Array, Array, bool]:
-    """The gradient and Hessian of the evaluator's function, and whether they are single precision."""
+    """The gradient and Hessian of the evaluator's function, and whether they are float32."""
     problem = _quick_to_differentiate(values)
     size = len(problem.free)
     failures = []

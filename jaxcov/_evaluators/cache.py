@@ -26,21 +26,30 @@ def cached_kernel(key: Hashable, build: Callable[[], Any]) -> Any:
 
 
 @contextlib.contextmanager
-def timed_compilation() -> Iterator[list[float]]:
-    """Set the kernels aside for a while, and collect the seconds of each step of compiling."""
+def compilation_steps() -> Iterator[list[float]]:
+    """Collects the seconds of each lowering and compilation that JAX does meanwhile."""
     seconds: list[float] = []
 
     def listen(event: str, duration_secs: float, **kwargs: str | int) -> None:
         if event.endswith(("jaxpr_to_mlir_module_duration", "backend_compile_duration")):
             seconds.append(duration_secs)
 
-    with _kernels_lock:
-        earlier = _kernels.copy()
-        _kernels.clear()
     jax.monitoring.register_event_duration_secs_listener(listen)
     try:
         yield seconds
     finally:
         jax.monitoring.unregister_event_duration_listener(listen)
+
+
+@contextlib.contextmanager
+def timed_compilation() -> Iterator[list[float]]:
+    """As `compilation_steps`, with the kept kernels set aside as if this were the first call."""
+    with _kernels_lock:
+        earlier = _kernels.copy()
+        _kernels.clear()
+    try:
+        with compilation_steps() as seconds:
+            yield seconds
+    finally:
         with _kernels_lock:
             _kernels.update(earlier | _kernels)

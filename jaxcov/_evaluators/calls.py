@@ -117,7 +117,8 @@ def call_rows(
     problem: Problem, caller: Caller, coordinates: Array, fit: Array
 ) -> Iterator[tuple[slice, Array]]:
     """Values for each row in turn, or for each run of rows if the function takes a stack."""
-    inside = ((coordinates >= problem.lower) & (coordinates <= problem.upper)).all(axis=1)
+    within: Any = (coordinates >= problem.lower) & (coordinates <= problem.upper)
+    inside = within.all(axis=1)
     breaks = np.flatnonzero((fit[1:] != fit[:-1]) | (inside[1:] != inside[:-1])) + 1
     for start, stop in zip([0, *breaks], [*breaks, len(fit)]):
         if not inside[start]:

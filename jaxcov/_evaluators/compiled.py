@@ -8,12 +8,12 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.sharding import Mesh, NamedSharding, PartitionSpec, SingleDeviceSharding
 
 from jaxcov._arrays import Array
 from jaxcov._evaluators.cache import cached_kernel
-from jaxcov._evaluators.kernel import AXIS, compiler_options, make_kernel
+from jaxcov._evaluators.kernel import compiler_options, make_kernel
 from jaxcov._evaluators.memory import cpu_count, device_budget, kernel_sizes
+from jaxcov._evaluators.placement import Placement
 from jaxcov._evaluators.points import Points
 from jaxcov._evaluators.tracing import Program
 from jaxcov._problem.problem import Problem
@@ -32,11 +32,10 @@ class CompiledEngine:
         self.shape = program.shape
         self.single_precision = program.single_precision or not program.x64
         self.first_value: Array | None = None
-        self.devices = problem.resources.devices or _default_devices()
-        self.mesh = Mesh(np.array(self.devices), (AXIS,)) if len(self.devices) > 1 else None
-        self.local_device = next(d for d in self.devices if d.process_index == jax.process_index())
+        self.placement = Placement(problem.resources.devices)
+        self.mesh = self.placement.mesh
         self.threads = cpu_count() if self.mesh is None and self.platform == "cpu" else 1
-        self.sizes = kernel_sizes(problem, program, self.local_device)
+        self.sizes = kernel_sizes(problem, program, self.placement.local)
         self.dtype = np.float64 if program.x64 else np.float32
         self.seconds_per_point = 1e-2
         self._pool = ThreadPoolExecutor(self.threads, "jaxcov")
@@ -44,16 +43,16 @@ class CompiledEngine:
         self._uploads: dict[str, tuple[Array, Any]] = {}
         with jax.enable_x64(program.x64):
             limits = (problem.lower, problem.upper) if problem.bounded else None
-            self._constants = self._put((self._inward(limits), program.data))
+            self._constants = self.placement.put((self._inward(limits), program.data))
 
     @property
     def platform(self) -> str:
-        return self.local_device.platform
+        return self.placement.local.platform
 
     @property
     def width(self) -> int:
         """Points in one block across all devices."""
-        return self.sizes.block * len(self.devices)
+        return self.sizes.block * len(self.placement.devices)
 
     def close(self) -> None:
         self._pool.shutdown(cancel_futures=True)
@@ -63,7 +62,7 @@ class CompiledEngine:
         own = (
             leaf[0] if flag else leaf for leaf, flag in zip(self.program.data, self.program.per_fit)
         )
-        return jax.device_put(jax.tree.map(_unshared, tuple(own)), self.local_device)
+        return self.placement.put_locally(tuple(own))
 
     def in_background(self, work: Callable[[], Any]) -> Future[Any]:
         return self._pool.submit(work)
@@ -72,16 +71,17 @@ class CompiledEngine:
         """The compiled kernel, with its block narrowed until it fits the device."""
         while self._kernel is None:
             kernel = cached_kernel(self.key(), self._compile)
-            needs = (
-                None
-                if self.platform == "cpu" or self.sizes.block == 1
-                else kernel.memory_analysis()
-            )
-            if needs and needs.temp_size_in_bytes > device_budget(self.problem, self.local_device):
+            if self._too_wide(kernel):
                 self.narrow(self.sizes.block // 2)
             else:
                 self._kernel = kernel
         return self._kernel
+
+    def _too_wide(self, kernel: Any) -> bool:
+        if self.platform == "cpu" or self.sizes.block == 1:
+            return False
+        needs, budget = kernel.memory_analysis(), device_budget(self.problem, self.placement.local)
+        return needs is not None and needs.temp_size_in_bytes > budget
 
     def narrow(self, block: int) -> None:
         self.sizes = self.sizes._replace(block=block)
@@ -91,12 +91,13 @@ class CompiledEngine:
         """The shapes and shardings of the kernel's arguments."""
         fits, n = self.problem.origin.shape
         grid = self.sizes.blocks, self.width
+        whole, split = self.placement.sharding(), self.placement.sharding(split=True)
         return (
-            jax.ShapeDtypeStruct((), np.int32, sharding=self._sharding()),
-            jax.ShapeDtypeStruct((*grid, 3), np.int32, sharding=self._sharding(split=True)),
-            jax.ShapeDtypeStruct((*grid, 2), self.dtype, sharding=self._sharding(split=True)),
-            jax.ShapeDtypeStruct((fits, n), self.dtype, sharding=self._sharding()),
-            jax.ShapeDtypeStruct((self.sizes.table, n), self.dtype, sharding=self._sharding()),
+            jax.ShapeDtypeStruct((), np.int32, sharding=whole),
+            jax.ShapeDtypeStruct((*grid, 3), np.int32, sharding=split),
+            jax.ShapeDtypeStruct((*grid, 2), self.dtype, sharding=split),
+            jax.ShapeDtypeStruct((fits, n), self.dtype, sharding=whole),
+            jax.ShapeDtypeStruct((self.sizes.table, n), self.dtype, sharding=whole),
             *self._constants,
         )
 
@@ -159,11 +160,11 @@ class CompiledEngine:
         with jax.enable_x64(self.program.x64), jax.debug_nans(False), jax.debug_infs(False):
             if table is None:
                 points = points.compacted()
-                table = self._put(self._padded(points.directions, self.sizes.table))
+                table = self.placement.put(self._padded(points.directions, self.sizes.table))
             count = -(-points.size // self.width)
             index = self._grid(np.column_stack([points.fit, points.rows]), count, np.int32)
             weights = self._grid(points.weights, count, self.dtype)
-            blocks = np.int32(count) if self.mesh is None else self._put(np.int32(count))
+            blocks = np.int32(count) if self.mesh is None else self.placement.put(np.int32(count))
             values = np.asarray(kernel(blocks, index, weights, origin, table, *self._constants))
         seconds = time.perf_counter() - began
         working = max(seconds - _DISPATCH_SECONDS, seconds / 4)
@@ -176,12 +177,12 @@ class CompiledEngine:
         grid[: len(rows)] = rows
         grid[len(rows) : count * self.width] = rows[-1]
         grid = grid.reshape(self.sizes.blocks, self.width, -1)
-        return grid if self.mesh is None else self._put(grid, split=True)
+        return grid if self.mesh is None else self.placement.put(grid, split=True)
 
     def _uploaded(self, role: str, rows: Array, length: int) -> Any:
         """The rows on the device. Successive stages mostly share them."""
         if role not in self._uploads or self._uploads[role][0] is not rows:
-            self._uploads[role] = rows, self._put(self._padded(rows, length))
+            self._uploads[role] = rows, self.placement.put(self._padded(rows, length))
         return self._uploads[role][1]
 
     def _padded(self, rows: Array, length: int) -> Array:
@@ -199,22 +200,6 @@ class CompiledEngine:
             np.where(upper > limits[1], np.nextafter(upper, lower), upper),
         )
 
-    def _sharding(self, split: bool = False) -> Any:
-        if self.mesh is None:
-            return SingleDeviceSharding(self.local_device)
-        return NamedSharding(self.mesh, PartitionSpec(None, AXIS) if split else PartitionSpec())
-
-    def _put(self, tree: Any, split: bool = False) -> Any:
-        sharding = self._sharding(split)
-        if sharding.is_fully_addressable:
-            return jax.device_put(jax.tree.map(_unshared, tree), sharding)
-
-        def spread(leaf: Any) -> Any:
-            array = np.array(leaf)
-            return jax.make_array_from_callback(array.shape, sharding, lambda part: array[part])
-
-        return jax.tree.map(spread, tree)
-
     def key(self) -> Any:
         """Equal for engines that can share a kernel."""
         data = tuple((leaf.shape, leaf.dtype, leaf.weak_type) for leaf in self._constants[1])
@@ -225,7 +210,7 @@ class CompiledEngine:
             self.sizes,
             self.problem.origin.shape,
             self.problem.bounded,
-            self.devices,
+            self.placement.devices,
         )
 
     def _compile(self) -> Any:
@@ -234,17 +219,3 @@ class CompiledEngine:
                 *self.abstract_inputs()
             )
             return lowered.compile(compiler_options(self.platform))
-
-
-def _unshared(leaf: Any) -> Any:
-    """JAX remembers its conversion of an array by identity, whatever the precision in force."""
-    return leaf.view() if isinstance(leaf, np.ndarray) else leaf
-
-
-def _default_devices() -> tuple[Any, ...]:
-    """All local accelerators, or one CPU device, whose cores are reached by threads."""
-    preferred = jax.config.jax_default_device  # type: ignore[attr-defined]
-    if isinstance(preferred, jax.Device):
-        return (preferred,)
-    local = jax.local_devices(backend=preferred)
-    return tuple(local[:1] if local[0].platform == "cpu" else local)

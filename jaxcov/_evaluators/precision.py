@@ -16,6 +16,8 @@ from collections.abc import Iterator
 import jax
 import numpy as np
 
+from jaxcov._evaluators.cache import compilation_steps
+
 _global_lock = threading.RLock()
 
 
@@ -43,15 +45,11 @@ class Leftovers:
     @contextlib.contextmanager
     def noting_compilation(self) -> Iterator[None]:
         """For a function that we cannot trace: note whether it compiles anything itself."""
-
-        def listen(event: str, duration_secs: float, **kwargs: str | int) -> None:
-            self._compiled_unseen |= event.endswith("backend_compile_duration")
-
-        jax.monitoring.register_event_duration_secs_listener(listen)
-        try:
-            yield
-        finally:
-            jax.monitoring.unregister_event_duration_listener(listen)
+        with compilation_steps() as steps:
+            try:
+                yield
+            finally:
+                self._compiled_unseen |= bool(steps)
 
     def release(self) -> None:
         if jax.config.jax_enable_x64:  # type: ignore[attr-defined]

@@ -136,7 +136,8 @@ class _Router:
             return engine
         key = engine.key()
         block, constants = _trusted.get(key, (None, None))
-        with caught_errors() if block is None else contextlib.nullcontext([]) as errors:
+        with contextlib.ExitStack() as watching:
+            errors = watching.enter_context(caught_errors()) if block is None else []
             if constants != program.constants_digest:
                 self._reject_frozen_randomness(program, lift_args)
         if block is not None:

@@ -4,21 +4,19 @@ A fresh trace costs milliseconds and sees changes to closed-over data, which `ji
 Data is passed to the program as arguments, so new data of the same shape compiles nothing.
 """
 
-import hashlib
 import math
-from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cached_property, lru_cache
+from functools import cached_property
 from typing import Any
 
 import jax
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
+from jax.extend.core import Literal
 
 from jaxcov._evaluators.calls import value_shape
+from jaxcov._evaluators.jaxprs import fingerprint, nested
 from jaxcov._problem.layout import is_number_list
 from jaxcov._problem.problem import Problem
-
 
 _NARROW = {np.dtype(name) for name in ("float32", "float16", "bfloat16", "complex64")}
 
@@ -41,33 +39,29 @@ class Program:
 
     @cached_property
     def equations(self) -> list[Any]:
-        return [equation for jaxpr in _nested(self.jaxpr) for equation in jaxpr.eqns]
+        return [equation for jaxpr in nested(self.jaxpr) for equation in jaxpr.eqns]
 
     @cached_property
     def digest(self) -> bytes:
         """Equal for programs that compute the same function of `x` and `data`."""
-        state = hashlib.sha256()
-        _describe(self.jaxpr, state)
-        return state.digest()
+        return fingerprint(self.jaxpr)
 
     @cached_property
     def constants_digest(self) -> bytes:
-        state = hashlib.sha256()
-        _describe(self.data[: self.constants], state)
-        return state.digest()
+        return fingerprint(self.data[: self.constants])
 
     @property
     def literals(self) -> list[bytes]:
         """The numbers written into the program, at any depth."""
         inline = [v.val for eqn in self.equations for v in eqn.invars if isinstance(v, Literal)]
-        inner = [getattr(jaxpr, "consts", ()) for jaxpr in _nested(self.jaxpr)]
+        inner = [getattr(jaxpr, "consts", ()) for jaxpr in nested(self.jaxpr)]
         arrays = [c for consts in inner for c in consts if isinstance(c, np.ndarray)]
         return [np.asarray(value).tobytes() for value in inline + arrays]
 
     @property
     def self_contained(self) -> bool:
         """In float64 throughout, with no inner constants and no derivative rules of its own."""
-        inner = [jaxpr for eqn in self.equations for jaxpr in _nested(tuple(eqn.params.values()))]
+        inner = [jaxpr for eqn in self.equations for jaxpr in nested(tuple(eqn.params.values()))]
         return (
             self.x64
             and not any(map(_is_narrow, self.data))
@@ -107,7 +101,7 @@ def trace(problem: Problem, lift_args: bool, x64: bool) -> tuple[Program, list[n
 
     def flat(x: Any, *values: Any) -> Any:
         merged = dict(zip(lifted, values))
-        args = tree.unflatten([merged.get(i, leaf) for i, leaf in enumerate(leaves)])
+        args = jax.tree.unflatten(tree, [merged.get(i, leaf) for i, leaf in enumerate(leaves)])
         return problem.fun(x, *args)
 
     # Abstract inputs keep JAX from caching a conversion of the user's own arrays.
@@ -127,7 +121,7 @@ def trace(problem: Problem, lift_args: bool, x64: bool) -> tuple[Program, list[n
         value_shape(problem, output.shape),
         x64,
     )
-    inner = [c for jaxpr in _nested(closed) for c in getattr(jaxpr, "consts", ())]
+    inner = [c for jaxpr in nested(closed) for c in getattr(jaxpr, "consts", ())]
     return program, [c for c in inner if isinstance(c, np.ndarray)]
 
 
@@ -166,75 +160,3 @@ def _is_narrow(array: Any) -> bool:
 
 def _bytes(aval: Any) -> int:
     return 8 * math.prod(getattr(aval, "shape", ()))
-
-
-def _nested(node: Any) -> Iterator[Any]:
-    """Every jaxpr in `node`, closed or open, at any depth."""
-    if isinstance(node, tuple | list):
-        for item in node:
-            yield from _nested(item)
-    elif isinstance(node, Jaxpr):
-        yield node
-        for equation in node.eqns:
-            yield from _nested(tuple(equation.params.values()))
-    elif isinstance(node, ClosedJaxpr):
-        yield _Constants(node.consts)
-        yield from _nested(node.jaxpr)
-
-
-@dataclass(frozen=True)
-class _Constants:
-    consts: Any
-    eqns: tuple[Any, ...] = ()
-
-
-def _describe(node: Any, state: Any, top: bool = True) -> None:
-    """Feed the meaning of `node` to a hash. A printed jaxpr would omit nested constants."""
-    if isinstance(node, tuple | list):
-        state.update(b"(%d" % len(node))
-        for item in node:
-            _describe(item, state, False)
-    elif isinstance(node, Jaxpr | ClosedJaxpr):
-        if not top:
-            _describe(getattr(node, "consts", ()), state, False)
-        _describe_equations(getattr(node, "jaxpr", node), state)
-    elif isinstance(node, np.ndarray | jax.Array):
-        is_key = isinstance(node, jax.Array) and jax.dtypes.issubdtype(
-            node.dtype, jax.dtypes.prng_key
-        )
-        state.update(f"{node.dtype.type}{node.shape}".encode())
-        state.update(np.asarray(jax.random.key_data(node) if is_key else node).tobytes())
-    else:
-        state.update(repr(node).encode())
-
-
-@lru_cache(maxsize=1024)
-def _type_name(aval: Any) -> bytes:
-    return f"{aval};".encode()
-
-
-def _describe_equations(jaxpr: Any, state: Any) -> None:
-    numbers: dict[Any, int] = {}
-
-    def define(variables: Any) -> None:
-        for var in variables:
-            numbers[var] = len(numbers)
-            state.update(_type_name(var.aval))
-
-    def use(variables: Any) -> None:
-        for var in variables:
-            literal = isinstance(var, Literal)
-            _describe(np.asarray(var.val) if literal else numbers[var], state, False)
-            state.update(b",")
-
-    define([*jaxpr.constvars, *jaxpr.invars])
-    for equation in jaxpr.eqns:
-        name = equation.primitive.name
-        state.update(name.encode())
-        for key, value in equation.params.items():
-            # Derivative rules are new objects on every trace, and do not affect values.
-            if not name.startswith(("custom_jvp", "custom_vjp")) or key.endswith("_jaxpr"):
-                _describe(value, state, False)
-        use(equation.invars)
-        define(equation.outvars)
-    use(jaxpr.outvars)

@@ -173,7 +173,8 @@ def _diagnostics(
         (
             "not_converged",
             where(lambda side: min(side.curve.values()) < _LOWER_MINIMUM),
-            "The profile of {} passes below the given minimum. Fit again from the lowest point of its curve.",
+            "The profile of {} passes below the given minimum. "
+            "Fit again from the lowest point of its curve.",
             True,
         ),
         (

@@ -136,17 +136,20 @@ def _delta(
         (
             "singular",
             np.isinf(spread.limit),
-            "The data do not determine {}: it changes along a flat direction of the model. Report a combination that is determined.",
+            "The data do not determine {}: it changes along a flat direction of the model. "
+            "Report a combination that is determined.",
         ),
         (
             "not_minimum",
             np.isnan(spread.limit),
-            "There is no error for {}: it depends on parameters that have none. See their diagnostics.",
+            "There is no error for {}: it depends on parameters that have none. "
+            "See their diagnostics.",
         ),
         (
             "inaccurate",
             poor,
-            "The delta method fails for {}, which is far from linear within a standard error. Use method='simulation'.",
+            "The delta method fails for {}, which is far from linear within a standard error. "
+            "Use method='simulation'.",
         ),
     )
     found = [
@@ -154,9 +157,7 @@ def _delta(
         for code, mask, text in reasons
         if mask.any()
     ]
-    used = {
-        name for name, flag in zip(source.names, (np.abs(jacobian) > error).any(axis=0)) if flag
-    }
+    used = {source.names[i] for i in np.flatnonzero((np.abs(jacobian) > error).any(axis=0))}
     found += [
         d
         for d in source.diagnostics

@@ -29,7 +29,7 @@ class Refitter:
         self.frame[:, index] = 0
 
     def __call__(self, value: float, guesses: list[Array]) -> tuple[Array, float, bool]:
-        """The point, its rise above the minimum (NaN outside the domain), and whether it settled."""
+        """The point, its rise over the minimum (NaN outside the domain), and if it settled."""
         evaluator = self.site.evaluator
         problem = evaluator.problem
         starts = np.clip(guesses, problem.lower, problem.upper)

@@ -6,7 +6,7 @@ from typing import Any, Unpack
 
 import numpy as np
 
-from jaxcov._arrays import Array
+from jaxcov._arrays import Array, triangle_of
 from jaxcov._covariance import covariance_of
 from jaxcov._differences.jacobian import axis_jacobian
 from jaxcov._differences.rays import Site
@@ -45,7 +45,7 @@ def sandwich(
     total = make_problem(terms, params, args, options, label="terms")
     each, total = total.vector_valued(total.fun, "terms"), replace(total, fun=_Summed(total.fun))
     with open_evaluator(each) as evaluator:
-        groups, correction = _grouping(clusters, evaluator.value.shape[1], len(total.free))
+        groups, correction = _grouping(clusters, evaluator.value.size, len(total.free))
         bread = covariance_of(total, chosen)
         curvature = np.abs(np.diag(bread.hessian))[total.free] * total.scale
         scores, errors = axis_jacobian(Site.of(evaluator), curvature**-0.5)
@@ -114,7 +114,7 @@ def _robust(
             np.column_stack([np.bincount(groups, c) for c in a.T]) for a in (scores, errors)
         )
     # With H^-1 = F F', the result is F (SF)'(SF) F', and SF = QR shortens that to (F R')(F R')'.
-    triangle = np.linalg.qr(np.nan_to_num(scores) @ factor[free], mode="r")
+    triangle = triangle_of(np.nan_to_num(scores) @ factor[free])
     robust = np.sqrt(correction) * factor @ triangle.T
     deviation = np.linalg.norm(robust, axis=1)
     from_scores = np.linalg.norm(errors, axis=0) @ np.abs(factor[free] @ factor.T)

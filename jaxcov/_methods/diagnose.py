@@ -8,15 +8,13 @@ import numpy as np
 from jaxcov._arrays import Array
 from jaxcov._differences.rays import Site
 from jaxcov._inversion.convergence import newton_step, still_falling
-from jaxcov._inversion.spectrum import Spectrum
+from jaxcov._methods.directions import in_words
 from jaxcov._methods.outcome import Findings
 from jaxcov._methods.solution import Accuracy, Solution
 from jaxcov._results.diagnostic import Diagnostic, listed
 
 REPORTABLE = 1e-2  # the largest relative error at which a result may be reported
 _NOTICEABLE_STEP = 0.1  # standard errors
-_MOST_COMBINATIONS = 3
-_MOST_TERMS = 6
 
 
 class Symptom(NamedTuple):
@@ -158,7 +156,7 @@ def minimum_symptoms(site: Site, solution: Solution) -> list[Symptom]:
     distance = np.maximum(moves.max(axis=1), length)
 
     def combinations(which: Array, fit: int) -> str:
-        return _combinations(spectrum, which, solution.stiffness[fit], fit, names)
+        return in_words(spectrum, which, solution.stiffness[fit], fit, names)
 
     return [
         Symptom(
@@ -199,35 +197,3 @@ def minimum_symptoms(site: Site, solution: Solution) -> list[Symptom]:
             ),
         ),
     ]
-
-
-def _combinations(
-    spectrum: Spectrum, which: Array, stiffness: Array, fit: int, names: tuple[str, ...]
-) -> str:
-    """The chosen modes in words, such as `(a - 0.5 b)`."""
-    from scipy.linalg import qr
-
-    involved = spectrum.take(np.array([fit])).involved(which[[fit]])[0]
-    modes = spectrum.modes[fit][:, which[fit]] * involved[:, None]
-    weight = np.sqrt(stiffness)[:, None]
-    # Any basis of the subspace would do. An echelon form has the fewest terms.
-    pivots = np.sort(qr((modes * weight).T, pivoting=True, mode="r")[1][: modes.shape[1]])
-    modes = (modes @ np.linalg.pinv((modes * weight)[pivots]))[:, :_MOST_COMBINATIONS]
-    text = " and ".join(_combination(mode, weight[:, 0], names) for mode in modes.T)
-    others = len(pivots) - modes.shape[1]
-    return text + (f" and {others} more" if others else "")
-
-
-def _combination(mode: Array, weight: Array, names: tuple[str, ...]) -> str:
-    parts = np.abs(mode) * weight
-    terms = np.flatnonzero(parts > 1e-6 * parts.max())
-    shown = np.sort(terms[np.argsort(-parts[terms], kind="stable")[:_MOST_TERMS]])
-    text = ""
-    for i in shown:
-        coefficient = mode[i] / mode[shown[0]]
-        size = f"{abs(coefficient):.3g}"
-        text += (
-            (" - " if coefficient < 0 else " + ") + ("" if size == "1" else f"{size} ") + names[i]
-        )
-    text = text[3:] + (" + ..." if len(terms) > len(shown) else "")
-    return text if len(terms) == 1 else f"the direction ({text})"

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from jaxcov._arrays import EPS, Array, diagonals
+from jaxcov._arrays import Array, diagonals
 from jaxcov._differences.axes import Axes
 from jaxcov._differences.estimate import ElementErrors, Estimate
 from jaxcov._differences.noise import Noise

@@ -7,8 +7,10 @@ from scipy.special import logsumexp
 
 from jaxcov._arrays import Array, outer
 from jaxcov._differences.rays import Site
-from jaxcov._posterior.proposal import Gaussian, Proposal, Skew, Tails, random_stream, sobol_stream
+from jaxcov._posterior.distributions import Gaussian, Skew, Tails
+from jaxcov._posterior.proposal import Proposal
 from jaxcov._posterior.sampler import Block, Reference, effective_size, normalised, weighted_blocks
+from jaxcov._posterior.streams import random_stream, sobol_stream
 
 _MOST_ROUNDS = 20
 _LEAST_SHARE = 0.1  # of the pilot that must be effective; weights are tempered until it is
@@ -46,13 +48,15 @@ def adapt(
         shift, root = _matched_moments(proposal, pilot, power, share)
         shape = proposal.shape
         shape = Gaussian.of(shape.centre + shape.factor @ shift, shape.factor @ root, shape.order)
-        proposal = replace(proposal, shape=shape)
+        z = shape.whiten((pilot.x - shape.centre).T).T
+        skew = _matched_skew(z, power * pilot.log_weight)
         if power == 1:
-            z = shape.whiten((pilot.x - shape.centre).T).T
-            skew = _matched_skew(z, pilot.log_weight)
-            proposal = Proposal(
-                shape, _best_tails(pilot, z, skew), skew, bounds, _anchor(laplace, shape)
-            )
+            tails = _best_tails(pilot, z, skew)
+            proposal = Proposal(shape, tails, skew, bounds, _anchor(laplace, shape))
+        elif proposal.steered.size:  # against many bounds, only a skewed one ends the tempering
+            proposal = replace(proposal, shape=shape, skew=skew)
+        else:
+            proposal = replace(proposal, shape=shape)
         change = (shift @ shift + np.sum(root**2) - size) / 2 - np.linalg.slogdet(root)[1]
         stale = stale + 1 if power == 1 and share < 1.05 * best else 0
         best = max(best, share)
@@ -105,9 +109,8 @@ def _matched_moments(
     corr = np.eye(size)
     corr[np.triu_indices(size, 1)] = _shrunk(correlations, noise[2])
     values, vectors = np.linalg.eigh(corr, UPLO="U")
-    return _shrunk(mean, noise[0]), np.exp(log_variance / 2)[:, None] * vectors * np.sqrt(
-        values.clip(1e-3)
-    )
+    root = np.exp(log_variance / 2)[:, None] * vectors * np.sqrt(values.clip(1e-3))
+    return _shrunk(mean, noise[0]), root
 
 
 def _weighted_moments(z: Array, log_weights: Array) -> tuple[Array, Array]:

@@ -82,11 +82,11 @@ def posterior(
 def _check_covariance(covariance: Any, problem: Problem) -> None:
     if not isinstance(covariance, Covariance) or isinstance(covariance, CovarianceBatch):
         raise TypeError(
-            f"covariance must be a result of jaxcov.covariance or jaxcov.fit, not {type(covariance).__name__}"
+            f"covariance must be a result of jaxcov.covariance or jaxcov.fit, "
+            f"not {type(covariance).__name__}"
         )
-    if not np.array_equal(np.flatnonzero(covariance.stderr != 0), problem.free) or len(
-        covariance.names
-    ) != len(problem.names):
+    same_free = np.array_equal(np.flatnonzero(covariance.stderr != 0), problem.free)
+    if not same_free or len(covariance.names) != len(problem.names):
         raise ValueError("covariance is for other parameters, or has others fixed")
 
 
@@ -120,6 +120,7 @@ def _result(
         return full
 
     kept = all(run.kept is not None for run in runs)
+    blocks = [block for run in runs for block in run.kept or ()]
     values, vectors = np.linalg.eigh(moments.white_cov)
     factor = shape.factor @ (vectors * np.sqrt(values.clip(0)))
     return Posterior(
@@ -130,9 +131,7 @@ def _result(
         log_evidence_error=moments.log_mean_weight_error + float(np.spacing(np.abs(site.value[0]))),
         ess=effective_size(weights),
         pareto_k=k,
-        draws=placed(np.concatenate([x for run in runs for x in run.kept or ()]), problem.params[0])
-        if kept
-        else None,
+        draws=placed(np.concatenate(blocks), problem.params[0]) if kept else None,
         weights=weights if kept else None,
         n_outside=sum(int(np.isinf(run.log_weights).sum()) for run in runs),
         batches=tuple(

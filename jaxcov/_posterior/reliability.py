@@ -4,7 +4,7 @@ import numpy as np
 
 from jaxcov._arrays import Array
 from jaxcov._differences.rays import Site
-from jaxcov._posterior.proposal import Gaussian
+from jaxcov._posterior.distributions import Gaussian
 from jaxcov._posterior.sampler import effective_size
 from jaxcov._results.diagnostic import Diagnostic
 

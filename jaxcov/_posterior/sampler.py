@@ -7,8 +7,10 @@ import numpy as np
 
 from jaxcov._arrays import Array
 from jaxcov._differences.rays import Site
+from jaxcov._posterior.distributions import Gaussian
 from jaxcov._posterior.moments import Sums
-from jaxcov._posterior.proposal import Gaussian, Proposal, Stream
+from jaxcov._posterior.proposal import Proposal
+from jaxcov._posterior.streams import Stream
 
 # Blocks depend on the number of parameters alone, so that a seed always gives the same sums.
 _BLOCK_NUMBERS = 2**18
@@ -51,7 +53,7 @@ class Reference:
 
 
 class Run:
-    """Independent replicates from one proposal. With no `reference`, the control is the proposal."""
+    """Independent replicates from one proposal. With no `reference`, it is its own control."""
 
     def __init__(
         self,

@@ -1,6 +1,6 @@
 """The two schemes of importance sampling: ours and the paper's."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import logsumexp
@@ -8,10 +8,12 @@ from scipy.special import logsumexp
 from jaxcov._arrays import Array
 from jaxcov._differences.rays import Site
 from jaxcov._posterior.adaptation import adapt
+from jaxcov._posterior.distributions import Gaussian, Tails
 from jaxcov._posterior.moments import Control, Moments, estimate
-from jaxcov._posterior.proposal import Gaussian, Proposal, Tails, random_stream, sobol_stream
+from jaxcov._posterior.proposal import Proposal
 from jaxcov._posterior.sampler import Reference, Run, normalised
 from jaxcov._posterior.start import recentred
+from jaxcov._posterior.streams import random_stream, sobol_stream
 
 _REPLICATES = 32
 _FIRST_DRAWS = 2**12  # when sampling to an accuracy
@@ -40,7 +42,8 @@ class Sample(NamedTuple):
     def combined(self) -> Moments:
         if len(self.runs) == 1:
             return self.estimates[0]
-        parts = Moments(*map(np.array, zip(*self.estimates)))
+        stacked: list[Any] = [np.array(field) for field in zip(*self.estimates)]
+        parts = Moments(*stacked)
 
         def average(values: Array) -> Array:
             return np.tensordot(self.shares, values, 1)
@@ -71,7 +74,9 @@ def adaptive(site: Site, laplace: Gaussian, plan: Plan) -> Sample:
     counts = _sobol_counts(plan.draws if plan.rtol is None else min(_FIRST_DRAWS, plan.draws))
     streams = [sobol_stream(len(laplace.centre), plan.generator) for _ in counts]
     run = Run(site, proposal, streams, reference, plan.room)
-    control = reference and Control(run.control_sums, reference.white_mean, reference.white_cov)
+    control = None
+    if reference is not None:
+        control = Control(run.control_sums, reference.white_mean, reference.white_cov)
     while True:
         run.extend(counts)
         normalised(run.log_weights)  # raises if no draw has any weight
@@ -100,11 +105,8 @@ def baker(site: Site, laplace: Gaussian, plan: Plan) -> Sample:
         )
         runs.append(run)
         estimates.append(estimate(run.sums, control, laplace.factor))
-        if (
-            searching
-            and len(runs) > 1
-            and not estimates[-1].trace_error < estimates[-2].trace_error
-        ):
+        improved = len(runs) == 1 or estimates[-1].trace_error < estimates[-2].trace_error
+        if searching and not improved:
             nu, searching = int(runs[-2].proposal.tails.nu), False
         elif searching:
             nu = round(nu * np.sqrt(2))
@@ -118,9 +120,8 @@ def _inverse_variance_shares(runs: list[Run], estimates: list[Moments]) -> Array
     """Batches of one nu pool their variances, lest those that missed a large weight be favoured."""
     variances = np.array([moments.trace_error**2 for moments in estimates]).clip(1e-100, 1e100)
     group = np.unique([run.proposal.tails.nu for run in runs], return_inverse=True)[1]
-    precision = (np.bincount(group) / np.bincount(group, np.nan_to_num(variances, nan=1e100)))[
-        group
-    ]
+    pooled = np.bincount(group, np.nan_to_num(variances, nan=1e100)) / np.bincount(group)
+    precision = 1 / pooled[group]
     return precision / precision.sum()
 
 

@@ -4,7 +4,7 @@ import numpy as np
 
 from jaxcov._arrays import Array, outer
 from jaxcov._differences.rays import Site
-from jaxcov._posterior.proposal import Gaussian
+from jaxcov._posterior.distributions import Gaussian
 from jaxcov._results.estimates import Covariance
 
 _MOST_ROUNDS = 45
@@ -41,10 +41,8 @@ def recentred(site: Site, gaussian: Gaussian) -> Gaussian:
     """Moved by a Newton step, which makes up for an optimiser's tolerance."""
     size = len(gaussian.centre)
     rows, steps = np.tile(np.arange(size), 2), np.repeat([0.25, -0.25], size)
-    forward, backward = site.rise_along(gaussian.factor.T.copy(), 0 * rows, rows, steps).reshape(
-        2, -1
-    )
-    slope = 2 * (forward - backward)
+    rises = site.rise_along(gaussian.factor.T.copy(), 0 * rows, rows, steps)
+    slope = 2 * (rises[:size] - rises[size:])
     if not np.linalg.norm(slope) < 1:
         return gaussian
     return Gaussian(gaussian.centre - gaussian.factor @ slope, gaussian.factor, gaussian.order)

@@ -96,9 +96,10 @@ def positive(value: Any, argument: str) -> float:
 def whole_number(value: Any, argument: str, least: int) -> int:
     if not isinstance(value, numbers.Real) or isinstance(value, bool) or float(value) % 1:
         raise TypeError(f"{argument} must be a whole number, not {value!r}")
-    if value < least:
+    number: Any = value
+    if number < least:
         raise ValueError(f"{argument} must be at least {least}, not {value!r}")
-    return math.floor(value)
+    return int(number)
 
 
 def probability(value: Any, argument: str) -> float:

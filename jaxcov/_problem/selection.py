@@ -71,6 +71,7 @@ def limits(bounds: Any, names: tuple[str, ...]) -> tuple[Array, Array]:
 
 
 def _pairs(bounds: Any, size: int) -> list[Any]:
+    pairs: list[Any]
     if hasattr(bounds, "lb"):  # scipy.optimize.Bounds
         pairs = list(zip(*np.broadcast_arrays(np.ravel(bounds.lb), np.ravel(bounds.ub))))
         pairs = pairs * size if len(pairs) == 1 else pairs

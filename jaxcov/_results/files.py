@@ -120,7 +120,7 @@ def _encode(value: Any, key: str, arrays: dict[str, Any]) -> Any:
 
 
 def _encode_layout(layout: Layout, key: str, arrays: dict[str, Any]) -> Any:
-    """The tree is kept as itself with zeros for leaves. A user's own class becomes a flat vector."""
+    """The tree is kept with zeros for leaves. A user's own class becomes a flat vector."""
     skeleton = 0 if layout.tree is None else layout.tree.unflatten([0] * len(layout.shapes))
     try:
         parts = _encode((layout.shapes, skeleton, layout.index), key, arrays)

@@ -93,7 +93,8 @@ def _(result: Posterior) -> Table:
     draws = sum(batch.draws for batch in result.batches)
     outside = f", {result.n_outside:,} outside the domain" if result.n_outside else ""
     notes = [
-        f"{draws:,} draws{outside}; effective sample size {result.ess:,.0f}; Pareto k {result.pareto_k:.2f}.",
+        f"{draws:,} draws{outside}; effective sample size {result.ess:,.0f}; "
+        f"Pareto k {result.pareto_k:.2f}.",
         f"Log evidence {result.log_evidence:.5f} +/- {result.log_evidence_error:.1e}.",
     ]
     if result.method == "baker":

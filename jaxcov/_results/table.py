@@ -78,7 +78,8 @@ class Table:
         notes = "".join(f"<p>{escape(printable(note))}</p>" for note in self._footer())
         # The classes keep MathJax from reading a name with dollar signs as mathematics.
         return (
-            f'<div class="tex2jax_ignore mathjax_ignore"><p><b>{escape(self.title)}</b></p><table>\n'
+            '<div class="tex2jax_ignore mathjax_ignore">'
+            f"<p><b>{escape(self.title)}</b></p><table>\n"
             f"<thead>{row(head, 'th')}</thead>\n<tbody>\n{rows}\n</tbody></table>{notes}</div>"
         )
 
@@ -109,14 +110,13 @@ class Table:
         ]
 
     def _footer(self) -> list[str]:
-        hidden = len(self.index) - _HEAD - _TAIL
-        shortened = [f"{hidden:,} rows are not shown; to_frame() has them all."] * (
-            len(self.index) > _LONGEST
-        )
-        verdict = ["NOT OK: do not report these results as they stand."] * any(
-            d.serious for d in self.diagnostics
-        )
-        return [*shortened, *self.notes, *verdict, *map(str, self.diagnostics)]
+        lines = list(self.notes)
+        if len(self.index) > _LONGEST:
+            hidden = len(self.index) - _HEAD - _TAIL
+            lines.insert(0, f"{hidden:,} rows are not shown; to_frame() has them all.")
+        if any(diagnostic.serious for diagnostic in self.diagnostics):
+            lines.append("NOT OK: do not report these results as they stand.")
+        return [*lines, *map(str, self.diagnostics)]
 
 
 def to_precision_of(value: float, error: float, digits: int = 2) -> str:

@@ -1,25 +1,29 @@
-"""Pictures of results, drawn with matplotlib."""
+"""Intervals, correlations, ellipses, steps and marginal posteriors."""
 
-import math
 from typing import Any
 
 import numpy as np
-from scipy.special import ndtri
 
 from jaxcov._arrays import Array
 from jaxcov._problem.options import one_of
-from jaxcov._problem.selection import positions
-from jaxcov._results.comparison import Comparison
 from jaxcov._results.estimates import Covariance, Estimates, Posterior
 from jaxcov._results.extras import optional
-from jaxcov._results.profile import Profile
-from jaxcov._results.table import printable, to_precision_of
+from jaxcov._results.plots.canvas import (
+    AS_TEXT,
+    BLUE,
+    GREY,
+    MOST_LABELS,
+    MOST_PANELS,
+    ORANGE,
+    legend_below,
+    make_panels,
+    name_ticks,
+    picked,
+    short_label,
+)
+from jaxcov._results.table import to_precision_of
 
-_BLUE, _ORANGE, _GREY = "#1f6fb2", "#d9730d", "#777777"
-_MOST_LABELS = 40
-_MOST_PANELS = 16
 _MOST_ELLIPSE_PARAMETERS = 5
-_AS_TEXT = {"parse_math": False, "usetex": False}  # a name with dollar signs is not mathematics
 
 
 def plot_estimates(result: Estimates, kind: str | None, which: Any, level: float, ax: Any) -> Any:
@@ -31,13 +35,7 @@ def plot_estimates(result: Estimates, kind: str | None, which: Any, level: float
     draw = kinds[
         one_of(kind or ("posterior" if "posterior" in kinds else "intervals"), kinds, "kind")
     ]
-    return draw(result, None if which is None else _chosen(which, result.names), level, ax)
-
-
-def _chosen(which: Any, names: tuple[str, ...]) -> list[int]:
-    if not (chosen := positions(which, names, "which")):
-        raise ValueError("which is empty: name at least one parameter")
-    return chosen
+    return draw(result, None if which is None else picked(which, result.names), level, ax)
 
 
 def _varying(result: Estimates, chosen: list[int] | None, most: int) -> list[int]:
@@ -53,54 +51,12 @@ def _varying(result: Estimates, chosen: list[int] | None, most: int) -> list[int
     return found
 
 
-def _panels(
-    count: int, ax: Any, size: tuple[float, float], columns: int = 4
-) -> tuple[Any, list[Any]]:
-    pyplot = optional("matplotlib.pyplot", "plot", "plot")
-    if ax is not None:
-        if count > 1:
-            raise ValueError(
-                f"this plot has {count} panels, so it cannot go in one ax; narrow it with which="
-            )
-        return ax.figure, [ax]
-    rows = math.ceil(count / columns)
-    columns = math.ceil(count / rows)
-    figure, grid = pyplot.subplots(
-        rows,
-        columns,
-        figsize=(size[0] * columns, size[1] * rows),
-        squeeze=False,
-        layout="constrained",
-    )
-    for unused in grid.flat[count:]:
-        unused.remove()
-    return figure, list(grid.flat[:count])
-
-
-def _label(name: str) -> str:
-    return printable(name if len(name) <= 32 else name[:29] + "...")
-
-
-def _name_ticks(axis: Any, names: list[str], **style: Any) -> None:
-    shown = range(0, len(names), math.ceil(len(names) / _MOST_LABELS))
-    size = 9 if len(names) <= 25 else 7
-    axis.set_ticks(shown, [_label(names[i]) for i in shown], fontsize=size, **_AS_TEXT, **style)
-
-
-def _legend_below(figure: Any, axes: Any, own_figure: bool) -> None:
-    handles, labels = axes.get_legend_handles_labels()
-    if own_figure:
-        figure.legend(handles, labels, loc="outside lower center", ncols=2, frameon=False)
-    else:
-        axes.legend(frameon=False, fontsize=8)
-
-
 def _intervals(result: Estimates, chosen: list[int] | None, level: float, ax: Any) -> Any:
     chosen = chosen or list(range(len(result.names)))
     centre, stderr = result._centre[chosen], result.stderr[chosen]
     lower, upper = (limit[chosen] for limit in result.interval(level))
-    few, finite = len(chosen) <= _MOST_LABELS, np.isfinite(stderr)
-    figure, (axes,) = _panels(1, ax, (7, 1.2 + 0.28 * len(chosen) if few else 9))
+    few, finite = len(chosen) <= MOST_LABELS, np.isfinite(stderr)
+    figure, (axes,) = make_panels(1, ax, (7, 1.2 + 0.28 * len(chosen) if few else 9))
     rows, title = np.arange(len(chosen)), f"estimate and {100 * level:.4g}% interval"
     unit, widths = np.ones(len(chosen)), (upper - lower)[finite & (stderr > 0)]
     if few and widths.size and np.abs([lower[finite], upper[finite]]).max() > 100 * widths.min():
@@ -114,10 +70,10 @@ def _intervals(result: Estimates, chosen: list[int] | None, level: float, ax: An
         rows[finite],
         (lower / unit)[finite],
         (upper / unit)[finite],
-        color=_BLUE,
+        color=BLUE,
         lw=1.6 if few else 0.6,
     )
-    axes.plot(centre / unit, rows, "o", color=_BLUE, ms=4 if few else 1.5)
+    axes.plot(centre / unit, rows, "o", color=BLUE, ms=4 if few else 1.5)
     if few:
         texts = [
             f"{to_precision_of(c, s)} ± {to_precision_of(s, s)}" for c, s in zip(centre, stderr)
@@ -128,8 +84,8 @@ def _intervals(result: Estimates, chosen: list[int] | None, level: float, ax: An
     elif widths.size:
         title += _zoom_to_bulk(axes, centre, np.median(widths))
     limits = axes.get_xlim()
-    axes.axvline(0, color=_GREY, lw=0.8, zorder=0)
-    _name_ticks(axes.yaxis, [result.names[i] for i in chosen])
+    axes.axvline(0, color=GREY, lw=0.8, zorder=0)
+    name_ticks(axes.yaxis, [result.names[i] for i in chosen])
     margin = 0.6 + len(chosen) / 100
     axes.set(xlabel=title, xlim=limits, ylim=(len(chosen) - 1 + margin, -margin))
     return figure
@@ -144,7 +100,7 @@ def _zoom_to_bulk(axes: Any, centre: Array, width: float) -> str:
             np.full(beyond.sum(), edge),
             np.flatnonzero(beyond),
             marker,
-            color=_ORANGE,
+            color=ORANGE,
             ms=5,
             clip_on=False,
         )
@@ -156,15 +112,15 @@ def _correlation(result: Estimates, chosen: list[int] | None, level: float, ax: 
     chosen = chosen or list(range(len(result.names)))
     corr, count = result.corr[np.ix_(chosen, chosen)], len(chosen)
     side = float(np.clip(3.5 + 0.25 * count, 4, 9))
-    figure, (axes,) = _panels(1, ax, (side + 1, side))
+    figure, (axes,) = make_panels(1, ax, (side + 1, side))
     low, high, palette = _colour_scale(corr)
     colours = optional("matplotlib", "plot", "plot").colormaps[palette].with_extremes(bad="#bbbbbb")
     image = axes.imshow(corr, cmap=colours, vmin=low, vmax=high, interpolation="antialiased")
     clipped = "neither" if high == 1 else "both"
     figure.colorbar(image, ax=axes, label="correlation", shrink=0.8, extend=clipped)
     names = [result.names[i] for i in chosen]
-    _name_ticks(axes.xaxis, names, rotation=90)
-    _name_ticks(axes.yaxis, names)
+    name_ticks(axes.xaxis, names, rotation=90)
+    name_ticks(axes.yaxis, names)
     for (i, j), value in np.ndenumerate(corr if count <= 12 else np.empty((0, 0))):
         colour = "white" if abs(value) > 0.6 else "black"
         axes.text(j, i, f"{value:z.2f}", ha="center", va="center", fontsize=8, color=colour)
@@ -174,7 +130,7 @@ def _correlation(result: Estimates, chosen: list[int] | None, level: float, ax: 
 def _colour_scale(corr: Array) -> tuple[float, float, str]:
     """Hundreds of correlations tend to be alike, and a full scale would hide their pattern."""
     others = corr[~np.eye(len(corr), dtype=bool) & np.isfinite(corr)]
-    if len(corr) <= _MOST_LABELS or not others.size:
+    if len(corr) <= MOST_LABELS or not others.size:
         return -1.0, 1.0, "RdBu_r"
     low, high = np.quantile(others, [0.05, 0.995]) + np.array([-0.005, 0.005])
     return (low, high, "viridis") if low > 0 else (-max(high, -low), max(high, -low), "RdBu_r")
@@ -185,7 +141,7 @@ def _ellipses(result: Estimates, chosen: list[int] | None, level: float, ax: Any
     if len(chosen) < 2:
         raise ValueError("ellipses need two parameters with finite standard errors")
     side = len(chosen) - 1
-    figure, panels = _panels(side**2, ax, (4.5, 4) if side == 1 else (2.3, 2.1), side)
+    figure, panels = make_panels(side**2, ax, (4.5, 4) if side == 1 else (2.3, 2.1), side)
     angle = np.linspace(0, 2 * np.pi, 200)
     for (row, column), axes in zip(np.ndindex(side, side), panels):
         if column > row:
@@ -197,12 +153,12 @@ def _ellipses(result: Estimates, chosen: list[int] | None, level: float, ax: Any
             radius = np.sqrt(-2 * np.log1p(-coverage))
             x = result._centre[i] + radius * result.stderr[i] * np.cos(angle)
             y = result._centre[j] + radius * result.stderr[j] * np.cos(angle + phase)
-            axes.fill(x, y, facecolor=_BLUE, edgecolor=_BLUE, alpha=alpha)
+            axes.fill(x, y, facecolor=BLUE, edgecolor=BLUE, alpha=alpha)
         axes.plot(result._centre[i], result._centre[j], "k+")
         axes.locator_params(nbins=3 if side > 1 else 5)
         axes.tick_params(labelsize=8, labelbottom=row == side - 1, labelleft=column == 0)
-        axes.set_xlabel(_label(result.names[i]) if row == side - 1 else "", **_AS_TEXT)
-        axes.set_ylabel(_label(result.names[j]) if column == 0 else "", **_AS_TEXT)
+        axes.set_xlabel(short_label(result.names[i]) if row == side - 1 else "", **AS_TEXT)
+        axes.set_ylabel(short_label(result.names[j]) if column == 0 else "", **AS_TEXT)
     (figure.suptitle if ax is None else ax.set_title)(
         f"68% and {100 * level:.4g}% joint regions", fontsize=10
     )
@@ -215,94 +171,36 @@ def _steps(result: Any, chosen: list[int] | None, level: float, ax: Any) -> Any:
             f"method {result.method!r} takes no steps along the axes, so there are none to draw"
         )
     chosen = _varying(result, chosen, 1 if ax is not None else 4)
-    figure, panels = _panels(len(chosen), ax, (5.5, 4) if len(chosen) == 1 else (4, 3), 2)
+    figure, panels = make_panels(len(chosen), ax, (5.5, 4) if len(chosen) == 1 else (4, 3), 2)
     for i, axes in zip(chosen, panels):
         step, error, noise, achieved = (field[i] for field in result._steps)
         taken = error > 0
-        axes.loglog(step[taken], error[taken], "o-", color=_BLUE, label="plain second difference")
-        axes.loglog(step, noise, ":", color=_GREY, label="its noise")
+        axes.loglog(step[taken], error[taken], "o-", color=BLUE, label="plain second difference")
+        axes.loglog(step, noise, ":", color=GREY, label="its noise")
         axes.loglog(
-            step, achieved, color=_ORANGE, lw=3, label="extrapolated over these steps (bound)"
+            step, achieved, color=ORANGE, lw=3, label="extrapolated over these steps (bound)"
         )
-        axes.set_xlabel(f"step in {_label(result.names[i])}", **_AS_TEXT)
+        axes.set_xlabel(f"step in {short_label(result.names[i])}", **AS_TEXT)
         axes.set_ylabel("relative error of curvature")
-    _legend_below(figure, panels[0], ax is None)
+    legend_below(figure, panels[0], ax is None)
     return figure
 
 
 def _marginals(result: Any, chosen: list[int] | None, level: float, ax: Any) -> Any:
     draws, weights = result._weighted_draws()
-    chosen = _varying(result, chosen, _MOST_PANELS)
-    figure, panels = _panels(len(chosen), ax, (5.5, 3.5) if len(chosen) == 1 else (2.8, 2.1))
+    chosen = _varying(result, chosen, MOST_PANELS)
+    figure, panels = make_panels(len(chosen), ax, (5.5, 3.5) if len(chosen) == 1 else (2.8, 2.1))
     for i, axes in zip(chosen, panels):
         span = np.quantile(draws[:, i], [0.0005, 0.9995], weights=weights, method="inverted_cdf")
-        style = {"histtype": "stepfilled", "color": _BLUE, "alpha": 0.45, "label": "posterior"}
+        style = {"histtype": "stepfilled", "color": BLUE, "alpha": 0.45, "label": "posterior"}
         axes.hist(draws[:, i], bins=45, range=tuple(span), density=True, weights=weights, **style)
         mode, deviation = result.covariance.params[i], result.covariance.stderr[i]
         if deviation < 100 * result.stderr[i]:
             z = np.linspace(-3.5, 3.5, 200)
             density = np.exp(-z * z / 2) / (deviation * np.sqrt(2 * np.pi))
-            axes.plot(mode + z * deviation, density, color=_ORANGE, label="Gaussian at the mode")
-        axes.set_xlabel(_label(result.names[i]), **_AS_TEXT)
+            axes.plot(mode + z * deviation, density, color=ORANGE, label="Gaussian at the mode")
+        axes.set_xlabel(short_label(result.names[i]), **AS_TEXT)
         axes.locator_params(axis="x", nbins=3 if len(chosen) > 1 else 6)
         axes.set_yticks([])
-    _legend_below(figure, panels[0], ax is None)
-    return figure
-
-
-def plot_profile(result: Profile, which: Any, ax: Any) -> Any:
-    from scipy.interpolate import PchipInterpolator
-
-    traced = [i for i, curve in enumerate(result.curves) if len(curve.values) > 1]
-    chosen = (
-        traced[:_MOST_PANELS]
-        if which is None
-        else [i for i in _chosen(which, result.names) if i in traced]
-    )
-    if not chosen:
-        raise ValueError("these parameters are fixed, so they have no profile to draw")
-    figure, panels = _panels(len(chosen), ax, (5.5, 4) if len(chosen) == 1 else (3.1, 2.6))
-    threshold = ndtri((1 - result.level) / 2) ** 2
-    for i, axes in zip(chosen, panels):
-        (values, deviance), centre = result.curves[i], result.params[i]
-        ends = np.array([result.lower[i], result.upper[i]])
-        reach = 3 * np.abs(ends - centre)[np.isfinite(ends)].max(initial=0) or np.ptp(values)
-        low, high = np.where(np.isfinite(ends), ends, centre + np.array([-reach, reach]))
-        x = np.linspace(max(low, values[0]), min(high, values[-1]), 200)
-        # The signed root is nearly straight, so a few points give a true curve.
-        root = PchipInterpolator(values, np.sign(values - centre) * np.sqrt(deviance.clip(0)))
-        axes.plot(x, root(x) ** 2, color=_BLUE, label="profile")
-        axes.plot(
-            x,
-            ((x - centre) / result.stderr[i]) ** 2,
-            "--",
-            color=_ORANGE,
-            label="parabola from the Hessian",
-        )
-        axes.axhline(threshold, color=_GREY, lw=0.8)
-        axes.vlines(ends[np.isfinite(ends)], 0, threshold, color=_GREY, lw=0.8)
-        statuses = zip(("below", "above"), (result.lower_status[i], result.upper_status[i]))
-        axes.set_title(
-            ", ".join(f"{status} {side}" for side, status in statuses if status != "found"),
-            fontsize=9,
-        )
-        axes.set_xlabel(_label(result.names[i]), **_AS_TEXT)
-        axes.set(ylabel="deviance", ylim=(0, 1.25 * threshold))
-        axes.locator_params(axis="x", nbins=4)
-    _legend_below(figure, panels[0], ax is None)
-    return figure
-
-
-def plot_comparison(result: Comparison, cost: str, ax: Any) -> Any:
-    titles = {"time": "seconds, compilation aside", "n_evals": "evaluations"}
-    one_of(cost, titles, "cost")
-    figure, (axes,) = _panels(1, ax, (6.5, 4.2))
-    for row, marker in zip(result.rows, "osD^vP" * len(result.rows)):
-        if math.isfinite(row.g):
-            label = row.method + (" (equals the reference)" if row.g < 1e-14 else "")
-            axes.loglog(getattr(row, cost), max(row.g, 1e-14), marker, ms=8, label=label)
-    axes.set(xlabel=titles[cost], ylabel="G: mean error of the standard errors, %")
-    axes.grid(alpha=0.3)
-    if axes.lines:
-        axes.legend(loc="center left", bbox_to_anchor=(1, 0.5), frameon=False)
+    legend_below(figure, panels[0], ax is None)
     return figure

@@ -1,0 +1,61 @@
+"""What all plots share: colours, panels and labels."""
+
+import math
+from typing import Any
+
+from jaxcov._problem.selection import positions
+from jaxcov._results.extras import optional
+from jaxcov._results.table import printable
+
+BLUE, ORANGE, GREY = "#1f6fb2", "#d9730d", "#777777"
+MOST_LABELS = 40
+MOST_PANELS = 16
+AS_TEXT = {"parse_math": False, "usetex": False}  # a name with dollar signs is not mathematics
+
+
+def picked(which: Any, names: tuple[str, ...]) -> list[int]:
+    if not (chosen := positions(which, names, "which")):
+        raise ValueError("which is empty: name at least one parameter")
+    return chosen
+
+
+def make_panels(
+    count: int, ax: Any, size: tuple[float, float], columns: int = 4
+) -> tuple[Any, list[Any]]:
+    pyplot = optional("matplotlib.pyplot", "plot", "plot")
+    if ax is not None:
+        if count > 1:
+            raise ValueError(
+                f"this plot has {count} panels, so it cannot go in one ax; narrow it with which="
+            )
+        return ax.figure, [ax]
+    rows = math.ceil(count / columns)
+    columns = math.ceil(count / rows)
+    figure, grid = pyplot.subplots(
+        rows,
+        columns,
+        figsize=(size[0] * columns, size[1] * rows),
+        squeeze=False,
+        layout="constrained",
+    )
+    for unused in grid.flat[count:]:
+        unused.remove()
+    return figure, list(grid.flat[:count])
+
+
+def short_label(name: str) -> str:
+    return printable(name if len(name) <= 32 else name[:29] + "...")
+
+
+def name_ticks(axis: Any, names: list[str], **style: Any) -> None:
+    shown = range(0, len(names), math.ceil(len(names) / MOST_LABELS))
+    size = 9 if len(names) <= 25 else 7
+    axis.set_ticks(shown, [short_label(names[i]) for i in shown], fontsize=size, **AS_TEXT, **style)
+
+
+def legend_below(figure: Any, axes: Any, own_figure: bool) -> None:
+    handles, labels = axes.get_legend_handles_labels()
+    if own_figure:
+        figure.legend(handles, labels, loc="outside lower center", ncols=2, frameon=False)
+    else:
+        axes.legend(frameon=False, fontsize=8)
