@@ -1,0 +1,106 @@
+"""The code in the README and the manual runs, and says what the pages say it does."""
+
+import contextlib
+import dataclasses
+import inspect
+import io
+import re
+import warnings
+from functools import cache
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+import statsmodels.api as sm
+from numpy.testing import assert_allclose
+
+import jaxcov
+from jaxcov._problem.options import Options
+from tests.helpers import ROOT
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+_BLOCK = re.compile(r"^```(\w+)\n(.*?)^```$", re.MULTILINE | re.DOTALL)
+# Counts and Monte Carlo noise may differ with the versions of JAX and SciPy.
+_VARYING = re.compile(r"[\d,]+ evaluations|\d(\.\d)?e-\d+|size [\d,]+; Pareto k \S+")
+
+
+@pytest.fixture(scope="module")
+def run(tmp_path_factory):
+    @cache
+    def run_page(page):
+        """The page's variables, and each shown output with what its code really printed."""
+        scope, outputs, printed = {"__name__": "__main__"}, [], io.StringIO()
+        with contextlib.chdir(tmp_path_factory.mktemp("docs")):
+            for language, code in _BLOCK.findall(page.read_text(encoding="utf-8")):
+                if language == "text":
+                    outputs.append((code, printed.getvalue()))
+                if language != "python":
+                    continue
+                warns = pytest.warns(jaxcov.CovarianceWarning) if "# warns" in code else None
+                with warns or warnings.catch_warnings(), contextlib.redirect_stdout(io.StringIO()) as printed:
+                    exec(compile(code, page.name, "exec"), scope)
+        plt.close("all")
+        return scope, outputs
+
+    return run_page
+
+
+@pytest.mark.parametrize("page", [p for p in PAGES if p.stem != "benchmarks"], ids=lambda p: p.stem)
+def test_code_runs_and_prints_what_is_shown(run, page):
+    scope, outputs = run(page)
+    assert "jaxcov" in scope
+    for shown, printed in outputs:
+        assert _VARYING.sub("", shown).split() == _VARYING.sub("", printed).split()
+
+
+def test_the_tutorial_agrees_with_statsmodels(run):
+    scope, _ = run(ROOT / "docs" / "tutorial.md")
+    counts = np.column_stack([scope["responded"], scope["treated"] - scope["responded"]])
+    peer = sm.GLM(counts, sm.add_constant(np.log(scope["dose"])), sm.families.Binomial()).fit(tol=1e-13)
+    assert_allclose([scope["again"].params, scope["again"].stderr], [peer.params, peer.bse], 1e-6)
+
+
+def test_the_recipes_agree_with_their_libraries(run):
+    scope, _ = run(ROOT / "docs" / "recipes.md")
+    plain, robust = (
+        sm.Logit(scope["y"], scope["X"]).fit(disp=False, cov_type=kind) for kind in ("nonrobust", "HC0")
+    )
+    assert_allclose(scope["from_scipy"].stderr, plain.bse, rtol=1e-4)
+    assert_allclose(scope["from_statsmodels"].stderr, plain.bse, rtol=1e-4)
+    assert_allclose(scope["robust"].stderr, robust.bse, rtol=1e-4)
+    assert_allclose(scope["from_iminuit"].stderr, scope["minuit"].hesse().errors, rtol=2e-3)
+
+    # With the spread integrated out, the prior weighs the likelihood's draws by one quadrature.
+    normal = np.random.default_rng(0).standard_t(8, (20_000, 3))
+    beta = plain.params + normal @ np.linalg.cholesky(plain.cov_params()).T
+    spread = np.exp(np.linspace(-3, 3, 61))
+    prior = np.exp(-np.sum(beta**2, 1)[:, None] / (2 * spread**2) - 2 * np.log(spread) ** 2) / spread**3
+    logit = beta @ scope["X"].T
+    log_weight = np.sum(scope["y"] * logit - np.logaddexp(0, logit), 1) + 4.5 * np.log1p(normal**2 / 8).sum(1)
+    joint = prior * np.exp(log_weight - log_weight.max())[:, None]
+    mean = np.append(joint.sum(1) @ beta, joint.sum(0) @ spread) / joint.sum()
+    assert scope["from_numpyro"].names == ("beta[0]", "beta[1]", "beta[2]", "spread")
+    assert_allclose(scope["from_numpyro"].value, mean, atol=0.005)
+    assert_allclose(scope["summary"]["mean"].astype(float), mean, atol=0.03)
+
+
+def test_the_reference_has_every_public_name():
+    words = set(re.findall(r"\w+", (ROOT / "docs" / "reference.md").read_text(encoding="utf-8")))
+    names = {*jaxcov.__all__, *Options.__annotations__}
+    for public in (getattr(jaxcov, name) for name in jaxcov.__all__):
+        if dataclasses.is_dataclass(public):
+            names |= {*dir(public), *(field.name for field in dataclasses.fields(public))}
+        elif inspect.isfunction(public):
+            names |= set(inspect.signature(public).parameters)
+    assert {name for name in names if not name.startswith("_")} <= words
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
+def test_links_lead_somewhere(page):
+    text = _BLOCK.sub("", page.read_text(encoding="utf-8"))
+    for path, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", text):
+        target = page.parent / path if path else page
+        assert target.exists(), path
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", target.read_text(encoding="utf-8"), re.MULTILINE)
+            assert anchor in {heading.lower().replace(" ", "-") for heading in headings}
