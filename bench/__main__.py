@@ -5,12 +5,13 @@ import json
 import time
 from pathlib import Path
 
-from bench import ROOT, machine, page, paper, peers, posterior, scaling, speed
+from bench import ROOT, machine, page, paper, peers, posterior, scaling, speed, trust
 
 SECTIONS = {
     "speed": speed.run,
     "paper": paper.run,
     "peers": peers.run,
+    "trust": trust.run,
     "posterior": posterior.run,
     "scaling": scaling.run,
 }

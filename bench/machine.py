@@ -1,14 +1,12 @@
 """Hardware, versions, and running one job alone in a new process."""
 
 import json
+import math
 import multiprocessing
 import os
 import platform
 import resource
-import sys
-import threading
 import time
-import traceback
 import warnings
 from collections.abc import Callable
 from importlib.metadata import version
@@ -18,7 +16,6 @@ from typing import Any
 import numpy as np
 
 _PACKAGES = ("jax", "numpy", "scipy", "statsmodels", "numdifftools", "iminuit", "numpyro")
-_OVER_MEMORY = 77
 
 
 def describe() -> dict[str, Any]:
@@ -53,52 +50,46 @@ def timed(work: Callable[[], Any], repeats: int = 1) -> tuple[float, Any]:
     return float(np.median(seconds)), result
 
 
-def peak_gb() -> float:
-    status = Path("/proc/self/status")
-    if status.exists():  # getrusage would include the parent's peak
-        return int(status.read_text().partition("VmHWM:")[2].split()[0]) * 1024 / 1e9
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e9
+def peak_gb(process: int | str | None = "self") -> float:
+    """The most memory that a process has held. Only Linux tells of another process's."""
+    try:  # getrusage would include the parent's peak
+        status = Path(f"/proc/{process}/status").read_text()
+        return int(status.partition("VmHWM:")[2].split()[0]) * 1024 / 1e9
+    except (OSError, IndexError):
+        return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e9 * (process == "self")
 
 
 def isolated(
-    job: Callable[..., dict[str, Any]], *args: Any, seconds: float | None = None, gb: float = 16
+    job: Callable[..., dict[str, Any]], *args: Any, seconds: float = math.inf, gb: float = 12
 ) -> dict[str, Any]:
     """The job's figures with its `peak_gb`, or `failed` if it passes a cap. Nothing is warm."""
     context = multiprocessing.get_context("spawn")
     receiver, sender = context.Pipe(duplex=False)
-    process = context.Process(target=_child, args=(sender, gb, job, args))
+    process = context.Process(target=_child, args=(sender, job, args))
     process.start()
     sender.close()
+    deadline = time.monotonic() + seconds
     try:
-        if not receiver.poll(seconds):
-            return {"failed": f"over {seconds:g} s"}
-        return receiver.recv()
+        # Watched from outside, since a job can fill the memory without releasing the GIL.
+        while not receiver.poll(0.1):
+            if peak_gb(process.pid) > gb:
+                return {"failed": f"over {gb:g} GB"}
+            if time.monotonic() > deadline:
+                return {"failed": f"over {seconds:g} s"}
+        figures = receiver.recv()
+        process.join(2)
+        return figures
     except EOFError:
-        process.join()
-        if process.exitcode == _OVER_MEMORY:
-            return {"failed": f"over {gb:g} GB"}
         raise RuntimeError(f"{job.__name__} failed") from None
     finally:
-        process.join(2)
         process.kill()
 
 
-def _child(
-    sender: Any, gb: float, job: Callable[..., dict[str, Any]], args: tuple[Any, ...]
-) -> None:
-    def watch() -> None:
-        while peak_gb() < gb:
-            time.sleep(0.25)
-        os._exit(_OVER_MEMORY)
-
-    threading.Thread(target=watch, daemon=True).start()
+def _child(sender: Any, job: Callable[..., dict[str, Any]], args: tuple[Any, ...]) -> None:
     warnings.simplefilter("ignore")
     try:
         figures = job(*args) | {"peak_gb": peak_gb()}
     except MemoryError:
-        os._exit(_OVER_MEMORY)
-    except Exception:
-        traceback.print_exc()
-        sys.exit(1)
+        figures = {"failed": "out of memory"}
     text = json.dumps(figures, default=lambda value: value.tolist())
     sender.send(json.loads(text, parse_constant=lambda _: None))  # JSON has no NaN

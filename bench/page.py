@@ -16,6 +16,7 @@ def write(figures: dict[str, Any], folder: Path) -> None:
         "speed": _speed,
         "peers": _peers,
         "paper": _paper,
+        "trust": _trust,
         "posterior": _posterior,
         "scaling": _scaling,
     }
@@ -80,7 +81,8 @@ def _introduction(machine: dict[str, Any]) -> list[str]:
             against autodiff. The league is the paper's basketball model on a simulated season
             of its size."""),
         _prose("""Data: the 2016-17 NCAA men's season, compiled by Luke Benz; GSOEP9402 from the
-            R package AER (Winkelmann and Boes 2009); the NIST StRD nonlinear regressions."""),
+            R package AER (Winkelmann and Boes 2009); the NIST StRD nonlinear regressions;
+            reference posteriors from posteriordb."""),
     ]
 
 
@@ -233,6 +235,55 @@ def _paper(figures: dict[str, Any]) -> list[str]:
                 for i, row in enumerate(found)
             ]
         parts.append(_table(head, rows))
+    return parts
+
+
+def _trust(figures: dict[str, Any]) -> list[str]:
+    head = (
+        "Problems",
+        "Count",
+        "ok",
+        "Within the bound",
+        "Worst error / bound",
+        "Median bound / error",
+    )
+    rows = (
+        [
+            name,
+            f"{row['problems']:,}",
+            f"{row['ok']:,}",
+            f"{row['within']:.1%}",
+            _cell(row["worst"]),
+            _cell(row["slack"]),
+        ]
+        for name, row in figures["bounds"].items()
+    )
+    parts = [
+        "## Error estimates",
+        _prose("""The true error of every standard error reported as ok, against its
+            `stderr_rel_error`. The random problems are dense and sparse, with scales over many
+            decades, condition numbers to 1e12, constant offsets and added noise. The targets are
+            95% within the bound, a worst case of 10, and a median of 100."""),
+        _table(head, rows),
+    ]
+    if "posteriordb" in figures:
+        parts += [
+            _prose("""The default posterior against long MCMC runs, which have about 0.01 and 0.7%
+                of Monte Carlo error themselves. The targets are 0.05 and 4%."""),
+            _table(
+                ("posteriordb", "Worst mean, in deviations", "Worst deviation", "Pareto k", "ok"),
+                (
+                    [
+                        name,
+                        f"{row['mean']:.3f}",
+                        f"{row['deviation']:.1%}",
+                        _cell(row["k"], ".2f"),
+                        row["ok"],
+                    ]
+                    for name, row in figures["posteriordb"].items()
+                ),
+            ),
+        ]
     return parts
 
 

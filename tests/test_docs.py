@@ -37,7 +37,10 @@ def run(tmp_path_factory):
                 if language != "python":
                     continue
                 warns = pytest.warns(jaxcov.CovarianceWarning) if "# warns" in code else None
-                with warns or warnings.catch_warnings(), contextlib.redirect_stdout(io.StringIO()) as printed:
+                with (
+                    warns or warnings.catch_warnings(),
+                    contextlib.redirect_stdout(io.StringIO()) as printed,
+                ):
                     exec(compile(code, page.name, "exec"), scope)
         plt.close("all")
         return scope, outputs
@@ -56,14 +59,17 @@ def test_code_runs_and_prints_what_is_shown(run, page):
 def test_the_tutorial_agrees_with_statsmodels(run):
     scope, _ = run(ROOT / "docs" / "tutorial.md")
     counts = np.column_stack([scope["responded"], scope["treated"] - scope["responded"]])
-    peer = sm.GLM(counts, sm.add_constant(np.log(scope["dose"])), sm.families.Binomial()).fit(tol=1e-13)
+    peer = sm.GLM(counts, sm.add_constant(np.log(scope["dose"])), sm.families.Binomial()).fit(
+        tol=1e-13
+    )
     assert_allclose([scope["again"].params, scope["again"].stderr], [peer.params, peer.bse], 1e-6)
 
 
 def test_the_recipes_agree_with_their_libraries(run):
     scope, _ = run(ROOT / "docs" / "recipes.md")
     plain, robust = (
-        sm.Logit(scope["y"], scope["X"]).fit(disp=False, cov_type=kind) for kind in ("nonrobust", "HC0")
+        sm.Logit(scope["y"], scope["X"]).fit(disp=False, cov_type=kind)
+        for kind in ("nonrobust", "HC0")
     )
     assert_allclose(scope["from_scipy"].stderr, plain.bse, rtol=1e-4)
     assert_allclose(scope["from_statsmodels"].stderr, plain.bse, rtol=1e-4)
@@ -74,9 +80,13 @@ def test_the_recipes_agree_with_their_libraries(run):
     normal = np.random.default_rng(0).standard_t(8, (20_000, 3))
     beta = plain.params + normal @ np.linalg.cholesky(plain.cov_params()).T
     spread = np.exp(np.linspace(-3, 3, 61))
-    prior = np.exp(-np.sum(beta**2, 1)[:, None] / (2 * spread**2) - 2 * np.log(spread) ** 2) / spread**3
+    prior = (
+        np.exp(-np.sum(beta**2, 1)[:, None] / (2 * spread**2) - 2 * np.log(spread) ** 2) / spread**3
+    )
     logit = beta @ scope["X"].T
-    log_weight = np.sum(scope["y"] * logit - np.logaddexp(0, logit), 1) + 4.5 * np.log1p(normal**2 / 8).sum(1)
+    log_weight = np.sum(scope["y"] * logit - np.logaddexp(0, logit), 1) + 4.5 * np.log1p(
+        normal**2 / 8
+    ).sum(1)
     joint = prior * np.exp(log_weight - log_weight.max())[:, None]
     mean = np.append(joint.sum(1) @ beta, joint.sum(0) @ spread) / joint.sum()
     assert scope["from_numpyro"].names == ("beta[0]", "beta[1]", "beta[2]", "spread")

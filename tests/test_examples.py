@@ -35,7 +35,9 @@ def _output(example, capsys, monkeypatch, *arguments):
 
 def _numbers(output, name):
     """The first two numbers in the first row with this name."""
-    return [float(x) for x in re.search(rf"^{re.escape(name)} +(\S+) +(\S+)", output, re.M).groups()]
+    return [
+        float(x) for x in re.search(rf"^{re.escape(name)} +(\S+) +(\S+)", output, re.M).groups()
+    ]
 
 
 @pytest.mark.slow
@@ -73,7 +75,9 @@ def test_integral(capsys, monkeypatch):
 
     def by_gauss_hermite(p):
         log_rate = p[1] + jnp.exp(p[0]) * z
-        terms = counts[:, None] * log_rate - jnp.exp(log_rate) - special.gammaln(counts + 1)[:, None]
+        terms = (
+            counts[:, None] * log_rate - jnp.exp(log_rate) - special.gammaln(counts + 1)[:, None]
+        )
         return -frequencies @ jnp.log(jnp.exp(terms) @ weights / math.sqrt(2 * math.pi))
 
     result = jaxcov.fit(integral.nll, {"log_spread": 0.0, "mean": 0.0}, (counts, frequencies))
