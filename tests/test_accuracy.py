@@ -73,6 +73,7 @@ def test_nist(data):
 @pytest.mark.parametrize(
     ("method", "cases"), [("adaptive", 150), ("standard", 40), ("polish", 40), ("quick", 40)]
 )
+@pytest.mark.slow
 def test_error_estimates_can_be_believed(method, cases):
     ratios = {"stderr": [], "hessian": []}
     for seed in range(cases):

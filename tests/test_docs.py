@@ -5,7 +5,6 @@ import dataclasses
 import inspect
 import io
 import re
-import warnings
 from functools import cache
 
 import matplotlib.pyplot as plt
@@ -36,11 +35,10 @@ def run(tmp_path_factory):
                     outputs.append((code, printed.getvalue()))
                 if language != "python":
                     continue
-                warns = pytest.warns(jaxcov.CovarianceWarning) if "# warns" in code else None
-                with (
-                    warns or warnings.catch_warnings(),
-                    contextlib.redirect_stdout(io.StringIO()) as printed,
-                ):
+                with contextlib.ExitStack() as stack:
+                    printed = stack.enter_context(contextlib.redirect_stdout(io.StringIO()))
+                    if "# warns" in code:
+                        stack.enter_context(pytest.warns(jaxcov.CovarianceWarning))
                     exec(compile(code, page.name, "exec"), scope)
         plt.close("all")
         return scope, outputs

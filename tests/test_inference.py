@@ -46,6 +46,7 @@ def test_fit_raw_covariates_from_zeros(gsoep, fun, bounds):
     assert_allclose(result.value, 609.1585968, atol=1e-7)
 
 
+@pytest.mark.slow
 def test_fit_real_season_from_a_flat_start(data):
     games, _ = basketball.read_games(data / "basketball" / "games.csv")
     point, hessian = newton(basketball.nll, basketball.flat_start(games), games)

@@ -120,6 +120,7 @@ def test_normal_regression_with_unknown_variance(scale):
 
 
 @pytest.mark.parametrize("size", [1, 3])
+@pytest.mark.slow
 def test_stated_errors_are_calibrated(size):
     mode = np.full(size, np.log(3))
     start = jaxcov.covariance(_log_gamma, mode)
@@ -175,6 +176,7 @@ def test_bakers_nu_reverts_when_the_error_rises():
     assert abs(result.mean[0] - special.digamma(3)) < 4 * result.mean_error[0]
 
 
+@pytest.mark.slow
 def test_the_default_has_a_fifteenth_of_the_error_of_bakers_scheme(gsoep):
     cases, point, _ = gsoep
     truth = jaxcov.posterior(ordinal.nll, point, (cases,), draws=2**18, seed=9).stderr

@@ -146,6 +146,7 @@ def test_running_out_of_memory_halves_the_block(monkeypatch):
     assert blocks[-1] == blocks[0] // 4
 
 
+@pytest.mark.slow
 def test_blocks_of_pairs_are_cleared_together():
     games = basketball.simulate(0, teams=1000, games=10_000)
     point, hessian = newton(basketball.nll, basketball.flat_start(games), games)

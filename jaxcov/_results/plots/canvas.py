@@ -58,4 +58,5 @@ def legend_below(figure: Any, axes: Any, own_figure: bool) -> None:
     if own_figure:
         figure.legend(handles, labels, loc="outside lower center", ncols=2, frameon=False)
     else:
+        axes.margins(y=0.2)  # room for the legend
         axes.legend(frameon=False, fontsize=8)
