@@ -32,14 +32,9 @@ def _peers(figures: dict[str, Any], axes: Any) -> None:
             axes.plot(*where, "o", color=colour, ms=8)
             label = name.replace(", ", ",\n") + " (the reference)" * (name == "jax.hessian")
             axes.annotate(
-                label,
-                where,
-                (0, 8),
-                textcoords="offset points",
-                ha="left" if name == "jax.hessian" else "center",
-                color=colour,
+                label, where, (8, 0), textcoords="offset points", va="center", color=colour
             )
-    axes.margins(0.15)
+    axes.margins(0.22, 0.1)
     axes.set(title=title.capitalize(), ylabel="G: mean error of the standard errors, %")
 
 

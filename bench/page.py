@@ -144,9 +144,12 @@ def _speed(figures: dict[str, Any]) -> list[str]:
             medians of {len(runs)} new processes.""",
         f"""One league evaluation takes {each["ours"]:.1f} microseconds, against
             {each["vmap"]:.0f} under one `jit(vmap)`. {in_c}""",
-        f"""The ordinal model takes {1e3 * small["repeat"]:.0f} ms, and statsmodels
-            {1e3 * small["statsmodels"]:.0f} ms. Much of ours is a fixed cost: a fresh trace,
-            which sees changed data, and about fifteen adaptive stages.""",
+        f"""The ordinal model takes {1e3 * small["repeat"]:.0f} ms for G = {small["g"]:.0e} %, and
+            statsmodels {1e3 * small["statsmodels"]:.0f} ms for {small["statsmodels_g"]:.0e} %.
+            Our {small["n_evals"]:,} evaluations would take {1e3 * small["evaluating"]:.0f} ms as
+            one stage, mostly in XLA's `exp` and `log1p`. The fresh trace, which sees changed
+            data, takes {1e3 * small["tracing"]:.0f} ms. The rest is the dispatch of about fifteen
+            adaptive stages, and the error estimates between them.""",
         f"""Autodiff takes {1e3 * autodiff["ours"]:.0f} ms with its fresh trace, check and
             inversion aside; `jax.hessian` takes {1e3 * autodiff["jax"]:.0f} ms.""",
         f"""The batch takes {batch["repeat"]:.2f} s ({batch["first"]:.2f} s at first) with a

@@ -74,24 +74,45 @@ def _alternately(first: Any, second: Any, rounds: int) -> list[float]:
 
 
 def _small_model(case: Case) -> dict[str, Any]:
-    ours, theirs = _alternately(
-        lambda: jaxcov.covariance(case.jax_fun, case.point, (case.data,)),
-        lambda: _statsmodels(case),
-        40,
-    )
-    return {"repeat": ours, "statsmodels": theirs}
+    def ours() -> Any:
+        return jaxcov.covariance(case.jax_fun, case.point, (case.data,))
+
+    repeat, theirs = _alternately(ours, lambda: _statsmodels(case), 40)
+    result = ours()
+    points = _pair_points(case, result.n_evals)
+    problem = make_problem(case.jax_fun, case.point, (case.data,), {})
+
+    def opening() -> None:
+        with open_evaluator(problem):
+            pass
+
+    with open_evaluator(problem) as evaluator:
+        tracing, evaluating = _alternately(opening, lambda: evaluator(points), 40)
+    return {
+        "repeat": repeat,
+        "statsmodels": theirs,
+        "tracing": tracing,
+        "evaluating": evaluating,
+        "n_evals": result.n_evals,
+        "g": g_percent(result.stderr, case.stderr),
+        "statsmodels_g": g_percent(np.sqrt(np.diag(_statsmodels(case))), case.stderr),
+    }
 
 
-def _evaluator(case: Case, count: int) -> dict[str, Any]:
-    """Microseconds per evaluation."""
+def _pair_points(case: Case, count: int) -> Points:
     rng, size = np.random.default_rng(0), len(case.point)
-    points = Points(
+    return Points(
         case.point[None],
         np.diag(case.stderr),
         np.zeros(count, int),
         rng.integers(0, size, (count, 2)),
         rng.normal(size=(count, 2)),
     )
+
+
+def _evaluator(case: Case, count: int) -> dict[str, Any]:
+    """Microseconds per evaluation."""
+    points = _pair_points(case, count)
     coordinates = points.coordinates()
     problem = make_problem(case.jax_fun, case.point, (case.data,), {})
     with open_evaluator(problem) as evaluator, jax.enable_x64(True):

@@ -19,8 +19,9 @@ from jaxcov._evaluators.tracing import Program
 from jaxcov._problem.problem import Problem
 
 # A call is long enough to repay waking a thread, and short enough for progress and Ctrl-C.
-_SHORTEST_SECONDS, _LONGEST_SECONDS = 1.5e-3, 0.25
-_DISPATCH_SECONDS = 4e-4  # roughly, for a call of any size
+_SHORTEST_SECONDS, _LONGEST_SECONDS = 8e-4, 0.25
+_DISPATCH_SECONDS = 3e-4  # roughly, for a call of any size
+_LIGHT_BYTES = 2**17  # cheaper to copy with every call than to `device_put` once
 
 
 class CompiledEngine:
@@ -133,12 +134,15 @@ class CompiledEngine:
         if size >= points.size or self.mesh is not None:
             yield from map(call, range(0, points.size, size))
             return
+        starts = range(0, points.size, size)
+        own = int(len(starts) <= self.threads)  # in a single round, work rather than wait
         queue: deque[Future[Array]] = deque()
         try:
-            for start in range(0, points.size, size):
+            for start in starts[own:]:
                 queue.append(self._pool.submit(call, start))
                 if len(queue) > 4 * self.threads:
                     yield queue.popleft().result()
+            yield from map(call, starts[:own])
             while queue:
                 yield queue.popleft().result()
         finally:
@@ -182,7 +186,9 @@ class CompiledEngine:
     def _uploaded(self, role: str, rows: Array, length: int) -> Any:
         """The rows on the device. Successive stages mostly share them."""
         if role not in self._uploads or self._uploads[role][0] is not rows:
-            self._uploads[role] = rows, self.placement.put(self._padded(rows, length))
+            padded = self._padded(rows, length)
+            light = self.mesh is None and self.platform == "cpu" and padded.nbytes <= _LIGHT_BYTES
+            self._uploads[role] = rows, padded if light else self.placement.put(padded)
         return self._uploads[role][1]
 
     def _padded(self, rows: Array, length: int) -> Array:

@@ -4,10 +4,10 @@ from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, fields
 from functools import cached_property
+from statistics import NormalDist
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.special import ndtri
 
 from jaxcov._arrays import Array, diagonals
 from jaxcov._problem.layout import Layout
@@ -74,7 +74,7 @@ class Estimates(Result):
                     draws, [tail, 1 - tail], axis=0, weights=weights, method="inverted_cdf"
                 )
             )
-        half = -ndtri(tail) * self.stderr
+        half = -NormalDist().inv_cdf(tail) * self.stderr
         return Interval(self._centre - half, self._centre + half)
 
     def sample(self, size: int = 1000, seed: int | None = 0) -> Array:
