@@ -12,7 +12,8 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from csv_input import UnusableFile, numbers, read_table, require
+import pandas as pd
+from csv_input import UnusableFile, numbers, read_table, require, require_one_spelling
 
 import jaxcov
 
@@ -80,6 +81,7 @@ def read_games(path: str) -> tuple[Games, list[str]]:
     for column in ("team1", "team2"):
         require(table, column, table[column] != "", "a team's name")
     require(table, "team2", table["team1"] != table["team2"], "another team than team1")
+    require_one_spelling(pd.concat([table["team1"], table["team2"]]).sort_index(kind="stable"))
     teams, index = np.unique([*table["team1"], *table["team2"]], return_inverse=True)
     games = Games(*index.reshape(2, -1), home, score1 + score2, score1 - score2)
     if len(table) <= len(teams) or not games.total.std() * games.margin.std():
@@ -118,4 +120,5 @@ def main() -> None:
 
 
 if __name__ == "__main__":
+    sys.stdout.reconfigure(errors="backslashreplace")  # names that the terminal cannot encode
     main()

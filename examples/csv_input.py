@@ -66,6 +66,18 @@ def require(table: pd.DataFrame, column: str, good: np.ndarray, wanted: str) -> 
         raise UnusableFile(f"line {line}: {column} is {cell!r}, but must be {wanted}")
 
 
+def require_one_spelling(names: pd.Series) -> None:
+    """Names that differ only in case, width or punctuation would be fitted as two."""
+    seen: dict[str, str] = {}
+    for line, name in names.drop_duplicates().items():
+        folded = unicodedata.normalize("NFKC", name).casefold()
+        letters = "".join(c for c in folded if unicodedata.category(c)[0] not in "PZ")
+        if (other := seen.setdefault(letters, name)) != name:
+            raise UnusableFile(
+                f"line {line}: {name!r} looks like {other!r}; spell them alike, or further apart"
+            )
+
+
 def _decoded(path: str) -> str:
     try:
         content = Path(path).read_bytes()
@@ -76,7 +88,10 @@ def _decoded(path: str) -> str:
     )
     try:
         text = content.decode(encoding)
-    except UnicodeDecodeError:
+    except UnicodeDecodeError as error:
+        if not content.decode(encoding, errors="ignore").isascii():  # so mostly Unicode
+            line = error.object[: error.start].count(b"\n") + 1
+            raise UnusableFile(f"line {line} has a damaged character; retype it") from None
         print(f"{path} is not UTF-8; reading its names as Windows-1252", file=sys.stderr)
         text = content.decode("cp1252", errors="backslashreplace")
     if "\0" in text:
