@@ -166,6 +166,15 @@ def test_plots_show_the_results_numbers(results):
     )
 
 
+def test_many_intervals_keep_to_their_panel():
+    centre = np.append(50.0, np.linspace(0, 1, 60))
+    result = jaxcov.covariance(lambda x: np.sum((x - centre) ** 2), centre, backend="python")
+    figure, (_, right) = plt.subplots(1, 2, layout="constrained")
+    result.plot(ax=right)
+    figure.draw_without_rendering()
+    assert "off the scale" in right.get_xlabel() and right.get_position().width > 0.3
+
+
 def test_bad_plots(results):
     with pytest.raises(ValueError, match="kind"):
         results["covariance"].plot("posterior")

@@ -103,6 +103,7 @@ def _zoom_to_bulk(axes: Any, centre: Array, width: float) -> str:
             color=ORANGE,
             ms=5,
             clip_on=False,
+            in_layout=False,  # an empty, unclipped line would claim the figure's corner
         )
     axes.set_xlim(low, high)
     return " (arrows: off the scale)" if ((centre < low) | (centre > high)).any() else ""
