@@ -30,11 +30,12 @@ def _peers(figures: dict[str, Any], axes: Any) -> None:
             where = row["seconds"], max(row["g"], 1e-14)
             colour = _OURS if name.startswith("jaxcov") else _THEIRS
             axes.plot(*where, "o", color=colour, ms=8)
-            label = name.replace(", ", ",\n") + " (the reference)" * (name == "jax.hessian")
+            label = name + " (the reference)" * (name == "jax.hessian")
+            lift = -16 if "NumPy" in name else 8  # our two points lie side by side
             axes.annotate(
-                label, where, (8, 0), textcoords="offset points", va="center", color=colour
+                label, where, (0, lift), textcoords="offset points", ha="center", color=colour
             )
-    axes.margins(0.22, 0.1)
+    axes.margins(0.2, 0.12)
     axes.set(title=title.capitalize(), ylabel="G: mean error of the standard errors, %")
 
 
