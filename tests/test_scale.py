@@ -263,8 +263,9 @@ def test_resuming_after_ctrl_c(tmp_path, function, limit):
 
 
 _SLOW_RUN = """
-    import sys, time, jaxcov
+    import signal, sys, time, jaxcov
     from tests.helpers import logistic_data, logistic_fit, numpy_logistic
+    signal.signal(signal.SIGINT, signal.default_int_handler)  # background jobs inherit SIG_IGN
     data = logistic_data()
     def fun(x, *data):
         time.sleep(0.06)
