@@ -31,11 +31,12 @@ def _peers(figures: dict[str, Any], axes: Any) -> None:
             colour = _OURS if name.startswith("jaxcov") else _THEIRS
             axes.plot(*where, "o", color=colour, ms=8)
             label = name + " (the reference)" * (name == "jax.hessian")
-            lift = -16 if "NumPy" in name else 8  # our two points lie side by side
+            # Our two points lie side by side, so the first is labelled from above.
+            offset = (-8, 12) if name == "jaxcov, JAX function" else (8, 0)
             axes.annotate(
-                label, where, (0, lift), textcoords="offset points", ha="center", color=colour
+                label, where, offset, textcoords="offset points", va="center", color=colour
             )
-    axes.margins(0.2, 0.12)
+    axes.margins(0.28, 0.1)
     axes.set(title=title.capitalize(), ylabel="G: mean error of the standard errors, %")
 
 
