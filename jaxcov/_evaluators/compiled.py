@@ -35,7 +35,8 @@ class CompiledEngine:
         self.first_value: Array | None = None
         self.placement = Placement(problem.resources.devices)
         self.mesh = self.placement.mesh
-        self.threads = cpu_count() if self.mesh is None and self.platform == "cpu" else 1
+        self._on_one_cpu = self.mesh is None and self.platform == "cpu"
+        self.threads = cpu_count() if self._on_one_cpu else 1
         self.sizes = kernel_sizes(problem, program, self.placement.local)
         self.dtype = np.float64 if program.x64 else np.float32
         self.seconds_per_point = 1e-2
@@ -131,10 +132,10 @@ class CompiledEngine:
         def call(start: int) -> Array:
             return self._call(kernel, points.take(slice(start, start + size)), origin, table)
 
-        if size >= points.size or self.mesh is not None:
-            yield from map(call, range(0, points.size, size))
-            return
         starts = range(0, points.size, size)
+        if self.mesh is not None:
+            yield from map(call, starts)
+            return
         own = int(len(starts) <= self.threads)  # in a single round, work rather than wait
         queue: deque[Future[Array]] = deque()
         try:
@@ -151,7 +152,7 @@ class CompiledEngine:
 
     def _call_size(self, count: int) -> int:
         most = self.sizes.blocks * self.width
-        if self.mesh is not None or self.platform != "cpu":
+        if not self._on_one_cpu:
             return most  # never from timings: every process must make the same calls
         shortest = _SHORTEST_SECONDS / self.seconds_per_point
         longest = min(_LONGEST_SECONDS / self.seconds_per_point, most)
@@ -187,7 +188,7 @@ class CompiledEngine:
         """The rows on the device. Successive stages mostly share them."""
         if role not in self._uploads or self._uploads[role][0] is not rows:
             padded = self._padded(rows, length)
-            light = self.mesh is None and self.platform == "cpu" and padded.nbytes <= _LIGHT_BYTES
+            light = self._on_one_cpu and padded.nbytes <= _LIGHT_BYTES
             self._uploads[role] = rows, padded if light else self.placement.put(padded)
         return self._uploads[role][1]
 
