@@ -4,7 +4,6 @@ from collections.abc import Callable
 from typing import Any, NamedTuple, Unpack
 
 import numpy as np
-from scipy.special import ndtri
 
 from jaxcov._arrays import Array
 from jaxcov._differences.rays import Site
@@ -19,7 +18,7 @@ from jaxcov._problem.options import Options, probability
 from jaxcov._problem.problem import make_problem
 from jaxcov._problem.selection import positions
 from jaxcov._results.diagnostic import Diagnostic, listed, warned
-from jaxcov._results.estimates import Covariance
+from jaxcov._results.estimates import Covariance, normal_half_width
 from jaxcov._results.profile import Curve, Profile
 
 _WAYPOINTS = (0.35, 0.7)  # parts of the way out, which guide the refits and draw the curve
@@ -48,7 +47,7 @@ def profile(
         which: Indices or names of the parameters wanted; all by default.
         **options: As for `covariance`.
     """
-    target = -ndtri((1 - probability(level, "level")) / 2)
+    target = normal_half_width(probability(level, "level"))
     problem = make_problem(fun, params, args, options)
     chosen = (
         list(range(len(problem.names)))

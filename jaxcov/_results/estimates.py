@@ -22,6 +22,11 @@ class Interval(NamedTuple):
     upper: Array
 
 
+def normal_half_width(level: float) -> float:
+    """The half-width, in standard errors, of a central normal interval."""
+    return -NormalDist().inv_cdf((1 - level) / 2)  # SciPy's would slow `import jaxcov`
+
+
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Estimates(Result):
     """Described by weighted draws if it has them, and otherwise as a Gaussian."""
@@ -66,15 +71,16 @@ class Estimates(Result):
 
     def interval(self, level: float = 0.95) -> Interval:
         """The lower and upper limits of central intervals, from the draws if there are any."""
-        tail = (1 - probability(level, "level")) / 2
+        level = probability(level, "level")
         if (weighted := self._weighted_draws()) is not None:
             draws, weights = weighted
+            tail = (1 - level) / 2
             return Interval(
                 *np.quantile(
                     draws, [tail, 1 - tail], axis=0, weights=weights, method="inverted_cdf"
                 )
             )
-        half = -NormalDist().inv_cdf(tail) * self.stderr
+        half = normal_half_width(level) * self.stderr
         return Interval(self._centre - half, self._centre + half)
 
     def sample(self, size: int = 1000, seed: int | None = 0) -> Array:

@@ -3,8 +3,8 @@
 from typing import Any
 
 import numpy as np
-from scipy.special import ndtri
 
+from jaxcov._results.estimates import normal_half_width
 from jaxcov._results.plots.canvas import (
     AS_TEXT,
     BLUE,
@@ -31,7 +31,7 @@ def plot_profile(result: Profile, which: Any, ax: Any) -> Any:
     if not chosen:
         raise ValueError("these parameters are fixed, so they have no profile to draw")
     figure, panels = make_panels(len(chosen), ax, (5.5, 4) if len(chosen) == 1 else (3.1, 2.6))
-    threshold = ndtri((1 - result.level) / 2) ** 2
+    threshold = normal_half_width(result.level) ** 2
     for i, axes in zip(chosen, panels):
         (values, deviance), centre = result.curves[i], result.params[i]
         ends = np.array([result.lower[i], result.upper[i]])
