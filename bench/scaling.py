@@ -9,7 +9,7 @@ import numpy as np
 
 import jaxcov
 from bench.machine import isolated, timed
-from jaxcov._evaluators.cache import timed_compilation
+from jaxcov._evaluators.engines.cache import timed_compilation
 from tests.reference import g_percent, stderr_of
 
 

@@ -19,8 +19,8 @@ import jaxcov
 from bench import problems
 from bench.machine import isolated, peak_gb, timed
 from bench.problems import Case
-from jaxcov._evaluators.autodiff import autodiff_hessian
-from jaxcov._evaluators.cache import timed_compilation
+from jaxcov._derivatives.autodiff import autodiff_hessian
+from jaxcov._evaluators.engines.cache import timed_compilation
 from jaxcov._evaluators.points import Points
 from jaxcov._evaluators.routes import open_evaluator
 from jaxcov._problem.problem import make_problem

@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxcov._arrays import Array, outer
 from jaxcov._covariance import covariance_of
-from jaxcov._evaluators.cache import timed_compilation
+from jaxcov._evaluators.engines.cache import timed_compilation
 from jaxcov._evaluators.routes import UntraceableError, open_evaluator
 from jaxcov._methods.method import METHODS, Method
 from jaxcov._problem.options import Options, one_of

@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxcov
-from jaxcov._evaluators import compiled
+from jaxcov._evaluators.engines import compiled
 from jaxcov._evaluators.routes import open_evaluator
 from jaxcov._problem.problem import make_problem
 from tests.helpers import codes, compilations, logistic, logistic_data, logistic_fit

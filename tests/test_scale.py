@@ -20,8 +20,8 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxcov
-from jaxcov._evaluators import compiled, kernel, memory
-from jaxcov._evaluators.tracing import trace
+from jaxcov._evaluators.engines import compiled, kernel, sizes
+from jaxcov._evaluators.tracing.trace import trace
 from jaxcov._problem.problem import make_problem
 from tests.helpers import (
     ROOT,
@@ -103,19 +103,17 @@ def traced_league(league):
 
 
 def test_block_sizes_follow_the_devices_memory(traced_league):
-    small, large = (
-        memory.kernel_sizes(*traced_league, _gpu(free)).block for free in (2**28, 2**33)
-    )
+    small, large = (sizes.kernel_sizes(*traced_league, _gpu(free)).block for free in (2**28, 2**33))
     assert large == 32 * small
     assert 2**33 / 4 < large * sum(traced_league[1].intermediate_bytes) < 2**33
-    assert memory.kernel_sizes(*traced_league, jax.devices()[0]).block <= 64
+    assert sizes.kernel_sizes(*traced_league, jax.devices()[0]).block <= 64
 
 
 @pytest.mark.parametrize("devices", [1, 4])
 def test_the_kernel_lowers_for_cuda(traced_league, devices):
     problem, program = traced_league
     engine = compiled.CompiledEngine(problem, program)
-    engine.sizes = memory.kernel_sizes(problem, program, _gpu(2**33))
+    engine.sizes = sizes.kernel_sizes(problem, program, _gpu(2**33))
     mesh = None
     if devices > 1:
         mesh = jax.sharding.AbstractMesh((devices,), (kernel.AXIS,), (jax.sharding.AxisType.Auto,))

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from jaxcov._arrays import EPS, Array
-from jaxcov._evaluators.base import Evaluator
+from jaxcov._evaluators.evaluator import Evaluator
 from jaxcov._evaluators.points import Points
 
 _LEVEL_RANGE = 4096  # wider than the exponents of a float64

@@ -9,20 +9,22 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxcov._evaluators.base import Engine, Evaluator
-from jaxcov._evaluators.calls import DOMAIN_ERRORS, Caller, first_call
-from jaxcov._evaluators.compiled import CompiledEngine
-from jaxcov._evaluators.pooled import PooledEngine
-from jaxcov._evaluators.precision import (
+from jaxcov._evaluators.checkpoints.identity import open_journal
+from jaxcov._evaluators.engines.calls import DOMAIN_ERRORS, Caller, first_call
+from jaxcov._evaluators.engines.compiled import CompiledEngine
+from jaxcov._evaluators.engines.engine import Engine
+from jaxcov._evaluators.engines.pooled import PooledEngine
+from jaxcov._evaluators.engines.serial import SerialEngine
+from jaxcov._evaluators.evaluator import Evaluator
+from jaxcov._evaluators.program import Program
+from jaxcov._evaluators.tracing.precision import (
     Leftovers,
     forget_traces,
     is_precision_clash,
     x64_in_every_thread,
 )
-from jaxcov._evaluators.resume import attach_journal
-from jaxcov._evaluators.serial import SerialEngine
-from jaxcov._evaluators.tracing import Program, trace
-from jaxcov._evaluators.validation import agrees_with_direct_calls, caught_errors
+from jaxcov._evaluators.tracing.trace import trace
+from jaxcov._evaluators.tracing.validation import agrees_with_direct_calls, caught_errors
 from jaxcov._problem.problem import Problem
 
 _KEPT_VERDICTS = 1024
@@ -54,7 +56,7 @@ def open_evaluator(
         evaluator = Evaluator(problem, _Router(problem, checked, stack, leftovers).engine())
         stack.callback(evaluator.close)
         if problem.resources.checkpoint is not None:
-            attach_journal(evaluator, problem.resources.checkpoint)
+            evaluator.journal = open_journal(problem, problem.resources.checkpoint, evaluator.at)
         evaluator.value = _origin_values(evaluator)
         if finite and np.isnan(evaluator.value).any():
             raise ValueError(

@@ -9,10 +9,10 @@ from jaxcov._arrays import Array
 from jaxcov._differences.rays import Site
 from jaxcov._evaluators.memory import require_matrices
 from jaxcov._evaluators.routes import open_evaluator
-from jaxcov._inference.newton import settle
-from jaxcov._inference.refit import Refitter
 from jaxcov._methods.method import Method
 from jaxcov._methods.report import covariance_result
+from jaxcov._optimisation.newton import settle
+from jaxcov._optimisation.refit import Refitter
 from jaxcov._posterior.start import starting_gaussian
 from jaxcov._problem.options import Options, probability
 from jaxcov._problem.problem import make_problem

@@ -11,9 +11,9 @@ import numpy as np
 from jax.extend.core import jaxpr_as_fun
 
 from jaxcov._arrays import Array
-from jaxcov._evaluators.base import Evaluator
-from jaxcov._evaluators.cache import cached_kernel
-from jaxcov._evaluators.compiled import CompiledEngine
+from jaxcov._evaluators.engines.cache import cached_kernel
+from jaxcov._evaluators.engines.compiled import CompiledEngine
+from jaxcov._evaluators.evaluator import Evaluator
 from jaxcov._evaluators.routes import UntraceableError, open_evaluator
 from jaxcov._problem.layout import is_number_list
 from jaxcov._problem.problem import FlatFunction, Problem

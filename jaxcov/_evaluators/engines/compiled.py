@@ -10,12 +10,13 @@ import jax
 import numpy as np
 
 from jaxcov._arrays import Array
-from jaxcov._evaluators.cache import cached_kernel
-from jaxcov._evaluators.kernel import compiler_options, make_kernel
-from jaxcov._evaluators.memory import cpu_count, device_budget, kernel_sizes
-from jaxcov._evaluators.placement import Placement
+from jaxcov._evaluators.engines.cache import cached_kernel
+from jaxcov._evaluators.engines.kernel import compiler_options, make_kernel
+from jaxcov._evaluators.engines.placement import Placement
+from jaxcov._evaluators.engines.sizes import kernel_sizes
+from jaxcov._evaluators.memory import cpu_count, device_budget
 from jaxcov._evaluators.points import Points
-from jaxcov._evaluators.tracing import Program
+from jaxcov._evaluators.program import Program
 from jaxcov._problem.problem import Problem
 
 # A call is long enough to repay waking a thread, and short enough for progress and Ctrl-C.

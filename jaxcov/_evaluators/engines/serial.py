@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from jaxcov._arrays import Array
-from jaxcov._evaluators.calls import Caller, call_rows
+from jaxcov._evaluators.engines.calls import Caller, call_rows
 from jaxcov._evaluators.points import Points
 from jaxcov._problem.problem import Problem
 

@@ -11,10 +11,10 @@ from typing import Any
 import numpy as np
 
 from jaxcov._arrays import Array
-from jaxcov._evaluators import worker
-from jaxcov._evaluators.calls import Caller
+from jaxcov._evaluators.engines import worker
+from jaxcov._evaluators.engines.calls import Caller
+from jaxcov._evaluators.engines.serial import SerialEngine
 from jaxcov._evaluators.points import Points
-from jaxcov._evaluators.serial import SerialEngine
 from jaxcov._problem.layout import Layout
 from jaxcov._problem.options import Resources
 from jaxcov._problem.problem import Problem

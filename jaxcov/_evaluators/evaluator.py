@@ -2,28 +2,17 @@
 
 import sys
 from collections.abc import Iterator
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 
 from jaxcov._arrays import Array
-from jaxcov._evaluators.checkpoint import Journal, stage_key
+from jaxcov._evaluators.checkpoints.journal import Journal, stage_key
+from jaxcov._evaluators.engines.engine import Engine
 from jaxcov._evaluators.points import Points
 from jaxcov._problem.problem import Problem
 
 _PROGRESS_DELAY = 2.0  # seconds of work before a bar appears unasked
-
-
-class Engine(Protocol):
-    """One way of calling the function."""
-
-    backend: str
-    shape: tuple[int, ...]  # of one value
-    single_precision: bool
-    first_value: Array | None  # at the first fit's origin, if choosing the engine computed it
-
-    def run(self, points: Points) -> Iterator[tuple[slice, Array]]:
-        """Values for runs of the points, in any order, as they are finished."""
 
 
 class Evaluator:

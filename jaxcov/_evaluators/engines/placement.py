@@ -6,7 +6,7 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec, make_single_device_sharding
 
-from jaxcov._evaluators.kernel import AXIS
+from jaxcov._evaluators.engines.kernel import AXIS
 
 
 class Placement:

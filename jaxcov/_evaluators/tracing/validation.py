@@ -10,11 +10,11 @@ import jax
 import numpy as np
 
 from jaxcov._arrays import EPS, Array, irregular
-from jaxcov._evaluators.calls import Caller, first_call
-from jaxcov._evaluators.compiled import CompiledEngine
-from jaxcov._evaluators.kernel import compiler_options
+from jaxcov._evaluators.engines.calls import Caller, first_call
+from jaxcov._evaluators.engines.compiled import CompiledEngine
+from jaxcov._evaluators.engines.kernel import compiler_options
 from jaxcov._evaluators.points import Points
-from jaxcov._evaluators.tracing import widened
+from jaxcov._evaluators.tracing.trace import widened
 from jaxcov._problem.layout import is_number_list
 
 _STEPS = np.array([0.0, 1e-3, 1e-6])  # relative distances of the test points from the origin

@@ -10,7 +10,7 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxcov._evaluators.points import Points
-from jaxcov._evaluators.tracing import Program
+from jaxcov._evaluators.program import Program
 
 AXIS = "points"
 

@@ -1,26 +1,25 @@
 """Ties a checkpoint to its problem, so that one from another problem is refused."""
 
 import sys
+from collections.abc import Callable
 from pathlib import Path
 
 import jax
 import numpy as np
 
 from jaxcov._arrays import Array, irregular
-from jaxcov._evaluators.base import Evaluator
-from jaxcov._evaluators.checkpoint import Journal, digest
+from jaxcov._evaluators.checkpoints.journal import Journal, digest
 from jaxcov._problem.problem import Problem
 
 _SIGNATURE_STEPS = (0.0, 0.0, 1e-5, 1e-2, 0.3)  # the repeated origin shows any randomness
 
 
-def attach_journal(evaluator: Evaluator, path: Path) -> None:
+def open_journal(problem: Problem, path: Path, evaluate: Callable[[Array], Array]) -> Journal:
     """Start or resume the journal at `path`.
 
     Code can be edited, wrapped or closed over anything, so a function is known by its values
     at a few points. The point, the bounds and the arrays in `args` are known by a hash.
     """
-    problem = evaluator.problem
     if not path.parent.is_dir():
         raise ValueError(f"checkpoint {path} is in a folder that does not exist")
     # Under jax.distributed all processes read the one file, and the first writes it.
@@ -30,12 +29,12 @@ def attach_journal(evaluator: Evaluator, path: Path) -> None:
     remedy = "delete it or give another path"
     if stored is None and not journal.empty:
         raise ValueError(f"checkpoint {path} is for another point, bounds or data; {remedy}")
-    signature = _signature(evaluator)
+    signature = _signature(problem, evaluate)
     if stored is None:
         journal.record(key, np.arange(len(signature)), signature)
     elif stored.size != signature.size or not _alike(stored.reshape(signature.shape), signature):
         raise ValueError(f"checkpoint {path} is for another function or other data; {remedy}")
-    evaluator.journal = journal
+    return journal
 
 
 def _data(problem: Problem) -> list[Array]:
@@ -53,12 +52,11 @@ def _is_key(leaf: object) -> bool:
     return isinstance(leaf, jax.Array) and jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
 
 
-def _signature(evaluator: Evaluator) -> Array:
-    problem = evaluator.problem
+def _signature(problem: Problem, evaluate: Callable[[Array], Array]) -> Array:
     origin = problem.origin[0]
     steps = np.array(_SIGNATURE_STEPS)[:, None] * irregular((len(_SIGNATURE_STEPS), len(origin)), 0)
     points = origin + steps * np.where(origin == 0, 1.0, np.abs(origin)) / 2
-    return evaluator.at(np.clip(points, problem.lower, problem.upper)) / problem.scale
+    return evaluate(np.clip(points, problem.lower, problem.upper)) / problem.scale
 
 
 def _alike(stored: Array, fresh: Array) -> bool:

@@ -6,7 +6,7 @@ import time
 import numpy as np
 
 from jaxcov._arrays import Array
-from jaxcov._evaluators.calls import Caller, call_rows
+from jaxcov._evaluators.engines.calls import Caller, call_rows
 from jaxcov._problem.problem import Problem
 
 Job = tuple[Problem, Caller]

@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 
 from jaxcov._arrays import EPS, Array, diagonals
+from jaxcov._derivatives.transforms import value_and_gradient
 from jaxcov._differences.rays import Rays, Site
 from jaxcov._differences.scales import coordinate_frame, find_scales
-from jaxcov._evaluators.lbfgs import optax_minimum, value_and_gradient
+from jaxcov._optimisation.lbfgs import optax_minimum
 
 _MOST_ITERATIONS = 500
 

@@ -16,7 +16,7 @@ from collections.abc import Iterator
 import jax
 import numpy as np
 
-from jaxcov._evaluators.cache import compilation_steps
+from jaxcov._evaluators.engines.cache import compilation_steps
 
 _global_lock = threading.RLock()
 

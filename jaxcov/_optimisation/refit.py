@@ -8,9 +8,9 @@ import numpy as np
 from jaxcov._arrays import Array
 from jaxcov._differences.rays import Site
 from jaxcov._evaluators.routes import open_evaluator
-from jaxcov._inference.descent import descend, lbfgsb, value_and_slopes
-from jaxcov._inference.newton import settle
 from jaxcov._methods.method import Method
+from jaxcov._optimisation.descent import descend, lbfgsb, value_and_slopes
+from jaxcov._optimisation.newton import settle
 from jaxcov._problem.problem import Problem, merged, merging_order
 
 _FLAT_SLOPE = 1e-3  # per standard error, which leaves the minimum 5e-7 too high

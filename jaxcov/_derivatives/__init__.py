@@ -1,0 +1,1 @@
+"""Gradients and Hessian products by autodiff."""

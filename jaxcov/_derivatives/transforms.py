@@ -1,0 +1,59 @@
+"""Compiled transforms of a traced function, such as its value with its gradient."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxcov._arrays import Array
+from jaxcov._evaluators.engines.cache import cached_kernel
+from jaxcov._evaluators.engines.compiled import CompiledEngine
+from jaxcov._evaluators.engines.kernel import compiler_options
+from jaxcov._evaluators.evaluator import Evaluator
+from jaxcov._evaluators.program import Program
+
+
+def value_and_gradient(
+    evaluator: Evaluator, start: Array
+) -> Callable[[Array], tuple[Any, Any]] | None:
+    """A function giving both by autodiff, or None if JAX cannot differentiate this one."""
+    run = compiled_transform(evaluator, jax.value_and_grad, start)
+    if run is None or not np.isfinite(run(start)[1]).all():
+        return None
+
+    def counted(x: Array) -> tuple[Any, Any]:
+        evaluator.n_evals += 1
+        return run(x)
+
+    return counted
+
+
+def compiled_transform(
+    evaluator: Evaluator, transform: Callable[..., Any], *example: Any
+) -> Callable[..., Any] | None:
+    """`transform(f)` as a function of NumPy arrays, where f is the function of a flat vector."""
+    engine = evaluator.engine
+    if not isinstance(engine, CompiledEngine) or not engine.program.x64:
+        return None
+    program: Program = engine.program
+    scale = evaluator.problem.scale
+
+    def transformed(data: Any, *inputs: Any) -> Any:
+        return transform(lambda x: scale * program(x, data))(*inputs)
+
+    def build() -> Any:
+        return jax.jit(transformed).lower(data, *example).compile(compiler_options(engine.platform))
+
+    with jax.enable_x64(True):
+        data = engine.local_data()
+        try:
+            kernel = cached_kernel((transform, scale, engine.key()), build)
+        except Exception:  # whatever stops differentiation, function values will still do
+            return None
+
+    def run(*inputs: Any) -> Any:
+        with jax.enable_x64(True), jax.debug_nans(False), jax.debug_infs(False):
+            return jax.tree.map(np.array, kernel(data, *inputs))
+
+    return run

@@ -1,0 +1,1 @@
+"""The journal of finished values, and what ties it to one problem."""

@@ -1,0 +1,1 @@
+"""The ways of running a function: compiled, serial, or pooled over an executor."""

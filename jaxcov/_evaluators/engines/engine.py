@@ -1,0 +1,19 @@
+"""What an evaluator asks of an engine."""
+
+from collections.abc import Iterator
+from typing import Protocol
+
+from jaxcov._arrays import Array
+from jaxcov._evaluators.points import Points
+
+
+class Engine(Protocol):
+    """One way of calling the function."""
+
+    backend: str
+    shape: tuple[int, ...]  # of one value
+    single_precision: bool
+    first_value: Array | None  # at the first fit's origin, if choosing the engine computed it
+
+    def run(self, points: Points) -> Iterator[tuple[slice, Array]]:
+        """Values for runs of the points, in any order, as they are finished."""

@@ -1,0 +1,1 @@
+"""From the user's function to a program, and the check that the two agree."""

@@ -1,0 +1,1 @@
+"""Minimising the function on its domain."""
