@@ -4,12 +4,14 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from jaxcov._compare import compare
-    from jaxcov._covariance import covariance, covariance_batch, hessian
-    from jaxcov._inference.fitting import fit
-    from jaxcov._inference.profiling import profile
-    from jaxcov._inference.robust import sandwich
-    from jaxcov._posterior.api import posterior
+    from jaxcov._api.compare import compare
+    from jaxcov._api.covariance import covariance
+    from jaxcov._api.covariance_batch import covariance_batch
+    from jaxcov._api.fit import fit
+    from jaxcov._api.hessian import hessian
+    from jaxcov._api.posterior import posterior
+    from jaxcov._api.profile import profile
+    from jaxcov._api.sandwich import sandwich
     from jaxcov._results.comparison import Comparison
     from jaxcov._results.diagnostic import CovarianceWarning, Diagnostic
     from jaxcov._results.estimates import Covariance, Derived, Posterior
@@ -41,12 +43,14 @@ __all__ = [
 
 # Names load on first use, so that an executor's workers start without importing JAX.
 _HOMES = {
-    "_compare": ("compare",),
-    "_covariance": ("covariance", "covariance_batch", "hessian"),
-    "_inference.fitting": ("fit",),
-    "_inference.profiling": ("profile",),
-    "_inference.robust": ("sandwich",),
-    "_posterior.api": ("posterior",),
+    "_api.compare": ("compare",),
+    "_api.covariance": ("covariance",),
+    "_api.covariance_batch": ("covariance_batch",),
+    "_api.fit": ("fit",),
+    "_api.hessian": ("hessian",),
+    "_api.posterior": ("posterior",),
+    "_api.profile": ("profile",),
+    "_api.sandwich": ("sandwich",),
     "_results.comparison": ("Comparison",),
     "_results.diagnostic": ("CovarianceWarning", "Diagnostic"),
     "_results.estimates": ("Covariance", "Derived", "Posterior"),

@@ -1,1 +1,1 @@
-"""What is built on a covariance: fitting, robust errors, profiles and derived quantities."""
+"""What is built on a covariance: robust errors, profiles, derived quantities, comparisons."""

@@ -1,25 +1,14 @@
-"""The public function `profile`."""
+"""Follows a profile likelihood out to its limit."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, Unpack
+from typing import NamedTuple
 
 import numpy as np
 
 from jaxcov._arrays import Array
-from jaxcov._differences.rays import Site
-from jaxcov._evaluators.memory import require_matrices
-from jaxcov._evaluators.routes import open_evaluator
-from jaxcov._methods.method import Method
-from jaxcov._methods.report import covariance_result
-from jaxcov._optimisation.newton import settle
 from jaxcov._optimisation.refit import Refitter
-from jaxcov._posterior.start import starting_gaussian
-from jaxcov._problem.options import Options, probability
-from jaxcov._problem.problem import make_problem
-from jaxcov._problem.selection import positions
-from jaxcov._results.diagnostic import Diagnostic, listed, warned
-from jaxcov._results.estimates import Covariance, normal_half_width
-from jaxcov._results.profile import Curve, Profile
+from jaxcov._results.diagnostic import Diagnostic, listed
+from jaxcov._results.estimates import Covariance
 
 _WAYPOINTS = (0.35, 0.7)  # parts of the way out, which guide the refits and draw the curve
 _TOLERANCE = 1e-5  # relative, in the square root of the deviance
@@ -28,69 +17,7 @@ _MOST_POINTS = 80
 _LOWER_MINIMUM = -0.01
 
 
-def profile(
-    fun: Callable[..., Any],
-    params: Any,
-    args: tuple[Any, ...] = (),
-    *,
-    level: float = 0.95,
-    which: Any = None,
-    **options: Unpack[Options],
-) -> Profile:
-    """Profile-likelihood intervals, as MINOS gives them.
-
-    Args:
-        fun: `fun(params, *args)` returns minus the log-likelihood.
-        params: The minimum. It is refined first, since the intervals are measured from its value.
-        args: Further arguments of `fun`.
-        level: The coverage; 0.6827 gives one-sigma limits.
-        which: Indices or names of the parameters wanted; all by default.
-        **options: As for `covariance`.
-    """
-    target = normal_half_width(probability(level, "level"))
-    problem = make_problem(fun, params, args, options)
-    chosen = (
-        list(range(len(problem.names)))
-        if which is None
-        else positions(which, problem.names, "which")
-    )
-    if not chosen:
-        raise ValueError("which is empty: name at least one parameter")
-    require_matrices(problem)
-    with open_evaluator(problem) as evaluator:
-        method = Method.of("adaptive", 1e-6, None)
-        site, solution, _ = settle(Site.of(evaluator), method)
-        wald = covariance_result(site, solution, method.accuracy)[0]
-        factor = starting_gaussian(site, wald).factor
-        sides = []
-        for i in chosen:
-            if i in problem.free:
-                refit = Refitter(site, factor, int(np.searchsorted(problem.free, i)))
-                deviation = float(np.linalg.norm(factor[refit.index]))
-                sides.append([_follow(refit, sign * deviation, target) for sign in (-1, 1)])
-            else:
-                sides.append([_Side(wald.params[i], "found", {wald.params[i]: 0.0})] * 2)
-        fall = float(evaluator.value[0] - site.value[0])
-    names = tuple(problem.names[i] for i in chosen)
-    lower, upper = zip(*sides)
-    return warned(
-        Profile(
-            lower=np.array([side.limit for side in lower]),
-            upper=np.array([side.limit for side in upper]),
-            lower_status=tuple(side.status for side in lower),
-            upper_status=tuple(side.status for side in upper),
-            curves=tuple(Curve(*np.array(sorted((a.curve | b.curve).items())).T) for a, b in sides),
-            level=float(level),
-            params=wald.params[chosen],
-            stderr=wald.stderr[chosen],
-            names=names,
-            n_evals=int(evaluator.n_evals[0]),
-            diagnostics=_diagnostics(sides, names, wald, fall),
-        )
-    )
-
-
-class _Side(NamedTuple):
+class Side(NamedTuple):
     limit: float
     status: str
     curve: dict[float, float]
@@ -102,7 +29,7 @@ class _Point(NamedTuple):
     x: Array
 
 
-def _follow(refit: Refitter, unit: float, target: float) -> _Side:
+def follow(refit: Refitter, unit: float, target: float) -> Side:
     """Walk out in steps of `unit` until the root of the deviance is `target`, then close in."""
     problem, index, origin = refit.site.evaluator.problem, refit.index, refit.site.origin[0]
     bound = (problem.upper if unit > 0 else problem.lower)[index]
@@ -115,12 +42,12 @@ def _follow(refit: Refitter, unit: float, target: float) -> _Side:
     trusted = True
     for _ in range(_MOST_POINTS):
         if inner.distance >= room:
-            return _Side(bound, "bound", curve)
+            return Side(bound, "bound", curve)
         if inner.distance > _FARTHEST:
-            return _Side(np.copysign(np.inf, unit), "open", curve)
+            return Side(np.copysign(np.inf, unit), "open", curve)
         limit = min(outer, edge)
         if limit - inner.distance < 1e-8 * max(inner.distance, 1):
-            return _Side(
+            return Side(
                 inner.x[index],
                 "bound" if edge <= outer else "found" if trusted else "failed",
                 curve,
@@ -140,13 +67,13 @@ def _follow(refit: Refitter, unit: float, target: float) -> _Side:
         curve[value] = 2 * rise
         before, last = last, _Point(distance, np.sqrt(max(2 * rise, 0)), x)
         if abs(last.root - target) < _TOLERANCE * target:
-            return _Side(value, "found" if settled else "failed", curve)
+            return Side(value, "found" if settled else "failed", curve)
         # A refit that did not settle is too high, which matters only if it ends the walk.
         if last.root < target:
             inner = last
         else:
             outer, trusted, goals = distance, settled, []
-    return _Side(np.nan, "failed", curve)
+    return Side(np.nan, "failed", curve)
 
 
 def _next_distance(before: _Point, last: _Point, goal: float, low: float, high: float) -> float:
@@ -162,10 +89,10 @@ def _next_distance(before: _Point, last: _Point, goal: float, low: float, high: 
     )
 
 
-def _diagnostics(
-    sides: list[list[_Side]], names: tuple[str, ...], wald: Covariance, fall: float
+def profile_diagnostics(
+    sides: list[list[Side]], names: tuple[str, ...], wald: Covariance, fall: float
 ) -> tuple[Diagnostic, ...]:
-    def where(test: Callable[[_Side], bool]) -> tuple[str, ...]:
+    def where(test: Callable[[Side], bool]) -> tuple[str, ...]:
         return tuple(name for name, pair in zip(names, sides) if any(map(test, pair)))
 
     findings = (

@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxcov._arrays import Array, outer
+from jaxcov._diagnosis.symptoms import REPORTABLE
 from jaxcov._differences.jacobian import axis_jacobian
 from jaxcov._differences.rays import Site
 from jaxcov._evaluators.routes import open_evaluator
-from jaxcov._methods.diagnose import REPORTABLE
 from jaxcov._problem.layout import flatten, is_pandas
 from jaxcov._problem.options import Options, one_of, whole_number
 from jaxcov._problem.problem import make_problem

@@ -1,60 +1,19 @@
-"""The public function `sandwich`."""
+"""The robust covariance, from a Hessian and the observations' scores."""
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
-from typing import Any, Unpack
+from typing import Any
 
 import numpy as np
 
 from jaxcov._arrays import Array, triangle_of
-from jaxcov._covariance import covariance_of
-from jaxcov._differences.jacobian import axis_jacobian
-from jaxcov._differences.rays import Site
-from jaxcov._evaluators.routes import open_evaluator
-from jaxcov._methods.diagnose import REPORTABLE
-from jaxcov._methods.method import Method
-from jaxcov._problem.options import Options
-from jaxcov._problem.problem import make_problem
-from jaxcov._results.diagnostic import Diagnostic, listed, warned
+from jaxcov._diagnosis.symptoms import REPORTABLE
+from jaxcov._results.diagnostic import Diagnostic, listed
 from jaxcov._results.estimates import Covariance
 
 
-def sandwich(
-    terms: Callable[..., Any],
-    params: Any,
-    args: tuple[Any, ...] = (),
-    *,
-    clusters: Iterable[Any] | None = None,
-    method: str = "adaptive",
-    rtol: float | None = None,
-    **options: Unpack[Options],
-) -> Covariance:
-    """The robust covariance H^-1 S'S H^-1, where the rows of S are the observations' scores.
-
-    Args:
-        terms: `terms(params, *args)` returns minus the log-likelihood of each observation.
-        params: The minimum of their sum.
-        args: Further arguments of `terms`.
-        clusters: A label of any kind for each observation. Scores are then summed by cluster,
-            and the matrix multiplied by G/(G-1) * (N-1)/(N-K). Without, the result is HC0.
-        method: How H is measured, as for `covariance`.
-        rtol: As for `covariance`.
-        **options: As for `covariance`.
-    """
-    chosen = Method.of(method, rtol, None)
-    total = make_problem(terms, params, args, options, label="terms")
-    each, total = total.vector_valued(total.fun, "terms"), replace(total, fun=_Summed(total.fun))
-    with open_evaluator(each) as evaluator:
-        groups, correction = _grouping(clusters, evaluator.value.size, len(total.free))
-        bread = covariance_of(total, chosen)
-        curvature = np.abs(np.diag(bread.hessian))[total.free] * total.scale
-        scores, errors = axis_jacobian(Site.of(evaluator), curvature**-0.5)
-        result = _robust(bread, total.free, scores, errors, groups, correction)
-    return warned(replace(result, n_evals=bread.n_evals + int(evaluator.n_evals[0])))
-
-
 @dataclass(frozen=True)
-class _Summed:
+class Summed:
     terms: Callable[..., Any]
 
     def __call__(self, x: Any, *args: Any) -> Any:
@@ -63,7 +22,7 @@ class _Summed:
         return values.reshape(*x.shape[:-1], -1).sum(axis=-1)
 
 
-def _grouping(clusters: Any, observations: int, size: int) -> tuple[Array | None, float]:
+def grouping(clusters: Any, observations: int, size: int) -> tuple[Array | None, float]:
     """Each observation's cluster number, and the small-sample factor."""
     if observations < 2:
         raise ValueError("terms must return one value for each observation, not their sum")
@@ -100,7 +59,7 @@ def _is_missing(label: Any) -> bool:
     return not (isinstance(same, bool | np.bool_) and same)
 
 
-def _robust(
+def robust_covariance(
     bread: Covariance,
     free: Array,
     scores: Array,

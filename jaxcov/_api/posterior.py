@@ -5,21 +5,19 @@ from typing import Any, Unpack
 
 import numpy as np
 
-from jaxcov._arrays import Array
 from jaxcov._differences.rays import Site
 from jaxcov._evaluators.memory import host_budget, require_matrices
 from jaxcov._evaluators.routes import open_evaluator
 from jaxcov._methods.method import Method
-from jaxcov._methods.report import covariance_result
 from jaxcov._posterior import schemes
-from jaxcov._posterior.reliability import has_heavy_tail, pareto_k, weight_diagnostics
-from jaxcov._posterior.sampler import effective_size, normalised
+from jaxcov._posterior.reliability import has_heavy_tail
+from jaxcov._posterior.report import posterior_result
 from jaxcov._posterior.start import starting_gaussian
 from jaxcov._problem.options import Options, one_of, probability, whole_number
 from jaxcov._problem.problem import Problem, make_problem
-from jaxcov._results.diagnostic import Diagnostic, warned
-from jaxcov._results.estimates import Batch, Covariance, CovarianceBatch, Posterior
-from jaxcov._results.spread import Spread
+from jaxcov._reporting import covariance_result
+from jaxcov._results.diagnostic import warned
+from jaxcov._results.estimates import Covariance, CovarianceBatch, Posterior
 
 _SCHEMES = {"adaptive": schemes.adaptive, "baker": schemes.baker}
 _DEFAULT_DRAWS = 2**15
@@ -75,7 +73,9 @@ def posterior(
         plan = schemes.Plan(draws, rtol, room, generator)
         laplace = starting_gaussian(site, covariance)
         sample = scheme(site, laplace, plan)
-        result = _result(site, sample, covariance, has_heavy_tail(site, laplace), method, rtol)
+        result = posterior_result(
+            site, sample, covariance, has_heavy_tail(site, laplace), method, rtol
+        )
     return warned(result)
 
 
@@ -88,67 +88,3 @@ def _check_covariance(covariance: Any, problem: Problem) -> None:
     same_free = np.array_equal(np.flatnonzero(covariance.stderr != 0), problem.free)
     if not same_free or len(covariance.names) != len(problem.names):
         raise ValueError("covariance is for other parameters, or has others fixed")
-
-
-def _result(
-    site: Site,
-    sample: schemes.Sample,
-    covariance: Covariance,
-    heavy_tail: bool,
-    method: str,
-    rtol: float | None,
-) -> Posterior:
-    problem, moments, runs = site.evaluator.problem, sample.combined, sample.runs
-    shape, weights = runs[0].proposal.shape, sample.weights
-    k = pareto_k(weights, np.concatenate([run.extents for run in runs]))
-    diagnostics = weight_diagnostics(weights, k, heavy_tail, problem.free_names, method)
-    if rtol is not None and not moments.relative_error <= rtol:
-        message = (
-            f"Sampling stopped at its cap of {len(weights):,} draws with an error of "
-            f"{moments.relative_error:.1e}, short of rtol={rtol:g}. Raise the cap with draws=."
-        )
-        diagnostics.append(
-            Diagnostic("inaccurate", message, problem.free_names, moments.relative_error > 0.01)
-        )
-
-    def placed(values: Array, held: Array | float = 0.0) -> Array:
-        """With the fixed parameters back in the last axis."""
-        if len(problem.free) == len(problem.names):
-            return values
-        full = np.broadcast_to(held, (*values.shape[:-1], len(problem.names))).copy()
-        full[..., problem.free] = values
-        return full
-
-    kept = all(run.kept is not None for run in runs)
-    blocks = [block for run in runs for block in run.kept or ()]
-    values, vectors = np.linalg.eigh(moments.white_cov)
-    factor = shape.factor @ (vectors * np.sqrt(values.clip(0)))
-    return Posterior(
-        mean=placed(shape.centre + moments.mean, problem.params[0]),
-        mean_error=placed(moments.mean_error),
-        stderr_rel_error=placed(moments.variance_error / moments.variance / 2),
-        log_evidence=moments.log_mean_weight + shape.log_volume - float(site.value[0]),
-        log_evidence_error=moments.log_mean_weight_error + float(np.spacing(np.abs(site.value[0]))),
-        ess=effective_size(weights),
-        pareto_k=k,
-        draws=placed(np.concatenate(blocks), problem.params[0]) if kept else None,
-        weights=weights if kept else None,
-        n_outside=sum(int(np.isinf(run.log_weights).sum()) for run in runs),
-        batches=tuple(
-            Batch(
-                float(run.proposal.tails.nu),
-                run.draws,
-                own.trace_error,
-                effective_size(normalised(run.log_weights)),
-            )
-            for run, own in zip(runs, sample.estimates)
-        ),
-        covariance=covariance,
-        names=problem.names,
-        n_evals=int(site.evaluator.n_evals[0]),
-        method=method,
-        backend=site.evaluator.engine.backend,
-        diagnostics=tuple(diagnostics),
-        _layout=problem.layout,
-        _spread=Spread.of_factor(placed(factor.T).T),
-    )

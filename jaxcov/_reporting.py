@@ -3,17 +3,21 @@
 import numpy as np
 
 from jaxcov._arrays import Array, outer
-from jaxcov._differences.rays import Site
-from jaxcov._methods.diagnose import (
+from jaxcov._diagnosis.symptoms import (
     accuracy_symptoms,
     diagnostics,
     function_symptoms,
     minimum_symptoms,
 )
+from jaxcov._differences.rays import Site
+from jaxcov._evaluators.memory import require_matrices
+from jaxcov._evaluators.routes import open_evaluator
+from jaxcov._methods.method import Method
 from jaxcov._methods.outcome import Measurement
 from jaxcov._methods.solution import Accuracy, Solution
+from jaxcov._problem.problem import Problem
 from jaxcov._results.diagnostic import Diagnostic
-from jaxcov._results.estimates import CovarianceBatch
+from jaxcov._results.estimates import Covariance, CovarianceBatch
 from jaxcov._results.hessian import Hessian
 from jaxcov._results.spread import Spread, StepRecord
 
@@ -107,3 +111,10 @@ def _placed(site: Site, values: Array, axes: int) -> Array:
     placed[np.ix_(np.arange(fits), *[problem.free] * axes)] = np.nan
     placed[np.ix_(site.fits, *[problem.free] * axes)] = values
     return placed
+
+
+def covariance_of(problem: Problem, method: Method) -> Covariance:
+    require_matrices(problem)
+    with open_evaluator(problem) as evaluator:
+        site = Site.of(evaluator)
+        return covariance_result(site, method.solve(site), method.accuracy)[0]

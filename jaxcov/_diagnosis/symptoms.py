@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxcov._arrays import Array
+from jaxcov._diagnosis.directions import in_words
 from jaxcov._differences.rays import Site
 from jaxcov._inversion.convergence import newton_step, still_falling
-from jaxcov._methods.directions import in_words
 from jaxcov._methods.outcome import Findings
 from jaxcov._methods.solution import Accuracy, Solution
 from jaxcov._results.diagnostic import Diagnostic, listed

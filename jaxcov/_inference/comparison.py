@@ -1,63 +1,21 @@
-"""The public function `compare`."""
+"""Each method's accuracy and cost against a reference Hessian."""
 
 import time
-from collections.abc import Callable, Iterable
 from dataclasses import replace
-from typing import Any, Unpack
+from typing import Any
 
 import numpy as np
 
 from jaxcov._arrays import Array, outer
-from jaxcov._covariance import covariance_of
 from jaxcov._evaluators.engines.cache import timed_compilation
-from jaxcov._evaluators.routes import UntraceableError, open_evaluator
-from jaxcov._methods.method import METHODS, Method
-from jaxcov._problem.options import Options, one_of
-from jaxcov._problem.problem import Problem, make_problem
-from jaxcov._results.comparison import Comparison, Row
-from jaxcov._results.diagnostic import Diagnostic, warned
+from jaxcov._evaluators.routes import UntraceableError
+from jaxcov._methods.method import Method
+from jaxcov._problem.options import one_of
+from jaxcov._problem.problem import Problem
+from jaxcov._reporting import covariance_of
+from jaxcov._results.comparison import Row
+from jaxcov._results.diagnostic import Diagnostic
 from jaxcov._results.spread import correlation
-
-
-def compare(
-    fun: Callable[..., Any],
-    params: Any,
-    args: tuple[Any, ...] = (),
-    *,
-    methods: Iterable[str] | None = None,
-    reference: Any = None,
-    grad: Callable[..., Any] | None = None,
-    **options: Unpack[Options],
-) -> Comparison:
-    """The accuracy and cost of each method on `fun`, in the columns of the paper's tables.
-
-    Args:
-        fun: `fun(params, *args)` returns minus the log-likelihood.
-        params: The minimum.
-        args: Further arguments of `fun`.
-        methods: The methods to run; all by default. One that fails gives a row saying why.
-        reference: The true Hessian of `fun`, as a matrix or a result that holds one. By default
-            it is autodiff's, or the adaptive method's best where autodiff fails.
-        grad: The gradient, for the "gradient" method.
-        **options: As for `covariance`, except `checkpoint`.
-    """
-    names = METHODS if methods is None else [methods] if isinstance(methods, str) else list(methods)
-    chosen = [
-        Method.of(
-            one_of(name, METHODS, "each of methods"), None, grad if name == "gradient" else None
-        )
-        for name in names
-    ]
-    if not chosen:
-        raise ValueError("methods is empty: name at least one method")
-    if options.get("checkpoint") is not None:
-        raise ValueError("checkpoint would falsify the timings of compare")
-    problem = make_problem(fun, params, args, options)
-    with open_evaluator(problem):  # a fault of the call itself is raised, and not put in every row
-        pass
-    hessian, source, found = _reference(problem, reference)
-    rows = tuple(_row(problem, method, hessian) for method in chosen)
-    return warned(Comparison(rows=rows, reference=source, diagnostics=found))
 
 
 def distances(hessian: Array, cov: Array, truth: Array) -> tuple[float, float, float]:
@@ -75,7 +33,9 @@ def distances(hessian: Array, cov: Array, truth: Array) -> tuple[float, float, f
         )
 
 
-def _reference(problem: Problem, reference: Any) -> tuple[Array, str, tuple[Diagnostic, ...]]:
+def reference_hessian(
+    problem: Problem, reference: Any
+) -> tuple[Array, str, tuple[Diagnostic, ...]]:
     """The Hessian over the free parameters, its source, and any doubts about it."""
     free = np.ix_(problem.free, problem.free)
     if reference is not None and not isinstance(reference, str):
@@ -111,7 +71,7 @@ def _reference(problem: Problem, reference: Any) -> tuple[Array, str, tuple[Diag
     return result.hessian[free], result.method, result.diagnostics
 
 
-def _row(problem: Problem, method: Method, truth: Array) -> Row:
+def method_row(problem: Problem, method: Method, truth: Array) -> Row:
     try:
         with timed_compilation() as compiling:
             began = time.perf_counter()

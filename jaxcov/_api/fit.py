@@ -8,11 +8,11 @@ from jaxcov._differences.rays import Site
 from jaxcov._evaluators.memory import require_matrices
 from jaxcov._evaluators.routes import open_evaluator
 from jaxcov._methods.method import Method
-from jaxcov._methods.report import covariance_result
 from jaxcov._optimisation.descent import descend
 from jaxcov._optimisation.newton import settle
 from jaxcov._problem.options import Options
 from jaxcov._problem.problem import make_problem
+from jaxcov._reporting import covariance_result
 from jaxcov._results.diagnostic import Diagnostic, warned
 from jaxcov._results.estimates import Covariance
 

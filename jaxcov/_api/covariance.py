@@ -1,0 +1,40 @@
+"""The public function `covariance`."""
+
+from collections.abc import Callable
+from typing import Any, Unpack
+
+from jaxcov._methods.method import Method
+from jaxcov._problem.options import Options
+from jaxcov._problem.problem import make_problem
+from jaxcov._reporting import covariance_of
+from jaxcov._results.diagnostic import warned
+from jaxcov._results.estimates import Covariance
+
+
+def covariance(
+    fun: Callable[..., Any],
+    params: Any,
+    args: tuple[Any, ...] = (),
+    *,
+    method: str = "adaptive",
+    rtol: float | None = None,
+    grad: Callable[..., Any] | None = None,
+    **options: Unpack[Options],
+) -> Covariance:
+    """The covariance matrix of fitted parameters: the inverse Hessian of `fun` at `params`.
+
+    Args:
+        fun: `fun(params, *args)` returns minus the log-likelihood. JAX or any Python.
+        params: The minimum, as an array, list, scalar, pytree or pandas Series.
+        args: Further arguments of `fun`.
+        method: "adaptive", the paper's "standard", "polish" or "quick", "gradient" or "autodiff".
+        rtol: The relative error wanted in the standard errors; about 1e-9 by default.
+        grad: `grad(params, *args)`, the gradient, for `method="gradient"`.
+        **options: `bounds`, `fixed`, `names`, `errordef`, `backend`, `devices`, `executor`,
+            `max_memory`, `progress`, `checkpoint`.
+
+    Returns:
+        A `Covariance`. If its `ok` is false, a `CovarianceWarning` says why.
+    """
+    chosen = Method.of(method, rtol, grad)
+    return warned(covariance_of(make_problem(fun, params, args, options), chosen))

@@ -1,0 +1,38 @@
+"""The public function `hessian`."""
+
+from collections.abc import Callable
+from typing import Any, Unpack
+
+from jaxcov._differences.rays import Site
+from jaxcov._evaluators.memory import require_matrices
+from jaxcov._evaluators.routes import open_evaluator
+from jaxcov._methods.method import Method
+from jaxcov._problem.options import Options
+from jaxcov._problem.problem import make_problem
+from jaxcov._reporting import hessian_result
+from jaxcov._results.diagnostic import warned
+from jaxcov._results.hessian import Hessian
+
+
+def hessian(
+    fun: Callable[..., Any],
+    params: Any,
+    args: tuple[Any, ...] = (),
+    *,
+    method: str = "adaptive",
+    rtol: float | None = None,
+    grad: Callable[..., Any] | None = None,
+    **options: Unpack[Options],
+) -> Hessian:
+    """The Hessian of `fun` at any point, with an error bound for each element.
+
+    The arguments are those of `covariance`. Here `rtol` is the error wanted in element (i, j)
+    relative to sqrt(|H[i, i] H[j, j]|).
+    """
+    chosen = Method.of(method, rtol, grad)
+    problem = make_problem(fun, params, args, options)
+    require_matrices(problem)
+    with open_evaluator(problem) as evaluator:
+        site = Site.of(evaluator)
+        result = hessian_result(site, chosen.hessian(site), chosen.accuracy)
+    return warned(result)

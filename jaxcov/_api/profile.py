@@ -1,0 +1,84 @@
+"""The public function `profile`."""
+
+from collections.abc import Callable
+from typing import Any, Unpack
+
+import numpy as np
+
+from jaxcov._differences.rays import Site
+from jaxcov._evaluators.memory import require_matrices
+from jaxcov._evaluators.routes import open_evaluator
+from jaxcov._inference.profiling import Side, follow, profile_diagnostics
+from jaxcov._methods.method import Method
+from jaxcov._optimisation.newton import settle
+from jaxcov._optimisation.refit import Refitter
+from jaxcov._posterior.start import starting_gaussian
+from jaxcov._problem.options import Options, probability
+from jaxcov._problem.problem import make_problem
+from jaxcov._problem.selection import positions
+from jaxcov._reporting import covariance_result
+from jaxcov._results.diagnostic import warned
+from jaxcov._results.estimates import normal_half_width
+from jaxcov._results.profile import Curve, Profile
+
+
+def profile(
+    fun: Callable[..., Any],
+    params: Any,
+    args: tuple[Any, ...] = (),
+    *,
+    level: float = 0.95,
+    which: Any = None,
+    **options: Unpack[Options],
+) -> Profile:
+    """Profile-likelihood intervals, as MINOS gives them.
+
+    Args:
+        fun: `fun(params, *args)` returns minus the log-likelihood.
+        params: The minimum. It is refined first, since the intervals are measured from its value.
+        args: Further arguments of `fun`.
+        level: The coverage; 0.6827 gives one-sigma limits.
+        which: Indices or names of the parameters wanted; all by default.
+        **options: As for `covariance`.
+    """
+    target = normal_half_width(probability(level, "level"))
+    problem = make_problem(fun, params, args, options)
+    chosen = (
+        list(range(len(problem.names)))
+        if which is None
+        else positions(which, problem.names, "which")
+    )
+    if not chosen:
+        raise ValueError("which is empty: name at least one parameter")
+    require_matrices(problem)
+    with open_evaluator(problem) as evaluator:
+        method = Method.of("adaptive", 1e-6, None)
+        site, solution, _ = settle(Site.of(evaluator), method)
+        wald = covariance_result(site, solution, method.accuracy)[0]
+        factor = starting_gaussian(site, wald).factor
+        sides = []
+        for i in chosen:
+            if i in problem.free:
+                refit = Refitter(site, factor, int(np.searchsorted(problem.free, i)))
+                deviation = float(np.linalg.norm(factor[refit.index]))
+                sides.append([follow(refit, sign * deviation, target) for sign in (-1, 1)])
+            else:
+                sides.append([Side(wald.params[i], "found", {wald.params[i]: 0.0})] * 2)
+        fall = float(evaluator.value[0] - site.value[0])
+    names = tuple(problem.names[i] for i in chosen)
+    lower, upper = zip(*sides)
+    return warned(
+        Profile(
+            lower=np.array([side.limit for side in lower]),
+            upper=np.array([side.limit for side in upper]),
+            lower_status=tuple(side.status for side in lower),
+            upper_status=tuple(side.status for side in upper),
+            curves=tuple(Curve(*np.array(sorted((a.curve | b.curve).items())).T) for a, b in sides),
+            level=float(level),
+            params=wald.params[chosen],
+            stderr=wald.stderr[chosen],
+            names=names,
+            n_evals=int(evaluator.n_evals[0]),
+            diagnostics=profile_diagnostics(sides, names, wald, fall),
+        )
+    )

@@ -1,0 +1,76 @@
+"""Builds the result from the weighted draws."""
+
+import numpy as np
+
+from jaxcov._arrays import Array
+from jaxcov._differences.rays import Site
+from jaxcov._posterior import schemes
+from jaxcov._posterior.reliability import pareto_k, weight_diagnostics
+from jaxcov._posterior.sampler import effective_size, normalised
+from jaxcov._results.diagnostic import Diagnostic
+from jaxcov._results.estimates import Batch, Covariance, Posterior
+from jaxcov._results.spread import Spread
+
+
+def posterior_result(
+    site: Site,
+    sample: schemes.Sample,
+    covariance: Covariance,
+    heavy_tail: bool,
+    method: str,
+    rtol: float | None,
+) -> Posterior:
+    problem, moments, runs = site.evaluator.problem, sample.combined, sample.runs
+    shape, weights = runs[0].proposal.shape, sample.weights
+    k = pareto_k(weights, np.concatenate([run.extents for run in runs]))
+    diagnostics = weight_diagnostics(weights, k, heavy_tail, problem.free_names, method)
+    if rtol is not None and not moments.relative_error <= rtol:
+        message = (
+            f"Sampling stopped at its cap of {len(weights):,} draws with an error of "
+            f"{moments.relative_error:.1e}, short of rtol={rtol:g}. Raise the cap with draws=."
+        )
+        diagnostics.append(
+            Diagnostic("inaccurate", message, problem.free_names, moments.relative_error > 0.01)
+        )
+
+    def placed(values: Array, held: Array | float = 0.0) -> Array:
+        """With the fixed parameters back in the last axis."""
+        if len(problem.free) == len(problem.names):
+            return values
+        full = np.broadcast_to(held, (*values.shape[:-1], len(problem.names))).copy()
+        full[..., problem.free] = values
+        return full
+
+    kept = all(run.kept is not None for run in runs)
+    blocks = [block for run in runs for block in run.kept or ()]
+    values, vectors = np.linalg.eigh(moments.white_cov)
+    factor = shape.factor @ (vectors * np.sqrt(values.clip(0)))
+    return Posterior(
+        mean=placed(shape.centre + moments.mean, problem.params[0]),
+        mean_error=placed(moments.mean_error),
+        stderr_rel_error=placed(moments.variance_error / moments.variance / 2),
+        log_evidence=moments.log_mean_weight + shape.log_volume - float(site.value[0]),
+        log_evidence_error=moments.log_mean_weight_error + float(np.spacing(np.abs(site.value[0]))),
+        ess=effective_size(weights),
+        pareto_k=k,
+        draws=placed(np.concatenate(blocks), problem.params[0]) if kept else None,
+        weights=weights if kept else None,
+        n_outside=sum(int(np.isinf(run.log_weights).sum()) for run in runs),
+        batches=tuple(
+            Batch(
+                float(run.proposal.tails.nu),
+                run.draws,
+                own.trace_error,
+                effective_size(normalised(run.log_weights)),
+            )
+            for run, own in zip(runs, sample.estimates)
+        ),
+        covariance=covariance,
+        names=problem.names,
+        n_evals=int(site.evaluator.n_evals[0]),
+        method=method,
+        backend=site.evaluator.engine.backend,
+        diagnostics=tuple(diagnostics),
+        _layout=problem.layout,
+        _spread=Spread.of_factor(placed(factor.T).T),
+    )
