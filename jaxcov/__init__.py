@@ -12,10 +12,10 @@ if TYPE_CHECKING:
     from jaxcov._api.posterior import posterior
     from jaxcov._api.profile import profile
     from jaxcov._api.sandwich import sandwich
+    from jaxcov._presentation.files import load
     from jaxcov._results.comparison import Comparison
     from jaxcov._results.diagnostic import CovarianceWarning, Diagnostic
     from jaxcov._results.estimates import Covariance, Derived, Posterior
-    from jaxcov._results.files import load
     from jaxcov._results.hessian import Hessian
     from jaxcov._results.profile import Profile
 

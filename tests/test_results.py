@@ -18,7 +18,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxcov
-from jaxcov._results.table import to_precision_of
+from jaxcov._presentation.table import to_precision_of
 from tests.helpers import ROOT, flagged, logistic, logistic_data, logistic_fit, quietly
 
 DATA = logistic_data()

@@ -10,7 +10,7 @@ from jaxcov._arrays import Array
 from jaxcov._results.diagnostic import Diagnostic
 
 if TYPE_CHECKING:
-    from jaxcov._results.table import Table
+    from jaxcov._presentation.table import Table
 
 
 def frozen(array: Array) -> Array:
@@ -39,12 +39,12 @@ class Result:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one .npz file at exactly this path, for `jaxcov.load`."""
-        from jaxcov._results.files import save
+        from jaxcov._presentation.files import save
 
         save(self, path)
 
     def _table(self) -> "Table":
-        from jaxcov._results.summaries import summary
+        from jaxcov._presentation.summaries import summary
 
         return summary(self)
 

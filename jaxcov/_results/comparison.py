@@ -41,6 +41,6 @@ class Comparison(Result):
 
     def plot(self, *, cost: str = "time", ax: Any = None) -> Any:
         """Draw G against `cost`, "time" or "n_evals", and return the matplotlib Figure."""
-        from jaxcov._results.plots.comparison import plot_comparison
+        from jaxcov._presentation.plots.comparison import plot_comparison
 
         return plot_comparison(self, cost, ax)

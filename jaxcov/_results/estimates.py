@@ -122,7 +122,7 @@ class Estimates(Result):
         `kind` is "intervals", "correlation", "ellipses", "steps" or "posterior". `which` picks
         parameters by index or name, and `ax` is an Axes to draw in.
         """
-        from jaxcov._results.plots.estimates import plot_estimates
+        from jaxcov._presentation.plots.estimates import plot_estimates
 
         return plot_estimates(self, kind, which, probability(level, "level"), ax)
 

@@ -41,6 +41,6 @@ class Profile(Result):
 
     def plot(self, *, which: Any = None, ax: Any = None) -> Any:
         """Draw the curves beside their parabolas, and return the matplotlib Figure."""
-        from jaxcov._results.plots.profile import plot_profile
+        from jaxcov._presentation.plots.profile import plot_profile
 
         return plot_profile(self, which, ax)

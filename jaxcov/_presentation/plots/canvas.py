@@ -3,9 +3,9 @@
 import math
 from typing import Any
 
+from jaxcov._presentation.extras import optional
+from jaxcov._presentation.table import printable
 from jaxcov._problem.selection import positions
-from jaxcov._results.extras import optional
-from jaxcov._results.table import printable
 
 BLUE, ORANGE, GREY = "#1f6fb2", "#d9730d", "#777777"
 MOST_LABELS = 40

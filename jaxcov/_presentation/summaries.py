@@ -6,11 +6,11 @@ from itertools import product
 import numpy as np
 from scipy.special import ndtr
 
+from jaxcov._presentation.table import Column, Table
 from jaxcov._results.comparison import Comparison
 from jaxcov._results.estimates import Covariance, CovarianceBatch, Derived, Estimates, Posterior
 from jaxcov._results.hessian import Hessian
 from jaxcov._results.profile import Profile
-from jaxcov._results.table import Column, Table
 
 _MOST_BATCHES = 12
 

@@ -5,10 +5,8 @@ from typing import Any
 import numpy as np
 
 from jaxcov._arrays import Array
-from jaxcov._problem.options import one_of
-from jaxcov._results.estimates import Covariance, Estimates, Posterior
-from jaxcov._results.extras import optional
-from jaxcov._results.plots.canvas import (
+from jaxcov._presentation.extras import optional
+from jaxcov._presentation.plots.canvas import (
     AS_TEXT,
     BLUE,
     GREY,
@@ -21,7 +19,9 @@ from jaxcov._results.plots.canvas import (
     picked,
     short_label,
 )
-from jaxcov._results.table import to_precision_of
+from jaxcov._presentation.table import to_precision_of
+from jaxcov._problem.options import one_of
+from jaxcov._results.estimates import Covariance, Estimates, Posterior
 
 _MOST_ELLIPSE_PARAMETERS = 5
 

@@ -3,11 +3,11 @@
 import math
 from typing import Any
 
-from jaxcov._problem.options import one_of
-from jaxcov._results.comparison import Comparison
-from jaxcov._results.plots.canvas import (
+from jaxcov._presentation.plots.canvas import (
     make_panels,
 )
+from jaxcov._problem.options import one_of
+from jaxcov._results.comparison import Comparison
 
 
 def plot_comparison(result: Comparison, cost: str, ax: Any) -> Any:

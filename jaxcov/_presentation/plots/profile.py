@@ -4,8 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxcov._results.estimates import normal_half_width
-from jaxcov._results.plots.canvas import (
+from jaxcov._presentation.plots.canvas import (
     AS_TEXT,
     BLUE,
     GREY,
@@ -16,6 +15,7 @@ from jaxcov._results.plots.canvas import (
     picked,
     short_label,
 )
+from jaxcov._results.estimates import normal_half_width
 from jaxcov._results.profile import Profile
 
 

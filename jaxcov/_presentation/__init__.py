@@ -1,0 +1,1 @@
+"""Tables, plots and files. Optional libraries are imported when first needed."""
