@@ -9,15 +9,12 @@ if TYPE_CHECKING:
     from jaxcov._api.covariance_batch import covariance_batch
     from jaxcov._api.fit import fit
     from jaxcov._api.hessian import hessian
+    from jaxcov._api.load import load
     from jaxcov._api.posterior import posterior
     from jaxcov._api.profile import profile
     from jaxcov._api.sandwich import sandwich
-    from jaxcov._presentation.files import load
-    from jaxcov._results.comparison import Comparison
+    from jaxcov._fronts import Comparison, Covariance, Derived, Hessian, Posterior, Profile
     from jaxcov._results.diagnostic import CovarianceWarning, Diagnostic
-    from jaxcov._results.estimates import Covariance, Derived, Posterior
-    from jaxcov._results.hessian import Hessian
-    from jaxcov._results.profile import Profile
 
 __version__ = "0.1.0"
 
@@ -51,12 +48,9 @@ _HOMES = {
     "_api.posterior": ("posterior",),
     "_api.profile": ("profile",),
     "_api.sandwich": ("sandwich",),
-    "_results.comparison": ("Comparison",),
+    "_api.load": ("load",),
+    "_fronts": ("Comparison", "Covariance", "Derived", "Hessian", "Posterior", "Profile"),
     "_results.diagnostic": ("CovarianceWarning", "Diagnostic"),
-    "_results.estimates": ("Covariance", "Derived", "Posterior"),
-    "_results.files": ("load",),
-    "_results.hessian": ("Hessian",),
-    "_results.profile": ("Profile",),
 }
 
 if not TYPE_CHECKING:

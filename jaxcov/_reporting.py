@@ -17,8 +17,8 @@ from jaxcov._methods.outcome import Measurement
 from jaxcov._methods.solution import Accuracy, Solution
 from jaxcov._problem.problem import Problem
 from jaxcov._results.diagnostic import Diagnostic
-from jaxcov._results.estimates import Covariance, CovarianceBatch
-from jaxcov._results.hessian import Hessian
+from jaxcov._results.estimates import BatchRecord, CovarianceRecord
+from jaxcov._results.hessian import HessianRecord
 from jaxcov._results.spread import Spread, StepRecord
 
 _UNUSABLE = (
@@ -27,7 +27,7 @@ _UNUSABLE = (
 )
 
 
-def hessian_result(site: Site, measurement: Measurement, accuracy: Accuracy) -> Hessian:
+def hessian_result(site: Site, measurement: Measurement, accuracy: Accuracy) -> HessianRecord:
     problem, estimate = site.evaluator.problem, measurement.estimate
     errors = measurement.errors.elements
     relative = (errors / np.maximum(outer(estimate.scale), np.abs(estimate.matrix))).max(axis=2)
@@ -40,7 +40,7 @@ def hessian_result(site: Site, measurement: Measurement, accuracy: Accuracy) -> 
         _placed(site, estimate.in_parameters(values) / problem.scale, 2)[0]
         for values in (estimate.matrix, errors)
     )
-    return Hessian(
+    return HessianRecord(
         hessian=matrix,
         error=np.abs(error),
         params=_params(site)[0],
@@ -53,7 +53,7 @@ def hessian_result(site: Site, measurement: Measurement, accuracy: Accuracy) -> 
     )
 
 
-def covariance_result(site: Site, solution: Solution, accuracy: Accuracy) -> CovarianceBatch:
+def covariance_result(site: Site, solution: Solution, accuracy: Accuracy) -> BatchRecord:
     problem, spectrum = site.evaluator.problem, solution.spectrum
     measurement = solution.measurement
     identified = spectrum.identified
@@ -73,7 +73,7 @@ def covariance_result(site: Site, solution: Solution, accuracy: Accuracy) -> Cov
         limit=_placed(site, np.select([undefined, ~identified], [np.nan, np.inf], 0.0), 1),
     )
     estimate, record = measurement.estimate, measurement.record
-    return CovarianceBatch(
+    return BatchRecord(
         params=_params(site),
         value=site.values / problem.scale,
         hessian=_placed(site, estimate.in_parameters(estimate.matrix) / problem.scale, 2),
@@ -113,7 +113,7 @@ def _placed(site: Site, values: Array, axes: int) -> Array:
     return placed
 
 
-def covariance_of(problem: Problem, method: Method) -> Covariance:
+def covariance_of(problem: Problem, method: Method) -> CovarianceRecord:
     require_matrices(problem)
     with open_evaluator(problem) as evaluator:
         site = Site.of(evaluator)

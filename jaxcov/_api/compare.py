@@ -4,12 +4,12 @@ from collections.abc import Callable, Iterable
 from typing import Any, Unpack
 
 from jaxcov._evaluators.routes import open_evaluator
+from jaxcov._fronts import Comparison, published
 from jaxcov._inference.comparison import method_row, reference_hessian
 from jaxcov._methods.method import METHODS, Method
 from jaxcov._problem.options import Options, one_of
 from jaxcov._problem.problem import make_problem
-from jaxcov._results.comparison import Comparison
-from jaxcov._results.diagnostic import warned
+from jaxcov._results.comparison import ComparisonRecord
 
 
 def compare(
@@ -50,4 +50,4 @@ def compare(
         pass
     hessian, source, found = reference_hessian(problem, reference)
     rows = tuple(method_row(problem, method, hessian) for method in chosen)
-    return warned(Comparison(rows=rows, reference=source, diagnostics=found))
+    return published(Comparison, ComparisonRecord(rows=rows, reference=source, diagnostics=found))

@@ -3,12 +3,11 @@
 from collections.abc import Callable
 from typing import Any, Unpack
 
+from jaxcov._fronts import Covariance, published
 from jaxcov._methods.method import Method
 from jaxcov._problem.options import Options
 from jaxcov._problem.problem import make_problem
 from jaxcov._reporting import covariance_of
-from jaxcov._results.diagnostic import warned
-from jaxcov._results.estimates import Covariance
 
 
 def covariance(
@@ -37,4 +36,4 @@ def covariance(
         A `Covariance`. If its `ok` is false, a `CovarianceWarning` says why.
     """
     chosen = Method.of(method, rtol, grad)
-    return warned(covariance_of(make_problem(fun, params, args, options), chosen))
+    return published(Covariance, covariance_of(make_problem(fun, params, args, options), chosen))

@@ -8,12 +8,11 @@ import numpy as np
 from jaxcov._differences.rays import Site
 from jaxcov._evaluators.memory import require_matrices
 from jaxcov._evaluators.routes import open_evaluator
+from jaxcov._fronts import CovarianceBatch, published
 from jaxcov._methods.method import VALUE_METHODS, Method
 from jaxcov._problem.options import Options, one_of
 from jaxcov._problem.problem import make_problem
 from jaxcov._reporting import covariance_result
-from jaxcov._results.diagnostic import warned
-from jaxcov._results.estimates import CovarianceBatch
 
 
 def covariance_batch(
@@ -44,4 +43,4 @@ def covariance_batch(
         if not site.fits.size:
             raise ValueError("fun is not finite at params for any of the fits")
         result = covariance_result(site, chosen.solve(site), chosen.accuracy)
-    return warned(result)
+    return published(CovarianceBatch, result)

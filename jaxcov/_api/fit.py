@@ -7,14 +7,14 @@ from typing import Any, Unpack
 from jaxcov._differences.rays import Site
 from jaxcov._evaluators.memory import require_matrices
 from jaxcov._evaluators.routes import open_evaluator
+from jaxcov._fronts import Covariance, published
 from jaxcov._methods.method import Method
 from jaxcov._optimisation.descent import descend
 from jaxcov._optimisation.newton import settle
 from jaxcov._problem.options import Options
 from jaxcov._problem.problem import make_problem
 from jaxcov._reporting import covariance_result
-from jaxcov._results.diagnostic import Diagnostic, warned
-from jaxcov._results.estimates import Covariance
+from jaxcov._results.diagnostic import Diagnostic
 
 _FAILED = (
     "The optimiser stopped before reaching a minimum; params is the best point that it found. "
@@ -49,4 +49,4 @@ def fit(
         result = replace(
             result, diagnostics=(Diagnostic("not_converged", _FAILED, problem.free_names), *others)
         )
-    return warned(result)
+    return published(Covariance, result)

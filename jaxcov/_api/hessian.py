@@ -6,12 +6,11 @@ from typing import Any, Unpack
 from jaxcov._differences.rays import Site
 from jaxcov._evaluators.memory import require_matrices
 from jaxcov._evaluators.routes import open_evaluator
+from jaxcov._fronts import Hessian, published
 from jaxcov._methods.method import Method
 from jaxcov._problem.options import Options
 from jaxcov._problem.problem import make_problem
 from jaxcov._reporting import hessian_result
-from jaxcov._results.diagnostic import warned
-from jaxcov._results.hessian import Hessian
 
 
 def hessian(
@@ -35,4 +34,4 @@ def hessian(
     with open_evaluator(problem) as evaluator:
         site = Site.of(evaluator)
         result = hessian_result(site, chosen.hessian(site), chosen.accuracy)
-    return warned(result)
+    return published(Hessian, result)

@@ -8,6 +8,7 @@ import numpy as np
 from jaxcov._differences.rays import Site
 from jaxcov._evaluators.memory import host_budget, require_matrices
 from jaxcov._evaluators.routes import open_evaluator
+from jaxcov._fronts import Covariance, Posterior, published
 from jaxcov._methods.method import Method
 from jaxcov._posterior import schemes
 from jaxcov._posterior.reliability import has_heavy_tail
@@ -16,8 +17,7 @@ from jaxcov._posterior.start import starting_gaussian
 from jaxcov._problem.options import Options, one_of, probability, whole_number
 from jaxcov._problem.problem import Problem, make_problem
 from jaxcov._reporting import covariance_result
-from jaxcov._results.diagnostic import warned
-from jaxcov._results.estimates import Covariance, CovarianceBatch, Posterior
+from jaxcov._results.estimates import BatchRecord, CovarianceRecord
 
 _SCHEMES = {"adaptive": schemes.adaptive, "baker": schemes.baker}
 _DEFAULT_DRAWS = 2**15
@@ -67,20 +67,21 @@ def posterior(
     room = host_budget(problem) // (16 * (len(problem.names) + 1))
     with open_evaluator(problem) as evaluator:
         site = Site.of(evaluator)
-        if covariance is None:
+        at_mode: CovarianceRecord | None = covariance
+        if at_mode is None:
             default = Method.of("adaptive", None, None)
-            covariance = covariance_result(site, default.solve(site), default.accuracy)[0]
+            at_mode = covariance_result(site, default.solve(site), default.accuracy)[0]
         plan = schemes.Plan(draws, rtol, room, generator)
-        laplace = starting_gaussian(site, covariance)
+        laplace = starting_gaussian(site, at_mode)
         sample = scheme(site, laplace, plan)
         result = posterior_result(
-            site, sample, covariance, has_heavy_tail(site, laplace), method, rtol
+            site, sample, at_mode, has_heavy_tail(site, laplace), method, rtol
         )
-    return warned(result)
+    return published(Posterior, result)
 
 
 def _check_covariance(covariance: Any, problem: Problem) -> None:
-    if not isinstance(covariance, Covariance) or isinstance(covariance, CovarianceBatch):
+    if not isinstance(covariance, CovarianceRecord) or isinstance(covariance, BatchRecord):
         raise TypeError(
             f"covariance must be a result of jaxcov.covariance or jaxcov.fit, "
             f"not {type(covariance).__name__}"

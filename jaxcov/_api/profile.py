@@ -8,6 +8,7 @@ import numpy as np
 from jaxcov._differences.rays import Site
 from jaxcov._evaluators.memory import require_matrices
 from jaxcov._evaluators.routes import open_evaluator
+from jaxcov._fronts import Profile, published
 from jaxcov._inference.profiling import Side, follow, profile_diagnostics
 from jaxcov._methods.method import Method
 from jaxcov._optimisation.newton import settle
@@ -17,9 +18,8 @@ from jaxcov._problem.options import Options, probability
 from jaxcov._problem.problem import make_problem
 from jaxcov._problem.selection import positions
 from jaxcov._reporting import covariance_result
-from jaxcov._results.diagnostic import warned
 from jaxcov._results.estimates import normal_half_width
-from jaxcov._results.profile import Curve, Profile
+from jaxcov._results.profile import Curve, ProfileRecord
 
 
 def profile(
@@ -67,8 +67,9 @@ def profile(
         fall = float(evaluator.value[0] - site.value[0])
     names = tuple(problem.names[i] for i in chosen)
     lower, upper = zip(*sides)
-    return warned(
-        Profile(
+    return published(
+        Profile,
+        ProfileRecord(
             lower=np.array([side.limit for side in lower]),
             upper=np.array([side.limit for side in upper]),
             lower_status=tuple(side.status for side in lower),
@@ -80,5 +81,5 @@ def profile(
             names=names,
             n_evals=int(evaluator.n_evals[0]),
             diagnostics=profile_diagnostics(sides, names, wald, fall),
-        )
+        ),
     )

@@ -9,13 +9,12 @@ import numpy as np
 from jaxcov._differences.jacobian import axis_jacobian
 from jaxcov._differences.rays import Site
 from jaxcov._evaluators.routes import open_evaluator
+from jaxcov._fronts import Covariance, published
 from jaxcov._inference.robust import Summed, grouping, robust_covariance
 from jaxcov._methods.method import Method
 from jaxcov._problem.options import Options
 from jaxcov._problem.problem import make_problem
 from jaxcov._reporting import covariance_of
-from jaxcov._results.diagnostic import warned
-from jaxcov._results.estimates import Covariance
 
 
 def sandwich(
@@ -49,4 +48,4 @@ def sandwich(
         curvature = np.abs(np.diag(bread.hessian))[total.free] * total.scale
         scores, errors = axis_jacobian(Site.of(evaluator), curvature**-0.5)
         result = robust_covariance(bread, total.free, scores, errors, groups, correction)
-    return warned(replace(result, n_evals=bread.n_evals + int(evaluator.n_evals[0])))
+    return published(Covariance, replace(result, n_evals=bread.n_evals + int(evaluator.n_evals[0])))

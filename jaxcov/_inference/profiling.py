@@ -8,7 +8,7 @@ import numpy as np
 from jaxcov._arrays import Array
 from jaxcov._optimisation.refit import Refitter
 from jaxcov._results.diagnostic import Diagnostic, listed
-from jaxcov._results.estimates import Covariance
+from jaxcov._results.estimates import CovarianceRecord
 
 _WAYPOINTS = (0.35, 0.7)  # parts of the way out, which guide the refits and draw the curve
 _TOLERANCE = 1e-5  # relative, in the square root of the deviance
@@ -90,7 +90,7 @@ def _next_distance(before: _Point, last: _Point, goal: float, low: float, high: 
 
 
 def profile_diagnostics(
-    sides: list[list[Side]], names: tuple[str, ...], wald: Covariance, fall: float
+    sides: list[list[Side]], names: tuple[str, ...], wald: CovarianceRecord, fall: float
 ) -> tuple[Diagnostic, ...]:
     def where(test: Callable[[Side], bool]) -> tuple[str, ...]:
         return tuple(name for name, pair in zip(names, sides) if any(map(test, pair)))

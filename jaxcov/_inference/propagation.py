@@ -17,7 +17,12 @@ from jaxcov._problem.options import Options, one_of, whole_number
 from jaxcov._problem.problem import make_problem
 from jaxcov._problem.selection import checked_names
 from jaxcov._results.diagnostic import Diagnostic, listed
-from jaxcov._results.estimates import Covariance, Derived, Estimates, Posterior
+from jaxcov._results.estimates import (
+    CovarianceRecord,
+    DerivedRecord,
+    EstimatesRecord,
+    PosteriorRecord,
+)
 from jaxcov._results.spread import Spread
 
 _MOST_LOST = 0.01  # of the draws' weight, outside the domain, for the rest to stand for the whole
@@ -48,17 +53,17 @@ def _blank(leaf: Any) -> Any:
 
 
 def propagate(
-    source: Estimates,
+    source: EstimatesRecord,
     g: Callable[..., Any],
     args: tuple[Any, ...],
     method: str | None,
     draws: int,
     seed: int | None,
     names: Iterable[Any] | None,
-) -> Derived:
+) -> DerivedRecord:
     if not callable(g):
         raise TypeError(f"g must be callable, not {type(g).__name__}")
-    sampled = isinstance(source, Posterior) or getattr(source, "draws", None) is not None
+    sampled = isinstance(source, PosteriorRecord) or getattr(source, "draws", None) is not None
     method = one_of(
         method or ("simulation" if sampled else "delta"), ("delta", "simulation"), "method"
     )
@@ -67,7 +72,7 @@ def propagate(
     options = Options(names=source.names)
     if (source.stderr != 0).any():
         options["fixed"] = source.stderr == 0
-    if isinstance(source, Covariance):
+    if isinstance(source, CovarianceRecord):
         options["bounds"] = source._bounds.T
     problem = make_problem(flattened, source.unflatten(source._centre), args, options, label="g")
     problem = problem.vector_valued(problem.fun, "g")
@@ -77,7 +82,7 @@ def propagate(
         labels = checked_names(names, defaults)
         if method == "delta":
             spread, found = _delta(source, site, labels)
-            return Derived(
+            return DerivedRecord(
                 value=site.value[0],
                 method=method,
                 names=labels,
@@ -94,7 +99,7 @@ def propagate(
             values = np.where(spread.limit == 0, values, np.nan)
         else:
             found += source.diagnostics
-    return Derived(
+    return DerivedRecord(
         value=mean,
         method=method,
         draws=values,
@@ -107,7 +112,7 @@ def propagate(
 
 
 def _delta(
-    source: Estimates, site: Site, names: tuple[str, ...]
+    source: EstimatesRecord, site: Site, names: tuple[str, ...]
 ) -> tuple[Spread, tuple[Diagnostic, ...]]:
     free, factor = site.evaluator.problem.free, source._spread.factor
     scales = np.linalg.norm(factor[free], axis=1)
@@ -167,7 +172,7 @@ def _delta(
 
 
 def _simulated(
-    source: Estimates, site: Site, draws: int, seed: int | None, names: tuple[str, ...]
+    source: EstimatesRecord, site: Site, draws: int, seed: int | None, names: tuple[str, ...]
 ) -> tuple[Array, Array, tuple[Diagnostic, ...]]:
     """g at the source's own draws, or at antithetic Gaussian ones, less those where it fails."""
     if (weighted := source._weighted_draws()) is None:

@@ -9,7 +9,7 @@ import numpy as np
 from jaxcov._arrays import Array, triangle_of
 from jaxcov._diagnosis.symptoms import REPORTABLE
 from jaxcov._results.diagnostic import Diagnostic, listed
-from jaxcov._results.estimates import Covariance
+from jaxcov._results.estimates import CovarianceRecord
 
 
 @dataclass(frozen=True)
@@ -60,13 +60,13 @@ def _is_missing(label: Any) -> bool:
 
 
 def robust_covariance(
-    bread: Covariance,
+    bread: CovarianceRecord,
     free: Array,
     scores: Array,
     errors: Array,
     groups: Array | None,
     correction: float,
-) -> Covariance:
+) -> CovarianceRecord:
     factor = bread._spread.factor
     if groups is not None:
         scores, errors = (

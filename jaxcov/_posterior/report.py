@@ -8,18 +8,18 @@ from jaxcov._posterior import schemes
 from jaxcov._posterior.reliability import pareto_k, weight_diagnostics
 from jaxcov._posterior.sampler import effective_size, normalised
 from jaxcov._results.diagnostic import Diagnostic
-from jaxcov._results.estimates import Batch, Covariance, Posterior
+from jaxcov._results.estimates import Batch, CovarianceRecord, PosteriorRecord
 from jaxcov._results.spread import Spread
 
 
 def posterior_result(
     site: Site,
     sample: schemes.Sample,
-    covariance: Covariance,
+    covariance: CovarianceRecord,
     heavy_tail: bool,
     method: str,
     rtol: float | None,
-) -> Posterior:
+) -> PosteriorRecord:
     problem, moments, runs = site.evaluator.problem, sample.combined, sample.runs
     shape, weights = runs[0].proposal.shape, sample.weights
     k = pareto_k(weights, np.concatenate([run.extents for run in runs]))
@@ -45,7 +45,7 @@ def posterior_result(
     blocks = [block for run in runs for block in run.kept or ()]
     values, vectors = np.linalg.eigh(moments.white_cov)
     factor = shape.factor @ (vectors * np.sqrt(values.clip(0)))
-    return Posterior(
+    return PosteriorRecord(
         mean=placed(shape.centre + moments.mean, problem.params[0]),
         mean_error=placed(moments.mean_error),
         stderr_rel_error=placed(moments.variance_error / moments.variance / 2),

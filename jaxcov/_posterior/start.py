@@ -5,12 +5,12 @@ import numpy as np
 from jaxcov._arrays import Array, outer
 from jaxcov._differences.rays import Site
 from jaxcov._posterior.distributions import Gaussian
-from jaxcov._results.estimates import Covariance
+from jaxcov._results.estimates import CovarianceRecord
 
 _MOST_ROUNDS = 45
 
 
-def starting_gaussian(site: Site, covariance: Covariance) -> Gaussian:
+def starting_gaussian(site: Site, covariance: CovarianceRecord) -> Gaussian:
     """The Laplace approximation, mended along parameters for which it is of no use."""
     problem = site.evaluator.problem
     order = np.argsort(~(np.isfinite(problem.lower) | np.isfinite(problem.upper)), kind="stable")

@@ -16,25 +16,44 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxcov._presentation.summaries import summary
 from jaxcov._problem.layout import Layout
-from jaxcov._results.base import Result
-from jaxcov._results.comparison import Comparison, Row
+from jaxcov._results.base import Record
+from jaxcov._results.comparison import ComparisonRecord, Row
 from jaxcov._results.diagnostic import Diagnostic
-from jaxcov._results.estimates import Batch, Covariance, CovarianceBatch, Derived, Posterior
-from jaxcov._results.hessian import Hessian
-from jaxcov._results.profile import Curve, Profile
+from jaxcov._results.estimates import (
+    Batch,
+    BatchRecord,
+    CovarianceRecord,
+    DerivedRecord,
+    PosteriorRecord,
+)
+from jaxcov._results.hessian import HessianRecord
+from jaxcov._results.profile import Curve, ProfileRecord
 from jaxcov._results.spread import Spread, StepRecord
 
 _VERSION = 1
-_RESULTS = Comparison, Covariance, CovarianceBatch, Derived, Hessian, Posterior, Profile
-_CLASSES = {
-    cls.__name__: cls for cls in (*_RESULTS, Batch, Curve, Diagnostic, Row, Spread, StepRecord)
+# The names in a file are part of its format, whatever the classes are called.
+_CLASSES: dict[str, Any] = {
+    "CovarianceBatch": BatchRecord,  # before the class that it extends
+    "Comparison": ComparisonRecord,
+    "Covariance": CovarianceRecord,
+    "Derived": DerivedRecord,
+    "Hessian": HessianRecord,
+    "Posterior": PosteriorRecord,
+    "Profile": ProfileRecord,
+    "Batch": Batch,
+    "Curve": Curve,
+    "Diagnostic": Diagnostic,
+    "Row": Row,
+    "Spread": Spread,
+    "StepRecord": StepRecord,
 }
 _SEQUENCES = {"tuple": tuple, "list": list}
 _MAPPINGS = {"dict": dict, "OrderedDict": collections.OrderedDict}
 
 
-def save(result: Result, path: str | os.PathLike[str]) -> None:
+def save(result: Record, path: str | os.PathLike[str]) -> None:
     """Write beside the target and rename, so that an earlier file survives any failure."""
     target = Path(os.path.realpath(path))
     if not target.parent.is_dir():
@@ -55,8 +74,8 @@ def save(result: Result, path: str | os.PathLike[str]) -> None:
         temporary.unlink(missing_ok=True)
 
 
-def load(path: str | os.PathLike[str]) -> Any:
-    """The result that `save` wrote to `path`."""
+def read(path: str | os.PathLike[str]) -> Record:
+    """The record that `save` wrote to `path`."""
     with open(path, "rb") as file:
         try:
             with np.load(file, allow_pickle=False) as archive:
@@ -73,10 +92,10 @@ def load(path: str | os.PathLike[str]) -> Any:
     )
 
 
-def _checked(result: Any) -> Result:
-    if not isinstance(result, _RESULTS):
+def _checked(result: Any) -> Record:
+    if not isinstance(result, Record):
         raise TypeError("not a result")
-    repr(result)  # fails if the arrays do not belong together
+    summary(result).text()  # fails if the arrays do not belong together
     return result
 
 
@@ -94,17 +113,13 @@ def _encode(value: Any, key: str, arrays: dict[str, Any]) -> Any:
         return {"kind": "array", "entry": key}
     if isinstance(value, Layout):
         return _encode_layout(value, key, arrays)
-    if _CLASSES.get(kind) is type(value):
-        names = (
-            value._fields
-            if isinstance(value, tuple)
-            else [f.name for f in dataclasses.fields(value)]
-        )
+    if stored := next((name for name, cls in _CLASSES.items() if isinstance(value, cls)), None):
+        names = getattr(value, "_fields", None) or [f.name for f in dataclasses.fields(value)]
         fields = {
             name: _encode(getattr(value, name), f"{key}.{name}".lstrip("."), arrays)
             for name in names
         }
-        return {"kind": kind, "fields": fields}
+        return {"kind": stored, "fields": fields}
     if _SEQUENCES.get(kind) is type(value):
         return {"kind": kind, "items": items(value)}
     if _MAPPINGS.get(kind) is type(value):

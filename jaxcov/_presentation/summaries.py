@@ -7,10 +7,16 @@ import numpy as np
 from scipy.special import ndtr
 
 from jaxcov._presentation.table import Column, Table
-from jaxcov._results.comparison import Comparison
-from jaxcov._results.estimates import Covariance, CovarianceBatch, Derived, Estimates, Posterior
-from jaxcov._results.hessian import Hessian
-from jaxcov._results.profile import Profile
+from jaxcov._results.comparison import ComparisonRecord
+from jaxcov._results.estimates import (
+    BatchRecord,
+    CovarianceRecord,
+    DerivedRecord,
+    EstimatesRecord,
+    PosteriorRecord,
+)
+from jaxcov._results.hessian import HessianRecord
+from jaxcov._results.profile import ProfileRecord
 
 _MOST_BATCHES = 12
 
@@ -20,7 +26,7 @@ def summary(result: object) -> Table:
     raise NotImplementedError
 
 
-def _wald_columns(result: Estimates) -> list[Column]:
+def _wald_columns(result: EstimatesRecord) -> list[Column]:
     centre, stderr = result._centre.ravel(), result.stderr.ravel()
     with np.errstate(all="ignore"):
         z = np.where((stderr > 0) & np.isfinite(stderr), centre / stderr, np.nan)
@@ -36,14 +42,14 @@ def _wald_columns(result: Estimates) -> list[Column]:
     ]
 
 
-def _cost(result: Covariance | Hessian | Posterior) -> str:
+def _cost(result: CovarianceRecord | HessianRecord | PosteriorRecord) -> str:
     return (
         f"method {result.method}, backend {result.backend}, {np.sum(result.n_evals):,} evaluations"
     )
 
 
 @summary.register
-def _(result: Covariance) -> Table:
+def _(result: CovarianceRecord) -> Table:
     errors = result.stderr_rel_error[np.isfinite(result.stderr)]
     note = f"Function value {result.value:.10g}."
     if errors.any():
@@ -60,7 +66,7 @@ def _(result: Covariance) -> Table:
 
 
 @summary.register
-def _(result: CovarianceBatch) -> Table:
+def _(result: BatchRecord) -> Table:
     index = list(product(range(len(result)), result.names))
     columns = [
         *_wald_columns(result),
@@ -74,13 +80,13 @@ def _(result: CovarianceBatch) -> Table:
 
 
 @summary.register
-def _(result: Derived) -> Table:
+def _(result: DerivedRecord) -> Table:
     title = f"Derived quantities: method {result.method}"
     return Table(title, result.names, ("quantity",), _wald_columns(result), (), result.diagnostics)
 
 
 @summary.register
-def _(result: Posterior) -> Table:
+def _(result: PosteriorRecord) -> Table:
     mode, stderr = result.covariance, result.stderr
     columns = [
         Column("mode", "mode", mode.params, stderr),
@@ -115,7 +121,7 @@ def _(result: Posterior) -> Table:
 
 
 @summary.register
-def _(result: Hessian) -> Table:
+def _(result: HessianRecord) -> Table:
     rows, columns = np.triu_indices(len(result.names))
     index = [(result.names[i], result.names[j]) for i, j in zip(rows, columns)]
     cells = [
@@ -128,7 +134,7 @@ def _(result: Hessian) -> Table:
 
 
 @summary.register
-def _(result: Profile) -> Table:
+def _(result: ProfileRecord) -> Table:
     width = np.fmin(
         result.stderr, np.fmax(result.upper - result.params, result.params - result.lower)
     )
@@ -147,7 +153,7 @@ def _(result: Profile) -> Table:
 
 
 @summary.register
-def _(result: Comparison) -> Table:
+def _(result: ComparisonRecord) -> Table:
     layout = (
         ("hessian_distance", "Hessian dist.", ".1e"),
         ("corr_distance", "corr. dist.", ".1e"),

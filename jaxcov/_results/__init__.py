@@ -1,1 +1,1 @@
-"""Results as plain data, with tables, plots and files beside them."""
+"""Results as plain data. The public classes in `_fronts` add their methods."""

@@ -2,9 +2,8 @@
 
 from dataclasses import dataclass
 from math import nan
-from typing import Any
 
-from jaxcov._results.base import Result
+from jaxcov._results.base import Record
 
 
 @dataclass(frozen=True)
@@ -33,14 +32,8 @@ class Row:
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Comparison(Result):
+class ComparisonRecord(Record):
     """A row for each method, and what the `reference` was."""
 
     rows: tuple[Row, ...]
     reference: str
-
-    def plot(self, *, cost: str = "time", ax: Any = None) -> Any:
-        """Draw G against `cost`, "time" or "n_evals", and return the matplotlib Figure."""
-        from jaxcov._presentation.plots.comparison import plot_comparison
-
-        return plot_comparison(self, cost, ax)

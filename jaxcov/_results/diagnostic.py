@@ -1,9 +1,7 @@
-"""Numerical findings, and the one warning that reports them."""
+"""Numerical findings, and the warning that reports them."""
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Protocol, TypeVar
 
 _MOST_NAMED = 6
 
@@ -37,17 +35,3 @@ def listed(names: Sequence[str]) -> str:
     if len(names) > _MOST_NAMED:
         return f"{', '.join(names[: _MOST_NAMED - 1])} and {len(names) - _MOST_NAMED + 1} others"
     return " and ".join(filter(None, [", ".join(names[:-1]), *names[-1:]]))
-
-
-class _Judged(Protocol):
-    def _complaint(self) -> str: ...
-
-
-R = TypeVar("R", bound=_Judged)
-
-
-def warned(result: R, stacklevel: int = 3) -> R:
-    """Warn, at the user's call of a public function, if the result is not ok."""
-    if complaint := result._complaint():
-        warnings.warn(complaint, CovarianceWarning, stacklevel=stacklevel)
-    return result

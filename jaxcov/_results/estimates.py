@@ -1,7 +1,7 @@
 """Results that are estimates with a covariance."""
 
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, fields
 from functools import cached_property
 from statistics import NormalDist
@@ -12,8 +12,7 @@ import numpy as np
 from jaxcov._arrays import Array, diagonals
 from jaxcov._problem.layout import Layout
 from jaxcov._problem.options import probability, whole_number
-from jaxcov._results.base import Result, frozen
-from jaxcov._results.diagnostic import warned
+from jaxcov._results.base import Record, frozen
 from jaxcov._results.spread import Spread, StepRecord, correlation
 
 
@@ -28,7 +27,7 @@ def normal_half_width(level: float) -> float:
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Estimates(Result):
+class EstimatesRecord(Record):
     """Described by weighted draws if it has them, and otherwise as a Gaussian."""
 
     names: tuple[str, ...]
@@ -95,52 +94,10 @@ class Estimates(Result):
         factor = self._spread.factor
         return self._centre + generator.standard_normal((size, factor.shape[1])) @ factor.T
 
-    def propagate(
-        self,
-        g: Callable[..., Any],
-        args: tuple[Any, ...] = (),
-        *,
-        method: str | None = None,
-        draws: int = 20_000,
-        seed: int | None = 0,
-        names: Iterable[Any] | None = None,
-    ) -> "Derived":
-        """The value and covariance of `g(params, *args)`: a scalar, an array or a pytree.
-
-        `method` is "delta" or "simulation". A `Covariance` uses the delta method unless asked,
-        and simulates with `draws` Gaussian vectors. A `Posterior` uses its own weighted draws.
-        """
-        from jaxcov._inference.propagation import propagate
-
-        return warned(propagate(self, g, args, method, draws, seed, names))
-
-    def plot(
-        self, kind: str | None = None, *, which: Any = None, level: float = 0.95, ax: Any = None
-    ) -> Any:
-        """Draw the result, and return the matplotlib Figure.
-
-        `kind` is "intervals", "correlation", "ellipses", "steps" or "posterior". `which` picks
-        parameters by index or name, and `ax` is an Axes to draw in.
-        """
-        from jaxcov._presentation.plots.estimates import plot_estimates
-
-        return plot_estimates(self, kind, which, probability(level, "level"), ax)
-
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Covariance(Estimates):
-    """Fitted parameters with `cov`, `stderr` and `corr`.
-
-    Attributes:
-        params: The point, as a flat vector.
-        value: The function there.
-        hessian: Its Hessian there, as measured.
-        stderr_rel_error: For each parameter, an estimated bound on the relative numerical
-            error of `stderr`.
-        n_evals: The number of evaluations.
-        method: The method that gave the result.
-        backend: How the function was called: "jax", "python" or "vectorized".
-    """
+class CovarianceRecord(EstimatesRecord):
+    """Fitted parameters with their covariance. `jaxcov.Covariance` describes the fields."""
 
     params: Array
     value: float
@@ -158,7 +115,7 @@ class Covariance(Estimates):
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class CovarianceBatch(Covariance):
+class BatchRecord(CovarianceRecord):
     """A `Covariance` with a leading axis of fits. Indexing gives the result of one fit."""
 
     value: Any
@@ -172,10 +129,10 @@ class CovarianceBatch(Covariance):
     def __len__(self) -> int:
         return len(self.params)
 
-    def __iter__(self) -> Iterator[Covariance]:
+    def __iter__(self) -> Iterator[CovarianceRecord]:
         return (self[fit] for fit in range(len(self)))
 
-    def __getitem__(self, fit: int) -> Covariance:
+    def __getitem__(self, fit: int) -> CovarianceRecord:
         if not isinstance(fit, int | np.integer):
             raise TypeError(f"a batch is indexed by the number of one fit, not {fit!r}")
 
@@ -187,18 +144,12 @@ class CovarianceBatch(Covariance):
             return value
 
         values = {field.name: own(getattr(self, field.name)) for field in fields(self)}
-        return Covariance(**values | {"diagnostics": self.diagnostics[fit]})
+        return CovarianceRecord(**values | {"diagnostics": self.diagnostics[fit]})
 
     def sample(self, size: int = 1000, seed: int | None = 0) -> Array:
         """Random vectors for every fit, shaped (fits, size, parameters)."""
         seeds = np.random.default_rng(seed).integers(2**63, size=len(self))
         return np.stack([fit.sample(size, own) for fit, own in zip(self, seeds)])
-
-    def propagate(self, *args: Any, **options: Any) -> Any:
-        raise TypeError("propagate works on one fit of a batch: use result[i].propagate(g)")
-
-    def plot(self, *args: Any, **options: Any) -> Any:
-        raise TypeError("plot works on one fit of a batch: use result[i].plot()")
 
     def _complaint(self) -> str:
         counts = Counter(d.code for each in self.diagnostics for d in each if d.serious)
@@ -221,21 +172,8 @@ class Batch(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Posterior(Estimates):
-    """The posterior `mean`, with `cov`, `corr` and the deviations `stderr`.
-
-    Attributes:
-        mean_error: One Monte Carlo standard error of each mean.
-        stderr_rel_error: The same of each deviation, relative to it.
-        log_evidence: The log of the integral of exp(-fun), with `log_evidence_error`.
-        ess: The effective sample size.
-        pareto_k: The tail index of the weights; above 0.7 they are unreliable.
-        draws: One draw to a row, or None if they did not fit `max_memory`.
-        weights: Their weights, which sum to one.
-        n_outside: The number of draws outside the bounds or the domain, which weigh nothing.
-        batches: For each batch: `nu`, `draws`, `trace_error` and `ess`.
-        covariance: The Gaussian approximation at the mode.
-    """
+class PosteriorRecord(EstimatesRecord):
+    """Posterior moments, with the draws behind them. `jaxcov.Posterior` describes the fields."""
 
     mean: Array
     mean_error: Array
@@ -248,7 +186,7 @@ class Posterior(Estimates):
     weights: Array | None
     n_outside: int
     batches: tuple[Batch, ...]
-    covariance: Covariance
+    covariance: CovarianceRecord
     n_evals: int
     method: str
     backend: str
@@ -267,14 +205,8 @@ class Posterior(Estimates):
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Derived(Estimates):
-    """Quantities derived from the parameters, with `cov`, `stderr` and `corr`.
-
-    Attributes:
-        value: By the delta method, the quantities at the estimate; by simulation, their mean.
-        method: "delta" or "simulation".
-        draws: By simulation, the quantities at each draw, with their `weights`.
-    """
+class DerivedRecord(EstimatesRecord):
+    """Quantities derived from the parameters. `jaxcov.Derived` describes the fields."""
 
     value: Array
     method: str

@@ -3,19 +3,12 @@
 from dataclasses import dataclass
 
 from jaxcov._arrays import Array
-from jaxcov._results.base import Result
+from jaxcov._results.base import Record
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Hessian(Result):
-    """Second derivatives at a point.
-
-    Attributes:
-        hessian: The matrix. The rows of fixed parameters are zero.
-        error: An estimated bound on the absolute error of each element.
-        params: The point, as a flat vector.
-        value: The function there.
-    """
+class HessianRecord(Record):
+    """Second derivatives at a point. `jaxcov.Hessian` describes the fields."""
 
     hessian: Array
     error: Array

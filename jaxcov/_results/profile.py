@@ -1,10 +1,10 @@
 """The result of `profile`."""
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from jaxcov._arrays import Array
-from jaxcov._results.base import Result
+from jaxcov._results.base import Record
 
 
 class Curve(NamedTuple):
@@ -15,18 +15,8 @@ class Curve(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Profile(Result):
-    """Profile-likelihood intervals, for the parameters in `names`.
-
-    Attributes:
-        lower: The lower limits, as parameter values: -inf if open, or the bound that is met.
-        upper: The upper limits.
-        lower_status: For each limit, "found", "bound", "open" or "failed".
-        upper_status: The same.
-        curves: For each parameter, its `values` and their `deviance`.
-        params: The estimates.
-        stderr: Their standard errors from the Hessian.
-    """
+class ProfileRecord(Record):
+    """Profile-likelihood intervals. `jaxcov.Profile` describes the fields."""
 
     lower: Array
     upper: Array
@@ -38,9 +28,3 @@ class Profile(Result):
     stderr: Array
     names: tuple[str, ...]
     n_evals: int
-
-    def plot(self, *, which: Any = None, ax: Any = None) -> Any:
-        """Draw the curves beside their parabolas, and return the matplotlib Figure."""
-        from jaxcov._presentation.plots.profile import plot_profile
-
-        return plot_profile(self, which, ax)

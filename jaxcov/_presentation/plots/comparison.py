@@ -7,10 +7,10 @@ from jaxcov._presentation.plots.canvas import (
     make_panels,
 )
 from jaxcov._problem.options import one_of
-from jaxcov._results.comparison import Comparison
+from jaxcov._results.comparison import ComparisonRecord
 
 
-def plot_comparison(result: Comparison, cost: str, ax: Any) -> Any:
+def plot_comparison(result: ComparisonRecord, cost: str, ax: Any) -> Any:
     titles = {"time": "seconds, compilation aside", "n_evals": "evaluations"}
     one_of(cost, titles, "cost")
     figure, (axes,) = make_panels(1, ax, (6.5, 4.2))

@@ -21,16 +21,18 @@ from jaxcov._presentation.plots.canvas import (
 )
 from jaxcov._presentation.table import to_precision_of
 from jaxcov._problem.options import one_of
-from jaxcov._results.estimates import Covariance, Estimates, Posterior
+from jaxcov._results.estimates import CovarianceRecord, EstimatesRecord, PosteriorRecord
 
 _MOST_ELLIPSE_PARAMETERS = 5
 
 
-def plot_estimates(result: Estimates, kind: str | None, which: Any, level: float, ax: Any) -> Any:
+def plot_estimates(
+    result: EstimatesRecord, kind: str | None, which: Any, level: float, ax: Any
+) -> Any:
     kinds = {"intervals": _intervals, "correlation": _correlation, "ellipses": _ellipses}
-    if isinstance(result, Covariance):
+    if isinstance(result, CovarianceRecord):
         kinds["steps"] = _steps
-    if isinstance(result, Posterior):
+    if isinstance(result, PosteriorRecord):
         kinds["posterior"] = _marginals
     draw = kinds[
         one_of(kind or ("posterior" if "posterior" in kinds else "intervals"), kinds, "kind")
@@ -38,7 +40,7 @@ def plot_estimates(result: Estimates, kind: str | None, which: Any, level: float
     return draw(result, None if which is None else picked(which, result.names), level, ax)
 
 
-def _varying(result: Estimates, chosen: list[int] | None, most: int) -> list[int]:
+def _varying(result: EstimatesRecord, chosen: list[int] | None, most: int) -> list[int]:
     """The chosen parameters, or the first few, that have a finite error to draw."""
     usable = (result.stderr > 0) & np.isfinite(result.stderr)
     found = (
@@ -51,7 +53,7 @@ def _varying(result: Estimates, chosen: list[int] | None, most: int) -> list[int
     return found
 
 
-def _intervals(result: Estimates, chosen: list[int] | None, level: float, ax: Any) -> Any:
+def _intervals(result: EstimatesRecord, chosen: list[int] | None, level: float, ax: Any) -> Any:
     chosen = chosen or list(range(len(result.names)))
     centre, stderr = result._centre[chosen], result.stderr[chosen]
     lower, upper = (limit[chosen] for limit in result.interval(level))
@@ -109,7 +111,7 @@ def _zoom_to_bulk(axes: Any, centre: Array, width: float) -> str:
     return " (arrows: off the scale)" if ((centre < low) | (centre > high)).any() else ""
 
 
-def _correlation(result: Estimates, chosen: list[int] | None, level: float, ax: Any) -> Any:
+def _correlation(result: EstimatesRecord, chosen: list[int] | None, level: float, ax: Any) -> Any:
     chosen = chosen or list(range(len(result.names)))
     corr, count = result.corr[np.ix_(chosen, chosen)], len(chosen)
     side = float(np.clip(3.5 + 0.25 * count, 4, 9))
@@ -137,7 +139,7 @@ def _colour_scale(corr: Array) -> tuple[float, float, str]:
     return (low, high, "viridis") if low > 0 else (-max(high, -low), max(high, -low), "RdBu_r")
 
 
-def _ellipses(result: Estimates, chosen: list[int] | None, level: float, ax: Any) -> Any:
+def _ellipses(result: EstimatesRecord, chosen: list[int] | None, level: float, ax: Any) -> Any:
     chosen = _varying(result, chosen, _MOST_ELLIPSE_PARAMETERS)
     if len(chosen) < 2:
         raise ValueError("ellipses need two parameters with finite standard errors")

@@ -16,10 +16,10 @@ from jaxcov._presentation.plots.canvas import (
     short_label,
 )
 from jaxcov._results.estimates import normal_half_width
-from jaxcov._results.profile import Profile
+from jaxcov._results.profile import ProfileRecord
 
 
-def plot_profile(result: Profile, which: Any, ax: Any) -> Any:
+def plot_profile(result: ProfileRecord, which: Any, ax: Any) -> Any:
     from scipy.interpolate import PchipInterpolator
 
     traced = [i for i, curve in enumerate(result.curves) if len(curve.values) > 1]

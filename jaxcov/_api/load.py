@@ -1,0 +1,12 @@
+"""The public function `load`."""
+
+import os
+from typing import Any
+
+from jaxcov._fronts import fronted
+from jaxcov._presentation.files import read
+
+
+def load(path: str | os.PathLike[str]) -> Any:
+    """The result that `save` wrote to `path`."""
+    return fronted(read(path))
