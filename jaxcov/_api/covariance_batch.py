@@ -5,7 +5,7 @@ from typing import Any, Unpack
 
 import numpy as np
 
-from jaxcov._differences.rays import Site
+from jaxcov._differences.base_point import BasePoint
 from jaxcov._evaluators.memory import require_matrices
 from jaxcov._evaluators.routes import open_evaluator
 from jaxcov._fronts import CovarianceBatch, published
@@ -38,9 +38,9 @@ def covariance_batch(
     problem = make_problem(fun, params, args, options, batched=True, in_axes=in_axes)
     require_matrices(problem)
     with open_evaluator(problem, finite=False) as evaluator:
-        site = Site.of(evaluator)
-        site = site.only(np.isfinite(site.value) & np.isfinite(site.origin).all(axis=1))
-        if not site.fits.size:
+        base = BasePoint.of(evaluator)
+        base = base.only(np.isfinite(base.value) & np.isfinite(base.origin).all(axis=1))
+        if not base.fits.size:
             raise ValueError("fun is not finite at params for any of the fits")
-        result = covariance_result(site, chosen.solve(site), chosen.accuracy)
+        result = covariance_result(base, chosen.solve(base), chosen.accuracy)
     return published(CovarianceBatch, result)

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, Unpack
 
-from jaxcov._differences.rays import Site
+from jaxcov._differences.base_point import BasePoint
 from jaxcov._evaluators.memory import require_matrices
 from jaxcov._evaluators.routes import open_evaluator
 from jaxcov._fronts import Covariance, published
@@ -42,8 +42,8 @@ def fit(
     problem = make_problem(fun, start, args, options, argument="start")
     require_matrices(problem)
     with open_evaluator(problem) as evaluator:
-        site, solution, converged = settle(descend(Site.of(evaluator)), chosen)
-        result = covariance_result(site, solution, chosen.accuracy)[0]
+        base, solution, converged = settle(descend(BasePoint.of(evaluator)), chosen)
+        result = covariance_result(base, solution, chosen.accuracy)[0]
     if not converged:
         others = (d for d in result.diagnostics if d.code != "not_converged")
         result = replace(

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import Any, Unpack
 
-from jaxcov._differences.rays import Site
+from jaxcov._differences.base_point import BasePoint
 from jaxcov._evaluators.memory import require_matrices
 from jaxcov._evaluators.routes import open_evaluator
 from jaxcov._fronts import Hessian, published
@@ -32,6 +32,6 @@ def hessian(
     problem = make_problem(fun, params, args, options)
     require_matrices(problem)
     with open_evaluator(problem) as evaluator:
-        site = Site.of(evaluator)
-        result = hessian_result(site, chosen.hessian(site), chosen.accuracy)
+        base = BasePoint.of(evaluator)
+        result = hessian_result(base, chosen.hessian(base), chosen.accuracy)
     return published(Hessian, result)

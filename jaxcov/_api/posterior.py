@@ -5,7 +5,7 @@ from typing import Any, Unpack
 
 import numpy as np
 
-from jaxcov._differences.rays import Site
+from jaxcov._differences.base_point import BasePoint
 from jaxcov._evaluators.memory import host_budget, require_matrices
 from jaxcov._evaluators.routes import open_evaluator
 from jaxcov._fronts import Covariance, Posterior, published
@@ -66,16 +66,16 @@ def posterior(
     # Kept draws are held twice while their blocks are joined.
     room = host_budget(problem) // (16 * (len(problem.names) + 1))
     with open_evaluator(problem) as evaluator:
-        site = Site.of(evaluator)
+        base = BasePoint.of(evaluator)
         at_mode: CovarianceRecord | None = covariance
         if at_mode is None:
             default = Method.of("adaptive", None, None)
-            at_mode = covariance_result(site, default.solve(site), default.accuracy)[0]
+            at_mode = covariance_result(base, default.solve(base), default.accuracy)[0]
         plan = schemes.Plan(draws, rtol, room, generator)
-        laplace = starting_gaussian(site, at_mode)
-        sample = scheme(site, laplace, plan)
+        laplace = starting_gaussian(base, at_mode)
+        sample = scheme(base, laplace, plan)
         result = posterior_result(
-            site, sample, at_mode, has_heavy_tail(site, laplace), method, rtol
+            base, sample, at_mode, has_heavy_tail(base, laplace), method, rtol
         )
     return published(Posterior, result)
 

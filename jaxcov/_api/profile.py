@@ -5,7 +5,7 @@ from typing import Any, Unpack
 
 import numpy as np
 
-from jaxcov._differences.rays import Site
+from jaxcov._differences.base_point import BasePoint
 from jaxcov._evaluators.memory import require_matrices
 from jaxcov._evaluators.routes import open_evaluator
 from jaxcov._fronts import Profile, published
@@ -53,18 +53,18 @@ def profile(
     require_matrices(problem)
     with open_evaluator(problem) as evaluator:
         method = Method.of("adaptive", 1e-6, None)
-        site, solution, _ = settle(Site.of(evaluator), method)
-        wald = covariance_result(site, solution, method.accuracy)[0]
-        factor = starting_gaussian(site, wald).factor
+        base, solution, _ = settle(BasePoint.of(evaluator), method)
+        wald = covariance_result(base, solution, method.accuracy)[0]
+        factor = starting_gaussian(base, wald).factor
         sides = []
         for i in chosen:
             if i in problem.free:
-                refit = Refitter(site, factor, int(np.searchsorted(problem.free, i)))
+                refit = Refitter(base, factor, int(np.searchsorted(problem.free, i)))
                 deviation = float(np.linalg.norm(factor[refit.index]))
                 sides.append([follow(refit, sign * deviation, target) for sign in (-1, 1)])
             else:
                 sides.append([Side(wald.params[i], "found", {wald.params[i]: 0.0})] * 2)
-        fall = float(evaluator.value[0] - site.value[0])
+        fall = float(evaluator.value[0] - base.value[0])
     names = tuple(problem.names[i] for i in chosen)
     lower, upper = zip(*sides)
     return published(

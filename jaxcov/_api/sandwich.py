@@ -6,8 +6,8 @@ from typing import Any, Unpack
 
 import numpy as np
 
+from jaxcov._differences.base_point import BasePoint
 from jaxcov._differences.jacobian import axis_jacobian
-from jaxcov._differences.rays import Site
 from jaxcov._evaluators.routes import open_evaluator
 from jaxcov._fronts import Covariance, published
 from jaxcov._inference.robust import Summed, grouping, robust_covariance
@@ -46,6 +46,6 @@ def sandwich(
         groups, correction = grouping(clusters, evaluator.value.size, len(total.free))
         bread = covariance_of(total, chosen)
         curvature = np.abs(np.diag(bread.hessian))[total.free] * total.scale
-        scores, errors = axis_jacobian(Site.of(evaluator), curvature**-0.5)
+        scores, errors = axis_jacobian(BasePoint.of(evaluator), curvature**-0.5)
         result = robust_covariance(bread, total.free, scores, errors, groups, correction)
     return published(Covariance, replace(result, n_evals=bread.n_evals + int(evaluator.n_evals[0])))

@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxcov._arrays import Array
 from jaxcov._diagnosis.directions import in_words
-from jaxcov._differences.rays import Site
+from jaxcov._differences.base_point import BasePoint
 from jaxcov._inversion.convergence import newton_step, still_falling
 from jaxcov._methods.outcome import Findings
 from jaxcov._methods.solution import Accuracy, Solution
@@ -38,11 +38,11 @@ def diagnostics(symptoms: list[Symptom], names: tuple[str, ...]) -> list[tuple[D
     return [tuple(each) for each in found]
 
 
-def function_symptoms(site: Site, findings: Findings, edge_is_serious: bool) -> list[Symptom]:
+def function_symptoms(base: BasePoint, findings: Findings, edge_is_serious: bool) -> list[Symptom]:
     """What holds of the function at any point, minimum or not."""
     every = np.ones(findings.rough.shape, dtype=bool)
-    single = findings.noise.single | site.evaluator.engine.single_precision
-    noise = findings.noise.floor / site.evaluator.problem.scale
+    single = findings.noise.single | base.evaluator.engine.single_precision
+    noise = findings.noise.floor / base.evaluator.problem.scale
     return [
         Symptom(
             "nonsmooth",
@@ -137,10 +137,10 @@ def accuracy_symptoms(
     ]
 
 
-def minimum_symptoms(site: Site, solution: Solution) -> list[Symptom]:
+def minimum_symptoms(base: BasePoint, solution: Solution) -> list[Symptom]:
     """What stops the point from being a proper minimum."""
     spectrum, findings = solution.spectrum, solution.findings
-    names = site.evaluator.problem.free_names
+    names = base.evaluator.problem.free_names
     step, length = newton_step(spectrum, findings.open_side)
     moves = np.nan_to_num(np.abs(step) / np.linalg.norm(spectrum.factor, axis=2))
     # Parameters that are each near enough can still be far from the minimum jointly.
@@ -149,7 +149,7 @@ def minimum_symptoms(site: Site, solution: Solution) -> list[Symptom]:
         moves >= moves.max(axis=1, keepdims=True) / 2
     )
     near = ~far.any(axis=1)
-    falling = still_falling(site, step, np.where(near, length, 0), findings.noise.floor)
+    falling = still_falling(base, step, np.where(near, length, 0), findings.noise.floor)
     unsettled = findings.unsettled | falling[:, None] & (
         moves >= moves.max(axis=1, keepdims=True) / 2
     )

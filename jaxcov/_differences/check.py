@@ -6,9 +6,10 @@ import numpy as np
 
 from jaxcov._arrays import Array, outer, transposed
 from jaxcov._differences.axes import measure_curvature
+from jaxcov._differences.base_point import BasePoint
 from jaxcov._differences.estimate import Estimate
+from jaxcov._differences.lines import Lines
 from jaxcov._differences.noise import Noise, mixed_direction
-from jaxcov._differences.rays import Rays, Site
 
 _DIRECTIONS = 2
 _CLEAR_FAILURE = 5.0  # times the combined error bounds
@@ -27,20 +28,27 @@ class Check(NamedTuple):
 
 
 def check_matrix(
-    site: Site, estimate: Estimate, reach: Array, side: Array, noise: Noise, tolerance: float
+    base: BasePoint,
+    estimate: Estimate,
+    axis_scale: Array,
+    side: Array,
+    noise: Noise,
+    tolerance: float,
 ) -> Check:
-    """`reach` is each axis's own scale in the frame's steps, and `side` its open side if any."""
-    fits, size = reach.shape
+    """`axis_scale` is in units of the frame's steps, and `side` is each axis's open side if any."""
+    fits, size = axis_scale.shape
     mixes = [mixed_direction(estimate.frame, side, 10 + i) for i in range(_DIRECTIONS)]
-    weights = np.stack(mixes, axis=2) * (reach * ~estimate.failed)[..., None]
-    rays = Rays(site, transposed(weights) @ estimate.frame)
+    weights = np.stack(mixes, axis=2) * (axis_scale * ~estimate.failed)[..., None]
+    lines = Lines(base, transposed(weights) @ estimate.frame)
     level = np.full(fits * _DIRECTIONS, -int(np.log2(size)) // 4)
-    hemmed = np.repeat(side.any(axis=1), _DIRECTIONS).astype(int)
+    inward = np.repeat(side.any(axis=1), _DIRECTIONS).astype(int)
     touching = np.zeros(len(level), dtype=bool)
-    line = np.flatnonzero(hemmed)
-    touching[line] = np.isnan(rays.rise(line, np.maximum(level - 10, rays.floor)[line], -1))
-    rays.both(rays.lines[:, None], level[:, None] - np.arange(5))  # the usual rungs, in one stage
-    measured = measure_curvature(rays, level, hemmed, touching, noise, tolerance / np.sqrt(size))[0]
+    line = np.flatnonzero(inward)
+    touching[line] = np.isnan(lines.rise(line, np.maximum(level - 10, lines.floor)[line], -1))
+    lines.both(lines.every[:, None], level[:, None] - np.arange(5))  # the usual rungs, in one stage
+    measured = measure_curvature(lines, level, inward, touching, noise, tolerance / np.sqrt(size))[
+        0
+    ]
 
     predicted = np.sum(weights * (estimate.matrix @ weights), axis=1)
     gap = np.abs(measured.value.reshape(fits, -1) - predicted)

@@ -16,19 +16,19 @@ from jaxcov._differences.screening import THRESHOLD, interacting_pairs
 def measure_matrix(axes: Axes, tolerance: float, sparse: bool) -> Estimate:
     """The Hessian in the frame of `axes`. With `sparse`, pairs are screened first."""
     steps = Steps(axes, axes.pair_levels(tolerance))
-    pairs = interacting_pairs(steps) if sparse else Pairs.every(*axes.rays.grid)
+    pairs = interacting_pairs(steps) if sparse else Pairs.every(*axes.lines.grid)
     limit = measure_pairs(steps, pairs, tolerance)
     estimate = assemble(steps, pairs, limit)
-    if axes.rays.grid[1] == 1:
+    if axes.lines.grid[1] == 1:
         return estimate
     check = check_against_axes(steps, estimate, tolerance)
     if check.failed.any():
         # An interaction was skipped, or shows only near the origin: take all pairs, from close in.
         close = np.minimum(steps.level, axes.level - 1)
-        steps = Steps(axes, np.where(check.failed[axes.rays.fit], close, steps.level))
-        again = Pairs.every(*axes.rays.grid)
-        again = again.take(check.failed[axes.rays.fit[again.first]])
-        kept = ~check.failed[axes.rays.fit[pairs.first]]
+        steps = Steps(axes, np.where(check.failed[axes.lines.fit], close, steps.level))
+        again = Pairs.every(*axes.lines.grid)
+        again = again.take(check.failed[axes.lines.fit[again.first]])
+        kept = ~check.failed[axes.lines.fit[pairs.first]]
         limits = limit.take(kept), measure_pairs(steps, again, tolerance)
         pairs = Pairs(*map(np.concatenate, zip(pairs.take(kept)[:2], again[:2])))
         estimate = assemble(steps, pairs, Limit(*map(np.concatenate, zip(*limits))))
@@ -38,12 +38,18 @@ def measure_matrix(axes: Axes, tolerance: float, sparse: bool) -> Estimate:
 
 def check_against_axes(steps: Steps, estimate: Estimate, tolerance: float) -> Check:
     axes = steps.axes
-    reach = np.ldexp(1.0, np.minimum(axes.level, axes.curvature.top) - steps.level)
-    reach[axes.rough] = 0  # a kink is reported for its own parameter, and would mislead the check
-    side = np.where(axes.side == 0, axes.hemmed, 1)
-    grid = axes.rays.grid
+    axis_scale = np.ldexp(1.0, np.minimum(axes.level, axes.curvature.top) - steps.level)
+    # A kink is reported for its own parameter, and would mislead the check.
+    axis_scale[axes.rough] = 0
+    side = np.where(axes.side == 0, axes.inward, 1)
+    grid = axes.lines.grid
     return check_matrix(
-        axes.rays.site, estimate, reach.reshape(grid), side.reshape(grid), axes.noise, tolerance
+        axes.lines.base,
+        estimate,
+        axis_scale.reshape(grid),
+        side.reshape(grid),
+        axes.noise,
+        tolerance,
     )
 
 
@@ -57,7 +63,7 @@ def with_discrepancy(estimate: Estimate, check: Check) -> Estimate:
 def assemble(steps: Steps, pairs: Pairs, limit: Limit) -> Estimate:
     """The matrix from its diagonal and measured pairs. The other pairs are zero."""
     axes = steps.axes
-    grid, area = axes.rays.grid, steps.length**2
+    grid, area = axes.lines.grid, steps.length**2
     failed = ~np.isfinite(axes.curvature.error)
     lost = ~np.isfinite(limit.error) & ~failed[pairs.first] & ~failed[pairs.second]
     failed[pairs.first[lost]] = failed[pairs.second[lost]] = True
@@ -72,8 +78,8 @@ def assemble(steps: Steps, pairs: Pairs, limit: Limit) -> Estimate:
         return np.where(usable, matrix, 0) if failed.any() else matrix
 
     # A skipped pair may be as large as the screening test could miss.
-    rises = steps.axis_rise(axes.rays.lines, 0, 1)
-    unseen = (2 * THRESHOLD / COVERAGE * axes.noise.at(axes.rays.fit, rises)).reshape(grid)
+    rises = steps.axis_rise(axes.lines.every, 0, 1)
+    unseen = (2 * THRESHOLD / COVERAGE * axes.noise.at(axes.lines.fit, rises)).reshape(grid)
     skipped = 1 - symmetric(np.ones(len(area)), np.ones(len(pairs.first)))
     errors = ElementErrors(
         truncation=symmetric(axes.curvature.truncation * area, limit.truncation),

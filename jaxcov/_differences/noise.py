@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxcov._arrays import EPS, Array, irregular, transposed
-from jaxcov._differences.rays import Site
+from jaxcov._differences.base_point import BasePoint
 
 # Nodes of few bits give exact points even where a parameter is many steps from zero. But they
 # lie on a grid, on which periodic noise can pass for a slow wave, so finer ones are preferred.
@@ -27,10 +27,10 @@ _RESIDUALS = _residual_basis(6), _residual_basis(8)
 
 
 class Noise(NamedTuple):
-    """For each fit, the deviation of a value: `floor`, growing as a power of rises past `reach`."""
+    """For each fit, the deviation of a value: `floor`, growing as a power of rises past `onset`."""
 
     floor: Array
-    reach: Array
+    onset: Array
     power: Array
     single: Array  # the values are float32 numbers
     rounding: Array  # what float64 would give, for values and parameters of this size
@@ -47,14 +47,14 @@ class Noise(NamedTuple):
     def at_least(self, floor: Array) -> "Noise":
         """With a higher floor, which the growth overtakes that much further out."""
         factor = np.maximum(floor / self.floor.clip(1e-300), 1)
-        reach = self.reach * factor ** (1 / np.where(self.power > 0, self.power, np.inf))
-        return self._replace(floor=np.maximum(self.floor, floor), reach=reach)
+        onset = self.onset * factor ** (1 / np.where(self.power > 0, self.power, np.inf))
+        return self._replace(floor=np.maximum(self.floor, floor), onset=onset)
 
     def at(self, fit: Array, rise: Array) -> Array:
         size = np.fmax(np.abs(rise), 0)
         floor = self.floor[fit]
         if self.power.any():
-            floor = floor * np.maximum(size / self.reach[fit], 1) ** self.power[fit]
+            floor = floor * np.maximum(size / self.onset[fit], 1) ** self.power[fit]
         return np.maximum(floor, EPS * size)
 
 
@@ -64,19 +64,21 @@ def mixed_direction(steps: Array, side: Array, stream: int) -> Array:
     return np.where(side == 0, weights, side * np.abs(weights))
 
 
-def measure_noise(site: Site, steps: Array, side: Array, rises: Array, stream: int = 4) -> Noise:
+def measure_noise(
+    base: BasePoint, steps: Array, side: Array, rises: Array, stream: int = 4
+) -> Noise:
     """The noise within `steps` (fits, k, n) of the origin, given the rise along each."""
-    expected = np.maximum(rises.sum(axis=1), 1e-6 * site.natural_rise)
-    floor, single, seen = probe(site, steps, side, 30 * expected, stream)
-    floor = np.maximum(floor, site.known_noise / 2)
+    expected = np.maximum(rises.sum(axis=1), 1e-6 * base.natural_rise)
+    floor, single, seen = probe(base, steps, side, 30 * expected, stream)
+    floor = np.maximum(floor, base.known_noise / 2)
     # Rounding a parameter changes the value by its last bit times the slope.
-    leverage = _leverage(site, steps).mean(axis=1)
-    rounding = EPS * (np.abs(site.value) + np.maximum(rises.sum(axis=1), seen) * (1 + leverage))
+    leverage = _leverage(base, steps).mean(axis=1)
+    rounding = EPS * (np.abs(base.value) + np.maximum(rises.sum(axis=1), seen) * (1 + leverage))
     return Noise(floor, rises.max(axis=1).clip(1e-300), np.zeros(len(floor)), single, rounding)
 
 
 def probe(
-    site: Site, steps: Array, side: Array, largest_rise: Array, stream: int = 4
+    base: BasePoint, steps: Array, side: Array, largest_rise: Array, stream: int = 4
 ) -> tuple[Array, Array, Array]:
     """For each fit: the noise a step away, whether the values are float32, and the rise there.
 
@@ -85,15 +87,15 @@ def probe(
     """
     table = np.einsum("bk,bkn->bn", mixed_direction(steps, side, stream), steps)
     count = len(table)
-    nodes = (_leverage(site, steps).max(axis=1) > _FINE_LEVERAGE).astype(int)
+    nodes = (_leverage(base, steps).max(axis=1) > _FINE_LEVERAGE).astype(int)
     offset, width = np.ones(count), np.full(count, _HALF_WIDTH)
-    noise, single = np.zeros(site.value.shape), np.zeros(count, dtype=bool)
+    noise, single = np.zeros(base.value.shape), np.zeros(count, dtype=bool)
     fit, seen = np.arange(count), np.zeros(count)
     for _ in range(_MOST_ROUNDS):
         where = offset[fit, None] * (1 + width[fit, None] * _NODES[nodes[fit]])
         rows = np.repeat(fit, len(_COARSE))
-        rises = site.rise_along(table, rows, rows, where.ravel()).reshape(*where.shape, -1)
-        values = rises + site.value[fit].reshape(len(fit), 1, -1)
+        rises = base.rise_along(table, rows, rows, where.ravel()).reshape(*where.shape, -1)
+        values = rises + base.value[fit].reshape(len(fit), 1, -1)
         low, high = (_scatter(basis[nodes[fit]], rises) for basis in _RESIDUALS)
         rounding = 0.3 * EPS * np.abs(values).max(axis=1)
         found = np.maximum(low, rounding)
@@ -102,7 +104,7 @@ def probe(
         curved = ((low > 6 * high) & (low > 4 * rounding)).mean(axis=1) > 0.25
         frozen = (np.ptp(rises, axis=1) == 0).all(axis=1) & (width[fit] < 0.5)
         noise[fit] = np.nan_to_num(found).reshape(noise[fit].shape)
-        raw = values / site.evaluator.problem.scale
+        raw = values / base.evaluator.problem.scale
         single[fit] = (raw == raw.astype(np.float32)).all(axis=(1, 2)) & ~frozen
         offset[fit] *= np.where(too_far, np.where(np.isnan(found).any(axis=1), -1 / 8, 1 / 4), 1)
         offset[fit] = np.where(side[fit].any(axis=1), np.abs(offset[fit]), offset[fit])
@@ -110,13 +112,13 @@ def probe(
         fit = fit[too_far | curved | frozen]
         if not fit.size:
             break
-    return np.maximum(noise, 0.3 * EPS * np.abs(site.value)), single, np.nan_to_num(seen)
+    return np.maximum(noise, 0.3 * EPS * np.abs(base.value)), single, np.nan_to_num(seen)
 
 
-def _leverage(site: Site, steps: Array) -> Array:
+def _leverage(base: BasePoint, steps: Array) -> Array:
     """Each parameter's size in steps."""
     longest = np.abs(steps).max(axis=1)
-    return np.abs(site.origin) / np.where(longest > 0, longest, np.inf)
+    return np.abs(base.origin) / np.where(longest > 0, longest, np.inf)
 
 
 def _scatter(basis: Array, rises: Array) -> Array:

@@ -54,8 +54,8 @@ class Steps:
 
     @cached_property
     def frame(self) -> Array:
-        rays = self.axes.rays
-        return rays.frame * self.length.reshape(*rays.grid, 1)
+        lines = self.axes.lines
+        return lines.frame * self.length.reshape(*lines.grid, 1)
 
     @cached_property
     def scale(self) -> Array:
@@ -63,13 +63,13 @@ class Steps:
 
     def rise(self, first: Array, second: Array, a: Array, b: Array) -> Array:
         """The rise at `a` steps along lines `first` and `b` steps along lines `second`."""
-        rays = self.axes.rays
+        lines = self.axes.lines
         rows = np.stack([first, second], axis=1)
         weights = np.stack([a, b], axis=1) * self.length[rows]
-        return rays.site.rise(rays.table, rays.fit[first], rows, weights)
+        return lines.base.rise(lines.table, lines.fit[first], rows, weights)
 
     def axis_rise(self, line: Array, level: Array | int, sign: Array | int) -> Array:
-        return self.axes.rays.rise(line, self.level[line] + level, self.sign[line] * sign)
+        return self.axes.lines.rise(line, self.level[line] + level, self.sign[line] * sign)
 
 
 def measure_pairs(steps: Steps, pairs: Pairs, tolerance: float) -> Limit:
@@ -97,7 +97,7 @@ def _refine(steps: Steps, pairs: Pairs, tolerance: float) -> Limit:
         along_first, along_second = steps.axis_rise(np.stack([first, second]), level, sign)
         mixed = rise - along_first - along_second
         largest = np.fmax(np.abs(rise), np.abs(along_first) + np.abs(along_second))
-        spread = 2 * axes.noise.at(axes.rays.fit[first[:count]], largest[:count])
+        spread = 2 * axes.noise.at(axes.lines.fit[first[:count]], largest[:count])
         mixed[central] = (mixed[central] + mixed[count:]) / 2
         spread[central] *= np.sqrt(10) / 4
         power = -2 * levels
@@ -106,7 +106,7 @@ def _refine(steps: Steps, pairs: Pairs, tolerance: float) -> Limit:
         )
 
     scale = steps.scale[pairs.first] * steps.scale[pairs.second]
-    room = axes.rays.floor - steps.level
+    room = axes.lines.floor - steps.level
     floor = np.maximum(room[pairs.first], room[pairs.second])
     # The axes' own scales say how narrow a step can be of use.
     own = np.minimum(axes.level, axes.curvature.bottom) - steps.level

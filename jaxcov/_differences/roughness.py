@@ -4,15 +4,15 @@ import numpy as np
 
 from jaxcov._arrays import Array
 from jaxcov._differences.ladder import Limit
+from jaxcov._differences.lines import Lines
 from jaxcov._differences.noise import Noise
-from jaxcov._differences.rays import Rays
 from jaxcov._differences.stencils import curvature_sampler, slope_sampler
 
 DEEP = 8  # a smooth function is not followed this many levels below its own scale
 _SEARCHED_LEVELS = 14
 
 
-def small_jumps(rays: Rays, level: Array, side: Array, noise: Noise, curvature: Limit) -> Array:
+def small_jumps(lines: Lines, level: Array, side: Array, noise: Noise, curvature: Limit) -> Array:
     """For each line, the size of a jump so near the origin that it is best taken as noise.
 
     What two extrapolations leave of a second difference falls as h^6 on a smooth function and as
@@ -23,7 +23,7 @@ def small_jumps(rays: Rays, level: Array, side: Array, noise: Noise, curvature: 
     if not line.size:
         return jumps
     levels = level[line, None] - np.arange(_SEARCHED_LEVELS)
-    quotient = curvature_sampler(rays.recalled(), line, side[line], noise)(
+    quotient = curvature_sampler(lines.recalled(), line, side[line], noise)(
         np.arange(len(line)), levels
     )[0]
     ratio = np.where(side[line] == 0, 4, 2)[:, None]
@@ -31,8 +31,8 @@ def small_jumps(rays: Rays, level: Array, side: Array, noise: Noise, curvature: 
     left = np.abs(np.ldexp(left, 2 * levels[:, :-2])) / np.where(ratio == 4, 45, 84)
     runs = np.lib.stride_tricks.sliding_window_view(left, 3, axis=1)
     size = np.where(runs.max(axis=2) < 1.5 * runs.min(axis=2), runs.min(axis=2), 0).max(axis=1)
-    fit = rays.fit[line]
-    small = (size > 10 * noise.floor[fit]) & (size < 0.1 * rays.site.natural_rise[fit])
+    fit = lines.fit[line]
+    small = (size > 10 * noise.floor[fit]) & (size < 0.1 * lines.base.natural_rise[fit])
     # Steps that stop short of the jump may have done well enough already.
     avoided = (curvature.top < level - 2)[line]
     avoided &= np.ldexp(curvature.error, 2 * level)[line] < size / 100
@@ -40,15 +40,15 @@ def small_jumps(rays: Rays, level: Array, side: Array, noise: Noise, curvature: 
     return jumps
 
 
-def kinks(rays: Rays, level: Array, side: Array, noise: Noise, curvature: Limit) -> Array:
+def kinks(lines: Lines, level: Array, side: Array, noise: Noise, curvature: Limit) -> Array:
     """Lines on which the second difference keeps growing as the step shrinks."""
     rough = np.zeros(len(level), dtype=bool)
     line = np.flatnonzero(curvature.deepest <= level - DEEP)
     if line.size:
         own = curvature.take(line)
-        sample = curvature_sampler(rays, line, side[line], noise)
+        sample = curvature_sampler(lines, line, side[line], noise)
         quotient, spread = (a[:, 0] for a in sample(np.arange(len(line)), own.deepest[:, None]))
-        size, unit = np.abs(own.value), rays.unit_curvature(level)[line]
+        size, unit = np.abs(own.value), lines.unit_curvature(level)[line]
         growing = np.abs(quotient - own.value) > 10 * spread + size / 2 + 1e-6 * unit
         unsettled = own.truncation > size / 100 + 10 * own.noise + 1e-6 * unit
         rough[line] = (growing | unsettled) & np.isfinite(quotient)
@@ -56,7 +56,7 @@ def kinks(rays: Rays, level: Array, side: Array, noise: Noise, curvature: Limit)
 
 
 def curvature_jumps(
-    rays: Rays, level: Array, side: Array, noise: Noise, curvature: Limit, slope: Limit
+    lines: Lines, level: Array, side: Array, noise: Noise, curvature: Limit, slope: Limit
 ) -> Array:
     """Curvatures that differ on the two sides, which a central difference would average."""
     jumps = np.zeros(len(level), dtype=bool)
@@ -65,7 +65,7 @@ def curvature_jumps(
     )
     if line.size:
         levels = slope.deepest[line, None] + np.array([3, 2])
-        quotient, spread = slope_sampler(rays, line, side[line], noise)(
+        quotient, spread = slope_sampler(lines, line, side[line], noise)(
             np.arange(len(line)), levels
         )
         allowed = 0.01 * np.ldexp(np.abs(curvature.value[line]), levels[:, 1]) + 4 * spread[:, 1]

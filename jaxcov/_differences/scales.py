@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxcov._arrays import EPS, Array, diagonal_matrices, irregular
-from jaxcov._differences.rays import Rays
+from jaxcov._differences.lines import Lines
 
 _LONGEST_JUMP = 10  # levels in one round
 _MOST_ROUNDS = 30
@@ -35,44 +35,44 @@ def coordinate_frame(origin: Array) -> tuple[Array, Array]:
     return diagonal_matrices(np.ldexp(short_jitter(origin.shape[1]), exponent)), ceiling.ravel()
 
 
-def find_scales(rays: Rays, ceiling: Array) -> Scales:
+def find_scales(lines: Lines, ceiling: Array) -> Scales:
     # A second difference is taken as real above a thousand times this.
-    noise = (EPS * np.abs(rays.site.value) + rays.site.known_noise / 30)[rays.fit]
-    natural, found = _natural_levels(rays, ceiling, noise)
-    level = _parabolic_levels(rays, natural, found, noise)
+    noise = (EPS * np.abs(lines.base.value) + lines.base.known_noise / 30)[lines.fit]
+    natural, found = _natural_levels(lines, ceiling, noise)
+    level = _parabolic_levels(lines, natural, found, noise)
     return Scales(
-        level, (level < natural) | ~found, np.where(found, rays.unit_curvature(natural), np.nan)
+        level, (level < natural) | ~found, np.where(found, lines.unit_curvature(natural), np.nan)
     )
 
 
-def _second_differences(rays: Rays, line: Array, level: Array) -> tuple[Array, Array]:
+def _second_differences(lines: Lines, line: Array, level: Array) -> tuple[Array, Array]:
     """Second differences, one-sided where they must be, and the largest rise in each."""
-    forward, backward = rays.both(line, level)
+    forward, backward = lines.both(line, level)
     second, rise = forward + backward, np.fmax(np.abs(forward), np.abs(backward))
     lone = np.isnan(forward) != np.isnan(backward)
     if lone.any():
         sign = np.where(np.isnan(forward[lone]), -1, 1)
-        half = rays.rise(line[lone], level[lone] - 1, sign)
+        half = lines.rise(line[lone], level[lone] - 1, sign)
         second[lone] = 4 * (np.fmax(forward, backward)[lone] - 2 * half)
     return second, rise
 
 
-def _natural_levels(rays: Rays, ceiling: Array, noise: Array) -> tuple[Array, Array]:
+def _natural_levels(lines: Lines, ceiling: Array, noise: Array) -> tuple[Array, Array]:
     """Where the second difference is of order one, by Newton jumps within a bracket.
 
     A bounded, linear or flat function never gets there. It keeps the first step at which any
     curvature showed, or failing that a step of the size of the parameter.
     """
-    count = len(rays.lines)
-    target = rays.site.natural_rise[rays.fit]
-    level = np.maximum(0, rays.floor + 4)
-    below, above = rays.floor - 1, np.maximum(ceiling, level) + 1
+    count = len(lines.every)
+    target = lines.base.natural_rise[lines.fit]
+    level = np.maximum(0, lines.floor + 4)
+    below, above = lines.floor - 1, np.maximum(ceiling, level) + 1
     fallback, showed = np.minimum(level + 4, above - 1), np.zeros(count, dtype=bool)
     found, overshot = np.zeros(count, dtype=bool), np.zeros(count, dtype=bool)
-    line = rays.lines
+    line = lines.every
     for _ in range(_MOST_ROUNDS):
         here = level[line]
-        second, rise = _second_differences(rays, line, here)
+        second, rise = _second_differences(lines, line, here)
         size, rounding = np.abs(second), noise[line] + EPS * rise
         first = ~showed[line] & (size > 1e4 * rounding)
         fallback[line[first]], showed[line[first]] = here[first], True
@@ -87,15 +87,15 @@ def _natural_levels(rays: Rays, ceiling: Array, noise: Array) -> tuple[Array, Ar
         guess = np.where(overshot[line], guess, np.minimum(guess, ceiling[line]))
         inside = (guess > below[line]) & (guess < above[line])
         guess = np.where(inside, guess, (below[line] + above[line]) // 2)
-        level[line] = np.where(close, here, np.maximum(guess, rays.floor[line]))
+        level[line] = np.where(close, here, np.maximum(guess, lines.floor[line]))
         line = line[~(close | bracketed | linear)]
         if not line.size:
             break
-    fallback = np.where(showed, fallback, np.minimum(fallback, np.maximum(below, rays.floor)))
+    fallback = np.where(showed, fallback, np.minimum(fallback, np.maximum(below, lines.floor)))
     return np.where(found, level, fallback), found
 
 
-def _parabolic_levels(rays: Rays, natural: Array, found: Array, noise: Array) -> Array:
+def _parabolic_levels(lines: Lines, natural: Array, found: Array, noise: Array) -> Array:
     """The widest level, from the natural one down, at which the function is near a parabola.
 
     A kink, a jump or heavy noise has none, and keeps the natural level.
@@ -104,7 +104,7 @@ def _parabolic_levels(rays: Rays, natural: Array, found: Array, noise: Array) ->
     def parabolic(line: Array, level: Array) -> tuple[Array, Array]:
         """Whether each line is, and whether going further down is pointless."""
         second, rise = _second_differences(
-            rays, np.tile(line, 2), np.concatenate([level, level - 1])
+            lines, np.tile(line, 2), np.concatenate([level, level - 1])
         )
         wide, narrow = second.reshape(2, -1)
         lost = np.abs(wide) <= 1e3 * (noise[line] + EPS * rise[: len(line)])
@@ -113,14 +113,14 @@ def _parabolic_levels(rays: Rays, natural: Array, found: Array, noise: Array) ->
         return ~lost & (np.abs(wide - 4 * narrow) < 0.2 * np.abs(wide)), lost | erratic
 
     result, level = natural.copy(), natural.copy()
-    rays.both(
-        rays.lines[:, None], level[:, None] - np.arange(3)
+    lines.both(
+        lines.every[:, None], level[:, None] - np.arange(3)
     )  # one stage for the first rungs too
-    good, hopeless = parabolic(rays.lines, level)
-    line = rays.lines[~good & ~hopeless]
+    good, hopeless = parabolic(lines.every, level)
+    line = lines.every[~good & ~hopeless]
     for drop in _DESCENT:
         level[line] -= drop
-        line = line[level[line] - 3 > rays.floor[line]]
+        line = line[level[line] - 3 > lines.floor[line]]
         if not line.size:
             break
         good, hopeless = parabolic(line, level[line])

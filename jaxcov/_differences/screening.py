@@ -14,7 +14,7 @@ _FIRST_GROUPS = 16
 
 
 def interacting_pairs(steps: Steps) -> Pairs:
-    fits, size = steps.axes.rays.grid
+    fits, size = steps.axes.lines.grid
     width = 1
     while size > width * _FIRST_GROUPS:
         width *= 2
@@ -30,8 +30,8 @@ def interacting_pairs(steps: Steps) -> Pairs:
 
 
 def _interacting_blocks(steps: Steps, blocks: Pairs, width: int) -> Pairs:
-    rays = steps.axes.rays
-    fits, size = rays.grid
+    lines = steps.axes.lines
+    fits, size = lines.grid
     # Fresh irregular weights at each width, so that interactions do not cancel.
     weighted = steps.frame * (np.abs(irregular(size, 100 + width)) / 2)[:, None]
     moves = np.add.reduceat(weighted, np.arange(0, size, width), axis=1)
@@ -42,7 +42,9 @@ def _interacting_blocks(steps: Steps, blocks: Pairs, width: int) -> Pairs:
     )
     weights = np.ones(rows.shape)
     weights[: len(every), 1] = 0
-    alone, rise = np.split(rays.site.rise(table, rows[:, 0] // groups, rows, weights), [len(every)])
+    alone, rise = np.split(
+        lines.base.rise(table, rows[:, 0] // groups, rows, weights), [len(every)]
+    )
     fit = blocks.first // groups
     return blocks.take(_interacts(steps, fit, rise, alone[blocks.first], alone[blocks.second]))
 

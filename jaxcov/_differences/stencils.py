@@ -10,19 +10,19 @@ import numpy as np
 
 from jaxcov._arrays import Array
 from jaxcov._differences.ladder import Sampler
+from jaxcov._differences.lines import Lines
 from jaxcov._differences.noise import Noise
-from jaxcov._differences.rays import Rays
 
 
-def curvature_sampler(rays: Rays, line: Array, side: Array, noise: Noise) -> Sampler:
+def curvature_sampler(lines: Lines, line: Array, side: Array, noise: Noise) -> Sampler:
     def sample(which: Array, level: Array) -> tuple[Array, Array]:
-        lines, sign = line[which, None], side[which, None]
+        own, sign = line[which, None], side[which, None]
         central = sign == 0
         levels = np.stack([level, np.where(central, level, level - 1)])
         signs = np.stack([np.where(central, 1, sign), np.where(central, -1, sign)])
-        first, second = rays.rise(lines, levels, signs)
+        first, second = lines.rise(own, levels, signs)
         difference = np.where(central, first + second, 4 * (first - 2 * second))
-        spread = noise.at(rays.fit[lines], np.fmax(np.abs(first), np.abs(second)))
+        spread = noise.at(lines.fit[own], np.fmax(np.abs(first), np.abs(second)))
         spread = spread * np.where(central, np.sqrt(6), 4 * np.sqrt(6))
         return np.ldexp(difference, -2 * level), np.ldexp(spread, -2 * level)
 
@@ -30,18 +30,18 @@ def curvature_sampler(rays: Rays, line: Array, side: Array, noise: Noise) -> Sam
 
 
 def slope_sampler(
-    rays: Rays, line: Array, side: Array, noise: Noise, column: Array | None = None
+    lines: Lines, line: Array, side: Array, noise: Noise, column: Array | None = None
 ) -> Sampler:
     """For a vector-valued function, `column` picks components and `noise` runs over them."""
 
     def sample(which: Array, level: Array) -> tuple[Array, Array]:
-        lines, sign = line[which, None], side[which, None]
+        own, sign = line[which, None], side[which, None]
         columns = None if column is None else column[which, None]
         central = sign == 0
         signs = np.stack([np.where(central, 1, sign), np.where(central, -1, sign)])
-        first, second = rays.rise(lines, level, signs, columns)
+        first, second = lines.rise(own, level, signs, columns)
         difference = np.where(central, (first - second) / 2, sign * first)
-        source = rays.fit[lines] if columns is None else columns
+        source = lines.fit[own] if columns is None else columns
         spread = noise.at(source, np.fmax(np.abs(first), np.abs(second)))
         spread = spread * np.where(central, np.sqrt(0.5), np.sqrt(2))
         return np.ldexp(difference, -level), np.ldexp(spread, -level)

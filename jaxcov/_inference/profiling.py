@@ -31,7 +31,7 @@ class _Point(NamedTuple):
 
 def follow(refit: Refitter, unit: float, target: float) -> Side:
     """Walk out in steps of `unit` until the root of the deviance is `target`, then close in."""
-    problem, index, origin = refit.site.evaluator.problem, refit.index, refit.site.origin[0]
+    problem, index, origin = refit.base.evaluator.problem, refit.index, refit.base.origin[0]
     bound = (problem.upper if unit > 0 else problem.lower)[index]
     room = (bound - origin[index]) / unit
     curve = {origin[index]: 0.0}

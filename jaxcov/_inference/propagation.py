@@ -9,8 +9,8 @@ import numpy as np
 
 from jaxcov._arrays import Array, outer
 from jaxcov._diagnosis.symptoms import REPORTABLE
+from jaxcov._differences.base_point import BasePoint
 from jaxcov._differences.jacobian import axis_jacobian
-from jaxcov._differences.rays import Site
 from jaxcov._evaluators.routes import open_evaluator
 from jaxcov._problem.layout import flatten, is_pandas
 from jaxcov._problem.options import Options, one_of, whole_number
@@ -77,24 +77,24 @@ def propagate(
     problem = make_problem(flattened, source.unflatten(source._centre), args, options, label="g")
     problem = problem.vector_valued(problem.fun, "g")
     with open_evaluator(problem, finite=not sampled or method == "delta") as evaluator:
-        site = Site.of(evaluator)
+        base = BasePoint.of(evaluator)
         _, layout, defaults = flatten(flattened.example, "the value of g", stem="g")
         labels = checked_names(names, defaults)
         if method == "delta":
-            spread, found = _delta(source, site, labels)
+            spread, found = _delta(source, base, labels)
             return DerivedRecord(
-                value=site.value[0],
+                value=base.value[0],
                 method=method,
                 names=labels,
                 diagnostics=found,
                 _layout=layout,
                 _spread=spread,
             )
-        values, weights, found = _simulated(source, site, draws, seed, labels)
+        values, weights, found = _simulated(source, base, draws, seed, labels)
         mean = weights @ values
         spread = Spread.of_factor(_factor_of(values - mean, weights))
         if (source._spread.limit != 0).any():  # draws cannot show a variance that does not exist
-            linear, inherited = _delta(source, site, labels)
+            linear, inherited = _delta(source, base, labels)
             spread, found = linear._replace(factor=spread.factor), found + inherited
             values = np.where(spread.limit == 0, values, np.nan)
         else:
@@ -112,19 +112,19 @@ def propagate(
 
 
 def _delta(
-    source: EstimatesRecord, site: Site, names: tuple[str, ...]
+    source: EstimatesRecord, base: BasePoint, names: tuple[str, ...]
 ) -> tuple[Spread, tuple[Diagnostic, ...]]:
-    free, factor = site.evaluator.problem.free, source._spread.factor
+    free, factor = base.evaluator.problem.free, source._spread.factor
     scales = np.linalg.norm(factor[free], axis=1)
     jacobian, error = np.zeros((2, len(names), len(source.names)))
-    jacobian[:, free], error[:, free] = axis_jacobian(site, scales)
+    jacobian[:, free], error[:, free] = axis_jacobian(base, scales)
     spread = source._spread.mapped(jacobian, error)
     deviation, exists = np.linalg.norm(spread.factor, axis=1), spread.limit == 0
 
     # Where the slope vanishes, as for x^2 at 0, the delta method would claim certainty.
     rows = np.arange(len(free))
     change = np.fmax.reduce(
-        np.abs(site.rise_along(np.diag(scales), 0 * rows, rows, np.ones(len(rows))))
+        np.abs(base.rise_along(np.diag(scales), 0 * rows, rows, np.ones(len(rows))))
     )
     linear = np.abs(jacobian[:, free]) @ scales
     doubt = error[:, free] @ scales
@@ -172,14 +172,14 @@ def _delta(
 
 
 def _simulated(
-    source: EstimatesRecord, site: Site, draws: int, seed: int | None, names: tuple[str, ...]
+    source: EstimatesRecord, base: BasePoint, draws: int, seed: int | None, names: tuple[str, ...]
 ) -> tuple[Array, Array, tuple[Diagnostic, ...]]:
     """g at the source's own draws, or at antithetic Gaussian ones, less those where it fails."""
     if (weighted := source._weighted_draws()) is None:
         half = source._gaussian(-(-draws // 2), np.random.default_rng(seed))
         weighted = np.vstack([half, 2 * source._centre - half])[:draws], np.full(draws, 1 / draws)
     points, weights = (array[weighted[1] > 0] for array in weighted)
-    values = site.evaluator.at(points[:, site.evaluator.problem.free])
+    values = base.evaluator.at(points[:, base.evaluator.problem.free])
     usable = ~np.isnan(values).any(axis=1)
     if not usable.any():
         raise ValueError("g is not finite at any draw")

@@ -3,7 +3,7 @@
 import numpy as np
 
 from jaxcov._arrays import Array, transposed
-from jaxcov._differences.rays import Site
+from jaxcov._differences.base_point import BasePoint
 from jaxcov._inversion.polish import along_modes
 from jaxcov._inversion.spectrum import Spectrum
 
@@ -34,15 +34,15 @@ def _within_edges(white: Array, factor: Array, open_side: Array) -> Array:
     return white + normals.T @ nnls(normals.T, -white)[0]
 
 
-def still_falling(site: Site, step: Array, length: Array, noise: Array) -> Array:
+def still_falling(base: BasePoint, step: Array, length: Array, noise: Array) -> Array:
     """Whether three Newton steps still lead downhill, where a parabola would have risen again."""
     fit = np.flatnonzero(length**2 > 100 * noise)
     falling = np.zeros(len(step), dtype=bool)
-    falling[fit] = site.rise_along(step, fit, fit, np.full(len(fit), 3.0)) < -10 * noise[fit]
+    falling[fit] = base.rise_along(step, fit, fit, np.full(len(fit), 3.0)) < -10 * noise[fit]
     return falling
 
 
-def unsteady_modes(site: Site, spectrum: Spectrum, blocked: Array) -> tuple[Array, Array]:
+def unsteady_modes(base: BasePoint, spectrum: Spectrum, near_edge: Array) -> tuple[Array, Array]:
     """Soft modes whose curvature vanishes at the minimum, and those whose curvature changes.
 
     If only a * b is identified, the Hessian just beside the curved ridge of minima has a small
@@ -54,17 +54,17 @@ def unsteady_modes(site: Site, spectrum: Spectrum, blocked: Array) -> tuple[Arra
         np.linalg.norm(a, axis=1, keepdims=True) for a in (slope, spectrum.slope_error)
     )
     suspect = (size - spectrum.curvature_error < 30 * (distance + doubt)) & (size < _SOFT)
-    suspect &= (distance < 1) & ~blocked.any(axis=1, keepdims=True)
+    suspect &= (distance < 1) & ~near_edge.any(axis=1, keepdims=True)
     vanishing, changing = np.zeros_like(suspect), np.zeros_like(suspect)
     fit = np.flatnonzero(suspect.any(axis=1))
     if not fit.size:
         return vanishing, changing
     chosen = fit[:, None], np.argsort(size[fit], axis=1)[:, : suspect.sum(axis=1).max()]
-    frame = (transposed(spectrum.modes) * spectrum.reach[..., None])[chosen]
+    frame = (transposed(spectrum.modes) * spectrum.step_length[..., None])[chosen]
     # Damping keeps the step off the soft modes, where a straight line would leave the ridge.
     damped = -slope * size / (size**2 + np.maximum(distance, 1e-8) ** 2)
     step = np.einsum("bim,bm->bi", spectrum.modes[fit], damped[fit])
-    here = site.only(fit)
+    here = base.only(fit)
     axes = along_modes(here, frame, _TOLERANCE)
     before = axes.curvature
     after = along_modes(here.moved_to(here.origin + step), frame, _TOLERANCE).curvature

@@ -6,29 +6,30 @@ import numpy as np
 
 from jaxcov._arrays import Array, diagonal_matrices, outer, transposed
 from jaxcov._differences.axes import Axes, measure_axes
+from jaxcov._differences.base_point import BasePoint
 from jaxcov._differences.estimate import Errors, Estimate
+from jaxcov._differences.lines import Lines
 from jaxcov._differences.matrix import measure_matrix
-from jaxcov._differences.rays import Rays, Site
 from jaxcov._inversion.spectrum import Eigen, Spectrum
 
 _MOST_GROWTH = 5  # levels by which a mode's step may exceed its predicted standard error
 
 
-def along_modes(site: Site, frame: Array, tolerance: float) -> Axes:
+def along_modes(base: BasePoint, frame: Array, tolerance: float) -> Axes:
     """Measure along directions that are already about one standard error long."""
-    rays = Rays(site, frame)
-    return measure_axes(rays, np.full(len(rays.lines), _MOST_GROWTH), tolerance)
+    lines = Lines(base, frame)
+    return measure_axes(lines, np.full(len(lines.every), _MOST_GROWTH), tolerance)
 
 
-def whitened_frame(spectrum: Spectrum, blocked: Array) -> Array:
+def whitened_frame(spectrum: Spectrum, near_edge: Array) -> Array:
     """Directions in which the Hessian is near the identity.
 
-    A parameter that is `blocked` by an edge moves along one direction only, which no other
-    blocked parameter shares. Each direction then keeps an open side.
+    A parameter that is `near_edge` moves along one direction only, which no other such
+    parameter shares. Each direction then keeps an open side.
     """
-    columns = spectrum.modes * spectrum.reach[:, None, :]
-    for fit in np.flatnonzero(blocked.any(axis=1)):
-        rows = np.flatnonzero(blocked[fit])
+    columns = spectrum.modes * spectrum.step_length[:, None, :]
+    for fit in np.flatnonzero(near_edge.any(axis=1)):
+        rows = np.flatnonzero(near_edge[fit])
         rotation, triangle = np.linalg.qr(columns[fit, rows].T, mode="complete")
         separate = np.linalg.pinv(triangle[: len(rows)]).T
         rotation[:, : len(rows)] = rotation[:, : len(rows)] @ (
@@ -66,7 +67,7 @@ class _PatchedErrors:
 
 
 def polish_block(
-    site: Site,
+    base: BasePoint,
     estimate: Estimate,
     eigen: Eigen,
     spectrum: Spectrum,
@@ -74,12 +75,14 @@ def polish_block(
     tolerance: float,
 ) -> tuple[Estimate, Axes]:
     """The estimate with its block on the `chosen` modes (fits, k) measured again."""
-    lengths = np.take_along_axis(spectrum.reach, chosen, axis=1)
+    lengths = np.take_along_axis(spectrum.step_length, chosen, axis=1)
     modes = np.take_along_axis(spectrum.modes, chosen[:, None, :], axis=2)
-    axes = along_modes(site, transposed(modes * lengths[:, None, :]).copy(), tolerance)
+    axes = along_modes(base, transposed(modes * lengths[:, None, :]).copy(), tolerance)
     block = measure_matrix(axes, tolerance, sparse=False)
     steps = (
-        lengths * np.sum(block.frame * axes.rays.frame, axis=2) / np.sum(axes.rays.frame**2, axis=2)
+        lengths
+        * np.sum(block.frame * axes.lines.frame, axis=2)
+        / np.sum(axes.lines.frame**2, axis=2)
     )
 
     vectors = np.take_along_axis(eigen.vectors, chosen[:, None, :], axis=2)
@@ -101,11 +104,11 @@ def polish_block(
 
 
 def polish_eigenvalues(
-    site: Site, estimate: Estimate, eigen: Eigen, spectrum: Spectrum, tolerance: float
+    base: BasePoint, estimate: Estimate, eigen: Eigen, spectrum: Spectrum, tolerance: float
 ) -> tuple[Estimate, Eigen, Axes]:
     """The paper's polish: every eigenvalue is measured again, and the eigenvectors are kept."""
-    lengths = spectrum.reach
-    axes = along_modes(site, transposed(spectrum.modes * lengths[:, None, :]).copy(), tolerance)
+    lengths = spectrum.step_length
+    axes = along_modes(base, transposed(spectrum.modes * lengths[:, None, :]).copy(), tolerance)
     values, errors = (
         a.reshape(lengths.shape) / lengths**2 for a in (axes.curvature.value, axes.curvature.error)
     )

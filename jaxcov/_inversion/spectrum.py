@@ -9,7 +9,7 @@ from jaxcov._differences.estimate import Estimate
 
 # An eigenvalue of the unit-diagonal Hessian below this is zero to working precision.
 FLAT_FLOOR = 16 * EPS
-CERTAIN = 4  # the doubt below which a mode is flat beyond question
+CERTAIN = 4  # the margin below which a mode is flat beyond question
 
 
 class Spectrum(NamedTuple):
@@ -26,7 +26,7 @@ class Spectrum(NamedTuple):
     negligible: Array  # the curvature of each mode that counts as zero
     flat: Array
     negative: Array
-    leak: Array  # per parameter, the uncertainty of its part in a flat or negative mode
+    null_error: Array  # per parameter, the uncertainty of its part in a flat or negative mode
     stderr_rel_error: Array
     failed: Array  # parameters for which nothing could be measured
 
@@ -40,19 +40,19 @@ class Spectrum(NamedTuple):
         return self.modes * np.where(self.positive, self.curvature, np.inf)[:, None, :] ** -0.5
 
     @property
-    def doubt(self) -> Array:
+    def flat_margin(self) -> Array:
         """For each flat mode, how many times the negligible its curvature could still be."""
         possible = np.abs(self.curvature) + self.curvature_error
         return np.where(self.flat, possible / self.negligible, 0)
 
     @property
-    def reach(self) -> Array:
+    def step_length(self) -> Array:
         """One standard error along each mode, as far as its curvature is known."""
         bound = np.maximum(self.curvature_error, self.negligible)
         lengths = np.maximum(np.abs(self.curvature), bound) ** -0.5
         # Far out along a mode known to be flat there is nothing to learn, and only more rounding.
         return np.where(
-            self.flat & (self.doubt <= CERTAIN), np.sqrt(EPS / self.negligible), lengths
+            self.flat & (self.flat_margin <= CERTAIN), np.sqrt(EPS / self.negligible), lengths
         )
 
     def involved(self, which: Array) -> Array:
@@ -63,7 +63,7 @@ class Spectrum(NamedTuple):
         share = part / np.sqrt(np.sum(self.modes**2, axis=2))
         # However uncertain a mode is, the parameters that dominate it belong to it.
         chief = (share >= share.max(axis=1, keepdims=True) / 2) & (share > 0)
-        return ((part > self.leak) | chief) & ~self.failed
+        return ((part > self.null_error) | chief) & ~self.failed
 
     @property
     def identified(self) -> Array:
@@ -121,14 +121,14 @@ def invert(estimate: Estimate, eigen: Eigen, stiffness: Array, floor: Array) -> 
     beyond_first_order = 1 - np.where(positive, errors / values, 0).max(axis=1, keepdims=True)
     relative = change / (2 * variance * beyond_first_order) + 2 * EPS
 
-    leak = np.zeros(variance.shape)
+    null_error = np.zeros(variance.shape)
     if not positive.all():
         # A mode u gains s' dH u of parameter i. One mixture of the modes stands for them all.
         mixture = np.where(positive, 0, np.sign(irregular(values.shape[1], 5)))
         drift = estimate.errors.between(columns, vectors @ mixture[..., None])
         count = np.sqrt(np.sum(~positive, axis=1, keepdims=True))
         vanished = np.where(flat, np.abs(values), 0).max(axis=1, keepdims=True)
-        leak = 3 * (drift + (rounding + 3 * vanished) * count * length)
+        null_error = 3 * (drift + (rounding + 3 * vanished) * count * length)
     return Spectrum(
         modes=modes,
         curvature=values,
@@ -138,7 +138,7 @@ def invert(estimate: Estimate, eigen: Eigen, stiffness: Array, floor: Array) -> 
         negligible=negligible,
         flat=flat,
         negative=negative,
-        leak=leak,
+        null_error=null_error,
         stderr_rel_error=relative,
         failed=np.einsum("bk,bkn->bn", estimate.failed, estimate.frame != 0),
     )

@@ -4,8 +4,8 @@ import numpy as np
 
 from jaxcov._arrays import Array
 from jaxcov._differences.axes import measure_coordinates
+from jaxcov._differences.base_point import BasePoint
 from jaxcov._differences.matrix import measure_matrix
-from jaxcov._differences.rays import Site
 from jaxcov._inversion.polish import along_modes, polish_block, whitened_frame
 from jaxcov._inversion.spectrum import CERTAIN, Spectrum, decompose, invert
 from jaxcov._methods.outcome import Measurement
@@ -16,18 +16,18 @@ _MOST_WHITENINGS = 6
 _EVALUATIONS_PER_PAIR = 7
 
 
-def measure(site: Site, accuracy: Accuracy) -> Measurement:
-    axes = measure_coordinates(site, accuracy.element)
+def measure(base: BasePoint, accuracy: Accuracy) -> Measurement:
+    axes = measure_coordinates(base, accuracy.element)
     estimate = measure_matrix(axes, accuracy.element, sparse=True)
     return Measurement.along(axes, estimate, "adaptive")
 
 
-def improve(site: Site, solution: Solution, accuracy: Accuracy) -> Solution:
+def improve(base: BasePoint, solution: Solution, accuracy: Accuracy) -> Solution:
     """Polish the soft modes; then measure in the whitened frame for as long as that pays."""
     attainable = np.median(solution.eigen.errors, axis=1)
-    solution = _polished(site, solution, accuracy, attainable)
-    size = site.origin.shape[1]
-    cost = _EVALUATIONS_PER_PAIR * size**2 / 2 / site.evaluator.n_evals[site.fits]
+    solution = _polished(base, solution, accuracy, attainable)
+    size = base.origin.shape[1]
+    cost = _EVALUATIONS_PER_PAIR * size**2 / 2 / base.evaluator.n_evals[base.fits]
     # Unless the user asked for it, a last digit is not worth many times the work done so far.
     enough = accuracy.rtol * np.maximum(0 * cost if accuracy.requested else cost, 1) ** 2
     least_gain = 1 if accuracy.requested else 4
@@ -39,8 +39,8 @@ def improve(site: Site, solution: Solution, accuracy: Accuracy) -> Solution:
     for _ in range(_MOST_WHITENINGS if size > 1 else 0):
         if not fit.size:
             break
-        frame = whitened_frame(before, solution.findings.blocked[fit])
-        axes = along_modes(site.only(fit), frame, accuracy.element)
+        frame = whitened_frame(before, solution.findings.near_edge[fit])
+        axes = along_modes(base.only(fit), frame, accuracy.element)
         estimate = measure_matrix(axes, accuracy.element, sparse=False)
         eigen = decompose(estimate)
         after = invert(estimate, eigen, solution.stiffness[fit], solution.floor[fit])
@@ -54,11 +54,13 @@ def improve(site: Site, solution: Solution, accuracy: Accuracy) -> Solution:
 
 def _shortfall(spectrum: Spectrum) -> Array:
     """The worst relative error. It is above one if a mode is flat only for want of accuracy."""
-    doubt = np.where(spectrum.doubt > CERTAIN, spectrum.doubt, 0).sum(axis=1)
+    doubt = np.where(spectrum.flat_margin > CERTAIN, spectrum.flat_margin, 0).sum(axis=1)
     return np.maximum(doubt, spectrum.worst_error)
 
 
-def _polished(site: Site, solution: Solution, accuracy: Accuracy, attainable: Array) -> Solution:
+def _polished(
+    base: BasePoint, solution: Solution, accuracy: Accuracy, attainable: Array
+) -> Solution:
     spectrum, eigen = solution.spectrum, solution.eigen
     relative = eigen.errors / np.maximum(np.abs(eigen.values), 1e-300)
     needy = (_shortfall(spectrum) > accuracy.rtol) & ~solution.on_ridge
@@ -69,10 +71,12 @@ def _polished(site: Site, solution: Solution, accuracy: Accuracy, attainable: Ar
         return solution
     chosen = np.argsort(-relative, axis=1)[:, :count]
     estimate, axes = polish_block(
-        site, solution.measurement.estimate, eigen, spectrum, chosen, accuracy.element
+        base, solution.measurement.estimate, eigen, spectrum, chosen, accuracy.element
     )
     after = invert(estimate, decompose(estimate), solution.stiffness, solution.floor)
     # The soft modes' slopes are now as good, in their own standard errors, as the others'.
     typical = np.median(after.slope_error, axis=1, keepdims=True)
-    after = after._replace(slope_error=np.minimum(after.slope_error, 4 * typical / after.reach))
+    after = after._replace(
+        slope_error=np.minimum(after.slope_error, 4 * typical / after.step_length)
+    )
     return solution.revised(np.arange(len(needy)), after, axes)

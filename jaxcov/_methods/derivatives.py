@@ -12,13 +12,14 @@ import numpy as np
 from jaxcov._arrays import EPS, Array, diagonal_matrices, diagonals, outer
 from jaxcov._derivatives.autodiff import autodiff_hessian, gradient_evaluator
 from jaxcov._differences.axes import find_edges, measure_coordinates
+from jaxcov._differences.base_point import BasePoint
 from jaxcov._differences.check import check_matrix
 from jaxcov._differences.estimate import ElementErrors, Estimate
 from jaxcov._differences.jacobian import jacobian
+from jaxcov._differences.lines import Lines
 from jaxcov._differences.matrix import check_against_axes, with_discrepancy
 from jaxcov._differences.noise import Noise, measure_noise, mixed_direction
 from jaxcov._differences.pairs import Steps
-from jaxcov._differences.rays import Rays, Site
 from jaxcov._methods import adaptive
 from jaxcov._methods.outcome import Findings, Measurement
 from jaxcov._methods.solution import Accuracy
@@ -27,20 +28,22 @@ _AUTODIFF_ROUNDING = 32  # units of precision in an element of the unit-diagonal
 _BLIND_CHECK = 1e-3  # a check that could miss an error this large has confirmed nothing
 
 
-def by_gradient(site: Site, accuracy: Accuracy, grad: Callable[..., Any] | None) -> Measurement:
-    axes = measure_coordinates(site, accuracy.element)
+def by_gradient(
+    base: BasePoint, accuracy: Accuracy, grad: Callable[..., Any] | None
+) -> Measurement:
+    axes = measure_coordinates(base, accuracy.element)
     if axes.rough.any():
-        return _by_values(site, accuracy, "the gradient is not continuous")
+        return _by_values(base, accuracy, "the gradient is not continuous")
     steps = Steps(axes, np.minimum(axes.level, axes.curvature.top))
     length = diagonals(steps.frame)[0]
-    with gradient_evaluator(site.evaluator.problem, grad) as evaluator:
-        at = Site.of(evaluator).moved_to(site.origin)
+    with gradient_evaluator(base.evaluator.problem, grad) as evaluator:
+        at = BasePoint.of(evaluator).moved_to(base.origin)
         if np.isnan(at.value).any():
-            return _by_values(site, accuracy, "the gradient is not finite at the point")
+            return _by_values(base, accuracy, "the gradient is not finite at the point")
         rows, truncation, noise = jacobian(at, steps.frame[0], accuracy.element / 100)
-        site.evaluator.n_evals += evaluator.n_evals
+        base.evaluator.n_evals += evaluator.n_evals
     if not np.isfinite(truncation).all():
-        return _by_values(site, accuracy, "the gradient is not finite beside the point")
+        return _by_values(base, accuracy, "the gradient is not finite beside the point")
     rows, truncation, noise = rows * length, truncation * np.abs(length), noise * np.abs(length)
     # Each element was measured twice. Weight the two by their errors.
     precision = 1 / np.maximum((truncation + noise) / outer(steps.scale), 1e-30) ** 2
@@ -64,39 +67,39 @@ def by_gradient(site: Site, accuracy: Accuracy, grad: Callable[..., Any] | None)
         + accuracy.element * steps.scale**2
     )
     if check.failed[0] or (gap > 10 * allowed).any():
-        return _by_values(site, accuracy, "the gradient disagrees with function values")
+        return _by_values(base, accuracy, "the gradient disagrees with function values")
     return Measurement.along(axes, with_discrepancy(estimate, check), "gradient")
 
 
-def by_autodiff(site: Site, accuracy: Accuracy) -> Measurement:
-    gradient, hessian, single = autodiff_hessian(site.evaluator, site.origin[0])
-    site.evaluator.n_evals += len(gradient) + 1
+def by_autodiff(base: BasePoint, accuracy: Accuracy) -> Measurement:
+    gradient, hessian, single = autodiff_hessian(base.evaluator, base.origin[0])
+    base.evaluator.n_evals += len(gradient) + 1
     if np.isnan(hessian).any() or np.isnan(gradient).any():
-        return _by_values(site, accuracy, "autodiff gives a Hessian that is not finite")
-    estimate = _autodiff_estimate(site, gradient, hessian, single)
-    side, touching = _edges(site, estimate.frame)
-    noise = measure_noise(site, estimate.frame, side, np.abs(estimate.slope) + estimate.scale**2)
-    check = check_matrix(site, estimate, np.ones(side.shape), side, noise, accuracy.element)
+        return _by_values(base, accuracy, "autodiff gives a Hessian that is not finite")
+    estimate = _autodiff_estimate(base, gradient, hessian, single)
+    side, touching = _edges(base, estimate.frame)
+    noise = measure_noise(base, estimate.frame, side, np.abs(estimate.slope) + estimate.scale**2)
+    check = check_matrix(base, estimate, np.ones(side.shape), side, noise, accuracy.element)
     if check.failed[0]:
-        return _by_values(site, accuracy, "autodiff disagrees with function values")
+        return _by_values(base, accuracy, "autodiff disagrees with function values")
     none = np.zeros(side.shape, dtype=bool)
     findings = Findings(noise, side * touching, side != 0, none, none)
     measurement = Measurement(with_discrepancy(estimate, check), findings, "autodiff")
-    if check.resolution[0] < _BLIND_CHECK and not _suspicious(site, estimate, noise):
+    if check.resolution[0] < _BLIND_CHECK and not _suspicious(base, estimate, noise):
         return measurement
-    return _confirmed_in_full(site, accuracy, measurement)
+    return _confirmed_in_full(base, accuracy, measurement)
 
 
-def _by_values(site: Site, accuracy: Accuracy, reason: str) -> Measurement:
-    measurement = adaptive.measure(site, accuracy)
+def _by_values(base: BasePoint, accuracy: Accuracy, reason: str) -> Measurement:
+    measurement = adaptive.measure(base, accuracy)
     return replace(measurement, findings=replace(measurement.findings, mismatch=reason))
 
 
-def _autodiff_estimate(site: Site, gradient: Array, hessian: Array, single: bool) -> Estimate:
+def _autodiff_estimate(base: BasePoint, gradient: Array, hessian: Array, single: bool) -> Estimate:
     """In a frame of powers of two, near one conditional standard error where there is one."""
     size = np.abs(np.diag(hessian))
-    default = np.where(site.origin[0] == 0, 1, np.abs(site.origin[0])) / 8
-    steps = np.where(size > 0, np.sqrt(site.natural_rise / size), default)
+    default = np.where(base.origin[0] == 0, 1, np.abs(base.origin[0])) / 8
+    steps = np.where(size > 0, np.sqrt(base.natural_rise / size), default)
     steps = np.exp2(np.round(np.log2(steps)))
     matrix = hessian * outer(steps)
     scale = np.where(size > 0, np.sqrt(size) * steps, 1)
@@ -116,22 +119,22 @@ def _autodiff_estimate(site: Site, gradient: Array, hessian: Array, single: bool
     )
 
 
-def _edges(site: Site, frame: Array) -> tuple[Array, Array]:
+def _edges(base: BasePoint, frame: Array) -> tuple[Array, Array]:
     """As `find_edges`, after two evaluations if there are none."""
     side = np.zeros(frame.shape[:2], dtype=int)
-    everything = Rays(site, mixed_direction(frame, side, 6)[:, None, :] @ frame)
-    if not np.isnan(everything.both(everything.lines, np.zeros(1, dtype=int))).any():
+    everything = Lines(base, mixed_direction(frame, side, 6)[:, None, :] @ frame)
+    if not np.isnan(everything.both(everything.every, np.zeros(1, dtype=int))).any():
         return side, side != 0
-    hemmed, touching = find_edges(Rays(site, frame), side[0])
-    return hemmed[None], touching[None]
+    inward, touching = find_edges(Lines(base, frame), side[0])
+    return inward[None], touching[None]
 
 
-def _suspicious(site: Site, estimate: Estimate, noise: Noise) -> bool:
+def _suspicious(base: BasePoint, estimate: Estimate, noise: Noise) -> bool:
     """Whether some step is far from a parabola, so that the check mixed very unequal scales."""
     side = np.zeros(estimate.slope.shape, dtype=int)
     weights = mixed_direction(estimate.frame, side, 7) / np.sqrt(side.size)
-    rays = Rays(site, weights[:, None, :] @ estimate.frame)
-    second = np.sum(rays.both(rays.lines, np.zeros(1, dtype=int)))
+    lines = Lines(base, weights[:, None, :] @ estimate.frame)
+    second = np.sum(lines.both(lines.every, np.zeros(1, dtype=int)))
     predicted = weights[0] @ estimate.matrix[0] @ weights[0]
     return (
         not abs(second - predicted)
@@ -139,9 +142,11 @@ def _suspicious(site: Site, estimate: Estimate, noise: Noise) -> bool:
     )
 
 
-def _confirmed_in_full(site: Site, accuracy: Accuracy, measurement: Measurement) -> Measurement:
+def _confirmed_in_full(
+    base: BasePoint, accuracy: Accuracy, measurement: Measurement
+) -> Measurement:
     """Compare element by element with finite differences, and take over their findings."""
-    values = adaptive.measure(site, accuracy)
+    values = adaptive.measure(base, accuracy)
     ours, theirs = measurement.estimate, values.estimate
     gap = np.abs(ours.in_parameters(ours.matrix) - theirs.in_parameters(theirs.matrix))
     allowed = 10 * values.errors.elements + accuracy.element * outer(theirs.scale)

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
-from jaxcov._differences.rays import Site
+from jaxcov._differences.base_point import BasePoint
 from jaxcov._methods import adaptive, derivatives, paper
 from jaxcov._methods.outcome import Measurement
 from jaxcov._methods.solution import Accuracy, Solution
@@ -29,30 +29,30 @@ class Method:
             raise ValueError(f"grad is used by method='gradient' alone, not by {name!r}")
         return cls(name, Accuracy.of(rtol), grad)
 
-    def solve(self, site: Site) -> Solution:
-        measurement = self._measure(site)
-        site = replace(site, known_noise=measurement.findings.noise.floor)
-        solution = Solution.of(site, measurement)
+    def solve(self, base: BasePoint) -> Solution:
+        measurement = self._measure(base)
+        base = replace(base, known_noise=measurement.findings.noise.floor)
+        solution = Solution.of(base, measurement)
         if measurement.method == "adaptive":
-            return adaptive.improve(site, solution, self.accuracy)
+            return adaptive.improve(base, solution, self.accuracy)
         if measurement.method == "polish":
-            return paper.polish(site, solution, self.accuracy)
+            return paper.polish(base, solution, self.accuracy)
         return solution
 
-    def hessian(self, site: Site) -> Measurement:
-        measurement = self._measure(site)
+    def hessian(self, base: BasePoint) -> Measurement:
+        measurement = self._measure(base)
         if self.name != "polish":
             return measurement
-        polished = paper.polish(site, Solution.of(site, measurement), self.accuracy)
+        polished = paper.polish(base, Solution.of(base, measurement), self.accuracy)
         change = abs(polished.measurement.estimate.matrix - measurement.estimate.matrix)
         errors = measurement.errors.plus(change / 3)
         return replace(measurement, estimate=replace(polished.measurement.estimate, errors=errors))
 
-    def _measure(self, site: Site) -> Measurement:
+    def _measure(self, base: BasePoint) -> Measurement:
         if self.name == "adaptive":
-            return adaptive.measure(site, self.accuracy)
+            return adaptive.measure(base, self.accuracy)
         if self.name == "gradient":
-            return derivatives.by_gradient(site, self.accuracy, self.grad)
+            return derivatives.by_gradient(base, self.accuracy, self.grad)
         if self.name == "autodiff":
-            return derivatives.by_autodiff(site, self.accuracy)
-        return paper.measure(site, self.accuracy, self.name)
+            return derivatives.by_autodiff(base, self.accuracy)
+        return paper.measure(base, self.accuracy, self.name)

@@ -20,7 +20,7 @@ class Findings:
 
     noise: Noise
     open_side: Array  # of a parameter on an edge, else 0
-    blocked: Array  # an edge lies within a step
+    near_edge: Array  # an edge lies within a step
     rough: Array
     unsettled: Array  # its curvature would be different at the minimum
     mismatch: str | None = None  # how derivatives disagreed with function values
@@ -28,15 +28,15 @@ class Findings:
     @classmethod
     def from_axes(cls, axes: Axes) -> "Findings":
         """From measurements along the coordinate axes."""
-        rays = axes.rays
-        direction = diagonals(rays.frame)
+        lines = axes.lines
+        direction = diagonals(lines.frame)
         return cls(
             noise=axes.noise,
-            open_side=(axes.hemmed * axes.at_edge).reshape(rays.grid)
+            open_side=(axes.inward * axes.at_edge).reshape(lines.grid)
             * np.sign(direction).astype(int),
-            blocked=((axes.hemmed != 0) | (axes.side != 0)).reshape(rays.grid),
-            rough=axes.rough.reshape(rays.grid),
-            unsettled=axes.receding.reshape(rays.grid),
+            near_edge=((axes.inward != 0) | (axes.side != 0)).reshape(lines.grid),
+            rough=axes.rough.reshape(lines.grid),
+            unsettled=axes.receding.reshape(lines.grid),
         )
 
     @property
@@ -47,8 +47,8 @@ class Findings:
     def with_modes(self, fit: Array, axes: Axes, stiffness: Array) -> "Findings":
         """Add what was seen along other directions of the given fits."""
         unsettled = self.unsettled.copy()
-        receding = axes.receding.reshape(axes.rays.grid)
-        unsettled[fit] |= chief_parameters(axes.rays.frame, receding, stiffness[fit])
+        receding = axes.receding.reshape(axes.lines.grid)
+        unsettled[fit] |= chief_parameters(axes.lines.frame, receding, stiffness[fit])
         return replace(self, unsettled=unsettled)
 
 
@@ -73,12 +73,12 @@ class Measurement:
 
 def _step_record(axes: Axes) -> StepRecord:
     """The plain second differences around each axis's window, from points already evaluated."""
-    rays, window = axes.rays, axes.curvature
+    lines, window = axes.lines, axes.curvature
     level = window.top[:, None] + 3 - np.arange(_RECORDED_LEVELS)
-    quotient, noise = curvature_sampler(rays.recalled(), rays.lines, axes.side, axes.noise)(
-        rays.lines, level
+    quotient, noise = curvature_sampler(lines.recalled(), lines.every, axes.side, axes.noise)(
+        lines.every, level
     )
-    step = np.ldexp(np.abs(diagonals(rays.frame)).reshape(-1, 1), level)
+    step = np.ldexp(np.abs(diagonals(lines.frame)).reshape(-1, 1), level)
     size = np.abs(window.value)[:, None]
     used = level >= window.bottom[:, None]
     used &= level <= window.top[:, None]
@@ -88,7 +88,7 @@ def _step_record(axes: Axes) -> StepRecord:
         noise / size,
         np.where(used, window.error[:, None] / size, np.nan),
     )
-    return StepRecord(*(field.reshape(*rays.grid, -1) for field in fields))
+    return StepRecord(*(field.reshape(*lines.grid, -1) for field in fields))
 
 
 def chief_parameters(directions: Array, chosen: Array, stiffness: Array) -> Array:

@@ -6,11 +6,11 @@ import numpy as np
 
 from jaxcov._arrays import Array
 from jaxcov._differences.axes import Axes, measure_coordinates
+from jaxcov._differences.base_point import BasePoint
 from jaxcov._differences.estimate import ElementErrors
 from jaxcov._differences.ladder import Limit
 from jaxcov._differences.matrix import assemble, check_against_axes, with_discrepancy
 from jaxcov._differences.pairs import Pairs, Steps, measure_pairs
-from jaxcov._differences.rays import Site
 from jaxcov._differences.stencils import curvature_sampler
 from jaxcov._inversion.polish import polish_eigenvalues
 from jaxcov._inversion.spectrum import invert
@@ -22,11 +22,11 @@ _SLAB = 2**16
 _COHERENCE = 16  # truncation adds up along a row of the matrix, while noise tends to cancel
 
 
-def measure(site: Site, accuracy: Accuracy, method: str) -> Measurement:
+def measure(base: BasePoint, accuracy: Accuracy, method: str) -> Measurement:
     levels = 1 if method == "quick" else 2
-    axes = measure_coordinates(site, accuracy.element)
+    axes = measure_coordinates(base, accuracy.element)
     level, relative = _best_steps(axes, levels)
-    steps, pairs = Steps(axes, level), Pairs.every(*axes.rays.grid)
+    steps, pairs = Steps(axes, level), Pairs.every(*axes.lines.grid)
     value, spread = np.full(len(pairs.first), np.nan), np.zeros(len(pairs.first))
     central = np.flatnonzero((axes.side[pairs.first] == 0) & (axes.side[pairs.second] == 0))
     for slab in np.split(central, range(_SLAB, len(central), _SLAB)):
@@ -45,17 +45,17 @@ def measure(site: Site, accuracy: Accuracy, method: str) -> Measurement:
     estimate = replace(
         estimate, errors=ElementErrors(estimate.errors.truncation, estimate.errors.stencil)
     )
-    if axes.rays.grid[1] > 1:
+    if axes.lines.grid[1] > 1:
         estimate = with_discrepancy(estimate, check_against_axes(steps, estimate, accuracy.element))
     return Measurement.along(axes, estimate, method)
 
 
-def polish(site: Site, solution: Solution, accuracy: Accuracy) -> Solution:
+def polish(base: BasePoint, solution: Solution, accuracy: Accuracy) -> Solution:
     estimate, eigen, axes = polish_eigenvalues(
-        site, solution.measurement.estimate, solution.eigen, solution.spectrum, accuracy.element
+        base, solution.measurement.estimate, solution.eigen, solution.spectrum, accuracy.element
     )
     spectrum = invert(estimate, eigen, solution.stiffness, solution.floor)
-    findings = solution.findings.with_modes(np.arange(len(site.fits)), axes, solution.stiffness)
+    findings = solution.findings.with_modes(np.arange(len(base.fits)), axes, solution.stiffness)
     measurement = replace(solution.measurement, estimate=estimate)
     return replace(
         solution, measurement=measurement, eigen=eigen, spectrum=spectrum, findings=findings
@@ -64,17 +64,17 @@ def polish(site: Site, solution: Solution, accuracy: Accuracy) -> Solution:
 
 def _best_steps(axes: Axes, levels: int) -> tuple[Array, Array]:
     """The level at which the pairs' formula is best on each axis, and its relative error there."""
-    rays, window = axes.rays, axes.curvature
-    sample = curvature_sampler(rays, rays.lines, axes.side, axes.noise)
+    lines, window = axes.lines, axes.curvature
+    sample = curvature_sampler(lines, lines.every, axes.side, axes.noise)
     top = np.minimum(window.top, window.bottom + 2)
-    quotients, spread = sample(rays.lines, top[:, None] - np.arange(2))
+    quotients, spread = sample(lines.every, top[:, None] - np.arange(2))
     formula = quotients[:, 0] if levels == 1 else (4 * quotients[:, 1] - quotients[:, 0]) / 3
     truncation = np.abs(formula - window.value) / axes.scale
     noise = spread[:, levels - 1] / axes.scale / 4
     # Each halving divides the truncation by 4**levels, and multiplies the noise by 4.
     drop = np.round(np.log(_COHERENCE * truncation / noise) / np.log(4.0 ** (levels + 1)))
     drop = np.where(axes.side == 0, np.nan_to_num(drop, posinf=0), 0).clip(0, 16).astype(int)
-    drop = np.minimum(drop, np.maximum(top - rays.floor - 2, 0))
+    drop = np.minimum(drop, np.maximum(top - lines.floor - 2, 0))
     return top - drop, np.nan_to_num(truncation) / 4.0 ** (levels * drop)
 
 
@@ -84,7 +84,7 @@ def _cross_differences(steps: Steps, pairs: Pairs, levels: int) -> tuple[Array, 
     first, second = (np.repeat(line, len(corners)) for line in (pairs.first, pairs.second))
     a, b = np.tile(corners, (len(pairs.first), 1)).T
     rises = steps.rise(first, second, a, b).reshape(-1, len(corners))
-    noise = steps.axes.noise.at(steps.axes.rays.fit[pairs.first], np.abs(rises).max(axis=1))
+    noise = steps.axes.noise.at(steps.axes.lines.fit[pairs.first], np.abs(rises).max(axis=1))
     quotients = (rises / (4 * corners.prod(axis=1))).reshape(-1, levels, 4).sum(axis=2).T
     if levels == 1:
         return quotients[0], noise / 2

@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxcov._arrays import Array, transposed
 from jaxcov._differences.axes import Axes
-from jaxcov._differences.rays import Site
+from jaxcov._differences.base_point import BasePoint
 from jaxcov._inversion.convergence import unsteady_modes
 from jaxcov._inversion.spectrum import FLAT_FLOOR, Eigen, Spectrum, decompose, invert, stiffness_of
 from jaxcov._methods.outcome import Findings, Measurement, chief_parameters
@@ -44,12 +44,12 @@ class Solution:
     on_ridge: Array
 
     @classmethod
-    def of(cls, site: Site, measurement: Measurement) -> "Solution":
+    def of(cls, base: BasePoint, measurement: Measurement) -> "Solution":
         estimate, findings = measurement.estimate, measurement.findings
         eigen, stiffness = decompose(estimate), stiffness_of(estimate)
         floor = FLAT_FLOOR * np.abs(eigen.values).max(axis=1).clip(1)
         spectrum = invert(estimate, eigen, stiffness, floor)
-        vanishing, changing = unsteady_modes(site, spectrum, findings.blocked)
+        vanishing, changing = unsteady_modes(base, spectrum, findings.near_edge)
         if vanishing.any():
             floor = np.maximum(
                 floor, 1.01 * np.where(vanishing, np.abs(eigen.values), 0).max(axis=1)
@@ -73,7 +73,7 @@ class Solution:
         better = np.where(gained == 0, new.worst_error < old.worst_error, gained > 0)
         better |= (gained < 0) & (old.worst_error > 0.05)
         # Equal ranks, but the new one comes nearer to settling whether a mode is flat.
-        surer = new.doubt.max(axis=1) < old.doubt.max(axis=1)
+        surer = new.flat_margin.max(axis=1) < old.flat_margin.max(axis=1)
         better |= (gained == 0) & surer & (new.worst_error <= 2 * old.worst_error)
         better &= ~new.failed.any(axis=1)
         return replace(

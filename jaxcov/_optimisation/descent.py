@@ -7,39 +7,40 @@ import numpy as np
 
 from jaxcov._arrays import EPS, Array, diagonals
 from jaxcov._derivatives.transforms import value_and_gradient
-from jaxcov._differences.rays import Rays, Site
+from jaxcov._differences.base_point import BasePoint
+from jaxcov._differences.lines import Lines
 from jaxcov._differences.scales import coordinate_frame, find_scales
 from jaxcov._optimisation.lbfgs import optax_minimum
 
 _MOST_ITERATIONS = 500
 
 
-def descend(site: Site) -> Site:
+def descend(base: BasePoint) -> BasePoint:
     """L-BFGS in units of each parameter's own scale. It never returns a worse point."""
-    evaluator, start = site.evaluator, site.origin[0]
+    evaluator, start = base.evaluator, base.origin[0]
     problem = evaluator.problem
-    frame, ceiling = coordinate_frame(site.origin)
-    level = find_scales(Rays(site, frame), ceiling).level
+    frame, ceiling = coordinate_frame(base.origin)
+    level = find_scales(Lines(base, frame), ceiling).level
     steps = np.ldexp(np.abs(diagonals(frame)[0]), level)
     found = None if problem.bounded else optax_minimum(evaluator, start, steps, _MOST_ITERATIONS)
     if found is None:
-        found = _scipy_minimum(site, steps)
+        found = _scipy_minimum(base, steps)
     if not np.isfinite(found).all():
-        return site
-    moved = site.moved_to(found[None])
-    return moved if moved.value[0] < site.value[0] else site
+        return base
+    moved = base.moved_to(found[None])
+    return moved if moved.value[0] < base.value[0] else base
 
 
-def _scipy_minimum(site: Site, steps: Array) -> Array:
-    problem, start = site.evaluator.problem, site.origin[0]
-    exact = value_and_gradient(site.evaluator, start) if problem.bounded else None
+def _scipy_minimum(base: BasePoint, steps: Array) -> Array:
+    problem, start = base.evaluator.problem, base.origin[0]
+    exact = value_and_gradient(base.evaluator, start) if problem.bounded else None
 
     def point(u: Array) -> Array:
         return np.clip(start + steps * u, problem.lower, problem.upper)
 
     def objective(u: Array) -> tuple[float, Array]:
         if exact is None:
-            return value_and_slopes(site, point(u), np.diag(steps))
+            return value_and_slopes(base, point(u), np.diag(steps))
         value, gradient = exact(point(u))
         return float(value), gradient * steps
 
@@ -51,10 +52,10 @@ def _scipy_minimum(site: Site, steps: Array) -> Array:
     )
 
 
-def value_and_slopes(site: Site, x: Array, directions: Array) -> tuple[float, Array]:
+def value_and_slopes(base: BasePoint, x: Array, directions: Array) -> tuple[float, Array]:
     """The value at `x`, and plain differences along directions of about a standard error."""
-    step = max(1e-4, (EPS * abs(site.value[0])) ** (1 / 3))
-    values = site.evaluator.at(np.vstack([x, x + step * directions, x - step * directions]))
+    step = max(1e-4, (EPS * abs(base.value[0])) ** (1 / 3))
+    values = base.evaluator.at(np.vstack([x, x + step * directions, x - step * directions]))
     forward, backward = (values[1:].reshape(2, -1) - values[0]) / step
     slopes = np.where(
         np.isnan(backward),

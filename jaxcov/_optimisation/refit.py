@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from jaxcov._arrays import Array
-from jaxcov._differences.rays import Site
+from jaxcov._differences.base_point import BasePoint
 from jaxcov._evaluators.routes import open_evaluator
 from jaxcov._methods.method import Method
 from jaxcov._optimisation.descent import descend, lbfgsb, value_and_slopes
@@ -21,8 +21,8 @@ _METHOD = Method.of("adaptive", 1e-4, None)
 class Refitter:
     """`factor` is that of a covariance at the minimum, which makes the others nearly spherical."""
 
-    def __init__(self, site: Site, factor: Array, index: int) -> None:
-        self.site, self.index = site, index
+    def __init__(self, base: BasePoint, factor: Array, index: int) -> None:
+        self.base, self.index = base, index
         row = factor[index]
         self.tangent = factor @ row / (row @ row)  # how all parameters move with this one
         self.frame = (factor @ np.linalg.qr(row[:, None], mode="complete")[0][:, 1:]).T.copy()
@@ -30,32 +30,32 @@ class Refitter:
 
     def __call__(self, value: float, guesses: list[Array]) -> tuple[Array, float, bool]:
         """The point, its rise over the minimum (NaN outside the domain), and if it settled."""
-        evaluator = self.site.evaluator
+        evaluator = self.base.evaluator
         problem = evaluator.problem
         starts = np.clip(guesses, problem.lower, problem.upper)
         starts[:, self.index] = value
         values = evaluator.at(starts)
         start = starts[np.argmin(np.nan_to_num(values, nan=np.inf))]
         if np.isnan(values).all() or not len(self.frame):
-            return start, float(np.fmin.reduce(values) - self.site.value[0]), True
+            return start, float(np.fmin.reduce(values) - self.base.value[0]), True
 
         def objective(u: Array) -> tuple[float, Array]:
-            return value_and_slopes(self.site, start + u @ self.frame, self.frame)
+            return value_and_slopes(self.base, start + u @ self.frame, self.frame)
 
         u, lowest, slopes = lbfgsb(objective, len(self.frame), _QUICK_ITERATIONS, _FLAT_SLOPE / 10)
         point, settled = start + u @ self.frame, True
         if not np.abs(slopes).max() < _FLAT_SLOPE:  # an edge, or a frame that no longer fits
             point, lowest, settled = self._thoroughly(point)
-        return point, lowest - float(self.site.value[0]), settled
+        return point, lowest - float(self.base.value[0]), settled
 
     def _thoroughly(self, point: Array) -> tuple[Array, float, bool]:
-        outer = self.site.evaluator
+        outer = self.base.evaluator
         with open_evaluator(_holding(outer.problem.moved_to(point), self.index)) as evaluator:
-            site, _, converged = settle(descend(Site.of(evaluator)), _METHOD)
+            base, _, converged = settle(descend(BasePoint.of(evaluator)), _METHOD)
         outer.n_evals += evaluator.n_evals
         return (
-            np.insert(site.origin[0], self.index, point[self.index]),
-            float(site.value[0]),
+            np.insert(base.origin[0], self.index, point[self.index]),
+            float(base.value[0]),
             converged,
         )
 

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.special import logsumexp
 
 from jaxcov._arrays import Array, outer
-from jaxcov._differences.rays import Site
+from jaxcov._differences.base_point import BasePoint
 from jaxcov._posterior.distributions import Gaussian, Skew, Tails
 from jaxcov._posterior.proposal import Proposal
 from jaxcov._posterior.sampler import Block, Reference, effective_size, normalised, weighted_blocks
@@ -24,10 +24,10 @@ _CLEAR_OF_BOUNDS = 6.5  # deviations; the bounds then take under 1e-10 of a cont
 
 
 def adapt(
-    site: Site, laplace: Gaussian, generator: np.random.Generator
+    base: BasePoint, laplace: Gaussian, generator: np.random.Generator
 ) -> tuple[Proposal, Gaussian | None]:
     """A proposal, and the Gaussian that best serves as its control."""
-    problem, size = site.evaluator.problem, len(laplace.centre)
+    problem, size = base.evaluator.problem, len(laplace.centre)
     bounds = problem.lower, problem.upper
     proposal = Proposal.symmetric(laplace, Tails(_lightest(size), 1.0, _HEAVY_SHARE), bounds)
     half = 2 ** int(np.clip(np.ceil(np.log2(8 * size)), 10, 13))
@@ -36,7 +36,7 @@ def adapt(
     best, stale = 0.0, 0
     for _ in range(_MOST_ROUNDS):
         streams = (stream(size, generator) for _ in range(2))
-        blocks = [block for s in streams for block in weighted_blocks(site, proposal, s, half)]
+        blocks = [block for s in streams for block in weighted_blocks(base, proposal, s, half)]
         pilot, used = Block(*map(np.concatenate, zip(*blocks))), proposal
         if np.isfinite(pilot.log_weight).sum() < 32:  # the domain is far smaller than the proposal
             proposal = replace(

@@ -3,7 +3,7 @@
 import numpy as np
 
 from jaxcov._arrays import Array
-from jaxcov._differences.rays import Site
+from jaxcov._differences.base_point import BasePoint
 from jaxcov._posterior.distributions import Gaussian
 from jaxcov._posterior.sampler import effective_size
 from jaxcov._results.diagnostic import Diagnostic
@@ -36,7 +36,7 @@ def pareto_k(weights: Array, extents: Array) -> float:
     return max(index(weights), index(weights * (1 + extents)))
 
 
-def has_heavy_tail(site: Site, laplace: Gaussian) -> bool:
+def has_heavy_tail(base: BasePoint, laplace: Gaussian) -> bool:
     """Whether, far beyond the draws, the density falls as slowly as a t with 3.5 degrees or fewer.
 
     Such a t falls as the power 4.5 along one axis, or as n + 3.5 along all if it is multivariate.
@@ -44,7 +44,7 @@ def has_heavy_tail(site: Site, laplace: Gaussian) -> bool:
     size = len(laplace.centre)
     rows, sign = np.tile(np.arange(size), 4), np.tile(np.repeat([1, -1], size), 2)
     steps = sign * np.repeat(_FAR, 2 * size)
-    near, far = site.rise_along(laplace.factor.T.copy(), 0 * rows, rows, steps).reshape(2, -1)
+    near, far = base.rise_along(laplace.factor.T.copy(), 0 * rows, rows, steps).reshape(2, -1)
 
     def slower_than(power: float) -> Array:
         material = far < power * np.log(_FAR[1]) + 7  # not a plateau of negligible height

@@ -3,7 +3,7 @@
 import numpy as np
 
 from jaxcov._arrays import Array
-from jaxcov._differences.rays import Site
+from jaxcov._differences.base_point import BasePoint
 from jaxcov._posterior import schemes
 from jaxcov._posterior.reliability import pareto_k, weight_diagnostics
 from jaxcov._posterior.sampler import effective_size, normalised
@@ -13,14 +13,14 @@ from jaxcov._results.spread import Spread
 
 
 def posterior_result(
-    site: Site,
+    base: BasePoint,
     sample: schemes.Sample,
     covariance: CovarianceRecord,
     heavy_tail: bool,
     method: str,
     rtol: float | None,
 ) -> PosteriorRecord:
-    problem, moments, runs = site.evaluator.problem, sample.combined, sample.runs
+    problem, moments, runs = base.evaluator.problem, sample.combined, sample.runs
     shape, weights = runs[0].proposal.shape, sample.weights
     k = pareto_k(weights, np.concatenate([run.extents for run in runs]))
     diagnostics = weight_diagnostics(weights, k, heavy_tail, problem.free_names, method)
@@ -49,8 +49,8 @@ def posterior_result(
         mean=placed(shape.centre + moments.mean, problem.params[0]),
         mean_error=placed(moments.mean_error),
         stderr_rel_error=placed(moments.variance_error / moments.variance / 2),
-        log_evidence=moments.log_mean_weight + shape.log_volume - float(site.value[0]),
-        log_evidence_error=moments.log_mean_weight_error + float(np.spacing(np.abs(site.value[0]))),
+        log_evidence=moments.log_mean_weight + shape.log_volume - float(base.value[0]),
+        log_evidence_error=moments.log_mean_weight_error + float(np.spacing(np.abs(base.value[0]))),
         ess=effective_size(weights),
         pareto_k=k,
         draws=placed(np.concatenate(blocks), problem.params[0]) if kept else None,
@@ -67,9 +67,9 @@ def posterior_result(
         ),
         covariance=covariance,
         names=problem.names,
-        n_evals=int(site.evaluator.n_evals[0]),
+        n_evals=int(base.evaluator.n_evals[0]),
         method=method,
-        backend=site.evaluator.engine.backend,
+        backend=base.evaluator.engine.backend,
         diagnostics=tuple(diagnostics),
         _layout=problem.layout,
         _spread=Spread.of_factor(placed(factor.T).T),

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxcov._arrays import Array
-from jaxcov._differences.rays import Site
+from jaxcov._differences.base_point import BasePoint
 from jaxcov._posterior.distributions import Gaussian
 from jaxcov._posterior.moments import Sums
 from jaxcov._posterior.proposal import Proposal
@@ -23,8 +23,10 @@ class Block(NamedTuple):
     log_weight: Array  # relative to the value at the mode; -inf outside the domain
 
 
-def weighted_blocks(site: Site, proposal: Proposal, stream: Stream, draws: int) -> Iterator[Block]:
-    shape, problem = proposal.shape, site.evaluator.problem
+def weighted_blocks(
+    base: BasePoint, proposal: Proposal, stream: Stream, draws: int
+) -> Iterator[Block]:
+    shape, problem = proposal.shape, base.evaluator.problem
     rows = 2 ** max(7, int(np.log2(_BLOCK_NUMBERS / len(shape.centre))))
     steered = shape.order[proposal.steered]
     for start in range(0, draws, rows):
@@ -32,7 +34,7 @@ def weighted_blocks(site: Site, proposal: Proposal, stream: Stream, draws: int) 
         z, log_density = (a[:count] for a in proposal.draw(stream(-(-count // 2))))
         x = shape.centre + z @ shape.factor.T
         x[:, steered] = x[:, steered].clip(problem.lower[steered], problem.upper[steered])
-        log_weight = site.value[0] - site.evaluator.at(x) - log_density
+        log_weight = base.value[0] - base.evaluator.at(x) - log_density
         yield Block(z, x, log_density, np.where(np.isnan(log_weight), -np.inf, log_weight))
 
 
@@ -57,13 +59,13 @@ class Run:
 
     def __init__(
         self,
-        site: Site,
+        base: BasePoint,
         proposal: Proposal,
         streams: list[Stream],
         reference: Reference | None,
         room: int,
     ) -> None:
-        self.site, self.proposal, self.streams, self.reference = site, proposal, streams, reference
+        self.base, self.proposal, self.streams, self.reference = base, proposal, streams, reference
         size = len(proposal.shape.centre)
         self.sums, self.control_sums = Sums(len(streams), size), Sums(len(streams), size)
         self.room = room  # the most draws that may be kept
@@ -90,7 +92,7 @@ class Run:
             self.kept = None
         shape = self.proposal.shape
         for replicate, (stream, count) in enumerate(zip(self.streams, counts)):
-            for block in weighted_blocks(self.site, self.proposal, stream, count):
+            for block in weighted_blocks(self.base, self.proposal, stream, count):
                 y = block.x - shape.centre
                 control = (
                     np.zeros(len(y)) if self.reference is None else self.reference.log_weight(block)
@@ -102,7 +104,7 @@ class Run:
                 if self.kept is not None:
                     # A stand-in for a draw outside the domain, so that no later step meets one.
                     inside = np.isfinite(block.log_weight)[:, None]
-                    self.kept.append(np.where(inside, block.x, self.site.origin))
+                    self.kept.append(np.where(inside, block.x, self.base.origin))
 
 
 def normalised(log_weights: Array) -> Array:

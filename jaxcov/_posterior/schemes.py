@@ -6,7 +6,7 @@ import numpy as np
 from scipy.special import logsumexp
 
 from jaxcov._arrays import Array
-from jaxcov._differences.rays import Site
+from jaxcov._differences.base_point import BasePoint
 from jaxcov._posterior.adaptation import adapt
 from jaxcov._posterior.distributions import Gaussian, Tails
 from jaxcov._posterior.moments import Control, Moments, estimate
@@ -68,12 +68,12 @@ class Sample(NamedTuple):
         return np.concatenate(parts)
 
 
-def adaptive(site: Site, laplace: Gaussian, plan: Plan) -> Sample:
-    proposal, gaussian = adapt(site, recentred(site, laplace), plan.generator)
+def adaptive(base: BasePoint, laplace: Gaussian, plan: Plan) -> Sample:
+    proposal, gaussian = adapt(base, recentred(base, laplace), plan.generator)
     reference = None if gaussian is None else Reference(gaussian, proposal.shape)
     counts = _sobol_counts(plan.draws if plan.rtol is None else min(_FIRST_DRAWS, plan.draws))
     streams = [sobol_stream(len(laplace.centre), plan.generator) for _ in counts]
-    run = Run(site, proposal, streams, reference, plan.room)
+    run = Run(base, proposal, streams, reference, plan.room)
     control = None
     if reference is not None:
         control = Control(run.control_sums, reference.white_mean, reference.white_cov)
@@ -86,7 +86,7 @@ def adaptive(site: Site, laplace: Gaussian, plan: Plan) -> Sample:
         counts = _shared_out(min(run.draws, plan.draws - run.draws), len(counts))
 
 
-def baker(site: Site, laplace: Gaussian, plan: Plan) -> Sample:
+def baker(base: BasePoint, laplace: Gaussian, plan: Plan) -> Sample:
     """Batches at the mode. nu grows by sqrt 2 until the error of the trace rises, then reverts."""
     size = len(laplace.centre)
     batches = _BAKER_BATCHES if plan.rtol is None else -(-plan.draws // _BAKER_BATCH_DRAWS)
@@ -96,7 +96,7 @@ def baker(site: Site, laplace: Gaussian, plan: Plan) -> Sample:
     for count in _shared_out(plan.draws, min(batches, max(plan.draws // 64, 1))):
         room = plan.room - sum(run.draws for run in runs)
         streams = [random_stream(size, plan.generator)] * _REPLICATES
-        run = Run(site, Proposal.symmetric(laplace, Tails(nu)), streams, None, room)
+        run = Run(base, Proposal.symmetric(laplace, Tails(nu)), streams, None, room)
         run.extend(_shared_out(count, _REPLICATES))
         normalised(run.log_weights)
         # The paper's V - (nu - 2)/nu mean(YY') is the t distribution's own moments as a control.

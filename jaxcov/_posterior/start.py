@@ -3,16 +3,16 @@
 import numpy as np
 
 from jaxcov._arrays import Array, outer
-from jaxcov._differences.rays import Site
+from jaxcov._differences.base_point import BasePoint
 from jaxcov._posterior.distributions import Gaussian
 from jaxcov._results.estimates import CovarianceRecord
 
 _MOST_ROUNDS = 45
 
 
-def starting_gaussian(site: Site, covariance: CovarianceRecord) -> Gaussian:
+def starting_gaussian(base: BasePoint, covariance: CovarianceRecord) -> Gaussian:
     """The Laplace approximation, mended along parameters for which it is of no use."""
-    problem = site.evaluator.problem
+    problem = base.evaluator.problem
     order = np.argsort(~(np.isfinite(problem.lower) | np.isfinite(problem.upper)), kind="stable")
     names = np.array(covariance.names, dtype=object)[problem.free]
 
@@ -23,39 +23,39 @@ def starting_gaussian(site: Site, covariance: CovarianceRecord) -> Gaussian:
     unusable = named_by("nonsmooth")
     doubtful = unusable | named_by("at_bound") | ~np.isfinite(covariance.stderr[problem.free])
     if not doubtful.any():
-        return Gaussian.of(site.origin[0], covariance._spread.factor[problem.free], order)
+        return Gaussian.of(base.origin[0], covariance._spread.factor[problem.free], order)
     hessian = np.nan_to_num(covariance.hessian[np.ix_(problem.free, problem.free)]) * problem.scale
     hessian = np.where(outer(~unusable), hessian, 0)
     extra = np.zeros(len(names))
-    extra[doubtful] = _unit_rise_distances(site, np.flatnonzero(doubtful)) ** -2.0
+    extra[doubtful] = _unit_rise_distances(base, np.flatnonzero(doubtful)) ** -2.0
     scale = np.sqrt(np.abs(np.diag(hessian)) + extra)
     values, vectors = np.linalg.eigh(hessian / outer(scale))
     precision = (vectors * np.abs(values)) @ vectors.T + np.diag(extra / scale**2)
     values, vectors = np.linalg.eigh(precision)
     return Gaussian.of(
-        site.origin[0], vectors / np.sqrt(values.clip(1e-14)) / scale[:, None], order
+        base.origin[0], vectors / np.sqrt(values.clip(1e-14)) / scale[:, None], order
     )
 
 
-def recentred(site: Site, gaussian: Gaussian) -> Gaussian:
+def recentred(base: BasePoint, gaussian: Gaussian) -> Gaussian:
     """Moved by a Newton step, which makes up for an optimiser's tolerance."""
     size = len(gaussian.centre)
     rows, steps = np.tile(np.arange(size), 2), np.repeat([0.25, -0.25], size)
-    rises = site.rise_along(gaussian.factor.T.copy(), 0 * rows, rows, steps)
+    rises = base.rise_along(gaussian.factor.T.copy(), 0 * rows, rows, steps)
     slope = 2 * (rises[:size] - rises[size:])
     if not np.linalg.norm(slope) < 1:
         return gaussian
     return Gaussian(gaussian.centre - gaussian.factor @ slope, gaussian.factor, gaussian.order)
 
 
-def _unit_rise_distances(site: Site, which: Array) -> Array:
+def _unit_rise_distances(base: BasePoint, which: Array) -> Array:
     """How far each parameter can move, on its freer side, before the function rises by one."""
-    origin = site.origin[0]
+    origin = base.origin[0]
     rows, sign = np.tile(which, 2), np.repeat([1.0, -1.0], len(which))
     distance = np.maximum(np.abs(origin[rows]) * 2.0**-44, 2.0**-50)
     axes, going = np.eye(len(origin)), np.arange(len(rows))
     for _ in range(_MOST_ROUNDS):
-        rise = site.rise_along(axes, 0 * going, rows[going], 4 * (sign * distance)[going])
+        rise = base.rise_along(axes, 0 * going, rows[going], 4 * (sign * distance)[going])
         going = going[rise < 1]
         distance[going] *= 4
     return 2 * distance.reshape(2, -1).max(axis=0)

@@ -49,6 +49,8 @@ _CLASSES: dict[str, Any] = {
     "Spread": Spread,
     "StepRecord": StepRecord,
 }
+_STORED_FIELDS = {"null_error": "leak"}
+_FIELDS = {stored: name for name, stored in _STORED_FIELDS.items()}
 _SEQUENCES = {"tuple": tuple, "list": list}
 _MAPPINGS = {"dict": dict, "OrderedDict": collections.OrderedDict}
 
@@ -115,9 +117,10 @@ def _encode(value: Any, key: str, arrays: dict[str, Any]) -> Any:
         return _encode_layout(value, key, arrays)
     if stored := next((name for name, cls in _CLASSES.items() if isinstance(value, cls)), None):
         names = getattr(value, "_fields", None) or [f.name for f in dataclasses.fields(value)]
+        values = {_STORED_FIELDS.get(name, name): getattr(value, name) for name in names}
         fields = {
-            name: _encode(getattr(value, name), f"{key}.{name}".lstrip("."), arrays)
-            for name in names
+            name: _encode(item, f"{key}.{name}".lstrip("."), arrays)
+            for name, item in values.items()
         }
         return {"kind": stored, "fields": fields}
     if _SEQUENCES.get(kind) is type(value):
@@ -157,9 +160,8 @@ def _decode(node: Any, arrays: dict[str, Any]) -> Any:
         shapes, skeleton, index = _decode(node["parts"], arrays)
         return Layout(shapes, None if skeleton == 0 else jax.tree.structure(skeleton), index)
     if kind in _CLASSES:
-        return _CLASSES[kind](
-            **{name: _decode(field, arrays) for name, field in node["fields"].items()}
-        )
+        fields = {_FIELDS.get(name, name): field for name, field in node["fields"].items()}
+        return _CLASSES[kind](**{name: _decode(field, arrays) for name, field in fields.items()})
     items = [_decode(item, arrays) for item in node["items"]]
     if kind == "namedtuple":
         return collections.namedtuple(node["name"], node["names"], rename=True)(*items)

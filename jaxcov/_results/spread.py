@@ -11,14 +11,14 @@ class Spread(NamedTuple):
     """A covariance in factored form, which stays meaningful when some variances do not exist.
 
     It is `factor @ factor.T`, but infinite along the columns of `flat` and undefined along those
-    of `downhill`. `leak` is the uncertainty of each row of those two. `limit` is 0 for a
+    of `downhill`. `null_error` is the uncertainty of each row of those two. `limit` is 0 for a
     parameter that has a variance, and otherwise the inf or NaN that stands in its place.
     """
 
     factor: Array
     flat: Array
     downhill: Array
-    leak: Array
+    null_error: Array
     limit: Array
 
     @classmethod
@@ -41,12 +41,14 @@ class Spread(NamedTuple):
         """The spread of linear combinations, the rows of `jacobian`, known to within `error`."""
         flat, downhill = jacobian @ self.flat, jacobian @ self.downhill
         void = np.linalg.norm(np.hstack([self.flat, self.downhill]), axis=1)
-        leak = np.abs(jacobian) @ (self.leak + 1e-13 * void) + error @ void
+        null_error = np.abs(jacobian) @ (self.null_error + 1e-13 * void) + error @ void
         unmeasured = np.isnan(self.limit) & ~self.downhill.any(axis=1)
-        undefined = np.linalg.norm(downhill, axis=1) > leak
+        undefined = np.linalg.norm(downhill, axis=1) > null_error
         undefined |= (np.abs(jacobian) > error) @ unmeasured | np.isnan(jacobian).any(axis=1)
-        limit = np.select([undefined, np.linalg.norm(flat, axis=1) > leak], [np.nan, np.inf], 0.0)
-        return Spread(np.nan_to_num(jacobian) @ self.factor, flat, downhill, leak, limit)
+        limit = np.select(
+            [undefined, np.linalg.norm(flat, axis=1) > null_error], [np.nan, np.inf], 0.0
+        )
+        return Spread(np.nan_to_num(jacobian) @ self.factor, flat, downhill, null_error, limit)
 
 
 class StepRecord(NamedTuple):

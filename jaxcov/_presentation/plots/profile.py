@@ -35,8 +35,8 @@ def plot_profile(result: ProfileRecord, which: Any, ax: Any) -> Any:
     for i, axes in zip(chosen, panels):
         (values, deviance), centre = result.curves[i], result.params[i]
         ends = np.array([result.lower[i], result.upper[i]])
-        reach = 3 * np.abs(ends - centre)[np.isfinite(ends)].max(initial=0) or np.ptp(values)
-        low, high = np.where(np.isfinite(ends), ends, centre + np.array([-reach, reach]))
+        span = 3 * np.abs(ends - centre)[np.isfinite(ends)].max(initial=0) or np.ptp(values)
+        low, high = np.where(np.isfinite(ends), ends, centre + np.array([-span, span]))
         x = np.linspace(max(low, values[0]), min(high, values[-1]), 200)
         # The signed root is nearly straight, so a few points give a true curve.
         root = PchipInterpolator(values, np.sign(values - centre) * np.sqrt(deviance.clip(0)))
