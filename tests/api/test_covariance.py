@@ -1,19 +1,16 @@
-"""Parameters as people hold them, the common options, and bad input."""
+"""What a call promises, and bad input."""
 
 import dataclasses
 import math
 import traceback
-from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from scipy.optimize import Bounds
 
 import jaxcov
-from tests.helpers import codes, flagged, logistic, logistic_data, logistic_fit, numpy_logistic
+from tests.helpers import logistic, logistic_data, logistic_fit, numpy_logistic
 from tests.reference import stderr_of
 
 DATA = logistic_data()
@@ -23,89 +20,6 @@ STDERR = stderr_of(HESSIAN)
 
 def bowl(x):
     return jnp.sum(x**2)
-
-
-@pytest.mark.parametrize("backend", ["jax", "python", "vectorized"])
-def test_pytree(backend):
-    def fun(p):
-        terms = (p["b"] ** 2 * np.array([1, 4])).sum(-1) + (p["c"]["w"] ** 2).sum((-1, -2))
-        return (p["a"] ** 2 / 4 + terms + 100 * p["c"]["t"][1] ** 2 + p["c"]["t"][0] ** 2) / 2
-
-    params = {"b": [0, 0], "a": 0, "c": {"w": np.zeros((1, 2)), "t": (0.0, 0.0)}}
-    result = jaxcov.covariance(fun, params, backend=backend)
-    assert result.backend == backend
-    assert result.names == ("a", "b[0]", "b[1]", "c.t[0]", "c.t[1]", "c.w[0,0]", "c.w[0,1]")
-    errors = result.unflatten(result.stderr)
-    assert_allclose([errors["a"], *errors["b"], errors["c"]["t"][1]], [2, 1, 0.5, 0.1])
-    assert errors["c"]["w"].shape == (1, 2)
-    assert result.unflatten(result.sample(7))["b"].shape == (7, 2)
-
-
-def test_named_tuple():
-    class Params(NamedTuple):
-        mean: float
-        slope: float
-
-    result = jaxcov.covariance(lambda p: p.mean**2 / 2 + 2 * p.slope**2, Params(0.0, 0.0))
-    assert result.names == ("mean", "slope")
-    assert_allclose(result.unflatten(result.stderr).slope, 0.5)
-
-
-@pytest.mark.parametrize(
-    "fun",
-    [
-        lambda p: p["mu"] ** 2 / 2 + 2 * p["tau"] ** 2,
-        lambda p: jnp.cosh(p["mu"]) + 2 * p.tau**2,
-        lambda p: np.sum(np.asarray(p) ** 2 * [1, 4]) / 2,
-        lambda p: (p**2 * pd.Series({"tau": 4, "mu": 1})).sum() / 2,
-        lambda p: jnp.cosh(p[0]) + 2 * p[1] ** 2,
-    ],
-)
-def test_series(fun):
-    result = jaxcov.covariance(fun, pd.Series({"mu": 0.0, "tau": 0.0}))
-    assert result.names == ("mu", "tau")
-    assert_allclose(result.unflatten(result.stderr)[["mu", "tau"]], [1, 0.5], rtol=1e-9)
-
-
-@pytest.mark.parametrize("fun", [lambda p: p[0] ** 2 + p[1] ** 2, bowl])
-def test_tuple_of_numbers(fun):
-    assert_allclose(jaxcov.hessian(fun, (0, 0)).hessian, 2 * np.eye(2), atol=1e-12)
-
-
-@pytest.mark.parametrize(
-    "fixed", [[1, 3], ["b", "d"], np.array([False, True, False, True, False]), {-2, 1}]
-)
-@pytest.mark.parametrize("fun", [logistic, numpy_logistic])
-def test_fixed(fixed, fun):
-    result = jaxcov.covariance(fun, POINT, DATA, fixed=fixed, names=list("abcde"))
-    free = np.ix_([0, 2, 4], [0, 2, 4])
-    expected = np.zeros((5, 5))
-    expected[free] = np.linalg.inv(HESSIAN[free])
-    assert_allclose(result.cov, expected, rtol=1e-7, atol=1e-12)
-    assert np.isfinite(result.corr).all() and not result.stderr_rel_error[[1, 3]].any()
-    assert result.params.tolist() == POINT.tolist()
-
-
-@pytest.mark.parametrize("method", ["adaptive", "gradient", "autodiff"])
-def test_errordef(method):
-    result = jaxcov.covariance(
-        lambda x, *d: 2 * logistic(x, *d), POINT, DATA, errordef=1, method=method
-    )
-    assert_allclose(result.stderr, STDERR, rtol=1e-9)
-    assert_allclose(result.hessian, 2 * HESSIAN, atol=1e-6)
-    assert_allclose(result.value, 2 * numpy_logistic(POINT, *DATA))
-
-
-@pytest.mark.parametrize(
-    "bounds", [[(0, None), (0, 5)], {"x": (0, None)}, Bounds(0, np.inf), np.array([[0, 9], [0, 9]])]
-)
-def test_forms_of_bounds(bounds):
-    result = flagged(jaxcov.covariance, lambda x: bowl(x + 1), [0, 0], bounds=bounds)
-    assert codes(result) == {"at_bound"} and result.diagnostics[0].parameters == ("x[0]", "x[1]")
-
-
-def test_equal_bounds_fix_a_parameter():
-    assert_allclose(jaxcov.covariance(bowl, [0, 1], bounds=[None, (1, 1)]).stderr, [0.5**0.5, 0])
 
 
 def test_results_are_immutable_float64():

@@ -1,0 +1,145 @@
+"""Finding the minimum."""
+
+import math
+
+import basketball
+import jax.numpy as jnp
+import numpy as np
+import ordinal
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from scipy import optimize
+
+import jaxcov
+from tests import nist
+from tests.helpers import (
+    codes,
+    flagged,
+    logistic,
+    logistic_data,
+    logistic_fit,
+)
+from tests.reference import newton, stderr_of
+
+DATA = logistic_data()
+POINT, HESSIAN = logistic_fit(*DATA)
+
+
+def _assert_at_optimum(result, point, stderr):
+    assert not result.diagnostics
+    assert np.abs((result.params - point) / stderr).max() < 1e-6
+    assert_allclose(result.stderr, stderr, rtol=1e-6)
+
+
+@pytest.mark.parametrize("fun", [ordinal.nll, ordinal.numpy_nll])
+@pytest.mark.parametrize("bounds", [None, {"x[1]": (-5, 5)}])
+def test_fit_raw_covariates_from_zeros(gsoep, fun, bounds):
+    cases, point, stderr = gsoep
+    result = jaxcov.fit(fun, np.zeros(14), (cases,), bounds=bounds)
+    _assert_at_optimum(result, point, stderr)
+    assert_allclose(result.value, 609.1585968, atol=1e-7)
+
+
+@pytest.mark.slow
+def test_fit_real_season_from_a_flat_start(data):
+    games, _ = basketball.read_games(data / "basketball" / "games.csv")
+    point, hessian = newton(basketball.nll, basketball.flat_start(games), games)
+    for start in (basketball.flat_start(games), np.zeros(354)):
+        _assert_at_optimum(jaxcov.fit(basketball.nll, start, (games,)), point, stderr_of(hessian))
+
+
+@pytest.mark.parametrize("name", ["Misra1a", "Hahn1", "Thurber", "MGH10", "Lanczos3", "Nelson"])
+def test_fit_ill_conditioned(data, name):
+    fun, point, stderr = nist.load(data / "nist", name)
+    result = jaxcov.fit(fun, point * 1.02, backend="python")
+    assert result.ok and np.abs((result.params - point) / stderr).max() < 1e-6
+
+
+@pytest.mark.parametrize("method", ["quick", "polish", "gradient", "autodiff"])
+def test_fit_by_each_method(method):
+    result = jaxcov.fit(logistic, np.zeros(5), DATA, method=method)
+    assert result.method == method
+    _assert_at_optimum(result, POINT, stderr_of(HESSIAN))
+
+
+@pytest.mark.parametrize("backend", ["jax", "python"])
+def test_fit_across_a_domain_edge(backend):
+    y = np.random.default_rng(0).normal(1e4, 1e-3, 50)
+    log = jnp.log if backend == "jax" else math.log
+    result = jaxcov.fit(
+        lambda p: 50 * log(p["sd"]) + ((y - p["mean"]) ** 2).sum() / (2 * p["sd"] ** 2),
+        {"mean": 0, "sd": 1},
+        backend=backend,
+    )
+    _assert_at_optimum(result, [y.mean(), y.std()], y.std() / np.sqrt([50, 100]))
+
+
+@pytest.mark.parametrize("backend", ["jax", "python"])
+def test_fit_to_an_active_bound(backend):
+    rng = np.random.default_rng(1)
+    design = rng.normal(size=(40, 6)) + 2
+    y = design @ [1, -1, 2, -0.5, 0, 1] + rng.normal(size=40)
+    result = flagged(
+        jaxcov.fit,
+        lambda x: ((y - design @ x) ** 2).sum() / 2,
+        np.ones(6),
+        bounds={"x": (0, None)},
+        backend=backend,
+    )
+    assert codes(result) == {"at_bound"}
+    assert_allclose(result.params, optimize.nnls(design, y)[0], atol=1e-7)
+
+
+def test_fit_leaves_a_saddle():
+    assert_allclose(
+        np.abs(jaxcov.fit(lambda x: (x[0] ** 2 - 1) ** 2 + x[1] ** 2, [0, 0]).params),
+        [1, 0],
+        atol=1e-6,
+    )
+
+
+def test_fit_a_noisy_function():
+    result = jaxcov.fit(lambda x: np.sum(np.cosh(x - 3)) + 1e-6 * np.sin(1e7 * x.sum()), [0, 0])
+    assert codes(result) == {"noisy"}
+    assert_allclose(result.params, 3, atol=1e-4)
+
+
+def test_fit_an_unidentified_model():
+    result = flagged(
+        jaxcov.fit, lambda x: 5 + (x[0] * x[1] - 2) ** 2 + 2 * (x[2] - 1) ** 2, [1, 1, 0]
+    )
+    assert codes(result) == {"singular"}
+    assert_allclose(result.stderr, [np.inf, np.inf, 0.5])
+
+
+@pytest.mark.parametrize("backend", ["jax", "python"])
+@pytest.mark.parametrize(
+    "fun",
+    [lambda x: x[0] + x[1] ** 2, lambda x: -(x**2).sum(), lambda x: x[1] ** 2 - jnp.log(x[0])],
+)
+def test_fit_fails_keeping_its_best_point(fun, backend):
+    result = flagged(jaxcov.fit, fun, [1, 1], backend=backend)
+    assert "not_converged" in codes(result) and np.isfinite(result.params).all()
+    assert result.value < fun(np.ones(2)) - 1
+
+
+def test_fit_separated_data():
+    design, _ = logistic_data(cases=40, size=2)
+    flagged(jaxcov.fit, logistic, np.zeros(2), (design, (design[:, 1] > 0).astype(float)))
+
+
+def test_fit_with_a_series_and_fixed():
+    result = jaxcov.fit(
+        lambda p: (p["a"] - p["b"]) ** 2 + (p["a"] - 1) ** 2,
+        pd.Series({"a": 0, "b": 3}),
+        fixed="b",
+        errordef=1,
+    )
+    assert_allclose(result.unflatten(result.params), [2, 3])
+    assert_allclose(result.stderr, [0.5**0.5, 0])
+
+
+def test_fit_names_its_own_argument():
+    with pytest.raises(ValueError, match="start must be finite"):
+        jaxcov.fit(logistic, [np.nan])

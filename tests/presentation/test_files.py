@@ -1,0 +1,138 @@
+"""Saving and loading."""
+
+import collections
+import dataclasses
+import json
+
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+import jaxcov
+from tests.helpers import ROOT, flagged
+from tests.presentation.cases import KINDS
+
+
+def _assert_identical(first, second):
+    assert type(first) is type(second)
+    if dataclasses.is_dataclass(first):
+        for field in dataclasses.fields(first):
+            _assert_identical(getattr(first, field.name), getattr(second, field.name))
+    elif isinstance(first, tuple):
+        for pair in zip(first, second, strict=True):
+            _assert_identical(*pair)
+    else:
+        assert_array_equal(first, second, strict=True)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_every_field_survives_a_file(results, tmp_path, kind):
+    results[kind].save(tmp_path / "result")
+    loaded = jaxcov.load(tmp_path / "result")
+    _assert_identical(loaded, results[kind])
+    assert str(loaded) == str(results[kind]) and [p.name for p in tmp_path.iterdir()] == ["result"]
+    if hasattr(loaded, "cov"):
+        assert_array_equal(loaded.cov, results[kind].cov)
+
+
+@pytest.mark.parametrize(
+    "params",
+    [
+        0.0,
+        np.zeros((2, 2)),
+        {"b": (0.0, [np.zeros(2), {"c": 0.0}]), "a": [0.0, 0.0], "kind": None},
+        {3: 0.0, 1: np.zeros(2)},
+        collections.OrderedDict(z=0.0, a=0.0),
+    ],
+)
+def test_the_structure_survives_a_file(tmp_path, params):
+    result = jaxcov.covariance(
+        lambda p: sum(np.sum(v**2) for v in jax.tree.leaves(p)), params, backend="python"
+    )
+    result.save(tmp_path / "result.npz")
+    before, after = (r.unflatten(r.stderr) for r in (result, jaxcov.load(tmp_path / "result.npz")))
+    assert jax.tree.structure(before) == jax.tree.structure(after) and repr(before) == repr(after)
+
+
+def test_series_named_tuples_and_classes_survive_a_file(tmp_path):
+    @jax.tree_util.register_dataclass
+    @dataclasses.dataclass
+    class Own:
+        a: float
+
+    def reloaded(params):
+        jaxcov.covariance(lambda p: p.a**2 / 2, params).save(tmp_path / "result.npz")
+        return jaxcov.load(tmp_path / "result.npz").unflatten([2.0])
+
+    assert (
+        reloaded(pd.Series({"a": 0.0})).a == reloaded(collections.namedtuple("P", "a")(0.0)).a == 2
+    )
+    assert reloaded(Own(0.0)).tolist() == [2]
+
+
+def test_a_failed_save_keeps_the_earlier_file(results, tmp_path, monkeypatch):
+    path = tmp_path / "result.npz"
+    results["covariance"].save(path)
+
+    def full_disk(file, **arrays):
+        file.write(b"part")
+        raise OSError("no space left")
+
+    monkeypatch.setattr(np, "savez", full_disk)
+    with pytest.raises(OSError, match="no space"):
+        results["hessian"].save(path)
+    assert isinstance(jaxcov.load(path), jaxcov.Covariance) and list(tmp_path.iterdir()) == [path]
+
+
+def test_damaged_foreign_and_newer_files(results, tmp_path):
+    path = tmp_path / "result.npz"
+    results["covariance"].save(path)
+    content, arrays = path.read_bytes(), dict(np.load(path))
+    at = content.index(results["covariance"].hessian.tobytes())
+    for damaged in (
+        b"",
+        b"text",
+        content[: len(content) // 2],
+        content[:at] + b"\1\2" + content[at + 2 :],
+    ):
+        path.write_bytes(damaged)
+        with pytest.raises(ValueError, match="damaged"):
+            jaxcov.load(path)
+    for foreign in ({"x": np.ones(2)}, arrays | {"params": np.array([print], dtype=object)}):
+        np.savez(path, **foreign)
+        with pytest.raises(ValueError, match="not a saved jaxcov"):
+            jaxcov.load(path)
+    manifest = json.dumps(json.loads(arrays["manifest"].tobytes()) | {"version": 2})
+    np.savez(path, **arrays | {"manifest": np.frombuffer(manifest.encode(), np.uint8)})
+    with pytest.raises(ValueError, match="version 2, from a newer"):
+        jaxcov.load(path)
+
+
+def test_version_1_files_open():
+    samples = {
+        p.stem.partition("-")[0]: jaxcov.load(p)
+        for p in (ROOT / "tests" / "samples").glob("*-v1.npz")
+    }
+    assert set(samples) == {
+        "batch",
+        "comparison",
+        "covariance",
+        "derived",
+        "hessian",
+        "posterior",
+        "profile",
+    }
+    singular = samples["covariance"]
+    assert_allclose(singular.stderr, [np.inf, np.inf, 0.5])
+    assert_allclose(singular.propagate(lambda p: p["a"] + p["b"][0]).stderr, 1)
+    assert np.isinf(flagged(singular.propagate, lambda p: p["a"]).stderr)
+    for name in ("posterior", "profile", "derived"):
+        assert_allclose(samples[name].stderr, [1, 0.5], rtol=1e-6)
+    assert_allclose(samples["batch"].stderr, [[1, 0.5]] * 2)
+    assert_allclose(samples["hessian"].hessian, np.diag([1, 4]), atol=1e-9)
+    assert (
+        samples["posterior"].draws.shape == (256, 2)
+        and samples["comparison"].rows[0].method == "quick"
+    )
