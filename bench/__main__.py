@@ -7,13 +7,14 @@ from pathlib import Path
 
 from bench import ROOT, machine, page, paper, peers, posterior, scaling, speed, trust
 
+# In the order of the page. Each module has `run(quick)` and `describe(figures)`.
 SECTIONS = {
-    "speed": speed.run,
-    "paper": paper.run,
-    "peers": peers.run,
-    "trust": trust.run,
-    "posterior": posterior.run,
-    "scaling": scaling.run,
+    "speed": speed,
+    "peers": peers,
+    "paper": paper,
+    "trust": trust,
+    "posterior": posterior,
+    "scaling": scaling,
 }
 
 
@@ -37,10 +38,10 @@ def main() -> None:
         parser.error(f"{saved} is from another machine, versions or mode; leave out --only")
     for name in SECTIONS if options.only is None else options.only:
         began = time.perf_counter()
-        figures[name] = SECTIONS[name](options.quick)
+        figures[name] = SECTIONS[name].run(options.quick)
         saved.write_text(json.dumps(figures, indent=1, allow_nan=False) + "\n")
         print(f"{name}: {time.perf_counter() - began:.0f} s", flush=True)
-    page.write(figures, folder)
+    page.write(figures, SECTIONS, folder)
     print(f"wrote {folder / 'benchmarks.md'}")
 
 

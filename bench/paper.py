@@ -6,6 +6,7 @@ from typing import Any
 import jaxcov
 from bench import problems
 from bench.machine import isolated
+from bench.markdown import cell, prose, table
 from bench.problems import Case
 
 # Baker's tables 1 and 2: Hessian distance, correlation distance, G, seconds, evaluations.
@@ -43,3 +44,36 @@ def _compare(case: Case) -> dict[str, Any]:
     return {
         "rows": [asdict(row) for row in jaxcov.compare(case.jax_fun, case.point, (case.data,)).rows]
     }
+
+
+def describe(figures: dict[str, Any]) -> list[str]:
+    parts = [
+        "## The paper's tables",
+        prose("""The paper's data was not found in public, so simulated data of the same size
+            and real data of the same kind stand in. Its times are from another machine. Our
+            rows are the output of `jaxcov.compare`, whose reference is autodiff. A Hessian
+            distance depends on the parameters' units."""),
+    ]
+    head = (
+        "Data",
+        "Method",
+        "Hessian distance",
+        "Correlation distance",
+        "G %",
+        "Seconds",
+        "Evaluations",
+        "Compile s",
+    )
+    keys = "hessian_distance", "corr_distance", "g", "time", "n_evals", "compile_time"
+    for title, published in PUBLISHED.items():
+        rows = [
+            [f"published: {title}" * (i == 0), method, *map(cell, values), "-"]
+            for i, (method, values) in enumerate(published.items())
+        ]
+        for name, found in figures[title].items():
+            rows += [
+                [name * (i == 0), row["method"], *(cell(row[key]) for key in keys)]
+                for i, row in enumerate(found)
+            ]
+        parts.append(table(head, rows))
+    return parts

@@ -12,6 +12,7 @@ import numpy as np
 import jaxcov
 from bench import DATA, problems
 from bench.machine import isolated, timed
+from bench.markdown import cell, prose, table
 from bench.problems import Case
 from tests import nist
 from tests.reference import g_percent, stderr_of
@@ -149,3 +150,48 @@ def _on_nist(names: list[str]) -> dict[str, Any]:
             label: {name: digits(tool, name) for name in names} for label, tool in TOOLS.items()
         }
     }
+
+
+def describe(figures: dict[str, Any]) -> list[str]:
+    def row(name: str, found: dict[str, Any]) -> list[str]:
+        if "failed" in found:
+            return [name, found["failed"], "", "", "", ""]
+        g = "no result" if found["g"] is None else cell(found["g"])
+        cost = (
+            cell(found["seconds"]),
+            cell(found.get("first")),
+            cell(found["n_evals"], ","),
+            cell(found["peak_gb"]),
+        )
+        return [name + " (rescaled)" * found["rescaled"], g, *cost]
+
+    parts = [
+        "## Other tools",
+        prose("""Where it applies, **autodiff wins** on speed and on accuracy: use `jax.hessian`,
+            or `method="autodiff"` to have it checked. On small models, statsmodels and iminuit
+            can be faster than jaxcov, with fewer digits. The NumPy row shows the gain of the
+            method apart from the compiler's."""),
+        prose(f"""Each tool runs in its own process, capped at {SECONDS} s and {GB} GB,
+            with its default steps; iminuit uses strategy 2. On the ordinal and NIST problems a
+            finite-difference peer is also given parameters rescaled to one, and its better
+            result is shown."""),
+        "![Accuracy against time on the league](images/peers.png)",
+    ]
+    for title, tools in figures["models"].items():
+        head = title, "G %", "Seconds", "First call", "Evaluations", "Peak GB"
+        parts.append(table(head, (row(*item) for item in tools.items())))
+    if "nist" in figures:
+        digits = {name: np.array(list(found.values())) for name, found in figures["nist"].items()}
+        head = (
+            f"{len(digits['iminuit'])} NIST problems: digits in the worst standard error",
+            "Median",
+            "Least",
+            "6 or more",
+            "7 or more",
+        )
+        rows = (
+            [name, f"{np.median(d):.1f}", f"{d.min():.1f}", np.sum(d >= 6), np.sum(d >= 7)]
+            for name, d in digits.items()
+        )
+        parts.append(table(head, rows))
+    return parts

@@ -8,6 +8,7 @@ import numpy as np
 import jaxcov
 from bench import problems
 from bench.machine import isolated, timed
+from bench.markdown import TARGETS, cell, prose, table, verdict
 from bench.problems import Case
 
 TARGET = 1e-3
@@ -105,3 +106,59 @@ def _league(case: Case, draws: int) -> dict[str, Any]:
             "ok": result.ok,
         }
     return {"draws": draws, "rows": rows}
+
+
+def describe(figures: dict[str, Any]) -> list[str]:
+    curves, league = figures["curves"], figures["league"]
+    reached = next(
+        (row for row in curves["adaptive"] if row["error"] <= TARGET), curves["adaptive"][-1]
+    )
+    ours = reached["seconds"] * max(1, (reached["error"] / TARGET) ** 2)
+    nuts = float(np.mean([row["seconds"] * (row["error"] / TARGET) ** 2 for row in curves["NUTS"]]))
+    gains = [b["error"] / a["error"] for a, b in zip(curves["adaptive"], curves["baker"])]
+    default = min(2, len(gains) - 1)
+    targets = [
+        verdict("Time to 0.1% on the deviations, against NUTS", nuts / ours, 100),
+        verdict('Error against `"baker"` at equal evaluations, default draws', gains[default], 15),
+        verdict("League, effective sample size", league["rows"]["adaptive"]["ess"], 25_000, ""),
+    ]
+    rows = (
+        [name, f"{row['n_evals']:,}", cell(row["seconds"]), f"{row['error']:.1e}"]
+        for name, curve in curves.items()
+        for row in curve
+    )
+    on_league = (
+        [
+            name,
+            cell(row["ess"]),
+            cell(row["k"], ".2f"),
+            f"{row['n_evals']:,}",
+            cell(row["seconds"]),
+            row["ok"],
+        ]
+        for name, row in league["rows"].items()
+    )
+    return [
+        "## The posterior",
+        table(TARGETS, targets),
+        prose(f"""The default reaches 0.1% in {ours:.2f} s. NUTS would need {nuts:,.0f} s,
+            **extrapolated** as 1/sqrt(draws). It is NumPyro's, in one chain, with the inverse
+            Hessian as a dense mass matrix, and its warm-up and compilation are left out. Our
+            times include the Hessian and adaptation; a first call, with imports and compilation,
+            took {figures["first_call"]:.1f} s. The error is the root mean square, over parameters
+            and seeds, of the deviations' relative error, against a long run of the default
+            method good to {figures["reference_error"]:.0e}."""),
+        "![Error against time](images/posterior.png)",
+        table((figures["title"], "Evaluations or gradients", "Seconds", "Error"), rows),
+        table(
+            (
+                f"{league['title']}, {league['draws']:,} draws",
+                "Effective size",
+                "Pareto k",
+                "Evaluations",
+                "Seconds",
+                "ok",
+            ),
+            on_league,
+        ),
+    ]

@@ -9,6 +9,7 @@ import numpy as np
 
 import jaxcov
 from bench.machine import isolated, timed
+from bench.markdown import TARGETS, cell, prose, table, verdict
 from jaxcov._evaluators.engines.cache import timed_compilation
 from tests.reference import g_percent, stderr_of
 
@@ -61,3 +62,50 @@ def _distances(count: int) -> dict[str, Any]:
     seconds, result = timed(lambda: jaxcov.hessian(fun, points, method="autodiff"))
     error = np.abs(result.hessian - np.kron(count * np.eye(count) - 1, np.eye(3))).max()
     return {"parameters": 3 * count, "seconds": seconds, "error": error, "method": result.method}
+
+
+def describe(figures: dict[str, Any]) -> list[str]:
+    rows = (
+        [f"{row[key]:,}" for key in ("parameters", "games")]
+        + [f"{row['parameters'] * (row['parameters'] - 1) // 2:,}", f"{row['n_evals']:,}"]
+        + [cell(row[key]) for key in ("seconds", "compile", "peak_gb", "g")]
+        for row in figures["league"]
+    )
+    largest, distances = figures["league"][-1], figures["distances"]
+    targets = [
+        verdict(
+            f"League of {largest['parameters']:,} parameters, time",
+            largest["seconds"],
+            600,
+            " s",
+            False,
+        ),
+        verdict("Its peak memory", largest["peak_gb"], 4, " GB", False),
+        verdict("Its G", largest["g"], 1e-6, " %", False),
+        verdict(
+            f"Autodiff on {distances['parameters']:,} parameters (pairwise distances), memory",
+            distances["peak_gb"],
+            2,
+            " GB",
+            False,
+        ),
+    ]
+    return [
+        "## Scaling",
+        table(TARGETS, targets),
+        prose(f"""The pairwise distances took {distances["seconds"]:.0f} s, with a largest error
+            of {distances["error"]:.0e}. Leagues, by the default method:"""),
+        table(
+            (
+                "Parameters",
+                "Games",
+                "Pairs",
+                "Evaluations",
+                "Seconds",
+                "Compile s",
+                "Peak GB",
+                "G %",
+            ),
+            rows,
+        ),
+    ]

@@ -18,6 +18,7 @@ import numpy as np
 import jaxcov
 from bench import problems
 from bench.machine import isolated, peak_gb, timed
+from bench.markdown import TARGETS, prose, table, verdict
 from bench.problems import Case
 from jaxcov._derivatives.autodiff import autodiff_hessian
 from jaxcov._evaluators.engines.cache import timed_compilation
@@ -211,3 +212,80 @@ def _executor(size: int) -> dict[str, Any]:
                 lambda pool=pool: jaxcov.covariance(fun, np.zeros(size), executor=pool)
             )[0]
     return seconds
+
+
+def describe(figures: dict[str, Any]) -> list[str]:
+    runs, small, each = figures["league"], figures["ordinal"], figures["evaluator"]
+    batch, pool, autodiff = figures["batch"], figures["executor"], figures["autodiff"]
+
+    def median(key: str, over: str | None = None) -> float:
+        return float(np.median([run[key] / (run[over] if over else 1) for run in runs]))
+
+    rows = [
+        verdict(
+            "League, repeat call, against statsmodels `approx_hess3`",
+            median("statsmodels", "repeat"),
+            20,
+        ),
+        verdict("League, first call with compilation", median("statsmodels", "first"), 8),
+        verdict("League, on the same NumPy function", median("statsmodels", "numpy"), 2),
+        verdict("League, G", median("g"), 5e-8, " %", False),
+        verdict("League, peak memory", median("our_peak_gb"), 1, " GB", False),
+        verdict(
+            "15-parameter ordinal model, repeat call, against statsmodels",
+            small["statsmodels"] / small["repeat"],
+            1,
+        ),
+        verdict("Evaluator's throughput against one `jit(vmap)`", each["vmap"] / each["ours"], 5),
+        verdict(
+            "Autodiff's products against `jit(jax.hessian(f))`",
+            autodiff["jax"] / autodiff["ours"],
+            1,
+        ),
+        verdict(
+            f"{batch['fits']:,} fits in a batch, against a warm loop",
+            batch["loop"] / batch["repeat"],
+            10,
+        ),
+        verdict("Two processes against one, on a 10 ms function", pool["1"] / pool["2"], 1.7),
+    ]
+    in_c = ""
+    if "c" in each:
+        rows.append(
+            verdict(
+                "Time of an evaluation over a C loop's, on all cores",
+                each["ours_beside_c"] / each["c"],
+                2,
+                "x",
+                False,
+            )
+        )
+        in_c = f"""Taken in turn with C (`-O3 -march=native`), it takes
+            {each["ours_beside_c"]:.1f} against {each["c"]:.1f}."""
+    evaluating = median("n_evals") * each.get("ours_beside_c", each["ours"]) / 1e6
+    notes = (
+        f"""The league takes {median("repeat"):.2f} s on a repeat call. About {evaluating:.2f} s
+            is its {median("n_evals"):,.0f} evaluations; the rest is two eigendecompositions,
+            error propagation and extrapolation. A first call takes {median("first"):.2f} s, with
+            {median("compile"):.2f} s of compilation over two threads. The NumPy function takes
+            {median("numpy"):.1f} s, and statsmodels {median("statsmodels"):.1f} s. These are
+            medians of {len(runs)} new processes.""",
+        f"""One league evaluation takes {each["ours"]:.1f} microseconds, against
+            {each["vmap"]:.0f} under one `jit(vmap)`. {in_c}""",
+        f"""The ordinal model takes {1e3 * small["repeat"]:.0f} ms for G = {small["g"]:.0e} %, and
+            statsmodels {1e3 * small["statsmodels"]:.0f} ms for {small["statsmodels_g"]:.0e} %.
+            Our {small["n_evals"]:,} evaluations would take {1e3 * small["evaluating"]:.0f} ms as
+            one stage, mostly in XLA's `exp` and `log1p`. The fresh trace, which sees changed
+            data, takes {1e3 * small["tracing"]:.0f} ms. The rest is the dispatch of about fifteen
+            adaptive stages, and the error estimates between them.""",
+        f"""Autodiff takes {1e3 * autodiff["ours"]:.0f} ms with its fresh trace, check and
+            inversion aside; `jax.hessian` takes {1e3 * autodiff["jax"]:.0f} ms.""",
+        f"""The batch takes {batch["repeat"]:.2f} s ({batch["first"]:.2f} s at first) with a
+            largest error of {batch["error"]:.0e}. The loop's {batch["loop"]:.0f} s is scaled
+            from every tenth fit.""",
+    )
+    return [
+        "## Speed targets",
+        table(TARGETS, rows),
+        "\n".join(prose(note, bullet=True) for note in notes),
+    ]

@@ -7,6 +7,7 @@ import numpy as np
 import jaxcov
 from bench import DATA
 from bench.machine import isolated
+from bench.markdown import cell, prose, table
 from tests import families, nist, posteriordb
 
 
@@ -48,3 +49,52 @@ def _against_reference(name: str) -> dict[str, Any]:
         "k": posterior.pareto_k,
         "ok": posterior.ok,
     }
+
+
+def describe(figures: dict[str, Any]) -> list[str]:
+    head = (
+        "Problems",
+        "Count",
+        "ok",
+        "Within the bound",
+        "Worst error / bound",
+        "Median bound / error",
+    )
+    rows = (
+        [
+            name,
+            f"{row['problems']:,}",
+            f"{row['ok']:,}",
+            f"{row['within']:.1%}",
+            cell(row["worst"]),
+            cell(row["slack"]),
+        ]
+        for name, row in figures["bounds"].items()
+    )
+    parts = [
+        "## Error estimates",
+        prose("""The true error of every standard error reported as ok, against its
+            `stderr_rel_error`. The random problems are dense and sparse, with scales over many
+            decades, condition numbers to 1e12, constant offsets and added noise. The targets are
+            95% within the bound, a worst case of 10, and a median of 100."""),
+        table(head, rows),
+    ]
+    if "posteriordb" in figures:
+        parts += [
+            prose("""The default posterior against long MCMC runs, which have about 0.01 and 0.7%
+                of Monte Carlo error themselves. The targets are 0.05 and 4%."""),
+            table(
+                ("posteriordb", "Worst mean, in deviations", "Worst deviation", "Pareto k", "ok"),
+                (
+                    [
+                        name,
+                        f"{row['mean']:.3f}",
+                        f"{row['deviation']:.1%}",
+                        cell(row["k"], ".2f"),
+                        row["ok"],
+                    ]
+                    for name, row in figures["posteriordb"].items()
+                ),
+            ),
+        ]
+    return parts
