@@ -9,8 +9,7 @@ from jaxcov._evaluators.memory import require_matrices
 from jaxcov._evaluators.routes import open_evaluator
 from jaxcov._fronts import Covariance, published
 from jaxcov._methods.method import Method
-from jaxcov._optimisation.descent import descend
-from jaxcov._optimisation.newton import settle
+from jaxcov._optimisation.minimum import minimise
 from jaxcov._problem.options import Options
 from jaxcov._problem.problem import make_problem
 from jaxcov._reporting import covariance_result
@@ -42,7 +41,7 @@ def fit(
     problem = make_problem(fun, start, args, options, argument="start")
     require_matrices(problem)
     with open_evaluator(problem) as evaluator:
-        base, solution, converged = settle(descend(BasePoint.of(evaluator)), chosen)
+        base, solution, converged = minimise(BasePoint.of(evaluator), chosen)
         result = covariance_result(base, solution, chosen.accuracy)[0]
     if not converged:
         others = (d for d in result.diagnostics if d.code != "not_converged")

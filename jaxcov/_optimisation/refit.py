@@ -9,8 +9,8 @@ from jaxcov._arrays import Array
 from jaxcov._differences.base_point import BasePoint
 from jaxcov._evaluators.routes import open_evaluator
 from jaxcov._methods.method import Method
-from jaxcov._optimisation.descent import descend, lbfgsb, value_and_slopes
-from jaxcov._optimisation.newton import settle
+from jaxcov._optimisation.descent import lbfgsb, value_and_slopes
+from jaxcov._optimisation.minimum import minimise
 from jaxcov._problem.problem import Problem, merged, merging_order
 
 _FLAT_SLOPE = 1e-3  # per standard error, which leaves the minimum 5e-7 too high
@@ -51,7 +51,7 @@ class Refitter:
     def _thoroughly(self, point: Array) -> tuple[Array, float, bool]:
         outer = self.base.evaluator
         with open_evaluator(_holding(outer.problem.moved_to(point), self.index)) as evaluator:
-            base, _, converged = settle(descend(BasePoint.of(evaluator)), _METHOD)
+            base, _, converged = minimise(BasePoint.of(evaluator), _METHOD)
         outer.n_evals += evaluator.n_evals
         return (
             np.insert(base.origin[0], self.index, point[self.index]),
