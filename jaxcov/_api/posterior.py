@@ -20,9 +20,9 @@ from jaxcov._reporting import covariance_result
 from jaxcov._results.estimates import BatchRecord, CovarianceRecord
 
 _SCHEMES = {"adaptive": schemes.adaptive, "baker": schemes.baker}
-_DEFAULT_DRAWS = 2**15
-_MOST_DRAWS = 2**22
-_LEAST_DRAWS = 64
+_DEFAULT_DRAWS = 2**15  # gives the deviations of a near-Gaussian posterior to about 0.1%
+_MOST_DRAWS = 2**22  # ends a run whose rtol is out of reach
+_LEAST_DRAWS = 64  # an antithetic pair for each replicate
 
 
 def posterior(
@@ -80,7 +80,7 @@ def posterior(
     return published(Posterior, result)
 
 
-def _check_covariance(covariance: Any, problem: Problem) -> None:
+def _check_covariance(covariance: object, problem: Problem) -> None:
     if not isinstance(covariance, CovarianceRecord) or isinstance(covariance, BatchRecord):
         raise TypeError(
             f"covariance must be a result of jaxcov.covariance or jaxcov.fit, "

@@ -12,14 +12,32 @@ from jaxcov._posterior.proposal import Proposal
 from jaxcov._posterior.sampler import Block, Reference, effective_size, normalised, weighted_blocks
 from jaxcov._posterior.streams import random_stream, sobol_stream
 
-_MOST_ROUNDS = 20
+_MOST_ROUNDS = 20  # tempering from a very poor start takes about ten
+_PILOT_PER_PARAMETER = 8  # draws in each half of a pilot, so that a covariance can be estimated
+_PILOT_POWERS = 10, 13  # of two: fewer draws show no skew, and more would rival the final sample
+_LEAST_INSIDE = 32  # pilot draws in the domain; fewer give no moments
+_CONTRACTION = 8  # of a proposal that misses the domain: 20 rounds then span all of float64
 _LEAST_SHARE = 0.1  # of the pilot that must be effective; weights are tempered until it is
+_LEAST_TEMPERED = 16  # effective draws, below which matched moments are only noise
+_COOLING = 0.7  # the ratio of successive powers tried; finer steps gain nothing
 _SETTLED = 0.01  # the divergence between successive proposals at which adaptation ends
-_SIGNIFICANT = 4.0
-_SOBOL_PILOT = 16
-_MOST_ANCHORED = 64
-_HEAVY_SHARE = 1 / 8
-_SKEWNESS_PER_LEAN, _MOST_LEAN = 1.9, 0.7
+_SETTLED_SIZE = 20  # parameters whose noise adds that much divergence again
+_PROGRESS = 1.05  # a smaller gain in the effective share is within a pilot's noise
+_MOST_STALE = 2  # rounds without progress; one alone may be bad luck
+_NEAR_GAUSSIAN = 0.6  # the effective share above which a Gaussian control removes noise
+_LEAST_VARIANCE = 1e-4  # of the last proposal's, so that one poor pilot cannot collapse it
+_LEAST_EIGENVALUE = 1e-3  # shrinking correlations one by one can leave their matrix indefinite
+_SIGNIFICANT = 4.0  # deviations of the noise, which chance alone hardly reaches
+_LEAST_SIGNAL = 0.5  # of the values' variance; with less, using them adds more noise than fit
+_SOBOL_PILOT = 16  # parameters, up to which a pilot's Sobol coordinates are uncorrelated
+_MOST_ANCHORED = 64  # parameters; with more, the neighbourhood of the mode holds no mass
+_APART = 1.5  # deviations from the bulk, beyond which the proposal covers the mode thinly
+_HEAVY_SHARE = 1 / 8  # bounds the weights at the cost of an eighth of the draws at most
+_SKEWNESS_PER_LEAN = 1.9  # the slope of a skewed normal's third moment in its lean
+_LEAST_LEAN = 0.02  # less gains nothing, and spoils the symmetry of antithetic pairs
+_MOST_LEAN = 0.7  # more would cut the short tail off
+_HEAVIEST_NU = 4  # that of the defensive share, which covers anything heavier
+_WIDENINGS = (0.0, 0.1, 0.2, 0.35, 0.6)  # in log scale times root n; more wastes most draws
 _CLEAR_OF_BOUNDS = 6.5  # deviations; the bounds then take under 1e-10 of a control's mass
 
 
@@ -30,7 +48,7 @@ def adapt(
     problem, size = base.evaluator.problem, len(laplace.centre)
     bounds = problem.lower, problem.upper
     proposal = Proposal.symmetric(laplace, Tails(_lightest(size), 1.0, _HEAVY_SHARE), bounds)
-    half = 2 ** int(np.clip(np.ceil(np.log2(8 * size)), 10, 13))
+    half = 2 ** int(np.clip(np.ceil(np.log2(_PILOT_PER_PARAMETER * size)), *_PILOT_POWERS))
     # In many dimensions a few pairs of Sobol coordinates line up, which would pass for correlation.
     stream = sobol_stream if size <= _SOBOL_PILOT else random_stream
     best, stale = 0.0, 0
@@ -38,9 +56,9 @@ def adapt(
         streams = (stream(size, generator) for _ in range(2))
         blocks = [block for s in streams for block in weighted_blocks(base, proposal, s, half)]
         pilot, used = Block(*map(np.concatenate, zip(*blocks))), proposal
-        if np.isfinite(pilot.log_weight).sum() < 32:  # the domain is far smaller than the proposal
+        if np.isfinite(pilot.log_weight).sum() < _LEAST_INSIDE:
             proposal = replace(
-                proposal, shape=replace(proposal.shape, factor=proposal.shape.factor / 8)
+                proposal, shape=replace(proposal.shape, factor=proposal.shape.factor / _CONTRACTION)
             )
             continue
         power = _tempering(pilot.log_weight)
@@ -58,26 +76,26 @@ def adapt(
         else:
             proposal = replace(proposal, shape=shape)
         change = (shift @ shift + np.sum(root**2) - size) / 2 - np.linalg.slogdet(root)[1]
-        stale = stale + 1 if power == 1 and share < 1.05 * best else 0
+        stale = stale + 1 if power == 1 and share < _PROGRESS * best else 0
         best = max(best, share)
-        if power == 1 and (change < _SETTLED * (1 + size / 20) or stale == 2):
+        if power == 1 and (change < _SETTLED * (1 + size / _SETTLED_SIZE) or stale == _MOST_STALE):
             break
     return proposal, _best_control(pilot, used.shape, (laplace, proposal.shape), bounds)
 
 
 def _anchor(laplace: Gaussian, shape: Gaussian) -> Gaussian | None:
     """The Gaussian at the mode, if the bulk has left it. In many dimensions it holds no mass."""
-    apart = np.linalg.norm(shape.whiten(laplace.centre - shape.centre)) > 1.5
+    apart = np.linalg.norm(shape.whiten(laplace.centre - shape.centre)) > _APART
     return laplace if apart and len(shape.centre) <= _MOST_ANCHORED else None
 
 
 def _tempering(log_weights: Array) -> float:
     """The highest power of the weights that leaves enough of them effective."""
     finite = log_weights[np.isfinite(log_weights)]
-    wanted = max(_LEAST_SHARE * len(finite), 16)
+    wanted = max(_LEAST_SHARE * len(finite), _LEAST_TEMPERED)
     power = 1.0
     while effective_size(normalised(power * finite)) < wanted:
-        power *= 0.7
+        power *= _COOLING
     return power
 
 
@@ -90,7 +108,7 @@ def _matched_moments(
     the shift of a few coordinates and one overall scale.
     """
     size = pilot.z.shape[1]
-    near_gaussian = power == 1 and share > 0.6 and not proposal.steered.size
+    near_gaussian = power == 1 and share > _NEAR_GAUSSIAN and not proposal.steered.size
     control = Reference(proposal.shape, proposal.shape).log_weight(pilot)
 
     def moments(part: slice) -> tuple[Array, Array, Array]:
@@ -98,7 +116,7 @@ def _matched_moments(
         if near_gaussian:
             excess_mean, excess_cov = _weighted_moments(pilot.z[part], control[part])
             mean, cov = mean - excess_mean, cov - excess_cov + np.eye(size)
-        variance = np.diag(cov).clip(1e-4, None)
+        variance = np.diag(cov).clip(_LEAST_VARIANCE, None)
         return mean, np.log(variance), (cov / np.sqrt(outer(variance)))[np.triu_indices(size, 1)]
 
     middle = len(pilot.z) // 2
@@ -109,7 +127,7 @@ def _matched_moments(
     corr = np.eye(size)
     corr[np.triu_indices(size, 1)] = _shrunk(correlations, noise[2])
     values, vectors = np.linalg.eigh(corr, UPLO="U")
-    root = np.exp(log_variance / 2)[:, None] * vectors * np.sqrt(values.clip(1e-3))
+    root = np.exp(log_variance / 2)[:, None] * vectors * np.sqrt(values.clip(_LEAST_EIGENVALUE))
     return _shrunk(mean, noise[0]), root
 
 
@@ -128,7 +146,7 @@ def _shrunk(values: Array, noise: Array) -> Array:
         return values
     kept = max(0.0, 1 - variance / max(np.mean(values[ordinary] ** 2), 1e-300))
     # The noise is itself uncertain, and a little of it in each of thousands of values is ruinous.
-    return np.where(ordinary, kept * (kept > 0.5) * values, values)
+    return np.where(ordinary, kept * (kept > _LEAST_SIGNAL) * values, values)
 
 
 def _matched_skew(z: Array, log_weights: Array) -> Skew:
@@ -143,7 +161,7 @@ def _matched_skew(z: Array, log_weights: Array) -> Skew:
     middle = len(z) // 2
     noise = (skewness(slice(middle)) - skewness(slice(middle, None))) / 2
     lean = _shrunk(skewness(slice(None)), noise) / _SKEWNESS_PER_LEAN
-    return Skew(np.where(np.abs(lean) > 0.02, lean, 0).clip(-_MOST_LEAN, _MOST_LEAN))
+    return Skew(np.where(np.abs(lean) > _LEAST_LEAN, lean, 0).clip(-_MOST_LEAN, _MOST_LEAN))
 
 
 def _best_tails(pilot: Block, z: Array, skew: Skew) -> Tails:
@@ -156,8 +174,8 @@ def _best_tails(pilot: Block, z: Array, skew: Skew) -> Tails:
     terms = np.where(np.isnan(terms), -np.inf, terms)
     choices = [
         Tails(nu, float(np.sqrt((nu - 2) / nu) * np.exp(widening / np.sqrt(size))), _HEAVY_SHARE)
-        for nu in np.unique(np.round(np.geomspace(4, _lightest(size), 6))).tolist()
-        for widening in (0.0, 0.1, 0.2, 0.35, 0.6)
+        for nu in np.unique(np.round(np.geomspace(_HEAVIEST_NU, _lightest(size), 6))).tolist()
+        for widening in _WIDENINGS
     ]
     return min(choices, key=lambda tails: logsumexp(terms - tails.log_density(squared, size)))
 

@@ -9,7 +9,8 @@ from scipy.special import gammaincinv, gammaln
 
 from jaxcov._arrays import Array, triangle_of
 
-_HEAVY_NU, _HEAVY_STRETCH = 4.0, 1.25
+_HEAVY_NU = 4.0  # about as heavy as a posterior whose variance can still be estimated
+_HEAVY_STRETCH = 1.25  # so that the heavy part takes over where the main one begins to fall short
 _MEAN_ROOT = 1.3545  # of sqrt(1 + t^2) for a standard normal t
 
 

@@ -8,6 +8,9 @@ from scipy.special import stdtrit
 from jaxcov._arrays import EPS, Array
 
 _TWO_SIGMA = 0.97725  # the normal probability below two deviations
+_LEAST_COEFFICIENT = 0.01  # a control weaker than this corrects nothing, and is dropped
+_MOST_COEFFICIENT = 2  # beyond it even a perfect control would add error
+_EXACT_CONTROL = 1e-28  # a sum of squared errors that is only rounding
 
 
 class Sums:
@@ -102,7 +105,7 @@ def estimate(sums: Sums, control: Control | None, factor: Array) -> Moments:
         correction = control.sums.white_cov() - control.white_cov
         # The plain weighted covariance is positive semi-definite, and so must the result be.
         while coefficient and np.linalg.eigvalsh(white_cov - coefficient * correction)[0] <= 0:
-            coefficient = coefficient / 2 if coefficient > 0.01 else 0.0
+            coefficient = coefficient / 2 if coefficient > _LEAST_COEFFICIENT else 0.0
         variance, white_cov = (
             variance - coefficient * errors[1],
             white_cov - coefficient * correction,
@@ -125,9 +128,9 @@ def _coefficient(control: Control, values: Array, errors: Array, unit: Array | f
     ours, theirs = ((rows[1:] - rows[1:].mean(axis=0)) / unit for rows in (values, errors))
     spread = np.sum(theirs**2)
     # Antithetic pairs can leave a control with no error at all, and then any coefficient will do.
-    return (
-        float(np.nan_to_num(np.sum(ours * theirs) / spread).clip(0, 2)) if spread > 1e-28 else 1.0
-    )
+    if not spread > _EXACT_CONTROL:
+        return 1.0
+    return float(np.nan_to_num(np.sum(ours * theirs) / spread).clip(0, _MOST_COEFFICIENT))
 
 
 def _error(rows: Array) -> Array:

@@ -10,8 +10,8 @@ from jaxcov._arrays import Array
 from jaxcov._posterior.distributions import Gaussian, Skew, Tails, within_part
 
 _NEAR_BOUND = 6.0  # deviations, within which draws are steered clear of a bound
-_ANCHOR_SHARE = 1 / 8
-_ANCHOR_TAILS = Tails(8.0, 1.2)
+_ANCHOR_SHARE = 1 / 8  # enough to bound the weights near the mode, and little lost if it is empty
+_ANCHOR_TAILS = Tails(8.0, 1.2)  # wide, since no pilot fits them
 
 
 def _antithetic(half: Array) -> Array:

@@ -8,10 +8,11 @@ from jaxcov._posterior.distributions import Gaussian
 from jaxcov._posterior.sampler import effective_size
 from jaxcov._results.diagnostic import Diagnostic
 
-_LARGEST_K = 0.7
-_LEAST_EFFECTIVE = 100
-_LEAST_SHARE = 0.002
-_HEAVY_DEGREES = 3.5
+_LARGEST_K = 0.7  # above it, the draws needed for a given error grow beyond reach
+_LEAST_EFFECTIVE = 100  # draws; with fewer, the stated errors are themselves unreliable
+_LEAST_SHARE = 0.002  # of the draws that are effective; with less, the proposal has missed
+_HEAVY_DEGREES = 3.5  # a t with fewer has a variance that sampling cannot estimate, or none
+_NEGLIGIBLE_DEPTH = 7  # in log density below such a t: a thousandth of its tail
 _FAR = np.array([32.0, 128.0])  # deviations of the Laplace approximation
 _INFLUENTIAL = 20  # times the mean term; a tail that stays below this cannot be heavy
 
@@ -47,7 +48,9 @@ def has_heavy_tail(base: BasePoint, laplace: Gaussian) -> bool:
     near, far = base.rise_along(laplace.factor.T.copy(), 0 * rows, rows, steps).reshape(2, -1)
 
     def slower_than(power: float) -> Array:
-        material = far < power * np.log(_FAR[1]) + 7  # not a plateau of negligible height
+        material = (
+            far < power * np.log(_FAR[1]) + _NEGLIGIBLE_DEPTH
+        )  # not a plateau of negligible height
         return material & (far - near < power * np.log(_FAR[1] / _FAR[0]))
 
     return bool(slower_than(1 + _HEAVY_DEGREES).any() or slower_than(size + _HEAVY_DEGREES).all())

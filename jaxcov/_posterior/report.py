@@ -11,6 +11,8 @@ from jaxcov._results.diagnostic import Diagnostic
 from jaxcov._results.estimates import Batch, CovarianceRecord, PosteriorRecord
 from jaxcov._results.spread import Spread
 
+_SERIOUS_ERROR = 0.01  # of a deviation: the same limit as for a Hessian's standard errors
+
 
 def posterior_result(
     base: BasePoint,
@@ -30,7 +32,9 @@ def posterior_result(
             f"{moments.relative_error:.1e}, short of rtol={rtol:g}. Raise the cap with draws=."
         )
         diagnostics.append(
-            Diagnostic("inaccurate", message, problem.free_names, moments.relative_error > 0.01)
+            Diagnostic(
+                "inaccurate", message, problem.free_names, moments.relative_error > _SERIOUS_ERROR
+            )
         )
 
     def placed(values: Array, held: Array | float = 0.0) -> Array:

@@ -1,6 +1,6 @@
 """The two schemes of importance sampling: ours and the paper's."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import logsumexp
@@ -15,11 +15,12 @@ from jaxcov._posterior.sampler import Reference, Run, normalised
 from jaxcov._posterior.start import recentred
 from jaxcov._posterior.streams import random_stream, sobol_stream
 
-_REPLICATES = 32
-_FIRST_DRAWS = 2**12  # when sampling to an accuracy
-_BAKER_BATCHES = 10
+_REPLICATES = 32  # their spread then gives an error good to an eighth
+_FIRST_DRAWS = 2**12  # when sampling to an accuracy; fewer would misjudge the error
+_BAKER_BATCHES = 10  # as in the paper
 _BAKER_FIRST_NU = 6  # the control variate has no finite variance at 4
-_BAKER_BATCH_DRAWS = 2**12
+_BAKER_BATCH_DRAWS = 2**12  # when sampling to an accuracy, as for the default
+_LEAST_BATCH = 2 * _REPLICATES  # an antithetic pair for each replicate
 
 
 class Plan(NamedTuple):
@@ -42,8 +43,7 @@ class Sample(NamedTuple):
     def combined(self) -> Moments:
         if len(self.runs) == 1:
             return self.estimates[0]
-        stacked: list[Any] = [np.array(field) for field in zip(*self.estimates)]
-        parts = Moments(*stacked)
+        parts = Moments._make(np.array(field) for field in zip(*self.estimates))
 
         def average(values: Array) -> Array:
             return np.tensordot(self.shares, values, 1)
@@ -93,7 +93,7 @@ def baker(base: BasePoint, laplace: Gaussian, plan: Plan) -> Sample:
     runs: list[Run] = []
     estimates: list[Moments] = []
     nu, searching = _BAKER_FIRST_NU, True
-    for count in _shared_out(plan.draws, min(batches, max(plan.draws // 64, 1))):
+    for count in _shared_out(plan.draws, min(batches, max(plan.draws // _LEAST_BATCH, 1))):
         room = plan.room - sum(run.draws for run in runs)
         streams = [random_stream(size, plan.generator)] * _REPLICATES
         run = Run(base, Proposal.symmetric(laplace, Tails(nu)), streams, None, room)

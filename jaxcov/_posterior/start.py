@@ -7,7 +7,11 @@ from jaxcov._differences.base_point import BasePoint
 from jaxcov._posterior.distributions import Gaussian
 from jaxcov._results.estimates import CovarianceRecord
 
-_MOST_ROUNDS = 45
+_MOST_ROUNDS = 45  # each quadruples a distance, so that they span 27 orders of magnitude
+_FIRST_RELATIVE, _FIRST_ABSOLUTE = 2.0**-44, 2.0**-50  # distances just clear of rounding
+_LEAST_PRECISION = 1e-14  # an eigenvalue of a unit-diagonal matrix below this is rounding
+_SLOPE_STEP = 0.25  # deviations: clear of noise, and short enough for skew to matter little
+_LONGEST_STEP = 1  # deviations; a longer Newton step is more than an optimiser's tolerance
 
 
 def starting_gaussian(base: BasePoint, covariance: CovarianceRecord) -> Gaussian:
@@ -33,17 +37,17 @@ def starting_gaussian(base: BasePoint, covariance: CovarianceRecord) -> Gaussian
     precision = (vectors * np.abs(values)) @ vectors.T + np.diag(extra / scale**2)
     values, vectors = np.linalg.eigh(precision)
     return Gaussian.of(
-        base.origin[0], vectors / np.sqrt(values.clip(1e-14)) / scale[:, None], order
+        base.origin[0], vectors / np.sqrt(values.clip(_LEAST_PRECISION)) / scale[:, None], order
     )
 
 
 def recentred(base: BasePoint, gaussian: Gaussian) -> Gaussian:
     """Moved by a Newton step, which makes up for an optimiser's tolerance."""
     size = len(gaussian.centre)
-    rows, steps = np.tile(np.arange(size), 2), np.repeat([0.25, -0.25], size)
+    rows, steps = np.tile(np.arange(size), 2), np.repeat([_SLOPE_STEP, -_SLOPE_STEP], size)
     rises = base.rise_along(gaussian.factor.T.copy(), 0 * rows, rows, steps)
-    slope = 2 * (rises[:size] - rises[size:])
-    if not np.linalg.norm(slope) < 1:
+    slope = (rises[:size] - rises[size:]) / (2 * _SLOPE_STEP)
+    if not np.linalg.norm(slope) < _LONGEST_STEP:
         return gaussian
     return Gaussian(gaussian.centre - gaussian.factor @ slope, gaussian.factor, gaussian.order)
 
@@ -52,7 +56,7 @@ def _unit_rise_distances(base: BasePoint, which: Array) -> Array:
     """How far each parameter can move, on its freer side, before the function rises by one."""
     origin = base.origin[0]
     rows, sign = np.tile(which, 2), np.repeat([1.0, -1.0], len(which))
-    distance = np.maximum(np.abs(origin[rows]) * 2.0**-44, 2.0**-50)
+    distance = np.maximum(np.abs(origin[rows]) * _FIRST_RELATIVE, _FIRST_ABSOLUTE)
     axes, going = np.eye(len(origin)), np.arange(len(rows))
     for _ in range(_MOST_ROUNDS):
         rise = base.rise_along(axes, 0 * going, rows[going], 4 * (sign * distance)[going])
