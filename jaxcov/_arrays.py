@@ -9,6 +9,8 @@ from numpy.typing import NDArray
 Array = NDArray[Any]
 
 EPS = float(np.finfo(np.float64).eps)
+SINGLE_EPS = float(np.finfo(np.float32).eps)
+TINY = 1e-300  # stands in for zero in a divisor
 
 
 def transposed(stack: Array) -> Array:

@@ -6,17 +6,31 @@ import numpy as np
 
 from jaxcov._arrays import Array
 from jaxcov._differences.base_point import BasePoint
-from jaxcov._differences.ladder import COVERAGE, Goal, Limit, best_window, extrapolate
-from jaxcov._differences.lines import Lines
+from jaxcov._differences.ladder import (
+    COVERAGE,
+    MOST_WIDENING,
+    RESOLVED,
+    SIGNIFICANT,
+    Goal,
+    Limit,
+    best_window,
+    extrapolate,
+)
+from jaxcov._differences.lines import NEGLIGIBLE, Lines
 from jaxcov._differences.noise import Noise, measure_noise
 from jaxcov._differences.roughness import DEEP, curvature_jumps, kinks, small_jumps
 from jaxcov._differences.scales import Scales, coordinate_frame, find_scales
 from jaxcov._differences.stencils import curvature_sampler, slope_sampler
 
 _TOUCHING = 20  # an edge within 2**-20 of a step is at the origin
-_NEAR = 6
-_MOST_WIDENING = 24
-_SLOPE_TOLERANCE = 1e-7  # in conditional standard errors
+_NEAR = 6  # optimisers that stop short of an edge do so within 2**-6 of a step
+_SLOPE_TOLERANCE = 1e-7  # in conditional standard errors; enough for a last Newton step
+_SLOPE_SLACK = 10  # times the curvature's tolerance, since the slope only locates the minimum
+_STAND_IN = 1e3  # times its error: a scale at which an unresolved curvature is plainly small
+_NOISIER = 3  # two probes of the same noise seldom differ by this factor
+_FAR_OUT = 2  # levels above a line's scale, past which the noise may have grown with the rise
+_GROWTH = 2  # the least factor in the noise, and log-ratio of rises, that fixes a power law
+_FALL = 5  # deviations of noise by which a value must be lower to count as downhill
 
 
 @dataclass(frozen=True)
@@ -40,9 +54,9 @@ class Axes:
         """The size of the curvature, or a stand-in where it cannot be told from zero."""
         size, error = np.abs(self.curvature.value), self.curvature.error
         stand_in = np.fmax(
-            self.lines.unit_curvature(self.level), np.nan_to_num(1e3 * error, posinf=0)
+            self.lines.unit_curvature(self.level), np.nan_to_num(_STAND_IN * error, posinf=0)
         )
-        return np.where(size > 10 * error, size, stand_in)
+        return np.where(size > RESOLVED * error, size, stand_in)
 
     def pair_levels(self, tolerance: float) -> Array:
         """Where each line's pairs begin: the widest three rungs that should meet the tolerance.
@@ -84,12 +98,12 @@ def measure_axes(lines: Lines, ceiling: Array, tolerance: float) -> Axes:
     if revised is not noise:
         noise = revised
         curvature, side = measure_curvature(lines, level, inward, touching, noise, tolerance)
-    size = np.sqrt(np.fmax(np.abs(curvature.value), 1e-6 * lines.unit_curvature(level)))
+    size = np.sqrt(np.fmax(np.abs(curvature.value), NEGLIGIBLE * lines.unit_curvature(level)))
     slope = extrapolate(
         slope_sampler(lines, lines.every, side, noise),
         np.minimum(curvature.top, curvature.bottom + 3),
         side != 0,
-        Goal(min(_SLOPE_TOLERANCE, 10 * tolerance), size, size),
+        Goal(min(_SLOPE_TOLERANCE, _SLOPE_SLACK * tolerance), size, size),
         lines.floor,
         curvature.top,
     )
@@ -127,7 +141,7 @@ def measure_curvature(
 
     def ladder(line: Array, side: Array) -> Limit:
         sample = curvature_sampler(lines, line, side, noise)
-        goal, ceiling = Goal(tolerance, 0.0, unit[line]), level[line] + _MOST_WIDENING
+        goal, ceiling = Goal(tolerance, 0.0, unit[line]), level[line] + MOST_WIDENING
         return extrapolate(sample, level[line], side != 0, goal, lines.floor[line], ceiling, 1)
 
     side = inward * touching
@@ -149,13 +163,15 @@ def _revised_noise(
     """Count small jumps as noise, and measure it again if the ladders went far in or far out."""
     if (curvature.deepest <= level - DEEP).any():
         again = _noise_at(lines, level, side, stream=9).floor
-        if (again > 3 * noise.floor).any():
-            noise = noise._replace(floor=np.where(again > 3 * noise.floor, again, noise.floor))
-    if (curvature.top > level + 2).any():
+        if (again > _NOISIER * noise.floor).any():
+            noise = noise._replace(
+                floor=np.where(again > _NOISIER * noise.floor, again, noise.floor)
+            )
+    if (curvature.top > level + _FAR_OUT).any():
         far = _noise_at(lines, np.maximum(level, curvature.top), side)
         span = np.log(far.onset / noise.onset)
         power = np.nan_to_num(np.log(far.floor / noise.floor) / span)
-        grows = (span > 2) & (far.floor > 2 * noise.floor)
+        grows = (span > _GROWTH) & (far.floor > _GROWTH * noise.floor)
         if grows.any():
             noise = noise._replace(power=np.where(grows, np.clip(power, 0, 1), 0))
     if jump.any():
@@ -180,10 +196,12 @@ def _receding(lines: Lines, scales: Scales, noise: Noise, curvature: Limit, slop
     In a separated logistic regression the Newton step is a tiny part of a standard error, so
     its size alone would pass for convergence.
     """
-    resolved = (np.abs(slope.value) > 10 * slope.error) & (curvature.value > 2 * curvature.error)
+    resolved = (np.abs(slope.value) > RESOLVED * slope.error) & (
+        curvature.value > SIGNIFICANT * curvature.error
+    )
     line = np.flatnonzero(scales.steep & resolved)
     steps = -3 * slope.value[line] / curvature.value[line]
     rise = lines.base.rise_along(lines.table, lines.fit[line], line, steps)
     receding = np.zeros(len(resolved), dtype=bool)
-    receding[line] = rise < -5 * noise.floor[lines.fit[line]]
+    receding[line] = rise < -_FALL * noise.floor[lines.fit[line]]
     return receding

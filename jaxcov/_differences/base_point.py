@@ -4,9 +4,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from jaxcov._arrays import EPS, Array
+from jaxcov._arrays import EPS, SINGLE_EPS, Array
 from jaxcov._evaluators.evaluator import Evaluator
 from jaxcov._evaluators.points import Points
+
+_VISIBLE = 1e4  # roundings of the value: a rise this large keeps four digits
 
 
 @dataclass(frozen=True)
@@ -40,8 +42,8 @@ class BasePoint:
     @property
     def natural_rise(self) -> Array:
         """The change in the function that matters: one unit, unless rounding would hide it."""
-        eps = float(np.finfo(np.float32).eps) if self.evaluator.engine.single_precision else EPS
-        return np.maximum(1.0, 1e4 * eps * np.abs(self.value))
+        eps = SINGLE_EPS if self.evaluator.engine.single_precision else EPS
+        return np.maximum(1.0, _VISIBLE * eps * np.abs(self.value))
 
     def only(self, which: Array) -> "BasePoint":
         return replace(self, fits=self.fits[which], known_noise=self.known_noise[which])

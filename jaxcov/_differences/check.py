@@ -11,8 +11,10 @@ from jaxcov._differences.estimate import Estimate
 from jaxcov._differences.lines import Lines
 from jaxcov._differences.noise import Noise, mixed_direction
 
-_DIRECTIONS = 2
-_CLEAR_FAILURE = 5.0  # times the combined error bounds
+_DIRECTIONS = 2  # an error that cancels along one direction hardly does along two
+_TOUCHING = 10  # an edge within 2**-10 of a step leaves a central difference no room
+_ROUNDING = 1e-15  # of the prediction, for each row of the matrix
+_CLEAR_FAILURE = 5.0  # times the combined error bounds: beyond bad luck in either
 
 
 class Check(NamedTuple):
@@ -44,7 +46,9 @@ def check_matrix(
     inward = np.repeat(side.any(axis=1), _DIRECTIONS).astype(int)
     touching = np.zeros(len(level), dtype=bool)
     line = np.flatnonzero(inward)
-    touching[line] = np.isnan(lines.rise(line, np.maximum(level - 10, lines.floor)[line], -1))
+    touching[line] = np.isnan(
+        lines.rise(line, np.maximum(level - _TOUCHING, lines.floor)[line], -1)
+    )
     lines.both(lines.every[:, None], level[:, None] - np.arange(5))  # the usual rungs, in one stage
     measured = measure_curvature(lines, level, inward, touching, noise, tolerance / np.sqrt(size))[
         0
@@ -54,7 +58,7 @@ def check_matrix(
     gap = np.abs(measured.value.reshape(fits, -1) - predicted)
     allowed = measured.error.reshape(fits, -1) + estimate.errors.between(weights, weights)
     per_element = np.mean((weights * estimate.scale[..., None]) ** 2, axis=1)
-    allowed += 1e-15 * size * per_element  # rounding in the prediction itself
+    allowed += _ROUNDING * size * per_element
     discrepancy = np.where(gap > allowed, gap / per_element, 0).max(axis=1) / 2
     failed = (gap > _CLEAR_FAILURE * allowed).any(axis=1) & (discrepancy > tolerance)
     return Check(discrepancy, np.fmin.reduce(allowed / per_element, axis=1), failed)

@@ -2,18 +2,17 @@
 
 import numpy as np
 
-from jaxcov._arrays import Array
+from jaxcov._arrays import TINY, Array
 from jaxcov._differences.axes import find_edges
 from jaxcov._differences.base_point import BasePoint
-from jaxcov._differences.ladder import COVERAGE, Goal, extrapolate
+from jaxcov._differences.ladder import COVERAGE, MOST_WIDENING, Goal, extrapolate
 from jaxcov._differences.lines import Lines
-from jaxcov._differences.noise import Noise, probe
+from jaxcov._differences.noise import OVERSHOOT, Noise, probe
 from jaxcov._differences.scales import short_jitter
 from jaxcov._differences.stencils import slope_sampler
 
-_SLAB = 2**17  # derivatives refined together
-_MOST_WIDENING = 24
-_TOLERANCE = 1e-11
+_SLAB = 2**17  # derivatives refined together, which bounds the memory of their ladders
+_TOLERANCE = 1e-11  # well below the error of the covariance that the Jacobian multiplies
 
 
 def jacobian(base: BasePoint, steps: Array, tolerance: float) -> tuple[Array, Array, Array]:
@@ -28,7 +27,7 @@ def jacobian(base: BasePoint, steps: Array, tolerance: float) -> tuple[Array, Ar
     surveys = [_survey(Lines(base, frame), keep=len(slabs) == 1) for frame in slabs]
     inward = np.concatenate([survey[1] for survey in surveys])
     scale = np.max([survey[3] for survey in surveys], axis=0)
-    largest_rise = np.array([30 * len(steps) * scale.max() + 1e-300])
+    largest_rise = np.array([OVERSHOOT * len(steps) * scale.max() + TINY])
     noise = Noise.constant(probe(base, steps[None], inward[None], largest_rise)[0][0])
     parts = [
         _refine(lines or Lines(base, frame), side * touching, noise, Goal(tolerance, scale, scale))
@@ -57,7 +56,7 @@ def _refine(lines: Lines, side: Array, noise: Noise, goal: Goal) -> tuple[Array,
         side[line] != 0,
         Goal(goal.tolerance, scale, np.where(scale > 0, scale, np.inf)),
         lines.floor[line],
-        start + _MOST_WIDENING,
+        start + MOST_WIDENING,
     )
     return limit.value.reshape(shape), limit.truncation.reshape(shape), limit.noise.reshape(shape)
 

@@ -12,10 +12,15 @@ import numpy as np
 from jaxcov._arrays import Array
 
 COVERAGE = 3.0  # standard deviations of noise in an error bound
+SIGNIFICANT = 2  # times its error bound: a value this large is not zero
+RESOLVED = 10  # times its error bound: a value this large is known to a digit
+MOST_WIDENING = 24  # levels; by then a parabola has outgrown the rounding of any constant
 
-_FIRST_RUNGS = 3
-_MOST_RUNGS = 32
-_HIGHEST_ORDER = 7
+_FIRST_RUNGS = 3  # the fewest that give an extrapolation and an estimate of its error
+_MOST_RUNGS = 32  # over which noise grows by 4**32, more than float64 can span
+_HIGHEST_ORDER = 7  # beyond it the widest rung has no weight in float64
+_OWN_SCALE = 4  # times its error bound: a value this large can set its own tolerance
+_CHANCE = 2  # deviations of noise that a change between rungs may owe to chance
 _TREND = 400.0  # a safety factor, set on seeded families of problems
 _LEAST_GAIN = 1 / 256  # one order of extrapolation is never credited with more than this
 
@@ -83,7 +88,7 @@ def extrapolate(
             field[active] = new
         size, error = np.abs(best.value), best.error
         wanted = goal.tolerance * np.where(
-            size > 4 * error, np.maximum(size, scale[active]), unit[active]
+            size > _OWN_SCALE * error, np.maximum(size, scale[active]), unit[active]
         )
         unmet = ~(error <= wanted) & (len(values) < _MOST_RUNGS)
         # Halving the step multiplies the noise by up to four, so that much must be affordable.
@@ -116,7 +121,7 @@ def best_window(values: Array, noise: Array, ratio: Array, top: Array, scale: Ar
     # only as far as it agrees with every narrower one (Lepski's rule).
     for narrower in range(1, len(value)):
         gap = np.abs(value[:narrower] - value[narrower])
-        gap = np.where(gap > 2 * error[narrower], gap, 0)
+        gap = np.where(gap > SIGNIFICANT * error[narrower], gap, 0)
         truncation[:narrower] = np.maximum(truncation[:narrower], gap)
     row = np.argmin(truncation + COVERAGE * spread, axis=0)
     pick = row, np.arange(count)
@@ -139,7 +144,7 @@ def _best_by_last_rung(
         weight = 1 / (ratio**degree - 1)
         values, noise = values[1:] + weight * change, noise[1:] + weight * change_noise
         change = np.abs(change)
-        real = np.maximum(change - 2 * change_noise, 0)
+        real = np.maximum(change - _CHANCE * change_noise, 0)
         gain = np.fmin(change / previous[1:], 1)
         if degree > 1:
             # `change` is the error of the wider window of the order below. This order should

@@ -7,6 +7,8 @@ import numpy as np
 from jaxcov._arrays import Array
 from jaxcov._differences.base_point import BasePoint
 
+NEGLIGIBLE = 1e-6  # of the natural rise or its curvature: too little to set a scale by
+
 _LEVEL_RANGE = 4096  # wider than the exponents of a float64
 
 

@@ -4,8 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxcov._arrays import EPS, Array, irregular, transposed
+from jaxcov._arrays import EPS, TINY, Array, irregular, transposed
 from jaxcov._differences.base_point import BasePoint
+from jaxcov._differences.lines import NEGLIGIBLE
+
+OVERSHOOT = 30  # times the expected rise: a probe that rises more has left the stencils' region
 
 # Nodes of few bits give exact points even where a parameter is many steps from zero. But they
 # lie on a grid, on which periodic noise can pass for a slow wave, so finer ones are preferred.
@@ -13,7 +16,12 @@ _COARSE = np.array([-64, -59, -51, -41, -34, -23, -13, -5, 2, 11, 21, 31, 43, 50
 _NODES = np.stack([_COARSE + np.round(irregular(len(_COARSE), 8) * 2**12) / 2**20, _COARSE])
 _FINE_LEVERAGE = 2**13  # the largest ratio of parameter to step that suits the finer nodes
 _HALF_WIDTH = 1 / 64  # of the probe, as a part of a step
-_MOST_ROUNDS = 6
+_MOST_ROUNDS = 6  # each rescales the probe by 4 or 8, so these span all that is of use
+_ROUNDING = 0.3  # the deviation of a rounding error, in last places: 1 / sqrt(12)
+_STILL_SMOOTH = 6  # two more degrees shrink the residual this much only if it is not noise
+_ABOVE_ROUNDING = 4  # a residual below this many roundings is not worth a narrower probe
+_CURVED_SHARE = 0.25  # of a vector's components; fewer may look curved by chance
+_WIDEST = 0.5  # of the probe, which must not reach back to the origin
 _EXCESSIVE = 1e4  # times the rounding, which leaves room for cancellation inside the function
 
 
@@ -46,7 +54,7 @@ class Noise(NamedTuple):
 
     def at_least(self, floor: Array) -> "Noise":
         """With a higher floor, which the growth overtakes that much further out."""
-        factor = np.maximum(floor / self.floor.clip(1e-300), 1)
+        factor = np.maximum(floor / self.floor.clip(TINY), 1)
         onset = self.onset * factor ** (1 / np.where(self.power > 0, self.power, np.inf))
         return self._replace(floor=np.maximum(self.floor, floor), onset=onset)
 
@@ -68,13 +76,13 @@ def measure_noise(
     base: BasePoint, steps: Array, side: Array, rises: Array, stream: int = 4
 ) -> Noise:
     """The noise within `steps` (fits, k, n) of the origin, given the rise along each."""
-    expected = np.maximum(rises.sum(axis=1), 1e-6 * base.natural_rise)
-    floor, single, seen = probe(base, steps, side, 30 * expected, stream)
+    expected = np.maximum(rises.sum(axis=1), NEGLIGIBLE * base.natural_rise)
+    floor, single, seen = probe(base, steps, side, OVERSHOOT * expected, stream)
     floor = np.maximum(floor, base.known_noise / 2)
     # Rounding a parameter changes the value by its last bit times the slope.
     leverage = _leverage(base, steps).mean(axis=1)
     rounding = EPS * (np.abs(base.value) + np.maximum(rises.sum(axis=1), seen) * (1 + leverage))
-    return Noise(floor, rises.max(axis=1).clip(1e-300), np.zeros(len(floor)), single, rounding)
+    return Noise(floor, rises.max(axis=1).clip(TINY), np.zeros(len(floor)), single, rounding)
 
 
 def probe(
@@ -97,12 +105,14 @@ def probe(
         rises = base.rise_along(table, rows, rows, where.ravel()).reshape(*where.shape, -1)
         values = rises + base.value[fit].reshape(len(fit), 1, -1)
         low, high = (_scatter(basis[nodes[fit]], rises) for basis in _RESIDUALS)
-        rounding = 0.3 * EPS * np.abs(values).max(axis=1)
+        rounding = _ROUNDING * EPS * np.abs(values).max(axis=1)
         found = np.maximum(low, rounding)
         seen[fit] = np.abs(rises).max(axis=(1, 2))
         too_far = ~(seen[fit] <= largest_rise[fit])
-        curved = ((low > 6 * high) & (low > 4 * rounding)).mean(axis=1) > 0.25
-        frozen = (np.ptp(rises, axis=1) == 0).all(axis=1) & (width[fit] < 0.5)
+        curved = ((low > _STILL_SMOOTH * high) & (low > _ABOVE_ROUNDING * rounding)).mean(
+            axis=1
+        ) > _CURVED_SHARE
+        frozen = (np.ptp(rises, axis=1) == 0).all(axis=1) & (width[fit] < _WIDEST)
         noise[fit] = np.nan_to_num(found).reshape(noise[fit].shape)
         raw = values / base.evaluator.problem.scale
         single[fit] = (raw == raw.astype(np.float32)).all(axis=(1, 2)) & ~frozen
@@ -112,7 +122,7 @@ def probe(
         fit = fit[too_far | curved | frozen]
         if not fit.size:
             break
-    return np.maximum(noise, 0.3 * EPS * np.abs(base.value)), single, np.nan_to_num(seen)
+    return np.maximum(noise, _ROUNDING * EPS * np.abs(base.value)), single, np.nan_to_num(seen)
 
 
 def _leverage(base: BasePoint, steps: Array) -> Array:

@@ -12,11 +12,10 @@ import numpy as np
 
 from jaxcov._arrays import Array
 from jaxcov._differences.axes import Axes
-from jaxcov._differences.ladder import Goal, Limit, extrapolate
+from jaxcov._differences.ladder import MOST_WIDENING, Goal, Limit, extrapolate
 
-_SLAB = 2**16  # pairs refined together, which bounds the memory of their ladders
-_MOST_WIDENING = 24
-_MOST_NARROWING = 16
+SLAB = 2**16  # pairs refined together, which bounds the memory of their ladders
+_MOST_NARROWING = 16  # levels below the axes' own, by which noise has grown 4**16 times
 
 
 class Pairs(NamedTuple):
@@ -74,8 +73,8 @@ class Steps:
 
 def measure_pairs(steps: Steps, pairs: Pairs, tolerance: float) -> Limit:
     """The elements for these pairs, in the frame of `steps`."""
-    slabs = range(0, max(len(pairs.first), 1), _SLAB)
-    parts = [_refine(steps, pairs.take(slice(i, i + _SLAB)), tolerance) for i in slabs]
+    slabs = range(0, max(len(pairs.first), 1), SLAB)
+    parts = [_refine(steps, pairs.take(slice(i, i + SLAB)), tolerance) for i in slabs]
     return Limit(*map(np.concatenate, zip(*parts)))
 
 
@@ -113,4 +112,4 @@ def _refine(steps: Steps, pairs: Pairs, tolerance: float) -> Limit:
     floor = np.maximum(floor, np.minimum(own[pairs.first], own[pairs.second]) - _MOST_NARROWING)
     start = np.zeros(len(scale), dtype=int)
     goal = Goal(tolerance, scale, scale)
-    return extrapolate(sample, start, one_sided, goal, floor, start + _MOST_WIDENING)
+    return extrapolate(sample, start, one_sided, goal, floor, start + MOST_WIDENING)

@@ -11,8 +11,17 @@ import numpy as np
 from jaxcov._arrays import EPS, Array, diagonal_matrices, irregular
 from jaxcov._differences.lines import Lines
 
-_LONGEST_JUMP = 10  # levels in one round
-_MOST_ROUNDS = 30
+_LONGEST_JUMP = 10  # levels in one round, lest a step overflow the function
+_MOST_ROUNDS = 30  # enough to cross the range of levels and then bisect it
+_ZERO = 1e-100  # a parameter below this says nothing of its own scale
+_HIGHEST = 64  # levels above a parameter's size, past which the function counts as flat
+_REAL = 1e3  # roundings above which a second difference can be compared with another
+_NOISE_MARGIN = 30  # measured noise needs less margin than rounding, which is only a guess
+_SHOWING = 1e4  # roundings at which a curvature is clear enough to fall back on
+_STRAIGHT = 1e2  # roundings below which a second difference is that of a straight line
+_FAR_RISE = 1e6  # natural rises; a line still straight there is not followed further
+_ERRATIC = 1.2  # no smooth function's second difference grows this much as the step halves
+_PARABOLIC = 0.2  # the change in curvature between two rungs from which extrapolation converges
 _DESCENT = (*[2] * 12, *[4] * 11)  # levels to drop in each round of the search for a parabola
 
 
@@ -30,14 +39,13 @@ def short_jitter(size: int) -> Array:
 def coordinate_frame(origin: Array) -> tuple[Array, Array]:
     """First steps along the axes, and the highest level to which each may grow."""
     size = np.abs(origin)
-    exponent = np.frexp(np.where(size > 1e-100, size, 1.0))[1] - 8
-    ceiling = 64 + np.frexp(np.maximum(size, 1.0))[1] - exponent
+    exponent = np.frexp(np.where(size > _ZERO, size, 1.0))[1] - 8
+    ceiling = _HIGHEST + np.frexp(np.maximum(size, 1.0))[1] - exponent
     return diagonal_matrices(np.ldexp(short_jitter(origin.shape[1]), exponent)), ceiling.ravel()
 
 
 def find_scales(lines: Lines, ceiling: Array) -> Scales:
-    # A second difference is taken as real above a thousand times this.
-    noise = (EPS * np.abs(lines.base.value) + lines.base.known_noise / 30)[lines.fit]
+    noise = (EPS * np.abs(lines.base.value) + lines.base.known_noise / _NOISE_MARGIN)[lines.fit]
     natural, found = _natural_levels(lines, ceiling, noise)
     level = _parabolic_levels(lines, natural, found, noise)
     return Scales(
@@ -74,13 +82,13 @@ def _natural_levels(lines: Lines, ceiling: Array, noise: Array) -> tuple[Array, 
         here = level[line]
         second, rise = _second_differences(lines, line, here)
         size, rounding = np.abs(second), noise[line] + EPS * rise
-        first = ~showed[line] & (size > 1e4 * rounding)
+        first = ~showed[line] & (size > _SHOWING * rounding)
         fallback[line[first]], showed[line[first]] = here[first], True
         jump = np.where(np.isnan(size), -4, np.log2(target[line] / np.maximum(size, rounding)) / 2)
         too_wide = jump < 0
         below[line], above[line] = np.where(too_wide, (below[line], here), (here, above[line]))
         overshot[line] |= too_wide & np.isfinite(size)
-        linear = (size < 1e2 * rounding) & (rise > 1e6 * target[line])
+        linear = (size < _STRAIGHT * rounding) & (rise > _FAR_RISE * target[line])
         close, bracketed = np.abs(jump) <= 1, above[line] - below[line] <= 1
         found[line] = ~linear & (close | bracketed & overshot[line])
         guess = here + np.round(np.clip(jump, -_LONGEST_JUMP, _LONGEST_JUMP)).astype(int)
@@ -107,10 +115,10 @@ def _parabolic_levels(lines: Lines, natural: Array, found: Array, noise: Array) 
             lines, np.tile(line, 2), np.concatenate([level, level - 1])
         )
         wide, narrow = second.reshape(2, -1)
-        lost = np.abs(wide) <= 1e3 * (noise[line] + EPS * rise[: len(line)])
+        lost = np.abs(wide) <= _REAL * (noise[line] + EPS * rise[: len(line)])
         # Below a scale where differences are erratic, any parabola is one ripple of the noise.
-        erratic = found[line] & (level < natural[line]) & (np.abs(narrow) > 1.2 * np.abs(wide))
-        return ~lost & (np.abs(wide - 4 * narrow) < 0.2 * np.abs(wide)), lost | erratic
+        erratic = found[line] & (level < natural[line]) & (np.abs(narrow) > _ERRATIC * np.abs(wide))
+        return ~lost & (np.abs(wide - 4 * narrow) < _PARABOLIC * np.abs(wide)), lost | erratic
 
     result, level = natural.copy(), natural.copy()
     lines.both(

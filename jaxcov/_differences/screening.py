@@ -10,7 +10,7 @@ from jaxcov._arrays import Array, irregular
 from jaxcov._differences.pairs import Pairs, Steps
 
 THRESHOLD = 5.0  # deviations of the test's noise, above which a block interacts
-_FIRST_GROUPS = 16
+_FIRST_GROUPS = 16  # fewer would nearly all interact, and their tests be wasted
 
 
 def interacting_pairs(steps: Steps) -> Pairs:

@@ -2,13 +2,19 @@
 
 import numpy as np
 
-from jaxcov._arrays import Array, transposed
+from jaxcov._arrays import TINY, Array, transposed
 from jaxcov._differences.base_point import BasePoint
+from jaxcov._differences.ladder import RESOLVED, SIGNIFICANT
 from jaxcov._inversion.polish import along_modes
 from jaxcov._inversion.spectrum import Spectrum
 
-_SOFT = 0.05  # of a unit-diagonal Hessian's eigenvalues
-_LEAST_SHARE = 1e-5
+_SOFT = 0.05  # a larger eigenvalue of the unit-diagonal Hessian is not due to a near miss
+_BENDING = 30  # the most that an eigenvalue plausibly changes over one standard error
+_LEAST_SHARE = 1e-5  # of a unit rise; a curvature that explains more is real at any location
+_LEAST_DAMPING = 1e-8  # keeps the step finite where the slope is exactly zero
+_VANISHING = 4  # a curvature that one Newton step divides by this is on its way to zero
+_CHANGING = 10  # a change of one part in this many moves a standard error by 5%
+_VISIBLE_FALL = 100  # deviations of noise that a Newton step must promise to be worth a test
 _TOLERANCE = 1e-10  # of the rise, of which the curvature in question may be a tiny part
 
 
@@ -30,15 +36,15 @@ def _within_edges(white: Array, factor: Array, open_side: Array) -> Array:
     from scipy.optimize import nnls
 
     normals = (factor * open_side[:, None])[open_side != 0]
-    normals /= np.maximum(np.linalg.norm(normals, axis=1, keepdims=True), 1e-300)
+    normals /= np.maximum(np.linalg.norm(normals, axis=1, keepdims=True), TINY)
     return white + normals.T @ nnls(normals.T, -white)[0]
 
 
 def still_falling(base: BasePoint, step: Array, length: Array, noise: Array) -> Array:
     """Whether three Newton steps still lead downhill, where a parabola would have risen again."""
-    fit = np.flatnonzero(length**2 > 100 * noise)
+    fit = np.flatnonzero(length**2 > _VISIBLE_FALL * noise)
     falling = np.zeros(len(step), dtype=bool)
-    falling[fit] = base.rise_along(step, fit, fit, np.full(len(fit), 3.0)) < -10 * noise[fit]
+    falling[fit] = base.rise_along(step, fit, fit, np.full(len(fit), 3.0)) < -RESOLVED * noise[fit]
     return falling
 
 
@@ -53,7 +59,7 @@ def unsteady_modes(base: BasePoint, spectrum: Spectrum, near_edge: Array) -> tup
     distance, doubt = (
         np.linalg.norm(a, axis=1, keepdims=True) for a in (slope, spectrum.slope_error)
     )
-    suspect = (size - spectrum.curvature_error < 30 * (distance + doubt)) & (size < _SOFT)
+    suspect = (size - spectrum.curvature_error < _BENDING * (distance + doubt)) & (size < _SOFT)
     suspect &= (distance < 1) & ~near_edge.any(axis=1, keepdims=True)
     vanishing, changing = np.zeros_like(suspect), np.zeros_like(suspect)
     fit = np.flatnonzero(suspect.any(axis=1))
@@ -62,7 +68,7 @@ def unsteady_modes(base: BasePoint, spectrum: Spectrum, near_edge: Array) -> tup
     chosen = fit[:, None], np.argsort(size[fit], axis=1)[:, : suspect.sum(axis=1).max()]
     frame = (transposed(spectrum.modes) * spectrum.step_length[..., None])[chosen]
     # Damping keeps the step off the soft modes, where a straight line would leave the ridge.
-    damped = -slope * size / (size**2 + np.maximum(distance, 1e-8) ** 2)
+    damped = -slope * size / (size**2 + np.maximum(distance, _LEAST_DAMPING) ** 2)
     step = np.einsum("bim,bm->bi", spectrum.modes[fit], damped[fit])
     here = base.only(fit)
     axes = along_modes(here, frame, _TOLERANCE)
@@ -70,13 +76,13 @@ def unsteady_modes(base: BasePoint, spectrum: Spectrum, near_edge: Array) -> tup
     after = along_modes(here.moved_to(here.origin + step), frame, _TOLERANCE).curvature
     old = np.abs(before.value)
     change = np.abs(after.value - before.value) - before.error - after.error
-    change = np.where(old > 2 * before.error, change, 0)
+    change = np.where(old > SIGNIFICANT * before.error, change, 0)
     # The share of the curvature in a unit rise is also the distance, in standard errors, to where
     # that curvature is zero. The minimum may be there, if it is not located better than that.
-    unlocated = axes.quadratic_share < np.minimum(10 * doubt[fit], _LEAST_SHARE).repeat(
+    unlocated = axes.quadratic_share < np.minimum(RESOLVED * doubt[fit], _LEAST_SHARE).repeat(
         frame.shape[1]
     )
-    gone = unlocated | (np.abs(after.value) < old / 4) & (change > 0)
+    gone = unlocated | (np.abs(after.value) < old / _VANISHING) & (change > 0)
     vanishing[chosen] = suspect[chosen] & gone.reshape(len(fit), -1)
-    changing[chosen] = suspect[chosen] & (~gone & (change > old / 10)).reshape(len(fit), -1)
+    changing[chosen] = suspect[chosen] & (~gone & (change > old / _CHANGING)).reshape(len(fit), -1)
     return vanishing, changing

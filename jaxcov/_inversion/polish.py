@@ -13,6 +13,8 @@ from jaxcov._differences.matrix import measure_matrix
 from jaxcov._inversion.spectrum import Eigen, Spectrum
 
 _MOST_GROWTH = 5  # levels by which a mode's step may exceed its predicted standard error
+_UNKNOWN = 1e3  # an error larger than any eigenvalue, for a block that could not be measured
+_CRAMPED = 10  # a new error this many times the old means that an edge left the mode no room
 
 
 def along_modes(base: BasePoint, frame: Array, tolerance: float) -> Axes:
@@ -94,7 +96,7 @@ def polish_block(
     np.put_along_axis(others, chosen, np.inf, axis=1)
     tilt = np.take_along_axis(eigen.errors, chosen, axis=1).max(axis=1)
     second_order = tilt * np.sum(eigen.errors / others, axis=1)
-    second_order = np.where(block.failed.any(axis=1), 1e3, second_order)[:, None]
+    second_order = np.where(block.failed.any(axis=1), _UNKNOWN, second_order)[:, None]
     errors = _PatchedErrors(
         estimate.errors, block.errors, vectors, dual, 1 / steps[..., None], second_order
     )
@@ -112,7 +114,7 @@ def polish_eigenvalues(
     values, errors = (
         a.reshape(lengths.shape) / lengths**2 for a in (axes.curvature.value, axes.curvature.error)
     )
-    measured = errors <= 10 * eigen.errors  # an edge can leave a mode no room
+    measured = errors <= _CRAMPED * eigen.errors
     values, errors = (
         np.where(measured, values, eigen.values),
         np.where(measured, errors, eigen.errors),

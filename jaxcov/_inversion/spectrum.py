@@ -6,10 +6,14 @@ import numpy as np
 
 from jaxcov._arrays import EPS, Array, diagonals, irregular, outer, transposed
 from jaxcov._differences.estimate import Estimate
+from jaxcov._differences.ladder import SIGNIFICANT
 
 # An eigenvalue of the unit-diagonal Hessian below this is zero to working precision.
 FLAT_FLOOR = 16 * EPS
 CERTAIN = 4  # the margin below which a mode is flat beyond question
+_EIGH_ROUNDING = 4 * EPS  # of the largest eigenvalue: the backward error of the decomposition
+_CHIEF = 0.5  # of the largest share in a mode; no error in the mode explains that much
+_NULL_MARGIN = 3  # one mixture of the null modes can understate the drift of each
 
 
 class Spectrum(NamedTuple):
@@ -62,7 +66,7 @@ class Spectrum(NamedTuple):
         part = np.sqrt(np.einsum("bim,bim,bm->bi", self.modes, self.modes, which))
         share = part / np.sqrt(np.sum(self.modes**2, axis=2))
         # However uncertain a mode is, the parameters that dominate it belong to it.
-        chief = (share >= share.max(axis=1, keepdims=True) / 2) & (share > 0)
+        chief = (share >= share.max(axis=1, keepdims=True) * _CHIEF) & (share > 0)
         return ((part > self.null_error) | chief) & ~self.failed
 
     @property
@@ -98,7 +102,7 @@ def decompose(estimate: Estimate) -> Eigen:
     matrix[:, index, index] += estimate.failed  # keeps unmeasured directions apart
     values, vectors = np.linalg.eigh(matrix)
     vectors /= estimate.scale[..., None]
-    rounding = 4 * EPS * np.abs(values).max(axis=1, keepdims=True)
+    rounding = _EIGH_ROUNDING * np.abs(values).max(axis=1, keepdims=True)
     return Eigen(values, vectors, estimate.errors.between(vectors, vectors) + rounding)
 
 
@@ -107,7 +111,7 @@ def invert(estimate: Estimate, eigen: Eigen, stiffness: Array, floor: Array) -> 
     values, vectors, errors = eigen
     modes = _in_parameters(estimate.frame, vectors)
     negligible = floor[:, None] * np.einsum("bim,bim,bi->bm", modes, modes, stiffness)
-    flat = np.abs(values) <= np.maximum(2 * errors, negligible)
+    flat = np.abs(values) <= np.maximum(SIGNIFICANT * errors, negligible)
     negative = ~flat & (values < 0)
     positive = ~flat & ~negative
 
@@ -116,7 +120,7 @@ def invert(estimate: Estimate, eigen: Eigen, stiffness: Array, floor: Array) -> 
     columns = vectors @ transposed(weighted)
     variance = np.einsum("bim,bim->bi", weighted, modes)
     length = np.sqrt(np.einsum("bim,bim->bi", weighted, weighted))
-    rounding = 4 * EPS * np.abs(values).max(axis=1, keepdims=True)
+    rounding = _EIGH_ROUNDING * np.abs(values).max(axis=1, keepdims=True)
     change = estimate.errors.between(columns, columns) + rounding * length**2
     beyond_first_order = 1 - np.where(positive, errors / values, 0).max(axis=1, keepdims=True)
     relative = change / (2 * variance * beyond_first_order) + 2 * EPS
@@ -128,7 +132,7 @@ def invert(estimate: Estimate, eigen: Eigen, stiffness: Array, floor: Array) -> 
         drift = estimate.errors.between(columns, vectors @ mixture[..., None])
         count = np.sqrt(np.sum(~positive, axis=1, keepdims=True))
         vanished = np.where(flat, np.abs(values), 0).max(axis=1, keepdims=True)
-        null_error = 3 * (drift + (rounding + 3 * vanished) * count * length)
+        null_error = _NULL_MARGIN * (drift + (rounding + _NULL_MARGIN * vanished) * count * length)
     return Spectrum(
         modes=modes,
         curvature=values,

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jaxcov._arrays import Array
+from jaxcov._arrays import TINY, Array
 from jaxcov._differences.axes import measure_coordinates
 from jaxcov._differences.base_point import BasePoint
 from jaxcov._differences.matrix import measure_matrix
@@ -11,9 +11,14 @@ from jaxcov._inversion.spectrum import CERTAIN, Spectrum, decompose, invert
 from jaxcov._methods.outcome import Measurement
 from jaxcov._methods.solution import Accuracy, Solution
 
-_MOST_POLISHED = 48
-_MOST_WHITENINGS = 6
-_EVALUATIONS_PER_PAIR = 7
+_MOST_POLISHED = 48  # modes; their block is dense, so its cost grows as the square
+_POLISHED_SHARE = 4  # past one mode in this many, the whitened frame is the better buy
+_SOFT = 10  # times the typical error: a mode below this has little to gain
+_MOST_WHITENINGS = 6  # each gains digits, so these reach the limit of float64
+_EVALUATIONS_PER_PAIR = 7  # the usual cost of a pair: three rungs, and now and then a fourth
+_WORTHWHILE = 4  # the least factor in the error for which to measure again unasked
+_PROGRESS = 2  # a round that gains less than this factor has met the noise
+_SLOPE_SPREAD = 4  # the errors of slopes lie within this factor of their median
 
 
 def measure(base: BasePoint, accuracy: Accuracy) -> Measurement:
@@ -30,7 +35,7 @@ def improve(base: BasePoint, solution: Solution, accuracy: Accuracy) -> Solution
     cost = _EVALUATIONS_PER_PAIR * size**2 / 2 / base.evaluator.n_evals[base.fits]
     # Unless the user asked for it, a last digit is not worth many times the work done so far.
     enough = accuracy.rtol * np.maximum(0 * cost if accuracy.requested else cost, 1) ** 2
-    least_gain = 1 if accuracy.requested else 4
+    least_gain = 1 if accuracy.requested else _WORTHWHILE
     wanted = _shortfall(solution.spectrum) > np.maximum(
         enough, np.minimum(least_gain * attainable, 1)
     )
@@ -45,8 +50,8 @@ def improve(base: BasePoint, solution: Solution, accuracy: Accuracy) -> Solution
         eigen = decompose(estimate)
         after = invert(estimate, eigen, solution.stiffness[fit], solution.floor[fit])
         solution = solution.revised(fit, after, axes)
-        shortfall, reachable = _shortfall(after), 4 * np.median(eigen.errors, axis=1)
-        progress = (shortfall < _shortfall(before) / 2) & ~after.failed.any(axis=1)
+        shortfall, reachable = _shortfall(after), _WORTHWHILE * np.median(eigen.errors, axis=1)
+        progress = (shortfall < _shortfall(before) / _PROGRESS) & ~after.failed.any(axis=1)
         going = progress & (shortfall > np.maximum(enough[fit], reachable))
         fit, before = fit[going], after.take(going)
     return solution
@@ -62,12 +67,12 @@ def _polished(
     base: BasePoint, solution: Solution, accuracy: Accuracy, attainable: Array
 ) -> Solution:
     spectrum, eigen = solution.spectrum, solution.eigen
-    relative = eigen.errors / np.maximum(np.abs(eigen.values), 1e-300)
+    relative = eigen.errors / np.maximum(np.abs(eigen.values), TINY)
     needy = (_shortfall(spectrum) > accuracy.rtol) & ~solution.on_ridge
-    soft = relative > np.maximum(accuracy.rtol, 10 * attainable)[:, None]
+    soft = relative > np.maximum(accuracy.rtol, _SOFT * attainable)[:, None]
     count = int((soft & needy[:, None]).sum(axis=1).max())
     # With many soft modes, or few parameters, the whitened frame costs little more and is better.
-    if not 0 < count <= min(relative.shape[1] // 4, _MOST_POLISHED):
+    if not 0 < count <= min(relative.shape[1] // _POLISHED_SHARE, _MOST_POLISHED):
         return solution
     chosen = np.argsort(-relative, axis=1)[:, :count]
     estimate, axes = polish_block(
@@ -77,6 +82,6 @@ def _polished(
     # The soft modes' slopes are now as good, in their own standard errors, as the others'.
     typical = np.median(after.slope_error, axis=1, keepdims=True)
     after = after._replace(
-        slope_error=np.minimum(after.slope_error, 4 * typical / after.step_length)
+        slope_error=np.minimum(after.slope_error, _SLOPE_SPREAD * typical / after.step_length)
     )
     return solution.revised(np.arange(len(needy)), after, axes)

@@ -5,17 +5,17 @@ Neither is taken on trust. Each is checked against function values, which decide
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
-from jaxcov._arrays import EPS, Array, diagonal_matrices, diagonals, outer
+from jaxcov._arrays import EPS, SINGLE_EPS, Array, diagonal_matrices, diagonals, outer
 from jaxcov._derivatives.autodiff import autodiff_hessian, gradient_evaluator
 from jaxcov._differences.axes import find_edges, measure_coordinates
 from jaxcov._differences.base_point import BasePoint
 from jaxcov._differences.check import check_matrix
 from jaxcov._differences.estimate import ElementErrors, Estimate
 from jaxcov._differences.jacobian import jacobian
+from jaxcov._differences.ladder import COVERAGE, RESOLVED
 from jaxcov._differences.lines import Lines
 from jaxcov._differences.matrix import check_against_axes, with_discrepancy
 from jaxcov._differences.noise import Noise, measure_noise, mixed_direction
@@ -26,10 +26,13 @@ from jaxcov._methods.solution import Accuracy
 
 _AUTODIFF_ROUNDING = 32  # units of precision in an element of the unit-diagonal Hessian
 _BLIND_CHECK = 1e-3  # a check that could miss an error this large has confirmed nothing
+_GRADIENT_GAIN = 100  # first differences reach two more digits than second ones at the same cost
+_EXACT = 1e-30  # stands in for an error of zero, whose weight would be infinite
+_PARABOLIC = 0.5  # of the predicted rise; a larger miss means that the steps are far too long
 
 
 def by_gradient(
-    base: BasePoint, accuracy: Accuracy, grad: Callable[..., Any] | None
+    base: BasePoint, accuracy: Accuracy, grad: Callable[..., object] | None
 ) -> Measurement:
     axes = measure_coordinates(base, accuracy.element)
     if axes.rough.any():
@@ -40,13 +43,13 @@ def by_gradient(
         at = BasePoint.of(evaluator).moved_to(base.origin)
         if np.isnan(at.value).any():
             return _by_values(base, accuracy, "the gradient is not finite at the point")
-        rows, truncation, noise = jacobian(at, steps.frame[0], accuracy.element / 100)
+        rows, truncation, noise = jacobian(at, steps.frame[0], accuracy.element / _GRADIENT_GAIN)
         base.evaluator.n_evals += evaluator.n_evals
     if not np.isfinite(truncation).all():
         return _by_values(base, accuracy, "the gradient is not finite beside the point")
     rows, truncation, noise = rows * length, truncation * np.abs(length), noise * np.abs(length)
     # Each element was measured twice. Weight the two by their errors.
-    precision = 1 / np.maximum((truncation + noise) / outer(steps.scale), 1e-30) ** 2
+    precision = 1 / np.maximum((truncation + noise) / outer(steps.scale), _EXACT) ** 2
     weight = precision / (precision + precision.T)
     matrix, truncation, noise = (weight * a + (weight * a).T for a in (rows, truncation, noise))
     estimate = Estimate(
@@ -63,10 +66,10 @@ def by_gradient(
     gap = np.abs(np.diag(matrix) - axes.curvature.value * area)
     allowed = (
         axes.curvature.error * area
-        + np.diag(truncation + 3 * noise)
+        + np.diag(truncation + COVERAGE * noise)
         + accuracy.element * steps.scale**2
     )
-    if check.failed[0] or (gap > 10 * allowed).any():
+    if check.failed[0] or (gap > RESOLVED * allowed).any():
         return _by_values(base, accuracy, "the gradient disagrees with function values")
     return Measurement.along(axes, with_discrepancy(estimate, check), "gradient")
 
@@ -103,10 +106,10 @@ def _autodiff_estimate(base: BasePoint, gradient: Array, hessian: Array, single:
     steps = np.exp2(np.round(np.log2(steps)))
     matrix = hessian * outer(steps)
     scale = np.where(size > 0, np.sqrt(size) * steps, 1)
-    eps = float(np.finfo(np.float32).eps) if single else EPS
+    eps = SINGLE_EPS if single else EPS
     asymmetry = np.abs(matrix - matrix.T)
     rounding = np.maximum(
-        _AUTODIFF_ROUNDING / 3 * eps * np.maximum(outer(scale), np.abs(matrix)), asymmetry
+        _AUTODIFF_ROUNDING / COVERAGE * eps * np.maximum(outer(scale), np.abs(matrix)), asymmetry
     )
     return Estimate(
         frame=diagonal_matrices(steps[None]),
@@ -138,7 +141,7 @@ def _suspicious(base: BasePoint, estimate: Estimate, noise: Noise) -> bool:
     predicted = weights[0] @ estimate.matrix[0] @ weights[0]
     return (
         not abs(second - predicted)
-        < 0.5 * np.sum((weights * estimate.scale) ** 2) + 10 * noise.floor[0]
+        < _PARABOLIC * np.sum((weights * estimate.scale) ** 2) + RESOLVED * noise.floor[0]
     )
 
 
@@ -149,7 +152,7 @@ def _confirmed_in_full(
     values = adaptive.measure(base, accuracy)
     ours, theirs = measurement.estimate, values.estimate
     gap = np.abs(ours.in_parameters(ours.matrix) - theirs.in_parameters(theirs.matrix))
-    allowed = 10 * values.errors.elements + accuracy.element * outer(theirs.scale)
+    allowed = RESOLVED * values.errors.elements + accuracy.element * outer(theirs.scale)
     if (gap > np.abs(theirs.in_parameters(allowed))).any() or values.findings.rough.any():
         reason = "autodiff disagrees with function values"
         return replace(values, findings=replace(values.findings, mismatch=reason))

@@ -2,9 +2,9 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
 
 from jaxcov._differences.base_point import BasePoint
+from jaxcov._differences.ladder import COVERAGE
 from jaxcov._methods import adaptive, derivatives, paper
 from jaxcov._methods.outcome import Measurement
 from jaxcov._methods.solution import Accuracy, Solution
@@ -18,10 +18,10 @@ METHODS = (*VALUE_METHODS, "gradient", "autodiff")
 class Method:
     name: str
     accuracy: Accuracy
-    grad: Callable[..., Any] | None
+    grad: Callable[..., object] | None
 
     @classmethod
-    def of(cls, name: str, rtol: float | None, grad: Callable[..., Any] | None) -> "Method":
+    def of(cls, name: str, rtol: float | None, grad: Callable[..., object] | None) -> "Method":
         one_of(name, METHODS, "method")
         if grad is not None and not callable(grad):
             raise TypeError(f"grad must be callable, not {type(grad).__name__}")
@@ -45,7 +45,7 @@ class Method:
             return measurement
         polished = paper.polish(base, Solution.of(base, measurement), self.accuracy)
         change = abs(polished.measurement.estimate.matrix - measurement.estimate.matrix)
-        errors = measurement.errors.plus(change / 3)
+        errors = measurement.errors.plus(change / COVERAGE)
         return replace(measurement, estimate=replace(polished.measurement.estimate, errors=errors))
 
     def _measure(self, base: BasePoint) -> Measurement:

@@ -11,7 +11,9 @@ from jaxcov._differences.noise import Noise
 from jaxcov._differences.stencils import curvature_sampler
 from jaxcov._results.spread import StepRecord
 
-_RECORDED_LEVELS = 14
+_RECORDED_LEVELS = 14  # enough for a plot to show both truncation and noise
+_SWAMPING = 1e-3  # noise, in log-likelihood, that leaves a curvature under two digits
+_NOTICEABLE_PART = 0.1  # of the largest part in a direction: 1% of its variance
 
 
 @dataclass(frozen=True)
@@ -42,7 +44,7 @@ class Findings:
     @property
     def swamped(self) -> Array:
         """The noise is a noticeable part of one unit of log-likelihood."""
-        return self.noise.excessive & (self.noise.floor > 1e-3)
+        return self.noise.excessive & (self.noise.floor > _SWAMPING)
 
     def with_modes(self, fit: Array, axes: Axes, stiffness: Array) -> "Findings":
         """Add what was seen along other directions of the given fits."""
@@ -96,4 +98,6 @@ def chief_parameters(directions: Array, chosen: Array, stiffness: Array) -> Arra
     if not chosen.any():
         return np.zeros(stiffness.shape, dtype=bool)
     parts = np.abs(directions) * np.sqrt(stiffness)[:, None, :]
-    return ((parts > 0.1 * parts.max(axis=2, keepdims=True)) & chosen[..., None]).any(axis=1)
+    return ((parts > _NOTICEABLE_PART * parts.max(axis=2, keepdims=True)) & chosen[..., None]).any(
+        axis=1
+    )

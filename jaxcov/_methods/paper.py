@@ -8,9 +8,9 @@ from jaxcov._arrays import Array
 from jaxcov._differences.axes import Axes, measure_coordinates
 from jaxcov._differences.base_point import BasePoint
 from jaxcov._differences.estimate import ElementErrors
-from jaxcov._differences.ladder import Limit
+from jaxcov._differences.ladder import COVERAGE, Limit
 from jaxcov._differences.matrix import assemble, check_against_axes, with_discrepancy
-from jaxcov._differences.pairs import Pairs, Steps, measure_pairs
+from jaxcov._differences.pairs import SLAB, Pairs, Steps, measure_pairs
 from jaxcov._differences.stencils import curvature_sampler
 from jaxcov._inversion.polish import polish_eigenvalues
 from jaxcov._inversion.spectrum import invert
@@ -18,8 +18,10 @@ from jaxcov._methods.outcome import Measurement
 from jaxcov._methods.solution import Accuracy, Solution
 
 _CORNERS = np.array([[1.0, 1.0], [-1.0, -1.0], [1.0, -1.0], [-1.0, 1.0]])
-_SLAB = 2**16
 _COHERENCE = 16  # truncation adds up along a row of the matrix, while noise tends to cancel
+_MIXED_TERMS = 4  # a pair's truncation has this many terms of the size of its axes'
+_MOST_DROP = 16  # levels, by which any truncation is far below rounding
+_ABSENT = 4  # deviations of its own noise within which a quotient counts as zero
 
 
 def measure(base: BasePoint, accuracy: Accuracy, method: str) -> Measurement:
@@ -29,12 +31,16 @@ def measure(base: BasePoint, accuracy: Accuracy, method: str) -> Measurement:
     steps, pairs = Steps(axes, level), Pairs.every(*axes.lines.grid)
     value, spread = np.full(len(pairs.first), np.nan), np.zeros(len(pairs.first))
     central = np.flatnonzero((axes.side[pairs.first] == 0) & (axes.side[pairs.second] == 0))
-    for slab in np.split(central, range(_SLAB, len(central), _SLAB)):
+    for slab in np.split(central, range(SLAB, len(central), SLAB)):
         value[slab], spread[slab] = _cross_differences(steps, pairs.take(slab), levels)
     # The stencil says nothing of its own truncation, so that is taken from the pair's axes.
     share = relative[pairs.first] + relative[pairs.second]
-    spread = np.hypot(spread, share * steps.scale[pairs.first] * steps.scale[pairs.second] / 3)
-    limit = Limit(value, 4 * share * np.abs(value), spread, *np.zeros((3, len(value)), dtype=int))
+    spread = np.hypot(
+        spread, share * steps.scale[pairs.first] * steps.scale[pairs.second] / COVERAGE
+    )
+    limit = Limit(
+        value, _MIXED_TERMS * share * np.abs(value), spread, *np.zeros((3, len(value)), dtype=int)
+    )
     beside_edge = np.flatnonzero(np.isnan(value))
     limit = limit.updated(
         beside_edge, measure_pairs(steps, pairs.take(beside_edge), accuracy.element)
@@ -73,7 +79,9 @@ def _best_steps(axes: Axes, levels: int) -> tuple[Array, Array]:
     noise = spread[:, levels - 1] / axes.scale / 4
     # Each halving divides the truncation by 4**levels, and multiplies the noise by 4.
     drop = np.round(np.log(_COHERENCE * truncation / noise) / np.log(4.0 ** (levels + 1)))
-    drop = np.where(axes.side == 0, np.nan_to_num(drop, posinf=0), 0).clip(0, 16).astype(int)
+    drop = (
+        np.where(axes.side == 0, np.nan_to_num(drop, posinf=0), 0).clip(0, _MOST_DROP).astype(int)
+    )
     drop = np.minimum(drop, np.maximum(top - lines.floor - 2, 0))
     return top - drop, np.nan_to_num(truncation) / 4.0 ** (levels * drop)
 
@@ -90,5 +98,5 @@ def _cross_differences(steps: Steps, pairs: Pairs, levels: int) -> tuple[Array, 
         return quotients[0], noise / 2
     wide, narrow = quotients
     # Where both are lost in noise there is nothing to extrapolate, and D(h) is five times quieter.
-    absent = (np.abs(wide) < 2 * noise) & (np.abs(narrow) < 8 * noise)
+    absent = (np.abs(wide) < _ABSENT / 2 * noise) & (np.abs(narrow) < _ABSENT * 2 * noise)
     return np.where(absent, wide, (4 * narrow - wide) / 3), noise * np.where(absent, 0.7, 2.7)

@@ -7,12 +7,20 @@ import numpy as np
 from jaxcov._arrays import Array, transposed
 from jaxcov._differences.axes import Axes
 from jaxcov._differences.base_point import BasePoint
+from jaxcov._differences.ladder import RESOLVED
 from jaxcov._inversion.convergence import unsteady_modes
 from jaxcov._inversion.spectrum import FLAT_FLOOR, Eigen, Spectrum, decompose, invert, stiffness_of
 from jaxcov._methods.outcome import Findings, Measurement, chief_parameters
 from jaxcov._problem.options import probability
 
-_DEFAULT_RTOL = 1e-9
+_DEFAULT_RTOL = 1e-9  # about what three or four rungs reach in float64
+_MARGIN = 2  # inversion magnifies the error of an element, typically by this much
+_REQUESTED_MARGIN = 5  # wider, since missing a tolerance that was asked for is reported
+_LOOSEST_ELEMENT = 1e-4  # above this a ladder could settle on a kink or on noise
+_JUST_ABOVE = 1.01  # puts the floor clear of a vanishing eigenvalue's rounding
+_UNSURE_RANK = 0.05  # with errors this large, a mode that seemed curved may well be flat
+_SLIGHTLY_WORSE = 2  # the factor in the error that a surer rank is worth
+_CONFIDENT = 0.01  # a larger error claims too little to be contradicted
 
 
 @dataclass(frozen=True)
@@ -29,7 +37,7 @@ class Accuracy:
     @property
     def element(self) -> float:
         """The error wanted in an element of the unit-diagonal Hessian."""
-        return min(self.rtol / (5 if self.requested else 2), 1e-4)
+        return min(self.rtol / (_REQUESTED_MARGIN if self.requested else _MARGIN), _LOOSEST_ELEMENT)
 
 
 @dataclass(frozen=True)
@@ -52,7 +60,7 @@ class Solution:
         vanishing, changing = unsteady_modes(base, spectrum, findings.near_edge)
         if vanishing.any():
             floor = np.maximum(
-                floor, 1.01 * np.where(vanishing, np.abs(eigen.values), 0).max(axis=1)
+                floor, _JUST_ABOVE * np.where(vanishing, np.abs(eigen.values), 0).max(axis=1)
             )
             spectrum = invert(estimate, eigen, stiffness, floor)
         unsettled = chief_parameters(
@@ -71,10 +79,10 @@ class Solution:
         new = _reconciled(old, new)
         gained = old.flat.sum(axis=1) - new.flat.sum(axis=1)
         better = np.where(gained == 0, new.worst_error < old.worst_error, gained > 0)
-        better |= (gained < 0) & (old.worst_error > 0.05)
+        better |= (gained < 0) & (old.worst_error > _UNSURE_RANK)
         # Equal ranks, but the new one comes nearer to settling whether a mode is flat.
         surer = new.flat_margin.max(axis=1) < old.flat_margin.max(axis=1)
-        better |= (gained == 0) & surer & (new.worst_error <= 2 * old.worst_error)
+        better |= (gained == 0) & surer & (new.worst_error <= _SLIGHTLY_WORSE * old.worst_error)
         better &= ~new.failed.any(axis=1)
         return replace(
             self,
@@ -88,6 +96,8 @@ def _reconciled(old: Spectrum, new: Spectrum) -> Spectrum:
     before, after = (np.linalg.norm(spectrum.factor, axis=2) for spectrum in (old, new))
     comparable = old.identified & new.identified & (old.flat.sum(1) == new.flat.sum(1))[:, None]
     gap = np.abs(before / after - 1)
-    clash = comparable & (old.stderr_rel_error < 0.01) & (gap > 10 * old.stderr_rel_error)
+    clash = (
+        comparable & (old.stderr_rel_error < _CONFIDENT) & (gap > RESOLVED * old.stderr_rel_error)
+    )
     errors = np.where(clash, np.maximum(new.stderr_rel_error, gap), new.stderr_rel_error)
     return new._replace(stderr_rel_error=errors)
