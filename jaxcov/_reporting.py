@@ -3,6 +3,7 @@
 import numpy as np
 
 from jaxcov._arrays import Array, outer
+from jaxcov._diagnosis.lifting import concerned, over_parameters
 from jaxcov._diagnosis.symptoms import (
     accuracy_symptoms,
     diagnostics,
@@ -22,8 +23,8 @@ from jaxcov._results.hessian import HessianRecord
 from jaxcov._results.spread import Spread, StepRecord
 
 _UNUSABLE = (
-    "The parameters of this fit are not finite or lie outside the bounds, or the function is not "
-    "finite at them. Check its estimates and its data."
+    "The parameters of this fit are not finite or lie outside the bounds or the constraints, or "
+    "the function is not finite at them. Check its estimates and its data."
 )
 
 
@@ -35,14 +36,16 @@ def hessian_result(base: BasePoint, measurement: Measurement, accuracy: Accuracy
     lost = np.diagonal(errors > np.abs(estimate.matrix) / 10, axis1=1, axis2=2)
     relative = np.where(lost & measurement.findings.swamped[:, None], 1.0, relative)
     symptoms = function_symptoms(base, measurement.findings, edge_is_serious=False)
-    symptoms += accuracy_symptoms(relative, estimate.failed, accuracy, measurement.method)
-    matrix, error = (
-        _placed(base, estimate.in_parameters(values) / problem.scale, 2)[0]
-        for values in (estimate.matrix, errors)
+    chart = problem.chart
+    relative = chart.lifted_size(relative, 1) / chart.lifted_size(np.ones(relative.shape), 1)
+    symptoms += accuracy_symptoms(
+        relative[:, chart.movable], concerned(estimate.failed, chart), accuracy, measurement.method
     )
+    matrix = chart.lifted_hessian(estimate.in_parameters(estimate.matrix) / problem.scale)
+    error = chart.lifted_hessian(np.abs(estimate.in_parameters(errors)) / problem.scale, sizes=True)
     return HessianRecord(
-        hessian=matrix,
-        error=np.abs(error),
+        hessian=matrix[0],
+        error=error[0],
         params=_params(base)[0],
         value=float(base.value[0] / problem.scale),
         names=problem.names,
@@ -54,8 +57,13 @@ def hessian_result(base: BasePoint, measurement: Measurement, accuracy: Accuracy
 
 
 def covariance_result(base: BasePoint, solution: Solution, accuracy: Accuracy) -> BatchRecord:
-    problem, spectrum = base.evaluator.problem, solution.spectrum
-    measurement = solution.measurement
+    problem, measurement = base.evaluator.problem, solution.measurement
+    chart = problem.chart
+    spectrum = over_parameters(solution.spectrum, chart)
+
+    def placed(values: Array, rows: Array = chart.movable) -> Array:
+        return _placed(base, values, rows)
+
     identified = spectrum.identified
     relative = np.where(identified, spectrum.stderr_rel_error, 0)
     symptoms = minimum_symptoms(base, solution)
@@ -66,18 +74,20 @@ def covariance_result(base: BasePoint, solution: Solution, accuracy: Accuracy) -
 
     undefined = spectrum.involved(spectrum.negative) | spectrum.failed
     spread = Spread(
-        factor=_placed(base, spectrum.factor, 1),
-        flat=_placed(base, _chosen(spectrum.modes, spectrum.flat), 1),
-        downhill=_placed(base, _chosen(spectrum.modes, spectrum.negative), 1),
-        null_error=_placed(base, spectrum.null_error, 1),
-        limit=_placed(base, np.select([undefined, ~identified], [np.nan, np.inf], 0.0), 1),
+        factor=placed(spectrum.factor),
+        flat=placed(_chosen(spectrum.modes, spectrum.flat)),
+        downhill=placed(_chosen(spectrum.modes, spectrum.negative)),
+        null_error=placed(spectrum.null_error),
+        limit=placed(np.select([undefined, ~identified], [np.nan, np.inf], 0.0)),
     )
     estimate, record = measurement.estimate, measurement.record
+    hessian = estimate.in_parameters(estimate.matrix) / problem.scale
+    movable = np.isin(np.arange(len(problem.names)), chart.movable)
     return BatchRecord(
         params=_params(base),
         value=base.values / problem.scale,
-        hessian=_placed(base, estimate.in_parameters(estimate.matrix) / problem.scale, 2),
-        stderr_rel_error=_placed(base, np.where(identified, relative, np.inf), 1),
+        hessian=_for_all_fits(base, chart.lifted_hessian(hessian), outer(movable)),
+        stderr_rel_error=placed(np.where(identified, relative, np.inf)),
         n_evals=base.evaluator.n_evals.copy(),
         method=measurement.method,
         backend=base.evaluator.engine.backend,
@@ -86,12 +96,15 @@ def covariance_result(base: BasePoint, solution: Solution, accuracy: Accuracy) -
         _layout=problem.layout,
         _bounds=np.broadcast_to(problem.all_bounds, (len(base.values), 2, len(problem.names))),
         _spread=spread,
-        _steps=record and StepRecord(*(_placed(base, field, 1) for field in record)),
+        _steps=record and StepRecord(*(placed(field, chart.free) for field in record)),
     )
 
 
 def _params(base: BasePoint) -> Array:
-    return base.evaluator.problem.moved_to(base.origins).params
+    """The point as it was given, unless it has been moved."""
+    problem = base.evaluator.problem
+    given = np.array_equal(base.origins, problem.origin, equal_nan=True)
+    return problem.params if given else problem.chart.points(base.origins)
 
 
 def _chosen(modes: Array, which: Array) -> Array:
@@ -101,16 +114,23 @@ def _chosen(modes: Array, which: Array) -> Array:
     return np.take_along_axis(modes, order[:, None, :], axis=2) * kept[:, None, :]
 
 
-def _placed(base: BasePoint, values: Array, axes: int) -> Array:
-    """Spread over all fits and, along `axes` axes, all parameters: NaN if unusable, 0 if fixed."""
-    problem = base.evaluator.problem
-    fits, size = problem.params.shape
-    if (fits, size) == values.shape[:2]:
+def _placed(base: BasePoint, values: Array, rows: Array) -> Array:
+    """Values (fits at work, `rows`, ...) for all fits and parameters: 0 for those not in `rows`."""
+    size = len(base.evaluator.problem.names)
+    if len(rows) < size:
+        values, own = np.zeros((len(values), size, *values.shape[2:])), values
+        values[:, rows] = own
+    varying = np.isin(np.arange(size), rows)
+    return _for_all_fits(base, values, varying.reshape(size, *[1] * (values.ndim - 2)))
+
+
+def _for_all_fits(base: BasePoint, values: Array, varying: Array) -> Array:
+    """A fit that could not be used gets NaN wherever a parameter is `varying`."""
+    if len(base.fits) == len(base.values):
         return values
-    placed = np.zeros((fits, *[size] * axes, *values.shape[1 + axes :]))
-    placed[np.ix_(np.arange(fits), *[problem.free] * axes)] = np.nan
-    placed[np.ix_(base.fits, *[problem.free] * axes)] = values
-    return placed
+    every = np.where(varying, np.nan, np.zeros((len(base.values), *values.shape[1:])))
+    every[base.fits] = values
+    return every
 
 
 def covariance_of(problem: Problem, method: Method) -> CovarianceRecord:

@@ -38,7 +38,7 @@ def fit(
     those of `covariance`.
     """
     chosen = Method.of(method, rtol, grad)
-    problem = make_problem(fun, start, args, options, argument="start")
+    problem = make_problem(fun, start, args, options, argument="start", as_start=True)
     require_matrices(problem)
     with open_evaluator(problem) as evaluator:
         base, solution, converged = minimise(BasePoint.of(evaluator), chosen)

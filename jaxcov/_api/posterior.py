@@ -86,6 +86,6 @@ def _check_covariance(covariance: object, problem: Problem) -> None:
             f"covariance must be a result of jaxcov.covariance or jaxcov.fit, "
             f"not {type(covariance).__name__}"
         )
-    same_free = np.array_equal(np.flatnonzero(covariance.stderr != 0), problem.free)
+    same_free = np.array_equal(np.flatnonzero(covariance.stderr != 0), problem.chart.movable)
     if not same_free or len(covariance.names) != len(problem.names):
         raise ValueError("covariance is for other parameters, or has others fixed")

@@ -45,7 +45,7 @@ def sandwich(
     with open_evaluator(each) as evaluator:
         groups, correction = grouping(clusters, evaluator.value.size, len(total.free))
         bread = covariance_of(total, chosen)
-        curvature = np.abs(np.diag(bread.hessian))[total.free] * total.scale
+        curvature = np.abs(np.diag(total.chart.lowered_hessian(bread.hessian))) * total.scale
         scores, errors = axis_jacobian(BasePoint.of(evaluator), curvature**-0.5)
-        result = robust_covariance(bread, total.free, scores, errors, groups, correction)
+        result = robust_covariance(bread, total.chart, scores, errors, groups, correction)
     return published(Covariance, replace(result, n_evals=bread.n_evals + int(evaluator.n_evals[0])))

@@ -15,6 +15,7 @@ from jaxcov._evaluators.engines.cache import cached_kernel
 from jaxcov._evaluators.engines.compiled import CompiledEngine
 from jaxcov._evaluators.evaluator import Evaluator
 from jaxcov._evaluators.routes import UntraceableError, open_evaluator
+from jaxcov._problem.domain import Domain
 from jaxcov._problem.layout import is_number_list
 from jaxcov._problem.problem import FlatFunction, Problem
 
@@ -66,11 +67,8 @@ def autodiff_hessian(values: Evaluator, point: Array) -> tuple[Array, Array, boo
             value, change = product(gradient(_scalar(problem, args)), x, v)
             return jnp.where(jnp.any(v != 0), change, value)
 
-        unbounded = np.full(size, np.inf)
         products = replace(
-            _traced(problem, column).moved_to(np.zeros((1, size))),
-            lower=-unbounded,
-            upper=unbounded,
+            _traced(problem, column), origin=np.zeros((1, size)), domain=Domain.unlimited(size)
         )
         try:
             with open_evaluator(products, checked=False, finite=False) as evaluator:
@@ -93,7 +91,7 @@ def gradient_evaluator(problem: Problem, grad: Callable[..., Any] | None) -> Ite
     with contextlib.ExitStack() as stack:
         if grad is not None:
             assert isinstance(problem.fun, FlatFunction)
-            flat = _FlatGradient(replace(problem.fun, fun=grad), problem.free)
+            flat = _FlatGradient(replace(problem.fun, fun=grad))
             yield stack.enter_context(
                 open_evaluator(problem.vector_valued(flat, "grad"), finite=False)
             )
@@ -151,10 +149,9 @@ def _traced(problem: Problem, fun: Callable[..., Any]) -> Problem:
 
 @dataclass(frozen=True)
 class _FlatGradient:
-    """The user's gradient, which is shaped like the parameters, as a vector over the free ones."""
+    """The user's gradient, which is shaped like the parameters, in the coordinates."""
 
     grad: FlatFunction
-    free: Array
 
     def __call__(self, x: Any, *args: Any) -> Any:
         leaves = jax.tree.leaves(self.grad(x, *args), is_leaf=is_number_list)
@@ -166,4 +163,4 @@ class _FlatGradient:
                 f"grad must return one value for each of the {self.grad.layout.size} parameters, "
                 f"but returned {flat.shape[-1]}"
             )
-        return flat[..., self.free]
+        return self.grad.chart.pulled_back(flat)

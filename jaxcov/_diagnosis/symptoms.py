@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxcov._arrays import Array
 from jaxcov._diagnosis.directions import in_words
+from jaxcov._diagnosis.lifting import concerned, over_parameters
 from jaxcov._differences.base_point import BasePoint
 from jaxcov._inversion.convergence import newton_step, still_falling
 from jaxcov._methods.outcome import Findings
@@ -18,20 +19,20 @@ _NOTICEABLE_STEP = 0.1  # standard errors
 
 
 class Symptom(NamedTuple):
-    """`concerned` is (fits, parameters). `explain` gets a fit and the parameters' names."""
+    """`parameters` flags, for each fit, those that can move. `explain` gets a fit and names."""
 
     code: str
-    concerned: Array
+    parameters: Array
     explain: Callable[[int, str], str]
     serious: bool = True
 
 
 def diagnostics(symptoms: list[Symptom], names: tuple[str, ...]) -> list[tuple[Diagnostic, ...]]:
     """Each fit's diagnostics, the serious ones first."""
-    found: list[list[Diagnostic]] = [[] for _ in symptoms[0].concerned]
-    for code, concerned, explain, serious in sorted(symptoms, key=lambda s: not s.serious):
-        for fit in np.flatnonzero(concerned.any(axis=1)):
-            parameters = tuple(names[i] for i in np.flatnonzero(concerned[fit]))
+    found: list[list[Diagnostic]] = [[] for _ in symptoms[0].parameters]
+    for code, flags, explain, serious in sorted(symptoms, key=lambda s: not s.serious):
+        for fit in np.flatnonzero(flags.any(axis=1)):
+            parameters = tuple(names[i] for i in np.flatnonzero(flags[fit]))
             found[fit].append(
                 Diagnostic(code, explain(int(fit), listed(parameters)), parameters, serious)
             )
@@ -40,13 +41,14 @@ def diagnostics(symptoms: list[Symptom], names: tuple[str, ...]) -> list[tuple[D
 
 def function_symptoms(base: BasePoint, findings: Findings, edge_is_serious: bool) -> list[Symptom]:
     """What holds of the function at any point, minimum or not."""
-    every = np.ones(findings.rough.shape, dtype=bool)
+    chart = base.evaluator.problem.chart
+    every = np.ones((len(findings.rough), len(chart.movable)), dtype=bool)
     single = findings.noise.single | base.evaluator.engine.single_precision
     noise = findings.noise.floor / base.evaluator.problem.scale
     return [
         Symptom(
             "nonsmooth",
-            findings.rough,
+            concerned(findings.rough, chart),
             lambda fit, who: (
                 f"The function has a kink or a jump at this point along {who}, so it has no second "
                 "derivative there. Smooth the term at fault (such as abs, max or a penalty), hold "
@@ -55,11 +57,11 @@ def function_symptoms(base: BasePoint, findings: Findings, edge_is_serious: bool
         ),
         Symptom(
             "at_bound",
-            findings.open_side != 0,
+            concerned(findings.open_side != 0, chart),
             lambda fit, who: (
-                f"A bound or the edge of the function's domain is active for {who}. The curvature "
-                "is one-sided, and a symmetric interval does not apply. Use jaxcov.profile or "
-                "jaxcov.posterior, or hold those parameters with fixed=."
+                f"A bound, a constraint or the edge of the function's domain is active for {who}. "
+                "The curvature is one-sided, and a symmetric interval does not apply. Use "
+                "jaxcov.profile or jaxcov.posterior, or hold those parameters with fixed=."
             ),
             edge_is_serious,
         ),
@@ -139,10 +141,12 @@ def accuracy_symptoms(
 
 def minimum_symptoms(base: BasePoint, solution: Solution) -> list[Symptom]:
     """What stops the point from being a proper minimum."""
-    spectrum, findings = solution.spectrum, solution.findings
-    names = base.evaluator.problem.free_names
-    step, length = newton_step(spectrum, findings.open_side)
-    moves = np.nan_to_num(np.abs(step) / np.linalg.norm(spectrum.factor, axis=2))
+    problem, findings = base.evaluator.problem, solution.findings
+    chart, names = problem.chart, problem.free_names
+    spectrum = over_parameters(solution.spectrum, chart)
+    step, length = newton_step(solution.spectrum, findings.open_side)
+    shift = chart.lifted(step, 1)[:, chart.movable]
+    moves = np.nan_to_num(np.abs(shift) / np.linalg.norm(spectrum.factor, axis=2))
     # Parameters that are each near enough can still be far from the minimum jointly.
     jointly = length > 3 * _NOTICEABLE_STEP * np.sqrt(max(1, step.shape[1] / 100))
     far = (moves > _NOTICEABLE_STEP) | jointly[:, None] & (
@@ -150,13 +154,14 @@ def minimum_symptoms(base: BasePoint, solution: Solution) -> list[Symptom]:
     )
     near = ~far.any(axis=1)
     falling = still_falling(base, step, np.where(near, length, 0), findings.noise.floor)
-    unsettled = findings.unsettled | falling[:, None] & (
+    unsettled = concerned(findings.unsettled, chart) | falling[:, None] & (
         moves >= moves.max(axis=1, keepdims=True) / 2
     )
     distance = np.maximum(moves.max(axis=1), length)
 
     def combinations(which: Array, fit: int) -> str:
-        return in_words(spectrum, which, solution.stiffness[fit], fit, names)
+        lengths = chart.lifted_size(solution.stiffness[fit] ** -0.5, 0)[chart.movable]
+        return in_words(spectrum, which, lengths**-2, fit, names)
 
     return [
         Symptom(
@@ -170,7 +175,7 @@ def minimum_symptoms(base: BasePoint, solution: Solution) -> list[Symptom]:
         ),
         Symptom(
             "singular",
-            spectrum.involved(spectrum.flat) & ~findings.rough,
+            spectrum.involved(spectrum.flat) & ~concerned(findings.rough, chart),
             lambda fit, who: (
                 f"The function is flat, within its error, along {combinations(spectrum.flat, fit)}"
                 f", so the data do not determine {who}. Remove a redundant parameter, hold one "

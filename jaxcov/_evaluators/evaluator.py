@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxcov._arrays import Array
 from jaxcov._evaluators.checkpoints.journal import Journal, stage_key
+from jaxcov._evaluators.edges import Penalties, within_inequalities
 from jaxcov._evaluators.engines.engine import Engine
 from jaxcov._evaluators.points import Points
 from jaxcov._problem.problem import Problem
@@ -16,7 +17,7 @@ _PROGRESS_DELAY = 2.0  # seconds of work before a bar appears unasked
 
 
 class Evaluator:
-    """Evaluates stages of points. A point outside the bounds or the domain gives NaN."""
+    """Evaluates stages of points. A point outside the domain, declared or not, gives NaN."""
 
     def __init__(self, problem: Problem, engine: Engine) -> None:
         self.problem = problem
@@ -24,9 +25,27 @@ class Evaluator:
         self.n_evals = np.zeros(len(problem.params), dtype=np.int64)
         self.journal: Journal | None = None
         self.value = np.empty(0)  # at the problem's origin, set on opening
+        self._penalties = Penalties(problem)
         self._bar = _progress_bar(problem.resources.progress)
 
     def __call__(self, points: Points) -> Array:
+        values = self._inside(points)
+        if self.value.size and not self.engine.shape:
+            values[self._penalties.among(points, values, self.value[points.fit], self._inside)] = (
+                np.nan
+            )
+        return values * self.problem.scale
+
+    def _inside(self, points: Points) -> Array:
+        """The function's own values. It is not called beyond an inequality."""
+        if not self.problem.domain.slanted:
+            return self._values(points)
+        inside = np.flatnonzero(within_inequalities(self.problem.domain, points))
+        values = np.full((points.size, *self.engine.shape), np.nan)
+        values[inside] = self._values(points.take(inside))
+        return values
+
+    def _values(self, points: Points) -> Array:
         values = np.empty((points.size, *self.engine.shape))
         if not points.size:
             return values
@@ -44,7 +63,7 @@ class Evaluator:
         if self.problem.bounded:
             called = called[~np.isnan(values.reshape(points.size, -1)[:, 0])]
         self.n_evals += np.bincount(called, minlength=len(self.n_evals))
-        return values * self.problem.scale
+        return values
 
     def at(self, coordinates: Array, fit: Array | None = None) -> Array:
         """Values at points given in full, one to a row."""

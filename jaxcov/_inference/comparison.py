@@ -36,8 +36,7 @@ def distances(hessian: Array, cov: Array, truth: Array) -> tuple[float, float, f
 def reference_hessian(
     problem: Problem, reference: Any
 ) -> tuple[Array, str, tuple[Diagnostic, ...]]:
-    """The Hessian over the free parameters, its source, and any doubts about it."""
-    free = np.ix_(problem.free, problem.free)
+    """The Hessian over the coordinates, its source, and any doubts about it."""
     if reference is not None and not isinstance(reference, str):
         matrix, size = (
             np.atleast_2d(np.asarray(getattr(reference, "hessian", reference), dtype=float)),
@@ -47,7 +46,7 @@ def reference_hessian(
             raise ValueError(
                 f"reference must be a finite {size} by {size} Hessian, not of shape {matrix.shape}"
             )
-        return matrix[free], "supplied", ()
+        return problem.chart.lowered_hessian(matrix), "supplied", ()
     if reference is not None:
         one_of(reference, ["autodiff"], "reference, if not a matrix,")
     try:
@@ -68,7 +67,7 @@ def reference_hessian(
                 *(d for d in result.diagnostics if d.serious),
             ),
         )
-    return result.hessian[free], result.method, result.diagnostics
+    return problem.chart.lowered_hessian(result.hessian), result.method, result.diagnostics
 
 
 def method_row(problem: Problem, method: Method, truth: Array) -> Row:
@@ -82,7 +81,6 @@ def method_row(problem: Problem, method: Method, truth: Array) -> Row:
         seconds = time.perf_counter() - began
     except Exception as error:
         return Row(method.name, error=str(error) or type(error).__name__)
-    free = np.ix_(problem.free, problem.free)
     codes = tuple(diagnostic.code for diagnostic in result.diagnostics)
     if result.method != method.name:
         return Row(
@@ -90,5 +88,8 @@ def method_row(problem: Problem, method: Method, truth: Array) -> Row:
             codes=codes,
             error=next(d.message for d in result.diagnostics if d.code == "autodiff_mismatch"),
         )
-    figures = distances(result.hessian[free], result.cov[free], truth)
+    chart = problem.chart
+    figures = distances(
+        chart.lowered_hessian(result.hessian), chart.lowered(chart.lowered(result.cov, 0), 1), truth
+    )
     return Row(method.name, *figures, seconds, sum(compiling), result.n_evals, result.ok, codes)

@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxcov._arrays import Array, triangle_of
 from jaxcov._diagnosis.symptoms import REPORTABLE
+from jaxcov._problem.chart import Chart
 from jaxcov._results.diagnostic import Diagnostic, listed
 from jaxcov._results.estimates import CovarianceRecord
 
@@ -61,22 +62,23 @@ def _is_missing(label: Any) -> bool:
 
 def robust_covariance(
     bread: CovarianceRecord,
-    free: Array,
+    chart: Chart,
     scores: Array,
     errors: Array,
     groups: Array | None,
     correction: float,
 ) -> CovarianceRecord:
     factor = bread._spread.factor
+    own = chart.lowered(factor, 0)  # in the coordinates, as the scores are
     if groups is not None:
         scores, errors = (
             np.column_stack([np.bincount(groups, c) for c in a.T]) for a in (scores, errors)
         )
     # With H^-1 = F F', the result is F (SF)'(SF) F', and SF = QR shortens that to (F R')(F R')'.
-    triangle = triangle_of(np.nan_to_num(scores) @ factor[free])
+    triangle = triangle_of(np.nan_to_num(scores) @ own)
     robust = np.sqrt(correction) * factor @ triangle.T
     deviation = np.linalg.norm(robust, axis=1)
-    from_scores = np.linalg.norm(errors, axis=0) @ np.abs(factor[free] @ factor.T)
+    from_scores = np.linalg.norm(errors, axis=0) @ np.abs(own @ factor.T)
     relative = 3 * bread.stderr_rel_error + np.where(from_scores == 0, 0, from_scores / deviation)
     poor = tuple(
         name

@@ -11,7 +11,9 @@ from jaxcov._evaluators.routes import open_evaluator
 from jaxcov._methods.method import Method
 from jaxcov._optimisation.descent import lbfgsb, value_and_slopes
 from jaxcov._optimisation.minimum import minimise
-from jaxcov._problem.problem import Problem, merged, merging_order
+from jaxcov._problem.chart import Chart
+from jaxcov._problem.domain import Domain
+from jaxcov._problem.problem import Problem
 
 _FLAT_SLOPE = 1e-3  # per standard error, which leaves the minimum 5e-7 too high
 _QUICK_ITERATIONS = 40
@@ -65,20 +67,20 @@ class _Inserted:
     """The held value comes as an argument, so that a new one compiles nothing."""
 
     fun: Any
-    order: Array
+    chart: Chart
 
     def __call__(self, x: Any, held: Any, *args: Any) -> Any:
-        return self.fun(merged(x, held, self.order), *args)
+        return self.fun(self.chart.parameters(x, held), *args)
 
 
 def _holding(problem: Problem, index: int) -> Problem:
     rest = np.arange(len(problem.free)) != index
     return replace(
         problem,
-        fun=_Inserted(problem.fun, merging_order(~rest)),
+        fun=_Inserted(problem.fun, Chart(np.flatnonzero(rest), problem.origin * ~rest)),
         args=(problem.origin[0, [index]], *problem.args),
-        free=problem.free[rest],
-        lower=problem.lower[rest],
-        upper=problem.upper[rest],
+        origin=problem.origin[:, rest],
+        chart=Chart(problem.free[rest], problem.params),
+        domain=Domain.box(problem.lower[rest], problem.upper[rest]),
         resources=replace(problem.resources, checkpoint=None, progress=False),
     )

@@ -37,27 +37,33 @@ def posterior_result(
             )
         )
 
-    def placed(values: Array, held: Array | float = 0.0) -> Array:
-        """With the fixed parameters back in the last axis."""
-        if len(problem.free) == len(problem.names):
-            return values
-        full = np.broadcast_to(held, (*values.shape[:-1], len(problem.names))).copy()
-        full[..., problem.free] = values
-        return full
+    chart, deviation = problem.chart, np.sqrt(moments.variance)
 
     kept = all(run.kept is not None for run in runs)
     blocks = [block for run in runs for block in run.kept or ()]
     values, vectors = np.linalg.eigh(moments.white_cov)
     factor = shape.factor @ (vectors * np.sqrt(values.clip(0)))
+    spread = Spread.of_factor(chart.lifted(factor, 0))
+
+    def relative(errors: Array) -> Array:
+        """Errors in deviations, by parameter. A pivot's is the mean of its coordinates'."""
+        return np.nan_to_num(
+            chart.lifted_size(errors * deviation, 0) / chart.lifted_size(deviation, 0),
+            posinf=np.inf,
+        )
+
     return PosteriorRecord(
-        mean=placed(shape.centre + moments.mean, problem.params[0]),
-        mean_error=placed(moments.mean_error),
-        stderr_rel_error=placed(moments.variance_error / moments.variance / 2),
-        log_evidence=moments.log_mean_weight + shape.log_volume - float(base.value[0]),
+        mean=chart.points(shape.centre + moments.mean),
+        mean_error=relative(moments.mean_error / deviation) * np.linalg.norm(spread.factor, axis=1),
+        stderr_rel_error=relative(moments.variance_error / moments.variance / 2),
+        log_evidence=moments.log_mean_weight
+        + shape.log_volume
+        + chart.log_volume
+        - float(base.value[0]),
         log_evidence_error=moments.log_mean_weight_error + float(np.spacing(np.abs(base.value[0]))),
         ess=effective_size(weights),
         pareto_k=k,
-        draws=placed(np.concatenate(blocks), problem.params[0]) if kept else None,
+        draws=chart.points(np.concatenate(blocks)) if kept else None,
         weights=weights if kept else None,
         n_outside=sum(int(np.isinf(run.log_weights).sum()) for run in runs),
         batches=tuple(
@@ -76,5 +82,5 @@ def posterior_result(
         backend=base.evaluator.engine.backend,
         diagnostics=tuple(diagnostics),
         _layout=problem.layout,
-        _spread=Spread.of_factor(placed(factor.T).T),
+        _spread=spread,
     )

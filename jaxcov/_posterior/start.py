@@ -24,11 +24,12 @@ def starting_gaussian(base: BasePoint, covariance: CovarianceRecord) -> Gaussian
         found = {p for d in covariance.diagnostics if d.code in codes for p in d.parameters}
         return np.array([name in found for name in names])
 
+    chart = problem.chart
     unusable = named_by("nonsmooth")
     doubtful = unusable | named_by("at_bound") | ~np.isfinite(covariance.stderr[problem.free])
     if not doubtful.any():
-        return Gaussian.of(base.origin[0], covariance._spread.factor[problem.free], order)
-    hessian = np.nan_to_num(covariance.hessian[np.ix_(problem.free, problem.free)]) * problem.scale
+        return Gaussian.of(base.origin[0], chart.lowered(covariance._spread.factor, 0), order)
+    hessian = chart.lowered_hessian(np.nan_to_num(covariance.hessian)) * problem.scale
     hessian = np.where(outer(~unusable), hessian, 0)
     extra = np.zeros(len(names))
     extra[doubtful] = _unit_rise_distances(base, np.flatnonzero(doubtful)) ** -2.0

@@ -17,6 +17,7 @@ class Options(TypedDict, total=False):
     """Keyword options common to the public functions; docs/reference.md describes them."""
 
     bounds: Any
+    constraints: Any
     fixed: Any
     names: Iterable[Any] | None
     errordef: float

@@ -9,6 +9,10 @@ import numpy as np
 
 from jaxcov._arrays import Array
 from jaxcov._problem.batching import batched_args
+from jaxcov._problem.chart import Chart
+from jaxcov._problem.constraints import Constraints
+from jaxcov._problem.domain import Domain
+from jaxcov._problem.elimination import charted
 from jaxcov._problem.layout import Layout, flatten
 from jaxcov._problem.options import Options, Resources, positive, reject_unknown, resources
 from jaxcov._problem.selection import checked_names, limits, positions
@@ -16,35 +20,21 @@ from jaxcov._problem.selection import checked_names, limits, positions
 
 @dataclass(frozen=True)
 class FlatFunction:
-    """Calls the user's function from the free parameters `x` and the fixed ones, `held`.
-
-    `order` puts the two back in the user's order, and is None when nothing is fixed.
-    """
+    """Calls the user's function from coordinates `x` and the chart's `constants`."""
 
     fun: Callable[..., Any]
     layout: Layout
-    order: Array | None
+    chart: Chart
 
-    def __call__(self, x: Any, held: Any, *args: Any) -> Any:
-        if self.order is not None:
-            x = merged(x, held, self.order)
-        return self.fun(self.layout.unflatten(x), *args)
-
-
-def merging_order(held: Array) -> Array:
-    """From a mask of the held parameters, the permutation that `merged` needs."""
-    return np.argsort(np.argsort(held, kind="stable"))
-
-
-def merged(x: Any, held: Any, order: Array) -> Any:
-    xp = x.__array_namespace__()
-    return xp.concat([x, xp.broadcast_to(held, x.shape[:-1] + held.shape)], axis=-1)[..., order]
+    def __call__(self, x: Any, constants: Any, *args: Any) -> Any:
+        return self.fun(self.layout.unflatten(self.chart.parameters(x, constants)), *args)
 
 
 @dataclass(frozen=True)
 class Problem:
-    """`fun(x, *args)` for each fit, where `x` holds the free parameters.
+    """`fun(x, *args)` for each fit, where `x` holds the coordinates of `chart`, within `domain`.
 
+    `params` is the point as all the parameters, and `origin` as coordinates, one row per fit.
     `per_fit` is a tree of flags shaped like a prefix of `args`, true where an argument has a
     leading axis of fits. Evaluators multiply values by `scale`, which puts them on the scale
     of a log-likelihood. `label` is what error messages call the function.
@@ -54,9 +44,10 @@ class Problem:
     args: tuple[Any, ...]
     per_fit: tuple[Any, ...] | None
     params: Array
-    free: Array
-    lower: Array
-    upper: Array
+    origin: Array
+    chart: Chart
+    domain: Domain
+    constraints: Constraints
     names: tuple[str, ...]
     layout: Layout
     scale: float
@@ -65,23 +56,33 @@ class Problem:
     label: str = "fun"
 
     @property
-    def origin(self) -> Array:
-        """The free parameters, one row per fit."""
-        return self.params[:, self.free]
+    def free(self) -> Array:
+        """For each coordinate, the parameter after which it is named."""
+        return self.chart.free
 
     @property
     def free_names(self) -> tuple[str, ...]:
-        return tuple(self.names[i] for i in self.free)
+        """The names of the parameters that can move."""
+        return tuple(self.names[i] for i in self.chart.movable)
+
+    @property
+    def lower(self) -> Array:
+        return self.domain.lower
+
+    @property
+    def upper(self) -> Array:
+        return self.domain.upper
 
     @property
     def bounded(self) -> bool:
-        return bool(np.isfinite(self.lower).any() or np.isfinite(self.upper).any())
+        return self.domain.bounded
 
     @property
     def all_bounds(self) -> Array:
         """The lower and upper bounds of all parameters, with the fixed ones left open."""
         bounds = np.repeat([[-np.inf], [np.inf]], len(self.names), axis=1)
-        bounds[:, self.free] = self.lower, self.upper
+        movable = self.chart.movable
+        bounds[:, movable] = self.constraints.lower[movable], self.constraints.upper[movable]
         return bounds
 
     def args_of(self, fit: int) -> tuple[Any, ...]:
@@ -96,9 +97,24 @@ class Problem:
         return jax.tree.map(pick, self.per_fit, self.args)
 
     def moved_to(self, origin: Array) -> "Problem":
-        params = self.params.copy()
-        params[:, self.free] = origin
-        return replace(self, params=params)
+        origin = np.broadcast_to(origin, self.origin.shape).copy()
+        return replace(self, params=self.chart.points(origin), origin=origin)
+
+    def recharted(self) -> "Problem":
+        """One fit in coordinates chosen at its origin, for use once that has met an inequality."""
+        assert isinstance(self.fun, FlatFunction)
+        held = np.ones(len(self.names), dtype=bool)
+        held[self.chart.movable] = False
+        chart, domain, origin = charted(self.constraints, self.params, held)
+        return replace(
+            self,
+            fun=replace(self.fun, chart=chart),
+            args=(chart.constants[0], *self.args[1:]),
+            origin=origin,
+            chart=chart,
+            domain=domain,
+            resources=replace(self.resources, checkpoint=None),
+        )
 
     def vector_valued(self, fun: Callable[..., Any], label: str) -> "Problem":
         """Another function of the same parameters and arguments, such as the gradient."""
@@ -116,8 +132,12 @@ def make_problem(
     label: str = "fun",
     batched: bool = False,
     in_axes: Any = 0,
+    as_start: bool = False,
 ) -> Problem:
-    """Check a call. `argument` and `label` are the caller's names for `params` and `fun`."""
+    """Check a call. `argument` and `label` are the caller's names for `params` and `fun`.
+
+    With `as_start`, a point that is off the constraints is moved inside them.
+    """
     reject_unknown(options)
     if not callable(fun):
         raise TypeError(f"{label} must be callable, not {type(fun).__name__}")
@@ -128,28 +148,29 @@ def make_problem(
         raise ValueError(f"{argument} is empty: there is no parameter to vary")
     names = checked_names(options.get("names"), defaults)
     lower, upper = limits(options.get("bounds"), names)
-    if not batched:  # in a batch, one bad fit must not stop the rest
-        _check_point(values[0], lower, upper, names, argument)
+    constraints = Constraints.of(options.get("constraints"), lower, upper)
     held = lower == upper
     if options.get("fixed") is not None:
         held[positions(options["fixed"], names, "fixed")] = True
     if held.all():
         raise ValueError("fixed holds every parameter: leave at least one free")
-    free = np.flatnonzero(~held)
-    order = merging_order(held) if held.any() else None
+    if not batched:  # in a batch, one bad fit must not stop the rest
+        values = _checked_point(values[0], constraints, held, names, argument, as_start)[None]
+    chart, domain, origin = charted(constraints, values, held)
     if batched:
         flags, args = batched_args(tuple(args), in_axes, len(values))
-        per_fit, args = (True, *flags), (values[:, held], *args)
+        per_fit, args = (True, *flags), (chart.constants, *args)
     else:
-        per_fit, args = None, (values[0, held], *args)
+        per_fit, args = None, (chart.constants[0], *args)
     problem = Problem(
-        fun=FlatFunction(_unjitted(fun), layout, order),
+        fun=FlatFunction(_unjitted(fun), layout, chart),
         args=args,
         per_fit=per_fit,
         params=values,
-        free=free,
-        lower=lower[free],
-        upper=upper[free],
+        origin=origin,
+        chart=chart,
+        domain=domain,
+        constraints=constraints,
         names=names,
         layout=layout,
         scale=0.5 / positive(options.get("errordef", 0.5), "errordef"),
@@ -159,16 +180,26 @@ def make_problem(
     return _with_accepted_form(problem) if _may_stand_for_array(params, layout) else problem
 
 
-def _check_point(
-    point: Array, lower: Array, upper: Array, names: tuple[str, ...], argument: str
-) -> None:
+def _checked_point(
+    point: Array,
+    constraints: Constraints,
+    held: Array,
+    names: tuple[str, ...],
+    argument: str,
+    as_start: bool,
+) -> Array:
+    lower, upper = constraints.lower, constraints.upper
     for i in np.flatnonzero(~np.isfinite(point))[:1]:
         raise ValueError(f"{argument} must be finite, but {names[i]} is {point[i]}")
+    if as_start and len(constraints.matrix):
+        point = constraints.moved_inside(point, held)
     for i in np.flatnonzero((point < lower) | (point > upper))[:1]:
         raise ValueError(
             f"{argument} lies outside bounds: {names[i]} is {point[i]}, "
             f"not in [{lower[i]}, {upper[i]}]"
         )
+    constraints.require(point, held, argument)
+    return point
 
 
 def _unjitted(fun: Callable[..., Any]) -> Callable[..., Any]:

@@ -24,7 +24,11 @@ def open_journal(problem: Problem, path: Path, evaluate: Callable[[Array], Array
         raise ValueError(f"checkpoint {path} is in a folder that does not exist")
     # Under jax.distributed all processes read the one file, and the first writes it.
     journal = Journal(path, writable=jax.process_index() == 0)
-    key = digest([problem.params, problem.free, problem.lower, problem.upper, *_data(problem)])
+    constraints = problem.constraints
+    rows = [constraints.matrix, constraints.low, constraints.high] * bool(len(constraints.matrix))
+    key = digest(
+        [problem.params, problem.free, problem.lower, problem.upper, *rows, *_data(problem)]
+    )
     stored = journal.lookup(key)
     remedy = "delete it or give another path"
     if stored is None and not journal.empty:

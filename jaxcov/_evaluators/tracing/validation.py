@@ -62,9 +62,7 @@ def agrees_with_direct_calls(engine: CompiledEngine, suspect: bool) -> bool:
     compiling = engine.in_background(engine.kernel)
     origin = problem.origin[0]
     shifts = _STEPS[:, None] * irregular((len(_STEPS), len(origin)), 1)
-    tests = np.clip(
-        origin + shifts * np.where(origin == 0, 1, origin), problem.lower, problem.upper
-    )
+    tests = problem.domain.clipped(origin + shifts * np.where(origin == 0, 1, origin), origin)
     if not suspect:
         try:
             with jax.no_tracing(True):
@@ -76,7 +74,7 @@ def agrees_with_direct_calls(engine: CompiledEngine, suspect: bool) -> bool:
             return True
     # Compiled code rounds differently, which matters as much as a change in the last bits of x.
     nudges = 1 + 4 * EPS * irregular((3, 1, len(origin)), 2)
-    nudged = np.clip(tests * nudges, problem.lower, problem.upper).reshape(-1, len(origin))
+    nudged = problem.domain.clipped(tests * nudges, origin).reshape(-1, len(origin))
     values = _direct_values(engine, np.vstack([tests, nudged]), retry=True)
     expected, *others = values.reshape(-1, len(tests), *engine.shape)
     allowance = 30 * np.nanmax(np.abs(np.array(others) - expected), initial=0)

@@ -1,0 +1,133 @@
+"""The user's bounds and linear constraints, over all the parameters."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from jaxcov._arrays import Array
+from jaxcov._problem.domain import Domain, shortest_vector
+
+# An optimiser meets a constraint to about this part of its terms, as does a float32 estimate.
+_TOLERANCE = 1e-6
+_ABSOLUTE_TOLERANCE = 1e-9  # of the largest coefficient, for terms that are all near zero
+_INSET = 0.1  # of the way to the centre: on the edge itself a likelihood is often infinite
+
+
+@dataclass(frozen=True)
+class Constraints:
+    """`low <= matrix @ x <= high`, an equality where the two agree, and bounds on each of x."""
+
+    matrix: Array
+    low: Array
+    high: Array
+    lower: Array
+    upper: Array
+
+    @classmethod
+    def of(cls, constraints: Any, lower: Array, upper: Array) -> "Constraints":
+        given = constraints if isinstance(constraints, list | tuple) else [constraints]
+        none = np.empty((0, len(lower))), np.empty(0), np.empty(0)
+        parts = [] if constraints is None else [_rows(each, len(lower)) for each in given]
+        matrix, low, high = map(np.concatenate, zip(none, *parts))
+        binding = np.isfinite(low) | np.isfinite(high)
+        return cls(matrix[binding], low[binding], high[binding], lower, upper)
+
+    @property
+    def equal(self) -> Array:
+        return np.asarray(self.low == self.high)
+
+    def half_spaces(self, with_bounds: Array) -> tuple[Array, Array]:
+        """The inequalities, and the bounds of some parameters, as `normals @ x <= offsets`."""
+        bounded = with_bounds[(np.isfinite(self.lower) | np.isfinite(self.upper))[with_bounds]]
+        axes = np.zeros((len(bounded), len(self.lower)))
+        axes[np.arange(len(bounded)), bounded] = 1
+        rows = np.vstack([self.matrix[~self.equal], axes])
+        high = np.concatenate([self.high[~self.equal], self.upper[bounded]])
+        low = np.concatenate([self.low[~self.equal], self.lower[bounded]])
+        normals, offsets = np.vstack([rows, -rows]), np.concatenate([high, -low])
+        return normals[np.isfinite(offsets)], offsets[np.isfinite(offsets)]
+
+    def broken(self, x: Array) -> Array:
+        """The rows that `x` misses by more than an optimiser would."""
+        values, size = x @ self.matrix.T, np.abs(self.matrix)
+        allowed = _TOLERANCE * np.abs(x) @ size.T + _ABSOLUTE_TOLERANCE * size.max(axis=1)
+        return ~((values >= self.low - allowed) & (values <= self.high + allowed))
+
+    def require(self, x: Array, held: Array, argument: str) -> None:
+        """Refuse a point that is off the constraints."""
+        for row in np.flatnonzero(self.broken(x))[:1]:
+            self._centre(x, held)  # an empty domain is the deeper cause
+            low, high = self.low[row], self.high[row]
+            wanted = f"{low:g}" if low == high else f"in [{low:g}, {high:g}]"
+            raise ValueError(
+                f"{argument} is off the constraints: row {row} gives {self.matrix[row] @ x:.9g}, "
+                f"not {wanted}. jaxcov.fit can start from such a point."
+            )
+
+    def moved_inside(self, x: Array, held: Array) -> Array:
+        """`x` if it is feasible, and otherwise a point near it and a little within the edges."""
+        if not self.broken(x).any() and Domain.box(self.lower, self.upper).contains(x):
+            return x
+        centre = self._centre(x, held)
+        span = np.linalg.qr(self.matrix[self.equal][:, ~held].T)[0]
+
+        def along(rows: Array) -> Array:
+            return rows[..., ~held] - rows[..., ~held] @ span @ span.T
+
+        level = centre.copy()  # the nearest point that meets the equalities
+        level[~held] += along(x - centre)
+        normals, offsets = self.half_spaces(np.flatnonzero(~held))
+        if (normals @ level < offsets).all():
+            return level
+        found = shortest_vector(along(normals), offsets - normals @ level)
+        if found is None:
+            return centre
+        level[~held] += found[0]
+        return np.clip(level + _INSET * (centre - level), self.lower, self.upper)
+
+    def _centre(self, x: Array, held: Array) -> Array:
+        """The centre of the largest ball that fits, up to the size of `x` (Chebyshev's)."""
+        from scipy.optimize import linprog
+
+        normals, offsets = self.half_spaces(np.flatnonzero(~held))
+        equalities = self.matrix[self.equal]
+        radius = 0, max(float(np.abs(x).max()), 1.0)
+        found = linprog(
+            np.append(np.zeros(len(x)), -1),
+            np.column_stack([normals, np.linalg.norm(normals[:, ~held], axis=1)]),
+            offsets,
+            np.column_stack([equalities, np.zeros(len(equalities))]),
+            self.low[self.equal],
+            [(value, value) if flag else (None, None) for value, flag in zip(x, held)] + [radius],
+        )
+        if found.x is None:
+            raise ValueError(
+                "the domain is empty: no point meets the constraints together with the bounds "
+                "and the fixed parameters"
+            )
+        return np.where(held, x, found.x[:-1])
+
+
+def _rows(constraint: Any, size: int) -> tuple[Array, Array, Array]:
+    from scipy.optimize import LinearConstraint
+    from scipy.sparse import issparse
+
+    if not isinstance(constraint, LinearConstraint):
+        raise TypeError(
+            f"constraints takes SciPy's LinearConstraint, or a list of them, not a "
+            f"{type(constraint).__name__}. For a nonlinear inequality, let fun return inf where "
+            "it fails; for a nonlinear equality, change the parameters so that it always holds."
+        )
+    matrix = constraint.A.toarray() if issparse(constraint.A) else constraint.A
+    matrix = np.atleast_2d(np.asarray(matrix, dtype=float))
+    if matrix.shape[1] != size:
+        raise ValueError(f"constraints has {matrix.shape[1]} columns for {size} parameters")
+    low, high = (
+        np.broadcast_to(np.asarray(a, float), len(matrix)) for a in (constraint.lb, constraint.ub)
+    )
+    if not np.isfinite(matrix).all() or np.isnan([low, high]).any():
+        raise ValueError("constraints must have finite coefficients, and limits that are not NaN")
+    if (low > high).any() or (low == np.inf).any() or (high == -np.inf).any():
+        raise ValueError("the domain is empty: constraints has a row whose lb exceeds its ub")
+    return matrix, low, high
