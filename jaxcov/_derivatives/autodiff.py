@@ -19,7 +19,7 @@ from jaxcov._problem.domain import Domain
 from jaxcov._problem.layout import is_number_list
 from jaxcov._problem.problem import FlatFunction, Problem
 
-Function = Callable[[Any], Any]
+Function = Callable[[jax.Array], jax.Array]
 
 
 def _reverse_gradient(f: Function) -> Function:
@@ -29,8 +29,8 @@ def _reverse_gradient(f: Function) -> Function:
 def _forward_gradient(f: Function) -> Function:
     """Works through `while_loop`, at n times the cost."""
 
-    def gradient(x: Any) -> Any:
-        def partial(i: Any) -> Any:
+    def gradient(x: jax.Array) -> jax.Array:
+        def partial(i: jax.Array) -> jax.Array:
             return jax.jvp(f, (x,), (jnp.zeros_like(x).at[i].set(1),))[1]
 
         return jax.lax.map(partial, jnp.arange(x.size))
@@ -38,11 +38,11 @@ def _forward_gradient(f: Function) -> Function:
     return gradient
 
 
-def _forward_product(gradient: Function, x: Any, v: Any) -> tuple[Any, Any]:
+def _forward_product(gradient: Function, x: jax.Array, v: jax.Array) -> tuple[jax.Array, jax.Array]:
     return jax.jvp(gradient, (x,), (v,))
 
 
-def _reverse_product(gradient: Function, x: Any, v: Any) -> tuple[Any, Any]:
+def _reverse_product(gradient: Function, x: jax.Array, v: jax.Array) -> tuple[jax.Array, jax.Array]:
     value, pullback = jax.vjp(gradient, x)
     return value, pullback(v)[0]
 

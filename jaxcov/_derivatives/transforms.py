@@ -16,13 +16,13 @@ from jaxcov._evaluators.program import Program
 
 def value_and_gradient(
     evaluator: Evaluator, start: Array
-) -> Callable[[Array], tuple[Any, Any]] | None:
+) -> Callable[[Array], tuple[Array, Array]] | None:
     """A function giving both by autodiff, or None if JAX cannot differentiate this one."""
     run = compiled_transform(evaluator, jax.value_and_grad, start)
     if run is None or not np.isfinite(run(start)[1]).all():
         return None
 
-    def counted(x: Array) -> tuple[Any, Any]:
+    def counted(x: Array) -> tuple[Array, Array]:
         evaluator.n_evals += 1
         return run(x)
 

@@ -2,7 +2,7 @@
 
 import sys
 from collections.abc import Iterator
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -12,6 +12,9 @@ from jaxcov._evaluators.edges import Penalties, within_inequalities
 from jaxcov._evaluators.engines.engine import Engine
 from jaxcov._evaluators.points import Points
 from jaxcov._problem.problem import Problem
+
+if TYPE_CHECKING:
+    from tqdm import tqdm
 
 _PROGRESS_DELAY = 2.0  # seconds of work before a bar appears unasked
 
@@ -89,7 +92,7 @@ class Evaluator:
             yield part, found
 
 
-def _progress_bar(wanted: bool | None) -> Any:
+def _progress_bar(wanted: bool | None) -> "tqdm | None":
     watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
     if not (watched if wanted is None else wanted):
         return None

@@ -1,17 +1,17 @@
 """Walks and hashes jaxprs."""
 
 import hashlib
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any
 
 import jax
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Var
 
 
-def nested(node: Any) -> Iterator[Any]:
+def nested(node: object) -> Iterator[Any]:
     """Every jaxpr in `node`, closed or open, at any depth."""
     if isinstance(node, tuple | list):
         for item in node:
@@ -31,14 +31,14 @@ class _Constants:
     eqns: tuple[Any, ...] = ()
 
 
-def fingerprint(node: Any) -> bytes:
+def fingerprint(node: object) -> bytes:
     """A hash of arrays or of a jaxpr, leaving out the outermost jaxpr's own constants."""
     state = hashlib.sha256()
     _describe(node, state)
     return state.digest()
 
 
-def _describe(node: Any, state: Any, top: bool = True) -> None:
+def _describe(node: object, state: "hashlib._Hash", top: bool = True) -> None:
     """Feed the meaning of `node` to a hash. A printed jaxpr would omit nested constants."""
     if isinstance(node, tuple | list):
         state.update(b"(%d" % len(node))
@@ -59,14 +59,14 @@ def _describe(node: Any, state: Any, top: bool = True) -> None:
 
 
 @lru_cache(maxsize=1024)
-def _type_name(aval: Any) -> bytes:
+def _type_name(aval: jax.core.AbstractValue) -> bytes:
     return f"{aval};".encode()
 
 
-def _describe_equations(jaxpr: Any, state: Any) -> None:
-    numbers: dict[Any, int] = {}
+def _describe_equations(jaxpr: Any, state: "hashlib._Hash") -> None:
+    numbers: dict[Var, int] = {}
 
-    def define(variables: Any) -> None:
+    def define(variables: Iterable[Var]) -> None:
         for var in variables:
             numbers[var] = len(numbers)
             state.update(_type_name(var.aval))

@@ -3,19 +3,21 @@
 import math
 import os
 from pathlib import Path
-from typing import Any
 
 import numpy as np
+from jax import Device
 
 from jaxcov._problem.problem import Problem
 
 _WORKING_MATRICES = 28  # n-by-n arrays alive at the peak of a covariance calculation
-_UNKNOWN_MEMORY = 2**33
+_UNKNOWN_MEMORY = 2**33  # assumed where the size is not told: that of a small machine
+_USABLE_SHARE = 0.75  # of memory; the rest is for the user's data and the allocator's waste
+_CALLS_PER_CORE = 2  # shares of the budget to a core, so that calls leave half to the matrices
 
 
 def host_budget(problem: Problem) -> int:
     """`max_memory`, or by default three quarters of what this process may use."""
-    return problem.resources.max_memory or _host_memory() * 3 // 4
+    return problem.resources.max_memory or int(_USABLE_SHARE * _host_memory())
 
 
 def require_matrices(problem: Problem) -> None:
@@ -36,13 +38,13 @@ def format_bytes(size: float) -> str:
     return f"{size / 1000**power:,.1f} {('bytes', 'kB', 'MB', 'GB', 'TB', 'PB')[power]}"
 
 
-def device_budget(problem: Problem, device: Any) -> int:
+def device_budget(problem: Problem, device: Device) -> int:
     """The bytes that one call may use on `device`."""
     if device.platform == "cpu":
-        return host_budget(problem) // (2 * cpu_count())
+        return host_budget(problem) // (_CALLS_PER_CORE * cpu_count())
     stats = device.memory_stats() or {}
     free = stats.get("bytes_limit", _UNKNOWN_MEMORY) - stats.get("bytes_in_use", 0)
-    return min(problem.resources.max_memory or free, free * 3 // 4)
+    return min(problem.resources.max_memory or free, int(_USABLE_SHARE * free))
 
 
 def cpu_count() -> int:

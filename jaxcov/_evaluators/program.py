@@ -7,7 +7,7 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.extend.core import Literal
+from jax.extend.core import Jaxpr, JaxprEqn, Literal
 
 from jaxcov._evaluators.jaxprs import fingerprint, nested
 
@@ -18,20 +18,20 @@ _NARROW = {np.dtype(name) for name in ("float32", "float16", "bfloat16", "comple
 class Program:
     """A traced function of a flat vector and `data`: closed-over constants, then arguments."""
 
-    jaxpr: Any
+    jaxpr: Jaxpr
     data: tuple[Any, ...]
     constants: int
     per_fit: tuple[bool, ...]
     shape: tuple[int, ...]
     x64: bool
 
-    def __call__(self, x: Any, data: tuple[Any, ...]) -> Any:
+    def __call__(self, x: jax.Array, data: tuple[Any, ...]) -> jax.Array:
         split = self.constants
         (value,) = jax.core.eval_jaxpr(self.jaxpr, data[:split], x, *data[split:])
         return value.reshape(self.shape).astype(x.dtype)
 
     @cached_property
-    def equations(self) -> list[Any]:
+    def equations(self) -> list[JaxprEqn]:
         return [equation for jaxpr in nested(self.jaxpr) for equation in jaxpr.eqns]
 
     @cached_property
@@ -81,9 +81,9 @@ class Program:
         return max((_bytes(var.aval) for eqn in products for var in eqn.invars), default=0)
 
 
-def is_narrow(array: Any) -> bool:
+def is_narrow(array: object) -> bool:
     return getattr(array, "dtype", None) in _NARROW
 
 
-def _bytes(aval: Any) -> int:
+def _bytes(aval: jax.core.AbstractValue) -> int:
     return 8 * math.prod(getattr(aval, "shape", ()))

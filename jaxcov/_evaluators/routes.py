@@ -2,7 +2,7 @@
 
 import contextlib
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -27,11 +27,11 @@ from jaxcov._evaluators.tracing.trace import trace
 from jaxcov._evaluators.tracing.validation import agrees_with_direct_calls, caught_errors
 from jaxcov._problem.problem import Problem
 
-_KEPT_VERDICTS = 1024
+_KEPT_VERDICTS = 1024  # far more than the kept kernels, since a verdict is a few bytes
 _DOMAIN_ERROR_NAME = re.compile(r"\b(Value|ZeroDivision|Overflow|FloatingPoint|LinAlg)Error\b")
 
 # For each kernel that passed its check: the block that passed, and the constants last seen.
-_trusted: dict[Any, tuple[int, bytes]] = {}
+_trusted: dict[Hashable, tuple[int, bytes]] = {}
 # Programs whose 32-bit constants proved to be the user's own, not JAX's stale conversions.
 _truly_narrow: set[bytes] = set()
 

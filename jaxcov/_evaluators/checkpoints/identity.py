@@ -12,6 +12,8 @@ from jaxcov._evaluators.checkpoints.journal import Journal, digest
 from jaxcov._problem.problem import Problem
 
 _SIGNATURE_STEPS = (0.0, 0.0, 1e-5, 1e-2, 0.3)  # the repeated origin shows any randomness
+_ROUNDING = 1e-13  # relative; another machine or backend may sum in another order
+_SCATTER_MARGIN = 100  # one difference of two random values can be far below their spread
 
 
 def open_journal(problem: Problem, path: Path, evaluate: Callable[[Array], Array]) -> Journal:
@@ -65,4 +67,6 @@ def _signature(problem: Problem, evaluate: Callable[[Array], Array]) -> Array:
 
 def _alike(stored: Array, fresh: Array) -> bool:
     scatter = max(np.max(np.abs(values[0] - values[1])) for values in (stored, fresh))
-    return np.allclose(stored, fresh, rtol=1e-13, atol=100 * np.nan_to_num(scatter), equal_nan=True)
+    return np.allclose(
+        stored, fresh, rtol=_ROUNDING, atol=_SCATTER_MARGIN * np.nan_to_num(scatter), equal_nan=True
+    )

@@ -23,7 +23,8 @@ _MAGIC = b"jaxcov checkpoint "
 _VERSION = 1
 _FRAME = struct.Struct("<QI")
 _HEAD = struct.Struct("<16sQ")
-_SYNC_SECONDS = 5.0
+_SYNC_SECONDS = 5.0  # the most that a power cut loses; syncing each record would be slow
+_LONGEST_FIRST_LINE = 64  # bytes; a foreign file may have no line break at all
 
 
 def digest(arrays: Iterable[Array]) -> bytes:
@@ -94,7 +95,7 @@ class Journal:
         content = self.path.read_bytes()
         if (b"%s%d" % (_MAGIC, _VERSION)).startswith(content):
             return 0  # killed while writing the first line
-        line = content[:64].partition(b"\n")[0]
+        line = content[:_LONGEST_FIRST_LINE].partition(b"\n")[0]
         if not line.startswith(_MAGIC) or not line[len(_MAGIC) :].isdigit():
             raise ValueError(f"checkpoint {self.path} is not a jaxcov checkpoint; use another path")
         if int(line[len(_MAGIC) :]) > _VERSION:

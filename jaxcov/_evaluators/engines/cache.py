@@ -7,7 +7,7 @@ from typing import Any
 
 import jax
 
-_KEPT_KERNELS = 64
+_KEPT_KERNELS = 64  # the models of a long session, at up to a few megabytes each
 
 _kernels: dict[Hashable, Any] = {}  # the most recently used comes last
 _kernels_lock = threading.Lock()

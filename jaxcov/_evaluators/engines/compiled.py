@@ -2,12 +2,13 @@
 
 import time
 from collections import deque
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
 
 import jax
 import numpy as np
+from jax.stages import Compiled
 
 from jaxcov._arrays import Array
 from jaxcov._evaluators.engines.cache import cached_kernel
@@ -23,6 +24,10 @@ from jaxcov._problem.problem import Problem
 _SHORTEST_SECONDS, _LONGEST_SECONDS = 8e-4, 0.25
 _DISPATCH_SECONDS = 3e-4  # roughly, for a call of any size
 _LIGHT_BYTES = 2**17  # cheaper to copy with every call than to `device_put` once
+_FIRST_GUESS_SECONDS = 1e-2  # for one point; high, so that the first calls are short
+_QUEUED_PER_THREAD = 4  # enough that no thread waits while results are handed on
+_LEAST_WORKING_SHARE = 0.25  # of a call's time, where dispatch seems to explain all of it
+_MOST_SLOWING = 2  # of the estimate in one call, so that one stall does not shrink the next calls
 
 
 class CompiledEngine:
@@ -40,9 +45,9 @@ class CompiledEngine:
         self.threads = cpu_count() if self._on_one_cpu else 1
         self.sizes = kernel_sizes(problem, program, self.placement.local)
         self.dtype = np.float64 if program.x64 else np.float32
-        self.seconds_per_point = 1e-2
+        self.seconds_per_point = _FIRST_GUESS_SECONDS
         self._pool = ThreadPoolExecutor(self.threads, "jaxcov")
-        self._kernel: Any = None
+        self._kernel: Compiled | None = None
         self._uploads: dict[str, tuple[Array, Any]] = {}
         with jax.enable_x64(program.x64):
             limits = (problem.lower, problem.upper) if problem.bounded else None
@@ -70,7 +75,7 @@ class CompiledEngine:
     def in_background(self, work: Callable[[], Any]) -> Future[Any]:
         return self._pool.submit(work)
 
-    def kernel(self) -> Any:
+    def kernel(self) -> Compiled:
         """The compiled kernel, with its block narrowed until it fits the device."""
         while self._kernel is None:
             kernel = cached_kernel(self.key(), self._compile)
@@ -80,7 +85,7 @@ class CompiledEngine:
                 self._kernel = kernel
         return self._kernel
 
-    def _too_wide(self, kernel: Any) -> bool:
+    def _too_wide(self, kernel: Compiled) -> bool:
         if self.platform == "cpu" or self.sizes.block == 1:
             return False
         needs, budget = kernel.memory_analysis(), device_budget(self.problem, self.placement.local)
@@ -142,7 +147,7 @@ class CompiledEngine:
         try:
             for start in starts[own:]:
                 queue.append(self._pool.submit(call, start))
-                if len(queue) > 4 * self.threads:
+                if len(queue) > _QUEUED_PER_THREAD * self.threads:
                     yield queue.popleft().result()
             yield from map(call, starts[:own])
             while queue:
@@ -161,7 +166,7 @@ class CompiledEngine:
         size = min(max(count / (self.threads * rounds), shortest), most)
         return int(np.ceil(size / self.width)) * self.width
 
-    def _call(self, kernel: Any, points: Points, origin: Any, table: Any) -> Array:
+    def _call(self, kernel: Compiled, points: Points, origin: Any, table: Any) -> Array:
         began = time.perf_counter()
         with jax.enable_x64(self.program.x64), jax.debug_nans(False), jax.debug_infs(False):
             if table is None:
@@ -173,13 +178,15 @@ class CompiledEngine:
             blocks = np.int32(count) if self.mesh is None else self.placement.put(np.int32(count))
             values = np.asarray(kernel(blocks, index, weights, origin, table, *self._constants))
         seconds = time.perf_counter() - began
-        working = max(seconds - _DISPATCH_SECONDS, seconds / 4)
-        self.seconds_per_point = min(working / (count * self.width), 2 * self.seconds_per_point)
+        working = max(seconds - _DISPATCH_SECONDS, seconds * _LEAST_WORKING_SHARE)
+        self.seconds_per_point = min(
+            working / (count * self.width), _MOST_SLOWING * self.seconds_per_point
+        )
         return values.reshape(-1, *self.shape)[: points.size]
 
-    def _grid(self, rows: Array, count: int, dtype: Any) -> Any:
+    def _grid(self, rows: Array, count: int, dtype: type) -> Array | jax.Array:
         """Rows arranged as blocks. The last block is filled out with copies of the last point."""
-        grid = np.zeros((self.sizes.blocks * self.width, rows.shape[1]), dtype)
+        grid: Array = np.zeros((self.sizes.blocks * self.width, rows.shape[1]), dtype)
         grid[: len(rows)] = rows
         grid[len(rows) : count * self.width] = rows[-1]
         grid = grid.reshape(self.sizes.blocks, self.width, -1)
@@ -208,7 +215,7 @@ class CompiledEngine:
             np.where(upper > limits[1], np.nextafter(upper, lower), upper),
         )
 
-    def key(self) -> Any:
+    def key(self) -> Hashable:
         """Equal for engines that can share a kernel."""
         data = tuple((leaf.shape, leaf.dtype, leaf.weak_type) for leaf in self._constants[1])
         program = self.program.digest, self.program.per_fit, self.program.x64, self.shape
@@ -221,7 +228,7 @@ class CompiledEngine:
             self.placement.devices,
         )
 
-    def _compile(self) -> Any:
+    def _compile(self) -> Compiled:
         with jax.enable_x64(self.program.x64):
             lowered = make_kernel(self.program, self.sizes, self.mesh).lower(
                 *self.abstract_inputs()

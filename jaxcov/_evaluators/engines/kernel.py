@@ -8,11 +8,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jax.stages import Wrapped
 
 from jaxcov._evaluators.points import Points
 from jaxcov._evaluators.program import Program
 
 AXIS = "points"
+
+Limits = tuple[jax.Array, jax.Array] | None
+Data = tuple[jax.Array, ...]
 
 # Without YNN fusion, jaxlib 0.10.2 no longer miscompiles large batches (jax#39103).
 _CPU_OPTIONS = {"xla_cpu_experimental_ynn_fusion_type": "", "xla_cpu_prefer_vector_width": 512}
@@ -26,21 +30,21 @@ class Sizes(NamedTuple):
     table: int  # most directions in one call
 
 
-def make_kernel(program: Program, sizes: Sizes, mesh: Mesh | None) -> Any:
+def make_kernel(program: Program, sizes: Sizes, mesh: Mesh | None) -> Wrapped:
     """A jitted function that builds points on the device and evaluates `count` blocks of them.
 
     The count is a run-time value, so a short stage does not pay for the padding of a call.
     `index` holds each point's fit and two rows of `table`. `limits` is None or (lower, upper).
     """
 
-    def value(x: Any, fit: Any, limits: Any, data: tuple[Any, ...]) -> Any:
+    def value(x: jax.Array, fit: jax.Array, limits: Limits, data: Data) -> jax.Array:
         own = tuple(leaf[fit] if flag else leaf for leaf, flag in zip(data, program.per_fit))
         if limits is None:
             return program(x, own)
         clipped = jnp.clip(x, *limits)
         return jnp.where(jnp.all(clipped == x), program(clipped, own), jnp.nan)
 
-    def block_values(x: Any, fit: Any, limits: Any, data: tuple[Any, ...]) -> Any:
+    def block_values(x: jax.Array, fit: jax.Array, limits: Limits, data: Data) -> jax.Array:
         if sizes.block == 1:  # XLA makes better loops without a batch axis of one
             return value(x[0], fit[0], limits, data)[None]
         return jax.vmap(value, (0, 0, None, None))(x, fit, limits, data)
@@ -48,14 +52,14 @@ def make_kernel(program: Program, sizes: Sizes, mesh: Mesh | None) -> Any:
     def kernel(
         count: Any, index: Any, weights: Any, origin: Any, table: Any, limits: Any, data: Any
     ) -> Any:
-        def step(number: Any, values: Any) -> Any:
+        def step(number: jax.Array, values: jax.Array) -> jax.Array:
             own, scale = (
                 jax.lax.dynamic_index_in_dim(
                     a, number, keepdims=False, allow_negative_indices=False
                 )
                 for a in (index, weights)
             )
-            x = Points(origin, table, own[:, 0], own[:, 1:], scale).coordinates()
+            x: Any = Points(origin, table, own[:, 0], own[:, 1:], scale).coordinates()
             found = block_values(x, own[:, 0], limits, data)
             return jax.lax.dynamic_update_index_in_dim(
                 values, found, number, 0, allow_negative_indices=False
@@ -67,7 +71,7 @@ def make_kernel(program: Program, sizes: Sizes, mesh: Mesh | None) -> Any:
     return jax.jit(kernel) if mesh is None else _sharded(kernel, mesh)
 
 
-def _sharded(kernel: Callable[..., Any], mesh: Mesh) -> Any:
+def _sharded(kernel: Callable[..., Any], mesh: Mesh) -> Wrapped:
     """Each device takes its part of every block; all processes get all the values."""
     whole, split = PartitionSpec(), PartitionSpec(None, AXIS)
     specs = (whole, split, split, whole, whole, whole, whole)

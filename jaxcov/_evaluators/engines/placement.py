@@ -4,7 +4,8 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.sharding import Mesh, NamedSharding, PartitionSpec, make_single_device_sharding
+from jax import Device
+from jax.sharding import Mesh, NamedSharding, PartitionSpec, Sharding, make_single_device_sharding
 
 from jaxcov._evaluators.engines.kernel import AXIS
 
@@ -12,12 +13,12 @@ from jaxcov._evaluators.engines.kernel import AXIS
 class Placement:
     """Several devices form a `mesh`, which may span processes. `local` is this process's first."""
 
-    def __init__(self, devices: tuple[Any, ...] | None) -> None:
+    def __init__(self, devices: tuple[Device, ...] | None) -> None:
         self.devices = devices or _default_devices()
         self.mesh = Mesh(np.array(self.devices), (AXIS,)) if len(self.devices) > 1 else None
         self.local = next(d for d in self.devices if d.process_index == jax.process_index())
 
-    def sharding(self, split: bool = False) -> Any:
+    def sharding(self, split: bool = False) -> Sharding:
         """A copy on every device, or with `split` a part of each block on each."""
         if self.mesh is None:
             return make_single_device_sharding(self.local)
@@ -43,10 +44,10 @@ def _unshared(leaf: Any) -> Any:
     return leaf.view() if isinstance(leaf, np.ndarray) else leaf
 
 
-def _default_devices() -> tuple[Any, ...]:
+def _default_devices() -> tuple[Device, ...]:
     """All local accelerators, or one CPU device, whose cores are reached by threads."""
     preferred = jax.config.jax_default_device  # type: ignore[attr-defined]
-    if isinstance(preferred, jax.Device):
+    if isinstance(preferred, Device):
         return (preferred,)
     local = jax.local_devices(backend=preferred)
     return tuple(local[:1] if local[0].platform == "cpu" else local)

@@ -6,14 +6,13 @@ import uuid
 from collections.abc import Iterator
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Executor, Future, wait
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
 from jaxcov._arrays import Array
 from jaxcov._evaluators.engines import worker
 from jaxcov._evaluators.engines.calls import Caller
-from jaxcov._evaluators.engines.serial import SerialEngine
+from jaxcov._evaluators.engines.serial import CLOCK_SECONDS, SerialEngine
 from jaxcov._evaluators.points import Points
 from jaxcov._problem.layout import Layout
 from jaxcov._problem.options import Resources
@@ -21,7 +20,8 @@ from jaxcov._problem.problem import Problem
 
 # A batch is long enough to repay its dispatch, and short enough to balance the load.
 _SHORTEST_SECONDS, _LONGEST_SECONDS = 0.005, 0.25
-_BATCHES_PER_WORKER = 6
+_BATCHES_PER_WORKER = 6  # of what remains, so that batches shrink and workers end together
+_QUEUED_PER_WORKER = 2  # one running and one waiting, which hides the round trip
 _CLUSTER_WORKERS = 64  # assumed of an executor that does not tell its size
 
 
@@ -34,13 +34,15 @@ class PooledEngine(SerialEngine):
         super().__init__(problem, caller, first_value)
         self.executor = executor
         self.workers = getattr(executor, "_max_workers", None) or os.cpu_count() or 1
-        self.in_flight = 2 * (getattr(executor, "_max_workers", None) or _CLUSTER_WORKERS)
+        self.in_flight = _QUEUED_PER_WORKER * (
+            getattr(executor, "_max_workers", None) or _CLUSTER_WORKERS
+        )
         self.token = uuid.uuid4().hex
         self.job = replace(problem, resources=Resources(), layout=Layout(())), caller
         self.measured = False
 
     def run(self, points: Points) -> Iterator[tuple[slice, Array]]:
-        running: dict[Future[Any], slice] = {}
+        running: dict[Future[worker.Answer], slice] = {}
         worker.local_jobs[self.token] = self.job
         try:
             yield from self._gather(points, running)
@@ -55,7 +57,7 @@ class PooledEngine(SerialEngine):
                 future.cancel()
 
     def _gather(
-        self, points: Points, running: dict[Future[Any], slice]
+        self, points: Points, running: dict[Future[worker.Answer], slice]
     ) -> Iterator[tuple[slice, Array]]:
         def submit(part: slice, job: worker.Job | None) -> None:
             batch = points.take(part)
@@ -77,7 +79,10 @@ class PooledEngine(SerialEngine):
                     submit(part, self.job)
                     continue
                 values, seconds = answer
-                self.seconds_per_point, self.measured = max(seconds / len(values), 1e-9), True
+                self.seconds_per_point, self.measured = (
+                    max(seconds / len(values), CLOCK_SECONDS),
+                    True,
+                )
                 yield part, values
 
     def _share(self, remaining: int) -> int:

@@ -11,9 +11,10 @@ from jaxcov._evaluators.points import Points
 from jaxcov._problem.problem import Problem
 
 _BATCH_SECONDS = 0.05  # between reports to the progress bar and the checkpoint
-_BATCH_BYTES = 2**21
-_MOST_POINTS = 512
-_MOST_UNSAVED_POINTS = 8
+_BATCH_BYTES = 2**21  # of coordinates, which then stay in cache
+_MOST_POINTS = 512  # a vectorized function's own arrays grow with the stack, unseen by us
+_MOST_UNSAVED_POINTS = 8  # what a kill can cost, should calls suddenly slow down
+CLOCK_SECONDS = 1e-9  # a floor on measured times, since a coarse clock can give zero
 
 
 class SerialEngine:
@@ -50,4 +51,4 @@ class SerialEngine:
         if self.caller.stacked:
             return self.widest
         most = _MOST_UNSAVED_POINTS if self.problem.resources.checkpoint else self.widest
-        return int(np.clip(_BATCH_SECONDS / max(self.seconds_per_point, 1e-9), 1, most))
+        return int(np.clip(_BATCH_SECONDS / max(self.seconds_per_point, CLOCK_SECONDS), 1, most))

@@ -10,16 +10,15 @@ from jaxcov._evaluators.engines.calls import Caller, call_rows
 from jaxcov._problem.problem import Problem
 
 Job = tuple[Problem, Caller]
+Answer = tuple[Array, float] | None
 
 local_jobs: dict[str, Job] = {}  # those of this process: threads share them without pickling
 _received: dict[str, Job] = {}
-_KEPT_JOBS = 3
+_KEPT_JOBS = 3  # one call may alternate between a function, its gradient and a refit
 _lock = threading.Lock()
 
 
-def evaluate_batch(
-    token: str, job: Job | None, coordinates: Array, fit: Array
-) -> tuple[Array, float] | None:
+def evaluate_batch(token: str, job: Job | None, coordinates: Array, fit: Array) -> Answer:
     """Values and the seconds they took, or None to ask for the function and its data."""
     with _lock:
         if job is not None:

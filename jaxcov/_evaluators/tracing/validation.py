@@ -18,6 +18,11 @@ from jaxcov._evaluators.tracing.trace import widened
 from jaxcov._problem.layout import is_number_list
 
 _STEPS = np.array([0.0, 1e-3, 1e-6])  # relative distances of the test points from the origin
+_NUDGE = 4 * EPS  # a relative change in the last bits of a point
+_NUDGE_MARGIN = 30  # a few nudges show only the order of a function's rounding
+_ROUNDING = 1e-11  # relative; a long float64 sum in another order
+_SINGLE_ROUNDING = 1e-4  # the same in float32
+_LEAST_SIZE = 1e-3  # a smaller value is taken for a difference of terms of this size
 _NOT_THE_USERS = {"jax", "jaxlib", "jaxcov", "numpy", *sys.stdlib_module_names}
 
 
@@ -73,11 +78,11 @@ def agrees_with_direct_calls(engine: CompiledEngine, suspect: bool) -> bool:
         if _matches(engine, tests, expected, 0.0):
             return True
     # Compiled code rounds differently, which matters as much as a change in the last bits of x.
-    nudges = 1 + 4 * EPS * irregular((3, 1, len(origin)), 2)
+    nudges = 1 + _NUDGE * irregular((3, 1, len(origin)), 2)
     nudged = problem.domain.clipped(tests * nudges, origin).reshape(-1, len(origin))
     values = _direct_values(engine, np.vstack([tests, nudged]), retry=True)
     expected, *others = values.reshape(-1, len(tests), *engine.shape)
-    allowance = 30 * np.nanmax(np.abs(np.array(others) - expected), initial=0)
+    allowance = _NUDGE_MARGIN * np.nanmax(np.abs(np.array(others) - expected), initial=0)
     compiling.result()
     if _matches(engine, tests, expected, allowance):
         return True
@@ -125,7 +130,9 @@ def _matches(engine: CompiledEngine, tests: Array, expected: Array, allowance: f
     zero = np.zeros_like(engine.problem.origin)
     points = Points.along(zero, tests, np.zeros_like(rows), rows, np.ones(len(rows)))
     found, expected = np.concatenate([values for _, values in engine.run(points)]), expected[rows]
-    rounding = 1e-4 if engine.single_precision else 1e-11
-    tolerance = rounding * np.maximum(np.abs(np.nan_to_num(expected, posinf=0, neginf=0)), 1e-3)
+    rounding = _SINGLE_ROUNDING if engine.single_precision else _ROUNDING
+    tolerance = rounding * np.maximum(
+        np.abs(np.nan_to_num(expected, posinf=0, neginf=0)), _LEAST_SIZE
+    )
     neither_finite = ~np.isfinite(found) & ~np.isfinite(expected)
     return bool(np.all(neither_finite | (np.abs(found - expected) <= tolerance + allowance)))
