@@ -16,8 +16,8 @@ from jaxcov._evaluators.engines.compiled import CompiledEngine
 from jaxcov._evaluators.evaluator import Evaluator
 from jaxcov._evaluators.routes import UntraceableError, open_evaluator
 from jaxcov._problem.domain import Domain
-from jaxcov._problem.layout import is_number_list
 from jaxcov._problem.problem import FlatFunction, Problem
+from jaxcov._problem.trees import is_number_list
 
 Function = Callable[[jax.Array], jax.Array]
 
@@ -91,7 +91,7 @@ def gradient_evaluator(problem: Problem, grad: Callable[..., Any] | None) -> Ite
     with contextlib.ExitStack() as stack:
         if grad is not None:
             assert isinstance(problem.fun, FlatFunction)
-            flat = _FlatGradient(replace(problem.fun, fun=grad))
+            flat = _FlatGradient(problem.fun.alike(grad))
             yield stack.enter_context(
                 open_evaluator(problem.vector_valued(flat, "grad"), finite=False)
             )

@@ -12,10 +12,12 @@ from jaxcov._diagnosis.symptoms import REPORTABLE
 from jaxcov._differences.base_point import BasePoint
 from jaxcov._differences.jacobian import axis_jacobian
 from jaxcov._evaluators.routes import open_evaluator
+from jaxcov._problem.callables import rejitted
 from jaxcov._problem.layout import flatten, is_pandas
 from jaxcov._problem.options import Options, one_of, whole_number
 from jaxcov._problem.problem import make_problem
 from jaxcov._problem.selection import checked_names
+from jaxcov._problem.trees import mapped
 from jaxcov._results.diagnostic import Diagnostic, listed
 from jaxcov._results.estimates import (
     CovarianceRecord,
@@ -32,11 +34,11 @@ class _Flattened:
     """`g` with its output as one vector. `example` keeps the structure of that output."""
 
     def __init__(self, g: Callable[..., Any]) -> None:
-        self.g = g
+        self.g = self.__wrapped__ = rejitted(g)  # whose signature tells how to call it
         self.example: Any = None
 
-    def __call__(self, *args: Any) -> Any:
-        output = self.g(*args)
+    def __call__(self, *args: Any, **keywords: Any) -> Any:
+        output = self.g(*args, **keywords)
         labelled = is_pandas(output, "Series")
         leaves = [output.to_numpy(dtype=float)] if labelled else jax.tree.leaves(output)
         if not leaves:
@@ -44,7 +46,7 @@ class _Flattened:
         xp = jnp if any(isinstance(leaf, jax.Array) for leaf in leaves) else np
         flat = xp.concatenate([xp.ravel(leaf) for leaf in leaves]) * 1.0
         if self.example is None:
-            self.example = output if labelled else jax.tree.map(_blank, output)
+            self.example = output if labelled else mapped(_blank, output)
         return flat
 
 

@@ -9,15 +9,16 @@ import collections
 import dataclasses
 import json
 import os
+import shutil
 import uuid
 from pathlib import Path
 from typing import Any
 
-import jax
 import numpy as np
 
 from jaxcov._presentation.summaries import summary
-from jaxcov._problem.layout import Layout
+from jaxcov._problem.layout import Layout, is_static
+from jaxcov._problem.trees import Structure
 from jaxcov._results.base import Record
 from jaxcov._results.comparison import ComparisonRecord, Row
 from jaxcov._results.diagnostic import Diagnostic
@@ -68,6 +69,8 @@ def save(result: Record, path: str | os.PathLike[str]) -> None:
     temporary = target.with_name(f".{uuid.uuid4().hex}.tmp")
     try:
         with temporary.open("xb") as file:
+            if target.exists():  # before any data is written, in case the file is private
+                shutil.copymode(target, temporary)
             np.savez(file, **arrays)
             file.flush()
             os.fsync(file.fileno())
@@ -158,7 +161,7 @@ def _decode(node: Any, arrays: dict[str, Any]) -> Any:
         return array
     if kind == "layout":
         shapes, skeleton, index = _decode(node["parts"], arrays)
-        return Layout(shapes, None if skeleton == 0 else jax.tree.structure(skeleton), index)
+        return Layout(shapes, None if skeleton == 0 else Structure.of(skeleton, is_static), index)
     if kind in _CLASSES:
         fields = {_FIELDS.get(name, name): field for name, field in node["fields"].items()}
         return _CLASSES[kind](**{name: _decode(field, arrays) for name, field in fields.items()})

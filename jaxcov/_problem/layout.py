@@ -1,7 +1,7 @@
 """Between parameters as the user holds them and one flat vector."""
 
+import enum
 import math
-import numbers
 import sys
 from dataclasses import dataclass
 from typing import Any
@@ -9,6 +9,12 @@ from typing import Any
 import numpy as np
 
 from jaxcov._arrays import Array
+from jaxcov._problem.trees import Structure, is_number_list
+
+INSIDE_TRANSFORM = (
+    "jaxcov cannot run inside jax.jit, vmap or grad, since it chooses its steps from concrete "
+    "values. Call it outside; for many fits of one model, use jaxcov.covariance_batch."
+)
 
 
 @dataclass(frozen=True)
@@ -20,7 +26,7 @@ class Layout:
     """
 
     shapes: tuple[tuple[int, ...], ...]
-    tree: Any = None
+    tree: Structure | None = None
     index: tuple[Any, ...] | None = None
 
     @classmethod
@@ -56,8 +62,16 @@ def flatten(
 
     import jax
 
-    entries, tree = jax.tree.flatten_with_path(params, is_leaf=is_number_list)
-    leaves = [_real_array(leaf, argument) for _, leaf in entries]
+    found = jax.tree.flatten_with_path(params, is_leaf=is_number_list)[0]
+    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(params)):
+        raise TypeError(INSIDE_TRANSFORM)
+    entries = [(path, leaf) for path, leaf in found if not is_static(leaf)]
+    for path, leaf in found:
+        # Text among a row of numbers is a mistake, where under a name it is a setting.
+        stray = isinstance(leaf, str) and (not path or hasattr(path[-1], "idx"))
+        if stray or not entries:
+            raise _not_real(leaf, argument + jax.tree_util.keystr(path))
+    leaves = [_real_array(leaf, argument + jax.tree_util.keystr(path)) for path, leaf in entries]
     if not sum(leaf.size for leaf in leaves):
         raise ValueError(f"{argument} is empty: there is no parameter to vary")
     if not batched:
@@ -69,16 +83,26 @@ def flatten(
         name for (path, _), shape in zip(entries, shapes) for name in _leaf_names(path, shape, stem)
     )
     values = np.concatenate([leaf.reshape(len(leaf), -1) for leaf in leaves], axis=1)
-    return values, Layout(shapes, tree if entries[0][0] else None), names
+    return values, Layout(shapes, Structure.of(params, is_static) if entries[0][0] else None), names
 
 
-def is_number_list(node: Any) -> bool:
-    """Whether `node` is a list of numbers, or a rectangular nest of such lists."""
-    if type(node) is not list or not node:
-        return False
-    if all(isinstance(item, numbers.Number) for item in node):
+def is_static(leaf: object) -> bool:
+    """Whether a leaf of the parameters is a setting, such as a function, to be passed through."""
+    if isinstance(leaf, bool | str | enum.Enum):
         return True
-    return all(map(is_number_list, node)) and len({np.shape(item) for item in node}) == 1
+    if hasattr(leaf, "dtype"):
+        return is_key(leaf)
+    return not (hasattr(leaf, "__len__") or hasattr(leaf, "__float__") or type(leaf) is complex)
+
+
+def is_key(leaf: Any) -> bool:
+    """Whether `leaf` is an array of JAX's typed random keys."""
+    jax = sys.modules.get("jax")
+    return bool(
+        jax
+        and isinstance(leaf, jax.Array)
+        and jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+    )
 
 
 def is_pandas(value: Any, kind: str) -> bool:
@@ -100,14 +124,20 @@ def _labelled(flat: Any, index: tuple[Any, ...]) -> Any:
 
 
 def _real_array(leaf: Any, argument: str) -> Array:
+    if hasattr(leaf, "mask") and np.ma.is_masked(leaf):
+        raise ValueError(f"{argument} has masked values; fill them, and hold them with fixed=")
     array = np.asarray(leaf)
-    problem = f"{argument} must hold real numbers, not {array.dtype} ({type(leaf).__name__})"
     if array.dtype.kind in "cSUMm":
-        raise TypeError(problem)
+        raise _not_real(leaf, argument)
     try:
         return array.astype(np.float64)
     except (TypeError, ValueError):
-        raise TypeError(problem) from None
+        raise _not_real(leaf, argument) from None
+
+
+def _not_real(leaf: object, argument: str) -> TypeError:
+    kind = np.asarray(leaf).dtype if isinstance(leaf, list | np.ndarray) else type(leaf).__name__
+    return TypeError(f"{argument} must hold real numbers, not {kind}")
 
 
 def _leaf_names(path: tuple[Any, ...], shape: tuple[int, ...], default: str) -> list[str]:

@@ -1,7 +1,8 @@
 """A checked call: the user's function as a function of one flat vector of free parameters."""
 
 import numbers
-from collections.abc import Callable
+import re
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -9,6 +10,7 @@ import numpy as np
 
 from jaxcov._arrays import Array
 from jaxcov._problem.batching import batched_args
+from jaxcov._problem.callables import ByKeyword, by_keyword, rejitted
 from jaxcov._problem.chart import Chart
 from jaxcov._problem.constraints import Constraints
 from jaxcov._problem.domain import Domain
@@ -16,6 +18,7 @@ from jaxcov._problem.elimination import charted
 from jaxcov._problem.layout import Layout, flatten
 from jaxcov._problem.options import Options, Resources, positive, reject_unknown, resources
 from jaxcov._problem.selection import checked_names, limits, positions
+from jaxcov._problem.trees import mapped
 
 
 @dataclass(frozen=True)
@@ -29,20 +32,28 @@ class FlatFunction:
     def __call__(self, x: Any, constants: Any, *args: Any) -> Any:
         return self.fun(self.layout.unflatten(self.chart.parameters(x, constants)), *args)
 
+    def alike(self, fun: Callable[..., Any]) -> "FlatFunction":
+        """Another function of the same parameters, by keyword too if its signature suits."""
+        fun = rejitted(fun)
+        if isinstance(self.fun, ByKeyword):
+            keys = self.layout.unflatten(np.zeros(self.layout.size)).keys()
+            fun = by_keyword(fun, keys, len(self.fun.places)) or fun
+        return replace(self, fun=fun)
+
 
 @dataclass(frozen=True)
 class Problem:
     """`fun(x, *args)` for each fit, where `x` holds the coordinates of `chart`, within `domain`.
 
     `params` is the point as all the parameters, and `origin` as coordinates, one row per fit.
-    `per_fit` is a tree of flags shaped like a prefix of `args`, true where an argument has a
+    `per_fit` has a flag for each leaf of `args`, true where that leaf has a
     leading axis of fits. Evaluators multiply values by `scale`, which puts them on the scale
     of a log-likelihood. `label` is what error messages call the function.
     """
 
     fun: Callable[..., Any]
     args: tuple[Any, ...]
-    per_fit: tuple[Any, ...] | None
+    per_fit: tuple[bool, ...] | None
     params: Array
     origin: Array
     chart: Chart
@@ -89,12 +100,8 @@ class Problem:
         """The arguments of one fit."""
         if self.per_fit is None:
             return self.args
-        import jax
-
-        def pick(flag: bool, arg: Any) -> Any:
-            return jax.tree.map(lambda leaf: leaf[fit], arg) if flag else arg
-
-        return jax.tree.map(pick, self.per_fit, self.args)
+        flags = iter(self.per_fit)
+        return mapped(lambda leaf: leaf[fit] if next(flags) else leaf, self.args)
 
     def moved_to(self, origin: Array) -> "Problem":
         origin = np.broadcast_to(origin, self.origin.shape).copy()
@@ -163,7 +170,7 @@ def make_problem(
     else:
         per_fit, args = None, (chart.constants[0], *args)
     problem = Problem(
-        fun=FlatFunction(_unjitted(fun), layout, chart),
+        fun=FlatFunction(rejitted(fun), layout, chart),
         args=args,
         per_fit=per_fit,
         params=values,
@@ -177,7 +184,7 @@ def make_problem(
         resources=resources(options),
         label=label,
     )
-    return _with_accepted_form(problem) if _may_stand_for_array(params, layout) else problem
+    return _with_accepted_form(problem, params)
 
 
 def _checked_point(
@@ -202,32 +209,33 @@ def _checked_point(
     return point
 
 
-def _unjitted(fun: Callable[..., Any]) -> Callable[..., Any]:
-    """The function inside `jax.jit`, whose cache would hide changes to closed-over data."""
+def _with_accepted_form(problem: Problem, params: Any) -> Problem:
+    """Pass the parameters by keyword, or as a plain array, if only that form works."""
     import jax
 
-    if isinstance(fun, jax.stages.Wrapped) and not hasattr(fun, "__self__"):
-        return getattr(fun, "__wrapped__", fun)
-    return fun
-
-
-def _may_stand_for_array(params: Any, layout: Layout) -> bool:
-    numeric_tuple = type(params) is tuple and all(isinstance(p, numbers.Real) for p in params)
-    return numeric_tuple or layout.index is not None
-
-
-def _with_accepted_form(problem: Problem) -> Problem:
-    """Pass a Series or a tuple of numbers as a plain array, if only that form works."""
-    import jax
-
-    assert isinstance(problem.fun, FlatFunction)
-    plain = replace(problem.fun, layout=Layout.vector(problem.layout.size))
+    given = problem.fun
+    assert isinstance(given, FlatFunction)
+    forms, labelled = [given], problem.layout.index is not None
+    if isinstance(params, Mapping) or labelled:
+        keywords = by_keyword(given.fun, problem.layout.index or params, len(problem.args) - 1)
+        forms += [replace(given, fun=keywords)] if keywords else []
+    if labelled or (type(params) is tuple and all(isinstance(p, numbers.Real) for p in params)):
+        forms.append(replace(given, layout=Layout.vector(problem.layout.size)))
+    if len(forms) == 1:
+        return problem
     point = problem.origin[:1] if problem.resources.backend == "vectorized" else problem.origin[0]
-    for candidate in (problem.fun, plain):
+    entered = []
+    for form in forms:
         try:
             with jax.enable_x64(True), np.errstate(all="ignore"):
-                candidate(point.copy(), *problem.args_of(0))
-        except Exception:  # if neither works, the evaluator's first call shows the traceback
-            continue
-        return replace(problem, fun=candidate)
-    return problem
+                form(point.copy(), *problem.args_of(0))
+        except Exception as error:
+            entered += [] if _is_refusal(error) else [form]
+        else:
+            return replace(problem, fun=form)
+    return replace(problem, fun=(entered or forms)[0])  # its first call will show the traceback
+
+
+def _is_refusal(error: Exception) -> bool:
+    """Whether a call failed on the function's signature, before any of its code ran."""
+    return isinstance(error, TypeError) and bool(re.search(r"\(\) (missing|takes) ", str(error)))

@@ -12,8 +12,8 @@ import numpy as np
 from jaxcov._evaluators.engines.calls import value_shape
 from jaxcov._evaluators.jaxprs import nested
 from jaxcov._evaluators.program import Program, is_narrow
-from jaxcov._problem.layout import is_number_list
 from jaxcov._problem.problem import Problem
+from jaxcov._problem.trees import leaves_of, with_leaves
 
 
 def trace(problem: Problem, lift_args: bool, x64: bool) -> tuple[Program, list[np.ndarray]]:
@@ -22,14 +22,14 @@ def trace(problem: Problem, lift_args: bool, x64: bool) -> tuple[Program, list[n
     With `lift_args`, shared numeric arguments are traced. Without, they stay concrete, for a
     function that uses them as shapes or masks or hands them to NumPy.
     """
-    leaves, tree = jax.tree.flatten(problem.args, is_leaf=is_number_list)
-    flags = _leaf_flags(problem, len(leaves))
+    leaves = leaves_of(problem.args)
+    flags = problem.per_fit or (False,) * len(leaves)
     leaves = [widened(leaf) if x64 else leaf for leaf in leaves]
     lifted = [i for i, leaf in enumerate(leaves) if flags[i] or (lift_args and _is_numeric(leaf))]
 
     def flat(x: Any, *values: Any) -> Any:
         merged = dict(zip(lifted, values))
-        args = jax.tree.unflatten(tree, [merged.get(i, leaf) for i, leaf in enumerate(leaves)])
+        args = with_leaves(problem.args, [merged.get(i, leaf) for i, leaf in enumerate(leaves)])
         return problem.fun(x, *args)
 
     # Abstract inputs keep JAX from caching a conversion of the user's own arrays.
@@ -58,16 +58,6 @@ def widened(leaf: Any) -> Any:
     if isinstance(leaf, np.ndarray | np.generic | jax.Array) and is_narrow(leaf):
         return np.asarray(leaf, dtype=np.float64)
     return leaf
-
-
-def _leaf_flags(problem: Problem, count: int) -> list[bool]:
-    if problem.per_fit is None:
-        return [False] * count
-
-    def spread(flag: bool, arg: Any) -> list[bool]:
-        return [flag] * len(jax.tree.leaves(arg, is_leaf=is_number_list))
-
-    return jax.tree.leaves(jax.tree.map(spread, problem.per_fit, problem.args))
 
 
 def _is_numeric(leaf: Any) -> bool:

@@ -15,7 +15,7 @@ from jaxcov._evaluators.engines.compiled import CompiledEngine
 from jaxcov._evaluators.engines.kernel import compiler_options
 from jaxcov._evaluators.points import Points
 from jaxcov._evaluators.tracing.trace import widened
-from jaxcov._problem.layout import is_number_list
+from jaxcov._problem.trees import mapped
 
 _STEPS = np.array([0.0, 1e-3, 1e-6])  # relative distances of the test points from the origin
 _NUDGE = 4 * EPS  # a relative change in the last bits of a point
@@ -92,18 +92,14 @@ def agrees_with_direct_calls(engine: CompiledEngine, suspect: bool) -> bool:
 
 def _direct_values(engine: CompiledEngine, points: Array, retry: bool) -> Array:
     problem, x64 = engine.problem, engine.program.x64
-    args = (
-        jax.tree.map(widened, problem.args_of(0), is_leaf=is_number_list)
-        if x64
-        else problem.args_of(0)
-    )
+    args = mapped(widened, problem.args_of(0)) if x64 else problem.args_of(0)
     try:
         caller = first_call(problem, Caller(problem.fun, x64=x64), args)[0]
     except Exception:  # written for JAX arrays alone, as when it indexes data by a traced value
         if not retry:
             raise
         with jax.enable_x64(x64):
-            args = jax.tree.map(_on_device, args, is_leaf=is_number_list)
+            args = mapped(_on_device, args)
         caller = first_call(problem, Caller(problem.fun, jax_input=True, x64=x64), args)[0]
     with caller.session():
         return np.array([caller.one(x, args) for x in points])
