@@ -10,9 +10,9 @@ from jaxcov._differences.base_point import BasePoint
 from jaxcov._differences.jacobian import axis_jacobian
 from jaxcov._evaluators.routes import open_evaluator
 from jaxcov._fronts import Covariance, published
-from jaxcov._inference.robust import Summed, grouping, robust_covariance
+from jaxcov._inference.robust import grouping, robust_covariance
 from jaxcov._methods.method import Method
-from jaxcov._problem.options import Options
+from jaxcov._problem.options import SharedOptions
 from jaxcov._problem.problem import make_problem
 from jaxcov._reporting import covariance_of
 
@@ -25,7 +25,7 @@ def sandwich(
     clusters: Iterable[Any] | None = None,
     method: str = "adaptive",
     rtol: float | None = None,
-    **options: Unpack[Options],
+    **options: Unpack[SharedOptions],
 ) -> Covariance:
     """The robust covariance H^-1 S'S H^-1, where the rows of S are the observations' scores.
 
@@ -40,9 +40,8 @@ def sandwich(
         **options: As for `covariance`.
     """
     chosen = Method.of(method, rtol, None)
-    total = make_problem(terms, params, args, options, label="terms")
-    each, total = total.vector_valued(total.fun, "terms"), replace(total, fun=Summed(total.fun))
-    with open_evaluator(each) as evaluator:
+    total = make_problem(terms, params, args, {**options, "terms": True}, label="terms")
+    with open_evaluator(total.unsummed()) as evaluator:
         groups, correction = grouping(clusters, evaluator.value.size, len(total.free))
         bread = covariance_of(total, chosen)
         curvature = np.abs(np.diag(total.chart.lowered_hessian(bread.hessian))) * total.scale

@@ -1,7 +1,7 @@
 """The robust covariance, from a Hessian and the observations' scores."""
 
-from collections.abc import Callable, Iterable
-from dataclasses import dataclass, replace
+from collections.abc import Iterable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,16 +11,6 @@ from jaxcov._diagnosis.symptoms import REPORTABLE
 from jaxcov._problem.chart import Chart
 from jaxcov._results.diagnostic import Diagnostic, listed
 from jaxcov._results.estimates import CovarianceRecord
-
-
-@dataclass(frozen=True)
-class Summed:
-    terms: Callable[..., Any]
-
-    def __call__(self, x: Any, *args: Any) -> Any:
-        values = self.terms(x, *args)
-        values = values if hasattr(values, "reshape") else np.asarray(values)
-        return values.reshape(*x.shape[:-1], -1).sum(axis=-1)
 
 
 def grouping(clusters: Any, observations: int, size: int) -> tuple[Array | None, float]:

@@ -10,10 +10,12 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, TypedDict
 
+import numpy as np
+
 BACKENDS = ("auto", "jax", "python", "vectorized")
 
 
-class Options(TypedDict, total=False):
+class SharedOptions(TypedDict, total=False):
     """Keyword options common to the public functions; docs/reference.md describes them."""
 
     bounds: Any
@@ -27,6 +29,12 @@ class Options(TypedDict, total=False):
     max_memory: float | None
     progress: bool | None
     checkpoint: str | os.PathLike[str] | None
+
+
+class Options(SharedOptions, total=False):
+    """With the one that `sandwich` lacks, since it always takes terms."""
+
+    terms: bool
 
 
 @dataclass(frozen=True)
@@ -84,6 +92,12 @@ def one_of(value: Any, choices: Collection[str], argument: str) -> str:
             f"{argument} must be one of {', '.join(map(repr, choices))}, not {value!r}"
         )
     return value
+
+
+def flag(value: Any, argument: str) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise TypeError(f"{argument} must be True or False, not {value!r}")
+    return bool(value)
 
 
 def positive(value: Any, argument: str) -> float:

@@ -16,21 +16,29 @@ from jaxcov._problem.constraints import Constraints
 from jaxcov._problem.domain import Domain
 from jaxcov._problem.elimination import charted
 from jaxcov._problem.layout import Layout, flatten
-from jaxcov._problem.options import Options, Resources, positive, reject_unknown, resources
+from jaxcov._problem.options import Options, Resources, flag, positive, reject_unknown, resources
 from jaxcov._problem.selection import checked_names, limits, positions
 from jaxcov._problem.trees import mapped
 
 
 @dataclass(frozen=True)
 class FlatFunction:
-    """Calls the user's function from coordinates `x` and the chart's `constants`."""
+    """Calls the user's function from coordinates `x` and the chart's `constants`.
+
+    If `summed`, that function returns terms, and this one their sum.
+    """
 
     fun: Callable[..., Any]
     layout: Layout
     chart: Chart
+    summed: bool = False
 
     def __call__(self, x: Any, constants: Any, *args: Any) -> Any:
-        return self.fun(self.layout.unflatten(self.chart.parameters(x, constants)), *args)
+        values = self.fun(self.layout.unflatten(self.chart.parameters(x, constants)), *args)
+        if not self.summed:
+            return values
+        values = values if hasattr(values, "reshape") else np.asarray(values)
+        return values.reshape(*x.shape[:-1], -1).sum(axis=-1) if _is_real(values) else values
 
     def alike(self, fun: Callable[..., Any]) -> "FlatFunction":
         """Another function of the same parameters, by keyword too if its signature suits."""
@@ -38,7 +46,12 @@ class FlatFunction:
         if isinstance(self.fun, ByKeyword):
             keys = self.layout.unflatten(np.zeros(self.layout.size)).keys()
             fun = by_keyword(fun, keys, len(self.fun.places)) or fun
-        return replace(self, fun=fun)
+        return replace(self, fun=fun, summed=False)
+
+
+def _is_real(values: Any) -> bool:
+    """Anything else is left for the evaluator to refuse."""
+    return values.dtype.kind not in "OSUb"
 
 
 @dataclass(frozen=True)
@@ -123,6 +136,11 @@ class Problem:
             resources=replace(self.resources, checkpoint=None),
         )
 
+    def unsummed(self) -> "Problem":
+        """The terms, of a function that was given as terms."""
+        assert isinstance(self.fun, FlatFunction)
+        return self.vector_valued(replace(self.fun, summed=False), self.label)
+
     def vector_valued(self, fun: Callable[..., Any], label: str) -> "Problem":
         """Another function of the same parameters and arguments, such as the gradient."""
         companion = replace(self.resources, checkpoint=None)
@@ -170,7 +188,7 @@ def make_problem(
     else:
         per_fit, args = None, (chart.constants[0], *args)
     problem = Problem(
-        fun=FlatFunction(rejitted(fun), layout, chart),
+        fun=FlatFunction(rejitted(fun), layout, chart, flag(options.get("terms", False), "terms")),
         args=args,
         per_fit=per_fit,
         params=values,
