@@ -1,0 +1,58 @@
+"""An evaluator of the terms whose sum is another evaluator's function."""
+
+import contextlib
+from collections.abc import Iterator
+from dataclasses import replace
+
+from jaxcov._evaluators.engines.compiled import CompiledEngine
+from jaxcov._evaluators.evaluator import Evaluator
+from jaxcov._evaluators.routes import open_evaluator
+from jaxcov._evaluators.summands import summands
+from jaxcov._problem.problem import FlatFunction
+
+_CALL_NUMBERS = 2**17  # terms or coordinates in one call, which are allocated whole
+
+
+def may_have_terms(whole: Evaluator) -> bool:
+    """Whether the function of one fit was traced, or was given as terms."""
+    problem = whole.problem
+    given = isinstance(problem.fun, FlatFunction) and problem.fun.summed
+    single = problem.scalar and problem.per_fit is None
+    return single and (given or isinstance(whole.engine, CompiledEngine))
+
+
+@contextlib.contextmanager
+def open_terms(whole: Evaluator) -> Iterator[Evaluator]:
+    """Its calls count as those of `whole`, and go to the same checkpoint."""
+    opening = _traced if isinstance(whole.engine, CompiledEngine) else _given
+    with opening(whole) as evaluator:
+        evaluator.journal = whole.journal
+        try:
+            yield evaluator
+        finally:
+            evaluator.journal = None
+            whole.n_evals += evaluator.n_evals
+
+
+@contextlib.contextmanager
+def _traced(whole: Evaluator) -> Iterator[Evaluator]:
+    assert isinstance(whole.engine, CompiledEngine)
+    problem, size = whole.problem, whole.problem.origin.shape[1]
+    problem = problem.vector_valued(problem.fun, problem.label)
+    engine = CompiledEngine(problem, summands(whole.engine.program, size))
+    # Each point has a direction of its own, and a long value. The block is the one that passed
+    # the check against direct calls.
+    points = max(_CALL_NUMBERS // max(size, *engine.shape), 1)
+    block = min(whole.engine.sizes.block, points)
+    blocks = points // block
+    table = 2 * blocks * block * len(engine.placement.devices)
+    engine.sizes = engine.sizes._replace(block=block, blocks=blocks, table=table)
+    with contextlib.closing(engine), contextlib.closing(Evaluator(problem, engine)) as evaluator:
+        yield evaluator
+
+
+def _given(whole: Evaluator) -> contextlib.AbstractContextManager[Evaluator]:
+    problem = whole.problem.unsummed()
+    if problem.resources.backend == "auto":  # tracing has been tried
+        problem = replace(problem, resources=replace(problem.resources, backend="python"))
+    return open_evaluator(problem, finite=False)
