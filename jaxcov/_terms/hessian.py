@@ -1,0 +1,115 @@
+"""Measures the Hessian from the terms, and confirms it on the whole function."""
+
+from typing import NamedTuple
+from weakref import WeakKeyDictionary
+
+import numpy as np
+
+from jaxcov._arrays import EPS, Array, irregular
+from jaxcov._differences.axes import Axes, measure_axes, measure_coordinates
+from jaxcov._differences.base_point import BasePoint
+from jaxcov._differences.lines import Lines
+from jaxcov._differences.noise import Noise
+from jaxcov._differences.pairs import Steps
+from jaxcov._evaluators.evaluator import Evaluator
+from jaxcov._evaluators.terms import may_have_terms, open_terms
+from jaxcov._terms.colouring import Colouring
+from jaxcov._terms.estimate import SparseEstimate
+from jaxcov._terms.local import LocalBase
+from jaxcov._terms.pairs import measure_pairs
+from jaxcov._terms.pattern import find_pattern, first_steps, inward
+from jaxcov._terms.values import NoStructure, Terms
+
+_LEAST_SIZE = 32  # with fewer parameters, finding the pattern costs more than it could save
+_DIRECTIONS = 2  # of the confirmation; a fault would have to cancel along both
+_WEIGHT_BITS = 10  # few enough for exact points, and enough that two parameters seldom agree
+_MOST_GROWTH = 5  # levels by which a mixed step may exceed the steps that it mixes
+_CLEAR_FAILURE = 5.0  # times the combined error bounds
+_RETRY_STEP = 1 / 16  # of each parameter's own scale, when the pattern is sought again
+
+# What was learnt of each function, for the next point of a fit: its colours, or why it has none.
+_known: WeakKeyDictionary[Evaluator, Colouring | str] = WeakKeyDictionary()
+
+
+class Structured(NamedTuple):
+    """`axes` has a fit for each parameter. `noise` is that of the whole function."""
+
+    estimate: SparseEstimate
+    axes: Axes
+    noise: Noise
+
+
+def measure_terms(base: BasePoint, tolerance: float) -> Structured:
+    """Raises `NoStructure` if the terms would be no cheaper, or do not give the right matrix."""
+    whole = base.evaluator
+    if not may_have_terms(whole) or base.origin.shape[1] < _LEAST_SIZE:
+        raise NoStructure("it was neither traced by JAX nor given as terms, with terms=True")
+    if isinstance(reason := _known.get(whole), str):
+        raise NoStructure(reason)
+    try:
+        with open_terms(whole) as evaluator:
+            if evaluator.engine.shape == (1,):
+                raise NoStructure("it is not a sum of terms")
+            return _measured(Terms(base, evaluator), tolerance)
+    except NoStructure as failure:
+        _known[whole] = str(failure)
+        raise
+
+
+def colouring_of(terms: Terms) -> Colouring:
+    """The colours that were last confirmed for this function, or new ones."""
+    known = _known.get(terms.base.evaluator)
+    if isinstance(known, Colouring):
+        return known
+    return Colouring.of(find_pattern(terms, first_steps(terms)))
+
+
+def _measured(terms: Terms, tolerance: float) -> Structured:
+    colouring = colouring_of(terms)
+    for last in (False, True):
+        axes = measure_coordinates(LocalBase.around(terms, colouring), tolerance)
+        steps = Steps(axes, axes.pair_levels(tolerance))
+        pairs = measure_pairs(terms, colouring, steps, tolerance)
+        estimate = SparseEstimate.assembled(steps, *colouring.crossings[:2], pairs)
+        excess, noise = _confirmation(terms.base, steps, estimate, tolerance)
+        if excess <= _CLEAR_FAILURE:
+            _known[terms.base.evaluator] = colouring
+            return Structured(estimate.less_certain(max(excess, 1)), axes, noise)
+        if not last:  # a dependence may have been too weak to see before the scales were known
+            own = _RETRY_STEP * _own_steps(steps) * estimate.steps
+            wider = find_pattern(terms, inward(terms, own * _mixture(steps, _DIRECTIONS)))
+            if (pattern := colouring.pattern + wider).nnz == colouring.pattern.nnz:
+                break
+            colouring = Colouring.of(pattern)
+    raise NoStructure("the Hessian from its terms disagrees with its values")
+
+
+def _own_steps(steps: Steps) -> Array:
+    """Each parameter's own scale, in units of `steps`."""
+    return np.ldexp(1.0, np.minimum(steps.axes.level, steps.axes.curvature.top) - steps.level)
+
+
+def _mixture(steps: Steps, stream: int) -> Array:
+    """Irregular weights on the steps, which keep to each parameter's open side."""
+    axes = steps.axes
+    weights = np.round(irregular(len(axes.side), 30 + stream) * 2**_WEIGHT_BITS)
+    side = np.where(axes.side == 0, axes.inward, 1)
+    return np.where(side == 0, weights, side * np.abs(weights)) / 2 ** (_WEIGHT_BITS + 1)
+
+
+def _confirmation(
+    base: BasePoint, steps: Steps, estimate: SparseEstimate, tolerance: float
+) -> tuple[float, Noise]:
+    """How many times its bound the matrix is off along mixed directions, and the noise there."""
+    # A kink is reported for its own parameter, and would mislead the check.
+    lengths = _own_steps(steps) * ~(steps.axes.rough | estimate.failed)
+    lengths *= 2.0 ** -(int(np.log2(estimate.size)) // 2)
+    weights = np.stack([lengths * _mixture(steps, stream) for stream in range(_DIRECTIONS)])
+    lines = Lines(base, (weights * estimate.steps)[None])
+    whole = measure_axes(lines, np.full(_DIRECTIONS, _MOST_GROWTH), tolerance)
+    predicted, bound = np.array([estimate.along(each) for each in weights]).T
+    size = np.sum((weights * estimate.scale) ** 2, axis=1)
+    allowed = whole.curvature.error + bound + 16 * EPS * size
+    excess = np.abs(whole.curvature.value - predicted) / allowed
+    blind = whole.rough | ~np.isfinite(allowed)
+    return float(np.where(blind, np.inf, excess).max()), whole.noise

@@ -1,0 +1,87 @@
+"""Each parameter as a problem of its own: the sum of its terms, as a function of it alone.
+
+The steps, edges, noise and kinks of every parameter are then found as for a batch of fits,
+while one call of the function serves all the parameters of a colour.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from jaxcov._arrays import Array
+from jaxcov._differences.base_point import BasePoint
+from jaxcov._terms.colouring import Colouring
+from jaxcov._terms.values import NoStructure, Terms
+
+_MOST_CALLS = 4096  # in one stage, spent on finding whose moves leave the domain
+
+
+@dataclass(frozen=True)
+class LocalBase(BasePoint):
+    """Fit i is parameter i. Its value is the size of its terms, which sets their rounding."""
+
+    terms: Terms
+    colouring: Colouring
+
+    @classmethod
+    def around(cls, terms: Terms, colouring: Colouring) -> "LocalBase":
+        size = terms.size
+        values = np.sqrt(np.bincount(colouring.parameter, terms.value[colouring.term] ** 2, size))
+        every, origins = np.arange(size), terms.origin[:, None]
+        return cls(terms.base.evaluator, origins, values, every, np.zeros(size), terms, colouring)
+
+    def rise(self, table: Array, fit: Array, rows: Array, weights: Array) -> Array:
+        moves = np.sum(weights * table[rows, 0], axis=1)
+        return local_rises(self.terms, self.colouring, self.fits[fit], moves)
+
+    def rise_along(self, table: Array, fit: Array, rows: Array, steps: Array) -> Array:
+        return local_rises(self.terms, self.colouring, self.fits[fit], steps * table[rows, 0])
+
+
+def local_rises(terms: Terms, colouring: Colouring, parameter: Array, moves: Array) -> Array:
+    """The function's rise for each move of one parameter, with NaN outside the domain."""
+    rises = np.full(len(moves), np.nan)
+    allowed = np.flatnonzero(terms.allows(moves, parameter))
+    calls = [allowed[call] for call in _packed(parameter[allowed], colouring)]
+
+    def move(call: Array) -> Array:
+        whole = np.zeros(terms.size)
+        whole[parameter[call]] = moves[call]
+        return whole
+
+    origin_terms, sums, spent = terms.value[colouring.term], np.zeros(terms.size), 0
+    while calls:
+        unexplained = []
+        for call, values in zip(calls, terms.at(map(move, calls))):
+            own = colouring.members[colouring.colour[parameter[call[0]]]]
+            changes = values[colouring.term[own.entries]] - origin_terms[own.entries]
+            sums[own.parameters] = np.add.reduceat(changes, own.starts)
+            if not np.isnan(values.sum()) or _explained(values, colouring, parameter[call]):
+                rises[call] = sums[parameter[call]]
+            elif len(call) > 1:
+                unexplained += np.array_split(call, 2)
+        calls, spent = unexplained, spent + len(unexplained)
+        if spent > _MOST_CALLS:
+            raise NoStructure("many parameters are near an edge that bounds= does not declare")
+    return rises
+
+
+def _packed(parameter: Array, colouring: Colouring) -> list[Array]:
+    """The moves in calls: each has one colour, and no parameter twice."""
+    if not len(parameter):
+        return []
+    order = np.argsort(parameter, kind="stable")
+    counts = np.bincount(parameter)
+    turn = np.arange(len(order)) - np.repeat(np.cumsum(counts) - counts, counts)
+    keys = turn * colouring.count + colouring.colour[parameter[order]]
+    by_call = np.argsort(keys.astype(np.min_scalar_type(keys.max())), kind="stable")
+    return np.split(order[by_call], np.flatnonzero(np.diff(keys[by_call])) + 1)
+
+
+def _explained(values: Array, colouring: Colouring, moved: Array) -> bool:
+    """Whether the terms that failed point to their parameters. An exception fails them all."""
+    failed = np.isnan(values)
+    if failed.all():
+        return False
+    failed[colouring.pattern[:, moved].indices] = False
+    return not failed.any()

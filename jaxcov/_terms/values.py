@@ -1,0 +1,54 @@
+"""The terms of the function at points around the base point."""
+
+from collections.abc import Iterable, Iterator
+from itertools import islice
+
+import numpy as np
+
+from jaxcov._arrays import Array
+from jaxcov._differences.base_point import BasePoint
+from jaxcov._evaluators.evaluator import Evaluator
+from jaxcov._evaluators.points import Points
+
+_STAGE_NUMBERS = 2**19  # terms or coordinates held at once: about what a cache can take
+_LEAST_STAGE = 4  # points, so that every core has work however long the sum
+_SUM_ROUNDING = 1e-10, 1e-4  # of the terms' sizes, in double and in single precision
+
+
+class NoStructure(Exception):
+    """The terms are of no use. The message says why, as the end of a sentence."""
+
+
+class Terms:
+    """The terms that `evaluator` gives, whose sum is the function of `base`, a single fit."""
+
+    def __init__(self, base: BasePoint, evaluator: Evaluator) -> None:
+        self.base, self.evaluator = base, evaluator
+        self.origin = base.origin[0]
+        self.size, (self.count,) = len(self.origin), evaluator.engine.shape
+        (self.value,) = self.at([np.zeros(self.size)])
+        rounding = _SUM_ROUNDING[evaluator.engine.single_precision] * np.abs(self.value).sum()
+        if not abs(self.value.sum() - base.value[0]) <= rounding:
+            raise NoStructure("its terms do not add up to its value")
+
+    @property
+    def calls(self) -> int:
+        return int(self.evaluator.n_evals[0])
+
+    def at(self, moves: Iterable[Array]) -> Iterator[Array]:
+        """The terms after each move from the origin. Only a few are held at a time."""
+        remaining = iter(moves)
+        most = max(_STAGE_NUMBERS // max(self.size, self.count), _LEAST_STAGE)
+        origin = self.origin[None]
+        while stage := list(islice(remaining, most)):
+            rows = np.arange(len(stage)).repeat(2).reshape(-1, 2)
+            # The whole function's points use the first weight. A checkpoint tells them apart so.
+            weights = np.tile([0.0, 1.0], (len(stage), 1))
+            yield from self.evaluator(
+                Points(origin, np.array(stage), 0 * rows[:, 0], rows, weights)
+            )
+
+    def allows(self, moves: Array, which: Array | slice = slice(None)) -> Array:
+        """Whether each move keeps its own parameter within the bounds."""
+        problem, moved = self.evaluator.problem, self.origin[which] + moves
+        return (moved >= problem.lower[which]) & (moved <= problem.upper[which])
