@@ -1,5 +1,7 @@
 """Whether the point is near enough to a minimum for its curvature to be the minimum's."""
 
+from typing import Any
+
 import numpy as np
 
 from jaxcov._arrays import TINY, Array, transposed
@@ -48,6 +50,11 @@ def still_falling(base: BasePoint, step: Array, length: Array, noise: Array) -> 
     return falling
 
 
+def may_be_unsteady(size: Any, distance: Any, doubt: Any) -> Any:
+    """Whether an eigenvalue of this size could be due to a slope of this length and error."""
+    return (size < _BENDING * (distance + doubt)) & (size < _SOFT) & (distance < 1)
+
+
 def unsteady_modes(base: BasePoint, spectrum: Spectrum, near_edge: Array) -> tuple[Array, Array]:
     """Soft modes whose curvature vanishes at the minimum, and those whose curvature changes.
 
@@ -59,8 +66,8 @@ def unsteady_modes(base: BasePoint, spectrum: Spectrum, near_edge: Array) -> tup
     distance, doubt = (
         np.linalg.norm(a, axis=1, keepdims=True) for a in (slope, spectrum.slope_error)
     )
-    suspect = (size - spectrum.curvature_error < _BENDING * (distance + doubt)) & (size < _SOFT)
-    suspect &= (distance < 1) & ~near_edge.any(axis=1, keepdims=True)
+    suspect = may_be_unsteady(size, distance, doubt + spectrum.curvature_error / _BENDING)
+    suspect &= ~near_edge.any(axis=1, keepdims=True)
     vanishing, changing = np.zeros_like(suspect), np.zeros_like(suspect)
     fit = np.flatnonzero(suspect.any(axis=1))
     if not fit.size:

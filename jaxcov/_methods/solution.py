@@ -8,6 +8,7 @@ from jaxcov._arrays import Array, transposed
 from jaxcov._differences.axes import Axes
 from jaxcov._differences.base_point import BasePoint
 from jaxcov._differences.ladder import RESOLVED
+from jaxcov._inversion.cholesky import invert_by_cholesky
 from jaxcov._inversion.convergence import unsteady_modes
 from jaxcov._inversion.spectrum import FLAT_FLOOR, Eigen, Spectrum, decompose, invert, stiffness_of
 from jaxcov._methods.outcome import Findings, Measurement, chief_parameters
@@ -52,8 +53,11 @@ class Solution:
     on_ridge: Array
 
     @classmethod
-    def of(cls, base: BasePoint, measurement: Measurement) -> "Solution":
+    def of(cls, base: BasePoint, measurement: Measurement, rtol: float = 0) -> "Solution":
+        """Eigenvectors are found unless a Cholesky factor gives the covariance within `rtol`."""
         estimate, findings = measurement.estimate, measurement.findings
+        if rtol and (quick := invert_by_cholesky(estimate, rtol)) is not None:
+            return cls(measurement, *quick, findings, np.array([FLAT_FLOOR]), np.array([False]))
         eigen, stiffness = decompose(estimate), stiffness_of(estimate)
         floor = FLAT_FLOOR * np.abs(eigen.values).max(axis=1).clip(1)
         spectrum = invert(estimate, eigen, stiffness, floor)

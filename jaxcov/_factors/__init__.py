@@ -1,0 +1,1 @@
+"""Triangular factors of large symmetric matrices, and the parts of their inverses."""
