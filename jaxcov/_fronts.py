@@ -28,6 +28,8 @@ from jaxcov._results.estimates import (
 )
 from jaxcov._results.hessian import HessianRecord
 from jaxcov._results.profile import ProfileRecord
+from jaxcov._results.selection import selected
+from jaxcov._results.sparse import SparseRecord
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -73,6 +75,10 @@ class Estimates(Result, EstimatesRecord):
         """
         return published(Derived, propagate(self, g, args, method, draws, seed, names))
 
+    def select(self, which: Any) -> "Derived":
+        """The chosen parameters with their covariance. `which` picks them by index or name."""
+        return published(Derived, selected(self, which))
+
     def plot(
         self,
         kind: str | None = None,
@@ -106,6 +112,11 @@ class Covariance(Estimates, CovarianceRecord):
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class SparseCovariance(SparseRecord, Covariance):  # type: ignore[misc]
+    """A `Covariance` too large for its matrices. `select` gives those of any subset."""
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class CovarianceBatch(BatchRecord, Covariance):
     """A `Covariance` with a leading axis of fits. Indexing gives the result of one fit."""
 
@@ -117,6 +128,9 @@ class CovarianceBatch(BatchRecord, Covariance):
 
     def propagate(self, *args: Any, **options: Any) -> NoReturn:
         raise TypeError("propagate works on one fit of a batch: use result[i].propagate(g)")
+
+    def select(self, which: Any) -> NoReturn:
+        raise TypeError("select works on one fit of a batch: use result[i].select(which)")
 
     def plot(self, *args: Any, **options: Any) -> NoReturn:
         raise TypeError("plot works on one fit of a batch: use result[i].plot()")
@@ -201,6 +215,7 @@ _FRONTS: dict[type[Record], type[Result]] = {
     HessianRecord: Hessian,
     PosteriorRecord: Posterior,
     ProfileRecord: Profile,
+    SparseRecord: SparseCovariance,
 }
 
 Front = TypeVar("Front", bound=Result)
@@ -221,4 +236,5 @@ def fronted(record: Record) -> Result:
 def _wrapped(front: type[Front], record: Record) -> Front:
     values = {field.name: getattr(record, field.name) for field in fields(record)}
     values |= {name: fronted(inner) for name, inner in values.items() if isinstance(inner, Record)}
-    return front(**values)
+    kind: Any = _FRONTS.get(type(record), front)  # a sparse record has a front of its own
+    return kind(**values)

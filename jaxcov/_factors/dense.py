@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxcov._arrays import Array
+from jaxcov._arrays import Array, outer
 
 _BLOCK = 256  # rows that are mirrored at once, so that no second matrix is needed
 
@@ -49,3 +49,13 @@ def leading_pivots(matrix: Array) -> Array:
     if failure:
         pivots[failure - 1], pivots[failure:] = -1, np.nan
     return pivots
+
+
+def root_of(gram: Array) -> Array:
+    """F with F F' = `gram`, which may be singular."""
+    from scipy.linalg import lapack
+
+    scale = np.sqrt(np.diagonal(gram).clip(0))
+    unit = gram / outer(np.where(scale > 0, scale, 1))
+    lower, order, rank, _ = lapack.dpstrf(unit.T, lower=True, overwrite_a=True)
+    return scale[:, None] * np.tril(lower)[np.argsort(order), : max(rank, 1)]

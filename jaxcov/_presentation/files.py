@@ -3,6 +3,7 @@
 The entry `manifest` is UTF-8 JSON: {"format": "jaxcov", "version": 1, "result": node}. A node is
 a JSON scalar, or an object whose `kind` is "array" (naming another entry), "tuple", "list",
 "dict", "OrderedDict", "namedtuple", "layout", or one of the classes below with its fields by name.
+Version 2 adds the sparse classes, and "csr_array" and "csc_array": data, indices, indptr, shape.
 """
 
 import collections
@@ -15,7 +16,9 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from scipy.sparse import csc_array, csr_array
 
+from jaxcov._factors.sparse import SparseFactor
 from jaxcov._presentation.summaries import summary
 from jaxcov._problem.layout import Layout, is_static
 from jaxcov._problem.trees import Structure
@@ -27,16 +30,19 @@ from jaxcov._results.estimates import (
     BatchRecord,
     CovarianceRecord,
     DerivedRecord,
+    EstimatesRecord,
     PosteriorRecord,
 )
 from jaxcov._results.hessian import HessianRecord
 from jaxcov._results.profile import Curve, ProfileRecord
+from jaxcov._results.sparse import SparseRecord, SparseSpread
 from jaxcov._results.spread import Spread, StepRecord
 
-_VERSION = 1
+_VERSIONS = {"SparseCovariance": 2}  # every other kind of result is still version 1
 # The names in a file are part of its format, whatever the classes are called.
 _CLASSES: dict[str, Any] = {
     "CovarianceBatch": BatchRecord,  # before the class that it extends
+    "SparseCovariance": SparseRecord,
     "Comparison": ComparisonRecord,
     "Covariance": CovarianceRecord,
     "Derived": DerivedRecord,
@@ -47,12 +53,15 @@ _CLASSES: dict[str, Any] = {
     "Curve": Curve,
     "Diagnostic": Diagnostic,
     "Row": Row,
+    "SparseFactor": SparseFactor,
+    "SparseSpread": SparseSpread,
     "Spread": Spread,
     "StepRecord": StepRecord,
 }
 _STORED_FIELDS = {"null_error": "leak"}
 _FIELDS = {stored: name for name, stored in _STORED_FIELDS.items()}
 _SEQUENCES = {"tuple": tuple, "list": list}
+_SPARSE = {"csr_array": csr_array, "csc_array": csc_array}
 _MAPPINGS = {"dict": dict, "OrderedDict": collections.OrderedDict}
 
 
@@ -62,10 +71,14 @@ def save(result: Record, path: str | os.PathLike[str]) -> None:
     if not target.parent.is_dir():
         raise FileNotFoundError(f"cannot save {path}: its folder does not exist")
     arrays: dict[str, Any] = {}
-    manifest = {"format": "jaxcov", "version": _VERSION, "result": _encode(result, "", arrays)}
+    node = _encode(result, "", arrays)
+    manifest = {"format": "jaxcov", "version": _version_of(node), "result": node}
     arrays["manifest"] = np.frombuffer(json.dumps(manifest).encode(), dtype=np.uint8)
     # For readers with NumPy alone. Loading recomputes them from the factored form.
-    arrays |= {name: getattr(result, name) for name in ("cov", "stderr") if hasattr(result, "cov")}
+    if isinstance(result, EstimatesRecord):
+        arrays |= {"stderr": result.stderr} | (
+            {} if isinstance(result, SparseRecord) else {"cov": result.cov}
+        )
     temporary = target.with_name(f".{uuid.uuid4().hex}.tmp")
     try:
         with temporary.open("xb") as file:
@@ -87,14 +100,19 @@ def read(path: str | os.PathLike[str]) -> Record:
                 arrays = dict(archive)
             manifest = json.loads(arrays["manifest"].tobytes())
             version = manifest["version"]
-            if manifest["format"] == "jaxcov" and version <= _VERSION:
+            known = _version_of(manifest.get("result"))
+            if manifest["format"] == "jaxcov" and version <= known:
                 return _checked(_decode(manifest["result"], arrays))
         except Exception as error:  # zip, NumPy and JSON each have their own ways to fail
             raise ValueError(f"{path} is damaged, or is not a saved jaxcov result") from error
     raise ValueError(
         f"{path} has format version {version}, from a newer jaxcov than this one, which reads "
-        f"up to version {_VERSION}; upgrade jaxcov to open it"
+        f"such a result up to version {known}; upgrade jaxcov to open it"
     )
+
+
+def _version_of(node: Any) -> int:
+    return _VERSIONS.get(str(node.get("kind")), 1) if isinstance(node, dict) else 1
 
 
 def _checked(result: Any) -> Record:
@@ -116,6 +134,11 @@ def _encode(value: Any, key: str, arrays: dict[str, Any]) -> Any:
     if isinstance(value, np.ndarray):
         arrays[key] = value
         return {"kind": "array", "entry": key}
+    if kind in _SPARSE:
+        return {
+            "kind": kind,
+            "items": items((value.data, value.indices, value.indptr, value.shape)),
+        }
     if isinstance(value, Layout):
         return _encode_layout(value, key, arrays)
     if stored := next((name for name, cls in _CLASSES.items() if isinstance(value, cls)), None):
@@ -166,6 +189,10 @@ def _decode(node: Any, arrays: dict[str, Any]) -> Any:
         fields = {_FIELDS.get(name, name): field for name, field in node["fields"].items()}
         return _CLASSES[kind](**{name: _decode(field, arrays) for name, field in fields.items()})
     items = [_decode(item, arrays) for item in node["items"]]
+    if kind in _SPARSE:
+        matrix = _SPARSE[kind](tuple(array.copy() for array in items[:3]), shape=items[3])
+        matrix.check_format()  # compiled code will follow its indices
+        return matrix
     if kind == "namedtuple":
         return collections.namedtuple(node["name"], node["names"], rename=True)(*items)
     return (_SEQUENCES | _MAPPINGS)[kind](items)

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxcov._arrays import Array, diagonals
+from jaxcov._arrays import Array
 from jaxcov._problem.layout import Layout
 from jaxcov._problem.options import probability, whole_number
 from jaxcov._results.base import Record, frozen
@@ -49,7 +49,8 @@ class EstimatesRecord(Record):
     @cached_property
     def stderr(self) -> Array:
         """The square roots of its diagonal."""
-        return frozen(np.sqrt(diagonals(self.cov)))
+        spread = self._spread
+        return frozen(np.sqrt(np.where(spread.limit == 0, spread.variances, spread.limit)))
 
     @cached_property
     def corr(self) -> Array:
@@ -91,8 +92,7 @@ class EstimatesRecord(Record):
         return np.where(self._spread.limit == 0, self._gaussian(size, generator), np.nan)
 
     def _gaussian(self, size: int, generator: np.random.Generator) -> Array:
-        factor = self._spread.factor
-        return self._centre + generator.standard_normal((size, factor.shape[1])) @ factor.T
+        return self._centre + self._spread.draws(size, generator)
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)

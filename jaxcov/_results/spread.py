@@ -27,15 +27,21 @@ class Spread(NamedTuple):
         return cls(factor, none, none, zeros, zeros)
 
     @property
+    def variances(self) -> Array:
+        """The diagonal of `factor @ factor.T`, whatever the limits."""
+        return np.einsum("...ij,...ij->...i", self.factor, self.factor)
+
+    @property
     def cov(self) -> Array:
-        cov = self.factor @ transposed(self.factor)
-        if (self.limit == 0).all():
-            return cov
-        held = ~self.factor.any(axis=-1) & (self.limit == 0)
-        cov = np.where(outer(self.limit == 0) | ~outer(~held), cov, np.nan)
-        index = np.arange(cov.shape[-1])
-        cov[..., index, index] = np.where(self.limit == 0, diagonals(cov), self.limit)
-        return np.where(outer(~held), cov, 0)
+        return with_limits(self.factor @ transposed(self.factor), self.variances, self.limit)
+
+    def rows(self, which: Array) -> "Spread":
+        """The spread of these parameters alone."""
+        return Spread(*(field[which] for field in self))
+
+    def draws(self, size: int, generator: np.random.Generator) -> Array:
+        """Gaussian vectors about zero, one to a row."""
+        return generator.standard_normal((size, self.factor.shape[1])) @ self.factor.T
 
     def mapped(self, jacobian: Array, error: Array) -> "Spread":
         """The spread of linear combinations, the rows of `jacobian`, known to within `error`."""
@@ -49,6 +55,16 @@ class Spread(NamedTuple):
             [undefined, np.linalg.norm(flat, axis=1) > null_error], [np.nan, np.inf], 0.0
         )
         return Spread(np.nan_to_num(jacobian) @ self.factor, flat, downhill, null_error, limit)
+
+
+def with_limits(cov: Array, variances: Array, limit: Array) -> Array:
+    """`cov` with these variances, and no covariance where a variance does not exist."""
+    if not (limit == 0).all():
+        held = (variances == 0) & (limit == 0)
+        cov = np.where(outer(~held), np.where(outer(limit == 0), cov, np.nan), 0)
+    index = np.arange(cov.shape[-1])
+    cov[..., index, index] = np.where(limit == 0, variances, limit)
+    return cov
 
 
 class StepRecord(NamedTuple):

@@ -22,6 +22,7 @@ from jaxcov._presentation.plots.canvas import (
 from jaxcov._presentation.table import to_precision_of
 from jaxcov._problem.options import one_of
 from jaxcov._results.estimates import CovarianceRecord, EstimatesRecord, PosteriorRecord
+from jaxcov._results.selection import selected
 
 _MOST_ELLIPSE_PARAMETERS = 5
 
@@ -113,7 +114,7 @@ def _zoom_to_bulk(axes: Any, centre: Array, width: float) -> str:
 
 def _correlation(result: EstimatesRecord, chosen: list[int] | None, level: float, ax: Any) -> Any:
     chosen = chosen or list(range(len(result.names)))
-    corr, count = result.corr[np.ix_(chosen, chosen)], len(chosen)
+    corr, count = selected(result, chosen).corr, len(chosen)
     side = float(np.clip(3.5 + 0.25 * count, 4, 9))
     figure, (axes,) = make_panels(1, ax, (side + 1, side))
     low, high, palette = _colour_scale(corr)
@@ -151,7 +152,7 @@ def _ellipses(result: EstimatesRecord, chosen: list[int] | None, level: float, a
             axes.remove()
             continue
         i, j = chosen[column], chosen[row + 1]
-        phase = np.arccos(result.corr[i, j])
+        phase = np.arccos(selected(result, [i, j]).corr[0, 1])
         for coverage, alpha in ((level, 0.25), (0.6827, 0.45)):
             radius = np.sqrt(-2 * np.log1p(-coverage))
             x = result._centre[i] + radius * result.stderr[i] * np.cos(angle)
