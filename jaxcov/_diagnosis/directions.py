@@ -13,16 +13,21 @@ def in_words(
     spectrum: Spectrum, which: Array, stiffness: Array, fit: int, names: tuple[str, ...]
 ) -> str:
     """The chosen modes in words, such as `(a - 0.5 b)`."""
-    from scipy.linalg import qr
-
     involved = spectrum.take(np.array([fit])).involved(which[[fit]])[0]
     modes = spectrum.modes[fit][:, which[fit]] * involved[:, None]
+    return combinations(modes, modes.shape[1], stiffness, names)
+
+
+def combinations(modes: Array, count: int, stiffness: Array, names: tuple[str, ...]) -> str:
+    """The columns of `modes`, which are the first of `count` directions, in words."""
+    from scipy.linalg import qr
+
     weight = np.sqrt(stiffness)[:, None]
     # Any basis of the subspace would do. An echelon form has the fewest terms.
     pivots = np.sort(qr((modes * weight).T, pivoting=True, mode="r")[1][: modes.shape[1]])
     modes = (modes @ np.linalg.pinv((modes * weight)[pivots]))[:, :_MOST_COMBINATIONS]
     text = " and ".join(_combination(mode, weight[:, 0], names) for mode in modes.T)
-    others = len(pivots) - modes.shape[1]
+    others = count - modes.shape[1]
     return text + (f" and {others} more" if others else "")
 
 

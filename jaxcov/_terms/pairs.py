@@ -59,7 +59,8 @@ class _MixedDifferences:
     def at(self, which: Array, levels: Array) -> Array:
         """(3, pairs, levels): the forward and backward differences, and the size of the change."""
         pair = np.broadcast_to(which[:, None], levels.shape)
-        wanted = {level: levels == level for level in range(levels.min(), levels.max() + 1)}
+        span = range(levels.min(initial=0), levels.max(initial=0) + 1)
+        wanted = {level: levels == level for level in span}
         blocks = {level: self.crossings.block[pair[at]] for level, at in wanted.items() if at.any()}
         self._evaluate({level: self._new_blocks(level, each) for level, each in blocks.items()})
         found = np.empty((3, *levels.shape))
