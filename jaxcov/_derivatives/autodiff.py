@@ -127,7 +127,7 @@ def _quick_to_differentiate(values: Evaluator) -> Problem:
     program = engine.program
 
     def build() -> Any:
-        with jax.enable_x64(True):
+        with engine.session():
             closed = jax.make_jaxpr(lambda x, *data: program(x, data))(
                 problem.origin[0], *engine.local_data()
             )

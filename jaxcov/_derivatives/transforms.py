@@ -11,6 +11,7 @@ from jaxcov._evaluators.engines.cache import cached_kernel
 from jaxcov._evaluators.engines.compiled import CompiledEngine
 from jaxcov._evaluators.engines.kernel import compiler_options
 from jaxcov._evaluators.evaluator import Evaluator
+from jaxcov._evaluators.jaxprs import fingerprint
 from jaxcov._evaluators.program import Program
 
 
@@ -37,6 +38,8 @@ def compiled_transform(
     if not isinstance(engine, CompiledEngine) or not engine.program.x64:
         return None
     program: Program = engine.program
+    if program.has_checks:  # a failed solve must be an edge, and in a derivative it would raise
+        return None
     scale = evaluator.problem.scale
 
     def transformed(data: Any, *inputs: Any) -> Any:
@@ -45,15 +48,24 @@ def compiled_transform(
     def build() -> Any:
         return jax.jit(transformed).lower(data, *example).compile(compiler_options(engine.platform))
 
-    with jax.enable_x64(True):
+    with engine.session():
         data = engine.local_data()
         try:
-            kernel = cached_kernel((transform, scale, engine.key()), build)
+            rules = _derivative_rules(program, evaluator.problem.origin[0], data)
+            kernel = cached_kernel((transform, scale, engine.key(), rules), build)
         except Exception:  # whatever stops differentiation, function values will still do
             return None
 
     def run(*inputs: Any) -> Any:
-        with jax.enable_x64(True), jax.debug_nans(False), jax.debug_infs(False):
+        with engine.session():
             return jax.tree.map(np.array, kernel(data, *inputs))
 
     return run
+
+
+def _derivative_rules(program: Program, x: Array, data: tuple[jax.Array, ...]) -> bytes:
+    """What identifies any custom rules. The program's digest covers its values alone."""
+    if not program.has_custom_rules:
+        return b""
+    gradient = jax.make_jaxpr(jax.grad(lambda x, data: program(x, data)))(x, data)
+    return fingerprint((gradient,))

@@ -48,6 +48,8 @@ def _describe(node: object, state: "hashlib._Hash", top: bool = True) -> None:
         if not top:
             _describe(getattr(node, "consts", ()), state, False)
         _describe_equations(getattr(node, "jaxpr", node), state)
+    elif isinstance(node, jax.core.Tracer):  # left in a jaxpr whose constants became arguments
+        state.update(_type_name(node.aval))
     elif isinstance(node, np.ndarray | jax.Array):
         is_key = isinstance(node, jax.Array) and jax.dtypes.issubdtype(
             node.dtype, jax.dtypes.prng_key

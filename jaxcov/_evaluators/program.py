@@ -24,6 +24,7 @@ class Program:
     per_fit: tuple[bool, ...]
     shape: tuple[int, ...]
     x64: bool
+    has_checks: bool = False  # Equinox's, which give NaN here but raise in its derivatives
 
     def __call__(self, x: jax.Array, data: tuple[Any, ...]) -> jax.Array:
         split = self.constants
@@ -59,8 +60,12 @@ class Program:
             self.x64
             and not any(map(is_narrow, self.data))
             and not any(getattr(jaxpr, "consts", ()) for jaxpr in inner)
-            and not any(eqn.primitive.name.startswith("custom") for eqn in self.equations)
+            and not self.has_custom_rules
         )
+
+    @property
+    def has_custom_rules(self) -> bool:
+        return any(equation.primitive.name.startswith("custom") for equation in self.equations)
 
     @property
     def has_callback(self) -> bool:

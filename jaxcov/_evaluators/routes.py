@@ -1,43 +1,47 @@
 """Finds the fastest way of calling the function that gives its true values."""
 
 import contextlib
-import re
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Any
+from functools import partial
 
 import jax
 import numpy as np
+from jax.extend.core import get_opaque_trace_state
 
 from jaxcov._evaluators.checkpoints.identity import open_journal
-from jaxcov._evaluators.engines.calls import DOMAIN_ERRORS, Caller, first_call
+from jaxcov._evaluators.engines.callbacks import CallbackEngine
+from jaxcov._evaluators.engines.calls import Caller, first_usable_call
 from jaxcov._evaluators.engines.compiled import CompiledEngine
 from jaxcov._evaluators.engines.engine import Engine
 from jaxcov._evaluators.engines.pooled import PooledEngine
 from jaxcov._evaluators.engines.serial import SerialEngine
 from jaxcov._evaluators.evaluator import Evaluator
 from jaxcov._evaluators.program import Program
+from jaxcov._evaluators.reach import Reach
+from jaxcov._evaluators.tracing.draws import calls_draw_wide, program_draws_wide
 from jaxcov._evaluators.tracing.precision import (
-    Leftovers,
-    forget_traces,
+    Conversions,
+    abandon_traces,
+    is_converted_copy,
     is_precision_clash,
     x64_in_every_thread,
 )
-from jaxcov._evaluators.tracing.trace import trace
-from jaxcov._evaluators.tracing.validation import agrees_with_direct_calls, caught_errors
+from jaxcov._evaluators.tracing.trace import Lift, trace, useful_lifts
+from jaxcov._evaluators.tracing.validation import callbacks_agree, kernel_agrees
+from jaxcov._problem.layout import INSIDE_TRANSFORM
 from jaxcov._problem.problem import Problem
 
-_KEPT_VERDICTS = 1024  # far more than the kept kernels, since a verdict is a few bytes
-_DOMAIN_ERROR_NAME = re.compile(r"\b(Value|ZeroDivision|Overflow|FloatingPoint|LinAlg)Error\b")
-
-# For each kernel that passed its check: the block that passed, and the constants last seen.
-_trusted: dict[Hashable, tuple[int, bytes]] = {}
 # Programs whose 32-bit constants proved to be the user's own, not JAX's stale conversions.
 _truly_narrow: set[bytes] = set()
 
 
 class UntraceableError(ValueError):
     """JAX cannot stand in for direct calls of the function."""
+
+
+class _WideDrawsError(Exception):
+    """In float64 the function draws other random numbers than it does for the user."""
 
 
 @contextlib.contextmanager
@@ -49,21 +53,39 @@ def open_evaluator(
     `checked=False` is for derivatives, which their method checks against function values.
     With `finite`, a value that is not finite at the origin is an error.
     """
-    leftovers = Leftovers()
+    conversions = Conversions(problem)
     with contextlib.ExitStack() as stack:
-        stack.callback(leftovers.release)
+        stack.enter_context(_outside_transforms(problem))
+        narrow = not jax.config.jax_enable_x64  # type: ignore[attr-defined]
+        if narrow:
+            stack.callback(conversions.release)
         stack.enter_context(np.errstate(all="ignore"))  # NaN is how a failed point is marked
-        evaluator = Evaluator(problem, _Router(problem, checked, stack, leftovers).engine())
+        evaluator = Evaluator(
+            problem, _Router(problem, checked, narrow, stack, conversions).engine()
+        )
         stack.callback(evaluator.close)
         if problem.resources.checkpoint is not None:
             evaluator.journal = open_journal(problem, problem.resources.checkpoint, evaluator.at)
         evaluator.value = _origin_values(evaluator)
         if finite and np.isnan(evaluator.value).any():
+            if isinstance(engine := evaluator.engine, CompiledEngine) and engine.program.has_checks:
+                first_usable_call(problem, Caller(problem.fun))  # raises the check's own message
             raise ValueError(
                 f"{problem.label} is not finite at the given parameters; "
                 "check the data for NaN, and that the point lies inside the function's domain"
             )
         yield evaluator
+
+
+@contextlib.contextmanager
+def _outside_transforms(problem: Problem) -> Iterator[None]:
+    """Within the user's `jit` we can still work, provided that nothing we need is traced."""
+    state = get_opaque_trace_state()
+    with jax.core.eval_context():
+        inside = state != get_opaque_trace_state()
+        if inside and Reach.of(problem.fun, problem.args).of_type(jax.core.Tracer):
+            raise TypeError(INSIDE_TRANSFORM)
+        yield
 
 
 def _origin_values(evaluator: Evaluator) -> np.ndarray:
@@ -78,20 +100,21 @@ def _origin_values(evaluator: Evaluator) -> np.ndarray:
 class _Router:
     problem: Problem
     checked: bool
+    narrow: bool  # the user's JAX is in 32-bit mode
     stack: contextlib.ExitStack
-    leftovers: Leftovers
+    conversions: Conversions
 
     def engine(self) -> Engine:
         backend = self.problem.resources.backend
         if backend in ("python", "vectorized"):
-            return self._in_best_precision(self._direct)
+            return self._python()
         try:
             return self._in_best_precision(self._traced)
         except Exception as error:
             reason = f"{type(error).__name__}: {''.join(str(error).strip().splitlines()[:1])}"
         if not self.checked and backend == "jax":
             raise UntraceableError(reason)
-        direct = self._in_best_precision(self._direct)  # raises the user's own error, if any
+        direct = self._python()  # raises the user's own error, if any
         if backend == "jax":
             raise UntraceableError(
                 f"backend='jax' and devices need a {self.problem.label} that JAX can trace "
@@ -101,101 +124,81 @@ class _Router:
 
     def _in_best_precision(self, attempt: Callable[[bool], Engine]) -> Engine:
         """Float64; float64 once stale conversions are gone; failing both, float32."""
-        for clear_first in (False, True):
-            if clear_first:
-                forget_traces()
+        for last in (False, True):
             try:
                 return attempt(True)
+            except _WideDrawsError:
+                break
             except Exception as error:
+                abandon_traces(error)
                 if not is_precision_clash(error):
                     raise
-        forget_traces()
+                written_so = "carry" in str(error)  # a loop whose state the user made float32
+            if not last:
+                self.conversions.make_way_for_float64(surely=not written_so)
+        self.conversions.release(everywhere=True)
         return attempt(False)
 
-    def _direct(self, x64: bool, fun: Callable[..., Any] | None = None) -> Engine:
+    def _python(self) -> Engine:
+        self.stack.enter_context(self.conversions.untraced())
+        return self._in_best_precision(self._direct)
+
+    def _direct(self, x64: bool) -> Engine:
         problem = self.problem
         stacked = problem.resources.backend == "vectorized"
-        caller = Caller(fun or problem.fun, stacked=stacked, x64=x64)
-        with self.leftovers.noting_compilation():
-            caller, value = _first_usable_call(problem, caller)
+        caller, value = first_usable_call(problem, Caller(problem.fun, stacked=stacked, x64=x64))
+        if x64 and self.narrow and calls_draw_wide(problem, caller, self.conversions):
+            raise _WideDrawsError
         if problem.resources.executor is None:
             return SerialEngine(problem, caller, value)
         return PooledEngine(problem, caller, value, problem.resources.executor)
 
     def _traced(self, x64: bool) -> Engine:
-        try:
-            lift_args, program = True, self._trace(True, x64)
-        except Exception as error:
-            if is_precision_clash(error) or len(self.problem.args) == 1:
-                raise
-            lift_args, program = False, self._trace(False, x64)
-        if program.has_callback:
-            return self._with_callbacks(program)
-        engine = CompiledEngine(self.problem, program)
-        self.stack.callback(_dismantle, engine)
-        if not self.checked:
-            engine.kernel()
+        """The first way of passing the arguments whose program gives the user's own values."""
+        *others, last = useful_lifts(self.problem)
+        for lift in others:
+            try:
+                program = self._trace(lift, x64)
+            except Exception as error:
+                if is_precision_clash(error):
+                    raise
+            else:
+                if engine := self._verified(program, lift):
+                    return engine
+        if engine := self._verified(self._trace(last, x64), last):
             return engine
-        key = engine.key()
-        block, constants = _trusted.get(key, (None, None))
-        with contextlib.ExitStack() as watching:
-            errors = watching.enter_context(caught_errors()) if block is None else []
-            if constants != program.constants_digest:
-                self._reject_frozen_randomness(program, lift_args)
-        if block is not None:
-            engine.narrow(block)
-        elif not agrees_with_direct_calls(engine, suspect=bool(errors)):
-            raise UntraceableError("its compiled values differ from those of direct calls")
-        if len(_trusted) > _KEPT_VERDICTS:
-            _trusted.clear()
-        _trusted[key] = engine.sizes.block, program.constants_digest
+        raise UntraceableError("its compiled values differ from those of direct calls")
+
+    def _verified(self, program: Program, lift: Lift) -> Engine | None:
+        if program.x64 and self.narrow and program_draws_wide(program):
+            raise _WideDrawsError
+        problem, retrace = self.problem, partial(self._trace, lift, program.x64)
+        if program.has_callback:
+            if program.x64:
+                self.stack.enter_context(x64_in_every_thread())
+            serial = CallbackEngine(problem, program)
+            self.stack.callback(serial.close)
+            agrees = not self.checked or callbacks_agree(problem, program, serial, retrace)
+            return serial if agrees else None
+        engine = CompiledEngine(problem, program)
+        self.stack.callback(_dismantle, engine)
+        if self.checked and not kernel_agrees(engine, retrace):
+            return None
+        engine.kernel()
         return engine
 
-    def _trace(self, lift_args: bool, x64: bool) -> Program:
-        program, wrappers = trace(self.problem, lift_args, x64)
-        suspect = x64 and any(array.dtype == np.float32 for array in wrappers)
+    def _trace(self, lift: Lift, x64: bool) -> Program:
+        program, wrappers = trace(self.problem, lift, x64)
+        suspect = x64 and any(map(is_converted_copy, wrappers))
         if suspect and program.digest + program.constants_digest not in _truly_narrow:
             before = program.digest + program.constants_digest
             del program, wrappers
-            forget_traces()
-            program, wrappers = trace(self.problem, lift_args, x64)
+            self.conversions.make_way_for_float64(surely=True)
+            program, wrappers = trace(self.problem, lift, x64)
             if program.digest + program.constants_digest == before:
                 _truly_narrow.add(before)
-        self.leftovers.watch(wrappers)
+        self.conversions.watch(wrappers)
         return program
-
-    def _reject_frozen_randomness(self, program: Program, lift_args: bool) -> None:
-        again = self._trace(lift_args, program.x64)
-        if again.constants_digest != program.constants_digest or again.literals != program.literals:
-            raise UntraceableError("it differs from one trace to the next, as with np.random")
-
-    def _with_callbacks(self, program: Program) -> Engine:
-        """A callback runs Python for each point anyway, and may raise for any one of them."""
-        if program.x64:
-            self.stack.enter_context(x64_in_every_thread())
-        fun: Callable[..., Any] = self.problem.fun
-        if self.problem.per_fit is None:
-            compiled = jax.jit(lambda *inputs: program(*inputs))
-            fun = lambda x, *args: compiled(x, program.data)  # noqa: E731
-
-        def call(x: Any, *args: Any) -> Any:
-            try:
-                return np.asarray(fun(x, *args))
-            except jax.errors.JaxRuntimeError as error:
-                if _DOMAIN_ERROR_NAME.search(str(error)):
-                    raise ValueError(str(error)) from error
-                raise
-
-        return self._direct(program.x64, call)
-
-
-def _first_usable_call(problem: Problem, caller: Caller) -> tuple[Caller, Any]:
-    """The first call. In a batch, a fit outside the domain must not stop the others."""
-    *others, last = range(len(problem.params))
-    for fit in others:
-        with contextlib.suppress(*DOMAIN_ERRORS):
-            return first_call(problem, caller, problem.args_of(fit), fit)
-    return first_call(problem, caller, problem.args_of(last), last)
 
 
 def _dismantle(engine: CompiledEngine) -> None:

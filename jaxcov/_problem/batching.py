@@ -39,6 +39,7 @@ def _leaf_axes(axes: tuple[Any, ...], args: tuple[Any, ...]) -> list[int | None]
     """The axis of each leaf of `args`, from a tree that may stop short of the leaves."""
     import jax
 
+    prefix: Any
     given, prefix = jax.tree.flatten(axes, is_leaf=lambda node: node is None)
     for axis in given:
         if not isinstance(axis, int | None):

@@ -34,6 +34,11 @@ class Rejitted:
             **{k: v if k in self.static_argnames else traced(v) for k, v in keywords.items()},
         )
 
+    def forget(self) -> None:
+        """Drop the compiled code, and with it JAX's hold on closed-over arrays."""
+        if "_jitted" in vars(self):
+            vars(self).pop("_jitted").clear_cache()
+
     @property
     def __wrapped__(self) -> Callable[..., Any]:
         return self.fun

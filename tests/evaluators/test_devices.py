@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 
 import jaxcov
 from jaxcov._evaluators.engines import compiled, kernel, sizes
-from jaxcov._evaluators.tracing.trace import trace
+from jaxcov._evaluators.tracing.trace import Lift, trace
 from jaxcov._problem.problem import make_problem
 from tests.helpers import (
     finish,
@@ -83,7 +83,7 @@ def _gpu(free):
 @pytest.fixture(scope="module")
 def traced_league(league):
     problem = make_problem(basketball.nll, league[1], (league[0],), {"bounds": {"x": (-9, 9)}})
-    return problem, trace(problem, True, True)[0]
+    return problem, trace(problem, Lift.NUMBERS, True)[0]
 
 
 def test_block_sizes_follow_the_devices_memory(traced_league):

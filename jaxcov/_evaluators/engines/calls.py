@@ -9,10 +9,9 @@ from typing import Any
 import numpy as np
 
 from jaxcov._arrays import Array
+from jaxcov._evaluators.engines.failures import is_domain_error
 from jaxcov._problem.problem import Problem
 
-# What Python, NumPy and SciPy raise outside a function's domain; LinAlgError is a ValueError.
-DOMAIN_ERRORS = (ArithmeticError, ValueError)
 _NEEDS_JAX = object()
 
 
@@ -47,18 +46,26 @@ class Caller:
         """The value at one point, NaN outside the domain."""
         try:
             value = self.raw(x, args)
-        except DOMAIN_ERRORS:
+            if isinstance(value, float):
+                return value
+            value = _real(value)  # a JAX array raises only when it is read
+        except Exception as error:
+            if not is_domain_error(error):
+                raise
             return np.full(self.shape, np.nan)
-        return value if isinstance(value, float) else _real(value).reshape(self.shape)
+        return value.reshape(self.shape)
 
     def stack(self, coordinates: Array, args: tuple[Any, ...]) -> Array:
         """The values at all rows, from one call."""
         count = len(coordinates)
         try:
             values = _real(self.raw(coordinates, args))
-        except DOMAIN_ERRORS:  # bisect to find the points at fault
+        except Exception as error:
+            if not is_domain_error(error):
+                raise
             if count == 1:
                 return np.full((1, *self.shape), np.nan)
+            # Bisect to find the points at fault.
             return np.concatenate(
                 [self.stack(half, args) for half in np.array_split(coordinates, 2)]
             )
@@ -91,6 +98,18 @@ def first_call(
         wanted = "a real scalar" if problem.scalar else "a real array"
         raise TypeError(f"{problem.label} must return {wanted}, not {type(value).__name__}")
     return replace(caller, shape=value_shape(problem, np.shape(value))), value
+
+
+def first_usable_call(problem: Problem, caller: Caller) -> tuple[Caller, Any]:
+    """The first call. In a batch, a fit outside the domain must not stop the others."""
+    *others, last = range(len(problem.params))
+    for fit in others:
+        try:
+            return first_call(problem, caller, problem.args_of(fit), fit)
+        except Exception as error:
+            if not is_domain_error(error):
+                raise
+    return first_call(problem, caller, problem.args_of(last), last)
 
 
 def value_shape(problem: Problem, shape: tuple[int, ...]) -> tuple[int, ...]:

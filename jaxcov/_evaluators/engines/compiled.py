@@ -1,5 +1,6 @@
 """The engine for traced functions: one kernel, fed from every core or sharded over devices."""
 
+import contextlib
 import time
 from collections import deque
 from collections.abc import Callable, Hashable, Iterator
@@ -12,8 +13,9 @@ from jax.stages import Compiled
 
 from jaxcov._arrays import Array
 from jaxcov._evaluators.engines.cache import cached_kernel
+from jaxcov._evaluators.engines.failures import is_failed_check, is_out_of_memory
 from jaxcov._evaluators.engines.kernel import compiler_options, make_kernel
-from jaxcov._evaluators.engines.placement import Placement
+from jaxcov._evaluators.engines.placement import Placement, without_mesh
 from jaxcov._evaluators.engines.sizes import kernel_sizes
 from jaxcov._evaluators.memory import cpu_count, device_budget
 from jaxcov._evaluators.points import Points
@@ -49,7 +51,7 @@ class CompiledEngine:
         self._pool = ThreadPoolExecutor(self.threads, "jaxcov")
         self._kernel: Compiled | None = None
         self._uploads: dict[str, tuple[Array, Any]] = {}
-        with jax.enable_x64(program.x64):
+        with self.session():
             limits = (problem.lower, problem.upper) if problem.bounded else None
             self._constants = self.placement.put((self._inward(limits), program.data))
 
@@ -61,6 +63,17 @@ class CompiledEngine:
     def width(self) -> int:
         """Points in one block across all devices."""
         return self.sizes.block * len(self.placement.devices)
+
+    @contextlib.contextmanager
+    def session(self) -> Iterator[None]:
+        """JAX's settings for our own work. All are local to the thread."""
+        with (
+            jax.enable_x64(self.program.x64),
+            jax.debug_nans(False),
+            jax.debug_infs(False),
+            without_mesh(),
+        ):
+            yield
 
     def close(self) -> None:
         self._pool.shutdown(cancel_futures=True)
@@ -116,9 +129,8 @@ class CompiledEngine:
                 for values in self._values(points.take(slice(done, None))):
                     yield slice(done, done + len(values)), values
                     done += len(values)
-            except jax.errors.JaxRuntimeError as error:
-                out_of_memory = "RESOURCE_EXHAUSTED" in str(error) or "Out of memory" in str(error)
-                if not out_of_memory or self.sizes.block == 1:
+            except (jax.errors.JaxRuntimeError, ValueError) as error:
+                if not is_out_of_memory(error) or self.sizes.block == 1:
                     raise
                 self.narrow(self.sizes.block // 2)
 
@@ -127,7 +139,7 @@ class CompiledEngine:
         whole_table = len(points.directions) <= self.sizes.table
         size = self._call_size(points.size)
         size = size if whole_table else min(size, self.sizes.table // 2)
-        with jax.enable_x64(self.program.x64):
+        with self.session():
             origin = self._uploaded("origin", points.origin, len(points.origin))
             table = (
                 self._uploaded("table", points.directions, self.sizes.table)
@@ -136,7 +148,7 @@ class CompiledEngine:
             )
 
         def call(start: int) -> Array:
-            return self._call(kernel, points.take(slice(start, start + size)), origin, table)
+            return self._bisected(kernel, points.take(slice(start, start + size)), origin, table)
 
         starts = range(0, points.size, size)
         if self.mesh is not None:
@@ -166,9 +178,23 @@ class CompiledEngine:
         size = min(max(count / (self.threads * rounds), shortest), most)
         return int(np.ceil(size / self.width)) * self.width
 
+    def _bisected(self, kernel: Compiled, points: Points, origin: Any, table: Any) -> Array:
+        """A check inside a primitive, such as lineax's solve, raises for a whole call."""
+        try:
+            return self._call(kernel, points, origin, table)
+        except (jax.errors.JaxRuntimeError, ValueError) as error:
+            if not is_failed_check(error):
+                raise
+        if points.size == 1:
+            return np.full((1, *self.shape), np.nan)
+        halves = slice(points.size // 2), slice(points.size // 2, None)
+        return np.concatenate(
+            [self._bisected(kernel, points.take(h), origin, table) for h in halves]
+        )
+
     def _call(self, kernel: Compiled, points: Points, origin: Any, table: Any) -> Array:
         began = time.perf_counter()
-        with jax.enable_x64(self.program.x64), jax.debug_nans(False), jax.debug_infs(False):
+        with self.session():
             if table is None:
                 points = points.compacted()
                 table = self.placement.put(self._padded(points.directions, self.sizes.table))
@@ -217,7 +243,7 @@ class CompiledEngine:
 
     def key(self) -> Hashable:
         """Equal for engines that can share a kernel."""
-        data = tuple((leaf.shape, leaf.dtype, leaf.weak_type) for leaf in self._constants[1])
+        data = tuple(map(jax.typeof, self._constants[1]))
         program = self.program.digest, self.program.per_fit, self.program.x64, self.shape
         return (
             program,
@@ -229,7 +255,7 @@ class CompiledEngine:
         )
 
     def _compile(self) -> Compiled:
-        with jax.enable_x64(self.program.x64):
+        with self.session():
             lowered = make_kernel(self.program, self.sizes, self.mesh).lower(
                 *self.abstract_inputs()
             )

@@ -1,13 +1,23 @@
 """The devices in use, and how arrays reach them."""
 
+import contextlib
 from typing import Any
 
 import jax
 import numpy as np
 from jax import Device
-from jax.sharding import Mesh, NamedSharding, PartitionSpec, Sharding, make_single_device_sharding
+from jax.experimental.multihost_utils import process_allgather
+from jax.sharding import (
+    Mesh,
+    NamedSharding,
+    PartitionSpec,
+    Sharding,
+    get_abstract_mesh,
+    make_single_device_sharding,
+)
 
 from jaxcov._evaluators.engines.kernel import AXIS
+from jaxcov._problem.layout import is_key
 
 
 class Placement:
@@ -30,6 +40,9 @@ class Placement:
             return jax.device_put(jax.tree.map(_unshared, tree), sharding)
 
         def spread(leaf: Any) -> Any:
+            if is_key(leaf):
+                words = spread(jax.random.key_data(leaf))
+                return jax.random.wrap_key_data(words, impl=jax.random.key_impl(leaf))
             array = np.array(leaf)
             return jax.make_array_from_callback(array.shape, sharding, lambda part: array[part])
 
@@ -37,6 +50,21 @@ class Placement:
 
     def put_locally(self, tree: Any) -> Any:
         return jax.device_put(jax.tree.map(_unshared, tree), self.local)
+
+
+def without_mesh() -> contextlib.AbstractContextManager[object]:
+    """Sets aside the user's `jax.set_mesh`: we shard the points, on devices of our choice."""
+    return contextlib.nullcontext() if get_abstract_mesh().empty else jax.set_mesh(None)
+
+
+def gathered(leaf: Any) -> Any:
+    """Data that the user has laid out on a mesh, as one whole array."""
+    if not isinstance(leaf, jax.Array) or not isinstance(leaf.sharding, NamedSharding):
+        return leaf
+    if is_key(leaf):
+        words = gathered(jax.random.key_data(leaf))
+        return jax.random.wrap_key_data(words, impl=jax.random.key_impl(leaf))
+    return np.asarray(leaf if leaf.is_fully_addressable else process_allgather(leaf, tiled=True))
 
 
 def _unshared(leaf: Any) -> Any:

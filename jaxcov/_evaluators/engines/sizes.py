@@ -28,7 +28,7 @@ def kernel_sizes(problem: Problem, program: Program, device: Device) -> Sizes:
     """Blocks that stay in cache on a CPU, and the widest useful ones on an accelerator."""
     fits, n = problem.origin.shape
     intermediates = program.intermediate_bytes
-    own_data = sum(d[0].nbytes for d, flag in zip(program.data, program.per_fit) if flag)
+    own_data = sum(d.nbytes // fits for d, flag in zip(program.data, program.per_fit) if flag)
     widest = device_budget(problem, device) / (sum(intermediates) + own_data + _POINT_BYTES * n)
     if device.platform == "cpu":
         block = min(_CACHE_BYTES / max(*intermediates, own_data, 8 * n), _WIDEST_CPU_BLOCK)

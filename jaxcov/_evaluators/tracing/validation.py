@@ -1,134 +1,173 @@
-"""Checks that a compiled kernel computes what a direct call of the function does."""
+"""Checks that a compiled program computes what the user's own call of the function does."""
 
-import contextlib
-import sys
-from collections.abc import Iterator
-from types import FrameType
+import threading
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass, field
 from typing import Any
 
-import jax
 import numpy as np
 
 from jaxcov._arrays import EPS, Array, irregular
-from jaxcov._evaluators.engines.calls import Caller, first_call
+from jaxcov._evaluators.engines.cache import compilation_steps
 from jaxcov._evaluators.engines.compiled import CompiledEngine
-from jaxcov._evaluators.engines.kernel import compiler_options
+from jaxcov._evaluators.engines.engine import Engine
 from jaxcov._evaluators.points import Points
+from jaxcov._evaluators.program import Program
+from jaxcov._evaluators.reach import Reach
+from jaxcov._evaluators.tracing.precision import is_precision_clash
+from jaxcov._evaluators.tracing.reference import Probe, Reference, closest_probes, probes
 from jaxcov._evaluators.tracing.trace import widened
-from jaxcov._problem.trees import mapped
+from jaxcov._problem.callables import Rejitted
+from jaxcov._problem.problem import Problem
 
-_STEPS = np.array([0.0, 1e-3, 1e-6])  # relative distances of the test points from the origin
 _NUDGE = 4 * EPS  # a relative change in the last bits of a point
+_NUDGES = 3  # fewer could all miss the function's rounding by chance
 _NUDGE_MARGIN = 30  # a few nudges show only the order of a function's rounding
 _ROUNDING = 1e-11  # relative; a long float64 sum in another order
 _SINGLE_ROUNDING = 1e-4  # the same in float32
 _LEAST_SIZE = 1e-3  # a smaller value is taken for a difference of terms of this size
-_NOT_THE_USERS = {"jax", "jaxlib", "jaxcov", "numpy", *sys.stdlib_module_names}
+_KEPT_VERDICTS = 1024  # far more than the kept kernels, since a verdict is a few bytes
 
 
-@contextlib.contextmanager
-def caught_errors() -> Iterator[list[type]]:
-    """Collects the errors raised in the user's code, even those that it catches itself.
+@dataclass
+class _Verdict:
+    """Of one kernel. It excuses no function from the check but those in `costly`."""
 
-    A function that catches JAX's complaint about a tracer is traced along another branch than
-    the one that it takes on numbers.
-    """
-    errors: list[type] = []
-
-    def watch(frame: FrameType, event: str, argument: Any) -> Any:
-        if event == "exception" and issubclass(
-            argument[0], TypeError | ValueError | IndexError | AttributeError
-        ):
-            errors.append(argument[0])
-        return watch
-
-    def enter(frame: FrameType, event: str, argument: Any) -> Any:
-        package = frame.f_globals.get("__name__", "").partition(".")[0]
-        if package in _NOT_THE_USERS:
-            return None
-        frame.f_trace_lines = False
-        return watch
-
-    earlier = sys.gettrace()
-    sys.settrace(enter)
-    try:
-        yield errors
-    finally:
-        sys.settrace(earlier)
+    block: int  # the widest whose lanes were all right
+    constants: bytes  # the closed-over data last seen to be the same in two traces
+    costly: set[int] = field(default_factory=set)  # outlines of those that compile on every call
 
 
-def agrees_with_direct_calls(engine: CompiledEngine, suspect: bool) -> bool:
+_verdicts: dict[Hashable, _Verdict] = {}
+
+
+def kernel_agrees(engine: CompiledEngine, retrace: Callable[[], Program]) -> bool:
     """Compare every lane of two blocks. If vmap is at fault, the engine is left without it.
 
-    A direct call of JAX code compiles each of its operations, which can take seconds. So unless
-    the trace is `suspect`, such code is first compared with one unbatched compilation.
+    This is done on every call, unless a direct call would compile again, as one with a `scan`
+    does, and the same code has passed with the same trace and the same types of argument.
     """
-    problem = engine.problem
-    compiling = engine.in_background(engine.kernel)
-    origin = problem.origin[0]
-    shifts = _STEPS[:, None] * irregular((len(_STEPS), len(origin)), 1)
-    tests = problem.domain.clipped(origin + shifts * np.where(origin == 0, 1, origin), origin)
-    if not suspect:
-        try:
-            with jax.no_tracing(True):
-                expected = _direct_values(engine, tests, retry=False)
-        except Exception:
-            expected = _unbatched_values(engine, tests)
+    problem, program, key = engine.problem, engine.program, engine.key()
+    verdict = _verdicts.get(key)
+    if verdict is not None:
+        engine.narrow(verdict.block)
+    seen = verdict is not None and verdict.constants == program.constants_digest
+    if not seen and not _is_repeatable(program, retrace()):
+        return False
+    verdict = verdict or _Verdict(engine.sizes.block, b"")
+    if not (verdict.costly and _reach(problem).outline() in verdict.costly):
+        compiling = engine.in_background(engine.kernel)
+        check = _Check(problem, program)
         compiling.result()
-        if _matches(engine, tests, expected, 0.0):
-            return True
-    # Compiled code rounds differently, which matters as much as a change in the last bits of x.
-    nudges = 1 + _NUDGE * irregular((3, 1, len(origin)), 2)
-    nudged = problem.domain.clipped(tests * nudges, origin).reshape(-1, len(origin))
-    values = _direct_values(engine, np.vstack([tests, nudged]), retry=True)
-    expected, *others = values.reshape(-1, len(tests), *engine.shape)
-    allowance = _NUDGE_MARGIN * np.nanmax(np.abs(np.array(others) - expected), initial=0)
-    compiling.result()
-    if _matches(engine, tests, expected, allowance):
+        if not check.passed_by(engine, 2 * engine.width):
+            if engine.sizes.block == 1:
+                return False
+            engine.narrow(1)
+            if not check.passed_by(engine, 1):
+                return False
+        if check.compiled and (check.recompiled or _reach(problem).of_type(Rejitted)):
+            verdict.costly.add(_reach(problem).outline())
+    verdict.block, verdict.constants = engine.sizes.block, program.constants_digest
+    if len(_verdicts) > _KEPT_VERDICTS:
+        _verdicts.clear()
+    _verdicts[key] = verdict
+    return True
+
+
+def callbacks_agree(
+    problem: Problem, program: Program, engine: Engine, retrace: Callable[[], Program]
+) -> bool:
+    return _is_repeatable(program, retrace()) and _Check(problem, program).passed_by(engine, 1)
+
+
+def _is_repeatable(program: Program, again: Program) -> bool:
+    """False if numbers drawn from `np.random` were frozen into the trace."""
+    return again.constants_digest == program.constants_digest and again.literals == program.literals
+
+
+def _reach(problem: Problem) -> Reach:
+    return Reach.of(problem.fun, problem.args)
+
+
+class _Check:
+    """Direct values at a few points, made while the kernel compiles."""
+
+    def __init__(self, problem: Problem, program: Program) -> None:
+        self.problem, self.program = problem, program
+        self.probes = probes(problem, far=not program.has_callback)
+        self.own: Array | None = None
+        self.compiled = self.recompiled = False
+        self._exact: tuple[Array, Array] | None = None
+        try:
+            self.own = self._own_values()
+        except Exception as error:
+            if not is_precision_clash(error):  # as when a float32 jit of the user's holds the data
+                raise
+
+    def passed_by(self, engine: Engine, lanes: int) -> bool:
+        rounding = _SINGLE_ROUNDING if engine.single_precision else _ROUNDING
+        for count in (lanes, 1) if getattr(engine, "has_short_kernel", False) else (lanes,):
+            rows = np.arange(max(count, len(self.probes))) % len(self.probes)
+            found = self._run(engine, rows)
+            if self.own is not None and _close(found, self.own[rows], rounding, 0.0):
+                continue
+            # Rounding may explain it. The user's own call may work on float32 data where we have
+            # widened it, and compiled code differs as much as a change in the last bits of x.
+            exact, allowance = (array[rows] for array in self._exact_values())
+            if not _close(found, exact, rounding, allowance):
+                return False
+            if self.own is not None and not _close(
+                found, self.own[rows], _SINGLE_ROUNDING, allowance
+            ):
+                return False
         return True
-    engine.narrow(1)
-    return _matches(engine, tests, expected, allowance)
+
+    def _own_values(self) -> Array:
+        reference = Reference(self.problem, self.program.x64)
+        with compilation_steps(threading.current_thread()) as steps:
+            values = [self._values(reference, self.probes[:1])]
+            first = len(steps)
+            values.append(self._values(reference, self.probes[1:]))
+            self.compiled, self.recompiled = bool(steps), len(steps) > first
+        if not np.isfinite(values[0]).all():
+            closest = closest_probes(self.problem, self.probes[0].fit)
+            self.probes += closest
+            values.append(self._values(reference, closest))
+        return np.concatenate(values)
+
+    def _exact_values(self) -> tuple[Array, Array]:
+        """Direct values from data in the working precision, and how far rounding moves them."""
+        if self._exact is None:
+            reference = Reference(self.problem, self.program.x64, self._in_working_precision)
+            exact = self._values(reference, self.probes)
+            change = np.zeros_like(exact)
+            for nudge in 1 + _NUDGE * irregular((_NUDGES, self.problem.origin.shape[1]), 2):
+                nudged = [
+                    Probe(fit, self.problem.domain.clipped(x * nudge, x)) for fit, x in self.probes
+                ]
+                change = np.fmax(change, np.abs(self._values(reference, nudged) - exact))
+            self._exact = exact, _NUDGE_MARGIN * np.nan_to_num(change, posinf=0)
+        return self._exact
+
+    def _in_working_precision(self, leaf: Any) -> Any:
+        """A view is new to JAX, which remembers its conversion of an array by identity."""
+        leaf = leaf.view() if type(leaf) is np.ndarray else leaf
+        return widened(leaf) if self.program.x64 else leaf
+
+    def _values(self, reference: Reference, where: list[Probe]) -> Array:
+        values = np.empty((len(where), int(np.prod(self.program.shape))))
+        for row, probe in zip(values, where):
+            row[:] = reference(probe)
+        return values
+
+    def _run(self, engine: Engine, rows: Array) -> Array:
+        fits, table = (np.array(column) for column in zip(*self.probes))
+        zero = np.zeros_like(self.problem.origin)
+        points = Points.along(zero, table, fits[rows], rows, np.ones(len(rows)))
+        return np.concatenate([values for _, values in engine.run(points)]).reshape(len(rows), -1)
 
 
-def _direct_values(engine: CompiledEngine, points: Array, retry: bool) -> Array:
-    problem, x64 = engine.problem, engine.program.x64
-    args = mapped(widened, problem.args_of(0)) if x64 else problem.args_of(0)
-    try:
-        caller = first_call(problem, Caller(problem.fun, x64=x64), args)[0]
-    except Exception:  # written for JAX arrays alone, as when it indexes data by a traced value
-        if not retry:
-            raise
-        with jax.enable_x64(x64):
-            args = mapped(_on_device, args)
-        caller = first_call(problem, Caller(problem.fun, jax_input=True, x64=x64), args)[0]
-    with caller.session():
-        return np.array([caller.one(x, args) for x in points])
-
-
-def _on_device(leaf: object) -> object:
-    return jax.numpy.array(leaf) if type(leaf) is np.ndarray and leaf.dtype != object else leaf
-
-
-def _unbatched_values(engine: CompiledEngine, points: Array) -> Array:
-    program = engine.program
-    with jax.enable_x64(program.x64), jax.debug_nans(False), jax.debug_infs(False):
-        data = engine.local_data()
-        single = (
-            jax.jit(lambda *inputs: program(*inputs))
-            .lower(points[0], data)
-            .compile(compiler_options(engine.platform))
-        )
-        return np.array([single(x, data) for x in points])
-
-
-def _matches(engine: CompiledEngine, tests: Array, expected: Array, allowance: float) -> bool:
-    rows = np.arange(max(2 * engine.width, len(tests))) % len(tests)
-    zero = np.zeros_like(engine.problem.origin)
-    points = Points.along(zero, tests, np.zeros_like(rows), rows, np.ones(len(rows)))
-    found, expected = np.concatenate([values for _, values in engine.run(points)]), expected[rows]
-    rounding = _SINGLE_ROUNDING if engine.single_precision else _ROUNDING
-    tolerance = rounding * np.maximum(
-        np.abs(np.nan_to_num(expected, posinf=0, neginf=0)), _LEAST_SIZE
-    )
+def _close(found: Array, expected: Array, rounding: float, allowance: Array | float) -> bool:
+    size = np.maximum(np.abs(np.nan_to_num(expected, posinf=0, neginf=0)), _LEAST_SIZE)
     neither_finite = ~np.isfinite(found) & ~np.isfinite(expected)
-    return bool(np.all(neither_finite | (np.abs(found - expected) <= tolerance + allowance)))
+    return bool(np.all(neither_finite | (np.abs(found - expected) <= rounding * size + allowance)))
