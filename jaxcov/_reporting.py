@@ -68,7 +68,10 @@ def covariance_result(base: BasePoint, solution: Solution, accuracy: Accuracy) -
     relative = np.where(identified, spectrum.stderr_rel_error, 0)
     symptoms = minimum_symptoms(base, solution)
     symptoms += function_symptoms(base, solution.findings, edge_is_serious=True)
-    symptoms += accuracy_symptoms(relative, spectrum.failed, accuracy, measurement.method)
+    smooth = ~concerned(solution.findings.rough, chart)  # the others have their own cause
+    symptoms += accuracy_symptoms(
+        np.where(smooth, relative, 0), spectrum.failed & smooth, accuracy, measurement.method
+    )
     found = dict(zip(base.fits, diagnostics(symptoms, problem.free_names)))
     unusable = (Diagnostic("inaccurate", _UNUSABLE, problem.free_names),)
 

@@ -10,11 +10,10 @@ from jaxcov._diagnosis.directions import in_words
 from jaxcov._diagnosis.lifting import concerned, over_parameters
 from jaxcov._differences.base_point import BasePoint
 from jaxcov._inversion.convergence import newton_step, still_falling
-from jaxcov._methods.outcome import Findings
+from jaxcov._methods.outcome import REPORTABLE, Findings
 from jaxcov._methods.solution import Accuracy, Solution
 from jaxcov._results.diagnostic import Diagnostic, listed
 
-REPORTABLE = 1e-2  # the largest relative error at which a result may be reported
 _NOTICEABLE_STEP = 0.1  # standard errors
 
 
@@ -50,9 +49,10 @@ def function_symptoms(base: BasePoint, findings: Findings, edge_is_serious: bool
             "nonsmooth",
             concerned(findings.rough, chart),
             lambda fit, who: (
-                f"The function has a kink or a jump at this point along {who}, so it has no second "
-                "derivative there. Smooth the term at fault (such as abs, max or a penalty), hold "
-                "those parameters with fixed=, or use jaxcov.posterior or a bootstrap."
+                f"The function has kinks or jumps at or near this point along {who}, so its "
+                "curvature depends on the step. Smooth the term at fault (such as abs, max or a "
+                "penalty), hold those parameters with fixed=, or use jaxcov.profile, "
+                "jaxcov.posterior or a bootstrap."
             ),
         ),
         Symptom(

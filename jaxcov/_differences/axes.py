@@ -17,15 +17,25 @@ from jaxcov._differences.ladder import (
     extrapolate,
 )
 from jaxcov._differences.lines import NEGLIGIBLE, Lines
-from jaxcov._differences.noise import Noise, measure_noise
-from jaxcov._differences.roughness import DEEP, curvature_jumps, kinks, small_jumps
-from jaxcov._differences.scales import Scales, coordinate_frame, find_scales
+from jaxcov._differences.noise import Noise
+from jaxcov._differences.roughness import (
+    DEEP,
+    across_kinks,
+    across_scallops,
+    curvature_jumps,
+    kinks,
+    small_jumps,
+    spread_among_bends,
+)
+from jaxcov._differences.scales import Scales, coordinate_frame
 from jaxcov._differences.stencils import curvature_sampler, slope_sampler
+from jaxcov._differences.survey import Survey, noise_at, survey_lines
+from jaxcov._differences.texture import find_texture
 
-_TOUCHING = 20  # an edge within 2**-20 of a step is at the origin
 _NEAR = 6  # optimisers that stop short of an edge do so within 2**-6 of a step
-_SLOPE_TOLERANCE = 1e-7  # in conditional standard errors; enough for a last Newton step
+LOOSEST = 1e-8  # at a looser tolerance, three rungs among kinks can agree by chance
 _SLOPE_SLACK = 10  # times the curvature's tolerance, since the slope only locates the minimum
+_ONE_PIECE = 7  # levels below the natural step: three rungs from here mostly lie in one piece
 _STAND_IN = 1e3  # times its error: a scale at which an unresolved curvature is plainly small
 _NOISIER = 3  # two probes of the same noise seldom differ by this factor
 _FAR_OUT = 2  # levels above a line's scale, past which the noise may have grown with the rise
@@ -45,7 +55,9 @@ class Axes:
     slope: Limit
     inward: Array  # the open side, if an edge lies within a step, else 0
     at_edge: Array
-    rough: Array  # a kink, a large jump or a jump in curvature at the origin
+    rough: Array  # kinks or jumps leave no curvature that could be reported
+    kinked: Array  # they make it depend on the step, so it is taken at a wide one
+    spread: Array  # the part of the curvature's error that is due to its dependence on the step
     receding: Array  # the function levels off towards a minimum that is never reached
     quadratic_share: Array  # the part of the rise at the natural step that the curvature explains
 
@@ -56,7 +68,7 @@ class Axes:
         stand_in = np.fmax(
             self.lines.unit_curvature(self.level), np.nan_to_num(_STAND_IN * error, posinf=0)
         )
-        return np.where(size > RESOLVED * error, size, stand_in)
+        return np.where((size > RESOLVED * error) | self.kinked & (size > 0), size, stand_in)
 
     def pair_levels(self, tolerance: float) -> Array:
         """Where each line's pairs begin: the widest three rungs that should meet the tolerance.
@@ -76,7 +88,7 @@ class Axes:
                 np.minimum(top + shift, window.top),
                 level,
             )
-        return level
+        return np.where(self.kinked, window.top, level)
 
 
 def measure_coordinates(base: BasePoint, tolerance: float) -> Axes:
@@ -86,63 +98,95 @@ def measure_coordinates(base: BasePoint, tolerance: float) -> Axes:
 
 def measure_axes(lines: Lines, ceiling: Array, tolerance: float) -> Axes:
     """`ceiling` is the highest level at which to look for each line's scale."""
-    scales = find_scales(lines, ceiling)
-    level = scales.level
-    inward, touching = find_edges(lines, level)
-    noise = _noise_at(lines, level, inward)
+    return axes_by_ladders(survey_lines(lines, ceiling), tolerance)
+
+
+def axes_by_ladders(survey: Survey, tolerance: float, wary: bool = False) -> Axes:
+    """With `wary`, every line is searched for kinks, however well its ladder settles."""
+    lines, scales, inward, touching, noise = survey
+    level, tolerance = scales.level, min(tolerance, LOOSEST)
     curvature, side = measure_curvature(lines, level, inward, touching, noise, tolerance)
-    jump = small_jumps(lines, level, side, noise, curvature)
+    texture = find_texture(survey, curvature, wary)
+    level = np.where(texture.tabulated, scales.natural, level)
+    # Across jumps in curvature, wide rungs can agree by chance. Start close in, and widen.
+    start = np.where(texture.avoided > 0, np.minimum(level, scales.natural - _ONE_PIECE), level)
+    if texture.noise is not noise or texture.avoided.any():
+        noise = texture.noise
+        curvature, side = measure_curvature(lines, level, inward, touching, noise, tolerance, start)
+    jump = small_jumps(lines, level, side, noise, curvature) * ~texture.kinked
     revised = _revised_noise(
-        lines, level, np.where(side == 0, inward, side), noise, curvature, jump
+        lines, level, np.where(side == 0, inward, side), noise, curvature, jump, texture.avoided
     )
     if revised is not noise:
         noise = revised
-        curvature, side = measure_curvature(lines, level, inward, touching, noise, tolerance)
+        curvature, side = measure_curvature(lines, level, inward, touching, noise, tolerance, start)
+    if texture.tabulated.any():
+        line = np.flatnonzero(texture.tabulated)
+        plain = across_scallops(lines, line, level[line], side[line], noise)
+        better = plain.error < curvature.error[line]
+        curvature = curvature.updated(line[better], plain.take(better))
     size = np.sqrt(np.fmax(np.abs(curvature.value), NEGLIGIBLE * lines.unit_curvature(level)))
     slope = extrapolate(
         slope_sampler(lines, lines.every, side, noise),
         np.minimum(curvature.top, curvature.bottom + 3),
         side != 0,
-        Goal(min(_SLOPE_TOLERANCE, _SLOPE_SLACK * tolerance), size, size),
+        Goal(_SLOPE_SLACK * tolerance, size, size),
         lines.floor,
         curvature.top,
     )
     rough = kinks(lines, level, side, noise, curvature)
     rough |= curvature_jumps(lines, level, side, noise, curvature, slope)
+    kinked = rough | texture.kinked
+    spread = np.zeros(len(level))
+    line = np.flatnonzero((texture.avoided > 0) & ~kinked)
+    if line.size:
+        own = curvature.take(line)
+        spread[line] = spread_among_bends(lines, line, scales.natural[line], own, side[line], noise)
+        curvature = curvature._replace(truncation=curvature.truncation + spread)
+    if kinked.any():
+        line = np.flatnonzero(kinked)
+        level = np.where(kinked, scales.natural, level)
+        side = np.where(kinked, lines.open_side(lines.every, level), side)
+        across = across_kinks(lines, line, level[line], side[line], noise)
+        curvature = curvature.updated(line, across.curvature)
+        slope, spread[line] = slope.updated(line, across.slope), across.curvature.truncation
+        rough[line] = across.rough | rough[line] & ~texture.kinked[line]
     at_edge = touching | _pressed_to_edge(lines, level, inward, curvature, slope)
-    receding = _receding(lines, scales, noise, curvature, slope)
+    receding = receding_lines(lines, scales, noise, curvature, slope) & ~kinked
     share = (np.abs(curvature.value) + curvature.error) / scales.natural_curvature
     return Axes(
-        lines, level, side, noise, curvature, slope, inward, at_edge, rough, receding, share
+        lines,
+        level,
+        side,
+        noise,
+        curvature,
+        slope,
+        inward,
+        at_edge,
+        rough,
+        kinked,
+        spread,
+        receding,
+        share,
     )
 
 
-def find_edges(lines: Lines, level: Array) -> tuple[Array, Array]:
-    """The open side of lines with an edge within a step, and whether it is at the origin."""
-    inward = lines.open_side(lines.every, level)
-    line = np.flatnonzero(inward)
-    touching = np.zeros(len(level), dtype=bool)
-    closest = np.maximum(level - _TOUCHING, lines.floor)[line]
-    touching[line] = lines.open_side(line, closest) != 0
-    return inward, touching
-
-
-def _noise_at(lines: Lines, level: Array, side: Array, stream: int = 4) -> Noise:
-    rises = np.nan_to_num(np.fmax(*np.abs(lines.both(lines.every, level)))).reshape(lines.grid)
-    steps = lines.frame * np.ldexp(1.0, level).reshape(*lines.grid, 1)
-    return measure_noise(lines.base, steps, side.reshape(lines.grid), rises, stream)
-
-
 def measure_curvature(
-    lines: Lines, level: Array, inward: Array, touching: Array, noise: Noise, tolerance: float
+    lines: Lines,
+    level: Array,
+    inward: Array,
+    touching: Array,
+    noise: Noise,
+    tolerance: float,
+    start: Array | None = None,
 ) -> tuple[Limit, Array]:
     """Central differences, or one-sided ones where an edge makes those the better."""
-    unit = lines.unit_curvature(level)
+    unit, first = lines.unit_curvature(level), level if start is None else start
 
     def ladder(line: Array, side: Array) -> Limit:
         sample = curvature_sampler(lines, line, side, noise)
         goal, ceiling = Goal(tolerance, 0.0, unit[line]), level[line] + MOST_WIDENING
-        return extrapolate(sample, level[line], side != 0, goal, lines.floor[line], ceiling, 1)
+        return extrapolate(sample, first[line], side != 0, goal, lines.floor[line], ceiling, 1)
 
     side = inward * touching
     limit = ladder(lines.every, side)
@@ -158,17 +202,23 @@ def measure_curvature(
 
 
 def _revised_noise(
-    lines: Lines, level: Array, side: Array, noise: Noise, curvature: Limit, jump: Array
+    lines: Lines,
+    level: Array,
+    side: Array,
+    noise: Noise,
+    curvature: Limit,
+    jump: Array,
+    avoided: Array,
 ) -> Noise:
     """Count small jumps as noise, and measure it again if the ladders went far in or far out."""
     if (curvature.deepest <= level - DEEP).any():
-        again = _noise_at(lines, level, side, stream=9).floor
+        again = noise_at(lines, level, side, stream=9, shorter=avoided).floor
         if (again > _NOISIER * noise.floor).any():
             noise = noise._replace(
                 floor=np.where(again > _NOISIER * noise.floor, again, noise.floor)
             )
     if (curvature.top > level + _FAR_OUT).any():
-        far = _noise_at(lines, np.maximum(level, curvature.top), side)
+        far = noise_at(lines, np.maximum(level, curvature.top), side, shorter=avoided)
         span = np.log(far.onset / noise.onset)
         power = np.nan_to_num(np.log(far.floor / noise.floor) / span)
         grows = (span > _GROWTH) & (far.floor > _GROWTH * noise.floor)
@@ -190,7 +240,9 @@ def _pressed_to_edge(
     return pressed
 
 
-def _receding(lines: Lines, scales: Scales, noise: Noise, curvature: Limit, slope: Limit) -> Array:
+def receding_lines(
+    lines: Lines, scales: Scales, noise: Noise, curvature: Limit, slope: Limit
+) -> Array:
     """Still downhill at three Newton steps, where a parabola would have risen again.
 
     In a separated logistic regression the Newton step is a tiny part of a standard error, so

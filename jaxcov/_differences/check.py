@@ -13,6 +13,7 @@ from jaxcov._differences.noise import Noise, mixed_direction
 
 _DIRECTIONS = 2  # an error that cancels along one direction hardly does along two
 _TOUCHING = 10  # an edge within 2**-10 of a step leaves a central difference no room
+_UNSETTLED = 7  # levels; a smooth function seldom needs so many rungs
 _ROUNDING = 1e-15  # of the prediction, for each row of the matrix
 _CLEAR_FAILURE = 5.0  # times the combined error bounds: beyond bad luck in either
 
@@ -23,6 +24,7 @@ class Check(NamedTuple):
     discrepancy: Array  # what the stated errors do not explain
     resolution: Array  # the least discrepancy that the check could see
     failed: Array
+    unsettled: Array  # its own ladders went far in, as they do among kinks
 
     def unexplained(self, estimate: Estimate) -> Array:
         """The discrepancy as an error of every element, since it could lie in any."""
@@ -61,4 +63,5 @@ def check_matrix(
     allowed += _ROUNDING * size * per_element
     discrepancy = np.where(gap > allowed, gap / per_element, 0).max(axis=1) / 2
     failed = (gap > _CLEAR_FAILURE * allowed).any(axis=1) & (discrepancy > tolerance)
-    return Check(discrepancy, np.fmin.reduce(allowed / per_element, axis=1), failed)
+    unsettled = (level - measured.deepest).reshape(fits, -1).max(axis=1) >= _UNSETTLED
+    return Check(discrepancy, np.fmin.reduce(allowed / per_element, axis=1), failed, unsettled)

@@ -3,13 +3,13 @@
 import numpy as np
 
 from jaxcov._arrays import TINY, Array
-from jaxcov._differences.axes import find_edges
 from jaxcov._differences.base_point import BasePoint
 from jaxcov._differences.ladder import COVERAGE, MOST_WIDENING, Goal, extrapolate
 from jaxcov._differences.lines import Lines
 from jaxcov._differences.noise import OVERSHOOT, Noise, probe
 from jaxcov._differences.scales import short_jitter
 from jaxcov._differences.stencils import slope_sampler
+from jaxcov._differences.survey import find_edges
 
 _SLAB = 2**17  # derivatives refined together, which bounds the memory of their ladders
 _TOLERANCE = 1e-11  # well below the error of the covariance that the Jacobian multiplies

@@ -53,6 +53,12 @@ class Lines:
         forward, backward = self.rise(line, level, signs, column)
         return forward, backward
 
+    def rise_at(self, line: Array, steps: Array) -> Array:
+        """The rises at any steps (lines, k), which are not kept."""
+        rows = np.repeat(line, steps.shape[1])
+        rises = self.base.rise_along(self.table, self.fit[rows], rows, steps.ravel())
+        return rises.reshape(steps.shape)
+
     def open_side(self, line: Array, level: Array) -> Array:
         """+1 or -1 where the function is defined on that side alone, and otherwise 0."""
         failed = np.isnan(self.both(line, level))

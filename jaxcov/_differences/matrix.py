@@ -5,24 +5,45 @@ from dataclasses import replace
 import numpy as np
 
 from jaxcov._arrays import Array, diagonal_matrices, outer
-from jaxcov._differences.axes import Axes
+from jaxcov._differences.axes import LOOSEST, Axes, axes_by_ladders
 from jaxcov._differences.check import Check, check_matrix
 from jaxcov._differences.estimate import ElementErrors, Estimate
 from jaxcov._differences.ladder import COVERAGE, Limit
+from jaxcov._differences.lines import Lines
 from jaxcov._differences.pairs import Pairs, Steps, measure_pairs
 from jaxcov._differences.screening import THRESHOLD, interacting_pairs
+from jaxcov._differences.survey import survey_lines
+
+
+def measure_frame(
+    lines: Lines, ceiling: Array, tolerance: float, sparse: bool
+) -> tuple[Axes, Estimate]:
+    """The Hessian in the frame of `lines`, with `ceiling` as in `survey_lines`."""
+    survey = survey_lines(lines, ceiling)
+    axes = axes_by_ladders(survey, tolerance)
+    estimate, check = _checked_matrix(axes, tolerance, sparse)
+    if check.failed.any():
+        # Steps that fall in with the knots of a table see a perfect parabola.
+        wary = axes_by_ladders(survey, tolerance, wary=True)
+        if (wary.noise.floor > axes.noise.floor).any() or (wary.kinked != axes.kinked).any():
+            axes, (estimate, check) = wary, _checked_matrix(wary, tolerance, sparse)
+    return axes, with_discrepancy(estimate, check)
 
 
 def measure_matrix(axes: Axes, tolerance: float, sparse: bool) -> Estimate:
     """The Hessian in the frame of `axes`. With `sparse`, pairs are screened first."""
+    return with_discrepancy(*_checked_matrix(axes, tolerance, sparse))
+
+
+def _checked_matrix(axes: Axes, tolerance: float, sparse: bool) -> tuple[Estimate, Check]:
+    if axes.kinked.any():
+        tolerance = min(tolerance, LOOSEST)
     steps = Steps(axes, axes.pair_levels(tolerance))
     pairs = interacting_pairs(steps) if sparse else Pairs.every(*axes.lines.grid)
     limit = measure_pairs(steps, pairs, tolerance)
     estimate = assemble(steps, pairs, limit)
-    if axes.lines.grid[1] == 1:
-        return estimate
     check = check_against_axes(steps, estimate, tolerance)
-    if check.failed.any():
+    if check.failed.any() and axes.lines.grid[1] > 1:
         # An interaction was skipped, or shows only near the origin: take all pairs, from close in.
         close = np.minimum(steps.level, axes.level - 1)
         steps = Steps(axes, np.where(check.failed[axes.lines.fit], close, steps.level))
@@ -33,14 +54,14 @@ def measure_matrix(axes: Axes, tolerance: float, sparse: bool) -> Estimate:
         pairs = Pairs(*map(np.concatenate, zip(pairs.take(kept)[:2], again[:2])))
         estimate = assemble(steps, pairs, Limit(*map(np.concatenate, zip(*limits))))
         check = check_against_axes(steps, estimate, tolerance)
-    return with_discrepancy(estimate, check)
+    return estimate, check
 
 
 def check_against_axes(steps: Steps, estimate: Estimate, tolerance: float) -> Check:
     axes = steps.axes
     axis_scale = np.ldexp(1.0, np.minimum(axes.level, axes.curvature.top) - steps.level)
     # A kink is reported for its own parameter, and would mislead the check.
-    axis_scale[axes.rough] = 0
+    axis_scale[axes.kinked] = 0
     side = np.where(axes.side == 0, axes.inward, 1)
     grid = axes.lines.grid
     return check_matrix(
@@ -81,8 +102,10 @@ def assemble(steps: Steps, pairs: Pairs, limit: Limit) -> Estimate:
     rises = steps.axis_rise(axes.lines.every, 0, 1)
     unseen = (2 * THRESHOLD / COVERAGE * axes.noise.at(axes.lines.fit, rises)).reshape(grid)
     skipped = 1 - symmetric(np.ones(len(area)), np.ones(len(pairs.first)))
+    # Two lines may cross the same kinks, and then their element depends on the step as they do.
+    shared = np.sqrt((axes.spread * area)[pairs.first] * (axes.spread * area)[pairs.second])
     errors = ElementErrors(
-        truncation=symmetric(axes.curvature.truncation * area, limit.truncation),
+        truncation=symmetric(axes.curvature.truncation * area, limit.truncation + shared),
         independent=skipped * np.maximum(unseen[:, :, None], unseen[:, None, :]),
         stencil=symmetric(axes.curvature.noise * area, limit.noise),
     )

@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxcov._arrays import EPS, TINY, Array, irregular, transposed
 from jaxcov._differences.base_point import BasePoint
-from jaxcov._differences.lines import NEGLIGIBLE
+from jaxcov._differences.lines import NEGLIGIBLE, Lines
 
 OVERSHOOT = 30  # times the expected rise: a probe that rises more has left the stencils' region
 
@@ -123,6 +123,13 @@ def probe(
         if not fit.size:
             break
     return np.maximum(noise, _ROUNDING * EPS * np.abs(base.value)), single, np.nan_to_num(seen)
+
+
+def scatter_along(lines: Lines, line: Array, side: Array, reach: Array) -> Array:
+    """What a polynomial leaves of each line within `reach` of the origin, on its open sides."""
+    nodes = np.where(side[:, None] == 0, _NODES[0], side[:, None] * (1 + _NODES[0]) / 2)
+    rises = lines.rise_at(line, reach[:, None] * nodes)
+    return _scatter(_RESIDUALS[0][0], rises[..., None])[:, 0]
 
 
 def _leverage(base: BasePoint, steps: Array) -> Array:

@@ -112,4 +112,13 @@ def _refine(steps: Steps, pairs: Pairs, tolerance: float) -> Limit:
     floor = np.maximum(floor, np.minimum(own[pairs.first], own[pairs.second]) - _MOST_NARROWING)
     start = np.zeros(len(scale), dtype=int)
     goal = Goal(tolerance, scale, scale)
-    return extrapolate(sample, start, one_sided, goal, floor, start + MOST_WIDENING)
+    across = axes.kinked[pairs.first] & axes.kinked[pairs.second]
+    if not across.any():
+        return extrapolate(sample, start, one_sided, goal, floor, start + MOST_WIDENING)
+    # Two kinked lines may cross the same kinks. Like the diagonal, they keep to one wide step.
+    limit = Limit(*np.zeros((3, len(start))), *np.zeros((3, len(start)), dtype=int))
+    wide, rest = np.flatnonzero(across), np.flatnonzero(~across)
+    value, noise = (a[:, 0] for a in sample(wide, start[wide, None]))
+    limit.value[wide], limit.noise[wide] = value, noise
+    limit.truncation[wide] = np.where(np.isnan(value), np.inf, 0)
+    return limit.updated(rest, _refine(steps, pairs.take(rest), tolerance))

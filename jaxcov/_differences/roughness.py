@@ -1,9 +1,11 @@
-"""Jumps and kinks at the origin, found on lines whose ladders would not settle."""
+"""Jumps and kinks at the origin, and what can be said of a line that has kinks."""
+
+from typing import NamedTuple
 
 import numpy as np
 
 from jaxcov._arrays import Array
-from jaxcov._differences.ladder import RESOLVED, Limit
+from jaxcov._differences.ladder import COVERAGE, RESOLVED, Limit
 from jaxcov._differences.lines import NEGLIGIBLE, Lines
 from jaxcov._differences.noise import Noise
 from jaxcov._differences.stencils import curvature_sampler, slope_sampler
@@ -16,6 +18,82 @@ _SHORT_OF_JUMP = 2  # levels below the scale at which a window may have missed t
 _SETTLED = 100  # a curvature known to one part in this many can be reported
 _CURVATURE_JUMP = 0.01  # relative; a smaller one is within what may be reported
 _SLOPE_CHANCE = 4  # deviations of noise that two slopes may differ by
+_WIDE_RUNGS = 4  # from one natural step to an eighth: the range that a standard error speaks of
+_LOCAL = 12  # levels below the natural step, at which a step mostly falls between kinks
+_LOCAL_NOISE = 1e-3  # of the curvature: a local one noisier than this would overstate the spread
+_SHORT_LEVELS = np.arange(3, 8)  # below the natural step, where smooth truncation is slight
+_SMALL_BEND = 1e-3  # of the curvature; larger jumps are few, and a ladder steps short of them
+_UNREPORTABLE = 0.02  # a spread in the curvature that moves a standard error by 1%
+
+
+class AcrossKinks(NamedTuple):
+    curvature: Limit
+    slope: Limit
+    rough: Array
+
+
+def across_kinks(lines: Lines, line: Array, level: Array, side: Array, noise: Noise) -> AcrossKinks:
+    """Derivatives at a wide step, with errors that cover other steps, down to the origin's own.
+
+    Between kinks the curvature lacks their share, which is all that autodiff sees. Neither it
+    nor that of any one wider step has a better claim, so nothing is extrapolated.
+    """
+    every, fit = np.arange(len(line)), lines.fit[line]
+    # A one-sided second difference has ten times the noise of a value.
+    room = np.log2(_LOCAL_NOISE * lines.base.natural_rise[fit] / (10 * COVERAGE * noise.floor[fit]))
+    local = level - np.clip(room / 2, _WIDE_RUNGS, _LOCAL).astype(int)
+    local = np.maximum(local, lines.floor[line] + 1)[:, None]
+    levels = np.hstack([level[:, None] - np.arange(_WIDE_RUNGS), local])
+    curvatures, curvature_noise = curvature_sampler(lines, line, side, noise)(every, levels)
+    slopes, slope_noise = slope_sampler(lines, line, side, noise)(every, levels)
+    if side.any():  # a one-sided slope holds half a step of curvature
+        slopes = slopes - side[:, None] * np.ldexp(curvatures[:, 1:2], levels - 1)
+    value = curvatures[:, 1]
+    # A kink beside the origin spoils the local curvature on its own side only.
+    forward, backward = (
+        curvature_sampler(lines, line, np.where(side == 0, sign, side), noise)(every, local)[0][
+            :, 0
+        ]
+        for sign in (1, -1)
+    )
+    clean = np.where(np.abs(forward - value) < np.abs(backward - value), forward, backward)
+    at_origin = np.abs(curvatures[:, -1] - clean)
+    rough = at_origin > _UNREPORTABLE * np.abs(value)
+    others = np.column_stack([curvatures[:, :-1], clean, np.where(rough, clean, curvatures[:, -1])])
+    spread = np.fmax.reduce(np.abs(others - value[:, None]), axis=1)
+    # At a kink the slope is anything between those of its two sides.
+    drift = np.fmax.reduce(np.abs(slopes[:, 1:] - slopes[:, 1:2]), axis=1)
+    drift += np.nan_to_num(np.ldexp(at_origin, local[:, 0] - 1))
+    window = level - 1, level - _WIDE_RUNGS + 1, local[:, 0]
+    return AcrossKinks(
+        Limit(value, spread, np.fmax.reduce(curvature_noise, axis=1), *window),
+        Limit(slopes[:, 1], drift, np.fmax.reduce(slope_noise, axis=1), *window),
+        rough | (spread > _UNREPORTABLE * np.abs(value)),
+    )
+
+
+def spread_among_bends(
+    lines: Lines, line: Array, natural: Array, curvature: Limit, side: Array, noise: Noise
+) -> Array:
+    """How far short steps differ from `curvature`, on lines strewn with jumps in curvature.
+
+    Rungs that cross many small jumps do not converge as extrapolation assumes.
+    """
+    levels = natural[:, None] - _SHORT_LEVELS
+    quotients, spread = curvature_sampler(lines, line, side, noise)(np.arange(len(line)), levels)
+    gaps = np.abs(quotients - curvature.value[:, None]) - COVERAGE * spread
+    return np.fmax.reduce(gaps, axis=1, initial=0).clip(0, _SMALL_BEND * np.abs(curvature.value))
+
+
+def across_scallops(lines: Lines, line: Array, level: Array, side: Array, noise: Noise) -> Limit:
+    """The best plain quotient of a table, for when it ends too soon for three quiet rungs."""
+    every, levels = np.arange(len(line)), level[:, None] + np.arange(2, -2, -1)
+    quotients, spread = curvature_sampler(lines, line, side, noise)(every, levels)
+    # Halving the step takes away half of the truncation, or more.
+    truncation = np.nan_to_num(2 * np.abs(np.diff(quotients)), nan=np.inf)
+    best = every, np.argmin(truncation + COVERAGE * spread[:, 1:], axis=1)
+    top = levels[best]
+    return Limit(quotients[best], truncation[best], spread[:, 1:][best], top, top - 2, level - 1)
 
 
 def small_jumps(lines: Lines, level: Array, side: Array, noise: Noise, curvature: Limit) -> Array:

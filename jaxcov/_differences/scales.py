@@ -27,6 +27,7 @@ _DESCENT = (*[2] * 12, *[4] * 11)  # levels to drop in each round of the search 
 
 class Scales(NamedTuple):
     level: Array  # the step to start from
+    natural: Array  # the level of the natural step, which `level` is at or below
     steep: Array  # the curvature changes well within the natural step
     natural_curvature: Array  # of a parabola with the same natural step; NaN if there is none
 
@@ -44,12 +45,16 @@ def coordinate_frame(origin: Array) -> tuple[Array, Array]:
     return diagonal_matrices(np.ldexp(short_jitter(origin.shape[1]), exponent)), ceiling.ravel()
 
 
-def find_scales(lines: Lines, ceiling: Array) -> Scales:
+def find_scales(lines: Lines, ceiling: Array, rungs: int = 3) -> Scales:
+    """`rungs` is how many levels the caller will want, from the natural one down."""
     noise = (EPS * np.abs(lines.base.value) + lines.base.known_noise / _NOISE_MARGIN)[lines.fit]
     natural, found = _natural_levels(lines, ceiling, noise)
-    level = _parabolic_levels(lines, natural, found, noise)
+    level = _parabolic_levels(lines, natural, found, noise, rungs)
     return Scales(
-        level, (level < natural) | ~found, np.where(found, lines.unit_curvature(natural), np.nan)
+        level,
+        natural,
+        (level < natural) | ~found,
+        np.where(found, lines.unit_curvature(natural), np.nan),
     )
 
 
@@ -103,7 +108,9 @@ def _natural_levels(lines: Lines, ceiling: Array, noise: Array) -> tuple[Array, 
     return np.where(found, level, fallback), found
 
 
-def _parabolic_levels(lines: Lines, natural: Array, found: Array, noise: Array) -> Array:
+def _parabolic_levels(
+    lines: Lines, natural: Array, found: Array, noise: Array, rungs: int
+) -> Array:
     """The widest level, from the natural one down, at which the function is near a parabola.
 
     A kink, a jump or heavy noise has none, and keeps the natural level.
@@ -121,9 +128,7 @@ def _parabolic_levels(lines: Lines, natural: Array, found: Array, noise: Array) 
         return ~lost & (np.abs(wide - 4 * narrow) < _PARABOLIC * np.abs(wide)), lost | erratic
 
     result, level = natural.copy(), natural.copy()
-    lines.both(
-        lines.every[:, None], level[:, None] - np.arange(3)
-    )  # one stage for the first rungs too
+    lines.both(lines.every[:, None], level[:, None] - np.arange(rungs))  # all in one stage
     good, hopeless = parabolic(lines.every, level)
     line = lines.every[~good & ~hopeless]
     for drop in _DESCENT:

@@ -3,12 +3,13 @@
 import numpy as np
 
 from jaxcov._arrays import TINY, Array
-from jaxcov._differences.axes import measure_coordinates
 from jaxcov._differences.base_point import BasePoint
-from jaxcov._differences.matrix import measure_matrix
+from jaxcov._differences.lines import Lines
+from jaxcov._differences.matrix import measure_frame, measure_matrix
+from jaxcov._differences.scales import coordinate_frame
 from jaxcov._inversion.polish import along_modes, polish_block, whitened_frame
 from jaxcov._inversion.spectrum import CERTAIN, Spectrum, decompose, invert
-from jaxcov._methods.outcome import Measurement
+from jaxcov._methods.outcome import REPORTABLE, Measurement
 from jaxcov._methods.solution import Accuracy, Solution
 
 _MOST_POLISHED = 48  # modes; their block is dense, so its cost grows as the square
@@ -22,8 +23,8 @@ _SLOPE_SPREAD = 4  # the errors of slopes lie within this factor of their median
 
 
 def measure(base: BasePoint, accuracy: Accuracy) -> Measurement:
-    axes = measure_coordinates(base, accuracy.element)
-    estimate = measure_matrix(axes, accuracy.element, sparse=True)
+    frame, ceiling = coordinate_frame(base.origin)
+    axes, estimate = measure_frame(Lines(base, frame), ceiling, accuracy.element, sparse=True)
     return Measurement.along(axes, estimate, "adaptive")
 
 
@@ -39,7 +40,7 @@ def improve(base: BasePoint, solution: Solution, accuracy: Accuracy) -> Solution
     wanted = _shortfall(solution.spectrum) > np.maximum(
         enough, np.minimum(least_gain * attainable, 1)
     )
-    fit = np.flatnonzero(wanted & ~solution.on_ridge & ~solution.spectrum.failed.any(axis=1))
+    fit = np.flatnonzero(wanted & _improvable(solution) & ~solution.spectrum.failed.any(axis=1))
     before = solution.spectrum.take(fit)
     for _ in range(_MOST_WHITENINGS if size > 1 else 0):
         if not fit.size:
@@ -57,6 +58,13 @@ def improve(base: BasePoint, solution: Solution, accuracy: Accuracy) -> Solution
     return solution
 
 
+def _improvable(solution: Solution) -> Array:
+    """Other directions would spread a kink over all parameters, so that is a last resort."""
+    findings = solution.findings
+    kinked = findings.kinked.any(axis=1) & (_shortfall(solution.spectrum) <= REPORTABLE)
+    return ~(solution.on_ridge | kinked | findings.rough.any(axis=1))
+
+
 def _shortfall(spectrum: Spectrum) -> Array:
     """The worst relative error. It is above one if a mode is flat only for want of accuracy."""
     doubt = np.where(spectrum.flat_margin > CERTAIN, spectrum.flat_margin, 0).sum(axis=1)
@@ -68,7 +76,7 @@ def _polished(
 ) -> Solution:
     spectrum, eigen = solution.spectrum, solution.eigen
     relative = eigen.errors / np.maximum(np.abs(eigen.values), TINY)
-    needy = (_shortfall(spectrum) > accuracy.rtol) & ~solution.on_ridge
+    needy = (_shortfall(spectrum) > accuracy.rtol) & _improvable(solution)
     soft = relative > np.maximum(accuracy.rtol, _SOFT * attainable)[:, None]
     count = int((soft & needy[:, None]).sum(axis=1).max())
     # With many soft modes, or few parameters, the whitened frame costs little more and is better.

@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxcov._arrays import EPS, SINGLE_EPS, Array, diagonal_matrices, diagonals, outer
 from jaxcov._derivatives.autodiff import autodiff_hessian, gradient_evaluator
-from jaxcov._differences.axes import find_edges, measure_coordinates
+from jaxcov._differences.axes import measure_coordinates
 from jaxcov._differences.base_point import BasePoint
 from jaxcov._differences.check import check_matrix
 from jaxcov._differences.estimate import ElementErrors, Estimate
@@ -20,6 +20,7 @@ from jaxcov._differences.lines import Lines
 from jaxcov._differences.matrix import check_against_axes, with_discrepancy
 from jaxcov._differences.noise import Noise, measure_noise, mixed_direction
 from jaxcov._differences.pairs import Steps
+from jaxcov._differences.survey import find_edges
 from jaxcov._methods import adaptive
 from jaxcov._methods.outcome import Findings, Measurement
 from jaxcov._methods.solution import Accuracy

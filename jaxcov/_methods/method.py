@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 from jaxcov._differences.base_point import BasePoint
 from jaxcov._differences.ladder import COVERAGE
-from jaxcov._methods import adaptive, derivatives, paper
+from jaxcov._methods import adaptive, derivatives, kinks, paper
 from jaxcov._methods.outcome import Measurement
 from jaxcov._methods.solution import Accuracy, Solution
 from jaxcov._problem.options import one_of
@@ -34,14 +34,14 @@ class Method:
         base = replace(base, known_noise=measurement.findings.noise.floor)
         solution = Solution.of(base, measurement)
         if measurement.method == "adaptive":
-            return adaptive.improve(base, solution, self.accuracy)
-        if measurement.method == "polish":
-            return paper.polish(base, solution, self.accuracy)
-        return solution
+            solution = adaptive.improve(base, solution, self.accuracy)
+        elif measurement.method == "polish" and not solution.findings.kinked.any():
+            solution = paper.polish(base, solution, self.accuracy)
+        return kinks.confined(solution)
 
     def hessian(self, base: BasePoint) -> Measurement:
         measurement = self._measure(base)
-        if self.name != "polish":
+        if self.name != "polish" or measurement.findings.kinked.any():
             return measurement
         polished = paper.polish(base, Solution.of(base, measurement), self.accuracy)
         change = abs(polished.measurement.estimate.matrix - measurement.estimate.matrix)

@@ -1,6 +1,6 @@
 """What a method hands on to be reported."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -10,6 +10,8 @@ from jaxcov._differences.estimate import ElementErrors, Estimate
 from jaxcov._differences.noise import Noise
 from jaxcov._differences.stencils import curvature_sampler
 from jaxcov._results.spread import StepRecord
+
+REPORTABLE = 1e-2  # the largest relative error at which a result may be reported
 
 _RECORDED_LEVELS = 14  # enough for a plot to show both truncation and noise
 _SWAMPING = 1e-3  # noise, in log-likelihood, that leaves a curvature under two digits
@@ -25,6 +27,8 @@ class Findings:
     near_edge: Array  # an edge lies within a step
     rough: Array
     unsettled: Array  # its curvature would be different at the minimum
+    # Kinks make its curvature depend on the step.
+    kinked: Array = field(default_factory=lambda: np.zeros((1, 1), dtype=bool))
     mismatch: str | None = None  # how derivatives disagreed with function values
 
     @classmethod
@@ -39,6 +43,7 @@ class Findings:
             near_edge=((axes.inward != 0) | (axes.side != 0)).reshape(lines.grid),
             rough=axes.rough.reshape(lines.grid),
             unsettled=axes.receding.reshape(lines.grid),
+            kinked=axes.kinked.reshape(lines.grid),
         )
 
     @property
@@ -65,7 +70,7 @@ class Measurement:
 
     @classmethod
     def along(cls, axes: Axes, estimate: Estimate, method: str) -> "Measurement":
-        return cls(estimate, Findings.from_axes(axes), method, _step_record(axes))
+        return cls(estimate, Findings.from_axes(axes), method, step_record(axes))
 
     @property
     def errors(self) -> ElementErrors:
@@ -73,7 +78,7 @@ class Measurement:
         return self.estimate.errors
 
 
-def _step_record(axes: Axes) -> StepRecord:
+def step_record(axes: Axes) -> StepRecord:
     """The plain second differences around each axis's window, from points already evaluated."""
     lines, window = axes.lines, axes.curvature
     level = window.top[:, None] + 3 - np.arange(_RECORDED_LEVELS)
@@ -90,7 +95,7 @@ def _step_record(axes: Axes) -> StepRecord:
         noise / size,
         np.where(used, window.error[:, None] / size, np.nan),
     )
-    return StepRecord(*(field.reshape(*lines.grid, -1) for field in fields))
+    return StepRecord(*(each.reshape(*lines.grid, -1) for each in fields))
 
 
 def chief_parameters(directions: Array, chosen: Array, stiffness: Array) -> Array:
