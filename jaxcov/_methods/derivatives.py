@@ -12,10 +12,10 @@ from jaxcov._arrays import EPS, SINGLE_EPS, Array, diagonal_matrices, diagonals,
 from jaxcov._derivatives.autodiff import autodiff_hessian, gradient_evaluator
 from jaxcov._differences.axes import measure_coordinates
 from jaxcov._differences.base_point import BasePoint
-from jaxcov._differences.check import check_matrix
+from jaxcov._differences.check import Check, check_matrix
 from jaxcov._differences.estimate import ElementErrors, Estimate
 from jaxcov._differences.jacobian import jacobian
-from jaxcov._differences.ladder import COVERAGE, RESOLVED
+from jaxcov._differences.ladder import COVERAGE, RESOLVED, SIGNIFICANT
 from jaxcov._differences.lines import Lines
 from jaxcov._differences.matrix import check_against_axes, with_discrepancy
 from jaxcov._differences.noise import Noise, measure_noise, mixed_direction
@@ -36,7 +36,7 @@ def by_gradient(
     base: BasePoint, accuracy: Accuracy, grad: Callable[..., object] | None
 ) -> Measurement:
     axes = measure_coordinates(base, accuracy.element)
-    if axes.rough.any():
+    if axes.kinked.any():
         return _by_values(base, accuracy, "the gradient is not continuous")
     steps = Steps(axes, np.minimum(axes.level, axes.curvature.top))
     length = diagonals(steps.frame)[0]
@@ -84,14 +84,15 @@ def by_autodiff(base: BasePoint, accuracy: Accuracy) -> Measurement:
     side, touching = _edges(base, estimate.frame)
     noise = measure_noise(base, estimate.frame, side, np.abs(estimate.slope) + estimate.scale**2)
     check = check_matrix(base, estimate, np.ones(side.shape), side, noise, accuracy.element)
-    if check.failed[0]:
-        return _by_values(base, accuracy, "autodiff disagrees with function values")
     none = np.zeros(side.shape, dtype=bool)
     findings = Findings(noise, side * touching, side != 0, none, none)
     measurement = Measurement(with_discrepancy(estimate, check), findings, "autodiff")
-    if check.resolution[0] < _BLIND_CHECK and not _suspicious(base, estimate, noise):
-        return measurement
-    return _confirmed_in_full(base, accuracy, measurement)
+    doubtful = check.failed[0] or not check.resolution[0] < _BLIND_CHECK
+    doubtful = doubtful or _suspicious(base, estimate, noise)
+    straight = (np.diag(hessian) == 0).any()
+    if not doubtful and (straight or (check.unsettled | noise.excessive & ~noise.single)[0]):
+        doubtful = _misses_kinks(base, accuracy, hessian)
+    return _confirmed_in_full(base, accuracy, estimate, check) if doubtful else measurement
 
 
 def _by_values(base: BasePoint, accuracy: Accuracy, reason: str) -> Measurement:
@@ -146,15 +147,42 @@ def _suspicious(base: BasePoint, estimate: Estimate, noise: Noise) -> bool:
     )
 
 
+def _misses_kinks(base: BasePoint, accuracy: Accuracy, hessian: Array) -> bool:
+    """Whether the axes show curvature that lies in kinks, which autodiff cannot see."""
+    axes = measure_coordinates(base, accuracy.element)
+    gap = np.abs(axes.curvature.value - np.diag(hessian) * np.diag(axes.lines.table) ** 2)
+    allowed = RESOLVED * axes.curvature.error + accuracy.element * axes.scale
+    return bool((axes.kinked | (gap > allowed)).any())
+
+
 def _confirmed_in_full(
-    base: BasePoint, accuracy: Accuracy, measurement: Measurement
+    base: BasePoint, accuracy: Accuracy, ours: Estimate, check: Check
 ) -> Measurement:
-    """Compare element by element with finite differences, and take over their findings."""
+    """Compare element by element with finite differences, and take over their findings.
+
+    They overrule autodiff only by more than their own error, which among kinks is their spread.
+    """
     values = adaptive.measure(base, accuracy)
-    ours, theirs = measurement.estimate, values.estimate
-    gap = np.abs(ours.in_parameters(ours.matrix) - theirs.in_parameters(theirs.matrix))
-    allowed = RESOLVED * values.errors.elements + accuracy.element * outer(theirs.scale)
-    if (gap > np.abs(theirs.in_parameters(allowed))).any() or values.findings.rough.any():
+    theirs, kinked = values.estimate, values.findings.kinked
+    length = diagonals(ours.frame) / diagonals(theirs.frame)
+    to_ours = outer(length)
+    gap = np.where(outer(~theirs.failed), np.abs(ours.matrix - theirs.matrix * to_ours), 0)
+    error, unit = (a * np.abs(to_ours) for a in (values.errors.elements, outer(theirs.scale)))
+    # A failed check is evidence already, unless it crossed kinks.
+    margin = SIGNIFICANT if check.failed[0] and not kinked.any() else RESOLVED
+    if (gap > margin * error + accuracy.element * unit).any():
         reason = "autodiff disagrees with function values"
         return replace(values, findings=replace(values.findings, mismatch=reason))
-    return replace(measurement, findings=values.findings)
+    if not kinked.any():
+        return Measurement(with_discrepancy(ours, check), values.findings, "autodiff")
+    assert isinstance(ours.errors, ElementErrors)
+    errors = replace(ours.errors, truncation=np.where(outer(kinked), gap + error, 0))
+    # Autodiff gives one side's slope at a kink, and no scale where the pieces are straight.
+    spread = replace(
+        ours,
+        errors=errors,
+        scale=np.where(kinked, theirs.scale * np.abs(length), ours.scale),
+        slope=np.where(kinked, theirs.slope * length, ours.slope),
+        slope_error=np.where(kinked, theirs.slope_error * np.abs(length), ours.slope_error),
+    )
+    return Measurement(spread, values.findings, "autodiff")
