@@ -1,23 +1,22 @@
 """Memory budgets."""
 
 import math
-import os
-from pathlib import Path
 
 import numpy as np
 from jax import Device
 
+from jaxcov._evaluators.host import cpu_count, host_memory
 from jaxcov._problem.problem import Problem
 
 _WORKING_MATRICES = 28  # n-by-n arrays alive at the peak of a covariance calculation
-_UNKNOWN_MEMORY = 2**33  # assumed where the size is not told: that of a small machine
+_UNKNOWN_MEMORY = 2**33  # assumed of a device that does not tell its size: a small accelerator
 _USABLE_SHARE = 0.75  # of memory; the rest is for the user's data and the allocator's waste
 _CALLS_PER_CORE = 2  # shares of the budget to a core, so that calls leave half to the matrices
 
 
 def host_budget(problem: Problem) -> int:
     """`max_memory`, or by default three quarters of what this process may use."""
-    return problem.resources.max_memory or int(_USABLE_SHARE * _host_memory())
+    return problem.resources.max_memory or int(_USABLE_SHARE * host_memory())
 
 
 def require_matrices(problem: Problem) -> None:
@@ -45,20 +44,3 @@ def device_budget(problem: Problem, device: Device) -> int:
     stats = device.memory_stats() or {}
     free = stats.get("bytes_limit", _UNKNOWN_MEMORY) - stats.get("bytes_in_use", 0)
     return min(problem.resources.max_memory or free, int(_USABLE_SHARE * free))
-
-
-def cpu_count() -> int:
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
-
-
-def _host_memory() -> int:
-    try:
-        physical = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
-    except (AttributeError, ValueError):
-        return _UNKNOWN_MEMORY
-    try:
-        return min(physical, int(Path("/sys/fs/cgroup/memory.max").read_text()))
-    except (OSError, ValueError):  # no container limit
-        return physical

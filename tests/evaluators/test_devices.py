@@ -6,11 +6,14 @@ from types import SimpleNamespace
 
 import basketball
 import jax
+import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
 import jaxcov
+from jaxcov._evaluators import host
 from jaxcov._evaluators.engines import compiled, kernel, sizes
+from jaxcov._evaluators.routes import open_evaluator
 from jaxcov._evaluators.tracing.trace import Lift, trace
 from jaxcov._problem.problem import make_problem
 from tests.helpers import (
@@ -114,15 +117,96 @@ def test_the_kernel_lowers_for_cuda(traced_league, devices):
     assert kernel.compiler_options("gpu") == kernel.compiler_options("tpu") == {}
 
 
-def test_running_out_of_memory_halves_the_block(monkeypatch):
+@pytest.mark.parametrize("error", [jax.errors.JaxRuntimeError, ValueError])
+def test_running_out_of_memory_halves_the_block(monkeypatch, error):
     real, blocks = compiled.CompiledEngine._call, []
 
     def call(self, *arguments):
         blocks.append(self.sizes.block)
         if len(blocks) > 4 and self.sizes.block > blocks[0] // 4:
-            raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory")
+            raise error("RESOURCE_EXHAUSTED: Out of memory")
         return real(self, *arguments)
 
     monkeypatch.setattr(compiled.CompiledEngine, "_call", call)
     assert_allclose(jaxcov.covariance(logistic, POINT, DATA).stderr, stderr_of(HESSIAN), rtol=1e-9)
     assert blocks[-1] == blocks[0] // 4
+
+
+def test_the_table_of_directions_is_within_the_budget(traced_league):
+    problem, program = traced_league
+    for free in (2**26, 2**36):
+        chosen = sizes.kernel_sizes(problem, program, _gpu(free))
+        table = 8 * chosen.table * problem.origin.shape[1]
+        assert table <= 2**26
+        assert table + chosen.block * sum(program.intermediate_bytes) < free
+
+
+def test_a_large_table_is_made_only_when_a_stage_fills_it():
+    n = 2100
+    with open_evaluator(make_problem(lambda x: x @ x, np.zeros(n), (), {})) as evaluator:
+        assert evaluator.engine.sizes.table < n
+        assert_allclose(evaluator.at(np.diag(np.arange(n))), np.arange(n) ** 2)
+        assert evaluator.engine.sizes.table >= n
+
+
+def test_a_short_stage_does_not_run_a_wide_block(monkeypatch):
+    real, lanes = compiled.CompiledEngine._call, []
+
+    def call(self, kernel, points, *arguments):
+        lanes.append(-(-points.size // self.width) * self.width)
+        return real(self, kernel, points, *arguments)
+
+    monkeypatch.setattr(
+        compiled, "kernel_sizes", lambda *a: sizes.kernel_sizes(*a[:2], _gpu(2**33))
+    )
+    monkeypatch.setattr(compiled.CompiledEngine, "_call", call)
+    points = np.random.default_rng(0).normal(size=(20_000, 200))
+    with open_evaluator(make_problem(lambda x: x @ x, points[0], (), {})) as evaluator:
+        assert evaluator.engine.width > 4096
+        assert_allclose(evaluator.at(points), np.sum(points**2, axis=1))
+        assert_allclose(evaluator.at(points[:5]), np.sum(points[:5] ** 2, axis=1))
+    assert lanes[-1] == 256
+
+
+def test_sharded_data_and_the_users_mesh():
+    source = """
+    import contextlib, json, jax, jax.numpy as jnp, numpy as np, jaxcov
+    from jax.sharding import AxisType, NamedSharding, PartitionSpec
+    def nll(m, y):
+        return jnp.sum((y - m) ** 2) / 2
+    found = []
+    for kind in (AxisType.Auto, AxisType.Explicit):
+        mesh = jax.make_mesh((2,), ("rows",), (kind,))
+        y = jax.device_put(np.array([1.0, -1, 2, -2]), NamedSharding(mesh, PartitionSpec("rows")))
+        for setting in (contextlib.nullcontext, lambda: jax.set_mesh(mesh)):
+            with setting():
+                results = [
+                    jaxcov.covariance(nll, 0.0, (y,), devices=jax.devices()),
+                    jaxcov.covariance(nll, 0.0, (y,), method="autodiff"),
+                    jaxcov.covariance(nll, 0.0, (np.asarray(y),)),
+                    jaxcov.covariance(lambda m: nll(m, y), 0.0),
+                ]
+            found += [(r.backend, r.stderr[0], r.ok) for r in results]
+    print(json.dumps(found))
+    """
+    found = json.loads(finish(start_python(source, JAX_NUM_CPU_DEVICES="2")))
+    backends, errors, oks = zip(*found)
+    assert_allclose(errors, 0.5, rtol=1e-9)
+    assert all(oks)
+    assert {*backends[0::4], *backends[1::4], *backends[2::4]} == {"jax"}, backends
+
+
+@pytest.mark.parametrize(
+    ("own", "file"),
+    [
+        ("4:cpu,memory:/slurm/job/step", "memory/slurm/job/memory.limit_in_bytes"),
+        ("4:memory:/docker/unmounted", "memory/memory.limit_in_bytes"),
+        ("0::/slurm/job", "slurm/job/memory.max"),
+    ],
+)
+def test_the_memory_limit_of_a_control_group(tmp_path, own, file):
+    (tmp_path / "own").write_text(own + "\n")
+    (tmp_path / "memory.max").write_text("max\n")
+    (tmp_path / file).parent.mkdir(parents=True)
+    (tmp_path / file).write_text("1000000\n")
+    assert host.group_limits(tmp_path / "own", tmp_path) == [1_000_000]

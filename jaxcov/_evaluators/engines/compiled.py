@@ -1,6 +1,7 @@
 """The engine for traced functions: one kernel, fed from every core or sharded over devices."""
 
 import contextlib
+import copy
 import time
 from collections import deque
 from collections.abc import Callable, Hashable, Iterator
@@ -16,8 +17,9 @@ from jaxcov._evaluators.engines.cache import cached_kernel
 from jaxcov._evaluators.engines.failures import is_failed_check, is_out_of_memory
 from jaxcov._evaluators.engines.kernel import compiler_options, make_kernel
 from jaxcov._evaluators.engines.placement import Placement, without_mesh
-from jaxcov._evaluators.engines.sizes import kernel_sizes
-from jaxcov._evaluators.memory import cpu_count, device_budget
+from jaxcov._evaluators.engines.sizes import axes_rows, kernel_sizes, short_sizes
+from jaxcov._evaluators.host import cpu_count
+from jaxcov._evaluators.memory import device_budget
 from jaxcov._evaluators.points import Points
 from jaxcov._evaluators.program import Program
 from jaxcov._problem.problem import Problem
@@ -50,6 +52,7 @@ class CompiledEngine:
         self.seconds_per_point = _FIRST_GUESS_SECONDS
         self._pool = ThreadPoolExecutor(self.threads, "jaxcov")
         self._kernel: Compiled | None = None
+        self._short: CompiledEngine | None = None
         self._uploads: dict[str, tuple[Array, Any]] = {}
         with self.session():
             limits = (problem.lower, problem.upper) if problem.bounded else None
@@ -77,6 +80,7 @@ class CompiledEngine:
 
     def close(self) -> None:
         self._pool.shutdown(cancel_futures=True)
+        self._short = None
 
     def local_data(self) -> tuple[Any, ...]:
         """The first fit's data on one device, for programs other than the kernel."""
@@ -102,11 +106,36 @@ class CompiledEngine:
         if self.platform == "cpu" or self.sizes.block == 1:
             return False
         needs, budget = kernel.memory_analysis(), device_budget(self.problem, self.placement.local)
-        return needs is not None and needs.temp_size_in_bytes > budget
+        table = 8 * self.sizes.table * self.problem.origin.shape[1]
+        return (
+            needs is not None
+            and needs.temp_size_in_bytes + needs.output_size_in_bytes + table > budget
+        )
 
     def narrow(self, block: int) -> None:
         self.sizes = self.sizes._replace(block=block)
-        self._kernel = None
+        self._kernel = self._short = None
+
+    def _for_stage(self, points: Points) -> "CompiledEngine":
+        """This engine, or for a few points on an accelerator its twin with a narrow block."""
+        sizes, devices = short_sizes(self.sizes), len(self.placement.devices)
+        if sizes is None or points.size > sizes.block * sizes.blocks * devices:
+            self._make_room(len(points.directions))
+            return self
+        if self._short is None:
+            self._short = twin = copy.copy(self)
+            twin.sizes, twin._kernel, twin._short, twin._uploads = sizes, None, None, {}
+        return self._short
+
+    def _make_room(self, rows: int) -> None:
+        """Enlarge the table for a stage that has every axis, rather than send it in pieces."""
+        most = axes_rows(self.problem)
+        if not max(self.sizes.table + 1, self.problem.origin.size) <= rows <= most:
+            return
+        size = 8 * most * self.problem.origin.shape[1]
+        if self.platform == "cpu" or 2 * size < device_budget(self.problem, self.placement.local):
+            self.sizes, self._kernel = self.sizes._replace(table=most), None
+            self._uploads.pop("table", None)
 
     def abstract_inputs(self) -> tuple[Any, ...]:
         """The shapes and shardings of the kernel's arguments."""
@@ -126,7 +155,8 @@ class CompiledEngine:
         done = 0
         while done < points.size:
             try:
-                for values in self._values(points.take(slice(done, None))):
+                rest = points.take(slice(done, None))
+                for values in self._for_stage(rest)._values(rest):
                     yield slice(done, done + len(values)), values
                     done += len(values)
             except (jax.errors.JaxRuntimeError, ValueError) as error:

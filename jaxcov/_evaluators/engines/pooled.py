@@ -1,6 +1,5 @@
 """The engine that spreads Python calls over a `concurrent.futures.Executor`."""
 
-import os
 import pickle
 import uuid
 from collections.abc import Iterator
@@ -13,6 +12,7 @@ from jaxcov._arrays import Array
 from jaxcov._evaluators.engines import worker
 from jaxcov._evaluators.engines.calls import Caller
 from jaxcov._evaluators.engines.serial import CLOCK_SECONDS, SerialEngine
+from jaxcov._evaluators.host import cpu_count
 from jaxcov._evaluators.points import Points
 from jaxcov._problem.layout import Layout
 from jaxcov._problem.options import Resources
@@ -33,7 +33,7 @@ class PooledEngine(SerialEngine):
     ) -> None:
         super().__init__(problem, caller, first_value)
         self.executor = executor
-        self.workers = getattr(executor, "_max_workers", None) or os.cpu_count() or 1
+        self.workers = getattr(executor, "_max_workers", None) or cpu_count()
         self.in_flight = _QUEUED_PER_WORKER * (
             getattr(executor, "_max_workers", None) or _CLUSTER_WORKERS
         )

@@ -11,6 +11,7 @@ from jaxcov._arrays import EPS, Array, irregular
 from jaxcov._evaluators.engines.cache import compilation_steps
 from jaxcov._evaluators.engines.compiled import CompiledEngine
 from jaxcov._evaluators.engines.engine import Engine
+from jaxcov._evaluators.engines.sizes import short_sizes
 from jaxcov._evaluators.points import Points
 from jaxcov._evaluators.program import Program
 from jaxcov._evaluators.reach import Reach
@@ -59,7 +60,10 @@ def kernel_agrees(engine: CompiledEngine, retrace: Callable[[], Program]) -> boo
         compiling = engine.in_background(engine.kernel)
         check = _Check(problem, program)
         compiling.result()
-        if not check.passed_by(engine, 2 * engine.width):
+        short = short_sizes(engine.sizes)  # a stage of few points has a kernel of its own
+        blocks = [engine.sizes.block, *([short.block] if short else [])]
+        devices = len(engine.placement.devices)
+        if not check.passed_by(engine, *(2 * block * devices for block in blocks)):
             if engine.sizes.block == 1:
                 return False
             engine.narrow(1)
@@ -104,9 +108,10 @@ class _Check:
             if not is_precision_clash(error):  # as when a float32 jit of the user's holds the data
                 raise
 
-    def passed_by(self, engine: Engine, lanes: int) -> bool:
+    def passed_by(self, engine: Engine, *lanes: int) -> bool:
+        """Whether the engine gives these values in stages of each of the given sizes."""
         rounding = _SINGLE_ROUNDING if engine.single_precision else _ROUNDING
-        for count in (lanes, 1) if getattr(engine, "has_short_kernel", False) else (lanes,):
+        for count in lanes:
             rows = np.arange(max(count, len(self.probes))) % len(self.probes)
             found = self._run(engine, rows)
             if self.own is not None and _close(found, self.own[rows], rounding, 0.0):

@@ -1,0 +1,40 @@
+"""The memory and the cores that this process may use."""
+
+import contextlib
+from functools import cache
+from pathlib import Path, PurePosixPath
+
+import loky
+import psutil
+
+_OWN_GROUPS = Path("/proc/self/cgroup")
+_GROUPS = Path("/sys/fs/cgroup")
+
+
+def cpu_count() -> int:
+    """Within the process's affinity and its container's quota."""
+    return int(loky.cpu_count())
+
+
+@cache
+def host_memory() -> int:
+    return min([psutil.virtual_memory().total, *group_limits(_OWN_GROUPS, _GROUPS)])
+
+
+def group_limits(own: Path, root: Path) -> list[int]:
+    """The limits of our control group and those above it, as a container or a scheduler sets."""
+    places = {(root, "memory.max"): "/", (root / "memory", "memory.limit_in_bytes"): "/"}
+    with contextlib.suppress(OSError):
+        for line in own.read_text().splitlines():
+            _, controllers, group = line.split(":", 2)
+            if not controllers:  # version 2
+                places[root, "memory.max"] = group
+            elif "memory" in controllers.split(","):
+                places[root / "memory", "memory.limit_in_bytes"] = group
+    limits = []
+    for (mount, name), group in places.items():
+        inner = PurePosixPath(group.lstrip("/"))
+        for level in (inner, *inner.parents):
+            with contextlib.suppress(OSError, ValueError):  # absent, or "max"
+                limits.append(int((mount / level / name).read_text()))
+    return limits
