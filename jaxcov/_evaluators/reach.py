@@ -23,11 +23,11 @@ class Reach(NamedTuple):
     complete: bool
 
     @classmethod
-    def of(cls, *roots: object) -> "Reach":
+    def of(cls, *roots: object, most: int = _MOST_OBJECTS) -> "Reach":
         """Breadth first, so that what is cut off is the most remote."""
         found = {id(root): root for root in roots}
         waiting = deque(roots)
-        while waiting and len(found) < _MOST_OBJECTS:
+        while waiting and len(found) < most:
             for item in _referents(waiting.popleft()):
                 if type(item) not in _PLAIN and id(item) not in found:
                     found[id(item)] = item

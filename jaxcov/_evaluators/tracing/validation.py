@@ -27,16 +27,17 @@ _NUDGE_MARGIN = 30  # a few nudges show only the order of a function's rounding
 _ROUNDING = 1e-11  # relative; a long float64 sum in another order
 _SINGLE_ROUNDING = 1e-4  # the same in float32
 _LEAST_SIZE = 1e-3  # a smaller value is taken for a difference of terms of this size
+_OUTLINE_OBJECTS = 300  # the nearest, which are the user's; libraries' caches lie further off
 _KEPT_VERDICTS = 1024  # far more than the kept kernels, since a verdict is a few bytes
 
 
 @dataclass
 class _Verdict:
-    """Of one kernel. It excuses no function from the check but those in `costly`."""
+    """Of one kernel. It tells nothing of a function whose outline is not in `passed`."""
 
     block: int  # the widest whose lanes were all right
     constants: bytes  # the closed-over data last seen to be the same in two traces
-    costly: set[int] = field(default_factory=set)  # outlines of those that compile on every call
+    passed: dict[int, bool] = field(default_factory=dict)  # true if its direct calls compile
 
 
 _verdicts: dict[Hashable, _Verdict] = {}
@@ -45,8 +46,8 @@ _verdicts: dict[Hashable, _Verdict] = {}
 def kernel_agrees(engine: CompiledEngine, retrace: Callable[[], Program]) -> bool:
     """Compare every lane of two blocks. If vmap is at fault, the engine is left without it.
 
-    This is done on every call, unless a direct call would compile again, as one with a `scan`
-    does, and the same code has passed with the same trace and the same types of argument.
+    Code that has passed with the same trace and the same types of argument is checked again at
+    one point, or not at all if a direct call would compile anew, as one with a `scan` does.
     """
     problem, program, key = engine.problem, engine.program, engine.key()
     verdict = _verdicts.get(key)
@@ -56,9 +57,11 @@ def kernel_agrees(engine: CompiledEngine, retrace: Callable[[], Program]) -> boo
     if not seen and not _is_repeatable(program, retrace()):
         return False
     verdict = verdict or _Verdict(engine.sizes.block, b"")
-    if not (verdict.costly and _reach(problem).outline() in verdict.costly):
+    reach = Reach.of(problem.fun, problem.args, most=_OUTLINE_OBJECTS)
+    outline = reach.outline()
+    if not verdict.passed.get(outline):
         compiling = engine.in_background(engine.kernel)
-        check = _Check(problem, program)
+        check = _Check(problem, program, far=outline not in verdict.passed)
         compiling.result()
         short = short_sizes(engine.sizes)  # a stage of few points has a kernel of its own
         blocks = [engine.sizes.block, *([short.block] if short else [])]
@@ -69,8 +72,8 @@ def kernel_agrees(engine: CompiledEngine, retrace: Callable[[], Program]) -> boo
             engine.narrow(1)
             if not check.passed_by(engine, 1):
                 return False
-        if check.compiled and (check.recompiled or _reach(problem).of_type(Rejitted)):
-            verdict.costly.add(_reach(problem).outline())
+        costly = check.recompiled or bool(reach.of_type(Rejitted))
+        verdict.passed.setdefault(outline, costly)
     verdict.block, verdict.constants = engine.sizes.block, program.constants_digest
     if len(_verdicts) > _KEPT_VERDICTS:
         _verdicts.clear()
@@ -81,7 +84,9 @@ def kernel_agrees(engine: CompiledEngine, retrace: Callable[[], Program]) -> boo
 def callbacks_agree(
     problem: Problem, program: Program, engine: Engine, retrace: Callable[[], Program]
 ) -> bool:
-    return _is_repeatable(program, retrace()) and _Check(problem, program).passed_by(engine, 1)
+    """No distant point is tried, since a callback may object to one that no method would visit."""
+    repeatable = _is_repeatable(program, retrace())
+    return repeatable and _Check(problem, program, far=False).passed_by(engine, 1)
 
 
 def _is_repeatable(program: Program, again: Program) -> bool:
@@ -89,18 +94,14 @@ def _is_repeatable(program: Program, again: Program) -> bool:
     return again.constants_digest == program.constants_digest and again.literals == program.literals
 
 
-def _reach(problem: Problem) -> Reach:
-    return Reach.of(problem.fun, problem.args)
-
-
 class _Check:
     """Direct values at a few points, made while the kernel compiles."""
 
-    def __init__(self, problem: Problem, program: Program) -> None:
+    def __init__(self, problem: Problem, program: Program, far: bool) -> None:
         self.problem, self.program = problem, program
-        self.probes = probes(problem, far=not program.has_callback)
+        self.probes = probes(problem, far)
         self.own: Array | None = None
-        self.compiled = self.recompiled = False
+        self.recompiled = False
         self._exact: tuple[Array, Array] | None = None
         try:
             self.own = self._own_values()
@@ -133,7 +134,7 @@ class _Check:
             values = [self._values(reference, self.probes[:1])]
             first = len(steps)
             values.append(self._values(reference, self.probes[1:]))
-            self.compiled, self.recompiled = bool(steps), len(steps) > first
+            self.recompiled = len(steps) > first
         if not np.isfinite(values[0]).all():
             closest = closest_probes(self.problem, self.probes[0].fit)
             self.probes += closest
