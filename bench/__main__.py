@@ -5,7 +5,7 @@ import json
 import time
 from pathlib import Path
 
-from bench import ROOT, machine, page, paper, peers, posterior, scaling, speed, trust
+from bench import ROOT, machine, page, paper, peers, posterior, scaling, solvers, speed, trust
 
 # In the order of the page. Each module has `run(quick)` and `describe(figures)`.
 SECTIONS = {
@@ -15,6 +15,7 @@ SECTIONS = {
     "trust": trust,
     "posterior": posterior,
     "scaling": scaling,
+    "solvers": solvers,
 }
 
 
