@@ -1,5 +1,6 @@
 """Checks a finished matrix against fresh evaluations along directions that mix all the axes."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -56,12 +57,28 @@ def check_matrix(
         0
     ]
 
+    check = compared(estimate, weights, measured.value, measured.error, tolerance)
+    depth = (level - measured.deepest).reshape(fits, -1).max(axis=1)
+    return check._replace(unsettled=depth >= _UNSETTLED)
+
+
+def compared(
+    estimate: Estimate, weights: Array, value: Array, error: Array, tolerance: float
+) -> Check:
+    """The matrix against curvatures measured along the columns of `weights`."""
+    fits, size = estimate.scale.shape
     predicted = np.sum(weights * (estimate.matrix @ weights), axis=1)
-    gap = np.abs(measured.value.reshape(fits, -1) - predicted)
-    allowed = measured.error.reshape(fits, -1) + estimate.errors.between(weights, weights)
+    gap = np.abs(value.reshape(fits, -1) - predicted)
+    allowed = error.reshape(fits, -1) + estimate.errors.between(weights, weights)
     per_element = np.mean((weights * estimate.scale[..., None]) ** 2, axis=1)
     allowed += _ROUNDING * size * per_element
     discrepancy = np.where(gap > allowed, gap / per_element, 0).max(axis=1) / 2
     failed = (gap > _CLEAR_FAILURE * allowed).any(axis=1) & (discrepancy > tolerance)
-    unsettled = (level - measured.deepest).reshape(fits, -1).max(axis=1) >= _UNSETTLED
-    return Check(discrepancy, np.fmin.reduce(allowed / per_element, axis=1), failed, unsettled)
+    resolution = np.fmin.reduce(allowed / per_element, axis=1)
+    return Check(discrepancy, resolution, failed, np.zeros(fits, dtype=bool))
+
+
+def with_discrepancy(estimate: Estimate, check: Check) -> Estimate:
+    if not check.discrepancy.any():
+        return estimate
+    return replace(estimate, errors=estimate.elementwise.plus(check.unexplained(estimate)))

@@ -80,6 +80,13 @@ class Estimate:
     slope: Array
     slope_error: Array
     failed: Array
+    modelled: bool = False  # its truncation was inferred from a few lines, not seen in each element
+
+    @property
+    def elementwise(self) -> ElementErrors:
+        """The errors, of an estimate that has not been patched since it was measured."""
+        assert isinstance(self.errors, ElementErrors)
+        return self.errors
 
     def in_parameters(self, matrix: Array) -> Array:
         """A matrix of this frame in the units of the parameters, if the frame is diagonal."""

@@ -1,41 +1,22 @@
 """Assembles a whole Hessian in a frame: the axes, the pairs that interact, and the check."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from jaxcov._arrays import Array, diagonal_matrices, outer
-from jaxcov._differences.axes import LOOSEST, Axes, axes_by_ladders
-from jaxcov._differences.check import Check, check_matrix
+from jaxcov._differences.axes import LOOSEST, Axes
+from jaxcov._differences.check import Check, check_matrix, with_discrepancy
 from jaxcov._differences.estimate import ElementErrors, Estimate
 from jaxcov._differences.ladder import COVERAGE, Limit
-from jaxcov._differences.lines import Lines
 from jaxcov._differences.pairs import Pairs, Steps, measure_pairs
 from jaxcov._differences.screening import THRESHOLD, interacting_pairs
-from jaxcov._differences.survey import survey_lines
-
-
-def measure_frame(
-    lines: Lines, ceiling: Array, tolerance: float, sparse: bool
-) -> tuple[Axes, Estimate]:
-    """The Hessian in the frame of `lines`, with `ceiling` as in `survey_lines`."""
-    survey = survey_lines(lines, ceiling)
-    axes = axes_by_ladders(survey, tolerance)
-    estimate, check = _checked_matrix(axes, tolerance, sparse)
-    if check.failed.any():
-        # Steps that fall in with the knots of a table see a perfect parabola.
-        wary = axes_by_ladders(survey, tolerance, wary=True)
-        if (wary.noise.floor > axes.noise.floor).any() or (wary.kinked != axes.kinked).any():
-            axes, (estimate, check) = wary, _checked_matrix(wary, tolerance, sparse)
-    return axes, with_discrepancy(estimate, check)
 
 
 def measure_matrix(axes: Axes, tolerance: float, sparse: bool) -> Estimate:
     """The Hessian in the frame of `axes`. With `sparse`, pairs are screened first."""
-    return with_discrepancy(*_checked_matrix(axes, tolerance, sparse))
+    return with_discrepancy(*checked_matrix(axes, tolerance, sparse))
 
 
-def _checked_matrix(axes: Axes, tolerance: float, sparse: bool) -> tuple[Estimate, Check]:
+def checked_matrix(axes: Axes, tolerance: float, sparse: bool) -> tuple[Estimate, Check]:
     if axes.kinked.any():
         tolerance = min(tolerance, LOOSEST)
     steps = Steps(axes, axes.pair_levels(tolerance))
@@ -72,13 +53,6 @@ def check_against_axes(steps: Steps, estimate: Estimate, tolerance: float) -> Ch
         axes.noise,
         tolerance,
     )
-
-
-def with_discrepancy(estimate: Estimate, check: Check) -> Estimate:
-    assert isinstance(estimate.errors, ElementErrors)
-    if not check.discrepancy.any():
-        return estimate
-    return replace(estimate, errors=estimate.errors.plus(check.unexplained(estimate)))
 
 
 def assemble(steps: Steps, pairs: Pairs, limit: Limit) -> Estimate:

@@ -11,18 +11,34 @@ from jaxcov._differences.pairs import Pairs, Steps
 
 THRESHOLD = 5.0  # deviations of the test's noise, above which a block interacts
 _FIRST_GROUPS = 16  # fewer would nearly all interact, and their tests be wasted
+_SAMPLE = 12  # pairs, enough to tell a dense matrix from one that is mostly zeros
+_DENSE_SHARE = 0.6  # at which a block of four pairs is clear once in forty times
 
 
 def interacting_pairs(steps: Steps) -> Pairs:
     fits, size = steps.axes.lines.grid
     width = 1
-    while size > width * _FIRST_GROUPS:
-        width *= 2
+    if size > _FIRST_GROUPS and not _dense(steps):
+        width = 2 ** int(np.ceil(np.log2(size / _FIRST_GROUPS)))
     blocks = Pairs.every(fits, -(-size // width))
     while width > 1:
         blocks = _quartered(_interacting_blocks(steps, blocks, width), fits, size, width)
         width //= 2
-    first, second = blocks.first, blocks.second
+    return _interacting_singles(steps, blocks)
+
+
+def _dense(steps: Steps) -> bool:
+    """Whether so many of a sample of pairs interact that tests of blocks would clear none."""
+    fits, size = steps.axes.lines.grid
+    first, offset = (np.abs(irregular((2, _SAMPLE), 99)) - 1) * [[size], [size - 1]]
+    second = (first.astype(int) + 1 + offset.astype(int)) % size
+    start = np.arange(fits)[:, None] * size
+    sample = Pairs((start + first.astype(int)).ravel(), (start + second).ravel())
+    return len(_interacting_singles(steps, sample).first) > _DENSE_SHARE * len(sample.first)
+
+
+def _interacting_singles(steps: Steps, pairs: Pairs) -> Pairs:
+    first, second, size = pairs.first, pairs.second, steps.axes.lines.grid[1]
     ones = np.ones(len(first))
     rise = steps.rise(first, second, ones, ones)
     alone = steps.axis_rise(np.stack([first, second]), 0, 1)

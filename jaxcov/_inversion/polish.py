@@ -12,7 +12,7 @@ from jaxcov._differences.lines import Lines
 from jaxcov._differences.matrix import measure_matrix
 from jaxcov._inversion.spectrum import Eigen, Spectrum
 
-_MOST_GROWTH = 5  # levels by which a mode's step may exceed its predicted standard error
+MOST_GROWTH = 5  # levels by which a mode's step may exceed its predicted standard error
 _UNKNOWN = 1e3  # an error larger than any eigenvalue, for a block that could not be measured
 _CRAMPED = 10  # a new error this many times the old means that an edge left the mode no room
 
@@ -20,7 +20,7 @@ _CRAMPED = 10  # a new error this many times the old means that an edge left the
 def along_modes(base: BasePoint, frame: Array, tolerance: float) -> Axes:
     """Measure along directions that are already about one standard error long."""
     lines = Lines(base, frame)
-    return measure_axes(lines, np.full(len(lines.every), _MOST_GROWTH), tolerance)
+    return measure_axes(lines, np.full(len(lines.every), MOST_GROWTH), tolerance)
 
 
 def whitened_frame(spectrum: Spectrum, near_edge: Array) -> Array:

@@ -1,17 +1,23 @@
 """The default method: function values only, spent where the error is."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from jaxcov._arrays import TINY, Array
 from jaxcov._differences.base_point import BasePoint
+from jaxcov._differences.estimate import Estimate
+from jaxcov._differences.frames import measure_frame
 from jaxcov._differences.lines import Lines
-from jaxcov._differences.matrix import measure_frame, measure_matrix
 from jaxcov._differences.scales import coordinate_frame
-from jaxcov._inversion.polish import along_modes, polish_block, whitened_frame
+from jaxcov._inversion.polish import MOST_GROWTH, polish_block, whitened_frame
 from jaxcov._inversion.spectrum import CERTAIN, Spectrum, decompose, invert
+from jaxcov._inversion.verification import verified
 from jaxcov._methods.outcome import REPORTABLE, Measurement
 from jaxcov._methods.solution import Accuracy, Solution
 
+_LOOSEST = 1e-3  # a narrow step reaches this anyway, and a looser test would pass kinks
+_TIGHTEST = 1e-8  # no single step does better in float64
 _MOST_POLISHED = 48  # modes; their block is dense, so its cost grows as the square
 _POLISHED_SHARE = 4  # past one mode in this many, the whitened frame is the better buy
 _SOFT = 10  # times the typical error: a mode below this has little to gain
@@ -24,14 +30,20 @@ _SLOPE_SPREAD = 4  # the errors of slopes lie within this factor of their median
 
 def measure(base: BasePoint, accuracy: Accuracy) -> Measurement:
     frame, ceiling = coordinate_frame(base.origin)
-    axes, estimate = measure_frame(Lines(base, frame), ceiling, accuracy.element, sparse=True)
+    axes, estimate = measure_frame(
+        Lines(base, frame), ceiling, accuracy.element, _enough(accuracy), sparse=True
+    )
     return Measurement.along(axes, estimate, "adaptive")
 
 
 def improve(base: BasePoint, solution: Solution, accuracy: Accuracy) -> Solution:
     """Polish the soft modes; then measure in the whitened frame for as long as that pays."""
     attainable = np.median(solution.eigen.errors, axis=1)
-    solution = _polished(base, solution, accuracy, attainable)
+    estimate = solution.measurement.estimate
+    spectrum = _verified(base, estimate, solution.spectrum, solution.stiffness, accuracy)
+    solution = _polished(base, replace(solution, spectrum=spectrum), accuracy, attainable)
+    if estimate.modelled:  # ladders can still do far better than its errors suggest
+        attainable = 0 * attainable
     size = base.origin.shape[1]
     cost = _EVALUATIONS_PER_PAIR * size**2 / 2 / base.evaluator.n_evals[base.fits]
     # Unless the user asked for it, a last digit is not worth many times the work done so far.
@@ -42,20 +54,42 @@ def improve(base: BasePoint, solution: Solution, accuracy: Accuracy) -> Solution
     )
     fit = np.flatnonzero(wanted & _improvable(solution) & ~solution.spectrum.failed.any(axis=1))
     before = solution.spectrum.take(fit)
-    for _ in range(_MOST_WHITENINGS if size > 1 else 0):
+    for attempt in range(_MOST_WHITENINGS if size > 1 else 0):
         if not fit.size:
             break
         frame = whitened_frame(before, solution.findings.near_edge[fit])
-        axes = along_modes(base.only(fit), frame, accuracy.element)
-        estimate = measure_matrix(axes, accuracy.element, sparse=False)
+        lines, loose = Lines(base.only(fit), frame), None if attempt else _enough(accuracy)
+        ceiling = np.full(len(lines.every), MOST_GROWTH)
+        axes, estimate = measure_frame(lines, ceiling, accuracy.element, loose, sparse=False)
         eigen = decompose(estimate)
         after = invert(estimate, eigen, solution.stiffness[fit], solution.floor[fit])
+        after = _verified(
+            replace(lines.base, known_noise=axes.noise.floor),
+            estimate,
+            after,
+            solution.stiffness[fit],
+            accuracy,
+        )
         solution = solution.revised(fit, after, axes)
         shortfall, reachable = _shortfall(after), _WORTHWHILE * np.median(eigen.errors, axis=1)
         progress = (shortfall < _shortfall(before) / _PROGRESS) & ~after.failed.any(axis=1)
         going = progress & (shortfall > np.maximum(enough[fit], reachable))
+        going |= estimate.modelled & (shortfall > enough[fit])
         fit, before = fit[going], after.take(going)
     return solution
+
+
+def _enough(accuracy: Accuracy) -> float | None:
+    """The error allowed in an element taken at one narrow step, if that is worth a try."""
+    return min(accuracy.rtol, _LOOSEST) if accuracy.rtol >= _TIGHTEST else None
+
+
+def _verified(
+    base: BasePoint, estimate: Estimate, spectrum: Spectrum, stiffness: Array, accuracy: Accuracy
+) -> Spectrum:
+    if not estimate.modelled:
+        return spectrum
+    return verified(base, spectrum, stiffness, min(accuracy.rtol, _LOOSEST))
 
 
 def _improvable(solution: Solution) -> Array:
@@ -87,6 +121,7 @@ def _polished(
         base, solution.measurement.estimate, eigen, spectrum, chosen, accuracy.element
     )
     after = invert(estimate, decompose(estimate), solution.stiffness, solution.floor)
+    after = _verified(base, estimate, after, solution.stiffness, accuracy)
     # The soft modes' slopes are now as good, in their own standard errors, as the others'.
     typical = np.median(after.slope_error, axis=1, keepdims=True)
     after = after._replace(

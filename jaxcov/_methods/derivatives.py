@@ -12,12 +12,12 @@ from jaxcov._arrays import EPS, SINGLE_EPS, Array, diagonal_matrices, diagonals,
 from jaxcov._derivatives.autodiff import autodiff_hessian, gradient_evaluator
 from jaxcov._differences.axes import measure_coordinates
 from jaxcov._differences.base_point import BasePoint
-from jaxcov._differences.check import Check, check_matrix
+from jaxcov._differences.check import Check, check_matrix, with_discrepancy
 from jaxcov._differences.estimate import ElementErrors, Estimate
 from jaxcov._differences.jacobian import jacobian
 from jaxcov._differences.ladder import COVERAGE, RESOLVED, SIGNIFICANT
 from jaxcov._differences.lines import Lines
-from jaxcov._differences.matrix import check_against_axes, with_discrepancy
+from jaxcov._differences.matrix import check_against_axes
 from jaxcov._differences.noise import Noise, measure_noise, mixed_direction
 from jaxcov._differences.pairs import Steps
 from jaxcov._differences.survey import find_edges

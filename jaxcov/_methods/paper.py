@@ -7,9 +7,10 @@ import numpy as np
 from jaxcov._arrays import Array
 from jaxcov._differences.axes import Axes, measure_coordinates
 from jaxcov._differences.base_point import BasePoint
+from jaxcov._differences.check import with_discrepancy
 from jaxcov._differences.estimate import ElementErrors
 from jaxcov._differences.ladder import COVERAGE, Limit
-from jaxcov._differences.matrix import assemble, check_against_axes, with_discrepancy
+from jaxcov._differences.matrix import assemble, check_against_axes
 from jaxcov._differences.pairs import SLAB, Pairs, Steps, measure_pairs
 from jaxcov._differences.stencils import curvature_sampler
 from jaxcov._inversion.polish import polish_eigenvalues
