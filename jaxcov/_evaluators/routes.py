@@ -163,11 +163,22 @@ class _Router:
                 if is_precision_clash(error):
                     raise
             else:
-                if engine := self._verified(program, lift):
+                if not self._loses_digits(program, last) and (
+                    engine := self._verified(program, lift)
+                ):
                     return engine
         if engine := self._verified(self._trace(last, x64), last):
             return engine
         raise UntraceableError("its compiled values differ from those of direct calls")
+
+    def _loses_digits(self, program: Program, untraced: Lift) -> bool:
+        """JAX divides an int32 array in float32, where NumPy, in the user's call, uses float64."""
+        if not (program.x64 and program.single_precision):
+            return False
+        try:
+            return not self._trace(untraced, True).single_precision
+        except Exception:
+            return False
 
     def _verified(self, program: Program, lift: Lift) -> Engine | None:
         if program.x64 and self.narrow and program_draws_wide(program):

@@ -33,6 +33,12 @@ def test_complex_data():
     assert_allclose(result.stderr, 0.2)
 
 
+def test_narrow_integers_are_divided_as_in_numpy():
+    k = np.array([1, 2], np.int32)
+    result = jaxcov.covariance(lambda b, k: jnp.sum((k / 3 * b) ** 2) / 2, 0.0, (k,), backend="jax")
+    assert_allclose(result.stderr, 3 / 5**0.5, rtol=1e-12)
+
+
 @pytest.mark.parametrize("backend", ["auto", "jax"])
 def test_an_index_out_of_range(backend):
     def fun(p, g):

@@ -109,9 +109,12 @@ class Conversions:
             own.forget()
         if clashing():
             gc.collect()
-        for jitted in reach.jitted:
-            if clashing() & set(map(id, Reach.of(jitted).objects)):
+        stale = clashing()
+        for jitted in sorted(reach.jitted if stale else (), key=lambda f: not _reaches(f, stale)):
+            if clashing():
                 jitted.clear_cache()
+        if reach.jitted and clashing():
+            gc.collect()
         if clashing():
             forget_traces()
         return True
@@ -120,6 +123,10 @@ class Conversions:
         """The arrays behind our live wrappers, but for temporaries that nobody else can use."""
         alive = (wrapper for reference in self._watched if (wrapper := reference()) is not None)
         return {id(w.base) for w in alive if sys.getrefcount(w.base) > _UNSHARED}
+
+
+def _reaches(jitted: object, arrays: set[int]) -> bool:
+    return any(id(item) in arrays for item in Reach.of(jitted).objects)
 
 
 def _is_stale(array: np.ndarray, x64: bool) -> bool:
