@@ -17,7 +17,7 @@ from jaxcov._terms.colouring import Colouring
 from jaxcov._terms.estimate import SparseEstimate
 from jaxcov._terms.local import LocalBase
 from jaxcov._terms.pairs import measure_pairs
-from jaxcov._terms.pattern import find_pattern, first_steps, inward
+from jaxcov._terms.pattern import Probe, find_pattern, first_steps, inward
 from jaxcov._terms.values import NoStructure, Terms
 
 _LEAST_SIZE = 32  # with fewer parameters, finding the pattern costs more than it could save
@@ -25,7 +25,7 @@ _DIRECTIONS = 2  # of the confirmation; a fault would have to cancel along both
 _WEIGHT_BITS = 10  # few enough for exact points, and enough that two parameters seldom agree
 _MOST_GROWTH = 5  # levels by which a mixed step may exceed the steps that it mixes
 _CLEAR_FAILURE = 5.0  # times the combined error bounds
-_RETRY_STEP = 1 / 16  # of each parameter's own scale, when the pattern is sought again
+_MOST_PATTERNS = 4  # each is sought at the scales that the one before gave
 
 # What was learnt of each function, for the next point of a fit: its colours, or why it has none.
 _known: WeakKeyDictionary[Evaluator, Colouring | str] = WeakKeyDictionary()
@@ -65,23 +65,27 @@ def colouring_of(terms: Terms) -> Colouring:
 
 
 def _measured(terms: Terms, tolerance: float) -> Structured:
-    colouring = colouring_of(terms)
-    for last in (False, True):
+    colouring, steps = _settled(terms, colouring_of(terms), tolerance)
+    pairs = measure_pairs(terms, colouring, steps, tolerance)
+    estimate = SparseEstimate.assembled(steps, *colouring.crossings[:2], pairs)
+    excess, noise = _confirmation(terms.base, steps, estimate, tolerance)
+    if not excess <= _CLEAR_FAILURE:
+        raise NoStructure("the Hessian from its terms disagrees with its values")
+    _known[terms.base.evaluator] = colouring
+    return Structured(estimate.less_certain(max(excess, 1)), steps.axes, noise)
+
+
+def _settled(terms: Terms, colouring: Colouring, tolerance: float) -> tuple[Colouring, Steps]:
+    """A dependence can be too weak to see until each parameter's own scale is known."""
+    for _ in range(_MOST_PATTERNS):
         axes = measure_coordinates(LocalBase.around(terms, colouring), tolerance)
         steps = Steps(axes, axes.pair_levels(tolerance))
-        pairs = measure_pairs(terms, colouring, steps, tolerance)
-        estimate = SparseEstimate.assembled(steps, *colouring.crossings[:2], pairs)
-        excess, noise = _confirmation(terms.base, steps, estimate, tolerance)
-        if excess <= _CLEAR_FAILURE:
-            _known[terms.base.evaluator] = colouring
-            return Structured(estimate.less_certain(max(excess, 1)), axes, noise)
-        if not last:  # a dependence may have been too weak to see before the scales were known
-            own = _RETRY_STEP * _own_steps(steps) * estimate.steps
-            wider = find_pattern(terms, inward(terms, own * _mixture(steps, _DIRECTIONS)))
-            if (pattern := colouring.pattern + wider).nnz == colouring.pattern.nnz:
-                break
-            colouring = Colouring.of(pattern)
-    raise NoStructure("the Hessian from its terms disagrees with its values")
+        own = _own_steps(steps) * _mixture(steps, _DIRECTIONS) * steps.frame.ravel()
+        probe = Probe.near(terms, inward(terms, own / 2))
+        if probe.confirms(colouring.pattern, colouring.colour):
+            return colouring, steps
+        colouring = Colouring.of(colouring.pattern + probe.pattern())
+    raise NoStructure("its terms depend on other parameters at every scale")
 
 
 def _own_steps(steps: Steps) -> Array:

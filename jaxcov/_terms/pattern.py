@@ -34,6 +34,9 @@ _LEAST_GROUPS = 16
 _MOST_ROUNDS = 8  # of random groups in one place; with no more parameters, try each alone
 _FEW_FALSE = 0.005  # of the candidates; a false one costs a little time and no accuracy
 _FAR = 2.0 ** np.array([10, 20, 40])  # times its step, to see if a parameter has any effect
+_SHORTER = 8.0 ** -np.arange(6)  # times the steps, where all of them together leave the domain
+_HALVINGS = 2  # of each colour; each has an even chance to part a missed parameter from a known one
+_NOT_FINITE = "it is not finite, or jumps, when all parameters move a little"
 WIDEST_TERM = 256  # parameters; the calls grow as the square of this
 MOST_ENTRIES = 2**25  # (term, parameter) or (term, pair) entries, which bounds the memory
 TOO_WIDE = "some of its terms depend on too many parameters"
@@ -49,7 +52,7 @@ def first_steps(terms: Terms) -> Array:
         (moved,) = terms.at([_FURTHER * steps])
         if (np.abs(moved - terms.value) <= 1 + np.abs(terms.value)).all():
             return steps
-    raise NoStructure("it is not finite, or jumps, when all parameters move a little")
+    raise NoStructure(_NOT_FINITE)
 
 
 def inward(terms: Terms, steps: Array) -> Array:
@@ -65,14 +68,14 @@ def find_pattern(terms: Terms, steps: Array) -> "csc_array":
 
     It is probed one step from the origin, since a * b at (0, 0) changes with neither alone.
     """
-    pattern = _Probe(terms, steps).pattern()
+    pattern = Probe.near(terms, steps).pattern()
     for last in (False, True):
         idle = np.diff(pattern.indptr) == 0
         wider = _steps_with_effect(terms, steps, idle) if idle.any() else None
         if wider is None:
             return pattern
         if not last:
-            steps, pattern = wider, pattern + _Probe(terms, wider).pattern()
+            steps, pattern = wider, pattern + Probe.near(terms, wider).pattern()
     raise NoStructure("some parameters have an effect only far from the point")
 
 
@@ -84,20 +87,43 @@ def _steps_with_effect(terms: Terms, steps: Array, idle: Array) -> Array | None:
     return next(changed, None)
 
 
-class _Probe:
-    def __init__(self, terms: Terms, steps: Array) -> None:
-        self.terms, self.steps = terms, steps
-        (self.value,) = terms.at([steps])
-        if np.isnan(self.value).any():
-            raise NoStructure("it is not finite when all parameters move a little")
+class Probe:
+    """Moves groups of parameters onwards from the point that is `steps` from the origin."""
+
+    def __init__(self, terms: Terms, steps: Array, value: Array) -> None:
+        self.terms, self.steps, self.value = terms, steps, value
         self.widest = min(terms.size // 2, WIDEST_TERM)
+
+    @classmethod
+    def near(cls, terms: Terms, steps: Array) -> "Probe":
+        """With the steps shortened until they keep to the function's domain."""
+        for share in _SHORTER:
+            value, further = terms.at([share * steps, share * _FURTHER * steps])
+            if not np.isnan(value + further).any():
+                return cls(terms, share * steps, value)
+        raise NoStructure(_NOT_FINITE)
+
+    def confirms(self, pattern: "csc_array", colour: Array) -> bool:
+        """Whether random halves of each colour change no terms but their own."""
+        halves = irregular((_HALVINGS, len(colour)), 22) > 0
+        groups = []
+        for own in colour == np.arange(colour.max() + 1)[:, None]:
+            parts = [own] if own.sum() == 1 else [*(own & halves), *(own & ~halves)]
+            groups += [np.flatnonzero(part) for part in parts]
+        owner, widths = np.zeros(len(colour), dtype=bool), np.diff(pattern.indptr)
+        for group, changed in zip(groups, self._changed(groups)):
+            owner[:], owner[group] = False, True
+            changed[pattern.indices[np.repeat(owner, widths)]] = False
+            if changed.any():
+                return False
+        return True
 
     def pattern(self) -> "csc_array":
         from scipy.sparse import csc_array
 
         size = self.terms.size
         sampled = (np.arange(_SAMPLED) + np.abs(irregular(_SAMPLED, 21)) - 1) * size / _SAMPLED
-        if sum(self._changed(list(sampled.astype(int)))).max() >= _SAMPLED - 1:  # type: ignore
+        if np.sum(list(self._changed(list(sampled.astype(int)))), axis=0).max() >= _SAMPLED - 1:
             raise NoStructure(TOO_WIDE)
         shared = self._shared()
         rest = np.setdiff1d(np.arange(size), list(shared))
