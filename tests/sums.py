@@ -88,7 +88,9 @@ def random_sum(seed):
     def terms(x):
         d = (x - point) / scales
         z = np.concatenate([np.sum(weights * d[columns], axis=1), ridge * d])
-        return offset + SHAPES[shape](z / radius) * radius**2 + noise * np.sin(frequency * z + phase)
+        return (
+            offset + SHAPES[shape](z / radius) * radius**2 + noise * np.sin(frequency * z + phase)
+        )
 
     design = np.zeros((m, n))
     np.put_along_axis(design, columns, weights, axis=1)

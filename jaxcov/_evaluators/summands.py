@@ -4,6 +4,7 @@ Walking back from the output through operations that are linear in some operand 
 a weight, as in reverse-mode differentiation. Where the walk stops, weight times array are terms.
 """
 
+import contextlib
 from dataclasses import dataclass, field, fields
 from functools import cached_property
 from typing import Any
@@ -37,27 +38,32 @@ class _Node:
 class Summands(Program):
     """A program whose output is the terms of the scalar that its jaxpr computes."""
 
+    whole_digest: bytes = b""
+
     def __call__(self, x: Any, data: tuple[Any, ...]) -> Any:
         return _terms(self, x, data)
 
     @cached_property
     def digest(self) -> bytes:
-        return super().digest + b"terms"
+        return self.whole_digest + b"terms"
 
 
 def summands(program: Program, size: int) -> Summands:
     """The terms of `program`, a function of `size` parameters. What is no sum has one term."""
 
     def shape() -> tuple[int, ...]:
-        with jax.enable_x64(program.x64):
+        # Whatever stops the walk, the function can still be taken whole.
+        with contextlib.suppress(Exception), jax.enable_x64(program.x64):
             x = jax.ShapeDtypeStruct((size,), jnp.result_type(float))
             return jax.eval_shape(lambda x, data: _terms(program, x, data), x, inputs).shape
+        return (1,)
 
     variables: list[Any] = [*program.jaxpr.constvars, *program.jaxpr.invars]
     del variables[program.constants]  # the parameters
     inputs = tuple(jax.ShapeDtypeStruct(v.aval.shape, v.aval.dtype) for v in variables)
     own = {entry.name: getattr(program, entry.name) for entry in fields(program)}
-    return Summands(**own | {"shape": cached_kernel((program.digest, "shape of terms"), shape)})
+    own["shape"] = cached_kernel((program.digest, "shape of terms"), shape)
+    return Summands(**own, whole_digest=program.digest)
 
 
 def _terms(program: Program, x: Any, data: tuple[Any, ...]) -> Any:

@@ -8,36 +8,41 @@ from jaxcov._evaluators.engines.compiled import CompiledEngine
 from jaxcov._evaluators.evaluator import Evaluator
 from jaxcov._evaluators.routes import open_evaluator
 from jaxcov._evaluators.summands import summands
-from jaxcov._problem.problem import FlatFunction
+from jaxcov._problem.problem import FlatFunction, Problem
 
 _CALL_NUMBERS = 2**17  # terms or coordinates in one call, which are allocated whole
 
 
 def may_have_terms(whole: Evaluator) -> bool:
-    """Whether the function of one fit was traced, or was given as terms."""
+    """Whether the function of one fit was traced as a sum, or was given as terms."""
     problem = whole.problem
-    given = isinstance(problem.fun, FlatFunction) and problem.fun.summed
-    single = problem.scalar and problem.per_fit is None
-    return single and (given or isinstance(whole.engine, CompiledEngine))
+    if not problem.scalar or problem.per_fit is not None:
+        return False
+    if isinstance(whole.engine, CompiledEngine):
+        return summands(whole.engine.program, problem.origin.shape[1]).shape != (1,)
+    return isinstance(problem.fun, FlatFunction) and problem.fun.summed
 
 
 @contextlib.contextmanager
 def open_terms(whole: Evaluator) -> Iterator[Evaluator]:
     """Its calls count as those of `whole`, and go to the same checkpoint."""
     opening = _traced if isinstance(whole.engine, CompiledEngine) else _given
-    with opening(whole) as evaluator:
-        evaluator.journal = whole.journal
+    problem = whole.problem
+    silent = replace(problem, resources=replace(problem.resources, progress=False))
+    with opening(whole, silent) as evaluator:
+        whole.n_evals += evaluator.n_evals
+        evaluator.n_evals, evaluator.journal = whole.n_evals, whole.journal
+        evaluator._bar = whole._bar
         try:
             yield evaluator
         finally:
-            evaluator.journal = None
-            whole.n_evals += evaluator.n_evals
+            evaluator.journal = evaluator._bar = None
 
 
 @contextlib.contextmanager
-def _traced(whole: Evaluator) -> Iterator[Evaluator]:
+def _traced(whole: Evaluator, problem: Problem) -> Iterator[Evaluator]:
     assert isinstance(whole.engine, CompiledEngine)
-    problem, size = whole.problem, whole.problem.origin.shape[1]
+    size = problem.origin.shape[1]
     problem = problem.vector_valued(problem.fun, problem.label)
     engine = CompiledEngine(problem, summands(whole.engine.program, size))
     # Each point has a direction of its own, and a long value. The block is the one that passed
@@ -51,8 +56,8 @@ def _traced(whole: Evaluator) -> Iterator[Evaluator]:
         yield evaluator
 
 
-def _given(whole: Evaluator) -> contextlib.AbstractContextManager[Evaluator]:
-    problem = whole.problem.unsummed()
+def _given(whole: Evaluator, problem: Problem) -> contextlib.AbstractContextManager[Evaluator]:
+    problem = problem.unsummed()
     if problem.resources.backend == "auto":  # tracing has been tried
         problem = replace(problem, resources=replace(problem.resources, backend="python"))
     return open_evaluator(problem, finite=False)

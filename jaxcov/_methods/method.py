@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 from jaxcov._differences.base_point import BasePoint
 from jaxcov._differences.ladder import COVERAGE
-from jaxcov._methods import adaptive, derivatives, kinks, paper
+from jaxcov._methods import adaptive, derivatives, kinks, paper, structured
 from jaxcov._methods.outcome import Measurement
 from jaxcov._methods.solution import Accuracy, Solution
 from jaxcov._problem.options import one_of
@@ -32,7 +32,9 @@ class Method:
     def solve(self, base: BasePoint) -> Solution:
         measurement = self._measure(base)
         base = replace(base, known_noise=measurement.findings.noise.floor)
-        solution = Solution.of(base, measurement)
+        # Polish works on eigenvectors, so only the other methods may do without them.
+        rtol = 0 if measurement.method == "polish" else self.accuracy.rtol
+        solution = Solution.of(base, measurement, rtol)
         if measurement.method == "adaptive":
             solution = adaptive.improve(base, solution, self.accuracy)
         elif measurement.method == "polish" and not solution.findings.kinked.any():
@@ -50,7 +52,8 @@ class Method:
 
     def _measure(self, base: BasePoint) -> Measurement:
         if self.name == "adaptive":
-            return adaptive.measure(base, self.accuracy)
+            by_terms = structured.by_terms(base, self.accuracy)
+            return by_terms or adaptive.measure(base, self.accuracy)
         if self.name == "gradient":
             return derivatives.by_gradient(base, self.accuracy, self.grad)
         if self.name == "autodiff":

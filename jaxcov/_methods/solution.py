@@ -56,7 +56,8 @@ class Solution:
     def of(cls, base: BasePoint, measurement: Measurement, rtol: float = 0) -> "Solution":
         """Eigenvectors are found unless a Cholesky factor gives the covariance within `rtol`."""
         estimate, findings = measurement.estimate, measurement.findings
-        if rtol and (quick := invert_by_cholesky(estimate, rtol)) is not None:
+        smooth = not (findings.kinked.any() or findings.rough.any())
+        if rtol and smooth and (quick := invert_by_cholesky(estimate, rtol)) is not None:
             return cls(measurement, *quick, findings, np.array([FLAT_FLOOR]), np.array([False]))
         eigen, stiffness = decompose(estimate), stiffness_of(estimate)
         floor = FLAT_FLOOR * np.abs(eigen.values).max(axis=1).clip(1)

@@ -20,11 +20,12 @@ from jaxcov._terms.pairs import measure_pairs
 from jaxcov._terms.pattern import Probe, find_pattern, first_steps, inward
 from jaxcov._terms.values import NoStructure, Terms
 
-_LEAST_SIZE = 32  # with fewer parameters, finding the pattern costs more than it could save
+LEAST_SIZE = 32  # with fewer parameters, finding the pattern costs more than it could save
 _DIRECTIONS = 2  # of the confirmation; a fault would have to cancel along both
 _WEIGHT_BITS = 10  # few enough for exact points, and enough that two parameters seldom agree
 _MOST_GROWTH = 5  # levels by which a mixed step may exceed the steps that it mixes
 _CLEAR_FAILURE = 5.0  # times the combined error bounds
+_SUM_ROUNDING = 1e-10, 1e-4  # of the terms' sizes, in double and in single precision
 _MOST_PATTERNS = 4  # each is sought at the scales that the one before gave
 
 # What was learnt of each function, for the next point of a fit: its colours, or why it has none.
@@ -41,30 +42,36 @@ class Structured(NamedTuple):
 
 def measure_terms(base: BasePoint, tolerance: float) -> Structured:
     """Raises `NoStructure` if the terms would be no cheaper, or do not give the right matrix."""
-    whole = base.evaluator
-    if not may_have_terms(whole) or base.origin.shape[1] < _LEAST_SIZE:
-        raise NoStructure("it was neither traced by JAX nor given as terms, with terms=True")
-    if isinstance(reason := _known.get(whole), str):
+    require_terms(base)
+    with open_terms(base.evaluator) as evaluator:
+        return _measured(Terms(base, evaluator), tolerance)
+
+
+def require_terms(base: BasePoint) -> None:
+    """Raises `NoStructure` for what can be told with no call."""
+    if base.origin.shape[1] < LEAST_SIZE or not may_have_terms(base.evaluator):
+        raise NoStructure("it is neither a sum that JAX can trace, nor given with terms=True")
+    if isinstance(reason := _known.get(base.evaluator), str):
         raise NoStructure(reason)
-    try:
-        with open_terms(whole) as evaluator:
-            if evaluator.engine.shape == (1,):
-                raise NoStructure("it is not a sum of terms")
-            return _measured(Terms(base, evaluator), tolerance)
-    except NoStructure as failure:
-        _known[whole] = str(failure)
-        raise
 
 
 def colouring_of(terms: Terms) -> Colouring:
-    """The colours that were last confirmed for this function, or new ones."""
-    known = _known.get(terms.base.evaluator)
-    if isinstance(known, Colouring):
-        return known
-    return Colouring.of(find_pattern(terms, first_steps(terms)))
+    """The colours that were last found for this function, or new ones."""
+    whole = terms.base.evaluator
+    if not isinstance(known := _known.get(whole), Colouring):
+        steps = first_steps(terms)
+        try:
+            known = _known[whole] = Colouring.of(find_pattern(terms, steps))
+        except NoStructure as failure:
+            _known[whole] = str(failure)
+            raise
+    return known
 
 
 def _measured(terms: Terms, tolerance: float) -> Structured:
+    rounding = _SUM_ROUNDING[terms.evaluator.engine.single_precision] * np.abs(terms.value).sum()
+    if not abs(terms.value.sum() - terms.base.value[0]) <= rounding:
+        raise NoStructure("its terms do not add up to its value")
     colouring, steps = _settled(terms, colouring_of(terms), tolerance)
     pairs = measure_pairs(terms, colouring, steps, tolerance)
     estimate = SparseEstimate.assembled(steps, *colouring.crossings[:2], pairs)
@@ -106,7 +113,7 @@ def _confirmation(
 ) -> tuple[float, Noise]:
     """How many times its bound the matrix is off along mixed directions, and the noise there."""
     # A kink is reported for its own parameter, and would mislead the check.
-    lengths = _own_steps(steps) * ~(steps.axes.rough | estimate.failed)
+    lengths = _own_steps(steps) * ~(steps.axes.kinked | estimate.failed)
     lengths *= 2.0 ** -(int(np.log2(estimate.size)) // 2)
     weights = np.stack([lengths * _mixture(steps, stream) for stream in range(_DIRECTIONS)])
     lines = Lines(base, (weights * estimate.steps)[None])
@@ -115,5 +122,5 @@ def _confirmation(
     size = np.sum((weights * estimate.scale) ** 2, axis=1)
     allowed = whole.curvature.error + bound + 16 * EPS * size
     excess = np.abs(whole.curvature.value - predicted) / allowed
-    blind = whole.rough | ~np.isfinite(allowed)
+    blind = whole.kinked | ~np.isfinite(allowed)
     return float(np.where(blind, np.inf, excess).max()), whole.noise

@@ -12,7 +12,6 @@ from jaxcov._evaluators.points import Points
 
 _STAGE_NUMBERS = 2**19  # terms or coordinates held at once: about what a cache can take
 _LEAST_STAGE = 4  # points, so that every core has work however long the sum
-_SUM_ROUNDING = 1e-10, 1e-4  # of the terms' sizes, in double and in single precision
 
 
 class NoStructure(Exception):
@@ -20,16 +19,13 @@ class NoStructure(Exception):
 
 
 class Terms:
-    """The terms that `evaluator` gives, whose sum is the function of `base`, a single fit."""
+    """The terms that `evaluator` gives, around the point of `base`, a single fit."""
 
     def __init__(self, base: BasePoint, evaluator: Evaluator) -> None:
         self.base, self.evaluator = base, evaluator
         self.origin = base.origin[0]
         self.size, (self.count,) = len(self.origin), evaluator.engine.shape
         (self.value,) = self.at([np.zeros(self.size)])
-        rounding = _SUM_ROUNDING[evaluator.engine.single_precision] * np.abs(self.value).sum()
-        if not abs(self.value.sum() - base.value[0]) <= rounding:
-            raise NoStructure("its terms do not add up to its value")
 
     @property
     def calls(self) -> int:

@@ -13,14 +13,18 @@ from tests.reference import g_percent, newton, stderr_of
 def test_blocks_of_pairs_are_cleared_together():
     games = basketball.simulate(0, teams=1000, games=10_000)
     point, hessian = newton(basketball.nll, basketball.flat_start(games), games)
-    result = jaxcov.covariance(basketball.nll, point, (games,))
+    # A square root hides the terms, so that the function is one number.
+    result = jaxcov.covariance(lambda x: (basketball.nll(x, games) ** 2) ** 0.5, point)
     assert g_percent(result.stderr, stderr_of(hessian)) <= 1e-6
     assert result.n_evals < 1003 * 1002 / 2 / 3
 
 
 @pytest.mark.parametrize("strength", [1e-3, 1e-6, 1e-9])
-def test_weak_interaction_is_not_skipped(strength):
-    result = jaxcov.hessian(lambda x: 100 + x @ x / 2 + strength * x[3] * x[31], np.zeros(40))
+@pytest.mark.parametrize("backend", ["python", "jax"])
+def test_weak_interaction_is_not_skipped(strength, backend):
+    result = jaxcov.hessian(
+        lambda x: 100 + x @ x / 2 + strength * x[3] * x[31], np.zeros(40), backend=backend
+    )
     assert_allclose(result.hessian[3, 31], strength, rtol=1e-2)
     assert result.n_evals < 1000
 

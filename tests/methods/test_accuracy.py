@@ -17,7 +17,7 @@ from tests.reference import g_percent, newton, stderr_of
 @pytest.mark.parametrize(
     ("method", "g", "fewest", "most"),
     [
-        ("adaptive", 5e-8, 0, 100_000),
+        ("adaptive", 5e-9, 0, 2500),
         ("standard", 3e-6, 413_448, 421_000),
         ("polish", 2e-7, 416_000, 425_000),
         ("quick", 0.21, 206_724, 213_000),
@@ -39,7 +39,14 @@ def test_other_leagues(seed):
     games = basketball.simulate(seed)
     point, hessian = newton(basketball.nll, basketball.flat_start(games), games)
     result = jaxcov.covariance(basketball.nll, point, (games,))
-    assert g_percent(result.stderr, stderr_of(hessian)) <= 5e-8
+    assert g_percent(result.stderr, stderr_of(hessian)) <= 5e-9
+    assert result.n_evals <= 2500
+
+
+def test_league_as_one_number(league):
+    games, point, stderr = league
+    result = jaxcov.covariance(basketball.numpy_nll, point, (games,), backend="python")
+    assert g_percent(result.stderr, stderr) <= 5e-8
     assert result.n_evals <= 100_000
 
 
@@ -48,8 +55,11 @@ def test_real_season(data):
     point, hessian = newton(basketball.nll, basketball.flat_start(games), games)
     result = jaxcov.covariance(basketball.nll, point, (games,))
     assert_allclose(result.value, 41304.98087, atol=1e-5)
-    assert g_percent(result.stderr, stderr_of(hessian)) <= 5e-8
-    assert result.n_evals <= 130_000
+    assert g_percent(result.stderr, stderr_of(hessian)) <= 5e-9
+    assert result.n_evals <= 4000
+    whole = jaxcov.covariance(basketball.numpy_nll, point, (games,), backend="python")
+    assert g_percent(whole.stderr, stderr_of(hessian)) <= 5e-8
+    assert whole.n_evals <= 130_000
 
 
 def test_nist(data):

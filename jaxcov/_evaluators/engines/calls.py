@@ -120,7 +120,7 @@ def value_shape(problem: Problem, shape: tuple[int, ...]) -> tuple[int, ...]:
     if size != 1:
         raise ValueError(
             f"{problem.label} must return a scalar, but returned shape {shape}; "
-            "sum the terms of the log-likelihood"
+            "sum the terms of the log-likelihood, or pass terms=True"
         )
     return ()
 

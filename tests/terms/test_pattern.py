@@ -1,0 +1,52 @@
+"""Finding which parameters each term depends on, and colouring them."""
+
+import contextlib
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from jaxcov._differences.base_point import BasePoint
+from jaxcov._evaluators.routes import open_evaluator
+from jaxcov._problem.problem import make_problem
+from jaxcov._terms.colouring import Colouring
+from jaxcov._terms.pattern import find_pattern, first_steps
+from jaxcov._terms.values import NoStructure, Terms
+
+
+@contextlib.contextmanager
+def terms_of(fun, point):
+    problem = make_problem(fun, point, (), {"terms": True, "backend": "python"})
+    with open_evaluator(problem.unsummed()) as evaluator:
+        yield Terms(BasePoint.of(evaluator), evaluator)
+
+
+@given(st.integers(40, 3000), st.integers(1, 4), st.integers(0, 5), st.integers(0, 99))
+def test_no_dependence_is_missed(size, width, shared, seed):
+    rng = np.random.default_rng(seed)
+    common = np.tile(rng.integers(size, size=shared), (size, 1))
+    columns = np.hstack([rng.integers(size, size=(size, width)), common])
+    # At zero, a product changes with no single factor.
+    with terms_of(lambda x: x[columns].prod(axis=1), np.zeros(size)) as terms:
+        pattern = find_pattern(terms, first_steps(terms))
+    assert pattern[np.arange(size).repeat(columns.shape[1]), columns.ravel()].all()
+    assert pattern.nnz <= 1.02 * columns.size
+    colour = Colouring.of(pattern).colour
+    assert all(len(set(colour[row])) == len(set(row)) for row in columns)
+
+
+def test_calls_grow_slowly():
+    size = 20_000
+    first, second = np.random.default_rng(0).integers(size, size=(2, 3 * size))
+    with terms_of(lambda x: np.cosh(x[first] - x[second] + x[0]), np.zeros(size)) as terms:
+        find_pattern(terms, first_steps(terms))
+        assert terms.calls < 400
+
+
+def test_dense_terms_are_told_in_a_few_calls():
+    design = np.random.default_rng(0).normal(size=(300, 100))
+    with terms_of(lambda x: np.cosh(design @ x), np.zeros(100)) as terms:
+        with pytest.raises(NoStructure, match="too many parameters"):
+            find_pattern(terms, first_steps(terms))
+        assert terms.calls <= 12
