@@ -11,8 +11,8 @@ from jaxcov._diagnosis.symptoms import (
     minimum_symptoms,
 )
 from jaxcov._differences.base_point import BasePoint
-from jaxcov._evaluators.memory import require_matrices
 from jaxcov._evaluators.routes import open_evaluator
+from jaxcov._large_reporting import is_large, large_covariance, require_memory
 from jaxcov._methods.method import Method
 from jaxcov._methods.outcome import Measurement
 from jaxcov._methods.solution import Accuracy, Solution
@@ -137,7 +137,9 @@ def _for_all_fits(base: BasePoint, values: Array, varying: Array) -> Array:
 
 
 def covariance_of(problem: Problem, method: Method) -> CovarianceRecord:
-    require_matrices(problem)
+    require_memory(problem, method)
     with open_evaluator(problem) as evaluator:
         base = BasePoint.of(evaluator)
+        if is_large(base, method) and (large := large_covariance(base, method.accuracy)):
+            return large
         return covariance_result(base, method.solve(base), method.accuracy)[0]

@@ -26,6 +26,13 @@ class Symptom(NamedTuple):
     serious: bool = True
 
 
+class Null(NamedTuple):
+    """Flat or downhill directions: the parameters in them, and for a fit, their description."""
+
+    involved: Array
+    words: Callable[[int], str]
+
+
 def diagnostics(symptoms: list[Symptom], names: tuple[str, ...]) -> list[tuple[Diagnostic, ...]]:
     """Each fit's diagnostics, the serious ones first."""
     found: list[list[Diagnostic]] = [[] for _ in symptoms[0].parameters]
@@ -147,6 +154,29 @@ def minimum_symptoms(base: BasePoint, solution: Solution) -> list[Symptom]:
     step, length = newton_step(solution.spectrum, findings.open_side)
     shift = chart.lifted(step, 1)[:, chart.movable]
     moves = np.nan_to_num(np.abs(shift) / np.linalg.norm(spectrum.factor, axis=2))
+
+    def null(which: Array) -> Null:
+        def words(fit: int) -> str:
+            lengths = chart.lifted_size(solution.stiffness[fit] ** -0.5, 0)[chart.movable]
+            return in_words(spectrum, which, lengths**-2, fit, names)
+
+        return Null(spectrum.involved(which), words)
+
+    downhill, flat = null(spectrum.negative), null(spectrum.flat)
+    return improper_symptoms(base, findings, downhill, flat, step, length, moves)
+
+
+def improper_symptoms(
+    base: BasePoint,
+    findings: Findings,
+    downhill: Null,
+    flat: Null,
+    step: Array,
+    length: Array,
+    moves: Array,
+) -> list[Symptom]:
+    """Newton's `step` has this `length` in standard errors, and `moves` each parameter so many."""
+    chart = base.evaluator.problem.chart
     # Parameters that are each near enough can still be far from the minimum jointly.
     jointly = length > 3 * _NOTICEABLE_STEP * np.sqrt(max(1, step.shape[1] / 100))
     far = (moves > _NOTICEABLE_STEP) | jointly[:, None] & (
@@ -159,25 +189,21 @@ def minimum_symptoms(base: BasePoint, solution: Solution) -> list[Symptom]:
     )
     distance = np.maximum(moves.max(axis=1), length)
 
-    def combinations(which: Array, fit: int) -> str:
-        lengths = chart.lifted_size(solution.stiffness[fit] ** -0.5, 0)[chart.movable]
-        return in_words(spectrum, which, lengths**-2, fit, names)
-
     return [
         Symptom(
             "not_minimum",
-            spectrum.involved(spectrum.negative),
+            downhill.involved,
             lambda fit, who: (
-                f"The function curves downwards along {combinations(spectrum.negative, fit)}, so "
+                f"The function curves downwards along {downhill.words(fit)}, so "
                 f"this is not a minimum and there is no standard error for {who}. Check that fun "
                 "is minus the log-likelihood, and optimise again, for example with jaxcov.fit."
             ),
         ),
         Symptom(
             "singular",
-            spectrum.involved(spectrum.flat) & ~concerned(findings.rough, chart),
+            flat.involved & ~concerned(findings.rough, chart),
             lambda fit, who: (
-                f"The function is flat, within its error, along {combinations(spectrum.flat, fit)}"
+                f"The function is flat, within its error, along {flat.words(fit)}"
                 f", so the data do not determine {who}. Remove a redundant parameter, hold one "
                 "with fixed=, or add a prior. propagate() gives the errors of the combinations "
                 "that are determined."

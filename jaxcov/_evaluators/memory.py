@@ -19,15 +19,24 @@ def host_budget(problem: Problem) -> int:
     return problem.resources.max_memory or int(_USABLE_SHARE * host_memory())
 
 
-def require_matrices(problem: Problem) -> None:
+def _matrix_bytes(problem: Problem) -> int:
+    fits, n = problem.origin.shape
+    return _WORKING_MATRICES * 8 * fits * n * n
+
+
+def matrices_fit(problem: Problem) -> bool:
+    return _matrix_bytes(problem) <= host_budget(problem)
+
+
+def require_matrices(problem: Problem, why_dense: str = "") -> None:
     """Refuse a problem whose Hessians cannot be held."""
     fits, n = problem.origin.shape
-    needed, budget = _WORKING_MATRICES * 8 * fits * n * n, host_budget(problem)
+    needed, budget = _matrix_bytes(problem), host_budget(problem)
     if needed > budget:
         many = f" in each of {fits:,} fits" if fits > 1 else ""
         raise ValueError(
             f"{n:,} free parameters{many} need about {format_bytes(needed)} of memory, but "
-            f"max_memory is {format_bytes(budget)}. Hold some parameters with fixed=, "
+            f"max_memory is {format_bytes(budget)}. {why_dense}Hold some parameters with fixed=, "
             "or raise max_memory on a machine that has that much."
         )
 

@@ -7,6 +7,9 @@ import numpy as np
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
 
+MOST_WORK = 2e10  # multiplications in a sparse factor: a few minutes, with its inverse
+MOST_ENTRIES = 2e7  # in what remains to be eliminated; more would soon exceed that work
+
 _DENSE_ROW = 10  # times the root of the size; as in AMD, such rows are eliminated last
 _LOW_DEGREE = 0.5  # the quantile of the degrees below which a row may go in this round
 _MOST_ROUNDS = 2000  # a band takes some tens of rounds for each diagonal

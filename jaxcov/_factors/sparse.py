@@ -1,13 +1,16 @@
 """A sparse factor L D L', and the entries of the inverse that lie on its pattern."""
 
+from collections.abc import Callable
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from jaxcov._arrays import Array
+from jaxcov._arrays import Array, irregular
 
 if TYPE_CHECKING:
     from scipy.sparse import csc_array, csr_array
+
+_POWER_STEPS = 10  # enough for a factor of two, though the start has 1e-3 of the eigenvector
 
 
 class SparseFactor(NamedTuple):
@@ -32,6 +35,12 @@ class SparseFactor(NamedTuple):
         """The diagonal, in the order of the matrix."""
         return self.diagonal[np.argsort(self.order)]
 
+    def matrix(self) -> "csr_array":
+        from scipy.sparse import diags_array, eye_array
+
+        whole = (self.lower + eye_array(len(self.order))).tocsr()[np.argsort(self.order)]
+        return (whole @ diags_array(self.diagonal) @ whole.T).tocsr()
+
     def coloured(self, white: Array) -> Array:
         """F times these columns, where F F' is the inverse of the matrix."""
         solved = _solve_unit(self.lower.T, white / np.sqrt(self.diagonal)[:, None], lower=False)
@@ -48,6 +57,23 @@ def _solve_unit(triangle: "csc_array | csr_array", columns: Array, lower: bool) 
 
     whole = triangle + eye_array(len(columns), format=triangle.format)
     return spsolve_triangular(whole, columns, lower=lower, unit_diagonal=True, overwrite_A=True)
+
+
+def on_pattern(matrix: "csr_array", other: "csr_array") -> "csr_array":
+    """`matrix`, with stored zeros wherever only `other` has an entry."""
+    from scipy.sparse import csr_array
+
+    own, more = matrix.tocoo(), other.tocoo()
+    places = np.concatenate([own.row, more.row]), np.concatenate([own.col, more.col])
+    return csr_array((np.concatenate([own.data, np.zeros(more.nnz)]), places), shape=matrix.shape)
+
+
+def largest_eigenvalue(times: Callable[[Array], Array], size: int) -> float:
+    """Of the matrix by which `times` multiplies a column, from below, by power iteration."""
+    vector = irregular((size, 1), 40)
+    for _ in range(_POWER_STEPS):
+        vector = times(vector / np.linalg.norm(vector))
+    return float(np.linalg.norm(vector))
 
 
 def variances(factors: list[SparseFactor], basis: "csr_array") -> Array:

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from scipy.sparse import csr_array
 
 _COPIES = 3  # of a dense array that are alive while it is computed
-_BLOCK_NUMBERS = 2**22  # in the right-hand sides that are solved for together
+BLOCK_NUMBERS = 2**22  # in the right-hand sides that are solved for together
 
 
 class SparseSpread(NamedTuple):
@@ -36,6 +36,11 @@ class SparseSpread(NamedTuple):
     null_error: Array
     limit: Array
     room: int
+
+    @property
+    def block_rows(self) -> int:
+        """How many vectors of all the parameters to work on at once."""
+        return max(min(BLOCK_NUMBERS, self.room // (8 * _COPIES)) // len(self.limit), 1)
 
     @property
     def factor(self) -> Array:
@@ -83,9 +88,9 @@ class SparseSpread(NamedTuple):
 
     def _gram(self, rows: "csr_array | Array") -> Array:
         """The covariance of these combinations of the coordinates."""
-        count, size = rows.shape
+        count, width = rows.shape[0], self.block_rows
         self.require(count, count)
-        gram, width = np.empty((count, count)), max(_BLOCK_NUMBERS // size, 1)
+        gram = np.empty((count, count))
         for start in range(0, count, width):
             block = rows[start : start + width]
             solved = self.triangle.solve(

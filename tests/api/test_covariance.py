@@ -101,7 +101,7 @@ def test_the_warning_points_at_the_callers_line():
         ({"fun": lambda x: math.cosh(x[0]), "backend": "jax"}, ValueError, "JAX can trace"),
         ({"backend": "vectorized"}, ValueError, "one value for each point"),
         (
-            {"params": np.zeros(200_000)},
+            {"params": np.zeros(200_000), "backend": "python"},
             ValueError,
             r"200,000 free parameters need about [\d.]+ TB",
         ),
