@@ -12,7 +12,7 @@ from jaxcov._differences.stencils import slope_sampler
 from jaxcov._differences.survey import find_edges
 
 _SLAB = 2**17  # derivatives refined together, which bounds the memory of their ladders
-_TOLERANCE = 1e-11  # well below the error of the covariance that the Jacobian multiplies
+TOLERANCE = 1e-11  # well below the error of the covariance that the Jacobian multiplies
 
 
 def jacobian(base: BasePoint, steps: Array, tolerance: float) -> tuple[Array, Array, Array]:
@@ -63,9 +63,13 @@ def _refine(lines: Lines, side: Array, noise: Noise, goal: Goal) -> tuple[Array,
 
 def axis_jacobian(base: BasePoint, scales: Array) -> tuple[Array, Array]:
     """The Jacobian (components, parameters) and its error bound, given rough scales of change."""
-    origin = base.origin[0]
+    steps = axis_steps(base.origin[0], scales)
+    value, truncation, noise = jacobian(base, np.diag(steps), TOLERANCE)
+    return value.T / steps, (truncation + COVERAGE * noise).T / np.abs(steps)
+
+
+def axis_steps(origin: Array, scales: Array) -> Array:
+    """Exact steps of about a quarter of each scale, or of a stand-in where there is none."""
     usable = np.isfinite(scales) & (scales > 0)
     scales = np.where(usable, scales, np.where(origin == 0, 1, np.abs(origin)) / 8)
-    steps = np.ldexp(short_jitter(len(origin)), np.frexp(scales)[1] - 3)
-    value, truncation, noise = jacobian(base, np.diag(steps), _TOLERANCE)
-    return value.T / steps, (truncation + COVERAGE * noise).T / np.abs(steps)
+    return np.ldexp(short_jitter(len(origin)), np.frexp(scales)[1] - 3)

@@ -1,6 +1,6 @@
 """Errors of derived quantities, by the delta method or from draws."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import jax
@@ -12,6 +12,7 @@ from jaxcov._diagnosis.symptoms import REPORTABLE
 from jaxcov._differences.base_point import BasePoint
 from jaxcov._differences.jacobian import axis_jacobian
 from jaxcov._evaluators.routes import open_evaluator
+from jaxcov._inference.wide_jacobian import largest_change, wide_jacobian
 from jaxcov._problem.callables import rejitted
 from jaxcov._problem.layout import flatten, is_pandas
 from jaxcov._problem.options import Options, one_of, whole_number
@@ -25,6 +26,7 @@ from jaxcov._results.estimates import (
     EstimatesRecord,
     PosteriorRecord,
 )
+from jaxcov._results.sparse import SparseRecord
 from jaxcov._results.spread import Spread
 
 _MOST_LOST = 0.01  # of the draws' weight, outside the domain, for the rest to stand for the whole
@@ -116,18 +118,20 @@ def propagate(
 def _delta(
     source: EstimatesRecord, base: BasePoint, names: tuple[str, ...]
 ) -> tuple[Spread, tuple[Diagnostic, ...]]:
-    free, factor = base.evaluator.problem.free, source._spread.factor
-    scales = np.linalg.norm(factor[free], axis=1)
+    free = base.evaluator.problem.free
+    scales = np.sqrt(source._spread.variances[free])
+    if isinstance(source, SparseRecord):
+        source._spread.require(len(names), len(source.names))
+        slopes, errors, change = wide_jacobian(base, scales)
+    else:
+        slopes, errors = axis_jacobian(base, scales)
+        change = largest_change(base, np.diag(scales))
     jacobian, error = np.zeros((2, len(names), len(source.names)))
-    jacobian[:, free], error[:, free] = axis_jacobian(base, scales)
+    jacobian[:, free], error[:, free] = slopes, errors
     spread = source._spread.mapped(jacobian, error)
     deviation, exists = np.linalg.norm(spread.factor, axis=1), spread.limit == 0
 
     # Where the slope vanishes, as for x^2 at 0, the delta method would claim certainty.
-    rows = np.arange(len(free))
-    change = np.fmax.reduce(
-        np.abs(base.rise_along(np.diag(scales), 0 * rows, rows, np.ones(len(rows))))
-    )
     linear = np.abs(jacobian[:, free]) @ scales
     doubt = error[:, free] @ scales
     poor = (
@@ -177,11 +181,14 @@ def _simulated(
     source: EstimatesRecord, base: BasePoint, draws: int, seed: int | None, names: tuple[str, ...]
 ) -> tuple[Array, Array, tuple[Diagnostic, ...]]:
     """g at the source's own draws, or at antithetic Gaussian ones, less those where it fails."""
+    blocks: Iterable[Array]
     if (weighted := source._weighted_draws()) is None:
-        half = source._gaussian(-(-draws // 2), np.random.default_rng(seed))
-        weighted = np.vstack([half, 2 * source._centre - half])[:draws], np.full(draws, 1 / draws)
-    points, weights = (array[weighted[1] > 0] for array in weighted)
-    values = base.evaluator.at(points[:, base.evaluator.problem.free])
+        blocks, weights = _antithetic(source, draws, seed), np.full(draws, 1 / draws)
+    else:
+        points, weights = (array[weighted[1] > 0] for array in weighted)
+        blocks = [points]
+    free = base.evaluator.problem.free
+    values = np.vstack([base.evaluator.at(block[:, free]) for block in blocks])
     usable = ~np.isnan(values).any(axis=1)
     if not usable.any():
         raise ValueError("g is not finite at any draw")
@@ -192,6 +199,16 @@ def _simulated(
     )
     found = (Diagnostic("at_bound", message, names, bool(lost > _MOST_LOST)),) if lost else ()
     return values[usable], weights[usable] / weights[usable].sum(), found
+
+
+def _antithetic(source: EstimatesRecord, draws: int, seed: int | None) -> Iterator[Array]:
+    """Gaussian draws and their mirror images, in blocks that fit in memory."""
+    generator = np.random.default_rng(seed)
+    most = 2 * source._spread.block_rows if isinstance(source, SparseRecord) else draws
+    for start in range(0, draws, most):
+        count = min(most, draws - start)
+        half = source._gaussian(-(-count // 2), generator)
+        yield np.vstack([half, 2 * source._centre - half])[:count]
 
 
 def _factor_of(centred: Array, weights: Array) -> Array:
