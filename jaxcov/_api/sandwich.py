@@ -4,13 +4,10 @@ from collections.abc import Callable, Iterable
 from dataclasses import replace
 from typing import Any, Unpack
 
-import numpy as np
-
 from jaxcov._differences.base_point import BasePoint
-from jaxcov._differences.jacobian import axis_jacobian
 from jaxcov._evaluators.routes import open_evaluator
 from jaxcov._fronts import Covariance, published
-from jaxcov._inference.robust import grouping, robust_covariance
+from jaxcov._inference.robust import grouping, measure_scores, robust_covariance
 from jaxcov._methods.method import Method
 from jaxcov._problem.options import SharedOptions
 from jaxcov._problem.problem import make_problem
@@ -44,7 +41,6 @@ def sandwich(
     with open_evaluator(total.unsummed()) as evaluator:
         groups, correction = grouping(clusters, evaluator.value.size, len(total.free))
         bread = covariance_of(total, chosen)
-        curvature = np.abs(np.diag(total.chart.lowered_hessian(bread.hessian))) * total.scale
-        scores, errors = axis_jacobian(BasePoint.of(evaluator), curvature**-0.5)
+        scores, errors = measure_scores(BasePoint.of(evaluator), bread)
         result = robust_covariance(bread, total.chart, scores, errors, groups, correction)
     return published(Covariance, replace(result, n_evals=bread.n_evals + int(evaluator.n_evals[0])))

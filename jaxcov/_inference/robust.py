@@ -2,15 +2,30 @@
 
 from collections.abc import Iterable
 from dataclasses import replace
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from jaxcov._arrays import Array, triangle_of
 from jaxcov._diagnosis.symptoms import REPORTABLE
+from jaxcov._differences.base_point import BasePoint
+from jaxcov._differences.jacobian import axis_jacobian
+from jaxcov._evaluators.memory import require_matrices
+from jaxcov._factors.dense import root_of
+from jaxcov._inference.sparse_robust import sparse_robust
 from jaxcov._problem.chart import Chart
 from jaxcov._results.diagnostic import Diagnostic, listed
 from jaxcov._results.estimates import CovarianceRecord
+from jaxcov._results.sparse import SparseRecord
+from jaxcov._results.spread import Spread
+from jaxcov._terms.hessian import LEAST_SIZE
+from jaxcov._terms.scores import sparse_scores
+from jaxcov._terms.values import NoStructure
+
+_MOST_DENSE_SCORES = 2**24  # past this many numbers, S'S is formed, at some cost in rounding
+
+Matrix: TypeAlias = Array | csr_array
 
 
 def grouping(clusters: Any, observations: int, size: int) -> tuple[Array | None, float]:
@@ -50,25 +65,57 @@ def _is_missing(label: Any) -> bool:
     return not (isinstance(same, bool | np.bool_) and same)
 
 
+def measure_scores(base: BasePoint, bread: CovarianceRecord) -> tuple[Matrix, Matrix]:
+    """The slopes (terms, coordinates) and their errors: sparse, if the terms are."""
+    problem = base.evaluator.problem
+    if isinstance(bread, SparseRecord):
+        curvature = bread._curvature.diagonal()
+    else:
+        curvature = np.diag(problem.chart.lowered_hessian(bread.hessian))
+    scales = np.abs(curvature * problem.scale) ** -0.5
+    if len(scales) >= LEAST_SIZE:
+        try:
+            return sparse_scores(base, scales)
+        except NoStructure as failure:
+            require_matrices(problem, f"The function cannot be treated as sparse: {failure}. ")
+    return axis_jacobian(base, scales)
+
+
+def _dense_robust(
+    bread: CovarianceRecord, chart: Chart, scores: Matrix, errors: Matrix
+) -> tuple[Spread, Array]:
+    """The spread, and for each standard error a bound on what the scores add to its error."""
+    factor = bread._spread.factor
+    own = chart.lowered(factor, 0)  # in the coordinates, as the scores are
+    # With H^-1 = F F', the result is F (SF)'(SF) F', and SF = QR shortens that to (F R')(F R')'.
+    if isinstance(scores, np.ndarray):
+        root = triangle_of(np.nan_to_num(scores) @ own).T
+    elif scores.shape[0] * scores.shape[1] <= _MOST_DENSE_SCORES:
+        root = triangle_of(scores @ own).T
+    else:
+        root = root_of(own.T @ (scores.T @ scores @ own))
+    from_scores = np.sqrt((errors**2).sum(axis=0)) @ np.abs(own @ factor.T)
+    return bread._spread._replace(factor=factor @ root), from_scores
+
+
 def robust_covariance(
     bread: CovarianceRecord,
     chart: Chart,
-    scores: Array,
-    errors: Array,
+    scores: Matrix,
+    errors: Matrix,
     groups: Array | None,
     correction: float,
 ) -> CovarianceRecord:
-    factor = bread._spread.factor
-    own = chart.lowered(factor, 0)  # in the coordinates, as the scores are
     if groups is not None:
-        scores, errors = (
-            np.column_stack([np.bincount(groups, c) for c in a.T]) for a in (scores, errors)
-        )
-    # With H^-1 = F F', the result is F (SF)'(SF) F', and SF = QR shortens that to (F R')(F R')'.
-    triangle = triangle_of(np.nan_to_num(scores) @ own)
-    robust = np.sqrt(correction) * factor @ triangle.T
-    deviation = np.linalg.norm(robust, axis=1)
-    from_scores = np.linalg.norm(errors, axis=0) @ np.abs(own @ factor.T)
+        summing = csr_array((np.ones(len(groups)), (groups, np.arange(len(groups)))))
+        scores, errors = summing @ scores, summing @ errors
+    scores, errors = np.sqrt(correction) * scores, np.sqrt(correction) * errors
+    spread: Any
+    if isinstance(bread, SparseRecord):
+        spread, from_scores = sparse_robust(bread, scores, errors)
+    else:
+        spread, from_scores = _dense_robust(bread, chart, scores, errors)
+    deviation = np.sqrt(spread.variances)
     relative = 3 * bread.stderr_rel_error + np.where(from_scores == 0, 0, from_scores / deviation)
     poor = tuple(
         name
@@ -83,7 +130,6 @@ def robust_covariance(
             "bears on each parameter."
         )
         diagnostics = (Diagnostic("inaccurate", message, poor), *diagnostics)
-    spread = bread._spread._replace(factor=robust)
     return replace(
         bread, stderr_rel_error=relative, method="sandwich", diagnostics=diagnostics, _spread=spread
     )

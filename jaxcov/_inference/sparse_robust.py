@@ -1,0 +1,69 @@
+"""The robust variances of a sparse result: the diagonal of B H^-1 S'S H^-1 B'."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from jaxcov._arrays import EPS, Array
+from jaxcov._factors.fill import MOST_ENTRIES, MOST_WORK, fills_in
+from jaxcov._factors.sparse import SparseFactor, largest_eigenvalue, on_pattern, variances
+from jaxcov._results.sparse import SparseRecord, SparseSpread
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
+
+_FEW_ROWS = 1000  # of scores: so many solves cost less than four factors and their inverses
+_STEP = 2.0**-10  # relative to H; it balances truncation against rounding
+_NEXT_TERM = 1e-4  # of the term that extrapolation removed, generously: (2 _STEP)^2 is 4e-6
+_ROUNDINGS = 16  # in one entry of an inverse, before its condition number
+
+
+def sparse_robust(
+    bread: SparseRecord, scores: "csr_array", errors: "csr_array"
+) -> tuple[SparseSpread, Array]:
+    """The spread, and for each standard error a bound on what the scores add to its error."""
+    from scipy.sparse import diags_array
+
+    spread = bread._spread
+    lengths = (spread.basis * bread._basis).sum(axis=0) / (bread._basis**2).sum(axis=0)
+    scores, errors = (matrix @ diags_array(lengths) for matrix in (scores, errors))
+    softness = 2 * largest_eigenvalue(spread.triangle.solve, len(lengths))
+    robust, error = _by_derivative(spread, scores, softness) or (_by_solves(spread, scores), 0)
+    sizes = abs(errors)
+    norm = min(
+        np.linalg.norm(sizes.data), np.sqrt(sizes.sum(axis=0).max() * sizes.sum(axis=1).max())
+    )
+    robust = np.maximum(robust, error)
+    absolute = norm * np.sqrt(softness * spread.variances) + error / np.sqrt(robust) / 2
+    return spread._replace(scores=scores, variances=robust), np.where(robust > 0, absolute, 0)
+
+
+def _by_solves(spread: SparseSpread, scores: "csr_array") -> Array:
+    total, width = np.zeros(len(spread.limit)), spread.block_rows
+    for start in range(0, scores.shape[0], width):
+        influence = spread.basis @ spread.triangle.solve(scores[start : start + width].toarray().T)
+        total += np.sum(influence**2, axis=1)
+    return total
+
+
+def _by_derivative(
+    spread: SparseSpread, scores: "csr_array", softness: float
+) -> tuple[Array, Array] | None:
+    """H^-1 M H^-1 is the derivative of (H - t M)^-1 at t = 0, so selected inverses give it.
+
+    None if there are few scores, or if M = S'S would fill the factor in.
+    """
+    if scores.shape[0] <= _FEW_ROWS or np.sum(np.diff(scores.indptr) ** 2.0) > 10 * MOST_ENTRIES:
+        return None
+    hessian, meat = spread.triangle.matrix(), scores.T @ scores
+    pattern = abs(hessian) + abs(meat) + abs(spread.basis).T @ abs(spread.basis)
+    if not meat.nnz or fills_in(pattern.tocsr(), MOST_WORK, MOST_ENTRIES):
+        return None
+    step = _STEP / largest_eigenvalue(lambda v: spread.triangle.solve(meat @ v), meat.shape[0])
+    factors = [
+        SparseFactor.of(on_pattern(hessian - k * step * meat, pattern)) for k in (1, -1, 2, -2)
+    ]
+    found = variances(factors, spread.basis)
+    narrow, wide = (found[0] - found[1]) / (2 * step), (found[2] - found[3]) / (4 * step)
+    rounding = _ROUNDINGS * EPS * softness * spread.variances / step
+    return (4 * narrow - wide) / 3, _NEXT_TERM * np.abs(narrow - wide) + rounding
