@@ -19,6 +19,10 @@ if TYPE_CHECKING:
 _PROGRESS_DELAY = 2.0  # seconds of work before a bar appears unasked
 
 
+class OutOfCalls(Exception):
+    """The next stage would take the evaluator past its cap."""
+
+
 class Evaluator:
     """Evaluates stages of points. A point outside the domain, declared or not, gives NaN."""
 
@@ -26,6 +30,8 @@ class Evaluator:
         self.problem = problem
         self.engine = engine
         self.n_evals = np.zeros(len(problem.params), dtype=np.int64)
+        self.cap = np.inf  # on the calls of all fits together
+        self.capped = False  # once true, no later stage is run, however small
         self.journal: Journal | None = None
         self.value = np.empty(0)  # at the problem's origin, set on opening
         self._penalties = Penalties(problem)
@@ -52,6 +58,7 @@ class Evaluator:
         values = np.empty((points.size, *self.engine.shape))
         if not points.size:
             return values
+        self.reserve(points.size)
         if self.journal is None:
             for part, found in self._run(points):
                 values[part] = found
@@ -67,6 +74,12 @@ class Evaluator:
             called = called[~np.isnan(values.reshape(points.size, -1)[:, 0])]
         self.n_evals += np.bincount(called, minlength=len(self.n_evals))
         return values
+
+    def reserve(self, calls: int) -> None:
+        """Raise unless there is room under the cap for so many more calls."""
+        self.capped |= self.cap < np.inf and bool(self.n_evals.sum() + calls > self.cap)
+        if self.capped:
+            raise OutOfCalls
 
     def at(self, coordinates: Array, fit: Array | None = None) -> Array:
         """Values at points given in full, one to a row."""

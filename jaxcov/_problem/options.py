@@ -117,6 +117,10 @@ def whole_number(value: Any, argument: str, least: int) -> int:
     return int(number)
 
 
+def call_cap(max_evals: Any) -> float:
+    return math.inf if max_evals is None else whole_number(max_evals, "max_evals", 1)
+
+
 def probability(value: Any, argument: str) -> float:
     if positive(value, argument) >= 1:
         raise ValueError(f"{argument} must lie between 0 and 1, such as 0.95, not {value!r}")
