@@ -1,7 +1,6 @@
 """The public function `fit`."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any, Unpack
 
 from jaxcov._differences.base_point import BasePoint
@@ -9,16 +8,11 @@ from jaxcov._evaluators.memory import require_matrices
 from jaxcov._evaluators.routes import open_evaluator
 from jaxcov._fronts import Covariance, published
 from jaxcov._methods.method import Method
+from jaxcov._optimisation.gradients import users_gradient
 from jaxcov._optimisation.minimum import minimise
-from jaxcov._problem.options import Options
+from jaxcov._optimisation.outcome import minimum_result
+from jaxcov._problem.options import Options, call_cap
 from jaxcov._problem.problem import make_problem
-from jaxcov._reporting import covariance_result
-from jaxcov._results.diagnostic import Diagnostic
-
-_FAILED = (
-    "The optimiser stopped before reaching a minimum; params is the best point that it found. "
-    "Check that the function is smooth and bounded below, or try another start."
-)
 
 
 def fit(
@@ -26,26 +20,38 @@ def fit(
     start: Any,
     args: tuple[Any, ...] = (),
     *,
-    method: str = "adaptive",
+    method: str | None = None,
     rtol: float | None = None,
     grad: Callable[..., Any] | None = None,
+    max_evals: int | None = None,
     **options: Unpack[Options],
 ) -> Covariance:
     """Minimise `fun` from `start`, and give the covariance at the minimum.
 
-    L-BFGS comes close, and Newton steps end within 1e-6 of a standard error of the local
-    minimum. Failure gives `not_converged` with the best point found. The other arguments are
-    those of `covariance`.
+    It ends within `rtol` of a standard error of a local minimum, and by default within 1e-6.
+    Failure gives `not_converged` with the best point found.
+
+    Args:
+        fun: `fun(params, *args)` returns minus the log-likelihood.
+        start: Where to begin. It is moved inside any `constraints`.
+        args: Further arguments of `fun`.
+        method: As for `covariance`; by default "gradient" if `grad` is given, else "adaptive".
+        rtol: As for `covariance`.
+        grad: `grad(params, *args)`, the gradient, which the search uses whatever the method.
+        max_evals: The most calls to make, those for the covariance included.
+        **options: As for `covariance`.
     """
-    chosen = Method.of(method, rtol, grad)
+    if grad is not None and not callable(grad):
+        raise TypeError(f"grad must be callable, not {type(grad).__name__}")
+    if method is None:
+        method = "adaptive" if grad is None else "gradient"
+    chosen, cap = (
+        Method.of(method, rtol, grad if method == "gradient" else None),
+        call_cap(max_evals),
+    )
     problem = make_problem(fun, start, args, options, argument="start", as_start=True)
     require_matrices(problem)
-    with open_evaluator(problem) as evaluator:
-        base, solution, converged = minimise(BasePoint.of(evaluator), chosen)
-        result = covariance_result(base, solution, chosen.accuracy)[0]
-    if not converged:
-        others = (d for d in result.diagnostics if d.code != "not_converged")
-        result = replace(
-            result, diagnostics=(Diagnostic("not_converged", _FAILED, problem.free_names), *others)
-        )
+    with open_evaluator(problem) as evaluator, users_gradient(evaluator, grad) as gradient:
+        evaluator.cap = cap
+        result = minimum_result(minimise(BasePoint.of(evaluator), chosen, gradient), chosen)
     return published(Covariance, result)

@@ -9,17 +9,18 @@ from jaxcov._differences.base_point import BasePoint
 from jaxcov._evaluators.memory import require_matrices
 from jaxcov._evaluators.routes import open_evaluator
 from jaxcov._fronts import Profile, published
-from jaxcov._inference.profiling import Side, follow, profile_diagnostics
+from jaxcov._inference.profile_findings import profile_diagnostics
+from jaxcov._inference.profiling import interval
 from jaxcov._methods.method import Method
-from jaxcov._optimisation.newton import settle
-from jaxcov._optimisation.refit import Refitter
-from jaxcov._posterior.start import starting_gaussian
-from jaxcov._problem.options import Options, probability
+from jaxcov._optimisation.minimum import refine
+from jaxcov._optimisation.outcome import minimum_result
+from jaxcov._problem.options import Options, call_cap, probability
 from jaxcov._problem.problem import make_problem
 from jaxcov._problem.selection import positions
-from jaxcov._reporting import covariance_result
 from jaxcov._results.estimates import normal_half_width
 from jaxcov._results.profile import Curve, ProfileRecord
+
+_NEAR_ENOUGH = 1e-3  # standard errors from the minimum, which shifts a deviance by 1e-6
 
 
 def profile(
@@ -29,6 +30,7 @@ def profile(
     *,
     level: float = 0.95,
     which: Any = None,
+    max_evals: int | None = None,
     **options: Unpack[Options],
 ) -> Profile:
     """Profile-likelihood intervals, as MINOS gives them.
@@ -39,9 +41,11 @@ def profile(
         args: Further arguments of `fun`.
         level: The coverage; 0.6827 gives one-sigma limits.
         which: Indices or names of the parameters wanted; all by default.
+        max_evals: The most calls to make. A limit that was not reached by then has failed.
         **options: As for `covariance`.
     """
     target = normal_half_width(probability(level, "level"))
+    cap = call_cap(max_evals)
     problem = make_problem(fun, params, args, options)
     chosen = (
         list(range(len(problem.names)))
@@ -52,18 +56,12 @@ def profile(
         raise ValueError("which is empty: name at least one parameter")
     require_matrices(problem)
     with open_evaluator(problem) as evaluator:
+        evaluator.cap = cap
         method = Method.of("adaptive", 1e-6, None)
-        base, solution, _ = settle(BasePoint.of(evaluator), method)
-        wald = covariance_result(base, solution, method.accuracy)[0]
-        factor = starting_gaussian(base, wald).factor
-        sides = []
-        for i in chosen:
-            if i in problem.free:
-                refit = Refitter(base, factor, int(np.searchsorted(problem.free, i)))
-                deviation = float(np.linalg.norm(factor[refit.index]))
-                sides.append([follow(refit, sign * deviation, target) for sign in (-1, 1)])
-            else:
-                sides.append([Side(wald.params[i], "found", {wald.params[i]: 0.0})] * 2)
+        minimum = refine(BasePoint.of(evaluator), method, _NEAR_ENOUGH)
+        base = minimum.base
+        wald = minimum_result(minimum, method)
+        sides = [interval(minimum, i, target) for i in chosen]
         fall = float(evaluator.value[0] - base.value[0])
     names = tuple(problem.names[i] for i in chosen)
     lower, upper = zip(*sides)
@@ -80,6 +78,6 @@ def profile(
             stderr=wald.stderr[chosen],
             names=names,
             n_evals=int(evaluator.n_evals[0]),
-            diagnostics=profile_diagnostics(sides, names, wald, fall),
+            diagnostics=profile_diagnostics(sides, names, wald, fall, minimum),
         ),
     )

@@ -1,95 +1,219 @@
-"""Quasi-Newton descent, which brings a start near the minimum."""
+"""Quasi-Newton descent within the domain: sequential quadratic programming with a BFGS frame.
 
-from collections.abc import Callable
-from typing import Any
+SciPy's solvers call the function outside their constraints, and none can follow an edge that it
+was not told of. So only the subproblem is SciPy's.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from itertools import islice
 
 import numpy as np
 
-from jaxcov._arrays import EPS, Array, diagonals
-from jaxcov._derivatives.transforms import value_and_gradient
-from jaxcov._differences.base_point import BasePoint
-from jaxcov._differences.lines import Lines
-from jaxcov._differences.scales import coordinate_frame, find_scales
-from jaxcov._optimisation.lbfgs import optax_minimum
+from jaxcov._arrays import Array
+from jaxcov._differences.ladder import RESOLVED
+from jaxcov._evaluators.evaluator import OutOfCalls
+from jaxcov._optimisation.edges import Surroundings
+from jaxcov._optimisation.faces import Faces, Planes
+from jaxcov._optimisation.frames import axis_frame, inverse, sprung
+from jaxcov._optimisation.line_search import Path, search
+from jaxcov._optimisation.objective import Objective
+from jaxcov._optimisation.slopes import exact_slope, measure_slope, slope_from_inside
 
-_MOST_ITERATIONS = 500
-
-
-def descend(base: BasePoint) -> BasePoint:
-    """L-BFGS in units of each parameter's own scale. It never returns a worse point."""
-    evaluator, start = base.evaluator, base.origin[0]
-    problem = evaluator.problem
-    frame, ceiling = coordinate_frame(base.origin)
-    level = find_scales(Lines(base, frame), ceiling).level
-    steps = np.ldexp(np.abs(diagonals(frame)[0]), level)
-    found = None if problem.bounded else optax_minimum(evaluator, start, steps, _MOST_ITERATIONS)
-    if found is None:
-        found = _scipy_minimum(base, steps)
-    if not np.isfinite(found).all():
-        return base
-    moved = base.moved_to(found[None])
-    return moved if moved.value[0] < base.value[0] else base
+_STEPS, _STEPS_PER_PARAMETER = 400, 10  # a long curved valley takes some hundreds
+_FORWARD_ENOUGH = 1e-4  # a shorter step is within the error of forward differences
+_LEAST_CURVATURE = 0.05  # of the model's, which one update may leave (Powell's damping)
+_CREEPING = 1e-4  # of the promised fall: a step that gains less has met something unmodelled
+_CONCAVE = -0.5  # a curvature below this, of the model's, shows the frame to be of no use
+_STEEP = 1e3  # and so does one above this
+_FAR = 1.0  # a fall after which the function's scales may have changed
+STALLED = 0.02  # a step this short that cannot be taken leaves the value within 2e-4
+_MOST_IDLE = 4  # steps that creep, or that are too short for values to confirm and fail to shrink
 
 
-def _scipy_minimum(base: BasePoint, steps: Array) -> Array:
-    problem, start = base.evaluator.problem, base.origin[0]
-    exact = value_and_gradient(base.evaluator, start) if problem.bounded else None
+@dataclass(frozen=True)
+class Iterate:
+    """A point with what has been learnt there.
 
-    def point(u: Array) -> Array:
-        return np.clip(start + steps * u, problem.lower, problem.upper)
+    `distance` is the length of the step that remains, and `pressed` the normals, in the
+    coordinates, of the edges that hold the point back, each as long as its multiplier.
+    """
 
-    def objective(u: Array) -> tuple[float, Array]:
-        if exact is None:
-            return value_and_slopes(base, point(u), np.diag(steps))
-        value, gradient = exact(point(u))
-        return float(value), gradient * steps
+    x: Array
+    value: float
+    frame: Array
+    planes: Planes
+    pressed: Array
+    distance: float = np.inf
 
-    bounds = np.column_stack([problem.lower - start, problem.upper - start]) / steps[:, None]
-    u = lbfgsb(objective, len(start), _MOST_ITERATIONS, 1e-6, bounds)[0]
-    # Land on an active bound exactly, which scaling there and back would miss by rounding.
-    return np.select(
-        [u <= bounds[:, 0], u >= bounds[:, 1]], [problem.lower, problem.upper], point(u)
-    )
+    @classmethod
+    def at(cls, x: Array, value: float, frame: Array) -> "Iterate":
+        return cls(x, value, frame, Planes.none(len(x)), np.empty((0, len(x))))
 
+    def is_stationary(self, objective: Objective) -> bool:
+        return self.distance < max(STALLED, 2 * objective.blur)
 
-def value_and_slopes(base: BasePoint, x: Array, directions: Array) -> tuple[float, Array]:
-    """The value at `x`, and plain differences along directions of about a standard error."""
-    step = max(1e-4, (EPS * abs(base.value[0])) ** (1 / 3))
-    values = base.evaluator.at(np.vstack([x, x + step * directions, x - step * directions]))
-    forward, backward = (values[1:].reshape(2, -1) - values[0]) / step
-    slopes = np.where(
-        np.isnan(backward),
-        forward,
-        np.where(np.isnan(forward), -backward, (forward - backward) / 2),
-    )
-    return float(values[0]), slopes
+    def faces(self, objective: Objective) -> Faces:
+        return Faces.of(objective, self.planes, self.x, self.frame)
+
+    def surroundings(self, objective: Objective) -> Surroundings:
+        scales = objective.scales
+        return Surroundings(
+            objective, self.x, np.linalg.norm(self.frame, axis=1) if scales is None else scales
+        )
 
 
-def lbfgsb(
-    objective: Callable[[Array], tuple[float, Array]],
-    size: int,
-    iterations: int,
-    flat_slope: float,
-    bounds: Any = None,
-) -> tuple[Array, float, Array]:
-    """SciPy's L-BFGS-B from zero: the lowest point that it saw, with its value and slopes."""
-    from scipy.optimize import minimize
+@dataclass(frozen=True)
+class _Move:
+    """The last move, with the slope and the undeclared edges where it began."""
 
-    best: list[Any] = [np.zeros(size), np.inf, np.full(size, np.nan)]
+    move: Array
+    slope: Array
+    planes: Planes
 
-    def guarded(u: Array) -> tuple[float, Array]:
-        value, slopes = objective(u)
-        if np.isfinite(value) and np.isfinite(slopes).all():
-            if value < best[1]:
-                best[:] = u.copy(), value, slopes
-            return value, slopes
-        if best[1] == np.inf:
-            return 0.0, np.zeros(size)
-        # Outside the domain: a parabola that rises from the best point makes the search retreat.
-        back = u - best[0]
-        climb = abs(best[2] @ back) + 1
-        return best[1] + climb, 3 * climb * back / (back @ back + 1e-300)
 
-    options = {"maxiter": iterations, "ftol": 10 * EPS, "gtol": flat_slope, "maxcor": 20}
-    minimize(guarded, np.zeros(size), jac=True, method="L-BFGS-B", bounds=bounds, options=options)
-    return best[0], best[1], best[2]
+def descend(
+    objective: Objective, here: Iterate, goal: float, slope: Array | None = None
+) -> Iterate:
+    """Step until the step that remains is shorter than `goal`, or none leads lower.
+
+    `slope` is that of the start, if it is known. The last step is taken too. At the evaluator's cap
+    the latest point comes back.
+    """
+    goal, restarted = max(goal, objective.blur), np.inf
+    budget = _STEPS + _STEPS_PER_PARAMETER * len(here.x)
+    try:
+        while True:
+            for iterate in islice(_iterates(objective, here, goal, slope), budget):
+                here, budget = iterate, budget - 1
+            if not budget or objective.own_value(here.x, here.value) < objective.floor:
+                return replace(here, distance=np.inf)
+            if here.is_stationary(objective) or here.value > restarted - STALLED**2:
+                return here
+            # The frame has misled the search. Start again from the function's scales here.
+            frame = axis_frame(objective.base_at(here.x, here.value))
+            frame = frame if objective.spring is None else sprung(frame, objective.spring)
+            here, slope, restarted = replace(here, frame=frame), None, here.value
+    except OutOfCalls:
+        return replace(here, distance=np.inf)
+
+
+def _iterates(
+    objective: Objective, here: Iterate, goal: float, slope: Array | None
+) -> Iterator[Iterate]:
+    """The steps, until the goal is met or the frame proves to be of no use."""
+    first = here.value
+    last: _Move | None = None
+    precise, blocks, idle = False, 0, 0
+    while objective.own_value(here.x, here.value) >= objective.floor:
+        inward = None
+        if slope is None:
+            here, slope, inward = _surveyed(objective, here, precise, blocks > 1)
+        if slope is None:
+            break
+        if last is not None:
+            bend = last.move @ (slope - last.slope) / (last.move @ last.move)
+            if first - here.value > _FAR and not _CONCAVE < bend < _STEEP and not len(last.planes):
+                break
+            here, slope = _updated(objective, here, slope, last)
+        faces, before = here.faces(objective), here
+        step, multipliers = faces.newton_step(slope)
+        here = _holding(here, faces, multipliers, float(np.linalg.norm(step)))
+        if inward is not None:
+            length = np.linalg.norm(here.frame @ step / here.surroundings(objective).scales)
+            inward = inverse(here.frame) @ inward * length
+        path = Path(objective, here.x, here.value, here.frame, faces, slope, step, inward)
+        worthwhile = path.fall > 0 and here.distance > objective.blur
+        trial, blocked = search(path, blocks > 0) if worthwhile else (None, False)
+        if trial is not None:
+            last = _Move(trial.move, slope, here.planes.take(_touched(objective, here)))
+            here = replace(here, x=trial.x, value=trial.value)
+        yield here
+        hidden = path.fall < RESOLVED * objective.noise(here.value)
+        crept = before.value - here.value < _CREEPING * min(path.fall, 1)
+        idle = idle + 1 if (here.distance > before.distance / 2 if hidden else crept) else 0
+        careful = precise or inward is not None
+        trusted = careful or objective.gradient is not None or goal >= _FORWARD_ENOUGH
+        short = max(here.distance, 0 if trial is None else np.linalg.norm(trial.move)) < goal
+        if (short and trusted) or idle > _MOST_IDLE:
+            return
+        blocks, slope = blocks + 1 if blocked else 0, None
+        if trial is None:  # blame the slope first, and then an edge
+            if careful and objective.gradient is None and (inward is not None or not blocked):
+                return
+            objective, last, blocks = replace(objective, gradient=None), None, 2 * blocks
+        precise |= trial is None or here.distance < _FORWARD_ENOUGH
+    yield replace(here, distance=np.inf)
+
+
+def _surveyed(
+    objective: Objective, here: Iterate, precise: bool, blocked: bool
+) -> tuple[Iterate, Array | None, Array | None]:
+    """The slope; and beside an undeclared edge, its planes and a move that leaves them."""
+    if not blocked and not _touched(objective, here).any():
+        slope = exact_slope(objective, here.x, here.frame)
+        if slope is None:
+            faces = here.faces(objective)
+            slope = measure_slope(objective, here.x, here.value, here.frame, faces, precise)
+        if slope is not None:
+            return here, slope, None
+    return beside_edges(objective, here, blocked)
+
+
+def beside_edges(
+    objective: Objective, here: Iterate, blocked: bool
+) -> tuple[Iterate, Array | None, Array | None]:
+    """As `_surveyed`, by cutting planes: add the edge that the step would cross, until none is."""
+    around = here.surroundings(objective)
+    if (inward := around.inward(here.planes)) is None:
+        return here, None, None
+    longest = np.linalg.norm(here.frame / around.scales[:, None], axis=0).max()
+    leaving = inverse(here.frame) @ inward * longest
+    if (slope := slope_from_inside(objective, here.x, here.value, here.frame, leaving)) is None:
+        return here, None, None
+    here = replace(here, planes=around.still_true(here.planes, inward))
+    for _ in range(2 * len(here.x)):
+        move = here.frame @ here.faces(objective).newton_step(slope)[0]
+        if (plane := around.crossed_by(move, here.planes, inward, blocked)) is None:
+            break
+        here = replace(here, planes=here.planes.plus(plane))
+    return here, slope, inward
+
+
+def _touched(objective: Objective, here: Iterate) -> Array:
+    if not len(here.planes):
+        return np.zeros(0, dtype=bool)
+    return here.surroundings(objective).touched(here.planes)
+
+
+def _holding(here: Iterate, faces: Faces, multipliers: Array, distance: float) -> Iterate:
+    forces = (faces.normals * multipliers[:, None])[multipliers > 0]
+    pressed = forces @ inverse(here.frame) if len(forces) else forces
+    return replace(here, pressed=pressed, distance=distance)
+
+
+def _updated(
+    objective: Objective, here: Iterate, slope: Array, last: _Move
+) -> tuple[Iterate, Array]:
+    """BFGS on the Lagrangian, as the factor I + s w' of the frame, and the slope in the new one."""
+    s, y = last.move, slope - last.slope
+    if len(last.planes) and len(here.planes):
+        y = y + _turn_of_edges(objective, here, slope, last.planes)
+    ss = s @ s
+    if not ss > (RESOLVED * objective.noise(here.value)):
+        return here, slope
+    if s @ y < _LEAST_CURVATURE * ss:
+        share = (1 - _LEAST_CURVATURE) * ss / (ss - s @ y)
+        y = share * y + (1 - share) * s
+    w = s / np.sqrt(ss * (s @ y)) - y / (s @ y)
+    frame = here.frame + np.outer(here.frame @ s, w)
+    return replace(here, frame=frame), slope + w * (s @ slope)
+
+
+def _turn_of_edges(objective: Objective, here: Iterate, slope: Array, before: Planes) -> Array:
+    """How the force of the undeclared edges has changed because they are curved."""
+    faces = here.faces(objective)
+    multipliers = faces.newton_step(slope)[1][faces.declared :]
+    curved, match = here.surroundings(objective).turn(before, here.planes)
+    change = faces.normals[faces.declared :] - before.seen_from(here.x, here.frame)[0][match]
+    return np.asarray((multipliers * curved) @ change)

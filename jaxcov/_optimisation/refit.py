@@ -1,86 +1,94 @@
-"""The function minimised over all parameters but one, for each value of that one."""
+"""The function minimised with some parameters held near chosen values."""
 
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
 from jaxcov._arrays import Array
-from jaxcov._differences.base_point import BasePoint
-from jaxcov._evaluators.routes import open_evaluator
-from jaxcov._methods.method import Method
-from jaxcov._optimisation.descent import lbfgsb, value_and_slopes
-from jaxcov._optimisation.minimum import minimise
-from jaxcov._problem.chart import Chart
-from jaxcov._problem.domain import Domain
-from jaxcov._problem.problem import Problem
+from jaxcov._optimisation.descent import Iterate, descend
+from jaxcov._optimisation.frames import sprung
+from jaxcov._optimisation.gradients import autodiff_gradient
+from jaxcov._optimisation.minimum import Minimum
+from jaxcov._optimisation.objective import Objective, Spring
+from jaxcov._optimisation.verification import verified_minimum
 
-_FLAT_SLOPE = 1e-3  # per standard error, which leaves the minimum 5e-7 too high
-_QUICK_ITERATIONS = 40
-_METHOD = Method.of("adaptive", 1e-4, None)
+_GOAL = 3e-3  # the last step is taken, so the value ends far within 5e-6 of the minimum
 
 
-class Refitter:
-    """`factor` is that of a covariance at the minimum, which makes the others nearly spherical."""
+class Refit(NamedTuple):
+    """A point of a profile. `value` is the function's own, and `force` its slope in `held`.
 
-    def __init__(self, base: BasePoint, factor: Array, index: int) -> None:
-        self.base, self.index = base, index
-        row = factor[index]
-        self.tangent = factor @ row / (row @ row)  # how all parameters move with this one
-        self.frame = (factor @ np.linalg.qr(row[:, None], mode="complete")[0][:, 1:]).T.copy()
-        self.frame[:, index] = 0
+    Against an edge, the force includes the edge's resistance.
+    """
 
-    def __call__(self, value: float, guesses: list[Array]) -> tuple[Array, float, bool]:
-        """The point, its rise over the minimum (NaN outside the domain), and if it settled."""
-        evaluator = self.base.evaluator
-        problem = evaluator.problem
-        starts = np.clip(guesses, problem.lower, problem.upper)
-        starts[:, self.index] = value
-        values = evaluator.at(starts)
-        start = starts[np.argmin(np.nan_to_num(values, nan=np.inf))]
-        if np.isnan(values).all() or not len(self.frame):
-            return start, float(np.fmin.reduce(values) - self.base.value[0]), True
-
-        def objective(u: Array) -> tuple[float, Array]:
-            return value_and_slopes(self.base, start + u @ self.frame, self.frame)
-
-        u, lowest, slopes = lbfgsb(objective, len(self.frame), _QUICK_ITERATIONS, _FLAT_SLOPE / 10)
-        point, settled = start + u @ self.frame, True
-        if not np.abs(slopes).max() < _FLAT_SLOPE:  # an edge, or a frame that no longer fits
-            point, lowest, settled = self._thoroughly(point)
-        return point, lowest - float(self.base.value[0]), settled
-
-    def _thoroughly(self, point: Array) -> tuple[Array, float, bool]:
-        outer = self.base.evaluator
-        with open_evaluator(_holding(outer.problem.moved_to(point), self.index)) as evaluator:
-            base, _, converged = minimise(BasePoint.of(evaluator), _METHOD)
-        outer.n_evals += evaluator.n_evals
-        return (
-            np.insert(base.origin[0], self.index, point[self.index]),
-            float(base.value[0]),
-            converged,
-        )
+    iterate: Iterate
+    held: Array
+    value: float
+    force: Array
+    settled: bool
 
 
 @dataclass(frozen=True)
-class _Inserted:
-    """The held value comes as an argument, so that a new one compiles nothing."""
+class Refitter:
+    """The quantities `rows @ x` are the ones held."""
 
-    fun: Any
-    chart: Chart
+    objective: Objective
+    rows: Array
 
-    def __call__(self, x: Any, held: Any, *args: Any) -> Any:
-        return self.fun(self.chart.parameters(x, held), *args)
+    @classmethod
+    def about(cls, minimum: Minimum, rows: Array, depth: float) -> "Refitter":
+        """A refit stops if it comes `depth` below the minimum."""
+        assert minimum.solution is not None
+        base = replace(minimum.base, known_noise=minimum.solution.findings.noise.floor)
+        scales = np.linalg.norm(minimum.iterate.frame, axis=1)
+        return cls(
+            Objective(
+                base, autodiff_gradient(base), scales=scales, floor=minimum.iterate.value - depth
+            ),
+            rows,
+        )
 
+    def unit(self, refit: Refit) -> float:
+        """The standard error of the held quantity, as far as the frame knows it."""
+        return float(np.linalg.norm(self.rows @ refit.iterate.frame))
 
-def _holding(problem: Problem, index: int) -> Problem:
-    rest = np.arange(len(problem.free)) != index
-    return replace(
-        problem,
-        fun=_Inserted(problem.fun, Chart(np.flatnonzero(rest), problem.origin * ~rest)),
-        args=(problem.origin[0, [index]], *problem.args),
-        origin=problem.origin[:, rest],
-        chart=Chart(problem.free[rest], problem.params),
-        domain=Domain.box(problem.lower[rest], problem.upper[rest]),
-        resources=replace(problem.resources, checkpoint=None, progress=False),
-    )
+    def at_minimum(self, minimum: Iterate) -> Refit:
+        held = self.rows @ minimum.x
+        return Refit(minimum, held, minimum.value, 0 * held, True)
+
+    def predicted(self, start: Refit, held: Array) -> Array | None:
+        """Where the frame says that the others go, if the domain has such a point."""
+        x, frame = start.iterate.x, start.iterate.frame
+        moved = x + frame @ np.linalg.lstsq(self.rows @ frame, held - start.held)[0]
+        domain = self.objective.domain
+        return moved if domain.contains(moved) else domain.nearest(moved, frame)
+
+    def __call__(
+        self, start: Refit, guesses: list[Array], held: Array, force: Array, stiffness: Array
+    ) -> tuple[Refit, Objective]:
+        """Draw the parameters to `held` with a spring that expects to meet `force` there.
+
+        The objective comes back too, for `verified`.
+        """
+        root = np.sqrt(stiffness)
+        spring = Spring(self.rows * root[:, None], held * root + force / root)
+        objective = replace(self.objective, spring=spring)
+        points = np.array([start.iterate.x, *guesses])
+        values = np.append(start.value + spring.energy(points[0]), objective(points[1:]))
+        best = np.nanargmin(values)
+        frame = sprung(start.iterate.frame, spring)
+        here = replace(start.iterate, x=points[best], value=float(values[best]), frame=frame)
+        here = descend(objective, here, _GOAL)
+        return self._refit(objective, here, here.is_stationary(objective)), objective
+
+    def verified(self, refit: Refit, objective: Objective) -> Refit:
+        """The refit, moved lower if it can be, and settled only if it is shown to be a minimum."""
+        return self._refit(objective, *verified_minimum(objective, refit.iterate, _GOAL))
+
+    def _refit(self, objective: Objective, here: Iterate, settled: bool) -> Refit:
+        spring = objective.spring
+        assert spring is not None
+        root = np.linalg.norm(spring.rows, axis=1) / np.linalg.norm(self.rows, axis=1)
+        value = objective.own_value(here.x, here.value)
+        return Refit(here, self.rows @ here.x, value, -root * spring.stretch(here.x), settled)

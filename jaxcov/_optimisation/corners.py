@@ -1,0 +1,82 @@
+"""The covariance on slanted edges, where a parameter may be unable to move by itself.
+
+The edges are made coordinates, as declared inequalities are, and the Hessian is measured again.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from jaxcov._arrays import Array
+from jaxcov._differences.base_point import BasePoint
+from jaxcov._methods.method import Method
+from jaxcov._methods.solution import Solution
+from jaxcov._optimisation.descent import Iterate, beside_edges
+from jaxcov._optimisation.frames import axis_frame, is_regular
+from jaxcov._optimisation.objective import Objective
+from jaxcov._problem.elimination import nearly_active
+from jaxcov._problem.problem import Problem
+from jaxcov._reporting import covariance_of, covariance_result
+from jaxcov._results.estimates import CovarianceRecord
+
+_BEYOND = (
+    64  # times the steps that were taken: if the function fails both ways there, it is confined
+)
+_INSET = 4e-6  # of a scale: steps along a measured plane then stay inside the true one
+_LEAST_PART = 1e-5  # of a unit normal: anything less is the error of its measurement
+
+
+def covariance_at(base: BasePoint, solution: Solution, method: Method) -> CovarianceRecord:
+    """The result for one fit, from its solution or, in a corner, from a new one."""
+    result = covariance_result(base, solution, method.accuracy)[0]
+    problem = _in_corner(base, solution)
+    if problem is None:
+        return result
+    again = covariance_of(problem.recharted(), method)
+    base.evaluator.n_evals += again.n_evals
+    calls = int(base.evaluator.n_evals[0])
+    return replace(again, params=result.params, value=result.value, n_evals=calls)
+
+
+def _in_corner(base: BasePoint, solution: Solution) -> Problem | None:
+    """The problem at this point, with its undeclared edges declared, if any edge is slanted."""
+    problem, x = base.evaluator.problem, base.origin[0]
+    declared = nearly_active(problem.domain.normals, problem.domain.offsets, x).size > 0
+    if not is_regular(solution) and _is_hindered(base, solution):
+        objective = Objective(replace(base, known_noise=solution.findings.noise.floor))
+        here, _, inward = beside_edges(
+            objective, Iterate.at(x, base.value[0], axis_frame(base)), True
+        )
+        scales = here.surroundings(objective).scales
+        units = here.planes.seen_from(x, np.diag(scales))[0]
+        normals = np.where(np.abs(units) > _LEAST_PART, units / scales, 0)
+        if inward is not None and (np.count_nonzero(normals, axis=1) > 1).any():
+            return _bounded_by(problem.moved_to(x + _INSET * inward), normals)
+    return problem.moved_to(x) if declared else None
+
+
+def _is_hindered(base: BasePoint, solution: Solution) -> bool:
+    """Whether an edge that is no bound is in the way of some parameter."""
+    problem, x = base.evaluator.problem, base.origin[0]
+    doubtful = np.flatnonzero(~solution.spectrum.identified[0] | solution.findings.rough[0])
+    moves = _BEYOND * solution.measurement.estimate.frame[0, doubtful]
+    if solution.spectrum.failed.any():
+        return True
+    confined = np.isnan(base.evaluator.at(np.vstack([x + moves, x - moves])).reshape(2, -1)).all(
+        axis=0
+    )
+    on_edge = (solution.findings.open_side[0] != 0) & (x > problem.lower) & (x < problem.upper)
+    return bool(confined.any() or on_edge.sum() > 1)
+
+
+def _bounded_by(problem: Problem, normals: Array) -> Problem:
+    """With planes through the origin as further constraints."""
+    rows = normals @ problem.chart.lowered(np.eye(len(problem.names)), 0)
+    old = problem.constraints
+    constraints = replace(
+        old,
+        matrix=np.vstack([old.matrix, rows]),
+        low=np.append(old.low, np.full(len(rows), -np.inf)),
+        high=np.append(old.high, rows @ problem.params[0]),
+    )
+    return replace(problem, constraints=constraints)

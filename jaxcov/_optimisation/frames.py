@@ -1,0 +1,58 @@
+"""Frames that suit the function: from its scales, from a Hessian, and under a spring."""
+
+import numpy as np
+
+from jaxcov._arrays import Array
+from jaxcov._differences.base_point import BasePoint
+from jaxcov._differences.lines import Lines
+from jaxcov._differences.scales import coordinate_frame, find_scales
+from jaxcov._methods.solution import Solution
+from jaxcov._optimisation.objective import Spring
+
+_SIZE_LEVEL = 6  # a parameter that shows no scale is moved by about a quarter of its own size
+_MOST_GROWTH = 10  # levels by which a mode may outgrow the length that its curvature gave it
+
+
+def axis_frame(base: BasePoint) -> Array:
+    """Each parameter's natural step."""
+    steps, ceiling = coordinate_frame(base.origin)
+    return _calibrated(base, steps[0], ceiling, _SIZE_LEVEL)
+
+
+def is_regular(solution: Solution) -> bool:
+    """Whether the function is a bowl here, so that its covariance describes it."""
+    findings, spectrum = solution.findings, solution.spectrum
+    doubts = spectrum.failed | findings.rough | findings.unsettled
+    return bool(spectrum.positive.all() and not doubts.any())
+
+
+def hessian_frame(base: BasePoint, solution: Solution) -> Array:
+    """The modes, each as long as a standard error, or as the function shows where it has none."""
+    spectrum = solution.spectrum
+    if is_regular(solution):
+        return np.asarray(spectrum.factor[0])
+    if (spectrum.failed | solution.findings.rough | solution.findings.near_edge).any():
+        return axis_frame(base)
+    modes = (spectrum.modes * spectrum.step_length[:, None, :])[0].T.copy()
+    return _calibrated(base, modes, np.full(len(modes), _MOST_GROWTH), 0)
+
+
+def _calibrated(base: BasePoint, directions: Array, ceiling: Array, default: int) -> Array:
+    """The rows of `directions` as columns, each scaled to make the function rise by about one."""
+    natural = find_scales(Lines(base, directions[None]), ceiling).natural_curvature
+    return directions.T * np.where((natural > 0) & (natural < np.inf), natural**-0.5, 2.0**default)
+
+
+def sprung(frame: Array, spring: Spring, curvature: float = 1.0) -> Array:
+    """The frame with `curvature` along each stretch of the spring, and unchanged across them."""
+    _, sizes, directions = np.linalg.svd(spring.rows @ frame, full_matrices=False)
+    return frame + (frame @ directions.T * (curvature**-0.5 / sizes - 1)) @ directions
+
+
+def inverse(frame: Array) -> Array:
+    """From the coordinates to the frame. On a runaway function a frame can lose its rank."""
+    try:
+        return np.linalg.inv(frame)
+    except np.linalg.LinAlgError:
+        sizes = np.abs(frame).max(axis=1).clip(np.finfo(float).tiny)
+        return np.asarray(np.linalg.pinv(frame / sizes[:, None]) / sizes)

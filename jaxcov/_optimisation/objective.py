@@ -1,0 +1,80 @@
+"""What is minimised: the function, with a spring if some parameters are to be held."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxcov._arrays import EPS, SINGLE_EPS, Array
+from jaxcov._differences.base_point import BasePoint
+from jaxcov._differences.ladder import RESOLVED
+from jaxcov._problem.domain import Domain
+
+_ROUNDINGS = 4  # in a value that is a long sum
+_QUIET = 1e-9  # up to here the slope can lead on where values cannot confirm it
+_WIDEST_BLUR = 0.1  # a minimum that is less sure than this has not been found
+
+
+class Spring(NamedTuple):
+    """The penalty |rows @ x - targets|^2 / 2.
+
+    A minimum with it is also a minimum of the function with `rows @ x` held where it ends. Unlike
+    holding them outright, it can start from any point of the domain and be drawn along the edges.
+    """
+
+    rows: Array
+    targets: Array
+
+    def stretch(self, x: Array) -> Array:
+        return x @ self.rows.T - self.targets
+
+    def energy(self, x: Array) -> Array:
+        return np.sum(self.stretch(x) ** 2, axis=-1) / 2
+
+
+@dataclass(frozen=True)
+class Objective:
+    """`base` is any point of the function. `gradient` is the function's own, if it is known.
+
+    `scales` are those of the coordinates, if the frame does not show them for a spring.
+    Below `floor` the search may stop, since it has left the minimum that it was about. A
+    `cautious` search changes no parameter by much of its own size in one step.
+    """
+
+    base: BasePoint
+    gradient: Callable[[Array], Array] | None = None
+    spring: Spring | None = None
+    scales: Array | None = None
+    floor: float = -np.inf
+    cautious: bool = False
+
+    @property
+    def domain(self) -> Domain:
+        return self.base.evaluator.problem.domain
+
+    def __call__(self, points: Array) -> Array:
+        """The value at each row, or NaN outside the domain."""
+        values = self.base.evaluator.at(points)
+        return values if self.spring is None else values + self.spring.energy(points)
+
+    def at(self, x: Array) -> float:
+        return float(self(x[None])[0])
+
+    def own_value(self, x: Array, value: float) -> float:
+        """The function's part of a value."""
+        return value if self.spring is None else value - float(self.spring.energy(x))
+
+    def noise(self, value: float) -> float:
+        single = self.base.evaluator.engine.single_precision
+        rounding = _ROUNDINGS * (SINGLE_EPS if single else EPS)
+        return max(rounding * (abs(value) + 1), float(self.base.known_noise[0]))
+
+    @property
+    def blur(self) -> float:
+        """The distance from a minimum within which measured noise hides the function's rise."""
+        noise = float(self.base.known_noise[0])
+        return min(np.sqrt(RESOLVED * noise), _WIDEST_BLUR) if noise > _QUIET else 0.0
+
+    def base_at(self, x: Array, value: float) -> BasePoint:
+        return replace(self.base, origins=x[None], values=np.array([self.own_value(x, value)]))
