@@ -2,6 +2,8 @@
 
 import json
 import re
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -70,16 +72,30 @@ MODELS = {
 }
 
 
-def load(folder, name, module=np):
-    """RSS / 2s^2, the certified parameters, and the true inverse-Hessian standard errors."""
+class Regression(NamedTuple):
+    residuals: Callable
+    starts: np.ndarray
+    certified: np.ndarray
+    stderr: np.ndarray  # the certified ones, from the Jacobian
+    deviation: float
+
+
+def regression(folder, name, module=np):
     text = (folder / f"{name}.dat").read_text()
-    certified = np.array(re.findall(r"^\s*b\d+ *= +\S+ +\S+ +(\S+)", text, re.M), dtype=float)
+    rows = re.findall(r"^\s*b\d+ *= +(\S+) +(\S+) +(\S+) +(\S+)", text, re.M)
+    table = np.array(rows, dtype=float).T
     deviation = float(re.search(r"Residual Standard Deviation: +(\S+)", text)[1])
     y, *x = np.loadtxt(text.splitlines()[60:]).T
     y, x = (np.log(y), np.array(x)) if name == "Nelson" else (y, x[0])
+    return Regression(lambda b: y - MODELS[name](b, x, module), table[:2], *table[2:], deviation)
+
+
+def load(folder, name, module=np):
+    """RSS / 2s^2, the certified parameters, and the true inverse-Hessian standard errors."""
+    case = regression(folder, name, module)
 
     def fun(b):
-        return module.sum((y - MODELS[name](b, x, module)) ** 2) / (2 * deviation**2)
+        return module.sum(case.residuals(b) ** 2) / (2 * case.deviation**2)
 
     truth = json.loads((folder / "full_hessian_stderr.json").read_text())[name]
-    return fun, certified, np.array(truth)
+    return fun, case.certified, np.array(truth)
