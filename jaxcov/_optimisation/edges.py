@@ -54,9 +54,11 @@ class Surroundings:
         faces = self._faces(planes, self.x)
         known = faces.clear_by(2 * self.ray)
         if known is not None and self._holds_ball(known):
-            return known / self.ray * self.scales
+            return np.asarray(known / self.ray * self.scales)
         direction = self._sampled(faces, known)
-        for depth in _DEPTHS if direction is not None else ():
+        if direction is None:
+            return None
+        for depth in _DEPTHS:
             if self._holds_ball(depth * self.ray * direction):
                 return np.asarray(depth * direction * self.scales)
         return None
@@ -136,7 +138,7 @@ class Surroundings:
 
     def _vantage(self, inward: Array) -> Array:
         """A point inside, no more than a ray away."""
-        return self.x + self.ray * inward / max(np.linalg.norm(inward / self.scales), 1)
+        return self.x + self.ray * inward / max(float(np.linalg.norm(inward / self.scales)), 1)
 
     def _holds_ball(self, centre: Array) -> bool:
         axes = self.ray * np.eye(len(centre))
