@@ -7,7 +7,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from jaxcov._arrays import Array
-from jaxcov._evaluators.checkpoints.journal import Journal, stage_key
+from jaxcov._evaluators.checkpoints.identity import Checkpoint
+from jaxcov._evaluators.checkpoints.journal import stage_key
 from jaxcov._evaluators.edges import Penalties, within_inequalities
 from jaxcov._evaluators.engines.engine import Engine
 from jaxcov._evaluators.points import Points
@@ -32,7 +33,7 @@ class Evaluator:
         self.n_evals = np.zeros(len(problem.params), dtype=np.int64)
         self.cap = np.inf  # on the calls of all fits together
         self.capped = False  # once true, no later stage is run, however small
-        self.journal: Journal | None = None
+        self.journal: Checkpoint | None = None
         self.value = np.empty(0)  # at the problem's origin, set on opening
         self._penalties = Penalties(problem)
         self._bar = _progress_bar(problem.resources.progress)
@@ -65,6 +66,7 @@ class Evaluator:
         else:
             key = stage_key(points)
             missing = self.journal.replay(key, values)
+            self.journal.verify(points, values, missing, self._run)
             for part, found in self._run(points.take(missing)):
                 values[missing[part]] = found
                 self.journal.record(key, missing[part], found)

@@ -1,6 +1,7 @@
 """Walks and hashes jaxprs."""
 
 import hashlib
+import re
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from functools import lru_cache
@@ -9,6 +10,8 @@ from typing import Any
 import jax
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Var
+
+_ADDRESS = re.compile(r"0x[0-9a-fA-F]+")
 
 
 def nested(node: object) -> Iterator[Any]:
@@ -31,14 +34,23 @@ class _Constants:
     eqns: tuple[Any, ...] = ()
 
 
-def fingerprint(node: object) -> bytes:
-    """A hash of arrays or of a jaxpr, leaving out the outermost jaxpr's own constants."""
-    state = hashlib.sha256()
+def fingerprint(node: object, portable: bool = False) -> bytes:
+    """A hash of arrays or of a jaxpr, leaving out the outermost jaxpr's own constants.
+
+    A `portable` one is the same in another process, since it ignores which objects are named.
+    """
+    state = _Hash(portable)
     _describe(node, state)
     return state.digest()
 
 
-def _describe(node: object, state: "hashlib._Hash", top: bool = True) -> None:
+class _Hash:
+    def __init__(self, portable: bool) -> None:
+        state = hashlib.sha256()
+        self.update, self.digest, self.portable = state.update, state.digest, portable
+
+
+def _describe(node: object, state: _Hash, top: bool = True) -> None:
     """Feed the meaning of `node` to a hash. A printed jaxpr would omit nested constants."""
     if isinstance(node, tuple | list):
         state.update(b"(%d" % len(node))
@@ -56,8 +68,10 @@ def _describe(node: object, state: "hashlib._Hash", top: bool = True) -> None:
         )
         state.update(f"{node.dtype.type}{node.shape}".encode())
         state.update(np.asarray(jax.random.key_data(node) if is_key else node).tobytes())
+    elif state.portable and isinstance(node, set | frozenset):
+        _describe(sorted(map(repr, node)), state, False)
     else:
-        state.update(repr(node).encode())
+        state.update((_ADDRESS.sub("", repr(node)) if state.portable else repr(node)).encode())
 
 
 @lru_cache(maxsize=1024)
@@ -65,7 +79,7 @@ def _type_name(aval: jax.core.AbstractValue) -> bytes:
     return f"{aval};".encode()
 
 
-def _describe_equations(jaxpr: Any, state: "hashlib._Hash") -> None:
+def _describe_equations(jaxpr: Any, state: _Hash) -> None:
     numbers: dict[Var, int] = {}
 
     def define(variables: Iterable[Var]) -> None:

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jax.extend.core import get_opaque_trace_state
 
-from jaxcov._evaluators.checkpoints.identity import open_journal
+from jaxcov._evaluators.checkpoints.identity import Checkpoint
 from jaxcov._evaluators.engines.callbacks import CallbackEngine
 from jaxcov._evaluators.engines.calls import Caller, first_usable_call
 from jaxcov._evaluators.engines.compiled import CompiledEngine
@@ -65,7 +65,7 @@ def open_evaluator(
         )
         stack.callback(evaluator.close)
         if problem.resources.checkpoint is not None:
-            evaluator.journal = open_journal(problem, problem.resources.checkpoint, evaluator.at)
+            evaluator.journal = Checkpoint(problem, _program_of(evaluator.engine), evaluator.at)
         evaluator.value = _origin_values(evaluator)
         if finite and np.isnan(evaluator.value).any():
             if isinstance(engine := evaluator.engine, CompiledEngine) and engine.program.has_checks:
@@ -86,6 +86,10 @@ def _outside_transforms(problem: Problem) -> Iterator[None]:
         if inside and Reach.of(problem.fun, problem.args).of_type(jax.core.Tracer):
             raise TypeError(INSIDE_TRANSFORM)
         yield
+
+
+def _program_of(engine: Engine) -> Program | None:
+    return engine.program if isinstance(engine, CompiledEngine) else None
 
 
 def _origin_values(evaluator: Evaluator) -> np.ndarray:

@@ -5,19 +5,26 @@ import signal
 import threading
 import time
 from concurrent.futures import BrokenExecutor
+from types import SimpleNamespace
 
+import jax
+import jax.numpy as jnp
 import loky
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy import sparse
 
 import jaxcov
 from tests.helpers import (
     ROOT,
+    finish,
     logistic,
     logistic_data,
     logistic_fit,
     numpy_logistic,
+    quietly,
     start_python,
 )
 
@@ -70,7 +77,9 @@ def test_resuming_after_ctrl_c(tmp_path, function, limit):
     with pytest.raises(KeyboardInterrupt):
         function(_Counted(limit), POINT + 1e-3, DATA, **options)
     assert_array_equal(function(rest, POINT + 1e-3, DATA, **options).cov, expected.cov)
-    assert rest.calls <= whole.calls - limit + 3 * _CHECKS
+    assert (
+        rest.calls <= whole.calls - limit + 3 * _CHECKS + limit // 100
+    )  # and a sample of those reused
 
 
 _SLOW_RUN = """
@@ -191,3 +200,65 @@ def test_a_dead_worker(tmp_path):
     resumed = jaxcov.covariance(fun, POINT, backend="python", checkpoint=path)
     assert len(calls) < resumed.n_evals - 15
     assert_array_equal(resumed.cov, jaxcov.covariance(healthy, POINT, backend="python").cov)
+
+
+def _cut(x, limit, xp):
+    return xp.where(abs(x) < limit, x * x / 2, np.inf)
+
+
+@pytest.mark.parametrize(
+    "problem",
+    [
+        lambda limit: (lambda x, c: _cut(x, c, np), 0.0, (limit,)),
+        lambda limit: (lambda x: _cut(x, limit, jnp), 0.0),
+        lambda limit: (lambda x: _cut(x, limit, np), 0.0),
+        lambda limit: (lambda x: float(x * x / 2 + max(abs(x) - 2 - limit, 0) ** 4), 0.0),
+    ],
+    ids=["argument", "trace", "edge", "tail"],
+)
+@pytest.mark.parametrize("limits", [(1, 9), (9, 1)])
+def test_a_function_that_differs_only_far_away_is_refused(tmp_path, problem, limits):
+    options = {"draws": 512, "checkpoint": tmp_path / "run"}
+    first = quietly(jaxcov.posterior, *problem(limits[0]), **options)
+    assert_array_equal(quietly(jaxcov.posterior, *problem(limits[0]), **options).cov, first.cov)
+    with pytest.raises(ValueError, match="is for another"):
+        jaxcov.posterior(*problem(limits[1]), **options)
+
+
+@pytest.mark.parametrize(
+    "argument",
+    [
+        int,
+        str,
+        lambda k: {k, "a"},
+        lambda k: pd.DataFrame({"items": [[0], [0, k]]}),
+        lambda k: pd.DataFrame({k: [0.0]}),
+        lambda k: np.ma.masked_equal([1, 2], k),
+        lambda k: np.array(["a", k], dtype=object),
+        lambda k: SimpleNamespace(order=k),
+        lambda k: sparse.csr_array([[0, k]]),
+        jax.random.key,
+    ],
+)
+def test_every_argument_identifies_the_problem(tmp_path, argument):
+    def run(k):
+        options = {"backend": "python", "checkpoint": tmp_path / "run"}
+        return jaxcov.covariance(lambda x, _: x * x, 0.0, (argument(k),), **options)
+
+    assert_array_equal(run(1).cov, run(1).cov)
+    with pytest.raises(ValueError, match="is for another"):
+        run(2)
+
+
+def test_a_traced_function_resumes_in_another_process(tmp_path):
+    source = """
+    import sys, jax, jax.numpy as jnp, jaxcov
+    def fun(x, names):
+        return jax.lax.scan(lambda t, v: (t + jnp.logaddexp(v, -v), None), 0.0, x)[0]
+    jaxcov.covariance(fun, [0, 0], ({"a", "b", "c"},), backend="jax", checkpoint=sys.argv[1])
+    """
+    sizes = set()
+    for seed in "12":
+        finish(start_python(source, tmp_path / "run", PYTHONHASHSEED=seed))
+        sizes.add((tmp_path / "run").stat().st_size)
+    assert len(sizes) == 1

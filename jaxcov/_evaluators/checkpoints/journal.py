@@ -11,7 +11,7 @@ import struct
 import time
 import zlib
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Container, Iterable
 from pathlib import Path
 
 import numpy as np
@@ -48,9 +48,8 @@ class Journal:
         self._file: int | None = None
         self._synced = time.monotonic()
 
-    @property
-    def empty(self) -> bool:
-        return not any(self._records.values())
+    def holds_only(self, keys: Container[bytes]) -> bool:
+        return all(key in keys for key, records in self._records.items() if records)
 
     def replay(self, key: bytes, values: Array) -> Array:
         """Fill in the values recorded under `key`, and return the positions still missing."""
