@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 from jaxcov._differences.base_point import BasePoint
 from jaxcov._differences.ladder import COVERAGE
+from jaxcov._inversion.ridges import with_ridge_tilt
 from jaxcov._methods import adaptive, derivatives, kinks, paper, structured
 from jaxcov._methods.outcome import Measurement
 from jaxcov._methods.solution import Accuracy, Solution
@@ -39,7 +40,7 @@ class Method:
             solution = adaptive.improve(base, solution, self.accuracy)
         elif measurement.method == "polish" and not solution.findings.kinked.any():
             solution = paper.polish(base, solution, self.accuracy)
-        return kinks.confined(solution)
+        return kinks.confined(replace(solution, spectrum=with_ridge_tilt(base, solution.spectrum)))
 
     def hessian(self, base: BasePoint) -> Measurement:
         measurement = self._measure(base)
