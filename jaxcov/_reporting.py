@@ -1,5 +1,7 @@
 """Builds results from what the methods found, with the fixed parameters back in place."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from jaxcov._arrays import Array, outer
@@ -15,6 +17,7 @@ from jaxcov._evaluators.routes import open_evaluator
 from jaxcov._large_reporting import is_large, large_covariance, require_memory
 from jaxcov._methods.method import Method
 from jaxcov._methods.outcome import Measurement
+from jaxcov._methods.pinned import with_pinned_held
 from jaxcov._methods.solution import Accuracy, Solution
 from jaxcov._problem.problem import Problem
 from jaxcov._results.diagnostic import Diagnostic
@@ -59,15 +62,17 @@ def hessian_result(base: BasePoint, measurement: Measurement, accuracy: Accuracy
 def covariance_result(base: BasePoint, solution: Solution, accuracy: Accuracy) -> BatchRecord:
     problem, measurement = base.evaluator.problem, solution.measurement
     chart = problem.chart
+    solution, held = with_pinned_held(solution)
     spectrum = over_parameters(solution.spectrum, chart)
+    pinned = chart.lifted_size(~held, 1)[:, chart.movable] == 0  # nothing is left that moves these
 
     def placed(values: Array, rows: Array = chart.movable) -> Array:
         return _placed(base, values, rows)
 
-    identified = spectrum.identified
+    identified = spectrum.identified & ~pinned
     relative = np.where(identified, spectrum.stderr_rel_error, 0)
     symptoms = minimum_symptoms(base, solution)
-    symptoms += function_symptoms(base, solution.findings, edge_is_serious=True)
+    symptoms += function_symptoms(base, solution.findings, edge_is_serious=True, held=held)
     smooth = ~concerned(solution.findings.rough, chart)  # the others have their own cause
     symptoms += accuracy_symptoms(
         np.where(smooth, relative, 0), spectrum.failed & smooth, accuracy, measurement.method
@@ -75,7 +80,7 @@ def covariance_result(base: BasePoint, solution: Solution, accuracy: Accuracy) -
     found = dict(zip(base.fits, diagnostics(symptoms, problem.free_names)))
     unusable = (Diagnostic("inaccurate", _UNUSABLE, problem.free_names),)
 
-    undefined = spectrum.involved(spectrum.negative) | spectrum.failed
+    undefined = spectrum.involved(spectrum.negative) | spectrum.failed | pinned
     spread = Spread(
         factor=placed(spectrum.factor),
         flat=placed(_chosen(spectrum.modes, spectrum.flat)),
@@ -136,10 +141,18 @@ def _for_all_fits(base: BasePoint, values: Array, varying: Array) -> Array:
     return every
 
 
-def covariance_of(problem: Problem, method: Method) -> CovarianceRecord:
+def single_result(base: BasePoint, solution: Solution, method: Method) -> CovarianceRecord:
+    return covariance_result(base, solution, method.accuracy)[0]
+
+
+def covariance_of(
+    problem: Problem,
+    method: Method,
+    report: Callable[[BasePoint, Solution, Method], CovarianceRecord] = single_result,
+) -> CovarianceRecord:
     require_memory(problem, method)
     with open_evaluator(problem) as evaluator:
         base = BasePoint.of(evaluator)
         if is_large(base, method) and (large := large_covariance(base, method.accuracy)):
             return large
-        return covariance_result(base, method.solve(base), method.accuracy)[0]
+        return report(base, method.solve(base), method)

@@ -5,6 +5,7 @@ from typing import Any, Unpack
 
 from jaxcov._fronts import Covariance, published
 from jaxcov._methods.method import Method
+from jaxcov._optimisation.corners import covariance_at
 from jaxcov._problem.options import Options
 from jaxcov._problem.problem import make_problem
 from jaxcov._reporting import covariance_of
@@ -29,11 +30,12 @@ def covariance(
         method: "adaptive", the paper's "standard", "polish" or "quick", "gradient" or "autodiff".
         rtol: The relative error wanted in the standard errors; about 1e-9 by default.
         grad: `grad(params, *args)`, the gradient, for `method="gradient"`.
-        **options: `bounds`, `fixed`, `names`, `errordef`, `backend`, `devices`, `executor`,
-            `max_memory`, `progress`, `checkpoint`.
+        **options: `bounds`, `constraints`, `fixed`, `names`, `errordef`, `terms`, `backend`,
+            `devices`, `executor`, `max_memory`, `progress`, `checkpoint`.
 
     Returns:
         A `Covariance`. If its `ok` is false, a `CovarianceWarning` says why.
     """
     chosen = Method.of(method, rtol, grad)
-    return published(Covariance, covariance_of(make_problem(fun, params, args, options), chosen))
+    problem = make_problem(fun, params, args, options)
+    return published(Covariance, covariance_of(problem, chosen, covariance_at))

@@ -14,7 +14,14 @@ from jaxcov._methods.outcome import REPORTABLE, Findings
 from jaxcov._methods.solution import Accuracy, Solution
 from jaxcov._results.diagnostic import Diagnostic, listed
 
-_NOTICEABLE_STEP = 0.1  # standard errors
+_NOTICEABLE_STEP = 0.1  # standard errors: a smaller one changes no conclusion
+_JOINT_STEP = 0.3  # the same for the whole step, with up to `_MANY` parameters
+_MANY = 100  # with more, the whole step grows as the root of their number
+_CHIEF = 0.5  # of the largest move: the parameters that a joint step is laid to
+_HELD = (
+    " The function does not curve upwards across the edge, so the other errors are with the "
+    "point held on it."
+)
 
 
 class Symptom(NamedTuple):
@@ -45,8 +52,10 @@ def diagnostics(symptoms: list[Symptom], names: tuple[str, ...]) -> list[tuple[D
     return [tuple(each) for each in found]
 
 
-def function_symptoms(base: BasePoint, findings: Findings, edge_is_serious: bool) -> list[Symptom]:
-    """What holds of the function at any point, minimum or not."""
+def function_symptoms(
+    base: BasePoint, findings: Findings, edge_is_serious: bool, held: Array | None = None
+) -> list[Symptom]:
+    """What holds of the function at any point, minimum or not. Some coordinates may be `held`."""
     chart = base.evaluator.problem.chart
     every = np.ones((len(findings.rough), len(chart.movable)), dtype=bool)
     single = findings.noise.single | base.evaluator.engine.single_precision
@@ -69,6 +78,8 @@ def function_symptoms(base: BasePoint, findings: Findings, edge_is_serious: bool
                 f"A bound, a constraint or the edge of the function's domain is active for {who}. "
                 "The curvature is one-sided, and a symmetric interval does not apply. Use "
                 "jaxcov.profile or jaxcov.posterior, or hold those parameters with fixed=."
+                + _HELD
+                * (held is not None and bool(held[fit].any()))
             ),
             edge_is_serious,
         ),
@@ -178,15 +189,12 @@ def improper_symptoms(
     """Newton's `step` has this `length` in standard errors, and `moves` each parameter so many."""
     chart = base.evaluator.problem.chart
     # Parameters that are each near enough can still be far from the minimum jointly.
-    jointly = length > 3 * _NOTICEABLE_STEP * np.sqrt(max(1, step.shape[1] / 100))
-    far = (moves > _NOTICEABLE_STEP) | jointly[:, None] & (
-        moves >= moves.max(axis=1, keepdims=True) / 2
-    )
+    jointly = length > _JOINT_STEP * np.sqrt(max(1, step.shape[1] / _MANY))
+    chief = moves >= _CHIEF * moves.max(axis=1, keepdims=True)
+    far = (moves > _NOTICEABLE_STEP) | jointly[:, None] & chief
     near = ~far.any(axis=1)
     falling = still_falling(base, step, np.where(near, length, 0), findings.noise.floor)
-    unsettled = concerned(findings.unsettled, chart) | falling[:, None] & (
-        moves >= moves.max(axis=1, keepdims=True) / 2
-    )
+    unsettled = concerned(findings.unsettled, chart) | falling[:, None] & chief
     distance = np.maximum(moves.max(axis=1), length)
 
     return [

@@ -16,7 +16,7 @@ from jaxcov._optimisation.frames import axis_frame, is_regular
 from jaxcov._optimisation.objective import Objective
 from jaxcov._problem.elimination import nearly_active
 from jaxcov._problem.problem import Problem
-from jaxcov._reporting import covariance_of, covariance_result
+from jaxcov._reporting import covariance_of, single_result
 from jaxcov._results.estimates import CovarianceRecord
 
 _BEYOND = (
@@ -28,7 +28,7 @@ _LEAST_PART = 1e-5  # of a unit normal: anything less is the error of its measur
 
 def covariance_at(base: BasePoint, solution: Solution, method: Method) -> CovarianceRecord:
     """The result for one fit, from its solution or, in a corner, from a new one."""
-    result = covariance_result(base, solution, method.accuracy)[0]
+    result = single_result(base, solution, method)
     problem = _in_corner(base, solution)
     if problem is None:
         return result
