@@ -9,6 +9,7 @@ if TYPE_CHECKING:
     from jaxcov._api.covariance_batch import covariance_batch
     from jaxcov._api.fit import fit
     from jaxcov._api.hessian import hessian
+    from jaxcov._api.least_squares import least_squares
     from jaxcov._api.load import load
     from jaxcov._api.posterior import posterior
     from jaxcov._api.profile import profile
@@ -32,6 +33,7 @@ __all__ = [
     "covariance_batch",
     "fit",
     "hessian",
+    "least_squares",
     "load",
     "posterior",
     "profile",
@@ -45,6 +47,7 @@ _HOMES = {
     "_api.covariance_batch": ("covariance_batch",),
     "_api.fit": ("fit",),
     "_api.hessian": ("hessian",),
+    "_api.least_squares": ("least_squares",),
     "_api.posterior": ("posterior",),
     "_api.profile": ("profile",),
     "_api.sandwich": ("sandwich",),

@@ -15,11 +15,13 @@ _SLAB = 2**17  # derivatives refined together, which bounds the memory of their 
 TOLERANCE = 1e-11  # well below the error of the covariance that the Jacobian multiplies
 
 
-def jacobian(base: BasePoint, steps: Array, tolerance: float) -> tuple[Array, Array, Array]:
+def jacobian(
+    base: BasePoint, steps: Array, tolerance: float, least_noise: Array | float = 0.0
+) -> tuple[Array, Array, Array]:
     """Derivatives along the rows of `steps` for one fit, their truncation error and noise.
 
     Each is (directions, components), in units of the step. The tolerance is relative to the
-    largest derivative of the same component.
+    largest derivative of the same component. `least_noise` is what is known of each component's.
     """
     components = base.value.shape[1]
     per_slab = max(1, _SLAB // components)
@@ -28,7 +30,9 @@ def jacobian(base: BasePoint, steps: Array, tolerance: float) -> tuple[Array, Ar
     inward = np.concatenate([survey[1] for survey in surveys])
     scale = np.max([survey[3] for survey in surveys], axis=0)
     largest_rise = np.array([OVERSHOOT * len(steps) * scale.max() + TINY])
-    noise = Noise.constant(probe(base, steps[None], inward[None], largest_rise)[0][0])
+    noise = Noise.constant(
+        np.maximum(probe(base, steps[None], inward[None], largest_rise)[0][0], least_noise)
+    )
     parts = [
         _refine(lines or Lines(base, frame), side * touching, noise, Goal(tolerance, scale, scale))
         for frame, (lines, side, touching, _) in zip(slabs, surveys)

@@ -1,0 +1,70 @@
+"""Nonlinear least squares: the fit, the scale of the residuals, and the covariance."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from jaxcov._arrays import EPS
+from jaxcov._diagnosis.symptoms import REPORTABLE
+from jaxcov._differences.base_point import BasePoint
+from jaxcov._differences.ladder import COVERAGE
+from jaxcov._evaluators.routes import open_evaluator
+from jaxcov._methods.gauss_newton import sum_of_squares
+from jaxcov._methods.method import Method
+from jaxcov._methods.solution import Solution
+from jaxcov._optimisation.minimum import refine
+from jaxcov._optimisation.outcome import minimum_result
+from jaxcov._optimisation.trust_region import least_residuals
+from jaxcov._problem.problem import Problem
+from jaxcov._results.diagnostic import Diagnostic
+from jaxcov._results.estimates import CovarianceRecord
+
+_LEAST_SCALE = 100 * EPS  # of the model's size: the working scale of a fit that is exact
+_LEAST_DEVIATION = 1e-100  # its square and that square's inverse are still floats
+_CLOSEST = 2e-7  # standard errors from the minimum, whatever the tolerance
+_EXACT = (
+    "The model fits the data to within rounding, so the residuals give no scale for the errors. "
+    "Divide the residuals by their known errors, and pass absolute_sigma=True."
+)
+
+
+def regression(problem: Problem, method: Method, absolute: bool, cap: float) -> CovarianceRecord:
+    """`problem` is the residuals'."""
+    with open_evaluator(problem) as residuals:
+        count, size = residuals.value.size, len(problem.free)
+        if not absolute and count <= size:
+            raise ValueError(
+                f"{count} residuals for {size} free parameters leave no degrees of freedom to "
+                "estimate their scale from. Add data, fix a parameter, or divide the residuals by "
+                "their known errors and pass absolute_sigma=True."
+            )
+        residuals.cap = cap - 1  # the sum of squares needs one call to open
+        x, least, lengths = least_residuals(residuals, method.accuracy.rtol)
+    scatter = 1.0 if absolute else np.sqrt(least @ least / (count - size))
+    working = max(scatter, _LEAST_SCALE * np.abs(lengths * x).max(), _LEAST_DEVIATION)
+    with open_evaluator(sum_of_squares(problem, working).moved_to(x)) as total:
+        total.n_evals += residuals.n_evals
+        total.cap, total.capped = cap, residuals.capped
+        # Where the solver has stalled, as on a slanted edge or a plateau, this goes on.
+        minimum = refine(BasePoint.of(total), method, max(method.accuracy.rtol, _CLOSEST))
+        result = minimum_result(minimum, method)
+    if absolute or minimum.solution is None:
+        return result
+    return _rescaled(result, minimum.solution, count, working)
+
+
+def _rescaled(
+    result: CovarianceRecord, solution: Solution, count: int, working: float
+) -> CovarianceRecord:
+    """With the residuals' variance in place of the working one, and its error added."""
+    degrees = count - int((~solution.spectrum.flat).sum())
+    noise = 2 * working**2 * float(solution.findings.noise.floor[0])  # of the sum of squares
+    doubt = COVERAGE * noise / (2 * result.value) if result.value else 0.0
+    spread = result._spread._replace(
+        factor=result._spread.factor * np.sqrt(result.value / degrees) / working
+    )
+    diagnostics = result.diagnostics
+    if doubt > REPORTABLE or not result.value:
+        diagnostics = (Diagnostic("inaccurate", _EXACT, result.names), *diagnostics)
+    errors = result.stderr_rel_error + doubt * (result.stderr_rel_error > 0)
+    return replace(result, stderr_rel_error=errors, diagnostics=diagnostics, _spread=spread)
