@@ -1,5 +1,6 @@
 """What every evaluator shares: counting, progress and checkpoints."""
 
+import contextlib
 import sys
 from collections.abc import Iterator
 from typing import TYPE_CHECKING
@@ -35,6 +36,7 @@ class Evaluator:
         self.capped = False  # once true, no later stage is run, however small
         self.journal: Checkpoint | None = None
         self.value = np.empty(0)  # at the problem's origin, set on opening
+        self._payer: Evaluator | None = None
         self._penalties = Penalties(problem)
         self._bar = _progress_bar(problem.resources.progress)
 
@@ -44,7 +46,9 @@ class Evaluator:
             values[self._penalties.among(points, values, self.value[points.fit], self._inside)] = (
                 np.nan
             )
-        return values * self.problem.scale
+        if self.problem.scale != 1:
+            values *= self.problem.scale
+        return values
 
     def _inside(self, points: Points) -> Array:
         """The function's own values. It is not called beyond an inequality."""
@@ -70,7 +74,8 @@ class Evaluator:
             for part, found in self._run(points.take(missing)):
                 values[missing[part]] = found
                 self.journal.record(key, missing[part], found)
-        values[~np.isfinite(values)] = np.nan
+        if not np.isfinite(values.sum()):
+            values[~np.isfinite(values)] = np.nan
         called = points.fit
         if self.problem.bounded:
             called = called[~np.isnan(values.reshape(points.size, -1)[:, 0])]
@@ -79,9 +84,23 @@ class Evaluator:
 
     def reserve(self, calls: int) -> None:
         """Raise unless there is room under the cap for so many more calls."""
+        if self._payer is not None:
+            return self._payer.reserve(calls)
         self.capped |= self.cap < np.inf and bool(self.n_evals.sum() + calls > self.cap)
         if self.capped:
             raise OutOfCalls
+
+    @contextlib.contextmanager
+    def charged_to(self, payer: "Evaluator") -> Iterator[None]:
+        """Meanwhile its calls are the payer's: in count, cap, progress and checkpoint."""
+        own = self._payer, self.n_evals, self.journal, self._bar
+        payer.n_evals += self.n_evals
+        self._payer, self.n_evals, self.journal = payer, payer.n_evals, payer.journal
+        self._bar = payer._bar
+        try:
+            yield
+        finally:
+            self._payer, self.n_evals, self.journal, self._bar = own
 
     def at(self, coordinates: Array, fit: Array | None = None) -> Array:
         """Values at points given in full, one to a row."""

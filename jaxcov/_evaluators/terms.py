@@ -29,14 +29,9 @@ def open_terms(whole: Evaluator) -> Iterator[Evaluator]:
     opening = _traced if isinstance(whole.engine, CompiledEngine) else _given
     problem = whole.problem
     silent = replace(problem, resources=replace(problem.resources, progress=False))
-    with opening(whole, silent) as evaluator:
-        whole.n_evals += evaluator.n_evals
-        evaluator.n_evals, evaluator.journal = whole.n_evals, whole.journal
-        evaluator._bar = whole._bar
-        try:
-            yield evaluator
-        finally:
-            evaluator.journal = evaluator._bar = None
+    whole.reserve(1)  # opening may call the function
+    with opening(whole, silent) as evaluator, evaluator.charged_to(whole):
+        yield evaluator
 
 
 @contextlib.contextmanager

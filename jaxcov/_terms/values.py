@@ -10,12 +10,18 @@ from jaxcov._differences.base_point import BasePoint
 from jaxcov._evaluators.evaluator import Evaluator
 from jaxcov._evaluators.points import Points
 
-_STAGE_NUMBERS = 2**19  # terms or coordinates held at once: about what a cache can take
+_STAGE_NUMBERS = 2**18  # terms or coordinates held at once: about what a cache can take
+_SPREAD_NUMBERS = 2**24  # the same for workers or devices, which need many points at a time
 _LEAST_STAGE = 4  # points, so that every core has work however long the sum
 
 
 class NoStructure(Exception):
     """The terms are of no use. The message says why, as the end of a sentence."""
+
+    @property
+    def excuse(self) -> str:
+        """For the refusal of a problem that is too large to be dense."""
+        return f"The function cannot be treated as sparse: {self}. "
 
 
 class Terms:
@@ -34,7 +40,12 @@ class Terms:
     def at(self, moves: Iterable[Array]) -> Iterator[Array]:
         """The terms after each move from the origin. Only a few are held at a time."""
         remaining = iter(moves)
-        most = max(_STAGE_NUMBERS // max(self.size, self.count), _LEAST_STAGE)
+        resources = self.evaluator.problem.resources
+        spread = resources.executor is not None or resources.devices is not None
+        most = max(
+            (_SPREAD_NUMBERS if spread else _STAGE_NUMBERS) // max(self.size, self.count),
+            _LEAST_STAGE,
+        )
         origin = self.origin[None]
         while stage := list(islice(remaining, most)):
             rows = np.arange(len(stage)).repeat(2).reshape(-1, 2)

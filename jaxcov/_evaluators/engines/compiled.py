@@ -227,7 +227,8 @@ class CompiledEngine:
         with self.session():
             if table is None:
                 points = points.compacted()
-                table = self.placement.put(self._padded(points.directions, self.sizes.table))
+                table = self._padded(points.directions, self.sizes.table)
+                table = table if self._on_one_cpu else self.placement.put(table)
             count = -(-points.size // self.width)
             index = self._grid(np.column_stack([points.fit, points.rows]), count, np.int32)
             weights = self._grid(points.weights, count, self.dtype)
