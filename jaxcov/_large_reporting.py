@@ -48,7 +48,7 @@ def large_covariance(base: BasePoint, accuracy: Accuracy) -> CovarianceRecord | 
             return None
         solution = steadied(base, solution, accuracy) if suspect else solution
     except NoStructure as failure:
-        require_matrices(problem, f"The function cannot be treated as sparse: {failure}. ")
+        require_matrices(problem, failure.excuse)
         return None
     return _record(base, solution, accuracy)
 

@@ -4,13 +4,12 @@ from collections.abc import Callable
 from typing import Any, Unpack
 
 from jaxcov._differences.base_point import BasePoint
-from jaxcov._evaluators.memory import require_matrices
 from jaxcov._evaluators.routes import open_evaluator
 from jaxcov._fronts import Covariance, published
+from jaxcov._large_reporting import require_memory
 from jaxcov._methods.method import Method
 from jaxcov._optimisation.gradients import users_gradient
-from jaxcov._optimisation.minimum import minimise
-from jaxcov._optimisation.outcome import minimum_result
+from jaxcov._optimisation.outcome import fitted
 from jaxcov._problem.options import Options, call_cap
 from jaxcov._problem.problem import make_problem
 
@@ -50,8 +49,8 @@ def fit(
         call_cap(max_evals),
     )
     problem = make_problem(fun, start, args, options, argument="start", as_start=True)
-    require_matrices(problem)
+    require_memory(problem, chosen)
     with open_evaluator(problem) as evaluator, users_gradient(evaluator, grad) as gradient:
         evaluator.cap = cap
-        result = minimum_result(minimise(BasePoint.of(evaluator), chosen, gradient), chosen)
+        result = fitted(BasePoint.of(evaluator), chosen, gradient)
     return published(Covariance, result)

@@ -77,7 +77,7 @@ def measure_scores(base: BasePoint, bread: CovarianceRecord) -> tuple[Matrix, Ma
         try:
             return sparse_scores(base, scales)
         except NoStructure as failure:
-            require_matrices(problem, f"The function cannot be treated as sparse: {failure}. ")
+            require_matrices(problem, failure.excuse)
     return axis_jacobian(base, scales)
 
 

@@ -5,9 +5,10 @@ import numpy as np
 from jaxcov._arrays import Array
 from jaxcov._differences.base_point import BasePoint
 from jaxcov._differences.lines import Lines
-from jaxcov._differences.scales import coordinate_frame, find_scales
+from jaxcov._differences.scales import Scales, coordinate_frame, find_scales
 from jaxcov._methods.solution import Solution
 from jaxcov._optimisation.objective import Spring
+from jaxcov._terms.gradient import axis_scales
 
 _SIZE_LEVEL = 6  # a parameter that shows no scale is moved by about a quarter of its own size
 _MOST_GROWTH = 10  # levels by which a mode may outgrow the length that its curvature gave it
@@ -15,6 +16,8 @@ _MOST_GROWTH = 10  # levels by which a mode may outgrow the length that its curv
 
 def axis_frame(base: BasePoint) -> Array:
     """Each parameter's natural step."""
+    if (by_terms := axis_scales(base)) is not None:
+        return np.diag(by_terms[0] * _lengths(by_terms[1], _SIZE_LEVEL))
     steps, ceiling = coordinate_frame(base.origin)
     return _calibrated(base, steps[0], ceiling, _SIZE_LEVEL)
 
@@ -39,8 +42,12 @@ def hessian_frame(base: BasePoint, solution: Solution) -> Array:
 
 def _calibrated(base: BasePoint, directions: Array, ceiling: Array, default: int) -> Array:
     """The rows of `directions` as columns, each scaled to make the function rise by about one."""
-    natural = find_scales(Lines(base, directions[None]), ceiling).natural_curvature
-    return directions.T * np.where((natural > 0) & (natural < np.inf), natural**-0.5, 2.0**default)
+    return directions.T * _lengths(find_scales(Lines(base, directions[None]), ceiling), default)
+
+
+def _lengths(scales: Scales, default: int) -> Array:
+    natural = scales.natural_curvature
+    return np.where((natural > 0) & (natural < np.inf), natural**-0.5, 2.0**default)
 
 
 def sprung(frame: Array, spring: Spring, curvature: float = 1.0) -> Array:

@@ -10,15 +10,17 @@ from jaxcov._derivatives.autodiff import gradient_evaluator
 from jaxcov._derivatives.transforms import value_and_gradient
 from jaxcov._differences.base_point import BasePoint
 from jaxcov._evaluators.evaluator import Evaluator
+from jaxcov._terms.gradient import terms_gradient
 
 _AUTODIFF_SIZE = 64  # with fewer parameters, compiling a gradient costs more than it saves
 
 
-def autodiff_gradient(base: BasePoint) -> Callable[[Array], Array] | None:
+def cheap_gradient(base: BasePoint) -> Callable[[Array], Array] | None:
+    """By autodiff, or else from the terms of a sum."""
     evaluator, start = base.evaluator, base.origin[0]
     both = value_and_gradient(evaluator, start) if len(start) >= _AUTODIFF_SIZE else None
     if both is None:
-        return None
+        return terms_gradient(base)
 
     def gradient(x: Array) -> Array:
         evaluator.reserve(1)

@@ -16,7 +16,7 @@ from jaxcov._methods.solution import Solution
 from jaxcov._optimisation.descent import STALLED, Iterate, descend
 from jaxcov._optimisation.escape import WORTHWHILE, lower_point
 from jaxcov._optimisation.frames import axis_frame, hessian_frame, is_regular
-from jaxcov._optimisation.gradients import autodiff_gradient
+from jaxcov._optimisation.gradients import cheap_gradient
 from jaxcov._optimisation.objective import Objective
 from jaxcov._optimisation.verification import verified_minimum
 
@@ -47,7 +47,7 @@ def minimise(
 ) -> Minimum:
     """The local minimum reached from `start`, within the method's `rtol` of a standard error."""
     goal = float(np.clip(method.accuracy.rtol, _CLOSEST, _FARTHEST))
-    objective = Objective(start, gradient or autodiff_gradient(start))
+    objective = Objective(start, gradient or cheap_gradient(start))
     first = _search(objective, method, goal, axis_frame)
     if first.solution is None or start.origin.shape[1] > _MOST_RETRIED:
         return first
@@ -61,7 +61,7 @@ def minimise(
 
 def refine(start: BasePoint, method: Method, within: float) -> Minimum:
     """As `minimise`, for a start that may be `within` so many standard errors already."""
-    return _search(Objective(start, autodiff_gradient(start)), method, within, None)
+    return _search(Objective(start, cheap_gradient(start)), method, within, None)
 
 
 def _search(

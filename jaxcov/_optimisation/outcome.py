@@ -1,17 +1,23 @@
 """The result of a search for the minimum, whether or not it got there."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
+from jaxcov._arrays import Array
 from jaxcov._differences.base_point import BasePoint
 from jaxcov._evaluators.evaluator import OutOfCalls
+from jaxcov._evaluators.memory import matrices_fit, require_matrices
+from jaxcov._large_reporting import is_large, large_covariance
 from jaxcov._methods.method import Method
 from jaxcov._optimisation.corners import covariance_at
-from jaxcov._optimisation.minimum import Minimum
+from jaxcov._optimisation.large import LargeDescent
+from jaxcov._optimisation.minimum import Minimum, minimise
 from jaxcov._results.diagnostic import Diagnostic
 from jaxcov._results.estimates import CovarianceRecord
 from jaxcov._results.spread import Spread
+from jaxcov._terms.values import NoStructure
 
 _STOPPED = (
     "The optimiser stopped before reaching a minimum; params is the best point that it found. "
@@ -29,8 +35,30 @@ def minimum_result(minimum: Minimum, method: Method) -> CovarianceRecord:
         result = covariance_at(base, minimum.solution, method)
     except OutOfCalls:
         return _unmeasured(base, method)
-    if minimum.converged:
-        return result
+    return result if minimum.converged else _stopped(result, names)
+
+
+def fitted(
+    start: BasePoint, method: Method, gradient: Callable[[Array], Array] | None
+) -> CovarianceRecord:
+    """A large sum of terms has an optimiser of its own. The general one finishes if need be."""
+    if is_large(start, method):
+        descent, problem = LargeDescent(start), start.evaluator.problem
+        try:
+            converged = descent.run()
+            if (converged or not matrices_fit(problem)) and (
+                result := large_covariance(descent.base, method.accuracy)
+            ):
+                return result if converged else _stopped(result, problem.free_names)
+        except NoStructure as failure:
+            require_matrices(problem, failure.excuse)
+        except OutOfCalls:
+            return _unmeasured(descent.base, method)
+        start = descent.base
+    return minimum_result(minimise(start, method, gradient), method)
+
+
+def _stopped(result: CovarianceRecord, names: tuple[str, ...]) -> CovarianceRecord:
     others = (d for d in result.diagnostics if d.code not in _PREMATURE)
     return replace(result, diagnostics=(Diagnostic("not_converged", _STOPPED, names), *others))
 

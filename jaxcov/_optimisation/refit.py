@@ -8,7 +8,7 @@ import numpy as np
 from jaxcov._arrays import Array
 from jaxcov._optimisation.descent import Iterate, descend
 from jaxcov._optimisation.frames import sprung
-from jaxcov._optimisation.gradients import autodiff_gradient
+from jaxcov._optimisation.gradients import cheap_gradient
 from jaxcov._optimisation.minimum import Minimum
 from jaxcov._optimisation.objective import Objective, Spring
 from jaxcov._optimisation.verification import verified_minimum
@@ -44,7 +44,7 @@ class Refitter:
         scales = np.linalg.norm(minimum.iterate.frame, axis=1)
         return cls(
             Objective(
-                base, autodiff_gradient(base), scales=scales, floor=minimum.iterate.value - depth
+                base, cheap_gradient(base), scales=scales, floor=minimum.iterate.value - depth
             ),
             rows,
         )
