@@ -5,22 +5,16 @@ from typing import Any, Unpack
 
 import numpy as np
 
-from jaxcov._differences.base_point import BasePoint
 from jaxcov._evaluators.memory import require_matrices
 from jaxcov._evaluators.routes import open_evaluator
 from jaxcov._fronts import Profile, published
 from jaxcov._inference.profile_findings import profile_diagnostics
-from jaxcov._inference.profiling import interval
-from jaxcov._methods.method import Method
-from jaxcov._optimisation.minimum import refine
-from jaxcov._optimisation.outcome import minimum_result
+from jaxcov._inference.profiling import centred, interval
 from jaxcov._problem.options import Options, call_cap, probability
 from jaxcov._problem.problem import make_problem
 from jaxcov._problem.selection import positions
 from jaxcov._results.estimates import normal_half_width
 from jaxcov._results.profile import Curve, ProfileRecord
-
-_NEAR_ENOUGH = 1e-3  # standard errors from the minimum, which shifts a deviance by 1e-6
 
 
 def profile(
@@ -56,14 +50,10 @@ def profile(
         raise ValueError("which is empty: name at least one parameter")
     require_matrices(problem)
     with open_evaluator(problem) as evaluator:
-        evaluator.cap = cap
-        method = Method.of("adaptive", 1e-6, None)
-        minimum = refine(BasePoint.of(evaluator), method, _NEAR_ENOUGH)
-        base = minimum.base
-        wald = minimum_result(minimum, method)
+        minimum, wald = centred(evaluator, cap)
         sides = [interval(minimum, i, target) for i in chosen]
-        fall = float(evaluator.value[0] - base.value[0])
     names = tuple(problem.names[i] for i in chosen)
+    statuses = {name: a.statuses | b.statuses for name, (a, b) in zip(names, sides)}
     lower, upper = zip(*sides)
     return published(
         Profile,
@@ -78,6 +68,6 @@ def profile(
             stderr=wald.stderr[chosen],
             names=names,
             n_evals=int(evaluator.n_evals[0]),
-            diagnostics=profile_diagnostics(sides, names, wald, fall, minimum),
+            diagnostics=profile_diagnostics(statuses, "interval", minimum, wald),
         ),
     )

@@ -72,6 +72,10 @@ class Chart:
         """B' applied along the last axis: a gradient in the parameters as one in coordinates."""
         return gradient[..., self.free]
 
+    def rows(self, which: list[int]) -> Array:
+        """Rows of B: how these parameters depend on the coordinates."""
+        return self.pulled_back(1.0 * (np.arange(self.offset.shape[1]) == np.array(which)[:, None]))
+
     def lowered_hessian(self, hessian: Array) -> Array:
         return transposed(self.pulled_back(transposed(self.pulled_back(hessian))))
 
