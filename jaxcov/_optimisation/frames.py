@@ -10,16 +10,19 @@ from jaxcov._methods.solution import Solution
 from jaxcov._optimisation.objective import Spring
 from jaxcov._terms.gradient import axis_scales
 
-_SIZE_LEVEL = 6  # a parameter that shows no scale is moved by about a quarter of its own size
+_SIZE_SHARE = 0.25  # of its own size: the step of a parameter that shows no scale
+_ZERO = 1e-6  # such a parameter below this is likelier to be at zero than on so small a scale
 _MOST_GROWTH = 10  # levels by which a mode may outgrow the length that its curvature gave it
 
 
 def axis_frame(base: BasePoint) -> Array:
     """Each parameter's natural step."""
-    if (by_terms := axis_scales(base)) is not None:
-        return np.diag(by_terms[0] * _lengths(by_terms[1], _SIZE_LEVEL))
-    steps, ceiling = coordinate_frame(base.origin)
-    return _calibrated(base, steps[0], ceiling, _SIZE_LEVEL)
+    if (found := axis_scales(base)) is None:
+        frame, ceiling = coordinate_frame(base.origin)
+        found = np.diag(frame[0]), find_scales(Lines(base, frame), ceiling)
+    (steps, scales), sizes = found, np.abs(base.origin[0])
+    default = _SIZE_SHARE * np.where(sizes < _ZERO, 1, sizes) / np.abs(steps)
+    return np.diag(steps * _lengths(scales, default))
 
 
 def is_regular(solution: Solution) -> bool:
@@ -37,17 +40,14 @@ def hessian_frame(base: BasePoint, solution: Solution) -> Array:
     if (spectrum.failed | solution.findings.rough | solution.findings.near_edge).any():
         return axis_frame(base)
     modes = (spectrum.modes * spectrum.step_length[:, None, :])[0].T.copy()
-    return _calibrated(base, modes, np.full(len(modes), _MOST_GROWTH), 0)
+    scales = find_scales(Lines(base, modes[None]), np.full(len(modes), _MOST_GROWTH))
+    return np.asarray(modes.T * _lengths(scales, 1.0))
 
 
-def _calibrated(base: BasePoint, directions: Array, ceiling: Array, default: int) -> Array:
-    """The rows of `directions` as columns, each scaled to make the function rise by about one."""
-    return directions.T * _lengths(find_scales(Lines(base, directions[None]), ceiling), default)
-
-
-def _lengths(scales: Scales, default: int) -> Array:
+def _lengths(scales: Scales, default: Array | float) -> Array:
+    """The multiple of each line's direction at which the function rises by about one."""
     natural = scales.natural_curvature
-    return np.where((natural > 0) & (natural < np.inf), natural**-0.5, 2.0**default)
+    return np.where((natural > 0) & (natural < np.inf), natural**-0.5, default)
 
 
 def sprung(frame: Array, spring: Spring, curvature: float = 1.0) -> Array:
