@@ -16,30 +16,55 @@ _NOISE_SHARE = (
 )
 _SHORTEST = 2.0**-12  # standard errors; truncation is then below any tolerance that comes here
 _MARGIN = 1.5  # on the gap, of which truncation in this very measurement may cancel a part
+_CORRECTABLE = 10  # times the tolerance; past it the correlations need measuring again too
+_DOUBT = COVERAGE * np.sqrt(6) / 2  # in a standard error, from unit noise at a unit step
 
 
 def verified(base: BasePoint, spectrum: Spectrum, stiffness: Array, tolerance: float) -> Spectrum:
-    """With measured errors in place of modelled ones, for the fits that are at a minimum."""
+    """With measured errors in place of modelled ones, for the fits that are at a minimum.
+
+    Variances that narrowly miss the tolerance are replaced by those measured.
+    """
     fit = np.flatnonzero(spectrum.positive.all(axis=1))
     if not fit.size:
         return spectrum
     base, own = base.only(fit), spectrum.take(fit)
-    factor, size = own.factor, own.modes.shape[1]
+    factor = own.factor
     # Each row is one standard error long, so the curvature along it should be one.
     rows = factor / np.linalg.norm(factor, axis=2, keepdims=True) @ transposed(factor)
-    doubt = COVERAGE * np.sqrt(6) / 2  # in a standard error, from unit noise at a unit step
-    step = np.sqrt(doubt * base.known_noise / (_NOISE_SHARE * tolerance)).clip(_SHORTEST)
-    # These points are rounded, which changes a value by their last bits times the slope there.
-    last_bits = EPS * np.linalg.norm(base.origin * np.sqrt(stiffness[fit]), axis=1)
-    step = np.maximum(step, doubt * last_bits / (_NOISE_SHARE * tolerance))
-    noise = np.hypot(base.known_noise, last_bits * (step + np.linalg.norm(own.slope, axis=1)) / 2)
+    step, noise = _step(base, own, stiffness[fit], tolerance)
+    gap = _curvatures(base, rows, step, np.ones(rows.shape[:2], dtype=bool)) - 1
+    second_order = np.sum((own.curvature_error / own.curvature) ** 2 + gap**2, axis=1)
+    floor = (_DOUBT * noise / step**2 + second_order / 2)[:, None]
+    errors = _MARGIN * np.abs(gap) / 2 + floor
 
-    line = np.tile(np.arange(len(fit) * size), 2)
-    steps = np.repeat([1, -1], len(line) // 2) * step[line // size]
-    rises = base.rise_along(rows.reshape(-1, size), line // size, line, steps)
-    gap = np.abs(rises.reshape(2, -1, size).sum(axis=0) / step[:, None] ** 2 - 1)
-    second_order = np.sum((own.curvature_error / own.curvature) ** 2, axis=1) + gap.sum(axis=1) ** 2
-    measured = _MARGIN * gap / 2 + (doubt * noise / step**2 + second_order / 2)[:, None]
-    errors = spectrum.stderr_rel_error.copy()
-    errors[fit] = np.nan_to_num(measured, nan=1)
-    return spectrum._replace(stderr_rel_error=errors)
+    near = (errors <= _CORRECTABLE * tolerance).all(axis=1, keepdims=True) & (floor < tolerance)
+    missed = near & (errors > tolerance)
+    if missed.any():
+        # Twice the step has four times the truncation, which tells it from the error sought.
+        truncation = np.abs(_curvatures(base, rows, 2 * step, missed) - 1 - gap) / 3
+        missed &= truncation < np.abs(gap) / 2
+        errors = np.where(missed, _MARGIN * truncation / 2 + floor, errors)
+        own = own._replace(modes=own.modes * np.sqrt(1 - gap * missed)[..., None])
+    return spectrum.updated(fit, own._replace(stderr_rel_error=np.nan_to_num(errors, nan=1)))
+
+
+def _step(base: BasePoint, own: Spectrum, stiffness: Array, tolerance: float) -> tuple[Array, Array]:
+    """For each fit, the shortest step that its noise allows, and the noise at that step."""
+    room = _NOISE_SHARE * tolerance / _DOUBT
+    # These points are rounded, which changes a value by their last bits times the slope there.
+    last_bits = EPS * np.linalg.norm(base.origin * np.sqrt(stiffness), axis=1)
+    step = np.maximum(np.sqrt(base.known_noise / room), last_bits / room).clip(_SHORTEST)
+    slope = step + np.linalg.norm(own.slope, axis=1)
+    return step, np.hypot(base.known_noise, last_bits * slope / 2)
+
+
+def _curvatures(base: BasePoint, rows: Array, step: Array, which: Array) -> Array:
+    """Central second differences along the chosen rows (fits, k, n), and NaN along the others."""
+    line, size = np.flatnonzero(which), rows.shape[1]
+    lines, length = np.tile(line, 2), step[line // size]
+    steps = np.concatenate([length, -length])
+    rises = base.rise_along(rows.reshape(-1, rows.shape[2]), lines // size, lines, steps)
+    curvatures = np.full(which.shape, np.nan)
+    curvatures[which] = rises.reshape(2, -1).sum(axis=0) / length**2
+    return curvatures
