@@ -13,10 +13,14 @@ from jaxcov._differences.screening import THRESHOLD, interacting_pairs
 
 def measure_matrix(axes: Axes, tolerance: float, sparse: bool) -> Estimate:
     """The Hessian in the frame of `axes`. With `sparse`, pairs are screened first."""
+    if axes.lines.grid[1] == 1:  # no pairs to check
+        steps, pairs = Steps(axes, axes.pair_levels(tolerance)), Pairs.every(*axes.lines.grid)
+        return assemble(steps, pairs, measure_pairs(steps, pairs, tolerance))
     return with_discrepancy(*checked_matrix(axes, tolerance, sparse))
 
 
 def checked_matrix(axes: Axes, tolerance: float, sparse: bool) -> tuple[Estimate, Check]:
+    """As `measure_matrix`, with the check kept apart. A lone line is checked too."""
     if axes.kinked.any():
         tolerance = min(tolerance, LOOSEST)
     steps = Steps(axes, axes.pair_levels(tolerance))

@@ -49,7 +49,9 @@ def verified(base: BasePoint, spectrum: Spectrum, stiffness: Array, tolerance: f
     return spectrum.updated(fit, own._replace(stderr_rel_error=np.nan_to_num(errors, nan=1)))
 
 
-def _step(base: BasePoint, own: Spectrum, stiffness: Array, tolerance: float) -> tuple[Array, Array]:
+def _step(
+    base: BasePoint, own: Spectrum, stiffness: Array, tolerance: float
+) -> tuple[Array, Array]:
     """For each fit, the shortest step that its noise allows, and the noise at that step."""
     room = _NOISE_SHARE * tolerance / _DOUBT
     # These points are rounded, which changes a value by their last bits times the slope there.
