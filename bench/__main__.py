@@ -5,12 +5,25 @@ import json
 import time
 from pathlib import Path
 
-from bench import ROOT, machine, page, paper, peers, posterior, scaling, solvers, speed, trust
+from bench import (
+    ROOT,
+    calls,
+    machine,
+    page,
+    paper,
+    peers,
+    posterior,
+    scaling,
+    solvers,
+    speed,
+    trust,
+)
 
 # In the order of the page. Each module has `run(quick)` and `describe(figures)`.
 SECTIONS = {
     "speed": speed,
     "peers": peers,
+    "calls": calls,
     "paper": paper,
     "trust": trust,
     "posterior": posterior,
