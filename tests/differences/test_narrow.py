@@ -119,3 +119,12 @@ def test_a_batch(rtol):
     result = jaxcov.covariance_batch(logistic, np.stack(points), args, rtol=rtol)
     assert result.ok.all() and result.n_evals.max() < 120
     assert np.all(_errors(result, list(map(stderr_of, hessians))) <= result.stderr_rel_error)
+
+
+def test_a_narrow_miss_is_corrected_without_a_second_matrix():
+    design, y = logistic_data(cases=1000, size=15)
+    design[:, 1] += 6  # an uncentred covariate, which the intercept must follow
+    point, hessian = logistic_fit(design, y)
+    result = jaxcov.covariance(numpy_logistic, point, (design, y), rtol=5e-7, backend="python")
+    assert not result.diagnostics and result.n_evals < 480
+    assert np.all(_errors(result, stderr_of(hessian)) <= result.stderr_rel_error)
