@@ -69,6 +69,8 @@ class UnitHessian(NamedTuple):
 
     matrix: "csr_array"
     errors: Array  # the diagonal of W
+    systematic: Array  # the part of that which is not noise
+    noise: Array  # each row's sum of the variances of its elements
     basis: "csr_array"
 
     @classmethod
@@ -76,12 +78,22 @@ class UnitHessian(NamedTuple):
         from scipy.sparse import diags_array
 
         matrix = estimate.matrix(estimate.values, estimate.scale)
-        errors = estimate.matrix(estimate.truncation + COVERAGE * estimate.noise, estimate.scale)
+        truncation, noise = (
+            estimate.matrix(errors, estimate.scale)
+            for errors in (estimate.truncation, estimate.noise)
+        )
         # 2 |a b| <= t a^2 + b^2 / t for any t. This one spares the rows of shared parameters.
         weights = np.sqrt(np.diff(matrix.indptr))
-        rows = (errors + ROUNDING * abs(matrix)) @ weights / weights + ROUNDING
+        systematic = (truncation + ROUNDING * abs(matrix)) @ weights / weights + ROUNDING
+        errors = systematic + COVERAGE * (noise @ weights) / weights
         basis = (basis @ diags_array(estimate.steps / estimate.scale)).tocsr()
-        return cls(on_pattern(matrix, abs(basis).T @ abs(basis)), rows, basis)
+        return cls(
+            on_pattern(matrix, abs(basis).T @ abs(basis)),
+            errors,
+            systematic,
+            noise**2 @ weights / weights,
+            basis,
+        )
 
     def shifted(self, shift: Array | float, kept: Array) -> "csr_array":
         """With `shift` added to its diagonal, and the identity for coordinates not `kept`."""
@@ -143,7 +155,10 @@ def _by_dense(
     for start in range(0, len(variance), _BLOCK):
         own = slice(start, start + _BLOCK)
         rows = basis[own] @ cov
-        variance[own], change[own] = (basis[own] * rows).sum(axis=1), rows**2 @ hessian.errors
+        variance[own] = (basis[own] * rows).sum(axis=1)
+        # With whole rows of the covariance at hand, noise can be added in squares.
+        change[own] = np.square(rows, out=rows) @ hessian.systematic
+        change[own] += COVERAGE * np.sqrt(2 * (np.square(rows, out=rows) @ hessian.noise))
     return factor, variance, change / (1 - share)
 
 
