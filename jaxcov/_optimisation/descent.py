@@ -86,7 +86,7 @@ def descend(
         while True:
             for iterate in islice(_iterates(objective, here, goal, slope), budget):
                 here, budget = iterate, budget - 1
-            if not budget or objective.own_value(here.x, here.value) < objective.floor:
+            if not budget or objective.has_left(here.x, here.value):
                 return replace(here, distance=np.inf)
             if here.is_stationary(objective) or here.value > restarted - STALLED**2:
                 return here
@@ -105,7 +105,7 @@ def _iterates(
     first = here.value
     last: _Move | None = None
     precise, blocks, idle = False, 0, 0
-    while objective.own_value(here.x, here.value) >= objective.floor:
+    while not objective.has_left(here.x, here.value):
         inward = None
         if slope is None:
             here, slope, inward = _surveyed(objective, here, precise, blocks > 1)

@@ -50,10 +50,10 @@ def _lengths(scales: Scales, default: Array | float) -> Array:
     return np.where((natural > 0) & (natural < np.inf), natural**-0.5, default)
 
 
-def sprung(frame: Array, spring: Spring, curvature: float = 1.0) -> Array:
-    """The frame with `curvature` along each stretch of the spring, and unchanged across them."""
+def sprung(frame: Array, spring: Spring) -> Array:
+    """The frame with unit curvature along each stretch of the spring, and unchanged across them."""
     _, sizes, directions = np.linalg.svd(spring.rows @ frame, full_matrices=False)
-    return frame + (frame @ directions.T * (curvature**-0.5 / sizes - 1)) @ directions
+    return frame + (frame @ directions.T * (1 / sizes - 1)) @ directions
 
 
 def inverse(frame: Array) -> Array:

@@ -24,7 +24,6 @@ _TILT = 2e-7  # inwards, to stay clear of a plane whose normal is only so good
 _RETREATS = 4.0 ** np.arange(-11, 1)  # parts of a move by which it may be drawn back inside
 _RETREAT_BISECTIONS = 16
 _SNAP_ROUNDINGS = 64  # a coordinate this near a bound was meant to be on it
-_RUNAWAY = 1e100  # a coordinate of this size is on its way to infinity
 
 
 class Trial(NamedTuple):
@@ -96,8 +95,7 @@ class Path:
             x = np.select(sides, [domain.lower, domain.upper], x)
         if domain.slanted and not domain.contains(x):
             x = x if (nearest := domain.nearest(x, self.frame)) is None else nearest
-        value = self.objective.at(x) if np.abs(x).max() < _RUNAWAY else np.inf
-        return Trial(length, move, x, value)
+        return Trial(length, move, x, self.objective.at(x) if np.isfinite(x).all() else np.inf)
 
     def vertex(self, trial: Trial) -> float:
         """The lowest length of the parabola through the start, its slope and the trial."""

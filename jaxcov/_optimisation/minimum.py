@@ -23,6 +23,7 @@ from jaxcov._optimisation.verification import verified_minimum
 _CLOSEST = 2e-7  # standard errors: about what the rounding of a slope allows
 _FARTHEST = 1e-2  # however loose the tolerance, no one should see the estimate move
 _MOST_ROUNDS = 40  # each of some hundreds of steps, and only while they lead lower
+_ABYSS = 1e16  # times the start's value: a function that falls so far has no minimum
 _MOST_RETRIED = 50  # parameters; with more, a second search would cost too much for its chances
 _ANOTHER_MINIMUM = 1e-3  # a second search that ends so much lower has found one
 _ROUGH = Method.of("adaptive", 1e-3, None)
@@ -47,9 +48,10 @@ def minimise(
 ) -> Minimum:
     """The local minimum reached from `start`, within the method's `rtol` of a standard error."""
     goal = float(np.clip(method.accuracy.rtol, _CLOSEST, _FARTHEST))
-    objective = Objective(start, gradient or cheap_gradient(start))
+    objective = _bounded_below(start, gradient)
     first = _search(objective, method, goal, axis_frame)
-    if first.solution is None or start.origin.shape[1] > _MOST_RETRIED:
+    unbounded = objective.has_left(first.iterate.x, first.iterate.value)
+    if first.solution is None or unbounded or start.origin.shape[1] > _MOST_RETRIED:
         return first
     if first.converged and (is_regular(first.solution) or len(first.iterate.pressed)):
         return first
@@ -61,7 +63,12 @@ def minimise(
 
 def refine(start: BasePoint, method: Method, within: float) -> Minimum:
     """As `minimise`, for a start that may be `within` so many standard errors already."""
-    return _search(Objective(start, cheap_gradient(start)), method, within, None)
+    return _search(_bounded_below(start, None), method, within, None)
+
+
+def _bounded_below(start: BasePoint, gradient: Callable[[Array], Array] | None) -> Objective:
+    floor = -_ABYSS * max(abs(float(start.value[0])), 1)
+    return Objective(start, gradient or cheap_gradient(start), floor=floor)
 
 
 def _search(
@@ -78,6 +85,8 @@ def _search(
         if first_frame is not None:
             here = descend(objective, replace(here, frame=first_frame(start)), goal / 2)
         for _ in range(_MOST_ROUNDS):
+            if objective.has_left(here.x, here.value):
+                break
             base = objective.base_at(here.x, here.value)
             solution = current.solve(base)
             noise = solution.findings.noise.floor

@@ -14,6 +14,7 @@ from jaxcov._problem.domain import Domain
 _ROUNDINGS = 4  # in a value that is a long sum
 _QUIET = 1e-9  # up to here the slope can lead on where values cannot confirm it
 _WIDEST_BLUR = 0.1  # a minimum that is less sure than this has not been found
+_RUNAWAY = 1e100  # no parameter is so large, and its square would soon overflow
 
 
 class Spring(NamedTuple):
@@ -64,6 +65,10 @@ class Objective:
     def own_value(self, x: Array, value: float) -> float:
         """The function's part of a value."""
         return value if self.spring is None else value - float(self.spring.energy(x))
+
+    def has_left(self, x: Array, value: float) -> bool:
+        """Whether the search is below its floor, or on its way to infinity."""
+        return self.own_value(x, value) < self.floor or np.abs(x).max() > _RUNAWAY
 
     def noise(self, value: float) -> float:
         single = self.base.evaluator.engine.single_precision

@@ -17,8 +17,7 @@ _BOWL = 1 / 3, 3  # curvatures within these show that the frame still describes 
 _FIRM = 1e-2  # an edge with a smaller multiplier may be holding nothing back
 _SOFTEST = 1 / 64  # the least curvature from which a frame takes a length
 _FEW = 7  # with no more directions, the whole matrix costs less than Lanczos's method
-_LANCZOS_STEPS = 4  # which magnify a flat direction a hundredfold against the bulk
-_INVARIANT = 1e-4  # a product that adds less has shown all that there is
+_UNLIKELY_PART = 0.05  # of the typical part of one direction in an irregular vector
 _MOST_ROUNDS = 12
 
 
@@ -60,7 +59,7 @@ def _doubts(objective: Objective, here: Iterate) -> tuple[Array, Array] | None:
         return (objective(x + points) - value) / step**2
 
     alone = rises(moves)
-    if len(moves) > _FEW and _is_bowl(_ritz_values(rises, moves, alone)):
+    if len(moves) > _FEW and _is_bowl_by_lanczos(rises, moves, alone):
         return None
     first, second = np.triu_indices(len(moves))
     hessian = np.zeros((len(moves), len(moves)))
@@ -78,21 +77,23 @@ def _is_bowl(curvatures: Array) -> bool:
     return bool(((curvatures > _BOWL[0]) & (curvatures < _BOWL[1])).all())
 
 
-def _ritz_values(rises: Callable[[Array], Array], moves: Array, alone: Array) -> Array:
-    """Lanczos's estimates of the extreme curvatures, at one evaluation a direction for each.
+def _is_bowl_by_lanczos(rises: Callable[[Array], Array], moves: Array, alone: Array) -> bool:
+    """From a few products with the Hessian, each at one evaluation a direction.
 
     The diagonal would not do: one downhill direction spread over many changes none of them much.
+    A flat or downhill direction's part in the first vector is at most the product of the
+    residuals' lengths over that of the Ritz values.
     """
     basis, products = np.empty((0, len(moves))), np.empty((0, len(moves)))
-    vector = irregular(len(moves), 12)
-    for _ in range(_LANCZOS_STEPS):
-        vector = vector - vector @ basis.T @ basis
-        if not np.linalg.norm(vector) > _INVARIANT:
-            break
+    vector, residuals = irregular(len(moves), 12), 1.0
+    for _ in range(len(moves) // 2):  # by then the whole matrix would have cost no more
         basis = np.vstack([basis, vector / np.linalg.norm(vector)])
         own, *both = rises(basis[-1] @ moves + np.vstack([0 * moves[0], moves]))
-        vector = np.array(both) - own - alone
-        products = np.vstack([products, vector])
-    return (
-        np.full(1, np.nan) if np.isnan(products).any() else np.linalg.eigvalsh(basis @ products.T)
-    )
+        products = np.vstack([products, np.array(both) - own - alone])
+        if np.isnan(products).any() or not _is_bowl(ritz := np.linalg.eigvalsh(basis @ products.T)):
+            return False
+        vector = products[-1] - products[-1] @ basis.T @ basis
+        residuals *= float(np.linalg.norm(vector))
+        if residuals / ritz.prod() < _UNLIKELY_PART / np.sqrt(len(moves)):
+            return True
+    return False

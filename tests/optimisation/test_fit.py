@@ -19,6 +19,7 @@ from tests.helpers import (
     logistic,
     logistic_data,
     logistic_fit,
+    numpy_logistic,
 )
 from tests.reference import newton, stderr_of
 
@@ -143,3 +144,48 @@ def test_fit_with_a_series_and_fixed():
 def test_fit_names_its_own_argument():
     with pytest.raises(ValueError, match="start must be finite"):
         jaxcov.fit(logistic, [np.nan])
+
+
+@pytest.mark.parametrize(("method", "used"), [(None, "gradient"), ("adaptive", "adaptive")])
+def test_fit_searches_with_a_given_gradient(method, used):
+    def score(beta, design, y):
+        return design.T @ (1 / (1 + np.exp(-design @ beta)) - y)
+
+    calls = []
+    fun = lambda *args: calls.append(1) or numpy_logistic(*args)  # noqa: E731
+    plain = jaxcov.fit(numpy_logistic, np.zeros(5), DATA, backend="python")
+    result = jaxcov.fit(fun, np.zeros(5), DATA, grad=score, method=method, backend="python")
+    assert result.method == used and len(calls) < plain.n_evals
+    _assert_at_optimum(result, POINT, stderr_of(HESSIAN))
+
+
+def test_fit_is_not_misled_by_a_wrong_gradient():
+    result = jaxcov.fit(
+        numpy_logistic, np.zeros(5), DATA, grad=lambda b, *_: 50 * b - 1, backend="python"
+    )
+    assert codes(result) == {"autodiff_mismatch"}
+    assert_allclose(result.params, POINT, atol=1e-6)
+
+
+@pytest.mark.parametrize("cap", [1, 30, 80, 200])
+def test_fit_keeps_to_its_cap(cap):
+    values = []
+
+    def fun(beta):
+        values.append(numpy_logistic(beta, *DATA))
+        return values[-1]
+
+    result = flagged(jaxcov.fit, fun, np.zeros(5), max_evals=cap, backend="python")
+    assert codes(result) == {"not_converged"} and result.n_evals == len(values) <= cap
+    assert result.value == numpy_logistic(result.params, *DATA) <= values[0]
+    assert cap < 80 or result.value < min(values) + 1e-3
+
+
+def test_a_loose_fit_measures_one_hessian():
+    data = logistic_data(size=15)
+    point, hessian = logistic_fit(*data)
+    result = jaxcov.fit(numpy_logistic, np.zeros(15), data, rtol=1e-3, backend="python")
+    one = jaxcov.covariance(numpy_logistic, point, data, rtol=1e-3, backend="python")
+    assert result.n_evals < 2.2 * one.n_evals
+    assert np.abs((result.params - point) / result.stderr).max() < 1e-3
+    assert_allclose(result.stderr, stderr_of(hessian), rtol=1e-3)

@@ -1,5 +1,6 @@
 """Linear constraints, against the covariance on their null space."""
 
+import basketball
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -12,6 +13,7 @@ from scipy.optimize import LinearConstraint, NonlinearConstraint
 
 import jaxcov
 from tests.helpers import codes, diagnostic, flagged, logistic_data, logistic_terms
+from tests.reference import exact_hessian
 
 COUNTS = np.array([400.0, 3, 70, 27])
 SHARES = COUNTS / COUNTS.sum()
@@ -184,3 +186,20 @@ def test_a_constant_penalty_is_an_edge(penalty):
     )
     assert codes(result) == {"at_bound"}
     assert_allclose(result.stderr, [1, 2], rtol=1e-8)
+
+
+def test_the_league_with_strengths_that_sum_to_zero(league):
+    games, point, _ = league
+    centring = np.insert(np.eye(322), 4, 0, axis=0)
+    centring[4:] -= centring[4:].mean(axis=0)
+    cov = centring @ np.linalg.inv(exact_hessian(basketball.nll, point, games)) @ centring.T
+
+    def fun(p, games):
+        first = games._replace(team1=games.team1 + 1, team2=games.team2 + 1)  # no team is fixed
+        return basketball.nll(p, first)
+
+    zero_sum = LinearConstraint(np.arange(323) >= 4, 0, 0)
+    result = jaxcov.covariance(fun, centring @ point, (games,), constraints=zero_sum)
+    errors = np.abs(result.stderr / np.sqrt(np.diag(cov)) - 1)
+    assert not result.diagnostics and 100 * errors.mean() < 5e-9
+    assert np.all(errors <= result.stderr_rel_error) and result.n_evals < 10_000
