@@ -26,7 +26,8 @@ _HELD_BACK = 0.5  # the step that may remain there, of a spring stretched by 20 
 _FARTHEST = 1e6  # standard errors, beyond which an interval is called open
 _ORDINARY_DISTANCE = 10  # standard errors; further out, rounding may have overtaken the function
 _LOUD = 1e-3, 30  # noise above this, and so many times the minimum's, would move a limit
-_LEVEL = 0.02  # the change in deviance, over half the distance, of a profile that has flattened
+_LEVEL = 0.02  # the change in deviance, over its last stretch, of a profile that has flattened
+_STRETCH = 0.8  # of the distance: where that stretch begins, at the latest
 _OVERFLOW = 80  # a flat profile that ends in NaN beyond this has only overflowed an exponential
 _CORNERED = 0.02  # of the distance: how near a doubtful refit is approached before giving up
 _SECOND_CHANCES = 2  # a doubtful refit may be an accident of its start
@@ -87,19 +88,23 @@ class Walk:
                 loud = self._is_loud(point)
             except OutOfCalls:
                 break
-            drowned |= loud
+            inner = self._inner
+            # An unsettled refit that falls back from a level stretch is lost in rounding too.
+            sunk = not point.refit.settled and point.deviance < inner.deviance - self._close
+            drowned |= loud or (sunk and inner.deviance > _LEVEL and self._is_level(inner))
             if point.deviance < -LOWER_MINIMUM and not drowned:
                 self.below = self.below or point
             unproven = point.root > self.target - self._close and not point.refit.settled
-            if loud or unproven or point.deviance < -LOWER_MINIMUM:
+            if loud or sunk or unproven or point.deviance < -LOWER_MINIMUM:
                 self.ceiling = distance
             else:
                 self.points.append(point)
                 if (end := self._ending(point)) is not None:
                     return end
-            if self.ceiling - self._inner.distance < _CORNERED * max(distance, self.unit):
-                if drowned and self._is_level(self._inner):
-                    return self._end(self._inner, "open")
+            inner = self._inner
+            if drowned and self.ceiling < 2 * inner.distance and self._is_level(inner):
+                return self._end(inner, "open")
+            if self.ceiling - inner.distance < _CORNERED * max(distance, self.unit):
                 if self.below or not chances:
                     break
                 self.ceiling, chances = np.inf, chances - 1
@@ -136,7 +141,11 @@ class Walk:
         if found.deviance < -LOWER_MINIMUM or not (self.thorough or decisive or not refit.settled):
             return found
         verified = self._point(self.refitter.verified(refit, objective))
-        if not self.thorough and verified.root < found.root - self._close:
+        if (
+            not self.thorough
+            and verified.refit.settled
+            and verified.root < found.root - self._close
+        ):
             self.thorough, self.points = True, self.points[:1]  # the others may be too high as well
         return verified
 
@@ -195,8 +204,8 @@ class Walk:
         return float(np.abs(point.refit.iterate.x - self.minimum.iterate.x).max())
 
     def _is_level(self, point: Point) -> bool:
-        halfway = [p for p in self.points if p.distance <= point.distance / 2]
-        before = max(halfway, key=lambda p: p.distance, default=point)
+        earlier = [p for p in self.points if p.distance <= _STRETCH * point.distance]
+        before = max(earlier, key=lambda p: p.distance, default=point)
         moved = point.distance - before.distance > _CORNERED * self.unit
         return moved and abs(point.deviance - before.deviance) < _LEVEL
 

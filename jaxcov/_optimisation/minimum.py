@@ -14,7 +14,7 @@ from jaxcov._evaluators.evaluator import OutOfCalls
 from jaxcov._methods.method import Method
 from jaxcov._methods.solution import Solution
 from jaxcov._optimisation.descent import STALLED, Iterate, descend
-from jaxcov._optimisation.escape import WORTHWHILE, lower_point
+from jaxcov._optimisation.escape import WORTHWHILE, local_noise, lower_point
 from jaxcov._optimisation.frames import axis_frame, hessian_frame, is_regular
 from jaxcov._optimisation.gradients import cheap_gradient
 from jaxcov._optimisation.objective import Objective
@@ -89,7 +89,7 @@ def _search(
                 break
             base = objective.base_at(here.x, here.value)
             solution = current.solve(base)
-            noise = solution.findings.noise.floor
+            noise = _noise_near(base, solution)
             objective = replace(objective, base=replace(base, known_noise=noise))
             advance = _newton if _is_interior(solution, here) else _beside_doubts
             after, remaining = advance(objective, here, solution, goal)
@@ -102,12 +102,21 @@ def _search(
                     solution.findings.rough.any() or solution.findings.kinked.any()
                 )  # there the slope need not vanish
                 final = replace(after, x=here.x, value=here.value)
-                return Minimum(base, solution, remaining < STALLED or kinked, final)
+                return Minimum(objective.base, solution, remaining < STALLED or kinked, final)
             else:
                 current = method
         base = objective.base_at(here.x, here.value)
         return Minimum(base, method.solve(base), False, here)
     return Minimum(objective.base_at(here.x, here.value), None, False, here)
+
+
+def _noise_near(base: BasePoint, solution: Solution) -> Array:
+    """The noise at the point. On a plateau the solution's is from a long step away, and is more."""
+    noise = solution.findings.noise
+    if is_regular(solution) or not noise.excessive.any():
+        return noise.floor
+    steps = solution.measurement.estimate.frame[0].sum(axis=0)
+    return np.minimum(noise.floor, local_noise(Objective(base), base.origin[0], steps))
 
 
 def _is_interior(solution: Solution, here: Iterate) -> bool:

@@ -39,8 +39,7 @@ class Refitter:
     @classmethod
     def about(cls, minimum: Minimum, rows: Array, depth: float) -> "Refitter":
         """A refit stops if it comes `depth` below the minimum."""
-        assert minimum.solution is not None
-        base = replace(minimum.base, known_noise=minimum.solution.findings.noise.floor)
+        base = minimum.base
         scales = np.linalg.norm(minimum.iterate.frame, axis=1)
         return cls(
             Objective(
