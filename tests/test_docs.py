@@ -103,6 +103,11 @@ def test_the_reference_has_every_public_name():
     assert {name for name in names if not name.startswith("_")} <= words
 
 
+def anchor_of(heading):
+    """As GitHub makes it, without punctuation."""
+    return re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-")
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
 def test_links_lead_somewhere(page):
     text = _BLOCK.sub("", page.read_text(encoding="utf-8"))
@@ -111,4 +116,4 @@ def test_links_lead_somewhere(page):
         assert target.exists(), path
         if anchor:
             headings = re.findall(r"^#+ (.*)", target.read_text(encoding="utf-8"), re.MULTILINE)
-            assert anchor in {heading.lower().replace(" ", "-") for heading in headings}
+            assert anchor in {anchor_of(heading) for heading in headings}

@@ -73,7 +73,7 @@ def _tying_rows(
     return (
         np.vstack([constraints.matrix[equal], normals[near]]),
         np.concatenate([constraints.low[equal], offsets[near]]),
-        np.repeat([False, True], [equal.sum(), len(near)]),
+        np.repeat([False, True], [int(equal.sum()), len(near)]),
     )
 
 
