@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from jaxcov._api.compare import compare
+    from jaxcov._api.contour import contour
     from jaxcov._api.covariance import covariance
     from jaxcov._api.covariance_batch import covariance_batch
     from jaxcov._api.fit import fit
@@ -14,13 +15,14 @@ if TYPE_CHECKING:
     from jaxcov._api.posterior import posterior
     from jaxcov._api.profile import profile
     from jaxcov._api.sandwich import sandwich
-    from jaxcov._fronts import Comparison, Covariance, Derived, Hessian, Posterior, Profile
+    from jaxcov._fronts import Comparison, Contour, Covariance, Derived, Hessian, Posterior, Profile
     from jaxcov._results.diagnostic import CovarianceWarning, Diagnostic
 
 __version__ = "0.1.0"
 
 __all__ = [
     "Comparison",
+    "Contour",
     "Covariance",
     "CovarianceWarning",
     "Derived",
@@ -29,6 +31,7 @@ __all__ = [
     "Posterior",
     "Profile",
     "compare",
+    "contour",
     "covariance",
     "covariance_batch",
     "fit",
@@ -43,6 +46,7 @@ __all__ = [
 # Names load on first use, so that an executor's workers start without importing JAX.
 _HOMES = {
     "_api.compare": ("compare",),
+    "_api.contour": ("contour",),
     "_api.covariance": ("covariance",),
     "_api.covariance_batch": ("covariance_batch",),
     "_api.fit": ("fit",),
@@ -52,7 +56,15 @@ _HOMES = {
     "_api.profile": ("profile",),
     "_api.sandwich": ("sandwich",),
     "_api.load": ("load",),
-    "_fronts": ("Comparison", "Covariance", "Derived", "Hessian", "Posterior", "Profile"),
+    "_fronts": (
+        "Comparison",
+        "Contour",
+        "Covariance",
+        "Derived",
+        "Hessian",
+        "Posterior",
+        "Profile",
+    ),
     "_results.diagnostic": ("CovarianceWarning", "Diagnostic"),
 }
 

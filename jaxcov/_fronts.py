@@ -12,12 +12,14 @@ from typing import TYPE_CHECKING, Any, NoReturn, TypeVar
 from jaxcov._inference.propagation import propagate
 from jaxcov._presentation.files import save
 from jaxcov._presentation.plots.comparison import plot_comparison
+from jaxcov._presentation.plots.contour import plot_contour
 from jaxcov._presentation.plots.estimates import plot_estimates
 from jaxcov._presentation.plots.profile import plot_profile
 from jaxcov._presentation.summaries import summary
 from jaxcov._problem.options import probability
 from jaxcov._results.base import Record
 from jaxcov._results.comparison import ComparisonRecord
+from jaxcov._results.contour import ContourRecord
 from jaxcov._results.diagnostic import CovarianceWarning
 from jaxcov._results.estimates import (
     BatchRecord,
@@ -199,6 +201,21 @@ class Profile(Result, ProfileRecord):
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Contour(Result, ContourRecord):
+    """The joint profile region of the two parameters in `names`.
+
+    Attributes:
+        points: Points on its edge, anticlockwise, one to a row.
+        params: The two estimates.
+        cov: Their covariance from the Hessian.
+    """
+
+    def plot(self, *, ax: "Axes | None" = None) -> "Figure":
+        """Draw the region over the Gaussian ellipse, and return the matplotlib Figure."""
+        return plot_contour(self, ax)
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Comparison(Result, ComparisonRecord):
     """A row for each method, and what the `reference` was."""
 
@@ -210,6 +227,7 @@ class Comparison(Result, ComparisonRecord):
 _FRONTS: dict[type[Record], type[Result]] = {
     BatchRecord: CovarianceBatch,
     ComparisonRecord: Comparison,
+    ContourRecord: Contour,
     CovarianceRecord: Covariance,
     DerivedRecord: Derived,
     HessianRecord: Hessian,

@@ -3,7 +3,8 @@
 The entry `manifest` is UTF-8 JSON: {"format": "jaxcov", "version": 1, "result": node}. A node is
 a JSON scalar, or an object whose `kind` is "array" (naming another entry), "tuple", "list",
 "dict", "OrderedDict", "namedtuple", "layout", or one of the classes below with its fields by name.
-Version 2 adds the sparse classes, and "csr_array" and "csc_array": data, indices, indptr, shape.
+Version 2 adds "Contour", the sparse classes, and "csr_array" and "csc_array", whose items are data,
+indices, indptr and shape.
 """
 
 import collections
@@ -24,6 +25,7 @@ from jaxcov._problem.layout import Layout, is_static
 from jaxcov._problem.trees import Structure
 from jaxcov._results.base import Record
 from jaxcov._results.comparison import ComparisonRecord, Row
+from jaxcov._results.contour import ContourRecord
 from jaxcov._results.diagnostic import Diagnostic
 from jaxcov._results.estimates import (
     Batch,
@@ -38,12 +40,13 @@ from jaxcov._results.profile import Curve, ProfileRecord
 from jaxcov._results.sparse import SparseRecord, SparseSpread
 from jaxcov._results.spread import Spread, StepRecord
 
-_VERSIONS = {"SparseCovariance": 2}  # every other kind of result is still version 1
+_VERSIONS = {"Contour": 2, "SparseCovariance": 2}  # every other kind of result is still version 1
 # The names in a file are part of its format, whatever the classes are called.
 _CLASSES: dict[str, Any] = {
     "CovarianceBatch": BatchRecord,  # before the class that it extends
     "SparseCovariance": SparseRecord,
     "Comparison": ComparisonRecord,
+    "Contour": ContourRecord,
     "Covariance": CovarianceRecord,
     "Derived": DerivedRecord,
     "Hessian": HessianRecord,

@@ -8,6 +8,7 @@ from scipy.special import ndtr
 
 from jaxcov._presentation.table import Column, Table
 from jaxcov._results.comparison import ComparisonRecord
+from jaxcov._results.contour import ContourRecord
 from jaxcov._results.estimates import (
     BatchRecord,
     CovarianceRecord,
@@ -150,6 +151,16 @@ def _(result: ProfileRecord) -> Table:
         f"Profile likelihood: {100 * result.level:.4g}% intervals, {result.n_evals:,} evaluations"
     )
     return Table(title, result.names, ("parameter",), columns, (), result.diagnostics, 3)
+
+
+@summary.register
+def _(result: ContourRecord) -> Table:
+    columns = [
+        Column(name, name, values, ".6g") for name, values in zip(result.names, result.points.T)
+    ]
+    title = f"Joint profile region: {100 * result.level:.4g}%, {result.n_evals:,} evaluations"
+    index = [str(i) for i in range(len(result.points))]
+    return Table(title, index, ("point",), columns, (), result.diagnostics)
 
 
 @summary.register

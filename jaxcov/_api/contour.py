@@ -1,0 +1,74 @@
+"""The public function `contour`."""
+
+import math
+from collections.abc import Callable
+from typing import Any, Unpack
+
+import numpy as np
+
+from jaxcov._evaluators.memory import require_matrices
+from jaxcov._evaluators.routes import open_evaluator
+from jaxcov._fronts import Contour, published
+from jaxcov._inference.contours import outline
+from jaxcov._inference.profile_findings import BELOW, profile_diagnostics
+from jaxcov._inference.profiling import centred
+from jaxcov._problem.options import Options, call_cap, probability
+from jaxcov._problem.problem import Problem, make_problem
+from jaxcov._problem.selection import positions
+from jaxcov._results.contour import ContourRecord
+
+
+def contour(
+    fun: Callable[..., Any],
+    params: Any,
+    args: tuple[Any, ...] = (),
+    *,
+    which: Any,
+    level: float = 0.95,
+    max_evals: int | None = None,
+    **options: Unpack[Options],
+) -> Contour:
+    """The joint profile-likelihood region of two parameters, with the others refitted.
+
+    Args:
+        fun: `fun(params, *args)` returns minus the log-likelihood.
+        params: The minimum. It is refined first, since the region is measured from its value.
+        args: Further arguments of `fun`.
+        which: The two parameters, by index or name.
+        level: The joint coverage, from a chi-square with two degrees of freedom.
+        max_evals: The most calls to make. At the cap, the points found so far come back.
+        **options: As for `covariance`.
+    """
+    target = math.sqrt(-2 * math.log1p(-probability(level, "level")))
+    cap = call_cap(max_evals)
+    problem = make_problem(fun, params, args, options)
+    chosen = _checked_pair(which, problem)
+    require_matrices(problem)
+    with open_evaluator(problem) as evaluator:
+        minimum, wald = centred(evaluator, cap)
+        points, statuses, below = outline(minimum, chosen, target)
+    names = tuple(problem.names[i] for i in chosen)
+    met = dict.fromkeys(names, (*statuses, *[BELOW] * below))
+    record = ContourRecord(
+        points=points,
+        level=float(level),
+        params=wald.params[chosen],
+        cov=wald._spread.rows(np.array(chosen)).cov,
+        names=names,
+        n_evals=int(evaluator.n_evals[0]),
+        diagnostics=profile_diagnostics(met, "region", minimum, wald),
+    )
+    return published(Contour, record)
+
+
+def _checked_pair(which: Any, problem: Problem) -> list[int]:
+    chosen = positions(which, problem.names, "which")
+    if len(chosen) != 2:
+        raise ValueError(f"which must name two different parameters, not {len(chosen)}")
+    if np.linalg.matrix_rank(problem.chart.rows(chosen)) < 2:
+        first, second = (problem.names[i] for i in chosen)
+        raise ValueError(
+            f"{first} and {second} have no joint region: one is fixed, or the constraints tie "
+            "them together. Use jaxcov.profile."
+        )
+    return chosen
