@@ -1,5 +1,6 @@
 """The parts of a proposal: its tails, its skew, and its centre and scale."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -12,6 +13,9 @@ from jaxcov._arrays import Array, triangle_of
 _HEAVY_NU = 4.0  # about as heavy as a posterior whose variance can still be estimated
 _HEAVY_STRETCH = 1.25  # so that the heavy part takes over where the main one begins to fall short
 _MEAN_ROOT = 1.3545  # of sqrt(1 + t^2) for a standard normal t
+
+# From points, one to a row: the log of a density up to a constant, and -inf outside its domain.
+LogDensity = Callable[[Array], Array]
 
 
 class Tails(NamedTuple):
@@ -59,27 +63,44 @@ class Skew(NamedTuple):
     """z = (t + lean (sqrt(1 + t^2) - m)) / s, with m and s keeping a normal's mean and variance.
 
     It stretches one tail of each coordinate and shortens the other. |lean| must be below one.
+    A `flare` first turns t into t sqrt(1 + flare t^2), which gives each coordinate exponential
+    tails of its own. A multivariate t has heavy tails only for all of them at once.
     """
 
     lean: Array
+    flare: float = 0.0
+
+    @property
+    def active(self) -> Array:
+        """The coordinates that it changes."""
+        return np.flatnonzero((self.lean != 0) | (self.flare != 0))
 
     @property
     def _norm(self) -> Array:
         return np.sqrt(1 + self.lean**2 * (2 - _MEAN_ROOT**2))
 
     def apply(self, t: Array) -> Array:
+        t = self._flared(t)
         return (t + self.lean * (np.sqrt(1 + t * t) - _MEAN_ROOT)) / self._norm
 
     def undo(self, z: Array) -> Array:
         y = z.clip(-1e100, 1e100) * self._norm + self.lean * _MEAN_ROOT
-        return (y - self.lean * np.sqrt(y * y + 1 - self.lean**2)) / (1 - self.lean**2)
+        t = (y - self.lean * np.sqrt(y * y + 1 - self.lean**2)) / (1 - self.lean**2)
+        return t * np.sqrt(2 / (1 + np.sqrt(1 + 4 * self.flare * t * t))) if self.flare else t
 
     def log_slope(self, t: Array) -> Array:
         """The log of the Jacobian determinant at each row."""
-        return np.sum(np.log((1 + self.lean * t / np.sqrt(1 + t * t)) / self._norm), axis=1)
+        y = self._flared(t)
+        slopes = (1 + self.lean * y / np.sqrt(1 + y * y)) / self._norm
+        if self.flare:
+            slopes *= (1 + 2 * self.flare * t * t) / np.sqrt(1 + self.flare * t * t)
+        return np.sum(np.log(slopes), axis=1)
 
     def of(self, which: Array | int) -> "Skew":
-        return Skew(self.lean[which])
+        return Skew(self.lean[which], self.flare)
+
+    def _flared(self, t: Array) -> Array:
+        return t * np.sqrt(1 + self.flare * t * t) if self.flare else t
 
 
 @dataclass(frozen=True)
@@ -103,6 +124,11 @@ class Gaussian:
     def deviation(self) -> Array:
         return np.linalg.norm(self.factor, axis=1)
 
+    @cached_property
+    def conditional_deviation(self) -> Array:
+        """Of each parameter, with all the others held."""
+        return 1 / np.linalg.norm(self.whiten(np.eye(len(self.centre))), axis=0)
+
     @property
     def log_volume(self) -> float:
         return float(np.log(np.diag(self.factor[self.order])).sum())
@@ -114,6 +140,13 @@ class Gaussian:
         return solve_triangular(
             self.factor[self.order], offsets[self.order], lower=True, check_finite=False
         )
+
+    def given(self, held: tuple[int, ...]) -> Array:
+        """A factor of the covariance that is left when these parameters are held."""
+        if not held:
+            return self.factor
+        order = np.concatenate([held, np.setdiff1d(self.order, held)])
+        return Gaussian.of(self.centre, self.factor, order).factor[:, len(held) :]
 
     def room(self, lower: Array, upper: Array) -> Array:
         """Each parameter's distance to its nearer bound, in deviations."""
