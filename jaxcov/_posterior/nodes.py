@@ -1,0 +1,138 @@
+"""Conditional Gaussians at nodes along the leaders, and the interpolation between them."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import logsumexp, softmax
+
+from jaxcov._arrays import Array
+
+CUBIC = 4  # nodes in a stencil; a parabolic ridge and a Gaussian marginal are then exact
+_MOST_EXTRAPOLATION = 3  # end intervals, beyond which a trend is no guide
+
+
+class Mass(NamedTuple):
+    """A part of the posterior: its log mass, and the parameters' means and variances in it."""
+
+    log: float
+    mean: Array
+    variance: Array
+
+    def extent(self, whole: "Mass") -> float:
+        """The most by which its share of any variance exceeds its share of the mass."""
+        second = self.variance + (self.mean - whole.mean) ** 2
+        return float(np.max(second / whole.variance.clip(1e-300)))
+
+
+@dataclass(frozen=True)
+class Node:
+    packed: Array  # a `Conditional`
+    position: Array  # of the leaders
+    mass: Mass
+
+    @property
+    def central(self) -> "Node":
+        return self
+
+    def nodes(self) -> Iterator["Node"]:
+        yield self
+
+
+@dataclass(frozen=True)
+class Line:
+    """Nodes in order along the leader at `level`, or, if more leaders follow, lines across it."""
+
+    level: int
+    positions: Array
+    parts: "tuple[Node | Line, ...]"
+
+    def with_part(self, position: float, part: "Node | Line") -> "Line":
+        i = int(np.searchsorted(self.positions, position))
+        parts = (*self.parts[:i], part, *self.parts[i:])
+        return Line(self.level, np.insert(self.positions, i, position), parts)
+
+    def nodes(self) -> Iterator[Node]:
+        for part in self.parts:
+            yield from part.nodes()
+
+    @cached_property
+    def log_marginal(self) -> Array:
+        return np.array([part.mass.log for part in self.parts])
+
+    @cached_property
+    def _log_masses(self) -> Array:
+        widths = np.gradient(self.positions) if len(self.parts) > 1 else 1.0
+        return self.log_marginal + np.log(widths)
+
+    @cached_property
+    def shares(self) -> Array:
+        return softmax(self._log_masses)
+
+    @cached_property
+    def mass(self) -> Mass:
+        means = np.array([part.mass.mean for part in self.parts])
+        variances = np.array([part.mass.variance for part in self.parts])
+        mean = means[0] + self.shares @ (means - means[0])  # exact for a parameter that is held
+        variance = self.shares @ (variances + (means - mean) ** 2)
+        return Mass(float(logsumexp(self._log_masses)), mean, variance)
+
+    @cached_property
+    def log_importance(self) -> Array:
+        """The density along the leader of the mass, or of the variance that it most affects."""
+        extents = np.array([part.mass.extent(self.mass) for part in self.parts])
+        return self.log_marginal - self.mass.log + np.log(extents.clip(1, 1e300))
+
+    @cached_property
+    def location(self) -> tuple[float, float]:
+        """The leader's mean and deviation."""
+        mean = self.shares @ self.positions
+        return float(mean), float(np.sqrt(self.shares @ (self.positions - mean) ** 2))
+
+    @property
+    def _middle(self) -> "Node | Line":
+        return self.parts[np.searchsorted(np.cumsum(self.shares), 0.5)]
+
+    @property
+    def central(self) -> Node:
+        return self._middle.central
+
+    @property
+    def deviations(self) -> list[float]:
+        """Of this leader, then of each that follows, at the centre. Never zero."""
+        own = max(self.location[1], np.diff(self.positions).min() / 2)
+        return [own, *(self._middle.deviations if isinstance(self._middle, Line) else [])]
+
+    def at(
+        self, leaders: Array, field: Callable[[Node], Array] | None = None, order: int = CUBIC
+    ) -> Array:
+        """The packed conditional, or another `field` of the nodes, at each row of `leaders`."""
+        weights = knot_weights(self.positions, leaders[:, self.level], order)
+        if isinstance(self.parts[0], Node):
+            return weights @ np.array([field(n) if field else n.packed for n in self.nodes()])
+        first = next(self.nodes())
+        total = np.zeros((len(leaders), len(field(first) if field else first.packed)))
+        for part, column in zip(self.parts, weights.T):
+            if isinstance(part, Line) and len(rows := np.flatnonzero(column)):
+                total[rows] += column[rows, None] * part.at(leaders[rows], field)
+        return total
+
+
+def knot_weights(knots: Array, at: Array, order: int) -> Array:
+    """Of each knot at each point: Lagrange's on the nearest knots, and linear beyond the ends."""
+    count, order = len(knots), min(order, len(knots))
+    weights = np.zeros((len(at), count))
+    first = (np.searchsorted(knots, at) - order // 2).clip(0, count - order)
+    stencil = first[:, None] + np.arange(order)
+    near, inside = knots[stencil], at.clip(knots[0], knots[-1])
+    for i in range(order):
+        others = np.delete(near, i, axis=1)
+        ratios = (inside[:, None] - others) / (near[:, i, None] - others)
+        weights[np.arange(len(at)), stencil[:, i]] = ratios.prod(axis=1)
+    for end, inner in ((0, 1), (-1, -2)) if count > 1 else ():
+        beyond = ((at - knots[end]) / (knots[end] - knots[inner])).clip(0, _MOST_EXTRAPOLATION)
+        weights[:, end] += beyond
+        weights[:, inner] -= beyond
+    return weights
