@@ -11,9 +11,8 @@ from jaxcov._evaluators.routes import open_evaluator
 from jaxcov._fronts import Covariance, Posterior, published
 from jaxcov._methods.method import Method
 from jaxcov._posterior import schemes
-from jaxcov._posterior.reliability import has_heavy_tail
 from jaxcov._posterior.report import posterior_result
-from jaxcov._posterior.start import starting_gaussian
+from jaxcov._posterior.start import Start
 from jaxcov._problem.options import Options, one_of, probability, whole_number
 from jaxcov._problem.problem import Problem, make_problem
 from jaxcov._reporting import covariance_result
@@ -39,13 +38,15 @@ def posterior(
 ) -> Posterior:
     """The posterior mean and covariance, by importance sampling around the mode.
 
-    A second mode far from `params` can go unseen, with no warning.
+    The proposal follows funnels and curved ridges where pilot draws show the need. A second mode
+    far from `params` can go unseen, with no warning.
 
     Args:
         fun: `fun(params, *args)` returns minus the log-posterior.
-        params: The mode.
+        params: The mode, or a point in the bulk if there is none.
         args: Further arguments of `fun`.
-        draws: Evaluations in the final estimate, adaptation aside; 32,768 by default.
+        draws: Evaluations in the final estimate, adaptation aside. By default 32,768, and twice
+            that if the answer is rough or the verdict marginal.
         rtol: Sample until the Monte Carlo error of every mean and deviation is below this part
             of a deviation. `draws` is then the cap, 4,194,304 by default.
         seed: The same seed gives the same result. None gives a new one each time.
@@ -55,9 +56,10 @@ def posterior(
     """
     scheme = _SCHEMES[one_of(method, _SCHEMES, "method")]
     rtol = None if rtol is None else probability(rtol, "rtol")
-    if draws is None:
-        draws = _DEFAULT_DRAWS if rtol is None else _MOST_DRAWS
-    draws = whole_number(draws, "draws", _LEAST_DRAWS)
+    if draws is not None:
+        draws = cap = whole_number(draws, "draws", _LEAST_DRAWS)
+    else:
+        draws, cap = _DEFAULT_DRAWS if rtol is None else _MOST_DRAWS, _MOST_DRAWS
     generator = np.random.default_rng(None if seed is None else whole_number(seed, "seed", 0))
     problem = make_problem(fun, params, args, options)
     require_matrices(problem)
@@ -67,17 +69,15 @@ def posterior(
     room = host_budget(problem) // (16 * (len(problem.names) + 1))
     with open_evaluator(problem) as evaluator:
         base = BasePoint.of(evaluator)
-        at_mode: CovarianceRecord | None = covariance
-        if at_mode is None:
-            default = Method.of("adaptive", None, None)
-            at_mode = covariance_result(base, default.solve(base), default.accuracy)[0]
-        plan = schemes.Plan(draws, rtol, room, generator)
-        laplace = starting_gaussian(base, at_mode)
-        sample = scheme(base, laplace, plan)
-        result = posterior_result(
-            base, sample, at_mode, has_heavy_tail(base, laplace), method, rtol
-        )
+        modes = [Start.of(base, covariance or _covariance_at(base))]
+        sample = scheme(modes, schemes.Plan(draws, cap, rtol, room, generator))
+        result = posterior_result(modes, [], sample, method, rtol)
     return published(Posterior, result)
+
+
+def _covariance_at(base: BasePoint) -> CovarianceRecord:
+    default = Method.of("adaptive", None, None)
+    return covariance_result(base, default.solve(base), default.accuracy)[0]
 
 
 def _check_covariance(covariance: object, problem: Problem) -> None:

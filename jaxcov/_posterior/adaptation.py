@@ -1,13 +1,14 @@
 """Fits the proposal to the posterior with pilot draws, which the final estimate does not use."""
 
+from collections.abc import Iterator
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import logsumexp
 
 from jaxcov._arrays import Array, outer
-from jaxcov._differences.base_point import BasePoint
-from jaxcov._posterior.distributions import Gaussian, Skew, Tails
+from jaxcov._posterior.distributions import Gaussian, LogDensity, Skew, Tails
 from jaxcov._posterior.proposal import Proposal
 from jaxcov._posterior.sampler import Block, Reference, effective_size, normalised, weighted_blocks
 from jaxcov._posterior.streams import random_stream, sobol_stream
@@ -41,25 +42,40 @@ _WIDENINGS = (0.0, 0.1, 0.2, 0.35, 0.6)  # in log scale times root n; more waste
 _CLEAR_OF_BOUNDS = 6.5  # deviations; the bounds then take under 1e-10 of a control's mass
 
 
+class Round(NamedTuple):
+    """A pilot, the shape that it was drawn from, and the proposal that was fitted to it."""
+
+    pilot: Block
+    used: Gaussian
+    proposal: Proposal
+
+
+def first_proposal(gaussian: Gaussian, bounds: tuple[Array, Array] | None) -> Proposal:
+    tails = Tails(_lightest(len(gaussian.centre)), 1.0, _HEAVY_SHARE)
+    return Proposal.symmetric(gaussian, tails, bounds)
+
+
 def adapt(
-    base: BasePoint, laplace: Gaussian, generator: np.random.Generator
-) -> tuple[Proposal, Gaussian | None]:
-    """A proposal, and the Gaussian that best serves as its control."""
-    problem, size = base.evaluator.problem, len(laplace.centre)
-    bounds = problem.lower, problem.upper
-    proposal = Proposal.symmetric(laplace, Tails(_lightest(size), 1.0, _HEAVY_SHARE), bounds)
+    density: LogDensity,
+    laplace: Gaussian,
+    bounds: tuple[Array, Array] | None,
+    generator: np.random.Generator,
+) -> Iterator[Round]:
+    """Rounds of adaptation, until the proposal settles."""
+    size, proposal = len(laplace.centre), first_proposal(laplace, bounds)
     half = 2 ** int(np.clip(np.ceil(np.log2(_PILOT_PER_PARAMETER * size)), *_PILOT_POWERS))
     # In many dimensions a few pairs of Sobol coordinates line up, which would pass for correlation.
     stream = sobol_stream if size <= _SOBOL_PILOT else random_stream
     best, stale = 0.0, 0
     for _ in range(_MOST_ROUNDS):
         streams = (stream(size, generator) for _ in range(2))
-        blocks = [block for s in streams for block in weighted_blocks(base, proposal, s, half)]
+        blocks = [block for s in streams for block in weighted_blocks(density, proposal, s, half)]
         pilot, used = Block(*map(np.concatenate, zip(*blocks))), proposal
         if np.isfinite(pilot.log_weight).sum() < _LEAST_INSIDE:
             proposal = replace(
                 proposal, shape=replace(proposal.shape, factor=proposal.shape.factor / _CONTRACTION)
             )
+            yield Round(pilot, used.shape, proposal)
             continue
         power = _tempering(pilot.log_weight)
         share = effective_size(normalised(pilot.log_weight)) / len(pilot.z)
@@ -75,12 +91,12 @@ def adapt(
             proposal = replace(proposal, shape=shape, skew=skew)
         else:
             proposal = replace(proposal, shape=shape)
+        yield Round(pilot, used.shape, proposal)
         change = (shift @ shift + np.sum(root**2) - size) / 2 - np.linalg.slogdet(root)[1]
         stale = stale + 1 if power == 1 and share < _PROGRESS * best else 0
         best = max(best, share)
         if power == 1 and (change < _SETTLED * (1 + size / _SETTLED_SIZE) or stale == _MOST_STALE):
             break
-    return proposal, _best_control(pilot, used.shape, (laplace, proposal.shape), bounds)
 
 
 def _anchor(laplace: Gaussian, shape: Gaussian) -> Gaussian | None:
@@ -185,10 +201,9 @@ def _lightest(size: int) -> float:
     return max(30, 8 * size)
 
 
-def _best_control(
-    pilot: Block, shape: Gaussian, candidates: tuple[Gaussian, ...], bounds: tuple[Array, Array]
-) -> Gaussian | None:
-    """The candidate whose weights are most like the posterior's. It must lie within the bounds."""
+def best_control(last: Round, laplace: Gaussian, bounds: tuple[Array, Array]) -> Gaussian | None:
+    """The Gaussian whose weights are most like the posterior's. It must lie within the bounds."""
+    pilot, shape, candidates = last.pilot, last.used, (laplace, last.proposal.shape)
     weights = normalised(pilot.log_weight)
 
     def distance(gaussian: Gaussian) -> float:

@@ -3,9 +3,10 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import stdtrit
+from scipy.special import logsumexp, softmax, stdtrit
 
-from jaxcov._arrays import EPS, Array
+from jaxcov._arrays import EPS, Array, outer
+from jaxcov._posterior.distributions import Gaussian
 
 _TWO_SIGMA = 0.97725  # the normal probability below two deviations
 _LEAST_COEFFICIENT = 0.01  # a control weaker than this corrects nothing, and is dropped
@@ -120,6 +121,62 @@ def estimate(sums: Sums, control: Control | None, factor: Array) -> Moments:
         log_mean_weight=float(log_mean[0, 0]),
         log_mean_weight_error=float(_error(log_mean)[0]),
     )
+
+
+def averaged(estimates: list[Moments], shares: Array) -> Moments:
+    """Of independent estimates of one distribution, in the same units."""
+    if len(estimates) == 1:
+        return estimates[0]
+    parts = Moments._make(np.array(field) for field in zip(*estimates))
+
+    def average(values: Array) -> Array:
+        return np.tensordot(shares, values, 1)
+
+    def error(errors: Array) -> Array:
+        return np.sqrt(np.tensordot(shares**2, errors**2, 1))
+
+    return Moments(
+        mean=average(parts.mean),
+        mean_error=error(parts.mean_error),
+        white_cov=average(parts.white_cov),
+        variance=average(parts.variance),
+        variance_error=error(parts.variance_error),
+        trace_error=float(error(np.asarray(parts.trace_error))),
+        log_mean_weight=float(logsumexp(parts.log_mean_weight, b=shares)),
+        log_mean_weight_error=float(error(np.asarray(parts.log_mean_weight_error))),
+    )
+
+
+def summed(estimates: list[Moments], shapes: list[Gaussian]) -> tuple[Moments, Array]:
+    """Of the parts of one distribution: the whole, in the first part's units, and their shares."""
+    if len(estimates) == 1:
+        return estimates[0], np.ones(1)
+    parts, first = Moments._make(np.array(field) for field in zip(*estimates)), shapes[0]
+    log_masses = parts.log_mean_weight + np.array([shape.log_volume for shape in shapes])
+    shares = softmax(log_masses)
+    means = parts.mean + np.array([shape.centre - first.centre for shape in shapes])
+    apart = means - shares @ means
+    variance = shares @ (parts.variance + apart**2)
+    white_cov = np.zeros(parts.white_cov.shape[1:])
+    for share, shape, own, offset in zip(shares, shapes, parts.white_cov, apart):
+        root = first.whiten(shape.factor)
+        white_cov += share * (root @ own @ root.T + outer(first.whiten(offset)))
+    # A part's errors may be correlated, so they add in full. The parts are independent.
+    mass_error = np.asarray(parts.log_mean_weight_error)[:, None]
+    mean_error = parts.mean_error + np.abs(apart) * mass_error
+    variance_error = parts.variance_error + 2 * np.abs(apart) * parts.mean_error
+    variance_error += np.abs(parts.variance + apart**2 - variance) * mass_error
+    whole = Moments(
+        mean=shares @ means,
+        mean_error=np.sqrt(shares**2 @ mean_error**2),
+        white_cov=white_cov,
+        variance=variance,
+        variance_error=np.sqrt(shares**2 @ variance_error**2),
+        trace_error=float(np.linalg.norm(shares * variance_error.sum(axis=1)) / variance.sum()),
+        log_mean_weight=float(logsumexp(log_masses) - first.log_volume),
+        log_mean_weight_error=float(np.linalg.norm(shares * mass_error[:, 0])),
+    )
+    return whole, shares
 
 
 def _coefficient(control: Control, values: Array, errors: Array, unit: Array | float) -> float:

@@ -1,6 +1,6 @@
 """The proposal: a skewed multivariate t, kept within the bounds."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -10,6 +10,8 @@ from jaxcov._arrays import Array
 from jaxcov._posterior.distributions import Gaussian, Skew, Tails, within_part
 
 _NEAR_BOUND = 6.0  # deviations, within which draws are steered clear of a bound
+_HARDENED_SHARE = 1 / 4  # more would cost more in the bulk than it gains in the tails
+_FLARE = 0.35  # over root n, at which all coordinates together lose about a third of the draws
 _ANCHOR_SHARE = 1 / 8  # enough to bound the weights near the mode, and little lost if it is empty
 _ANCHOR_TAILS = Tails(8.0, 1.2)  # wide, since no pilot fits them
 
@@ -38,6 +40,12 @@ class Proposal:
     ) -> "Proposal":
         return cls(shape, tails, Skew(np.zeros(len(shape.centre))), bounds)
 
+    def hardened(self) -> "Proposal":
+        """With smaller weights in every tail, for up to half of the effective draws."""
+        tails = self.tails._replace(heavy_share=_HARDENED_SHARE)
+        flare = _FLARE / np.sqrt(len(self.shape.centre))
+        return replace(self, tails=tails, skew=self.skew._replace(flare=flare))
+
     @cached_property
     def steered(self) -> Array:
         """The coordinates of z that are drawn from truncated distributions."""
@@ -45,8 +53,26 @@ class Proposal:
             return np.empty(0, dtype=int)
         return np.flatnonzero(self.shape.room(*self.bounds)[self.shape.order] < _NEAR_BOUND)
 
-    def draw(self, uniform: Array) -> tuple[Array, Array]:
-        """Antithetic pairs of z, one pair after another, and the log of their density."""
+    def points(self, uniform: Array) -> tuple[Array, Array, Array]:
+        """Antithetic pairs, one pair after another: as z, as x, and the log density of z."""
+        z, log_density = self._draw(uniform)
+        x = self.shape.centre + z @ self.shape.factor.T
+        if self.bounds is not None:
+            i = self.shape.order[self.steered]
+            x[:, i] = x[:, i].clip(self.bounds[0][i], self.bounds[1][i])
+        return z, x, log_density
+
+    def log_density(self, x: Array) -> Array:
+        """Of any points within the bounds. If it is steered, as if every radius were typical."""
+        z = self.shape.whiten((x - self.shape.centre).T).T
+        log_density = self._unsteered_density(z) - self.shape.log_volume
+        for k in self.steered:
+            low, high = self._limits(k, z, self.tails.stretch)
+            side = np.where(low > 0, -1, 1)
+            log_density -= np.log(np.abs(ndtr(side * high) - ndtr(side * low)).clip(1e-300))
+        return log_density
+
+    def _draw(self, uniform: Array) -> tuple[Array, Array]:
         # A steered density is known at its own draws only, so it cannot join a mixture.
         if self.anchor is None or self.steered.size:
             return self._own_draws(uniform)
@@ -58,21 +84,32 @@ class Proposal:
         z = np.where(
             np.repeat(anchored, 2)[:, None], centre + t @ root.T, self._own_draws(uniform)[0]
         )
-        own, other = self.skew.undo(z), np.linalg.solve(root, (z - centre).T).T
-        size, volume = z.shape[1], self.anchor.log_volume - self.shape.log_volume
-        return z, np.logaddexp(
-            np.log1p(-_ANCHOR_SHARE)
-            + self.tails.log_density(np.sum(own**2, axis=1), size)
-            - self.skew.log_slope(own),
-            np.log(_ANCHOR_SHARE)
-            + _ANCHOR_TAILS.log_density(np.sum(other**2, axis=1), size)
-            - volume,
-        )
+        return z, self._unsteered_density(z)
+
+    def _unsteered_density(self, z: Array) -> Array:
+        size, t = z.shape[1], self.skew.undo(z)
+        own = self.tails.log_density(np.sum(t**2, axis=1), size) - self.skew.log_slope(t)
+        if self.anchor is None or self.steered.size:
+            return own
+        centre = self.shape.whiten(self.anchor.centre - self.shape.centre)
+        other = np.linalg.solve(self.shape.whiten(self.anchor.factor), (z - centre).T).T
+        volume = self.anchor.log_volume - self.shape.log_volume
+        anchored = _ANCHOR_TAILS.log_density(np.sum(other**2, axis=1), size) - volume
+        return np.logaddexp(np.log1p(-_ANCHOR_SHARE) + own, np.log(_ANCHOR_SHARE) + anchored)
+
+    def _limits(self, k: int, z: Array, radius: Array | float) -> tuple[Array, Array]:
+        """The bounds on the normal number behind coordinate k, given the coordinates before."""
+        assert self.bounds is not None
+        i, skew = self.shape.order[k], self.skew.of(k)
+        row = self.shape.factor[i]
+        reached = self.shape.centre[i] + z[:, :k] @ row[:k]
+        low, high = (skew.undo((bound[i] - reached) / row[k]) / radius for bound in self.bounds)
+        return low, high
 
     def _own_draws(self, uniform: Array) -> tuple[Array, Array]:
         radius = self.tails.radius(uniform[:, :1])
         t = _antithetic(ndtri(uniform[:, 1:]) * radius)
-        z, leaning = t.copy(), np.flatnonzero(self.skew.lean)
+        z, leaning = t.copy(), self.skew.active
         z[:, leaning] = self.skew.of(leaning).apply(t[:, leaning])
         log_mass = self._steer(t, z, uniform[:, 1:], np.repeat(radius, 2))
         log_density = self.tails.log_density(np.sum(t * t, axis=1), t.shape[1])
@@ -86,16 +123,12 @@ class Proposal:
         """
         log_mass = np.zeros(len(z))
         for k in self.steered:
-            assert self.bounds is not None
-            i, skew = self.shape.order[k], self.skew.of(k)
-            row = self.shape.factor[i]
-            reached = self.shape.centre[i] + z[:, :k] @ row[:k]
-            low, high = (skew.undo((bound[i] - reached) / row[k]) / radius for bound in self.bounds)
+            low, high = self._limits(k, z, radius)
             side = np.where(low > 0, -1, 1)  # work in the lower tail, where ndtr keeps its digits
             start, stop = ndtr(side * low), ndtr(side * high)
             share = np.stack([uniform[:, k], 1 - uniform[:, k]], axis=1).ravel()
             drawn = side * ndtri(start + share * (stop - start))
             t[:, k] = radius * np.clip(np.nan_to_num(drawn, posinf=0, neginf=0), low, high)
-            z[:, k] = skew.apply(t[:, k])
+            z[:, k] = self.skew.of(k).apply(t[:, k])
             log_mass += np.log(np.abs(stop - start))
         return log_mass

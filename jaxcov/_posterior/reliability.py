@@ -3,12 +3,12 @@
 import numpy as np
 
 from jaxcov._arrays import Array
-from jaxcov._differences.base_point import BasePoint
-from jaxcov._posterior.distributions import Gaussian
+from jaxcov._posterior.distributions import LogDensity
 from jaxcov._posterior.sampler import effective_size
-from jaxcov._results.diagnostic import Diagnostic
 
-_LARGEST_K = 0.7  # above it, the draws needed for a given error grow beyond reach
+LARGEST_K = 0.7  # above it, the draws needed for a given error grow beyond reach
+CLEAR_K, _HOPELESS_K = 0.55, 0.95  # estimates of k scatter by about 0.1
+_ROUGH = 0.015  # of a deviation: three such errors approach 5%
 _LEAST_EFFECTIVE = 100  # draws; with fewer, the stated errors are themselves unreliable
 _LEAST_SHARE = 0.002  # of the draws that are effective; with less, the proposal has missed
 _HEAVY_DEGREES = 3.5  # a t with fewer has a variance that sampling cannot estimate, or none
@@ -37,45 +37,34 @@ def pareto_k(weights: Array, extents: Array) -> float:
     return max(index(weights), index(weights * (1 + extents)))
 
 
-def has_heavy_tail(base: BasePoint, laplace: Gaussian) -> bool:
+def is_marginal(k: float) -> bool:
+    """Whether another seed could well give the other verdict."""
+    return CLEAR_K < k < _HOPELESS_K
+
+
+def is_rough(k: float, relative_error: float) -> bool:
+    """Whether the weights are sound, but the answer needs more draws to be of much use."""
+    return k <= LARGEST_K and relative_error > _ROUGH
+
+
+def has_heavy_tail(density: LogDensity, centre: Array, factor: Array) -> bool:
     """Whether, far beyond the draws, the density falls as slowly as a t with 3.5 degrees or fewer.
 
     Such a t falls as the power 4.5 along one axis, or as n + 3.5 along all if it is multivariate.
     """
-    size = len(laplace.centre)
-    rows, sign = np.tile(np.arange(size), 4), np.tile(np.repeat([1, -1], size), 2)
-    steps = sign * np.repeat(_FAR, 2 * size)
-    near, far = base.rise_along(laplace.factor.T.copy(), 0 * rows, rows, steps).reshape(2, -1)
+    size, axes = factor.shape[1], np.vstack([factor.T, -factor.T])
+    near, far = (density(centre[None]) - density(centre + far * axes) for far in _FAR)
 
     def slower_than(power: float) -> Array:
         material = (
             far < power * np.log(_FAR[1]) + _NEGLIGIBLE_DEPTH
         )  # not a plateau of negligible height
-        return material & (far - near < power * np.log(_FAR[1] / _FAR[0]))
+        with np.errstate(invalid="ignore"):
+            return material & (far - near < power * np.log(_FAR[1] / _FAR[0]))
 
     return bool(slower_than(1 + _HEAVY_DEGREES).any() or slower_than(size + _HEAVY_DEGREES).all())
 
 
-def weight_diagnostics(
-    weights: Array, k: float, heavy_tail: bool, names: tuple[str, ...], method: str
-) -> list[Diagnostic]:
-    ess = effective_size(weights)
-    if k <= _LARGEST_K and ess >= max(_LEAST_EFFECTIVE, _LEAST_SHARE * len(weights)):
-        message = (
-            "Far from the mode the posterior falls so slowly that its variance is infinite, or "
-            "cannot be estimated by sampling. Report quantiles from interval(), transform the "
-            "parameters, or add a prior with lighter tails."
-        )
-        return [Diagnostic("unreliable_weights", message, names)] if heavy_tail else []
-    remedy = (
-        "Use the default method, which adapts its proposal."
-        if method == "baker"
-        else "Take more draws, transform skewed parameters (such as scales to logarithms), add a "
-        "proper prior, or use MCMC."
-    )
-    message = (
-        f"A few draws carry the result: Pareto k is {k:.2f} (the limit is {_LARGEST_K}) and the "
-        f"effective sample size {ess:,.0f} of {len(weights):,}. The posterior is far from "
-        f"Gaussian, or its tails are heavy, perhaps with no finite variance. {remedy}"
-    )
-    return [Diagnostic("unreliable_weights", message, names)]
+def are_reliable(weights: Array, k: float) -> bool:
+    least = max(_LEAST_EFFECTIVE, _LEAST_SHARE * len(weights))
+    return k <= LARGEST_K and effective_size(weights) >= least

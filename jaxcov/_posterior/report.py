@@ -3,40 +3,22 @@
 import numpy as np
 
 from jaxcov._arrays import Array
-from jaxcov._differences.base_point import BasePoint
 from jaxcov._posterior import schemes
-from jaxcov._posterior.reliability import pareto_k, weight_diagnostics
 from jaxcov._posterior.sampler import effective_size, normalised
-from jaxcov._results.diagnostic import Diagnostic
-from jaxcov._results.estimates import Batch, CovarianceRecord, PosteriorRecord
+from jaxcov._posterior.start import Start
+from jaxcov._posterior.verdict import diagnostics_of
+from jaxcov._results.estimates import Batch, PosteriorRecord
 from jaxcov._results.spread import Spread
-
-_SERIOUS_ERROR = 0.01  # of a deviation: the same limit as for a Hessian's standard errors
 
 
 def posterior_result(
-    base: BasePoint,
-    sample: schemes.Sample,
-    covariance: CovarianceRecord,
-    heavy_tail: bool,
-    method: str,
-    rtol: float | None,
+    starts: list[Start], lost: list[int], sample: schemes.Sample, method: str, rtol: float | None
 ) -> PosteriorRecord:
+    """`lost` numbers the given points that reached no mode, with `params` as zero."""
+    base = starts[0].base
     problem, moments, runs = base.evaluator.problem, sample.combined, sample.runs
     shape, weights = runs[0].proposal.shape, sample.weights
-    k = pareto_k(weights, np.concatenate([run.extents for run in runs]))
-    diagnostics = weight_diagnostics(weights, k, heavy_tail, problem.free_names, method)
-    if rtol is not None and not moments.relative_error <= rtol:
-        message = (
-            f"Sampling stopped at its cap of {len(weights):,} draws with an error of "
-            f"{moments.relative_error:.1e}, short of rtol={rtol:g}. Raise the cap with draws=."
-        )
-        diagnostics.append(
-            Diagnostic(
-                "inaccurate", message, problem.free_names, moments.relative_error > _SERIOUS_ERROR
-            )
-        )
-
+    diagnostics = diagnostics_of(starts, lost, sample, method, rtol)
     chart, deviation = problem.chart, np.sqrt(moments.variance)
 
     kept = all(run.kept is not None for run in runs)
@@ -62,7 +44,7 @@ def posterior_result(
         - float(base.value[0]),
         log_evidence_error=moments.log_mean_weight_error + float(np.spacing(np.abs(base.value[0]))),
         ess=effective_size(weights),
-        pareto_k=k,
+        pareto_k=sample.pareto_k,
         draws=chart.points(np.concatenate(blocks)) if kept else None,
         weights=weights if kept else None,
         n_outside=sum(int(np.isinf(run.log_weights).sum()) for run in runs),
@@ -75,7 +57,7 @@ def posterior_result(
             )
             for run, own in zip(runs, sample.estimates)
         ),
-        covariance=covariance,
+        covariance=starts[0].covariance,
         names=problem.names,
         n_evals=int(base.evaluator.n_evals[0]),
         method=method,

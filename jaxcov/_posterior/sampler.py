@@ -7,13 +7,16 @@ import numpy as np
 
 from jaxcov._arrays import Array
 from jaxcov._differences.base_point import BasePoint
-from jaxcov._posterior.distributions import Gaussian
+from jaxcov._posterior.distributions import Gaussian, LogDensity
 from jaxcov._posterior.moments import Sums
 from jaxcov._posterior.proposal import Proposal
+from jaxcov._posterior.ridge import CurvedProposal
 from jaxcov._posterior.streams import Stream
 
 # Blocks depend on the number of parameters alone, so that a seed always gives the same sums.
 _BLOCK_NUMBERS = 2**18
+
+AnyProposal = Proposal | CurvedProposal
 
 
 class Block(NamedTuple):
@@ -23,18 +26,26 @@ class Block(NamedTuple):
     log_weight: Array  # relative to the value at the mode; -inf outside the domain
 
 
+def log_posterior(base: BasePoint) -> LogDensity:
+    """Relative to its value at the base point."""
+
+    def density(x: Array) -> Array:
+        values, finite = np.full(len(x), np.nan), np.isfinite(x).all(axis=1)
+        values[finite] = base.value[0] - base.evaluator.at(x if finite.all() else x[finite])
+        return np.where(np.isnan(values), -np.inf, values)
+
+    return density
+
+
 def weighted_blocks(
-    base: BasePoint, proposal: Proposal, stream: Stream, draws: int
+    density: LogDensity, proposal: AnyProposal, stream: Stream, draws: int
 ) -> Iterator[Block]:
-    shape, problem = proposal.shape, base.evaluator.problem
-    rows = 2 ** max(7, int(np.log2(_BLOCK_NUMBERS / len(shape.centre))))
-    steered = shape.order[proposal.steered]
+    rows = 2 ** max(7, int(np.log2(_BLOCK_NUMBERS / len(proposal.shape.centre))))
     for start in range(0, draws, rows):
         count = min(rows, draws - start)
-        z, log_density = (a[:count] for a in proposal.draw(stream(-(-count // 2))))
-        x = shape.centre + z @ shape.factor.T
-        x[:, steered] = x[:, steered].clip(problem.lower[steered], problem.upper[steered])
-        log_weight = base.value[0] - base.evaluator.at(x) - log_density
+        z, x, log_density = (a[:count] for a in proposal.points(stream(-(-count // 2))))
+        with np.errstate(invalid="ignore"):
+            log_weight = density(x) - log_density
         yield Block(z, x, log_density, np.where(np.isnan(log_weight), -np.inf, log_weight))
 
 
@@ -59,13 +70,16 @@ class Run:
 
     def __init__(
         self,
-        base: BasePoint,
-        proposal: Proposal,
+        density: LogDensity,
+        proposal: AnyProposal,
         streams: list[Stream],
         reference: Reference | None,
         room: int,
+        stand_in: Array,
     ) -> None:
-        self.base, self.proposal, self.streams, self.reference = base, proposal, streams, reference
+        self.density, self.proposal, self.streams = density, proposal, streams
+        self.reference = reference
+        self.stand_in = stand_in  # for a draw outside the domain, so that no later step meets one
         size = len(proposal.shape.centre)
         self.sums, self.control_sums = Sums(len(streams), size), Sums(len(streams), size)
         self.room = room  # the most draws that may be kept
@@ -92,7 +106,7 @@ class Run:
             self.kept = None
         shape = self.proposal.shape
         for replicate, (stream, count) in enumerate(zip(self.streams, counts)):
-            for block in weighted_blocks(self.base, self.proposal, stream, count):
+            for block in weighted_blocks(self.density, self.proposal, stream, count):
                 y = block.x - shape.centre
                 control = (
                     np.zeros(len(y)) if self.reference is None else self.reference.log_weight(block)
@@ -102,9 +116,8 @@ class Run:
                 self._log_weights.append(block.log_weight)
                 self._extents.append(np.max((y / shape.deviation) ** 2, axis=1))
                 if self.kept is not None:
-                    # A stand-in for a draw outside the domain, so that no later step meets one.
                     inside = np.isfinite(block.log_weight)[:, None]
-                    self.kept.append(np.where(inside, block.x, self.base.origin))
+                    self.kept.append(np.where(inside, block.x, self.stand_in))
 
 
 def normalised(log_weights: Array) -> Array:

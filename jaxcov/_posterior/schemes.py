@@ -1,22 +1,31 @@
 """The two schemes of importance sampling: ours and the paper's."""
 
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import logsumexp
+from scipy.special import softmax
 
 from jaxcov._arrays import Array
-from jaxcov._differences.base_point import BasePoint
-from jaxcov._posterior.adaptation import adapt
-from jaxcov._posterior.distributions import Gaussian, Tails
-from jaxcov._posterior.moments import Control, Moments, estimate
+from jaxcov._posterior.distributions import LogDensity, Tails
+from jaxcov._posterior.doubts import Doubts, doubts_of
+from jaxcov._posterior.modes import final_parts, first_parts
+from jaxcov._posterior.moments import Control, Moments, averaged, estimate, summed
 from jaxcov._posterior.proposal import Proposal
-from jaxcov._posterior.sampler import Reference, Run, normalised
-from jaxcov._posterior.start import recentred
+from jaxcov._posterior.reliability import CLEAR_K, has_heavy_tail, is_marginal, is_rough, pareto_k
+from jaxcov._posterior.sampler import Reference, Run, log_posterior, normalised
+from jaxcov._posterior.search import Choice, choose
+from jaxcov._posterior.start import Start
 from jaxcov._posterior.streams import random_stream, sobol_stream
 
+_LEAST_ALLOWANCE = 2**18  # evaluations for a walk: two leaders of some sixty dense followers
+_ALLOWANCE_PER_DRAW = 8  # so that a user who can afford more draws also gets longer walks
+_MOST_ALLOWANCE = 2**22  # with an rtol, the draws are only a cap
+_EVEN_SHARE = 0.25  # of the draws, spread evenly over the modes, since a small one can be far off
 _REPLICATES = 32  # their spread then gives an error good to an eighth
 _FIRST_DRAWS = 2**12  # when sampling to an accuracy; fewer would misjudge the error
+_MOST_UNASKED = 2**16  # draws taken only because the verdict is marginal
 _BAKER_BATCHES = 10  # as in the paper
 _BAKER_FIRST_NU = 6  # the control variate has no finite variance at 4
 _BAKER_BATCH_DRAWS = 2**12  # when sampling to an accuracy, as for the default
@@ -24,71 +33,119 @@ _LEAST_BATCH = 2 * _REPLICATES  # an antithetic pair for each replicate
 
 
 class Plan(NamedTuple):
-    """`draws` is exact without an `rtol`, and a cap with one. `room` draws may be kept."""
+    """Take `draws`, or with an `rtol` as many as it needs, and never more than `cap`.
+
+    `room` draws may be kept.
+    """
 
     draws: int
+    cap: int
     rtol: float | None
     room: int
     generator: np.random.Generator
 
 
-class Sample(NamedTuple):
-    """The runs made, each with its own estimate and its share in the combined one."""
+@dataclass(frozen=True)
+class Sample:
+    """The runs made, each with its own estimate and its share in the `combined` one.
+
+    That is in the units of the first run, and relative to the value at the first start.
+    """
 
     runs: list[Run]
     estimates: list[Moments]
     shares: Array
+    combined: Moments
+    doubts: Doubts
 
-    @property
-    def combined(self) -> Moments:
-        if len(self.runs) == 1:
-            return self.estimates[0]
-        parts = Moments._make(np.array(field) for field in zip(*self.estimates))
-
-        def average(values: Array) -> Array:
-            return np.tensordot(self.shares, values, 1)
-
-        def error(errors: Array) -> Array:
-            return np.sqrt(np.tensordot(self.shares**2, errors**2, 1))
-
-        return Moments(
-            mean=average(parts.mean),
-            mean_error=error(parts.mean_error),
-            white_cov=average(parts.white_cov),
-            variance=average(parts.variance),
-            variance_error=error(parts.variance_error),
-            trace_error=float(error(np.asarray(parts.trace_error))),
-            log_mean_weight=float(logsumexp(parts.log_mean_weight, b=self.shares)),
-            log_mean_weight_error=float(error(np.asarray(parts.log_mean_weight_error))),
-        )
-
-    @property
+    @cached_property
     def weights(self) -> Array:
         parts = [share * normalised(run.log_weights) for run, share in zip(self.runs, self.shares)]
         return np.concatenate(parts)
 
+    @cached_property
+    def pareto_k(self) -> float:
+        return pareto_k(self.weights, np.concatenate([run.extents for run in self.runs]))
 
-def adaptive(base: BasePoint, laplace: Gaussian, plan: Plan) -> Sample:
-    proposal, gaussian = adapt(base, recentred(base, laplace), plan.generator)
-    reference = None if gaussian is None else Reference(gaussian, proposal.shape)
-    counts = _sobol_counts(plan.draws if plan.rtol is None else min(_FIRST_DRAWS, plan.draws))
-    streams = [sobol_stream(len(laplace.centre), plan.generator) for _ in counts]
-    run = Run(base, proposal, streams, reference, plan.room)
-    control = None
-    if reference is not None:
-        control = Control(run.control_sums, reference.white_mean, reference.white_cov)
+
+def adaptive(starts: list[Start], plan: Plan) -> Sample:
+    """A run for each mode. Unless its weights are clearly sound, a safer proposal's run decides."""
+    base = starts[0].base
+    problem, density = base.evaluator.problem, log_posterior(base)
+    allowance = int(np.clip(_ALLOWANCE_PER_DRAW * plan.draws, _LEAST_ALLOWANCE, _MOST_ALLOWANCE))
+    parts = first_parts(density, starts)
+    choices = [
+        choose(part, start, (problem.lower, problem.upper), allowance, plan.generator)
+        for part, start in zip(parts, starts)
+    ]
+    doubts = doubts_of(parts, starts, choices)
+    sample = _sampled(starts, choices, doubts, plan, settle=False)
+    if not sample.pareto_k <= CLEAR_K and not doubts.heavy_tail:
+        del sample  # its draws may fill the memory allowed
+        choices = [choice._replace(proposal=choice.proposal.hardened()) for choice in choices]
+        sample = _sampled(starts, choices, doubts, plan, settle=True)
+    return sample
+
+
+def _sampled(
+    starts: list[Start], choices: list[Choice], doubts: Doubts, plan: Plan, settle: bool
+) -> Sample:
+    """Doubled until it is accurate enough and, if it must `settle`, until its verdict is clear."""
+    density = log_posterior(starts[0].base)
+    log_evidences = [choice.log_evidence for choice in choices]
+    parts = final_parts(density, [choice.proposal for choice in choices], log_evidences)
+    first = plan.draws if plan.rtol is None else min(_FIRST_DRAWS * len(starts), plan.draws)
+    allotted = _allotted(first, log_evidences)
+    counts = [_sobol_counts(own) for own in allotted]
+    runs = [
+        _run(part, choice, len(own), plan._replace(room=plan.room * sum(own) // first), start)
+        for part, choice, own, start in zip(parts, choices, counts, starts)
+    ]
     while True:
-        run.extend(counts)
-        normalised(run.log_weights)  # raises if no draw has any weight
-        moments = estimate(run.sums, control, proposal.shape.factor)
-        if plan.rtol is None or moments.relative_error <= plan.rtol or run.draws >= plan.draws:
-            return Sample([run], [moments], np.ones(1))
-        counts = _shared_out(min(run.draws, plan.draws - run.draws), len(counts))
+        estimates = [_extended(run, own) for run, own in zip(runs, counts)]
+        combined, shares = summed(estimates, [run.proposal.shape for run in runs])
+        sample = Sample(runs, estimates, shares, combined, doubts)
+        draws, error = sum(run.draws for run in runs), combined.relative_error
+        wanting = plan.rtol is not None and not error <= plan.rtol
+        if not wanting and draws < _MOST_UNASKED:
+            wanting = is_rough(sample.pareto_k, error) or (settle and is_marginal(sample.pareto_k))
+        if draws >= plan.cap or not wanting:
+            break
+        more = min(draws, plan.cap - draws)
+        extra = np.diff(np.cumsum([0, *allotted]) * more // first)
+        counts = [_shared_out(int(own), len(run.streams)) for own, run in zip(extra, runs)]
+    doubts = doubts.with_missed(choices, [run.draws for run in runs], shares)
+    return replace(sample, combined=doubts.widened(combined), doubts=doubts)
 
 
-def baker(base: BasePoint, laplace: Gaussian, plan: Plan) -> Sample:
+def _run(part: LogDensity, choice: Choice, replicates: int, plan: Plan, start: Start) -> Run:
+    shape = choice.proposal.shape
+    reference = None if choice.control is None else Reference(choice.control, shape)
+    streams = [sobol_stream(len(shape.centre), plan.generator) for _ in range(replicates)]
+    return Run(part, choice.proposal, streams, reference, plan.room, start.base.origin)
+
+
+def _extended(run: Run, counts: list[int]) -> Moments:
+    run.extend(counts)
+    normalised(run.log_weights)  # raises if no draw has any weight
+    known = run.reference
+    control = Control(run.control_sums, known.white_mean, known.white_cov) if known else None
+    return estimate(run.sums, control, run.proposal.shape.factor)
+
+
+def _allotted(draws: int, log_evidences: list[float]) -> list[int]:
+    """Draws for each mode, mostly by its mass."""
+    modes = len(log_evidences)
+    shares = (1 - _EVEN_SHARE) * softmax(np.maximum(log_evidences, -1e300)) + _EVEN_SHARE / modes
+    counts = _LEAST_BATCH * (1 + np.floor(shares * (draws // _LEAST_BATCH - modes)).astype(int))
+    counts[shares.argmax()] += draws - counts.sum()
+    return counts.tolist()
+
+
+def baker(starts: list[Start], plan: Plan) -> Sample:
     """Batches at the mode. nu grows by sqrt 2 until the error of the trace rises, then reverts."""
-    size = len(laplace.centre)
+    base, laplace = starts[0].base, starts[0].laplace
+    size, density = len(laplace.centre), log_posterior(base)
     batches = _BAKER_BATCHES if plan.rtol is None else -(-plan.draws // _BAKER_BATCH_DRAWS)
     runs: list[Run] = []
     estimates: list[Moments] = []
@@ -96,7 +153,7 @@ def baker(base: BasePoint, laplace: Gaussian, plan: Plan) -> Sample:
     for count in _shared_out(plan.draws, min(batches, max(plan.draws // _LEAST_BATCH, 1))):
         room = plan.room - sum(run.draws for run in runs)
         streams = [random_stream(size, plan.generator)] * _REPLICATES
-        run = Run(base, Proposal.symmetric(laplace, Tails(nu)), streams, None, room)
+        run = Run(density, Proposal.symmetric(laplace, Tails(nu)), streams, None, room, base.origin)
         run.extend(_shared_out(count, _REPLICATES))
         normalised(run.log_weights)
         # The paper's V - (nu - 2)/nu mean(YY') is the t distribution's own moments as a control.
@@ -110,10 +167,12 @@ def baker(base: BasePoint, laplace: Gaussian, plan: Plan) -> Sample:
             nu, searching = int(runs[-2].proposal.tails.nu), False
         elif searching:
             nu = round(nu * np.sqrt(2))
-        sample = Sample(runs, estimates, _inverse_variance_shares(runs, estimates))
-        if plan.rtol is not None and sample.combined.relative_error <= plan.rtol:
+        shares = _inverse_variance_shares(runs, estimates)
+        combined = averaged(estimates, shares)
+        if plan.rtol is not None and combined.relative_error <= plan.rtol:
             break
-    return sample
+    doubts = Doubts(has_heavy_tail(density, base.origin[0], laplace.factor))
+    return Sample(runs, estimates, shares, combined, doubts)
 
 
 def _inverse_variance_shares(runs: list[Run], estimates: list[Moments]) -> Array:

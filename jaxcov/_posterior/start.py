@@ -1,10 +1,14 @@
 """The Gaussian from which sampling starts."""
 
+from dataclasses import dataclass
+from functools import cached_property
+
 import numpy as np
 
 from jaxcov._arrays import Array, outer
 from jaxcov._differences.base_point import BasePoint
 from jaxcov._posterior.distributions import Gaussian
+from jaxcov._results.diagnostic import Diagnostic
 from jaxcov._results.estimates import CovarianceRecord
 
 _MOST_ROUNDS = 45  # each quadruples a distance, so that they span 27 orders of magnitude
@@ -14,7 +18,43 @@ _SLOPE_STEP = 0.25  # deviations: clear of noise, and short enough for skew to m
 _LONGEST_STEP = 1  # deviations; a longer Newton step is more than an optimiser's tolerance
 
 
-def starting_gaussian(base: BasePoint, covariance: CovarianceRecord) -> Gaussian:
+@dataclass(frozen=True)
+class Start:
+    """A point to sample from, which is usually a mode, and the curvature there."""
+
+    base: BasePoint
+    covariance: CovarianceRecord
+    laplace: Gaussian
+
+    @classmethod
+    def of(cls, base: BasePoint, covariance: CovarianceRecord) -> "Start":
+        return cls(base, covariance, _mended_laplace(base, covariance))
+
+    @cached_property
+    def gaussian(self) -> Gaussian:
+        return _recentred(self.base, self.laplace)
+
+    @property
+    def hessian(self) -> Array:
+        return _hessian(self.base, self.covariance)
+
+    @property
+    def findings(self) -> list[Diagnostic]:
+        """Those that say that it is no mode."""
+        codes = "not_converged", "not_minimum"
+        return [d for d in self.covariance.diagnostics if d.code in codes]
+
+    @property
+    def is_mode(self) -> bool:
+        return not self.findings
+
+
+def _hessian(base: BasePoint, covariance: CovarianceRecord) -> Array:
+    problem = base.evaluator.problem
+    return problem.chart.lowered_hessian(np.nan_to_num(covariance.hessian)) * problem.scale
+
+
+def _mended_laplace(base: BasePoint, covariance: CovarianceRecord) -> Gaussian:
     """The Laplace approximation, mended along parameters for which it is of no use."""
     problem = base.evaluator.problem
     order = np.argsort(~(np.isfinite(problem.lower) | np.isfinite(problem.upper)), kind="stable")
@@ -29,8 +69,7 @@ def starting_gaussian(base: BasePoint, covariance: CovarianceRecord) -> Gaussian
     doubtful = unusable | named_by("at_bound") | ~np.isfinite(covariance.stderr[problem.free])
     if not doubtful.any():
         return Gaussian.of(base.origin[0], chart.lowered(covariance._spread.factor, 0), order)
-    hessian = chart.lowered_hessian(np.nan_to_num(covariance.hessian)) * problem.scale
-    hessian = np.where(outer(~unusable), hessian, 0)
+    hessian = np.where(outer(~unusable), _hessian(base, covariance), 0)
     extra = np.zeros(len(names))
     extra[doubtful] = _unit_rise_distances(base, np.flatnonzero(doubtful)) ** -2.0
     scale = np.sqrt(np.abs(np.diag(hessian)) + extra)
@@ -42,7 +81,7 @@ def starting_gaussian(base: BasePoint, covariance: CovarianceRecord) -> Gaussian
     )
 
 
-def recentred(base: BasePoint, gaussian: Gaussian) -> Gaussian:
+def _recentred(base: BasePoint, gaussian: Gaussian) -> Gaussian:
     """Moved by a Newton step, which makes up for an optimiser's tolerance."""
     size = len(gaussian.centre)
     rows, steps = np.tile(np.arange(size), 2), np.repeat([_SLOPE_STEP, -_SLOPE_STEP], size)

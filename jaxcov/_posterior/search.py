@@ -1,0 +1,256 @@
+"""Looks for mass that a proposal misses, and finds the leaders of one that does not miss it.
+
+A look is a walk along one parameter that bends the others, and a pilot drawn along that walk. If
+the pilot shows the best proposal so far to be poor, the parameter joins the leaders.
+"""
+
+from collections import deque
+from dataclasses import dataclass, field
+from itertools import islice
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxcov._arrays import Array
+from jaxcov._posterior.adaptation import Round, adapt, best_control, first_proposal
+from jaxcov._posterior.bending import suspects
+from jaxcov._posterior.coverage import Survey
+from jaxcov._posterior.distributions import Gaussian, LogDensity
+from jaxcov._posterior.frame import Frame, interactions
+from jaxcov._posterior.laplace import Failure
+from jaxcov._posterior.ridge import CurvedProposal, Ridge
+from jaxcov._posterior.sampler import AnyProposal
+from jaxcov._posterior.start import Start
+from jaxcov._posterior.streams import random_stream
+from jaxcov._posterior.unbounded import Unbounded
+from jaxcov._posterior.walk import OverBudgetError, Walk
+
+_SLIGHT, _MILD, _STRONG = 0.1, 1.0, 8.0  # bends: a t's tails cover a mild one, never a strong one
+_MOST_LOOKS = 2  # for each further leader
+_MOST_LEADERS = 3  # nodes grow about eightfold with each
+_MOST_HELD = 6  # parameters looked along, each with those before it held
+_NODES_PER_LEADER = 8  # about the fewest that a walk takes
+_GOOD, _POOR = 4.0, 12.0  # costs; the default draws then give deviations to 0.8% and 1.4%
+_PROMISING = 2 * _POOR  # the cost of a look; adaptation usually halves it at least
+_GAIN = 1.5  # in cost, that a further leader must bring, since pilots are noisy
+_FIRST_ROUNDS = 4  # of plain adaptation; if it needs more, a ridge is the likelier cure
+_MOST_RIDGE_ROUNDS = 3  # a ridge that needs more lacks a leader
+_LOOK_DRAWS = 1024  # enough to show a region with a thousandth of the mass, or of a variance
+_CHEAP_PAIRS = 1000  # at a node; with more, a look first tries to do without them
+
+
+class Candidate(NamedTuple):
+    proposal: AnyProposal
+    leaders: tuple[int, ...]
+    pilot: Survey | None
+    last: Round
+
+    @property
+    def log_evidence(self) -> float:
+        found = self.pilot.log_evidence if self.pilot else None
+        return -np.inf if found is None else found
+
+
+class Choice(NamedTuple):
+    """A proposal, and what was learned on the way to it."""
+
+    proposal: AnyProposal
+    control: Gaussian | None
+    log_evidence: float
+    surveys: list[Survey]  # along parameters that it does not follow
+    unbounded: set[int]  # parameters along which the density hardly falls
+    unexplored: set[int]  # those that bend the rest strongly, but could not be followed
+
+
+def choose(
+    density: LogDensity,
+    start: Start,
+    bounds: tuple[Array, Array],
+    allowance: int,
+    generator: np.random.Generator,
+) -> Choice:
+    """The best proposal found. No walk spends more than `allowance` evaluations."""
+    rounds = adapt(density, start.gaussian, bounds, generator)
+    plain = _plain(list(islice(rounds, _FIRST_ROUNDS))[-1])
+    space = Unbounded.near(start.gaussian, bounds)
+    search = _Search(density, space, start.hessian, allowance, generator, plain)
+    search.lead_from(start.gaussian)
+    if search.best is plain or search.cost(search.best) > _POOR:
+        for last in deque(rounds, maxlen=1):
+            search.offer(plain := _plain(last))
+        if not start.is_mode and not search.surveys:  # the bulk may bend where the start does not
+            search.lead_from(plain.last.proposal.shape)
+    best = search.best
+    return Choice(
+        best.proposal,
+        best_control(best.last, start.gaussian, bounds) if best is plain else None,
+        best.log_evidence,
+        search.surveys_beside(best),
+        search.unbounded,
+        search.unexplored,
+    )
+
+
+def _plain(last: Round) -> Candidate:
+    pilot = last.pilot
+    log_weights = pilot.log_weight + last.used.log_volume
+    survey = Survey.of(pilot.x, pilot.log_weight + pilot.log_density, log_weights, ())
+    return Candidate(last.proposal, (), survey, last)
+
+
+class _Look(NamedTuple):
+    leader: int
+    ridge: Ridge
+    survey: Survey
+
+
+@dataclass
+class _Search:
+    density: LogDensity
+    space: Unbounded
+    hessian: Array
+    allowance: int
+    generator: np.random.Generator
+    best: Candidate
+    surveys: list[Survey] = field(default_factory=list)
+    unbounded: set[int] = field(default_factory=set)
+    suspected: set[int] = field(default_factory=set)
+    explored: set[int] = field(default_factory=set)
+
+    @property
+    def unexplored(self) -> set[int]:
+        return self.suspected - self.explored
+
+    def lead_from(self, gaussian: Gaussian) -> None:
+        """Look along one parameter after another, holding each, until nothing bends the rest."""
+        gaussian = self.space.image(gaussian)
+        held: tuple[int, ...] = ()
+        leaders: tuple[int, ...] = ()
+        while len(held) < _MOST_HELD:
+            least = _SLIGHT if self.cost(self.best) > _POOR and held == leaders else _MILD
+            likely, bend = suspects(self._in_space, gaussian, held, least)
+            if not likely:
+                return
+            if bend > _STRONG:
+                self.suspected.add(likely[0])
+            looks = self._looks(gaussian, likely[:_MOST_LOOKS], held)
+            # The one that leaves the rest nearest to Gaussian. A failed look is no evidence
+            # against the likeliest, for it may have failed in the funnel of the next.
+            look = min(looks, key=lambda look: look.survey.misfit, default=None)
+            if likely[0] in self.unexplored:
+                look = None
+            held += (look.leader if look else likely[0],)
+            if self.cost(self.best) <= _GOOD and not self.unexplored:
+                continue
+            # The last leader is the dearest, so it is taken only if it leaves little to follow.
+            promising = look is not None and look.survey.own_cost <= _PROMISING
+            if len(leaders) + (not promising) >= _MOST_LEADERS:
+                continue
+            leaders += held[-1:]
+            ridge = look.ridge if look else None
+            if len(held) > 1:  # the look was of a slice
+                ridge = self._ridge(gaussian, leaders)
+            if ridge:
+                self.offer(self._adapted(ridge))
+                gaussian = _bulk(ridge)
+
+    def surveys_beside(self, candidate: Candidate) -> list[Survey]:
+        """Those that went where its own pilot may not have."""
+        return [s for s in self.surveys if not set(s.leaders) <= set(candidate.leaders)]
+
+    def cost(self, candidate: Candidate) -> float:
+        """At its worst, over its own pilot and those."""
+        if candidate.pilot is None:
+            return np.inf
+        surveys = candidate.pilot, *self.surveys_beside(candidate)
+        return max(survey.cost(candidate.proposal, candidate.log_evidence) for survey in surveys)
+
+    def offer(self, candidate: Candidate) -> None:
+        """A later round replaces an earlier one, and any other proposal must do clearly better."""
+        if candidate.leaders == self.best.leaders or _GAIN * self.cost(candidate) < self.cost(
+            self.best
+        ):
+            self.best = candidate
+
+    def _in_space(self, y: Array) -> Array:
+        return self.density(self.space.parameters(y)) + self.space.log_slopes(y).sum(axis=1)
+
+    def _looks(self, gaussian: Gaussian, likely: list[int], held: tuple[int, ...]) -> list[_Look]:
+        looks: list[_Look] = []
+        for leader in likely:
+            if look := self._look(gaussian, leader, held):
+                looks.append(look)
+                self.surveys.append(look.survey)
+                if look.survey.own_cost <= _GOOD:
+                    break  # no rival could do much better
+        return looks
+
+    def _look(self, gaussian: Gaussian, leader: int, held: tuple[int, ...]) -> _Look | None:
+        look, frame = None, self._frame(gaussian, (leader,), held)
+        rigid = [Frame.of(gaussian, (leader,), held, None)] * (len(frame.pairs[0]) > _CHEAP_PAIRS)
+        for each in (*rigid, frame):
+            if (ridge := self._walked(gaussian, each, held)) and (survey := self._survey(ridge)):
+                look = _Look(leader, ridge, survey)
+                if survey.own_cost <= _POOR:
+                    break
+        return look
+
+    def _survey(self, ridge: Ridge) -> Survey | None:
+        size = len(ridge.standard.centre)
+        uniform = random_stream(size, self.generator)(_LOOK_DRAWS // 2)
+        _, u, log_density = first_proposal(ridge.standard, None).points(uniform)
+        x, log_slope, _ = ridge.parameters(u)
+        values, leaders = self.density(x), tuple(ridge.frame.leaders.tolist())
+        return Survey.of(x, values, values + log_slope - log_density, leaders, size == x.shape[1])
+
+    def _frame(self, gaussian: Gaussian, leaders: tuple[int, ...], held: tuple[int, ...]) -> Frame:
+        linked = interactions(self._in_space, gaussian, self.hessian, leaders + held)
+        return Frame.of(gaussian, leaders, held, linked)
+
+    def _ridge(self, gaussian: Gaussian, leaders: tuple[int, ...]) -> Ridge | None:
+        frame = self._frame(gaussian, leaders, ())
+        if not self._affords(frame):
+            frame = Frame.of(gaussian, leaders, (), None)
+        return self._walked(gaussian, frame, ())
+
+    def _affords(self, frame: Frame) -> bool:
+        each = len(frame.pairs[0]) + 4 * len(frame.followers)  # a Hessian, and two passes
+        return each * _NODES_PER_LEADER ** len(frame.leaders) <= self.allowance
+
+    def _walked(self, gaussian: Gaussian, frame: Frame, held: tuple[int, ...]) -> Ridge | None:
+        if not self._affords(frame):
+            return None
+        walk, leaders = (
+            Walk(self._in_space, frame, self.space, self.allowance),
+            frame.leaders.tolist(),
+        )
+        try:
+            line = walk.from_gaussian(gaussian, held)
+        except OverBudgetError:
+            return None
+        if line is Failure.EDGE:  # no funnel, but a wall, which the weights do show
+            self.explored.update(leaders)
+        if isinstance(line, Failure):
+            return None
+        self.unbounded |= walk.unbounded
+        self.explored |= set(leaders) - walk.blocked
+        return Ridge(frame, line, self.space)
+
+    def _adapted(self, ridge: Ridge) -> Candidate:
+        rounds = adapt(ridge.straightened(self.density), ridge.standard, None, self.generator)
+        last = list(islice(rounds, _MOST_RIDGE_ROUNDS))[-1]
+        pilot, leaders = last.pilot, tuple(ridge.frame.leaders.tolist())
+        x, log_slope, log_tilt = ridge.parameters(pilot.x)
+        log_weights = pilot.log_weight - log_tilt
+        values = log_weights + pilot.log_density - log_slope
+        if survey := Survey.of(x, values, log_weights + last.used.log_volume, leaders):
+            self.surveys.append(survey)
+        return Candidate(CurvedProposal(ridge, last.proposal), leaders, survey, last)
+
+
+def _bulk(ridge: Ridge) -> Gaussian:
+    """The conditional at the ridge's centre, beside independent leaders."""
+    frame, centre = ridge.frame, ridge.central.centre
+    own = np.eye(len(centre))[:, frame.leaders] * ridge.line.deviations
+    factor = np.hstack([own, frame.basis @ frame.root(ridge.central)])
+    return Gaussian(centre, factor, np.concatenate([frame.leaders, frame.followers]))

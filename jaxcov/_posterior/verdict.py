@@ -1,0 +1,132 @@
+"""Puts what was found about a posterior into words."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from jaxcov._posterior.reliability import LARGEST_K, are_reliable
+from jaxcov._posterior.sampler import effective_size
+from jaxcov._posterior.schemes import Sample
+from jaxcov._posterior.start import Start
+from jaxcov._problem.problem import Problem
+from jaxcov._results.diagnostic import Diagnostic, listed
+
+_SERIOUS_ERROR = 0.01  # of a deviation: the same limit as for a Hessian's standard errors
+_MOST_SHOWN = 3  # parameters that say where a mode is
+
+_HEAVY_TAIL = (
+    "Far from the mode the posterior falls so slowly that its variance is infinite, or "
+    "cannot be estimated by sampling. Report quantiles from interval(), transform the "
+    "parameters, or add a prior with lighter tails."
+)
+_REPARAMETRISE = "Use a non-centred form, integrate some parameters out, or use MCMC."
+
+
+def diagnostics_of(
+    starts: list[Start], lost: list[int], sample: Sample, method: str, rtol: float | None
+) -> list[Diagnostic]:
+    problem = starts[0].base.evaluator.problem
+    found = _of_weights(sample, problem, method)
+    if method != "baker":
+        # A tail that never falls is itself the reason that there is no mode.
+        if not sample.doubts.heavy_tail:
+            found += _of_starts(starts, covered=not found)
+        found += _of_lost(lost, problem) + _of_modes(starts, sample, problem)
+    error = sample.combined.relative_error
+    if rtol is not None and not error <= rtol:
+        message = (
+            f"Sampling stopped at {len(sample.weights):,} draws with an error of "
+            f"{error:.1e}, short of rtol={rtol:g}. Raise the cap with draws=."
+        )
+        found.append(Diagnostic("inaccurate", message, problem.free_names, error > _SERIOUS_ERROR))
+    return found
+
+
+def _of_weights(sample: Sample, problem: Problem, method: str) -> list[Diagnostic]:
+    weights, k, doubts, names = sample.weights, sample.pareto_k, sample.doubts, problem.free_names
+    if not are_reliable(weights, k):
+        remedy = (
+            "Use the default method, which adapts its proposal."
+            if method == "baker"
+            else "Take more draws, transform skewed parameters (such as scales to logarithms), "
+            "add a proper prior, or use MCMC."
+        )
+        message = (
+            f"A few draws carry the result: Pareto k is {k:.2f} (the limit is {LARGEST_K}) and the "
+            f"effective sample size {effective_size(weights):,.0f} of {len(weights):,}. The "
+            f"posterior is far from Gaussian, or its tails are heavy, perhaps with no finite "
+            f"variance. {remedy}"
+        )
+    elif doubts.heavy_tail:
+        message = _HEAVY_TAIL
+    elif doubts.missed_along:
+        names = _named(doubts.missed_along, problem)
+        message = (
+            f"A walk along {listed(names)} found about {doubts.missed_mass:.2%} of the mass where "
+            f"no draw goes, which is enough to bias the moments. {_REPARAMETRISE}"
+        )
+    elif doubts.unexplored:
+        names = _named(doubts.unexplored, problem)
+        message = (
+            f"The shape of the posterior changes strongly along {listed(names)}, and could not be "
+            f"followed there, so the draws may have missed mass. {_REPARAMETRISE}"
+        )
+    else:
+        return []
+    return [Diagnostic("unreliable_weights", message, names)]
+
+
+def _named(coordinates: frozenset[int], problem: Problem) -> tuple[str, ...]:
+    return tuple(problem.names[problem.free[i]] for i in sorted(coordinates))
+
+
+def _of_starts(starts: list[Start], covered: bool) -> list[Diagnostic]:
+    outcome = (
+        "The draws cover the mass all the same, but the mode and Hessian errors shown, and "
+        "result.covariance, describe only that point."
+        if covered
+        else "The draws were not shown to cover the mass. If there is a mode, start from "
+        "jaxcov.fit's result."
+    )
+    return [
+        replace(
+            finding,
+            message=f"Sampling started from a point that is not a mode in "
+            f"{listed(finding.parameters)}. {outcome}",
+            serious=not covered,
+        )
+        for start in starts
+        for finding in start.findings
+    ]
+
+
+def _of_lost(lost: list[int], problem: Problem) -> list[Diagnostic]:
+    if not lost:
+        return []
+    points = listed([f"starts[{number - 1}]" if number else "params" for number in lost])
+    message = (
+        f"No mode was reached from {points}, so mass near there may be left out. Try a point "
+        f"nearer to a mode. For a model that has none, such as a funnel, leave out starts."
+    )
+    return [Diagnostic("not_converged", message, problem.free_names)]
+
+
+def _of_modes(starts: list[Start], sample: Sample, problem: Problem) -> list[Diagnostic]:
+    if len(starts) == 1:
+        return []
+    modes = np.array([start.base.origin[0] for start in starts])
+    apart = np.ptp(modes, axis=0) / np.mean([start.laplace.deviation for start in starts], axis=0)
+    telling = frozenset(np.argsort(-apart, kind="stable")[:_MOST_SHOWN].tolist())
+    names, shown = _named(telling, problem), problem.free[sorted(telling)]
+
+    def place(start: Start) -> str:
+        return ", ".join(f"{n} = {v:.4g}" for n, v in zip(names, start.covariance.params[shown]))
+
+    shares = "; ".join(
+        f"{share:#.3g} at {place(start)}" for share, start in zip(sample.shares, starts)
+    )
+    message = (
+        f"The posterior has {len(starts)} modes, with these shares of the mass: {shares}. The "
+        f"moments and the evidence are over all of them, so the mean may lie between modes."
+    )
+    return [Diagnostic("multimodal", message, names, serious=False)]

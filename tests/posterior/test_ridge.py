@@ -1,0 +1,70 @@
+"""The parts of a proposal that follows a ridge."""
+
+import numpy as np
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+
+from jaxcov._posterior.distributions import Gaussian, Skew
+from jaxcov._posterior.frame import Frame, interactions
+from jaxcov._posterior.ridge import Ridge
+from jaxcov._posterior.unbounded import Unbounded
+from jaxcov._posterior.walk import Walk
+
+_SEEDS = st.integers(0, 10_000)
+
+
+def _standard(size):
+    return Gaussian(np.zeros(size), np.eye(size), np.arange(size))
+
+
+def _log_jacobian(function, point, step=1e-7):
+    moves = step * np.eye(len(point))
+    return np.linalg.slogdet((function(point + moves) - function(point - moves)) / (2 * step))[1]
+
+
+@settings(max_examples=6)
+@given(_SEEDS, st.sampled_from([(0,), (0, 1)]))
+def test_a_ridge_is_a_bijection_with_the_stated_jacobian(seed, leaders):
+    rng = np.random.default_rng(seed)
+    a, b, c = rng.uniform(-0.5, 0.5, 3)
+
+    def density(y):
+        first, second = (y[:, 2] - a * y[:, 0] ** 2) * np.exp(b * y[:, 1]), y[:, 3] - c * y[:, 2]
+        return -(y[:, 0] ** 2 + y[:, 1] ** 2 + first**2 + np.exp(y[:, 0] / 2) * second**2) / 2
+
+    space = Unbounded(np.array([0, -np.inf, -1, -np.inf]), np.array([np.inf, 2, 1, np.inf]))
+    frame = Frame.of(_standard(4), leaders, (), np.ones((4, 4), dtype=bool))
+    ridge = Ridge(frame, Walk(density, frame, space, 10**6).from_gaussian(_standard(4), ()), space)
+    u = rng.normal(size=(5, 4))
+    x, log_slope, _ = ridge.parameters(u)
+    back, same = ridge.coordinates(x)
+    assert_allclose(back, u, atol=1e-6)
+    assert_allclose(same, log_slope, atol=1e-6)
+    assert_allclose(_log_jacobian(lambda v: ridge.parameters(v)[0], u[0]), log_slope[0], atol=1e-4)
+
+
+@given(_SEEDS, st.floats(0, 0.4))
+def test_a_skew_is_a_bijection_with_the_stated_jacobian(seed, flare):
+    rng = np.random.default_rng(seed)
+    skew, t = Skew(rng.uniform(-0.7, 0.7, 3), flare), 3 * rng.normal(size=(1, 3))
+    assert_allclose(skew.undo(skew.apply(t)), t, atol=1e-10)
+    assert_allclose(_log_jacobian(skew.apply, t[0]), skew.log_slope(t)[0], atol=1e-6)
+
+
+@given(_SEEDS)
+def test_the_pairs_of_a_frame_hold_the_whole_covariance(seed):
+    rng = np.random.default_rng(seed)
+    root = np.eye(12) + rng.normal(size=(12, 12)) * (rng.random((12, 12)) < 0.08) / 3
+    hessian = root.T @ root + np.eye(12)
+    gaussian = Gaussian.of(np.zeros(12), np.linalg.cholesky(np.linalg.inv(hessian)), np.arange(12))
+    basis = Frame.of(gaussian, (0,), (), hessian != 0).basis[1:]
+    assert_allclose(basis @ basis.T, np.linalg.inv(hessian[1:, 1:]), atol=1e-12)
+
+
+def test_an_interaction_that_the_hessian_hides_is_found():
+    def density(x):
+        return -np.sum(x**2, axis=1) / 2 - x[:, 1] * x[:, 3] ** 2
+
+    linked = interactions(density, _standard(5), np.eye(5), ())
+    assert np.argwhere(np.triu(linked, 1)).tolist() == [[1, 3]]
