@@ -1,0 +1,218 @@
+"""Hierarchical, curved and bimodal posteriors, with moments from closed forms or quadrature."""
+
+from collections.abc import Callable
+from functools import cache, partial
+from itertools import product
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from scipy.special import log_expit, softmax
+
+import jaxcov
+
+
+class Hard(NamedTuple):
+    """`start` is in the bulk. If the model `has_mode`, sampling starts from that instead."""
+
+    fun: Callable
+    start: np.ndarray
+    mean: np.ndarray
+    deviation: np.ndarray
+    has_mode: bool = True
+    starts: tuple = ()
+
+    def arguments(self):
+        """The point and the options to give to `posterior`."""
+        if self.starts:
+            return self.start, {"starts": self.starts}
+        return jaxcov.fit(self.fun, self.start).params if self.has_mode else self.start, {}
+
+    def errors(self, mean, deviation):
+        """Of the means in deviations, and of the deviations as ratios."""
+        return np.abs(mean - self.mean) / self.deviation, np.abs(deviation / self.deviation - 1)
+
+    def overshoot(self, result):
+        """The largest error, in units of its stated error."""
+        means, deviations = self.errors(result.mean, result.stderr)
+        stated = result.mean_error / self.deviation, result.stderr_rel_error
+        return max(np.max(e / (s + 1e-7)) for e, s in zip((means, deviations), stated))
+
+
+def _mixed(log_weights, means, variances):
+    weights = softmax(log_weights)
+    mean = weights @ np.array(means)
+    return mean, np.sqrt(weights @ (np.array(variances) + (np.array(means) - mean) ** 2))
+
+
+def _half_normal(log_scale, width=1.0):
+    return np.e ** (2 * log_scale) / (2 * width**2) - log_scale
+
+
+def logistic(centred, seed=0, groups=30, trials=10, spread=1.0):
+    """Random intercepts, then their mean and log tau."""
+    rng = np.random.default_rng(seed)
+    hits = rng.binomial(trials, 1 / (1 + np.exp(-spread * rng.normal(size=groups))))
+
+    def fun(p):
+        own, mu, log_tau = p[:-2], p[-2], p[-1]
+        z = (own - mu) * jnp.exp(-log_tau) if centred else own
+        logit = own if centred else mu + jnp.exp(log_tau) * own
+        prior = z @ z / 2 + centred * groups * log_tau + mu**2 / 8 + _half_normal(log_tau)
+        return prior + jnp.sum(trials * jnp.logaddexp(0, logit) - hits * logit)
+
+    z, rows = np.linspace(-8, 8, 161), []
+    for mu, log_tau in product(np.linspace(-2.5, 2.5, 81), np.linspace(-18, 2, 201)):
+        logit = mu + np.exp(log_tau) * z
+        joint = np.outer(np.arange(trials + 1), logit) + trials * log_expit(-logit) - z**2 / 2
+        top = joint.max(axis=1)
+        mass = np.exp(joint - top[:, None])
+        own, total = logit if centred else z, mass.sum(axis=1)
+        first, second = (mass @ own / total)[hits], (mass @ own**2 / total)[hits]
+        log_weight = (top + np.log(total))[hits].sum() - mu**2 / 8 - _half_normal(log_tau)
+        rows.append((log_weight, [*first, mu, log_tau], [*(second - first**2), 0, 0]))
+    start = np.append(centred * np.log((hits + 1) / (trials - hits + 1)), [0, 0])
+    return Hard(fun, start, *_mixed(*zip(*rows)), has_mode=not centred)
+
+
+def _latent_gaussian(y, noise, design, root, log_prior, grids, centred):
+    """y ~ N(design @ root(h) @ z, noise^2) with z standard normal, and h on the grids.
+
+    The parameters are z, or root(h) @ z if centred, and then h. `root` is lower triangular.
+    """
+
+    def fun(p):
+        from jax.scipy.linalg import solve_triangular
+
+        own, h = p[: -len(grids)], p[-len(grids) :]
+        factor = root(h, jnp)
+        if factor.ndim == 1:
+            z, effects, diagonal = own / factor, factor * own, factor
+        else:
+            z, effects = solve_triangular(factor, own, lower=True), factor @ own
+            diagonal = jnp.diag(factor)
+        z, effects = (z, own) if centred else (own, effects)
+        misfit = (y - design @ effects) / noise
+        return (misfit @ misfit + z @ z) / 2 + centred * jnp.log(diagonal).sum() - log_prior(h)
+
+    rows = []
+    for h in map(np.array, product(*grids)):
+        factor = root(h, np)
+        factor = np.diag(factor) if factor.ndim == 1 else factor
+        a = (design @ factor) / np.reshape(noise, (-1, 1))
+        cov = np.linalg.inv(np.eye(len(factor)) + a.T @ a)
+        mean = cov @ (b := a.T @ (y / noise))
+        log_weight = (np.linalg.slogdet(cov)[1] + b @ mean) / 2 + log_prior(h)
+        if centred:
+            mean, cov = factor @ mean, factor @ cov @ factor.T
+        rows.append((log_weight, [*mean, *h], [*np.diag(cov), *0 * h]))
+    mean, deviation = _mixed(*zip(*rows))
+    return Hard(fun, mean.round(1), mean, deviation, has_mode=not centred)
+
+
+def schools(centred):
+    """Rubin's eight schools: the effects, their mean, and log tau."""
+    y = np.array([28.0, 8, -3, 7, -1, 1, 18, 12])
+    sigma = np.array([15.0, 10, 16, 11, 9, 11, 10, 18])
+
+    def fun(p):
+        own, mu, log_tau = p[:8], p[8], p[9]
+        z = (own - mu) * jnp.exp(-log_tau) if centred else own
+        misfit = (y - (own if centred else mu + jnp.exp(log_tau) * own)) / sigma
+        prior = mu**2 / 50 + jnp.log1p(jnp.exp(2 * log_tau) / 25) - log_tau
+        return prior + (z @ z + misfit @ misfit) / 2 + centred * 8 * log_tau
+
+    rows = []
+    for log_tau in np.linspace(-25, 8, 661):
+        effects = np.column_stack([np.exp(log_tau) * np.eye(8), np.full(8, 5.0)])
+        a = effects / sigma[:, None]
+        cov = np.linalg.inv(np.eye(9) + a.T @ a)
+        mean = cov @ (b := a.T @ (y / sigma))
+        log_prior = log_tau - np.log1p(np.exp(2 * log_tau) / 25)
+        own = np.vstack([effects if centred else np.eye(8, 9), 5 * np.eye(9)[8]])
+        log_weight = (np.linalg.slogdet(cov)[1] + b @ mean) / 2 + log_prior
+        rows.append((log_weight, [*own @ mean, log_tau], [*np.diag(own @ cov @ own.T), 0]))
+    start = np.append(centred * (4 + (y - 4) * 25 / (25 + sigma**2)), [4, np.log(5)])
+    return Hard(fun, start, *_mixed(*zip(*rows)), has_mode=not centred)
+
+
+def crossed(centred, seed=0, sizes=(10, 8), spreads=(1.0, 0.5)):
+    """A two-way table: the mean, the effects of rows and of columns, and their log deviations."""
+    rng = np.random.default_rng(seed)
+    rows, columns = np.indices(sizes).reshape(2, -1)
+    design = np.hstack([np.ones((len(rows), 1)), np.eye(sizes[0])[rows], np.eye(sizes[1])[columns]])
+    kind = np.repeat([0, 1, 2], [1, *sizes])
+    y = design @ (np.array([1, *spreads])[kind] * rng.normal(size=len(kind)))
+
+    def root(h, xp):
+        return xp.concatenate([xp.full(1, 3.0), xp.exp(h)])[kind]
+
+    grid = np.linspace(-17, 2.2, 129)
+    y += rng.normal(size=len(y))
+    return _latent_gaussian(
+        y, 1, design, root, lambda h: -_half_normal(h).sum(), [grid] * 2, centred
+    )
+
+
+def gaussian_process(centred, seed=0, size=15, noise=0.4, jitter=1e-2):
+    """A latent curve, then the logs of its amplitude and length scale."""
+    rng = np.random.default_rng(seed)
+    t = np.linspace(0, 7, size)
+    y = np.sin(1.3 * t) + noise * rng.normal(size=size)
+
+    def root(h, xp):
+        kernel = xp.exp(-((t[:, None] - t) ** 2) / 2 * xp.exp(-2 * h[1])) + jitter * np.eye(size)
+        return xp.exp(h[0]) * xp.linalg.cholesky(kernel)
+
+    grids = np.linspace(-5, 3.5, 86), np.linspace(-3.5, 3.5, 141)
+    return _latent_gaussian(
+        y, noise, np.eye(size), root, lambda h: -(h[0] ** 2 + (h[1] / 0.7) ** 2) / 2, grids, centred
+    )
+
+
+def funnel(spread):
+    def fun(p):
+        return (p[0] / spread) ** 2 / 2 + 4.5 * p[0] + jnp.exp(-p[0]) * (p[1:] @ p[1:]) / 2
+
+    deviation = np.append(spread, np.full(9, np.exp(spread**2 / 4)))
+    return Hard(fun, np.zeros(10), np.zeros(10), deviation)
+
+
+def banana(size):
+    def fun(p):
+        return (p[0] ** 2 / 100 + (p[1] - 0.03 * (p[0] ** 2 - 100)) ** 2 + p[2:] @ p[2:]) / 2
+
+    deviation = np.append([10, np.sqrt(19)], np.ones(size - 2))
+    return Hard(fun, np.zeros(size), np.zeros(size), deviation)
+
+
+def two_modes(size=5, apart=12.0, share=0.7):
+    offset = np.full(size, apart / np.sqrt(size))
+
+    def fun(p):
+        near, far = np.log(share) - p @ p / 2, np.log1p(-share) - jnp.sum((p - offset) ** 2) / 2
+        return -jnp.logaddexp(near, far)
+
+    deviation = np.sqrt(1 + share * (1 - share) * offset**2)
+    return Hard(fun, np.full(size, 0.3), (1 - share) * offset, deviation, starts=(offset - 0.5,))
+
+
+_FORMS = {"non-centred": False, "centred": True}
+_MODELS = {
+    "logistic": logistic,
+    "eight schools": schools,
+    "crossed effects": crossed,
+    "Gaussian process": gaussian_process,
+}
+_BUILDERS = {
+    **{f"{m}, {f}": partial(_MODELS[m], _FORMS[f]) for m in _MODELS for f in _FORMS},
+    **{f"funnel, sd {spread}": partial(funnel, spread) for spread in (1, 3)},
+    **{f"banana, {size} parameters": partial(banana, size) for size in (2, 10)},
+    "two modes": two_modes,
+}
+NAMES = tuple(_BUILDERS)
+
+
+@cache
+def load(name):
+    return _BUILDERS[name]()
