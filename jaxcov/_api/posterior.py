@@ -1,6 +1,6 @@
 """The public function `posterior`."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, Unpack
 
 import numpy as np
@@ -11,11 +11,14 @@ from jaxcov._evaluators.routes import open_evaluator
 from jaxcov._fronts import Covariance, Posterior, published
 from jaxcov._methods.method import Method
 from jaxcov._posterior import schemes
+from jaxcov._posterior.modes import distinct_modes
 from jaxcov._posterior.report import posterior_result
 from jaxcov._posterior.start import Start
+from jaxcov._problem.layout import flatten
 from jaxcov._problem.options import Options, one_of, probability, whole_number
 from jaxcov._problem.problem import Problem, make_problem
 from jaxcov._reporting import covariance_result
+from jaxcov._results.diagnostic import listed
 from jaxcov._results.estimates import BatchRecord, CovarianceRecord
 
 _SCHEMES = {"adaptive": schemes.adaptive, "baker": schemes.baker}
@@ -34,12 +37,13 @@ def posterior(
     seed: int | None = 0,
     method: str = "adaptive",
     covariance: Covariance | None = None,
+    starts: Sequence[Any] | None = None,
     **options: Unpack[Options],
 ) -> Posterior:
     """The posterior mean and covariance, by importance sampling around the mode.
 
     The proposal follows funnels and curved ridges where pilot draws show the need. A second mode
-    far from `params` can go unseen, with no warning.
+    far from `params` can go unseen, with no warning, unless one of `starts` leads to it.
 
     Args:
         fun: `fun(params, *args)` returns minus the log-posterior.
@@ -52,6 +56,8 @@ def posterior(
         seed: The same seed gives the same result. None gives a new one each time.
         method: "adaptive", or "baker" for the paper's scheme.
         covariance: An earlier `Covariance` of this function, which saves measuring it again.
+        starts: Further points, each in the structure of `params`. They and `params` are each
+            taken to a mode, and the modes are sampled as one mixture.
         **options: As for `covariance`.
     """
     scheme = _SCHEMES[one_of(method, _SCHEMES, "method")]
@@ -65,19 +71,53 @@ def posterior(
     require_matrices(problem)
     if covariance is not None:
         _check_covariance(covariance, problem)
+    origins = [
+        problem.chart.coordinates(
+            make_problem(fun, start, args, options, argument=name, as_start=True).params[0]
+        )
+        for name, start in _checked_starts(starts, params, problem).items()
+    ]
+    if origins and method == "baker":
+        raise ValueError('method="baker" samples around one mode; use the default with starts')
+    if draws < (least := _LEAST_DRAWS * (len(origins) + 1)):
+        raise ValueError(f"draws must be at least {least} with so many starts, not {draws}")
     # Kept draws are held twice while their blocks are joined.
     room = host_budget(problem) // (16 * (len(problem.names) + 1))
     with open_evaluator(problem) as evaluator:
         base = BasePoint.of(evaluator)
-        modes = [Start.of(base, covariance or _covariance_at(base))]
+        modes, lost = distinct_modes(base, [base.origin[0], *origins] if origins else [])
+        modes = modes or [Start.of(base, covariance or _covariance_at(base))]
         sample = scheme(modes, schemes.Plan(draws, cap, rtol, room, generator))
-        result = posterior_result(modes, [], sample, method, rtol)
+        result = posterior_result(modes, lost, sample, method, rtol)
     return published(Posterior, result)
 
 
 def _covariance_at(base: BasePoint) -> CovarianceRecord:
     default = Method.of("adaptive", None, None)
     return covariance_result(base, default.solve(base), default.accuracy)[0]
+
+
+def _checked_starts(starts: Any, params: Any, problem: Problem) -> dict[str, Any]:
+    """By their names in messages. Fixed parameters take the values that `params` gave them."""
+    if starts is None:
+        return {}
+    if not isinstance(starts, list | tuple) and not getattr(starts, "ndim", 0):
+        raise TypeError(
+            f"starts must be a list of points, each in the structure of params, "
+            f"not {type(starts).__name__}"
+        )
+    checked, names, movable = {}, flatten(params)[2], problem.chart.movable
+    for i, start in enumerate(starts):
+        values, _, own = flatten(start, name := f"starts[{i}]")
+        if own != names:
+            raise ValueError(
+                f"starts is a list of points in the structure of params, but {name} has "
+                f"{listed(own)} where params has {listed(names)}"
+            )
+        point = problem.params[0].copy()
+        point[movable] = values[0, movable]
+        checked[name] = problem.layout.unflatten(point)
+    return checked
 
 
 def _check_covariance(covariance: object, problem: Problem) -> None:

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
+from scipy.optimize import LinearConstraint
 
 import jaxcov
 from jaxcov._posterior import search
@@ -21,7 +22,7 @@ def _assert_right(case, result):
 
 @pytest.mark.parametrize(
     "name",
-    [pytest.param(n, marks=() if n in _QUICK else pytest.mark.slow) for n in hard_posteriors.NAMES[:-1]],
+    [pytest.param(n, marks=() if n in _QUICK else pytest.mark.slow) for n in hard_posteriors.NAMES],
 )
 def test_right_and_ok(name):
     case = hard_posteriors.load(name)
@@ -95,3 +96,72 @@ def test_exponential_tails_get_a_clear_verdict(seed):
     )
     assert result.pareto_k < 0.6
     assert_allclose(result.stderr, stats.logistic.std(), rtol=0.02)
+
+
+def _mixture(x, shares, centres, widths):
+    logs = jnp.log(shares / widths) - ((x[0] - centres) / widths) ** 2 / 2
+    return x[1] ** 2 / 2 - jnp.logaddexp.reduce(logs)
+
+
+@pytest.mark.parametrize(
+    ("shares", "centres", "widths"),
+    [([0.5, 0.3, 0.2], [0, 40, -15], [1, 5, 0.1]), ([0.6, 0.4], [0, 3.5], [1, 1])],
+    ids=["apart", "overlapping"],
+)
+def test_modes_are_sampled_as_one_mixture(shares, centres, widths):
+    shares, centres, widths = args = tuple(np.array(a, float) for a in (shares, centres, widths))
+    starts = [[c + w / 4, 1] for c, w in zip(centres, widths)]  # the first repeats params
+    result = jaxcov.posterior(_mixture, [-0.2, 0], args, starts=starts, draws=10_001)
+    mean = shares @ centres
+    deviation = np.sqrt(shares @ (widths**2 + (centres - mean) ** 2))
+    assert result.ok and len(result.batches) == len(shares) and len(result.draws) == 10_001
+    assert_allclose([result.mean[0], result.stderr[0]], [mean, deviation], atol=3e-3 * deviation)
+    assert_allclose(result.weights @ result.draws[:, 0], mean, atol=0.01 * deviation)
+    assert_allclose(result.log_evidence, np.log(2 * np.pi), atol=2e-3)
+
+
+def test_the_shares_are_printed_and_saved(tmp_path):
+    case = hard_posteriors.two_modes()
+    jaxcov.posterior(case.fun, case.start, starts=case.starts).save(tmp_path / "modes.npz")
+    result = jaxcov.load(tmp_path / "modes.npz")
+    assert result.ok and codes(result) == {"multimodal"}
+    assert "0.700" in str(result) and "0.300" in str(result)
+    assert_allclose(result.weights[: result.batches[0].draws].sum(), 0.7, atol=1e-3)
+
+
+def test_starts_keep_the_structure_the_fixed_values_and_the_constraints():
+    def fun(p):
+        return (p["a"] ** 2 - p["c"]) ** 2 + p["b"] ** 2 / 2
+
+    options = {"fixed": "c", "constraints": LinearConstraint([[1, -1, 0]], 0, 0), "draws": 4096}
+    start = {"c": 0, "b": -2, "a": -2}
+    result = jaxcov.posterior(fun, {"a": 3, "b": 3, "c": 9}, starts=[start], **options)
+    grid = np.linspace(-5, 5, 2001)
+    variance = np.average(grid**2, weights=np.exp(-((grid**2 - 9) ** 2) - grid**2 / 2))
+    assert_allclose(result.mean, [0, 0, 9], atol=0.01)
+    assert_allclose(result.stderr, np.sqrt([variance, variance, 0]), rtol=1e-3)
+
+
+def test_a_start_that_reaches_no_mode_is_not_ok():
+    def fun(x):
+        return jnp.minimum(x**2 / 2, 60 - jnp.log(jnp.abs(x) + 1e-9) / 100)
+
+    result = flagged(jaxcov.posterior, fun, 0.0, starts=[30.0], draws=4096)
+    assert "No mode was reached from starts[0]" in str(result)
+
+
+@pytest.mark.parametrize(
+    ("options", "error", "message"),
+    [
+        ({"starts": [1.0, 2.0]}, ValueError, r"starts\[0\] has x where"),
+        ({"starts": {"a": 1}}, TypeError, "starts must be a list"),
+        ({"starts": [[1, np.nan]]}, ValueError, r"starts\[0\] must be finite"),
+        ({"starts": [[1, 1], [-1, 1]]}, ValueError, r"not finite at starts\[1\]"),
+        ({"starts": [[1, 9]], "bounds": {"x": (0, 5)}}, ValueError, r"starts\[0\] lies outside"),
+        ({"starts": [[1, 2]], "method": "baker"}, ValueError, "one mode"),
+        ({"starts": [[1, 2]], "draws": 64}, ValueError, "at least 128"),
+    ],
+)
+def test_bad_starts(options, error, message):
+    with pytest.raises(error, match=message):
+        jaxcov.posterior(lambda x: jnp.sum(x - jnp.log(x)), [1.0, 1.0], **options)
