@@ -7,8 +7,10 @@ from typing import Any, Unpack
 from jaxcov._differences.base_point import BasePoint
 from jaxcov._evaluators.routes import open_evaluator
 from jaxcov._fronts import Covariance, published
-from jaxcov._inference.robust import grouping, measure_scores, robust_covariance
+from jaxcov._inference.pooling import pooling_of
+from jaxcov._inference.robust import measure_scores, robust_covariance
 from jaxcov._methods.method import Method
+from jaxcov._problem.observations import observed
 from jaxcov._problem.options import SharedOptions
 from jaxcov._problem.problem import make_problem
 from jaxcov._reporting import covariance_of
@@ -20,6 +22,8 @@ def sandwich(
     args: tuple[Any, ...] = (),
     *,
     clusters: Iterable[Any] | None = None,
+    lags: int | None = None,
+    common: Callable[..., Any] | None = None,
     method: str = "adaptive",
     rtol: float | None = None,
     **options: Unpack[SharedOptions],
@@ -30,17 +34,22 @@ def sandwich(
         terms: `terms(params, *args)` returns minus the log-likelihood of each observation.
         params: The minimum of their sum.
         args: Further arguments of `terms`.
-        clusters: A label of any kind for each observation. Scores are then summed by cluster,
-            and the matrix multiplied by G/(G-1) * (N-1)/(N-K). Without, the result is HC0.
+        clusters: A label of any kind for each term, or for each row of them. Scores are then
+            summed by cluster, and the matrix multiplied by G/(G-1) * (N-1)/(N-K). Without, the
+            result is HC0.
+        lags: For terms, or rows of them, in order of time: Newey-West with this many lags.
+        common: `common(params, *args)`, a part of the objective that belongs to no observation,
+            such as a penalty or an expected total. It enters H and not S.
         method: How H is measured, as for `covariance`.
         rtol: As for `covariance`.
         **options: As for `covariance`.
     """
     chosen = Method.of(method, rtol, None)
     total = make_problem(terms, params, args, {**options, "terms": True}, label="terms")
-    with open_evaluator(total.unsummed()) as evaluator:
-        groups, correction = grouping(clusters, evaluator.value.size, len(total.free))
-        bread = covariance_of(total, chosen)
+    whole, observations = observed(total, common)
+    with open_evaluator(whole.unsummed()) as evaluator:
+        pooling = pooling_of(observations.shape, clusters, lags, len(total.free))
+        bread = covariance_of(total if common is None else whole, chosen)
         scores, errors = measure_scores(BasePoint.of(evaluator), bread)
-        result = robust_covariance(bread, total.chart, scores, errors, groups, correction)
+        result = robust_covariance(bread, total, scores, errors, pooling)
     return published(Covariance, replace(result, n_evals=bread.n_evals + int(evaluator.n_evals[0])))

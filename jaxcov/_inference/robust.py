@@ -1,7 +1,7 @@
 """The robust covariance, from a Hessian and the observations' scores."""
 
-from collections.abc import Iterable
 from dataclasses import replace
+from itertools import compress
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -13,8 +13,18 @@ from jaxcov._differences.base_point import BasePoint
 from jaxcov._differences.jacobian import axis_jacobian
 from jaxcov._evaluators.memory import require_matrices
 from jaxcov._factors.dense import root_of
+from jaxcov._inference.pooling import Pooling
+from jaxcov._inference.span import (
+    Scores,
+    Span,
+    negligible,
+    span_by_axes,
+    span_by_modes,
+    span_diagnostics,
+)
 from jaxcov._inference.sparse_robust import sparse_robust
 from jaxcov._problem.chart import Chart
+from jaxcov._problem.problem import Problem
 from jaxcov._results.diagnostic import Diagnostic, listed
 from jaxcov._results.estimates import CovarianceRecord
 from jaxcov._results.sparse import SparseRecord
@@ -24,55 +34,24 @@ from jaxcov._terms.scores import sparse_scores
 from jaxcov._terms.values import NoStructure
 
 _MOST_DENSE_SCORES = 2**24  # past this many numbers, S'S is formed, at some cost in rounding
+_BREAD_ERRORS = 3  # H^-1 enters twice, which doubles its error, and mixes in the other parameters'
 
 Matrix: TypeAlias = Array | csr_array
 
 
-def grouping(clusters: Any, observations: int, size: int) -> tuple[Array | None, float]:
-    """Each observation's cluster number, and the small-sample factor."""
-    if observations < 2:
-        raise ValueError("terms must return one value for each observation, not their sum")
-    if clusters is None:
-        return None, 1.0
-    if (
-        isinstance(clusters, str)
-        or not isinstance(clusters, Iterable)
-        or getattr(clusters, "ndim", 1) != 1
-    ):
-        raise TypeError("clusters must be a sequence with one label for each observation")
-    labels = clusters.tolist() if hasattr(clusters, "tolist") else list(clusters)
-    if len(labels) != observations:
-        raise ValueError(f"clusters has {len(labels)} labels for {observations} observations")
-    numbers: dict[Any, int] = {}
-    try:
-        groups = np.array([numbers.setdefault(label, len(numbers)) for label in labels])
-    except TypeError:
-        raise TypeError(
-            "clusters must hold hashable labels, such as numbers, strings or tuples"
-        ) from None
-    if any(map(_is_missing, numbers)):
-        raise ValueError("clusters has a missing label; drop that observation or label it")
-    count = len(numbers)
-    if count < 2 or observations <= size:
-        raise ValueError(
-            "clusters needs at least two clusters, and more observations than parameters"
-        )
-    return groups, count / (count - 1) * (observations - 1) / (observations - size)
-
-
-def _is_missing(label: Any) -> bool:
-    same = label == label  # false for NaN and NaT, and not a truth value for pandas.NA
-    return not (isinstance(same, bool | np.bool_) and same)
+def _scales(bread: CovarianceRecord, problem: Problem) -> Array:
+    """The standard error of each coordinate, with the others held."""
+    if isinstance(bread, SparseRecord):
+        curvature = bread._curvature.diagonal()
+    else:
+        curvature = np.diag(problem.chart.lowered_hessian(bread.hessian))
+    return np.abs(curvature * problem.scale) ** -0.5
 
 
 def measure_scores(base: BasePoint, bread: CovarianceRecord) -> tuple[Matrix, Matrix]:
     """The slopes (terms, coordinates) and their errors: sparse, if the terms are."""
     problem = base.evaluator.problem
-    if isinstance(bread, SparseRecord):
-        curvature = bread._curvature.diagonal()
-    else:
-        curvature = np.diag(problem.chart.lowered_hessian(bread.hessian))
-    scales = np.abs(curvature * problem.scale) ** -0.5
+    scales = _scales(bread, problem)
     if len(scales) >= LEAST_SIZE:
         try:
             return sparse_scores(base, scales)
@@ -81,55 +60,75 @@ def measure_scores(base: BasePoint, bread: CovarianceRecord) -> tuple[Matrix, Ma
     return axis_jacobian(base, scales)
 
 
-def _dense_robust(
-    bread: CovarianceRecord, chart: Chart, scores: Matrix, errors: Matrix
-) -> tuple[Spread, Array]:
-    """The spread, and for each standard error a bound on what the scores add to its error."""
-    factor = bread._spread.factor
-    own = chart.lowered(factor, 0)  # in the coordinates, as the scores are
-    # With H^-1 = F F', the result is F (SF)'(SF) F', and SF = QR shortens that to (F R')(F R')'.
-    if isinstance(scores, np.ndarray):
-        root = triangle_of(np.nan_to_num(scores) @ own).T
-    elif scores.shape[0] * scores.shape[1] <= _MOST_DENSE_SCORES:
-        root = triangle_of(scores @ own).T
-    else:
-        root = root_of(own.T @ (scores.T @ scores @ own))
-    from_scores = np.sqrt((errors**2).sum(axis=0)) @ np.abs(own @ factor.T)
-    return bread._spread._replace(factor=factor @ root), from_scores
-
-
 def robust_covariance(
-    bread: CovarianceRecord,
-    chart: Chart,
-    scores: Matrix,
-    errors: Matrix,
-    groups: Array | None,
-    correction: float,
+    bread: CovarianceRecord, problem: Problem, scores: Matrix, errors: Matrix, pooling: Pooling
 ) -> CovarianceRecord:
-    if groups is not None:
-        summing = csr_array((np.ones(len(groups)), (groups, np.arange(len(groups)))))
-        scores, errors = summing @ scores, summing @ errors
-    scores, errors = np.sqrt(correction) * scores, np.sqrt(correction) * errors
+    """Rows of `scores` beyond those that `pooling` sums belong to no observation."""
+    chart = problem.chart
+    count, weights = pooling.sums.shape[1], np.sqrt(pooling.correction) * pooling.sums
+    if isinstance(scores, np.ndarray):
+        scores = np.nan_to_num(scores)
+    own = scores[:count]
+    measured = Scores(own, weights @ own, weights @ errors[:count], scores.sum(axis=0))
+    span = by_axes = span_by_axes(measured, _scales(bread, problem), chart)
     spread: Any
     if isinstance(bread, SparseRecord):
-        spread, from_scores = sparse_robust(bread, scores, errors)
+        spread, from_scores = sparse_robust(bread, measured.pooled, measured.errors)
     else:
-        spread, from_scores = _dense_robust(bread, chart, scores, errors)
+        spread, from_scores, span = _dense_robust(bread, chart, measured)
+        if span.outnumbered.any():  # that hides from the modes any other cause
+            span = by_axes._replace(outnumbered=span.outnumbered & ~by_axes.understated)
     deviation = np.sqrt(spread.variances)
-    relative = 3 * bread.stderr_rel_error + np.where(from_scores == 0, 0, from_scores / deviation)
-    poor = tuple(
-        name
-        for name, error, limit in zip(bread.names, relative, bread._spread.limit)
-        if limit == 0 and not error <= REPORTABLE
+    relative = _BREAD_ERRORS * bread.stderr_rel_error
+    relative += np.where(from_scores == 0, 0, from_scores / deviation)
+    span = Span(*(flags & (spread.limit == 0) for flags in span))
+    poor = (spread.limit == 0) & ~(relative <= REPORTABLE) & ~np.any(span, axis=0)
+    found = (
+        *_inaccurate(tuple(compress(bread.names, poor & bread.ok))),
+        *bread.diagnostics,
+        *span_diagnostics(span, pooling.sampling, len(chart.free), bread.names),
     )
-    diagnostics = bread.diagnostics
-    if poor and bread.ok:
-        message = (
-            f"The robust errors of {listed(poor)} could not be measured well enough to report. "
-            "Check that every term is smooth, and that more than one observation or cluster "
-            "bears on each parameter."
-        )
-        diagnostics = (Diagnostic("inaccurate", message, poor), *diagnostics)
     return replace(
-        bread, stderr_rel_error=relative, method="sandwich", diagnostics=diagnostics, _spread=spread
+        bread,
+        stderr_rel_error=relative,
+        method="sandwich",
+        diagnostics=tuple(sorted(found, key=lambda d: not d.serious)),
+        _spread=spread,
+        _sampling=pooling.sampling,
     )
+
+
+def _dense_robust(
+    bread: CovarianceRecord, chart: Chart, scores: Scores
+) -> tuple[Spread, Array, Span]:
+    """The spread, a bound on what the scores add to each standard error's error, and their span."""
+    factor = bread._spread.factor
+    factor = factor[:, np.nan_to_num(factor).any(axis=0)]
+    own = chart.lowered(factor, 0)  # in the coordinates, as the scores are
+    # With H^-1 = F F', the result is F (SF)'(SF) F', and SF = QR shortens that to (F R')(F R')'.
+    root = _root(scores.pooled, own)
+    lengths = np.sqrt((scores.errors**2).sum(axis=0))
+    unpooled = _root(scores.own, own)
+    tolerance = negligible(
+        np.linalg.norm(scores.gradient @ own),
+        np.linalg.norm(unpooled) / np.sqrt(max(len(unpooled), 1)),
+        np.linalg.norm(np.nan_to_num(lengths) @ np.abs(own)),
+    )
+    span = span_by_modes(unpooled, root, scores.pooled.shape[0], factor, tolerance)
+    spread = bread._spread._replace(factor=factor @ root)
+    return spread, lengths @ np.abs(own @ factor.T), span
+
+
+def _root(scores: Matrix, factor: Array) -> Array:
+    """R' of SF = QR."""
+    if isinstance(scores, np.ndarray) or scores.shape[0] * scores.shape[1] <= _MOST_DENSE_SCORES:
+        return triangle_of(scores @ factor).T
+    return root_of(factor.T @ (scores.T @ scores @ factor))
+
+
+def _inaccurate(names: tuple[str, ...]) -> list[Diagnostic]:
+    message = (
+        f"The robust errors of {listed(names)} could not be measured well enough to report. "
+        "Check that every term is smooth."
+    )
+    return [Diagnostic("inaccurate", message, names)] if names else []

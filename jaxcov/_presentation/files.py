@@ -4,7 +4,8 @@ The entry `manifest` is UTF-8 JSON: {"format": "jaxcov", "version": 1, "result":
 a JSON scalar, or an object whose `kind` is "array" (naming another entry), "tuple", "list",
 "dict", "OrderedDict", "namedtuple", "layout", or one of the classes below with its fields by name.
 Version 2 adds "Contour", the sparse classes, and "csr_array" and "csc_array", whose items are data,
-indices, indptr and shape.
+indices, indptr and shape. A field that a class has gained since version 1 is kept beside `fields`
+in `later`, which the first release passes over.
 """
 
 import collections
@@ -34,6 +35,7 @@ from jaxcov._results.estimates import (
     DerivedRecord,
     EstimatesRecord,
     PosteriorRecord,
+    Sampling,
 )
 from jaxcov._results.hessian import HessianRecord
 from jaxcov._results.profile import Curve, ProfileRecord
@@ -56,11 +58,13 @@ _CLASSES: dict[str, Any] = {
     "Curve": Curve,
     "Diagnostic": Diagnostic,
     "Row": Row,
+    "Sampling": Sampling,
     "SparseFactor": SparseFactor,
     "SparseSpread": SparseSpread,
     "Spread": Spread,
     "StepRecord": StepRecord,
 }
+_LATER = ("_sampling",)
 _STORED_FIELDS = {"null_error": "leak"}
 _FIELDS = {stored: name for name, stored in _STORED_FIELDS.items()}
 _SEQUENCES = {"tuple": tuple, "list": list}
@@ -151,7 +155,8 @@ def _encode(value: Any, key: str, arrays: dict[str, Any]) -> Any:
             name: _encode(item, f"{key}.{name}".lstrip("."), arrays)
             for name, item in values.items()
         }
-        return {"kind": stored, "fields": fields}
+        later = {name: fields.pop(name) for name in _LATER if name in fields}
+        return {"kind": stored, "fields": fields} | ({"later": later} if later else {})
     if _SEQUENCES.get(kind) is type(value):
         return {"kind": kind, "items": items(value)}
     if _MAPPINGS.get(kind) is type(value):
@@ -190,6 +195,7 @@ def _decode(node: Any, arrays: dict[str, Any]) -> Any:
         return Layout(shapes, None if skeleton == 0 else Structure.of(skeleton, is_static), index)
     if kind in _CLASSES:
         fields = {_FIELDS.get(name, name): field for name, field in node["fields"].items()}
+        fields |= {name: field for name, field in node.get("later", {}).items() if name in _LATER}
         return _CLASSES[kind](**{name: _decode(field, arrays) for name, field in fields.items()})
     items = [_decode(item, arrays) for item in node["items"]]
     if kind in _SPARSE:

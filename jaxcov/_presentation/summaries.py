@@ -15,6 +15,7 @@ from jaxcov._results.estimates import (
     DerivedRecord,
     EstimatesRecord,
     PosteriorRecord,
+    Sampling,
 )
 from jaxcov._results.hessian import HessianRecord
 from jaxcov._results.profile import ProfileRecord
@@ -49,6 +50,15 @@ def _cost(result: CovarianceRecord | HessianRecord | PosteriorRecord) -> str:
     )
 
 
+def _sampling_note(sampling: Sampling) -> str:
+    note = f"Robust errors from {sampling.observations:,} observations"
+    if sampling.clusters is not None:
+        return f"{note} in {sampling.clusters:,} clusters."
+    if sampling.lags is not None:
+        return f"{note}, by Newey-West with {sampling.lags:,} lag{'s' * (sampling.lags != 1)}."
+    return f"{note}, taken as independent."
+
+
 @summary.register
 def _(result: CovarianceRecord) -> Table:
     errors = result.stderr_rel_error[np.isfinite(result.stderr)]
@@ -61,7 +71,7 @@ def _(result: CovarianceRecord) -> Table:
         result.names,
         ("parameter",),
         columns,
-        [note],
+        [note] if result._sampling is None else [_sampling_note(result._sampling), note],
         result.diagnostics,
     )
 

@@ -95,6 +95,14 @@ class EstimatesRecord(Record):
         return self._centre + self._spread.draws(size, generator)
 
 
+class Sampling(NamedTuple):
+    """What a robust covariance was computed from."""
+
+    observations: int
+    clusters: int | None
+    lags: int | None
+
+
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class CovarianceRecord(EstimatesRecord):
     """Fitted parameters with their covariance. `jaxcov.Covariance` describes the fields."""
@@ -108,6 +116,7 @@ class CovarianceRecord(EstimatesRecord):
     backend: str
     _bounds: Array
     _steps: StepRecord | None
+    _sampling: Sampling | None = None
 
     @property
     def _centre(self) -> Array:

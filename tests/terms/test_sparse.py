@@ -12,7 +12,7 @@ from scipy.optimize import LinearConstraint
 
 import jaxcov
 from tests import sums
-from tests.helpers import ROOT, codes, diagnostic, flagged
+from tests.helpers import ROOT, codes, diagnostic, flagged, quietly
 from tests.reference import newton, stderr_of
 from tests.terms.test_dense_size import chain
 
@@ -213,11 +213,12 @@ def test_sandwich(panel, memory, rows_in_cluster):
         factor = len(scores) / (len(scores) - 1) * (count - 1) / (count - N)
     influence = np.sqrt(factor) * np.linalg.solve(hessian, scores.T)
     options = {"clusters": clusters, "max_memory": memory, "backend": "python"}
-    result = jaxcov.sandwich(case.terms, case.point, case.args, **options)
+    result = quietly(jaxcov.sandwich, case.terms, case.point, case.args, **options)
     error = np.abs(result.stderr / np.linalg.norm(influence, axis=1) - 1)
-    assert result.ok and result.n_evals < 1000
+    assert codes(result) == ({"singular_scores", "few_clusters"} if len(scores) < N else set())
     assert (error <= result.stderr_rel_error).all() and error.max() < 1e-6
-    assert_allclose(result.select([0, 1]).cov, influence[:2] @ influence[:2].T, rtol=1e-7)
+    assert result.n_evals < 1000
+    assert_allclose(quietly(result.select, [0, 1]).cov, influence[:2] @ influence[:2].T, rtol=1e-7)
 
 
 @pytest.mark.slow
