@@ -11,11 +11,21 @@ if TYPE_CHECKING:
     from jaxcov._api.fit import fit
     from jaxcov._api.hessian import hessian
     from jaxcov._api.least_squares import least_squares
+    from jaxcov._api.likelihood_ratio import likelihood_ratio
     from jaxcov._api.load import load
     from jaxcov._api.posterior import posterior
     from jaxcov._api.profile import profile
     from jaxcov._api.sandwich import sandwich
-    from jaxcov._fronts import Comparison, Contour, Covariance, Derived, Hessian, Posterior, Profile
+    from jaxcov._fronts import (
+        Comparison,
+        Contour,
+        Covariance,
+        Derived,
+        Hessian,
+        Posterior,
+        Profile,
+        Test,
+    )
     from jaxcov._results.diagnostic import CovarianceWarning, Diagnostic
 
 __version__ = "0.1.0"
@@ -30,6 +40,7 @@ __all__ = [
     "Hessian",
     "Posterior",
     "Profile",
+    "Test",
     "compare",
     "contour",
     "covariance",
@@ -37,6 +48,7 @@ __all__ = [
     "fit",
     "hessian",
     "least_squares",
+    "likelihood_ratio",
     "load",
     "posterior",
     "profile",
@@ -52,6 +64,7 @@ _HOMES = {
     "_api.fit": ("fit",),
     "_api.hessian": ("hessian",),
     "_api.least_squares": ("least_squares",),
+    "_api.likelihood_ratio": ("likelihood_ratio",),
     "_api.posterior": ("posterior",),
     "_api.profile": ("profile",),
     "_api.sandwich": ("sandwich",),
@@ -64,6 +77,7 @@ _HOMES = {
         "Hessian",
         "Posterior",
         "Profile",
+        "Test",
     ),
     "_results.diagnostic": ("CovarianceWarning", "Diagnostic"),
 }

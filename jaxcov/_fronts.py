@@ -3,12 +3,14 @@
 Everything below works on the records, and `published` wraps one on its way to the user.
 """
 
+import math
 import os
 import warnings
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, fields
 from typing import TYPE_CHECKING, Any, NoReturn, TypeVar
 
+from jaxcov._inference.hypotheses import information, wald_test
 from jaxcov._inference.propagation import propagate
 from jaxcov._presentation.files import save
 from jaxcov._presentation.plots.comparison import plot_comparison
@@ -16,7 +18,7 @@ from jaxcov._presentation.plots.contour import plot_contour
 from jaxcov._presentation.plots.estimates import plot_estimates
 from jaxcov._presentation.plots.profile import plot_profile
 from jaxcov._presentation.summaries import summary
-from jaxcov._problem.options import probability
+from jaxcov._problem.options import positive, probability
 from jaxcov._results.base import Record
 from jaxcov._results.comparison import ComparisonRecord
 from jaxcov._results.contour import ContourRecord
@@ -29,6 +31,7 @@ from jaxcov._results.estimates import (
     PosteriorRecord,
 )
 from jaxcov._results.hessian import HessianRecord
+from jaxcov._results.hypothesis import HypothesisRecord
 from jaxcov._results.profile import ProfileRecord
 from jaxcov._results.selection import selected
 from jaxcov._results.sparse import SparseRecord
@@ -81,6 +84,13 @@ class Estimates(Result, EstimatesRecord):
         """The chosen parameters with their covariance. `which` picks them by index or name."""
         return published(Derived, selected(self, which))
 
+    def wald_test(self, which_or_g: Any, value: Any = 0) -> "Test":
+        """Test that the chosen parameters, or the values of `g(params)`, all equal `value`.
+
+        `value` is one number, or one for each. Restrictions that repeat others are counted once.
+        """
+        return published(Test, wald_test(self, which_or_g, value))
+
     def plot(
         self,
         kind: str | None = None,
@@ -112,6 +122,19 @@ class Covariance(Estimates, CovarianceRecord):
         backend: How the function was called: "jax", "python" or "vectorized".
     """
 
+    @property
+    def aic(self) -> Any:
+        """Akaike's criterion: the deviance, plus 2 for each free parameter."""
+        criterion = information(self, 2)
+        _warn(self)
+        return criterion
+
+    def bic(self, observations: float) -> Any:
+        """Schwarz's criterion: the deviance, plus log(observations) for each free parameter."""
+        criterion = information(self, math.log(positive(observations, "observations")))
+        _warn(self)
+        return criterion
+
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class SparseCovariance(SparseRecord, Covariance):  # type: ignore[misc]
@@ -133,6 +156,9 @@ class CovarianceBatch(BatchRecord, Covariance):
 
     def select(self, which: Any) -> NoReturn:
         raise TypeError("select works on one fit of a batch: use result[i].select(which)")
+
+    def wald_test(self, *args: Any, **options: Any) -> NoReturn:
+        raise TypeError("wald_test works on one fit of a batch: use result[i].wald_test(which)")
 
     def plot(self, *args: Any, **options: Any) -> NoReturn:
         raise TypeError("plot works on one fit of a batch: use result[i].plot()")
@@ -216,6 +242,20 @@ class Contour(Result, ContourRecord):
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Test(Result, HypothesisRecord):
+    """A test of a hypothesis.
+
+    Attributes:
+        statistic: Under the hypothesis it has a chi-square distribution, in large samples.
+        df: Its degrees of freedom.
+        p: The chance of a larger one.
+        method: "Wald" or "likelihood ratio".
+    """
+
+    __test__ = False  # pytest would collect it from a user's test module
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Comparison(Result, ComparisonRecord):
     """A row for each method, and what the `reference` was."""
 
@@ -231,6 +271,7 @@ _FRONTS: dict[type[Record], type[Result]] = {
     CovarianceRecord: Covariance,
     DerivedRecord: Derived,
     HessianRecord: Hessian,
+    HypothesisRecord: Test,
     PosteriorRecord: Posterior,
     ProfileRecord: Profile,
     SparseRecord: SparseCovariance,
@@ -241,9 +282,13 @@ Front = TypeVar("Front", bound=Result)
 
 def published(front: type[Front], record: Record) -> Front:
     """The public result, with one warning at the user's own line if it is not ok."""
-    if complaint := record._complaint():
-        warnings.warn(complaint, CovarianceWarning, stacklevel=3)
+    _warn(record, stacklevel=4)
     return _wrapped(front, record)
+
+
+def _warn(record: Record, stacklevel: int = 3) -> None:
+    if complaint := record._complaint():
+        warnings.warn(complaint, CovarianceWarning, stacklevel=stacklevel)
 
 
 def fronted(record: Record) -> Result:

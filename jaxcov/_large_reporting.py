@@ -15,7 +15,7 @@ from jaxcov._methods.method import Method
 from jaxcov._methods.solution import Accuracy
 from jaxcov._methods.structured import steps_of
 from jaxcov._problem.problem import Problem
-from jaxcov._results.estimates import CovarianceRecord
+from jaxcov._results.estimates import CovarianceRecord, Criterion
 from jaxcov._results.sparse import SparseRecord, SparseSpread, lifted_hessian
 from jaxcov._results.spread import Spread, StepRecord
 from jaxcov._terms.values import NoStructure
@@ -76,6 +76,7 @@ def _record(base: BasePoint, solution: LargeSolution, accuracy: Accuracy) -> Cov
         "diagnostics": diagnostics,
         "_layout": problem.layout,
         "_bounds": problem.all_bounds,
+        "_criterion": Criterion.of(problem),
         "_steps": StepRecord(*(_placed(problem, field[0]) for field in steps_of(solution.found))),
     }
     values = np.where(estimate.failed[estimate.rows], np.nan, estimate.values) / problem.scale

@@ -21,7 +21,7 @@ from jaxcov._methods.pinned import with_pinned_held
 from jaxcov._methods.solution import Accuracy, Solution
 from jaxcov._problem.problem import Problem
 from jaxcov._results.diagnostic import Diagnostic
-from jaxcov._results.estimates import BatchRecord, CovarianceRecord
+from jaxcov._results.estimates import BatchRecord, CovarianceRecord, Criterion
 from jaxcov._results.hessian import HessianRecord
 from jaxcov._results.spread import Spread, StepRecord
 
@@ -104,6 +104,7 @@ def covariance_result(base: BasePoint, solution: Solution, accuracy: Accuracy) -
         _layout=problem.layout,
         _bounds=np.broadcast_to(problem.all_bounds, (len(base.values), 2, len(problem.names))),
         _spread=spread,
+        _criterion=Criterion.of(problem),
         _steps=record and StepRecord(*(placed(field, chart.free) for field in record)),
     )
 

@@ -17,7 +17,7 @@ from jaxcov._optimisation.outcome import minimum_result
 from jaxcov._optimisation.trust_region import least_residuals
 from jaxcov._problem.problem import Problem
 from jaxcov._results.diagnostic import Diagnostic
-from jaxcov._results.estimates import CovarianceRecord
+from jaxcov._results.estimates import CovarianceRecord, Criterion
 
 _LEAST_SCALE = 100 * EPS  # of the model's size: the working scale of a fit that is exact
 _LEAST_DEVIATION = 1e-100  # its square and that square's inverse are still floats
@@ -48,6 +48,8 @@ def regression(problem: Problem, method: Method, absolute: bool, cap: float) -> 
         # Where the solver has stalled, as on a slanted edge or a plateau, this goes on.
         minimum = refine(BasePoint.of(total), method, max(method.accuracy.rtol, _CLOSEST))
         result = minimum_result(minimum, method)
+    criterion = Criterion(1.0, size) if absolute else Criterion(1.0, size + 1, count)
+    result = replace(result, _criterion=criterion)
     if absolute or minimum.solution is None:
         return result
     return _rescaled(result, minimum.solution, count, working)

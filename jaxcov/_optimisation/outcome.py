@@ -15,7 +15,7 @@ from jaxcov._optimisation.corners import covariance_at
 from jaxcov._optimisation.large import LargeDescent
 from jaxcov._optimisation.minimum import Minimum, minimise
 from jaxcov._results.diagnostic import Diagnostic
-from jaxcov._results.estimates import CovarianceRecord
+from jaxcov._results.estimates import CovarianceRecord, Criterion
 from jaxcov._results.spread import Spread
 from jaxcov._terms.values import NoStructure
 
@@ -90,4 +90,5 @@ def _unmeasured(base: BasePoint, method: Method) -> CovarianceRecord:
         _bounds=problem.all_bounds,
         _spread=Spread.of_factor(np.zeros((size, 0)))._replace(limit=unknown),
         _steps=None,
+        _criterion=Criterion.of(problem),
     )

@@ -3,9 +3,9 @@
 The entry `manifest` is UTF-8 JSON: {"format": "jaxcov", "version": 1, "result": node}. A node is
 a JSON scalar, or an object whose `kind` is "array" (naming another entry), "tuple", "list",
 "dict", "OrderedDict", "namedtuple", "layout", or one of the classes below with its fields by name.
-Version 2 adds "Contour", the sparse classes, and "csr_array" and "csc_array", whose items are data,
-indices, indptr and shape. A field that a class has gained since version 1 is kept beside `fields`
-in `later`, which the first release passes over.
+Version 2 adds "Contour", "Test", the sparse classes, and "csr_array" and "csc_array", whose items
+are data, indices, indptr and shape. A field that a class has gained since version 1 is kept beside
+`fields` in `later`, which the first release passes over.
 """
 
 import collections
@@ -32,17 +32,19 @@ from jaxcov._results.estimates import (
     Batch,
     BatchRecord,
     CovarianceRecord,
+    Criterion,
     DerivedRecord,
     EstimatesRecord,
     PosteriorRecord,
     Sampling,
 )
 from jaxcov._results.hessian import HessianRecord
+from jaxcov._results.hypothesis import HypothesisRecord
 from jaxcov._results.profile import Curve, ProfileRecord
 from jaxcov._results.sparse import SparseRecord, SparseSpread
 from jaxcov._results.spread import Spread, StepRecord
 
-_VERSIONS = {"Contour": 2, "SparseCovariance": 2}  # every other kind of result is still version 1
+_VERSIONS = {"Contour": 2, "SparseCovariance": 2, "Test": 2}  # other kinds are still version 1
 # The names in a file are part of its format, whatever the classes are called.
 _CLASSES: dict[str, Any] = {
     "CovarianceBatch": BatchRecord,  # before the class that it extends
@@ -54,7 +56,9 @@ _CLASSES: dict[str, Any] = {
     "Hessian": HessianRecord,
     "Posterior": PosteriorRecord,
     "Profile": ProfileRecord,
+    "Test": HypothesisRecord,
     "Batch": Batch,
+    "Criterion": Criterion,
     "Curve": Curve,
     "Diagnostic": Diagnostic,
     "Row": Row,
@@ -64,7 +68,7 @@ _CLASSES: dict[str, Any] = {
     "Spread": Spread,
     "StepRecord": StepRecord,
 }
-_LATER = ("_sampling",)
+_LATER = ("_criterion", "_sampling")
 _STORED_FIELDS = {"null_error": "leak"}
 _FIELDS = {stored: name for name, stored in _STORED_FIELDS.items()}
 _SEQUENCES = {"tuple": tuple, "list": list}

@@ -18,6 +18,7 @@ from jaxcov._results.estimates import (
     Sampling,
 )
 from jaxcov._results.hessian import HessianRecord
+from jaxcov._results.hypothesis import HypothesisRecord
 from jaxcov._results.profile import ProfileRecord
 
 _MOST_BATCHES = 12
@@ -171,6 +172,18 @@ def _(result: ContourRecord) -> Table:
     title = f"Joint profile region: {100 * result.level:.4g}%, {result.n_evals:,} evaluations"
     index = [str(i) for i in range(len(result.points))]
     return Table(title, index, ("point",), columns, (), result.diagnostics)
+
+
+@summary.register
+def _(result: HypothesisRecord) -> Table:
+    columns = [
+        Column("statistic", "chi-square", [result.statistic], ".5g"),
+        Column("df", "df", [result.df], ","),
+        Column("p", "p", [result.p], ".2g"),
+    ]
+    return Table(
+        "Test of a hypothesis", [result.method], ("test",), columns, (), result.diagnostics
+    )
 
 
 @summary.register

@@ -12,6 +12,7 @@ import numpy as np
 from jaxcov._arrays import Array
 from jaxcov._problem.layout import Layout
 from jaxcov._problem.options import probability, whole_number
+from jaxcov._problem.problem import Problem
 from jaxcov._results.base import Record, frozen
 from jaxcov._results.spread import Spread, StepRecord, correlation
 
@@ -95,6 +96,18 @@ class EstimatesRecord(Record):
         return self._centre + self._spread.draws(size, generator)
 
 
+class Criterion(NamedTuple):
+    """What makes a likelihood of a result's `value`."""
+
+    errordef: float
+    free: int  # parameters, after `fixed` and equalities, and with a scale estimated beside them
+    residuals: int | None = None  # their number, if `value` is a sum of squares of unknown scale
+
+    @classmethod
+    def of(cls, problem: Problem) -> "Criterion":
+        return cls(0.5 / problem.scale, len(problem.free))
+
+
 class Sampling(NamedTuple):
     """What a robust covariance was computed from."""
 
@@ -116,6 +129,7 @@ class CovarianceRecord(EstimatesRecord):
     backend: str
     _bounds: Array
     _steps: StepRecord | None
+    _criterion: Criterion | None = None  # None if it is from a file that does not say
     _sampling: Sampling | None = None
 
     @property
