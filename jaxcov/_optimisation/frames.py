@@ -25,6 +25,16 @@ def axis_frame(base: BasePoint) -> Array:
     return np.diag(steps * _lengths(scales, default))
 
 
+def proportional_frame(base: BasePoint) -> Array:
+    """Steps in proportion to the parameters' sizes, none longer than its natural one.
+
+    The best determined parameters then settle before the others move.
+    """
+    steps, sizes = np.abs(np.diag(axis_frame(base))), np.abs(base.origin[0])
+    sizes = np.where(sizes < _ZERO * steps, steps, sizes)
+    return np.diag(sizes * np.min(steps / sizes))
+
+
 def is_regular(solution: Solution) -> bool:
     """Whether the function is a bowl here, so that its covariance describes it."""
     findings, spectrum = solution.findings, solution.spectrum

@@ -15,7 +15,7 @@ from jaxcov._methods.method import Method
 from jaxcov._methods.solution import Solution
 from jaxcov._optimisation.descent import STALLED, Iterate, descend
 from jaxcov._optimisation.escape import WORTHWHILE, local_noise, lower_point
-from jaxcov._optimisation.frames import axis_frame, hessian_frame, is_regular
+from jaxcov._optimisation.frames import axis_frame, hessian_frame, is_regular, proportional_frame
 from jaxcov._optimisation.gradients import cheap_gradient
 from jaxcov._optimisation.objective import Objective
 from jaxcov._optimisation.verification import verified_minimum
@@ -56,8 +56,7 @@ def minimise(
     if first.converged and (is_regular(first.solution) or len(first.iterate.pressed)):
         return first
     # Long early steps can end where the model degenerates, as when two of its terms merge.
-    cautious = replace(objective, cautious=True)
-    second = _search(cautious, method, goal, lambda base: hessian_frame(base, _ROUGH.solve(base)))
+    second = _search(replace(objective, cautious=True), method, goal, proportional_frame)
     return second if second.iterate.value < first.iterate.value - _ANOTHER_MINIMUM else first
 
 

@@ -57,6 +57,13 @@ def test_fit_ill_conditioned(data, name):
     assert result.ok and np.abs((result.params - point) / stderr).max() < 1e-6
 
 
+@pytest.mark.parametrize(("name", "start"), [("Lanczos3", 1), ("MGH09", 0)])
+def test_a_search_that_degenerates_is_made_again(data, name, start):
+    fun, point, stderr = nist.load(data / "nist", name)
+    result = jaxcov.fit(fun, nist.regression(data / "nist", name).starts[start], backend="python")
+    assert result.ok and np.abs((result.params - point) / stderr).max() < 1e-6
+
+
 @pytest.mark.parametrize("method", ["quick", "polish", "gradient", "autodiff"])
 def test_fit_by_each_method(method):
     result = jaxcov.fit(logistic, np.zeros(5), DATA, method=method)
