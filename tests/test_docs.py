@@ -73,6 +73,7 @@ def test_the_recipes_agree_with_their_libraries(run):
     assert_allclose(scope["from_statsmodels"].stderr, plain.bse, rtol=1e-4)
     assert_allclose(scope["robust"].stderr, robust.bse, rtol=1e-4)
     assert_allclose(scope["from_iminuit"].stderr, scope["minuit"].hesse().errors, rtol=2e-3)
+    assert_allclose(scope["from_cost"].stderr, scope["minuit"].errors, rtol=2e-3)
 
     # With the spread integrated out, the prior weighs the likelihood's draws by one quadrature.
     normal = np.random.default_rng(0).standard_t(8, (20_000, 3))
@@ -89,7 +90,8 @@ def test_the_recipes_agree_with_their_libraries(run):
     mean = np.append(joint.sum(1) @ beta, joint.sum(0) @ spread) / joint.sum()
     assert scope["from_numpyro"].names == ("beta[0]", "beta[1]", "beta[2]", "spread")
     assert_allclose(scope["from_numpyro"].value, mean, atol=0.005)
-    assert_allclose(scope["summary"]["mean"].astype(float), mean, atol=0.03)
+    means = scope["summary"]["mean"][list(scope["from_numpyro"].names)]
+    assert_allclose(means.astype(float), mean, atol=0.03)
 
 
 def test_the_reference_has_every_public_name():

@@ -13,8 +13,8 @@ from jaxcov._results.comparison import ComparisonRecord
 
 
 def compare(
-    fun: Callable[..., Any],
-    params: Any,
+    fun: Any,
+    params: Any = None,
     args: tuple[Any, ...] = (),
     *,
     methods: Iterable[str] | None = None,
@@ -26,6 +26,7 @@ def compare(
 
     Args:
         fun: `fun(params, *args)` returns minus the log-likelihood.
+            Or a fitted statsmodels result or `Minuit`, with no `params` or `args`.
         params: The minimum.
         args: Further arguments of `fun`.
         methods: The methods to run; all by default. One that fails gives a row saying why.

@@ -1,7 +1,6 @@
 """The public function `contour`."""
 
 import math
-from collections.abc import Callable
 from typing import Any, Unpack
 
 import numpy as np
@@ -19,8 +18,8 @@ from jaxcov._results.contour import ContourRecord
 
 
 def contour(
-    fun: Callable[..., Any],
-    params: Any,
+    fun: Any,
+    params: Any = None,
     args: tuple[Any, ...] = (),
     *,
     which: Any,
@@ -32,6 +31,7 @@ def contour(
 
     Args:
         fun: `fun(params, *args)` returns minus the log-likelihood.
+            Or a fitted statsmodels result or `Minuit`, with no `params` or `args`.
         params: The minimum. It is refined first, since the region is measured from its value.
         args: Further arguments of `fun`.
         which: The two parameters, by index or name.

@@ -12,8 +12,8 @@ from jaxcov._reporting import covariance_of
 
 
 def covariance(
-    fun: Callable[..., Any],
-    params: Any,
+    fun: Any,
+    params: Any = None,
     args: tuple[Any, ...] = (),
     *,
     method: str = "adaptive",
@@ -25,6 +25,7 @@ def covariance(
 
     Args:
         fun: `fun(params, *args)` returns minus the log-likelihood. JAX or any Python.
+            Or a fitted statsmodels result or `Minuit`, with no `params` or `args`.
         params: The minimum, as an array, list, scalar, pytree or pandas Series.
         args: Further arguments of `fun`.
         method: "adaptive", the paper's "standard", "polish" or "quick", "gradient" or "autodiff".

@@ -15,8 +15,8 @@ from jaxcov._problem.problem import make_problem
 
 
 def fit(
-    fun: Callable[..., Any],
-    start: Any,
+    fun: Any,
+    start: Any = None,
     args: tuple[Any, ...] = (),
     *,
     method: str | None = None,
@@ -32,6 +32,7 @@ def fit(
 
     Args:
         fun: `fun(params, *args)` returns minus the log-likelihood.
+            Or a fitted statsmodels result or `Minuit`, with no `start` or `args`.
         start: Where to begin. It is moved inside any `constraints`.
         args: Further arguments of `fun`.
         method: As for `covariance`; by default "gradient" if `grad` is given, else "adaptive".

@@ -14,8 +14,8 @@ from jaxcov._reporting import hessian_result
 
 
 def hessian(
-    fun: Callable[..., Any],
-    params: Any,
+    fun: Any,
+    params: Any = None,
     args: tuple[Any, ...] = (),
     *,
     method: str = "adaptive",

@@ -1,6 +1,6 @@
 """The public function `posterior`."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any, Unpack
 
 import numpy as np
@@ -16,6 +16,7 @@ from jaxcov._posterior.report import posterior_result
 from jaxcov._posterior.start import Start
 from jaxcov._problem.layout import flatten
 from jaxcov._problem.options import Options, one_of, probability, whole_number
+from jaxcov._problem.peers.adoption import adopted
 from jaxcov._problem.problem import Problem, make_problem
 from jaxcov._reporting import covariance_result
 from jaxcov._results.diagnostic import listed
@@ -28,8 +29,8 @@ _LEAST_DRAWS = 64  # an antithetic pair for each replicate
 
 
 def posterior(
-    fun: Callable[..., Any],
-    params: Any,
+    fun: Any,
+    params: Any = None,
     args: tuple[Any, ...] = (),
     *,
     draws: int | None = None,
@@ -47,6 +48,7 @@ def posterior(
 
     Args:
         fun: `fun(params, *args)` returns minus the log-posterior.
+            Or a fitted statsmodels result or `Minuit`, with no `params` or `args`.
         params: The mode, or a point in the bulk if there is none.
         args: Further arguments of `fun`.
         draws: Evaluations in the final estimate, adaptation aside. By default 32,768, and twice
@@ -67,6 +69,7 @@ def posterior(
     else:
         draws, cap = _DEFAULT_DRAWS if rtol is None else _MOST_DRAWS, _MOST_DRAWS
     generator = np.random.default_rng(None if seed is None else whole_number(seed, "seed", 0))
+    fun, params, options = adopted(fun, params, args, options)[:3]  # `starts` use them again
     problem = make_problem(fun, params, args, options)
     require_matrices(problem)
     if covariance is not None:

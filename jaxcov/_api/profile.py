@@ -1,6 +1,5 @@
 """The public function `profile`."""
 
-from collections.abc import Callable
 from typing import Any, Unpack
 
 import numpy as np
@@ -18,8 +17,8 @@ from jaxcov._results.profile import Curve, ProfileRecord
 
 
 def profile(
-    fun: Callable[..., Any],
-    params: Any,
+    fun: Any,
+    params: Any = None,
     args: tuple[Any, ...] = (),
     *,
     level: float = 0.95,
@@ -31,6 +30,7 @@ def profile(
 
     Args:
         fun: `fun(params, *args)` returns minus the log-likelihood.
+            Or a fitted statsmodels result or `Minuit`, with no `params` or `args`.
         params: The minimum. It is refined first, since the intervals are measured from its value.
         args: Further arguments of `fun`.
         level: The coverage; 0.6827 gives one-sigma limits.

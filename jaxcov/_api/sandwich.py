@@ -12,13 +12,14 @@ from jaxcov._inference.robust import measure_scores, robust_covariance
 from jaxcov._methods.method import Method
 from jaxcov._problem.observations import observed
 from jaxcov._problem.options import SharedOptions
+from jaxcov._problem.peers.adoption import adopted
 from jaxcov._problem.problem import make_problem
 from jaxcov._reporting import covariance_of
 
 
 def sandwich(
-    terms: Callable[..., Any],
-    params: Any,
+    terms: Any,
+    params: Any = None,
     args: tuple[Any, ...] = (),
     *,
     clusters: Iterable[Any] | None = None,
@@ -32,6 +33,7 @@ def sandwich(
 
     Args:
         terms: `terms(params, *args)` returns minus the log-likelihood of each observation.
+            Or a fitted statsmodels result or `Minuit`, with no `params` or `args`.
         params: The minimum of their sum.
         args: Further arguments of `terms`.
         clusters: A label of any kind for each term, or for each row of them. Scores are then
@@ -45,7 +47,14 @@ def sandwich(
         **options: As for `covariance`.
     """
     chosen = Method.of(method, rtol, None)
-    total = make_problem(terms, params, args, {**options, "terms": True}, label="terms")
+    call = adopted(terms, params, args, {**options}, by_observation=True)
+    if common is not None and call.common is not None:
+        raise TypeError("an extended likelihood brings its own common part: give no common")
+    common = call.common if common is None else common
+    total = make_problem(
+        call.fun, call.params, args, {**call.options, "terms": True}, label="terms"
+    )
+    total = replace(total, provenance=call.provenance)
     whole, observations = observed(total, common)
     with open_evaluator(whole.unsummed()) as evaluator:
         pooling = pooling_of(observations.shape, clusters, lags, len(total.free))

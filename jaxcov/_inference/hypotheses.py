@@ -100,6 +100,11 @@ def likelihood_ratio(full: Any, restricted: Any) -> HypothesisRecord:
             "a least-squares fit with an estimated scale can be compared only with another, of "
             "the same number of residuals"
         )
+    if len({wide.observations, narrow.observations} - {None}) > 1:
+        raise ValueError(
+            f"the fits must be to the same data, but they have {wide.observations:,} and "
+            f"{narrow.observations:,} observations. Drop from both the rows that one is missing."
+        )
     if (df := wide.free - narrow.free) <= 0:
         raise ValueError(
             f"full must have more free parameters than restricted, but they have {wide.free} and "
@@ -166,5 +171,10 @@ def _criterion(result: CovarianceRecord) -> Criterion:
         raise ValueError(
             "this result was saved by an earlier jaxcov, whose files do not record errordef or "
             "the number of free parameters. Compute it again."
+        )
+    if not result._criterion.comparable:
+        raise ValueError(
+            "this fit's value is a restricted (REML) or quasi-likelihood, which cannot be compared "
+            "between models. Use wald_test, or fit by maximum likelihood."
         )
     return result._criterion

@@ -17,6 +17,8 @@ from jaxcov._problem.domain import Domain
 from jaxcov._problem.elimination import charted
 from jaxcov._problem.layout import Layout, flatten
 from jaxcov._problem.options import Options, Resources, flag, positive, reject_unknown, resources
+from jaxcov._problem.peers.adoption import adopted
+from jaxcov._problem.peers.peer import PLAIN, Provenance
 from jaxcov._problem.selection import checked_names, limits, positions
 from jaxcov._problem.trees import mapped
 
@@ -78,6 +80,7 @@ class Problem:
     resources: Resources
     scalar: bool = True
     label: str = "fun"
+    provenance: Provenance = PLAIN
 
     @property
     def free(self) -> Array:
@@ -161,11 +164,17 @@ def make_problem(
 ) -> Problem:
     """Check a call. `argument` and `label` are the caller's names for `params` and `fun`.
 
-    With `as_start`, a point that is off the constraints is moved inside them.
+    With `as_start`, a point that is off the constraints is moved inside them. The fitted object
+    of another package can stand for `fun` and `params`, if those are one fit's objective.
     """
     reject_unknown(options)
+    provenance = PLAIN
+    if label == "fun":
+        fun, params, options, _, provenance = adopted(fun, params, args, options)
     if not callable(fun):
         raise TypeError(f"{label} must be callable, not {type(fun).__name__}")
+    if params is None:
+        raise TypeError(f"{argument} is missing: only a fitted object brings its own")
     if not isinstance(args, tuple | list):
         raise TypeError(f"args must be a tuple, as in args=(data,), not {type(args).__name__}")
     values, layout, defaults = flatten(params, argument, batched)
@@ -201,6 +210,7 @@ def make_problem(
         scale=0.5 / positive(options.get("errordef", 0.5), "errordef"),
         resources=resources(options),
         label=label,
+        provenance=provenance,
     )
     return _with_accepted_form(problem, params)
 

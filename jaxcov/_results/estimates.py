@@ -102,10 +102,13 @@ class Criterion(NamedTuple):
     errordef: float
     free: int  # parameters, after `fixed` and equalities, and with a scale estimated beside them
     residuals: int | None = None  # their number, if `value` is a sum of squares of unknown scale
+    observations: int | None = None
+    comparable: bool = True
 
     @classmethod
     def of(cls, problem: Problem) -> "Criterion":
-        return cls(0.5 / problem.scale, len(problem.free))
+        scales, observations, comparable = problem.provenance
+        return cls(0.5 / problem.scale, len(problem.free) + scales, None, observations, comparable)
 
 
 class Sampling(NamedTuple):
