@@ -18,6 +18,8 @@ _METHOD = Method.of("adaptive", 1e-6, None)
 _NEAR_ENOUGH = 1e-3  # standard errors from the minimum, which shifts a deviance by 1e-6
 _ON_BOUND = 1e-9  # standard errors: the margin by which a constraint keeps clear of a bound
 
+_WELL_INSIDE = 0.5  # of the root of the deviance: how far out a walk may begin
+
 
 class Side(NamedTuple):
     """One end of an interval. `curve` maps values to deviances."""
@@ -50,13 +52,18 @@ def interval(minimum: Minimum, parameter: int, target: float) -> list[Side]:
     shift, unit = float(problem.chart.offset[0, parameter]), refitter.unit(start)
 
     def side(sign: float, bound: float) -> Side:
-        walk = Walk(refitter, start, start, np.array([sign]), unit, target, not minimum.is_plain)
+        inwards = sign * start.held[0] < 0
+        nearer = refitter.off_plateau(start, (_WELL_INSIDE * target) ** 2 / 2) if inwards else None
+        own, first = nearer or (refitter, start)
+        thorough = not minimum.is_plain
+        walk = Walk(own, start, first, np.array([sign]), own.unit(first), target, thorough)
         held, status, _ = walk.follow()
         limit = sign * np.inf if status == "open" else float(held[0]) + shift
         if status == "bound" and abs(limit - bound) < _ON_BOUND * unit:
             limit = bound
-        points = [*walk.points, walk.below] if walk.below and status == "failed" else walk.points
-        return Side(limit, status, {float(p.refit.held[0]) + shift: p.deviance for p in points})
+        points = walk.points[1:] + ([walk.below] if walk.below and status == "failed" else [])
+        curve = {float(p.refit.held[0]) + shift: p.deviance for p in points}
+        return Side(limit, status, {float(start.held[0]) + shift: 0.0} | curve)
 
     limits = problem.constraints
     return [side(-1.0, limits.lower[parameter]), side(1.0, limits.upper[parameter])]

@@ -23,6 +23,8 @@ _LEAST_ROOT = 0.5  # nearer the minimum, the force over the root says little of 
 _MOST_GROWTH = 4  # of the distance, from one refit to the next
 _STUCK = 3e-4  # of the distance: a Newton step this short against an edge is the domain's end
 _HELD_BACK = 0.5  # the step that may remain there, of a spring stretched by 20 or so
+_BORNE = 0.1  # of the pull; edges that bear less leave a steep function to hold it
+_OVERBORNE = 10  # an edge that bears so many times the pull has the function diverge on it
 _FARTHEST = 1e6  # standard errors, beyond which an interval is called open
 _ORDINARY_DISTANCE = 10  # standard errors; further out, rounding may have overtaken the function
 _LOUD = 1e-3, 30  # noise above this, and so many times the minimum's, would move a limit
@@ -121,7 +123,7 @@ class Walk:
         if others and abs(apart := others[0].distance - start.distance) > _STUCK * span:
             x = start.refit.iterate.x
             guesses.append(x + (others[0].refit.iterate.x - x) * onward / apart)
-        slope = start.slope if start.refit is not self.minimum else 1 / self.unit
+        slope = 1 / self.unit if self._at_rest(start) else start.slope
         force = np.clip(start.root + slope * onward, 0, self.target) * slope
         stiffness = _STIFFNESS * max(1 / span, slope / self.target) ** 2
         if len(start.refit.iterate.pressed) and onward > 0:
@@ -157,6 +159,10 @@ class Walk:
     def _close(self) -> float:
         return max(_CLOSE, self.refitter.objective.blur**2)
 
+    def _at_rest(self, point: Point) -> bool:
+        """Whether it is a start with no slope to go by."""
+        return point.refit is self.start and not point.refit.force.any()
+
     def _point(self, refit: Refit) -> Point:
         distance = float(self.direction @ (refit.held - self.start.held))
         deviance = 2 * (refit.value - self.minimum.value)
@@ -171,7 +177,7 @@ class Walk:
         beyond = (p.distance for p in self.points if p.root >= self.target and p.distance > low)
         high = min([self.ceiling, *beyond])
         *earlier, last = self.points
-        if last.refit is self.minimum:
+        if self._at_rest(last):
             return min(_WAYPOINT * self.target * self.unit, high / 2)
         short = self.target - last.root
         step = short / last.slope if last.slope > 0 else np.inf
@@ -193,9 +199,11 @@ class Walk:
             return self._end(point, "found", remaining)
         if short > 0 and point.distance > _FARTHEST * self.unit:
             return self._end(point, "open")
-        if not 0 < remaining < _STUCK * max(point.distance, self.unit) or not len(here.pressed):
+        stuck = 0 < remaining < _STUCK * max(point.distance, self.unit)
+        if not stuck or (borne := self.refitter.edges_share(point.refit)) < _BORNE:
             return None
-        if not here.distance < _HELD_BACK:
+        diverges = len(here.planes) and borne > _OVERBORNE
+        if diverges or self.below or not here.distance < _HELD_BACK:
             return self._end(point, "failed")
         overflowed = len(here.planes) and self._travel(point) > _OVERFLOW and self._is_level(point)
         return self._end(point, "open" if overflowed else "bound")

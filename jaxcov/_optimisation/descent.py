@@ -15,7 +15,7 @@ from jaxcov._differences.ladder import RESOLVED
 from jaxcov._evaluators.evaluator import OutOfCalls
 from jaxcov._optimisation.edges import Surroundings
 from jaxcov._optimisation.faces import Faces, Planes
-from jaxcov._optimisation.frames import axis_frame, inverse, sprung
+from jaxcov._optimisation.frames import fresh_frame, inverse
 from jaxcov._optimisation.line_search import Path, search
 from jaxcov._optimisation.objective import Objective
 from jaxcov._optimisation.slopes import exact_slope, measure_slope, slope_from_inside
@@ -91,8 +91,7 @@ def descend(
             if here.is_stationary(objective) or here.value > restarted - STALLED**2:
                 return here
             # The frame has misled the search. Start again from the function's scales here.
-            frame = axis_frame(objective.base_at(here.x, here.value))
-            frame = frame if objective.spring is None else sprung(frame, objective.spring)
+            frame = fresh_frame(objective, here.x, here.value)
             here, slope, restarted = replace(here, frame=frame), None, here.value
     except OutOfCalls:
         return replace(here, distance=np.inf)

@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxcov._arrays import Array
 from jaxcov._optimisation.descent import Iterate, descend
+from jaxcov._optimisation.escape import afresh, nearer_zero
 from jaxcov._optimisation.frames import sprung
 from jaxcov._optimisation.gradients import cheap_gradient
 from jaxcov._optimisation.minimum import Minimum
@@ -14,6 +15,7 @@ from jaxcov._optimisation.objective import Objective, Spring
 from jaxcov._optimisation.verification import verified_minimum
 
 _GOAL = 3e-3  # the last step is taken, so the value ends far within 5e-6 of the minimum
+_LEAST_SHRINKS = 3  # by four each; a walk resolves a limit up to that much nearer zero by itself
 
 
 class Refit(NamedTuple):
@@ -55,6 +57,25 @@ class Refitter:
     def at_minimum(self, minimum: Iterate) -> Refit:
         held = self.rows @ minimum.x
         return Refit(minimum, held, minimum.value, 0 * held, True)
+
+    def off_plateau(self, start: Refit, rise: float) -> tuple["Refitter", Refit] | None:
+        """A start far nearer zero and within `rise` of this one, if the held parameter has one."""
+        if np.count_nonzero(self.rows) > 1:
+            return None
+        axis = np.flatnonzero(self.rows)
+        points, values = nearer_zero(self.objective, start.iterate, axis, rise)
+        count = int(np.logical_and.accumulate(values < start.value + rise).sum())
+        if count < _LEAST_SHRINKS:
+            return None
+        here = afresh(self.objective, points[count - 1], float(values[count - 1]))
+        objective = replace(self.objective, scales=np.linalg.norm(here.frame, axis=1))
+        return replace(self, objective=objective), self.at_minimum(here)
+
+    def edges_share(self, refit: Refit) -> float:
+        """The part of the spring's pull that is borne by edges, and not by the function."""
+        pull, borne = refit.force @ self.rows, refit.iterate.pressed.sum(axis=0)
+        scales = self.objective.scales
+        return float(np.linalg.norm(borne * scales) / np.linalg.norm(pull * scales))
 
     def predicted(self, start: Refit, held: Array) -> Array | None:
         """Where the frame says that the others go, if the domain has such a point."""

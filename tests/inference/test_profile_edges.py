@@ -86,6 +86,34 @@ def test_a_dispersion_comes_back_from_far_out():
     assert_allclose(limits(result), [1.72637, 4.79968], atol=1e-4)
 
 
+@pytest.mark.parametrize("bounds", [None, {"x[0]": (1, None)}])
+def test_degrees_of_freedom_come_back_from_far_out(bounds):
+    y = np.random.default_rng(2).normal(size=60)
+
+    def fun(p):
+        return -stats.t.logpdf(y, *p).sum()
+
+    result = flagged(jaxcov.profile, fun, [6e10, y.mean(), y.std()], which=[0, 2], bounds=bounds)
+    assert result.lower_status == ("found", "found") and result.upper_status[0] == "open"
+    least = -stats.norm.logpdf(y, y.mean(), y.std()).sum()
+    for held, limit, start in zip((0, 2), result.lower, ([0, 1], [5, 0])):
+        refit = optimize.minimize(lambda p, i=held, v=limit: fun(np.insert(p, i, v)), start)
+        assert_allclose(2 * (refit.fun - least), stats.chi2(1).ppf(0.95), rtol=1e-3)
+
+
+def test_a_steep_limit_beside_an_edge_that_holds_others():
+    counts = np.array([1, 3, 2, 6, 5, 9])
+    result = jaxcov.profile(
+        lambda p: -stats.binom.logpmf(counts, 10, p).sum(),
+        [0.1, 0.25, 0.25, 0.55, 0.55, 0.9],
+        which=0,
+        bounds=[(0, 1)] * 6,
+        constraints=optimize.LinearConstraint(np.diff(np.eye(6), axis=0), lb=0),
+    )
+    fall = np.diff(stats.binom.logpmf(1, 10, [limits(result)[0], 0.1]))
+    assert_allclose(2 * fall, stats.chi2(1).ppf(0.95), rtol=1e-4)
+
+
 def test_rounding_far_out_is_not_taken_for_a_limit():
     result = flagged(jaxcov.profile, negative_binomial, [3, -16], which=1, backend="python")
     assert (result.lower_status, result.upper_status) == (("open",), ("found",))
