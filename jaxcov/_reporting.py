@@ -10,6 +10,7 @@ from jaxcov._diagnosis.symptoms import (
     accuracy_symptoms,
     diagnostics,
     function_symptoms,
+    lopsided_symptom,
     minimum_symptoms,
 )
 from jaxcov._differences.base_point import BasePoint
@@ -77,6 +78,7 @@ def covariance_result(base: BasePoint, solution: Solution, accuracy: Accuracy) -
     symptoms += accuracy_symptoms(
         np.where(smooth, relative, 0), spectrum.failed & smooth, accuracy, measurement.method
     )
+    symptoms.append(lopsided_symptom(base, solution.findings, symptoms))
     found = dict(zip(base.fits, diagnostics(symptoms, problem.free_names)))
     unusable = (Diagnostic("inaccurate", _UNUSABLE, problem.free_names),)
 

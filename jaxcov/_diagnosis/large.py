@@ -11,6 +11,7 @@ from jaxcov._diagnosis.symptoms import (
     diagnostics,
     function_symptoms,
     improper_symptoms,
+    lopsided_symptom,
 )
 from jaxcov._differences.base_point import BasePoint
 from jaxcov._inversion.large import Directions
@@ -58,4 +59,5 @@ def large_diagnostics(
     relative = np.where(limits_of(solution) == 0, inverse.rel_error, 0)[None, rows]
     failed = concerned(solution.found.estimate.failed & ~findings.rough, chart)
     symptoms += accuracy_symptoms(relative, failed, accuracy, "adaptive")
+    symptoms.append(lopsided_symptom(base, findings, symptoms))
     return diagnostics(symptoms, problem.free_names)[0]

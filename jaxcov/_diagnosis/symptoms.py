@@ -12,7 +12,7 @@ from jaxcov._differences.base_point import BasePoint
 from jaxcov._inversion.convergence import newton_step, still_falling
 from jaxcov._methods.outcome import REPORTABLE, Findings
 from jaxcov._methods.solution import Accuracy, Solution
-from jaxcov._results.diagnostic import Diagnostic, listed
+from jaxcov._results.diagnostic import LOPSIDED, Diagnostic, listed
 
 _NOTICEABLE_STEP = 0.1  # standard errors: a smaller one changes no conclusion
 _JOINT_STEP = 0.3  # the same for the whole step, with up to `_MANY` parameters
@@ -88,8 +88,9 @@ def function_symptoms(
             every & (findings.noise.excessive & single)[:, None],
             lambda fit, who: (
                 f"The function is computed in single precision, with noise of {noise[fit]:.0e}, so "
-                "wider steps were used. For more digits, remove float32 casts and create its JAX "
-                "arrays as float64, or pass its data through args."
+                "wider steps were used. For more digits, remove float32 casts, and pass its data "
+                "through args or call jax.config.update('jax_enable_x64', True) before creating "
+                "its JAX arrays."
             ),
             False,
         ),
@@ -114,6 +115,22 @@ def function_symptoms(
             False,
         ),
     ]
+
+
+def lopsided_symptom(base: BasePoint, findings: Findings, others: list[Symptom]) -> Symptom:
+    """Only of a fit that is otherwise ok: elsewhere there is no Gaussian to speak of."""
+    faulty = np.any([s.parameters.any(axis=1) for s in others if s.serious], axis=0)
+    lopsided = np.broadcast_to(findings.lopsided, findings.rough.shape) & ~faulty[:, None]
+    return Symptom(
+        LOPSIDED,
+        concerned(lopsided, base.evaluator.problem.chart),
+        lambda fit, who: (
+            f"The function rises unequally on the two sides of {who}, within two standard errors. "
+            "The errors are right for the curvature, but a symmetric interval is a poor summary. "
+            "Use jaxcov.profile or jaxcov.posterior."
+        ),
+        False,
+    )
 
 
 def accuracy_symptoms(

@@ -14,7 +14,7 @@ from jaxcov._problem.options import one_of
 from jaxcov._problem.problem import Problem
 from jaxcov._reporting import covariance_of
 from jaxcov._results.comparison import Row
-from jaxcov._results.diagnostic import Diagnostic
+from jaxcov._results.diagnostic import LOPSIDED, Diagnostic
 from jaxcov._results.spread import correlation
 
 
@@ -67,7 +67,8 @@ def reference_hessian(
                 *(d for d in result.diagnostics if d.serious),
             ),
         )
-    return problem.chart.lowered_hessian(result.hessian), result.method, result.diagnostics
+    found = tuple(d for d in result.diagnostics if d.code != LOPSIDED)
+    return problem.chart.lowered_hessian(result.hessian), result.method, found
 
 
 def method_row(problem: Problem, method: Method, truth: Array) -> Row:
@@ -81,7 +82,9 @@ def method_row(problem: Problem, method: Method, truth: Array) -> Row:
         seconds = time.perf_counter() - began
     except Exception as error:
         return Row(method.name, error=str(error) or type(error).__name__)
-    codes = tuple(diagnostic.code for diagnostic in result.diagnostics)
+    codes = tuple(
+        diagnostic.code for diagnostic in result.diagnostics if diagnostic.code != LOPSIDED
+    )
     if result.method != method.name:
         return Row(
             method.name,

@@ -7,6 +7,7 @@ import numpy as np
 from jaxcov._arrays import Array, diagonals
 from jaxcov._differences.axes import Axes
 from jaxcov._differences.estimate import ElementErrors, Estimate
+from jaxcov._differences.lopsidedness import lopsided_lines
 from jaxcov._differences.noise import Noise
 from jaxcov._differences.stencils import curvature_sampler
 from jaxcov._results.spread import StepRecord
@@ -29,6 +30,8 @@ class Findings:
     unsettled: Array  # its curvature would be different at the minimum
     # Kinks make its curvature depend on the step.
     kinked: Array = field(default_factory=lambda: np.zeros((1, 1), dtype=bool))
+    # The function rises unequally on its two sides.
+    lopsided: Array = field(default_factory=lambda: np.zeros((1, 1), dtype=bool))
     mismatch: str | None = None  # how derivatives disagreed with function values
 
     @classmethod
@@ -44,6 +47,7 @@ class Findings:
             rough=axes.rough.reshape(lines.grid),
             unsettled=axes.receding.reshape(lines.grid),
             kinked=axes.kinked.reshape(lines.grid),
+            lopsided=lopsided_lines(axes).reshape(lines.grid),
         )
 
     @property
@@ -56,7 +60,10 @@ class Findings:
         unsettled = self.unsettled.copy()
         receding = axes.receding.reshape(axes.lines.grid)
         unsettled[fit] |= chief_parameters(axes.lines.frame, receding, stiffness[fit])
-        return replace(self, unsettled=unsettled)
+        lopsided = np.broadcast_to(self.lopsided, unsettled.shape).copy()
+        uneven = lopsided_lines(axes).reshape(axes.lines.grid)
+        lopsided[fit] |= chief_parameters(axes.lines.frame, uneven, stiffness[fit])
+        return replace(self, unsettled=unsettled, lopsided=lopsided)
 
 
 @dataclass(frozen=True)

@@ -3,7 +3,9 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-_MOST_NAMED = 6
+LOPSIDED = "lopsided"  # speaks of Gaussian intervals only, so other results do not pass it on
+
+_MOST_NAMED = 6  # more would bury the cause and the remedy
 
 
 class CovarianceWarning(UserWarning):

@@ -28,7 +28,10 @@ def _normal_fits(count, size=30):
 def test_five_thousand_fits():
     params, y, truth = _normal_fits(5000)
     result = jaxcov.covariance_batch(_normal, params, (y,))
-    assert isinstance(result, jaxcov.Covariance) and result.ok.all() and not any(result.diagnostics)
+    assert isinstance(result, jaxcov.Covariance) and result.ok.all()
+    assert {(d.code, d.parameters) for each in result.diagnostics for d in each} == {
+        ("lopsided", ("x[1]",))  # a deviation from 30 values
+    }
     assert result.cov.shape == result.corr.shape == (5000, 2, 2) and result.n_evals.shape == (5000,)
     error = np.abs(result.stderr / truth - 1)
     assert error.max() < 1e-9 and np.mean(error <= result.stderr_rel_error) > 0.95

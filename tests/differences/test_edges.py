@@ -67,7 +67,7 @@ def test_jax_function_is_never_called_outside_its_bounds():
 @pytest.mark.parametrize("gap", [1e-4, 1e-2, 0.5])
 def test_a_nearby_bound_that_is_not_active_costs_little(gap):
     result = jaxcov.covariance(lambda x: 500 + np.exp(x) - x, 0.0, bounds=(-gap, None))
-    assert not result.diagnostics
+    assert codes(result) <= {"lopsided"}
     assert_allclose(result.stderr, 1, rtol=1e-7)
 
 

@@ -89,4 +89,4 @@ def test_random_problems_at_edges(seed):
     case = edge_families.random_case(seed)
     result = quietly(jaxcov.fit, case.fun, case.start, backend="python", **case.options)
     assert case.fit_is_right(result.value)
-    assert codes(result) <= {"at_bound", "not_converged"}
+    assert codes(result) <= {"at_bound", "not_converged", "lopsided"}

@@ -27,8 +27,8 @@ DATA = logistic_data()
 POINT, HESSIAN = logistic_fit(*DATA)
 
 
-def _assert_at_optimum(result, point, stderr):
-    assert not result.diagnostics
+def _assert_at_optimum(result, point, stderr, notes=()):
+    assert codes(result) == set(notes)
     assert np.abs((result.params - point) / stderr).max() < 1e-6
     assert_allclose(result.stderr, stderr, rtol=1e-6)
 
@@ -80,7 +80,7 @@ def test_fit_across_a_domain_edge(backend):
         {"mean": 0, "sd": 1},
         backend=backend,
     )
-    _assert_at_optimum(result, [y.mean(), y.std()], y.std() / np.sqrt([50, 100]))
+    _assert_at_optimum(result, [y.mean(), y.std()], y.std() / np.sqrt([50, 100]), ["lopsided"])
 
 
 @pytest.mark.parametrize("backend", ["jax", "python"])

@@ -74,7 +74,7 @@ def test_random_equalities(seed, size, count, fix):
     )
     truth = on_null_space(design.T @ design, np.vstack([rows, np.eye(size)[: int(fix)]]))
     error = np.abs(result.stderr / scales / np.sqrt(np.diag(truth)) - 1)[int(fix) :]
-    assert not result.diagnostics and error.max() < 1e-7
+    assert codes(result) <= {"lopsided"} and error.max() < 1e-7
     assert np.all(error <= 2 * result.stderr_rel_error[int(fix) :] + 1e-14)
 
 

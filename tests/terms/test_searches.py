@@ -17,7 +17,7 @@ NUMPY = {"terms": True, "backend": "python"}
 def test_fit(model, memory):
     case = model(400)
     result = jaxcov.fit(case.terms, 0 * case.point, case.args, max_memory=memory, **NUMPY)
-    assert result.diagnostics == () and result.n_evals < 3000
+    assert codes(result) <= {"lopsided"} and result.n_evals < 3000
     assert np.max(np.abs(result.params - case.point) / case.stderr) < 1e-6
     assert_allclose(result.stderr, case.stderr, rtol=1e-7)
 

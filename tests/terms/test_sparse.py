@@ -45,14 +45,14 @@ def panel():
 def test_twenty_thousand_parameters(model):
     case = model(20_000)
     result = jaxcov.covariance(case.total, case.point, case.args, max_memory=1e9)
-    assert result.diagnostics == () and result.n_evals < 600
+    assert codes(result) <= {"lopsided"} and result.n_evals < 600
     assert (np.abs(result.stderr / case.stderr - 1) <= result.stderr_rel_error).all()
     assert result.stderr_rel_error.max() < 1e-8
 
 
 def test_subsets_and_tables(panel):
     case, result, hessian, _ = panel
-    assert isinstance(result, jaxcov.Covariance) and result.diagnostics == ()
+    assert isinstance(result, jaxcov.Covariance) and codes(result) == {"lopsided"}
     chosen = [0, 2, 300, 17]
     assert_allclose(result.select(chosen).cov, np.linalg.inv(hessian)[np.ix_(chosen, chosen)], 1e-8)
     assert_allclose(result.to_frame().stderr, case.stderr, rtol=1e-10)
