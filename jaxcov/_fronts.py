@@ -97,14 +97,16 @@ class Estimates(Result, EstimatesRecord):
         *,
         which: Any = None,
         level: float = 0.95,
+        sort: bool = False,
         ax: "Axes | None" = None,
     ) -> "Figure":
         """Draw the result, and return the matplotlib Figure.
 
         `kind` is "intervals", "correlation", "ellipses", "steps" or "posterior". `which` picks
-        parameters by index or name, and `ax` is an Axes to draw in.
+        parameters by index or name, `sort` puts the largest estimate first, and `ax` is an Axes to
+        draw in.
         """
-        return plot_estimates(self, kind, which, probability(level, "level"), ax)
+        return plot_estimates(self, kind, which, probability(level, "level"), sort, ax)
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)

@@ -62,8 +62,27 @@ def test_many_intervals_keep_to_their_panel():
     assert "off the scale" in right.get_xlabel() and right.get_position().width > 0.3
 
 
+@pytest.mark.parametrize(("count", "named"), [(7, 7), (200, 200), (600, 40)])
+@pytest.mark.parametrize("sort", [False, True])
+def test_each_name_stands_at_its_own_interval(count, named, sort):
+    centre = np.random.default_rng(0).random(count)
+    names = [f"a long description that all the parameters share: {i}" for i in range(count)]
+    result = jaxcov.covariance(
+        lambda x: (x - centre) ** 2, centre, terms=True, names=names, backend="python"
+    )
+    shown = []
+    for axes in result.plot(sort=sort).axes:
+        at = dict(zip(axes.lines[0].get_ydata(), axes.lines[0].get_xdata()))
+        for place, label in zip(axes.get_yticks(), axes.get_yticklabels()):
+            shown.append(centre[int(label.get_text().split()[-1])])
+            assert at[place] == shown[-1]
+    assert len(set(shown)) == named and (shown == sorted(shown, reverse=True)) == sort
+
+
 def test_bad_plots(results):
     with pytest.raises(ValueError, match="kind"):
         results["covariance"].plot("posterior")
+    with pytest.raises(ValueError, match="give which with sort"):
+        results["covariance"].plot("ellipses", sort=True)
     with pytest.raises(ValueError, match="panels"):
         results["profile"].plot(ax=plt.subplots()[1])

@@ -19,18 +19,22 @@ from jaxcov._presentation.plots.canvas import (
     picked,
     short_label,
 )
-from jaxcov._presentation.table import to_precision_of
-from jaxcov._problem.options import one_of
+from jaxcov._presentation.plots.intervals import plot_intervals
+from jaxcov._problem.options import flag, one_of
 from jaxcov._results.estimates import CovarianceRecord, EstimatesRecord, PosteriorRecord
 from jaxcov._results.selection import selected
 
-_MOST_ELLIPSE_PARAMETERS = 5
+_MOST_ELLIPSE_PARAMETERS = 5  # they have ten pairs, which still fit on a page
+_MOST_STEP_PANELS = 4  # each needs room for logarithmic axes
+_MOST_WRITTEN = 12  # parameters: with more, a correlation does not fit in its cell
+_DARK = 0.6  # a correlation whose colour needs white text
+_WIDEST_GAUSSIAN = 100  # times the posterior's deviation: a wider one would squeeze it to a line
 
 
 def plot_estimates(
-    result: EstimatesRecord, kind: str | None, which: Any, level: float, ax: Any
+    result: EstimatesRecord, kind: str | None, which: Any, level: float, sort: bool, ax: Any
 ) -> Any:
-    kinds = {"intervals": _intervals, "correlation": _correlation, "ellipses": _ellipses}
+    kinds = {"intervals": plot_intervals, "correlation": _correlation, "ellipses": _ellipses}
     if isinstance(result, CovarianceRecord):
         kinds["steps"] = _steps
     if isinstance(result, PosteriorRecord):
@@ -38,7 +42,12 @@ def plot_estimates(
     draw = kinds[
         one_of(kind or ("posterior" if "posterior" in kinds else "intervals"), kinds, "kind")
     ]
-    return draw(result, None if which is None else picked(which, result.names), level, ax)
+    chosen = None if which is None else picked(which, result.names)
+    if flag(sort, "sort"):
+        chosen = sorted(chosen or range(len(result.names)), key=lambda i: -result._centre[i])
+        if which is None and draw not in (plot_intervals, _correlation):
+            raise ValueError("this kind of plot shows only a few parameters: give which with sort")
+    return draw(result, chosen, level, ax)
 
 
 def _varying(result: EstimatesRecord, chosen: list[int] | None, most: int) -> list[int]:
@@ -54,64 +63,6 @@ def _varying(result: EstimatesRecord, chosen: list[int] | None, most: int) -> li
     return found
 
 
-def _intervals(result: EstimatesRecord, chosen: list[int] | None, level: float, ax: Any) -> Any:
-    chosen = chosen or list(range(len(result.names)))
-    centre, stderr = result._centre[chosen], result.stderr[chosen]
-    lower, upper = (limit[chosen] for limit in result.interval(level))
-    few, finite = len(chosen) <= MOST_LABELS, np.isfinite(stderr)
-    figure, (axes,) = make_panels(1, ax, (7, 1.2 + 0.28 * len(chosen) if few else 9))
-    rows, title = np.arange(len(chosen)), f"estimate and {100 * level:.4g}% interval"
-    unit, widths = np.ones(len(chosen)), (upper - lower)[finite & (stderr > 0)]
-    if few and widths.size and np.abs([lower[finite], upper[finite]]).max() > 100 * widths.min():
-        # On one scale the narrow intervals would vanish. Zero still lines up.
-        unit = np.where(finite, np.maximum(np.abs(lower), np.abs(upper)), np.abs(centre)).clip(
-            1e-300
-        )
-        axes.set_xticks([0])
-        title += ", each row on its own scale"
-    axes.hlines(
-        rows[finite],
-        (lower / unit)[finite],
-        (upper / unit)[finite],
-        color=BLUE,
-        lw=1.6 if few else 0.6,
-    )
-    axes.plot(centre / unit, rows, "o", color=BLUE, ms=4 if few else 1.5)
-    if few:
-        texts = [
-            f"{to_precision_of(c, s)} ± {to_precision_of(s, s)}" for c, s in zip(centre, stderr)
-        ]
-        right = axes.secondary_yaxis("right")
-        right.set_yticks(rows, texts, fontsize=9)
-        right.tick_params(length=0)
-    elif widths.size:
-        title += _zoom_to_bulk(axes, centre, np.median(widths))
-    limits = axes.get_xlim()
-    axes.axvline(0, color=GREY, lw=0.8, zorder=0)
-    name_ticks(axes.yaxis, [result.names[i] for i in chosen])
-    margin = 0.6 + len(chosen) / 100
-    axes.set(xlabel=title, xlim=limits, ylim=(len(chosen) - 1 + margin, -margin))
-    return figure
-
-
-def _zoom_to_bulk(axes: Any, centre: Array, width: float) -> str:
-    """Keep a few outlying parameters from squeezing hundreds of others."""
-    low, high = np.quantile(centre, [0.05, 0.95])
-    low, high = low - (high - low + width), high + (high - low + width)
-    for edge, beyond, marker in ((low, centre < low, "<"), (high, centre > high, ">")):
-        axes.plot(
-            np.full(beyond.sum(), edge),
-            np.flatnonzero(beyond),
-            marker,
-            color=ORANGE,
-            ms=5,
-            clip_on=False,
-            in_layout=False,  # an empty, unclipped line would claim the figure's corner
-        )
-    axes.set_xlim(low, high)
-    return " (arrows: off the scale)" if ((centre < low) | (centre > high)).any() else ""
-
-
 def _correlation(result: EstimatesRecord, chosen: list[int] | None, level: float, ax: Any) -> Any:
     chosen = chosen or list(range(len(result.names)))
     corr, count = selected(result, chosen).corr, len(chosen)
@@ -125,8 +76,8 @@ def _correlation(result: EstimatesRecord, chosen: list[int] | None, level: float
     names = [result.names[i] for i in chosen]
     name_ticks(axes.xaxis, names, rotation=90)
     name_ticks(axes.yaxis, names)
-    for (i, j), value in np.ndenumerate(corr if count <= 12 else np.empty((0, 0))):
-        colour = "white" if abs(value) > 0.6 else "black"
+    for (i, j), value in np.ndenumerate(corr if count <= _MOST_WRITTEN else np.empty((0, 0))):
+        colour = "white" if abs(value) > _DARK else "black"
         axes.text(j, i, f"{value:z.2f}", ha="center", va="center", fontsize=8, color=colour)
     return figure
 
@@ -174,7 +125,7 @@ def _steps(result: Any, chosen: list[int] | None, level: float, ax: Any) -> Any:
         raise ValueError(
             f"method {result.method!r} takes no steps along the axes, so there are none to draw"
         )
-    chosen = _varying(result, chosen, 1 if ax is not None else 4)
+    chosen = _varying(result, chosen, 1 if ax is not None else _MOST_STEP_PANELS)
     figure, panels = make_panels(len(chosen), ax, (5.5, 4) if len(chosen) == 1 else (4, 3), 2)
     for i, axes in zip(chosen, panels):
         step, error, noise, achieved = (field[i] for field in result._steps)
@@ -199,7 +150,7 @@ def _marginals(result: Any, chosen: list[int] | None, level: float, ax: Any) -> 
         style = {"histtype": "stepfilled", "color": BLUE, "alpha": 0.45, "label": "posterior"}
         axes.hist(draws[:, i], bins=45, range=tuple(span), density=True, weights=weights, **style)
         mode, deviation = result.covariance.params[i], result.covariance.stderr[i]
-        if deviation < 100 * result.stderr[i]:
+        if deviation < _WIDEST_GAUSSIAN * result.stderr[i]:
             z = np.linspace(-3.5, 3.5, 200)
             density = np.exp(-z * z / 2) / (deviation * np.sqrt(2 * np.pi))
             axes.plot(mode + z * deviation, density, color=ORANGE, label="Gaussian at the mode")
