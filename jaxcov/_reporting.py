@@ -26,6 +26,7 @@ from jaxcov._results.estimates import BatchRecord, CovarianceRecord, Criterion
 from jaxcov._results.hessian import HessianRecord
 from jaxcov._results.spread import Spread, StepRecord
 
+_LOST = 0.1  # of a curvature: with a larger error, not even its first digit is known
 _UNUSABLE = (
     "The parameters of this fit are not finite or lie outside the bounds or the constraints, or "
     "the function is not finite at them. Check its estimates and its data."
@@ -37,7 +38,7 @@ def hessian_result(base: BasePoint, measurement: Measurement, accuracy: Accuracy
     errors = measurement.errors.elements
     relative = (errors / np.maximum(outer(estimate.scale), np.abs(estimate.matrix))).max(axis=2)
     # The scale stands in for a curvature that is lost in noise, which is no excuse for the noise.
-    lost = np.diagonal(errors > np.abs(estimate.matrix) / 10, axis1=1, axis2=2)
+    lost = np.diagonal(errors > _LOST * np.abs(estimate.matrix), axis1=1, axis2=2)
     relative = np.where(lost & measurement.findings.swamped[:, None], 1.0, relative)
     symptoms = function_symptoms(base, measurement.findings, edge_is_serious=False)
     chart = problem.chart

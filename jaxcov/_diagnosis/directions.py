@@ -5,8 +5,8 @@ import numpy as np
 from jaxcov._arrays import Array
 from jaxcov._inversion.spectrum import Spectrum
 
-_MOST_COMBINATIONS = 3
-_MOST_TERMS = 6
+_MOST_COMBINATIONS, _MOST_TERMS = 3, 6  # more would not read as a sentence
+_LEAST_PART = 1e-6  # of the largest term: a smaller one is the error of the direction
 
 
 def in_words(
@@ -33,7 +33,7 @@ def combinations(modes: Array, count: int, stiffness: Array, names: tuple[str, .
 
 def _combination(mode: Array, weight: Array, names: tuple[str, ...]) -> str:
     parts = np.abs(mode) * weight
-    terms = np.flatnonzero(parts > 1e-6 * parts.max())
+    terms = np.flatnonzero(parts > _LEAST_PART * parts.max())
     shown = np.sort(terms[np.argsort(-parts[terms], kind="stable")[:_MOST_TERMS]])
     text = ""
     for i in shown:

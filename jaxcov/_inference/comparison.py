@@ -17,6 +17,8 @@ from jaxcov._results.comparison import Row
 from jaxcov._results.diagnostic import LOPSIDED, Diagnostic
 from jaxcov._results.spread import correlation
 
+_BEST_RTOL = 1e-13  # out of reach in float64, so the method goes on for as long as it gains
+
 
 def distances(hessian: Array, cov: Array, truth: Array) -> tuple[float, float, float]:
     """The paper's three measures: the Hessian's distance, the correlations' distance, and G."""
@@ -54,7 +56,7 @@ def reference_hessian(
     except UntraceableError:
         if reference is not None:
             raise
-        result = covariance_of(problem, Method.of("adaptive", 1e-13, None))
+        result = covariance_of(problem, Method.of("adaptive", _BEST_RTOL, None))
         message = (
             "JAX cannot differentiate this function, so the reference is the adaptive method at "
             f"its best, with an error of up to {result.stderr_rel_error.max():.0e}. Smaller "

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import chdtrc
 
 from jaxcov._arrays import Array
-from jaxcov._inference.propagation import propagate
+from jaxcov._inference.propagation import LEAST_DRAWS, propagate
 from jaxcov._results.diagnostic import LOPSIDED, Diagnostic, listed
 from jaxcov._results.estimates import (
     BatchRecord,
@@ -30,7 +30,7 @@ _CONFINED = ("singular", "singular_scores")  # these leave the other parameters'
 
 def wald_test(source: EstimatesRecord, which_or_g: Any, value: Any) -> HypothesisRecord:
     if callable(which_or_g):
-        tested = propagate(source, which_or_g, (), "delta", 4, None, None)
+        tested = propagate(source, which_or_g, (), "delta", LEAST_DRAWS, None, None)
     else:
         tested = selected(source, which_or_g)
     null = _null_values(value, tested)

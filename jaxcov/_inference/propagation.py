@@ -29,6 +29,9 @@ from jaxcov._results.estimates import (
 from jaxcov._results.sparse import SparseRecord
 from jaxcov._results.spread import Spread
 
+LEAST_DRAWS = 4  # two antithetic pairs, the fewest that have a variance for an even function
+_LEAST_LINEAR = 0.05  # of the change over a standard error: with less, the slope is not the story
+_CANCELLED = 1e-8  # of its parts: a deviation this small is a constant, whose error cannot matter
 _MOST_LOST = 0.01  # of the draws' weight, outside the domain, for the rest to stand for the whole
 
 
@@ -71,7 +74,7 @@ def propagate(
     method = one_of(
         method or ("simulation" if sampled else "delta"), ("delta", "simulation"), "method"
     )
-    draws = whole_number(draws, "draws", 4)
+    draws = whole_number(draws, "draws", LEAST_DRAWS)
     flattened = _Flattened(g)
     options = Options(names=source.names)
     if (source.stderr != 0).any():
@@ -134,11 +137,8 @@ def _delta(
     # Where the slope vanishes, as for x^2 at 0, the delta method would claim certainty.
     linear = np.abs(jacobian[:, free]) @ scales
     doubt = error[:, free] @ scales
-    poor = (
-        exists
-        & (change > 0)
-        & ((linear < change / 20) | ~(doubt <= REPORTABLE * np.maximum(deviation, 1e-8 * linear)))
-    )
+    measured = doubt <= REPORTABLE * np.maximum(deviation, _CANCELLED * linear)
+    poor = exists & (change > 0) & ((linear < _LEAST_LINEAR * change) | ~measured)
 
     def concerned(mask: Array) -> tuple[str, ...]:
         return tuple(name for name, flag in zip(names, mask) if flag)

@@ -12,6 +12,7 @@ from jaxcov._results.sparse import SparseRecord, SparseSpread
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
 
+_MOST_PRODUCTS = 10 * MOST_ENTRIES  # in forming S'S; many of them fall on the same entry
 _FEW_ROWS = 1000  # of scores: so many solves cost less than four factors and their inverses
 _STEP = 2.0**-10  # relative to H; it balances truncation against rounding
 _NEXT_TERM = 1e-4  # of the term that extrapolation removed, generously: (2 _STEP)^2 is 4e-6
@@ -53,7 +54,7 @@ def _by_derivative(
 
     None if there are few scores, or if M = S'S would fill the factor in.
     """
-    if scores.shape[0] <= _FEW_ROWS or np.sum(np.diff(scores.indptr) ** 2.0) > 10 * MOST_ENTRIES:
+    if scores.shape[0] <= _FEW_ROWS or np.sum(np.diff(scores.indptr) ** 2.0) > _MOST_PRODUCTS:
         return None
     hessian, meat = spread.triangle.matrix(), scores.T @ scores
     pattern = abs(hessian) + abs(meat) + abs(spread.basis).T @ abs(spread.basis)

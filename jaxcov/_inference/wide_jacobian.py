@@ -14,7 +14,7 @@ from jaxcov._terms.values import Terms
 
 _FEW = 32  # parameters; for more, differences cost more than compiling a derivative
 _MOST_GROUPS = 512  # in the search for those that matter; then all in these groups are taken
-_AUTODIFF_ROUNDING = 32 * EPS
+_AUTODIFF_ROUNDING = 32 * EPS  # a slope passes through many operations, each of which rounds
 _DIRECTIONS = 2  # that confirm a derivative from autodiff
 
 

@@ -21,7 +21,9 @@ from jaxcov._results.hessian import HessianRecord
 from jaxcov._results.hypothesis import HypothesisRecord
 from jaxcov._results.profile import ProfileRecord
 
-_MOST_BATCHES = 12
+_MOST_BATCHES = 12  # notes: more would push the table off the screen
+_LONG_Z = 1e6  # from here, an exponent is shorter than two decimals
+_FINE_DIGITS = 3  # of an error, in a table whose point is a small difference between columns
 
 
 @singledispatch
@@ -38,7 +40,7 @@ def _wald_columns(result: EstimatesRecord) -> list[Column]:
     return [
         Column("estimate", "estimate", centre, stderr),
         Column("stderr", "std. error", stderr, stderr),
-        Column("z", "z", z, ".2f" if np.nanmax(np.abs(z), initial=0) < 1e6 else ".3g"),
+        Column("z", "z", z, ".2f" if np.nanmax(np.abs(z), initial=0) < _LONG_Z else ".3g"),
         Column("p", "p", p, ".2g"),
         Column("lower", "2.5%", lower, stderr),
         Column("upper", "97.5%", upper, stderr),
@@ -128,7 +130,7 @@ def _(result: PosteriorRecord) -> Table:
         columns,
         notes,
         result.diagnostics,
-        3,
+        _FINE_DIGITS,
     )
 
 
@@ -161,7 +163,7 @@ def _(result: ProfileRecord) -> Table:
     title = (
         f"Profile likelihood: {100 * result.level:.4g}% intervals, {result.n_evals:,} evaluations"
     )
-    return Table(title, result.names, ("parameter",), columns, (), result.diagnostics, 3)
+    return Table(title, result.names, ("parameter",), columns, (), result.diagnostics, _FINE_DIGITS)
 
 
 @summary.register

@@ -12,8 +12,10 @@ from jaxcov._presentation.extras import optional
 from jaxcov._results.diagnostic import Diagnostic
 
 _LONGEST, _HEAD, _TAIL = 40, 20, 5  # rows
-_WIDTH = 100
-_MOST_DECIMALS = 8
+_WIDTH = 100  # of a note, as in an ordinary terminal
+# Beyond these, a number is shorter with an exponent:
+_LEAST_DECIMALS, _MOST_DECIMALS, _LARGEST = -3, 8, 1e12
+_FLOAT_DECIMALS = 16  # after the first digit: all that a float64 holds
 
 
 class Column(NamedTuple):
@@ -124,10 +126,10 @@ def to_precision_of(value: float, error: float, digits: int = 2) -> str:
     if not math.isfinite(value) or not 0 < error < math.inf:
         return f"{value:.6g}"
     decimals = digits - 1 - int(f"{error:.{digits - 1}e}".partition("e")[2])
-    if -3 <= decimals <= _MOST_DECIMALS and abs(value) < 1e12:
+    if _LEAST_DECIMALS <= decimals <= _MOST_DECIMALS and abs(value) < _LARGEST:
         return f"{round(value, decimals) + 0.0:.{max(decimals, 0)}f}"
     magnitude = math.floor(math.log10(abs(value))) if value else -decimals
-    return f"{value:.{min(max(magnitude + decimals, 0), 16)}e}"
+    return f"{value:.{min(max(magnitude + decimals, 0), _FLOAT_DECIMALS)}e}"
 
 
 def printable(text: str) -> str:

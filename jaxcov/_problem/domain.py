@@ -12,6 +12,7 @@ from jaxcov._arrays import EPS, Array
 _ROUNDINGS = 8
 CLEARANCE = 4  # in such margins: how far inside a point is put when it is meant to be on the edge
 _INFEASIBLE = 1e-14  # a dual residual this small means that the half-spaces share no point
+_MOST_PIVOTS = 30  # for each row and column: ten times SciPy's default, for degenerate corners
 
 
 @dataclass(frozen=True)
@@ -100,7 +101,7 @@ def shortest_vector(normals: Array, room: Array) -> tuple[Array, Array] | None:
         size = -distances.min()
         system = -np.vstack([units.T, distances / size])
         target = np.eye(1, len(system), len(system) - 1)[0]
-        dual = nnls(system, target, maxiter=30 * (len(units) + len(system)))[0]
+        dual = nnls(system, target, maxiter=_MOST_PIVOTS * (len(units) + len(system)))[0]
         residual = 1 - system[-1] @ dual
         if residual < _INFEASIBLE:
             return None

@@ -14,6 +14,7 @@ _SLACK_ROUNDINGS = 256  # the least slack: moves along the edge may be far large
 _CANCELLED = 1e-12  # what elimination leaves of a coefficient that is truly zero
 _LONG_ROW = 16  # with more parameters, one pivot that moves with them all would make H dense
 _LEAST_ROOM = 1e-12  # a parameter on its bound is a pivot only if there is no other
+_ATTEMPTS = 3  # the margin grows with the point, which may have been zero
 
 
 def charted(constraints: Constraints, params: Array, held: Array) -> tuple[Chart, Domain, Array]:
@@ -173,7 +174,7 @@ def _domain(
 
 def _nudged_inside(origin: Array, domain: Domain) -> Array:
     """For a point that misses an inequality within the tolerance."""
-    for _ in range(3):  # the margin grows with the point, which may have been zero
+    for _ in range(_ATTEMPTS):
         nearest = domain.nearest(origin, np.eye(len(origin)))
         if nearest is None:
             break

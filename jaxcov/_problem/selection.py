@@ -9,6 +9,8 @@ import numpy as np
 
 from jaxcov._arrays import Array
 
+_MOST_SUGGESTED = 8  # names in a message: enough to show how they are spelt
+
 
 def checked_names(names: Iterable[Any] | None, defaults: tuple[str, ...]) -> tuple[str, ...]:
     if names is None:
@@ -54,7 +56,9 @@ def _lookup(key: Any, names: tuple[str, ...], argument: str) -> list[int]:
         return [names.index(key)]
     members = [i for i, name in enumerate(names) if name.startswith((f"{key}[", f"{key}."))]
     if not members:
-        known = ", ".join(names[:8]) + (", ..." if len(names) > 8 else "")
+        known = ", ".join(names[:_MOST_SUGGESTED]) + (
+            ", ..." if len(names) > _MOST_SUGGESTED else ""
+        )
         raise ValueError(f"{argument} names {key!r}, which is not a parameter ({known})")
     return members
 

@@ -6,6 +6,8 @@ import numpy as np
 
 from jaxcov._arrays import Array, diagonals, outer, transposed
 
+_ROUNDING = 1e-13  # of a null direction: what an eigensolver leaves in it, with room to spare
+
 
 class Spread(NamedTuple):
     """A covariance in factored form, which stays meaningful when some variances do not exist.
@@ -47,7 +49,7 @@ class Spread(NamedTuple):
         """The spread of linear combinations, the rows of `jacobian`, known to within `error`."""
         flat, downhill = jacobian @ self.flat, jacobian @ self.downhill
         void = np.linalg.norm(np.hstack([self.flat, self.downhill]), axis=1)
-        null_error = np.abs(jacobian) @ (self.null_error + 1e-13 * void) + error @ void
+        null_error = np.abs(jacobian) @ (self.null_error + _ROUNDING * void) + error @ void
         unmeasured = np.isnan(self.limit) & ~self.downhill.any(axis=1)
         undefined = np.linalg.norm(downhill, axis=1) > null_error
         undefined |= (np.abs(jacobian) > error) @ unmeasured | np.isnan(jacobian).any(axis=1)

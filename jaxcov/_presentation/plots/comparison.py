@@ -9,6 +9,8 @@ from jaxcov._presentation.plots.canvas import (
 from jaxcov._problem.options import one_of
 from jaxcov._results.comparison import ComparisonRecord
 
+_EXACT = 1e-14  # percent: this is rounding, and zero has no place on a logarithmic axis
+
 
 def plot_comparison(result: ComparisonRecord, cost: str, ax: Any) -> Any:
     titles = {"time": "seconds, compilation aside", "n_evals": "evaluations"}
@@ -16,8 +18,8 @@ def plot_comparison(result: ComparisonRecord, cost: str, ax: Any) -> Any:
     figure, (axes,) = make_panels(1, ax, (6.5, 4.2))
     for row, marker in zip(result.rows, "osD^vP" * len(result.rows)):
         if math.isfinite(row.g):
-            label = row.method + (" (equals the reference)" if row.g < 1e-14 else "")
-            axes.loglog(getattr(row, cost), max(row.g, 1e-14), marker, ms=8, label=label)
+            label = row.method + (" (equals the reference)" if row.g < _EXACT else "")
+            axes.loglog(getattr(row, cost), max(row.g, _EXACT), marker, ms=8, label=label)
     axes.set(xlabel=titles[cost], ylabel="G: mean error of the standard errors, %")
     axes.grid(alpha=0.3)
     if axes.lines:

@@ -24,6 +24,9 @@ from jaxcov._problem.options import flag, one_of
 from jaxcov._results.estimates import CovarianceRecord, EstimatesRecord, PosteriorRecord
 from jaxcov._results.selection import selected
 
+_COLOURED = (0.05, 0.995)  # quantiles of many correlations; the pattern is in the highest few
+_COLOUR_MARGIN = 0.005  # keeps a scale where all the correlations are equal
+_DRAWN = (0.0005, 0.9995)  # quantiles of a posterior: its far tails would be bins of single draws
 _MOST_ELLIPSE_PARAMETERS = 5  # they have ten pairs, which still fit on a page
 _MOST_STEP_PANELS = 4  # each needs room for logarithmic axes
 _MOST_WRITTEN = 12  # parameters: with more, a correlation does not fit in its cell
@@ -87,7 +90,7 @@ def _colour_scale(corr: Array) -> tuple[float, float, str]:
     others = corr[~np.eye(len(corr), dtype=bool) & np.isfinite(corr)]
     if len(corr) <= MOST_LABELS or not others.size:
         return -1.0, 1.0, "RdBu_r"
-    low, high = np.quantile(others, [0.05, 0.995]) + np.array([-0.005, 0.005])
+    low, high = np.quantile(others, _COLOURED) + _COLOUR_MARGIN * np.array([-1, 1])
     return (low, high, "viridis") if low > 0 else (-max(high, -low), max(high, -low), "RdBu_r")
 
 
@@ -146,7 +149,7 @@ def _marginals(result: Any, chosen: list[int] | None, level: float, ax: Any) -> 
     chosen = _varying(result, chosen, MOST_PANELS)
     figure, panels = make_panels(len(chosen), ax, (5.5, 3.5) if len(chosen) == 1 else (2.8, 2.1))
     for i, axes in zip(chosen, panels):
-        span = np.quantile(draws[:, i], [0.0005, 0.9995], weights=weights, method="inverted_cdf")
+        span = np.quantile(draws[:, i], _DRAWN, weights=weights, method="inverted_cdf")
         style = {"histtype": "stepfilled", "color": BLUE, "alpha": 0.45, "label": "posterior"}
         axes.hist(draws[:, i], bins=45, range=tuple(span), density=True, weights=weights, **style)
         mode, deviation = result.covariance.params[i], result.covariance.stderr[i]
