@@ -39,9 +39,8 @@ class Marginal:
             return np.array([node.mass.log, np.log1p(min(node.mass.extent(line.mass), 1e300) / 2)])
 
         cells = middles.reshape(-1, len(edges))
-        found = np.vstack(
-            [line.at(cells[i : i + _BLOCK], field) for i in range(0, len(cells), _BLOCK)]
-        )
+        blocks = (cells[i : i + _BLOCK] for i in range(0, len(cells), _BLOCK))
+        found = np.vstack([line.log_densities_at(block, field) for block in blocks])
         log_density, log_tilt = found.T.reshape(2, *log_volume.shape)
         tilted = log_density + log_tilt
         wide = np.minimum((tilted.max() - tilted) / 2, _MOST_WIDENING)

@@ -12,6 +12,7 @@ from jaxcov._arrays import Array
 
 CUBIC = 4  # nodes in a stencil; a parabolic ridge and a Gaussian marginal are then exact
 _MOST_EXTRAPOLATION = 3  # end intervals, beyond which a trend is no guide
+_MOST_SWING = 1.0  # in log density: twice the rise of a peak between nodes two deviations apart
 
 
 class Mass(NamedTuple):
@@ -105,19 +106,37 @@ class Line:
         own = max(self.location[1], np.diff(self.positions).min() / 2)
         return [own, *(self._middle.deviations if isinstance(self._middle, Line) else [])]
 
-    def at(
-        self, leaders: Array, field: Callable[[Node], Array] | None = None, order: int = CUBIC
-    ) -> Array:
-        """The packed conditional, or another `field` of the nodes, at each row of `leaders`."""
+    def at(self, leaders: Array, order: int = CUBIC) -> Array:
+        """The packed conditional at each row of `leaders`."""
         weights = knot_weights(self.positions, leaders[:, self.level], order)
         if isinstance(self.parts[0], Node):
-            return weights @ np.array([field(n) if field else n.packed for n in self.nodes()])
-        first = next(self.nodes())
-        total = np.zeros((len(leaders), len(field(first) if field else first.packed)))
+            return weights @ np.array([node.packed for node in self.nodes()])
+        total = np.zeros((len(leaders), len(self.central.packed)))
         for part, column in zip(self.parts, weights.T):
             if isinstance(part, Line) and len(rows := np.flatnonzero(column)):
-                total[rows] += column[rows, None] * part.at(leaders[rows], field)
+                total[rows] += column[rows, None] * part.at(leaders[rows])
         return total
+
+    def log_densities_at(self, leaders: Array, field: Callable[[Node], Array]) -> Array:
+        """A `field` of the nodes at each row of `leaders`, kept near its values on either side.
+
+        Beside a wall a cubic swings by thousands, and one such cell would take all the mass.
+        """
+        at, rows = leaders[:, self.level], np.arange(len(leaders))
+        weights = knot_weights(self.positions, at, CUBIC)
+        after = np.searchsorted(self.positions, at)
+        sides = np.stack([after - 1, after]).clip(0, len(self.parts) - 1)
+        needed = weights != 0
+        needed[rows, sides] = True
+        values = np.zeros((*weights.shape, len(field(self.central))))
+        for i, part in enumerate(self.parts):
+            if isinstance(part, Node):
+                values[:, i] = field(part)
+            elif (own := needed[:, i]).any():
+                values[own, i] = part.log_densities_at(leaders[own], field)
+        near, between = values[rows, sides], (sides[0] != sides[1])[:, None]
+        lowest = np.where(between, near.min(axis=0) - _MOST_SWING, -np.inf)
+        return np.einsum("rp,rpf->rf", weights, values).clip(lowest, near.max(axis=0) + _MOST_SWING)
 
 
 def knot_weights(knots: Array, at: Array, order: int) -> Array:

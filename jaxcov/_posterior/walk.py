@@ -18,6 +18,7 @@ _MATERIAL = 0.02  # of the mass or of a variance, beyond an end that could not b
 _FIRST_STEP = 1.5  # deviations
 _LONGEST_STEP = 2.0  # of the marginal's local deviations; a cubic bridges that
 _LONGEST_FALL = 6.0  # in the log marginal over one step, lest a wall distort the cubics
+_CLIFF = 40.0  # a fall in one step after which a node would only distort its neighbours
 _GROWTH = 0.4, 2.0  # of one step over the last; cubics oscillate on more uneven knots
 _TOLERANCE = 0.1  # divergence between cubic and quadratic in the bulk; the cubic's own is less
 _MOST_PARTS = 40  # on a line; doubling steps then span any tail that has a variance
@@ -100,6 +101,8 @@ class Walk:
             part = self._beside(line, position, widths, guides[-1], depth)
             if isinstance(part, Failure):
                 failed[position] = part
+            elif _is_over_cliff(line, position, part) and len(failed) < _MOST_FAILURES - 1:
+                failed[position] = Failure.EDGE
             else:
                 line = line.with_part(position, part)
         if len(line.parts) < CUBIC - 1:
@@ -139,9 +142,8 @@ class Walk:
         return self._part(level + 1, at, widths, guides, depth, 1)
 
     def _coarsest(self, line: Line, depth: float, failed: list[float]) -> float | None:
-        """The middle of the interval that is interpolated worst for its importance, if too ill."""
-        middles = (line.positions[:-1] + line.positions[1:]) / 2
-        if len(middles) < 2:
+        """A position in the interval that is interpolated worst for its importance, if too ill."""
+        if len(line.parts) < CUBIC - 1:
             return None
         at = np.array([part.central.position for part in line.parts])
         at = (at[:-1] + at[1:]) / 2
@@ -151,8 +153,14 @@ class Walk:
         importance = np.maximum(line.log_importance[:-1], line.log_importance[1:])
         depths = depth + importance.max() - importance
         excess = np.array(errors) / (_TOLERANCE * (1 + depths))
-        excess[np.isin(middles, failed) | (depths > -np.log(_LEFT_OUT))] = 0
-        return float(middles[excess.argmax()]) if excess.max() > 1 else None
+        excess[depths > -np.log(_LEFT_OUT)] = 0
+        if excess.max() <= 1:
+            return None
+        # After a failure, go nearer to the end that matters more, whose guess is then better.
+        ends = excess.argmax() + np.arange(2)
+        far, near = line.positions[ends[np.argsort(line.log_importance[ends])]]
+        within = [p for p in failed if (p - near) * (p - far) < 0]
+        return float(near + min([far, *within], key=lambda p: abs(p - near))) / 2
 
     def _divergence(self, one: Conditional, other: Conditional) -> float:
         """Kullback and Leibler's, with the error of the log marginal."""
@@ -168,6 +176,11 @@ class Walk:
             squares += (one.log_mass - other.log_mass) ** 2 - len(offset)
         total = squares / 2 - np.sum(one.log_scale - other.log_scale)
         return float(np.nan_to_num(total, nan=np.inf))
+
+
+def _is_over_cliff(line: Line, position: float, part: Node | Line) -> bool:
+    end = 0 if position < line.positions[0] else -1 if position > line.positions[-1] else None
+    return end is not None and part.mass.log < line.log_marginal[end] - _CLIFF
 
 
 def _log_beyond(line: Line, end: int) -> float:
