@@ -76,7 +76,7 @@ def logistic(centred, seed=0, groups=30, trials=10, spread=1.0):
 
 
 def _latent_gaussian(y, noise, design, root, log_prior, grids, centred):
-    """y ~ N(design @ root(h) @ z, noise^2) with z standard normal, and h on the grids.
+    """y ~ N(design @ root(h) @ z, noise(h)^2) with z standard normal, and h on the grids.
 
     The parameters are z, or root(h) @ z if centred, and then h. `root` is lower triangular.
     """
@@ -92,17 +92,19 @@ def _latent_gaussian(y, noise, design, root, log_prior, grids, centred):
             z, effects = solve_triangular(factor, own, lower=True), factor @ own
             diagonal = jnp.diag(factor)
         z, effects = (z, own) if centred else (own, effects)
-        misfit = (y - design @ effects) / noise
-        return (misfit @ misfit + z @ z) / 2 + centred * jnp.log(diagonal).sum() - log_prior(h)
+        misfit = (y - design @ effects) / noise(h, jnp)
+        log_scales = centred * jnp.log(diagonal).sum() + len(y) * jnp.log(noise(h, jnp))
+        return (misfit @ misfit + z @ z) / 2 + log_scales - log_prior(h)
 
     rows = []
     for h in map(np.array, product(*grids)):
         factor = root(h, np)
         factor = np.diag(factor) if factor.ndim == 1 else factor
-        a = (design @ factor) / np.reshape(noise, (-1, 1))
+        a, scaled = design @ factor / noise(h, np), y / noise(h, np)
         cov = np.linalg.inv(np.eye(len(factor)) + a.T @ a)
-        mean = cov @ (b := a.T @ (y / noise))
-        log_weight = (np.linalg.slogdet(cov)[1] + b @ mean) / 2 + log_prior(h)
+        mean = cov @ (b := a.T @ scaled)
+        log_weight = (np.linalg.slogdet(cov)[1] + b @ mean - scaled @ scaled) / 2
+        log_weight += log_prior(h) - len(y) * np.log(noise(h, np))
         if centred:
             mean, cov = factor @ mean, factor @ cov @ factor.T
         rows.append((log_weight, [*mean, *h], [*np.diag(cov), *0 * h]))
@@ -150,7 +152,7 @@ def crossed(centred, seed=0, sizes=(10, 8), spreads=(1.0, 0.5)):
     grid = np.linspace(-17, 2.2, 129)
     y += rng.normal(size=len(y))
     return _latent_gaussian(
-        y, 1, design, root, lambda h: -_half_normal(h).sum(), [grid] * 2, centred
+        y, lambda h, xp: 1.0, design, root, lambda h: -_half_normal(h).sum(), [grid] * 2, centred
     )
 
 
@@ -165,8 +167,44 @@ def gaussian_process(centred, seed=0, size=15, noise=0.4, jitter=1e-2):
         return xp.exp(h[0]) * xp.linalg.cholesky(kernel)
 
     grids = np.linspace(-5, 3.5, 86), np.linspace(-3.5, 3.5, 141)
+
+    def log_prior(h):
+        return -(h[0] ** 2 + (h[1] / 0.7) ** 2) / 2
+
+    return _latent_gaussian(y, lambda h, xp: noise, np.eye(size), root, log_prior, grids, centred)
+
+
+def shrinkage(centred, seed=0, rows=30, size=15, spread=0.3):
+    """Regression coefficients, then the logs of their deviation and of the noise."""
+    rng = np.random.default_rng(seed)
+    design = rng.normal(size=(rows, size))
+    y = design @ (spread * rng.normal(size=size)) + rng.normal(size=rows)
     return _latent_gaussian(
-        y, noise, np.eye(size), root, lambda h: -(h[0] ** 2 + (h[1] / 0.7) ** 2) / 2, grids, centred
+        y,
+        lambda h, xp: xp.exp(h[1]),
+        design,
+        lambda h, xp: xp.exp(h[0]) * xp.ones(size),
+        lambda h: -_half_normal(h).sum(),
+        [np.linspace(-20, 2, 177), np.linspace(-1.6, 1.6, 41)],
+        centred,
+    )
+
+
+def vague_prior(centred, seed=0, groups=12, spread=0.6):
+    """A mean, its groups' effects, and log tau under BUGS's gamma(0.001, 0.001) precision.
+
+    That prior is flat in log tau up to a wall, and puts the non-centred mode far from the bulk.
+    """
+    rng = np.random.default_rng(seed)
+    y = np.hypot(spread, 0.3) * rng.normal(size=groups)
+    return _latent_gaussian(
+        y,
+        lambda h, xp: 0.3,
+        np.column_stack([np.ones(groups), np.eye(groups)]),
+        lambda h, xp: xp.concatenate([xp.full(1, 10.0), xp.exp(h) * xp.ones(groups)]),
+        lambda h: -0.002 * h[0] - 0.001 * np.e ** (-2 * h[0]),
+        [np.linspace(-7, 4, 441)],
+        centred,
     )
 
 

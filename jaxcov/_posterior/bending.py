@@ -15,6 +15,7 @@ _RANKING_PROBES = 1, 7  # the least and the most; they only put a shortlist in o
 _TANGLE_STEP = 0.5  # conditional deviations, which keeps the stencil within most domains
 _RIVAL = 0.25  # of the greatest tangle; a parameter with less follows, or can wait its turn
 _RELIEF, _CURE = 0.5, 0.15  # of the usual remainder: worth a look, and worth the first look
+_EXPLAINED = 0.03  # of a tangle, left when its cause is held; a leader keeps most of its own
 _FLATTEST = 0.02  # curvature, in the Gaussian's units, that stands in for none or a negative one
 _BLOCK = 64  # parameters probed in one stage, which bounds its memory
 
@@ -44,7 +45,7 @@ def suspects(
     if found[shortlist].max() <= least:
         return [], float(found[shortlist].max())
     few = int(np.clip(rough, *_RANKING_PROBES))
-    tangles = _tangles(density, gaussian, free, few)
+    tangles = _tangles(density, gaussian, free, slice(None), few)
     remainders = _remainders(density, centre, factor, free, few)
     shortlist = np.union1d(shortlist, measured_again(tangles))
     bent = [
@@ -56,6 +57,18 @@ def suspects(
         likely = [i for i in likely if i != cure]
         likely.insert(0 if remainders[cure] < _CURE * usual else 1, cure)
     return free[likely].tolist(), float(found[shortlist].max())
+
+
+def is_explained(
+    density: LogDensity, gaussian: Gaussian, parameter: int, held: tuple[int, ...], by: int
+) -> bool:
+    """Whether a parameter is tangled with the rest only through another, as a follower is."""
+
+    def tangle(held: tuple[int, ...]) -> float:
+        free = np.setdiff1d(np.arange(len(gaussian.centre)), held)
+        return _tangles(density, gaussian, free, free == parameter, _MOST_PROBES)[0]
+
+    return bool(tangle((*held, by)) < _EXPLAINED * tangle(held))
 
 
 def _remainders(
@@ -88,8 +101,10 @@ def _across(moves: Array, directions: Array) -> Array:
     return moves - (directions @ moves.T)[..., None] * directions[:, None]
 
 
-def _tangles(density: LogDensity, gaussian: Gaussian, free: Array, probes: int) -> Array:
-    """For each parameter, the size of the third and fourth derivatives that mix it with others.
+def _tangles(
+    density: LogDensity, gaussian: Gaussian, free: Array, which: Array | slice, probes: int
+) -> Array:
+    """For `which` of the free, the size of the third and fourth derivatives that mix in others.
 
     A bend tells cause from effect poorly, since a follower drags its leader along with it. Here
     each moves alone, so a parameter that is in every such derivative scores at least as much as
@@ -100,7 +115,7 @@ def _tangles(density: LogDensity, gaussian: Gaussian, free: Array, probes: int) 
     moves = irregular((probes, len(free)), 3) @ axes / 2
     differences = np.array([[-0.5, 0, 0.5], [1, -2, 1]])
     found = []
-    for block in np.array_split(axes, -(-len(free) // _BLOCK)):
+    for block in np.array_split(axes[which], -(-len(axes[which]) // _BLOCK)):
         own, others = block[:, None], moves * (block == 0)[:, None]
         stencil = [[gaussian.centre + a * own + b * others for b in (-1, 0, 1)] for a in (-1, 0, 1)]
         values = density(np.reshape(stencil, (-1, size))).reshape(3, 3, len(block), probes)

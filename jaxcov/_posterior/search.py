@@ -13,7 +13,7 @@ import numpy as np
 
 from jaxcov._arrays import Array
 from jaxcov._posterior.adaptation import Round, adapt, best_control, first_proposal
-from jaxcov._posterior.bending import suspects
+from jaxcov._posterior.bending import is_explained, suspects
 from jaxcov._posterior.coverage import Survey
 from jaxcov._posterior.distributions import Gaussian, LogDensity
 from jaxcov._posterior.frame import Frame, interactions
@@ -142,6 +142,7 @@ class _Search:
             held += (look.leader if look else likely[0],)
             if self.cost(self.best) <= _GOOD and not self.unexplored:
                 continue
+            leaders = self._still_needed(gaussian, leaders, held)
             # The last leader is the dearest, so it is taken only if it leaves little to follow.
             promising = look is not None and look.survey.own_cost <= _PROMISING
             if len(leaders) + (not promising) >= _MOST_LEADERS:
@@ -174,6 +175,16 @@ class _Search:
 
     def _in_space(self, y: Array) -> Array:
         return self.density(self.space.parameters(y)) + self.space.log_slopes(y).sum(axis=1)
+
+    def _still_needed(
+        self, gaussian: Gaussian, leaders: tuple[int, ...], held: tuple[int, ...]
+    ) -> tuple[int, ...]:
+        """Without any that only stood in for the parameter held last."""
+        for leader in leaders:
+            others = tuple(i for i in leaders if i != leader)
+            if is_explained(self._in_space, gaussian, leader, others, held[-1]):
+                leaders = others
+        return leaders
 
     def _looks(self, gaussian: Gaussian, likely: list[int], held: tuple[int, ...]) -> list[_Look]:
         looks: list[_Look] = []

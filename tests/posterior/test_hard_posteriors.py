@@ -32,6 +32,21 @@ def test_right_and_ok(name):
     assert result.n_evals <= 150_000
 
 
+@pytest.mark.parametrize("seed", range(2))
+def test_a_wall_beside_the_bulk_and_a_mode_far_from_it(seed):
+    case = hard_posteriors.vague_prior(False, seed)
+    result = jaxcov.posterior(case.fun, case.arguments()[0])
+    _assert_right(case, result)
+    assert result.ess > 2**14 and result.n_evals < 70_000
+
+
+def test_a_leader_that_only_stood_in_for_another_is_dropped():
+    case = hard_posteriors.shrinkage(False, seed=5)
+    result = jaxcov.posterior(case.fun, case.arguments()[0])
+    _assert_right(case, result)
+    assert result.n_evals < 110_000
+
+
 def test_the_evidence_of_a_funnel():
     result = jaxcov.posterior(hard_posteriors.funnel(3).fun, np.append(-40.5, np.zeros(9)))
     error = result.log_evidence - 5 * np.log(2 * np.pi) - np.log(3)
