@@ -66,9 +66,10 @@ def _is_heavy(density: LogDensity, start: Start, choice: Choice) -> bool:
     """A ridge's own walk judges its leaders, and the followers are judged at its centre."""
     if choice.unbounded:
         return True
-    if not isinstance(choice.proposal, CurvedProposal):
-        return has_heavy_tail(density, start.base.origin[0], start.laplace.factor)
-    ridge = choice.proposal.ridge
-    centre, factor = ridge.central.centre, ridge.frame.basis @ ridge.frame.root(ridge.central)
-    factor *= np.exp(ridge.space.log_slopes(centre))[:, None]
-    return has_heavy_tail(density, ridge.space.parameters(centre), factor)
+    centre, factor = start.base.origin[0], start.laplace.factor
+    if isinstance(choice.proposal, CurvedProposal):
+        ridge = choice.proposal.ridge
+        centre = ridge.space.parameters(ridge.central.centre)
+        factor = ridge.frame.basis @ ridge.frame.root(ridge.central)
+        factor *= np.exp(ridge.space.log_slopes(ridge.central.centre))[:, None]
+    return has_heavy_tail(density, centre, density(centre[None])[0], factor)

@@ -47,18 +47,17 @@ def is_rough(k: float, relative_error: float) -> bool:
     return k <= LARGEST_K and relative_error > _ROUGH
 
 
-def has_heavy_tail(density: LogDensity, centre: Array, factor: Array) -> bool:
+def has_heavy_tail(density: LogDensity, centre: Array, peak: float, factor: Array) -> bool:
     """Whether, far beyond the draws, the density falls as slowly as a t with 3.5 degrees or fewer.
 
     Such a t falls as the power 4.5 along one axis, or as n + 3.5 along all if it is multivariate.
     """
     size, axes = factor.shape[1], np.vstack([factor.T, -factor.T])
-    near, far = (density(centre[None]) - density(centre + far * axes) for far in _FAR)
+    near, far = (peak - density(centre + far * axes) for far in _FAR)
 
     def slower_than(power: float) -> Array:
-        material = (
-            far < power * np.log(_FAR[1]) + _NEGLIGIBLE_DEPTH
-        )  # not a plateau of negligible height
+        # A plateau of negligible height is no tail.
+        material = far < power * np.log(_FAR[1]) + _NEGLIGIBLE_DEPTH
         with np.errstate(invalid="ignore"):
             return material & (far - near < power * np.log(_FAR[1] / _FAR[0]))
 

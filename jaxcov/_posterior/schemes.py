@@ -171,7 +171,7 @@ def baker(starts: list[Start], plan: Plan) -> Sample:
         combined = averaged(estimates, shares)
         if plan.rtol is not None and combined.relative_error <= plan.rtol:
             break
-    doubts = Doubts(has_heavy_tail(density, base.origin[0], laplace.factor))
+    doubts = Doubts(has_heavy_tail(density, base.origin[0], 0.0, laplace.factor))
     return Sample(runs, estimates, shares, combined, doubts)
 
 
