@@ -169,7 +169,7 @@ def make_problem(
     """
     reject_unknown(options)
     provenance = PLAIN
-    if label == "fun":
+    if label == "fun" and (callable(fun) or not batched):
         fun, params, options, _, provenance = adopted(fun, params, args, options)
     if not callable(fun):
         raise TypeError(f"{label} must be callable, not {type(fun).__name__}")

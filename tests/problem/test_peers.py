@@ -226,6 +226,13 @@ def test_a_cost_function_brings_its_errordef(start):
     assert_allclose(result.select(["slope", "intercept"]).stderr, errors, rtol=1e-7)
 
 
+def test_so_does_the_fcn_of_a_minuit():
+    minuit = Minuit(lambda a, b: (a - 1) ** 2 + b**2 / 4, 0, 0).migrad()
+    assert_allclose(jaxcov.covariance(minuit.fcn, [1.0, 0.0]).stderr, [1, 2])
+    with pytest.raises(TypeError, match="must be callable"):
+        jaxcov.covariance_batch(minuit, None)
+
+
 def test_errordef_as_an_attribute_is_only_a_default():
     def chi_square(x):
         return x**2

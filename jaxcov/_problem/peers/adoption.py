@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 from jaxcov._problem.options import Options
 from jaxcov._problem.peers.minuit import cost_call, from_minuit, is_minuit
-from jaxcov._problem.peers.peer import PLAIN, Peer, Provenance, Refusal
+from jaxcov._problem.peers.peer import PLAIN, Peer, Provenance, Refusal, ancestry
 from jaxcov._problem.peers.statsmodels import from_statsmodels, is_statsmodels
 from jaxcov._problem.selection import checked_names, limits, positions
 
@@ -38,8 +38,9 @@ def adopted(
 def _own_call(fun: Any, params: Any, options: Options) -> Call:
     """A function can state its `errordef`, and one of iminuit's costs its parameters too."""
     options = options.copy()
-    if isinstance(getattr(fun, "errordef", None), numbers.Real):
-        options.setdefault("errordef", fun.errordef)
+    attribute = "_errordef" if "FCN" in ancestry(fun) else "errordef"  # that of a Minuit's `fcn`
+    if isinstance(errordef := getattr(fun, attribute, None), numbers.Real):
+        options.setdefault("errordef", float(errordef))
     if (call := cost_call(fun, params)) is not None:
         fun, names = call
         if options.get("names") is None:
