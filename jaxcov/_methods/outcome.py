@@ -61,7 +61,8 @@ class Findings:
         receding = axes.receding.reshape(axes.lines.grid)
         unsettled[fit] |= chief_parameters(axes.lines.frame, receding, stiffness[fit])
         lopsided = np.broadcast_to(self.lopsided, unsettled.shape).copy()
-        uneven = lopsided_lines(axes).reshape(axes.lines.grid)
+        # A direction names many parameters, so it counts only if no axis has named the cause.
+        uneven = lopsided_lines(axes).reshape(axes.lines.grid) & ~lopsided[fit].any(axis=1)[:, None]
         lopsided[fit] |= chief_parameters(axes.lines.frame, uneven, stiffness[fit])
         return replace(self, unsettled=unsettled, lopsided=lopsided)
 

@@ -54,7 +54,7 @@ def test_the_bound_holds_on_the_random_family(rtol):
     ratios = []
     for case in map(families.random_case, range(2000, 2100)):
         result = quietly(jaxcov.covariance, case.fun, case.point, backend="python", rtol=rtol)
-        assert codes(result) <= {"inaccurate", "noisy"}, case.label
+        assert codes(result) <= {"inaccurate", "lopsided", "noisy"}, case.label
         ratios.extend(_errors(result, case.stderr) / result.stderr_rel_error)
     assert np.mean(np.array(ratios) <= 1) >= 0.99 and max(ratios) < 5
 

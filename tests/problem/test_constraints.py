@@ -34,7 +34,9 @@ def on_null_space(hessian, rows):
 @pytest.mark.parametrize("method", ["adaptive", "standard", "polish", "gradient", "autodiff"])
 def test_shares_that_sum_to_one(method):
     result = jaxcov.covariance(lambda p: -COUNTS @ jnp.log(p), SHARES, method=method, **SIMPLEX)
-    assert (result.method, result.diagnostics) == (method, ())
+    found = [(d.code, d.parameters) for d in result.diagnostics]
+    assert found == [("lopsided", ("x[1]",))] * (method != "autodiff")  # it has 3 counts
+    assert result.method == method
     assert_allclose(result.cov, MULTINOMIAL, rtol=1e-6)
     assert_allclose(result.hessian, np.linalg.pinv(MULTINOMIAL, rtol=1e-10), rtol=1e-6)
     assert result.params.tolist() == SHARES.tolist()
