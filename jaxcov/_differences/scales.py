@@ -22,6 +22,8 @@ _STRAIGHT = 1e2  # roundings below which a second difference is that of a straig
 _FAR_RISE = 1e6  # natural rises; a line still straight there is not followed further
 _ERRATIC = 1.2  # no smooth function's second difference grows this much as the step halves
 _PARABOLIC = 0.2  # the change in curvature between two rungs from which extrapolation converges
+_HUGE_STEP = 1e6  # a shorter step leaves the rounding of an ordinary function far below one unit
+_ORDERLY_RUNGS = 5  # rounding errors keep their sign and grow over so many about once in fifty
 _DESCENT = (*[2] * 12, *[4] * 11)  # levels to drop in each round of the search for a parabola
 
 
@@ -48,7 +50,7 @@ def coordinate_frame(origin: Array) -> tuple[Array, Array]:
 def find_scales(lines: Lines, ceiling: Array, rungs: int = 3) -> Scales:
     """`rungs` is how many levels the caller will want, from the natural one down."""
     noise = (EPS * np.abs(lines.base.value) + lines.base.known_noise / _NOISE_MARGIN)[lines.fit]
-    natural, found = _natural_levels(lines, ceiling, noise)
+    natural, found = _unless_rounding(lines, *_natural_levels(lines, ceiling, noise))
     level = _parabolic_levels(lines, natural, found, noise, rungs)
     return Scales(
         level,
@@ -106,6 +108,25 @@ def _natural_levels(lines: Lines, ceiling: Array, noise: Array) -> tuple[Array, 
             break
     fallback = np.where(showed, fallback, np.minimum(fallback, np.maximum(below, lines.floor)))
     return np.where(found, level, fallback), found
+
+
+def _unless_rounding(lines: Lines, natural: Array, found: Array) -> tuple[Array, Array]:
+    """Drop a natural step that only the growth of rounding errors has made.
+
+    Far out on a plateau, as with a million degrees of freedom, a step far longer than the parameter
+    changes the function by nothing else. Such a line keeps a quarter of the parameter's size.
+    """
+    line = np.flatnonzero(found & (np.ldexp(np.abs(lines.table).max(axis=1), natural) > _HUGE_STEP))
+    for way in (-1, 1):
+        if line.size:
+            levels = np.sort(natural[line, None] + way * np.arange(_ORDERLY_RUNGS))
+            second = _second_differences(lines, line.repeat(_ORDERLY_RUNGS), levels.ravel())[0]
+            second = second.reshape(levels.shape)
+            line = line[~(second[:, 1:] / second[:, :-1] > 1).all(axis=1)]
+    size = np.maximum(np.abs(lines.base.origin), 1)[lines.fit[line]]
+    own = -np.frexp(4 * (np.abs(lines.table[line]) / size).max(axis=1))[1]
+    natural[line], found[line] = np.minimum(natural[line], own), own >= natural[line]
+    return natural, found
 
 
 def _parabolic_levels(
