@@ -49,14 +49,14 @@ def interval(minimum: Minimum, parameter: int, target: float) -> list[Side]:
         return [Side(estimate, "failed" if row.any() else "found", {estimate: 0.0})] * 2
     refitter = Refitter.about(minimum, row, LOWER_MINIMUM)
     start = refitter.at_minimum(minimum.iterate)
-    shift, unit = float(problem.chart.offset[0, parameter]), refitter.unit(start)
+    shift = float(problem.chart.offset[0, parameter])
 
     def side(sign: float, bound: float) -> Side:
-        inwards = sign * start.held[0] < 0
-        nearer = refitter.off_plateau(start, (_WELL_INSIDE * target) ** 2 / 2) if inwards else None
-        own, first = nearer or (refitter, start)
-        thorough = not minimum.is_plain
-        walk = Walk(own, start, first, np.array([sign]), own.unit(first), target, thorough)
+        first = start
+        if sign * start.held[0] < 0:
+            first = refitter.off_plateau(start, (_WELL_INSIDE * target) ** 2 / 2)
+        unit, thorough = refitter.unit(first), not minimum.is_plain
+        walk = Walk(refitter, start, first, np.array([sign]), unit, target, thorough)
         held, status, _ = walk.follow()
         limit = sign * np.inf if status == "open" else float(held[0]) + shift
         if status == "bound" and abs(limit - bound) < _ON_BOUND * unit:

@@ -11,7 +11,6 @@ import numpy as np
 
 from jaxcov._arrays import Array
 from jaxcov._evaluators.evaluator import OutOfCalls
-from jaxcov._optimisation.escape import local_noise
 from jaxcov._optimisation.frames import inverse
 from jaxcov._optimisation.refit import Refit, Refitter
 
@@ -223,7 +222,7 @@ class Walk:
             return False
         objective, here = self.refitter.objective, point.refit.iterate
         back = self.minimum.iterate.x - here.x
-        noise = local_noise(
-            objective, here.x, back / max(float(np.linalg.norm(inverse(here.frame) @ back)), 1)
+        noise = objective.noise_beside(
+            here.x, back / max(float(np.linalg.norm(inverse(here.frame) @ back)), 1)
         )
         return bool(max(_LOUD[0], _LOUD[1] * objective.noise(self.minimum.value)) < noise < np.inf)

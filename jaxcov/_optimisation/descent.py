@@ -15,7 +15,7 @@ from jaxcov._differences.ladder import RESOLVED
 from jaxcov._evaluators.evaluator import OutOfCalls
 from jaxcov._optimisation.edges import Surroundings
 from jaxcov._optimisation.faces import Faces, Planes
-from jaxcov._optimisation.frames import fresh_frame, inverse
+from jaxcov._optimisation.frames import axis_frame, inverse, sprung
 from jaxcov._optimisation.line_search import Path, search
 from jaxcov._optimisation.objective import Objective
 from jaxcov._optimisation.slopes import exact_slope, measure_slope, slope_from_inside
@@ -37,6 +37,7 @@ class Iterate:
 
     `distance` is the length of the step that remains, and `pressed` the normals, in the
     coordinates, of the edges that hold the point back, each as long as its multiplier.
+    `scales` are those of the coordinates, if a spring keeps the frame from showing them.
     """
 
     x: Array
@@ -45,6 +46,7 @@ class Iterate:
     planes: Planes
     pressed: Array
     distance: float = np.inf
+    scales: Array | None = None
 
     @classmethod
     def at(cls, x: Array, value: float, frame: Array) -> "Iterate":
@@ -57,10 +59,15 @@ class Iterate:
         return Faces.of(objective, self.planes, self.x, self.frame)
 
     def surroundings(self, objective: Objective) -> Surroundings:
-        scales = objective.scales
-        return Surroundings(
-            objective, self.x, np.linalg.norm(self.frame, axis=1) if scales is None else scales
-        )
+        scales = np.linalg.norm(self.frame, axis=1) if self.scales is None else self.scales
+        return Surroundings(objective, self.x, scales)
+
+    def rescaled(self, objective: Objective) -> "Iterate":
+        """With a new frame, from the function's own scales here."""
+        frame = axis_frame(objective.base_at(self.x, self.value))
+        if objective.spring is None:
+            return replace(self, frame=frame, scales=None)
+        return replace(self, frame=sprung(frame, objective.spring), scales=np.abs(np.diag(frame)))
 
 
 @dataclass(frozen=True)
@@ -91,8 +98,7 @@ def descend(
             if here.is_stationary(objective) or here.value > restarted - STALLED**2:
                 return here
             # The frame has misled the search. Start again from the function's scales here.
-            frame = fresh_frame(objective, here.x, here.value)
-            here, slope, restarted = replace(here, frame=frame), None, here.value
+            here, slope, restarted = here.rescaled(objective), None, here.value
     except OutOfCalls:
         return replace(here, distance=np.inf)
 

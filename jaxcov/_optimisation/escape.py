@@ -4,10 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from jaxcov._arrays import Array, irregular
+from jaxcov._arrays import Array
 from jaxcov._differences.ladder import RESOLVED
 from jaxcov._optimisation.descent import Iterate
-from jaxcov._optimisation.frames import axis_frame, fresh_frame
+from jaxcov._optimisation.frames import axis_frame
 from jaxcov._optimisation.objective import Objective
 
 WORTHWHILE = 1e-6  # a smaller fall moves no limit by a noticeable part of a standard error
@@ -16,9 +16,8 @@ _RISEN = 1.0  # beyond such a rise, a lower point would belong to another minimu
 _LEVEL_LENGTH = 0.2  # a line that has not risen by here is on a plateau
 _BISECTIONS = 10  # between the plateau and its wall, where any dip must lie
 _MOST_CANDIDATES = 4
+_SAME_RATE = 0.1  # parameters that keep their ratios this well along a move are on one ray
 _SHRINKS = 4.0 ** -np.arange(1, 26)  # of a parameter, down to its own rounding
-_NOISE_SPAN = 2.0**-7  # of a move: the function is a parabola over it, yet its rounding changes
-_NOISE_POINTS = 7
 
 
 def lower_point(
@@ -28,6 +27,8 @@ def lower_point(
 
     Plateaus lie along the axes, as when the logarithm of a variance is far below zero.
     """
+    groups = np.vstack([np.eye(len(here.x), dtype=bool), in_proportion(here.x, directions)])
+    groups = np.unique(groups, axis=0)
     directions = np.vstack([directions, axis_frame(objective.base_at(here.x, here.value)).T])
     moves = np.vstack([directions, -directions])
     least = max(goal**2, WORTHWHILE, RESOLVED * objective.noise(here.value))
@@ -57,57 +58,50 @@ def lower_point(
 
     for best in np.argsort(lowest)[:_MOST_CANDIDATES, None]:
         x = points(best, at[best])[0]
-        if -lowest[best] > least and -lowest[best] > RESOLVED * local_noise(
-            objective, x, here.x - x
+        if -lowest[best] > least and -lowest[best] > RESOLVED * objective.noise_beside(
+            x, here.x - x
         ):
             return replace(here, x=x, value=here.value + float(lowest[best][0]), distance=np.inf)
-    x, values = nearer_zero(objective, here, np.arange(len(here.x)), least)
+    x, values = nearer_zero(objective, here, groups, least)
     if values.size and values.min() < here.value - least:
         x, value = x[values.argmin()], float(values.min())
-        if here.value - value > RESOLVED * local_noise(objective, x, x * (x != here.x)):
+        if here.value - value > RESOLVED * objective.noise_beside(x, x * (x != here.x)):
             return afresh(objective, x, value)
     return None
 
 
+def in_proportion(x: Array, moves: Array) -> Array:
+    """For each move, a mask of the parameters that it scales most, and by the same factor."""
+    rates = moves / np.where(x == 0, np.inf, x)
+    fastest = np.take_along_axis(rates, np.abs(rates).argmax(axis=1)[:, None], axis=1)
+    return np.asarray(np.abs(rates - fastest) < _SAME_RATE * np.abs(fastest))
+
+
 def nearer_zero(
-    objective: Objective, here: Iterate, axes: Array, level: float
+    objective: Objective, here: Iterate, groups: Array, level: float
 ) -> tuple[Array, Array]:
-    """Points with one of the `axes` shrunk ever further, and their values, until these rise.
+    """Points with one masked group shrunk ever further, and their values, until these rise.
 
     A parameter that has run off to 1e11, as degrees of freedom do, has all its effect in the last
-    billionth of the way back, which even steps pass over. One that is within `level` of its value
-    here even at zero is left out.
+    billionth of the way back, which even steps pass over. A group is left out if even at zero it
+    changes the value by less than `level`.
     """
-
-    def shrunk(axes: Array, factor: float) -> Array:
-        points = np.tile(here.x, (len(axes), 1))
-        points[np.arange(len(axes)), axes] *= factor
-        return np.asarray(np.clip(points, objective.domain.lower, objective.domain.upper))
-
-    axes = axes[~(np.abs(objective(shrunk(axes, 0)) - here.value) < level)]
+    lower, upper = objective.domain.lower, objective.domain.upper
+    at_zero = objective(np.clip(np.where(groups, 0, here.x), lower, upper))
+    groups = groups[~(np.abs(at_zero - here.value) < level)]
     points, values = [np.empty((0, len(here.x)))], [np.empty(0)]
     for factor in _SHRINKS:
-        if not axes.size:
+        if not groups.size:
             break
-        x = shrunk(axes, factor)
-        found = objective(x)
+        wanted = np.where(groups, factor * here.x, here.x)
+        found = objective(x := np.clip(wanted, lower, upper))
         low = found < here.value + _RISEN
         points.append(x[low])
         values.append(found[low])
-        axes = axes[low & (x[np.arange(len(axes)), axes] == factor * here.x[axes])]  # or a bound
+        groups = groups[low & (x == wanted).all(axis=1)]
     return np.vstack(points), np.concatenate(values)
 
 
 def afresh(objective: Objective, x: Array, value: float) -> Iterate:
     """A point so far from the last that the function's scales must be found again."""
-    return Iterate.at(x, value, fresh_frame(objective, x, value))
-
-
-def local_noise(objective: Objective, x: Array, inward: Array) -> float:
-    """The scatter of a few values about a parabola, just beside `x` on the side of `inward`."""
-    spans = _NOISE_SPAN * np.abs(irregular(_NOISE_POINTS, 11))
-    values = objective(x + spans[:, None] * inward)
-    if np.isnan(values).any():
-        return np.inf
-    values = values - values[0]
-    return float(np.ptp(values - np.polyval(np.polyfit(spans, values, 2), spans)))
+    return Iterate.at(x, value, np.empty((0, 0))).rescaled(objective)

@@ -7,7 +7,7 @@ from jaxcov._differences.base_point import BasePoint
 from jaxcov._differences.lines import Lines
 from jaxcov._differences.scales import Scales, coordinate_frame, find_scales
 from jaxcov._methods.solution import Solution
-from jaxcov._optimisation.objective import Objective, Spring
+from jaxcov._optimisation.objective import Spring
 from jaxcov._terms.gradient import axis_scales
 
 _SIZE_SHARE = 0.25  # of its own size: the step of a parameter that shows no scale
@@ -23,12 +23,6 @@ def axis_frame(base: BasePoint) -> Array:
     (steps, scales), sizes = found, np.abs(base.origin[0])
     default = _SIZE_SHARE * np.where(sizes < _ZERO, 1, sizes) / np.abs(steps)
     return np.diag(steps * _lengths(scales, default))
-
-
-def fresh_frame(objective: Objective, x: Array, value: float) -> Array:
-    """From the function's scales at `x`, and any spring."""
-    frame = axis_frame(objective.base_at(x, value))
-    return frame if objective.spring is None else sprung(frame, objective.spring)
 
 
 def proportional_frame(base: BasePoint) -> Array:

@@ -14,7 +14,7 @@ from jaxcov._evaluators.evaluator import OutOfCalls
 from jaxcov._methods.method import Method
 from jaxcov._methods.solution import Solution
 from jaxcov._optimisation.descent import STALLED, Iterate, descend
-from jaxcov._optimisation.escape import WORTHWHILE, local_noise, lower_point
+from jaxcov._optimisation.escape import WORTHWHILE, lower_point
 from jaxcov._optimisation.frames import axis_frame, hessian_frame, is_regular, proportional_frame
 from jaxcov._optimisation.gradients import cheap_gradient
 from jaxcov._optimisation.objective import Objective
@@ -115,7 +115,9 @@ def _noise_near(base: BasePoint, solution: Solution) -> Array:
     if is_regular(solution) or not noise.excessive.any():
         return noise.floor
     steps = solution.measurement.estimate.frame[0].sum(axis=0)
-    return np.minimum(noise.floor, local_noise(Objective(base), base.origin[0], steps))
+    x = base.origin[0]
+    steps = np.sign(steps) * np.minimum(np.abs(steps), np.maximum(np.abs(x), 1))
+    return np.minimum(noise.floor, Objective(base).noise_beside(x, steps))
 
 
 def _is_interior(solution: Solution, here: Iterate) -> bool:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxcov._arrays import EPS, SINGLE_EPS, Array
+from jaxcov._arrays import EPS, SINGLE_EPS, Array, irregular
 from jaxcov._differences.base_point import BasePoint
 from jaxcov._differences.ladder import RESOLVED
 from jaxcov._problem.domain import Domain
@@ -14,6 +14,8 @@ from jaxcov._problem.domain import Domain
 _ROUNDINGS = 4  # in a value that is a long sum
 _QUIET = 1e-9  # up to here the slope can lead on where values cannot confirm it
 _WIDEST_BLUR = 0.1  # a minimum that is less sure than this has not been found
+_NOISE_SPAN = 2.0**-7  # of a move: the function is a parabola over it, yet its rounding changes
+_NOISE_POINTS = 7
 _RUNAWAY = 1e100  # no parameter is so large, and its square would soon overflow
 
 
@@ -38,7 +40,6 @@ class Spring(NamedTuple):
 class Objective:
     """`base` is any point of the function. `gradient` is the function's own, if it is known.
 
-    `scales` are those of the coordinates, if the frame does not show them for a spring.
     Below `floor` the search may stop, since it has left the minimum that it was about. A
     `cautious` search changes no parameter by much of its own size in one step.
     """
@@ -46,7 +47,6 @@ class Objective:
     base: BasePoint
     gradient: Callable[[Array], Array] | None = None
     spring: Spring | None = None
-    scales: Array | None = None
     floor: float = -np.inf
     cautious: bool = False
 
@@ -74,6 +74,15 @@ class Objective:
         single = self.base.evaluator.engine.single_precision
         rounding = _ROUNDINGS * (SINGLE_EPS if single else EPS)
         return max(rounding * (abs(value) + 1), float(self.base.known_noise[0]))
+
+    def noise_beside(self, x: Array, inward: Array) -> float:
+        """The scatter of a few values about a parabola, just beside `x` on the side of `inward`."""
+        spans = _NOISE_SPAN * np.abs(irregular(_NOISE_POINTS, 11))
+        values = self(x + spans[:, None] * inward)
+        if np.isnan(values).any():
+            return np.inf
+        values = values - values[0]
+        return float(np.ptp(values - np.polyval(np.polyfit(spans, values, 2), spans)))
 
     @property
     def blur(self) -> float:

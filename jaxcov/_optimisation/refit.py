@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxcov._arrays import Array
 from jaxcov._optimisation.descent import Iterate, descend
-from jaxcov._optimisation.escape import afresh, nearer_zero
+from jaxcov._optimisation.escape import afresh, in_proportion, nearer_zero
 from jaxcov._optimisation.frames import sprung
 from jaxcov._optimisation.gradients import cheap_gradient
 from jaxcov._optimisation.minimum import Minimum
@@ -41,40 +41,35 @@ class Refitter:
     @classmethod
     def about(cls, minimum: Minimum, rows: Array, depth: float) -> "Refitter":
         """A refit stops if it comes `depth` below the minimum."""
-        base = minimum.base
-        scales = np.linalg.norm(minimum.iterate.frame, axis=1)
-        return cls(
-            Objective(
-                base, cheap_gradient(base), scales=scales, floor=minimum.iterate.value - depth
-            ),
-            rows,
-        )
+        base, floor = minimum.base, minimum.iterate.value - depth
+        return cls(Objective(base, cheap_gradient(base), floor=floor), rows)
 
     def unit(self, refit: Refit) -> float:
         """The standard error of the held quantity, as far as the frame knows it."""
         return float(np.linalg.norm(self.rows @ refit.iterate.frame))
 
     def at_minimum(self, minimum: Iterate) -> Refit:
-        held = self.rows @ minimum.x
-        return Refit(minimum, held, minimum.value, 0 * held, True)
+        held, scales = self.rows @ minimum.x, np.linalg.norm(minimum.frame, axis=1)
+        return Refit(replace(minimum, scales=scales), held, minimum.value, 0 * held, True)
 
-    def off_plateau(self, start: Refit, rise: float) -> tuple["Refitter", Refit] | None:
-        """A start far nearer zero and within `rise` of this one, if the held parameter has one."""
+    def off_plateau(self, start: Refit, rise: float) -> Refit:
+        """A start far nearer zero and within `rise` of this one, or failing that, this one."""
         if np.count_nonzero(self.rows) > 1:
-            return None
-        axis = np.flatnonzero(self.rows)
-        points, values = nearer_zero(self.objective, start.iterate, axis, rise)
-        count = int(np.logical_and.accumulate(values < start.value + rise).sum())
-        if count < _LEAST_SHRINKS:
-            return None
-        here = afresh(self.objective, points[count - 1], float(values[count - 1]))
-        objective = replace(self.objective, scales=np.linalg.norm(here.frame, axis=1))
-        return replace(self, objective=objective), self.at_minimum(here)
+            return start
+        axis, frame = self.rows != 0, start.iterate.frame
+        ray = axis | in_proportion(start.iterate.x, self.rows @ frame @ frame.T)
+        for group in [axis] if (ray == axis).all() else [axis, ray]:
+            points, values = nearer_zero(self.objective, start.iterate, group, rise)
+            count = int(np.logical_and.accumulate(values < start.value + rise).sum())
+            if count >= _LEAST_SHRINKS:
+                x, value = points[count - 1], float(values[count - 1])
+                return self.at_minimum(afresh(self.objective, x, value))
+        return start
 
     def edges_share(self, refit: Refit) -> float:
         """The part of the spring's pull that is borne by edges, and not by the function."""
         pull, borne = refit.force @ self.rows, refit.iterate.pressed.sum(axis=0)
-        scales = self.objective.scales
+        scales = refit.iterate.scales
         return float(np.linalg.norm(borne * scales) / np.linalg.norm(pull * scales))
 
     def predicted(self, start: Refit, held: Array) -> Array | None:

@@ -101,6 +101,31 @@ def test_degrees_of_freedom_come_back_from_far_out(bounds):
         assert_allclose(2 * (refit.fun - least), stats.chi2(1).ppf(0.95), rtol=1e-3)
 
 
+def test_a_size_that_runs_off_is_not_followed_into_rounding():
+    y = np.array([3, 2, 4, 3, 3])
+
+    def fun(p):
+        return -stats.nbinom.logpmf(y, p[1], p[1] / (p[1] + p[0])).sum()
+
+    best = flagged(jaxcov.fit, fun, [1.0, 2.0])
+    assert abs(best.value + stats.poisson.logpmf(y, 3).sum()) < 1e-4
+    result = quietly(jaxcov.profile, fun, best.params, which=0)
+    assert_allclose(limits(result), [1.72637, 4.79968], rtol=1e-4)
+
+
+def test_parameters_that_run_off_together_come_back_together():
+    x = np.linspace(0, 5, 12)
+
+    def fun(p):
+        return np.sum((0.4 * x + 0.01 * x**2 - p[0] * x / (p[1] + x)) ** 2) / 0.08
+
+    best = flagged(jaxcov.fit, fun, [3.0, 3.0])
+    result = flagged(jaxcov.profile, fun, best.params, which=1)
+    assert result.lower_status + result.upper_status == ("found", "open")
+    least = optimize.minimize_scalar(lambda height: fun([height, result.lower[0]])).fun
+    assert_allclose(2 * (least - best.value), stats.chi2(1).ppf(0.95), rtol=1e-3)
+
+
 def test_a_steep_limit_beside_an_edge_that_holds_others():
     counts = np.array([1, 3, 2, 6, 5, 9])
     result = jaxcov.profile(
