@@ -38,7 +38,7 @@ def measure(base: BasePoint, accuracy: Accuracy) -> Measurement:
 
 def improve(base: BasePoint, solution: Solution, accuracy: Accuracy) -> Solution:
     """Polish the soft modes; then measure in the whitened frame for as long as that pays."""
-    attainable = np.median(solution.eigen.errors, axis=1)
+    attainable = np.median(solution.eigen.errors, axis=1).clip(solution.measurement.attainable)
     estimate = solution.measurement.estimate
     spectrum = _verified(base, estimate, solution.spectrum, solution.stiffness, accuracy)
     solution = _polished(base, replace(solution, spectrum=spectrum), accuracy, attainable)

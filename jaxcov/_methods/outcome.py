@@ -75,6 +75,8 @@ class Measurement:
     findings: Findings
     method: str
     record: StepRecord | None = None
+    # The relative error that measuring the whole function in another frame would not beat.
+    attainable: float = 0.0
 
     @classmethod
     def along(cls, axes: Axes, estimate: Estimate, method: str) -> "Measurement":

@@ -35,7 +35,10 @@ def is_irregular(found: Structured) -> bool:
 
 
 def as_measurement(found: Structured) -> Measurement:
-    return Measurement(found.estimate.dense(), findings_of(found), "adaptive", steps_of(found))
+    # Every mixed line of the whole function has the noise and the bends of the worst parameter.
+    worst = float(np.max(found.axes.curvature.error / found.axes.scale))
+    estimate = found.estimate.dense()
+    return Measurement(estimate, findings_of(found), "adaptive", steps_of(found), worst)
 
 
 def findings_of(found: Structured) -> Findings:

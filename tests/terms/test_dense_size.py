@@ -170,6 +170,14 @@ def test_findings_are_those_of_the_sum(fun, code):
     assert (gap <= (result.stderr_rel_error + whole.stderr_rel_error)[known]).all()
 
 
+def test_knots_within_a_step_are_not_noise():
+    """Huber's loss, whose curvature jumps at another distance for each parameter."""
+    knots = np.linspace(0.1, 2, 200)
+    result = of_terms(lambda x: x**2 / 2 + np.maximum(abs(x) - knots, 0) ** 2, np.zeros(200))
+    assert result.diagnostics == () and result.n_evals < FEW_CALLS
+    assert_allclose(result.stderr, 1, rtol=1e-9)
+
+
 def test_terms_that_trade_places():
     """Sorted terms have the right sum, but no pattern that lasts."""
     result = of_terms(lambda x: np.sort(chain(x)), np.zeros(36))
