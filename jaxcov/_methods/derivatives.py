@@ -170,7 +170,9 @@ def _confirmed_in_full(
     error, unit = (a * np.abs(to_ours) for a in (values.errors.elements, outer(theirs.scale)))
     # A failed check is evidence already, unless it crossed kinks.
     margin = SIGNIFICANT if check.failed[0] and not kinked.any() else RESOLVED
-    if (gap > margin * error + accuracy.element * unit).any():
+    # Beside a kink a whole row has two values, of which autodiff takes one and a stencil both.
+    row = np.where(kinked, diagonals(error) / diagonals(unit), 0) + accuracy.element
+    if (gap > margin * error + np.maximum(row[:, :, None], row[:, None, :]) * unit).any():
         reason = "autodiff disagrees with function values"
         return replace(values, findings=replace(values.findings, mismatch=reason))
     if not kinked.any():
