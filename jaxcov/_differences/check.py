@@ -15,6 +15,7 @@ from jaxcov._differences.noise import Noise, mixed_direction
 _DIRECTIONS = 2  # an error that cancels along one direction hardly does along two
 _TOUCHING = 10  # an edge within 2**-10 of a step leaves a central difference no room
 _UNSETTLED = 7  # levels; a smooth function seldom needs so many rungs
+_DISCARDED = 2  # wide rungs; extrapolation has a use for them if the function is smooth
 _ROUNDING = 1e-15  # of the prediction, for each row of the matrix
 _CLEAR_FAILURE = 5.0  # times the combined error bounds: beyond bad luck in either
 
@@ -58,8 +59,8 @@ def check_matrix(
     ]
 
     check = compared(estimate, weights, measured.value, measured.error, tolerance)
-    depth = (level - measured.deepest).reshape(fits, -1).max(axis=1)
-    return check._replace(unsettled=depth >= _UNSETTLED)
+    unsettled = (level - measured.deepest >= _UNSETTLED) | (level - measured.top >= _DISCARDED)
+    return check._replace(unsettled=np.asarray(unsettled.reshape(fits, -1).any(axis=1)))
 
 
 def compared(

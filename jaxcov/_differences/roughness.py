@@ -23,6 +23,7 @@ _LOCAL = 12  # levels below the natural step, at which a step mostly falls betwe
 _LOCAL_NOISE = 1e-3  # of the curvature: a local one noisier than this would overstate the spread
 _SHORT_LEVELS = np.arange(3, 8)  # below the natural step, where smooth truncation is slight
 _SMALL_BEND = 1e-3  # of the curvature; larger jumps are few, and a ladder steps short of them
+_BETWEEN_RUNGS = 1.5  # steps that were not tried may stray further than those that were
 _UNREPORTABLE = 0.02  # a spread in the curvature that moves a standard error by 1%
 
 
@@ -66,7 +67,7 @@ def across_kinks(lines: Lines, line: Array, level: Array, side: Array, noise: No
     drift += np.nan_to_num(np.ldexp(at_origin, local[:, 0] - 1))
     window = level - 1, level - _WIDE_RUNGS + 1, local[:, 0]
     return AcrossKinks(
-        Limit(value, spread, np.fmax.reduce(curvature_noise, axis=1), *window),
+        Limit(value, _BETWEEN_RUNGS * spread, np.fmax.reduce(curvature_noise, axis=1), *window),
         Limit(slopes[:, 1], drift, np.fmax.reduce(slope_noise, axis=1), *window),
         rough | (spread > _UNREPORTABLE * np.abs(value)),
     )

@@ -58,7 +58,7 @@ def find_texture(survey: Survey, curvature: Limit, wary: bool) -> Texture:
 
     inward, powers = survey.inward, np.full((2, len(lines.every)), np.inf)
     powers[0, line] = _roughest_power(survey, line, np.where(inward == 0, 1, inward)[line], fine)
-    line = line[((powers[0] < _KINK_POWER) | odd)[line] & (inward[line] == 0)]
+    line = line[((powers[0] < _KINK_POWER) | odd | fading[lines.fit])[line] & (inward[line] == 0)]
     powers[1] = np.where(inward == 0, np.inf, powers[0])
     powers[1, line] = _roughest_power(survey, line, -np.ones(len(line)), fine)
     kinked, scallops = _among_kinks(survey, powers < _KINK_POWER, fine)

@@ -148,3 +148,28 @@ def test_a_lone_kink_beside_the_point_is_stepped_short_of(distance):
     )
     assert not result.diagnostics
     assert_allclose(result.stderr, 1, rtol=1e-7)
+
+
+@pytest.mark.parametrize("offset", [0, 1e-5, 0.02])
+def test_autodiff_is_not_overruled_by_a_row_that_crosses_a_kink(offset):
+    knots = np.random.default_rng(0).uniform(-3, 3, 60) * (np.arange(60) > 0) + offset
+    signs = (-1.0) ** np.arange(60)
+
+    def fun(p):
+        return p @ p / 2 + 0.005 * jnp.exp(p[1] / 5) * jnp.abs(p[0] - knots) @ signs
+
+    result = quietly(jaxcov.hessian, fun, np.array([1e-9, 0]), method="autodiff")
+    assert result.method == "autodiff" and result.error[0, 0] > 1e-3
+
+
+def test_every_location_of_many_small_groups_is_named():
+    y = np.random.default_rng(0).laplace(size=(40, 21))
+    medians = np.median(y, axis=1)
+    point = np.append(medians, np.log(np.abs(y - medians[:, None]).mean()))
+
+    def fun(p):
+        return y.size * p[-1] + np.abs(y - p[:-1, None]).sum() * np.exp(-p[-1])
+
+    result = flagged(jaxcov.covariance, fun, point, backend="python")
+    assert codes(result) == {"nonsmooth"} and len(result.diagnostics[0].parameters) == 40
+    assert_allclose(result.stderr[-1], y.size**-0.5, rtol=1e-8)
