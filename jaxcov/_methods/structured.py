@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from jaxcov._differences.base_point import BasePoint
+from jaxcov._differences.ladder import COVERAGE
 from jaxcov._methods.outcome import Findings, Measurement, step_record
 from jaxcov._methods.solution import Accuracy
 from jaxcov._results.spread import StepRecord
@@ -35,8 +36,9 @@ def is_irregular(found: Structured) -> bool:
 
 
 def as_measurement(found: Structured) -> Measurement:
-    # Every mixed line of the whole function has the noise and the bends of the worst parameter.
-    worst = float(np.max(found.axes.curvature.error / found.axes.scale))
+    # A mixed line has the bends of the worst parameter, and the noise of all the terms.
+    own = np.max(found.axes.curvature.error / found.axes.scale)
+    worst = float(max(own, COVERAGE * found.noise.floor[0]))
     estimate = found.estimate.dense()
     return Measurement(estimate, findings_of(found), "adaptive", steps_of(found), worst)
 
