@@ -45,6 +45,11 @@ class BasePoint:
         eps = SINGLE_EPS if self.evaluator.engine.single_precision else EPS
         return np.maximum(1.0, _VISIBLE * eps * np.abs(self.value))
 
+    def are_single(self, values: Array) -> Array:
+        """Whether each of these values of the function is a float32 number."""
+        raw = values / self.evaluator.problem.scale
+        return raw == raw.astype(np.float32)
+
     def only(self, which: Array) -> "BasePoint":
         return replace(self, fits=self.fits[which], known_noise=self.known_noise[which])
 

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxcov._arrays import EPS, TINY, Array, irregular, transposed
+from jaxcov._arrays import EPS, SINGLE_EPS, TINY, Array, irregular, transposed
 from jaxcov._differences.base_point import BasePoint
 from jaxcov._differences.lines import NEGLIGIBLE, Lines
 
@@ -63,7 +63,8 @@ class Noise(NamedTuple):
         floor = self.floor[fit]
         if self.power.any():
             floor = floor * np.maximum(size / self.onset[fit], 1) ** self.power[fit]
-        return np.maximum(floor, EPS * size)
+        last_place = np.where(self.single[fit], _ROUNDING * SINGLE_EPS, EPS)
+        return np.maximum(floor, last_place * size)
 
 
 def mixed_direction(steps: Array, side: Array, stream: int) -> Array:
@@ -114,8 +115,7 @@ def probe(
         ) > _CURVED_SHARE
         frozen = (np.ptp(rises, axis=1) == 0).all(axis=1) & (width[fit] < _WIDEST)
         noise[fit] = np.nan_to_num(found).reshape(noise[fit].shape)
-        raw = values / base.evaluator.problem.scale
-        single[fit] = (raw == raw.astype(np.float32)).all(axis=(1, 2)) & ~frozen
+        single[fit] = base.are_single(values).all(axis=(1, 2)) & ~frozen
         offset[fit] *= np.where(too_far, np.where(np.isnan(found).any(axis=1), -1 / 8, 1 / 4), 1)
         offset[fit] = np.where(side[fit].any(axis=1), np.abs(offset[fit]), offset[fit])
         width[fit] *= np.where(too_far, 1, np.where(curved, 1 / 8, np.where(frozen, 8, 1)))

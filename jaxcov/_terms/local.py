@@ -30,6 +30,9 @@ class LocalBase(BasePoint):
         every, origins = np.arange(size), terms.origin[:, None]
         return cls(terms.base.evaluator, origins, values, every, np.zeros(size), terms, colouring)
 
+    def are_single(self, values: Array) -> Array:
+        return np.full(values.shape, self.terms.single)
+
     def rise(self, table: Array, fit: Array, rows: Array, weights: Array) -> Array:
         moves = np.sum(weights * table[rows, 0], axis=1)
         return local_rises(self.terms, self.colouring, self.fits[fit], moves)

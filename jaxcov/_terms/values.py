@@ -31,6 +31,7 @@ class Terms:
         self.base, self.evaluator = base, evaluator
         self.origin = base.origin[0]
         self.size, (self.count,) = len(self.origin), evaluator.engine.shape
+        self.single = True  # until a term is seen that is no float32 number
         (self.value,) = self.at([np.zeros(self.size)])
 
     @property
@@ -51,9 +52,10 @@ class Terms:
             rows = np.arange(len(stage)).repeat(2).reshape(-1, 2)
             # The whole function's points use the first weight. A checkpoint tells them apart so.
             weights = np.tile([0.0, 1.0], (len(stage), 1))
-            yield from self.evaluator(
-                Points(origin, np.array(stage), 0 * rows[:, 0], rows, weights)
-            )
+            values = self.evaluator(Points(origin, np.array(stage), 0 * rows[:, 0], rows, weights))
+            if self.single:
+                self.single = bool(np.all(self.base.are_single(values) | np.isnan(values)))
+            yield from values
 
     def allows(self, moves: Array, which: Array | slice = slice(None)) -> Array:
         """Whether each move keeps its own parameter within the bounds."""
