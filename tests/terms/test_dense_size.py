@@ -178,6 +178,19 @@ def test_knots_within_a_step_are_not_noise():
     assert_allclose(result.stderr, 1, rtol=1e-9)
 
 
+@pytest.mark.parametrize("seed", [0, 1])
+def test_terms_in_single_precision(seed):
+    """Ladders on parabolas widen until the rounding of the rise itself is the noise."""
+    rng = np.random.default_rng(seed)
+    design = np.column_stack([rng.normal(size=(8 * N, 2)), np.tile(np.eye(N), (8, 1))])
+    y = rng.normal(size=8 * N)
+    point = np.linalg.lstsq(design, y)[0]
+    result = of_terms(lambda x: np.float32((y - design @ x) ** 2 / 2), point)
+    assert codes(result) == {"low_precision"} and result.n_evals < FEW_CALLS
+    error = np.abs(result.stderr / np.sqrt(np.diag(np.linalg.inv(design.T @ design))) - 1)
+    assert (error <= result.stderr_rel_error).all() and error.max() < 1e-5
+
+
 def test_terms_that_trade_places():
     """Sorted terms have the right sum, but no pattern that lasts."""
     result = of_terms(lambda x: np.sort(chain(x)), np.zeros(36))
