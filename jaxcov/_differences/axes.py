@@ -22,6 +22,7 @@ from jaxcov._differences.roughness import (
     DEEP,
     across_kinks,
     across_scallops,
+    clear_of_kinks,
     curvature_jumps,
     kinks,
     small_jumps,
@@ -117,8 +118,9 @@ def axes_by_ladders(survey: Survey, tolerance: float, wary: bool = False) -> Axe
     revised = _revised_noise(
         lines, level, np.where(side == 0, inward, side), noise, curvature, jump, texture.avoided
     )
-    if revised is not noise:
-        noise = revised
+    lower = clear_of_kinks(lines, start, side, revised, curvature)
+    if revised is not noise or (lower < start).any():
+        noise, start = revised, lower
         curvature, side = measure_curvature(lines, level, inward, touching, noise, tolerance, start)
     if texture.tabulated.any():
         line = np.flatnonzero(texture.tabulated)

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxcov._arrays import Array
-from jaxcov._differences.ladder import COVERAGE, RESOLVED, Limit
+from jaxcov._arrays import TINY, Array
+from jaxcov._differences.ladder import COVERAGE, RESOLVED, SIGNIFICANT, Limit
 from jaxcov._differences.lines import NEGLIGIBLE, Lines
 from jaxcov._differences.noise import Noise
 from jaxcov._differences.stencils import curvature_sampler, slope_sampler
@@ -24,6 +24,7 @@ _LOCAL_NOISE = 1e-3  # of the curvature: a local one noisier than this would ove
 _SHORT_LEVELS = np.arange(3, 8)  # below the natural step, where smooth truncation is slight
 _SMALL_BEND = 1e-3  # of the curvature; larger jumps are few, and a ladder steps short of them
 _BETWEEN_RUNGS = 1.5  # steps that were not tried may stray further than those that were
+_TELLING = 2e-3  # of the curvature: a quotient this noisy still shows a reportable error
 _UNREPORTABLE = 0.02  # a spread in the curvature that moves a standard error by 1%
 
 
@@ -84,6 +85,32 @@ def spread_among_bends(
     quotients, spread = curvature_sampler(lines, line, side, noise)(np.arange(len(line)), levels)
     gaps = np.abs(quotients - curvature.value[:, None]) - COVERAGE * spread
     return np.fmax.reduce(gaps, axis=1, initial=0).clip(0, _SMALL_BEND * np.abs(curvature.value))
+
+
+def clear_of_kinks(
+    lines: Lines, start: Array, side: Array, noise: Noise, curvature: Limit
+) -> Array:
+    """For each line, the level that its ladder began at, or a lower one if it was misled.
+
+    Noise ends a ladder early, and its few rungs may agree across a kink. So each is compared with
+    the narrowest plain quotient that the noise allows.
+    """
+    line = np.flatnonzero(noise.excessive[lines.fit] & np.isfinite(curvature.error))
+    if not line.size:
+        return start
+    own, central = curvature.take(line), side[line] == 0
+    gain = np.sqrt(6) * np.where(central, 1, 4)
+    area = COVERAGE * gain * noise.floor[lines.fit[line]] / (_TELLING * np.abs(own.value) + TINY)
+    narrow = np.clip(np.ceil(np.log2(area + TINY) / 2), lines.floor[line] + 1, own.bottom)
+    narrow = narrow.astype(int)
+    sample = curvature_sampler(lines, line, side[line], noise)
+    quotients, spread = sample(np.arange(len(line)), np.column_stack([own.bottom, narrow]))
+    wide, gap = np.abs(quotients - own.value[:, None]).T
+    truncation = np.ldexp(wide, (narrow - own.bottom) * np.where(central, 2, 1))
+    misled = gap > SIGNIFICANT * (own.error + truncation + COVERAGE * spread[:, 1])
+    lower = start.copy()
+    lower[line[misled]] = np.minimum(narrow + 1, start[line])[misled]
+    return lower
 
 
 def across_scallops(lines: Lines, line: Array, level: Array, side: Array, noise: Noise) -> Limit:

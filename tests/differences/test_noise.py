@@ -61,3 +61,13 @@ def test_adaptive_ode_solver():
         return np.sum((path.y[0] - 2 * np.exp(-times)) ** 2) / (2 * 0.05**2)
 
     assert_allclose(jaxcov.covariance(fun, [2, 1]).stderr, stderr_of(basis.T @ basis), rtol=1e-3)
+
+
+@pytest.mark.parametrize(("distance", "weight"), [(0.036, 0.002), (0.142, 0.006), (0.07, 0.02)])
+def test_noise_does_not_hide_a_kink_beside_the_point(distance, weight):
+    def fun(x):
+        return x * x / 2 + weight * (abs(x - distance) + x) + 1e-8 * np.sin(1e7 * x + 1)
+
+    result = jaxcov.covariance(fun, 0.0, backend="python")
+    assert result.ok
+    assert_allclose(result.stderr, 1, rtol=5e-3)
