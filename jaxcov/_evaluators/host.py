@@ -1,6 +1,7 @@
 """The memory and the cores that this process may use."""
 
 import contextlib
+import os
 from functools import cache
 from pathlib import Path, PurePosixPath
 
@@ -13,6 +14,13 @@ _GROUPS = Path("/sys/fs/cgroup")
 
 def cpu_count() -> int:
     """Within the process's affinity and its container's quota."""
+    affinity = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else None
+    return _cpu_count(affinity, os.environ.get("LOKY_MAX_CPU_COUNT"))
+
+
+@cache
+def _cpu_count(*settings: object) -> int:
+    """Reading the quota takes as long as a stage, so it is read once for each of the `settings`."""
     return int(loky.cpu_count())
 
 

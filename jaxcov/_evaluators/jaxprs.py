@@ -12,17 +12,22 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Var
 
 _ADDRESS = re.compile(r"0x[0-9a-fA-F]+")
+_HOLDERS = tuple, list, Jaxpr, ClosedJaxpr
+_SIMPLE = {int, bool, type(None)}  # most parameters of equations, so they are tried first
 
 
 def nested(node: object) -> Iterator[Any]:
     """Every jaxpr in `node`, closed or open, at any depth."""
     if isinstance(node, tuple | list):
         for item in node:
-            yield from nested(item)
+            if isinstance(item, _HOLDERS):
+                yield from nested(item)
     elif isinstance(node, Jaxpr):
         yield node
         for equation in node.eqns:
-            yield from nested(tuple(equation.params.values()))
+            for value in equation.params.values():
+                if isinstance(value, _HOLDERS):
+                    yield from nested(value)
     elif isinstance(node, ClosedJaxpr):
         yield _Constants(node.consts)
         yield from nested(node.jaxpr)
@@ -52,7 +57,9 @@ class _Hash:
 
 def _describe(node: object, state: _Hash, top: bool = True) -> None:
     """Feed the meaning of `node` to a hash. A printed jaxpr would omit nested constants."""
-    if isinstance(node, tuple | list):
+    if type(node) in _SIMPLE:
+        state.update(repr(node).encode())
+    elif isinstance(node, tuple | list):
         state.update(b"(%d" % len(node))
         for item in node:
             _describe(item, state, False)

@@ -25,8 +25,9 @@ class Points(NamedTuple):
         cls, origin: Array, directions: Array, fit: Array, rows: Array, steps: Array
     ) -> "Points":
         """Points that each move along one direction."""
-        weights = np.stack([steps, np.zeros(len(steps))], axis=1)
-        return cls(origin, directions, fit, np.stack([rows, rows], axis=1), weights)
+        weights = np.zeros((len(steps), 2))
+        weights[:, 0] = steps
+        return cls(origin, directions, fit, rows.repeat(2).reshape(-1, 2), weights)
 
     @property
     def size(self) -> int:
