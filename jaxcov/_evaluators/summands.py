@@ -14,8 +14,12 @@ import jax.numpy as jnp
 from jax.extend.core import JaxprEqn, Literal
 
 from jaxcov._evaluators.engines.cache import cached_kernel
+from jaxcov._evaluators.engines.compiled import CompiledEngine
+from jaxcov._evaluators.engines.kernel import Sizes
 from jaxcov._evaluators.program import Program
 
+LEAST_SIZE = 32  # with fewer parameters, finding the pattern costs more than it could save
+_CALL_NUMBERS = 2**17  # terms or coordinates in one call, which are allocated whole
 _CALLS = {"jit": "jaxpr", "closed_call": "call_jaxpr", "custom_jvp_call": "call_jaxpr"}
 _ADDITIONS = {"add", "add_any", "sub", "concatenate", "stack"}
 _REARRANGEMENTS = {"neg", "reshape", "squeeze", "broadcast_in_dim", "transpose", "copy"}
@@ -46,6 +50,26 @@ class Summands(Program):
     @cached_property
     def digest(self) -> bytes:
         return self.whole_digest + b"terms"
+
+
+def has_terms(whole: CompiledEngine) -> bool:
+    problem = whole.problem
+    if not problem.scalar or problem.per_fit is not None:
+        return False
+    return summands(whole.program, problem.origin.shape[1]).shape != (1,)
+
+
+def terms_engine(whole: CompiledEngine) -> CompiledEngine:
+    """Each of its points has a direction of its own, and a long value."""
+    size = whole.problem.origin.shape[1]
+    program = summands(whole.program, size)
+    points = max(_CALL_NUMBERS // max(size, *program.shape), 1)
+    block = min(whole.sizes.block, points)  # no wider than passed the check against direct calls
+    blocks = points // block
+    table = 2 * blocks * block * len(whole.placement.devices)
+    engine = whole.twin(program, Sizes(block, blocks, table))
+    engine.reuses_tables = False
+    return engine
 
 
 def summands(program: Program, size: int) -> Summands:

@@ -7,20 +7,16 @@ from dataclasses import replace
 from jaxcov._evaluators.engines.compiled import CompiledEngine
 from jaxcov._evaluators.evaluator import Evaluator
 from jaxcov._evaluators.routes import open_evaluator
-from jaxcov._evaluators.summands import summands
+from jaxcov._evaluators.summands import has_terms, terms_engine
 from jaxcov._problem.problem import FlatFunction, Problem
-
-_CALL_NUMBERS = 2**17  # terms or coordinates in one call, which are allocated whole
 
 
 def may_have_terms(whole: Evaluator) -> bool:
     """Whether the function of one fit was traced as a sum, or was given as terms."""
-    problem = whole.problem
-    if not problem.scalar or problem.per_fit is not None:
-        return False
     if isinstance(whole.engine, CompiledEngine):
-        return summands(whole.engine.program, problem.origin.shape[1]).shape != (1,)
-    return isinstance(problem.fun, FlatFunction) and problem.fun.summed
+        return has_terms(whole.engine)
+    fun = whole.problem.fun
+    return whole.problem.per_fit is None and isinstance(fun, FlatFunction) and fun.summed
 
 
 @contextlib.contextmanager
@@ -34,21 +30,10 @@ def open_terms(whole: Evaluator) -> Iterator[Evaluator]:
         yield evaluator
 
 
-@contextlib.contextmanager
-def _traced(whole: Evaluator, problem: Problem) -> Iterator[Evaluator]:
+def _traced(whole: Evaluator, problem: Problem) -> contextlib.AbstractContextManager[Evaluator]:
     assert isinstance(whole.engine, CompiledEngine)
-    size = problem.origin.shape[1]
     problem = problem.vector_valued(problem.fun, problem.label)
-    engine = CompiledEngine(problem, summands(whole.engine.program, size))
-    # Each point has a direction of its own, and a long value. The block is the one that passed
-    # the check against direct calls.
-    points = max(_CALL_NUMBERS // max(size, *engine.shape), 1)
-    block = min(whole.engine.sizes.block, points)
-    blocks = points // block
-    table = 2 * blocks * block * len(engine.placement.devices)
-    engine.sizes = engine.sizes._replace(block=block, blocks=blocks, table=table)
-    with contextlib.closing(engine), contextlib.closing(Evaluator(problem, engine)) as evaluator:
-        yield evaluator
+    return contextlib.closing(Evaluator(problem, terms_engine(whole.engine)))
 
 
 def _given(whole: Evaluator, problem: Problem) -> contextlib.AbstractContextManager[Evaluator]:

@@ -12,6 +12,7 @@ from jaxcov._differences.lines import Lines
 from jaxcov._differences.noise import Noise
 from jaxcov._differences.pairs import Steps
 from jaxcov._evaluators.evaluator import Evaluator
+from jaxcov._evaluators.summands import LEAST_SIZE
 from jaxcov._evaluators.terms import may_have_terms, open_terms
 from jaxcov._terms.colouring import Colouring
 from jaxcov._terms.estimate import SparseEstimate
@@ -20,7 +21,6 @@ from jaxcov._terms.pairs import measure_pairs
 from jaxcov._terms.pattern import Probe, find_pattern, first_steps, inward
 from jaxcov._terms.values import NoStructure, Terms
 
-LEAST_SIZE = 32  # with fewer parameters, finding the pattern costs more than it could save
 _DIRECTIONS = 2  # of the confirmation; a fault would have to cancel along both
 _WEIGHT_BITS = 10  # few enough for exact points, and enough that two parameters seldom agree
 _MOST_GROWTH = 5  # levels by which a mixed step may exceed the steps that it mixes

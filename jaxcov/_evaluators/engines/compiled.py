@@ -15,7 +15,7 @@ from jax.stages import Compiled
 from jaxcov._arrays import Array
 from jaxcov._evaluators.engines.cache import cached_kernel
 from jaxcov._evaluators.engines.failures import is_failed_check, is_out_of_memory
-from jaxcov._evaluators.engines.kernel import compiler_options, make_kernel
+from jaxcov._evaluators.engines.kernel import Sizes, compiler_options, make_kernel
 from jaxcov._evaluators.engines.placement import Placement, without_mesh
 from jaxcov._evaluators.engines.sizes import axes_rows, kernel_sizes, short_sizes
 from jaxcov._evaluators.host import cpu_count
@@ -50,6 +50,7 @@ class CompiledEngine:
         self.sizes = kernel_sizes(problem, program, self.placement.local)
         self.dtype = np.float64 if program.x64 else np.float32
         self.seconds_per_point = _FIRST_GUESS_SECONDS
+        self.reuses_tables = True  # successive stages mostly have the same directions
         self._pool = ThreadPoolExecutor(self.threads, "jaxcov")
         self._kernel: Compiled | None = None
         self._short: CompiledEngine | None = None
@@ -123,9 +124,15 @@ class CompiledEngine:
             self._make_room(len(points.directions))
             return self
         if self._short is None:
-            self._short = twin = copy.copy(self)
-            twin.sizes, twin._kernel, twin._short, twin._uploads = sizes, None, None, {}
+            self._short = self.twin(self.program, sizes)
         return self._short
+
+    def twin(self, program: Program, sizes: Sizes) -> "CompiledEngine":
+        """An engine for another program of the same data. It shares this one's threads."""
+        twin = copy.copy(self)
+        twin.program, twin.shape, twin.sizes = program, program.shape, sizes
+        twin._kernel, twin._short, twin._uploads = None, None, {}
+        return twin
 
     def _make_room(self, rows: int) -> None:
         """Enlarge the table for a stage that has every axis, rather than send it in pieces."""
@@ -169,13 +176,10 @@ class CompiledEngine:
         whole_table = len(points.directions) <= self.sizes.table
         size = self._call_size(points.size)
         size = size if whole_table else min(size, self.sizes.table // 2)
-        with self.session():
-            origin = self._uploaded("origin", points.origin, len(points.origin))
-            table = (
-                self._uploaded("table", points.directions, self.sizes.table)
-                if whole_table
-                else None
-            )
+        origin = self._uploaded("origin", points.origin, len(points.origin))
+        table = (
+            self._uploaded("table", points.directions, self.sizes.table) if whole_table else None
+        )
 
         def call(start: int) -> Array:
             return self._bisected(kernel, points.take(slice(start, start + size)), origin, table)
@@ -250,11 +254,14 @@ class CompiledEngine:
         return grid if self.mesh is None else self.placement.put(grid, split=True)
 
     def _uploaded(self, role: str, rows: Array, length: int) -> Any:
-        """The rows on the device. Successive stages mostly share them."""
+        """The rows on the device, unless it is cheaper to send them with each call."""
         if role not in self._uploads or self._uploads[role][0] is not rows:
             padded = self._padded(rows, length)
-            light = self._on_one_cpu and padded.nbytes <= _LIGHT_BYTES
-            self._uploads[role] = rows, padded if light else self.placement.put(padded)
+            light = padded.nbytes <= _LIGHT_BYTES or not self.reuses_tables
+            if not (light and self._on_one_cpu):
+                with self.session():
+                    padded = self.placement.put(padded)
+            self._uploads[role] = rows, padded
         return self._uploads[role][1]
 
     def _padded(self, rows: Array, length: int) -> Array:

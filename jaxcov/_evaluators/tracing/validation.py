@@ -1,8 +1,10 @@
 """Checks that a compiled program computes what the user's own call of the function does."""
 
+import contextlib
 import threading
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,6 +17,7 @@ from jaxcov._evaluators.engines.sizes import short_sizes
 from jaxcov._evaluators.points import Points
 from jaxcov._evaluators.program import Program
 from jaxcov._evaluators.reach import Reach
+from jaxcov._evaluators.summands import LEAST_SIZE, has_terms, terms_engine
 from jaxcov._evaluators.tracing.precision import is_precision_clash
 from jaxcov._evaluators.tracing.reference import Probe, Reference, closest_probes, probes
 from jaxcov._evaluators.tracing.trace import widened
@@ -60,9 +63,10 @@ def kernel_agrees(engine: CompiledEngine, retrace: Callable[[], Program]) -> boo
     reach = Reach.of(problem.fun, problem.args, most=_OUTLINE_OBJECTS)
     outline = reach.outline()
     if not verdict.passed.get(outline):
-        compiling = engine.in_background(engine.kernel)
+        compiling = None if verdict.passed else engine.in_background(partial(_compile, engine))
         check = _Check(problem, program, far=outline not in verdict.passed)
-        compiling.result()
+        if compiling is not None:
+            compiling.result()
         short = short_sizes(engine.sizes)  # a stage of few points has a kernel of its own
         blocks = [engine.sizes.block, *([short.block] if short else [])]
         devices = len(engine.placement.devices)
@@ -79,6 +83,14 @@ def kernel_agrees(engine: CompiledEngine, retrace: Callable[[], Program]) -> boo
         _verdicts.clear()
     _verdicts[key] = verdict
     return True
+
+
+def _compile(engine: CompiledEngine) -> None:
+    """The direct calls take longer than one kernel, so there is time for that of the terms."""
+    engine.kernel()
+    if engine.threads > 1 and engine.problem.origin.shape[1] >= LEAST_SIZE and has_terms(engine):
+        with contextlib.suppress(Exception):  # a method that wants the terms will meet it again
+            terms_engine(engine).kernel()
 
 
 def callbacks_agree(
