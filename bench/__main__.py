@@ -15,15 +15,15 @@ from bench import (
     paper,
     peers,
     posterior,
-    scaling,
     solvers,
     speed,
+    terms,
     trust,
 )
 
 # In the order of the page. Each module has `run(quick)` and `describe(figures)`.
 SECTIONS = {
-    "speed": speed,
+    "terms": terms,
     "peers": peers,
     "calls": calls,
     "fitting": fitting,
@@ -31,7 +31,7 @@ SECTIONS = {
     "trust": trust,
     "edges": edges,
     "posterior": posterior,
-    "scaling": scaling,
+    "speed": speed,
     "solvers": solvers,
 }
 

@@ -1,4 +1,4 @@
-"""The speed targets, each as a ratio to a peer in the same process."""
+"""The evaluator, autodiff, batches and executors, each beside a peer in the same process."""
 
 import ctypes
 import os
@@ -7,7 +7,6 @@ import subprocess
 import tempfile
 import time
 from concurrent.futures import ThreadPoolExecutor
-from importlib import import_module
 from pathlib import Path
 from typing import Any
 
@@ -17,54 +16,23 @@ import numpy as np
 
 import jaxcov
 from bench import problems
-from bench.machine import isolated, peak_gb, timed
+from bench.machine import isolated, timed
 from bench.markdown import TARGETS, prose, table, verdict
 from bench.problems import Case
 from jaxcov._derivatives.autodiff import autodiff_hessian
-from jaxcov._evaluators.engines.cache import timed_compilation
 from jaxcov._evaluators.points import Points
 from jaxcov._evaluators.routes import open_evaluator
 from jaxcov._problem.problem import make_problem
-from tests.reference import g_percent
 
 
 def run(quick: bool) -> dict[str, Any]:
     league = problems.league(quick)
     return {
-        "title": league.title,
-        "league": [isolated(_against_statsmodels, league, 5) for _ in range(1 if quick else 3)],
-        "ordinal": isolated(_small_model, problems.burns()),
         "evaluator": isolated(_evaluator, league, 256 if quick else 16_384),
         "autodiff": isolated(_autodiff, league),
+        "distances": isolated(_distances, 10 if quick else 800),
         "batch": isolated(_batch, 50 if quick else 5000),
         "executor": isolated(_executor, 2 if quick else 10),
-    }
-
-
-def _statsmodels(case: Case) -> np.ndarray:
-    from statsmodels.tools.numdiff import approx_hess3
-
-    return np.linalg.inv(approx_hess3(case.point, case.numpy_fun, args=(case.data,)))
-
-
-def _against_statsmodels(case: Case, repeats: int) -> dict[str, Any]:
-    def ours(fun: Any) -> Any:
-        return jaxcov.covariance(fun, case.point, (case.data,))
-
-    with timed_compilation() as compiling:
-        first = timed(lambda: ours(case.jax_fun))[0]
-    repeat, result = timed(lambda: ours(case.jax_fun), repeats)
-    peak = peak_gb()
-    import_module("statsmodels.tools.numdiff")  # not to be timed, nor counted in our memory
-    return {
-        "first": first,
-        "compile": sum(compiling),
-        "repeat": repeat,
-        "statsmodels": timed(lambda: _statsmodels(case))[0],
-        "numpy": timed(lambda: ours(case.numpy_fun))[0],
-        "g": g_percent(result.stderr, case.stderr),
-        "n_evals": result.n_evals,
-        "our_peak_gb": peak,
     }
 
 
@@ -72,32 +40,6 @@ def _alternately(first: Any, second: Any, rounds: int) -> list[float]:
     """Median seconds of two pieces of work, taken in turn so that both meet the same load."""
     first(), second()
     return np.median([[timed(first)[0], timed(second)[0]] for _ in range(rounds)], axis=0).tolist()
-
-
-def _small_model(case: Case) -> dict[str, Any]:
-    def ours() -> Any:
-        return jaxcov.covariance(case.jax_fun, case.point, (case.data,))
-
-    repeat, theirs = _alternately(ours, lambda: _statsmodels(case), 40)
-    result = ours()
-    points = _pair_points(case, result.n_evals)
-    problem = make_problem(case.jax_fun, case.point, (case.data,), {})
-
-    def opening() -> None:
-        with open_evaluator(problem):
-            pass
-
-    with open_evaluator(problem) as evaluator:
-        tracing, evaluating = _alternately(opening, lambda: evaluator(points), 40)
-    return {
-        "repeat": repeat,
-        "statsmodels": theirs,
-        "tracing": tracing,
-        "evaluating": evaluating,
-        "n_evals": result.n_evals,
-        "g": g_percent(result.stderr, case.stderr),
-        "statsmodels_g": g_percent(np.sqrt(np.diag(_statsmodels(case))), case.stderr),
-    }
 
 
 def _pair_points(case: Case, count: int) -> Points:
@@ -171,6 +113,18 @@ def _autodiff(case: Case) -> dict[str, Any]:
     return dict(zip(("ours", "jax"), seconds))
 
 
+def _distances(count: int) -> dict[str, Any]:
+    """Half the sum of squared distances among points in 3-D, whose Hessian is known."""
+
+    def fun(points: Any) -> Any:
+        return jnp.sum((points[:, None] - points[None]) ** 2) / 4
+
+    points = np.random.default_rng(0).normal(size=(count, 3))
+    seconds, result = timed(lambda: jaxcov.hessian(fun, points, method="autodiff"))
+    error = np.abs(result.hessian - np.kron(count * np.eye(count) - 1, np.eye(3))).max()
+    return {"parameters": 3 * count, "seconds": seconds, "error": error}
+
+
 def _batch(fits: int) -> dict[str, Any]:
     def fun(p: Any, y: Any) -> Any:
         return y.size * jnp.log(p[1]) + jnp.sum((y - p[0]) ** 2) / (2 * p[1] ** 2)
@@ -215,32 +169,21 @@ def _executor(size: int) -> dict[str, Any]:
 
 
 def describe(figures: dict[str, Any]) -> list[str]:
-    runs, small, each = figures["league"], figures["ordinal"], figures["evaluator"]
+    each, distances = figures["evaluator"], figures["distances"]
     batch, pool, autodiff = figures["batch"], figures["executor"], figures["autodiff"]
-
-    def median(key: str, over: str | None = None) -> float:
-        return float(np.median([run[key] / (run[over] if over else 1) for run in runs]))
-
     rows = [
-        verdict(
-            "League, repeat call, against statsmodels `approx_hess3`",
-            median("statsmodels", "repeat"),
-            20,
-        ),
-        verdict("League, first call with compilation", median("statsmodels", "first"), 8),
-        verdict("League, on the same NumPy function", median("statsmodels", "numpy"), 2),
-        verdict("League, G", median("g"), 5e-8, " %", False),
-        verdict("League, peak memory", median("our_peak_gb"), 1, " GB", False),
-        verdict(
-            "15-parameter ordinal model, repeat call, against statsmodels",
-            small["statsmodels"] / small["repeat"],
-            1,
-        ),
         verdict("Evaluator's throughput against one `jit(vmap)`", each["vmap"] / each["ours"], 5),
         verdict(
             "Autodiff's products against `jit(jax.hessian(f))`",
             autodiff["jax"] / autodiff["ours"],
             1,
+        ),
+        verdict(
+            f"Autodiff on {distances['parameters']:,} parameters (pairwise distances), memory",
+            distances["peak_gb"],
+            2,
+            " GB",
+            False,
         ),
         verdict(
             f"{batch['fits']:,} fits in a batch, against a warm loop",
@@ -262,30 +205,19 @@ def describe(figures: dict[str, Any]) -> list[str]:
         )
         in_c = f"""Taken in turn with C (`-O3 -march=native`), it takes
             {each["ours_beside_c"]:.1f} against {each["c"]:.1f}."""
-    evaluating = median("n_evals") * each.get("ours_beside_c", each["ours"]) / 1e6
     notes = (
-        f"""The league takes {median("repeat"):.2f} s on a repeat call. About {evaluating:.2f} s
-            is its {median("n_evals"):,.0f} evaluations; the rest is two eigendecompositions,
-            error propagation and extrapolation. A first call takes {median("first"):.2f} s, with
-            {median("compile"):.2f} s of compilation over two threads. The NumPy function takes
-            {median("numpy"):.1f} s, and statsmodels {median("statsmodels"):.1f} s. These are
-            medians of {len(runs)} new processes.""",
         f"""One league evaluation takes {each["ours"]:.1f} microseconds, against
             {each["vmap"]:.0f} under one `jit(vmap)`. {in_c}""",
-        f"""The ordinal model takes {1e3 * small["repeat"]:.0f} ms for G = {small["g"]:.0e} %, and
-            statsmodels {1e3 * small["statsmodels"]:.0f} ms for {small["statsmodels_g"]:.0e} %.
-            Our {small["n_evals"]:,} evaluations would take {1e3 * small["evaluating"]:.0f} ms as
-            one stage, mostly in XLA's `exp` and `log1p`. The fresh trace, which sees changed
-            data, takes {1e3 * small["tracing"]:.0f} ms. The rest is the dispatch of about fifteen
-            adaptive stages, and the error estimates between them.""",
-        f"""Autodiff takes {1e3 * autodiff["ours"]:.0f} ms with its fresh trace, check and
-            inversion aside; `jax.hessian` takes {1e3 * autodiff["jax"]:.0f} ms.""",
+        f"""On the league, autodiff takes {1e3 * autodiff["ours"]:.0f} ms with its fresh trace,
+            check and inversion aside; `jax.hessian` takes {1e3 * autodiff["jax"]:.0f} ms. The
+            pairwise distances take {distances["seconds"]:.0f} s, with a largest error of
+            {distances["error"]:.0e}.""",
         f"""The batch takes {batch["repeat"]:.2f} s ({batch["first"]:.2f} s at first) with a
             largest error of {batch["error"]:.0e}. The loop's {batch["loop"]:.0f} s is scaled
             from every tenth fit.""",
     )
     return [
-        "## Speed targets",
+        "## Evaluators",
         table(TARGETS, rows),
         "\n".join(prose(note, bullet=True) for note in notes),
     ]
