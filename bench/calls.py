@@ -3,12 +3,13 @@
 from collections.abc import Callable
 from functools import partial
 from importlib import import_module
+from itertools import product
 from typing import Any
 
 import numpy as np
 
 import jaxcov
-from bench import problems
+from bench import hard, problems
 from bench.machine import isolated, timed
 from bench.markdown import TARGETS, cell, prose, table, verdict
 from bench.peers import TOOLS, Function
@@ -19,6 +20,7 @@ from tests.reference import stderr_of
 
 _LOOSE, _MIDDLE, _DEFAULT = "jaxcov, rtol=1e-3", "jaxcov, rtol=1e-6", "jaxcov, default"
 _TOLERANCES = {_LOOSE: 1e-3, _MIDDLE: 1e-6, _DEFAULT: None}
+_FAMILIES = {"random": "coverage", "hard": "hard"}  # the key of each in the figures
 
 
 def _hesse(fun: Function, x: np.ndarray) -> np.ndarray:
@@ -38,10 +40,12 @@ def run(quick: bool) -> dict[str, Any]:
 
 def _all(ordinal: Case, quick: bool) -> dict[str, Any]:
     cases = [families.random_case(seed) for seed in range(4 if quick else 300)]
+    awkward = hard.cases(1 if quick else 20, real=not quick)
     return {
         "ordinal": _times(ordinal, 2 if quick else 40),
         "logistic": {size: _costs(size) for size in ((4,) if quick else (15, 40))},
         "coverage": {name: _coverage(cases, _TOLERANCES[name]) for name in (_LOOSE, _MIDDLE)},
+        "hard": {name: _coverage(awkward, rtol) for name, rtol in _TOLERANCES.items()},
     }
 
 
@@ -80,15 +84,21 @@ def _times(case: Case, rounds: int) -> dict[str, float]:
     return dict(zip(work, np.median(repeats, axis=0))) | {"first": first[0]}
 
 
-def _coverage(cases: list[families.Case], rtol: float | None) -> dict[str, Any]:
-    results = [(jaxcov.covariance(c.fun, c.point, rtol=rtol, backend="python"), c) for c in cases]
-    ratios = [np.abs(r.stderr / c.stderr - 1) / r.stderr_rel_error for r, c in results if r.ok]
-    pooled = np.concatenate(ratios)
+def _coverage(cases: list[Any], rtol: float | None) -> dict[str, Any]:
+    """Of every known standard error that was given a bound, whether or not its result is ok."""
+    ratios, ok, wrong = [], 0, 0
+    for case in cases:
+        result = jaxcov.covariance(case.fun, case.point, rtol=rtol, backend="python")
+        error = np.abs(result.stderr / case.stderr - 1)
+        ratios += list((error / result.stderr_rel_error)[np.isfinite(error)])
+        ok, wrong = ok + result.ok, wrong + (result.ok and (error > 0.01).any())
+    within = np.mean(np.array(ratios) <= 1)
     return {
         "problems": len(cases),
-        "ok": len(ratios),
-        "within": np.mean(pooled <= 1),
-        "worst": pooled.max(),
+        "ok": ok,
+        "wrong": wrong,
+        "within": within,
+        "worst": max(ratios),
     }
 
 
@@ -103,10 +113,10 @@ def _verdicts(figures: dict[str, Any]) -> list[list[str]]:
     for ours, limit in ((_MIDDLE, 2), (_DEFAULT, 1)):
         name = f"Speed on the ordinal model at {_setting(ours)}, against statsmodels"
         rows.append(verdict(name, times["statsmodels"] / times[ours], limit))
-    for ours, found in figures["coverage"].items():
-        row = verdict(
-            f"Errors within the bound at {_setting(ours)}", 100 * found["within"], 99, "%"
-        )
+    for (title, key), ours in product(_FAMILIES.items(), (_LOOSE, _MIDDLE)):
+        name = f"Errors within the bound at {_setting(ours)}, {title} problems"
+        found = figures[key][ours]
+        row = verdict(name, 100 * found["within"], 99, "%")
         rows.append([*row[:2], f"{found['within']:.1%}", row[3]])
     return rows
 
@@ -116,7 +126,7 @@ def _setting(name: str) -> str:
 
 
 def describe(figures: dict[str, Any]) -> list[str]:
-    times, coverage = figures["ordinal"], list(figures["coverage"].values())
+    times = figures["ordinal"]
     parts = [
         "## Calls at each tolerance",
         prose("""Dense logistic regressions on 1,000 cases, in NumPy, counting every call of the
@@ -136,9 +146,19 @@ def describe(figures: dict[str, Any]) -> list[str]:
         prose(f"""A repeat call on the ordinal model, in JAX, takes {milliseconds[_MIDDLE]} at
             `rtol=1e-6` and {milliseconds[_DEFAULT]} by default; the first, with compilation,
             {times["first"]:.1f} s. statsmodels takes {milliseconds["statsmodels"]} on the NumPy
-            function. The bounds are tested on {coverage[0]["problems"]} of the
-            [random problems](#error-estimates), of which at least
-            {min(row["ok"] for row in coverage)} are ok at each tolerance. The worst error is
-            {max(row["worst"] for row in coverage):.2g} times its bound.""")
+            function.""")
     )
+    head = "Problems", "At", "Count", "ok", "ok but 1% off", "Within the bound", "Worst / bound"
+    rows = (
+        [title, _setting(ours), *(row[key] for key in ("problems", "ok", "wrong"))]
+        + [format(row[key], style) for key, style in (("within", ".1%"), ("worst", ".2g"))]
+        for title, family in _FAMILIES.items()
+        for ours, row in figures[family].items()
+    )
+    parts += [
+        prose("""The bounds are tested on the [random problems](#error-estimates), and on hard ones:
+            the NIST regressions, and functions with an edge, a penalty, a kink or a knot beside the
+            point, with noise, float32, a table or an uncentred covariate."""),
+        table(head, rows),
+    ]
     return parts
