@@ -105,10 +105,10 @@ def _fourth_differences(
     lines = survey.lines
     spacing = np.ldexp(sign.astype(float), survey.scales.natural[line] - 2)
     start, lost = np.zeros(len(line)), np.log2(_LOST * noise[lines.fit[line]] + TINY)
-    sizes, rises = np.zeros((_HALVINGS + 1, len(line))), np.zeros((len(line), 9))
+    sizes, rises = np.zeros((_HALVINGS + _BASELINE + 1, len(line))), np.zeros((len(line), 9))
     calm, depth = np.zeros((2, len(line)), dtype=int)
     going, new = np.arange(len(line)), np.arange(1, 9)
-    for halving in range(_HALVINGS + 1):
+    for halving in range(len(sizes)):
         if not going.size:
             break
         steps = start[going, None] + spacing[going, None] * new
@@ -119,7 +119,10 @@ def _fourth_differences(
         if halving >= 2:
             smooth = _power(sizes[max(halving - _BASELINE, 0) : halving + 1]) > _SMOOTH_POWER
             calm = np.where(smooth | (depth < halving), calm + 1, 0)
-        going, first = going[calm[going] < _CALM], fourth.argmax(axis=1)[calm[going] < _CALM]
+        # A sharp but smooth feature may only just have turned smooth. It gets time to show it.
+        turning = sizes[halving - 1] - sizes[halving] > _SMOOTH_POWER
+        onward = ((calm < _CALM) & (turning | (halving < _HALVINGS)))[going]
+        going, first = going[onward], fourth.argmax(axis=1)[onward]
         # The five points of the largest difference become every other point of the next nine.
         rises[going, ::2] = rises[going[:, None], first[:, None] + np.arange(5)]
         start[going] += first * spacing[going]
