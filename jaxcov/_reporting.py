@@ -1,6 +1,7 @@
 """Builds results from what the methods found, with the fixed parameters back in place."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
@@ -147,6 +148,18 @@ def _for_all_fits(base: BasePoint, values: Array, varying: Array) -> Array:
 
 def single_result(base: BasePoint, solution: Solution, method: Method) -> CovarianceRecord:
     return covariance_result(base, solution, method.accuracy)[0]
+
+
+def noting_peer(result: CovarianceRecord, problem: Problem) -> CovarianceRecord:
+    """A user who asked the peer for robust errors must not take these for them."""
+    if (kind := problem.provenance.robust) is None:
+        return result
+    message = (
+        f"The fitted object has cov_type={kind!r}, but these errors trust the model. For robust "
+        "ones use jaxcov.sandwich, with clusters or lags as needed."
+    )
+    note = Diagnostic("not_robust", message, serious=False)
+    return replace(result, diagnostics=(*result.diagnostics, note))
 
 
 def covariance_of(

@@ -8,7 +8,7 @@ from jaxcov._methods.method import Method
 from jaxcov._optimisation.corners import covariance_at
 from jaxcov._problem.options import Options
 from jaxcov._problem.problem import make_problem
-from jaxcov._reporting import covariance_of
+from jaxcov._reporting import covariance_of, noting_peer
 
 
 def covariance(
@@ -39,4 +39,6 @@ def covariance(
     """
     chosen = Method.of(method, rtol, grad)
     problem = make_problem(fun, params, args, options)
-    return published(Covariance, covariance_of(problem, chosen, covariance_at))
+    return published(
+        Covariance, noting_peer(covariance_of(problem, chosen, covariance_at), problem)
+    )

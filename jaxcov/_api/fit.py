@@ -12,6 +12,7 @@ from jaxcov._optimisation.gradients import users_gradient
 from jaxcov._optimisation.outcome import fitted
 from jaxcov._problem.options import Options, call_cap
 from jaxcov._problem.problem import make_problem
+from jaxcov._reporting import noting_peer
 
 
 def fit(
@@ -54,4 +55,4 @@ def fit(
     with open_evaluator(problem) as evaluator, users_gradient(evaluator, grad) as gradient:
         evaluator.cap = cap
         result = fitted(BasePoint.of(evaluator), chosen, gradient)
-    return published(Covariance, result)
+    return published(Covariance, noting_peer(result, problem))

@@ -107,7 +107,7 @@ class Criterion(NamedTuple):
 
     @classmethod
     def of(cls, problem: Problem) -> "Criterion":
-        scales, observations, comparable = problem.provenance
+        scales, observations, comparable, _ = problem.provenance
         return cls(0.5 / problem.scale, len(problem.free) + scales, None, observations, comparable)
 
 

@@ -85,6 +85,7 @@ def test_statsmodels_robust_errors_and_criteria(kind):
     peer = plain.model.fit(cov_type="cluster", cov_kwds={"groups": GROUP}, **keywords)
     result = jaxcov.sandwich(plain, clusters=GROUP)
     assert_allclose(result.stderr, np.ravel(peer.bse, "F"), rtol=1e-6)
+    assert "not_robust" in codes(jaxcov.covariance(peer)) - codes(jaxcov.covariance(plain))
     assert_allclose(result.aic, plain.aic + 2 * (plain.scale != 1))  # statsmodels omits the scale
 
 

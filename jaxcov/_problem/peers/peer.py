@@ -13,11 +13,12 @@ _NUDGE = 1e-4  # of each estimate: enough for a missing part of the function to 
 
 
 class Provenance(NamedTuple):
-    """What a peer tells of its function's value, for setting it against another fit's."""
+    """What a peer tells of its function's value and its errors, for setting them against others."""
 
     scales: int = 0  # that were estimated, but are not among the parameters
     observations: int | None = None
     comparable: bool = True  # false if it is no log-likelihood of the data themselves
+    robust: str | None = None  # the kind of the peer's own errors, if they are robust
 
 
 PLAIN = Provenance()

@@ -25,6 +25,7 @@ _NO_LIKELIHOOD = {
 _PENALISED = "it is penalised, so its estimates do not maximise the likelihood that it reports"
 _NO_TERMS = "its model gives no log-likelihood for each observation"
 _FREQUENCIES = "with freq_weights a row stands for several observations; repeat the rows instead"
+_ROBUST = "hc", "hac", "nw-", "cluster", "robust"  # how a robust `cov_type` begins
 _FIXED_SCALE = {"Binomial", "Poisson", "NegativeBinomial"}  # families with no scale to estimate
 
 
@@ -56,7 +57,9 @@ def from_statsmodels(result: Any) -> Peer:
     counts = (getattr(result, name, None) for name in ("nobs_effective", "nobs"))
     count = next((count for count in counts if count is not None), len(model.endog))
     no_scores = peer.no_scores if peer.terms else _NO_TERMS
-    provenance = peer.provenance._replace(observations=int(count))
+    errors = str(getattr(result, "cov_type", ""))
+    robust = errors if errors.lower().startswith(_ROBUST) else None
+    provenance = peer.provenance._replace(observations=int(count), robust=robust)
     return replace(
         peer, constraints=_constraints(result), no_scores=no_scores, provenance=provenance
     )
