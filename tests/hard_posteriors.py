@@ -101,9 +101,15 @@ def _latent_gaussian(y, noise, design, root, log_prior, grids, centred):
         factor = root(h, np)
         factor = np.diag(factor) if factor.ndim == 1 else factor
         a, scaled = design @ factor / noise(h, np), y / noise(h, np)
-        cov = np.linalg.inv(np.eye(len(factor)) + a.T @ a)
-        mean = cov @ (b := a.T @ scaled)
-        log_weight = (np.linalg.slogdet(cov)[1] + b @ mean - scaled @ scaled) / 2
+        # By the SVD, which keeps its digits when the noise is tiny.
+        left, singular, right = np.linalg.svd(a)
+        seen, (by_row, by_column) = (
+            left.T @ scaled,
+            (np.pad(singular, (0, n - len(singular))) for n in a.shape),
+        )
+        cov = right.T / (1 + by_column**2) @ right
+        mean = right[: len(singular)].T @ (seen[: len(singular)] * singular / (1 + singular**2))
+        log_weight = -np.sum(np.log1p(by_row**2) + seen**2 / (1 + by_row**2)) / 2
         log_weight += log_prior(h) - len(y) * np.log(noise(h, np))
         if centred:
             mean, cov = factor @ mean, factor @ cov @ factor.T
@@ -185,7 +191,7 @@ def shrinkage(centred, seed=0, rows=30, size=15, spread=0.3):
         design,
         lambda h, xp: xp.exp(h[0]) * xp.ones(size),
         lambda h: -_half_normal(h).sum(),
-        [np.linspace(-20, 2, 177), np.linspace(-1.6, 1.6, 41)],
+        [np.arange(-17, 2, 0.2), np.arange(-1.6 if rows > size else -15, 1.6, 0.15)],
         centred,
     )
 

@@ -41,6 +41,10 @@ class Node:
     def nodes(self) -> Iterator["Node"]:
         yield self
 
+    @property
+    def node_shares(self) -> Array:
+        return np.ones(1)
+
 
 @dataclass(frozen=True)
 class Line:
@@ -71,6 +75,11 @@ class Line:
     @cached_property
     def shares(self) -> Array:
         return softmax(self._log_masses)
+
+    @cached_property
+    def node_shares(self) -> Array:
+        """Of its mass, in the order of `nodes`."""
+        return np.concatenate([s * part.node_shares for s, part in zip(self.shares, self.parts)])
 
     @cached_property
     def mass(self) -> Mass:

@@ -21,6 +21,8 @@ _LONGEST_FALL = 6.0  # in the log marginal over one step, lest a wall distort th
 _CLIFF = 40.0  # a fall in one step after which a node would only distort its neighbours
 _GROWTH = 0.4, 2.0  # of one step over the last; cubics oscillate on more uneven knots
 _TOLERANCE = 0.1  # divergence between cubic and quadratic in the bulk; the cubic's own is less
+_OUT_OF_REACH = 3.0  # a divergence at which few draws land in the true conditional
+_MOST_STRANDED = 5e-3  # of a variance; losing it all would bias a deviation by about its error
 _MOST_PARTS = 40  # on a line; doubling steps then span any tail that has a variance
 _MOST_REFINEMENTS = 8  # on a line; a need for more means a jump, which no spacing cures
 _MOST_FAILURES = 5  # at one end, each of which halves the gap to whatever blocks it
@@ -146,14 +148,13 @@ class Walk:
         if len(line.parts) < CUBIC - 1:
             return None
         at = np.array([part.central.position for part in line.parts])
-        at = (at[:-1] + at[1:]) / 2
-        order = min(CUBIC, len(line.parts))
-        fine, coarse = line.at(at, order=order), line.at(at, order=order - 1)
-        errors = [self._divergence(*map(self.frame.unpacked, pair)) for pair in zip(fine, coarse)]
+        errors = self._errors(line, (at[:-1] + at[1:]) / 2)
         importance = np.maximum(line.log_importance[:-1], line.log_importance[1:])
         depths = depth + importance.max() - importance
-        excess = np.array(errors) / (_TOLERANCE * (1 + depths))
+        excess = errors / (_TOLERANCE * (1 + depths))
         excess[depths > -np.log(_LEFT_OUT)] = 0
+        if excess.max() <= 1 and isinstance(line.parts[0], Line):
+            excess = self._stranded(line) * np.exp(-depth) / _MOST_STRANDED
         if excess.max() <= 1:
             return None
         # After a failure, go nearer to the end that matters more, whose guess is then better.
@@ -161,6 +162,30 @@ class Walk:
         far, near = line.positions[ends[np.argsort(line.log_importance[ends])]]
         within = [p for p in failed if (p - near) * (p - far) < 0]
         return float(near + min([far, *within], key=lambda p: abs(p - near))) / 2
+
+    def _stranded(self, line: Line) -> Array:
+        """For each interval, the share of the mass or of a variance that is interpolated ill.
+
+        Lines can agree at their centres while only one has a long tail. Between them, that tail
+        would get no draws.
+        """
+        found = np.zeros(len(line.parts) - 1)
+        for i, (share, part) in enumerate(zip(line.shares, line.parts)):
+            extents = np.clip([node.mass.extent(line.mass) for node in part.nodes()], 1, 1e300)
+            stakes = share * part.node_shares * extents / 2  # half on each side
+            if not (material := stakes > _LEFT_OUT / len(stakes)).any():
+                continue
+            at = np.array([node.position for node in part.nodes()])[material]
+            for j in range(max(i - 1, 0), min(i + 1, len(found))):
+                at[:, line.level] = line.positions[j : j + 2].mean()
+                found[j] += stakes[material] @ (self._errors(line, at) > _OUT_OF_REACH)
+        return found
+
+    def _errors(self, line: Line, at: Array) -> Array:
+        """How far the interpolation at each row is from that of one degree less."""
+        order = min(CUBIC, len(line.parts))
+        pairs = zip(line.at(at, order), line.at(at, order - 1))
+        return np.array([self._divergence(*map(self.frame.unpacked, pair)) for pair in pairs])
 
     def _divergence(self, one: Conditional, other: Conditional) -> float:
         """Kullback and Leibler's, with the error of the log marginal."""

@@ -47,6 +47,12 @@ def test_a_leader_that_only_stood_in_for_another_is_dropped():
     assert result.n_evals < 110_000
 
 
+def test_a_tail_that_one_leader_has_at_some_values_of_the_other():
+    # With as many coefficients as rows, their scale can vanish only if the noise is large.
+    case = hard_posteriors.shrinkage(True, seed=10, rows=20, size=20, spread=0.15)
+    _assert_right(case, jaxcov.posterior(case.fun, case.start))
+
+
 def test_the_evidence_of_a_funnel():
     result = jaxcov.posterior(hard_posteriors.funnel(3).fun, np.append(-40.5, np.zeros(9)))
     error = result.log_evidence - 5 * np.log(2 * np.pi) - np.log(3)
