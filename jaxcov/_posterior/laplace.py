@@ -37,6 +37,8 @@ def conditional_laplace(
     if value == -np.inf:
         return Failure.EDGE
     centre, root = guess.centre, frame.root(guess)
+    if not len(frame.followers):
+        return frame.conditional(value, centre, root)
     cheap = hessians = retreats = 0
     for _ in range(patience * _MOST_PASSES):
         steps = _STEP * (frame.basis @ root).T

@@ -15,7 +15,7 @@ from jaxcov._posterior.moments import Control, Moments, averaged, estimate, summ
 from jaxcov._posterior.proposal import Proposal
 from jaxcov._posterior.reliability import CLEAR_K, has_heavy_tail, is_marginal, is_rough, pareto_k
 from jaxcov._posterior.sampler import Reference, Run, log_posterior, normalised
-from jaxcov._posterior.search import Choice, choose
+from jaxcov._posterior.search import Choice, Search
 from jaxcov._posterior.start import Start
 from jaxcov._posterior.streams import random_stream, sobol_stream
 
@@ -70,19 +70,15 @@ class Sample:
 
 def adaptive(starts: list[Start], plan: Plan) -> Sample:
     """A run for each mode. Unless its weights are clearly sound, a safer proposal's run decides."""
-    base = starts[0].base
-    problem, density = base.evaluator.problem, log_posterior(base)
     allowance = int(np.clip(_ALLOWANCE_PER_DRAW * plan.draws, _LEAST_ALLOWANCE, _MOST_ALLOWANCE))
-    parts = first_parts(density, starts)
-    choices = [
-        choose(part, start, (problem.lower, problem.upper), allowance, plan.generator)
-        for part, start in zip(parts, starts)
-    ]
+    parts = first_parts(log_posterior(starts[0].base), starts)
+    searches = [Search.run(*own, allowance, plan.generator) for own in zip(parts, starts)]
+    choices = [search.choice() for search in searches]
     doubts = doubts_of(parts, starts, choices)
     sample = _sampled(starts, choices, doubts, plan, settle=False)
     if not sample.pareto_k <= CLEAR_K and not doubts.heavy_tail:
         del sample  # its draws may fill the memory allowed
-        choices = [choice._replace(proposal=choice.proposal.hardened()) for choice in choices]
+        choices = [search.safer_choice() for search in searches]
         sample = _sampled(starts, choices, doubts, plan, settle=True)
     return sample
 

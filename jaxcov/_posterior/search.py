@@ -62,35 +62,6 @@ class Choice(NamedTuple):
     unexplored: set[int]  # those that bend the rest strongly, but could not be followed
 
 
-def choose(
-    density: LogDensity,
-    start: Start,
-    bounds: tuple[Array, Array],
-    allowance: int,
-    generator: np.random.Generator,
-) -> Choice:
-    """The best proposal found. No walk spends more than `allowance` evaluations."""
-    rounds = adapt(density, start.gaussian, bounds, generator)
-    plain = _plain(list(islice(rounds, _FIRST_ROUNDS))[-1])
-    space = Unbounded.near(start.gaussian, bounds)
-    search = _Search(density, space, start.hessian, allowance, generator, plain)
-    search.lead_from(start.gaussian)
-    if search.best is plain or search.cost(search.best) > _POOR:
-        for last in deque(rounds, maxlen=1):
-            search.offer(plain := _plain(last))
-        if not start.is_mode and not search.surveys:  # the bulk may bend where the start does not
-            search.lead_from(plain.last.proposal.shape)
-    best = search.best
-    return Choice(
-        best.proposal,
-        best_control(best.last, start.gaussian, bounds) if best is plain else None,
-        best.log_evidence,
-        search.surveys_beside(best),
-        search.unbounded,
-        search.unexplored,
-    )
-
-
 def _plain(last: Round) -> Candidate:
     pilot = last.pilot
     log_weights = pilot.log_weight + last.used.log_volume
@@ -105,10 +76,12 @@ class _Look(NamedTuple):
 
 
 @dataclass
-class _Search:
+class Search:
+    """No walk spends more than `allowance` evaluations."""
+
     density: LogDensity
+    start: Start
     space: Unbounded
-    hessian: Array
     allowance: int
     generator: np.random.Generator
     best: Candidate
@@ -116,6 +89,53 @@ class _Search:
     unbounded: set[int] = field(default_factory=set)
     suspected: set[int] = field(default_factory=set)
     explored: set[int] = field(default_factory=set)
+
+    @classmethod
+    def run(
+        cls, density: LogDensity, start: Start, allowance: int, generator: np.random.Generator
+    ) -> "Search":
+        rounds = adapt(density, start.gaussian, start.bounds, generator)
+        plain = _plain(list(islice(rounds, _FIRST_ROUNDS))[-1])
+        space = Unbounded.near(start.gaussian, start.bounds)
+        search = cls(density, start, space, allowance, generator, plain)
+        search.lead_from(start.gaussian)
+        if search.best is plain or search.cost(search.best) > _POOR:
+            for last in deque(rounds, maxlen=1):
+                search.offer(plain := _plain(last))
+            # The bulk may bend where the start does not.
+            if not start.is_mode and not search.surveys:
+                search.lead_from(plain.last.proposal.shape)
+        return search
+
+    def choice(self) -> Choice:
+        best, start = self.best, self.start
+        return Choice(
+            best.proposal,
+            None if best.leaders else best_control(best.last, start.gaussian, start.bounds),
+            best.log_evidence,
+            self.surveys_beside(best),
+            set(self.unbounded),
+            self.unexplored,
+        )
+
+    def safer_choice(self) -> Choice:
+        """For when the draws have shown the last one to be wanting.
+
+        A last follower bends nothing, but can be far from Gaussian, as when either of two
+        variances can vanish but not both. So if the parameters are few enough, all of them lead.
+        """
+        best, size = self.best, len(self.start.gaussian.centre)
+        if 1 < size <= _MOST_LEADERS:
+            if isinstance(best.proposal, CurvedProposal):
+                gaussian = _bulk(best.proposal.ridge)
+            else:
+                gaussian = self.space.image(best.proposal.shape)
+            leaders = tuple(dict.fromkeys([*best.leaders, *range(size)]))
+            ridge = self._ridge(gaussian, leaders)
+            if ridge and not self.unbounded and self.cost(grid := self._adapted(ridge)) <= _GOOD:
+                self.best = grid
+        choice = self.choice()
+        return choice._replace(proposal=choice.proposal.hardened())
 
     @property
     def unexplored(self) -> set[int]:
@@ -215,7 +235,7 @@ class _Search:
         return Survey.of(x, values, values + log_slope - log_density, leaders, size == x.shape[1])
 
     def _frame(self, gaussian: Gaussian, leaders: tuple[int, ...], held: tuple[int, ...]) -> Frame:
-        linked = interactions(self._in_space, gaussian, self.hessian, leaders + held)
+        linked = interactions(self._in_space, gaussian, self.start.hessian, leaders + held)
         return Frame.of(gaussian, leaders, held, linked)
 
     def _ridge(self, gaussian: Gaussian, leaders: tuple[int, ...]) -> Ridge | None:

@@ -35,6 +35,11 @@ class Start:
         return _recentred(self.base, self.laplace)
 
     @property
+    def bounds(self) -> tuple[Array, Array]:
+        problem = self.base.evaluator.problem
+        return problem.lower, problem.upper
+
+    @cached_property
     def hessian(self) -> Array:
         return _hessian(self.base, self.covariance)
 

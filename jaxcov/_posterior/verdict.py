@@ -86,7 +86,8 @@ def _of_starts(starts: list[Start], covered: bool) -> list[Diagnostic]:
         "result.covariance, describe only that point."
         if covered
         else "The draws were not shown to cover the mass. If there is a mode, start from "
-        "jaxcov.fit's result."
+        "jaxcov.fit's result. If there is none, as in a centred hierarchical model, start in the "
+        "bulk, and not where an optimiser ends."
     )
     return [
         replace(

@@ -6,6 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
 from scipy.optimize import LinearConstraint
+from scipy.special import softmax
 
 import jaxcov
 from jaxcov._posterior import search
@@ -51,6 +52,23 @@ def test_a_tail_that_one_leader_has_at_some_values_of_the_other():
     # With as many coefficients as rows, their scale can vanish only if the noise is large.
     case = hard_posteriors.shrinkage(True, seed=10, rows=20, size=20, spread=0.15)
     _assert_right(case, jaxcov.posterior(case.fun, case.start))
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_either_of_two_variances_can_vanish(seed):
+    loadings = np.linspace(0.2, 2, 16)
+
+    def fun(p):  # the effects are integrated out, and each square is at its expectation
+        scales = jnp.exp(2 * p)
+        variances = scales[..., :1] * loadings + scales[..., 1:]
+        misfit = jnp.sum(jnp.log(variances) + (2 * loadings + 1) / variances, axis=-1) / 2
+        return misfit + jnp.sum(scales / 8 - p, axis=-1)
+
+    grid = np.stack(np.meshgrid(*[np.arange(-20, 3, 0.1)] * 2), axis=-1).reshape(-1, 2)
+    weights = softmax(-np.asarray(fun(grid), float))
+    mean = weights @ grid
+    case = hard_posteriors.Hard(fun, np.zeros(2), mean, np.sqrt(weights @ (grid - mean) ** 2))
+    _assert_right(case, jaxcov.posterior(fun, case.arguments()[0], seed=seed))
 
 
 def test_the_evidence_of_a_funnel():
