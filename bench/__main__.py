@@ -10,6 +10,7 @@ from bench import (
     calls,
     edges,
     fitting,
+    hard_posteriors,
     machine,
     page,
     paper,
@@ -31,6 +32,7 @@ SECTIONS = {
     "trust": trust,
     "edges": edges,
     "posterior": posterior,
+    "hard_posteriors": hard_posteriors,
     "speed": speed,
     "solvers": solvers,
 }
