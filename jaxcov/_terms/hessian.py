@@ -15,10 +15,11 @@ from jaxcov._evaluators.evaluator import Evaluator
 from jaxcov._evaluators.summands import LEAST_SIZE
 from jaxcov._evaluators.terms import may_have_terms, open_terms
 from jaxcov._terms.colouring import Colouring
+from jaxcov._terms.completion import UNSTEADY, completed
 from jaxcov._terms.estimate import SparseEstimate
 from jaxcov._terms.local import LocalBase
 from jaxcov._terms.pairs import measure_pairs
-from jaxcov._terms.pattern import Probe, find_pattern, first_steps, inward
+from jaxcov._terms.pattern import find_pattern, first_steps
 from jaxcov._terms.values import NoStructure, Terms
 
 _DIRECTIONS = 2  # of the confirmation; a fault would have to cancel along both
@@ -26,7 +27,7 @@ _WEIGHT_BITS = 10  # few enough for exact points, and enough that two parameters
 _MOST_GROWTH = 5  # levels by which a mixed step may exceed the steps that it mixes
 _CLEAR_FAILURE = 5.0  # times the combined error bounds
 _SUM_ROUNDING = 1e-10, 1e-4  # of the terms' sizes, in double and in single precision
-_MOST_PATTERNS = 4  # each is sought at the scales that the one before gave
+_MOST_PATTERNS = 6  # each is sought at the scales that the one before gave
 
 # What was learnt of each function, for the next point of a fit: its colours, or why it has none.
 _known: WeakKeyDictionary[Evaluator, Colouring | str] = WeakKeyDictionary()
@@ -84,15 +85,17 @@ def _measured(terms: Terms, tolerance: float) -> Structured:
 
 def _settled(terms: Terms, colouring: Colouring, tolerance: float) -> tuple[Colouring, Steps]:
     """A dependence can be too weak to see until each parameter's own scale is known."""
+    piecewise = False
     for _ in range(_MOST_PATTERNS):
         axes = measure_coordinates(LocalBase.around(terms, colouring), tolerance)
         steps = Steps(axes, axes.pair_levels(tolerance))
         own = _own_steps(steps) * _mixture(steps, _DIRECTIONS) * steps.frame.ravel()
-        probe = Probe.near(terms, inward(terms, own / 2))
-        if probe.confirms(colouring.pattern, colouring.colour):
+        piecewise |= bool(axes.spread.any())
+        tested, colouring = colouring, completed(terms, colouring, own, piecewise)
+        if colouring is tested:
             return colouring, steps
-        colouring = Colouring.of(colouring.pattern + probe.pattern())
-    raise NoStructure("its terms depend on other parameters at every scale")
+        piecewise = True
+    raise NoStructure(UNSTEADY)
 
 
 def _own_steps(steps: Steps) -> Array:

@@ -35,7 +35,6 @@ _MOST_ROUNDS = 8  # of random groups in one place; with no more parameters, try 
 _FEW_FALSE = 0.005  # of the candidates; a false one costs a little time and no accuracy
 _FAR = 2.0 ** np.array([10, 20, 40])  # times its step, to see if a parameter has any effect
 _SHORTER = 8.0 ** -np.arange(6)  # times the steps, where all of them together leave the domain
-_HALVINGS = 2  # of each colour; each has an even chance to part a missed parameter from a known one
 _NOT_FINITE = "it is not finite, or jumps, when all parameters move a little"
 WIDEST_TERM = 256  # parameters; the calls grow as the square of this
 MOST_ENTRIES = 2**25  # (term, parameter) or (term, pair) entries, which bounds the memory
@@ -87,40 +86,61 @@ def _steps_with_effect(terms: Terms, steps: Array, idle: Array) -> Array | None:
     return next(changed, None)
 
 
-class Probe:
-    """Moves groups of parameters onwards from the point that is `steps` from the origin."""
+def bisections(group: Array) -> list[Array]:
+    """The members with a 0, and then with a 1, in each binary digit of their position."""
+    digits = (np.arange(len(group)) >> place & 1 for place in range((len(group) - 1).bit_length()))
+    return [group[digit == value] for digit in digits for value in (0, 1)]
 
-    def __init__(self, terms: Terms, steps: Array, value: Array) -> None:
-        self.terms, self.steps, self.value = terms, steps, value
+
+def pattern_of(terms: Terms, term: Array, parameter: Array) -> "csc_array":
+    from scipy.sparse import csc_array
+
+    entries = np.ones(len(term), dtype=bool), (term, parameter)
+    return csc_array(entries, shape=(terms.count, terms.size))
+
+
+class Probe:
+    """Moves groups of parameters by `moves`, from the point that is `start` from the origin."""
+
+    def __init__(self, terms: Terms, start: Array, moves: Array, value: Array) -> None:
+        self.terms, self.start, self.moves, self.value = terms, start, moves, value
         self.widest = min(terms.size // 2, WIDEST_TERM)
 
     @classmethod
     def near(cls, terms: Terms, steps: Array) -> "Probe":
-        """With the steps shortened until they keep to the function's domain."""
+        """Onwards from one step away, with the steps shortened until they keep to the domain."""
         for share in _SHORTER:
-            value, further = terms.at([share * steps, share * _FURTHER * steps])
+            start, moves = share * steps, share * (_FURTHER - 1) * steps
+            value, further = terms.at([start, start + moves])
             if not np.isnan(value + further).any():
-                return cls(terms, share * steps, value)
+                return cls(terms, start, moves, value)
         raise NoStructure(_NOT_FINITE)
 
-    def confirms(self, pattern: "csc_array", colour: Array) -> bool:
-        """Whether random halves of each colour change no terms but their own."""
-        halves = irregular((_HALVINGS, len(colour)), 22) > 0
-        groups = []
-        for own in colour == np.arange(colour.max() + 1)[:, None]:
-            parts = [own] if own.sum() == 1 else [*(own & halves), *(own & ~halves)]
-            groups += [np.flatnonzero(part) for part in parts]
-        owner, widths = np.zeros(len(colour), dtype=bool), np.diff(pattern.indptr)
-        for group, changed in zip(groups, self._changed(groups)):
+    @classmethod
+    def at_origin(cls, terms: Terms, steps: Array) -> "Probe":
+        return cls(terms, 0 * steps, inward(terms, steps), terms.value)
+
+    def strays(self, pattern: "csc_array", groups: list[Array]) -> list[tuple[Array, Array]]:
+        """The groups that change terms other than their own, each with those terms."""
+        owner, widths = np.zeros(self.terms.size, dtype=bool), np.diff(pattern.indptr)
+        found = []
+        for group, values in zip(groups, self._values(groups)):
             owner[:], owner[group] = False, True
+            changed = np.abs(values - self.value) > 0  # a move out of the domain shows nothing
             changed[pattern.indices[np.repeat(owner, widths)]] = False
             if changed.any():
-                return False
-        return True
+                found.append((group, np.flatnonzero(changed)))
+        return found
+
+    def culprits(self, group: Array, stray: Array) -> tuple[Array, Array]:
+        """(term, parameter) entries for the `stray` terms that just one of `group` changes."""
+        changed = np.array([each[stray] for each in self._changed(bisections(group))], dtype=bool)
+        zero, one = changed.reshape(-1, 2, len(stray)).swapaxes(0, 1)
+        position = 2 ** np.arange(len(one)) @ one
+        alone = (zero != one).all(axis=0) & (position < len(group))
+        return stray[alone], group[position[alone]]
 
     def pattern(self) -> "csc_array":
-        from scipy.sparse import csc_array
-
         size = self.terms.size
         sampled = (np.arange(_SAMPLED) + np.abs(irregular(_SAMPLED, 21)) - 1) * size / _SAMPLED
         if np.sum(list(self._changed(list(sampled.astype(int)))), axis=0).max() >= _SAMPLED - 1:
@@ -130,18 +150,19 @@ class Probe:
         term, parameter = self._by_digits(rest)
         rows = np.concatenate([term, *shared.values()])
         columns = np.concatenate([parameter, *(np.full(len(k), i) for i, k in shared.items())])
-        shape = self.terms.count, size
-        return csc_array((np.ones(len(rows), dtype=bool), (rows, columns)), shape=shape)
+        return pattern_of(self.terms, rows, columns)
 
     def _changed(self, groups: list[Array]) -> Iterator[Array]:
         """For each group of parameters, the terms that change when it moves."""
+        return (values != self.value for values in self._values(groups))
 
+    def _values(self, groups: list[Array]) -> Iterator[Array]:
         def move(group: Array) -> Array:
-            steps = self.steps.copy()
-            steps[group] *= _FURTHER
+            steps = self.start.copy()
+            steps[group] += self.moves[group]
             return steps
 
-        return (values != self.value for values in self.terms.at(map(move, groups)))
+        return self.terms.at(map(move, groups))
 
     def _shared(self) -> dict[int, Array]:
         """The parameters that are in a large part of all terms, each with its terms."""

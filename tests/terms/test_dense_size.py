@@ -191,6 +191,22 @@ def test_terms_in_single_precision(seed):
     assert (error <= result.stderr_rel_error).all() and error.max() < 1e-5
 
 
+@pytest.mark.parametrize("seed", [2, 4, 5])
+def test_branches_that_the_first_steps_do_not_take(seed):
+    """A penalty on each rise of a sequence. Memory is short, so the terms must do."""
+    point = np.cumsum(np.random.default_rng(seed).normal(0, 0.09, 100)) + seed % 3
+    rises = np.diff(np.eye(100), axis=0)[np.diff(point) > 0]
+    hessian = 12 * np.eye(100) + 10 * rises.T @ rises
+    y = hessian @ point / 12
+
+    def fun(x):
+        return np.concatenate([6 * (x - y) ** 2, 5 * np.maximum(np.diff(x), 0) ** 2])
+
+    result = quietly(of_terms, fun, point, max_memory=1e6)
+    assert result.ok
+    assert_allclose(result.stderr, np.sqrt(np.diag(np.linalg.inv(hessian))), rtol=1e-8)
+
+
 def test_terms_that_trade_places():
     """Sorted terms have the right sum, but no pattern that lasts."""
     result = of_terms(lambda x: np.sort(chain(x)), np.zeros(36))
