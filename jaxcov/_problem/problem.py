@@ -174,7 +174,7 @@ def make_problem(
     if not callable(fun):
         raise TypeError(f"{label} must be callable, not {type(fun).__name__}")
     if params is None:
-        raise TypeError(f"{argument} is missing: only a fitted object brings its own")
+        raise ValueError(f"{argument} is empty: only a fitted object brings its own")
     if not isinstance(args, tuple | list):
         raise TypeError(f"args must be a tuple, as in args=(data,), not {type(args).__name__}")
     values, layout, defaults = flatten(params, argument, batched)

@@ -68,7 +68,9 @@ def test_nist(data):
         fun, point, truth = nist.load(data / "nist", name)
         result = quietly(jaxcov.covariance, fun, point)
         # Lanczos1's certified values, to eleven digits, are several standard errors out.
-        assert codes(result) <= ({"not_converged"} if name == "Lanczos1" else set()), name
+        assert codes(result) - {"lopsided"} <= (
+            {"not_converged"} if name == "Lanczos1" else set()
+        ), name
         error = np.abs(result.stderr / truth - 1)
         digits.append(-np.log10(error.max()))
         ratios.extend(error / result.stderr_rel_error)

@@ -168,7 +168,7 @@ def test_other_refusals():
         jaxcov.covariance(FITS["quasi"]()).bic(N)
     with pytest.raises(TypeError, match="brings its own"):
         jaxcov.covariance(changed, np.zeros(3))
-    with pytest.raises(TypeError, match="params is missing"):
+    with pytest.raises(ValueError, match="only a fitted object brings its own"):
         jaxcov.covariance(np.sum)
 
 
