@@ -94,12 +94,15 @@ class Colouring:
         pair = order[starts[:-1]]
         block_starts = _run_starts(colours[pair])
         block = np.repeat(np.arange(len(block_starts) - 1), np.diff(block_starts))
-        return Crossings(first[pair], second[pair], block, starts, block_starts, entries[:, order])
+        entries = entries.take(order, axis=1)
+        return Crossings(first[pair], second[pair], block, starts, block_starts, entries)
 
 
 def _run_starts(keys: Array) -> Array:
     """Where each run of equal keys starts, and where the last ends."""
-    return np.flatnonzero(np.diff(keys, prepend=-1, append=-2)) if len(keys) else np.zeros(1, int)
+    boundary = np.ones(len(keys) + 1, dtype=bool)
+    boundary[1:-1] = keys[1:] != keys[:-1]
+    return np.flatnonzero(boundary)
 
 
 def _greedy_colours(pattern: "csc_array") -> Array:

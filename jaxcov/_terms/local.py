@@ -57,7 +57,7 @@ def local_rises(terms: Terms, colouring: Colouring, parameter: Array, moves: Arr
         unexplained = []
         for call, values in zip(calls, terms.at(map(move, calls))):
             own = colouring.members[colouring.colour[parameter[call[0]]]]
-            changes = values[colouring.term[own.entries]] - origin_terms[own.entries]
+            changes = values.take(colouring.term[own.entries]) - origin_terms[own.entries]
             sums[own.parameters] = np.add.reduceat(changes, own.starts)
             if not np.isnan(values.sum()) or _explained(values, colouring, parameter[call]):
                 rises[call] = sums[parameter[call]]

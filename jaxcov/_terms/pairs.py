@@ -4,6 +4,9 @@ The stencil is that of `_differences.pairs`, applied to each term. A term holds 
 parameter of each colour, so its mixed difference belongs to one pair.
 """
 
+from itertools import pairwise
+from typing import NamedTuple
+
 import numpy as np
 
 from jaxcov._arrays import EPS, Array
@@ -42,6 +45,16 @@ def measure_pairs(terms: Terms, colouring: Colouring, steps: Steps, tolerance: f
     return extrapolate(sample, start, one_sided, goal, floor, start + _MOST_WIDENING)
 
 
+class _Block(NamedTuple):
+    """The pairs of two colours, and their crossings."""
+
+    pairs: slice
+    entries: Array
+    terms: Array
+    origin_terms: Array
+    starts: Array  # of each pair's crossings, within the block
+
+
 class _MixedDifferences:
     """Evaluates a block of pairs at a level when the first of them asks for it."""
 
@@ -51,10 +64,19 @@ class _MixedDifferences:
         leaders = self.crossings.block_starts[:-1]
         self.colours = colouring.colour[np.stack(self.crossings[:2])[:, leaders]].T
         self.coloured = colouring.colour == np.arange(colouring.count)[:, None]
+        self._blocks = [self._block(*limits) for limits in pairwise(self.crossings.block_starts)]
         # By level: the blocks that are done, and (forward, backward, largest change) by pair.
         self._pairs: dict[int, tuple[Array, Array]] = {}
         # By level: the colours that are done, and (forward, backward) changes by entry.
         self._axes: dict[int, tuple[Array, Array]] = {}
+
+    def _block(self, low: int, high: int) -> _Block:
+        starts = self.crossings.starts[low : high + 1]
+        entries = self.crossings.entries[:, starts[0] : starts[-1]]
+        own = self.colouring.term[entries[0]]
+        return _Block(
+            slice(low, high), entries, own, self.terms.value[own], starts[:-1] - starts[0]
+        )
 
     def at(self, which: Array, levels: Array) -> Array:
         """(3, pairs, levels): the forward and backward differences, and the size of the change."""
@@ -113,16 +135,13 @@ class _MixedDifferences:
         return np.where(self.terms.allows(moves), moves, 0)
 
     def _add(self, level: int, block: int, forward: Array, backward: Array) -> None:
-        low, high = self.crossings.block_starts[block : block + 2]
-        starts = self.crossings.starts[low : high + 1]
-        first, second = self.crossings.entries[:, starts[0] : starts[-1]]
-        own, starts = self.colouring.term[first], starts[:-1] - starts[0]
-        origin_terms, found = self.terms.value[own], self._pairs[level][1][:, low:high]
+        pairs, (first, second), own, origin_terms, starts = self._blocks[block]
+        found = self._pairs[level][1][:, pairs]
         for row, values, alone in zip(found, (forward, backward), self._axes[level][1]):
-            both = values[own] - origin_terms
+            both = values.take(own) - origin_terms
             if values is forward:
                 found[2] = np.sqrt(np.add.reduceat(both * both, starts))
-            row[:] = np.add.reduceat(both - alone[first] - alone[second], starts)
+            row[:] = np.add.reduceat(both - alone.take(first) - alone.take(second), starts)
 
 
 def _newly_done(done: Array, wanted: Array) -> Array:
