@@ -191,7 +191,7 @@ def shrinkage(centred, seed=0, rows=30, size=15, spread=0.3):
         design,
         lambda h, xp: xp.exp(h[0]) * xp.ones(size),
         lambda h: -_half_normal(h).sum(),
-        [np.arange(-17, 2, 0.2), np.arange(-1.6 if rows > size else -15, 1.6, 0.15)],
+        [np.arange(-17, 2, 0.2), np.arange(-1.6 if rows >= 2 * size else -15, 1.6, 0.15)],
         centred,
     )
 

@@ -147,7 +147,8 @@ class Search:
         held: tuple[int, ...] = ()
         leaders: tuple[int, ...] = ()
         while len(held) < _MOST_HELD:
-            least = _SLIGHT if self.cost(self.best) > _POOR and held == leaders else _MILD
+            wanting = self.unexplored or (self.cost(self.best) > _POOR and held == leaders)
+            least = _SLIGHT if wanting else _MILD
             likely, bend = suspects(self._in_space, gaussian, held, least)
             if not likely:
                 return
@@ -160,6 +161,8 @@ class Search:
             if likely[0] in self.unexplored:
                 look = None
             held += (look.leader if look else likely[0],)
+            if look:  # if its walk was blocked, some later one must get through
+                self.suspected.add(look.leader)
             if self.cost(self.best) <= _GOOD and not self.unexplored:
                 continue
             leaders = self._still_needed(gaussian, leaders, held)
@@ -204,6 +207,7 @@ class Search:
             others = tuple(i for i in leaders if i != leader)
             if is_explained(self._in_space, gaussian, leader, others, held[-1]):
                 leaders = others
+                self.suspected.discard(leader)
         return leaders
 
     def _looks(self, gaussian: Gaussian, likely: list[int], held: tuple[int, ...]) -> list[_Look]:

@@ -113,6 +113,10 @@ class Walk:
             beyond = {why for p, why in failed.items() if side * (p - line.positions[end]) > 0}
             if _log_beyond(line, end) - depth > np.log(_MATERIAL) and beyond != {Failure.EDGE}:
                 (self.blocked if beyond else self.unbounded).add(int(self.frame.leaders[level]))
+        # A peak that jumps, or is lost, has gone down a follower's own funnel. Laplace's mass is
+        # then far too small, and would pass for the end of the marginal.
+        if Failure.NO_PEAK in failed.values() and self._coarsest(line, depth, []) is not None:
+            self.blocked.add(int(self.frame.leaders[level]))
         return line
 
     def _beside(

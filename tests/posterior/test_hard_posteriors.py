@@ -48,9 +48,12 @@ def test_a_leader_that_only_stood_in_for_another_is_dropped():
     assert result.n_evals < 110_000
 
 
-def test_a_tail_that_one_leader_has_at_some_values_of_the_other():
-    # With as many coefficients as rows, their scale can vanish only if the noise is large.
-    case = hard_posteriors.shrinkage(True, seed=10, rows=20, size=20, spread=0.15)
+@pytest.mark.parametrize(
+    "data", [(10, 20, 20, 0.15), (21, 10, 11, 0.624)], ids=["between lines", "past a lost peak"]
+)
+def test_a_tail_that_one_scale_has_at_some_values_of_the_other(data):
+    # With as many coefficients as rows, their scale or the noise can vanish, but not both.
+    case = hard_posteriors.shrinkage(True, *data)
     _assert_right(case, jaxcov.posterior(case.fun, case.start))
 
 
