@@ -68,6 +68,10 @@ class Survey:
         return (varies * offsets / deviation).clip(-1e30, 1e30)
 
     @property
+    def kurtosis(self) -> Array:
+        return self._weights @ self._standardised**4
+
+    @property
     def misfit(self) -> float:
         """The spread of its log weights, which tells proposals apart even when both are poor."""
         return float(np.subtract(*np.quantile(self.log_weights, [0.9, 0.25])))

@@ -29,6 +29,7 @@ _SLIGHT, _MILD, _STRONG = 0.1, 1.0, 8.0  # bends: a t's tails cover a mild one, 
 _MOST_LOOKS = 2  # for each further leader
 _MOST_LEADERS = 3  # nodes grow about eightfold with each
 _MOST_HELD = 6  # parameters looked along, each with those before it held
+_SMALL = 16  # parameters, up to which a walk along two costs less than the draws
 _NODES_PER_LEADER = 8  # about the fewest that a walk takes
 _GOOD, _POOR = 4.0, 12.0  # costs; the default draws then give deviations to 0.8% and 1.4%
 _PROMISING = 2 * _POOR  # the cost of a look; adaptation usually halves it at least
@@ -121,19 +122,21 @@ class Search:
     def safer_choice(self) -> Choice:
         """For when the draws have shown the last one to be wanting.
 
-        A last follower bends nothing, but can be far from Gaussian, as when either of two
-        variances can vanish but not both. So if the parameters are few enough, all of them lead.
+        A parameter can bend the rest little and yet have a long tail, as when either of two
+        variances can vanish but not both. So a small model tries its longest tails as leaders.
         """
         best, size = self.best, len(self.start.gaussian.centre)
-        if 1 < size <= _MOST_LEADERS:
+        count = size if size <= _MOST_LEADERS else 2
+        if best.pilot and 1 < size <= _SMALL and len(best.leaders) < count:
+            longest = np.argsort(-best.pilot.kurtosis, kind="stable").tolist()
+            leaders = tuple(dict.fromkeys([*best.leaders, *longest]))[:count]
             if isinstance(best.proposal, CurvedProposal):
                 gaussian = _bulk(best.proposal.ridge)
             else:
                 gaussian = self.space.image(best.proposal.shape)
-            leaders = tuple(dict.fromkeys([*best.leaders, *range(size)]))
             ridge = self._ridge(gaussian, leaders)
-            if ridge and not self.unbounded and self.cost(grid := self._adapted(ridge)) <= _GOOD:
-                self.best = grid
+            if ridge and not self.unbounded and self.cost(other := self._adapted(ridge)) <= _GOOD:
+                self.best = other
         choice = self.choice()
         return choice._replace(proposal=choice.proposal.hardened())
 

@@ -57,8 +57,8 @@ def test_a_tail_that_one_scale_has_at_some_values_of_the_other(data):
     _assert_right(case, jaxcov.posterior(case.fun, case.start))
 
 
-@pytest.mark.parametrize("seed", range(2))
-def test_either_of_two_variances_can_vanish(seed):
+@pytest.mark.parametrize("others", [0, 2])
+def test_either_of_two_variances_can_vanish(others):
     loadings = np.linspace(0.2, 2, 16)
 
     def fun(p):  # the effects are integrated out, and each square is at its expectation
@@ -70,8 +70,14 @@ def test_either_of_two_variances_can_vanish(seed):
     grid = np.stack(np.meshgrid(*[np.arange(-20, 3, 0.1)] * 2), axis=-1).reshape(-1, 2)
     weights = softmax(-np.asarray(fun(grid), float))
     mean = weights @ grid
-    case = hard_posteriors.Hard(fun, np.zeros(2), mean, np.sqrt(weights @ (grid - mean) ** 2))
-    _assert_right(case, jaxcov.posterior(fun, case.arguments()[0], seed=seed))
+    deviation = np.sqrt(weights @ (grid - mean) ** 2)
+    case = hard_posteriors.Hard(
+        lambda p: fun(p[:2]) + p[2:] @ p[2:] / 2,
+        np.zeros(2 + others),
+        np.append(mean, np.zeros(others)),
+        np.append(deviation, np.ones(others)),
+    )
+    _assert_right(case, jaxcov.posterior(case.fun, case.arguments()[0]))
 
 
 def test_the_evidence_of_a_funnel():
