@@ -14,6 +14,7 @@ from tests import hard_posteriors
 from tests.helpers import codes, flagged
 
 _QUICK = "eight schools, centred", "funnel, sd 3", "banana, 2 parameters", "logistic, non-centred"
+_SLOW = "crossed effects, centred", "Gaussian process, non-centred"  # the benchmark has the rest
 
 
 def _assert_right(case, result):
@@ -22,8 +23,7 @@ def _assert_right(case, result):
 
 
 @pytest.mark.parametrize(
-    "name",
-    [pytest.param(n, marks=() if n in _QUICK else pytest.mark.slow) for n in hard_posteriors.NAMES],
+    "name", [*_QUICK, "two modes", *(pytest.param(n, marks=pytest.mark.slow) for n in _SLOW)]
 )
 def test_right_and_ok(name):
     case = hard_posteriors.load(name)
