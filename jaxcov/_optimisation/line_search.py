@@ -17,6 +17,7 @@ _CONTINUOUS = 1e-7  # a change this small on landing is no sign of a degenerate 
 _WORTH_REFINING = 0.25  # the relative change in length for which a better one is tried
 _LONGEST_GROWTH = 4  # of the length in one trial
 _CAUTIOUS_CHANGE = 0.5  # of a parameter's size, or of its standard error if that is more
+_DEEPEST_CUT = 10  # of the length in one trial, lest one wild value end the search
 _MOST_TRIALS = 60
 _MOST_GROWTHS = 8
 _EDGE_BISECTIONS = 20  # to come within a ray of an edge, which then gets a plane
@@ -121,9 +122,9 @@ def search(path: Path, approach: bool) -> tuple[Trial | None, bool]:
         if hidden:
             return None, outside < np.inf
         if np.isnan(trial.value):
-            outside, length = length, length / min(2**count + 1, 16)
+            outside, length = length, length / min(2**count + 1, _DEEPEST_CUT)
         else:
-            length = float(np.clip(path.vertex(trial), length / 10, length / 2))
+            length = float(np.clip(path.vertex(trial), length / _DEEPEST_CUT, length / 2))
     else:
         return None, outside < np.inf
     if outside < np.inf:

@@ -9,7 +9,7 @@ from jaxcov._optimisation.objective import Objective
 # The least steps. Below them the rounding of the point itself, which is not measured, would show.
 _FORWARD_STEP, _CENTRAL_STEP = 1e-5, 1e-4
 _LONGEST_STEP = 0.25
-_MOST_SHRINKS = 6  # of the step, by sixteen each, in a domain that is thinner than it
+_SHRINK, _MOST_SHRINKS = 16, 6  # of the step, in a domain that is thinner than it
 
 
 def measure_slope(
@@ -20,7 +20,7 @@ def measure_slope(
     for _ in range(_MOST_SHRINKS):
         if (shift := faces.clear_by(2 * step)) is not None:
             return _carried_back(objective, x, value, frame, shift, step, precise)
-        step /= 16
+        step /= _SHRINK
     return None
 
 
@@ -33,7 +33,7 @@ def slope_from_inside(
         shift = 2 * step * inward
         if (slope := _carried_back(objective, x, value, frame, shift, step, True)) is not None:
             return slope
-        step, inward = step / 16, 2 * inward
+        step, inward = step / _SHRINK, 2 * inward
     return None
 
 
