@@ -18,7 +18,7 @@ from jaxcov._evaluators.engines.pooled import PooledEngine
 from jaxcov._evaluators.engines.serial import SerialEngine
 from jaxcov._evaluators.evaluator import Evaluator
 from jaxcov._evaluators.program import Program
-from jaxcov._evaluators.reach import Reach
+from jaxcov._evaluators.reachable import Reachable
 from jaxcov._evaluators.tracing.draws import calls_draw_wide, program_draws_wide
 from jaxcov._evaluators.tracing.precision import (
     Conversions,
@@ -83,7 +83,7 @@ def _outside_transforms(problem: Problem) -> Iterator[None]:
     state = get_opaque_trace_state()
     with jax.core.eval_context():
         inside = state != get_opaque_trace_state()
-        if inside and Reach.of(problem.fun, problem.args).of_type(jax.core.Tracer):
+        if inside and Reachable.of(problem.fun, problem.args).of_type(jax.core.Tracer):
             raise TypeError(INSIDE_TRANSFORM)
         yield
 

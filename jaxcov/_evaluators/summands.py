@@ -35,7 +35,7 @@ class _Node:
     equation: JaxprEqn | None = None
     operands: list["_Node"] = field(default_factory=list)
     through: list[int] = field(default_factory=list)
-    reach: int = 0  # about how many terms lie behind it; zero if the walk stops here
+    count: int = 0  # about how many terms lie behind it; zero if the walk stops here
 
 
 @dataclass(frozen=True)
@@ -97,7 +97,7 @@ def _terms(program: Program, x: Any, data: tuple[Any, ...]) -> Any:
     (output,) = _forward(program.jaxpr, inputs, tape)
     weights = {output: jnp.ones_like(output.value)}
     for node in reversed(tape):
-        if node.reach and node in weights:
+        if node.count and node in weights:
             for position, weight in zip(node.through, _pulled_back(node, weights.pop(node))):
                 operand = node.operands[position]
                 weights[operand] = weights[operand] + weight if operand in weights else weight
@@ -127,7 +127,7 @@ def _forward(jaxpr: Any, inputs: list[_Node], tape: list[_Node]) -> list[_Node]:
             varies = any(operand.varies for operand in operands)
             results = [_Node(value, varies, equation, operands) for value in values]
             if varies and len(results) == 1 and all(map(_is_real, values)):
-                results[0].through, results[0].reach = _opening(results[0])
+                results[0].through, results[0].count = _opening(results[0])
                 tape.append(results[0])
         nodes.update(zip(equation.outvars, results))
     return [read(var) for var in jaxpr.outvars]
@@ -149,8 +149,8 @@ def _opening(node: _Node) -> tuple[list[int], int]:
     assert node.equation is not None
     name, operands = node.equation.primitive.name, node.operands
     scalar = jnp.size(node.value) == 1
-    counts = [operand.reach or int(jnp.size(operand.value)) for operand in operands]
-    beyond = any(operand.reach for operand in operands)
+    counts = [operand.count or int(jnp.size(operand.value)) for operand in operands]
+    beyond = any(operand.count for operand in operands)
     if name == "reduce_sum":
         return [0], counts[0]
     if name in _ADDITIONS and (scalar or beyond):
@@ -158,14 +158,14 @@ def _opening(node: _Node) -> tuple[list[int], int]:
     if name == "select_n" and scalar and beyond:
         return list(range(1, len(operands))), sum(counts[1:])
     if name in _REARRANGEMENTS or name == "convert_element_type":
-        return [0], operands[0].reach
+        return [0], operands[0].count
     if name in ("mul", "div", "dot_general") and all(_is_real(o.value) for o in operands):
         longer = name != "div" and (operands[1].varies, counts[1]) > (operands[0].varies, counts[0])
         summed, factor = operands[longer], operands[not longer]
         if name == "dot_general" and scalar:
             return [int(longer)], counts[longer]
-        if not factor.varies or summed.reach >= _LONG_SUM:
-            return [int(longer)], summed.reach
+        if not factor.varies or summed.count >= _LONG_SUM:
+            return [int(longer)], summed.count
     return [], 0
 
 

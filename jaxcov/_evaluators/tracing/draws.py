@@ -13,7 +13,7 @@ import numpy as np
 from jaxcov._arrays import Array
 from jaxcov._evaluators.engines.calls import Caller
 from jaxcov._evaluators.program import Program
-from jaxcov._evaluators.reach import Reach
+from jaxcov._evaluators.reachable import Reachable
 from jaxcov._evaluators.tracing.precision import Conversions
 from jaxcov._evaluators.tracing.reference import probes
 from jaxcov._problem.layout import is_key
@@ -32,7 +32,7 @@ def program_draws_wide(program: Program) -> bool:
 
 def calls_draw_wide(problem: Problem, caller: Caller, conversions: Conversions) -> bool:
     """The same of a function that has no trace, judged by its values in both precisions."""
-    if not _may_use_keys(Reach.of(problem.fun, problem.args)):
+    if not _may_use_keys(Reachable.of(problem.fun, problem.args)):
         return False
     fit, x = probes(problem, far=False)[0]
 
@@ -51,11 +51,11 @@ def calls_draw_wide(problem: Problem, caller: Caller, conversions: Conversions) 
     return False
 
 
-def _may_use_keys(reach: Reach) -> bool:
+def _may_use_keys(reachable: Reachable) -> bool:
     """This spares every other function three calls, which may be slow."""
-    modules = {str(function.__module__) for function in reach.of_type(FunctionType)}
+    modules = {str(function.__module__) for function in reachable.of_type(FunctionType)}
     return (
-        any(item is jax.random or is_key(item) for item in reach.objects)
-        or ("random" in reach.names and any(item is jax for item in reach.objects))
+        any(item is jax.random or is_key(item) for item in reachable.objects)
+        or ("random" in reachable.names and any(item is jax for item in reachable.objects))
         or any(name.startswith("jax") and "random" in name for name in modules)
     )

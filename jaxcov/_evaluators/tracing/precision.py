@@ -19,7 +19,7 @@ import jax
 import numpy as np
 
 from jaxcov._evaluators.engines.cache import compilation_steps
-from jaxcov._evaluators.reach import Reach
+from jaxcov._evaluators.reachable import Reachable
 from jaxcov._problem.callables import Rejitted
 from jaxcov._problem.problem import Problem
 
@@ -94,26 +94,28 @@ class Conversions:
 
     def _drop(self, x64: bool) -> bool:
         """Try the cures from the mildest on, and tell whether any was needed."""
-        reach = Reach.of(*self._roots)
-        arrays = [a for a in reach.of_type(np.ndarray) if type(a) is np.ndarray]
+        reachable = Reachable.of(*self._roots)
+        arrays = [a for a in reachable.of_type(np.ndarray) if type(a) is np.ndarray]
 
         def clashing() -> set[int]:
             stale = {id(array) for array in arrays if _is_stale(array, x64)}
             return stale if x64 else stale | self._held()
 
-        if not x64 and self._compilations and not reach.complete:
+        if not x64 and self._compilations and not reachable.complete:
             forget_traces()
         if not clashing():
             return False
-        for own in reach.of_type(Rejitted):
+        for own in reachable.of_type(Rejitted):
             own.forget()
         if clashing():
             gc.collect()
         stale = clashing()
-        for jitted in sorted(reach.jitted if stale else (), key=lambda f: not _reaches(f, stale)):
+        for jitted in sorted(
+            reachable.jitted if stale else (), key=lambda f: not _reaches(f, stale)
+        ):
             if clashing():
                 jitted.clear_cache()
-        if reach.jitted and clashing():
+        if reachable.jitted and clashing():
             gc.collect()
         if clashing():
             forget_traces()
@@ -126,7 +128,7 @@ class Conversions:
 
 
 def _reaches(jitted: object, arrays: set[int]) -> bool:
-    return any(id(item) in arrays for item in Reach.of(jitted).objects)
+    return any(id(item) in arrays for item in Reachable.of(jitted).objects)
 
 
 def _is_stale(array: np.ndarray, x64: bool) -> bool:

@@ -16,7 +16,7 @@ from jaxcov._evaluators.engines.engine import Engine
 from jaxcov._evaluators.engines.sizes import short_sizes
 from jaxcov._evaluators.points import Points
 from jaxcov._evaluators.program import Program
-from jaxcov._evaluators.reach import Reach
+from jaxcov._evaluators.reachable import Reachable
 from jaxcov._evaluators.summands import LEAST_SIZE, has_terms, terms_engine
 from jaxcov._evaluators.tracing.precision import is_precision_clash
 from jaxcov._evaluators.tracing.reference import Probe, Reference, closest_probes, probes
@@ -60,8 +60,8 @@ def kernel_agrees(engine: CompiledEngine, retrace: Callable[[], Program]) -> boo
     if not seen and not _is_repeatable(program, retrace()):
         return False
     verdict = verdict or _Verdict(engine.sizes.block, b"")
-    reach = Reach.of(problem.fun, problem.args, most=_OUTLINE_OBJECTS)
-    outline = reach.outline()
+    reachable = Reachable.of(problem.fun, problem.args, most=_OUTLINE_OBJECTS)
+    outline = reachable.outline()
     if not verdict.passed.get(outline):
         compiling = None if verdict.passed else engine.in_background(partial(_compile, engine))
         check = _Check(problem, program, far=outline not in verdict.passed)
@@ -76,7 +76,7 @@ def kernel_agrees(engine: CompiledEngine, retrace: Callable[[], Program]) -> boo
             engine.narrow(1)
             if not check.passed_by(engine, 1):
                 return False
-        costly = check.recompiled or bool(reach.of_type(Rejitted))
+        costly = check.recompiled or bool(reachable.of_type(Rejitted))
         verdict.passed.setdefault(outline, costly)
     verdict.block, verdict.constants = engine.sizes.block, program.constants_digest
     if len(_verdicts) > _KEPT_VERDICTS:

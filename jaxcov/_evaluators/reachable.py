@@ -18,12 +18,12 @@ _OPAQUE = {"jax", "jaxlib", "numpy", "logging"}  # their instances lead to the w
 _PLAIN = {float, int, complex, str, bytes, bool, type(None)}
 
 
-class Reach(NamedTuple):
+class Reachable(NamedTuple):
     objects: list[Any]
     complete: bool
 
     @classmethod
-    def of(cls, *roots: object, most: int = _MOST_OBJECTS) -> "Reach":
+    def of(cls, *roots: object, most: int = _MOST_OBJECTS) -> "Reachable":
         """Breadth first, so that what is cut off is the most remote."""
         found = {id(root): root for root in roots}
         waiting = deque(roots)
