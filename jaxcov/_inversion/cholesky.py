@@ -9,6 +9,7 @@ import numpy as np
 from jaxcov._arrays import EPS, diagonals, outer
 from jaxcov._differences.estimate import ElementErrors, Estimate
 from jaxcov._factors.dense import DenseFactor
+from jaxcov._factors.threads import threads_for
 from jaxcov._inversion.convergence import may_be_unsteady
 from jaxcov._inversion.spectrum import FLAT_FLOOR, Eigen, Spectrum
 
@@ -20,9 +21,16 @@ _WELL_CONDITIONED = 0.1  # the most that the errors may be of all curvatures tog
 def invert_by_cholesky(estimate: Estimate, rtol: float) -> tuple[Eigen, Spectrum] | None:
     """For one fit along the coordinate axes. None if it needs a closer look, or misses `rtol`."""
     fits, size = estimate.scale.shape
-    errors, scale = estimate.errors, estimate.scale[0]
-    if fits > 1 or size < _LEAST_SIZE or not isinstance(errors, ElementErrors):
+    if fits > 1 or size < _LEAST_SIZE or not isinstance(estimate.errors, ElementErrors):
         return None
+    with threads_for(size):
+        return _inverted(estimate, estimate.errors, rtol)
+
+
+def _inverted(
+    estimate: Estimate, errors: ElementErrors, rtol: float
+) -> tuple[Eigen, Spectrum] | None:
+    scale, size = estimate.scale[0], estimate.scale.shape[1]
     matrix = estimate.matrix[0] / outer(scale)
     rounding = ROUNDING * np.abs(matrix).sum(axis=1)
     if (factor := DenseFactor.of(matrix)) is None:

@@ -2,6 +2,11 @@
 
 import json
 
+import numpy as np
+import scipy.linalg
+from threadpoolctl import threadpool_info, threadpool_limits
+
+import jaxcov
 from tests.helpers import finish, start_python
 
 # Each case has its own array, so one process serves them all.
@@ -102,3 +107,11 @@ def test_nothing_leaks():
     found["filter_jitted"]["held"] = False  # Equinox keeps any function that has been called
     clean = {"ok": True, "types": ["float32"], "recompiled": 0, "held": False, "x64": False}
     assert {name: state for name, state in found.items() if state != clean} == {}
+
+
+def test_the_users_blas_threads_are_restored():
+    scipy.linalg.norm([1])  # with its own BLAS loaded, that is limited too
+    with threadpool_limits(2, "blas"):
+        before = threadpool_info()
+        jaxcov.covariance(lambda x: x @ x, np.zeros(40), backend="python")
+        assert threadpool_info() == before
