@@ -24,7 +24,7 @@ def _introduction(machine: dict[str, Any]) -> list[str]:
     return [
         "# Benchmarks",
         prose("""`python -m bench` writes this page, its plots and
-            [benchmarks.json](benchmarks.json). It needs the `bench` extra and about 20 minutes.
+            [benchmarks.json](benchmarks.json). It needs the `bench` extra and about 30 minutes.
             `--quick` runs small problems, `--only` some sections, and `--output` names the
             folder. Real data is read from `../shared/data` where that exists."""),
         *["**This is a quick run, whose figures mean nothing.**"] * machine["quick"],
