@@ -136,3 +136,12 @@ def test_version_1_files_open():
         samples["posterior"].draws.shape == (256, 2)
         and samples["comparison"].rows[0].method == "quick"
     )
+
+
+def test_later_fields_and_a_test_open():
+    """Both are of the mean of 1, 2, 3 and 6, whose residuals' squares add up to 14."""
+    robust = jaxcov.load(ROOT / "tests" / "samples" / "robust-v1-later.npz")
+    assert_allclose([*robust.stderr, robust.aic], [14**0.5 / 4, 14 + 2])
+    assert "4 observations" in str(robust)
+    test = jaxcov.load(ROOT / "tests" / "samples" / "test-v2.npz")
+    assert_allclose([test.statistic, test.df], [9 * 16 / 14, 1])
