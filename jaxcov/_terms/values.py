@@ -43,10 +43,9 @@ class Terms:
         remaining = iter(moves)
         resources = self.evaluator.problem.resources
         spread = resources.executor is not None or resources.devices is not None
-        most = max(
-            (_SPREAD_NUMBERS if spread else _STAGE_NUMBERS) // max(self.size, self.count),
-            _LEAST_STAGE,
-        )
+        most = (_SPREAD_NUMBERS if spread else _STAGE_NUMBERS) // max(self.size, self.count)
+        # A compiled call takes half as many, so an odd point would need a call of its own.
+        most = max(most - most % 2, _LEAST_STAGE)
         origin = self.origin[None]
         while stage := list(islice(remaining, most)):
             rows = np.arange(len(stage)).repeat(2).reshape(-1, 2)
