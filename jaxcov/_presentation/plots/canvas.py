@@ -3,6 +3,9 @@
 import math
 from typing import Any
 
+import numpy as np
+
+from jaxcov._arrays import Array
 from jaxcov._presentation.extras import optional
 from jaxcov._presentation.table import printable
 from jaxcov._problem.selection import positions
@@ -43,6 +46,12 @@ def make_panels(
     for unused in grid.flat[count:]:
         unused.remove()
     return figure, list(grid.flat[:count])
+
+
+def ellipse(centre: Array, stderr: Array, corr: float, level: float) -> Array:
+    """The x and y of the edge of a Gaussian's joint region."""
+    angle = np.linspace(0, 2 * np.pi, 200)[:, None] + [0, np.arccos(corr)]
+    return np.asarray(centre + np.sqrt(-2 * np.log1p(-level)) * stderr * np.cos(angle)).T
 
 
 def short_label(name: str) -> str:

@@ -8,6 +8,7 @@ from jaxcov._presentation.plots.canvas import (
     AS_TEXT,
     BLUE,
     ORANGE,
+    ellipse,
     legend_below,
     make_panels,
     short_label,
@@ -23,13 +24,9 @@ if TYPE_CHECKING:
 def plot_contour(result: ContourRecord, ax: "Axes | None") -> "Figure":
     figure, (axes,) = make_panels(1, ax, (5.5, 4.8))
     if np.isfinite(result.cov).all():
-        radii = np.sqrt(-2 * np.log1p(-result.level) * np.diag(result.cov))
-        angle = np.linspace(0, 2 * np.pi, 200)[:, None] + [
-            0,
-            np.arccos(correlation(result.cov)[0, 1]),
-        ]
-        ellipse = result.params + radii * np.cos(angle)
-        axes.plot(*ellipse.T, "--", color=ORANGE, label="ellipse from the Hessian")
+        stderr, corr = np.sqrt(np.diag(result.cov)), correlation(result.cov)[0, 1]
+        edge = ellipse(result.params, stderr, corr, result.level)
+        axes.plot(*edge, "--", color=ORANGE, label="ellipse from the Hessian")
     if result.ok:
         axes.fill(*result.points.T, facecolor=(BLUE, 0.25), edgecolor=BLUE, lw=1.5, label="profile")
     else:  # joining the points would close a region that is open or unfinished

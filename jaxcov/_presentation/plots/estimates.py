@@ -13,6 +13,7 @@ from jaxcov._presentation.plots.canvas import (
     MOST_LABELS,
     MOST_PANELS,
     ORANGE,
+    ellipse,
     legend_below,
     make_panels,
     name_ticks,
@@ -100,17 +101,14 @@ def _ellipses(result: EstimatesRecord, chosen: list[int] | None, level: float, a
         raise ValueError("ellipses need two parameters with finite standard errors")
     side = len(chosen) - 1
     figure, panels = make_panels(side**2, ax, (4.5, 4) if side == 1 else (2.3, 2.1), side)
-    angle = np.linspace(0, 2 * np.pi, 200)
     for (row, column), axes in zip(np.ndindex(side, side), panels):
         if column > row:
             axes.remove()
             continue
         i, j = chosen[column], chosen[row + 1]
-        phase = np.arccos(selected(result, [i, j]).corr[0, 1])
+        corr = selected(result, [i, j]).corr[0, 1]
         for coverage, alpha in ((level, 0.25), (0.6827, 0.45)):
-            radius = np.sqrt(-2 * np.log1p(-coverage))
-            x = result._centre[i] + radius * result.stderr[i] * np.cos(angle)
-            y = result._centre[j] + radius * result.stderr[j] * np.cos(angle + phase)
+            x, y = ellipse(result._centre[[i, j]], result.stderr[[i, j]], corr, coverage)
             axes.fill(x, y, facecolor=BLUE, edgecolor=BLUE, alpha=alpha)
         axes.plot(result._centre[i], result._centre[j], "k+")
         axes.locator_params(nbins=3 if side > 1 else 5)
