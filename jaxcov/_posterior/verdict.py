@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from jaxcov._methods.outcome import REPORTABLE
 from jaxcov._posterior.reliability import LARGEST_K, are_reliable
 from jaxcov._posterior.sampler import effective_size
 from jaxcov._posterior.schemes import Sample
@@ -11,7 +12,6 @@ from jaxcov._posterior.start import Start
 from jaxcov._problem.problem import Problem
 from jaxcov._results.diagnostic import Diagnostic, listed
 
-_SERIOUS_ERROR = 0.01  # of a deviation: the same limit as for a Hessian's standard errors
 _MOST_SHOWN = 3  # parameters that say where a mode is
 
 _HEAVY_TAIL = (
@@ -38,7 +38,7 @@ def diagnostics_of(
             f"Sampling stopped at {len(sample.weights):,} draws with an error of "
             f"{error:.1e}, short of rtol={rtol:g}. Raise the cap with draws=."
         )
-        found.append(Diagnostic("inaccurate", message, problem.free_names, error > _SERIOUS_ERROR))
+        found.append(Diagnostic("inaccurate", message, problem.free_names, error > REPORTABLE))
     return found
 
 
