@@ -14,7 +14,7 @@ from jaxcov._problem.options import one_of
 from jaxcov._problem.problem import Problem
 from jaxcov._reporting import covariance_of
 from jaxcov._results.comparison import Row
-from jaxcov._results.diagnostic import LOPSIDED, Diagnostic
+from jaxcov._results.diagnostic import Diagnostic, passed_on
 from jaxcov._results.spread import correlation
 
 _BEST_RTOL = 1e-13  # out of reach in float64, so the method goes on for as long as it gains
@@ -69,7 +69,7 @@ def reference_hessian(
                 *(d for d in result.diagnostics if d.serious),
             ),
         )
-    found = tuple(d for d in result.diagnostics if d.code != LOPSIDED)
+    found = passed_on(result.diagnostics)
     return problem.chart.lowered_hessian(result.hessian), result.method, found
 
 
@@ -84,9 +84,7 @@ def method_row(problem: Problem, method: Method, truth: Array) -> Row:
         seconds = time.perf_counter() - began
     except Exception as error:
         return Row(method.name, error=str(error) or type(error).__name__)
-    codes = tuple(
-        diagnostic.code for diagnostic in result.diagnostics if diagnostic.code != LOPSIDED
-    )
+    codes = tuple(diagnostic.code for diagnostic in passed_on(result.diagnostics))
     if result.method != method.name:
         return Row(
             method.name,

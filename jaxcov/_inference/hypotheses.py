@@ -8,7 +8,7 @@ from scipy.special import chdtrc
 
 from jaxcov._arrays import Array
 from jaxcov._inference.propagation import LEAST_DRAWS, propagate
-from jaxcov._results.diagnostic import LOPSIDED, Diagnostic, listed
+from jaxcov._results.diagnostic import Diagnostic, listed, passed_on
 from jaxcov._results.estimates import (
     BatchRecord,
     CovarianceRecord,
@@ -114,8 +114,7 @@ def likelihood_ratio(full: Any, restricted: Any) -> HypothesisRecord:
     found = [
         replace(d, message=f"In the {label} fit: {d.message}")
         for label, result in (("full", full), ("restricted", restricted))
-        for d in result.diagnostics
-        if d.code != LOPSIDED
+        for d in passed_on(result.diagnostics)
     ]
     if statistic < -_SLACK:
         message = (

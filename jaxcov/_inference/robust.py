@@ -25,7 +25,7 @@ from jaxcov._inference.span import (
 from jaxcov._inference.sparse_robust import sparse_robust
 from jaxcov._problem.chart import Chart
 from jaxcov._problem.problem import Problem
-from jaxcov._results.diagnostic import LOPSIDED, Diagnostic, listed
+from jaxcov._results.diagnostic import Diagnostic, listed, passed_on
 from jaxcov._results.estimates import CovarianceRecord
 from jaxcov._results.sparse import SparseRecord
 from jaxcov._results.spread import Spread
@@ -85,7 +85,7 @@ def robust_covariance(
     poor = (spread.limit == 0) & ~(relative <= REPORTABLE) & ~np.any(span, axis=0)
     found = (
         *_inaccurate(tuple(compress(bread.names, poor & bread.ok))),
-        *(d for d in bread.diagnostics if d.code != LOPSIDED),
+        *passed_on(bread.diagnostics),
         *span_diagnostics(span, pooling.sampling, len(chart.free), bread.names),
     )
     return replace(

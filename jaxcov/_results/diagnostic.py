@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-LOPSIDED = "lopsided"  # speaks of Gaussian intervals only, so other results do not pass it on
+LOPSIDED = "lopsided"
 
 _MOST_NAMED = 6  # more would bury the cause and the remedy
 
@@ -30,6 +30,11 @@ class Diagnostic:
 
     def __str__(self) -> str:
         return f"{self.code}: {self.message}"
+
+
+def passed_on(diagnostics: Sequence[Diagnostic]) -> tuple[Diagnostic, ...]:
+    """Those that bear on a result built from this one. `lopsided` speaks only of its intervals."""
+    return tuple(diagnostic for diagnostic in diagnostics if diagnostic.code != LOPSIDED)
 
 
 def listed(names: Sequence[str]) -> str:
