@@ -31,6 +31,10 @@ class Program:
         (value,) = jax.core.eval_jaxpr(self.jaxpr, data[:split], x, *data[split:])
         return value.reshape(self.shape).astype(x.dtype)
 
+    def pieces(self, x: jax.Array, data: tuple[Any, ...]) -> list[jax.Array]:
+        """The value in parts that lie end to end."""
+        return [self(x, data)]
+
     @cached_property
     def equations(self) -> list[JaxprEqn]:
         return [equation for jaxpr in nested(self.jaxpr) for equation in jaxpr.eqns]

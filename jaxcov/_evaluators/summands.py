@@ -7,6 +7,7 @@ a weight, as in reverse-mode differentiation. Where the walk stops, weight times
 import contextlib
 from dataclasses import dataclass, field, fields
 from functools import cached_property
+from itertools import groupby
 from typing import Any
 
 import jax
@@ -23,6 +24,7 @@ _CALL_NUMBERS = 2**17  # terms or coordinates in one call, which are allocated w
 _CALLS = {"jit": "jaxpr", "closed_call": "call_jaxpr", "custom_jvp_call": "call_jaxpr"}
 _ADDITIONS = {"add", "add_any", "sub", "concatenate", "stack"}
 _REARRANGEMENTS = {"neg", "reshape", "squeeze", "broadcast_in_dim", "transpose", "copy"}
+_LONG_PIECE = 256  # terms; a shorter array gains too little from a loop of its own
 _LONG_SUM = 8  # a shorter one is not multiplied out: (a - b) (a - b) would lose digits that way
 
 
@@ -45,7 +47,15 @@ class Summands(Program):
     whole_digest: bytes = b""
 
     def __call__(self, x: Any, data: tuple[Any, ...]) -> Any:
-        return _terms(self, x, data)
+        return jnp.concatenate(_terms(self, x, data))
+
+    def pieces(self, x: Any, data: tuple[Any, ...]) -> list[Any]:
+        """Long arrays stay apart, since XLA does not vectorise a loop that joins them."""
+        pieces = []
+        for long, run in groupby(_terms(self, x, data), lambda piece: piece.size >= _LONG_PIECE):
+            arrays = list(run)
+            pieces += arrays if long else [jnp.concatenate(arrays)]
+        return pieces
 
     @cached_property
     def digest(self) -> bytes:
@@ -79,7 +89,8 @@ def summands(program: Program, size: int) -> Summands:
         # Whatever stops the walk, the function can still be taken whole.
         with contextlib.suppress(Exception), jax.enable_x64(program.x64):
             x = jax.ShapeDtypeStruct((size,), jnp.result_type(float))
-            return jax.eval_shape(lambda x, data: _terms(program, x, data), x, inputs).shape
+            pieces = jax.eval_shape(lambda x, data: _terms(program, x, data), x, inputs)
+            return (sum(piece.size for piece in pieces),)
         return (1,)
 
     variables: list[Any] = [*program.jaxpr.constvars, *program.jaxpr.invars]
@@ -90,7 +101,7 @@ def summands(program: Program, size: int) -> Summands:
     return Summands(**own, whole_digest=program.digest)
 
 
-def _terms(program: Program, x: Any, data: tuple[Any, ...]) -> Any:
+def _terms(program: Program, x: Any, data: tuple[Any, ...]) -> list[Any]:
     inputs = [_Node(value, False) for value in data]
     inputs.insert(program.constants, _Node(x, True))
     tape: list[_Node] = []
@@ -106,7 +117,7 @@ def _terms(program: Program, x: Any, data: tuple[Any, ...]) -> Any:
         # A branch that was not selected has no weight, and may be infinite.
         piece = jnp.where(weight == 0, 0, weight * node.value)
         pieces.append(jnp.ravel(piece).astype(x.dtype))
-    return jnp.concatenate(pieces)
+    return pieces
 
 
 def _forward(jaxpr: Any, inputs: list[_Node], tape: list[_Node]) -> list[_Node]:

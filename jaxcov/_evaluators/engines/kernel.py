@@ -37,16 +37,17 @@ def make_kernel(program: Program, sizes: Sizes, mesh: Mesh | None) -> Wrapped:
     `index` holds each point's fit and two rows of `table`. `limits` is None or (lower, upper).
     """
 
-    def value(x: jax.Array, fit: jax.Array, limits: Limits, data: Data) -> jax.Array:
+    def value(x: jax.Array, fit: jax.Array, limits: Limits, data: Data) -> list[jax.Array]:
         own = tuple(leaf[fit] if flag else leaf for leaf, flag in zip(data, program.per_fit))
         if limits is None:
-            return program(x, own)
+            return program.pieces(x, own)
         clipped = jnp.clip(x, *limits)
-        return jnp.where(jnp.all(clipped == x), program(clipped, own), jnp.nan)
+        inside = jnp.all(clipped == x)
+        return [jnp.where(inside, piece, jnp.nan) for piece in program.pieces(clipped, own)]
 
-    def block_values(x: jax.Array, fit: jax.Array, limits: Limits, data: Data) -> jax.Array:
+    def block_values(x: jax.Array, fit: jax.Array, limits: Limits, data: Data) -> list[jax.Array]:
         if sizes.block == 1:  # XLA makes better loops without a batch axis of one
-            return value(x[0], fit[0], limits, data)[None]
+            return [piece[None] for piece in value(x[0], fit[0], limits, data)]
         return jax.vmap(value, (0, 0, None, None))(x, fit, limits, data)
 
     def kernel(
@@ -60,15 +61,24 @@ def make_kernel(program: Program, sizes: Sizes, mesh: Mesh | None) -> Wrapped:
                 for a in (index, weights)
             )
             x: Any = Points(origin, table, own[:, 0], own[:, 1:], scale).coordinates()
-            found = block_values(x, own[:, 0], limits, data)
-            return jax.lax.dynamic_update_index_in_dim(
-                values, found, number, 0, allow_negative_indices=False
-            )
+            return _written(values, number, block_values(x, own[:, 0], limits, data))
 
         empty = jnp.zeros(index.shape[:2] + program.shape, table.dtype)
         return jax.lax.fori_loop(0, count, step, empty)
 
     return jax.jit(kernel) if mesh is None else _sharded(kernel, mesh)
+
+
+def _written(values: jax.Array, number: jax.Array, pieces: list[jax.Array]) -> jax.Array:
+    """`values` with the pieces end to end in its block `number`."""
+    zero, offset = jnp.zeros_like(number), 0
+    for piece in pieces:
+        corner = (number, zero, zero + offset)[: values.ndim]
+        values = jax.lax.dynamic_update_slice(
+            values, piece[None], corner, allow_negative_indices=False
+        )
+        offset += piece.shape[-1]
+    return values
 
 
 def _sharded(kernel: Callable[..., Any], mesh: Mesh) -> Wrapped:
