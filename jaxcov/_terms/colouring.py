@@ -14,6 +14,8 @@ from jaxcov._terms.values import NoStructure
 if TYPE_CHECKING:
     from scipy.sparse import csc_array
 
+_MARK_BITS = 63  # of a signed 64-bit integer
+
 
 class Members(NamedTuple):
     """The parameters of one colour that are in any term, and the run of entries that is theirs."""
@@ -71,34 +73,42 @@ class Colouring:
         found = []
         for start, stop in pairwise(limits):
             own = self.parameter[start:stop]
-            starts = _run_starts(own)[:-1]
+            starts = run_starts(own)[:-1]
             found.append(Members(own[starts], slice(start, stop), starts))
         return found
 
     @cached_property
     def crossings(self) -> Crossings:
-        by_term = np.argsort(self.term, kind="stable")  # and within a term, by colour
-        widths = np.bincount(self.term)
-        begins = np.cumsum(widths) - widths
-        parts = [np.empty((2, 0), dtype=int)]
-        for width in np.unique(widths[widths > 1]):
-            within = np.array(np.triu_indices(width, 1))
-            parts.append((begins[widths == width, None] + within[:, None]).reshape(2, -1))
-        entries = by_term[np.hstack(parts)]
-        first, second = self.parameter[entries]
-        size = len(self.colour)
+        earlier, later = self._entry_pairs()
+        first, second = self.parameter[earlier], self.parameter[later]
         colours = self.colour[first] * self.count + self.colour[second]
-        keys = (colours * size + first) * size + second
-        order = np.argsort(keys, kind="stable")
-        starts = _run_starts(keys[order])
+        order = stable_order(colours, first)  # they are already in the order of `second`
+        starts = run_starts(first[order] * len(self.colour) + second[order])
         pair = order[starts[:-1]]
-        block_starts = _run_starts(colours[pair])
+        block_starts = run_starts(colours[pair])
         block = np.repeat(np.arange(len(block_starts) - 1), np.diff(block_starts))
-        entries = entries.take(order, axis=1)
+        entries = np.stack([earlier[order], later[order]])
         return Crossings(first[pair], second[pair], block, starts, block_starts, entries)
 
+    def _entry_pairs(self) -> tuple[Array, Array]:
+        """Each entry in turn, after every earlier entry of its term."""
+        by_term = stable_order(self.term)
+        widths = np.bincount(self.term)
+        begins = (np.cumsum(widths) - widths)[self.term]
+        before = np.empty_like(by_term)
+        before[by_term] = np.arange(len(by_term))
+        before -= begins
+        later = np.repeat(np.arange(len(before)), before)
+        shift = begins - (np.cumsum(before) - before)
+        return by_term[np.arange(len(later)) + shift[later]], later
 
-def _run_starts(keys: Array) -> Array:
+
+def stable_order(*keys: Array) -> Array:
+    """By the first key, then the next. NumPy sorts integers of 16 bits in linear time."""
+    return np.lexsort([key.astype(np.min_scalar_type(key.max(initial=0))) for key in keys[::-1]])
+
+
+def run_starts(keys: Array) -> Array:
     """Where each run of equal keys starts, and where the last ends."""
     boundary = np.ones(len(keys) + 1, dtype=bool)
     boundary[1:-1] = keys[1:] != keys[:-1]
@@ -107,10 +117,17 @@ def _run_starts(keys: Array) -> Array:
 
 def _greedy_colours(pattern: "csc_array") -> Array:
     """Each parameter takes the first colour that none of its terms has, the busiest first."""
-    terms, starts = pattern.indices.tolist(), pattern.indptr.tolist()
-    taken = [0] * pattern.shape[0]  # for each term, a bit for each colour
-    colour = np.zeros(pattern.shape[1], dtype=int)
-    for parameter in np.argsort(-np.diff(pattern.indptr), kind="stable").tolist():
+    widths = np.diff(pattern.indptr)
+    order = np.argsort(-widths, kind="stable")
+    colour, marks = np.zeros(len(order), dtype=int), np.zeros(pattern.shape[0], dtype=np.int64)
+    # Any two parameters that are each in most terms share one, so their colours need no search.
+    common = min(int(np.sum(2 * widths > len(marks))), _MARK_BITS)
+    colour[order[:common]] = np.arange(common)
+    starts = pattern.indptr.tolist()
+    for own in order[:common]:
+        marks[pattern.indices[starts[own] : starts[own + 1]]] |= 1 << colour[own]
+    terms, taken = pattern.indices.tolist(), marks.tolist()  # for each term, a bit for each colour
+    for parameter in order[common:].tolist():
         own, used = terms[starts[parameter] : starts[parameter + 1]], 0
         for term in own:
             used |= taken[term]
