@@ -5,13 +5,14 @@ while one call of the function serves all the parameters of a colour.
 """
 
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 
 from jaxcov._arrays import Array
 from jaxcov._differences.base_point import BasePoint
-from jaxcov._terms.colouring import Colouring
-from jaxcov._terms.values import NoStructure, Terms
+from jaxcov._terms.colouring import Colouring, run_starts, stable_order
+from jaxcov._terms.values import NoStructure, Terms, memberships
 
 _MOST_CALLS = 4096  # in one stage, spent on finding whose moves leave the domain
 
@@ -45,40 +46,54 @@ def local_rises(terms: Terms, colouring: Colouring, parameter: Array, moves: Arr
     """The function's rise for each move of one parameter, with NaN outside the domain."""
     rises = np.full(len(moves), np.nan)
     allowed = np.flatnonzero(terms.allows(moves, parameter))
-    calls = [allowed[call] for call in _packed(parameter[allowed], colouring)]
+    calls = _packed(allowed, parameter[allowed], colouring)
 
-    def move(call: Array) -> Array:
-        whole = np.zeros(terms.size)
-        whole[parameter[call]] = moves[call]
+    def table(part: slice) -> Array:
+        row, move = memberships(calls[part])
+        whole = np.zeros((part.stop - part.start, terms.size))
+        whole[row, parameter[move]] = moves[move]
         return whole
 
-    origin_terms, sums, spent = terms.value[colouring.term], np.zeros(terms.size), 0
+    spent = 0
     while calls:
         unexplained = []
-        for call, values in zip(calls, terms.at(map(move, calls))):
-            own = colouring.members[colouring.colour[parameter[call[0]]]]
-            changes = values.take(colouring.term[own.entries]) - origin_terms[own.entries]
-            sums[own.parameters] = np.add.reduceat(changes, own.starts)
-            if not np.isnan(values.sum()) or _explained(values, colouring, parameter[call]):
-                rises[call] = sums[parameter[call]]
-            elif len(call) > 1:
-                unexplained += np.array_split(call, 2)
+        for part, values in terms.runs(len(calls), table):
+            stage = calls[part]
+            row, move = memberships(stage)
+            colours = colouring.colour[parameter[[call[0] for call in stage]]]
+            rises[move] = _sums(terms, colouring, colours, values)[row, parameter[move]]
+            for failed in np.flatnonzero(np.isnan(values.sum(axis=1))):
+                if not _explained(values[failed], colouring, parameter[call := stage[failed]]):
+                    rises[call] = np.nan
+                    unexplained += np.array_split(call, 2) if len(call) > 1 else []
         calls, spent = unexplained, spent + len(unexplained)
         if spent > _MOST_CALLS:
             raise NoStructure("many parameters are near an edge that bounds= does not declare")
     return rises
 
 
-def _packed(parameter: Array, colouring: Colouring) -> list[Array]:
-    """The moves in calls: each has one colour, and no parameter twice."""
+def _sums(terms: Terms, colouring: Colouring, colours: Array, values: Array) -> Array:
+    """(calls, parameters): how far the terms of each parameter of the call's colour have risen."""
+    sums = np.zeros((len(values), terms.size))
+    for colour in np.unique(colours):
+        own, rows = colouring.members[colour], np.flatnonzero(colours == colour)
+        term = colouring.term[own.entries]
+        changes = np.array([values[row].take(term) for row in rows])
+        changes -= terms.value[term]
+        sums[rows[:, None], own.parameters] = np.add.reduceat(changes, own.starts, axis=1)
+    return sums
+
+
+def _packed(moves: Array, parameter: Array, colouring: Colouring) -> list[Array]:
+    """The `moves` in calls: each has one colour, and no parameter twice."""
     if not len(parameter):
         return []
-    order = np.argsort(parameter, kind="stable")
-    counts = np.bincount(parameter)
+    order, counts = stable_order(parameter), np.bincount(parameter)
     turn = np.arange(len(order)) - np.repeat(np.cumsum(counts) - counts, counts)
     keys = turn * colouring.count + colouring.colour[parameter[order]]
-    by_call = np.argsort(keys.astype(np.min_scalar_type(keys.max())), kind="stable")
-    return np.split(order[by_call], np.flatnonzero(np.diff(keys[by_call])) + 1)
+    by_call = stable_order(keys)
+    moves = moves[order[by_call]]
+    return [moves[start:stop] for start, stop in pairwise(run_starts(keys[by_call]).tolist())]
 
 
 def _explained(values: Array, colouring: Colouring, moved: Array) -> bool:

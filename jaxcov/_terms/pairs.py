@@ -4,20 +4,21 @@ The stencil is that of `_differences.pairs`, applied to each term. A term holds 
 parameter of each colour, so its mixed difference belongs to one pair.
 """
 
+from collections.abc import Iterator
 from itertools import pairwise
-from typing import NamedTuple
 
 import numpy as np
 
 from jaxcov._arrays import EPS, Array
 from jaxcov._differences.ladder import Goal, Limit, extrapolate
 from jaxcov._differences.pairs import Steps
-from jaxcov._terms.colouring import Colouring
+from jaxcov._terms.colouring import Colouring, run_starts
 from jaxcov._terms.values import Terms
 
 _MOST_WIDENING = 2  # levels: the axes have shown where noise allows a step, and all pairs pay
 _MOST_NARROWING = 16  # levels below the narrowest that either axis had use for
 _SIGNS = (1, -1)
+_RUN_CROSSINGS = 2**13  # worked on together: enough to hide NumPy's overhead, and few for a cache
 
 
 def measure_pairs(terms: Terms, colouring: Colouring, steps: Steps, tolerance: float) -> Limit:
@@ -45,16 +46,6 @@ def measure_pairs(terms: Terms, colouring: Colouring, steps: Steps, tolerance: f
     return extrapolate(sample, start, one_sided, goal, floor, start + _MOST_WIDENING)
 
 
-class _Block(NamedTuple):
-    """The pairs of two colours, and their crossings."""
-
-    pairs: slice
-    entries: Array
-    terms: Array
-    origin_terms: Array
-    starts: Array  # of each pair's crossings, within the block
-
-
 class _MixedDifferences:
     """Evaluates a block of pairs at a level when the first of them asks for it."""
 
@@ -64,19 +55,13 @@ class _MixedDifferences:
         leaders = self.crossings.block_starts[:-1]
         self.colours = colouring.colour[np.stack(self.crossings[:2])[:, leaders]].T
         self.coloured = colouring.colour == np.arange(colouring.count)[:, None]
-        self._blocks = [self._block(*limits) for limits in pairwise(self.crossings.block_starts)]
+        self.limits = self.crossings.starts[
+            self.crossings.block_starts
+        ]  # of each block's crossings
         # By level: the blocks that are done, and (forward, backward, largest change) by pair.
         self._pairs: dict[int, tuple[Array, Array]] = {}
         # By level: the colours that are done, and (forward, backward) changes by entry.
         self._axes: dict[int, tuple[Array, Array]] = {}
-
-    def _block(self, low: int, high: int) -> _Block:
-        starts = self.crossings.starts[low : high + 1]
-        entries = self.crossings.entries[:, starts[0] : starts[-1]]
-        own = self.colouring.term[entries[0]]
-        return _Block(
-            slice(low, high), entries, own, self.terms.value[own], starts[:-1] - starts[0]
-        )
 
     def at(self, which: Array, levels: Array) -> Array:
         """(3, pairs, levels): the forward and backward differences, and the size of the change."""
@@ -99,28 +84,24 @@ class _MixedDifferences:
 
     def _evaluate(self, blocks: dict[int, Array]) -> None:
         axes = [
-            (level, colour)
+            (level, colour, colour)
             for level, each in blocks.items()
             for colour in _newly_done(self._axes[level][0], self.colours[each])
         ]
-        pairs = [(level, block) for level, each in blocks.items() for block in each]
+        pairs = [
+            (level, *own) for level, each in blocks.items() for own in self.colours[each].tolist()
+        ]
         moves = {level: self._moves(level) for level in blocks}
-        calls = [(level, [colour]) for level, colour in axes]
-        calls += [(level, self.colours[block]) for level, block in pairs]
-        values = self.terms.at(
-            move
-            for level, colours in calls
-            for move in np.where(self.coloured[colours].any(axis=0), moves[level], 0)
-        )
-        term = self.colouring.term
-        for level, colour in axes:
+        values = self._values(axes + pairs, moves)
+        for level, colour, _ in axes:
             entries = self.colouring.members[colour].entries
-            own = term[entries]
+            own = self.colouring.term[entries]
             origin_terms = self.terms.value[own]
             for changes in self._axes[level][1]:
-                changes[entries] = next(values)[own] - origin_terms
-        for level, block in pairs:
-            self._add(level, block, next(values), next(values))
+                changes[entries] = next(values).take(own) - origin_terms
+        for level, each in blocks.items():
+            for run in self._runs(each):
+                self._add(level, run, values)
         for level, (forward, backward) in moves.items():
             for found, move in zip(self._pairs[level][1], (forward, backward)):
                 if not move.all():
@@ -134,14 +115,35 @@ class _MixedDifferences:
         moves[1] *= self.central
         return np.where(self.terms.allows(moves), moves, 0)
 
-    def _add(self, level: int, block: int, forward: Array, backward: Array) -> None:
-        pairs, (first, second), own, origin_terms, starts = self._blocks[block]
-        found = self._pairs[level][1][:, pairs]
-        for row, values, alone in zip(found, (forward, backward), self._axes[level][1]):
-            both = values.take(own) - origin_terms
-            if values is forward:
-                found[2] = np.sqrt(np.add.reduceat(both * both, starts))
-            row[:] = np.add.reduceat(both - alone.take(first) - alone.take(second), starts)
+    def _values(self, calls: list[tuple[int, ...]], moves: dict[int, Array]) -> Iterator[Array]:
+        """The terms forward and backward, for each level and two colours."""
+
+        def table(part: slice) -> Array:
+            points = [(calls[point // 2], point % 2) for point in range(part.start, part.stop)]
+            moved = self.coloured[[call[1:] for call, _ in points]].any(axis=1)
+            return np.where(moved, [moves[call[0]][way] for call, way in points], 0)
+
+        return self.terms.rows(2 * len(calls), table)
+
+    def _runs(self, blocks: Array) -> Iterator[slice]:
+        """The blocks, in short runs of neighbours."""
+        keys = blocks - np.arange(len(blocks)) + self.limits[blocks] // _RUN_CROSSINGS
+        for start, stop in pairwise(run_starts(keys) if len(blocks) else ()):
+            yield slice(blocks[start], blocks[stop - 1] + 2)
+
+    def _add(self, level: int, run: slice, values: Iterator[Array]) -> None:
+        limits, (low, *_, high) = self.limits[run], self.crossings.block_starts[run]
+        first, second = self.crossings.entries[:, limits[0] : limits[-1]]
+        own, starts = self.colouring.term.take(first), self.crossings.starts[low:high] - limits[0]
+        both = np.empty((2, len(own)))
+        for start, stop in pairwise((limits - limits[0]).tolist()):
+            for row in both:
+                row[start:stop] = next(values).take(own[start:stop])
+        both -= self.terms.value.take(own)
+        found = self._pairs[level][1][:, low:high]
+        found[2] = np.sqrt(np.add.reduceat(both[0] * both[0], starts))
+        for row, changes, alone in zip(found, both, self._axes[level][1]):
+            row[:] = np.add.reduceat(changes - alone.take(first) - alone.take(second), starts)
 
 
 def _newly_done(done: Array, wanted: Array) -> Array:

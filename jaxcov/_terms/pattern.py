@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from jaxcov._arrays import Array, irregular
-from jaxcov._terms.values import NoStructure, Terms
+from jaxcov._terms.values import NoStructure, Terms, memberships
 
 if TYPE_CHECKING:
     from scipy.sparse import csc_array
@@ -143,7 +143,10 @@ class Probe:
     def pattern(self) -> "csc_array":
         size = self.terms.size
         sampled = (np.arange(_SAMPLED) + np.abs(irregular(_SAMPLED, 21)) - 1) * size / _SAMPLED
-        if np.sum(list(self._changed(list(sampled.astype(int)))), axis=0).max() >= _SAMPLED - 1:
+        if (
+            np.sum(list(self._changed(list(sampled.astype(int)[:, None]))), axis=0).max()
+            >= _SAMPLED - 1
+        ):
             raise NoStructure(TOO_WIDE)
         shared = self._shared()
         rest = np.setdiff1d(np.arange(size), list(shared))
@@ -157,12 +160,13 @@ class Probe:
         return (values != self.value for values in self._values(groups))
 
     def _values(self, groups: list[Array]) -> Iterator[Array]:
-        def move(group: Array) -> Array:
-            steps = self.start.copy()
-            steps[group] += self.moves[group]
+        def table(part: slice) -> Array:
+            row, parameter = memberships(groups[part])
+            steps = np.tile(self.start, (part.stop - part.start, 1))
+            steps[row, parameter] += self.moves[parameter]
             return steps
 
-        return self.terms.at(map(move, groups))
+        return self.terms.rows(len(groups), table)
 
     def _shared(self) -> dict[int, Array]:
         """The parameters that are in a large part of all terms, each with its terms."""
@@ -210,7 +214,7 @@ class Probe:
         return term, which[node]
 
     def _one_by_one(self, which: Array) -> tuple[Array, Array]:
-        touched = [np.flatnonzero(changed) for changed in self._changed(list(which))]
+        touched = [np.flatnonzero(changed) for changed in self._changed(list(which[:, None]))]
         return np.concatenate(touched), np.repeat(which, [len(each) for each in touched])
 
     def _pruned(

@@ -1,7 +1,7 @@
 """The terms of the function at points around the base point."""
 
-from collections.abc import Iterable, Iterator
-from itertools import islice
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from itertools import chain, islice
 
 import numpy as np
 
@@ -13,6 +13,8 @@ from jaxcov._evaluators.points import Points
 _STAGE_NUMBERS = 2**18  # terms or coordinates held at once: about what a cache can take
 _SPREAD_NUMBERS = 2**24  # the same for workers or devices, which need many points at a time
 _LEAST_STAGE = 4  # points, so that every core has work however long the sum
+
+Moves = Callable[[slice], Array]  # builds a run of moves, one to a row
 
 
 class NoStructure(Exception):
@@ -29,8 +31,10 @@ class Terms:
 
     def __init__(self, base: BasePoint, evaluator: Evaluator) -> None:
         self.base, self.evaluator = base, evaluator
-        self.origin = base.origin[0]
+        self._origins = base.origin
+        self.origin = self._origins[0]
         self.size, (self.count,) = len(self.origin), evaluator.engine.shape
+        self._stage_size = _stage_size(evaluator, max(self.size, self.count))
         self.single = True  # until a term is seen that is no float32 number
         (self.value,) = self.at([np.zeros(self.size)])
 
@@ -41,22 +45,44 @@ class Terms:
     def at(self, moves: Iterable[Array]) -> Iterator[Array]:
         """The terms after each move from the origin. Only a few are held at a time."""
         remaining = iter(moves)
-        resources = self.evaluator.problem.resources
-        spread = resources.executor is not None or resources.devices is not None
-        most = (_SPREAD_NUMBERS if spread else _STAGE_NUMBERS) // max(self.size, self.count)
-        # A compiled call takes half as many, so an odd point would need a call of its own.
-        most = max(most - most % 2, _LEAST_STAGE)
-        origin = self.origin[None]
-        while stage := list(islice(remaining, most)):
-            rows = np.arange(len(stage)).repeat(2).reshape(-1, 2)
-            # The whole function's points use the first weight. A checkpoint tells them apart so.
-            weights = np.tile([0.0, 1.0], (len(stage), 1))
-            values = self.evaluator(Points(origin, np.array(stage), 0 * rows[:, 0], rows, weights))
-            if self.single:
-                self.single = bool(np.all(self.base.are_single(values) | np.isnan(values)))
-            yield from values
+        while stage := list(islice(remaining, self._stage_size)):
+            yield from self._stage(np.array(stage))
+
+    def rows(self, count: int, moves: Moves) -> Iterator[Array]:
+        """As `at`, for `count` moves that are built many at once."""
+        return chain.from_iterable(values for _, values in self.runs(count, moves))
+
+    def runs(self, count: int, moves: Moves) -> Iterator[tuple[slice, Array]]:
+        """Successive runs of the moves, with a row of terms for each."""
+        for start in range(0, count, self._stage_size):
+            part = slice(start, min(start + self._stage_size, count))
+            yield part, self._stage(moves(part))
+
+    def _stage(self, moves: Array) -> Array:
+        rows = np.arange(len(moves)).repeat(2).reshape(-1, 2)
+        # The whole function's points use the first weight. A checkpoint tells them apart so.
+        weights = np.zeros(rows.shape)
+        weights[:, 1] = 1
+        values = self.evaluator(Points(self._origins, moves, 0 * rows[:, 0], rows, weights))
+        if self.single:
+            self.single = bool(np.all(self.base.are_single(values) | np.isnan(values)))
+        return values
 
     def allows(self, moves: Array, which: Array | slice = slice(None)) -> Array:
         """Whether each move keeps its own parameter within the bounds."""
         problem, moved = self.evaluator.problem, self.origin[which] + moves
         return (moved >= problem.lower[which]) & (moved <= problem.upper[which])
+
+
+def memberships(groups: Sequence[Array]) -> tuple[Array, Array]:
+    """For every member of the groups in turn: the number of its group, and the member."""
+    return np.repeat(np.arange(len(groups)), [len(own) for own in groups]), np.concatenate(groups)
+
+
+def _stage_size(evaluator: Evaluator, length: int) -> int:
+    """The most points of a stage, each with `length` terms or coordinates."""
+    resources = evaluator.problem.resources
+    spread = resources.executor is not None or resources.devices is not None
+    most = (_SPREAD_NUMBERS if spread else _STAGE_NUMBERS) // length
+    # A compiled call takes half as many, so an odd point would need a call of its own.
+    return max(most - most % 2, _LEAST_STAGE)
