@@ -51,7 +51,7 @@ class Summands(Program):
 
     def pieces(self, x: Any, data: tuple[Any, ...]) -> list[Any]:
         """Long arrays stay apart, since XLA does not vectorise a loop that joins them."""
-        pieces = []
+        pieces: list[Any] = []
         for long, run in groupby(_terms(self, x, data), lambda piece: piece.size >= _LONG_PIECE):
             arrays = list(run)
             pieces += arrays if long else [jnp.concatenate(arrays)]
@@ -77,9 +77,7 @@ def terms_engine(whole: CompiledEngine) -> CompiledEngine:
     block = min(whole.sizes.block, points)  # no wider than passed the check against direct calls
     blocks = points // block
     table = 2 * blocks * block * len(whole.placement.devices)
-    engine = whole.twin(program, Sizes(block, blocks, table))
-    engine.reuses_tables = False
-    return engine
+    return whole.twin(program, Sizes(block, blocks, table))
 
 
 def summands(program: Program, size: int) -> Summands:

@@ -16,7 +16,7 @@ from jaxcov._arrays import Array
 from jaxcov._evaluators.engines.cache import cached_kernel
 from jaxcov._evaluators.engines.failures import is_failed_check, is_out_of_memory
 from jaxcov._evaluators.engines.kernel import Sizes, compiler_options, make_kernel
-from jaxcov._evaluators.engines.placement import Placement, without_mesh
+from jaxcov._evaluators.engines.placement import Placement, aligned_zeros, without_mesh
 from jaxcov._evaluators.engines.sizes import axes_rows, kernel_sizes, short_sizes
 from jaxcov._evaluators.host import cpu_count
 from jaxcov._evaluators.memory import device_budget
@@ -27,7 +27,6 @@ from jaxcov._problem.problem import Problem
 # A call is long enough to repay waking a thread, and short enough for progress and Ctrl-C.
 _SHORTEST_SECONDS, _LONGEST_SECONDS = 8e-4, 0.25
 _DISPATCH_SECONDS = 3e-4  # roughly, for a call of any size
-_LIGHT_BYTES = 2**17  # cheaper to copy with every call than to `device_put` once
 _FIRST_GUESS_SECONDS = 1e-2  # for one point; high, so that the first calls are short
 _QUEUED_PER_THREAD = 4  # enough that no thread waits while results are handed on
 _LEAST_WORKING_SHARE = 0.25  # of a call's time, where dispatch seems to explain all of it
@@ -50,7 +49,6 @@ class CompiledEngine:
         self.sizes = kernel_sizes(problem, program, self.placement.local)
         self.dtype = np.float64 if program.x64 else np.float32
         self.seconds_per_point = _FIRST_GUESS_SECONDS
-        self.reuses_tables = True  # successive stages mostly have the same directions
         self._pool = ThreadPoolExecutor(self.threads, "jaxcov")
         self._kernel: Compiled | None = None
         self._short: CompiledEngine | None = None
@@ -231,8 +229,7 @@ class CompiledEngine:
         with self.session():
             if table is None:
                 points = points.compacted()
-                table = self._padded(points.directions, self.sizes.table)
-                table = table if self._on_one_cpu else self.placement.put(table)
+                table = self._table(points.directions, self.sizes.table)
             count = -(-points.size // self.width)
             index = self._grid(np.column_stack([points.fit, points.rows]), count, np.int32)
             weights = self._grid(points.weights, count, self.dtype)
@@ -254,20 +251,18 @@ class CompiledEngine:
         return grid if self.mesh is None else self.placement.put(grid, split=True)
 
     def _uploaded(self, role: str, rows: Array, length: int) -> Any:
-        """The rows on the device, unless it is cheaper to send them with each call."""
         if role not in self._uploads or self._uploads[role][0] is not rows:
-            padded = self._padded(rows, length)
-            light = padded.nbytes <= _LIGHT_BYTES or not self.reuses_tables
-            if not (light and self._on_one_cpu):
-                with self.session():
-                    padded = self.placement.put(padded)
-            self._uploads[role] = rows, padded
+            self._uploads[role] = rows, self._table(rows, length)
         return self._uploads[role][1]
 
-    def _padded(self, rows: Array, length: int) -> Array:
-        padded = np.zeros((length, rows.shape[1]), self.dtype)
+    def _table(self, rows: Array, length: int) -> Any:
+        """The rows, padded to `length`, where the kernel can read them."""
+        padded = aligned_zeros((length, rows.shape[1]), self.dtype)
         padded[: len(rows)] = rows
-        return padded
+        if self._on_one_cpu:
+            return padded
+        with self.session():
+            return self.placement.put(padded)
 
     def _inward(self, limits: tuple[Array, Array] | None) -> tuple[Array, Array] | None:
         """The bounds in the working precision, rounded so that none is crossed."""

@@ -16,8 +16,11 @@ from jax.sharding import (
     make_single_device_sharding,
 )
 
+from jaxcov._arrays import Array
 from jaxcov._evaluators.engines.kernel import AXIS
 from jaxcov._problem.layout import is_key
+
+_ALIGNMENT = 64  # bytes; JAX copies a NumPy argument that starts anywhere else
 
 
 class Placement:
@@ -50,6 +53,14 @@ class Placement:
 
     def put_locally(self, tree: Any) -> Any:
         return jax.device_put(jax.tree.map(_unshared, tree), self.local)
+
+
+def aligned_zeros(shape: tuple[int, int], dtype: type) -> Array:
+    """An array that a CPU kernel reads where it lies."""
+    size = shape[0] * shape[1] * np.dtype(dtype).itemsize
+    memory = np.zeros(size + _ALIGNMENT, np.uint8)
+    start = -memory.ctypes.data % _ALIGNMENT
+    return memory[start : start + size].view(dtype).reshape(shape)
 
 
 def without_mesh() -> contextlib.AbstractContextManager[object]:
