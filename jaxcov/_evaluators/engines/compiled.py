@@ -2,8 +2,8 @@
 
 import contextlib
 import copy
+import math
 import time
-from collections import deque
 from collections.abc import Callable, Hashable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
@@ -16,6 +16,7 @@ from jaxcov._arrays import Array
 from jaxcov._evaluators.engines.cache import cached_kernel
 from jaxcov._evaluators.engines.failures import is_failed_check, is_out_of_memory
 from jaxcov._evaluators.engines.kernel import Sizes, compiler_options, make_kernel
+from jaxcov._evaluators.engines.pacing import Pace, on_threads
 from jaxcov._evaluators.engines.placement import Placement, aligned_zeros, without_mesh
 from jaxcov._evaluators.engines.sizes import axes_rows, kernel_sizes, short_sizes
 from jaxcov._evaluators.host import cpu_count
@@ -23,14 +24,6 @@ from jaxcov._evaluators.memory import device_budget
 from jaxcov._evaluators.points import Points
 from jaxcov._evaluators.program import Program
 from jaxcov._problem.problem import Problem
-
-# A call is long enough to repay waking a thread, and short enough for progress and Ctrl-C.
-_SHORTEST_SECONDS, _LONGEST_SECONDS = 8e-4, 0.25
-_DISPATCH_SECONDS = 3e-4  # roughly, for a call of any size
-_FIRST_GUESS_SECONDS = 1e-2  # for one point; high, so that the first calls are short
-_QUEUED_PER_THREAD = 4  # enough that no thread waits while results are handed on
-_LEAST_WORKING_SHARE = 0.25  # of a call's time, where dispatch seems to explain all of it
-_MOST_SLOWING = 2  # of the estimate in one call, so that one stall does not shrink the next calls
 
 
 class CompiledEngine:
@@ -48,7 +41,7 @@ class CompiledEngine:
         self.threads = cpu_count() if self._on_one_cpu else 1
         self.sizes = kernel_sizes(problem, program, self.placement.local)
         self.dtype = np.float64 if program.x64 else np.float32
-        self.seconds_per_point = _FIRST_GUESS_SECONDS
+        self.pace = Pace()
         self._pool = ThreadPoolExecutor(self.threads, "jaxcov")
         self._kernel: Compiled | None = None
         self._short: CompiledEngine | None = None
@@ -129,6 +122,7 @@ class CompiledEngine:
         """An engine for another program of the same data. It shares this one's threads."""
         twin = copy.copy(self)
         twin.program, twin.shape, twin.sizes = program, program.shape, sizes
+        twin.pace = copy.copy(self.pace)
         twin._kernel, twin._short, twin._uploads = None, None, {}
         return twin
 
@@ -185,30 +179,14 @@ class CompiledEngine:
         starts = range(0, points.size, size)
         if self.mesh is not None:
             yield from map(call, starts)
-            return
-        own = int(len(starts) <= self.threads)  # in a single round, work rather than wait
-        queue: deque[Future[Array]] = deque()
-        try:
-            for start in starts[own:]:
-                queue.append(self._pool.submit(call, start))
-                if len(queue) > _QUEUED_PER_THREAD * self.threads:
-                    yield queue.popleft().result()
-            yield from map(call, starts[:own])
-            while queue:
-                yield queue.popleft().result()
-        finally:
-            for future in queue:
-                future.cancel()
+        else:
+            yield from on_threads(self._pool, self.threads, call, starts)
 
     def _call_size(self, count: int) -> int:
         most = self.sizes.blocks * self.width
         if not self._on_one_cpu:
             return most  # never from timings: every process must make the same calls
-        shortest = _SHORTEST_SECONDS / self.seconds_per_point
-        longest = min(_LONGEST_SECONDS / self.seconds_per_point, most)
-        rounds = np.ceil(count / (self.threads * longest))  # equal shares, so threads end together
-        size = min(max(count / (self.threads * rounds), shortest), most)
-        return int(np.ceil(size / self.width)) * self.width
+        return math.ceil(self.pace.call_size(count, most, self.threads) / self.width) * self.width
 
     def _bisected(self, kernel: Compiled, points: Points, origin: Any, table: Any) -> Array:
         """A check inside a primitive, such as lineax's solve, raises for a whole call."""
@@ -235,11 +213,7 @@ class CompiledEngine:
             weights = self._grid(points.weights, count, self.dtype)
             blocks = np.int32(count) if self.mesh is None else self.placement.put(np.int32(count))
             values = np.asarray(kernel(blocks, index, weights, origin, table, *self._constants))
-        seconds = time.perf_counter() - began
-        working = max(seconds - _DISPATCH_SECONDS, seconds * _LEAST_WORKING_SHARE)
-        self.seconds_per_point = min(
-            working / (count * self.width), _MOST_SLOWING * self.seconds_per_point
-        )
+        self.pace.note(time.perf_counter() - began, count * self.width)
         return values.reshape(-1, *self.shape)[: points.size]
 
     def _grid(self, rows: Array, count: int, dtype: type) -> Array | jax.Array:
