@@ -11,7 +11,8 @@ from jaxcov._arrays import Array
 from jaxcov._evaluators.checkpoints.identity import Checkpoint
 from jaxcov._evaluators.checkpoints.journal import stage_key
 from jaxcov._evaluators.edges import Penalties, within_inequalities
-from jaxcov._evaluators.engines.engine import Engine
+from jaxcov._evaluators.engines.compiled import CompiledEngine
+from jaxcov._evaluators.engines.engine import Engine, Runs
 from jaxcov._evaluators.points import Points
 from jaxcov._problem.problem import Problem
 
@@ -50,6 +51,23 @@ class Evaluator:
             values *= self.problem.scale
         return values
 
+    @property
+    def streams(self) -> bool:
+        """Whether `runs` hands on values as they are finished, and so holds few of a long stage."""
+        plain = self.journal is None and not self.problem.domain.slanted
+        return plain and isinstance(self.engine, CompiledEngine) and bool(self.engine.shape)
+
+    def runs(self, points: Points) -> Runs:
+        """As a call, for successive runs of the points. The values may be read-only."""
+        if not self.streams:
+            yield slice(0, points.size), self(points)
+            return
+        assert isinstance(self.engine, CompiledEngine)
+        self.reserve(points.size)
+        for part, found in self._shown(self.engine.run(points, streamed=True), points.size):
+            values = self._counted(points.fit[part], found.astype(np.float64, copy=False))
+            yield part, values if self.problem.scale == 1 else self.problem.scale * values
+
     def _inside(self, points: Points) -> Array:
         """The function's own values. It is not called beyond an inequality."""
         if not self.problem.domain.slanted:
@@ -74,12 +92,15 @@ class Evaluator:
             for part, found in self._run(points.take(missing)):
                 values[missing[part]] = found
                 self.journal.record(key, missing[part], found)
+        return self._counted(points.fit, values)
+
+    def _counted(self, fit: Array, values: Array) -> Array:
+        """The values with NaN for any that is not finite, once their calls are counted."""
         if not np.isfinite(values.sum()):
-            values[~np.isfinite(values)] = np.nan
-        called = points.fit
+            values = np.where(np.isfinite(values), values, np.nan)
         if self.problem.bounded:
-            called = called[~np.isnan(values.reshape(points.size, -1)[:, 0])]
-        self.n_evals += np.bincount(called, minlength=len(self.n_evals))
+            fit = fit[~np.isnan(values.reshape(len(fit), -1)[:, 0])]
+        self.n_evals += np.bincount(fit, minlength=len(self.n_evals))
         return values
 
     def reserve(self, calls: int) -> None:
@@ -115,12 +136,13 @@ class Evaluator:
         if self.journal is not None:
             self.journal.close()
 
-    def _run(self, points: Points) -> Iterator[tuple[slice, Array]]:
-        if not points.size:
-            return
+    def _run(self, points: Points) -> Runs:
+        return self._shown(self.engine.run(points), points.size) if points.size else iter(())
+
+    def _shown(self, runs: Runs, count: int) -> Runs:
         if self._bar is not None:
-            self._bar.total += points.size  # stages are adaptive, so the total grows
-        for part, found in self.engine.run(points):
+            self._bar.total += count  # stages are adaptive, so the total grows
+        for part, found in runs:
             if self._bar is not None:
                 self._bar.update(len(found))
             yield part, found

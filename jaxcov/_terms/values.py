@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxcov._arrays import Array
 from jaxcov._differences.base_point import BasePoint
+from jaxcov._evaluators.engines.engine import Runs
 from jaxcov._evaluators.evaluator import Evaluator
 from jaxcov._evaluators.points import Points
 
@@ -34,7 +35,7 @@ class Terms:
         self._origins = base.origin
         self.origin = self._origins[0]
         self.size, (self.count,) = len(self.origin), evaluator.engine.shape
-        self._stage_size = _stage_size(evaluator, max(self.size, self.count))
+        self._stage_size = _stage_size(evaluator, self.size, self.count)
         self.single = True  # until a term is seen that is no float32 number
         (self.value,) = self.at([np.zeros(self.size)])
 
@@ -46,27 +47,30 @@ class Terms:
         """The terms after each move from the origin. Only a few are held at a time."""
         remaining = iter(moves)
         while stage := list(islice(remaining, self._stage_size)):
-            yield from self._stage(np.array(stage))
+            for _, values in self._stage(np.array(stage)):
+                yield from values
 
     def rows(self, count: int, moves: Moves) -> Iterator[Array]:
         """As `at`, for `count` moves that are built many at once."""
         return chain.from_iterable(values for _, values in self.runs(count, moves))
 
-    def runs(self, count: int, moves: Moves) -> Iterator[tuple[slice, Array]]:
+    def runs(self, count: int, moves: Moves) -> Runs:
         """Successive runs of the moves, with a row of terms for each."""
         for start in range(0, count, self._stage_size):
-            part = slice(start, min(start + self._stage_size, count))
-            yield part, self._stage(moves(part))
+            stage = moves(slice(start, min(start + self._stage_size, count)))
+            for run, values in self._stage(stage):
+                yield slice(start + run.start, start + run.stop), values
 
-    def _stage(self, moves: Array) -> Array:
+    def _stage(self, moves: Array) -> Runs:
         rows = np.arange(len(moves)).repeat(2).reshape(-1, 2)
         # The whole function's points use the first weight. A checkpoint tells them apart so.
         weights = np.zeros(rows.shape)
         weights[:, 1] = 1
-        values = self.evaluator(Points(self._origins, moves, 0 * rows[:, 0], rows, weights))
-        if self.single:
-            self.single = bool(np.all(self.base.are_single(values) | np.isnan(values)))
-        return values
+        points = Points(self._origins, moves, 0 * rows[:, 0], rows, weights)
+        for run, values in self.evaluator.runs(points):
+            if self.single:
+                self.single = bool(np.all(self.base.are_single(values) | np.isnan(values)))
+            yield run, values
 
     def allows(self, moves: Array, which: Array | slice = slice(None)) -> Array:
         """Whether each move keeps its own parameter within the bounds."""
@@ -79,10 +83,12 @@ def memberships(groups: Sequence[Array]) -> tuple[Array, Array]:
     return np.repeat(np.arange(len(groups)), [len(own) for own in groups]), np.concatenate(groups)
 
 
-def _stage_size(evaluator: Evaluator, length: int) -> int:
-    """The most points of a stage, each with `length` terms or coordinates."""
+def _stage_size(evaluator: Evaluator, size: int, count: int) -> int:
+    """The most points of a stage, each with `size` coordinates and `count` terms."""
     resources = evaluator.problem.resources
     spread = resources.executor is not None or resources.devices is not None
-    most = (_SPREAD_NUMBERS if spread else _STAGE_NUMBERS) // length
+    coordinates = _SPREAD_NUMBERS if spread else _STAGE_NUMBERS
+    terms = _SPREAD_NUMBERS if evaluator.streams else coordinates
+    most = min(coordinates // size, terms // count)
     # A compiled call takes half as many, so an odd point would need a call of its own.
     return max(most - most % 2, _LEAST_STAGE)

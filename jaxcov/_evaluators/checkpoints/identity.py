@@ -8,7 +8,7 @@ by fresh values at a sample of the points that are reused.
 import contextlib
 import math
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from pathlib import Path
 
 import jax
@@ -17,6 +17,7 @@ import numpy as np
 from jaxcov._arrays import Array, irregular
 from jaxcov._evaluators.checkpoints.arguments import arguments_digest
 from jaxcov._evaluators.checkpoints.journal import Journal, digest
+from jaxcov._evaluators.engines.engine import Runs
 from jaxcov._evaluators.engines.placement import gathered
 from jaxcov._evaluators.jaxprs import fingerprint
 from jaxcov._evaluators.points import Points
@@ -33,7 +34,7 @@ _LARGE_STAGE = 64  # points; such a stage is always sampled, at a cost of at mos
 _LEAST_SAMPLE = 3  # of a large stage: an edge, the highest value, and one at random
 _EDGE_CANDIDATES = 32  # stored NaNs among which to seek one that the function itself gave
 
-Run = Callable[[Points], Iterator[tuple[slice, Array]]]
+Run = Callable[[Points], Runs]
 
 
 class Checkpoint(Journal):

@@ -14,10 +14,11 @@ from jax.stages import Compiled
 
 from jaxcov._arrays import Array
 from jaxcov._evaluators.engines.cache import cached_kernel
+from jaxcov._evaluators.engines.engine import Runs
 from jaxcov._evaluators.engines.failures import is_failed_check, is_out_of_memory
 from jaxcov._evaluators.engines.kernel import Sizes, compiler_options, make_kernel
-from jaxcov._evaluators.engines.pacing import Pace, on_threads
-from jaxcov._evaluators.engines.placement import Placement, aligned_zeros, without_mesh
+from jaxcov._evaluators.engines.pacing import Pace, Pending, on_threads, one_ahead
+from jaxcov._evaluators.engines.placement import Placement, aligned_empty, without_mesh
 from jaxcov._evaluators.engines.sizes import axes_rows, kernel_sizes, short_sizes
 from jaxcov._evaluators.host import cpu_count
 from jaxcov._evaluators.memory import device_budget
@@ -42,6 +43,7 @@ class CompiledEngine:
         self.sizes = kernel_sizes(problem, program, self.placement.local)
         self.dtype = np.float64 if program.x64 else np.float32
         self.pace = Pace()
+        self._most_rows = axes_rows(problem)
         self._pool = ThreadPoolExecutor(self.threads, "jaxcov")
         self._kernel: Compiled | None = None
         self._short: CompiledEngine | None = None
@@ -119,16 +121,16 @@ class CompiledEngine:
         return self._short
 
     def twin(self, program: Program, sizes: Sizes) -> "CompiledEngine":
-        """An engine for another program of the same data. It shares this one's threads."""
+        """An engine for another program of the same data. It shares this one's threads and pace."""
         twin = copy.copy(self)
         twin.program, twin.shape, twin.sizes = program, program.shape, sizes
-        twin.pace = copy.copy(self.pace)
+        twin._most_rows = sizes.table
         twin._kernel, twin._short, twin._uploads = None, None, {}
         return twin
 
     def _make_room(self, rows: int) -> None:
         """Enlarge the table for a stage that has every axis, rather than send it in pieces."""
-        most = axes_rows(self.problem)
+        most = self._most_rows
         if not max(self.sizes.table + 1, self.problem.origin.size) <= rows <= most:
             return
         size = 8 * most * self.problem.origin.shape[1]
@@ -150,28 +152,39 @@ class CompiledEngine:
             *self._constants,
         )
 
-    def run(self, points: Points) -> Iterator[tuple[slice, Array]]:
+    def run(self, points: Points, streamed: bool = False) -> Runs:
+        """In order. `streamed` says that the caller works on each run before it takes the next."""
         done = 0
         while done < points.size:
             try:
                 rest = points.take(slice(done, None))
-                for values in self._for_stage(rest)._values(rest):
+                for values in self._for_stage(rest)._values(rest, streamed):
                     yield slice(done, done + len(values)), values
                     done += len(values)
             except (jax.errors.JaxRuntimeError, ValueError) as error:
-                if not is_out_of_memory(error) or self.sizes.block == 1:
+                if is_failed_check(error) and streamed:
+                    streamed = False  # so that each call can be bisected
+                elif is_out_of_memory(error) and self.sizes.block > 1:
+                    self.narrow(self.sizes.block // 2)
+                else:
                     raise
-                self.narrow(self.sizes.block // 2)
 
-    def _values(self, points: Points) -> Iterator[Array]:
+    def _values(self, points: Points, streamed: bool) -> Iterator[Array]:
         kernel = self.kernel()
         whole_table = len(points.directions) <= self.sizes.table
-        size = self._call_size(points.size)
+        size = self.sizes.blocks * self.width  # never from timings if processes must agree on it
+        hidden = streamed and self._on_one_cpu and self.pace.can_hide(min(points.size, size))
+        if self._on_one_cpu and not hidden:
+            blocks = math.ceil(self.pace.call_size(points.size, size, self.threads) / self.width)
+            size = blocks * self.width
         size = size if whole_table else min(size, self.sizes.table // 2)
         origin = self._uploaded("origin", points.origin, len(points.origin))
         table = (
             self._uploaded("table", points.directions, self.sizes.table) if whole_table else None
         )
+
+        def launch(start: int) -> Pending:
+            return self._call(kernel, points.take(slice(start, start + size)), origin, table)
 
         def call(start: int) -> Array:
             return self._bisected(kernel, points.take(slice(start, start + size)), origin, table)
@@ -179,19 +192,15 @@ class CompiledEngine:
         starts = range(0, points.size, size)
         if self.mesh is not None:
             yield from map(call, starts)
+        elif hidden:
+            yield from one_ahead(launch, starts)
         else:
             yield from on_threads(self._pool, self.threads, call, starts)
-
-    def _call_size(self, count: int) -> int:
-        most = self.sizes.blocks * self.width
-        if not self._on_one_cpu:
-            return most  # never from timings: every process must make the same calls
-        return math.ceil(self.pace.call_size(count, most, self.threads) / self.width) * self.width
 
     def _bisected(self, kernel: Compiled, points: Points, origin: Any, table: Any) -> Array:
         """A check inside a primitive, such as lineax's solve, raises for a whole call."""
         try:
-            return self._call(kernel, points, origin, table)
+            return self._call(kernel, points, origin, table)()
         except (jax.errors.JaxRuntimeError, ValueError) as error:
             if not is_failed_check(error):
                 raise
@@ -202,7 +211,7 @@ class CompiledEngine:
             [self._bisected(kernel, points.take(h), origin, table) for h in halves]
         )
 
-    def _call(self, kernel: Compiled, points: Points, origin: Any, table: Any) -> Array:
+    def _call(self, kernel: Compiled, points: Points, origin: Any, table: Any) -> Pending:
         began = time.perf_counter()
         with self.session():
             if table is None:
@@ -212,9 +221,17 @@ class CompiledEngine:
             index = self._grid(np.column_stack([points.fit, points.rows]), count, np.int32)
             weights = self._grid(points.weights, count, self.dtype)
             blocks = np.int32(count) if self.mesh is None else self.placement.put(np.int32(count))
-            values = np.asarray(kernel(blocks, index, weights, origin, table, *self._constants))
-        self.pace.note(time.perf_counter() - began, count * self.width)
-        return values.reshape(-1, *self.shape)[: points.size]
+            values = kernel(blocks, index, weights, origin, table, *self._constants)
+        dispatch = time.perf_counter() - began
+
+        def wait() -> Array:
+            began = time.perf_counter()
+            found = np.asarray(values)
+            # What ran behind other work is not counted, since more threads would not save it.
+            self.pace.note(dispatch + time.perf_counter() - began, count * self.width)
+            return found.reshape(-1, *self.shape)[: points.size]
+
+        return wait
 
     def _grid(self, rows: Array, count: int, dtype: type) -> Array | jax.Array:
         """Rows arranged as blocks. The last block is filled out with copies of the last point."""
@@ -230,8 +247,8 @@ class CompiledEngine:
         return self._uploads[role][1]
 
     def _table(self, rows: Array, length: int) -> Any:
-        """The rows, padded to `length`, where the kernel can read them."""
-        padded = aligned_zeros((length, rows.shape[1]), self.dtype)
+        """The rows at the head of a table of `length`, where the kernel can read them."""
+        padded = aligned_empty((length, rows.shape[1]), self.dtype)
         padded[: len(rows)] = rows
         if self._on_one_cpu:
             return padded

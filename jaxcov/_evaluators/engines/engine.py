@@ -6,6 +6,8 @@ from typing import Protocol
 from jaxcov._arrays import Array
 from jaxcov._evaluators.points import Points
 
+Runs = Iterator[tuple[slice, Array]]  # runs of the points of a stage, each with its values
+
 
 class Engine(Protocol):
     """One way of calling the function."""
@@ -15,5 +17,5 @@ class Engine(Protocol):
     single_precision: bool
     first_value: Array | None  # at the first fit's origin, if choosing the engine computed it
 
-    def run(self, points: Points) -> Iterator[tuple[slice, Array]]:
+    def run(self, points: Points) -> Runs:
         """Values for runs of the points, in any order, as they are finished."""

@@ -14,16 +14,28 @@ _DISPATCH_SECONDS = 3e-4  # roughly, for a call of any size
 _FIRST_GUESS_SECONDS = 1e-2  # for one point; high, so that the first calls are short
 _QUEUED_PER_THREAD = 4  # enough that no thread waits while results are handed on
 _LEAST_WORKING_SHARE = 0.25  # of a call's time, where dispatch seems to explain all of it
+_HIDDEN_SECONDS = 2e-3  # threads that share a shorter call cost the host more than they save
+_MEMORY = 0.75  # the weight that earlier calls keep at each new one
 _MOST_SLOWING = 2  # of the estimate in one call, so that one stall does not shrink the next calls
+
+Pending = Callable[[], Array]  # waits for the values of a call that is under way
 
 
 @dataclass
 class Pace:
-    seconds_per_point: float = _FIRST_GUESS_SECONDS
+    """The working time and the points of recent calls. Long calls tell the most."""
+
+    seconds: float = 0.0
+    points: float = 0.0
+
+    @property
+    def seconds_per_point(self) -> float:
+        return self.seconds / self.points if self.points else _FIRST_GUESS_SECONDS
 
     def note(self, seconds: float, points: int) -> None:
         working = max(seconds - _DISPATCH_SECONDS, seconds * _LEAST_WORKING_SHARE)
-        self.seconds_per_point = min(working / points, _MOST_SLOWING * self.seconds_per_point)
+        working = min(working, _MOST_SLOWING * self.seconds_per_point * points)
+        self.seconds, self.points = _MEMORY * self.seconds + working, _MEMORY * self.points + points
 
     def call_size(self, count: int, most: int, threads: int) -> float:
         """The points in each call of a stage of `count`."""
@@ -31,6 +43,19 @@ class Pace:
         longest = min(_LONGEST_SECONDS / self.seconds_per_point, most)
         rounds = ceil(count / (threads * longest))  # equal shares, so threads end together
         return min(max(count / (threads * rounds), shortest), most)
+
+    def can_hide(self, points: int) -> bool:
+        """Whether a call of this size is best left to run behind the host's work on the last."""
+        return points * self.seconds_per_point < _HIDDEN_SECONDS
+
+
+def one_ahead(launch: Callable[[int], Pending], starts: range) -> Iterator[Array]:
+    """As `on_threads`, from this thread. JAX runs each call while the one before is dealt with."""
+    pending = launch(starts[0])
+    for start in starts[1:]:
+        earlier, pending = pending, launch(start)
+        yield earlier()
+    yield pending()
 
 
 def on_threads(

@@ -55,10 +55,10 @@ class Placement:
         return jax.device_put(jax.tree.map(_unshared, tree), self.local)
 
 
-def aligned_zeros(shape: tuple[int, int], dtype: type) -> Array:
+def aligned_empty(shape: tuple[int, int], dtype: type) -> Array:
     """An array that a CPU kernel reads where it lies."""
     size = shape[0] * shape[1] * np.dtype(dtype).itemsize
-    memory = np.zeros(size + _ALIGNMENT, np.uint8)
+    memory = np.empty(size + _ALIGNMENT, np.uint8)
     start = -memory.ctypes.data % _ALIGNMENT
     return memory[start : start + size].view(dtype).reshape(shape)
 

@@ -2,15 +2,14 @@
 
 import pickle
 import uuid
-from collections.abc import Iterator
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Executor, Future, wait
 from dataclasses import replace
 
 import numpy as np
 
-from jaxcov._arrays import Array
 from jaxcov._evaluators.engines import worker
 from jaxcov._evaluators.engines.calls import Caller
+from jaxcov._evaluators.engines.engine import Runs
 from jaxcov._evaluators.engines.serial import CLOCK_SECONDS, SerialEngine
 from jaxcov._evaluators.host import cpu_count
 from jaxcov._evaluators.points import Points
@@ -41,7 +40,7 @@ class PooledEngine(SerialEngine):
         self.job = replace(problem, resources=Resources(), layout=Layout(())), caller
         self.measured = False
 
-    def run(self, points: Points) -> Iterator[tuple[slice, Array]]:
+    def run(self, points: Points) -> Runs:
         running: dict[Future[worker.Answer], slice] = {}
         worker.local_jobs[self.token] = self.job
         try:
@@ -56,9 +55,7 @@ class PooledEngine(SerialEngine):
             for future in running:
                 future.cancel()
 
-    def _gather(
-        self, points: Points, running: dict[Future[worker.Answer], slice]
-    ) -> Iterator[tuple[slice, Array]]:
+    def _gather(self, points: Points, running: dict[Future[worker.Answer], slice]) -> Runs:
         def submit(part: slice, job: worker.Job | None) -> None:
             batch = points.take(part)
             arguments = self.token, job, batch.coordinates(), batch.fit

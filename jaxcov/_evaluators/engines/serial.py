@@ -1,12 +1,12 @@
 """The engine for functions that JAX cannot trace, run in this process."""
 
 import time
-from collections.abc import Iterator
 
 import numpy as np
 
 from jaxcov._arrays import Array
 from jaxcov._evaluators.engines.calls import Caller, call_rows
+from jaxcov._evaluators.engines.engine import Runs
 from jaxcov._evaluators.points import Points
 from jaxcov._problem.problem import Problem
 
@@ -30,7 +30,7 @@ class SerialEngine:
         self.widest = int(np.clip(room // (8 * len(problem.free)), 1, _MOST_POINTS))
         self.seconds_per_point = _BATCH_SECONDS
 
-    def run(self, points: Points) -> Iterator[tuple[slice, Array]]:
+    def run(self, points: Points) -> Runs:
         start = 0
         while start < points.size:
             batch = points.take(slice(start, start + self._batch_size()))
