@@ -6,10 +6,12 @@ from functools import cache
 from pathlib import Path, PurePosixPath
 
 import loky
+import numpy as np
 import psutil
 
 _OWN_GROUPS = Path("/proc/self/cgroup")
 _GROUPS = Path("/sys/fs/cgroup")
+_KEPT_BYTES = 2**24  # more than a stage of terms holds, and within what glibc will adapt to
 
 
 def cpu_count() -> int:
@@ -27,6 +29,16 @@ def _cpu_count(*settings: object) -> int:
 @cache
 def host_memory() -> int:
     return min([psutil.virtual_memory().total, *group_limits(_OWN_GROUPS, _GROUPS)])
+
+
+@cache
+def keep_freed_memory() -> None:
+    """Spares the page faults of arrays that are made and dropped in quick succession.
+
+    glibc gives freed memory back to the system at once, until it has freed a larger block.
+    This block is never written to, and does what any temporary array of its size would do.
+    """
+    np.empty(_KEPT_BYTES, np.uint8)
 
 
 def group_limits(own: Path, root: Path) -> list[int]:

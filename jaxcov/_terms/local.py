@@ -54,14 +54,19 @@ def local_rises(terms: Terms, colouring: Colouring, parameter: Array, moves: Arr
         whole[row, parameter[move]] = moves[move]
         return whole
 
-    spent = 0
+    origin_terms, spent = terms.value.take(colouring.term), 0
     while calls:
         unexplained = []
         for part, values in terms.runs(len(calls), table):
             stage = calls[part]
             row, move = memberships(stage)
-            colours = colouring.colour[parameter[[call[0] for call in stage]]]
-            rises[move] = _sums(terms, colouring, colours, values)[row, parameter[move]]
+            sums = np.zeros((len(stage), terms.size))
+            for call, found, total in zip(stage, values, sums):
+                own = colouring.members[colouring.colour[parameter[call[0]]]]
+                changes = found.take(colouring.term[own.entries])
+                changes -= origin_terms[own.entries]
+                total[own.parameters] = np.add.reduceat(changes, own.starts)
+            rises[move] = sums[row, parameter[move]]
             for failed in np.flatnonzero(np.isnan(values.sum(axis=1))):
                 if not _explained(values[failed], colouring, parameter[call := stage[failed]]):
                     rises[call] = np.nan
@@ -70,18 +75,6 @@ def local_rises(terms: Terms, colouring: Colouring, parameter: Array, moves: Arr
         if spent > _MOST_CALLS:
             raise NoStructure("many parameters are near an edge that bounds= does not declare")
     return rises
-
-
-def _sums(terms: Terms, colouring: Colouring, colours: Array, values: Array) -> Array:
-    """(calls, parameters): how far the terms of each parameter of the call's colour have risen."""
-    sums = np.zeros((len(values), terms.size))
-    for colour in np.unique(colours):
-        own, rows = colouring.members[colour], np.flatnonzero(colours == colour)
-        term = colouring.term[own.entries]
-        changes = np.array([values[row].take(term) for row in rows])
-        changes -= terms.value[term]
-        sums[rows[:, None], own.parameters] = np.add.reduceat(changes, own.starts, axis=1)
-    return sums
 
 
 def _packed(moves: Array, parameter: Array, colouring: Colouring) -> list[Array]:

@@ -118,12 +118,17 @@ class _MixedDifferences:
     def _values(self, calls: list[tuple[int, ...]], moves: dict[int, Array]) -> Iterator[Array]:
         """The terms forward and backward, for each level and two colours."""
 
-        def table(part: slice) -> Array:
-            points = [(calls[point // 2], point % 2) for point in range(part.start, part.stop)]
-            moved = self.coloured[[call[1:] for call, _ in points]].any(axis=1)
-            return np.where(moved, [moves[call[0]][way] for call, way in points], 0)
+        ways = np.array(list(moves.values())).reshape(-1, self.terms.size)
+        number = {level: 2 * position for position, level in enumerate(moves)}
+        points = np.array([(number[level] + way, *own) for level, *own in calls for way in (0, 1)])
 
-        return self.terms.rows(2 * len(calls), table)
+        def table(part: slice) -> Array:
+            way, first, second = points[part].T
+            rows = ways[way]
+            np.putmask(rows, ~(self.coloured[first] | self.coloured[second]), 0)
+            return rows
+
+        return self.terms.rows(len(points), table)
 
     def _runs(self, blocks: Array) -> Iterator[slice]:
         """The blocks, in short runs of neighbours."""

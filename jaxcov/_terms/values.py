@@ -9,6 +9,7 @@ from jaxcov._arrays import Array
 from jaxcov._differences.base_point import BasePoint
 from jaxcov._evaluators.engines.engine import Runs
 from jaxcov._evaluators.evaluator import Evaluator
+from jaxcov._evaluators.host import keep_freed_memory
 from jaxcov._evaluators.points import Points
 
 _STAGE_NUMBERS = 2**18  # terms or coordinates held at once: about what a cache can take
@@ -31,6 +32,7 @@ class Terms:
     """The terms that `evaluator` gives, around the point of `base`, a single fit."""
 
     def __init__(self, base: BasePoint, evaluator: Evaluator) -> None:
+        keep_freed_memory()
         self.base, self.evaluator = base, evaluator
         self._origins = base.origin
         self.origin = self._origins[0]

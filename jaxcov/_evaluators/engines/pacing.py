@@ -34,8 +34,11 @@ class Pace:
 
     def note(self, seconds: float, points: int) -> None:
         working = max(seconds - _DISPATCH_SECONDS, seconds * _LEAST_WORKING_SHARE)
-        working = min(working, _MOST_SLOWING * self.seconds_per_point * points)
-        self.seconds, self.points = _MEMORY * self.seconds + working, _MEMORY * self.points + points
+        rate, usual = working / points, self.seconds_per_point
+        # A quick call shows what points cost. A slow one may be a stall, or mostly dispatch.
+        earlier = _MEMORY * self.points
+        self.points = earlier + points
+        self.seconds = earlier * min(rate, usual) + points * min(rate, _MOST_SLOWING * usual)
 
     def call_size(self, count: int, most: int, threads: int) -> float:
         """The points in each call of a stage of `count`."""
