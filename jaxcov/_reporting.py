@@ -133,7 +133,7 @@ def _placed(base: BasePoint, values: Array, rows: Array) -> Array:
     if len(rows) < size:
         values, own = np.zeros((len(values), size, *values.shape[2:])), values
         values[:, rows] = own
-    varying = np.isin(np.arange(size), rows)
+    varying = np.bincount(rows, minlength=size) > 0
     return _for_all_fits(base, values, varying.reshape(size, *[1] * (values.ndim - 2)))
 
 

@@ -43,7 +43,8 @@ class Lines:
         if self._frozen:
             at[new] = len(self._keys) - 1
         elif new.any():
-            self._evaluate(np.unique(keys[new]))
+            wanted = np.sort(keys[new])  # `np.unique` takes four times as long
+            self._evaluate(wanted[np.diff(wanted, prepend=-1) > 0])
             at = np.searchsorted(self._keys, keys)
         return self._rises[at] if column is None else self._rises[at, column]
 

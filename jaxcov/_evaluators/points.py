@@ -39,7 +39,12 @@ class Points(NamedTuple):
         )
 
     def compacted(self) -> "Points":
-        """The same points, keeping only the directions that they use."""
+        """The same points, with at most two directions for each."""
+        first, last = self.rows.min(), self.rows.max()
+        if last - first < self.rows.size:
+            return self._replace(
+                directions=self.directions[first : last + 1], rows=self.rows - first
+            )
         used, rows = np.unique(self.rows, return_inverse=True)
         return self._replace(directions=self.directions[used], rows=rows.reshape(self.rows.shape))
 

@@ -149,7 +149,7 @@ class Probe:
         ):
             raise NoStructure(TOO_WIDE)
         shared = self._shared()
-        rest = np.setdiff1d(np.arange(size), list(shared))
+        rest = np.delete(np.arange(size), list(shared))
         term, parameter = self._by_digits(rest)
         rows = np.concatenate([term, *shared.values()])
         columns = np.concatenate([parameter, *(np.full(len(k), i) for i, k in shared.items())])
@@ -206,7 +206,7 @@ class Probe:
             doubtful = (np.bincount(term, minlength=len(hit)) > 1) & (digits > 1)
             if digits[term].sum() > MOST_ENTRIES:
                 raise NoStructure(TOO_WIDE)
-            entry, digit = np.nonzero(hit[term])
+            entry, digit = np.divmod(np.flatnonzero(hit[term]), base)
             term, node = term[entry], node[entry] * base + digit
             term, node = term[node <= nodes[-1]], node[node <= nodes[-1]]
             if doubtful.any():
