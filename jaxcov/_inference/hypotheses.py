@@ -4,7 +4,6 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from scipy.special import chdtrc
 
 from jaxcov._arrays import Array
 from jaxcov._inference.propagation import LEAST_DRAWS, propagate
@@ -143,6 +142,8 @@ def _fitted(result: Any, argument: str) -> Criterion:
 def _chi_square(
     statistic: float, df: int, method: str, found: list[Diagnostic]
 ) -> HypothesisRecord:
+    from scipy.special import chdtrc
+
     return HypothesisRecord(
         statistic=statistic,
         df=df,

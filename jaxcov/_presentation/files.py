@@ -18,7 +18,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from scipy.sparse import csc_array, csr_array
 
 from jaxcov._factors.sparse import SparseFactor
 from jaxcov._presentation.summaries import summary
@@ -72,7 +71,7 @@ _LATER = ("_criterion", "_sampling")
 _STORED_FIELDS = {"null_error": "leak"}
 _FIELDS = {stored: name for name, stored in _STORED_FIELDS.items()}
 _SEQUENCES = {"tuple": tuple, "list": list}
-_SPARSE = {"csr_array": csr_array, "csc_array": csc_array}
+_SPARSE = ("csr_array", "csc_array")
 _MAPPINGS = {"dict": dict, "OrderedDict": collections.OrderedDict}
 
 
@@ -203,7 +202,9 @@ def _decode(node: Any, arrays: dict[str, Any]) -> Any:
         return _CLASSES[kind](**{name: _decode(field, arrays) for name, field in fields.items()})
     items = [_decode(item, arrays) for item in node["items"]]
     if kind in _SPARSE:
-        matrix = _SPARSE[kind](tuple(array.copy() for array in items[:3]), shape=items[3])
+        from scipy import sparse
+
+        matrix = getattr(sparse, kind)(tuple(array.copy() for array in items[:3]), shape=items[3])
         matrix.check_format()  # compiled code will follow its indices
         return matrix
     if kind == "namedtuple":

@@ -4,7 +4,6 @@ from functools import singledispatch
 from itertools import product
 
 import numpy as np
-from scipy.special import ndtr
 
 from jaxcov._presentation.table import Column, Table
 from jaxcov._results.comparison import ComparisonRecord
@@ -32,6 +31,8 @@ def summary(result: object) -> Table:
 
 
 def _wald_columns(result: EstimatesRecord) -> list[Column]:
+    from scipy.special import ndtr
+
     centre, stderr = result._centre.ravel(), result.stderr.ravel()
     with np.errstate(all="ignore"):
         z = np.where((stderr > 0) & np.isfinite(stderr), centre / stderr, np.nan)

@@ -243,10 +243,10 @@ def test_errordef_as_an_attribute_is_only_a_default():
     assert_allclose(jaxcov.covariance(chi_square, 0.0, errordef=4).stderr, 2)
 
 
-def test_neither_package_is_imported():
+def test_a_small_problem_imports_no_peer_and_no_scipy():
     source = """
         import sys, jaxcov
         jaxcov.covariance(lambda x: x**2, 0.0, backend="python")
-        assert not {"statsmodels", "iminuit"} & set(sys.modules)
+        assert not {"statsmodels", "iminuit", "scipy"} & set(sys.modules)
     """
     finish(start_python(source))
