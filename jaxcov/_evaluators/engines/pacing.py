@@ -15,7 +15,6 @@ _FIRST_GUESS_SECONDS = 1e-2  # for one point; high, so that the first calls are 
 _QUEUED_PER_THREAD = 4  # enough that no thread waits while results are handed on
 _LEAST_WORKING_SHARE = 0.25  # of a call's time, where dispatch seems to explain all of it
 _HIDDEN_SECONDS = 2e-3  # threads that share a shorter call cost the host more than they save
-_MEMORY = 0.75  # the weight that earlier calls keep at each new one
 _MOST_SLOWING = 2  # of the estimate in one call, so that one stall does not shrink the next calls
 
 Pending = Callable[[], Array]  # waits for the values of a call that is under way
@@ -23,22 +22,13 @@ Pending = Callable[[], Array]  # waits for the values of a call that is under wa
 
 @dataclass
 class Pace:
-    """The working time and the points of recent calls. Long calls tell the most."""
-
-    seconds: float = 0.0
-    points: float = 0.0
-
-    @property
-    def seconds_per_point(self) -> float:
-        return self.seconds / self.points if self.points else _FIRST_GUESS_SECONDS
+    seconds_per_point: float = _FIRST_GUESS_SECONDS
 
     def note(self, seconds: float, points: int) -> None:
+        """A short call is mostly dispatch, so it can show only that points are cheaper."""
         working = max(seconds - _DISPATCH_SECONDS, seconds * _LEAST_WORKING_SHARE)
-        rate, usual = working / points, self.seconds_per_point
-        # A quick call shows what points cost. A slow one may be a stall, or mostly dispatch.
-        earlier = _MEMORY * self.points
-        self.points = earlier + points
-        self.seconds = earlier * min(rate, usual) + points * min(rate, _MOST_SLOWING * usual)
+        slowing = _MOST_SLOWING if working > _SHORTEST_SECONDS else 1
+        self.seconds_per_point = min(working / points, slowing * self.seconds_per_point)
 
     def call_size(self, count: int, most: int, threads: int) -> float:
         """The points in each call of a stage of `count`."""
