@@ -99,7 +99,7 @@ class Evaluator:
         if not np.isfinite(values.sum()):
             values = np.where(np.isfinite(values), values, np.nan)
         if self.problem.bounded:
-            fit = fit[~np.isnan(values.reshape(len(fit), -1)[:, 0])]
+            fit = fit[~np.isnan(values.reshape(len(fit), -1)).all(axis=1)]  # not called
         self.n_evals += np.bincount(fit, minlength=len(self.n_evals))
         return values
 

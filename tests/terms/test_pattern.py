@@ -6,6 +6,8 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from numpy.testing import assert_array_equal
+from scipy.sparse import csc_array
 
 from jaxcov._differences.base_point import BasePoint
 from jaxcov._evaluators.routes import open_evaluator
@@ -34,6 +36,27 @@ def test_no_dependence_is_missed(size, width, shared, seed):
     assert pattern.nnz <= 1.02 * columns.size
     colour = Colouring.of(pattern).colour
     assert all(len(set(colour[row])) == len(set(row)) for row in columns)
+
+
+@given(st.integers(0, 2**32 - 1), st.sampled_from([0, 3, 70]))
+def test_colours_and_crossings_match_a_plain_search(seed, common):
+    rng = np.random.default_rng(seed)
+    shares = np.r_[rng.uniform(0.4, 1, common), np.full(200, 0.02)]
+    has = rng.random((rng.integers(1, 12), len(shares))) < rng.permutation(shares)
+    colouring, linked = Colouring.of(csc_array(has)), has.T @ has
+    expected = np.full(len(shares), -1)
+    for parameter in np.argsort(-has.sum(axis=0), kind="stable"):
+        expected[parameter] = min(set(range(len(shares))) - set(expected[linked[parameter]]))
+    assert_array_equal(colouring.colour, expected)
+
+    first, second, block, starts, _, entries = colouring.crossings
+    pairs = [(i, j) for i, j in zip(*np.nonzero(linked)) if expected[i] < expected[j]]
+    assert list(zip(first, second)) == sorted(pairs, key=lambda p: (*expected[list(p)], *p))
+    assert len(set(zip(block, expected[first], expected[second]))) == len(set(block))
+    pair, term = np.nonzero((has[:, first] & has[:, second]).T)
+    assert_array_equal(np.repeat(np.arange(len(first)), np.diff(starts)), pair)
+    assert_array_equal(colouring.term[entries], [term, term])
+    assert_array_equal(colouring.parameter[entries], [first[pair], second[pair]])
 
 
 def test_calls_grow_slowly():
