@@ -82,7 +82,8 @@ class Colouring:
         earlier, later = self._entry_pairs()
         first, second = self.parameter[earlier], self.parameter[later]
         colours = self.colour[first] * self.count + self.colour[second]
-        order = stable_order(colours, first)  # they are already in the order of `second`
+        # The order within a pair sets the last bits of its sum, which a checkpoint relies on.
+        order = stable_order(colours, first, second, np.bincount(self.term)[self.term][later])
         starts = run_starts(first[order] * len(self.colour) + second[order])
         pair = order[starts[:-1]]
         block_starts = run_starts(colours[pair])
@@ -91,7 +92,7 @@ class Colouring:
         return Crossings(first[pair], second[pair], block, starts, block_starts, entries)
 
     def _entry_pairs(self) -> tuple[Array, Array]:
-        """Each entry in turn, after every earlier entry of its term."""
+        """(earlier, later) for every two entries of a term, in the order of `later`."""
         by_term = stable_order(self.term)
         widths = np.bincount(self.term)
         begins = (np.cumsum(widths) - widths)[self.term]

@@ -53,7 +53,9 @@ def test_colours_and_crossings_match_a_plain_search(seed, common):
     pairs = [(i, j) for i, j in zip(*np.nonzero(linked)) if expected[i] < expected[j]]
     assert list(zip(first, second)) == sorted(pairs, key=lambda p: (*expected[list(p)], *p))
     assert len(set(zip(block, expected[first], expected[second]))) == len(set(block))
-    pair, term = np.nonzero((has[:, first] & has[:, second]).T)
+    by_width = np.argsort(has.sum(axis=1), kind="stable")
+    pair, place = np.nonzero((has[:, first] & has[:, second])[by_width].T)
+    term = by_width[place]
     assert_array_equal(np.repeat(np.arange(len(first)), np.diff(starts)), pair)
     assert_array_equal(colouring.term[entries], [term, term])
     assert_array_equal(colouring.parameter[entries], [first[pair], second[pair]])
