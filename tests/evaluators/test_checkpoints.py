@@ -17,6 +17,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 
 import jaxcov
+from jaxcov._evaluators.routes import open_evaluator
+from jaxcov._problem.problem import make_problem
 from tests.helpers import (
     ROOT,
     finish,
@@ -262,3 +264,19 @@ def test_a_traced_function_resumes_in_another_process(tmp_path):
         finish(start_python(source, tmp_path / "run", PYTHONHASHSEED=seed))
         sizes.add((tmp_path / "run").stat().st_size)
     assert len(sizes) == 1
+
+
+def test_a_stage_that_comes_twice_is_replayed_twice(tmp_path):
+    rng = np.random.default_rng(0)
+
+    def noisy(x):
+        return x @ x + 1e-6 * rng.normal()
+
+    def run():
+        problem = make_problem(noisy, np.zeros(2), (), {"checkpoint": tmp_path / "run"})
+        with open_evaluator(problem) as evaluator:
+            return [evaluator.at(np.eye(2).repeat(10, axis=0)) for _ in range(2)]
+
+    first, size = run(), (tmp_path / "run").stat().st_size
+    assert_array_equal(run(), first)
+    assert (tmp_path / "run").stat().st_size == size

@@ -10,7 +10,7 @@ import os
 import struct
 import time
 import zlib
-from collections import defaultdict
+from collections import defaultdict, deque
 from collections.abc import Container, Iterable
 from pathlib import Path
 
@@ -42,7 +42,7 @@ def stage_key(points: Points) -> bytes:
 class Journal:
     def __init__(self, path: Path, writable: bool = True) -> None:
         self.path = path
-        self._records: dict[bytes, list[tuple[Array, Array]]] = defaultdict(list)
+        self._records: dict[bytes, deque[tuple[Array, Array]]] = defaultdict(deque)
         self._intact = self._read() if path.exists() else 0
         self._writable = writable
         self._file: int | None = None
@@ -54,7 +54,10 @@ class Journal:
     def replay(self, key: bytes, values: Array) -> Array:
         """Fill in the values recorded under `key`, and return the positions still missing."""
         missing = np.ones(len(values), dtype=bool)
-        for where, found in self._records.pop(key, ()):
+        records = self._records[key]
+        # A position that comes again belongs to a later stage with the same points.
+        while records and missing[records[0][0]].all():
+            where, found = records.popleft()
             values[where] = found.reshape(len(where), *values.shape[1:])
             missing[where] = False
         return np.flatnonzero(missing)
