@@ -37,8 +37,9 @@ def _sections(quick: bool) -> dict[str, Any]:
 
     league, season = problems.league(quick), None if quick else problems.season()
     figures: dict[str, Any] = {
-        "firsts": [alone(_first_call, league) for _ in range(1 if quick else 3)],
-        "league": alone(_league, league, 1 if quick else 15),
+        "firsts": [alone(_first_call, league) for _ in range(1 if quick else 5)],
+        "direct": [alone(_direct_call, league)["seconds"] for _ in range(1 if quick else 5)],
+        "league": alone(_league, league, *((1, 1) if quick else (5, 15))),
         "season": season and alone(_first_call, season),
         "asdex": alone(_asdex, league) if find_spec("asdex") and not quick else None,
         "large": [],
@@ -84,23 +85,36 @@ def _first_call(case: Case) -> dict[str, Any]:
     return row | {"g": g_percent(result.stderr, case.stderr)}
 
 
-def _league(case: Case, repeats: int) -> dict[str, Any]:
-    """Seconds, each with its inverse. The median leaves out a first call."""
-
-    def ours(fun: Any, count: int, **options: Any) -> float:
-        return timed(lambda: jaxcov.covariance(fun, case.point, (case.data,), **options), count)[0]
-
-    seconds = {
-        "repeat": ours(case.jax_fun, repeats),
-        "numpy_terms": ours(league_terms, repeats, terms=True),
-        "numpy": ours(case.numpy_fun, 1),
-    }
-    approx_hess3 = import_module("statsmodels.tools.numdiff").approx_hess3
-    theirs = timed(lambda: stderr_of(approx_hess3(case.point, case.numpy_fun, args=(case.data,))))
+def _direct_call(case: Case) -> dict[str, Any]:
+    """One plain call of the likelihood, with no part for jaxcov."""
     with jax.enable_x64(True):
-        exact = jax.jit(jax.hessian(case.jax_fun))
-        autodiff = timed(lambda: stderr_of(np.asarray(exact(case.point, case.data))), repeats)
-    return seconds | {"statsmodels": theirs[0], "autodiff": autodiff[0]}
+        return {"seconds": timed(lambda: float(case.jax_fun(case.point, case.data)))[0]}
+
+
+def _league(case: Case, rounds: int, repeats: int) -> dict[str, Any]:
+    """Median seconds, each with its inverse. All take turns, as the machine's speed drifts."""
+    approx_hess3 = import_module("statsmodels.tools.numdiff").approx_hess3
+    exact = jax.jit(jax.hessian(case.jax_fun))
+
+    def ours(fun: Any, **options: Any) -> Any:
+        return partial(jaxcov.covariance, fun, case.point, (case.data,), **options)
+
+    def theirs() -> Any:
+        return stderr_of(approx_hess3(case.point, case.numpy_fun, args=(case.data,)))
+
+    def autodiff() -> Any:
+        with jax.enable_x64(True):
+            return stderr_of(np.asarray(exact(case.point, case.data)))
+
+    works = {
+        "repeat": (ours(case.jax_fun), repeats),
+        "statsmodels": (theirs, 1),
+        "numpy_terms": (ours(league_terms, terms=True), repeats),
+        "numpy": (ours(case.numpy_fun), 1),
+        "autodiff": (autodiff, repeats),
+    }
+    seconds = [[timed(*work)[0] for work in works.values()] for _ in range(rounds)]
+    return dict(zip(works, np.median(seconds, axis=0)))
 
 
 def _asdex(case: Case) -> dict[str, Any]:
@@ -254,7 +268,7 @@ def _targets(figures: dict[str, Any]) -> list[list[str]]:
 
 def describe(figures: dict[str, Any]) -> list[str]:
     league, dense, coverage = figures["league"], figures["dense"], figures["coverage"]
-    first = _first(figures)
+    first, direct = _first(figures), np.median(figures["direct"])
     models = [("league", row) for row in (first, *figures["large"])]
     models += [("league, as one number", figures["whole"])] if figures["large"] else []
     models += [(name, row) for name, rows in figures["sparse"].items() for row in rows]
@@ -276,12 +290,16 @@ def describe(figures: dict[str, Any]) -> list[str]:
             {peer["repeat"]:.2g} s again."""
     notes = (
         f"""The league takes {league["repeat"]:.2g} s on a repeat call. A first call takes
-            {first["seconds"]:.2g} s, the median of {len(figures["firsts"])} new processes. Most of
-            that is JAX compiling each operation of the direct calls that
-            [check the trace](methods.md#the-check-against-your-own-call).""",
+            {first["seconds"]:.2g} s, the median of {len(figures["firsts"])} new processes, with
+            the import of jaxcov's parts. It makes a direct call of the likelihood to
+            [check the trace](methods.md#the-check-against-your-own-call), for which JAX compiles
+            each operation in turn. That call alone, in a new process, takes
+            {direct:.2g} s, so no first call that makes it could pass
+            {league["statsmodels"] / direct:.2g}x.""",
         f"""In NumPy it takes {league["numpy_terms"]:.2g} s as terms, and {league["numpy"]:.2g} s
             as one number. statsmodels takes {league["statsmodels"]:.3g} s, and a repeat call of
-            `jax.hessian` {league["autodiff"]:.2g} s. {asdex} All include the inverse.""",
+            `jax.hessian` {league["autodiff"]:.2g} s. {asdex} All include the inverse.
+            But for asdex, they are medians of rounds in which each takes its turn.""",
         f"""A logistic regression of {dense["parameters"]} parameters has dense terms. It takes
             {dense["n_evals"][0]:,} evaluations, and {dense["n_evals"][1]:,} with its terms
             hidden.""",
