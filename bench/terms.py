@@ -165,16 +165,16 @@ def _large_league(games: basketball.Games, truth: dict[str, Any], whole: bool) -
     return _row(result, seconds, compiling, result.stderr[truth["some"]] / truth["stderr"])
 
 
-def _closed_form(name: str, size: int, in_numpy: bool) -> dict[str, Any]:
+def _closed_form(name: str, size: int, quick: bool) -> dict[str, Any]:
     case = getattr(sums, name)(size)
-    fun = case.terms if in_numpy else case.total
-    options = {"terms": True, "backend": "python"} if in_numpy else {}
+    fun = case.terms if quick else case.total
+    options = {"terms": True, "backend": "python"} if quick else {}
     work = partial(jaxcov.covariance, fun, case.point, case.args, **options)
     with timed_compilation() as compiling:
         seconds, result = timed(work)
     row = _row(result, seconds, compiling, result.stderr / case.stderr)
     del result  # so that the peak is that of one call
-    return row | {"repeat": timed(work)[0]}
+    return row | {"repeat": np.median([timed(work)[0] for _ in range(1 if quick else 3)])}
 
 
 def _row(result: Any, seconds: float, compiling: list[float], ratios: Any) -> dict[str, Any]:
@@ -294,8 +294,8 @@ def describe(figures: dict[str, Any]) -> list[str]:
             the import of jaxcov's parts. It makes a direct call of the likelihood to
             [check the trace](methods.md#the-check-against-your-own-call), for which JAX compiles
             each operation in turn. That call alone, in a new process, takes
-            {direct:.2g} s, so no first call that makes it could pass
-            {league["statsmodels"] / direct:.2g}x.""",
+            {direct:.2g} s: {league["statsmodels"] / direct:.1f}x statsmodels, before any work of
+            ours.""",
         f"""In NumPy it takes {league["numpy_terms"]:.2g} s as terms, and {league["numpy"]:.2g} s
             as one number. statsmodels takes {league["statsmodels"]:.3g} s, and a repeat call of
             `jax.hessian` {league["autodiff"]:.2g} s. {asdex} All include the inverse.
