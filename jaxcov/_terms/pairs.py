@@ -55,9 +55,8 @@ class _MixedDifferences:
         leaders = self.crossings.block_starts[:-1]
         self.colours = colouring.colour[np.stack(self.crossings[:2])[:, leaders]].T
         self.coloured = colouring.colour == np.arange(colouring.count)[:, None]
-        self.limits = self.crossings.starts[
-            self.crossings.block_starts
-        ]  # of each block's crossings
+        # Where each block's crossings start, and where the last end.
+        self.limits = self.crossings.starts[self.crossings.block_starts]
         # By level: the blocks that are done, and (forward, backward, largest change) by pair.
         self._pairs: dict[int, tuple[Array, Array]] = {}
         # By level: the colours that are done, and (forward, backward) changes by entry.
@@ -117,7 +116,6 @@ class _MixedDifferences:
 
     def _values(self, calls: list[tuple[int, ...]], moves: dict[int, Array]) -> Iterator[Array]:
         """The terms forward and backward, for each level and two colours."""
-
         ways = np.array(list(moves.values())).reshape(-1, self.terms.size)
         number = {level: 2 * position for position, level in enumerate(moves)}
         points = np.array([(number[level] + way, *own) for level, *own in calls for way in (0, 1)])
@@ -131,7 +129,7 @@ class _MixedDifferences:
         return self.terms.rows(len(points), table)
 
     def _runs(self, blocks: Array) -> Iterator[slice]:
-        """The blocks, in short runs of neighbours."""
+        """Short runs of neighbouring blocks, as slices of `limits` that include their ends."""
         keys = blocks - np.arange(len(blocks)) + self.limits[blocks] // _RUN_CROSSINGS
         for start, stop in pairwise(run_starts(keys) if len(blocks) else ()):
             yield slice(blocks[start], blocks[stop - 1] + 2)

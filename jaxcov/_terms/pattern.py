@@ -143,10 +143,8 @@ class Probe:
     def pattern(self) -> "csc_array":
         size = self.terms.size
         sampled = (np.arange(_SAMPLED) + np.abs(irregular(_SAMPLED, 21)) - 1) * size / _SAMPLED
-        if (
-            np.sum(list(self._changed(list(sampled.astype(int)[:, None]))), axis=0).max()
-            >= _SAMPLED - 1
-        ):
+        alone = list(sampled.astype(int)[:, None])
+        if np.sum(list(self._changed(alone)), axis=0).max() >= _SAMPLED - 1:
             raise NoStructure(TOO_WIDE)
         shared = self._shared()
         rest = np.delete(np.arange(size), list(shared))

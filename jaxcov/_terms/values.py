@@ -13,7 +13,7 @@ from jaxcov._evaluators.host import keep_freed_memory
 from jaxcov._evaluators.points import Points
 
 _STAGE_NUMBERS = 2**18  # terms or coordinates held at once: about what a cache can take
-_SPREAD_NUMBERS = 2**24  # the same for workers or devices, which need many points at a time
+_SPREAD_NUMBERS = 2**24  # the same for workers, devices or a stream, which need many points
 _LEAST_STAGE = 4  # points, so that every core has work however long the sum
 
 Moves = Callable[[slice], Array]  # builds a run of moves, one to a row
@@ -91,6 +91,6 @@ def _stage_size(evaluator: Evaluator, size: int, count: int) -> int:
     spread = resources.executor is not None or resources.devices is not None
     coordinates = _SPREAD_NUMBERS if spread else _STAGE_NUMBERS
     terms = _SPREAD_NUMBERS if evaluator.streams else coordinates
-    most = min(coordinates // size, terms // count)
+    most = min(coordinates // size, terms // max(count, 1))
     # A compiled call takes half as many, so an odd point would need a call of its own.
     return max(most - most % 2, _LEAST_STAGE)

@@ -43,7 +43,7 @@ class CompiledEngine:
         self.sizes = kernel_sizes(problem, program, self.placement.local)
         self.dtype = np.float64 if program.x64 else np.float32
         self.pace = Pace()
-        self._most_rows = axes_rows(problem)
+        self._most_rows = axes_rows(problem)  # to which the table may grow
         self._pool = ThreadPoolExecutor(self.threads, "jaxcov")
         self._kernel: Compiled | None = None
         self._short: CompiledEngine | None = None
