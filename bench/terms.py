@@ -24,6 +24,8 @@ from tests import sums
 from tests.helpers import logistic, logistic_data, logistic_fit
 from tests.reference import g_percent, stderr_of
 
+_FIRST_CALL_TARGET = 8  # times the speed of statsmodels
+
 
 def run(quick: bool) -> dict[str, Any]:
     if quick:  # one process, since starting each would take most of the time
@@ -235,7 +237,7 @@ def _targets(figures: dict[str, Any]) -> list[list[str]]:
         at_most("League, evaluations", first["n_evals"], 2500),
         at_most("League, G", first["g"], 5e-9, " %"),
         faster("repeat call", league["repeat"], 100),
-        faster("first call", first["seconds"], 8),
+        faster("first call", first["seconds"], _FIRST_CALL_TARGET),
         faster("NumPy terms", league["numpy_terms"], 50),
         faster("NumPy as one number", league["numpy"], 2),
         verdict("League, repeat call, against `jax.hessian`", autodiff, 1),
@@ -294,8 +296,8 @@ def describe(figures: dict[str, Any]) -> list[str]:
             the import of jaxcov's parts. It makes a direct call of the likelihood to
             [check the trace](methods.md#the-check-against-your-own-call), for which JAX compiles
             each operation in turn. That call alone, in a new process, takes
-            {direct:.2g} s: {league["statsmodels"] / direct:.1f}x statsmodels, before any work of
-            ours.""",
+            {direct:.2g} s, and the target allows {league["statsmodels"] / _FIRST_CALL_TARGET:.2g} s
+            in all.""",
         f"""In NumPy it takes {league["numpy_terms"]:.2g} s as terms, and {league["numpy"]:.2g} s
             as one number. statsmodels takes {league["statsmodels"]:.3g} s, and a repeat call of
             `jax.hessian` {league["autodiff"]:.2g} s. {asdex} All include the inverse.
