@@ -1,5 +1,7 @@
 """The Jacobian of a few quantities in very many parameters, with no square matrix of steps."""
 
+from collections.abc import Iterator
+
 import jax
 import numpy as np
 
@@ -50,11 +52,14 @@ def _used(values: Terms, steps: Array) -> Array:
         moved[group] *= 1 + np.abs(irregular(len(group), 24)) / 2
         return moved
 
+    def after(groups: list[Array]) -> Iterator[Array]:
+        return values.rows(len(groups), lambda part: np.array([move(own) for own in groups[part]]))
+
     (near,) = values.at([steps])
     groups = [np.arange(values.size)]
     while 0 < len(groups) <= _MOST_GROUPS and max(map(len, groups)) > 1:
         halves = [half for group in groups for half in np.array_split(group, 2) if half.size]
-        groups = [g for g, found in zip(halves, values.at(map(move, halves))) if any(found != near)]
+        groups = [half for half, found in zip(halves, after(halves)) if any(found != near)]
     return np.concatenate([np.zeros(0, dtype=int), *groups])
 
 

@@ -1,7 +1,7 @@
 """The terms of the function at points around the base point."""
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from itertools import chain, islice
+from collections.abc import Callable, Iterator, Sequence
+from itertools import chain
 
 import numpy as np
 
@@ -45,12 +45,9 @@ class Terms:
     def calls(self) -> int:
         return int(self.evaluator.n_evals[0])
 
-    def at(self, moves: Iterable[Array]) -> Iterator[Array]:
+    def at(self, moves: Sequence[Array] | Array) -> Iterator[Array]:
         """The terms after each move from the origin. Only a few are held at a time."""
-        remaining = iter(moves)
-        while stage := list(islice(remaining, self._stage_size)):
-            for _, values in self._stage(np.array(stage)):
-                yield from values
+        return self.rows(len(moves), lambda part: np.array(moves[part]))
 
     def rows(self, count: int, moves: Moves) -> Iterator[Array]:
         """As `at`, for `count` moves that are built many at once."""
