@@ -137,7 +137,7 @@ class Evaluator:
             self.journal.close()
 
     def _run(self, points: Points) -> Runs:
-        return self._shown(self.engine.run(points), points.size) if points.size else iter(())
+        return self._shown(self.engine.run(points), points.size)
 
     def _shown(self, runs: Runs, count: int) -> Runs:
         if self._bar is not None:
