@@ -36,6 +36,13 @@ def outer(vectors: Array) -> Array:
     return vectors[..., :, None] * vectors[..., None, :]
 
 
+def run_starts(keys: Array) -> Array:
+    """Where each run of equal keys starts, and where the last ends."""
+    boundary = np.ones(len(keys) + 1, dtype=bool)
+    boundary[1:-1] = keys[1:] != keys[:-1]
+    return np.flatnonzero(boundary)
+
+
 def triangle_of(matrix: Array) -> Array:
     """An upper triangular R with R'R = matrix'matrix, found without forming that product."""
     return np.asarray(np.linalg.qr(matrix, mode="r"))

@@ -4,7 +4,7 @@ import copy
 
 import numpy as np
 
-from jaxcov._arrays import Array
+from jaxcov._arrays import Array, run_starts
 from jaxcov._differences.base_point import BasePoint
 
 NEGLIGIBLE = 1e-6  # of the natural rise or its curvature: too little to set a scale by
@@ -44,7 +44,7 @@ class Lines:
             at[new] = len(self._keys) - 1
         elif new.any():
             wanted = np.sort(keys[new])  # `np.unique` takes four times as long
-            self._evaluate(wanted[np.diff(wanted, prepend=-1) > 0])
+            self._evaluate(wanted[run_starts(wanted)[:-1]])
             at = np.searchsorted(self._keys, keys)
         return self._rises[at] if column is None else self._rises[at, column]
 

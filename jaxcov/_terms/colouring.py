@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from jaxcov._arrays import Array
+from jaxcov._arrays import Array, run_starts
 from jaxcov._terms.pattern import MOST_ENTRIES, TOO_WIDE, WIDEST_TERM
 from jaxcov._terms.values import NoStructure
 
@@ -107,13 +107,6 @@ class Colouring:
 def stable_order(*keys: Array) -> Array:
     """By the first key, then the next. NumPy sorts integers of 16 bits in linear time."""
     return np.lexsort([key.astype(np.min_scalar_type(key.max(initial=0))) for key in keys[::-1]])
-
-
-def run_starts(keys: Array) -> Array:
-    """Where each run of equal keys starts, and where the last ends."""
-    boundary = np.ones(len(keys) + 1, dtype=bool)
-    boundary[1:-1] = keys[1:] != keys[:-1]
-    return np.flatnonzero(boundary)
 
 
 def _greedy_colours(pattern: "csc_array") -> Array:

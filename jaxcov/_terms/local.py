@@ -9,9 +9,9 @@ from itertools import pairwise
 
 import numpy as np
 
-from jaxcov._arrays import Array
+from jaxcov._arrays import Array, run_starts
 from jaxcov._differences.base_point import BasePoint
-from jaxcov._terms.colouring import Colouring, run_starts, stable_order
+from jaxcov._terms.colouring import Colouring, stable_order
 from jaxcov._terms.values import NoStructure, Terms, memberships
 
 _MOST_CALLS = 4096  # in one stage, spent on finding whose moves leave the domain

@@ -9,10 +9,10 @@ from itertools import pairwise
 
 import numpy as np
 
-from jaxcov._arrays import EPS, Array
+from jaxcov._arrays import EPS, Array, run_starts
 from jaxcov._differences.ladder import Goal, Limit, extrapolate
 from jaxcov._differences.pairs import Steps
-from jaxcov._terms.colouring import Colouring, run_starts
+from jaxcov._terms.colouring import Colouring
 from jaxcov._terms.values import Terms
 
 _MOST_WIDENING = 2  # levels: the axes have shown where noise allows a step, and all pairs pay
@@ -131,7 +131,7 @@ class _MixedDifferences:
     def _runs(self, blocks: Array) -> Iterator[slice]:
         """Short runs of neighbouring blocks, as slices of `limits` that include their ends."""
         keys = blocks - np.arange(len(blocks)) + self.limits[blocks] // _RUN_CROSSINGS
-        for start, stop in pairwise(run_starts(keys) if len(blocks) else ()):
+        for start, stop in pairwise(run_starts(keys)):
             yield slice(blocks[start], blocks[stop - 1] + 2)
 
     def _add(self, level: int, run: slice, values: Iterator[Array]) -> None:
