@@ -19,7 +19,7 @@ from bench import problems
 from bench.machine import isolated, peak_gb, timed
 from bench.markdown import TARGETS, cell, prose, table, verdict
 from bench.problems import Case
-from jaxcov._evaluators.engines.cache import timed_compilation
+from jaxcov._evaluation.engines.cache import timed_compilation
 from tests import sums
 from tests.helpers import logistic, logistic_data, logistic_fit
 from tests.reference import g_percent, stderr_of

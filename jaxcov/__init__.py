@@ -9,14 +9,7 @@ if TYPE_CHECKING:
     from jaxcov._api.covariance import covariance
     from jaxcov._api.covariance_batch import covariance_batch
     from jaxcov._api.fit import fit
-    from jaxcov._api.hessian import hessian
-    from jaxcov._api.least_squares import least_squares
-    from jaxcov._api.likelihood_ratio import likelihood_ratio
-    from jaxcov._api.load import load
-    from jaxcov._api.posterior import posterior
-    from jaxcov._api.profile import profile
-    from jaxcov._api.sandwich import sandwich
-    from jaxcov._fronts import (
+    from jaxcov._api.fronts import (
         Comparison,
         Contour,
         Covariance,
@@ -26,7 +19,14 @@ if TYPE_CHECKING:
         Profile,
         Test,
     )
-    from jaxcov._results.diagnostic import CovarianceWarning, Diagnostic
+    from jaxcov._api.hessian import hessian
+    from jaxcov._api.least_squares import least_squares
+    from jaxcov._api.likelihood_ratio import likelihood_ratio
+    from jaxcov._api.load import load
+    from jaxcov._api.posterior import posterior
+    from jaxcov._api.profile import profile
+    from jaxcov._api.sandwich import sandwich
+    from jaxcov._covariance.result.diagnostic import CovarianceWarning, Diagnostic
 
 __version__ = "0.1.0"
 
@@ -69,7 +69,7 @@ _HOMES = {
     "_api.profile": ("profile",),
     "_api.sandwich": ("sandwich",),
     "_api.load": ("load",),
-    "_fronts": (
+    "_api.fronts": (
         "Comparison",
         "Contour",
         "Covariance",
@@ -79,7 +79,7 @@ _HOMES = {
         "Profile",
         "Test",
     ),
-    "_results.diagnostic": ("CovarianceWarning", "Diagnostic"),
+    "_covariance.result.diagnostic": ("CovarianceWarning", "Diagnostic"),
 }
 
 if not TYPE_CHECKING:

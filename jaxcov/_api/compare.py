@@ -3,13 +3,13 @@
 from collections.abc import Callable, Iterable
 from typing import Any, Unpack
 
-from jaxcov._evaluators.routes import open_evaluator
-from jaxcov._fronts import Comparison, published
+from jaxcov._api.fronts import Comparison, published
+from jaxcov._covariance.methods.method import METHODS, Method
+from jaxcov._covariance.result.comparison import ComparisonRecord
+from jaxcov._evaluation.routes import open_evaluator
 from jaxcov._inference.comparison import method_row, reference_hessian
-from jaxcov._methods.method import METHODS, Method
 from jaxcov._problem.options import Options, one_of
 from jaxcov._problem.problem import make_problem
-from jaxcov._results.comparison import ComparisonRecord
 
 
 def compare(

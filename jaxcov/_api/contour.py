@@ -5,16 +5,16 @@ from typing import Any, Unpack
 
 import numpy as np
 
-from jaxcov._evaluators.memory import require_matrices
-from jaxcov._evaluators.routes import open_evaluator
-from jaxcov._fronts import Contour, published
-from jaxcov._inference.contours import outline
-from jaxcov._inference.profile_findings import BELOW, profile_diagnostics
-from jaxcov._inference.profiling import centred
+from jaxcov._api.fronts import Contour, published
+from jaxcov._covariance.result.contour import ContourRecord
+from jaxcov._evaluation.memory import require_matrices
+from jaxcov._evaluation.routes import open_evaluator
+from jaxcov._inference.profile.contours import outline
+from jaxcov._inference.profile.diagnosis import BELOW, profile_diagnostics
+from jaxcov._inference.profile.intervals import centred
 from jaxcov._problem.options import Options, call_cap, probability
 from jaxcov._problem.problem import Problem, make_problem
 from jaxcov._problem.selection import positions
-from jaxcov._results.contour import ContourRecord
 
 
 def contour(

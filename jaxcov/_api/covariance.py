@@ -3,12 +3,12 @@
 from collections.abc import Callable
 from typing import Any, Unpack
 
-from jaxcov._fronts import Covariance, published
-from jaxcov._methods.method import Method
+from jaxcov._api.fronts import Covariance, published
+from jaxcov._covariance.methods.method import Method
+from jaxcov._covariance.report import covariance_of, noting_peer
 from jaxcov._optimisation.corners import covariance_at
 from jaxcov._problem.options import Options
 from jaxcov._problem.problem import make_problem
-from jaxcov._reporting import covariance_of, noting_peer
 
 
 def covariance(

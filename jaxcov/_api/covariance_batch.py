@@ -5,14 +5,14 @@ from typing import Any, Unpack
 
 import numpy as np
 
-from jaxcov._differences.base_point import BasePoint
-from jaxcov._evaluators.memory import require_matrices
-from jaxcov._evaluators.routes import open_evaluator
-from jaxcov._fronts import CovarianceBatch, published
-from jaxcov._methods.method import VALUE_METHODS, Method
+from jaxcov._api.fronts import CovarianceBatch, published
+from jaxcov._covariance.methods.method import VALUE_METHODS, Method
+from jaxcov._covariance.report import covariance_result
+from jaxcov._derivatives.differences.base_point import BasePoint
+from jaxcov._evaluation.memory import require_matrices
+from jaxcov._evaluation.routes import open_evaluator
 from jaxcov._problem.options import Options, one_of
 from jaxcov._problem.problem import make_problem
-from jaxcov._reporting import covariance_result
 
 
 def covariance_batch(

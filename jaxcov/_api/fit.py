@@ -3,16 +3,16 @@
 from collections.abc import Callable
 from typing import Any, Unpack
 
-from jaxcov._differences.base_point import BasePoint
-from jaxcov._evaluators.routes import open_evaluator
-from jaxcov._fronts import Covariance, published
-from jaxcov._large_reporting import require_memory
-from jaxcov._methods.method import Method
+from jaxcov._api.fronts import Covariance, published
+from jaxcov._covariance.large_report import require_memory
+from jaxcov._covariance.methods.method import Method
+from jaxcov._covariance.report import noting_peer
+from jaxcov._derivatives.differences.base_point import BasePoint
+from jaxcov._evaluation.routes import open_evaluator
 from jaxcov._optimisation.gradients import users_gradient
 from jaxcov._optimisation.outcome import fitted
 from jaxcov._problem.options import Options, call_cap
 from jaxcov._problem.problem import make_problem
-from jaxcov._reporting import noting_peer
 
 
 def fit(

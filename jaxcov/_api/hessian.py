@@ -3,14 +3,14 @@
 from collections.abc import Callable
 from typing import Any, Unpack
 
-from jaxcov._differences.base_point import BasePoint
-from jaxcov._evaluators.memory import require_matrices
-from jaxcov._evaluators.routes import open_evaluator
-from jaxcov._fronts import Hessian, published
-from jaxcov._methods.method import Method
+from jaxcov._api.fronts import Hessian, published
+from jaxcov._covariance.methods.method import Method
+from jaxcov._covariance.report import hessian_result
+from jaxcov._derivatives.differences.base_point import BasePoint
+from jaxcov._evaluation.memory import require_matrices
+from jaxcov._evaluation.routes import open_evaluator
 from jaxcov._problem.options import Options
 from jaxcov._problem.problem import make_problem
-from jaxcov._reporting import hessian_result
 
 
 def hessian(

@@ -4,12 +4,12 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, Unpack
 
-from jaxcov._evaluators.memory import require_matrices
-from jaxcov._fronts import Covariance, published
+from jaxcov._api.fronts import Covariance, published
+from jaxcov._covariance.methods import gauss_newton
+from jaxcov._covariance.methods.method import METHODS, Method
+from jaxcov._covariance.solution import Accuracy
+from jaxcov._evaluation.memory import require_matrices
 from jaxcov._inference.regression import regression
-from jaxcov._methods import gauss_newton
-from jaxcov._methods.method import METHODS, Method
-from jaxcov._methods.solution import Accuracy
 from jaxcov._problem.options import SharedOptions, call_cap, flag, one_of
 from jaxcov._problem.problem import make_problem
 

@@ -1,6 +1,6 @@
 """The public function `likelihood_ratio`."""
 
-from jaxcov._fronts import Covariance, Test, published
+from jaxcov._api.fronts import Covariance, Test, published
 from jaxcov._inference import hypotheses
 
 

@@ -3,7 +3,7 @@
 import os
 from typing import Any
 
-from jaxcov._fronts import fronted
+from jaxcov._api.fronts import fronted
 from jaxcov._presentation.files import read
 
 

@@ -5,22 +5,22 @@ from typing import Any, Unpack
 
 import numpy as np
 
-from jaxcov._differences.base_point import BasePoint
-from jaxcov._evaluators.memory import host_budget, require_matrices
-from jaxcov._evaluators.routes import open_evaluator
-from jaxcov._fronts import Covariance, Posterior, published
-from jaxcov._methods.method import Method
+from jaxcov._api.fronts import Covariance, Posterior, published
+from jaxcov._covariance.methods.method import Method
+from jaxcov._covariance.report import covariance_result
+from jaxcov._covariance.result.diagnostic import listed
+from jaxcov._covariance.result.estimates import BatchRecord, CovarianceRecord
+from jaxcov._derivatives.differences.base_point import BasePoint
+from jaxcov._evaluation.memory import host_budget, require_matrices
+from jaxcov._evaluation.routes import open_evaluator
 from jaxcov._posterior import schemes
 from jaxcov._posterior.modes import distinct_modes
 from jaxcov._posterior.report import posterior_result
 from jaxcov._posterior.start import Start
+from jaxcov._problem.adapters.adoption import adopted
 from jaxcov._problem.layout import flatten
 from jaxcov._problem.options import Options, one_of, probability, whole_number
-from jaxcov._problem.peers.adoption import adopted
 from jaxcov._problem.problem import Problem, make_problem
-from jaxcov._reporting import covariance_result
-from jaxcov._results.diagnostic import listed
-from jaxcov._results.estimates import BatchRecord, CovarianceRecord
 
 _SCHEMES = {"adaptive": schemes.adaptive, "baker": schemes.baker}
 _DEFAULT_DRAWS = 2**15  # gives the deviations of a near-Gaussian posterior to about 0.1%

@@ -4,16 +4,16 @@ from typing import Any, Unpack
 
 import numpy as np
 
-from jaxcov._evaluators.memory import require_matrices
-from jaxcov._evaluators.routes import open_evaluator
-from jaxcov._fronts import Profile, published
-from jaxcov._inference.profile_findings import profile_diagnostics
-from jaxcov._inference.profiling import centred, interval
+from jaxcov._api.fronts import Profile, published
+from jaxcov._covariance.result.estimates import normal_half_width
+from jaxcov._covariance.result.profile import Curve, ProfileRecord
+from jaxcov._evaluation.memory import require_matrices
+from jaxcov._evaluation.routes import open_evaluator
+from jaxcov._inference.profile.diagnosis import profile_diagnostics
+from jaxcov._inference.profile.intervals import centred, interval
 from jaxcov._problem.options import Options, call_cap, probability
 from jaxcov._problem.problem import make_problem
 from jaxcov._problem.selection import positions
-from jaxcov._results.estimates import normal_half_width
-from jaxcov._results.profile import Curve, ProfileRecord
 
 
 def profile(

@@ -4,17 +4,17 @@ from collections.abc import Callable, Iterable
 from dataclasses import replace
 from typing import Any, Unpack
 
-from jaxcov._differences.base_point import BasePoint
-from jaxcov._evaluators.routes import open_evaluator
-from jaxcov._fronts import Covariance, published
+from jaxcov._api.fronts import Covariance, published
+from jaxcov._covariance.methods.method import Method
+from jaxcov._covariance.report import covariance_of
+from jaxcov._derivatives.differences.base_point import BasePoint
+from jaxcov._evaluation.routes import open_evaluator
 from jaxcov._inference.pooling import pooling_of
 from jaxcov._inference.robust import measure_scores, robust_covariance
-from jaxcov._methods.method import Method
+from jaxcov._problem.adapters.adoption import adopted
 from jaxcov._problem.observations import observed
 from jaxcov._problem.options import SharedOptions
-from jaxcov._problem.peers.adoption import adopted
 from jaxcov._problem.problem import make_problem
-from jaxcov._reporting import covariance_of
 
 
 def sandwich(

@@ -1,1 +1,1 @@
-"""Gradients and Hessian products by autodiff."""
+"""Derivatives from function values, from the terms of a sum, or by autodiff."""

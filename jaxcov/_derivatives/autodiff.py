@@ -10,11 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import jaxpr_as_fun
 
-from jaxcov._arrays import Array
-from jaxcov._evaluators.engines.cache import cached_kernel
-from jaxcov._evaluators.engines.compiled import CompiledEngine
-from jaxcov._evaluators.evaluator import Evaluator
-from jaxcov._evaluators.routes import UntraceableError, open_evaluator
+from jaxcov._evaluation.engines.cache import cached_kernel
+from jaxcov._evaluation.engines.compiled import CompiledEngine
+from jaxcov._evaluation.evaluator import Evaluator
+from jaxcov._evaluation.routes import UntraceableError, open_evaluator
+from jaxcov._linalg.arrays import Array
 from jaxcov._problem.domain import Domain
 from jaxcov._problem.problem import FlatFunction, Problem
 from jaxcov._problem.trees import is_number_list

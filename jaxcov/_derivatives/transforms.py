@@ -6,13 +6,13 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxcov._arrays import Array
-from jaxcov._evaluators.engines.cache import cached_kernel
-from jaxcov._evaluators.engines.compiled import CompiledEngine
-from jaxcov._evaluators.engines.kernel import compiler_options
-from jaxcov._evaluators.evaluator import Evaluator
-from jaxcov._evaluators.jaxprs import fingerprint
-from jaxcov._evaluators.program import Program
+from jaxcov._evaluation.engines.cache import cached_kernel
+from jaxcov._evaluation.engines.compiled import CompiledEngine
+from jaxcov._evaluation.engines.kernel import compiler_options
+from jaxcov._evaluation.evaluator import Evaluator
+from jaxcov._evaluation.jaxprs import fingerprint
+from jaxcov._evaluation.program import Program
+from jaxcov._linalg.arrays import Array
 
 
 def value_and_gradient(

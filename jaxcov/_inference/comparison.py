@@ -6,16 +6,16 @@ from typing import Any
 
 import numpy as np
 
-from jaxcov._arrays import Array, outer
-from jaxcov._evaluators.engines.cache import timed_compilation
-from jaxcov._evaluators.routes import UntraceableError
-from jaxcov._methods.method import Method
+from jaxcov._covariance.methods.method import Method
+from jaxcov._covariance.report import covariance_of
+from jaxcov._covariance.result.comparison import Row
+from jaxcov._covariance.result.diagnostic import Diagnostic, passed_on
+from jaxcov._covariance.result.spread import correlation
+from jaxcov._evaluation.engines.cache import timed_compilation
+from jaxcov._evaluation.routes import UntraceableError
+from jaxcov._linalg.arrays import Array, outer
 from jaxcov._problem.options import one_of
 from jaxcov._problem.problem import Problem
-from jaxcov._reporting import covariance_of
-from jaxcov._results.comparison import Row
-from jaxcov._results.diagnostic import Diagnostic, passed_on
-from jaxcov._results.spread import correlation
 
 _BEST_RTOL = 1e-13  # out of reach in float64, so the method goes on for as long as it gains
 

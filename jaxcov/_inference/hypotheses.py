@@ -5,19 +5,19 @@ from typing import Any
 
 import numpy as np
 
-from jaxcov._arrays import Array
-from jaxcov._inference.propagation import LEAST_DRAWS, propagate
-from jaxcov._results.diagnostic import Diagnostic, listed, passed_on
-from jaxcov._results.estimates import (
+from jaxcov._covariance.result.diagnostic import Diagnostic, listed, passed_on
+from jaxcov._covariance.result.estimates import (
     BatchRecord,
     CovarianceRecord,
     Criterion,
     DerivedRecord,
     EstimatesRecord,
 )
-from jaxcov._results.hypothesis import HypothesisRecord
-from jaxcov._results.selection import selected
-from jaxcov._results.spread import Spread
+from jaxcov._covariance.result.hypothesis import HypothesisRecord
+from jaxcov._covariance.result.selection import selected
+from jaxcov._covariance.result.spread import Spread
+from jaxcov._inference.propagation import LEAST_DRAWS, propagate
+from jaxcov._linalg.arrays import Array
 
 # A combination with less than this part of the largest one's deviation repeats the others:
 _REPEATED = 1e-12  # among parameters, where only rounding blurs an exact constraint

@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.sparse import csr_array, diags_array
 
-from jaxcov._arrays import Array
+from jaxcov._covariance.result.estimates import Sampling
+from jaxcov._linalg.arrays import Array
 from jaxcov._problem.options import whole_number
-from jaxcov._results.estimates import Sampling
 
 
 class Pooling(NamedTuple):

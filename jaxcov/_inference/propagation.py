@@ -7,27 +7,27 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcov._arrays import Array, outer
-from jaxcov._diagnosis.symptoms import REPORTABLE
-from jaxcov._differences.base_point import BasePoint
-from jaxcov._differences.jacobian import axis_jacobian
-from jaxcov._evaluators.routes import open_evaluator
-from jaxcov._inference.wide_jacobian import largest_change, wide_jacobian
+from jaxcov._covariance.diagnosis.symptoms import REPORTABLE
+from jaxcov._covariance.result.diagnostic import Diagnostic, listed
+from jaxcov._covariance.result.estimates import (
+    CovarianceRecord,
+    DerivedRecord,
+    EstimatesRecord,
+    PosteriorRecord,
+)
+from jaxcov._covariance.result.sparse import SparseRecord
+from jaxcov._covariance.result.spread import Spread
+from jaxcov._derivatives.differences.base_point import BasePoint
+from jaxcov._derivatives.jacobian import axis_jacobian
+from jaxcov._derivatives.wide_jacobian import largest_change, wide_jacobian
+from jaxcov._evaluation.routes import open_evaluator
+from jaxcov._linalg.arrays import Array, outer
 from jaxcov._problem.callables import rejitted
 from jaxcov._problem.layout import flatten, is_pandas
 from jaxcov._problem.options import Options, one_of, whole_number
 from jaxcov._problem.problem import make_problem
 from jaxcov._problem.selection import checked_names
 from jaxcov._problem.trees import mapped
-from jaxcov._results.diagnostic import Diagnostic, listed
-from jaxcov._results.estimates import (
-    CovarianceRecord,
-    DerivedRecord,
-    EstimatesRecord,
-    PosteriorRecord,
-)
-from jaxcov._results.sparse import SparseRecord
-from jaxcov._results.spread import Spread
 
 LEAST_DRAWS = 4  # two antithetic pairs, the fewest that have a variance for an even function
 _LEAST_LINEAR = 0.05  # of the change over a standard error: with less, the slope is not the story

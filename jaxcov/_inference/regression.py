@@ -4,20 +4,20 @@ from dataclasses import replace
 
 import numpy as np
 
-from jaxcov._arrays import EPS
-from jaxcov._diagnosis.symptoms import REPORTABLE
-from jaxcov._differences.base_point import BasePoint
-from jaxcov._differences.ladder import COVERAGE
-from jaxcov._evaluators.routes import open_evaluator
-from jaxcov._methods.gauss_newton import sum_of_squares
-from jaxcov._methods.method import Method
-from jaxcov._methods.solution import Solution
+from jaxcov._covariance.diagnosis.symptoms import REPORTABLE
+from jaxcov._covariance.methods.gauss_newton import sum_of_squares
+from jaxcov._covariance.methods.method import Method
+from jaxcov._covariance.result.diagnostic import Diagnostic
+from jaxcov._covariance.result.estimates import CovarianceRecord, Criterion
+from jaxcov._covariance.solution import Solution
+from jaxcov._derivatives.differences.base_point import BasePoint
+from jaxcov._derivatives.differences.ladder import COVERAGE
+from jaxcov._evaluation.routes import open_evaluator
+from jaxcov._linalg.arrays import EPS
 from jaxcov._optimisation.minimum import refine
 from jaxcov._optimisation.outcome import minimum_result
 from jaxcov._optimisation.trust_region import least_residuals
 from jaxcov._problem.problem import Problem
-from jaxcov._results.diagnostic import Diagnostic
-from jaxcov._results.estimates import CovarianceRecord, Criterion
 
 _LEAST_SCALE = 100 * EPS  # of the model's size: the working scale of a fit that is exact
 _LEAST_DEVIATION = 1e-100  # its square and that square's inverse are still floats

@@ -7,12 +7,17 @@ from typing import Any, TypeAlias
 import numpy as np
 from scipy.sparse import csr_array
 
-from jaxcov._arrays import Array, triangle_of
-from jaxcov._diagnosis.symptoms import REPORTABLE
-from jaxcov._differences.base_point import BasePoint
-from jaxcov._differences.jacobian import axis_jacobian
-from jaxcov._evaluators.memory import require_matrices
-from jaxcov._factors.dense import root_of
+from jaxcov._covariance.diagnosis.symptoms import REPORTABLE
+from jaxcov._covariance.result.diagnostic import Diagnostic, listed, passed_on
+from jaxcov._covariance.result.estimates import CovarianceRecord
+from jaxcov._covariance.result.sparse import SparseRecord
+from jaxcov._covariance.result.spread import Spread
+from jaxcov._derivatives.differences.base_point import BasePoint
+from jaxcov._derivatives.jacobian import axis_jacobian
+from jaxcov._derivatives.sparsity.hessian import LEAST_SIZE
+from jaxcov._derivatives.sparsity.scores import sparse_scores
+from jaxcov._derivatives.sparsity.values import NoStructure
+from jaxcov._evaluation.memory import require_matrices
 from jaxcov._inference.pooling import Pooling
 from jaxcov._inference.span import (
     Scores,
@@ -23,15 +28,10 @@ from jaxcov._inference.span import (
     span_diagnostics,
 )
 from jaxcov._inference.sparse_robust import sparse_robust
+from jaxcov._linalg.arrays import Array, triangle_of
+from jaxcov._linalg.dense import root_of
 from jaxcov._problem.chart import Chart
 from jaxcov._problem.problem import Problem
-from jaxcov._results.diagnostic import Diagnostic, listed, passed_on
-from jaxcov._results.estimates import CovarianceRecord
-from jaxcov._results.sparse import SparseRecord
-from jaxcov._results.spread import Spread
-from jaxcov._terms.hessian import LEAST_SIZE
-from jaxcov._terms.scores import sparse_scores
-from jaxcov._terms.values import NoStructure
 
 _MOST_DENSE_SCORES = 2**24  # past this many numbers, S'S is formed, at some cost in rounding
 _BREAD_ERRORS = 3  # H^-1 enters twice, which doubles its error, and mixes in the other parameters'

@@ -8,10 +8,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxcov._arrays import Array
+from jaxcov._covariance.result.diagnostic import Diagnostic, listed
+from jaxcov._covariance.result.estimates import Sampling
+from jaxcov._linalg.arrays import Array
 from jaxcov._problem.chart import Chart
-from jaxcov._results.diagnostic import Diagnostic, listed
-from jaxcov._results.estimates import Sampling
 
 FEW_CLUSTERS = 30  # below this, a Gaussian 95% interval is over 4% shorter than Student's
 _NEWTON_STEPS = 3  # zero scores grow by at most the step to the minimum, in a quadratic model

@@ -4,10 +4,10 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from jaxcov._arrays import EPS, Array
-from jaxcov._factors.fill import MOST_ENTRIES, MOST_WORK, fills_in
-from jaxcov._factors.sparse import SparseFactor, largest_eigenvalue, on_pattern, variances
-from jaxcov._results.sparse import SparseRecord, SparseSpread
+from jaxcov._covariance.result.sparse import SparseRecord, SparseSpread
+from jaxcov._linalg.arrays import EPS, Array
+from jaxcov._linalg.fill import MOST_ENTRIES, MOST_WORK, fills_in
+from jaxcov._linalg.sparse import SparseFactor, largest_eigenvalue, on_pattern, variances
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array

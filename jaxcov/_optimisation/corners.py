@@ -7,17 +7,17 @@ from dataclasses import replace
 
 import numpy as np
 
-from jaxcov._arrays import Array
-from jaxcov._differences.base_point import BasePoint
-from jaxcov._methods.method import Method
-from jaxcov._methods.solution import Solution
+from jaxcov._covariance.methods.method import Method
+from jaxcov._covariance.report import covariance_of, single_result
+from jaxcov._covariance.result.estimates import CovarianceRecord
+from jaxcov._covariance.solution import Solution
+from jaxcov._derivatives.differences.base_point import BasePoint
+from jaxcov._linalg.arrays import Array
 from jaxcov._optimisation.descent import Iterate, beside_edges
-from jaxcov._optimisation.frames import axis_frame, is_regular
 from jaxcov._optimisation.objective import Objective
+from jaxcov._optimisation.preconditioner import axis_frame, is_regular
 from jaxcov._problem.elimination import nearly_active
 from jaxcov._problem.problem import Problem
-from jaxcov._reporting import covariance_of, single_result
-from jaxcov._results.estimates import CovarianceRecord
 
 _BEYOND = (
     64  # times the steps that were taken: if the function fails both ways there, it is confined

@@ -10,14 +10,14 @@ from itertools import islice
 
 import numpy as np
 
-from jaxcov._arrays import Array
-from jaxcov._differences.ladder import RESOLVED
-from jaxcov._evaluators.evaluator import OutOfCalls
-from jaxcov._optimisation.edges import Surroundings
+from jaxcov._derivatives.differences.ladder import RESOLVED
+from jaxcov._evaluation.evaluator import OutOfCalls
+from jaxcov._linalg.arrays import Array
+from jaxcov._optimisation.boundary import Surroundings
 from jaxcov._optimisation.faces import Faces, Planes
-from jaxcov._optimisation.frames import axis_frame, inverse, sprung
 from jaxcov._optimisation.line_search import Path, search
 from jaxcov._optimisation.objective import Objective
+from jaxcov._optimisation.preconditioner import axis_frame, inverse, sprung
 from jaxcov._optimisation.slopes import exact_slope, measure_slope, slope_from_inside
 
 _STEPS, _STEPS_PER_PARAMETER = 400, 10  # a long curved valley takes some hundreds

@@ -4,11 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from jaxcov._arrays import Array
-from jaxcov._differences.ladder import RESOLVED
+from jaxcov._derivatives.differences.ladder import RESOLVED
+from jaxcov._linalg.arrays import Array
 from jaxcov._optimisation.descent import Iterate
-from jaxcov._optimisation.frames import axis_frame
 from jaxcov._optimisation.objective import Objective
+from jaxcov._optimisation.preconditioner import axis_frame
 
 WORTHWHILE = 1e-6  # a smaller fall moves no limit by a noticeable part of a standard error
 _LENGTHS = 2.0 ** np.arange(-7, 13)  # from a shallow dip beside an inflection to a long plateau

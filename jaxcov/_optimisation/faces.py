@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from jaxcov._arrays import Array
+from jaxcov._linalg.arrays import Array
 from jaxcov._optimisation.objective import Objective
 from jaxcov._problem.domain import shortest_vector
 

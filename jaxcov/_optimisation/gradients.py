@@ -5,12 +5,12 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from jaxcov._arrays import Array
 from jaxcov._derivatives.autodiff import gradient_evaluator
+from jaxcov._derivatives.differences.base_point import BasePoint
+from jaxcov._derivatives.sparsity.gradient import terms_gradient
 from jaxcov._derivatives.transforms import value_and_gradient
-from jaxcov._differences.base_point import BasePoint
-from jaxcov._evaluators.evaluator import Evaluator
-from jaxcov._terms.gradient import terms_gradient
+from jaxcov._evaluation.evaluator import Evaluator
+from jaxcov._linalg.arrays import Array
 
 _AUTODIFF_SIZE = 64  # with fewer parameters, compiling a gradient costs more than it saves
 

@@ -2,15 +2,15 @@
 
 import numpy as np
 
-from jaxcov._arrays import Array
-from jaxcov._differences.base_point import BasePoint
-from jaxcov._differences.ladder import RESOLVED
-from jaxcov._factors.dense import DenseFactor
-from jaxcov._factors.sparse import SparseFactor
-from jaxcov._inversion.large import UnitHessian
-from jaxcov._methods.large import basis_of, has_sparse_factor, pressed_to_edges
-from jaxcov._methods.structured import findings_of
-from jaxcov._terms.hessian import Structured, measure_terms
+from jaxcov._covariance.factorisation.large import UnitHessian
+from jaxcov._covariance.methods.large import basis_of, has_sparse_factor, pressed_to_edges
+from jaxcov._covariance.methods.structured import findings_of
+from jaxcov._derivatives.differences.base_point import BasePoint
+from jaxcov._derivatives.differences.ladder import RESOLVED
+from jaxcov._derivatives.sparsity.hessian import Structured, measure_terms
+from jaxcov._linalg.arrays import Array
+from jaxcov._linalg.dense import DenseFactor
+from jaxcov._linalg.sparse import SparseFactor
 
 _TOLERANCE = 1e-8  # of the elements: enough for the soft modes, and no more rungs than the least
 _MOST_STEPS = 100

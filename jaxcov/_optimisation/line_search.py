@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxcov._arrays import EPS, Array
-from jaxcov._differences.ladder import RESOLVED
-from jaxcov._optimisation.edges import crossings
+from jaxcov._derivatives.differences.ladder import RESOLVED
+from jaxcov._linalg.arrays import EPS, Array
+from jaxcov._optimisation.boundary import crossings
 from jaxcov._optimisation.faces import Faces
 from jaxcov._optimisation.objective import Objective
 

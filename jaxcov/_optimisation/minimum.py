@@ -7,17 +7,22 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxcov._arrays import Array
-from jaxcov._differences.base_point import BasePoint
-from jaxcov._differences.ladder import RESOLVED
-from jaxcov._evaluators.evaluator import OutOfCalls
-from jaxcov._methods.method import Method
-from jaxcov._methods.solution import Solution
+from jaxcov._covariance.methods.method import Method
+from jaxcov._covariance.solution import Solution
+from jaxcov._derivatives.differences.base_point import BasePoint
+from jaxcov._derivatives.differences.ladder import RESOLVED
+from jaxcov._evaluation.evaluator import OutOfCalls
+from jaxcov._linalg.arrays import Array
 from jaxcov._optimisation.descent import STALLED, Iterate, descend
 from jaxcov._optimisation.escape import WORTHWHILE, lower_point
-from jaxcov._optimisation.frames import axis_frame, hessian_frame, is_regular, proportional_frame
 from jaxcov._optimisation.gradients import cheap_gradient
 from jaxcov._optimisation.objective import Objective
+from jaxcov._optimisation.preconditioner import (
+    axis_frame,
+    hessian_frame,
+    is_regular,
+    proportional_frame,
+)
 from jaxcov._optimisation.verification import verified_minimum
 
 _CLOSEST = 2e-7  # standard errors: about what the rounding of a slope allows

@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxcov._arrays import EPS, SINGLE_EPS, Array, irregular
-from jaxcov._differences.base_point import BasePoint
-from jaxcov._differences.ladder import RESOLVED
+from jaxcov._derivatives.differences.base_point import BasePoint
+from jaxcov._derivatives.differences.ladder import RESOLVED
+from jaxcov._linalg.arrays import EPS, SINGLE_EPS, Array, irregular
 from jaxcov._problem.domain import Domain
 
 _ROUNDINGS = 4  # in a value that is a long sum

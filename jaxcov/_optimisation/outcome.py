@@ -5,19 +5,19 @@ from dataclasses import replace
 
 import numpy as np
 
-from jaxcov._arrays import Array
-from jaxcov._differences.base_point import BasePoint
-from jaxcov._evaluators.evaluator import OutOfCalls
-from jaxcov._evaluators.memory import matrices_fit, require_matrices
-from jaxcov._large_reporting import is_large, large_covariance
-from jaxcov._methods.method import Method
+from jaxcov._covariance.large_report import is_large, large_covariance
+from jaxcov._covariance.methods.method import Method
+from jaxcov._covariance.result.diagnostic import Diagnostic
+from jaxcov._covariance.result.estimates import CovarianceRecord, Criterion
+from jaxcov._covariance.result.spread import Spread
+from jaxcov._derivatives.differences.base_point import BasePoint
+from jaxcov._derivatives.sparsity.values import NoStructure
+from jaxcov._evaluation.evaluator import OutOfCalls
+from jaxcov._evaluation.memory import matrices_fit, require_matrices
+from jaxcov._linalg.arrays import Array
 from jaxcov._optimisation.corners import covariance_at
 from jaxcov._optimisation.large import LargeDescent
 from jaxcov._optimisation.minimum import Minimum, minimise
-from jaxcov._results.diagnostic import Diagnostic
-from jaxcov._results.estimates import CovarianceRecord, Criterion
-from jaxcov._results.spread import Spread
-from jaxcov._terms.values import NoStructure
 
 _STOPPED = (
     "The optimiser stopped before reaching a minimum; params is the best point that it found. "

@@ -5,13 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxcov._arrays import Array
+from jaxcov._linalg.arrays import Array
 from jaxcov._optimisation.descent import Iterate, descend
 from jaxcov._optimisation.escape import afresh, in_proportion, nearer_zero
-from jaxcov._optimisation.frames import sprung
 from jaxcov._optimisation.gradients import cheap_gradient
 from jaxcov._optimisation.minimum import Minimum
 from jaxcov._optimisation.objective import Objective, Spring
+from jaxcov._optimisation.preconditioner import sprung
 from jaxcov._optimisation.verification import verified_minimum
 
 _GOAL = 3e-3  # the last step is taken, so the value ends far within 5e-6 of the minimum

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jaxcov._arrays import Array
+from jaxcov._linalg.arrays import Array
 from jaxcov._optimisation.faces import Faces
 from jaxcov._optimisation.objective import Objective
 

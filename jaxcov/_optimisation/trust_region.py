@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from jaxcov._arrays import EPS, TINY, Array
-from jaxcov._evaluators.evaluator import Evaluator, OutOfCalls
+from jaxcov._evaluation.evaluator import Evaluator, OutOfCalls
+from jaxcov._linalg.arrays import EPS, TINY, Array
 
 _STEP = 1e-4  # of the move that changes the residuals by their own size
 _STEP_RANGE = 1e-10, 1e-5  # of the parameter's size: clear of its rounding, and of any bend

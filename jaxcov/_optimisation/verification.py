@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from jaxcov._arrays import Array, irregular
+from jaxcov._linalg.arrays import Array, irregular
 from jaxcov._optimisation.descent import STALLED, Iterate, descend
 from jaxcov._optimisation.escape import lower_point
 from jaxcov._optimisation.objective import Objective

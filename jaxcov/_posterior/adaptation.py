@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import logsumexp
 
-from jaxcov._arrays import Array, outer
+from jaxcov._linalg.arrays import Array, outer
 from jaxcov._posterior.distributions import Gaussian, LogDensity, Skew, Tails
 from jaxcov._posterior.proposal import Proposal
 from jaxcov._posterior.sampler import Block, Reference, effective_size, normalised, weighted_blocks

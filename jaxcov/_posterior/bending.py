@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jaxcov._arrays import Array, irregular
+from jaxcov._linalg.arrays import Array, irregular
 from jaxcov._posterior.distributions import Gaussian, LogDensity
 
 _OUTWARD = 3.0  # deviations: beyond the bulk, and still within reach of the Gaussian's ridge

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import logsumexp
 
-from jaxcov._arrays import Array
+from jaxcov._linalg.arrays import Array
 from jaxcov._posterior.sampler import AnyProposal, normalised
 
 _LARGEST_LOG_WEIGHT = 300.0  # either way; it only keeps the arithmetic finite

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import gammaincinv, gammaln
 
-from jaxcov._arrays import Array, triangle_of
+from jaxcov._linalg.arrays import Array, triangle_of
 
 _HEAVY_NU = 4.0  # about as heavy as a posterior whose variance can still be estimated
 _HEAVY_STRETCH = 1.25  # so that the heavy part takes over where the main one begins to fall short

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from jaxcov._arrays import Array
+from jaxcov._linalg.arrays import Array
 from jaxcov._posterior.distributions import LogDensity
 from jaxcov._posterior.moments import Moments
 from jaxcov._posterior.reliability import has_heavy_tail

@@ -4,7 +4,7 @@ from enum import Enum
 
 import numpy as np
 
-from jaxcov._arrays import Array, outer
+from jaxcov._linalg.arrays import Array, outer
 from jaxcov._posterior.distributions import LogDensity
 from jaxcov._posterior.frame import Conditional, Frame
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import logsumexp, ndtri_exp
 
-from jaxcov._arrays import Array
+from jaxcov._linalg.arrays import Array
 from jaxcov._posterior.nodes import Line, Node
 
 _CELLS = {1: 256, 2: 96, 3: 40}  # along each leader: several between nodes, within a small table

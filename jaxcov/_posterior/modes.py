@@ -10,9 +10,9 @@ from functools import partial
 import numpy as np
 from scipy.special import log_softmax
 
-from jaxcov._arrays import Array
-from jaxcov._differences.base_point import BasePoint
-from jaxcov._methods.method import Method
+from jaxcov._covariance.methods.method import Method
+from jaxcov._derivatives.differences.base_point import BasePoint
+from jaxcov._linalg.arrays import Array
 from jaxcov._optimisation.minimum import minimise
 from jaxcov._optimisation.outcome import minimum_result
 from jaxcov._posterior.distributions import LogDensity, Tails

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import logsumexp, softmax, stdtrit
 
-from jaxcov._arrays import EPS, Array, outer
+from jaxcov._linalg.arrays import EPS, Array, outer
 from jaxcov._posterior.distributions import Gaussian
 
 _TWO_SIGMA = 0.97725  # the normal probability below two deviations

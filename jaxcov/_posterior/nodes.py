@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import logsumexp, softmax
 
-from jaxcov._arrays import Array
+from jaxcov._linalg.arrays import Array
 
 CUBIC = 4  # nodes in a stencil; a parabolic ridge and a Gaussian marginal are then exact
 _MOST_EXTRAPOLATION = 3  # end intervals, beyond which a trend is no guide

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-from jaxcov._arrays import Array
+from jaxcov._linalg.arrays import Array
 from jaxcov._posterior.distributions import Gaussian, Skew, Tails, within_part
 
 _NEAR_BOUND = 6.0  # deviations, within which draws are steered clear of a bound

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jaxcov._arrays import Array
+from jaxcov._linalg.arrays import Array
 from jaxcov._posterior.distributions import LogDensity
 from jaxcov._posterior.sampler import effective_size
 

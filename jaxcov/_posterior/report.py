@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from jaxcov._arrays import Array
+from jaxcov._covariance.result.estimates import Batch, PosteriorRecord
+from jaxcov._covariance.result.spread import Spread
+from jaxcov._linalg.arrays import Array
 from jaxcov._posterior import schemes
 from jaxcov._posterior.sampler import effective_size, normalised
 from jaxcov._posterior.start import Start
 from jaxcov._posterior.verdict import diagnostics_of
-from jaxcov._results.estimates import Batch, PosteriorRecord
-from jaxcov._results.spread import Spread
 
 
 def posterior_result(

@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from jaxcov._arrays import Array
+from jaxcov._linalg.arrays import Array
 from jaxcov._posterior.distributions import Gaussian, LogDensity, Tails
 from jaxcov._posterior.frame import Conditional, Frame
 from jaxcov._posterior.marginal import Marginal

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxcov._arrays import Array
-from jaxcov._differences.base_point import BasePoint
+from jaxcov._derivatives.differences.base_point import BasePoint
+from jaxcov._linalg.arrays import Array
 from jaxcov._posterior.distributions import Gaussian, LogDensity
 from jaxcov._posterior.moments import Sums
 from jaxcov._posterior.proposal import Proposal

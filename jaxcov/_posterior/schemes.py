@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import softmax
 
-from jaxcov._arrays import Array
+from jaxcov._linalg.arrays import Array
 from jaxcov._posterior.distributions import LogDensity, Tails
 from jaxcov._posterior.doubts import Doubts, doubts_of
 from jaxcov._posterior.modes import final_parts, first_parts

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxcov._arrays import Array
+from jaxcov._linalg.arrays import Array
 from jaxcov._posterior.adaptation import Round, adapt, best_control, first_proposal
 from jaxcov._posterior.bending import is_explained, suspects
 from jaxcov._posterior.coverage import Survey

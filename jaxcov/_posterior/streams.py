@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from jaxcov._arrays import Array
+from jaxcov._linalg.arrays import Array
 
 # From a count: that many further rows of uniform numbers.
 Stream = Callable[[int], Array]

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import expit, log_expit
 
-from jaxcov._arrays import Array
+from jaxcov._linalg.arrays import Array
 from jaxcov._posterior.distributions import Gaussian
 
 _REMOTE = 30  # deviations; a logarithm would only bend the ridges of a posterior so far inside

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from jaxcov._arrays import Array
+from jaxcov._linalg.arrays import Array
 from jaxcov._posterior.distributions import Gaussian, LogDensity
 from jaxcov._posterior.frame import Conditional, Frame
 from jaxcov._posterior.laplace import Failure, conditional_laplace

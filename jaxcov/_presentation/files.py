@@ -19,15 +19,11 @@ from typing import Any
 
 import numpy as np
 
-from jaxcov._factors.sparse import SparseFactor
-from jaxcov._presentation.summaries import summary
-from jaxcov._problem.layout import Layout, is_static
-from jaxcov._problem.trees import Structure
-from jaxcov._results.base import Record
-from jaxcov._results.comparison import ComparisonRecord, Row
-from jaxcov._results.contour import ContourRecord
-from jaxcov._results.diagnostic import Diagnostic
-from jaxcov._results.estimates import (
+from jaxcov._covariance.result.base import Record
+from jaxcov._covariance.result.comparison import ComparisonRecord, Row
+from jaxcov._covariance.result.contour import ContourRecord
+from jaxcov._covariance.result.diagnostic import Diagnostic
+from jaxcov._covariance.result.estimates import (
     Batch,
     BatchRecord,
     CovarianceRecord,
@@ -37,11 +33,15 @@ from jaxcov._results.estimates import (
     PosteriorRecord,
     Sampling,
 )
-from jaxcov._results.hessian import HessianRecord
-from jaxcov._results.hypothesis import HypothesisRecord
-from jaxcov._results.profile import Curve, ProfileRecord
-from jaxcov._results.sparse import SparseRecord, SparseSpread
-from jaxcov._results.spread import Spread, StepRecord
+from jaxcov._covariance.result.hessian import HessianRecord
+from jaxcov._covariance.result.hypothesis import HypothesisRecord
+from jaxcov._covariance.result.profile import Curve, ProfileRecord
+from jaxcov._covariance.result.sparse import SparseRecord, SparseSpread
+from jaxcov._covariance.result.spread import Spread, StepRecord
+from jaxcov._linalg.sparse import SparseFactor
+from jaxcov._presentation.summaries import summary
+from jaxcov._problem.layout import Layout, is_static
+from jaxcov._problem.trees import Structure
 
 _VERSIONS = {"Contour": 2, "SparseCovariance": 2, "Test": 2}  # other kinds are still version 1
 # The names in a file are part of its format, whatever the classes are called.

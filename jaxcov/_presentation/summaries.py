@@ -5,10 +5,9 @@ from itertools import product
 
 import numpy as np
 
-from jaxcov._presentation.table import Column, Table
-from jaxcov._results.comparison import ComparisonRecord
-from jaxcov._results.contour import ContourRecord
-from jaxcov._results.estimates import (
+from jaxcov._covariance.result.comparison import ComparisonRecord
+from jaxcov._covariance.result.contour import ContourRecord
+from jaxcov._covariance.result.estimates import (
     BatchRecord,
     CovarianceRecord,
     DerivedRecord,
@@ -16,9 +15,10 @@ from jaxcov._results.estimates import (
     PosteriorRecord,
     Sampling,
 )
-from jaxcov._results.hessian import HessianRecord
-from jaxcov._results.hypothesis import HypothesisRecord
-from jaxcov._results.profile import ProfileRecord
+from jaxcov._covariance.result.hessian import HessianRecord
+from jaxcov._covariance.result.hypothesis import HypothesisRecord
+from jaxcov._covariance.result.profile import ProfileRecord
+from jaxcov._presentation.table import Column, Table
 
 _MOST_BATCHES = 12  # notes: more would push the table off the screen
 _LONG_Z = 1e6  # from here, an exponent is shorter than two decimals

@@ -8,8 +8,8 @@ from dataclasses import dataclass
 from html import escape
 from typing import Any, NamedTuple
 
+from jaxcov._covariance.result.diagnostic import Diagnostic
 from jaxcov._presentation.extras import optional
-from jaxcov._results.diagnostic import Diagnostic
 
 _LONGEST, _HEAD, _TAIL = 40, 20, 5  # rows
 _WIDTH = 100  # of a note, as in an ordinary terminal

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxcov._arrays import Array, diagonals, transposed
+from jaxcov._linalg.arrays import Array, diagonals, transposed
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxcov._arrays import Array
+from jaxcov._linalg.arrays import Array
 from jaxcov._problem.domain import Domain, shortest_vector
 
 # An optimiser meets a constraint to about this part of its terms, as does a float32 estimate.

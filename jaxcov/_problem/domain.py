@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from jaxcov._arrays import EPS, Array
+from jaxcov._linalg.arrays import EPS, Array
 
 # Points are kept this many roundings inside an inequality, so that the user's own arithmetic,
 # in whatever order, finds them inside too.

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jaxcov._arrays import EPS, Array
+from jaxcov._linalg.arrays import EPS, Array
 from jaxcov._problem.chart import Chart, ConstrainedChart
 from jaxcov._problem.constraints import Constraints
 from jaxcov._problem.domain import CLEARANCE, Domain

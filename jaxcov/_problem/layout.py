@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxcov._arrays import Array
+from jaxcov._linalg.arrays import Array
 from jaxcov._problem.trees import Structure, is_number_list
 
 INSIDE_TRANSFORM = (

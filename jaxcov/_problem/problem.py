@@ -8,7 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from jaxcov._arrays import Array
+from jaxcov._linalg.arrays import Array
+from jaxcov._problem.adapters.adoption import adopted
+from jaxcov._problem.adapters.peer import PLAIN, Provenance
 from jaxcov._problem.batching import batched_args
 from jaxcov._problem.callables import ByKeyword, by_keyword, rejitted
 from jaxcov._problem.chart import Chart
@@ -17,8 +19,6 @@ from jaxcov._problem.domain import Domain
 from jaxcov._problem.elimination import charted
 from jaxcov._problem.layout import Layout, flatten
 from jaxcov._problem.options import Options, Resources, flag, positive, reject_unknown, resources
-from jaxcov._problem.peers.adoption import adopted
-from jaxcov._problem.peers.peer import PLAIN, Provenance
 from jaxcov._problem.selection import checked_names, limits, positions
 from jaxcov._problem.trees import mapped
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxcov._arrays import Array
+from jaxcov._linalg.arrays import Array
 
 _MOST_SUGGESTED = 8  # names in a message: enough to show how they are spelt
 

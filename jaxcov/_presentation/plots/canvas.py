@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxcov._arrays import Array
+from jaxcov._linalg.arrays import Array
 from jaxcov._presentation.extras import optional
 from jaxcov._presentation.table import printable
 from jaxcov._problem.selection import positions

@@ -3,11 +3,11 @@
 import math
 from typing import Any
 
+from jaxcov._covariance.result.comparison import ComparisonRecord
 from jaxcov._presentation.plots.canvas import (
     make_panels,
 )
 from jaxcov._problem.options import one_of
-from jaxcov._results.comparison import ComparisonRecord
 
 _EXACT = 1e-14  # percent: this is rounding, and zero has no place on a logarithmic axis
 

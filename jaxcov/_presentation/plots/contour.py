@@ -4,6 +4,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from jaxcov._covariance.result.contour import ContourRecord
+from jaxcov._covariance.result.spread import correlation
 from jaxcov._presentation.plots.canvas import (
     AS_TEXT,
     BLUE,
@@ -13,8 +15,6 @@ from jaxcov._presentation.plots.canvas import (
     make_panels,
     short_label,
 )
-from jaxcov._results.contour import ContourRecord
-from jaxcov._results.spread import correlation
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

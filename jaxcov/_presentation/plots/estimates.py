@@ -4,7 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from jaxcov._arrays import Array
+from jaxcov._covariance.result.estimates import CovarianceRecord, EstimatesRecord, PosteriorRecord
+from jaxcov._covariance.result.selection import selected
+from jaxcov._linalg.arrays import Array
 from jaxcov._presentation.extras import optional
 from jaxcov._presentation.plots.canvas import (
     AS_TEXT,
@@ -22,8 +24,6 @@ from jaxcov._presentation.plots.canvas import (
 )
 from jaxcov._presentation.plots.intervals import plot_intervals
 from jaxcov._problem.options import flag, one_of
-from jaxcov._results.estimates import CovarianceRecord, EstimatesRecord, PosteriorRecord
-from jaxcov._results.selection import selected
 
 _COLOURED = (0.05, 0.995)  # quantiles of many correlations; the pattern is in the highest few
 _COLOUR_MARGIN = 0.005  # keeps a scale where all the correlations are equal

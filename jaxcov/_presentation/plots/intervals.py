@@ -5,7 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxcov._arrays import Array
+from jaxcov._covariance.result.estimates import EstimatesRecord
+from jaxcov._linalg.arrays import Array
 from jaxcov._presentation.plots.canvas import (
     BLUE,
     GREY,
@@ -15,7 +16,6 @@ from jaxcov._presentation.plots.canvas import (
     name_ticks,
 )
 from jaxcov._presentation.table import to_precision_of
-from jaxcov._results.estimates import EstimatesRecord
 
 _COLUMN_ROWS = 90  # as many as a page holds in small type
 _MOST_COLUMNS = 6  # past these a figure fits no screen, and names only some of its rows

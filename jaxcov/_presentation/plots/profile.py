@@ -4,6 +4,8 @@ from typing import Any
 
 import numpy as np
 
+from jaxcov._covariance.result.estimates import normal_half_width
+from jaxcov._covariance.result.profile import ProfileRecord
 from jaxcov._presentation.plots.canvas import (
     AS_TEXT,
     BLUE,
@@ -15,8 +17,6 @@ from jaxcov._presentation.plots.canvas import (
     picked,
     short_label,
 )
-from jaxcov._results.estimates import normal_half_width
-from jaxcov._results.profile import ProfileRecord
 
 
 def plot_profile(result: ProfileRecord, which: Any, ax: Any) -> Any:

@@ -1,0 +1,1 @@
+"""The one pipeline: measure, hold, factorise, refine, diagnose and report."""

@@ -1,0 +1,190 @@
+"""Hessians from derivatives: autodiff, or differences of a gradient.
+
+Neither is taken on trust. Each is checked against function values, which decide if they differ.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from jaxcov._covariance.measurement import Findings, Measurement
+from jaxcov._covariance.methods import adaptive
+from jaxcov._covariance.solution import Accuracy
+from jaxcov._derivatives.autodiff import autodiff_hessian, gradient_evaluator
+from jaxcov._derivatives.differences.base_point import BasePoint
+from jaxcov._derivatives.differences.ladder import COVERAGE, RESOLVED, SIGNIFICANT
+from jaxcov._derivatives.differences.lines import Lines
+from jaxcov._derivatives.differences.noise import Noise, measure_noise, mixed_direction
+from jaxcov._derivatives.differences.survey import find_edges
+from jaxcov._derivatives.hessian.axes import measure_coordinates
+from jaxcov._derivatives.hessian.check import Check, check_matrix, with_discrepancy
+from jaxcov._derivatives.hessian.estimate import ElementErrors, Estimate
+from jaxcov._derivatives.hessian.matrix import check_against_axes
+from jaxcov._derivatives.hessian.pairs import Steps
+from jaxcov._derivatives.jacobian import jacobian
+from jaxcov._linalg.arrays import EPS, SINGLE_EPS, Array, diagonal_matrices, diagonals, outer
+
+_AUTODIFF_ROUNDING = 32  # units of precision in an element of the unit-diagonal Hessian
+_BLIND_CHECK = 1e-3  # a check that could miss an error this large has confirmed nothing
+_GRADIENT_GAIN = 100  # first differences reach two more digits than second ones at the same cost
+_EXACT = 1e-30  # stands in for an error of zero, whose weight would be infinite
+_PARABOLIC = 0.5  # of the predicted rise; a larger miss means that the steps are far too long
+
+
+def by_gradient(
+    base: BasePoint, accuracy: Accuracy, grad: Callable[..., object] | None
+) -> Measurement:
+    axes = measure_coordinates(base, accuracy.element)
+    if axes.kinked.any():
+        return _by_values(base, accuracy, "the gradient is not continuous")
+    steps = Steps(axes, np.minimum(axes.level, axes.curvature.top))
+    length = diagonals(steps.frame)[0]
+    with gradient_evaluator(base.evaluator.problem, grad) as evaluator:
+        at = BasePoint.of(evaluator).moved_to(base.origin)
+        if np.isnan(at.value).any():
+            return _by_values(base, accuracy, "the gradient is not finite at the point")
+        rows, truncation, noise = jacobian(at, steps.frame[0], accuracy.element / _GRADIENT_GAIN)
+        base.evaluator.n_evals += evaluator.n_evals
+    if not np.isfinite(truncation).all():
+        return _by_values(base, accuracy, "the gradient is not finite beside the point")
+    rows, truncation, noise = rows * length, truncation * np.abs(length), noise * np.abs(length)
+    # Each element was measured twice. Weight the two by their errors.
+    precision = 1 / np.maximum((truncation + noise) / outer(steps.scale), _EXACT) ** 2
+    weight = precision / (precision + precision.T)
+    matrix, truncation, noise = (weight * a + (weight * a).T for a in (rows, truncation, noise))
+    estimate = Estimate(
+        frame=steps.frame,
+        matrix=matrix[None],
+        errors=ElementErrors(truncation[None], noise[None]),
+        scale=steps.scale[None],
+        slope=(np.nan_to_num(axes.slope.value) * steps.length)[None],
+        slope_error=(np.nan_to_num(axes.slope.error, posinf=0) * np.abs(steps.length))[None],
+        failed=np.zeros((1, len(length)), dtype=bool),
+    )
+    check = check_against_axes(steps, estimate, accuracy.element)
+    area = steps.length**2
+    gap = np.abs(np.diag(matrix) - axes.curvature.value * area)
+    allowed = (
+        axes.curvature.error * area
+        + np.diag(truncation + COVERAGE * noise)
+        + accuracy.element * steps.scale**2
+    )
+    if check.failed[0] or (gap > RESOLVED * allowed).any():
+        return _by_values(base, accuracy, "the gradient disagrees with function values")
+    return Measurement.along(axes, with_discrepancy(estimate, check), "gradient")
+
+
+def by_autodiff(base: BasePoint, accuracy: Accuracy) -> Measurement:
+    gradient, hessian, single = autodiff_hessian(base.evaluator, base.origin[0])
+    base.evaluator.n_evals += len(gradient) + 1
+    if np.isnan(hessian).any() or np.isnan(gradient).any():
+        return _by_values(base, accuracy, "autodiff gives a Hessian that is not finite")
+    estimate = _autodiff_estimate(base, gradient, hessian, single)
+    side, touching = _edges(base, estimate.frame)
+    noise = measure_noise(base, estimate.frame, side, np.abs(estimate.slope) + estimate.scale**2)
+    check = check_matrix(base, estimate, np.ones(side.shape), side, noise, accuracy.element)
+    none = np.zeros(side.shape, dtype=bool)
+    findings = Findings(noise, side * touching, side != 0, none, none)
+    measurement = Measurement(with_discrepancy(estimate, check), findings, "autodiff")
+    doubtful = check.failed[0] or not check.resolution[0] < _BLIND_CHECK
+    doubtful = doubtful or _suspicious(base, estimate, noise)
+    straight = (np.diag(hessian) == 0).any()
+    if not doubtful and (straight or (check.unsettled | noise.excessive & ~noise.single)[0]):
+        doubtful = _misses_kinks(base, accuracy, hessian)
+    return _confirmed_in_full(base, accuracy, estimate, check) if doubtful else measurement
+
+
+def _by_values(base: BasePoint, accuracy: Accuracy, reason: str) -> Measurement:
+    measurement = adaptive.measure(base, accuracy)
+    return replace(measurement, findings=replace(measurement.findings, mismatch=reason))
+
+
+def _autodiff_estimate(base: BasePoint, gradient: Array, hessian: Array, single: bool) -> Estimate:
+    """In a frame of powers of two, near one conditional standard error where there is one."""
+    size = np.abs(np.diag(hessian))
+    default = np.where(base.origin[0] == 0, 1, np.abs(base.origin[0])) / 8
+    steps = np.where(size > 0, np.sqrt(base.natural_rise / size), default)
+    steps = np.exp2(np.round(np.log2(steps)))
+    matrix = hessian * outer(steps)
+    scale = np.where(size > 0, np.sqrt(size) * steps, 1)
+    eps = SINGLE_EPS if single else EPS
+    asymmetry = np.abs(matrix - matrix.T)
+    rounding = np.maximum(
+        _AUTODIFF_ROUNDING / COVERAGE * eps * np.maximum(outer(scale), np.abs(matrix)), asymmetry
+    )
+    return Estimate(
+        frame=diagonal_matrices(steps[None]),
+        matrix=(matrix + matrix.T)[None] / 2,
+        errors=ElementErrors(np.zeros((1, *matrix.shape)), rounding[None]),
+        scale=scale[None],
+        slope=(gradient * steps)[None],
+        slope_error=np.full((1, len(steps)), _AUTODIFF_ROUNDING * eps),
+        failed=np.zeros((1, len(steps)), dtype=bool),
+    )
+
+
+def _edges(base: BasePoint, frame: Array) -> tuple[Array, Array]:
+    """As `find_edges`, after two evaluations if there are none."""
+    side = np.zeros(frame.shape[:2], dtype=int)
+    everything = Lines(base, mixed_direction(frame, side, 6)[:, None, :] @ frame)
+    if not np.isnan(everything.both(everything.every, np.zeros(1, dtype=int))).any():
+        return side, side != 0
+    inward, touching = find_edges(Lines(base, frame), side[0])
+    return inward[None], touching[None]
+
+
+def _suspicious(base: BasePoint, estimate: Estimate, noise: Noise) -> bool:
+    """Whether some step is far from a parabola, so that the check mixed very unequal scales."""
+    side = np.zeros(estimate.slope.shape, dtype=int)
+    weights = mixed_direction(estimate.frame, side, 7) / np.sqrt(side.size)
+    lines = Lines(base, weights[:, None, :] @ estimate.frame)
+    second = np.sum(lines.both(lines.every, np.zeros(1, dtype=int)))
+    predicted = weights[0] @ estimate.matrix[0] @ weights[0]
+    return (
+        not abs(second - predicted)
+        < _PARABOLIC * np.sum((weights * estimate.scale) ** 2) + RESOLVED * noise.floor[0]
+    )
+
+
+def _misses_kinks(base: BasePoint, accuracy: Accuracy, hessian: Array) -> bool:
+    """Whether the axes show curvature that lies in kinks, which autodiff cannot see."""
+    axes = measure_coordinates(base, accuracy.element)
+    gap = np.abs(axes.curvature.value - np.diag(hessian) * np.diag(axes.lines.table) ** 2)
+    allowed = RESOLVED * axes.curvature.error + accuracy.element * axes.scale
+    return bool((axes.kinked | (gap > allowed)).any())
+
+
+def _confirmed_in_full(
+    base: BasePoint, accuracy: Accuracy, ours: Estimate, check: Check
+) -> Measurement:
+    """Compare element by element with finite differences, and take over their findings.
+
+    They overrule autodiff only by more than their own error, which among kinks is their spread.
+    """
+    values = adaptive.measure(base, accuracy)
+    theirs, kinked = values.estimate, values.findings.kinked
+    length = diagonals(ours.frame) / diagonals(theirs.frame)
+    to_ours = outer(length)
+    gap = np.where(outer(~theirs.failed), np.abs(ours.matrix - theirs.matrix * to_ours), 0)
+    error, unit = (a * np.abs(to_ours) for a in (values.errors.elements, outer(theirs.scale)))
+    # A failed check is evidence already, unless it crossed kinks.
+    margin = SIGNIFICANT if check.failed[0] and not kinked.any() else RESOLVED
+    # Beside a kink a whole row has two values, of which autodiff takes one and a stencil both.
+    row = np.where(kinked, diagonals(error) / diagonals(unit), 0) + accuracy.element
+    if (gap > margin * error + np.maximum(row[:, :, None], row[:, None, :]) * unit).any():
+        reason = "autodiff disagrees with function values"
+        return replace(values, findings=replace(values.findings, mismatch=reason))
+    if not kinked.any():
+        return Measurement(with_discrepancy(ours, check), values.findings, "autodiff")
+    assert isinstance(ours.errors, ElementErrors)
+    errors = replace(ours.errors, truncation=np.where(outer(kinked), gap + error, 0))
+    # Autodiff gives one side's slope at a kink, and no scale where the pieces are straight.
+    spread = replace(
+        ours,
+        errors=errors,
+        scale=np.where(kinked, theirs.scale * np.abs(length), ours.scale),
+        slope=np.where(kinked, theirs.slope * length, ours.slope),
+        slope_error=np.where(kinked, theirs.slope_error * np.abs(length), ours.slope_error),
+    )
+    return Measurement(spread, values.findings, "autodiff")

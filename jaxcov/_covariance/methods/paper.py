@@ -1,0 +1,103 @@
+"""Baker's methods: Ridders on the diagonal, and four or eight points for every pair."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from jaxcov._covariance.factorisation.polish import polish_eigenvalues
+from jaxcov._covariance.factorisation.spectrum import invert
+from jaxcov._covariance.measurement import Measurement
+from jaxcov._covariance.solution import Accuracy, Solution
+from jaxcov._derivatives.differences.base_point import BasePoint
+from jaxcov._derivatives.differences.ladder import COVERAGE, Limit
+from jaxcov._derivatives.differences.stencils import curvature_sampler
+from jaxcov._derivatives.hessian.axes import Axes, measure_coordinates
+from jaxcov._derivatives.hessian.check import with_discrepancy
+from jaxcov._derivatives.hessian.estimate import ElementErrors
+from jaxcov._derivatives.hessian.matrix import assemble, check_against_axes
+from jaxcov._derivatives.hessian.pairs import SLAB, Pairs, Steps, measure_pairs
+from jaxcov._linalg.arrays import Array
+
+_CORNERS = np.array([[1.0, 1.0], [-1.0, -1.0], [1.0, -1.0], [-1.0, 1.0]])
+_COHERENCE = 16  # truncation adds up along a row of the matrix, while noise tends to cancel
+_MIXED_TERMS = 4  # a pair's truncation has this many terms of the size of its axes'
+_MOST_DROP = 16  # levels, by which any truncation is far below rounding
+_ABSENT = 4  # deviations of its own noise within which a quotient counts as zero
+
+
+def measure(base: BasePoint, accuracy: Accuracy, method: str) -> Measurement:
+    levels = 1 if method == "quick" else 2
+    axes = measure_coordinates(base, accuracy.element)
+    level, relative = _best_steps(axes, levels)
+    steps, pairs = Steps(axes, level), Pairs.every(*axes.lines.grid)
+    value, spread = np.full(len(pairs.first), np.nan), np.zeros(len(pairs.first))
+    central = np.flatnonzero((axes.side[pairs.first] == 0) & (axes.side[pairs.second] == 0))
+    for slab in np.split(central, range(SLAB, len(central), SLAB)):
+        value[slab], spread[slab] = _cross_differences(steps, pairs.take(slab), levels)
+    # The stencil says nothing of its own truncation, so that is taken from the pair's axes.
+    share = relative[pairs.first] + relative[pairs.second]
+    spread = np.hypot(
+        spread, share * steps.scale[pairs.first] * steps.scale[pairs.second] / COVERAGE
+    )
+    limit = Limit(
+        value, _MIXED_TERMS * share * np.abs(value), spread, *np.zeros((3, len(value)), dtype=int)
+    )
+    beside_edge = np.flatnonzero(np.isnan(value))
+    limit = limit.updated(
+        beside_edge, measure_pairs(steps, pairs.take(beside_edge), accuracy.element)
+    )
+
+    estimate = assemble(steps, pairs, limit)
+    assert isinstance(estimate.errors, ElementErrors) and estimate.errors.stencil is not None
+    estimate = replace(
+        estimate, errors=ElementErrors(estimate.errors.truncation, estimate.errors.stencil)
+    )
+    if axes.lines.grid[1] > 1:
+        estimate = with_discrepancy(estimate, check_against_axes(steps, estimate, accuracy.element))
+    return Measurement.along(axes, estimate, method)
+
+
+def polish(base: BasePoint, solution: Solution, accuracy: Accuracy) -> Solution:
+    estimate, eigen, axes = polish_eigenvalues(
+        base, solution.measurement.estimate, solution.eigen, solution.spectrum, accuracy.element
+    )
+    spectrum = invert(estimate, eigen, solution.stiffness, solution.floor)
+    findings = solution.findings.with_modes(np.arange(len(base.fits)), axes, solution.stiffness)
+    measurement = replace(solution.measurement, estimate=estimate)
+    return replace(
+        solution, measurement=measurement, eigen=eigen, spectrum=spectrum, findings=findings
+    )
+
+
+def _best_steps(axes: Axes, levels: int) -> tuple[Array, Array]:
+    """The level at which the pairs' formula is best on each axis, and its relative error there."""
+    lines, window = axes.lines, axes.curvature
+    sample = curvature_sampler(lines, lines.every, axes.side, axes.noise)
+    top = np.minimum(window.top, window.bottom + 2)
+    quotients, spread = sample(lines.every, top[:, None] - np.arange(2))
+    formula = quotients[:, 0] if levels == 1 else (4 * quotients[:, 1] - quotients[:, 0]) / 3
+    truncation = np.abs(formula - window.value) / axes.scale
+    noise = spread[:, levels - 1] / axes.scale / 4
+    # Each halving divides the truncation by 4**levels, and multiplies the noise by 4.
+    drop = np.round(np.log(_COHERENCE * truncation / noise) / np.log(4.0 ** (levels + 1)))
+    drop = (
+        np.where(axes.side == 0, np.nan_to_num(drop, posinf=0), 0).clip(0, _MOST_DROP).astype(int)
+    )
+    drop = np.minimum(drop, np.maximum(top - lines.floor - 2, 0))
+    return top - drop, np.nan_to_num(truncation) / 4.0 ** (levels * drop)
+
+
+def _cross_differences(steps: Steps, pairs: Pairs, levels: int) -> tuple[Array, Array]:
+    """The paper's D(h), or (4 D(h/2) - D(h)) / 3, and its noise."""
+    corners = np.concatenate([_CORNERS / 2**level for level in range(levels)])
+    first, second = (np.repeat(line, len(corners)) for line in (pairs.first, pairs.second))
+    a, b = np.tile(corners, (len(pairs.first), 1)).T
+    rises = steps.rise(first, second, a, b).reshape(-1, len(corners))
+    noise = steps.axes.noise.at(steps.axes.lines.fit[pairs.first], np.abs(rises).max(axis=1))
+    quotients = (rises / (4 * corners.prod(axis=1))).reshape(-1, levels, 4).sum(axis=2).T
+    if levels == 1:
+        return quotients[0], noise / 2
+    wide, narrow = quotients
+    # Where both are lost in noise there is nothing to extrapolate, and D(h) is five times quieter.
+    absent = (np.abs(wide) < _ABSENT / 2 * noise) & (np.abs(narrow) < _ABSENT * 2 * noise)
+    return np.where(absent, wide, (4 * narrow - wide) / 3), noise * np.where(absent, 0.7, 2.7)

@@ -1,0 +1,133 @@
+"""A covariance too large to hold, kept as a sparse factor of the Hessian."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
+
+import numpy as np
+
+from jaxcov._covariance.result.base import frozen
+from jaxcov._covariance.result.estimates import CovarianceRecord
+from jaxcov._covariance.result.spread import Spread, with_limits
+from jaxcov._linalg.arrays import BLOCK_NUMBERS, Array
+from jaxcov._linalg.dense import root_of
+from jaxcov._linalg.sparse import SparseFactor
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
+
+_COPIES = 3  # of a dense array that are alive while it is computed
+
+
+class SparseSpread(NamedTuple):
+    """As `Spread`, for the covariance B M^-1 B', with `basis` B and the M of `triangle`.
+
+    With `scores` S it is B M^-1 S'S M^-1 B'. `flat` and `downhill` are a few mixtures of all such
+    directions. `room` is the bytes that a dense array made from this one may take.
+    """
+
+    triangle: SparseFactor
+    basis: "csr_array"
+    scores: "csr_array | None"
+    variances: Array
+    flat: Array
+    downhill: Array
+    null_error: Array
+    limit: Array
+    room: int
+
+    @property
+    def block_rows(self) -> int:
+        """How many vectors of all the parameters to work on at once."""
+        return max(min(BLOCK_NUMBERS, self.room // (8 * _COPIES)) // len(self.limit), 1)
+
+    @property
+    def factor(self) -> Array:
+        size = self.basis.shape[1]
+        if self.scores is not None:
+            return self.rows(np.arange(len(self.limit))).factor
+        self.require(len(self.limit), size)
+        return self.basis @ self.triangle.coloured(np.eye(size))
+
+    @property
+    def cov(self) -> Array:
+        return with_limits(self._gram(self.basis), self.variances, self.limit)
+
+    def rows(self, which: Array) -> Spread:
+        gram = self._gram(self.basis[which])
+        return self._limits.rows(which)._replace(factor=root_of(gram))
+
+    def mapped(self, jacobian: Array, error: Array) -> Spread:
+        limits = self._limits.mapped(jacobian, error)
+        return limits._replace(factor=root_of(self._gram(np.nan_to_num(jacobian) @ self.basis)))
+
+    def draws(self, size: int, generator: np.random.Generator) -> Array:
+        self.require(size, len(self.limit))
+        if self.scores is None:
+            white = generator.standard_normal((size, self.basis.shape[1]))
+            return (self.basis @ self.triangle.coloured(white.T)).T
+        white = generator.standard_normal((size, self.scores.shape[0]))
+        return (self.basis @ self.triangle.solve(self.scores.T @ white.T)).T
+
+    def require(self, rows: int, columns: int) -> None:
+        """Refuse a dense array of this shape, if it would not fit."""
+        if (needed := _COPIES * 8 * rows * columns) > self.room:
+            raise ValueError(
+                f"a dense array of {rows:,} by {columns:,} needs about {needed / 1e9:,.3g} GB of "
+                f"memory, but max_memory is {self.room / 1e9:,.3g} GB. stderr has every "
+                "parameter, and result.select(which) gives the covariance of any that you choose."
+            )
+
+    @property
+    def _limits(self) -> Spread:
+        """What has no variance, with no factor for the rest."""
+        return Spread(
+            np.zeros((len(self.limit), 0)), self.flat, self.downhill, self.null_error, self.limit
+        )
+
+    def _gram(self, rows: "csr_array | Array") -> Array:
+        """The covariance of these combinations of the coordinates."""
+        count, width = rows.shape[0], self.block_rows
+        self.require(count, count)
+        gram = np.empty((count, count))
+        for start in range(0, count, width):
+            block = rows[start : start + width]
+            solved = self.triangle.solve(
+                (block if isinstance(block, np.ndarray) else block.toarray()).T
+            )
+            if self.scores is not None:
+                solved = self.triangle.solve(self.scores.T @ (self.scores @ solved))
+            gram[:, start : start + width] = rows @ solved
+        gram += gram.T
+        gram /= 2
+        return gram
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class SparseRecord(CovarianceRecord):
+    """A `Covariance` whose matrices are built only when they are asked for, and if they fit.
+
+    `_curvature` is the Hessian in coordinates that `_basis` turns into the parameters.
+    """
+
+    _spread: SparseSpread  # type: ignore[assignment]
+    _curvature: "csr_array"
+    _basis: "csr_array"
+
+    def _dense_hessian(self) -> Array:
+        self._spread.require(len(self.names), len(self.names))
+        return frozen(lifted_hessian(self._curvature, self._basis))
+
+    hessian: ClassVar[Any] = cached_property(_dense_hessian)  # type: ignore[misc]
+
+
+def lifted_hessian(curvature: "csr_array", basis: "csr_array") -> Array:
+    """The dense Hessian over all parameters: zero across whatever holds them."""
+    from scipy.sparse.linalg import splu
+
+    gram = (basis.T @ basis).tocsc()
+    if gram.nnz == gram.shape[0]:
+        inverse = basis.multiply(1 / gram.diagonal())
+        return np.asarray((inverse @ curvature @ inverse.T).toarray())
+    solve = splu(gram).solve
+    return np.asarray(basis @ solve((basis @ solve(curvature.toarray())).T))

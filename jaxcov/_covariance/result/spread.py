@@ -1,0 +1,88 @@
+"""The data behind a covariance that the matrix itself cannot hold."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxcov._linalg.arrays import Array, diagonals, outer, transposed
+
+_ROUNDING = 1e-13  # of a null direction: what an eigensolver leaves in it, with room to spare
+
+
+class Spread(NamedTuple):
+    """A covariance in factored form, which stays meaningful when some variances do not exist.
+
+    It is `factor @ factor.T`, but infinite along the columns of `flat` and undefined along those
+    of `downhill`. `null_error` is the uncertainty of each row of those two. `limit` is 0 for a
+    parameter that has a variance, and otherwise the inf or NaN that stands in its place.
+    """
+
+    factor: Array
+    flat: Array
+    downhill: Array
+    null_error: Array
+    limit: Array
+
+    @classmethod
+    def of_factor(cls, factor: Array) -> "Spread":
+        none, zeros = np.zeros((len(factor), 0)), np.zeros(len(factor))
+        return cls(factor, none, none, zeros, zeros)
+
+    @property
+    def variances(self) -> Array:
+        """The diagonal of `factor @ factor.T`, whatever the limits."""
+        return np.einsum("...ij,...ij->...i", self.factor, self.factor)
+
+    @property
+    def cov(self) -> Array:
+        return with_limits(self.factor @ transposed(self.factor), self.variances, self.limit)
+
+    def rows(self, which: Array) -> "Spread":
+        """The spread of these parameters alone."""
+        return Spread(*(field[which] for field in self))
+
+    def draws(self, size: int, generator: np.random.Generator) -> Array:
+        """Gaussian vectors about zero, one to a row."""
+        return generator.standard_normal((size, self.factor.shape[1])) @ self.factor.T
+
+    def mapped(self, jacobian: Array, error: Array) -> "Spread":
+        """The spread of linear combinations, the rows of `jacobian`, known to within `error`."""
+        flat, downhill = jacobian @ self.flat, jacobian @ self.downhill
+        void = np.linalg.norm(np.hstack([self.flat, self.downhill]), axis=1)
+        null_error = np.abs(jacobian) @ (self.null_error + _ROUNDING * void) + error @ void
+        unmeasured = np.isnan(self.limit) & ~self.downhill.any(axis=1)
+        undefined = np.linalg.norm(downhill, axis=1) > null_error
+        undefined |= (np.abs(jacobian) > error) @ unmeasured | np.isnan(jacobian).any(axis=1)
+        limit = np.select(
+            [undefined, np.linalg.norm(flat, axis=1) > null_error], [np.nan, np.inf], 0.0
+        )
+        return Spread(np.nan_to_num(jacobian) @ self.factor, flat, downhill, null_error, limit)
+
+
+def with_limits(cov: Array, variances: Array, limit: Array) -> Array:
+    """`cov` with these variances, and no covariance where a variance does not exist."""
+    if not (limit == 0).all():
+        held = (variances == 0) & (limit == 0)
+        cov = np.where(outer(~held), np.where(outer(limit == 0), cov, np.nan), 0)
+    index = np.arange(cov.shape[-1])
+    cov[..., index, index] = np.where(limit == 0, variances, limit)
+    return cov
+
+
+class StepRecord(NamedTuple):
+    """For each parameter and step: relative errors of the plain second difference."""
+
+    step: Array
+    error: Array  # its distance from the extrapolated value; NaN at steps not taken
+    noise: Array  # the deviation of its noise
+    achieved: Array  # the extrapolated value's error bound, at the steps that it used
+
+
+def correlation(cov: Array) -> Array:
+    """A constant is taken as uncorrelated with everything but itself."""
+    deviation = np.sqrt(diagonals(cov))
+    with np.errstate(invalid="ignore"):
+        corr = np.clip(cov / outer(np.where(deviation == 0, 1, deviation)), -1, 1)
+    index = np.arange(cov.shape[-1])
+    corr[..., index, index] = np.where(np.isfinite(deviation), 1, np.nan)
+    return corr

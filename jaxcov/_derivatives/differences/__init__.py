@@ -1,0 +1,1 @@
+"""Differences along lines: steps, stencils, noise and extrapolation."""

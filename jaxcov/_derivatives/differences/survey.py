@@ -1,0 +1,47 @@
+"""What must be known of a frame before differences are taken: scales, edges and noise."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxcov._derivatives.differences.lines import Lines
+from jaxcov._derivatives.differences.noise import Noise, measure_noise
+from jaxcov._derivatives.differences.scales import Scales, find_scales
+from jaxcov._linalg.arrays import Array
+
+_TOUCHING = 20  # an edge within 2**-20 of a step is at the origin
+
+
+class Survey(NamedTuple):
+    lines: Lines
+    scales: Scales
+    inward: Array  # the open side, if an edge lies within a step, else 0
+    touching: Array  # that edge is at the origin
+    noise: Noise
+
+
+def survey_lines(lines: Lines, ceiling: Array, rungs: int = 3) -> Survey:
+    """`ceiling` is the highest level at which to look for each line's scale."""
+    scales = find_scales(lines, ceiling, rungs)
+    inward, touching = find_edges(lines, scales.level)
+    return Survey(lines, scales, inward, touching, noise_at(lines, scales.level, inward))
+
+
+def find_edges(lines: Lines, level: Array) -> tuple[Array, Array]:
+    """The open side of lines with an edge within a step, and whether it is at the origin."""
+    inward = lines.open_side(lines.every, level)
+    line = np.flatnonzero(inward)
+    touching = np.zeros(len(level), dtype=bool)
+    if line.size:
+        closest = np.maximum(level - _TOUCHING, lines.floor)[line]
+        touching[line] = lines.open_side(line, closest) != 0
+    return inward, touching
+
+
+def noise_at(
+    lines: Lines, level: Array, side: Array, stream: int = 4, shorter: Array | int = 0
+) -> Noise:
+    """The noise within a step, with each line's step cut by `shorter` levels."""
+    rises = np.nan_to_num(np.fmax(*np.abs(lines.both(lines.every, level)))).reshape(lines.grid)
+    steps = lines.frame * np.ldexp(1.0, level - shorter).reshape(*lines.grid, 1)
+    return measure_noise(lines.base, steps, side.reshape(lines.grid), rises, stream)

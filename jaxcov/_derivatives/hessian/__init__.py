@@ -1,0 +1,1 @@
+"""The Hessian from differences: its diagonal, its pairs, and their confirmation."""

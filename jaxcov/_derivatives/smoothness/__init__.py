@@ -1,0 +1,1 @@
+"""Tells a smooth line from one with noise, kinks or jumps."""

@@ -1,0 +1,129 @@
+"""Measures the Hessian from the terms, and confirms it on the whole function."""
+
+from typing import NamedTuple
+from weakref import WeakKeyDictionary
+
+import numpy as np
+
+from jaxcov._derivatives.differences.base_point import BasePoint
+from jaxcov._derivatives.differences.lines import Lines
+from jaxcov._derivatives.differences.noise import Noise
+from jaxcov._derivatives.hessian.axes import Axes, measure_axes, measure_coordinates
+from jaxcov._derivatives.hessian.pairs import Steps
+from jaxcov._derivatives.sparsity.colouring import Colouring
+from jaxcov._derivatives.sparsity.completion import UNSTEADY, completed
+from jaxcov._derivatives.sparsity.estimate import SparseEstimate
+from jaxcov._derivatives.sparsity.local import LocalBase
+from jaxcov._derivatives.sparsity.pairs import measure_pairs
+from jaxcov._derivatives.sparsity.pattern import find_pattern, first_steps
+from jaxcov._derivatives.sparsity.values import NoStructure, Terms
+from jaxcov._evaluation.evaluator import Evaluator
+from jaxcov._evaluation.summands import LEAST_SIZE
+from jaxcov._evaluation.terms import may_have_terms, open_terms
+from jaxcov._linalg.arrays import EPS, Array, irregular
+
+_DIRECTIONS = 2  # of the confirmation; a fault would have to cancel along both
+_WEIGHT_BITS = 10  # few enough for exact points, and enough that two parameters seldom agree
+_MOST_GROWTH = 5  # levels by which a mixed step may exceed the steps that it mixes
+_CLEAR_FAILURE = 5.0  # times the combined error bounds
+_SUM_ROUNDING = 1e-10, 1e-4  # of the terms' sizes, in double and in single precision
+_MOST_PATTERNS = 6  # each is sought at the scales that the one before gave
+
+# What was learnt of each function, for the next point of a fit: its colours, or why it has none.
+_known: WeakKeyDictionary[Evaluator, Colouring | str] = WeakKeyDictionary()
+
+
+class Structured(NamedTuple):
+    """`axes` has a fit for each parameter. `noise` is that of the whole function."""
+
+    estimate: SparseEstimate
+    axes: Axes
+    noise: Noise
+
+
+def measure_terms(base: BasePoint, tolerance: float) -> Structured:
+    """Raises `NoStructure` if the terms would be no cheaper, or do not give the right matrix."""
+    require_terms(base)
+    with open_terms(base.evaluator) as evaluator:
+        return _measured(Terms(base, evaluator), tolerance)
+
+
+def require_terms(base: BasePoint) -> None:
+    """Raises `NoStructure` for what can be told with no call."""
+    if base.origin.shape[1] < LEAST_SIZE or not may_have_terms(base.evaluator):
+        raise NoStructure("it is neither a sum that JAX can trace, nor given with terms=True")
+    if isinstance(reason := _known.get(base.evaluator), str):
+        raise NoStructure(reason)
+
+
+def colouring_of(terms: Terms) -> Colouring:
+    """The colours that were last found for this function, or new ones."""
+    whole = terms.base.evaluator
+    if not isinstance(known := _known.get(whole), Colouring):
+        steps = first_steps(terms)
+        try:
+            known = _known[whole] = Colouring.of(find_pattern(terms, steps))
+        except NoStructure as failure:
+            _known[whole] = str(failure)
+            raise
+    return known
+
+
+def _measured(terms: Terms, tolerance: float) -> Structured:
+    rounding = _SUM_ROUNDING[terms.evaluator.engine.single_precision] * np.abs(terms.value).sum()
+    if not abs(terms.value.sum() - terms.base.value[0]) <= rounding:
+        raise NoStructure("its terms do not add up to its value")
+    colouring, steps = _settled(terms, colouring_of(terms), tolerance)
+    pairs = measure_pairs(terms, colouring, steps, tolerance)
+    estimate = SparseEstimate.assembled(steps, *colouring.crossings[:2], pairs)
+    excess, noise = _confirmation(terms.base, steps, estimate, tolerance)
+    if not excess <= _CLEAR_FAILURE:
+        raise NoStructure("the Hessian from its terms disagrees with its values")
+    _known[terms.base.evaluator] = colouring
+    return Structured(estimate.less_certain(max(excess, 1)), steps.axes, noise)
+
+
+def _settled(terms: Terms, colouring: Colouring, tolerance: float) -> tuple[Colouring, Steps]:
+    """A dependence can be too weak to see until each parameter's own scale is known."""
+    piecewise = False
+    for _ in range(_MOST_PATTERNS):
+        axes = measure_coordinates(LocalBase.around(terms, colouring), tolerance)
+        steps = Steps(axes, axes.pair_levels(tolerance))
+        own = _own_steps(steps) * _mixture(steps, _DIRECTIONS) * steps.frame.ravel()
+        piecewise |= bool(axes.spread.any())
+        tested, colouring = colouring, completed(terms, colouring, own, piecewise)
+        if colouring is tested:
+            return colouring, steps
+        piecewise = True
+    raise NoStructure(UNSTEADY)
+
+
+def _own_steps(steps: Steps) -> Array:
+    """Each parameter's own scale, in units of `steps`."""
+    return np.ldexp(1.0, np.minimum(steps.axes.level, steps.axes.curvature.top) - steps.level)
+
+
+def _mixture(steps: Steps, stream: int) -> Array:
+    """Irregular weights on the steps, which keep to each parameter's open side."""
+    axes = steps.axes
+    weights = np.round(irregular(len(axes.side), 30 + stream) * 2**_WEIGHT_BITS)
+    side = np.where(axes.side == 0, axes.inward, 1)
+    return np.where(side == 0, weights, side * np.abs(weights)) / 2 ** (_WEIGHT_BITS + 1)
+
+
+def _confirmation(
+    base: BasePoint, steps: Steps, estimate: SparseEstimate, tolerance: float
+) -> tuple[float, Noise]:
+    """How many times its bound the matrix is off along mixed directions, and the noise there."""
+    # A kink is reported for its own parameter, and would mislead the check.
+    lengths = _own_steps(steps) * ~(steps.axes.kinked | estimate.failed)
+    lengths *= 2.0 ** -(int(np.log2(estimate.size)) // 2)
+    weights = np.stack([lengths * _mixture(steps, stream) for stream in range(_DIRECTIONS)])
+    lines = Lines(base, (weights * estimate.steps)[None])
+    whole = measure_axes(lines, np.full(_DIRECTIONS, _MOST_GROWTH), tolerance)
+    predicted, bound = np.array([estimate.along(each) for each in weights]).T
+    size = np.sum((weights * estimate.scale) ** 2, axis=1)
+    allowed = whole.curvature.error + bound + 16 * EPS * size
+    excess = np.abs(whole.curvature.value - predicted) / allowed
+    blind = whole.kinked | ~np.isfinite(allowed)
+    return float(np.where(blind, np.inf, excess).max()), whole.noise

@@ -1,1 +1,0 @@
-"""Steps, stencils, extrapolation and error estimates, as array code over whole stages."""

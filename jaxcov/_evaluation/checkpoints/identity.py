@@ -1,0 +1,157 @@
+"""Ties a checkpoint to its problem, so that one from another problem is refused.
+
+Code can be edited, wrapped or closed over anything, so no hash is proof. A problem is known by
+its point, domain and arguments, by its trace if it has one, by its values at a few points, and
+by fresh values at a sample of the points that are reused.
+"""
+
+import contextlib
+import math
+import sys
+from collections.abc import Callable
+from pathlib import Path
+
+import jax
+import numpy as np
+
+from jaxcov._evaluation.checkpoints.arguments import arguments_digest
+from jaxcov._evaluation.checkpoints.journal import Journal, digest
+from jaxcov._evaluation.engines.engine import Runs
+from jaxcov._evaluation.engines.placement import gathered
+from jaxcov._evaluation.jaxprs import fingerprint
+from jaxcov._evaluation.points import Points
+from jaxcov._evaluation.program import Program
+from jaxcov._linalg.arrays import Array, irregular
+from jaxcov._problem.layout import is_key
+from jaxcov._problem.problem import Problem
+
+_SIGNATURE_STEPS = (0.0, 0.0, 1e-5, 1e-2, 0.3)  # the repeated origin shows any randomness
+_ROUNDING = 1e-13  # relative; another machine or backend may sum in another order
+_DISTANT_ROUNDING = 1e-9  # the same far from the origin, where terms may cancel
+_SCATTER_MARGIN = 100  # one difference of two random values can be far below their spread
+_SAMPLE_RATE = 0.4  # times the square root of the values reused: a small and falling share
+_LARGE_STAGE = 64  # points; such a stage is always sampled, at a cost of at most 5%
+_LEAST_SAMPLE = 3  # of a large stage: an edge, the highest value, and one at random
+_EDGE_CANDIDATES = 32  # stored NaNs among which to seek one that the function itself gave
+
+Run = Callable[[Points], Runs]
+
+
+class Checkpoint(Journal):
+    """A journal that is known to be for `problem`, and goes on testing that as it is read."""
+
+    def __init__(
+        self, problem: Problem, program: Program | None, evaluate: Callable[[Array], Array]
+    ) -> None:
+        path = problem.resources.checkpoint
+        assert path is not None
+        if not path.parent.is_dir():
+            raise ValueError(f"checkpoint {path} is in a folder that does not exist")
+        # Under jax.distributed all processes read the one file, and the first writes it.
+        super().__init__(path, writable=jax.process_index() == 0)
+        self._domain = problem.domain
+        self._reused = self._sampled = 0
+        self._edge_sampled = False
+        key, marks = _problem_key(problem), _marks(problem, program)
+        stored = self.lookup(key)
+        if stored is None and not self.holds_only({}):
+            raise _refusal(path, "another point, bounds or data")
+        for name, (what, mark) in marks.items():
+            if (found := self.lookup(name)) is not None and not np.array_equal(found, mark):
+                raise _refusal(path, what)
+        signature = _signature(problem, evaluate)
+        earlier = signature if stored is None else stored
+        if earlier.size != signature.size:
+            raise _refusal(path, "another function or other data")
+        earlier = earlier.reshape(signature.shape)
+        scatter = max(np.max(np.abs(values[0] - values[1])) for values in (earlier, signature))
+        self._noise = _SCATTER_MARGIN * np.nan_to_num(scatter)
+        self._size = np.max(np.abs(np.nan_to_num(signature[0])))
+        if not np.allclose(earlier, signature, _ROUNDING, self._noise, equal_nan=True):
+            raise _refusal(path, "another function or other data")
+        if stored is None:
+            self.record(key, np.arange(len(signature)), signature)
+        if self.holds_only({key, *marks}):  # older values must not be vouched for afterwards
+            for name, (_, mark) in marks.items():
+                if self.lookup(name) is None:
+                    self.record(name, np.arange(len(mark)), mark)
+
+    def verify(self, points: Points, values: Array, missing: Array, run: Run) -> None:
+        """Evaluate afresh some of the `values` that `replay` filled in."""
+        if len(missing) == points.size:
+            return
+        chosen = self._sample(points, values, np.delete(np.arange(points.size), missing))
+        for part, fresh in run(points.take(chosen)):
+            stored = values[chosen[part]]
+            # Values are as rough as they are large, but a change of one unit is what matters.
+            size = np.maximum(np.abs(stored), max(self._size, 1))
+            tolerance = size * (_DISTANT_ROUNDING + self._noise / max(self._size, 1))
+            close = np.abs(fresh - stored) <= tolerance
+            if not np.where(np.isfinite(stored), close, ~np.isfinite(fresh)).all():
+                raise _refusal(self.path, "another function or other data")
+
+    def _sample(self, points: Points, values: Array, reused: Array) -> Array:
+        """Functions that agree near the origin differ most at their edges and in their tails."""
+        self._reused += len(reused)
+        count = int(_SAMPLE_RATE * math.sqrt(self._reused)) - self._sampled
+        count = max(count, _LEAST_SAMPLE if len(reused) >= _LARGE_STAGE else 0)
+        generator = np.random.default_rng(self._reused)
+        order = generator.permutation(reused)
+        height = values[order].reshape(len(order), -1).sum(axis=1)
+        failed = order[~np.isfinite(height)][:_EDGE_CANDIDATES]
+        edge = failed[self._domain.contains(points.take(failed).coordinates())][:1]
+        if edge.size and not self._edge_sampled:
+            count, self._edge_sampled = max(count, 1), True
+        highest = order[np.argmax(np.where(np.isfinite(height), height, -np.inf))]
+        chosen = list(dict.fromkeys([*edge, highest, *order[:count]]))[:count]
+        self._sampled += len(chosen)
+        return np.array(chosen, dtype=np.intp)
+
+
+def _refusal(path: Path, what: str) -> ValueError:
+    return ValueError(f"checkpoint {path} is for {what}; delete it or give another path")
+
+
+def _marks(problem: Problem, program: Program | None) -> dict[bytes, tuple[str, Array]]:
+    """Hashes by their keys, each with what a mismatch means. The earliest files have none."""
+    hashes = {"arguments": ("another point, bounds or data", arguments_digest(problem.args))}
+    if program is not None:  # a trace can be compared only with one made in the same way
+        trace = fingerprint(program.jaxpr, portable=True) + program.constants_digest
+        hashes[f"trace {jax.__version__} {program.x64}"] = "another function or other data", trace
+    return {
+        _short(name.encode()): (what, np.frombuffer(_short(hashed), "<u4", 2) * 1.0)
+        for name, (what, hashed) in hashes.items()
+    }
+
+
+def _short(content: bytes) -> bytes:
+    return digest([np.frombuffer(content, np.uint8)])
+
+
+def _problem_key(problem: Problem) -> bytes:
+    """Part of the file format: a change here would refuse every existing file."""
+    constraints = problem.constraints
+    rows = [constraints.matrix, constraints.low, constraints.high] * bool(len(constraints.matrix))
+    return digest(
+        [problem.params, problem.free, problem.lower, problem.upper, *rows, *_arrays(problem)]
+    )
+
+
+def _arrays(problem: Problem) -> list[Array]:
+    pandas = sys.modules.get("pandas")
+    arrays = []
+    with contextlib.suppress(ValueError):  # keys that JAX cannot sort
+        for leaf in jax.tree.leaves(problem.args):
+            if pandas is not None and isinstance(leaf, pandas.DataFrame | pandas.Series):
+                with contextlib.suppress(TypeError):  # cells that pandas cannot hash
+                    arrays.append(pandas.util.hash_pandas_object(leaf).to_numpy())
+            elif isinstance(leaf, np.ndarray | np.number | jax.Array | float) and not is_key(leaf):
+                arrays.append(np.asarray(gathered(leaf)))
+    return [array for array in arrays if array.dtype != object]
+
+
+def _signature(problem: Problem, evaluate: Callable[[Array], Array]) -> Array:
+    origin = problem.origin[0]
+    steps = np.array(_SIGNATURE_STEPS)[:, None] * irregular((len(_SIGNATURE_STEPS), len(origin)), 0)
+    points = origin + steps * np.where(origin == 0, 1.0, np.abs(origin)) / 2
+    return evaluate(np.clip(points, problem.lower, problem.upper)) / problem.scale

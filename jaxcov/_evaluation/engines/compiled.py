@@ -1,0 +1,286 @@
+"""The engine for traced functions: one kernel, fed from every core or sharded over devices."""
+
+import contextlib
+import copy
+import math
+import time
+from collections.abc import Callable, Hashable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Any
+
+import jax
+import numpy as np
+from jax.stages import Compiled
+
+from jaxcov._evaluation.engines.cache import cached_kernel
+from jaxcov._evaluation.engines.engine import Runs
+from jaxcov._evaluation.engines.failures import is_failed_check, is_out_of_memory
+from jaxcov._evaluation.engines.kernel import Sizes, compiler_options, make_kernel
+from jaxcov._evaluation.engines.pacing import Pace, Pending, on_threads, one_ahead
+from jaxcov._evaluation.engines.placement import Placement, aligned_empty, without_mesh
+from jaxcov._evaluation.engines.sizes import axes_rows, kernel_sizes, short_sizes
+from jaxcov._evaluation.host import cpu_count
+from jaxcov._evaluation.memory import device_budget
+from jaxcov._evaluation.points import Points
+from jaxcov._evaluation.program import Program
+from jaxcov._linalg.arrays import Array
+from jaxcov._problem.problem import Problem
+
+
+class CompiledEngine:
+    backend = "jax"
+
+    def __init__(self, problem: Problem, program: Program) -> None:
+        self.problem = problem
+        self.program = program
+        self.shape = program.shape
+        self.single_precision = program.single_precision or not program.x64
+        self.first_value: Array | None = None
+        self.placement = Placement(problem.resources.devices)
+        self.mesh = self.placement.mesh
+        self._on_one_cpu = self.mesh is None and self.platform == "cpu"
+        self.threads = cpu_count() if self._on_one_cpu else 1
+        self.sizes = kernel_sizes(problem, program, self.placement.local)
+        self.dtype = np.float64 if program.x64 else np.float32
+        self.pace = Pace()
+        self._most_rows = axes_rows(problem)  # to which the table may grow
+        self._pool = ThreadPoolExecutor(self.threads, "jaxcov")
+        self._kernel: Compiled | None = None
+        self._short: CompiledEngine | None = None
+        self._uploads: dict[str, tuple[Array, Any]] = {}
+        with self.session():
+            limits = (problem.lower, problem.upper) if problem.bounded else None
+            self._constants = self.placement.put((self._inward(limits), program.data))
+
+    @property
+    def platform(self) -> str:
+        return self.placement.local.platform
+
+    @property
+    def width(self) -> int:
+        """Points in one block across all devices."""
+        return self.sizes.block * len(self.placement.devices)
+
+    @contextlib.contextmanager
+    def session(self) -> Iterator[None]:
+        """JAX's settings for our own work. All are local to the thread."""
+        with (
+            jax.enable_x64(self.program.x64),
+            jax.debug_nans(False),
+            jax.debug_infs(False),
+            without_mesh(),
+        ):
+            yield
+
+    def close(self) -> None:
+        self._pool.shutdown(cancel_futures=True)
+        self._short = None
+
+    def local_data(self) -> tuple[Any, ...]:
+        """The first fit's data on one device, for programs other than the kernel."""
+        own = (
+            leaf[0] if flag else leaf for leaf, flag in zip(self.program.data, self.program.per_fit)
+        )
+        return self.placement.put_locally(tuple(own))
+
+    def in_background(self, work: Callable[[], Any]) -> Future[Any]:
+        return self._pool.submit(work)
+
+    def kernel(self) -> Compiled:
+        """The compiled kernel, with its block narrowed until it fits the device."""
+        while self._kernel is None:
+            kernel = cached_kernel(self.key(), self._compile)
+            if self._too_wide(kernel):
+                self.narrow(self.sizes.block // 2)
+            else:
+                self._kernel = kernel
+        return self._kernel
+
+    def _too_wide(self, kernel: Compiled) -> bool:
+        if self.platform == "cpu" or self.sizes.block == 1:
+            return False
+        needs, budget = kernel.memory_analysis(), device_budget(self.problem, self.placement.local)
+        table = 8 * self.sizes.table * self.problem.origin.shape[1]
+        return (
+            needs is not None
+            and needs.temp_size_in_bytes + needs.output_size_in_bytes + table > budget
+        )
+
+    def narrow(self, block: int) -> None:
+        self.sizes = self.sizes._replace(block=block)
+        self._kernel = self._short = None
+
+    def _for_stage(self, points: Points) -> "CompiledEngine":
+        """This engine, or for a few points on an accelerator its twin with a narrow block."""
+        sizes, devices = short_sizes(self.sizes), len(self.placement.devices)
+        if sizes is None or points.size > sizes.block * sizes.blocks * devices:
+            self._make_room(len(points.directions))
+            return self
+        if self._short is None:
+            self._short = self.twin(self.program, sizes)
+        return self._short
+
+    def twin(self, program: Program, sizes: Sizes) -> "CompiledEngine":
+        """An engine for another program of the same data. It shares this one's threads and pace."""
+        twin = copy.copy(self)
+        twin.program, twin.shape, twin.sizes = program, program.shape, sizes
+        twin._most_rows = sizes.table
+        twin._kernel, twin._short, twin._uploads = None, None, {}
+        return twin
+
+    def _make_room(self, rows: int) -> None:
+        """Enlarge the table for a stage that has every axis, rather than send it in pieces."""
+        most = self._most_rows
+        if not max(self.sizes.table + 1, self.problem.origin.size) <= rows <= most:
+            return
+        size = 8 * most * self.problem.origin.shape[1]
+        if self.platform == "cpu" or 2 * size < device_budget(self.problem, self.placement.local):
+            self.sizes, self._kernel = self.sizes._replace(table=most), None
+            self._uploads.pop("table", None)
+
+    def abstract_inputs(self) -> tuple[Any, ...]:
+        """The shapes and shardings of the kernel's arguments."""
+        fits, n = self.problem.origin.shape
+        grid = self.sizes.blocks, self.width
+        whole, split = self.placement.sharding(), self.placement.sharding(split=True)
+        return (
+            jax.ShapeDtypeStruct((), np.int32, sharding=whole),
+            jax.ShapeDtypeStruct((*grid, 3), np.int32, sharding=split),
+            jax.ShapeDtypeStruct((*grid, 2), self.dtype, sharding=split),
+            jax.ShapeDtypeStruct((fits, n), self.dtype, sharding=whole),
+            jax.ShapeDtypeStruct((self.sizes.table, n), self.dtype, sharding=whole),
+            *self._constants,
+        )
+
+    def run(self, points: Points, streamed: bool = False) -> Runs:
+        """In order. `streamed` says that the caller works on each run before it takes the next."""
+        done = 0
+        while done < points.size:
+            try:
+                rest = points.take(slice(done, None))
+                for values in self._for_stage(rest)._values(rest, streamed):
+                    yield slice(done, done + len(values)), values
+                    done += len(values)
+            except (jax.errors.JaxRuntimeError, ValueError) as error:
+                if is_failed_check(error) and streamed:
+                    streamed = False  # so that each call can be bisected
+                elif is_out_of_memory(error) and self.sizes.block > 1:
+                    self.narrow(self.sizes.block // 2)
+                else:
+                    raise
+
+    def _values(self, points: Points, streamed: bool) -> Iterator[Array]:
+        kernel = self.kernel()
+        whole_table = len(points.directions) <= self.sizes.table
+        size = self.sizes.blocks * self.width  # never from timings if processes must agree on it
+        hidden = streamed and self._on_one_cpu and self.pace.can_hide(min(points.size, size))
+        if self._on_one_cpu and not hidden:
+            blocks = math.ceil(self.pace.call_size(points.size, size, self.threads) / self.width)
+            size = blocks * self.width
+        size = size if whole_table else min(size, self.sizes.table // 2)
+        origin = self._uploaded("origin", points.origin, len(points.origin))
+        table = (
+            self._uploaded("table", points.directions, self.sizes.table) if whole_table else None
+        )
+
+        def launch(start: int) -> Pending:
+            return self._call(kernel, points.take(slice(start, start + size)), origin, table)
+
+        def call(start: int) -> Array:
+            return self._bisected(kernel, points.take(slice(start, start + size)), origin, table)
+
+        starts = range(0, points.size, size)
+        if self.mesh is not None:
+            yield from map(call, starts)
+        elif hidden:
+            yield from one_ahead(launch, starts)
+        else:
+            yield from on_threads(self._pool, self.threads, call, starts)
+
+    def _bisected(self, kernel: Compiled, points: Points, origin: Any, table: Any) -> Array:
+        """A check inside a primitive, such as lineax's solve, raises for a whole call."""
+        try:
+            return self._call(kernel, points, origin, table)()
+        except (jax.errors.JaxRuntimeError, ValueError) as error:
+            if not is_failed_check(error):
+                raise
+        if points.size == 1:
+            return np.full((1, *self.shape), np.nan)
+        halves = slice(points.size // 2), slice(points.size // 2, None)
+        return np.concatenate(
+            [self._bisected(kernel, points.take(h), origin, table) for h in halves]
+        )
+
+    def _call(self, kernel: Compiled, points: Points, origin: Any, table: Any) -> Pending:
+        began = time.perf_counter()
+        with self.session():
+            if table is None:
+                points = points.compacted()
+                table = self._table(points.directions, self.sizes.table)
+            count = -(-points.size // self.width)
+            index = self._grid(np.column_stack([points.fit, points.rows]), count, np.int32)
+            weights = self._grid(points.weights, count, self.dtype)
+            blocks = np.int32(count) if self.mesh is None else self.placement.put(np.int32(count))
+            values = kernel(blocks, index, weights, origin, table, *self._constants)
+        dispatch = time.perf_counter() - began
+
+        def wait() -> Array:
+            began = time.perf_counter()
+            found = np.asarray(values)
+            # What ran behind other work is not counted, since more threads would not save it.
+            self.pace.note(dispatch + time.perf_counter() - began, count * self.width)
+            return found.reshape(-1, *self.shape)[: points.size]
+
+        return wait
+
+    def _grid(self, rows: Array, count: int, dtype: type) -> Array | jax.Array:
+        """Rows arranged as blocks. The last block is filled out with copies of the last point."""
+        grid: Array = np.zeros((self.sizes.blocks * self.width, rows.shape[1]), dtype)
+        grid[: len(rows)] = rows
+        grid[len(rows) : count * self.width] = rows[-1]
+        grid = grid.reshape(self.sizes.blocks, self.width, -1)
+        return grid if self.mesh is None else self.placement.put(grid, split=True)
+
+    def _uploaded(self, role: str, rows: Array, length: int) -> Any:
+        if role not in self._uploads or self._uploads[role][0] is not rows:
+            self._uploads[role] = rows, self._table(rows, length)
+        return self._uploads[role][1]
+
+    def _table(self, rows: Array, length: int) -> Any:
+        """The rows at the head of a table of `length`, where the kernel can read them."""
+        padded = aligned_empty((length, rows.shape[1]), self.dtype)
+        padded[: len(rows)] = rows
+        if self._on_one_cpu:
+            return padded
+        with self.session():
+            return self.placement.put(padded)
+
+    def _inward(self, limits: tuple[Array, Array] | None) -> tuple[Array, Array] | None:
+        """The bounds in the working precision, rounded so that none is crossed."""
+        if limits is None:
+            return None
+        lower, upper = (limit.astype(self.dtype) for limit in limits)
+        return (
+            np.where(lower < limits[0], np.nextafter(lower, upper), lower),
+            np.where(upper > limits[1], np.nextafter(upper, lower), upper),
+        )
+
+    def key(self) -> Hashable:
+        """Equal for engines that can share a kernel."""
+        data = tuple(map(jax.typeof, self._constants[1]))
+        program = self.program.digest, self.program.per_fit, self.program.x64, self.shape
+        return (
+            program,
+            data,
+            self.sizes,
+            self.problem.origin.shape,
+            self.problem.bounded,
+            self.placement.devices,
+        )
+
+    def _compile(self) -> Compiled:
+        with self.session():
+            lowered = make_kernel(self.program, self.sizes, self.mesh).lower(
+                *self.abstract_inputs()
+            )
+            return lowered.compile(compiler_options(self.platform))

@@ -1,0 +1,98 @@
+"""A traced function with its data, and what identifies it."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import jax
+import numpy as np
+from jax.extend.core import Jaxpr, JaxprEqn, Literal
+
+from jaxcov._evaluation.jaxprs import fingerprint, nested
+
+_NARROW = {np.dtype(name) for name in ("float32", "float16", "bfloat16", "complex64")}
+
+
+@dataclass(frozen=True)
+class Program:
+    """A traced function of a flat vector and `data`: closed-over constants, then arguments."""
+
+    jaxpr: Jaxpr
+    data: tuple[Any, ...]
+    constants: int
+    per_fit: tuple[bool, ...]
+    shape: tuple[int, ...]
+    x64: bool
+    has_checks: bool = False  # Equinox's, which give NaN here but raise in its derivatives
+
+    def __call__(self, x: jax.Array, data: tuple[Any, ...]) -> jax.Array:
+        split = self.constants
+        (value,) = jax.core.eval_jaxpr(self.jaxpr, data[:split], x, *data[split:])
+        return value.reshape(self.shape).astype(x.dtype)
+
+    def pieces(self, x: jax.Array, data: tuple[Any, ...]) -> list[jax.Array]:
+        """The value in parts that lie end to end."""
+        return [self(x, data)]
+
+    @cached_property
+    def equations(self) -> list[JaxprEqn]:
+        return [equation for jaxpr in nested(self.jaxpr) for equation in jaxpr.eqns]
+
+    @cached_property
+    def digest(self) -> bytes:
+        """Equal for programs that compute the same function of `x` and `data`."""
+        return fingerprint(self.jaxpr)
+
+    @cached_property
+    def constants_digest(self) -> bytes:
+        return fingerprint(self.data[: self.constants])
+
+    @property
+    def literals(self) -> list[bytes]:
+        """The numbers written into the program, at any depth."""
+        inline = [v.val for eqn in self.equations for v in eqn.invars if isinstance(v, Literal)]
+        inner = [getattr(jaxpr, "consts", ()) for jaxpr in nested(self.jaxpr)]
+        arrays = [c for consts in inner for c in consts if isinstance(c, np.ndarray)]
+        return [np.asarray(value).tobytes() for value in inline + arrays]
+
+    @property
+    def self_contained(self) -> bool:
+        """In float64 throughout, with no inner constants and no derivative rules of its own."""
+        inner = [jaxpr for eqn in self.equations for jaxpr in nested(tuple(eqn.params.values()))]
+        return (
+            self.x64
+            and not any(map(is_narrow, self.data))
+            and not any(getattr(jaxpr, "consts", ()) for jaxpr in inner)
+            and not self.has_custom_rules
+        )
+
+    @property
+    def has_custom_rules(self) -> bool:
+        return any(equation.primitive.name.startswith("custom") for equation in self.equations)
+
+    @property
+    def has_callback(self) -> bool:
+        return any("callback" in equation.primitive.name for equation in self.equations)
+
+    @property
+    def single_precision(self) -> bool:
+        return any(is_narrow(var.aval) for eqn in self.equations for var in eqn.outvars)
+
+    @property
+    def intermediate_bytes(self) -> list[int]:
+        return [_bytes(var.aval) for eqn in self.equations for var in eqn.outvars] or [8]
+
+    @property
+    def matrix_product_bytes(self) -> int:
+        """The largest operand of a matrix product."""
+        products = (eqn for eqn in self.equations if eqn.primitive.name == "dot_general")
+        return max((_bytes(var.aval) for eqn in products for var in eqn.invars), default=0)
+
+
+def is_narrow(array: object) -> bool:
+    return getattr(array, "dtype", None) in _NARROW
+
+
+def _bytes(aval: jax.core.AbstractValue) -> int:
+    return 8 * math.prod(getattr(aval, "shape", ()))

@@ -1,1 +1,0 @@
-"""Triangular factors of large symmetric matrices, and the parts of their inverses."""

@@ -1,0 +1,1 @@
+"""Profile likelihoods: the interval of one parameter, and the region of two."""

@@ -1,0 +1,1 @@
+"""Array helpers, and triangular factors of dense and sparse symmetric matrices."""

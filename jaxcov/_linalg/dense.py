@@ -1,0 +1,61 @@
+"""The Cholesky factor of a dense matrix, computed in the matrix's own memory."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxcov._linalg.arrays import Array, outer
+
+_BLOCK = 256  # rows that are mirrored at once, so that no second matrix is needed
+
+
+class DenseFactor(NamedTuple):
+    """`inverse` is the triangular F for which F F' is the inverse of the matrix."""
+
+    inverse: Array
+
+    @classmethod
+    def of(cls, matrix: Array) -> "DenseFactor | None":
+        """None unless the matrix is positive definite. It is overwritten."""
+        from scipy.linalg import lapack
+
+        lower, failure = lapack.dpotrf(matrix.T, lower=True, overwrite_a=True)
+        return None if failure else cls(lapack.dtrtri(lower, lower=True, overwrite_c=True)[0].T)
+
+    def coloured(self, white: Array) -> Array:
+        return self.inverse @ white
+
+    def solve(self, columns: Array) -> Array:
+        return self.inverse @ (self.inverse.T @ columns)
+
+    def covariance(self) -> Array:
+        """F F', at a third of the work of a general product."""
+        from scipy.linalg import lapack
+
+        half = lapack.dlauum(self.inverse.T, lower=True)[0].T
+        for start in range(0, len(half), _BLOCK):
+            stop = start + _BLOCK
+            half[stop:, start:stop] = half[start:stop, stop:].T
+            half[start:stop, start:stop] += np.triu(half[start:stop, start:stop], 1).T
+        return half
+
+
+def leading_pivots(matrix: Array) -> Array:
+    """The pivots up to the first that is not positive, which is -1; then NaN. It is overwritten."""
+    from scipy.linalg import lapack
+
+    lower, failure = lapack.dpotrf(matrix.T, lower=True, overwrite_a=True, clean=False)
+    pivots = np.diagonal(lower) ** 2
+    if failure:
+        pivots[failure - 1], pivots[failure:] = -1, np.nan
+    return pivots
+
+
+def root_of(gram: Array) -> Array:
+    """F with F F' = `gram`, which may be singular."""
+    from scipy.linalg import lapack
+
+    scale = np.sqrt(np.diagonal(gram).clip(0))
+    unit = gram / outer(np.where(scale > 0, scale, 1))
+    lower, order, rank, _ = lapack.dpstrf(unit.T, lower=True, overwrite_a=True)
+    return scale[:, None] * np.tril(lower)[np.argsort(order), : max(rank, 1)]

@@ -1,0 +1,69 @@
+"""A call with a peer's object, as the call with a function and a point that it stands for."""
+
+import numbers
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+from jaxcov._problem.adapters.minuit import cost_call, from_minuit, is_minuit
+from jaxcov._problem.adapters.peer import PLAIN, Peer, Provenance, Refusal, ancestry
+from jaxcov._problem.adapters.statsmodels import from_statsmodels, is_statsmodels
+from jaxcov._problem.options import Options
+from jaxcov._problem.selection import checked_names, limits, positions
+
+
+class Call(NamedTuple):
+    """`common` and `provenance` are as for `Peer`."""
+
+    fun: Any
+    params: Any
+    options: Options
+    common: Callable[..., Any] | None = None
+    provenance: Provenance = PLAIN
+
+
+def adopted(
+    fun: Any, params: Any, args: Any, options: Options, by_observation: bool = False
+) -> Call:
+    """With `by_observation`, a peer must give the terms from which scores are taken."""
+    if not (is_minuit(fun) or is_statsmodels(fun)):
+        return _own_call(fun, params, options)
+    if params is not None or not isinstance(args, tuple | list) or args:
+        raise TypeError("a fitted object brings its own params and data: give no params or args")
+    peer = from_minuit(fun, by_observation) if is_minuit(fun) else from_statsmodels(fun)
+    if by_observation and peer.no_scores:
+        raise Refusal("fit for sandwich", peer.no_scores)
+    return Call(peer.fun, peer.params, _merged(peer, options), peer.common, peer.provenance)
+
+
+def _own_call(fun: Any, params: Any, options: Options) -> Call:
+    """A function can state its `errordef`, and one of iminuit's costs its parameters too."""
+    options = options.copy()
+    attribute = "_errordef" if "FCN" in ancestry(fun) else "errordef"  # that of a Minuit's `fcn`
+    if isinstance(errordef := getattr(fun, attribute, None), numbers.Real):
+        options.setdefault("errordef", float(errordef))
+    if (call := cost_call(fun, params)) is not None:
+        fun, names = call
+        if options.get("names") is None:
+            options["names"] = names
+    return Call(fun, params, options)
+
+
+def _merged(peer: Peer, given: Options) -> Options:
+    """The user's `fixed` and `constraints` add to the peer's. Other options replace them."""
+    defaults = peer.names or tuple(f"x[{i}]" for i in range(len(peer.params)))
+    names = checked_names(given.get("names"), defaults)
+    fixed, bounds, constraints = (given.get(key) for key in ("fixed", "bounds", "constraints"))
+    if isinstance(bounds, Mapping) and peer.bounds is not None:
+        bounds = list(zip(*limits({**dict(zip(names, peer.bounds)), **bounds}, names)))
+    if peer.constraints:
+        more = [] if constraints is None else constraints
+        constraints = [*peer.constraints, *(more if isinstance(more, list | tuple) else [more])]
+    return {
+        **Options(errordef=peer.errordef, backend="python"),  # a peer's code is not for tracing
+        **given,
+        "names": names,
+        "terms": peer.terms,
+        "bounds": peer.bounds if bounds is None else bounds,
+        "fixed": [*peer.fixed, *([] if fixed is None else positions(fixed, names, "fixed"))],
+        "constraints": constraints,
+    }

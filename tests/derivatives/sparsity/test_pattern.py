@@ -1,0 +1,77 @@
+"""Finding which parameters each term depends on, and colouring them."""
+
+import contextlib
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_array_equal
+from scipy.sparse import csc_array
+
+from jaxcov._derivatives.differences.base_point import BasePoint
+from jaxcov._derivatives.sparsity.colouring import Colouring
+from jaxcov._derivatives.sparsity.pattern import find_pattern, first_steps
+from jaxcov._derivatives.sparsity.values import NoStructure, Terms
+from jaxcov._evaluation.routes import open_evaluator
+from jaxcov._problem.problem import make_problem
+
+
+@contextlib.contextmanager
+def terms_of(fun, point):
+    problem = make_problem(fun, point, (), {"terms": True, "backend": "python"})
+    with open_evaluator(problem.unsummed()) as evaluator:
+        yield Terms(BasePoint.of(evaluator), evaluator)
+
+
+@given(st.integers(40, 3000), st.integers(1, 4), st.integers(0, 5), st.integers(0, 99))
+def test_no_dependence_is_missed(size, width, shared, seed):
+    rng = np.random.default_rng(seed)
+    common = np.tile(rng.integers(size, size=shared), (size, 1))
+    columns = np.hstack([rng.integers(size, size=(size, width)), common])
+    # At zero, a product changes with no single factor.
+    with terms_of(lambda x: x[columns].prod(axis=1), np.zeros(size)) as terms:
+        pattern = find_pattern(terms, first_steps(terms))
+    assert pattern[np.arange(size).repeat(columns.shape[1]), columns.ravel()].all()
+    assert pattern.nnz <= 1.02 * columns.size
+    colour = Colouring.of(pattern).colour
+    assert all(len(set(colour[row])) == len(set(row)) for row in columns)
+
+
+@given(st.integers(0, 2**32 - 1), st.sampled_from([0, 3, 70]))
+def test_colours_and_crossings_match_a_plain_search(seed, common):
+    rng = np.random.default_rng(seed)
+    shares = np.r_[rng.uniform(0.4, 1, common), np.full(200, 0.02)]
+    has = rng.random((rng.integers(1, 12), len(shares))) < rng.permutation(shares)
+    colouring, linked = Colouring.of(csc_array(has)), has.T @ has
+    expected = np.full(len(shares), -1)
+    for parameter in np.argsort(-has.sum(axis=0), kind="stable"):
+        expected[parameter] = min(set(range(len(shares))) - set(expected[linked[parameter]]))
+    assert_array_equal(colouring.colour, expected)
+
+    first, second, block, starts, _, entries = colouring.crossings
+    pairs = [(i, j) for i, j in zip(*np.nonzero(linked)) if expected[i] < expected[j]]
+    assert list(zip(first, second)) == sorted(pairs, key=lambda p: (*expected[list(p)], *p))
+    assert len(set(zip(block, expected[first], expected[second]))) == len(set(block))
+    by_width = np.argsort(has.sum(axis=1), kind="stable")
+    pair, place = np.nonzero((has[:, first] & has[:, second])[by_width].T)
+    term = by_width[place]
+    assert_array_equal(np.repeat(np.arange(len(first)), np.diff(starts)), pair)
+    assert_array_equal(colouring.term[entries], [term, term])
+    assert_array_equal(colouring.parameter[entries], [first[pair], second[pair]])
+
+
+def test_calls_grow_slowly():
+    size = 20_000
+    first, second = np.random.default_rng(0).integers(size, size=(2, 3 * size))
+    with terms_of(lambda x: np.cosh(x[first] - x[second] + x[0]), np.zeros(size)) as terms:
+        find_pattern(terms, first_steps(terms))
+        assert terms.calls < 400
+
+
+def test_dense_terms_are_told_in_a_few_calls():
+    design = np.random.default_rng(0).normal(size=(300, 100))
+    with terms_of(lambda x: np.cosh(design @ x), np.zeros(100)) as terms:
+        with pytest.raises(NoStructure, match="too many parameters"):
+            find_pattern(terms, first_steps(terms))
+        assert terms.calls <= 12

@@ -1,0 +1,231 @@
+"""JAX's traps, and the promises about compilation."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+import jaxcov
+from jaxcov._evaluation.engines import compiled
+from jaxcov._evaluation.routes import open_evaluator
+from jaxcov._problem.problem import make_problem
+from tests.helpers import codes, compilations, logistic, logistic_data, logistic_fit
+from tests.reference import stderr_of
+
+
+def _closure(weights):
+    return lambda x: jnp.sum(weights * jnp.cosh(x - weights))
+
+
+def _around_jit(convert):
+    def wrap(fun):
+        jitted = jax.jit(fun)
+        return lambda x: convert(jitted(x))
+
+    return wrap
+
+
+@pytest.mark.parametrize(
+    "wrap", [lambda f: f, jax.jit, _around_jit(lambda value: value), _around_jit(float)]
+)
+@pytest.mark.parametrize("jitted_first", [True, False])
+@pytest.mark.parametrize("method", ["adaptive", "autodiff"])
+def test_a_32_bit_user(wrap, jitted_first, method):
+    weights = np.array([0.1, 0.7, 1.3])
+    plain = _closure(weights)
+    fun, own = wrap(plain), jax.jit(plain)
+    if jitted_first:
+        own(jnp.ones(3)), fun(jnp.ones(3))
+    if method == "autodiff" and isinstance(fun(weights.copy()), float):
+        method = "standard"
+    result = jaxcov.covariance(fun, weights, method=method)
+    assert not result.diagnostics
+    assert_allclose(result.stderr, weights**-0.5, rtol=1e-9)
+    assert not jax.config.jax_enable_x64
+    for later in (own, jax.jit(lambda x: 2 * plain(x) / 2), jax.jit(jax.grad(plain))):
+        assert later(jnp.ones(3)).dtype == jnp.float32
+
+
+def test_arguments_that_the_user_has_jitted_over_keep_both_precisions():
+    data = logistic_data()
+    point, hessian = logistic_fit(*data)
+    own = jax.jit(lambda x: logistic(x, *data))
+    own(point)
+    assert_allclose(jaxcov.fit(logistic, point, data).stderr, stderr_of(hessian), rtol=1e-9)
+    assert jax.jit(lambda x: logistic(x, *data))(point).dtype == jnp.float32
+
+
+def test_the_users_compiled_code_survives_an_ordinary_call():
+    own = jax.jit(lambda x: x * 3)
+    x = jnp.ones(2)
+    own(x)
+    jaxcov.covariance(_closure(np.array([0.3, 0.4])), [0.3, 0.4])
+    with compilations() as events:
+        own(x)
+    assert not events
+
+
+@pytest.mark.parametrize("wrap", [lambda f: f, jax.jit])
+def test_changed_closed_over_data(wrap):
+    weights, factor = np.array([1.0, 4.0]), 1.0
+    fun = wrap(lambda x: factor * jnp.sum(weights * x**2) / 2)
+    assert_allclose(jaxcov.covariance(fun, [0, 0]).stderr, [1, 0.5])
+    weights *= 4
+    assert_allclose(jaxcov.covariance(fun, [0, 0]).stderr, [0.5, 0.25])
+    weights = np.array([1.0, 100.0])
+    assert_allclose(jaxcov.covariance(fun, [0, 0]).stderr, [1, 0.1])
+    factor = 0.25
+    assert_allclose(jaxcov.covariance(fun, [0, 0]).stderr, [2, 0.2])
+
+
+def test_functions_that_differ_only_inside_an_inner_jit():
+    for weights in (np.array([1.0, 4.0]), np.array([9.0, 16.0])):
+        inner = jax.jit(_closure(weights))
+        assert_allclose(jaxcov.covariance(lambda x, g=inner: g(x), weights).stderr, weights**-0.5)
+
+
+@pytest.mark.parametrize("size", [None, 3])
+@pytest.mark.parametrize("amplitude", [1e-4, 1e-10])
+def test_randomness_is_not_frozen(size, amplitude):
+    rng = np.random.default_rng(0)
+    result = jaxcov.covariance(
+        lambda x: x**2 / 2 + jnp.sum(amplitude * (1 + 0 * x) * rng.normal(size=size)), 0.0
+    )
+    assert (result.backend, codes(result)) == ("python", {"noisy"})
+    assert_allclose(result.stderr, 1, rtol=1e-4)
+
+
+def test_a_function_that_hides_a_tracing_error():
+    def fun(x):
+        try:
+            return np.cosh(x[0]) + np.cosh(2 * x[1])
+        except Exception:
+            return 1e10
+
+    result = jaxcov.covariance(fun, [0, 0])
+    assert result.backend == "python"
+    assert_allclose(result.stderr, [1, 0.5], rtol=1e-9)
+
+
+def test_jax_code_with_python_control_flow():
+    def fun(x):
+        x = x.at[0].multiply(2)
+        return jnp.sum(jnp.cosh(x)) if x[0] < 100 else jnp.inf
+
+    assert_allclose(jaxcov.covariance(fun, [0, 0]).stderr, [0.5, 1], rtol=1e-9)
+
+
+def test_scan_with_a_float32_carry():
+    start, y = jnp.zeros((), jnp.float32), jnp.linspace(-1, 1, 25, dtype=jnp.float32)
+    result = jaxcov.covariance(
+        lambda m: jax.lax.scan(lambda c, v: (c + (v - m) ** 2 / 2, None), start, y)[0], 0.0
+    )
+    assert (result.backend, codes(result)) == ("jax", {"low_precision"})
+    assert abs(result.stderr[0] / 0.2 - 1) <= result.stderr_rel_error[0] < 1e-4
+
+
+def test_float32_data_is_worked_on_in_float64():
+    y = jnp.linspace(-1, 1, 25, dtype=jnp.float32)
+    for result in (
+        jaxcov.covariance(lambda m, y: jnp.sum((y - m) ** 2) / 2, 0.0, (y,)),
+        jaxcov.covariance(lambda m: jnp.sum((y - m) ** 2) / 2, 0.0),
+    ):
+        assert not result.diagnostics
+        assert_allclose(result.stderr, 0.2, rtol=1e-10)
+
+
+def test_callback_after_heavy_work_stays_in_float64():
+    def fun(x):
+        x = x + 1e-300 * jnp.sum(jnp.sin(x * jnp.arange(3e5)))
+        return jax.pure_callback(np.cosh, jax.ShapeDtypeStruct((), x.dtype), x)
+
+    assert_allclose(jaxcov.covariance(fun, 0.0).stderr, 1, rtol=1e-9)
+    assert not jax.config.jax_enable_x64
+
+
+def test_domain_error_in_a_callback():
+    import math
+
+    def fun(x):
+        return x - jax.pure_callback(
+            lambda v: np.float64(math.log(v)), jax.ShapeDtypeStruct((), x.dtype), x
+        )
+
+    assert_allclose(jaxcov.covariance(fun, 1.0).stderr, 1, rtol=1e-8)
+
+
+def test_arguments_that_must_stay_concrete():
+    frame = pd.DataFrame({"y": [1.0, -1.0, 2.0, -2.0, 50.0]})
+
+    def fun(m, frame, keep, rows, label):
+        return jnp.sum((frame[label].to_numpy()[keep].reshape(rows, -1) - m) ** 2) / 2
+
+    result = jaxcov.covariance(fun, 0.0, (frame, frame.y.to_numpy() < 10, 2, "y"))
+    assert result.backend == "jax"
+    assert_allclose(result.stderr, 0.5)
+
+
+def test_masked_data_keeps_its_mask():
+    y = np.ma.array([1.0, -1.0, 2.0, -2.0, 50.0], mask=[0, 0, 0, 0, 1])
+    assert_allclose(jaxcov.covariance(lambda m, y: ((y - m) ** 2).sum() / 2, 0.0, (y,)).stderr, 0.5)
+
+
+def test_random_key_among_the_arguments():
+    def fun(m, key):
+        return jnp.sum((m + 0 * jax.random.normal(key, (4,))) ** 2) / 2
+
+    assert_allclose(jaxcov.covariance(fun, 0.0, (jax.random.key(0),)).stderr, 0.5)
+
+
+def test_debug_nans_does_not_stop_the_search_for_steps():
+    with jax.debug_nans(True):
+        assert_allclose(jaxcov.covariance(lambda x: x - jnp.log(x), 1.0).stderr, 1, rtol=1e-8)
+
+
+@pytest.mark.parametrize("function", [jaxcov.covariance, jaxcov.fit, jaxcov.posterior])
+def test_a_repeat_call_compiles_nothing(function):
+    def fun(beta, design, y, weight):
+        ridge = jax.lax.scan(lambda total, b: (total + b * b, None), 0.0, beta)[0]
+        return weight * logistic(beta, design, y) + 1e-9 * ridge
+
+    first, second = logistic_data(1), logistic_data(2)
+    function(fun, logistic_fit(*first)[0], (*first, 1.0))
+    point, hessian = logistic_fit(*second)
+    with compilations() as events:
+        result = function(fun, point, (*second, 4.0))
+    assert not events
+    assert_allclose(result.stderr, stderr_of(hessian) / 2, rtol=0.02)
+
+
+def test_one_compilation_serves_every_stage():
+    jaxcov.covariance(lambda x: x @ x, [0.0])  # probes the compiler's options
+    design = np.vander(np.linspace(1, 3, 41), 6)
+    with compilations() as events:
+        jaxcov.posterior(lambda x, a: ((a @ x) ** 2).sum(), np.zeros(6), (design,), draws=1000)
+    assert len(events) == 1
+
+
+def test_the_batch_that_jaxlib_0_10_2_miscompiles():
+    matrix = np.arange(9.0).reshape(3, 3)
+    points = np.random.default_rng(0).normal(size=(40_000, 3))
+    with open_evaluator(
+        make_problem(lambda x: jnp.sum((matrix @ x) ** 2), points[0], (), {})
+    ) as evaluator:
+        assert_allclose(evaluator.at(points), np.sum((points @ matrix.T) ** 2, axis=1), rtol=1e-12)
+
+
+def test_a_kernel_with_a_wrong_lane_is_not_used(monkeypatch):
+    real = compiled.make_kernel
+
+    def faulty(program, sizes, mesh):
+        kernel = real(program, sizes, mesh)
+        return (
+            kernel if sizes.block == 1 else jax.jit(lambda *a: kernel(*a).at[:, 5].multiply(1.001))
+        )
+
+    monkeypatch.setattr(compiled, "make_kernel", faulty)
+    result = jaxcov.covariance(lambda x: jnp.sum(jnp.cosh(1.25 * x)), np.zeros(3))
+    assert (result.backend, result.diagnostics) == ("jax", ())
+    assert_allclose(result.stderr, 0.8, rtol=1e-9)
