@@ -9,16 +9,6 @@ if TYPE_CHECKING:
     from jaxcov._api.covariance import covariance
     from jaxcov._api.covariance_batch import covariance_batch
     from jaxcov._api.fit import fit
-    from jaxcov._api.fronts import (
-        Comparison,
-        Contour,
-        Covariance,
-        Derived,
-        Hessian,
-        Posterior,
-        Profile,
-        Test,
-    )
     from jaxcov._api.hessian import hessian
     from jaxcov._api.least_squares import least_squares
     from jaxcov._api.likelihood_ratio import likelihood_ratio
@@ -26,7 +16,13 @@ if TYPE_CHECKING:
     from jaxcov._api.posterior import posterior
     from jaxcov._api.profile import profile
     from jaxcov._api.sandwich import sandwich
+    from jaxcov._covariance.result.covariance import Covariance
     from jaxcov._covariance.result.diagnostic import CovarianceWarning, Diagnostic
+    from jaxcov._covariance.result.estimates import Derived
+    from jaxcov._covariance.result.hessian import Hessian
+    from jaxcov._inference.profile.results import Contour, Profile
+    from jaxcov._inference.results import Comparison, Test
+    from jaxcov._posterior.result import Posterior
 
 __version__ = "0.1.0"
 
@@ -55,41 +51,29 @@ __all__ = [
     "sandwich",
 ]
 
-# Names load on first use, so that an executor's workers start without importing JAX.
-_HOMES = {
-    "_api.compare": ("compare",),
-    "_api.contour": ("contour",),
-    "_api.covariance": ("covariance",),
-    "_api.covariance_batch": ("covariance_batch",),
-    "_api.fit": ("fit",),
-    "_api.hessian": ("hessian",),
-    "_api.least_squares": ("least_squares",),
-    "_api.likelihood_ratio": ("likelihood_ratio",),
-    "_api.posterior": ("posterior",),
-    "_api.profile": ("profile",),
-    "_api.sandwich": ("sandwich",),
-    "_api.load": ("load",),
-    "_api.fronts": (
-        "Comparison",
-        "Contour",
-        "Covariance",
-        "Derived",
-        "Hessian",
-        "Posterior",
-        "Profile",
-        "Test",
-    ),
-    "_covariance.result.diagnostic": ("CovarianceWarning", "Diagnostic"),
+# Names load on first use, so that an executor's workers start without importing JAX. A function
+# lives in the file of `_api` that has its name, and a class in the part that builds it.
+_CLASS_HOMES = {
+    "Comparison": "_inference.results",
+    "Contour": "_inference.profile.results",
+    "Covariance": "_covariance.result.covariance",
+    "CovarianceWarning": "_covariance.result.diagnostic",
+    "Derived": "_covariance.result.estimates",
+    "Diagnostic": "_covariance.result.diagnostic",
+    "Hessian": "_covariance.result.hessian",
+    "Posterior": "_posterior.result",
+    "Profile": "_inference.profile.results",
+    "Test": "_inference.results",
 }
 
 if not TYPE_CHECKING:
 
     def __getattr__(name: str) -> Any:
-        for home, names in _HOMES.items():
-            if name in names:
-                globals()[name] = getattr(import_module(f"{__name__}.{home}"), name)
-                return globals()[name]
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        if name not in __all__:
+            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        home = _CLASS_HOMES.get(name, f"_api.{name}")
+        globals()[name] = getattr(import_module(f"{__name__}.{home}"), name)
+        return globals()[name]
 
 
 def __dir__() -> list[str]:

@@ -3,11 +3,11 @@
 from collections.abc import Callable, Iterable
 from typing import Any, Unpack
 
-from jaxcov._api.fronts import Comparison, published
 from jaxcov._covariance.methods.method import METHODS, Method
-from jaxcov._covariance.result.comparison import ComparisonRecord
+from jaxcov._covariance.result.base import warn_if_not_ok
 from jaxcov._evaluation.routes import open_evaluator
 from jaxcov._inference.comparison import method_row, reference_hessian
+from jaxcov._inference.results import Comparison
 from jaxcov._problem.options import Options, one_of
 from jaxcov._problem.problem import make_problem
 
@@ -51,4 +51,4 @@ def compare(
         pass
     hessian, source, found = reference_hessian(problem, reference)
     rows = tuple(method_row(problem, method, hessian) for method in chosen)
-    return published(Comparison, ComparisonRecord(rows=rows, reference=source, diagnostics=found))
+    return warn_if_not_ok(Comparison(rows=rows, reference=source, diagnostics=found))

@@ -5,13 +5,13 @@ from typing import Any, Unpack
 
 import numpy as np
 
-from jaxcov._api.fronts import Contour, published
-from jaxcov._covariance.result.contour import ContourRecord
+from jaxcov._covariance.result.base import warn_if_not_ok
 from jaxcov._evaluation.memory import require_matrices
 from jaxcov._evaluation.routes import open_evaluator
 from jaxcov._inference.profile.contours import outline
 from jaxcov._inference.profile.diagnosis import BELOW, profile_diagnostics
 from jaxcov._inference.profile.intervals import centred
+from jaxcov._inference.profile.results import Contour
 from jaxcov._problem.options import Options, call_cap, probability
 from jaxcov._problem.problem import Problem, make_problem
 from jaxcov._problem.selection import positions
@@ -49,7 +49,7 @@ def contour(
         points, statuses, below = outline(minimum, chosen, target)
     names = tuple(problem.names[i] for i in chosen)
     met = dict.fromkeys(names, (*statuses, *[BELOW] * below))
-    record = ContourRecord(
+    record = Contour(
         points=points,
         level=float(level),
         params=wald.params[chosen],
@@ -58,7 +58,7 @@ def contour(
         n_evals=int(evaluator.n_evals[0]),
         diagnostics=profile_diagnostics(met, "region", minimum, wald),
     )
-    return published(Contour, record)
+    return warn_if_not_ok(record)
 
 
 def _checked_pair(which: Any, problem: Problem) -> list[int]:

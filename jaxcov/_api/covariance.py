@@ -3,9 +3,10 @@
 from collections.abc import Callable
 from typing import Any, Unpack
 
-from jaxcov._api.fronts import Covariance, published
 from jaxcov._covariance.methods.method import Method
 from jaxcov._covariance.report import covariance_of, noting_peer
+from jaxcov._covariance.result.base import warn_if_not_ok
+from jaxcov._covariance.result.covariance import Covariance
 from jaxcov._optimisation.corners import covariance_at
 from jaxcov._problem.options import Options
 from jaxcov._problem.problem import make_problem
@@ -39,6 +40,4 @@ def covariance(
     """
     chosen = Method.of(method, rtol, grad)
     problem = make_problem(fun, params, args, options)
-    return published(
-        Covariance, noting_peer(covariance_of(problem, chosen, covariance_at), problem)
-    )
+    return warn_if_not_ok(noting_peer(covariance_of(problem, chosen, covariance_at), problem))

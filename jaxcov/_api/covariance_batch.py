@@ -5,9 +5,10 @@ from typing import Any, Unpack
 
 import numpy as np
 
-from jaxcov._api.fronts import CovarianceBatch, published
 from jaxcov._covariance.methods.method import VALUE_METHODS, Method
 from jaxcov._covariance.report import covariance_result
+from jaxcov._covariance.result.base import warn_if_not_ok
+from jaxcov._covariance.result.batch import CovarianceBatch
 from jaxcov._derivatives.differences.base_point import BasePoint
 from jaxcov._evaluation.memory import require_matrices
 from jaxcov._evaluation.routes import open_evaluator
@@ -43,4 +44,4 @@ def covariance_batch(
         if not base.fits.size:
             raise ValueError("fun is not finite at params for any of the fits")
         result = covariance_result(base, chosen.solve(base), chosen.accuracy)
-    return published(CovarianceBatch, result)
+    return warn_if_not_ok(result)

@@ -3,9 +3,10 @@
 from collections.abc import Callable
 from typing import Any, Unpack
 
-from jaxcov._api.fronts import Hessian, published
 from jaxcov._covariance.methods.method import Method
 from jaxcov._covariance.report import hessian_result
+from jaxcov._covariance.result.base import warn_if_not_ok
+from jaxcov._covariance.result.hessian import Hessian
 from jaxcov._derivatives.differences.base_point import BasePoint
 from jaxcov._evaluation.memory import require_matrices
 from jaxcov._evaluation.routes import open_evaluator
@@ -34,4 +35,4 @@ def hessian(
     with open_evaluator(problem) as evaluator:
         base = BasePoint.of(evaluator)
         result = hessian_result(base, chosen.hessian(base), chosen.accuracy)
-    return published(Hessian, result)
+    return warn_if_not_ok(result)

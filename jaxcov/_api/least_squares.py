@@ -4,9 +4,10 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, Unpack
 
-from jaxcov._api.fronts import Covariance, published
 from jaxcov._covariance.methods import gauss_newton
 from jaxcov._covariance.methods.method import METHODS, Method
+from jaxcov._covariance.result.base import warn_if_not_ok
+from jaxcov._covariance.result.covariance import Covariance
 from jaxcov._covariance.solution import Accuracy
 from jaxcov._evaluation.memory import require_matrices
 from jaxcov._inference.regression import regression
@@ -61,4 +62,4 @@ def least_squares(
         as_start=True,
     )
     require_matrices(problem)
-    return published(Covariance, regression(replace(problem, scalar=False), chosen, absolute, cap))
+    return warn_if_not_ok(regression(replace(problem, scalar=False), chosen, absolute, cap))

@@ -1,7 +1,9 @@
 """The public function `likelihood_ratio`."""
 
-from jaxcov._api.fronts import Covariance, Test, published
+from jaxcov._covariance.result.base import warn_if_not_ok
+from jaxcov._covariance.result.covariance import Covariance
 from jaxcov._inference import hypotheses
+from jaxcov._inference.results import Test
 
 
 def likelihood_ratio(full: Covariance, restricted: Covariance) -> Test:
@@ -14,4 +16,4 @@ def likelihood_ratio(full: Covariance, restricted: Covariance) -> Test:
         full: The fit of the wider model.
         restricted: The fit under the hypothesis.
     """
-    return published(Test, hypotheses.likelihood_ratio(full, restricted))
+    return warn_if_not_ok(hypotheses.likelihood_ratio(full, restricted))

@@ -3,10 +3,9 @@
 import os
 from typing import Any
 
-from jaxcov._api.fronts import fronted
 from jaxcov._presentation.files import read
 
 
 def load(path: str | os.PathLike[str]) -> Any:
     """The result that `save` wrote to `path`."""
-    return fronted(read(path))
+    return read(path)

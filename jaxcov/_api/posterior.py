@@ -5,17 +5,19 @@ from typing import Any, Unpack
 
 import numpy as np
 
-from jaxcov._api.fronts import Covariance, Posterior, published
 from jaxcov._covariance.methods.method import Method
 from jaxcov._covariance.report import covariance_result
+from jaxcov._covariance.result.base import warn_if_not_ok
+from jaxcov._covariance.result.batch import CovarianceBatch
+from jaxcov._covariance.result.covariance import Covariance
 from jaxcov._covariance.result.diagnostic import listed
-from jaxcov._covariance.result.estimates import BatchRecord, CovarianceRecord
 from jaxcov._derivatives.differences.base_point import BasePoint
 from jaxcov._evaluation.memory import host_budget, require_matrices
 from jaxcov._evaluation.routes import open_evaluator
 from jaxcov._posterior import schemes
 from jaxcov._posterior.modes import distinct_modes
 from jaxcov._posterior.report import posterior_result
+from jaxcov._posterior.result import Posterior
 from jaxcov._posterior.start import Start
 from jaxcov._problem.adapters.adoption import adopted
 from jaxcov._problem.layout import flatten
@@ -92,10 +94,10 @@ def posterior(
         modes = modes or [Start.of(base, covariance or _covariance_at(base))]
         sample = scheme(modes, schemes.Plan(draws, cap, rtol, room, generator))
         result = posterior_result(modes, lost, sample, method, rtol)
-    return published(Posterior, result)
+    return warn_if_not_ok(result)
 
 
-def _covariance_at(base: BasePoint) -> CovarianceRecord:
+def _covariance_at(base: BasePoint) -> Covariance:
     default = Method.of("adaptive", None, None)
     return covariance_result(base, default.solve(base), default.accuracy)[0]
 
@@ -124,7 +126,7 @@ def _checked_starts(starts: Any, params: Any, problem: Problem) -> dict[str, Any
 
 
 def _check_covariance(covariance: object, problem: Problem) -> None:
-    if not isinstance(covariance, CovarianceRecord) or isinstance(covariance, BatchRecord):
+    if not isinstance(covariance, Covariance) or isinstance(covariance, CovarianceBatch):
         raise TypeError(
             f"covariance must be a result of jaxcov.covariance or jaxcov.fit, "
             f"not {type(covariance).__name__}"

@@ -4,13 +4,13 @@ from typing import Any, Unpack
 
 import numpy as np
 
-from jaxcov._api.fronts import Profile, published
+from jaxcov._covariance.result.base import warn_if_not_ok
 from jaxcov._covariance.result.estimates import normal_half_width
-from jaxcov._covariance.result.profile import Curve, ProfileRecord
 from jaxcov._evaluation.memory import require_matrices
 from jaxcov._evaluation.routes import open_evaluator
 from jaxcov._inference.profile.diagnosis import profile_diagnostics
 from jaxcov._inference.profile.intervals import centred, interval
+from jaxcov._inference.profile.results import Curve, Profile
 from jaxcov._problem.options import Options, call_cap, probability
 from jaxcov._problem.problem import make_problem
 from jaxcov._problem.selection import positions
@@ -55,9 +55,8 @@ def profile(
     names = tuple(problem.names[i] for i in chosen)
     statuses = {name: a.statuses | b.statuses for name, (a, b) in zip(names, sides)}
     lower, upper = zip(*sides)
-    return published(
-        Profile,
-        ProfileRecord(
+    return warn_if_not_ok(
+        Profile(
             lower=np.array([side.limit for side in lower]),
             upper=np.array([side.limit for side in upper]),
             lower_status=tuple(side.status for side in lower),

@@ -4,9 +4,10 @@ from collections.abc import Callable, Iterable
 from dataclasses import replace
 from typing import Any, Unpack
 
-from jaxcov._api.fronts import Covariance, published
 from jaxcov._covariance.methods.method import Method
 from jaxcov._covariance.report import covariance_of
+from jaxcov._covariance.result.base import warn_if_not_ok
+from jaxcov._covariance.result.covariance import Covariance
 from jaxcov._derivatives.differences.base_point import BasePoint
 from jaxcov._evaluation.routes import open_evaluator
 from jaxcov._inference.pooling import pooling_of
@@ -61,4 +62,4 @@ def sandwich(
         bread = covariance_of(total if common is None else whole, chosen)
         scores, errors = measure_scores(BasePoint.of(evaluator), bread)
         result = robust_covariance(bread, total, scores, errors, pooling)
-    return published(Covariance, replace(result, n_evals=bread.n_evals + int(evaluator.n_evals[0])))
+    return warn_if_not_ok(replace(result, n_evals=bread.n_evals + int(evaluator.n_evals[0])))

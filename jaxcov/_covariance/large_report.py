@@ -14,8 +14,8 @@ from jaxcov._covariance.methods.large import (
 )
 from jaxcov._covariance.methods.method import Method
 from jaxcov._covariance.methods.structured import steps_of
-from jaxcov._covariance.result.estimates import CovarianceRecord, Criterion
-from jaxcov._covariance.result.sparse import SparseRecord, SparseSpread, lifted_hessian
+from jaxcov._covariance.result.covariance import Covariance, Criterion
+from jaxcov._covariance.result.sparse import SparseCovariance, SparseSpread, lifted_hessian
 from jaxcov._covariance.result.spread import Spread, StepRecord
 from jaxcov._covariance.solution import Accuracy
 from jaxcov._derivatives.differences.base_point import BasePoint
@@ -44,7 +44,7 @@ def is_large(base: BasePoint, method: Method) -> bool:
     return method.name == "adaptive" and (worthwhile or not matrices_fit(problem))
 
 
-def large_covariance(base: BasePoint, accuracy: Accuracy) -> CovarianceRecord | None:
+def large_covariance(base: BasePoint, accuracy: Accuracy) -> Covariance | None:
     """None if dense matrices fit, and are needed to judge this function or to refine it."""
     problem = base.evaluator.problem
     try:
@@ -64,7 +64,7 @@ def _is_plain(solution: LargeSolution, accuracy: Accuracy) -> bool:
     return bool(solution.inverse.kept.all() and solution.inverse.rel_error.max() <= wanted)
 
 
-def _record(base: BasePoint, solution: LargeSolution, accuracy: Accuracy) -> CovarianceRecord:
+def _record(base: BasePoint, solution: LargeSolution, accuracy: Accuracy) -> Covariance:
     problem, inverse, estimate = base.evaluator.problem, solution.inverse, solution.found.estimate
     limit = limits_of(solution)
     diagnostics = large_diagnostics(base, solution, accuracy)
@@ -92,12 +92,12 @@ def _record(base: BasePoint, solution: LargeSolution, accuracy: Accuracy) -> Cov
         room = host_budget(problem)
         spread = SparseSpread(inverse.factor, inverse.basis, None, inverse.variances, *limits, room)
         if not matrices_fit(problem):
-            return SparseRecord(**common, _spread=spread, _curvature=curvature, _basis=basis)
+            return SparseCovariance(**common, _spread=spread, _curvature=curvature, _basis=basis)
         factor = spread.factor
     else:
         factor = inverse.basis @ inverse.factor.inverse
     hessian = lifted_hessian(curvature, basis)
-    return CovarianceRecord(**common, hessian=hessian, _spread=Spread(factor, *limits))
+    return Covariance(**common, hessian=hessian, _spread=Spread(factor, *limits))
 
 
 def _placed(problem: Problem, values: Array) -> Array:

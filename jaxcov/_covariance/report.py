@@ -17,9 +17,10 @@ from jaxcov._covariance.large_report import is_large, large_covariance, require_
 from jaxcov._covariance.measurement import Measurement
 from jaxcov._covariance.methods.method import Method
 from jaxcov._covariance.pinned import with_pinned_held
+from jaxcov._covariance.result.batch import CovarianceBatch
+from jaxcov._covariance.result.covariance import Covariance, Criterion
 from jaxcov._covariance.result.diagnostic import Diagnostic
-from jaxcov._covariance.result.estimates import BatchRecord, CovarianceRecord, Criterion
-from jaxcov._covariance.result.hessian import HessianRecord
+from jaxcov._covariance.result.hessian import Hessian
 from jaxcov._covariance.result.spread import Spread, StepRecord
 from jaxcov._covariance.solution import Accuracy, Solution
 from jaxcov._derivatives.differences.base_point import BasePoint
@@ -34,7 +35,7 @@ _UNUSABLE = (
 )
 
 
-def hessian_result(base: BasePoint, measurement: Measurement, accuracy: Accuracy) -> HessianRecord:
+def hessian_result(base: BasePoint, measurement: Measurement, accuracy: Accuracy) -> Hessian:
     problem, estimate = base.evaluator.problem, measurement.estimate
     errors = measurement.errors.elements
     relative = (errors / np.maximum(outer(estimate.scale), np.abs(estimate.matrix))).max(axis=2)
@@ -49,7 +50,7 @@ def hessian_result(base: BasePoint, measurement: Measurement, accuracy: Accuracy
     )
     matrix = chart.lifted_hessian(estimate.in_parameters(estimate.matrix) / problem.scale)
     error = chart.lifted_hessian(np.abs(estimate.in_parameters(errors)) / problem.scale, sizes=True)
-    return HessianRecord(
+    return Hessian(
         hessian=matrix[0],
         error=error[0],
         params=_params(base)[0],
@@ -62,7 +63,7 @@ def hessian_result(base: BasePoint, measurement: Measurement, accuracy: Accuracy
     )
 
 
-def covariance_result(base: BasePoint, solution: Solution, accuracy: Accuracy) -> BatchRecord:
+def covariance_result(base: BasePoint, solution: Solution, accuracy: Accuracy) -> CovarianceBatch:
     problem, measurement = base.evaluator.problem, solution.measurement
     chart = problem.chart
     solution, held = with_pinned_held(solution)
@@ -95,7 +96,7 @@ def covariance_result(base: BasePoint, solution: Solution, accuracy: Accuracy) -
     estimate, record = measurement.estimate, measurement.record
     hessian = estimate.in_parameters(estimate.matrix) / problem.scale
     movable = np.isin(np.arange(len(problem.names)), chart.movable)
-    return BatchRecord(
+    return CovarianceBatch(
         params=_params(base),
         value=base.values / problem.scale,
         hessian=_for_all_fits(base, chart.lifted_hessian(hessian), outer(movable)),
@@ -146,11 +147,11 @@ def _for_all_fits(base: BasePoint, values: Array, varying: Array) -> Array:
     return every
 
 
-def single_result(base: BasePoint, solution: Solution, method: Method) -> CovarianceRecord:
+def single_result(base: BasePoint, solution: Solution, method: Method) -> Covariance:
     return covariance_result(base, solution, method.accuracy)[0]
 
 
-def noting_peer(result: CovarianceRecord, problem: Problem) -> CovarianceRecord:
+def noting_peer(result: Covariance, problem: Problem) -> Covariance:
     """A user who asked the peer for robust errors must not take these for them."""
     if (kind := problem.provenance.robust) is None:
         return result
@@ -165,8 +166,8 @@ def noting_peer(result: CovarianceRecord, problem: Problem) -> CovarianceRecord:
 def covariance_of(
     problem: Problem,
     method: Method,
-    report: Callable[[BasePoint, Solution, Method], CovarianceRecord] = single_result,
-) -> CovarianceRecord:
+    report: Callable[[BasePoint, Solution, Method], Covariance] = single_result,
+) -> Covariance:
     require_memory(problem, method)
     with open_evaluator(problem) as evaluator:
         base = BasePoint.of(evaluator)

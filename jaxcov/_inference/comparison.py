@@ -8,11 +8,11 @@ import numpy as np
 
 from jaxcov._covariance.methods.method import Method
 from jaxcov._covariance.report import covariance_of
-from jaxcov._covariance.result.comparison import Row
 from jaxcov._covariance.result.diagnostic import Diagnostic, passed_on
 from jaxcov._covariance.result.spread import correlation
 from jaxcov._evaluation.engines.cache import timed_compilation
 from jaxcov._evaluation.routes import UntraceableError
+from jaxcov._inference.results import Row
 from jaxcov._linalg.arrays import Array, outer
 from jaxcov._problem.options import one_of
 from jaxcov._problem.problem import Problem

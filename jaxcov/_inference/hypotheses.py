@@ -5,18 +5,13 @@ from typing import Any
 
 import numpy as np
 
+from jaxcov._covariance.result.batch import CovarianceBatch
+from jaxcov._covariance.result.covariance import Covariance, Criterion
 from jaxcov._covariance.result.diagnostic import Diagnostic, listed, passed_on
-from jaxcov._covariance.result.estimates import (
-    BatchRecord,
-    CovarianceRecord,
-    Criterion,
-    DerivedRecord,
-    EstimatesRecord,
-)
-from jaxcov._covariance.result.hypothesis import HypothesisRecord
-from jaxcov._covariance.result.selection import selected
+from jaxcov._covariance.result.estimates import Derived, Estimates, select_parameters
 from jaxcov._covariance.result.spread import Spread
 from jaxcov._inference.propagation import LEAST_DRAWS, propagate
+from jaxcov._inference.results import Test
 from jaxcov._linalg.arrays import Array
 
 # A combination with less than this part of the largest one's deviation repeats the others:
@@ -27,25 +22,25 @@ _SLACK = 0.02  # of deviance: each fit may be a tenth of a standard error from i
 _CONFINED = ("singular", "singular_scores")  # these leave the other parameters' errors right
 
 
-def wald_test(source: EstimatesRecord, which_or_g: Any, value: Any) -> HypothesisRecord:
+def wald_test(source: Estimates, which_or_g: Any, value: Any) -> Test:
     if callable(which_or_g):
         tested = propagate(source, which_or_g, (), "delta", LEAST_DRAWS, None, None)
     else:
-        tested = selected(source, which_or_g)
+        tested = select_parameters(source, which_or_g)
     null = _null_values(value, tested)
     exact = not callable(which_or_g) and type(source._spread) is Spread
-    exact &= isinstance(source, CovarianceRecord)
+    exact &= isinstance(source, Covariance)
     statistic, df = _quadratic_form(tested, null, _REPEATED if exact else _BLURRED)
     found = [
         *tested.diagnostics,
         *(d for d in source.diagnostics if d.serious and d.code not in _CONFINED),
     ]
-    if isinstance(source, CovarianceRecord) and not callable(which_or_g):
+    if isinstance(source, Covariance) and not callable(which_or_g):
         found += _on_bounds(source, dict(zip(tested.names, null)))
     return _chi_square(statistic, df, "Wald", found)
 
 
-def _null_values(value: Any, tested: DerivedRecord) -> Array:
+def _null_values(value: Any, tested: Derived) -> Array:
     try:
         null = np.broadcast_to(np.ravel(np.asarray(value, dtype=float)), tested.value.shape)
     except (TypeError, ValueError):
@@ -57,7 +52,7 @@ def _null_values(value: Any, tested: DerivedRecord) -> Array:
     return null
 
 
-def _quadratic_form(tested: DerivedRecord, null: Array, tolerance: float) -> tuple[float, int]:
+def _quadratic_form(tested: Derived, null: Array, tolerance: float) -> tuple[float, int]:
     """The squared distance in standard errors, and the number of independent restrictions."""
     if not np.isfinite(tested.stderr).all():
         return np.nan, int(np.count_nonzero(tested.stderr))
@@ -81,7 +76,7 @@ def _quadratic_form(tested: DerivedRecord, null: Array, tolerance: float) -> tup
     )
 
 
-def _on_bounds(result: CovarianceRecord, hypothesis: dict[str, float]) -> list[Diagnostic]:
+def _on_bounds(result: Covariance, hypothesis: dict[str, float]) -> list[Diagnostic]:
     who = tuple(
         name for name, ends in zip(result.names, result._bounds.T) if hypothesis.get(name) in ends
     )
@@ -92,7 +87,7 @@ def _on_bounds(result: CovarianceRecord, hypothesis: dict[str, float]) -> list[D
     return [Diagnostic("at_bound", message, who, False)] if who else []
 
 
-def likelihood_ratio(full: Any, restricted: Any) -> HypothesisRecord:
+def likelihood_ratio(full: Any, restricted: Any) -> Test:
     wide, narrow = _fitted(full, "full"), _fitted(restricted, "restricted")
     if wide.residuals != narrow.residuals:
         raise ValueError(
@@ -127,7 +122,7 @@ def likelihood_ratio(full: Any, restricted: Any) -> HypothesisRecord:
 
 
 def _fitted(result: Any, argument: str) -> Criterion:
-    if not isinstance(result, CovarianceRecord) or isinstance(result, BatchRecord):
+    if not isinstance(result, Covariance) or isinstance(result, CovarianceBatch):
         raise TypeError(
             f"{argument} must be the Covariance of one fit, not {type(result).__name__}"
         )
@@ -139,12 +134,10 @@ def _fitted(result: Any, argument: str) -> Criterion:
     return _criterion(result)
 
 
-def _chi_square(
-    statistic: float, df: int, method: str, found: list[Diagnostic]
-) -> HypothesisRecord:
+def _chi_square(statistic: float, df: int, method: str, found: list[Diagnostic]) -> Test:
     from scipy.special import chdtrc
 
-    return HypothesisRecord(
+    return Test(
         statistic=statistic,
         df=df,
         p=float(chdtrc(df, np.maximum(statistic, 0))),
@@ -153,12 +146,12 @@ def _chi_square(
     )
 
 
-def information(result: CovarianceRecord, penalty: float) -> Any:
+def information(result: Covariance, penalty: float) -> Any:
     """The deviance plus `penalty` for each free parameter."""
     return _deviance(result) + penalty * _criterion(result).free
 
 
-def _deviance(result: CovarianceRecord) -> Any:
+def _deviance(result: Covariance) -> Any:
     """Minus twice the log-likelihood. For least squares, that of Gaussian residuals."""
     criterion = _criterion(result)
     if (count := criterion.residuals) is None:
@@ -167,7 +160,7 @@ def _deviance(result: CovarianceRecord) -> Any:
         return float(count * (np.log(2 * np.pi * result.value / count) + 1))
 
 
-def _criterion(result: CovarianceRecord) -> Criterion:
+def _criterion(result: Covariance) -> Criterion:
     if result._criterion is None:
         raise ValueError(
             "this result was saved by an earlier jaxcov, whose files do not record errordef or "

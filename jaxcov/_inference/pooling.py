@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.sparse import csr_array, diags_array
 
-from jaxcov._covariance.result.estimates import Sampling
+from jaxcov._covariance.result.covariance import Sampling
 from jaxcov._linalg.arrays import Array
 from jaxcov._problem.options import whole_number
 

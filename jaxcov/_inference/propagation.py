@@ -8,20 +8,17 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxcov._covariance.diagnosis.symptoms import REPORTABLE
+from jaxcov._covariance.result.covariance import Covariance
 from jaxcov._covariance.result.diagnostic import Diagnostic, listed
-from jaxcov._covariance.result.estimates import (
-    CovarianceRecord,
-    DerivedRecord,
-    EstimatesRecord,
-    PosteriorRecord,
-)
-from jaxcov._covariance.result.sparse import SparseRecord
+from jaxcov._covariance.result.estimates import Derived, Estimates
+from jaxcov._covariance.result.sparse import SparseCovariance
 from jaxcov._covariance.result.spread import Spread
 from jaxcov._derivatives.differences.base_point import BasePoint
 from jaxcov._derivatives.jacobian import axis_jacobian
 from jaxcov._derivatives.wide_jacobian import largest_change, wide_jacobian
 from jaxcov._evaluation.routes import open_evaluator
 from jaxcov._linalg.arrays import Array, outer
+from jaxcov._posterior.result import Posterior
 from jaxcov._problem.callables import rejitted
 from jaxcov._problem.layout import flatten, is_pandas
 from jaxcov._problem.options import Options, one_of, whole_number
@@ -60,17 +57,17 @@ def _blank(leaf: Any) -> Any:
 
 
 def propagate(
-    source: EstimatesRecord,
+    source: Estimates,
     g: Callable[..., Any],
     args: tuple[Any, ...],
     method: str | None,
     draws: int,
     seed: int | None,
     names: Iterable[Any] | None,
-) -> DerivedRecord:
+) -> Derived:
     if not callable(g):
         raise TypeError(f"g must be callable, not {type(g).__name__}")
-    sampled = isinstance(source, PosteriorRecord) or getattr(source, "draws", None) is not None
+    sampled = isinstance(source, Posterior) or getattr(source, "draws", None) is not None
     method = one_of(
         method or ("simulation" if sampled else "delta"), ("delta", "simulation"), "method"
     )
@@ -79,7 +76,7 @@ def propagate(
     options = Options(names=source.names)
     if (source.stderr != 0).any():
         options["fixed"] = source.stderr == 0
-    if isinstance(source, CovarianceRecord):
+    if isinstance(source, Covariance):
         options["bounds"] = source._bounds.T
     problem = make_problem(flattened, source.unflatten(source._centre), args, options, label="g")
     problem = problem.vector_valued(problem.fun, "g")
@@ -89,7 +86,7 @@ def propagate(
         labels = checked_names(names, defaults)
         if method == "delta":
             spread, found = _delta(source, base, labels)
-            return DerivedRecord(
+            return Derived(
                 value=base.value[0],
                 method=method,
                 names=labels,
@@ -106,7 +103,7 @@ def propagate(
             values = np.where(spread.limit == 0, values, np.nan)
         else:
             found += source.diagnostics
-    return DerivedRecord(
+    return Derived(
         value=mean,
         method=method,
         draws=values,
@@ -119,11 +116,11 @@ def propagate(
 
 
 def _delta(
-    source: EstimatesRecord, base: BasePoint, names: tuple[str, ...]
+    source: Estimates, base: BasePoint, names: tuple[str, ...]
 ) -> tuple[Spread, tuple[Diagnostic, ...]]:
     free = base.evaluator.problem.free
     scales = np.sqrt(source._spread.variances[free])
-    if isinstance(source, SparseRecord):
+    if isinstance(source, SparseCovariance):
         source._spread.require(len(names), len(source.names))
         slopes, errors, change = wide_jacobian(base, scales)
     else:
@@ -178,7 +175,7 @@ def _delta(
 
 
 def _simulated(
-    source: EstimatesRecord, base: BasePoint, draws: int, seed: int | None, names: tuple[str, ...]
+    source: Estimates, base: BasePoint, draws: int, seed: int | None, names: tuple[str, ...]
 ) -> tuple[Array, Array, tuple[Diagnostic, ...]]:
     """g at the source's own draws, or at antithetic Gaussian ones, less those where it fails."""
     blocks: Iterable[Array]
@@ -201,10 +198,10 @@ def _simulated(
     return values[usable], weights[usable] / weights[usable].sum(), found
 
 
-def _antithetic(source: EstimatesRecord, draws: int, seed: int | None) -> Iterator[Array]:
+def _antithetic(source: Estimates, draws: int, seed: int | None) -> Iterator[Array]:
     """Gaussian draws and their mirror images, in blocks that fit in memory."""
     generator = np.random.default_rng(seed)
-    most = 2 * source._spread.block_rows if isinstance(source, SparseRecord) else draws
+    most = 2 * source._spread.block_rows if isinstance(source, SparseCovariance) else draws
     for start in range(0, draws, most):
         count = min(most, draws - start)
         half = source._gaussian(-(-count // 2), generator)

@@ -7,8 +7,8 @@ import numpy as np
 from jaxcov._covariance.diagnosis.symptoms import REPORTABLE
 from jaxcov._covariance.methods.gauss_newton import sum_of_squares
 from jaxcov._covariance.methods.method import Method
+from jaxcov._covariance.result.covariance import Covariance, Criterion
 from jaxcov._covariance.result.diagnostic import Diagnostic
-from jaxcov._covariance.result.estimates import CovarianceRecord, Criterion
 from jaxcov._covariance.solution import Solution
 from jaxcov._derivatives.differences.base_point import BasePoint
 from jaxcov._derivatives.differences.ladder import COVERAGE
@@ -28,7 +28,7 @@ _EXACT = (
 )
 
 
-def regression(problem: Problem, method: Method, absolute: bool, cap: float) -> CovarianceRecord:
+def regression(problem: Problem, method: Method, absolute: bool, cap: float) -> Covariance:
     """`problem` is the residuals'."""
     with open_evaluator(problem) as residuals:
         count, size = residuals.value.size, len(problem.free)
@@ -55,9 +55,7 @@ def regression(problem: Problem, method: Method, absolute: bool, cap: float) -> 
     return _rescaled(result, minimum.solution, count, working)
 
 
-def _rescaled(
-    result: CovarianceRecord, solution: Solution, count: int, working: float
-) -> CovarianceRecord:
+def _rescaled(result: Covariance, solution: Solution, count: int, working: float) -> Covariance:
     """With the residuals' variance in place of the working one, and its error added."""
     degrees = count - int((~solution.spectrum.flat).sum())
     noise = 2 * working**2 * float(solution.findings.noise.floor[0])  # of the sum of squares

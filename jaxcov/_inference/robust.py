@@ -8,9 +8,9 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from jaxcov._covariance.diagnosis.symptoms import REPORTABLE
+from jaxcov._covariance.result.covariance import Covariance
 from jaxcov._covariance.result.diagnostic import Diagnostic, listed, passed_on
-from jaxcov._covariance.result.estimates import CovarianceRecord
-from jaxcov._covariance.result.sparse import SparseRecord
+from jaxcov._covariance.result.sparse import SparseCovariance
 from jaxcov._covariance.result.spread import Spread
 from jaxcov._derivatives.differences.base_point import BasePoint
 from jaxcov._derivatives.jacobian import axis_jacobian
@@ -39,16 +39,16 @@ _BREAD_ERRORS = 3  # H^-1 enters twice, which doubles its error, and mixes in th
 Matrix: TypeAlias = Array | csr_array
 
 
-def _scales(bread: CovarianceRecord, problem: Problem) -> Array:
+def _scales(bread: Covariance, problem: Problem) -> Array:
     """The standard error of each coordinate, with the others held."""
-    if isinstance(bread, SparseRecord):
+    if isinstance(bread, SparseCovariance):
         curvature = bread._curvature.diagonal()
     else:
         curvature = np.diag(problem.chart.lowered_hessian(bread.hessian))
     return np.abs(curvature * problem.scale) ** -0.5
 
 
-def measure_scores(base: BasePoint, bread: CovarianceRecord) -> tuple[Matrix, Matrix]:
+def measure_scores(base: BasePoint, bread: Covariance) -> tuple[Matrix, Matrix]:
     """The slopes (terms, coordinates) and their errors: sparse, if the terms are."""
     problem = base.evaluator.problem
     scales = _scales(bread, problem)
@@ -61,8 +61,8 @@ def measure_scores(base: BasePoint, bread: CovarianceRecord) -> tuple[Matrix, Ma
 
 
 def robust_covariance(
-    bread: CovarianceRecord, problem: Problem, scores: Matrix, errors: Matrix, pooling: Pooling
-) -> CovarianceRecord:
+    bread: Covariance, problem: Problem, scores: Matrix, errors: Matrix, pooling: Pooling
+) -> Covariance:
     """Rows of `scores` beyond those that `pooling` sums belong to no observation."""
     chart = problem.chart
     count, weights = pooling.sums.shape[1], np.sqrt(pooling.correction) * pooling.sums
@@ -72,7 +72,7 @@ def robust_covariance(
     measured = Scores(own, weights @ own, weights @ errors[:count], scores.sum(axis=0))
     span = by_axes = span_by_axes(measured, _scales(bread, problem), chart)
     spread: Any
-    if isinstance(bread, SparseRecord):
+    if isinstance(bread, SparseCovariance):
         spread, from_scores = sparse_robust(bread, measured.pooled, measured.errors)
     else:
         spread, from_scores, span = _dense_robust(bread, chart, measured)
@@ -98,9 +98,7 @@ def robust_covariance(
     )
 
 
-def _dense_robust(
-    bread: CovarianceRecord, chart: Chart, scores: Scores
-) -> tuple[Spread, Array, Span]:
+def _dense_robust(bread: Covariance, chart: Chart, scores: Scores) -> tuple[Spread, Array, Span]:
     """The spread, a bound on what the scores add to each standard error's error, and their span."""
     factor = bread._spread.factor
     factor = factor[:, np.nan_to_num(factor).any(axis=0)]

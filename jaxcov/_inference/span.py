@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxcov._covariance.result.covariance import Sampling
 from jaxcov._covariance.result.diagnostic import Diagnostic, listed
-from jaxcov._covariance.result.estimates import Sampling
 from jaxcov._linalg.arrays import Array
 from jaxcov._problem.chart import Chart
 

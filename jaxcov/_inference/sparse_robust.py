@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from jaxcov._covariance.result.sparse import SparseRecord, SparseSpread
+from jaxcov._covariance.result.sparse import SparseCovariance, SparseSpread
 from jaxcov._linalg.arrays import EPS, Array
 from jaxcov._linalg.fill import MOST_ENTRIES, MOST_WORK, fills_in
 from jaxcov._linalg.sparse import SparseFactor, largest_eigenvalue, on_pattern, variances
@@ -20,7 +20,7 @@ _ROUNDINGS = 16  # in one entry of an inverse, before its condition number
 
 
 def sparse_robust(
-    bread: SparseRecord, scores: "csr_array", errors: "csr_array"
+    bread: SparseCovariance, scores: "csr_array", errors: "csr_array"
 ) -> tuple[SparseSpread, Array]:
     """The spread, and for each standard error a bound on what the scores add to its error."""
     from scipy.sparse import diags_array

@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxcov._covariance.methods.method import Method
 from jaxcov._covariance.report import covariance_of, single_result
-from jaxcov._covariance.result.estimates import CovarianceRecord
+from jaxcov._covariance.result.covariance import Covariance
 from jaxcov._covariance.solution import Solution
 from jaxcov._derivatives.differences.base_point import BasePoint
 from jaxcov._linalg.arrays import Array
@@ -26,7 +26,7 @@ _INSET = 4e-6  # of a scale: steps along a measured plane then stay inside the t
 _LEAST_PART = 1e-5  # of a unit normal: anything less is the error of its measurement
 
 
-def covariance_at(base: BasePoint, solution: Solution, method: Method) -> CovarianceRecord:
+def covariance_at(base: BasePoint, solution: Solution, method: Method) -> Covariance:
     """The result for one fit, from its solution or, in a corner, from a new one."""
     result = single_result(base, solution, method)
     problem = _in_corner(base, solution)

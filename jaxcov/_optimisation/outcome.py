@@ -7,8 +7,8 @@ import numpy as np
 
 from jaxcov._covariance.large_report import is_large, large_covariance
 from jaxcov._covariance.methods.method import Method
+from jaxcov._covariance.result.covariance import Covariance, Criterion
 from jaxcov._covariance.result.diagnostic import Diagnostic
-from jaxcov._covariance.result.estimates import CovarianceRecord, Criterion
 from jaxcov._covariance.result.spread import Spread
 from jaxcov._derivatives.differences.base_point import BasePoint
 from jaxcov._derivatives.sparsity.values import NoStructure
@@ -27,7 +27,7 @@ _STOPPED = (
 _PREMATURE = ("not_converged", "not_minimum", "singular")
 
 
-def minimum_result(minimum: Minimum, method: Method) -> CovarianceRecord:
+def minimum_result(minimum: Minimum, method: Method) -> Covariance:
     base, names = minimum.base, minimum.base.evaluator.problem.free_names
     if minimum.solution is None:
         return _unmeasured(base, method)
@@ -40,7 +40,7 @@ def minimum_result(minimum: Minimum, method: Method) -> CovarianceRecord:
 
 def fitted(
     start: BasePoint, method: Method, gradient: Callable[[Array], Array] | None
-) -> CovarianceRecord:
+) -> Covariance:
     """A large sum of terms has an optimiser of its own. The general one finishes if need be."""
     if is_large(start, method):
         descent, problem = LargeDescent(start), start.evaluator.problem
@@ -58,7 +58,7 @@ def fitted(
     return minimum_result(minimise(start, method, gradient), method)
 
 
-def _stopped(result: CovarianceRecord, names: tuple[str, ...]) -> CovarianceRecord:
+def _stopped(result: Covariance, names: tuple[str, ...]) -> Covariance:
     others = (d for d in result.diagnostics if d.code not in _PREMATURE)
     return replace(result, diagnostics=(Diagnostic("not_converged", _STOPPED, names), *others))
 
@@ -71,12 +71,12 @@ def capped(cap: float, names: tuple[str, ...]) -> Diagnostic:
     return Diagnostic("not_converged", message, names)
 
 
-def _unmeasured(base: BasePoint, method: Method) -> CovarianceRecord:
+def _unmeasured(base: BasePoint, method: Method) -> Covariance:
     """The point and its value, with NaN for all that the cap left no calls to measure."""
     evaluator, problem = base.evaluator, base.evaluator.problem
     size = len(problem.names)
     unknown = np.where(np.isin(np.arange(size), problem.chart.movable), np.nan, 0.0)
-    return CovarianceRecord(
+    return Covariance(
         params=problem.chart.points(base.origin[0]),
         value=float(base.value[0] / problem.scale),
         hessian=np.broadcast_to(np.nan, (size, size)),

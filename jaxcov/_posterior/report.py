@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from jaxcov._covariance.result.estimates import Batch, PosteriorRecord
 from jaxcov._covariance.result.spread import Spread
 from jaxcov._linalg.arrays import Array
 from jaxcov._posterior import schemes
+from jaxcov._posterior.result import Batch, Posterior
 from jaxcov._posterior.sampler import effective_size, normalised
 from jaxcov._posterior.start import Start
 from jaxcov._posterior.verdict import diagnostics_of
@@ -13,7 +13,7 @@ from jaxcov._posterior.verdict import diagnostics_of
 
 def posterior_result(
     starts: list[Start], lost: list[int], sample: schemes.Sample, method: str, rtol: float | None
-) -> PosteriorRecord:
+) -> Posterior:
     """`lost` numbers the given points that reached no mode, with `params` as zero."""
     base = starts[0].base
     problem, moments, runs = base.evaluator.problem, sample.combined, sample.runs
@@ -34,7 +34,7 @@ def posterior_result(
             posinf=np.inf,
         )
 
-    return PosteriorRecord(
+    return Posterior(
         mean=chart.points(shape.centre + moments.mean),
         mean_error=relative(moments.mean_error / deviation) * np.linalg.norm(spread.factor, axis=1),
         stderr_rel_error=relative(moments.variance_error / moments.variance / 2),

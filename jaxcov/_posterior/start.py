@@ -5,8 +5,8 @@ from functools import cached_property
 
 import numpy as np
 
+from jaxcov._covariance.result.covariance import Covariance
 from jaxcov._covariance.result.diagnostic import Diagnostic
-from jaxcov._covariance.result.estimates import CovarianceRecord
 from jaxcov._derivatives.differences.base_point import BasePoint
 from jaxcov._linalg.arrays import Array, outer
 from jaxcov._posterior.distributions import Gaussian
@@ -23,11 +23,11 @@ class Start:
     """A point to sample from, which is usually a mode, and the curvature there."""
 
     base: BasePoint
-    covariance: CovarianceRecord
+    covariance: Covariance
     laplace: Gaussian
 
     @classmethod
-    def of(cls, base: BasePoint, covariance: CovarianceRecord) -> "Start":
+    def of(cls, base: BasePoint, covariance: Covariance) -> "Start":
         return cls(base, covariance, _mended_laplace(base, covariance))
 
     @cached_property
@@ -54,12 +54,12 @@ class Start:
         return not self.findings
 
 
-def _hessian(base: BasePoint, covariance: CovarianceRecord) -> Array:
+def _hessian(base: BasePoint, covariance: Covariance) -> Array:
     problem = base.evaluator.problem
     return problem.chart.lowered_hessian(np.nan_to_num(covariance.hessian)) * problem.scale
 
 
-def _mended_laplace(base: BasePoint, covariance: CovarianceRecord) -> Gaussian:
+def _mended_laplace(base: BasePoint, covariance: Covariance) -> Gaussian:
     """The Laplace approximation, mended along parameters for which it is of no use."""
     problem = base.evaluator.problem
     order = np.argsort(~(np.isfinite(problem.lower) | np.isfinite(problem.upper)), kind="stable")

@@ -19,26 +19,18 @@ from typing import Any
 
 import numpy as np
 
-from jaxcov._covariance.result.base import Record
-from jaxcov._covariance.result.comparison import ComparisonRecord, Row
-from jaxcov._covariance.result.contour import ContourRecord
+from jaxcov._covariance.result.base import Result
+from jaxcov._covariance.result.batch import CovarianceBatch
+from jaxcov._covariance.result.covariance import Covariance, Criterion, Sampling
 from jaxcov._covariance.result.diagnostic import Diagnostic
-from jaxcov._covariance.result.estimates import (
-    Batch,
-    BatchRecord,
-    CovarianceRecord,
-    Criterion,
-    DerivedRecord,
-    EstimatesRecord,
-    PosteriorRecord,
-    Sampling,
-)
-from jaxcov._covariance.result.hessian import HessianRecord
-from jaxcov._covariance.result.hypothesis import HypothesisRecord
-from jaxcov._covariance.result.profile import Curve, ProfileRecord
-from jaxcov._covariance.result.sparse import SparseRecord, SparseSpread
+from jaxcov._covariance.result.estimates import Derived, Estimates
+from jaxcov._covariance.result.hessian import Hessian
+from jaxcov._covariance.result.sparse import SparseCovariance, SparseSpread
 from jaxcov._covariance.result.spread import Spread, StepRecord
+from jaxcov._inference.profile.results import Contour, Curve, Profile
+from jaxcov._inference.results import Comparison, Row, Test
 from jaxcov._linalg.sparse import SparseFactor
+from jaxcov._posterior.result import Batch, Posterior
 from jaxcov._presentation.summaries import summary
 from jaxcov._problem.layout import Layout, is_static
 from jaxcov._problem.trees import Structure
@@ -46,16 +38,16 @@ from jaxcov._problem.trees import Structure
 _VERSIONS = {"Contour": 2, "SparseCovariance": 2, "Test": 2}  # other kinds are still version 1
 # The names in a file are part of its format, whatever the classes are called.
 _CLASSES: dict[str, Any] = {
-    "CovarianceBatch": BatchRecord,  # before the class that it extends
-    "SparseCovariance": SparseRecord,
-    "Comparison": ComparisonRecord,
-    "Contour": ContourRecord,
-    "Covariance": CovarianceRecord,
-    "Derived": DerivedRecord,
-    "Hessian": HessianRecord,
-    "Posterior": PosteriorRecord,
-    "Profile": ProfileRecord,
-    "Test": HypothesisRecord,
+    "CovarianceBatch": CovarianceBatch,  # before the class that it extends
+    "SparseCovariance": SparseCovariance,
+    "Comparison": Comparison,
+    "Contour": Contour,
+    "Covariance": Covariance,
+    "Derived": Derived,
+    "Hessian": Hessian,
+    "Posterior": Posterior,
+    "Profile": Profile,
+    "Test": Test,
     "Batch": Batch,
     "Criterion": Criterion,
     "Curve": Curve,
@@ -75,7 +67,7 @@ _SPARSE = ("csr_array", "csc_array")
 _MAPPINGS = {"dict": dict, "OrderedDict": collections.OrderedDict}
 
 
-def save(result: Record, path: str | os.PathLike[str]) -> None:
+def save(result: Result, path: str | os.PathLike[str]) -> None:
     """Write beside the target and rename, so that an earlier file survives any failure."""
     target = Path(os.path.realpath(path))
     if not target.parent.is_dir():
@@ -85,9 +77,9 @@ def save(result: Record, path: str | os.PathLike[str]) -> None:
     manifest = {"format": "jaxcov", "version": _version_of(node), "result": node}
     arrays["manifest"] = np.frombuffer(json.dumps(manifest).encode(), dtype=np.uint8)
     # For readers with NumPy alone. Loading recomputes them from the factored form.
-    if isinstance(result, EstimatesRecord):
+    if isinstance(result, Estimates):
         arrays |= {"stderr": result.stderr} | (
-            {} if isinstance(result, SparseRecord) else {"cov": result.cov}
+            {} if isinstance(result, SparseCovariance) else {"cov": result.cov}
         )
     temporary = target.with_name(f".{uuid.uuid4().hex}.tmp")
     try:
@@ -102,7 +94,7 @@ def save(result: Record, path: str | os.PathLike[str]) -> None:
         temporary.unlink(missing_ok=True)
 
 
-def read(path: str | os.PathLike[str]) -> Record:
+def read(path: str | os.PathLike[str]) -> Result:
     """The record that `save` wrote to `path`."""
     with open(path, "rb") as file:
         try:
@@ -125,8 +117,8 @@ def _version_of(node: Any) -> int:
     return _VERSIONS.get(str(node.get("kind")), 1) if isinstance(node, dict) else 1
 
 
-def _checked(result: Any) -> Record:
-    if not isinstance(result, Record):
+def _checked(result: Any) -> Result:
+    if not isinstance(result, Result):
         raise TypeError("not a result")
     summary(result).text()  # fails if the arrays do not belong together
     return result

@@ -5,19 +5,13 @@ from itertools import product
 
 import numpy as np
 
-from jaxcov._covariance.result.comparison import ComparisonRecord
-from jaxcov._covariance.result.contour import ContourRecord
-from jaxcov._covariance.result.estimates import (
-    BatchRecord,
-    CovarianceRecord,
-    DerivedRecord,
-    EstimatesRecord,
-    PosteriorRecord,
-    Sampling,
-)
-from jaxcov._covariance.result.hessian import HessianRecord
-from jaxcov._covariance.result.hypothesis import HypothesisRecord
-from jaxcov._covariance.result.profile import ProfileRecord
+from jaxcov._covariance.result.batch import CovarianceBatch
+from jaxcov._covariance.result.covariance import Covariance, Sampling
+from jaxcov._covariance.result.estimates import Derived, Estimates
+from jaxcov._covariance.result.hessian import Hessian
+from jaxcov._inference.profile.results import Contour, Profile
+from jaxcov._inference.results import Comparison, Test
+from jaxcov._posterior.result import Posterior
 from jaxcov._presentation.table import Column, Table
 
 _MOST_BATCHES = 12  # notes: more would push the table off the screen
@@ -30,7 +24,7 @@ def summary(result: object) -> Table:
     raise NotImplementedError
 
 
-def _wald_columns(result: EstimatesRecord) -> list[Column]:
+def _wald_columns(result: Estimates) -> list[Column]:
     from scipy.special import ndtr
 
     centre, stderr = result._centre.ravel(), result.stderr.ravel()
@@ -48,7 +42,7 @@ def _wald_columns(result: EstimatesRecord) -> list[Column]:
     ]
 
 
-def _cost(result: CovarianceRecord | HessianRecord | PosteriorRecord) -> str:
+def _cost(result: Covariance | Hessian | Posterior) -> str:
     return (
         f"method {result.method}, backend {result.backend}, {np.sum(result.n_evals):,} evaluations"
     )
@@ -64,7 +58,7 @@ def _sampling_note(sampling: Sampling) -> str:
 
 
 @summary.register
-def _(result: CovarianceRecord) -> Table:
+def _(result: Covariance) -> Table:
     errors = result.stderr_rel_error[np.isfinite(result.stderr)]
     note = f"Function value {result.value:.10g}."
     if errors.any():
@@ -81,7 +75,7 @@ def _(result: CovarianceRecord) -> Table:
 
 
 @summary.register
-def _(result: BatchRecord) -> Table:
+def _(result: CovarianceBatch) -> Table:
     index = list(product(range(len(result)), result.names))
     columns = [
         *_wald_columns(result),
@@ -95,13 +89,13 @@ def _(result: BatchRecord) -> Table:
 
 
 @summary.register
-def _(result: DerivedRecord) -> Table:
+def _(result: Derived) -> Table:
     title = f"Derived quantities: method {result.method}"
     return Table(title, result.names, ("quantity",), _wald_columns(result), (), result.diagnostics)
 
 
 @summary.register
-def _(result: PosteriorRecord) -> Table:
+def _(result: Posterior) -> Table:
     mode, stderr = result.covariance, result.stderr
     columns = [
         Column("mode", "mode", mode.params, stderr),
@@ -136,7 +130,7 @@ def _(result: PosteriorRecord) -> Table:
 
 
 @summary.register
-def _(result: HessianRecord) -> Table:
+def _(result: Hessian) -> Table:
     rows, columns = np.triu_indices(len(result.names))
     index = [(result.names[i], result.names[j]) for i, j in zip(rows, columns)]
     cells = [
@@ -149,7 +143,7 @@ def _(result: HessianRecord) -> Table:
 
 
 @summary.register
-def _(result: ProfileRecord) -> Table:
+def _(result: Profile) -> Table:
     width = np.fmin(
         result.stderr, np.fmax(result.upper - result.params, result.params - result.lower)
     )
@@ -168,7 +162,7 @@ def _(result: ProfileRecord) -> Table:
 
 
 @summary.register
-def _(result: ContourRecord) -> Table:
+def _(result: Contour) -> Table:
     columns = [
         Column(name, name, values, ".6g") for name, values in zip(result.names, result.points.T)
     ]
@@ -178,7 +172,7 @@ def _(result: ContourRecord) -> Table:
 
 
 @summary.register
-def _(result: HypothesisRecord) -> Table:
+def _(result: Test) -> Table:
     columns = [
         Column("statistic", "chi-square", [result.statistic], ".5g"),
         Column("df", "df", [result.df], ","),
@@ -190,7 +184,7 @@ def _(result: HypothesisRecord) -> Table:
 
 
 @summary.register
-def _(result: ComparisonRecord) -> Table:
+def _(result: Comparison) -> Table:
     layout = (
         ("hessian_distance", "Hessian dist.", ".1e"),
         ("corr_distance", "corr. dist.", ".1e"),

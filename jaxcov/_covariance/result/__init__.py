@@ -1,1 +1,1 @@
-"""Results as plain data. The public classes in `_fronts` add their methods."""
+"""The results of the pipeline, and what all results share."""

@@ -1,20 +1,25 @@
 """Results that are estimates with a covariance."""
 
-from collections import Counter
-from collections.abc import Iterator
-from dataclasses import dataclass, fields
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
 from functools import cached_property
 from statistics import NormalDist
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from jaxcov._covariance.result.base import Record, frozen
-from jaxcov._covariance.result.spread import Spread, StepRecord, correlation
+from jaxcov._covariance.result.base import Result, frozen, warn_if_not_ok
+from jaxcov._covariance.result.spread import Spread, correlation
 from jaxcov._linalg.arrays import Array
 from jaxcov._problem.layout import Layout
 from jaxcov._problem.options import probability, whole_number
-from jaxcov._problem.problem import Problem
+from jaxcov._problem.selection import positions
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+    from jaxcov._inference.results import Test
 
 
 class Interval(NamedTuple):
@@ -28,8 +33,8 @@ def normal_half_width(level: float) -> float:
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class EstimatesRecord(Record):
-    """Described by weighted draws if it has them, and otherwise as a Gaussian."""
+class Estimates(Result):
+    """Estimates with a covariance: weighted draws if there are any, and otherwise a Gaussian."""
 
     names: tuple[str, ...]
     _layout: Layout
@@ -95,144 +100,67 @@ class EstimatesRecord(Record):
     def _gaussian(self, size: int, generator: np.random.Generator) -> Array:
         return self._centre + self._spread.draws(size, generator)
 
+    def propagate(
+        self,
+        g: Callable[..., Any],
+        args: tuple[Any, ...] = (),
+        *,
+        method: str | None = None,
+        draws: int = 20_000,
+        seed: int | None = 0,
+        names: Iterable[Any] | None = None,
+    ) -> "Derived":
+        """The value and covariance of `g(params, *args)`: a scalar, an array or a pytree.
 
-class Criterion(NamedTuple):
-    """What makes a likelihood of a result's `value`."""
+        `method` is "delta" or "simulation". A `Covariance` uses the delta method unless asked,
+        and simulates with `draws` Gaussian vectors. A `Posterior` uses its own weighted draws.
+        """
+        from jaxcov._inference.propagation import propagate
 
-    errordef: float
-    free: int  # parameters, after `fixed` and equalities, and with a scale estimated beside them
-    residuals: int | None = None  # their number, if `value` is a sum of squares of unknown scale
-    observations: int | None = None
-    comparable: bool = True
+        return warn_if_not_ok(propagate(self, g, args, method, draws, seed, names))
 
-    @classmethod
-    def of(cls, problem: Problem) -> "Criterion":
-        scales, observations, comparable, _ = problem.provenance
-        return cls(0.5 / problem.scale, len(problem.free) + scales, None, observations, comparable)
+    def select(self, which: Any) -> "Derived":
+        """The chosen parameters with their covariance. `which` picks them by index or name."""
+        return warn_if_not_ok(select_parameters(self, which))
 
+    def wald_test(self, which_or_g: Any, value: Any = 0) -> "Test":
+        """Test that the chosen parameters, or the values of `g(params)`, all equal `value`.
 
-class Sampling(NamedTuple):
-    """What a robust covariance was computed from."""
+        `value` is one number, or one for each. Restrictions that repeat others are counted once.
+        """
+        from jaxcov._inference.hypotheses import wald_test
 
-    observations: int
-    clusters: int | None
-    lags: int | None
+        return warn_if_not_ok(wald_test(self, which_or_g, value))
 
+    def plot(
+        self,
+        kind: str | None = None,
+        *,
+        which: Any = None,
+        level: float = 0.95,
+        sort: bool = False,
+        ax: "Axes | None" = None,
+    ) -> "Figure":
+        """Draw the result, and return the matplotlib Figure.
 
-@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class CovarianceRecord(EstimatesRecord):
-    """Fitted parameters with their covariance. `jaxcov.Covariance` describes the fields."""
+        `kind` is "intervals", "correlation", "ellipses", "steps" or "posterior". `which` picks
+        parameters by index or name, `sort` puts the largest estimate first, and `ax` is an Axes to
+        draw in.
+        """
+        from jaxcov._presentation.plots.estimates import plot_estimates
 
-    params: Array
-    value: float
-    hessian: Array
-    stderr_rel_error: Array
-    n_evals: int
-    method: str
-    backend: str
-    _bounds: Array
-    _steps: StepRecord | None
-    _criterion: Criterion | None = None  # None if it is from a file that does not say
-    _sampling: Sampling | None = None
-
-    @property
-    def _centre(self) -> Array:
-        return self.params
-
-
-@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class BatchRecord(CovarianceRecord):
-    """A `Covariance` with a leading axis of fits. Indexing gives the result of one fit."""
-
-    value: Any
-    n_evals: Any
-    diagnostics: Any
-
-    @cached_property
-    def ok(self) -> Any:
-        return frozen(np.array([not any(d.serious for d in each) for each in self.diagnostics]))
-
-    def __len__(self) -> int:
-        return len(self.params)
-
-    def __iter__(self) -> Iterator[CovarianceRecord]:
-        return (self[fit] for fit in range(len(self)))
-
-    def __getitem__(self, fit: int) -> CovarianceRecord:
-        if not isinstance(fit, int | np.integer):
-            raise TypeError(f"a batch is indexed by the number of one fit, not {fit!r}")
-
-        def own(value: Any) -> Any:
-            if isinstance(value, Spread | StepRecord):
-                return type(value)(*(field[fit] for field in value))
-            if isinstance(value, np.ndarray):
-                return value[fit] if value.ndim > 1 else value[fit].item()
-            return value
-
-        values = {field.name: own(getattr(self, field.name)) for field in fields(self)}
-        return CovarianceRecord(**values | {"diagnostics": self.diagnostics[fit]})
-
-    def sample(self, size: int = 1000, seed: int | None = 0) -> Array:
-        """Random vectors for every fit, shaped (fits, size, parameters)."""
-        seeds = np.random.default_rng(seed).integers(2**63, size=len(self))
-        return np.stack([fit.sample(size, own) for fit, own in zip(self, seeds)])
-
-    def _complaint(self) -> str:
-        counts = Counter(d.code for each in self.diagnostics for d in each if d.serious)
-        if not counts:
-            return ""
-        causes = ", ".join(f"{count} {code}" for code, count in counts.most_common())
-        return (
-            f"{np.sum(~self.ok)} of {len(self)} fits are not ok ({causes}). "
-            f"See result.ok and, for the first, result[{np.argmin(self.ok)}].diagnostics."
-        )
-
-
-class Batch(NamedTuple):
-    """One round of importance sampling."""
-
-    nu: float
-    draws: int
-    trace_error: float  # the relative Monte Carlo error of the covariance's trace
-    ess: float
+        return plot_estimates(self, kind, which, probability(level, "level"), sort, ax)
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class PosteriorRecord(EstimatesRecord):
-    """Posterior moments, with the draws behind them. `jaxcov.Posterior` describes the fields."""
+class Derived(Estimates):
+    """Quantities derived from the parameters, with `cov`, `stderr` and `corr`.
 
-    mean: Array
-    mean_error: Array
-    stderr_rel_error: Array
-    log_evidence: float
-    log_evidence_error: float
-    ess: float
-    pareto_k: float
-    draws: Array | None
-    weights: Array | None
-    n_outside: int
-    batches: tuple[Batch, ...]
-    covariance: CovarianceRecord
-    n_evals: int
-    method: str
-    backend: str
-
-    @property
-    def _centre(self) -> Array:
-        return self.mean
-
-    def _weighted_draws(self) -> tuple[Array, Array]:
-        if self.draws is None or self.weights is None:
-            raise ValueError(
-                "the draws did not fit max_memory, so only their moments were kept; "
-                "raise max_memory or lower draws"
-            )
-        return self.draws, self.weights
-
-
-@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class DerivedRecord(EstimatesRecord):
-    """Quantities derived from the parameters. `jaxcov.Derived` describes the fields."""
+    Attributes:
+        value: By the delta method, the quantities at the estimate; by simulation, their mean.
+        method: "delta" or "simulation".
+        draws: By simulation, the quantities at each draw, with their `weights`.
+    """
 
     value: Array
     method: str
@@ -245,3 +173,28 @@ class DerivedRecord(EstimatesRecord):
 
     def _weighted_draws(self) -> tuple[Array, Array] | None:
         return None if self.draws is None or self.weights is None else (self.draws, self.weights)
+
+
+def select_parameters(source: Estimates, which: Any) -> Derived:
+    chosen = np.array(positions(which, source.names, "which"), dtype=int)
+    if not chosen.size:
+        raise ValueError("which is empty: name at least one parameter")
+    names = tuple(source.names[i] for i in chosen)
+    draws, weights = (getattr(source, name, None) for name in ("draws", "weights"))
+    # A fault in the draws is a fault of every parameter. Other findings name those they concern.
+    sampled = hasattr(source, "mean") or draws is not None
+    wanted = set(names)
+    return Derived(
+        value=source._centre[chosen],
+        method="simulation" if sampled else "delta",
+        draws=None if draws is None else draws[:, chosen],
+        weights=weights,
+        names=names,
+        diagnostics=tuple(
+            d
+            for d in source.diagnostics
+            if sampled or not d.parameters or not wanted.isdisjoint(d.parameters)
+        ),
+        _layout=Layout.vector(len(names)),
+        _spread=source._spread.rows(chosen),
+    )

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 import numpy as np
 
 from jaxcov._covariance.result.base import frozen
-from jaxcov._covariance.result.estimates import CovarianceRecord
+from jaxcov._covariance.result.covariance import Covariance
 from jaxcov._covariance.result.spread import Spread, with_limits
 from jaxcov._linalg.arrays import BLOCK_NUMBERS, Array
 from jaxcov._linalg.dense import root_of
@@ -104,7 +104,7 @@ class SparseSpread(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class SparseRecord(CovarianceRecord):
+class SparseCovariance(Covariance):
     """A `Covariance` whose matrices are built only when they are asked for, and if they fit.
 
     `_curvature` is the Hessian in coordinates that `_basis` turns into the parameters.

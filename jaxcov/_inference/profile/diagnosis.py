@@ -2,8 +2,8 @@
 
 from collections.abc import Collection, Mapping
 
+from jaxcov._covariance.result.covariance import Covariance
 from jaxcov._covariance.result.diagnostic import Diagnostic, listed
-from jaxcov._covariance.result.estimates import CovarianceRecord
 from jaxcov._inference.profile.limit_search import LOWER_MINIMUM
 from jaxcov._optimisation.minimum import Minimum
 from jaxcov._optimisation.outcome import capped
@@ -43,7 +43,7 @@ _FINDINGS = (
 
 
 def profile_diagnostics(
-    statuses: Mapping[str, Collection[str]], shape: str, minimum: Minimum, wald: CovarianceRecord
+    statuses: Mapping[str, Collection[str]], shape: str, minimum: Minimum, wald: Covariance
 ) -> tuple[Diagnostic, ...]:
     """`statuses` are those met by each parameter, and `shape` is "interval" or "region"."""
     evaluator, names = minimum.base.evaluator, tuple(statuses)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxcov._covariance.methods.method import Method
-from jaxcov._covariance.result.estimates import CovarianceRecord
+from jaxcov._covariance.result.covariance import Covariance
 from jaxcov._derivatives.differences.base_point import BasePoint
 from jaxcov._evaluation.evaluator import Evaluator
 from jaxcov._inference.profile.diagnosis import BELOW
@@ -33,7 +33,7 @@ class Side(NamedTuple):
         return {self.status, *[BELOW] * (min(self.curve.values()) < -LOWER_MINIMUM)}
 
 
-def centred(evaluator: Evaluator, cap: float) -> tuple[Minimum, CovarianceRecord]:
+def centred(evaluator: Evaluator, cap: float) -> tuple[Minimum, Covariance]:
     """The minimum from which deviances are measured, and the covariance there."""
     evaluator.cap = cap
     minimum = refine(BasePoint.of(evaluator), _METHOD, _NEAR_ENOUGH)

@@ -3,7 +3,7 @@
 import math
 from typing import Any
 
-from jaxcov._covariance.result.comparison import ComparisonRecord
+from jaxcov._inference.results import Comparison
 from jaxcov._presentation.plots.canvas import (
     make_panels,
 )
@@ -12,7 +12,7 @@ from jaxcov._problem.options import one_of
 _EXACT = 1e-14  # percent: this is rounding, and zero has no place on a logarithmic axis
 
 
-def plot_comparison(result: ComparisonRecord, cost: str, ax: Any) -> Any:
+def plot_comparison(result: Comparison, cost: str, ax: Any) -> Any:
     titles = {"time": "seconds, compilation aside", "n_evals": "evaluations"}
     one_of(cost, titles, "cost")
     figure, (axes,) = make_panels(1, ax, (6.5, 4.2))

@@ -4,8 +4,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from jaxcov._covariance.result.contour import ContourRecord
 from jaxcov._covariance.result.spread import correlation
+from jaxcov._inference.profile.results import Contour
 from jaxcov._presentation.plots.canvas import (
     AS_TEXT,
     BLUE,
@@ -21,7 +21,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-def plot_contour(result: ContourRecord, ax: "Axes | None") -> "Figure":
+def plot_contour(result: Contour, ax: "Axes | None") -> "Figure":
     figure, (axes,) = make_panels(1, ax, (5.5, 4.8))
     if np.isfinite(result.cov).all():
         stderr, corr = np.sqrt(np.diag(result.cov)), correlation(result.cov)[0, 1]

@@ -4,9 +4,11 @@ from typing import Any
 
 import numpy as np
 
-from jaxcov._covariance.result.estimates import CovarianceRecord, EstimatesRecord, PosteriorRecord
+from jaxcov._covariance.result.covariance import Covariance
+from jaxcov._covariance.result.estimates import Estimates
 from jaxcov._covariance.result.selection import selected
 from jaxcov._linalg.arrays import Array
+from jaxcov._posterior.result import Posterior
 from jaxcov._presentation.extras import optional
 from jaxcov._presentation.plots.canvas import (
     AS_TEXT,
@@ -36,12 +38,12 @@ _WIDEST_GAUSSIAN = 100  # times the posterior's deviation: a wider one would squ
 
 
 def plot_estimates(
-    result: EstimatesRecord, kind: str | None, which: Any, level: float, sort: bool, ax: Any
+    result: Estimates, kind: str | None, which: Any, level: float, sort: bool, ax: Any
 ) -> Any:
     kinds = {"intervals": plot_intervals, "correlation": _correlation, "ellipses": _ellipses}
-    if isinstance(result, CovarianceRecord):
+    if isinstance(result, Covariance):
         kinds["steps"] = _steps
-    if isinstance(result, PosteriorRecord):
+    if isinstance(result, Posterior):
         kinds["posterior"] = _marginals
     draw = kinds[
         one_of(kind or ("posterior" if "posterior" in kinds else "intervals"), kinds, "kind")
@@ -54,7 +56,7 @@ def plot_estimates(
     return draw(result, chosen, level, ax)
 
 
-def _varying(result: EstimatesRecord, chosen: list[int] | None, most: int) -> list[int]:
+def _varying(result: Estimates, chosen: list[int] | None, most: int) -> list[int]:
     """The chosen parameters, or the first few, that have a finite error to draw."""
     usable = (result.stderr > 0) & np.isfinite(result.stderr)
     found = (
@@ -67,7 +69,7 @@ def _varying(result: EstimatesRecord, chosen: list[int] | None, most: int) -> li
     return found
 
 
-def _correlation(result: EstimatesRecord, chosen: list[int] | None, level: float, ax: Any) -> Any:
+def _correlation(result: Estimates, chosen: list[int] | None, level: float, ax: Any) -> Any:
     chosen = chosen or list(range(len(result.names)))
     corr, count = selected(result, chosen).corr, len(chosen)
     side = float(np.clip(3.5 + 0.25 * count, 4, 9))
@@ -95,7 +97,7 @@ def _colour_scale(corr: Array) -> tuple[float, float, str]:
     return (low, high, "viridis") if low > 0 else (-max(high, -low), max(high, -low), "RdBu_r")
 
 
-def _ellipses(result: EstimatesRecord, chosen: list[int] | None, level: float, ax: Any) -> Any:
+def _ellipses(result: Estimates, chosen: list[int] | None, level: float, ax: Any) -> Any:
     chosen = _varying(result, chosen, _MOST_ELLIPSE_PARAMETERS)
     if len(chosen) < 2:
         raise ValueError("ellipses need two parameters with finite standard errors")

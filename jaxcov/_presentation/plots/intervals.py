@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxcov._covariance.result.estimates import EstimatesRecord
+from jaxcov._covariance.result.estimates import Estimates
 from jaxcov._linalg.arrays import Array
 from jaxcov._presentation.plots.canvas import (
     BLUE,
@@ -39,7 +39,7 @@ class _Rows(NamedTuple):
         return _Rows(*(field[which] for field in self))
 
 
-def plot_intervals(result: EstimatesRecord, chosen: list[int] | None, level: float, ax: Any) -> Any:
+def plot_intervals(result: Estimates, chosen: list[int] | None, level: float, ax: Any) -> Any:
     names = np.array(result.names, dtype=object)
     rows = _Rows(names, result._centre, result.stderr, *result.interval(level))
     rows = rows.take(chosen or slice(None))

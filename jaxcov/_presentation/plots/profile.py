@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from jaxcov._covariance.result.estimates import normal_half_width
-from jaxcov._covariance.result.profile import ProfileRecord
+from jaxcov._inference.profile.results import Profile
 from jaxcov._presentation.plots.canvas import (
     AS_TEXT,
     BLUE,
@@ -19,7 +19,7 @@ from jaxcov._presentation.plots.canvas import (
 )
 
 
-def plot_profile(result: ProfileRecord, which: Any, ax: Any) -> Any:
+def plot_profile(result: Profile, which: Any, ax: Any) -> Any:
     from scipy.interpolate import PchipInterpolator
 
     traced = [i for i, curve in enumerate(result.curves) if len(curve.values) > 1]
