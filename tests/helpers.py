@@ -101,3 +101,17 @@ def logistic_fit(design, y):
         hessian = design.T * (p * (1 - p)) @ design
         beta = beta + np.linalg.solve(hessian, design.T @ (y - p))
     return beta, hessian
+
+
+def assert_within_bound(result, truth, reference_error=1e-13):
+    """The one rule for "within the bound", for the standard errors that `truth` has.
+
+    The bound is an estimate that should cover 99% of errors. So one error in a hundred may
+    exceed it, and none may reach twice it. `reference_error` is the relative error of `truth`.
+    """
+    truth = np.broadcast_to(truth, result.stderr.shape)
+    known = np.isfinite(truth) & (truth > 0)
+    error = np.abs(result.stderr[known] / truth[known] - 1)
+    ratio = error / (result.stderr_rel_error[known] + reference_error)
+    assert ratio.max() <= 2, f"an error is {ratio.max():.3g} times its bound"
+    assert np.sum(ratio > 1) <= -(-ratio.size // 100), f"{np.sum(ratio > 1)} exceed their bounds"
