@@ -5,8 +5,7 @@ from typing import Any
 import numpy as np
 
 from jaxcov._covariance.result.covariance import Covariance
-from jaxcov._covariance.result.estimates import Estimates
-from jaxcov._covariance.result.selection import selected
+from jaxcov._covariance.result.estimates import Estimates, select_parameters
 from jaxcov._linalg.arrays import Array
 from jaxcov._posterior.result import Posterior
 from jaxcov._presentation.extras import optional
@@ -71,7 +70,7 @@ def _varying(result: Estimates, chosen: list[int] | None, most: int) -> list[int
 
 def _correlation(result: Estimates, chosen: list[int] | None, level: float, ax: Any) -> Any:
     chosen = chosen or list(range(len(result.names)))
-    corr, count = selected(result, chosen).corr, len(chosen)
+    corr, count = select_parameters(result, chosen).corr, len(chosen)
     side = float(np.clip(3.5 + 0.25 * count, 4, 9))
     figure, (axes,) = make_panels(1, ax, (side + 1, side))
     low, high, palette = _colour_scale(corr)
@@ -108,7 +107,7 @@ def _ellipses(result: Estimates, chosen: list[int] | None, level: float, ax: Any
             axes.remove()
             continue
         i, j = chosen[column], chosen[row + 1]
-        corr = selected(result, [i, j]).corr[0, 1]
+        corr = select_parameters(result, [i, j]).corr[0, 1]
         for coverage, alpha in ((level, 0.25), (0.6827, 0.45)):
             x, y = ellipse(result._centre[[i, j]], result.stderr[[i, j]], corr, coverage)
             axes.fill(x, y, facecolor=BLUE, edgecolor=BLUE, alpha=alpha)
