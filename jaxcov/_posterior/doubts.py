@@ -9,9 +9,7 @@ from jaxcov._linalg.arrays import Array
 from jaxcov._posterior.distributions import LogDensity
 from jaxcov._posterior.moments import Moments
 from jaxcov._posterior.reliability import has_heavy_tail
-from jaxcov._posterior.ridge import CurvedProposal
 from jaxcov._posterior.search import Choice
-from jaxcov._posterior.start import Start
 
 _SERIOUS_BIAS = 0.02  # of a deviation, from missed mass; a survey gives only its order of size
 
@@ -54,22 +52,15 @@ class Doubts:
         )
 
 
-def doubts_of(
-    parts: Sequence[LogDensity], starts: Sequence[Start], choices: Sequence[Choice]
-) -> Doubts:
+def doubts_of(parts: Sequence[LogDensity], choices: Sequence[Choice]) -> Doubts:
     """Those that are known before the final draws."""
-    heavy = any(_is_heavy(*own) for own in zip(parts, starts, choices))
+    heavy = any(_is_heavy(*own) for own in zip(parts, choices))
     return Doubts(heavy, frozenset().union(*(choice.unexplored for choice in choices)))
 
 
-def _is_heavy(density: LogDensity, start: Start, choice: Choice) -> bool:
+def _is_heavy(density: LogDensity, choice: Choice) -> bool:
     """A ridge's own walk judges its leaders, and the followers are judged at its centre."""
     if choice.unbounded:
         return True
-    centre, factor = start.base.origin[0], start.laplace.factor
-    if isinstance(choice.proposal, CurvedProposal):
-        ridge = choice.proposal.ridge
-        centre = ridge.space.parameters(ridge.central.centre)
-        factor = ridge.frame.basis @ ridge.frame.root(ridge.central)
-        factor *= np.exp(ridge.space.log_slopes(ridge.central.centre))[:, None]
+    centre, factor = choice.tail_axes
     return has_heavy_tail(density, centre, density(centre[None])[0], factor)

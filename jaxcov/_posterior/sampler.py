@@ -1,22 +1,33 @@
-"""Draws from a proposal, evaluates the draws, and keeps what the estimates need."""
+"""Draws from a proposal, and weighs the draws."""
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from jaxcov._derivatives.differences.base_point import BasePoint
 from jaxcov._linalg.arrays import Array
-from jaxcov._posterior.distributions import Gaussian, LogDensity
-from jaxcov._posterior.moments import Sums
-from jaxcov._posterior.proposal import Proposal
-from jaxcov._posterior.ridge import CurvedProposal
+from jaxcov._posterior.distributions import Gaussian, LogDensity, Tails
 from jaxcov._posterior.streams import Stream
 
 # Blocks depend on the number of parameters alone, so that a seed always gives the same sums.
 _BLOCK_NUMBERS = 2**18
 
-AnyProposal = Proposal | CurvedProposal
+
+class AnyProposal(Protocol):
+    """What the estimators ask of a proposal, plain or curved."""
+
+    @property
+    def shape(self) -> Gaussian: ...
+
+    @property
+    def tails(self) -> Tails: ...
+
+    def hardened(self) -> "AnyProposal": ...
+
+    def points(self, uniform: Array) -> tuple[Array, Array, Array]: ...
+
+    def log_density(self, x: Array) -> Array: ...
 
 
 class Block(NamedTuple):
@@ -63,61 +74,6 @@ class Reference:
     def log_weight(self, block: Block) -> Array:
         own = block.z if self._unmix is None else (block.z - self.white_mean) @ self._unmix
         return self._constant - np.sum(own * own, axis=1) / 2 - block.log_density
-
-
-class Run:
-    """Independent replicates from one proposal. With no `reference`, it is its own control."""
-
-    def __init__(
-        self,
-        density: LogDensity,
-        proposal: AnyProposal,
-        streams: list[Stream],
-        reference: Reference | None,
-        room: int,
-        stand_in: Array,
-    ) -> None:
-        self.density, self.proposal, self.streams = density, proposal, streams
-        self.reference = reference
-        self.stand_in = stand_in  # for a draw outside the domain, so that no later step meets one
-        size = len(proposal.shape.centre)
-        self.sums, self.control_sums = Sums(len(streams), size), Sums(len(streams), size)
-        self.room = room  # the most draws that may be kept
-        self.kept: list[Array] | None = []
-        self._log_weights: list[Array] = []
-        self._extents: list[Array] = []
-
-    @property
-    def draws(self) -> int:
-        return int(self.sums.count.sum())
-
-    @property
-    def log_weights(self) -> Array:
-        return np.concatenate(self._log_weights)
-
-    @property
-    def extents(self) -> Array:
-        """For each draw, the square of its most extreme coordinate."""
-        return np.concatenate(self._extents)
-
-    def extend(self, counts: list[int]) -> None:
-        """Add this many draws to each replicate."""
-        if self.draws + sum(counts) > self.room:
-            self.kept = None
-        shape = self.proposal.shape
-        for replicate, (stream, count) in enumerate(zip(self.streams, counts)):
-            for block in weighted_blocks(self.density, self.proposal, stream, count):
-                y = block.x - shape.centre
-                control = (
-                    np.zeros(len(y)) if self.reference is None else self.reference.log_weight(block)
-                )
-                self.sums.add(replicate, block.log_weight, block.z, y)
-                self.control_sums.add(replicate, control, block.z, y)
-                self._log_weights.append(block.log_weight)
-                self._extents.append(np.max((y / shape.deviation) ** 2, axis=1))
-                if self.kept is not None:
-                    inside = np.isfinite(block.log_weight)[:, None]
-                    self.kept.append(np.where(inside, block.x, self.stand_in))
 
 
 def normalised(log_weights: Array) -> Array:

@@ -14,7 +14,8 @@ from jaxcov._posterior.modes import final_parts, first_parts
 from jaxcov._posterior.moments import Control, Moments, averaged, estimate, summed
 from jaxcov._posterior.proposal import Proposal
 from jaxcov._posterior.reliability import CLEAR_K, has_heavy_tail, is_marginal, is_rough, pareto_k
-from jaxcov._posterior.sampler import Reference, Run, log_posterior, normalised
+from jaxcov._posterior.run import Run
+from jaxcov._posterior.sampler import Reference, log_posterior, normalised
 from jaxcov._posterior.search import Choice, Search
 from jaxcov._posterior.start import Start
 from jaxcov._posterior.streams import random_stream, sobol_stream
@@ -74,7 +75,7 @@ def adaptive(starts: list[Start], plan: Plan) -> Sample:
     parts = first_parts(log_posterior(starts[0].base), starts)
     searches = [Search.run(*own, allowance, plan.generator) for own in zip(parts, starts)]
     choices = [search.choice() for search in searches]
-    doubts = doubts_of(parts, starts, choices)
+    doubts = doubts_of(parts, choices)
     sample = _sampled(starts, choices, doubts, plan, settle=False)
     if not sample.pareto_k <= CLEAR_K and not doubts.heavy_tail:
         del sample  # its draws may fill the memory allowed

@@ -61,6 +61,7 @@ class Choice(NamedTuple):
     surveys: list[Survey]  # along parameters that it does not follow
     unbounded: set[int]  # parameters along which the density hardly falls
     unexplored: set[int]  # those that bend the rest strongly, but could not be followed
+    tail_axes: tuple[Array, Array]  # a centre, and columns along which to probe the far tails
 
 
 def _plain(last: Round) -> Candidate:
@@ -117,7 +118,16 @@ class Search:
             self.surveys_beside(best),
             set(self.unbounded),
             self.unexplored,
+            self._tail_axes(),
         )
+
+    def _tail_axes(self) -> tuple[Array, Array]:
+        if not isinstance(self.best.proposal, CurvedProposal):
+            return self.start.base.origin[0], self.start.laplace.factor
+        ridge = self.best.proposal.ridge
+        factor = ridge.frame.basis @ ridge.frame.root(ridge.central)
+        factor *= np.exp(ridge.space.log_slopes(ridge.central.centre))[:, None]
+        return ridge.space.parameters(ridge.central.centre), factor
 
     def safer_choice(self) -> Choice:
         """For when the draws have shown the last one to be wanting.
