@@ -14,11 +14,11 @@ from jaxcov._covariance.result.diagnostic import listed
 from jaxcov._derivatives.differences.base_point import BasePoint
 from jaxcov._evaluation.memory import host_budget, require_matrices
 from jaxcov._evaluation.routes import open_evaluator
-from jaxcov._posterior import schemes
-from jaxcov._posterior.modes import distinct_modes
-from jaxcov._posterior.report import posterior_result
+from jaxcov._posterior.estimate import schemes
+from jaxcov._posterior.estimate.modes import distinct_modes
+from jaxcov._posterior.estimate.report import posterior_result
+from jaxcov._posterior.proposal.start import Start
 from jaxcov._posterior.result import Posterior
-from jaxcov._posterior.start import Start
 from jaxcov._problem.adapters.adoption import adopted
 from jaxcov._problem.layout import flatten
 from jaxcov._problem.options import Options, one_of, probability, whole_number

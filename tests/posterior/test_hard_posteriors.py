@@ -9,7 +9,7 @@ from scipy.optimize import LinearConstraint
 from scipy.special import softmax
 
 import jaxcov
-from jaxcov._posterior import search
+from jaxcov._posterior.transport import search
 from tests import hard_posteriors
 from tests.helpers import codes, flagged
 

@@ -4,11 +4,11 @@ import numpy as np
 
 from jaxcov._covariance.result.spread import Spread
 from jaxcov._linalg.arrays import Array
-from jaxcov._posterior import schemes
+from jaxcov._posterior.estimate import schemes
+from jaxcov._posterior.estimate.verdict import diagnostics_of
+from jaxcov._posterior.proposal.sampler import effective_size, normalised
+from jaxcov._posterior.proposal.start import Start
 from jaxcov._posterior.result import Batch, Posterior
-from jaxcov._posterior.sampler import effective_size, normalised
-from jaxcov._posterior.start import Start
-from jaxcov._posterior.verdict import diagnostics_of
 
 
 def posterior_result(

@@ -6,11 +6,11 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from jaxcov._linalg.arrays import Array
-from jaxcov._posterior.distributions import Gaussian, LogDensity
-from jaxcov._posterior.frame import Conditional, Frame
-from jaxcov._posterior.laplace import Failure, conditional_laplace
-from jaxcov._posterior.nodes import CUBIC, Line, Mass, Node, knot_weights
-from jaxcov._posterior.unbounded import Unbounded
+from jaxcov._posterior.proposal.distributions import Gaussian, LogDensity
+from jaxcov._posterior.transport.conditional import Conditional, Frame
+from jaxcov._posterior.transport.laplace import Failure, conditional_laplace
+from jaxcov._posterior.transport.nodes import CUBIC, Line, Mass, Node, knot_weights
+from jaxcov._posterior.transport.unbounded import Unbounded
 
 _LEFT_OUT = 1e-3  # of the mass or of a variance beyond an end; extrapolation covers that little
 _MOST_LEFT_OUT = 0.1  # of a line that itself matters little, which must still show its peak

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxcov._linalg.arrays import Array, irregular, outer
-from jaxcov._posterior.distributions import Gaussian, LogDensity
+from jaxcov._posterior.proposal.distributions import Gaussian, LogDensity
 
 _NO_CURVATURE = 1e-5  # of the diagonal: above a Hessian's usual error, and too little to matter
 _NO_INTERACTION = 1e-3  # in log density, between moves of under a deviation: likewise

@@ -7,12 +7,12 @@ from functools import cached_property
 import numpy as np
 
 from jaxcov._linalg.arrays import Array
-from jaxcov._posterior.distributions import Gaussian, LogDensity, Tails
-from jaxcov._posterior.frame import Conditional, Frame
-from jaxcov._posterior.marginal import Marginal
-from jaxcov._posterior.nodes import Line
-from jaxcov._posterior.proposal import Proposal
-from jaxcov._posterior.unbounded import Unbounded
+from jaxcov._posterior.proposal.distributions import Gaussian, LogDensity, Tails
+from jaxcov._posterior.proposal.skewed_t import Proposal
+from jaxcov._posterior.transport.conditional import Conditional, Frame
+from jaxcov._posterior.transport.marginal import Marginal
+from jaxcov._posterior.transport.nodes import Line
+from jaxcov._posterior.transport.unbounded import Unbounded
 
 _BLOCK_NUMBERS = 2**20  # of interpolated conditionals, held at once
 _LARGEST_LOG_SCALE = 200  # keeps a far extrapolation finite

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from jaxcov._linalg.arrays import Array
-from jaxcov._posterior.distributions import LogDensity
-from jaxcov._posterior.moments import Moments
-from jaxcov._posterior.reliability import has_heavy_tail
-from jaxcov._posterior.search import Choice
+from jaxcov._posterior.estimate.moments import Moments
+from jaxcov._posterior.estimate.reliability import has_heavy_tail
+from jaxcov._posterior.proposal.distributions import LogDensity
+from jaxcov._posterior.transport.search import Choice
 
 _SERIOUS_BIAS = 0.02  # of a deviation, from missed mass; a survey gives only its order of size
 

@@ -12,18 +12,18 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxcov._linalg.arrays import Array
-from jaxcov._posterior.adaptation import Round, adapt, best_control, first_proposal
-from jaxcov._posterior.bending import is_explained, suspects
-from jaxcov._posterior.coverage import Survey
-from jaxcov._posterior.distributions import Gaussian, LogDensity
-from jaxcov._posterior.frame import Frame, interactions
-from jaxcov._posterior.laplace import Failure
-from jaxcov._posterior.ridge import CurvedProposal, Ridge
-from jaxcov._posterior.sampler import AnyProposal
-from jaxcov._posterior.start import Start
-from jaxcov._posterior.streams import random_stream
-from jaxcov._posterior.unbounded import Unbounded
-from jaxcov._posterior.walk import OverBudgetError, Walk
+from jaxcov._posterior.proposal.adaptation import Round, adapt, best_control, first_proposal
+from jaxcov._posterior.proposal.coverage import Survey
+from jaxcov._posterior.proposal.distributions import Gaussian, LogDensity
+from jaxcov._posterior.proposal.sampler import AnyProposal
+from jaxcov._posterior.proposal.start import Start
+from jaxcov._posterior.proposal.streams import random_stream
+from jaxcov._posterior.transport.bending import is_explained, suspects
+from jaxcov._posterior.transport.conditional import Frame, interactions
+from jaxcov._posterior.transport.grid import OverBudgetError, Walk
+from jaxcov._posterior.transport.laplace import Failure
+from jaxcov._posterior.transport.ridge import CurvedProposal, Ridge
+from jaxcov._posterior.transport.unbounded import Unbounded
 
 _SLIGHT, _MILD, _STRONG = 0.1, 1.0, 8.0  # bends: a t's tails cover a mild one, never a strong one
 _MOST_LOOKS = 2  # for each further leader

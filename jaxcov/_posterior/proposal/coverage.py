@@ -8,7 +8,7 @@ import numpy as np
 from scipy.special import logsumexp
 
 from jaxcov._linalg.arrays import Array
-from jaxcov._posterior.sampler import AnyProposal, normalised
+from jaxcov._posterior.proposal.sampler import AnyProposal, normalised
 
 _LARGEST_LOG_WEIGHT = 300.0  # either way; it only keeps the arithmetic finite
 _GAUSSIAN_COST = 6.0  # E (1 + z^2)^2

@@ -3,10 +3,10 @@
 import numpy as np
 
 from jaxcov._linalg.arrays import Array
-from jaxcov._posterior.distributions import LogDensity
-from jaxcov._posterior.moments import Sums
-from jaxcov._posterior.sampler import AnyProposal, Reference, weighted_blocks
-from jaxcov._posterior.streams import Stream
+from jaxcov._posterior.estimate.moments import Sums
+from jaxcov._posterior.proposal.distributions import LogDensity
+from jaxcov._posterior.proposal.sampler import AnyProposal, Reference, weighted_blocks
+from jaxcov._posterior.proposal.streams import Stream
 
 
 class Run:

@@ -8,10 +8,16 @@ import numpy as np
 from scipy.special import logsumexp
 
 from jaxcov._linalg.arrays import Array, outer
-from jaxcov._posterior.distributions import Gaussian, LogDensity, Skew, Tails
-from jaxcov._posterior.proposal import Proposal
-from jaxcov._posterior.sampler import Block, Reference, effective_size, normalised, weighted_blocks
-from jaxcov._posterior.streams import random_stream, sobol_stream
+from jaxcov._posterior.proposal.distributions import Gaussian, LogDensity, Skew, Tails
+from jaxcov._posterior.proposal.sampler import (
+    Block,
+    Reference,
+    effective_size,
+    normalised,
+    weighted_blocks,
+)
+from jaxcov._posterior.proposal.skewed_t import Proposal
+from jaxcov._posterior.proposal.streams import random_stream, sobol_stream
 
 _MOST_ROUNDS = 20  # tempering from a very poor start takes about ten
 _PILOT_PER_PARAMETER = 8  # draws in each half of a pilot, so that a covariance can be estimated

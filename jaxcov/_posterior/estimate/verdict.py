@@ -6,10 +6,10 @@ import numpy as np
 
 from jaxcov._covariance.measurement import REPORTABLE
 from jaxcov._covariance.result.diagnostic import Diagnostic, listed
-from jaxcov._posterior.reliability import LARGEST_K, are_reliable
-from jaxcov._posterior.sampler import effective_size
-from jaxcov._posterior.schemes import Sample
-from jaxcov._posterior.start import Start
+from jaxcov._posterior.estimate.reliability import LARGEST_K, are_reliable
+from jaxcov._posterior.estimate.schemes import Sample
+from jaxcov._posterior.proposal.sampler import effective_size
+from jaxcov._posterior.proposal.start import Start
 from jaxcov._problem.problem import Problem
 
 _MOST_SHOWN = 3  # parameters that say where a mode is

@@ -5,11 +5,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
-from jaxcov._posterior.distributions import Gaussian, Skew
-from jaxcov._posterior.frame import Frame, interactions
-from jaxcov._posterior.ridge import Ridge
-from jaxcov._posterior.unbounded import Unbounded
-from jaxcov._posterior.walk import Walk
+from jaxcov._posterior.proposal.distributions import Gaussian, Skew
+from jaxcov._posterior.transport.conditional import Frame, interactions
+from jaxcov._posterior.transport.grid import Walk
+from jaxcov._posterior.transport.ridge import Ridge
+from jaxcov._posterior.transport.unbounded import Unbounded
 
 _SEEDS = st.integers(0, 10_000)
 

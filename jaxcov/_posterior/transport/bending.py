@@ -3,7 +3,7 @@
 import numpy as np
 
 from jaxcov._linalg.arrays import Array, irregular
-from jaxcov._posterior.distributions import Gaussian, LogDensity
+from jaxcov._posterior.proposal.distributions import Gaussian, LogDensity
 
 _OUTWARD = 3.0  # deviations: beyond the bulk, and still within reach of the Gaussian's ridge
 _RETREATS = 3  # halvings of that distance, for a point outside the domain

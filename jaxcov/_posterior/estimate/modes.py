@@ -15,10 +15,10 @@ from jaxcov._derivatives.differences.base_point import BasePoint
 from jaxcov._linalg.arrays import Array
 from jaxcov._optimisation.minimum import minimise
 from jaxcov._optimisation.outcome import minimum_result
-from jaxcov._posterior.distributions import LogDensity, Tails
-from jaxcov._posterior.proposal import Proposal
-from jaxcov._posterior.sampler import AnyProposal
-from jaxcov._posterior.start import Start
+from jaxcov._posterior.proposal.distributions import LogDensity, Tails
+from jaxcov._posterior.proposal.sampler import AnyProposal
+from jaxcov._posterior.proposal.skewed_t import Proposal
+from jaxcov._posterior.proposal.start import Start
 
 _SAME_MODE = 0.5  # deviations; two peaks so near have no valley between them
 _FIRST_TAILS = Tails(30.0)  # heavy enough that a narrow mode keeps its own skewed tail

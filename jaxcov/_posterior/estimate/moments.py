@@ -6,7 +6,7 @@ import numpy as np
 from scipy.special import logsumexp, softmax, stdtrit
 
 from jaxcov._linalg.arrays import EPS, Array, outer
-from jaxcov._posterior.distributions import Gaussian
+from jaxcov._posterior.proposal.distributions import Gaussian
 
 _TWO_SIGMA = 0.97725  # the normal probability below two deviations
 _LEAST_COEFFICIENT = 0.01  # a control weaker than this corrects nothing, and is dropped

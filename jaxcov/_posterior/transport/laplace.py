@@ -5,8 +5,8 @@ from enum import Enum
 import numpy as np
 
 from jaxcov._linalg.arrays import Array, outer
-from jaxcov._posterior.distributions import LogDensity
-from jaxcov._posterior.frame import Conditional, Frame
+from jaxcov._posterior.proposal.distributions import LogDensity
+from jaxcov._posterior.transport.conditional import Conditional, Frame
 
 _STEP = 0.25  # deviations: clear of noise, and short enough for one call to measure a pair
 _MOST_PASSES = 14  # along the axes; a guess that needs more is better replaced by a nearer one

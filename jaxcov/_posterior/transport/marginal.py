@@ -6,7 +6,7 @@ import numpy as np
 from scipy.special import logsumexp, ndtri_exp
 
 from jaxcov._linalg.arrays import Array
-from jaxcov._posterior.nodes import Line, Node
+from jaxcov._posterior.transport.nodes import Line, Node
 
 _CELLS = {1: 256, 2: 96, 3: 40}  # along each leader: several between nodes, within a small table
 _MOST_KNOTS = 16  # which follow the nodes' spacing closely enough

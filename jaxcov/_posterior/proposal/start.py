@@ -9,7 +9,7 @@ from jaxcov._covariance.result.covariance import Covariance
 from jaxcov._covariance.result.diagnostic import Diagnostic
 from jaxcov._derivatives.differences.base_point import BasePoint
 from jaxcov._linalg.arrays import Array, outer
-from jaxcov._posterior.distributions import Gaussian
+from jaxcov._posterior.proposal.distributions import Gaussian
 
 _MOST_ROUNDS = 45  # each quadruples a distance, so that they span 27 orders of magnitude
 _FIRST_RELATIVE, _FIRST_ABSOLUTE = 2.0**-44, 2.0**-50  # distances just clear of rounding

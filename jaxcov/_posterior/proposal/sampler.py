@@ -7,8 +7,8 @@ import numpy as np
 
 from jaxcov._derivatives.differences.base_point import BasePoint
 from jaxcov._linalg.arrays import Array
-from jaxcov._posterior.distributions import Gaussian, LogDensity, Tails
-from jaxcov._posterior.streams import Stream
+from jaxcov._posterior.proposal.distributions import Gaussian, LogDensity, Tails
+from jaxcov._posterior.proposal.streams import Stream
 
 # Blocks depend on the number of parameters alone, so that a seed always gives the same sums.
 _BLOCK_NUMBERS = 2**18

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 from jaxcov._linalg.arrays import Array
-from jaxcov._posterior.distributions import Gaussian, Skew, Tails, within_part
+from jaxcov._posterior.proposal.distributions import Gaussian, Skew, Tails, within_part
 
 _NEAR_BOUND = 6.0  # deviations, within which draws are steered clear of a bound
 _HARDENED_SHARE = 1 / 4  # more would cost more in the bulk than it gains in the tails

@@ -8,17 +8,23 @@ import numpy as np
 from scipy.special import softmax
 
 from jaxcov._linalg.arrays import Array
-from jaxcov._posterior.distributions import LogDensity, Tails
-from jaxcov._posterior.doubts import Doubts, doubts_of
-from jaxcov._posterior.modes import final_parts, first_parts
-from jaxcov._posterior.moments import Control, Moments, averaged, estimate, summed
-from jaxcov._posterior.proposal import Proposal
-from jaxcov._posterior.reliability import CLEAR_K, has_heavy_tail, is_marginal, is_rough, pareto_k
-from jaxcov._posterior.run import Run
-from jaxcov._posterior.sampler import Reference, log_posterior, normalised
-from jaxcov._posterior.search import Choice, Search
-from jaxcov._posterior.start import Start
-from jaxcov._posterior.streams import random_stream, sobol_stream
+from jaxcov._posterior.estimate.doubts import Doubts, doubts_of
+from jaxcov._posterior.estimate.modes import final_parts, first_parts
+from jaxcov._posterior.estimate.moments import Control, Moments, averaged, estimate, summed
+from jaxcov._posterior.estimate.reliability import (
+    CLEAR_K,
+    has_heavy_tail,
+    is_marginal,
+    is_rough,
+    pareto_k,
+)
+from jaxcov._posterior.estimate.run import Run
+from jaxcov._posterior.proposal.distributions import LogDensity, Tails
+from jaxcov._posterior.proposal.sampler import Reference, log_posterior, normalised
+from jaxcov._posterior.proposal.skewed_t import Proposal
+from jaxcov._posterior.proposal.start import Start
+from jaxcov._posterior.proposal.streams import random_stream, sobol_stream
+from jaxcov._posterior.transport.search import Choice, Search
 
 _LEAST_ALLOWANCE = 2**18  # evaluations for a walk: two leaders of some sixty dense followers
 _ALLOWANCE_PER_DRAW = 8  # so that a user who can afford more draws also gets longer walks

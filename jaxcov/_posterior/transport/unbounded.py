@@ -6,7 +6,7 @@ import numpy as np
 from scipy.special import expit, log_expit
 
 from jaxcov._linalg.arrays import Array
-from jaxcov._posterior.distributions import Gaussian
+from jaxcov._posterior.proposal.distributions import Gaussian
 
 _REMOTE = 30  # deviations; a logarithm would only bend the ridges of a posterior so far inside
 _CLEARANCE = 0.5  # deviations: about where the mass lies when the mode is on a bound

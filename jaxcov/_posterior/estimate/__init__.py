@@ -1,0 +1,1 @@
+"""From weighted draws to moments, their errors, and a verdict on them."""
