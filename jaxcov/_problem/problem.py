@@ -112,12 +112,58 @@ class Problem:
         bounds[:, movable] = self.constraints.lower[movable], self.constraints.upper[movable]
         return bounds
 
-    def args_of(self, fit: int) -> tuple[Any, ...]:
-        """The arguments of one fit."""
+    def args_of(self, fit: int | Array) -> tuple[Any, ...]:
+        """The arguments of one fit, or with a leading axis those of an array of fits."""
         if self.per_fit is None:
             return self.args
         flags = iter(self.per_fit)
         return mapped(lambda leaf: leaf[fit] if next(flags) else leaf, self.args)
+
+    def select_fits(self, fits: Array) -> "Problem":
+        """The smaller batch of the fits with these indices, in that order and the same chart."""
+        fits = np.asarray(fits, dtype=int)
+        return self._with_rows(fits, self.args_of(fits), self.per_fit)
+
+    def single_fit(self, fit: int) -> "Problem":
+        """One fit of a batch as a problem of its own, in the batch's chart.
+
+        Its origin is NaN if its parameters lie outside the domain.
+        """
+        return self._with_rows(np.array([fit]), self.args_of(fit), None)
+
+    def _with_rows(
+        self, fits: Array, args: tuple[Any, ...], per_fit: tuple[bool, ...] | None
+    ) -> "Problem":
+        assert isinstance(self.fun, FlatFunction)
+        chart = replace(self.chart, offset=self.chart.offset[fits])
+        return replace(
+            self,
+            fun=replace(self.fun, chart=chart),
+            args=args,
+            per_fit=per_fit,
+            params=self.params[fits],
+            origin=self.origin[fits],
+            chart=chart,
+            resources=replace(self.resources, checkpoint=None),
+        )
+
+    @property
+    def held(self) -> Array:
+        """A mask (n_params,) of the parameters that no coordinate moves."""
+        held = np.ones(len(self.names), dtype=bool)
+        held[self.chart.movable] = False
+        return held
+
+    def start_coordinates(self, start: Array, argument: str) -> Array:
+        """The coordinates (n_free,) of a further starting point (n_params,) for a single fit.
+
+        It is checked, and moved inside the constraints, as the start of `fit` is. Parameters that
+        are held keep this problem's values. `argument` is the point's name in error messages.
+        """
+        held = self.held
+        point = np.where(held, self.params[0], start)
+        point = _checked_point(point, self.constraints, held, self.names, argument, as_start=True)
+        return self.chart.coordinates(point)
 
     def moved_to(self, origin: Array) -> "Problem":
         origin = np.broadcast_to(origin, self.origin.shape).copy()
@@ -126,9 +172,7 @@ class Problem:
     def recharted(self) -> "Problem":
         """One fit in coordinates chosen at its origin, for use once that has met an inequality."""
         assert isinstance(self.fun, FlatFunction)
-        held = np.ones(len(self.names), dtype=bool)
-        held[self.chart.movable] = False
-        chart, domain, origin = charted(self.constraints, self.params, held)
+        chart, domain, origin = charted(self.constraints, self.params, self.held)
         return replace(
             self,
             fun=replace(self.fun, chart=chart),
