@@ -1,158 +1,198 @@
-"""What every evaluator shares: counting, progress and checkpoints."""
+"""Points in, values out: the steps that every evaluation takes, whatever the engine.
 
-import contextlib
-import sys
-from collections.abc import Iterator
-from typing import TYPE_CHECKING
+A batch of points passes through these in turn, in runs of consecutive points:
+
+1. points beyond a declared inequality are set aside, and get NaN;
+2. the rest are paid for from the budget;
+3. values that the checkpoint holds are read from it, and new ones are written to it;
+4. the engine computes the others;
+5. an infinite value or a penalty constant becomes NaN, and the rest are scaled.
+"""
+
+from collections.abc import Callable
 
 import numpy as np
 
+from jaxcov._evaluation.budget import Budget
+from jaxcov._evaluation.budget import OutOfCalls as OutOfCalls
 from jaxcov._evaluation.checkpoints.identity import Checkpoint
-from jaxcov._evaluation.checkpoints.journal import stage_key
-from jaxcov._evaluation.engines.compiled import CompiledEngine
+from jaxcov._evaluation.checkpoints.journal import batch_key
 from jaxcov._evaluation.engines.engine import Engine, Runs
-from jaxcov._evaluation.feasibility import Penalties, within_inequalities
+from jaxcov._evaluation.feasibility import Penalties, within_bounds, within_inequalities
 from jaxcov._evaluation.points import Points
 from jaxcov._linalg.arrays import Array
 from jaxcov._problem.problem import Problem
 
-if TYPE_CHECKING:
-    from tqdm import tqdm
-
-_PROGRESS_DELAY = 2.0  # seconds of work before a bar appears unasked
-
-
-class OutOfCalls(Exception):
-    """The next stage would take the evaluator past its cap."""
-
 
 class Evaluator:
-    """Evaluates stages of points. A point outside the domain, declared or not, gives NaN."""
+    """Evaluates batches of points. A point outside the domain, declared or not, gives NaN.
 
-    def __init__(self, problem: Problem, engine: Engine) -> None:
+    Attributes:
+        value: The values at the problem's origin, of shape `(n_fits, *engine.shape)`.
+            Empty until `find_origin_value`.
+        section: What sets its values apart from those of other evaluators in the checkpoint.
+            None if they are not recorded.
+    """
+
+    def __init__(self, problem: Problem, engine: Engine, budget: Budget) -> None:
         self.problem = problem
         self.engine = engine
-        self.n_evals = np.zeros(len(problem.params), dtype=np.int64)
-        self.cap = np.inf  # on the calls of all fits together
-        self.capped = False  # once true, no later stage is run, however small
-        self.journal: Checkpoint | None = None
-        self.value = np.empty(0)  # at the problem's origin, set on opening
-        self._payer: Evaluator | None = None
-        self._penalties = Penalties(problem)
-        self._bar = _progress_bar(problem.resources.progress)
+        self.budget = budget
+        self.value = np.empty(0)
+        self.section: bytes | None = None
+        self._penalties = Penalties(problem, self._gather)
 
     def __call__(self, points: Points) -> Array:
-        values = self._inside(points)
-        if self.value.size and not self.engine.shape:
-            values[self._penalties.among(points, values, self.value[points.fit], self._inside)] = (
-                np.nan
-            )
-        if self.problem.scale != 1:
-            values *= self.problem.scale
-        return values
+        """The values at all the points, of shape `(points.size, *engine.shape)`."""
+        return self._clean(points, self._gather(points))
+
+    def at(self, coordinates: Array, fit: Array | None = None) -> Array:
+        """The values at points given in full, as the rows of `coordinates`."""
+        rows = np.arange(len(coordinates))
+        zero = np.zeros((len(self.problem.params), coordinates.shape[1]))
+        fit = np.zeros_like(rows) if fit is None else fit
+        return self(Points.along(zero, coordinates, fit, rows, np.ones(len(rows))))
+
+    def find_origin_value(self) -> None:
+        """Set `value`, from the call that the engine made in opening if that will do."""
+        known, origin = self.engine.first_value, self.problem.origin
+        fits = np.arange(len(origin))
+        if known is None or self.problem.per_fit is not None or self.section is not None:
+            self.value = self.at(origin, fits)
+        else:
+            points = Points.along(origin, origin, fits, fits, np.zeros(1))
+            self.value = self._clean(points, known[None])
 
     @property
     def streams(self) -> bool:
-        """Whether `runs` hands on values as they are finished, and so holds few of a long stage."""
-        plain = self.journal is None and not self.problem.domain.slanted
-        return plain and isinstance(self.engine, CompiledEngine) and bool(self.engine.shape)
+        """Whether `runs` hands on values as they are finished, and so holds few at a time.
+
+        Direct calls are never streamed: a caller that stopped early would have paid for calls
+        that were not made.
+        """
+        return self.engine.program is not None and bool(self.engine.shape)
 
     def runs(self, points: Points) -> Runs:
         """As a call, for successive runs of the points. The values may be read-only."""
         if not self.streams:
             yield slice(0, points.size), self(points)
             return
-        assert isinstance(self.engine, CompiledEngine)
-        self.reserve(points.size)
-        for part, found in self._shown(self.engine.run(points, streamed=True), points.size):
-            values = self._counted(points.fit[part], found.astype(np.float64, copy=False))
-            yield part, values if self.problem.scale == 1 else self.problem.scale * values
+        for part, values in self._feasible_runs(points, streamed=True):
+            yield part, self._clean(points.take(part), values)
 
-    def _inside(self, points: Points) -> Array:
-        """The function's own values. It is not called beyond an inequality."""
-        if not self.problem.domain.slanted:
-            return self._values(points)
-        inside = np.flatnonzero(within_inequalities(self.problem.domain, points))
-        values = np.full((points.size, *self.engine.shape), np.nan)
-        values[inside] = self._values(points.take(inside))
-        return values
+    @property
+    def n_evals(self) -> Array:
+        """The calls of the whole public call so far, of shape `(n_fits,)`."""
+        return self.budget._counts
 
-    def _values(self, points: Points) -> Array:
-        values = np.empty((points.size, *self.engine.shape))
-        if not points.size:
-            return values
-        self.reserve(points.size)
-        if self.journal is None:
-            for part, found in self._run(points):
-                values[part] = found
-        else:
-            key = stage_key(points)
-            missing = self.journal.replay(key, values)
-            self.journal.verify(points, values, missing, self._run)
-            for part, found in self._run(points.take(missing)):
-                values[missing[part]] = found
-                self.journal.record(key, missing[part], found)
-        return self._counted(points.fit, values)
+    @n_evals.setter
+    def n_evals(self, counts: Array) -> None:
+        self.budget._counts = counts
 
-    def _counted(self, fit: Array, values: Array) -> Array:
-        """The values with NaN for any that is not finite, once their calls are counted."""
-        if not np.isfinite(values.sum()):
-            values = np.where(np.isfinite(values), values, np.nan)
-        if self.problem.bounded:
-            fit = fit[~np.isnan(values.reshape(len(fit), -1)).all(axis=1)]  # not called
-        self.n_evals += np.bincount(fit, minlength=len(self.n_evals))
-        return values
+    @property
+    def cap(self) -> float:
+        return self.budget.cap
+
+    @cap.setter
+    def cap(self, cap: float) -> None:
+        self.budget.cap = cap
+
+    @property
+    def capped(self) -> bool:
+        return self.budget.exhausted
+
+    @capped.setter
+    def capped(self, capped: bool) -> None:
+        self.budget.exhausted = capped
 
     def reserve(self, calls: int) -> None:
-        """Raise unless there is room under the cap for so many more calls."""
-        if self._payer is not None:
-            return self._payer.reserve(calls)
-        self.capped |= self.cap < np.inf and bool(self.n_evals.sum() + calls > self.cap)
-        if self.capped:
-            raise OutOfCalls
+        self.budget.require(calls)
 
-    @contextlib.contextmanager
-    def charged_to(self, payer: "Evaluator") -> Iterator[None]:
-        """Meanwhile its calls are the payer's: in count, cap, progress and checkpoint."""
-        own = self._payer, self.n_evals, self.journal, self._bar
-        payer.n_evals += self.n_evals
-        self._payer, self.n_evals, self.journal = payer, payer.n_evals, payer.journal
-        self._bar = payer._bar
-        try:
-            yield
-        finally:
-            self._payer, self.n_evals, self.journal, self._bar = own
+    def _clean(self, points: Points, values: Array) -> Array:
+        """The function's own values, with NaN outside its domain, as a log-likelihood."""
+        if not values.size:
+            return values
+        largest = max(values.max(), -values.min())
+        if not np.isfinite(largest):
+            values = np.where(np.isfinite(values), values, np.nan)
+        if values.ndim > 1:
+            values = self._penalties.screen_entries(points, values, largest)
+        elif self.value.size:
+            base = self.value[points.fit] / self.problem.scale
+            values = self._penalties.screen_values(points, values, base)
+        return values if self.problem.scale == 1 else self.problem.scale * values
 
-    def at(self, coordinates: Array, fit: Array | None = None) -> Array:
-        """Values at points given in full, one to a row."""
-        rows = np.arange(len(coordinates))
-        zero = np.zeros((len(self.n_evals), coordinates.shape[1]))
-        fit = np.zeros_like(rows) if fit is None else fit
-        return self(Points.along(zero, coordinates, fit, rows, np.ones(len(rows))))
+    def _gather(self, points: Points) -> Array:
+        """The function's own values, in one array."""
+        values = np.empty((points.size, *self.engine.shape))
+        for part, found in self._feasible_runs(points, streamed=False):
+            values[part] = found
+        return values
 
-    def close(self) -> None:
-        if self._bar is not None:
-            self._bar.close()
-        if self.journal is not None:
-            self.journal.close()
+    def _feasible_runs(self, points: Points, streamed: bool) -> Runs:
+        """The function is not called beyond an inequality. The engines see to the bounds."""
+        if not self.problem.domain.slanted:
+            return self._paid_runs(points, streamed)
+        inside = np.flatnonzero(within_inequalities(self.problem.domain, points))
+        runs = self._paid_runs(points.take(inside), streamed)
+        return _interleave(runs, inside, points.size, self._make_nans)
 
-    def _run(self, points: Points) -> Runs:
-        return self._shown(self.engine.run(points), points.size)
+    def _make_nans(self, part: slice) -> Array:
+        return np.full((part.stop - part.start, *self.engine.shape), np.nan)
 
-    def _shown(self, runs: Runs, count: int) -> Runs:
-        if self._bar is not None:
-            self._bar.total += count  # stages are adaptive, so the total grows
-        for part, found in runs:
-            if self._bar is not None:
-                self._bar.update(len(found))
-            yield part, found
+    def _paid_runs(self, points: Points, streamed: bool) -> Runs:
+        """Values read from a checkpoint count too, so a resumed run ends as an unbroken one."""
+        if not points.size:
+            return
+        self.budget.charge_points(points.fit)
+        checkpoint = self.budget.checkpoint
+        if checkpoint is None or self.section is None:
+            runs = self.engine.run(points, streamed)
+        else:
+            runs = self._recorded_runs(points, streamed, checkpoint, self.section)
+        for part, values in runs:
+            self.budget.advance(len(values))
+            if self.problem.bounded:
+                self._refund_uncalled(points.take(part), values)
+            yield part, values.astype(np.float64, copy=False)
+
+    def _refund_uncalled(self, points: Points, values: Array) -> None:
+        """A NaN from within the bounds is the function's own, and so it was a call."""
+        failed = np.isnan(values.reshape(len(values), -1)[:, :1]).any(axis=1)
+        if failed.any():
+            points = points.take(np.flatnonzero(failed))
+            self.budget.refund_points(points.fit[~within_bounds(self.problem.domain, points)])
+
+    def _recorded_runs(
+        self, points: Points, streamed: bool, checkpoint: Checkpoint, section: bytes
+    ) -> Runs:
+        key = batch_key(points, section)
+        stored = np.empty((points.size, *self.engine.shape))
+        missing = checkpoint.replay(key, stored)
+        checkpoint.verify(points, stored, missing, self.engine.run, self.problem.domain)
+
+        def compute_missing() -> Runs:
+            for part, values in self.engine.run(points.take(missing), streamed):
+                checkpoint.record(key, missing[part], values)
+                yield part, values
+
+        return _interleave(compute_missing(), missing, points.size, lambda part: stored[part])
 
 
-def _progress_bar(wanted: bool | None) -> "tqdm | None":
-    watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
-    if not (watched if wanted is None else wanted):
-        return None
-    from tqdm import tqdm
+def _interleave(runs: Runs, chosen: Array, count: int, others: Callable[[slice], Array]) -> Runs:
+    """Turn runs of the `chosen` among `count` points into runs of all of them.
 
-    delay = 0 if wanted else _PROGRESS_DELAY
-    return tqdm(total=0, desc="jaxcov", unit="eval", delay=delay, leave=bool(wanted))
+    Each run is stretched back to the end of the one before it, and the last on to the end.
+    `others(part)` gives an array for those points, right for all but the chosen ones.
+    """
+    if not len(chosen):
+        yield slice(0, count), others(slice(0, count))
+    for part, found in runs:
+        start = int(chosen[part.start - 1]) + 1 if part.start else 0
+        stop = int(chosen[part.stop - 1]) + 1 if part.stop < len(chosen) else count
+        if stop - start == len(found):
+            yield slice(start, stop), found
+        else:
+            values = others(slice(start, stop))
+            values[chosen[part] - start] = found
+            yield slice(start, stop), values

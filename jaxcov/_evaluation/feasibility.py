@@ -1,5 +1,6 @@
-"""Which points lie outside the domain: by a declared inequality, or by a penalty value."""
+"""Which points lie outside the domain: by a bound, an inequality, or a penalty constant."""
 
+import math
 from collections.abc import Callable
 
 import numpy as np
@@ -9,58 +10,116 @@ from jaxcov._linalg.arrays import Array
 from jaxcov._problem.domain import Domain
 from jaxcov._problem.problem import Problem
 
+_MAX_COORDINATES = 2**20  # built at once to test against the bounds
+_OBJECTIVES = ("fun", "terms", "residuals")  # a gradient or a derived quantity has no penalty
 _PENALTY_RISE = 100  # of minus the log-likelihood: no interval or draw is of use further up
+_PENALTY_RATIO = 10  # of a penalty among terms or residuals to the largest of them at the origin
+_LEVEL_SPACING = 1000  # times _PENALTY_RISE: one smooth value in 500 is that near a round level
 _ROUND_DIGITS = 4  # significant, in a number that someone typed
-_MOST_FALSE_ALARMS = 4  # then only round numbers are tried, since every huge float is whole
+_MAX_FALSE_ALARMS = 4  # then only round numbers are tried, since every huge float is whole
 _NUDGES = np.array([[1 + 2.0**-7], [1 - 2.0**-7]])  # far enough to change any but a constant
 
-Evaluate = Callable[[Points], Array]
+
+def within_bounds(domain: Domain, points: Points) -> Array:
+    """A mask of shape `(points.size,)`, by the arithmetic with which engines build the points."""
+    step = max(_MAX_COORDINATES // points.origin.shape[1], 1)
+    blocks = (points.take(slice(i, i + step)).coordinates() for i in range(0, points.size, step))
+    return np.concatenate([((x >= domain.lower) & (x <= domain.upper)).all(axis=1) for x in blocks])
 
 
 def within_inequalities(domain: Domain, points: Points) -> Array:
-    """Found from the origins and directions, without building the points."""
+    """A mask of shape `(points.size,)`, found without building the points."""
 
-    def projected(normals: Array, of: Callable[[Array], Array]) -> Array:
+    def project(normals: Array, of: Callable[[Array], Array]) -> Array:
         origin, directions = of(points.origin) @ normals.T, of(points.directions) @ normals.T
         return Points(origin, directions, points.fit, points.rows, of(points.weights)).coordinates()
 
-    sizes = projected(np.abs(domain.normals), np.abs)
-    reached = projected(domain.normals, np.asarray)
+    sizes = project(np.abs(domain.normals), np.abs)
+    reached = project(domain.normals, np.asarray)
     return np.asarray((reached + domain.margin(sizes) <= domain.offsets).all(axis=1))
 
 
 class Penalties:
-    """The constants, such as 1e10, that the function returns in place of infinity.
+    """Finds the constants, such as 1e10, that the function returns in place of infinity.
 
-    A high value that is whole or repeated is a suspect, and is one if it survives a nudge.
+    A high value that looks typed is a suspect. It is a penalty if it stays when the point moves
+    a little, which costs two calls for each suspect. There are three forms: the whole value is
+    the constant; one term or residual is; or the value is a sum that has such a term.
+
+    `evaluate` gives the function's own values at points, unscaled.
     """
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: Problem, evaluate: Callable[[Points], Array]) -> None:
         self._problem = problem
-        self._verdicts: dict[float, bool] = {}
+        self._evaluate = evaluate
+        self._least_rise = _PENALTY_RISE / problem.scale  # in the function's own units
+        self._entry_limit = math.inf  # above which a term or a residual is high
+        self._constants: dict[float, bool] = {}  # for each suspect, whether it is a penalty
+        self._levels: dict[float, bool] = {}  # the same for the rises of a sum
+        self._changes: dict[float, Array] = {}  # of each suspect when nudged, to spare a repeat
 
-    def among(
-        self, points: Points, values: Array, origin_values: Array, evaluate: Evaluate
-    ) -> Array:
-        """Which of the function's own `values` are penalties."""
-        high = np.flatnonzero(values * self._problem.scale > origin_values + _PENALTY_RISE)
-        found = np.zeros(len(values), dtype=bool)
-        if not high.size:
-            return found
+    def screen_values(self, points: Points, values: Array, base: Array) -> Array:
+        """Scalar `values`, with NaN for each penalty. `base` holds those at their origins."""
+        rises = values - base
+        high = rises > self._least_rise
+        if self._problem.label not in _OBJECTIVES or not high.any():
+            return values
+        found = self._find_constants(points, values, high)
+        found |= self._find_levels(points, values, np.where(high & ~found, rises, 0))
+        return np.where(found, np.nan, values)
+
+    def screen_entries(self, points: Points, values: Array, largest: float) -> Array:
+        """Rows of terms or residuals, with NaN for each penalty. `largest` is max |values|."""
+        if self._problem.label not in _OBJECTIVES:
+            return values
+        if self._entry_limit == math.inf:  # the first row is the base point's, and no penalty
+            usual = np.abs(np.nan_to_num(values[0])).max()
+            self._entry_limit = _PENALTY_RATIO * usual + self._least_rise
+        if largest <= self._entry_limit:
+            return values
+        high = np.abs(values) > self._entry_limit
+        return np.where(self._find_constants(points, values, high), np.nan, values)
+
+    def _find_constants(self, points: Points, values: Array, high: Array) -> Array:
+        """Which of the `high` values are whole or repeated, and stay exactly as they are."""
+        where = np.argwhere(high)
         distinct, first, counts = np.unique(values[high], return_index=True, return_counts=True)
-        suspect = (distinct == np.floor(distinct)) | (counts > 1)
-        for value, index in zip(distinct[suspect].tolist(), high[first[suspect]]):
-            patient = sum(not v for v in self._verdicts.values()) < _MOST_FALSE_ALARMS
-            if value not in self._verdicts and (patient or _is_round(value)):
-                self._verdicts[value] = self._stays(points.take(np.array([index])), value, evaluate)
-        found[high] = np.isin(values[high], [v for v, sure in self._verdicts.items() if sure])
-        return found
+        suspect = distinct == np.floor(distinct)
+        if values.ndim == 1:  # a term repeats itself whenever other parameters move
+            suspect |= counts > 1
+        for value, (row, *entry) in zip(distinct[suspect].tolist(), where[first[suspect]]):
+            if value in self._constants:
+                continue
+            if _is_patient(self._constants) or (_is_round(value) and values.ndim == 1):
+                self._changes[value] = np.abs(self._evaluate_nudged(points, row)[:, *entry] - value)
+                self._constants[value] = bool((self._changes[value] == 0).any())
+        return high & np.isin(values, [value for value, sure in self._constants.items() if sure])
 
-    def _stays(self, point: Points, value: float, evaluate: Evaluate) -> bool:
-        origin = self._problem.origin
+    def _find_levels(self, points: Points, values: Array, rises: Array) -> Array:
+        """Which values have risen by a huge round number, give or take an ordinary change."""
+        spacing = 10.0 ** math.ceil(math.log10(_LEVEL_SPACING * self._least_rise))
+        levels = spacing * np.round(rises / spacing)
+        # Where rounding hides an ordinary change, the whole value is constant.
+        is_resolved = np.spacing(levels) < self._least_rise
+        suspect = (levels > 0) & is_resolved & (np.abs(rises - levels) < self._least_rise)
+        for row in np.flatnonzero(suspect):
+            if levels[row] not in self._levels and _is_patient(self._levels):
+                change = self._changes.get(values[row])
+                if change is None:
+                    change = np.abs(self._evaluate_nudged(points, row) - values[row])
+                self._levels[levels[row]] = bool((change < self._least_rise).any())
+        return suspect & np.isin(levels, [level for level, sure in self._levels.items() if sure])
+
+    def _evaluate_nudged(self, points: Points, row: int) -> Array:
+        """The values a little further from the origin than one point, and a little nearer."""
+        origin, point = self._problem.origin, points.take(np.array([row]))
         moves = _NUDGES * (point.coordinates() - origin[point.fit])
-        nudged = Points.along(origin, moves, point.fit.repeat(2), np.arange(2), np.ones(2))
-        return bool((evaluate(nudged) == value).any())
+        fit = point.fit.repeat(2)
+        return self._evaluate(Points.along(origin, moves, fit, np.arange(2), np.ones(2)))
+
+
+def _is_patient(verdicts: dict[float, bool]) -> bool:
+    return sum(not sure for sure in verdicts.values()) < _MAX_FALSE_ALARMS
 
 
 def _is_round(value: float) -> bool:

@@ -9,7 +9,8 @@ import jax
 import numpy as np
 from jax.extend.core import get_opaque_trace_state
 
-from jaxcov._evaluation.checkpoints.identity import Checkpoint
+from jaxcov._evaluation.budget import Budget, OutOfCalls
+from jaxcov._evaluation.checkpoints.identity import Checkpoint, section_of
 from jaxcov._evaluation.engines.callbacks import CallbackEngine
 from jaxcov._evaluation.engines.calls import Caller, first_usable_call
 from jaxcov._evaluation.engines.compiled import CompiledEngine
@@ -46,29 +47,40 @@ class _WideDrawsError(Exception):
 
 @contextlib.contextmanager
 def open_evaluator(
-    problem: Problem, checked: bool = True, finite: bool = True
+    problem: Problem, budget: Budget | None = None, *, checked: bool = True, finite: bool = True
 ) -> Iterator[Evaluator]:
-    """An evaluator with its `value` at the origin.
+    """An evaluator of the problem's function, with its `value` at the origin.
 
-    `checked=False` is for derivatives, which their method checks against function values.
-    With `finite`, a value that is not finite at the origin is an error.
+    Args:
+        problem: What to evaluate.
+        budget: That of the public call. An evaluator derived from another, as of the terms or the
+            gradient, is given the other's. By default the evaluator has one of its own.
+        checked: Whether compiled values are compared with direct calls. Autodiff's are not,
+            since their method checks them against function values.
+        finite: Whether a value that is not finite at the origin is an error.
+
+    Raises:
+        OutOfCalls: If the budget has no call left. The first evaluator of a budget always opens.
     """
     conversions = Conversions(problem)
     with contextlib.ExitStack() as stack:
+        budget = budget or stack.enter_context(Budget(problem))
+        if budget.n_opened:
+            budget.require(1)
         stack.enter_context(_outside_transforms(problem))
         narrow = not jax.config.jax_enable_x64  # type: ignore[attr-defined]
         if narrow:
             stack.callback(conversions.release)
         stack.enter_context(np.errstate(all="ignore"))  # NaN is how a failed point is marked
-        evaluator = Evaluator(
-            problem, _Router(problem, checked, narrow, stack, conversions).engine()
-        )
-        stack.callback(evaluator.close)
-        if problem.resources.checkpoint is not None:
-            evaluator.journal = Checkpoint(problem, _program_of(evaluator.engine), evaluator.at)
-        evaluator.value = _origin_values(evaluator)
+        engine = _Router(problem, checked, narrow, stack, conversions).engine()
+        budget.n_opened += 1
+        evaluator = Evaluator(problem, engine, budget)
+        budget.record_calls(int(engine.first_value is not None))
+        evaluator.find_origin_value()
+        if checked and problem.label == budget.label:
+            _join_checkpoint(evaluator)
         if finite and np.isnan(evaluator.value).any():
-            if isinstance(engine := evaluator.engine, CompiledEngine) and engine.program.has_checks:
+            if engine.program is not None and engine.program.has_checks:
                 first_usable_call(problem, Caller(problem.fun))  # raises the check's own message
             raise ValueError(
                 f"{problem.label} is not finite at the given parameters; "
@@ -88,16 +100,21 @@ def _outside_transforms(problem: Problem) -> Iterator[None]:
         yield
 
 
-def _program_of(engine: Engine) -> Program | None:
-    return engine.program if isinstance(engine, CompiledEngine) else None
-
-
-def _origin_values(evaluator: Evaluator) -> np.ndarray:
-    problem, known = evaluator.problem, evaluator.engine.first_value
-    if known is None or problem.per_fit is not None or evaluator.journal is not None:
-        return evaluator.at(problem.origin, np.arange(len(problem.params)))
-    evaluator.n_evals += 1
-    return np.where(np.isfinite(known), known * problem.scale, np.nan)[None]
+def _join_checkpoint(evaluator: Evaluator) -> None:
+    """Record the evaluator's values from now on. The first to ask ties the file to its problem."""
+    problem, budget = evaluator.problem, evaluator.budget
+    if budget.checkpoint_path is None:
+        return
+    with contextlib.suppress(OutOfCalls):  # the work then ends with the value that it has
+        if budget.checkpoint is None and problem.resources.checkpoint is not None:
+            unscreened = Evaluator(problem, evaluator.engine, budget)  # keeps penalty constants
+            budget.checkpoint = Checkpoint(problem, evaluator.engine.program, unscreened.at)
+            evaluator.section = b""
+        else:
+            evaluator.section = section_of(problem, evaluator.engine.shape)
+        if budget.checkpoint is not None:
+            # A noisy function must resume from the value that the earlier run had.
+            evaluator.find_origin_value()
 
 
 @dataclass

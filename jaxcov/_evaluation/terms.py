@@ -8,7 +8,7 @@ from jaxcov._evaluation.engines.compiled import CompiledEngine
 from jaxcov._evaluation.evaluator import Evaluator
 from jaxcov._evaluation.routes import open_evaluator
 from jaxcov._evaluation.summands import has_terms, terms_engine
-from jaxcov._problem.problem import FlatFunction, Problem
+from jaxcov._problem.problem import FlatFunction
 
 
 def may_have_terms(whole: Evaluator) -> bool:
@@ -21,23 +21,17 @@ def may_have_terms(whole: Evaluator) -> bool:
 
 @contextlib.contextmanager
 def open_terms(whole: Evaluator) -> Iterator[Evaluator]:
-    """Its calls count as those of `whole`, and go to the same checkpoint."""
-    opening = _traced if isinstance(whole.engine, CompiledEngine) else _given
-    problem = whole.problem
-    silent = replace(problem, resources=replace(problem.resources, progress=False))
-    whole.reserve(1)  # opening may call the function
-    with opening(whole, silent) as evaluator, evaluator.charged_to(whole):
+    """It shares the budget of `whole`, and so its count, cap, progress bar and checkpoint."""
+    problem, budget = whole.problem, whole.budget
+    if isinstance(whole.engine, CompiledEngine):
+        problem = problem.vector_valued(problem.fun, problem.label)
+        evaluator = Evaluator(problem, terms_engine(whole.engine), budget)
+        if whole.section is not None:
+            evaluator.section = whole.section + b"terms"
         yield evaluator
-
-
-def _traced(whole: Evaluator, problem: Problem) -> contextlib.AbstractContextManager[Evaluator]:
-    assert isinstance(whole.engine, CompiledEngine)
-    problem = problem.vector_valued(problem.fun, problem.label)
-    return contextlib.closing(Evaluator(problem, terms_engine(whole.engine)))
-
-
-def _given(whole: Evaluator, problem: Problem) -> contextlib.AbstractContextManager[Evaluator]:
+        return
     problem = problem.unsummed()
     if problem.resources.backend == "auto":  # tracing has been tried
         problem = replace(problem, resources=replace(problem.resources, backend="python"))
-    return open_evaluator(problem, finite=False)
+    with open_evaluator(problem, budget, finite=False) as evaluator:
+        yield evaluator

@@ -22,6 +22,7 @@ from jaxcov._evaluation.jaxprs import fingerprint
 from jaxcov._evaluation.points import Points
 from jaxcov._evaluation.program import Program
 from jaxcov._linalg.arrays import Array, irregular
+from jaxcov._problem.domain import Domain
 from jaxcov._problem.layout import is_key
 from jaxcov._problem.problem import Problem
 
@@ -49,7 +50,6 @@ class Checkpoint(Journal):
             raise ValueError(f"checkpoint {path} is in a folder that does not exist")
         # Under jax.distributed all processes read the one file, and the first writes it.
         super().__init__(path, writable=jax.process_index() == 0)
-        self._domain = problem.domain
         self._reused = self._sampled = 0
         self._edge_sampled = False
         key, marks = _problem_key(problem), _marks(problem, program)
@@ -76,11 +76,13 @@ class Checkpoint(Journal):
                 if self.lookup(name) is None:
                     self.record(name, np.arange(len(mark)), mark)
 
-    def verify(self, points: Points, values: Array, missing: Array, run: Run) -> None:
+    def verify(
+        self, points: Points, values: Array, missing: Array, run: Run, domain: Domain
+    ) -> None:
         """Evaluate afresh some of the `values` that `replay` filled in."""
         if len(missing) == points.size:
             return
-        chosen = self._sample(points, values, np.delete(np.arange(points.size), missing))
+        chosen = self._sample(points, values, np.delete(np.arange(points.size), missing), domain)
         for part, fresh in run(points.take(chosen)):
             stored = values[chosen[part]]
             # Values are as rough as they are large, but a change of one unit is what matters.
@@ -90,7 +92,7 @@ class Checkpoint(Journal):
             if not np.where(np.isfinite(stored), close, ~np.isfinite(fresh)).all():
                 raise _refusal(self.path, "another function or other data")
 
-    def _sample(self, points: Points, values: Array, reused: Array) -> Array:
+    def _sample(self, points: Points, values: Array, reused: Array, domain: Domain) -> Array:
         """Functions that agree near the origin differ most at their edges and in their tails."""
         self._reused += len(reused)
         count = int(_SAMPLE_RATE * math.sqrt(self._reused)) - self._sampled
@@ -99,13 +101,18 @@ class Checkpoint(Journal):
         order = generator.permutation(reused)
         height = values[order].reshape(len(order), -1).sum(axis=1)
         failed = order[~np.isfinite(height)][:_EDGE_CANDIDATES]
-        edge = failed[self._domain.contains(points.take(failed).coordinates())][:1]
+        edge = failed[domain.contains(points.take(failed).coordinates())][:1]
         if edge.size and not self._edge_sampled:
             count, self._edge_sampled = max(count, 1), True
         highest = order[np.argmax(np.where(np.isfinite(height), height, -np.inf))]
         chosen = list(dict.fromkeys([*edge, highest, *order[:count]]))[:count]
         self._sampled += len(chosen)
         return np.array(chosen, dtype=np.intp)
+
+
+def section_of(problem: Problem, shape: tuple[int, ...]) -> bytes:
+    """What sets the values of a derived problem apart: its coordinates and the shape of a value."""
+    return _short(_problem_key(problem) + repr(shape).encode())
 
 
 def _refusal(path: Path, what: str) -> ValueError:

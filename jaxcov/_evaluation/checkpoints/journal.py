@@ -35,8 +35,10 @@ def digest(arrays: Iterable[Array]) -> bytes:
     return state.digest()[:16]
 
 
-def stage_key(points: Points) -> bytes:
-    return digest(np.asarray(field, dtype="<f8") for field in points)
+def batch_key(points: Points, section: bytes) -> bytes:
+    """The key of a batch of points. The problem's own function has the empty `section`."""
+    key = digest(np.asarray(field, dtype="<f8") for field in points)
+    return digest([np.frombuffer(section + key, np.uint8)]) if section else key
 
 
 class Journal:

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from typing import Protocol
 
 from jaxcov._evaluation.points import Points
+from jaxcov._evaluation.program import Program
 from jaxcov._linalg.arrays import Array
 
 Runs = Iterator[tuple[slice, Array]]  # runs of the points of a stage, each with its values
@@ -17,5 +18,12 @@ class Engine(Protocol):
     single_precision: bool
     first_value: Array | None  # at the first fit's origin, if choosing the engine computed it
 
-    def run(self, points: Points) -> Runs:
-        """Values for runs of the points, in any order, as they are finished."""
+    @property
+    def program(self) -> Program | None:
+        """The trace that it runs in compiled blocks, or None if it calls the function itself."""
+
+    def run(self, points: Points, streamed: bool = False) -> Runs:
+        """Values for runs of the points as they are finished, in order if there is a `program`.
+
+        `streamed` says that the caller works on each run before it takes the next.
+        """

@@ -40,7 +40,7 @@ class PooledEngine(SerialEngine):
         self.job = replace(problem, resources=Resources(), layout=Layout(())), caller
         self.measured = False
 
-    def run(self, points: Points) -> Runs:
+    def run(self, points: Points, streamed: bool = False) -> Runs:
         running: dict[Future[worker.Answer], slice] = {}
         worker.local_jobs[self.token] = self.job
         try:

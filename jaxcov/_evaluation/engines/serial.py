@@ -18,6 +18,8 @@ CLOCK_SECONDS = 1e-9  # a floor on measured times, since a coarse clock can give
 
 
 class SerialEngine:
+    program = None
+
     def __init__(self, problem: Problem, caller: Caller, first_value: object) -> None:
         self.problem = problem
         self.caller = caller
@@ -30,7 +32,7 @@ class SerialEngine:
         self.widest = int(np.clip(room // (8 * len(problem.free)), 1, _MOST_POINTS))
         self.seconds_per_point = _BATCH_SECONDS
 
-    def run(self, points: Points) -> Runs:
+    def run(self, points: Points, streamed: bool = False) -> Runs:
         start = 0
         while start < points.size:
             batch = points.take(slice(start, start + self._batch_size()))

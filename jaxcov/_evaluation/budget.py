@@ -1,0 +1,139 @@
+"""The count of calls of one public call, with its cap, progress bar and checkpoint."""
+
+import math
+import sys
+from typing import TYPE_CHECKING, Self
+
+import numpy as np
+
+from jaxcov._linalg.arrays import Array
+from jaxcov._problem.problem import Problem
+
+if TYPE_CHECKING:
+    from tqdm import tqdm
+
+    from jaxcov._evaluation.checkpoints.identity import Checkpoint
+
+_PROGRESS_DELAY = 2.0  # seconds of work before a bar appears unasked
+
+
+class OutOfCalls(Exception):
+    """The next batch of points would take the count of calls past `max_evals`."""
+
+
+class Budget:
+    """What one public call has spent, and may spend. Nothing else writes the count.
+
+    Every evaluator of the call shares it: those of the terms, the gradient and the residuals as
+    well as that of the function itself. Work that goes round the evaluators, such as a compiled
+    gradient, pays with `charge`. Use it in a `with` block, which closes the bar and the file.
+
+    Attributes:
+        cap: The most calls, for all fits together.
+        exhausted: Whether a batch has been refused. No later one runs, however small, so that
+            the work ends at the cap and does not go on with what happens to fit.
+        checkpoint_path: The file of the checkpoint, or None.
+        checkpoint: The journal of values, once an evaluator has tied it to the problem.
+        label: What the user's objective is called. Other functions, such as `grad`, differ in it.
+        n_opened: The evaluators that have been opened.
+        is_traceable: False once JAX has failed to stand in for direct calls of the objective.
+    """
+
+    def __init__(self, problem: Problem, cap: float = math.inf) -> None:
+        self.cap = cap
+        self.exhausted = False
+        self.checkpoint_path = problem.resources.checkpoint
+        self.checkpoint: Checkpoint | None = None
+        self.label = problem.label
+        self.n_opened = 0
+        self.is_traceable = True
+        self._counts = np.zeros(len(problem.params), dtype=np.int64)
+        self._bar = _make_progress_bar(problem.resources.progress)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        if self._bar is not None:
+            self._bar.close()
+        if self.checkpoint is not None:
+            self.checkpoint.close()
+
+    @property
+    def n_evals(self) -> Array:
+        """A copy of the calls so far, of shape `(n_fits,)`."""
+        return self._counts.copy()
+
+    @property
+    def spent(self) -> int:
+        """The calls so far, of all fits together."""
+        return int(self._counts.sum())
+
+    @property
+    def remaining(self) -> float:
+        return 0 if self.exhausted else self.cap - self.spent
+
+    def require(self, calls: int) -> None:
+        """Raise `OutOfCalls` unless so many more calls fit under the cap. Nothing is counted."""
+        if self.cap < math.inf and calls > self.remaining:
+            self.exhausted = True
+        if self.exhausted:
+            raise OutOfCalls
+
+    def charge(self, calls: int | Array, fits: Array | slice = slice(1)) -> None:
+        """Pay for calls that are about to be made outside an evaluator, or raise `OutOfCalls`.
+
+        Args:
+            calls: The calls for each of `fits`: one number for all, or one number for each.
+            fits: Which fits of a batch make them, as distinct indices or a slice. By default the
+                first, which outside a batch is the only one.
+        """
+        counts = np.zeros_like(self._counts)
+        counts[fits] = calls
+        total = int(counts.sum())
+        self.require(total)
+        self._counts += counts
+        self._expect(total)
+        self.advance(total)
+
+    def charge_points(self, fit: Array) -> None:
+        """Pay for a batch of points, given the fit of each. `advance` then reports on it.
+
+        All of it is paid for at once, so that calls made while it runs cannot take its room.
+        """
+        self.require(len(fit))
+        self._counts += self._count_by_fit(fit)
+        self._expect(len(fit))
+
+    def refund_points(self, fit: Array) -> None:
+        """Take back points at which the function was not called, since they lay out of bounds."""
+        self._counts -= self._count_by_fit(fit)
+
+    def record_calls(self, calls: int) -> None:
+        """Count calls that have been made already, in finding out how to call the function."""
+        self._counts[0] += calls
+
+    def advance(self, points: int) -> None:
+        """Show that so many points are finished."""
+        if self._bar is not None:
+            self._bar.update(points)
+
+    def _expect(self, points: int) -> None:
+        if self._bar is not None:
+            self._bar.total += points  # the methods are adaptive, so the total grows
+
+    def _count_by_fit(self, fit: Array) -> Array | int:
+        if len(self._counts) == 1:
+            return len(fit)
+        return np.bincount(fit, minlength=len(self._counts))
+
+
+def _make_progress_bar(wanted: bool | None) -> "tqdm | None":
+    """By default there is a bar in a terminal or a notebook, once the work has proved long."""
+    is_watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+    if not (is_watched if wanted is None else wanted):
+        return None
+    from tqdm import tqdm
+
+    delay = 0 if wanted else _PROGRESS_DELAY
+    return tqdm(total=0, desc="jaxcov", unit="eval", delay=delay, leave=bool(wanted))
