@@ -15,7 +15,7 @@ import jax
 import numpy as np
 
 from jaxcov._evaluation.checkpoints.arguments import arguments_digest
-from jaxcov._evaluation.checkpoints.journal import Journal, digest
+from jaxcov._evaluation.checkpoints.journal import CheckpointError, Journal, digest
 from jaxcov._evaluation.engines.engine import Runs
 from jaxcov._evaluation.engines.placement import gathered
 from jaxcov._evaluation.jaxprs import fingerprint
@@ -115,8 +115,8 @@ def section_of(problem: Problem, shape: tuple[int, ...]) -> bytes:
     return _short(_problem_key(problem) + repr(shape).encode())
 
 
-def _refusal(path: Path, what: str) -> ValueError:
-    return ValueError(f"checkpoint {path} is for {what}; delete it or give another path")
+def _refusal(path: Path, what: str) -> CheckpointError:
+    return CheckpointError(f"checkpoint {path} is for {what}; delete it or give another path")
 
 
 def _marks(problem: Problem, program: Program | None) -> dict[bytes, tuple[str, Array]]:

@@ -27,6 +27,10 @@ _SYNC_SECONDS = 5.0  # the most that a power cut loses; syncing each record woul
 _LONGEST_FIRST_LINE = 64  # bytes; a foreign file may have no line break at all
 
 
+class CheckpointError(ValueError):
+    """The file is not a checkpoint of this problem."""
+
+
 def digest(arrays: Iterable[Array]) -> bytes:
     state = hashlib.sha256()
     for array in arrays:
@@ -101,9 +105,13 @@ class Journal:
             return 0  # killed while writing the first line
         line = content[:_LONGEST_FIRST_LINE].partition(b"\n")[0]
         if not line.startswith(_MAGIC) or not line[len(_MAGIC) :].isdigit():
-            raise ValueError(f"checkpoint {self.path} is not a jaxcov checkpoint; use another path")
+            raise CheckpointError(
+                f"checkpoint {self.path} is not a jaxcov checkpoint; use another path"
+            )
         if int(line[len(_MAGIC) :]) > _VERSION:
-            raise ValueError(f"checkpoint {self.path} is from a newer jaxcov; upgrade to resume it")
+            raise CheckpointError(
+                f"checkpoint {self.path} is from a newer jaxcov; upgrade to resume it"
+            )
         start = len(line) + 1
         while start + _FRAME.size <= len(content):
             length, checksum = _FRAME.unpack_from(content, start)
