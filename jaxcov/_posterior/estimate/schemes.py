@@ -23,7 +23,7 @@ from jaxcov._posterior.proposal.distributions import LogDensity, Tails
 from jaxcov._posterior.proposal.sampler import Reference, log_posterior, normalised
 from jaxcov._posterior.proposal.skewed_t import Proposal
 from jaxcov._posterior.proposal.start import Start
-from jaxcov._posterior.proposal.streams import random_stream, sobol_stream
+from jaxcov._posterior.proposal.streams import SobolStream, random_stream
 from jaxcov._posterior.transport.search import Choice, Search
 
 _LEAST_ALLOWANCE = 2**18  # evaluations for a walk: two leaders of some sixty dense followers
@@ -124,7 +124,7 @@ def _sampled(
 def _run(part: LogDensity, choice: Choice, replicates: int, plan: Plan, start: Start) -> Run:
     shape = choice.proposal.shape
     reference = None if choice.control is None else Reference(choice.control, shape)
-    streams = [sobol_stream(len(shape.centre), plan.generator) for _ in range(replicates)]
+    streams = [SobolStream(len(shape.centre), plan.generator) for _ in range(replicates)]
     return Run(part, choice.proposal, streams, reference, plan.room, start.base.origin)
 
 

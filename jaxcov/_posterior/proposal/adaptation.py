@@ -17,7 +17,7 @@ from jaxcov._posterior.proposal.sampler import (
     weighted_blocks,
 )
 from jaxcov._posterior.proposal.skewed_t import Proposal
-from jaxcov._posterior.proposal.streams import random_stream, sobol_stream
+from jaxcov._posterior.proposal.streams import SobolStream, random_stream
 
 _MOST_ROUNDS = 20  # tempering from a very poor start takes about ten
 _PILOT_PER_PARAMETER = 8  # draws in each half of a pilot, so that a covariance can be estimated
@@ -71,7 +71,7 @@ def adapt(
     size, proposal = len(laplace.centre), first_proposal(laplace, bounds)
     half = 2 ** int(np.clip(np.ceil(np.log2(_PILOT_PER_PARAMETER * size)), *_PILOT_POWERS))
     # In many dimensions a few pairs of Sobol coordinates line up, which would pass for correlation.
-    stream = sobol_stream if size <= _SOBOL_PILOT else random_stream
+    stream = SobolStream if size <= _SOBOL_PILOT else random_stream
     best, stale = 0.0, 0
     for _ in range(_MOST_ROUNDS):
         streams = (stream(size, generator) for _ in range(2))
