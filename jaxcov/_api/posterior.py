@@ -14,12 +14,12 @@ from jaxcov._covariance.result.diagnostic import listed
 from jaxcov._derivatives.differences.base_point import BasePoint
 from jaxcov._evaluation.memory import host_budget, require_matrices
 from jaxcov._evaluation.routes import open_evaluator
+from jaxcov._linalg.arrays import Array
 from jaxcov._posterior.estimate import schemes
 from jaxcov._posterior.estimate.modes import distinct_modes
 from jaxcov._posterior.estimate.report import posterior_result
 from jaxcov._posterior.proposal.start import Start
 from jaxcov._posterior.result import Posterior
-from jaxcov._problem.adapters.adoption import adopted
 from jaxcov._problem.layout import flatten
 from jaxcov._problem.options import Options, one_of, probability, whole_number
 from jaxcov._problem.problem import Problem, make_problem
@@ -71,17 +71,11 @@ def posterior(
     else:
         draws, cap = _DEFAULT_DRAWS if rtol is None else _MOST_DRAWS, _MOST_DRAWS
     generator = np.random.default_rng(None if seed is None else whole_number(seed, "seed", 0))
-    fun, params, options = adopted(fun, params, args, options)[:3]  # `starts` use them again
     problem = make_problem(fun, params, args, options)
     require_matrices(problem)
     if covariance is not None:
         _check_covariance(covariance, problem)
-    origins = [
-        problem.chart.coordinates(
-            make_problem(fun, start, args, options, argument=name, as_start=True).params[0]
-        )
-        for name, start in _checked_starts(starts, params, problem).items()
-    ]
+    origins = _start_coordinates(starts, problem)
     if origins and method == "baker":
         raise ValueError('method="baker" samples around one mode; use the default with starts')
     if draws < (least := _LEAST_DRAWS * (len(origins) + 1)):
@@ -102,16 +96,17 @@ def _covariance_at(base: BasePoint) -> Covariance:
     return covariance_result(base, default.solve(base), default.accuracy)[0]
 
 
-def _checked_starts(starts: Any, params: Any, problem: Problem) -> dict[str, Any]:
-    """By their names in messages. Fixed parameters take the values that `params` gave them."""
+def _start_coordinates(starts: Any, problem: Problem) -> list[Array]:
+    """Each start in the problem's coordinates. Fixed parameters keep their values in `params`."""
     if starts is None:
-        return {}
+        return []
     if not isinstance(starts, list | tuple) and not getattr(starts, "ndim", 0):
         raise TypeError(
             f"starts must be a list of points, each in the structure of params, "
             f"not {type(starts).__name__}"
         )
-    checked, names, movable = {}, flatten(params)[2], problem.chart.movable
+    names = flatten(problem.layout.unflatten(problem.params[0]))[2]
+    coordinates = []
     for i, start in enumerate(starts):
         values, _, own = flatten(start, name := f"starts[{i}]")
         if own != names:
@@ -119,10 +114,8 @@ def _checked_starts(starts: Any, params: Any, problem: Problem) -> dict[str, Any
                 f"starts is a list of points in the structure of params, but {name} has "
                 f"{listed(own)} where params has {listed(names)}"
             )
-        point = problem.params[0].copy()
-        point[movable] = values[0, movable]
-        checked[name] = problem.layout.unflatten(point)
-    return checked
+        coordinates.append(problem.start_coordinates(values[0], name))
+    return coordinates
 
 
 def _check_covariance(covariance: object, problem: Problem) -> None:
