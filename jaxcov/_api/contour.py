@@ -10,7 +10,7 @@ from jaxcov._evaluation.memory import require_matrices
 from jaxcov._evaluation.routes import open_evaluator
 from jaxcov._inference.profile.contours import outline
 from jaxcov._inference.profile.diagnosis import BELOW, profile_diagnostics
-from jaxcov._inference.profile.intervals import centred
+from jaxcov._inference.profile.intervals import find_minimum
 from jaxcov._inference.profile.results import Contour
 from jaxcov._problem.options import Options, call_cap, probability
 from jaxcov._problem.problem import Problem, make_problem
@@ -45,7 +45,7 @@ def contour(
     chosen = _checked_pair(which, problem)
     require_matrices(problem)
     with open_evaluator(problem) as evaluator:
-        minimum, wald = centred(evaluator, cap)
+        minimum, wald = find_minimum(evaluator, cap)
         points, statuses, below = outline(minimum, chosen, target)
     names = tuple(problem.names[i] for i in chosen)
     met = dict.fromkeys(names, (*statuses, *[BELOW] * below))

@@ -9,7 +9,7 @@ from jaxcov._covariance.result.estimates import normal_half_width
 from jaxcov._evaluation.memory import require_matrices
 from jaxcov._evaluation.routes import open_evaluator
 from jaxcov._inference.profile.diagnosis import profile_diagnostics
-from jaxcov._inference.profile.intervals import centred, interval
+from jaxcov._inference.profile.intervals import find_interval, find_minimum
 from jaxcov._inference.profile.results import Curve, Profile
 from jaxcov._problem.options import Options, call_cap, probability
 from jaxcov._problem.problem import make_problem
@@ -50,8 +50,8 @@ def profile(
         raise ValueError("which is empty: name at least one parameter")
     require_matrices(problem)
     with open_evaluator(problem) as evaluator:
-        minimum, wald = centred(evaluator, cap)
-        sides = [interval(minimum, i, target) for i in chosen]
+        minimum, wald = find_minimum(evaluator, cap)
+        sides = [find_interval(minimum, i, target) for i in chosen]
     names = tuple(problem.names[i] for i in chosen)
     statuses = {name: a.statuses | b.statuses for name, (a, b) in zip(names, sides)}
     lower, upper = zip(*sides)

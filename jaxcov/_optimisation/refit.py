@@ -1,4 +1,15 @@
-"""The function minimised with some parameters held near chosen values."""
+"""Points of a profile likelihood: the function minimised with a few quantities held.
+
+The profile of k quantities h = R x is P(h) = min {f(x) : R x = h}. A refit finds a point of it by
+one step of the augmented Lagrangian method. For a wanted value t, an expected gradient g of P and
+penalty weights w, it minimises
+
+    f(x) + sum(w * (R x - t - g / w)^2) / 2.
+
+The minimum is exactly a point of the profile, at an h near t, and the gradient of P there is
+g + w * (t - h). Unlike elimination of the held quantities, the penalty lets a refit start from any
+point of the domain, and draws it along the edges that it meets.
+"""
 
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -11,99 +22,171 @@ from jaxcov._optimisation.escape import afresh, in_proportion, nearer_zero
 from jaxcov._optimisation.gradients import cheap_gradient
 from jaxcov._optimisation.minimum import Minimum
 from jaxcov._optimisation.objective import Objective, Spring
-from jaxcov._optimisation.preconditioner import sprung
+from jaxcov._optimisation.preconditioner import inverse, sprung
 from jaxcov._optimisation.verification import verified_minimum
 
-_GOAL = 3e-3  # the last step is taken, so the value ends far within 5e-6 of the minimum
-_LEAST_SHRINKS = 3  # by four each; a walk resolves a limit up to that much nearer zero by itself
+# In standard errors. The last step is taken too, so the value ends well within 5e-6 of the minimum.
+_STEP_TOLERANCE = 3e-3
+# Each divides a parameter by four. The search for a limit resolves one that much nearer zero alone.
+_MIN_SHRINKS = 3
 
 
 class Refit(NamedTuple):
-    """A point of a profile. `value` is the function's own, and `force` its slope in `held`.
+    """A point of the profile of k quantities.
 
-    Against an edge, the force includes the edge's resistance.
+    Attributes:
+        iterate: The optimiser's state, from which the next refit starts.
+        held: The quantities, of shape (k,).
+        value: The function's own value, without the penalty.
+        gradient: The gradient of the profile, of shape (k,). Where an edge of the domain stops the
+            quantities, it includes that edge's multiplier, as if the edge were a steep wall.
+        converged: Whether the optimiser reached a stationary point.
+        penalty: The one under which it did so, or None at the minimum itself.
     """
 
     iterate: Iterate
     held: Array
     value: float
-    force: Array
-    settled: bool
+    gradient: Array
+    converged: bool
+    penalty: Spring | None = None
+
+    @property
+    def x(self) -> Array:
+        return self.iterate.x
+
+    @property
+    def scales(self) -> Array:
+        """About one standard error of each coordinate, of shape (n,)."""
+        assert self.iterate.scales is not None
+        return self.iterate.scales
+
+    @property
+    def has_active_edge(self) -> bool:
+        """Whether a bound, a constraint or an undeclared edge holds any parameter back."""
+        return len(self.iterate.pressed) > 0
+
+    @property
+    def near_undeclared_edge(self) -> bool:
+        return len(self.iterate.planes) > 0
+
+    @property
+    def remaining_step(self) -> float:
+        """The length of the step that the optimiser had left to take, in standard errors."""
+        return self.iterate.distance
+
+    def in_basis(self, basis: Array) -> "Refit":
+        """Express this point in the quantities z, where `held = basis @ z`."""
+        return self._replace(held=np.linalg.solve(basis, self.held), gradient=self.gradient @ basis)
 
 
 @dataclass(frozen=True)
 class Refitter:
-    """The quantities `rows @ x` are the ones held."""
+    """Makes the refits in which `rows @ x` is held. `rows` has shape (k, n)."""
 
     objective: Objective
     rows: Array
 
     @classmethod
     def about(cls, minimum: Minimum, rows: Array, depth: float) -> "Refitter":
-        """A refit stops if it comes `depth` below the minimum."""
+        """A refit is abandoned once it comes `depth` below the minimum."""
         base, floor = minimum.base, minimum.iterate.value - depth
         return cls(Objective(base, cheap_gradient(base), floor=floor), rows)
 
-    def unit(self, refit: Refit) -> float:
-        """The standard error of the held quantity, as far as the frame knows it."""
-        return float(np.linalg.norm(self.rows @ refit.iterate.frame))
+    def in_basis(self, basis: Array) -> "Refitter":
+        """Hold the quantities z instead, where `rows @ x = basis @ z`."""
+        return replace(self, rows=np.linalg.solve(basis, self.rows))
 
-    def at_minimum(self, minimum: Iterate) -> Refit:
+    def start_at(self, minimum: Iterate) -> Refit:
+        """Take a minimum of the function as the first point of the profile."""
         held, scales = self.rows @ minimum.x, np.linalg.norm(minimum.frame, axis=1)
         return Refit(replace(minimum, scales=scales), held, minimum.value, 0 * held, True)
 
-    def off_plateau(self, start: Refit, rise: float) -> Refit:
-        """A start far nearer zero and within `rise` of this one, or failing that, this one."""
-        if np.count_nonzero(self.rows) > 1:
-            return start
-        axis, frame = self.rows != 0, start.iterate.frame
-        ray = axis | in_proportion(start.iterate.x, self.rows @ frame @ frame.T)
-        for group in [axis] if (ray == axis).all() else [axis, ray]:
-            points, values = nearer_zero(self.objective, start.iterate, group, rise)
-            count = int(np.logical_and.accumulate(values < start.value + rise).sum())
-            if count >= _LEAST_SHRINKS:
-                x, value = points[count - 1], float(values[count - 1])
-                return self.at_minimum(afresh(self.objective, x, value))
-        return start
+    def covariance_root(self, start: Refit) -> Array:
+        """The lower Cholesky factor, of shape (k, k), of the held quantities' covariance.
 
-    def edges_share(self, refit: Refit) -> float:
-        """The part of the spring's pull that is borne by edges, and not by the function."""
-        pull, borne = refit.force @ self.rows, refit.iterate.pressed.sum(axis=0)
-        scales = refit.iterate.scales
-        return float(np.linalg.norm(borne * scales) / np.linalg.norm(pull * scales))
+        It is the optimiser's estimate, which is finite even where the Hessian is singular.
+        """
+        root = np.linalg.qr((self.rows @ start.iterate.frame).T, mode="r").T
+        return np.asarray(root * np.sign(np.diag(root)))
 
-    def predicted(self, start: Refit, held: Array) -> Array | None:
-        """Where the frame says that the others go, if the domain has such a point."""
-        x, frame = start.iterate.x, start.iterate.frame
+    def predict(self, start: Refit, held: Array) -> Array | None:
+        """The minimum for `held` by the quadratic model at `start`, moved into the domain.
+
+        The result is None if no point of the domain is found.
+        """
+        x, frame = start.x, start.iterate.frame
         moved = x + frame @ np.linalg.lstsq(self.rows @ frame, held - start.held)[0]
         domain = self.objective.domain
         return moved if domain.contains(moved) else domain.nearest(moved, frame)
 
-    def __call__(
-        self, start: Refit, guesses: list[Array], held: Array, force: Array, stiffness: Array
-    ) -> tuple[Refit, Objective]:
-        """Draw the parameters to `held` with a spring that expects to meet `force` there.
+    def refit(
+        self, start: Refit, guesses: list[Array], held: Array, gradient: Array, weights: Array
+    ) -> Refit:
+        """Minimise with a penalty that draws the quantities to `held`.
 
-        The objective comes back too, for `verified`.
+        Args:
+            start: An earlier refit, whose curvature is used.
+            guesses: Other points to start from. The one with the lowest penalised value is used.
+            held: The values wanted, of shape (k,).
+            gradient: The profile's expected gradient there, of shape (k,).
+            weights: The penalty's curvature in each quantity, of shape (k,).
         """
-        root = np.sqrt(stiffness)
-        spring = Spring(self.rows * root[:, None], held * root + force / root)
-        objective = replace(self.objective, spring=spring)
-        points = np.array([start.iterate.x, *guesses])
-        values = np.append(start.value + spring.energy(points[0]), objective(points[1:]))
+        root = np.sqrt(weights)
+        penalty = Spring(self.rows * root[:, None], held * root + gradient / root)
+        objective = replace(self.objective, spring=penalty)
+        points = np.array([start.x, *guesses])
+        values = np.append(start.value + penalty.energy(start.x), objective(points[1:]))
         best = np.nanargmin(values)
-        frame = sprung(start.iterate.frame, spring)
+        frame = sprung(start.iterate.frame, penalty)
         here = replace(start.iterate, x=points[best], value=float(values[best]), frame=frame)
-        here = descend(objective, here, _GOAL)
-        return self._refit(objective, here, here.is_stationary(objective)), objective
+        here = descend(objective, here, _STEP_TOLERANCE)
+        return self._profile_point(objective, here, here.is_stationary(objective))
 
-    def verified(self, refit: Refit, objective: Objective) -> Refit:
-        """The refit, moved lower if it can be, and settled only if it is shown to be a minimum."""
-        return self._refit(objective, *verified_minimum(objective, refit.iterate, _GOAL))
+    def verify(self, refit: Refit) -> Refit:
+        """Move a refit lower if it can be. It stays `converged` only if shown to be a minimum."""
+        objective = replace(self.objective, spring=refit.penalty)
+        here, is_minimum = verified_minimum(objective, refit.iterate, _STEP_TOLERANCE)
+        return self._profile_point(objective, here, is_minimum)
 
-    def _refit(self, objective: Objective, here: Iterate, settled: bool) -> Refit:
-        spring = objective.spring
-        assert spring is not None
-        root = np.linalg.norm(spring.rows, axis=1) / np.linalg.norm(self.rows, axis=1)
-        value = objective.own_value(here.x, here.value)
-        return Refit(here, self.rows @ here.x, value, -root * spring.stretch(here.x), settled)
+    def leave_plateau(self, start: Refit, rise: float) -> Refit:
+        """Find a start far nearer zero whose value is within `rise`, or else return `start`.
+
+        A parameter that has run off to 1e11 has its lower limit in the last billionth of the way
+        back, where a search in even steps would not resolve it.
+        """
+        if np.count_nonzero(self.rows) > 1:
+            return start
+        alone, frame = self.rows != 0, start.iterate.frame
+        together = alone | in_proportion(start.x, self.rows @ frame @ frame.T)
+        for group in [alone] if (together == alone).all() else [alone, together]:
+            points, values = nearer_zero(self.objective, start.iterate, group, rise)
+            count = int(np.logical_and.accumulate(values < start.value + rise).sum())
+            if count >= _MIN_SHRINKS:
+                x, value = points[count - 1], float(values[count - 1])
+                return self.start_at(afresh(self.objective, x, value))
+        return start
+
+    def multiplier_ratio(self, refit: Refit) -> float:
+        """The active edges' multipliers over the penalty's gradient, each as a vector's length.
+
+        It is near one where an edge stops the held quantities, and near zero where the function's
+        own slope does.
+        """
+        of_penalty, of_edges = refit.gradient @ self.rows, refit.iterate.pressed.sum(axis=0)
+        return float(
+            np.linalg.norm(of_edges * refit.scales) / np.linalg.norm(of_penalty * refit.scales)
+        )
+
+    def noise_towards(self, refit: Refit, other: Refit) -> float:
+        """The scatter of the function's values just beside `refit`, on the side of `other`."""
+        move = other.x - refit.x
+        length = float(np.linalg.norm(inverse(refit.iterate.frame) @ move))
+        return self.objective.noise_beside(refit.x, move / max(length, 1))
+
+    def _profile_point(self, objective: Objective, here: Iterate, converged: bool) -> Refit:
+        penalty = objective.spring
+        assert penalty is not None
+        root = np.linalg.norm(penalty.rows, axis=1) / np.linalg.norm(self.rows, axis=1)
+        value, gradient = objective.own_value(here.x, here.value), -root * penalty.stretch(here.x)
+        return Refit(here, self.rows @ here.x, value, gradient, converged, penalty)

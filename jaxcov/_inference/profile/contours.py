@@ -9,7 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxcov._evaluation.evaluator import OutOfCalls
-from jaxcov._inference.profile.limit_search import LOWER_MINIMUM, End, Walk
+from jaxcov._inference.profile.limit_search import Limit, find_limit
+from jaxcov._inference.profile.line import LOWER_MINIMUM, Line
 from jaxcov._linalg.arrays import Array
 from jaxcov._optimisation.minimum import Minimum
 from jaxcov._optimisation.refit import Refit, Refitter
@@ -52,12 +53,12 @@ def outline(minimum: Minimum, which: list[int], target: float) -> Outline:
 class _Tracer:
     def __init__(self, refitter: Refitter, minimum: Minimum, target: float) -> None:
         self.refitter, self.target, self.thorough = refitter, target, not minimum.is_plain
-        self.centre = refitter.at_minimum(minimum.iterate)
+        self.centre = refitter.start_at(minimum.iterate)
         self.statuses: set[str] = set()
         self.below = False
 
-    def ends(self) -> list[End]:
-        ends: list[End] = []
+    def ends(self) -> list[Limit]:
+        ends: list[Limit] = []
         for angle in 2 * np.pi * np.arange(_RAYS) / _RAYS:
             end = self._followed(self._walk(self.centre, np.array([np.cos(angle), np.sin(angle)])))
             ends += [end] if end is not None and _is_new(end, ends) else []
@@ -74,26 +75,29 @@ class _Tracer:
                 spent.add(ends[i].held.tobytes())
         return ends
 
-    def _walk(self, start: Refit, direction: Array, unit: float = 1.0) -> Walk:
-        return Walk(self.refitter, self.centre, start, direction, unit, self.target, self.thorough)
+    def _walk(self, start: Refit, direction: Array, unit: float = 1.0) -> Line:
+        return Line(self.refitter, self.centre, start, direction, unit, self.target, self.thorough)
 
-    def _followed(self, walk: Walk) -> End | None:
-        end = walk.follow()
-        self.thorough = walk.thorough
+    def _followed(self, line: Line) -> Limit | None:
+        end = find_limit(line)
+        self.thorough |= any(point.changed_branch for point in end.points)
         self.statuses.add(end.status)
-        self.below |= end.status == "failed" and walk.below is not None
+        self.below |= end.passes_below_minimum
         return end if end.status in ("found", "bound") else None
 
-    def _between(self, first: End, second: End) -> End | None:
+    def _between(self, first: Limit, second: Limit) -> Limit | None:
         chord = second.held - first.held
         outward = np.array([chord[1], -chord[0]])
         # Against an edge, a neighbour's force is mostly the edge's, and would mislead the spring.
-        start = first.refit._replace(force=0 * chord) if first.status == "bound" else first.refit
+        start = first.last.refit
+        if first.status == "bound":
+            start = start._replace(gradient=0 * chord)
         for retreat in _RETREATS:
             move = first.held + chord / 2 - retreat * outward - start.held
             length = float(np.linalg.norm(move))
             try:
-                inner = self._walk(start, move / length).refit_at(length)
+                line = self._walk(start, move / length)
+                inner = line.refit_at(length, [line.origin])
             except OutOfCalls:
                 self.statuses.add("failed")
                 return None
@@ -105,7 +109,7 @@ class _Tracer:
         return None
 
 
-def _is_new(end: End, ends: list[End]) -> bool:
+def _is_new(end: Limit, ends: list[Limit]) -> bool:
     return all(np.linalg.norm(end.held - other.held) > _SAME for other in ends)
 
 

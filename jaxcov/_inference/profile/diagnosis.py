@@ -4,7 +4,7 @@ from collections.abc import Collection, Mapping
 
 from jaxcov._covariance.result.covariance import Covariance
 from jaxcov._covariance.result.diagnostic import Diagnostic, listed
-from jaxcov._inference.profile.limit_search import LOWER_MINIMUM
+from jaxcov._inference.profile.line import LOWER_MINIMUM
 from jaxcov._optimisation.minimum import Minimum
 from jaxcov._optimisation.outcome import capped
 

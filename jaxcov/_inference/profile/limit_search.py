@@ -1,228 +1,240 @@
-"""Follows a profile likelihood along a line until its deviance reaches a level.
+"""Finds where a profile's deviance reaches a level along a line, by a bracketed Newton iteration.
 
-The root of the deviance is nearly linear in the distance from the minimum, and each refit gives
-its slope too. So Newton's method reaches the level in two or three refits.
+The equation is r(d) = target, where r is the root of the deviance at distance d. It is nearly
+linear and each refit gives its slope, so two or three refits usually solve it. Each round
+
+1. takes Newton's step from the latest refit, or bisects if that would leave the bracket;
+2. refits there, and classifies the result as an `Outcome`;
+3. stops at the level or at the end of the domain, and otherwise narrows the bracket.
+
+A refit whose deviance is below the level proves its point to be inside, whether or not it
+converged. One above the level proves nothing unless it is a minimum. A refit that proves nothing is
+rejected, and caps the bracket as a point outside does.
 """
 
-from dataclasses import dataclass, field
-from typing import NamedTuple
+import contextlib
+import enum
+from dataclasses import dataclass, field, replace
+from typing import Literal, NamedTuple
 
 import numpy as np
 
 from jaxcov._evaluation.evaluator import OutOfCalls
+from jaxcov._inference.profile.line import LOWER_MINIMUM, MIN_ROOT, RESOLUTION, Line, Point
 from jaxcov._linalg.arrays import Array
-from jaxcov._optimisation.preconditioner import inverse
-from jaxcov._optimisation.refit import Refit, Refitter
 
-LOWER_MINIMUM = 0.01  # a deviance this far below zero belongs to another minimum
-_WAYPOINT = 0.5  # of the way out: the first refit, which guides the next and draws the curve
-_CLOSE = 1e-3  # in the root: Newton's correction from here is good to about its square
-_STIFFNESS = 400  # of the spring over the distance: enough to hold a profile that bends back
-_LEAST_ROOT = 0.5  # nearer the minimum, the force over the root says little of the slope
-_MOST_GROWTH = 4  # of the distance, from one refit to the next
-_STUCK = 3e-4  # of the distance: a Newton step this short against an edge is the domain's end
-_HELD_BACK = 0.5  # the step that may remain there, of a spring stretched by 20 or so
-_BORNE = 0.1  # of the pull; edges that bear less leave a steep function to hold it
-_OVERBORNE = 10  # an edge that bears so many times the pull has the function diverge on it
-_FARTHEST = 1e6  # standard errors, beyond which an interval is called open
-_ORDINARY_DISTANCE = 10  # standard errors; further out, rounding may have overtaken the function
-_LOUD = 1e-3, 30  # noise above this, and so many times the minimum's, would move a limit
-_LEVEL = 0.02  # the change in deviance, over its last stretch, of a profile that has flattened
-_STRETCH = 0.8  # of the distance: where that stretch begins, at the latest
-_OVERFLOW = 80  # a flat profile that ends in NaN beyond this has only overflowed an exponential
-_CORNERED = 0.02  # of the distance: how near a doubtful refit is approached before giving up
-_SECOND_CHANCES = 2  # a doubtful refit may be an accident of its start
-_MOST_REFITS = 60
+Status = Literal["found", "bound", "open", "failed"]
+
+MAX_DISTANCE = 1e6  # standard errors. An interval that reaches further is called open
+MAX_GROWTH = 4  # of the distance, from one refit to the next
+
+_MAX_REFITS = 60
+_FIRST_STEP = 0.5  # of the way to the Gaussian limit. It guides the next step, and draws the curve
+_MAX_RETRIES = 2  # a rejected refit may be an accident of its start
+_MIN_BRACKET = 0.02  # of the distance: how near a rejected refit is approached before a retry
+
+# The edges' multipliers over the penalty's gradient, at a refit that can go no further. Below the
+# first ratio a steep function is what stops it. Above the second, f diverges on the edge.
+_MIN_MULTIPLIER_RATIO, _MAX_MULTIPLIER_RATIO = 0.1, 10
+_MAX_REMAINING_STEP = 0.5  # of the optimiser at an edge, where the penalty is 20 or so such steps
+
+# A profile has levelled off if its deviance changes by less than this on the last part of the way.
+_MAX_LEVEL_CHANGE, _LAST_PART = 0.02, 0.2
+# A level profile that ends in NaN after so long a move has only overflowed an exponential.
+_OVERFLOW = 80
 
 
-class Point(NamedTuple):
-    refit: Refit
-    distance: float  # along the line
-    deviance: float
-    force: float  # outwards
+class Outcome(enum.Enum):
+    """What a refit shows."""
 
-    @property
-    def root(self) -> float:
-        return float(np.sqrt(max(self.deviance, 0)))
-
-    @property
-    def slope(self) -> float:
-        """Of the root."""
-        return self.force / max(self.root, _LEAST_ROOT)
+    INSIDE = enum.auto()  # the deviance is below the level
+    OUTSIDE = enum.auto()  # it is above the level, at a minimum of the other parameters
+    AT_LEVEL = enum.auto()
+    AT_EDGE = enum.auto()  # it is below the level, and the domain lets the line go no further
+    NOT_CONVERGED = enum.auto()  # the optimiser failed, so the value means nothing
+    ROUNDING = enum.auto()  # the function's rounding error has overtaken its changes
+    BELOW_MINIMUM = enum.auto()  # the given minimum is not the lowest one
 
 
-class End(NamedTuple):
-    """Where a walk ended: the held quantities, a profile limit's status, and the last refit."""
+class Limit(NamedTuple):
+    """Where a search ended.
 
+    Attributes:
+        status: As in `Profile.lower_status`.
+        held: The held quantities at the limit, or for want of one at the last point inside.
+        last: The refit nearest to that.
+        points: Those that can be drawn as a curve, the start first.
+    """
+
+    status: Status
     held: Array
-    status: str
-    refit: Refit
+    last: Point
+    points: list[Point]
+
+    @property
+    def passes_below_minimum(self) -> bool:
+        return any(point.deviance < -LOWER_MINIMUM for point in self.points)
 
 
 @dataclass
-class Walk:
-    """From `start`, inside the level, along the unit vector `direction` of the held quantities.
+class Bracket:
+    """The refits so far, in the order in which they were made.
 
-    `unit` is their standard error, and `target` the root of the deviance to be reached.
+    `ceiling` is the distance that was asked of the latest rejected one.
     """
 
-    refitter: Refitter
-    minimum: Refit
-    start: Refit
-    direction: Array
-    unit: float
     target: float
-    thorough: bool  # verify every refit, and not only the last
-    points: list[Point] = field(init=False)
-    below: Point | None = None  # a refit that came under the minimum
-    ceiling: float = np.inf  # the least distance at which a refit was doubtful
+    accepted: list[Point]
+    rejected: list[tuple[Outcome, Point]] = field(default_factory=list)
+    ceiling: float = np.inf
+    retries: int = 0
 
-    def __post_init__(self) -> None:
-        self.points = [self._point(self.start)]
+    @property
+    def inner(self) -> Point:
+        """The farthest point that is inside."""
+        return max((p for p in self.accepted if p.root < self.target), key=lambda p: p.distance)
 
-    def follow(self) -> End:
-        chances, drowned = _SECOND_CHANCES, False
-        for _ in range(_MOST_REFITS):
-            distance = self._next_distance()
-            try:
-                point = self.refit_at(distance)
-                loud = self._is_loud(point)
-            except OutOfCalls:
-                break
-            inner = self._inner
-            # An unsettled refit that falls back from a level stretch is lost in rounding too.
-            sunk = not point.refit.settled and point.deviance < inner.deviance - self._close
-            drowned |= loud or (sunk and inner.deviance > _LEVEL and self._is_level(inner))
-            if point.deviance < -LOWER_MINIMUM and not drowned:
-                self.below = self.below or point
-            unproven = point.root > self.target - self._close and not point.refit.settled
-            if loud or sunk or unproven or point.deviance < -LOWER_MINIMUM:
-                self.ceiling = distance
-            else:
-                self.points.append(point)
-                if (end := self._ending(point)) is not None:
-                    return end
-            inner = self._inner
-            if drowned and self.ceiling < 2 * inner.distance and self._is_level(inner):
-                return self._end(inner, "open")
-            if self.ceiling - inner.distance < _CORNERED * max(distance, self.unit):
-                if self.below or not chances:
+    @property
+    def outer_distance(self) -> float:
+        """That of the next point beyond `inner` that is outside, or infinity."""
+        low = self.inner.distance
+        beyond = (p.distance for p in self.accepted if p.root >= self.target and p.distance > low)
+        return min(beyond, default=np.inf)
+
+    def rejected_as(self, outcome: Outcome) -> list[Point]:
+        return [point for reason, point in self.rejected if reason is outcome]
+
+    def limit_at(self, point: Point, status: Status, offset: Array | float = 0.0) -> Limit:
+        below = self.rejected_as(Outcome.BELOW_MINIMUM)[:1] if status == "failed" else []
+        return Limit(status, point.refit.held + offset, point, self.accepted + below)
+
+
+def find_limit(line: Line) -> Limit:
+    """Follow the line until the deviance reaches its level, or the domain ends."""
+    bracket = Bracket(line.target, [line.origin])
+    with contextlib.suppress(OutOfCalls):
+        for _ in range(_MAX_REFITS):
+            distance = _choose_distance(line, bracket)
+            point = line.refit_at(distance, bracket.accepted)
+            if point.changed_branch and not line.verify_all:
+                # The refits that were not verified may be too high as well.
+                line, bracket.accepted = replace(line, verify_all=True), [line.origin]
+
+            outcome = _classify(line, bracket, point)
+            match outcome:
+                case Outcome.AT_LEVEL:
+                    bracket.accepted.append(point)
+                    correction = _newton_step(line, point) * line.direction
+                    return bracket.limit_at(point, "found", correction)
+                case Outcome.AT_EDGE:
+                    bracket.accepted.append(point)
+                    return bracket.limit_at(point, _status_at_edge(line, bracket, point))
+                case Outcome.INSIDE | Outcome.OUTSIDE:
+                    bracket.accepted.append(point)
+                case Outcome.NOT_CONVERGED | Outcome.ROUNDING | Outcome.BELOW_MINIMUM:
+                    bracket.rejected.append((outcome, point))
+                    bracket.ceiling = distance
+
+            if _is_open(line, bracket):
+                return bracket.limit_at(bracket.inner, "open")
+            if bracket.ceiling - bracket.inner.distance < _MIN_BRACKET * line.span(distance):
+                if bracket.rejected_as(Outcome.BELOW_MINIMUM) or bracket.retries == _MAX_RETRIES:
                     break
-                self.ceiling, chances = np.inf, chances - 1
-        return self._end(self._inner, "failed")
+                bracket.ceiling, bracket.retries = np.inf, bracket.retries + 1
+    return bracket.limit_at(bracket.inner, "failed")
 
-    def refit_at(self, distance: float) -> Point:
-        span = max(abs(distance), self.unit)
-        # Of refits stuck at one place, the latest knows the force there best.
-        near = sorted(self.points, key=lambda p: -round(abs(p.distance - distance) / span / _STUCK))
-        start, *others = reversed(near)
-        onward = distance - start.distance
-        held = start.refit.held + self.direction * onward
-        guesses = [self.refitter.predicted(start.refit, held)]
-        if others and abs(apart := others[0].distance - start.distance) > _STUCK * span:
-            x = start.refit.iterate.x
-            guesses.append(x + (others[0].refit.iterate.x - x) * onward / apart)
-        slope = 1 / self.unit if self._at_rest(start) else start.slope
-        force = np.clip(start.root + slope * onward, 0, self.target) * slope
-        stiffness = _STIFFNESS * max(1 / span, slope / self.target) ** 2
-        if len(start.refit.iterate.pressed) and onward > 0:
-            # Pull no harder than would show the domain to end: a curved edge is hard to follow.
-            enough = self.target**2 / 2 / (_STUCK * span)
-            stiffness = max(min(stiffness, enough / onward), _STIFFNESS / span**2)
-        refit, objective = self.refitter(
-            start.refit,
-            [guess for guess in guesses if guess is not None],
-            held,
-            start.refit.force + self.direction * (force - start.force),
-            np.full(len(held), stiffness),
-        )
-        found = self._point(refit)
-        excess = found.root - self.target
-        decisive = abs(excess) < self._close or excess > _LEAST_ROOT
-        if found.deviance < -LOWER_MINIMUM or not (self.thorough or decisive or not refit.settled):
-            return found
-        verified = self._point(self.refitter.verified(refit, objective))
-        if (
-            not self.thorough
-            and verified.refit.settled
-            and verified.root < found.root - self._close
-        ):
-            self.thorough, self.points = True, self.points[:1]  # the others may be too high as well
-        return verified
 
-    @property
-    def _inner(self) -> Point:
-        return max((p for p in self.points if p.root < self.target), key=lambda p: p.distance)
+def _choose_distance(line: Line, bracket: Bracket) -> float:
+    """Newton's guess if it lies within the bracket, and otherwise bisection or expansion."""
+    low, high = bracket.inner.distance, min(bracket.outer_distance, bracket.ceiling)
+    latest, gaussian_limit = bracket.accepted[-1], line.target * line.unit
+    if not line.has_slope(latest):
+        return min(_FIRST_STEP * gaussian_limit, high / 2)
+    step = _newton_step(line, latest)
+    if len(bracket.accepted) > 1:
+        step += _second_order_term(line, latest, bracket.accepted[-2])
+    guess, farthest = latest.distance + step, MAX_GROWTH * low + gaussian_limit
+    if low < guess < high:
+        return min(guess, farthest)
+    if high < np.inf:
+        return min((low + high) / 2, farthest)
+    return farthest if guess > low else 2 * low + line.unit
 
-    @property
-    def _close(self) -> float:
-        return max(_CLOSE, self.refitter.objective.blur**2)
 
-    def _at_rest(self, point: Point) -> bool:
-        """Whether it is a start with no slope to go by."""
-        return point.refit is self.start and not point.refit.force.any()
+def _newton_step(line: Line, point: Point) -> float:
+    """(target - r) / r', or infinity if the root is not rising."""
+    return (line.target - point.root) / point.slope if point.slope > 0 else np.inf
 
-    def _point(self, refit: Refit) -> Point:
-        distance = float(self.direction @ (refit.held - self.start.held))
-        deviance = 2 * (refit.value - self.minimum.value)
-        return Point(refit, distance, deviance, float(self.direction @ refit.force))
 
-    def _end(self, point: Point, status: str, further: float = 0.0) -> End:
-        return End(point.refit.held + further * self.direction, status, point.refit)
+def _second_order_term(line: Line, latest: Point, previous: Point) -> float:
+    """What inverse quadratic interpolation adds to Newton's step, or zero if it is in doubt.
 
-    def _next_distance(self) -> float:
-        """Newton's guess, with a correction for bending, if it lies within the bracket."""
-        low = self._inner.distance
-        beyond = (p.distance for p in self.points if p.root >= self.target and p.distance > low)
-        high = min([self.ceiling, *beyond])
-        *earlier, last = self.points
-        if self._at_rest(last):
-            return min(_WAYPOINT * self.target * self.unit, high / 2)
-        short = self.target - last.root
-        step = short / last.slope if last.slope > 0 else np.inf
-        back = earlier[-1].root - last.root if earlier else 0.0
-        if last.root > _LEAST_ROOT and np.isfinite(step) and abs(back) > abs(short) / 2:
-            bend = (earlier[-1].distance - last.distance - back / last.slope) * (short / back) ** 2
-            step += bend * (abs(bend) < abs(step) / 2)
-        guess, farthest = last.distance + step, _MOST_GROWTH * low + self.target * self.unit
-        if low < guess < high:
-            return min(guess, farthest)
-        if high < np.inf:
-            return min((low + high) / 2, farthest)
-        return farthest if guess > low else 2 * low + self.unit
+    The distance is taken as a parabola in the root, through both points and with the latest slope.
+    """
+    step = _newton_step(line, latest)
+    ahead, behind = line.target - latest.root, previous.root - latest.root
+    if latest.root <= MIN_ROOT or not np.isfinite(step) or abs(behind) <= abs(ahead) / 2:
+        return 0.0
+    term = (previous.distance - latest.distance - behind / latest.slope) * (ahead / behind) ** 2
+    return term if abs(term) < abs(step) / 2 else 0.0
 
-    def _ending(self, point: Point) -> End | None:
-        here, short = point.refit.iterate, self.target - point.root
-        remaining = short / point.slope if point.slope > 0 else np.inf
-        if abs(short) < self._close and remaining < np.inf:
-            return self._end(point, "found", remaining)
-        if short > 0 and point.distance > _FARTHEST * self.unit:
-            return self._end(point, "open")
-        stuck = 0 < remaining < _STUCK * max(point.distance, self.unit)
-        if not stuck or (borne := self.refitter.edges_share(point.refit)) < _BORNE:
-            return None
-        diverges = len(here.planes) and borne > _OVERBORNE
-        if diverges or self.below or not here.distance < _HELD_BACK:
-            return self._end(point, "failed")
-        overflowed = len(here.planes) and self._travel(point) > _OVERFLOW and self._is_level(point)
-        return self._end(point, "open" if overflowed else "bound")
 
-    def _travel(self, point: Point) -> float:
-        return float(np.abs(point.refit.iterate.x - self.minimum.iterate.x).max())
+def _classify(line: Line, bracket: Bracket, point: Point) -> Outcome:
+    inner, converged = bracket.inner, point.refit.converged
+    if line.is_noisy_at(point):
+        return Outcome.ROUNDING
+    # An optimiser that fails, and yet ends lower than a level stretch before it, has run into the
+    # dips that rounding makes.
+    fell_back = not converged and point.deviance < inner.deviance - line.tolerance
+    if fell_back and inner.deviance > _MAX_LEVEL_CHANGE and _has_levelled_off(line, bracket, inner):
+        return Outcome.ROUNDING
+    if point.deviance < -LOWER_MINIMUM:
+        return Outcome.ROUNDING if bracket.rejected_as(Outcome.ROUNDING) else Outcome.BELOW_MINIMUM
+    if fell_back or (not converged and point.root > line.target - line.tolerance):
+        return Outcome.NOT_CONVERGED
 
-    def _is_level(self, point: Point) -> bool:
-        earlier = [p for p in self.points if p.distance <= _STRETCH * point.distance]
-        before = max(earlier, key=lambda p: p.distance, default=point)
-        moved = point.distance - before.distance > _CORNERED * self.unit
-        return moved and abs(point.deviance - before.deviance) < _LEVEL
+    step = _newton_step(line, point)
+    if abs(point.root - line.target) < line.tolerance and np.isfinite(step):
+        return Outcome.AT_LEVEL
+    if point.root >= line.target:
+        return Outcome.OUTSIDE
+    # An edge's multiplier is part of the slope, so there Newton's step shrinks to nothing.
+    is_stopped = step < RESOLUTION * line.span(point.distance)
+    if is_stopped and line.refitter.multiplier_ratio(point.refit) >= _MIN_MULTIPLIER_RATIO:
+        return Outcome.AT_EDGE
+    return Outcome.INSIDE
 
-    def _is_loud(self, point: Point) -> bool:
-        """Whether rounding, and not the likelihood, is what the refit has found."""
-        if not self.thorough and point.distance < _ORDINARY_DISTANCE * self.unit:
-            return False
-        objective, here = self.refitter.objective, point.refit.iterate
-        back = self.minimum.iterate.x - here.x
-        noise = objective.noise_beside(
-            here.x, back / max(float(np.linalg.norm(inverse(here.frame) @ back)), 1)
-        )
-        return bool(max(_LOUD[0], _LOUD[1] * objective.noise(self.minimum.value)) < noise < np.inf)
+
+def _status_at_edge(line: Line, bracket: Bracket, point: Point) -> Status:
+    """Tell the end of the domain from a divergence, a failed refit and an overflow."""
+    refit = point.refit
+    if bracket.rejected_as(Outcome.BELOW_MINIMUM) or not refit.remaining_step < _MAX_REMAINING_STEP:
+        return "failed"
+    if not refit.near_undeclared_edge:
+        return "bound"
+    if line.refitter.multiplier_ratio(refit) > _MAX_MULTIPLIER_RATIO:
+        return "failed"
+    has_run_off = np.abs(refit.x - line.minimum.x).max() > _OVERFLOW
+    return "open" if has_run_off and _has_levelled_off(line, bracket, point) else "bound"
+
+
+def _is_open(line: Line, bracket: Bracket) -> bool:
+    """Whether the deviance has stayed below its level for as far as it can be followed.
+
+    That is for `MAX_DISTANCE`, or until it has levelled off with rounding just ahead.
+    """
+    inner = bracket.inner
+    if inner.distance > MAX_DISTANCE * line.unit:
+        return True
+    return (
+        bool(bracket.rejected_as(Outcome.ROUNDING))
+        and bracket.ceiling < 2 * inner.distance
+        and _has_levelled_off(line, bracket, inner)
+    )
+
+
+def _has_levelled_off(line: Line, bracket: Bracket, point: Point) -> bool:
+    earlier = [p for p in bracket.accepted if p.distance <= (1 - _LAST_PART) * point.distance]
+    before = max(earlier, key=lambda p: p.distance, default=point)
+    has_moved = point.distance - before.distance > _MIN_BRACKET * line.unit
+    return has_moved and abs(point.deviance - before.deviance) < _MAX_LEVEL_CHANGE
