@@ -6,6 +6,7 @@ from typing import Any, Unpack
 import numpy as np
 
 from jaxcov._covariance.result.base import warn_if_not_ok
+from jaxcov._evaluation.budget import Budget
 from jaxcov._evaluation.memory import require_matrices
 from jaxcov._evaluation.routes import open_evaluator
 from jaxcov._inference.profile.contours import outline
@@ -44,8 +45,8 @@ def contour(
     problem = make_problem(fun, params, args, options)
     chosen = _checked_pair(which, problem)
     require_matrices(problem)
-    with open_evaluator(problem) as evaluator:
-        minimum, wald = find_minimum(evaluator, cap)
+    with Budget(problem, cap) as budget, open_evaluator(problem, budget) as evaluator:
+        minimum, wald = find_minimum(evaluator)
         points, statuses, below = outline(minimum, chosen, target)
     names = tuple(problem.names[i] for i in chosen)
     met = dict.fromkeys(names, (*statuses, *[BELOW] * below))
@@ -55,7 +56,7 @@ def contour(
         params=wald.params[chosen],
         cov=wald._spread.rows(np.array(chosen)).cov,
         names=names,
-        n_evals=int(evaluator.n_evals[0]),
+        n_evals=budget.spent,
         diagnostics=profile_diagnostics(met, "region", minimum, wald),
     )
     return warn_if_not_ok(record)

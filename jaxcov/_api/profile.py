@@ -6,6 +6,7 @@ import numpy as np
 
 from jaxcov._covariance.result.base import warn_if_not_ok
 from jaxcov._covariance.result.estimates import normal_half_width
+from jaxcov._evaluation.budget import Budget
 from jaxcov._evaluation.memory import require_matrices
 from jaxcov._evaluation.routes import open_evaluator
 from jaxcov._inference.profile.diagnosis import profile_diagnostics
@@ -49,8 +50,8 @@ def profile(
     if not chosen:
         raise ValueError("which is empty: name at least one parameter")
     require_matrices(problem)
-    with open_evaluator(problem) as evaluator:
-        minimum, wald = find_minimum(evaluator, cap)
+    with Budget(problem, cap) as budget, open_evaluator(problem, budget) as evaluator:
+        minimum, wald = find_minimum(evaluator)
         sides = [find_interval(minimum, i, target) for i in chosen]
     names = tuple(problem.names[i] for i in chosen)
     statuses = {name: a.statuses | b.statuses for name, (a, b) in zip(names, sides)}
@@ -66,7 +67,7 @@ def profile(
             params=wald.params[chosen],
             stderr=wald.stderr[chosen],
             names=names,
-            n_evals=int(evaluator.n_evals[0]),
+            n_evals=budget.spent,
             diagnostics=profile_diagnostics(statuses, "interval", minimum, wald),
         ),
     )

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxcov._evaluation.evaluator import OutOfCalls
+from jaxcov._evaluation.budget import OutOfCalls
 from jaxcov._inference.profile.limit_search import Limit, find_limit
 from jaxcov._inference.profile.line import LOWER_MINIMUM, Line
 from jaxcov._linalg.arrays import Array

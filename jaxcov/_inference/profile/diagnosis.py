@@ -47,8 +47,8 @@ def profile_diagnostics(
 ) -> tuple[Diagnostic, ...]:
     """`statuses` are those met by each parameter, and `shape` is "interval" or "region"."""
     evaluator, names = minimum.base.evaluator, tuple(statuses)
-    found = []
-    if not minimum.converged and not evaluator.capped:
+    budget, found = evaluator.budget, []
+    if not minimum.converged and not budget.exhausted:
         message = (
             f"No minimum was reached from the given point, so the {shape} has nothing to be "
             "measured from. Check that the function is smooth and bounded below."
@@ -58,7 +58,7 @@ def profile_diagnostics(
         if not (who := tuple(name for name in names if status in statuses[name])):
             continue
         own = Diagnostic(code, text.format(who=listed(who), shape=shape), who, serious)
-        found.append(capped(evaluator.cap, who) if status == "failed" and evaluator.capped else own)
+        found.append(capped(budget.cap, who) if status == "failed" and budget.exhausted else own)
     if (fall := float(evaluator.value[0] - minimum.base.value[0])) > LOWER_MINIMUM:
         message = (
             f"The given point was {fall:.2g} above the minimum. The {shape} is about the minimum, "

@@ -34,9 +34,8 @@ class Side(NamedTuple):
         return {self.status, BELOW} if is_below else {self.status}
 
 
-def find_minimum(evaluator: Evaluator, cap: float) -> tuple[Minimum, Covariance]:
+def find_minimum(evaluator: Evaluator) -> tuple[Minimum, Covariance]:
     """Refine the given point, since deviances are measured from it, and give its covariance."""
-    evaluator.cap = cap
     minimum = refine(BasePoint.of(evaluator), _METHOD, _MINIMUM_TOLERANCE)
     return minimum, minimum_result(minimum, _METHOD)
 

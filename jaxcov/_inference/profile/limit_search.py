@@ -19,7 +19,7 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from jaxcov._evaluation.evaluator import OutOfCalls
+from jaxcov._evaluation.budget import OutOfCalls
 from jaxcov._inference.profile.line import LOWER_MINIMUM, MIN_ROOT, RESOLUTION, Line, Point
 from jaxcov._linalg.arrays import Array
 
