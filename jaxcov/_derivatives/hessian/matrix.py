@@ -2,9 +2,10 @@
 
 import numpy as np
 
+from jaxcov._derivatives.confirmation import Check
 from jaxcov._derivatives.differences.ladder import COVERAGE, Limit
 from jaxcov._derivatives.hessian.axes import LOOSEST, Axes
-from jaxcov._derivatives.hessian.check import Check, check_matrix, with_discrepancy
+from jaxcov._derivatives.hessian.check import check_matrix, with_discrepancy
 from jaxcov._derivatives.hessian.estimate import ElementErrors, Estimate
 from jaxcov._derivatives.hessian.pairs import Pairs, Steps, measure_pairs
 from jaxcov._derivatives.hessian.screening import THRESHOLD, interacting_pairs

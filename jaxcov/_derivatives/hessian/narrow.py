@@ -13,12 +13,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxcov._derivatives.confirmation import confirm, mixing_weights
 from jaxcov._derivatives.differences.ladder import COVERAGE, RESOLVED, Limit
 from jaxcov._derivatives.differences.lines import Lines
-from jaxcov._derivatives.differences.noise import mixed_direction
 from jaxcov._derivatives.differences.survey import Survey
 from jaxcov._derivatives.hessian.axes import Axes, receding_lines
-from jaxcov._derivatives.hessian.check import compared, with_discrepancy
+from jaxcov._derivatives.hessian.check import with_discrepancy
 from jaxcov._derivatives.hessian.estimate import Estimate
 from jaxcov._derivatives.hessian.matrix import assemble
 from jaxcov._derivatives.hessian.pairs import Pairs, Steps
@@ -114,9 +114,8 @@ def _wide_derivatives(lines: Lines, level: Array) -> _Wide:
 
 def _mixed_lines(lines: Lines, level: Array) -> tuple[Lines, Array]:
     """Lines about one step long that mix all the axes, and their weights on the axes' steps."""
-    side = np.zeros(lines.grid, dtype=int)
-    mixes = [mixed_direction(lines.frame, side, 10 + i) for i in range(_DIRECTIONS)]
-    weights = np.ldexp(np.stack(mixes, axis=2), -(int(np.log2(lines.grid[1])) // 2))
+    weights = mixing_weights(np.zeros(lines.grid), _DIRECTIONS)
+    weights = np.ldexp(weights, -(int(np.log2(lines.grid[1])) // 2))
     steps = lines.frame * np.ldexp(1.0, level).reshape(*lines.grid, 1)
     return Lines(lines.base, transposed(weights) @ steps), weights
 
@@ -229,7 +228,7 @@ def _checked(
     level = level.astype(int)
     second = np.ldexp(np.add(*mixed.both(mixed.every, level)), -2 * level)
     error = _DIAGONAL.error(bend, noise, np.ldexp(length, level)) * length**2
-    estimate = with_discrepancy(estimate, compared(estimate, weights, second, error, tolerance))
+    estimate = with_discrepancy(estimate, confirm(estimate, weights, second, error, tolerance))
     unit = outer(estimate.scale)
     errors = estimate.elementwise.elements / unit
     if not (np.isfinite(second).all() and errors.max() <= tolerance):

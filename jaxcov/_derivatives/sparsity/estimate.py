@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from jaxcov._derivatives.confirmation import Prediction
 from jaxcov._derivatives.differences.ladder import COVERAGE, Limit
 from jaxcov._derivatives.hessian.estimate import ElementErrors, Estimate
 from jaxcov._derivatives.hessian.pairs import Steps
@@ -63,12 +64,15 @@ class SparseEstimate:
     def size(self) -> int:
         return len(self.steps)
 
-    def along(self, weights: Array) -> tuple[float, float]:
-        """The curvature along these weights on the steps, and a bound on its error."""
-        products = weights[self.rows] * weights[self.columns]
-        spread = np.sqrt(2) * np.linalg.norm(products * self.noise)
-        bound = np.abs(products) @ self.truncation + COVERAGE * spread
-        return float(np.sum(products * self.values)), float(bound)
+    def along(self, weights: Array) -> Prediction:
+        """The curvature w'Hw for each column w of `weights` (n, directions)."""
+        value, error = np.empty((2, weights.shape[1]))
+        for k, column in enumerate(weights.T):
+            products = column[self.rows] * column[self.columns]
+            spread = np.sqrt(2) * np.linalg.norm(products * self.noise)
+            value[k] = np.sum(products * self.values)
+            error[k] = np.abs(products) @ self.truncation + COVERAGE * spread
+        return Prediction.of_curvature(value, error, weights * self.scale[:, None])
 
     def less_certain(self, factor: float) -> "SparseEstimate":
         return replace(self, truncation=factor * self.truncation, noise=factor * self.noise)

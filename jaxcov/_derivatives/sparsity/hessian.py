@@ -5,6 +5,7 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
+from jaxcov._derivatives.confirmation import DIRECTIONS, Check, confirm, mixing_weights
 from jaxcov._derivatives.differences.base_point import BasePoint
 from jaxcov._derivatives.differences.lines import Lines
 from jaxcov._derivatives.differences.noise import Noise
@@ -20,12 +21,9 @@ from jaxcov._derivatives.sparsity.values import NoStructure, Terms
 from jaxcov._evaluation.evaluator import Evaluator
 from jaxcov._evaluation.summands import LEAST_SIZE
 from jaxcov._evaluation.terms import may_have_terms, open_terms
-from jaxcov._linalg.arrays import EPS, Array, irregular
+from jaxcov._linalg.arrays import Array
 
-_DIRECTIONS = 2  # of the confirmation; a fault would have to cancel along both
-_WEIGHT_BITS = 10  # few enough for exact points, and enough that two parameters seldom agree
 _MOST_GROWTH = 5  # levels by which a mixed step may exceed the steps that it mixes
-_CLEAR_FAILURE = 5.0  # times the combined error bounds
 _SUM_ROUNDING = 1e-10, 1e-4  # of the terms' sizes, in double and in single precision
 _MOST_PATTERNS = 6  # each is sought at the scales that the one before gave
 
@@ -76,11 +74,11 @@ def _measured(terms: Terms, tolerance: float) -> Structured:
     colouring, steps = _settled(terms, colouring_of(terms), tolerance)
     pairs = measure_pairs(terms, colouring, steps, tolerance)
     estimate = SparseEstimate.assembled(steps, *colouring.crossings[:2], pairs)
-    excess, noise = _confirmation(terms.base, steps, estimate, tolerance)
-    if not excess <= _CLEAR_FAILURE:
+    check, noise = _confirm_on_whole(terms.base, steps, estimate, tolerance)
+    if check.failed or np.isinf(check.excess):
         raise NoStructure("the Hessian from its terms disagrees with its values")
     _known[terms.base.evaluator] = colouring
-    return Structured(estimate.less_certain(max(excess, 1)), steps.axes, noise)
+    return Structured(estimate.less_certain(max(float(check.excess), 1)), steps.axes, noise)
 
 
 def _settled(terms: Terms, colouring: Colouring, tolerance: float) -> tuple[Colouring, Steps]:
@@ -89,7 +87,9 @@ def _settled(terms: Terms, colouring: Colouring, tolerance: float) -> tuple[Colo
     for _ in range(_MOST_PATTERNS):
         axes = measure_coordinates(LocalBase.around(terms, colouring), tolerance)
         steps = Steps(axes, axes.pair_levels(tolerance))
-        own = _own_steps(steps) * _mixture(steps, _DIRECTIONS) * steps.frame.ravel()
+        # A direction that the confirmation will not use, so that the two are separate tests.
+        weights = mixing_weights(_open_sides(axes), DIRECTIONS + 1, distinct=True)[:, -1]
+        own = _own_steps(steps) * weights * steps.frame.ravel()
         piecewise |= bool(axes.spread.any())
         tested, colouring = colouring, completed(terms, colouring, own, piecewise)
         if colouring is tested:
@@ -103,27 +103,20 @@ def _own_steps(steps: Steps) -> Array:
     return np.ldexp(1.0, np.minimum(steps.axes.level, steps.axes.curvature.top) - steps.level)
 
 
-def _mixture(steps: Steps, stream: int) -> Array:
-    """Irregular weights on the steps, which keep to each parameter's open side."""
-    axes = steps.axes
-    weights = np.round(irregular(len(axes.side), 30 + stream) * 2**_WEIGHT_BITS)
-    side = np.where(axes.side == 0, axes.inward, 1)
-    return np.where(side == 0, weights, side * np.abs(weights)) / 2 ** (_WEIGHT_BITS + 1)
+def _open_sides(axes: Axes) -> Array:
+    """For `mixing_weights`. A step is already turned to its open side if it is one-sided."""
+    return np.where(axes.side == 0, axes.inward, 1)
 
 
-def _confirmation(
+def _confirm_on_whole(
     base: BasePoint, steps: Steps, estimate: SparseEstimate, tolerance: float
-) -> tuple[float, Noise]:
-    """How many times its bound the matrix is off along mixed directions, and the noise there."""
+) -> tuple[Check, Noise]:
+    """Confirm `estimate` on the function as one number, and measure that number's noise."""
     # A kink is reported for its own parameter, and would mislead the check.
     lengths = _own_steps(steps) * ~(steps.axes.kinked | estimate.failed)
     lengths *= 2.0 ** -(int(np.log2(estimate.size)) // 2)
-    weights = np.stack([lengths * _mixture(steps, stream) for stream in range(_DIRECTIONS)])
-    lines = Lines(base, (weights * estimate.steps)[None])
-    whole = measure_axes(lines, np.full(_DIRECTIONS, _MOST_GROWTH), tolerance)
-    predicted, bound = np.array([estimate.along(each) for each in weights]).T
-    size = np.sum((weights * estimate.scale) ** 2, axis=1)
-    allowed = whole.curvature.error + bound + 16 * EPS * size
-    excess = np.abs(whole.curvature.value - predicted) / allowed
-    blind = whole.kinked | ~np.isfinite(allowed)
-    return float(np.where(blind, np.inf, excess).max()), whole.noise
+    weights = mixing_weights(_open_sides(steps.axes), distinct=True) * lengths[:, None]
+    lines = Lines(base, (weights.T * estimate.steps)[None])
+    whole = measure_axes(lines, np.full(DIRECTIONS, _MOST_GROWTH), tolerance)
+    error = np.where(whole.kinked, np.inf, whole.curvature.error)
+    return confirm(estimate, weights, whole.curvature.value, error), whole.noise

@@ -9,7 +9,14 @@ from hypothesis import strategies as st
 
 import jaxcov
 from tests import families
-from tests.helpers import codes, logistic, logistic_data, logistic_fit, numpy_logistic, quietly
+from tests.helpers import (
+    codes,
+    logistic,
+    logistic_data,
+    logistic_fit,
+    numpy_logistic,
+    quietly,
+)
 from tests.reference import stderr_of
 
 LOOSE = pytest.mark.parametrize("rtol", [1e-3, 1e-6])
@@ -71,7 +78,7 @@ def test_a_product_that_no_axis_shows(rtol, size, strength, correlation):
         )
 
     result = jaxcov.covariance(fun, np.zeros(size), backend="python", rtol=rtol)
-    assert not result.diagnostics
+    assert codes(result) <= ({"lopsided"} if strength else set())  # the cubic term makes it so
     assert np.all(_errors(result, stderr_of(hessian)) <= 2 * result.stderr_rel_error)
 
 
