@@ -1,4 +1,11 @@
-"""Evaluators of derivatives: a gradient, and the Hessian as blocks of products with vectors."""
+"""Derivatives by JAX: first derivatives, and the Hessian as blocks of products with vectors.
+
+JAX cannot use every mode on every function. Reverse mode fails on a `while_loop`, and forward
+mode on a `custom_vjp`. `differentiate` makes that choice for every first derivative: reverse mode,
+whose cost does not grow with the number of parameters, and otherwise forward mode.
+
+Nothing here is taken on trust. The callers confirm these derivatives against function values.
+"""
 
 import contextlib
 from collections.abc import Callable, Iterator
@@ -10,9 +17,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import jaxpr_as_fun
 
+from jaxcov._evaluation.budget import Budget
 from jaxcov._evaluation.engines.cache import cached_kernel
 from jaxcov._evaluation.engines.compiled import CompiledEngine
+from jaxcov._evaluation.engines.kernel import compiler_options
 from jaxcov._evaluation.evaluator import Evaluator
+from jaxcov._evaluation.jaxprs import fingerprint
 from jaxcov._evaluation.routes import UntraceableError, open_evaluator
 from jaxcov._linalg.arrays import Array
 from jaxcov._problem.domain import Domain
@@ -22,20 +32,96 @@ from jaxcov._problem.trees import is_number_list
 Function = Callable[[jax.Array], jax.Array]
 
 
-def _reverse_gradient(f: Function) -> Function:
-    return jax.grad(f)
+def differentiate(f: Function, x: jax.Array, allow_forward: bool = True) -> jax.Array:
+    """The gradient (n,) or Jacobian (components, n) of `f` at `x`, in the first mode that works."""
+    try:
+        return _reverse_mode(f, x)
+    except Exception:  # JAX has no one type of error for a missing rule
+        if not allow_forward:
+            raise
+    return _forward_mode(f, x)
 
 
-def _forward_gradient(f: Function) -> Function:
-    """Works through `while_loop`, at n times the cost."""
+def _reverse_mode(f: Function, x: jax.Array) -> jax.Array:
+    value, pullback = jax.vjp(f, x)
+    if value.ndim == 0:
+        return pullback(jnp.ones_like(value))[0]
+    return jax.vmap(pullback)(jnp.eye(value.size, dtype=value.dtype))[0]
 
-    def gradient(x: jax.Array) -> jax.Array:
-        def partial(i: jax.Array) -> jax.Array:
-            return jax.jvp(f, (x,), (jnp.zeros_like(x).at[i].set(1),))[1]
 
-        return jax.lax.map(partial, jnp.arange(x.size))
+def _forward_mode(f: Function, x: jax.Array) -> jax.Array:
+    """One parameter at a time, so that it takes n times as long but no more memory."""
 
-    return gradient
+    def partial_derivative(i: jax.Array) -> jax.Array:
+        return jax.jvp(f, (x,), (jnp.zeros_like(x).at[i].set(1),))[1]
+
+    return jax.lax.map(partial_derivative, jnp.arange(x.size)).T
+
+
+def compile_derivative(
+    evaluator: Evaluator, allow_forward: bool
+) -> Callable[[Array], Array] | None:
+    """The derivative of the evaluator's function at one point at a time, compiled once.
+
+    None if the function was not traced in float64, or if JAX cannot differentiate it.
+    """
+    engine = evaluator.engine
+    if not isinstance(engine, CompiledEngine) or not engine.program.x64:
+        return None
+    program, scale, example = engine.program, evaluator.problem.scale, evaluator.problem.origin[0]
+    if program.has_checks:  # a failed solve must be an edge, and in a derivative it would raise
+        return None
+
+    def derivative(data: Any, x: jax.Array) -> jax.Array:
+        return differentiate(lambda x: scale * program(x, data), x, allow_forward)
+
+    def build() -> Any:
+        return jax.jit(derivative).lower(data, example).compile(compiler_options(engine.platform))
+
+    with engine.session():
+        data = engine.local_data()
+        try:
+            # The engine's key covers the function's values, but not its custom derivative rules.
+            rules = b""
+            if program.has_custom_rules:
+                rules = fingerprint((jax.make_jaxpr(derivative)(data, example),))
+            kernel = cached_kernel(("derivative", allow_forward, scale, engine.key(), rules), build)
+        except Exception:  # whatever stops differentiation, function values will still do
+            return None
+
+    def run(x: Array) -> Array:
+        with engine.session():
+            return np.array(kernel(data, x))
+
+    return run
+
+
+@contextlib.contextmanager
+def gradient_evaluator(
+    problem: Problem, grad: Callable[..., Any] | None, budget: Budget | None = None
+) -> Iterator[Evaluator]:
+    """An evaluator of gradients at many points: the user's `grad`, or JAX's if there is none."""
+    if grad is not None:
+        assert isinstance(problem.fun, FlatFunction)
+        flat = _FlatGradient(problem.fun.alike(grad))
+        with open_evaluator(problem.vector_valued(flat, "grad"), budget, finite=False) as evaluator:
+            yield evaluator
+        return
+
+    def gradient(x: Any, *args: Any) -> Any:
+        return differentiate(_scalar_function(problem, args), x)
+
+    with contextlib.ExitStack() as stack:
+        traced = _traced_problem(problem, gradient)
+        opening = open_evaluator(traced, budget, checked=False, finite=False)
+        try:
+            evaluator = stack.enter_context(opening)
+        except UntraceableError as error:
+            raise UntraceableError(
+                f"JAX cannot differentiate {problem.label} ({error}). Pass grad=, or use the "
+                "default method, 'adaptive', which needs function values only."
+            ) from None
+        yield evaluator
 
 
 def _forward_product(gradient: Function, x: jax.Array, v: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -47,36 +133,39 @@ def _reverse_product(gradient: Function, x: jax.Array, v: jax.Array) -> tuple[ja
     return value, pullback(v)[0]
 
 
-_MODES = {
-    "forward over reverse": (_forward_product, _reverse_gradient),
-    "reverse over reverse": (_reverse_product, _reverse_gradient),
-    "forward over forward": (_forward_product, _forward_gradient),
+# The ways to a gradient and a Hessian-vector product, the cheapest first.
+_SECOND_ORDER_MODES = {
+    "forward over reverse": (_forward_product, _reverse_mode),
+    "reverse over reverse": (_reverse_product, _reverse_mode),
+    "forward over forward": (_forward_product, _forward_mode),
 }
 
 
 def autodiff_hessian(values: Evaluator, point: Array) -> tuple[Array, Array, bool]:
-    """The gradient and Hessian of the evaluator's function, and whether they are float32."""
-    problem = _quick_to_differentiate(values)
+    """The gradient and Hessian of the evaluator's function, and whether they are float32.
+
+    The columns H v come from an evaluator of v, which spreads them over blocks and devices.
+    """
+    problem = _reuse_trace(values)
     size = len(problem.free)
     failures = []
-    for name, (product, gradient) in _MODES.items():
+    for name, (product, mode) in _SECOND_ORDER_MODES.items():
 
-        def column(v: Any, *args: Any, product: Any = product, gradient: Any = gradient) -> Any:
+        def column(v: Any, *args: Any, product: Any = product, mode: Any = mode) -> Any:
+            f = _scalar_function(problem, args)
+            gradient, change = product(lambda x: mode(f, x), jnp.array(point, v.dtype), v)
             # The zero vector, which is the evaluator's origin, stands for the gradient.
-            x = jnp.array(point, v.dtype)
-            value, change = product(gradient(_scalar(problem, args)), x, v)
-            return jnp.where(jnp.any(v != 0), change, value)
+            return jnp.where(jnp.any(v != 0), change, gradient)
 
         products = replace(
-            _traced(problem, column), origin=np.zeros((1, size)), domain=Domain.unlimited(size)
+            _traced_problem(problem, column),
+            origin=np.zeros((1, size)),
+            domain=Domain.unlimited(size),
         )
         try:
-            with open_evaluator(products, checked=False, finite=False) as evaluator:
-                return (
-                    evaluator.value[0],
-                    evaluator.at(np.eye(size)),
-                    evaluator.engine.single_precision,
-                )
+            with open_evaluator(products, values.budget, checked=False, finite=False) as evaluator:
+                hessian = evaluator.at(np.eye(size))
+                return evaluator.value[0], hessian, evaluator.engine.single_precision
         except UntraceableError as error:
             failures.append(f"{name}: {error}")
     raise UntraceableError(
@@ -85,38 +174,7 @@ def autodiff_hessian(values: Evaluator, point: Array) -> tuple[Array, Array, boo
     )
 
 
-@contextlib.contextmanager
-def gradient_evaluator(problem: Problem, grad: Callable[..., Any] | None) -> Iterator[Evaluator]:
-    """An evaluator of the user's gradient, or of JAX's if there is none."""
-    with contextlib.ExitStack() as stack:
-        if grad is not None:
-            assert isinstance(problem.fun, FlatFunction)
-            flat = _FlatGradient(problem.fun.alike(grad))
-            yield stack.enter_context(
-                open_evaluator(problem.vector_valued(flat, "grad"), finite=False)
-            )
-            return
-        for gradient in (_reverse_gradient, _forward_gradient):
-
-            def at(x: Any, *args: Any, gradient: Any = gradient) -> Any:
-                return gradient(_scalar(problem, args))(x)
-
-            try:
-                evaluator = stack.enter_context(
-                    open_evaluator(_traced(problem, at), checked=False, finite=False)
-                )
-            except UntraceableError as error:
-                reason = str(error)
-            else:
-                yield evaluator
-                return
-        raise UntraceableError(
-            f"JAX cannot differentiate {problem.label} ({reason}). Pass grad=, or use the default "
-            "method, 'adaptive', which needs function values only."
-        )
-
-
-def _quick_to_differentiate(values: Evaluator) -> Problem:
+def _reuse_trace(values: Evaluator) -> Problem:
     """The same problem through one kept `jit`, whose derivatives JAX then traces only once.
 
     Custom derivative rules are not part of a program's identity, so those are traced afresh.
@@ -136,11 +194,12 @@ def _quick_to_differentiate(values: Evaluator) -> Problem:
     return replace(problem, fun=cached_kernel(("plain", engine.key()), build), args=program.data)
 
 
-def _scalar(problem: Problem, args: tuple[Any, ...]) -> Function:
+def _scalar_function(problem: Problem, args: tuple[Any, ...]) -> Function:
     return lambda x: jnp.reshape(problem.fun(x, *args), ())
 
 
-def _traced(problem: Problem, fun: Callable[..., Any]) -> Problem:
+def _traced_problem(problem: Problem, fun: Callable[..., Any]) -> Problem:
+    """The problem of evaluating `fun`, a derivative, which only JAX can run."""
     derivative = problem.vector_valued(fun, problem.label)
     return replace(
         derivative, resources=replace(derivative.resources, backend="jax", executor=None)

@@ -1,79 +1,227 @@
-"""First derivatives of a vector-valued function: a gradient, scores, a derived quantity."""
+"""The Jacobian of a vector-valued function: scores, residuals or a derived quantity.
+
+The function is differenced along the rows of a seed matrix S, which gives the product J S'.
+`Seeds` describes the three matrices from which J itself can be read:
+
+- the axes, one direction for each parameter;
+- a subset of the axes, when the function ignores the other parameters;
+- colours, each of which moves many parameters that share no component (Curtis, Powell and Reid).
+
+`measure_jacobian` extrapolates each derivative and bounds its error. `single_step_jacobian` takes
+one difference, which is enough to steer an optimiser.
+"""
+
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from jaxcov._derivatives.autodiff import compile_derivative
+from jaxcov._derivatives.confirmation import DIRECTIONS, Prediction, confirm, mixing_weights
 from jaxcov._derivatives.differences.base_point import BasePoint
-from jaxcov._derivatives.differences.ladder import COVERAGE, MOST_WIDENING, Goal, extrapolate
+from jaxcov._derivatives.differences.ladder import COVERAGE
 from jaxcov._derivatives.differences.lines import Lines
-from jaxcov._derivatives.differences.noise import OVERSHOOT, Noise, probe
-from jaxcov._derivatives.differences.scales import short_jitter
-from jaxcov._derivatives.differences.stencils import slope_sampler
-from jaxcov._derivatives.differences.survey import find_edges
-from jaxcov._linalg.arrays import TINY, Array
+from jaxcov._derivatives.differences.slopes import (
+    TOLERANCE,
+    axis_steps,
+    extrapolated_slopes,
+    single_step_slopes,
+)
+from jaxcov._derivatives.sparsity.colouring import Colouring
+from jaxcov._derivatives.sparsity.pattern import find_pattern, first_steps
+from jaxcov._derivatives.sparsity.values import NoStructure, Terms, turn_inward
+from jaxcov._linalg.arrays import BLOCK_NUMBERS, EPS, TINY, Array, irregular
 
-_SLAB = 2**17  # derivatives refined together, which bounds the memory of their ladders
-TOLERANCE = 1e-11  # well below the error of the covariance that the Jacobian multiplies
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
+
+_MIN_BLOCK = 16  # directions that share one probe of the noise, which costs as many calls
+_MIN_AUTODIFF_SIZE = 33  # parameters; for fewer, differences cost less than compiling
+_CALLS_PER_SLOPE = 8  # the usual cost of an extrapolated difference
+_MAX_GROUPS = 512  # in the search for the parameters that matter; then whole groups are taken
+_AUTODIFF_ROUNDING = 32 * EPS  # a slope passes through many operations, each of which rounds
+_HARMLESS = 10  # times the tolerance: a discrepancy this small only widens the error bounds
 
 
-def jacobian(
-    base: BasePoint, steps: Array, tolerance: float, least_noise: Array | float = 0.0
-) -> tuple[Array, Array, Array]:
-    """Derivatives along the rows of `steps` for one fit, their truncation error and noise.
+class Seeds(NamedTuple):
+    """Parameter j moves by `steps[j]` in direction `direction[j]`, or not at all if that is -1.
 
-    Each is (directions, components), in units of the step. The tolerance is relative to the
-    largest derivative of the same component. `least_noise` is what is known of each component's.
+    With a `pattern` (components, parameters), the parameters of a direction share no component.
     """
-    components = base.value.shape[1]
-    per_slab = max(1, _SLAB // components)
-    slabs = [steps[None, i : i + per_slab] for i in range(0, len(steps), per_slab)]
-    surveys = [_survey(Lines(base, frame), keep=len(slabs) == 1) for frame in slabs]
-    inward = np.concatenate([survey[1] for survey in surveys])
-    scale = np.max([survey[3] for survey in surveys], axis=0)
-    largest_rise = np.array([OVERSHOOT * len(steps) * scale.max() + TINY])
-    noise = Noise.constant(
-        np.maximum(probe(base, steps[None], inward[None], largest_rise)[0][0], least_noise)
-    )
-    parts = [
-        _refine(lines or Lines(base, frame), side * touching, noise, Goal(tolerance, scale, scale))
-        for frame, (lines, side, touching, _) in zip(slabs, surveys)
-    ]
-    value, truncation, spread = map(np.concatenate, zip(*parts))
-    return value, truncation, spread
+
+    steps: Array
+    direction: Array
+    pattern: "csr_array | None" = None
+
+    def with_steps(self, base: BasePoint, lengths: Array) -> "Seeds":
+        """The same directions at another point, with exact steps within twice these `lengths`."""
+        return self._replace(steps=turn_inward(base, axis_steps(base.origin[0], 4 * lengths)))
+
+    def blocks(self) -> Iterator[Array]:
+        """The rows of the seed matrix (directions, parameters), a few at a time."""
+        count, height = self.direction.max() + 1, max(BLOCK_NUMBERS // len(self.steps), _MIN_BLOCK)
+        for start in range(0, count, height):
+            own = np.arange(start, min(start + height, count))
+            yield np.where(self.direction == own[:, None], self.steps, 0.0)
+
+    def decompress(self, products: Array) -> Any:
+        """J (components, parameters) from S J' (directions, components); sparse with a pattern."""
+        if self.pattern is None:
+            moved = np.flatnonzero(self.direction >= 0)
+            matrix = np.zeros((products.shape[1], len(self.steps)))
+            matrix[:, moved] = products[self.direction[moved]].T / self.steps[moved]
+            return matrix
+        matrix, columns = self.pattern.astype(float), self.pattern.indices
+        rows = np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
+        matrix.data = products[self.direction[columns], rows] / self.steps[columns]
+        return matrix
 
 
-def _survey(lines: Lines, keep: bool) -> tuple[Lines | None, Array, Array, Array]:
-    """The edges along each line, and the largest change of each component per step."""
-    level = np.zeros(len(lines.every), dtype=int)
-    inward, touching = find_edges(lines, level)
-    rises = np.fmin(*np.abs(lines.both(lines.every, level - 2)))
-    return lines if keep else None, inward, touching, 4 * np.nan_to_num(rises).max(axis=0)
+class Jacobian(NamedTuple):
+    """Slopes (components, parameters) and bounds on their errors, both dense or both CSR."""
+
+    slopes: Any
+    errors: Any
+
+    def along(self, weights: Array) -> Prediction:
+        """The change in each component for the moves (parameters, directions)."""
+        size = abs(self.slopes) @ np.abs(weights)
+        error = self.errors @ np.abs(weights) + TOLERANCE * size
+        return Prediction(self.slopes @ weights, error, size + TINY)
 
 
-def _refine(lines: Lines, side: Array, noise: Noise, goal: Goal) -> tuple[Array, Array, Array]:
-    shape = len(lines.every), len(noise.floor)
-    line, column = np.indices(shape).reshape(2, -1)
-    scale = np.asarray(goal.scale)[column]
-    start = np.zeros(len(line), dtype=int)
-    limit = extrapolate(
-        slope_sampler(lines, line, side[line], noise, column),
-        start,
-        side[line] != 0,
-        Goal(goal.tolerance, scale, np.where(scale > 0, scale, np.inf)),
-        lines.floor[line],
-        start + MOST_WIDENING,
-    )
-    return limit.value.reshape(shape), limit.truncation.reshape(shape), limit.noise.reshape(shape)
+def axis_seeds(base: BasePoint, scales: Array) -> Seeds:
+    """One direction for each parameter. `scales` are rough standard errors."""
+    return Seeds(axis_steps(base.origin[0], scales), np.arange(len(scales)))
 
 
-def axis_jacobian(base: BasePoint, scales: Array) -> tuple[Array, Array]:
-    """The Jacobian (components, parameters) and its error bound, given rough scales of change."""
-    steps = axis_steps(base.origin[0], scales)
-    value, truncation, noise = jacobian(base, np.diag(steps), TOLERANCE)
-    return value.T / steps, (truncation + COVERAGE * noise).T / np.abs(steps)
+def subset_seeds(base: BasePoint, scales: Array) -> Seeds:
+    """A direction for each parameter that the function may use, found by halving groups."""
+    values = Terms(base, base.evaluator)
+    steps = turn_inward(base, axis_steps(values.origin, scales))
+
+    def move(group: Array) -> Array:
+        moved = steps.copy()
+        moved[group] *= 1 + np.abs(irregular(len(group), 24)) / 2
+        return moved
+
+    def values_after(groups: list[Array]) -> Iterator[Array]:
+        return values.rows(len(groups), lambda part: np.array([move(own) for own in groups[part]]))
+
+    # The search starts a step from the origin, since a * b at (0, 0) changes with neither alone.
+    (near,) = values.at([steps])
+    groups = [np.arange(values.size)]
+    while 0 < len(groups) <= _MAX_GROUPS and max(map(len, groups)) > 1:
+        halves = [half for group in groups for half in np.array_split(group, 2) if half.size]
+        groups = [half for half, found in zip(halves, values_after(halves)) if any(found != near)]
+    used = np.concatenate([np.zeros(0, dtype=int), *groups])
+    direction = np.full(values.size, -1)
+    direction[used] = np.arange(len(used))
+    return Seeds(steps, direction)
 
 
-def axis_steps(origin: Array, scales: Array) -> Array:
-    """Exact steps of about a quarter of each scale, or of a stand-in where there is none."""
-    usable = np.isfinite(scales) & (scales > 0)
-    scales = np.where(usable, scales, np.where(origin == 0, 1, np.abs(origin)) / 8)
-    return np.ldexp(short_jitter(len(origin)), np.frexp(scales)[1] - 3)
+def colour_seeds(base: BasePoint, scales: Array | None = None) -> Seeds:
+    """A direction for each colour of the pattern, which is found from values.
+
+    With no `scales`, the steps are about a thousandth of each parameter. They point away from
+    any near bound. Raises `NoStructure` if colours would be no cheaper than the axes.
+    """
+    values = Terms(base, base.evaluator)
+    if scales is None:
+        steps = first_steps(values)
+    else:
+        steps = turn_inward(base, axis_steps(values.origin, scales))
+    colouring = Colouring.of(find_pattern(values, steps))
+    return Seeds(steps, colouring.colour, colouring.pattern.tocsr())
+
+
+def measure_jacobian(
+    base: BasePoint, seeds: Seeds, tolerance: float = TOLERANCE, least_noise: Array | float = 0.0
+) -> Jacobian:
+    """The Jacobian at `base`, a single fit, by extrapolated differences along the `seeds`.
+
+    `tolerance` and `least_noise` are as in `extrapolated_slopes`. A coloured Jacobian is confirmed
+    along a direction that moves all parameters, and `NoStructure` is raised if it fails there.
+    """
+    blocks = [np.zeros((2, 0, base.value.shape[1]))]
+    for directions in seeds.blocks():
+        value, truncation, noise = extrapolated_slopes(base, directions, tolerance, least_noise)
+        blocks.append(np.stack([value, truncation + COVERAGE * noise]))
+    products, errors = np.concatenate(blocks, axis=1)
+    found = Jacobian(seeds.decompress(products), abs(seeds.decompress(errors)))
+    if seeds.pattern is None:
+        return found
+    confirmed = _confirm_jacobian(base, found, seeds.steps, 1, tolerance, least_noise)
+    if confirmed is None:
+        raise NoStructure("the slopes of its terms could not be measured for many at once")
+    return confirmed
+
+
+def single_step_jacobian(base: BasePoint, seeds: Seeds) -> Any:
+    """The slopes alone, from two calls for each direction, at the seeds' own steps.
+
+    Their error is of second order in the steps. Nothing is confirmed, and a slope is NaN if the
+    function has no value on either side.
+    """
+    products = [single_step_slopes(Lines(base, block[None]))[0] for block in seeds.blocks()]
+    return seeds.decompress(np.concatenate(products))
+
+
+def wide_jacobian(base: BasePoint, scales: Array) -> tuple[Array, Array, Array]:
+    """The Jacobian of a few quantities in very many parameters, with no square matrix of steps.
+
+    Returns the slopes, their error bounds, and each quantity's largest change over moves of
+    `scales`. Autodiff is used if many parameters matter and the function's values confirm it.
+    """
+    seeds = subset_seeds(base, scales)
+    if (exact := _autodiff_jacobian(base, seeds)) is not None:
+        return *exact, largest_change(base, (np.sign(seeds.steps) * scales)[None])
+    change = np.zeros(base.value.shape[1])
+    for moves in seeds._replace(steps=scales).blocks():
+        change = np.fmax(change, largest_change(base, moves))
+    return *measure_jacobian(base, seeds), change
+
+
+def largest_change(base: BasePoint, moves: Array) -> Array:
+    """For each component, its largest change over the `moves` (k, parameters)."""
+    rows = np.arange(len(moves))
+    return np.fmax.reduce(np.abs(base.rise_along(moves, 0 * rows, rows, np.ones(len(rows)))))
+
+
+def _autodiff_jacobian(base: BasePoint, seeds: Seeds) -> Jacobian | None:
+    """None if differences are cheaper, if JAX cannot differentiate, or if the values disagree."""
+    used = np.sum(seeds.direction >= 0)
+    if used < _MIN_AUTODIFF_SIZE:
+        return None
+    # Forward mode passes over every parameter, whether the function uses it or not.
+    derivative = compile_derivative(base.evaluator, _CALLS_PER_SLOPE * used > len(seeds.steps))
+    if derivative is None:
+        return None
+    slopes = derivative(base.origin[0])
+    found = Jacobian(slopes, _AUTODIFF_ROUNDING * np.abs(slopes))
+    return _confirm_jacobian(base, found, seeds.steps, DIRECTIONS, TOLERANCE, 0.0)
+
+
+def _confirm_jacobian(
+    base: BasePoint,
+    found: Jacobian,
+    steps: Array,
+    count: int,
+    tolerance: float,
+    least_noise: Array | float,
+) -> Jacobian | None:
+    """`found`, with bounds that cover what `count` mixed directions show. None if it is wrong."""
+    moves = mixing_weights(np.ones(len(steps)), count, distinct=True) * steps[:, None]
+    value, truncation, noise = extrapolated_slopes(base, moves.T, tolerance, least_noise)
+    check = confirm(found, moves, value.T, (truncation + COVERAGE * noise).T, _HARMLESS * tolerance)
+    if check.failed.any() or not np.isfinite(check.excess).all():
+        return None
+    errors = found.errors * np.maximum(check.excess, 1)[:, None]
+    return found._replace(errors=errors if isinstance(errors, np.ndarray) else errors.tocsr())
+
+
+def axis_jacobian(base: BasePoint, scales: Array) -> Jacobian:
+    return measure_jacobian(base, axis_seeds(base, scales))
+
+
+jacobian = extrapolated_slopes

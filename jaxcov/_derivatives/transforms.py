@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxcov._evaluation.budget import OutOfCalls
 from jaxcov._evaluation.engines.cache import cached_kernel
 from jaxcov._evaluation.engines.compiled import CompiledEngine
 from jaxcov._evaluation.engines.kernel import compiler_options
@@ -20,14 +21,17 @@ def value_and_gradient(
 ) -> Callable[[Array], tuple[Array, Array]] | None:
     """A function giving both by autodiff, or None if JAX cannot differentiate this one."""
     run = compiled_transform(evaluator, jax.value_and_grad, start)
-    if run is None or not np.isfinite(run(start)[1]).all():
+    if run is None:
         return None
 
     def counted(x: Array) -> tuple[Array, Array]:
-        evaluator.n_evals += 1
+        evaluator.budget.charge(1)
         return run(x)
 
-    return counted
+    try:
+        return counted if np.isfinite(counted(start)[1]).all() else None
+    except OutOfCalls:  # the search itself will stop at the cap
+        return None
 
 
 def compiled_transform(

@@ -7,8 +7,8 @@ It stays hidden for as long as its parameter moves together with a known one of 
 import numpy as np
 
 from jaxcov._derivatives.sparsity.colouring import Colouring
-from jaxcov._derivatives.sparsity.pattern import Probe, bisections, inward, pattern_of
-from jaxcov._derivatives.sparsity.values import NoStructure, Terms
+from jaxcov._derivatives.sparsity.pattern import Probe, bisections, pattern_of
+from jaxcov._derivatives.sparsity.values import NoStructure, Terms, turn_inward
 from jaxcov._linalg.arrays import Array, irregular
 
 UNSTEADY = "its terms depend on other parameters at every scale"
@@ -21,7 +21,7 @@ def completed(terms: Terms, colouring: Colouring, steps: Array, piecewise: bool)
 
     A `piecewise` function may hide a lone dependence, so every two of a colour are then parted.
     """
-    away = Probe.near(terms, inward(terms, steps / 2))
+    away = Probe.near(terms, turn_inward(terms.base, steps / 2))
     if not piecewise:
         if not away.strays(colouring.pattern, _random_halves(colouring)):
             return colouring

@@ -12,7 +12,7 @@ from jaxcov._derivatives.sparsity.colouring import Colouring
 from jaxcov._derivatives.sparsity.hessian import colouring_of, require_terms
 from jaxcov._derivatives.sparsity.local import LocalBase, local_rises
 from jaxcov._derivatives.sparsity.values import NoStructure, Terms
-from jaxcov._evaluation.evaluator import OutOfCalls
+from jaxcov._evaluation.budget import OutOfCalls
 from jaxcov._evaluation.terms import open_terms
 from jaxcov._linalg.arrays import Array, irregular
 

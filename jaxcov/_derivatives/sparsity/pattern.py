@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from jaxcov._derivatives.sparsity.values import NoStructure, Terms, memberships
+from jaxcov._derivatives.sparsity.values import NoStructure, Terms, memberships, turn_inward
 from jaxcov._linalg.arrays import Array, irregular
 
 if TYPE_CHECKING:
@@ -47,19 +47,11 @@ def first_steps(terms: Terms) -> Array:
     for share, least, rising in _TRIALS:
         size = np.maximum(np.abs(terms.origin), least)
         size = share * np.where(size > 0, size, share)
-        steps = inward(terms, size * (np.abs(jitter) if rising else jitter))
+        steps = turn_inward(terms.base, size * (np.abs(jitter) if rising else jitter))
         (moved,) = terms.at([_FURTHER * steps])
         if (np.abs(moved - terms.value) <= 1 + np.abs(terms.value)).all():
             return steps
     raise NoStructure(_NOT_FINITE)
-
-
-def inward(terms: Terms, steps: Array) -> Array:
-    """The steps, turned or shortened so that two of them stay within the bounds."""
-    problem = terms.evaluator.problem
-    above, below = problem.upper - terms.origin, terms.origin - problem.lower
-    turned = np.where(above > below, 1, -1) * np.fmin(np.abs(steps), np.fmax(above, below) / 4)
-    return np.where(terms.allows(2 * steps), steps, turned)
 
 
 def find_pattern(terms: Terms, steps: Array) -> "csc_array":
@@ -80,7 +72,7 @@ def find_pattern(terms: Terms, steps: Array) -> "csc_array":
 
 def _steps_with_effect(terms: Terms, steps: Array, idle: Array) -> Array | None:
     """Wider steps for the `idle` parameters, if those show that they are not idle after all."""
-    trials = [np.where(idle, inward(terms, far * steps), steps) for far in _FAR]
+    trials = [np.where(idle, turn_inward(terms.base, far * steps), steps) for far in _FAR]
     near, *far = terms.at([steps, *trials])
     changed = (trial for trial, values in zip(trials, far) if (np.abs(values - near) > 0).any())
     return next(changed, None)
@@ -118,7 +110,7 @@ class Probe:
 
     @classmethod
     def at_origin(cls, terms: Terms, steps: Array) -> "Probe":
-        return cls(terms, 0 * steps, inward(terms, steps), terms.value)
+        return cls(terms, 0 * steps, turn_inward(terms.base, steps), terms.value)
 
     def strays(self, pattern: "csc_array", groups: list[Array]) -> list[tuple[Array, Array]]:
         """The groups that change terms other than their own, each with those terms."""

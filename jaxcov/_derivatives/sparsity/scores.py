@@ -6,10 +6,10 @@ import numpy as np
 
 from jaxcov._derivatives.differences.base_point import BasePoint
 from jaxcov._derivatives.differences.ladder import COVERAGE, RESOLVED
-from jaxcov._derivatives.jacobian import TOLERANCE, axis_steps, jacobian
+from jaxcov._derivatives.differences.slopes import TOLERANCE, axis_steps, extrapolated_slopes
 from jaxcov._derivatives.sparsity.colouring import Colouring
-from jaxcov._derivatives.sparsity.pattern import find_pattern, inward
-from jaxcov._derivatives.sparsity.values import NoStructure, Terms
+from jaxcov._derivatives.sparsity.pattern import find_pattern
+from jaxcov._derivatives.sparsity.values import NoStructure, Terms, turn_inward
 from jaxcov._linalg.arrays import Array, irregular
 
 if TYPE_CHECKING:
@@ -21,11 +21,13 @@ def sparse_scores(base: BasePoint, scales: Array) -> tuple["csr_array", "csr_arr
     from scipy.sparse import csr_array
 
     terms = Terms(base, base.evaluator)
-    steps = inward(terms, axis_steps(terms.origin, scales))
+    steps = turn_inward(base, axis_steps(terms.origin, scales))
     colouring = Colouring.of(find_pattern(terms, steps))
     coloured = colouring.colour == np.arange(colouring.count)[:, None]
     weights = np.abs(irregular(terms.size, 23)) / 2
-    slopes, truncation, noise = jacobian(base, np.vstack([coloured, weights]) * steps, TOLERANCE)
+    slopes, truncation, noise = extrapolated_slopes(
+        base, np.vstack([coloured, weights]) * steps, TOLERANCE
+    )
     errors = truncation + COVERAGE * noise
 
     def by_parameter(by_colour: Array) -> "csr_array":

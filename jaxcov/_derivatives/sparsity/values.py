@@ -61,11 +61,8 @@ class Terms:
                 yield slice(start + run.start, start + run.stop), values
 
     def _stage(self, moves: Array) -> Runs:
-        rows = np.arange(len(moves)).repeat(2).reshape(-1, 2)
-        # The whole function's points use the first weight. A checkpoint tells them apart so.
-        weights = np.zeros(rows.shape)
-        weights[:, 1] = 1
-        points = Points(self._origins, moves, 0 * rows[:, 0], rows, weights)
+        rows = np.arange(len(moves))
+        points = Points.along(self._origins, moves, 0 * rows, rows, np.ones(len(rows)))
         for run, values in self.evaluator.runs(points):
             if self.single:
                 self.single = bool(np.all(self.base.are_single(values) | np.isnan(values)))
@@ -75,6 +72,15 @@ class Terms:
         """Whether each move keeps its own parameter within the bounds."""
         problem, moved = self.evaluator.problem, self.origin[which] + moves
         return (moved >= problem.lower[which]) & (moved <= problem.upper[which])
+
+
+def turn_inward(base: BasePoint, steps: Array) -> Array:
+    """The steps, each reversed or shortened if need be so that twice it stays within the bounds."""
+    problem, origin = base.evaluator.problem, base.origin[0]
+    above, below = problem.upper - origin, origin - problem.lower
+    turned = np.where(above > below, 1, -1) * np.fmin(np.abs(steps), np.fmax(above, below) / 4)
+    reached = origin + 2 * steps
+    return np.where((reached >= problem.lower) & (reached <= problem.upper), steps, turned)
 
 
 def memberships(groups: Sequence[Array]) -> tuple[Array, Array]:

@@ -1,0 +1,117 @@
+"""The gradient for an optimiser, from the cheapest source that the function offers.
+
+In order of cost, these are reverse-mode autodiff, the terms of a sum at two calls for each
+colour, and forward-mode autodiff. Where there is none, the optimiser differences the function
+along its own basis. A gradient from here only steers: the minimum is confirmed from values.
+"""
+
+import contextlib
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from jaxcov._derivatives.autodiff import compile_derivative
+from jaxcov._derivatives.confirmation import confirm, mixing_weights
+from jaxcov._derivatives.differences.base_point import BasePoint
+from jaxcov._derivatives.differences.lines import Lines
+from jaxcov._derivatives.differences.scales import Scales, coordinate_frame, find_scales
+from jaxcov._derivatives.differences.slopes import single_step_slopes
+from jaxcov._derivatives.jacobian import Jacobian
+from jaxcov._derivatives.sparsity.colouring import Colouring
+from jaxcov._derivatives.sparsity.hessian import colouring_of, require_terms
+from jaxcov._derivatives.sparsity.local import LocalBase
+from jaxcov._derivatives.sparsity.values import NoStructure, Terms
+from jaxcov._evaluation.budget import OutOfCalls
+from jaxcov._evaluation.terms import open_terms
+from jaxcov._linalg.arrays import Array
+
+_MIN_AUTODIFF_SIZE = 64  # with fewer parameters, compiling a gradient costs more than it saves
+_STEP_LEVEL = -12  # below a parameter's own scale: truncation and rounding are then both near 1e-9
+_STEERING_ERROR = 2e-5  # of the gradient's length: far above a single step's, and harmless
+
+Gradient = Callable[[Array], Array]
+
+
+def find_gradient(base: BasePoint) -> Gradient | None:
+    """The gradient as a function of the coordinates, or None if there is no cheap one.
+
+    Its calls are charged to the evaluator of `base`. It is NaN where it cannot be had.
+    """
+    if base.origin.shape[1] < _MIN_AUTODIFF_SIZE:
+        return terms_gradient(base)
+    return (
+        autodiff_gradient(base, allow_forward=False)
+        or terms_gradient(base)
+        or autodiff_gradient(base, allow_forward=True)
+    )
+
+
+def autodiff_gradient(base: BasePoint, allow_forward: bool) -> Gradient | None:
+    """None if JAX gives no finite gradient at `base`. Each gradient counts as one call."""
+    derivative = compile_derivative(base.evaluator, allow_forward)
+    if derivative is None:
+        return None
+
+    def gradient(x: Array) -> Array:
+        base.evaluator.budget.charge(1)
+        return derivative(x)
+
+    try:
+        return gradient if np.isfinite(gradient(base.origin[0])).all() else None
+    except OutOfCalls:  # at the cap, the search itself will stop
+        return None
+
+
+def terms_gradient(base: BasePoint) -> Gradient | None:
+    """None if the terms are of no use. The gradient is NaN wherever it cannot be confirmed."""
+    try:
+        with _open_terms(base) as terms:
+            colouring = colouring_of(terms)
+            units, scales = _find_local_scales(terms, colouring)
+    except (NoStructure, OutOfCalls):  # at the cap, the search itself will stop
+        return None
+    steps = np.ldexp(units, scales.level + _STEP_LEVEL)
+
+    def gradient(x: Array) -> Array:
+        with contextlib.suppress(NoStructure), _open_terms(base.moved_to(x[None])) as terms:
+            return _measure_slopes(terms, colouring, steps) / steps
+        return np.full(len(x), np.nan)
+
+    return gradient
+
+
+def axis_scales(base: BasePoint) -> tuple[Array, Scales] | None:
+    """A step along each axis, and the scales in its units. None if the terms are of no use."""
+    with contextlib.suppress(NoStructure), _open_terms(base) as terms:
+        return _find_local_scales(terms, colouring_of(terms))
+    return None
+
+
+@contextlib.contextmanager
+def _open_terms(base: BasePoint) -> Iterator[Terms]:
+    require_terms(base)
+    with open_terms(base.evaluator) as evaluator:
+        yield Terms(base, evaluator)
+
+
+def _find_local_scales(terms: Terms, colouring: Colouring) -> tuple[Array, Scales]:
+    local = LocalBase.around(terms, colouring)
+    frame, ceiling = coordinate_frame(local.origin)
+    return np.abs(frame.ravel()), find_scales(Lines(local, frame), ceiling)
+
+
+def _measure_slopes(terms: Terms, colouring: Colouring, steps: Array) -> Array:
+    """The slope per step along each axis. Raises `NoStructure` unless it is confirmed."""
+    slopes, side = single_step_slopes(
+        Lines(LocalBase.around(terms, colouring), steps[:, None, None])
+    )
+    weights = mixing_weights(side, 1, distinct=True)
+    moves = np.outer([1, 0.5], weights[:, 0] * steps)
+    whole, half = (np.sum(values - terms.value) for values in terms.at(moves))
+    # At a minimum the slopes vanish, so a slope of one for each standard error is added.
+    size = np.linalg.norm(slopes) + np.ldexp(np.sqrt(terms.size), _STEP_LEVEL)
+    found = Jacobian(slopes[None], np.zeros((1, terms.size)))
+    check = confirm(found, weights, np.array(4 * half - whole), np.array(_STEERING_ERROR * size))
+    if check.failed[0] or np.isinf(check.excess[0]):
+        raise NoStructure("the gradient from its terms disagrees with its values")
+    return slopes
