@@ -3,12 +3,14 @@
 import enum
 import math
 import sys
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from jaxcov._linalg.arrays import Array
+from jaxcov._problem.containers import is_pandas, to_numpy
 from jaxcov._problem.trees import Structure, is_number_list
 
 INSIDE_TRANSFORM = (
@@ -57,7 +59,7 @@ def flatten(
     """The values, one row per fit, with their layout and default names."""
     if is_pandas(params, "DataFrame" if batched else "Series"):
         index = tuple(params.columns if batched else params.index)
-        values = np.atleast_2d(_real_array(params.to_numpy(), argument))
+        values = np.atleast_2d(_real_array(params, argument))
         return values, Layout(((len(index),),), index=index), tuple(map(str, index))
 
     import jax
@@ -105,11 +107,6 @@ def is_key(leaf: Any) -> bool:
     )
 
 
-def is_pandas(value: Any, kind: str) -> bool:
-    pandas = sys.modules.get("pandas")
-    return pandas is not None and isinstance(value, getattr(pandas, kind))
-
-
 def _labelled(flat: Any, index: tuple[Any, ...]) -> Any:
     import pandas
 
@@ -124,9 +121,16 @@ def _labelled(flat: Any, index: tuple[Any, ...]) -> Any:
 
 
 def _real_array(leaf: Any, argument: str) -> Array:
-    if hasattr(leaf, "mask") and np.ma.is_masked(leaf):
+    if isinstance(leaf, Mapping):  # of a class that JAX does not take apart
+        raise TypeError(
+            f"{argument} is a {type(leaf).__name__}, but must be a plain dict of numbers. For "
+            "lmfit's Parameters pass their valuesdict(), with any limits as bounds= and those "
+            "that do not vary as fixed=."
+        )
+    array = to_numpy(leaf)
+    if np.ma.is_masked(array):
         raise ValueError(f"{argument} has masked values; fill them, and hold them with fixed=")
-    array = np.asarray(leaf)
+    array = np.asarray(array)
     if array.dtype.kind in "cSUMm":
         raise _not_real(leaf, argument)
     try:

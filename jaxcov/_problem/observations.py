@@ -1,53 +1,49 @@
 """The terms of `sandwich`: one for each observation, then any that belong to none."""
 
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from jaxcov._problem.problem import FlatFunction, Problem
+from jaxcov._problem.reader import Reader
 
 
+@dataclass(frozen=True)
 class Observations:
-    """`terms`, flat, followed by `common`. A call leaves the shape of the former in `shape`.
+    """Calls `terms`, and gives them flat and followed by `common`."""
 
-    `leading` is the number of axes that run over points: 1 for a vectorized function.
-    """
+    terms: Reader
+    common: Callable[..., Any] | None
 
-    def __init__(
-        self, terms: Callable[..., Any], common: Callable[..., Any] | None, leading: int
-    ) -> None:
-        self.terms, self.common, self.leading = terms, common, leading
-        self.shape: tuple[int, ...] = ()
+    @property
+    def shape(self) -> tuple[int, ...]:
+        assert self.terms.first is not None
+        return self.terms.first.shape
 
     def __call__(self, *args: Any) -> Any:
         terms = self.terms(*args)
-        points, self.shape = np.shape(terms)[: self.leading], np.shape(terms)[self.leading :]
         if self.common is None:
             return terms
-        parts = [_as_array(terms, "terms"), _as_array(self.common(*args), "common")]
+        parts, points = [terms, self.common(*args)], terms.shape[: self.terms.leading]
         xp = next((p.__array_namespace__() for p in parts if not isinstance(p, np.ndarray)), np)
         return xp.concatenate([part.reshape(*points, -1) for part in parts], axis=-1)
 
 
-def _as_array(values: Any, label: str) -> Any:
-    if hasattr(values, "__array_namespace__") and not isinstance(values, np.generic):
-        return values
-    if (array := np.asarray(values)).dtype.kind not in "fiuc":
-        raise TypeError(f"{label} must return real numbers, not {type(values).__name__}")
-    return array
+def add_common(problem: Problem, common: Callable[..., Any] | None) -> Problem:
+    """The problem with `common`, or its fitted object's common part, after its terms."""
+    if common is not None and not callable(common):
+        raise TypeError(f"common must be callable, not {type(common).__name__}")
+    if common is not None and problem.common is not None:
+        raise TypeError("an extended likelihood brings its own common part: give no common")
+    if (common := problem.common if common is None else common) is None:
+        return problem
+    flat = problem.fun
+    assert isinstance(flat, FlatFunction)
+    joined = Observations(problem.reader, flat.alike(common, "terms", "common").fun)
+    return replace(problem, fun=replace(flat, fun=joined))
 
 
 def observed(problem: Problem, common: Callable[..., Any] | None) -> tuple[Problem, Observations]:
-    """The problem with `common` added to its terms, and the function that now gives them."""
-    if common is not None and not callable(common):
-        raise TypeError(f"common must be callable, not {type(common).__name__}")
-    flat = problem.fun
-    assert isinstance(flat, FlatFunction)
-    observations = Observations(
-        flat.fun,
-        None if common is None else flat.alike(common).fun,
-        int(problem.resources.backend == "vectorized"),
-    )
-    return replace(problem, fun=replace(flat, fun=observations)), observations
+    return add_common(problem, common), Observations(problem.reader, None)

@@ -15,19 +15,25 @@ from jaxcov._problem.batching import batched_args
 from jaxcov._problem.callables import ByKeyword, by_keyword, rejitted
 from jaxcov._problem.chart import Chart
 from jaxcov._problem.constraints import Constraints
+from jaxcov._problem.containers import is_instance
 from jaxcov._problem.domain import Domain
 from jaxcov._problem.elimination import charted
 from jaxcov._problem.layout import Layout, flatten
 from jaxcov._problem.options import Options, Resources, flag, positive, reject_unknown, resources
+from jaxcov._problem.reader import Kind, Reader
 from jaxcov._problem.selection import checked_names, limits, positions
-from jaxcov._problem.trees import mapped
+from jaxcov._problem.trees import leaves_of, mapped
+
+# What a function returns, by its name in the public call. `fun` gives a value, or terms if asked.
+_KINDS: dict[str, Kind] = {"terms": "terms", "residuals": "residuals", "g": "tree"}
 
 
 @dataclass(frozen=True)
 class FlatFunction:
-    """Calls the user's function from coordinates `x` and the chart's `constants`.
+    """Calls the user's function from coordinates `x` (..., n_free) and the chart's `constants`.
 
-    If `summed`, that function returns terms, and this one their sum.
+    `fun` is the user's function inside its `Reader`, or something built on that. If `summed`, it
+    returns terms, and this function their sum.
     """
 
     fun: Callable[..., Any]
@@ -37,23 +43,18 @@ class FlatFunction:
 
     def __call__(self, x: Any, constants: Any, *args: Any) -> Any:
         values = self.fun(self.layout.unflatten(self.chart.parameters(x, constants)), *args)
-        if not self.summed:
-            return values
-        values = values if hasattr(values, "reshape") else np.asarray(values)
-        return values.reshape(*x.shape[:-1], -1).sum(axis=-1) if _is_real(values) else values
+        return values.reshape(*x.shape[:-1], -1).sum(axis=-1) if self.summed else values
 
-    def alike(self, fun: Callable[..., Any]) -> "FlatFunction":
+    def alike(
+        self, fun: Callable[..., Any], kind: Kind = "tree", label: str = "grad"
+    ) -> "FlatFunction":
         """Another function of the same parameters, by keyword too if its signature suits."""
-        fun = rejitted(fun)
-        if isinstance(self.fun, ByKeyword):
+        assert isinstance(self.fun, Reader)
+        fun, own = rejitted(fun), self.fun.fun
+        if isinstance(own, ByKeyword):
             keys = self.layout.unflatten(np.zeros(self.layout.size)).keys()
-            fun = by_keyword(fun, keys, len(self.fun.places)) or fun
-        return replace(self, fun=fun, summed=False)
-
-
-def _is_real(values: Any) -> bool:
-    """Anything else is left for the evaluator to refuse."""
-    return values.dtype.kind not in "OSUb"
+            fun = by_keyword(fun, keys, len(own.places)) or fun
+        return replace(self, fun=replace(self.fun, fun=fun, kind=kind, label=label), summed=False)
 
 
 @dataclass(frozen=True)
@@ -64,6 +65,11 @@ class Problem:
     `per_fit` has a flag for each leaf of `args`, true where that leaf has a
     leading axis of fits. Evaluators multiply values by `scale`, which puts them on the scale
     of a log-likelihood. `label` is what error messages call the function.
+
+    `reader` knows the shape, mask and labels of the function's output, once it has been called.
+    `common` is a part of a fitted object's objective that belongs to no observation.
+    `probe_calls` counts the calls that were made to find the form in which `fun` takes its
+    parameters. `jax_params` is true if the user gave any of them as a JAX array.
     """
 
     fun: Callable[..., Any]
@@ -78,9 +84,13 @@ class Problem:
     layout: Layout
     scale: float
     resources: Resources
+    reader: Reader
     scalar: bool = True
     label: str = "fun"
     provenance: Provenance = PLAIN
+    common: Callable[..., Any] | None = None
+    probe_calls: int = 0
+    jax_params: bool = False
 
     @property
     def free(self) -> Array:
@@ -145,6 +155,7 @@ class Problem:
             origin=self.origin[fits],
             chart=chart,
             resources=replace(self.resources, checkpoint=None),
+            probe_calls=0,
         )
 
     @property
@@ -212,9 +223,10 @@ def make_problem(
     of another package can stand for `fun` and `params`, if those are one fit's objective.
     """
     reject_unknown(options)
-    provenance = PLAIN
-    if label == "fun" and (callable(fun) or not batched):
-        fun, params, options, _, provenance = adopted(fun, params, args, options)
+    provenance, common = PLAIN, None
+    if label in ("fun", "terms") and (callable(fun) or not batched):
+        call = adopted(fun, params, args, options, by_observation=label == "terms")
+        fun, params, options, common, provenance = call
     if not callable(fun):
         raise TypeError(f"{label} must be callable, not {type(fun).__name__}")
     if params is None:
@@ -235,13 +247,18 @@ def make_problem(
     if not batched:  # in a batch, one bad fit must not stop the rest
         values = _checked_point(values[0], constraints, held, names, argument, as_start)[None]
     chart, domain, origin = charted(constraints, values, held)
+    flags = None
     if batched:
         flags, args = batched_args(tuple(args), in_axes, len(values))
         per_fit, args = (True, *flags), (chart.constants, *args)
     else:
         per_fit, args = None, (chart.constants[0], *args)
+    summed = label == "terms" or flag(options.get("terms", False), "terms")
+    chosen = resources(options)
+    kind = _KINDS.get(label, "terms" if summed else "value")
+    reader = Reader(rejitted(fun), kind, label, int(chosen.backend == "vectorized"), flags)
     problem = Problem(
-        fun=FlatFunction(rejitted(fun), layout, chart, flag(options.get("terms", False), "terms")),
+        fun=FlatFunction(reader, layout, chart, summed),
         args=args,
         per_fit=per_fit,
         params=values,
@@ -252,9 +269,12 @@ def make_problem(
         names=names,
         layout=layout,
         scale=0.5 / positive(options.get("errordef", 0.5), "errordef"),
-        resources=resources(options),
+        resources=chosen,
+        reader=reader,
         label=label,
         provenance=provenance,
+        common=common,
+        jax_params=any(is_instance(leaf, "jax", "Array") for leaf in leaves_of(params)),
     )
     return _with_accepted_form(problem, params)
 
@@ -283,29 +303,41 @@ def _checked_point(
 
 def _with_accepted_form(problem: Problem, params: Any) -> Problem:
     """Pass the parameters by keyword, or as a plain array, if only that form works."""
-    import jax
-
-    given = problem.fun
-    assert isinstance(given, FlatFunction)
+    assert isinstance(problem.fun, FlatFunction)
+    given = replace(problem.fun, fun=problem.reader.fun, summed=False)
     forms, labelled = [given], problem.layout.index is not None
     if isinstance(params, Mapping) or labelled:
         keywords = by_keyword(given.fun, problem.layout.index or params, len(problem.args) - 1)
         forms += [replace(given, fun=keywords)] if keywords else []
     if labelled or (type(params) is tuple and all(isinstance(p, numbers.Real) for p in params)):
         forms.append(replace(given, layout=Layout.vector(problem.layout.size)))
-    if len(forms) == 1:
-        return problem
+    form, calls = _first_that_works(forms, problem)
+    reader = replace(problem.reader, fun=form.fun)
+    fun = replace(problem.fun, fun=reader, layout=form.layout)
+    return replace(problem, fun=fun, reader=reader, probe_calls=calls)
+
+
+def _first_that_works(forms: list[FlatFunction], problem: Problem) -> tuple[FlatFunction, int]:
+    """The form to use, and the number of calls that entered the user's code to find it.
+
+    If none works, it is the first that the signature accepts, whose next call shows the traceback.
+    """
+    import jax
+
     point = problem.origin[:1] if problem.resources.backend == "vectorized" else problem.origin[0]
-    entered = []
+    failed: list[FlatFunction] = []
     for form in forms:
+        if form is forms[-1] and not failed:
+            return form, 0
         try:
             with jax.enable_x64(True), np.errstate(all="ignore"):
                 form(point.copy(), *problem.args_of(0))
         except Exception as error:
-            entered += [] if _is_refusal(error) else [form]
+            if not _is_refusal(error):
+                failed.append(form)
         else:
-            return replace(problem, fun=form)
-    return replace(problem, fun=(entered or forms)[0])  # its first call will show the traceback
+            return form, len(failed) + 1
+    return failed[0], len(failed)
 
 
 def _is_refusal(error: Exception) -> bool:

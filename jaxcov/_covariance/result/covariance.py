@@ -23,7 +23,7 @@ class Criterion(NamedTuple):
 
     @classmethod
     def of(cls, problem: Problem) -> "Criterion":
-        scales, observations, comparable, _ = problem.provenance
+        scales, observations, comparable = problem.provenance[:3]
         return cls(0.5 / problem.scale, len(problem.free) + scales, None, observations, comparable)
 
 

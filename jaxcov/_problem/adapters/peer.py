@@ -19,6 +19,7 @@ class Provenance(NamedTuple):
     observations: int | None = None
     comparable: bool = True  # false if it is no log-likelihood of the data themselves
     robust: str | None = None  # the kind of the peer's own errors, if they are robust
+    row_labels: Any = None  # the pandas Index of its observations
 
 
 PLAIN = Provenance()

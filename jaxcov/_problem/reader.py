@@ -1,0 +1,225 @@
+"""The one reader of whatever a user's function returns.
+
+Everything beyond it sees real numbers: a float, a NumPy array, or a JAX array that may be traced.
+
+A masked entry of the terms or residuals is an absent observation. Which entries are absent is
+settled by the first call, because masked arithmetic also masks whatever it cannot compute, such as
+the logarithm of a negative variance. Leaving those entries out too would lower the sum, and draw a
+fit out of the function's domain. So an entry that is masked only later is read as NaN.
+"""
+
+import hashlib
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any, Literal
+
+import numpy as np
+
+from jaxcov._linalg.arrays import Array
+from jaxcov._problem.containers import is_instance, is_pandas, row_labels, to_numpy
+from jaxcov._problem.trees import leaves_of, mapped
+
+Kind = Literal["value", "terms", "residuals", "tree"]
+
+_WANTED = {
+    "value": "a real scalar",
+    "terms": "a real array",
+    "residuals": "an array of numbers",
+    "tree": "real numbers",
+}
+
+
+class ChangingMaskError(RuntimeError):
+    """The observations differ between calls. A `ValueError` would be read as the domain's edge."""
+
+
+@dataclass(frozen=True)
+class Output:
+    """What the first call returned, for one point.
+
+    Attributes:
+        shape: Its shape, masked entries included.
+        is_complex: Whether it is residuals with real and imaginary parts.
+        index: The labels of its rows, if it is a pandas or xarray object.
+        example: For a tree, its structure with zeros for the numbers.
+    """
+
+    shape: tuple[int, ...]
+    is_complex: bool = False
+    index: Any = None
+    example: Any = None
+
+
+@dataclass(eq=False)
+class Reader:
+    """Calls `fun(params, *args)`, and gives its output as real numbers.
+
+    | `kind`      | The result                                                                  |
+    | "value"     | one number; NaN if it is masked                                             |
+    | "terms"     | an array; flat and without the masked entries, if there are any             |
+    | "residuals" | the same, with complex ones as their real parts and then their imaginary    |
+    | "tree"      | the leaves of a gradient or a derived quantity, end to end; NaN if masked   |
+
+    The fits of a batch must give arrays of one shape, so there a masked entry is zero instead.
+
+    Attributes:
+        label: The function's name in error messages.
+        leading: The number of axes that run over points: 1 for a vectorized function.
+        per_fit: In a batch, a flag for each leaf of `args`, true if it differs between the fits.
+        first: What the first call returned, once there has been one.
+    """
+
+    fun: Callable[..., Any]
+    kind: Kind
+    label: str
+    leading: int = 0
+    per_fit: tuple[bool, ...] | None = None
+    first: Output | None = field(default=None, init=False)
+    _masks: dict[bytes, Array] = field(default_factory=dict, init=False)  # by `_fit_key`
+
+    def __call__(self, params: Any, *args: Any) -> Any:
+        output = self.fun(params, *args)
+        if self.kind == "value" and isinstance(output, float) and self.first is not None:
+            return output
+        if output is None and self.first is not None:  # as from a branch that gives up
+            output = np.full(self.first.shape, np.nan)
+        values = self._join_leaves(output) if self.kind == "tree" else self._to_array(output)
+        first = self.first or self._describe(output, values)
+        if self._masks or isinstance(values, np.ma.MaskedArray):
+            values = self._without_masked(values, args)
+        self.first = first
+        if first.is_complex:
+            xp = values.__array_namespace__()
+            return xp.concat([self._flat(values.real), self._flat(values.imag)], axis=-1)
+        if values.dtype.kind == "c":  # as from a fractional power of a negative number
+            return values.__array_namespace__().where(values.imag == 0, values.real, np.nan)
+        return values
+
+    @property
+    def present(self) -> Array | None:
+        """A mask, in the shape of the output, of the entries that are observations.
+
+        It is None before the first call, and in a batch whose fits have masks of their own.
+        """
+        if self.first is None or (self._masks and self.per_fit is not None):
+            return None
+        return ~self._masks.get(b"", np.zeros(self.first.shape, dtype=bool))
+
+    def _to_array(self, output: Any) -> Any:
+        """A NumPy array, which may be masked, or a JAX array."""
+        is_plain = type(output) is np.ndarray and output.dtype.kind != "O"
+        values = output if is_plain or _is_jax(output) else to_numpy(output)
+        # JAX's bfloat16 is of NumPy's kind V. A derived quantity may be an indicator.
+        is_numeric = values.dtype.kind in ("fiucVb" if self.kind == "tree" else "fiucV")
+        # A tuple of arrays is more likely the residuals with something else than rows of them.
+        is_pair = isinstance(output, tuple) and (
+            self.kind == "value" or (self.kind == "residuals" and values.ndim > 1 + self.leading)
+        )
+        if not is_numeric or is_pair or values.dtype.names:
+            raise self._wrong_type(output, values)
+        return values
+
+    def _join_leaves(self, output: Any) -> Any:
+        arrays = [self._to_array(leaf) for leaf in leaves_of(output)]
+        if not arrays:
+            raise TypeError(f"{self.label} must return numbers, not {output!r}")
+        arrays = [a if _is_jax(a) else np.ma.filled(a * 1.0, np.nan) for a in arrays]
+        xp = next((a.__array_namespace__() for a in arrays if _is_jax(a)), np)
+        return xp.concat([self._flat(xp.asarray(array)) for array in arrays], axis=-1) * 1.0
+
+    def _describe(self, output: Any, values: Any) -> Output:
+        """Check the output of the first call, and note what later ones are read against."""
+        shape, is_complex = values.shape[self.leading :], values.dtype.kind == "c"
+        if is_complex and self.kind != "residuals":
+            raise self._wrong_type(output, values)
+        if self.kind == "value" and values.size != 1:
+            raise ValueError(
+                f"{self.label} must return a scalar, but returned shape {values.shape}. If those "
+                "are terms of minus the log-likelihood, sum them or pass terms=True. If they are "
+                "residuals, divide each by its error, square and sum them, and pass errordef=1; "
+                "or use jaxcov.least_squares."
+            )
+        if self.kind == "tree":
+            example = output if is_pandas(output, "Series") else mapped(self._zeros_like, output)
+            return Output(shape, example=example)
+        if self.kind != "value" and self.per_fit is None and np.ma.is_masked(values):
+            mask = self._mask_of_first_point(values)
+            if mask.all():
+                raise ValueError(
+                    f"every entry that {self.label} returns is masked; check the masks of the "
+                    "data, and that the point lies inside the function's domain"
+                )
+            self._masks[b""] = mask
+        return Output(shape, is_complex, None if self.leading else row_labels(output))
+
+    def _without_masked(self, values: Any, args: tuple[Any, ...]) -> Any:
+        """The entries that the first call left unmasked. Any of them that is masked now is NaN."""
+        data, is_masked_array = values, isinstance(values, np.ma.MaskedArray)
+        if is_masked_array:
+            data = np.where(np.ma.getmaskarray(values), np.nan, values.data)
+        if self.kind == "value":
+            return data
+        if self.per_fit is None:
+            absent = self._masks.get(b"")
+        elif is_masked_array:
+            absent = self._masks.setdefault(self._fit_key(args), self._mask_of_first_point(values))
+        else:
+            absent = None
+        if absent is None:
+            return data
+        if data.shape[self.leading :] != absent.shape:
+            if not np.isfinite(data).any():
+                return self._flat(data)
+            raise self._changing_mask()
+        if is_masked_array and np.isfinite(data[..., absent]).any():
+            raise self._changing_mask()
+        return data[..., ~absent] if self.per_fit is None else np.where(absent, 0, data)
+
+    def _mask_of_first_point(self, values: Any) -> Array:
+        return np.array(np.ma.getmaskarray(values)[(0,) * self.leading])
+
+    def _fit_key(self, args: tuple[Any, ...]) -> bytes:
+        """A hash of one fit's own data, which stays the same in any part of the batch."""
+        assert self.per_fit is not None
+        digest = hashlib.blake2b(digest_size=16)
+        for leaf, differs in zip(leaves_of(args), self.per_fit):
+            if differs:
+                digest.update(np.asarray(leaf).tobytes() + np.ma.getmaskarray(leaf).tobytes())
+        return digest.digest()
+
+    def _flat(self, values: Any) -> Any:
+        points = values.shape[: self.leading]
+        return values.reshape(*points, math.prod(values.shape[self.leading :]))
+
+    def _zeros_like(self, leaf: Any) -> Any:
+        shape = self._to_array(leaf).shape
+        return np.zeros(shape) if shape else 0.0
+
+    def _changing_mask(self) -> ChangingMaskError:
+        return ChangingMaskError(
+            f"{self.label} masks different entries at different parameters, so its values are not "
+            "of the same observations. Mask the data alone, and start at a point where every "
+            "other entry can be computed."
+        )
+
+    def _wrong_type(self, output: Any, values: Any) -> TypeError:
+        given = type(output).__name__
+        if output is None:
+            remedy = "Check that it ends with a return statement."
+        elif isinstance(output, tuple | dict):
+            remedy = "Return only that part of it, or join several with concatenate."
+        elif isinstance(output, list) and values.dtype.kind == "O":
+            remedy = "Give only numbers, and join arrays of different lengths with concatenate."
+        elif values.dtype.kind == "c":
+            given = f"complex numbers ({given})"
+            remedy = "Take the real part or the modulus, or start inside the function's domain."
+        else:
+            given += f" of {values.dtype}" if values.ndim else ""
+            remedy = "Convert it to a float or a NumPy array of floats, and mask what is missing."
+        return TypeError(f"{self.label} must return {_WANTED[self.kind]}, not {given}. {remedy}")
+
+
+def _is_jax(value: object) -> bool:
+    """Whether it is a JAX array, concrete or traced."""
+    return is_instance(value, "jax", "Array")
