@@ -2,7 +2,8 @@
 
 They carry no information, so they must not count in the degrees of freedom. A residual that is
 zero only around the minimum does count: a hinge that is not reached, or the far tail of a peak
-that has underflowed. To tell the two apart, the parameters are scaled by ever larger factors.
+that has underflowed. To tell the two apart, the parameters are scaled by ever larger factors,
+and their signs are changed.
 """
 
 from collections.abc import Iterator
@@ -18,6 +19,7 @@ from jaxcov._linalg.arrays import Array, irregular
 # moved some residual, since a model may be slow or fail far from its estimates.
 _FACTORS = (1.01, 2.0, 16.0, 256.0, 65536.0)
 _MIN_FAR_FACTOR = 16.0
+_SIGN_CHANGE_FACTOR = 2.0  # signs are changed at this one only, since a negative rate explodes
 
 
 def count_observations(
@@ -54,6 +56,8 @@ def _scaled_points(x: Array, factor: float) -> Iterator[Array]:
     for exponents in (np.abs(mixed), -np.abs(mixed), mixed, -mixed):
         ratios = factor ** (exponents / 1.5)  # the sizes of `mixed` lie between 1 and 2
         yield np.where(x == 0, np.log(ratios), x * ratios)
+    if factor == _SIGN_CHANGE_FACTOR:
+        yield from (x * mixed, -x * mixed)
 
 
 def _values_or_nan(residuals: Evaluator, point: Array) -> Array | float:

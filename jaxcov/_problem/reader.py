@@ -106,6 +106,14 @@ class Reader:
             return None
         return ~self._masks.get(b"", np.zeros(self.first.shape, dtype=bool))
 
+    def count_terms(self) -> tuple[int | None, int | None]:
+        """The number of unmasked terms, and of their rows if a row has several; None if unknown."""
+        if self.kind != "terms" or (present := self.present) is None or present.size < 2:
+            return None, None
+        present = present.squeeze()
+        rows = int(present.reshape(len(present), -1).any(axis=1).sum())
+        return int(present.sum()), rows if present.ndim > 1 else None
+
     def _to_array(self, output: Any) -> Any:
         """A NumPy array, which may be masked, or a JAX array."""
         is_plain = type(output) is np.ndarray and output.dtype.kind != "O"
@@ -169,9 +177,9 @@ class Reader:
         if absent is None:
             return data
         if data.shape[self.leading :] != absent.shape:
-            if not np.isfinite(data).any():
-                return self._flat(data)
-            raise self._changing_mask()
+            if is_masked_array:
+                raise self._changing_mask()
+            return data  # one number in place of all, as a penalty outside the domain
         if is_masked_array and np.isfinite(data[..., absent]).any():
             raise self._changing_mask()
         return data[..., ~absent] if self.per_fit is None else np.where(absent, 0, data)

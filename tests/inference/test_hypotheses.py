@@ -3,12 +3,14 @@
 import json
 
 import numpy as np
+import pandas as pd
 import pytest
 import statsmodels.api as sm
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy.optimize import LinearConstraint
+from scipy.sparse import csr_array
 from scipy.stats import chi2
 
 import jaxcov
@@ -177,3 +179,64 @@ def test_criteria_of_a_batch():
         lambda p, c: p @ p + c, np.zeros((2, 3)), (np.arange(1, 3),), **PYTHON
     )
     assert_allclose([batch.aic, [fit.aic for fit in batch]], [[8, 10]] * 2)
+
+
+def test_wald_with_a_restriction_matrix(full):
+    matrix, values = np.array([[0, 1, -1, 0, 0], [0, 0, 1, 2, 0.5]]), [0.1, -0.3]
+    peer = PEER.wald_test((matrix, values), scalar=True)
+    named = pd.DataFrame(matrix, columns=full.names).iloc[:, :0:-1]
+    for form in (matrix, matrix.tolist(), list(matrix), csr_array(matrix), named):
+        test = full.wald_test(form, values)
+        assert_allclose([test.statistic, test.df, test.p], [peer.statistic, 2, peer.pvalue], 1e-6)
+        assert test.diagnostics == ()
+    repeated = full.wald_test(np.vstack([matrix, matrix.sum(axis=0)]), [*values, sum(values)])
+    assert_allclose([repeated.statistic, repeated.df], [peer.statistic, 2], 1e-6)
+    for bad, message in [
+        (matrix[:, 1:], "4 columns for 5"),
+        ([[1, 0, 0, 0, 0], [1]], "rows of numbers"),
+        (matrix * np.nan, "finite"),
+        (named.rename(columns={"x[1]": "slope"}), "slope: no such parameter"),
+    ]:
+        with pytest.raises((TypeError, ValueError), match=message):
+            full.wald_test(bad)
+
+
+def test_a_restriction_matrix_meets_constraints_bounds_and_flat_directions():
+    tied = _gaussian([1, 2, -3], constraints=LinearConstraint([0.1, 0.1, 0.1], 0, 0))
+    test = tied.wald_test([[0.3, 0.3, 0.3], [1, -1, 0]])
+    assert_allclose([test.statistic, test.df], [0.5, 1], 1e-6)
+    with pytest.raises(ValueError, match="nothing to test"):
+        tied.wald_test([[0.3, 0.3, 0.3]])
+    assert codes(_gaussian([2, 1], bounds={0: (-1, None)}).wald_test([[2, 0]], -2)) == {"at_bound"}
+    flat = flagged(jaxcov.covariance, lambda p: (p[0] - p[1] - 3) ** 2 / 2, [3.0, 0.0], **PYTHON)
+    assert_allclose(flat.wald_test([[1, -1]]).statistic, 9, 1e-6)
+    assert np.isnan(flagged(flat.wald_test, [[1, 1]]).p)
+
+
+def test_a_contrast_that_is_given_as_indices_is_noted():
+    result = _gaussian([1, 2, 3])
+    for contrast in ([0, 0, 1], [1, -1, 0]):
+        (note,) = result.wald_test(contrast).diagnostics
+        assert note.code == "ambiguous_index" and "restriction matrix" in note.message
+    assert result.wald_test([0, 1, 2]).diagnostics == result.wald_test([-1]).diagnostics == ()
+    with pytest.raises(TypeError, match="restriction matrix"):
+        result.wald_test([0.5, 0.5, -1.0])
+
+
+def test_a_likelihood_ratio_needs_equal_numbers_of_terms(tmp_path):
+    y = np.random.default_rng(0).normal(size=(20, 2))
+
+    def fit(data, by_rows=False, **options):
+        def terms(p):
+            squares = (data - p[0] - p[1] * np.resize([1, -1], data.shape)) ** 2 / 2
+            return squares.sum(axis=1) if by_rows else squares
+
+        return jaxcov.fit(terms, [0.0, 0.0], terms=True, **PYTHON, **options)
+
+    restricted = _saved(fit(y, fixed=1), tmp_path / "fit.npz")[1]
+    for wide in (fit(y), fit(y.ravel()), fit(y, by_rows=True)):
+        statistic = jaxcov.likelihood_ratio(wide, restricted).statistic
+        assert_allclose(statistic, np.sum(y @ [1, -1]) ** 2 / 40, 1e-6)
+    for fewer in (y[:15], np.ma.masked_array(y, np.arange(40) >= 30)):
+        with pytest.raises(ValueError, match="30 and 40 observations"):
+            jaxcov.likelihood_ratio(fit(fewer), restricted)

@@ -13,18 +13,50 @@ from jaxcov._problem.problem import Problem
 
 
 class Criterion(NamedTuple):
-    """What makes a likelihood of a result's `value`."""
+    """What makes a deviance of a result's `value`, and which other results it can be set against.
+
+    Attributes:
+        errordef: The deviance is `value / errordef + deviance_shift`.
+        free: The number of parameters after `fixed` and equalities, with any estimated scale.
+        residuals: Their number, if `value` is instead a sum of squares of unknown scale.
+        observations: Their number, if it is known.
+        comparable: False for a REML or quasi-likelihood, which is no likelihood of the data.
+        term_rows: The number of rows of two-dimensional terms. Either they or the single terms
+            may be the observations.
+        deviance_shift: For a fitted object whose function holds the scale at another value than
+            its likelihood does.
+        given_scale: The scale of a fitted object, if the user gave it one.
+    """
 
     errordef: float
-    free: int  # parameters, after `fixed` and equalities, and with a scale estimated beside them
-    residuals: int | None = None  # their number, if `value` is a sum of squares of unknown scale
+    free: int
+    residuals: int | None = None
     observations: int | None = None
     comparable: bool = True
+    term_rows: int | None = None
+    deviance_shift: float = 0.0
+    given_scale: float | None = None
 
     @classmethod
     def of(cls, problem: Problem) -> "Criterion":
-        scales, observations, comparable = problem.provenance[:3]
-        return cls(0.5 / problem.scale, len(problem.free) + scales, None, observations, comparable)
+        """That of a problem whose function has been called."""
+        provenance = problem.provenance
+        observations, rows = provenance.observations, None
+        if observations is None:
+            observations, rows = problem.reader.count_terms()
+        return cls(
+            errordef=0.5 / problem.scale,
+            free=len(problem.free) + provenance.scales,
+            observations=observations,
+            comparable=provenance.comparable,
+            term_rows=rows,
+        )
+
+    @classmethod
+    def of_least_squares(cls, free: int, observations: int, absolute_sigma: bool) -> "Criterion":
+        if absolute_sigma:
+            return cls(1.0, free, observations=observations)
+        return cls(1.0, free + 1, residuals=observations, observations=observations)
 
 
 class Sampling(NamedTuple):
