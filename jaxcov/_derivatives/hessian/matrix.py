@@ -1,4 +1,6 @@
-"""Assembles a whole Hessian in a frame: the axes, the pairs that interact, and the check."""
+"""Puts a whole Hessian together: the axes, the pairs that interact, and the confirmation."""
+
+from typing import NamedTuple
 
 import numpy as np
 
@@ -7,14 +9,14 @@ from jaxcov._derivatives.differences.ladder import COVERAGE, Limit
 from jaxcov._derivatives.hessian.axes import LOOSEST, Axes
 from jaxcov._derivatives.hessian.check import check_matrix, with_discrepancy
 from jaxcov._derivatives.hessian.estimate import ElementErrors, Estimate
-from jaxcov._derivatives.hessian.pairs import Pairs, Steps, measure_pairs
+from jaxcov._derivatives.hessian.pairs import FORWARD_GAIN, Pairs, Steps, measure_pairs
 from jaxcov._derivatives.hessian.screening import THRESHOLD, interacting_pairs
-from jaxcov._linalg.arrays import Array, diagonal_matrices, outer
+from jaxcov._linalg.arrays import Array, diagonal_matrices
 
 
 def measure_matrix(axes: Axes, tolerance: float, sparse: bool) -> Estimate:
-    """The Hessian in the frame of `axes`. With `sparse`, pairs are screened first."""
-    if axes.lines.grid[1] == 1:  # no pairs to check
+    """The Hessian along the lines of `axes`. With `sparse`, the pairs are screened first."""
+    if axes.lines.grid[1] == 1:  # there are no pairs to confirm
         steps, pairs = Steps(axes, axes.pair_levels(tolerance)), Pairs.every(*axes.lines.grid)
         return assemble(steps, pairs, measure_pairs(steps, pairs, tolerance))
     return with_discrepancy(*checked_matrix(axes, tolerance, sparse))
@@ -22,79 +24,110 @@ def measure_matrix(axes: Axes, tolerance: float, sparse: bool) -> Estimate:
 
 def checked_matrix(axes: Axes, tolerance: float, sparse: bool) -> tuple[Estimate, Check]:
     """As `measure_matrix`, with the check kept apart. A lone line is checked too."""
-    if axes.kinked.any():
-        tolerance = min(tolerance, LOOSEST)
+    tolerance = pair_tolerance(axes, tolerance)
     steps = Steps(axes, axes.pair_levels(tolerance))
     pairs = interacting_pairs(steps) if sparse else Pairs.every(*axes.lines.grid)
     limit = measure_pairs(steps, pairs, tolerance)
     estimate = assemble(steps, pairs, limit)
     check = check_against_axes(steps, estimate, tolerance)
-    if check.failed.any() and axes.lines.grid[1] > 1:
-        # An interaction was skipped, or shows only near the origin: take all pairs, from close in.
-        close = np.minimum(steps.level, axes.level - 1)
-        steps = Steps(axes, np.where(check.failed[axes.lines.fit], close, steps.level))
-        again = Pairs.every(*axes.lines.grid)
-        again = again.take(check.failed[axes.lines.fit[again.first]])
-        kept = ~check.failed[axes.lines.fit[pairs.first]]
-        limits = limit.take(kept), measure_pairs(steps, again, tolerance)
-        pairs = Pairs(*map(np.concatenate, zip(pairs.take(kept)[:2], again[:2])))
-        estimate = assemble(steps, pairs, Limit(*map(np.concatenate, zip(*limits))))
-        check = check_against_axes(steps, estimate, tolerance)
-    return estimate, check
+    if not check.failed.any() or axes.lines.grid[1] == 1:
+        return estimate, check
+
+    # An interaction was skipped, or shows only near the origin. The fits that failed take all
+    # their pairs again, from close in.
+    redone = check.failed[axes.lines.fit]
+    steps = Steps(axes, np.where(redone, np.minimum(steps.level, axes.level - 1), steps.level))
+    every = Pairs.every(*axes.lines.grid)
+    kept, again = ~redone[pairs.first], every.take(redone[every.first])
+    limits = limit.take(kept), measure_pairs(steps, again, tolerance)
+    pairs = Pairs(*map(np.concatenate, zip(pairs.take(kept)[:2], again[:2])))
+    estimate = assemble(steps, pairs, Limit(*map(np.concatenate, zip(*limits))))
+    return estimate, check_against_axes(steps, estimate, tolerance)
+
+
+def pair_tolerance(axes: Axes, tolerance: float) -> float:
+    """The tolerance, tightened among kinks, where a few quotients can agree by chance."""
+    return min(tolerance, LOOSEST) if axes.kinked.any() else tolerance
+
+
+def mixing_lengths(steps: Steps) -> tuple[Array, Array]:
+    """For a mixed direction: each line's own scale in units of its step, and its open side."""
+    axes = steps.axes
+    lengths = np.ldexp(1.0, np.minimum(axes.level, axes.curvature.top) - steps.level)
+    # A one-sided line's step has been turned to its open side already.
+    return lengths, np.where(axes.side == 0, axes.inward, 1)
 
 
 def check_against_axes(steps: Steps, estimate: Estimate, tolerance: float) -> Check:
-    axes = steps.axes
-    axis_scale = np.ldexp(1.0, np.minimum(axes.level, axes.curvature.top) - steps.level)
+    """Confirm `estimate` along directions that move each axis by about its own scale."""
+    axes, (lengths, side) = steps.axes, mixing_lengths(steps)
     # A kink is reported for its own parameter, and would mislead the check.
-    axis_scale[axes.kinked] = 0
-    side = np.where(axes.side == 0, axes.inward, 1)
-    grid = axes.lines.grid
-    return check_matrix(
-        axes.lines.base,
-        estimate,
-        axis_scale.reshape(grid),
-        side.reshape(grid),
-        axes.noise,
-        tolerance,
+    lengths = np.where(axes.kinked, 0, lengths).reshape(axes.lines.grid)
+    side = side.reshape(axes.lines.grid)
+    return check_matrix(axes.lines.base, estimate, lengths, side, axes.noise, tolerance)
+
+
+class Elements(NamedTuple):
+    """A Hessian and a gradient per step, before they are stored as dense or sparse.
+
+    The three rows of `diagonal` (3, lines) and `off_diagonal` (3, pairs) hold the elements, their
+    truncation errors and the deviations of their noise. They are zero for a line that `failed`.
+    """
+
+    diagonal: Array
+    off_diagonal: Array
+    slope: Array
+    slope_error: Array
+    failed: Array
+
+
+def collect_elements(steps: Steps, pairs: Pairs, limit: Limit) -> Elements:
+    """The axes of `steps` and the `limit` of each pair, less whatever could not be measured."""
+    axes, area, (first, second) = steps.axes, steps.length**2, pairs[:2]
+    failed = ~np.isfinite(axes.curvature.error)
+    # If a pair has no value although its two axes have, either of them may be at fault.
+    lost = ~np.isfinite(limit.error) & ~failed[first] & ~failed[second]
+    failed[first[lost]] = failed[second[lost]] = True
+
+    diagonal = np.array([axes.curvature.value, axes.curvature.truncation, axes.curvature.noise])
+    off_diagonal = np.array([limit.value, limit.truncation, limit.noise])
+    # Two lines may cross the same kinks, and then their element depends on the step as they do.
+    spread = axes.spread * area
+    off_diagonal[1] += np.sqrt(spread[first] * spread[second])
+    off_diagonal[:, failed[first] | failed[second]] = 0
+    slope_known = np.isfinite(axes.slope.error)
+    return Elements(
+        diagonal=np.where(failed, 0, diagonal * area),
+        off_diagonal=off_diagonal,
+        slope=np.where(slope_known, axes.slope.value * steps.length, 0),
+        slope_error=np.where(slope_known, axes.slope.error * np.abs(steps.length), 0),
+        failed=failed,
     )
 
 
 def assemble(steps: Steps, pairs: Pairs, limit: Limit) -> Estimate:
-    """The matrix from its diagonal and measured pairs. The other pairs are zero."""
-    axes = steps.axes
-    grid, area = axes.lines.grid, steps.length**2
-    failed = ~np.isfinite(axes.curvature.error)
-    lost = ~np.isfinite(limit.error) & ~failed[pairs.first] & ~failed[pairs.second]
-    failed[pairs.first[lost]] = failed[pairs.second[lost]] = True
-    usable = outer(~failed.reshape(grid))
+    """The dense matrix from its diagonal and the measured pairs. The other pairs are zero."""
+    axes, grid, elements = steps.axes, steps.axes.lines.grid, collect_elements(steps, pairs, limit)
+    failed, first_column, second_column = elements.failed, *(line % grid[1] for line in pairs[:2])
 
-    def symmetric(diagonal: Array, elements: Array) -> Array:
+    def symmetric(diagonal: Array, off_diagonal: Array | float) -> Array:
         matrix = diagonal_matrices(diagonal.reshape(grid))
         rows = matrix.reshape(-1, grid[1])
-        rows[pairs.first, pairs.second % grid[1]] = rows[pairs.second, pairs.first % grid[1]] = (
-            elements
-        )
-        return np.where(usable, matrix, 0) if failed.any() else matrix
+        rows[pairs.first, second_column] = rows[pairs.second, first_column] = off_diagonal
+        return matrix
 
+    matrix, truncation, noise = map(symmetric, elements.diagonal, elements.off_diagonal)
     # A skipped pair may be as large as the screening test could miss.
-    rises = steps.axis_rise(axes.lines.every, 0, 1)
-    unseen = (2 * THRESHOLD / COVERAGE * axes.noise.at(axes.lines.fit, rises)).reshape(grid)
-    skipped = 1 - symmetric(np.ones(len(area)), np.ones(len(pairs.first)))
-    # Two lines may cross the same kinks, and then their element depends on the step as they do.
-    shared = np.sqrt((axes.spread * area)[pairs.first] * (axes.spread * area)[pairs.second])
-    errors = ElementErrors(
-        truncation=symmetric(axes.curvature.truncation * area, limit.truncation + shared),
-        independent=skipped * np.maximum(unseen[:, :, None], unseen[:, None, :]),
-        stencil=symmetric(axes.curvature.noise * area, limit.noise),
-    )
-    slope_known = np.isfinite(axes.slope.error)
+    axis_noise = axes.noise.at(axes.lines.fit, steps.axis_rise(axes.lines.every, 0, 1))
+    unseen = (FORWARD_GAIN * THRESHOLD / COVERAGE * axis_noise).reshape(grid)
+    skipped = 1 - symmetric(1.0 - failed, 1.0 - (failed[pairs.first] | failed[pairs.second]))
+    independent = skipped * np.maximum(unseen[:, :, None], unseen[:, None, :])
     return Estimate(
         frame=steps.frame,
-        matrix=symmetric(axes.curvature.value * area, limit.value),
-        errors=errors,
+        matrix=matrix,
+        errors=ElementErrors(truncation, independent, noise),
         scale=steps.scale.reshape(grid),
-        slope=np.where(slope_known, axes.slope.value * steps.length, 0).reshape(grid),
-        slope_error=np.where(slope_known, axes.slope.error * np.abs(steps.length), 0).reshape(grid),
+        slope=elements.slope.reshape(grid),
+        slope_error=elements.slope_error.reshape(grid),
         failed=failed.reshape(grid),
     )

@@ -1,21 +1,30 @@
-"""Off-diagonal elements, at two evaluations a level since the axis points are known.
+"""The off-diagonal elements of a Hessian, by extrapolated mixed differences.
 
-With m(h) = f(x + ha + hb) - f(x + ha) - f(x + hb) + f(x), the element for steps a and b is the
-limit of (m(h) + m(-h)) / 2h^2, or of m(h) / h^2 beside an edge.
+For steps a and b, the mixed difference at step size h is
+
+    m(h) = f(x + ha + hb) - f(x + ha) - f(x + hb) + f(x).
+
+The element a'Hb is the limit of (m(h) + m(-h)) / 2h^2, or of m(h) / h^2 beside an edge. The axis
+points are known from the diagonal, so a pair costs two evaluations for each step size.
+
+`measure_pairs` holds the rules: which stencil, which step sizes, and what to do among kinks. The
+values of m come from a `MixedDifferences`, of the function as one number or of its terms.
 """
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from jaxcov._derivatives.differences.ladder import MOST_WIDENING, Goal, Limit, extrapolate
+from jaxcov._derivatives.differences.ladder import MOST_WIDENING, Goal, Limit, Sampler, extrapolate
 from jaxcov._derivatives.hessian.axes import Axes
 from jaxcov._linalg.arrays import Array
 
-SLAB = 2**16  # pairs refined together, which bounds the memory of their ladders
-_MOST_NARROWING = 16  # levels below the axes' own, by which noise has grown 4**16 times
+SLAB = 2**16  # pairs refined together, which bounds the memory of their tables
+FORWARD_GAIN = 2.0  # the noise in m(h), for unit noise in a value
+CENTRAL_GAIN = np.sqrt(10) / 2  # the same for (m(h) + m(-h)) / 2, whose halves share f(x)
+_MAX_NARROWING = 16  # levels below the axes' own, by which noise has grown 4**16 times
 
 
 class Pairs(NamedTuple):
@@ -27,6 +36,7 @@ class Pairs(NamedTuple):
 
     @classmethod
     def every(cls, fits: int, size: int) -> "Pairs":
+        """All the pairs of `size` lines, in each fit."""
         offset = np.arange(fits)[:, None] * size
         first, second = np.triu_indices(size, 1)
         return cls((offset + first).ravel(), (offset + second).ravel())
@@ -38,7 +48,10 @@ class Pairs(NamedTuple):
 
 @dataclass(frozen=True)
 class Steps:
-    """A step of 2**level along each of the axes, turned towards its open side."""
+    """A step of 2**level along each of the axes, turned towards its open side.
+
+    These are the basis in which a Hessian is measured. Arrays run over the lines of `axes`.
+    """
 
     axes: Axes
     level: Array
@@ -49,15 +62,18 @@ class Steps:
 
     @cached_property
     def length(self) -> Array:
+        """Each step as a signed multiple of its line's direction."""
         return np.ldexp(self.sign.astype(float), self.level)
 
     @cached_property
     def frame(self) -> Array:
+        """The steps (fits, lines of a fit, n) in the coordinates."""
         lines = self.axes.lines
         return lines.frame * self.length.reshape(*lines.grid, 1)
 
     @cached_property
     def scale(self) -> Array:
+        """The square root of the curvature per step."""
         return np.sqrt(self.axes.scale) * np.abs(self.length)
 
     def rise(self, first: Array, second: Array, a: Array, b: Array) -> Array:
@@ -68,57 +84,107 @@ class Steps:
         return lines.base.rise(lines.table, lines.fit[first], rows, weights)
 
     def axis_rise(self, line: Array, level: Array | int, sign: Array | int) -> Array:
+        """The rise at `sign * 2**level` steps along each line."""
         return self.axes.lines.rise(line, self.level[line] + level, self.sign[line] * sign)
 
 
-def measure_pairs(steps: Steps, pairs: Pairs, tolerance: float) -> Limit:
-    """The elements for these pairs, in the frame of `steps`."""
-    slabs = range(0, max(len(pairs.first), 1), SLAB)
-    parts = [_refine(steps, pairs.take(slice(i, i + SLAB)), tolerance) for i in slabs]
-    return Limit(*map(np.concatenate, zip(*parts)))
+class MixedDifferences(Protocol):
+    """The mixed differences of a list of pairs."""
+
+    max_widening: int  # levels above the steps at which they may be taken
+
+    def at(self, pair: Array, levels: Array, central: Array) -> tuple[Array, Array, Array]:
+        """m(h), m(-h) and the noise in a value, each (pairs, k), for h = 2**levels (pairs, k).
+
+        `pair` holds positions in the list. m(-h) is read only where `central` (pairs,) is true.
+        """
 
 
-def _refine(steps: Steps, pairs: Pairs, tolerance: float) -> Limit:
-    axes = steps.axes
-    one_sided = (axes.side[pairs.first] != 0) | (axes.side[pairs.second] != 0)
+@dataclass(frozen=True)
+class WholeDifferences:
+    """Mixed differences of the function as one number, which takes a call for each."""
 
-    def sample(which: Array, levels: Array) -> tuple[Array, Array]:
-        # The forward point of every quotient, then the backward points of the central ones.
-        pair, level = np.repeat(which, levels.shape[1]), levels.ravel()
-        count, central = len(pair), np.flatnonzero(~one_sided[pair])
-        pair, level = np.concatenate([pair, pair[central]]), np.concatenate([level, level[central]])
-        sign = np.where(np.arange(len(pair)) < count, 1, -1)
-        first, second = pairs.first[pair], pairs.second[pair]
-        rise = np.empty(len(pair)) if pairs.rise is None else pairs.rise[pair]
+    steps: Steps
+    pairs: Pairs
+    max_widening: int = MOST_WIDENING
+
+    def at(self, pair: Array, levels: Array, central: Array) -> tuple[Array, Array, Array]:
+        # One batch holds every forward point, and then the backward points of central pairs.
+        count, both_ways = levels.size, np.flatnonzero(np.repeat(central, levels.shape[1]))
+        order = np.concatenate([np.arange(count), both_ways])
+        pairs, level = self.pairs.take(pair[order // levels.shape[1]]), levels.ravel()[order]
+        sign = np.where(np.arange(len(order)) < count, 1, -1)
+
+        rise = np.empty(len(order)) if pairs.rise is None else pairs.rise
         new = np.flatnonzero((level != 0) | (sign < 0) | (pairs.rise is None))
         length = np.ldexp(sign[new].astype(float), level[new])
-        rise[new] = steps.rise(first[new], second[new], length, length)
-        along_first, along_second = steps.axis_rise(np.stack([first, second]), level, sign)
-        mixed = rise - along_first - along_second
-        largest = np.fmax(np.abs(rise), np.abs(along_first) + np.abs(along_second))
-        spread = 2 * axes.noise.at(axes.lines.fit[first[:count]], largest[:count])
-        mixed[central] = (mixed[central] + mixed[count:]) / 2
-        spread[central] *= np.sqrt(10) / 4
-        power = -2 * levels
-        return np.ldexp(mixed[:count].reshape(levels.shape), power), np.ldexp(
-            spread.reshape(levels.shape), power
-        )
+        rise[new] = self.steps.rise(pairs.first[new], pairs.second[new], length, length)
+        along_first, along_second = self.steps.axis_rise(np.stack(pairs[:2]), level, sign)
+        mixed, backward = rise - along_first - along_second, np.full(count, np.nan)
+        backward[both_ways] = mixed[count:]
 
-    scale = steps.scale[pairs.first] * steps.scale[pairs.second]
-    room = axes.lines.floor - steps.level
-    floor = np.maximum(room[pairs.first], room[pairs.second])
-    # The axes' own scales say how narrow a step can be of use.
-    own = np.minimum(axes.level, axes.curvature.bottom) - steps.level
-    floor = np.maximum(floor, np.minimum(own[pairs.first], own[pairs.second]) - _MOST_NARROWING)
-    start = np.zeros(len(scale), dtype=int)
-    goal = Goal(tolerance, scale, scale)
-    across = axes.kinked[pairs.first] & axes.kinked[pairs.second]
-    if not across.any():
-        return extrapolate(sample, start, one_sided, goal, floor, start + MOST_WIDENING)
+        axes = self.steps.axes
+        largest = np.fmax(np.abs(rise), np.abs(along_first) + np.abs(along_second))
+        noise = axes.noise.at(axes.lines.fit[pairs.first[:count]], largest[:count])
+        shape = levels.shape
+        return mixed[:count].reshape(shape), backward.reshape(shape), noise.reshape(shape)
+
+
+def measure_pairs(
+    steps: Steps, pairs: Pairs, tolerance: float, differences: MixedDifferences | None = None
+) -> Limit:
+    """The elements for `pairs` in the basis of `steps`, within `tolerance` of a unit diagonal.
+
+    `differences` must be those of the same pairs and steps. By default the function is taken as
+    one number.
+    """
+    differences = differences or WholeDifferences(steps, pairs)
+    axes, count = steps.axes, len(pairs.first)
+    central = (axes.side[pairs.first] == 0) & (axes.side[pairs.second] == 0)
+    both_kinked = axes.kinked[pairs.first] & axes.kinked[pairs.second]
+    # A step is of no use if rounding hides it, or if it is far below any that served the axes.
+    rounding_floor = axes.lines.floor - steps.level
+    useful_floor = np.minimum(axes.level, axes.curvature.bottom) - steps.level - _MAX_NARROWING
+
+    def extrapolated(pair: Array) -> Limit:
+        first, second = pairs.first[pair], pairs.second[pair]
+        floor = np.minimum(useful_floor[first], useful_floor[second])
+        floor = np.maximum(floor, np.maximum(rounding_floor[first], rounding_floor[second]))
+        scale, start = steps.scale[first] * steps.scale[second], np.zeros(len(pair), dtype=int)
+        sample, goal = pair_sampler(differences, pair, central[pair]), Goal(tolerance, scale, scale)
+        ceiling = start + differences.max_widening
+        return extrapolate(sample, start, ~central[pair], goal, floor, ceiling)
+
+    def at_one_step(pair: Array) -> Limit:
+        return single_step_pairs(differences, pair, central[pair])
+
     # Two kinked lines may cross the same kinks. Like the diagonal, they keep to one wide step.
-    limit = Limit(*np.zeros((3, len(start))), *np.zeros((3, len(start)), dtype=int))
-    wide, rest = np.flatnonzero(across), np.flatnonzero(~across)
-    value, noise = (a[:, 0] for a in sample(wide, start[wide, None]))
-    limit.value[wide], limit.noise[wide] = value, noise
-    limit.truncation[wide] = np.where(np.isnan(value), np.inf, 0)
-    return limit.updated(rest, _refine(steps, pairs.take(rest), tolerance))
+    limit = Limit(*np.empty((3, count)), *np.empty((3, count), dtype=int))
+    for chosen, measure in ((both_kinked, at_one_step), (~both_kinked, extrapolated)):
+        chosen = np.flatnonzero(chosen)
+        for start in range(0, len(chosen), SLAB):
+            slab = chosen[start : start + SLAB]
+            for field, found in zip(limit, measure(slab)):
+                field[slab] = found
+    return limit
+
+
+def single_step_pairs(differences: MixedDifferences, pair: Array, central: Array) -> Limit:
+    """The quotients at the steps themselves. Their truncation is the caller's to supply."""
+    level = np.zeros(len(pair), dtype=int)
+    value, noise = pair_sampler(differences, pair, central)(np.arange(len(pair)), level[:, None])
+    truncation = np.where(np.isnan(value[:, 0]), np.inf, 0)
+    return Limit(value[:, 0], truncation, noise[:, 0], level, level, level)
+
+
+def pair_sampler(differences: MixedDifferences, pair: Array, central: Array) -> Sampler:
+    """The quotients of each `pair`: central ones where `central` is true, and else forward."""
+
+    def sample(which: Array, levels: Array) -> tuple[Array, Array]:
+        forward, backward, noise = differences.at(pair[which], levels, central[which])
+        both_ways = central[which, None]
+        mixed = np.where(both_ways, (forward + backward) / 2, forward)
+        spread = noise * np.where(both_ways, CENTRAL_GAIN, FORWARD_GAIN)
+        return np.ldexp(mixed, -2 * levels), np.ldexp(spread, -2 * levels)
+
+    return sample

@@ -1,4 +1,4 @@
-"""A Hessian along the coordinate axes, of which only the interacting pairs are held."""
+"""A Hessian along the coordinate axes, of which only the interacting pairs are stored."""
 
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
@@ -8,7 +8,8 @@ import numpy as np
 from jaxcov._derivatives.confirmation import Prediction
 from jaxcov._derivatives.differences.ladder import COVERAGE, Limit
 from jaxcov._derivatives.hessian.estimate import ElementErrors, Estimate
-from jaxcov._derivatives.hessian.pairs import Steps
+from jaxcov._derivatives.hessian.matrix import collect_elements
+from jaxcov._derivatives.hessian.pairs import Pairs, Steps
 from jaxcov._linalg.arrays import Array, diagonal_matrices
 
 if TYPE_CHECKING:
@@ -17,9 +18,16 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class SparseEstimate:
-    """As `Estimate` for one fit, in units of `steps`. Element e is at (`rows[e]`, `columns[e]`).
+    """As `Estimate` for one fit of n parameters, in coordinate (COO) form.
 
-    The diagonal comes first, and every other element appears on both sides of it.
+    Attributes:
+        steps: The step (n,) along each axis. Everything else is per step.
+        rows, columns: The place of each element. The n of the diagonal come first, and every
+            other element appears on both sides of it.
+        values: The elements.
+        truncation: A bound on the truncation error of each.
+        noise: The deviation of the noise in each.
+        scale, slope, slope_error, failed: As in `Estimate`, of shape (n,).
     """
 
     steps: Array
@@ -34,30 +42,27 @@ class SparseEstimate:
     failed: Array
 
     @classmethod
-    def assembled(cls, steps: Steps, first: Array, second: Array, pairs: Limit) -> "SparseEstimate":
-        axes, area = steps.axes, steps.length**2
-        failed = ~np.isfinite(axes.curvature.error)
-        lost = ~np.isfinite(pairs.error) & ~failed[first] & ~failed[second]
-        failed[first[lost]] = failed[second[lost]] = True
+    def assemble(cls, steps: Steps, pairs: Pairs, limit: Limit) -> "SparseEstimate":
+        """The matrix from its diagonal and the measured pairs."""
+        elements = collect_elements(steps, pairs, limit)
         # An exact zero is a false candidate of the pattern, or a term that is itself a sum.
-        kept = ~failed[first] & ~failed[second] & (pairs.value != 0)
-        first, second, every = first[kept], second[kept], np.arange(len(area))
-
-        def elements(diagonal: Array, others: Array) -> Array:
-            return np.concatenate([np.where(failed, 0, diagonal * area), *[others[kept]] * 2])
-
-        known = np.isfinite(axes.slope.error)
+        kept = np.flatnonzero(elements.off_diagonal[0])
+        first, second, every = pairs.first[kept], pairs.second[kept], steps.axes.lines.every
+        values, truncation, noise = (
+            np.concatenate([diagonal, *[off_diagonal[kept]] * 2])
+            for diagonal, off_diagonal in zip(elements.diagonal, elements.off_diagonal)
+        )
         return cls(
             steps=steps.frame.ravel(),
             rows=np.concatenate([every, first, second]),
             columns=np.concatenate([every, second, first]),
-            values=elements(axes.curvature.value, pairs.value),
-            truncation=elements(axes.curvature.truncation, pairs.truncation),
-            noise=elements(axes.curvature.noise, pairs.noise),
+            values=values,
+            truncation=truncation,
+            noise=noise,
             scale=steps.scale,
-            slope=np.where(known, axes.slope.value * steps.length, 0),
-            slope_error=np.where(known, axes.slope.error * np.abs(steps.length), 0),
-            failed=failed,
+            slope=elements.slope,
+            slope_error=elements.slope_error,
+            failed=elements.failed,
         )
 
     @property
@@ -69,31 +74,35 @@ class SparseEstimate:
         value, error = np.empty((2, weights.shape[1]))
         for k, column in enumerate(weights.T):
             products = column[self.rows] * column[self.columns]
+            # The two copies of an element have the same noise, which doubles their variance.
             spread = np.sqrt(2) * np.linalg.norm(products * self.noise)
             value[k] = np.sum(products * self.values)
             error[k] = np.abs(products) @ self.truncation + COVERAGE * spread
         return Prediction.of_curvature(value, error, weights * self.scale[:, None])
 
-    def less_certain(self, factor: float) -> "SparseEstimate":
+    def widen_errors(self, factor: float) -> "SparseEstimate":
+        """The same elements, with every error multiplied by `factor`."""
         return replace(self, truncation=factor * self.truncation, noise=factor * self.noise)
 
     def matrix(self, elements: Array, units: Array) -> "csr_array":
-        """`elements` in their places, with each row and column divided by `units`."""
+        """`elements` in their places, with each row and column divided by `units` (n,)."""
         from scipy.sparse import csr_array
 
         scaled = elements / (units[self.rows] * units[self.columns])
         return csr_array((scaled, (self.rows, self.columns)), shape=(self.size, self.size))
 
     def dense(self) -> Estimate:
-        def filled(elements: Array) -> Array:
+        """The same estimate in dense matrices."""
+
+        def fill(elements: Array) -> Array:
             matrix = np.zeros((1, self.size, self.size))
             matrix[0, self.rows, self.columns] = elements
             return matrix
 
         return Estimate(
             frame=diagonal_matrices(self.steps[None]),
-            matrix=filled(self.values),
-            errors=ElementErrors(filled(self.truncation), filled(self.noise)),
+            matrix=fill(self.values),
+            errors=ElementErrors(fill(self.truncation), fill(self.noise)),
             scale=self.scale[None],
             slope=self.slope[None],
             slope_error=self.slope_error[None],

@@ -10,18 +10,18 @@ from jaxcov._derivatives.differences.base_point import BasePoint
 from jaxcov._derivatives.differences.lines import Lines
 from jaxcov._derivatives.differences.noise import Noise
 from jaxcov._derivatives.hessian.axes import Axes, measure_axes, measure_coordinates
-from jaxcov._derivatives.hessian.pairs import Steps
+from jaxcov._derivatives.hessian.matrix import mixing_lengths, pair_tolerance
+from jaxcov._derivatives.hessian.pairs import Steps, measure_pairs
 from jaxcov._derivatives.sparsity.colouring import Colouring
 from jaxcov._derivatives.sparsity.completion import UNSTEADY, completed
 from jaxcov._derivatives.sparsity.estimate import SparseEstimate
 from jaxcov._derivatives.sparsity.local import LocalBase
-from jaxcov._derivatives.sparsity.pairs import measure_pairs
+from jaxcov._derivatives.sparsity.pairs import TermDifferences
 from jaxcov._derivatives.sparsity.pattern import find_pattern, first_steps
 from jaxcov._derivatives.sparsity.values import NoStructure, Terms
 from jaxcov._evaluation.evaluator import Evaluator
 from jaxcov._evaluation.summands import LEAST_SIZE
 from jaxcov._evaluation.terms import may_have_terms, open_terms
-from jaxcov._linalg.arrays import Array
 
 _MOST_GROWTH = 5  # levels by which a mixed step may exceed the steps that it mixes
 _SUM_ROUNDING = 1e-10, 1e-4  # of the terms' sizes, in double and in single precision
@@ -72,13 +72,16 @@ def _measured(terms: Terms, tolerance: float) -> Structured:
     if not abs(terms.value.sum() - terms.base.value[0]) <= rounding:
         raise NoStructure("its terms do not add up to its value")
     colouring, steps = _settled(terms, colouring_of(terms), tolerance)
-    pairs = measure_pairs(terms, colouring, steps, tolerance)
-    estimate = SparseEstimate.assembled(steps, *colouring.crossings[:2], pairs)
+    differences = TermDifferences(terms, colouring, steps)
+    limit = measure_pairs(
+        steps, differences.pairs, pair_tolerance(steps.axes, tolerance), differences
+    )
+    estimate = SparseEstimate.assemble(steps, differences.pairs, limit)
     check, noise = _confirm_on_whole(terms.base, steps, estimate, tolerance)
     if check.failed or np.isinf(check.excess):
         raise NoStructure("the Hessian from its terms disagrees with its values")
     _known[terms.base.evaluator] = colouring
-    return Structured(estimate.less_certain(max(float(check.excess), 1)), steps.axes, noise)
+    return Structured(estimate.widen_errors(max(float(check.excess), 1)), steps.axes, noise)
 
 
 def _settled(terms: Terms, colouring: Colouring, tolerance: float) -> tuple[Colouring, Steps]:
@@ -86,10 +89,11 @@ def _settled(terms: Terms, colouring: Colouring, tolerance: float) -> tuple[Colo
     piecewise = False
     for _ in range(_MOST_PATTERNS):
         axes = measure_coordinates(LocalBase.around(terms, colouring), tolerance)
-        steps = Steps(axes, axes.pair_levels(tolerance))
+        steps = Steps(axes, axes.pair_levels(pair_tolerance(axes, tolerance)))
+        lengths, side = mixing_lengths(steps)
         # A direction that the confirmation will not use, so that the two are separate tests.
-        weights = mixing_weights(_open_sides(axes), DIRECTIONS + 1, distinct=True)[:, -1]
-        own = _own_steps(steps) * weights * steps.frame.ravel()
+        weights = mixing_weights(side, DIRECTIONS + 1, distinct=True)[:, -1]
+        own = lengths * weights * steps.frame.ravel()
         piecewise |= bool(axes.spread.any())
         tested, colouring = colouring, completed(terms, colouring, own, piecewise)
         if colouring is tested:
@@ -98,24 +102,15 @@ def _settled(terms: Terms, colouring: Colouring, tolerance: float) -> tuple[Colo
     raise NoStructure(UNSTEADY)
 
 
-def _own_steps(steps: Steps) -> Array:
-    """Each parameter's own scale, in units of `steps`."""
-    return np.ldexp(1.0, np.minimum(steps.axes.level, steps.axes.curvature.top) - steps.level)
-
-
-def _open_sides(axes: Axes) -> Array:
-    """For `mixing_weights`. A step is already turned to its open side if it is one-sided."""
-    return np.where(axes.side == 0, axes.inward, 1)
-
-
 def _confirm_on_whole(
     base: BasePoint, steps: Steps, estimate: SparseEstimate, tolerance: float
 ) -> tuple[Check, Noise]:
     """Confirm `estimate` on the function as one number, and measure that number's noise."""
+    lengths, side = mixing_lengths(steps)
     # A kink is reported for its own parameter, and would mislead the check.
-    lengths = _own_steps(steps) * ~(steps.axes.kinked | estimate.failed)
+    lengths[steps.axes.kinked | estimate.failed] = 0
     lengths *= 2.0 ** -(int(np.log2(estimate.size)) // 2)
-    weights = mixing_weights(_open_sides(steps.axes), distinct=True) * lengths[:, None]
+    weights = mixing_weights(side, distinct=True) * lengths[:, None]
     lines = Lines(base, (weights.T * estimate.steps)[None])
     whole = measure_axes(lines, np.full(DIRECTIONS, _MOST_GROWTH), tolerance)
     error = np.where(whole.kinked, np.inf, whole.curvature.error)

@@ -10,7 +10,7 @@ from itertools import pairwise
 import numpy as np
 
 from jaxcov._derivatives.differences.base_point import BasePoint
-from jaxcov._derivatives.sparsity.colouring import Colouring, stable_order
+from jaxcov._derivatives.sparsity.colouring import Colouring
 from jaxcov._derivatives.sparsity.values import NoStructure, Terms, memberships
 from jaxcov._linalg.arrays import Array, run_starts
 
@@ -63,8 +63,7 @@ def local_rises(terms: Terms, colouring: Colouring, parameter: Array, moves: Arr
             sums = np.zeros((len(stage), terms.size))
             for call, found, total in zip(stage, values, sums):
                 own = colouring.members[colouring.colour[parameter[call[0]]]]
-                changes = found.take(colouring.term[own.entries])
-                changes -= origin_terms[own.entries]
+                changes = found[own.terms] - origin_terms[own.entries]
                 total[own.parameters] = np.add.reduceat(changes, own.starts)
             rises[move] = sums[row, parameter[move]]
             for failed in np.flatnonzero(np.isnan(values.sum(axis=1))):
@@ -81,10 +80,10 @@ def _packed(moves: Array, parameter: Array, colouring: Colouring) -> list[Array]
     """The `moves` in calls: each has one colour, and no parameter twice."""
     if not len(parameter):
         return []
-    order, counts = stable_order(parameter), np.bincount(parameter)
+    order, counts = _stable_order(parameter), np.bincount(parameter)
     turn = np.arange(len(order)) - np.repeat(np.cumsum(counts) - counts, counts)
     keys = turn * colouring.count + colouring.colour[parameter[order]]
-    by_call = stable_order(keys)
+    by_call = _stable_order(keys)
     moves = moves[order[by_call]]
     return [moves[start:stop] for start, stop in pairwise(run_starts(keys[by_call]).tolist())]
 
@@ -96,3 +95,8 @@ def _explained(values: Array, colouring: Colouring, moved: Array) -> bool:
         return False
     failed[colouring.pattern[:, moved].indices] = False
     return not failed.any()
+
+
+def _stable_order(keys: Array) -> Array:
+    """A stable argsort. NumPy sorts integers of 16 bits in linear time."""
+    return np.argsort(keys.astype(np.min_scalar_type(keys.max())), kind="stable")

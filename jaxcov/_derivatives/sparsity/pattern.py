@@ -38,7 +38,17 @@ _SHORTER = 8.0 ** -np.arange(6)  # times the steps, where all of them together l
 _NOT_FINITE = "it is not finite, or jumps, when all parameters move a little"
 WIDEST_TERM = 256  # parameters; the calls grow as the square of this
 MOST_ENTRIES = 2**25  # (term, parameter) or (term, pair) entries, which bounds the memory
-TOO_WIDE = "some of its terms depend on too many parameters"
+
+
+def max_width(size: int) -> int:
+    """The most parameters, out of `size`, that one term may have."""
+    return min(size // 2, WIDEST_TERM)
+
+
+def too_wide(size: int) -> NoStructure:
+    return NoStructure(
+        f"some of its terms depend on too many parameters (the limit is {max_width(size)})"
+    )
 
 
 def first_steps(terms: Terms) -> Array:
@@ -96,7 +106,7 @@ class Probe:
 
     def __init__(self, terms: Terms, start: Array, moves: Array, value: Array) -> None:
         self.terms, self.start, self.moves, self.value = terms, start, moves, value
-        self.widest = min(terms.size // 2, WIDEST_TERM)
+        self.widest = max_width(terms.size)
 
     @classmethod
     def near(cls, terms: Terms, steps: Array) -> "Probe":
@@ -137,7 +147,7 @@ class Probe:
         sampled = (np.arange(_SAMPLED) + np.abs(irregular(_SAMPLED, 21)) - 1) * size / _SAMPLED
         alone = list(sampled.astype(int)[:, None])
         if np.sum(list(self._changed(alone)), axis=0).max() >= _SAMPLED - 1:
-            raise NoStructure(TOO_WIDE)
+            raise too_wide(self.terms.size)
         shared = self._shared()
         rest = np.delete(np.arange(size), list(shared))
         term, parameter = self._by_digits(rest)
@@ -177,7 +187,7 @@ class Probe:
                 for part in np.array_split(group, min(_PARTS, len(group)))
             ]
             if len(heavy) > self.widest or len(shared) > self.widest:
-                raise NoStructure(TOO_WIDE)
+                raise too_wide(self.terms.size)
         return shared
 
     def _by_digits(self, which: Array) -> tuple[Array, Array]:
@@ -195,7 +205,7 @@ class Probe:
                 return self._one_by_one(which)
             doubtful = (np.bincount(term, minlength=len(hit)) > 1) & (digits > 1)
             if digits[term].sum() > MOST_ENTRIES:
-                raise NoStructure(TOO_WIDE)
+                raise too_wide(self.terms.size)
             entry, digit = np.divmod(np.flatnonzero(hit[term]), base)
             term, node = term[entry], node[entry] * base + digit
             term, node = term[node <= nodes[-1]], node[node <= nodes[-1]]
@@ -220,7 +230,7 @@ class Probe:
             kept = hit[term, label[node]]
             term, node, seen = term[kept], node[kept], hit.sum(axis=1).max()
             if seen > self.widest:
-                raise NoStructure(TOO_WIDE)
+                raise too_wide(self.terms.size)
             settled = np.mean(~kept) <= _FEW_FALSE and np.bincount(term).max() <= 2 * seen
             if settled or groups == count:
                 break

@@ -1,6 +1,7 @@
 """Finding which parameters each term depends on, and colouring them."""
 
 import contextlib
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -38,8 +39,8 @@ def test_no_dependence_is_missed(size, width, shared, seed):
     assert all(len(set(colour[row])) == len(set(row)) for row in columns)
 
 
-@given(st.integers(0, 2**32 - 1), st.sampled_from([0, 3, 70]))
-def test_colours_and_crossings_match_a_plain_search(seed, common):
+@given(st.integers(0, 2**32 - 1), st.sampled_from([0, 3, 70]), st.sampled_from([0, 10**6]))
+def test_colours_and_crossings_match_a_plain_search(seed, common, kept):
     rng = np.random.default_rng(seed)
     shares = np.r_[rng.uniform(0.4, 1, common), np.full(200, 0.02)]
     has = rng.random((rng.integers(1, 12), len(shares))) < rng.permutation(shares)
@@ -49,16 +50,20 @@ def test_colours_and_crossings_match_a_plain_search(seed, common):
         expected[parameter] = min(set(range(len(shares))) - set(expected[linked[parameter]]))
     assert_array_equal(colouring.colour, expected)
 
-    first, second, block, starts, _, entries = colouring.crossings
+    with mock.patch("jaxcov._derivatives.sparsity.colouring._MAX_KEPT_INDICES", kept):
+        crossings = colouring.crossings
     pairs = [(i, j) for i, j in zip(*np.nonzero(linked)) if expected[i] < expected[j]]
-    assert list(zip(first, second)) == sorted(pairs, key=lambda p: (*expected[list(p)], *p))
-    assert len(set(zip(block, expected[first], expected[second]))) == len(set(block))
-    by_width = np.argsort(has.sum(axis=1), kind="stable")
-    pair, place = np.nonzero((has[:, first] & has[:, second])[by_width].T)
-    term = by_width[place]
-    assert_array_equal(np.repeat(np.arange(len(first)), np.diff(starts)), pair)
-    assert_array_equal(colouring.term[entries], [term, term])
-    assert_array_equal(colouring.parameter[entries], [first[pair], second[pair]])
+    assert sorted(zip(crossings.first, crossings.second)) == pairs
+    for number in range(0, len(crossings.colours), 7):
+        block, own = crossings.block(number), slice(*crossings.starts[number : number + 2])
+        first, second = crossings.first[own], crossings.second[own]
+        pair, term = np.nonzero((has[:, first] & has[:, second]).T)
+        assert_array_equal(np.arange(len(has))[block.terms], term)
+        assert_array_equal(block.starts, np.searchsorted(pair, np.arange(len(first))))
+        for colour, places, parameter in zip(crossings.colours[number], block[1:], (first, second)):
+            entries = colouring.members[colour].entries
+            assert_array_equal(colouring.term[entries][places], term)
+            assert_array_equal(colouring.parameter[entries][places], parameter[pair])
 
 
 def test_calls_grow_slowly():
