@@ -4,10 +4,10 @@ from collections.abc import Callable
 from typing import Any, Unpack
 
 from jaxcov._covariance.methods.method import Method
-from jaxcov._covariance.report import covariance_of, noting_peer
+from jaxcov._covariance.pipeline import covariance_of
 from jaxcov._covariance.result.base import warn_if_not_ok
 from jaxcov._covariance.result.covariance import Covariance
-from jaxcov._optimisation.corners import covariance_at
+from jaxcov._optimisation.corners import locate_edges
 from jaxcov._problem.options import Options
 from jaxcov._problem.problem import make_problem
 
@@ -40,4 +40,4 @@ def covariance(
     """
     chosen = Method.of(method, rtol, grad)
     problem = make_problem(fun, params, args, options)
-    return warn_if_not_ok(noting_peer(covariance_of(problem, chosen, covariance_at), problem))
+    return warn_if_not_ok(covariance_of(problem, chosen, locate_edges))

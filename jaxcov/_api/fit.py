@@ -3,9 +3,8 @@
 from collections.abc import Callable
 from typing import Any, Unpack
 
-from jaxcov._covariance.large_report import require_memory
 from jaxcov._covariance.methods.method import Method
-from jaxcov._covariance.report import noting_peer
+from jaxcov._covariance.pipeline import require_memory
 from jaxcov._covariance.result.base import warn_if_not_ok
 from jaxcov._covariance.result.covariance import Covariance
 from jaxcov._derivatives.differences.base_point import BasePoint
@@ -56,4 +55,4 @@ def fit(
     with open_evaluator(problem) as evaluator, users_gradient(evaluator, grad) as gradient:
         evaluator.cap = cap
         result = fitted(BasePoint.of(evaluator), chosen, gradient)
-    return warn_if_not_ok(noting_peer(result, problem))
+    return warn_if_not_ok(result)

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import Any, Unpack
 
 from jaxcov._covariance.methods.method import Method
-from jaxcov._covariance.report import hessian_result
+from jaxcov._covariance.pipeline import hessian_at
 from jaxcov._covariance.result.base import warn_if_not_ok
 from jaxcov._covariance.result.hessian import Hessian
 from jaxcov._derivatives.differences.base_point import BasePoint
@@ -33,6 +33,5 @@ def hessian(
     problem = make_problem(fun, params, args, options)
     require_matrices(problem)
     with open_evaluator(problem) as evaluator:
-        base = BasePoint.of(evaluator)
-        result = hessian_result(base, chosen.hessian(base), chosen.accuracy)
+        result = hessian_at(BasePoint.of(evaluator), chosen)
     return warn_if_not_ok(result)

@@ -8,10 +8,9 @@ from jaxcov._covariance.methods import gauss_newton
 from jaxcov._covariance.methods.method import METHODS, Method
 from jaxcov._covariance.result.base import warn_if_not_ok
 from jaxcov._covariance.result.covariance import Covariance
-from jaxcov._covariance.solution import Accuracy
 from jaxcov._evaluation.memory import require_matrices
 from jaxcov._inference.regression import regression
-from jaxcov._problem.options import SharedOptions, call_cap, flag, one_of
+from jaxcov._problem.options import SharedOptions, call_cap, flag
 from jaxcov._problem.problem import make_problem
 
 
@@ -47,10 +46,7 @@ def least_squares(
     for name in ("errordef", "terms"):
         if name in options:
             raise TypeError(f"least_squares takes no {name}: see absolute_sigma for the scale")
-    if one_of(method, (gauss_newton.NAME, *METHODS), "method") in METHODS:
-        chosen = Method.of(method, rtol, None)
-    else:
-        chosen = gauss_newton.GaussNewton(method, Accuracy.of(rtol), None)
+    chosen = Method.of(method, rtol, None, (gauss_newton.NAME, *METHODS))
     absolute, cap = flag(absolute_sigma, "absolute_sigma"), call_cap(max_evals)
     problem = make_problem(
         residuals,

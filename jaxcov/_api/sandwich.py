@@ -1,21 +1,25 @@
 """The public function `sandwich`."""
 
+import contextlib
 from collections.abc import Callable, Iterable
 from dataclasses import replace
 from typing import Any, Unpack
 
 from jaxcov._covariance.methods.method import Method
-from jaxcov._covariance.report import covariance_of
+from jaxcov._covariance.pipeline import covariance_in_corner, find_corner, require_memory, solve
+from jaxcov._covariance.report import report
 from jaxcov._covariance.result.base import warn_if_not_ok
 from jaxcov._covariance.result.covariance import Covariance
 from jaxcov._derivatives.differences.base_point import BasePoint
+from jaxcov._evaluation.budget import Budget
 from jaxcov._evaluation.routes import open_evaluator
 from jaxcov._inference.pooling import pooling_of
-from jaxcov._inference.robust import measure_scores, robust_covariance
+from jaxcov._inference.robust import robust_covariance
+from jaxcov._optimisation.corners import locate_edges
 from jaxcov._problem.adapters.adoption import adopted
 from jaxcov._problem.observations import observed
 from jaxcov._problem.options import SharedOptions
-from jaxcov._problem.problem import make_problem
+from jaxcov._problem.problem import Problem, make_problem
 
 
 def sandwich(
@@ -55,11 +59,25 @@ def sandwich(
     total = make_problem(
         call.fun, call.params, args, {**call.options, "terms": True}, label="terms"
     )
-    total = replace(total, provenance=call.provenance)
+    total = replace(total, provenance=call.provenance._replace(robust=None))
     whole, observations = observed(total, common)
-    with open_evaluator(whole.unsummed()) as evaluator:
+    summed = total if common is None else whole
+    require_memory(summed, chosen)
+    with contextlib.ExitStack() as stack:
+        budget = stack.enter_context(Budget(summed))
+
+        def open_point(problem: Problem) -> BasePoint:
+            return BasePoint.of(stack.enter_context(open_evaluator(problem, budget)))
+
+        each = open_point(whole.unsummed())
         pooling = pooling_of(observations.shape, clusters, lags, len(total.free))
-        bread = covariance_of(total if common is None else whole, chosen)
-        scores, errors = measure_scores(BasePoint.of(evaluator), bread)
-        result = robust_covariance(bread, total, scores, errors, pooling)
-    return warn_if_not_ok(replace(result, n_evals=bread.n_evals + int(evaluator.n_evals[0])))
+        base = open_point(summed)
+        solution = solve(base, chosen)
+        if (corner := find_corner(base, solution, locate_edges)) is None:
+            bread = report(base, solution, chosen.accuracy)
+        else:  # the scores need the corner's coordinates as much as the Hessian does
+            bread = covariance_in_corner(base, open_point(corner), chosen)
+            whole = replace(whole, constraints=corner.constraints, params=corner.params)
+            each = open_point(whole.recharted().unsummed())
+        result = robust_covariance(bread, each, pooling)
+    return warn_if_not_ok(replace(result, n_evals=budget.spent))

@@ -1,48 +1,88 @@
-"""What a method hands on to be reported."""
+"""What a method hands to the pipeline: a Hessian with its errors, and what it saw of the function.
 
-from dataclasses import dataclass, field, replace
+Arrays have a leading axis of fits, which has length one outside a batch. n is the number of
+coordinates: the parameters that are left once fixed ones and equalities are taken out.
+"""
+
+from dataclasses import dataclass, field, fields, replace
+from typing import Any
 
 import numpy as np
 
+from jaxcov._covariance.factorisation.eigen import EigenFactorisation, chief_coordinates
 from jaxcov._covariance.result.spread import StepRecord
+from jaxcov._derivatives.differences.ladder import COVERAGE
 from jaxcov._derivatives.differences.noise import Noise
 from jaxcov._derivatives.differences.stencils import curvature_sampler
 from jaxcov._derivatives.hessian.axes import Axes
-from jaxcov._derivatives.hessian.estimate import ElementErrors, Estimate
+from jaxcov._derivatives.hessian.estimate import Estimate
 from jaxcov._derivatives.hessian.lopsidedness import lopsided_lines
+from jaxcov._derivatives.sparsity.estimate import SparseEstimate
+from jaxcov._derivatives.sparsity.hessian import Structured
 from jaxcov._linalg.arrays import Array, diagonals
+from jaxcov._problem.options import probability
 
 REPORTABLE = 1e-2  # the largest relative error at which a result may be reported
 
-_RECORDED_LEVELS = 14  # enough for a plot to show both truncation and noise
+_DEFAULT_RTOL = 1e-9  # about what extrapolation from three or four step sizes reaches in float64
+_MARGIN = 2  # inversion magnifies the error of an element, typically by this much
+_REQUESTED_MARGIN = 5  # wider, since missing a tolerance that was asked for is reported
+_MAX_ELEMENT_ERROR = 1e-4  # above this, extrapolation could settle on a kink or on noise
+_RECORDED_LEVELS = 14  # enough step sizes for a plot to show both truncation and noise
 _SWAMPING = 1e-3  # noise, in log-likelihood, that leaves a curvature under two digits
-_NOTICEABLE_PART = 0.1  # of the largest part in a direction: 1% of its variance
+
+
+@dataclass(frozen=True)
+class Accuracy:
+    """The relative error wanted in the standard errors, and whether the user asked for it."""
+
+    rtol: float
+    requested: bool
+
+    @classmethod
+    def of(cls, rtol: float | None) -> "Accuracy":
+        return cls(_DEFAULT_RTOL, False) if rtol is None else cls(probability(rtol, "rtol"), True)
+
+    @property
+    def element(self) -> float:
+        """The error wanted in an element of the Hessian, once that is scaled to a unit diagonal."""
+        margin = _REQUESTED_MARGIN if self.requested else _MARGIN
+        return min(self.rtol / margin, _MAX_ELEMENT_ERROR)
 
 
 @dataclass(frozen=True)
 class Findings:
-    """What was seen of the function, per fit or per fit and parameter."""
+    """What was seen of the function. The arrays have shape (fits, n), or broadcast to it.
+
+    Attributes:
+        noise: The noise in its values.
+        open_side: For a coordinate on an edge of the domain, +1 or -1 for the side on which the
+            function is defined. It is 0 for the others.
+        near_edge: An edge lies within a step.
+        rough: Kinks or jumps leave no curvature that could be reported.
+        unsettled: The curvature would be different at the exact minimum.
+        kinked: Kinks make the curvature depend on the step, though perhaps only a little.
+        lopsided: The function rises unequally on the two sides.
+        mismatch: How derivatives disagreed with function values, if they did.
+    """
 
     noise: Noise
-    open_side: Array  # of a parameter on an edge, else 0
-    near_edge: Array  # an edge lies within a step
+    open_side: Array
+    near_edge: Array
     rough: Array
-    unsettled: Array  # its curvature would be different at the minimum
-    # Kinks make its curvature depend on the step.
+    unsettled: Array
     kinked: Array = field(default_factory=lambda: np.zeros((1, 1), dtype=bool))
-    # The function rises unequally on its two sides.
     lopsided: Array = field(default_factory=lambda: np.zeros((1, 1), dtype=bool))
-    mismatch: str | None = None  # how derivatives disagreed with function values
+    mismatch: str | None = None
 
     @classmethod
     def from_axes(cls, axes: Axes) -> "Findings":
-        """From measurements along the coordinate axes."""
+        """Collect the findings of measurements along the coordinate axes."""
         lines = axes.lines
-        direction = diagonals(lines.frame)
+        direction = np.sign(diagonals(lines.frame)).astype(int)
         return cls(
             noise=axes.noise,
-            open_side=(axes.inward * axes.at_edge).reshape(lines.grid)
-            * np.sign(direction).astype(int),
+            open_side=(axes.inward * axes.at_edge).reshape(lines.grid) * direction,
             near_edge=((axes.inward != 0) | (axes.side != 0)).reshape(lines.grid),
             rough=axes.rough.reshape(lines.grid),
             unsettled=axes.receding.reshape(lines.grid),
@@ -52,67 +92,98 @@ class Findings:
 
     @property
     def swamped(self) -> Array:
-        """The noise is a noticeable part of one unit of log-likelihood."""
+        """For each fit, whether the noise is a noticeable part of one unit of log-likelihood."""
         return self.noise.excessive & (self.noise.floor > _SWAMPING)
 
-    def with_modes(self, fit: Array, axes: Axes, stiffness: Array) -> "Findings":
-        """Add what was seen along other directions of the given fits."""
+    def with_modes(self, fit: Array, axes: Axes, diagonal: Array) -> "Findings":
+        """Add what was seen along other directions of these fits. `diagonal` is the Hessian's."""
+        directions, grid = axes.lines.frame, axes.lines.grid
         unsettled = self.unsettled.copy()
-        receding = axes.receding.reshape(axes.lines.grid)
-        unsettled[fit] |= chief_parameters(axes.lines.frame, receding, stiffness[fit])
+        unsettled[fit] |= chief_coordinates(directions, axes.receding.reshape(grid), diagonal[fit])
         lopsided = np.broadcast_to(self.lopsided, unsettled.shape).copy()
         # A direction names many parameters, so it counts only if no axis has named the cause.
-        uneven = lopsided_lines(axes).reshape(axes.lines.grid) & ~lopsided[fit].any(axis=1)[:, None]
-        lopsided[fit] |= chief_parameters(axes.lines.frame, uneven, stiffness[fit])
+        uneven = lopsided_lines(axes).reshape(grid) & ~lopsided[fit].any(axis=1)[:, None]
+        lopsided[fit] |= chief_coordinates(directions, uneven, diagonal[fit])
         return replace(self, unsettled=unsettled, lopsided=lopsided)
 
 
 @dataclass(frozen=True)
 class Measurement:
-    """The Hessian along the coordinate axes. `method` is the one that produced it."""
+    """The Hessian and gradient along the coordinate axes.
 
-    estimate: Estimate
+    Attributes:
+        estimate: Their values and errors, as a stack of dense matrices or as one sparse matrix.
+        findings: What else was seen.
+        method: The method that produced it, which after a fallback is not the one asked for.
+        record: The second differences at each step size, for `plot("steps")`.
+        attainable: The relative error that measuring along other directions would not beat.
+        factorisation: Given by a method that measures a square root of the Hessian, which can
+            be factorised more accurately than the Hessian itself.
+    """
+
+    estimate: Estimate | SparseEstimate
     findings: Findings
     method: str
     record: StepRecord | None = None
-    # The relative error that measuring the whole function in another frame would not beat.
     attainable: float = 0.0
+    factorisation: EigenFactorisation | None = None
 
     @classmethod
-    def along(cls, axes: Axes, estimate: Estimate, method: str) -> "Measurement":
-        return cls(estimate, Findings.from_axes(axes), method, step_record(axes))
+    def from_axes(cls, axes: Axes, estimate: Estimate, method: str) -> "Measurement":
+        return cls(estimate, Findings.from_axes(axes), method, _record_steps(axes))
+
+    @classmethod
+    def from_terms(cls, found: Structured) -> "Measurement":
+        """The terms measure each coordinate as a fit of its own. Join those into one fit."""
+        each = Findings.from_axes(found.axes)
+        flags: dict[str, Any] = {
+            entry.name: value.T
+            for entry in fields(each)
+            if isinstance(value := getattr(each, entry.name), np.ndarray)
+        }
+        record = StepRecord(*(part.swapaxes(0, 1) for part in _record_steps(found.axes)))
+        # A mixed direction has the truncation of the worst coordinate, and the noise of all terms.
+        worst = np.max(found.axes.curvature.error / found.axes.scale)
+        attainable = float(max(worst, COVERAGE * found.noise.floor[0]))
+        findings = replace(each, noise=found.noise, **flags)
+        return cls(found.estimate, findings, "adaptive", record, attainable)
 
     @property
-    def errors(self) -> ElementErrors:
-        assert isinstance(self.estimate.errors, ElementErrors)
-        return self.estimate.errors
+    def dense(self) -> Estimate:
+        """The estimate as dense matrices."""
+        return self.estimate if isinstance(self.estimate, Estimate) else self.estimate.dense()
+
+    @property
+    def steps(self) -> Array:
+        """The signed step (fits, n) along each coordinate, which is the unit of the estimate."""
+        estimate = self.estimate
+        return diagonals(estimate.frame) if isinstance(estimate, Estimate) else estimate.steps[None]
+
+    @property
+    def diagonal(self) -> Array:
+        """The size (fits, n) of the Hessian's diagonal, with a stand-in where that is zero."""
+        return (self.estimate.scale / self.steps) ** 2
+
+    @property
+    def active_edges(self) -> Array:
+        """The coordinates (fits, n) that are on an edge through which the function falls."""
+        estimate, findings = self.estimate, self.findings
+        inward_slope = findings.open_side * estimate.slope * np.sign(self.steps)
+        return inward_slope > np.where(findings.rough, 0, estimate.slope_error)
 
 
-def step_record(axes: Axes) -> StepRecord:
-    """The plain second differences around each axis's window, from points already evaluated."""
+def _record_steps(axes: Axes) -> StepRecord:
+    """Collect the plain second differences near the steps that were used, with no new call."""
     lines, window = axes.lines, axes.curvature
     level = window.top[:, None] + 3 - np.arange(_RECORDED_LEVELS)
-    quotient, noise = curvature_sampler(lines.recalled(), lines.every, axes.side, axes.noise)(
-        lines.every, level
-    )
-    step = np.ldexp(np.abs(diagonals(lines.frame)).reshape(-1, 1), level)
+    sample = curvature_sampler(lines.recalled(), lines.every, axes.side, axes.noise)
+    quotient, noise = sample(lines.every, level)
     size = np.abs(window.value)[:, None]
-    used = level >= window.bottom[:, None]
-    used &= level <= window.top[:, None]
-    fields = (
-        step,
+    used = (level >= window.bottom[:, None]) & (level <= window.top[:, None])
+    parts = (
+        np.ldexp(np.abs(diagonals(lines.frame)).reshape(-1, 1), level),
         np.abs(quotient - window.value[:, None]) / size,
         noise / size,
         np.where(used, window.error[:, None] / size, np.nan),
     )
-    return StepRecord(*(each.reshape(*lines.grid, -1) for each in fields))
-
-
-def chief_parameters(directions: Array, chosen: Array, stiffness: Array) -> Array:
-    """The parameters with a noticeable part in any of the chosen directions (fits, k, n)."""
-    if not chosen.any():
-        return np.zeros(stiffness.shape, dtype=bool)
-    parts = np.abs(directions) * np.sqrt(stiffness)[:, None, :]
-    return ((parts > _NOTICEABLE_PART * parts.max(axis=2, keepdims=True)) & chosen[..., None]).any(
-        axis=1
-    )
+    return StepRecord(*(part.reshape(*lines.grid, -1) for part in parts))

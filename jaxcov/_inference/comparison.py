@@ -7,13 +7,14 @@ from typing import Any
 import numpy as np
 
 from jaxcov._covariance.methods.method import Method
-from jaxcov._covariance.report import covariance_of
+from jaxcov._covariance.pipeline import covariance_of
 from jaxcov._covariance.result.diagnostic import Diagnostic, passed_on
 from jaxcov._covariance.result.spread import correlation
 from jaxcov._evaluation.engines.cache import timed_compilation
 from jaxcov._evaluation.routes import UntraceableError
 from jaxcov._inference.results import Row
 from jaxcov._linalg.arrays import Array, outer
+from jaxcov._optimisation.corners import locate_edges
 from jaxcov._problem.options import one_of
 from jaxcov._problem.problem import Problem
 
@@ -52,11 +53,11 @@ def reference_hessian(
     if reference is not None:
         one_of(reference, ["autodiff"], "reference, if not a matrix,")
     try:
-        result = covariance_of(problem, Method.of("autodiff", None, None))
+        result = covariance_of(problem, Method.of("autodiff", None, None), locate_edges)
     except UntraceableError:
         if reference is not None:
             raise
-        result = covariance_of(problem, Method.of("adaptive", _BEST_RTOL, None))
+        result = covariance_of(problem, Method.of("adaptive", _BEST_RTOL, None), locate_edges)
         message = (
             "JAX cannot differentiate this function, so the reference is the adaptive method at "
             f"its best, with an error of up to {result.stderr_rel_error.max():.0e}. Smaller "
@@ -77,10 +78,10 @@ def method_row(problem: Problem, method: Method, truth: Array) -> Row:
     try:
         with timed_compilation() as compiling:
             began = time.perf_counter()
-            result = covariance_of(problem, method)
+            result = covariance_of(problem, method, locate_edges)
         if compiling:
             began = time.perf_counter()
-            covariance_of(problem, method)
+            covariance_of(problem, method, locate_edges)
         seconds = time.perf_counter() - began
     except Exception as error:
         return Row(method.name, error=str(error) or type(error).__name__)

@@ -7,15 +7,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcov._covariance.diagnosis.symptoms import REPORTABLE
+from jaxcov._covariance.measurement import REPORTABLE
 from jaxcov._covariance.result.covariance import Covariance
 from jaxcov._covariance.result.diagnostic import Diagnostic, listed
 from jaxcov._covariance.result.estimates import Derived, Estimates
 from jaxcov._covariance.result.sparse import SparseCovariance
 from jaxcov._covariance.result.spread import Spread
 from jaxcov._derivatives.differences.base_point import BasePoint
-from jaxcov._derivatives.jacobian import axis_jacobian
-from jaxcov._derivatives.wide_jacobian import largest_change, wide_jacobian
+from jaxcov._derivatives.jacobian import axis_seeds, largest_change, measure_jacobian, wide_jacobian
 from jaxcov._evaluation.routes import open_evaluator
 from jaxcov._linalg.arrays import Array, outer
 from jaxcov._posterior.result import Posterior
@@ -124,7 +123,7 @@ def _delta(
         source._spread.require(len(names), len(source.names))
         slopes, errors, change = wide_jacobian(base, scales)
     else:
-        slopes, errors = axis_jacobian(base, scales)
+        slopes, errors = measure_jacobian(base, axis_seeds(base, scales))
         change = largest_change(base, np.diag(scales))
     jacobian, error = np.zeros((2, len(names), len(source.names)))
     jacobian[:, free], error[:, free] = slopes, errors

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from jaxcov._covariance.diagnosis.symptoms import REPORTABLE
+from jaxcov._covariance.measurement import REPORTABLE
 from jaxcov._covariance.methods.gauss_newton import sum_of_squares
 from jaxcov._covariance.methods.method import Method
 from jaxcov._covariance.result.covariance import Covariance, Criterion
@@ -57,7 +57,7 @@ def regression(problem: Problem, method: Method, absolute: bool, cap: float) -> 
 
 def _rescaled(result: Covariance, solution: Solution, count: int, working: float) -> Covariance:
     """With the residuals' variance in place of the working one, and its error added."""
-    degrees = count - int((~solution.spectrum.flat).sum())
+    degrees = count - (solution.pinned.size - int(solution.factorisation.nullity[0]))
     noise = 2 * working**2 * float(solution.findings.noise.floor[0])  # of the sum of squares
     doubt = COVERAGE * noise / (2 * result.value) if result.value else 0.0
     spread = result._spread._replace(

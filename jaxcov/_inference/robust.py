@@ -7,17 +7,16 @@ from typing import Any, TypeAlias
 import numpy as np
 from scipy.sparse import csr_array
 
-from jaxcov._covariance.diagnosis.symptoms import REPORTABLE
+from jaxcov._covariance.measurement import REPORTABLE
 from jaxcov._covariance.result.covariance import Covariance
 from jaxcov._covariance.result.diagnostic import Diagnostic, listed, passed_on
 from jaxcov._covariance.result.sparse import SparseCovariance
 from jaxcov._covariance.result.spread import Spread
 from jaxcov._derivatives.differences.base_point import BasePoint
-from jaxcov._derivatives.jacobian import axis_jacobian
-from jaxcov._derivatives.sparsity.hessian import LEAST_SIZE
-from jaxcov._derivatives.sparsity.scores import sparse_scores
+from jaxcov._derivatives.jacobian import axis_seeds, colour_seeds, measure_jacobian
 from jaxcov._derivatives.sparsity.values import NoStructure
 from jaxcov._evaluation.memory import require_matrices
+from jaxcov._evaluation.summands import LEAST_SIZE
 from jaxcov._inference.pooling import Pooling
 from jaxcov._inference.span import (
     Scores,
@@ -48,23 +47,25 @@ def _scales(bread: Covariance, problem: Problem) -> Array:
     return np.abs(curvature * problem.scale) ** -0.5
 
 
-def measure_scores(base: BasePoint, bread: Covariance) -> tuple[Matrix, Matrix]:
+def _measure_scores(base: BasePoint, bread: Covariance) -> tuple[Matrix, Matrix]:
     """The slopes (terms, coordinates) and their errors: sparse, if the terms are."""
     problem = base.evaluator.problem
     scales = _scales(bread, problem)
     if len(scales) >= LEAST_SIZE:
         try:
-            return sparse_scores(base, scales)
+            return measure_jacobian(base, colour_seeds(base, scales))
         except NoStructure as failure:
             require_matrices(problem, failure.excuse)
-    return axis_jacobian(base, scales)
+    return measure_jacobian(base, axis_seeds(base, scales))
 
 
-def robust_covariance(
-    bread: Covariance, problem: Problem, scores: Matrix, errors: Matrix, pooling: Pooling
-) -> Covariance:
-    """Rows of `scores` beyond those that `pooling` sums belong to no observation."""
-    chart = problem.chart
+def robust_covariance(bread: Covariance, base: BasePoint, pooling: Pooling) -> Covariance:
+    """Return H^-1 S'S H^-1, given the covariance H^-1 and the terms at the same point.
+
+    Terms beyond those that `pooling` sums belong to no observation, and have no row in S.
+    """
+    problem = base.evaluator.problem
+    chart, (scores, errors) = problem.chart, _measure_scores(base, bread)
     count, weights = pooling.sums.shape[1], np.sqrt(pooling.correction) * pooling.sums
     if isinstance(scores, np.ndarray):
         scores = np.nan_to_num(scores)

@@ -1,22 +1,16 @@
-"""The covariance on slanted edges, where a parameter may be unable to move by itself.
-
-The edges are made coordinates, as declared inequalities are, and the Hessian is measured again.
-"""
+"""Finds the slanted edges at a point that the user did not declare, for the covariance there."""
 
 from dataclasses import replace
 
 import numpy as np
 
-from jaxcov._covariance.methods.method import Method
-from jaxcov._covariance.report import covariance_of, single_result
-from jaxcov._covariance.result.covariance import Covariance
+from jaxcov._covariance.factorisation.eigen import EigenFactorisation
 from jaxcov._covariance.solution import Solution
 from jaxcov._derivatives.differences.base_point import BasePoint
 from jaxcov._linalg.arrays import Array
 from jaxcov._optimisation.descent import Iterate, beside_edges
 from jaxcov._optimisation.objective import Objective
 from jaxcov._optimisation.preconditioner import axis_frame, is_regular
-from jaxcov._problem.elimination import nearly_active
 from jaxcov._problem.problem import Problem
 
 _BEYOND = (
@@ -26,22 +20,11 @@ _INSET = 4e-6  # of a scale: steps along a measured plane then stay inside the t
 _LEAST_PART = 1e-5  # of a unit normal: anything less is the error of its measurement
 
 
-def covariance_at(base: BasePoint, solution: Solution, method: Method) -> Covariance:
-    """The result for one fit, from its solution or, in a corner, from a new one."""
-    result = single_result(base, solution, method)
-    problem = _in_corner(base, solution)
-    if problem is None:
-        return result
-    again = covariance_of(problem.recharted(), method)
-    base.evaluator.n_evals += again.n_evals
-    calls = int(base.evaluator.n_evals[0])
-    return replace(again, params=result.params, value=result.value, n_evals=calls)
-
-
-def _in_corner(base: BasePoint, solution: Solution) -> Problem | None:
+def locate_edges(base: BasePoint, solution: Solution) -> Problem | None:
     """The problem at this point, with its undeclared edges declared, if any edge is slanted."""
     problem, x = base.evaluator.problem, base.origin[0]
-    declared = nearly_active(problem.domain.normals, problem.domain.offsets, x).size > 0
+    if not isinstance(solution.factorisation, EigenFactorisation):
+        return None
     if not is_regular(solution) and _is_hindered(base, solution):
         objective = Objective(replace(base, known_noise=solution.findings.noise.floor))
         here, _, inward = beside_edges(
@@ -52,14 +35,16 @@ def _in_corner(base: BasePoint, solution: Solution) -> Problem | None:
         normals = np.where(np.abs(units) > _LEAST_PART, units / scales, 0)
         if inward is not None and (np.count_nonzero(normals, axis=1) > 1).any():
             return _bounded_by(problem.moved_to(x + _INSET * inward), normals)
-    return problem.moved_to(x) if declared else None
+    return None
 
 
 def _is_hindered(base: BasePoint, solution: Solution) -> bool:
     """Whether an edge that is no bound is in the way of some parameter."""
     problem, x = base.evaluator.problem, base.origin[0]
-    doubtful = np.flatnonzero(~solution.spectrum.identified[0] | solution.findings.rough[0])
-    moves = _BEYOND * solution.measurement.estimate.frame[0, doubtful]
+    doubtful = np.flatnonzero(
+        ~solution.spectrum.identified[0] | solution.findings.rough[0] | solution.pinned[0]
+    )
+    moves = _BEYOND * solution.measurement.dense.frame[0, doubtful]
     if solution.spectrum.failed.any():
         return True
     confined = np.isnan(base.evaluator.at(np.vstack([x + moves, x - moves])).reshape(2, -1)).all(

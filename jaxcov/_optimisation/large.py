@@ -2,15 +2,12 @@
 
 import numpy as np
 
-from jaxcov._covariance.factorisation.large import UnitHessian
-from jaxcov._covariance.methods.large import basis_of, has_sparse_factor, pressed_to_edges
-from jaxcov._covariance.methods.structured import findings_of
+from jaxcov._covariance.factorisation.triangular import UnitHessian
+from jaxcov._covariance.measurement import Measurement
 from jaxcov._derivatives.differences.base_point import BasePoint
 from jaxcov._derivatives.differences.ladder import RESOLVED
 from jaxcov._derivatives.sparsity.hessian import Structured, measure_terms
 from jaxcov._linalg.arrays import Array
-from jaxcov._linalg.dense import DenseFactor
-from jaxcov._linalg.sparse import SparseFactor
 
 _TOLERANCE = 1e-8  # of the elements: enough for the soft modes, and no more rungs than the least
 _MOST_STEPS = 100
@@ -43,17 +40,14 @@ class LargeDescent:
     def _newton_step(self, found: Structured) -> tuple[Array, float]:
         """Levenberg's step, with what is pressed to an edge held, and its length."""
         problem, estimate = self.base.evaluator.problem, found.estimate
-        hessian = UnitHessian.of(estimate, basis_of(problem.chart))
-        if self._sparse is None:
-            self._sparse = has_sparse_factor(problem, hessian.matrix)
-        kept = ~(estimate.failed | pressed_to_edges(found, findings_of(found)))
+        hessian = UnitHessian.of(estimate, problem, self._sparse)
+        self._sparse = hessian.sparse
+        kept = ~(estimate.failed | Measurement.from_terms(found).active_edges[0])
         resolved = kept & (np.abs(estimate.slope) > estimate.slope_error)
         slope = np.where(resolved, estimate.slope / estimate.scale, 0)
         for damping in _DAMPINGS:
             # Less its error, so that a flat direction is damped rather than followed.
-            matrix = hessian.shifted(damping - hessian.errors, kept)
-            factor = SparseFactor.of(matrix) if self._sparse else DenseFactor.of(matrix.toarray())
-            if isinstance(factor, DenseFactor) or (factor and (factor.diagonal > 0).all()):
+            if (factor := hessian.factorise(damping - hessian.errors, kept)) is not None:
                 step = -factor.solve(slope[:, None])[:, 0]
                 return step * estimate.steps / estimate.scale, float(np.sqrt(-step @ slope))
         return 0 * slope, np.inf

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxcov._covariance.methods.method import Method
+from jaxcov._covariance.pipeline import solve
 from jaxcov._covariance.solution import Solution
 from jaxcov._derivatives.differences.base_point import BasePoint
 from jaxcov._derivatives.differences.ladder import RESOLVED
@@ -92,7 +93,7 @@ def _search(
             if objective.has_left(here.x, here.value):
                 break
             base = objective.base_at(here.x, here.value)
-            solution = current.solve(base)
+            solution = solve(base, current, dense=True)
             noise = _noise_near(base, solution)
             objective = replace(objective, base=replace(base, known_noise=noise))
             advance = _newton if _is_interior(solution, here) else _beside_doubts
@@ -110,7 +111,7 @@ def _search(
             else:
                 current = method
         base = objective.base_at(here.x, here.value)
-        return Minimum(base, method.solve(base), False, here)
+        return Minimum(base, solve(base, method, dense=True), False, here)
     return Minimum(objective.base_at(here.x, here.value), None, False, here)
 
 
@@ -119,7 +120,7 @@ def _noise_near(base: BasePoint, solution: Solution) -> Array:
     noise = solution.findings.noise
     if is_regular(solution) or not noise.excessive.any():
         return noise.floor
-    steps = solution.measurement.estimate.frame[0].sum(axis=0)
+    steps = solution.measurement.steps[0]
     x = base.origin[0]
     steps = np.sign(steps) * np.minimum(np.abs(steps), np.maximum(np.abs(x), 1))
     return np.minimum(noise.floor, Objective(base).noise_beside(x, steps))

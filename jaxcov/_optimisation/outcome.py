@@ -3,19 +3,18 @@
 from collections.abc import Callable
 from dataclasses import replace
 
-import numpy as np
-
-from jaxcov._covariance.large_report import is_large, large_covariance
 from jaxcov._covariance.methods.method import Method
-from jaxcov._covariance.result.covariance import Covariance, Criterion
+from jaxcov._covariance.pipeline import LARGE, conclude, covariance_at
+from jaxcov._covariance.report import report_unmeasured
+from jaxcov._covariance.result.covariance import Covariance
 from jaxcov._covariance.result.diagnostic import Diagnostic
-from jaxcov._covariance.result.spread import Spread
 from jaxcov._derivatives.differences.base_point import BasePoint
 from jaxcov._derivatives.sparsity.values import NoStructure
 from jaxcov._evaluation.evaluator import OutOfCalls
 from jaxcov._evaluation.memory import matrices_fit, require_matrices
+from jaxcov._evaluation.terms import may_have_terms
 from jaxcov._linalg.arrays import Array
-from jaxcov._optimisation.corners import covariance_at
+from jaxcov._optimisation.corners import locate_edges
 from jaxcov._optimisation.large import LargeDescent
 from jaxcov._optimisation.minimum import Minimum, minimise
 
@@ -32,7 +31,7 @@ def minimum_result(minimum: Minimum, method: Method) -> Covariance:
     if minimum.solution is None:
         return _unmeasured(base, method)
     try:
-        result = covariance_at(base, minimum.solution, method)
+        result = conclude(base, minimum.solution, method, locate_edges)
     except OutOfCalls:
         return _unmeasured(base, method)
     return result if minimum.converged else _stopped(result, names)
@@ -42,13 +41,14 @@ def fitted(
     start: BasePoint, method: Method, gradient: Callable[[Array], Array] | None
 ) -> Covariance:
     """A large sum of terms has an optimiser of its own. The general one finishes if need be."""
-    if is_large(start, method):
-        descent, problem = LargeDescent(start), start.evaluator.problem
+    problem = start.evaluator.problem
+    worthwhile = problem.origin.shape[1] > LARGE and may_have_terms(start.evaluator)
+    if method.steps.can_be_sparse and (worthwhile or not matrices_fit(problem)):
+        descent = LargeDescent(start)
         try:
             converged = descent.run()
-            if (converged or not matrices_fit(problem)) and (
-                result := large_covariance(descent.base, method.accuracy)
-            ):
+            if converged or not matrices_fit(problem):
+                result = covariance_at(descent.base, method)
                 return result if converged else _stopped(result, problem.free_names)
         except NoStructure as failure:
             require_matrices(problem, failure.excuse)
@@ -72,23 +72,5 @@ def capped(cap: float, names: tuple[str, ...]) -> Diagnostic:
 
 
 def _unmeasured(base: BasePoint, method: Method) -> Covariance:
-    """The point and its value, with NaN for all that the cap left no calls to measure."""
-    evaluator, problem = base.evaluator, base.evaluator.problem
-    size = len(problem.names)
-    unknown = np.where(np.isin(np.arange(size), problem.chart.movable), np.nan, 0.0)
-    return Covariance(
-        params=problem.chart.points(base.origin[0]),
-        value=float(base.value[0] / problem.scale),
-        hessian=np.broadcast_to(np.nan, (size, size)),
-        stderr_rel_error=np.where(unknown == 0, 0, np.inf),
-        n_evals=int(evaluator.n_evals[0]),
-        method=method.name,
-        backend=evaluator.engine.backend,
-        names=problem.names,
-        diagnostics=(capped(evaluator.cap, problem.free_names),),
-        _layout=problem.layout,
-        _bounds=problem.all_bounds,
-        _spread=Spread.of_factor(np.zeros((size, 0)))._replace(limit=unknown),
-        _steps=None,
-        _criterion=Criterion.of(problem),
-    )
+    cause = capped(base.evaluator.cap, base.evaluator.problem.free_names)
+    return report_unmeasured(base, method.name, cause)

@@ -38,7 +38,7 @@ def proportional_frame(base: BasePoint) -> Array:
 def is_regular(solution: Solution) -> bool:
     """Whether the function is a bowl here, so that its covariance describes it."""
     findings, spectrum = solution.findings, solution.spectrum
-    doubts = spectrum.failed | findings.rough | findings.unsettled
+    doubts = spectrum.failed | findings.rough | findings.unsettled | solution.pinned
     return bool(spectrum.positive.all() and not doubts.any())
 
 

@@ -1,1 +1,1 @@
-"""From a Hessian to a covariance: modes, polish and what they say of the fit."""
+"""From a Hessian to a covariance, by eigenvectors, a Cholesky factor or a sparse L D L'."""

@@ -1,1 +1,1 @@
-"""The methods: each turns an evaluator into a Hessian, a covariance and findings."""
+"""The methods: how each measures a Hessian, and how it refines the inverse."""

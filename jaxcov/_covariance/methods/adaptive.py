@@ -1,76 +1,154 @@
-"""The default method: function values only, spent where the error is."""
+"""The default method: function values only, spent where the error is.
 
-from dataclasses import replace
+It measures the Hessian from the terms of a sum if they are sparse, and otherwise pair by pair.
+If the inverse then misses the tolerance, it measures the soft modes again, and at last the whole
+matrix in a basis that whitens it.
+"""
+
+from dataclasses import fields, is_dataclass, replace
+from typing import Any
 
 import numpy as np
 
-from jaxcov._covariance.factorisation.polish import MOST_GROWTH, polish_block, whitened_frame
-from jaxcov._covariance.factorisation.spectrum import CERTAIN, Spectrum, decompose, invert
-from jaxcov._covariance.factorisation.verification import verified
-from jaxcov._covariance.measurement import REPORTABLE, Measurement
-from jaxcov._covariance.solution import Accuracy, Solution
+from jaxcov._covariance.factorisation.eigen import (
+    CERTAIN,
+    Eigen,
+    EigenFactorisation,
+    Spectrum,
+    decompose,
+    invert,
+)
+from jaxcov._covariance.measurement import REPORTABLE, Accuracy, Measurement
+from jaxcov._covariance.methods.verification import verify_variances
+from jaxcov._covariance.polish import MAX_GROWTH, polish_block, whitening_basis
+from jaxcov._covariance.solution import Solution
 from jaxcov._derivatives.differences.base_point import BasePoint
+from jaxcov._derivatives.differences.ladder import RESOLVED
 from jaxcov._derivatives.differences.lines import Lines
 from jaxcov._derivatives.differences.scales import coordinate_frame
+from jaxcov._derivatives.hessian.axes import Axes
 from jaxcov._derivatives.hessian.estimate import Estimate
 from jaxcov._derivatives.hessian.plans import measure_frame
+from jaxcov._derivatives.sparsity.hessian import measure_terms
+from jaxcov._derivatives.sparsity.values import NoStructure
+from jaxcov._evaluation.memory import matrices_fit, require_matrices
 from jaxcov._linalg.arrays import TINY, Array
 
-_LOOSEST = 1e-3  # a narrow step reaches this anyway, and a looser test would pass kinks
-_TIGHTEST = 1e-8  # no single step does better in float64
-_MOST_POLISHED = 48  # modes; their block is dense, so its cost grows as the square
-_POLISHED_SHARE = 4  # past one mode in this many, the whitened frame is the better buy
-_SOFT = 10  # times the typical error: a mode below this has little to gain
-_MOST_WHITENINGS = 6  # each gains digits, so these reach the limit of float64
-_EVALUATIONS_PER_PAIR = 7  # the usual cost of a pair: three rungs, and now and then a fourth
+_TERMS_MARGIN = 4  # from terms a step size costs few calls and polishing many, so aim finer at once
+_MAX_TERMS_ERROR = 1e-9  # whatever rtol is: a soft mode can magnify this a millionfold
+_MAX_NARROW_ERROR = 1e-3  # one narrow step reaches this anyway, and a looser test would pass kinks
+_MIN_NARROW_ERROR = 1e-8  # no single step does better in float64
+_MAX_POLISHED = 48  # modes; their block is dense, so its cost grows as the square
+_POLISHED_SHARE = 4  # past one mode in this many, the whitening basis is the better buy
+_SOFT = 10  # times the typical error: a mode whose error is less has little to gain
+_MAX_WHITENINGS = 6  # each gains digits, so these reach the limit of float64
+_EVALUATIONS_PER_PAIR = 7  # the usual cost of a pair: three step sizes, and now and then a fourth
 _WORTHWHILE = 4  # the least factor in the error for which to measure again unasked
 _PROGRESS = 2  # a round that gains less than this factor has met the noise
 _SLOPE_SPREAD = 4  # the errors of slopes lie within this factor of their median
+_UNSURE_RANK = 0.05  # with errors this large, a mode that seemed curved may well be flat
+_SLIGHTLY_WORSE = 2  # the factor in the error that a surer rank is worth
 
 
 def measure(base: BasePoint, accuracy: Accuracy) -> Measurement:
-    frame, ceiling = coordinate_frame(base.origin)
+    """Measure the Hessian from the terms if they serve, and otherwise from the whole function."""
+    problem = base.evaluator.problem
+    try:
+        found = measure_terms(base, min(accuracy.element / _TERMS_MARGIN, _MAX_TERMS_ERROR))
+    except NoStructure as failure:
+        require_matrices(problem, failure.excuse)
+        return measure_dense(base, accuracy)
+    # A coordinate that cannot move with the others of its colour may be able to move alone.
+    if found.estimate.failed.any() and matrices_fit(problem):
+        return measure_dense(base, accuracy)
+    return Measurement.from_terms(found)
+
+
+def measure_dense(base: BasePoint, accuracy: Accuracy) -> Measurement:
+    """Measure the diagonal, and every pair that a screening test shows to interact."""
+    basis, ceiling = coordinate_frame(base.origin)
     axes, estimate = measure_frame(
-        Lines(base, frame), ceiling, accuracy.element, _enough(accuracy), sparse=True
+        Lines(base, basis), ceiling, accuracy.element, _narrow_tolerance(accuracy), sparse=True
     )
-    return Measurement.along(axes, estimate, "adaptive")
+    return Measurement.from_axes(axes, estimate, "adaptive")
 
 
-def improve(base: BasePoint, solution: Solution, accuracy: Accuracy) -> Solution:
-    """Polish the soft modes; then measure in the whitened frame for as long as that pays."""
-    attainable = np.median(solution.eigen.errors, axis=1).clip(solution.measurement.attainable)
-    estimate = solution.measurement.estimate
-    spectrum = _verified(base, estimate, solution.spectrum, solution.stiffness, accuracy)
-    solution = _polished(base, replace(solution, spectrum=spectrum), accuracy, attainable)
-    if estimate.modelled:  # ladders can still do far better than its errors suggest
+def refine(base: BasePoint, solution: Solution, accuracy: Accuracy) -> Solution:
+    """Polish the soft modes, and then measure in a whitening basis for as long as that pays."""
+    if not isinstance(modal := solution.factorisation, EigenFactorisation):
+        return solution
+    estimate = solution.measurement.dense
+    attainable = np.median(modal.eigen.errors, axis=1).clip(solution.measurement.attainable)
+    spectrum = _verify(base, estimate, modal.spectrum, modal.diagonal, accuracy)
+    solution = replace(solution, factorisation=replace(modal, spectrum=spectrum))
+    solution = _polish_soft_modes(base, solution, accuracy, attainable)
+    if estimate.modelled:  # extrapolation can still do far better than one narrow step did
         attainable = 0 * attainable
-    size = base.origin.shape[1]
-    cost = _EVALUATIONS_PER_PAIR * size**2 / 2 / base.evaluator.n_evals[base.fits]
-    # Unless the user asked for it, a last digit is not worth many times the work done so far.
-    enough = accuracy.rtol * np.maximum(0 * cost if accuracy.requested else cost, 1) ** 2
-    least_gain = 1 if accuracy.requested else _WORTHWHILE
-    wanted = _shortfall(solution.spectrum) > np.maximum(
-        enough, np.minimum(least_gain * attainable, 1)
+    return _whiten(base, solution, accuracy, attainable) if base.origin.shape[1] > 1 else solution
+
+
+def _polish_soft_modes(
+    base: BasePoint, solution: Solution, accuracy: Accuracy, attainable: Array
+) -> Solution:
+    """Measure again the block of the Hessian on the few modes with the largest relative error."""
+    modal = solution.modal
+    relative = modal.eigen.errors / np.maximum(np.abs(modal.eigen.values), TINY)
+    fit = np.flatnonzero((_shortfall(modal.spectrum) > accuracy.rtol) & _is_improvable(solution))
+    soft = relative > np.maximum(accuracy.rtol, _SOFT * attainable)[:, None]
+    count = int(soft[fit].sum(axis=1).max(initial=0))
+    # With many soft modes, or few parameters, whitening costs little more and is better.
+    if not 0 < count <= min(relative.shape[1] // _POLISHED_SHARE, _MAX_POLISHED):
+        return solution
+    base, diagonal = base.only(fit), modal.diagonal[fit]
+    estimate, axes = polish_block(
+        base,
+        _take_fits(solution.measurement.dense, fit),
+        Eigen(*(part[fit] for part in modal.eigen)),
+        modal.spectrum.take(fit),
+        np.argsort(-relative[fit], axis=1)[:, :count],
+        accuracy.element,
     )
-    fit = np.flatnonzero(wanted & _improvable(solution) & ~solution.spectrum.failed.any(axis=1))
-    before = solution.spectrum.take(fit)
-    for attempt in range(_MOST_WHITENINGS if size > 1 else 0):
+    after = invert(estimate, decompose(estimate), diagonal, modal.floor[fit])
+    after = _verify(base, estimate, after, diagonal, accuracy)
+    # The soft modes' slopes are now as good, in their own standard errors, as the others'.
+    typical = np.median(after.slope_error, axis=1, keepdims=True)
+    slope_error = np.minimum(after.slope_error, _SLOPE_SPREAD * typical / after.step_length)
+    return _keep_better(solution, fit, after._replace(slope_error=slope_error), axes)
+
+
+def _take_fits(arrays: Any, fit: Array) -> Any:
+    """Take some fits from a dataclass of arrays, and from the dataclasses within it."""
+    if isinstance(arrays, np.ndarray):
+        return arrays if len(fit) == len(arrays) else arrays[fit]
+    if not is_dataclass(arrays) or isinstance(arrays, type):
+        return arrays
+    taken = {own.name: _take_fits(getattr(arrays, own.name), fit) for own in fields(arrays)}
+    return replace(arrays, **taken)
+
+
+def _whiten(base: BasePoint, solution: Solution, accuracy: Accuracy, attainable: Array) -> Solution:
+    """Measure the whole matrix along its modes, in which inversion magnifies no error."""
+    modal, size = solution.modal, base.origin.shape[1]
+    if accuracy.requested:
+        enough, least_gain = np.full(len(base.fits), accuracy.rtol), 1
+    else:  # a last digit that nobody asked for is not worth many times the work done so far
+        cost = _EVALUATIONS_PER_PAIR * size**2 / 2 / base.evaluator.n_evals[base.fits]
+        enough, least_gain = accuracy.rtol * np.maximum(cost, 1) ** 2, _WORTHWHILE
+    wanted = _shortfall(modal.spectrum) > np.maximum(enough, np.minimum(least_gain * attainable, 1))
+    fit = np.flatnonzero(wanted & _is_improvable(solution))
+    before = modal.spectrum.take(fit)
+    for attempt in range(_MAX_WHITENINGS):
         if not fit.size:
             break
-        frame = whitened_frame(before, solution.findings.near_edge[fit])
-        lines, loose = Lines(base.only(fit), frame), None if attempt else _enough(accuracy)
-        ceiling = np.full(len(lines.every), MOST_GROWTH)
-        axes, estimate = measure_frame(lines, ceiling, accuracy.element, loose, sparse=False)
-        eigen = decompose(estimate)
-        after = invert(estimate, eigen, solution.stiffness[fit], solution.floor[fit])
-        after = _verified(
-            replace(lines.base, known_noise=axes.noise.floor),
-            estimate,
-            after,
-            solution.stiffness[fit],
-            accuracy,
-        )
-        solution = solution.revised(fit, after, axes)
+        lines = Lines(base.only(fit), whitening_basis(before, solution.findings.near_edge[fit]))
+        narrow = None if attempt else _narrow_tolerance(accuracy)
+        ceiling = np.full(len(lines.every), MAX_GROWTH)
+        axes, estimate = measure_frame(lines, ceiling, accuracy.element, narrow, sparse=False)
+        eigen, diagonal = decompose(estimate), modal.diagonal[fit]
+        after = invert(estimate, eigen, diagonal, modal.floor[fit])
+        here = replace(lines.base, known_noise=axes.noise.floor)
+        after = _verify(here, estimate, after, diagonal, accuracy)
+        solution = _keep_better(solution, fit, after, axes)
         shortfall, reachable = _shortfall(after), _WORTHWHILE * np.median(eigen.errors, axis=1)
         progress = (shortfall < _shortfall(before) / _PROGRESS) & ~after.failed.any(axis=1)
         going = progress & (shortfall > np.maximum(enough[fit], reachable))
@@ -79,52 +157,61 @@ def improve(base: BasePoint, solution: Solution, accuracy: Accuracy) -> Solution
     return solution
 
 
-def _enough(accuracy: Accuracy) -> float | None:
-    """The error allowed in an element taken at one narrow step, if that is worth a try."""
-    return min(accuracy.rtol, _LOOSEST) if accuracy.rtol >= _TIGHTEST else None
+def _narrow_tolerance(accuracy: Accuracy) -> float | None:
+    """Return the error allowed in an element taken at one narrow step, if that is worth a try."""
+    return min(accuracy.rtol, _MAX_NARROW_ERROR) if accuracy.rtol >= _MIN_NARROW_ERROR else None
 
 
-def _verified(
-    base: BasePoint, estimate: Estimate, spectrum: Spectrum, stiffness: Array, accuracy: Accuracy
+def _verify(
+    base: BasePoint, estimate: Estimate, spectrum: Spectrum, diagonal: Array, accuracy: Accuracy
 ) -> Spectrum:
+    """Measure the error of each variance, if the estimate's own errors are only modelled."""
     if not estimate.modelled:
         return spectrum
-    return verified(base, spectrum, stiffness, min(accuracy.rtol, _LOOSEST))
+    return verify_variances(base, spectrum, diagonal, min(accuracy.rtol, _MAX_NARROW_ERROR))
 
 
-def _improvable(solution: Solution) -> Array:
+def _is_improvable(solution: Solution) -> Array:
     """Other directions would spread a kink over all parameters, so that is a last resort."""
     findings = solution.findings
     kinked = findings.kinked.any(axis=1) & (_shortfall(solution.spectrum) <= REPORTABLE)
-    return ~(solution.on_ridge | kinked | findings.rough.any(axis=1))
+    return ~(
+        solution.modal.on_ridge | kinked | (findings.rough | solution.spectrum.failed).any(axis=1)
+    )
 
 
 def _shortfall(spectrum: Spectrum) -> Array:
-    """The worst relative error. It is above one if a mode is flat only for want of accuracy."""
+    """Return each fit's worst relative error: above one, if a mode is flat for want of accuracy."""
     doubt = np.where(spectrum.flat_margin > CERTAIN, spectrum.flat_margin, 0).sum(axis=1)
     return np.maximum(doubt, spectrum.worst_error)
 
 
-def _polished(
-    base: BasePoint, solution: Solution, accuracy: Accuracy, attainable: Array
-) -> Solution:
-    spectrum, eigen = solution.spectrum, solution.eigen
-    relative = eigen.errors / np.maximum(np.abs(eigen.values), TINY)
-    needy = (_shortfall(spectrum) > accuracy.rtol) & _improvable(solution)
-    soft = relative > np.maximum(accuracy.rtol, _SOFT * attainable)[:, None]
-    count = int((soft & needy[:, None]).sum(axis=1).max())
-    # With many soft modes, or few parameters, the whitened frame costs little more and is better.
-    if not 0 < count <= min(relative.shape[1] // _POLISHED_SHARE, _MOST_POLISHED):
-        return solution
-    chosen = np.argsort(-relative, axis=1)[:, :count]
-    estimate, axes = polish_block(
-        base, solution.measurement.estimate, eigen, spectrum, chosen, accuracy.element
+def _keep_better(solution: Solution, fit: Array, new: Spectrum, axes: Axes) -> Solution:
+    """Take a new measurement of these fits wherever it is the better one."""
+    modal = solution.modal
+    old = modal.spectrum.take(fit)
+    new = _widen_if_contradicted(old, new)
+    gained_rank = old.flat.sum(axis=1) - new.flat.sum(axis=1)
+    better = np.where(gained_rank == 0, new.worst_error < old.worst_error, gained_rank > 0)
+    better |= (gained_rank < 0) & (old.worst_error > _UNSURE_RANK)
+    # Equal ranks, but the new one comes nearer to settling whether a mode is flat.
+    surer = new.flat_margin.max(axis=1) < old.flat_margin.max(axis=1)
+    better |= (gained_rank == 0) & surer & (new.worst_error <= _SLIGHTLY_WORSE * old.worst_error)
+    better &= ~new.failed.any(axis=1)
+    spectrum = modal.spectrum.updated(fit[better], new.take(better))
+    return replace(
+        solution,
+        factorisation=replace(modal, spectrum=spectrum),
+        findings=solution.findings.with_modes(fit, axes, modal.diagonal),
     )
-    after = invert(estimate, decompose(estimate), solution.stiffness, solution.floor)
-    after = _verified(base, estimate, after, solution.stiffness, accuracy)
-    # The soft modes' slopes are now as good, in their own standard errors, as the others'.
-    typical = np.median(after.slope_error, axis=1, keepdims=True)
-    after = after._replace(
-        slope_error=np.minimum(after.slope_error, _SLOPE_SPREAD * typical / after.step_length)
-    )
-    return solution.revised(np.arange(len(needy)), after, axes)
+
+
+def _widen_if_contradicted(old: Spectrum, new: Spectrum) -> Spectrum:
+    """Two measurements that clearly disagree cannot both be as good as they claim."""
+    before, after = (np.linalg.norm(spectrum.factor, axis=2) for spectrum in (old, new))
+    comparable = old.identified & new.identified & (old.flat.sum(1) == new.flat.sum(1))[:, None]
+    gap = np.abs(before / after - 1)
+    confident = old.stderr_rel_error < REPORTABLE  # a larger bound claims too little to matter
+    clash = comparable & confident & (gap > RESOLVED * old.stderr_rel_error)
+    errors = np.where(clash, np.maximum(new.stderr_rel_error, gap), new.stderr_rel_error)
+    return new._replace(stderr_rel_error=errors)

@@ -8,46 +8,55 @@ from dataclasses import replace
 
 import numpy as np
 
-from jaxcov._covariance.measurement import Findings, Measurement
+from jaxcov._covariance.measurement import Accuracy, Findings, Measurement
 from jaxcov._covariance.methods import adaptive
-from jaxcov._covariance.solution import Accuracy
 from jaxcov._derivatives.autodiff import autodiff_hessian, gradient_evaluator
+from jaxcov._derivatives.confirmation import Check, mixing_weights
 from jaxcov._derivatives.differences.base_point import BasePoint
 from jaxcov._derivatives.differences.ladder import COVERAGE, RESOLVED, SIGNIFICANT
 from jaxcov._derivatives.differences.lines import Lines
-from jaxcov._derivatives.differences.noise import Noise, measure_noise, mixed_direction
+from jaxcov._derivatives.differences.noise import measure_noise
+from jaxcov._derivatives.differences.slopes import extrapolated_slopes
 from jaxcov._derivatives.differences.survey import find_edges
 from jaxcov._derivatives.hessian.axes import measure_coordinates
-from jaxcov._derivatives.hessian.check import Check, check_matrix, with_discrepancy
+from jaxcov._derivatives.hessian.check import check_matrix, is_parabolic, with_discrepancy
 from jaxcov._derivatives.hessian.estimate import ElementErrors, Estimate
 from jaxcov._derivatives.hessian.matrix import check_against_axes
 from jaxcov._derivatives.hessian.pairs import Steps
-from jaxcov._derivatives.jacobian import jacobian
-from jaxcov._linalg.arrays import EPS, SINGLE_EPS, Array, diagonal_matrices, diagonals, outer
+from jaxcov._linalg.arrays import (
+    EPS,
+    SINGLE_EPS,
+    Array,
+    diagonal_matrices,
+    diagonals,
+    outer,
+    transposed,
+)
 
 _AUTODIFF_ROUNDING = 32  # units of precision in an element of the unit-diagonal Hessian
 _BLIND_CHECK = 1e-3  # a check that could miss an error this large has confirmed nothing
 _GRADIENT_GAIN = 100  # first differences reach two more digits than second ones at the same cost
 _EXACT = 1e-30  # stands in for an error of zero, whose weight would be infinite
-_PARABOLIC = 0.5  # of the predicted rise; a larger miss means that the steps are far too long
 
 
-def by_gradient(
-    base: BasePoint, accuracy: Accuracy, grad: Callable[..., object] | None
+def measure_by_gradient(
+    base: BasePoint, accuracy: Accuracy, grad: Callable[..., object] | None = None
 ) -> Measurement:
+    """Take first differences of `grad`, or of JAX's gradient, at the steps that values suggest."""
     axes = measure_coordinates(base, accuracy.element)
     if axes.kinked.any():
-        return _by_values(base, accuracy, "the gradient is not continuous")
+        return _fall_back_on_values(base, accuracy, "the gradient is not continuous")
     steps = Steps(axes, np.minimum(axes.level, axes.curvature.top))
     length = diagonals(steps.frame)[0]
-    with gradient_evaluator(base.evaluator.problem, grad) as evaluator:
+    with gradient_evaluator(base.evaluator.problem, grad, base.evaluator.budget) as evaluator:
         at = BasePoint.of(evaluator).moved_to(base.origin)
         if np.isnan(at.value).any():
-            return _by_values(base, accuracy, "the gradient is not finite at the point")
-        rows, truncation, noise = jacobian(at, steps.frame[0], accuracy.element / _GRADIENT_GAIN)
-        base.evaluator.n_evals += evaluator.n_evals
+            return _fall_back_on_values(base, accuracy, "the gradient is not finite at the point")
+        rows, truncation, noise = extrapolated_slopes(
+            at, steps.frame[0], accuracy.element / _GRADIENT_GAIN
+        )
     if not np.isfinite(truncation).all():
-        return _by_values(base, accuracy, "the gradient is not finite beside the point")
+        return _fall_back_on_values(base, accuracy, "the gradient is not finite beside the point")
     rows, truncation, noise = rows * length, truncation * np.abs(length), noise * np.abs(length)
     # Each element was measured twice. Weight the two by their errors.
     precision = 1 / np.maximum((truncation + noise) / outer(steps.scale), _EXACT) ** 2
@@ -71,15 +80,15 @@ def by_gradient(
         + accuracy.element * steps.scale**2
     )
     if check.failed[0] or (gap > RESOLVED * allowed).any():
-        return _by_values(base, accuracy, "the gradient disagrees with function values")
-    return Measurement.along(axes, with_discrepancy(estimate, check), "gradient")
+        return _fall_back_on_values(base, accuracy, "the gradient disagrees with function values")
+    return Measurement.from_axes(axes, with_discrepancy(estimate, check), "gradient")
 
 
-def by_autodiff(base: BasePoint, accuracy: Accuracy) -> Measurement:
+def measure_by_autodiff(base: BasePoint, accuracy: Accuracy) -> Measurement:
+    """Take JAX's Hessian, and confirm it cheaply; in full, if the cheap check leaves a doubt."""
     gradient, hessian, single = autodiff_hessian(base.evaluator, base.origin[0])
-    base.evaluator.n_evals += len(gradient) + 1
     if np.isnan(hessian).any() or np.isnan(gradient).any():
-        return _by_values(base, accuracy, "autodiff gives a Hessian that is not finite")
+        return _fall_back_on_values(base, accuracy, "autodiff gives a Hessian that is not finite")
     estimate = _autodiff_estimate(base, gradient, hessian, single)
     side, touching = _edges(base, estimate.frame)
     noise = measure_noise(base, estimate.frame, side, np.abs(estimate.slope) + estimate.scale**2)
@@ -88,15 +97,15 @@ def by_autodiff(base: BasePoint, accuracy: Accuracy) -> Measurement:
     findings = Findings(noise, side * touching, side != 0, none, none)
     measurement = Measurement(with_discrepancy(estimate, check), findings, "autodiff")
     doubtful = check.failed[0] or not check.resolution[0] < _BLIND_CHECK
-    doubtful = doubtful or _suspicious(base, estimate, noise)
+    doubtful = doubtful or not is_parabolic(base, estimate, noise)[0]
     straight = (np.diag(hessian) == 0).any()
     if not doubtful and (straight or (check.unsettled | noise.excessive & ~noise.single)[0]):
         doubtful = _misses_kinks(base, accuracy, hessian)
-    return _confirmed_in_full(base, accuracy, estimate, check) if doubtful else measurement
+    return _confirm_in_full(base, accuracy, estimate, check) if doubtful else measurement
 
 
-def _by_values(base: BasePoint, accuracy: Accuracy, reason: str) -> Measurement:
-    measurement = adaptive.measure(base, accuracy)
+def _fall_back_on_values(base: BasePoint, accuracy: Accuracy, reason: str) -> Measurement:
+    measurement = adaptive.measure_dense(base, accuracy)
     return replace(measurement, findings=replace(measurement.findings, mismatch=reason))
 
 
@@ -127,24 +136,11 @@ def _autodiff_estimate(base: BasePoint, gradient: Array, hessian: Array, single:
 def _edges(base: BasePoint, frame: Array) -> tuple[Array, Array]:
     """As `find_edges`, after two evaluations if there are none."""
     side = np.zeros(frame.shape[:2], dtype=int)
-    everything = Lines(base, mixed_direction(frame, side, 6)[:, None, :] @ frame)
+    everything = Lines(base, transposed(mixing_weights(side, 1)) @ frame)
     if not np.isnan(everything.both(everything.every, np.zeros(1, dtype=int))).any():
         return side, side != 0
     inward, touching = find_edges(Lines(base, frame), side[0])
     return inward[None], touching[None]
-
-
-def _suspicious(base: BasePoint, estimate: Estimate, noise: Noise) -> bool:
-    """Whether some step is far from a parabola, so that the check mixed very unequal scales."""
-    side = np.zeros(estimate.slope.shape, dtype=int)
-    weights = mixed_direction(estimate.frame, side, 7) / np.sqrt(side.size)
-    lines = Lines(base, weights[:, None, :] @ estimate.frame)
-    second = np.sum(lines.both(lines.every, np.zeros(1, dtype=int)))
-    predicted = weights[0] @ estimate.matrix[0] @ weights[0]
-    return (
-        not abs(second - predicted)
-        < _PARABOLIC * np.sum((weights * estimate.scale) ** 2) + RESOLVED * noise.floor[0]
-    )
 
 
 def _misses_kinks(base: BasePoint, accuracy: Accuracy, hessian: Array) -> bool:
@@ -155,19 +151,19 @@ def _misses_kinks(base: BasePoint, accuracy: Accuracy, hessian: Array) -> bool:
     return bool((axes.kinked | (gap > allowed)).any())
 
 
-def _confirmed_in_full(
+def _confirm_in_full(
     base: BasePoint, accuracy: Accuracy, ours: Estimate, check: Check
 ) -> Measurement:
     """Compare element by element with finite differences, and take over their findings.
 
     They overrule autodiff only by more than their own error, which among kinks is their spread.
     """
-    values = adaptive.measure(base, accuracy)
-    theirs, kinked = values.estimate, values.findings.kinked
+    values = adaptive.measure_dense(base, accuracy)
+    theirs, kinked = values.dense, values.findings.kinked
     length = diagonals(ours.frame) / diagonals(theirs.frame)
     to_ours = outer(length)
     gap = np.where(outer(~theirs.failed), np.abs(ours.matrix - theirs.matrix * to_ours), 0)
-    error, unit = (a * np.abs(to_ours) for a in (values.errors.elements, outer(theirs.scale)))
+    error, unit = (a * np.abs(to_ours) for a in (theirs.elementwise.elements, outer(theirs.scale)))
     # A failed check is evidence already, unless it crossed kinks.
     margin = SIGNIFICANT if check.failed[0] and not kinked.any() else RESOLVED
     # Beside a kink a whole row has two values, of which autodiff takes one and a stencil both.

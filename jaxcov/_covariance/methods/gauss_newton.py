@@ -9,10 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxcov._covariance.factorisation.spectrum import Eigen, Spectrum, invert
-from jaxcov._covariance.measurement import Findings, Measurement
-from jaxcov._covariance.methods.method import Method
-from jaxcov._covariance.solution import Accuracy, Solution
+from jaxcov._covariance.factorisation.eigen import Eigen, EigenFactorisation, Spectrum, invert
+from jaxcov._covariance.measurement import Accuracy, Findings, Measurement
 from jaxcov._derivatives.differences.base_point import BasePoint
 from jaxcov._derivatives.differences.ladder import COVERAGE
 from jaxcov._derivatives.differences.lines import Lines
@@ -63,27 +61,22 @@ def sum_of_squares(residuals: Problem, deviation: float) -> Problem:
     return replace(scalar, scalar=True, scale=0.5 / deviation**2)
 
 
-class GaussNewton(Method):
-    """For a problem made by `sum_of_squares`."""
-
-    def solve(self, base: BasePoint) -> Solution:
-        total, problem = base.evaluator, base.evaluator.problem
-        assert isinstance(problem.fun, FlatFunction) and isinstance(problem.fun.fun, _Squared)
-        fun = replace(problem.fun, fun=problem.fun.fun.residuals, summed=False)
-        residuals = problem.vector_valued(fun, problem.label).moved_to(base.origin)
-        frame, ceiling = coordinate_frame(base.origin)
-        scales = np.ldexp(np.abs(np.diag(frame[0])), find_scales(Lines(base, frame), ceiling).level)
-        total.reserve(1)
-        with open_evaluator(replace(residuals, scale=np.sqrt(2 * problem.scale))) as own:
-            own.n_evals, own.cap = total.n_evals, total.cap  # one count serves both
-            own.n_evals += 1
-            try:
-                return _solve(base, BasePoint.of(own), scales, self.accuracy)
-            finally:
-                total.capped |= own.capped
+def measure(base: BasePoint, accuracy: Accuracy) -> Measurement:
+    """Measure J'J, for a problem made by `sum_of_squares`."""
+    total, problem = base.evaluator, base.evaluator.problem
+    assert isinstance(problem.fun, FlatFunction) and isinstance(problem.fun.fun, _Squared)
+    fun = replace(problem.fun, fun=problem.fun.fun.residuals, summed=False)
+    residuals = problem.vector_valued(fun, problem.label).moved_to(base.origin)
+    frame, ceiling = coordinate_frame(base.origin)
+    scales = np.ldexp(np.abs(np.diag(frame[0])), find_scales(Lines(base, frame), ceiling).level)
+    residuals = replace(residuals, scale=np.sqrt(2 * problem.scale))
+    with open_evaluator(residuals, total.budget) as own:
+        return _measure(base, BasePoint.of(own), scales, accuracy)
 
 
-def _solve(base: BasePoint, residuals: BasePoint, scales: Array, accuracy: Accuracy) -> Solution:
+def _measure(
+    base: BasePoint, residuals: BasePoint, scales: Array, accuracy: Accuracy
+) -> Measurement:
     x = base.origin[0]
     frame = np.diag(axis_steps(x, np.maximum(scales, _LEAST_STEP * np.abs(x))))
     # A residual is a small difference, and has the rounding of the model that is subtracted.
@@ -97,8 +90,8 @@ def _solve(base: BasePoint, residuals: BasePoint, scales: Array, accuracy: Accur
     rounding = EPS / 4 * np.abs(x / np.diag(frame)) @ changes
     tolerance = max(accuracy.rtol / _MARGIN, TOLERANCE)
     estimate = _estimate(residuals, frame, tolerance, rounding)
-    stiffness = (estimate.scale / np.diag(frame)) ** 2
-    eigen, spectrum = _inverted(estimate, stiffness)
+    diagonal = (estimate.scale / np.diag(frame)) ** 2
+    eigen, spectrum = _inverted(estimate, diagonal)
     findings = _findings(base, np.diag(axis_steps(x, scales))[None])
     if (
         spectrum.worst_error[0] > accuracy.rtol
@@ -106,7 +99,7 @@ def _solve(base: BasePoint, residuals: BasePoint, scales: Array, accuracy: Accur
         and not findings.near_edge.any()
     ):
         white = _estimate(residuals, _WHITE_STEP * spectrum.factor[0].T, tolerance, rounding)
-        again = _inverted(white, stiffness)[1]
+        again = _inverted(white, diagonal)[1]
         if (
             again.positive.all()
             and not white.failed.any()
@@ -115,8 +108,8 @@ def _solve(base: BasePoint, residuals: BasePoint, scales: Array, accuracy: Accur
             spectrum = again
     noise = findings.noise.at_least(np.linalg.norm(residuals.value * rounding, axis=1))
     findings = replace(findings, noise=noise)
-    measurement = Measurement(estimate, findings, NAME)
-    return Solution(measurement, eigen, spectrum, findings, _FLAT, np.array([False]))
+    modal = EigenFactorisation(spectrum, eigen, diagonal, _FLAT, np.array([False]))
+    return Measurement(estimate, findings, NAME, factorisation=modal)
 
 
 def _estimate(residuals: BasePoint, frame: Array, tolerance: float, rounding: Array) -> Estimate:
@@ -136,7 +129,7 @@ def _estimate(residuals: BasePoint, frame: Array, tolerance: float, rounding: Ar
     )
 
 
-def _inverted(estimate: Estimate, stiffness: Array) -> tuple[Eigen, Spectrum]:
+def _inverted(estimate: Estimate, diagonal: Array) -> tuple[Eigen, Spectrum]:
     """Each mode is scaled to unit curvature, so that rounding is that of J and not of J'J."""
     errors, scale = estimate.errors, estimate.scale[0]
     assert isinstance(errors, _ProductErrors)
@@ -149,7 +142,7 @@ def _inverted(estimate: Estimate, stiffness: Array) -> tuple[Eigen, Spectrum]:
     vectors = (vectors * lengths)[None]
     values = np.where(sizes > COVERAGE * doubts, 1.0, 0.0)[None]
     eigen = Eigen(values, vectors, np.minimum(rounded.between(vectors, vectors), 1 / COVERAGE))
-    return eigen, invert(replace(estimate, errors=rounded), eigen, stiffness, _FLAT)
+    return eigen, invert(replace(estimate, errors=rounded), eigen, diagonal, _FLAT)
 
 
 def _findings(base: BasePoint, frame: Array) -> Findings:

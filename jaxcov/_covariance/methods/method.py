@@ -1,63 +1,98 @@
-"""The choice of method."""
+"""The table of methods, and the user's choice from it."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple
 
-from jaxcov._covariance import kinks
-from jaxcov._covariance.factorisation.ridges import with_ridge_tilt
-from jaxcov._covariance.measurement import Measurement
-from jaxcov._covariance.methods import adaptive, derivatives, paper, structured
-from jaxcov._covariance.solution import Accuracy, Solution
+from jaxcov._covariance.measurement import Accuracy, Measurement
+from jaxcov._covariance.methods import adaptive, derivatives, gauss_newton, paper
+from jaxcov._covariance.solution import Solution
 from jaxcov._derivatives.differences.base_point import BasePoint
-from jaxcov._derivatives.differences.ladder import COVERAGE
 from jaxcov._problem.options import one_of
 
+
+class Steps(NamedTuple):
+    """What sets one method apart from the others.
+
+    Attributes:
+        measure: Measures the Hessian along the coordinate axes, given a point and an `Accuracy`.
+        refine: Improves its inverse, if the method does.
+        refine_hessian: Improves the Hessian itself, for `jaxcov.hessian`.
+        needs_eigenvectors: Whether `refine` needs them, so that a Cholesky factor will not do.
+        can_be_sparse: Whether it can do without dense matrices.
+        takes_grad: Whether `measure` takes the user's gradient.
+        remedy: The advice if its result is inaccurate.
+    """
+
+    measure: Callable[..., Measurement]
+    refine: Callable[[BasePoint, Solution, Accuracy], Solution] | None = None
+    refine_hessian: Callable[[BasePoint, Measurement, Accuracy], Measurement] | None = None
+    needs_eigenvectors: bool = False
+    can_be_sparse: bool = False
+    takes_grad: bool = False
+    remedy: str = "Use the default method, which measures again where the error is."
+
+
+TABLE = {
+    "adaptive": Steps(
+        adaptive.measure,
+        adaptive.refine,
+        can_be_sparse=True,
+        remedy=(
+            "Reduce the noise in the function, or centre and rescale strongly correlated "
+            "covariates."
+        ),
+    ),
+    "standard": Steps(partial(paper.measure, method="standard", levels=2)),
+    "polish": Steps(
+        partial(paper.measure, method="polish", levels=2),
+        paper.polish,
+        paper.polish_hessian,
+        needs_eigenvectors=True,
+    ),
+    "quick": Steps(partial(paper.measure, method="quick", levels=1)),
+    "gradient": Steps(derivatives.measure_by_gradient, takes_grad=True),
+    "autodiff": Steps(derivatives.measure_by_autodiff),
+    "gauss-newton": Steps(gauss_newton.measure),
+}
 VALUE_METHODS = ("adaptive", "standard", "polish", "quick")
-METHODS = (*VALUE_METHODS, "gradient", "autodiff")
+METHODS = (*VALUE_METHODS, "gradient", "autodiff")  # those that serve any function
 
 
 @dataclass(frozen=True)
 class Method:
+    """A method with the accuracy wanted of it, and the user's gradient if it takes one."""
+
     name: str
     accuracy: Accuracy
     grad: Callable[..., object] | None
 
     @classmethod
-    def of(cls, name: str, rtol: float | None, grad: Callable[..., object] | None) -> "Method":
-        one_of(name, METHODS, "method")
+    def of(
+        cls,
+        name: str,
+        rtol: float | None,
+        grad: Callable[..., object] | None,
+        choices: tuple[str, ...] = METHODS,
+    ) -> "Method":
+        """Check the user's arguments."""
+        one_of(name, choices, "method")
         if grad is not None and not callable(grad):
             raise TypeError(f"grad must be callable, not {type(grad).__name__}")
-        if grad is not None and name != "gradient":
+        if grad is not None and not TABLE[name].takes_grad:
             raise ValueError(f"grad is used by method='gradient' alone, not by {name!r}")
         return cls(name, Accuracy.of(rtol), grad)
 
+    @property
+    def steps(self) -> Steps:
+        return TABLE[self.name]
+
+    def measure(self, base: BasePoint) -> Measurement:
+        gradient = () if self.grad is None else (self.grad,)
+        return self.steps.measure(base, self.accuracy, *gradient)
+
     def solve(self, base: BasePoint) -> Solution:
-        measurement = self._measure(base)
-        base = replace(base, known_noise=measurement.findings.noise.floor)
-        # Polish works on eigenvectors, so only the other methods may do without them.
-        rtol = 0 if measurement.method == "polish" else self.accuracy.rtol
-        solution = Solution.of(base, measurement, rtol)
-        if measurement.method == "adaptive":
-            solution = adaptive.improve(base, solution, self.accuracy)
-        elif measurement.method == "polish" and not solution.findings.kinked.any():
-            solution = paper.polish(base, solution, self.accuracy)
-        return kinks.confined(replace(solution, spectrum=with_ridge_tilt(base, solution.spectrum)))
+        from importlib import import_module
 
-    def hessian(self, base: BasePoint) -> Measurement:
-        measurement = self._measure(base)
-        if self.name != "polish" or measurement.findings.kinked.any():
-            return measurement
-        polished = paper.polish(base, Solution.of(base, measurement), self.accuracy)
-        change = abs(polished.measurement.estimate.matrix - measurement.estimate.matrix)
-        errors = measurement.errors.plus(change / COVERAGE)
-        return replace(measurement, estimate=replace(polished.measurement.estimate, errors=errors))
-
-    def _measure(self, base: BasePoint) -> Measurement:
-        if self.name == "adaptive":
-            by_terms = structured.by_terms(base, self.accuracy)
-            return by_terms or adaptive.measure(base, self.accuracy)
-        if self.name == "gradient":
-            return derivatives.by_gradient(base, self.accuracy, self.grad)
-        if self.name == "autodiff":
-            return derivatives.by_autodiff(base, self.accuracy)
-        return paper.measure(base, self.accuracy, self.name)
+        return import_module("jaxcov._covariance.pipeline").solve(base, self, dense=True)

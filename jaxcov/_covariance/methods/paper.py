@@ -4,10 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from jaxcov._covariance.factorisation.polish import polish_eigenvalues
-from jaxcov._covariance.factorisation.spectrum import invert
-from jaxcov._covariance.measurement import Measurement
-from jaxcov._covariance.solution import Accuracy, Solution
+from jaxcov._covariance.factorisation.eigen import EigenFactorisation, invert
+from jaxcov._covariance.measurement import Accuracy, Measurement
+from jaxcov._covariance.polish import polish_eigenvalues
+from jaxcov._covariance.solution import Solution
 from jaxcov._derivatives.differences.base_point import BasePoint
 from jaxcov._derivatives.differences.ladder import COVERAGE, Limit
 from jaxcov._derivatives.differences.stencils import curvature_sampler
@@ -21,14 +21,14 @@ from jaxcov._linalg.arrays import Array
 _CORNERS = np.array([[1.0, 1.0], [-1.0, -1.0], [1.0, -1.0], [-1.0, 1.0]])
 _COHERENCE = 16  # truncation adds up along a row of the matrix, while noise tends to cancel
 _MIXED_TERMS = 4  # a pair's truncation has this many terms of the size of its axes'
-_MOST_DROP = 16  # levels, by which any truncation is far below rounding
+_MAX_DROP = 16  # levels, by which any truncation is far below rounding
 _ABSENT = 4  # deviations of its own noise within which a quotient counts as zero
 
 
-def measure(base: BasePoint, accuracy: Accuracy, method: str) -> Measurement:
-    levels = 1 if method == "quick" else 2
+def measure(base: BasePoint, accuracy: Accuracy, method: str, levels: int) -> Measurement:
+    """Measure every pair at `levels` step sizes: one for "quick", and two for Richardson's rule."""
     axes = measure_coordinates(base, accuracy.element)
-    level, relative = _best_steps(axes, levels)
+    level, relative = _choose_steps(axes, levels)
     steps, pairs = Steps(axes, level), Pairs.every(*axes.lines.grid)
     value, spread = np.full(len(pairs.first), np.nan), np.zeros(len(pairs.first))
     central = np.flatnonzero((axes.side[pairs.first] == 0) & (axes.side[pairs.second] == 0))
@@ -54,23 +54,39 @@ def measure(base: BasePoint, accuracy: Accuracy, method: str) -> Measurement:
     )
     if axes.lines.grid[1] > 1:
         estimate = with_discrepancy(estimate, check_against_axes(steps, estimate, accuracy.element))
-    return Measurement.along(axes, estimate, method)
+    return Measurement.from_axes(axes, estimate, method)
 
 
 def polish(base: BasePoint, solution: Solution, accuracy: Accuracy) -> Solution:
+    """Measure every eigenvalue again, unless that would spread a kink over all the modes."""
+    if solution.findings.kinked.any():
+        return solution
+    modal = solution.modal
     estimate, eigen, axes = polish_eigenvalues(
-        base, solution.measurement.estimate, solution.eigen, solution.spectrum, accuracy.element
+        base, solution.measurement.dense, modal.eigen, modal.spectrum, accuracy.element
     )
-    spectrum = invert(estimate, eigen, solution.stiffness, solution.floor)
-    findings = solution.findings.with_modes(np.arange(len(base.fits)), axes, solution.stiffness)
-    measurement = replace(solution.measurement, estimate=estimate)
+    spectrum = invert(estimate, eigen, modal.diagonal, modal.floor)
     return replace(
-        solution, measurement=measurement, eigen=eigen, spectrum=spectrum, findings=findings
+        solution,
+        measurement=replace(solution.measurement, estimate=estimate),
+        factorisation=replace(modal, eigen=eigen, spectrum=spectrum),
+        findings=solution.findings.with_modes(np.arange(len(base.fits)), axes, modal.diagonal),
     )
 
 
-def _best_steps(axes: Axes, levels: int) -> tuple[Array, Array]:
-    """The level at which the pairs' formula is best on each axis, and its relative error there."""
+def polish_hessian(base: BasePoint, measurement: Measurement, accuracy: Accuracy) -> Measurement:
+    """As `polish`, for `hessian`. The change in each element is added to its error."""
+    if measurement.findings.kinked.any():
+        return measurement
+    before = measurement.dense
+    modal = EigenFactorisation.of(before, measurement.diagonal)
+    after = polish_eigenvalues(base, before, modal.eigen, modal.spectrum, accuracy.element)[0]
+    errors = before.elementwise.plus(abs(after.matrix - before.matrix) / COVERAGE)
+    return replace(measurement, estimate=replace(after, errors=errors))
+
+
+def _choose_steps(axes: Axes, levels: int) -> tuple[Array, Array]:
+    """Return the step 2^level at which the formula is best on each axis, and its error there."""
     lines, window = axes.lines, axes.curvature
     sample = curvature_sampler(lines, lines.every, axes.side, axes.noise)
     top = np.minimum(window.top, window.bottom + 2)
@@ -80,15 +96,16 @@ def _best_steps(axes: Axes, levels: int) -> tuple[Array, Array]:
     noise = spread[:, levels - 1] / axes.scale / 4
     # Each halving divides the truncation by 4**levels, and multiplies the noise by 4.
     drop = np.round(np.log(_COHERENCE * truncation / noise) / np.log(4.0 ** (levels + 1)))
-    drop = (
-        np.where(axes.side == 0, np.nan_to_num(drop, posinf=0), 0).clip(0, _MOST_DROP).astype(int)
-    )
+    drop = np.where(axes.side == 0, np.nan_to_num(drop, posinf=0), 0).clip(0, _MAX_DROP).astype(int)
     drop = np.minimum(drop, np.maximum(top - lines.floor - 2, 0))
     return top - drop, np.nan_to_num(truncation) / 4.0 ** (levels * drop)
 
 
 def _cross_differences(steps: Steps, pairs: Pairs, levels: int) -> tuple[Array, Array]:
-    """The paper's D(h), or (4 D(h/2) - D(h)) / 3, and its noise."""
+    """Return the paper's D(h), or (4 D(h/2) - D(h)) / 3, and its noise.
+
+    D(h) = (f(+h, +h) + f(-h, -h) - f(+h, -h) - f(-h, +h)) / (4 h^2).
+    """
     corners = np.concatenate([_CORNERS / 2**level for level in range(levels)])
     first, second = (np.repeat(line, len(corners)) for line in (pairs.first, pairs.second))
     a, b = np.tile(corners, (len(pairs.first), 1)).T

@@ -36,6 +36,20 @@ class SparseSpread(NamedTuple):
     limit: Array
     room: int
 
+    @classmethod
+    def empty(cls, limit: Array, coordinates: int, room: int) -> "SparseSpread":
+        """The spread of parameters of which none has a variance."""
+        from scipy.sparse import csc_array, csr_array
+
+        square, none, zeros = (
+            (coordinates, coordinates),
+            np.zeros((len(limit), 0)),
+            np.zeros(len(limit)),
+        )
+        identity = SparseFactor(csc_array(square), np.ones(coordinates), np.arange(coordinates))
+        basis = csr_array((len(limit), coordinates))
+        return cls(identity, basis, None, zeros, none, none, zeros, limit, room)
+
     @property
     def block_rows(self) -> int:
         """How many vectors of all the parameters to work on at once."""
@@ -122,12 +136,22 @@ class SparseCovariance(Covariance):
 
 
 def lifted_hessian(curvature: "csr_array", basis: "csr_array") -> Array:
-    """The dense Hessian over all parameters: zero across whatever holds them."""
+    """Return the dense Hessian over all parameters, which is zero across whatever holds them.
+
+    It is B+' H B+, with B+ the pseudo-inverse of `basis`, and NaN in the rows and columns of the
+    parameters that move with an unmeasured coordinate.
+    """
     from scipy.sparse.linalg import splu
 
+    unmeasured = abs(basis) @ np.isnan(curvature.diagonal()) > 0
+    curvature = curvature.copy()
+    curvature.data = np.nan_to_num(curvature.data)
     gram = (basis.T @ basis).tocsc()
     if gram.nnz == gram.shape[0]:
         inverse = basis.multiply(1 / gram.diagonal())
-        return np.asarray((inverse @ curvature @ inverse.T).toarray())
-    solve = splu(gram).solve
-    return np.asarray(basis @ solve((basis @ solve(curvature.toarray())).T))
+        hessian = (inverse @ curvature @ inverse.T).toarray()
+    else:
+        solve = splu(gram).solve
+        hessian = basis @ solve((basis @ solve(curvature.toarray())).T)
+    hessian[unmeasured] = hessian[:, unmeasured] = np.nan
+    return np.asarray(hessian)

@@ -1,31 +1,41 @@
-"""Turns findings into diagnostics: a cause, the parameters concerned, and a remedy."""
+"""Turns findings into diagnostics: a cause, the parameters concerned, and a remedy.
+
+Masks here have shape (fits, m), over the m parameters that can move.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
-from jaxcov._covariance.diagnosis.directions import in_words
-from jaxcov._covariance.diagnosis.lifting import concerned, over_parameters
-from jaxcov._covariance.factorisation.convergence import newton_step, still_falling
-from jaxcov._covariance.measurement import REPORTABLE, Findings
+from jaxcov._covariance.directions import describe_directions
+from jaxcov._covariance.factorisation.interface import Inverse, NullSpace
+from jaxcov._covariance.measurement import REPORTABLE, Accuracy, Findings, Measurement
+from jaxcov._covariance.methods.method import TABLE
 from jaxcov._covariance.result.diagnostic import LOPSIDED, Diagnostic, listed
-from jaxcov._covariance.solution import Accuracy, Solution
+from jaxcov._covariance.solution import Solution
 from jaxcov._derivatives.differences.base_point import BasePoint
-from jaxcov._linalg.arrays import Array
+from jaxcov._derivatives.differences.ladder import RESOLVED
+from jaxcov._linalg.arrays import Array, diagonals, outer
+from jaxcov._problem.chart import Chart
+from jaxcov._problem.problem import Problem
 
 _NOTICEABLE_STEP = 0.1  # standard errors: a smaller one changes no conclusion
 _JOINT_STEP = 0.3  # the same for the whole step, with up to `_MANY` parameters
 _MANY = 100  # with more, the whole step grows as the root of their number
-_CHIEF = 0.5  # of the largest move: the parameters that a joint step is laid to
+_CHIEF = 0.5  # of the largest move: the parameters that are named for a joint step
+_VISIBLE_FALL = 100  # deviations of noise that a Newton step must promise to be worth a test
+_LOST = 0.1  # of a curvature: with a larger error, not even its first digit is known
 _HELD = (
     " The function does not curve upwards across the edge, so the other errors are with the "
     "point held on it."
 )
 
+Diagnostics = tuple[Diagnostic, ...]
+
 
 class Symptom(NamedTuple):
-    """`parameters` flags, for each fit, those that can move. `explain` gets a fit and names."""
+    """A diagnostic for all fits at once. `explain` is given a fit and its parameters' names."""
 
     code: str
     parameters: Array
@@ -33,15 +43,46 @@ class Symptom(NamedTuple):
     serious: bool = True
 
 
-class Null(NamedTuple):
-    """Flat or downhill directions: the parameters in them, and for a fit, their description."""
+def diagnose(
+    base: BasePoint, solution: Solution, inverse: Inverse, reported: Array, accuracy: Accuracy
+) -> list[Diagnostics]:
+    """Diagnose each fit's covariance. `reported` flags the parameters with a standard error."""
+    problem, findings = base.evaluator.problem, solution.findings
+    symptoms = _minimum_symptoms(base, solution, inverse)
+    symptoms += _function_symptoms(base, findings, edge_is_serious=True, pinned=solution.pinned)
+    smooth = ~_to_parameters(findings.rough, problem.chart)  # the others have a cause of their own
+    symptoms += _accuracy_symptoms(
+        np.where(reported & smooth, inverse.rel_error, 0),
+        inverse.unmeasured & smooth,
+        accuracy,
+        TABLE[solution.measurement.method].remedy,
+    )
+    symptoms.append(_lopsided_symptom(base, findings, symptoms))
+    notes = _note_robust_peer(problem)
+    return [found + notes for found in _write_diagnostics(symptoms, problem.free_names)]
 
-    involved: Array
-    words: Callable[[int], str]
+
+def diagnose_hessian(base: BasePoint, measurement: Measurement, accuracy: Accuracy) -> Diagnostics:
+    """Diagnose the Hessian of one fit, at a point that need not be a minimum."""
+    problem, estimate, findings = base.evaluator.problem, measurement.dense, measurement.findings
+    chart, errors, sizes = problem.chart, estimate.elementwise.elements, np.abs(estimate.matrix)
+    relative = (errors / np.maximum(outer(estimate.scale), sizes)).max(axis=2)
+    # The scale stands in for a curvature that is lost in noise, which is no excuse for the noise.
+    lost = diagonals(errors > _LOST * sizes) & findings.swamped[:, None]
+    relative = np.where(lost, 1.0, relative)
+    relative = chart.lifted_size(relative, 1) / chart.lifted_size(np.ones(relative.shape), 1)
+    symptoms = _function_symptoms(base, findings, False, np.zeros_like(estimate.failed))
+    symptoms += _accuracy_symptoms(
+        relative[:, chart.movable],
+        _to_parameters(estimate.failed, chart),
+        accuracy,
+        TABLE[measurement.method].remedy,
+    )
+    return _write_diagnostics(symptoms, problem.free_names)[0]
 
 
-def diagnostics(symptoms: list[Symptom], names: tuple[str, ...]) -> list[tuple[Diagnostic, ...]]:
-    """Each fit's diagnostics, the serious ones first."""
+def _write_diagnostics(symptoms: list[Symptom], names: tuple[str, ...]) -> list[Diagnostics]:
+    """Write out each fit's diagnostics, the serious ones first."""
     found: list[list[Diagnostic]] = [[] for _ in symptoms[0].parameters]
     for code, flags, explain, serious in sorted(symptoms, key=lambda s: not s.serious):
         for fit in np.flatnonzero(flags.any(axis=1)):
@@ -52,10 +93,26 @@ def diagnostics(symptoms: list[Symptom], names: tuple[str, ...]) -> list[tuple[D
     return [tuple(each) for each in found]
 
 
-def function_symptoms(
-    base: BasePoint, findings: Findings, edge_is_serious: bool, held: Array | None = None
+def _to_parameters(flags: Array, chart: Chart) -> Array:
+    """Map a mask (fits, n) over the coordinates to one over the parameters that can move."""
+    return chart.concerned(flags)[:, chart.movable]
+
+
+def _note_robust_peer(problem: Problem) -> Diagnostics:
+    """A user who asked another library for robust errors must not take these for them."""
+    if (kind := problem.provenance.robust) is None:
+        return ()
+    message = (
+        f"The fitted object has cov_type={kind!r}, but these errors trust the model. For robust "
+        "ones use jaxcov.sandwich, with clusters or lags as needed."
+    )
+    return (Diagnostic("not_robust", message, serious=False),)
+
+
+def _function_symptoms(
+    base: BasePoint, findings: Findings, edge_is_serious: bool, pinned: Array
 ) -> list[Symptom]:
-    """What holds of the function at any point, minimum or not. Some coordinates may be `held`."""
+    """Find what can be said of the function at any point, be it a minimum or not."""
     chart = base.evaluator.problem.chart
     every = np.ones((len(findings.rough), len(chart.movable)), dtype=bool)
     single = findings.noise.single | base.evaluator.engine.single_precision
@@ -63,7 +120,7 @@ def function_symptoms(
     return [
         Symptom(
             "nonsmooth",
-            concerned(findings.rough, chart),
+            _to_parameters(findings.rough, chart),
             lambda fit, who: (
                 f"The function has kinks or jumps at or near this point along {who}, so its "
                 "curvature depends on the step. Smooth the term at fault (such as abs, max or a "
@@ -73,13 +130,12 @@ def function_symptoms(
         ),
         Symptom(
             "at_bound",
-            concerned(findings.open_side != 0, chart),
+            _to_parameters(findings.open_side != 0, chart),
             lambda fit, who: (
                 f"A bound, a constraint or the edge of the function's domain is active for {who}. "
                 "The curvature is one-sided, and a symmetric interval does not apply. Use "
                 "jaxcov.profile or jaxcov.posterior, or hold those parameters with fixed=."
-                + _HELD
-                * (held is not None and bool(held[fit].any()))
+                + (_HELD if pinned[fit].any() else "")
             ),
             edge_is_serious,
         ),
@@ -117,13 +173,13 @@ def function_symptoms(
     ]
 
 
-def lopsided_symptom(base: BasePoint, findings: Findings, others: list[Symptom]) -> Symptom:
-    """Only of a fit that is otherwise ok: elsewhere there is no Gaussian to speak of."""
+def _lopsided_symptom(base: BasePoint, findings: Findings, others: list[Symptom]) -> Symptom:
+    """Note lopsidedness only in a fit that is otherwise ok, since others have no Gaussian."""
     faulty = np.any([s.parameters.any(axis=1) for s in others if s.serious], axis=0)
     lopsided = np.broadcast_to(findings.lopsided, findings.rough.shape) & ~faulty[:, None]
     return Symptom(
         LOPSIDED,
-        concerned(lopsided, base.evaluator.problem.chart),
+        _to_parameters(lopsided, base.evaluator.problem.chart),
         lambda fit, who: (
             f"The function rises unequally on the two sides of {who}, within two standard errors. "
             "The errors are right for the curvature, but a symmetric interval is a poor summary. "
@@ -133,15 +189,10 @@ def lopsided_symptom(base: BasePoint, findings: Findings, others: list[Symptom])
     )
 
 
-def accuracy_symptoms(
-    relative: Array, failed: Array, accuracy: Accuracy, method: str
+def _accuracy_symptoms(
+    relative: Array, failed: Array, accuracy: Accuracy, remedy: str
 ) -> list[Symptom]:
-    """`relative` is each parameter's error, zero where it has no result."""
-    remedy = (
-        "Reduce the noise in the function, or centre and rescale strongly correlated covariates."
-        if method == "adaptive"
-        else "Use the default method, which measures again where the error is."
-    )
+    """Judge each parameter's `relative` error (fits, m), which is zero where it has no result."""
     poor = ~(relative <= REPORTABLE)
     short = (relative > accuracy.rtol) & accuracy.requested & ~poor.any(axis=1, keepdims=True)
     return [
@@ -174,44 +225,32 @@ def accuracy_symptoms(
     ]
 
 
-def minimum_symptoms(base: BasePoint, solution: Solution) -> list[Symptom]:
-    """What stops the point from being a proper minimum."""
+def _is_still_falling(base: BasePoint, step: Array, length: Array, noise: Array) -> Array:
+    """Tell whether three Newton steps still lead downhill, where a parabola would have risen."""
+    fit = np.flatnonzero(length**2 > _VISIBLE_FALL * noise)
+    falling = np.zeros(len(step), dtype=bool)
+    falling[fit] = base.rise_along(step, fit, fit, np.full(len(fit), 3.0)) < -RESOLVED * noise[fit]
+    return falling
+
+
+def _minimum_symptoms(base: BasePoint, solution: Solution, inverse: Inverse) -> list[Symptom]:
+    """Find what stops the point from being a proper minimum."""
     problem, findings = base.evaluator.problem, solution.findings
-    chart, names = problem.chart, problem.free_names
-    spectrum = over_parameters(solution.spectrum, chart)
-    step, length = newton_step(solution.spectrum, findings.open_side)
-    shift = chart.lifted(step, 1)[:, chart.movable]
-    moves = np.nan_to_num(np.abs(shift) / np.linalg.norm(spectrum.factor, axis=2))
+    chart, downhill, flat = problem.chart, inverse.downhill, inverse.flat
 
-    def null(which: Array) -> Null:
-        def words(fit: int) -> str:
-            lengths = chart.lifted_size(solution.stiffness[fit] ** -0.5, 0)[chart.movable]
-            return in_words(spectrum, which, lengths**-2, fit, names)
+    def describe(null: NullSpace, fit: int) -> str:
+        lengths = chart.lifted_size(solution.measurement.diagonal[fit] ** -0.5, 0)[chart.movable]
+        return describe_directions(*null.examples(fit), lengths**-2, problem.free_names)
 
-        return Null(spectrum.involved(which), words)
-
-    downhill, flat = null(spectrum.negative), null(spectrum.flat)
-    return improper_symptoms(base, findings, downhill, flat, step, length, moves)
-
-
-def improper_symptoms(
-    base: BasePoint,
-    findings: Findings,
-    downhill: Null,
-    flat: Null,
-    step: Array,
-    length: Array,
-    moves: Array,
-) -> list[Symptom]:
-    """Newton's `step` has this `length` in standard errors, and `moves` each parameter so many."""
-    chart = base.evaluator.problem.chart
+    step, length = solution.factorisation.newton_step(findings.open_side)
+    moves = np.nan_to_num(np.abs(chart.lifted(step, 1)[:, chart.movable]) / inverse.stderr)
     # Parameters that are each near enough can still be far from the minimum jointly.
     jointly = length > _JOINT_STEP * np.sqrt(max(1, step.shape[1] / _MANY))
     chief = moves >= _CHIEF * moves.max(axis=1, keepdims=True)
     far = (moves > _NOTICEABLE_STEP) | jointly[:, None] & chief
     near = ~far.any(axis=1)
-    falling = still_falling(base, step, np.where(near, length, 0), findings.noise.floor)
-    unsettled = concerned(findings.unsettled, chart) | falling[:, None] & chief
+    falling = _is_still_falling(base, step, np.where(near, length, 0), findings.noise.floor)
+    unsettled = _to_parameters(findings.unsettled, chart) | falling[:, None] & chief
     distance = np.maximum(moves.max(axis=1), length)
 
     return [
@@ -219,17 +258,17 @@ def improper_symptoms(
             "not_minimum",
             downhill.involved,
             lambda fit, who: (
-                f"The function curves downwards along {downhill.words(fit)}, so "
+                f"The function curves downwards along {describe(downhill, fit)}, so "
                 f"this is not a minimum and there is no standard error for {who}. Check that fun "
                 "is minus the log-likelihood, and optimise again, for example with jaxcov.fit."
             ),
         ),
         Symptom(
             "singular",
-            flat.involved & ~concerned(findings.rough, chart),
+            flat.involved & ~_to_parameters(findings.rough, chart),
             lambda fit, who: (
-                f"The function is flat, within its error, along {flat.words(fit)}"
-                f", so the data do not determine {who}. Remove a redundant parameter, hold one "
+                f"The function is flat, within its error, along {describe(flat, fit)}, so "
+                f"the data do not determine {who}. Remove a redundant parameter, hold one "
                 "with fixed=, or add a prior. propagate() gives the errors of the combinations "
                 "that are determined."
             ),

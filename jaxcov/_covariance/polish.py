@@ -1,10 +1,15 @@
-"""Measures again where inversion magnifies the error: along soft modes, or in a whitened frame."""
+"""Measures again where inversion magnifies the error.
+
+An error e in the elements of a unit-diagonal Hessian is a relative error e / lambda in a mode
+whose eigenvalue is lambda. A difference along that mode, with a step of one standard error, has a
+relative error of e alone. Baker calls this polishing.
+"""
 
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from jaxcov._covariance.factorisation.spectrum import Eigen, Spectrum
+from jaxcov._covariance.factorisation.eigen import Eigen, Spectrum
 from jaxcov._derivatives.differences.base_point import BasePoint
 from jaxcov._derivatives.differences.lines import Lines
 from jaxcov._derivatives.hessian.axes import Axes, measure_axes
@@ -12,19 +17,19 @@ from jaxcov._derivatives.hessian.estimate import Errors, Estimate
 from jaxcov._derivatives.hessian.matrix import measure_matrix
 from jaxcov._linalg.arrays import Array, diagonal_matrices, outer, transposed
 
-MOST_GROWTH = 5  # levels by which a mode's step may exceed its predicted standard error
+MAX_GROWTH = 5  # levels by which a mode's step may exceed its predicted standard error
 _UNKNOWN = 1e3  # an error larger than any eigenvalue, for a block that could not be measured
 _CRAMPED = 10  # a new error this many times the old means that an edge left the mode no room
 
 
-def along_modes(base: BasePoint, frame: Array, tolerance: float) -> Axes:
-    """Measure along directions that are already about one standard error long."""
-    lines = Lines(base, frame)
-    return measure_axes(lines, np.full(len(lines.every), MOST_GROWTH), tolerance)
+def measure_modes(base: BasePoint, directions: Array, tolerance: float) -> Axes:
+    """Measure along directions (fits, k, n) that are already about one standard error long."""
+    lines = Lines(base, directions)
+    return measure_axes(lines, np.full(len(lines.every), MAX_GROWTH), tolerance)
 
 
-def whitened_frame(spectrum: Spectrum, near_edge: Array) -> Array:
-    """Directions in which the Hessian is near the identity.
+def whitening_basis(spectrum: Spectrum, near_edge: Array) -> Array:
+    """Return a basis, as rows (fits, n, n), in which the Hessian is near the identity.
 
     A parameter that is `near_edge` moves along one direction only, which no other such
     parameter shares. Each direction then keeps an open side.
@@ -43,7 +48,7 @@ def whitened_frame(spectrum: Spectrum, near_edge: Array) -> Array:
 
 
 def _outside_block(old: Errors, a: Array, b: Array, inside_a: Array, inside_b: Array) -> Array:
-    """A bound on a' E b - a' P E P b, the part of the error E that a new block P leaves."""
+    """Bound a' E b - a' P E P b, the part of the error E that a new block P leaves."""
     if a is b:
         return old.between(a - inside_a, a + inside_a)
     return old.between(a - inside_a, b) + old.between(inside_a, b - inside_b)
@@ -76,10 +81,13 @@ def polish_block(
     chosen: Array,
     tolerance: float,
 ) -> tuple[Estimate, Axes]:
-    """The estimate with its block on the `chosen` modes (fits, k) measured again."""
+    """Measure V' H V again for the `chosen` modes V (fits, k), and patch the estimate with it.
+
+    With D the rows dual to V, the new matrix is H + D' (measured - V' H V) D.
+    """
     lengths = np.take_along_axis(spectrum.step_length, chosen, axis=1)
     modes = np.take_along_axis(spectrum.modes, chosen[:, None, :], axis=2)
-    axes = along_modes(base, transposed(modes * lengths[:, None, :]).copy(), tolerance)
+    axes = measure_modes(base, transposed(modes * lengths[:, None, :]).copy(), tolerance)
     block = measure_matrix(axes, tolerance, sparse=False)
     steps = (
         lengths
@@ -108,9 +116,9 @@ def polish_block(
 def polish_eigenvalues(
     base: BasePoint, estimate: Estimate, eigen: Eigen, spectrum: Spectrum, tolerance: float
 ) -> tuple[Estimate, Eigen, Axes]:
-    """The paper's polish: every eigenvalue is measured again, and the eigenvectors are kept."""
+    """Measure every eigenvalue again and keep the eigenvectors, as the paper does."""
     lengths = spectrum.step_length
-    axes = along_modes(base, transposed(spectrum.modes * lengths[:, None, :]).copy(), tolerance)
+    axes = measure_modes(base, transposed(spectrum.modes * lengths[:, None, :]).copy(), tolerance)
     values, errors = (
         a.reshape(lengths.shape) / lengths**2 for a in (axes.curvature.value, axes.curvature.error)
     )

@@ -1,0 +1,341 @@
+"""Inverts dense Hessians through their eigenvectors, and carries their errors to the variances.
+
+The matrix is first scaled to a unit diagonal, so that no answer depends on the parameters' units.
+Its eigenvectors are called modes, and a mode with a small eigenvalue is soft.
+"""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxcov._covariance.factorisation.interface import (
+    NOTICEABLE_PART,
+    NULL_MARGIN,
+    Inverse,
+    NullSpace,
+    RidgeProbes,
+)
+from jaxcov._covariance.result.spread import Spread
+from jaxcov._derivatives.differences.ladder import SIGNIFICANT
+from jaxcov._derivatives.hessian.estimate import Estimate
+from jaxcov._linalg.arrays import EPS, TINY, Array, diagonals, irregular, outer, transposed
+from jaxcov._problem.chart import Chart, ConstrainedChart
+from jaxcov._problem.problem import Problem
+
+FLAT_FLOOR = 16 * EPS  # an eigenvalue of the unit-diagonal Hessian below this is rounding
+CERTAIN = 4  # the margin below which a mode is flat beyond question
+_EIGH_ROUNDING = 4 * EPS  # of the largest eigenvalue: the backward error of the decomposition
+_CHIEF = 0.5  # of the largest share in a mode; no error in the mode explains that much
+_PIVOT_SAFETY = 2  # the error of a parameter that a constraint ties is inferred, not measured
+
+
+class Spectrum(NamedTuple):
+    """For each fit, directions V that diagonalise the Hessian: V' H V = diag(curvature).
+
+    These are the modes, softest first. `modes` is (fits, coordinates, modes). The next seven
+    fields have a value for each mode, and the last three one for each coordinate.
+    """
+
+    modes: Array
+    curvature: Array
+    curvature_error: Array
+    slope: Array  # the gradient along the mode
+    slope_error: Array
+    negligible: Array  # the curvature that counts as zero
+    flat: Array
+    negative: Array
+    null_error: Array  # the error of the coordinate's part in a flat or negative mode
+    stderr_rel_error: Array
+    failed: Array  # nothing could be measured along the coordinate
+
+    @property
+    def positive(self) -> Array:
+        return ~self.flat & ~self.negative
+
+    @property
+    def factor(self) -> Array:
+        """F such that F F' is the covariance over the modes of positive curvature."""
+        return self.modes * np.where(self.positive, self.curvature, np.inf)[:, None, :] ** -0.5
+
+    @property
+    def flat_margin(self) -> Array:
+        """For each flat mode, how many times the negligible its curvature could still be."""
+        possible = np.abs(self.curvature) + self.curvature_error
+        return np.where(self.flat, possible / self.negligible, 0)
+
+    @property
+    def step_length(self) -> Array:
+        """One standard error along each mode, as far as its curvature is known."""
+        bound = np.maximum(self.curvature_error, self.negligible)
+        lengths = np.maximum(np.abs(self.curvature), bound) ** -0.5
+        # Far out along a mode known to be flat there is nothing to learn, and only more rounding.
+        return np.where(
+            self.flat & (self.flat_margin <= CERTAIN), np.sqrt(EPS / self.negligible), lengths
+        )
+
+    def involved(self, which: Array) -> Array:
+        """Flag the coordinates that take part in the modes flagged in `which`."""
+        if not which.any():
+            return np.zeros_like(self.failed)
+        part = np.sqrt(np.einsum("bim,bim,bm->bi", self.modes, self.modes, which))
+        share = part / np.sqrt(np.sum(self.modes**2, axis=2))
+        # However uncertain a mode is, the parameters that dominate it belong to it.
+        chief = (share >= share.max(axis=1, keepdims=True) * _CHIEF) & (share > 0)
+        return ((part > self.null_error) | chief) & ~self.failed
+
+    @property
+    def identified(self) -> Array:
+        return ~self.involved(self.flat) & ~self.involved(self.negative) & ~self.failed
+
+    @property
+    def worst_error(self) -> Array:
+        """The largest relative error among the standard errors that exist."""
+        return np.where(self.identified, self.stderr_rel_error, 0).max(axis=1)
+
+    def take(self, which: Array) -> "Spectrum":
+        return Spectrum(*(field[which] for field in self))
+
+    def updated(self, which: Array, other: "Spectrum") -> "Spectrum":
+        fields = [field.copy() for field in self]
+        for field, new in zip(fields, other):
+            field[which] = new
+        return Spectrum(*fields)
+
+
+class Eigen(NamedTuple):
+    """Eigenvectors of the unit-diagonal matrix, as columns of weights on the frame's steps."""
+
+    values: Array
+    vectors: Array
+    errors: Array
+
+
+def decompose(estimate: Estimate) -> Eigen:
+    """Find the eigenvectors, with a bound v' dH v on the error of each eigenvalue."""
+    matrix = estimate.matrix / outer(estimate.scale)
+    index = np.arange(matrix.shape[-1])
+    matrix[:, index, index] += estimate.failed  # keeps unmeasured directions apart
+    values, vectors = np.linalg.eigh(matrix)
+    vectors /= estimate.scale[..., None]
+    rounding = _EIGH_ROUNDING * np.abs(values).max(axis=1, keepdims=True)
+    return Eigen(values, vectors, estimate.errors.between(vectors, vectors) + rounding)
+
+
+def invert(estimate: Estimate, eigen: Eigen, diagonal: Array, floor: Array) -> Spectrum:
+    """Sort the modes into flat, negative and positive, and bound each standard error.
+
+    `diagonal` (fits, n) is the Hessian's. A mode is flat if its curvature is within its error, or
+    below `floor` (fits,) times the curvature that the diagonal alone would give it.
+    """
+    values, vectors, errors = eigen
+    modes = _in_parameters(estimate.frame, vectors)
+    negligible = floor[:, None] * np.einsum("bim,bim,bi->bm", modes, modes, diagonal)
+    flat = np.abs(values) <= np.maximum(SIGNIFICANT * errors, negligible)
+    negative = ~flat & (values < 0)
+    positive = ~flat & ~negative
+
+    # To first order the variance of parameter i changes by s' dH s, with s column i of H^-1.
+    weighted = modes * np.where(positive, 1 / values, 0)[:, None, :]
+    columns = vectors @ transposed(weighted)
+    variance = np.einsum("bim,bim->bi", weighted, modes)
+    length = np.sqrt(np.einsum("bim,bim->bi", weighted, weighted))
+    rounding = _EIGH_ROUNDING * np.abs(values).max(axis=1, keepdims=True)
+    change = estimate.errors.between(columns, columns) + rounding * length**2
+    beyond_first_order = 1 - np.where(positive, errors / values, 0).max(axis=1, keepdims=True)
+    relative = change / (2 * variance * beyond_first_order) + 2 * EPS
+
+    null_error = np.zeros(variance.shape)
+    if not positive.all():
+        # A mode u gains s' dH u of parameter i. One mixture of the modes stands for them all.
+        mixture = np.where(positive, 0, np.sign(irregular(values.shape[1], 5)))
+        drift = estimate.errors.between(columns, vectors @ mixture[..., None])
+        count = np.sqrt(np.sum(~positive, axis=1, keepdims=True))
+        vanished = np.where(flat, np.abs(values), 0).max(axis=1, keepdims=True)
+        null_error = NULL_MARGIN * (drift + (rounding + NULL_MARGIN * vanished) * count * length)
+    return Spectrum(
+        modes=modes,
+        curvature=values,
+        curvature_error=errors,
+        slope=np.einsum("bk,bkm->bm", estimate.slope, vectors),
+        slope_error=np.sqrt(np.einsum("bk,bkm,bkm->bm", estimate.slope_error**2, vectors, vectors)),
+        negligible=negligible,
+        flat=flat,
+        negative=negative,
+        null_error=null_error,
+        stderr_rel_error=relative,
+        failed=np.einsum("bk,bkn->bn", estimate.failed, estimate.frame != 0),
+    )
+
+
+def _in_parameters(frame: Array, vectors: Array) -> Array:
+    steps = diagonals(frame)
+    if np.count_nonzero(frame) == np.count_nonzero(steps):
+        return steps[..., None] * vectors
+    return transposed(frame) @ vectors
+
+
+@dataclass(frozen=True)
+class EigenFactorisation:
+    """The `Factorisation` of a stack of dense Hessians.
+
+    Attributes:
+        spectrum: The best modes so far, which refinement replaces.
+        eigen: Those of the matrix that was measured along the coordinate axes.
+        diagonal: The Hessian's diagonal (fits, n).
+        floor: For each fit, the eigenvalue that counts as zero.
+        on_ridge: For each fit, whether a small eigenvalue was seen to vanish at the minimum.
+    """
+
+    spectrum: Spectrum
+    eigen: Eigen
+    diagonal: Array
+    floor: Array
+    on_ridge: Array
+
+    @classmethod
+    def of(cls, estimate: Estimate, diagonal: Array) -> "EigenFactorisation":
+        eigen = decompose(estimate)
+        floor = FLAT_FLOOR * np.abs(eigen.values).max(axis=1).clip(1)
+        spectrum = invert(estimate, eigen, diagonal, floor)
+        return cls(spectrum, eigen, diagonal, floor, np.zeros(len(floor), dtype=bool))
+
+    @property
+    def identified(self) -> Array:
+        return self.spectrum.identified
+
+    @property
+    def degenerate(self) -> Array:
+        spectrum = self.spectrum
+        return chief_coordinates(transposed(spectrum.modes), ~spectrum.positive, self.diagonal)
+
+    @property
+    def rel_error(self) -> Array:
+        return self.spectrum.stderr_rel_error
+
+    @property
+    def nullity(self) -> Array:
+        return np.asarray(self.spectrum.flat.sum(axis=1))
+
+    def newton_step(self, open_side: Array) -> tuple[Array, Array]:
+        spectrum, factor = self.spectrum, self.spectrum.factor
+        known = spectrum.positive & (np.abs(spectrum.slope) > spectrum.slope_error)
+        white = np.where(known, -spectrum.slope / np.sqrt(np.abs(spectrum.curvature)), 0)
+        for fit in np.flatnonzero(open_side.any(axis=1)):
+            white[fit] = _project_within_edges(white[fit], factor[fit], open_side[fit])
+        return np.einsum("bim,bm->bi", factor, white), np.linalg.norm(white, axis=1)
+
+    def refactorise(self, estimate: Estimate, fit: Array, pinned: Array) -> "EigenFactorisation":
+        new = invert(estimate, decompose(estimate), self.diagonal, self.floor)
+        new = new._replace(
+            modes=np.where(pinned[..., None], 0, new.modes),
+            stderr_rel_error=np.where(pinned, 0, new.stderr_rel_error),
+            failed=new.failed & ~pinned,
+        )
+        return replace(self, spectrum=self.spectrum.updated(fit, new.take(fit)))
+
+    def ridge_probes(self, count: int) -> RidgeProbes | None:
+        fit = np.flatnonzero(self.spectrum.flat.any(axis=1) & self.spectrum.positive.any(axis=1))
+        if not fit.size:
+            return None
+        own, size = self.spectrum.take(fit), self.spectrum.flat.shape[1]
+        root = np.sqrt(np.where(own.positive, own.curvature, np.inf))
+        white = np.copysign(np.abs(own.slope) + own.slope_error, own.slope) / root
+        distance = np.linalg.norm(white, axis=1)
+        # Flat modes come in any length. In one conditional standard error the ridge is still near.
+        lengths = np.where(own.flat, own.step_length, 0)
+        return RidgeProbes(
+            fit=fit,
+            distance=distance,
+            towards=np.einsum("bim,bm->bi", own.factor, white / distance.clip(TINY)[:, None]),
+            along=np.einsum("bim,bm->bi", own.modes, lengths * np.sign(irregular(size, 5))),
+            weight=np.where(own.flat, lengths, np.inf).min(axis=1),
+            across=own.factor @ np.sign(irregular((size, count), 13)) / np.sqrt(size),
+        )
+
+    def with_tilt(self, fit: Array, tilt: Array) -> "EigenFactorisation":
+        null_error = self.spectrum.null_error.copy()
+        null_error[fit] += tilt[:, None] * np.linalg.norm(self.spectrum.take(fit).factor, axis=2)
+        return replace(self, spectrum=self.spectrum._replace(null_error=null_error))
+
+    def inverse(self, chart: Chart) -> Inverse:
+        spectrum = _over_parameters(self.spectrum, chart)
+
+        def null_space(which: Array) -> NullSpace:
+            involved = spectrum.involved(which)
+
+            def examples(fit: int) -> tuple[Array, int]:
+                modes = spectrum.modes[fit][:, which[fit]] * involved[fit, :, None]
+                return modes, modes.shape[1]
+
+            return NullSpace(involved, examples)
+
+        return Inverse(
+            stderr=np.linalg.norm(spectrum.factor, axis=2),
+            rel_error=spectrum.stderr_rel_error,
+            unmeasured=spectrum.failed,
+            flat=null_space(spectrum.flat),
+            downhill=null_space(spectrum.negative),
+        )
+
+    def spread(self, problem: Problem) -> Spread:
+        spectrum, chart = self.spectrum, problem.chart
+        null_error = chart.lifted_size(spectrum.null_error, 1)
+        return Spread(
+            factor=chart.lifted(spectrum.factor, 1),
+            flat=chart.lifted(_gather_columns(spectrum.modes, spectrum.flat), 1),
+            downhill=chart.lifted(_gather_columns(spectrum.modes, spectrum.negative), 1),
+            null_error=null_error,
+            limit=np.zeros(null_error.shape),
+        )
+
+
+def chief_coordinates(directions: Array, chosen: Array, diagonal: Array) -> Array:
+    """Flag the coordinates with a noticeable part in any `chosen` direction (fits, k, n)."""
+    if not chosen.any():
+        return np.zeros(diagonal.shape, dtype=bool)
+    parts = np.abs(directions) * np.sqrt(diagonal)[:, None, :]
+    noticeable = parts > NOTICEABLE_PART * parts.max(axis=2, keepdims=True)
+    return np.asarray((noticeable & chosen[..., None]).any(axis=1))
+
+
+def _project_within_edges(white: Array, factor: Array, open_side: Array) -> Array:
+    """Project the step `factor @ white` onto those that move no coordinate through its edge.
+
+    The dual of a projection onto a cone is a non-negative least-squares problem.
+    """
+    from scipy.optimize import nnls
+
+    normals = (factor * open_side[:, None])[open_side != 0]
+    normals /= np.maximum(np.linalg.norm(normals, axis=1, keepdims=True), TINY)
+    return white + normals.T @ nnls(normals.T, -white)[0]
+
+
+def _gather_columns(modes: Array, which: Array) -> Array:
+    """Gather the chosen columns of each fit, padded with zeros to a common number."""
+    order = np.argsort(~which, axis=1, kind="stable")[:, : which.sum(axis=1).max()]
+    kept = np.take_along_axis(which, order, axis=1)
+    return np.take_along_axis(modes, order[:, None, :], axis=2) * kept[:, None, :]
+
+
+def _over_parameters(spectrum: Spectrum, chart: Chart) -> Spectrum:
+    """Give the spectrum a row for each parameter that can move, in place of the coordinates."""
+    if not isinstance(chart, ConstrainedChart):
+        return spectrum
+    rows = chart.movable
+    lifted = spectrum._replace(
+        modes=chart.lifted(spectrum.modes, 1)[:, rows],
+        null_error=chart.lifted_size(spectrum.null_error, 1)[:, rows],
+        failed=chart.lifted_size(spectrum.failed, 1)[:, rows],
+    )
+    stderr = np.linalg.norm(spectrum.factor, axis=2)
+    errors = np.where(stderr > 0, stderr * spectrum.stderr_rel_error, 0)
+    inherited = (chart.lifted_size(errors, 1) / chart.lifted_size(stderr, 1))[:, rows]
+    # A parameter that mixes coordinates has no bound of its own. Each mode's share of its
+    # variance is wrong by as much as that mode's curvature.
+    shares = lifted.factor**2
+    mode_errors = np.where(lifted.positive, lifted.curvature_error / lifted.curvature, 0)
+    by_modes = np.einsum("bim,bm->bi", shares, mode_errors) / shares.sum(axis=2) / 2
+    mixed = (abs(chart.basis) > 0).sum(axis=1)[rows] > 1
+    inferred = _PIVOT_SAFETY * np.maximum(inherited, by_modes)
+    return lifted._replace(stderr_rel_error=np.where(mixed, inferred, inherited))

@@ -1,0 +1,402 @@
+"""Inverts one large sparse Hessian by a triangular factor, and still finds its flat directions.
+
+H has a unit diagonal, and W is a diagonal matrix that exceeds any error in H. The variances from
+H - 2W then bound the true ones. A pivot of H + cW is d + c e, where d is the curvature along some
+direction and e its error, so a pivot that grows with c marks a flat direction. The coordinate of
+that pivot is held, which leaves the variance of all that is identified as it was.
+
+The factor is a sparse L D L', or a dense Cholesky factor where that would fill in.
+"""
+
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from jaxcov._covariance.factorisation.cholesky import ROUNDING, CholeskyInverse
+from jaxcov._covariance.factorisation.interface import (
+    NOTICEABLE_PART,
+    NULL_MARGIN,
+    Inverse,
+    NullSpace,
+    RidgeProbes,
+)
+from jaxcov._covariance.result.sparse import SparseSpread
+from jaxcov._covariance.result.spread import Spread
+from jaxcov._derivatives.differences.ladder import COVERAGE
+from jaxcov._derivatives.sparsity.estimate import SparseEstimate
+from jaxcov._derivatives.sparsity.values import NoStructure
+from jaxcov._evaluation.memory import format_bytes, host_budget, matrices_fit
+from jaxcov._linalg.arrays import EPS, TINY, Array, irregular
+from jaxcov._linalg.dense import DenseFactor, leading_pivots
+from jaxcov._linalg.fill import MOST_ENTRIES, MOST_WORK, fills_in
+from jaxcov._linalg.sparse import SparseFactor, largest_eigenvalue, on_pattern, variances
+from jaxcov._problem.chart import Chart, ConstrainedChart
+from jaxcov._problem.problem import Problem
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
+
+_MARGIN = 2  # times its error: a curvature below this is flat, as for an eigenvalue
+_SHIFTS = 4, 8  # the two values of c; both keep a flat pivot positive
+_FLAT_GROWTH = 1.5  # (d + 8e) / (d + 4e) at d = 4e, clear of the margin
+_MAX_ROUNDS = 8  # of holding coordinates; a point that needs more is far from any minimum
+_MIXTURES = 2  # of all the null directions; a component would have to cancel in both
+_EXAMPLES = 3  # null directions that are kept singly, to be put in words
+_RIDGE_WEIGHT = 0.25  # conditional standard errors, within which a curved ridge is still near
+_BLOCK = 512  # rows of a dense covariance that are worked on at once
+_DENSE_MATRICES = 4  # alive at once with a dense factor: it, a copy, the Hessian and a spare
+_DENSE_SPEED = 100  # n^3 over this is the sparse work that takes as long as a dense factor
+_DENSE_SHARE = 20  # a factor with more than one entry in this many is as good as dense
+_ENTRY_BYTES = 100  # for each entry of a sparse factor, with its copies and its inverse
+
+Factor = SparseFactor | DenseFactor
+
+
+class UnitHessian(NamedTuple):
+    """A sparse Hessian and gradient, in units that give the Hessian a unit diagonal.
+
+    Attributes:
+        matrix: H, (n, n).
+        errors: The diagonal of W.
+        systematic: The part of that which is not noise.
+        noise: Each row's weighted sum of the variances of its elements.
+        slope: The gradient.
+        slope_error: A bound on its error.
+        units: The length of each unit in the problem's coordinates.
+        basis: B, (parameters, n), which turns a move in these units into one of the parameters.
+        sparse: Whether a sparse factor is cheaper than a dense one.
+    """
+
+    matrix: "csr_array"
+    errors: Array
+    systematic: Array
+    noise: Array
+    slope: Array
+    slope_error: Array
+    units: Array
+    basis: "csr_array"
+    sparse: bool
+
+    @classmethod
+    def of(
+        cls, estimate: SparseEstimate, problem: Problem, sparse: bool | None = None
+    ) -> "UnitHessian":
+        """Raises `NoStructure` if `sparse` is not given, and neither kind of factor would fit."""
+        from scipy.sparse import diags_array
+
+        matrix, truncation, noise = (
+            estimate.matrix(elements, estimate.scale)
+            for elements in (estimate.values, estimate.truncation, estimate.noise)
+        )
+        # 2 |a b| <= t a^2 + b^2 / t for any t. These weights spare the rows of shared parameters.
+        weights = np.sqrt(np.diff(matrix.indptr))
+        systematic = (truncation + ROUNDING * abs(matrix)) @ weights / weights + ROUNDING
+        units = estimate.steps / estimate.scale
+        basis = (sparse_basis(problem.chart) @ diags_array(units)).tocsr()
+        # The variance of a parameter needs the covariances of the coordinates that move it.
+        matrix = on_pattern(matrix, abs(basis).T @ abs(basis))
+        return cls(
+            matrix=matrix,
+            errors=systematic + COVERAGE * (noise @ weights) / weights,
+            systematic=systematic,
+            noise=noise**2 @ weights / weights,
+            slope=estimate.slope / estimate.scale,
+            slope_error=estimate.slope_error / estimate.scale,
+            units=units,
+            basis=basis,
+            sparse=_prefers_sparse_factor(problem, matrix) if sparse is None else sparse,
+        )
+
+    @property
+    def resolved_slope(self) -> Array:
+        """The gradient, with zero for the components that are within their error."""
+        return np.where(np.abs(self.slope) > self.slope_error, self.slope, 0)
+
+    def shift(self, amounts: Array | float, kept: Array) -> "csr_array":
+        """Add `amounts` to the diagonal, and put the identity in the rows that are not `kept`."""
+        matrix = self.matrix.copy()
+        rows = np.repeat(np.arange(len(kept)), np.diff(matrix.indptr))
+        matrix.data *= kept[rows] & kept[matrix.indices]
+        matrix.data[rows == matrix.indices] += np.where(kept, amounts, 1)
+        return matrix
+
+    def factorise(self, amounts: Array | float, kept: Array) -> Factor | None:
+        """Factorise `shift(amounts, kept)`. Returns None unless that is positive definite."""
+        matrix = self.shift(amounts, kept)
+        if not self.sparse:
+            return DenseFactor.of(matrix.toarray())
+        factor = SparseFactor.of(matrix)
+        return factor if (factor.diagonal > 0).all() else None
+
+
+class NullDirections(NamedTuple):
+    """Flat or downward directions: in each, one `pivot` coordinate moves and the others follow.
+
+    There may be thousands, so only a few random `mixtures` of them all are kept, and the first few
+    as `examples`. Both are columns (n, k) in the units of the Hessian.
+    """
+
+    pivots: Array
+    mixtures: Array
+    examples: Array
+
+
+@dataclass(frozen=True)
+class TriangularFactorisation:
+    """The `Factorisation` of one sparse Hessian. The covariance is B H^-1 B' over `kept`.
+
+    Attributes:
+        kept: The coordinates (n,) that are in the factor.
+        pinned: Of the others, those that are constants.
+        variances: Those of all the parameters.
+        variance_errors: Bounds on their errors.
+        null_error: The error of each parameter's part in a mixture of null directions.
+        known_flat: Pivots that are positive here, but were seen to vanish at the minimum.
+    """
+
+    problem: Problem
+    hessian: UnitHessian
+    factor: Factor
+    kept: Array
+    pinned: Array
+    variances: Array
+    variance_errors: Array
+    flat: NullDirections
+    downhill: NullDirections
+    null_error: Array
+    known_flat: Array
+
+    @classmethod
+    def of(
+        cls, problem: Problem, hessian: UnitHessian, held: Array, known_flat: Array | None = None
+    ) -> "TriangularFactorisation":
+        """Leave out the `held` coordinates, and then pivots until the rest is clearly definite."""
+        none = np.zeros_like(held)
+        flat = known_flat = none if known_flat is None else known_flat & ~held
+        downhill, rounds = none, 0
+        while (found := _invert(hessian, kept := ~(held | flat | downhill))) is None:
+            more_flat, more_downhill = _find_null_pivots(hessian, kept)
+            flat, rounds = flat | more_flat, rounds + 1
+            downhill = downhill | more_downhill if rounds < _MAX_ROUNDS else ~(held | flat)
+        factor, variance, change = found
+        level, falling = (_follow_pivots(hessian, factor, kept, own) for own in (flat, downhill))
+        # A parameter's part in a null direction u changes by s' dH u, where s is its column of
+        # the covariance. That is at most |s| |u| in the norm of W.
+        doubt = max(float(np.sum(hessian.errors @ null.mixtures**2)) for null in (level, falling))
+        null_error = NULL_MARGIN * np.sqrt(change * doubt)
+        return cls(
+            problem,
+            hessian,
+            factor,
+            kept,
+            none,
+            variance,
+            change,
+            level,
+            falling,
+            null_error,
+            known_flat,
+        )
+
+    @property
+    def held(self) -> Array:
+        """The coordinates that were left out from the start."""
+        return ~(self.kept | self.flat.pivots | self.downhill.pivots)
+
+    @property
+    def least_eigenvalue(self) -> float:
+        """An estimate that errs on the low side."""
+        return 1 / (2 * largest_eigenvalue(self.factor.solve, len(self.kept)))
+
+    @property
+    def parameter_errors(self) -> Array:
+        """A bound on the relative error of the standard error of each of all the parameters."""
+        variances = np.where(self.variances > 0, self.variances, np.inf)
+        return self.variance_errors / (2 * variances) + 2 * EPS
+
+    @property
+    def identified(self) -> Array:
+        involved = self._involved(self.flat) | self._involved(self.downhill)
+        return (self.kept & ~involved[self.problem.free])[None]
+
+    @property
+    def degenerate(self) -> Array:
+        # Every null direction has a component of about one at its pivot.
+        mixtures = np.hstack([self.flat.mixtures, self.downhill.mixtures])
+        return np.asarray((np.abs(mixtures) > NOTICEABLE_PART).any(axis=1))[None]
+
+    @property
+    def rel_error(self) -> Array:
+        return self.parameter_errors[None, self.problem.free]
+
+    @property
+    def nullity(self) -> Array:
+        return np.array([self.flat.pivots.sum()])
+
+    def newton_step(self, open_side: Array) -> tuple[Array, Array]:
+        """By the primal-dual active-set method, which takes one factor for each change of set."""
+        hessian, slope = self.hessian, self.hessian.resolved_slope
+        inward = open_side[0] * np.sign(hessian.units) * self.kept
+        active = inward * slope > 0
+        for _ in range(_MAX_ROUNDS):
+            moving = self.kept & ~active
+            factor = (hessian.factorise(0.0, moving) if active.any() else None) or self.factor
+            step = -factor.solve((slope * moving)[:, None])[:, 0]
+            multipliers = inward * (slope + hessian.matrix @ step)
+            before, active = active, np.where(active, multipliers > 0, inward * step < 0)
+            if (active == before).all():
+                break
+        return (step * hessian.units)[None], np.sqrt(np.abs([step @ slope]))
+
+    def refactorise(
+        self, estimate: SparseEstimate, fit: Array, pinned: Array
+    ) -> "TriangularFactorisation":
+        hessian = UnitHessian.of(estimate, self.problem, self.hessian.sparse)
+        new = self.of(self.problem, hessian, estimate.failed, self.known_flat)
+        return replace(new, pinned=pinned[0])
+
+    def ridge_probes(self, count: int) -> RidgeProbes | None:
+        if not (self.flat.pivots.any() and self.kept.any()):
+            return None
+        hessian, kept, size = self.hessian, self.kept, len(self.kept)
+        slope = np.copysign(np.abs(hessian.slope) + hessian.slope_error, hessian.slope) * kept
+        step = self.factor.solve(slope[:, None])[:, 0]
+        distance = np.sqrt(np.abs(step @ slope))
+        white = np.sign(irregular((size, count), 13)) / np.sqrt(size)
+        return RidgeProbes(
+            fit=np.array([0]),
+            distance=np.array([distance]),
+            towards=(hessian.units * step / max(distance, TINY))[None],
+            along=(hessian.units * _RIDGE_WEIGHT * self.flat.mixtures[:, 0])[None],
+            weight=np.array([_RIDGE_WEIGHT]),
+            across=((hessian.units * kept)[:, None] * self.factor.coloured(white))[None],
+        )
+
+    def with_tilt(self, fit: Array, tilt: Array) -> "TriangularFactorisation":
+        return replace(self, null_error=self.null_error + tilt[0] * np.sqrt(self.variances))
+
+    def inverse(self, chart: Chart) -> Inverse:
+        rows, basis = chart.movable, self.hessian.basis
+
+        def null_space(null: NullDirections) -> NullSpace:
+            examples = basis @ null.examples
+            examples *= np.abs(examples) > self.null_error[:, None]
+            count = int(null.pivots.sum())
+            return NullSpace(self._involved(null)[None, rows], lambda fit: (examples[rows], count))
+
+        return Inverse(
+            stderr=np.sqrt(self.variances)[None, rows],
+            rel_error=self.parameter_errors[None, rows],
+            unmeasured=(abs(basis) @ (self.held & ~self.pinned) > 0)[None, rows],
+            flat=null_space(self.flat),
+            downhill=null_space(self.downhill),
+        )
+
+    def spread(self, problem: Problem) -> Spread | SparseSpread:
+        """A sparse factor stays sparse unless dense matrices fit."""
+        basis = _drop_columns(self.hessian.basis, self.kept)
+        flat, downhill = (self.hessian.basis @ null.mixtures for null in (self.flat, self.downhill))
+        limits = flat, downhill, self.null_error, np.zeros(len(self.variances))
+        if isinstance(self.factor, DenseFactor):
+            factor = basis @ self.factor.inverse
+        else:
+            room = host_budget(problem)
+            spread = SparseSpread(self.factor, basis, None, self.variances, *limits, room)
+            if not matrices_fit(problem):
+                return spread
+            factor = spread.factor
+        return Spread(*(part[None] for part in (factor, *limits)))
+
+    def _involved(self, null: NullDirections) -> Array:
+        """Flag those of all the parameters that take part in these directions."""
+        parts = np.linalg.norm(self.hessian.basis @ null.mixtures, axis=1)
+        return np.asarray(parts > self.null_error)
+
+
+def sparse_basis(chart: Chart) -> "csr_array":
+    """Return the matrix (parameters, n) that turns moves of the coordinates into parameters."""
+    from scipy.sparse import eye_array
+
+    if isinstance(chart, ConstrainedChart):
+        return chart.basis
+    return eye_array(chart.offset.shape[1], format="csc")[:, chart.free].tocsr()
+
+
+def _prefers_sparse_factor(problem: Problem, matrix: "csr_array") -> bool:
+    size, budget = matrix.shape[0], host_budget(problem)
+    dense_bytes = _DENSE_MATRICES * 8 * size * len(problem.names)
+    entries = min(MOST_ENTRIES, budget / _ENTRY_BYTES)
+    if dense_bytes <= budget:
+        work = min(MOST_WORK, size**3 / _DENSE_SPEED)
+        return not fills_in(matrix, work, min(entries, size**2 / _DENSE_SHARE))
+    # A dense block of k rows has k^2 / 2 entries, and takes k^3 / 3 multiplications.
+    if fills_in(matrix, min(MOST_WORK, (2 * entries) ** 1.5 / 3), entries):
+        raise NoStructure(
+            "its parameters are so entangled that a sparse factor of the Hessian would fill in, "
+            f"and a dense one needs {format_bytes(dense_bytes)}"
+        )
+    return True
+
+
+def _drop_columns(basis: "csr_array", kept: Array) -> "csr_array":
+    from scipy.sparse import diags_array
+
+    return (basis @ diags_array(kept.astype(float))).tocsr()
+
+
+def _invert(hessian: UnitHessian, kept: Array) -> tuple[Factor, Array, Array] | None:
+    """Return the factor, the variances and bounds on their errors; None if H is in doubt."""
+    basis = _drop_columns(hessian.basis, kept)
+    if hessian.sparse:
+        least = hessian.factorise(-_MARGIN * hessian.errors, kept)
+        if not isinstance(least, SparseFactor):
+            return None
+        factor = SparseFactor.of(hessian.shift(0.0, kept))
+        variance, most = variances([factor, least], basis)
+        return factor, variance, np.abs(most - variance) / _MARGIN
+
+    inverse = CholeskyInverse.of(hessian.shift(0.0, kept).toarray(), hessian.errors * kept)
+    if inverse is None or not _MARGIN * inverse.share < 1:
+        return None
+    variance, change = np.empty((2, basis.shape[0]))
+    for start in range(0, len(variance), _BLOCK):
+        own = slice(start, start + _BLOCK)
+        rows = basis[own] @ inverse.cov
+        variance[own] = (basis[own] * rows).sum(axis=1)
+        # With whole rows of the covariance at hand, noise can be added in squares.
+        change[own] = np.square(rows, out=rows) @ hessian.systematic
+        change[own] += COVERAGE * np.sqrt(2 * (np.square(rows, out=rows) @ hessian.noise))
+    return inverse.factor, variance, change / (1 - inverse.share)
+
+
+def _find_null_pivots(hessian: UnitHessian, kept: Array) -> tuple[Array, Array]:
+    """Flag the coordinates whose pivots are flat, and those whose pivots are negative.
+
+    At least one is flagged, so that the search for a definite matrix always advances.
+    """
+    negative = kept & (hessian.matrix.diagonal() < -_SHIFTS[0] * hessian.errors)
+    if negative.any():
+        return np.zeros_like(kept), negative
+    low, high = (
+        SparseFactor.of(matrix).pivots if hessian.sparse else leading_pivots(matrix.toarray())
+        for matrix in (hessian.shift(c * hessian.errors, kept) for c in _SHIFTS)
+    )
+    growth = np.where(kept & (low > 0) & (high > 0), high / low, 0)
+    flat, negative = growth > _FLAT_GROWTH, kept & (low < 0)
+    flat[np.argmax(growth)] |= not negative.any()
+    return flat, negative
+
+
+def _follow_pivots(
+    hessian: UnitHessian, factor: Factor, kept: Array, pivots: Array
+) -> NullDirections:
+    """Move each pivot, and let the kept coordinates k follow it by -H[k, k]^-1 H[k, pivot]."""
+    which = np.flatnonzero(pivots)
+    mixtures, named = min(len(which), _MIXTURES), which[:_EXAMPLES]
+    moves = np.zeros((len(kept), mixtures + len(named)))
+    if which.size:
+        moves[which, :mixtures] = irregular((len(which), mixtures), 41)
+        moves[named, mixtures + np.arange(len(named))] = 1
+        moves -= factor.solve(hessian.matrix @ moves * kept[:, None])
+    return NullDirections(pivots, *np.hsplit(moves, [mixtures]))

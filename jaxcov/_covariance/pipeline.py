@@ -1,0 +1,187 @@
+"""The one path from a point to its covariance.
+
+    measure -> factorise -> refine -> hold -> diagnose -> report
+
+Every public function takes this path, for one fit or a batch. Only the storage of the matrix
+varies, and `_factorise` is the one place that chooses it.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from jaxcov._covariance.factorisation.cholesky import factorise_by_cholesky
+from jaxcov._covariance.factorisation.eigen import EigenFactorisation
+from jaxcov._covariance.factorisation.interface import Factorisation
+from jaxcov._covariance.factorisation.triangular import TriangularFactorisation, UnitHessian
+from jaxcov._covariance.hold import hold
+from jaxcov._covariance.measurement import Measurement
+from jaxcov._covariance.methods.method import TABLE, Method
+from jaxcov._covariance.report import describe_point, report, report_batch, report_hessian
+from jaxcov._covariance.result.batch import CovarianceBatch
+from jaxcov._covariance.result.covariance import Covariance
+from jaxcov._covariance.result.hessian import Hessian
+from jaxcov._covariance.ridges import (
+    allow_for_bending,
+    check_soft_modes,
+    check_soft_pivots,
+    may_be_beside_ridge,
+)
+from jaxcov._covariance.solution import Solution
+from jaxcov._derivatives.differences.base_point import BasePoint
+from jaxcov._derivatives.sparsity.estimate import SparseEstimate
+from jaxcov._derivatives.sparsity.values import NoStructure
+from jaxcov._evaluation.memory import host_budget, matrices_fit, require_matrices
+from jaxcov._evaluation.routes import open_evaluator
+from jaxcov._linalg.arrays import Array
+from jaxcov._problem.elimination import nearly_active
+from jaxcov._problem.problem import Problem
+
+LARGE = 1000  # parameters; with fewer, dense matrices and their eigenvectors cost little
+_LARGE_RTOL = 1e-6  # unless rtol asks for more, no further digit is worth so many eigenvectors
+_PARAMETER_BYTES = 5000  # for the differences of each parameter and of a few pairs
+
+# Looks for slanted edges at the point that the user did not declare. If it finds any, it returns
+# the problem with those edges as constraints.
+EdgeLocator = Callable[[BasePoint, Solution], Problem | None]
+
+
+def covariance_of(
+    problem: Problem, method: Method, locate_edges: EdgeLocator | None = None
+) -> Covariance:
+    """Compute the covariance of one fit at the problem's own point."""
+    require_memory(problem, method)
+    with open_evaluator(problem) as evaluator:
+        return covariance_at(BasePoint.of(evaluator), method, locate_edges)
+
+
+def covariance_at(
+    base: BasePoint, method: Method, locate_edges: EdgeLocator | None = None
+) -> Covariance:
+    """Compute the covariance of one fit at `base`."""
+    return conclude(base, solve(base, method), method, locate_edges)
+
+
+def batch_covariance_at(base: BasePoint, method: Method) -> CovarianceBatch:
+    """Compute the covariances of the fits at work in `base`. The others are marked unusable."""
+    return report_batch(base, solve(base, method, dense=True), method.accuracy)
+
+
+def hessian_at(base: BasePoint, method: Method) -> Hessian:
+    """Compute the Hessian of one fit, at a point that need not be a minimum."""
+    measurement = method.measure(base)
+    if (refine := TABLE[measurement.method].refine_hessian) is not None:
+        measurement = refine(base, measurement, method.accuracy)
+    return report_hessian(base, replace(measurement, estimate=measurement.dense), method.accuracy)
+
+
+def require_memory(problem: Problem, method: Method) -> None:
+    """Refuse at once what would not fit in memory even if its terms turned out to be sparse."""
+    fits, size = problem.origin.shape
+    if not method.steps.can_be_sparse or fits > 1 or size * _PARAMETER_BYTES > host_budget(problem):
+        require_matrices(problem)
+
+
+def solve(base: BasePoint, method: Method, dense: bool = False) -> Solution:
+    """Measure the Hessian and invert it. With `dense`, the factorisation will have modes."""
+    measurement = method.measure(base)
+    base = replace(base, known_noise=measurement.findings.noise.floor)
+    solution = _factorise(base, measurement, method, dense)
+    if (refine := TABLE[measurement.method].refine) is not None:
+        solution = refine(base, solution, method.accuracy)
+    solution = hold(solution)
+    return replace(solution, factorisation=allow_for_bending(base, solution.factorisation))
+
+
+def conclude(
+    base: BasePoint, solution: Solution, method: Method, locate_edges: EdgeLocator | None = None
+) -> Covariance:
+    """Report one fit's solution, or in a corner of its domain, a new one."""
+    corner = find_corner(base, solution, locate_edges)
+    if corner is None:
+        return report(base, solution, method.accuracy)
+    with open_evaluator(corner, base.evaluator.budget) as evaluator:
+        return covariance_in_corner(base, BasePoint.of(evaluator), method)
+
+
+def find_corner(
+    base: BasePoint, solution: Solution, locate_edges: EdgeLocator | None
+) -> Problem | None:
+    """Return the problem in new coordinates, if the point is on slanted edges.
+
+    There a parameter may be unable to move by itself. So the distances from those edges become
+    coordinates, each of which can move inwards.
+    """
+    problem, point = base.evaluator.problem, base.origin[0]
+    if locate_edges is not None and (declared := locate_edges(base, solution)) is not None:
+        return declared.recharted()
+    if nearly_active(problem.domain.normals, problem.domain.offsets, point).size:
+        return problem.moved_to(point).recharted()
+    return None
+
+
+def covariance_in_corner(base: BasePoint, inside: BasePoint, method: Method) -> Covariance:
+    """Compute the covariance at `inside`, the point of `base` in the coordinates of its corner."""
+    result = report(inside, solve(inside, method), method.accuracy)
+    return replace(result, **describe_point(base))
+
+
+def _factorise(base: BasePoint, measurement: Measurement, method: Method, dense: bool) -> Solution:
+    """Take the cheapest factorisation that can be trusted, and test its softest curvature."""
+    problem, findings = base.evaluator.problem, measurement.findings
+    found: tuple[Factorisation, Array] | None = None
+    if isinstance(measurement.estimate, SparseEstimate) and not dense:
+        try:
+            found = _factorise_sparse(base, measurement, method)
+        except NoStructure as failure:
+            require_matrices(problem, failure.excuse)
+    if found is None:
+        measurement = replace(measurement, estimate=measurement.dense)
+        found = _factorise_dense(base, measurement, method)
+    factorisation, unsettled = found
+    findings = replace(findings, unsettled=findings.unsettled | unsettled)
+    return Solution(measurement, factorisation, findings, np.zeros_like(findings.unsettled))
+
+
+def _factorise_dense(
+    base: BasePoint, measurement: Measurement, method: Method
+) -> tuple[Factorisation, Array]:
+    """Use a Cholesky factor if it meets the tolerance with no doubt, and otherwise eigenvectors."""
+    estimate, findings = measurement.dense, measurement.findings
+    if measurement.factorisation is not None:
+        return measurement.factorisation, findings.unsettled
+    smooth = not (findings.kinked | findings.rough).any()
+    if smooth and not TABLE[measurement.method].needs_eigenvectors:
+        cholesky = factorise_by_cholesky(estimate, measurement.diagonal)
+        if cholesky is not None:
+            factorisation, least_eigenvalue = cholesky
+            accurate = factorisation.rel_error.max() <= method.accuracy.rtol
+            if accurate and not may_be_beside_ridge(measurement, least_eigenvalue):
+                return factorisation, findings.unsettled
+    modal = EigenFactorisation.of(estimate, measurement.diagonal)
+    return check_soft_modes(base, measurement, modal)
+
+
+def _factorise_sparse(
+    base: BasePoint, measurement: Measurement, method: Method
+) -> tuple[Factorisation, Array] | None:
+    """Return None if dense matrices fit, and are cheap or are needed to refine the result."""
+    problem, accuracy = base.evaluator.problem, method.accuracy
+    if matrices_fit(problem) and base.origin.shape[1] <= LARGE:
+        return None
+
+    def factorise(measurement: Measurement) -> TriangularFactorisation:
+        estimate = measurement.estimate
+        assert isinstance(estimate, SparseEstimate)
+        hessian = UnitHessian.of(estimate, problem)
+        return TriangularFactorisation.of(problem, hessian, estimate.failed)
+
+    first = factorise(measurement)
+    suspect = first.kept.any() and may_be_beside_ridge(measurement, first.least_eigenvalue)
+    rtol = accuracy.rtol if accuracy.requested else _LARGE_RTOL
+    if matrices_fit(problem) and (suspect or not first.kept.all() or first.rel_error.max() > rtol):
+        return None
+    if suspect:
+        return check_soft_pivots(base, first, lambda moved: factorise(method.measure(moved)))
+    return first, measurement.findings.unsettled
