@@ -8,8 +8,9 @@ from jaxcov._covariance.pipeline import require_memory
 from jaxcov._covariance.result.base import warn_if_not_ok
 from jaxcov._covariance.result.covariance import Covariance
 from jaxcov._derivatives.differences.base_point import BasePoint
+from jaxcov._evaluation.budget import Budget
 from jaxcov._evaluation.routes import open_evaluator
-from jaxcov._optimisation.gradients import users_gradient
+from jaxcov._optimisation.objective import open_gradient
 from jaxcov._optimisation.outcome import fitted
 from jaxcov._problem.options import Options, call_cap
 from jaxcov._problem.problem import make_problem
@@ -52,7 +53,10 @@ def fit(
     )
     problem = make_problem(fun, start, args, options, argument="start", as_start=True)
     require_memory(problem, chosen)
-    with open_evaluator(problem) as evaluator, users_gradient(evaluator, grad) as gradient:
-        evaluator.cap = cap
+    with (
+        Budget(problem, cap) as budget,
+        open_evaluator(problem, budget) as evaluator,
+        open_gradient(evaluator, grad) as gradient,
+    ):
         result = fitted(BasePoint.of(evaluator), chosen, gradient)
     return warn_if_not_ok(result)

@@ -12,10 +12,12 @@ from jaxcov._covariance.result.diagnostic import Diagnostic
 from jaxcov._covariance.solution import Solution
 from jaxcov._derivatives.differences.base_point import BasePoint
 from jaxcov._derivatives.differences.ladder import COVERAGE
+from jaxcov._evaluation.budget import Budget, OutOfCalls
 from jaxcov._evaluation.routes import open_evaluator
+from jaxcov._inference.zero_residuals import count_observations
 from jaxcov._linalg.arrays import EPS
 from jaxcov._optimisation.minimum import refine
-from jaxcov._optimisation.outcome import minimum_result
+from jaxcov._optimisation.outcome import minimum_result, unmeasured_result
 from jaxcov._optimisation.trust_region import least_residuals
 from jaxcov._problem.problem import Problem
 
@@ -29,30 +31,42 @@ _EXACT = (
 
 
 def regression(problem: Problem, method: Method, absolute: bool, cap: float) -> Covariance:
-    """`problem` is the residuals'."""
-    with open_evaluator(problem) as residuals:
-        count, size = residuals.value.size, len(problem.free)
-        if not absolute and count <= size:
-            raise ValueError(
-                f"{count} residuals for {size} free parameters leave no degrees of freedom to "
-                "estimate their scale from. Add data, fix a parameter, or divide the residuals by "
-                "their known errors and pass absolute_sigma=True."
-            )
-        residuals.cap = cap - 1  # the sum of squares needs one call to open
+    """Fit the residuals of `problem`. Unless they are `absolute`, their scale is estimated."""
+    size = len(problem.free)
+    with Budget(problem, cap) as budget, open_evaluator(problem, budget) as residuals:
+        _require_degrees_of_freedom(residuals.value.size, size, absolute)
         x, least, lengths = least_residuals(residuals, method.accuracy.rtol)
-    scatter = 1.0 if absolute else np.sqrt(least @ least / (count - size))
-    working = max(scatter, _LEAST_SCALE * np.abs(lengths * x).max(), _LEAST_DEVIATION)
-    with open_evaluator(sum_of_squares(problem, working).moved_to(x)) as total:
-        total.n_evals += residuals.n_evals
-        total.cap, total.capped = cap, residuals.capped
-        # Where the solver has stalled, as on a slanted edge or a plateau, this goes on.
-        minimum = refine(BasePoint.of(total), method, max(method.accuracy.rtol, _CLOSEST))
-        result = minimum_result(minimum, method)
-    criterion = Criterion(1.0, size) if absolute else Criterion(1.0, size + 1, count)
-    result = replace(result, _criterion=criterion)
-    if absolute or minimum.solution is None:
+        count, notes = count_observations(residuals, x, least)
+        _require_degrees_of_freedom(count, size, absolute)
+        scatter = 1.0 if absolute else np.sqrt(least @ least / (count - size))
+        working = max(scatter, _LEAST_SCALE * np.abs(lengths * x).max(), _LEAST_DEVIATION)
+        try:
+            with open_evaluator(sum_of_squares(problem, working).moved_to(x), budget) as total:
+                # Where the solver has stalled, as on a slanted edge or a plateau, this goes on.
+                minimum = refine(BasePoint.of(total), method, max(method.accuracy.rtol, _CLOSEST))
+                result = minimum_result(minimum, method)
+        except OutOfCalls:
+            value = np.array([least @ least])
+            best = replace(BasePoint.of(residuals), origins=x[None], values=value)
+            result = unmeasured_result(best, method)
+    result = replace(
+        result,
+        diagnostics=(*result.diagnostics, *notes),
+        _criterion=Criterion.of_least_squares(size, count, absolute),
+    )
+    if absolute or budget.exhausted:
         return result
+    assert minimum.solution is not None
     return _rescaled(result, minimum.solution, count, working)
+
+
+def _require_degrees_of_freedom(count: int, size: int, absolute: bool) -> None:
+    if not absolute and count <= size:
+        raise ValueError(
+            f"{count} residuals for {size} free parameters leave no degrees of freedom to "
+            "estimate their scale from. Add data, fix a parameter, or divide the residuals by "
+            "their known errors and pass absolute_sigma=True."
+        )
 
 
 def _rescaled(result: Covariance, solution: Solution, count: int, working: float) -> Covariance:

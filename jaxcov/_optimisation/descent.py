@@ -11,7 +11,7 @@ from itertools import islice
 import numpy as np
 
 from jaxcov._derivatives.differences.ladder import RESOLVED
-from jaxcov._evaluation.evaluator import OutOfCalls
+from jaxcov._evaluation.budget import OutOfCalls
 from jaxcov._linalg.arrays import Array
 from jaxcov._optimisation.boundary import Surroundings
 from jaxcov._optimisation.faces import Faces, Planes

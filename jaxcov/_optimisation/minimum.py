@@ -12,11 +12,11 @@ from jaxcov._covariance.pipeline import solve
 from jaxcov._covariance.solution import Solution
 from jaxcov._derivatives.differences.base_point import BasePoint
 from jaxcov._derivatives.differences.ladder import RESOLVED
-from jaxcov._evaluation.evaluator import OutOfCalls
+from jaxcov._derivatives.gradient import find_gradient
+from jaxcov._evaluation.budget import OutOfCalls
 from jaxcov._linalg.arrays import Array
 from jaxcov._optimisation.descent import STALLED, Iterate, descend
 from jaxcov._optimisation.escape import WORTHWHILE, lower_point
-from jaxcov._optimisation.gradients import cheap_gradient
 from jaxcov._optimisation.objective import Objective
 from jaxcov._optimisation.preconditioner import (
     axis_frame,
@@ -73,7 +73,7 @@ def refine(start: BasePoint, method: Method, within: float) -> Minimum:
 
 def _bounded_below(start: BasePoint, gradient: Callable[[Array], Array] | None) -> Objective:
     floor = -_ABYSS * max(abs(float(start.value[0])), 1)
-    return Objective(start, gradient or cheap_gradient(start), floor=floor)
+    return Objective(start, gradient or find_gradient(start), floor=floor)
 
 
 def _search(

@@ -1,13 +1,18 @@
 """What is minimised: the function, with a spring if some parameters are to be held."""
 
-from collections.abc import Callable
+import contextlib
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
+from jaxcov._derivatives.autodiff import gradient_evaluator
 from jaxcov._derivatives.differences.base_point import BasePoint
 from jaxcov._derivatives.differences.ladder import RESOLVED
+from jaxcov._derivatives.gradient import Gradient
+from jaxcov._evaluation.budget import OutOfCalls
+from jaxcov._evaluation.evaluator import Evaluator
 from jaxcov._linalg.arrays import EPS, SINGLE_EPS, Array, irregular
 from jaxcov._problem.domain import Domain
 
@@ -92,3 +97,18 @@ class Objective:
 
     def base_at(self, x: Array, value: float) -> BasePoint:
         return replace(self.base, origins=x[None], values=np.array([self.own_value(x, value)]))
+
+
+@contextlib.contextmanager
+def open_gradient(
+    evaluator: Evaluator, grad: Callable[..., object] | None
+) -> Iterator[Gradient | None]:
+    """Give the user's `grad` as a function of the coordinates. A call counts as one evaluation."""
+    with contextlib.ExitStack() as stack:
+        own = None
+        if grad is not None:
+            with contextlib.suppress(OutOfCalls):  # the search will then stop at once
+                own = stack.enter_context(
+                    gradient_evaluator(evaluator.problem, grad, evaluator.budget)
+                )
+        yield None if own is None else lambda x: np.asarray(own.at(x[None])[0])

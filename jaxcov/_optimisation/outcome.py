@@ -10,7 +10,7 @@ from jaxcov._covariance.result.covariance import Covariance
 from jaxcov._covariance.result.diagnostic import Diagnostic
 from jaxcov._derivatives.differences.base_point import BasePoint
 from jaxcov._derivatives.sparsity.values import NoStructure
-from jaxcov._evaluation.evaluator import OutOfCalls
+from jaxcov._evaluation.budget import OutOfCalls
 from jaxcov._evaluation.memory import matrices_fit, require_matrices
 from jaxcov._evaluation.terms import may_have_terms
 from jaxcov._linalg.arrays import Array
@@ -29,11 +29,11 @@ _PREMATURE = ("not_converged", "not_minimum", "singular")
 def minimum_result(minimum: Minimum, method: Method) -> Covariance:
     base, names = minimum.base, minimum.base.evaluator.problem.free_names
     if minimum.solution is None:
-        return _unmeasured(base, method)
+        return unmeasured_result(base, method)
     try:
         result = conclude(base, minimum.solution, method, locate_edges)
     except OutOfCalls:
-        return _unmeasured(base, method)
+        return unmeasured_result(base, method)
     return result if minimum.converged else _stopped(result, names)
 
 
@@ -53,7 +53,7 @@ def fitted(
         except NoStructure as failure:
             require_matrices(problem, failure.excuse)
         except OutOfCalls:
-            return _unmeasured(descent.base, method)
+            return unmeasured_result(descent.base, method)
         start = descent.base
     return minimum_result(minimise(start, method, gradient), method)
 
@@ -71,6 +71,6 @@ def capped(cap: float, names: tuple[str, ...]) -> Diagnostic:
     return Diagnostic("not_converged", message, names)
 
 
-def _unmeasured(base: BasePoint, method: Method) -> Covariance:
-    cause = capped(base.evaluator.cap, base.evaluator.problem.free_names)
+def unmeasured_result(base: BasePoint, method: Method) -> Covariance:
+    cause = capped(base.evaluator.budget.cap, base.evaluator.problem.free_names)
     return report_unmeasured(base, method.name, cause)

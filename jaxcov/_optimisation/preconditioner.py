@@ -6,7 +6,7 @@ from jaxcov._covariance.solution import Solution
 from jaxcov._derivatives.differences.base_point import BasePoint
 from jaxcov._derivatives.differences.lines import Lines
 from jaxcov._derivatives.differences.scales import Scales, coordinate_frame, find_scales
-from jaxcov._derivatives.sparsity.gradient import axis_scales
+from jaxcov._derivatives.gradient import axis_scales
 from jaxcov._linalg.arrays import Array
 from jaxcov._optimisation.objective import Spring
 

@@ -16,10 +16,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxcov._derivatives.gradient import find_gradient
 from jaxcov._linalg.arrays import Array
 from jaxcov._optimisation.descent import Iterate, descend
 from jaxcov._optimisation.escape import afresh, in_proportion, nearer_zero
-from jaxcov._optimisation.gradients import cheap_gradient
 from jaxcov._optimisation.minimum import Minimum
 from jaxcov._optimisation.objective import Objective, Spring
 from jaxcov._optimisation.preconditioner import inverse, sprung
@@ -91,7 +91,7 @@ class Refitter:
     def about(cls, minimum: Minimum, rows: Array, depth: float) -> "Refitter":
         """A refit is abandoned once it comes `depth` below the minimum."""
         base, floor = minimum.base, minimum.iterate.value - depth
-        return cls(Objective(base, cheap_gradient(base), floor=floor), rows)
+        return cls(Objective(base, find_gradient(base), floor=floor), rows)
 
     def in_basis(self, basis: Array) -> "Refitter":
         """Hold the quantities z instead, where `rows @ x = basis @ z`."""

@@ -1,11 +1,12 @@
 """SciPy's trust-region solver for least squares, with Jacobians from one stage of evaluations."""
 
-import contextlib
 from dataclasses import dataclass
 
 import numpy as np
 
-from jaxcov._evaluation.evaluator import Evaluator, OutOfCalls
+from jaxcov._evaluation.budget import OutOfCalls
+from jaxcov._evaluation.checkpoints.journal import CheckpointError
+from jaxcov._evaluation.evaluator import Evaluator
 from jaxcov._linalg.arrays import EPS, TINY, Array
 
 _STEP = 1e-4  # of the move that changes the residuals by their own size
@@ -55,8 +56,7 @@ def least_residuals(evaluator: Evaluator, tolerance: float) -> tuple[Array, Arra
 
     problem = evaluator.problem
     search = _Search(evaluator, problem.origin[0], evaluator.value[0])
-    # SciPy raises ValueError if its nudge off a bound leaves the domain, or a step overflows.
-    with contextlib.suppress(OutOfCalls, ValueError):
+    try:
         least_squares(
             search.residuals,
             search.best,
@@ -68,4 +68,8 @@ def least_residuals(evaluator: Evaluator, tolerance: float) -> tuple[Array, Arra
             x_scale="jac",
             max_nfev=_MOST_STEPS,
         )
+    except CheckpointError:
+        raise
+    except (OutOfCalls, ValueError):
+        pass  # SciPy raises ValueError if its nudge off a bound leaves the domain, or on overflow
     return search.best, search.least, 0 * search.best if search.lengths is None else search.lengths

@@ -118,7 +118,7 @@ def test_an_exact_fit_has_no_scale_but_may_be_given_one():
 @pytest.mark.parametrize("cap", [1, 20, 70])
 def test_a_cap_on_calls(cap):
     result = flagged(jaxcov.least_squares, residuals, [1, 1, 1], max_evals=cap, backend="python")
-    assert codes(result) == {"not_converged"} and result.n_evals <= max(cap, 2)
+    assert codes(result) == {"not_converged"} and result.n_evals <= cap
     assert result.value <= np.sum(residuals(np.ones(3), np) ** 2) + 1e-9
 
 

@@ -16,9 +16,9 @@ from jaxcov._derivatives.differences.ladder import COVERAGE
 from jaxcov._derivatives.differences.lines import Lines
 from jaxcov._derivatives.differences.noise import measure_noise
 from jaxcov._derivatives.differences.scales import coordinate_frame, find_scales
+from jaxcov._derivatives.differences.slopes import TOLERANCE, axis_steps, extrapolated_slopes
 from jaxcov._derivatives.differences.survey import find_edges
 from jaxcov._derivatives.hessian.estimate import Estimate
-from jaxcov._derivatives.jacobian import TOLERANCE, axis_steps, jacobian
 from jaxcov._evaluation.routes import open_evaluator
 from jaxcov._linalg.arrays import EPS, TINY, Array, diagonal_matrices
 from jaxcov._problem.problem import FlatFunction, Problem
@@ -49,8 +49,7 @@ class _Squared:
     residuals: Callable[..., Any]
 
     def __call__(self, *args: Any) -> Any:
-        values = self.residuals(*args)
-        return (values if hasattr(values, "reshape") else np.asarray(values)) ** 2
+        return self.residuals(*args) ** 2
 
 
 def sum_of_squares(residuals: Problem, deviation: float) -> Problem:
@@ -113,7 +112,9 @@ def _measure(
 
 
 def _estimate(residuals: BasePoint, frame: Array, tolerance: float, rounding: Array) -> Estimate:
-    slopes, truncation, noise = (a.T for a in jacobian(residuals, frame, tolerance, rounding))
+    slopes, truncation, noise = (
+        a.T for a in extrapolated_slopes(residuals, frame, tolerance, rounding)
+    )
     errors = truncation + COVERAGE * noise
     failed = np.asarray(~np.isfinite(slopes + errors).all(axis=0))
     slopes, errors = np.where(failed, 0, slopes), np.where(failed, 0, errors)
