@@ -1,11 +1,14 @@
-"""A sparse factor L D L', and the entries of the inverse that lie on its pattern."""
+"""A sparse factor L D L' of a symmetric matrix: solves, draws, and variances."""
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, NamedTuple
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from jaxcov._linalg.arrays import Array, irregular
+from jaxcov._linalg.arrays import EPS, Array, irregular
+from jaxcov._linalg.selected_inverse import select_inverse
 
 if TYPE_CHECKING:
     from scipy.sparse import csc_array, csr_array
@@ -13,7 +16,8 @@ if TYPE_CHECKING:
 _POWER_STEPS = 10  # enough for a factor of two, though the start has 1e-3 of the eigenvector
 
 
-class SparseFactor(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class SparseFactor:
     """`matrix[order][:, order]` is (I + `lower`) diag(`diagonal`) (I + `lower`)'."""
 
     lower: "csc_array"
@@ -22,13 +26,24 @@ class SparseFactor(NamedTuple):
 
     @classmethod
     def of(cls, matrix: "csr_array") -> "SparseFactor":
-        """Zeros that are stored count as entries, so matrices of one pattern share one order."""
+        """Factorise in an approximate minimum degree order, with no pivoting.
+
+        Zeros that are stored count as entries, so matrices of one pattern share one order.
+        """
         import qdldl
         from scipy import sparse
 
         upper = sparse.csc_matrix(sparse.triu(matrix, format="csc"))
-        lower, diagonal, order = qdldl.Solver(upper, upper=True).factors()
-        return cls(sparse.csc_array(lower).sorted_indices(), diagonal, order)
+        try:
+            solver = qdldl.Solver(upper, upper=True)
+        except RuntimeError:  # a pivot is exactly zero, so make it negative by a rounding
+            diagonal = upper.diagonal()
+            upper.setdiag(diagonal - EPS * np.abs(irregular(len(diagonal), 42)) * abs(upper).max())
+            solver = qdldl.Solver(upper, upper=True)
+        lower, diagonal, order = solver.factors()
+        lower = sparse.csc_array(lower)
+        lower.sort_indices()
+        return cls(lower, diagonal, order)
 
     @property
     def pivots(self) -> Array:
@@ -36,27 +51,38 @@ class SparseFactor(NamedTuple):
         return self.diagonal[np.argsort(self.order)]
 
     def matrix(self) -> "csr_array":
-        from scipy.sparse import diags_array, eye_array
+        """Multiply the factors out again."""
+        from scipy.sparse import diags_array
 
-        whole = (self.lower + eye_array(len(self.order))).tocsr()[np.argsort(self.order)]
+        whole = self._unit_lower.tocsr()[np.argsort(self.order)]
         return (whole @ diags_array(self.diagonal) @ whole.T).tocsr()
 
     def coloured(self, white: Array) -> Array:
-        """F times these columns, where F F' is the inverse of the matrix."""
-        solved = _solve_unit(self.lower.T, white / np.sqrt(self.diagonal)[:, None], lower=False)
-        return solved[np.argsort(self.order)]
+        """Multiply columns (n, k) by an F for which F F' is the inverse of the matrix."""
+        return self._solve_upper(white / np.sqrt(self.diagonal)[:, None])
 
     def solve(self, columns: Array) -> Array:
-        solved = _solve_unit(self.lower, columns[self.order], lower=True)
-        return self.coloured(solved / np.sqrt(self.diagonal)[:, None])
+        """Multiply columns (n, k) by the inverse of the matrix."""
+        solved = _solve_unit(self._unit_lower, columns[self.order], lower=True)
+        return self._solve_upper(solved / self.diagonal[:, None])
+
+    def _solve_upper(self, columns: Array) -> Array:
+        solved = np.empty(columns.shape)
+        solved[self.order] = _solve_unit(self._unit_lower.T, columns, lower=False)
+        return solved
+
+    @cached_property
+    def _unit_lower(self) -> "csc_array":
+        from scipy.sparse import eye_array
+
+        return self.lower + eye_array(len(self.order), format="csc")
 
 
 def _solve_unit(triangle: "csc_array | csr_array", columns: Array, lower: bool) -> Array:
-    from scipy.sparse import eye_array
     from scipy.sparse.linalg import spsolve_triangular
 
-    whole = triangle + eye_array(len(columns), format=triangle.format)
-    return spsolve_triangular(whole, columns, lower=lower, unit_diagonal=True, overwrite_A=True)
+    # SciPy overwrites only the diagonal, which it takes to be one in any case.
+    return spsolve_triangular(triangle, columns, lower=lower, unit_diagonal=True, overwrite_A=True)
 
 
 def on_pattern(matrix: "csr_array", other: "csr_array") -> "csr_array":
@@ -77,51 +103,16 @@ def largest_eigenvalue(times: Callable[[Array], Array], size: int) -> float:
 
 
 def variances(factors: list[SparseFactor], basis: "csr_array") -> Array:
-    """The diagonal of B M^-1 B' for matrices M of one pattern, which includes that of B' B."""
-    from scipy.sparse import csc_array, diags_array
+    """Return the diagonal of B M^-1 B' for matrices M of one pattern, which includes B'B's."""
+    from scipy.sparse import csr_array, tril
 
-    pattern, _, order = factors[0]
-    basis, found = basis[:, order], []
-    for diagonal, below in zip(*_selected_inverses(factors)):
-        lower = csc_array((below, pattern.indices, pattern.indptr), shape=pattern.shape)
-        found.append((basis @ (2 * lower + diags_array(diagonal)) * basis).sum(axis=1))
+    basis = basis[:, factors[0].order]
+    needed = tril(abs(basis).T @ abs(basis), format="coo")
+    rows, columns = needed.row.astype(np.int64), needed.col.astype(np.int64)
+    entries, diagonals = [own.lower.data for own in factors], [own.diagonal for own in factors]
+    found = []
+    for values in select_inverse(factors[0].lower, entries, diagonals, rows, columns):
+        both_sides = np.where(rows == columns, values, 2 * values)
+        triangle = csr_array((both_sides, (rows, columns)), shape=needed.shape)
+        found.append((basis @ triangle * basis).sum(axis=1))
     return np.array(found)
-
-
-def _selected_inverses(factors: list[SparseFactor]) -> tuple[Array, Array]:
-    """For each factor, the inverse Z on the diagonal and on the pattern of L, after Takahashi.
-
-    With s the rows of column j of L, Z[s, j] = -Z[s, s] L[s, j] and Z[j, j] = 1 / D[j] -
-    L[s, j]' Z[s, j]. The first of s is the parent of j, and the rest are among the parent's own
-    rows. So each column hands a dense block, its front, to its children.
-    """
-    pattern = factors[0].lower
-    starts, rows, size = pattern.indptr.tolist(), pattern.indices, pattern.shape[0]
-    entries = np.array([factor.lower.data for factor in factors])[..., None]
-    diagonal = 1 / np.array([factor.diagonal for factor in factors])
-    below = np.empty(entries.shape[:2])
-    counts = np.diff(pattern.indptr)
-    parents = np.full(size, -1)
-    parents[counts > 0] = rows[pattern.indptr[:-1][counts > 0]]
-    # Where each row of a column lies in its parent's front, of which the parent is row 0.
-    keys = np.repeat(np.arange(size), counts) * size + rows
-    inherited = np.repeat(parents, counts)
-    places = np.searchsorted(keys, inherited * size + rows) - pattern.indptr[inherited] + 1
-    places[rows == inherited] = 0
-    children: list[list[int]] = [[] for _ in range(size + 1)]
-    for column, parent in enumerate(parents.tolist()):
-        children[parent].append(column)
-
-    waiting = [(root, np.empty((len(factors), 0, 0))) for root in children[-1]]
-    while waiting:
-        column, front = waiting.pop()
-        own = slice(starts[column], starts[column + 1])
-        block = front.take(places[own], axis=1).take(places[own], axis=2)
-        below[:, own] = found = -(block @ entries[:, own])[..., 0]
-        diagonal[:, column] -= (found[:, None] @ entries[:, own])[:, 0, 0]
-        if children[column]:
-            front = np.empty((len(factors), found.shape[1] + 1, found.shape[1] + 1))
-            front[:, 0, 0], front[:, 1:, 1:] = diagonal[:, column], block
-            front[:, 0, 1:] = front[:, 1:, 0] = found
-            waiting += [(child, front) for child in children[column]]
-    return diagonal, below
