@@ -6,13 +6,14 @@ import numpy as np
 
 from jaxcov._covariance.result.sparse import SparseCovariance, SparseSpread
 from jaxcov._linalg.arrays import EPS, Array
-from jaxcov._linalg.fill import MOST_ENTRIES, MOST_WORK, fills_in
+from jaxcov._linalg.fill import MAX_WORK, fills_in
 from jaxcov._linalg.sparse import SparseFactor, largest_eigenvalue, on_pattern, variances
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
 
-_MOST_PRODUCTS = 10 * MOST_ENTRIES  # in forming S'S; many of them fall on the same entry
+_MAX_ENTRIES = 2e7  # in each of the four factors that a derivative needs
+_MAX_PRODUCTS = 10 * _MAX_ENTRIES  # in forming S'S; many of them fall on the same entry
 _FEW_ROWS = 1000  # of scores: so many solves cost less than four factors and their inverses
 _STEP = 2.0**-10  # relative to H; it balances truncation against rounding
 _NEXT_TERM = 1e-4  # of the term that extrapolation removed, generously: (2 _STEP)^2 is 4e-6
@@ -54,11 +55,11 @@ def _by_derivative(
 
     None if there are few scores, or if M = S'S would fill the factor in.
     """
-    if scores.shape[0] <= _FEW_ROWS or np.sum(np.diff(scores.indptr) ** 2.0) > _MOST_PRODUCTS:
+    if scores.shape[0] <= _FEW_ROWS or np.sum(np.diff(scores.indptr) ** 2.0) > _MAX_PRODUCTS:
         return None
     hessian, meat = spread.triangle.matrix(), scores.T @ scores
     pattern = abs(hessian) + abs(meat) + abs(spread.basis).T @ abs(spread.basis)
-    if not meat.nnz or fills_in(pattern.tocsr(), MOST_WORK, MOST_ENTRIES):
+    if not meat.nnz or fills_in(pattern.tocsr(), MAX_WORK, _MAX_ENTRIES):
         return None
     step = _STEP / largest_eigenvalue(lambda v: spread.triangle.solve(meat @ v), meat.shape[0])
     factors = [

@@ -29,7 +29,7 @@ from jaxcov._derivatives.sparsity.values import NoStructure
 from jaxcov._evaluation.memory import format_bytes, host_budget, matrices_fit
 from jaxcov._linalg.arrays import EPS, TINY, Array, irregular
 from jaxcov._linalg.dense import DenseFactor, leading_pivots
-from jaxcov._linalg.fill import MOST_ENTRIES, MOST_WORK, fills_in
+from jaxcov._linalg.fill import MAX_WORK, fills_in
 from jaxcov._linalg.sparse import SparseFactor, largest_eigenvalue, on_pattern, variances
 from jaxcov._problem.chart import Chart, ConstrainedChart
 from jaxcov._problem.problem import Problem
@@ -326,12 +326,12 @@ def sparse_basis(chart: Chart) -> "csr_array":
 def _prefers_sparse_factor(problem: Problem, matrix: "csr_array") -> bool:
     size, budget = matrix.shape[0], host_budget(problem)
     dense_bytes = _DENSE_MATRICES * 8 * size * len(problem.names)
-    entries = min(MOST_ENTRIES, budget / _ENTRY_BYTES)
+    entries = budget / _ENTRY_BYTES
     if dense_bytes <= budget:
-        work = min(MOST_WORK, size**3 / _DENSE_SPEED)
+        work = min(MAX_WORK, size**3 / _DENSE_SPEED)
         return not fills_in(matrix, work, min(entries, size**2 / _DENSE_SHARE))
     # A dense block of k rows has k^2 / 2 entries, and takes k^3 / 3 multiplications.
-    if fills_in(matrix, min(MOST_WORK, (2 * entries) ** 1.5 / 3), entries):
+    if fills_in(matrix, min(MAX_WORK, (2 * entries) ** 1.5 / 3), entries):
         raise NoStructure(
             "its parameters are so entangled that a sparse factor of the Hessian would fill in, "
             f"and a dense one needs {format_bytes(dense_bytes)}"
