@@ -13,11 +13,10 @@ from jaxcov._covariance.result.covariance import Covariance
 from jaxcov._derivatives.differences.base_point import BasePoint
 from jaxcov._evaluation.budget import Budget
 from jaxcov._evaluation.routes import open_evaluator
-from jaxcov._inference.pooling import pooling_of
+from jaxcov._inference.pooling import choose_pooling
 from jaxcov._inference.robust import robust_covariance
 from jaxcov._optimisation.corners import locate_edges
-from jaxcov._problem.adapters.adoption import adopted
-from jaxcov._problem.observations import observed
+from jaxcov._problem.observations import add_common
 from jaxcov._problem.options import SharedOptions
 from jaxcov._problem.problem import Problem, make_problem
 
@@ -52,32 +51,24 @@ def sandwich(
         **options: As for `covariance`.
     """
     chosen = Method.of(method, rtol, None)
-    call = adopted(terms, params, args, {**options}, by_observation=True)
-    if common is not None and call.common is not None:
-        raise TypeError("an extended likelihood brings its own common part: give no common")
-    common = call.common if common is None else common
-    total = make_problem(
-        call.fun, call.params, args, {**call.options, "terms": True}, label="terms"
-    )
-    total = replace(total, provenance=call.provenance._replace(robust=None))
-    whole, observations = observed(total, common)
-    summed = total if common is None else whole
-    require_memory(summed, chosen)
+    total = make_problem(terms, params, args, {**options}, label="terms")
+    total = replace(total, provenance=total.provenance._replace(robust=None))
+    whole = add_common(total, common)
+    require_memory(whole, chosen)
     with contextlib.ExitStack() as stack:
-        budget = stack.enter_context(Budget(summed))
+        budget = stack.enter_context(Budget(whole))
 
         def open_point(problem: Problem) -> BasePoint:
             return BasePoint.of(stack.enter_context(open_evaluator(problem, budget)))
 
         each = open_point(whole.unsummed())
-        pooling = pooling_of(observations.shape, clusters, lags, len(total.free))
-        base = open_point(summed)
+        pooling = choose_pooling(total, clusters, lags)
+        base = open_point(whole)
         solution = solve(base, chosen)
         if (corner := find_corner(base, solution, locate_edges)) is None:
             bread = report(base, solution, chosen.accuracy)
         else:  # the scores need the corner's coordinates as much as the Hessian does
             bread = covariance_in_corner(base, open_point(corner), chosen)
-            whole = replace(whole, constraints=corner.constraints, params=corner.params)
-            each = open_point(whole.recharted().unsummed())
+            each = open_point(corner.unsummed())
         result = robust_covariance(bread, each, pooling)
     return warn_if_not_ok(replace(result, n_evals=budget.spent))

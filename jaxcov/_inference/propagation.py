@@ -3,8 +3,6 @@
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxcov._covariance.measurement import REPORTABLE
@@ -18,41 +16,15 @@ from jaxcov._derivatives.jacobian import axis_seeds, largest_change, measure_jac
 from jaxcov._evaluation.routes import open_evaluator
 from jaxcov._linalg.arrays import Array, outer
 from jaxcov._posterior.result import Posterior
-from jaxcov._problem.callables import rejitted
-from jaxcov._problem.layout import flatten, is_pandas
+from jaxcov._problem.layout import flatten
 from jaxcov._problem.options import Options, one_of, whole_number
 from jaxcov._problem.problem import make_problem
 from jaxcov._problem.selection import checked_names
-from jaxcov._problem.trees import mapped
 
 LEAST_DRAWS = 4  # two antithetic pairs, the fewest that have a variance for an even function
 _LEAST_LINEAR = 0.05  # of the change over a standard error: with less, the slope is not the story
 _CANCELLED = 1e-8  # of its parts: a deviation this small is a constant, whose error cannot matter
 _MOST_LOST = 0.01  # of the draws' weight, outside the domain, for the rest to stand for the whole
-
-
-class _Flattened:
-    """`g` with its output as one vector. `example` keeps the structure of that output."""
-
-    def __init__(self, g: Callable[..., Any]) -> None:
-        self.g = self.__wrapped__ = rejitted(g)  # whose signature tells how to call it
-        self.example: Any = None
-
-    def __call__(self, *args: Any, **keywords: Any) -> Any:
-        output = self.g(*args, **keywords)
-        labelled = is_pandas(output, "Series")
-        leaves = [output.to_numpy(dtype=float)] if labelled else jax.tree.leaves(output)
-        if not leaves:
-            raise TypeError(f"g must return numbers, not {output!r}")
-        xp = jnp if any(isinstance(leaf, jax.Array) for leaf in leaves) else np
-        flat = xp.concatenate([xp.ravel(leaf) for leaf in leaves]) * 1.0
-        if self.example is None:
-            self.example = output if labelled else mapped(_blank, output)
-        return flat
-
-
-def _blank(leaf: Any) -> Any:
-    return np.zeros(np.shape(leaf)) if np.shape(leaf) else 0.0
 
 
 def propagate(
@@ -71,17 +43,17 @@ def propagate(
         method or ("simulation" if sampled else "delta"), ("delta", "simulation"), "method"
     )
     draws = whole_number(draws, "draws", LEAST_DRAWS)
-    flattened = _Flattened(g)
     options = Options(names=source.names)
     if (source.stderr != 0).any():
         options["fixed"] = source.stderr == 0
     if isinstance(source, Covariance):
         options["bounds"] = source._bounds.T
-    problem = make_problem(flattened, source.unflatten(source._centre), args, options, label="g")
+    problem = make_problem(g, source.unflatten(source._centre), args, options, label="g")
     problem = problem.vector_valued(problem.fun, "g")
     with open_evaluator(problem, finite=not sampled or method == "delta") as evaluator:
         base = BasePoint.of(evaluator)
-        _, layout, defaults = flatten(flattened.example, "the value of g", stem="g")
+        assert problem.reader.first is not None
+        _, layout, defaults = flatten(problem.reader.first.example, "the value of g", stem="g")
         labels = checked_names(names, defaults)
         if method == "delta":
             spread, found = _delta(source, base, labels)

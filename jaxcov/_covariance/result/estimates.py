@@ -124,9 +124,11 @@ class Estimates(Result):
         return warn_if_not_ok(select_parameters(self, which))
 
     def wald_test(self, which_or_g: Any, value: Any = 0) -> "Test":
-        """Test that the chosen parameters, or the values of `g(params)`, all equal `value`.
+        """Test that chosen parameters, `R @ params` or the values of `g(params)` equal `value`.
 
-        `value` is one number, or one for each. Restrictions that repeat others are counted once.
+        `which_or_g` is indices or names, a function, or a two-dimensional restriction matrix `R`
+        with a column for each parameter. `value` is one number, or one for each. Restrictions
+        that repeat others are counted once.
         """
         from jaxcov._inference.hypotheses import wald_test
 

@@ -75,6 +75,9 @@ class SparseSpread(NamedTuple):
         limits = self._limits.mapped(jacobian, error)
         return limits._replace(factor=root_of(self._gram(np.nan_to_num(jacobian) @ self.basis)))
 
+    def scaled(self, ratio: float) -> "SparseSpread":
+        return self._replace(basis=self.basis * np.sqrt(ratio), variances=self.variances * ratio)
+
     def draws(self, size: int, generator: np.random.Generator) -> Array:
         self.require(size, len(self.limit))
         if self.scores is None:

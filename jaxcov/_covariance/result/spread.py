@@ -41,6 +41,10 @@ class Spread(NamedTuple):
         """The spread of these parameters alone."""
         return Spread(*(field[which] for field in self))
 
+    def scaled(self, ratio: float) -> "Spread":
+        """Multiply the covariance by `ratio`."""
+        return self._replace(factor=self.factor * np.sqrt(ratio))
+
     def draws(self, size: int, generator: np.random.Generator) -> Array:
         """Gaussian vectors about zero, one to a row."""
         return generator.standard_normal((size, self.factor.shape[1])) @ self.factor.T
