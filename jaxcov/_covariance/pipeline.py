@@ -28,6 +28,7 @@ from jaxcov._covariance.ridges import (
     check_soft_pivots,
     may_be_beside_ridge,
 )
+from jaxcov._covariance.soft_subspace import polish_soft_subspace
 from jaxcov._covariance.solution import Solution
 from jaxcov._derivatives.differences.base_point import BasePoint
 from jaxcov._derivatives.sparsity.estimate import SparseEstimate
@@ -40,6 +41,7 @@ from jaxcov._problem.problem import Problem
 
 LARGE = 1000  # parameters; with fewer, dense matrices and their eigenvectors cost little
 _LARGE_RTOL = 1e-6  # unless rtol asks for more, no further digit is worth so many eigenvectors
+_SPARSE_RTOL = 1e-4  # the same for polishing a sparse factor, whose bound is far above its error
 _PARAMETER_BYTES = 5000  # for the differences of each parameter and of a few pairs
 
 # Looks for slanted edges at the point that the user did not declare. If it finds any, it returns
@@ -171,17 +173,26 @@ def _factorise_sparse(
     if matrices_fit(problem) and base.origin.shape[1] <= LARGE:
         return None
 
-    def factorise(measurement: Measurement) -> TriangularFactorisation:
-        estimate = measurement.estimate
+    def factorise(at: BasePoint, measurement: Measurement) -> TriangularFactorisation:
+        estimate, findings = measurement.estimate, measurement.findings
         assert isinstance(estimate, SparseEstimate)
-        hessian = UnitHessian.of(estimate, problem)
-        return TriangularFactorisation.of(problem, hessian, estimate.failed)
+        found = TriangularFactorisation.of(
+            problem, UnitHessian.of(estimate, problem), estimate.failed
+        )
+        # A direction that mixes all coordinates would cross any kink or edge.
+        if matrices_fit(problem) or (findings.kinked | findings.near_edge).any():
+            return found
+        return polish_soft_subspace(
+            found,
+            lambda directions: method.steps.measure_block(at, directions, accuracy),
+            accuracy.rtol if accuracy.requested else _SPARSE_RTOL,
+        )
 
-    first = factorise(measurement)
+    first = factorise(base, measurement)
     suspect = first.kept.any() and may_be_beside_ridge(measurement, first.least_eigenvalue)
     rtol = accuracy.rtol if accuracy.requested else _LARGE_RTOL
     if matrices_fit(problem) and (suspect or not first.kept.all() or first.rel_error.max() > rtol):
         return None
     if suspect:
-        return check_soft_pivots(base, first, lambda moved: factorise(method.measure(moved)))
+        return check_soft_pivots(base, first, lambda at: factorise(at, method.measure(at)))
     return first, measurement.findings.unsettled

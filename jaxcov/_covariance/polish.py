@@ -10,6 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from jaxcov._covariance.factorisation.eigen import Eigen, Spectrum
+from jaxcov._covariance.measurement import Accuracy
 from jaxcov._derivatives.differences.base_point import BasePoint
 from jaxcov._derivatives.differences.lines import Lines
 from jaxcov._derivatives.hessian.axes import Axes, measure_axes
@@ -26,6 +27,22 @@ def measure_modes(base: BasePoint, directions: Array, tolerance: float) -> Axes:
     """Measure along directions (fits, k, n) that are already about one standard error long."""
     lines = Lines(base, directions)
     return measure_axes(lines, np.full(len(lines.every), MAX_GROWTH), tolerance)
+
+
+def measure_block(base: BasePoint, directions: Array, accuracy: Accuracy) -> tuple[Array, Array]:
+    """Measure D H D' for the rows D (k, n) of one fit. Returns it, and each element's error."""
+    block, steps, _ = _measure_on_modes(base, directions[None].copy(), accuracy.element)
+    errors = np.where(outer(~block.failed), block.elementwise.elements, np.inf)
+    return (block.matrix / outer(steps))[0], (errors / np.abs(outer(steps)))[0]
+
+
+def _measure_on_modes(
+    base: BasePoint, directions: Array, tolerance: float
+) -> tuple[Estimate, Array, Axes]:
+    """Measure the whole matrix on these directions, with its steps (fits, k) in their units."""
+    axes = measure_modes(base, directions, tolerance)
+    block = measure_matrix(axes, tolerance, sparse=False)
+    return block, np.sum(block.frame * directions, axis=2) / np.sum(directions**2, axis=2), axes
 
 
 def whitening_basis(spectrum: Spectrum, near_edge: Array) -> Array:
@@ -87,13 +104,9 @@ def polish_block(
     """
     lengths = np.take_along_axis(spectrum.step_length, chosen, axis=1)
     modes = np.take_along_axis(spectrum.modes, chosen[:, None, :], axis=2)
-    axes = measure_modes(base, transposed(modes * lengths[:, None, :]).copy(), tolerance)
-    block = measure_matrix(axes, tolerance, sparse=False)
-    steps = (
-        lengths
-        * np.sum(block.frame * axes.lines.frame, axis=2)
-        / np.sum(axes.lines.frame**2, axis=2)
-    )
+    directions = transposed(modes * lengths[:, None, :]).copy()
+    block, steps, axes = _measure_on_modes(base, directions, tolerance)
+    steps = steps * lengths
 
     vectors = np.take_along_axis(eigen.vectors, chosen[:, None, :], axis=2)
     dual = transposed(vectors * estimate.scale[..., None] ** 2)

@@ -74,7 +74,7 @@ def robust_covariance(bread: Covariance, base: BasePoint, pooling: Pooling) -> C
     span = by_axes = span_by_axes(measured, _scales(bread, problem), chart)
     spread: Any
     if isinstance(bread, SparseCovariance):
-        spread, from_scores = sparse_robust(bread, measured.pooled, measured.errors)
+        spread, from_scores = sparse_robust(bread, measured.pooled, measured.errors, chart)
     else:
         spread, from_scores, span = _dense_robust(bread, chart, measured)
         if span.outnumbered.any():  # that hides from the modes any other cause

@@ -8,6 +8,7 @@ from jaxcov._covariance.result.sparse import SparseCovariance, SparseSpread
 from jaxcov._linalg.arrays import EPS, Array
 from jaxcov._linalg.fill import MAX_WORK, fills_in
 from jaxcov._linalg.sparse import SparseFactor, largest_eigenvalue, on_pattern, variances
+from jaxcov._problem.chart import Chart
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
@@ -21,15 +22,19 @@ _ROUNDINGS = 16  # in one entry of an inverse, before its condition number
 
 
 def sparse_robust(
-    bread: SparseCovariance, scores: "csr_array", errors: "csr_array"
+    bread: SparseCovariance, scores: "csr_array", errors: "csr_array", chart: Chart
 ) -> tuple[SparseSpread, Array]:
     """The spread, and for each standard error a bound on what the scores add to its error."""
-    from scipy.sparse import diags_array
+    from scipy.sparse import csr_array, diags_array, hstack
 
     spread = bread._spread
-    lengths = (spread.basis * bread._basis).sum(axis=0) / (bread._basis**2).sum(axis=0)
-    scores, errors = (matrix @ diags_array(lengths) for matrix in (scores, errors))
-    softness = 2 * largest_eigenvalue(spread.triangle.solve, len(lengths))
+    size = scores.shape[1]
+    units = (spread.basis[:, :size] * bread._basis).sum(axis=0) / (bread._basis**2).sum(axis=0)
+    # A factor that has been polished has a few coordinates beyond those of the problem.
+    further = scores @ chart.lowered(spread.basis[:, size:].toarray(), 0)
+    scores = hstack([scores @ diags_array(units), csr_array(further)], format="csr")
+    errors = errors @ diags_array(units)
+    softness = 2 * largest_eigenvalue(spread.triangle.solve, scores.shape[1])
     robust, error = _by_derivative(spread, scores, softness) or (_by_solves(spread, scores), 0)
     sizes = abs(errors)
     norm = min(
@@ -53,9 +58,12 @@ def _by_derivative(
 ) -> tuple[Array, Array] | None:
     """H^-1 M H^-1 is the derivative of (H - t M)^-1 at t = 0, so selected inverses give it.
 
-    None if there are few scores, or if M = S'S would fill the factor in.
+    None if there are few scores, if the factor has been polished, or if
+    M = S'S would fill the factor in.
     """
     if scores.shape[0] <= _FEW_ROWS or np.sum(np.diff(scores.indptr) ** 2.0) > _MAX_PRODUCTS:
+        return None
+    if np.isinf(spread.triangle.diagonal).any():
         return None
     hessian, meat = spread.triangle.matrix(), scores.T @ scores
     pattern = abs(hessian) + abs(meat) + abs(spread.basis).T @ abs(spread.basis)

@@ -30,6 +30,7 @@ from jaxcov._evaluation.memory import format_bytes, host_budget, matrices_fit
 from jaxcov._linalg.arrays import EPS, TINY, Array, irregular
 from jaxcov._linalg.dense import DenseFactor, leading_pivots
 from jaxcov._linalg.fill import MAX_WORK, fills_in
+from jaxcov._linalg.low_rank import CorrectedFactor
 from jaxcov._linalg.sparse import SparseFactor, largest_eigenvalue, on_pattern, variances
 from jaxcov._problem.chart import Chart, ConstrainedChart
 from jaxcov._problem.problem import Problem
@@ -157,7 +158,7 @@ class TriangularFactorisation:
 
     problem: Problem
     hessian: UnitHessian
-    factor: Factor
+    factor: Factor | CorrectedFactor
     kept: Array
     pinned: Array
     variances: Array
@@ -298,11 +299,14 @@ class TriangularFactorisation:
         basis = _drop_columns(self.hessian.basis, self.kept)
         flat, downhill = (self.hessian.basis @ null.mixtures for null in (self.flat, self.downhill))
         limits = flat, downhill, self.null_error, np.zeros(len(self.variances))
-        if isinstance(self.factor, DenseFactor):
-            factor = basis @ self.factor.inverse
+        triangle = self.factor
+        if isinstance(triangle, CorrectedFactor):
+            triangle, basis = triangle.merge(basis)
+        if isinstance(triangle, DenseFactor):
+            factor = basis @ triangle.inverse
         else:
             room = host_budget(problem)
-            spread = SparseSpread(self.factor, basis, None, self.variances, *limits, room)
+            spread = SparseSpread(triangle, basis, None, self.variances, *limits, room)
             if not matrices_fit(problem):
                 return spread
             factor = spread.factor

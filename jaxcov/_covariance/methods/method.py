@@ -7,8 +7,10 @@ from typing import NamedTuple
 
 from jaxcov._covariance.measurement import Accuracy, Measurement
 from jaxcov._covariance.methods import adaptive, derivatives, gauss_newton, paper
+from jaxcov._covariance.polish import measure_block
 from jaxcov._covariance.solution import Solution
 from jaxcov._derivatives.differences.base_point import BasePoint
+from jaxcov._linalg.arrays import Array
 from jaxcov._problem.options import one_of
 
 
@@ -19,6 +21,7 @@ class Steps(NamedTuple):
         measure: Measures the Hessian along the coordinate axes, given a point and an `Accuracy`.
         refine: Improves its inverse, if the method does.
         refine_hessian: Improves the Hessian itself, for `jaxcov.hessian`.
+        measure_block: Measures the curvature between a few directions, to polish a sparse factor.
         needs_eigenvectors: Whether `refine` needs them, so that a Cholesky factor will not do.
         can_be_sparse: Whether it can do without dense matrices.
         takes_grad: Whether `measure` takes the user's gradient.
@@ -28,6 +31,7 @@ class Steps(NamedTuple):
     measure: Callable[..., Measurement]
     refine: Callable[[BasePoint, Solution, Accuracy], Solution] | None = None
     refine_hessian: Callable[[BasePoint, Measurement, Accuracy], Measurement] | None = None
+    measure_block: Callable[[BasePoint, Array, Accuracy], tuple[Array, Array]] = measure_block
     needs_eigenvectors: bool = False
     can_be_sparse: bool = False
     takes_grad: bool = False
