@@ -5,6 +5,7 @@ one of them. In the same way, two colours that move together give a mixed differ
 pair of their parameters that share a term.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
@@ -21,6 +22,7 @@ if TYPE_CHECKING:
 
 _MASK_BITS = 63  # colours that a signed 64-bit integer can mark
 _MAX_KEPT_INDICES = 2**24  # in the blocks that are kept; the others are built anew when wanted
+_PIECE_ENTRIES = 2**16  # of the colours whose blocks are built together, to spare NumPy's overhead
 
 Index = Array | slice
 
@@ -81,7 +83,7 @@ class Colouring:
 
     @cached_property
     def crossings(self) -> "Crossings":
-        return Crossings(self.members, self.term, self.parameter, self.pattern.shape)
+        return Crossings(self)
 
 
 class Block(NamedTuple):
@@ -105,57 +107,58 @@ class Crossings:
         starts: The first pair of each block, and then the number of pairs.
     """
 
-    def __init__(
-        self, members: list[Members], term: Array, parameter: Array, shape: tuple[int, int]
-    ) -> None:
-        self._terms = [term[own.entries] for own in members]
-        self._parameters = [parameter[own.entries] for own in members]
-        self._term_count, self._size = shape
+    def __init__(self, colouring: Colouring) -> None:
+        self._term, self._parameter = colouring.term, colouring.parameter
+        self._term_count, self._size = colouring.pattern.shape
+        # The first entry of each colour, and then the number of entries.
+        self._limits = np.array([0, *(own.entries.stop for own in colouring.members)])
         self._kept: dict[int, Block] = {}
-        none = np.zeros(0, dtype=int)
-        firsts, seconds, colours, indices = [none], [none], [], 0
-        for a in range(len(members)):
-            places = self._places(a)
-            for b in range(a + 1, len(members)):
-                block, first, second = self._build(a, b, places)
-                if not first.size:
-                    continue
-                indices += sum(index.size for index in block if not isinstance(index, slice))
-                if indices <= _MAX_KEPT_INDICES:
-                    self._kept[len(colours)] = block
-                firsts.append(first)
-                seconds.append(second)
-                colours.append((a, b))
-        self.first, self.second = np.concatenate(firsts), np.concatenate(seconds)
+        pairs, colours, indices = [np.zeros((2, 0), dtype=int)], [], 0
+        for a in range(colouring.count):
+            later = np.arange(a + 1, colouring.count)
+            for start, stop in pairwise(run_starts(self._limits[later] // _PIECE_ENTRIES)):
+                for b, block, own in self._build(a, later[start:stop]):
+                    indices += sum(each.size for each in block if not isinstance(each, slice))
+                    if indices <= _MAX_KEPT_INDICES:
+                        self._kept[len(colours)] = block
+                    pairs.append(own)
+                    colours.append((a, b))
+        self.first, self.second = np.concatenate(pairs, axis=1)
         self.colours = np.array(colours, dtype=int).reshape(-1, 2)
-        self.starts = np.cumsum([len(each) for each in firsts])
+        self.starts = np.cumsum([own.shape[1] for own in pairs])
 
     def block(self, number: int) -> Block:
         if number in self._kept:
             return self._kept[number]
-        a, b = self.colours[number]
-        return self._build(a, b, self._places(a))[0]
+        ((_, block, _),) = self._build(self.colours[number, 0], self.colours[number, 1:])
+        return block
 
-    def _places(self, colour: int) -> Array:
-        """For each term, its place among the entries of this colour, or -1 if it has none."""
-        places = np.full(self._term_count, -1)
-        places[self._terms[colour]] = np.arange(len(self._terms[colour]))
-        return places
-
-    def _build(self, a: int, b: int, places: Array) -> tuple[Block, Array, Array]:
-        """The block of colours `a` and `b`, and the two parameters of each of its pairs."""
-        first = places.take(self._terms[b])
+    def _build(self, a: int, others: Array) -> Iterator[tuple[int, Block, Array]]:
+        """Colour `a` with each of some consecutive `others`: that colour, its block and its pairs."""
+        own, limits = slice(*self._limits[a : a + 2]), self._limits[others[0] : others[-1] + 2]
+        place = np.full(self._term_count, -1)  # of each term among the entries of colour a
+        place[self._term[own]] = np.arange(own.stop - own.start)
+        first = place.take(self._term[limits[0] : limits[-1]])
         second = np.flatnonzero(first >= 0)
         first = first.take(second)
-        # The entries of b are in the order of its parameters, so these keys are nearly sorted.
-        keys = self._parameters[b].take(second) * self._size + self._parameters[a].take(first)
-        if (keys[1:] < keys[:-1]).any():
-            order = np.argsort(keys, kind="stable")
-            keys, first, second = keys[order], first[order], second[order]
-        starts = run_starts(keys)[:-1]
-        block = Block(*map(_as_slice, (self._terms[b].take(second), first, second)), starts)
-        of_b, of_a = np.divmod(keys[starts], self._size)
-        return block, of_a, of_b
+        second += limits[0]
+        ends = np.searchsorted(second, limits)
+        of_first, of_second = self._parameter[own].take(first), self._parameter.take(second)
+        new_pair = np.diff(of_second, prepend=-1) != 0
+        if first.size and of_first.min() < of_first.max():
+            # The entries are in runs by the second parameter. Sort each run by the first.
+            order = np.argsort(np.cumsum(new_pair) * self._size + of_first, kind="stable")
+            first, second, of_first = first.take(order), second.take(order), of_first.take(order)
+            new_pair[1:] |= of_first[1:] != of_first[:-1]
+        starts, terms = np.flatnonzero(new_pair), self._term.take(second)
+        pairs = np.array([of_first.take(starts), of_second.take(starts)])
+        pair_ends = np.searchsorted(starts, ends)
+        for k in np.flatnonzero(np.diff(ends)).tolist():
+            part, own_pairs = slice(*ends[k : k + 2]), slice(*pair_ends[k : k + 2])
+            indices = terms[part].copy(), first[part].copy(), second[part] - limits[k]
+            terms_index, first_index, second_index = map(_as_slice, indices)
+            block = Block(terms_index, first_index, second_index, starts[own_pairs] - part.start)
+            yield int(others[k]), block, pairs[:, own_pairs]
 
 
 def _as_slice(index: Array) -> Index:
