@@ -27,7 +27,6 @@ from jaxcov._evaluation.routes import UntraceableError, open_evaluator
 from jaxcov._linalg.arrays import Array
 from jaxcov._problem.domain import Domain
 from jaxcov._problem.problem import FlatFunction, Problem
-from jaxcov._problem.trees import is_number_list
 
 Function = Callable[[jax.Array], jax.Array]
 
@@ -213,10 +212,7 @@ class _FlatGradient:
     grad: FlatFunction
 
     def __call__(self, x: Any, *args: Any) -> Any:
-        leaves = jax.tree.leaves(self.grad(x, *args), is_leaf=is_number_list)
-        xp = x.__array_namespace__()
-        parts = [xp.asarray(getattr(leaf, "values", leaf)) for leaf in leaves]
-        flat = xp.concat([part.reshape(*x.shape[:-1], -1) for part in parts], axis=-1)
+        flat = self.grad(x, *args)
         if flat.shape[-1] != self.grad.layout.size:
             raise TypeError(
                 f"grad must return one value for each of the {self.grad.layout.size} parameters, "

@@ -218,10 +218,3 @@ def _confirm_jacobian(
         return None
     errors = found.errors * np.maximum(check.excess, 1)[:, None]
     return found._replace(errors=errors if isinstance(errors, np.ndarray) else errors.tocsr())
-
-
-def axis_jacobian(base: BasePoint, scales: Array) -> Jacobian:
-    return measure_jacobian(base, axis_seeds(base, scales))
-
-
-jacobian = extrapolated_slopes
