@@ -46,6 +46,59 @@ def panel(units, seed=0):
     return Sum(panel_terms, (unit, x, y), point, np.sqrt(variances))
 
 
+def linear_terms(params, unit, x, y, xp=np):
+    slopes = x.shape[1]
+    return (y - params[slopes:][unit] - x @ params[:slopes]) ** 2 / 2
+
+
+def linear_panel(units, seed=0, periods=10, covariates=20):
+    """Normal outcomes with an effect for each unit. The errors are the within estimator's."""
+    rng = np.random.default_rng(seed)
+    unit, effects = np.arange(units).repeat(periods), rng.normal(size=units)
+    x = rng.normal(size=(len(unit), covariates)) + effects[unit, None] / 2
+    y = effects[unit] + x @ rng.normal(size=covariates) + rng.normal(size=len(unit))
+    centres = x.reshape(units, periods, -1).mean(axis=1)
+    within = x - centres[unit]
+    cov = np.linalg.inv(within.T @ within)
+    slopes = cov @ (within.T @ y)
+    point = np.r_[slopes, np.bincount(unit, y) / periods - centres @ slopes]
+    variances = np.r_[np.diag(cov), 1 / periods + np.sum(centres @ cov * centres, axis=1)]
+    return Sum(linear_terms, (unit, x, y), point, np.sqrt(variances))
+
+
+HUBER = 1.345
+
+
+def huber_terms(params, unit, x, y, xp=np):
+    size = xp.abs(y - params[1:][unit] - params[0] * x)
+    clipped = xp.minimum(size, HUBER)
+    return clipped * (size - clipped / 2)
+
+
+def huber_panel(units, seed=0):
+    """Huber's loss with a slope and an effect for each unit, which has twenty rows."""
+    rng = np.random.default_rng(seed)
+    unit = np.arange(units).repeat(20)
+    x = rng.normal(size=len(unit))
+    y = rng.normal(size=units)[unit] + x / 2 + rng.standard_t(3, len(unit))
+
+    def centred(weights):
+        totals = np.bincount(unit, weights)
+        centres = np.bincount(unit, weights * x) / totals
+        return totals, centres, weights @ (x - centres[unit]) ** 2
+
+    residuals = y
+    for _ in range(100):  # iteratively reweighted least squares
+        weights = np.minimum(1, HUBER / np.abs(residuals))
+        totals, centres, precision = centred(weights)
+        slope = weights * (x - centres[unit]) @ y / precision
+        effects = np.bincount(unit, weights * y) / totals - slope * centres
+        residuals = y - effects[unit] - slope * x
+    totals, centres, precision = centred(1.0 * (np.abs(residuals) < HUBER))
+    variances = np.r_[1 / precision, 1 / totals + centres**2 / precision]
+    return Sum(huber_terms, (unit, x, y), np.r_[slope, effects], np.sqrt(variances))
+
+
 def walk_terms(level, y, xp=np):
     return xp.concatenate([xp.exp(level) - y * level, xp.diff(level) ** 2 * 50])
 

@@ -8,6 +8,7 @@ from jaxcov._derivatives.differences.base_point import BasePoint
 from jaxcov._linalg.arrays import Array, run_starts
 
 NEGLIGIBLE = 1e-6  # of the natural rise or its curvature: too little to set a scale by
+EXACT_BITS = 12  # of a direction, which a step must keep when it is added to the origin
 
 _LEVEL_RANGE = 4096  # wider than the exponents of a float64
 

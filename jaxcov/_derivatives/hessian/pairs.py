@@ -158,10 +158,13 @@ def measure_pairs(
     def at_one_step(pair: Array) -> Limit:
         return single_step_pairs(differences, pair, central[pair])
 
+    # A line that has no curvature has no steps to go by, so its pairs are left unmeasured.
+    has_curvature = np.isfinite(axes.curvature.error)
+    measurable = has_curvature[pairs.first] & has_curvature[pairs.second]
+    limit = Limit(*np.full((3, count), np.nan), *np.zeros((3, count), dtype=int))
     # Two kinked lines may cross the same kinks. Like the diagonal, they keep to one wide step.
-    limit = Limit(*np.empty((3, count)), *np.empty((3, count), dtype=int))
-    for chosen, measure in ((both_kinked, at_one_step), (~both_kinked, extrapolated)):
-        chosen = np.flatnonzero(chosen)
+    for rule, measure in ((both_kinked, at_one_step), (~both_kinked, extrapolated)):
+        chosen = np.flatnonzero(rule & measurable)
         for start in range(0, len(chosen), SLAB):
             slab = chosen[start : start + SLAB]
             for field, found in zip(limit, measure(slab)):
@@ -175,6 +178,21 @@ def single_step_pairs(differences: MixedDifferences, pair: Array, central: Array
     value, noise = pair_sampler(differences, pair, central)(np.arange(len(pair)), level[:, None])
     truncation = np.where(np.isnan(value[:, 0]), np.inf, 0)
     return Limit(value[:, 0], truncation, noise[:, 0], level, level, level)
+
+
+def two_step_pairs(differences: MixedDifferences, pairs: Pairs) -> Limit:
+    """(4 D(h/2) - D(h)) / 3 for the central quotients D of all the `pairs`.
+
+    The truncation is given as that of D(h/2), which extrapolation can only have lessened.
+    """
+    count = len(pairs.first)
+    every, top = np.arange(count), np.zeros(count, dtype=int)
+    sample = pair_sampler(differences, every, np.ones(count, dtype=bool))
+    (wide, narrow), (wide_noise, narrow_noise) = (
+        each.T for each in sample(every, top[:, None] - np.arange(2))
+    )
+    correction, noise = (narrow - wide) / 3, (4 * narrow_noise + wide_noise) / 3
+    return Limit(narrow + correction, np.abs(correction), noise, top, top - 1, top - 1)
 
 
 def pair_sampler(differences: MixedDifferences, pair: Array, central: Array) -> Sampler:

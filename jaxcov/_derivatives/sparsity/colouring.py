@@ -13,18 +13,29 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from jaxcov._derivatives.sparsity.pattern import max_width, too_wide
 from jaxcov._derivatives.sparsity.values import NoStructure
 from jaxcov._linalg.arrays import Array, run_starts
 
 if TYPE_CHECKING:
     from scipy.sparse import csc_array
 
+_MAX_WIDTH = 256  # parameters of one term; the calls grow as the square of this
 _MASK_BITS = 63  # colours that a signed 64-bit integer can mark
 _MAX_KEPT_INDICES = 2**24  # in the blocks that are kept; the others are built anew when wanted
 _PIECE_ENTRIES = 2**16  # of the colours whose blocks are built together, to spare NumPy's overhead
 
 Index = Array | slice
+
+
+def max_width(size: int) -> int:
+    """The most parameters, out of `size`, that one term may have."""
+    return min(size // 2, _MAX_WIDTH)
+
+
+def too_wide(size: int) -> NoStructure:
+    return NoStructure(
+        f"some of its terms depend on too many parameters (the limit is {max_width(size)})"
+    )
 
 
 class Members(NamedTuple):
@@ -55,7 +66,7 @@ class Colouring:
         limit = max_width(pattern.shape[1])
         if np.bincount(pattern.indices).max(initial=0) > limit:
             raise too_wide(pattern.shape[1])
-        colour = _greedy_colours(pattern)
+        colour = greedy_colours(pattern)
         if colour.max() >= limit:
             raise NoStructure(
                 "too many of its parameters share terms with one another (they cannot be put "
@@ -134,7 +145,7 @@ class Crossings:
         return block
 
     def _build(self, a: int, others: Array) -> Iterator[tuple[int, Block, Array]]:
-        """Colour `a` with each of some consecutive `others`: that colour, its block and its pairs."""
+        """For each of the consecutive `others`: that colour, its block with `a`, and the pairs."""
         own, limits = slice(*self._limits[a : a + 2]), self._limits[others[0] : others[-1] + 2]
         place = np.full(self._term_count, -1)  # of each term among the entries of colour a
         place[self._term[own]] = np.arange(own.stop - own.start)
@@ -168,7 +179,7 @@ def _as_slice(index: Array) -> Index:
     return index
 
 
-def _greedy_colours(pattern: "csc_array") -> Array:
+def greedy_colours(pattern: "csc_array") -> Array:
     """Each parameter takes the first colour that none of its terms has, the busiest first."""
     counts = np.diff(pattern.indptr)
     order = np.argsort(-counts, kind="stable")

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from jaxcov._derivatives.confirmation import Prediction
+from jaxcov._derivatives.confirmation import Check, Prediction
 from jaxcov._derivatives.differences.ladder import COVERAGE, Limit
 from jaxcov._derivatives.hessian.estimate import ElementErrors, Estimate
 from jaxcov._derivatives.hessian.matrix import collect_elements
@@ -83,6 +83,17 @@ class SparseEstimate:
     def widen_errors(self, factor: float) -> "SparseEstimate":
         """The same elements, with every error multiplied by `factor`."""
         return replace(self, truncation=factor * self.truncation, noise=factor * self.noise)
+
+    def with_discrepancy(self, check: Check) -> "SparseEstimate":
+        """The same elements, with bounds that allow the discrepancy to lie in any one of them.
+
+        An error d in element (i, j) changes w'Hw by at most d (w_i^2 + w_j^2), so it is enough
+        to widen the bounds of the diagonal. They get 2 d, since an element there enters w'Hw only
+        once, and could hide twice the error.
+        """
+        truncation = self.truncation.copy()
+        truncation[: self.size] += 2 * check.discrepancy * self.scale**2 * ~self.failed
+        return replace(self, truncation=truncation)
 
     def matrix(self, elements: Array, units: Array) -> "csr_array":
         """`elements` in their places, with each row and column divided by `units` (n,)."""

@@ -37,7 +37,8 @@ class TermDifferences:
 
     def at(self, pair: Array, levels: Array, central: Array) -> tuple[Array, Array, Array]:
         pair = np.broadcast_to(pair[:, None], levels.shape)
-        places = {level: levels == level for level in range(levels.min(), levels.max() + 1)}
+        span = range(levels.min(initial=0), levels.max(initial=0) + 1)
+        places = {level: levels == level for level in span}
         asking = {level: pair[place] for level, place in places.items() if place.any()}
         wanted = {
             (block, level)

@@ -1,63 +1,69 @@
-"""Finds the parameters of each term, by moving groups and seeing which terms change.
+"""Finds the parameters of each term, by moving groups of them and seeing which terms change.
 
-Write each parameter's position in base g. Moving all that share a digit shows, in g calls, the
-digits that each term has in that place. Digits of different parameters could combine in false
-ways, and random groups then rule those out. The calls grow as the logarithm of the size.
+Parameters that are in a large part of all the terms are found first, by splitting groups. For the
+rest, write each parameter's position in base g. Moving all that share a digit shows, in g calls,
+the digits that each term has in that place. Digits of different parameters could combine in false
+ways. Random groups rule out most of those, and a call for each colour rules out the rest. The
+calls grow as the logarithm of the size.
+
+A pattern is a boolean CSC matrix (terms, parameters).
 """
 
 from collections.abc import Iterator
-from typing import TYPE_CHECKING
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
+from jaxcov._derivatives.sparsity.colouring import greedy_colours, max_width, too_wide
 from jaxcov._derivatives.sparsity.values import NoStructure, Terms, memberships, turn_inward
+from jaxcov._evaluation.memory import format_bytes, host_budget
 from jaxcov._linalg.arrays import Array, irregular
 
 if TYPE_CHECKING:
     from scipy.sparse import csc_array
 
-# For the first steps: their size relative to a parameter, the least size of one, and if all rise.
+
+class _Trial(NamedTuple):
+    """A choice of first steps: `share` of each parameter, or of `min_size` if that is larger."""
+
+    share: float
+    min_size: float
+    upwards: bool  # for parameters that must stay positive, such as a rate near zero
+
+
 _TRIALS = (
-    (2.0**-10, 1.0, False),
-    (2.0**-10, 1.0, True),
-    (2.0**-20, 1.0, False),
-    (2.0**-10, 0.0, True),
-    (2.0**-24, 0.0, True),
-    (2.0**-36, 0.0, True),
+    _Trial(2.0**-10, 1.0, False),
+    _Trial(2.0**-10, 1.0, True),
+    _Trial(2.0**-20, 1.0, False),
+    _Trial(2.0**-10, 0.0, True),
+    _Trial(2.0**-24, 0.0, True),
+    _Trial(2.0**-36, 0.0, True),
 )
 _FURTHER = 1.75  # a parameter that moves goes this many steps from the origin, and the rest one
+_FAR = 2.0 ** np.array([10, 20, 40])  # times its step, to see if a parameter has any effect
+_SHORTER = 8.0 ** -np.arange(6)  # times the steps, where all of them together leave the domain
 _SAMPLED = 6  # single parameters; a term that has all of them but one has most of the others too
 _FIRST_GROUPS, _PARTS = 16, 4  # in the search for shared parameters
 _BASE = 24  # about the best trade of calls in a place against the number of places
 _GROUPS_PER_PARAMETER = 4  # of the widest term: a false candidate then survives one round in four
-_LEAST_GROUPS = 16
-_MOST_ROUNDS = 8  # of random groups in one place; with no more parameters, try each alone
-_FEW_FALSE = 0.005  # of the candidates; a false one costs a little time and no accuracy
-_FAR = 2.0 ** np.array([10, 20, 40])  # times its step, to see if a parameter has any effect
-_SHORTER = 8.0 ** -np.arange(6)  # times the steps, where all of them together leave the domain
+_MIN_GROUPS = 16  # with fewer, the rounds that are added cost more than the groups saved
+_USUAL_ROUNDS = 4  # of groups in one place; for fewer parameters, each is tried alone
+_MAX_ROUNDS = 8  # candidates that outlast so many are kept
+_FEW_FALSE = 0.02  # of the candidates: so few add hardly any colours to the last test
+_MAX_WIDTH_MARGIN = 2  # times the colours allowed: more are not due to false candidates
+_CANDIDATE_BYTES = 64  # at the peak of the search, for each (term, parameter) that may be an entry
+_MIN_SEARCH_BYTES = 2**31  # always allowed: a small max_memory is set to keep the result sparse
 _NOT_FINITE = "it is not finite, or jumps, when all parameters move a little"
-WIDEST_TERM = 256  # parameters; the calls grow as the square of this
-MOST_ENTRIES = 2**25  # (term, parameter) or (term, pair) entries, which bounds the memory
-
-
-def max_width(size: int) -> int:
-    """The most parameters, out of `size`, that one term may have."""
-    return min(size // 2, WIDEST_TERM)
-
-
-def too_wide(size: int) -> NoStructure:
-    return NoStructure(
-        f"some of its terms depend on too many parameters (the limit is {max_width(size)})"
-    )
 
 
 def first_steps(terms: Terms) -> Array:
-    """Steps that change the terms visibly but not greatly, before any scale is known."""
+    """Steps (n,) that change the terms visibly but not greatly, before any scale is known."""
     jitter = irregular(terms.size, 20)
-    for share, least, rising in _TRIALS:
-        size = np.maximum(np.abs(terms.origin), least)
-        size = share * np.where(size > 0, size, share)
-        steps = turn_inward(terms.base, size * (np.abs(jitter) if rising else jitter))
+    for trial in _TRIALS:
+        size = np.maximum(np.abs(terms.origin), trial.min_size)
+        size = trial.share * np.where(size > 0, size, trial.share)
+        steps = turn_inward(terms.base, size * (np.abs(jitter) if trial.upwards else jitter))
         (moved,) = terms.at([_FURTHER * steps])
         if (np.abs(moved - terms.value) <= 1 + np.abs(terms.value)).all():
             return steps
@@ -65,48 +71,49 @@ def first_steps(terms: Terms) -> Array:
 
 
 def find_pattern(terms: Terms, steps: Array) -> "csc_array":
-    """A matrix of terms by parameters, true where the term depends on the parameter.
+    """The pattern of the terms within `steps`, or further out for parameters that show nothing.
 
     It is probed one step from the origin, since a * b at (0, 0) changes with neither alone.
     """
-    pattern = Probe.near(terms, steps).pattern()
-    for last in (False, True):
-        idle = np.diff(pattern.indptr) == 0
-        wider = _steps_with_effect(terms, steps, idle) if idle.any() else None
-        if wider is None:
-            return pattern
-        if not last:
-            steps, pattern = wider, pattern + Probe.near(terms, wider).pattern()
-    raise NoStructure("some parameters have an effect only far from the point")
+    pattern = search_pattern(Probe.near(terms, steps))
+    if (wider := _widen_idle_steps(terms, steps, pattern)) is None:
+        return pattern
+    pattern = pattern + search_pattern(Probe.near(terms, wider))
+    if _widen_idle_steps(terms, wider, pattern) is not None:
+        raise NoStructure("some parameters have an effect only far from the point")
+    return pattern
 
 
-def _steps_with_effect(terms: Terms, steps: Array, idle: Array) -> Array | None:
-    """Wider steps for the `idle` parameters, if those show that they are not idle after all."""
+def _widen_idle_steps(terms: Terms, steps: Array, pattern: "csc_array") -> Array | None:
+    """Wider steps for the parameters that are in no term, if those show an effect after all."""
+    idle = np.diff(pattern.indptr) == 0
+    if not idle.any():
+        return None
     trials = [np.where(idle, turn_inward(terms.base, far * steps), steps) for far in _FAR]
     near, *far = terms.at([steps, *trials])
     changed = (trial for trial, values in zip(trials, far) if (np.abs(values - near) > 0).any())
     return next(changed, None)
 
 
-def bisections(group: Array) -> list[Array]:
-    """The members with a 0, and then with a 1, in each binary digit of their position."""
-    digits = (np.arange(len(group)) >> place & 1 for place in range((len(group) - 1).bit_length()))
-    return [group[digit == value] for digit in digits for value in (0, 1)]
-
-
-def pattern_of(terms: Terms, term: Array, parameter: Array) -> "csc_array":
+def make_pattern(terms: Terms, term: Array, parameter: Array) -> "csc_array":
+    """The pattern with these (term, parameter) entries."""
     from scipy.sparse import csc_array
 
     entries = np.ones(len(term), dtype=bool), (term, parameter)
     return csc_array(entries, shape=(terms.count, terms.size))
 
 
+@dataclass(frozen=True)
 class Probe:
-    """Moves groups of parameters by `moves`, from the point that is `start` from the origin."""
+    """Moves groups of parameters by `moves`, from the point that is `start` from the origin.
 
-    def __init__(self, terms: Terms, start: Array, moves: Array, value: Array) -> None:
-        self.terms, self.start, self.moves, self.value = terms, start, moves, value
-        self.widest = max_width(terms.size)
+    `value` holds the terms at that point.
+    """
+
+    terms: Terms
+    start: Array
+    moves: Array
+    value: Array
 
     @classmethod
     def near(cls, terms: Terms, steps: Array) -> "Probe":
@@ -122,122 +129,140 @@ class Probe:
     def at_origin(cls, terms: Terms, steps: Array) -> "Probe":
         return cls(terms, 0 * steps, turn_inward(terms.base, steps), terms.value)
 
-    def strays(self, pattern: "csc_array", groups: list[Array]) -> list[tuple[Array, Array]]:
-        """The groups that change terms other than their own, each with those terms."""
-        owner, widths = np.zeros(self.terms.size, dtype=bool), np.diff(pattern.indptr)
-        found = []
-        for group, values in zip(groups, self._values(groups)):
-            owner[:], owner[group] = False, True
-            changed = np.abs(values - self.value) > 0  # a move out of the domain shows nothing
-            changed[pattern.indices[np.repeat(owner, widths)]] = False
-            if changed.any():
-                found.append((group, np.flatnonzero(changed)))
-        return found
+    def values(self, groups: list[Array]) -> Iterator[Array]:
+        """For each group of parameters, the terms when it moves."""
 
-    def culprits(self, group: Array, stray: Array) -> tuple[Array, Array]:
-        """(term, parameter) entries for the `stray` terms that just one of `group` changes."""
-        changed = np.array([each[stray] for each in self._changed(bisections(group))], dtype=bool)
-        zero, one = changed.reshape(-1, 2, len(stray)).swapaxes(0, 1)
-        position = 2 ** np.arange(len(one)) @ one
-        alone = (zero != one).all(axis=0) & (position < len(group))
-        return stray[alone], group[position[alone]]
-
-    def pattern(self) -> "csc_array":
-        size = self.terms.size
-        sampled = (np.arange(_SAMPLED) + np.abs(irregular(_SAMPLED, 21)) - 1) * size / _SAMPLED
-        alone = list(sampled.astype(int)[:, None])
-        if np.sum(list(self._changed(alone)), axis=0).max() >= _SAMPLED - 1:
-            raise too_wide(self.terms.size)
-        shared = self._shared()
-        rest = np.delete(np.arange(size), list(shared))
-        term, parameter = self._by_digits(rest)
-        rows = np.concatenate([term, *shared.values()])
-        columns = np.concatenate([parameter, *(np.full(len(k), i) for i, k in shared.items())])
-        return pattern_of(self.terms, rows, columns)
-
-    def _changed(self, groups: list[Array]) -> Iterator[Array]:
-        """For each group of parameters, the terms that change when it moves."""
-        return (values != self.value for values in self._values(groups))
-
-    def _values(self, groups: list[Array]) -> Iterator[Array]:
-        def table(part: slice) -> Array:
+        def build(part: slice) -> Array:
             row, parameter = memberships(groups[part])
             steps = np.tile(self.start, (part.stop - part.start, 1))
             steps[row, parameter] += self.moves[parameter]
             return steps
 
-        return self.terms.rows(len(groups), table)
+        return self.terms.rows(len(groups), build)
 
-    def _shared(self) -> dict[int, Array]:
-        """The parameters that are in a large part of all terms, each with its terms."""
-        groups = np.array_split(np.arange(self.terms.size), min(_FIRST_GROUPS, self.terms.size))
-        shared: dict[int, Array] = {}
-        many = None
-        while groups:
-            touched = [np.flatnonzero(changed) for changed in self._changed(groups)]
-            if many is None:
-                usual = np.median([len(each) for each in touched])
-                many = np.clip(_PARTS * usual, self.terms.count / 8, self.terms.count / 2)
-            heavy = [(group, each) for group, each in zip(groups, touched) if len(each) > many]
-            shared |= {int(group[0]): each for group, each in heavy if len(group) == 1}
-            groups = [
-                part
-                for group, _ in heavy
-                if len(group) > 1
-                for part in np.array_split(group, min(_PARTS, len(group)))
-            ]
-            if len(heavy) > self.widest or len(shared) > self.widest:
-                raise too_wide(self.terms.size)
-        return shared
+    def changes(self, groups: list[Array]) -> Iterator[Array]:
+        """For each group of parameters, a mask of the terms that change when it moves."""
+        return (values != self.value for values in self.values(groups))
 
-    def _by_digits(self, which: Array) -> tuple[Array, Array]:
-        """(term, parameter) entries. A node is the positions that share their leading digits."""
-        count = len(which)
-        places = max(int(np.ceil(np.log(max(count, 1)) / np.log(_BASE))), 1)
-        base = int(np.ceil(count ** (1 / places)))
-        term, node = np.arange(self.terms.count), np.zeros(self.terms.count, dtype=int)
-        for place in reversed(range(places)):
-            nodes = np.arange(count) // base**place
-            hit = self._hits(which, nodes % base, base)
-            digits = hit.sum(axis=1)
-            groups = max(_GROUPS_PER_PARAMETER * digits.max(), _LEAST_GROUPS)
-            if place == places - 1 > 0 and count <= _MOST_ROUNDS * groups:
-                return self._one_by_one(which)
-            doubtful = (np.bincount(term, minlength=len(hit)) > 1) & (digits > 1)
-            if digits[term].sum() > MOST_ENTRIES:
-                raise too_wide(self.terms.size)
-            entry, digit = np.divmod(np.flatnonzero(hit[term]), base)
-            term, node = term[entry], node[entry] * base + digit
-            term, node = term[node <= nodes[-1]], node[node <= nodes[-1]]
-            if doubtful.any():
-                term, node = self._pruned(which, nodes, term, node, groups)
-        return term, which[node]
 
-    def _one_by_one(self, which: Array) -> tuple[Array, Array]:
-        touched = [np.flatnonzero(changed) for changed in self._changed(list(which[:, None]))]
-        return np.concatenate(touched), np.repeat(which, [len(each) for each in touched])
+def search_pattern(probe: Probe) -> "csc_array":
+    """The pattern that the moves of `probe` show. Raises `NoStructure` if a term is too wide."""
+    size = probe.terms.size
+    sampled = (np.arange(_SAMPLED) + np.abs(irregular(_SAMPLED, 21)) - 1) * size / _SAMPLED
+    if sum(probe.changes(list(sampled.astype(int)[:, None])), np.uint8(0)).max() >= _SAMPLED - 1:
+        raise too_wide(size)
+    shared = _find_shared(probe)
+    term, parameter = _search_by_digits(probe, np.delete(np.arange(size), list(shared)))
+    rows = np.concatenate([term, *shared.values()])
+    columns = np.concatenate([parameter, *(np.full(len(own), i) for i, own in shared.items())])
+    return make_pattern(probe.terms, rows, columns)
 
-    def _pruned(
-        self, which: Array, nodes: Array, term: Array, node: Array, groups: int
-    ) -> tuple[Array, Array]:
-        """Without the candidates (`term`, `node`) that random groups of nodes show to be false."""
-        count = nodes[-1] + 1
-        generator = np.random.default_rng(count)
-        for _ in range(_MOST_ROUNDS):
-            groups = min(groups, count)
-            label = generator.permutation(count) % groups
-            hit = self._hits(which, label[nodes], groups)
-            kept = hit[term, label[node]]
-            term, node, seen = term[kept], node[kept], hit.sum(axis=1).max()
-            if seen > self.widest:
-                raise too_wide(self.terms.size)
-            settled = np.mean(~kept) <= _FEW_FALSE and np.bincount(term).max() <= 2 * seen
-            if settled or groups == count:
-                break
-            groups = max(_GROUPS_PER_PARAMETER * seen, _LEAST_GROUPS)
-        return term, node
 
-    def _hits(self, which: Array, label: Array, count: int) -> Array:
-        """(terms, labels): whether the term changes when the parameters with that label move."""
-        changed = self._changed([which[label == each] for each in range(count)])
-        return np.array(list(changed), dtype=bool).reshape(count, self.terms.count).T
+def _find_shared(probe: Probe) -> dict[int, Array]:
+    """The parameters that are in a large part of all the terms, each with its terms."""
+    size, count = probe.terms.size, probe.terms.count
+    groups = np.array_split(np.arange(size), min(_FIRST_GROUPS, size))
+    touched = [np.flatnonzero(changed) for changed in probe.changes(groups)]
+    # A group may hold a shared parameter if it changes far more terms than the usual group.
+    many = np.clip(_PARTS * np.median([len(own) for own in touched]), count / 8, count / 2)
+    shared: dict[int, Array] = {}
+    while heavy := [(group, own) for group, own in zip(groups, touched) if len(own) > many]:
+        shared |= {int(group[0]): own for group, own in heavy if len(group) == 1}
+        if max(len(heavy), len(shared)) > max_width(size):
+            raise too_wide(size)
+        divisible = [group for group, _ in heavy if len(group) > 1]
+        groups = [part for own in divisible for part in np.array_split(own, min(_PARTS, len(own)))]
+        touched = [np.flatnonzero(changed) for changed in probe.changes(groups)]
+    return shared
+
+
+def _search_by_digits(probe: Probe, which: Array) -> tuple[Array, Array]:
+    """The (term, parameter) entries of the parameters `which`.
+
+    A candidate is a term and a prefix: the leading digits of a position in `which`. Each place
+    extends the prefixes by the digits that their terms have there.
+    """
+    count = len(which)
+    places = max(int(np.ceil(np.log(max(count, 1)) / np.log(_BASE))), 1)
+    base = int(np.ceil(count ** (1 / places)))
+    term, prefix = np.arange(probe.terms.count), np.zeros(probe.terms.count, dtype=int)
+    in_doubt = False
+    for place in reversed(range(places)):
+        prefixes = np.arange(count) // base**place
+        hit = _hits_by_label(probe, which, prefixes % base, base)
+        digits = hit.sum(axis=0)
+        groups = max(_GROUPS_PER_PARAMETER * digits.max(), _MIN_GROUPS)
+        if place == places - 1 > 0 and count <= base + _USUAL_ROUNDS * groups:
+            return _search_one_by_one(probe, which)
+        _require_memory(probe.terms, digits[term].sum())
+        # A term with several prefixes and several digits does not have all their combinations.
+        ambiguous = (np.bincount(term, minlength=len(digits)) > 1) & (digits > 1)
+        candidate, digit = np.divmod(np.flatnonzero(np.ascontiguousarray(hit.T)[term]), base)
+        term, prefix = term[candidate], prefix[candidate] * base + digit
+        exists = prefix <= prefixes[-1]
+        term, prefix = term[exists], prefix[exists]
+        if ambiguous.any():
+            term, prefix = _drop_false_candidates(probe, which, prefixes, term, prefix, groups)
+            in_doubt = True
+    if in_doubt:
+        term, prefix = _keep_true_entries(probe, which, term, prefix)
+    return term, which[prefix]
+
+
+def _search_one_by_one(probe: Probe, which: Array) -> tuple[Array, Array]:
+    touched = [np.flatnonzero(changed) for changed in probe.changes(list(which[:, None]))]
+    return np.concatenate(touched), np.repeat(which, [len(own) for own in touched])
+
+
+def _drop_false_candidates(
+    probe: Probe, which: Array, prefixes: Array, term: Array, prefix: Array, groups: int
+) -> tuple[Array, Array]:
+    """Move random groups of prefixes, and keep a candidate only if its term changes with them."""
+    count = prefixes[-1] + 1
+    generator = np.random.default_rng(count)
+    for _ in range(_MAX_ROUNDS):
+        groups = min(groups, count)
+        label = generator.permutation(count) % groups
+        hit = _hits_by_label(probe, which, label[prefixes], groups)
+        kept = hit[label[prefix], term]
+        term, prefix, width = term[kept], prefix[kept], hit.sum(axis=0).max()
+        if width > max_width(probe.terms.size):
+            raise too_wide(probe.terms.size)
+        # A false candidate survives if its group happens to be one of its term's true ones.
+        still_false = np.sum(~kept) * width / max(groups - width, 1)
+        settled = still_false <= _FEW_FALSE * len(term) and np.bincount(term).max() <= 2 * width
+        if settled or groups == count:
+            break
+        groups = max(_GROUPS_PER_PARAMETER * width, _MIN_GROUPS)
+    return term, prefix
+
+
+def _keep_true_entries(
+    probe: Probe, which: Array, term: Array, position: Array
+) -> tuple[Array, Array]:
+    """Move each colour of the candidates. A term has one candidate in it, so this test is exact.
+
+    One false entry can add a colour to the Hessian, which costs far more calls than this.
+    """
+    colour = greedy_colours(make_pattern(probe.terms, term, which[position]))[which]
+    if colour.max() >= _MAX_WIDTH_MARGIN * max_width(probe.terms.size):
+        return term, position
+    kept = _hits_by_label(probe, which, colour, colour.max() + 1)[colour[position], term]
+    return term[kept], position[kept]
+
+
+def _hits_by_label(probe: Probe, which: Array, label: Array, count: int) -> Array:
+    """(labels, terms): whether the term changes when the parameters with that label move."""
+    hit = np.empty((count, probe.terms.count), dtype=bool)
+    groups = [which[label == each] for each in range(count)]
+    for row, values in zip(hit, probe.values(groups)):
+        np.not_equal(values, probe.value, out=row)
+    return hit
+
+
+def _require_memory(terms: Terms, candidates: int) -> None:
+    needed, budget = _CANDIDATE_BYTES * int(candidates), host_budget(terms.evaluator.problem)
+    if needed > max(budget, _MIN_SEARCH_BYTES):
+        raise NoStructure(
+            f"the search for the parameters of each term needs about {format_bytes(needed)}"
+        )

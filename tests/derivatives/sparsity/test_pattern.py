@@ -34,7 +34,7 @@ def test_no_dependence_is_missed(size, width, shared, seed):
     with terms_of(lambda x: x[columns].prod(axis=1), np.zeros(size)) as terms:
         pattern = find_pattern(terms, first_steps(terms))
     assert pattern[np.arange(size).repeat(columns.shape[1]), columns.ravel()].all()
-    assert pattern.nnz <= 1.02 * columns.size
+    assert pattern.nnz == sum(len(set(row)) for row in columns)
     colour = Colouring.of(pattern).colour
     assert all(len(set(colour[row])) == len(set(row)) for row in columns)
 
