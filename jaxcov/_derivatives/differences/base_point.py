@@ -1,4 +1,8 @@
-"""The point at which derivatives are wanted, and the rises from it."""
+"""The point at which derivatives are wanted, and the function's rises from it.
+
+A rise is f(x + move) - f(x). Every difference formula in this package is written in rises, and
+gets them from `BasePoint`, a whole batch of points at a time.
+"""
 
 from dataclasses import dataclass, replace
 
@@ -8,24 +12,30 @@ from jaxcov._evaluation.evaluator import Evaluator
 from jaxcov._evaluation.points import Points
 from jaxcov._linalg.arrays import EPS, SINGLE_EPS, Array
 
-_VISIBLE = 1e4  # roundings of the value: a rise this large keeps four digits
+_MIN_VISIBLE_RISE = 1e4  # roundings of the value: a rise this large keeps four digits
 
 
 @dataclass(frozen=True)
 class BasePoint:
-    """Where derivatives are wanted: an origin and its value for every fit of the evaluator.
+    """A point and its value for each fit. Every leading axis in this package runs over `fits`.
 
-    `fits` picks the fits at work. Every leading axis in this package runs over them.
+    Attributes:
+        evaluator: Gives the function's values.
+        origins: The point (all fits, n) of every fit of the evaluator.
+        values: The function there, (all fits,) or (all fits, components).
+        fits: The indices of the fits that are being worked on.
+        known_noise: The noise in their values, if an earlier measurement found it, or else zero.
     """
 
     evaluator: Evaluator
     origins: Array
     values: Array
     fits: Array
-    known_noise: Array  # of the fits at work, from an earlier measurement
+    known_noise: Array
 
     @classmethod
     def of(cls, evaluator: Evaluator) -> "BasePoint":
+        """The origin of the evaluator's own problem, in all its fits."""
         origins = evaluator.problem.origin
         return cls(
             evaluator, origins, evaluator.value, np.arange(len(origins)), np.zeros(len(origins))
@@ -43,28 +53,37 @@ class BasePoint:
     def natural_rise(self) -> Array:
         """The change in the function that matters: one unit, unless rounding would hide it."""
         eps = SINGLE_EPS if self.evaluator.engine.single_precision else EPS
-        return np.maximum(1.0, _VISIBLE * eps * np.abs(self.value))
+        return np.maximum(1.0, _MIN_VISIBLE_RISE * eps * np.abs(self.value))
 
     def are_single(self, values: Array) -> Array:
-        """Whether each of these values of the function is a float32 number."""
+        """Whether each of these values is a float32 number, as the user's function gave it."""
         raw = values / self.evaluator.problem.scale
         return raw == raw.astype(np.float32)
 
     def only(self, which: Array) -> "BasePoint":
+        """The same points, with only some of `fits` left to work on."""
         return replace(self, fits=self.fits[which], known_noise=self.known_noise[which])
 
     def moved_to(self, origin: Array) -> "BasePoint":
+        """A base at new points (fits, n), at the cost of one call for each."""
         origins, values = self.origins.copy(), self.values.copy()
         origins[self.fits], values[self.fits] = origin, self.evaluator.at(origin, self.fits)
         return replace(self, origins=origins, values=values)
 
     def rise(self, table: Array, fit: Array, rows: Array, weights: Array) -> Array:
-        """f(origin + a weighted sum of two rows of `table`) - f(origin)."""
+        """The rise for moves that each combine two directions. It is NaN outside the domain.
+
+        Args:
+            table: The directions (k, n).
+            fit: For each move, a position in `fits`.
+            rows: The two directions (moves, 2) of each move.
+            weights: The multiples (moves, 2) of those directions.
+        """
         fit = self.fits[fit]
         return self.evaluator(Points(self.origins, table, fit, rows, weights)) - self.values[fit]
 
     def rise_along(self, table: Array, fit: Array, rows: Array, steps: Array) -> Array:
+        """As `rise`, for moves of `steps` times one direction each."""
         fit = self.fits[fit]
-        return (
-            self.evaluator(Points.along(self.origins, table, fit, rows, steps)) - self.values[fit]
-        )
+        points = Points.along(self.origins, table, fit, rows, steps)
+        return self.evaluator(points) - self.values[fit]

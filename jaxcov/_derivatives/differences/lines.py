@@ -1,4 +1,9 @@
-"""The function's values along lines through the base point."""
+"""The function's values along lines through the base point, each evaluated only once.
+
+Steps along a line are powers of two: the step at level k is 2**k times the line's direction. So
+the search for a scale, the diagonal and the pairs all ask for the same points and share them,
+and a step is added to the origin without rounding if its direction has few bits.
+"""
 
 import copy
 
@@ -11,13 +16,20 @@ NEGLIGIBLE = 1e-6  # of the natural rise or its curvature: too little to set a s
 EXACT_BITS = 12  # of a direction, which a step must keep when it is added to the origin
 
 _LEVEL_RANGE = 4096  # wider than the exponents of a float64
+_MIN_STEP_BITS = 2  # a step of fewer than four last places of the origin is mostly rounding
+_MAX_STEP_ULPS = 1e200  # keeps the lowest level finite if a direction or the origin is zero
 
 
 class Lines:
-    """Rises at steps of +-2**level along each direction of a frame, each evaluated once.
+    """The rises at steps of +-2**level along some directions, for each fit of `base`.
 
-    A line is numbered fit * directions + direction. Keeping to powers of two lets every stage
-    reuse the points of the others, and keeps a step exact if the direction has few bits.
+    Attributes:
+        frame: The directions (fits, k, n).
+        grid: (fits, k), the shape that an array over the lines has when it is split by fit.
+        table: The directions (lines, n). Line number i * k + j is direction j of fit i.
+        every: All the line numbers.
+        fit: The fit of each line.
+        floor: For each line, the level below which a step is lost in the origin's last bits.
     """
 
     def __init__(self, base: BasePoint, frame: Array) -> None:
@@ -28,20 +40,25 @@ class Lines:
         self.every = np.arange(len(self.table))
         self.fit = self.every // frame.shape[1]
         ulps = (np.abs(frame) / np.spacing(np.abs(base.origin) + 1e-280)[:, None, :]).max(axis=-1)
-        # Below this level a step is lost in the last bits of the origin.
-        self.floor = np.ceil(2 - np.log2(np.clip(ulps.ravel(), 1e-200, 1e200))).astype(int)
+        ulps = np.fmin(np.fmax(ulps.ravel(), 1 / _MAX_STEP_ULPS), _MAX_STEP_ULPS)
+        self.floor = np.ceil(_MIN_STEP_BITS - np.log2(ulps)).astype(int)
+        # The known rises, sorted by a key of line, sign and level. The last key is above all
+        # others, so that a search always ends on an entry, and its rise is NaN.
         self._keys = np.array([np.iinfo(np.int64).max])
         self._rises = np.full((1, *base.values.shape[1:]), np.nan)
-        self._frozen = False
+        self._may_evaluate = True
 
     def rise(
         self, line: Array, level: Array, sign: Array | int, column: Array | None = None
     ) -> Array:
-        """The arguments broadcast. `column` picks a component of a vector-valued function."""
+        """The rise at `sign * 2**level` along `line`. New points are evaluated in one batch.
+
+        The arguments broadcast. `column` picks a component of a vector-valued function.
+        """
         keys = (2 * line + np.greater(sign, 0)) * _LEVEL_RANGE + level + _LEVEL_RANGE // 2
         at = np.searchsorted(self._keys, keys)
         new = self._keys[at] != keys
-        if self._frozen:
+        if not self._may_evaluate:
             at[new] = len(self._keys) - 1
         elif new.any():
             wanted = np.sort(keys[new])  # `np.unique` takes four times as long
@@ -50,13 +67,13 @@ class Lines:
         return self._rises[at] if column is None else self._rises[at, column]
 
     def both(self, line: Array, level: Array, column: Array | None = None) -> tuple[Array, Array]:
-        """The rises forwards and backwards, from one stage."""
+        """The rises forwards and backwards, from one batch."""
         signs = np.array([1, -1]).reshape(2, *[1] * max(np.ndim(line), np.ndim(level)))
         forward, backward = self.rise(line, level, signs, column)
         return forward, backward
 
     def rise_at(self, line: Array, steps: Array) -> Array:
-        """The rises at any steps (lines, k), which are not kept."""
+        """The rises at any `steps` (lines, k), which need not be powers of two and are not kept."""
         rows = np.repeat(line, steps.shape[1])
         rises = self.base.rise_along(self.table, self.fit[rows], rows, steps.ravel())
         return rises.reshape(steps.shape)
@@ -68,14 +85,14 @@ class Lines:
         return backward.astype(int) - forward
 
     def unit_curvature(self, level: Array) -> Array:
-        """The curvature of a line for which `level` is the natural step."""
+        """The curvature of a line whose second difference at `level` is the natural rise."""
         return np.ldexp(self.base.natural_rise[self.fit], -2 * level)
 
     def recalled(self) -> "Lines":
-        """These lines with no further evaluation: an unknown rise is NaN."""
-        recalled = copy.copy(self)
-        recalled._frozen = True
-        return recalled
+        """A view of these lines that makes no calls: a rise that is not yet known is NaN."""
+        view = copy.copy(self)
+        view._may_evaluate = False
+        return view
 
     def _evaluate(self, keys: Array) -> None:
         signed_line, level = np.divmod(keys, _LEVEL_RANGE)

@@ -53,11 +53,12 @@ _known: WeakKeyDictionary[Evaluator, Colouring | str] = WeakKeyDictionary()
 
 
 class Structured(NamedTuple):
-    """A Hessian from terms. `axes` has a fit for each parameter; `noise` is that of the sum."""
+    """A Hessian from terms, with what was found on the way."""
 
     estimate: SparseEstimate
-    axes: Axes
-    noise: Noise
+    axes: Axes  # with a fit for each parameter
+    noise: Noise  # of the function as one number
+    narrow: bool = False  # it took two narrow steps, so extrapolation could do better
 
 
 def measure_terms(base: BasePoint, tolerance: float, enough: float | None = None) -> Structured:
@@ -179,7 +180,7 @@ def _measure_narrow(
     lines, weights = _mixed_lines(terms.base, steps, estimate)
     whole, _ = measure_curvature(lines, zeros, zeros, zeros != 0, noise, tolerance / estimate.size)
     check = confirm(estimate, weights, whole.value, whole.error)
-    return Structured(estimate, axes, noise) if check.excess <= 1 else None
+    return Structured(estimate, axes, noise, narrow=True) if check.excess <= 1 else None
 
 
 def _narrow_levels(axes: Axes) -> tuple[Array, Array]:
