@@ -20,9 +20,9 @@ from jaxcov._linalg.arrays import Array, diagonals, outer
 from jaxcov._problem.chart import Chart
 from jaxcov._problem.problem import Problem
 
-_NOTICEABLE_STEP = 0.1  # standard errors: a smaller one changes no conclusion
-_JOINT_STEP = 0.3  # the same for the whole step, with up to `_MANY` parameters
-_MANY = 100  # with more, the whole step grows as the root of their number
+NOTICEABLE_STEP = 0.1  # standard errors: a smaller one changes no conclusion
+JOINT_STEP = 0.3  # the same for the whole step, with up to `MANY_PARAMETERS`
+MANY_PARAMETERS = 100  # with more, the whole step grows as the root of their number
 _CHIEF = 0.5  # of the largest move: the parameters that are named for a joint step
 _VISIBLE_FALL = 100  # deviations of noise that a Newton step must promise to be worth a test
 _LOST = 0.1  # of a curvature: with a larger error, not even its first digit is known
@@ -180,12 +180,16 @@ def _lopsided_symptom(base: BasePoint, findings: Findings, others: list[Symptom]
     return Symptom(
         LOPSIDED,
         _to_parameters(lopsided, base.evaluator.problem.chart),
-        lambda fit, who: (
-            f"The function rises unequally on the two sides of {who}, within two standard errors. "
-            "The errors are right for the curvature, but a symmetric interval is a poor summary. "
-            "Use jaxcov.profile or jaxcov.posterior."
-        ),
+        lambda fit, who: explain_lopsided(who),
         False,
+    )
+
+
+def explain_lopsided(who: str) -> str:
+    return (
+        f"The function rises unequally on the two sides of {who}, within two standard errors. "
+        "The errors are right for the curvature, but a symmetric interval is a poor summary. "
+        "Use jaxcov.profile or jaxcov.posterior."
     )
 
 
@@ -245,9 +249,9 @@ def _minimum_symptoms(base: BasePoint, solution: Solution, inverse: Inverse) -> 
     step, length = solution.factorisation.newton_step(findings.open_side)
     moves = np.nan_to_num(np.abs(chart.lifted(step, 1)[:, chart.movable]) / inverse.stderr)
     # Parameters that are each near enough can still be far from the minimum jointly.
-    jointly = length > _JOINT_STEP * np.sqrt(max(1, step.shape[1] / _MANY))
+    jointly = length > JOINT_STEP * np.sqrt(max(1, step.shape[1] / MANY_PARAMETERS))
     chief = moves >= _CHIEF * moves.max(axis=1, keepdims=True)
-    far = (moves > _NOTICEABLE_STEP) | jointly[:, None] & chief
+    far = (moves > NOTICEABLE_STEP) | jointly[:, None] & chief
     near = ~far.any(axis=1)
     falling = _is_still_falling(base, step, np.where(near, length, 0), findings.noise.floor)
     unsettled = _to_parameters(findings.unsettled, chart) | falling[:, None] & chief

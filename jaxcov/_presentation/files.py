@@ -5,7 +5,7 @@ a JSON scalar, or an object whose `kind` is "array" (naming another entry), "tup
 "dict", "OrderedDict", "namedtuple", "layout", or one of the classes below with its fields by name.
 Version 2 adds "Contour", "Test", the sparse classes, and "csr_array" and "csc_array", whose items
 are data, indices, indptr and shape. A field that a class has gained since version 1 is kept beside
-`fields` in `later`, which the first release passes over.
+`fields` in `later`, which a reader that does not know it passes over.
 """
 
 import collections
@@ -126,7 +126,12 @@ def _checked(result: Any) -> Result:
 
 def _encode(value: Any, key: str, arrays: dict[str, Any]) -> Any:
     def items(values: Any) -> list[Any]:
-        return [_encode(item, f"{key}.{i}", arrays) for i, item in enumerate(values)]
+        # The fits of a batch share a few tuples of diagnostics, and each is encoded once.
+        values, nodes = list(values), {}
+        for i, item in enumerate(values):
+            if id(item) not in nodes:
+                nodes[id(item)] = _encode(item, f"{key}.{i}", arrays)
+        return [nodes[id(item)] for item in values]
 
     kind = type(value).__name__
     if isinstance(value, np.generic):

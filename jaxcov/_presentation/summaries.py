@@ -1,7 +1,9 @@
 """What the table of each result holds."""
 
+from collections.abc import Sequence
+from dataclasses import dataclass
 from functools import singledispatch
-from itertools import product
+from typing import Any
 
 import numpy as np
 
@@ -14,9 +16,24 @@ from jaxcov._inference.results import Comparison, Test
 from jaxcov._posterior.result import Posterior
 from jaxcov._presentation.table import Column, Table
 
-_MOST_BATCHES = 12  # notes: more would push the table off the screen
+_MAX_BATCHES = 12  # notes: more would push the table off the screen
 _LONG_Z = 1e6  # from here, an exponent is shorter than two decimals
 _FINE_DIGITS = 3  # of an error, in a table whose point is a small difference between columns
+
+
+@dataclass(frozen=True)
+class _RowsOfFits(Sequence[tuple[int, str]]):
+    """The labels (fit, name), made on demand, since few rows of a large batch are printed."""
+
+    fits: int
+    names: tuple[str, ...]
+
+    def __len__(self) -> int:
+        return self.fits * len(self.names)
+
+    def __getitem__(self, row: Any) -> Any:
+        fit, parameter = divmod(range(len(self))[row], len(self.names))
+        return fit, self.names[parameter]
 
 
 @singledispatch
@@ -53,7 +70,9 @@ def _sampling_note(sampling: Sampling) -> str:
     if sampling.clusters is not None:
         return f"{note} in {sampling.clusters:,} clusters."
     if sampling.lags is not None:
-        return f"{note}, by Newey-West with {sampling.lags:,} lag{'s' * (sampling.lags != 1)}."
+        return (
+            f"{note}, by Newey-West with {sampling.lags:,} lag{'' if sampling.lags == 1 else 's'}."
+        )
     return f"{note}, taken as independent."
 
 
@@ -76,11 +95,11 @@ def _(result: Covariance) -> Table:
 
 @summary.register
 def _(result: CovarianceBatch) -> Table:
-    index = list(product(range(len(result)), result.names))
+    index = _RowsOfFits(len(result), result.names)
     columns = [
         *_wald_columns(result),
         Column("stderr_rel_error", None, result.stderr_rel_error.ravel()),
-        Column("ok", "ok", np.repeat(result.ok, len(result.names)).tolist()),
+        Column("ok", "ok", np.repeat(result.ok, len(result.names))),
     ]
     title = f"Covariances of {len(result):,} fits: {_cost(result)}"
     return Table(
@@ -115,9 +134,10 @@ def _(result: Posterior) -> Table:
     if result.method == "baker":
         notes += [
             f"Batch {number}: nu {batch.nu:g}, relative error of the trace {batch.trace_error:.1e}"
-            for number, batch in enumerate(result.batches[:_MOST_BATCHES], 1)
+            for number, batch in enumerate(result.batches[:_MAX_BATCHES], 1)
         ]
-        notes += ["The other batches are in .batches."] * (len(result.batches) > _MOST_BATCHES)
+        if len(result.batches) > _MAX_BATCHES:
+            notes.append("The other batches are in .batches.")
     return Table(
         f"Posterior: {_cost(result)}",
         result.names,

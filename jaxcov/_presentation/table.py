@@ -14,7 +14,7 @@ from jaxcov._presentation.extras import optional
 _LONGEST, _HEAD, _TAIL = 40, 20, 5  # rows
 _WIDTH = 100  # of a note, as in an ordinary terminal
 # Beyond these, a number is shorter with an exponent:
-_LEAST_DECIMALS, _MOST_DECIMALS, _LARGEST = -3, 8, 1e12
+_MIN_DECIMALS, _MAX_DECIMALS, _LARGEST = -3, 8, 1e12
 _FLOAT_DECIMALS = 16  # after the first digit: all that a float64 holds
 
 
@@ -88,7 +88,7 @@ class Table:
     def to_frame(self) -> Any:
         pandas = optional("pandas", "pandas", "to_frame")
         if len(self.index_names) > 1:
-            index = pandas.MultiIndex.from_tuples(self.index, names=self.index_names)
+            index = pandas.MultiIndex.from_tuples(list(self.index), names=self.index_names)
         else:
             index = pandas.Index(self.index, name=self.index_names[0])
         return pandas.DataFrame({column.key: column.values for column in self.columns}, index=index)
@@ -126,7 +126,7 @@ def to_precision_of(value: float, error: float, digits: int = 2) -> str:
     if not math.isfinite(value) or not 0 < error < math.inf:
         return f"{value:.6g}"
     decimals = digits - 1 - int(f"{error:.{digits - 1}e}".partition("e")[2])
-    if _LEAST_DECIMALS <= decimals <= _MOST_DECIMALS and abs(value) < _LARGEST:
+    if _MIN_DECIMALS <= decimals <= _MAX_DECIMALS and abs(value) < _LARGEST:
         return f"{round(value, decimals) + 0.0:.{max(decimals, 0)}f}"
     magnitude = math.floor(math.log10(abs(value))) if value else -decimals
     return f"{value:.{min(max(magnitude + decimals, 0), _FLOAT_DECIMALS)}e}"

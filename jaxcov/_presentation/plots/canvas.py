@@ -11,9 +11,9 @@ from jaxcov._presentation.table import printable
 from jaxcov._problem.selection import positions
 
 BLUE, ORANGE, GREY = "#1f6fb2", "#d9730d", "#777777"
-MOST_LABELS = 40  # along one axis of an ordinary figure, before they overlap
+MAX_LABELS = 40  # along one axis of an ordinary figure, before they overlap
 MOST_PANELS = 16  # four by four still fit on a page
-_MOST_IN_FULL_SIZE = 25  # labels; more need smaller type
+_MAX_IN_FULL_SIZE = 25  # labels; more need smaller type
 _LONGEST_LABEL = 36  # characters: a longer one would crowd out the picture
 AS_TEXT = {"parse_math": False, "usetex": False}  # a name with dollar signs is not mathematics
 
@@ -60,9 +60,9 @@ def short_label(name: str) -> str:
     return printable(name if len(name) <= _LONGEST_LABEL else f"{name[:half]}...{name[-half:]}")
 
 
-def name_ticks(axis: Any, names: list[str], most: int = MOST_LABELS, **style: Any) -> None:
+def name_ticks(axis: Any, names: list[str], most: int = MAX_LABELS, **style: Any) -> None:
     shown = range(0, len(names), math.ceil(len(names) / most))
-    size = 9 if len(names) <= _MOST_IN_FULL_SIZE else 7
+    size = 9 if len(names) <= _MAX_IN_FULL_SIZE else 7
     axis.set_ticks(shown, [short_label(names[i]) for i in shown], fontsize=size, **AS_TEXT, **style)
 
 

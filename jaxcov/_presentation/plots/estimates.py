@@ -13,7 +13,7 @@ from jaxcov._presentation.plots.canvas import (
     AS_TEXT,
     BLUE,
     GREY,
-    MOST_LABELS,
+    MAX_LABELS,
     MOST_PANELS,
     ORANGE,
     ellipse,
@@ -29,9 +29,9 @@ from jaxcov._problem.options import flag, one_of
 _COLOURED = (0.05, 0.995)  # quantiles of many correlations; the pattern is in the highest few
 _COLOUR_MARGIN = 0.005  # keeps a scale where all the correlations are equal
 _DRAWN = (0.0005, 0.9995)  # quantiles of a posterior: its far tails would be bins of single draws
-_MOST_ELLIPSE_PARAMETERS = 5  # they have ten pairs, which still fit on a page
-_MOST_STEP_PANELS = 4  # each needs room for logarithmic axes
-_MOST_WRITTEN = 12  # parameters: with more, a correlation does not fit in its cell
+_MAX_ELLIPSE_PARAMETERS = 5  # they have ten pairs, which still fit on a page
+_MAX_STEP_PANELS = 4  # each needs room for logarithmic axes
+_MAX_WRITTEN = 12  # parameters: with more, a correlation does not fit in its cell
 _DARK = 0.6  # a correlation whose colour needs white text
 _WIDEST_GAUSSIAN = 100  # times the posterior's deviation: a wider one would squeeze it to a line
 
@@ -81,7 +81,7 @@ def _correlation(result: Estimates, chosen: list[int] | None, level: float, ax: 
     names = [result.names[i] for i in chosen]
     name_ticks(axes.xaxis, names, rotation=90)
     name_ticks(axes.yaxis, names)
-    for (i, j), value in np.ndenumerate(corr if count <= _MOST_WRITTEN else np.empty((0, 0))):
+    for (i, j), value in np.ndenumerate(corr if count <= _MAX_WRITTEN else np.empty((0, 0))):
         colour = "white" if abs(value) > _DARK else "black"
         axes.text(j, i, f"{value:z.2f}", ha="center", va="center", fontsize=8, color=colour)
     return figure
@@ -90,14 +90,14 @@ def _correlation(result: Estimates, chosen: list[int] | None, level: float, ax: 
 def _colour_scale(corr: Array) -> tuple[float, float, str]:
     """Hundreds of correlations tend to be alike, and a full scale would hide their pattern."""
     others = corr[~np.eye(len(corr), dtype=bool) & np.isfinite(corr)]
-    if len(corr) <= MOST_LABELS or not others.size:
+    if len(corr) <= MAX_LABELS or not others.size:
         return -1.0, 1.0, "RdBu_r"
     low, high = np.quantile(others, _COLOURED) + _COLOUR_MARGIN * np.array([-1, 1])
     return (low, high, "viridis") if low > 0 else (-max(high, -low), max(high, -low), "RdBu_r")
 
 
 def _ellipses(result: Estimates, chosen: list[int] | None, level: float, ax: Any) -> Any:
-    chosen = _varying(result, chosen, _MOST_ELLIPSE_PARAMETERS)
+    chosen = _varying(result, chosen, _MAX_ELLIPSE_PARAMETERS)
     if len(chosen) < 2:
         raise ValueError("ellipses need two parameters with finite standard errors")
     side = len(chosen) - 1
@@ -127,7 +127,7 @@ def _steps(result: Any, chosen: list[int] | None, level: float, ax: Any) -> Any:
         raise ValueError(
             f"method {result.method!r} takes no steps along the axes, so there are none to draw"
         )
-    chosen = _varying(result, chosen, 1 if ax is not None else _MOST_STEP_PANELS)
+    chosen = _varying(result, chosen, 1 if ax is not None else _MAX_STEP_PANELS)
     figure, panels = make_panels(len(chosen), ax, (5.5, 4) if len(chosen) == 1 else (4, 3), 2)
     for i, axes in zip(chosen, panels):
         step, error, noise, achieved = (field[i] for field in result._steps)

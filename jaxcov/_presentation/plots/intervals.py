@@ -10,7 +10,7 @@ from jaxcov._linalg.arrays import Array
 from jaxcov._presentation.plots.canvas import (
     BLUE,
     GREY,
-    MOST_LABELS,
+    MAX_LABELS,
     ORANGE,
     make_panels,
     name_ticks,
@@ -18,7 +18,7 @@ from jaxcov._presentation.plots.canvas import (
 from jaxcov._presentation.table import to_precision_of
 
 _COLUMN_ROWS = 90  # as many as a page holds in small type
-_MOST_COLUMNS = 6  # past these a figure fits no screen, and names only some of its rows
+_MAX_COLUMNS = 6  # past these a figure fits no screen, and names only some of its rows
 _THINNEST = 0.01  # of the axis: a narrower interval would be hidden by its own marker
 _BULK = (0.1, 0.9)  # quantiles of the estimates that set the scale; a few may be of another kind
 
@@ -43,7 +43,7 @@ def plot_intervals(result: Estimates, chosen: list[int] | None, level: float, ax
     names = np.array(result.names, dtype=object)
     rows = _Rows(names, result._centre, result.stderr, *result.interval(level))
     rows = rows.take(chosen or slice(None))
-    draw = _few if len(rows.names) <= MOST_LABELS else _many
+    draw = _few if len(rows.names) <= MAX_LABELS else _many
     return draw(rows, f"estimate and {100 * level:.4g}% interval", ax)
 
 
@@ -73,14 +73,14 @@ def _many(rows: _Rows, title: str, ax: Any) -> Any:
     if ((rows.centre < limits[0]) | (rows.centre > limits[1])).any():
         title += " (arrows: off the scale)"
     columns = math.ceil(count / _COLUMN_ROWS)
-    named = ax is None and columns <= _MOST_COLUMNS
+    named = ax is None and columns <= _MAX_COLUMNS
     columns = columns if named else 1
     height = math.ceil(count / columns)
     size = (4 if columns > 1 else 7, 1 + 0.125 * height) if named else (7, 9)
     figure, panels = make_panels(columns, ax, size, columns)
     for start, axes in zip(range(0, count, height), panels):
         own = rows.take(slice(start, start + height))
-        name_ticks(axes.yaxis, list(own.names), _COLUMN_ROWS if named else MOST_LABELS)
+        name_ticks(axes.yaxis, list(own.names), _COLUMN_ROWS if named else MAX_LABELS)
         if named:
             _bars(axes, own, 1, width=1.2, marker=2.5)
         else:
