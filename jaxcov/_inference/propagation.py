@@ -14,7 +14,8 @@ from jaxcov._covariance.result.spread import Spread
 from jaxcov._derivatives.differences.base_point import BasePoint
 from jaxcov._derivatives.jacobian import axis_seeds, largest_change, measure_jacobian, wide_jacobian
 from jaxcov._evaluation.routes import open_evaluator
-from jaxcov._linalg.arrays import Array, outer
+from jaxcov._linalg.arrays import Array
+from jaxcov._linalg.dense import root_of
 from jaxcov._posterior.result import Posterior
 from jaxcov._problem.layout import flatten
 from jaxcov._problem.options import Options, one_of, whole_number
@@ -22,9 +23,9 @@ from jaxcov._problem.problem import make_problem
 from jaxcov._problem.selection import checked_names
 
 LEAST_DRAWS = 4  # two antithetic pairs, the fewest that have a variance for an even function
-_LEAST_LINEAR = 0.05  # of the change over a standard error: with less, the slope is not the story
+_MIN_LINEAR = 0.05  # of the change over a standard error: with less, the slope is not the story
 _CANCELLED = 1e-8  # of its parts: a deviation this small is a constant, whose error cannot matter
-_MOST_LOST = 0.01  # of the draws' weight, outside the domain, for the rest to stand for the whole
+_MAX_LOST = 0.01  # of the draws' weight, outside the domain, for the rest to stand for the whole
 
 
 def propagate(
@@ -56,7 +57,7 @@ def propagate(
         _, layout, defaults = flatten(problem.reader.first.example, "the value of g", stem="g")
         labels = checked_names(names, defaults)
         if method == "delta":
-            spread, found = _delta(source, base, labels)
+            spread, found = _by_delta_method(source, base, labels)
             return Derived(
                 value=base.value[0],
                 method=method,
@@ -65,11 +66,12 @@ def propagate(
                 _layout=layout,
                 _spread=spread,
             )
-        values, weights, found = _simulated(source, base, draws, seed, labels)
+        values, weights, found = _simulate(source, base, draws, seed, labels)
         mean = weights @ values
-        spread = Spread.of_factor(_factor_of(values - mean, weights))
+        centred = values - mean
+        spread = Spread.of_factor(root_of(centred.T * weights @ centred))
         if (source._spread.limit != 0).any():  # draws cannot show a variance that does not exist
-            linear, inherited = _delta(source, base, labels)
+            linear, inherited = _by_delta_method(source, base, labels)
             spread, found = linear._replace(factor=spread.factor), found + inherited
             values = np.where(spread.limit == 0, values, np.nan)
         else:
@@ -86,9 +88,10 @@ def propagate(
     )
 
 
-def _delta(
+def _by_delta_method(
     source: Estimates, base: BasePoint, names: tuple[str, ...]
 ) -> tuple[Spread, tuple[Diagnostic, ...]]:
+    """Return the spread J C J', for the Jacobian J of g and the source's covariance C."""
     free = base.evaluator.problem.free
     scales = np.sqrt(source._spread.variances[free])
     if isinstance(source, SparseCovariance):
@@ -106,9 +109,9 @@ def _delta(
     linear = np.abs(jacobian[:, free]) @ scales
     doubt = error[:, free] @ scales
     measured = doubt <= REPORTABLE * np.maximum(deviation, _CANCELLED * linear)
-    poor = exists & (change > 0) & ((linear < _LEAST_LINEAR * change) | ~measured)
+    poor = exists & (change > 0) & ((linear < _MIN_LINEAR * change) | ~measured)
 
-    def concerned(mask: Array) -> tuple[str, ...]:
+    def names_of(mask: Array) -> tuple[str, ...]:
         return tuple(name for name, flag in zip(names, mask) if flag)
 
     reasons = (
@@ -132,7 +135,7 @@ def _delta(
         ),
     )
     found = [
-        Diagnostic(code, text.format(listed(concerned(mask))), concerned(mask))
+        Diagnostic(code, text.format(listed(names_of(mask))), names_of(mask))
         for code, mask, text in reasons
         if mask.any()
     ]
@@ -145,13 +148,16 @@ def _delta(
     return spread, tuple(found)
 
 
-def _simulated(
+def _simulate(
     source: Estimates, base: BasePoint, draws: int, seed: int | None, names: tuple[str, ...]
 ) -> tuple[Array, Array, tuple[Diagnostic, ...]]:
-    """g at the source's own draws, or at antithetic Gaussian ones, less those where it fails."""
+    """Evaluate g at the source's own draws, or at antithetic Gaussian ones.
+
+    Returns the values (draws, quantities) and their weights, without the draws at which g fails.
+    """
     blocks: Iterable[Array]
     if (weighted := source._weighted_draws()) is None:
-        blocks, weights = _antithetic(source, draws, seed), np.full(draws, 1 / draws)
+        blocks, weights = _draw_antithetic(source, draws, seed), np.full(draws, 1 / draws)
     else:
         points, weights = (array[weighted[1] > 0] for array in weighted)
         blocks = [points]
@@ -165,22 +171,15 @@ def _simulated(
         f"{100 * lost:.2g}% of the draws lie outside the bounds or the domain of g, and were left "
         "out. Estimate the parameters on a scale with no edge, such as a logarithm."
     )
-    found = (Diagnostic("at_bound", message, names, bool(lost > _MOST_LOST)),) if lost else ()
+    found = (Diagnostic("at_bound", message, names, bool(lost > _MAX_LOST)),) if lost else ()
     return values[usable], weights[usable] / weights[usable].sum(), found
 
 
-def _antithetic(source: Estimates, draws: int, seed: int | None) -> Iterator[Array]:
-    """Gaussian draws and their mirror images, in blocks that fit in memory."""
+def _draw_antithetic(source: Estimates, draws: int, seed: int | None) -> Iterator[Array]:
+    """Yield Gaussian draws and their mirror images, in blocks that fit in memory."""
     generator = np.random.default_rng(seed)
     most = 2 * source._spread.block_rows if isinstance(source, SparseCovariance) else draws
     for start in range(0, draws, most):
         count = min(most, draws - start)
         half = source._gaussian(-(-count // 2), generator)
         yield np.vstack([half, 2 * source._centre - half])[:count]
-
-
-def _factor_of(centred: Array, weights: Array) -> Array:
-    cov = (centred * weights[:, None]).T @ centred
-    scale = np.sqrt(np.diag(cov))
-    values, vectors = np.linalg.eigh(cov / outer(np.where(scale > 0, scale, 1)))
-    return scale[:, None] * vectors * np.sqrt(values.clip(0))

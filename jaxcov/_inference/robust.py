@@ -32,7 +32,7 @@ from jaxcov._linalg.dense import root_of
 from jaxcov._problem.chart import Chart
 from jaxcov._problem.problem import Problem
 
-_MOST_DENSE_SCORES = 2**24  # past this many numbers, S'S is formed, at some cost in rounding
+_MAX_DENSE_SCORES = 2**24  # past this many numbers, S'S is formed, at some cost in rounding
 _BREAD_ERRORS = 3  # H^-1 enters twice, which doubles its error, and mixes in the other parameters'
 
 Matrix: TypeAlias = Array | csr_array
@@ -120,7 +120,7 @@ def _dense_robust(bread: Covariance, chart: Chart, scores: Scores) -> tuple[Spre
 
 def _root(scores: Matrix, factor: Array) -> Array:
     """R' of SF = QR."""
-    if isinstance(scores, np.ndarray) or scores.shape[0] * scores.shape[1] <= _MOST_DENSE_SCORES:
+    if isinstance(scores, np.ndarray) or scores.shape[0] * scores.shape[1] <= _MAX_DENSE_SCORES:
         return triangle_of(scores @ factor).T
     return root_of(factor.T @ (scores.T @ scores @ factor))
 

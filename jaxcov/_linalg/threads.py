@@ -12,13 +12,13 @@ from importlib import import_module
 
 from threadpoolctl import ThreadpoolController
 
-_MOST_ROWS = 600  # beyond this, a factorisation lasts long enough for threads to pay
+_MAX_ROWS = 600  # beyond this, a factorisation lasts long enough for threads to pay
 _lock = threading.RLock()  # two overlapping limits would not restore the user's setting
 
 
 @contextlib.contextmanager
 def threads_for(rows: int) -> Iterator[None]:
-    if rows > _MOST_ROWS:
+    if rows > _MAX_ROWS:
         yield
         return
     with _lock, _libraries().limit(limits=1, user_api="blas"):

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 LOPSIDED = "lopsided"
 
-_MOST_NAMED = 6  # more would bury the cause and the remedy
+_MAX_NAMED = 6  # more would bury the cause and the remedy
 
 
 class CovarianceWarning(UserWarning):
@@ -39,6 +39,6 @@ def passed_on(diagnostics: Sequence[Diagnostic]) -> tuple[Diagnostic, ...]:
 
 def listed(names: Sequence[str]) -> str:
     """Names in a sentence, shortened if there are many."""
-    if len(names) > _MOST_NAMED:
-        return f"{', '.join(names[: _MOST_NAMED - 1])} and {len(names) - _MOST_NAMED + 1} others"
+    if len(names) > _MAX_NAMED:
+        return f"{', '.join(names[: _MAX_NAMED - 1])} and {len(names) - _MAX_NAMED + 1} others"
     return " and ".join(filter(None, [", ".join(names[:-1]), *names[-1:]]))
