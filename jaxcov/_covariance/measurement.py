@@ -4,6 +4,7 @@ Arrays have a leading axis of fits, which has length one outside a batch. n is t
 coordinates: the parameters that are left once fixed ones and equalities are taken out.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
@@ -119,6 +120,7 @@ class Measurement:
         attainable: The relative error that measuring along other directions would not beat.
         factorisation: Given by a method that measures a square root of the Hessian, which can
             be factorised more accurately than the Hessian itself.
+        measure_finely: If this was a cheap try for a loose tolerance, makes the full measurement.
     """
 
     estimate: Estimate | SparseEstimate
@@ -127,6 +129,7 @@ class Measurement:
     record: StepRecord | None = None
     attainable: float = 0.0
     factorisation: EigenFactorisation | None = None
+    measure_finely: "Callable[[], Measurement] | None" = None
 
     @classmethod
     def from_axes(cls, axes: Axes, estimate: Estimate, method: str) -> "Measurement":

@@ -90,6 +90,8 @@ def solve(base: BasePoint, method: Method, dense: bool = False) -> Solution:
     measurement = method.measure(base)
     base = replace(base, known_noise=measurement.findings.noise.floor)
     solution = _factorise(base, measurement, method, dense)
+    if measurement.measure_finely is not None and not _meets(solution, method.accuracy.rtol):
+        solution = _factorise(base, measurement.measure_finely(), method, dense)
     if (refine := TABLE[measurement.method].refine) is not None:
         solution = refine(base, solution, method.accuracy)
     solution = hold(solution)
@@ -127,6 +129,11 @@ def covariance_in_corner(base: BasePoint, inside: BasePoint, method: Method) -> 
     """Compute the covariance at `inside`, the point of `base` in the coordinates of its corner."""
     result = report(inside, solve(inside, method), method.accuracy)
     return replace(result, **describe_point(base))
+
+
+def _meets(solution: Solution, rtol: float) -> bool:
+    factorisation = solution.factorisation
+    return bool(factorisation.identified.all() and factorisation.rel_error.max() <= rtol)
 
 
 def _factorise(base: BasePoint, measurement: Measurement, method: Method, dense: bool) -> Solution:
@@ -180,7 +187,8 @@ def _factorise_sparse(
             problem, UnitHessian.of(estimate, problem), estimate.failed
         )
         # A direction that mixes all coordinates would cross any kink or edge.
-        if matrices_fit(problem) or (findings.kinked | findings.near_edge).any():
+        blocked = (findings.kinked | findings.near_edge).any()
+        if blocked or matrices_fit(problem) or measurement.measure_finely is not None:
             return found
         return polish_soft_subspace(
             found,
@@ -191,7 +199,12 @@ def _factorise_sparse(
     first = factorise(base, measurement)
     suspect = first.kept.any() and may_be_beside_ridge(measurement, first.least_eigenvalue)
     rtol = accuracy.rtol if accuracy.requested else _LARGE_RTOL
-    if matrices_fit(problem) and (suspect or not first.kept.all() or first.rel_error.max() > rtol):
+    if not first.kept.all() or first.rel_error.max() > rtol:
+        if measurement.measure_finely is not None:  # that comes before any other remedy
+            return first, measurement.findings.unsettled
+        if matrices_fit(problem):
+            return None
+    if suspect and matrices_fit(problem):
         return None
     if suspect:
         return check_soft_pivots(base, first, lambda at: factorise(at, method.measure(at)))

@@ -250,3 +250,13 @@ def test_sandwich_agrees(name):
     influence = np.linalg.solve(DESIGN.T @ DESIGN, scores.T)
     assert serious(result) == (set() if name == "plain" else {"at_bound"})
     assert_allclose(result.stderr, np.linalg.norm(influence, axis=1), rtol=1e-4)
+
+
+@pytest.mark.parametrize("route", ["terms", "sparse"])
+@pytest.mark.parametrize("name", ["plain", "soft"])
+def test_loose_tolerance_saves_calls_only_where_it_can(name, route):
+    terms = terms_of(CASES[name], 0)
+    loose, default = by_route(route, terms, rtol=1e-3), by_route(route, terms)
+    assert loose.diagnostics == ()
+    assert_within_bound(loose, true_stderr(CASES[name], 0), reference_error=1e-10)
+    assert name == "soft" or loose.n_evals < 0.85 * default.n_evals
