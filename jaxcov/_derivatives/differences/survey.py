@@ -19,10 +19,24 @@ class Survey(NamedTuple):
     touching: Array  # that edge is at the origin
     noise: Noise
 
+    @property
+    def is_noisy(self) -> Array:
+        """For each fit, whether its noise is more than rounding can explain.
 
-def survey_lines(lines: Lines, ceiling: Array, rungs: int = 3) -> Survey:
+        A long step along a soft mode cancels large changes in the parameters, and so magnifies
+        their rounding. A function that was quiet along the axes is not called noisy for that.
+        """
+        lines, known = self.lines, self.lines.base.known_noise
+        if not (self.noise.excessive & (known > 0)).any():
+            return self.noise.excessive
+        is_oblique = (np.count_nonzero(lines.frame, axis=2) > 1).any(axis=1)
+        was_quiet = (known > 0) & ~self.noise._replace(floor=known).excessive
+        return self.noise.excessive & ~(is_oblique & was_quiet)
+
+
+def survey_lines(lines: Lines, ceiling: Array, step_sizes: int = 3) -> Survey:
     """`ceiling` is the highest level at which to look for each line's scale."""
-    scales = find_scales(lines, ceiling, rungs)
+    scales = find_scales(lines, ceiling, step_sizes)
     inward, touching = find_edges(lines, scales.level)
     return Survey(lines, scales, inward, touching, noise_at(lines, scales.level, inward))
 
@@ -38,10 +52,8 @@ def find_edges(lines: Lines, level: Array) -> tuple[Array, Array]:
     return inward, touching
 
 
-def noise_at(
-    lines: Lines, level: Array, side: Array, stream: int = 4, shorter: Array | int = 0
-) -> Noise:
+def noise_at(lines: Lines, level: Array, side: Array, shorter: Array | int = 0) -> Noise:
     """The noise within a step, with each line's step cut by `shorter` levels."""
     rises = np.nan_to_num(np.fmax(*np.abs(lines.both(lines.every, level)))).reshape(lines.grid)
     steps = lines.frame * np.ldexp(1.0, level - shorter).reshape(*lines.grid, 1)
-    return measure_noise(lines.base, steps, side.reshape(lines.grid), rises, stream)
+    return measure_noise(lines.base, steps, side.reshape(lines.grid), rises)

@@ -7,40 +7,29 @@ import numpy as np
 from jaxcov._derivatives.differences.base_point import BasePoint
 from jaxcov._derivatives.differences.ladder import (
     COVERAGE,
-    MOST_WIDENING,
     RESOLVED,
     SIGNIFICANT,
-    Goal,
     Limit,
     best_window,
-    extrapolate,
 )
-from jaxcov._derivatives.differences.lines import NEGLIGIBLE, Lines
+from jaxcov._derivatives.differences.lines import Lines
 from jaxcov._derivatives.differences.noise import Noise
 from jaxcov._derivatives.differences.scales import Scales, coordinate_frame
-from jaxcov._derivatives.differences.stencils import curvature_sampler, slope_sampler
-from jaxcov._derivatives.differences.survey import Survey, noise_at, survey_lines
-from jaxcov._derivatives.smoothness.roughness import (
-    DEEP,
-    across_kinks,
-    across_scallops,
-    clear_of_kinks,
-    curvature_jumps,
-    kinks,
-    small_jumps,
-    spread_among_bends,
+from jaxcov._derivatives.differences.stencils import curvature_sampler
+from jaxcov._derivatives.differences.survey import Survey, survey_lines
+from jaxcov._derivatives.smoothness.classification import Kind, classify_lines
+from jaxcov._derivatives.smoothness.measurements import (
+    MAX_TOLERANCE,
+    measure_by_class,
+    measure_smooth,
 )
-from jaxcov._derivatives.smoothness.texture import find_texture
+from jaxcov._derivatives.smoothness.measurements import measure_curvature as measure_curvature
 from jaxcov._linalg.arrays import Array
 
 _NEAR = 6  # optimisers that stop short of an edge do so within 2**-6 of a step
-LOOSEST = 1e-8  # at a looser tolerance, three rungs among kinks can agree by chance
-_SLOPE_SLACK = 10  # times the curvature's tolerance, since the slope only locates the minimum
-_ONE_PIECE = 7  # levels below the natural step: three rungs from here mostly lie in one piece
+LOOSEST = MAX_TOLERANCE
 _STAND_IN = 1e3  # times its error: a scale at which an unresolved curvature is plainly small
-_NOISIER = 3  # two probes of the same noise seldom differ by this factor
-_FAR_OUT = 2  # levels above a line's scale, past which the noise may have grown with the rise
-_GROWTH = 2  # the least factor in the noise, and log-ratio of rises, that fixes a power law
+_MAX_IMBALANCE = 1  # levels by which one step of a pair may have widened more than the other
 _FALL = 5  # deviations of noise by which a value must be lower to count as downhill
 
 
@@ -89,6 +78,14 @@ class Axes:
                 np.minimum(top + shift, window.top),
                 level,
             )
+        if self.noise.excessive.any():
+            # Noise widens a parabolic line far beyond the others. A pair halves both its steps
+            # together, so one that is far too long would drive the other down into the noise.
+            widening = (level - self.level).reshape(self.lines.grid).min(axis=1).clip(0)
+            balanced = self.level + widening[self.lines.fit] + _MAX_IMBALANCE
+            level = np.where(
+                self.noise.excessive[self.lines.fit], level.clip(None, balanced), level
+            )
         return np.where(self.kinked, window.top, level)
 
 
@@ -99,136 +96,29 @@ def measure_coordinates(base: BasePoint, tolerance: float) -> Axes:
 
 def measure_axes(lines: Lines, ceiling: Array, tolerance: float) -> Axes:
     """`ceiling` is the highest level at which to look for each line's scale."""
-    return axes_by_ladders(survey_lines(lines, ceiling), tolerance)
+    return measure_surveyed_axes(survey_lines(lines, ceiling), tolerance)
 
 
-def axes_by_ladders(survey: Survey, tolerance: float, wary: bool = False) -> Axes:
-    """With `wary`, every line is searched for kinks, however well its ladder settles."""
-    lines, scales, inward, touching, noise = survey
-    level, tolerance = scales.level, min(tolerance, LOOSEST)
-    curvature, side = measure_curvature(lines, level, inward, touching, noise, tolerance)
-    texture = find_texture(survey, curvature, wary)
-    level = np.where(texture.tabulated, scales.natural, level)
-    # Across jumps in curvature, wide rungs can agree by chance. Start close in, and widen.
-    start = np.where(texture.avoided > 0, np.minimum(level, scales.natural - _ONE_PIECE), level)
-    if texture.noise is not noise or texture.avoided.any():
-        noise = texture.noise
-        curvature, side = measure_curvature(lines, level, inward, touching, noise, tolerance, start)
-    jump = small_jumps(lines, level, side, noise, curvature) * ~texture.kinked
-    revised = _revised_noise(
-        lines, level, np.where(side == 0, inward, side), noise, curvature, jump, texture.avoided
-    )
-    lower = clear_of_kinks(lines, start, side, revised, curvature)
-    if revised is not noise or (lower < start).any():
-        noise, start = revised, lower
-        curvature, side = measure_curvature(lines, level, inward, touching, noise, tolerance, start)
-    if texture.tabulated.any():
-        line = np.flatnonzero(texture.tabulated)
-        plain = across_scallops(lines, line, level[line], side[line], noise)
-        better = plain.error < curvature.error[line]
-        curvature = curvature.updated(line[better], plain.take(better))
-    size = np.sqrt(np.fmax(np.abs(curvature.value), NEGLIGIBLE * lines.unit_curvature(level)))
-    slope = extrapolate(
-        slope_sampler(lines, lines.every, side, noise),
-        np.minimum(curvature.top, curvature.bottom + 3),
-        side != 0,
-        Goal(_SLOPE_SLACK * tolerance, size, size),
-        lines.floor,
-        curvature.top,
-    )
-    rough = kinks(lines, level, side, noise, curvature)
-    rough |= curvature_jumps(lines, level, side, noise, curvature, slope)
-    kinked = rough | texture.kinked
-    spread = np.zeros(len(level))
-    line = np.flatnonzero((texture.avoided > 0) & ~kinked)
-    if line.size:
-        own = curvature.take(line)
-        spread[line] = spread_among_bends(lines, line, scales.natural[line], own, side[line], noise)
-        curvature = curvature._replace(truncation=curvature.truncation + spread)
-    if kinked.any():
-        line = np.flatnonzero(kinked)
-        level = np.where(kinked, scales.natural, level)
-        side = np.where(kinked, lines.open_side(lines.every, level), side)
-        across = across_kinks(lines, line, level[line], side[line], noise)
-        curvature = curvature.updated(line, across.curvature)
-        slope, spread[line] = slope.updated(line, across.slope), across.curvature.truncation
-        rough[line] = across.rough | rough[line] & ~texture.kinked[line]
-    at_edge = touching | _pressed_to_edge(lines, level, inward, curvature, slope)
-    receding = receding_lines(lines, scales, noise, curvature, slope) & ~kinked
-    share = (np.abs(curvature.value) + curvature.error) / scales.natural_curvature
+def measure_surveyed_axes(survey: Survey, tolerance: float, suspect: Array | bool = False) -> Axes:
+    """Measure every line as if it were smooth, classify it, and measure it again if it is not.
+
+    `suspect` lines are searched for breaks however well their extrapolation converges.
+    """
+    lines, scales, inward, touching, _ = survey
+    tolerance = min(tolerance, MAX_TOLERANCE)
+    found = measure_smooth(survey, tolerance)
+    classes = classify_lines(survey, found.curvature, found.slope, suspect)
+    if (classes.kind != Kind.SMOOTH).any() or (classes.noise.floor != survey.noise.floor).any():
+        found = measure_by_class(survey, classes, tolerance)
+    curvature, slope = found.curvature, found.slope
     return Axes(
-        lines,
-        level,
-        side,
-        noise,
-        curvature,
-        slope,
-        inward,
-        at_edge,
-        rough,
-        kinked,
-        spread,
-        receding,
-        share,
+        lines=lines,
+        **found._asdict(),
+        inward=inward,
+        at_edge=touching | _pressed_to_edge(lines, found.level, inward, curvature, slope),
+        receding=receding_lines(lines, scales, found.noise, curvature, slope) & ~found.kinked,
+        quadratic_share=(np.abs(curvature.value) + curvature.error) / scales.natural_curvature,
     )
-
-
-def measure_curvature(
-    lines: Lines,
-    level: Array,
-    inward: Array,
-    touching: Array,
-    noise: Noise,
-    tolerance: float,
-    start: Array | None = None,
-) -> tuple[Limit, Array]:
-    """Central differences, or one-sided ones where an edge makes those the better."""
-    unit, first = lines.unit_curvature(level), level if start is None else start
-
-    def ladder(line: Array, side: Array) -> Limit:
-        sample = curvature_sampler(lines, line, side, noise)
-        goal, ceiling = Goal(tolerance, 0.0, unit[line]), level[line] + MOST_WIDENING
-        return extrapolate(sample, first[line], side != 0, goal, lines.floor[line], ceiling, 1)
-
-    side = inward * touching
-    limit = ladder(lines.every, side)
-    line = np.flatnonzero((side == 0) & ~(limit.error <= tolerance * np.abs(limit.value)))
-    open_side = np.where(inward[line], inward[line], lines.open_side(line, limit.top[line] + 1))
-    line, open_side = line[open_side != 0], open_side[open_side != 0]
-    if line.size:
-        other = ladder(line, open_side)
-        better = other.error < limit.error[line]
-        limit = limit.updated(line[better], other.take(better))
-        side[line[better]] = open_side[better]
-    return limit, side
-
-
-def _revised_noise(
-    lines: Lines,
-    level: Array,
-    side: Array,
-    noise: Noise,
-    curvature: Limit,
-    jump: Array,
-    avoided: Array,
-) -> Noise:
-    """Count small jumps as noise, and measure it again if the ladders went far in or far out."""
-    if (curvature.deepest <= level - DEEP).any():
-        again = noise_at(lines, level, side, stream=9, shorter=avoided).floor
-        if (again > _NOISIER * noise.floor).any():
-            noise = noise._replace(
-                floor=np.where(again > _NOISIER * noise.floor, again, noise.floor)
-            )
-    if (curvature.top > level + _FAR_OUT).any():
-        far = noise_at(lines, np.maximum(level, curvature.top), side, shorter=avoided)
-        span = np.log(far.onset / noise.onset)
-        power = np.nan_to_num(np.log(far.floor / noise.floor) / span)
-        grows = (span > _GROWTH) & (far.floor > _GROWTH * noise.floor)
-        if grows.any():
-            noise = noise._replace(power=np.where(grows, np.clip(power, 0, 1), 0))
-    if jump.any():
-        noise = noise.at_least(jump.reshape(lines.grid).max(axis=1))
-    return noise
 
 
 def _pressed_to_edge(

@@ -23,7 +23,7 @@ from jaxcov._derivatives.hessian.estimate import Estimate
 from jaxcov._derivatives.hessian.matrix import assemble
 from jaxcov._derivatives.hessian.pairs import Pairs, Steps
 from jaxcov._derivatives.hessian.screening import interacting_pairs
-from jaxcov._derivatives.smoothness.texture import find_texture
+from jaxcov._derivatives.smoothness.classification import are_smooth
 from jaxcov._linalg.arrays import EPS, Array, outer, transposed
 
 _DIRECTIONS = 3  # mixed ones; a third derivative that cancels along all of them is rare
@@ -32,9 +32,6 @@ _SAFETY = 2  # mixed derivatives may exceed those that were seen
 _WIDEST = 4  # levels below a line's scale, so that the narrow rung is a test of the wide ones
 _ROUNDED_STEP = 2  # a step that is a power of two can have this times the least error
 _EXACT_BITS = 12  # of a direction, which a step must keep when it is added to the origin
-_MOST_RUNGS = 6  # wide ones; a smooth line has met its narrow quotient by then
-_SHRINKING = 0.35  # a smooth line's truncation falls to a quarter at each rung; allow a little
-_SLOPE_AGREEMENT = 1e-4  # in standard errors; a jump of 0.1% in the curvature would show
 _NOISE_DOUBT = 1.5  # a probe can fall this far short, and here no truncation makes up for it
 _AGREEMENT = 5  # wide and narrow must agree to one part in this many of the tolerance
 
@@ -148,13 +145,7 @@ def _narrow_axes(survey: Survey, wide: _Wide, narrow: Array, tolerance: float) -
 
     curvature = limit(forward + backward, np.abs(wide.fourth) * part**4 / 12, np.sqrt(6), 2)
     slope = limit((forward - backward) / 2, np.abs(wide.third) * part**3 / 6, np.sqrt(0.5), 1)
-    size = np.abs(curvature.value)
-    slack = np.array([_SLOPE_AGREEMENT * np.sqrt(size), tolerance * size])
-    allowed = np.array([slope.error, curvature.error]) + slack
-    if not _converging(lines, scales.level, np.array([slope.value, curvature.value]), allowed):
-        return None
-    texture = find_texture(survey, curvature._replace(deepest=scales.level), wary=False)
-    if texture.avoided.any() or texture.tabulated.any():
+    if not are_smooth(survey, curvature, slope, tolerance):
         return None
     zero = np.zeros(len(narrow), dtype=int)
     return Axes(
@@ -172,28 +163,6 @@ def _narrow_axes(survey: Survey, wide: _Wide, narrow: Array, tolerance: float) -
         receding=receding_lines(lines, scales, noise, curvature, slope),
         quadratic_share=np.abs(curvature.value) / scales.natural_curvature,
     )
-
-
-def _converging(lines: Lines, level: Array, narrow: Array, allowed: Array) -> bool:
-    """Whether each line's wide slopes and curvatures close in on the `narrow` ones (2, lines).
-
-    Kinks and jumps anywhere between the two scales, or at the origin, break this.
-    """
-    line = lines.every
-    above: list[Array] = []  # the last row of Richardson's table, less the narrow quotients
-    for rung in range(_MOST_RUNGS):
-        step, limit = np.ldexp(1.0, level[line] - rung), allowed[:, line]
-        forward, backward = lines.both(line, level[line] - rung)
-        row = [[(forward - backward) / 2, (forward + backward) / step] / step - narrow[:, line]]
-        for degree, wider in enumerate(above, 1):
-            row.append(row[-1] + (row[-1] - wider) / (4**degree - 1))
-        if above and not (np.abs(row[0]) <= _SHRINKING * np.abs(above[0]) + limit)[1].all():
-            return False
-        going = ~(np.abs(row[-1]) <= limit).all(axis=0) | (rung == 0)
-        line, above = line[going], [each[:, going] for each in row]
-        if not line.size:
-            return True
-    return False
 
 
 def _assembled(steps: Steps, stencil: _Stencil, bend: Array, sparse: bool) -> Estimate:

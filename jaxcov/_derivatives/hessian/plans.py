@@ -1,8 +1,12 @@
-"""The Hessian in a frame, by the cheapest differences that can meet a tolerance."""
+"""The Hessian in a basis, by the cheapest plan of differences that can meet a tolerance.
+
+A plan takes a survey, a tolerance and whether to screen the pairs. It returns the measurements
+along the axes with the matrix, or None if it cannot vouch for them.
+"""
 
 from jaxcov._derivatives.differences.lines import Lines
-from jaxcov._derivatives.differences.survey import survey_lines
-from jaxcov._derivatives.hessian.axes import Axes, axes_by_ladders
+from jaxcov._derivatives.differences.survey import Survey, survey_lines
+from jaxcov._derivatives.hessian.axes import Axes, measure_surveyed_axes
 from jaxcov._derivatives.hessian.check import with_discrepancy
 from jaxcov._derivatives.hessian.estimate import Estimate
 from jaxcov._derivatives.hessian.matrix import checked_matrix
@@ -13,18 +17,25 @@ from jaxcov._linalg.arrays import Array
 def measure_frame(
     lines: Lines, ceiling: Array, tolerance: float, enough: float | None, sparse: bool
 ) -> tuple[Axes, Estimate]:
-    """Ladders aim at `tolerance`. One narrow step is tried first if an error of `enough` will do.
+    """Extrapolate to `tolerance`, unless an error of `enough` will do and one step reaches it.
 
     `ceiling` is as in `survey_lines`, and with `sparse` the pairs are screened.
     """
-    survey = survey_lines(lines, ceiling, rungs=3 if enough is None else 2)
-    if enough is not None and (narrow := measure_narrow(survey, enough, sparse)):
-        return narrow
-    axes = axes_by_ladders(survey, tolerance)
+    survey = survey_lines(lines, ceiling, step_sizes=3 if enough is None else 2)
+    narrow = None if enough is None else measure_narrow(survey, enough, sparse)
+    return narrow or measure_extrapolated(survey, tolerance, sparse)
+
+
+def measure_extrapolated(survey: Survey, tolerance: float, sparse: bool) -> tuple[Axes, Estimate]:
+    """The plan that serves any function: Richardson extrapolation of every element."""
+    axes = measure_surveyed_axes(survey, tolerance)
     estimate, check = checked_matrix(axes, tolerance, sparse)
     if check.failed.any():
-        # Steps that fall in with the knots of a table see a perfect parabola.
-        wary = axes_by_ladders(survey, tolerance, wary=True)
-        if (wary.noise.floor > axes.noise.floor).any() or (wary.kinked != axes.kinked).any():
-            axes, (estimate, check) = wary, checked_matrix(wary, tolerance, sparse)
+        # Steps that fall in with the knots of a table, or with the spacing of a rounded parameter,
+        # see a perfect parabola. So lines that converged may not be smooth after all.
+        searched = measure_surveyed_axes(survey, tolerance, check.failed[survey.lines.fit])
+        if (searched.noise.floor > axes.noise.floor).any() or (
+            searched.kinked != axes.kinked
+        ).any():
+            axes, (estimate, check) = searched, checked_matrix(searched, tolerance, sparse)
     return axes, with_discrepancy(estimate, check)

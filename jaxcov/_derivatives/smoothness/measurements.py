@@ -1,0 +1,276 @@
+"""The slope and curvature of each line, by the measurement that suits its class.
+
+SMOOTH     Richardson extrapolation, from the line's own scale
+JUMPING    the same, from steps so short that they stay within one smooth piece
+NOISY      the same, with steps over which the line has been shown to be a curve plus noise
+TABULATED  the best plain quotient, if the table is too coarse for an extrapolation
+KINKED     a plain quotient at a wide step, with an error that covers all other steps
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxcov._derivatives.differences.ladder import (
+    COVERAGE,
+    MOST_WIDENING,
+    Goal,
+    Limit,
+    extrapolate,
+)
+from jaxcov._derivatives.differences.lines import NEGLIGIBLE, Lines
+from jaxcov._derivatives.differences.noise import Noise
+from jaxcov._derivatives.differences.stencils import curvature_sampler, slope_sampler
+from jaxcov._derivatives.differences.survey import Survey, noise_at
+from jaxcov._derivatives.smoothness.classification import MAX_SPREAD, Classification, Kind
+from jaxcov._derivatives.smoothness.scans import bound_hidden_break, scan_lines
+from jaxcov._linalg.arrays import Array
+
+MAX_TOLERANCE = 1e-8  # at a looser one, three step sizes among kinks can agree by chance
+_SLOPE_SLACK = 10  # times the curvature's tolerance, since the slope only locates the minimum
+_FAR_OUT = 2  # levels above a line's scale, past which the noise may have grown with the rise
+
+_ONE_PIECE = 7  # levels below the natural step: three steps from here mostly lie in one piece
+_SHORT_LEVELS = np.arange(3, 8)  # below the natural step, where smooth truncation is slight
+_MAX_SMALL_JUMP = 1e-3  # of the curvature; larger jumps are few, and steps stop short of them
+
+_MAX_SCANS = 12  # of one line; each narrows its steps two- or fourfold, or corrects its noise
+_PLAIN_BREAK = 30  # times the noise: a break this plain will still show at half the step
+
+_WIDE_STEPS = 4  # from one natural step to an eighth: the range that a standard error speaks of
+_MAX_LOCAL_DEPTH = 12  # levels below the natural step, at which a step mostly falls between kinks
+_MAX_LOCAL_NOISE = 1e-3  # of the curvature: a noisier local one would overstate the spread
+_BETWEEN_STEPS = 1.5  # steps that were not tried may stray further than those that were
+
+
+class LineDerivatives(NamedTuple):
+    """Arrays are (lines,), and are those of `Axes`."""
+
+    level: Array
+    side: Array
+    noise: Noise
+    curvature: Limit
+    slope: Limit
+    spread: Array
+    kinked: Array
+    rough: Array
+
+
+def measure_smooth(
+    survey: Survey, tolerance: float, start: Array | None = None, ceiling: Array | None = None
+) -> LineDerivatives:
+    """Extrapolate along every line. `start` and `ceiling` are as in `measure_curvature`."""
+    lines, scales, inward, touching, noise = survey
+    level = scales.level
+
+    def measure(noise: Noise) -> tuple[Limit, Array]:
+        return measure_curvature(lines, level, inward, touching, noise, tolerance, start, ceiling)
+
+    curvature, side = measure(noise)
+    # Rounding grows with the rise. Noise of other kinds is measured at the steps that are used.
+    if ((curvature.top > level + _FAR_OUT) & ~survey.is_noisy[lines.fit]).any():
+        far = noise_at(lines, np.maximum(level, curvature.top), np.where(side == 0, inward, side))
+        noise = noise.with_growth(far.floor * ~survey.is_noisy, far.onset)
+        if noise.power.any():
+            curvature, side = measure(noise)
+    size = np.sqrt(np.fmax(np.abs(curvature.value), NEGLIGIBLE * lines.unit_curvature(level)))
+    slope = extrapolate(
+        slope_sampler(lines, lines.every, side, noise),
+        np.minimum(curvature.top, curvature.bottom + 3),
+        side != 0,
+        Goal(_SLOPE_SLACK * tolerance, size, size),
+        lines.floor,
+        curvature.top,
+    )
+    none = np.zeros(len(level), dtype=bool)
+    return LineDerivatives(level, side, noise, curvature, slope, np.zeros(len(level)), none, none)
+
+
+def measure_curvature(
+    lines: Lines,
+    level: Array,
+    inward: Array,
+    touching: Array,
+    noise: Noise,
+    tolerance: float,
+    start: Array | None = None,
+    ceiling: Array | None = None,
+) -> tuple[Limit, Array]:
+    """Extrapolate central second differences, or one-sided ones where an edge makes those better.
+
+    Steps begin at the level `start`, by default the line's own, and widen no further than
+    `ceiling`. Returns the curvatures, and the side that each was taken on (0 for central).
+    """
+    unit, first = lines.unit_curvature(level), level if start is None else start
+    last = level + MOST_WIDENING if ceiling is None else ceiling
+
+    def measure(line: Array, side: Array) -> Limit:
+        sample, goal = curvature_sampler(lines, line, side, noise), Goal(tolerance, 0.0, unit[line])
+        top = np.minimum(first, last)[line]
+        return extrapolate(sample, top, side != 0, goal, lines.floor[line], last[line], 1)
+
+    side = inward * touching
+    limit = measure(lines.every, side)
+    line = np.flatnonzero((side == 0) & ~(limit.error <= tolerance * np.abs(limit.value)))
+    open_side = np.where(inward[line], inward[line], lines.open_side(line, limit.top[line] + 1))
+    line, open_side = line[open_side != 0], open_side[open_side != 0]
+    if line.size:
+        other = measure(line, open_side)
+        better = other.error < limit.error[line]
+        limit = limit.updated(line[better], other.take(better))
+        side[line[better]] = open_side[better]
+    return limit, side
+
+
+def measure_by_class(survey: Survey, classes: Classification, tolerance: float) -> LineDerivatives:
+    """Measure all lines again, now that their classes and the true noise are known."""
+    scales, kind = survey.scales, classes.kind
+    is_wide = (kind == Kind.TABULATED) | (kind == Kind.KINKED)
+    level = np.where(is_wide, scales.natural, scales.level)
+    survey = survey._replace(scales=scales._replace(level=level), noise=classes.noise)
+    # Across jumps in curvature, wide steps can agree by chance. So start close in, and widen.
+    start = np.where(kind == Kind.JUMPING, np.minimum(level, scales.natural - _ONE_PIECE), level)
+    # A kinked line's extrapolation is replaced below, so it may as well stop at once.
+    ceiling = np.where(kind == Kind.KINKED, level, level + MOST_WIDENING)
+    noise, ceiling, hidden, is_broken = _scan_noisy(survey, classes, tolerance, start, ceiling)
+    found = measure_smooth(survey._replace(noise=noise), tolerance, start, ceiling)
+
+    spread = np.where(is_wide, 0, np.maximum(hidden, classes.spread))
+    line = np.flatnonzero((kind == Kind.JUMPING) & classes.has_bend)
+    spread[line] += _measure_spread_among_jumps(survey, found, line)
+    curvature = found.curvature._replace(truncation=found.curvature.truncation + spread)
+    rough = (kind == Kind.NOISY) & (is_broken | classes.has_bend)
+    rough &= curvature.error > MAX_SPREAD * np.abs(curvature.value)
+    found = found._replace(curvature=curvature, spread=spread, kinked=rough, rough=rough)
+    found = _measure_tabulated(survey.lines, found, np.flatnonzero(kind == Kind.TABULATED))
+    return _measure_kinked(survey.lines, found, classes)
+
+
+def _scan_noisy(
+    survey: Survey, classes: Classification, tolerance: float, start: Array, ceiling: Array
+) -> tuple[Noise, Array, Array, Array]:
+    """Scan each noisy line across the steps that its extrapolation uses, until they can be trusted.
+
+    A few noisy quotients can agree by chance, across a break or on a staircase. A scan may show
+    more noise than was thought, which calls for wider steps, or a break, which calls for narrower.
+
+    Returns the noise, and for each line: the highest level that is clear of visible breaks, the
+    doubt in the curvature from one that the noise may hide there, and whether one was seen
+    within the line's own scale.
+    """
+    lines, scales, inward, touching, noise = survey
+    level, ceiling, is_noisy = scales.level, ceiling.copy(), classes.kind == Kind.NOISY
+    clear_level = np.where(classes.is_clear, level, lines.floor - 1)
+    low_band = np.full(len(level), np.inf)  # at the clear level, where a scan here has shown it
+    was_narrowed, is_broken = np.zeros((2, len(level)), dtype=bool)
+    for _ in range(_MAX_SCANS if is_noisy.any() else 0):
+        curvature, side = measure_curvature(
+            lines, level, inward, touching, noise, tolerance, start, ceiling
+        )
+        # Far out, the widest step has too little weight to matter, and the curve itself shows.
+        top = np.clip(level, curvature.bottom + 1, curvature.top)
+        line = np.flatnonzero(is_noisy & (top > clear_level) & np.isfinite(curvature.error))
+        if not line.size:
+            break
+        scan = scan_lines(lines, line, side[line], top[line])
+        noise, shows_break = scan.judge(noise, lines.fit[line])
+        drop = np.where(scan.middle > _PLAIN_BREAK * noise.at(lines.fit[line], scan.rise), 2, 1)
+        narrowed, clear = line[shows_break], line[~shows_break]
+        ceiling[narrowed] = np.maximum(top[line] - drop, clear_level[line])[shows_break]
+        was_narrowed[narrowed] = True
+        is_broken[narrowed] |= (top <= level)[narrowed]
+        clear_level[clear], low_band[clear] = top[clear], scan.low[~shows_break]
+    reach = np.where(clear_level < lines.floor, ceiling, clear_level)
+    hidden = np.ldexp(bound_hidden_break(low_band, noise.floor[lines.fit]), -2 * reach)
+    return noise, ceiling, np.where(was_narrowed, hidden, 0), is_broken
+
+
+def _measure_spread_among_jumps(survey: Survey, found: LineDerivatives, line: Array) -> Array:
+    """How far short steps differ from the extrapolated curvature, beyond their noise.
+
+    Steps that cross many small jumps in curvature do not converge as extrapolation assumes.
+    """
+    sample = curvature_sampler(survey.lines, line, found.side[line], found.noise)
+    quotients, noise = sample(
+        np.arange(len(line)), survey.scales.natural[line, None] - _SHORT_LEVELS
+    )
+    value = found.curvature.value[line]
+    gaps = np.abs(quotients - value[:, None]) - COVERAGE * noise
+    return np.fmax.reduce(gaps, axis=1, initial=0).clip(0, _MAX_SMALL_JUMP * np.abs(value))
+
+
+def _measure_tabulated(lines: Lines, found: LineDerivatives, line: Array) -> LineDerivatives:
+    """Take a plain second difference where it is better than the extrapolation.
+
+    That is so when fewer than three step sizes are above the error of the interpolation.
+    """
+    if not line.size:
+        return found
+    every, level = np.arange(len(line)), found.level[line]
+    levels = level[:, None] + np.arange(2, -2, -1)
+    quotients, noise = curvature_sampler(lines, line, found.side[line], found.noise)(every, levels)
+    # Halving the step takes away half of the truncation, or more.
+    truncation = np.nan_to_num(2 * np.abs(np.diff(quotients)), nan=np.inf)
+    best = every, np.argmin(truncation + COVERAGE * noise[:, 1:], axis=1)
+    top = levels[best]
+    plain = Limit(quotients[best], truncation[best], noise[:, 1:][best], top, top - 2, level - 1)
+    better = plain.error < found.curvature.error[line]
+    return found._replace(curvature=found.curvature.updated(line[better], plain.take(better)))
+
+
+def _measure_kinked(
+    lines: Lines, found: LineDerivatives, classes: Classification
+) -> LineDerivatives:
+    """Derivatives at a wide step, with errors that cover other steps, down to the origin's own.
+
+    Between kinks the curvature lacks their share, which is all that autodiff sees. Neither it
+    nor that of any one wider step has a better claim, so nothing is extrapolated.
+    """
+    is_kinked = classes.kind == Kind.KINKED
+    line = np.flatnonzero(is_kinked)
+    if not line.size:
+        return found
+    every, fit, level, noise = np.arange(len(line)), lines.fit[line], found.level[line], found.noise
+    side = lines.open_side(line, level)
+    # A one-sided second difference has ten times the noise of a value.
+    room = _MAX_LOCAL_NOISE * lines.base.natural_rise[fit] / (10 * COVERAGE * noise.floor[fit])
+    local = level - np.clip(np.log2(room) / 2, _WIDE_STEPS, _MAX_LOCAL_DEPTH).astype(int)
+    local = np.maximum(local, lines.floor[line] + 1)[:, None]
+    levels = np.hstack([level[:, None] - np.arange(_WIDE_STEPS), local])
+    curvatures, curvature_noise = curvature_sampler(lines, line, side, noise)(every, levels)
+    slopes, slope_noise = slope_sampler(lines, line, side, noise)(every, levels)
+    value = curvatures[:, 1]
+    # A one-sided slope holds half a step of curvature.
+    slopes = slopes - side[:, None] * np.ldexp(np.nan_to_num(value)[:, None], levels - 1)
+
+    def measure_one_side(sign: int) -> Array:
+        sample = curvature_sampler(lines, line, np.where(side == 0, sign, side), noise)
+        return sample(every, local)[0][:, 0]
+
+    # A kink beside the origin spoils the local curvature on its own side only.
+    forward, backward = measure_one_side(1), measure_one_side(-1)
+    clean = np.where(np.abs(forward - value) < np.abs(backward - value), forward, backward)
+    origin_gap = np.abs(curvatures[:, -1] - clean)
+    is_rough = origin_gap > MAX_SPREAD * np.abs(value)
+    others = [curvatures[:, :-1], clean, np.where(is_rough, clean, curvatures[:, -1])]
+    gap = np.fmax.reduce(np.abs(np.column_stack(others) - value[:, None]), axis=1)
+    is_rough |= (gap > MAX_SPREAD * np.abs(value)) | (classes.at_origin & ~classes.among_kinks)[
+        line
+    ]
+    # At a kink the slope is anything between those of its two sides.
+    drift = np.fmax.reduce(np.abs(slopes[:, 1:] - slopes[:, 1:2]), axis=1)
+    drift += np.nan_to_num(np.ldexp(origin_gap, local[:, 0] - 1))
+
+    window = level - 1, level - _WIDE_STEPS + 1, local[:, 0]
+    curvature = Limit(value, _BETWEEN_STEPS * gap, np.fmax.reduce(curvature_noise, axis=1), *window)
+    slope = Limit(slopes[:, 1], drift, np.fmax.reduce(slope_noise, axis=1), *window)
+    sides, spread, rough = found.side.copy(), found.spread.copy(), found.rough.copy()
+    sides[line], spread[line], rough[line] = side, curvature.truncation, is_rough
+    return found._replace(
+        side=sides,
+        curvature=found.curvature.updated(line, curvature),
+        slope=found.slope.updated(line, slope),
+        spread=spread,
+        kinked=found.kinked | is_kinked,
+        rough=rough,
+    )
