@@ -30,14 +30,6 @@ def choose_pooling(problem: Problem, clusters: Any, lags: int | None) -> Pooling
     present, first = problem.reader.present, problem.reader.first
     assert present is not None and first is not None
     index = first.index if problem.provenance.row_labels is None else problem.provenance.row_labels
-    return _pooling(present, index, clusters, lags, len(problem.free))
-
-
-def pooling_of(shape: tuple[int, ...], clusters: Any, lags: int | None, size: int) -> Pooling:
-    return _pooling(np.ones(shape, dtype=bool), None, clusters, lags, size)
-
-
-def _pooling(present: Array, index: Any, clusters: Any, lags: int | None, size: int) -> Pooling:
     terms = int(present.sum())
     if terms < 2:
         raise ValueError("terms must return one value for each observation, not their sum")
@@ -49,7 +41,7 @@ def _pooling(present: Array, index: Any, clusters: Any, lags: int | None, size: 
     if lags is not None:
         return _by_windows(present, whole_number(lags, "lags", 0))
     if clusters is not None:
-        return _by_clusters(present, _read_labels(clusters, index), size)
+        return _by_clusters(present, _read_labels(clusters, index), len(problem.free))
     return Pooling(_summing_matrix(np.arange(terms)), 1.0, Sampling(terms, None, None))
 
 

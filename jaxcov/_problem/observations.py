@@ -15,17 +15,10 @@ class Observations:
     """Calls `terms`, and gives them flat and followed by `common`."""
 
     terms: Reader
-    common: Callable[..., Any] | None
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        assert self.terms.first is not None
-        return self.terms.first.shape
+    common: Callable[..., Any]
 
     def __call__(self, *args: Any) -> Any:
         terms = self.terms(*args)
-        if self.common is None:
-            return terms
         parts, points = [terms, self.common(*args)], terms.shape[: self.terms.leading]
         xp = next((p.__array_namespace__() for p in parts if not isinstance(p, np.ndarray)), np)
         return xp.concatenate([part.reshape(*points, -1) for part in parts], axis=-1)
@@ -43,7 +36,3 @@ def add_common(problem: Problem, common: Callable[..., Any] | None) -> Problem:
     assert isinstance(flat, FlatFunction)
     joined = Observations(problem.reader, flat.alike(common, "terms", "common").fun)
     return replace(problem, fun=replace(flat, fun=joined))
-
-
-def observed(problem: Problem, common: Callable[..., Any] | None) -> tuple[Problem, Observations]:
-    return add_common(problem, common), Observations(problem.reader, None)
