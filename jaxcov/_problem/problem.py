@@ -244,9 +244,13 @@ def make_problem(
         held[positions(options["fixed"], names, "fixed")] = True
     if held.all():
         raise ValueError("fixed holds every parameter: leave at least one free")
+    estimates = values[0]
     if not batched:  # in a batch, one bad fit must not stop the rest
         values = _checked_point(values[0], constraints, held, names, argument, as_start)[None]
     chart, domain, origin = charted(constraints, values, held)
+    errordef = positive(options.get("errordef", 0.5), "errordef")
+    if provenance.held_scale is not None:  # a restriction changes the estimate of that scale
+        errordef *= provenance.held_scale.ratio(estimates, chart)
     flags = None
     if batched:
         flags, args = batched_args(tuple(args), in_axes, len(values))
@@ -268,7 +272,7 @@ def make_problem(
         constraints=constraints,
         names=names,
         layout=layout,
-        scale=0.5 / positive(options.get("errordef", 0.5), "errordef"),
+        scale=0.5 / errordef,
         resources=chosen,
         reader=reader,
         label=label,

@@ -9,8 +9,9 @@ import pytest
 import statsmodels.api as sm
 from iminuit import Minuit, cost
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy.optimize import brentq
 from scipy.special import digamma
-from scipy.stats import norm
+from scipy.stats import gamma, norm
 from statsmodels.miscmodels.ordinal_model import OrderedModel
 from statsmodels.othermod.betareg import BetaModel
 from statsmodels.sandbox.regression.penalized import TheilGLS
@@ -86,7 +87,14 @@ def test_statsmodels_robust_errors_and_criteria(kind):
     result = jaxcov.sandwich(plain, clusters=GROUP)
     assert_allclose(result.stderr, np.ravel(peer.bse, "F"), rtol=1e-6)
     assert "not_robust" in codes(jaxcov.covariance(peer)) - codes(jaxcov.covariance(plain))
-    assert_allclose(result.aic, plain.aic + 2 * (plain.scale != 1))  # statsmodels omits the scale
+    expected = plain.aic + 2 * (plain.scale != 1)  # statsmodels does not count the scale
+    if kind == "Gamma":  # nor does it maximise the likelihood over it
+        ratios = POSITIVE / plain.mu
+        shape = brentq(
+            lambda k: np.log(k) - digamma(k) + 1 + np.mean(np.log(ratios) - ratios), 1, 9
+        )
+        expected = 8 - 2 * gamma.logpdf(POSITIVE, shape, scale=plain.mu / shape).sum()
+    assert_allclose(result.aic, expected)
 
 
 def test_a_model_is_left_as_it_was_and_serves_threads():
@@ -250,3 +258,51 @@ def test_a_small_problem_imports_no_peer_and_no_scipy():
         assert not {"statsmodels", "iminuit", "scipy"} & set(sys.modules)
     """
     finish(start_python(source))
+
+
+def test_the_sandwich_of_a_minuit_with_an_array_or_a_tiny_density():
+    def polynomial(x, coefficients):
+        return coefficients[1] + coefficients[0] * x
+
+    minuit = Minuit(cost.LeastSquares(X["a"], REAL, 1.5, polynomial), np.zeros(2)).migrad()
+    peer = sm.OLS(REAL, X[["a", "const"]]).fit()
+    assert_allclose(jaxcov.sandwich(minuit).stderr, peer.HC0_se, rtol=1e-4)
+    sample = np.append(REAL, 60)  # whose density underflows
+    for log_density, start in [
+        (lambda x, mean: norm.logpdf(x, mean), 0.0),
+        (lambda x, p: norm.logpdf(x, p[0] + p[1]) - p[1] ** 2, np.zeros(2)),
+    ]:
+        minuit = Minuit(cost.UnbinnedNLL(sample, log_density, log=True), start)
+        minuit.fixed[1:] = True
+        result = jaxcov.sandwich(minuit.migrad())
+        assert_allclose(result.stderr[0], sample.std() / np.sqrt(N + 1), rtol=1e-4)
+
+
+def test_a_minuit_that_throws_on_nan():
+    minuit = Minuit(lambda mean: mean - 0.5 * np.log(mean), 0.5)
+    minuit.errordef, minuit.throw_nan = 0.5, True
+    assert_allclose(jaxcov.covariance(minuit.migrad()).stderr, np.sqrt(0.5), rtol=1e-2)
+    assert jaxcov.profile(minuit).lower_status == ("found",) and minuit.throw_nan
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda n: cost.LeastSquares(X["a"][:n], REAL[:n], 1.5, lambda x, a, b: a + b * x),
+        lambda n: (
+            cost.UnbinnedNLL(REAL[:n], lambda x, a, b: _normal(x, a, np.exp(b)))
+            + cost.NormalConstraint("a", 0, 10)
+        ),
+    ],
+)
+def test_a_likelihood_ratio_of_minuits_needs_the_same_data(make):
+    restricted = Minuit(make(40), a=0, b=0)
+    restricted.fixed["b"] = True
+    restricted = jaxcov.covariance(restricted.migrad())
+    full = Minuit(make(40), a=0, b=0).migrad()
+    test = jaxcov.likelihood_ratio(jaxcov.covariance(full), restricted)
+    assert_allclose(test.statistic, restricted.value - full.fval)
+    fewer = Minuit(make(30), a=0, b=0).migrad()
+    for result in (jaxcov.covariance(fewer), jaxcov.covariance(make(30), np.array(fewer.values))):
+        with pytest.raises(ValueError, match="30 and 40 observations"):
+            jaxcov.likelihood_ratio(result, restricted)

@@ -38,18 +38,23 @@ class Criterion(NamedTuple):
     given_scale: float | None = None
 
     @classmethod
-    def of(cls, problem: Problem) -> "Criterion":
-        """That of a problem whose function has been called."""
-        provenance = problem.provenance
+    def of(cls, problem: Problem, params: Array | None = None) -> "Criterion":
+        """That of a problem whose function has been called, for a result at `params` or its own."""
+        provenance, errordef, shift = problem.provenance, 0.5 / problem.scale, 0.0
+        if provenance.comparable and (held := provenance.held_scale) is not None:
+            point = problem.params[0] if params is None else params
+            shift = held.deviance(point) - float(held(point).sum()) / errordef
         observations, rows = provenance.observations, None
         if observations is None:
             observations, rows = problem.reader.count_terms()
         return cls(
-            errordef=0.5 / problem.scale,
+            errordef=errordef,
             free=len(problem.free) + provenance.scales,
             observations=observations,
             comparable=provenance.comparable,
             term_rows=rows,
+            deviance_shift=shift,
+            given_scale=provenance.given_scale,
         )
 
     @classmethod

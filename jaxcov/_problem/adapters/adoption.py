@@ -4,9 +4,9 @@ import numbers
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
-from jaxcov._problem.adapters.minuit import cost_call, from_minuit, is_minuit
-from jaxcov._problem.adapters.peer import PLAIN, Peer, Provenance, Refusal, ancestry
-from jaxcov._problem.adapters.statsmodels import from_statsmodels, is_statsmodels
+from jaxcov._problem.adapters.minuit import cost_call, count_observations, from_minuit, is_minuit
+from jaxcov._problem.adapters.peer import PLAIN, Peer, Provenance, class_names
+from jaxcov._problem.adapters.statsmodels.results import from_statsmodels, is_statsmodels
 from jaxcov._problem.options import Options
 from jaxcov._problem.selection import checked_names, limits, positions
 
@@ -29,26 +29,31 @@ def adopted(
         return _own_call(fun, params, options)
     if params is not None or not isinstance(args, tuple | list) or args:
         raise TypeError("a fitted object brings its own params and data: give no params or args")
-    peer = from_minuit(fun, by_observation) if is_minuit(fun) else from_statsmodels(fun)
-    if by_observation and peer.no_scores:
-        raise Refusal("fit for sandwich", peer.no_scores)
-    return Call(peer.fun, peer.params, _merged(peer, options), peer.common, peer.provenance)
+    peer = (from_minuit if is_minuit(fun) else from_statsmodels)(fun, by_observation)
+    provenance = peer.provenance
+    if "errordef" in options:  # the user has taken charge of the scale
+        provenance = provenance._replace(held_scale=None)
+    return Call(peer.fun, peer.params, _merge_options(peer, options), peer.common, provenance)
 
 
 def _own_call(fun: Any, params: Any, options: Options) -> Call:
     """A function can state its `errordef`, and one of iminuit's costs its parameters too."""
     options = options.copy()
-    attribute = "_errordef" if "FCN" in ancestry(fun) else "errordef"  # that of a Minuit's `fcn`
+    attribute = "_errordef" if "FCN" in class_names(fun) else "errordef"  # that of a Minuit's `fcn`
     if isinstance(errordef := getattr(fun, attribute, None), numbers.Real):
         options.setdefault("errordef", float(errordef))
+    is_cost = bool(class_names(fun) & {"Cost", "FCN"})
+    provenance = Provenance(observations=count_observations(fun)) if is_cost else PLAIN
+    if is_cost and options.get("devices") is None:
+        options.setdefault("backend", "python")  # a cost warns if its model is traced
     if (call := cost_call(fun, params)) is not None:
         fun, names = call
         if options.get("names") is None:
             options["names"] = names
-    return Call(fun, params, options)
+    return Call(fun, params, options, provenance=provenance)
 
 
-def _merged(peer: Peer, given: Options) -> Options:
+def _merge_options(peer: Peer, given: Options) -> Options:
     """The user's `fixed` and `constraints` add to the peer's. Other options replace them."""
     defaults = peer.names or tuple(f"x[{i}]" for i in range(len(peer.params)))
     names = checked_names(given.get("names"), defaults)

@@ -1,25 +1,60 @@
-"""What a peer's fit amounts to, and the check that we have understood it."""
+"""What a peer's fit amounts to, and the checks that we have understood it.
+
+A peer is another library. Its fit is read from its structure, and then proved: the function must
+give the value that the peer reports, and must be the one that the peer's estimates minimise.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from jaxcov._linalg.arrays import Array
+from jaxcov._linalg.arrays import Array, irregular
+from jaxcov._problem.chart import Chart
 
-_AGREEMENT = 1e-9  # of a value: what another order of summing, or a solver inside it, can change
-_NUDGE = 1e-4  # of each estimate: enough for a missing part of the function to show
+_VALUE_RTOL = 1e-9  # what another order of summing, or a solver inside the function, can change
+_RELATIVE_STEP = 1e-4  # of each estimate: enough for a missing part of the function to show
+_SCORE_DIRECTIONS = 3  # one could be nearly orthogonal to a difference of gradients, by chance
+_SCORE_STEP = 0.01  # standard errors: the central difference is then good to about 1e-5
+_MAX_SCORE_GAP = 0.01  # per standard error, and so about the estimates' shift in standard errors
+
+
+class HeldScale(Protocol):
+    """The scale of a regression, which its function holds constant but its likelihood does not."""
+
+    def __call__(self, params: Array) -> Array:
+        """The function's terms."""
+
+    def deviance(self, params: Array) -> float:
+        """Minus twice the log-likelihood, at the best scale unless the user gave one."""
+
+    def ratio(self, params: Array, chart: Chart) -> float:
+        """The scale as the peer would estimate it from a fit in this chart, over the held one."""
 
 
 class Provenance(NamedTuple):
-    """What a peer tells of its function's value and its errors, for setting them against others."""
+    """What a peer tells of its function's value and its errors, for setting them against others.
 
-    scales: int = 0  # that were estimated, but are not among the parameters
+    Attributes:
+        scales: The number of scales that were estimated, but are not among the parameters.
+        observations: Their number, if it is known.
+        comparable: False if the function is no log-likelihood of the data themselves.
+        robust: The kind of the peer's own errors, if they are robust.
+        row_labels: The pandas Index of its observations.
+        held_scale: For a regression whose function is a deviance over a constant scale.
+        given_scale: That scale, if the user gave it.
+        no_scores: Why the function cannot serve `sandwich`, if it cannot.
+    """
+
+    scales: int = 0
     observations: int | None = None
-    comparable: bool = True  # false if it is no log-likelihood of the data themselves
-    robust: str | None = None  # the kind of the peer's own errors, if they are robust
-    row_labels: Any = None  # the pandas Index of its observations
+    comparable: bool = True
+    robust: str | None = None
+    row_labels: Any = None
+    held_scale: HeldScale | None = None
+    given_scale: float | None = None
+    no_scores: str | None = None
 
 
 PLAIN = Provenance()
@@ -29,26 +64,33 @@ PLAIN = Provenance()
 class Peer:
     """`fun(params)` is the objective, or with `terms` its terms, to which `common` adds.
 
-    `no_scores` says why the terms cannot serve `sandwich`, if they cannot.
+    `bounds` is (n_params, 2), and `constraints` are SciPy's. `observation_terms` is for a function
+    that is no sum: terms with the same minimum, whose scores are the observations'.
     """
 
     fun: Callable[[Array], Any]
     params: Array
-    names: tuple[str, ...] | None
+    names: tuple[str, ...] | None = None
     terms: bool = False
     common: Callable[[Array], Any] | None = None
     errordef: float = 0.5
     bounds: Array | None = None
     fixed: tuple[int, ...] = ()
     constraints: tuple[Any, ...] = ()
-    no_scores: str | None = None
+    observation_terms: Callable[[Array], Any] | None = None
     provenance: Provenance = PLAIN
+
+    def value_at(self, params: Array) -> float:
+        """The objective, from a copy of `params`, which a peer's code may change."""
+        return float(np.sum(self.fun(params.copy())))
 
 
 class Refusal(ValueError):
-    def __init__(self, kind: str, reason: str) -> None:
-        super().__init__(kind, reason)
-        self.kind, self.reason = kind, reason
+    """A fitted object that cannot be taken. `kind` names the object."""
+
+    def __init__(self, reason: str, kind: str = "fit") -> None:
+        super().__init__(reason, kind)
+        self.reason, self.kind = reason, kind
 
     def __str__(self) -> str:
         return (
@@ -57,32 +99,83 @@ class Refusal(ValueError):
         )
 
 
-def agree(ours: Any, theirs: Any) -> bool:
-    return bool(abs(ours - theirs) <= _AGREEMENT * max(abs(theirs), 1))
+def linear_constraint(matrix: Any, low: Any, high: Any) -> Any:
+    """SciPy's `LinearConstraint`. Given a dense matrix, it would change the warning filters."""
+    from scipy.optimize import LinearConstraint
+    from scipy.sparse import csr_array
+
+    return LinearConstraint(csr_array(np.atleast_2d(np.asarray(matrix, dtype=float))), low, high)
 
 
-def require_value(kind: str, ours: float, theirs: float) -> None:
+def values_agree(ours: Any, theirs: Any) -> bool:
+    return bool(abs(ours - theirs) <= _VALUE_RTOL * max(abs(theirs), 1))
+
+
+def require_value(ours: float, theirs: float, kind: str = "fit") -> None:
+    """Refuse a function that does not give the peer's own value at its estimates."""
     if not np.isfinite(theirs):
-        raise Refusal(kind, "the value that it reports is not finite, as with a weight of zero")
-    if not agree(ours, theirs):
+        raise Refusal("the value that it reports is not finite", kind)
+    if not values_agree(ours, theirs):
         raise Refusal(
-            kind,
             f"its function gives {ours:.12g} at its estimates, but it reports {theirs:.12g}. The "
             "data or parameters have changed since the fit, or are transformed",
+            kind,
         )
 
 
-def add_up(parts: Callable[[Array], Any], whole: Callable[[Array], Any], params: Array) -> bool:
+def parts_add_up(
+    parts: Callable[[Array], Any], whole: Callable[[Array], Any], params: Array
+) -> bool:
     """Whether `parts` sum to `whole`, at the estimates and beside them."""
-    beside = params * (1 - _NUDGE)
+    beside = params * (1 - _RELATIVE_STEP)
     try:
-        return agree(np.sum(parts(params.copy())), whole(params.copy())) and (
-            np.isnan(there := whole(beside.copy())) or agree(np.sum(parts(beside)), there)
-        )
+        if not values_agree(np.sum(parts(params.copy())), whole(params.copy())):
+            return False
+        there = whole(beside.copy())
+        return bool(np.isnan(there)) or values_agree(np.sum(parts(beside)), there)
     except Exception:  # a model without terms has many ways to say so
         return False
 
 
-def ancestry(value: object) -> set[str]:
+def contradicts_gradient(peer: Peer, gradient: Array, cov: Array | None) -> bool:
+    """Whether the function has a slope at the estimates that the peer's own gradient denies.
+
+    The peer's optimiser followed `gradient` (n_params,). If the function is level at the estimates,
+    or slopes as `gradient` says, as it does on a bound or short of convergence, then it is the
+    function that was minimised. Slopes are taken per standard error, along a few mixtures of the
+    principal axes of the peer's `cov`.
+    """
+    x, centre = peer.params, peer.value_at(peer.params)
+
+    def differences(step: Array) -> tuple[float, float]:
+        ahead, behind = peer.value_at(x + step), peer.value_at(x - step)
+        return (ahead - behind) / 2, ahead + behind - 2 * centre
+
+    axes = _principal_axes(x, cov)
+    for mixture in irregular((_SCORE_DIRECTIONS, len(x)), 0):
+        step = _SCORE_STEP * axes @ mixture / np.linalg.norm(mixture)
+        first, second = differences(step)
+        if not second > 0:  # beyond an edge, or along a direction that is flat
+            continue
+        if not _SCORE_STEP / 2 < np.sqrt(second) < 2 * _SCORE_STEP:  # `cov` is not the curvature's
+            step *= _SCORE_STEP / np.sqrt(second)
+            first, second = differences(step)
+        allowed = _MAX_SCORE_GAP * (np.sqrt(second) + abs(first))
+        if abs(first) > allowed and abs(first - gradient @ step) > allowed:
+            return True
+    return False
+
+
+def _principal_axes(params: Array, cov: Array | None) -> Array:
+    """A square root of `cov`, or without one a diagonal matrix of the estimates' sizes."""
+    if cov is None or cov.shape != (len(params),) * 2 or not np.isfinite(cov).all():
+        return np.diag(np.where(params == 0, 1, np.abs(params)) * _SCORE_STEP)
+    deviations = np.sqrt(np.abs(np.diag(cov)))
+    units = np.where(deviations > 0, deviations, 1)
+    values, vectors = np.linalg.eigh(cov / np.outer(units, units))
+    return np.asarray(units[:, None] * vectors * np.sqrt(np.abs(values)))
+
+
+def class_names(value: object) -> set[str]:
     """The names of a value's classes, by which it is known without importing them."""
     return {kind.__name__ for kind in type(value).__mro__}

@@ -1,0 +1,1 @@
+"""Fitted results of statsmodels: which function each minimised, and over what."""
