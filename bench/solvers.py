@@ -13,7 +13,7 @@ import jaxcov
 from bench.machine import isolated, timed
 from bench.markdown import cell, prose, table
 from jaxcov._evaluation.engines.cache import compilation_steps, timed_compilation
-from jaxcov._evaluation.tracing.reference import Reference, probes
+from jaxcov._evaluation.tracing.reference import Reference, far_probe, near_probes
 from jaxcov._problem.problem import make_problem
 
 _TRUTH = np.log([1.1, 0.4, 0.1, 0.4, 10.0, 5.0])  # four rates, and the first populations
@@ -87,13 +87,13 @@ def _check(games: basketball.Games) -> dict[str, float]:
     problem = make_problem(basketball.nll, basketball.flat_start(games), (games,), {})
     jnp.zeros(()).block_until_ready()  # JAX starts up, which any first call pays for
 
-    def seconds(far: bool) -> float:
-        began, reference = time.perf_counter(), Reference(problem, True)
-        for probe in probes(problem, far):
+    def seconds(is_first: bool) -> float:
+        began, reference = time.perf_counter(), Reference(problem, x64=True, jax_input=False)
+        for probe in [*(near_probes(problem) if is_first else []), far_probe(problem, 0)]:
             reference(probe)
         return time.perf_counter() - began
 
-    return {"first": seconds(far=True), "repeat": min(seconds(far=False) for _ in range(5))}
+    return {"first": seconds(True), "repeat": min(seconds(False) for _ in range(5))}
 
 
 def describe(figures: dict[str, Any]) -> list[str]:

@@ -6,13 +6,14 @@ from typing import TYPE_CHECKING, Self
 
 import numpy as np
 
+from jaxcov._evaluation.checkpoints.identity import Checkpoint
+from jaxcov._evaluation.engines.calls import Caller
+from jaxcov._evaluation.tracing.precision import Conversions
 from jaxcov._linalg.arrays import Array
 from jaxcov._problem.problem import Problem
 
 if TYPE_CHECKING:
     from tqdm import tqdm
-
-    from jaxcov._evaluation.checkpoints.identity import Checkpoint
 
 _PROGRESS_DELAY = 2.0  # seconds of work before a bar appears unasked
 
@@ -36,7 +37,9 @@ class Budget:
         checkpoint: The journal of values, once an evaluator has tied it to the problem.
         label: What the user's objective is called. Other functions, such as `grad`, differ in it.
         n_opened: The evaluators that have been opened.
-        is_traceable: False once JAX has failed to stand in for direct calls of the objective.
+        caller: How the objective is called, once it has turned out to need direct calls. Finding
+            that out again, for its terms or its residuals, would cost calls.
+        conversions: What the call has left in JAX's caches, to be dropped when it ends.
     """
 
     def __init__(self, problem: Problem, cap: float = math.inf) -> None:
@@ -46,8 +49,10 @@ class Budget:
         self.checkpoint: Checkpoint | None = None
         self.label = problem.label
         self.n_opened = 0
-        self.is_traceable = True
+        self.caller: Caller | None = None
+        self.conversions = Conversions(problem)
         self._counts = np.zeros(len(problem.params), dtype=np.int64)
+        self._counts[0] = problem.probe_calls
         self._bar = _make_progress_bar(problem.resources.progress)
 
     def __enter__(self) -> Self:
@@ -58,6 +63,7 @@ class Budget:
             self._bar.close()
         if self.checkpoint is not None:
             self.checkpoint.close()
+        self.conversions.release()
 
     @property
     def n_evals(self) -> Array:

@@ -63,6 +63,15 @@ class Evaluator:
             points = Points.along(origin, origin, fits, fits, np.zeros(1))
             self.value = self._clean(points, known[None])
 
+    def find_penalties(self, values: Array, point_at: Callable[[int], Array]) -> Array:
+        """A mask of the penalty constants among values of the first fit, computed elsewhere.
+
+        `values`, of shape `(m,)`, are the function's own, unscaled. `point_at(i)` gives the
+        coordinates of point i, and is asked only for a suspect.
+        """
+        base = self.value[0] / self.problem.scale
+        return self._penalties.find_in_values(values, base, lambda row: (0, point_at(row)))
+
     @property
     def streams(self) -> bool:
         """Whether `runs` hands on values as they are finished, and so holds few at a time.
@@ -115,11 +124,18 @@ class Evaluator:
         largest = max(values.max(), -values.min())
         if not np.isfinite(largest):
             values = np.where(np.isfinite(values), values, np.nan)
+
+        def locate(row: int) -> tuple[int, Array]:
+            return points.fit[row], points.take(slice(row, row + 1)).coordinates()[0]
+
+        found = np.zeros((), dtype=bool)
         if values.ndim > 1:
-            values = self._penalties.screen_entries(points, values, largest)
+            found = self._penalties.find_in_entries(values, largest, locate)
         elif self.value.size:
             base = self.value[points.fit] / self.problem.scale
-            values = self._penalties.screen_values(points, values, base)
+            found = self._penalties.find_in_values(values, base, locate)
+        if found.any():
+            values = np.where(found, np.nan, values)
         return values if self.problem.scale == 1 else self.problem.scale * values
 
     def _gather(self, points: Points) -> Array:

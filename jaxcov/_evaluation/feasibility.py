@@ -19,6 +19,8 @@ _ROUND_DIGITS = 4  # significant, in a number that someone typed
 _MAX_FALSE_ALARMS = 4  # then only round numbers are tried, since every huge float is whole
 _NUDGES = np.array([[1 + 2.0**-7], [1 - 2.0**-7]])  # far enough to change any but a constant
 
+Locate = Callable[[int], tuple[int, Array]]  # from a row of the values to its fit and coordinates
+
 
 def within_bounds(domain: Domain, points: Points) -> Array:
     """A mask of shape `(points.size,)`, by the arithmetic with which engines build the points."""
@@ -58,29 +60,25 @@ class Penalties:
         self._levels: dict[float, bool] = {}  # the same for the rises of a sum
         self._changes: dict[float, Array] = {}  # of each suspect when nudged, to spare a repeat
 
-    def screen_values(self, points: Points, values: Array, base: Array) -> Array:
-        """Scalar `values`, with NaN for each penalty. `base` holds those at their origins."""
+    def find_in_values(self, values: Array, base: Array, locate: Locate) -> Array:
+        """A mask of the penalties among scalar `values`. `base` holds those at their origins."""
         rises = values - base
         high = rises > self._least_rise
         if self._problem.label not in _OBJECTIVES or not high.any():
-            return values
-        found = self._find_constants(points, values, high)
-        found |= self._find_levels(points, values, np.where(high & ~found, rises, 0))
-        return np.where(found, np.nan, values)
+            return np.zeros(values.shape, dtype=bool)
+        found = self._find_constants(values, high, locate)
+        return found | self._find_levels(values, np.where(high & ~found, rises, 0), locate)
 
-    def screen_entries(self, points: Points, values: Array, largest: float) -> Array:
-        """Rows of terms or residuals, with NaN for each penalty. `largest` is max |values|."""
-        if self._problem.label not in _OBJECTIVES:
-            return values
+    def find_in_entries(self, values: Array, largest: float, locate: Locate) -> Array:
+        """The same for rows of terms or residuals, or one False. `largest` is max |values|."""
         if self._entry_limit == math.inf:  # the first row is the base point's, and no penalty
             usual = np.abs(np.nan_to_num(values[0])).max()
             self._entry_limit = _PENALTY_RATIO * usual + self._least_rise
-        if largest <= self._entry_limit:
-            return values
-        high = np.abs(values) > self._entry_limit
-        return np.where(self._find_constants(points, values, high), np.nan, values)
+        if self._problem.label not in _OBJECTIVES or largest <= self._entry_limit:
+            return np.zeros((), dtype=bool)
+        return self._find_constants(values, np.abs(values) > self._entry_limit, locate)
 
-    def _find_constants(self, points: Points, values: Array, high: Array) -> Array:
+    def _find_constants(self, values: Array, high: Array, locate: Locate) -> Array:
         """Which of the `high` values are whole or repeated, and stay exactly as they are."""
         where = np.argwhere(high)
         distinct, first, counts = np.unique(values[high], return_index=True, return_counts=True)
@@ -91,11 +89,13 @@ class Penalties:
             if value in self._constants:
                 continue
             if _is_patient(self._constants) or (_is_round(value) and values.ndim == 1):
-                self._changes[value] = np.abs(self._evaluate_nudged(points, row)[:, *entry] - value)
+                self._changes[value] = np.abs(
+                    self._evaluate_nudged(*locate(row))[:, *entry] - value
+                )
                 self._constants[value] = bool((self._changes[value] == 0).any())
         return high & np.isin(values, [value for value, sure in self._constants.items() if sure])
 
-    def _find_levels(self, points: Points, values: Array, rises: Array) -> Array:
+    def _find_levels(self, values: Array, rises: Array, locate: Locate) -> Array:
         """Which values have risen by a huge round number, give or take an ordinary change."""
         spacing = 10.0 ** math.ceil(math.log10(_LEVEL_SPACING * self._least_rise))
         levels = spacing * np.round(rises / spacing)
@@ -106,16 +106,17 @@ class Penalties:
             if levels[row] not in self._levels and _is_patient(self._levels):
                 change = self._changes.get(values[row])
                 if change is None:
-                    change = np.abs(self._evaluate_nudged(points, row) - values[row])
+                    change = np.abs(self._evaluate_nudged(*locate(row)) - values[row])
                 self._levels[levels[row]] = bool((change < self._least_rise).any())
         return suspect & np.isin(levels, [level for level, sure in self._levels.items() if sure])
 
-    def _evaluate_nudged(self, points: Points, row: int) -> Array:
-        """The values a little further from the origin than one point, and a little nearer."""
-        origin, point = self._problem.origin, points.take(np.array([row]))
-        moves = _NUDGES * (point.coordinates() - origin[point.fit])
-        fit = point.fit.repeat(2)
-        return self._evaluate(Points.along(origin, moves, fit, np.arange(2), np.ones(2)))
+    def _evaluate_nudged(self, fit: int, x: Array) -> Array:
+        """The values a little further from the origin than `x`, and a little nearer."""
+        origin = self._problem.origin
+        moves = _NUDGES * (x - origin[fit])
+        return self._evaluate(
+            Points.along(origin, moves, np.full(2, fit), np.arange(2), np.ones(2))
+        )
 
 
 def _is_patient(verdicts: dict[float, bool]) -> bool:

@@ -1,4 +1,4 @@
-"""Walks and hashes jaxprs."""
+"""Walks, applies and hashes jaxprs."""
 
 import hashlib
 import re
@@ -9,7 +9,7 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Var
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
 
 _ADDRESS = re.compile(r"0x[0-9a-fA-F]+")
 _HOLDERS = tuple, list, Jaxpr, ClosedJaxpr
@@ -37,6 +37,23 @@ def nested(node: object) -> Iterator[Any]:
 class _Constants:
     consts: Any
     eqns: tuple[Any, ...] = ()
+
+
+def has_wide_draws(node: object) -> bool:
+    """Whether a float64 jaxpr draws random numbers from 64 bits each."""
+    return any(
+        equation.params.get("bit_width") == 64 or equation.primitive.name == "random_gamma"
+        for jaxpr in nested(node)
+        for equation in jaxpr.eqns
+    )
+
+
+def apply_equation(equation: JaxprEqn, operands: list[Any]) -> list[Any]:
+    """The results of one equation for these values of its operands."""
+    primitive = equation.primitive
+    with equation.ctx.manager:
+        result = primitive.bind(*operands, **primitive.get_bind_params(equation.params))
+    return list(result) if primitive.multiple_results else [result]
 
 
 def fingerprint(node: object, portable: bool = False) -> bytes:

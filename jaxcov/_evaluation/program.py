@@ -25,6 +25,8 @@ class Program:
     shape: tuple[int, ...]
     x64: bool
     has_checks: bool = False  # Equinox's, which give NaN here but raise in its derivatives
+    has_bare_control_flow: bool = False  # a loop or branch outside any jit of the user's
+    bypassed_caches: bool = False  # whether JAX's caches of traces had to be bypassed
 
     def __call__(self, x: jax.Array, data: tuple[Any, ...]) -> jax.Array:
         split = self.constants
@@ -74,6 +76,10 @@ class Program:
     @property
     def has_callback(self) -> bool:
         return any("callback" in equation.primitive.name for equation in self.equations)
+
+    @property
+    def has_sparse_matrix(self) -> bool:
+        return any(eqn.primitive.name.startswith(("bcoo", "bcsr")) for eqn in self.equations)
 
     @property
     def single_precision(self) -> bool:

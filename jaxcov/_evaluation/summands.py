@@ -17,6 +17,7 @@ from jax.extend.core import JaxprEqn, Literal
 from jaxcov._evaluation.engines.cache import cached_kernel
 from jaxcov._evaluation.engines.compiled import CompiledEngine
 from jaxcov._evaluation.engines.kernel import Sizes
+from jaxcov._evaluation.jaxprs import apply_equation
 from jaxcov._evaluation.program import Program
 
 LEAST_SIZE = 32  # with fewer parameters, finding the pattern costs more than it could save
@@ -132,7 +133,7 @@ def _forward(jaxpr: Any, inputs: list[_Node], tape: list[_Node]) -> list[_Node]:
             constants = [_Node(value, False) for value in called.consts]
             results = _forward(called.jaxpr, constants + operands, tape)
         else:
-            values = _applied(equation, [operand.value for operand in operands])
+            values = apply_equation(equation, [operand.value for operand in operands])
             varies = any(operand.varies for operand in operands)
             results = [_Node(value, varies, equation, operands) for value in values]
             if varies and len(results) == 1 and all(map(_is_real, values)):
@@ -140,13 +141,6 @@ def _forward(jaxpr: Any, inputs: list[_Node], tape: list[_Node]) -> list[_Node]:
                 tape.append(results[0])
         nodes.update(zip(equation.outvars, results))
     return [read(var) for var in jaxpr.outvars]
-
-
-def _applied(equation: JaxprEqn, values: list[Any]) -> list[Any]:
-    primitive = equation.primitive
-    with equation.ctx.manager:
-        result = primitive.bind(*values, **primitive.get_bind_params(equation.params))
-    return list(result) if primitive.multiple_results else [result]
 
 
 def _is_real(value: Any) -> bool:
@@ -185,6 +179,6 @@ def _pulled_back(node: _Node, weight: Any) -> tuple[Any, ...]:
         assert node.equation is not None
         given = dict(zip(node.through, chosen))
         values = [given.get(i, operand.value) for i, operand in enumerate(node.operands)]
-        return _applied(node.equation, values)[0]
+        return apply_equation(node.equation, values)[0]
 
     return jax.vjp(linear, *(node.operands[i].value for i in node.through))[1](weight)

@@ -2,7 +2,6 @@
 
 import contextlib
 from collections.abc import Iterator
-from dataclasses import replace
 
 from jaxcov._evaluation.engines.compiled import CompiledEngine
 from jaxcov._evaluation.evaluator import Evaluator
@@ -30,8 +29,5 @@ def open_terms(whole: Evaluator) -> Iterator[Evaluator]:
             evaluator.section = whole.section + b"terms"
         yield evaluator
         return
-    problem = problem.unsummed()
-    if problem.resources.backend == "auto":  # tracing has been tried
-        problem = replace(problem, resources=replace(problem.resources, backend="python"))
-    with open_evaluator(problem, budget, finite=False) as evaluator:
+    with open_evaluator(problem.unsummed(), budget, finite=False) as evaluator:
         yield evaluator

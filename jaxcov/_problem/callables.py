@@ -1,84 +1,54 @@
-"""The user's function in the form in which it is called: jitted afresh, or by keyword."""
+"""The user's function in the form in which it is called: by keyword, or in another process."""
 
+import functools
 import inspect
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 
 @dataclass(frozen=True)
-class Rejitted:
-    """A jitted function under a `jit` of our own, which lasts for one public call.
+class _Jitted:
+    """A function that comes straight from `jax.jit`, and can be sent to any pool of processes."""
 
-    The user's own cache would hide changes to closed-over data, and would keep our float64 traces.
-    """
-
-    fun: Callable[..., Any]
-    static_argnums: tuple[int, ...]
-    static_argnames: tuple[str, ...]
+    __wrapped__: Callable[..., Any]
 
     def __call__(self, *args: Any, **keywords: Any) -> Any:
-        import jax
-
-        def traced(arg: Any) -> Any:
-            return jax.tree.map(jax.numpy.asarray, arg)
-
-        first = args[0] if args and not keywords else keywords
-        if not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(first)):
-            return self._jitted(*args, **keywords)
-        # Within a trace it is inlined, so that its closed-over arrays become data of the program.
-        static = {i % len(args) for i in self.static_argnums if -len(args) <= i < len(args)}
-        return self.fun(
-            *(arg if i in static else traced(arg) for i, arg in enumerate(args)),
-            **{k: v if k in self.static_argnames else traced(v) for k, v in keywords.items()},
-        )
-
-    def forget(self) -> None:
-        """Drop the compiled code, and with it JAX's hold on closed-over arrays."""
-        if "_jitted" in vars(self):
-            vars(self).pop("_jitted").clear_cache()
-
-    @property
-    def __wrapped__(self) -> Callable[..., Any]:
-        return self.fun
-
-    @cached_property
-    def _jitted(self) -> Callable[..., Any]:
-        import jax
-
-        fun = self.fun
-        return jax.jit(
-            lambda *args, **keywords: fun(*args, **keywords),
-            static_argnums=self.static_argnums,
-            static_argnames=self.static_argnames,
-        )
+        return self.__wrapped__(*args, **keywords)
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Pickle finds a function by its name, which under `@jax.jit` is another object's."""
         import cloudpickle
 
-        return _received, (cloudpickle.dumps(self.fun), self.static_argnums, self.static_argnames)
+        return _receive, (cloudpickle.dumps(self.__wrapped__),)
 
 
-def _received(pickled: bytes, numbers: tuple[int, ...], names: tuple[str, ...]) -> Rejitted:
+def _receive(pickled: bytes) -> _Jitted:
     import cloudpickle
-    import jax  # noqa: F401  (loaded before the first call, so that the worker sets its precision)
 
-    return Rejitted(cloudpickle.loads(pickled), numbers, names)
+    return _Jitted(cloudpickle.loads(pickled))
 
 
 def rejitted(fun: Callable[..., Any]) -> Callable[..., Any]:
-    """`fun` itself, unless it comes straight from `jax.jit`."""
+    """`fun` itself or, if it is jitted, a stand-in that the standard pickle can send."""
+    return _Jitted(fun) if _is_jitted(fun) else fun
+
+
+def find_jitted(fun: Callable[..., Any]) -> Any:
+    """The jitted function that does all the work of `fun`, or None if there is none."""
+    if isinstance(fun, _Jitted):
+        return fun.__wrapped__
+    if isinstance(fun, ByKeyword):
+        return find_jitted(fun.fun)
+    if type(fun) is functools.partial:
+        return find_jitted(fun.func)
+    return fun if _is_jitted(fun) else None
+
+
+def _is_jitted(fun: Callable[..., Any]) -> bool:
     import jax
 
-    if not isinstance(fun, jax.stages.Wrapped) or hasattr(fun, "__self__"):
-        return fun
-    state = fun.__getstate__()
-    if not isinstance(state, dict) or "static_argnums" not in state:
-        return fun
-    inner = inspect.unwrap(fun, stop=lambda wrapper: wrapper is not fun)
-    return Rejitted(inner, tuple(state["static_argnums"]), tuple(state["static_argnames"]))
+    return isinstance(fun, jax.stages.Wrapped) and not hasattr(fun, "__self__")
 
 
 @dataclass(frozen=True)

@@ -33,18 +33,6 @@ from tests.helpers import (
 DATA = logistic_data()
 POINT, HESSIAN = logistic_fit(*DATA)
 
-_SHARDED = """
-    from tests.helpers import logistic, logistic_data, logistic_fit
-    data = logistic_data()
-    point = logistic_fit(*data)[0]
-    options = {"devices": jax.devices(), "bounds": [(-9, 9)] * 5}
-    first = jaxcov.covariance(logistic, point, data, **options)
-    second = jaxcov.posterior(logistic, point, data, draws=4096, **options)
-    third = jaxcov.covariance(logistic, point, data, method="autodiff", **options)
-    assert first.backend == second.backend == "jax" and third.method == "autodiff"
-    print(json.dumps([len(jax.devices()), *(r.stderr.tolist() for r in (first, second, third))]))
-"""
-
 
 def _closure():
     design, y = DATA

@@ -14,6 +14,7 @@ import jaxcov
 from jaxcov._evaluation import host
 from jaxcov._evaluation.engines import compiled, kernel, sizes
 from jaxcov._evaluation.routes import open_evaluator
+from jaxcov._evaluation.tracing.precision import Conversions
 from jaxcov._evaluation.tracing.trace import Lift, trace
 from jaxcov._problem.problem import make_problem
 from tests.helpers import (
@@ -86,7 +87,7 @@ def _gpu(free):
 @pytest.fixture(scope="module")
 def traced_league(league):
     problem = make_problem(basketball.nll, league[1], (league[0],), {"bounds": {"x": (-9, 9)}})
-    return problem, trace(problem, Lift.NUMBERS, True)[0]
+    return problem, trace(problem, Lift.NUMBERS, True, Conversions(problem))
 
 
 def test_block_sizes_follow_the_devices_memory(traced_league):

@@ -64,6 +64,19 @@ _SOURCE = """
         cosh = lambda z: jax.pure_callback(np.cosh, z, z)
         return lambda m: jnp.sum(cosh(jnp.subtract(y, m))), ()
 
+    def branching(y):
+        return lambda m: jnp.where(m > -9, jnp.sum(jnp.cosh(y - m)), 0) if m < 9 else jnp.inf, ()
+
+    def past_a_branch(y):
+        inner = jitted(y)[0]
+        return lambda m: inner(m) if m < 9 else jnp.inf, ()
+
+    def indexing_loop(y):  # with NumPy's arrays it fails inside the body, which JAX never frees
+        def fun(m, w):
+            step = lambda i, total: total + jnp.sum(jnp.cosh(y * total * 0 + y - m)) * w[i]
+            return jax.lax.fori_loop(0, 2, step, 0.0)
+        return fun, (np.ones(2),)
+
     def raising(y):
         return lambda m: jnp.sum(y * m) + {}["mine"], ()
 
@@ -98,15 +111,21 @@ _SOURCE = """
 CASES = [
     *("numpy_in_args", "numpy_closure", "jax_in_args", "jax_closure", "float32_closure", "jitted"),
     *("around_jit", "around_jit_of_args", "calling_jit", "loop", "float32_loop", "callback"),
-    *("filter_jitted", "raising", "interrupted"),
+    *("filter_jitted", "raising", "interrupted", "branching", "past_a_branch", "indexing_loop"),
 ]
 
 
 def test_nothing_leaks():
     found = json.loads(finish(start_python(_SOURCE.replace("CASES", repr(CASES)))))
-    found["filter_jitted"]["held"] = False  # Equinox keeps any function that has been called
     clean = {"ok": True, "types": ["float32"], "recompiled": 0, "held": False, "x64": False}
-    assert {name: state for name, state in found.items() if state != clean} == {}
+    expected = dict.fromkeys(CASES, clean)
+    # A jitted function that we cannot reach holds the array, so JAX's caches have to be cleared.
+    expected |= dict.fromkeys(
+        ["around_jit", "calling_jit", "past_a_branch"], clean | {"recompiled": 1}
+    )
+    # So here, and Equinox keeps any function that has been called.
+    expected["filter_jitted"] = clean | {"recompiled": 1, "held": True}
+    assert found == expected
 
 
 def test_the_users_blas_threads_are_restored():

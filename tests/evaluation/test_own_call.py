@@ -15,7 +15,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import jaxcov
-from jaxcov._derivatives.transforms import value_and_gradient
+from jaxcov._derivatives.autodiff import compile_derivative
 from jaxcov._evaluation.routes import open_evaluator
 from jaxcov._problem.problem import make_problem
 from tests.helpers import codes, compilations
@@ -220,7 +220,7 @@ def test_fit_uses_each_functions_own_derivative_rule():
 
     for factor in (2.0, 3.0):
         with open_evaluator(with_slope(factor)) as evaluator:
-            assert_allclose(value_and_gradient(evaluator, np.ones(1))(np.ones(1))[1], factor)
+            assert_allclose(compile_derivative(evaluator, allow_forward=False)(np.ones(1)), factor)
 
 
 _LEAVES = {

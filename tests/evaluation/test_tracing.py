@@ -27,19 +27,23 @@ def _around_jit(convert):
     return wrap
 
 
+_TRACEABLE = [lambda f: f, jax.jit, _around_jit(lambda value: value)]
+
+
 @pytest.mark.parametrize(
-    "wrap", [lambda f: f, jax.jit, _around_jit(lambda value: value), _around_jit(float)]
+    ("wrap", "method"),
+    [
+        *((wrap, method) for wrap in _TRACEABLE for method in ("adaptive", "autodiff")),
+        (_around_jit(float), "adaptive"),  # autodiff cannot pass through `float`
+    ],
 )
 @pytest.mark.parametrize("jitted_first", [True, False])
-@pytest.mark.parametrize("method", ["adaptive", "autodiff"])
 def test_a_32_bit_user(wrap, jitted_first, method):
     weights = np.array([0.1, 0.7, 1.3])
     plain = _closure(weights)
     fun, own = wrap(plain), jax.jit(plain)
     if jitted_first:
         own(jnp.ones(3)), fun(jnp.ones(3))
-    if method == "autodiff" and isinstance(fun(weights.copy()), float):
-        method = "standard"
     result = jaxcov.covariance(fun, weights, method=method)
     assert not result.diagnostics
     assert_allclose(result.stderr, weights**-0.5, rtol=1e-9)

@@ -14,7 +14,8 @@ import jax
 import numpy as np
 
 from jaxcov._evaluation.engines.placement import gathered
-from jaxcov._problem.layout import is_key, is_pandas
+from jaxcov._problem.containers import is_pandas
+from jaxcov._problem.layout import is_key
 
 _SPELLED = (str, bytes, numbers.Number, range, slice, datetime.date, datetime.timedelta, type(None))
 _DEEPEST = 32  # levels of nesting; beyond that a container holds itself

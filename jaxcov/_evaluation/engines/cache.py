@@ -8,12 +8,20 @@ from typing import Any
 import jax
 
 _KEPT_KERNELS = 64  # the models of a long session, at up to a few megabytes each
+_LOWERING_SETTINGS = ("jax_threefry_partitionable", "jax_random_seed_offset")
 
 _kernels: dict[Hashable, Any] = {}  # the most recently used comes last
 _kernels_lock = threading.Lock()
 
 
+def lowering_settings() -> Hashable:
+    """JAX's settings that change what a jaxpr computes, but do not show in it."""
+    return tuple(getattr(jax.config, name, None) for name in _LOWERING_SETTINGS)
+
+
 def cached_kernel(key: Hashable, build: Callable[[], Any]) -> Any:
+    """What `build()` gave for this key under JAX's present settings, or else gives now."""
+    key = key, lowering_settings()
     with _kernels_lock:
         kernel = _kernels.pop(key, None)
     if kernel is None:

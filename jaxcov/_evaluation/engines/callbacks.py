@@ -20,9 +20,11 @@ class CallbackEngine(SerialEngine):
         placement = Placement(problem.resources.devices)
         if len(problem.resources.devices or ()) > 1:
             raise ValueError("a callback runs one point at a time, so it can use only one device")
+        self.n_calls = 0
         compiled: Any = jax.jit(lambda x, *data: program(x, data))
 
         def call(x: Array, *data: jax.Array) -> jax.Array:
+            self.n_calls += 1
             with without_mesh():
                 return compiled(x, *data)
 

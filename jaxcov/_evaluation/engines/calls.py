@@ -12,8 +12,6 @@ from jaxcov._evaluation.engines.failures import is_domain_error
 from jaxcov._linalg.arrays import Array
 from jaxcov._problem.problem import Problem
 
-_NEEDS_JAX = object()
-
 
 @dataclass(frozen=True)
 class Caller:
@@ -22,24 +20,30 @@ class Caller:
     fun: Callable[..., Any]
     shape: tuple[int, ...] = ()
     stacked: bool = False  # takes all the points in one call
-    jax_input: bool = False  # uses methods that only JAX arrays have, such as `.at`
+    jax_input: bool = False  # gets a JAX array: the user gave one, or it uses `.at`
     x64: bool = True
+    cache_key: str | None = None  # if given, JAX shares compiled code only with calls that have it
 
     @contextlib.contextmanager
     def session(self) -> Iterator[None]:
-        """Settings for a run of calls. Both are local to the thread."""
-        jax = sys.modules.get("jax")
-        with (
-            np.errstate(all="ignore"),
-            jax.enable_x64(self.x64) if jax else contextlib.nullcontext(),
-        ):
+        """Settings for a run of calls. All are local to the thread."""
+        with contextlib.ExitStack() as stack:
+            stack.enter_context(np.errstate(all="ignore"))
+            if jax := sys.modules.get("jax"):
+                stack.enter_context(jax.enable_x64(self.x64))
+                stack.enter_context(jax.transfer_guard("allow"))
+                if self.cache_key is not None:
+                    from jax.experimental.xla_metadata import set_xla_metadata
+
+                    # This label changes no result, but JAX's caches are keyed by it.
+                    stack.enter_context(set_xla_metadata(jaxcov=self.cache_key))
             yield
 
     def raw(self, x: Array, args: tuple[Any, ...]) -> Any:
         if self.jax_input:
-            import jax.numpy as jnp
+            import jax
 
-            return self.fun(jnp.asarray(x), *args)
+            return self.fun(jax.device_put(x.copy()), *args)
         return self.fun(x.copy(), *args)  # the function may change its input
 
     def one(self, x: Array, args: tuple[Any, ...]) -> Any:
@@ -48,7 +52,7 @@ class Caller:
             value = self.raw(x, args)
             if isinstance(value, float):
                 return value
-            value = _real(value)  # a JAX array raises only when it is read
+            value = np.asarray(value, np.float64)  # a JAX array raises only when it is read
         except Exception as error:
             if not is_domain_error(error):
                 raise
@@ -59,7 +63,7 @@ class Caller:
         """The values at all rows, from one call."""
         count = len(coordinates)
         try:
-            values = _real(self.raw(coordinates, args))
+            values = np.asarray(self.raw(coordinates, args), np.float64)
         except Exception as error:
             if not is_domain_error(error):
                 raise
@@ -78,26 +82,31 @@ class Caller:
 
 
 def first_call(
-    problem: Problem, caller: Caller, args: tuple[Any, ...], fit: int = 0
+    problem: Problem, caller: Caller, args: tuple[Any, ...], fit: int = 0, may_switch: bool = True
 ) -> tuple[Caller, Any]:
     """Call at the origin, and return a caller that knows the shape, with what `fun` returned.
 
-    Nothing is caught here but the need for JAX arrays, so the user sees their own traceback.
+    Nothing is caught here but the need for the other kind of array, NumPy's or JAX's, so the user
+    sees their own traceback.
     """
     x = np.clip(problem.origin[[fit] if caller.stacked else fit], problem.lower, problem.upper)
     with caller.session():
         try:
             value = caller.raw(x, args)
-        except AttributeError as error:
-            if error.name != "at" or caller.jax_input:
+        except (AttributeError, TypeError) as error:
+            if not may_switch or not _needs_other_array(error, caller):
                 raise
-            value = _NEEDS_JAX
-    if value is _NEEDS_JAX:
-        return first_call(problem, replace(caller, jax_input=True), args, fit)
-    if isinstance(value, tuple | dict) or np.asarray(value).dtype.kind not in "fiuV":
-        wanted = "a real scalar" if problem.scalar else "a real array"
-        raise TypeError(f"{problem.label} must return {wanted}, not {type(value).__name__}")
-    return replace(caller, shape=value_shape(problem, np.shape(value))), value
+            value = None
+    if value is None:
+        other = replace(caller, jax_input=not caller.jax_input)
+        return first_call(problem, other, args, fit, may_switch=False)
+    value = np.asarray(value)  # a JAX array raises only when it is read
+    return replace(caller, shape=value_shape(problem, value.shape)), value
+
+
+def _needs_other_array(error: Exception, caller: Caller) -> bool:
+    """Only JAX's arrays have `.at`, and only NumPy's can be written to or given to C."""
+    return caller.jax_input or (isinstance(error, AttributeError) and error.name == "at")
 
 
 def first_usable_call(problem: Problem, caller: Caller) -> tuple[Caller, Any]:
@@ -114,22 +123,7 @@ def first_usable_call(problem: Problem, caller: Caller) -> tuple[Caller, Any]:
 
 def value_shape(problem: Problem, shape: tuple[int, ...]) -> tuple[int, ...]:
     """The shape in which values are kept, given the shape that the function returns."""
-    size = int(np.prod(shape))
-    if not problem.scalar:
-        return (size,)
-    if size != 1:
-        raise ValueError(
-            f"{problem.label} must return a scalar, but returned shape {shape}; "
-            "sum the terms of the log-likelihood, or pass terms=True"
-        )
-    return ()
-
-
-def _real(value: Any) -> Array:
-    array = np.asarray(value)
-    if array.dtype.kind == "c":  # a fractional power of a negative number
-        array = np.where(array.imag == 0, array.real, np.nan)
-    return array.astype(np.float64)
+    return () if problem.scalar else (int(np.prod(shape)),)
 
 
 def call_rows(

@@ -50,7 +50,7 @@ class CompiledEngine:
         self._uploads: dict[str, tuple[Array, Any]] = {}
         with self.session():
             limits = (problem.lower, problem.upper) if problem.bounded else None
-            self._constants = self.placement.put((self._inward(limits), program.data))
+            self._limits, self.data = self.placement.put((self._inward(limits), program.data))
 
     @property
     def platform(self) -> str:
@@ -68,6 +68,7 @@ class CompiledEngine:
             jax.enable_x64(self.program.x64),
             jax.debug_nans(False),
             jax.debug_infs(False),
+            jax.transfer_guard("allow"),
             without_mesh(),
         ):
             yield
@@ -84,7 +85,16 @@ class CompiledEngine:
         return self.placement.put_locally(tuple(own))
 
     def in_background(self, work: Callable[[], Any]) -> Future[Any]:
-        return self._pool.submit(work)
+        """Run `work` on another thread, with this one's settings for random numbers."""
+        partitionable = getattr(jax.config, "jax_threefry_partitionable", None)
+
+        def run() -> Any:
+            if partitionable is None:
+                return work()
+            with jax.threefry_partitionable(partitionable):
+                return work()
+
+        return self._pool.submit(run)
 
     def kernel(self) -> Compiled:
         """The compiled kernel, with its block narrowed until it fits the device."""
@@ -149,7 +159,8 @@ class CompiledEngine:
             jax.ShapeDtypeStruct((*grid, 2), self.dtype, sharding=split),
             jax.ShapeDtypeStruct((fits, n), self.dtype, sharding=whole),
             jax.ShapeDtypeStruct((self.sizes.table, n), self.dtype, sharding=whole),
-            *self._constants,
+            self._limits,
+            self.data,
         )
 
     def run(self, points: Points, streamed: bool = False) -> Runs:
@@ -221,12 +232,13 @@ class CompiledEngine:
             index = self._grid(np.column_stack([points.fit, points.rows]), count, np.int32)
             weights = self._grid(points.weights, count, self.dtype)
             blocks = np.int32(count) if self.mesh is None else self.placement.put(np.int32(count))
-            values = kernel(blocks, index, weights, origin, table, *self._constants)
+            values = kernel(blocks, index, weights, origin, table, self._limits, self.data)
         dispatch = time.perf_counter() - began
 
         def wait() -> Array:
             began = time.perf_counter()
-            found = np.asarray(values)
+            with jax.transfer_guard("allow"):
+                found = np.asarray(values)
             # What ran behind other work is not counted, since more threads would not save it.
             self.pace.note(dispatch + time.perf_counter() - began, count * self.width)
             return found.reshape(-1, *self.shape)[: points.size]
@@ -267,7 +279,7 @@ class CompiledEngine:
 
     def key(self) -> Hashable:
         """Equal for engines that can share a kernel."""
-        data = tuple(map(jax.typeof, self._constants[1]))
+        data = tuple(map(jax.typeof, self.data))
         program = self.program.digest, self.program.per_fit, self.program.x64, self.shape
         return (
             program,

@@ -1,4 +1,4 @@
-"""Traces the function afresh on every call.
+"""Traces the function afresh on every public call.
 
 A fresh trace costs milliseconds and sees changes to closed-over data, which `jit` would miss.
 Data is passed to the program as arguments, so new data of the same shape compiles nothing.
@@ -12,12 +12,23 @@ import numpy as np
 
 from jaxcov._evaluation.engines.calls import value_shape
 from jaxcov._evaluation.engines.placement import gathered, without_mesh
-from jaxcov._evaluation.jaxprs import nested
 from jaxcov._evaluation.program import Program, is_narrow
 from jaxcov._evaluation.tracing.checks import with_checks_as_nan
-from jaxcov._evaluation.tracing.precision import abandon_traces
+from jaxcov._evaluation.tracing.precision import Conversions
+from jaxcov._evaluation.tracing.recording import (
+    Recording,
+    has_bare_control_flow,
+    hoist_constants,
+    may_be_stale,
+    record,
+)
+from jaxcov._problem.callables import find_jitted
 from jaxcov._problem.problem import Problem
 from jaxcov._problem.trees import leaves_of, with_leaves
+
+
+class UntraceableError(ValueError):
+    """JAX cannot stand in for direct calls of the function."""
 
 
 class Lift(enum.Enum):
@@ -37,60 +48,108 @@ def useful_lifts(problem: Problem) -> list[Lift]:
     leaves = leaves_of(problem.args)
     distinct: dict[tuple[int, ...], Lift] = {}
     for lift in Lift:
-        distinct.setdefault(_lifted(problem, leaves, lift), lift)
+        distinct.setdefault(_traced_leaves(problem, leaves, lift), lift)
     return list(distinct.values())
 
 
-def trace(problem: Problem, lift: Lift, x64: bool) -> tuple[Program, list[np.ndarray]]:
-    """The program, and the wrappers that JAX made for closed-over NumPy arrays."""
-    leaves = leaves_of(problem.args)
-    flags = problem.per_fit or (False,) * len(leaves)
-    lifted = _lifted(problem, leaves, lift)
-    if not all(_is_liftable(leaves[i], Lift.NUMBERS) for i in lifted):
-        raise TypeError("an argument that varies by fit is not a plain array of numbers")
-    errors: list[BaseException] = []
+def trace(problem: Problem, lift: Lift, x64: bool, conversions: Conversions) -> Program:
+    """The problem's function as a program of the flat vector and the data.
 
-    def flat(x: jax.Array, *values: jax.Array) -> Any:
-        merged = dict(zip(lifted, values))
-        args = with_leaves(problem.args, [merged.get(i, leaf) for i, leaf in enumerate(leaves)])
-        try:
-            return problem.fun(x, *args)
-        except BaseException as error:  # JAX never frees a trace that ends in an exception
-            errors.append(error)
-            return x
+    Whatever the function raises is raised here. `conversions` learns of the arrays that it
+    closes over, and drops any stale 32-bit copies of them.
+    """
+    tracer = _Tracer(problem, lift, x64)
+    is_foreign = x64 and conversions.is_32_bit
+    # In the user's own precision, JAX's caches give us what they give the user. In the other, they
+    # hold our traces from an earlier public call. A function that is jitted as a whole is always
+    # taken as it is written now.
+    bypass = find_jitted(problem.reader.fun) is not None
+    recording = tracer.record(bypass)
+    if is_foreign and not bypass and may_be_stale(recording.closed):
+        bypass = True
+        recording = tracer.record(bypass)
+    if is_foreign and (copies := conversions.find_narrow(recording.conversions)):
+        del recording
+        conversions.drop(copies, [tracer.find_conversions])
+        recording = tracer.record(bypass)
+    if is_foreign:
+        conversions.watch(recording.conversions, tracer.find_conversions)
+    if recording.error is None:
+        return tracer.make_program(recording, bypass)
+    if is_foreign:
+        conversions.note_partial_trace(recording.closed)
+    try:
+        raise recording.error
+    finally:
+        del recording  # the traceback holds this frame, which must not hold the trace
 
-    # Abstract inputs keep JAX from caching a conversion of the user's own arrays.
-    with jax.enable_x64(x64), without_mesh():
-        leaves = [widened(gathered(leaf)) if x64 else gathered(leaf) for leaf in leaves]
-        inputs = [_abstract(leaves[i], flags[i]) for i in lifted]
-        closed, output = jax.make_jaxpr(flat, return_shape=True)(
-            _abstract(problem.origin, True), *inputs
+
+def drop_stale_copies(problem: Problem, conversions: Conversions) -> bool:
+    """Drop the 32-bit copies that JAX keeps of the function's arrays, and tell if there were any.
+
+    A float64 trace that fails on such a copy may end before showing it. A float32 one does not.
+    """
+    if not conversions.is_32_bit:
+        return False
+    conversions.release()
+    tracer = _Tracer(problem, Lift.NOTHING, x64=False)
+    copies = conversions.find_narrow(tracer.find_conversions())
+    return conversions.drop(copies, [tracer.find_conversions])
+
+
+class _Tracer:
+    """Traces the function with one choice of traced arguments and of precision."""
+
+    def __init__(self, problem: Problem, lift: Lift, x64: bool) -> None:
+        self._problem, self._x64 = problem, x64
+        leaves = leaves_of(problem.args)
+        self._per_fit = problem.per_fit or (False,) * len(leaves)
+        self._traced = _traced_leaves(problem, leaves, lift)
+        if not all(_is_liftable(leaves[i], Lift.NUMBERS) for i in self._traced):
+            raise TypeError("an argument that varies by fit is not a plain array of numbers")
+        with jax.enable_x64(x64), without_mesh():
+            self._leaves = [widen(gathered(leaf)) if x64 else gathered(leaf) for leaf in leaves]
+
+    def record(self, bypass_caches: bool) -> Recording:
+        with jax.enable_x64(self._x64), without_mesh(), np.errstate(all="ignore"):
+            # Abstract inputs keep JAX from remembering a conversion of the user's own arrays.
+            data = [_abstract(self._leaves[i], self._per_fit[i]) for i in self._traced]
+            return record(self._call, [_abstract(self._problem.origin, True), *data], bypass_caches)
+
+    def find_conversions(self) -> list[np.ndarray]:
+        return self.record(bypass_caches=True).conversions
+
+    def make_program(self, recording: Recording, bypassed_caches: bool) -> Program:
+        with jax.enable_x64(self._x64), without_mesh():
+            closed = hoist_constants(recording.closed)
+            if any(isinstance(constant, jax.core.Tracer) for constant in closed.consts):
+                raise UntraceableError("it closes over an array that is being traced")
+            original = closed.jaxpr
+            jaxpr, constants = with_checks_as_nan(original), copy_constants(closed.consts)
+        return Program(
+            jaxpr,
+            (*constants, *(self._leaves[i] for i in self._traced)),
+            len(constants),
+            (False,) * len(constants) + tuple(self._per_fit[i] for i in self._traced),
+            value_shape(self._problem, recording.output.shape),
+            self._x64,
+            has_checks=jaxpr is not original,
+            has_bare_control_flow=has_bare_control_flow(recording.closed),
+            bypassed_caches=bypassed_caches,
         )
-        if errors:
-            del closed
-            abandon_traces(errors[0])
-            raise errors.pop()
-        original = closed.jaxpr
-        jaxpr = with_checks_as_nan(original)
-        constants = [
-            np.array(c) if isinstance(c, np.ndarray) else gathered(c) for c in closed.consts
-        ]
-    if not isinstance(output, jax.ShapeDtypeStruct) or np.dtype(output.dtype).kind in "cb":
-        raise TypeError(f"{problem.label} must return a real scalar or array")
-    program = Program(
-        jaxpr,
-        (*constants, *(leaves[i] for i in lifted)),
-        len(constants),
-        (False,) * len(constants) + tuple(flags[i] for i in lifted),
-        value_shape(problem, output.shape),
-        x64,
-        has_checks=jaxpr is not original,
-    )
-    inner = [c for jaxpr in nested(closed) for c in getattr(jaxpr, "consts", ())]
-    return program, [c for c in inner if isinstance(c, np.ndarray)]
+
+    def _call(self, x: jax.Array, *values: jax.Array) -> Any:
+        traced = dict(zip(self._traced, values))
+        leaves = [traced.get(i, leaf) for i, leaf in enumerate(self._leaves)]
+        return self._problem.fun(x, *with_leaves(self._problem.args, leaves))
 
 
-def widened(leaf: Any) -> Any:
+def copy_constants(constants: list[Any]) -> list[Any]:
+    """Plain arrays in place of JAX's conversions, which must not outlive the trace."""
+    return [np.array(c) if isinstance(c, np.ndarray) else gathered(c) for c in constants]
+
+
+def widen(leaf: Any) -> Any:
     """Single-precision data in double precision, which is exact and keeps the arithmetic there."""
     if isinstance(leaf, np.ndarray | np.generic | jax.Array) and is_narrow(leaf):
         wide = np.complex128 if leaf.dtype.kind == "c" else np.float64
@@ -98,7 +157,7 @@ def widened(leaf: Any) -> Any:
     return leaf
 
 
-def _lifted(problem: Problem, leaves: list[Any], lift: Lift) -> tuple[int, ...]:
+def _traced_leaves(problem: Problem, leaves: list[Any], lift: Lift) -> tuple[int, ...]:
     """The first leaf is our own, the values of the fixed parameters, and is always traced."""
     flags = problem.per_fit or (False,) * len(leaves)
     return tuple(

@@ -1,0 +1,155 @@
+"""No cache answers for a function whose closure, settings or data have changed.
+
+JAX is in its default 32-bit mode.
+"""
+
+import threading
+import warnings
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import jaxcov
+from tests.helpers import compilations, quietly
+
+
+def _scan_of(square):
+    def body(total, x):
+        return total + square(x), None
+
+    return lambda x: jax.lax.scan(body, 0 * x, jnp.array([x]))[0]
+
+
+def _through(wrap, outer):
+    def make(square):
+        inner = wrap(square)
+        return lambda x: outer(inner, x)
+
+    return make
+
+
+_CACHED = {
+    "jit": jax.jit,
+    "partial": lambda square: partial(jax.jit(square)),
+    "inner jit": _through(jax.jit, lambda inner, x: 1 * inner(x)),
+    "checkpoint": _through(jax.checkpoint, lambda inner, x: inner(x)),
+    "scan": _scan_of,
+    "float": _through(jax.jit, lambda inner, x: float(inner(x))),
+    "branch": _through(jax.jit, lambda inner, x: inner(x) if x < 1e9 else np.inf),
+}
+
+
+@pytest.mark.parametrize("form", _CACHED)
+def test_a_setting_that_changes_behind_a_cached_trace(form):
+    settings = {}
+    fun = _CACHED[form](lambda x: (x / settings["sd"]) ** 2 / 2)
+    for settings["sd"] in (1.0, 3.0):
+        assert_allclose(jaxcov.covariance(fun, 0.0).stderr, settings["sd"], rtol=1e-9)
+    assert_allclose(fun(3.0), 0.5, rtol=1e-6)  # nor has the user's own call been made stale
+
+
+def test_a_function_that_is_jitted_as_a_whole_is_taken_as_written_in_64_bit_mode():
+    settings = {}
+    fun = jax.jit(lambda x: (x / settings["sd"]) ** 2 / 2)
+    with jax.enable_x64(True):
+        for settings["sd"] in (1.0, 3.0):
+            assert_allclose(jaxcov.covariance(fun, 0.0).stderr, settings["sd"], rtol=1e-9)
+
+
+def _weekly(p, day):
+    level = p[(day // 7).astype(int)]
+    return jax.lax.scan(lambda total, v: (total + (v - p[0] / 2) ** 2, None), 0.0, level)[0]
+
+
+def test_an_index_out_of_range_before_a_loop():
+    days = np.arange(14.0)
+    first = jaxcov.covariance(_weekly, np.zeros(2), (days,))
+    with compilations() as events:
+        again = jaxcov.hessian(_weekly, np.ones(2), (days[::-1].copy(),))
+    assert (first.backend, again.backend, events) == ("jax", "jax", [])
+    assert_allclose(again.hessian, [[7, -7], [-7, 14]], rtol=1e-9)
+    with pytest.raises(IndexError):
+        jaxcov.covariance(_weekly, np.zeros(2), (days + 7,))
+
+
+def test_the_setting_for_random_numbers_changes():
+    def fun(b, key):
+        return jnp.sum((b * jax.random.normal(key, (3,), jnp.float32)) ** 2) / 2
+
+    key = jax.random.key(1)
+    for partitionable in (True, False):
+        with jax.threefry_partitionable(partitionable):
+            result = quietly(jaxcov.covariance, fun, 0.0, (key,), backend="jax")
+            expected = 1 / np.linalg.norm(jax.random.normal(key, (3,), jnp.float32))
+        assert_allclose(result.stderr, expected, rtol=1e-5)
+
+
+@pytest.mark.parametrize("backend", ["jax", "python"])
+def test_integers_that_another_jit_closes_over(backend):
+    counts = np.array([1, 3])
+    fun = jax.jit(lambda x, counts: jnp.sum(counts * x**2) / 2)
+    other = jax.jit(lambda x: counts * x)
+    other(1.0)
+    assert_allclose(jaxcov.covariance(fun, 0.0, (counts,), backend=backend).stderr, 0.5, rtol=1e-9)
+    assert_allclose(other(2.0), [2, 6])
+
+
+@pytest.mark.parametrize("backend", ["jax", "python"])
+def test_under_a_guard_on_transfers(backend):
+    y = jnp.array([1.0, -1, 2, -2])
+
+    def fun(m, y):
+        return jnp.sum((y - m) ** 2) / 2
+
+    with jax.transfer_guard("disallow"):
+        result = jaxcov.covariance(fun, 0.0, (y,), backend=backend)
+    assert result.backend == backend
+    assert_allclose(result.stderr, 0.5, rtol=1e-7)
+
+
+def test_a_jitted_function_under_float_is_compiled_once():
+    inner, y = jax.jit(lambda m, y: jnp.sum(jnp.cosh(y - m))), np.array([-0.5, 0.5])
+    jaxcov.covariance(lambda m, y: float(inner(m, y)), 0.0, (y,))
+    with compilations() as events:
+        result = jaxcov.covariance(lambda m, y: float(inner(m, y)), 0.0, (2 * y,))
+    assert (result.backend, events) == ("python", [])
+    assert_allclose(result.stderr, (2 * np.cosh(1)) ** -0.5, rtol=1e-9)
+
+
+@pytest.mark.parametrize("backend", ["auto", "python"])
+@pytest.mark.parametrize("array", [np.asarray, jnp.asarray])
+def test_the_direct_call_gets_the_kind_of_array_that_the_user_gave(array, backend):
+    def fun(x):
+        return jnp.sum(x**2) * (0.5 if isinstance(x, jax.Array) else 50)
+
+    result = jaxcov.covariance(fun, array(np.zeros(1)), backend=backend)
+    assert_allclose(result.stderr, 1 if array is jnp.asarray else 0.1, rtol=1e-9)
+
+
+def test_a_function_that_writes_to_its_input_may_start_from_a_jax_array():
+    def fun(x):
+        x[0] *= 2
+        return x @ x / 2
+
+    assert_allclose(jaxcov.covariance(fun, jnp.zeros(2)).stderr, [0.5, 1], rtol=1e-9)
+
+
+def test_the_warning_filters_are_never_touched():
+    seen, before = set(), list(warnings.filters)
+
+    def fun(x):
+        seen.add((id(warnings.filters), warnings.filters == before))
+        return np.log(np.cosh(x)).sum()
+
+    expected = {(id(warnings.filters), True)}
+    threads = [threading.Thread(target=jaxcov.covariance, args=(fun, [0, 0])) for _ in range(2)]
+    for thread in threads:
+        thread.start()
+    for thread in threads:
+        thread.join()
+    assert seen == expected
+    assert warnings.filters == before
