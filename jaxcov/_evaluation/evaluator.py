@@ -14,7 +14,6 @@ from collections.abc import Callable
 import numpy as np
 
 from jaxcov._evaluation.budget import Budget
-from jaxcov._evaluation.budget import OutOfCalls as OutOfCalls
 from jaxcov._evaluation.checkpoints.identity import Checkpoint
 from jaxcov._evaluation.checkpoints.journal import batch_key
 from jaxcov._evaluation.engines.engine import Engine, Runs
@@ -92,30 +91,7 @@ class Evaluator:
     @property
     def n_evals(self) -> Array:
         """The calls of the whole public call so far, of shape `(n_fits,)`."""
-        return self.budget._counts
-
-    @n_evals.setter
-    def n_evals(self, counts: Array) -> None:
-        self.budget._counts = counts
-
-    @property
-    def cap(self) -> float:
-        return self.budget.cap
-
-    @cap.setter
-    def cap(self, cap: float) -> None:
-        self.budget.cap = cap
-
-    @property
-    def capped(self) -> bool:
-        return self.budget.exhausted
-
-    @capped.setter
-    def capped(self, capped: bool) -> None:
-        self.budget.exhausted = capped
-
-    def reserve(self, calls: int) -> None:
-        self.budget.require(calls)
+        return self.budget.n_evals
 
     def _clean(self, points: Points, values: Array) -> Array:
         """The function's own values, with NaN outside its domain, as a log-likelihood."""
