@@ -13,69 +13,75 @@ from jaxcov._covariance.measurement import REPORTABLE
 from jaxcov._covariance.solution import Solution
 from jaxcov._derivatives.hessian.estimate import Errors, Estimate
 from jaxcov._derivatives.sparsity.estimate import SparseEstimate
-from jaxcov._linalg.arrays import Array, outer
+from jaxcov._linalg.arrays import Array, irregular, outer
 
 _SCHUR_MARGIN = 2  # the true curvature of a kinked coordinate may be half of its scale
+_MAX_PROBES = 32  # with more kinked coordinates, this many random mixtures stand for them
 
 
 def hold(solution: Solution) -> Solution:
     """Hold the kinked coordinates and then the pinned ones, in the fits that need it."""
     factorisation, findings = solution.factorisation, solution.findings
-    estimate, none = solution.measurement.estimate, np.zeros_like(solution.pinned)
+    estimate = measured = solution.measurement.estimate
+    unknown = pinned = np.zeros_like(solution.pinned)
 
     # Kinks are at fault where they spoil a standard error, or the definiteness of the matrix.
     if (kinked := findings.kinked | findings.rough).any():
-        held = kinked & (kinked & factorisation.degenerate).any(axis=1, keepdims=True)
-        rough = findings.rough | held | kinked & (factorisation.rel_error > REPORTABLE)
+        unknown = kinked & (kinked & factorisation.degenerate).any(axis=1, keepdims=True)
+        rough = findings.rough | unknown | kinked & (factorisation.rel_error > REPORTABLE)
         findings = replace(findings, rough=rough)
-        if (fit := np.flatnonzero(held.any(axis=1))).size:
-            estimate = _remove(estimate, held, uncertain=True)
-            factorisation = factorisation.refactorise(estimate, fit, none)
+        if (fit := np.flatnonzero(unknown.any(axis=1))).size:
+            estimate = _remove(estimate, unknown)
+            factorisation = factorisation.refactorise(estimate, fit, pinned)
 
     # At a minimum on an edge, the function need not curve upwards across that edge.
-    pinned = none
     if findings.open_side.any():
-        active = replace(solution.measurement, findings=findings).active_edges
+        active = replace(solution.measurement, findings=findings).active_edges & ~unknown
         pinned = active & (active & ~factorisation.identified).any(axis=1, keepdims=True)
         if (fit := np.flatnonzero(pinned.any(axis=1))).size:
-            estimate = _remove(estimate, pinned, uncertain=False)
-            factorisation = factorisation.refactorise(estimate, fit, pinned)
+            factorisation = factorisation.refactorise(_remove(estimate, pinned), fit, pinned)
             findings = replace(findings, unsettled=findings.unsettled & ~pinned)
+
+    if unknown.any():
+        root = _schur_root(measured, unknown) / solution.measurement.steps[..., None]
+        factorisation = factorisation.with_doubt(root * ~(unknown | pinned)[..., None])
     return replace(solution, factorisation=factorisation, findings=findings, pinned=pinned)
 
 
-def _remove(
-    estimate: Estimate | SparseEstimate, held: Array, uncertain: bool
-) -> Estimate | SparseEstimate:
-    """Zero the rows and columns of the `held` coordinates (fits, n), and mark them failed.
+def _schur_root(estimate: Estimate | SparseEstimate, held: Array) -> Array:
+    """Return U (fits, n, k), for which U U' covers the Schur complement of the `held` coordinates.
 
-    If they are `uncertain`, rather than constant, they should have been left free. That would
-    take the Schur complement H[r, h] H[h, h]^-1 H[h, r] from the Hessian of the rest, so its size
-    is added to the error of that Hessian.
+    A kinked coordinate h is not truly constant. Freeing it would take H[:, h] H[h, h]^-1 H[h, :]
+    from the Hessian of the rest, so their variances are in doubt by as much as that would add.
     """
-    weight = np.where(held & uncertain, _SCHUR_MARGIN * estimate.scale**-2.0, 0)
+    count = int(held.sum(axis=1).max())
+    mixing = np.eye(min(count, _MAX_PROBES))
+    if count > _MAX_PROBES:
+        mixing = np.sign(irregular((count, _MAX_PROBES), 45)) / np.sqrt(_MAX_PROBES)
+    weights = np.sqrt(_SCHUR_MARGIN) * held / estimate.scale
+    moves = weights[..., None] * mixing[np.cumsum(held, axis=1) - 1]
     if isinstance(estimate, Estimate):
-        couplings = np.abs(estimate.matrix)
-        schur = (couplings * weight[:, None, :]) @ couplings
+        return estimate.matrix @ moves
+    return np.asarray(estimate.matrix(estimate.values, np.ones(estimate.size)) @ moves[0])[None]
+
+
+def _remove(estimate: Estimate | SparseEstimate, held: Array) -> Estimate | SparseEstimate:
+    """Zero the rows and columns of the `held` coordinates (fits, n), and mark them failed."""
+    if isinstance(estimate, Estimate):
         return replace(
             estimate,
             matrix=estimate.matrix * outer(~held),
-            errors=_ErrorsOfRest(estimate.errors, ~held[..., None], schur),
+            errors=_ErrorsOfRest(estimate.errors, ~held[..., None]),
             slope=estimate.slope * ~held,
             slope_error=estimate.slope_error * ~held,
             failed=estimate.failed | held,
         )
-    # The complement may be dense. The diagonal matrix of its rows' sums bounds it, and is not.
-    free, scale = ~held[0], estimate.scale
-    couplings = estimate.matrix(np.abs(estimate.values), np.ones(len(free)))
-    schur = scale * (couplings @ (weight[0] * (couplings @ (free / scale))))
-    truncation = estimate.truncation.copy()
-    truncation[: len(free)] += schur
+    free = ~held[0]
     inside = free[estimate.rows] & free[estimate.columns]
     return replace(
         estimate,
         values=estimate.values * inside,
-        truncation=truncation * inside,
+        truncation=estimate.truncation * inside,
         noise=estimate.noise * inside,
         slope=estimate.slope * free,
         slope_error=estimate.slope_error * free,
@@ -85,12 +91,10 @@ def _remove(
 
 @dataclass(frozen=True)
 class _ErrorsOfRest:
-    """The `old` errors on the `free` coordinates (fits, n, 1), plus `added` in each element."""
+    """The `old` errors on the `free` coordinates (fits, n, 1), and none on the others."""
 
     old: Errors
     free: Array
-    added: Array
 
     def between(self, a: Array, b: Array) -> Array:
-        a, b = a * self.free, b * self.free
-        return self.old.between(a, b) + np.sum(np.abs(a) * (self.added @ np.abs(b)), axis=1)
+        return self.old.between(a * self.free, b * self.free)

@@ -260,3 +260,33 @@ def test_loose_tolerance_saves_calls_only_where_it_can(name, route):
     assert loose.diagnostics == ()
     assert_within_bound(loose, true_stderr(CASES[name], 0), reference_error=1e-10)
     assert name == "soft" or loose.n_evals < 0.85 * default.n_evals
+
+
+@pytest.mark.parametrize("route", ["number", "sparse"])
+def test_held_kink_does_not_make_its_neighbours_flat(route):
+    """A broken stick, whose least squares put the break on a data point."""
+    x = np.repeat(np.arange(10.0), 3)
+    y = np.minimum(x, 4) / 2 + np.random.default_rng(33).normal(0, 0.2, 30)
+    slope, intercept = np.polyfit(np.minimum(x, 4), y, 1)
+
+    def terms(p):
+        residuals = y - intercept - p[0] - (slope + p[1]) * np.minimum(x, 4 + p[2])
+        return np.r_[residuals / 0.2, p[3:]] ** 2 / 2
+
+    result = by_route(route, terms)
+    assert serious(result) == {"nonsmooth"} and np.isfinite(result.stderr[:2]).all()
+    assert not quietly(result.select, [1]).ok
+
+
+def test_many_uncertain_modes_are_not_null_ones():
+    """The errors of all the modes add up to more than any curvature, but no one mode's does."""
+    first, second = np.random.default_rng(0).integers(N, size=(2, 4 * N))
+    design = np.vstack([np.eye(N)[first] - np.eye(N)[second], np.eye(N) / 3])
+
+    def terms(x):
+        z = np.r_[x[first] - x[second], x / 3]
+        return np.cosh(z) + 1e-4 * np.sin(1e9 * z + np.arange(len(z)))
+
+    result = by_route("sparse", terms)
+    assert serious(result) <= {"inaccurate"}
+    assert_within_bound(result, np.sqrt(np.diag(np.linalg.inv(design.T @ design))))

@@ -234,6 +234,12 @@ class EigenFactorisation:
         )
         return replace(self, spectrum=self.spectrum.updated(fit, new.take(fit)))
 
+    def with_doubt(self, root: Array) -> "EigenFactorisation":
+        factor = self.spectrum.factor
+        change = np.sum((factor @ (transposed(factor) @ root)) ** 2, axis=2)
+        errors = self.rel_error + change / (2 * np.sum(factor**2, axis=2).clip(TINY))
+        return replace(self, spectrum=self.spectrum._replace(stderr_rel_error=errors))
+
     def ridge_probes(self, count: int) -> RidgeProbes | None:
         fit = np.flatnonzero(self.spectrum.flat.any(axis=1) & self.spectrum.positive.any(axis=1))
         if not fit.size:

@@ -96,6 +96,12 @@ class Factorisation(Protocol):
         Of those coordinates, the `pinned` ones are constants and the others are unknown.
         """
 
+    def with_doubt(self, root: Array) -> Self:
+        """Widen the bounds for an error U U' in the Hessian, where U is `root` (fits, n, k).
+
+        With C the covariance, that changes the variances by the diagonal of (C U)(C U)'.
+        """
+
     def ridge_probes(self, count: int) -> RidgeProbes | None:
         """Return None if no fit has both flat and curved directions."""
 

@@ -178,8 +178,9 @@ class TriangularFactorisation:
         downhill, rounds = none, 0
         while (found := _invert(hessian, kept := ~(held | flat | downhill))) is None:
             more_flat, more_downhill = _find_null_pivots(hessian, kept)
-            flat, rounds = flat | more_flat, rounds + 1
-            downhill = downhill | more_downhill if rounds < _MAX_ROUNDS else ~(held | flat)
+            flat, downhill, rounds = flat | more_flat, downhill | more_downhill, rounds + 1
+            if rounds == _MAX_ROUNDS:  # give up the rest, under the cause that has been seen
+                flat, downhill = (flat, ~(held | flat)) if downhill.any() else (~held, none)
         factor, variance, change = found
         level, falling = (_follow_pivots(hessian, factor, kept, own) for own in (flat, downhill))
         # A parameter's part in a null direction u changes by s' dH u, where s is its column of
@@ -256,6 +257,11 @@ class TriangularFactorisation:
         hessian = UnitHessian.of(estimate, self.problem, self.hessian.sparse)
         new = self.of(self.problem, hessian, estimate.failed, self.known_flat)
         return replace(new, pinned=pinned[0])
+
+    def with_doubt(self, root: Array) -> "TriangularFactorisation":
+        moves = self.factor.solve((self.hessian.units * self.kept)[:, None] * root[0])
+        change = np.sum((self.hessian.basis @ moves) ** 2, axis=1)
+        return replace(self, variance_errors=self.variance_errors + change)
 
     def ridge_probes(self, count: int) -> RidgeProbes | None:
         if not (self.flat.pivots.any() and self.kept.any()):
@@ -361,7 +367,11 @@ def _invert(hessian: UnitHessian, kept: Array) -> tuple[Factor, Array, Array] | 
         return factor, variance, np.abs(most - variance) / _MARGIN
 
     inverse = CholeskyInverse.of(hessian.shift(0.0, kept).toarray(), hessian.errors * kept)
-    if inverse is None or not _MARGIN * inverse.share < 1:
+    if inverse is None:
+        return None
+    # The share sums the errors of all modes. Where that is too much, test the worst mode alone.
+    share = min(inverse.share, 1 / _MARGIN)
+    if share < inverse.share and hessian.factorise(-_MARGIN * hessian.errors, kept) is None:
         return None
     variance, change = np.empty((2, basis.shape[0]))
     for start in range(0, len(variance), _BLOCK):
@@ -371,7 +381,7 @@ def _invert(hessian: UnitHessian, kept: Array) -> tuple[Factor, Array, Array] | 
         # With whole rows of the covariance at hand, noise can be added in squares.
         change[own] = np.square(rows, out=rows) @ hessian.systematic
         change[own] += COVERAGE * np.sqrt(2 * (np.square(rows, out=rows) @ hessian.noise))
-    return inverse.factor, variance, change / (1 - inverse.share)
+    return inverse.factor, variance, change / (1 - share)
 
 
 def _find_null_pivots(hessian: UnitHessian, kept: Array) -> tuple[Array, Array]:
