@@ -12,13 +12,13 @@ from jaxcov._covariance.directions import describe_directions
 from jaxcov._covariance.factorisation.interface import Inverse, NullSpace
 from jaxcov._covariance.measurement import REPORTABLE, Accuracy, Findings, Measurement
 from jaxcov._covariance.methods.method import TABLE
+from jaxcov._covariance.provenance import note_robust_peer
 from jaxcov._covariance.result.diagnostic import LOPSIDED, Diagnostic, listed
 from jaxcov._covariance.solution import Solution
 from jaxcov._derivatives.differences.base_point import BasePoint
 from jaxcov._derivatives.differences.ladder import RESOLVED
 from jaxcov._linalg.arrays import Array, diagonals, outer
 from jaxcov._problem.chart import Chart
-from jaxcov._problem.problem import Problem
 
 NOTICEABLE_STEP = 0.1  # standard errors: a smaller one changes no conclusion
 JOINT_STEP = 0.3  # the same for the whole step, with up to `MANY_PARAMETERS`
@@ -58,7 +58,7 @@ def diagnose(
         TABLE[solution.measurement.method].remedy,
     )
     symptoms.append(_lopsided_symptom(base, findings, symptoms))
-    notes = _note_robust_peer(problem)
+    notes = note_robust_peer(problem)
     return [found + notes for found in _write_diagnostics(symptoms, problem.free_names)]
 
 
@@ -96,17 +96,6 @@ def _write_diagnostics(symptoms: list[Symptom], names: tuple[str, ...]) -> list[
 def _to_parameters(flags: Array, chart: Chart) -> Array:
     """Map a mask (fits, n) over the coordinates to one over the parameters that can move."""
     return chart.concerned(flags)[:, chart.movable]
-
-
-def _note_robust_peer(problem: Problem) -> Diagnostics:
-    """A user who asked another library for robust errors must not take these for them."""
-    if (kind := problem.provenance.robust) is None:
-        return ()
-    message = (
-        f"The fitted object has cov_type={kind!r}, but these errors trust the model. For robust "
-        "ones use jaxcov.sandwich, with clusters or lags as needed."
-    )
-    return (Diagnostic("not_robust", message, serious=False),)
 
 
 def _function_symptoms(
