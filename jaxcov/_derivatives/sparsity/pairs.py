@@ -10,7 +10,7 @@ from itertools import groupby
 import numpy as np
 
 from jaxcov._derivatives.hessian.pairs import Pairs, Steps
-from jaxcov._derivatives.sparsity.colouring import Block, Colouring
+from jaxcov._derivatives.sparsity.colouring import Colouring, Index
 from jaxcov._derivatives.sparsity.values import Terms
 from jaxcov._linalg.arrays import EPS, Array
 
@@ -67,18 +67,12 @@ class TermDifferences:
         values = self._values(calls, moves)
 
         for colour, level in new_singles:
-            self._alone[colour, level] = self._changes(
-                values, self._colouring.members[colour].terms
-            )
+            own_terms = self._colouring.members[colour].terms
+            (self._alone[colour, level],) = self._changes(values, own_terms, 1)
         for level in moves.keys() - self._found.keys():
             self._found[level] = np.empty((3, len(self.pairs.first)))
         for number, own in groupby(tasks, lambda task: task[0]):
-            block = self._crossings.block(number)
-            pairs = slice(*self._crossings.starts[number : number + 2])
-            for _, level in own:
-                alone = [self._alone[colour, level] for colour in colours[number]]
-                both = self._changes(values, block.terms)
-                _sum_by_pair(block, both, *alone, self._found[level][:, pairs])
+            self._sum_by_pair(number, colours[number], [level for _, level in own], values)
         for level, ways in moves.items():
             for differences, stuck in zip(self._found[level], ways == 0):
                 if stuck.any():
@@ -105,19 +99,31 @@ class TermDifferences:
 
         return self._terms.rows(len(points), build)
 
-    def _changes(self, values: Iterator[Array], which: Array | slice) -> Array:
-        """How these terms differ from the origin's, in the next two of `values`."""
+    def _sum_by_pair(
+        self, number: int, colours: list[int], levels: list[int], values: Iterator[Array]
+    ) -> None:
+        """Store the differences of block `number` at these levels, from the next of `values`."""
+        block = self._crossings.block(number)
+        mixed = self._changes(values, block.terms, len(levels))
+        sizes = np.sqrt(np.add.reduceat(np.square(mixed[:, 0]), block.starts, axis=1))
+        for changes, level in zip(mixed, levels):
+            for colour, entries in zip(colours, (block.first, block.second)):
+                changes -= _take_columns(self._alone[colour, level], entries)
+        sums = np.add.reduceat(mixed, block.starts, axis=2)
+        start, stop = self._crossings.starts[number : number + 2].tolist()
+        for level, differences, size in zip(levels, sums, sizes):
+            self._found[level][:2, start:stop] = differences
+            self._found[level][2, start:stop] = size
+
+    def _changes(self, values: Iterator[Array], which: Index, count: int) -> Array:
+        """How these terms have changed, (count, 2, terms), in the next 2 * count of `values`."""
         origin = self._terms.value[which]
-        changes = np.empty((2, len(origin)))
-        np.subtract(next(values)[which], origin, out=changes[0])
-        np.subtract(next(values)[which], origin, out=changes[1])
-        return changes
+        changes = np.empty((2 * count, len(origin)))
+        for row in changes:
+            np.subtract(next(values)[which], origin, out=row)
+        return changes.reshape(count, 2, -1)
 
 
-def _sum_by_pair(block: Block, both: Array, first: Array, second: Array, out: Array) -> None:
-    """Fill `out` (3, pairs), from the changes with `both` colours moved and with each alone."""
-    np.sqrt(np.add.reduceat(both[0] * both[0], block.starts), out=out[2])
-    for way, changes in enumerate(both):
-        changes -= first[way][block.first]
-        changes -= second[way][block.second]
-        np.add.reduceat(changes, block.starts, out=out[way])
+def _take_columns(rows: Array, which: Index) -> Array:
+    """`rows[:, which]`. For an array of indices, `take` is several times as fast."""
+    return rows[:, which] if isinstance(which, slice) else rows.take(which, axis=1)
