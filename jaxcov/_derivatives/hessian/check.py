@@ -9,8 +9,8 @@ from jaxcov._derivatives.differences.base_point import BasePoint
 from jaxcov._derivatives.differences.ladder import RESOLVED
 from jaxcov._derivatives.differences.lines import Lines
 from jaxcov._derivatives.differences.noise import Noise
-from jaxcov._derivatives.hessian.axes import measure_curvature
 from jaxcov._derivatives.hessian.estimate import Estimate
+from jaxcov._derivatives.smoothness.measurements import measure_curvature
 from jaxcov._linalg.arrays import Array, outer, transposed
 
 _TOUCHING = 10  # an edge within 2**-10 of a step leaves a central difference no room

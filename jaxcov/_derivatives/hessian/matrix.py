@@ -6,11 +6,12 @@ import numpy as np
 
 from jaxcov._derivatives.confirmation import Check
 from jaxcov._derivatives.differences.ladder import COVERAGE, Limit
-from jaxcov._derivatives.hessian.axes import LOOSEST, Axes
+from jaxcov._derivatives.hessian.axes import Axes
 from jaxcov._derivatives.hessian.check import check_matrix, with_discrepancy
 from jaxcov._derivatives.hessian.estimate import ElementErrors, Estimate
 from jaxcov._derivatives.hessian.pairs import FORWARD_GAIN, Pairs, Steps, measure_pairs
 from jaxcov._derivatives.hessian.screening import THRESHOLD, interacting_pairs
+from jaxcov._derivatives.smoothness.measurements import MAX_TOLERANCE
 from jaxcov._linalg.arrays import Array, diagonal_matrices
 
 
@@ -47,7 +48,7 @@ def checked_matrix(axes: Axes, tolerance: float, sparse: bool) -> tuple[Estimate
 
 def pair_tolerance(axes: Axes, tolerance: float) -> float:
     """The tolerance, tightened among kinks, where a few quotients can agree by chance."""
-    return min(tolerance, LOOSEST) if axes.kinked.any() else tolerance
+    return min(tolerance, MAX_TOLERANCE) if axes.kinked.any() else tolerance
 
 
 def mixing_lengths(steps: Steps) -> tuple[Array, Array]:

@@ -21,14 +21,10 @@ from jaxcov._derivatives.differences.ladder import COVERAGE
 from jaxcov._derivatives.differences.lines import EXACT_BITS, Lines
 from jaxcov._derivatives.differences.noise import Noise
 from jaxcov._derivatives.differences.stencils import curvature_sampler
-from jaxcov._derivatives.hessian.axes import (
-    Axes,
-    measure_axes,
-    measure_coordinates,
-    measure_curvature,
-)
+from jaxcov._derivatives.hessian.axes import Axes, measure_axes, measure_coordinates
 from jaxcov._derivatives.hessian.matrix import mixing_lengths, pair_tolerance
 from jaxcov._derivatives.hessian.pairs import Steps, measure_pairs, two_step_pairs
+from jaxcov._derivatives.smoothness.measurements import measure_curvature
 from jaxcov._derivatives.sparsity.colouring import Colouring
 from jaxcov._derivatives.sparsity.completion import UNSTEADY, complete_pattern
 from jaxcov._derivatives.sparsity.estimate import SparseEstimate
@@ -143,13 +139,15 @@ def _measure_extrapolated(
     lines, weights = _mixed_lines(terms.base, steps, estimate)
     whole = measure_axes(lines, np.full(DIRECTIONS, _MAX_GROWTH), tolerance)
     check = confirm(estimate, weights, whole.curvature.value, whole.curvature.error)
+    # A parameter that is rounded to float32 shows that only along its own axis.
+    noise = whole.noise._replace(single=whole.noise.single | axes.noise.single.any())
     # Among kinks a few elements may have missed one, and it is not known which. In a smooth
     # function a small excess is the bad luck of all the bounds, and a large one a fault.
     if np.isfinite(check.excess):
         if piecewise and check.discrepancy <= _MAX_DISCREPANCY:
-            return Structured(estimate.with_discrepancy(check), axes, whole.noise)
+            return Structured(estimate.with_discrepancy(check), axes, noise)
         if not (check.failed or whole.kinked.any()):
-            return Structured(estimate.widen_errors(max(float(check.excess), 1)), axes, whole.noise)
+            return Structured(estimate.widen_errors(max(float(check.excess), 1)), axes, noise)
     raise NoStructure("the Hessian from its terms disagrees with its values")
 
 
