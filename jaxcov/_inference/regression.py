@@ -16,14 +16,13 @@ from jaxcov._evaluation.budget import Budget, OutOfCalls
 from jaxcov._evaluation.routes import open_evaluator
 from jaxcov._inference.zero_residuals import count_observations
 from jaxcov._linalg.arrays import EPS
-from jaxcov._optimisation.minimum import refine
+from jaxcov._optimisation.minimum import MIN_GOAL, refine
 from jaxcov._optimisation.outcome import minimum_result, unmeasured_result
 from jaxcov._optimisation.trust_region import least_residuals
 from jaxcov._problem.problem import Problem
 
 _LEAST_SCALE = 100 * EPS  # of the model's size: the working scale of a fit that is exact
 _LEAST_DEVIATION = 1e-100  # its square and that square's inverse are still floats
-_CLOSEST = 2e-7  # standard errors from the minimum, whatever the tolerance
 _EXACT = (
     "The model fits the data to within rounding, so the residuals give no scale for the errors. "
     "Divide the residuals by their known errors, and pass absolute_sigma=True."
@@ -43,7 +42,7 @@ def regression(problem: Problem, method: Method, absolute: bool, cap: float) -> 
         try:
             with open_evaluator(sum_of_squares(problem, working).moved_to(x), budget) as total:
                 # Where the solver has stalled, as on a slanted edge or a plateau, this goes on.
-                minimum = refine(BasePoint.of(total), method, max(method.accuracy.rtol, _CLOSEST))
+                minimum = refine(BasePoint.of(total), method, max(method.accuracy.rtol, MIN_GOAL))
                 result = minimum_result(minimum, method)
         except OutOfCalls:
             value = np.array([least @ least])

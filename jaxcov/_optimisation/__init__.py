@@ -1,5 +1,7 @@
-"""Minimising the function on its domain.
+"""Minimises the function on its domain.
 
-The work is done in a frame: a matrix whose columns are moves of about one standard error, in
-which the Hessian is near the identity. Lengths and slopes are in its units unless they say so.
+`minimum` descends and measures the Hessian by turns. `descent` is the one loop of steps: a descent
+proposes each step, and `line_search` chooses its length. Steps come from a preconditioner, which is
+a positive definite approximation B of the Hessian. The length of a move d is sqrt(d' B d), so that
+lengths are in standard errors, or nearly. n is the number of coordinates.
 """

@@ -1,9 +1,10 @@
 """Finds undeclared edges, where the function gives NaN, by bisection along a fan of rays.
 
 An edge may be curved, so its plane is checked again wherever the search comes back to it. Lengths
-here are in each coordinate's own scale: a frame that suits the function can make any corner sharp.
+here are in each coordinate's own scale: a basis that suits the function can make any corner sharp.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -11,51 +12,54 @@ import numpy as np
 
 from jaxcov._linalg.arrays import EPS, Array
 from jaxcov._optimisation.faces import Faces, Planes
-from jaxcov._optimisation.objective import Objective
+from jaxcov._problem.domain import Domain
 
 # The length of the rays. A curved edge's plane is tangent about this far from the point, and the
 # minimum is misplaced by as much; shorter rays would leave too few digits for the normal.
-_RAY = 2.0**-15
+_MIN_RAY = 2.0**-15
 _RAY_ROUNDINGS = 1e7  # the least length, in roundings of the point
-_LONGEST_RAY = 2.0**-7
+_MAX_RAY = 2.0**-7  # however coarse the rounding, lest the rays reach another edge
 _NEAR_RAYS = 4  # a plane within this many rays bears on the next step
 _NORMAL_BITS = 25  # bisections beyond those that the fan's angle takes up
-_WIDEST_FAN = 2.0**-3  # an angle
+_MAX_FAN_ANGLE = 2.0**-3  # a wider fan would often fall across a corner
 _NARROWINGS = (1, 8, 64)  # of a fan that falls across a corner
 _ON_PLANE = 2.0**-18  # of a ray: within this, an edge is still where its plane says
 _STRAIGHT_FAN = 0.01  # of the angle: a ray that misses the plane by more has met another edge
 # The angle below which an edge is taken for the curve of a known one: as a rule, and once it has
 # blocked the search.
-_GRAZING = 1e-3, 1e-5
+_GRAZING_ANGLES = 1e-3, 1e-5
 _NORMAL_ERROR = 2e-6  # times the distance travelled: a flat edge stays this near its plane
-_FIRST_SAMPLES, _MOST_SAMPLES = 16, 4096  # a corner of m edges admits about one direction in 2^m
+_FIRST_SAMPLES, _MAX_SAMPLES = 16, 4096  # a corner of m edges admits about one direction in 2^m
 _DEPTHS = 4.0 ** np.arange(1, 6)  # a narrower corner must be left further behind
+
+Values = Callable[[Array], Array]  # from points (k, n) to their values, with NaN beyond an edge
 
 
 @dataclass(frozen=True)
 class Surroundings:
-    """The domain about `x`, whose coordinates have the given `scales`."""
+    """The edges about `x` (n,), whose coordinates have these `scales`. `domain` is declared."""
 
-    objective: Objective
+    objective: Values
+    domain: Domain
     x: Array
     scales: Array
 
     @cached_property
     def ray(self) -> float:
         rounding = EPS * np.max(np.abs(self.x) / self.scales)
-        return float(np.clip(_RAY_ROUNDINGS * rounding, _RAY, _LONGEST_RAY))
+        return float(np.clip(_RAY_ROUNDINGS * rounding, _MIN_RAY, _MAX_RAY))
 
-    def touched(self, planes: Planes) -> Array:
-        """The planes that the point is on, or all but."""
+    def find_touched(self, planes: Planes) -> Array:
+        """Flag the planes that the point is on, or all but."""
         return planes.seen_from(self.x, np.diag(self.scales))[1] < _NEAR_RAYS * self.ray
 
-    def inward(self, planes: Planes) -> Array | None:
-        """A move about which a unit ball lies in the domain, when both are scaled down."""
+    def find_inward(self, planes: Planes) -> Array | None:
+        """Find a move about which a unit ball lies in the domain, when both are scaled down."""
         faces = self._faces(planes, self.x)
         known = faces.clear_by(2 * self.ray)
         if known is not None and self._holds_ball(known):
             return np.asarray(known / self.ray * self.scales)
-        direction = self._sampled(faces, known)
+        direction = self._sample_inward(faces, known)
         if direction is None:
             return None
         for depth in _DEPTHS:
@@ -63,46 +67,61 @@ class Surroundings:
                 return np.asarray(depth * direction * self.scales)
         return None
 
-    def still_true(self, planes: Planes, inward: Array) -> Planes:
-        """The planes, with those at the point checked: put back on a flat edge, or dropped."""
-        vantage, near = self._vantage(inward), np.flatnonzero(self.touched(planes))
+    def recheck(self, planes: Planes, inward: Array) -> Planes:
+        """Check the planes at the point. Each is put back on its flat edge, or else dropped."""
+        vantage, near = self._vantage(inward), np.flatnonzero(self.find_touched(planes))
         normals, distances = planes.take(near).seen_from(vantage, np.diag(self.scales))
         travelled = np.linalg.norm((planes.points[near] - vantage) / self.scales, axis=1)
 
-        def between(margins: Array) -> Array:
+        def brackets_edge(margins: Array) -> Array:
             lengths = distances + np.array([[-1], [1]]) * margins
             moves = (lengths[..., None] * normals).reshape(-1, len(vantage)) * self.scales
             inner, outer = np.isnan(self.objective(vantage + moves)).reshape(2, -1)
             return np.asarray(outer & ~inner)
 
-        if (exact := between(np.full(len(near), _ON_PLANE * self.ray))).all():
+        if (exact := brackets_edge(np.full(len(near), _ON_PLANE * self.ray))).all():
             return planes
-        flat = exact | between(np.minimum(_NORMAL_ERROR * travelled, distances))
+        flat = exact | brackets_edge(np.minimum(_NORMAL_ERROR * travelled, distances))
         moves = (normals * distances[:, None] * self.scales)[flat & ~exact]
         points = planes.points.copy()
         if len(moves):
-            shares = crossings(self.objective, vantage, moves, 2, _NORMAL_BITS)
+            shares = find_crossings(self.objective, vantage, moves, 2, _NORMAL_BITS)
             points[near[flat & ~exact]] = vantage + np.nan_to_num(shares, nan=2)[:, None] * moves
         return Planes(planes.normals, points).take(np.delete(np.arange(len(planes)), near[~flat]))
 
-    def crossed_by(
+    def cut(
+        self, planes: Planes, move_within: Callable[[Planes], Array], inward: Array, blocked: bool
+    ) -> Planes:
+        """Add the edge that the step would cross at once, until it crosses none.
+
+        `move_within` gives the step (n,) that keeps within some planes. `blocked` says that an
+        edge has stopped the search, so that one at a grazing angle counts too.
+        """
+        for _ in range(2 * len(self.x)):
+            if (plane := self._find_crossed(move_within(planes), planes, inward, blocked)) is None:
+                break
+            planes = planes.plus(plane)
+        return planes
+
+    def _find_crossed(
         self, move: Array, planes: Planes, inward: Array, blocked: bool
     ) -> Planes | None:
-        """The edge that `move` would cross at once, if there is one and it can be measured."""
+        """Locate the edge that `move` would cross at once, if there is one to be found."""
         vantage, length = self._vantage(inward), np.linalg.norm(move / self.scales)
-        target = self.x + move * min(1, self.ray / length) + _GRAZING[blocked] * (vantage - self.x)
-        if not length or not np.isnan(self.objective.at(target)):
+        grazing = _GRAZING_ANGLES[blocked] * (vantage - self.x)
+        target = self.x + move * min(1, self.ray / length) + grazing
+        if not length or not np.isnan(self.objective(target[None])[0]):
             return None
-        aim = (target - vantage) / self.scales
-        share = crossings(self.objective, vantage, (target - vantage)[None], 2, _NORMAL_BITS)[0]
-        clearance = self._faces(planes, vantage + share * (target - vantage)).room.min(
-            initial=np.inf
-        )
-        angle = min(_WIDEST_FAN, max(float(clearance / np.linalg.norm(aim) / 4), _GRAZING[1] / 4))
-        return self._plane(vantage, aim, angle)
+        ray = target - vantage
+        aim = ray / self.scales
+        share = find_crossings(self.objective, vantage, ray[None], 2, _NORMAL_BITS)[0]
+        crossing = vantage + share * ray
+        clearance = self._faces(planes, crossing).room.min(initial=np.inf)
+        angle = max(float(clearance / np.linalg.norm(aim)), _GRAZING_ANGLES[1]) / 4
+        return self._measure_plane(vantage, aim, min(angle, _MAX_FAN_ANGLE))
 
-    def turn(self, before: Planes, planes: Planes) -> tuple[Array, Array]:
-        """Which planes carry on a curved edge from one of `before`, and that one's number.
+    def match_curved(self, before: Planes, planes: Planes) -> tuple[Array, Array]:
+        """Flag the planes that carry on a curved edge from one of `before`, and number that one.
 
         On one curve, the chord between two points makes equal angles with their tangents.
         """
@@ -112,9 +131,9 @@ class Surroundings:
         mean, change = (
             np.abs(np.sum((new + sign * old[match]) * chords, axis=1)) for sign in (1, -1)
         )
-        return (mean < change / 2) & self.touched(planes), match
+        return (mean < change / 2) & self.find_touched(planes), match
 
-    def _plane(self, vantage: Array, aim: Array, widest: float) -> Planes | None:
+    def _measure_plane(self, vantage: Array, aim: Array, widest: float) -> Planes | None:
         """Along a ray v a plane lies at 1 / (n'v), so that n follows from a linear system."""
         size, generator = len(vantage), np.random.default_rng(1)
         across = np.linalg.qr(aim[:, None], mode="complete")[0][:, 1:].T * np.linalg.norm(aim)
@@ -122,22 +141,21 @@ class Surroundings:
             mixed = -generator.uniform(0.5, 1, size - 1) @ across / np.sqrt(size)
             rays = aim + angle * np.vstack([np.zeros(size), across, mixed])
             rounds = _NORMAL_BITS - int(np.log2(angle))
-            nearness = 1 / crossings(self.objective, vantage, rays * self.scales, 2, rounds)
+            nearness = 1 / find_crossings(self.objective, vantage, rays * self.scales, 2, rounds)
             if np.isfinite(nearness).all():
                 normal = np.linalg.solve(rays[:-1], nearness[:-1])
                 if abs(rays[-1] @ normal - nearness[-1]) < _STRAIGHT_FAN * angle * nearness[0]:
                     point = vantage + self.scales * aim / nearness[0]
                     return Planes((normal / self.scales)[None], point[None])
-            aim = aim + angle * generator.normal(size=size - 1) @ across / np.sqrt(
-                size
-            )  # off the corner
+            # The fan has met two edges, so the next is aimed a little away from their corner.
+            aim = aim + angle * generator.normal(size=size - 1) @ across / np.sqrt(size)
         return None
 
     def _faces(self, planes: Planes, x: Array) -> Faces:
-        return Faces.of(self.objective, planes, x, np.diag(self.scales))
+        return Faces.of(self.domain, planes, x, np.diag(self.scales))
 
     def _vantage(self, inward: Array) -> Array:
-        """A point inside, no more than a ray away."""
+        """Return a point inside, no more than a ray away."""
         return self.x + self.ray * inward / max(float(np.linalg.norm(inward / self.scales)), 1)
 
     def _holds_ball(self, centre: Array) -> bool:
@@ -145,27 +163,27 @@ class Surroundings:
         points = self.x + self.scales * np.vstack([centre + axes, centre - axes])
         return not np.isnan(self.objective(points)).any()
 
-    def _sampled(self, faces: Faces, lift: Array | None) -> Array | None:
-        """The mean of directions that stay in the domain. `lift` leaves the known faces."""
+    def _sample_inward(self, faces: Faces, leaving: Array | None) -> Array | None:
+        """Average directions that stay in the domain. `leaving` leaves the known faces."""
         size, generator = len(self.x), np.random.default_rng(0)
         near = faces.normals[faces.room < self.ray]
         trials = np.vstack([np.eye(size), -np.eye(size)])  # the commonest edges are bounds
         count, inside = _FIRST_SAMPLES, np.empty((0, size))
-        while len(inside) <= 2 * size and count <= _MOST_SAMPLES:
-            trials = _units(np.vstack([trials, generator.normal(size=(count, size))]))
-            if lift is not None and len(near):  # reflect them inside the known faces
-                heights = trials @ near.T / np.maximum(-near @ lift, EPS * self.ray)
-                trials = _units(trials + 2 * heights.max(axis=1, initial=0)[:, None] * lift)
+        while len(inside) <= 2 * size and count <= _MAX_SAMPLES:
+            trials = _normalise(np.vstack([trials, generator.normal(size=(count, size))]))
+            if leaving is not None and len(near):  # reflect them inside the known faces
+                heights = trials @ near.T / np.maximum(-near @ leaving, EPS * self.ray)
+                trials = _normalise(trials + 2 * heights.max(axis=1, initial=0)[:, None] * leaving)
             values = self.objective(self.x + self.ray * trials * self.scales)
             inside = np.vstack([inside, trials[~np.isnan(values)]])
             count, trials = 4 * count, trials[:0]
-        return _units(inside.mean(axis=0)) if inside.any() else None
+        return _normalise(inside.mean(axis=0)) if inside.any() else None
 
 
-def crossings(
-    objective: Objective, inside: Array, moves: Array, farthest: float, rounds: int
+def find_crossings(
+    objective: Values, inside: Array, moves: Array, farthest: float, rounds: int
 ) -> Array:
-    """The last multiple of each move that is in the domain, or NaN if `farthest` still is."""
+    """Bisect for the last multiple of each move that is inside. NaN if `farthest` still is."""
     low, high = np.zeros(len(moves)), np.full(len(moves), farthest)
     for _ in range(rounds):
         middle = (low + high) / 2
@@ -174,5 +192,5 @@ def crossings(
     return np.where(high < farthest, low, np.nan)
 
 
-def _units(vectors: Array) -> Array:
+def _normalise(vectors: Array) -> Array:
     return vectors / np.linalg.norm(vectors, axis=-1, keepdims=True)

@@ -8,54 +8,49 @@ from jaxcov._covariance.factorisation.eigen import EigenFactorisation
 from jaxcov._covariance.solution import Solution
 from jaxcov._derivatives.differences.base_point import BasePoint
 from jaxcov._linalg.arrays import Array
-from jaxcov._optimisation.descent import Iterate, beside_edges
+from jaxcov._optimisation.iterate import Iterate
 from jaxcov._optimisation.objective import Objective
-from jaxcov._optimisation.preconditioner import axis_frame, is_regular
+from jaxcov._optimisation.preconditioner import is_regular, precondition_by_axes
+from jaxcov._optimisation.quasi_newton import measure_beside_edges
 from jaxcov._problem.problem import Problem
 
-_BEYOND = (
-    64  # times the steps that were taken: if the function fails both ways there, it is confined
-)
+_FAR_STEPS = 64  # a parameter with no value so many steps away on either side is confined
 _INSET = 4e-6  # of a scale: steps along a measured plane then stay inside the true one
-_LEAST_PART = 1e-5  # of a unit normal: anything less is the error of its measurement
+_MIN_PART = 1e-5  # of a unit normal: anything less is the error of its measurement
 
 
 def locate_edges(base: BasePoint, solution: Solution) -> Problem | None:
-    """The problem at this point, with its undeclared edges declared, if any edge is slanted."""
+    """Return the problem here with its undeclared edges declared, if any of them is slanted."""
     problem, x = base.evaluator.problem, base.origin[0]
     if not isinstance(solution.factorisation, EigenFactorisation):
         return None
-    if not is_regular(solution) and _is_hindered(base, solution):
-        objective = Objective(replace(base, known_noise=solution.findings.noise.floor))
-        here, _, inward = beside_edges(
-            objective, Iterate.at(x, base.value[0], axis_frame(base)), True
-        )
-        scales = here.surroundings(objective).scales
-        units = here.planes.seen_from(x, np.diag(scales))[0]
-        normals = np.where(np.abs(units) > _LEAST_PART, units / scales, 0)
-        if inward is not None and (np.count_nonzero(normals, axis=1) > 1).any():
-            return _bounded_by(problem.moved_to(x + _INSET * inward), normals)
-    return None
+    if is_regular(solution) or not _is_hindered(base, solution):
+        return None
+    objective = Objective(replace(base, known_noise=solution.findings.noise.floor))
+    here = Iterate.at(x, base.value[0], precondition_by_axes(base))
+    here, slope = measure_beside_edges(objective, here, blocked=True)
+    scales = here.dense.scales
+    units = here.planes.seen_from(x, np.diag(scales))[0]
+    normals = np.where(np.abs(units) > _MIN_PART, units / scales, 0)
+    if slope is None or slope.inward is None or not (np.count_nonzero(normals, axis=1) > 1).any():
+        return None
+    return _add_constraints(problem.moved_to(x + _INSET * slope.inward), normals)
 
 
 def _is_hindered(base: BasePoint, solution: Solution) -> bool:
-    """Whether an edge that is no bound is in the way of some parameter."""
+    """Tell whether an edge that is no bound is in the way of some parameter."""
     problem, x = base.evaluator.problem, base.origin[0]
-    doubtful = np.flatnonzero(
-        ~solution.spectrum.identified[0] | solution.findings.rough[0] | solution.pinned[0]
-    )
-    moves = _BEYOND * solution.measurement.dense.frame[0, doubtful]
     if solution.spectrum.failed.any():
         return True
-    confined = np.isnan(base.evaluator.at(np.vstack([x + moves, x - moves])).reshape(2, -1)).all(
-        axis=0
-    )
+    doubtful = ~solution.spectrum.identified[0] | solution.findings.rough[0] | solution.pinned[0]
+    moves = _FAR_STEPS * solution.measurement.dense.frame[0, doubtful]
+    values = base.evaluator.at(np.vstack([x + moves, x - moves])).reshape(2, -1)
     on_edge = (solution.findings.open_side[0] != 0) & (x > problem.lower) & (x < problem.upper)
-    return bool(confined.any() or on_edge.sum() > 1)
+    return bool(np.isnan(values).all(axis=0).any() or on_edge.sum() > 1)
 
 
-def _bounded_by(problem: Problem, normals: Array) -> Problem:
-    """With planes through the origin as further constraints."""
+def _add_constraints(problem: Problem, normals: Array) -> Problem:
+    """Add the planes through the origin that have these `normals` (k, n) as inequalities."""
     rows = normals @ problem.chart.lowered(np.eye(len(problem.names)), 0)
     old = problem.constraints
     constraints = replace(

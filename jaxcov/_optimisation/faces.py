@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from jaxcov._linalg.arrays import Array
-from jaxcov._optimisation.objective import Objective
-from jaxcov._problem.domain import shortest_vector
+from jaxcov._problem.domain import Domain, shortest_vector
 
+TILT = 2e-7  # an angle: the error in a located plane's normal, and so in a step along it
 _GAP = 1e-11  # how far inside a plane a point is put: above its rounding, and of no account
 
 
@@ -33,28 +33,30 @@ class Planes:
             np.vstack([self.normals, other.normals]), np.vstack([self.points, other.points])
         )
 
-    def seen_from(self, x: Array, frame: Array) -> tuple[Array, Array]:
-        """Unit normals in the frame, and each plane's distance from `x`."""
-        normals = self.normals @ frame
+    def seen_from(self, x: Array, basis: Array) -> tuple[Array, Array]:
+        """Return the unit normals (k, n) in the `basis`, and each plane's distance from `x`."""
+        normals = self.normals @ basis
         lengths = np.linalg.norm(normals, axis=1)
-        return normals / lengths[:, None], np.sum(
-            self.normals * (self.points - x), axis=1
-        ) / lengths
+        distances = np.sum(self.normals * (self.points - x), axis=1) / lengths
+        return normals / lengths[:, None], distances
 
 
 @dataclass(frozen=True)
 class Faces:
-    """Every known edge as `normals @ u <= room`, with unit normals. The planes come last."""
+    """Every known edge as `normals @ u <= room`, for the points `x + basis @ u`.
+
+    The normals (k, n) have unit length. The bounds and constraints come first, and then the planes.
+    """
 
     normals: Array
     room: Array
-    declared: int
+    n_declared: int
 
     @classmethod
-    def of(cls, objective: Objective, planes: Planes, x: Array, frame: Array) -> "Faces":
-        normals, room = objective.domain.faces(x, frame)
+    def of(cls, domain: Domain, planes: Planes, x: Array, basis: Array) -> "Faces":
+        normals, room = domain.faces(x, basis)
         lengths = np.linalg.norm(normals, axis=1)
-        own, distances = planes.seen_from(x, frame)
+        own, distances = planes.seen_from(x, basis)
         return cls(
             np.vstack([normals / lengths[:, None], own]),
             np.concatenate([room / lengths, distances - _GAP]),
@@ -62,7 +64,7 @@ class Faces:
         )
 
     def newton_step(self, slope: Array) -> tuple[Array, Array]:
-        """The minimum of slope'u + u'u / 2 within the faces, and each face's multiplier."""
+        """Return the minimum of slope'u + u'u / 2 within the faces, and each face's multiplier."""
         room = self.room + self.normals @ slope
         found = shortest_vector(self.normals, room)
         if found is None:  # rounding has closed a corner, yet the point itself is inside
@@ -70,6 +72,15 @@ class Faces:
         return (0 * slope, 0 * room) if found is None else (found[0] - slope, found[1])
 
     def clear_by(self, distance: float) -> Array | None:
-        """The shortest move to a point that far from every face, if there is one."""
+        """Return the shortest move to a point that far from every face, if there is one."""
         found = shortest_vector(self.normals, self.room - distance)
         return None if found is None else found[0]
+
+
+def length_to_edge(room: Array, speeds: Array, step: Array) -> float:
+    """Return the multiple of `step` at which it first meets an edge that it does not run along.
+
+    `room` (k,) holds the distances to the edges, and `speeds` the step's parts towards them.
+    """
+    closing = speeds > TILT * np.linalg.norm(step)
+    return float((room[closing] / speeds[closing]).min(initial=np.inf))

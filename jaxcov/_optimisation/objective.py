@@ -1,4 +1,4 @@
-"""What is minimised: the function, with a spring if some parameters are to be held."""
+"""What is minimised: the function, with a quadratic penalty if some quantities are to be held."""
 
 import contextlib
 from collections.abc import Callable, Iterator
@@ -17,41 +17,47 @@ from jaxcov._linalg.arrays import EPS, SINGLE_EPS, Array, irregular
 from jaxcov._problem.domain import Domain
 
 _ROUNDINGS = 4  # in a value that is a long sum
-_QUIET = 1e-9  # up to here the slope can lead on where values cannot confirm it
-_WIDEST_BLUR = 0.1  # a minimum that is less sure than this has not been found
+_MAX_QUIET_NOISE = 1e-9  # up to here the slope can lead on where values cannot confirm it
+_MAX_BLUR = 0.1  # a minimum that is less sure than this has not been found
 _NOISE_SPAN = 2.0**-7  # of a move: the function is a parabola over it, yet its rounding changes
-_NOISE_POINTS = 7
-_RUNAWAY = 1e100  # no parameter is so large, and its square would soon overflow
+_NOISE_POINTS = 7  # four more than a parabola has coefficients
+_MAX_COORDINATE = 1e100  # no parameter is so large, and its square would soon overflow
 
 
-class Spring(NamedTuple):
-    """The penalty |rows @ x - targets|^2 / 2.
+class QuadraticPenalty(NamedTuple):
+    """The penalty |R x - t|^2 / 2, for `rows` R (k, n) and `targets` t (k,).
 
-    A minimum with it is also a minimum of the function with `rows @ x` held where it ends. Unlike
-    holding them outright, it can start from any point of the domain and be drawn along the edges.
+    A minimum with it is also a minimum of the function with R x held where it ends. Unlike
+    holding R x outright, it can start from any point of the domain and be drawn along the edges.
     """
 
     rows: Array
     targets: Array
 
-    def stretch(self, x: Array) -> Array:
+    def residuals(self, x: Array) -> Array:
         return x @ self.rows.T - self.targets
 
-    def energy(self, x: Array) -> Array:
-        return np.sum(self.stretch(x) ** 2, axis=-1) / 2
+    def value(self, x: Array) -> Array:
+        return np.sum(self.residuals(x) ** 2, axis=-1) / 2
+
+    def gradient(self, x: Array) -> Array:
+        return self.residuals(x) @ self.rows
 
 
 @dataclass(frozen=True)
 class Objective:
-    """`base` is any point of the function. `gradient` is the function's own, if it is known.
+    """The function plus any `penalty`.
 
-    Below `floor` the search may stop, since it has left the minimum that it was about. A
-    `cautious` search changes no parameter by much of its own size in one step.
+    Attributes:
+        base: Any point of the function, with the noise that is known of it.
+        gradient: That of the function alone, if there is a cheap one.
+        floor: Below this value the search may stop, since it has left the minimum that it sought.
+        cautious: Whether no step may change a parameter by much of its own size.
     """
 
     base: BasePoint
-    gradient: Callable[[Array], Array] | None = None
-    spring: Spring | None = None
+    gradient: Gradient | None = None
+    penalty: QuadraticPenalty | None = None
     floor: float = -np.inf
     cautious: bool = False
 
@@ -60,28 +66,35 @@ class Objective:
         return self.base.evaluator.problem.domain
 
     def __call__(self, points: Array) -> Array:
-        """The value at each row, or NaN outside the domain."""
+        """Return the value at each row of `points` (k, n), or NaN outside the domain."""
         values = self.base.evaluator.at(points)
-        return values if self.spring is None else values + self.spring.energy(points)
+        return values if self.penalty is None else values + self.penalty.value(points)
 
     def at(self, x: Array) -> float:
         return float(self(x[None])[0])
 
-    def own_value(self, x: Array, value: float) -> float:
-        """The function's part of a value."""
-        return value if self.spring is None else value - float(self.spring.energy(x))
+    def gradient_at(self, x: Array) -> Array | None:
+        """Return the gradient (n,), or None if there is no cheap one or it is not finite here."""
+        if self.gradient is None or not np.isfinite(gradient := self.gradient(x)).all():
+            return None
+        return gradient if self.penalty is None else gradient + self.penalty.gradient(x)
 
-    def has_left(self, x: Array, value: float) -> bool:
-        """Whether the search is below its floor, or on its way to infinity."""
-        return self.own_value(x, value) < self.floor or np.abs(x).max() > _RUNAWAY
+    def own_value(self, x: Array, value: float) -> float:
+        """Take the penalty off a value."""
+        return value if self.penalty is None else value - float(self.penalty.value(x))
+
+    def has_diverged(self, x: Array, value: float) -> bool:
+        """Tell whether the search is below its floor, or on its way to infinity."""
+        return self.own_value(x, value) < self.floor or np.abs(x).max() > _MAX_COORDINATE
 
     def noise(self, value: float) -> float:
+        """Return the error in a value of this size, from rounding or from measured noise."""
         single = self.base.evaluator.engine.single_precision
         rounding = _ROUNDINGS * (SINGLE_EPS if single else EPS)
         return max(rounding * (abs(value) + 1), float(self.base.known_noise[0]))
 
     def noise_beside(self, x: Array, inward: Array) -> float:
-        """The scatter of a few values about a parabola, just beside `x` on the side of `inward`."""
+        """Measure the scatter of values about a parabola, just beside `x` towards `inward`."""
         spans = _NOISE_SPAN * np.abs(irregular(_NOISE_POINTS, 11))
         values = self(x + spans[:, None] * inward)
         if np.isnan(values).any():
@@ -93,9 +106,10 @@ class Objective:
     def blur(self) -> float:
         """The distance from a minimum within which measured noise hides the function's rise."""
         noise = float(self.base.known_noise[0])
-        return min(np.sqrt(RESOLVED * noise), _WIDEST_BLUR) if noise > _QUIET else 0.0
+        return min(np.sqrt(RESOLVED * noise), _MAX_BLUR) if noise > _MAX_QUIET_NOISE else 0.0
 
     def base_at(self, x: Array, value: float) -> BasePoint:
+        """Return the function's own point at `x`, given the objective's value there."""
         return replace(self.base, origins=x[None], values=np.array([self.own_value(x, value)]))
 
 

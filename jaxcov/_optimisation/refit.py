@@ -18,12 +18,12 @@ import numpy as np
 
 from jaxcov._derivatives.gradient import find_gradient
 from jaxcov._linalg.arrays import Array
-from jaxcov._optimisation.descent import Iterate, descend
-from jaxcov._optimisation.escape import afresh, in_proportion, nearer_zero
+from jaxcov._optimisation.descent import descend
+from jaxcov._optimisation.escape import find_scaled_groups, jump_to, shrink_towards_zero
+from jaxcov._optimisation.iterate import Iterate
 from jaxcov._optimisation.minimum import Minimum
-from jaxcov._optimisation.objective import Objective, Spring
-from jaxcov._optimisation.preconditioner import inverse, sprung
-from jaxcov._optimisation.verification import verified_minimum
+from jaxcov._optimisation.objective import Objective, QuadraticPenalty
+from jaxcov._optimisation.verification import verify_minimum
 
 # In standard errors. The last step is taken too, so the value ends well within 5e-6 of the minimum.
 _STEP_TOLERANCE = 3e-3
@@ -49,7 +49,7 @@ class Refit(NamedTuple):
     value: float
     gradient: Array
     converged: bool
-    penalty: Spring | None = None
+    penalty: QuadraticPenalty | None = None
 
     @property
     def x(self) -> Array:
@@ -58,13 +58,12 @@ class Refit(NamedTuple):
     @property
     def scales(self) -> Array:
         """About one standard error of each coordinate, of shape (n,)."""
-        assert self.iterate.scales is not None
-        return self.iterate.scales
+        return self.iterate.preconditioner.scales
 
     @property
     def has_active_edge(self) -> bool:
         """Whether a bound, a constraint or an undeclared edge holds any parameter back."""
-        return len(self.iterate.pressed) > 0
+        return self.iterate.has_active_edge
 
     @property
     def near_undeclared_edge(self) -> bool:
@@ -99,26 +98,24 @@ class Refitter:
 
     def start_at(self, minimum: Iterate) -> Refit:
         """Take a minimum of the function as the first point of the profile."""
-        held, scales = self.rows @ minimum.x, np.linalg.norm(minimum.frame, axis=1)
-        return Refit(replace(minimum, scales=scales), held, minimum.value, 0 * held, True)
+        held = self.rows @ minimum.x
+        return Refit(minimum, held, minimum.value, 0 * held, True)
 
     def covariance_root(self, start: Refit) -> Array:
         """The lower Cholesky factor, of shape (k, k), of the held quantities' covariance.
 
         It is the optimiser's estimate, which is finite even where the Hessian is singular.
         """
-        root = np.linalg.qr((self.rows @ start.iterate.frame).T, mode="r").T
-        return np.asarray(root * np.sign(np.diag(root)))
+        return start.iterate.preconditioner.covariance_root(self.rows)
 
     def predict(self, start: Refit, held: Array) -> Array | None:
         """The minimum for `held` by the quadratic model at `start`, moved into the domain.
 
         The result is None if no point of the domain is found.
         """
-        x, frame = start.x, start.iterate.frame
-        moved = x + frame @ np.linalg.lstsq(self.rows @ frame, held - start.held)[0]
-        domain = self.objective.domain
-        return moved if domain.contains(moved) else domain.nearest(moved, frame)
+        preconditioner, domain = start.iterate.preconditioner, self.objective.domain
+        moved = start.x + preconditioner.shortest_move(self.rows, held - start.held)
+        return moved if domain.contains(moved) else preconditioner.nearest(domain, moved)
 
     def refit(
         self, start: Refit, guesses: list[Array], held: Array, gradient: Array, weights: Array
@@ -133,20 +130,20 @@ class Refitter:
             weights: The penalty's curvature in each quantity, of shape (k,).
         """
         root = np.sqrt(weights)
-        penalty = Spring(self.rows * root[:, None], held * root + gradient / root)
-        objective = replace(self.objective, spring=penalty)
+        penalty = QuadraticPenalty(self.rows * root[:, None], held * root + gradient / root)
+        objective = replace(self.objective, penalty=penalty)
         points = np.array([start.x, *guesses])
-        values = np.append(start.value + penalty.energy(start.x), objective(points[1:]))
+        values = np.append(start.value + penalty.value(start.x), objective(points[1:]))
         best = np.nanargmin(values)
-        frame = sprung(start.iterate.frame, penalty)
-        here = replace(start.iterate, x=points[best], value=float(values[best]), frame=frame)
+        here = replace(start.iterate, x=points[best], value=float(values[best]))
+        here = replace(here, preconditioner=here.preconditioner.with_penalty(penalty))
         here = descend(objective, here, _STEP_TOLERANCE)
         return self._profile_point(objective, here, here.is_stationary(objective))
 
     def verify(self, refit: Refit) -> Refit:
         """Move a refit lower if it can be. It stays `converged` only if shown to be a minimum."""
-        objective = replace(self.objective, spring=refit.penalty)
-        here, is_minimum = verified_minimum(objective, refit.iterate, _STEP_TOLERANCE)
+        objective = replace(self.objective, penalty=refit.penalty)
+        here, is_minimum = verify_minimum(objective, refit.iterate, _STEP_TOLERANCE)
         return self._profile_point(objective, here, is_minimum)
 
     def leave_plateau(self, start: Refit, rise: float) -> Refit:
@@ -157,14 +154,15 @@ class Refitter:
         """
         if np.count_nonzero(self.rows) > 1:
             return start
-        alone, frame = self.rows != 0, start.iterate.frame
-        together = alone | in_proportion(start.x, self.rows @ frame @ frame.T)
+        alone = self.rows != 0
+        move = start.iterate.preconditioner.shortest_move(self.rows, np.ones(1))
+        together = alone | find_scaled_groups(start.x, move[None])
         for group in [alone] if (together == alone).all() else [alone, together]:
-            points, values = nearer_zero(self.objective, start.iterate, group, rise)
+            points, values = shrink_towards_zero(self.objective, start.iterate, group, rise)
             count = int(np.logical_and.accumulate(values < start.value + rise).sum())
             if count >= _MIN_SHRINKS:
                 x, value = points[count - 1], float(values[count - 1])
-                return self.start_at(afresh(self.objective, x, value))
+                return self.start_at(jump_to(self.objective, start.iterate, x, value))
         return start
 
     def multiplier_ratio(self, refit: Refit) -> float:
@@ -173,7 +171,7 @@ class Refitter:
         It is near one where an edge stops the held quantities, and near zero where the function's
         own slope does.
         """
-        of_penalty, of_edges = refit.gradient @ self.rows, refit.iterate.pressed.sum(axis=0)
+        of_penalty, of_edges = refit.gradient @ self.rows, refit.iterate.edge_force
         return float(
             np.linalg.norm(of_edges * refit.scales) / np.linalg.norm(of_penalty * refit.scales)
         )
@@ -181,12 +179,12 @@ class Refitter:
     def noise_towards(self, refit: Refit, other: Refit) -> float:
         """The scatter of the function's values just beside `refit`, on the side of `other`."""
         move = other.x - refit.x
-        length = float(np.linalg.norm(inverse(refit.iterate.frame) @ move))
+        length = refit.iterate.preconditioner.length(move)
         return self.objective.noise_beside(refit.x, move / max(length, 1))
 
     def _profile_point(self, objective: Objective, here: Iterate, converged: bool) -> Refit:
-        penalty = objective.spring
+        penalty = objective.penalty
         assert penalty is not None
         root = np.linalg.norm(penalty.rows, axis=1) / np.linalg.norm(self.rows, axis=1)
-        value, gradient = objective.own_value(here.x, here.value), -root * penalty.stretch(here.x)
+        value, gradient = objective.own_value(here.x, here.value), -root * penalty.residuals(here.x)
         return Refit(here, self.rows @ here.x, value, gradient, converged, penalty)

@@ -1,4 +1,7 @@
-"""The gradient in a frame, by plain differences that keep within the domain."""
+"""The gradient in a preconditioner's basis, by plain differences that keep within the domain.
+
+In that basis the curvature is near one in every direction, so one step size serves them all.
+"""
 
 import numpy as np
 
@@ -6,79 +9,73 @@ from jaxcov._linalg.arrays import Array
 from jaxcov._optimisation.faces import Faces
 from jaxcov._optimisation.objective import Objective
 
-# The least steps. Below them the rounding of the point itself, which is not measured, would show.
-_FORWARD_STEP, _CENTRAL_STEP = 1e-5, 1e-4
-_LONGEST_STEP = 0.25
-_SHRINK, _MOST_SHRINKS = 16, 6  # of the step, in a domain that is thinner than it
+# Below these steps the rounding of the point itself, which is not measured, would show.
+_MIN_FORWARD_STEP, _MIN_CENTRAL_STEP = 1e-5, 1e-4
+_MAX_STEP = 0.25  # however great the noise, since the function need be no parabola further out
+_SHRINK, _MAX_SHRINKS = 16, 6  # of the step, in a domain that is thinner than it
 
 
 def measure_slope(
-    objective: Objective, x: Array, value: float, frame: Array, faces: Faces, precise: bool
+    objective: Objective, x: Array, value: float, basis: Array, faces: Faces, central: bool
 ) -> Array | None:
-    """Beside a face it is measured a little inside. None if that meets an undeclared edge."""
-    step = _step(objective, value, precise)
-    for _ in range(_MOST_SHRINKS):
+    """Measure the slope (n,), from a little way inside any near face.
+
+    The result is None if the differences meet an undeclared edge.
+    """
+    step = _choose_step(objective, value, central)
+    for _ in range(_MAX_SHRINKS):
         if (shift := faces.clear_by(2 * step)) is not None:
-            return _carried_back(objective, x, value, frame, shift, step, precise)
+            return _extrapolate_slope(objective, x, value, basis, shift, step, central)
         step /= _SHRINK
     return None
 
 
-def slope_from_inside(
-    objective: Objective, x: Array, value: float, frame: Array, inward: Array
+def measure_slope_from_inside(
+    objective: Objective, x: Array, value: float, basis: Array, inward: Array
 ) -> Array | None:
-    """Beside an undeclared edge, which `inward` leaves by as much as a column of the frame."""
-    step = _step(objective, value, True)
-    for _ in range(_MOST_SHRINKS):
-        shift = 2 * step * inward
-        if (slope := _carried_back(objective, x, value, frame, shift, step, True)) is not None:
+    """Measure the slope beside an undeclared edge, which `inward` leaves by a unit length."""
+    step = _choose_step(objective, value, central=True)
+    for _ in range(_MAX_SHRINKS):
+        slope = _extrapolate_slope(objective, x, value, basis, 2 * step * inward, step, True)
+        if slope is not None:
             return slope
         step, inward = step / _SHRINK, 2 * inward
     return None
 
 
-def exact_slope(objective: Objective, x: Array, frame: Array) -> Array | None:
-    """From the function's own gradient, if it has one and that is finite."""
-    if objective.gradient is None:
-        return None
-    gradient = objective.gradient(x)
-    if objective.spring is not None:
-        gradient = gradient + objective.spring.stretch(x) @ objective.spring.rows
-    return gradient @ frame if np.isfinite(gradient).all() else None
-
-
-def _step(objective: Objective, value: float, precise: bool) -> float:
+def _choose_step(objective: Objective, value: float, central: bool) -> float:
+    """Balance truncation against noise, for derivatives of order one."""
     noise = objective.noise(value)
-    step = max(noise ** (1 / 3), _CENTRAL_STEP) if precise else max(2 * noise**0.5, _FORWARD_STEP)
-    return float(min(step, _LONGEST_STEP))
+    if central:
+        return float(np.clip(noise ** (1 / 3), _MIN_CENTRAL_STEP, _MAX_STEP))
+    return float(np.clip(2 * noise**0.5, _MIN_FORWARD_STEP, _MAX_STEP))
 
 
-def _carried_back(
+def _extrapolate_slope(
     objective: Objective,
     x: Array,
     value: float,
-    frame: Array,
+    basis: Array,
     shift: Array,
     step: float,
-    precise: bool,
+    central: bool,
 ) -> Array | None:
-    """The slope at `x`, from differences about the point at `shift`."""
-    slope = _differences(
-        objective, x + frame @ shift, None if shift.any() else value, frame, step, precise
-    )
+    """Return the slope at `x`, from differences about the point `x + basis @ shift`."""
+    known_value = None if shift.any() else value
+    slope = _take_differences(objective, x + basis @ shift, known_value, basis, step, central)
     if np.isnan(slope).any():
         return None
-    if precise and shift.any():
-        further = _differences(objective, x + 2 * frame @ shift, None, frame, step, True)
+    if central and shift.any():
+        further = _take_differences(objective, x + 2 * basis @ shift, None, basis, step, True)
         if not np.isnan(further).any():
             return 2 * slope - further
     return slope - shift  # by the model's unit curvature
 
 
-def _differences(
-    objective: Objective, x: Array, value: float | None, frame: Array, step: float, central: bool
+def _take_differences(
+    objective: Objective, x: Array, value: float | None, basis: Array, step: float, central: bool
 ) -> Array:
-    moves = step * frame.T
+    moves = step * basis.T
     if central:
         forward, backward = objective(np.vstack([x + moves, x - moves])).reshape(2, -1)
         return np.asarray((forward - backward) / (2 * step))
