@@ -5,10 +5,12 @@ from typing import Any, Unpack
 
 from jaxcov._covariance.methods.method import Method
 from jaxcov._covariance.pipeline import require_memory
+from jaxcov._covariance.provenance import with_scale_at_minimum
 from jaxcov._covariance.result.base import warn_if_not_ok
 from jaxcov._covariance.result.covariance import Covariance
 from jaxcov._derivatives.differences.base_point import BasePoint
 from jaxcov._evaluation.budget import Budget
+from jaxcov._evaluation.memory import matrices_fit
 from jaxcov._evaluation.routes import open_evaluator
 from jaxcov._optimisation.objective import open_gradient
 from jaxcov._optimisation.outcome import fitted
@@ -37,7 +39,8 @@ def fit(
             Or a fitted statsmodels result or `Minuit`, with no `start` or `args`.
         start: Where to begin. It is moved inside any `constraints`.
         args: Further arguments of `fun`.
-        method: As for `covariance`; by default "gradient" if `grad` is given, else "adaptive".
+        method: As for `covariance`; by default "adaptive", or "gradient" if `grad` is given and
+            dense matrices fit in memory.
         rtol: As for `covariance`.
         grad: `grad(params, *args)`, the gradient, which the search uses whatever the method.
         max_evals: The most calls to make, those for the covariance included.
@@ -45,13 +48,11 @@ def fit(
     """
     if grad is not None and not callable(grad):
         raise TypeError(f"grad must be callable, not {type(grad).__name__}")
-    if method is None:
-        method = "adaptive" if grad is None else "gradient"
-    chosen, cap = (
-        Method.of(method, rtol, grad if method == "gradient" else None),
-        call_cap(max_evals),
-    )
+    name = "adaptive" if method is None else method
+    chosen, cap = Method.of(name, rtol, grad if name == "gradient" else None), call_cap(max_evals)
     problem = make_problem(fun, start, args, options, argument="start", as_start=True)
+    if method is None and grad is not None and matrices_fit(problem):
+        chosen = Method.of("gradient", rtol, grad)
     require_memory(problem, chosen)
     with (
         Budget(problem, cap) as budget,
@@ -59,4 +60,4 @@ def fit(
         open_gradient(evaluator, grad) as gradient,
     ):
         result = fitted(BasePoint.of(evaluator), chosen, gradient)
-    return warn_if_not_ok(result)
+    return warn_if_not_ok(with_scale_at_minimum(result, problem))

@@ -16,7 +16,7 @@ from jaxcov._problem.domain import Domain
 
 # The length of the rays. A curved edge's plane is tangent about this far from the point, and the
 # minimum is misplaced by as much; shorter rays would leave too few digits for the normal.
-_MIN_RAY = 2.0**-15
+MIN_RAY = 2.0**-15
 _RAY_ROUNDINGS = 1e7  # the least length, in roundings of the point
 _MAX_RAY = 2.0**-7  # however coarse the rounding, lest the rays reach another edge
 _NEAR_RAYS = 4  # a plane within this many rays bears on the next step
@@ -47,7 +47,7 @@ class Surroundings:
     @cached_property
     def ray(self) -> float:
         rounding = EPS * np.max(np.abs(self.x) / self.scales)
-        return float(np.clip(_RAY_ROUNDINGS * rounding, _MIN_RAY, _MAX_RAY))
+        return float(np.clip(_RAY_ROUNDINGS * rounding, MIN_RAY, _MAX_RAY))
 
     def find_touched(self, planes: Planes) -> Array:
         """Flag the planes that the point is on, or all but."""

@@ -15,6 +15,7 @@ from jaxcov._evaluation.budget import OutOfCalls
 from jaxcov._linalg.arrays import Array
 from jaxcov._optimisation.iterate import STALLED, Descent, Iterate, Obstacle, Step
 from jaxcov._optimisation.line_search import Search, search_line
+from jaxcov._optimisation.newton import Newton
 from jaxcov._optimisation.objective import Objective
 from jaxcov._optimisation.quasi_newton import QuasiNewton
 
@@ -59,7 +60,7 @@ def descend(
 
 
 def _choose_descent(objective: Objective, here: Iterate, slope: Array | None) -> Descent:
-    return QuasiNewton(objective, here, slope)
+    return Newton(objective) if here.is_sparse else QuasiNewton(objective, here, slope)
 
 
 @dataclass

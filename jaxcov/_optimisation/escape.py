@@ -16,33 +16,55 @@ _MAX_RISE = 1.0  # beyond such a rise, a lower point would belong to another min
 _MIN_PLATEAU_LENGTH = 0.2  # a line that has not risen by here is on a plateau
 _BISECTIONS = 10  # between the plateau and its wall, where any dip must lie
 _MAX_CANDIDATES = 4  # low points that are tested against the noise beside them
+_MAX_SUSPECTS = 8  # each takes up to 80 calls, and a later round can try others
 _SAME_RATE = 0.1  # parameters that keep their ratios this well along a move are on one ray
 _SHRINKS = 4.0 ** -np.arange(1, 26)  # of a parameter, down to its own rounding
 
 
 def find_lower_point(
-    objective: Objective, here: Iterate, directions: Array, goal: float
+    objective: Objective,
+    here: Iterate,
+    directions: Array,
+    goal: float,
+    suspects: Array | None = None,
 ) -> Iterate | None:
     """Look far along the rows of `directions` (k, n) and along the axes, and then towards zero.
 
     Plateaus lie along the axes, as when the logarithm of a variance is far below zero. A point
-    counts as lower only if noise cannot explain its fall.
+    counts as lower only if noise cannot explain its fall. A large model has too many axes to try,
+    so there a few of the `suspects` (n,) are tried singly, and all of them together.
     """
     min_fall = max(goal**2, MIN_FALL, RESOLVED * objective.noise(here.value))
-    axes = np.eye(len(here.x), dtype=bool)
-    moves = np.vstack([directions, axes * find_axis_steps(objective.base_at(here.x, here.value))])
+    if suspects is None:
+        axes = np.eye(len(here.x), dtype=bool)
+        steps = find_axis_steps(objective.base_at(here.x, here.value))
+    else:
+        axes, steps = (
+            _choose_axes(here.x, suspects),
+            np.copysign(here.preconditioner.scales, here.x),
+        )
+    moves = np.vstack([directions, axes * steps])
     points, falls = _scan_lines(objective, here, np.vstack([moves, -moves]), min_fall)
     for x, fall in zip(points, falls):
         if fall > min_fall and fall > RESOLVED * objective.noise_beside(x, here.x - x):
             return replace(here, x=x, value=here.value - float(fall), distance=np.inf)
 
-    groups = np.unique(np.vstack([axes, find_scaled_groups(here.x, directions)]), axis=0)
+    masks = np.vstack([axes, find_scaled_groups(here.x, directions)])
+    groups = np.array(list({mask.tobytes(): mask for mask in masks}.values()))
     points, values = shrink_towards_zero(objective, here, groups, min_fall)
     if values.size and values.min() < here.value - min_fall:
         x, value = points[values.argmin()], float(values.min())
         if here.value - value > RESOLVED * objective.noise_beside(x, x * (x != here.x)):
             return jump_to(objective, here, x, value)
     return None
+
+
+def _choose_axes(x: Array, suspects: Array) -> Array:
+    """Return masks (k, n) for the suspects that are furthest from zero, and one for them all."""
+    which = np.flatnonzero(suspects)
+    chosen = which[np.argsort(-np.abs(x[which]))[:_MAX_SUSPECTS]]
+    singly = chosen[:, None] == np.arange(len(x))
+    return np.vstack([singly, suspects]) if len(which) > 1 else singly
 
 
 def _scan_lines(

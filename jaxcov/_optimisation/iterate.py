@@ -10,10 +10,11 @@ from jaxcov._linalg.arrays import Array
 from jaxcov._optimisation.faces import Faces, Planes
 from jaxcov._optimisation.objective import Objective
 from jaxcov._optimisation.preconditioner import DensePreconditioner, precondition_by_axes
+from jaxcov._optimisation.sparse_preconditioner import SparsePreconditioner
 
 STALLED = 0.02  # a step this short that cannot be taken leaves the value within 2e-4
 
-Preconditioner = DensePreconditioner
+Preconditioner = DensePreconditioner | SparsePreconditioner
 
 
 @dataclass(frozen=True)
@@ -53,6 +54,22 @@ class Iterate:
         assert isinstance(self.preconditioner, DensePreconditioner)
         return self.preconditioner
 
+    @property
+    def sparse(self) -> SparsePreconditioner:
+        """The preconditioner, for a caller that knows it to be sparse."""
+        assert isinstance(self.preconditioner, SparsePreconditioner)
+        return self.preconditioner
+
+    @property
+    def is_sparse(self) -> bool:
+        return isinstance(self.preconditioner, SparsePreconditioner)
+
+    @property
+    def slanted_active(self) -> Array:
+        """The rows of `active` that involve several coordinates, as a dense array."""
+        rows = self.active[(self.active != 0).sum(axis=1) > 1]
+        return rows if isinstance(rows, np.ndarray) else np.asarray(rows.toarray())
+
     def is_stationary(self, objective: Objective) -> bool:
         return self.distance < max(STALLED, 2 * objective.blur)
 
@@ -61,7 +78,10 @@ class Iterate:
         return Faces.of(objective.domain, self.planes, self.x, self.dense.basis)
 
     def reset_preconditioner(self, objective: Objective) -> "Iterate":
-        """Discard the curvature that was learnt elsewhere, and start from the scales here."""
+        """Discard the curvature that was learnt elsewhere, and start from what can be seen here."""
+        if self.is_sparse:
+            model = replace(self.sparse, penalty=objective.penalty)
+            return replace(self, preconditioner=model.remeasure(objective, self.x, self.value))
         new = precondition_by_axes(objective.base_at(self.x, self.value))
         if objective.penalty is not None:
             new = new.with_penalty(objective.penalty)

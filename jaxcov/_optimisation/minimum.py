@@ -5,22 +5,27 @@ measures the Hessian and tries to get lower with its help. The last round's Hess
 """
 
 import contextlib
+from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
+from jaxcov._covariance.factorisation.triangular import TriangularFactorisation
 from jaxcov._covariance.methods.method import Method
 from jaxcov._covariance.pipeline import solve
 from jaxcov._covariance.solution import Solution
 from jaxcov._derivatives.differences.base_point import BasePoint
 from jaxcov._derivatives.differences.ladder import RESOLVED
 from jaxcov._derivatives.gradient import Gradient, find_gradient
+from jaxcov._derivatives.sparsity.estimate import SparseEstimate
+from jaxcov._derivatives.sparsity.values import NoStructure
 from jaxcov._evaluation.budget import OutOfCalls
+from jaxcov._evaluation.memory import matrices_fit, require_matrices
 from jaxcov._linalg.arrays import Array
 from jaxcov._optimisation.descent import descend
 from jaxcov._optimisation.escape import MIN_FALL, find_lower_point
-from jaxcov._optimisation.iterate import STALLED, Iterate
+from jaxcov._optimisation.iterate import STALLED, Iterate, Preconditioner
 from jaxcov._optimisation.objective import Objective
 from jaxcov._optimisation.preconditioner import (
     DensePreconditioner,
@@ -28,6 +33,13 @@ from jaxcov._optimisation.preconditioner import (
     precondition_by_axes,
     precondition_by_modes,
     precondition_by_sizes,
+)
+from jaxcov._optimisation.sparse_preconditioner import (
+    LocalModel,
+    SparsePreconditioner,
+    is_large,
+    model_from_terms,
+    precondition_by_terms,
 )
 from jaxcov._optimisation.verification import verify_minimum
 
@@ -71,46 +83,80 @@ class _Round(NamedTuple):
         return cls(replace(model, x=here.x, value=here.value), distance, moved=False)
 
 
-def minimise(start: BasePoint, method: Method, gradient: Gradient | None = None) -> Minimum:
-    """Find the local minimum from `start`, within the method's `rtol` of a standard error."""
+def minimise(
+    start: BasePoint,
+    method: Method,
+    gradient: Gradient | None = None,
+    preconditioner: SparsePreconditioner | None = None,
+) -> Minimum:
+    """Find the local minimum from `start`, within the method's `rtol` of a standard error.
+
+    `gradient` is the user's. A given `preconditioner` takes the place of the function's own.
+    """
     goal = float(np.clip(method.accuracy.rtol, MIN_GOAL, _MAX_GOAL))
-    objective, here = _set_out(start, gradient)
-    try:
-        here = replace(here, preconditioner=precondition_by_axes(start))
-    except OutOfCalls:
-        return Minimum(start, None, False, here)
-    first = _converge(objective, descend(objective, here, goal / 2), method, goal)
-    if not _is_worth_retrying(objective, first):
+    objective, here = _set_out(
+        start, gradient or (None if preconditioner else find_gradient(start))
+    )
+    first = _search(
+        objective, here, lambda base: preconditioner or _precondition(base), method, goal
+    )
+    end = first.iterate
+    if first.solution is None or objective.has_diverged(end.x, end.value):
         return first
-    objective = replace(objective, cautious=True)
-    try:
-        here = replace(here, preconditioner=precondition_by_sizes(start))
-    except OutOfCalls:
+    if end.is_sparse:
+        if first.converged or not matrices_fit(start.evaluator.problem):
+            return first
+        # The dense descent needs no Hessian, and follows any number of undeclared edges.
+        objective = replace(objective, gradient=gradient or find_gradient(first.base))
+        here = replace(here, x=end.x, value=end.value)
+        return _search(objective, here, precondition_by_axes, method, goal)
+    is_sound = first.converged and (is_regular(first.solution) or end.has_active_edge)
+    if is_sound or len(end.x) > _MAX_RETRY_SIZE:
         return first
-    second = _converge(objective, descend(objective, here, goal / 2), method, goal)
-    return second if second.iterate.value < first.iterate.value - _ANOTHER_MINIMUM else first
+    # Long early steps can end where the model degenerates, as when two of its terms merge.
+    second = _search(replace(objective, cautious=True), here, precondition_by_sizes, method, goal)
+    return second if second.iterate.value < end.value - _ANOTHER_MINIMUM else first
 
 
 def refine(start: BasePoint, method: Method, within: float) -> Minimum:
     """As `minimise`, for a start that may be `within` so many standard errors already."""
-    return _converge(*_set_out(start, None), method, within)
+    return _converge(*_set_out(start, find_gradient(start)), method, within)
 
 
 def _set_out(start: BasePoint, gradient: Gradient | None) -> tuple[Objective, Iterate]:
     """Return the objective, and the start with an empty preconditioner."""
     value = float(start.value[0])
-    floor = -_MAX_FALL * max(abs(value), 1)
     here = Iterate.at(start.origin[0], value, DensePreconditioner(np.empty((0, 0))))
-    return Objective(start, gradient or find_gradient(start), floor=floor), here
+    return Objective(start, gradient, floor=-_MAX_FALL * max(abs(value), 1)), here
 
 
-def _is_worth_retrying(objective: Objective, found: Minimum) -> bool:
-    """Long early steps can end where the model degenerates, as when two of its terms merge."""
-    end = found.iterate
-    if found.solution is None or objective.has_diverged(end.x, end.value):
-        return False
-    is_sound = found.converged and (is_regular(found.solution) or end.has_active_edge)
-    return not is_sound and len(end.x) <= _MAX_RETRY_SIZE
+def _precondition(base: BasePoint) -> Preconditioner:
+    """Take a sparse Hessian if the model is large and has one. Refuse what fits neither way."""
+    problem = base.evaluator.problem
+    if is_large(problem):
+        try:
+            return precondition_by_terms(base)
+        except NoStructure as failure:
+            require_matrices(problem, failure.excuse)
+    return precondition_by_axes(base)
+
+
+def _search(
+    objective: Objective,
+    here: Iterate,
+    precondition: Callable[[BasePoint], Preconditioner],
+    method: Method,
+    goal: float,
+) -> Minimum:
+    """Descend from a new preconditioner, and then converge."""
+    try:
+        here = replace(here, preconditioner=precondition(objective.base_at(here.x, here.value)))
+        here = descend(objective, here, goal / 2)
+        if here.is_sparse and here.sparse.curves_downwards and here.is_stationary(objective):
+            here, _ = verify_minimum(objective, here, goal / 2)  # a saddle needs no covariance
+    except OutOfCalls:
+        return Minimum(objective.base_at(here.x, here.value), None, False, here)
+    return _converge(objective, here, method, goal)
 
 
 def _converge(objective: Objective, here: Iterate, method: Method, goal: float) -> Minimum:
@@ -121,15 +167,14 @@ def _converge(objective: Objective, here: Iterate, method: Method, goal: float) 
             if objective.has_diverged(here.x, here.value):
                 break
             base = objective.base_at(here.x, here.value)
-            solution = solve(base, current, dense=True)
+            solution = solve(base, current)
             base = replace(base, known_noise=_find_noise(base, solution))
             objective = replace(objective, base=base)
-            advance = _take_newton_step if _is_plain(solution, here) else _step_degenerate
-            after, distance, moved = advance(objective, here, solution, goal)
+            after, distance, moved = _advance(objective, here, solution, goal)
             # Short steps that have stopped shrinking are made of noise in the slope.
             if moved and not previous_distance / 2 < distance < STALLED:
                 here, previous_distance = after, distance if current is method else np.inf
-                current = method if distance < STALLED else _STEERING_METHOD
+                current = method if distance < STALLED or here.is_sparse else _STEERING_METHOD
             elif current is not method:
                 current = method
             else:
@@ -138,7 +183,7 @@ def _converge(objective: Objective, here: Iterate, method: Method, goal: float) 
                 end = replace(after, x=here.x, value=here.value)
                 return Minimum(base, solution, distance < STALLED or on_kink, end)
         base = objective.base_at(here.x, here.value)
-        return Minimum(base, solve(base, method, dense=True), False, here)
+        return Minimum(base, solve(base, method), False, here)
     return Minimum(objective.base_at(here.x, here.value), None, False, here)
 
 
@@ -157,6 +202,37 @@ def _is_plain(solution: Solution, here: Iterate) -> bool:
     return is_regular(solution) and not on_edge
 
 
+def _advance(objective: Objective, here: Iterate, solution: Solution, goal: float) -> _Round:
+    """Make one round. A start with no preconditioner takes the kind that the solution has."""
+    estimate, factorisation = solution.measurement.estimate, solution.factorisation
+    if isinstance(factorisation, TriangularFactorisation) and not here.is_sparse:
+        assert isinstance(estimate, SparseEstimate)
+        model, sparse = LocalModel.of(estimate, solution.findings), factorisation.hessian.sparse
+        own = SparsePreconditioner.of(objective.base, model, model_from_terms, sparse)
+        here = Iterate.at(here.x, here.value, own)
+    if not _is_plain(solution, here):
+        return _step_degenerate(objective, here, solution, goal)
+    take_step = _take_sparse_newton_step if here.is_sparse else _take_newton_step
+    return take_step(objective, here, solution, goal)
+
+
+def _take_sparse_newton_step(
+    objective: Objective, here: Iterate, solution: Solution, goal: float
+) -> _Round:
+    """As `_take_newton_step`. The goal is for each parameter, since there are so many."""
+    factorisation, chart = solution.factorisation, objective.base.evaluator.problem.chart
+    step, length = factorisation.newton_step(solution.findings.open_side)
+    moves = np.abs(chart.lifted(step, 1)[:, chart.movable]) / factorisation.inverse(chart).stderr
+    distance = float(length[0])
+    if np.nanmax(moves) < goal and distance < STALLED:
+        return _Round(here, distance, moved=False)
+    # The solution's step is the better one along the softest directions, which it has polished.
+    after = _try_point(objective, here, here.x + step[0])
+    if after is not None and distance < STALLED:
+        return _Round(after, distance, moved=True)
+    return _judge_descent(here, descend(objective, after or here, goal / 2), distance)
+
+
 def _take_newton_step(
     objective: Objective, here: Iterate, solution: Solution, goal: float
 ) -> _Round:
@@ -169,11 +245,21 @@ def _take_newton_step(
     if distance < goal:
         return _Round(here, distance, moved=False)
     if distance < STALLED:  # the solution's slope is better than any that a descent would measure
-        x = here.x - here.dense.basis @ slope
-        value = objective.at(x)
-        if value < here.value + RESOLVED * objective.noise(value):
-            return _Round(replace(here, x=x, value=value), distance, moved=True)
-    after = descend(objective, here, goal / 2, slope)
+        after = _try_point(objective, here, here.x - here.dense.basis @ slope)
+        if after is not None:
+            return _Round(after, distance, moved=True)
+    return _judge_descent(here, descend(objective, here, goal / 2, slope), distance)
+
+
+def _try_point(objective: Objective, here: Iterate, x: Array) -> Iterate | None:
+    """Move to `x`, unless it is clearly higher."""
+    value = objective.at(x)
+    is_low = value < here.value + RESOLVED * objective.noise(value)
+    return replace(here, x=x, value=value) if is_low else None
+
+
+def _judge_descent(here: Iterate, after: Iterate, distance: float) -> _Round:
+    """A Newton step of this `distance` may have met an edge at once, and then it is no distance."""
     if after.has_active_edge and here.value - after.value < MIN_FALL:
         return _Round.staying(here, after, after.distance)
     moved = after.value < here.value
@@ -184,17 +270,25 @@ def _step_degenerate(
     objective: Objective, here: Iterate, solution: Solution, goal: float
 ) -> _Round:
     """Make one round on an edge, or where the function is flat, rough or curves downwards."""
-    modal = precondition_by_modes(objective.base, solution)
-    # On an edge the descent's own preconditioner is the better one: it knows how the edge curves.
-    after = here if here.has_active_edge else replace(here, preconditioner=modal)
-    if not is_regular(solution):
-        soft = ~solution.spectrum.positive[0] | solution.findings.near_edge.any()
-        after = find_lower_point(objective, after, modal.basis.T[soft], goal) or after
+    after = here if here.is_sparse else _leave_soft_modes(objective, here, solution, goal)
     after, is_minimum = descend(objective, after, goal / 2), True
-    if after.has_active_edge:
+    if after.has_active_edge or after.is_sparse:
         after, is_minimum = verify_minimum(objective, after, goal / 2)
     fall = here.value - after.value
     if fall > max(goal**2, MIN_FALL, RESOLVED * objective.noise(here.value)):
         distance = max(np.sqrt(2 * fall), STALLED if after.distance > STALLED else 0)
         return _Round(after, distance, moved=True)
     return _Round.staying(here, after, after.distance if is_minimum else np.inf)
+
+
+def _leave_soft_modes(
+    objective: Objective, here: Iterate, solution: Solution, goal: float
+) -> Iterate:
+    """Take the modes as the preconditioner, and look far along those with no positive curvature."""
+    modal = precondition_by_modes(objective.base, solution)
+    # On an edge the descent's own preconditioner is the better one: it knows how the edge curves.
+    here = here if here.has_active_edge else replace(here, preconditioner=modal)
+    if is_regular(solution):
+        return here
+    soft = ~solution.spectrum.positive[0] | solution.findings.near_edge.any()
+    return find_lower_point(objective, here, modal.basis.T[soft], goal) or here

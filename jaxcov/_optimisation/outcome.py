@@ -1,21 +1,16 @@
 """The result of a search for the minimum, whether or not it got there."""
 
-from collections.abc import Callable
 from dataclasses import replace
 
 from jaxcov._covariance.methods.method import Method
-from jaxcov._covariance.pipeline import LARGE, conclude, covariance_at
+from jaxcov._covariance.pipeline import conclude
 from jaxcov._covariance.report import report_unmeasured
 from jaxcov._covariance.result.covariance import Covariance
 from jaxcov._covariance.result.diagnostic import Diagnostic
 from jaxcov._derivatives.differences.base_point import BasePoint
-from jaxcov._derivatives.sparsity.values import NoStructure
+from jaxcov._derivatives.gradient import Gradient
 from jaxcov._evaluation.budget import OutOfCalls
-from jaxcov._evaluation.memory import matrices_fit, require_matrices
-from jaxcov._evaluation.terms import may_have_terms
-from jaxcov._linalg.arrays import Array
 from jaxcov._optimisation.corners import locate_edges
-from jaxcov._optimisation.large import LargeDescent
 from jaxcov._optimisation.minimum import Minimum, minimise
 
 _STOPPED = (
@@ -27,6 +22,7 @@ _PREMATURE = ("not_converged", "not_minimum", "singular")
 
 
 def minimum_result(minimum: Minimum, method: Method) -> Covariance:
+    """Report the covariance at the end of a search, with `not_converged` if that fell short."""
     base, names = minimum.base, minimum.base.evaluator.problem.free_names
     if minimum.solution is None:
         return unmeasured_result(base, method)
@@ -34,36 +30,21 @@ def minimum_result(minimum: Minimum, method: Method) -> Covariance:
         result = conclude(base, minimum.solution, method, locate_edges)
     except OutOfCalls:
         return unmeasured_result(base, method)
-    return result if minimum.converged else _stopped(result, names)
+    return result if minimum.converged else _mark_unconverged(result, names)
 
 
-def fitted(
-    start: BasePoint, method: Method, gradient: Callable[[Array], Array] | None
-) -> Covariance:
-    """A large sum of terms has an optimiser of its own. The general one finishes if need be."""
-    problem = start.evaluator.problem
-    worthwhile = problem.origin.shape[1] > LARGE and may_have_terms(start.evaluator)
-    if method.steps.can_be_sparse and (worthwhile or not matrices_fit(problem)):
-        descent = LargeDescent(start)
-        try:
-            converged = descent.run()
-            if converged or not matrices_fit(problem):
-                result = covariance_at(descent.base, method)
-                return result if converged else _stopped(result, problem.free_names)
-        except NoStructure as failure:
-            require_matrices(problem, failure.excuse)
-        except OutOfCalls:
-            return unmeasured_result(descent.base, method)
-        start = descent.base
+def fitted(start: BasePoint, method: Method, gradient: Gradient | None) -> Covariance:
+    """Minimise from `start`, and report the covariance at the end."""
     return minimum_result(minimise(start, method, gradient), method)
 
 
-def _stopped(result: Covariance, names: tuple[str, ...]) -> Covariance:
+def _mark_unconverged(result: Covariance, names: tuple[str, ...]) -> Covariance:
     others = (d for d in result.diagnostics if d.code not in _PREMATURE)
     return replace(result, diagnostics=(Diagnostic("not_converged", _STOPPED, names), *others))
 
 
 def capped(cap: float, names: tuple[str, ...]) -> Diagnostic:
+    """Say that the work stopped at the cap on calls."""
     message = (
         f"The work stopped at max_evals={cap:,.0f}, and the result holds the best so far. "
         "Raise max_evals, or loosen rtol, and continue from params."
@@ -72,5 +53,6 @@ def capped(cap: float, names: tuple[str, ...]) -> Diagnostic:
 
 
 def unmeasured_result(base: BasePoint, method: Method) -> Covariance:
+    """Report a point at which the cap left no calls to measure the Hessian."""
     cause = capped(base.evaluator.budget.cap, base.evaluator.problem.free_names)
     return report_unmeasured(base, method.name, cause)

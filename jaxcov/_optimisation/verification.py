@@ -27,27 +27,45 @@ _MAX_ROUNDS = 12  # each leaves one saddle or plateau
 
 
 class _Doubt(NamedTuple):
-    """A better preconditioner, and the `directions` (k, n) of low or unknown curvature."""
+    """A better preconditioner, and the `directions` (k, n) of low or unknown curvature.
+
+    In a large model, `suspects` flags the coordinates (n,) that may be on a plateau.
+    """
 
     preconditioner: Preconditioner
     directions: Array
+    suspects: Array | None = None
 
 
 def verify_minimum(objective: Objective, here: Iterate, goal: float) -> tuple[Iterate, bool]:
     """Return the end of a descent or a lower point, and whether that is shown to be a minimum."""
     negligible_fall = max(goal, STALLED / 2, objective.blur) ** 2
     for _ in range(_MAX_ROUNDS):
-        doubt = _check_reduced_hessian(objective, here)
+        check = _check_sparse_hessian if here.is_sparse else _check_reduced_hessian
+        doubt = check(objective, here)
         if doubt is None and here.is_stationary(objective):
             return here, True
         before, lower = here, None
         if doubt is not None:
-            lower = find_lower_point(objective, here, doubt.directions, goal)
+            lower = find_lower_point(objective, here, doubt.directions, goal, doubt.suspects)
             here = lower or replace(here, preconditioner=doubt.preconditioner)
         here = descend(objective, here, goal)
         if lower is None and before.value - here.value < negligible_fall:
             return here, here.is_stationary(objective)
     return here, False
+
+
+def _check_sparse_hessian(objective: Objective, here: Iterate) -> _Doubt | None:
+    """Return None if the reduced Hessian has a definite factor, and no coordinate is weak."""
+    model = here.sparse
+    if not model.is_near(here.x):
+        model = model.remeasure(objective, here.x, here.value)
+    rows = here.slanted_active
+    held = np.abs(here.edge_force - rows.sum(axis=0)) * model.scales > _MIN_MULTIPLIER
+    firm = rows[np.linalg.norm(rows * model.scales, axis=1) > _MIN_MULTIPLIER]
+    directions, pivots = model.find_null_directions(held, firm)
+    suspects = pivots | model.weak & ~held
+    return _Doubt(model, directions, suspects) if suspects.any() else None
 
 
 def _check_reduced_hessian(objective: Objective, here: Iterate) -> _Doubt | None:

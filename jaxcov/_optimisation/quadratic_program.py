@@ -1,0 +1,154 @@
+"""Minimises a sparse quadratic within bounds and linear inequalities.
+
+    minimise g'z + z'Hz / 2   subject to   lower <= z <= upper   and   A z <= b
+
+Bounds may be as many as the variables. The primal-dual active-set method holds some variables on
+their bounds, solves for the rest, and then exchanges all those that are on the wrong side at once,
+so it needs few factorisations. The inequalities are fewer, and are met exactly in each round
+through their dual, which is a small non-negative least-squares problem.
+"""
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from jaxcov._linalg.arrays import TINY, Array
+from jaxcov._problem.domain import CLEARANCE, Domain
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
+
+_MAX_ROUNDS = 60  # most programs take under ten; a stiff one moves its contact a little each round
+_ROUNDING = 1e-12  # of a step or a multiplier: a smaller wrong sign changes no active set
+_ELASTICITY = 1e-12  # of the dual's diagonal, added so that it has a solution for any active set
+_MAX_PIVOTS = 60  # for each row of the dual: twenty times SciPy's default, for degenerate corners
+
+Solve = Callable[[Array], Array]  # from columns (n, k) that are zero where held, to H^-1 times them
+
+
+class Polyhedron(NamedTuple):
+    """The constraints on z (n,). The `normals` A (k, n) have unit length, and `room` is b (k,)."""
+
+    lower: Array
+    upper: Array
+    normals: Array
+    room: Array
+
+    @classmethod
+    def around(cls, domain: Domain, x: Array, units: Array) -> "Polyhedron":
+        """Describe the z for which `x + units * z` is in the domain. `units` may be negative."""
+        ends = (domain.lower - x) / units, (domain.upper - x) / units
+        box = cls(np.minimum(*ends), np.maximum(*ends), np.empty((0, len(x))), np.empty(0))
+        return box.with_rows(domain.normals * units, domain.room(x, CLEARANCE))
+
+    def with_rows(self, normals: Array, room: Array) -> "Polyhedron":
+        """Add inequalities, whose normals may have any length."""
+        lengths = np.linalg.norm(normals, axis=1).clip(TINY)
+        return self._replace(
+            normals=np.vstack([self.normals, normals / lengths[:, None]]),
+            room=np.concatenate([self.room, room / lengths]),
+        )
+
+
+class Optimum(NamedTuple):
+    """The solution z (n,), and what holds it back.
+
+    Attributes:
+        side: For each variable, -1 or +1 if it is held on its lower or upper bound, and else 0.
+        forces: For each variable, the part of the downhill gradient that its bound bears.
+        multipliers: Those (k,) of the inequalities.
+    """
+
+    z: Array
+    side: Array
+    forces: Array
+    multipliers: Array
+
+    def active_rows(self, region: Polyhedron) -> "csr_array":
+        """Return each active constraint's outward normal times its multiplier, as rows."""
+        from scipy.sparse import csr_array, diags_array, vstack
+
+        bounds = diags_array(self.forces, format="csr")[np.flatnonzero(self.forces)]
+        active = self.multipliers > 0
+        rows = csr_array(region.normals[active] * self.multipliers[active, None])
+        return vstack([bounds, rows], format="csr")
+
+
+def solve_quadratic_program(
+    times: Callable[[Array], Array],
+    factorise: Callable[[Array], Solve | None],
+    slope: Array,
+    region: Polyhedron,
+    side: Array,
+    held: Array,
+) -> Optimum | None:
+    """Return None if H is not definite in the free variables, or if the active set never settles.
+
+    Args:
+        times: Multiplies a vector by H.
+        factorise: Given a mask of the free variables, factorises their block of H if it can.
+        slope: The gradient g (n,).
+        region: The constraints.
+        side: A guess at `Optimum.side`.
+        held: Variables that stay at zero.
+    """
+    seen: set[bytes] = set()
+    side, is_cycling = np.where(held, 0, side), False
+    for _ in range(_MAX_ROUNDS):
+        free = (side == 0) & ~held
+        if (solve := factorise(free)) is None:
+            return None
+        z = np.select([side < 0, side > 0], [region.lower, region.upper], 0.0)
+        z = z - solve(((slope + times(z)) * free)[:, None])[:, 0]
+        z, multipliers = _meet_inequalities(solve, free, z, region)
+        forces = -(slope + times(z) + multipliers @ region.normals) * (side != 0)
+
+        slack = _ROUNDING * np.abs(z).max()
+        crossed = free * ((z > region.upper + slack).astype(int) - (z < region.lower - slack))
+        released = side * forces < -_ROUNDING * np.abs(slope).max()
+        if not (crossed.any() or released.any()):
+            z = np.clip(z, region.lower, region.upper)
+            return Optimum(z, side, forces * (side * forces > 0), multipliers)
+        # Exchanges can cycle. From then on, bounds are released only from a feasible point.
+        is_cycling |= (key := side.astype(np.int8).tobytes()) in seen
+        seen.add(key)
+        side = np.where(released & ~(is_cycling and crossed.any()), 0, side + crossed)
+    return None
+
+
+def project(region: Polyhedron) -> Array | None:
+    """Return the point of `region` that is nearest to zero, if one is found."""
+    zeros = np.zeros(len(region.lower))
+    found = solve_quadratic_program(
+        lambda z: z, lambda free: lambda columns: columns, zeros, region, 0 * zeros, zeros != 0
+    )
+    return None if found is None else found.z
+
+
+def _meet_inequalities(
+    solve: Solve, free: Array, z: Array, region: Polyhedron
+) -> tuple[Array, Array]:
+    """Move the free variables of the minimum z to z - H^-1 A' m, and return the multipliers m too.
+
+    They minimise m'Gm / 2 - m'(A z - b) over m >= 0, with G = A H^-1 A'. Rows join as they are
+    found to be crossed, since most are far away.
+    """
+    from scipy.linalg import solve_triangular
+    from scipy.optimize import nnls
+
+    multipliers, joined = np.zeros(len(region.room)), np.zeros(len(region.room), dtype=bool)
+    moved = z
+    while (crossed := (region.normals @ moved > region.room) & ~joined).any():
+        joined |= crossed
+        normals = region.normals[joined]
+        responses = solve((normals * free).T)
+        gram, excess = normals @ responses, normals @ z - region.room[joined]
+        give = _ELASTICITY * np.maximum(np.diagonal(gram), 1) * len(gram)
+        root = np.linalg.cholesky((gram + gram.T) / 2 + np.diag(give))
+        own = np.zeros(len(gram))
+        for _ in range(2):  # the second pass takes up what the elasticity gave way in the first
+            target = solve_triangular(root, excess + give * own, lower=True)
+            own = nnls(root.T, target, maxiter=_MAX_PIVOTS * len(gram))[0]
+        multipliers[joined], moved = own, z - responses @ own
+    return moved, multipliers
