@@ -15,6 +15,10 @@ _CANCELLED = 1e-12  # what elimination leaves of a coefficient that is truly zer
 _LONG_ROW = 16  # with more parameters, one pivot that moves with them all would make H dense
 _LEAST_ROOM = 1e-12  # a parameter on its bound is a pivot only if there is no other
 _ATTEMPTS = 3  # the margin grows with the point, which may have been zero
+_NO_ROOM = (
+    "the constraints leave no room around the point: write a pair of opposed inequalities as one "
+    "equality, with lb equal to ub"
+)
 
 
 def charted(constraints: Constraints, params: Array, held: Array) -> tuple[Chart, Domain, Array]:
@@ -43,6 +47,8 @@ def charted(constraints: Constraints, params: Array, held: Array) -> tuple[Chart
     lower[slack] = _SLACK_ROUNDINGS * EPS * (terms @ np.abs(typical) + np.abs(targets[is_slack]))
     upper[slack] = np.inf
     domain = _domain(constraints, chart, pivots, lower, upper)
+    if (lower > upper).any():
+        raise ValueError(_NO_ROOM)
     origin = np.clip(chart.coordinates(np.nan_to_num(params)), lower, upper)
     for fit in np.flatnonzero(usable & (domain.room(origin, CLEARANCE / 2) < 0).any(axis=1)):
         origin[fit] = _nudged_inside(origin[fit], domain)
@@ -136,7 +142,8 @@ def _with_tree(
     widen = (0, 0), (0, 3 - chart.columns.shape[1])
     columns, weights = np.pad(chart.columns, widen), np.pad(chart.weights, widen)
     child = np.arange(1, len(members))
-    parent, place = members[(child - 1) // 2], 1 + (child - 1) % 2
+    above = _find_parents(len(members))
+    parent, place = members[above], 1 + (child > above)
     weights[members, 0] = 1 / row[members]
     weights[members[0], 0] = 0
     columns[parent, place], weights[parent, place] = columns[members[child], 0], -1 / row[parent]
@@ -146,6 +153,22 @@ def _with_tree(
     subjects = np.hstack([chart.subjects, [columns[members[child], 0], parent]])
     volume = chart.log_determinant + float(np.log(np.abs(row[members])).sum())
     return ConstrainedChart(chart.free, offset, columns, weights, chart.dense, subjects, volume)
+
+
+def _find_parents(count: int) -> Array:
+    """The parent of each of 1, ..., count - 1 in a binary search tree that hangs from 0.
+
+    Half of its links join neighbours, a quarter span two places, and so on. Parameters that
+    interact are usually numbered close together, so trades along it add little fill to a factor.
+    """
+    parent, climbing = np.arange(1, count), np.ones(count - 1, dtype=bool)
+    while climbing.any():
+        span = parent & -parent  # the lowest set bit, which is the distance to the node above
+        above = np.where(parent & (2 * span), parent - span, parent + span)
+        above = np.where((parent == span) & (above >= count), 0, above)
+        parent = np.where(climbing, above, parent)
+        climbing = parent >= count
+    return parent
 
 
 def _domain(
@@ -180,7 +203,4 @@ def _nudged_inside(origin: Array, domain: Domain) -> Array:
             break
         if domain.contains(origin := nearest):
             return origin
-    raise ValueError(
-        "the constraints leave no room around the point: write a pair of opposed inequalities "
-        "as one equality, with lb equal to ub"
-    )
+    raise ValueError(_NO_ROOM)
