@@ -1,7 +1,8 @@
 """Coordinates for the parameters that can move: x = offset + B u.
 
-Everything below the problem works in coordinates. With no constraints they are the parameters
-that are not fixed. A constraint ties one parameter, its pivot, to the others.
+x (n_params,) is all the parameters, u (n_free,) the coordinates, and B (n_params, n_free) the
+chart's basis. The numerical code works in coordinates, and results are mapped back. With no
+constraints the coordinates are the parameters that are not fixed, and B is columns of the identity.
 """
 
 from dataclasses import dataclass
@@ -18,7 +19,7 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False)
 class Chart:
-    """Coordinate j is parameter `free[j]`. `offset` has a row for each fit."""
+    """Coordinate j is parameter `free[j]`. `offset` is (n_fits, n_params)."""
 
     free: Array
     offset: Array
@@ -30,12 +31,13 @@ class Chart:
 
     @cached_property
     def _order(self) -> Array:
+        """The permutation that takes (coordinates, constants) to the order of the parameters."""
         held = np.ones(self.offset.shape[1], dtype=bool)
         held[self.free] = False
         return np.argsort(np.argsort(held, kind="stable"))
 
     def parameters(self, u: Any, constants: Any) -> Any:
-        """All parameters, from the last axis of a NumPy or JAX array of coordinates."""
+        """Map a NumPy or JAX array of coordinates (..., n_free) to x (..., n_params)."""
         if len(self.free) == self.offset.shape[1]:
             return u
         xp = u.__array_namespace__()
@@ -43,15 +45,15 @@ class Chart:
         return xp.concat([u, constants], axis=-1)[..., self._order]
 
     def points(self, u: Array) -> Array:
-        """The parameters at rows of coordinates: one row for each fit, or any number of one."""
+        """Map u to x. A matrix `u` has a row for each fit, or any number of rows of one fit."""
         return self.parameters(u, self.constants if u.ndim > 1 else self.constants[0])
 
     def coordinates(self, x: Array) -> Array:
-        """The inverse of `points`."""
+        """Map x to u: the inverse of `points`."""
         return self.lowered(x - (self.offset if x.ndim > 1 else self.offset[0]), -1)
 
     def lifted(self, moves: Array, axis: int) -> Array:
-        """B applied along an axis: moves of the coordinates as moves of the parameters."""
+        """Apply B along an axis, to give moves of the coordinates as moves of the parameters."""
         if len(self.free) == self.offset.shape[1]:
             return moves
         shape = list(moves.shape)
@@ -61,35 +63,40 @@ class Chart:
         return placed
 
     def lifted_size(self, sizes: Array, axis: int) -> Array:
-        """As `lifted`, for errors or flags, which cannot cancel."""
+        """Apply |B| along an axis, for errors or masks, which cannot cancel."""
         return self.lifted(sizes, axis)
 
     def lowered(self, moves: Array, axis: int) -> Array:
-        """The inverse of `lifted`, for moves that keep to the constraints."""
+        """Solve B du = dx along an axis, for moves dx that keep to the constraints."""
         return np.take(moves, self.free, axis)
 
     def pulled_back(self, gradient: Any) -> Any:
-        """B' applied along the last axis: a gradient in the parameters as one in coordinates."""
+        """Map a gradient g (..., n_params) to B'g (..., n_free)."""
         return gradient[..., self.free]
 
     def rows(self, which: list[int]) -> Array:
-        """Rows of B: how these parameters depend on the coordinates."""
-        return self.pulled_back(1.0 * (np.arange(self.offset.shape[1]) == np.array(which)[:, None]))
+        """The rows (len(which), n_free) of B: how these parameters depend on the coordinates."""
+        chosen = np.arange(self.offset.shape[1]) == np.array(which)[:, None]
+        return self.pulled_back(chosen.astype(float))
 
     def lowered_hessian(self, hessian: Array) -> Array:
+        """Map H (..., n_params, n_params) to B'HB."""
         return transposed(self.pulled_back(transposed(self.pulled_back(hessian))))
 
     def lifted_hessian(self, hessian: Array, sizes: bool = False) -> Array:
-        """A stack of Hessians over all parameters: zero across whatever holds them."""
+        """Map H (..., n_free, n_free) to P'HP, where P is the pseudo-inverse of B.
+
+        The result is zero across whatever holds the parameters. With `sizes`, for errors, P is |P|.
+        """
         return self.lifted(self.lifted(hessian, -1), -2)
 
     def concerned(self, flags: Array) -> Array:
-        """From flags on the coordinates, in the last axis, the parameters that they speak of."""
+        """Map a mask (..., n_free) to one (..., n_params) of the parameters that it stands for."""
         return self.lifted(flags, -1)
 
     @cached_property
     def movable(self) -> Array:
-        """The parameters that some coordinate moves."""
+        """The indices of the parameters that some coordinate moves."""
         return np.flatnonzero(self.lifted_size(np.ones(len(self.free)), 0))
 
     @property
@@ -100,11 +107,17 @@ class Chart:
 
 @dataclass(frozen=True, eq=False)
 class ConstrainedChart(Chart):
-    """Coordinate j is named after parameter `free[j]`, and moves the pivots with it.
+    """Coordinate j is named after parameter `free[j]`, and moves the constraints' pivots with it.
 
-    Row i of B takes `weights[i]` of the entries `columns[i]` of (u, `dense @ u`), a form that
-    NumPy and JAX both evaluate by gathering. `subjects` is (coordinate, parameter) pairs that
-    say what each coordinate stands for. Volume is that of dx times delta(A x - b).
+    With v = (u, dense @ u), x[i] = offset[i] + sum over k of weights[i, k] v[columns[i, k]].
+    NumPy and JAX both evaluate that by gathering, with no sparse matrix.
+
+    Attributes:
+        columns: (n_params, k) indices into v.
+        weights: (n_params, k).
+        dense: (n_pivots, n_free), how the pivots follow the coordinates.
+        subjects: (2, n_pairs), pairs of a coordinate and a parameter that it stands for.
+        log_determinant: Minus the log of dx delta(A x - b) / du, for the equalities A x = b.
     """
 
     columns: Array
@@ -126,6 +139,7 @@ class ConstrainedChart(Chart):
 
     @cached_property
     def basis(self) -> "csr_array":
+        """B, of shape (n_params, n_free)."""
         from scipy import sparse
 
         extension = sparse.vstack([sparse.eye_array(len(self.free)), sparse.csr_array(self.dense)])
@@ -139,28 +153,28 @@ class ConstrainedChart(Chart):
         return basis
 
     def lifted(self, moves: Array, axis: int) -> Array:
-        return _along(self.basis.__matmul__, moves, axis)
+        return _apply_along(self.basis.__matmul__, moves, axis)
 
     def lifted_size(self, sizes: Array, axis: int) -> Array:
-        return _along(abs(self.basis).__matmul__, sizes, axis).astype(sizes.dtype)
+        return _apply_along(abs(self.basis).__matmul__, sizes, axis).astype(sizes.dtype)
 
     def lowered(self, moves: Array, axis: int) -> Array:
         from scipy.sparse.linalg import splu
 
         solve = splu(self.basis[self.free].tocsc()).solve
-        return _along(solve, np.take(moves, self.free, axis), axis)
+        return _apply_along(solve, np.take(moves, self.free, axis), axis)
 
     def pulled_back(self, gradient: Any) -> Any:
         if isinstance(gradient, np.ndarray):
-            return _along(self.basis.T.__matmul__, gradient, -1)
+            return _apply_along(self.basis.T.__matmul__, gradient, -1)
         return gradient @ self.basis.toarray()
 
     def lifted_hessian(self, hessian: Array, sizes: bool = False) -> Array:
         inverse = np.linalg.pinv(self.basis.toarray(), rtol=0)
         inverse = np.abs(inverse) if sizes else inverse
         missing = self.lifted_size(np.isnan(diagonals(hessian)), -1)
-        lifted = inverse.T @ np.nan_to_num(hessian) @ inverse
-        return np.where(missing[..., :, None] | missing[..., None, :], np.nan, lifted)
+        full = inverse.T @ np.nan_to_num(hessian) @ inverse
+        return np.where(missing[..., :, None] | missing[..., None, :], np.nan, full)
 
     def concerned(self, flags: Array) -> Array:
         found = np.zeros((*flags.shape[:-1], self.offset.shape[1]), dtype=bool)
@@ -173,8 +187,8 @@ class ConstrainedChart(Chart):
         return -self.log_determinant
 
 
-def _along(linear: Any, array: Array, axis: int) -> Array:
-    """A map of matrices' columns, applied along one axis."""
+def _apply_along(linear: Any, array: Array, axis: int) -> Array:
+    """Apply a linear map of a matrix's columns along one axis of an array."""
     front = np.moveaxis(array, axis, 0)
-    mapped = linear(front.reshape(len(front), front[:1].size).astype(float))
-    return np.moveaxis(mapped.reshape(len(mapped), *front.shape[1:]), 0, axis)
+    images = linear(front.reshape(len(front), front[:1].size).astype(float))
+    return np.moveaxis(images.reshape(len(images), *front.shape[1:]), 0, axis)

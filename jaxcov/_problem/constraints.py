@@ -9,14 +9,17 @@ from jaxcov._linalg.arrays import Array
 from jaxcov._problem.domain import Domain, shortest_vector
 
 # An optimiser meets a constraint to about this part of its terms, as does a float32 estimate.
-_TOLERANCE = 1e-6
-_ABSOLUTE_TOLERANCE = 1e-9  # of the largest coefficient, for terms that are all near zero
+_RTOL = 1e-6
+_ATOL = 1e-9  # of the largest coefficient, for terms that are all near zero
 _INSET = 0.1  # of the way to the centre: on the edge itself a likelihood is often infinite
 
 
 @dataclass(frozen=True)
 class Constraints:
-    """`low <= matrix @ x <= high`, an equality where the two agree, and bounds on each of x."""
+    """`low <= matrix @ x <= high` and `lower <= x <= upper`, with `matrix` (n_rows, n_params).
+
+    A row is an equality where its `low` and `high` agree.
+    """
 
     matrix: Array
     low: Array
@@ -26,9 +29,12 @@ class Constraints:
 
     @classmethod
     def of(cls, constraints: Any, lower: Array, upper: Array) -> "Constraints":
+        """Read the option `constraints`: None, a `LinearConstraint`, or a list of them."""
         given = constraints if isinstance(constraints, list | tuple) else [constraints]
         none = np.empty((0, len(lower))), np.empty(0), np.empty(0)
-        parts = [] if constraints is None else [_rows(each, len(lower)) for each in given]
+        parts = (
+            [] if constraints is None else [_read_constraint(each, len(lower)) for each in given]
+        )
         matrix, low, high = map(np.concatenate, zip(none, *parts))
         binding = np.isfinite(low) | np.isfinite(high)
         return cls(matrix[binding], low[binding], high[binding], lower, upper)
@@ -48,16 +54,17 @@ class Constraints:
         normals, offsets = np.vstack([rows, -rows]), np.concatenate([high, -low])
         return normals[np.isfinite(offsets)], offsets[np.isfinite(offsets)]
 
-    def broken(self, x: Array) -> Array:
-        """The rows that `x` misses by more than an optimiser would."""
+    def find_violated(self, x: Array) -> Array:
+        """Mask the rows (..., n_rows) that `x` misses by more than an optimiser would."""
         values, size = x @ self.matrix.T, np.abs(self.matrix)
-        allowed = _TOLERANCE * np.abs(x) @ size.T + _ABSOLUTE_TOLERANCE * size.max(axis=1)
+        allowed = _RTOL * np.abs(x) @ size.T + _ATOL * size.max(axis=1)
         return ~((values >= self.low - allowed) & (values <= self.high + allowed))
 
     def require(self, x: Array, held: Array, argument: str) -> None:
         """Refuse a point that is off the constraints."""
-        for row in np.flatnonzero(self.broken(x))[:1]:
-            self._centre(x, held)  # an empty domain is the deeper cause
+        if (violated := self.find_violated(x)).any():
+            row = int(np.argmax(violated))
+            self._chebyshev_centre(x, held)  # an empty domain is the deeper cause
             low, high = self.low[row], self.high[row]
             wanted = f"{low:g}" if low == high else f"in [{low:g}, {high:g}]"
             raise ValueError(
@@ -65,29 +72,30 @@ class Constraints:
                 f"not {wanted}. jaxcov.fit can start from such a point."
             )
 
-    def moved_inside(self, x: Array, held: Array) -> Array:
+    def move_inside(self, x: Array, held: Array) -> Array:
         """`x` if it is feasible, and otherwise a point near it and a little within the edges."""
-        if not self.broken(x).any() and Domain.box(self.lower, self.upper).contains(x):
+        if not self.find_violated(x).any() and Domain.box(self.lower, self.upper).contains(x):
             return x
-        centre = self._centre(x, held)
+        centre = self._chebyshev_centre(x, held)
         span = np.linalg.qr(self.matrix[self.equal][:, ~held].T)[0]
 
-        def along(rows: Array) -> Array:
+        def project(rows: Array) -> Array:
+            """Onto the directions that keep the equalities."""
             return rows[..., ~held] - rows[..., ~held] @ span @ span.T
 
-        level = centre.copy()  # the nearest point that meets the equalities
-        level[~held] += along(x - centre)
+        nearest = centre.copy()  # becomes the nearest point that meets the equalities
+        nearest[~held] += project(x - centre)
         normals, offsets = self.half_spaces(np.flatnonzero(~held))
-        if (normals @ level < offsets).all():
-            return level
-        found = shortest_vector(along(normals), offsets - normals @ level)
+        if (normals @ nearest < offsets).all():
+            return nearest
+        found = shortest_vector(project(normals), offsets - normals @ nearest)
         if found is None:
             return centre
-        level[~held] += found[0]
-        return np.clip(level + _INSET * (centre - level), self.lower, self.upper)
+        nearest[~held] += found[0]
+        return np.clip(nearest + _INSET * (centre - nearest), self.lower, self.upper)
 
-    def _centre(self, x: Array, held: Array) -> Array:
-        """The centre of the largest ball that fits, up to the size of `x` (Chebyshev's)."""
+    def _chebyshev_centre(self, x: Array, held: Array) -> Array:
+        """The centre of the largest ball in the domain, of a radius up to the size of `x`."""
         from scipy.optimize import linprog
 
         normals, offsets = self.half_spaces(np.flatnonzero(~held))
@@ -109,7 +117,8 @@ class Constraints:
         return np.where(held, x, found.x[:-1])
 
 
-def _rows(constraint: Any, size: int) -> tuple[Array, Array, Array]:
+def _read_constraint(constraint: Any, size: int) -> tuple[Array, Array, Array]:
+    """The dense matrix (n_rows, size) of one `LinearConstraint`, and its two limits."""
     from scipy.optimize import LinearConstraint
     from scipy.sparse import issparse
 

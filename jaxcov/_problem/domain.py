@@ -9,17 +9,18 @@ from jaxcov._linalg.arrays import EPS, Array
 
 # Points are kept this many roundings inside an inequality, so that the user's own arithmetic,
 # in whatever order, finds them inside too.
-_ROUNDINGS = 8
+_MARGIN_ROUNDINGS = 8
 CLEARANCE = 4  # in such margins: how far inside a point is put when it is meant to be on the edge
-_INFEASIBLE = 1e-14  # a dual residual this small means that the half-spaces share no point
-_MOST_PIVOTS = 30  # for each row and column: ten times SciPy's default, for degenerate corners
+_MIN_DUAL_RESIDUAL = 1e-14  # a smaller one means that the half-spaces share no point
+_MAX_PIVOTS = 30  # for each row and column: ten times SciPy's default, for degenerate corners
 
 
 @dataclass(frozen=True)
 class Domain:
     """The points with `lower <= x <= upper` and `normals @ x <= offsets`.
 
-    `magnitudes` is the size of the constant terms that went into each offset.
+    `normals` is (n_inequalities, n_free). `magnitudes` is the size of the constant terms that went
+    into each offset, and so of its rounding.
     """
 
     lower: Array
@@ -42,15 +43,15 @@ class Domain:
 
     @property
     def slanted(self) -> bool:
-        """Whether it has any edge that is not a bound on one coordinate."""
+        """Whether it has an inequality that involves more than one coordinate."""
         return len(self.offsets) > 0
 
     def margin(self, sizes: Array) -> Array:
         """The rounding of each inequality, given `abs(x) @ abs(normals).T`."""
-        return _ROUNDINGS * EPS * (sizes + self.magnitudes)
+        return _MARGIN_ROUNDINGS * EPS * (sizes + self.magnitudes)
 
     def room(self, x: Array, margins: float = 1) -> Array:
-        """How far each row of `x` is inside each inequality, less so many margins."""
+        """The slacks (..., n_inequalities) of points (..., n_free), less so many margins."""
         sizes = np.abs(x) @ np.abs(self.normals).T
         return self.offsets - x @ self.normals.T - margins * self.margin(sizes)
 
@@ -59,7 +60,10 @@ class Domain:
         return np.asarray(within & (self.room(x) >= 0).all(axis=-1))
 
     def clipped(self, points: Array, inside: Array) -> Array:
-        """The points held within the bounds, and drawn towards `inside` past any inequality."""
+        """Clip points (..., n_free) to the bounds, and bring them within the inequalities.
+
+        A point beyond one is put on its line to `inside`, half-way from there to the edge.
+        """
         points = np.clip(points, self.lower, self.upper)
         if not self.slanted:
             return points
@@ -68,45 +72,45 @@ class Domain:
         moved = inside + share.min(axis=-1, keepdims=True) * (points - inside)
         return np.where(self.contains(moved)[..., None], moved, inside)
 
-    def faces(self, x: Array, frame: Array) -> tuple[Array, Array]:
-        """Every edge as `normals @ u <= room`, for the points `x + frame @ u`."""
+    def faces(self, x: Array, basis: Array) -> tuple[Array, Array]:
+        """Write every bound and inequality as `normals @ u <= room`, for `x + basis @ u`."""
         low, high = np.isfinite(self.lower), np.isfinite(self.upper)
         return (
-            np.vstack([-frame[low], frame[high], self.normals @ frame]),
+            np.vstack([-basis[low], basis[high], self.normals @ basis]),
             np.concatenate(
                 [(x - self.lower)[low], (self.upper - x)[high], self.room(x, CLEARANCE)]
             ),
         )
 
-    def nearest(self, x: Array, frame: Array) -> Array | None:
-        """The point of the domain nearest to `x` in units of the columns of `frame`, if any."""
-        found = shortest_vector(*self.faces(x, frame))
-        return None if found is None else np.clip(x + frame @ found[0], self.lower, self.upper)
+    def nearest(self, x: Array, basis: Array) -> Array | None:
+        """The point of the domain nearest to `x` in units of the columns of `basis`, if any."""
+        found = shortest_vector(*self.faces(x, basis))
+        return None if found is None else np.clip(x + basis @ found[0], self.lower, self.upper)
 
 
 def shortest_vector(normals: Array, room: Array) -> tuple[Array, Array] | None:
     """The shortest u with `normals @ u <= room` and its multipliers, or None if there is no u.
 
     This is Lawson and Hanson's least-distance problem, whose dual is non-negative least squares.
-    Half-spaces join it as they are found to be crossed, since most are far away.
+    A half-space enters it only once u has crossed it, since most are far away.
     """
     from scipy.optimize import nnls
 
     lengths = np.linalg.norm(normals, axis=1)
     u, multipliers = np.zeros(normals.shape[1]), np.zeros(len(room))
-    joined = np.zeros(len(room), dtype=bool)
-    while (crossed := (normals @ u > room) & (lengths > 0) & ~joined).any():
-        joined |= crossed
-        units, distances = normals[joined] / lengths[joined, None], room[joined] / lengths[joined]
+    active = np.zeros(len(room), dtype=bool)
+    while (crossed := (normals @ u > room) & (lengths > 0) & ~active).any():
+        active |= crossed
+        units, distances = normals[active] / lengths[active, None], room[active] / lengths[active]
         size = -distances.min()
         system = -np.vstack([units.T, distances / size])
         target = np.eye(1, len(system), len(system) - 1)[0]
-        dual = nnls(system, target, maxiter=_MOST_PIVOTS * (len(units) + len(system)))[0]
+        dual = nnls(system, target, maxiter=_MAX_PIVOTS * (len(units) + len(system)))[0]
         residual = 1 - system[-1] @ dual
-        if residual < _INFEASIBLE:
+        if residual < _MIN_DUAL_RESIDUAL:
             return None
         dual *= size / residual
         # The dual names the faces that are met. Meeting them directly keeps every digit.
         u = np.linalg.lstsq(units[dual > 0], distances[dual > 0])[0]
-        multipliers[joined] = dual / lengths[joined]
+        multipliers[active] = dual / lengths[active]
     return u, multipliers

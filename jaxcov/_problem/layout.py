@@ -42,7 +42,7 @@ class Layout:
     def unflatten(self, flat: Any) -> Any:
         """Rebuild the structure from the last axis of `flat`; other axes lead in every leaf."""
         if self.index is not None:
-            return _labelled(flat, self.index)
+            return _to_pandas(flat, self.index)
         leaves, start = [], 0
         for shape in self.shapes:
             size = math.prod(shape)
@@ -56,10 +56,14 @@ class Layout:
 def flatten(
     params: Any, argument: str = "params", batched: bool = False, stem: str = "x"
 ) -> tuple[Array, Layout, tuple[str, ...]]:
-    """The values, one row per fit, with their layout and default names."""
+    """Flatten a pytree or Series to values (n_fits, n_params), with their layout and default names.
+
+    If `batched`, every leaf has a leading axis of fits, and otherwise there is one fit. `stem`
+    begins the name of an element that has no key.
+    """
     if is_pandas(params, "DataFrame" if batched else "Series"):
         index = tuple(params.columns if batched else params.index)
-        values = np.atleast_2d(_real_array(params, argument))
+        values = np.atleast_2d(_to_floats(params, argument))
         return values, Layout(((len(index),),), index=index), tuple(map(str, index))
 
     import jax
@@ -72,8 +76,8 @@ def flatten(
         # Text among a row of numbers is a mistake, where under a name it is a setting.
         stray = isinstance(leaf, str) and (not path or hasattr(path[-1], "idx"))
         if stray or not entries:
-            raise _not_real(leaf, argument + jax.tree_util.keystr(path))
-    leaves = [_real_array(leaf, argument + jax.tree_util.keystr(path)) for path, leaf in entries]
+            raise _not_real_error(leaf, argument + jax.tree_util.keystr(path))
+    leaves = [_to_floats(leaf, argument + jax.tree_util.keystr(path)) for path, leaf in entries]
     if not sum(leaf.size for leaf in leaves):
         raise ValueError(f"{argument} is empty: there is no parameter to vary")
     if not batched:
@@ -107,7 +111,8 @@ def is_key(leaf: Any) -> bool:
     )
 
 
-def _labelled(flat: Any, index: tuple[Any, ...]) -> Any:
+def _to_pandas(flat: Any, index: tuple[Any, ...]) -> Any:
+    """A Series of one point, or a DataFrame with a row for each."""
     import pandas
 
     if flat.ndim > 1:
@@ -120,7 +125,7 @@ def _labelled(flat: Any, index: tuple[Any, ...]) -> Any:
     return pandas.Series(cells, index=list(index), dtype=object)
 
 
-def _real_array(leaf: Any, argument: str) -> Array:
+def _to_floats(leaf: Any, argument: str) -> Array:
     if isinstance(leaf, Mapping):  # of a class that JAX does not take apart
         raise TypeError(
             f"{argument} is a {type(leaf).__name__}, but must be a plain dict of numbers. For "
@@ -132,19 +137,20 @@ def _real_array(leaf: Any, argument: str) -> Array:
         raise ValueError(f"{argument} has masked values; fill them, and hold them with fixed=")
     array = np.asarray(array)
     if array.dtype.kind in "cSUMm":
-        raise _not_real(leaf, argument)
+        raise _not_real_error(leaf, argument)
     try:
         return array.astype(np.float64)
     except (TypeError, ValueError):
-        raise _not_real(leaf, argument) from None
+        raise _not_real_error(leaf, argument) from None
 
 
-def _not_real(leaf: object, argument: str) -> TypeError:
+def _not_real_error(leaf: object, argument: str) -> TypeError:
     kind = np.asarray(leaf).dtype if isinstance(leaf, list | np.ndarray) else type(leaf).__name__
     return TypeError(f"{argument} must hold real numbers, not {kind}")
 
 
 def _leaf_names(path: tuple[Any, ...], shape: tuple[int, ...], default: str) -> list[str]:
+    """Name each element of a leaf after its path in the tree, as in `layer.weight[0,1]`."""
     stem = ""
     for key in path:
         if hasattr(key, "idx"):

@@ -11,7 +11,7 @@ from jaxcov._problem.reader import Reader
 
 
 @dataclass(frozen=True)
-class Observations:
+class _TermsThenCommon:
     """Calls `terms`, and gives them flat and followed by `common`."""
 
     terms: Reader
@@ -34,5 +34,5 @@ def add_common(problem: Problem, common: Callable[..., Any] | None) -> Problem:
         return problem
     flat = problem.fun
     assert isinstance(flat, FlatFunction)
-    joined = Observations(problem.reader, flat.alike(common, "terms", "common").fun)
+    joined = _TermsThenCommon(problem.reader, flat.alike(common, "terms", "common").fun)
     return replace(problem, fun=replace(flat, fun=joined))

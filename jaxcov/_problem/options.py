@@ -58,10 +58,11 @@ def reject_unknown(options: Mapping[str, Any]) -> None:
             raise TypeError(f"unknown option {name!r}{hint}")
 
 
-def resources(options: Options) -> Resources:
+def read_resources(options: Options) -> Resources:
+    """Read and check the options that say how the function is called."""
     backend = one_of(options.get("backend", "auto"), BACKENDS, "backend")
-    devices = _devices(options.get("devices"))
-    executor = _executor(options.get("executor"))
+    devices = _read_devices(options.get("devices"))
+    executor = _read_executor(options.get("executor"))
     if executor is not None and (devices is not None or backend == "jax"):
         raise ValueError("executor runs Python calls: it excludes devices and backend='jax'")
     if devices is not None and backend in ("python", "vectorized"):
@@ -108,12 +109,12 @@ def positive(value: Any, argument: str) -> float:
     return float(value)
 
 
-def whole_number(value: Any, argument: str, least: int) -> int:
+def whole_number(value: Any, argument: str, minimum: int) -> int:
     if not isinstance(value, numbers.Real) or isinstance(value, bool) or float(value) % 1:
         raise TypeError(f"{argument} must be a whole number, not {value!r}")
     number: Any = value
-    if number < least:
-        raise ValueError(f"{argument} must be at least {least}, not {value!r}")
+    if number < minimum:
+        raise ValueError(f"{argument} must be at least {minimum}, not {value!r}")
     return int(number)
 
 
@@ -127,7 +128,7 @@ def probability(value: Any, argument: str) -> float:
     return float(value)
 
 
-def _devices(devices: Any) -> tuple[Any, ...] | None:
+def _read_devices(devices: Any) -> tuple[Any, ...] | None:
     if devices is None:
         return None
     import jax
@@ -140,7 +141,7 @@ def _devices(devices: Any) -> tuple[Any, ...] | None:
     return chosen
 
 
-def _executor(executor: Any) -> Executor | None:
+def _read_executor(executor: Any) -> Executor | None:
     if hasattr(executor, "get_executor"):  # a Dask client
         return executor.get_executor(pure=False)
     if executor is not None and not hasattr(executor, "submit"):

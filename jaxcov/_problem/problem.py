@@ -9,20 +9,26 @@ from typing import Any
 import numpy as np
 
 from jaxcov._linalg.arrays import Array
-from jaxcov._problem.adapters.adoption import adopted
+from jaxcov._problem.adapters.adoption import adopt
 from jaxcov._problem.adapters.peer import PLAIN, Provenance
-from jaxcov._problem.batching import batched_args
 from jaxcov._problem.callables import ByKeyword, by_keyword, rejitted
 from jaxcov._problem.chart import Chart
 from jaxcov._problem.constraints import Constraints
 from jaxcov._problem.containers import is_instance
 from jaxcov._problem.domain import Domain
-from jaxcov._problem.elimination import charted
+from jaxcov._problem.elimination import choose_chart
 from jaxcov._problem.layout import Layout, flatten
-from jaxcov._problem.options import Options, Resources, flag, positive, reject_unknown, resources
+from jaxcov._problem.options import (
+    Options,
+    Resources,
+    flag,
+    positive,
+    read_resources,
+    reject_unknown,
+)
 from jaxcov._problem.reader import Kind, Reader
-from jaxcov._problem.selection import checked_names, limits, positions
-from jaxcov._problem.trees import leaves_of, mapped
+from jaxcov._problem.selection import checked_names, positions, read_bounds
+from jaxcov._problem.trees import leaves_of, mapped, move_fits_first
 
 # What a function returns, by its name in the public call. `fun` gives a value, or terms if asked.
 _KINDS: dict[str, Kind] = {"terms": "terms", "residuals": "residuals", "g": "tree"}
@@ -61,15 +67,20 @@ class FlatFunction:
 class Problem:
     """`fun(x, *args)` for each fit, where `x` holds the coordinates of `chart`, within `domain`.
 
-    `params` is the point as all the parameters, and `origin` as coordinates, one row per fit.
-    `per_fit` has a flag for each leaf of `args`, true where that leaf has a
-    leading axis of fits. Evaluators multiply values by `scale`, which puts them on the scale
-    of a log-likelihood. `label` is what error messages call the function.
-
-    `reader` knows the shape, mask and labels of the function's output, once it has been called.
-    `common` is a part of a fitted object's objective that belongs to no observation.
-    `probe_calls` counts the calls that were made to find the form in which `fun` takes its
-    parameters. `jax_params` is true if the user gave any of them as a JAX array.
+    Attributes:
+        args: The chart's constants, and then the user's arguments.
+        per_fit: In a batch, a flag for each leaf of `args`, true if it has a leading axis of fits.
+        params: The point as all the parameters, (n_fits, n_params).
+        origin: The point as coordinates, (n_fits, n_free).
+        constraints: The user's bounds and constraints, over all the parameters.
+        scale: The factor that puts values on the scale of a log-likelihood, 0.5 / errordef.
+        reader: It knows the shape, mask and labels of the user's output, after the first call.
+        scalar: Whether `fun` returns one number.
+        label: What error messages call the function.
+        provenance: What is known of the fitted object that it came from.
+        common: The part of that object's objective which belongs to no observation.
+        probe_calls: The calls that were made to find the form in which `fun` takes its parameters.
+        jax_params: Whether the user gave any parameter as a JAX array.
     """
 
     fun: Callable[..., Any]
@@ -173,7 +184,7 @@ class Problem:
         """
         held = self.held
         point = np.where(held, self.params[0], start)
-        point = _checked_point(point, self.constraints, held, self.names, argument, as_start=True)
+        point = _check_point(point, self.constraints, held, self.names, argument, as_start=True)
         return self.chart.coordinates(point)
 
     def moved_to(self, origin: Array) -> "Problem":
@@ -183,7 +194,7 @@ class Problem:
     def recharted(self) -> "Problem":
         """One fit in coordinates chosen at its origin, for use once that has met an inequality."""
         assert isinstance(self.fun, FlatFunction)
-        chart, domain, origin = charted(self.constraints, self.params, self.held)
+        chart, domain, origin = choose_chart(self.constraints, self.params, self.held)
         return replace(
             self,
             fun=replace(self.fun, chart=chart),
@@ -217,15 +228,24 @@ def make_problem(
     in_axes: Any = 0,
     as_start: bool = False,
 ) -> Problem:
-    """Check a call. `argument` and `label` are the caller's names for `params` and `fun`.
+    """Check a public call, and turn it into a function of flat coordinates on a domain.
 
-    With `as_start`, a point that is off the constraints is moved inside them. The fitted object
-    of another package can stand for `fun` and `params`, if those are one fit's objective.
+    Args:
+        fun: The user's function. Another library's fitted object can stand for it and `params`.
+        params: The point, in the user's structure.
+        args: Further arguments of `fun`.
+        options: The common options.
+        argument: The public name of `params`, for error messages.
+        label: The public name of `fun`, which also says what it returns: "fun" for the objective,
+            "terms" for its terms by observation, "residuals", or "g" for a derived quantity.
+        batched: Whether `params`, and the `args` that `in_axes` marks, have an axis of fits.
+        in_axes: As for `jax.vmap`.
+        as_start: Whether to move a point that is off the constraints inside them.
     """
     reject_unknown(options)
     provenance, common = PLAIN, None
     if label in ("fun", "terms") and (callable(fun) or not batched):
-        call = adopted(fun, params, args, options, by_observation=label == "terms")
+        call = adopt(fun, params, args, options, by_observation=label == "terms")
         fun, params, options, common, provenance = call
     if not callable(fun):
         raise TypeError(f"{label} must be callable, not {type(fun).__name__}")
@@ -237,7 +257,7 @@ def make_problem(
     if not values.size:
         raise ValueError(f"{argument} is empty: there is no parameter to vary")
     names = checked_names(options.get("names"), defaults)
-    lower, upper = limits(options.get("bounds"), names)
+    lower, upper = read_bounds(options.get("bounds"), names)
     constraints = Constraints.of(options.get("constraints"), lower, upper)
     held = lower == upper
     if options.get("fixed") is not None:
@@ -246,21 +266,21 @@ def make_problem(
         raise ValueError("fixed holds every parameter: leave at least one free")
     estimates = values[0]
     if not batched:  # in a batch, one bad fit must not stop the rest
-        values = _checked_point(values[0], constraints, held, names, argument, as_start)[None]
-    chart, domain, origin = charted(constraints, values, held)
+        values = _check_point(values[0], constraints, held, names, argument, as_start)[None]
+    chart, domain, origin = choose_chart(constraints, values, held)
     errordef = positive(options.get("errordef", 0.5), "errordef")
     if provenance.held_scale is not None:  # a restriction changes the estimate of that scale
         errordef *= provenance.held_scale.ratio(estimates, chart)
     flags = None
     if batched:
-        flags, args = batched_args(tuple(args), in_axes, len(values))
+        flags, args = move_fits_first(tuple(args), in_axes, len(values))
         per_fit, args = (True, *flags), (chart.constants, *args)
     else:
         per_fit, args = None, (chart.constants[0], *args)
     summed = label == "terms" or flag(options.get("terms", False), "terms")
-    chosen = resources(options)
+    resources = read_resources(options)
     kind = _KINDS.get(label, "terms" if summed else "value")
-    reader = Reader(rejitted(fun), kind, label, int(chosen.backend == "vectorized"), flags)
+    reader = Reader(rejitted(fun), kind, label, int(resources.backend == "vectorized"), flags)
     problem = Problem(
         fun=FlatFunction(reader, layout, chart, summed),
         args=args,
@@ -273,17 +293,17 @@ def make_problem(
         names=names,
         layout=layout,
         scale=0.5 / errordef,
-        resources=chosen,
+        resources=resources,
         reader=reader,
         label=label,
         provenance=provenance,
         common=common,
         jax_params=any(is_instance(leaf, "jax", "Array") for leaf in leaves_of(params)),
     )
-    return _with_accepted_form(problem, params)
+    return _choose_form(problem, params)
 
 
-def _checked_point(
+def _check_point(
     point: Array,
     constraints: Constraints,
     held: Array,
@@ -291,12 +311,15 @@ def _checked_point(
     argument: str,
     as_start: bool,
 ) -> Array:
+    """Refuse a point outside the domain. A start is first moved inside any constraints."""
     lower, upper = constraints.lower, constraints.upper
-    for i in np.flatnonzero(~np.isfinite(point))[:1]:
+    if not np.isfinite(point).all():
+        i = np.argmin(np.isfinite(point))
         raise ValueError(f"{argument} must be finite, but {names[i]} is {point[i]}")
     if as_start and len(constraints.matrix):
-        point = constraints.moved_inside(point, held)
-    for i in np.flatnonzero((point < lower) | (point > upper))[:1]:
+        point = constraints.move_inside(point, held)
+    if (outside := (point < lower) | (point > upper)).any():
+        i = np.argmax(outside)
         raise ValueError(
             f"{argument} lies outside bounds: {names[i]} is {point[i]}, "
             f"not in [{lower[i]}, {upper[i]}]"
@@ -305,7 +328,7 @@ def _checked_point(
     return point
 
 
-def _with_accepted_form(problem: Problem, params: Any) -> Problem:
+def _choose_form(problem: Problem, params: Any) -> Problem:
     """Pass the parameters by keyword, or as a plain array, if only that form works."""
     assert isinstance(problem.fun, FlatFunction)
     given = replace(problem.fun, fun=problem.reader.fun, summed=False)
@@ -337,13 +360,13 @@ def _first_that_works(forms: list[FlatFunction], problem: Problem) -> tuple[Flat
             with jax.enable_x64(True), np.errstate(all="ignore"):
                 form(point.copy(), *problem.args_of(0))
         except Exception as error:
-            if not _is_refusal(error):
+            if not _is_signature_error(error):
                 failed.append(form)
         else:
             return form, len(failed) + 1
     return failed[0], len(failed)
 
 
-def _is_refusal(error: Exception) -> bool:
+def _is_signature_error(error: Exception) -> bool:
     """Whether a call failed on the function's signature, before any of its code ran."""
     return isinstance(error, TypeError) and bool(re.search(r"\(\) (missing|takes) ", str(error)))

@@ -9,10 +9,11 @@ import numpy as np
 
 from jaxcov._linalg.arrays import Array
 
-_MOST_SUGGESTED = 8  # names in a message: enough to show how they are spelt
+_MAX_SUGGESTED = 8  # names in a message: enough to show how they are spelt
 
 
 def checked_names(names: Iterable[Any] | None, defaults: tuple[str, ...]) -> tuple[str, ...]:
+    """Read the option `names` as distinct strings, one for each of the `defaults`."""
     if names is None:
         names = defaults
     elif isinstance(names, str):
@@ -56,25 +57,25 @@ def _lookup(key: Any, names: tuple[str, ...], argument: str) -> list[int]:
         return [names.index(key)]
     members = [i for i, name in enumerate(names) if name.startswith((f"{key}[", f"{key}."))]
     if not members:
-        known = ", ".join(names[:_MOST_SUGGESTED]) + (
-            ", ..." if len(names) > _MOST_SUGGESTED else ""
-        )
+        known = ", ".join(names[:_MAX_SUGGESTED])
+        if len(names) > _MAX_SUGGESTED:
+            known += ", ..."
         raise ValueError(f"{argument} names {key!r}, which is not a parameter ({known})")
     return members
 
 
-def limits(bounds: Any, names: tuple[str, ...]) -> tuple[Array, Array]:
-    """The lower and upper limit of every parameter, infinite where open."""
+def read_bounds(bounds: Any, names: tuple[str, ...]) -> tuple[Array, Array]:
+    """Read the option `bounds` as lower and upper limits (n_params,), infinite where open."""
     table = np.tile([-np.inf, np.inf], (len(names), 1))
     if isinstance(bounds, Mapping):
         for key, pair in bounds.items():
-            table[positions(key, names, "bounds")] = _interval(pair)
+            table[positions(key, names, "bounds")] = _read_interval(pair)
     elif bounds is not None:
-        table[:] = [_interval(pair) for pair in _pairs(bounds, len(names))]
+        table[:] = [_read_interval(pair) for pair in _read_pairs(bounds, len(names))]
     return table[:, 0], table[:, 1]
 
 
-def _pairs(bounds: Any, size: int) -> list[Any]:
+def _read_pairs(bounds: Any, size: int) -> list[Any]:
     pairs: list[Any]
     if hasattr(bounds, "lb"):  # scipy.optimize.Bounds
         pairs = list(zip(*np.broadcast_arrays(np.ravel(bounds.lb), np.ravel(bounds.ub))))
@@ -90,7 +91,7 @@ def _pairs(bounds: Any, size: int) -> list[Any]:
     return pairs
 
 
-def _interval(pair: Any) -> tuple[float, float]:
+def _read_interval(pair: Any) -> tuple[float, float]:
     try:
         low, high = (None, None) if pair is None else pair
         low = -np.inf if low is None else float(low)

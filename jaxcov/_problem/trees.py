@@ -40,8 +40,49 @@ def leaves_of(tree: Any) -> list[Any]:
 
 
 def with_leaves(tree: Any, leaves: Sequence[Any]) -> Any:
+    """The tree with these leaves in place of its own."""
     remaining = iter(leaves)
     return mapped(lambda _: next(remaining), tree)
+
+
+def move_fits_first(
+    args: tuple[Any, ...], in_axes: Any, fits: int
+) -> tuple[tuple[bool, ...], tuple[Any, ...]]:
+    """Flag each leaf of a batch's `args` that varies by fit, and move its axis of fits first."""
+    import jax
+
+    axes = tuple(in_axes) if isinstance(in_axes, tuple | list) else (in_axes,) * len(args)
+    if len(axes) != len(args):
+        raise ValueError(f"in_axes has {len(axes)} entries for {len(args)} args")
+
+    def to_front(axis: int | None, leaf: Any) -> Any:
+        if axis is None:
+            return leaf
+        array = leaf if isinstance(leaf, jax.Array) else np.asanyarray(leaf)
+        if not -array.ndim <= axis < array.ndim or array.shape[axis] != fits:
+            raise ValueError(
+                f"args has an array of shape {array.shape}, but params has {fits} fits; "
+                "mark an argument that all fits share with None in in_axes"
+            )
+        first = axis % array.ndim
+        others = (i for i in range(array.ndim) if i != first)
+        return array.transpose(first, *others) if first else array
+
+    each = _leaf_axes(axes, args)
+    moved = [to_front(axis, leaf) for axis, leaf in zip(each, leaves_of(args))]
+    return tuple(axis is not None for axis in each), with_leaves(args, moved)
+
+
+def _leaf_axes(axes: tuple[Any, ...], args: tuple[Any, ...]) -> list[int | None]:
+    """The axis of each leaf of `args`, from a tree that may stop short of the leaves."""
+    import jax
+
+    prefix: Any
+    given, prefix = jax.tree.flatten(axes, is_leaf=lambda node: node is None)
+    for axis in given:
+        if not isinstance(axis, int | None):
+            raise TypeError(f"in_axes takes an axis or None for each argument, not {axis!r}")
+    return [axis for axis, part in zip(given, prefix.flatten_up_to(args)) for _ in leaves_of(part)]
 
 
 @dataclass(frozen=True)
@@ -54,16 +95,16 @@ class Structure:
     @classmethod
     def of(cls, tree: Any, is_static: Callable[[Any], bool]) -> "Structure":
         if (split := _split(tree)) is None:
-            return cls(_Static(tree) if is_static(tree) else None)
+            return cls(_Constant(tree) if is_static(tree) else None)
         return cls(split[1], tuple(cls.of(child, is_static) for child in split[0]))
 
     def unflatten(self, leaves: Sequence[Any]) -> Any:
-        return self._filled(iter(leaves))
+        return self._fill(iter(leaves))
 
-    def _filled(self, leaves: Iterator[Any]) -> Any:
+    def _fill(self, leaves: Iterator[Any]) -> Any:
         if self.join is None:
             return next(leaves)
-        return self.join([child._filled(leaves) for child in self.children])
+        return self.join([child._fill(leaves) for child in self.children])
 
 
 def _split(node: Any) -> tuple[list[Any], Callable[[list[Any]], Any]] | None:
@@ -79,16 +120,18 @@ def _split(node: Any) -> tuple[list[Any], Callable[[list[Any]], Any]] | None:
             keys = list(node)
         blank = copy.copy(node)
         blank.update(dict.fromkeys(keys))
-        return [node[key] for key in keys], _Keyed(blank, tuple(keys))
+        return [node[key] for key in keys], _JoinDict(blank, tuple(keys))
 
     import jax
 
     children, level = jax.tree.flatten(node, is_leaf=lambda child: child is not node)
-    return None if jax.tree_util.treedef_is_leaf(level) and children else (children, _Node(level))
+    if jax.tree_util.treedef_is_leaf(level) and children:
+        return None
+    return children, _JoinNode(level)
 
 
 @dataclass(frozen=True)
-class _Keyed:
+class _JoinDict:
     blank: dict[Any, None]
     keys: tuple[Any, ...]
 
@@ -99,7 +142,7 @@ class _Keyed:
 
 
 @dataclass(frozen=True)
-class _Node:
+class _JoinNode:
     level: Any  # a PyTreeDef of depth one
 
     def __call__(self, children: list[Any]) -> Any:
@@ -107,7 +150,7 @@ class _Node:
 
 
 @dataclass(frozen=True)
-class _Static:
+class _Constant:
     leaf: object
 
     def __call__(self, children: list[Any]) -> object:

@@ -8,7 +8,7 @@ from jaxcov._problem.adapters.minuit import cost_call, count_observations, from_
 from jaxcov._problem.adapters.peer import PLAIN, Peer, Provenance, class_names
 from jaxcov._problem.adapters.statsmodels.results import from_statsmodels, is_statsmodels
 from jaxcov._problem.options import Options
-from jaxcov._problem.selection import checked_names, limits, positions
+from jaxcov._problem.selection import checked_names, positions, read_bounds
 
 
 class Call(NamedTuple):
@@ -21,12 +21,13 @@ class Call(NamedTuple):
     provenance: Provenance = PLAIN
 
 
-def adopted(
-    fun: Any, params: Any, args: Any, options: Options, by_observation: bool = False
-) -> Call:
-    """With `by_observation`, a peer must give the terms from which scores are taken."""
+def adopt(fun: Any, params: Any, args: Any, options: Options, by_observation: bool = False) -> Call:
+    """Replace a fitted object by its function, estimates and options. A function is left as it is.
+
+    With `by_observation`, the object must give the terms from which scores are taken.
+    """
     if not (is_minuit(fun) or is_statsmodels(fun)):
-        return _own_call(fun, params, options)
+        return _read_function(fun, params, options)
     if params is not None or not isinstance(args, tuple | list) or args:
         raise TypeError("a fitted object brings its own params and data: give no params or args")
     peer = (from_minuit if is_minuit(fun) else from_statsmodels)(fun, by_observation)
@@ -36,7 +37,7 @@ def adopted(
     return Call(peer.fun, peer.params, _merge_options(peer, options), peer.common, provenance)
 
 
-def _own_call(fun: Any, params: Any, options: Options) -> Call:
+def _read_function(fun: Any, params: Any, options: Options) -> Call:
     """A function can state its `errordef`, and one of iminuit's costs its parameters too."""
     options = options.copy()
     attribute = "_errordef" if "FCN" in class_names(fun) else "errordef"  # that of a Minuit's `fcn`
@@ -59,7 +60,7 @@ def _merge_options(peer: Peer, given: Options) -> Options:
     names = checked_names(given.get("names"), defaults)
     fixed, bounds, constraints = (given.get(key) for key in ("fixed", "bounds", "constraints"))
     if isinstance(bounds, Mapping) and peer.bounds is not None:
-        bounds = list(zip(*limits({**dict(zip(names, peer.bounds)), **bounds}, names)))
+        bounds = list(zip(*read_bounds({**dict(zip(names, peer.bounds)), **bounds}, names)))
     if peer.constraints:
         more = [] if constraints is None else constraints
         constraints = [*peer.constraints, *(more if isinstance(more, list | tuple) else [more])]
