@@ -86,7 +86,8 @@ class Axes:
             level = np.where(
                 self.noise.excessive[self.lines.fit], level.clip(None, balanced), level
             )
-        return np.where(self.kinked, window.top, level)
+        level = np.where(self.kinked, window.top, level)
+        return np.where(np.isfinite(window.error), level, self.level)
 
 
 def measure_coordinates(base: BasePoint, tolerance: float) -> Axes:

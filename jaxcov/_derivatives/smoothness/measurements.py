@@ -23,7 +23,7 @@ from jaxcov._derivatives.differences.noise import Noise
 from jaxcov._derivatives.differences.stencils import curvature_sampler, slope_sampler
 from jaxcov._derivatives.differences.survey import Survey, noise_at
 from jaxcov._derivatives.smoothness.classification import MAX_SPREAD, Classification, Kind
-from jaxcov._derivatives.smoothness.scans import bound_hidden_break, scan_lines
+from jaxcov._derivatives.smoothness.scans import MAX_LOW_BAND, bound_hidden_break, scan_lines
 from jaxcov._linalg.arrays import Array
 
 MAX_TOLERANCE = 1e-8  # at a looser one, three step sizes among kinks can agree by chance
@@ -132,14 +132,14 @@ def measure_by_class(survey: Survey, classes: Classification, tolerance: float) 
     start = np.where(kind == Kind.JUMPING, np.minimum(level, scales.natural - _ONE_PIECE), level)
     # A kinked line's extrapolation is replaced below, so it may as well stop at once.
     ceiling = np.where(kind == Kind.KINKED, level, level + MOST_WIDENING)
-    noise, ceiling, hidden, is_broken = _scan_noisy(survey, classes, tolerance, start, ceiling)
+    noise, ceiling, hidden, has_near_break = _scan_noisy(survey, classes, tolerance, start, ceiling)
     found = measure_smooth(survey._replace(noise=noise), tolerance, start, ceiling)
 
     spread = np.where(is_wide, 0, np.maximum(hidden, classes.spread))
     line = np.flatnonzero((kind == Kind.JUMPING) & classes.has_bend)
     spread[line] += _measure_spread_among_jumps(survey, found, line)
     curvature = found.curvature._replace(truncation=found.curvature.truncation + spread)
-    rough = (kind == Kind.NOISY) & (is_broken | classes.has_bend)
+    rough = (kind == Kind.NOISY) & (has_near_break | classes.has_bend)
     rough &= curvature.error > MAX_SPREAD * np.abs(curvature.value)
     found = found._replace(curvature=curvature, spread=spread, kinked=rough, rough=rough)
     found = _measure_tabulated(survey.lines, found, np.flatnonzero(kind == Kind.TABULATED))
@@ -162,7 +162,7 @@ def _scan_noisy(
     level, ceiling, is_noisy = scales.level, ceiling.copy(), classes.kind == Kind.NOISY
     clear_level = np.where(classes.is_clear, level, lines.floor - 1)
     low_band = np.full(len(level), np.inf)  # at the clear level, where a scan here has shown it
-    was_narrowed, is_broken = np.zeros((2, len(level)), dtype=bool)
+    has_break, has_near_break = np.zeros((2, len(level)), dtype=bool)
     for _ in range(_MAX_SCANS if is_noisy.any() else 0):
         curvature, side = measure_curvature(
             lines, level, inward, touching, noise, tolerance, start, ceiling
@@ -174,15 +174,18 @@ def _scan_noisy(
             break
         scan = scan_lines(lines, line, side[line], top[line])
         noise, shows_break = scan.judge(noise, lines.fit[line])
-        drop = np.where(scan.middle > _PLAIN_BREAK * noise.at(lines.fit[line], scan.rise), 2, 1)
-        narrowed, clear = line[shows_break], line[~shows_break]
-        ceiling[narrowed] = np.maximum(top[line] - drop, clear_level[line])[shows_break]
-        was_narrowed[narrowed] = True
-        is_broken[narrowed] |= (top <= level)[narrowed]
-        clear_level[clear], low_band[clear] = top[clear], scan.low[~shows_break]
+        known = noise.at(lines.fit[line], scan.rise)
+        is_faint = scan.low < MAX_LOW_BAND * known
+        drop = np.select([is_faint, scan.middle < _PLAIN_BREAK * known], [0, 1], 2)
+        broken, is_clear = line[shows_break], is_faint | ~shows_break
+        ceiling[broken] = np.maximum(top[line] - drop, clear_level[line])[shows_break]
+        has_break[broken] = True
+        has_near_break[broken] |= (top <= level)[broken]
+        clear = line[is_clear]
+        clear_level[clear], low_band[clear] = top[clear], scan.low[is_clear]
     reach = np.where(clear_level < lines.floor, ceiling, clear_level)
     hidden = np.ldexp(bound_hidden_break(low_band, noise.floor[lines.fit]), -2 * reach)
-    return noise, ceiling, np.where(was_narrowed, hidden, 0), is_broken
+    return noise, ceiling, np.where(has_break, hidden, 0), has_near_break
 
 
 def _measure_spread_among_jumps(survey: Survey, found: LineDerivatives, line: Array) -> Array:

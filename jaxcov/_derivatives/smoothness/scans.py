@@ -20,7 +20,7 @@ _MAX_NOISE_RATIO = 2.5  # noise puts one band this far above another about once 
 _NOISIER = 1.3  # a scan seldom overstates the noise by this factor
 _MAX_BREAK_DECAY = 20  # from the low band to the middle; it is 6.5 for a jump in curvature
 _MIN_CURVE_DECAY = 50  # from the middle band to the high: what a smooth curve may leave there
-_MAX_LOW_BAND = 7  # times the noise: the low band of the largest break that does not show
+MAX_LOW_BAND = 10  # times the noise; a break within it does less harm than halving the steps would
 _HIDDEN_GAIN = 80  # a break spoils a second difference by up to this many times the low band
 
 _BESIDE_ROUNDING = np.array([-3, -1, 1, 3]) / 2**16  # in float32 spacings, about a half-way point
@@ -61,8 +61,8 @@ class Scan(NamedTuple):
 
 
 def bound_hidden_break(low_band: Array, noise: Array) -> Array:
-    """The most that a break which a scan does not show can add to a second difference as wide."""
-    return _HIDDEN_GAIN * np.fmin(low_band, _MAX_LOW_BAND * noise)
+    """The most that a break too faint to step short of adds to a second difference as wide."""
+    return _HIDDEN_GAIN * np.fmin(low_band, MAX_LOW_BAND * noise)
 
 
 def scan_lines(lines: Lines, line: Array, side: Array, level: Array) -> Scan:
