@@ -50,6 +50,7 @@ class Axes:
     spread: Array  # the part of the curvature's error that is due to its dependence on the step
     receding: Array  # the function levels off towards a minimum that is never reached
     quadratic_share: Array  # the part of the rise at the natural step that the curvature explains
+    noise_share: Array | None = None  # the part of its fit's noise that a line has itself, or all
 
     @property
     def scale(self) -> Array:
@@ -59,6 +60,11 @@ class Axes:
             self.lines.unit_curvature(self.level), np.nan_to_num(_STAND_IN * error, posinf=0)
         )
         return np.where((size > RESOLVED * error) | self.kinked & (size > 0), size, stand_in)
+
+    def pair_noise(self, first: Array, second: Array, rise: Array) -> Array:
+        """The noise in a value that lies `rise` above the origin's, in the plane of two lines."""
+        noise, share = self.noise.at(self.lines.fit[first], rise), self.noise_share
+        return noise if share is None else noise * np.maximum(share[first], share[second])
 
     def pair_levels(self, tolerance: float) -> Array:
         """Where each line's pairs begin: the widest three rungs that should meet the tolerance.

@@ -30,7 +30,7 @@ def measure_extrapolated(survey: Survey, tolerance: float, sparse: bool) -> tupl
     """The plan that serves any function: Richardson extrapolation of every element."""
     axes = measure_surveyed_axes(survey, tolerance)
     estimate, check = checked_matrix(axes, tolerance, sparse)
-    if check.failed.any():
+    if (check.failed & ~axes.noise.excessive).any():
         # Steps that fall in with the knots of a table, or with the spacing of a rounded parameter,
         # see a perfect parabola. So lines that converged may not be smooth after all.
         searched = measure_surveyed_axes(survey, tolerance, check.failed[survey.lines.fit])

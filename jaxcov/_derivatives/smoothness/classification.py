@@ -57,6 +57,8 @@ _NEAR_MINIMUM = 6  # optimisers that stop short of a kink do so within 2**-6 of 
 # Jumps, and the pieces between kinks.
 _MAX_NOISE_JUMP = 0.1  # of the natural rise: a larger jump cannot pass for noise
 _JUMP_DEVIATION = 12**-0.5  # of a staircase about its trend, in jumps
+# A rounded parameter is noise to its own line. The other lines see it only as a small offset.
+_MIN_NOISE_SHARE = 1 / 64
 _SPOTS = np.array([0.11, 0.23, 0.37, 0.53, 0.71])  # in steps; most of them miss every kink
 _MIN_SPOT_WIDTH = 2.0**-20  # of a step, lest it be lost in the last bits of the origin
 _STRAIGHT_SHARE = 0.01  # of the wide curvature; with less between the kinks, pieces are straight
@@ -80,11 +82,12 @@ class Classification(NamedTuple):
 
     kind: Array
     noise: Noise
+    noise_share: Array  # the part of its fit's noise that a line has itself
     is_clear: Array  # a scan across its own scale showed a smooth curve and noise
     has_bend: Array  # its slope or curvature jumps within two natural steps
     at_origin: Array  # a break there is too large to leave a curvature that could be reported
     among_kinks: Array  # there are kinks on both sides
-    spread: Array  # the doubt in the curvature that a smaller break at the origin leaves
+    spread: Array  # the doubt in the curvature that a break at the origin leaves
 
 
 def classify_lines(
@@ -106,10 +109,11 @@ def classify_lines(
     is_deep |= slope.deepest <= np.minimum(scales.level, curvature.bottom) - _ORIGIN_DEPTH
     if not (searched | is_deep | scanned).any():
         none = np.zeros(len(lines.every), dtype=bool)
-        return Classification(none * Kind.SMOOTH, survey.noise, none, none, none, none, none * 0.0)
+        kind, share, spread = np.full(none.shape, Kind.SMOOTH), none + 1.0, none * 0.0
+        return Classification(kind, survey.noise, share, none, none, none, none, spread)
 
     sides, repeat_change = _search_sides(survey, searched, doubted, noise)
-    noise, is_scatter = _add_scatter(survey, noise, sides, repeat_change)
+    noise, share, is_scatter = _add_scatter(survey, noise, sides, repeat_change)
     exponents = np.where(is_scatter, np.inf, sides.exponent)
     has_break = (exponents < MIN_SMOOTH_EXPONENT).any(axis=0)
     has_bend = ((exponents < MIN_SMOOTH_EXPONENT) & (sides.jump == 0)).any(axis=0)
@@ -133,7 +137,7 @@ def classify_lines(
     )
     noise = noise.at_least(np.linalg.norm(table_scatter.reshape(lines.grid), axis=1))
     is_clear = scanned & ~scan_breaks
-    return Classification(kind, noise, is_clear, has_bend, at_origin, among_kinks, spread)
+    return Classification(kind, noise, share, is_clear, has_bend, at_origin, among_kinks, spread)
 
 
 def are_smooth(survey: Survey, curvature: Limit, slope: Limit, tolerance: float) -> bool:
@@ -237,10 +241,10 @@ def _search_sides(
 
 def _add_scatter(
     survey: Survey, noise: Noise, sides: Break, repeat_change: Array
-) -> tuple[Noise, Array]:
-    """Add the noise that a short probe can miss, and mark the lines whose breaks are that noise.
+) -> tuple[Noise, Array, Array]:
+    """Add the noise that a short probe can miss: of memory, of rounding, or of many small jumps.
 
-    It comes from a function with memory, from a rounded parameter, or from many small jumps.
+    Also returns each line's share of the noise, and the lines whose breaks are only that noise.
     """
     lines = survey.lines
     jump = sides.jump.max(axis=0)
@@ -254,9 +258,12 @@ def _add_scatter(
     is_small = (sides.jump > 0).all(axis=0) & (_JUMP_DEVIATION * jump < largest)
     jump = np.where(is_rounded, rounded, jump * is_small)
     # A repeated value differs from the first by the errors of two evaluations.
-    noise = noise.at_least(_by_fit(lines, np.maximum(_JUMP_DEVIATION * jump, repeat_change / 2)))
-    noise = noise._replace(single=noise.single | _by_fit(lines, is_rounded))
-    return noise, (jump > 0) | (_by_fit(lines, repeat_change) > 0)[lines.fit]
+    memory = _by_fit(lines, repeat_change) / 2
+    own = np.maximum(_JUMP_DEVIATION * jump, np.maximum(noise.floor, memory)[lines.fit])
+    has_rounding = _by_fit(lines, is_rounded)
+    noise = noise.at_least(_by_fit(lines, own))._replace(single=noise.single | has_rounding)
+    share = (own / noise.floor[lines.fit].clip(TINY)).clip(_MIN_NOISE_SHARE)
+    return noise, np.where(has_rounding[lines.fit], share, 1), (jump > 0) | (memory > 0)[lines.fit]
 
 
 def _examine_origin(
@@ -283,7 +290,10 @@ def _examine_origin(
     local = np.zeros(len(natural))
     local[line] = np.ldexp(np.add(*lines.recalled().both(line, level[line])), -2 * level[line])
     local = np.where(np.isnan(local), curvature.value, local)
-    return spread, spread > MAX_SPREAD * np.abs(local) + NEGLIGIBLE * unit, jump
+    is_too_much = spread > MAX_SPREAD * np.abs(local) + NEGLIGIBLE * unit
+    # The doubt from a plain kink grows without limit as the step shrinks, so it measures nothing.
+    spread[line[is_too_much[line] & (found.exponent < MAX_KINK_EXPONENT)]] = 0
+    return spread, is_too_much, jump
 
 
 def _is_minimum_on_kink(

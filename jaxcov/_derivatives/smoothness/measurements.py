@@ -49,6 +49,7 @@ class LineDerivatives(NamedTuple):
     level: Array
     side: Array
     noise: Noise
+    noise_share: Array
     curvature: Limit
     slope: Limit
     spread: Array
@@ -56,15 +57,25 @@ class LineDerivatives(NamedTuple):
     rough: Array
 
 
-def measure_smooth(
-    survey: Survey, tolerance: float, start: Array | None = None, ceiling: Array | None = None
-) -> LineDerivatives:
-    """Extrapolate along every line. `start` and `ceiling` are as in `measure_curvature`."""
+class Guide(NamedTuple):
+    """How to extrapolate along each line. Arrays are (lines,)."""
+
+    start: Array  # the level of the first step
+    ceiling: Array  # the level past which steps may not widen
+    noise_share: Array  # the part of its fit's noise that the line has itself
+
+    @classmethod
+    def for_smooth(cls, level: Array) -> "Guide":
+        return cls(level, level + MOST_WIDENING, np.ones(len(level)))
+
+
+def measure_smooth(survey: Survey, tolerance: float, guide: Guide | None = None) -> LineDerivatives:
+    """Extrapolate the curvature and the slope along every line."""
     lines, scales, inward, touching, noise = survey
-    level = scales.level
+    level, guide = scales.level, guide or Guide.for_smooth(scales.level)
 
     def measure(noise: Noise) -> tuple[Limit, Array]:
-        return measure_curvature(lines, level, inward, touching, noise, tolerance, start, ceiling)
+        return measure_curvature(lines, level, inward, touching, noise, tolerance, guide)
 
     curvature, side = measure(noise)
     # Rounding grows with the rise. Noise of other kinds is measured at the steps that are used.
@@ -83,7 +94,8 @@ def measure_smooth(
         curvature.top,
     )
     none = np.zeros(len(level), dtype=bool)
-    return LineDerivatives(level, side, noise, curvature, slope, np.zeros(len(level)), none, none)
+    share, spread = guide.noise_share, np.zeros(len(level))
+    return LineDerivatives(level, side, noise, share, curvature, slope, spread, none, none)
 
 
 def measure_curvature(
@@ -93,21 +105,23 @@ def measure_curvature(
     touching: Array,
     noise: Noise,
     tolerance: float,
-    start: Array | None = None,
-    ceiling: Array | None = None,
+    guide: Guide | None = None,
 ) -> tuple[Limit, Array]:
     """Extrapolate central second differences, or one-sided ones where an edge makes those better.
 
-    Steps begin at the level `start`, by default the line's own, and widen no further than
-    `ceiling`. Returns the curvatures, and the side that each was taken on (0 for central).
+    Returns the curvatures, and the side that each was taken on (0 for central).
     """
-    unit, first = lines.unit_curvature(level), level if start is None else start
-    last = level + MOST_WIDENING if ceiling is None else ceiling
+    unit, (start, ceiling, share) = lines.unit_curvature(level), guide or Guide.for_smooth(level)
 
     def measure(line: Array, side: Array) -> Limit:
-        sample, goal = curvature_sampler(lines, line, side, noise), Goal(tolerance, 0.0, unit[line])
-        top = np.minimum(first, last)[line]
-        return extrapolate(sample, top, side != 0, goal, lines.floor[line], last[line], 1)
+        with_whole_noise = curvature_sampler(lines, line, side, noise)
+
+        def sample(which: Array, levels: Array) -> tuple[Array, Array]:
+            quotients, deviations = with_whole_noise(which, levels)
+            return quotients, deviations * share[line[which], None]
+
+        first, goal = np.minimum(start, ceiling)[line], Goal(tolerance, 0.0, unit[line])
+        return extrapolate(sample, first, side != 0, goal, lines.floor[line], ceiling[line], 1)
 
     side = inward * touching
     limit = measure(lines.every, side)
@@ -132,8 +146,9 @@ def measure_by_class(survey: Survey, classes: Classification, tolerance: float) 
     start = np.where(kind == Kind.JUMPING, np.minimum(level, scales.natural - _ONE_PIECE), level)
     # A kinked line's extrapolation is replaced below, so it may as well stop at once.
     ceiling = np.where(kind == Kind.KINKED, level, level + MOST_WIDENING)
-    noise, ceiling, hidden, has_near_break = _scan_noisy(survey, classes, tolerance, start, ceiling)
-    found = measure_smooth(survey._replace(noise=noise), tolerance, start, ceiling)
+    guide = Guide(start, ceiling, classes.noise_share)
+    noise, guide, hidden, has_near_break = _scan_noisy(survey, classes, tolerance, guide)
+    found = measure_smooth(survey._replace(noise=noise), tolerance, guide)
 
     spread = np.where(is_wide, 0, np.maximum(hidden, classes.spread))
     line = np.flatnonzero((kind == Kind.JUMPING) & classes.has_bend)
@@ -147,26 +162,25 @@ def measure_by_class(survey: Survey, classes: Classification, tolerance: float) 
 
 
 def _scan_noisy(
-    survey: Survey, classes: Classification, tolerance: float, start: Array, ceiling: Array
-) -> tuple[Noise, Array, Array, Array]:
+    survey: Survey, classes: Classification, tolerance: float, guide: Guide
+) -> tuple[Noise, Guide, Array, Array]:
     """Scan each noisy line across the steps that its extrapolation uses, until they can be trusted.
 
     A few noisy quotients can agree by chance, across a break or on a staircase. A scan may show
     more noise than was thought, which calls for wider steps, or a break, which calls for narrower.
 
-    Returns the noise, and for each line: the highest level that is clear of visible breaks, the
-    doubt in the curvature from one that the noise may hide there, and whether one was seen
-    within the line's own scale.
+    Returns the noise, a guide that keeps the steps short of plain breaks, the doubt that fainter
+    ones leave in each curvature, and the lines that have a break within their own scale.
     """
     lines, scales, inward, touching, noise = survey
-    level, ceiling, is_noisy = scales.level, ceiling.copy(), classes.kind == Kind.NOISY
+    level, is_noisy = scales.level, classes.kind == Kind.NOISY
+    ceiling, share = guide.ceiling.copy(), guide.noise_share.copy()
+    guide = Guide(guide.start, ceiling, share)
     clear_level = np.where(classes.is_clear, level, lines.floor - 1)
     low_band = np.full(len(level), np.inf)  # at the clear level, where a scan here has shown it
     has_break, has_near_break = np.zeros((2, len(level)), dtype=bool)
     for _ in range(_MAX_SCANS if is_noisy.any() else 0):
-        curvature, side = measure_curvature(
-            lines, level, inward, touching, noise, tolerance, start, ceiling
-        )
+        curvature, side = measure_curvature(lines, level, inward, touching, noise, tolerance, guide)
         # Far out, the widest step has too little weight to matter, and the curve itself shows.
         top = np.clip(level, curvature.bottom + 1, curvature.top)
         line = np.flatnonzero(is_noisy & (top > clear_level) & np.isfinite(curvature.error))
@@ -175,6 +189,7 @@ def _scan_noisy(
         scan = scan_lines(lines, line, side[line], top[line])
         noise, shows_break = scan.judge(noise, lines.fit[line])
         known = noise.at(lines.fit[line], scan.rise)
+        share[line] = np.fmax(share[line], scan.noise / known).clip(None, 1)
         is_faint = scan.low < MAX_LOW_BAND * known
         drop = np.select([is_faint, scan.middle < _PLAIN_BREAK * known], [0, 1], 2)
         broken, is_clear = line[shows_break], is_faint | ~shows_break
@@ -185,7 +200,7 @@ def _scan_noisy(
         clear_level[clear], low_band[clear] = top[clear], scan.low[is_clear]
     reach = np.where(clear_level < lines.floor, ceiling, clear_level)
     hidden = np.ldexp(bound_hidden_break(low_band, noise.floor[lines.fit]), -2 * reach)
-    return noise, ceiling, np.where(has_break, hidden, 0), has_near_break
+    return noise, guide, np.where(has_break, hidden, 0), has_near_break
 
 
 def _measure_spread_among_jumps(survey: Survey, found: LineDerivatives, line: Array) -> Array:
@@ -265,7 +280,8 @@ def _measure_kinked(
     drift += np.nan_to_num(np.ldexp(origin_gap, local[:, 0] - 1))
 
     window = level - 1, level - _WIDE_STEPS + 1, local[:, 0]
-    curvature = Limit(value, _BETWEEN_STEPS * gap, np.fmax.reduce(curvature_noise, axis=1), *window)
+    truncation = _BETWEEN_STEPS * gap + classes.spread[line]
+    curvature = Limit(value, truncation, np.fmax.reduce(curvature_noise, axis=1), *window)
     slope = Limit(slopes[:, 1], drift, np.fmax.reduce(slope_noise, axis=1), *window)
     sides, spread, rough = found.side.copy(), found.spread.copy(), found.rough.copy()
     sides[line], spread[line], rough[line] = side, curvature.truncation, is_rough

@@ -17,6 +17,7 @@ from jaxcov._linalg.arrays import SINGLE_EPS, Array, irregular
 _DEGREE = 32
 _LOW, _MIDDLE, _HIGH = slice(5, 9), slice(9, 13), slice(17, None)
 _MAX_NOISE_RATIO = 2.5  # noise puts one band this far above another about once in 300 times
+_MAX_RESIDUAL = 2  # deviations: the origin's residual is within this in 19 scans of 20
 _NOISIER = 1.3  # a scan seldom overstates the noise by this factor
 _MAX_BREAK_DECAY = 20  # from the low band to the middle; it is 6.5 for a jump in curvature
 _MIN_CURVE_DECAY = 50  # from the middle band to the high: what a smooth curve may leave there
@@ -45,6 +46,7 @@ class Scan(NamedTuple):
 
     low: Array  # the root mean square coefficient in the low band
     middle: Array  # the same in the middle band
+    high: Array  # the same in the high band
     noise: Array  # the deviation of a value, unless the line has a break
     rise: Array  # the mean size of the rises, to which that deviation belongs
 
@@ -54,7 +56,7 @@ class Scan(NamedTuple):
         A break shows in coefficients that fall, but too slowly for a smooth curve.
         """
         known = noise.at(fit, self.rise)
-        shows_break = self.middle > _MAX_NOISE_RATIO * np.maximum(self.noise, known)
+        shows_break = self.middle > _MAX_NOISE_RATIO * np.maximum(self.high, known)
         shows_break &= _MAX_BREAK_DECAY * self.middle > self.low
         more = ~shows_break & (self.noise > _NOISIER * known)
         return noise.raise_to(fit[more], self.noise[more], self.rise[more]), shows_break
@@ -68,16 +70,21 @@ def bound_hidden_break(low_band: Array, noise: Array) -> Array:
 def scan_lines(lines: Lines, line: Array, side: Array, level: Array) -> Scan:
     """Scan each line within 2**`level` of the origin, on its open `side` or, for 0, on both."""
     nodes = np.where(side[:, None] == 0, _NODES, side[:, None] * (1 + _NODES) / 2)
-    rows = np.repeat(line, len(_NODES))
-    steps = np.ldexp(nodes, level[:, None]).ravel()
-    rises = lines.base.rise_along(lines.table, lines.fit[rows], rows, steps)
-    rises = rises.reshape(*nodes.shape, *rises.shape[1:])
-    squares = np.einsum("kj,ij...->ik...", _BASIS, rises) ** 2
-    low, middle, high = (np.sqrt(squares[:, band].mean(axis=1)) for band in (_LOW, _MIDDLE, _HIGH))
-    noise = np.where(_MIN_CURVE_DECAY * high > middle, high, 0)
-    # One node repeats the origin, whose first value enters every quotient.
-    noise = np.fmax(noise, np.abs(rises[nodes == 0]) / _MAX_NOISE_RATIO)
-    return Scan(low, middle, noise, np.abs(rises).mean(axis=1))
+    is_origin = nodes == 0
+    rows, steps = np.repeat(line, _DEGREE), np.ldexp(nodes, level[:, None])[~is_origin]
+    rises = np.zeros((*nodes.shape, *lines.base.values.shape[1:]))
+    rises[~is_origin] = lines.base.rise_along(lines.table, lines.fit[rows], rows, steps)
+    coefficients = np.einsum("kj,ij...->ik...", _BASIS, rises)
+    low, middle, high = (
+        np.sqrt(np.mean(coefficients[:, band] ** 2, axis=1)) for band in (_LOW, _MIDDLE, _HIGH)
+    )
+    # The origin's value enters every quotient, and may be an outlier: a solver's first, or exact.
+    weights = _BASIS[_HIGH].T[is_origin.argmax(axis=1)]
+    weights /= np.linalg.norm(weights, axis=1, keepdims=True)
+    residual = np.abs(np.einsum("ik,ik...->i...", weights, coefficients[:, _HIGH]))
+    is_noise = _MIN_CURVE_DECAY * high > middle
+    noise = np.where(is_noise, np.maximum(high, residual / _MAX_RESIDUAL), 0)
+    return Scan(low, middle, high, noise, np.abs(rises).mean(axis=1))
 
 
 def measure_float32_jumps(lines: Lines, line: Array, level: Array, side: Array) -> Array:
