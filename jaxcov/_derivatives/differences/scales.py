@@ -2,6 +2,7 @@
 
 The natural step changes the function by about one unit, which for a likelihood is one
 conditional standard error. A scale taken from tiny steps would be that of rounding or noise.
+Steps are powers of two, and a level k stands for a step of 2**k times the line's direction.
 """
 
 from typing import NamedTuple
@@ -11,23 +12,25 @@ import numpy as np
 from jaxcov._derivatives.differences.lines import Lines
 from jaxcov._linalg.arrays import EPS, Array, diagonal_matrices, irregular
 
-_LONGEST_JUMP = 10  # levels in one round, lest a step overflow the function
-_MOST_ROUNDS = 30  # enough to cross the range of levels and then bisect it
+_MAX_JUMP = 10  # levels in one round, lest a step overflow the function
+_MAX_ROUNDS = 30  # enough to cross the range of levels and then bisect it
 _ZERO = 1e-100  # a parameter below this says nothing of its own scale
-_HIGHEST = 64  # levels above a parameter's size, past which the function counts as flat
-_REAL = 1e3  # roundings above which a second difference can be compared with another
+_MAX_GROWTH = 64  # levels above a parameter's size, past which the function counts as flat
+_MIN_COMPARABLE = 1e3  # roundings above which two second differences can be compared
 _NOISE_MARGIN = 30  # measured noise needs less margin than rounding, which is only a guess
-_SHOWING = 1e4  # roundings at which a curvature is clear enough to fall back on
-_STRAIGHT = 1e2  # roundings below which a second difference is that of a straight line
+_MIN_VISIBLE = 1e4  # roundings at which a curvature is clear enough to fall back on
+_MAX_STRAIGHT = 1e2  # roundings below which a second difference is that of a straight line
 _FAR_RISE = 1e6  # natural rises; a line still straight there is not followed further
-_ERRATIC = 1.2  # no smooth function's second difference grows this much as the step halves
-_PARABOLIC = 0.2  # the change in curvature between two rungs from which extrapolation converges
+_MAX_SMOOTH_RATIO = 1.2  # no smooth function's second difference grows this much as the step halves
+_MAX_CHANGE = 0.2  # in the curvature as the step halves; with less, extrapolation converges
 _HUGE_STEP = 1e6  # a shorter step leaves the rounding of an ordinary function far below one unit
-_ORDERLY_RUNGS = 5  # rounding errors keep their sign and grow over so many about once in fifty
+_ORDERLY_STEPS = 5  # rounding errors keep their sign and grow over so many about once in fifty
 _DESCENT = (*[2] * 12, *[4] * 11)  # levels to drop in each round of the search for a parabola
 
 
 class Scales(NamedTuple):
+    """Arrays are (lines,)."""
+
     level: Array  # the step to start from
     natural: Array  # the level of the natural step, which `level` is at or below
     steep: Array  # the curvature changes well within the natural step
@@ -40,18 +43,21 @@ def short_jitter(size: int) -> Array:
 
 
 def coordinate_frame(origin: Array) -> tuple[Array, Array]:
-    """First steps along the axes, and the highest level to which each may grow."""
+    """First steps along the axes (fits, n, n), and the highest level (lines,) of each."""
     size = np.abs(origin)
     exponent = np.frexp(np.where(size > _ZERO, size, 1.0))[1] - 8
-    ceiling = _HIGHEST + np.frexp(np.maximum(size, 1.0))[1] - exponent
+    ceiling = _MAX_GROWTH + np.frexp(np.maximum(size, 1.0))[1] - exponent
     return diagonal_matrices(np.ldexp(short_jitter(origin.shape[1]), exponent)), ceiling.ravel()
 
 
-def find_scales(lines: Lines, ceiling: Array, rungs: int = 3) -> Scales:
-    """`rungs` is how many levels the caller will want, from the natural one down."""
+def find_scales(lines: Lines, ceiling: Array, step_sizes: int = 3) -> Scales:
+    """Search each line for its natural step, up to the level `ceiling`, and then for a parabola.
+
+    The caller will want `step_sizes` levels from the natural one down, which are evaluated at once.
+    """
     noise = (EPS * np.abs(lines.base.value) + lines.base.known_noise / _NOISE_MARGIN)[lines.fit]
-    natural, found = _unless_rounding(lines, *_natural_levels(lines, ceiling, noise))
-    level = _parabolic_levels(lines, natural, found, noise, rungs)
+    natural, found = _reject_rounding_steps(lines, *_find_natural_levels(lines, ceiling, noise))
+    level = _find_parabolic_levels(lines, natural, found, noise, step_sizes)
     return Scales(
         level,
         natural,
@@ -72,11 +78,12 @@ def _second_differences(lines: Lines, line: Array, level: Array) -> tuple[Array,
     return second, rise
 
 
-def _natural_levels(lines: Lines, ceiling: Array, noise: Array) -> tuple[Array, Array]:
+def _find_natural_levels(lines: Lines, ceiling: Array, noise: Array) -> tuple[Array, Array]:
     """Where the second difference is of order one, by Newton jumps within a bracket.
 
     A bounded, linear or flat function never gets there. It keeps the first step at which any
-    curvature showed, or failing that a step of the size of the parameter.
+    curvature showed, or failing that a step of the size of the parameter. Returns the levels, and
+    whether each is a natural one.
     """
     count = len(lines.every)
     target = lines.base.natural_rise[lines.fit]
@@ -85,20 +92,22 @@ def _natural_levels(lines: Lines, ceiling: Array, noise: Array) -> tuple[Array, 
     fallback, showed = np.minimum(level + 4, above - 1), np.zeros(count, dtype=bool)
     found, overshot = np.zeros(count, dtype=bool), np.zeros(count, dtype=bool)
     line = lines.every
-    for _ in range(_MOST_ROUNDS):
+    for _ in range(_MAX_ROUNDS):
         here = level[line]
         second, rise = _second_differences(lines, line, here)
         size, rounding = np.abs(second), noise[line] + EPS * rise
-        first = ~showed[line] & (size > _SHOWING * rounding)
+        first = ~showed[line] & (size > _MIN_VISIBLE * rounding)
         fallback[line[first]], showed[line[first]] = here[first], True
+        # A parabola's second difference grows fourfold with each level. NaN is beyond an edge.
         jump = np.where(np.isnan(size), -4, np.log2(target[line] / np.maximum(size, rounding)) / 2)
         too_wide = jump < 0
         below[line], above[line] = np.where(too_wide, (below[line], here), (here, above[line]))
         overshot[line] |= too_wide & np.isfinite(size)
-        linear = (size < _STRAIGHT * rounding) & (rise > _FAR_RISE * target[line])
+        linear = (size < _MAX_STRAIGHT * rounding) & (rise > _FAR_RISE * target[line])
         close, bracketed = np.abs(jump) <= 1, above[line] - below[line] <= 1
         found[line] = ~linear & (close | bracketed & overshot[line])
-        guess = here + np.round(np.clip(jump, -_LONGEST_JUMP, _LONGEST_JUMP)).astype(int)
+        # The next level is Newton's if that lies within the bracket, and otherwise its middle.
+        guess = here + np.round(np.clip(jump, -_MAX_JUMP, _MAX_JUMP)).astype(int)
         guess = np.where(overshot[line], guess, np.minimum(guess, ceiling[line]))
         inside = (guess > below[line]) & (guess < above[line])
         guess = np.where(inside, guess, (below[line] + above[line]) // 2)
@@ -110,7 +119,7 @@ def _natural_levels(lines: Lines, ceiling: Array, noise: Array) -> tuple[Array, 
     return np.where(found, level, fallback), found
 
 
-def _unless_rounding(lines: Lines, natural: Array, found: Array) -> tuple[Array, Array]:
+def _reject_rounding_steps(lines: Lines, natural: Array, found: Array) -> tuple[Array, Array]:
     """Drop a natural step that only the growth of rounding errors has made.
 
     Far out on a plateau, as with a million degrees of freedom, a step far longer than the parameter
@@ -119,8 +128,8 @@ def _unless_rounding(lines: Lines, natural: Array, found: Array) -> tuple[Array,
     line = np.flatnonzero(found & (np.ldexp(np.abs(lines.table).max(axis=1), natural) > _HUGE_STEP))
     for way in (-1, 1):
         if line.size:
-            levels = np.sort(natural[line, None] + way * np.arange(_ORDERLY_RUNGS))
-            second = _second_differences(lines, line.repeat(_ORDERLY_RUNGS), levels.ravel())[0]
+            levels = np.sort(natural[line, None] + way * np.arange(_ORDERLY_STEPS))
+            second = _second_differences(lines, line.repeat(_ORDERLY_STEPS), levels.ravel())[0]
             second = second.reshape(levels.shape)
             line = line[~(second[:, 1:] / second[:, :-1] > 1).all(axis=1)]
     size = np.maximum(np.abs(lines.base.origin), 1)[lines.fit[line]]
@@ -129,37 +138,41 @@ def _unless_rounding(lines: Lines, natural: Array, found: Array) -> tuple[Array,
     return natural, found
 
 
-def _parabolic_levels(
-    lines: Lines, natural: Array, found: Array, noise: Array, rungs: int
+def _find_parabolic_levels(
+    lines: Lines, natural: Array, found: Array, noise: Array, step_sizes: int
 ) -> Array:
     """The widest level, from the natural one down, at which the function is near a parabola.
 
     A kink, a jump or heavy noise has none, and keeps the natural level.
     """
 
-    def parabolic(line: Array, level: Array) -> tuple[Array, Array]:
+    def is_parabolic(line: Array, level: Array) -> tuple[Array, Array]:
         """Whether each line is, and whether going further down is pointless."""
         second, rise = _second_differences(
             lines, np.tile(line, 2), np.concatenate([level, level - 1])
         )
         wide, narrow = second.reshape(2, -1)
-        lost = np.abs(wide) <= _REAL * (noise[line] + EPS * rise[: len(line)])
+        lost = np.abs(wide) <= _MIN_COMPARABLE * (noise[line] + EPS * rise[: len(line)])
         # Below a scale where differences are erratic, any parabola is one ripple of the noise.
-        erratic = found[line] & (level < natural[line]) & (np.abs(narrow) > _ERRATIC * np.abs(wide))
-        return ~lost & (np.abs(wide - 4 * narrow) < _PARABOLIC * np.abs(wide)), lost | erratic
+        erratic = (
+            found[line]
+            & (level < natural[line])
+            & (np.abs(narrow) > _MAX_SMOOTH_RATIO * np.abs(wide))
+        )
+        return ~lost & (np.abs(wide - 4 * narrow) < _MAX_CHANGE * np.abs(wide)), lost | erratic
 
     result, level = natural.copy(), natural.copy()
-    lines.both(lines.every[:, None], level[:, None] - np.arange(rungs))  # all in one stage
-    good, hopeless = parabolic(lines.every, level)
+    lines.both(lines.every[:, None], level[:, None] - np.arange(step_sizes))  # in one batch
+    good, hopeless = is_parabolic(lines.every, level)
     line = lines.every[~good & ~hopeless]
     for drop in _DESCENT:
         level[line] -= drop
         line = line[level[line] - 3 > lines.floor[line]]
         if not line.size:
             break
-        good, hopeless = parabolic(line, level[line])
+        good, hopeless = is_parabolic(line, level[line])
         for further in (1, 2):  # noise passes one such test by chance, but hardly three
-            good[good] = parabolic(line[good], level[line[good]] - further)[0]
+            good[good] = is_parabolic(line[good], level[line[good]] - further)[0]
         result[line[good]] = level[line[good]]
         line = line[~good & ~hopeless]
     return result

@@ -1,4 +1,4 @@
-"""What must be known of a frame before differences are taken: scales, edges and noise."""
+"""What must be known of some lines before differences are taken: scales, edges and noise."""
 
 from typing import NamedTuple
 
@@ -13,6 +13,8 @@ _TOUCHING = 20  # an edge within 2**-20 of a step is at the origin
 
 
 class Survey(NamedTuple):
+    """`inward` and `touching` are (lines,)."""
+
     lines: Lines
     scales: Scales
     inward: Array  # the open side, if an edge lies within a step, else 0
@@ -35,7 +37,7 @@ class Survey(NamedTuple):
 
 
 def survey_lines(lines: Lines, ceiling: Array, step_sizes: int = 3) -> Survey:
-    """`ceiling` is the highest level at which to look for each line's scale."""
+    """Find each line's scale, its edges and the noise. The arguments are as in `find_scales`."""
     scales = find_scales(lines, ceiling, step_sizes)
     inward, touching = find_edges(lines, scales.level)
     return Survey(lines, scales, inward, touching, noise_at(lines, scales.level, inward))
@@ -53,7 +55,7 @@ def find_edges(lines: Lines, level: Array) -> tuple[Array, Array]:
 
 
 def noise_at(lines: Lines, level: Array, side: Array, shorter: Array | int = 0) -> Noise:
-    """The noise within a step, with each line's step cut by `shorter` levels."""
+    """Probe the noise within steps of 2**(`level` - `shorter`), on the lines' open `side`."""
     rises = np.nan_to_num(np.fmax(*np.abs(lines.both(lines.every, level)))).reshape(lines.grid)
     steps = lines.frame * np.ldexp(1.0, level - shorter).reshape(*lines.grid, 1)
     return measure_noise(lines.base, steps, side.reshape(lines.grid), rises)

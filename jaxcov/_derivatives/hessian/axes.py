@@ -1,4 +1,4 @@
-"""Curvature and slope along each direction of a frame: the diagonal of the Hessian."""
+"""The curvature and slope along each direction of a basis: the diagonal of the Hessian."""
 
 from dataclasses import dataclass
 
@@ -26,16 +26,19 @@ from jaxcov._derivatives.smoothness.measurements import (
 from jaxcov._derivatives.smoothness.measurements import measure_curvature as measure_curvature
 from jaxcov._linalg.arrays import Array
 
-_NEAR = 6  # optimisers that stop short of an edge do so within 2**-6 of a step
+_NEAR_EDGE = 6  # optimisers that stop short of an edge do so within 2**-6 of a step
 LOOSEST = MAX_TOLERANCE
 _STAND_IN = 1e3  # times its error: a scale at which an unresolved curvature is plainly small
 _MAX_IMBALANCE = 1  # levels by which one step of a pair may have widened more than the other
-_FALL = 5  # deviations of noise by which a value must be lower to count as downhill
+_MIN_FALL = 5  # deviations of noise by which a value must be lower to count as downhill
 
 
 @dataclass(frozen=True)
 class Axes:
-    """What is known along each line of `lines`, per unit of its direction."""
+    """What is known along each line of `lines`, per unit of its direction. Arrays are (lines,).
+
+    A level k stands for a step of 2**k.
+    """
 
     lines: Lines
     level: Array  # of the line's own scale
@@ -44,7 +47,7 @@ class Axes:
     curvature: Limit
     slope: Limit
     inward: Array  # the open side, if an edge lies within a step, else 0
-    at_edge: Array
+    at_edge: Array  # an edge at or very near the origin is active
     rough: Array  # kinks or jumps leave no curvature that could be reported
     kinked: Array  # they make it depend on the step, so it is taken at a wide one
     spread: Array  # the part of the curvature's error that is due to its dependence on the step
@@ -67,9 +70,9 @@ class Axes:
         return noise if share is None else noise * np.maximum(share[first], share[second])
 
     def pair_levels(self, tolerance: float) -> Array:
-        """Where each line's pairs begin: the widest three rungs that should meet the tolerance.
+        """Where each line's pairs begin: the widest three steps that should meet the tolerance.
 
-        Failing that, they begin with the widest rungs that served the line itself.
+        Failing that, they begin with the widest steps that served the line itself.
         """
         window, central = self.curvature, self.side == 0
         sample = curvature_sampler(self.lines, self.lines.every, self.side, self.noise)
@@ -77,6 +80,7 @@ class Axes:
         values, noise = sample(self.lines.every, top[:, None] - np.arange(3))
         three = best_window(values.T, noise.T, np.where(central, 4.0, 2.0), top, self.scale)
         level = np.minimum(window.top, window.bottom + np.where(central, 3, 4))
+        # Doubling three steps multiplies their truncation by 16, and divides their noise by 4.
         for shift in (-1, 0, 1):
             error = three.truncation * 16.0**shift + COVERAGE * three.noise / 4.0**shift
             level = np.where(
@@ -97,12 +101,13 @@ class Axes:
 
 
 def measure_coordinates(base: BasePoint, tolerance: float) -> Axes:
+    """Measure along the coordinate axes, to a relative `tolerance` in each curvature."""
     frame, ceiling = coordinate_frame(base.origin)
     return measure_axes(Lines(base, frame), ceiling, tolerance)
 
 
 def measure_axes(lines: Lines, ceiling: Array, tolerance: float) -> Axes:
-    """`ceiling` is the highest level at which to look for each line's scale."""
+    """Measure along any lines. `ceiling` is the highest level at which to seek their scales."""
     return measure_surveyed_axes(survey_lines(lines, ceiling), tolerance)
 
 
@@ -122,27 +127,27 @@ def measure_surveyed_axes(survey: Survey, tolerance: float, suspect: Array | boo
         lines=lines,
         **found._asdict(),
         inward=inward,
-        at_edge=touching | _pressed_to_edge(lines, found.level, inward, curvature, slope),
+        at_edge=touching | _is_edge_active(lines, found.level, inward, curvature, slope),
         receding=receding_lines(lines, scales, found.noise, curvature, slope) & ~found.kinked,
         quadratic_share=(np.abs(curvature.value) + curvature.error) / scales.natural_curvature,
     )
 
 
-def _pressed_to_edge(
+def _is_edge_active(
     lines: Lines, level: Array, inward: Array, curvature: Limit, slope: Limit
 ) -> Array:
-    """An edge very near, with the function falling through it: an optimiser stopped short."""
-    near = np.ldexp(1.0, level - _NEAR)
+    """Whether the function falls through an edge very near, short of which an optimiser stopped."""
+    near = np.ldexp(1.0, level - _NEAR_EDGE)
     line = np.flatnonzero(inward * slope.value > np.abs(curvature.value) * near + slope.error)
-    pressed = np.zeros(len(level), dtype=bool)
-    pressed[line] = np.isnan(lines.rise(line, level[line] - _NEAR, -inward[line]))
-    return pressed
+    is_active = np.zeros(len(level), dtype=bool)
+    is_active[line] = np.isnan(lines.rise(line, level[line] - _NEAR_EDGE, -inward[line]))
+    return is_active
 
 
 def receding_lines(
     lines: Lines, scales: Scales, noise: Noise, curvature: Limit, slope: Limit
 ) -> Array:
-    """Still downhill at three Newton steps, where a parabola would have risen again.
+    """The lines that are still downhill at three Newton steps, where a parabola would have risen.
 
     In a separated logistic regression the Newton step is a tiny part of a standard error, so
     its size alone would pass for convergence.
@@ -154,5 +159,5 @@ def receding_lines(
     steps = -3 * slope.value[line] / curvature.value[line]
     rise = lines.base.rise_along(lines.table, lines.fit[line], line, steps)
     receding = np.zeros(len(resolved), dtype=bool)
-    receding[line] = rise < -_FALL * noise.floor[lines.fit[line]]
+    receding[line] = rise < -_MIN_FALL * noise.floor[lines.fit[line]]
     return receding
