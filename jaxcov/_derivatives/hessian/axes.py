@@ -23,11 +23,9 @@ from jaxcov._derivatives.smoothness.measurements import (
     measure_by_class,
     measure_smooth,
 )
-from jaxcov._derivatives.smoothness.measurements import measure_curvature as measure_curvature
 from jaxcov._linalg.arrays import Array
 
 _NEAR_EDGE = 6  # optimisers that stop short of an edge do so within 2**-6 of a step
-LOOSEST = MAX_TOLERANCE
 _STAND_IN = 1e3  # times its error: a scale at which an unresolved curvature is plainly small
 _MAX_IMBALANCE = 1  # levels by which one step of a pair may have widened more than the other
 _MIN_FALL = 5  # deviations of noise by which a value must be lower to count as downhill

@@ -29,6 +29,8 @@ _MIN_VISIBLE_AT_ORIGIN = 40  # the same for one difference, whose own deviation 
 _MAX_EXPONENT_AT_ORIGIN = 2.5  # between a jump in curvature and a smooth third difference
 _JUMP_GAIN = 3  # a jump J makes each of these differences as large as 3 J
 _REPEATED_NODES = np.array([1, 2, 4, 8])  # of the first nine, those whose steps are powers of two
+_THERE_AND_BACK = np.array([1, 1 / 8, 7 / 64, 1 / 8])  # in steps
+_MIN_REPEAT_CHANGE = 10  # deviations of noise, by which two equal values do not differ
 
 
 class Break(NamedTuple):
@@ -61,12 +63,24 @@ def find_break_beside(
         steady = (early > MAX_JUMP_EXPONENT) & (late < MIN_SMOOTH_EXPONENT)
         found = np.where(steady, _fit_exponent(last), np.inf)
         exponent[depth == halvings] = np.where(late <= MAX_JUMP_EXPONENT, 0, found)
-    earlier = lines.recalled().rise(line[:, None], level[:, None] + np.arange(-2, 2), sign[:, None])
-    changes = np.abs(first_rises[:, _REPEATED_NODES] - earlier)
-    # Memory changes every value. One alone can change when a call serves many lines at once.
-    has_memory = np.fmin.reduce(changes, axis=1) > _MIN_VISIBLE * noise
     finest = np.exp2(sizes[depth, np.arange(len(line))])
-    return Break(exponent, finest), np.where(has_memory, np.fmax.reduce(changes, axis=1), 0)
+    return Break(exponent, finest), _measure_memory(lines, line, level, sign, noise, first_rises)
+
+
+def _measure_memory(
+    lines: Lines, line: Array, level: Array, sign: Array, noise: Array, first_rises: Array
+) -> Array:
+    """The largest change in a repeated value, on lines where the order of calls matters."""
+    earlier = lines.recalled().rise(line[:, None], level[:, None] + np.arange(-2, 2), sign[:, None])
+    changes = np.fmax.reduce(np.abs(first_rises[:, _REPEATED_NODES] - earlier), axis=1)
+    has_memory = changes > _MIN_VISIBLE * noise
+    if has_memory.any():
+        # Where one call moves many lines, a change may be due to another line's move. So the
+        # lines now move in step, and visit one point twice: from afar, and from close by.
+        steps = np.ldexp(sign[:, None] * _THERE_AND_BACK, level[:, None])[has_memory]
+        _, first, _, second = lines.rise_at(line[has_memory], steps).T
+        has_memory[has_memory] = np.abs(first - second) > _MIN_REPEAT_CHANGE * noise[has_memory]
+    return np.where(has_memory, changes, 0)
 
 
 def _bisect_fourth_differences(

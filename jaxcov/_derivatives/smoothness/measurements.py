@@ -280,7 +280,7 @@ def _measure_kinked(
     drift += np.nan_to_num(np.ldexp(origin_gap, local[:, 0] - 1))
 
     window = level - 1, level - _WIDE_STEPS + 1, local[:, 0]
-    truncation = _BETWEEN_STEPS * gap + classes.spread[line]
+    truncation = np.maximum(_BETWEEN_STEPS * gap, gap + classes.spread[line])
     curvature = Limit(value, truncation, np.fmax.reduce(curvature_noise, axis=1), *window)
     slope = Limit(slopes[:, 1], drift, np.fmax.reduce(slope_noise, axis=1), *window)
     sides, spread, rough = found.side.copy(), found.spread.copy(), found.rough.copy()
