@@ -7,7 +7,8 @@ from numpy.testing import assert_allclose
 from scipy import integrate
 
 import jaxcov
-from tests.helpers import codes, flagged
+from tests import rough_families
+from tests.helpers import assert_within_bound, codes, flagged
 from tests.reference import stderr_of
 
 
@@ -25,7 +26,8 @@ from tests.reference import stderr_of
 def test_single_precision_inside(fun):
     result = jaxcov.covariance(fun, 1.0)
     assert codes(result) == {"low_precision"}
-    assert abs(result.stderr[0] - 1) <= 3 * result.stderr_rel_error[0] < 1e-3
+    assert_within_bound(result, 1)
+    assert result.stderr_rel_error[0] < 3e-4
 
 
 def test_values_rounded_to_few_decimals():
@@ -41,7 +43,8 @@ def test_solver_noise(amplitude, frequency, point):
         lambda x: (x - point) ** 2 / 2 + amplitude * np.sin(frequency * x + 1), point
     )
     assert codes(result) == {"noisy"}
-    assert abs(result.stderr[0] - 1) <= 2 * result.stderr_rel_error[0] < 5e-3
+    assert_within_bound(result, 1)
+    assert result.stderr_rel_error[0] < 2.5e-3
 
 
 def test_noise_that_swamps_the_function_is_not_reported_as_ok():
@@ -71,3 +74,67 @@ def test_noise_does_not_hide_a_kink_beside_the_point(distance, weight):
     result = jaxcov.covariance(fun, 0.0, backend="python")
     assert result.ok
     assert_allclose(result.stderr, 1, rtol=5e-3)
+
+
+def test_an_outlier_at_the_point_itself_is_covered():
+    def fun(x):
+        return np.cosh(x).sum() + 1e-7 * np.sin(1e9 * x.sum()) + 1e-6 * (not x.any())
+
+    result = jaxcov.covariance(fun, np.zeros(3), backend="python")
+    assert codes(result) == {"noisy"}
+    assert_within_bound(result, 1)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_centre_that_float32_data_round(seed):
+    pandas = pytest.importorskip("pandas")
+    x = pandas.Series(np.linspace(6548, 6578, 120), dtype="float32")
+    y = 1000 * np.exp(-(((x.to_numpy(float) - 6563) / 3) ** 2) / 2)
+    y += np.random.default_rng(seed).normal(0, 20, 120)
+    exact = rough_families.peak_through(x.to_numpy(), y, [1000, 6563, 3], np.float32)
+
+    def fun(p):
+        return (((y - p[0] * np.exp(-(((x - p[1]) / p[2]) ** 2) / 2)) / 20) ** 2).sum() / 2
+
+    result = jaxcov.covariance(fun, exact.point, backend="python")
+    assert codes(result) == {"low_precision"} and result.stderr_rel_error.max() < 5e-3
+    assert_within_bound(result, exact.truth(exact.point, False)[0])
+
+
+def test_a_parameter_rounded_to_few_decimals():
+    result = jaxcov.covariance(lambda x: (round(float(x), 1) - 1) ** 2 / 2, 1.0, backend="python")
+    assert codes(result) == {"noisy"}
+    assert_within_bound(result, 1)
+
+
+@pytest.mark.parametrize("rtol", [None, 1e-3])
+@pytest.mark.parametrize(
+    ("family", "seed"),
+    [("float32_peak", 0), ("float32_peak", 7), ("warm_laplace", 9), ("warm_laplace", 14)],
+)
+def test_noise_that_a_short_probe_misses(family, seed, rtol):
+    outcome = rough_families.solve(getattr(rough_families, family)(seed), "covariance", rtol=rtol)
+    # A solver's error can be too small to see over the short steps of a loose tolerance.
+    assert outcome.result.ok and (outcome.names_cause or outcome.error.max() < 1e-6)
+    assert (outcome.error <= outcome.result.stderr_rel_error).all()
+
+
+@pytest.mark.parametrize("takes_last_step", [False, True])
+def test_terms_from_a_solver_with_memory(takes_last_step):
+    solver = rough_families.warm_newton(34, 1e-5, takes_last_step)
+    root = np.linspace(0.5, 1.5, 34)
+
+    def terms(p):
+        return ((solver(lambda u: (p - u - u**3) / (1 + 3 * u * u)) - root) / 0.05) ** 2 / 2
+
+    result = jaxcov.covariance(terms, root + root**3, terms=True, backend="python")
+    assert_within_bound(result, 0.05 * (1 + 3 * root**2))
+
+
+@pytest.mark.parametrize("seed", [0, 1, 3, 6, 9, 11, 13])
+def test_noise_with_a_jump_in_curvature_very_near_the_point(seed):
+    outcome = rough_families.solve(rough_families.noisy_huber(seed), "covariance")
+    if outcome.result.ok:
+        assert (outcome.error <= outcome.result.stderr_rel_error).all()
+    else:
+        assert "nonsmooth" in codes(outcome.result)

@@ -33,7 +33,7 @@ def test_function_on_any_scale(size):
     diagonal, mixed = -np.sin(1) * np.cos(2), -np.cos(1) * np.sin(2)
     truth = size * np.array([[diagonal + np.e / (1 + np.e) ** 2, mixed], [mixed, diagonal]])
     assert_allclose(result.hessian, truth, rtol=1e-8)
-    assert np.all(np.abs(result.hessian - truth) <= 3 * result.error)
+    assert np.all(np.abs(result.hessian - truth) <= result.error)
 
 
 @pytest.mark.parametrize(

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from scipy import optimize, special
 
 import jaxcov
-from tests.helpers import codes, diagnostic, flagged, quietly
+from tests.helpers import assert_within_bound, codes, diagnostic, flagged, quietly
 from tests.reference import stderr_of
 
 TOLERANCES = pytest.mark.parametrize("rtol", [None, 1e-6, 1e-3])
@@ -119,7 +119,7 @@ def test_huber_regression_is_ordinary_and_within_its_bound(seed, size, rtol):
     result = jaxcov.covariance(
         lambda b: special.huber(1.345, y - design @ b).sum(), point, backend="python", rtol=rtol
     )
-    assert np.all(np.abs(result.stderr / stderr_of(hessian) - 1) <= 2 * result.stderr_rel_error)
+    assert_within_bound(result, stderr_of(hessian))
 
 
 @TOLERANCES
