@@ -1,52 +1,113 @@
 """The public function `compare`."""
 
-from collections.abc import Callable, Iterable
+from __future__ import annotations
+
+from collections.abc import Iterable
 from typing import Any, Unpack
 
-from jaxcov._covariance.methods.method import METHODS, Method
+from numpy.typing import ArrayLike
+
+from jaxcov._api.arguments import (
+    AnyMethod,
+    Bounds,
+    Constraints,
+    FittedObject,
+    Function,
+    PyTree,
+    ResourceOptions,
+    Selection,
+    gather_options,
+    share_docs,
+)
+from jaxcov._covariance.methods.method import METHODS, TABLE, Method
 from jaxcov._covariance.result.base import warn_if_not_ok
+from jaxcov._covariance.result.covariance import Covariance
+from jaxcov._covariance.result.hessian import Hessian
 from jaxcov._evaluation.routes import open_evaluator
 from jaxcov._inference.comparison import method_row, reference_hessian
 from jaxcov._inference.results import Comparison
-from jaxcov._problem.options import Options, one_of
+from jaxcov._problem.options import one_of
 from jaxcov._problem.problem import make_problem
 
 
+@share_docs
 def compare(
-    fun: Any,
-    params: Any = None,
+    fun: Function | FittedObject,
+    params: PyTree = None,
     args: tuple[Any, ...] = (),
     *,
-    methods: Iterable[str] | None = None,
-    reference: Any = None,
-    grad: Callable[..., Any] | None = None,
-    **options: Unpack[Options],
+    methods: AnyMethod | Iterable[AnyMethod] | None = None,
+    reference: ArrayLike | Covariance | Hessian | None = None,
+    grad: Function | None = None,
+    bounds: Bounds | None = None,
+    constraints: Constraints | None = None,
+    fixed: Selection | None = None,
+    names: Iterable[Any] | None = None,
+    errordef: float | None = None,
+    terms: bool = False,
+    **options: Unpack[ResourceOptions],
 ) -> Comparison:
-    """The accuracy and cost of each method on `fun`, in the columns of the paper's tables.
+    """Measure the accuracy and cost of each method on one function, as Baker's tables do.
 
     Args:
-        fun: `fun(params, *args)` returns minus the log-likelihood.
-            Or a fitted statsmodels result or `Minuit`, with no `params` or `args`.
-        params: The minimum.
-        args: Further arguments of `fun`.
-        methods: The methods to run; all by default. One that fails gives a row saying why.
+        {fun}
+        {params}
+        {args}
+        methods: The methods of `covariance` to run; all by default. One that fails gives a row
+            that says why.
         reference: The true Hessian of `fun`, as a matrix or a result that holds one. By default
-            it is autodiff's, or the adaptive method's best where autodiff fails.
-        grad: The gradient, for the "gradient" method.
-        **options: As for `covariance`, except `checkpoint`.
+            it is autodiff's, or the adaptive method's best where JAX cannot differentiate.
+        {grad}
+        {bounds}
+        {constraints}
+        {fixed}
+        {names}
+        {errordef}
+        {terms}
+        {options}
+
+    Returns:
+        A `Comparison`, with a row for each method.
+
+    Other Parameters:
+        {resources}
+
+    Raises:
+        {raises}
+
+    Warns:
+        {warns}
+
+    Notes:
+        A method that has to compile is run twice, and the second run is timed. `checkpoint` is
+        refused, since it would falsify the times.
+
+    Examples:
+        >>> import jaxcov, numpy as np
+        >>> comparison = jaxcov.compare(
+        ...     lambda x: np.sum(np.cosh(x)), [0.0, 0.0], methods=["quick"], reference=np.eye(2)
+        ... )
+        >>> row = comparison.rows[0]
+        >>> row.method, row.g < 1e-4
+        ('quick', True)
     """
-    names = METHODS if methods is None else [methods] if isinstance(methods, str) else list(methods)
-    chosen = [
-        Method.of(
-            one_of(name, METHODS, "each of methods"), None, grad if name == "gradient" else None
-        )
-        for name in names
-    ]
+    given = gather_options(
+        options,
+        bounds=bounds,
+        constraints=constraints,
+        fixed=fixed,
+        names=names,
+        errordef=errordef,
+        terms=terms,
+    )
+    wanted = METHODS if methods is None else [methods] if isinstance(methods, str) else methods
+    checked = [one_of(name, METHODS, "each of methods") for name in wanted]
+    chosen = [Method.of(name, None, grad if TABLE[name].takes_grad else None) for name in checked]
     if not chosen:
         raise ValueError("methods is empty: name at least one method")
-    if options.get("checkpoint") is not None:
+    if given.get("checkpoint") is not None:
         raise ValueError("checkpoint would falsify the timings of compare")
-    problem = make_problem(fun, params, args, options)
+    problem = make_problem(fun, params, args, given)
     with open_evaluator(problem):  # a fault of the call itself is raised, and not put in every row
         pass
     hessian, source, found = reference_hessian(problem, reference)

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from math import nan
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Literal
 
 from jaxcov._covariance.result.base import Result
 
@@ -13,13 +13,22 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Test(Result):
-    """A test of a hypothesis.
+    """A test of a hypothesis, as `wald_test` and `likelihood_ratio` give it.
 
     Attributes:
         statistic: Under the hypothesis it has a chi-square distribution, in large samples.
-        df: Its degrees of freedom.
-        p: The chance of a larger one.
-        method: "Wald" or "likelihood ratio".
+        df: The degrees of freedom of that distribution.
+        p: The chance of a larger statistic.
+        method: `"Wald"` or `"likelihood ratio"`.
+        diagnostics: Those of the fits that bear on the test, and the test's own.
+
+    Examples:
+        >>> import jaxcov, numpy as np
+        >>> def nll(p):
+        ...     return np.square(p["a"] - 1) / 2 + np.square(p["b"] - 2) / 8
+        >>> result = jaxcov.covariance(nll, {"a": 1.0, "b": 2.0})
+        >>> round(result.wald_test("a").p, 3)
+        0.317
     """
 
     statistic: float
@@ -32,15 +41,19 @@ class Test(Result):
 
 @dataclass(frozen=True)
 class Row:
-    """One method's figures against the reference. They are NaN if `error` says why it failed.
+    """One method's figures against the reference. They are NaN if the method failed.
 
     Attributes:
+        method: Its name.
         hessian_distance: The mean absolute difference of the Hessians.
         corr_distance: The same of the correlation matrices.
-        g: The paper's G, the mean percentage error of the standard errors.
+        g: Baker's G, the mean percentage error of the standard errors.
         time: Seconds for a repeat call.
-        compile_time: Seconds spent compiling in the first.
+        compile_time: Seconds spent compiling in the first call.
+        n_evals: The number of calls of the function.
+        ok: Whether its result was `ok`.
         codes: The codes of its diagnostics.
+        error: Why it failed, or None.
     """
 
     method: str
@@ -57,13 +70,48 @@ class Row:
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Comparison(Result):
-    """A row for each method, and what the `reference` was."""
+    """The accuracy and cost of several methods, as `compare` gives them.
+
+    Attributes:
+        rows: One for each method, with the fields `method`; `hessian_distance` and
+            `corr_distance`, the mean absolute differences of the Hessian and of the correlations
+            from the reference's; `g`, the mean percentage error of the standard errors; `time`
+            and `compile_time`, in seconds; `n_evals`; `ok`; the `codes` of its diagnostics; and
+            `error`, which says why it failed and is otherwise None.
+        reference: Where the true Hessian came from.
+        diagnostics: Any doubts about that Hessian.
+
+    Examples:
+        >>> import jaxcov, numpy as np
+        >>> comparison = jaxcov.compare(np.cosh, 0.0, methods="adaptive", reference=[[1]])
+        >>> comparison.reference
+        'supplied'
+    """
 
     rows: tuple[Row, ...]
     reference: str
 
-    def plot(self, *, cost: str = "time", ax: "Axes | None" = None) -> "Figure":
-        """Draw G against `cost`, "time" or "n_evals", and return the matplotlib Figure."""
+    def plot(
+        self, *, cost: Literal["time", "n_evals"] = "time", ax: "Axes | None" = None
+    ) -> "Figure":
+        """Draw each method's error against its cost.
+
+        Args:
+            cost: `"time"` or `"n_evals"`.
+            ax: The matplotlib Axes to draw in. By default there is a new figure.
+
+        Returns:
+            The matplotlib Figure.
+
+        Raises:
+            ImportError: Without matplotlib, which is in the `plot` extra.
+
+        Examples:
+            >>> import jaxcov, numpy as np
+            >>> comparison = jaxcov.compare(np.cosh, 0.0, methods="adaptive", reference=[[1]])
+            >>> len(comparison.plot(cost="n_evals").axes)
+            1
+        """
         from jaxcov._presentation.plots.comparison import plot_comparison
 
         return plot_comparison(self, cost, ax)

@@ -37,20 +37,56 @@ class Result:
 
     @property
     def ok(self) -> bool:
-        """Whether the result can be reported as it stands."""
+        """Whether the result can be reported as it stands: no diagnostic is serious."""
         return not any(diagnostic.serious for diagnostic in self.diagnostics)
 
     def _complaint(self) -> str:
         return "\n".join(str(diagnostic) for diagnostic in self.diagnostics if diagnostic.serious)
 
     def to_frame(self) -> "DataFrame":
-        """The whole table, unrounded, as a pandas DataFrame."""
+        """Return the whole table, unrounded.
+
+        Returns:
+            A pandas DataFrame with the printed table's rows, and some further columns.
+
+        Raises:
+            ImportError: Without pandas, which is in the `pandas` extra.
+
+        Examples:
+            >>> import jaxcov, numpy as np
+            >>> def nll(p):
+            ...     return np.square(p["a"] - 1) / 2 + np.square(p["b"] - 2) / 8
+            >>> result = jaxcov.covariance(nll, {"a": 1.0, "b": 2.0})
+            >>> result.to_frame().stderr.round(6).to_dict()
+            {'a': 1.0, 'b': 2.0}
+        """
         from jaxcov._presentation.summaries import summary
 
         return summary(self).to_frame()
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write one .npz file at exactly this path, for `jaxcov.load`."""
+        """Write the result to a file that `jaxcov.load` opens, in this version and all later ones.
+
+        This is the lasting format. A pickle is not, and may fail to open after an upgrade.
+
+        Args:
+            path: The file, to which no suffix is added. It is a NumPy `.npz` archive. An
+                earlier file is replaced only once the new one is complete.
+
+        Raises:
+            OSError: If the file cannot be written.
+
+        Examples:
+            >>> import jaxcov, numpy as np
+            >>> def nll(p):
+            ...     return np.square(p["a"] - 1) / 2 + np.square(p["b"] - 2) / 8
+            >>> result = jaxcov.covariance(nll, {"a": 1.0, "b": 2.0})
+            >>> import pathlib, tempfile
+            >>> with tempfile.TemporaryDirectory() as folder:
+            ...     result.save(path := pathlib.Path(folder, "result.npz"))
+            ...     jaxcov.load(path).names
+            ('a', 'b')
+        """
         from jaxcov._presentation.files import save
 
         save(self, path)

@@ -9,18 +9,38 @@ _MAX_NAMED = 6  # more would bury the cause and the remedy
 
 
 class CovarianceWarning(UserWarning):
-    """The result should not be reported as it stands. Its `diagnostics` say why."""
+    """Issued once for a result that should not be reported as it stands.
+
+    The result's `diagnostics` give each cause and a remedy.
+
+    Examples:
+        To stop at such a result:
+
+        >>> import jaxcov, warnings
+        >>> with warnings.catch_warnings(action="error", category=jaxcov.CovarianceWarning):
+        ...     try:
+        ...         jaxcov.covariance(lambda x: -float(x) ** 2, 0.0)
+        ...     except jaxcov.CovarianceWarning as warning:
+        ...         print(str(warning).partition(":")[0])
+        not_minimum
+    """
 
 
 @dataclass(frozen=True)
 class Diagnostic:
-    """A numerical finding.
+    """A numerical finding about a result.
 
     Attributes:
-        code: Its kind, such as "singular".
+        code: Its kind, such as `"singular"`. The manual's page on diagnostics lists them.
         message: The cause, then a remedy.
         parameters: The names of the parameters concerned.
         serious: Whether it makes the result's `ok` false.
+
+    Examples:
+        >>> import jaxcov, numpy as np
+        >>> (note,) = jaxcov.covariance(lambda mean: mean - 3 * np.log(mean), 3.0).diagnostics
+        >>> note.code, note.serious
+        ('lopsided', False)
     """
 
     code: str

@@ -1,0 +1,134 @@
+"""The arguments that the public functions share: their types, and the text that describes them."""
+
+import os
+import re
+import textwrap
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from concurrent.futures import Executor
+from typing import TYPE_CHECKING, Any, Literal, Protocol, TypeAlias, TypedDict, TypeVar, cast
+
+from numpy.typing import ArrayLike
+
+from jaxcov._problem.options import Options
+
+if TYPE_CHECKING:
+    import jax
+    from scipy import optimize
+
+
+class FittedObject(Protocol):
+    """A statsmodels result or an iminuit `Minuit`."""
+
+    @property
+    def params(self) -> Any: ...
+
+
+Function: TypeAlias = Callable[..., Any]
+PyTree: TypeAlias = Any  # a number, an array or a pandas Series, or containers of those
+Limits: TypeAlias = tuple[float | None, float | None]
+Bounds: TypeAlias = "Sequence[Limits] | Mapping[Any, Limits] | ArrayLike | optimize.Bounds"
+Constraints: TypeAlias = "optimize.LinearConstraint | Sequence[optimize.LinearConstraint]"
+Selection: TypeAlias = str | int | Iterable[str | int] | ArrayLike
+ValueMethod: TypeAlias = Literal["adaptive", "standard", "polish", "quick"]
+AnyMethod: TypeAlias = Literal[ValueMethod, "gradient", "autodiff"]
+
+
+class ResourceOptions(TypedDict, total=False):
+    """How and where the function is evaluated. None of these changes the answer."""
+
+    backend: Literal["auto", "jax", "python", "vectorized"]
+    devices: "Sequence[jax.Device] | None"
+    executor: Executor | None
+    max_memory: float | None
+    progress: bool | None
+    checkpoint: str | os.PathLike[str] | None
+
+
+def gather_options(resources: ResourceOptions, **statistical: Any) -> Options:
+    """Join the options of a call. One that is None is left to the function or fitted object."""
+    given = {name: value for name, value in statistical.items() if value is not None}
+    return cast(Options, {**resources, **given})
+
+
+_SHARED_TEXT = {
+    "fun": """
+        fun: `fun(params, *args)` returns minus the log-likelihood. It may be written in JAX,
+            NumPy or anything that Python can call. NaN, infinity, a `ValueError` or an
+            `ArithmeticError` marks a point outside its domain. A fitted statsmodels result or
+            `Minuit` can stand for the function, the parameters and `args` together.""",
+    "params": """
+        params: The minimum, as a number, array, list, dict, pandas Series or any JAX pytree.
+            The function receives the same structure.""",
+    "args": """
+        args: Further arguments of the function, such as the data.""",
+    "method": """
+        method: How the Hessian is measured. `"adaptive"` uses function values alone, and spends
+            them where the error is. `"standard"`, `"polish"` and `"quick"` are Baker's methods.
+            `"gradient"` takes differences of a gradient, and `"autodiff"` uses JAX's second
+            derivatives; both are checked against function values.""",
+    "rtol": """
+        rtol: The relative error wanted in the standard errors. By default the aim is about 1e-9,
+            but a last digit is given up where it would multiply the cost. A loose value such as
+            1e-3 saves calls.""",
+    "grad": """
+        grad: `grad(params, *args)` returns the gradient, in the structure of the parameters. It
+            is for `method="gradient"`, which otherwise takes JAX's gradient.""",
+    "max_evals": """
+        max_evals: The most calls to make, of the function and of any gradient together. At the
+            cap, what has been found so far comes back with the diagnostic `not_converged`.""",
+    "bounds": """
+        bounds: A pair `(low, high)` for each parameter, with None for an open side; or a mapping
+            from names or indices to pairs; or a `scipy.optimize.Bounds`. The name of an array
+            stands for all its elements. The function is never called outside the bounds.""",
+    "constraints": """
+        constraints: A `scipy.optimize.LinearConstraint`, or a list of them, over the flattened
+            parameters. The function is never called outside them. Results keep every parameter,
+            so the covariance is singular along an equality.""",
+    "fixed": """
+        fixed: The parameters to hold constant, as indices, names or a boolean mask. They keep
+            their place in the result, with zero variance.""",
+    "names": """
+        names: A label for each flattened parameter. By default labels come from the structure,
+            as `a`, `b[0]` or `x[0]`.""",
+    "errordef": """
+        errordef: The rise in the function that marks one standard error: 0.5 for minus a
+            log-likelihood, and 1 for a chi-square or a deviance. The default is the function's own
+            `errordef` attribute if it has one, and otherwise 0.5.""",
+    "terms": """
+        terms: Whether the function returns an array of terms, to be summed. If each term depends
+            on few parameters, far fewer calls are needed. The terms of a sum written in JAX are
+            found without this.""",
+    "options": """
+        **options: Any of the options under Other Parameters.""",
+    "resources": """
+        backend: How the function is called. `"auto"`, the default, compiles it if JAX can trace
+            it faithfully, and otherwise calls it a point at a time. `"jax"` and `"python"` insist
+            on one of those. `"vectorized"` passes a stack of points along a leading axis.
+        devices: The JAX devices over which to spread the evaluations.
+        executor: A `concurrent.futures.Executor` or a Dask client, to call a Python function in
+            parallel.
+        max_memory: The bytes that the work may use; by default three quarters of the machine's.
+        progress: Whether to show a progress bar. By default one appears after two seconds, at a
+            terminal or in a notebook.
+        checkpoint: A file in which to keep the function's values. If the call is interrupted,
+            the same call resumes from it.""",
+    "raises": """
+        TypeError: If an argument, or what the function returns, is of the wrong type.
+        ValueError: If an argument is out of range, the function is not finite at the given
+            point, or the work would not fit in `max_memory`.""",
+    "warns": """
+        CovarianceWarning: If the result's `ok` is false. Its `diagnostics` give the cause.""",
+}
+
+Public = TypeVar("Public", bound=Callable[..., Any])
+
+
+def share_docs(function: Public) -> Public:
+    """Replace each line of the docstring that is a name in braces by the shared text."""
+
+    def expand(line: re.Match[str]) -> str:
+        return textwrap.indent(textwrap.dedent(_SHARED_TEXT[line[2]]).strip(), line[1])
+
+    if function.__doc__ is not None:  # `python -OO` drops docstrings
+        function.__doc__ = re.sub(r"^( *)\{(\w+)\}$", expand, function.__doc__, flags=re.MULTILINE)
+    return function
