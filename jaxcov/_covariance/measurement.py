@@ -120,6 +120,7 @@ class Measurement:
         attainable: The relative error that measuring along other directions would not beat.
         factorisation: Given by a method that measures a square root of the Hessian, which can
             be factorised more accurately than the Hessian itself.
+        piecewise: The curvature of some term jumps within a step.
         measure_finely: If this was a cheap try for a loose tolerance, makes the full measurement.
     """
 
@@ -129,6 +130,7 @@ class Measurement:
     record: StepRecord | None = None
     attainable: float = 0.0
     factorisation: EigenFactorisation | None = None
+    piecewise: bool = False
     measure_finely: "Callable[[], Measurement] | None" = None
 
     @classmethod
@@ -148,8 +150,9 @@ class Measurement:
         # A mixed direction has the truncation of the worst coordinate, and the noise of all terms.
         worst = np.max(found.axes.curvature.error / found.axes.scale)
         attainable = float(max(worst, COVERAGE * found.noise.floor[0]))
+        piecewise = bool(found.axes.spread.any())
         findings = replace(each, noise=found.noise, **flags)
-        return cls(found.estimate, findings, "adaptive", record, attainable)
+        return cls(found.estimate, findings, "adaptive", record, attainable, piecewise=piecewise)
 
     @property
     def dense(self) -> Estimate:

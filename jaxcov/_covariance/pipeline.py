@@ -187,7 +187,7 @@ def _factorise_sparse(
             problem, UnitHessian.of(estimate, problem), estimate.failed
         )
         # A direction that mixes all coordinates would cross any kink or edge.
-        blocked = (findings.kinked | findings.near_edge).any()
+        blocked = measurement.piecewise or (findings.kinked | findings.near_edge).any()
         if blocked or matrices_fit(problem) or measurement.measure_finely is not None:
             return found
         return polish_soft_subspace(

@@ -53,8 +53,8 @@ def polish_soft_subspace(
     harm, vectors, dual = find_soft_subspace(shifted.factor, hessian.errors * kept, size)
     worthwhile = harm > max(rtol**2, _SOFT * float(np.median(hessian.errors)))
     count = min(int(worthwhile.sum()), _MAX_MODES, size - 1)
-    if not count:
-        return first
+    if not count or not (nullity or harm[0] > _SOFT * harm[count]):
+        return first  # the errors harm too many directions alike for a few to be worth measuring
     harm, harm_of_rest = harm[:count], _RITZ_MARGIN * harm[count]
     vectors, dual = vectors[:, :count], dual[:, :count]
 
