@@ -146,64 +146,112 @@ def best_window(
         max_order: The most terms of the error to remove.
     """
     xp = values.__array_namespace__()
-    value, truncation, spread, order = _fill_table(values, noise, ratio, scale, max_order)
-    error = truncation + COVERAGE * spread
-    # Far from the origin a function can settle to another curvature. So a window is believed
-    # only as far as it agrees with every narrower one (Lepski's rule).
-    for narrower in range(1, len(value)):
-        wider = slice(narrower)
-        gap = xp.abs(value[wider] - value[narrower])
-        disagrees = (gap > SIGNIFICANT * error[narrower]) & (gap > truncation[wider])
-        truncation = _overwrite(truncation, wider, gap, disagrees)
-    row = xp.argmin(truncation + COVERAGE * spread, axis=0)
-    pick = row, xp.arange(len(row))
-    bottom = top - (row + _MIN_STEP_SIZES - 1)
-    deepest = top - len(values) + 1
-    return Limit(value[pick], truncation[pick], spread[pick], bottom + order[pick], bottom, deepest)
-
-
-def _fill_table(
-    values: Any, noise: Any, ratio: Any, scale: Any, max_order: int
-) -> tuple[Any, Any, Any, Any]:
-    """Find the best order for the windows that end at each step from the third.
-
-    Returns their values, truncation, noise and order, each of shape `(k - 2, m)`.
-    """
-    xp = values.__array_namespace__()
+    size = xp.fmax(xp.abs(values), scale)
+    column, _ = _raise_order(_Column(values, noise, size, size), ratio)
     shape, dtype = (len(values) - 2, values.shape[1]), values.dtype
-    value, truncation = xp.full(shape, np.nan, dtype), xp.full(shape, np.inf, dtype)
-    spread, order = xp.zeros(shape, dtype), xp.full(shape, 2)
-    previous = expected = xp.fmax(xp.abs(values), scale)
-    for degree in range(1, min(len(values) - 1, max_order) + 1):
-        change, change_noise = values[1:] - values[:-1], noise[1:] + noise[:-1]
-        weight = 1 / (ratio**degree - 1)
-        values, noise = values[1:] + weight * change, noise[1:] + weight * change_noise
-        change = xp.abs(change)
-        beyond_noise = xp.maximum(change - _CHANCE * change_noise, 0)
-        shrinkage = xp.fmin(change / previous[1:], 1)
-        if degree > 1:
-            # `change` is the error of the wider window of the order below. This order should
-            # gain at least as much on it as that one gained on its predecessor.
-            left = xp.maximum(beyond_noise * xp.maximum(shrinkage, _MIN_ERROR_RATIO), expected[1:])
-            rows = slice(degree - 2, None)
-            better = left + COVERAGE * noise < truncation[rows] + COVERAGE * spread[rows]
-            value, truncation, spread, order = (
-                _overwrite(kept, rows, new, better)
-                for kept, new in zip(
-                    (value, truncation, spread, order), (values, left, noise, degree)
-                )
+    best = _Windows(*(xp.full(shape, first, dtype) for first in (np.nan, np.inf, 0, 2)))
+    orders = np.arange(2, min(len(values) - 1, max_order) + 1)
+    if xp is np:
+        for order in orders.tolist():
+            column, truncation = _raise_order(column, ratio**order)
+            new, kept = (
+                _Windows(column.value, truncation, column.noise, order),
+                slice(order - 2, None),
             )
-        # The next change may be small by chance, so it is also predicted from the trend so far.
-        expected = beyond_noise * xp.minimum(_TREND_MARGIN / ratio**degree * shrinkage**2, 1)
-        previous = change
-    return value, truncation, spread, order
+            is_better = new.error < best.truncation[kept] + COVERAGE * best.noise[kept]
+            for field, better in zip(best, new):
+                np.copyto(field[kept], better, where=is_better)
+    else:
+        best = _scan_orders(column, best, ratio, orders.astype(dtype))
+
+    best = best._replace(truncation=_compare_with_narrower(best))
+    row = xp.argmin(best.error, axis=0)
+    value, truncation, spread, order = (field[row, xp.arange(len(row))] for field in best)
+    bottom = top - (row + _MIN_STEP_SIZES - 1)
+    return Limit(
+        value, truncation, spread, bottom + order.astype(int), bottom, top - len(values) + 1
+    )
 
 
-def _overwrite(array: Any, rows: slice, new: Any, where: Any) -> Any:
-    """Set `array[rows]` to `new` at `where`. A NumPy array is changed in place."""
-    if isinstance(array, np.ndarray):
-        np.copyto(array[rows], new, where=where)
-        return array
-    xp = array.__array_namespace__()
-    start, stop, _ = rows.indices(len(array))
-    return xp.concatenate([array[:start], xp.where(where, new, array[rows]), array[stop:]])
+class _Column(NamedTuple):
+    """One order of Richardson's table, with a row for each window."""
+
+    value: Any
+    noise: Any
+    change: Any  # between the two windows of the order below that each was made from
+    trend: Any  # what the changes so far predict of the next
+
+
+class _Windows(NamedTuple):
+    """For each step from the third, the best window that ends there: `(k - 2, m)`."""
+
+    value: Any
+    truncation: Any
+    noise: Any
+    order: Any
+
+    @property
+    def error(self) -> Any:
+        return self.truncation + COVERAGE * self.noise
+
+
+def _raise_order(column: _Column, factor: Any) -> tuple[_Column, Any]:
+    """Remove the error that falls by `factor` from row to row, and estimate the truncation left."""
+    xp = column.value.__array_namespace__()
+    values, noise, weight = column.value, column.noise, 1 / (factor - 1)
+    change, change_noise = values[1:] - values[:-1], noise[1:] + noise[:-1]
+    values, noise = values[1:] + weight * change, noise[1:] + weight * change_noise
+    change = xp.abs(change)
+    beyond_noise = xp.maximum(change - _CHANCE * change_noise, 0)
+    shrinkage = xp.fmin(change / column.change[1:], 1)
+    # `change` is the error of the wider window of the order below. This order should gain at
+    # least as much on it as that one gained on its predecessor. Since a change may be small by
+    # chance, the trend of the earlier ones has a say too.
+    truncation = xp.maximum(
+        beyond_noise * xp.maximum(shrinkage, _MIN_ERROR_RATIO), column.trend[1:]
+    )
+    trend = beyond_noise * xp.minimum(_TREND_MARGIN / factor * shrinkage**2, 1)
+    return _Column(values, noise, change, trend), truncation
+
+
+def _scan_orders(column: _Column, best: _Windows, ratio: Any, orders: Array) -> _Windows:
+    """The loop over orders for JAX. Unrolled, XLA would compute each entry many times over."""
+    import jax
+    import jax.numpy as jnp
+
+    def advance(state: tuple[_Column, _Windows], order: Any) -> tuple[Any, None]:
+        column, truncation = _raise_order(state[0], ratio**order)
+        new = _Windows(column.value, truncation, column.noise, order)
+        is_better = new.error < state[1].error
+        best = _Windows(*(jnp.where(is_better, a, b) for a, b in zip(new, state[1])))
+        # A window that reaches above the first step is NaN, which keeps the shapes the same.
+        padded = (jnp.pad(field, ((1, 0), (0, 0)), constant_values=np.nan) for field in column)
+        return (_Column(*padded), best), None
+
+    if len(orders) == 1:
+        return advance((column, best), orders[0])[0][1]
+    # Under `shard_map`, the first state must vary over the mesh as the later ones will.
+    either = sum(column)[1:] > 0
+    best = _Windows(*(jnp.where(either, field, field) for field in best))
+    return jax.lax.scan(advance, (column, best), orders)[0][1]
+
+
+def _compare_with_narrower(windows: _Windows) -> Any:
+    """Raise each window's truncation to its distance from any narrower one that it contradicts.
+
+    This is Lepski's rule. Far from the origin a function can settle to another curvature.
+    """
+    value, truncation, error = windows.value, windows.truncation, windows.error
+    if len(value) == 1:
+        return truncation
+    xp = value.__array_namespace__()
+    if xp is np:  # a row at a time, since the host's ladders can be both long and many
+        for narrower in range(1, len(value)):
+            gap = np.abs(value[:narrower] - value[narrower])
+            wider = truncation[:narrower]
+            np.maximum(wider, gap, out=wider, where=gap > SIGNIFICANT * error[narrower])
+        return truncation
+    gap = xp.abs(value - value[:, None])
+    is_narrower = np.tri(len(value), k=-1, dtype=bool)[..., None]
+    gap = xp.where(is_narrower & (gap > SIGNIFICANT * error[:, None]), gap, 0)
+    return xp.maximum(truncation, gap.max(axis=0))
