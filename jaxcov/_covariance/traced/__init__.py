@@ -1,0 +1,1 @@
+"""The covariance as one JAX program, which certifies the plain case and diagnoses nothing."""
