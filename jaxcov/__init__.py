@@ -8,6 +8,7 @@ if TYPE_CHECKING:
     from jaxcov._api.contour import contour
     from jaxcov._api.covariance import covariance
     from jaxcov._api.covariance_batch import covariance_batch
+    from jaxcov._api.covariance_fn import covariance_fn
     from jaxcov._api.fit import fit
     from jaxcov._api.hessian import hessian
     from jaxcov._api.least_squares import least_squares
@@ -20,6 +21,7 @@ if TYPE_CHECKING:
     from jaxcov._covariance.result.diagnostic import CovarianceWarning, Diagnostic
     from jaxcov._covariance.result.estimates import Derived
     from jaxcov._covariance.result.hessian import Hessian
+    from jaxcov._covariance.traced.function import CovarianceArrays
     from jaxcov._inference.profile.results import Contour, Profile
     from jaxcov._inference.results import Comparison, Test
     from jaxcov._posterior.result import Posterior
@@ -30,6 +32,7 @@ __all__ = [
     "Comparison",
     "Contour",
     "Covariance",
+    "CovarianceArrays",
     "CovarianceWarning",
     "Derived",
     "Diagnostic",
@@ -41,6 +44,7 @@ __all__ = [
     "contour",
     "covariance",
     "covariance_batch",
+    "covariance_fn",
     "fit",
     "hessian",
     "least_squares",
@@ -57,6 +61,7 @@ _CLASS_HOMES = {
     "Comparison": "_inference.results",
     "Contour": "_inference.profile.results",
     "Covariance": "_covariance.result.covariance",
+    "CovarianceArrays": "_covariance.traced.function",
     "CovarianceWarning": "_covariance.result.diagnostic",
     "Derived": "_covariance.result.estimates",
     "Diagnostic": "_covariance.result.diagnostic",

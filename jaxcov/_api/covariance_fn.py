@@ -1,0 +1,67 @@
+"""The public function `covariance_fn`."""
+
+from collections.abc import Callable
+from typing import Any, Literal
+
+from jaxcov._covariance.traced.certificate import METHODS, Plan
+from jaxcov._covariance.traced.function import CovarianceArrays, make_covariance_function
+from jaxcov._problem.options import Options, one_of, probability
+from jaxcov._problem.problem import make_problem
+
+
+def covariance_fn(
+    fun: Callable[..., Any],
+    params: Any,
+    args: tuple[Any, ...] = (),
+    *,
+    method: Literal["adaptive", "standard"] = "adaptive",
+    rtol: float | None = None,
+    bounds: Any = None,
+    fixed: Any = None,
+    errordef: float | None = None,
+    terms: bool = False,
+) -> Callable[..., CovarianceArrays]:
+    """The covariance as a pure JAX function, for use under `jit`, `vmap`, `scan` and `shard_map`.
+
+    It uses values of `fun` alone, so `fun` need not be differentiable by JAX. It works in JAX's
+    default precision. Its `ok` is true only for the plain case: a smooth function, at a minimum
+    inside its domain, with a positive definite Hessian. It names no cause; `covariance` does.
+
+    Args:
+        fun: `fun(params, *args)` returns minus the log-likelihood. JAX must be able to trace it.
+        params: An example of the parameters, as an array or a pytree. It need not be a minimum.
+        args: An example of the further arguments. If `fun` is a sum of terms that each depend on
+            few of many parameters, the example fixes which those are.
+        method: "adaptive", or the paper's "standard".
+        rtol: The relative error wanted in the standard errors. A looser one costs fewer
+            evaluations. The error that was reached is in `stderr_rel_error`.
+        bounds: `(low, high)` for each parameter, with None for open; a mapping from names to
+            pairs; or SciPy's `Bounds`. `fun` is never called outside.
+        fixed: Indices, names or a mask of parameters held at the values given in each call.
+        errordef: 0.5 for minus a log-likelihood (the default), or 1 for a chi-square.
+        terms: True if `fun` returns an array whose sum is minus the log-likelihood.
+
+    Returns:
+        A function `f(params, *args)` that gives `CovarianceArrays`.
+
+    Raises:
+        TypeError: If JAX cannot trace `fun`, or the example is itself being traced.
+        ValueError: If an option does not suit the example.
+
+    Examples:
+        >>> import jax, jax.numpy as jnp, jaxcov
+        >>> nll = lambda p, sd: jnp.sum((p / sd) ** 2) / 2
+        >>> f = jaxcov.covariance_fn(nll, jnp.zeros(2), args=(1.0,))
+        >>> found = jax.vmap(f)(jnp.zeros((3, 2)), jnp.array([1.0, 2.0, 3.0]))
+        >>> print(found.ok, found.stderr[:, 0].round(2))
+        [ True  True  True] [1. 2. 3.]
+    """
+    plan = Plan.of(
+        one_of(method, METHODS, "method"), None if rtol is None else probability(rtol, "rtol")
+    )
+    if not callable(fun):
+        raise TypeError(f"fun must be a function that JAX can trace, not {type(fun).__name__}")
+    options: Options = {"bounds": bounds, "fixed": fixed, "terms": terms}
+    if errordef is not None:
+        options["errordef"] = errordef
+    return make_covariance_function(make_problem(fun, params, args, options), params, plan)
