@@ -2,17 +2,34 @@
 
 import math
 
+import basketball
+import jax
 import jax.numpy as jnp
+import matplotlib.pyplot as plt
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy.optimize import LinearConstraint
 
 import jaxcov
-from tests.helpers import (
-    codes,
-    compilations,
-    flagged,
-)
+from jaxcov._covariance import batch
+from jaxcov._covariance.traced.blocks import BlockRunner
+from tests.helpers import assert_within_bound, codes, compilations, flagged, quietly
+from tests.reference import newton, stderr_of
+
+
+@pytest.fixture
+def host_fits(monkeypatch):
+    """Sends even a small batch to the device, and lists the fits that the host is then given."""
+    given, measure = [], batch.Batch.measure_on_host
+
+    def spy(self, fits):
+        given.extend(fits.tolist())
+        measure(self, fits)
+
+    monkeypatch.setattr(batch, "MIN_SECONDS", 0)
+    monkeypatch.setattr(batch.Batch, "measure_on_host", spy)
+    return given
 
 
 def _normal(p, y):
@@ -98,3 +115,158 @@ def test_a_batch_with_bad_input(call, message):
     params, y, _ = _normal_fits(3)
     with pytest.raises(ValueError, match=message):
         jaxcov.covariance_batch(**{"fun": _normal, "params": params, "args": (y,)} | call)
+
+
+def test_a_small_batch_compiles_no_more_than_one_fit_does():
+    params, y, _ = _normal_fits(20, size=31)
+    with compilations() as events:
+        jaxcov.covariance(_normal, params[0], (y[0],))
+    with compilations() as batch_events:
+        jaxcov.covariance_batch(_normal, params, (y,))
+    assert len(batch_events) <= len(events)
+
+
+def _mixed_fits():
+    """Fits 3 to 8 each have a fault."""
+    params, y, truth = _normal_fits(1100)
+    kink, noise = np.zeros((2, 1100))
+    params[3, 0] += 2 * truth[3, 0]
+    params[4, 1] *= 3
+    y[5, 0], kink[6], noise[7] = np.nan, 1, 1e-9
+    y[8] *= 1e-4 / params[8, 1]
+    params[8] = y[8].mean(), 1e-4
+    params = np.column_stack([params, np.arange(1100)])
+    return params, (y, kink, noise, params[:, 0].copy()), np.column_stack([truth, 0 * kink])
+
+
+def _deviance(p, y, kink, noise, centre):
+    rough = kink * jnp.abs(p[0] - centre) / p[1] + noise * jnp.sin(1e9 * p[0] / p[1])
+    return 2 * (_normal(p, y) + rough) + p[2]
+
+
+_MIXED = {"errordef": 1, "fixed": [2], "bounds": {1: (1e-4, None)}}
+
+
+def test_the_device_takes_the_plain_fits_and_the_host_diagnoses_the_others(host_fits, tmp_path):
+    params, args, truth = _mixed_fits()
+    result = flagged(jaxcov.covariance_batch, _deviance, params, args, **_MIXED)
+    assert host_fits == [3, 4, 6, 7, 8] and np.flatnonzero(~result.ok).tolist() == [3, 4, 5, 6, 8]
+    assert len(set(map(id, result.diagnostics))) < 10
+    for fit in (0, 3, 4, 6, 7, 8, 1099):
+        own = tuple(arg[fit] for arg in args)
+        alone = quietly(jaxcov.covariance, _deviance, params[fit], own, **_MIXED)
+        assert [(d.code, d.parameters) for d in result[fit].diagnostics] == [
+            (d.code, d.parameters) for d in alone.diagnostics
+        ]
+        assert_allclose(result[fit].hessian.diagonal(), alone.hessian.diagonal(), rtol=1e-5)
+        assert result[fit].value == pytest.approx(alone.value, rel=1e-12)
+    assert result[0].diagnostics == result[1099].diagnostics and 50 < result.n_evals[9] < 200
+    error = np.abs(result.stderr[9:, :2] / truth[9:, :2] - 1)
+    assert error.max() < 1e-9 and np.mean(error <= result.stderr_rel_error[9:, :2]) > 0.99
+    assert_array_equal(result.stderr[:, 2], 0)
+    assert_array_equal(result.params, params)
+
+    result.save(path := tmp_path / "batch.npz")
+    loaded = jaxcov.load(path)
+    assert_array_equal(loaded.cov, result.cov)
+    assert loaded.diagnostics == result.diagnostics
+    for fit in (0, 6):
+        plain, _, used = loaded[fit].plot("steps").axes[0].lines
+        assert len(plain.get_xdata()) > 2 and np.isfinite(used.get_ydata()).sum() > 2
+    plt.close("all")
+
+
+def test_finished_blocks_are_taken_from_a_checkpoint(host_fits, monkeypatch, tmp_path):
+    params, args, _ = _mixed_fits()
+    options, calls, call = _MIXED | {"checkpoint": tmp_path / "run"}, [], BlockRunner._call
+
+    def fail_in_the_last_block(self, kernel, template, width, fits, *rest):
+        calls.append(fits[0])
+        if 1099 in fits and len(calls) == len(set(calls)):
+            raise KeyboardInterrupt
+        return call(self, kernel, template, width, fits, *rest)
+
+    whole = quietly(jaxcov.covariance_batch, _deviance, params, args, **_MIXED)
+    monkeypatch.setattr(BlockRunner, "_call", fail_in_the_last_block)
+    with pytest.raises(KeyboardInterrupt):
+        jaxcov.covariance_batch(_deviance, params, args, **options)
+    n_blocks = len(calls)
+    resumed = quietly(jaxcov.covariance_batch, _deviance, params, args, **options)
+    assert n_blocks > 2 and len(calls) == n_blocks + 1
+    assert_array_equal(resumed.cov, whole.cov)
+    assert_allclose(resumed.n_evals[1:], whole.n_evals[1:], atol=1)  # the checkpoint's own call
+
+
+def test_a_batch_larger_than_max_memory_goes_in_blocks():
+    params, y, truth = _normal_fits(40)
+
+    def fun(p, y):
+        return y.size * np.log(p[1]) + np.sum((y - p[0]) ** 2) / (2 * p[1] ** 2)
+
+    result = jaxcov.covariance_batch(fun, params, (y,), max_memory=1e5)
+    assert_within_bound(result, truth)
+    with pytest.raises(ValueError, match="max_memory"):
+        jaxcov.covariance_batch(fun, params, (y,), max_memory=100)
+
+
+def test_constraints_on_the_device(host_fits):
+    counts = np.random.default_rng(0).integers(20, 90, (30, 3)).astype(float)
+    counts[0] = 50, 10, 40  # on the inequality
+    shares = counts / counts.sum(axis=1, keepdims=True)
+    constraints = [LinearConstraint(np.ones(3), 1, 1), LinearConstraint([1, -5, 0], -np.inf, 0)]
+    result = flagged(
+        jaxcov.covariance_batch,
+        lambda p, n: -n @ jnp.log(p),
+        shares,
+        (counts,),
+        constraints=constraints,
+    )
+    assert 0 in host_fits and len(host_fits) < 4 and "at_bound" in codes(result[0])
+    assert result.ok[1:].all()
+    assert_within_bound(result, np.sqrt(shares * (1 - shares) / counts.sum(axis=1, keepdims=True)))
+
+
+@pytest.mark.parametrize("declared", [True, False])
+def test_a_fit_in_a_corner_gets_what_covariance_gives(declared):
+    wedge = np.array([[2, -1], [-1, 2]])
+
+    def fun(x, target):
+        return np.sum((x - target) ** 2) / 2 if (wedge @ x <= 0).all() else np.nan
+
+    options = {"constraints": LinearConstraint(wedge, -np.inf, 0)} if declared else {}
+    points, targets = np.array([[-9.0, -9], [0, 0]]), np.array([[-9.0, -9], [1, 1]])
+    result = flagged(jaxcov.covariance_batch, fun, points, (targets,), **options)
+    assert [codes(fit) for fit in result] == [set(), {"at_bound"}]
+    assert_allclose(result.stderr, 1, rtol=1e-7)
+    assert result.n_evals[1] > result.n_evals[0]
+
+
+@pytest.fixture(scope="module")
+def leagues():
+    """Three schedules, with their minima and the standard errors from autodiff."""
+    seasons = [basketball.simulate(seed, teams=44, games=400) for seed in range(3)]
+    fits = [newton(basketball.nll, basketball.flat_start(games), games) for games in seasons]
+    games = jax.tree.map(lambda *columns: np.stack(columns), *seasons)
+    return games, np.array([x for x, _ in fits]), np.array([stderr_of(h) for _, h in fits])
+
+
+_DENSE_CALLS = 3 * 47 * 46  # that three step sizes would take for all pairs
+
+
+@pytest.mark.parametrize(("order", "left"), [([0, 1, 2], []), ([0, 0, 1, 0], [2])])
+def test_fits_use_their_terms_on_the_device(leagues, host_fits, order, left):
+    """In the second, the first and last fits suggest a pattern that one of the others lacks."""
+    games, points, truth = jax.tree.map(lambda leaf: leaf[order], leagues)
+    result = jaxcov.covariance_batch(basketball.nll, points, (games,))
+    assert host_fits == left and result.n_evals.max() < _DENSE_CALLS / 3
+    assert_within_bound(result, truth)
+
+
+def test_numpy_terms_are_used_too():
+    def terms(x, weight):
+        return np.r_[np.cosh(x), np.cosh(weight * np.diff(x))]
+
+    result = jaxcov.covariance_batch(terms, np.zeros((2, 100)), (np.array([1, 2]),), terms=True)
+    steps = np.diff(np.eye(100), axis=0)
+    assert_within_bound(result, [stderr_of(np.eye(100) + w * steps.T @ steps) for w in (1, 4)])
+    assert result.n_evals.max() < 500
