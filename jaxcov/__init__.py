@@ -10,6 +10,7 @@ if TYPE_CHECKING:
     from jaxcov._api.covariance_batch import covariance_batch
     from jaxcov._api.covariance_fn import covariance_fn
     from jaxcov._api.fit import fit
+    from jaxcov._api.fit_batch import fit_batch
     from jaxcov._api.hessian import hessian
     from jaxcov._api.least_squares import least_squares
     from jaxcov._api.likelihood_ratio import likelihood_ratio
@@ -46,6 +47,7 @@ __all__ = [
     "covariance_batch",
     "covariance_fn",
     "fit",
+    "fit_batch",
     "hessian",
     "least_squares",
     "likelihood_ratio",

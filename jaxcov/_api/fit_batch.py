@@ -1,0 +1,87 @@
+"""The public function `fit_batch`."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, Unpack
+
+import numpy as np
+
+from jaxcov._covariance.batch import Batch, require_batch_memory
+from jaxcov._covariance.methods.method import VALUE_METHODS, Method
+from jaxcov._covariance.result.base import warn_if_not_ok
+from jaxcov._covariance.result.batch import CovarianceBatch
+from jaxcov._evaluation.routes import open_evaluator
+from jaxcov._optimisation.batch.fits import fit_all
+from jaxcov._optimisation.corners import locate_edges
+from jaxcov._problem.options import Options, one_of
+from jaxcov._problem.problem import Problem, make_problem
+
+
+def fit_batch(
+    fun: Callable[..., Any],
+    start: Any,
+    args: tuple[Any, ...] = (),
+    *,
+    in_axes: Any = 0,
+    method: str = "adaptive",
+    rtol: float | None = None,
+    **options: Unpack[Options],
+) -> CovarianceBatch:
+    """Fit one model to many data sets, and give the covariance at each minimum.
+
+    A large batch of a JAX function is minimised in compiled blocks, by L-BFGS. Its gradients come
+    from autodiff where there is one, and otherwise from differences. A fit that does not end at a
+    plain minimum there is finished and diagnosed as by `fit`, and so are all the fits of a small
+    batch or of a function that JAX cannot trace.
+
+    Args:
+        fun: `fun(params, *args)` returns minus the log-likelihood of one fit. JAX or any Python.
+        start: Where to begin, with a leading axis of fits on every array. Each is moved inside
+            any `constraints`.
+        args: Further arguments of `fun`.
+        in_axes: For each of `args`, its axis of fits, as in `jax.vmap`. None marks an argument
+            that all fits share.
+        method: For the covariance: "adaptive", or the paper's "standard", "polish" or "quick".
+        rtol: The relative error wanted in the standard errors, and the distance from the minimum
+            in standard errors, which is 1e-6 by default.
+        **options: As for `covariance_batch`.
+
+    Returns:
+        A `Covariance` whose fields, `ok` among them, have a leading axis of fits. Index it for the
+        result of one. If any is not `ok`, one `CovarianceWarning` counts the causes.
+
+    Raises:
+        ValueError: If the arrays do not agree on the number of fits, or `fun` is finite for none.
+
+    Examples:
+        >>> import numpy as np, jaxcov
+        >>> nll = lambda mean, y: ((y - mean) ** 2).sum() / 2
+        >>> samples = np.array([[1.0, 2.0, 3.0, 6.0], [0.0, 1.0, 1.0, 2.0]])
+        >>> batch = jaxcov.fit_batch(nll, np.zeros(2), args=(samples,))
+        >>> print(batch.params[:, 0].round(4), batch.stderr[:, 0].round(4))
+        [3. 1.] [0.5 0.5]
+    """
+    chosen = Method.of(one_of(method, VALUE_METHODS, "method"), rtol, None)
+    check = partial(make_problem, fun, argument="start", batched=True, in_axes=in_axes)
+    problem = check(start, args, options)
+    if len(problem.constraints.matrix) and np.isnan(problem.origin).any():
+        problem = check(problem.layout.unflatten(_move_inside(problem)), args, options)
+    require_batch_memory(problem)
+    with open_evaluator(problem, finite=False) as evaluator:
+        batch = Batch(evaluator, chosen, locate_edges)
+        if not batch.usable.size:
+            raise ValueError("fun is not finite at start for any of the fits")
+        fit_all(batch)
+        result = batch.result()
+    return warn_if_not_ok(result)
+
+
+def _move_inside(problem: Problem) -> np.ndarray:
+    """The starts, with those that are off the constraints moved inside them."""
+    starts = problem.params.copy()
+    is_outside = np.isnan(problem.origin).any(axis=1) & np.isfinite(starts).all(axis=1)
+    distinct, kind = np.unique(starts[is_outside], axis=0, return_inverse=True)
+    if len(distinct):
+        moved = [problem.constraints.moved_inside(point, problem.held) for point in distinct]
+        starts[is_outside] = np.array(moved)[kind]
+    return starts
