@@ -9,8 +9,8 @@ from jaxcov._covariance.result.base import warn_if_not_ok
 from jaxcov._evaluation.budget import Budget
 from jaxcov._evaluation.memory import require_matrices
 from jaxcov._evaluation.routes import open_evaluator
-from jaxcov._inference.profile.contours import outline
-from jaxcov._inference.profile.diagnosis import BELOW, profile_diagnostics
+from jaxcov._inference.profile.contours import find_outline
+from jaxcov._inference.profile.diagnosis import diagnose_profile
 from jaxcov._inference.profile.intervals import find_minimum
 from jaxcov._inference.profile.results import Contour
 from jaxcov._problem.options import Options, call_cap, probability
@@ -47,9 +47,8 @@ def contour(
     require_matrices(problem)
     with Budget(problem, cap) as budget, open_evaluator(problem, budget) as evaluator:
         minimum, wald = find_minimum(evaluator)
-        points, statuses, below = outline(minimum, chosen, target)
+        points, findings = find_outline(minimum, chosen, target)
     names = tuple(problem.names[i] for i in chosen)
-    met = dict.fromkeys(names, (*statuses, *[BELOW] * below))
     record = Contour(
         points=points,
         level=float(level),
@@ -57,7 +56,7 @@ def contour(
         cov=wald._spread.rows(np.array(chosen)).cov,
         names=names,
         n_evals=budget.spent,
-        diagnostics=profile_diagnostics(met, "region", minimum, wald),
+        diagnostics=diagnose_profile(dict.fromkeys(names, findings), "region", minimum, wald),
     )
     return warn_if_not_ok(record)
 

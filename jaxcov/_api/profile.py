@@ -9,7 +9,7 @@ from jaxcov._covariance.result.estimates import normal_half_width
 from jaxcov._evaluation.budget import Budget
 from jaxcov._evaluation.memory import require_matrices
 from jaxcov._evaluation.routes import open_evaluator
-from jaxcov._inference.profile.diagnosis import profile_diagnostics
+from jaxcov._inference.profile.diagnosis import diagnose_profile
 from jaxcov._inference.profile.intervals import find_interval, find_minimum
 from jaxcov._inference.profile.results import Curve, Profile
 from jaxcov._problem.options import Options, call_cap, probability
@@ -54,7 +54,7 @@ def profile(
         minimum, wald = find_minimum(evaluator)
         sides = [find_interval(minimum, i, target) for i in chosen]
     names = tuple(problem.names[i] for i in chosen)
-    statuses = {name: a.statuses | b.statuses for name, (a, b) in zip(names, sides)}
+    findings = {name: a.findings | b.findings for name, (a, b) in zip(names, sides)}
     lower, upper = zip(*sides)
     return warn_if_not_ok(
         Profile(
@@ -68,6 +68,6 @@ def profile(
             stderr=wald.stderr[chosen],
             names=names,
             n_evals=budget.spent,
-            diagnostics=profile_diagnostics(statuses, "interval", minimum, wald),
+            diagnostics=diagnose_profile(findings, "interval", minimum, wald),
         ),
     )

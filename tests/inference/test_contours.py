@@ -6,18 +6,20 @@ import pytest
 from iminuit import Minuit
 from matplotlib.path import Path
 from numpy.testing import assert_allclose, assert_array_equal
-from scipy import stats
 from scipy.optimize import LinearConstraint
 
 import jaxcov
-from tests.helpers import ROOT, codes, flagged, logistic_data, logistic_fit, numpy_logistic
+from tests import regions
+from tests.helpers import ROOT, codes, flagged, logistic_data, logistic_fit, numpy_logistic, quietly
+from tests.regions import LEVEL, area, is_simple
 
-LEVEL = stats.chi2(2).ppf(0.95)
+
+def contour(fun, point, **options):
+    return jaxcov.contour(fun, point, which=[0, 1], backend="python", **options)
 
 
-def area(points):
-    x, y = points.T
-    return (x @ np.roll(y, -1) - y @ np.roll(x, -1)) / 2
+def bowl(x):
+    return x @ x / 2
 
 
 def test_a_gaussian_gives_its_ellipse():
@@ -60,6 +62,87 @@ def test_a_region_that_bends_out_of_sight():
     assert Path(result.points).contains_points([(2.2, 7.26), (-2.2, 7.26)]).all()
 
 
+def test_an_amplitude_and_a_rate():
+    times = np.linspace(10, 12, 10)
+    y = np.exp(-0.5 * (times - 10)) + np.random.default_rng(0).normal(0, 0.05, 10)
+    region = regions.curve_fit_region(lambda k: np.exp(-k * times), y, 0.05, (0, 2))
+    result = contour(region.fun, region.point)
+    assert not result.diagnostics and is_simple(result.points)
+    assert_allclose(np.sort(result.points[:, 1])[[0, -1]], [0.4087, 0.6094], atol=5e-4)
+    assert region.extent_error(result.points) < 3e-3
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_bent_regions_with_nuisance_parameters(seed):
+    region = regions.random_region(seed)
+    result = contour(region.fun, region.point, bounds=region.bounds)
+    points, highest = result.points, region.bounds[1][1] or np.inf
+    assert codes(result) == ({"at_bound"} if highest < np.inf else set()) and is_simple(points)
+    assert region.extent_error(points) < 3e-3 and region.area_error(points) < 0.01
+    assert points[:, 1].max() <= highest
+    assert_allclose(region.deviance(points[points[:, 1] < highest - 1e-7]), LEVEL, rtol=1e-3)
+
+
+def test_a_region_that_curls_round_says_that_the_profile_limits_fall_short():
+    def fun(p):  # a hook: along it x rises, falls, and then rises further
+        return (p[1] ** 2 + (p[0] - 4 * p[1] * (p[1] - 1.5) ** 2) ** 2 * 4) / 2
+
+    result = contour(fun, [0, 0])
+    y = LEVEL**0.5 * np.linspace(-1, 1, 10_001)
+    farthest = np.max(4 * y * (y - 1.5) ** 2 + np.sqrt((LEVEL - y**2).clip(0)) / 2)
+    assert result.ok and is_simple(result.points) and "reaches beyond" in str(result)
+    assert_allclose(result.points[:, 0].max(), farthest, atol=2e-3 * np.ptp(result.points[:, 0]))
+    assert_allclose(area(result.points), np.pi * LEVEL / 2, rtol=0.01)
+
+
+def test_an_outline_that_misses_an_island_is_flagged():
+    def fun(p):  # the search for the upper limit of x steps over the gap at 2
+        return (p[0] ** 2 / (1 + p[0] ** 2 / 9) + p[1] ** 2) / 2 + 4 * np.exp(-50 * (p[0] - 2) ** 2)
+
+    result = flagged(contour, fun, [0, 0])
+    assert codes(result) == {"inaccurate"} and "stops short" in str(result)
+    assert result.points[:, 0].max() < 2
+
+
+def test_a_ring_gives_its_outer_boundary():
+    result = contour(lambda p: 8 * (np.hypot(*p) - 3) ** 2 + (p[1] - 3) ** 2 / 50, [1e-9, 3])
+    assert result.ok and area(result.points) > 0 and np.hypot(*result.points.T).min() > 3
+
+
+@pytest.mark.parametrize(
+    ("fun", "options", "expected"),
+    [
+        (bowl, {"bounds": [(-1, 1), (-0.5, 0.7)]}, 2.4),
+        (bowl, {"bounds": [(-0.01, 0.01), (None, None)]}, 0.04 * LEVEL**0.5),
+        (bowl, {"bounds": [(0, None)] * 2}, np.pi * LEVEL / 4),
+        (bowl, {"constraints": LinearConstraint([[1, 5], [1, -5]], 0)}, np.arctan(0.2) * LEVEL),
+        (lambda x: abs(x[0]) + 2 * abs(x[1]), {}, LEVEL**2 / 4),
+    ],
+    ids=["box", "strip", "quadrant", "wedge", "diamond"],
+)
+def test_corners(fun, options, expected):
+    result = contour(fun, np.zeros(2), **options)
+    assert result.ok and is_simple(result.points)
+    assert_allclose(area(result.points), expected, rtol=4e-3)
+
+
+@pytest.mark.parametrize("level", [0.01, 1 - 1e-6])
+def test_extreme_levels(level):
+    result = contour(lambda x: np.sum(np.exp(x) - x - 1) * 9, np.zeros(3), level=level)
+    deviance = 18 * np.sum(np.exp(result.points) - result.points - 1, axis=1)
+    assert not result.diagnostics and len(result.points) >= 48
+    assert_allclose(deviance, -2 * np.log1p(-level), rtol=2e-3)
+
+
+def test_a_lower_minimum_beside_the_boundary():
+    result = flagged(contour, lambda x: bowl(x) - 9 * np.exp(-4 * bowl(x - 1.8) * 2), np.zeros(2))
+    assert "passes below" in str(result)
+
+
+def test_an_ellipse_takes_one_refit_for_each_point():
+    assert contour(bowl, np.zeros(2)).n_evals < 700
+
+
 @pytest.mark.parametrize("declared", [True, False])
 def test_a_region_cut_by_an_edge(declared):
     result = jaxcov.contour(
@@ -82,7 +165,12 @@ def test_an_open_region():
         which="x",
         backend="python",
     )
-    assert codes(result) == {"singular"} and np.isfinite(result.points).all()
+    x, y = result.points.T
+    assert codes(result) == {"singular"} and min(np.ptp(x), np.ptp(y)) > 3
+    assert_allclose(2 * (np.tanh(x) ** 2 + y**2), LEVEL, rtol=1e-3)
+    figure = result.plot()
+    assert figure.axes[0].lines[1].get_linestyle() == "None"  # a line would close the region
+    plt.close(figure)
 
 
 @pytest.mark.parametrize("cap", [3, 400])
@@ -92,6 +180,14 @@ def test_a_cap_on_calls(cap):
     )
     assert codes(result) == {"not_converged"} and result.n_evals <= cap and "NOT OK" in str(result)
     assert_allclose(2 * np.sum(np.cosh(result.points) - 1, axis=1), LEVEL, rtol=1e-3)
+
+
+@pytest.mark.parametrize("function", [jaxcov.profile, jaxcov.contour])
+def test_no_cap_is_exceeded_or_escapes(function):
+    for cap in [*range(1, 130, 3), *range(130, 600, 90)]:
+        options = {"which": [0, 1], "backend": "python", "max_evals": cap}
+        result = quietly(function, lambda x: np.sum(np.cosh(x - 1)), np.ones(2), **options)
+        assert result.n_evals <= cap and (result.ok or codes(result) == {"not_converged"})
 
 
 def test_table_plot_and_file(tmp_path):

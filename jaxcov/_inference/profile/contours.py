@@ -1,122 +1,127 @@
-"""The edge of the joint profile region of two parameters.
+"""The outline of the joint profile region of two parameters, checked against their limits.
 
-A few walks go out from the minimum. Each later one starts between two neighbours and crosses their
-chord, so that the outline can follow a region that bends out of the minimum's sight.
+The region's extent in each parameter is that parameter's profile interval at the same deviance.
+The two intervals are found first, by a search that shares nothing with the outline's. They say
+whether the region is open, and afterwards whether the outline has gone round all of it.
 """
 
+from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxcov._evaluation.budget import OutOfCalls
-from jaxcov._inference.profile.limit_search import Limit, find_limit
-from jaxcov._inference.profile.line import LOWER_MINIMUM, Line
+from jaxcov._inference.profile.continuation import find_closure, follow, reverse, start_tracing
+from jaxcov._inference.profile.corrector import BelowMinimum, Corrector, Vertex
+from jaxcov._inference.profile.diagnosis import Finding
+from jaxcov._inference.profile.intervals import Side, find_interval
+from jaxcov._inference.profile.line import LOWER_MINIMUM
+from jaxcov._inference.profile.polygon import (
+    MAX_VERTICES,
+    crossing_sides,
+    positions_of,
+    refine_outline,
+    signed_area,
+)
 from jaxcov._linalg.arrays import Array
 from jaxcov._optimisation.minimum import Minimum
-from jaxcov._optimisation.refit import Refit, Refitter
+from jaxcov._optimisation.refit import Refitter
 
-_RAYS = 8
-_POINTS = 48  # a polygon of so many lies within 0.2% of its ellipse
-_DEPTH_WEIGHT = 4  # against a chord's length, so that corners and tips get more of the points
-_SHARPEST = 1.4  # radians; a sharper turn does not mean a deeper tip
-_RETREATS = (0, 0.15, 0.4, 1)  # of a chord's length, behind it, in search of a start inside
-_INSIDE = 2e-3  # in the root of the deviance: a start nearer the level leaves nothing to find
-_LEAST_UNIT = 0.25  # standard errors; a stiffer spring would lose the profile's slope in rounding
-_SAME = 1e-3  # standard errors: points so near are one, as where several walks end in a corner
+# Rays from the minimum to a first vertex, in whitened quantities. The first two move the second
+# parameter alone, and so go straight across a thin valley.
+_RAYS = np.array([[0.0, 1], [0, -1], [1, 0], [-1, 0]])
+_OPEN_STEPS = 6  # each way from each ray, to show an open region. They double in length
+_MAX_MISMATCH = 0.01  # of the region's extent, between the outline and a profile limit
 
 
 class Outline(NamedTuple):
-    """`points` run anticlockwise. `statuses` are those of all walks, kept or not."""
+    """`points` has shape (m, 2), and runs anticlockwise if the region is closed."""
 
     points: Array
-    statuses: set[str]
-    below: bool  # some refit came under the minimum
+    findings: set[Finding]
 
 
-def outline(minimum: Minimum, which: list[int], target: float) -> Outline:
-    """Where the root of the deviance is `target`, or the domain ends."""
-    problem = minimum.base.evaluator.problem
+def find_outline(minimum: Minimum, which: list[int], target: float) -> Outline:
+    """Find where the root of the deviance is `target`, or the domain ends."""
     if minimum.solution is None:
-        return Outline(np.empty((0, 2)), {"failed"}, False)
-    rows = problem.chart.rows(which)
-    # The held quantities are whitened, so that the region is near a circle.
-    root = np.linalg.qr((rows @ minimum.iterate.frame).T, mode="r").T
-    root = root * np.sign(np.diag(root))
-    tracer = _Tracer(
-        Refitter.about(minimum, np.linalg.solve(root, rows), LOWER_MINIMUM), minimum, target
+        return Outline(np.empty((0, 2)), {Finding.FAILED})
+    intervals = [find_interval(minimum, parameter, target) for parameter in which]
+    findings = {finding for sides in intervals for side in sides for finding in side.findings}
+    findings.discard(Finding.FAILED)  # as on a kink. The outline may succeed all the same
+
+    # The held quantities are whitened, so that a Gaussian's region is a circle.
+    chart = minimum.base.evaluator.problem.chart
+    refitter = Refitter.about(minimum, chart.rows(which), LOWER_MINIMUM)
+    centre = refitter.start_at(minimum.iterate)
+    root = refitter.covariance_root(centre)
+    corrector = Corrector(
+        refitter.in_basis(root), centre.in_basis(root), target, not minimum.is_plain
     )
-    ends = tracer.ends()
-    held = np.reshape([end.held for end in ends], (-1, 2))
-    return Outline(held @ root.T + problem.chart.offset[0, which], tracer.statuses, tracer.below)
+
+    vertices: list[Vertex] = []
+    try:
+        if Finding.OPEN in findings:
+            _trace_open(corrector, vertices)
+        elif _trace_closed(corrector, vertices):
+            refine_outline(corrector, vertices, root)
+        else:
+            findings.add(Finding.FAILED)
+    except OutOfCalls:
+        findings.add(Finding.FAILED)
+    except BelowMinimum:
+        findings |= {Finding.FAILED, Finding.BELOW_MINIMUM}
+
+    points = positions_of(vertices) @ root.T + chart.offset[0, which]
+    if any(vertex.on_edge for vertex in vertices):
+        findings.add(Finding.BOUND)
+    if not findings & {Finding.OPEN, Finding.FAILED}:
+        findings |= _check_outline(points, intervals)
+    bounds = minimum.base.evaluator.problem.constraints
+    return Outline(np.clip(points, bounds.lower[which], bounds.upper[which]), findings)
 
 
-class _Tracer:
-    def __init__(self, refitter: Refitter, minimum: Minimum, target: float) -> None:
-        self.refitter, self.target, self.thorough = refitter, target, not minimum.is_plain
-        self.centre = refitter.start_at(minimum.iterate)
-        self.statuses: set[str] = set()
-        self.below = False
+def _trace_closed(corrector: Corrector, vertices: list[Vertex]) -> bool:
+    """Fill `vertices` with the outer boundary, or failing that with the longest arc found.
 
-    def ends(self) -> list[Limit]:
-        ends: list[Limit] = []
-        for angle in 2 * np.pi * np.arange(_RAYS) / _RAYS:
-            end = self._followed(self._walk(self.centre, np.array([np.cos(angle), np.sin(angle)])))
-            ends += [end] if end is not None and _is_new(end, ends) else []
-        spent: set[bytes] = set()  # chords, by their first ends, across which there is nothing new
-        while 2 < len(ends) < _POINTS and not self.statuses & {"open", "failed"}:
-            priorities = _priorities(np.array([end.held for end in ends]))
-            priorities[[end.held.tobytes() in spent for end in ends]] = -1
-            if priorities[i := int(priorities.argmax())] < 0:
-                break
-            end = self._between(ends[i], ends[(i + 1) % len(ends)])
-            if end is not None and _is_new(end, ends):
-                ends.insert(i + 1, end)
-            else:
-                spent.add(ends[i].held.tobytes())
-        return ends
-
-    def _walk(self, start: Refit, direction: Array, unit: float = 1.0) -> Line:
-        return Line(self.refitter, self.centre, start, direction, unit, self.target, self.thorough)
-
-    def _followed(self, line: Line) -> Limit | None:
-        end = find_limit(line)
-        self.thorough |= any(point.changed_branch for point in end.points)
-        self.statuses.add(end.status)
-        self.below |= end.passes_below_minimum
-        return end if end.status in ("found", "bound") else None
-
-    def _between(self, first: Limit, second: Limit) -> Limit | None:
-        chord = second.held - first.held
-        outward = np.array([chord[1], -chord[0]])
-        # Against an edge, a neighbour's force is mostly the edge's, and would mislead the spring.
-        start = first.last.refit
-        if first.status == "bound":
-            start = start._replace(gradient=0 * chord)
-        for retreat in _RETREATS:
-            move = first.held + chord / 2 - retreat * outward - start.held
-            length = float(np.linalg.norm(move))
-            try:
-                line = self._walk(start, move / length)
-                inner = line.refit_at(length, [line.origin])
-            except OutOfCalls:
-                self.statuses.add("failed")
-                return None
-            if inner.deviance > -LOWER_MINIMUM and inner.root < self.target - _INSIDE:
-                # Short steps keep the walk from leaping a gap into another arm of the region.
-                width = float(np.linalg.norm(outward))
-                unit = float(np.clip(width / 4, _LEAST_UNIT, 1))
-                return self._followed(self._walk(inner.refit, outward / width, unit))
-        return None
+    A ray may end on the boundary of a hole, which runs clockwise. The next ray is then tried.
+    """
+    for ray in _RAYS:
+        if (first := start_tracing(corrector, ray)) is None:
+            continue
+        arc = [first]
+        for vertex in islice(follow(corrector, first), MAX_VERTICES):
+            arc.append(vertex)
+            if (start := find_closure(arc)) is not None:
+                if signed_area(positions_of(arc[start:-1])) <= 0:
+                    break
+                vertices[:] = arc[start:-1]
+                return True
+            if len(arc) > len(vertices):
+                vertices[:] = arc
+    return False
 
 
-def _is_new(end: Limit, ends: list[Limit]) -> bool:
-    return all(np.linalg.norm(end.held - other.held) > _SAME for other in ends)
+def _trace_open(corrector: Corrector, vertices: list[Vertex]) -> None:
+    """Fill `vertices` with a short arc about the end of each ray that has one."""
+    for ray in _RAYS:
+        if (first := start_tracing(corrector, ray)) is not None:
+            behind = list(islice(follow(corrector, reverse(first)), _OPEN_STEPS))
+            vertices += [*behind[::-1], first, *islice(follow(corrector, first), _OPEN_STEPS)]
 
 
-def _priorities(points: Array) -> Array:
-    """For the chord from each point to the next: its length, the more where the outline turns."""
-    chords = (np.roll(points, -1, axis=0) - points) @ np.array([1, 1j])
-    turns = np.abs(np.angle(chords / np.roll(chords, 1)))
-    # The neighbouring chords, carried on, would meet this many half-chords beyond it.
-    depth = np.tan(np.minimum((turns + np.roll(turns, -1)) / 2, _SHARPEST))
-    return np.asarray(np.abs(chords) * (1 + _DEPTH_WEIGHT * depth))
+def _check_outline(points: Array, intervals: list[list[Side]]) -> set[Finding]:
+    """Compare a closed outline with each parameter's profile limits.
+
+    A limit that has failed is still a point inside, which the outline must reach.
+    """
+    if crossing_sides(points).any():
+        return {Finding.FAILED}
+    findings = set()
+    for values, sides in zip(points.T, intervals):
+        for sign, side in zip((-1, 1), sides):
+            beyond = np.max(sign * (values - side.limit)) / np.ptp(values)
+            if beyond < -_MAX_MISMATCH:
+                findings.add(Finding.FALLS_SHORT)
+            elif beyond > _MAX_MISMATCH and side.status != "failed":
+                findings.add(Finding.REACHES_FURTHER)
+    return findings

@@ -1,5 +1,6 @@
 """The profile-likelihood interval of one parameter."""
 
+import contextlib
 from typing import NamedTuple
 
 import numpy as np
@@ -7,8 +8,9 @@ import numpy as np
 from jaxcov._covariance.methods.method import Method
 from jaxcov._covariance.result.covariance import Covariance
 from jaxcov._derivatives.differences.base_point import BasePoint
+from jaxcov._evaluation.budget import OutOfCalls
 from jaxcov._evaluation.evaluator import Evaluator
-from jaxcov._inference.profile.diagnosis import BELOW
+from jaxcov._inference.profile.diagnosis import Finding
 from jaxcov._inference.profile.limit_search import Status, find_limit
 from jaxcov._inference.profile.line import LOWER_MINIMUM, Line
 from jaxcov._optimisation.minimum import Minimum, refine
@@ -19,6 +21,7 @@ _METHOD = Method.of("adaptive", 1e-6, None)
 _MINIMUM_TOLERANCE = 1e-3  # standard errors from the minimum, which shifts a deviance by 1e-6
 _ON_BOUND = 1e-9  # standard errors: the margin by which a constraint keeps clear of a bound
 _MAX_START_ROOT = 0.5  # of the target: how far up a plateau a search may begin
+_FINDINGS = {"bound": Finding.BOUND, "open": Finding.OPEN, "failed": Finding.FAILED}
 
 
 class Side(NamedTuple):
@@ -29,9 +32,11 @@ class Side(NamedTuple):
     curve: dict[float, float]
 
     @property
-    def statuses(self) -> set[str]:
-        is_below = min(self.curve.values()) < -LOWER_MINIMUM
-        return {self.status, BELOW} if is_below else {self.status}
+    def findings(self) -> set[Finding]:
+        found = {_FINDINGS[self.status]} if self.status in _FINDINGS else set()
+        if min(self.curve.values()) < -LOWER_MINIMUM:
+            found.add(Finding.BELOW_MINIMUM)
+        return found
 
 
 def find_minimum(evaluator: Evaluator) -> tuple[Minimum, Covariance]:
@@ -57,7 +62,8 @@ def find_interval(minimum: Minimum, parameter: int, target: float) -> list[Side]
     def find_side(sign: float, bound: float) -> Side:
         start = centre
         if sign * centre.held[0] < 0:
-            start = refitter.leave_plateau(centre, (_MAX_START_ROOT * target) ** 2 / 2)
+            with contextlib.suppress(OutOfCalls):  # the search then fails at its first refit
+                start = refitter.leave_plateau(centre, (_MAX_START_ROOT * target) ** 2 / 2)
         unit = float(refitter.covariance_root(start)[0, 0])
         line = Line(refitter, centre, start, np.array([sign]), unit, target, not minimum.is_plain)
         found = find_limit(line)

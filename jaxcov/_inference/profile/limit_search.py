@@ -20,7 +20,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from jaxcov._evaluation.budget import OutOfCalls
-from jaxcov._inference.profile.line import LOWER_MINIMUM, MIN_ROOT, RESOLUTION, Line, Point
+from jaxcov._inference.profile.line import LOWER_MINIMUM, RESOLUTION, Line, Point, min_root
 from jaxcov._linalg.arrays import Array
 
 Status = Literal["found", "bound", "open", "failed"]
@@ -35,7 +35,7 @@ _MIN_BRACKET = 0.02  # of the distance: how near a rejected refit is approached 
 
 # The edges' multipliers over the penalty's gradient, at a refit that can go no further. Below the
 # first ratio a steep function is what stops it. Above the second, f diverges on the edge.
-_MIN_MULTIPLIER_RATIO, _MAX_MULTIPLIER_RATIO = 0.1, 10
+MIN_MULTIPLIER_RATIO, _MAX_MULTIPLIER_RATIO = 0.1, 10
 _MAX_REMAINING_STEP = 0.5  # of the optimiser at an edge, where the penalty is 20 or so such steps
 
 # A profile has levelled off if its deviance changes by less than this on the last part of the way.
@@ -173,7 +173,8 @@ def _second_order_term(line: Line, latest: Point, previous: Point) -> float:
     """
     step = _newton_step(line, latest)
     ahead, behind = line.target - latest.root, previous.root - latest.root
-    if latest.root <= MIN_ROOT or not np.isfinite(step) or abs(behind) <= abs(ahead) / 2:
+    is_too_low = latest.root <= min_root(line.target)
+    if is_too_low or not np.isfinite(step) or abs(behind) <= abs(ahead) / 2:
         return 0.0
     term = (previous.distance - latest.distance - behind / latest.slope) * (ahead / behind) ** 2
     return term if abs(term) < abs(step) / 2 else 0.0
@@ -200,7 +201,7 @@ def _classify(line: Line, bracket: Bracket, point: Point) -> Outcome:
         return Outcome.OUTSIDE
     # An edge's multiplier is part of the slope, so there Newton's step shrinks to nothing.
     is_stopped = step < RESOLUTION * line.span(point.distance)
-    if is_stopped and line.refitter.multiplier_ratio(point.refit) >= _MIN_MULTIPLIER_RATIO:
+    if is_stopped and line.refitter.multiplier_ratio(point.refit) >= MIN_MULTIPLIER_RATIO:
         return Outcome.AT_EDGE
     return Outcome.INSIDE
 

@@ -15,12 +15,12 @@ from jaxcov._linalg.arrays import Array
 from jaxcov._optimisation.refit import Refit, Refitter
 
 LOWER_MINIMUM = 0.01  # a deviance this far below zero belongs to another minimum
-MIN_ROOT = 0.5  # nearer the minimum, P' / r is mostly the error of P'
 # The penalty's weight times the squared distance. It holds even a profile that bends downwards.
 PENALTY_WEIGHT = 400
 # Of the distance. Refits that lie closer are at one place, as when an edge stops them.
 RESOLUTION = 3e-4
 
+_MIN_ROOT = 0.5  # nearer the minimum, P' / r is mostly the error of P'
 _ROOT_TOLERANCE = 1e-3  # Newton's correction from here is good to about the square of this
 _FAR_OUTSIDE = 0.5  # in the root. A refit so far above the level may be on a saddle
 _ORDINARY_DISTANCE = 10  # standard errors. Further out, rounding may have overtaken the function
@@ -35,16 +35,17 @@ class Point(NamedTuple):
     distance: float
     deviance: float
     gradient: float  # P', along the line
+    slope: float  # r'
     changed_branch: bool = False  # verification took the other parameters to a lower minimum
 
     @property
     def root(self) -> float:
         return float(np.sqrt(max(self.deviance, 0)))
 
-    @property
-    def slope(self) -> float:
-        """The derivative of the root in the distance."""
-        return self.gradient / max(self.root, MIN_ROOT)
+
+def min_root(target: float) -> float:
+    """The least root by which a gradient is divided to give the root's slope."""
+    return min(_MIN_ROOT, target / 2)
 
 
 @dataclass(frozen=True)
@@ -83,7 +84,9 @@ class Line:
     def locate(self, refit: Refit) -> Point:
         distance = float(self.direction @ (refit.held - self.start.held))
         deviance = 2 * (refit.value - self.minimum.value)
-        return Point(refit, distance, deviance, float(self.direction @ refit.gradient))
+        gradient = float(self.direction @ refit.gradient)
+        root = np.sqrt(max(deviance, min_root(self.target) ** 2))
+        return Point(refit, distance, deviance, gradient, gradient / float(root))
 
     def has_slope(self, point: Point) -> bool:
         """False for a start at the minimum, where the root has only its Gaussian slope."""
