@@ -119,12 +119,13 @@ def classify_lines(
     has_bend = ((exponents < MIN_SMOOTH_EXPONENT) & (sides.jump == 0)).any(axis=0)
     among_kinks, table_scatter = _judge_kinks(survey, exponents, sides.jump > 0, noise)
     is_table = table_scatter > 0
-    noise = _settle_fading_noise(survey, noise, fades, has_break & ~is_table)
+    was_misled = fades & _by_fit(lines, has_break & ~is_table)
+    noise = _settle_fading_noise(survey, noise, was_misled, has_break & ~is_table)
 
-    examined = (is_deep | has_break | scan_breaks | fades[lines.fit]) & ~is_table & ~is_scatter
+    examined = (is_deep | has_break | scan_breaks | was_misled[lines.fit]) & ~is_table & ~is_scatter
     # A trial that went deep has left its values there, unless false noise stopped it.
     depth = np.minimum(curvature.deepest, slope.deepest)
-    finest = np.where(is_deep & ~fades[lines.fit], depth, scales.level - _MAX_ORIGIN_DEPTH)
+    finest = np.where(is_deep & ~was_misled[lines.fit], depth, scales.level - _MAX_ORIGIN_DEPTH)
     spread, at_origin, jump = _examine_origin(survey, examined, finest, curvature, noise)
     noise = noise.at_least(_by_fit(lines, jump * ~among_kinks))
     at_origin |= _is_minimum_on_kink(survey, examined & (jump == 0), curvature, slope, noise)
@@ -202,13 +203,14 @@ def _scan_own_scale(survey: Survey, noise: Noise, scanned: Array) -> tuple[Noise
     return noise, shows_break
 
 
-def _settle_fading_noise(survey: Survey, noise: Noise, fades: Array, has_break: Array) -> Noise:
-    """Where noise fades close in, only the part that is due to the breaks found is left out."""
-    lines, floor = survey.lines, survey.noise.floor
-    explained = fades & _by_fit(lines, has_break)
-    if explained.any():
-        between = noise_at(lines, survey.scales.level, survey.inward, _CLOSE_IN * has_break).floor
-        floor = np.where(explained, between, floor)
+def _settle_fading_noise(
+    survey: Survey, noise: Noise, was_misled: Array, has_break: Array
+) -> Noise:
+    """Restore the survey's noise, except where its probe took the breaks found for noise."""
+    floor = survey.noise.floor
+    if was_misled.any():
+        between = noise_at(survey.lines, survey.scales.level, survey.inward, _CLOSE_IN * has_break)
+        floor = np.where(was_misled, between.floor, floor)
     return noise.at_least(floor)
 
 
