@@ -28,6 +28,7 @@ _STILL_SMOOTH = 6  # two more degrees shrink the residual this much only if it i
 _ABOVE_ROUNDING = 4  # a residual below this many roundings is not worth a narrower probe
 _MIN_CURVED_SHARE = 0.25  # of a vector's components; fewer may look curved by chance
 _EXCESSIVE = 1e4  # times the rounding, which leaves room for cancellation inside the function
+_MAX_LAST_PLACES = 10, _EXCESSIVE  # that arithmetic loses of a rise, in float32 and in float64
 _MIN_GROWTH = 2  # the least factor in the noise, and log-ratio of rises, that fixes a power law
 
 
@@ -43,7 +44,7 @@ _RESIDUALS_6, _RESIDUALS_8 = _make_residual_basis(6), _make_residual_basis(8)
 class Noise(NamedTuple):
     """The deviation of a value that lies r above the origin's: floor * max(1, r / onset)^power.
 
-    Every array is (fits,).
+    It is never less than `last_places` roundings of r itself. Every array is (fits,).
     """
 
     floor: Array
@@ -51,11 +52,12 @@ class Noise(NamedTuple):
     power: Array
     single: Array  # the values, or a parameter on its way to them, are rounded to float32
     rounding: Array  # what float64 would give, for values and parameters of this size
+    last_places: Array
 
     @classmethod
     def constant(cls, floor: Array) -> "Noise":
         zeros = np.zeros(len(floor))
-        return cls(floor, zeros + 1, zeros, zeros != 0, floor)
+        return cls(floor, zeros + 1, zeros, zeros != 0, floor, zeros + 1)
 
     @property
     def excessive(self) -> Array:
@@ -63,13 +65,16 @@ class Noise(NamedTuple):
         return self.floor > np.where(self.single, 1, _EXCESSIVE) * self.rounding
 
     def at(self, fit: Array, rise: Array) -> Array:
-        """The deviation at these rises, and never less than the rounding of the rise itself."""
+        """The deviation at these rises, in these fits."""
         size = np.fmax(np.abs(rise), 0)
         floor = self.floor[fit]
         if self.power.any():
             floor = floor * np.maximum(size / self.onset[fit], 1) ** self.power[fit]
-        last_place = np.where(self.single[fit], _ROUNDING * SINGLE_EPS, EPS)
-        return np.maximum(floor, last_place * size)
+        return np.maximum(floor, (self.last_places * self._precision)[fit] * size)
+
+    @property
+    def _precision(self) -> Array:
+        return np.where(self.single, _ROUNDING * SINGLE_EPS, EPS)
 
     def at_least(self, floor: Array) -> "Noise":
         """With a higher floor, which the growth overtakes that much further out."""
@@ -85,14 +90,22 @@ class Noise(NamedTuple):
         return self._replace(power=np.where(grows, power, self.power))
 
     def raise_to(self, fit: Array, deviation: Array, rise: Array) -> "Noise":
-        """So that fit `fit[i]` has at least `deviation[i]` at `rise[i]`, by growth if possible."""
+        """So that fit `fit[i]` has at least `deviation[i]` at `rise[i]`.
+
+        The noise is taken for the rounding of the rise if it is small enough, and otherwise for
+        growth. The floor is raised only where neither accounts for it.
+        """
+        places, last_places = deviation / (self._precision[fit] * rise), self.last_places.copy()
+        is_rounding = places < np.where(self.single[fit], *_MAX_LAST_PLACES)
+        np.maximum.at(last_places, fit[is_rounding], places[is_rounding])
+        fit, deviation, rise = fit[~is_rounding], deviation[~is_rounding], rise[~is_rounding]
         order = np.argsort(deviation / self.at(fit, rise))  # the worst of a fit is written last
         worst, its_rise = np.zeros(len(self.floor)), self.onset.copy()
         worst[fit[order]], its_rise[fit[order]] = deviation[order], rise[order]
         noise = self.with_growth(worst, its_rise)
         factor = np.ones(len(worst))
         np.maximum.at(factor, fit, deviation / noise.at(fit, rise).clip(TINY))
-        return noise._replace(floor=noise.floor * factor)
+        return noise._replace(floor=noise.floor * factor, last_places=last_places)
 
 
 def mixed_direction(steps: Array, side: Array, stream: int) -> Array:
@@ -109,7 +122,8 @@ def measure_noise(base: BasePoint, steps: Array, side: Array, rises: Array) -> N
     # Rounding a parameter changes the value by its last bit times the slope.
     size = _size_in_steps(base, steps).mean(axis=1)
     rounding = EPS * (np.abs(base.value) + np.maximum(rises.sum(axis=1), seen) * (1 + size))
-    return Noise(floor, rises.max(axis=1).clip(TINY), np.zeros(len(floor)), single, rounding)
+    onset = rises.max(axis=1).clip(TINY)
+    return Noise.constant(floor)._replace(onset=onset, single=single, rounding=rounding)
 
 
 def probe(
