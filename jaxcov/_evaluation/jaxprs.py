@@ -1,7 +1,9 @@
 """Walks, applies and hashes jaxprs."""
 
 import hashlib
+import itertools
 import re
+import weakref
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from functools import lru_cache
@@ -14,6 +16,10 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
 _ADDRESS = re.compile(r"0x[0-9a-fA-F]+")
 _HOLDERS = tuple, list, Jaxpr, ClosedJaxpr
 _SIMPLE = {int, bool, type(None)}  # most parameters of equations, so they are tried first
+_MAX_HASHED_SIZE = 2**12  # numbers; smaller arrays are often made anew, and are quick to fetch
+
+_serial_numbers: dict[int, int] = {}  # of the large JAX arrays that are alive, by their ids
+_next_serial_number = itertools.count()
 
 
 def nested(node: object) -> Iterator[Any]:
@@ -60,6 +66,7 @@ def fingerprint(node: object, portable: bool = False) -> bytes:
     """A hash of arrays or of a jaxpr, leaving out the outermost jaxpr's own constants.
 
     A `portable` one is the same in another process, since it ignores which objects are named.
+    Any other knows a large JAX array by its identity: it cannot change, and may lie on a device.
     """
     state = _Hash(portable)
     _describe(node, state)
@@ -86,6 +93,8 @@ def _describe(node: object, state: _Hash, top: bool = True) -> None:
         _describe_equations(getattr(node, "jaxpr", node), state)
     elif isinstance(node, jax.core.Tracer):  # left in a jaxpr whose constants became arguments
         state.update(_type_name(node.aval))
+    elif isinstance(node, jax.Array) and node.size > _MAX_HASHED_SIZE and not state.portable:
+        state.update(b"array %d" % _serial_number(node))
     elif isinstance(node, np.ndarray | jax.Array):
         is_key = isinstance(node, jax.Array) and jax.dtypes.issubdtype(
             node.dtype, jax.dtypes.prng_key
@@ -96,6 +105,14 @@ def _describe(node: object, state: _Hash, top: bool = True) -> None:
         _describe(sorted(map(repr, node)), state, False)
     else:
         state.update((_ADDRESS.sub("", repr(node)) if state.portable else repr(node)).encode())
+
+
+def _serial_number(array: jax.Array) -> int:
+    """Unlike an `id`, it is never given to a later array."""
+    if id(array) not in _serial_numbers:
+        _serial_numbers[id(array)] = next(_next_serial_number)
+        weakref.finalize(array, _serial_numbers.pop, id(array), None)
+    return _serial_numbers[id(array)]
 
 
 @lru_cache(maxsize=1024)

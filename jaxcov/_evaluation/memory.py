@@ -11,6 +11,7 @@ from jaxcov._problem.problem import Problem
 _WORKING_MATRICES = 28  # n-by-n arrays alive at the peak of a covariance calculation
 _UNKNOWN_MEMORY = 2**33  # assumed of a device that does not tell its size: a small accelerator
 _USABLE_SHARE = 0.75  # of memory; the rest is for the user's data and the allocator's waste
+_DEVICE_SHARE = _USABLE_SHARE / 2  # of an accelerator's, so a call fits while half is in use
 _CALLS_PER_CORE = 2  # shares of the budget to a core, so that calls leave half to the matrices
 
 
@@ -47,9 +48,18 @@ def format_bytes(size: float) -> str:
 
 
 def device_budget(problem: Problem, device: Device) -> int:
-    """The bytes that one call may use on `device`."""
+    """The bytes that one call may plan to use on `device`.
+
+    It does not follow the memory that is free, or each new figure could force a new compilation.
+    """
     if device.platform == "cpu":
         return host_budget(problem) // (_CALLS_PER_CORE * cpu_count())
+    size = (device.memory_stats() or {}).get("bytes_limit", _UNKNOWN_MEMORY)
+    return int(min(problem.resources.max_memory or size, _DEVICE_SHARE * size))
+
+
+def free_memory(problem: Problem, device: Device) -> int:
+    """The bytes that a call could use on an accelerator now, within `max_memory`."""
     stats = device.memory_stats() or {}
     free = stats.get("bytes_limit", _UNKNOWN_MEMORY) - stats.get("bytes_in_use", 0)
-    return min(problem.resources.max_memory or free, int(_USABLE_SHARE * free))
+    return int(min(problem.resources.max_memory or free, _USABLE_SHARE * free))

@@ -48,7 +48,13 @@ class Program:
 
     @cached_property
     def constants_digest(self) -> bytes:
+        """Equal for the same closed-over data. It copies nothing large from a device."""
         return fingerprint(self.data[: self.constants])
+
+    @cached_property
+    def portable_constants_digest(self) -> bytes:
+        """Equal for closed-over data of the same content, in any process."""
+        return fingerprint(self.data[: self.constants], portable=True)
 
     @property
     def literals(self) -> list[bytes]:

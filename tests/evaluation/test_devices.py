@@ -1,17 +1,20 @@
 """Several devices and processes, and an accelerator's memory."""
 
+import hashlib
 import json
 import socket
+from dataclasses import replace
 from types import SimpleNamespace
 
 import basketball
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
 import jaxcov
-from jaxcov._evaluation import host
+from jaxcov._evaluation import host, jaxprs
 from jaxcov._evaluation.engines import compiled, kernel, sizes
 from jaxcov._evaluation.routes import open_evaluator
 from jaxcov._evaluation.tracing.precision import Conversions
@@ -78,10 +81,10 @@ def test_two_processes():
     _assert_same_as_one_device(outputs[0], 2)
 
 
-def _gpu(free):
-    return SimpleNamespace(
-        platform="gpu", memory_stats=lambda: {"bytes_limit": 2 * free, "bytes_in_use": free}
-    )
+def _gpu(half, in_use=0):
+    """A stand-in for an accelerator with twice `half` bytes."""
+    stats = {"bytes_limit": 2 * half, "bytes_in_use": in_use}
+    return SimpleNamespace(platform="gpu", memory_stats=lambda: stats)
 
 
 @pytest.fixture(scope="module")
@@ -142,7 +145,7 @@ def test_the_table_of_directions_is_within_the_budget(traced_league):
         assert table + chosen.block * sum(program.intermediate_bytes) < free
 
 
-def test_a_large_table_is_made_only_when_a_stage_fills_it():
+def test_a_large_table_is_made_only_when_a_batch_fills_it():
     n = 2100
     with open_evaluator(make_problem(lambda x: x @ x, np.zeros(n), (), {})) as evaluator:
         assert evaluator.engine.sizes.table < n
@@ -150,23 +153,87 @@ def test_a_large_table_is_made_only_when_a_stage_fills_it():
         assert evaluator.engine.sizes.table >= n
 
 
-def test_a_short_stage_does_not_run_a_wide_block(monkeypatch):
-    real, lanes = compiled.CompiledEngine._call, []
-
-    def call(self, kernel, points, *arguments):
-        lanes.append(-(-points.size // self.width) * self.width)
-        return real(self, kernel, points, *arguments)
-
-    monkeypatch.setattr(
-        compiled, "kernel_sizes", lambda *a: sizes.kernel_sizes(*a[:2], _gpu(2**33))
-    )
-    monkeypatch.setattr(compiled.CompiledEngine, "_call", call)
+def test_a_short_batch_does_not_run_a_wide_block(monkeypatch):
+    calls = _record_calls(monkeypatch, _gpu(2**33))
     points = np.random.default_rng(0).normal(size=(20_000, 200))
     with open_evaluator(make_problem(lambda x: x @ x, points[0], (), {})) as evaluator:
         assert evaluator.engine.width > 4096
         assert_allclose(evaluator.at(points), np.sum(points**2, axis=1))
         assert_allclose(evaluator.at(points[:5]), np.sum(points[:5] ** 2, axis=1))
-    assert lanes[-1] == 256
+    assert calls[-1][0] == 256
+
+
+def _record_calls(monkeypatch, device):
+    """Size the kernels for `device`, and note the lanes and the bytes of each of their calls."""
+    real, calls = compiled.CompiledEngine._call, []
+
+    def call(self, kernel, points, *arguments):
+        def noting(*inputs):
+            values = kernel(*inputs)
+            calls.append((-(-points.size // self.width) * self.width, values.nbytes))
+            return values
+
+        return real(self, noting, points, *arguments)
+
+    monkeypatch.setattr(compiled, "kernel_sizes", lambda *a: sizes.kernel_sizes(*a[:2], device))
+    monkeypatch.setattr(compiled.CompiledEngine, "_call", call)
+    return calls
+
+
+@pytest.mark.parametrize("count", [10_000, 1_000_000])
+def test_what_comes_back_from_a_device_is_bounded(monkeypatch, count):
+    calls, t = _record_calls(monkeypatch, _gpu(2**35)), np.linspace(0, 1, count)
+    problem = make_problem(lambda p, t: p[0] * t - p[1], [1, 1], (t,), {}, label="residuals")
+    points = np.random.default_rng(0).normal(size=(9, 2))
+    with open_evaluator(replace(problem, scalar=False)) as evaluator:
+        assert_allclose(evaluator.at(points)[:, -1], points[:, 0] - points[:, 1])
+        assert max(size for _, size in calls) <= 2**25
+        evaluator.at(points[:1])
+    assert calls[-1][1] <= max(2**20, 8 * count)
+
+
+def test_one_point_does_not_pay_for_a_block_of_moderate_width(monkeypatch):
+    calls = _record_calls(monkeypatch, _gpu(2**24))
+    with open_evaluator(make_problem(lambda x: x @ x, np.ones(200), (), {})) as evaluator:
+        assert 256 <= evaluator.engine.width < 4096
+        assert_allclose(evaluator.at(np.ones((1, 200))), 200)
+        assert calls[-1][0] <= evaluator.engine.width / 16
+
+
+def test_the_sizes_do_not_follow_the_memory_that_is_free(traced_league):
+    used = (0, 2**26, 2**28)
+    assert len({sizes.kernel_sizes(*traced_league, _gpu(2**28, each)) for each in used}) == 1
+
+
+def test_a_kernel_is_narrowed_if_the_free_memory_cannot_hold_it(monkeypatch):
+    monkeypatch.setattr(compiled.CompiledEngine, "platform", "gpu")
+    monkeypatch.setattr(compiled, "free_memory", lambda *_: 2**21)
+    _record_calls(monkeypatch, _gpu(2**25))
+    problem = make_problem(lambda x: jnp.cosh(x).sum(), np.ones(200), (), {})
+    with open_evaluator(problem) as evaluator:
+        planned = sizes.kernel_sizes(problem, evaluator.engine.program, _gpu(2**25))
+        assert evaluator.engine.sizes.block < planned.block
+        assert_allclose(evaluator.at(np.zeros((3000, 200))), 200)
+
+
+def test_closed_over_device_data_is_not_hashed(monkeypatch):
+    hashed, real = [], hashlib.sha256
+
+    class Counting:
+        def __init__(self):
+            self.state = real()
+            self.digest = self.state.digest
+
+        def update(self, data):
+            hashed.append(len(data))
+            self.state.update(data)
+
+    monkeypatch.setattr(jaxprs, "hashlib", SimpleNamespace(sha256=Counting))
+    for weight in (1.0, 4.0):
+        y = jnp.full(10_000, weight)
+        result = jaxcov.covariance(lambda m, y=y: jnp.sum(y * m**2) / 2, 0.0)
+        assert_allclose(result.stderr, 0.01 / weight**0.5, rtol=1e-9)
+    assert result.backend == "jax" and max(hashed) < 1000
 
 
 def test_sharded_data_and_the_users_mesh():

@@ -123,7 +123,7 @@ def _marks(problem: Problem, program: Program | None) -> dict[bytes, tuple[str, 
     """Hashes by their keys, each with what a mismatch means. The earliest files have none."""
     hashes = {"arguments": ("another point, bounds or data", arguments_digest(problem.args))}
     if program is not None:  # a trace can be compared only with one made in the same way
-        trace = fingerprint(program.jaxpr, portable=True) + program.constants_digest
+        trace = fingerprint(program.jaxpr, portable=True) + program.portable_constants_digest
         hashes[f"trace {jax.__version__} {program.x64}"] = "another function or other data", trace
     return {
         _short(name.encode()): (what, np.frombuffer(_short(hashed), "<u4", 2) * 1.0)

@@ -18,9 +18,9 @@ from jaxcov._evaluation.engines.failures import is_failed_check, is_out_of_memor
 from jaxcov._evaluation.engines.kernel import Sizes, compiler_options, make_kernel
 from jaxcov._evaluation.engines.pacing import Pace, Pending, on_threads, one_ahead
 from jaxcov._evaluation.engines.placement import Placement, aligned_empty, without_mesh
-from jaxcov._evaluation.engines.sizes import axes_rows, kernel_sizes, short_sizes
+from jaxcov._evaluation.engines.sizes import axes_rows, kernel_sizes, narrow_sizes
 from jaxcov._evaluation.host import cpu_count
-from jaxcov._evaluation.memory import device_budget
+from jaxcov._evaluation.memory import device_budget, free_memory
 from jaxcov._evaluation.points import Points
 from jaxcov._evaluation.program import Program
 from jaxcov._linalg.arrays import Array
@@ -107,9 +107,10 @@ class CompiledEngine:
         return self._kernel
 
     def _too_wide(self, kernel: Compiled) -> bool:
+        """Whether it would not fit in what is free now, which the sizes take no account of."""
         if self.platform == "cpu" or self.sizes.block == 1:
             return False
-        needs, budget = kernel.memory_analysis(), device_budget(self.problem, self.placement.local)
+        needs, budget = kernel.memory_analysis(), free_memory(self.problem, self.placement.local)
         table = 8 * self.sizes.table * self.problem.origin.shape[1]
         return (
             needs is not None
@@ -117,12 +118,12 @@ class CompiledEngine:
         )
 
     def narrow(self, block: int) -> None:
-        self.sizes = self.sizes._replace(block=block)
+        self.sizes = narrow_sizes(self.sizes, block)
         self._kernel = self._short = None
 
     def _for_stage(self, points: Points) -> "CompiledEngine":
         """This engine, or for a few points on an accelerator its twin with a narrow block."""
-        sizes, devices = short_sizes(self.sizes), len(self.placement.devices)
+        sizes, devices = self.sizes.short, len(self.placement.devices)
         if sizes is None or points.size > sizes.block * sizes.blocks * devices:
             self._make_room(len(points.directions))
             return self

@@ -28,6 +28,7 @@ class Sizes(NamedTuple):
     block: int  # points evaluated together under vmap, on each device
     blocks: int  # most blocks in one call, on each device
     table: int  # most directions in one call
+    short: "Sizes | None" = None  # of a second kernel, for batches of few points
 
 
 def make_kernel(program: Program, sizes: Sizes, mesh: Mesh | None) -> Wrapped:

@@ -10,48 +10,41 @@ from jaxcov._evaluation.program import Program
 from jaxcov._problem.problem import Problem
 
 _CACHE_BYTES = 2**15  # an intermediate of this size leaves room for several in the L2 cache
-_PRODUCT_BLOCK = 16  # points that share one pass over a data matrix too large for the cache
-_NARROWEST_CPU_BLOCK = 8  # with less, the loops within one point vectorise better without vmap
-_WIDEST_CPU_BLOCK = 64  # more lanes gain nothing, and a short stage pays for a whole block
-_NARROWEST_DEVICE_BLOCK = 2**12  # about the lanes of an accelerator
-_WIDEST_DEVICE_BLOCK = 2**16  # enough to keep every lane busy many times over
-_DEVICE_CALL_BLOCKS = 16  # blocks that share one launch and one transfer
-_SHORT_BLOCK = 256  # a stage of a few points then costs about the latency of a launch
-_CPU_TABLE_BYTES = 2**25  # a larger table is made only for a stage whose directions fill it
-_DEVICE_TABLE_BYTES = 2**26  # each new table is sent whole, which then takes milliseconds
-_LEAST_ROWS = 4  # the directions of two points
-_CPU_CALL_POINTS = 2048  # the index of a call is copied whole, used or not
-_CALL_BYTES = 2**22  # of values from one call, which are allocated whole
 _LARGE_MATRIX_BYTES = 8 * _CACHE_BYTES  # more than the L2 cache holds
+_PRODUCT_BLOCK = 16  # points that share one pass over a data matrix too large for the cache
+_MIN_CPU_BLOCK = 8  # with less, the loops within one point vectorise better without vmap
+_MAX_CPU_BLOCK = 64  # more lanes gain nothing, and a short batch pays for a whole block
+_CPU_CALL_POINTS = 2048  # the index of a call is copied whole, used or not
+_CPU_CALL_BYTES = 2**22  # of values from one call, which are allocated whole
 _CPU_TABLE_NUMBERS = 2**14  # a table this small is cheap to copy with every call
+_CPU_TABLE_BYTES = 2**25  # a larger table is made only for a batch whose directions fill it
+
+_MIN_DEVICE_BLOCK = 2**12  # about the lanes of an accelerator
+_MAX_DEVICE_BLOCK = 2**16  # enough to keep every lane busy many times over
+_DEVICE_CALL_BLOCKS = 16  # blocks that share one launch and one transfer
+_DEVICE_CALL_BYTES = 2**25  # of values from one call; they come back whole, in milliseconds
+_DEVICE_TABLE_BYTES = 2**26  # each new table is sent whole, which then takes milliseconds
+_MAX_SHORT_BLOCK = 256  # a batch of a few points then costs about the latency of a launch
+_SHORT_CALL_BLOCKS = 8  # with blocks 16 times narrower, a short call is under half a wide block
+_SHORT_CALL_BYTES = 2**20  # of values; these come back in about the latency of a launch too
+
+_MIN_ROWS = 4  # the directions of two points
 _SPARE_DIRECTIONS = 8  # beyond a fit's axes, for the mixed directions that go with them
 _POINT_BYTES = 24  # for each parameter: the two directions of a point, and their sum
 
 
 def kernel_sizes(problem: Problem, program: Program, device: Device) -> Sizes:
-    """Blocks that stay in cache on a CPU, and the widest useful ones on an accelerator."""
+    """Blocks that stay in cache on a CPU, and the widest useful ones on an accelerator.
+
+    The values of one call take a bounded number of bytes, unless a single point's take more.
+    """
     fits, n = problem.origin.shape
-    intermediates = program.intermediate_bytes
     own_data = sum(d.nbytes // fits for d, flag in zip(program.data, program.per_fit) if flag)
-    # On an accelerator each point of a block also has two rows of the table.
-    point = _POINT_BYTES * n + (0 if device.platform == "cpu" else 16 * n)
-    widest = device_budget(problem, device) / (sum(intermediates) + own_data + point)
-    table_bytes = _CPU_TABLE_BYTES if device.platform == "cpu" else _DEVICE_TABLE_BYTES
-    most_rows = max(table_bytes // (8 * n), _LEAST_ROWS)
+    lane_bytes = sum(program.intermediate_bytes) + own_data + _POINT_BYTES * n
     if device.platform == "cpu":
-        block = min(_CACHE_BYTES / max(*intermediates, own_data, 8 * n), _WIDEST_CPU_BLOCK)
-        block = block if block >= _NARROWEST_CPU_BLOCK else 1
-        if program.matrix_product_bytes > max(_LARGE_MATRIX_BYTES, *intermediates, own_data):
-            block = max(block, _PRODUCT_BLOCK)
-        points = min(_CPU_CALL_POINTS, _CALL_BYTES / (8 * math.prod(program.shape)))
-        rows = min(_CPU_TABLE_NUMBERS / n, 2 * _CPU_CALL_POINTS)
-    else:
-        block = min(max(fits * n * n, _NARROWEST_DEVICE_BLOCK), _WIDEST_DEVICE_BLOCK)
-        block = min(block, widest, most_rows / 2)
-        points, rows = _DEVICE_CALL_BLOCKS * block, 2 * block
-    width = _power_of_two(min(block, widest))
-    table = max(_power_of_two(rows), min(axes_rows(problem), most_rows))
-    return Sizes(width, _power_of_two(points / width), table)
+        return _cpu_sizes(problem, program, own_data, device_budget(problem, device) / lane_bytes)
+    # Here each point of a block also has two rows of the table.
+    return _device_sizes(problem, program, device_budget(problem, device) / (lane_bytes + 16 * n))
 
 
 def axes_rows(problem: Problem) -> int:
@@ -60,13 +53,49 @@ def axes_rows(problem: Problem) -> int:
     return fits * (n + _SPARE_DIRECTIONS)
 
 
-def short_sizes(sizes: Sizes) -> Sizes | None:
-    """Those of a second kernel for stages of few points, if the block is too wide for them."""
-    if sizes.block < _SHORT_BLOCK * _DEVICE_CALL_BLOCKS:
-        return None
-    blocks = _DEVICE_CALL_BLOCKS // 2
-    return Sizes(_SHORT_BLOCK, blocks, min(sizes.table, 2 * _SHORT_BLOCK * blocks))
+def narrow_sizes(sizes: Sizes, block: int) -> Sizes:
+    """The sizes with blocks of at most `block` points."""
+    short = sizes.short and narrow_sizes(sizes.short, block)
+    return sizes._replace(block=min(block, sizes.block), short=short)
 
 
-def _power_of_two(limit: float) -> int:
+def _cpu_sizes(problem: Problem, program: Program, own_data: int, max_lanes: float) -> Sizes:
+    n, largest = problem.origin.shape[1], max(*program.intermediate_bytes, own_data)
+    lanes = min(_CACHE_BYTES / max(largest, 8 * n), _MAX_CPU_BLOCK)
+    lanes = lanes if lanes >= _MIN_CPU_BLOCK else 1
+    if program.matrix_product_bytes > max(_LARGE_MATRIX_BYTES, largest):
+        lanes = max(lanes, _PRODUCT_BLOCK)
+    points = min(_CPU_CALL_POINTS, _CPU_CALL_BYTES / _value_bytes(program))
+    block = _floor_power_of_two(min(lanes, max_lanes, points))
+    rows = min(_CPU_TABLE_NUMBERS / n, 2 * _CPU_CALL_POINTS)
+    table = _table_rows(problem, rows, _CPU_TABLE_BYTES)
+    return Sizes(block, _floor_power_of_two(points / block), table)
+
+
+def _device_sizes(problem: Problem, program: Program, max_lanes: float) -> Sizes:
+    fits, n = problem.origin.shape
+    max_points = _DEVICE_CALL_BYTES / _value_bytes(program)
+    useful = min(max(fits * n * n, _MIN_DEVICE_BLOCK), _MAX_DEVICE_BLOCK)
+    block = _floor_power_of_two(min(useful, max_lanes, max_points, _DEVICE_TABLE_BYTES / (16 * n)))
+    blocks = _floor_power_of_two(min(_DEVICE_CALL_BLOCKS, max_points / block))
+    table = _table_rows(problem, 2 * block, _DEVICE_TABLE_BYTES)
+
+    short_points = _SHORT_CALL_BYTES / _value_bytes(program)
+    lanes = _floor_power_of_two(min(block / _DEVICE_CALL_BLOCKS, _MAX_SHORT_BLOCK, short_points))
+    count = _floor_power_of_two(min(_SHORT_CALL_BLOCKS, short_points / lanes))
+    short = Sizes(lanes, count, min(table, 2 * lanes * count))
+    return Sizes(block, blocks, table, short if lanes * count < block * blocks else None)
+
+
+def _table_rows(problem: Problem, wanted: float, max_bytes: int) -> int:
+    """At least about `wanted`, and room for the axes of every fit if `max_bytes` hold them."""
+    max_rows = max(max_bytes // (8 * problem.origin.shape[1]), _MIN_ROWS)
+    return max(_floor_power_of_two(wanted), min(axes_rows(problem), max_rows))
+
+
+def _value_bytes(program: Program) -> int:
+    return 8 * max(math.prod(program.shape), 1)
+
+
+def _floor_power_of_two(limit: float) -> int:
     return 2 ** int(math.log2(max(limit, 1)))

@@ -153,7 +153,9 @@ def widen(leaf: Any) -> Any:
     """Single-precision data in double precision, which is exact and keeps the arithmetic there."""
     if isinstance(leaf, np.ndarray | np.generic | jax.Array) and is_narrow(leaf):
         wide = np.complex128 if leaf.dtype.kind == "c" else np.float64
-        return (np.asarray(leaf) if isinstance(leaf, jax.Array) else leaf).astype(wide)
+        # On the host NumPy does it with no compilation. An accelerator's data stays where it is.
+        is_on_host = isinstance(leaf, jax.Array) and next(iter(leaf.devices())).platform == "cpu"
+        return (np.asarray(leaf) if is_on_host else leaf).astype(wide)
     return leaf
 
 

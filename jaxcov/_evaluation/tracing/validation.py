@@ -16,7 +16,6 @@ import numpy as np
 from jaxcov._evaluation.engines.cache import lowering_settings
 from jaxcov._evaluation.engines.compiled import CompiledEngine
 from jaxcov._evaluation.engines.engine import Engine
-from jaxcov._evaluation.engines.sizes import short_sizes
 from jaxcov._evaluation.points import Points
 from jaxcov._evaluation.program import Program
 from jaxcov._evaluation.summands import LEAST_SIZE, has_terms, terms_engine
@@ -95,7 +94,10 @@ def callbacks_agree(
 
 def _is_repeatable(program: Program, again: Program) -> bool:
     """False if numbers drawn from `np.random` were frozen into the trace."""
-    return again.constants_digest == program.constants_digest and again.literals == program.literals
+    is_same_data = again.constants_digest == program.constants_digest or (
+        again.portable_constants_digest == program.portable_constants_digest
+    )
+    return is_same_data and again.literals == program.literals
 
 
 def _passes_briefly(engine: CompiledEngine, problem: Problem, verdict: _Verdict) -> bool:
@@ -134,7 +136,7 @@ def _compile(engine: CompiledEngine) -> None:
 
 def _lanes(engine: CompiledEngine) -> list[int]:
     """The sizes of the batches that fill two blocks of each of the engine's kernels."""
-    kernels = filter(None, (engine.sizes, short_sizes(engine.sizes)))
+    kernels = filter(None, (engine.sizes, engine.sizes.short))
     return [min(2, sizes.blocks) * sizes.block * len(engine.placement.devices) for sizes in kernels]
 
 
