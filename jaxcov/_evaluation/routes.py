@@ -165,6 +165,7 @@ class _Router:
         self._budget, self._conversions = budget, budget.conversions
         self._checked, self._stack = checked, stack
         self._is_objective = checked and problem.label == budget.label
+        self._wants_numpy = False  # it would only convert a JAX array, at many times the cost
 
     def open_engine(self) -> Engine:
         backend = self._problem.resources.backend
@@ -173,6 +174,7 @@ class _Router:
             try:
                 return self._open_traced()
             except Exception as error:
+                self._wants_numpy = isinstance(error, jax.errors.TracerArrayConversionError)
                 reason = f"{type(error).__name__}: {''.join(str(error).strip().splitlines()[:1])}"
             if not self._checked and backend == "jax":
                 raise UntraceableError(reason)
@@ -288,7 +290,7 @@ class _Router:
         caller = Caller(
             self._function,
             stacked=self._problem.resources.backend == "vectorized",
-            jax_input=self._problem.jax_params,
+            jax_input=self._problem.jax_params and not self._wants_numpy,
             x64=x64,
             cache_key=self._conversions.cache_key,
         )

@@ -130,12 +130,31 @@ def test_the_direct_call_gets_the_kind_of_array_that_the_user_gave(array, backen
     assert_allclose(result.stderr, 1 if array is jnp.asarray else 0.1, rtol=1e-9)
 
 
-def test_a_function_that_writes_to_its_input_may_start_from_a_jax_array():
-    def fun(x):
-        x[0] *= 2
-        return x @ x / 2
+def _writing(x):
+    x[0] *= 2
+    return x @ x / 2
 
-    assert_allclose(jaxcov.covariance(fun, jnp.zeros(2)).stderr, [0.5, 1], rtol=1e-9)
+
+def _masked(x):
+    return np.sum((x * np.ma.array([[2, 1], [9, 9]], mask=[[0, 0], [1, 1]])) ** 2) / 2
+
+
+@pytest.mark.parametrize("backend", ["auto", "python"])
+@pytest.mark.parametrize("fun", [_writing, _masked])
+def test_a_function_that_needs_numpy_may_start_from_a_jax_array(fun, backend):
+    result = jaxcov.covariance(fun, jnp.zeros(2), backend=backend)
+    assert_allclose(result.stderr, [0.5, 1], rtol=1e-9)
+
+
+def test_a_function_that_converts_its_input_is_given_numpy():
+    kinds = []
+
+    def fun(x):
+        kinds.append(type(x))
+        return np.cosh(x).sum()
+
+    jaxcov.covariance(fun, jnp.zeros(2))
+    assert set(kinds[1:]) == {np.ndarray}  # after the attempt to trace it
 
 
 def test_the_warning_filters_are_never_touched():

@@ -93,7 +93,7 @@ def first_call(
     with caller.session():
         try:
             value = caller.raw(x, args)
-        except (AttributeError, TypeError) as error:
+        except Exception as error:
             if not may_switch or not _needs_other_array(error, caller):
                 raise
             value = None
@@ -105,7 +105,7 @@ def first_call(
 
 
 def _needs_other_array(error: Exception, caller: Caller) -> bool:
-    """Only JAX's arrays have `.at`, and only NumPy's can be written to or given to C."""
+    """Only JAX's arrays have `.at`, and only NumPy's can be written to, masked or given to C."""
     return caller.jax_input or (isinstance(error, AttributeError) and error.name == "at")
 
 
