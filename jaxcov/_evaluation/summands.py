@@ -1,44 +1,23 @@
-"""The terms of a traced scalar function: the arrays that its last operations add up.
-
-Walking back from the output through operations that are linear in some operand gives each array
-a weight, as in reverse-mode differentiation. Where the walk stops, weight times array are terms.
-"""
+"""A program whose output is the terms of a traced scalar function, and an engine for it."""
 
 import contextlib
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, fields
 from functools import cached_property
 from itertools import groupby
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.extend.core import JaxprEqn, Literal
 
 from jaxcov._evaluation.engines.cache import cached_kernel
 from jaxcov._evaluation.engines.compiled import CompiledEngine
 from jaxcov._evaluation.engines.kernel import Sizes
-from jaxcov._evaluation.jaxprs import apply_equation
 from jaxcov._evaluation.program import Program
+from jaxcov._evaluation.splitting import find_terms
 
 LEAST_SIZE = 32  # with fewer parameters, finding the pattern costs more than it could save
 _CALL_NUMBERS = 2**17  # terms or coordinates in one call, which are allocated whole
-_CALLS = {"jit": "jaxpr", "closed_call": "call_jaxpr", "custom_jvp_call": "call_jaxpr"}
-_ADDITIONS = {"add", "add_any", "sub", "concatenate", "stack"}
-_REARRANGEMENTS = {"neg", "reshape", "squeeze", "broadcast_in_dim", "transpose", "copy"}
 _LONG_PIECE = 256  # terms; a shorter array gains too little from a loop of its own
-_LONG_SUM = 8  # a shorter one is not multiplied out: (a - b) (a - b) would lose digits that way
-
-
-@dataclass(eq=False)
-class _Node:
-    """An array of the computation. It is linear in the operands at the positions `through`."""
-
-    value: Any
-    varies: bool  # with the parameters
-    equation: JaxprEqn | None = None
-    operands: list["_Node"] = field(default_factory=list)
-    through: list[int] = field(default_factory=list)
-    count: int = 0  # about how many terms lie behind it; zero if the walk stops here
 
 
 @dataclass(frozen=True)
@@ -101,84 +80,6 @@ def summands(program: Program, size: int) -> Summands:
 
 
 def _terms(program: Program, x: Any, data: tuple[Any, ...]) -> list[Any]:
-    inputs = [_Node(value, False) for value in data]
-    inputs.insert(program.constants, _Node(x, True))
-    tape: list[_Node] = []
-    (output,) = _forward(program.jaxpr, inputs, tape)
-    weights = {output: jnp.ones_like(output.value)}
-    for node in reversed(tape):
-        if node.count and node in weights:
-            for position, weight in zip(node.through, _pulled_back(node, weights.pop(node))):
-                operand = node.operands[position]
-                weights[operand] = weights[operand] + weight if operand in weights else weight
-    pieces = []
-    for node, weight in weights.items():
-        # A branch that was not selected has no weight, and may be infinite.
-        piece = jnp.where(weight == 0, 0, weight * node.value)
-        pieces.append(jnp.ravel(piece).astype(x.dtype))
-    return pieces
-
-
-def _forward(jaxpr: Any, inputs: list[_Node], tape: list[_Node]) -> list[_Node]:
-    """Evaluate a jaxpr, and the functions that it calls, noting each array on `tape`."""
-    nodes = dict(zip([*jaxpr.constvars, *jaxpr.invars], inputs))
-
-    def read(var: Any) -> _Node:
-        return _Node(var.val, False) if isinstance(var, Literal) else nodes[var]
-
-    for equation in jaxpr.eqns:
-        operands = [read(var) for var in equation.invars]
-        if (key := _CALLS.get(equation.primitive.name)) is not None:
-            called = equation.params[key]
-            constants = [_Node(value, False) for value in called.consts]
-            results = _forward(called.jaxpr, constants + operands, tape)
-        else:
-            values = apply_equation(equation, [operand.value for operand in operands])
-            varies = any(operand.varies for operand in operands)
-            results = [_Node(value, varies, equation, operands) for value in values]
-            if varies and len(results) == 1 and all(map(_is_real, values)):
-                results[0].through, results[0].count = _opening(results[0])
-                tape.append(results[0])
-        nodes.update(zip(equation.outvars, results))
-    return [read(var) for var in jaxpr.outvars]
-
-
-def _is_real(value: Any) -> bool:
-    return bool(jnp.issubdtype(jax.typeof(value).dtype, jnp.floating))
-
-
-def _opening(node: _Node) -> tuple[list[int], int]:
-    """The operands through which to walk back, and how many terms that would find."""
-    assert node.equation is not None
-    name, operands = node.equation.primitive.name, node.operands
-    scalar = jnp.size(node.value) == 1
-    counts = [operand.count or int(jnp.size(operand.value)) for operand in operands]
-    beyond = any(operand.count for operand in operands)
-    if name == "reduce_sum":
-        return [0], counts[0]
-    if name in _ADDITIONS and (scalar or beyond):
-        return list(range(len(operands))), sum(counts)
-    if name == "select_n" and scalar and beyond:
-        return list(range(1, len(operands))), sum(counts[1:])
-    if name in _REARRANGEMENTS or name == "convert_element_type":
-        return [0], operands[0].count
-    if name in ("mul", "div", "dot_general") and all(_is_real(o.value) for o in operands):
-        longer = name != "div" and (operands[1].varies, counts[1]) > (operands[0].varies, counts[0])
-        summed, factor = operands[longer], operands[not longer]
-        if name == "dot_general" and scalar:
-            return [int(longer)], counts[longer]
-        if not factor.varies or summed.count >= _LONG_SUM:
-            return [int(longer)], summed.count
-    return [], 0
-
-
-def _pulled_back(node: _Node, weight: Any) -> tuple[Any, ...]:
-    """The weights of the operands in which `node` is linear, from its own."""
-
-    def linear(*chosen: Any) -> Any:
-        assert node.equation is not None
-        given = dict(zip(node.through, chosen))
-        values = [given.get(i, operand.value) for i, operand in enumerate(node.operands)]
-        return apply_equation(node.equation, values)[0]
-
-    return jax.vjp(linear, *(node.operands[i].value for i in node.through))[1](weight)
+    split = program.constants
+    pieces = find_terms(program.jaxpr, [*data[:split], x, *data[split:]], split)
+    return [piece.astype(x.dtype) for piece in pieces]
