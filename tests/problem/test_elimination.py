@@ -1,5 +1,6 @@
 """The coordinates that constraints leave free."""
 
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from hypothesis import given
@@ -7,6 +8,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy.optimize import LinearConstraint
 
+from jaxcov._problem.domain import shortest_vector
 from jaxcov._problem.problem import make_problem
 
 
@@ -48,3 +50,17 @@ def test_a_point_just_outside_an_inequality_is_moved_inside():
 def test_opposed_inequalities_leave_no_room():
     with pytest.raises(ValueError, match="as one equality"):
         problem_at([0.5, 0.5], LinearConstraint([[1, 1], [-1, -1]], -np.inf, [1, -1]))
+
+
+def test_a_jax_gradient_is_mapped_to_coordinates_as_a_numpy_one_is():
+    chart = problem_at([0.2, 0.3, 0.5], LinearConstraint([1, 1, 1], 1, 1)).chart
+    gradient = np.array([1.0, 2.0, 4.0])
+    for form in (gradient, jnp.asarray(gradient)):
+        assert_allclose(chart.pulled_back(form), gradient[1:] - gradient[0])
+
+
+def test_the_shortest_vector_into_half_spaces():
+    normals = np.array([[-1.0, 0], [0, -2], [1, 1]])
+    vector, multipliers = shortest_vector(normals, np.array([-1.0, -4, 9]))
+    assert_allclose([*vector, *multipliers], [1, 2, 1, 1, 0])
+    assert shortest_vector(normals, np.array([-1.0, -4, 2])) is None
