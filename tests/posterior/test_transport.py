@@ -48,8 +48,8 @@ def test_a_ridge_is_a_bijection_with_the_stated_jacobian(seed, leaders):
 def test_a_skew_is_a_bijection_with_the_stated_jacobian(seed, flare):
     rng = np.random.default_rng(seed)
     skew, t = Skew(rng.uniform(-0.7, 0.7, 3), flare), 3 * rng.normal(size=(1, 3))
-    assert_allclose(skew.undo(skew.apply(t)), t, atol=1e-10)
-    assert_allclose(_log_jacobian(skew.apply, t[0]), skew.log_slope(t)[0], atol=1e-6)
+    assert_allclose(skew.invert(skew.apply(t)), t, atol=1e-10)
+    assert_allclose(_log_jacobian(skew.apply, t[0]), skew.log_jacobian(t)[0], atol=1e-6)
 
 
 @given(_SEEDS)
@@ -57,7 +57,7 @@ def test_the_pairs_of_a_frame_hold_the_whole_covariance(seed):
     rng = np.random.default_rng(seed)
     root = np.eye(12) + rng.normal(size=(12, 12)) * (rng.random((12, 12)) < 0.08) / 3
     hessian = root.T @ root + np.eye(12)
-    gaussian = Gaussian.of(np.zeros(12), np.linalg.cholesky(np.linalg.inv(hessian)), np.arange(12))
+    gaussian = Gaussian.from_factor(np.zeros(12), np.linalg.cholesky(np.linalg.inv(hessian)), np.arange(12))
     basis = Frame.of(gaussian, (0,), (), hessian != 0).basis[1:]
     assert_allclose(basis @ basis.T, np.linalg.inv(hessian[1:, 1:]), atol=1e-12)
 

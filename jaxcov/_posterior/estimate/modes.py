@@ -15,9 +15,9 @@ from jaxcov._derivatives.differences.base_point import BasePoint
 from jaxcov._linalg.arrays import Array
 from jaxcov._optimisation.minimum import minimise
 from jaxcov._optimisation.outcome import minimum_result
+from jaxcov._posterior.proposal.blocks import Proposal
 from jaxcov._posterior.proposal.distributions import LogDensity, Tails
-from jaxcov._posterior.proposal.sampler import AnyProposal
-from jaxcov._posterior.proposal.skewed_t import Proposal
+from jaxcov._posterior.proposal.skewed_t import SkewedT
 from jaxcov._posterior.proposal.start import Start
 
 _SAME_MODE = 0.5  # deviations; two peaks so near have no valley between them
@@ -54,7 +54,7 @@ def first_parts(density: LogDensity, starts: Sequence[Start]) -> list[LogDensity
     claims = [
         partial(
             _claim,
-            Proposal.symmetric(start.laplace, _FIRST_TAILS),
+            SkewedT.of(start.laplace, _FIRST_TAILS),
             start.laplace.log_volume - start.base.value[0],
             1,
         )
@@ -64,7 +64,7 @@ def first_parts(density: LogDensity, starts: Sequence[Start]) -> list[LogDensity
 
 
 def final_parts(
-    density: LogDensity, proposals: Sequence[AnyProposal], log_evidences: Sequence[float]
+    density: LogDensity, proposals: Sequence[Proposal], log_evidences: Sequence[float]
 ) -> list[LogDensity]:
     """Divided by the fitted proposals, so that each point goes to one that reaches it."""
     return _parts(
@@ -72,7 +72,7 @@ def final_parts(
     )
 
 
-def _claim(proposal: AnyProposal, log_mass: float, power: int, x: Array) -> Array:
+def _claim(proposal: Proposal, log_mass: float, power: int, x: Array) -> Array:
     with np.errstate(all="ignore"):
         return np.nan_to_num(
             power * (log_mass + proposal.log_density(x)), nan=-1e300, neginf=-1e300

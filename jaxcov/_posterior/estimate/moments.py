@@ -6,6 +6,7 @@ import numpy as np
 from scipy.special import logsumexp, softmax, stdtrit
 
 from jaxcov._linalg.arrays import EPS, Array, outer
+from jaxcov._posterior.proposal.blocks import Sums
 from jaxcov._posterior.proposal.distributions import Gaussian
 
 _TWO_SIGMA = 0.97725  # the normal probability below two deviations
@@ -14,55 +15,7 @@ _MOST_COEFFICIENT = 2  # beyond it even a perfect control would add error
 _EXACT_CONTROL = 1e-28  # a sum of squared errors that is only rounding
 
 
-class Sums:
-    """Sums of w, w y and w y^2 for each replicate, and of w z and w z z' over all.
-
-    z is a draw in whitened units and y its offset in the parameters' own. The weights are
-    stored divided by exp(shift), with shift the largest log weight so far.
-    """
-
-    def __init__(self, replicates: int, size: int) -> None:
-        self.shift = -np.inf
-        self.count = np.zeros(replicates)
-        self.total = np.zeros(replicates)
-        self.first, self.second = np.zeros((2, replicates, size))
-        self.white_first, self.white_second = np.zeros(size), np.zeros((size, size))
-
-    def add(self, replicate: int, log_weights: Array, z: Array, y: Array) -> None:
-        self.count[replicate] += len(z)
-        largest = log_weights.max()
-        if largest == -np.inf:
-            return
-        if largest > self.shift:
-            for sums in (self.total, self.first, self.second, self.white_first, self.white_second):
-                sums *= np.exp(self.shift - largest)
-            self.shift = largest
-        weights = np.exp(log_weights - self.shift)
-        self.total[replicate] += weights.sum()
-        self.first[replicate] += weights @ y
-        self.second[replicate] += weights @ (y * y)
-        self.white_first += weights @ z
-        rooted = z * np.sqrt(weights)[:, None]
-        self.white_second += rooted.T @ rooted
-
-    def white_cov(self) -> Array:
-        mean = self.white_first / self.total.sum()
-        return self.white_second / self.total.sum() - np.outer(mean, mean)
-
-    def jackknife(self) -> tuple[Array, Array, Array]:
-        """Means, variances and the log mean weight: from all replicates, then without each."""
-
-        def rows(sums: Array) -> Array:
-            whole = sums.sum(axis=0)
-            return np.concatenate([whole[None], whole - sums])
-
-        total = rows(self.total)[:, None]
-        mean = rows(self.first) / total
-        log_mean = np.log(total / rows(self.count)[:, None]) + self.shift
-        return mean, rows(self.second) / total - mean**2, log_mean
-
-
-class Control(NamedTuple):
+class ControlVariate(NamedTuple):
     """A distribution with known moments, estimated from the same draws to show their error.
 
     With no `coefficient`, the one that leaves the least error is fitted.
@@ -93,17 +46,17 @@ class Moments(NamedTuple):
         return float(np.max(errors))
 
 
-def estimate(sums: Sums, control: Control | None, factor: Array) -> Moments:
-    mean, variance, log_mean = sums.jackknife()
-    white_cov = sums.white_cov()
+def estimate(sums: Sums, counts: Array, control: ControlVariate | None, factor: Array) -> Moments:
+    mean, variance, log_mean = _jackknife(sums, counts)
+    white_cov = sums.white_moments()[1]
     if control is not None:
         known_variance = np.sum(factor @ control.white_cov * factor, axis=1)
         known = factor @ control.white_mean, known_variance, 0.0
-        errors = [found - true for found, true in zip(control.sums.jackknife(), known)]
+        errors = [found - true for found, true in zip(_jackknife(control.sums, counts), known)]
         mean = mean - _coefficient(control, mean, errors[0], np.sqrt(variance[0])) * errors[0]
         log_mean = log_mean - _coefficient(control, log_mean, errors[2], 1.0) * errors[2]
         coefficient = _coefficient(control, variance, errors[1], variance[0])
-        correction = control.sums.white_cov() - control.white_cov
+        correction = control.sums.white_moments()[1] - control.white_cov
         # The plain weighted covariance is positive semi-definite, and so must the result be.
         while coefficient and np.linalg.eigvalsh(white_cov - coefficient * correction)[0] <= 0:
             coefficient = coefficient / 2 if coefficient > _LEAST_COEFFICIENT else 0.0
@@ -179,7 +132,22 @@ def summed(estimates: list[Moments], shapes: list[Gaussian]) -> tuple[Moments, A
     return whole, shares
 
 
-def _coefficient(control: Control, values: Array, errors: Array, unit: Array | float) -> float:
+def _jackknife(sums: Sums, counts: Array) -> tuple[Array, Array, Array]:
+    """Means, variances and the log mean weight: from all replicates, then without each."""
+
+    def rows(sums: Array) -> Array:
+        whole = sums.sum(axis=0)
+        return np.concatenate([whole[None], whole - sums])
+
+    total = rows(sums.total)[:, None]
+    mean = rows(sums.first) / total
+    log_mean = np.log(total / rows(counts)[:, None]) + sums.shift
+    return mean, rows(sums.second) / total - mean**2, log_mean
+
+
+def _coefficient(
+    control: ControlVariate, values: Array, errors: Array, unit: Array | float
+) -> float:
     if control.coefficient is not None:
         return control.coefficient
     ours, theirs = ((rows[1:] - rows[1:].mean(axis=0)) / unit for rows in (values, errors))

@@ -3,8 +3,8 @@
 import numpy as np
 
 from jaxcov._linalg.arrays import Array
+from jaxcov._posterior.proposal.blocks import effective_size
 from jaxcov._posterior.proposal.distributions import LogDensity
-from jaxcov._posterior.proposal.sampler import effective_size
 
 LARGEST_K = 0.7  # above it, the draws needed for a given error grow beyond reach
 CLEAR_K, _HOPELESS_K = 0.55, 0.95  # estimates of k scatter by about 0.1

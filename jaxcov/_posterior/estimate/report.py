@@ -1,12 +1,14 @@
 """Builds the result from the weighted draws."""
 
 import numpy as np
+from scipy.special import softmax
 
 from jaxcov._covariance.result.spread import Spread
 from jaxcov._linalg.arrays import Array
 from jaxcov._posterior.estimate import schemes
+from jaxcov._posterior.estimate.run import join_kept_draws
 from jaxcov._posterior.estimate.verdict import diagnostics_of
-from jaxcov._posterior.proposal.sampler import effective_size, normalised
+from jaxcov._posterior.proposal.blocks import effective_size
 from jaxcov._posterior.proposal.start import Start
 from jaxcov._posterior.result import Batch, Posterior
 
@@ -21,8 +23,7 @@ def posterior_result(
     diagnostics = diagnostics_of(starts, lost, sample, method, rtol)
     chart, deviation = problem.chart, np.sqrt(moments.variance)
 
-    kept = all(run.kept is not None for run in runs)
-    blocks = [block for run in runs for block in run.kept or ()]
+    kept = join_kept_draws(runs)
     values, vectors = np.linalg.eigh(moments.white_cov)
     factor = shape.factor @ (vectors * np.sqrt(values.clip(0)))
     spread = Spread.of_factor(chart.lifted(factor, 0))
@@ -45,15 +46,15 @@ def posterior_result(
         log_evidence_error=moments.log_mean_weight_error + float(np.spacing(np.abs(base.value[0]))),
         ess=effective_size(weights),
         pareto_k=sample.pareto_k,
-        draws=chart.points(np.concatenate(blocks)) if kept else None,
-        weights=weights if kept else None,
+        draws=None if kept is None else chart.points(kept),
+        weights=None if kept is None else weights,
         n_outside=sum(int(np.isinf(run.log_weights).sum()) for run in runs),
         batches=tuple(
             Batch(
                 float(run.proposal.tails.nu),
                 run.draws,
                 own.trace_error,
-                effective_size(normalised(run.log_weights)),
+                effective_size(softmax(run.log_weights)),
             )
             for run, own in zip(runs, sample.estimates)
         ),

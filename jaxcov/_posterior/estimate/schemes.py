@@ -10,7 +10,7 @@ from scipy.special import softmax
 from jaxcov._linalg.arrays import Array
 from jaxcov._posterior.estimate.doubts import Doubts, doubts_of
 from jaxcov._posterior.estimate.modes import final_parts, first_parts
-from jaxcov._posterior.estimate.moments import Control, Moments, averaged, estimate, summed
+from jaxcov._posterior.estimate.moments import ControlVariate, Moments, averaged, estimate, summed
 from jaxcov._posterior.estimate.reliability import (
     CLEAR_K,
     has_heavy_tail,
@@ -19,9 +19,12 @@ from jaxcov._posterior.estimate.reliability import (
     pareto_k,
 )
 from jaxcov._posterior.estimate.run import Run
+from jaxcov._posterior.proposal.blocks import GaussianControl, ProposalControl
+from jaxcov._posterior.proposal.device import choose_place
 from jaxcov._posterior.proposal.distributions import LogDensity, Tails
-from jaxcov._posterior.proposal.sampler import Reference, log_posterior, normalised
-from jaxcov._posterior.proposal.skewed_t import Proposal
+from jaxcov._posterior.proposal.pilot import pilot_draws
+from jaxcov._posterior.proposal.sampler import HOST, LogPosterior
+from jaxcov._posterior.proposal.skewed_t import SkewedT
 from jaxcov._posterior.proposal.start import Start
 from jaxcov._posterior.proposal.streams import SobolStream, random_stream
 from jaxcov._posterior.transport.search import Choice, Search
@@ -30,6 +33,7 @@ _LEAST_ALLOWANCE = 2**18  # evaluations for a walk: two leaders of some sixty de
 _ALLOWANCE_PER_DRAW = 8  # so that a user who can afford more draws also gets longer walks
 _MOST_ALLOWANCE = 2**22  # with an rtol, the draws are only a cap
 _EVEN_SHARE = 0.25  # of the draws, spread evenly over the modes, since a small one can be far off
+_USUAL_ROUNDS = 4  # of adaptation, in the forecast of whether compiling will pay
 _REPLICATES = 32  # their spread then gives an error good to an eighth
 _FIRST_DRAWS = 2**12  # when sampling to an accuracy; fewer would misjudge the error
 _MOST_UNASKED = 2**16  # draws taken only because the verdict is marginal
@@ -67,7 +71,7 @@ class Sample:
 
     @cached_property
     def weights(self) -> Array:
-        parts = [share * normalised(run.log_weights) for run, share in zip(self.runs, self.shares)]
+        parts = [share * softmax(run.log_weights) for run, share in zip(self.runs, self.shares)]
         return np.concatenate(parts)
 
     @cached_property
@@ -78,8 +82,12 @@ class Sample:
 def adaptive(starts: list[Start], plan: Plan) -> Sample:
     """A run for each mode. Unless its weights are clearly sound, a safer proposal's run decides."""
     allowance = int(np.clip(_ALLOWANCE_PER_DRAW * plan.draws, _LEAST_ALLOWANCE, _MOST_ALLOWANCE))
-    parts = first_parts(log_posterior(starts[0].base), starts)
-    searches = [Search.run(*own, allowance, plan.generator) for own in zip(parts, starts)]
+    parts = first_parts(LogPosterior(starts[0].base), starts)
+    base = starts[0].base
+    pilot = pilot_draws(base.origin.shape[1])
+    pilots = _USUAL_ROUNDS * pilot * len(starts)
+    place = choose_place(base, pilot // 2, pilots + _first_draws(plan, len(starts)))
+    searches = [Search.run(place, *own, allowance, plan.generator) for own in zip(parts, starts)]
     choices = [search.choice() for search in searches]
     doubts = doubts_of(parts, choices)
     sample = _sampled(starts, choices, doubts, plan, settle=False)
@@ -94,10 +102,11 @@ def _sampled(
     starts: list[Start], choices: list[Choice], doubts: Doubts, plan: Plan, settle: bool
 ) -> Sample:
     """Doubled until it is accurate enough and, if it must `settle`, until its verdict is clear."""
-    density = log_posterior(starts[0].base)
+    density = LogPosterior(starts[0].base)
     log_evidences = [choice.log_evidence for choice in choices]
     parts = final_parts(density, [choice.proposal for choice in choices], log_evidences)
-    first = plan.draws if plan.rtol is None else min(_FIRST_DRAWS * len(starts), plan.draws)
+    first = _first_draws(plan, len(starts))
+    pilots = _USUAL_ROUNDS * pilot_draws(len(starts[0].laplace.centre)) * len(starts)
     allotted = _allotted(first, log_evidences)
     counts = [_sobol_counts(own) for own in allotted]
     runs = [
@@ -105,7 +114,11 @@ def _sampled(
         for part, choice, own, start in zip(parts, choices, counts, starts)
     ]
     while True:
-        estimates = [_extended(run, own) for run, own in zip(runs, counts)]
+        total = pilots + sum(run.draws + sum(own) for run, own in zip(runs, counts))
+        for run, own in zip(runs, counts):
+            is_plain = isinstance(run.proposal, SkewedT)
+            run.extend(choose_place(starts[0].base, sum(own), total) if is_plain else HOST, own)
+        estimates = [_estimate(run, choice) for run, choice in zip(runs, choices)]
         combined, shares = summed(estimates, [run.proposal.shape for run in runs])
         sample = Sample(runs, estimates, shares, combined, doubts)
         draws, error = sum(run.draws for run in runs), combined.relative_error
@@ -121,19 +134,24 @@ def _sampled(
     return replace(sample, combined=doubts.widened(combined), doubts=doubts)
 
 
+def _first_draws(plan: Plan, modes: int) -> int:
+    return plan.draws if plan.rtol is None else min(_FIRST_DRAWS * modes, plan.draws)
+
+
 def _run(part: LogDensity, choice: Choice, replicates: int, plan: Plan, start: Start) -> Run:
     shape = choice.proposal.shape
-    reference = None if choice.control is None else Reference(choice.control, shape)
+    control = None if choice.control is None else GaussianControl.of(choice.control, shape)
     streams = [SobolStream(len(shape.centre), plan.generator) for _ in range(replicates)]
-    return Run(part, choice.proposal, streams, reference, plan.room, start.base.origin)
+    return Run(part, choice.proposal, control, streams, start.base.origin[0], plan.room)
 
 
-def _extended(run: Run, counts: list[int]) -> Moments:
-    run.extend(counts)
-    normalised(run.log_weights)  # raises if no draw has any weight
-    known = run.reference
-    control = Control(run.control_sums, known.white_mean, known.white_cov) if known else None
-    return estimate(run.sums, control, run.proposal.shape.factor)
+def _estimate(run: Run, choice: Choice) -> Moments:
+    shape, control = run.proposal.shape, None
+    if choice.control is not None:
+        root = shape.whiten(choice.control.factor)
+        mean = shape.whiten(choice.control.centre - shape.centre)
+        control = ControlVariate(run.control_sums, mean, root @ root.T)
+    return estimate(run.sums, run.counts, control, shape.factor)
 
 
 def _allotted(draws: int, log_evidences: list[float]) -> list[int]:
@@ -148,7 +166,7 @@ def _allotted(draws: int, log_evidences: list[float]) -> list[int]:
 def baker(starts: list[Start], plan: Plan) -> Sample:
     """Batches at the mode. nu grows by sqrt 2 until the error of the trace rises, then reverts."""
     base, laplace = starts[0].base, starts[0].laplace
-    size, density = len(laplace.centre), log_posterior(base)
+    size, density = len(laplace.centre), LogPosterior(base)
     batches = _BAKER_BATCHES if plan.rtol is None else -(-plan.draws // _BAKER_BATCH_DRAWS)
     runs: list[Run] = []
     estimates: list[Moments] = []
@@ -156,15 +174,16 @@ def baker(starts: list[Start], plan: Plan) -> Sample:
     for count in _shared_out(plan.draws, min(batches, max(plan.draws // _LEAST_BATCH, 1))):
         room = plan.room - sum(run.draws for run in runs)
         streams = [random_stream(size, plan.generator)] * _REPLICATES
-        run = Run(density, Proposal.symmetric(laplace, Tails(nu)), streams, None, room, base.origin)
-        run.extend(_shared_out(count, _REPLICATES))
-        normalised(run.log_weights)
+        proposal = SkewedT.of(laplace, Tails(nu))
+        run = Run(density, proposal, ProposalControl(), streams, base.origin[0], room)
+        total = plan.draws if plan.rtol is None else count + sum(run.draws for run in runs)
+        run.extend(choose_place(base, count, total), _shared_out(count, _REPLICATES))
         # The paper's V - (nu - 2)/nu mean(YY') is the t distribution's own moments as a control.
-        control = Control(
+        control = ControlVariate(
             run.control_sums, np.zeros(size), np.eye(size) * nu / (nu - 2), (nu - 2) / nu
         )
         runs.append(run)
-        estimates.append(estimate(run.sums, control, laplace.factor))
+        estimates.append(estimate(run.sums, run.counts, control, laplace.factor))
         improved = len(runs) == 1 or estimates[-1].trace_error < estimates[-2].trace_error
         if searching and not improved:
             nu, searching = int(runs[-2].proposal.tails.nu), False

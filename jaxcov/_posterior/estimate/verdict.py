@@ -8,7 +8,7 @@ from jaxcov._covariance.measurement import REPORTABLE
 from jaxcov._covariance.result.diagnostic import Diagnostic, listed
 from jaxcov._posterior.estimate.reliability import LARGEST_K, are_reliable
 from jaxcov._posterior.estimate.schemes import Sample
-from jaxcov._posterior.proposal.sampler import effective_size
+from jaxcov._posterior.proposal.blocks import effective_size
 from jaxcov._posterior.proposal.start import Start
 from jaxcov._problem.problem import Problem
 

@@ -1,20 +1,31 @@
-"""Judges a proposal by points that were drawn from another, and so may lie where it never goes."""
+"""Judges a proposal by points that were drawn from another, and so may lie where it never goes.
+
+The criterion is the cost of a proposal q for the posterior p. With s a parameter in standard units,
+h = 1 + s^2, and N the usual number of draws, it is the largest over the parameters of
+
+    (E_p[h^2 p / q; reached] + N E_p[h; not reached]^2) / 6.
+
+That is N times the mean squared error of the mean of h, relative to exact draws from a Gaussian,
+which cost one. The region that N draws do not reach adds bias, and the rest adds variance.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import logsumexp
+from scipy.special import logsumexp, softmax
 
 from jaxcov._linalg.arrays import Array
-from jaxcov._posterior.proposal.sampler import AnyProposal, normalised
+from jaxcov._posterior.proposal.array_library import namespace
+from jaxcov._posterior.proposal.blocks import Proposal
+from jaxcov._posterior.proposal.pilot import Pilot
+from jaxcov._posterior.proposal.sampler import Rows
 
-_LARGEST_LOG_WEIGHT = 300.0  # either way; it only keeps the arithmetic finite
-_GAUSSIAN_COST = 6.0  # E (1 + z^2)^2
-_UNREACHED = 2.0  # draws expected in a region; with so few, the replicates cannot show its error
+_MAX_LOG_WEIGHT = 300.0  # either way; it only keeps the arithmetic finite
+_GAUSSIAN_COST = 6.0  # E (1 + s^2)^2
+_MIN_EXPECTED_DRAWS = 2.0  # in a region that is reached; fewer show no error among the replicates
 _USUAL_DRAWS = 2**15  # costs are for a sample of the default size
-_HELD = 1e-12  # a relative spread this small is the rounding of an interpolated constant
 
 
 class Missed(NamedTuple):
@@ -26,93 +37,134 @@ class Missed(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Survey:
-    """Weighted points of the posterior, with its log density at them.
+class ReferenceSample:
+    """m weighted points of the posterior, against which proposals are judged.
 
-    They were drawn along `leaders`. A survey of a slice, with other parameters held, has no
-    `log_evidence`, and is taken to be typical of the whole.
+    Attributes:
+        log_posterior: At the points, `(m,)`.
+        leaders: The parameters whose grid it was drawn along. Empty for a plain pilot.
+        held: The parameters that were held, if it is a sample of a slice of the posterior.
+        log_evidence: The log of its mean weight. A slice has none, and is taken to be typical.
     """
 
-    x: Array
-    log_density: Array
+    x: Rows
+    log_posterior: Array
     log_weights: Array
     leaders: tuple[int, ...]
+    held: tuple[int, ...]
     log_evidence: float | None
 
     @classmethod
-    def of(
+    def of_points(
         cls,
         x: Array,
-        log_density: Array,
+        log_posterior: Array,
         log_weights: Array,
         leaders: tuple[int, ...],
-        whole: bool = True,
-    ) -> "Survey | None":
+        held: tuple[int, ...] = (),
+    ) -> "ReferenceSample | None":
         """None if no point was in the domain."""
         if not (kept := np.isfinite(log_weights)).any():
             return None
-        log_evidence = float(logsumexp(log_weights[kept]) - np.log(len(x))) if whole else None
-        return cls(x[kept], log_density[kept], log_weights[kept], leaders, log_evidence)
+        log_evidence = None if held else float(logsumexp(log_weights[kept]) - np.log(len(x)))
+        rows = Rows.on_host(x[kept])
+        return cls(rows, log_posterior[kept], log_weights[kept], leaders, held, log_evidence)
 
-    @cached_property
-    def _weights(self) -> Array:
-        return normalised(self.log_weights)
-
-    @cached_property
-    def _standardised(self) -> Array:
-        """Zero for a parameter that is held."""
-        offsets = self.x - self.x[self._weights.argmax()]
-        varies = np.abs(offsets).max(axis=0) > _HELD * np.abs(self.x).max(axis=0)
-        offsets = (offsets - self._weights @ offsets).clip(-1e150, 1e150)
-        deviation = np.sqrt(self._weights @ offsets**2).clip(1e-150)
-        return (varies * offsets / deviation).clip(-1e30, 1e30)
+    @classmethod
+    def of_pilot(cls, pilot: Pilot) -> "ReferenceSample | None":
+        """From a pilot of the plain proposal. None if no point was in the domain."""
+        if not np.isfinite(pilot.log_weight).any():
+            return None
+        log_weights = pilot.log_weight + pilot.shape.log_volume
+        log_evidence = float(logsumexp(log_weights) - np.log(len(log_weights)))
+        return cls(pilot.x, pilot.log_weight + pilot.log_density, log_weights, (), (), log_evidence)
 
     @property
     def kurtosis(self) -> Array:
-        return self._weights @ self._standardised**4
+        """Of each parameter, `(n,)`."""
+        return self._sum_powers(self._weights)[2][0]
 
     @property
-    def misfit(self) -> float:
-        """The spread of its log weights, which tells proposals apart even when both are poor."""
+    def log_weight_spread(self) -> float:
+        """A range between quantiles, which tells proposals apart even when both are poor."""
         return float(np.subtract(*np.quantile(self.log_weights, [0.9, 0.25])))
 
-    @property
+    @cached_property
     def own_cost(self) -> float:
-        """The `cost` of the proposal that it was drawn from."""
-        terms = (1 + self._standardised**2) ** 2
-        return float(len(self.x) * np.max(self._weights**2 @ terms) / _GAUSSIAN_COST)
+        """The cost of the proposal that it was drawn from."""
+        terms = len(self.x) * self._weights**2
+        _, (square,), (fourth,) = self._sum_powers(terms)
+        return float(np.max(terms.sum() + 2 * square + fourth) / _GAUSSIAN_COST)
 
-    def cost(self, proposal: AnyProposal, log_evidence: float) -> float:
-        """The mean squared error of the worst second moment, over that from exact Gaussian draws.
-
-        What the proposal reaches adds variance, and what it does not adds bias.
-        """
-        mass, weights, lost = self._judged(proposal, log_evidence, _USUAL_DRAWS)
-        terms = 1 + self._standardised**2
-        variance = (mass * weights)[~lost] @ terms[~lost] ** 2
-        bias = mass[lost] @ terms[lost]
+    def cost(self, proposal: Proposal, log_evidence: float) -> float:
+        """The cost of a proposal, whose own estimate of the evidence is given."""
+        mass, weights, is_lost = self._judge(proposal, log_evidence, _USUAL_DRAWS)
+        reached, lost = np.where(is_lost, 0, mass * weights), np.where(is_lost, mass, 0)
+        _, square, fourth = self._sum_powers(reached, lost)
+        variance, bias = reached.sum() + 2 * square[0] + fourth[0], lost.sum() + square[1]
         return float(np.max(variance + _USUAL_DRAWS * bias**2) / _GAUSSIAN_COST)
 
-    def missed(self, proposal: AnyProposal, log_evidence: float, draws: int) -> Missed:
-        """The part that so many draws from the proposal would not reach."""
-        mass, _, lost = self._judged(proposal, log_evidence, draws)
-        z, mass = self._standardised[lost], mass[lost]
-        return Missed(float(mass.sum()), np.abs(mass @ z), np.abs(mass @ (z * z - (z != 0))) / 2)
+    def missed(self, proposal: Proposal, log_evidence: float, draws: int) -> Missed:
+        """The part of the posterior that so many draws from the proposal would not reach."""
+        mass, _, is_lost = self._judge(proposal, log_evidence, draws)
+        lost = np.where(is_lost, mass, 0)
+        (first,), (square,), _ = self._sum_powers(lost)
+        is_free = self._standard_units[1] > 0
+        return Missed(float(lost.sum()), np.abs(first), np.abs(square - is_free * lost.sum()) / 2)
 
-    def _judged(
-        self, proposal: AnyProposal, log_evidence: float, draws: int
+    def _judge(
+        self, proposal: Proposal, log_evidence: float, draws: int
     ) -> tuple[Array, Array, Array]:
         """Each point's mass, its weight had the proposal drawn it, and whether it is out of reach.
 
         `log_evidence` is the proposal's own estimate, and so the log of its mean weight.
         """
         with np.errstate(all="ignore"):
-            log_weights = self.log_density - proposal.log_density(self.x) - log_evidence
-        weights = np.exp(np.fmin(log_weights, _LARGEST_LOG_WEIGHT).clip(-_LARGEST_LOG_WEIGHT))
+            log_weights = self.log_posterior - self.x.map(_log_density, proposal) - log_evidence
+        weights = np.exp(np.fmin(log_weights, _MAX_LOG_WEIGHT).clip(-_MAX_LOG_WEIGHT))
         mass = self._weights
         if self.log_evidence is not None:  # one that found less mass speaks for that much only
             mass = mass * np.exp(min(0.0, self.log_evidence - log_evidence))
         # A point stands for a region whose probability under the proposal is its mass over weight.
-        order, lost = np.argsort(-weights), np.empty(len(weights), dtype=bool)
-        lost[order] = np.cumsum((mass / weights)[order]) * draws < _UNREACHED
-        return mass, weights, lost
+        order, is_lost = np.argsort(-weights), np.empty(len(weights), dtype=bool)
+        is_lost[order] = np.cumsum((mass / weights)[order]) * draws < _MIN_EXPECTED_DRAWS
+        return mass, weights, is_lost
+
+    @cached_property
+    def _weights(self) -> Array:
+        return softmax(self.log_weights)
+
+    @cached_property
+    def _standard_units(self) -> tuple[Array, Array]:
+        """Each parameter's mean, and the reciprocal of its deviation, or zero if it is held."""
+        mean = sum(self.x.reduce(_sum_points, self._weights))
+        variance = sum(self.x.reduce(_sum_squares, self._weights, mean))
+        scale = 1 / np.sqrt(variance).clip(1e-150)
+        scale[list(self.held)] = 0
+        return np.asarray(mean), scale
+
+    def _sum_powers(self, *weights: Array) -> Array:
+        """The sums of w s, w s^2 and w s^4 for each of k vectors w, of shape `(3, k, n)`."""
+        columns = np.column_stack(weights)
+        return np.sum(self.x.reduce(_sum_standard_powers, columns, *self._standard_units), axis=0)
+
+
+# What follows runs on the blocks of points, under NumPy or JAX. The clips keep squares finite.
+
+
+def _log_density(x: Array, proposal: Proposal) -> Array:
+    return proposal.log_density(x)
+
+
+def _sum_points(x: Array, weights: Array) -> Array:
+    return weights @ x
+
+
+def _sum_squares(x: Array, weights: Array, mean: Array) -> Array:
+    return weights @ (x - mean).clip(-1e150, 1e150) ** 2
+
+
+def _sum_standard_powers(x: Array, weights: Array, mean: Array, scale: Array) -> Array:
+    standard = ((x - mean).clip(-1e150, 1e150) * scale).clip(-1e30, 1e30)
+    squares = standard * standard
+    return namespace(x).stack([weights.T @ power for power in (standard, squares, squares**2)])

@@ -1,113 +1,133 @@
-"""The parts of a proposal: its tails, its skew, and its centre and scale."""
+"""The parts of the plain proposal: its tails, its skew, and its centre and scale.
+
+Throughout, n is the number of parameters, and m points are the rows of an array `(m, n)`.
+Methods that take points run on NumPy and JAX alike.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
 import numpy as np
-from scipy.special import gammaincinv, gammaln
+from scipy.special import gammaincinv
 
-from jaxcov._linalg.arrays import Array, triangle_of
+from jaxcov._linalg.arrays import TINY, Array, triangle_of
+from jaxcov._posterior.proposal.array_library import (
+    namespace,
+    solve_lower,
+    special_functions,
+)
 
-_HEAVY_NU = 4.0  # about as heavy as a posterior whose variance can still be estimated
-_HEAVY_STRETCH = 1.25  # so that the heavy part takes over where the main one begins to fall short
-_MEAN_ROOT = 1.3545  # of sqrt(1 + t^2) for a standard normal t
+HEAVY_NU = 4.0  # about as heavy as a posterior whose variance can still be estimated
+_HEAVY_SCALE = 1.25  # so that the heavy part takes over where the main one begins to fall short
+_MEAN_ROOT = 1.3545  # E sqrt(1 + t^2) for a standard normal t
 
-# From points, one to a row: the log of a density up to a constant, and -inf outside its domain.
+# From points `(m, n)`, the log of a density up to a constant `(m,)`, with -inf outside its domain.
 LogDensity = Callable[[Array], Array]
 
 
 class Tails(NamedTuple):
-    """`stretch` times a standard t vector, mixed with a share of a much heavier one.
+    """A spherical mixture: `scale` times a t with `nu` degrees of freedom, and a much heavier t.
 
-    The heavy part bounds the weights in regions that no pilot draw has seen.
+    The heavy part, which has `heavy_share` of the probability, bounds the weights in regions
+    that no pilot draw has seen. It is Hesterberg's defensive mixture.
     """
 
     nu: float
-    stretch: float = 1.0
+    scale: float = 1.0
     heavy_share: float = 0.0
 
     def radius(self, uniform: Array) -> Array:
-        """The factor that turns a standard normal vector into a draw."""
-        heavy = uniform < self.heavy_share
-        nu = np.where(heavy, _HEAVY_NU, self.nu)
-        chi_squared = 2 * gammaincinv(nu / 2, within_part(uniform, self.heavy_share))
-        return np.where(heavy, _HEAVY_STRETCH, self.stretch) * np.sqrt(nu / chi_squared)
+        """The factor scale / sqrt(chi^2_nu / nu) that turns a standard normal vector into a draw.
+
+        JAX has no inverse of the chi-squared distribution, so this one number for each pair of
+        draws is made on the host, with the uniform numbers.
+        """
+        is_heavy = uniform < self.heavy_share
+        nu = np.where(is_heavy, HEAVY_NU, self.nu)
+        chi_squared = 2 * gammaincinv(nu / 2, reuse_uniform(uniform, self.heavy_share))
+        return np.where(is_heavy, _HEAVY_SCALE, self.scale) * np.sqrt(nu / chi_squared)
 
     def log_density(self, squared: Array, size: int) -> Array:
-        """At points of the given squared length."""
-        main = np.log1p(-self.heavy_share) + _log_t_density(squared, size, self.nu, self.stretch)
-        if not self.heavy_share:
-            return main
-        heavy = np.log(self.heavy_share) + _log_t_density(squared, size, _HEAVY_NU, _HEAVY_STRETCH)
-        return np.logaddexp(main, heavy)
+        """The log density at points in `size` dimensions whose squared lengths are given."""
+        xp = namespace(squared)
+        main = _log_t_density(squared, size, self.nu, self.scale)
+        heavy = _log_t_density(squared, size, HEAVY_NU, _HEAVY_SCALE)
+        log_share = xp.log(xp.maximum(self.heavy_share, TINY))
+        return xp.logaddexp(xp.log1p(-self.heavy_share) + main, log_share + heavy)
 
 
-def within_part(uniform: Array, share: float) -> Array:
-    """A uniform number that chose a part of a mixture, made uniform again."""
-    within = np.where(
-        uniform < share, uniform / max(share, 1e-300), (uniform - share) / (1 - share)
-    )
+def reuse_uniform(uniform: Array, share: float) -> Array:
+    """Make a number uniform again, after `uniform < share` has chosen a part of a mixture."""
+    within = np.where(uniform < share, uniform / max(share, TINY), (uniform - share) / (1 - share))
     return within.clip(2.0**-53, 1 - 2.0**-53)
 
 
-def _log_t_density(squared: Array, size: int, nu: float, stretch: float) -> Array:
-    constant = (
-        gammaln((nu + size) / 2) - gammaln(nu / 2) - size / 2 * np.log(nu * np.pi * stretch**2)
-    )
-    return constant - (nu + size) / 2 * np.log1p(squared / (nu * stretch**2))
+def _log_t_density(squared: Array, size: int, nu: float, scale: float) -> Array:
+    gammaln, spread = special_functions(nu).gammaln, nu * scale**2
+    constant = gammaln((nu + size) / 2) - gammaln(nu / 2)
+    constant -= size / 2 * namespace(nu).log(np.pi * spread)
+    return constant - (nu + size) / 2 * namespace(squared).log1p(squared / spread)
 
 
 class Skew(NamedTuple):
-    """z = (t + lean (sqrt(1 + t^2) - m)) / s, with m and s keeping a normal's mean and variance.
+    """A monotone map of each coordinate, from t to z, that changes its tails:
 
-    It stretches one tail of each coordinate and shortens the other. |lean| must be below one.
-    A `flare` first turns t into t sqrt(1 + flare t^2), which gives each coordinate exponential
-    tails of its own. A multivariate t has heavy tails only for all of them at once.
+        y = t sqrt(1 + elongation t^2),    z = (y + asymmetry (sqrt(1 + y^2) - c)) / s.
+
+    `asymmetry` `(n,)` lies in (-1, 1), and lengthens one tail while it shortens the other. The
+    constants c and s keep a standard normal's mean and variance. `elongation`, unless it is None,
+    gives each coordinate exponential tails of its own, whereas a multivariate t has heavy tails
+    only for all of them at once.
     """
 
-    lean: Array
-    flare: float = 0.0
-
-    @property
-    def active(self) -> Array:
-        """The coordinates that it changes."""
-        return np.flatnonzero((self.lean != 0) | (self.flare != 0))
-
-    @property
-    def _norm(self) -> Array:
-        return np.sqrt(1 + self.lean**2 * (2 - _MEAN_ROOT**2))
+    asymmetry: Array
+    elongation: float | None = None
 
     def apply(self, t: Array) -> Array:
-        t = self._flared(t)
-        return (t + self.lean * (np.sqrt(1 + t * t) - _MEAN_ROOT)) / self._norm
+        """z from t."""
+        y = self._elongate(t)
+        return (y + self.asymmetry * (namespace(t).sqrt(1 + y * y) - _MEAN_ROOT)) / self._norm()
 
-    def undo(self, z: Array) -> Array:
-        y = z.clip(-1e100, 1e100) * self._norm + self.lean * _MEAN_ROOT
-        t = (y - self.lean * np.sqrt(y * y + 1 - self.lean**2)) / (1 - self.lean**2)
-        return t * np.sqrt(2 / (1 + np.sqrt(1 + 4 * self.flare * t * t))) if self.flare else t
+    def invert(self, z: Array) -> Array:
+        """t from z. Each of the two steps is the root of a quadratic."""
+        xp, a = namespace(z), self.asymmetry
+        v = z.clip(-1e100, 1e100) * self._norm() + a * _MEAN_ROOT
+        y = (v - a * xp.sqrt(v * v + 1 - a**2)) / (1 - a**2)
+        if self.elongation is None:
+            return y
+        return y * xp.sqrt(2 / (1 + xp.sqrt(1 + 4 * self.elongation * y * y)))
 
-    def log_slope(self, t: Array) -> Array:
-        """The log of the Jacobian determinant at each row."""
-        y = self._flared(t)
-        slopes = (1 + self.lean * y / np.sqrt(1 + y * y)) / self._norm
-        if self.flare:
-            slopes *= (1 + 2 * self.flare * t * t) / np.sqrt(1 + self.flare * t * t)
-        return np.sum(np.log(slopes), axis=1)
+    def log_jacobian(self, t: Array) -> Array:
+        """The log of the determinant of dz/dt at each row, of shape `(m,)`."""
+        xp, y = namespace(t), self._elongate(t)
+        slopes = (1 + self.asymmetry * y / xp.sqrt(1 + y * y)) / self._norm()
+        if self.elongation is not None:
+            growth = self.elongation * t * t
+            slopes *= (1 + 2 * growth) / xp.sqrt(1 + growth)
+        return xp.sum(xp.log(slopes), axis=1)
 
-    def of(self, which: Array | int) -> "Skew":
-        return Skew(self.lean[which], self.flare)
+    def of_coordinate(self, k: Any) -> "Skew":
+        return Skew(self.asymmetry[k], self.elongation)
 
-    def _flared(self, t: Array) -> Array:
-        return t * np.sqrt(1 + self.flare * t * t) if self.flare else t
+    def _elongate(self, t: Array) -> Array:
+        if self.elongation is None:
+            return t
+        return t * namespace(t).sqrt(1 + self.elongation * t * t)
+
+    def _norm(self) -> Array:
+        return namespace(self.asymmetry).sqrt(1 + self.asymmetry**2 * (2 - _MEAN_ROOT**2))
 
 
+@jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Gaussian:
-    """A normal distribution with covariance `factor @ factor.T`.
+    """A normal distribution: x = centre + factor z, for a standard normal z.
 
-    `factor[order]` is lower triangular, and `order` lists the bounded parameters first.
+    `factor[order]` is lower triangular, so parameter `order[k]` depends on z only up to z[k].
+    The parameters with bounds come first in `order`. z is called the whitened point.
     """
 
     centre: Array
@@ -115,39 +135,43 @@ class Gaussian:
     order: Array
 
     @classmethod
-    def of(cls, centre: Array, factor: Array, order: Array) -> "Gaussian":
-        """From any factor. QR avoids squaring its condition number."""
+    def from_factor(cls, centre: Array, factor: Array, order: Array) -> "Gaussian":
+        """From any F with covariance F F'. QR avoids squaring its condition number."""
         triangle = triangle_of(factor[order].T).T
         return cls(centre, (triangle * np.sign(np.diag(triangle)))[np.argsort(order)], order)
 
     @cached_property
     def deviation(self) -> Array:
-        return np.linalg.norm(self.factor, axis=1)
+        """The standard deviation of each parameter."""
+        return namespace(self.factor).linalg.norm(self.factor, axis=1)
 
     @cached_property
     def conditional_deviation(self) -> Array:
-        """Of each parameter, with all the others held."""
+        """The standard deviation of each parameter, given all the others."""
         return 1 / np.linalg.norm(self.whiten(np.eye(len(self.centre))), axis=0)
 
     @property
-    def log_volume(self) -> float:
-        return float(np.log(np.diag(self.factor[self.order])).sum())
+    def log_volume(self) -> Any:
+        """The log of |det factor|."""
+        xp = namespace(self.factor)
+        return xp.log(self.factor[self.order, xp.arange(len(self.order))]).sum()
 
     def whiten(self, offsets: Array) -> Array:
-        """Columns of offsets in the units of this distribution."""
-        from scipy.linalg import solve_triangular
+        """Solve `factor @ z = offsets`, for a vector `(n,)` or for columns `(n, k)`."""
+        return solve_lower(self.factor[self.order], offsets[self.order])
 
-        return solve_triangular(
-            self.factor[self.order], offsets[self.order], lower=True, check_finite=False
-        )
+    def whiten_points(self, x: Array) -> Array:
+        """z for each row of `x`."""
+        return self.whiten((x - self.centre).T).T
 
-    def given(self, held: tuple[int, ...]) -> Array:
-        """A factor of the covariance that is left when these parameters are held."""
+    def conditional_factor(self, held: tuple[int, ...]) -> Array:
+        """A factor `(n, n - len(held))` of the covariance given the parameters `held`."""
         if not held:
             return self.factor
         order = np.concatenate([held, np.setdiff1d(self.order, held)])
-        return Gaussian.of(self.centre, self.factor, order).factor[:, len(held) :]
+        return Gaussian.from_factor(self.centre, self.factor, order).factor[:, len(held) :]
 
-    def room(self, lower: Array, upper: Array) -> Array:
-        """Each parameter's distance to its nearer bound, in deviations."""
-        return np.minimum(self.centre - lower, upper - self.centre) / self.deviation
+    def distance_to_bounds(self, lower: Array, upper: Array) -> Array:
+        """Each parameter's distance to its nearer bound, in standard deviations."""
+        nearer = namespace(self.centre).minimum(self.centre - lower, upper - self.centre)
+        return nearer / self.deviation

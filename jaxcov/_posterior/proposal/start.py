@@ -73,7 +73,9 @@ def _mended_laplace(base: BasePoint, covariance: Covariance) -> Gaussian:
     unusable = named_by("nonsmooth")
     doubtful = unusable | named_by("at_bound") | ~np.isfinite(covariance.stderr[problem.free])
     if not doubtful.any():
-        return Gaussian.of(base.origin[0], chart.lowered(covariance._spread.factor, 0), order)
+        return Gaussian.from_factor(
+            base.origin[0], chart.lowered(covariance._spread.factor, 0), order
+        )
     hessian = np.where(outer(~unusable), _hessian(base, covariance), 0)
     extra = np.zeros(len(names))
     extra[doubtful] = _unit_rise_distances(base, np.flatnonzero(doubtful)) ** -2.0
@@ -81,7 +83,7 @@ def _mended_laplace(base: BasePoint, covariance: Covariance) -> Gaussian:
     values, vectors = np.linalg.eigh(hessian / outer(scale))
     precision = (vectors * np.abs(values)) @ vectors.T + np.diag(extra / scale**2)
     values, vectors = np.linalg.eigh(precision)
-    return Gaussian.of(
+    return Gaussian.from_factor(
         base.origin[0], vectors / np.sqrt(values.clip(_LEAST_PRECISION)) / scale[:, None], order
     )
 

@@ -28,7 +28,7 @@ def suspects(
     A bend is the divergence between the others' conditional distribution at the centre and
     three deviations out. It is zero for a Gaussian and for independent parameters.
     """
-    centre, factor = gaussian.centre, gaussian.given(held)
+    centre, factor = gaussian.centre, gaussian.conditional_factor(held)
     free = np.setdiff1d(np.arange(len(centre)), held)
     if len(free) < 2:
         return [], 0.0

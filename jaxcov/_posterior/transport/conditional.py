@@ -55,7 +55,7 @@ class Frame:
         if linked is not None:  # shared parameters first, so that the groups are independent after
             rest = rest[np.argsort(-linked[np.ix_(rest, rest)].sum(axis=1), kind="stable")]
         order = np.concatenate([held, leaders, rest]).astype(int)
-        basis = Gaussian.of(gaussian.centre, gaussian.factor, order).factor[
+        basis = Gaussian.from_factor(gaussian.centre, gaussian.factor, order).factor[
             :, len(held + leaders) :
         ]
         below = np.zeros((len(rest), len(rest)), dtype=bool)

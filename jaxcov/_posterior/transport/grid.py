@@ -49,7 +49,7 @@ class Walk:
     blocked: set[int] = field(default_factory=set)
 
     def from_gaussian(self, gaussian: Gaussian, held: tuple[int, ...]) -> Line | Failure:
-        leaders, factor = self.frame.leaders, gaussian.given(held)
+        leaders, factor = self.frame.leaders, gaussian.conditional_factor(held)
         regression = factor @ np.linalg.pinv(factor[leaders], rcond=0)
         rest = np.zeros(len(self.frame.followers) + len(self.frame.pairs[0]))
 

@@ -7,8 +7,9 @@ from functools import cached_property
 import numpy as np
 
 from jaxcov._linalg.arrays import Array
+from jaxcov._posterior.proposal.blocks import Draws, Variates
 from jaxcov._posterior.proposal.distributions import Gaussian, LogDensity, Tails
-from jaxcov._posterior.proposal.skewed_t import Proposal
+from jaxcov._posterior.proposal.skewed_t import SkewedT
 from jaxcov._posterior.transport.conditional import Conditional, Frame
 from jaxcov._posterior.transport.marginal import Marginal
 from jaxcov._posterior.transport.nodes import Line
@@ -104,7 +105,7 @@ class CurvedProposal:
     """Draws from `straight`, carried along the `ridge`. `shape` only gives the sums their units."""
 
     ridge: Ridge
-    straight: Proposal
+    straight: SkewedT
 
     @cached_property
     def shape(self) -> Gaussian:
@@ -115,14 +116,17 @@ class CurvedProposal:
     def tails(self) -> Tails:
         return self.straight.tails
 
-    def hardened(self) -> "CurvedProposal":
-        return CurvedProposal(self.ridge, self.straight.hardened())
+    def with_heavier_tails(self) -> "CurvedProposal":
+        return CurvedProposal(self.ridge, self.straight.with_heavier_tails())
 
-    def points(self, uniform: Array) -> tuple[Array, Array, Array]:
-        _, u, log_density = self.straight.points(uniform)
+    def make_variates(self, uniform: Array) -> Variates:
+        return self.straight.make_variates(uniform)
+
+    def draw(self, variates: Variates) -> Draws:
+        _, u, log_density = self.straight.draw(variates)
         x, log_slope, _ = self.ridge.parameters(u)
         log_density += self.shape.log_volume - self.straight.shape.log_volume - log_slope
-        return (x - self.shape.centre) / self.shape.deviation, x, log_density
+        return Draws((x - self.shape.centre) / self.shape.deviation, x, log_density)
 
     def log_density(self, x: Array) -> Array:
         u, log_slope = self.ridge.coordinates(x)

@@ -12,10 +12,11 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxcov._linalg.arrays import Array
-from jaxcov._posterior.proposal.adaptation import Round, adapt, best_control, first_proposal
-from jaxcov._posterior.proposal.coverage import Survey
+from jaxcov._posterior.proposal.adaptation import Round, adapt, choose_control, first_proposal
+from jaxcov._posterior.proposal.blocks import Proposal
+from jaxcov._posterior.proposal.coverage import ReferenceSample
 from jaxcov._posterior.proposal.distributions import Gaussian, LogDensity
-from jaxcov._posterior.proposal.sampler import AnyProposal
+from jaxcov._posterior.proposal.sampler import HOST, Place
 from jaxcov._posterior.proposal.start import Start
 from jaxcov._posterior.proposal.streams import random_stream
 from jaxcov._posterior.transport.bending import is_explained, suspects
@@ -41,9 +42,9 @@ _CHEAP_PAIRS = 1000  # at a node; with more, a look first tries to do without th
 
 
 class Candidate(NamedTuple):
-    proposal: AnyProposal
+    proposal: Proposal
     leaders: tuple[int, ...]
-    pilot: Survey | None
+    pilot: ReferenceSample | None
     last: Round
 
     @property
@@ -55,26 +56,23 @@ class Candidate(NamedTuple):
 class Choice(NamedTuple):
     """A proposal, and what was learned on the way to it."""
 
-    proposal: AnyProposal
+    proposal: Proposal
     control: Gaussian | None
     log_evidence: float
-    surveys: list[Survey]  # along parameters that it does not follow
+    surveys: list[ReferenceSample]  # along parameters that it does not follow
     unbounded: set[int]  # parameters along which the density hardly falls
     unexplored: set[int]  # those that bend the rest strongly, but could not be followed
     tail_axes: tuple[Array, Array]  # a centre, and columns along which to probe the far tails
 
 
 def _plain(last: Round) -> Candidate:
-    pilot = last.pilot
-    log_weights = pilot.log_weight + last.used.log_volume
-    survey = Survey.of(pilot.x, pilot.log_weight + pilot.log_density, log_weights, ())
-    return Candidate(last.proposal, (), survey, last)
+    return Candidate(last.proposal, (), ReferenceSample.of_pilot(last.pilot), last)
 
 
 class _Look(NamedTuple):
     leader: int
     ridge: Ridge
-    survey: Survey
+    survey: ReferenceSample
 
 
 @dataclass
@@ -87,17 +85,22 @@ class Search:
     allowance: int
     generator: np.random.Generator
     best: Candidate
-    surveys: list[Survey] = field(default_factory=list)
+    surveys: list[ReferenceSample] = field(default_factory=list)
     unbounded: set[int] = field(default_factory=set)
     suspected: set[int] = field(default_factory=set)
     explored: set[int] = field(default_factory=set)
 
     @classmethod
     def run(
-        cls, density: LogDensity, start: Start, allowance: int, generator: np.random.Generator
+        cls,
+        place: Place,
+        density: LogDensity,
+        start: Start,
+        allowance: int,
+        generator: np.random.Generator,
     ) -> "Search":
-        rounds = adapt(density, start.gaussian, start.bounds, generator)
-        plain = _plain(list(islice(rounds, _FIRST_ROUNDS))[-1])
+        rounds = adapt(place, density, start.gaussian, start.bounds, generator)
+        plain = _plain(deque(islice(rounds, _FIRST_ROUNDS), maxlen=1)[0])
         space = Unbounded.near(start.gaussian, start.bounds)
         search = cls(density, start, space, allowance, generator, plain)
         search.lead_from(start.gaussian)
@@ -113,7 +116,7 @@ class Search:
         best, start = self.best, self.start
         return Choice(
             best.proposal,
-            None if best.leaders else best_control(best.last, start.gaussian, start.bounds),
+            None if best.leaders else choose_control(best.last, start.gaussian, start.bounds),
             best.log_evidence,
             self.surveys_beside(best),
             set(self.unbounded),
@@ -148,7 +151,7 @@ class Search:
             if ridge and not self.unbounded and self.cost(other := self._adapted(ridge)) <= _GOOD:
                 self.best = other
         choice = self.choice()
-        return choice._replace(proposal=choice.proposal.hardened())
+        return choice._replace(proposal=choice.proposal.with_heavier_tails())
 
     @property
     def unexplored(self) -> set[int]:
@@ -170,7 +173,7 @@ class Search:
             looks = self._looks(gaussian, likely[:_MOST_LOOKS], held)
             # The one that leaves the rest nearest to Gaussian. A failed look is no evidence
             # against the likeliest, for it may have failed in the funnel of the next.
-            look = min(looks, key=lambda look: look.survey.misfit, default=None)
+            look = min(looks, key=lambda look: look.survey.log_weight_spread, default=None)
             if likely[0] in self.unexplored:
                 look = None
             held += (look.leader if look else likely[0],)
@@ -191,7 +194,7 @@ class Search:
                 self.offer(self._adapted(ridge))
                 gaussian = _bulk(ridge)
 
-    def surveys_beside(self, candidate: Candidate) -> list[Survey]:
+    def surveys_beside(self, candidate: Candidate) -> list[ReferenceSample]:
         """Those that went where its own pilot may not have."""
         return [s for s in self.surveys if not set(s.leaders) <= set(candidate.leaders)]
 
@@ -237,19 +240,22 @@ class Search:
         look, frame = None, self._frame(gaussian, (leader,), held)
         rigid = [Frame.of(gaussian, (leader,), held, None)] * (len(frame.pairs[0]) > _CHEAP_PAIRS)
         for each in (*rigid, frame):
-            if (ridge := self._walked(gaussian, each, held)) and (survey := self._survey(ridge)):
+            if (ridge := self._walked(gaussian, each, held)) and (
+                survey := self._survey(ridge, held)
+            ):
                 look = _Look(leader, ridge, survey)
                 if survey.own_cost <= _POOR:
                     break
         return look
 
-    def _survey(self, ridge: Ridge) -> Survey | None:
+    def _survey(self, ridge: Ridge, held: tuple[int, ...]) -> ReferenceSample | None:
         size = len(ridge.standard.centre)
         uniform = random_stream(size, self.generator)(_LOOK_DRAWS // 2)
-        _, u, log_density = first_proposal(ridge.standard, None).points(uniform)
+        proposal = first_proposal(ridge.standard, None)
+        _, u, log_density = proposal.draw(proposal.make_variates(uniform))
         x, log_slope, _ = ridge.parameters(u)
         values, leaders = self.density(x), tuple(ridge.frame.leaders.tolist())
-        return Survey.of(x, values, values + log_slope - log_density, leaders, size == x.shape[1])
+        return ReferenceSample.of_points(x, values, values + log_slope - log_density, leaders, held)
 
     def _frame(self, gaussian: Gaussian, leaders: tuple[int, ...], held: tuple[int, ...]) -> Frame:
         linked = interactions(self._in_space, gaussian, self.start.hessian, leaders + held)
@@ -285,13 +291,15 @@ class Search:
         return Ridge(frame, line, self.space)
 
     def _adapted(self, ridge: Ridge) -> Candidate:
-        rounds = adapt(ridge.straightened(self.density), ridge.standard, None, self.generator)
+        rounds = adapt(HOST, ridge.straightened(self.density), ridge.standard, None, self.generator)
         last = list(islice(rounds, _MOST_RIDGE_ROUNDS))[-1]
         pilot, leaders = last.pilot, tuple(ridge.frame.leaders.tolist())
-        x, log_slope, log_tilt = ridge.parameters(pilot.x)
+        x, log_slope, log_tilt = ridge.parameters(pilot.x.fetch())
         log_weights = pilot.log_weight - log_tilt
         values = log_weights + pilot.log_density - log_slope
-        if survey := Survey.of(x, values, log_weights + last.used.log_volume, leaders):
+        if survey := ReferenceSample.of_points(
+            x, values, log_weights + pilot.shape.log_volume, leaders
+        ):
             self.surveys.append(survey)
         return Candidate(CurvedProposal(ridge, last.proposal), leaders, survey, last)
 

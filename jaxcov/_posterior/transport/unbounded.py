@@ -21,7 +21,7 @@ class Unbounded(NamedTuple):
 
     @classmethod
     def near(cls, gaussian: Gaussian, bounds: tuple[Array, Array]) -> "Unbounded":
-        remote = gaussian.room(*bounds) > _REMOTE
+        remote = gaussian.distance_to_bounds(*bounds) > _REMOTE
         return cls(np.where(remote, -np.inf, bounds[0]), np.where(remote, np.inf, bounds[1]))
 
     @property

@@ -1,0 +1,64 @@
+"""What differs between NumPy and JAX, so that the draws' array code is written once for both.
+
+That code asks an argument for its library with `xp = namespace(array)`. Under JAX its arrays are
+traced, so it may branch in Python only on shapes and on what is None, and it never writes into an
+array. Other branches, loops and writes go through the functions here.
+"""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import jax.scipy.linalg
+import jax.scipy.special
+import numpy as np
+import scipy.special
+
+from jaxcov._linalg.arrays import Array
+
+State = TypeVar("State")
+
+
+def namespace(array: Any) -> Any:
+    """`jax.numpy` for a JAX array, and otherwise `numpy`."""
+    return jnp if isinstance(array, jax.Array) else np
+
+
+def special_functions(array: Any) -> Any:
+    """`jax.scipy.special` for a JAX array, and otherwise `scipy.special`."""
+    return jax.scipy.special if isinstance(array, jax.Array) else scipy.special
+
+
+def solve_lower(triangle: Array, columns: Array) -> Any:
+    """Solve `triangle @ result = columns`, for a lower triangular matrix."""
+    if isinstance(columns, jax.Array):
+        return jax.scipy.linalg.solve_triangular(triangle, columns, lower=True)
+    from scipy.linalg import solve_triangular
+
+    return solve_triangular(triangle, columns, lower=True, check_finite=False)
+
+
+def branch(condition: Any, if_true: Callable[[], State], if_false: Callable[[], State]) -> State:
+    """Compute only one of two results, which have the same shapes."""
+    if isinstance(condition, jax.Array):
+        return jax.lax.cond(condition, if_true, if_false)
+    return if_true() if condition else if_false()
+
+
+def fold_over(mask: Array, step: Callable[[Any, State], State], state: State) -> State:
+    """Run `state = step(k, state)` for each k at which `mask` is true, in rising order."""
+    if isinstance(mask, jax.Array):
+        indices = jnp.flatnonzero(mask, size=len(mask))
+        return jax.lax.fori_loop(0, mask.sum(), lambda i, state: step(indices[i], state), state)
+    for k in np.flatnonzero(mask):
+        state = step(k, state)
+    return state
+
+
+def set_column(matrix: Array, k: Any, column: Array) -> Any:
+    """The matrix with column k replaced. A NumPy matrix is overwritten."""
+    if isinstance(matrix, jax.Array):
+        return matrix.at[:, k].set(column)
+    matrix[:, k] = column
+    return matrix
