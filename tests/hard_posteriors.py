@@ -62,15 +62,20 @@ def logistic(centred, seed=0, groups=30, trials=10, spread=1.0):
         return prior + jnp.sum(trials * jnp.logaddexp(0, logit) - hits * logit)
 
     z, rows = np.linspace(-8, 8, 161), []
-    for mu, log_tau in product(np.linspace(-2.5, 2.5, 81), np.linspace(-18, 2, 201)):
-        logit = mu + np.exp(log_tau) * z
-        joint = np.outer(np.arange(trials + 1), logit) + trials * log_expit(-logit) - z**2 / 2
-        top = joint.max(axis=1)
-        mass = np.exp(joint - top[:, None])
-        own, total = logit if centred else z, mass.sum(axis=1)
-        first, second = (mass @ own / total)[hits], (mass @ own**2 / total)[hits]
-        log_weight = (top + np.log(total))[hits].sum() - mu**2 / 8 - _half_normal(log_tau)
-        rows.append((log_weight, [*first, mu, log_tau], [*(second - first**2), 0, 0]))
+    counts, groups_at = np.unique(hits, return_inverse=True)
+    log_tau = np.linspace(-18, 2, 201)
+    for mu in np.linspace(-2.5, 2.5, 81):
+        logit = mu + np.exp(log_tau)[:, None, None] * z  # by log tau, count of hits, and z
+        joint = counts[:, None] * logit + trials * log_expit(-logit) - z**2 / 2
+        top = joint.max(axis=2)
+        mass = np.exp(joint - top[..., None])
+        own, total = logit if centred else z, mass.sum(axis=2)
+        first, second = (((mass * own**k).sum(axis=2) / total)[:, groups_at] for k in (1, 2))
+        log_weight = (top + np.log(total))[:, groups_at].sum(axis=1)
+        log_weight -= mu**2 / 8 + _half_normal(log_tau)
+        shared = np.column_stack([np.full_like(log_tau, mu), log_tau])
+        variance = np.hstack([second - first**2, 0 * shared])
+        rows += zip(log_weight, np.hstack([first, shared]), variance)
     start = np.append(centred * np.log((hits + 1) / (trials - hits + 1)), [0, 0])
     return Hard(fun, start, *_mixed(*zip(*rows)), has_mode=not centred)
 
@@ -96,25 +101,26 @@ def _latent_gaussian(y, noise, design, root, log_prior, grids, centred):
         log_scales = centred * jnp.log(diagonal).sum() + len(y) * jnp.log(noise(h, jnp))
         return (misfit @ misfit + z @ z) / 2 + log_scales - log_prior(h)
 
-    rows = []
-    for h in map(np.array, product(*grids)):
-        factor = root(h, np)
-        factor = np.diag(factor) if factor.ndim == 1 else factor
-        a, scaled = design @ factor / noise(h, np), y / noise(h, np)
-        # By the SVD, which keeps its digits when the noise is tiny.
-        left, singular, right = np.linalg.svd(a)
-        seen, (by_row, by_column) = (
-            left.T @ scaled,
-            (np.pad(singular, (0, n - len(singular))) for n in a.shape),
-        )
-        cov = right.T / (1 + by_column**2) @ right
-        mean = right[: len(singular)].T @ (seen[: len(singular)] * singular / (1 + singular**2))
-        log_weight = -np.sum(np.log1p(by_row**2) + seen**2 / (1 + by_row**2)) / 2
-        log_weight += log_prior(h) - len(y) * np.log(noise(h, np))
-        if centred:
-            mean, cov = factor @ mean, factor @ cov @ factor.T
-        rows.append((log_weight, [*mean, *h], [*np.diag(cov), *0 * h]))
-    mean, deviation = _mixed(*zip(*rows))
+    # The part of y outside the span of the design only adds to the misfit.
+    basis, triangle = np.linalg.qr(design)
+    inside, outside = basis.T @ y, np.sum((y - basis @ (basis.T @ y)) ** 2)
+    outside *= len(y) > len(inside)
+    nodes = np.array(list(product(*grids)))
+    factors, noises = (np.array([f(h, np) for h in nodes]) for f in (root, noise))
+    factors = factors[:, :, None] * np.eye(design.shape[1]) if factors.ndim == 2 else factors
+    # By the SVD, which keeps its digits when the noise is tiny.
+    left, singular, right = np.linalg.svd(triangle @ factors / noises[:, None, None])
+    seen, rank = inside @ left / noises[:, None], len(inside)
+    log_weights = -np.sum(np.log1p(singular**2) + seen**2 / (1 + singular**2), axis=1) / 2
+    log_weights += np.array(list(map(log_prior, nodes)))
+    log_weights -= outside / noises**2 / 2 + len(y) * np.log(noises)
+    axes = factors @ right.mT if centred else right.mT
+    means = np.einsum("gij,gj->gi", axes[..., :rank], seen * singular / (1 + singular**2))
+    precisions = 1 + np.pad(singular, ((0, 0), (0, design.shape[1] - rank))) ** 2
+    variances = np.einsum("gij,gj->gi", axes**2, 1 / precisions)
+    mean, deviation = _mixed(
+        log_weights, np.hstack([means, nodes]), np.hstack([variances, 0 * nodes])
+    )
     return Hard(fun, mean.round(1), mean, deviation, has_mode=not centred)
 
 
