@@ -6,7 +6,7 @@ from typing import Any, Unpack
 import numpy as np
 
 from jaxcov._covariance.methods.method import Method
-from jaxcov._covariance.report import covariance_result
+from jaxcov._covariance.pipeline import covariance_at
 from jaxcov._covariance.result.base import warn_if_not_ok
 from jaxcov._covariance.result.batch import CovarianceBatch
 from jaxcov._covariance.result.covariance import Covariance
@@ -15,6 +15,7 @@ from jaxcov._derivatives.differences.base_point import BasePoint
 from jaxcov._evaluation.memory import host_budget, require_matrices
 from jaxcov._evaluation.routes import open_evaluator
 from jaxcov._linalg.arrays import Array
+from jaxcov._optimisation.corners import locate_edges
 from jaxcov._posterior.estimate import schemes
 from jaxcov._posterior.estimate.modes import distinct_modes
 from jaxcov._posterior.estimate.report import posterior_result
@@ -92,8 +93,7 @@ def posterior(
 
 
 def _covariance_at(base: BasePoint) -> Covariance:
-    default = Method.of("adaptive", None, None)
-    return covariance_result(base, default.solve(base), default.accuracy)[0]
+    return covariance_at(base, Method.of("adaptive", None, None), locate_edges)
 
 
 def _start_coordinates(starts: Any, problem: Problem) -> list[Array]:

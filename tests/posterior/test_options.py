@@ -2,12 +2,12 @@
 
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import integrate, stats
 from scipy.optimize import LinearConstraint
 
 import jaxcov
 from tests.hard_posteriors import Hard
-from tests.helpers import codes
+from tests.helpers import codes, logistic_data
 
 
 def _assert_right(result, mean, deviation, evidence):
@@ -83,3 +83,32 @@ def test_the_terms_of_a_funnel_save_calls(starts):
     assert result.covariance.n_evals < whole.covariance.n_evals / 2
     deviation = np.append(0.5, np.full(40, np.exp(1 / 1600)))
     _assert_right(result, np.zeros(41), deviation, 20.5 * np.log(2 * np.pi) + np.log(0.5))
+
+
+def test_a_corner_that_was_not_declared():
+    def fun(p):  # the mode is the tip of a wedge, where neither parameter can move alone
+        inside = (p[:, 0] <= 2 * p[:, 1]) & (p[:, 1] <= 2 * p[:, 0])
+        return np.where(inside, np.sum((p + 1) ** 2, axis=1) / 2, np.nan)
+
+    result = jaxcov.posterior(fun, [0, 0], backend="vectorized")
+    assert codes(result.covariance) == {"at_bound"}
+    np.testing.assert_allclose(result.covariance.stderr, 1, rtol=1e-6)
+
+    def integral(power):
+        def integrand(b, a):
+            return a**power * np.exp(-((a + 1) ** 2 + (b + 1) ** 2) / 2)
+
+        return integrate.dblquad(integrand, 0, 10, lambda a: a / 2, lambda a: 2 * a)[0]
+
+    mass, first, second = map(integral, range(3))
+    deviation = np.sqrt(second / mass - (first / mass) ** 2)
+    _assert_right(result, [first / mass] * 2, [deviation] * 2, np.log(mass))
+
+
+def test_a_fit_with_robust_errors_gets_a_note():
+    import statsmodels.api as sm
+
+    design, y = logistic_data(cases=100, size=2)
+    fitted = sm.Logit(y, design).fit(disp=False, cov_type="HC0")
+    result = jaxcov.posterior(fitted, draws=1024)
+    assert result.ok and codes(result) == {"not_robust"}

@@ -57,7 +57,9 @@ def test_the_pairs_of_a_frame_hold_the_whole_covariance(seed):
     rng = np.random.default_rng(seed)
     root = np.eye(12) + rng.normal(size=(12, 12)) * (rng.random((12, 12)) < 0.08) / 3
     hessian = root.T @ root + np.eye(12)
-    gaussian = Gaussian.from_factor(np.zeros(12), np.linalg.cholesky(np.linalg.inv(hessian)), np.arange(12))
+    gaussian = Gaussian.from_factor(
+        np.zeros(12), np.linalg.cholesky(np.linalg.inv(hessian)), np.arange(12)
+    )
     basis = Frame.of(gaussian, (0,), (), hessian != 0).basis[1:]
     assert_allclose(basis @ basis.T, np.linalg.inv(hessian[1:, 1:]), atol=1e-12)
 

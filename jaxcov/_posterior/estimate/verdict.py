@@ -39,7 +39,7 @@ def diagnostics_of(
             f"{error:.1e}, short of rtol={rtol:g}. Raise the cap with draws=."
         )
         found.append(Diagnostic("inaccurate", message, problem.free_names, error > REPORTABLE))
-    return found
+    return found + [d for d in starts[0].covariance.diagnostics if d.code == "not_robust"]
 
 
 def _of_weights(sample: Sample, problem: Problem, method: str) -> list[Diagnostic]:
@@ -97,7 +97,8 @@ def _of_starts(starts: list[Start], covered: bool) -> list[Diagnostic]:
             serious=not covered,
         )
         for start in starts
-        for finding in start.findings
+        for finding in start.covariance.diagnostics
+        if finding.code in ("not_converged", "not_minimum")
     ]
 
 

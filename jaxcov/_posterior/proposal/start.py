@@ -1,4 +1,8 @@
-"""The Gaussian from which sampling starts."""
+"""The Gaussian from which sampling starts: Laplace's approximation, mended where it fails.
+
+Where it fails is judged from the function's own values and the covariance's numbers, so that a
+covariance that the user gives is treated as one that was measured here.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -6,33 +10,50 @@ from functools import cached_property
 import numpy as np
 
 from jaxcov._covariance.result.covariance import Covariance
-from jaxcov._covariance.result.diagnostic import Diagnostic
 from jaxcov._derivatives.differences.base_point import BasePoint
 from jaxcov._linalg.arrays import Array, outer
 from jaxcov._posterior.proposal.distributions import Gaussian
 
-_MOST_ROUNDS = 45  # each quadruples a distance, so that they span 27 orders of magnitude
+_STEP = 0.25  # deviations: clear of noise, and short enough for skew to matter little
+_MAX_CURVATURE_RATIO = 4  # either way, to the Hessian's; a pilot soon mends a scale twice off
+_MAX_NEWTON_STEP = 1  # deviations; a longer one is more than an optimiser's tolerance
+_MAX_WIDENINGS = 45  # each quadruples a distance, so that they span 27 orders of magnitude
 _FIRST_RELATIVE, _FIRST_ABSOLUTE = 2.0**-44, 2.0**-50  # distances just clear of rounding
-_LEAST_PRECISION = 1e-14  # an eigenvalue of a unit-diagonal matrix below this is rounding
-_SLOPE_STEP = 0.25  # deviations: clear of noise, and short enough for skew to matter little
-_LONGEST_STEP = 1  # deviations; a longer Newton step is more than an optimiser's tolerance
+_MIN_PRECISION = 1e-14  # an eigenvalue of a unit-diagonal matrix below this is rounding
 
 
 @dataclass(frozen=True)
 class Start:
-    """A point to sample from, which is usually a mode, and the curvature there."""
+    """A point to sample from, which is usually a mode, and the curvature there.
+
+    Attributes:
+        hessian: Of minus the log posterior in the problem's n coordinates, with zero for NaN.
+        laplace: The Gaussian centred on the point.
+        is_saddle: Whether the function curves downwards, in a parameter that is off the edges.
+    """
 
     base: BasePoint
     covariance: Covariance
+    hessian: Array
     laplace: Gaussian
+    is_saddle: bool
 
     @classmethod
     def of(cls, base: BasePoint, covariance: Covariance) -> "Start":
-        return cls(base, covariance, _mended_laplace(base, covariance))
-
-    @cached_property
-    def gaussian(self) -> Gaussian:
-        return _recentred(self.base, self.laplace)
+        problem = base.evaluator.problem
+        chart, stderr = problem.chart, covariance.stderr[problem.free]
+        hessian = chart.lowered_hessian(np.nan_to_num(covariance.hessian)) * problem.scale
+        is_on_edge, is_misfit = _test_curvatures(base, np.diag(hessian))
+        needs_width = is_on_edge | is_misfit | ~np.isfinite(stderr)
+        if needs_width.any():
+            factor = _mend_factor(base, np.where(outer(~is_misfit), hessian, 0), needs_width)
+        else:
+            factor = chart.lowered(covariance._spread.factor, 0)
+        is_bounded = np.isfinite(problem.lower) | np.isfinite(problem.upper)
+        order = np.argsort(~is_bounded, kind="stable")
+        laplace = Gaussian.from_factor(base.origin[0], factor, order)
+        is_saddle = bool(np.any(np.isnan(stderr) & ~is_on_edge & (np.diag(hessian) != 0)))
+        return cls(base, covariance, hessian, laplace, is_saddle)
 
     @property
     def bounds(self) -> tuple[Array, Array]:
@@ -40,72 +61,74 @@ class Start:
         return problem.lower, problem.upper
 
     @cached_property
-    def hessian(self) -> Array:
-        return _hessian(self.base, self.covariance)
-
-    @property
-    def findings(self) -> list[Diagnostic]:
-        """Those that say that it is no mode."""
-        codes = "not_converged", "not_minimum"
-        return [d for d in self.covariance.diagnostics if d.code in codes]
-
-    @property
-    def is_mode(self) -> bool:
-        return not self.findings
-
-
-def _hessian(base: BasePoint, covariance: Covariance) -> Array:
-    problem = base.evaluator.problem
-    return problem.chart.lowered_hessian(np.nan_to_num(covariance.hessian)) * problem.scale
-
-
-def _mended_laplace(base: BasePoint, covariance: Covariance) -> Gaussian:
-    """The Laplace approximation, mended along parameters for which it is of no use."""
-    problem = base.evaluator.problem
-    order = np.argsort(~(np.isfinite(problem.lower) | np.isfinite(problem.upper)), kind="stable")
-    names = np.array(covariance.names, dtype=object)[problem.free]
-
-    def named_by(*codes: str) -> Array:
-        found = {p for d in covariance.diagnostics if d.code in codes for p in d.parameters}
-        return np.array([name in found for name in names])
-
-    chart = problem.chart
-    unusable = named_by("nonsmooth")
-    doubtful = unusable | named_by("at_bound") | ~np.isfinite(covariance.stderr[problem.free])
-    if not doubtful.any():
-        return Gaussian.from_factor(
-            base.origin[0], chart.lowered(covariance._spread.factor, 0), order
+    def gaussian(self) -> Gaussian:
+        """`laplace`, moved by a Newton step if that only makes up for an optimiser's tolerance."""
+        laplace = self.laplace
+        if not np.linalg.norm(self._slope) < _MAX_NEWTON_STEP:
+            return laplace
+        return Gaussian(
+            laplace.centre - laplace.factor @ self._slope, laplace.factor, laplace.order
         )
-    hessian = np.where(outer(~unusable), _hessian(base, covariance), 0)
-    extra = np.zeros(len(names))
-    extra[doubtful] = _unit_rise_distances(base, np.flatnonzero(doubtful)) ** -2.0
+
+    @property
+    def is_near_mode(self) -> bool:
+        """Whether a minimum is within a short Newton step, leaving out directions that are shut."""
+        step = np.linalg.norm(np.nan_to_num(self._slope))
+        return not self.is_saddle and bool(step < _MAX_NEWTON_STEP)
+
+    @cached_property
+    def _slope(self) -> Array:
+        """The gradient `(n,)` in the whitened coordinates, with NaN across an edge."""
+        up, down = _rises(self.base, self.laplace.factor.T)
+        return (up - down) / (2 * _STEP)
+
+
+def _rises(base: BasePoint, directions: Array) -> Array:
+    """The rise of the function a step up and a step down each of k rows, of shape `(2, k)`."""
+    count = len(directions)
+    rows, steps = np.tile(np.arange(count), 2), np.repeat([_STEP, -_STEP], count)
+    return base.rise_along(directions.copy(), 0 * rows, rows, steps).reshape(2, count)
+
+
+def _test_curvatures(base: BasePoint, diagonal: Array) -> tuple[Array, Array]:
+    """Compare the Hessian's diagonal with second differences at a quarter of a deviation.
+
+    Returns:
+        Two masks `(n,)`. The first marks coordinates that leave the domain on one side. The second
+        marks those whose curvature at that scale is not the Hessian's, as at a kink.
+    """
+    is_on_edge, is_misfit = np.zeros((2, len(diagonal)), dtype=bool)
+    if (curved := np.flatnonzero(diagonal)).size:
+        axes = np.eye(len(diagonal))[curved] / np.sqrt(np.abs(diagonal[curved, None]))
+        up, down = _rises(base, axes)
+        ratio = (up + down) / _STEP**2 * np.sign(diagonal[curved])
+        is_on_edge[curved] = np.isnan(up) != np.isnan(down)
+        is_misfit[curved] = (ratio < 1 / _MAX_CURVATURE_RATIO) | (ratio > _MAX_CURVATURE_RATIO)
+    return is_on_edge, is_misfit
+
+
+def _mend_factor(base: BasePoint, hessian: Array, needs_width: Array) -> Array:
+    """A factor of the inverse of |H| + diag(1 / d^2), where |H| has H's eigenvalues made positive.
+
+    d is the distance over which the function rises by one, for the coordinates in `needs_width`,
+    and infinite for the others.
+    """
+    extra = np.zeros(len(hessian))
+    extra[needs_width] = _unit_rise_distances(base, np.flatnonzero(needs_width)) ** -2.0
     scale = np.sqrt(np.abs(np.diag(hessian)) + extra)
     values, vectors = np.linalg.eigh(hessian / outer(scale))
     precision = (vectors * np.abs(values)) @ vectors.T + np.diag(extra / scale**2)
     values, vectors = np.linalg.eigh(precision)
-    return Gaussian.from_factor(
-        base.origin[0], vectors / np.sqrt(values.clip(_LEAST_PRECISION)) / scale[:, None], order
-    )
-
-
-def _recentred(base: BasePoint, gaussian: Gaussian) -> Gaussian:
-    """Moved by a Newton step, which makes up for an optimiser's tolerance."""
-    size = len(gaussian.centre)
-    rows, steps = np.tile(np.arange(size), 2), np.repeat([_SLOPE_STEP, -_SLOPE_STEP], size)
-    rises = base.rise_along(gaussian.factor.T.copy(), 0 * rows, rows, steps)
-    slope = (rises[:size] - rises[size:]) / (2 * _SLOPE_STEP)
-    if not np.linalg.norm(slope) < _LONGEST_STEP:
-        return gaussian
-    return Gaussian(gaussian.centre - gaussian.factor @ slope, gaussian.factor, gaussian.order)
+    return vectors / np.sqrt(values.clip(_MIN_PRECISION)) / scale[:, None]
 
 
 def _unit_rise_distances(base: BasePoint, which: Array) -> Array:
-    """How far each parameter can move, on its freer side, before the function rises by one."""
+    """How far each coordinate can move, on its freer side, before the function rises by one."""
     origin = base.origin[0]
     rows, sign = np.tile(which, 2), np.repeat([1.0, -1.0], len(which))
     distance = np.maximum(np.abs(origin[rows]) * _FIRST_RELATIVE, _FIRST_ABSOLUTE)
     axes, going = np.eye(len(origin)), np.arange(len(rows))
-    for _ in range(_MOST_ROUNDS):
+    for _ in range(_MAX_WIDENINGS):
         rise = base.rise_along(axes, 0 * going, rows[going], 4 * (sign * distance)[going])
         going = going[rise < 1]
         distance[going] *= 4

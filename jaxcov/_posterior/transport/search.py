@@ -108,7 +108,7 @@ class Search:
             for last in deque(rounds, maxlen=1):
                 search.offer(plain := _plain(last))
             # The bulk may bend where the start does not.
-            if not start.is_mode and not search.surveys:
+            if not start.is_near_mode and not search.surveys:
                 search.lead_from(plain.last.proposal.shape)
         return search
 
