@@ -33,6 +33,7 @@ from jaxcov._derivatives.sparsity.pairs import TermDifferences
 from jaxcov._derivatives.sparsity.pattern import find_pattern, first_steps
 from jaxcov._derivatives.sparsity.values import NoStructure, Terms
 from jaxcov._evaluation.evaluator import Evaluator
+from jaxcov._evaluation.memory import matrices_fit
 from jaxcov._evaluation.summands import LEAST_SIZE
 from jaxcov._evaluation.terms import may_have_terms, open_terms
 from jaxcov._linalg.arrays import EPS, Array
@@ -41,6 +42,7 @@ _MAX_GROWTH = 5  # levels by which a mixed step may exceed the steps that it mix
 _SUM_ROUNDING = 1e-10, 1e-4  # of the terms' sizes, in double and in single precision
 _MAX_PATTERNS = 6  # each is sought at the scales that the one before gave
 _MAX_DISCREPANCY = 0.1  # of a diagonal element; larger errors could pass for flat directions
+_MINOR_DISCREPANCY = 3e-3  # a larger one is worth measuring as one number, if the matrices fit
 _TWO_STEP_TRUNCATION = 2  # a pair has 7 times an axis's, and the bound is a quarter of that
 _TWO_STEP_NOISE = 4  # the pair's extrapolated noise, over an axis's at the wider step
 
@@ -144,7 +146,8 @@ def _measure_extrapolated(
     # Among kinks a few elements may have missed one, and it is not known which. In a smooth
     # function a small excess is the bad luck of all the bounds, and a large one a fault.
     if np.isfinite(check.excess):
-        if piecewise and check.discrepancy <= _MAX_DISCREPANCY:
+        allowed = _MINOR_DISCREPANCY if matrices_fit(terms.evaluator.problem) else _MAX_DISCREPANCY
+        if piecewise and check.discrepancy <= allowed:
             return Structured(estimate.with_discrepancy(check), axes, noise)
         if not (check.failed or whole.kinked.any()):
             return Structured(estimate.widen_errors(max(float(check.excess), 1)), axes, noise)

@@ -12,7 +12,7 @@ from jaxcov._derivatives.sparsity.values import NoStructure
 from jaxcov._evaluation.routes import open_evaluator
 from jaxcov._problem.problem import make_problem
 from tests import sums
-from tests.helpers import assert_within_bound, quietly
+from tests.helpers import assert_within_bound, codes, quietly
 
 N = 100
 LINKS = np.diff(np.eye(N), axis=0)
@@ -55,6 +55,19 @@ def test_a_kink_that_no_axis_shows_fails_the_confirmation(enough):
         measure(fun, np.zeros(N), enough)
 
 
+@pytest.mark.parametrize("memory", [3e5, None])
+def test_among_knots_a_failed_confirmation_widens_the_bounds(memory):
+    """The last terms have no curvature at the point, but look like it to any mixed difference."""
+
+    def fun(x):
+        return np.r_[np.cosh(x), np.maximum(x - 0.3, 0) ** 2, 1e-3 * np.abs(x[:9] * x[1:10])]
+
+    options = {"terms": True, "backend": "python", "max_memory": memory}
+    result = quietly(jaxcov.covariance, fun, np.zeros(48), **options)
+    assert codes(result) - {"lopsided"} == ({"inaccurate"} if memory else set())
+    assert_within_bound(result, 1.0)
+
+
 def test_two_kinked_parameters_have_the_element_of_the_sum():
     def fun(x):
         return np.r_[np.cosh(x), np.cosh(np.diff(x)), 0.3 * abs(x[5] - x[30])]
@@ -75,6 +88,27 @@ def test_a_huber_loss_is_measured(seed):
     result = jaxcov.covariance(case.terms, case.point, case.args, **options)
     assert result.ok and result.n_evals < 1500
     assert_within_bound(result, case.stderr)
+
+
+def test_a_fit_of_a_huber_loss_converges():
+    case = sums.huber_panel(2000)
+    options = {"terms": True, "backend": "python", "max_memory": 2e7}
+    result = jaxcov.fit(case.terms, 0 * case.point, case.args, **options)
+    assert result.ok and np.max(np.abs(result.params - case.point) / case.stderr) < 1e-4
+    assert_within_bound(result, case.stderr)
+
+
+@pytest.mark.parametrize("ridge", [1, 1e-2, 1e-4])
+@pytest.mark.parametrize("memory", [1e6, None])
+def test_a_loose_tolerance_holds_with_a_soft_mode(ridge, memory):
+    def fun(x):
+        return np.r_[np.cosh(ridge * x), np.cosh(np.diff(x))]
+
+    options = {"terms": True, "backend": "python", "max_memory": memory}
+    result = jaxcov.covariance(fun, np.zeros(N), rtol=1e-3, **options)
+    modes = np.linalg.svd(np.vstack([ridge * np.eye(N), LINKS]))
+    assert_within_bound(result, np.linalg.norm(modes.Vh.T / modes.S, axis=1), 1e-11)
+    assert result.stderr_rel_error.max() <= 1e-3 and (ridge < 1e-2 or result.n_evals < 200)
 
 
 def test_blocks_that_are_not_kept_give_the_same_matrix(monkeypatch):
