@@ -125,7 +125,7 @@ class WholeDifferences:
 
         axes = self.steps.axes
         largest = np.fmax(np.abs(rise), np.abs(along_first) + np.abs(along_second))
-        noise = axes.noise.at(axes.lines.fit[pairs.first[:count]], largest[:count])
+        noise = axes.pair_noise(pairs.first[:count], pairs.second[:count], largest[:count])
         shape = levels.shape
         return mixed[:count].reshape(shape), backward.reshape(shape), noise.reshape(shape)
 
