@@ -190,7 +190,7 @@ def largest_change(base: BasePoint, moves: Array) -> Array:
 
 def _autodiff_jacobian(base: BasePoint, seeds: Seeds) -> Jacobian | None:
     """None if differences are cheaper, if JAX cannot differentiate, or if the values disagree."""
-    used = np.sum(seeds.direction >= 0)
+    used = int(np.sum(seeds.direction >= 0))
     if used < _MIN_AUTODIFF_SIZE:
         return None
     # Forward mode passes over every parameter, whether the function uses it or not.

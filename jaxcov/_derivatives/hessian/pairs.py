@@ -91,7 +91,9 @@ class Steps:
 class MixedDifferences(Protocol):
     """The mixed differences of a list of pairs."""
 
-    max_widening: int  # levels above the steps at which they may be taken
+    @property
+    def max_widening(self) -> int:
+        """How many levels above the steps they may be taken."""
 
     def at(self, pair: Array, levels: Array, central: Array) -> tuple[Array, Array, Array]:
         """m(h), m(-h) and the noise in a value, each (pairs, k), for h = 2**levels (pairs, k).

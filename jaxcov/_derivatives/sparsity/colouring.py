@@ -124,7 +124,8 @@ class Crossings:
         # The first entry of each colour, and then the number of entries.
         self._limits = np.array([0, *(own.entries.stop for own in colouring.members)])
         self._kept: dict[int, Block] = {}
-        pairs, colours, indices = [np.zeros((2, 0), dtype=int)], [], 0
+        colours: list[tuple[int, int]] = []
+        pairs, indices = [np.zeros((2, 0), dtype=int)], 0
         for a in range(colouring.count):
             later = np.arange(a + 1, colouring.count)
             for start, stop in pairwise(run_starts(self._limits[later] // _PIECE_ENTRIES)):

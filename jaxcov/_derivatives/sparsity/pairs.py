@@ -62,7 +62,7 @@ class TermDifferences:
         singles = {(colour, level) for block, level in tasks for colour in colours[block]}
         new_singles = sorted(singles - self._alone.keys())
         moves = {level: self._moves(level) for level in sorted({level for _, level in tasks})}
-        calls = [(level, colour, colour) for colour, level in new_singles]
+        calls: list[tuple[int, ...]] = [(level, colour, colour) for colour, level in new_singles]
         calls += [(level, *colours[block]) for block, level in tasks]
         values = self._values(calls, moves)
 

@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 import jaxcov
 from tests import families
 from tests.helpers import (
+    assert_within_bound,
     codes,
     logistic,
     logistic_data,
@@ -41,7 +42,7 @@ def test_a_dense_model_costs_what_the_peers_do(size, rtol):
     statsmodels = 2 * size * (size + 1)
     assert result.n_evals <= (1.2 * _hesse_calls(point, data) if rtol == 1e-3 else statsmodels)
     assert not result.diagnostics
-    assert np.all(_errors(result, stderr_of(hessian)) <= result.stderr_rel_error)
+    assert_within_bound(result, stderr_of(hessian))
 
 
 @LOOSE
@@ -52,7 +53,7 @@ def test_correlated_parameters_are_measured_again(correlation, rtol):
     point, hessian = logistic_fit(design, y)
     result = jaxcov.covariance(numpy_logistic, point, (design, y), rtol=rtol, backend="python")
     assert not result.diagnostics
-    assert np.all(_errors(result, stderr_of(hessian)) <= result.stderr_rel_error + 1e-8)
+    assert_within_bound(result, stderr_of(hessian), reference_error=1e-8)
 
 
 @LOOSE
@@ -79,6 +80,7 @@ def test_a_product_that_no_axis_shows(rtol, size, strength, correlation):
 
     result = jaxcov.covariance(fun, np.zeros(size), backend="python", rtol=rtol)
     assert codes(result) <= ({"lopsided"} if strength else set())  # the cubic term makes it so
+    # The two coupled errors are one error in effect, so they may pass their bounds together.
     assert np.all(_errors(result, stderr_of(hessian)) <= 2 * result.stderr_rel_error)
 
 
@@ -106,7 +108,8 @@ def test_faults_are_still_caught(term, code, rtol):
 
     result = quietly(jaxcov.covariance, fun, np.zeros(3), backend="python", rtol=rtol)
     assert codes(result) - {"inaccurate"} == {code}
-    assert abs(result.stderr[2] - 1) <= 2 * result.stderr_rel_error[2] < 1e-2
+    assert_within_bound(result, [np.nan, np.nan, 1])
+    assert result.stderr_rel_error[2] < 5e-3
 
 
 @LOOSE
@@ -125,7 +128,7 @@ def test_a_batch(rtol):
     args = tuple(map(np.stack, zip(*data)))
     result = jaxcov.covariance_batch(logistic, np.stack(points), args, rtol=rtol)
     assert result.ok.all() and result.n_evals.max() < 120
-    assert np.all(_errors(result, list(map(stderr_of, hessians))) <= result.stderr_rel_error)
+    assert_within_bound(result, np.array(list(map(stderr_of, hessians))))
 
 
 def test_a_narrow_miss_is_corrected_without_a_second_matrix():
@@ -134,4 +137,16 @@ def test_a_narrow_miss_is_corrected_without_a_second_matrix():
     point, hessian = logistic_fit(design, y)
     result = jaxcov.covariance(numpy_logistic, point, (design, y), rtol=5e-7, backend="python")
     assert not result.diagnostics and result.n_evals < 480
-    assert np.all(_errors(result, stderr_of(hessian)) <= result.stderr_rel_error)
+    assert_within_bound(result, stderr_of(hessian))
+
+
+def test_a_parameter_too_far_from_zero_for_a_narrow_step():
+    point = np.array([1e11, 0.0, 0.0])
+
+    def fun(x):
+        d = x - point
+        return np.cosh(d).sum() + d[0] * d[1] / 2 - 3
+
+    result = jaxcov.covariance(fun, point, backend="python", rtol=1e-3)
+    assert result.ok
+    assert_within_bound(result, [2 / np.sqrt(3), 2 / np.sqrt(3), 1])

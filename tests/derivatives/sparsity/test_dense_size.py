@@ -12,6 +12,7 @@ from scipy.optimize import LinearConstraint
 import jaxcov
 from tests import sums
 from tests.helpers import (
+    assert_within_bound,
     codes,
     diagnostic,
     flagged,
@@ -44,9 +45,8 @@ def test_every_backend(backend):
     calls = []
 
     def counted(x):
-        values = chain(x)
-        calls.append(len(np.atleast_2d(values)))
-        return values
+        calls.append(x.size // N)
+        return chain(x)
 
     result = of_terms(counted, backend=backend)
     assert result.diagnostics == () and result.n_evals == sum(calls) < FEW_CALLS
@@ -126,7 +126,8 @@ def test_sum_to_zero_stays_cheap(league):
     cov = centring @ np.linalg.inv(exact_hessian(basketball.nll, point, games)) @ centring.T
     error = np.abs(result.stderr / np.sqrt(np.diag(cov)) - 1)
     assert result.ok and result.n_evals < 12_000
-    assert error.max() < 1e-9 and (error <= result.stderr_rel_error).all()
+    assert error.max() < 1e-9
+    assert_within_bound(result, np.sqrt(np.diag(cov)))
 
 
 @pytest.mark.parametrize("edge", ["declared", "nan", "exception"])
@@ -187,8 +188,9 @@ def test_terms_in_single_precision(seed):
     point = np.linalg.lstsq(design, y)[0]
     result = of_terms(lambda x: np.float32((y - design @ x) ** 2 / 2), point)
     assert codes(result) == {"low_precision"} and result.n_evals < FEW_CALLS
-    error = np.abs(result.stderr / np.sqrt(np.diag(np.linalg.inv(design.T @ design))) - 1)
-    assert (error <= result.stderr_rel_error).all() and error.max() < 1e-5
+    truth = np.sqrt(np.diag(np.linalg.inv(design.T @ design)))
+    assert_within_bound(result, truth)
+    assert_allclose(result.stderr, truth, rtol=1e-5)
 
 
 @pytest.mark.parametrize("seed", [2, 4, 5])
@@ -220,4 +222,4 @@ def test_bound_covers_the_error(seeds):
         result = of_terms(case.terms, case.point, rtol=1e-3)
         assert result.ok, case.label
         ratios += list(np.abs(result.stderr / case.stderr - 1) / result.stderr_rel_error)
-    assert np.mean(np.array(ratios) <= 1) >= 0.995 and max(ratios) < 10
+    assert np.mean(np.array(ratios) <= 1) >= 0.995 and max(ratios) <= 2

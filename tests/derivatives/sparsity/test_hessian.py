@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 
 import jaxcov
 from jaxcov._derivatives.differences.base_point import BasePoint
-from jaxcov._derivatives.sparsity import colouring, pattern
+from jaxcov._derivatives.sparsity import colouring, local, pattern
 from jaxcov._derivatives.sparsity.hessian import measure_terms
 from jaxcov._derivatives.sparsity.values import NoStructure
 from jaxcov._evaluation.routes import open_evaluator
@@ -143,3 +143,35 @@ def test_a_search_that_memory_cannot_hold_is_refused(monkeypatch):
     monkeypatch.setattr(pattern, "_MIN_SEARCH_BYTES", 0)
     with pytest.raises(NoStructure, match=r"the search .* needs about [\d.]+ kB"):
         measure(lambda x: np.cosh(np.diff(x)), np.zeros(1000), max_memory=1e4)
+
+
+def test_terms_that_do_not_add_up_are_refused():
+    calls = []
+
+    def drifting(x):
+        calls.append(1)
+        return np.cosh(x) + 1e-3 * len(calls)
+
+    with pytest.raises(NoStructure, match="do not add up"):
+        measure(drifting, np.zeros(64))
+
+
+def test_many_undeclared_edges_are_refused(monkeypatch):
+    def fun(x):
+        if (x < -0.01).any():
+            raise ValueError("outside")
+        return np.cosh(x)
+
+    monkeypatch.setattr(local, "_MAX_EDGE_CALLS", 100)
+    with pytest.raises(NoStructure, match="bounds= does not declare"):
+        measure(fun, np.zeros(64))
+
+
+def test_a_pattern_that_does_not_settle_is_refused(monkeypatch):
+    def fun(x):  # the first steps do not reach the links
+        return np.r_[x**2, np.maximum(np.abs(np.diff(x)) - 0.05, 0) ** 2]
+
+    assert_allclose(measure(fun, np.zeros(64))[0], 2 * np.eye(64), atol=1e-9)
+    monkeypatch.setattr("jaxcov._derivatives.sparsity.hessian._MAX_PATTERNS", 1)
+    with pytest.raises(NoStructure, match="at every scale"):
+        measure(fun, np.zeros(64))

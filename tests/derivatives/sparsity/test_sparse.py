@@ -13,7 +13,7 @@ from scipy.optimize import LinearConstraint
 import jaxcov
 from tests import sums
 from tests.derivatives.sparsity.test_dense_size import chain
-from tests.helpers import ROOT, codes, diagnostic, flagged, quietly
+from tests.helpers import ROOT, assert_within_bound, codes, diagnostic, flagged, quietly
 from tests.reference import newton, stderr_of
 
 N = 600
@@ -46,7 +46,7 @@ def test_twenty_thousand_parameters(model):
     case = model(20_000)
     result = jaxcov.covariance(case.total, case.point, case.args, max_memory=1e9)
     assert codes(result) <= {"lopsided"} and result.n_evals < 600
-    assert (np.abs(result.stderr / case.stderr - 1) <= result.stderr_rel_error).all()
+    assert_within_bound(result, case.stderr)
     assert result.stderr_rel_error.max() < 1e-8
 
 
@@ -158,7 +158,7 @@ def test_findings(extra, options, code, who):
 def test_sum_to_zero():
     result = sparse(chain, constraints=LinearConstraint(np.ones(N), 0, 0), max_memory=2e7)
     cov = chain_cov(N) - 1 / N  # the constant vector has unit curvature
-    assert (np.abs(result.stderr / np.sqrt(np.diag(cov)) - 1) <= result.stderr_rel_error).all()
+    assert_within_bound(result, np.sqrt(np.diag(cov)))
     assert_allclose(result.cov, cov, atol=1e-9)
     assert_allclose(result.hessian @ cov, np.eye(N) - 1 / N, atol=1e-8)
 
@@ -175,7 +175,7 @@ def test_dense_factor(shift):
     if shift:
         hessian = design.T @ design + np.diag(np.eye(N)[0])
         result = sparse(fun, max_memory=2e7)
-        assert (np.abs(result.stderr / stderr_of(hessian) - 1) <= result.stderr_rel_error).all()
+        assert_within_bound(result, stderr_of(hessian))
         assert_allclose(result.hessian, hessian, atol=1e-8)
     else:
         result = flagged(sparse, fun, max_memory=2e7)
@@ -214,9 +214,9 @@ def test_sandwich(panel, memory, rows_in_cluster):
     influence = np.sqrt(factor) * np.linalg.solve(hessian, scores.T)
     options = {"clusters": clusters, "max_memory": memory, "backend": "python"}
     result = quietly(jaxcov.sandwich, case.terms, case.point, case.args, **options)
-    error = np.abs(result.stderr / np.linalg.norm(influence, axis=1) - 1)
     assert codes(result) == ({"singular_scores", "few_clusters"} if len(scores) < N else set())
-    assert (error <= result.stderr_rel_error).all() and error.max() < 1e-6
+    assert_within_bound(result, np.linalg.norm(influence, axis=1))
+    assert_allclose(result.stderr, np.linalg.norm(influence, axis=1), rtol=1e-6)
     assert result.n_evals < 1000
     assert_allclose(quietly(result.select, [0, 1]).cov, influence[:2] @ influence[:2].T, rtol=1e-7)
 
@@ -227,5 +227,5 @@ def test_league_past_a_thousand():
     point, hessian = newton(basketball.nll, basketball.flat_start(games), games)
     result = jaxcov.covariance(basketball.nll, point, (games,))
     assert result.diagnostics == () and result.n_evals < 2500
-    assert (np.abs(result.stderr / stderr_of(hessian) - 1) <= result.stderr_rel_error).all()
+    assert_within_bound(result, stderr_of(hessian))
     assert_allclose(result.cov @ result.hessian, np.eye(1003), atol=1e-9)
