@@ -14,7 +14,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxcov
-from jaxcov._evaluation import host, jaxprs
+from jaxcov._evaluation import jaxprs, memory
 from jaxcov._evaluation.engines import compiled, kernel, sizes
 from jaxcov._evaluation.routes import open_evaluator
 from jaxcov._evaluation.tracing.precision import Conversions
@@ -277,4 +277,4 @@ def test_the_memory_limit_of_a_control_group(tmp_path, own, file):
     (tmp_path / "memory.max").write_text("max\n")
     (tmp_path / file).parent.mkdir(parents=True)
     (tmp_path / file).write_text("1000000\n")
-    assert host.group_limits(tmp_path / "own", tmp_path) == [1_000_000]
+    assert memory.group_limits(tmp_path / "own", tmp_path) == [1_000_000]

@@ -1,7 +1,12 @@
-"""Direct calls of the user's function. Worker processes import this, so it leaves JAX alone."""
+"""Direct calls of the user's function, in this process or in an executor's worker.
+
+Workers import this module, so it leaves JAX alone unless the function has loaded it.
+"""
 
 import contextlib
 import sys
+import threading
+import time
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any
@@ -143,3 +148,31 @@ def call_rows(
         else:
             for row in range(start, stop):
                 yield slice(row, row + 1), caller.one(coordinates[row], args)
+
+
+Job = tuple[Problem, Caller]
+Answer = tuple[Array, float] | None
+
+local_jobs: dict[str, Job] = {}  # those of this process: threads share them without pickling
+_received: dict[str, Job] = {}
+_KEPT_JOBS = 3  # one call may alternate between a function, its gradient and a refit
+_lock = threading.Lock()
+
+
+def evaluate_batch(token: str, job: Job | None, coordinates: Array, fit: Array) -> Answer:
+    """Values and the seconds they took, or None to ask for the function and its data."""
+    with _lock:
+        if job is not None:
+            _received[token] = job
+            while len(_received) > _KEPT_JOBS:
+                del _received[next(iter(_received))]
+        job = local_jobs.get(token) or _received.get(token)
+    if job is None:
+        return None
+    problem, caller = job
+    values = np.empty((len(fit), *caller.shape))
+    began = time.perf_counter()
+    with caller.session():
+        for part, found in call_rows(problem, caller, coordinates, fit):
+            values[part] = found
+    return values, time.perf_counter() - began

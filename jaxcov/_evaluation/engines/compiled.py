@@ -19,8 +19,7 @@ from jaxcov._evaluation.engines.kernel import Sizes, compiler_options, make_kern
 from jaxcov._evaluation.engines.pacing import Pace, Pending, on_threads, one_ahead
 from jaxcov._evaluation.engines.placement import Placement, aligned_empty, without_mesh
 from jaxcov._evaluation.engines.sizes import axes_rows, kernel_sizes, narrow_sizes
-from jaxcov._evaluation.host import cpu_count
-from jaxcov._evaluation.memory import device_budget, free_memory
+from jaxcov._evaluation.memory import cpu_count, device_budget, free_memory
 from jaxcov._evaluation.points import Points
 from jaxcov._evaluation.program import Program
 from jaxcov._linalg.arrays import Array

@@ -14,8 +14,7 @@ from jaxcov._derivatives.differences.base_point import BasePoint
 from jaxcov._derivatives.sparsity.values import Terms
 from jaxcov._evaluation import summands
 from jaxcov._evaluation.engines import compiled, pacing
-from jaxcov._evaluation.routes import open_evaluator
-from jaxcov._evaluation.terms import open_terms
+from jaxcov._evaluation.routes import open_evaluator, open_terms
 from jaxcov._problem.problem import make_problem
 from tests import sums
 from tests.helpers import compilations

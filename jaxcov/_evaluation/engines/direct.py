@@ -1,0 +1,198 @@
+"""The engines that call the function one point, or one stack of points, at a time.
+
+They run it in this process, through a `concurrent.futures.Executor`, or compiled around a callback.
+"""
+
+import pickle
+import time
+import uuid
+from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Executor, Future, wait
+from dataclasses import replace
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxcov._evaluation.engines.calls import (
+    Answer,
+    Caller,
+    Job,
+    call_rows,
+    evaluate_batch,
+    first_usable_call,
+    local_jobs,
+)
+from jaxcov._evaluation.engines.engine import Runs
+from jaxcov._evaluation.engines.placement import Placement, without_mesh
+from jaxcov._evaluation.memory import cpu_count
+from jaxcov._evaluation.points import Points
+from jaxcov._evaluation.program import Program
+from jaxcov._linalg.arrays import Array
+from jaxcov._problem.layout import Layout
+from jaxcov._problem.options import Resources
+from jaxcov._problem.problem import Problem
+
+_BATCH_SECONDS = 0.05  # between reports to the progress bar and the checkpoint
+_BATCH_BYTES = 2**21  # of coordinates, which then stay in cache
+_MOST_POINTS = 512  # a vectorized function's own arrays grow with the stack, unseen by us
+_MOST_UNSAVED_POINTS = 8  # what a kill can cost, should calls suddenly slow down
+CLOCK_SECONDS = 1e-9  # a floor on measured times, since a coarse clock can give zero
+
+# A batch is long enough to repay its dispatch, and short enough to balance the load.
+_SHORTEST_SECONDS, _LONGEST_SECONDS = 0.005, 0.25
+_BATCHES_PER_WORKER = 6  # of what remains, so that batches shrink and workers end together
+_QUEUED_PER_WORKER = 2  # one running and one waiting, which hides the round trip
+_CLUSTER_WORKERS = 64  # assumed of an executor that does not tell its size
+
+
+class SerialEngine:
+    program = None
+
+    def __init__(self, problem: Problem, caller: Caller, first_value: object) -> None:
+        self.problem = problem
+        self.caller = caller
+        self.backend = "vectorized" if caller.stacked else "python"
+        self.shape = caller.shape
+        narrow = np.asarray(first_value).dtype.kind in "fV" and np.asarray(first_value).itemsize < 8
+        self.single_precision = narrow or not caller.x64
+        self.first_value: Array | None = np.asarray(first_value, np.float64).reshape(self.shape)
+        room = min(_BATCH_BYTES, problem.resources.max_memory or _BATCH_BYTES)
+        self.widest = int(np.clip(room // (8 * len(problem.free)), 1, _MOST_POINTS))
+        self.seconds_per_point = _BATCH_SECONDS
+
+    def run(self, points: Points, streamed: bool = False) -> Runs:
+        start = 0
+        while start < points.size:
+            batch = points.take(slice(start, start + self._batch_size()))
+            values, done = np.empty((batch.size, *self.shape)), 0
+            began = time.perf_counter()
+            try:
+                with self.caller.session():
+                    rows = call_rows(self.problem, self.caller, batch.coordinates(), batch.fit)
+                    for part, found in rows:
+                        values[part], done = found, part.stop
+            finally:  # on Ctrl-C or an error, finished values still reach the checkpoint
+                if done:
+                    yield slice(start, start + done), values[:done]
+            self.seconds_per_point = (time.perf_counter() - began) / batch.size
+            start += batch.size
+
+    def _batch_size(self) -> int:
+        if self.caller.stacked:
+            return self.widest
+        most = _MOST_UNSAVED_POINTS if self.problem.resources.checkpoint else self.widest
+        return int(np.clip(_BATCH_SECONDS / max(self.seconds_per_point, CLOCK_SECONDS), 1, most))
+
+
+class PooledEngine(SerialEngine):
+    """Each worker is sent the function and its data once, when it first asks for them."""
+
+    def __init__(
+        self, problem: Problem, caller: Caller, first_value: object, executor: Executor
+    ) -> None:
+        super().__init__(problem, caller, first_value)
+        self.executor = executor
+        self.workers = getattr(executor, "_max_workers", None) or cpu_count()
+        self.in_flight = _QUEUED_PER_WORKER * (
+            getattr(executor, "_max_workers", None) or _CLUSTER_WORKERS
+        )
+        self.token = uuid.uuid4().hex
+        self.job = replace(problem, resources=Resources(), layout=Layout(())), caller
+        self.measured = False
+
+    def run(self, points: Points, streamed: bool = False) -> Runs:
+        running: dict[Future[Answer], slice] = {}
+        local_jobs[self.token] = self.job
+        try:
+            yield from self._gather(points, running)
+        except Exception as error:
+            explained = self._explained(error)
+            if explained is None:
+                raise
+            raise explained from error
+        finally:
+            del local_jobs[self.token]
+            for future in running:
+                future.cancel()
+
+    def _gather(self, points: Points, running: dict[Future[Answer], slice]) -> Runs:
+        def submit(part: slice, job: Job | None) -> None:
+            batch = points.take(part)
+            arguments = self.token, job, batch.coordinates(), batch.fit
+            running[self.executor.submit(evaluate_batch, *arguments)] = part
+
+        start = 0
+        while start < points.size or running:
+            room = self.in_flight if self.measured else self.workers
+            while start < points.size and len(running) < room:
+                stop = min(start + self._share(points.size - start), points.size)
+                submit(slice(start, stop), None)
+                start = stop
+            done = wait(running, return_when=FIRST_COMPLETED).done
+            # Successes first, so that they are saved before a failure is raised.
+            for future in sorted(done, key=lambda f: f.cancelled() or f.exception() is not None):
+                part, answer = running.pop(future), future.result()
+                if answer is None:
+                    submit(part, self.job)
+                    continue
+                values, seconds = answer
+                self.seconds_per_point, self.measured = (
+                    max(seconds / len(values), CLOCK_SECONDS),
+                    True,
+                )
+                yield part, values
+
+    def _share(self, remaining: int) -> int:
+        fair = remaining / (_BATCHES_PER_WORKER * self.workers)
+        seconds = np.clip(fair * self.seconds_per_point, _SHORTEST_SECONDS, _LONGEST_SECONDS)
+        return int(np.clip(seconds / self.seconds_per_point, 1, self.widest))
+
+    def _explained(self, error: Exception) -> Exception | None:
+        if isinstance(error, BrokenExecutor) or type(error).__name__ == "KilledWorker":
+            path = self.problem.resources.checkpoint
+            remedy = (
+                f"Finished work is in {path}: call again with a new executor to resume."
+                if path
+                else "Pass checkpoint=path to keep finished work."
+            )
+            return BrokenExecutor(f"a worker of the executor died while evaluating fun. {remedy}")
+        unpicklable = isinstance(error, AttributeError | TypeError) and (
+            "pickle" in str(error) or "local object" in str(error)
+        )
+        if unpicklable or isinstance(error, pickle.PicklingError):
+            return TypeError(
+                f"executor cannot send fun or args to its workers ({error}). Define fun at the "
+                "top level of a module, or use loky or Dask, which send closures and lambdas."
+            )
+        return None
+
+
+class CallbackEngine(SerialEngine):
+    """Compiled, but one point a call: a callback may raise for any one point."""
+
+    def __init__(self, problem: Problem, program: Program) -> None:
+        placement = Placement(problem.resources.devices)
+        if len(problem.resources.devices or ()) > 1:
+            raise ValueError("a callback runs one point at a time, so it can use only one device")
+        self.n_calls = 0
+        compiled: Any = jax.jit(lambda x, *data: program(x, data))
+
+        def call(x: Array, *data: jax.Array) -> jax.Array:
+            self.n_calls += 1
+            with without_mesh():
+                return compiled(x, *data)
+
+        with jax.enable_x64(program.x64), without_mesh():
+            data = placement.put_locally(program.data)
+        per_fit = program.per_fit if any(program.per_fit) else None
+        own = replace(problem, args=data, per_fit=per_fit)
+        super().__init__(own, *first_usable_call(own, Caller(call, x64=program.x64)))
+        self.single_precision |= program.single_precision
+        if problem.resources.backend == "jax":
+            self.backend = "jax"
+        self._compiled = compiled
+
+    def close(self) -> None:
+        """Drop the trace, which may hold float64 conversions."""
+        self._compiled.clear_cache()
+        del self.caller, self._compiled
