@@ -28,11 +28,11 @@ from jaxcov._evaluation.program import Program
 from jaxcov._evaluation.tracing.precision import abandon_traces, x64_in_every_thread
 from jaxcov._evaluation.tracing.reference import near_probes
 from jaxcov._evaluation.tracing.trace import (
-    Lift,
+    Traced,
     UntraceableError,
+    distinct_choices,
     drop_stale_copies,
     trace,
-    useful_lifts,
 )
 from jaxcov._evaluation.tracing.validation import callbacks_agree, kernel_agrees
 from jaxcov._problem.problem import Problem
@@ -137,22 +137,22 @@ class _Router:
 
     def _first_agreeing(self, x64: bool) -> Engine:
         """The first way of passing the arguments whose program gives the user's own values."""
-        *others, last = useful_lifts(self._problem)
-        for lift in others:
+        *others, last = distinct_choices(self._problem)
+        for traced in others:
             try:
-                program = self._trace(lift, x64)
+                program = self._trace(traced, x64)
             except Exception:
                 continue
-            if not self._loses_digits(program, last) and (engine := self._compile(program, lift)):
+            if not self._loses_digits(program, last) and (engine := self._compile(program, traced)):
                 return engine
         if engine := self._compile(self._trace(last, x64), last):
             return engine
         raise UntraceableError("its compiled values differ from those of direct calls")
 
-    def _trace(self, lift: Lift, x64: bool) -> Program:
-        return trace(self._counted, lift, x64, self._conversions)
+    def _trace(self, traced: Traced, x64: bool) -> Program:
+        return trace(self._counted, traced, x64, self._conversions)
 
-    def _loses_digits(self, program: Program, untraced: Lift) -> bool:
+    def _loses_digits(self, program: Program, untraced: Traced) -> bool:
         """JAX divides an int32 array in float32, where NumPy, in the user's call, uses float64."""
         if not (program.x64 and program.single_precision):
             return False
@@ -161,11 +161,11 @@ class _Router:
         except Exception:
             return False
 
-    def _compile(self, program: Program, lift: Lift) -> Engine | None:
+    def _compile(self, program: Program, traced: Traced) -> Engine | None:
         """An engine for the program, unless its values differ from those of direct calls."""
         if program.x64 and self._conversions.is_32_bit and has_wide_draws(program.jaxpr):
             raise _WideDrawsError
-        problem, retrace = self._problem, partial(self._trace, lift, program.x64)
+        problem, retrace = self._problem, partial(self._trace, traced, program.x64)
         if program.has_callback:
             if program.x64:
                 self._stack.enter_context(x64_in_every_thread())

@@ -54,7 +54,7 @@ class Penalties:
     def __init__(self, problem: Problem, evaluate: Callable[[Points], Array]) -> None:
         self._problem = problem
         self._evaluate = evaluate
-        self._least_rise = _PENALTY_RISE / problem.scale  # in the function's own units
+        self._min_rise = _PENALTY_RISE / problem.scale  # in the function's own units
         self._entry_limit = math.inf  # above which a term or a residual is high
         self._constants: dict[float, bool] = {}  # for each suspect, whether it is a penalty
         self._levels: dict[float, bool] = {}  # the same for the rises of a sum
@@ -63,7 +63,7 @@ class Penalties:
     def find_in_values(self, values: Array, base: Array, locate: Locate) -> Array:
         """A mask of the penalties among scalar `values`. `base` holds those at their origins."""
         rises = values - base
-        high = rises > self._least_rise
+        high = rises > self._min_rise
         if self._problem.label not in _OBJECTIVES or not high.any():
             return np.zeros(values.shape, dtype=bool)
         found = self._find_constants(values, high, locate)
@@ -73,7 +73,7 @@ class Penalties:
         """The same for rows of terms or residuals, or one False. `largest` is max |values|."""
         if self._entry_limit == math.inf:  # the first row is the base point's, and no penalty
             usual = np.abs(np.nan_to_num(values[0])).max()
-            self._entry_limit = _PENALTY_RATIO * usual + self._least_rise
+            self._entry_limit = _PENALTY_RATIO * usual + self._min_rise
         if self._problem.label not in _OBJECTIVES or largest <= self._entry_limit:
             return np.zeros((), dtype=bool)
         return self._find_constants(values, np.abs(values) > self._entry_limit, locate)
@@ -88,7 +88,7 @@ class Penalties:
         for value, (row, *entry) in zip(distinct[suspect].tolist(), where[first[suspect]]):
             if value in self._constants:
                 continue
-            if _is_patient(self._constants) or (_is_round(value) and values.ndim == 1):
+            if _has_few_false_alarms(self._constants) or (_is_round(value) and values.ndim == 1):
                 self._changes[value] = np.abs(
                     self._evaluate_nudged(*locate(row))[:, *entry] - value
                 )
@@ -97,17 +97,17 @@ class Penalties:
 
     def _find_levels(self, values: Array, rises: Array, locate: Locate) -> Array:
         """Which values have risen by a huge round number, give or take an ordinary change."""
-        spacing = 10.0 ** math.ceil(math.log10(_LEVEL_SPACING * self._least_rise))
+        spacing = 10.0 ** math.ceil(math.log10(_LEVEL_SPACING * self._min_rise))
         levels = spacing * np.round(rises / spacing)
         # Where rounding hides an ordinary change, the whole value is constant.
-        is_resolved = np.spacing(levels) < self._least_rise
-        suspect = (levels > 0) & is_resolved & (np.abs(rises - levels) < self._least_rise)
-        for row in np.flatnonzero(suspect):
-            if levels[row] not in self._levels and _is_patient(self._levels):
+        is_resolved = np.spacing(levels) < self._min_rise
+        suspect = (levels > 0) & is_resolved & (np.abs(rises - levels) < self._min_rise)
+        for row in np.flatnonzero(suspect).tolist():
+            if levels[row] not in self._levels and _has_few_false_alarms(self._levels):
                 change = self._changes.get(values[row])
                 if change is None:
                     change = np.abs(self._evaluate_nudged(*locate(row)) - values[row])
-                self._levels[levels[row]] = bool((change < self._least_rise).any())
+                self._levels[levels[row]] = bool((change < self._min_rise).any())
         return suspect & np.isin(levels, [level for level, sure in self._levels.items() if sure])
 
     def _evaluate_nudged(self, fit: int, x: Array) -> Array:
@@ -119,7 +119,7 @@ class Penalties:
         )
 
 
-def _is_patient(verdicts: dict[float, bool]) -> bool:
+def _has_few_false_alarms(verdicts: dict[float, bool]) -> bool:
     return sum(not sure for sure in verdicts.values()) < _MAX_FALSE_ALARMS
 
 

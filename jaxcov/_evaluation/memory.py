@@ -15,7 +15,7 @@ from jaxcov._problem.problem import Problem
 
 _OWN_GROUPS = Path("/proc/self/cgroup")
 _GROUPS = Path("/sys/fs/cgroup")
-_KEPT_BYTES = 2**24  # more than a stage of terms holds, and within what glibc will adapt to
+_KEPT_BYTES = 2**24  # more than a batch of terms holds, and within what glibc will adapt to
 
 _WORKING_MATRICES = 28  # n-by-n arrays alive at the peak of a covariance calculation
 _UNKNOWN_MEMORY = 2**33  # assumed of a device that does not tell its size: a small accelerator
@@ -32,7 +32,7 @@ def cpu_count() -> int:
 
 @cache
 def _cpu_count(*settings: object) -> int:
-    """Reading the quota takes as long as a stage, so it is read once for each of the `settings`."""
+    """Reading the quota takes as long as a batch, so it is read once for each of the `settings`."""
     return int(loky.cpu_count())
 
 

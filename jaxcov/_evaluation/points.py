@@ -10,8 +10,15 @@ from jaxcov._linalg.arrays import Array
 class Points(NamedTuple):
     """Point p is `origin[fit[p]] + sum(weights[p, k] * directions[rows[p, k]] for k in (0, 1))`.
 
-    This serves axes, pairs, groups, whitened frames and random draws alike, and takes O(1)
+    This serves axes, pairs, groups, whitened bases and random draws alike, and takes O(1)
     memory a point until an evaluator builds a block of them.
+
+    Attributes:
+        origin: `(n_fits, n_free)`.
+        directions: `(n_directions, n_free)`.
+        fit: `(size,)`, indices into `origin`.
+        rows: `(size, 2)`, indices into `directions`.
+        weights: `(size, 2)`.
     """
 
     origin: Array
@@ -38,7 +45,7 @@ class Points(NamedTuple):
             fit=self.fit[which], rows=self.rows[which], weights=self.weights[which]
         )
 
-    def compacted(self) -> "Points":
+    def drop_unused_directions(self) -> "Points":
         """The same points, with at most two directions for each."""
         first, last = self.rows.min(), self.rows.max()
         if last - first < self.rows.size:

@@ -16,7 +16,14 @@ _NARROW = {np.dtype(name) for name in ("float32", "float16", "bfloat16", "comple
 
 @dataclass(frozen=True)
 class Program:
-    """A traced function of a flat vector and `data`: closed-over constants, then arguments."""
+    """A traced function of a flat vector and `data`: closed-over constants, then arguments.
+
+    Attributes:
+        constants: How many of `data` are closed-over constants.
+        per_fit: For each of `data`, whether it has a leading axis of fits.
+        shape: That of one value: `()` for a scalar, and `(m,)` for terms or residuals.
+        x64: Whether it was traced in float64.
+    """
 
     jaxpr: Jaxpr
     data: tuple[Any, ...]

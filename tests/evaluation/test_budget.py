@@ -69,6 +69,7 @@ _CALLS = {
     ),
     "terms": lambda count, **own: jaxcov.fit(count(_chain), np.zeros(40), terms=True, **own),
     "least_squares": lambda count, **own: jaxcov.least_squares(count(_decay), [1, 1], **own),
+    "profile": lambda count, **own: jaxcov.profile(count(_bowl), np.ones(2), **own),
     "contour": lambda count, **own: jaxcov.contour(count(_bowl), np.ones(2), which=[0, 1], **own),
 }
 

@@ -254,7 +254,7 @@ def test_a_traced_function_resumes_in_another_process(tmp_path):
     assert len(sizes) == 1
 
 
-def test_a_stage_that_comes_twice_is_replayed_twice(tmp_path):
+def test_a_batch_that_comes_twice_is_replayed_twice(tmp_path):
     rng = np.random.default_rng(0)
 
     def noisy(x):

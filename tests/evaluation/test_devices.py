@@ -16,9 +16,10 @@ from numpy.testing import assert_allclose
 import jaxcov
 from jaxcov._evaluation import jaxprs, memory
 from jaxcov._evaluation.engines import compiled, kernel, sizes
+from jaxcov._evaluation.points import Points
 from jaxcov._evaluation.routes import open_evaluator
 from jaxcov._evaluation.tracing.precision import Conversions
-from jaxcov._evaluation.tracing.trace import Lift, trace
+from jaxcov._evaluation.tracing.trace import Traced, trace
 from jaxcov._problem.problem import make_problem
 from tests.helpers import (
     finish,
@@ -90,7 +91,7 @@ def _gpu(half, in_use=0):
 @pytest.fixture(scope="module")
 def traced_league(league):
     problem = make_problem(basketball.nll, league[1], (league[0],), {"bounds": {"x": (-9, 9)}})
-    return problem, trace(problem, Lift.NUMBERS, True, Conversions(problem))
+    return problem, trace(problem, Traced.NUMBERS, True, Conversions(problem))
 
 
 def test_block_sizes_follow_the_devices_memory(traced_league):
@@ -151,6 +152,17 @@ def test_a_large_table_is_made_only_when_a_batch_fills_it():
         assert evaluator.engine.sizes.table < n
         assert_allclose(evaluator.at(np.diag(np.arange(n))), np.arange(n) ** 2)
         assert evaluator.engine.sizes.table >= n
+
+
+def test_more_directions_than_the_table_holds_are_sent_in_pieces():
+    rng, count = np.random.default_rng(0), 20_000
+    rows, weights = rng.integers(0, count, (3000, 2)), rng.normal(size=(3000, 2))
+    directions = rng.normal(size=(count, 8))
+    points = Points(np.ones((1, 8)), directions, np.zeros(3000, int), rows, weights)
+    expected = 1 + np.einsum("pk,pkn->pn", weights, directions[rows])
+    with open_evaluator(make_problem(lambda x: x @ x, np.ones(8), (), {})) as evaluator:
+        assert evaluator.engine.sizes.table < count
+        assert_allclose(evaluator(points), np.sum(expected**2, axis=1))
 
 
 def test_a_short_batch_does_not_run_a_wide_block(monkeypatch):

@@ -203,7 +203,7 @@ def test_a_repeat_call_compiles_nothing(function):
     assert_allclose(result.stderr, stderr_of(hessian) / 2, rtol=0.02)
 
 
-def test_one_compilation_serves_every_stage():
+def test_one_compilation_serves_every_batch():
     jaxcov.covariance(lambda x: x @ x, [0.0])  # probes the compiler's options
     design = np.vander(np.linspace(1, 3, 41), 6)
     with compilations() as events:

@@ -39,14 +39,23 @@ _ROUNDING = 1e-13  # relative; another machine or backend may sum in another ord
 _DISTANT_ROUNDING = 1e-9  # the same far from the origin, where terms may cancel
 _SCATTER_MARGIN = 100  # one difference of two random values can be far below their spread
 _SAMPLE_RATE = 0.4  # times the square root of the values reused: a small and falling share
-_LARGE_STAGE = 64  # points; such a stage is always sampled, at a cost of at most 5%
-_LEAST_SAMPLE = 3  # of a large stage: an edge, the highest value, and one at random
+_LARGE_BATCH = 64  # points; such a batch is always sampled, at a cost of at most 5%
+_MIN_SAMPLE = 3  # of a large batch: an edge, the highest value, and one at random
 _EDGE_CANDIDATES = 32  # stored NaNs among which to seek one that the function itself gave
 
 Run = Callable[[Points], Runs]
 
-_SPELLED = (str, bytes, numbers.Number, range, slice, datetime.date, datetime.timedelta, type(None))
-_DEEPEST = 32  # levels of nesting; beyond that a container holds itself
+_PLAIN_TYPES = (
+    str,
+    bytes,
+    numbers.Number,
+    range,
+    slice,
+    datetime.date,
+    datetime.timedelta,
+    type(None),
+)
+_MAX_DEPTH = 32  # levels of nesting; beyond that a container holds itself
 
 
 class Checkpoint(Journal):
@@ -63,14 +72,14 @@ class Checkpoint(Journal):
         super().__init__(path, writable=jax.process_index() == 0)
         self._reused = self._sampled = 0
         self._edge_sampled = False
-        key, marks = _problem_key(problem), _marks(problem, program)
+        key, marks = _problem_key(problem), _identifying_hashes(problem, program)
         stored = self.lookup(key)
         if stored is None and not self.holds_only({}):
             raise _refusal(path, "another point, bounds or data")
         for name, (what, mark) in marks.items():
             if (found := self.lookup(name)) is not None and not np.array_equal(found, mark):
                 raise _refusal(path, what)
-        signature = _signature(problem, evaluate)
+        signature = _evaluate_signature(problem, evaluate)
         earlier = signature if stored is None else stored
         if earlier.size != signature.size:
             raise _refusal(path, "another function or other data")
@@ -107,7 +116,7 @@ class Checkpoint(Journal):
         """Functions that agree near the origin differ most at their edges and in their tails."""
         self._reused += len(reused)
         count = int(_SAMPLE_RATE * math.sqrt(self._reused)) - self._sampled
-        count = max(count, _LEAST_SAMPLE if len(reused) >= _LARGE_STAGE else 0)
+        count = max(count, _MIN_SAMPLE if len(reused) >= _LARGE_BATCH else 0)
         generator = np.random.default_rng(self._reused)
         order = generator.permutation(reused)
         height = values[order].reshape(len(order), -1).sum(axis=1)
@@ -130,9 +139,11 @@ def _refusal(path: Path, what: str) -> CheckpointError:
     return CheckpointError(f"checkpoint {path} is for {what}; delete it or give another path")
 
 
-def _marks(problem: Problem, program: Program | None) -> dict[bytes, tuple[str, Array]]:
+def _identifying_hashes(
+    problem: Problem, program: Program | None
+) -> dict[bytes, tuple[str, Array]]:
     """Hashes by their keys, each with what a mismatch means. The earliest files have none."""
-    hashes = {"arguments": ("another point, bounds or data", arguments_digest(problem.args))}
+    hashes = {"arguments": ("another point, bounds or data", _hash_arguments(problem.args))}
     if program is not None:  # a trace can be compared only with one made in the same way
         trace = fingerprint(program.jaxpr, portable=True) + program.portable_constants_digest
         hashes[f"trace {jax.__version__} {program.x64}"] = "another function or other data", trace
@@ -149,13 +160,21 @@ def _short(content: bytes) -> bytes:
 def _problem_key(problem: Problem) -> bytes:
     """Part of the file format: a change here would refuse every existing file."""
     constraints = problem.constraints
-    rows = [constraints.matrix, constraints.low, constraints.high] * bool(len(constraints.matrix))
+    has_rows = len(constraints.matrix) > 0
+    rows = [constraints.matrix, constraints.low, constraints.high] if has_rows else []
     return digest(
-        [problem.params, problem.free, problem.lower, problem.upper, *rows, *_arrays(problem)]
+        [
+            problem.params,
+            problem.free,
+            problem.lower,
+            problem.upper,
+            *rows,
+            *_numeric_arguments(problem),
+        ]
     )
 
 
-def _arrays(problem: Problem) -> list[Array]:
+def _numeric_arguments(problem: Problem) -> list[Array]:
     pandas = sys.modules.get("pandas")
     arrays = []
     with contextlib.suppress(ValueError):  # keys that JAX cannot sort
@@ -168,46 +187,48 @@ def _arrays(problem: Problem) -> list[Array]:
     return [array for array in arrays if array.dtype != object]
 
 
-def _signature(problem: Problem, evaluate: Callable[[Array], Array]) -> Array:
+def _evaluate_signature(problem: Problem, evaluate: Callable[[Array], Array]) -> Array:
+    """The function's own values at five fixed points around the first fit's origin."""
     origin = problem.origin[0]
     steps = np.array(_SIGNATURE_STEPS)[:, None] * irregular((len(_SIGNATURE_STEPS), len(origin)), 0)
     points = origin + steps * np.where(origin == 0, 1.0, np.abs(origin)) / 2
     return evaluate(np.clip(points, problem.lower, problem.upper)) / problem.scale
 
 
-def arguments_digest(args: object) -> bytes:
+def _hash_arguments(args: object) -> bytes:
+    """A hash of the function's arguments that is the same in every process."""
     state = hashlib.sha256()
-    for piece in _pieces(args, 0):
+    for piece in _serialise(args, 0):
         state.update(b"%d:" % len(piece))
         state.update(piece)
     return state.digest()
 
 
-def _pieces(node: Any, depth: int) -> Iterator[bytes]:
+def _serialise(node: Any, depth: int) -> Iterator[bytes]:
     if isinstance(node, enum.Enum):
         yield f"{type(node).__name__}.{node.name}".encode()
-    elif isinstance(node, _SPELLED):
+    elif isinstance(node, _PLAIN_TYPES):
         yield repr(node.item() if isinstance(node, np.generic) else node).encode()
     elif isinstance(node, jax.Array):
         words = jax.random.key_data(node) if is_key(node) else node
-        yield from _pieces(np.asarray(gathered(words)), depth)
+        yield from _serialise(np.asarray(gathered(words)), depth)
     elif type(node) is np.ndarray and node.dtype.kind not in "OT":
         yield from (f"{node.dtype}{node.shape}".encode(), node.tobytes())
-    elif depth < _DEEPEST:
-        parts = _parts(node)
+    elif depth < _MAX_DEPTH:
+        parts = _children(node)
         yield f"{type(node).__name__}{len(parts)}".encode()
         for part in parts:
-            yield from _pieces(part, depth + 1)
+            yield from _serialise(part, depth + 1)
 
 
-def _parts(node: Any) -> list[Any]:
+def _children(node: Any) -> list[Any]:
     """Nothing for an object of an unknown class: its state may change as the function runs."""
     if isinstance(node, tuple | list):
         return list(node)
     if isinstance(node, Mapping):
         return list(node.items())
     if isinstance(node, set | frozenset):
-        return sorted(map(arguments_digest, node))
+        return sorted(map(_hash_arguments, node))
     if isinstance(node, os.PathLike):
         return [os.fspath(node)]
     if isinstance(node, np.ma.MaskedArray):

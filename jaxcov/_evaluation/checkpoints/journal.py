@@ -1,6 +1,6 @@
 """An append-only journal of function values, from which an interrupted run resumes.
 
-Methods are deterministic, so a resumed run asks for the same stages again and finds them here.
+Methods are deterministic, so a resumed run asks for the same batches again and finds them here.
 The file is a line `jaxcov checkpoint <version>` followed by records. A record is its length
 and CRC-32, a 16-byte key, a count, that many int64 positions, and their float64 values.
 """
@@ -24,7 +24,7 @@ _VERSION = 1
 _FRAME = struct.Struct("<QI")
 _HEAD = struct.Struct("<16sQ")
 _SYNC_SECONDS = 5.0  # the most that a power cut loses; syncing each record would be slow
-_LONGEST_FIRST_LINE = 64  # bytes; a foreign file may have no line break at all
+_MAX_FIRST_LINE = 64  # bytes; a foreign file may have no line break at all
 
 
 class CheckpointError(ValueError):
@@ -46,6 +46,8 @@ def batch_key(points: Points, section: bytes) -> bytes:
 
 
 class Journal:
+    """The records of one file by their keys. Each is replayed once, in the order written."""
+
     def __init__(self, path: Path, writable: bool = True) -> None:
         self.path = path
         self._records: dict[bytes, deque[tuple[Array, Array]]] = defaultdict(deque)
@@ -61,7 +63,7 @@ class Journal:
         """Fill in the values recorded under `key`, and return the positions still missing."""
         missing = np.ones(len(values), dtype=bool)
         records = self._records[key]
-        # A position that comes again belongs to a later stage with the same points.
+        # A position that comes again belongs to a later batch with the same points.
         while records and missing[records[0][0]].all():
             where, found = records.popleft()
             values[where] = found.reshape(len(where), *values.shape[1:])
@@ -103,7 +105,7 @@ class Journal:
         content = self.path.read_bytes()
         if (b"%s%d" % (_MAGIC, _VERSION)).startswith(content):
             return 0  # killed while writing the first line
-        line = content[:_LONGEST_FIRST_LINE].partition(b"\n")[0]
+        line = content[:_MAX_FIRST_LINE].partition(b"\n")[0]
         if not line.startswith(_MAGIC) or not line[len(_MAGIC) :].isdigit():
             raise CheckpointError(
                 f"checkpoint {self.path} is not a jaxcov checkpoint; use another path"

@@ -34,13 +34,11 @@ def cached_kernel(key: Hashable, build: Callable[[], Any]) -> Any:
 
 
 @contextlib.contextmanager
-def compilation_steps(thread: threading.Thread | None = None) -> Iterator[list[float]]:
-    """Collects the seconds of each lowering and compilation meanwhile, in one thread or all."""
+def compilation_steps() -> Iterator[list[float]]:
+    """Collects the seconds of each lowering and compilation meanwhile, in any thread."""
     seconds: list[float] = []
 
     def listen(event: str, duration_secs: float, **kwargs: str | int) -> None:
-        if thread not in (None, threading.current_thread()):
-            return
         if event.endswith(("jaxpr_to_mlir_module_duration", "backend_compile_duration")):
             seconds.append(duration_secs)
 

@@ -27,6 +27,17 @@ from jaxcov._problem.problem import Problem
 
 
 class CompiledEngine:
+    """Runs a traced program in compiled calls, each of several blocks of points.
+
+    A block is the points that one `vmap` evaluates together. The kernel builds them on the device
+    from the origins, a table of directions, and two rows of that table with weights for each point.
+
+    Attributes:
+        data: The program's data, on the devices.
+        sizes: The kernel's static shapes. The block narrows if a device runs out of memory.
+        threads: How many calls run at once: one for each core on a CPU, and otherwise one.
+    """
+
     backend = "jax"
 
     def __init__(self, problem: Problem, program: Program) -> None:
@@ -42,14 +53,14 @@ class CompiledEngine:
         self.sizes = kernel_sizes(problem, program, self.placement.local)
         self.dtype = np.float64 if program.x64 else np.float32
         self.pace = Pace()
-        self._most_rows = axes_rows(problem)  # to which the table may grow
+        self._max_rows = axes_rows(problem)  # to which the table may grow
         self._pool = ThreadPoolExecutor(self.threads, "jaxcov")
         self._kernel: Compiled | None = None
         self._short: CompiledEngine | None = None
         self._uploads: dict[str, tuple[Array, Any]] = {}
         with self.session():
             limits = (problem.lower, problem.upper) if problem.bounded else None
-            self._limits, self.data = self.placement.put((self._inward(limits), program.data))
+            self._limits, self.data = self.placement.put((self._round_inward(limits), program.data))
 
     @property
     def platform(self) -> str:
@@ -99,13 +110,13 @@ class CompiledEngine:
         """The compiled kernel, with its block narrowed until it fits the device."""
         while self._kernel is None:
             kernel = cached_kernel(self.key(), self._compile)
-            if self._too_wide(kernel):
+            if self._is_too_wide(kernel):
                 self.narrow(self.sizes.block // 2)
             else:
                 self._kernel = kernel
         return self._kernel
 
-    def _too_wide(self, kernel: Compiled) -> bool:
+    def _is_too_wide(self, kernel: Compiled) -> bool:
         """Whether it would not fit in what is free now, which the sizes take no account of."""
         if self.platform == "cpu" or self.sizes.block == 1:
             return False
@@ -117,14 +128,15 @@ class CompiledEngine:
         )
 
     def narrow(self, block: int) -> None:
+        """From now on use blocks of at most `block` points."""
         self.sizes = narrow_sizes(self.sizes, block)
         self._kernel = self._short = None
 
-    def _for_stage(self, points: Points) -> "CompiledEngine":
+    def _choose_twin(self, points: Points) -> "CompiledEngine":
         """This engine, or for a few points on an accelerator its twin with a narrow block."""
         sizes, devices = self.sizes.short, len(self.placement.devices)
         if sizes is None or points.size > sizes.block * sizes.blocks * devices:
-            self._make_room(len(points.directions))
+            self._enlarge_table(len(points.directions))
             return self
         if self._short is None:
             self._short = self.twin(self.program, sizes)
@@ -134,18 +146,17 @@ class CompiledEngine:
         """An engine for another program of the same data. It shares this one's threads and pace."""
         twin = copy.copy(self)
         twin.program, twin.shape, twin.sizes = program, program.shape, sizes
-        twin._most_rows = sizes.table
+        twin._max_rows = sizes.table
         twin._kernel, twin._short, twin._uploads = None, None, {}
         return twin
 
-    def _make_room(self, rows: int) -> None:
-        """Enlarge the table for a stage that has every axis, rather than send it in pieces."""
-        most = self._most_rows
-        if not max(self.sizes.table + 1, self.problem.origin.size) <= rows <= most:
+    def _enlarge_table(self, rows: int) -> None:
+        """Enlarge the table for a batch that has every axis, rather than send it in pieces."""
+        if not max(self.sizes.table + 1, self.problem.origin.size) <= rows <= self._max_rows:
             return
-        size = 8 * most * self.problem.origin.shape[1]
+        size = 8 * self._max_rows * self.problem.origin.shape[1]
         if self.platform == "cpu" or 2 * size < device_budget(self.problem, self.placement.local):
-            self.sizes, self._kernel = self.sizes._replace(table=most), None
+            self.sizes, self._kernel = self.sizes._replace(table=self._max_rows), None
             self._uploads.pop("table", None)
 
     def abstract_inputs(self) -> tuple[Any, ...]:
@@ -169,7 +180,7 @@ class CompiledEngine:
         while done < points.size:
             try:
                 rest = points.take(slice(done, None))
-                for values in self._for_stage(rest)._values(rest, streamed):
+                for values in self._choose_twin(rest)._values(rest, streamed):
                     yield slice(done, done + len(values)), values
                     done += len(values)
             except (jax.errors.JaxRuntimeError, ValueError) as error:
@@ -181,34 +192,37 @@ class CompiledEngine:
                     raise
 
     def _values(self, points: Points, streamed: bool) -> Iterator[Array]:
+        """The values of successive calls, each of shape `(points in the call, *shape)`."""
         kernel = self.kernel()
-        whole_table = len(points.directions) <= self.sizes.table
+        table_fits = len(points.directions) <= self.sizes.table
         size = self.sizes.blocks * self.width  # never from timings if processes must agree on it
-        hidden = streamed and self._on_one_cpu and self.pace.can_hide(min(points.size, size))
-        if self._on_one_cpu and not hidden:
+        runs_ahead = streamed and self._on_one_cpu and self.pace.can_hide(min(points.size, size))
+        if self._on_one_cpu and not runs_ahead:
             blocks = math.ceil(self.pace.call_size(points.size, size, self.threads) / self.width)
             size = blocks * self.width
-        size = size if whole_table else min(size, self.sizes.table // 2)
-        origin = self._uploaded("origin", points.origin, len(points.origin))
+        size = size if table_fits else min(size, self.sizes.table // 2)
+        origin = self._upload_once("origin", points.origin, len(points.origin))
         table = (
-            self._uploaded("table", points.directions, self.sizes.table) if whole_table else None
+            self._upload_once("table", points.directions, self.sizes.table) if table_fits else None
         )
 
         def launch(start: int) -> Pending:
             return self._call(kernel, points.take(slice(start, start + size)), origin, table)
 
         def call(start: int) -> Array:
-            return self._bisected(kernel, points.take(slice(start, start + size)), origin, table)
+            return self._call_or_bisect(
+                kernel, points.take(slice(start, start + size)), origin, table
+            )
 
         starts = range(0, points.size, size)
         if self.mesh is not None:
             yield from map(call, starts)
-        elif hidden:
+        elif runs_ahead:
             yield from one_ahead(launch, starts)
         else:
             yield from on_threads(self._pool, self.threads, call, starts)
 
-    def _bisected(self, kernel: Compiled, points: Points, origin: Any, table: Any) -> Array:
+    def _call_or_bisect(self, kernel: Compiled, points: Points, origin: Any, table: Any) -> Array:
         """A check inside a primitive, such as lineax's solve, raises for a whole call."""
         try:
             return self._call(kernel, points, origin, table)()
@@ -219,18 +233,21 @@ class CompiledEngine:
             return np.full((1, *self.shape), np.nan)
         halves = slice(points.size // 2), slice(points.size // 2, None)
         return np.concatenate(
-            [self._bisected(kernel, points.take(h), origin, table) for h in halves]
+            [self._call_or_bisect(kernel, points.take(h), origin, table) for h in halves]
         )
 
     def _call(self, kernel: Compiled, points: Points, origin: Any, table: Any) -> Pending:
+        """Start one call. With no `table`, the directions of these points are sent with it."""
         began = time.perf_counter()
         with self.session():
             if table is None:
-                points = points.compacted()
+                points = points.drop_unused_directions()
                 table = self._table(points.directions, self.sizes.table)
             count = -(-points.size // self.width)
-            index = self._grid(np.column_stack([points.fit, points.rows]), count, np.int32)
-            weights = self._grid(points.weights, count, self.dtype)
+            index = self._arrange_blocks(
+                np.column_stack([points.fit, points.rows]), count, np.int32
+            )
+            weights = self._arrange_blocks(points.weights, count, self.dtype)
             blocks = np.int32(count) if self.mesh is None else self.placement.put(np.int32(count))
             values = kernel(blocks, index, weights, origin, table, self._limits, self.data)
         dispatch = time.perf_counter() - began
@@ -245,7 +262,7 @@ class CompiledEngine:
 
         return wait
 
-    def _grid(self, rows: Array, count: int, dtype: type) -> Array | jax.Array:
+    def _arrange_blocks(self, rows: Array, count: int, dtype: type) -> Array | jax.Array:
         """Rows arranged as blocks. The last block is filled out with copies of the last point."""
         grid: Array = np.zeros((self.sizes.blocks * self.width, rows.shape[1]), dtype)
         grid[: len(rows)] = rows
@@ -253,7 +270,7 @@ class CompiledEngine:
         grid = grid.reshape(self.sizes.blocks, self.width, -1)
         return grid if self.mesh is None else self.placement.put(grid, split=True)
 
-    def _uploaded(self, role: str, rows: Array, length: int) -> Any:
+    def _upload_once(self, role: str, rows: Array, length: int) -> Any:
         if role not in self._uploads or self._uploads[role][0] is not rows:
             self._uploads[role] = rows, self._table(rows, length)
         return self._uploads[role][1]
@@ -267,7 +284,7 @@ class CompiledEngine:
         with self.session():
             return self.placement.put(padded)
 
-    def _inward(self, limits: tuple[Array, Array] | None) -> tuple[Array, Array] | None:
+    def _round_inward(self, limits: tuple[Array, Array] | None) -> tuple[Array, Array] | None:
         """The bounds in the working precision, rounded so that none is crossed."""
         if limits is None:
             return None

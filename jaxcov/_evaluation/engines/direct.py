@@ -34,18 +34,20 @@ from jaxcov._problem.problem import Problem
 
 _BATCH_SECONDS = 0.05  # between reports to the progress bar and the checkpoint
 _BATCH_BYTES = 2**21  # of coordinates, which then stay in cache
-_MOST_POINTS = 512  # a vectorized function's own arrays grow with the stack, unseen by us
-_MOST_UNSAVED_POINTS = 8  # what a kill can cost, should calls suddenly slow down
-CLOCK_SECONDS = 1e-9  # a floor on measured times, since a coarse clock can give zero
+_MAX_POINTS = 512  # a vectorized function's own arrays grow with the stack, unseen by us
+_MAX_UNSAVED_POINTS = 8  # what a kill can cost, should calls suddenly slow down
+_CLOCK_SECONDS = 1e-9  # a floor on measured times, since a coarse clock can give zero
 
 # A batch is long enough to repay its dispatch, and short enough to balance the load.
-_SHORTEST_SECONDS, _LONGEST_SECONDS = 0.005, 0.25
+_MIN_SECONDS, _MAX_SECONDS = 0.005, 0.25
 _BATCHES_PER_WORKER = 6  # of what remains, so that batches shrink and workers end together
 _QUEUED_PER_WORKER = 2  # one running and one waiting, which hides the round trip
 _CLUSTER_WORKERS = 64  # assumed of an executor that does not tell its size
 
 
 class SerialEngine:
+    """Calls the function in this process, and reports its values some twenty times a second."""
+
     program = None
 
     def __init__(self, problem: Problem, caller: Caller, first_value: object) -> None:
@@ -57,7 +59,7 @@ class SerialEngine:
         self.single_precision = narrow or not caller.x64
         self.first_value: Array | None = np.asarray(first_value, np.float64).reshape(self.shape)
         room = min(_BATCH_BYTES, problem.resources.max_memory or _BATCH_BYTES)
-        self.widest = int(np.clip(room // (8 * len(problem.free)), 1, _MOST_POINTS))
+        self.max_points = int(np.clip(room // (8 * len(problem.free)), 1, _MAX_POINTS))
         self.seconds_per_point = _BATCH_SECONDS
 
     def run(self, points: Points, streamed: bool = False) -> Runs:
@@ -79,9 +81,9 @@ class SerialEngine:
 
     def _batch_size(self) -> int:
         if self.caller.stacked:
-            return self.widest
-        most = _MOST_UNSAVED_POINTS if self.problem.resources.checkpoint else self.widest
-        return int(np.clip(_BATCH_SECONDS / max(self.seconds_per_point, CLOCK_SECONDS), 1, most))
+            return self.max_points
+        limit = _MAX_UNSAVED_POINTS if self.problem.resources.checkpoint else self.max_points
+        return int(np.clip(_BATCH_SECONDS / max(self.seconds_per_point, _CLOCK_SECONDS), 1, limit))
 
 
 class PooledEngine(SerialEngine):
@@ -106,7 +108,7 @@ class PooledEngine(SerialEngine):
         try:
             yield from self._gather(points, running)
         except Exception as error:
-            explained = self._explained(error)
+            explained = self._explain(error)
             if explained is None:
                 raise
             raise explained from error
@@ -137,17 +139,17 @@ class PooledEngine(SerialEngine):
                     continue
                 values, seconds = answer
                 self.seconds_per_point, self.measured = (
-                    max(seconds / len(values), CLOCK_SECONDS),
+                    max(seconds / len(values), _CLOCK_SECONDS),
                     True,
                 )
                 yield part, values
 
     def _share(self, remaining: int) -> int:
         fair = remaining / (_BATCHES_PER_WORKER * self.workers)
-        seconds = np.clip(fair * self.seconds_per_point, _SHORTEST_SECONDS, _LONGEST_SECONDS)
-        return int(np.clip(seconds / self.seconds_per_point, 1, self.widest))
+        seconds = np.clip(fair * self.seconds_per_point, _MIN_SECONDS, _MAX_SECONDS)
+        return int(np.clip(seconds / self.seconds_per_point, 1, self.max_points))
 
-    def _explained(self, error: Exception) -> Exception | None:
+    def _explain(self, error: Exception) -> Exception | None:
         if isinstance(error, BrokenExecutor) or type(error).__name__ == "KilledWorker":
             path = self.problem.resources.checkpoint
             remedy = (

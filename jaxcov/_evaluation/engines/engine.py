@@ -7,7 +7,7 @@ from jaxcov._evaluation.points import Points
 from jaxcov._evaluation.program import Program
 from jaxcov._linalg.arrays import Array
 
-Runs = Iterator[tuple[slice, Array]]  # runs of the points of a stage, each with its values
+Runs = Iterator[tuple[slice, Array]]  # runs of the points of a batch, each with its values
 
 
 class Engine(Protocol):

@@ -1,4 +1,4 @@
-"""The one compiled program that evaluates every stage."""
+"""The one compiled program that evaluates every batch."""
 
 from collections.abc import Callable
 from functools import cache
@@ -34,7 +34,7 @@ class Sizes(NamedTuple):
 def make_kernel(program: Program, sizes: Sizes, mesh: Mesh | None) -> Wrapped:
     """A jitted function that builds points on the device and evaluates `count` blocks of them.
 
-    The count is a run-time value, so a short stage does not pay for the padding of a call.
+    The count is a run-time value, so a short batch does not pay for the padding of a call.
     `index` holds each point's fit and two rows of `table`. `limits` is None or (lower, upper).
     """
 
@@ -62,15 +62,15 @@ def make_kernel(program: Program, sizes: Sizes, mesh: Mesh | None) -> Wrapped:
                 for a in (index, weights)
             )
             x: Any = Points(origin, table, own[:, 0], own[:, 1:], scale).coordinates()
-            return _written(values, number, block_values(x, own[:, 0], limits, data))
+            return _write_block(values, number, block_values(x, own[:, 0], limits, data))
 
         empty = jnp.zeros(index.shape[:2] + program.shape, table.dtype)
         return jax.lax.fori_loop(0, count, step, empty)
 
-    return jax.jit(kernel) if mesh is None else _sharded(kernel, mesh)
+    return jax.jit(kernel) if mesh is None else _shard(kernel, mesh)
 
 
-def _written(values: jax.Array, number: jax.Array, pieces: list[jax.Array]) -> jax.Array:
+def _write_block(values: jax.Array, number: jax.Array, pieces: list[jax.Array]) -> jax.Array:
     """`values` with the pieces end to end in its block `number`."""
     zero, offset = jnp.zeros_like(number), 0
     for piece in pieces:
@@ -82,7 +82,7 @@ def _written(values: jax.Array, number: jax.Array, pieces: list[jax.Array]) -> j
     return values
 
 
-def _sharded(kernel: Callable[..., Any], mesh: Mesh) -> Wrapped:
+def _shard(kernel: Callable[..., Any], mesh: Mesh) -> Wrapped:
     """Each device takes its part of every block; all processes get all the values."""
     whole, split = PartitionSpec(), PartitionSpec(None, AXIS)
     specs = (whole, split, split, whole, whole, whole, whole)

@@ -9,33 +9,35 @@ from math import ceil
 from jaxcov._linalg.arrays import Array
 
 # A call is long enough to repay waking a thread, and short enough for progress and Ctrl-C.
-_SHORTEST_SECONDS, _LONGEST_SECONDS = 8e-4, 0.25
+_MIN_SECONDS, _MAX_SECONDS = 8e-4, 0.25
 _DISPATCH_SECONDS = 3e-4  # roughly, for a call of any size
 _FIRST_GUESS_SECONDS = 1e-2  # for one point; high, so that the first calls are short
 _QUEUED_PER_THREAD = 4  # enough that no thread waits while results are handed on
-_LEAST_WORKING_SHARE = 0.25  # of a call's time, where dispatch seems to explain all of it
+_MIN_WORKING_SHARE = 0.25  # of a call's time, where dispatch seems to explain all of it
 _HIDDEN_SECONDS = 2e-3  # threads that share a shorter call cost the host more than they save
-_MOST_SLOWING = 2  # of the estimate in one call, so that one stall does not shrink the next calls
+_MAX_SLOWING = 2  # of the estimate in one call, so that one stall does not shrink the next calls
 
 Pending = Callable[[], Array]  # waits for the values of a call that is under way
 
 
 @dataclass
 class Pace:
+    """A running estimate of the time that a point takes, from which calls are sized."""
+
     seconds_per_point: float = _FIRST_GUESS_SECONDS
 
     def note(self, seconds: float, points: int) -> None:
         """A short call is mostly dispatch, so it can show only that points are cheaper."""
-        working = max(seconds - _DISPATCH_SECONDS, seconds * _LEAST_WORKING_SHARE)
-        slowing = _MOST_SLOWING if working > _SHORTEST_SECONDS else 1
+        working = max(seconds - _DISPATCH_SECONDS, seconds * _MIN_WORKING_SHARE)
+        slowing = _MAX_SLOWING if working > _MIN_SECONDS else 1
         self.seconds_per_point = min(working / points, slowing * self.seconds_per_point)
 
-    def call_size(self, count: int, most: int, threads: int) -> float:
-        """The points in each call of a stage of `count`."""
-        shortest = _SHORTEST_SECONDS / self.seconds_per_point
-        longest = min(_LONGEST_SECONDS / self.seconds_per_point, most)
+    def call_size(self, count: int, max_points: int, threads: int) -> float:
+        """The points in each call of a batch of `count`."""
+        shortest = _MIN_SECONDS / self.seconds_per_point
+        longest = min(_MAX_SECONDS / self.seconds_per_point, max_points)
         rounds = ceil(count / (threads * longest))  # equal shares, so threads end together
-        return min(max(count / (threads * rounds), shortest), most)
+        return min(max(count / (threads * rounds), shortest), max_points)
 
     def can_hide(self, points: int) -> bool:
         """Whether a call of this size is best left to run behind the host's work on the last."""

@@ -40,7 +40,7 @@ class Placement:
     def put(self, tree: Any, split: bool = False) -> Any:
         sharding = self.sharding(split)
         if sharding.is_fully_addressable:
-            return jax.device_put(jax.tree.map(_unshared, tree), sharding)
+            return jax.device_put(jax.tree.map(_view_of, tree), sharding)
 
         def spread(leaf: Any) -> Any:
             if is_key(leaf):
@@ -52,7 +52,7 @@ class Placement:
         return jax.tree.map(spread, tree)
 
     def put_locally(self, tree: Any) -> Any:
-        return jax.device_put(jax.tree.map(_unshared, tree), self.local)
+        return jax.device_put(jax.tree.map(_view_of, tree), self.local)
 
 
 def aligned_empty(shape: tuple[int, int], dtype: type) -> Array:
@@ -78,7 +78,7 @@ def gathered(leaf: Any) -> Any:
     return np.asarray(leaf if leaf.is_fully_addressable else process_allgather(leaf, tiled=True))
 
 
-def _unshared(leaf: Any) -> Any:
+def _view_of(leaf: Any) -> Any:
     """JAX remembers its conversion of an array by identity, whatever the precision in force."""
     return leaf.view() if isinstance(leaf, np.ndarray) else leaf
 

@@ -55,7 +55,7 @@ def axes_rows(problem: Problem) -> int:
 
 def narrow_sizes(sizes: Sizes, block: int) -> Sizes:
     """The sizes with blocks of at most `block` points."""
-    short = sizes.short and narrow_sizes(sizes.short, block)
+    short = None if sizes.short is None else narrow_sizes(sizes.short, block)
     return sizes._replace(block=min(block, sizes.block), short=short)
 
 

@@ -125,10 +125,14 @@ def clear_caches() -> None:
 
 
 def _is_elementary(name: str) -> bool:
-    """Whether this is the name under which JAX compiles one of its own array operations."""
+    """Whether this is the name under which JAX compiles one of its own array operations.
+
+    Of NumPy's names only those of ufuncs count, since a user's function may well be called `inner`.
+    """
     bare = name.lstrip("_").replace("-", "_")
     is_in_numpy = hasattr(np, bare) if bare != name else isinstance(getattr(np, name, 0), np.ufunc)
-    return name == "stage" or (bare not in _CONTROL_FLOW and (is_in_numpy or bare in _LAX_NAMES))
+    is_transfer = name == "stage"
+    return is_transfer or (bare not in _CONTROL_FLOW and (is_in_numpy or bare in _LAX_NAMES))
 
 
 def _alive(references: Watched) -> bool:

@@ -31,7 +31,7 @@ class UntraceableError(ValueError):
     """JAX cannot stand in for direct calls of the function."""
 
 
-class Lift(enum.Enum):
+class Traced(enum.Enum):
     """Which shared arguments are traced. The others stay as they are, and enter as constants.
 
     A function may use a number as a shape or test its type, and use an array as a mask or hand
@@ -43,22 +43,22 @@ class Lift(enum.Enum):
     NOTHING = "nothing"
 
 
-def useful_lifts(problem: Problem) -> list[Lift]:
+def distinct_choices(problem: Problem) -> list[Traced]:
     """Those that differ for these arguments, beginning with the one that compiles least often."""
     leaves = leaves_of(problem.args)
-    distinct: dict[tuple[int, ...], Lift] = {}
-    for lift in Lift:
-        distinct.setdefault(_traced_leaves(problem, leaves, lift), lift)
+    distinct: dict[tuple[int, ...], Traced] = {}
+    for traced in Traced:
+        distinct.setdefault(_traced_leaves(problem, leaves, traced), traced)
     return list(distinct.values())
 
 
-def trace(problem: Problem, lift: Lift, x64: bool, conversions: Conversions) -> Program:
+def trace(problem: Problem, traced: Traced, x64: bool, conversions: Conversions) -> Program:
     """The problem's function as a program of the flat vector and the data.
 
     Whatever the function raises is raised here. `conversions` learns of the arrays that it
     closes over, and drops any stale 32-bit copies of them.
     """
-    tracer = _Tracer(problem, lift, x64)
+    tracer = _Tracer(problem, traced, x64)
     is_foreign = x64 and conversions.is_32_bit
     # In the user's own precision, JAX's caches give us what they give the user. In the other, they
     # hold our traces from an earlier public call. A function that is jitted as a whole is always
@@ -92,7 +92,7 @@ def drop_stale_copies(problem: Problem, conversions: Conversions) -> bool:
     if not conversions.is_32_bit:
         return False
     conversions.release()
-    tracer = _Tracer(problem, Lift.NOTHING, x64=False)
+    tracer = _Tracer(problem, Traced.NOTHING, x64=False)
     copies = conversions.find_narrow(tracer.find_conversions())
     return conversions.drop(copies, [tracer.find_conversions])
 
@@ -100,12 +100,12 @@ def drop_stale_copies(problem: Problem, conversions: Conversions) -> bool:
 class _Tracer:
     """Traces the function with one choice of traced arguments and of precision."""
 
-    def __init__(self, problem: Problem, lift: Lift, x64: bool) -> None:
+    def __init__(self, problem: Problem, traced: Traced, x64: bool) -> None:
         self._problem, self._x64 = problem, x64
         leaves = leaves_of(problem.args)
         self._per_fit = problem.per_fit or (False,) * len(leaves)
-        self._traced = _traced_leaves(problem, leaves, lift)
-        if not all(_is_liftable(leaves[i], Lift.NUMBERS) for i in self._traced):
+        self._traced = _traced_leaves(problem, leaves, traced)
+        if not all(_is_traceable(leaves[i], Traced.NUMBERS) for i in self._traced):
             raise TypeError("an argument that varies by fit is not a plain array of numbers")
         with jax.enable_x64(x64), without_mesh():
             self._leaves = [widen(gathered(leaf)) if x64 else gathered(leaf) for leaf in leaves]
@@ -159,23 +159,23 @@ def widen(leaf: Any) -> Any:
     return leaf
 
 
-def _traced_leaves(problem: Problem, leaves: list[Any], lift: Lift) -> tuple[int, ...]:
+def _traced_leaves(problem: Problem, leaves: list[Any], traced: Traced) -> tuple[int, ...]:
     """The first leaf is our own, the values of the fixed parameters, and is always traced."""
     flags = problem.per_fit or (False,) * len(leaves)
     return tuple(
         i
         for i, leaf in enumerate(leaves)
-        if flags[i] or _is_liftable(leaf, lift if i else Lift.NUMBERS)
+        if flags[i] or _is_traceable(leaf, traced if i else Traced.NUMBERS)
     )
 
 
-def _is_liftable(leaf: object, lift: Lift) -> bool:
+def _is_traceable(leaf: object, traced: Traced) -> bool:
     """No subclass is: a masked array would lose its mask, and an `IntEnum` its identity."""
     if type(leaf) is np.ndarray or isinstance(leaf, np.memmap):
-        return lift is not Lift.NOTHING and leaf.dtype.kind in "biufc"
+        return traced is not Traced.NOTHING and leaf.dtype.kind in "biufc"
     if isinstance(leaf, jax.Array):
-        return lift is not Lift.NOTHING
-    return lift is Lift.NUMBERS and (type(leaf) in (int, float) or isinstance(leaf, np.number))
+        return traced is not Traced.NOTHING
+    return traced is Traced.NUMBERS and (type(leaf) in (int, float) or isinstance(leaf, np.number))
 
 
 def _abstract(value: Any, per_fit: bool) -> Any:

@@ -8,6 +8,7 @@ import lineax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy.optimize import LinearConstraint
 
 import jaxcov
 from jaxcov._derivatives.differences.base_point import BasePoint
@@ -63,7 +64,19 @@ def test_each_row_has_the_terms_of_its_own_point(size):
     assert_allclose(found, expected, rtol=1e-12)
 
 
-def test_a_stage_as_long_as_the_point_compiles_nothing():
+def test_an_inequality_and_a_torn_checkpoint_leave_each_row_in_its_place(tmp_path):
+    moves = np.random.default_rng(0).uniform(-0.5, 0.5, (MOVES, 300))
+    moves[[0, -1], :2] = 0.4  # the first and the last lie outside
+    inside = moves[:, :2].sum(axis=1, keepdims=True) < 0.3
+    expected = np.where(inside, expected_terms(moves), np.nan)
+    path, limit = tmp_path / "run", LinearConstraint(1.0 * (np.arange(300) < 2), ub=0.3)
+    for _ in range(2):
+        with traced_terms(total, np.zeros(300), constraints=limit, checkpoint=path) as terms:
+            assert_allclose(np.sort(list(terms.at(moves))), expected, rtol=1e-12)
+        path.write_bytes(path.read_bytes()[:-100])
+
+
+def test_a_batch_as_long_as_the_point_compiles_nothing():
     with traced_terms(total, np.zeros(300)) as terms, compilations() as compiled_now:
         found = np.sort(list(terms.at(np.eye(300) / 2)))
     assert not compiled_now
@@ -100,7 +113,6 @@ def test_running_out_of_memory_loses_no_point(monkeypatch):
 
 
 def test_a_checkpoint_gives_the_same_bits(tmp_path):
-    """With one, each stage is gathered whole."""
     case = sums.panel(300)
     plain = jaxcov.covariance(case.total, case.point, case.args)
     saved = jaxcov.covariance(case.total, case.point, case.args, checkpoint=tmp_path / "run")
