@@ -1,4 +1,4 @@
-"""The evaluator, autodiff, batches and executors, each beside a peer in the same process."""
+"""The evaluator, autodiff and executors, each beside a peer in the same process."""
 
 import ctypes
 import os
@@ -31,7 +31,6 @@ def run(quick: bool) -> dict[str, Any]:
         "evaluator": isolated(_evaluator, league, 256 if quick else 16_384),
         "autodiff": isolated(_autodiff, league),
         "distances": isolated(_distances, 10 if quick else 800),
-        "batch": isolated(_batch, 50 if quick else 5000),
         "executor": isolated(_executor, 2 if quick else 10),
     }
 
@@ -125,30 +124,6 @@ def _distances(count: int) -> dict[str, Any]:
     return {"parameters": 3 * count, "seconds": seconds, "error": error}
 
 
-def _batch(fits: int) -> dict[str, Any]:
-    def fun(p: Any, y: Any) -> Any:
-        return y.size * jnp.log(p[1]) + jnp.sum((y - p[0]) ** 2) / (2 * p[1] ** 2)
-
-    y = np.random.default_rng(0).normal(1, 1, (fits, 30)) * np.geomspace(1e-3, 1e3, fits)[:, None]
-    params, truth = np.column_stack([y.mean(1), y.std(1)]), y.std(1)[:, None] / np.sqrt([30, 60])
-    first = timed(lambda: jaxcov.covariance_batch(fun, params, (y,)))[0]
-    repeat, result = timed(lambda: jaxcov.covariance_batch(fun, params, (y,)), 3)
-    jaxcov.covariance(fun, params[0], (y[0],))
-    some = range(0, fits, 10)
-    loop = (
-        timed(lambda: [jaxcov.covariance(fun, params[i], (y[i],)) for i in some])[0]
-        * fits
-        / len(some)
-    )
-    return {
-        "fits": fits,
-        "first": first,
-        "repeat": repeat,
-        "loop": loop,
-        "error": np.abs(result.stderr / truth - 1).max(),
-    }
-
-
 def _executor(size: int) -> dict[str, Any]:
     import loky
 
@@ -170,7 +145,7 @@ def _executor(size: int) -> dict[str, Any]:
 
 def describe(figures: dict[str, Any]) -> list[str]:
     each, distances = figures["evaluator"], figures["distances"]
-    batch, pool, autodiff = figures["batch"], figures["executor"], figures["autodiff"]
+    pool, autodiff = figures["executor"], figures["autodiff"]
     rows = [
         verdict("Evaluator's throughput against one `jit(vmap)`", each["vmap"] / each["ours"], 5),
         verdict(
@@ -184,11 +159,6 @@ def describe(figures: dict[str, Any]) -> list[str]:
             2,
             " GB",
             False,
-        ),
-        verdict(
-            f"{batch['fits']:,} fits in a batch, against a warm loop",
-            batch["loop"] / batch["repeat"],
-            10,
         ),
         verdict("Two processes against one, on a 10 ms function", pool["1"] / pool["2"], 1.7),
     ]
@@ -212,9 +182,6 @@ def describe(figures: dict[str, Any]) -> list[str]:
             check and inversion aside; `jax.hessian` takes {1e3 * autodiff["jax"]:.0f} ms. The
             pairwise distances take {distances["seconds"]:.0f} s, with a largest error of
             {distances["error"]:.0e}.""",
-        f"""The batch takes {batch["repeat"]:.2f} s ({batch["first"]:.2f} s at first) with a
-            largest error of {batch["error"]:.0e}. The loop's {batch["loop"]:.0f} s is scaled
-            from every tenth fit.""",
     )
     return [
         "## Evaluators",
