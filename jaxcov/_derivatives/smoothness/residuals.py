@@ -18,6 +18,7 @@ from jaxcov._derivatives.smoothness.scans import scan_lines
 from jaxcov._linalg.arrays import Array
 
 _NARROW = 9  # levels below a line's scale; noise that is constant over less shows in a probe
+_NEAR_KINK = 6  # levels below the natural step; optimisers stop short of a kink by less
 _AGREEMENT = 1e-3  # of the curvature, or of a standard error; a break of 2% would exceed it
 _NOISE_DOUBT = 1.3  # a scan of one line can fall this far short of the noise along another
 
@@ -27,7 +28,9 @@ def classify_sum_of_squares(survey: Survey) -> tuple[Array, Noise]:
     lines, level, noise = survey.lines, survey.scales.level, survey.noise
     on_kink = np.zeros(len(level), dtype=bool)
     line = np.flatnonzero(~survey.touching & np.isfinite(survey.scales.natural_curvature))
-    if not survey.is_noisy.any():
+    # A line's own scale may have shrunk to fit between the origin and a kink.
+    is_cramped = (level <= survey.scales.natural - _NEAR_KINK)[line]
+    if not (survey.is_noisy.any() or is_cramped.any()):
         narrow, central = np.maximum(level - _NARROW, lines.floor + 1)[line, None], 0 * line
         (slope, slope_noise), (curvature, curvature_noise) = (
             sampler(lines, line, central, noise)(np.arange(len(line)), narrow)
