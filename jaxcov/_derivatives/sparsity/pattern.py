@@ -3,7 +3,7 @@
 Parameters that are in a large part of all the terms are found first, by splitting groups. For the
 rest, write each parameter's position in base g. Moving all that share a digit shows, in g calls,
 the digits that each term has in that place. Digits of different parameters could combine in false
-ways. Random groups rule out most of those, and a call for each colour rules out the rest. The
+ways. Random groups rule out most of those, and a few calls more rule out the rest. The
 calls grow as the logarithm of the size.
 
 A pattern is a boolean CSC matrix (terms, parameters).
@@ -186,11 +186,13 @@ def _search_by_digits(probe: Probe, which: Array) -> tuple[Array, Array]:
     places = max(int(np.ceil(np.log(max(count, 1)) / np.log(_BASE))), 1)
     base = int(np.ceil(count ** (1 / places)))
     term, prefix = np.arange(probe.terms.count), np.zeros(probe.terms.count, dtype=int)
-    in_doubt = False
+    # A term has at least as many parameters as the disjoint groups that were seen to change it.
+    min_width = np.zeros(probe.terms.count, dtype=int)
     for place in reversed(range(places)):
         prefixes = np.arange(count) // base**place
         hit = _hits_by_label(probe, which, prefixes % base, base)
         digits = hit.sum(axis=0)
+        min_width = np.maximum(min_width, digits)
         groups = max(_GROUPS_PER_PARAMETER * digits.max(), _MIN_GROUPS)
         if place == places - 1 > 0 and count <= base + _USUAL_ROUNDS * groups:
             return _search_one_by_one(probe, which)
@@ -202,11 +204,11 @@ def _search_by_digits(probe: Probe, which: Array) -> tuple[Array, Array]:
         exists = prefix <= prefixes[-1]
         term, prefix = term[exists], prefix[exists]
         if ambiguous.any():
-            term, prefix = _drop_false_candidates(probe, which, prefixes, term, prefix, groups)
-            in_doubt = True
-    if in_doubt:
-        term, prefix = _keep_true_entries(probe, which, term, prefix)
-    return term, which[prefix]
+            term, prefix, seen = _drop_false_candidates(
+                probe, which, prefixes, term, prefix, groups
+            )
+            min_width = np.maximum(min_width, seen)
+    return _keep_true_entries(probe, term, which[prefix], min_width)
 
 
 def _search_one_by_one(probe: Probe, which: Array) -> tuple[Array, Array]:
@@ -216,16 +218,20 @@ def _search_one_by_one(probe: Probe, which: Array) -> tuple[Array, Array]:
 
 def _drop_false_candidates(
     probe: Probe, which: Array, prefixes: Array, term: Array, prefix: Array, groups: int
-) -> tuple[Array, Array]:
-    """Move random groups of prefixes, and keep a candidate only if its term changes with them."""
-    count = prefixes[-1] + 1
+) -> tuple[Array, Array, Array]:
+    """Move random groups of prefixes, and keep a candidate only if its term changes with them.
+
+    Also returns, for each term, the most groups that changed it in one round.
+    """
+    count, seen = prefixes[-1] + 1, np.zeros(probe.terms.count, dtype=int)
     generator = np.random.default_rng(count)
     for _ in range(_MAX_ROUNDS):
         groups = min(groups, count)
         label = generator.permutation(count) % groups
         hit = _hits_by_label(probe, which, label[prefixes], groups)
         kept = hit[label[prefix], term]
-        term, prefix, width = term[kept], prefix[kept], hit.sum(axis=0).max()
+        seen = np.maximum(seen, hit.sum(axis=0))
+        term, prefix, width = term[kept], prefix[kept], seen.max()
         if width > max_width(probe.terms.size):
             raise too_wide(probe.terms.size)
         # A false candidate survives if its group happens to be one of its term's true ones.
@@ -234,21 +240,30 @@ def _drop_false_candidates(
         if settled or groups == count:
             break
         groups = max(_GROUPS_PER_PARAMETER * width, _MIN_GROUPS)
-    return term, prefix
+    return term, prefix, seen
 
 
 def _keep_true_entries(
-    probe: Probe, which: Array, term: Array, position: Array
+    probe: Probe, term: Array, parameter: Array, min_width: Array
 ) -> tuple[Array, Array]:
-    """Move each colour of the candidates. A term has one candidate in it, so this test is exact.
+    """Test each candidate of the terms that have more than their `min_width` (terms,).
 
-    One false entry can add a colour to the Hessian, which costs far more calls than this.
+    Those candidates are coloured, so that a call moves only one of each term, which makes the test
+    exact. One false entry can add a colour to the Hessian, and that costs far more calls.
     """
-    colour = greedy_colours(make_pattern(probe.terms, term, which[position]))[which]
+    from scipy.sparse import csc_array
+
+    doubtful = np.flatnonzero((np.bincount(term, minlength=len(min_width)) > min_width)[term])
+    if not doubtful.size:
+        return term, parameter
+    _, row = np.unique(term[doubtful], return_inverse=True)
+    moved, column = np.unique(parameter[doubtful], return_inverse=True)
+    colour = greedy_colours(csc_array((np.ones(len(row), dtype=bool), (row, column))))
     if colour.max() >= _MAX_WIDTH_MARGIN * max_width(probe.terms.size):
-        return term, position
-    kept = _hits_by_label(probe, which, colour, colour.max() + 1)[colour[position], term]
-    return term[kept], position[kept]
+        return term, parameter  # the colouring of the whole pattern will refuse it
+    hit = _hits_by_label(probe, moved, colour, colour.max() + 1)
+    false = doubtful[~hit[colour[column], term[doubtful]]]
+    return np.delete(term, false), np.delete(parameter, false)
 
 
 def _hits_by_label(probe: Probe, which: Array, label: Array, count: int) -> Array:
