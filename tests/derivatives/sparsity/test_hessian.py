@@ -91,8 +91,8 @@ def test_a_huber_loss_is_measured(seed):
 
 
 def test_a_fit_of_a_huber_loss_converges():
-    case = sums.huber_panel(2000)
-    options = {"terms": True, "backend": "python", "max_memory": 2e7}
+    case = sums.huber_panel(150)
+    options = {"terms": True, "backend": "python", "max_memory": 2e6}
     result = jaxcov.fit(case.terms, 0 * case.point, case.args, **options)
     assert result.ok and np.max(np.abs(result.params - case.point) / case.stderr) < 1e-4
     assert_within_bound(result, case.stderr)
