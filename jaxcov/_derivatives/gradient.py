@@ -22,7 +22,7 @@ from jaxcov._derivatives.sparsity.hessian import colouring_of, require_terms
 from jaxcov._derivatives.sparsity.local import LocalBase
 from jaxcov._derivatives.sparsity.values import NoStructure, Terms
 from jaxcov._evaluation.budget import OutOfCalls
-from jaxcov._evaluation.terms import open_terms
+from jaxcov._evaluation.routes import open_terms
 from jaxcov._linalg.arrays import Array
 
 _MIN_AUTODIFF_SIZE = 64  # with fewer parameters, compiling a gradient costs more than it saves

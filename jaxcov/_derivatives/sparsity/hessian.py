@@ -34,8 +34,8 @@ from jaxcov._derivatives.sparsity.pattern import find_pattern, first_steps
 from jaxcov._derivatives.sparsity.values import NoStructure, Terms
 from jaxcov._evaluation.evaluator import Evaluator
 from jaxcov._evaluation.memory import matrices_fit
+from jaxcov._evaluation.routes import may_have_terms, open_terms
 from jaxcov._evaluation.summands import LEAST_SIZE
-from jaxcov._evaluation.terms import may_have_terms, open_terms
 from jaxcov._linalg.arrays import EPS, Array
 
 _MAX_GROWTH = 5  # levels by which a mixed step may exceed the steps that it mixes

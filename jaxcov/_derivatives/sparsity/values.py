@@ -12,7 +12,7 @@ import numpy as np
 from jaxcov._derivatives.differences.base_point import BasePoint
 from jaxcov._evaluation.engines.engine import Runs
 from jaxcov._evaluation.evaluator import Evaluator
-from jaxcov._evaluation.host import keep_freed_memory
+from jaxcov._evaluation.memory import keep_freed_memory
 from jaxcov._evaluation.points import Points
 from jaxcov._linalg.arrays import Array
 
