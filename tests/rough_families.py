@@ -164,12 +164,13 @@ def warm_newton(size, tolerance, takes_last_step):
 
     def solve_from_last(newton_step):
         u = last.copy()
-        for _ in range(200):
+        for _ in range(50):
             step = np.clip(newton_step(u), -1, 1)
             if np.abs(step).max() < tolerance:
                 last[:] = u = u + step * takes_last_step
                 return u
             u = u + step
+        last[:] = 0
         return u * np.nan
 
     return solve_from_last
