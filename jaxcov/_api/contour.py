@@ -9,9 +9,9 @@ from jaxcov._covariance.result.base import warn_if_not_ok
 from jaxcov._evaluation.budget import Budget
 from jaxcov._evaluation.memory import require_matrices
 from jaxcov._evaluation.routes import open_evaluator
+from jaxcov._inference.profile.centre import find_centre
 from jaxcov._inference.profile.contours import find_outline
 from jaxcov._inference.profile.diagnosis import diagnose_profile
-from jaxcov._inference.profile.intervals import find_minimum
 from jaxcov._inference.profile.results import Contour
 from jaxcov._problem.options import Options, call_cap, probability
 from jaxcov._problem.problem import Problem, make_problem
@@ -46,17 +46,17 @@ def contour(
     chosen = _checked_pair(which, problem)
     require_matrices(problem)
     with Budget(problem, cap) as budget, open_evaluator(problem, budget) as evaluator:
-        minimum, wald = find_minimum(evaluator)
-        points, findings = find_outline(minimum, chosen, target)
+        centre = find_centre(evaluator)
+        points, findings = find_outline(centre, chosen, target)
     names = tuple(problem.names[i] for i in chosen)
     record = Contour(
         points=points,
         level=float(level),
-        params=wald.params[chosen],
-        cov=wald._spread.rows(np.array(chosen)).cov,
+        params=centre.wald.params[chosen],
+        cov=centre.wald._spread.rows(np.array(chosen)).cov,
         names=names,
         n_evals=budget.spent,
-        diagnostics=diagnose_profile(dict.fromkeys(names, findings), "region", minimum, wald),
+        diagnostics=diagnose_profile(dict.fromkeys(names, findings), "region", centre),
     )
     return warn_if_not_ok(record)
 

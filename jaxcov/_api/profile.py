@@ -9,8 +9,9 @@ from jaxcov._covariance.result.estimates import normal_half_width
 from jaxcov._evaluation.budget import Budget
 from jaxcov._evaluation.memory import require_matrices
 from jaxcov._evaluation.routes import open_evaluator
+from jaxcov._inference.profile.centre import find_centre
 from jaxcov._inference.profile.diagnosis import diagnose_profile
-from jaxcov._inference.profile.intervals import find_interval, find_minimum
+from jaxcov._inference.profile.intervals import find_interval
 from jaxcov._inference.profile.results import Curve, Profile
 from jaxcov._problem.options import Options, call_cap, probability
 from jaxcov._problem.problem import make_problem
@@ -51,8 +52,8 @@ def profile(
         raise ValueError("which is empty: name at least one parameter")
     require_matrices(problem)
     with Budget(problem, cap) as budget, open_evaluator(problem, budget) as evaluator:
-        minimum, wald = find_minimum(evaluator)
-        sides = [find_interval(minimum, i, target) for i in chosen]
+        centre = find_centre(evaluator)
+        sides = [find_interval(centre, i, target) for i in chosen]
     names = tuple(problem.names[i] for i in chosen)
     findings = {name: a.findings | b.findings for name, (a, b) in zip(names, sides)}
     lower, upper = zip(*sides)
@@ -64,10 +65,10 @@ def profile(
             upper_status=tuple(side.status for side in upper),
             curves=tuple(Curve(*np.array(sorted((a.curve | b.curve).items())).T) for a, b in sides),
             level=float(level),
-            params=wald.params[chosen],
-            stderr=wald.stderr[chosen],
+            params=centre.wald.params[chosen],
+            stderr=centre.wald.stderr[chosen],
             names=names,
             n_evals=budget.spent,
-            diagnostics=diagnose_profile(findings, "interval", minimum, wald),
+            diagnostics=diagnose_profile(findings, "interval", centre),
         ),
     )

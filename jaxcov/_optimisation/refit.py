@@ -117,6 +117,18 @@ class Refitter:
         moved = start.x + preconditioner.shortest_move(self.rows, held - start.held)
         return moved if domain.contains(moved) else preconditioner.nearest(domain, moved)
 
+    def move_to(self, start: Refit, held: Array) -> Refit | None:
+        """Change the held quantities alone, as far as the declared domain allows, with no refit.
+
+        The result is None if the function has no value there.
+        """
+        moved = start.x + np.linalg.lstsq(self.rows, held - start.held)[0]
+        x = moved if self.objective.domain.contains(moved) else self.predict(start, held)
+        if x is None or np.isnan(value := self.objective.at(x)):
+            return None
+        here = replace(start.iterate, x=x, value=value)
+        return Refit(here, self.rows @ x, value, 0 * held, False)
+
     def refit(
         self, start: Refit, guesses: list[Array], held: Array, gradient: Array, weights: Array
     ) -> Refit:
@@ -176,11 +188,11 @@ class Refitter:
             np.linalg.norm(of_edges * refit.scales) / np.linalg.norm(of_penalty * refit.scales)
         )
 
-    def noise_towards(self, refit: Refit, other: Refit) -> float:
-        """The scatter of the function's values just beside `refit`, on the side of `other`."""
+    def noise_towards(self, refit: Refit, other: Refit, offset: float) -> float:
+        """The scatter of the values, `offset` standard errors from `refit` to `other`."""
         move = other.x - refit.x
-        length = refit.iterate.preconditioner.length(move)
-        return self.objective.noise_beside(refit.x, move / max(length, 1))
+        move = move / max(refit.iterate.preconditioner.length(move), 1)
+        return self.objective.noise_beside(refit.x + offset * move, move)
 
     def _profile_point(self, objective: Objective, here: Iterate, converged: bool) -> Refit:
         penalty = objective.penalty

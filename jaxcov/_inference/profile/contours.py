@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxcov._evaluation.budget import OutOfCalls
+from jaxcov._inference.profile.centre import Centre
 from jaxcov._inference.profile.continuation import find_closure, follow, reverse, start_tracing
 from jaxcov._inference.profile.corrector import BelowMinimum, Corrector, Vertex
 from jaxcov._inference.profile.diagnosis import Finding
@@ -24,7 +25,6 @@ from jaxcov._inference.profile.polygon import (
     signed_area,
 )
 from jaxcov._linalg.arrays import Array
-from jaxcov._optimisation.minimum import Minimum
 from jaxcov._optimisation.refit import Refitter
 
 # Rays from the minimum to a first vertex, in whitened quantities. The first two move the second
@@ -41,21 +41,24 @@ class Outline(NamedTuple):
     findings: set[Finding]
 
 
-def find_outline(minimum: Minimum, which: list[int], target: float) -> Outline:
+def find_outline(centre: Centre, which: list[int], target: float) -> Outline:
     """Find where the root of the deviance is `target`, or the domain ends."""
+    minimum = centre.minimum
     if minimum.solution is None:
         return Outline(np.empty((0, 2)), {Finding.FAILED})
-    intervals = [find_interval(minimum, parameter, target) for parameter in which]
+    intervals = [find_interval(centre, parameter, target) for parameter in which]
     findings = {finding for sides in intervals for side in sides for finding in side.findings}
     findings.discard(Finding.FAILED)  # as on a kink. The outline may succeed all the same
+    if Finding.JUMPS in findings:
+        return Outline(np.empty((0, 2)), findings)  # there is no level curve to follow
 
     # The held quantities are whitened, so that a Gaussian's region is a circle.
     chart = minimum.base.evaluator.problem.chart
     refitter = Refitter.about(minimum, chart.rows(which), LOWER_MINIMUM)
-    centre = refitter.start_at(minimum.iterate)
-    root = refitter.covariance_root(centre)
+    lowest = refitter.start_at(minimum.iterate)
+    root = refitter.covariance_root(lowest)
     corrector = Corrector(
-        refitter.in_basis(root), centre.in_basis(root), target, not minimum.is_plain
+        refitter.in_basis(root), lowest.in_basis(root), target, not minimum.is_plain
     )
 
     vertices: list[Vertex] = []

@@ -3,10 +3,9 @@
 import enum
 from collections.abc import Collection, Mapping
 
-from jaxcov._covariance.result.covariance import Covariance
 from jaxcov._covariance.result.diagnostic import Diagnostic, listed
+from jaxcov._inference.profile.centre import Centre
 from jaxcov._inference.profile.line import LOWER_MINIMUM
-from jaxcov._optimisation.minimum import Minimum
 from jaxcov._optimisation.outcome import capped
 
 
@@ -21,6 +20,19 @@ class Finding(enum.Enum):
         True,
         "The profile of {who} passes below the given minimum. Fit again from the lowest point of "
         "its curve.",
+    )
+    JUMPS = (
+        "nonsmooth",
+        True,
+        "The function jumps as {who} changes, as it does at a change point. The deviance may fall "
+        "back beyond the {shape}, and its level is not a chi-square's. Smooth the step, or use a "
+        "bootstrap.",
+    )
+    FAILED_ON_KINK = (
+        "nonsmooth",
+        True,
+        "The profile of {who} could not be followed along the function's kinks, so the {shape} is "
+        "incomplete. Smooth the term at fault, or use posterior or a bootstrap.",
     )
     FAILED = (
         "inaccurate",
@@ -53,28 +65,36 @@ class Finding(enum.Enum):
         "there. On the other side its limit holds as a one-sided one.",
     )
 
+    def describe(self, who: tuple[str, ...], shape: str) -> Diagnostic:
+        code, serious, text = self.value
+        return Diagnostic(code, text.format(who=listed(who), shape=shape), who, serious)
+
 
 def diagnose_profile(
-    findings: Mapping[str, Collection[Finding]], shape: str, minimum: Minimum, wald: Covariance
+    findings: Mapping[str, Collection[Finding]], shape: str, centre: Centre
 ) -> tuple[Diagnostic, ...]:
-    """`findings` are by parameter name, and `wald` is the covariance at the minimum."""
-    evaluator, names = minimum.base.evaluator, tuple(findings)
-    budget, diagnostics = evaluator.budget, []
-    if not minimum.converged and not budget.exhausted:
+    """`findings` are those met by each parameter that was asked for, by its name."""
+    minimum, wald, names = centre.minimum, centre.wald, tuple(findings)
+    evaluator, diagnostics = minimum.base.evaluator, []
+    met = {finding: tuple(n for n in names if finding in findings[n]) for finding in Finding}
+    # No refit can follow a parameter that jumps, so it matters even if it was not asked for.
+    met[Finding.JUMPS] = centre.jumping or met[Finding.JUMPS]
+
+    # A failure is reported by its cause, where that is known.
+    if evaluator.budget.exhausted:
+        diagnostics.append(capped(evaluator.budget.cap, met.pop(Finding.FAILED) or names))
+    elif met[Finding.JUMPS]:
+        del met[Finding.FAILED]
+    elif any(d.code == "nonsmooth" for d in wald.diagnostics):
+        met[Finding.FAILED_ON_KINK] = met.pop(Finding.FAILED)
+    if not (minimum.converged or evaluator.budget.exhausted or met[Finding.JUMPS]):
         message = (
             f"No minimum was reached from the given point, so the {shape} has nothing to be "
             "measured from. Check that the function is smooth and bounded below."
         )
         diagnostics.append(Diagnostic("not_converged", message, names))
-    for finding in Finding:
-        if not (who := tuple(name for name in names if finding in findings[name])):
-            continue
-        if finding is Finding.FAILED and budget.exhausted:
-            diagnostics.append(capped(budget.cap, who))
-        else:
-            code, serious, text = finding.value
-            message = text.format(who=listed(who), shape=shape)
-            diagnostics.append(Diagnostic(code, message, who, serious))
+    diagnostics += [finding.describe(who, shape) for finding, who in met.items() if who]
+
     if (fall := float(evaluator.value[0] - minimum.base.value[0])) > LOWER_MINIMUM:
         message = (
             f"The given point was {fall:.2g} above the minimum. The {shape} is about the minimum, "

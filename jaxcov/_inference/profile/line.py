@@ -26,6 +26,8 @@ _FAR_OUTSIDE = 0.5  # in the root. A refit so far above the level may be on a sa
 _ORDINARY_DISTANCE = 10  # standard errors. Further out, rounding may have overtaken the function
 _MAX_NOISE = 1e-3  # more would move a limit
 _MAX_NOISE_GROWTH = 30  # over the noise at the minimum, which the covariance reports by itself
+# Standard errors inwards from a refit. Noise is at both places, and a jump or a steep wall at one.
+_NOISE_OFFSETS = 0.0, 0.1
 
 
 class Point(NamedTuple):
@@ -109,15 +111,20 @@ class Line:
         if not self.verify_all and point.distance < _ORDINARY_DISTANCE * self.unit:
             return False
         usual = self.refitter.objective.noise(self.minimum.value)
-        noise = self.refitter.noise_towards(point.refit, self.minimum)
-        return bool(max(_MAX_NOISE, _MAX_NOISE_GROWTH * usual) < noise < np.inf)
+        allowed = max(_MAX_NOISE, _MAX_NOISE_GROWTH * usual)
+        return all(
+            allowed < self.refitter.noise_towards(point.refit, self.minimum, offset) < np.inf
+            for offset in _NOISE_OFFSETS
+        )
 
     def _refit_unverified(self, distance: float, known: Sequence[Point]) -> Refit:
         span = self.span(distance)
         resolution = RESOLUTION * span
         # Of refits at one place the latest comes first, since it knows the gradient there best.
-        gaps = [round(abs(p.distance - distance) / resolution) for p in known]
-        nearest, *others = (known[i] for i in np.lexsort([-np.arange(len(known)), gaps]))
+        latest_first = known[::-1]
+        nearest, *others = sorted(
+            latest_first, key=lambda p: round(abs(p.distance - distance) / resolution)
+        )
         start, step = nearest.refit, distance - nearest.distance
         held = start.held + self.direction * step
 
