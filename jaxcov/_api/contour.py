@@ -5,11 +5,11 @@ from typing import Any, Unpack
 
 import numpy as np
 
+from jaxcov._covariance.pipeline import require_memory
 from jaxcov._covariance.result.base import warn_if_not_ok
 from jaxcov._evaluation.budget import Budget
-from jaxcov._evaluation.memory import require_matrices
 from jaxcov._evaluation.routes import open_evaluator
-from jaxcov._inference.profile.centre import find_centre
+from jaxcov._inference.profile.centre import METHOD, find_centre
 from jaxcov._inference.profile.contours import find_outline
 from jaxcov._inference.profile.diagnosis import diagnose_profile
 from jaxcov._inference.profile.results import Contour
@@ -44,7 +44,7 @@ def contour(
     cap = call_cap(max_evals)
     problem = make_problem(fun, params, args, options)
     chosen = _checked_pair(which, problem)
-    require_matrices(problem)
+    require_memory(problem, METHOD)
     with Budget(problem, cap) as budget, open_evaluator(problem, budget) as evaluator:
         centre = find_centre(evaluator)
         points, findings = find_outline(centre, chosen, target)

@@ -4,12 +4,13 @@ from typing import Any, Unpack
 
 import numpy as np
 
+from jaxcov._covariance.pipeline import require_memory
 from jaxcov._covariance.result.base import warn_if_not_ok
 from jaxcov._covariance.result.estimates import normal_half_width
 from jaxcov._evaluation.budget import Budget
-from jaxcov._evaluation.memory import require_matrices
+from jaxcov._evaluation.memory import matrices_fit
 from jaxcov._evaluation.routes import open_evaluator
-from jaxcov._inference.profile.centre import find_centre
+from jaxcov._inference.profile.centre import METHOD, find_centre
 from jaxcov._inference.profile.diagnosis import diagnose_profile
 from jaxcov._inference.profile.intervals import find_interval
 from jaxcov._inference.profile.results import Curve, Profile
@@ -50,7 +51,12 @@ def profile(
     )
     if not chosen:
         raise ValueError("which is empty: name at least one parameter")
-    require_matrices(problem)
+    require_memory(problem, METHOD)
+    if which is None and not matrices_fit(problem):
+        raise ValueError(
+            f"each of {len(chosen):,} parameters would need refits of the whole model. Name the "
+            "few that you want with which=."
+        )
     with Budget(problem, cap) as budget, open_evaluator(problem, budget) as evaluator:
         centre = find_centre(evaluator)
         sides = [find_interval(centre, i, target) for i in chosen]
