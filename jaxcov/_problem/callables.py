@@ -1,4 +1,4 @@
-"""The user's function in the form in which it is called: by keyword, or in another process."""
+"""The user's function in the form in which it is called: by keyword, or out of its `jit`."""
 
 import functools
 import inspect
@@ -6,15 +6,32 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 
 @dataclass(frozen=True)
 class _Jitted:
-    """A function that comes straight from `jax.jit`, and can be sent to any pool of processes."""
+    """A function that comes straight from `jax.jit`, and is traced as it is written now.
 
-    __wrapped__: Callable[..., Any]
+    JAX's cached trace of it would hide a change to the data that it closes over. It can also be
+    sent to any pool of processes.
+    """
+
+    __wrapped__: Any
 
     def __call__(self, *args: Any, **keywords: Any) -> Any:
-        return self.__wrapped__(*args, **keywords)
+        import jax
+
+        if not _is_tracing():
+            return self.__wrapped__(*args, **keywords)
+
+        def to_jax(leaf: Any) -> Any:
+            """No array can be a static argument, so `jit` would convert every one."""
+            return jax.numpy.asarray(leaf) if isinstance(leaf, np.ndarray | np.floating) else leaf
+
+        # Like `jit`, this sorts the keys of each dict.
+        args, keywords = jax.tree.map(to_jax, (args, keywords))
+        return self.__wrapped__.__wrapped__(*args, **keywords)
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Pickle finds a function by its name, which under `@jax.jit` is another object's."""
@@ -29,8 +46,19 @@ def _receive(pickled: bytes) -> _Jitted:
     return _Jitted(cloudpickle.loads(pickled))
 
 
+def _is_tracing() -> bool:
+    import jax
+    from jax.extend.core import get_opaque_trace_state
+
+    state = get_opaque_trace_state()
+    with jax.core.eval_context():
+        return bool(state != get_opaque_trace_state())
+
+
 def rejitted(fun: Callable[..., Any]) -> Callable[..., Any]:
-    """`fun` itself or, if it is jitted, a stand-in that the standard pickle can send."""
+    """`fun` itself, but with a stand-in if it is jitted, or is a `partial` of what is."""
+    if type(fun) is functools.partial and _is_jitted(fun.func):
+        return functools.partial(_Jitted(fun.func), *fun.args, **fun.keywords)
     return _Jitted(fun) if _is_jitted(fun) else fun
 
 
@@ -42,13 +70,14 @@ def find_jitted(fun: Callable[..., Any]) -> Any:
         return find_jitted(fun.fun)
     if type(fun) is functools.partial:
         return find_jitted(fun.func)
-    return fun if _is_jitted(fun) else None
+    return None
 
 
 def _is_jitted(fun: Callable[..., Any]) -> bool:
     import jax
 
-    return isinstance(fun, jax.stages.Wrapped) and not hasattr(fun, "__self__")
+    is_plain = hasattr(fun, "__wrapped__") and not hasattr(fun, "__self__")
+    return isinstance(fun, jax.stages.Wrapped) and is_plain
 
 
 @dataclass(frozen=True)

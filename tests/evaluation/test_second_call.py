@@ -52,12 +52,26 @@ def test_a_setting_that_changes_behind_a_cached_trace(form):
     assert_allclose(fun(3.0), 0.5, rtol=1e-6)  # nor has the user's own call been made stale
 
 
-def test_a_function_that_is_jitted_as_a_whole_is_taken_as_written_in_64_bit_mode():
+@pytest.mark.parametrize("form", ["jit", "partial"])
+def test_a_function_that_is_jitted_as_a_whole_is_taken_as_written_in_64_bit_mode(form):
     settings = {}
-    fun = jax.jit(lambda x: (x / settings["sd"]) ** 2 / 2)
+    fun = _CACHED[form](lambda x: (x / settings["sd"]) ** 2 / 2)
     with jax.enable_x64(True):
         for settings["sd"] in (1.0, 3.0):
             assert_allclose(jaxcov.covariance(fun, 0.0).stderr, settings["sd"], rtol=1e-9)
+
+
+def test_a_jitted_function_keeps_its_static_arguments():
+    @partial(jax.jit, static_argnums=(2, 3))
+    def fun(m, y, rows, link):
+        return jnp.sum((y.reshape(rows, -1) - m) ** 2) * (0.5 if link == "identity" else 50)
+
+    y = np.array([1.0, -1, 2, -2])
+    jaxcov.covariance(fun, 0.0, (y, 2, "identity"))
+    with compilations() as events:
+        result = jaxcov.covariance(fun, 0.0, (2 * y, 2, "identity"))
+    assert (result.backend, events) == ("jax", [])
+    assert_allclose(result.stderr, 0.5, rtol=1e-9)
 
 
 def _weekly(p, day):

@@ -74,27 +74,16 @@ def has_bare_control_flow(closed: ClosedJaxpr) -> bool:
     return any(eqn.primitive.name in ("scan", "while", "cond") for eqn in closed.jaxpr.eqns)
 
 
-def hoist_constants(closed: ClosedJaxpr) -> ClosedJaxpr:
-    """Inline each jitted function that closes over arrays, so that those become our constants.
-
-    They are then arguments of the kernel, and new data of the same shape compiles nothing.
-    """
-    if not any(map(_holds_constants, closed.jaxpr.eqns)):
-        return closed
-    inputs = [abstract_like(var.aval) for var in closed.jaxpr.invars]
-    return jax.make_jaxpr(lambda *values: _evaluate(closed, values))(*inputs)
-
-
 def hoist_literals(closed: ClosedJaxpr) -> tuple[ClosedJaxpr, list[np.ndarray]]:
     """A jaxpr without inputs as a function of the numbers written into it, and those numbers."""
     atoms = [*(var for eqn in closed.jaxpr.eqns for var in eqn.invars), *closed.jaxpr.outvars]
     literals: list[Any] = [atom for atom in atoms if isinstance(atom, Literal)]
-    inputs = [abstract_like(literal.aval) for literal in literals]
-    hoisted = jax.make_jaxpr(lambda *values: _evaluate(closed, (), iter(values)))(*inputs)
+    inputs = [_abstract_like(literal.aval) for literal in literals]
+    hoisted = jax.make_jaxpr(lambda *values: _evaluate(closed, iter(values)))(*inputs)
     return hoisted, [np.array(literal.val, literal.aval.dtype) for literal in literals]
 
 
-def abstract_like(aval: Any) -> jax.ShapeDtypeStruct:
+def _abstract_like(aval: Any) -> jax.ShapeDtypeStruct:
     return jax.ShapeDtypeStruct(aval.shape, aval.dtype, weak_type=aval.weak_type)
 
 
@@ -103,30 +92,14 @@ def _inner_jaxprs(equation: JaxprEqn) -> list[Any]:
     return [item for item in items if hasattr(item, "eqns")]
 
 
-def _holds_constants(equation: JaxprEqn) -> bool:
-    if equation.primitive.name != "jit":
-        return False
-    called = equation.params["jaxpr"]
-    return bool(called.consts) or any(map(_holds_constants, called.jaxpr.eqns))
-
-
-def _evaluate(
-    closed: ClosedJaxpr, inputs: Sequence[Any], literals: Iterator[Any] | None = None
-) -> list[Any]:
-    """Run a jaxpr, with `literals`, if given, in place of its own in their order."""
-    jaxpr = closed.jaxpr
-    values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*closed.consts, *inputs]))
+def _evaluate(closed: ClosedJaxpr, literals: Iterator[Any]) -> list[Any]:
+    """Run a jaxpr without inputs, with `literals` in place of its own, in their order."""
+    values = dict(zip(closed.jaxpr.constvars, closed.consts))
 
     def read(atom: Any) -> Any:
-        if not isinstance(atom, Literal):
-            return values[atom]
-        return atom.val if literals is None else next(literals)
+        return next(literals) if isinstance(atom, Literal) else values[atom]
 
-    for equation in jaxpr.eqns:
-        operands = [read(atom) for atom in equation.invars]
-        if _holds_constants(equation):
-            results = _evaluate(equation.params["jaxpr"], operands)
-        else:
-            results = apply_equation(equation, operands)
+    for equation in closed.jaxpr.eqns:
+        results = apply_equation(equation, [read(atom) for atom in equation.invars])
         values.update(zip(equation.outvars, results))
-    return [read(atom) for atom in jaxpr.outvars]
+    return [read(atom) for atom in closed.jaxpr.outvars]

@@ -16,7 +16,7 @@ from jaxcov._evaluation.engines.placement import Placement, without_mesh
 from jaxcov._evaluation.jaxprs import fingerprint
 from jaxcov._evaluation.tracing.checks import with_checks_as_nan
 from jaxcov._evaluation.tracing.precision import abandon_traces
-from jaxcov._evaluation.tracing.recording import hoist_constants, hoist_literals, record
+from jaxcov._evaluation.tracing.recording import hoist_literals, record
 from jaxcov._evaluation.tracing.trace import copy_constants, widen
 from jaxcov._linalg.arrays import Array, irregular
 from jaxcov._problem.problem import Problem
@@ -153,7 +153,7 @@ def _run_deferred(call: Callable[[], Any], bypass_caches: bool) -> Any:
         if error is not None:
             del closed  # the traceback holds this frame, which must not hold the trace
             raise error
-        closed, literals = hoist_literals(hoist_constants(closed))
+        closed, literals = hoist_literals(closed)
         jaxpr = with_checks_as_nan(closed.jaxpr)
         placement = Placement(None)
         data = placement.put_locally((copy_constants(closed.consts), literals))

@@ -18,11 +18,9 @@ from jaxcov._evaluation.tracing.precision import Conversions
 from jaxcov._evaluation.tracing.recording import (
     Recording,
     has_bare_control_flow,
-    hoist_constants,
     may_be_stale,
     record,
 )
-from jaxcov._problem.callables import find_jitted
 from jaxcov._problem.problem import Problem
 from jaxcov._problem.trees import leaves_of, with_leaves
 
@@ -60,13 +58,11 @@ def trace(problem: Problem, traced: Traced, x64: bool, conversions: Conversions)
     """
     tracer = _Tracer(problem, traced, x64)
     is_foreign = x64 and conversions.is_32_bit
+    recording = tracer.record(bypass_caches=False)
     # In the user's own precision, JAX's caches give us what they give the user. In the other, they
-    # hold our traces from an earlier public call. A function that is jitted as a whole is always
-    # taken as it is written now.
-    bypass = find_jitted(problem.reader.fun) is not None
-    recording = tracer.record(bypass)
-    if is_foreign and not bypass and may_be_stale(recording.closed):
-        bypass = True
+    # hold our traces from an earlier public call.
+    bypass = is_foreign and may_be_stale(recording.closed)
+    if bypass:
         recording = tracer.record(bypass)
     if is_foreign and (copies := conversions.find_narrow(recording.conversions)):
         del recording
@@ -121,7 +117,7 @@ class _Tracer:
 
     def make_program(self, recording: Recording, bypassed_caches: bool) -> Program:
         with jax.enable_x64(self._x64), without_mesh():
-            closed = hoist_constants(recording.closed)
+            closed = recording.closed
             if any(isinstance(constant, jax.core.Tracer) for constant in closed.consts):
                 raise UntraceableError("it closes over an array that is being traced")
             original = closed.jaxpr
@@ -134,7 +130,7 @@ class _Tracer:
             value_shape(self._problem, recording.output.shape),
             self._x64,
             has_checks=jaxpr is not original,
-            has_bare_control_flow=has_bare_control_flow(recording.closed),
+            has_bare_control_flow=has_bare_control_flow(closed),
             bypassed_caches=bypassed_caches,
         )
 
