@@ -18,8 +18,7 @@ from jaxcov._covariance.factorisation.triangular import TriangularFactorisation,
 from jaxcov._covariance.hold import hold
 from jaxcov._covariance.measurement import Measurement
 from jaxcov._covariance.methods.method import TABLE, Method
-from jaxcov._covariance.report import describe_point, report, report_batch, report_hessian
-from jaxcov._covariance.result.batch import CovarianceBatch
+from jaxcov._covariance.report import describe_point, report, report_hessian
 from jaxcov._covariance.result.covariance import Covariance
 from jaxcov._covariance.result.hessian import Hessian
 from jaxcov._covariance.ridges import (
@@ -63,11 +62,6 @@ def covariance_at(
 ) -> Covariance:
     """Compute the covariance of one fit at `base`."""
     return conclude(base, solve(base, method), method, locate_edges)
-
-
-def batch_covariance_at(base: BasePoint, method: Method) -> CovarianceBatch:
-    """Compute the covariances of the fits at work in `base`. The others are marked unusable."""
-    return report_batch(base, solve(base, method, dense=True), method.accuracy)
 
 
 def hessian_at(base: BasePoint, method: Method) -> Hessian:

@@ -17,13 +17,8 @@ from jaxcov._covariance.solution import Solution
 from jaxcov._derivatives.differences.base_point import BasePoint
 from jaxcov._derivatives.sparsity.estimate import SparseEstimate
 from jaxcov._evaluation.memory import host_budget, matrices_fit
-from jaxcov._linalg.arrays import Array, outer
+from jaxcov._linalg.arrays import Array
 from jaxcov._problem.problem import Problem
-
-_UNUSABLE = (
-    "The parameters of this fit are not finite or lie outside the bounds or the constraints, or "
-    "the function is not finite at them. Check its estimates and its data."
-)
 
 
 def report(base: BasePoint, solution: Solution, accuracy: Accuracy) -> Covariance:
@@ -46,33 +41,17 @@ def report(base: BasePoint, solution: Solution, accuracy: Accuracy) -> Covarianc
 
 
 def report_batch(base: BasePoint, solution: Solution, accuracy: Accuracy) -> CovarianceBatch:
-    """Build the result of a batch. A fit that is not at work in `base` gets NaN, and says why."""
-    problem, fits = base.evaluator.problem, len(base.values)
+    """Build the result of the fits at work in `base`."""
+    problem = base.evaluator.problem
     fields, limit = _diagnosed_fields(base, solution, accuracy)
+    fields |= {name: fields[name][base.fits] for name in ("params", "value", "n_evals", "_bounds")}
     spread = solution.factorisation.spread(problem)
     assert isinstance(spread, Spread)
-    movable = np.isin(np.arange(len(problem.names)), problem.chart.movable)
-
-    def for_all_fits(values: Array, varying: Array = movable) -> Array:
-        if len(base.fits) == fits:
-            return values
-        varying = varying.reshape(varying.shape + (1,) * (values.ndim - 1 - varying.ndim))
-        every = np.where(varying, np.nan, np.zeros((fits, *values.shape[1:])))
-        every[base.fits] = values
-        return every
-
-    found = dict(zip(base.fits, fields["diagnostics"]))
-    unusable = (Diagnostic("inaccurate", _UNUSABLE, problem.free_names),)
-    fields |= {
-        "diagnostics": tuple(found.get(fit, unusable) for fit in range(fits)),
-        "stderr_rel_error": for_all_fits(fields["stderr_rel_error"]),
-        "_steps": fields["_steps"] and StepRecord(*map(for_all_fits, fields["_steps"])),
-    }
     return CovarianceBatch(
         **fields,
         **_constant_fields(base, solution.measurement.method),
-        hessian=for_all_fits(_dense_hessians(solution.measurement, problem), outer(movable)),
-        _spread=Spread(*map(for_all_fits, spread._replace(limit=limit))),
+        hessian=_dense_hessians(solution.measurement, problem),
+        _spread=spread._replace(limit=limit),
     )
 
 
@@ -189,6 +168,3 @@ def _dense_hessians(measurement: Measurement, problem: Problem) -> Array:
 def _sparse_hessian(estimate: SparseEstimate, problem: Problem) -> Any:
     values = np.where(estimate.failed[estimate.rows], np.nan, estimate.values)
     return estimate.matrix(values / problem.scale, estimate.steps)
-
-
-covariance_result = report_batch

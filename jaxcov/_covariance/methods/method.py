@@ -95,8 +95,3 @@ class Method:
     def measure(self, base: BasePoint) -> Measurement:
         gradient = () if self.grad is None else (self.grad,)
         return self.steps.measure(base, self.accuracy, *gradient)
-
-    def solve(self, base: BasePoint) -> Solution:
-        from importlib import import_module
-
-        return import_module("jaxcov._covariance.pipeline").solve(base, self, dense=True)
