@@ -6,6 +6,8 @@ Every case is a chain of terms in which the troubled parameters have correlated 
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
@@ -290,3 +292,40 @@ def test_many_uncertain_modes_are_not_null_ones():
     result = by_route("sparse", terms)
     assert serious(result) <= {"inaccurate"}
     assert_within_bound(result, np.sqrt(np.diag(np.linalg.inv(design.T @ design))))
+
+
+# Those cases that JAX cannot trace as they are written.
+TRACEABLE = {
+    "undeclared edge": lambda a, b: [jnp.where(a >= 0, a, np.nan), a * a / 2, 5 * (a - b) ** 2],
+    "separated": lambda a, b: [jnp.logaddexp(0, b - 20 - a), b * b],
+}
+
+
+@pytest.fixture(scope="module")
+def traced_results():
+    """`covariance_fn` on each case with no options. They are branches of one compiled function."""
+    names = [name for name, case in CASES.items() if not case.options]
+    extras = [TRACEABLE.get(name, CASES[name].extra) for name in names]
+
+    def total(x, branch, weights, noise):
+        chain = jnp.r_[jnp.cosh(x[2:]), jnp.cosh(weights * jnp.diff(x[1:]))]
+        chain += noise * jnp.sin(1e9 * jnp.r_[x[2:], jnp.diff(x[1:])] + np.arange(len(chain)))
+        own = jnp.stack([sum(extra(x[0], x[1])) for extra in extras])[branch]
+        return own + chain.sum()
+
+    def args(name):
+        return np.array(names.index(name)), links(list(CASES).index(name)), float(CASES[name].noise)
+
+    with jax.enable_x64(True):
+        f = jaxcov.covariance_fn(total, np.zeros(N), args("plain"))
+        return {name: jax.tree.map(np.asarray, f(np.zeros(N), *args(name))) for name in names}
+
+
+@pytest.mark.parametrize(
+    ("seed", "name"), [(seed, name) for seed, name in enumerate(CASES) if not CASES[name].options]
+)
+def test_the_traced_form_agrees(traced_results, seed, name):
+    case, found = CASES[name], traced_results[name]
+    assert found.ok == (not case.serious)
+    if found.ok:
+        assert_within_bound(found, true_stderr(case, seed), reference_error=1e-10)
