@@ -11,6 +11,7 @@ from bench import (
     edges,
     fitting,
     hard_posteriors,
+    lattices,
     machine,
     page,
     paper,
@@ -25,6 +26,7 @@ from bench import (
 # In the order of the page. Each module has `run(quick)` and `describe(figures)`.
 SECTIONS = {
     "terms": terms,
+    "lattices": lattices,
     "peers": peers,
     "calls": calls,
     "fitting": fitting,
@@ -36,6 +38,7 @@ SECTIONS = {
     "speed": speed,
     "solvers": solvers,
 }
+_HAVE_LARGEST = ("panels", "lattices")
 
 
 def main() -> None:
@@ -46,6 +49,9 @@ def main() -> None:
     parser.add_argument("--output", type=Path, help="the folder; docs, or build/bench with --quick")
     parser.add_argument(
         "--only", nargs="*", choices=SECTIONS, help="keep the others' saved figures"
+    )
+    parser.add_argument(
+        "--largest", action="store_true", help="add the models of a million parameters (16 GB)"
     )
     options = parser.parse_args()
     folder = options.output or ROOT / ("build/bench" if options.quick else "docs")
@@ -58,10 +64,11 @@ def main() -> None:
         parser.error(f"{saved} is from another machine, versions or mode; leave out --only")
     for name in SECTIONS if options.only is None else options.only:
         began = time.perf_counter()
-        figures[name] = SECTIONS[name].run(options.quick)
+        size = {"largest": options.largest} if name in _HAVE_LARGEST else {}
+        figures[name] = SECTIONS[name].run(options.quick, **size)
         saved.write_text(json.dumps(figures, indent=1, allow_nan=False) + "\n")
         print(f"{name}: {time.perf_counter() - began:.0f} s", flush=True)
-    page.write(figures, SECTIONS, folder)
+    print(*page.write(figures, SECTIONS, folder), sep="\n")
     print(f"wrote {folder / 'benchmarks.md'}")
 
 

@@ -29,13 +29,22 @@ def cell(value: Any, style: str = ".2g") -> str:
 def verdict(
     name: str, value: float, limit: float, unit: str = "x", at_least: bool = True
 ) -> list[str]:
+    """A row of a table headed `TARGETS`."""
     met = value >= limit if at_least else value <= limit
-    return [
-        name,
-        f"{'at least' if at_least else 'at most'} {limit:g}{unit}",
-        f"{cell(value)}{unit}",
-        "yes" if met else "**no**",
+    target = f"{'at least' if at_least else 'at most'} {limit:g}{unit}"
+    return [name, target, f"{cell(value)}{unit}", "yes" if met else "**no**"]
+
+
+def split_targets(part: str) -> tuple[str, list[str]]:
+    """Return a part of the page for users, and for the developers a line on each of its targets."""
+    if not part.startswith(table(TARGETS, [])):
+        return part, []
+    rows = [line[2:-2].split(" | ") for line in part.splitlines()[2:]]
+    lines = [
+        f"{'met   ' if met == 'yes' else 'MISSED'}  {name}: {reached}, for {target}"
+        for name, target, reached, met in rows
     ]
+    return table(("Measure", "Result"), ((row[0], row[2]) for row in rows)), lines
 
 
 TARGETS = ("Measure", "Target", "Reached", "Met")

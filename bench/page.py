@@ -6,16 +6,20 @@ from types import ModuleType
 from typing import Any
 
 from bench import charts
-from bench.markdown import prose
+from bench.markdown import prose, split_targets
 
 
-def write(figures: dict[str, Any], sections: Mapping[str, ModuleType], folder: Path) -> None:
-    parts = _introduction(figures["machine"])
+def write(figures: dict[str, Any], sections: Mapping[str, ModuleType], folder: Path) -> list[str]:
+    """Write the page and its plots. Returns a line on each target, which the page leaves out."""
+    parts, targets = _introduction(figures["machine"]), []
     for name, section in sections.items():
-        if name in figures:
-            parts += section.describe(figures[name])
+        for part in section.describe(figures[name]) if name in figures else ():
+            shown, lines = split_targets(part)
+            parts.append(shown)
+            targets += [f"{line} ({name})" for line in lines]
     (folder / "benchmarks.md").write_text("\n\n".join(parts) + "\n")
     charts.draw(figures, folder / "images")
+    return targets
 
 
 def _introduction(machine: dict[str, Any]) -> list[str]:
@@ -29,8 +33,8 @@ def _introduction(machine: dict[str, Any]) -> list[str]:
             folder. Real data is read from `../shared/data` where that exists."""),
         *["**This is a quick run, whose figures mean nothing.**"] * machine["quick"],
         prose(f"""Machine: {machine["cores"]} cores ({machine["cpu"]}); JAX devices: {devices}.
-            {versions}. Times on a shared machine vary by tens of percent, so targets are ratios
-            within one process."""),
+            {versions}. Times on a shared machine vary by tens of percent, so compare
+            times only within one table."""),
         prose("""G is the paper's measure: the mean percentage error of the standard errors,
             against autodiff. The league is the paper's basketball model on a simulated season
             of its size."""),
