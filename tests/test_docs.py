@@ -1,8 +1,6 @@
 """The code in the README and the manual runs, and says what the pages say it does."""
 
 import contextlib
-import dataclasses
-import inspect
 import io
 import re
 from functools import cache
@@ -14,13 +12,19 @@ import statsmodels.api as sm
 from numpy.testing import assert_allclose
 
 import jaxcov
-from jaxcov._problem.options import Options
 from tests.helpers import ROOT
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+WITH_CODE = [page for page in PAGES if "```python" in page.read_text(encoding="utf-8")]
 _BLOCK = re.compile(r"^```(\w+)\n(.*?)^```$", re.MULTILINE | re.DOTALL)
-# Counts and Monte Carlo noise may differ with the versions of JAX and SciPy.
-_VARYING = re.compile(r"[\d,]+ evaluations|\d(\.\d)?e-\d+|size [\d,]+; Pareto k \S+")
+# These may differ by such a factor with the versions of JAX and SciPy. All else must be the same.
+_VARYING = [
+    (r"([\d,]+) evaluations", 1.5),
+    (r"sample size ([\d,]+)", 1.2),
+    (r"Pareto k -?(\d\.\d+)", 3),
+    (r"(?:up to|\+/-) (\d(?:\.\d)?e-\d+)", 20),  # a bound, or the evidence's error
+    (r"(?m)(\d\.\de-\d+)(?=(?: +\d\.\de-\d+)?$)", 3),  # a posterior's Monte Carlo errors
+]
 
 
 @pytest.fixture(scope="module")
@@ -46,12 +50,19 @@ def run(tmp_path_factory):
     return run_page
 
 
-@pytest.mark.parametrize("page", [p for p in PAGES if p.stem != "benchmarks"], ids=lambda p: p.stem)
+@pytest.mark.parametrize("page", WITH_CODE, ids=lambda page: page.stem)
 def test_code_runs_and_prints_what_is_shown(run, page):
     scope, outputs = run(page)
     assert "jaxcov" in scope
     for shown, printed in outputs:
-        assert _VARYING.sub("", shown).split() == _VARYING.sub("", printed).split()
+        for pattern, factor in _VARYING:
+            ours, theirs = (
+                np.array([float(n.replace(",", "")) for n in re.findall(pattern, text)])
+                for text in (shown, printed)
+            )
+            assert (np.abs(np.log(ours / theirs)) <= np.log(factor)).all(), printed
+            shown, printed = (re.sub(pattern, "", text) for text in (shown, printed))
+        assert shown.split() == printed.split()
 
 
 def test_the_tutorial_agrees_with_statsmodels(run):
@@ -94,15 +105,9 @@ def test_the_recipes_agree_with_their_libraries(run):
     assert_allclose(means.astype(float), mean, atol=0.03)
 
 
-def test_the_reference_has_every_public_name():
-    words = set(re.findall(r"\w+", (ROOT / "docs" / "reference.md").read_text(encoding="utf-8")))
-    names = {*jaxcov.__all__, *Options.__annotations__}
-    for public in (getattr(jaxcov, name) for name in jaxcov.__all__):
-        if dataclasses.is_dataclass(public):
-            names |= {*dir(public), *(field.name for field in dataclasses.fields(public))}
-        elif inspect.isfunction(public):
-            names |= set(inspect.signature(public).parameters)
-    assert {name for name in names if not name.startswith("_")} <= words
+def test_the_api_page_has_every_public_name():
+    page = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
+    assert sorted(re.findall(r"^\.\. auto\w+:: (\w+)$", page, re.MULTILINE)) == jaxcov.__all__
 
 
 def anchor_of(heading):
