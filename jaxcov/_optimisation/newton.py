@@ -22,6 +22,8 @@ from jaxcov._problem.domain import Domain
 _MAX_STEPS = 300  # Newton's method takes some tens, and the chord method as many again
 _MAX_CONTRACTION = 0.5  # at a slower rate, a new Hessian costs less than the steps that it saves
 _MAX_FAILED_MEASUREMENTS = 6  # in a row; then the roughness is no accident of one point
+_SHORT_LENGTH = 0.75  # of a step; the line search stops short of an edge by less than this
+_MIN_RADIUS, _RADIUS_GROWTH = 1.0, 2  # a model holds for about one scale, by that scale's meaning
 _NEAR_EDGE = 2.0**-4  # of a scale: a declared edge so near explains why a coordinate is stopped
 _MAX_PROBED = 64  # coordinates beside undeclared edges; more are all taken to be on bounds
 _MAX_SLANTED = 16  # coordinates in slanted undeclared edges, each plane at 30 calls for each
@@ -80,6 +82,7 @@ class Newton:
         self._objective = objective
         self._policy = _Policy.NEWTON if objective.gradient is None else _Policy.CHORD
         self._failed_measurements = 0
+        self._radius: float | None = None
         self._last: _Program | None = None
         self._was_chord = self._has_kinks = self._beside_undeclared = False
 
@@ -103,7 +106,16 @@ class Newton:
         return self._make_step(here, model, slope, edges, program)
 
     def accept(self, here: Iterate, trial: Trial) -> None:
-        """The Hessian is measured, so a step teaches nothing."""
+        """Keep a trust radius for each coordinate alone.
+
+        A few coordinates that overshoot make the line search cut the steps of all. The radius
+        holds back those few in the next step, and leaves the others free.
+        """
+        longest = float(np.abs((trial.x - here.x) / here.sparse.scales).max())
+        if trial.length < _SHORT_LENGTH and not self._was_chord:
+            self._radius = max(longest, _MIN_RADIUS)
+        else:
+            self._radius = max(_RADIUS_GROWTH * longest, self._radius or _MIN_RADIUS)
 
     def resolves(self, goal: float) -> bool:
         return True
@@ -160,8 +172,8 @@ class Newton:
         push = np.where(here.edge_force != 0, here.edge_force * model.units, -slope)
         side = ((push > 0) & (region.upper <= 0)).astype(int) - ((push < 0) & (region.lower >= 0))
         held = model.failed | (model.rough & (self._policy is _Policy.HOLD_KINKS))
-        matrices = model.convexify(here.slanted_active) if reused is None else [(0, reused.matrix)]
-        for damping, matrix in matrices:
+        matrices = model.convexify(here.slanted_active, self._radius)
+        for damping, matrix in matrices if reused is None else [(0.0, reused.matrix)]:
             found = solve_quadratic_program(
                 matrix.times, matrix.factorise, slope, region, side, held
             )

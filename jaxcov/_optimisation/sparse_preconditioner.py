@@ -34,7 +34,7 @@ _TOLERANCE = 1e-8  # of the elements: enough for the soft modes, at the fewest s
 _INSET = 2.0**-12  # of a scale; a gradient that is carried back so far errs by about 3e-8
 _NEARBY = 1e-2  # of each scale: a Hessian that was measured so near will do for a point
 _MIN_QUADRATIC_SHARE = 1 / 8  # of the rise over a scale; a curvature that explains less misleads
-_MAX_WEAK_MOVE = 2  # scales, in one step, for a coordinate with such a curvature
+_FIRST_WEAK_MOVE = 2  # scales: the trust radius of such a coordinate, until steps have shown one
 _DAMPINGS = np.array([1e-10, 1e-8, 1e-6, *10.0 ** np.arange(-4, 13)])  # of the unit diagonal
 _MAX_FLAT_DAMPING = 1e-6  # a Hessian that needs more is not flat, but curves downwards
 _ERROR_MARGIN = 2  # times the Hessian's errors, added with any damping to keep noise from steering
@@ -140,7 +140,8 @@ class SparsePreconditioner:
 
     @property
     def curves_downwards(self) -> bool:
-        return self.damping > _MAX_FLAT_DAMPING
+        least = self.hessian.matrix.diagonal().min() if self.damping else 0
+        return bool(max(self.damping, -least) > _MAX_FLAT_DAMPING)
 
     @cached_property
     def weak(self) -> Array:
@@ -167,22 +168,26 @@ class SparsePreconditioner:
         slope = new.slope + new.hessian.matrix @ ((x - new.point) / new.units)
         return replace(new, point=x, slope=slope, penalty=self.penalty, damping=self.damping)
 
-    def convexify(self, active_rows: Array) -> Iterator[tuple[float, DampedHessian]]:
+    def convexify(
+        self, active_rows: Array, radius: float | None = None
+    ) -> Iterator[tuple[float, DampedHessian]]:
         """Yield ever more convex matrices, each with its damping.
 
-        The first has the Hessian's errors taken off, so that a flat direction is not followed. The
-        rest have curvature across the `active_rows` (k, n), where a minimum needs none of its own.
-        The shift of a `weak` coordinate vanishes with its slope.
+        In all of them, the diagonal is raised where a coordinate alone would move by more than
+        `radius` scales. The first has the Hessian's errors taken off, so that a flat direction is
+        not followed. The rest have no negative diagonal, and have curvature across the
+        `active_rows` (k, n), where a minimum needs none of its own.
         """
-        reach = _MAX_WEAK_MOVE * self.scales / np.abs(self.units)
-        shift, errors = np.where(self.weak, np.abs(self.slope) / reach, 0), self.hessian.errors
+        diagonal, errors = self.hessian.matrix.diagonal(), self.hessian.errors
+        reach = self.scales * (radius or np.where(self.weak, _FIRST_WEAK_MOVE, np.inf))
+        shift = np.maximum(np.abs(self.slope * self.units) / reach - np.abs(diagonal), 0)
         hessian, long_rows = self._add_rows(active_rows[:0])
         yield 0.0, DampedHessian(hessian, shift - errors, long_rows)
         if len(active_rows):
             hessian, long_rows = self._add_rows(active_rows)
+        shift = shift + _ERROR_MARGIN * errors - 2 * np.minimum(diagonal, 0)
         for damping in _DAMPINGS[np.searchsorted(_DAMPINGS, self.damping / 100) :]:
-            added = shift + damping + _ERROR_MARGIN * errors
-            yield float(damping), DampedHessian(hessian, added, long_rows)
+            yield float(damping), DampedHessian(hessian, shift + damping, long_rows)
 
     def find_null_directions(self, held: Array, active_rows: Array) -> tuple[Array, Array]:
         """Find flat and downward directions along the active edges, which `convexify` describes.
