@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from scipy.sparse import csr_array
 
 _MAX_ROUNDS = 60  # most programs take under ten; a stiff one moves its contact a little each round
+_MAX_DISPUTED = 200  # bounds that may be treated as inequalities, at a dense row and a solve each
 _ROUNDING = 1e-12  # of a step or a multiplier: a smaller wrong sign changes no active set
 _ELASTICITY = 1e-12  # of the dual's diagonal, added so that it has a solution for any active set
 _MAX_PIVOTS = 60  # for each row of the dual: twenty times SciPy's default, for degenerate corners
@@ -50,18 +51,25 @@ class Polyhedron(NamedTuple):
             room=np.concatenate([self.room, room / lengths]),
         )
 
+    def with_bounds_as_rows(self, which: Array) -> "Polyhedron":
+        """Describe the same set, with the flagged variables' bounds among the inequalities."""
+        axes = (np.flatnonzero(which)[:, None] == np.arange(len(which))).astype(float)
+        room = np.concatenate([-self.lower[which], self.upper[which]])
+        finite = np.isfinite(room)
+        lower, upper = np.where(which, -np.inf, self.lower), np.where(which, np.inf, self.upper)
+        rows = np.vstack([-axes, axes])[finite]
+        return self._replace(lower=lower, upper=upper).with_rows(rows, room[finite])
+
 
 class Optimum(NamedTuple):
     """The solution z (n,), and what holds it back.
 
     Attributes:
-        side: For each variable, -1 or +1 if it is held on its lower or upper bound, and else 0.
         forces: For each variable, the part of the downhill gradient that its bound bears.
         multipliers: Those (k,) of the inequalities.
     """
 
     z: Array
-    side: Array
     forces: Array
     multipliers: Array
 
@@ -90,30 +98,36 @@ def solve_quadratic_program(
         factorise: Given a mask of the free variables, factorises their block of H if it can.
         slope: The gradient g (n,).
         region: The constraints.
-        side: A guess at `Optimum.side`.
+        side: A first guess for each variable: -1 or +1 if it ends on that bound, and else 0.
         held: Variables that stay at zero.
     """
-    seen: set[bytes] = set()
-    side, is_cycling = np.where(held, 0, side), False
+    count, seen = len(region.room), set[bytes]()
+    side, exchanged = np.where(held, 0, side), region
     for _ in range(_MAX_ROUNDS):
         free = (side == 0) & ~held
         if (solve := factorise(free)) is None:
             return None
         z = np.select([side < 0, side > 0], [region.lower, region.upper], 0.0)
         z = z - solve(((slope + times(z)) * free)[:, None])[:, 0]
-        z, multipliers = _meet_inequalities(solve, free, z, region)
-        forces = -(slope + times(z) + multipliers @ region.normals) * (side != 0)
+        z, multipliers = _meet_inequalities(solve, free, z, exchanged)
+        forces = -(slope + times(z) + multipliers @ exchanged.normals) * (side != 0)
 
         slack = _ROUNDING * np.abs(z).max()
-        crossed = free * ((z > region.upper + slack).astype(int) - (z < region.lower - slack))
+        above, below = free & (z > exchanged.upper + slack), free & (z < exchanged.lower - slack)
         released = side * forces < -_ROUNDING * np.abs(slope).max()
-        if not (crossed.any() or released.any()):
-            z = np.clip(z, region.lower, region.upper)
-            return Optimum(z, side, forces * (side * forces > 0), multipliers)
-        # Exchanges can cycle. From then on, bounds are released only from a feasible point.
-        is_cycling |= (key := side.astype(np.int8).tobytes()) in seen
-        seen.add(key)
-        side = np.where(released & ~(is_cycling and crossed.any()), 0, side + crossed)
+        if not (wrong := above | below | released).any():
+            forces = forces * (side * forces > 0) + multipliers[count:] @ exchanged.normals[count:]
+            ends = [forces < 0, forces > 0], [region.lower, region.upper]
+            z = np.select(*ends, np.clip(z, region.lower, region.upper))
+            return Optimum(z, forces, multipliers[:count])
+        # Exchanges can cycle. The bounds in dispute then join the inequalities, which never do.
+        if (key := side.astype(np.int8).tobytes()) in seen:
+            if len(exchanged.room) - count + wrong.sum() > _MAX_DISPUTED:
+                return None
+            exchanged, side, seen = exchanged.with_bounds_as_rows(wrong), side * ~wrong, set()
+        else:
+            seen.add(key)
+            side = np.where(released, 0, side + above - below)
     return None
 
 
