@@ -4,11 +4,11 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, Unpack
 
-from jaxcov._covariance.methods import gauss_newton
 from jaxcov._covariance.methods.method import METHODS, Method
+from jaxcov._covariance.methods.residuals import NAME
+from jaxcov._covariance.pipeline import require_memory
 from jaxcov._covariance.result.base import warn_if_not_ok
 from jaxcov._covariance.result.covariance import Covariance
-from jaxcov._evaluation.memory import require_matrices
 from jaxcov._inference.regression import regression
 from jaxcov._problem.options import SharedOptions, call_cap, flag
 from jaxcov._problem.problem import make_problem
@@ -46,7 +46,7 @@ def least_squares(
     for name in ("errordef", "terms"):
         if name in options:
             raise TypeError(f"least_squares takes no {name}: see absolute_sigma for the scale")
-    chosen = Method.of(method, rtol, None, (gauss_newton.NAME, *METHODS))
+    chosen = Method.of(method, rtol, None, (NAME, *METHODS))
     absolute, cap = flag(absolute_sigma, "absolute_sigma"), call_cap(max_evals)
     problem = make_problem(
         residuals,
@@ -57,5 +57,5 @@ def least_squares(
         label="residuals",
         as_start=True,
     )
-    require_matrices(problem)
+    require_memory(problem, chosen)
     return warn_if_not_ok(regression(replace(problem, scalar=False), chosen, absolute, cap))

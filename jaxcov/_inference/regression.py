@@ -1,12 +1,17 @@
-"""Nonlinear least squares: the fit, the scale of the residuals, and the covariance."""
+"""Nonlinear least squares: the fit, the scale of the residuals, and the covariance.
+
+The optimiser measures lengths in standard errors, which depend on the residuals' scale. So a first
+search comes near the minimum and finds a working scale. The covariance is computed at that scale,
+and is then corrected to the final one.
+"""
 
 from dataclasses import replace
 
 import numpy as np
 
 from jaxcov._covariance.measurement import REPORTABLE
-from jaxcov._covariance.methods.gauss_newton import sum_of_squares
 from jaxcov._covariance.methods.method import Method
+from jaxcov._covariance.methods.residuals import sum_of_squares
 from jaxcov._covariance.result.covariance import Covariance, Criterion
 from jaxcov._covariance.result.diagnostic import Diagnostic
 from jaxcov._covariance.solution import Solution
@@ -15,14 +20,10 @@ from jaxcov._derivatives.differences.ladder import COVERAGE
 from jaxcov._evaluation.budget import Budget, OutOfCalls
 from jaxcov._evaluation.routes import open_evaluator
 from jaxcov._inference.zero_residuals import count_observations
-from jaxcov._linalg.arrays import EPS
-from jaxcov._optimisation.minimum import MIN_GOAL, refine
+from jaxcov._optimisation.least_squares import approach_minimum, finish_minimum
 from jaxcov._optimisation.outcome import minimum_result, unmeasured_result
-from jaxcov._optimisation.trust_region import least_residuals
 from jaxcov._problem.problem import Problem
 
-_LEAST_SCALE = 100 * EPS  # of the model's size: the working scale of a fit that is exact
-_LEAST_DEVIATION = 1e-100  # its square and that square's inverse are still floats
 _EXACT = (
     "The model fits the data to within rounding, so the residuals give no scale for the errors. "
     "Divide the residuals by their known errors, and pass absolute_sigma=True."
@@ -34,19 +35,19 @@ def regression(problem: Problem, method: Method, absolute: bool, cap: float) -> 
     size = len(problem.free)
     with Budget(problem, cap) as budget, open_evaluator(problem, budget) as residuals:
         _require_degrees_of_freedom(residuals.value.size, size, absolute)
-        x, least, lengths = least_residuals(residuals, method.accuracy.rtol)
-        count, notes = count_observations(residuals, x, least)
+        near = approach_minimum(residuals, method.accuracy.rtol, absolute)
+        count, notes = count_observations(residuals, near.x, near.residuals)
+        if budget.exhausted:  # then the zeros could not be tested
+            count, notes = len(near.residuals), []
         _require_degrees_of_freedom(count, size, absolute)
-        scatter = 1.0 if absolute else np.sqrt(least @ least / (count - size))
-        working = max(scatter, _LEAST_SCALE * np.abs(lengths * x).max(), _LEAST_DEVIATION)
+        working = near.deviation(None if absolute else count - size)
         try:
-            with open_evaluator(sum_of_squares(problem, working).moved_to(x), budget) as total:
-                # Where the solver has stalled, as on a slanted edge or a plateau, this goes on.
-                minimum = refine(BasePoint.of(total), method, max(method.accuracy.rtol, MIN_GOAL))
+            with open_evaluator(sum_of_squares(problem, working).moved_to(near.x), budget) as total:
+                minimum = finish_minimum(BasePoint.of(total), method, near.is_sparse)
                 result = minimum_result(minimum, method)
         except OutOfCalls:
-            value = np.array([least @ least])
-            best = replace(BasePoint.of(residuals), origins=x[None], values=value)
+            value = np.array([near.residuals @ near.residuals])
+            best = replace(BasePoint.of(residuals), origins=near.x[None], values=value)
             result = unmeasured_result(best, method)
     result = replace(
         result,
@@ -56,7 +57,7 @@ def regression(problem: Problem, method: Method, absolute: bool, cap: float) -> 
     if absolute or budget.exhausted:
         return result
     assert minimum.solution is not None
-    return _rescaled(result, minimum.solution, count, working)
+    return _rescale(result, minimum.solution, count, working)
 
 
 def _require_degrees_of_freedom(count: int, size: int, absolute: bool) -> None:
@@ -68,14 +69,12 @@ def _require_degrees_of_freedom(count: int, size: int, absolute: bool) -> None:
         )
 
 
-def _rescaled(result: Covariance, solution: Solution, count: int, working: float) -> Covariance:
-    """With the residuals' variance in place of the working one, and its error added."""
+def _rescale(result: Covariance, solution: Solution, count: int, working: float) -> Covariance:
+    """Put the residuals' variance r'r / (count - rank) in place of the working one."""
     degrees = count - (solution.pinned.size - int(solution.factorisation.nullity[0]))
     noise = 2 * working**2 * float(solution.findings.noise.floor[0])  # of the sum of squares
     doubt = COVERAGE * noise / (2 * result.value) if result.value else 0.0
-    spread = result._spread._replace(
-        factor=result._spread.factor * np.sqrt(result.value / degrees) / working
-    )
+    spread = result._spread.scaled(result.value / degrees / working**2)
     diagnostics = result.diagnostics
     if doubt > REPORTABLE or not result.value:
         diagnostics = (Diagnostic("inaccurate", _EXACT, result.names), *diagnostics)

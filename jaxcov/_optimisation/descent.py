@@ -13,10 +13,10 @@ import numpy as np
 from jaxcov._derivatives.differences.ladder import RESOLVED
 from jaxcov._evaluation.budget import OutOfCalls
 from jaxcov._linalg.arrays import Array
-from jaxcov._optimisation.iterate import STALLED, Descent, Iterate, Obstacle, Step
+from jaxcov._optimisation.iterate import Descent, Iterate, Obstacle, Step
 from jaxcov._optimisation.line_search import Search, search_line
 from jaxcov._optimisation.newton import Newton
-from jaxcov._optimisation.objective import Objective
+from jaxcov._optimisation.objective import STALLED, Objective
 from jaxcov._optimisation.quasi_newton import QuasiNewton
 
 _MIN_GAIN = 1e-4  # of the promised fall: a step that gains less has met something unmodelled

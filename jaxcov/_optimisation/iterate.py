@@ -12,8 +12,6 @@ from jaxcov._optimisation.objective import Objective
 from jaxcov._optimisation.preconditioner import DensePreconditioner, precondition_by_axes
 from jaxcov._optimisation.sparse_preconditioner import SparsePreconditioner
 
-STALLED = 0.02  # a step this short that cannot be taken leaves the value within 2e-4
-
 Preconditioner = DensePreconditioner | SparsePreconditioner
 
 
@@ -71,7 +69,7 @@ class Iterate:
         return rows if isinstance(rows, np.ndarray) else np.asarray(rows.toarray())
 
     def is_stationary(self, objective: Objective) -> bool:
-        return self.distance < max(STALLED, 2 * objective.blur)
+        return self.distance < objective.negligible_distance
 
     def faces(self, objective: Objective) -> Faces:
         """Return every known edge, in the basis of a dense preconditioner."""
@@ -98,6 +96,7 @@ class Step(NamedTuple):
         rounding: The error (n,) in each coordinate of its end.
         inward: Beside an undeclared edge, a move (n,) that leaves the edge by about the length
             of the step. It draws a point back inside where the edge is curved.
+        exact: Whether a kink may be in the way, so that the search should land right on it.
     """
 
     move: Array
@@ -105,6 +104,7 @@ class Step(NamedTuple):
     length_to_edge: float
     rounding: Array
     inward: Array | None = None
+    exact: bool = False
 
 
 class Trial(NamedTuple):

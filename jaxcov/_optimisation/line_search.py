@@ -29,6 +29,7 @@ _MAX_GROWTHS = 8  # a step that is 65,000 times too short needs a new model more
 _EDGE_BISECTIONS = 20  # to come near enough to an undeclared edge for it to be located
 _RETREATS = 4.0 ** np.arange(-11, 1)  # parts of a move by which it may be drawn back inside
 _RETREAT_BISECTIONS = 16  # these leave the point about as near the edge as its plane is known
+_GOLDEN_SECTIONS, _GOLDEN_SHARE = 40, (3 - 5**0.5) / 2  # these leave 4e-9 of the bracket
 _SNAP_ROUNDINGS = 64  # a coordinate this near a bound was meant to be on it
 
 
@@ -54,6 +55,8 @@ def search_line(objective: Objective, here: Iterate, step: Step, approach: bool)
     trial, outside = _backtrack(line, first, noise)
     if trial is not None and outside is not None and approach:
         trial = _approach_edge(line, trial, outside)
+    elif trial is not None and outside is None and step.exact:
+        trial = _minimise_exactly(line, trial, min(_MAX_CUT * trial.length, first.length))
     return Search(trial, blocked=outside is not None)
 
 
@@ -154,6 +157,17 @@ def _refine(line: _Line, best: Trial, noise: float) -> Trial:
         best = trial
         if length < longest:
             break
+    return best
+
+
+def _minimise_exactly(line: _Line, best: Trial, high: float) -> Trial:
+    """Search up to the length `high` by golden sections, which need no smoothness."""
+    low = 0.0
+    for _ in range(_GOLDEN_SECTIONS):
+        far = high if high - best.length > best.length - low else low
+        trial = line.try_length(best.length + _GOLDEN_SHARE * (far - best.length))
+        best, worse = (trial, best) if trial.value < best.value else (best, trial)
+        low, high = (worse.length, high) if worse.length < best.length else (low, worse.length)
     return best
 
 

@@ -25,8 +25,8 @@ from jaxcov._evaluation.memory import matrices_fit, require_matrices
 from jaxcov._linalg.arrays import Array
 from jaxcov._optimisation.descent import descend
 from jaxcov._optimisation.escape import MIN_FALL, find_lower_point
-from jaxcov._optimisation.iterate import STALLED, Iterate, Preconditioner
-from jaxcov._optimisation.objective import Objective
+from jaxcov._optimisation.iterate import Iterate, Preconditioner
+from jaxcov._optimisation.objective import STALLED, Objective
 from jaxcov._optimisation.preconditioner import (
     DensePreconditioner,
     is_regular,
@@ -171,17 +171,18 @@ def _converge(objective: Objective, here: Iterate, method: Method, goal: float) 
             base = replace(base, known_noise=_find_noise(base, solution))
             objective = replace(objective, base=base)
             after, distance, moved = _advance(objective, here, solution, goal)
+            is_near = distance < objective.negligible_distance
             # Short steps that have stopped shrinking are made of noise in the slope.
-            if moved and not previous_distance / 2 < distance < STALLED:
+            if moved and not (is_near and distance > previous_distance / 2):
                 here, previous_distance = after, distance if current is method else np.inf
-                current = method if distance < STALLED or here.is_sparse else _STEERING_METHOD
+                current = method if is_near or here.is_sparse else _STEERING_METHOD
             elif current is not method:
                 current = method
             else:
                 # On a kink the slope need not vanish.
                 on_kink = bool((solution.findings.rough | solution.findings.kinked).any())
                 end = replace(after, x=here.x, value=here.value)
-                return Minimum(base, solution, distance < STALLED or on_kink, end)
+                return Minimum(base, solution, is_near or on_kink, end)
         base = objective.base_at(here.x, here.value)
         return Minimum(base, solve(base, method), False, here)
     return Minimum(objective.base_at(here.x, here.value), None, False, here)
@@ -228,7 +229,7 @@ def _take_sparse_newton_step(
         return _Round(here, distance, moved=False)
     # The solution's step is the better one along the softest directions, which it has polished.
     after = _try_point(objective, here, here.x + step[0])
-    if after is not None and distance < STALLED:
+    if after is not None and distance < objective.negligible_distance:
         return _Round(after, distance, moved=True)
     return _judge_descent(here, descend(objective, after or here, goal / 2), distance)
 
@@ -244,7 +245,8 @@ def _take_newton_step(
     distance = float(np.linalg.norm(slope))
     if distance < goal:
         return _Round(here, distance, moved=False)
-    if distance < STALLED:  # the solution's slope is better than any that a descent would measure
+    # The solution's slope is better than any that a descent would measure.
+    if distance < objective.negligible_distance:
         after = _try_point(objective, here, here.x - here.dense.basis @ slope)
         if after is not None:
             return _Round(after, distance, moved=True)
@@ -276,8 +278,8 @@ def _step_degenerate(
         after, is_minimum = verify_minimum(objective, after, goal / 2)
     fall = here.value - after.value
     if fall > max(goal**2, MIN_FALL, RESOLVED * objective.noise(here.value)):
-        distance = max(np.sqrt(2 * fall), STALLED if after.distance > STALLED else 0)
-        return _Round(after, distance, moved=True)
+        least = 0 if after.is_stationary(objective) else objective.negligible_distance
+        return _Round(after, max(np.sqrt(2 * fall), least), moved=True)
     return _Round.staying(here, after, after.distance if is_minimum else np.inf)
 
 

@@ -23,6 +23,7 @@ _MAX_STEPS = 300  # Newton's method takes some tens, and the chord method as man
 _MAX_CONTRACTION = 0.5  # at a slower rate, a new Hessian costs less than the steps that it saves
 _MAX_FAILED_MEASUREMENTS = 6  # in a row; then the roughness is no accident of one point
 _SHORT_LENGTH = 0.75  # of a step; the line search stops short of an edge by less than this
+_KINK_LENGTH = 0.1  # of a step and of a scale; a smooth function allows more of one or the other
 _MIN_RADIUS, _RADIUS_GROWTH = 1.0, 2  # a model holds for about one scale, by that scale's meaning
 _NEAR_EDGE = 2.0**-4  # of a scale: a declared edge so near explains why a coordinate is stopped
 _MAX_PROBED = 64  # coordinates beside undeclared edges; more are all taken to be on bounds
@@ -31,11 +32,12 @@ _LEAVING = 2.0**-7  # of a scale: a move inwards that makes room for a ray outwa
 
 
 class _Policy(Enum):
-    """How steps are made. A step that leads nowhere moves the descent on to the next."""
+    """How steps are made. A step that leads nowhere, or hardly anywhere, moves the descent on."""
 
     CHORD = auto()  # an old Hessian serves with the function's gradient, which may be wrong
     NEWTON = auto()  # both are measured at every point
-    HOLD_KINKS = auto()  # and a coordinate that is on a kink stays there
+    SEEK_KINK = auto()  # steps have become very short, so the next search is exact
+    HOLD_KINKS = auto()  # searches stay exact, and a coordinate that is on a kink stays there
 
 
 class _Undeclared(NamedTuple):
@@ -84,7 +86,7 @@ class Newton:
         self._failed_measurements = 0
         self._radius: float | None = None
         self._last: _Program | None = None
-        self._was_chord = self._has_kinks = self._beside_undeclared = False
+        self._was_chord = self._may_be_on_kink = self._beside_undeclared = False
 
     def propose(self, here: Iterate, obstacle: Obstacle) -> tuple[Iterate, Step | None]:
         model, x = here.sparse, here.x
@@ -97,7 +99,7 @@ class Newton:
                 return self._make_step(here, model, slope, edges, program)
 
         self._was_chord = False
-        model, slope = self._measure(here)
+        model, slope = self._measure(here, obstacle)
         if slope is None:
             return here, None
         edges = self._locate_undeclared(here, model, slope)
@@ -116,6 +118,10 @@ class Newton:
             self._radius = max(longest, _MIN_RADIUS)
         else:
             self._radius = max(_RADIUS_GROWTH * longest, self._radius or _MIN_RADIUS)
+        if self._policy is _Policy.SEEK_KINK:
+            self._policy = _Policy.HOLD_KINKS
+        elif self._policy is not _Policy.HOLD_KINKS and max(trial.length, longest) < _KINK_LENGTH:
+            self._policy = _Policy.NEWTON if self._was_chord else _Policy.SEEK_KINK
 
     def resolves(self, goal: float) -> bool:
         return True
@@ -124,7 +130,7 @@ class Newton:
         if self._was_chord:
             self._policy = self._policy if blocked else _Policy.NEWTON
             return True
-        if self._has_kinks and self._policy is not _Policy.HOLD_KINKS:
+        if self._may_be_on_kink and self._policy is not _Policy.HOLD_KINKS:
             self._policy = _Policy.HOLD_KINKS
             return True
         return False
@@ -132,21 +138,28 @@ class Newton:
     def _may_reuse(self, here: Iterate, obstacle: Obstacle) -> bool:
         """A damped matrix would magnify a cheap gradient's errors along its flat directions."""
         model = here.sparse
-        is_clear = obstacle is Obstacle.NONE and not self._beside_undeclared
-        is_old = not np.array_equal(model.point, here.x)
-        return self._policy is _Policy.CHORD and is_clear and is_old and not model.damping
+        is_usable = not model.damping and not np.array_equal(model.point, here.x)
+        return self._policy is _Policy.CHORD and self._is_clear(obstacle) and is_usable
+
+    def _is_clear(self, obstacle: Obstacle) -> bool:
+        """Tell whether no undeclared edge is at hand."""
+        return obstacle is Obstacle.NONE and not self._beside_undeclared
 
     def _cheap_slope(self, model: SparsePreconditioner, x: Array) -> Array | None:
         gradient = self._objective.gradient_at(x)
         return None if gradient is None else gradient * model.units
 
-    def _measure(self, here: Iterate) -> tuple[SparsePreconditioner, Array | None]:
+    def _measure(
+        self, here: Iterate, obstacle: Obstacle
+    ) -> tuple[SparsePreconditioner, Array | None]:
         """Return the model and slope here. If the function is too rough, the old model serves."""
         model, objective = here.sparse, self._objective
-        if not np.array_equal(model.point, here.x):
-            model = model.remeasure(objective, here.x, here.value)
+        examine = self._policy is _Policy.HOLD_KINKS or not self._is_clear(obstacle)
+        if not np.array_equal(model.point, here.x) or (examine and not model.examined):
+            model = model.remeasure(objective, here.x, here.value, examine)
         if np.array_equal(model.point, here.x):
-            self._failed_measurements, self._has_kinks = 0, bool(model.rough.any())
+            self._failed_measurements = 0
+            self._may_be_on_kink = bool(model.rough.any()) or not model.examined
             pull = 0 if objective.penalty is None else objective.penalty.gradient(here.x)
             return model, model.slope + pull * model.units
         self._failed_measurements += 1
@@ -201,7 +214,8 @@ class Newton:
         active = program.optimum.active_rows(region) @ diags_array(1 / model.units)
         model = replace(model, damping=program.damping)
         here = Iterate(here.x, here.value, model, edges.planes, active.tocsr(), program.distance)
-        return here, Step(move, float(-slope @ z), to_edge, EPS * np.abs(move), inward)
+        exact = self._policy in (_Policy.SEEK_KINK, _Policy.HOLD_KINKS)
+        return here, Step(move, float(-slope @ z), to_edge, EPS * np.abs(move), inward, exact)
 
     def _locate_undeclared(
         self, here: Iterate, model: SparsePreconditioner, slope: Array

@@ -16,6 +16,8 @@ from jaxcov._evaluation.evaluator import Evaluator
 from jaxcov._linalg.arrays import EPS, SINGLE_EPS, Array, irregular
 from jaxcov._problem.domain import Domain
 
+STALLED = 0.02  # a step this short that cannot be taken leaves the value within 2e-4
+
 _ROUNDINGS = 4  # in a value that is a long sum
 _MAX_QUIET_NOISE = 1e-9  # up to here the slope can lead on where values cannot confirm it
 _MAX_BLUR = 0.1  # a minimum that is less sure than this has not been found
@@ -107,6 +109,11 @@ class Objective:
         """The distance from a minimum within which measured noise hides the function's rise."""
         noise = float(self.base.known_noise[0])
         return min(np.sqrt(RESOLVED * noise), _MAX_BLUR) if noise > _MAX_QUIET_NOISE else 0.0
+
+    @property
+    def negligible_distance(self) -> float:
+        """The length of a step below which it is no failure to be unable to take it."""
+        return max(STALLED, 2 * self.blur)
 
     def base_at(self, x: Array, value: float) -> BasePoint:
         """Return the function's own point at `x`, given the objective's value there."""

@@ -48,27 +48,30 @@ class LocalModel(NamedTuple):
     Attributes:
         scales: The move of each coordinate alone that changes the function by about one.
         open_side, rough: As in `Findings`.
+        examined: Whether edges and kinks were looked for at all.
     """
 
     estimate: SparseEstimate
     scales: Array
     open_side: Array
     rough: Array
+    examined: bool
 
     @classmethod
     def of(cls, estimate: SparseEstimate, findings: Findings | None = None) -> "LocalModel":
         """Take the scales from the Hessian's diagonal."""
         scales, none = np.abs(estimate.steps / estimate.scale), np.zeros(estimate.size, dtype=int)
         if findings is None:
-            return cls(estimate, scales, none, none != 0)
-        return cls(estimate, scales, findings.open_side[0], findings.rough[0])
+            return cls(estimate, scales, none, none != 0, False)
+        return cls(estimate, scales, findings.open_side[0], findings.rough[0], True)
 
 
-ModelSource = Callable[[BasePoint], LocalModel]  # it may raise `NoStructure`
+# Measures the model at a point, or raises `NoStructure`. The flag asks for an `examined` one.
+ModelSource = Callable[[BasePoint, bool], LocalModel]
 
 
-def model_from_terms(base: BasePoint) -> LocalModel:
-    """Measure the model of a sum from its terms."""
+def model_from_terms(base: BasePoint, examine: bool = True) -> LocalModel:
+    """Measure the model of a sum from its terms, which always shows its edges and kinks."""
     found = measure_terms(base, _TOLERANCE)
     model = LocalModel.of(found.estimate, Measurement.from_terms(found).findings)
     curvature = np.abs(found.axes.curvature.value) + found.axes.curvature.error
@@ -107,7 +110,7 @@ class SparsePreconditioner:
     Attributes:
         source: Measures the model anew.
         failed: The coordinates (n,) that could not be moved, and so are held.
-        scales, open_side, rough: As in `LocalModel`.
+        scales, open_side, rough, examined: As in `LocalModel`.
         slope: The gradient of the function alone at `point`, in the Hessian's units.
         damping: The multiple of the unit diagonal that the last step had to add.
     """
@@ -121,6 +124,7 @@ class SparsePreconditioner:
     scales: Array
     open_side: Array
     rough: Array
+    examined: bool
     penalty: QuadraticPenalty | None = None
     damping: float = 0.0
 
@@ -152,7 +156,9 @@ class SparsePreconditioner:
     def is_near(self, x: Array) -> bool:
         return bool((np.abs(x - self.point) <= _NEARBY * self.scales).all())
 
-    def remeasure(self, objective: Objective, x: Array, value: float) -> "SparsePreconditioner":
+    def remeasure(
+        self, objective: Objective, x: Array, value: float, examine: bool = False
+    ) -> "SparsePreconditioner":
         """Measure the model at `x`. Where the function is too rough for that, return `self`.
 
         In a corner of inequalities a coordinate may be unable to move alone. So the model is
@@ -162,7 +168,7 @@ class SparsePreconditioner:
         if inset is not None and np.isfinite((inside := base.moved_to(x[None] + inset)).value[0]):
             base = inside
         try:
-            new = self.of(base, self.source(base), self.source, self.hessian.sparse)
+            new = self.of(base, self.source(base, examine), self.source, self.hessian.sparse)
         except NoStructure:
             return self
         slope = new.slope + new.hessian.matrix @ ((x - new.point) / new.units)

@@ -6,7 +6,7 @@ from functools import partial
 from typing import NamedTuple
 
 from jaxcov._covariance.measurement import Accuracy, Measurement
-from jaxcov._covariance.methods import adaptive, derivatives, gauss_newton, paper
+from jaxcov._covariance.methods import adaptive, derivatives, gauss_newton, normal_equations, paper
 from jaxcov._covariance.polish import measure_block
 from jaxcov._covariance.solution import Solution
 from jaxcov._derivatives.differences.base_point import BasePoint
@@ -58,7 +58,9 @@ TABLE = {
     "quick": Steps(partial(paper.measure, method="quick", levels=1)),
     "gradient": Steps(derivatives.measure_by_gradient, takes_grad=True),
     "autodiff": Steps(derivatives.measure_by_autodiff),
-    "gauss-newton": Steps(gauss_newton.measure),
+    "gauss-newton": Steps(
+        gauss_newton.measure, measure_block=normal_equations.measure_block, can_be_sparse=True
+    ),
 }
 VALUE_METHODS = ("adaptive", "standard", "polish", "quick")
 METHODS = (*VALUE_METHODS, "gradient", "autodiff")  # those that serve any function
