@@ -11,6 +11,7 @@ from scipy import optimize, stats
 
 RISE = stats.chi2(1).ppf(0.95) / 2
 FIT_TOLERANCE, LIMIT_TOLERANCE = 1e-4, 2e-3  # in the value, and in the interval's width
+LOG_OF_ZERO = -12.0  # stands in for the logarithm of a standard deviation of zero
 
 
 class Case(NamedTuple):
@@ -26,6 +27,16 @@ class Case(NamedTuple):
 
     def fit_is_right(self, value):
         return bool(abs(value - self.fun(self.point)) < FIT_TOLERANCE)
+
+    def is_on_edge(self):
+        """Whether a bound holds the minimum, or some parameter has no room on one side of it."""
+        if "bounds" in self.options:
+            return bool(self.point[1] == 0)
+        moves = 1e-6 * np.diag(np.abs(self.point - self.start))
+        try:
+            return not all(self.fun(x) < 1e9 for x in self.point + np.vstack([moves, -moves]))
+        except ValueError:
+            return True
 
     def limit_is_right(self, side, limit):
         truth, finite = self.limits[side], self.limits[np.isfinite(self.limits)]
@@ -168,7 +179,11 @@ def components_case(groups, each, within, between, form):
         return in_variances(p[0], variance(p[1]), np.exp(2 * p[2]))
 
     spread, noise = variances(0)
-    own = {"sd": spread**0.5, "log sd": np.log(max(spread, np.exp(-24))) / 2, "variance": spread}
+    own = {
+        "sd": spread**0.5,
+        "log sd": np.log(spread) / 2 if spread else LOG_OF_ZERO,
+        "variance": spread,
+    }
     point = np.array([0, own[form], np.log(noise) / 2])
     limits = _crossings(lambda mean: in_variances(mean, *variances(mean)), 0, (-50, 50))
     options = {"bounds": {"x[1]": (0, None)}} if form == "variance" else {}

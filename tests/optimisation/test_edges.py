@@ -89,4 +89,7 @@ def test_random_problems_at_edges(seed):
     case = edge_families.random_case(seed)
     result = quietly(jaxcov.fit, case.fun, case.start, backend="python", **case.options)
     assert case.fit_is_right(result.value)
-    assert codes(result) <= {"at_bound", "not_converged", "lopsided"}
+    on_edge = {"at_bound"} if case.is_on_edge() else set()
+    # The logarithm of a spread of zero has no minimum, and the fit may say so.
+    receding = {"not_converged"} if case.point.min() == edge_families.LOG_OF_ZERO else set()
+    assert on_edge <= codes(result) - {"lopsided"} <= on_edge | receding
