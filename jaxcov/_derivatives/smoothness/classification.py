@@ -52,7 +52,7 @@ _MIN_FADING = 30  # noise that so short a probe divides by this is made of break
 _MAX_ORIGIN_DEPTH = 14  # levels below a line's scale; a nearer break is at the origin
 _ORIGIN_NOISE = 1e-4  # of the rise at the finest step, so that a spread of 0.2% is seen there
 _MIN_ORIGIN_DEPTH = 3  # levels below the natural step, since the search looks 16 times as far
-_NEAR_MINIMUM = 6  # optimisers that stop short of a kink do so within 2**-6 of a step
+NEAR_KINK = 6  # optimisers that stop short of a kink do so within 2**-6 of a step
 
 # Jumps, and the pieces between kinks.
 _MAX_NOISE_JUMP = 0.1  # of the natural rise: a larger jump cannot pass for noise
@@ -99,19 +99,15 @@ def classify_lines(
     # Noise stops a trial early, so there a scan says whether the line is smooth.
     scanned = (survey.is_noisy & ~fades)[lines.fit]
     noise, scan_breaks = _scan_own_scale(survey, noise, scanned)
-    ratio = np.abs(curvature.value) / scales.natural_curvature
-    explains_rise = (ratio < _MAX_MISMATCH) & (ratio > 1 / _MAX_MISMATCH)
-    unsettled = scales.steep | (curvature.deepest <= scales.natural - _SUSPECT_DEPTH)
-    is_quiet = ~survey.noise.excessive[lines.fit]
-    doubted = (suspect | ~explains_rise) & is_quiet | fades[lines.fit] | scan_breaks
-    searched = (doubted | unsettled & is_quiet) & np.isfinite(scales.natural_curvature)
-    is_deep = curvature.deepest <= scales.level - _ORIGIN_DEPTH
-    is_deep |= slope.deepest <= np.minimum(scales.level, curvature.bottom) - _ORIGIN_DEPTH
+    doubted, unsettled, is_deep = _judge_trial(survey, curvature, slope, suspect)
+    doubted |= fades[lines.fit] | scan_breaks
+    searched = (doubted | unsettled) & np.isfinite(scales.natural_curvature)
     if not (searched | is_deep | scanned).any():
         none = np.zeros(len(lines.every), dtype=bool)
         kind, share, spread = np.full(none.shape, Kind.SMOOTH), none + 1.0, none * 0.0
         return Classification(kind, survey.noise, share, none, none, none, none, spread)
 
+    # Beside the origin. Breaks that turn out to be noise count no further.
     sides, repeat_change = _search_sides(survey, searched, doubted, noise)
     noise, share, is_scatter = _add_scatter(survey, noise, sides, repeat_change)
     exponents = np.where(is_scatter, np.inf, sides.exponent)
@@ -122,14 +118,15 @@ def classify_lines(
     was_misled = fades & _by_fit(lines, has_break & ~is_table)
     noise = _settle_fading_noise(survey, noise, was_misled, has_break & ~is_table)
 
+    # At the origin. A trial that went deep has left its values there, unless it was misled.
     examined = (is_deep | has_break | scan_breaks | was_misled[lines.fit]) & ~is_table & ~is_scatter
-    # A trial that went deep has left its values there, unless false noise stopped it.
     depth = np.minimum(curvature.deepest, slope.deepest)
     finest = np.where(is_deep & ~was_misled[lines.fit], depth, scales.level - _MAX_ORIGIN_DEPTH)
     spread, at_origin, jump = _examine_origin(survey, examined, finest, curvature, noise)
     noise = noise.at_least(_by_fit(lines, jump * ~among_kinks))
     at_origin |= _is_minimum_on_kink(survey, examined & (jump == 0), curvature, slope, noise)
 
+    # The first class that applies. A table's scatter joins the noise afterwards, needing no scan.
     is_noisy = noise.excessive & (survey.is_noisy | (noise.floor > survey.noise.floor))
     kind = np.select(
         [is_table, at_origin | among_kinks, is_noisy[lines.fit], has_break | (spread > 0)],
@@ -175,6 +172,24 @@ def converges(lines: Lines, line: Array, level: Array, narrow: Array, allowed: A
         if not line.size:
             return True
     return False
+
+
+def _judge_trial(
+    survey: Survey, curvature: Limit, slope: Limit, suspect: Array | bool
+) -> tuple[Array, Array, Array]:
+    """Which lines the trial casts doubt on, in three ways.
+
+    Its curvature may not explain the rise at the natural step, which calls for a search of both
+    sides. It may have been slow to converge, which calls for one side first. And it may have gone
+    so far in that the origin itself needs a look. The first two say nothing of a noisy line.
+    """
+    scales, is_quiet = survey.scales, ~survey.noise.excessive[survey.lines.fit]
+    ratio = np.abs(curvature.value) / scales.natural_curvature
+    explains_rise = (ratio < _MAX_MISMATCH) & (ratio > 1 / _MAX_MISMATCH)
+    is_slow = scales.steep | (curvature.deepest <= scales.natural - _SUSPECT_DEPTH)
+    is_deep = curvature.deepest <= scales.level - _ORIGIN_DEPTH
+    is_deep |= slope.deepest <= np.minimum(scales.level, curvature.bottom) - _ORIGIN_DEPTH
+    return (suspect | ~explains_rise) & is_quiet, is_slow & is_quiet, is_deep
 
 
 def _by_fit(lines: Lines, values: Array) -> Array:
@@ -307,7 +322,7 @@ def _is_minimum_on_kink(
     which it stopped says nothing of the other side.
     """
     lines, scales = survey.lines, survey.scales
-    near = np.ldexp(1.0, scales.natural - _NEAR_MINIMUM)
+    near = np.ldexp(1.0, scales.natural - NEAR_KINK)
     step = np.clip(-slope.value / np.abs(curvature.value), -near, near)
     fall = -step * (slope.value + step * curvature.value / 2)
     is_clear = (np.abs(slope.value) > RESOLVED * slope.error) & np.isfinite(

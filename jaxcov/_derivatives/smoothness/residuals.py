@@ -12,13 +12,12 @@ from jaxcov._derivatives.differences.lines import Lines
 from jaxcov._derivatives.differences.noise import Noise, mixed_direction
 from jaxcov._derivatives.differences.stencils import curvature_sampler, slope_sampler
 from jaxcov._derivatives.differences.survey import Survey
-from jaxcov._derivatives.smoothness.classification import classify_lines, converges
+from jaxcov._derivatives.smoothness.classification import NEAR_KINK, classify_lines, converges
 from jaxcov._derivatives.smoothness.measurements import MAX_TOLERANCE, measure_smooth
 from jaxcov._derivatives.smoothness.scans import scan_lines
 from jaxcov._linalg.arrays import Array
 
 _NARROW = 9  # levels below a line's scale; noise that is constant over less shows in a probe
-_NEAR_KINK = 6  # levels below the natural step; optimisers stop short of a kink by less
 _AGREEMENT = 1e-3  # of the curvature, or of a standard error; a break of 2% would exceed it
 _NOISE_DOUBT = 1.3  # a scan of one line can fall this far short of the noise along another
 
@@ -29,7 +28,7 @@ def classify_sum_of_squares(survey: Survey) -> tuple[Array, Noise]:
     on_kink = np.zeros(len(level), dtype=bool)
     line = np.flatnonzero(~survey.touching & np.isfinite(survey.scales.natural_curvature))
     # A line's own scale may have shrunk to fit between the origin and a kink.
-    is_cramped = (level <= survey.scales.natural - _NEAR_KINK)[line]
+    is_cramped = (level <= survey.scales.natural - NEAR_KINK)[line]
     if not (survey.is_noisy.any() or is_cramped.any()):
         narrow, central = np.maximum(level - _NARROW, lines.floor + 1)[line, None], 0 * line
         (slope, slope_noise), (curvature, curvature_noise) = (
