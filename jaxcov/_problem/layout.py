@@ -15,7 +15,8 @@ from jaxcov._problem.trees import Structure, is_number_list
 
 INSIDE_TRANSFORM = (
     "jaxcov cannot run inside jax.jit, vmap or grad, since it chooses its steps from concrete "
-    "values. Call it outside; for many fits of one model, use jaxcov.covariance_batch."
+    "values. Call it outside. For use inside, make a function outside with jaxcov.covariance_fn; "
+    "for many fits of one model, use jaxcov.covariance_batch."
 )
 
 

@@ -120,7 +120,7 @@ class Reader:
         values = output if is_plain or _is_jax(output) else to_numpy(output)
         # JAX's bfloat16 is of NumPy's kind V. A derived quantity may be an indicator.
         is_numeric = values.dtype.kind in ("fiucVb" if self.kind == "tree" else "fiucV")
-        # A tuple of arrays is more likely the residuals with something else than rows of them.
+        # A tuple of arrays may be the residuals and something else, such as the fitted values.
         is_pair = isinstance(output, tuple) and (
             self.kind == "value" or (self.kind == "residuals" and values.ndim > 1 + self.leading)
         )

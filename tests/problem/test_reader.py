@@ -133,7 +133,10 @@ def test_the_fits_of_a_batch_have_masks_of_their_own(first, second):
     y = np.ma.stack([first[0], second[0]])
     points = np.column_stack([y.mean(axis=1), y.std(axis=1)]).data
     batch = jaxcov.covariance_batch(normal_terms, points, (y,), terms=True)
-    assert_allclose(batch.stderr, points[:, 1:] / np.sqrt(np.outer(y.count(axis=1), [1, 2])), 1e-7)
+    errors = points[:, 1:] / np.sqrt(np.outer(y.count(axis=1), [1, 2]))
+    assert_allclose(batch.stderr, errors, rtol=1e-7)
+    fitted = jaxcov.fit_batch(normal_terms, np.tile([0.0, 5.0], (2, 1)), (y,), terms=True)
+    assert_allclose([fitted.params, fitted.stderr], [points, errors], rtol=1e-5)
 
 
 def test_masks_with_a_vectorized_function_and_an_executor():
