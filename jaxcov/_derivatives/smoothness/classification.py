@@ -52,7 +52,8 @@ _MIN_FADING = 30  # noise that so short a probe divides by this is made of break
 _MAX_ORIGIN_DEPTH = 14  # levels below a line's scale; a nearer break is at the origin
 _ORIGIN_NOISE = 1e-4  # of the rise at the finest step, so that a spread of 0.2% is seen there
 _MIN_ORIGIN_DEPTH = 3  # levels below the natural step, since the search looks 16 times as far
-NEAR_KINK = 6  # optimisers that stop short of a kink do so within 2**-6 of a step
+_NEAR_KINK = 6  # optimisers that stop short of a kink do so within 2**-6 of a step
+_TOUCHING_KINK = 12  # levels; no optimiser can say on which side of so near a kink the minimum is
 
 # Jumps, and the pieces between kinks.
 _MAX_NOISE_JUMP = 0.1  # of the natural rise: a larger jump cannot pass for noise
@@ -124,7 +125,9 @@ def classify_lines(
     finest = np.where(is_deep & ~was_misled[lines.fit], depth, scales.level - _MAX_ORIGIN_DEPTH)
     spread, at_origin, jump = _examine_origin(survey, examined, finest, curvature, noise)
     noise = noise.at_least(_by_fit(lines, jump * ~among_kinks))
-    at_origin |= _is_minimum_on_kink(survey, examined & (jump == 0), curvature, slope, noise)
+    beside_break = (examined | is_cramped(survey) & ~is_scatter) & (jump == 0)
+    at_origin |= _is_minimum_on_kink(survey, beside_break, curvature, slope, noise)
+    at_origin |= _is_touching_kink(survey, beside_break & ~at_origin, curvature, noise)
 
     # The first class that applies. A table's scatter joins the noise afterwards, needing no scan.
     is_noisy = noise.excessive & (survey.is_noisy | (noise.floor > survey.noise.floor))
@@ -150,6 +153,11 @@ def are_smooth(survey: Survey, curvature: Limit, slope: Limit, tolerance: float)
         return False
     found = classify_lines(survey, curvature._replace(deepest=level), slope._replace(deepest=level))
     return bool((found.kind == Kind.SMOOTH).all())
+
+
+def is_cramped(survey: Survey) -> Array:
+    """Lines whose scale may have shrunk to fit between the origin and a kink very near it."""
+    return survey.scales.level <= survey.scales.natural - _NEAR_KINK
 
 
 def converges(lines: Lines, line: Array, level: Array, narrow: Array, allowed: Array) -> bool:
@@ -184,12 +192,16 @@ def _judge_trial(
     so far in that the origin itself needs a look. The first two say nothing of a noisy line.
     """
     scales, is_quiet = survey.scales, ~survey.noise.excessive[survey.lines.fit]
-    ratio = np.abs(curvature.value) / scales.natural_curvature
-    explains_rise = (ratio < _MAX_MISMATCH) & (ratio > 1 / _MAX_MISMATCH)
     is_slow = scales.steep | (curvature.deepest <= scales.natural - _SUSPECT_DEPTH)
     is_deep = curvature.deepest <= scales.level - _ORIGIN_DEPTH
     is_deep |= slope.deepest <= np.minimum(scales.level, curvature.bottom) - _ORIGIN_DEPTH
-    return (suspect | ~explains_rise) & is_quiet, is_slow & is_quiet, is_deep
+    return (suspect | ~_explains_rise(survey, curvature)) & is_quiet, is_slow & is_quiet, is_deep
+
+
+def _explains_rise(survey: Survey, curvature: Limit) -> Array:
+    """Whether each curvature is of the order of that over the natural step."""
+    ratio = np.abs(curvature.value) / survey.scales.natural_curvature
+    return (ratio < _MAX_MISMATCH) & (ratio > 1 / _MAX_MISMATCH)
 
 
 def _by_fit(lines: Lines, values: Array) -> Array:
@@ -322,7 +334,7 @@ def _is_minimum_on_kink(
     which it stopped says nothing of the other side.
     """
     lines, scales = survey.lines, survey.scales
-    near = np.ldexp(1.0, scales.natural - NEAR_KINK)
+    near = np.ldexp(1.0, scales.natural - _NEAR_KINK)
     step = np.clip(-slope.value / np.abs(curvature.value), -near, near)
     fall = -step * (slope.value + step * curvature.value / 2)
     is_clear = (np.abs(slope.value) > RESOLVED * slope.error) & np.isfinite(
@@ -335,6 +347,22 @@ def _is_minimum_on_kink(
     if line.size:
         on_kink[line] = lines.rise_at(line, step[line, None])[:, 0] > -fall[line] / 2
     return on_kink
+
+
+def _is_touching_kink(survey: Survey, examined: Array, curvature: Limit, noise: Noise) -> Array:
+    """Lines whose trial converged between the origin and a kink too near to be told from it.
+
+    A sharp but smooth bend looks the same from afar, but has a far larger curvature inside.
+    """
+    lines, level = survey.lines, survey.scales.natural - _TOUCHING_KINK
+    is_inside = (curvature.top <= level) & _explains_rise(survey, curvature)
+    line = np.flatnonzero(examined & is_inside & ~survey.touching)
+    found = find_break_at_origin(lines, line, level[line], 0 * line, noise.floor[lines.fit[line]])
+    is_kink = (found.exponent > MAX_JUMP_EXPONENT) & (found.exponent < MAX_KINK_EXPONENT)
+    spread = np.ldexp(found.difference, -2 * level[line]) / 2
+    touches = np.zeros(len(level), dtype=bool)
+    touches[line] = is_kink & (spread > MAX_SPREAD * np.abs(curvature.value[line]))
+    return touches
 
 
 def _judge_kinks(

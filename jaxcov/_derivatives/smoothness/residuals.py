@@ -12,7 +12,7 @@ from jaxcov._derivatives.differences.lines import Lines
 from jaxcov._derivatives.differences.noise import Noise, mixed_direction
 from jaxcov._derivatives.differences.stencils import curvature_sampler, slope_sampler
 from jaxcov._derivatives.differences.survey import Survey
-from jaxcov._derivatives.smoothness.classification import NEAR_KINK, classify_lines, converges
+from jaxcov._derivatives.smoothness.classification import classify_lines, converges, is_cramped
 from jaxcov._derivatives.smoothness.measurements import MAX_TOLERANCE, measure_smooth
 from jaxcov._derivatives.smoothness.scans import scan_lines
 from jaxcov._linalg.arrays import Array
@@ -25,11 +25,9 @@ _NOISE_DOUBT = 1.3  # a scan of one line can fall this far short of the noise al
 def classify_sum_of_squares(survey: Survey) -> tuple[Array, Noise]:
     """For each line, whether the origin is on a kink; and the noise, with any that probes miss."""
     lines, level, noise = survey.lines, survey.scales.level, survey.noise
-    on_kink = np.zeros(len(level), dtype=bool)
+    on_kink = suspect = np.zeros(len(level), dtype=bool)
     line = np.flatnonzero(~survey.touching & np.isfinite(survey.scales.natural_curvature))
-    # A line's own scale may have shrunk to fit between the origin and a kink.
-    is_cramped = (level <= survey.scales.natural - NEAR_KINK)[line]
-    if not (survey.is_noisy.any() or is_cramped.any()):
+    if not (survey.is_noisy.any() or is_cramped(survey)[line].any()):
         narrow, central = np.maximum(level - _NARROW, lines.floor + 1)[line, None], 0 * line
         (slope, slope_noise), (curvature, curvature_noise) = (
             sampler(lines, line, central, noise)(np.arange(len(line)), narrow)
@@ -40,8 +38,10 @@ def classify_sum_of_squares(survey: Survey) -> tuple[Array, Noise]:
         allowed += COVERAGE * np.hstack([slope_noise, curvature_noise])
         if converges(lines, line, level[line], np.hstack([slope, curvature]).T, allowed.T):
             return on_kink, noise
+        # Unless an edge was in the way, that is evidence of a break, whatever the trial finds.
+        suspect = np.full(len(level), not survey.inward.any())
     trial = measure_smooth(survey, MAX_TOLERANCE)
-    classes = classify_lines(survey, trial.curvature, trial.slope)
+    classes = classify_lines(survey, trial.curvature, trial.slope, suspect)
     return classes.at_origin, classes.noise
 
 

@@ -111,6 +111,27 @@ def test_a_broken_stick_is_nonsmooth_only_with_its_corner_on_a_point(seed, rtol)
         assert outcome.result.ok and (outcome.error <= outcome.result.stderr_rel_error).all()
 
 
+def test_a_kink_that_is_only_just_the_minimum():
+    def fun(x):
+        return x * x / 2 + max(1e-4 * x, -0.5 * x)
+
+    assert codes(flagged(jaxcov.covariance, fun, 1e-5, backend="python")) == {"nonsmooth"}
+
+
+@pytest.mark.parametrize("entry", ["fit", "least_squares"])
+@pytest.mark.parametrize("seed", [0, 1, 3])
+def test_a_fitted_broken_stick(seed, entry):
+    outcome = rough_families.solve(rough_families.broken_stick(seed), entry)
+    assert outcome.result.ok != outcome.on_kink and outcome.names_cause == outcome.on_kink
+    assert "not_converged" not in codes(outcome.result) and not outcome.is_wrong
+
+
+@pytest.mark.parametrize("entry", ["fit", "least_squares"])
+def test_a_broken_stick_whose_fit_stops_just_beside_its_kink(entry):
+    outcome = rough_families.solve(rough_families.broken_stick(50064), entry)
+    assert outcome.on_kink and outcome.names_cause
+
+
 def test_a_change_point_is_nonsmooth():
     x = np.linspace(0, 30, 600)
     y = 2 * (x > 12.3) + np.random.default_rng(1).normal(0, 0.5, 600)

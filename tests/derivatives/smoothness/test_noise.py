@@ -138,3 +138,20 @@ def test_noise_with_a_jump_in_curvature_very_near_the_point(seed):
         assert (outcome.error <= outcome.result.stderr_rel_error).all()
     else:
         assert "nonsmooth" in codes(outcome.result)
+
+
+@pytest.mark.parametrize(
+    ("family", "seed", "entry"),
+    [
+        ("float32_peak", 1, "least_squares"),
+        ("float32_peak", 7, "least_squares"),
+        ("float32_peak", 1, "fit"),
+        ("float32_peak", 314, "least_squares"),
+        ("warm_regression", 300, "least_squares"),
+        ("warm_laplace", 202, "fit"),
+    ],
+)
+def test_a_fit_through_noise_that_a_short_probe_misses(family, seed, entry):
+    outcome = rough_families.solve(getattr(rough_families, family)(seed), entry)
+    assert outcome.result.ok and outcome.names_cause
+    assert (outcome.error <= outcome.result.stderr_rel_error).all()
