@@ -41,6 +41,7 @@ from jaxcov._problem.problem import Problem
 LARGE = 1000  # parameters; with fewer, dense matrices and their eigenvectors cost little
 _LARGE_RTOL = 1e-6  # unless rtol asks for more, no further digit is worth so many eigenvectors
 _SPARSE_RTOL = 1e-4  # the same for polishing a sparse factor, whose bound is far above its error
+_RIDGE_RTOL = 1e-9  # of the measurements that decide whether a small curvature is real
 _PARAMETER_BYTES = 5000  # for the differences of each parameter and of a few pairs
 
 # Looks for slanted edges at the point that the user did not declare. If it finds any, it returns
@@ -201,5 +202,7 @@ def _factorise_sparse(
     if suspect and matrices_fit(problem):
         return None
     if suspect:
-        return check_soft_pivots(base, first, lambda at: factorise(at, method.measure(at)))
+        # The wide bounds of a loose measurement would pass for a pivot that has vanished.
+        finely = replace(method, accuracy=replace(accuracy, rtol=min(accuracy.rtol, _RIDGE_RTOL)))
+        return check_soft_pivots(base, first, lambda at: factorise(at, finely.measure(at)))
     return first, measurement.findings.unsettled

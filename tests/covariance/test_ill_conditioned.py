@@ -6,6 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxcov
+from tests import sums
 from tests.helpers import assert_within_bound, codes, flagged, quietly
 
 SPARSE = {"terms": True, "backend": "python", "max_memory": 2e7}
@@ -82,3 +83,12 @@ def test_sandwich_of_a_stiff_smoother():
         max_memory=2e7,
     )
     assert_allclose(result.stderr[0], np.linalg.norm(exact_column(size, 2, penalty, 0)), rtol=1e-4)
+
+
+@pytest.mark.parametrize("seed", [7034, 7039])
+def test_soft_mode_at_a_loose_tolerance_is_not_flat(seed):
+    case = sums.random_sum(seed)
+    memory = 100 * len(case.point) ** 2 + 2e4
+    result = jaxcov.covariance(case.terms, case.point, rtol=1e-3, **SPARSE | {"max_memory": memory})
+    assert result.ok
+    assert_within_bound(result, case.stderr)
