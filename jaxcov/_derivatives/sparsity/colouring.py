@@ -21,6 +21,7 @@ if TYPE_CHECKING:
 
 _MAX_WIDTH = 256  # parameters of one term; the calls grow as the square of this
 _MASK_BITS = 63  # colours that a signed 64-bit integer can mark
+_RECOLOURINGS = 2  # these often save a colour in a league, and further ones seldom do
 _MAX_KEPT_INDICES = 2**24  # in the blocks that are kept; the others are built anew when wanted
 _PIECE_ENTRIES = 2**16  # of the colours whose blocks are built together, to spare NumPy's overhead
 
@@ -64,9 +65,13 @@ class Colouring:
     def of(cls, pattern: "csc_array") -> "Colouring":
         """Raises `NoStructure` if the colours would be too many to save any calls."""
         limit = max_width(pattern.shape[1])
-        if np.bincount(pattern.indices).max(initial=0) > limit:
+        width = np.bincount(pattern.indices).max(initial=0)
+        if width > limit:
             raise too_wide(pattern.shape[1])
         colour = greedy_colours(pattern)
+        for _ in range(_RECOLOURINGS):
+            if 0 < width <= colour.max() < _MASK_BITS:  # no colouring has fewer than `width`
+                colour = _recolour(pattern, colour)
         if colour.max() >= limit:
             raise NoStructure(
                 "too many of its parameters share terms with one another (they cannot be put "
@@ -205,3 +210,27 @@ def greedy_colours(pattern: "csc_array") -> Array:
             taken[term] |= lowest_free
     colour[order[common:]] = chosen
     return colour
+
+
+def _recolour(pattern: "csc_array", colour: Array) -> Array:
+    """Greedy colours again, taking the old colours in reverse (Culberson's iterated greedy).
+
+    This never adds a colour and may save one, and the calls grow as the square of their number.
+    The parameters of an old colour share no term, so they can all choose at once.
+    """
+    sizes, counts = np.bincount(colour), np.diff(pattern.indptr)
+    used = np.flatnonzero(counts)
+    # A shared parameter has a colour to itself, and keeps its place at the front.
+    is_shared = (sizes[colour] == 1) & (2 * counts > pattern.shape[0])
+    turn = np.where(is_shared, colour - len(sizes), len(sizes) - colour)[used]
+    order = np.argsort(turn, kind="stable")
+    arranged = pattern[:, used[order]]
+    terms, starts = arranged.indices.astype(np.intp), arranged.indptr
+    masks, chosen = np.zeros(pattern.shape[0], dtype=np.int64), np.zeros_like(colour)
+    for first, last in pairwise(run_starts(turn[order]).tolist()):
+        own, parameters = terms[starts[first] : starts[last]], used[order[first:last]]
+        taken = np.bitwise_or.reduceat(masks[own], starts[first:last] - starts[first])
+        lowest_free = ~taken & (taken + 1)
+        masks[own] |= np.repeat(lowest_free, counts[parameters])
+        chosen[parameters] = np.frexp(lowest_free)[1] - 1
+    return chosen

@@ -11,7 +11,7 @@ from numpy.testing import assert_array_equal
 from scipy.sparse import csc_array
 
 from jaxcov._derivatives.differences.base_point import BasePoint
-from jaxcov._derivatives.sparsity.colouring import Colouring
+from jaxcov._derivatives.sparsity.colouring import Colouring, greedy_colours
 from jaxcov._derivatives.sparsity.pattern import find_pattern, first_steps
 from jaxcov._derivatives.sparsity.values import NoStructure, Terms
 from jaxcov._evaluation.routes import open_evaluator
@@ -48,11 +48,14 @@ def test_colours_and_crossings_match_a_plain_search(seed, common, kept):
     expected = np.full(len(shares), -1)
     for parameter in np.argsort(-has.sum(axis=0), kind="stable"):
         expected[parameter] = min(set(range(len(shares))) - set(expected[linked[parameter]]))
-    assert_array_equal(colouring.colour, expected)
+    assert_array_equal(greedy_colours(csc_array(has)), expected)
+    colour = colouring.colour
+    assert colour.max() <= expected.max()
+    assert not np.triu(linked & (colour == colour[:, None]), 1).any()
 
     with mock.patch("jaxcov._derivatives.sparsity.colouring._MAX_KEPT_INDICES", kept):
         crossings = colouring.crossings
-    pairs = [(i, j) for i, j in zip(*np.nonzero(linked)) if expected[i] < expected[j]]
+    pairs = [(i, j) for i, j in zip(*np.nonzero(linked)) if colour[i] < colour[j]]
     assert sorted(zip(crossings.first, crossings.second)) == pairs
     for number in range(0, len(crossings.colours), 7):
         block, own = crossings.block(number), slice(*crossings.starts[number : number + 2])
@@ -60,8 +63,8 @@ def test_colours_and_crossings_match_a_plain_search(seed, common, kept):
         pair, term = np.nonzero((has[:, first] & has[:, second]).T)
         assert_array_equal(np.arange(len(has))[block.terms], term)
         assert_array_equal(block.starts, np.searchsorted(pair, np.arange(len(first))))
-        for colour, places, parameter in zip(crossings.colours[number], block[1:], (first, second)):
-            entries = colouring.members[colour].entries
+        for each, places, parameter in zip(crossings.colours[number], block[1:], (first, second)):
+            entries = colouring.members[each].entries
             assert_array_equal(colouring.term[entries][places], term)
             assert_array_equal(colouring.parameter[entries][places], parameter[pair])
 
