@@ -99,7 +99,7 @@ def test_a_scale_that_is_not_in_logarithms(bounds):
 
 
 def test_missed_mass_is_found_whatever_pareto_k_says(monkeypatch):
-    monkeypatch.setattr(search, "_MOST_LEADERS", 0)
+    monkeypatch.setattr(search, "_MAX_LEADERS", 0)
     case = hard_posteriors.load("logistic, non-centred")
     result = flagged(jaxcov.posterior, case.fun, case.arguments()[0])
     assert result.pareto_k < 0.7 and codes(result) == {"unreliable_weights"}

@@ -6,9 +6,9 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 from jaxcov._posterior.proposal.distributions import Gaussian, Skew
-from jaxcov._posterior.transport.conditional import Frame, interactions
-from jaxcov._posterior.transport.grid import Walk
-from jaxcov._posterior.transport.ridge import Ridge
+from jaxcov._posterior.transport.conditional import Structure, find_interactions
+from jaxcov._posterior.transport.curved import TransportMap
+from jaxcov._posterior.transport.grid import build_grid
 from jaxcov._posterior.transport.unbounded import Unbounded
 
 _SEEDS = st.integers(0, 10_000)
@@ -25,7 +25,7 @@ def _log_jacobian(function, point, step=1e-7):
 
 @settings(max_examples=6)
 @given(_SEEDS, st.sampled_from([(0,), (0, 1)]))
-def test_a_ridge_is_a_bijection_with_the_stated_jacobian(seed, leaders):
+def test_the_map_is_a_bijection_with_the_stated_jacobian(seed, leaders):
     rng = np.random.default_rng(seed)
     a, b, c = rng.uniform(-0.5, 0.5, 3)
 
@@ -34,14 +34,15 @@ def test_a_ridge_is_a_bijection_with_the_stated_jacobian(seed, leaders):
         return -(y[:, 0] ** 2 + y[:, 1] ** 2 + first**2 + np.exp(y[:, 0] / 2) * second**2) / 2
 
     space = Unbounded(np.array([0, -np.inf, -1, -np.inf]), np.array([np.inf, 2, 1, np.inf]))
-    frame = Frame.of(_standard(4), leaders, (), np.ones((4, 4), dtype=bool))
-    ridge = Ridge(frame, Walk(density, frame, space, 10**6).from_gaussian(_standard(4), ()), space)
+    structure = Structure.of(_standard(4), leaders, (), np.ones((4, 4), dtype=bool))
+    grid = build_grid(density, _standard(4), structure, space, 10**6)
+    transport = TransportMap(structure, grid.line, space)
     u = rng.normal(size=(5, 4))
-    x, log_slope, _ = ridge.parameters(u)
-    back, same = ridge.coordinates(x)
+    x, log_slope, _ = transport.forward(u)
+    back, same = transport.inverse(x)
     assert_allclose(back, u, atol=1e-6)
     assert_allclose(same, log_slope, atol=1e-6)
-    assert_allclose(_log_jacobian(lambda v: ridge.parameters(v)[0], u[0]), log_slope[0], atol=1e-4)
+    assert_allclose(_log_jacobian(lambda v: transport.forward(v)[0], u[0]), log_slope[0], atol=1e-4)
 
 
 @given(_SEEDS, st.floats(0, 0.4))
@@ -53,14 +54,14 @@ def test_a_skew_is_a_bijection_with_the_stated_jacobian(seed, flare):
 
 
 @given(_SEEDS)
-def test_the_pairs_of_a_frame_hold_the_whole_covariance(seed):
+def test_the_pairs_of_a_structure_hold_the_whole_covariance(seed):
     rng = np.random.default_rng(seed)
     root = np.eye(12) + rng.normal(size=(12, 12)) * (rng.random((12, 12)) < 0.08) / 3
     hessian = root.T @ root + np.eye(12)
     gaussian = Gaussian.from_factor(
         np.zeros(12), np.linalg.cholesky(np.linalg.inv(hessian)), np.arange(12)
     )
-    basis = Frame.of(gaussian, (0,), (), hessian != 0).basis[1:]
+    basis = Structure.of(gaussian, (0,), (), hessian != 0).basis[1:]
     assert_allclose(basis @ basis.T, np.linalg.inv(hessian[1:, 1:]), atol=1e-12)
 
 
@@ -68,5 +69,5 @@ def test_an_interaction_that_the_hessian_hides_is_found():
     def density(x):
         return -np.sum(x**2, axis=1) / 2 - x[:, 1] * x[:, 3] ** 2
 
-    linked = interactions(density, _standard(5), np.eye(5), ())
+    linked = find_interactions(density, _standard(5), np.eye(5), ())
     assert np.argwhere(np.triu(linked, 1)).tolist() == [[1, 3]]

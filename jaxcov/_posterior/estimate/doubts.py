@@ -32,7 +32,7 @@ class Doubts:
         along: set[int] = set()
         total, mean, deviation = 0.0, self.mean_bias, self.deviation_bias
         for choice, count, share in zip(choices, draws, shares):
-            for survey in choice.surveys:
+            for survey in choice.references:
                 lost = survey.missed(choice.proposal, choice.log_evidence, count)
                 total = max(total, share * lost.mass)
                 mean = np.maximum(mean, share * lost.mean)
@@ -60,7 +60,7 @@ def doubts_of(parts: Sequence[LogDensity], choices: Sequence[Choice]) -> Doubts:
 
 def _is_heavy(density: LogDensity, choice: Choice) -> bool:
     """A ridge's own walk judges its leaders, and the followers are judged at its centre."""
-    if choice.unbounded:
+    if choice.has_endless_tail:
         return True
     centre, factor = choice.tail_axes
     return has_heavy_tail(density, centre, density(centre[None])[0], factor)

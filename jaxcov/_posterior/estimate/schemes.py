@@ -88,12 +88,12 @@ def adaptive(starts: list[Start], plan: Plan) -> Sample:
     pilots = _USUAL_ROUNDS * pilot * len(starts)
     place = choose_place(base, pilot // 2, pilots + _first_draws(plan, len(starts)))
     searches = [Search.run(place, *own, allowance, plan.generator) for own in zip(parts, starts)]
-    choices = [search.choice() for search in searches]
+    choices = [search.first_choice() for search in searches]
     doubts = doubts_of(parts, choices)
     sample = _sampled(starts, choices, doubts, plan, settle=False)
     if not sample.pareto_k <= CLEAR_K and not doubts.heavy_tail:
         del sample  # its draws may fill the memory allowed
-        choices = [search.safer_choice() for search in searches]
+        choices = [search.second_choice() for search in searches]
         sample = _sampled(starts, choices, doubts, plan, settle=True)
     return sample
 

@@ -80,11 +80,6 @@ class ReferenceSample:
         return cls(pilot.x, pilot.log_weight + pilot.log_density, log_weights, (), (), log_evidence)
 
     @property
-    def kurtosis(self) -> Array:
-        """Of each parameter, `(n,)`."""
-        return self._sum_powers(self._weights)[2][0]
-
-    @property
     def log_weight_spread(self) -> float:
         """A range between quantiles, which tells proposals apart even when both are poor."""
         return float(np.subtract(*np.quantile(self.log_weights, [0.9, 0.25])))
@@ -96,13 +91,13 @@ class ReferenceSample:
         _, (square,), (fourth,) = self._sum_powers(terms)
         return float(np.max(terms.sum() + 2 * square + fourth) / _GAUSSIAN_COST)
 
-    def cost(self, proposal: Proposal, log_evidence: float) -> float:
-        """The cost of a proposal, whose own estimate of the evidence is given."""
+    def costs(self, proposal: Proposal, log_evidence: float) -> Array:
+        """A proposal's cost for each parameter, given its own estimate of the evidence."""
         mass, weights, is_lost = self._judge(proposal, log_evidence, _USUAL_DRAWS)
         reached, lost = np.where(is_lost, 0, mass * weights), np.where(is_lost, mass, 0)
         _, square, fourth = self._sum_powers(reached, lost)
         variance, bias = reached.sum() + 2 * square[0] + fourth[0], lost.sum() + square[1]
-        return float(np.max(variance + _USUAL_DRAWS * bias**2) / _GAUSSIAN_COST)
+        return (variance + _USUAL_DRAWS * bias**2) / _GAUSSIAN_COST
 
     def missed(self, proposal: Proposal, log_evidence: float, draws: int) -> Missed:
         """The part of the posterior that so many draws from the proposal would not reach."""

@@ -1,44 +1,65 @@
-"""The form that a ridge's conditional Gaussians share: their order, basis and sparsity."""
+"""The followers' Gaussian at given values of the leaders: its form, and Laplace's fit of it.
+
+There are n parameters, of which f are followers. The rest are leaders, or are held.
+"""
 
 from dataclasses import dataclass
+from enum import Enum
 from typing import NamedTuple
 
 import numpy as np
 
-from jaxcov._linalg.arrays import Array, irregular, outer
+from jaxcov._linalg.arrays import BLOCK_NUMBERS, Array, irregular, outer
 from jaxcov._posterior.proposal.distributions import Gaussian, LogDensity
 
 _NO_CURVATURE = 1e-5  # of the diagonal: above a Hessian's usual error, and too little to matter
 _NO_INTERACTION = 1e-3  # in log density, between moves of under a deviation: likewise
 
+_STEP = 0.25  # deviations: clear of noise, and short enough for one call to measure a pair
+_MAX_PASSES = 14  # along the axes; a guess that needs more is better replaced by a nearer one
+_MAX_HESSIANS = 3  # likewise
+_DIAGONAL_PASSES = 3  # steps tried with the diagonal alone before each Hessian
+_NEAR_PEAK = 0.7  # deviations, within which the curvature is about that at the peak
+_MAX_CURVATURE_RATIO = 16  # one this far from 1 was measured with steps of the wrong length
+_CREDIBLE_CURVATURES = 1e-2, 1e4  # in one pass; beyond, they are noise or a wall
+_MIN_EIGENVALUE = 0.05  # of a unit-diagonal Hessian: about the error of its one-sided pairs
+_MAX_RISE_ERROR = 0.1  # of the rise predicted; a step that misses by less met a plain parabola
+_SHORTENING = 4  # of a step that left the domain
+_MAX_SHORTENINGS = 4  # more means that the peak is on an edge
+_FRACTIONS = 2.0 ** np.array([0, 1, -1, -2, -3, -5, -7])  # of a Newton step, tried together
+
 
 class Conditional(NamedTuple):
     """The followers' Gaussian at given leaders, in terms that interpolate well.
 
-    Its factor is `basis @ (I + shear) @ diag(exp(log_scale))`, with `shear` below the diagonal.
-    `log_mass` is Laplace's approximation to the leaders' marginal. Fields may have a leading axis.
+    Its factor is `basis @ (I + shear) @ diag(exp(log_scale))`, where `shear` fills the structure's
+    pairs below the diagonal. Each field may have a leading axis of points.
     """
 
-    log_mass: Array
-    centre: Array
-    log_scale: Array
-    shear: Array
+    log_mass: Array  # Laplace's approximation to the leaders' log marginal density
+    centre: Array  # (n,)
+    log_scale: Array  # (f,)
+    shear: Array  # one for each pair
 
     @property
     def packed(self) -> Array:
+        """The fields end to end, as they are interpolated."""
         return np.concatenate([[self.log_mass], self.centre, self.log_scale, self.shear])
 
 
 @dataclass(frozen=True)
-class Frame:
-    """`basis` has a column for each follower, and `basis[followers]` is lower triangular.
+class Structure:
+    """What the conditionals of one grid share: the order of the followers, a basis and sparsity.
 
-    Only the `pairs` of columns can come to interact, so only they are measured. In a
-    hierarchical model there are a few for each group.
+    Attributes:
+        basis: `(n, f)`, the factor of the first guess. `basis[followers]` is lower triangular.
+        pairs: The rows and columns, below the diagonal, of the basis vectors that can come to
+            interact. Only they are measured. A hierarchical model has a few for each group.
     """
 
     leaders: Array
     followers: Array
+    held: tuple[int, ...]
     basis: Array
     pairs: tuple[Array, Array]
 
@@ -49,44 +70,46 @@ class Frame:
         leaders: tuple[int, ...],
         held: tuple[int, ...],
         linked: Array | None,
-    ) -> "Frame":
-        """With no `linked`, the columns keep their directions and change only in length."""
+    ) -> "Structure":
+        """`linked` `(n, n)` marks the parameters that interact.
+
+        If it is None, the basis vectors keep their directions and change only in length.
+        """
         rest = np.setdiff1d(np.arange(len(gaussian.centre)), leaders + held)
         if linked is not None:  # shared parameters first, so that the groups are independent after
             rest = rest[np.argsort(-linked[np.ix_(rest, rest)].sum(axis=1), kind="stable")]
         order = np.concatenate([held, leaders, rest]).astype(int)
-        basis = Gaussian.from_factor(gaussian.centre, gaussian.factor, order).factor[
-            :, len(held + leaders) :
-        ]
+        factor = Gaussian.from_factor(gaussian.centre, gaussian.factor, order).factor
+        basis = factor[:, len(held + leaders) :]
         below = np.zeros((len(rest), len(rest)), dtype=bool)
         if linked is not None:
-            below = _ancestors(linked[np.ix_(rest, rest)])
+            below = _factor_pattern(linked[np.ix_(rest, rest)])
             basis[rest] *= below | np.eye(len(rest), dtype=bool)
         rows, columns = np.nonzero(below)
-        return cls(np.array(leaders), rest, basis, (rows, columns))
+        return cls(np.array(leaders), rest, held, basis, (rows, columns))
 
-    def unpacked(self, packed: Array) -> Conditional:
-        mass, *rest = np.split(packed, np.cumsum([1, *self.basis.shape]), axis=-1)
-        return Conditional(mass[..., 0], *rest)
+    def unpack(self, packed: Array) -> Conditional:
+        log_mass, *rest = np.split(packed, np.cumsum([1, *self.basis.shape]), axis=-1)
+        return Conditional(log_mass[..., 0], *rest)
 
     def root(self, conditional: Conditional) -> Array:
-        """Its triangular factor, in units of the basis."""
+        """Its triangular factor `(f, f)`, in units of the basis."""
         unit = np.eye(len(self.followers))
         unit[self.pairs] = conditional.shear
         return unit * np.exp(conditional.log_scale)
 
-    def conditional(self, log_peak: float, centre: Array, root: Array) -> Conditional:
+    def make_conditional(self, log_peak: float, centre: Array, root: Array) -> Conditional:
+        """Laplace's log mass is the log of the peak plus that of det(root), up to a constant."""
         scale = np.diag(root)
         log_scale = np.log(scale)
-        return Conditional(
-            log_peak + log_scale.sum(), centre, log_scale, (root / scale)[self.pairs]
-        )
+        shear = (root / scale)[self.pairs]
+        return Conditional(log_peak + log_scale.sum(), centre, log_scale, shear)
 
 
-def interactions(
+def find_interactions(
     density: LogDensity, gaussian: Gaussian, hessian: Array, held: tuple[int, ...]
 ) -> Array:
-    """Which pairs of parameters interact: those in the Hessian, and any that it hides.
+    """A mask `(n, n)` of the pairs that interact: those in the Hessian, and any that it hides.
 
     A term such as a b^2 has no cross curvature at zero. So, from a displaced point, each
     parameter that is not `held` is moved together with all that seem apart from it.
@@ -99,7 +122,7 @@ def interactions(
     steps = irregular(size, 1) * gaussian.conditional_deviation / 2
     origin = gaussian.centre + steps * irregular(size, 2) / 2
     steps[list(held)] = 0
-    own, others = np.diag(steps), ~linked * steps
+    own, others = np.diag(steps), np.where(linked, 0, steps)
     values = density(origin + np.vstack([np.zeros(size), own, others, own + others]))
     one, other, both = values[1:].reshape(3, size)
     with np.errstate(invalid="ignore"):
@@ -107,7 +130,7 @@ def interactions(
     return linked | outer(hidden)
 
 
-def _ancestors(linked: Array) -> Array:
+def _factor_pattern(linked: Array) -> Array:
     """The pattern of a covariance's Cholesky factor, from its inverse's elimination tree."""
     below = np.tril(linked, -1)
     parents = {}
@@ -118,3 +141,91 @@ def _ancestors(linked: Array) -> Array:
     for i in sorted(parents):
         below[i] |= below[parents[i]]
     return below
+
+
+class Failure(Enum):
+    EDGE = "the peak lies on an edge of the domain, or beyond"
+    NO_PEAK = "the density kept rising, as in the neck of a funnel"
+
+
+def fit_conditional(
+    density: LogDensity, structure: Structure, guesses: list[Conditional], effort: int = 1
+) -> Conditional | Failure:
+    """Laplace's approximation, by Newton steps from the best of the guesses.
+
+    Each pass takes central differences along the columns of the current factor, and rescales them
+    to unit curvature. Far from the peak it steps with that diagonal alone. Near the peak it also
+    measures the pairs, and whitens the factor by the Hessian. `effort` multiplies every limit.
+    """
+    values = density(np.array([guess.centre for guess in guesses]))
+    guess, value = guesses[values.argmax()], float(values.max())
+    if value == -np.inf:
+        return Failure.EDGE
+    centre, root = guess.centre, structure.root(guess)
+    if not len(structure.followers):
+        return structure.make_conditional(value, centre, root)
+    diagonal_passes = hessians = shortenings = 0
+    for _ in range(effort * _MAX_PASSES):
+        steps = _STEP * (structure.basis @ root).T
+        up, down = density(centre + np.vstack([steps, -steps])).reshape(2, -1) - value
+        if (outside := np.isinf(up + down)).any():
+            root, shortenings = root / np.where(outside, _SHORTENING, 1), shortenings + 1
+            if shortenings > effort * _MAX_SHORTENINGS:
+                return Failure.EDGE
+            continue
+        curvature = -(up + down) / _STEP**2
+        scale = np.abs(curvature).clip(*_CREDIBLE_CURVATURES) ** -0.5
+        slope, root = (up - down) / (2 * _STEP) * scale, root * scale
+
+        steps_were_fit = np.abs(np.log(scale)).max() < np.log(_MAX_CURVATURE_RATIO) / 2
+        is_due = np.linalg.norm(slope) <= _NEAR_PEAK or diagonal_passes >= _DIAGONAL_PASSES
+        if steps_were_fit and is_due:
+            hessian = _measure_hessian(density, structure, centre, value, steps, up, curvature)
+            change, is_definite = _inverse_factor(hessian * outer(scale))
+            slope, root, diagonal_passes = change.T @ slope, root @ change, 0
+            if len(structure.pairs[0]):  # without pairs, a Hessian costs nothing more
+                hessians += 1
+        else:
+            is_definite, diagonal_passes = False, diagonal_passes + 1
+
+        trials = centre + _FRACTIONS[:, None] * (structure.basis @ (root @ slope))
+        rises, predicted = density(trials) - value, slope @ slope / 2
+        if rises.max() > 0:
+            centre, value = trials[rises.argmax()], value + rises.max()
+        if is_definite and (
+            2 * predicted < _NEAR_PEAK**2 or abs(rises[0] / predicted - 1) < _MAX_RISE_ERROR
+        ):
+            return structure.make_conditional(value, centre, root)
+        if hessians >= effort * _MAX_HESSIANS:
+            break
+    return Failure.EDGE if shortenings > _MAX_SHORTENINGS / 2 else Failure.NO_PEAK
+
+
+def _measure_hessian(
+    density: LogDensity,
+    structure: Structure,
+    centre: Array,
+    value: float,
+    steps: Array,
+    up: Array,
+    curvature: Array,
+) -> Array:
+    """The Hessian `(f, f)` of minus the log density, by one forward difference for each pair."""
+    hessian, (rows, columns) = np.diag(curvature), structure.pairs
+    block = max(1, BLOCK_NUMBERS // len(centre))
+    for start in range(0, len(rows), block):
+        i, j = rows[start : start + block], columns[start : start + block]
+        mixed = up[i] + up[j] - (density(centre + steps[i] + steps[j]) - value)
+        hessian[i, j] = hessian[j, i] = np.where(np.isfinite(mixed), mixed, 0) / _STEP**2
+    return hessian
+
+
+def _inverse_factor(hessian: Array) -> tuple[Array, bool]:
+    """The Cholesky factor of the inverse, and whether that needed no damping.
+
+    Damping by a multiple of the identity keeps the sparsity.
+    """
+    least = np.linalg.eigvalsh(hessian)[0]
+    damping = 0.0 if least > _MIN_EIGENVALUE else _MIN_EIGENVALUE + 2 * max(-least, 0)
+    factor = np.linalg.cholesky(np.linalg.inv(hessian + damping * np.eye(len(hessian))))
+    return factor, not damping

@@ -1,164 +1,216 @@
-"""Walks outward along the leaders until the mass and the variances are all accounted for."""
+"""Lays an adaptive grid of conditional Laplace fits along the leaders.
+
+Each line of the grid starts from one node, and grows outwards until little of the mass or of any
+variance lies beyond its ends. Nodes are then added where interpolation is poor. With several
+leaders, each place on a line along the first is itself a line along the second, and so on.
+
+The importance of a place is the density there of the mass, or of the variance that it most
+affects. Its depth is how far, in logs, that is below the greatest. Deep places are fitted coarsely.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from enum import IntEnum
+from typing import NamedTuple
 
 import numpy as np
 
-from jaxcov._linalg.arrays import Array
+from jaxcov._linalg.arrays import TINY, Array
+from jaxcov._posterior.proposal.array_library import solve_lower
 from jaxcov._posterior.proposal.distributions import Gaussian, LogDensity
-from jaxcov._posterior.transport.conditional import Conditional, Frame
-from jaxcov._posterior.transport.laplace import Failure, conditional_laplace
+from jaxcov._posterior.transport.conditional import (
+    Conditional,
+    Failure,
+    Structure,
+    fit_conditional,
+)
 from jaxcov._posterior.transport.nodes import CUBIC, Line, Mass, Node, knot_weights
 from jaxcov._posterior.transport.unbounded import Unbounded
 
+# Where a line ends.
 _LEFT_OUT = 1e-3  # of the mass or of a variance beyond an end; extrapolation covers that little
-_MOST_LEFT_OUT = 0.1  # of a line that itself matters little, which must still show its peak
+_MAX_LEFT_OUT = 0.1  # of a line that itself matters little, which must still show its peak
 _MATERIAL = 0.02  # of the mass or of a variance, beyond an end that could not be passed
+_MIN_PARTS = CUBIC - 1  # on a line; fewer show no curvature
+_MAX_PARTS = 40  # on a line; doubling steps then span any tail that has a variance
+_MAX_FAILURES = 5  # at one end, each of which halves the gap to whatever blocks it
+_MIN_GAP = 1e-3  # deviations from a failed position, which can hold no mass that matters
+_CLIFF = 40.0  # a fall in the log marginal after which a node would only distort its neighbours
+
+# Its steps outwards.
 _FIRST_STEP = 1.5  # deviations
-_LONGEST_STEP = 2.0  # of the marginal's local deviations; a cubic bridges that
-_LONGEST_FALL = 6.0  # in the log marginal over one step, lest a wall distort the cubics
-_CLIFF = 40.0  # a fall in one step after which a node would only distort its neighbours
-_GROWTH = 0.4, 2.0  # of one step over the last; cubics oscillate on more uneven knots
+_MAX_STEP = 2.0  # of the marginal's local deviations; a cubic bridges that
+_MAX_FALL = 6.0  # in the log marginal over one step, lest a wall distort the cubics
+_STEP_RATIOS = 0.4, 2.0  # of one step over the last; cubics oscillate on more uneven knots
+
+# Its refinement.
 _TOLERANCE = 0.1  # divergence between cubic and quadratic in the bulk; the cubic's own is less
 _OUT_OF_REACH = 3.0  # a divergence at which few draws land in the true conditional
-_MOST_STRANDED = 5e-3  # of a variance; losing it all would bias a deviation by about its error
-_MOST_PARTS = 40  # on a line; doubling steps then span any tail that has a variance
-_MOST_REFINEMENTS = 8  # on a line; a need for more means a jump, which no spacing cures
-_MOST_FAILURES = 5  # at one end, each of which halves the gap to whatever blocks it
-_LEAST_GAP = 1e-3  # deviations from a failed position, which can hold no mass that matters
-_FIRST_PATIENCE = 3  # the first node has no neighbour to guess from
+_MAX_UNREACHED = 5e-3  # of a variance; losing it all would bias a deviation by about its error
+_MAX_REFINEMENTS = 8  # on a line; a need for more means a jump, which no spacing cures
+
+_FIRST_EFFORT = 3  # the first node has no neighbour to guess from
+_MIN_NODES_PER_LEADER = 8  # about the fewest that a line takes
 
 # From the leaders' position, a packed conditional that may be near the true one.
-Guide = Callable[[Array], Array]
+Predictor = Callable[[Array], Array]
 
 
-class OverBudgetError(Exception):
-    """A walk has used up its evaluations."""
+class Reach(IntEnum):
+    """What a grid established along a leader. Between grids, the higher finding stands."""
+
+    BLOCKED = 0  # nothing: the followers' peak was lost, or the calls ran out, with mass ahead
+    COMPLETE = 1  # it passed all the mass that matters, or met a wall, which the weights do show
+    ENDLESS = 2  # the density had hardly fallen at its last node, so there may be no variance
+
+
+class Grid(NamedTuple):
+    line: Line | None  # None if too few nodes could be fitted
+    reach: dict[int, Reach]  # for each leader
+
+
+def is_affordable(structure: Structure, max_calls: int) -> bool:
+    """Whether the smallest grid fits, at a Hessian and two passes along the axes for each node."""
+    each = len(structure.pairs[0]) + 4 * len(structure.followers)
+    return each * _MIN_NODES_PER_LEADER ** len(structure.leaders) <= max_calls
+
+
+def build_grid(
+    density: LogDensity, gaussian: Gaussian, structure: Structure, space: Unbounded, max_calls: int
+) -> Grid:
+    """Lay a grid from the centre of `gaussian`. It and `density` are in the `space`."""
+    leaders, builder = structure.leaders.tolist(), _Builder(density, structure, space, max_calls)
+    try:
+        line = builder.build(gaussian) if is_affordable(structure, max_calls) else None
+    except _OverBudgetError:
+        line = None
+    if isinstance(line, Line):
+        return Grid(line, dict.fromkeys(leaders, Reach.COMPLETE) | builder.shortfalls)
+    return Grid(
+        None, dict.fromkeys(leaders, Reach.COMPLETE if line is Failure.EDGE else Reach.BLOCKED)
+    )
+
+
+class _OverBudgetError(Exception):
+    """A grid has used up its evaluations."""
+
+
+class _Request(NamedTuple):
+    """What is known of a node or a line before it is fitted."""
+
+    position: Array  # of the leaders, at the node or at the line's first node
+    widths: Array  # a guess at each leader's deviation
+    predictors: list[Predictor]  # the last is the one whose trend any inner lines follow
+    depth: float
+    effort: int
 
 
 @dataclass
-class Walk:
-    """`unbounded` and `blocked` gather the leaders along which material mass was left ahead."""
+class _Builder:
+    """`shortfalls` gathers the leaders along which some line left material mass ahead."""
 
     density: LogDensity
-    frame: Frame
+    structure: Structure
     space: Unbounded
-    allowance: int
-    unbounded: set[int] = field(default_factory=set)
-    blocked: set[int] = field(default_factory=set)
+    calls_left: int
+    shortfalls: dict[int, Reach] = field(default_factory=dict)
 
-    def from_gaussian(self, gaussian: Gaussian, held: tuple[int, ...]) -> Line | Failure:
-        leaders, factor = self.frame.leaders, gaussian.conditional_factor(held)
+    def build(self, gaussian: Gaussian) -> Line | Failure:
+        structure = self.structure
+        leaders, factor = structure.leaders, gaussian.conditional_factor(structure.held)
         regression = factor @ np.linalg.pinv(factor[leaders], rcond=0)
-        rest = np.zeros(len(self.frame.followers) + len(self.frame.pairs[0]))
+        unchanged = np.zeros(len(structure.followers) + len(structure.pairs[0]))
 
-        def guide(position: Array) -> Array:
+        def regress(position: Array) -> Array:
             centre = gaussian.centre + regression @ (position - gaussian.centre[leaders])
-            return np.concatenate([[0], centre, rest])
+            return np.concatenate([[0], centre, unchanged])
 
         widths = np.linalg.norm(factor[leaders], axis=1)
-        return self._line(0, gaussian.centre[leaders], widths, [guide], 0.0, _FIRST_PATIENCE)
+        first = _Request(gaussian.centre[leaders], widths, [regress], 0.0, _FIRST_EFFORT)
+        return self._build_line(0, first)
 
-    def _counted(self, points: Array) -> Array:
-        self.allowance -= len(points)
-        if self.allowance < 0:
-            raise OverBudgetError
+    def _evaluate(self, points: Array) -> Array:
+        self.calls_left -= len(points)
+        if self.calls_left < 0:
+            raise _OverBudgetError
         return self.density(points)
 
-    def _part(
-        self, level: int, at: Array, widths: Array, guides: list[Guide], depth: float, patience: int
-    ) -> Node | Line | Failure:
-        if level < len(at):
-            return self._line(level, at, widths, guides, depth, patience)
-        guesses = [self.frame.unpacked(guide(at).copy()) for guide in guides]
+    def _build_part(self, level: int, request: _Request) -> Node | Line | Failure:
+        """A line along the leader at `level`, or past the last leader, a node."""
+        structure, position = self.structure, request.position
+        if level < len(position):
+            return self._build_line(level, request)
+        guesses = [structure.unpack(predict(position).copy()) for predict in request.predictors]
         for guess in guesses:
-            guess.centre[self.frame.leaders] = at
+            guess.centre[structure.leaders] = position
         with np.errstate(all="ignore"):
-            found = conditional_laplace(self._counted, self.frame, guesses, patience)
+            found = fit_conditional(self._evaluate, structure, guesses, request.effort)
         if isinstance(found, Failure):
             return found
-        deviation = np.linalg.norm(self.frame.basis @ self.frame.root(found), axis=1)
+        deviation = np.linalg.norm(structure.basis @ structure.root(found), axis=1)
         deviation *= np.exp(self.space.log_slopes(found.centre))
         mass = Mass(float(found.log_mass), self.space.parameters(found.centre), deviation**2)
-        return Node(found.packed, at, mass)
+        return Node(found.packed, position, mass)
 
-    def _line(
-        self, level: int, at: Array, widths: Array, guides: list[Guide], depth: float, patience: int
-    ) -> Line | Failure:
-        """Through `at`. `depth` is how far, in logs, its importance is below the greatest."""
-        first = self._part(level + 1, at, widths, guides, depth, patience)
+    def _build_line(self, level: int, request: _Request) -> Line | Failure:
+        first = self._build_part(level + 1, request)
         if isinstance(first, Failure):
             return first
-        line = Line(level, at[[level]], (first,))
+        line, depth = Line(level, request.position[[level]], (first,)), request.depth
         failed: dict[float, Failure] = {}
-        left_out = min(np.log(_LEFT_OUT) + depth, np.log(_MOST_LEFT_OUT))
+        log_left_out = min(np.log(_LEFT_OUT) + depth, np.log(_MAX_LEFT_OUT))
         refinements = 0
-        while len(line.parts) < _MOST_PARTS:
-            position = _outward(line, widths[level], left_out, list(failed))
-            if position is None and refinements < _MOST_REFINEMENTS:
-                position, refinements = self._coarsest(line, depth, list(failed)), refinements + 1
+        while len(line.parts) < _MAX_PARTS:
+            position = _next_outward(line, request.widths[level], log_left_out, list(failed))
+            if position is None and refinements < _MAX_REFINEMENTS:
+                position = self._next_refinement(line, depth, list(failed))
+                refinements += 1
             if position is None:
                 break
-            part = self._beside(line, position, widths, guides[-1], depth)
+            part = self._build_part(level + 1, _request_beside(line, position, request))
             if isinstance(part, Failure):
                 failed[position] = part
-            elif _is_over_cliff(line, position, part) and len(failed) < _MOST_FAILURES - 1:
+            elif _is_over_cliff(line, position, part) and len(failed) < _MAX_FAILURES - 1:
                 failed[position] = Failure.EDGE
             else:
                 line = line.with_part(position, part)
-        if len(line.parts) < CUBIC - 1:
+        if len(line.parts) < _MIN_PARTS:
             return next(iter(failed.values()), Failure.NO_PEAK)
-        for end, side in ((0, -1), (-1, 1)):
-            beyond = {why for p, why in failed.items() if side * (p - line.positions[end]) > 0}
-            if _log_beyond(line, end) - depth > np.log(_MATERIAL) and beyond != {Failure.EDGE}:
-                (self.blocked if beyond else self.unbounded).add(int(self.frame.leaders[level]))
-        # A peak that jumps, or is lost, has gone down a follower's own funnel. Laplace's mass is
-        # then far too small, and would pass for the end of the marginal.
-        if Failure.NO_PEAK in failed.values() and self._coarsest(line, depth, []) is not None:
-            self.blocked.add(int(self.frame.leaders[level]))
+        if (reach := self._judge_line(line, depth, failed)) is not Reach.COMPLETE:
+            leader = int(self.structure.leaders[level])
+            self.shortfalls[leader] = max(reach, self.shortfalls.get(leader, Reach.BLOCKED))
         return line
 
-    def _beside(
-        self, line: Line, position: float, widths: Array, guide: Guide, depth: float
-    ) -> Node | Line | Failure:
-        """A further part, guessed from the line itself and from the trend of its `guide`."""
-        level, nearest = line.level, line.parts[np.abs(line.positions - position).argmin()]
-        at, widths = nearest.central.position.copy(), widths.copy()
-        origin, at[level] = at[level], position
-        if isinstance(nearest, Line):
-            widths[level + 1 :] = nearest.deviations
+    def _judge_line(self, line: Line, depth: float, failed: dict[float, Failure]) -> Reach:
+        """Whether material mass lies beyond an end, and if so, what stopped the line there."""
+        obstacles = [
+            {why for position, why in failed.items() if side * (position - line.positions[end]) > 0}
+            for end, side in ((0, -1), (-1, 1))
+            if _log_share_beyond(line, end) - depth > np.log(_MATERIAL)
+        ]
+        if not all(obstacles):
+            return Reach.ENDLESS
+        if any(Failure.NO_PEAK in why for why in obstacles):
+            return Reach.BLOCKED
+        # A peak that jumps, or is lost, has gone down a follower's own funnel. Laplace's mass is
+        # then far too small, and would pass for the end of the marginal.
+        has_lost_peak = Failure.NO_PEAK in failed.values()
+        if has_lost_peak and self._next_refinement(line, depth, []) is not None:
+            return Reach.BLOCKED
+        return Reach.COMPLETE
 
-        def abreast(target: Array) -> Array:
-            return np.where(np.arange(len(target)) == level, origin, target)
-
-        def unchanged(target: Array) -> Array:
-            return line.at(abreast(target)[None])[0]
-
-        def parallel(target: Array) -> Array:
-            return unchanged(target) + guide(target) - guide(abreast(target))
-
-        def own(target: Array) -> Array:
-            return line.at(target[None])[0]
-
-        # The last is the one whose trend the lines within this part will follow.
-        guides: list[Guide] = [parallel, unchanged, own] if len(line.parts) > 1 else [own, parallel]
-        foreseen = knot_weights(line.positions, np.array([position]), 2)[0] @ line.log_importance
-        depth += max(0.0, line.log_importance.max() - foreseen)
-        return self._part(level + 1, at, widths, guides, depth, 1)
-
-    def _coarsest(self, line: Line, depth: float, failed: list[float]) -> float | None:
-        """A position in the interval that is interpolated worst for its importance, if too ill."""
-        if len(line.parts) < CUBIC - 1:
+    def _next_refinement(self, line: Line, depth: float, failed: list[float]) -> float | None:
+        """A position in the interval that is interpolated worst for its importance, if any need."""
+        if len(line.parts) < _MIN_PARTS:
             return None
         at = np.array([part.central.position for part in line.parts])
-        errors = self._errors(line, (at[:-1] + at[1:]) / 2)
+        errors = self._interpolation_errors(line, (at[:-1] + at[1:]) / 2)
         importance = np.maximum(line.log_importance[:-1], line.log_importance[1:])
         depths = depth + importance.max() - importance
         excess = errors / (_TOLERANCE * (1 + depths))
         excess[depths > -np.log(_LEFT_OUT)] = 0
         if excess.max() <= 1 and isinstance(line.parts[0], Line):
-            excess = self._stranded(line) * np.exp(-depth) / _MOST_STRANDED
+            excess = self._unreached_shares(line) * np.exp(-depth) / _MAX_UNREACHED
         if excess.max() <= 1:
             return None
         # After a failure, go nearer to the end that matters more, whose guess is then better.
@@ -167,11 +219,11 @@ class Walk:
         within = [p for p in failed if (p - near) * (p - far) < 0]
         return float(near + min([far, *within], key=lambda p: abs(p - near))) / 2
 
-    def _stranded(self, line: Line) -> Array:
-        """For each interval, the share of the mass or of a variance that is interpolated ill.
+    def _unreached_shares(self, line: Line) -> Array:
+        """For each interval, the share of the mass or of a variance that is interpolated badly.
 
-        Lines can agree at their centres while only one has a long tail. Between them, that tail
-        would get no draws.
+        Inner lines can agree at their centres while only one has a long tail. Between them, that
+        tail would get no draws.
         """
         found = np.zeros(len(line.parts) - 1)
         for i, (share, part) in enumerate(zip(line.shares, line.parts)):
@@ -182,62 +234,95 @@ class Walk:
             at = np.array([node.position for node in part.nodes()])[material]
             for j in range(max(i - 1, 0), min(i + 1, len(found))):
                 at[:, line.level] = line.positions[j : j + 2].mean()
-                found[j] += stakes[material] @ (self._errors(line, at) > _OUT_OF_REACH)
+                is_unreached = self._interpolation_errors(line, at) > _OUT_OF_REACH
+                found[j] += stakes[material] @ is_unreached
         return found
 
-    def _errors(self, line: Line, at: Array) -> Array:
-        """How far the interpolation at each row is from that of one degree less."""
-        order = min(CUBIC, len(line.parts))
-        pairs = zip(line.at(at, order), line.at(at, order - 1))
-        return np.array([self._divergence(*map(self.frame.unpacked, pair)) for pair in pairs])
+    def _interpolation_errors(self, line: Line, at: Array) -> Array:
+        """At each row, the divergence of the interpolant from that of one degree less."""
+        order, unpack = min(CUBIC, len(line.parts)), self.structure.unpack
+        pairs = zip(line.interpolate(at, order), line.interpolate(at, order - 1))
+        return np.array([_divergence(self.structure, *map(unpack, pair)) for pair in pairs])
 
-    def _divergence(self, one: Conditional, other: Conditional) -> float:
-        """Kullback and Leibler's, with the error of the log marginal."""
-        from scipy.linalg import solve_triangular
 
-        frame = self.frame
-        with np.errstate(all="ignore"):
-            offset = (one.centre - other.centre)[frame.followers]
-            offset = solve_triangular(frame.basis[frame.followers], offset, lower=True)
-            root = frame.root(other._replace(log_scale=other.log_scale.clip(-300, 300)))
-            both = np.column_stack([frame.root(one), offset])
-            squares = np.sum(solve_triangular(root, both, lower=True, check_finite=False) ** 2)
-            squares += (one.log_mass - other.log_mass) ** 2 - len(offset)
-        total = squares / 2 - np.sum(one.log_scale - other.log_scale)
-        return float(np.nan_to_num(total, nan=np.inf))
+def _divergence(structure: Structure, one: Conditional, other: Conditional) -> float:
+    """KL(one || other), plus half the squared difference of their log masses."""
+    followers = structure.followers
+    with np.errstate(all="ignore"):
+        offset = solve_lower(structure.basis[followers], (one.centre - other.centre)[followers])
+        root = structure.root(other._replace(log_scale=other.log_scale.clip(-300, 300)))
+        squares = np.sum(solve_lower(root, np.column_stack([structure.root(one), offset])) ** 2)
+        squares += (one.log_mass - other.log_mass) ** 2 - len(offset)
+    total = squares / 2 - np.sum(one.log_scale - other.log_scale)
+    return float(np.nan_to_num(total, nan=np.inf))
+
+
+def _request_beside(line: Line, position: float, request: _Request) -> _Request:
+    """A further part of a line, predicted from the line itself and from its neighbour's trend."""
+    level, nearest = line.level, line.parts[np.abs(line.positions - position).argmin()]
+    at, widths, trend = (
+        nearest.central.position.copy(),
+        request.widths.copy(),
+        request.predictors[-1],
+    )
+    origin, at[level] = at[level], position
+    if isinstance(nearest, Line):
+        widths[level + 1 :] = nearest.deviations
+
+    def on_nearest(target: Array) -> Array:
+        return np.where(np.arange(len(target)) == level, origin, target)
+
+    def copy_nearest(target: Array) -> Array:
+        return line.interpolate(on_nearest(target)[None])[0]
+
+    def follow_trend(target: Array) -> Array:
+        return copy_nearest(target) + trend(target) - trend(on_nearest(target))
+
+    def extrapolate(target: Array) -> Array:
+        return line.interpolate(target[None])[0]
+
+    predictors: list[Predictor] = [follow_trend, copy_nearest, extrapolate]
+    if len(line.parts) == 1:  # it has no trend of its own yet
+        predictors = [extrapolate, follow_trend]
+    importance = knot_weights(line.positions, np.array([position]), 2)[0] @ line.log_importance
+    depth = request.depth + max(0.0, line.log_importance.max() - importance)
+    return _Request(at, widths, predictors, depth, 1)
 
 
 def _is_over_cliff(line: Line, position: float, part: Node | Line) -> bool:
-    end = 0 if position < line.positions[0] else -1 if position > line.positions[-1] else None
-    return end is not None and part.mass.log < line.log_marginal[end] - _CLIFF
+    if line.positions[0] <= position <= line.positions[-1]:
+        return False
+    return part.mass.log < line.log_marginal[0 if position < line.positions[0] else -1] - _CLIFF
 
 
-def _log_beyond(line: Line, end: int) -> float:
+def _log_share_beyond(line: Line, end: int) -> float:
     """About the share of the mass, or of a variance, past an end. It allows for a power's tail."""
     if len(line.parts) == 1:
         return 0.0
     mean, deviation = line.location
-    reach = max(abs(line.positions[end] - mean), deviation, np.diff(line.positions)[end])
-    return float(line.log_importance[end] + np.log(reach))
+    length = max(abs(line.positions[end] - mean), deviation, np.diff(line.positions)[end])
+    return float(line.log_importance[end] + np.log(length))
 
 
-def _outward(line: Line, width: float, left_out: float, failed: list[float]) -> float | None:
+def _next_outward(
+    line: Line, width: float, log_left_out: float, failed: list[float]
+) -> float | None:
     """The next position past the end with more beyond it, or None if both are done."""
-    for end, side in sorted(((0, -1), (-1, 1)), key=lambda e: -_log_beyond(line, e[0])):
+    for end, side in sorted(((0, -1), (-1, 1)), key=lambda e: -_log_share_beyond(line, e[0])):
         gaps = [gap for p in failed if (gap := side * (p - line.positions[end])) > 0]
-        wanted = _log_beyond(line, end) > left_out or len(line.parts) < CUBIC - 1
-        if wanted and len(gaps) < _MOST_FAILURES and min(gaps, default=width) > _LEAST_GAP * width:
-            step = _FIRST_STEP * width if len(line.parts) == 1 else _step(line, side)
+        is_wanted = _log_share_beyond(line, end) > log_left_out or len(line.parts) < _MIN_PARTS
+        if is_wanted and len(gaps) < _MAX_FAILURES and min(gaps, default=width) > _MIN_GAP * width:
+            step = _FIRST_STEP * width if len(line.parts) == 1 else _step_length(line, side)
             return float(line.positions[end] + side * min(step, min(gaps, default=np.inf) / 2))
     return None
 
 
-def _step(line: Line, side: int) -> float:
-    """As long as the marginal's slope and curvature at that end allow."""
+def _step_length(line: Line, side: int) -> float:
+    """As long as the slope and the curvature of the log marginal at that end allow."""
     x, y = side * line.positions[::side][-3:], line.log_marginal[::side][-3:]
     last, slopes = x[-1] - x[-2], np.diff(y) / np.diff(x)
     if len(x) < 3:
         return float(last)
     curvature = 2 * (slopes[0] - slopes[1]) / (x[2] - x[0])
-    inverse = max(np.sqrt(max(curvature, 0)) / _LONGEST_STEP, -slopes[1] / _LONGEST_FALL, 1e-300)
-    return float(np.clip(1 / inverse, *np.multiply(_GROWTH, last)))
+    inverse = max(np.sqrt(max(curvature, 0)) / _MAX_STEP, -slopes[1] / _MAX_FALL, TINY)
+    return float(np.clip(1 / inverse, *np.multiply(_STEP_RATIOS, last)))

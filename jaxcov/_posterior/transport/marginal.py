@@ -52,11 +52,11 @@ class Marginal:
         scores = [_scores(logsumexp(log_mass, axis=tuple(axes[j + 1 :]))) for j in axes]
         return cls([e[1:-1] for e in edges], scores, log_tilt + wide)
 
-    def leaders(self, scores: Array) -> tuple[Array, Array, Array]:
+    def forward(self, scores: Array) -> tuple[Array, Array, Array]:
         """The leaders, the log of the map's Jacobian, and the log of the tilt."""
         return self._mapped(scores, inverse=False)
 
-    def scores_of(self, leaders: Array) -> tuple[Array, Array]:
+    def inverse(self, leaders: Array) -> tuple[Array, Array]:
         """The scores, and the log of the Jacobian of the map from them."""
         return self._mapped(leaders, inverse=True)[:2]
 

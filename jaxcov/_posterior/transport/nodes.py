@@ -115,7 +115,7 @@ class Line:
         own = max(self.location[1], np.diff(self.positions).min() / 2)
         return [own, *(self._middle.deviations if isinstance(self._middle, Line) else [])]
 
-    def at(self, leaders: Array, order: int = CUBIC) -> Array:
+    def interpolate(self, leaders: Array, order: int = CUBIC) -> Array:
         """The packed conditional at each row of `leaders`."""
         weights = knot_weights(self.positions, leaders[:, self.level], order)
         if isinstance(self.parts[0], Node):
@@ -123,7 +123,7 @@ class Line:
         total = np.zeros((len(leaders), len(self.central.packed)))
         for part, column in zip(self.parts, weights.T):
             if isinstance(part, Line) and len(rows := np.flatnonzero(column)):
-                total[rows] += column[rows, None] * part.at(leaders[rows])
+                total[rows] += column[rows, None] * part.interpolate(leaders[rows])
         return total
 
     def log_densities_at(self, leaders: Array, field: Callable[[Node], Array]) -> Array:

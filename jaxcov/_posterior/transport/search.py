@@ -1,11 +1,21 @@
-"""Looks for mass that a proposal misses, and finds the leaders of one that does not miss it.
+"""Chooses between the plain proposal and curved ones, and looks for mass that the choice misses.
 
-A look is a walk along one parameter that bends the others, and a pilot drawn along that walk. If
-the pilot shows the best proposal so far to be poor, the parameter joins the leaders.
+A curved proposal draws up to three parameters, its leaders, from their marginal distribution on a
+grid, and the others, its followers, from a Gaussian that depends on them. Leaders are found by
+forward selection:
+
+1. `bending.rank_leaders` nominates the parameters that bend the rest. With none, the search ends.
+2. Each nominee gets a trial: a grid along it alone, and a sample drawn along that grid. The sample
+   reaches where the plain proposal may not, so it is kept as a reference for judging proposals.
+3. The nominee is held from then on. If the best proposal so far is not good on all the references,
+   it becomes a leader, and the curved proposal with these leaders competes with the best.
+
+Proposals are compared by one criterion, their cost, which `proposal.coverage` defines.
 """
 
 from collections import deque
-from dataclasses import dataclass, field
+from collections.abc import Iterator
+from dataclasses import dataclass
 from itertools import islice
 from typing import NamedTuple
 
@@ -19,76 +29,119 @@ from jaxcov._posterior.proposal.distributions import Gaussian, LogDensity
 from jaxcov._posterior.proposal.sampler import HOST, Place
 from jaxcov._posterior.proposal.start import Start
 from jaxcov._posterior.proposal.streams import random_stream
-from jaxcov._posterior.transport.bending import is_explained, suspects
-from jaxcov._posterior.transport.conditional import Frame, interactions
-from jaxcov._posterior.transport.grid import OverBudgetError, Walk
-from jaxcov._posterior.transport.laplace import Failure
-from jaxcov._posterior.transport.ridge import CurvedProposal, Ridge
+from jaxcov._posterior.transport.bending import (
+    MILD_BEND,
+    SLIGHT_BEND,
+    STRONG_BEND,
+    is_explained,
+    rank_leaders,
+)
+from jaxcov._posterior.transport.conditional import Structure, find_interactions
+from jaxcov._posterior.transport.curved import CurvedProposal, TransportMap
+from jaxcov._posterior.transport.grid import Reach, build_grid, is_affordable
 from jaxcov._posterior.transport.unbounded import Unbounded
 
-_SLIGHT, _MILD, _STRONG = 0.1, 1.0, 8.0  # bends: a t's tails cover a mild one, never a strong one
-_MOST_LOOKS = 2  # for each further leader
-_MOST_LEADERS = 3  # nodes grow about eightfold with each
-_MOST_HELD = 6  # parameters looked along, each with those before it held
-_SMALL = 16  # parameters, up to which a walk along two costs less than the draws
-_NODES_PER_LEADER = 8  # about the fewest that a walk takes
-_GOOD, _POOR = 4.0, 12.0  # costs; the default draws then give deviations to 0.8% and 1.4%
-_PROMISING = 2 * _POOR  # the cost of a look; adaptation usually halves it at least
-_GAIN = 1.5  # in cost, that a further leader must bring, since pilots are noisy
-_FIRST_ROUNDS = 4  # of plain adaptation; if it needs more, a ridge is the likelier cure
-_MOST_RIDGE_ROUNDS = 3  # a ridge that needs more lacks a leader
-_LOOK_DRAWS = 1024  # enough to show a region with a thousandth of the mass, or of a variance
-_CHEAP_PAIRS = 1000  # at a node; with more, a look first tries to do without them
+_GOOD_COST = 4.0  # the default draws then give the deviations to 0.8%
+_POOR_COST = 12.0  # and then to 1.4%
+_MAX_LAST_TRIAL_COST = 2 * _POOR_COST  # adaptation usually halves a trial's cost at least
+_MIN_GAIN = 1.5  # in cost, that other leaders must bring, since pilots are noisy
+_MAX_TRIALS = 2  # for each parameter that is held
+_MAX_LEADERS = 3  # the nodes of a grid grow about eightfold with each
+_MAX_HELD = 6  # parameters tried in turn, each with those before it held
+_MAX_SMALL_SIZE = 16  # parameters, up to which a grid along two costs less than the draws
+_FIRST_ROUNDS = 4  # of plain adaptation; if it needs more, a curved proposal is the likelier cure
+_MAX_CURVED_ROUNDS = 3  # a curved proposal that needs more lacks a leader
+_TRIAL_DRAWS = 1024  # enough to show a region with a thousandth of the mass, or of a variance
+_MAX_CHEAP_PAIRS = 1000  # in a node's Hessian; with more, a trial first does without them
 
 
-class Candidate(NamedTuple):
+class Choice(NamedTuple):
+    """A proposal, and what was learned on the way to it. The estimators know no more of it.
+
+    Attributes:
+        control: A Gaussian to serve as a control variate, if one suits.
+        log_evidence: The estimate from its pilot.
+        references: Samples along parameters that it does not follow.
+        has_endless_tail: Whether a grid ran out along a leader while the density hardly fell.
+        unexplored: Parameters that bend the rest strongly, but that no grid could follow.
+        tail_axes: A centre `(n,)` and columns `(n, k)`, along which the far tails remain to be
+            tested. A grid has tested those of its leaders.
+    """
+
+    proposal: Proposal
+    control: Gaussian | None
+    log_evidence: float
+    references: list[ReferenceSample]
+    has_endless_tail: bool
+    unexplored: frozenset[int]
+    tail_axes: tuple[Array, Array]
+
+
+class _Candidate(NamedTuple):
+    """A proposal after adaptation. `pilot` is None if no draw of it was in the domain."""
+
     proposal: Proposal
     leaders: tuple[int, ...]
     pilot: ReferenceSample | None
     last: Round
 
+    @classmethod
+    def plain(cls, last: Round) -> "_Candidate":
+        return cls(last.proposal, (), ReferenceSample.of_pilot(last.pilot), last)
+
     @property
     def log_evidence(self) -> float:
-        found = self.pilot.log_evidence if self.pilot else None
+        found = None if self.pilot is None else self.pilot.log_evidence
         return -np.inf if found is None else found
 
 
-class Choice(NamedTuple):
-    """A proposal, and what was learned on the way to it."""
+class _Trial(NamedTuple):
+    """A grid along one parameter and a sample from it, or None for both if the grid failed."""
 
-    proposal: Proposal
-    control: Gaussian | None
-    log_evidence: float
-    surveys: list[ReferenceSample]  # along parameters that it does not follow
-    unbounded: set[int]  # parameters along which the density hardly falls
-    unexplored: set[int]  # those that bend the rest strongly, but could not be followed
-    tail_axes: tuple[Array, Array]  # a centre, and columns along which to probe the far tails
+    parameter: int
+    transport: TransportMap | None = None
+    sample: ReferenceSample | None = None
+
+    @property
+    def cost(self) -> float:
+        return np.inf if self.sample is None else self.sample.own_cost
+
+    @property
+    def misfit(self) -> float:
+        """How far from Gaussian it leaves the followers."""
+        return np.inf if self.sample is None else self.sample.log_weight_spread
 
 
-def _plain(last: Round) -> Candidate:
-    return Candidate(last.proposal, (), ReferenceSample.of_pilot(last.pilot), last)
+class _Selection(NamedTuple):
+    """The state of forward selection. `gaussian` describes the bulk, in unbounded coordinates."""
 
-
-class _Look(NamedTuple):
-    leader: int
-    ridge: Ridge
-    survey: ReferenceSample
+    gaussian: Gaussian
+    held: tuple[int, ...] = ()
+    leaders: tuple[int, ...] = ()  # among the held
 
 
 @dataclass
 class Search:
-    """No walk spends more than `allowance` evaluations."""
+    """The search for one mode's proposal.
+
+    Attributes:
+        max_calls: The most evaluations that any one grid may take.
+        best: The best proposal so far.
+        references: Every sample that was drawn along a grid.
+        required: The parameters along which some grid must get through, if the draws are to be
+            trusted to cover the mass.
+        reach: For each parameter that has had a grid, the most that any of them established.
+    """
 
     density: LogDensity
     start: Start
     space: Unbounded
-    allowance: int
+    max_calls: int
     generator: np.random.Generator
-    best: Candidate
-    surveys: list[ReferenceSample] = field(default_factory=list)
-    unbounded: set[int] = field(default_factory=set)
-    suspected: set[int] = field(default_factory=set)
-    explored: set[int] = field(default_factory=set)
+    best: _Candidate
+    references: list[ReferenceSample]
+    required: set[int]
+    reach: dict[int, Reach]
 
     @classmethod
     def run(
@@ -96,217 +149,216 @@ class Search:
         place: Place,
         density: LogDensity,
         start: Start,
-        allowance: int,
+        max_calls: int,
         generator: np.random.Generator,
     ) -> "Search":
+        """Search. The plain proposal's pilots are drawn at `place`, and all else on the host."""
         rounds = adapt(place, density, start.gaussian, start.bounds, generator)
-        plain = _plain(deque(islice(rounds, _FIRST_ROUNDS), maxlen=1)[0])
+        plain = _Candidate.plain(_last_of(islice(rounds, _FIRST_ROUNDS))[0])
         space = Unbounded.near(start.gaussian, start.bounds)
-        search = cls(density, start, space, allowance, generator, plain)
-        search.lead_from(start.gaussian)
-        if search.best is plain or search.cost(search.best) > _POOR:
-            for last in deque(rounds, maxlen=1):
-                search.offer(plain := _plain(last))
-            # The bulk may bend where the start does not.
-            if not start.is_near_mode and not search.surveys:
-                search.lead_from(plain.last.proposal.shape)
+        search = cls(density, start, space, max_calls, generator, plain, [], set(), {})
+        search._select_leaders(start.gaussian)
+        if search.best is not plain and search._cost(search.best) <= _POOR_COST:
+            return search
+        for last in _last_of(rounds):
+            search._offer(plain := _Candidate.plain(last))
+        # Far from a mode, the bulk may bend where the start does not.
+        if not start.is_near_mode and not search.references:
+            search._select_leaders(plain.last.proposal.shape)
         return search
 
-    def choice(self) -> Choice:
-        best, start = self.best, self.start
-        return Choice(
-            best.proposal,
-            None if best.leaders else choose_control(best.last, start.gaussian, start.bounds),
-            best.log_evidence,
-            self.surveys_beside(best),
-            set(self.unbounded),
-            self.unexplored,
-            self._tail_axes(),
-        )
+    def first_choice(self) -> Choice:
+        """The proposal of least cost."""
+        return self._describe(self.best)
 
-    def _tail_axes(self) -> tuple[Array, Array]:
-        if not isinstance(self.best.proposal, CurvedProposal):
-            return self.start.base.origin[0], self.start.laplace.factor
-        ridge = self.best.proposal.ridge
-        factor = ridge.frame.basis @ ridge.frame.root(ridge.central)
-        factor *= np.exp(ridge.space.log_slopes(ridge.central.centre))[:, None]
-        return ridge.space.parameters(ridge.central.centre), factor
+    def second_choice(self) -> Choice:
+        """The proposal for a second sample, when the weights of the first had a heavy tail.
 
-    def safer_choice(self) -> Choice:
-        """For when the draws have shown the last one to be wanting.
-
-        A parameter can bend the rest little and yet have a long tail, as when either of two
-        variances can vanish but not both. So a small model tries its longest tails as leaders.
+        Pilots are too small to show such a tail, so this one gives up efficiency for safety: it
+        has heavier tails in every coordinate. And a parameter can have a long tail with hardly
+        any bend, as when either of two variances can vanish but not both. So in a small model
+        the parameters whose own cost is highest become leaders, if that gives a good proposal.
         """
         best, size = self.best, len(self.start.gaussian.centre)
-        count = size if size <= _MOST_LEADERS else 2
-        if best.pilot and 1 < size <= _SMALL and len(best.leaders) < count:
-            longest = np.argsort(-best.pilot.kurtosis, kind="stable").tolist()
-            leaders = tuple(dict.fromkeys([*best.leaders, *longest]))[:count]
-            if isinstance(best.proposal, CurvedProposal):
-                gaussian = _bulk(best.proposal.ridge)
-            else:
-                gaussian = self.space.image(best.proposal.shape)
-            ridge = self._ridge(gaussian, leaders)
-            if ridge and not self.unbounded and self.cost(other := self._adapted(ridge)) <= _GOOD:
-                self.best = other
-        choice = self.choice()
+        count = size if size <= _MAX_LEADERS else 2
+        if best.pilot is not None and 1 < size <= _MAX_SMALL_SIZE and len(best.leaders) < count:
+            costs = best.pilot.costs(best.proposal, best.log_evidence)
+            dearest = np.argsort(-costs, kind="stable").tolist()
+            leaders = tuple(dict.fromkeys([*best.leaders, *dearest]))[:count]
+            transport = self._build_transport(self._bulk_of(best), leaders)
+            if transport is not None and not self._has_endless_tail():
+                other = self._adapt_curved(transport)
+                best = other if self._cost(other) <= _GOOD_COST else best
+        choice = self._describe(best)
         return choice._replace(proposal=choice.proposal.with_heavier_tails())
 
-    @property
-    def unexplored(self) -> set[int]:
-        return self.suspected - self.explored
+    # Forward selection.
 
-    def lead_from(self, gaussian: Gaussian) -> None:
-        """Look along one parameter after another, holding each, until nothing bends the rest."""
-        gaussian = self.space.image(gaussian)
-        held: tuple[int, ...] = ()
-        leaders: tuple[int, ...] = ()
-        while len(held) < _MOST_HELD:
-            wanting = self.unexplored or (self.cost(self.best) > _POOR and held == leaders)
-            least = _SLIGHT if wanting else _MILD
-            likely, bend = suspects(self._in_space, gaussian, held, least)
-            if not likely:
-                return
-            if bend > _STRONG:
-                self.suspected.add(likely[0])
-            looks = self._looks(gaussian, likely[:_MOST_LOOKS], held)
-            # The one that leaves the rest nearest to Gaussian. A failed look is no evidence
-            # against the likeliest, for it may have failed in the funnel of the next.
-            look = min(looks, key=lambda look: look.survey.log_weight_spread, default=None)
-            if likely[0] in self.unexplored:
-                look = None
-            held += (look.leader if look else likely[0],)
-            if look:  # if its walk was blocked, some later one must get through
-                self.suspected.add(look.leader)
-            if self.cost(self.best) <= _GOOD and not self.unexplored:
-                continue
-            leaders = self._still_needed(gaussian, leaders, held)
-            # The last leader is the dearest, so it is taken only if it leaves little to follow.
-            promising = look is not None and look.survey.own_cost <= _PROMISING
-            if len(leaders) + (not promising) >= _MOST_LEADERS:
-                continue
-            leaders += held[-1:]
-            ridge = look.ridge if look else None
-            if len(held) > 1:  # the look was of a slice
-                ridge = self._ridge(gaussian, leaders)
-            if ridge:
-                self.offer(self._adapted(ridge))
-                gaussian = _bulk(ridge)
+    def _select_leaders(self, gaussian: Gaussian) -> None:
+        """Hold one parameter after another, until none is left that bends the rest."""
+        selection = _Selection(self.space.image(gaussian))
+        while len(selection.held) < _MAX_HELD and (trial := self._try_nominees(selection)):
+            selection = selection._replace(held=(*selection.held, trial.parameter))
+            if self._unexplored() or self._cost(self.best) > _GOOD_COST:
+                selection = self._add_leader(selection, trial)
 
-    def surveys_beside(self, candidate: Candidate) -> list[ReferenceSample]:
-        """Those that went where its own pilot may not have."""
-        return [s for s in self.surveys if not set(s.leaders) <= set(candidate.leaders)]
+    def _try_nominees(self, selection: _Selection) -> _Trial | None:
+        """The trial of the parameter to hold next, or None if no parameter bends the rest."""
+        gaussian, held, leaders = selection
+        # A slight bend is worth a trial only while something is wrong that a leader could mend.
+        is_wanting = self._unexplored() or (held == leaders and self._cost(self.best) > _POOR_COST)
+        min_bend = SLIGHT_BEND if is_wanting else MILD_BEND
+        nominees, largest_bend = rank_leaders(self._unbounded_density, gaussian, held, min_bend)
+        if not nominees:
+            return None
+        if largest_bend > STRONG_BEND:
+            self.required.add(nominees[0])
+        trials = []
+        for parameter in nominees[:_MAX_TRIALS]:
+            trials.append(self._try_parameter(gaussian, parameter, held))
+            if trials[-1].cost <= _GOOD_COST:
+                break  # no rival could do much better
+        # A blocked grid is no evidence against the first nominee, since what blocked it may be
+        # the funnel of the next leader. A grid along both may yet get through.
+        if nominees[0] in self._unexplored():
+            return _Trial(nominees[0])
+        best = min(trials, key=lambda trial: trial.misfit)
+        if best.sample is not None:
+            self.required.add(best.parameter)
+        return best
 
-    def cost(self, candidate: Candidate) -> float:
-        """At its worst, over its own pilot and those."""
-        if candidate.pilot is None:
-            return np.inf
-        surveys = candidate.pilot, *self.surveys_beside(candidate)
-        return max(survey.cost(candidate.proposal, candidate.log_evidence) for survey in surveys)
+    def _try_parameter(self, gaussian: Gaussian, parameter: int, held: tuple[int, ...]) -> _Trial:
+        """Lay a grid along one parameter, and keep a sample from it as a reference."""
+        structures = [self._find_structure(gaussian, (parameter,), held)]
+        if len(structures[0].pairs[0]) > _MAX_CHEAP_PAIRS:
+            structures.insert(0, Structure.of(gaussian, (parameter,), held, None))
+        trial = _Trial(parameter)
+        for structure in structures:
+            transport = self._lay_grid(gaussian, structure)
+            if transport is not None and (sample := self._sample_along(transport)) is not None:
+                trial = _Trial(parameter, transport, sample)
+            if trial.cost <= _POOR_COST:
+                break
+        if trial.sample is not None:
+            self.references.append(trial.sample)
+        return trial
 
-    def offer(self, candidate: Candidate) -> None:
-        """A later round replaces an earlier one, and any other proposal must do clearly better."""
-        if candidate.leaders == self.best.leaders or _GAIN * self.cost(candidate) < self.cost(
-            self.best
-        ):
-            self.best = candidate
+    def _add_leader(self, selection: _Selection, trial: _Trial) -> _Selection:
+        """Make a leader of the parameter held last, if there is room, and offer the proposal."""
+        gaussian, held, leaders = selection
+        for leader in leaders:  # an earlier one may only have stood in for this one
+            others = tuple(i for i in leaders if i != leader)
+            if is_explained(self._unbounded_density, gaussian, leader, others, trial.parameter):
+                leaders = others
+                self.required.discard(leader)
+        # The last leader is the dearest, so it is taken only if it leaves little to follow.
+        room = _MAX_LEADERS if trial.cost <= _MAX_LAST_TRIAL_COST else _MAX_LEADERS - 1
+        if len(leaders) >= room:
+            return _Selection(gaussian, held, leaders)
+        leaders += (trial.parameter,)
+        # Only the first trial is of the whole posterior. The later ones are of slices.
+        transport = trial.transport if len(held) == 1 else self._build_transport(gaussian, leaders)
+        if transport is None:
+            return _Selection(gaussian, held, leaders)
+        self._offer(self._adapt_curved(transport))
+        return _Selection(transport.bulk, held, leaders)
 
-    def _in_space(self, y: Array) -> Array:
+    # Grids, and the proposals on them.
+
+    def _unbounded_density(self, y: Array) -> Array:
         return self.density(self.space.parameters(y)) + self.space.log_slopes(y).sum(axis=1)
 
-    def _still_needed(
+    def _find_structure(
         self, gaussian: Gaussian, leaders: tuple[int, ...], held: tuple[int, ...]
-    ) -> tuple[int, ...]:
-        """Without any that only stood in for the parameter held last."""
-        for leader in leaders:
-            others = tuple(i for i in leaders if i != leader)
-            if is_explained(self._in_space, gaussian, leader, others, held[-1]):
-                leaders = others
-                self.suspected.discard(leader)
-        return leaders
+    ) -> Structure:
+        hessian = self.start.hessian
+        linked = find_interactions(self._unbounded_density, gaussian, hessian, leaders + held)
+        return Structure.of(gaussian, leaders, held, linked)
 
-    def _looks(self, gaussian: Gaussian, likely: list[int], held: tuple[int, ...]) -> list[_Look]:
-        looks: list[_Look] = []
-        for leader in likely:
-            if look := self._look(gaussian, leader, held):
-                looks.append(look)
-                self.surveys.append(look.survey)
-                if look.survey.own_cost <= _GOOD:
-                    break  # no rival could do much better
-        return looks
+    def _build_transport(self, gaussian: Gaussian, leaders: tuple[int, ...]) -> TransportMap | None:
+        """A map of the whole posterior. If need be, the followers keep their correlations."""
+        structure = self._find_structure(gaussian, leaders, ())
+        if not is_affordable(structure, self.max_calls):
+            structure = Structure.of(gaussian, leaders, (), None)
+        return self._lay_grid(gaussian, structure)
 
-    def _look(self, gaussian: Gaussian, leader: int, held: tuple[int, ...]) -> _Look | None:
-        look, frame = None, self._frame(gaussian, (leader,), held)
-        rigid = [Frame.of(gaussian, (leader,), held, None)] * (len(frame.pairs[0]) > _CHEAP_PAIRS)
-        for each in (*rigid, frame):
-            if (ridge := self._walked(gaussian, each, held)) and (
-                survey := self._survey(ridge, held)
-            ):
-                look = _Look(leader, ridge, survey)
-                if survey.own_cost <= _POOR:
-                    break
-        return look
+    def _lay_grid(self, gaussian: Gaussian, structure: Structure) -> TransportMap | None:
+        grid = build_grid(self._unbounded_density, gaussian, structure, self.space, self.max_calls)
+        for leader, reach in grid.reach.items():
+            self.reach[leader] = max(reach, self.reach.get(leader, Reach.BLOCKED))
+        return None if grid.line is None else TransportMap(structure, grid.line, self.space)
 
-    def _survey(self, ridge: Ridge, held: tuple[int, ...]) -> ReferenceSample | None:
-        size = len(ridge.standard.centre)
-        uniform = random_stream(size, self.generator)(_LOOK_DRAWS // 2)
-        proposal = first_proposal(ridge.standard, None)
+    def _sample_along(self, transport: TransportMap) -> ReferenceSample | None:
+        proposal, structure = first_proposal(transport.standard, None), transport.structure
+        uniform = random_stream(len(proposal.shape.centre), self.generator)(_TRIAL_DRAWS // 2)
         _, u, log_density = proposal.draw(proposal.make_variates(uniform))
-        x, log_slope, _ = ridge.parameters(u)
-        values, leaders = self.density(x), tuple(ridge.frame.leaders.tolist())
-        return ReferenceSample.of_points(x, values, values + log_slope - log_density, leaders, held)
+        x, log_jacobian, _ = transport.forward(u)
+        values, leaders = self.density(x), tuple(structure.leaders.tolist())
+        log_weights = values + log_jacobian - log_density
+        return ReferenceSample.of_points(x, values, log_weights, leaders, structure.held)
 
-    def _frame(self, gaussian: Gaussian, leaders: tuple[int, ...], held: tuple[int, ...]) -> Frame:
-        linked = interactions(self._in_space, gaussian, self.start.hessian, leaders + held)
-        return Frame.of(gaussian, leaders, held, linked)
-
-    def _ridge(self, gaussian: Gaussian, leaders: tuple[int, ...]) -> Ridge | None:
-        frame = self._frame(gaussian, leaders, ())
-        if not self._affords(frame):
-            frame = Frame.of(gaussian, leaders, (), None)
-        return self._walked(gaussian, frame, ())
-
-    def _affords(self, frame: Frame) -> bool:
-        each = len(frame.pairs[0]) + 4 * len(frame.followers)  # a Hessian, and two passes
-        return each * _NODES_PER_LEADER ** len(frame.leaders) <= self.allowance
-
-    def _walked(self, gaussian: Gaussian, frame: Frame, held: tuple[int, ...]) -> Ridge | None:
-        if not self._affords(frame):
-            return None
-        walk, leaders = (
-            Walk(self._in_space, frame, self.space, self.allowance),
-            frame.leaders.tolist(),
-        )
-        try:
-            line = walk.from_gaussian(gaussian, held)
-        except OverBudgetError:
-            return None
-        if line is Failure.EDGE:  # no funnel, but a wall, which the weights do show
-            self.explored.update(leaders)
-        if isinstance(line, Failure):
-            return None
-        self.unbounded |= walk.unbounded
-        self.explored |= set(leaders) - walk.blocked
-        return Ridge(frame, line, self.space)
-
-    def _adapted(self, ridge: Ridge) -> Candidate:
-        rounds = adapt(HOST, ridge.straightened(self.density), ridge.standard, None, self.generator)
-        last = list(islice(rounds, _MOST_RIDGE_ROUNDS))[-1]
-        pilot, leaders = last.pilot, tuple(ridge.frame.leaders.tolist())
-        x, log_slope, log_tilt = ridge.parameters(pilot.x.fetch())
+    def _adapt_curved(self, transport: TransportMap) -> _Candidate:
+        """Adapt the plain proposal in the map's coordinates. Its last pilot becomes a reference."""
+        target = transport.pull_back(self.density)
+        rounds = adapt(HOST, target, transport.standard, None, self.generator)
+        (last,) = _last_of(islice(rounds, _MAX_CURVED_ROUNDS))
+        pilot, leaders = last.pilot, tuple(transport.structure.leaders.tolist())
+        x, log_jacobian, log_tilt = transport.forward(pilot.x.fetch())
         log_weights = pilot.log_weight - log_tilt
-        values = log_weights + pilot.log_density - log_slope
-        if survey := ReferenceSample.of_points(
-            x, values, log_weights + pilot.shape.log_volume, leaders
-        ):
-            self.surveys.append(survey)
-        return Candidate(CurvedProposal(ridge, last.proposal), leaders, survey, last)
+        values = log_weights + pilot.log_density - log_jacobian
+        sample = ReferenceSample.of_points(x, values, log_weights + pilot.shape.log_volume, leaders)
+        if sample is not None:
+            self.references.append(sample)
+        return _Candidate(CurvedProposal(transport, last.proposal), leaders, sample, last)
+
+    def _bulk_of(self, candidate: _Candidate) -> Gaussian:
+        if isinstance(candidate.proposal, CurvedProposal):
+            return candidate.proposal.transport.bulk
+        return self.space.image(candidate.proposal.shape)
+
+    # Judging proposals.
+
+    def _references_for(self, candidate: _Candidate) -> list[ReferenceSample]:
+        """Those that went where its own pilot may not have."""
+        return [own for own in self.references if not set(own.leaders) <= set(candidate.leaders)]
+
+    def _cost(self, candidate: _Candidate) -> float:
+        """The worst over the parameters, on its own pilot and on those references."""
+        if candidate.pilot is None:
+            return np.inf
+        samples = candidate.pilot, *self._references_for(candidate)
+        return max(own.costs(candidate.proposal, candidate.log_evidence).max() for own in samples)
+
+    def _offer(self, candidate: _Candidate) -> None:
+        """A later round replaces an earlier one, and any other proposal must do clearly better."""
+        is_later_round = candidate.leaders == self.best.leaders
+        if is_later_round or _MIN_GAIN * self._cost(candidate) < self._cost(self.best):
+            self.best = candidate
+
+    def _unexplored(self) -> frozenset[int]:
+        return frozenset(i for i in self.required if self.reach[i] is Reach.BLOCKED)
+
+    def _has_endless_tail(self) -> bool:
+        return Reach.ENDLESS in self.reach.values()
+
+    def _describe(self, candidate: _Candidate) -> Choice:
+        proposal, start = candidate.proposal, self.start
+        if isinstance(proposal, CurvedProposal):
+            control, tail_axes = None, proposal.transport.follower_axes
+        else:
+            control = choose_control(candidate.last, start.gaussian, start.bounds)
+            tail_axes = start.laplace.centre, start.laplace.factor
+        return Choice(
+            proposal=proposal,
+            control=control,
+            log_evidence=candidate.log_evidence,
+            references=self._references_for(candidate),
+            has_endless_tail=self._has_endless_tail(),
+            unexplored=self._unexplored(),
+            tail_axes=tail_axes,
+        )
 
 
-def _bulk(ridge: Ridge) -> Gaussian:
-    """The conditional at the ridge's centre, beside independent leaders."""
-    frame, centre = ridge.frame, ridge.central.centre
-    own = np.eye(len(centre))[:, frame.leaders] * ridge.line.deviations
-    factor = np.hstack([own, frame.basis @ frame.root(ridge.central)])
-    return Gaussian(centre, factor, np.concatenate([frame.leaders, frame.followers]))
+def _last_of(rounds: Iterator[Round]) -> deque[Round]:
+    """Run the rounds, and keep only the last, if there is any."""
+    return deque(rounds, maxlen=1)
