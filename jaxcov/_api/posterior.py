@@ -17,18 +17,17 @@ from jaxcov._evaluation.routes import open_evaluator
 from jaxcov._linalg.arrays import Array
 from jaxcov._optimisation.corners import locate_edges
 from jaxcov._posterior.estimate import schemes
-from jaxcov._posterior.estimate.modes import distinct_modes
-from jaxcov._posterior.estimate.report import posterior_result
+from jaxcov._posterior.estimate.modes import find_modes
+from jaxcov._posterior.estimate.report import report_posterior
 from jaxcov._posterior.proposal.start import Start
 from jaxcov._posterior.result import Posterior
 from jaxcov._problem.layout import flatten
 from jaxcov._problem.options import Options, one_of, probability, whole_number
 from jaxcov._problem.problem import Problem, make_problem
 
-_SCHEMES = {"adaptive": schemes.adaptive, "baker": schemes.baker}
+_SCHEMES = {"adaptive": schemes.sample_adaptively, "baker": schemes.sample_as_baker}
 _DEFAULT_DRAWS = 2**15  # gives the deviations of a near-Gaussian posterior to about 0.1%
-_MOST_DRAWS = 2**22  # ends a run whose rtol is out of reach
-_LEAST_DRAWS = 64  # an antithetic pair for each replicate
+_MAX_DRAWS = 2**22  # ends a run whose rtol is out of reach
 
 
 def posterior(
@@ -68,9 +67,9 @@ def posterior(
     scheme = _SCHEMES[one_of(method, _SCHEMES, "method")]
     rtol = None if rtol is None else probability(rtol, "rtol")
     if draws is not None:
-        draws = cap = whole_number(draws, "draws", _LEAST_DRAWS)
+        draws = cap = whole_number(draws, "draws", schemes.MIN_DRAWS)
     else:
-        draws, cap = _DEFAULT_DRAWS if rtol is None else _MOST_DRAWS, _MOST_DRAWS
+        draws, cap = _DEFAULT_DRAWS if rtol is None else _MAX_DRAWS, _MAX_DRAWS
     generator = np.random.default_rng(None if seed is None else whole_number(seed, "seed", 0))
     problem = make_problem(fun, params, args, options)
     require_matrices(problem)
@@ -79,16 +78,16 @@ def posterior(
     origins = _start_coordinates(starts, problem)
     if origins and method == "baker":
         raise ValueError('method="baker" samples around one mode; use the default with starts')
-    if draws < (least := _LEAST_DRAWS * (len(origins) + 1)):
+    if draws < (least := schemes.MIN_DRAWS * (len(origins) + 1)):
         raise ValueError(f"draws must be at least {least} with so many starts, not {draws}")
     # Kept draws are held twice while their blocks are joined.
-    room = host_budget(problem) // (16 * (len(problem.names) + 1))
+    max_kept = host_budget(problem) // (16 * (len(problem.names) + 1))
     with open_evaluator(problem) as evaluator:
         base = BasePoint.of(evaluator)
-        modes, lost = distinct_modes(base, [base.origin[0], *origins] if origins else [])
+        modes, lost = find_modes(base, [base.origin[0], *origins] if origins else [])
         modes = modes or [Start.of(base, covariance or _covariance_at(base))]
-        sample = scheme(modes, schemes.Plan(draws, cap, rtol, room, generator))
-        result = posterior_result(modes, lost, sample, method, rtol)
+        sample = scheme(modes, schemes.Plan(draws, cap, rtol, max_kept, generator))
+        result = report_posterior(modes, lost, sample, method, rtol)
     return warn_if_not_ok(result)
 
 

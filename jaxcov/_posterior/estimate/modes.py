@@ -1,7 +1,8 @@
 """Several modes: finding them, and dividing the posterior among them.
 
-Each mode is given the posterior times a weight, and the weights sum to one everywhere. The parts
-are then sampled one by one, and their sum is the whole, however the modes overlap.
+Mode k has a claim c_k(x) = (m_k q_k(x))^power on each point, where q_k approximates its density
+and m_k is its mass. Its part of the posterior p is p c_k / sum of c. The parts are sampled one by
+one, and their sum is the whole, however the modes overlap.
 """
 
 from collections.abc import Callable, Sequence
@@ -22,10 +23,10 @@ from jaxcov._posterior.proposal.start import Start
 
 _SAME_MODE = 0.5  # deviations; two peaks so near have no valley between them
 _FIRST_TAILS = Tails(30.0)  # heavy enough that a narrow mode keeps its own skewed tail
-_SHARPNESS = 2  # Veach's power heuristic: a mode gets nothing where only its far tail reaches
+_CLAIM_POWER = 2  # Veach's power heuristic: a mode gets nothing where only its far tail reaches
 
 
-def distinct_modes(base: BasePoint, origins: Sequence[Array]) -> tuple[list[Start], list[int]]:
+def find_modes(base: BasePoint, origins: Sequence[Array]) -> tuple[list[Start], list[int]]:
     """The modes reached from these points, and the numbers of the points that reached none."""
     method = Method.of("adaptive", None, None)
     modes: list[Start] = []
@@ -39,47 +40,47 @@ def distinct_modes(base: BasePoint, origins: Sequence[Array]) -> tuple[list[Star
             lost.append(number)
             continue
         mode = Start.of(found.base, minimum_result(found, method))
-        if not any(_same(mode, other) for other in modes):
+        if not any(_are_one_mode(mode, other) for other in modes):
             modes.append(mode)
     return modes, lost
 
 
-def _same(one: Start, other: Start) -> bool:
+def _are_one_mode(one: Start, other: Start) -> bool:
     apart = one.laplace.centre - other.laplace.centre
     return all(np.linalg.norm(mode.laplace.whiten(apart)) < _SAME_MODE for mode in (one, other))
 
 
-def first_parts(density: LogDensity, starts: Sequence[Start]) -> list[LogDensity]:
-    """Divided by Laplace's approximation at each mode."""
+def divide_by_laplace(density: LogDensity, starts: Sequence[Start]) -> list[LogDensity]:
+    """The parts, with each claim from Laplace's approximation at the mode."""
     claims = [
         partial(
-            _claim,
+            _log_claim,
             SkewedT.of(start.laplace, _FIRST_TAILS),
             start.laplace.log_volume - start.base.value[0],
             1,
         )
         for start in starts
     ]
-    return _parts(density, claims)
+    return _divide(density, claims)
 
 
-def final_parts(
+def divide_by_proposals(
     density: LogDensity, proposals: Sequence[Proposal], log_evidences: Sequence[float]
 ) -> list[LogDensity]:
-    """Divided by the fitted proposals, so that each point goes to one that reaches it."""
-    return _parts(
-        density, [partial(_claim, *own, _SHARPNESS) for own in zip(proposals, log_evidences)]
+    """The parts, with claims from the proposals, so each point goes to one that reaches it."""
+    return _divide(
+        density, [partial(_log_claim, *own, _CLAIM_POWER) for own in zip(proposals, log_evidences)]
     )
 
 
-def _claim(proposal: Proposal, log_mass: float, power: int, x: Array) -> Array:
+def _log_claim(proposal: Proposal, log_mass: float, power: int, x: Array) -> Array:
     with np.errstate(all="ignore"):
         return np.nan_to_num(
             power * (log_mass + proposal.log_density(x)), nan=-1e300, neginf=-1e300
         )
 
 
-def _parts(density: LogDensity, claims: Sequence[Callable[[Array], Array]]) -> list[LogDensity]:
+def _divide(density: LogDensity, claims: Sequence[Callable[[Array], Array]]) -> list[LogDensity]:
     def part(k: int, x: Array) -> Array:
         values = density(x)
         if (inside := np.isfinite(values)).any():

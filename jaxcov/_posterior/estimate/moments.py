@@ -1,4 +1,10 @@
-"""Weighted moments, accumulated block by block, and estimates from them with their errors."""
+"""Estimates of the moments from weighted sums, with their Monte Carlo errors.
+
+The mean of h is estimated by (sum of w h) / (sum of w). A control variate is a distribution whose
+moments are known, and are estimated from the same draws with weights of its own. A multiple of its
+error is taken from the estimate. The errors come from a jackknife over r independent replicates.
+There are n parameters.
+"""
 
 from typing import NamedTuple
 
@@ -10,13 +16,13 @@ from jaxcov._posterior.proposal.blocks import Sums
 from jaxcov._posterior.proposal.distributions import Gaussian
 
 _TWO_SIGMA = 0.97725  # the normal probability below two deviations
-_LEAST_COEFFICIENT = 0.01  # a control weaker than this corrects nothing, and is dropped
-_MOST_COEFFICIENT = 2  # beyond it even a perfect control would add error
+_MIN_COEFFICIENT = 0.01  # a control weaker than this corrects nothing, and is dropped
+_MAX_COEFFICIENT = 2  # beyond it even a perfect control would add error
 _EXACT_CONTROL = 1e-28  # a sum of squared errors that is only rounding
 
 
 class ControlVariate(NamedTuple):
-    """A distribution with known moments, estimated from the same draws to show their error.
+    """The sums under a control's weights, and its true mean `(n,)` and covariance `(n, n)` in z.
 
     With no `coefficient`, the one that leaves the least error is fitted.
     """
@@ -28,7 +34,15 @@ class ControlVariate(NamedTuple):
 
 
 class Moments(NamedTuple):
-    """`mean` is an offset from the proposal's centre, and `white_cov` is in its units."""
+    """Estimates, each `_error` being one Monte Carlo standard error.
+
+    Attributes:
+        mean: `(n,)`, as an offset from the centre of the proposal's shape.
+        white_cov: `(n, n)`, the covariance of z, which that shape whitens.
+        variance: `(n,)`, in the parameters' own units.
+        trace_error: The relative error of the sum of the variances.
+        log_mean_weight: The log of the evidence, less that of the shape's volume.
+    """
 
     mean: Array
     mean_error: Array
@@ -46,7 +60,10 @@ class Moments(NamedTuple):
         return float(np.max(errors))
 
 
-def estimate(sums: Sums, counts: Array, control: ControlVariate | None, factor: Array) -> Moments:
+def estimate_moments(
+    sums: Sums, counts: Array, control: ControlVariate | None, factor: Array
+) -> Moments:
+    """From the sums over replicates of `counts` draws. `factor` is that of the proposal's shape."""
     mean, variance, log_mean = _jackknife(sums, counts)
     white_cov = sums.white_moments()[1]
     if control is not None:
@@ -59,7 +76,7 @@ def estimate(sums: Sums, counts: Array, control: ControlVariate | None, factor: 
         correction = control.sums.white_moments()[1] - control.white_cov
         # The plain weighted covariance is positive semi-definite, and so must the result be.
         while coefficient and np.linalg.eigvalsh(white_cov - coefficient * correction)[0] <= 0:
-            coefficient = coefficient / 2 if coefficient > _LEAST_COEFFICIENT else 0.0
+            coefficient = coefficient / 2 if coefficient > _MIN_COEFFICIENT else 0.0
         variance, white_cov = (
             variance - coefficient * errors[1],
             white_cov - coefficient * correction,
@@ -76,8 +93,8 @@ def estimate(sums: Sums, counts: Array, control: ControlVariate | None, factor: 
     )
 
 
-def averaged(estimates: list[Moments], shares: Array) -> Moments:
-    """Of independent estimates of one distribution, in the same units."""
+def average_estimates(estimates: list[Moments], shares: Array) -> Moments:
+    """Average independent estimates of one distribution, which are in the same units."""
     if len(estimates) == 1:
         return estimates[0]
     parts = Moments._make(np.array(field) for field in zip(*estimates))
@@ -100,8 +117,12 @@ def averaged(estimates: list[Moments], shares: Array) -> Moments:
     )
 
 
-def summed(estimates: list[Moments], shapes: list[Gaussian]) -> tuple[Moments, Array]:
-    """Of the parts of one distribution: the whole, in the first part's units, and their shares."""
+def add_parts(estimates: list[Moments], shapes: list[Gaussian]) -> tuple[Moments, Array]:
+    """Combine the parts of one distribution by the law of total variance.
+
+    Returns:
+        The moments of the whole, in the first part's units, and each part's share of the mass.
+    """
     if len(estimates) == 1:
         return estimates[0], np.ones(1)
     parts, first = Moments._make(np.array(field) for field in zip(*estimates)), shapes[0]
@@ -133,7 +154,10 @@ def summed(estimates: list[Moments], shapes: list[Gaussian]) -> tuple[Moments, A
 
 
 def _jackknife(sums: Sums, counts: Array) -> tuple[Array, Array, Array]:
-    """Means, variances and the log mean weight: from all replicates, then without each."""
+    """The means, the variances and the log mean weight, each with 1 + r rows.
+
+    The first row is from all the replicates, and each further row leaves one out.
+    """
 
     def rows(sums: Array) -> Array:
         whole = sums.sum(axis=0)
@@ -148,6 +172,7 @@ def _jackknife(sums: Sums, counts: Array) -> tuple[Array, Array, Array]:
 def _coefficient(
     control: ControlVariate, values: Array, errors: Array, unit: Array | float
 ) -> float:
+    """The slope of the jackknife rows of `values` on those of the control's `errors`."""
     if control.coefficient is not None:
         return control.coefficient
     ours, theirs = ((rows[1:] - rows[1:].mean(axis=0)) / unit for rows in (values, errors))
@@ -155,7 +180,7 @@ def _coefficient(
     # Antithetic pairs can leave a control with no error at all, and then any coefficient will do.
     if not spread > _EXACT_CONTROL:
         return 1.0
-    return float(np.nan_to_num(np.sum(ours * theirs) / spread).clip(0, _MOST_COEFFICIENT))
+    return float(np.nan_to_num(np.sum(ours * theirs) / spread).clip(0, _MAX_COEFFICIENT))
 
 
 def _error(rows: Array) -> Array:

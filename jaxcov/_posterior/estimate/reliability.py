@@ -1,20 +1,31 @@
-"""Whether the importance weights can be trusted."""
+"""Whether the weighted draws can be trusted.
+
+The weights show some faults themselves: a heavy tail, or few effective draws. They cannot show
+mass in places that no draw reaches. The evidence of that, `Doubts`, comes from probes of the far
+tails and from the samples that the search drew along grids.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
 from jaxcov._linalg.arrays import Array
+from jaxcov._posterior.estimate.moments import Moments
 from jaxcov._posterior.proposal.blocks import effective_size
 from jaxcov._posterior.proposal.distributions import LogDensity
+from jaxcov._posterior.transport.search import Choice
 
-LARGEST_K = 0.7  # above it, the draws needed for a given error grow beyond reach
+MAX_K = 0.7  # above it, the draws needed for a given error grow beyond reach
 CLEAR_K, _HOPELESS_K = 0.55, 0.95  # estimates of k scatter by about 0.1
-_ROUGH = 0.015  # of a deviation: three such errors approach 5%
-_LEAST_EFFECTIVE = 100  # draws; with fewer, the stated errors are themselves unreliable
-_LEAST_SHARE = 0.002  # of the draws that are effective; with less, the proposal has missed
+_MAX_ERROR = 0.015  # of a deviation: three such errors approach 5%
+_MIN_EFFECTIVE = 100  # draws; with fewer, the stated errors are themselves unreliable
+_MIN_EFFECTIVE_SHARE = 0.002  # of the draws; with less, the proposal has missed
+_MIN_TAIL_TERM = 20  # times the mean term; a tail that stays below this cannot be heavy
 _HEAVY_DEGREES = 3.5  # a t with fewer has a variance that sampling cannot estimate, or none
 _NEGLIGIBLE_DEPTH = 7  # in log density below such a t: a thousandth of its tail
 _FAR = np.array([32.0, 128.0])  # deviations of the Laplace approximation
-_INFLUENTIAL = 20  # times the mean term; a tail that stays below this cannot be heavy
+_MAX_BIAS = 0.02  # of a deviation, from missed mass; a reference gives only its order of size
 
 
 def pareto_k(weights: Array, extents: Array) -> float:
@@ -30,7 +41,7 @@ def pareto_k(weights: Array, extents: Array) -> float:
         # A fit to nearly equal terms reflects the shape of their ripples, and not a tail. No
         # Pareto tail of index k keeps its largest of N terms far below N^k times the mean.
         excess = terms.max() / terms.mean()
-        if excess < _INFLUENTIAL:
+        if excess < _MIN_TAIL_TERM:
             return float(np.fmin(k, np.log(excess) / np.log(len(terms))))
         return float(np.nan_to_num(k, nan=np.inf))
 
@@ -42,9 +53,9 @@ def is_marginal(k: float) -> bool:
     return CLEAR_K < k < _HOPELESS_K
 
 
-def is_rough(k: float, relative_error: float) -> bool:
+def is_imprecise(k: float, relative_error: float) -> bool:
     """Whether the weights are sound, but the answer needs more draws to be of much use."""
-    return k <= LARGEST_K and relative_error > _ROUGH
+    return k <= MAX_K and relative_error > _MAX_ERROR
 
 
 def has_heavy_tail(density: LogDensity, centre: Array, peak: float, factor: Array) -> bool:
@@ -65,5 +76,65 @@ def has_heavy_tail(density: LogDensity, centre: Array, peak: float, factor: Arra
 
 
 def are_reliable(weights: Array, k: float) -> bool:
-    least = max(_LEAST_EFFECTIVE, _LEAST_SHARE * len(weights))
-    return k <= LARGEST_K and effective_size(weights) >= least
+    least = max(_MIN_EFFECTIVE, _MIN_EFFECTIVE_SHARE * len(weights))
+    return k <= MAX_K and effective_size(weights) >= least
+
+
+@dataclass(frozen=True)
+class Doubts:
+    """What the final draws cannot show of themselves. The sets hold coordinates.
+
+    Attributes:
+        heavy_tail: The density falls too slowly for its variance to be estimated.
+        unexplored: These bend the rest strongly, and no grid could follow them.
+        missed_along: Grids along these found enough mass beyond the draws' reach to matter.
+        missed_mass: The share of the mass that is beyond their reach.
+        mean_bias: What leaving it out does to each mean, in deviations.
+        deviation_bias: What it does to each deviation, relative to itself.
+    """
+
+    heavy_tail: bool
+    unexplored: frozenset[int] = frozenset()
+    missed_along: frozenset[int] = frozenset()
+    missed_mass: float = 0.0
+    mean_bias: Array | float = 0.0
+    deviation_bias: Array | float = 0.0
+
+    @classmethod
+    def before_sampling(cls, parts: Sequence[LogDensity], choices: Sequence[Choice]) -> "Doubts":
+        """From the search for each mode's proposal, and from the far tails of its density."""
+
+        def is_heavy(density: LogDensity, choice: Choice) -> bool:
+            centre, axes = choice.tail_axes
+            return choice.has_endless_tail or has_heavy_tail(
+                density, centre, density(centre[None])[0], axes
+            )
+
+        unexplored = frozenset[int]().union(*(choice.unexplored for choice in choices))
+        return cls(any(map(is_heavy, parts, choices)), unexplored)
+
+    def with_missed_mass(
+        self, choices: Sequence[Choice], draws: Sequence[int], shares: Array
+    ) -> "Doubts":
+        """After so many draws from the proposal of each mode, which has that share of the mass."""
+        along: set[int] = set()
+        mass, mean, deviation = 0.0, self.mean_bias, self.deviation_bias
+        for choice, count, share in zip(choices, draws, shares):
+            for reference in choice.references:
+                lost = reference.missed(choice.proposal, choice.log_evidence, count)
+                mass = max(mass, share * lost.mass)
+                mean = np.maximum(mean, share * lost.mean)
+                deviation = np.maximum(deviation, share * lost.deviation)
+                if share * max(lost.mass, lost.mean.max(), lost.deviation.max()) > _MAX_BIAS:
+                    along.update(reference.leaders)
+        return Doubts(self.heavy_tail, self.unexplored, frozenset(along), mass, mean, deviation)
+
+    def widen_errors(self, moments: Moments) -> Moments:
+        """Add the biases to the Monte Carlo errors, in quadrature."""
+        mean = self.mean_bias * np.sqrt(np.abs(moments.variance))
+        variance = 2 * self.deviation_bias * moments.variance
+        return moments._replace(
+            mean_error=np.hypot(moments.mean_error, mean),
+            variance_error=np.hypot(moments.variance_error, variance),
+            log_mean_weight_error=float(np.hypot(moments.log_mean_weight_error, self.missed_mass)),
+        )

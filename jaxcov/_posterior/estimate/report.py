@@ -1,31 +1,45 @@
-"""Builds the result from the weighted draws."""
+"""Builds the result from the weighted draws, and puts what was found about them into words."""
+
+from dataclasses import replace
 
 import numpy as np
 from scipy.special import softmax
 
+from jaxcov._covariance.measurement import REPORTABLE
+from jaxcov._covariance.result.diagnostic import Diagnostic, listed
 from jaxcov._covariance.result.spread import Spread
 from jaxcov._linalg.arrays import Array
-from jaxcov._posterior.estimate import schemes
+from jaxcov._linalg.dense import root_of
+from jaxcov._posterior.estimate.reliability import MAX_K, are_reliable
 from jaxcov._posterior.estimate.run import join_kept_draws
-from jaxcov._posterior.estimate.verdict import diagnostics_of
+from jaxcov._posterior.estimate.schemes import Sample
 from jaxcov._posterior.proposal.blocks import effective_size
 from jaxcov._posterior.proposal.start import Start
 from jaxcov._posterior.result import Batch, Posterior
+from jaxcov._problem.problem import Problem
+
+_MAX_SHOWN = 3  # parameters that say where a mode is
+
+_HEAVY_TAIL = (
+    "Far from the mode the posterior falls so slowly that its variance is infinite, or "
+    "cannot be estimated by sampling. Report quantiles from interval(), transform the "
+    "parameters, or add a prior with lighter tails."
+)
+_REPARAMETRISE = "Use a non-centred form, integrate some parameters out, or use MCMC."
 
 
-def posterior_result(
-    starts: list[Start], lost: list[int], sample: schemes.Sample, method: str, rtol: float | None
+def report_posterior(
+    starts: list[Start], lost: list[int], sample: Sample, method: str, rtol: float | None
 ) -> Posterior:
     """`lost` numbers the given points that reached no mode, with `params` as zero."""
     base = starts[0].base
     problem, moments, runs = base.evaluator.problem, sample.combined, sample.runs
     shape, weights = runs[0].proposal.shape, sample.weights
-    diagnostics = diagnostics_of(starts, lost, sample, method, rtol)
+    diagnostics = _diagnose(starts, lost, sample, method, rtol)
     chart, deviation = problem.chart, np.sqrt(moments.variance)
 
     kept = join_kept_draws(runs)
-    values, vectors = np.linalg.eigh(moments.white_cov)
-    factor = shape.factor @ (vectors * np.sqrt(values.clip(0)))
+    factor = shape.factor @ root_of(moments.white_cov)
     spread = Spread.of_factor(chart.lifted(factor, 0))
 
     def relative(errors: Array) -> Array:
@@ -67,3 +81,115 @@ def posterior_result(
         _layout=problem.layout,
         _spread=spread,
     )
+
+
+def _diagnose(
+    starts: list[Start], lost: list[int], sample: Sample, method: str, rtol: float | None
+) -> list[Diagnostic]:
+    problem = starts[0].base.evaluator.problem
+    found = _diagnose_weights(sample, problem, method)
+    if method != "baker":
+        # A tail that never falls is itself the reason that there is no mode.
+        if not sample.doubts.heavy_tail:
+            found += _diagnose_starts(starts, covered=not found)
+        found += _diagnose_lost_starts(lost, problem) + _describe_modes(starts, sample, problem)
+    error = sample.combined.relative_error
+    if rtol is not None and not error <= rtol:
+        message = (
+            f"Sampling stopped at {len(sample.weights):,} draws with an error of "
+            f"{error:.1e}, short of rtol={rtol:g}. Raise the cap with draws=."
+        )
+        found.append(Diagnostic("inaccurate", message, problem.free_names, error > REPORTABLE))
+    return found + [d for d in starts[0].covariance.diagnostics if d.code == "not_robust"]
+
+
+def _diagnose_weights(sample: Sample, problem: Problem, method: str) -> list[Diagnostic]:
+    weights, k, doubts, names = sample.weights, sample.pareto_k, sample.doubts, problem.free_names
+    if not are_reliable(weights, k):
+        remedy = (
+            "Use the default method, which adapts its proposal."
+            if method == "baker"
+            else "Take more draws, transform skewed parameters (such as scales to logarithms), "
+            "add a proper prior, or use MCMC."
+        )
+        message = (
+            f"A few draws carry the result: Pareto k is {k:.2f} (the limit is {MAX_K}) and the "
+            f"effective sample size {effective_size(weights):,.0f} of {len(weights):,}. The "
+            f"posterior is far from Gaussian, or its tails are heavy, perhaps with no finite "
+            f"variance. {remedy}"
+        )
+    elif doubts.heavy_tail:
+        message = _HEAVY_TAIL
+    elif doubts.missed_along:
+        names = _names_of(doubts.missed_along, problem)
+        message = (
+            f"A grid along {listed(names)} found about {doubts.missed_mass:.2%} of the mass where "
+            f"no draw goes, which is enough to bias the moments. {_REPARAMETRISE}"
+        )
+    elif doubts.unexplored:
+        names = _names_of(doubts.unexplored, problem)
+        message = (
+            f"The shape of the posterior changes strongly along {listed(names)}, and could not be "
+            f"followed there, so the draws may have missed mass. {_REPARAMETRISE}"
+        )
+    else:
+        return []
+    return [Diagnostic("unreliable_weights", message, names)]
+
+
+def _names_of(coordinates: frozenset[int], problem: Problem) -> tuple[str, ...]:
+    return tuple(problem.names[problem.free[i]] for i in sorted(coordinates))
+
+
+def _diagnose_starts(starts: list[Start], covered: bool) -> list[Diagnostic]:
+    outcome = (
+        "The draws cover the mass all the same, but the mode and Hessian errors shown, and "
+        "result.covariance, describe only that point."
+        if covered
+        else "The draws were not shown to cover the mass. If there is a mode, start from "
+        "jaxcov.fit's result. If there is none, as in a centred hierarchical model, start in the "
+        "bulk, and not where an optimiser ends."
+    )
+    return [
+        replace(
+            finding,
+            message=f"Sampling started from a point that is not a mode in "
+            f"{listed(finding.parameters)}. {outcome}",
+            serious=not covered,
+        )
+        for start in starts
+        for finding in start.covariance.diagnostics
+        if finding.code in ("not_converged", "not_minimum")
+    ]
+
+
+def _diagnose_lost_starts(lost: list[int], problem: Problem) -> list[Diagnostic]:
+    if not lost:
+        return []
+    points = listed([f"starts[{number - 1}]" if number else "params" for number in lost])
+    message = (
+        f"No mode was reached from {points}, so mass near there may be left out. Try a point "
+        f"nearer to a mode. For a model that has none, such as a funnel, leave out starts."
+    )
+    return [Diagnostic("not_converged", message, problem.free_names)]
+
+
+def _describe_modes(starts: list[Start], sample: Sample, problem: Problem) -> list[Diagnostic]:
+    if len(starts) == 1:
+        return []
+    modes = np.array([start.base.origin[0] for start in starts])
+    apart = np.ptp(modes, axis=0) / np.mean([start.laplace.deviation for start in starts], axis=0)
+    telling = frozenset(np.argsort(-apart, kind="stable")[:_MAX_SHOWN].tolist())
+    names, shown = _names_of(telling, problem), problem.free[sorted(telling)]
+
+    def place(start: Start) -> str:
+        return ", ".join(f"{n} = {v:.4g}" for n, v in zip(names, start.covariance.params[shown]))
+
+    shares = "; ".join(
+        f"{share:#.3g} at {place(start)}" for share, start in zip(sample.shares, starts)
+    )
+    message = (
+        f"The posterior has {len(starts)} modes, with these shares of the mass: {shares}. The "
+        f"moments and the evidence are over all of them, so the mean may lie between modes."
+    )
+    return [Diagnostic("multimodal", message, names, serious=False)]

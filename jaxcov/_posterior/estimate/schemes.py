@@ -1,4 +1,4 @@
-"""The two schemes of importance sampling: ours and the paper's."""
+"""The two schemes of importance sampling: the default, and that of Baker's paper."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -8,14 +8,20 @@ import numpy as np
 from scipy.special import softmax
 
 from jaxcov._linalg.arrays import Array
-from jaxcov._posterior.estimate.doubts import Doubts, doubts_of
-from jaxcov._posterior.estimate.modes import final_parts, first_parts
-from jaxcov._posterior.estimate.moments import ControlVariate, Moments, averaged, estimate, summed
+from jaxcov._posterior.estimate.modes import divide_by_laplace, divide_by_proposals
+from jaxcov._posterior.estimate.moments import (
+    ControlVariate,
+    Moments,
+    add_parts,
+    average_estimates,
+    estimate_moments,
+)
 from jaxcov._posterior.estimate.reliability import (
     CLEAR_K,
+    Doubts,
     has_heavy_tail,
+    is_imprecise,
     is_marginal,
-    is_rough,
     pareto_k,
 )
 from jaxcov._posterior.estimate.run import Run
@@ -29,30 +35,29 @@ from jaxcov._posterior.proposal.start import Start
 from jaxcov._posterior.proposal.streams import SobolStream, random_stream
 from jaxcov._posterior.transport.search import Choice, Search
 
-_LEAST_ALLOWANCE = 2**18  # evaluations for a walk: two leaders of some sixty dense followers
-_ALLOWANCE_PER_DRAW = 8  # so that a user who can afford more draws also gets longer walks
-_MOST_ALLOWANCE = 2**22  # with an rtol, the draws are only a cap
-_EVEN_SHARE = 0.25  # of the draws, spread evenly over the modes, since a small one can be far off
-_USUAL_ROUNDS = 4  # of adaptation, in the forecast of whether compiling will pay
 _REPLICATES = 32  # their spread then gives an error good to an eighth
+MIN_DRAWS = 2 * _REPLICATES  # of a run: an antithetic pair for each replicate
+
+_MIN_GRID_CALLS = 2**18  # that a grid may take: enough for two leaders of sixty dense followers
+_GRID_CALLS_PER_DRAW = 8  # so that a user who can afford more draws also gets larger grids
+_MAX_GRID_CALLS = 2**22  # with an rtol, the draws are only a cap
+_USUAL_ROUNDS = 4  # of adaptation, in the forecast of whether compiling will pay
+_EVEN_SHARE = 0.25  # of the draws, spread evenly over the modes, since a small one can be far off
 _FIRST_DRAWS = 2**12  # when sampling to an accuracy; fewer would misjudge the error
-_MOST_UNASKED = 2**16  # draws taken only because the verdict is marginal
+_MAX_UNASKED_DRAWS = 2**16  # taken only because the answer is imprecise or its verdict marginal
+
 _BAKER_BATCHES = 10  # as in the paper
 _BAKER_FIRST_NU = 6  # the control variate has no finite variance at 4
 _BAKER_BATCH_DRAWS = 2**12  # when sampling to an accuracy, as for the default
-_LEAST_BATCH = 2 * _REPLICATES  # an antithetic pair for each replicate
 
 
 class Plan(NamedTuple):
-    """Take `draws`, or with an `rtol` as many as it needs, and never more than `cap`.
-
-    `room` draws may be kept.
-    """
+    """Take `draws`, or with an `rtol` as many as it needs, and never more than `cap`."""
 
     draws: int
     cap: int
     rtol: float | None
-    room: int
+    max_kept: int  # the draws that fit in memory
     generator: np.random.Generator
 
 
@@ -79,122 +84,143 @@ class Sample:
         return pareto_k(self.weights, np.concatenate([run.extents for run in self.runs]))
 
 
-def adaptive(starts: list[Start], plan: Plan) -> Sample:
-    """A run for each mode. Unless its weights are clearly sound, a safer proposal's run decides."""
-    allowance = int(np.clip(_ALLOWANCE_PER_DRAW * plan.draws, _LEAST_ALLOWANCE, _MOST_ALLOWANCE))
-    parts = first_parts(LogPosterior(starts[0].base), starts)
-    base = starts[0].base
-    pilot = pilot_draws(base.origin.shape[1])
-    pilots = _USUAL_ROUNDS * pilot * len(starts)
-    place = choose_place(base, pilot // 2, pilots + _first_draws(plan, len(starts)))
-    searches = [Search.run(place, *own, allowance, plan.generator) for own in zip(parts, starts)]
+def sample_adaptively(starts: list[Start], plan: Plan) -> Sample:
+    """Search for a proposal for each mode, and sample from them.
+
+    The first sample stands if its weights are clearly sound, or if the posterior's own tail is at
+    fault. Otherwise it is discarded, and a second from more cautious proposals decides.
+    """
+    base, generator = starts[0].base, plan.generator
+    max_calls = int(np.clip(_GRID_CALLS_PER_DRAW * plan.draws, _MIN_GRID_CALLS, _MAX_GRID_CALLS))
+    total = _forecast_pilots(starts) + _first_draws(starts, plan)
+    place = choose_place(base, pilot_draws(base.origin.shape[1]) // 2, total)
+    parts = divide_by_laplace(LogPosterior(base), starts)
+    searches = [Search.run(place, *own, max_calls, generator) for own in zip(parts, starts)]
     choices = [search.first_choice() for search in searches]
-    doubts = doubts_of(parts, choices)
-    sample = _sampled(starts, choices, doubts, plan, settle=False)
-    if not sample.pareto_k <= CLEAR_K and not doubts.heavy_tail:
-        del sample  # its draws may fill the memory allowed
-        choices = [search.second_choice() for search in searches]
-        sample = _sampled(starts, choices, doubts, plan, settle=True)
-    return sample
+    doubts = Doubts.before_sampling(parts, choices)
+    sample = _sample_choices(starts, choices, doubts, plan, is_last=False)
+    if sample.pareto_k <= CLEAR_K or doubts.heavy_tail:
+        return sample
+    del sample  # its draws may fill the memory allowed
+    choices = [search.second_choice() for search in searches]
+    return _sample_choices(starts, choices, doubts, plan, is_last=True)
 
 
-def _sampled(
-    starts: list[Start], choices: list[Choice], doubts: Doubts, plan: Plan, settle: bool
+def _forecast_pilots(starts: list[Start]) -> int:
+    return _USUAL_ROUNDS * pilot_draws(len(starts[0].laplace.centre)) * len(starts)
+
+
+def _first_draws(starts: list[Start], plan: Plan) -> int:
+    return plan.draws if plan.rtol is None else min(_FIRST_DRAWS * len(starts), plan.draws)
+
+
+def _sample_choices(
+    starts: list[Start], choices: list[Choice], doubts: Doubts, plan: Plan, is_last: bool
 ) -> Sample:
-    """Doubled until it is accurate enough and, if it must `settle`, until its verdict is clear."""
-    density = LogPosterior(starts[0].base)
+    """Make a run for each mode, and double them all while more draws are wanted."""
+    base, first = starts[0].base, _first_draws(starts, plan)
     log_evidences = [choice.log_evidence for choice in choices]
-    parts = final_parts(density, [choice.proposal for choice in choices], log_evidences)
-    first = _first_draws(plan, len(starts))
-    pilots = _USUAL_ROUNDS * pilot_draws(len(starts[0].laplace.centre)) * len(starts)
-    allotted = _allotted(first, log_evidences)
+    proposals = [choice.proposal for choice in choices]
+    parts = divide_by_proposals(LogPosterior(base), proposals, log_evidences)
+    allotted = _allot_draws(first, log_evidences)
     counts = [_sobol_counts(own) for own in allotted]
     runs = [
-        _run(part, choice, len(own), plan._replace(room=plan.room * sum(own) // first), start)
-        for part, choice, own, start in zip(parts, choices, counts, starts)
+        _open_run(part, choice, start, len(own), plan.max_kept * sum(own) // first, plan.generator)
+        for part, choice, start, own in zip(parts, choices, starts, counts)
     ]
+    draws = first
     while True:
-        total = pilots + sum(run.draws + sum(own) for run, own in zip(runs, counts))
         for run, own in zip(runs, counts):
-            is_plain = isinstance(run.proposal, SkewedT)
-            run.extend(choose_place(starts[0].base, sum(own), total) if is_plain else HOST, own)
-        estimates = [_estimate(run, choice) for run, choice in zip(runs, choices)]
-        combined, shares = summed(estimates, [run.proposal.shape for run in runs])
+            place = choose_place(base, sum(own), _forecast_pilots(starts) + draws)
+            run.extend(place if isinstance(run.proposal, SkewedT) else HOST, own)
+        estimates = [_estimate_run(run, choice) for run, choice in zip(runs, choices)]
+        combined, shares = add_parts(estimates, [proposal.shape for proposal in proposals])
         sample = Sample(runs, estimates, shares, combined, doubts)
-        draws, error = sum(run.draws for run in runs), combined.relative_error
-        wanting = plan.rtol is not None and not error <= plan.rtol
-        if not wanting and draws < _MOST_UNASKED:
-            wanting = is_rough(sample.pareto_k, error) or (settle and is_marginal(sample.pareto_k))
-        if draws >= plan.cap or not wanting:
+        if draws >= plan.cap or not _wants_more(sample, draws, plan.rtol, is_last):
             break
         more = min(draws, plan.cap - draws)
         extra = np.diff(np.cumsum([0, *allotted]) * more // first)
-        counts = [_shared_out(int(own), len(run.streams)) for own, run in zip(extra, runs)]
-    doubts = doubts.with_missed(choices, [run.draws for run in runs], shares)
-    return replace(sample, combined=doubts.widened(combined), doubts=doubts)
+        counts = [_share_out(int(own), len(run.streams)) for own, run in zip(extra, runs)]
+        draws += more
+    doubts = doubts.with_missed_mass(choices, [run.draws for run in runs], shares)
+    return replace(sample, combined=doubts.widen_errors(combined), doubts=doubts)
 
 
-def _first_draws(plan: Plan, modes: int) -> int:
-    return plan.draws if plan.rtol is None else min(_FIRST_DRAWS * modes, plan.draws)
+def _wants_more(sample: Sample, draws: int, rtol: float | None, is_last: bool) -> bool:
+    """Whether the error is too large, or the verdict on the last sample could go either way."""
+    error = sample.combined.relative_error
+    if rtol is not None and not error <= rtol:
+        return True
+    if draws >= _MAX_UNASKED_DRAWS:
+        return False
+    return is_imprecise(sample.pareto_k, error) or (is_last and is_marginal(sample.pareto_k))
 
 
-def _run(part: LogDensity, choice: Choice, replicates: int, plan: Plan, start: Start) -> Run:
+def _open_run(
+    density: LogDensity,
+    choice: Choice,
+    start: Start,
+    replicates: int,
+    max_kept: int,
+    generator: np.random.Generator,
+) -> Run:
     shape = choice.proposal.shape
     control = None if choice.control is None else GaussianControl.of(choice.control, shape)
-    streams = [SobolStream(len(shape.centre), plan.generator) for _ in range(replicates)]
-    return Run(part, choice.proposal, control, streams, start.base.origin[0], plan.room)
+    streams = [SobolStream(len(shape.centre), generator) for _ in range(replicates)]
+    return Run(density, choice.proposal, control, streams, start.base.origin[0], max_kept)
 
 
-def _estimate(run: Run, choice: Choice) -> Moments:
+def _estimate_run(run: Run, choice: Choice) -> Moments:
     shape, control = run.proposal.shape, None
     if choice.control is not None:
         root = shape.whiten(choice.control.factor)
         mean = shape.whiten(choice.control.centre - shape.centre)
         control = ControlVariate(run.control_sums, mean, root @ root.T)
-    return estimate(run.sums, run.counts, control, shape.factor)
+    return estimate_moments(run.sums, run.counts, control, shape.factor)
 
 
-def _allotted(draws: int, log_evidences: list[float]) -> list[int]:
-    """Draws for each mode, mostly by its mass."""
+def _allot_draws(draws: int, log_evidences: list[float]) -> list[int]:
+    """Divide the draws among the modes, mostly by their mass."""
     modes = len(log_evidences)
     shares = (1 - _EVEN_SHARE) * softmax(np.maximum(log_evidences, -1e300)) + _EVEN_SHARE / modes
-    counts = _LEAST_BATCH * (1 + np.floor(shares * (draws // _LEAST_BATCH - modes)).astype(int))
+    counts = MIN_DRAWS * (1 + np.floor(shares * (draws // MIN_DRAWS - modes)).astype(int))
     counts[shares.argmax()] += draws - counts.sum()
     return counts.tolist()
 
 
-def baker(starts: list[Start], plan: Plan) -> Sample:
-    """Batches at the mode. nu grows by sqrt 2 until the error of the trace rises, then reverts."""
+def sample_as_baker(starts: list[Start], plan: Plan) -> Sample:
+    """Draw batches from a t at the mode, and combine them by inverse variance."""
     base, laplace = starts[0].base, starts[0].laplace
     size, density = len(laplace.centre), LogPosterior(base)
     batches = _BAKER_BATCHES if plan.rtol is None else -(-plan.draws // _BAKER_BATCH_DRAWS)
+    streams = [random_stream(size, plan.generator)] * _REPLICATES
     runs: list[Run] = []
     estimates: list[Moments] = []
-    nu, searching = _BAKER_FIRST_NU, True
-    for count in _shared_out(plan.draws, min(batches, max(plan.draws // _LEAST_BATCH, 1))):
-        room = plan.room - sum(run.draws for run in runs)
-        streams = [random_stream(size, plan.generator)] * _REPLICATES
-        proposal = SkewedT.of(laplace, Tails(nu))
-        run = Run(density, proposal, ProposalControl(), streams, base.origin[0], room)
-        total = plan.draws if plan.rtol is None else count + sum(run.draws for run in runs)
-        run.extend(choose_place(base, count, total), _shared_out(count, _REPLICATES))
+    for count in _share_out(plan.draws, min(batches, max(plan.draws // MIN_DRAWS, 1))):
+        nu, drawn = _next_nu(runs, estimates), sum(run.draws for run in runs)
+        proposal, max_kept = SkewedT.of(laplace, Tails(nu)), plan.max_kept - drawn
+        run = Run(density, proposal, ProposalControl(), streams, base.origin[0], max_kept)
+        total = plan.draws if plan.rtol is None else drawn + count
+        run.extend(choose_place(base, count, total), _share_out(count, _REPLICATES))
         # The paper's V - (nu - 2)/nu mean(YY') is the t distribution's own moments as a control.
-        control = ControlVariate(
-            run.control_sums, np.zeros(size), np.eye(size) * nu / (nu - 2), (nu - 2) / nu
-        )
+        white_cov = np.eye(size) * nu / (nu - 2)
+        control = ControlVariate(run.control_sums, np.zeros(size), white_cov, (nu - 2) / nu)
         runs.append(run)
-        estimates.append(estimate(run.sums, run.counts, control, laplace.factor))
-        improved = len(runs) == 1 or estimates[-1].trace_error < estimates[-2].trace_error
-        if searching and not improved:
-            nu, searching = int(runs[-2].proposal.tails.nu), False
-        elif searching:
-            nu = round(nu * np.sqrt(2))
+        estimates.append(estimate_moments(run.sums, run.counts, control, laplace.factor))
         shares = _inverse_variance_shares(runs, estimates)
-        combined = averaged(estimates, shares)
+        combined = average_estimates(estimates, shares)
         if plan.rtol is not None and combined.relative_error <= plan.rtol:
             break
     doubts = Doubts(has_heavy_tail(density, base.origin[0], 0.0, laplace.factor))
     return Sample(runs, estimates, shares, combined, doubts)
+
+
+def _next_nu(runs: list[Run], estimates: list[Moments]) -> float:
+    """nu grows by sqrt 2 while the error of the trace falls, and then goes back a step for good."""
+    for run, earlier, later in zip(runs, estimates, estimates[1:]):
+        if not later.trace_error < earlier.trace_error:
+            return run.proposal.tails.nu
+    return float(round(runs[-1].proposal.tails.nu * np.sqrt(2)) if runs else _BAKER_FIRST_NU)
 
 
 def _inverse_variance_shares(runs: list[Run], estimates: list[Moments]) -> Array:
@@ -209,11 +235,10 @@ def _inverse_variance_shares(runs: list[Run], estimates: list[Moments]) -> Array
 def _sobol_counts(draws: int) -> list[int]:
     """Between 32 and 64 replicates whose lengths, but for the last, are a power of two."""
     length = 2 ** int(np.log2(draws / _REPLICATES))
-    full, rest = divmod(draws, length)
-    return [length] * full + [rest] * (rest > 0)
+    return [min(length, draws - start) for start in range(0, draws, length)]
 
 
-def _shared_out(draws: int, parts: int) -> list[int]:
+def _share_out(draws: int, parts: int) -> list[int]:
     """Nearly equal counts that keep antithetic pairs together."""
     pairs, odd = divmod(draws, 2)
     counts = [2 * (pairs // parts + (part < pairs % parts)) for part in range(parts)]

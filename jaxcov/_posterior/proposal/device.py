@@ -89,8 +89,8 @@ class _Evaluated(NamedTuple):
     """What the one compiled call for a block returns to the host."""
 
     weights: Weights
-    values: Array  # (m,): the function's own, with NaN where it was not called
-    calls: Array  # the number of draws inside the declared domain
+    values: Any  # (m,): the function's own, with NaN where it was not called
+    calls: Any  # the number of draws inside the declared domain
 
 
 class Device:

@@ -100,7 +100,7 @@ class Pilot:
         is_first = np.arange(len(log_weight)) < len(log_weight) // 2
         members = np.column_stack([np.ones_like(is_first), is_first, ~is_first])
         weights = softmax(np.where(members, log_weight[:, None], -np.inf), axis=0)
-        mean, square, cube = sum(self.x.reduce(_sum_white_powers, weights, shape))
+        mean, square, cube = np.sum(self.x.reduce(_sum_white_powers, weights, shape), axis=0)
         variance = np.maximum(square - mean**2, 0)
         return (cube - 3 * mean * variance - mean**3) / (variance + TINY) ** 1.5
 

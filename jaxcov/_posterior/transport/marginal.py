@@ -9,10 +9,10 @@ from jaxcov._linalg.arrays import Array
 from jaxcov._posterior.transport.nodes import Line, Node
 
 _CELLS = {1: 256, 2: 96, 3: 40}  # along each leader: several between nodes, within a small table
-_MOST_KNOTS = 16  # which follow the nodes' spacing closely enough
+_MAX_KNOTS = 16  # which follow the nodes' spacing closely enough
 _WIDE_SHARE = 0.1  # drawn from the root of the marginal, in case Laplace's tails are too light
-_MOST_WIDENING = 5.0  # in log density; further out, the draws would be wasted
-_LEAST_CELL = -25.0  # log probability below the greatest, so that scores rise in float64
+_MAX_WIDENING = 5.0  # in log density; further out, the draws would be wasted
+_MIN_LOG_CELL = -25.0  # log probability below the greatest, so that scores rise in float64
 _BLOCK = 2**13  # cells interpolated at once
 
 
@@ -20,8 +20,10 @@ _BLOCK = 2**13  # cells interpolated at once
 class Marginal:
     """Each leader in turn is piecewise linear in its score, given the cells of those before.
 
-    It is wider than the posterior's marginal by `log_tilt` in each cell, so that a rare region
-    that holds much of a variance gets its share of the draws.
+    A score is the standard normal number with the same probability below it. In each cell the
+    density is the posterior's marginal times a tilt. The tilt is 1 + extent / 2, so that a rare
+    region that holds much of a variance gets its share of the draws. A tenth of the probability
+    is then moved to the square root of that density, which has heavier tails.
     """
 
     edges: list[Array]  # between the cells of each leader
@@ -43,7 +45,7 @@ class Marginal:
         found = np.vstack([line.log_densities_at(block, field) for block in blocks])
         log_density, log_tilt = found.T.reshape(2, *log_volume.shape)
         tilted = log_density + log_tilt
-        wide = np.minimum((tilted.max() - tilted) / 2, _MOST_WIDENING)
+        wide = np.minimum((tilted.max() - tilted) / 2, _MAX_WIDENING)
         log_mass = tilted + log_volume
         wide += logsumexp(log_mass) - logsumexp(log_mass + wide)
         wide = np.logaddexp(np.log1p(-_WIDE_SHARE), np.log(_WIDE_SHARE) + wide)
@@ -53,14 +55,14 @@ class Marginal:
         return cls([e[1:-1] for e in edges], scores, log_tilt + wide)
 
     def forward(self, scores: Array) -> tuple[Array, Array, Array]:
-        """The leaders, the log of the map's Jacobian, and the log of the tilt."""
-        return self._mapped(scores, inverse=False)
+        """For rows of scores: the leaders, the log of the map's Jacobian, and that of the tilt."""
+        return self._map(scores, inverse=False)
 
     def inverse(self, leaders: Array) -> tuple[Array, Array]:
         """The scores, and the log of the Jacobian of the map from them."""
-        return self._mapped(leaders, inverse=True)[:2]
+        return self._map(leaders, inverse=True)[:2]
 
-    def _mapped(self, given: Array, inverse: bool) -> tuple[Array, Array, Array]:
+    def _map(self, given: Array, inverse: bool) -> tuple[Array, Array, Array]:
         rows = np.arange(len(given))
         cells: list[Array] = []
         found, log_slope = np.empty(given.shape), np.zeros(len(given))
@@ -78,16 +80,16 @@ class Marginal:
 
 
 def _edges(positions: Array, cells: int) -> Array:
-    """As dense as the nodes are, and one interval past them."""
+    """The edges of cells that are as dense as the nodes, and reach one interval past them."""
     distinct = np.unique(positions)
-    knots = np.quantile(distinct, np.linspace(0, 1, min(len(distinct), _MOST_KNOTS)))
+    knots = np.quantile(distinct, np.linspace(0, 1, min(len(distinct), _MAX_KNOTS)))
     knots = np.concatenate([[2 * knots[0] - knots[1]], knots, [2 * knots[-1] - knots[-2]]])
     return np.interp(np.linspace(0, len(knots) - 1, cells + 1), np.arange(len(knots)), knots)
 
 
 def _scores(log_mass: Array) -> Array:
     """The normal scores of the edges between cells along the last axis, each from its own tail."""
-    log_mass = np.maximum(log_mass - log_mass.max(axis=-1, keepdims=True), _LEAST_CELL)
+    log_mass = np.maximum(log_mass - log_mass.max(axis=-1, keepdims=True), _MIN_LOG_CELL)
     log_mass -= logsumexp(log_mass, axis=-1, keepdims=True)
     below = np.logaddexp.accumulate(log_mass, axis=-1)[..., :-1]
     above = np.logaddexp.accumulate(log_mass[..., ::-1], axis=-1)[..., -2::-1]

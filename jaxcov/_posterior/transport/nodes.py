@@ -1,4 +1,9 @@
-"""Conditional Gaussians at nodes along the leaders, and the interpolation between them."""
+"""Conditional Gaussians at the nodes of a grid along the leaders, and interpolation between them.
+
+The grid is nested rather than rectangular: a `Line` along the first leader holds a line along the
+second at each of its positions, and each of those has positions of its own. Integrals along a line
+are by the midpoint rule, and interpolation is by local cubics.
+"""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -11,8 +16,8 @@ from scipy.special import logsumexp, softmax
 from jaxcov._linalg.arrays import Array
 
 CUBIC = 4  # nodes in a stencil; a parabolic ridge and a Gaussian marginal are then exact
-_MOST_EXTRAPOLATION = 3  # end intervals, beyond which a trend is no guide
-_MOST_SWING = 1.0  # in log density: twice the rise of a peak between nodes two deviations apart
+_MAX_EXTRAPOLATION = 3  # end intervals, beyond which a trend is no guide
+_MAX_SWING = 1.0  # in log density: twice the rise of a peak between nodes two deviations apart
 
 
 class Mass(NamedTuple):
@@ -23,13 +28,15 @@ class Mass(NamedTuple):
     variance: Array
 
     def extent(self, whole: "Mass") -> float:
-        """The most by which its share of any variance exceeds its share of the mass."""
+        """The largest ratio of its share of any parameter's variance to its share of the mass."""
         second = self.variance + (self.mean - whole.mean) ** 2
         return float(np.max(second / whole.variance.clip(1e-300)))
 
 
 @dataclass(frozen=True)
 class Node:
+    """Laplace's fit at one position. Its methods let it stand wherever a `Line` can."""
+
     packed: Array  # a `Conditional`
     position: Array  # of the leaders
     mass: Mass
@@ -74,6 +81,7 @@ class Line:
 
     @cached_property
     def shares(self) -> Array:
+        """Each part's share of the line's mass."""
         return softmax(self._log_masses)
 
     @cached_property
@@ -107,6 +115,7 @@ class Line:
 
     @property
     def central(self) -> Node:
+        """The node at the median of this leader, and then of each that follows."""
         return self._middle.central
 
     @property
@@ -116,7 +125,7 @@ class Line:
         return [own, *(self._middle.deviations if isinstance(self._middle, Line) else [])]
 
     def interpolate(self, leaders: Array, order: int = CUBIC) -> Array:
-        """The packed conditional at each row of `leaders`."""
+        """The packed conditional at each row of `leaders`, by polynomials through `order` nodes."""
         weights = knot_weights(self.positions, leaders[:, self.level], order)
         if isinstance(self.parts[0], Node):
             return weights @ np.array([node.packed for node in self.nodes()])
@@ -144,12 +153,12 @@ class Line:
             elif (own := needed[:, i]).any():
                 values[own, i] = part.log_densities_at(leaders[own], field)
         near, between = values[rows, sides], (sides[0] != sides[1])[:, None]
-        lowest = np.where(between, near.min(axis=0) - _MOST_SWING, -np.inf)
-        return np.einsum("rp,rpf->rf", weights, values).clip(lowest, near.max(axis=0) + _MOST_SWING)
+        lowest = np.where(between, near.min(axis=0) - _MAX_SWING, -np.inf)
+        return np.einsum("rp,rpf->rf", weights, values).clip(lowest, near.max(axis=0) + _MAX_SWING)
 
 
 def knot_weights(knots: Array, at: Array, order: int) -> Array:
-    """Of each knot at each point: Lagrange's on the nearest knots, and linear beyond the ends."""
+    """Weights `(points, knots)`: Lagrange's on the nearest knots, and linear beyond the ends."""
     count, order = len(knots), min(order, len(knots))
     weights = np.zeros((len(at), count))
     first = (np.searchsorted(knots, at) - order // 2).clip(0, count - order)
@@ -160,7 +169,7 @@ def knot_weights(knots: Array, at: Array, order: int) -> Array:
         ratios = (inside[:, None] - others) / (near[:, i, None] - others)
         weights[np.arange(len(at)), stencil[:, i]] = ratios.prod(axis=1)
     for end, inner in ((0, 1), (-1, -2)) if count > 1 else ():
-        beyond = ((at - knots[end]) / (knots[end] - knots[inner])).clip(0, _MOST_EXTRAPOLATION)
+        beyond = ((at - knots[end]) / (knots[end] - knots[inner])).clip(0, _MAX_EXTRAPOLATION)
         weights[:, end] += beyond
         weights[:, inner] -= beyond
     return weights

@@ -10,11 +10,11 @@ from jaxcov._posterior.proposal.distributions import Gaussian
 
 _REMOTE = 30  # deviations; a logarithm would only bend the ridges of a posterior so far inside
 _CLEARANCE = 0.5  # deviations: about where the mass lies when the mode is on a bound
-_LARGEST_LOG = 300  # keeps the square of a parameter finite
+_MAX_LOG = 300  # keeps the square of a parameter finite
 
 
 class Unbounded(NamedTuple):
-    """The log of the distance to one bound, or the logit between two. Points are rows."""
+    """y = log(x - lower) - log(upper - x), less any term whose bound is infinite, or else y = x."""
 
     lower: Array
     upper: Array
@@ -31,26 +31,27 @@ class Unbounded(NamedTuple):
         return below & ~above, above & ~below, below & above
 
     def parameters(self, y: Array) -> Array:
+        """x from y, along the last axis."""
         (below, above, both), x = self._sides, y.copy()
-        x[..., below] = self.lower[below] + np.exp(y[..., below].clip(None, _LARGEST_LOG))
-        x[..., above] = self.upper[above] - np.exp(-y[..., above].clip(-_LARGEST_LOG))
+        x[..., below] = self.lower[below] + np.exp(y[..., below].clip(None, _MAX_LOG))
+        x[..., above] = self.upper[above] - np.exp(-y[..., above].clip(-_MAX_LOG))
         x[..., both] = self.lower[both] + (self.upper[both] - self.lower[both]) * expit(
             y[..., both]
         )
         return x
 
     def coordinates(self, x: Array) -> Array:
-        """NaN or infinite for a point that is not inside the bounds."""
+        """y from x. It is NaN or infinite for a point that is not inside the bounds."""
         with np.errstate(all="ignore"):
             left = np.where(np.isfinite(self.lower), np.log(x - self.lower), 0)
             right = np.where(np.isfinite(self.upper), np.log(self.upper - x), 0)
         return np.where(np.isfinite(self.lower) | np.isfinite(self.upper), left - right, x)
 
     def log_slopes(self, y: Array) -> Array:
-        """Of each parameter in its coordinate."""
+        """The log of dx/dy for each parameter, in the shape of `y`."""
         (below, above, both), slopes = self._sides, np.zeros(y.shape)
-        slopes[..., below] = y[..., below].clip(None, _LARGEST_LOG)
-        slopes[..., above] = -y[..., above].clip(-_LARGEST_LOG)
+        slopes[..., below] = y[..., below].clip(None, _MAX_LOG)
+        slopes[..., above] = -y[..., above].clip(-_MAX_LOG)
         width = self.upper[both] - self.lower[both]
         slopes[..., both] = np.log(width) + log_expit(y[..., both]) + log_expit(-y[..., both])
         return slopes
