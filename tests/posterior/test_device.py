@@ -114,12 +114,12 @@ def test_a_checkpoint_resumes_on_the_device(on_device, tmp_path):
 def test_a_check_that_raises_within_a_block_marks_only_its_own_draws(on_device):
     lineax = pytest.importorskip("lineax")
 
-    def fun(x):  # the matrix is not finite beyond x[0] = 2
-        matrix = lineax.MatrixLinearOperator(jnp.eye(2) * (1 + 0 * jnp.sqrt(2 - x[0])))
+    def fun(x):  # the matrix is not finite beyond x[0] = 3
+        matrix = lineax.MatrixLinearOperator(jnp.eye(2) * (1 + 0 * jnp.sqrt(3 - x[0])))
         return jnp.sum(lineax.linear_solve(matrix, x).value ** 2) / 2
 
     result = on_device(fun, np.zeros(2), draws=512, method="baker")
-    assert result.n_outside > 0 and result.draws[:, 0].max() <= 2
+    assert result.n_outside > 0 and result.draws[:, 0].max() <= 3
     _assert_same(result, quietly(jaxcov.posterior, fun, np.zeros(2), draws=512, method="baker"))
 
 
