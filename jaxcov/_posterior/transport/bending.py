@@ -17,9 +17,9 @@ A follower bends the rest too, since it drags its leader along, and often by mor
 does. So the bend says whether a leader is wanted, and the best leader is the parameter that leaves
 the least bend once it is held. Over the few parameters j that bend the most, it minimises
 
-    left(i) = mean over j other than i of  log(1 + bend(j, with i held)).
+    left(i) = sum over j other than i of  log(1 + bend(j, with i held)).
 
-The logarithm keeps one probe that met a wall from deciding the mean.
+The logarithm keeps one probe that met a wall from deciding the sum.
 """
 
 from functools import partial
@@ -76,8 +76,7 @@ def rank_leaders(
     candidate, witness = np.nonzero(free[:, None] != free[witnesses])
     probes = int(np.clip(_RANKING_PROBES // len(free), 1, _MAX_RANKING_PROBES))
     remaining = measure(free[witnesses[witness]], probes, free[candidate])
-    counts = np.bincount(candidate, minlength=len(free)).clip(1)
-    left = np.bincount(candidate, np.log1p(remaining), len(free)) / counts
+    left = np.bincount(candidate, np.log1p(remaining), len(free))
     # Below a slight bend the candidates tie, and the one that itself bends the most comes first.
     order = np.lexsort((-bends, np.maximum(left, SLIGHT_BEND)))
     relief = left.max() - left[order]
@@ -91,7 +90,8 @@ def is_explained(
     measure = partial(_measure_bends, density, gaussian.centre, gaussian.conditional_factor(held))
     which = np.array([parameter])
     before, after = measure(which, _MAX_PROBES), measure(which, _MAX_PROBES, np.array([by]))
-    return bool(after[0] < _MAX_LEFT * before[0])
+    # A ratio alone would not do, since a probe that meets a wall can make `before` huge.
+    return bool(after[0] < min(_MAX_LEFT * before[0], MILD_BEND))
 
 
 def _measure_bends(
