@@ -1,6 +1,7 @@
 """Between parameters as the user holds them and one flat vector."""
 
 import enum
+import itertools
 import math
 import sys
 from collections.abc import Mapping
@@ -162,4 +163,5 @@ def _leaf_names(path: tuple[Any, ...], shape: tuple[int, ...], default: str) -> 
     stem = stem or default
     if not shape:
         return [stem]
-    return [f"{stem}[{','.join(map(str, position))}]" for position in np.ndindex(shape)]
+    indices = [list(map(str, range(length))) for length in shape]
+    return [f"{stem}[{position}]" for position in map(",".join, itertools.product(*indices))]
