@@ -118,6 +118,8 @@ class ConstrainedChart(Chart):
         dense: (n_pivots, n_free), how the pivots follow the coordinates.
         subjects: (2, n_pairs), pairs of a coordinate and a parameter that it stands for.
         log_determinant: Minus the log of dx delta(A x - b) / du, for the equalities A x = b.
+        stages: B is a product of sparse factors. For each in turn this holds the indices of rows
+            that make an invertible matrix, and that matrix. It is empty if `B[free]` will do.
     """
 
     columns: Array
@@ -125,6 +127,7 @@ class ConstrainedChart(Chart):
     dense: Array
     subjects: Array
     log_determinant: float
+    stages: tuple[tuple[Array, "csr_array"], ...] = ()
 
     @cached_property
     def constants(self) -> Array:
@@ -137,18 +140,24 @@ class ConstrainedChart(Chart):
         extended = xp.concat([u, u @ dense.T], axis=-1)
         return constants + (extended[..., columns] * weights).sum(axis=-1)
 
+    @property
+    def gather(self) -> "csr_array":
+        """The matrix (n_params, n_free + n_pivots) that takes v to x - offset."""
+        from scipy import sparse
+
+        rows = np.indices(self.columns.shape)[0]
+        return sparse.csr_array(
+            (self.weights.ravel(), (rows.ravel(), self.columns.ravel())),
+            shape=(len(self.columns), len(self.free) + len(self.dense)),
+        )
+
     @cached_property
     def basis(self) -> "csr_array":
         """B, of shape (n_params, n_free)."""
         from scipy import sparse
 
         extension = sparse.vstack([sparse.eye_array(len(self.free)), sparse.csr_array(self.dense)])
-        rows = np.indices(self.columns.shape)[0]
-        gather = sparse.csr_array(
-            (self.weights.ravel(), (rows.ravel(), self.columns.ravel())),
-            shape=(len(self.columns), extension.shape[0]),
-        )
-        basis = sparse.csr_array(gather @ extension)
+        basis = sparse.csr_array(self.gather @ extension)
         basis.eliminate_zeros()
         return basis
 
@@ -161,8 +170,9 @@ class ConstrainedChart(Chart):
     def lowered(self, moves: Array, axis: int) -> Array:
         from scipy.sparse.linalg import splu
 
-        solve = splu(self.basis[self.free].tocsc()).solve
-        return _apply_along(solve, np.take(moves, self.free, axis), axis)
+        for rows, square in self.stages or [(self.free, self.basis[self.free])]:
+            moves = _apply_along(splu(square.tocsc()).solve, np.take(moves, rows, axis), axis)
+        return moves
 
     def pulled_back(self, gradient: Any) -> Any:
         if isinstance(gradient, np.ndarray):

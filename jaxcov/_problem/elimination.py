@@ -5,7 +5,7 @@ inequality a'x <= b near the point is written a'x + s = b and solved likewise. I
 takes the pivot's place as a coordinate, so that differences can move along the edge.
 
 A long equality with one pivot would couple all its parameters, and make a sparse Hessian dense.
-It is met instead by moves that each trade one parameter against another.
+It is met instead by the trades of `trades.py`.
 """
 
 import numpy as np
@@ -14,13 +14,12 @@ from jaxcov._linalg.arrays import EPS, Array
 from jaxcov._problem.chart import Chart, ConstrainedChart
 from jaxcov._problem.constraints import Constraints
 from jaxcov._problem.domain import CLEARANCE, Domain
+from jaxcov._problem.trades import CANCELLATION_RTOL, add_trades, group_long_equalities
 
 # An inequality this near, relative to its terms, gets its slack as a coordinate. A slack is a valid
 # coordinate at any distance, so the choice is not delicate.
 _MAX_ACTIVE_DISTANCE = 1e-4
 _MIN_SLACK = 256 * EPS  # of its terms, since moves along the edge may be far larger than the point
-_CANCELLATION_RTOL = 1e-12  # what elimination leaves of a coefficient that is truly zero
-_MAX_PIVOTED_LENGTH = 16  # with more parameters, one pivot that moves with them all makes H dense
 _MIN_ROOM = 1e-12  # a parameter on its bound is a pivot only if there is no other
 _MAX_PROJECTIONS = 3  # the margin of rounding grows with the point, which may have been zero
 _NO_ROOM = (
@@ -48,17 +47,17 @@ def choose_chart(
     feasible &= ~constraints.find_violated(params).any(axis=1)
     typical = params[np.argmax(feasible)]
 
-    long = _find_long_equalities(constraints, held)
+    groups = group_long_equalities(constraints, held)
+    long = np.isin(np.arange(len(constraints.matrix)), [row for rows in groups for row in rows])
     rows, targets, is_slack = _rows_to_solve(constraints, typical, long, len(params) == 1)
     kept, pivots = _choose_pivots(rows * ~held, _room_to_move(constraints, typical))
     rows, targets, is_slack = rows[kept], targets[kept], is_slack[kept]
-    trees = [np.flatnonzero(row * ~held) for row in constraints.matrix[long]]
-    free = np.setdiff1d(free, [*pivots[~is_slack], *(members[0] for members in trees)])
+    free = np.setdiff1d(free, pivots[~is_slack])
     if not free.size:
         raise ValueError("the constraints determine every parameter: leave at least one free")
     chart = _solve_for_pivots(params, held, free, rows, targets, is_slack, pivots)
-    for row, target, members in zip(constraints.matrix[long], constraints.low[long], trees):
-        chart = _add_trades(chart, params, row, target, members)
+    chart = add_trades(chart, params, held, constraints, groups)
+    free = chart.free
 
     lower, upper = constraints.lower[free], constraints.upper[free]
     slack = np.searchsorted(free, pivots[is_slack])
@@ -76,14 +75,6 @@ def nearly_active(normals: Array, offsets: Array, x: Array) -> Array:
     terms = np.maximum(np.abs(normals) @ np.abs(x), np.abs(normals).max(axis=1))
     distance = (offsets - normals @ x) / np.where(terms > 0, terms, np.nan)
     return np.argsort(distance, kind="stable")[: np.sum(distance <= _MAX_ACTIVE_DISTANCE)]
-
-
-def _find_long_equalities(constraints: Constraints, held: Array) -> Array:
-    """Mask the equalities over many parameters that have no bound and are in no other row."""
-    uses = (constraints.matrix != 0) & ~held
-    bounded = np.isfinite(constraints.lower) | np.isfinite(constraints.upper)
-    overlaps = (uses & (bounded | (uses.sum(axis=0) > 1))).any(axis=1)
-    return constraints.equal & ~overlaps & (uses.sum(axis=1) > _MAX_PIVOTED_LENGTH)
 
 
 def _rows_to_solve(
@@ -118,7 +109,7 @@ def _choose_pivots(rows: Array, room: Array) -> tuple[Array, Array]:
     rows, sizes = rows.copy(), np.abs(rows)
     chosen = []
     for i, row in enumerate(rows):
-        row[np.abs(row) <= _CANCELLATION_RTOL * sizes[i]] = 0
+        row[np.abs(row) <= CANCELLATION_RTOL * sizes[i]] = 0
         if row.any():
             pivot = int(np.argmax(np.abs(row) * room))
             below = i + 1 + np.flatnonzero(rows[i + 1 :, pivot])
@@ -145,7 +136,7 @@ def _solve_for_pivots(
     others[:, slack] = np.eye(len(rows))[:, is_slack]
     inverse = np.linalg.inv(rows[:, pivots])
     dense = -inverse @ others
-    dense[np.abs(dense) <= _CANCELLATION_RTOL * (np.abs(inverse) @ np.abs(others))] = 0
+    dense[np.abs(dense) <= CANCELLATION_RTOL * (np.abs(inverse) @ np.abs(others))] = 0
     offset = np.where(held, params, 0.0)
     offset[:, pivots] = (targets - offset @ rows.T) @ inverse.T
     columns = np.zeros((len(held), 1), dtype=int)
@@ -158,45 +149,6 @@ def _solve_for_pivots(
     return ConstrainedChart(free, offset, columns, weights, dense, subjects, log_determinant)
 
 
-def _add_trades(
-    chart: ConstrainedChart, params: Array, row: Array, target: float, members: Array
-) -> ConstrainedChart:
-    """Meet `row @ x = target` by trades between each member and its parent in a binary tree.
-
-    The coordinate of member i adds 1 / row[i] to it, and takes 1 / row[parent] from its parent. A
-    trade moves two parameters and a parameter is in at most three, so sparsity survives.
-    """
-    widen = (0, 0), (0, 3 - chart.columns.shape[1])
-    columns, weights = np.pad(chart.columns, widen), np.pad(chart.weights, widen)
-    child, above = np.arange(1, len(members)), _find_parents(len(members))
-    parent, place = members[above], 1 + (child > above)
-    weights[members, 0] = 1 / row[members]
-    weights[members[0], 0] = 0  # the root has no trade of its own
-    columns[parent, place], weights[parent, place] = columns[members[child], 0], -1 / row[parent]
-    offset = chart.offset.copy()
-    excess = (params @ row - target)[:, None] / (row[members] @ row[members])
-    offset[:, members] = params[:, members] - excess * row[members]
-    subjects = np.hstack([chart.subjects, [columns[members[child], 0], parent]])
-    volume = chart.log_determinant + float(np.log(np.abs(row[members])).sum())
-    return ConstrainedChart(chart.free, offset, columns, weights, chart.dense, subjects, volume)
-
-
-def _find_parents(count: int) -> Array:
-    """The parent of each of 1, ..., count - 1 in a binary search tree that hangs from 0.
-
-    Half of its links join neighbours, a quarter span two places, and so on. Parameters that
-    interact are usually numbered close together, so trades along it add little fill to a factor.
-    """
-    parent, climbing = np.arange(1, count), np.ones(count - 1, dtype=bool)
-    while climbing.any():
-        span = parent & -parent  # the lowest set bit, which is the distance to the node above
-        above = np.where(parent & (2 * span), parent - span, parent + span)
-        above = np.where((parent == span) & (above >= count), 0, above)
-        parent = np.where(climbing, above, parent)
-        climbing = parent >= count
-    return parent
-
-
 def _domain_in_chart(
     constraints: Constraints, chart: Chart, pivots: Array, lower: Array, upper: Array
 ) -> Domain:
@@ -206,10 +158,10 @@ def _domain_in_chart(
     """
     normals, offsets = constraints.half_spaces(with_bounds=pivots)
     slopes = chart.pulled_back(normals)
-    slopes[np.abs(slopes) <= _CANCELLATION_RTOL * np.abs(slopes).max(axis=1, keepdims=True)] = 0
+    slopes[np.abs(slopes) <= CANCELLATION_RTOL * np.abs(slopes).max(axis=1, keepdims=True)] = 0
     # Fits of a batch may differ in their fixed parameters. One domain has to serve them all.
     shifts = np.nan_to_num(chart.offset) @ normals.T
-    if not np.allclose(shifts, shifts[0], rtol=_CANCELLATION_RTOL, atol=0):
+    if not np.allclose(shifts, shifts[0], rtol=CANCELLATION_RTOL, atol=0):
         raise ValueError("constraints has an inequality on a fixed parameter that differs by fit")
     magnitudes = np.abs(offsets) + np.abs(normals) @ np.abs(np.nan_to_num(chart.offset[0]))
     offsets, count = offsets - shifts[0], np.count_nonzero(slopes, axis=1)

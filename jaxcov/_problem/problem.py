@@ -217,7 +217,7 @@ class Problem:
 
 
 def make_problem(
-    fun: Callable[..., Any],
+    fun: Any,
     params: Any,
     args: Any,
     options: Options,
