@@ -245,6 +245,7 @@ def _minimum_symptoms(base: BasePoint, solution: Solution, inverse: Inverse) -> 
     falling = _is_still_falling(base, step, np.where(near, length, 0), findings.noise.floor)
     unsettled = _to_parameters(findings.unsettled, chart) | falling[:, None] & chief
     distance = np.maximum(moves.max(axis=1), length)
+    level = flat.involved & ~_to_parameters(findings.rough, chart)
 
     return [
         Symptom(
@@ -257,8 +258,17 @@ def _minimum_symptoms(base: BasePoint, solution: Solution, inverse: Inverse) -> 
             ),
         ),
         Symptom(
+            "inaccurate",
+            level & findings.swamped[:, None],
+            lambda fit, who: (
+                f"The function's noise hides its curvature along {describe(flat, fit)}, so there "
+                f"is no standard error for {who}. Reduce the noise; if the direction is then "
+                "still flat, the data do not determine it."
+            ),
+        ),
+        Symptom(
             "singular",
-            flat.involved & ~_to_parameters(findings.rough, chart),
+            level & ~findings.swamped[:, None],
             lambda fit, who: (
                 f"The function is flat, within its error, along {describe(flat, fit)}, so "
                 f"the data do not determine {who}. Remove a redundant parameter, hold one "

@@ -128,3 +128,13 @@ def test_curved_ridge_at_full_convergence(seed):
     assert_allclose(
         result.stderr[12:], jaxcov.covariance(fun, point, fixed=0).stderr[12:], rtol=1e-4
     )
+
+
+def test_curvature_lost_in_noise_is_not_called_flat():
+    noise = np.random.default_rng(0).normal
+
+    def fun(x):  # it is defined only so near that the noise exceeds its rise
+        return x @ x / 2 + noise(0, 0.05)
+
+    result = flagged(jaxcov.covariance, fun, np.zeros(2), bounds=[(-0.1, 0.1)] * 2)
+    assert codes(result) == {"inaccurate", "noisy"}
