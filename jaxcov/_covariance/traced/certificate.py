@@ -13,7 +13,7 @@ from jax import Array
 
 from jaxcov._covariance.diagnosis import JOINT_STEP, MANY_PARAMETERS, NOTICEABLE_STEP
 from jaxcov._covariance.measurement import REPORTABLE
-from jaxcov._covariance.traced.inversion import confirm, invert, invert_factor, scale_matrix
+from jaxcov._covariance.traced.inversion import confirm, invert, invert_factor, whitening_factor
 from jaxcov._covariance.traced.lines import (
     VISIBLE_RISE,
     Axes,
@@ -22,7 +22,7 @@ from jaxcov._covariance.traced.lines import (
     measure_axes,
 )
 from jaxcov._covariance.traced.objective import Objective
-from jaxcov._covariance.traced.pairs import Stencil, measure_matrix
+from jaxcov._covariance.traced.pairs import Matrix, Stencil, measure_matrix
 from jaxcov._derivatives.confirmation import MAX_EXCESS
 from jaxcov._derivatives.hessian.lopsidedness import is_lopsided
 
@@ -31,6 +31,8 @@ DEFAULT_GOAL = 1e-7  # unless the user asks, no bound below this is worth measur
 
 _MAX_PASSES = 3  # one for the scale of the noise and one for the basis, after the first
 _MIN_MAGNIFICATION = 8  # of the errors by inversion; with less, another basis gains too little
+_LOOSE = 1e-3  # a bound above this is due to noise, and is worth a pass with wider steps
+_WIDENING = 16  # of the rise in that pass, whose steps are then four times as long
 _MIN_SHARE = 2.0**-8  # of the natural rise; with less, an edge is near or the curvature is not why
 _MAX_NOISE = 3 / VISIBLE_RISE  # of the natural rise: more could hide a kink that matters
 _MIN_EIGENVALUE = 256  # last places of the unit-diagonal Hessian; a smaller one may be zero
@@ -106,11 +108,10 @@ def certify(objective: Objective, plan: Plan) -> tuple[Certificate, Details, Arr
 def _run_pass(
     objective: Objective, plan: Plan, state: _State
 ) -> tuple[_State, Certificate, Details]:
-    basis, size = state.basis, len(objective.origin)
-    axes = measure_axes(objective, basis, state.guess, state.min_rise, plan.depth)
-    matrix = measure_matrix(objective, basis, axes, plan.stencil)
-    inverse = invert(axes, basis, matrix)
-    excess, n_confirming = confirm(objective, basis, axes, matrix, inverse)
+    axes = measure_axes(objective, state.basis, state.guess, state.min_rise, plan.depth)
+    matrix = measure_matrix(objective, state.basis, axes, plan.stencil)
+    inverse = invert(axes, state.basis, matrix)
+    excess, n_confirming = confirm(objective, state.basis, axes, matrix, inverse)
 
     hessian = matrix.value / jnp.outer(axes.steps, axes.steps)
     if state.dual is not None:
@@ -119,47 +120,50 @@ def _run_pass(
     stderr = jnp.linalg.norm(inverse.factor, axis=1)
     inflation = jnp.sum(stderr**2 * jnp.diagonal(hessian))  # at least 1 / the least eigenvalue
     is_flat = inflation * _MIN_EIGENVALUE * jnp.finfo(stderr.dtype).eps > 1
+    lines = axes.lines
+    has_share = lines.curvature.value >= _MIN_SHARE * axes.rise
+    is_regular = matrix.is_smooth & jnp.all(lines.is_plain & has_share) & ~is_flat
+    is_noisy = jnp.any(lines.noise[-1] > _MAX_NOISE * axes.rise)
 
-    lines, noise = axes.lines, axes.lines.noise[-1]
-    is_smooth = matrix.is_smooth & jnp.all(
-        lines.is_plain & (lines.curvature.value >= _MIN_SHARE * axes.rise)
-    )
-    is_noisy = jnp.any(noise > _MAX_NOISE * axes.rise)
-    is_plain = is_smooth & ~is_noisy & ~is_flat & (excess <= MAX_EXCESS)
     bound = inverse.stderr_rel_error * jnp.maximum(excess, 1)
+    is_plain = is_regular & ~is_noisy & (excess <= MAX_EXCESS)
     bound = jnp.where(is_plain & ~jnp.isnan(bound), bound, jnp.inf)
-    moves = jnp.abs(inverse.newton_step) / stderr
-    is_minimum = (moves.max() <= NOTICEABLE_STEP) & (
-        inverse.distance <= JOINT_STEP * max(1, size / MANY_PARAMETERS) ** 0.5
-    )
+    is_reportable = (bound <= REPORTABLE) & (stderr > 0) & jnp.isfinite(stderr**2)
+    max_distance = JOINT_STEP * max(1, len(stderr) / MANY_PARAMETERS) ** 0.5
+    is_near = jnp.abs(inverse.newton_step) <= NOTICEABLE_STEP * stderr
     certificate = Certificate(
         factor=inverse.factor,
         hessian=hessian,
         stderr_rel_error=bound,
-        ok=is_minimum & jnp.all((bound <= REPORTABLE) & (stderr > 0) & jnp.isfinite(stderr**2)),
+        ok=jnp.all(is_reportable & is_near) & (inverse.distance <= max_distance),
         newton_step=inverse.newton_step,
         distance=jnp.maximum(inverse.distance - inverse.distance_error, 0),
     )
 
-    min_rise = jnp.maximum(1, VISIBLE_RISE * noise.max()) * jnp.ones_like(noise)
-    goes_on, guess, dual = is_noisy, axes.steps * jnp.sqrt(min_rise / axes.rise), state.dual
-    if basis is not None and size > 1:
-        # With its errors added the matrix has a factor, unless it truly curves downwards.
-        unit, row_errors = scale_matrix(axes, matrix)
-        lower = jnp.linalg.cholesky(unit + jnp.diag(row_errors))
-        attainable = jnp.maximum(plan.goal, _MIN_MAGNIFICATION * row_errors.mean() / size)
-        whitens = is_smooth & ~is_flat & jnp.isfinite(lower).all()
-        whitens &= ~(inverse.stderr_rel_error.max() <= attainable)
-        lengths = axes.steps / jnp.sqrt(lines.curvature.value)
+    worst = jnp.where(is_regular, jnp.nan_to_num(inverse.stderr_rel_error.max(), nan=jnp.inf), 0)
+    state = _plan_next_pass(state, axes, matrix, worst, is_noisy, plan.goal)
+    state = state._replace(n_evals=state.n_evals + axes.n_evals + matrix.n_evals + n_confirming)
+    return state, certificate, _describe(objective, axes)
+
+
+def _plan_next_pass(
+    state: _State, axes: Axes, matrix: Matrix, worst: Array, is_noisy: Array, goal: float
+) -> _State:
+    """Whiten the basis, or widen the steps, if that may lessen `worst`, the largest bound."""
+    basis, dual, whitens = state.basis, state.dual, jnp.zeros((), bool)
+    if basis is not None and dual is not None and len(basis) > 1:
+        lower, element_error = whitening_factor(axes, matrix)
+        attainable = jnp.maximum(goal, _MIN_MAGNIFICATION * element_error)
+        whitens = (worst > attainable) & jnp.isfinite(lower).all()
+        lengths = axes.steps / jnp.sqrt(axes.lines.curvature.value)
         basis = jnp.where(whitens, invert_factor(lower) @ (lengths[:, None] * basis), basis)
         dual = jnp.where(whitens, (dual / lengths) @ lower, dual)
-        goes_on, guess = goes_on | whitens, jnp.where(whitens, jnp.sqrt(min_rise), guess)
-    n_passes = state.n_passes + 1
-    n_evals = state.n_evals + axes.n_evals + matrix.n_evals + n_confirming
-    state = _State(
-        basis, dual, guess, min_rise, goes_on & (n_passes < _MAX_PASSES), n_passes, n_evals
-    )
-    return state, certificate, _describe(objective, axes)
+    widens = ~whitens & (worst > max(goal, _LOOSE)) & jnp.isfinite(worst)
+    min_rise = jnp.where(widens, _WIDENING * axes.rise, state.min_rise)
+    min_rise = jnp.maximum(min_rise, VISIBLE_RISE * axes.lines.noise[-1].max())
+    guess = jnp.sqrt(min_rise) * jnp.where(whitens, 1, axes.steps / jnp.sqrt(axes.rise))
+    goes_on = (whitens | widens | is_noisy) & (state.n_passes + 1 < _MAX_PASSES)
+    return _State(basis, dual, guess, min_rise, goes_on, state.n_passes + 1, state.n_evals)
 
 
 def _describe(objective: Objective, axes: Axes) -> Details:

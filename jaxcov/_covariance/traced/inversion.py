@@ -19,7 +19,7 @@ from jaxcov._derivatives.differences.stencils import second_difference
 from jaxcov._linalg.arrays import irregular
 
 _ROUNDING = 4  # last places of a row's absolute sum: the backward error of the factorisation
-_MAX_MODE_ERROR = 0.1  # of the curvatures of all modes together; beyond it, one may be flat
+_MAX_CHANGE = 0.1  # of a variance, by the errors; beyond it, a direction may be flat
 _MAX_DRIFT = 0.1  # of a curvature, over the Newton step: it would move a standard error by 5%
 _DRIFT_ROW = 3  # of a ladder: the step of 1/4 at which that curvature is taken again
 _MIXTURE_STEPS = 3  # the fewest that show their own truncation
@@ -43,12 +43,17 @@ def to_parameters(axes: Axes, basis: Array | None, directions: Array) -> Array:
     return moves if basis is None else basis.T @ moves
 
 
-def scale_matrix(axes: Axes, matrix: Matrix) -> tuple[Array, Array]:
-    """A, and for each row the sum of its errors. No error matrix exceeds their diagonal matrix."""
+def whitening_factor(axes: Axes, matrix: Matrix) -> tuple[Array, Array]:
+    """The Cholesky factor of A with its errors added, and the mean error of an element.
+
+    No matrix of errors exceeds the diagonal matrix of its rows' absolute sums. So the factor
+    exists unless the function truly curves downwards.
+    """
     scale = jnp.sqrt(axes.lines.curvature.value)
     area = jnp.outer(scale, scale)
     rounding = _ROUNDING * jnp.finfo(scale.dtype).eps * jnp.abs(matrix.value)
-    return matrix.value / area, jnp.sum((matrix.errors.elements + rounding) / area, axis=1)
+    errors = (matrix.errors.elements + rounding) / area
+    return jnp.linalg.cholesky(matrix.value / area + jnp.diag(errors.sum(axis=1))), errors.mean()
 
 
 def invert_factor(lower: Array) -> Array:
@@ -58,7 +63,7 @@ def invert_factor(lower: Array) -> Array:
 def invert(axes: Axes, basis: Array | None, matrix: Matrix) -> Inverse:
     scale, slope = jnp.sqrt(axes.lines.curvature.value), axes.lines.slope
     eps = jnp.finfo(scale.dtype).eps
-    unit, row_errors = scale_matrix(axes, matrix)
+    unit = matrix.value / jnp.outer(scale, scale)
     modes = invert_factor(jnp.linalg.cholesky(unit)).T
     inverse = modes @ modes.T
     inflation = jnp.diagonal(inverse)
@@ -69,13 +74,12 @@ def invert(axes: Axes, basis: Array | None, matrix: Matrix) -> Inverse:
     in_steps = columns / scale[:, None]
     rounding = _ROUNDING * eps * jnp.abs(unit).sum(axis=1)
     change = matrix.errors.between(in_steps, in_steps) + rounding @ columns**2
-    mode_error = row_errors @ inflation
-    relative = change / (2 * (1 - mode_error)) + 2 * eps
+    relative = change / (2 * (1 - change.max())) + 2 * eps
 
     white = (slope.value / scale) @ modes
     return Inverse(
         factor=factor,
-        stderr_rel_error=jnp.where(mode_error < _MAX_MODE_ERROR, relative, jnp.inf),
+        stderr_rel_error=jnp.where(change.max() < _MAX_CHANGE, relative, jnp.inf),
         newton_step=-factor @ white,
         distance=jnp.linalg.norm(white),
         distance_error=jnp.sqrt((slope.error / scale) ** 2 @ inflation),

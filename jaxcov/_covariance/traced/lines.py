@@ -13,12 +13,11 @@ import numpy as np
 from jax import Array
 
 from jaxcov._covariance.traced.objective import Objective
-from jaxcov._derivatives.differences.ladder import COVERAGE, RESOLVED, Limit, best_window
+from jaxcov._derivatives.differences.ladder import RESOLVED, Limit, best_window
 from jaxcov._derivatives.differences.stencils import first_difference, second_difference
 from jaxcov._linalg.arrays import irregular
 
 VISIBLE_RISE = 1e5  # times the noise: a smaller second difference leaves too few digits
-MAX_TRUNCATION = 1e-5  # of a curvature: an extrapolation that leaves more may have crossed a kink
 
 _MAX_ROUNDS = 16  # of the search, which then spans 60 powers of ten either way
 _MAX_JUMP = 13  # levels in one round, lest a step overflow the function
@@ -33,6 +32,8 @@ _NEGLIGIBLE = 1e-10  # of the natural rise: a kink this slight changes no report
 _CHANCE = 8  # deviations of noise, which is itself known only to a factor of two
 _MIN_DECAY = 10  # as the step halves; a kink gives 2, a jump in curvature 4, smoothness 32
 _MAX_DECAY = 1000  # a steeper fall means that the wider steps crossed something
+_MAX_TRUNCATION = 1e-5  # of a curvature: an extrapolation that leaves more may have met a kink
+_MAX_IMBALANCE = 20  # of truncation over noise; with more, a narrower window should have won
 _MAX_BEND = 0.5  # of the curvature: the most that the narrowest step may differ from it
 _MAX_DRIFT = 0.25  # of the curvature, over a Newton step; it is 2/3 for x^4 and 1 for exp(-x)
 
@@ -182,11 +183,14 @@ def examine_lines(forward: Array, backward: Array, noise: Array, rise: Array, ep
     third = 6 * change / (step[3] ** 2 - step[4] ** 2)
     is_steady = third * jnp.abs(slope.value) <= _MAX_DRIFT * curvature.value**2
     is_smooth = _is_smooth(forward, backward, noise[:-2] + _NEGLIGIBLE / _CHANCE * rise)
-    is_smooth &= (
-        curvature.truncation <= MAX_TRUNCATION * curvature.value + COVERAGE * curvature.noise
-    )
+    is_smooth &= has_converged(curvature.truncation, curvature.noise, curvature.value)
     is_plain = is_resolved & is_parabolic & is_steady & is_smooth
     return Lines(forward, backward, noise, curvature, slope, is_plain)
+
+
+def has_converged(truncation: Array, noise: Array, scale: Array) -> Array:
+    """Whether an extrapolation got as far as it does on a smooth function with this noise."""
+    return truncation <= _MAX_TRUNCATION * scale + _MAX_IMBALANCE * noise
 
 
 def _second_quotients(forward: Array, backward: Array, noise: Array) -> tuple[Array, Array]:

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcov._covariance.traced.lines import MAX_TRUNCATION, Axes, Lines
+from jaxcov._covariance.traced.lines import Axes, Lines, has_converged
 from jaxcov._covariance.traced.objective import Objective
 from jaxcov._derivatives.differences.ladder import COVERAGE, Limit, best_window
 from jaxcov._derivatives.differences.stencils import corner_difference, mixed_difference
@@ -68,7 +68,7 @@ def measure_matrix(
         ladders = (part.reshape(stencil.n_steps, -1) for part in (quotients, noise))
         limit = best_window(*ladders, 4.0, 0, scale.ravel())
         value, truncation, spread = (part.reshape(size, size) for part in limit[:3])
-    is_smooth = jnp.all(truncation <= MAX_TRUNCATION * scale + COVERAGE * spread)
+    is_smooth = jnp.all(has_converged(truncation, spread, scale))
 
     value, truncation, spread = (
         jnp.where(np.eye(size, dtype=bool), diagonal, pairs)
