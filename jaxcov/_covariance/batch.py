@@ -25,15 +25,15 @@ from jaxcov._covariance.result.spread import Spread, StepRecord
 from jaxcov._covariance.solution import Solution
 from jaxcov._covariance.traced.blocks import BlockRunner, Patterns, Task
 from jaxcov._covariance.traced.certificate import METHODS, Certificate, Details, Plan, certify
-from jaxcov._covariance.traced.model import Model, find_pattern
+from jaxcov._covariance.traced.model import Model
 from jaxcov._covariance.traced.objective import Objective, Pattern
+from jaxcov._covariance.traced.patterns import find_pattern
 from jaxcov._derivatives.differences.base_point import BasePoint
 from jaxcov._derivatives.differences.ladder import RESOLVED
 from jaxcov._derivatives.differences.noise import Noise
 from jaxcov._evaluation.engines.compiled import CompiledEngine
 from jaxcov._evaluation.evaluator import Evaluator
-from jaxcov._evaluation.host import host_memory
-from jaxcov._evaluation.memory import format_bytes, host_budget, require_matrices
+from jaxcov._evaluation.memory import format_bytes, host_budget, host_memory, require_matrices
 from jaxcov._evaluation.routes import open_evaluator
 from jaxcov._evaluation.summands import LEAST_SIZE
 from jaxcov._linalg.arrays import Array
@@ -160,10 +160,7 @@ class Batch:
             base = replace(base, fits=block, known_noise=np.zeros(len(block)))
             solution = solve(base, self.method, dense=True)
             result = report_batch(base, solution, self.method.accuracy)
-            part = Part.of(block, result)
-            if len(result) > len(block):
-                part = _TEMPORARY_rows(part, block)
-            self._parts.append(part)
+            self._parts.append(Part.of(block, result))
             singles += [*block[_may_be_in_corner(base, solution)]]
         for fit in singles:
             self.settle_singly(
@@ -227,15 +224,17 @@ class Batch:
 
     def _pattern_of(self, fit: int) -> Pattern | None:
         if fit not in self._patterns:
-            self._patterns[fit], n_evals = self._search_pattern(fit)
+            self._patterns[fit], n_evals = self._search_pattern(fit, is_example=True)
             self.evaluator.budget.charge(n_evals, np.array([fit]))
         return self._patterns[fit]
 
-    def _search_pattern(self, fit: int) -> tuple[Pattern | None, int]:
+    def _search_pattern(self, fit: int, is_example: bool = False) -> tuple[Pattern | None, int]:
         runner, model = self.runner, self._split_model
         assert runner is not None and model is not None
         with runner.engine.session():
-            return find_pattern(model, self.origins[fit], runner.data_of(fit), runner.limits)
+            return find_pattern(
+                model, self.origins[fit], runner.data_of(fit), runner.limits, is_example
+            )
 
     def _certified_part(self, fits: Array, found: Certificate, details: Details) -> Part:
         """`found` has its factor and its bounds over all the parameters."""
@@ -272,16 +271,6 @@ def _to_parameters(found: Certificate, chart: Chart) -> tuple[Array, Array]:
     roots = np.sqrt(found.stderr_rel_error) * np.linalg.norm(found.factor, axis=2)
     stderr = np.linalg.norm(factor, axis=2)
     return factor, (chart.lifted_size(roots, 1) / np.where(stderr == 0, 1, stderr)) ** 2
-
-
-def _TEMPORARY_rows(part: Part, rows: Array) -> Part:
-    return Part(
-        rows,
-        *(field[rows] for field in part[1:5]),
-        [part.diagnostics[row] for row in rows],
-        part.spread.rows(rows),
-        part.steps and StepRecord(*(field[rows] for field in part.steps)),
-    )
 
 
 def _note_lopsided(flags: Array, names: tuple[str, ...]) -> Array:

@@ -56,20 +56,29 @@ def test_a_hard_problem_that_is_ok_is_right(random_results):
     assert_within_bound(as_numpy(found, certified), truth[certified], reference_error=1e-9)
 
 
+def _weighted_league(params, games, weights):
+    each = jax.vmap(lambda game: basketball.nll(params, jax.tree.map(jnp.atleast_1d, game)))
+    return jnp.sum(weights * each(games))
+
+
 def test_terms_are_used_and_another_pattern_is_not_ok():
     games = basketball.simulate(0, teams=44, games=400)
     point, hessian = newton(basketball.nll, basketball.flat_start(games), games)
     # The same games in another order have the same minimum, but not the example's pattern.
     swapped = jax.tree.map(lambda column: column[np.r_[1, 0, 2:400]], games)
+    both = jax.tree.map(lambda *columns: np.stack(columns), games, swapped)
+    example = basketball.flat_start(games), (games, np.arange(400.0) % 3)
+    mesh, split = Mesh(jax.devices()[:1], ("fits",)), PartitionSpec("fits")
     with jax.enable_x64(True):
-        f = jaxcov.covariance_fn(basketball.nll, basketball.flat_start(games), (games,))
-        found = as_numpy(f(point, games))
-        with compilations() as events:
-            assert not f(point, swapped).ok
+        f = jaxcov.covariance_fn(_weighted_league, *example)
+        each = jax.vmap(lambda own: f(point, own, np.ones(400)))
+        found = as_numpy(
+            jax.jit(jax.shard_map(each, mesh=mesh, in_specs=split, out_specs=split))(both)
+        )
         with pytest.raises(ValueError, match="terms with the example's args"):
-            f(point, jax.tree.map(lambda column: column[1:], games))
-    assert found.ok and not events and found.stderr_rel_error.max() < 1e-9
-    assert_within_bound(found, stderr_of(hessian))
+            f(point, jax.tree.map(lambda column: column[1:], games), np.ones(399))
+    assert found.ok.tolist() == [True, False] and found.stderr_rel_error[0].max() < 1e-9
+    assert_within_bound(as_numpy(found, 0), stderr_of(hessian))
 
 
 def _root(a):
@@ -107,15 +116,16 @@ def _coupled(x, design, kink):
 
 
 @pytest.mark.parametrize("options", [{"method": "standard"}, {"rtol": 1e-5}], ids=str)
-def test_two_step_sizes_under_shard_map(options):
+def test_two_step_sizes(options):
     designs = np.random.default_rng(1).normal(size=(40, 6, 3)) * [1e-3, 1, 1e3]
     kinks = np.where(np.arange(40) < 38, 0, 0.1)  # neither axis alone shows that kink
-    mesh, split = Mesh(jax.devices()[:1], ("fits",)), PartitionSpec("fits")
     with jax.enable_x64(True):
         f = jaxcov.covariance_fn(_coupled, np.zeros(3), (designs[0], 0.0), **options)
-        each = jax.vmap(lambda design, kink: f(jnp.zeros(3), design, kink))
-        sharded = jax.shard_map(each, mesh=mesh, in_specs=split, out_specs=split)
-        found = as_numpy(jax.jit(sharded)(designs, kinks))
+        found = [f(np.zeros(3), designs[0], 0.0)]
+        with compilations() as events:
+            found += [f(np.zeros(3), *each) for each in zip(designs[1:], kinks[1:].tolist())]
+    found = jax.tree.map(lambda *fields: np.stack(fields), *found)
+    assert not events
     assert_array_equal(found.ok, kinks == 0)
     truth = np.sqrt(np.einsum("bii->bi", np.linalg.inv(designs.mT @ designs)))
     assert_within_bound(as_numpy(found, slice(38)), truth[:38])

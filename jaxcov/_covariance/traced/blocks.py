@@ -27,7 +27,7 @@ from jaxcov._linalg.arrays import Array
 from jaxcov._problem.layout import is_key
 
 _MAX_CPU_WIDTH = 512  # fits in a block; by then the cost of a call is spread thinly enough
-_BLOCKS_OF_POINTS = 8  # that a block of fits may hold; more would leave the cache of a core
+_BLOCKS_OF_POINTS = 32  # that a block of fits may hold; more would leave the cache of a core
 _LINE_POINTS = 16  # of a ladder, which are evaluated together for every colour
 _OTHER_POINTS = 17  # that go with them: the origin and the probe of the noise
 _MATRICES = 40  # n-by-n arrays alive at the peak of a fit

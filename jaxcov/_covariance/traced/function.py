@@ -11,10 +11,12 @@ from jax import Array
 
 from jaxcov._covariance.traced.certificate import Plan, certify
 from jaxcov._covariance.traced.fences import fence_products
-from jaxcov._covariance.traced.model import Limits, Model, find_pattern
+from jaxcov._covariance.traced.model import Limits, Model
 from jaxcov._covariance.traced.objective import Pattern
+from jaxcov._covariance.traced.patterns import find_pattern
 from jaxcov._evaluation.engines.cache import cached_kernel
 from jaxcov._evaluation.program import Program
+from jaxcov._evaluation.summands import summands
 from jaxcov._evaluation.tracing.checks import with_checks_as_nan
 from jaxcov._problem.layout import is_pandas, is_static
 from jaxcov._problem.problem import Problem
@@ -143,15 +145,17 @@ def make_covariance_function(
         terms = Model.of(program, problem.scale, jax.default_backend()).split_into_terms(size)
         if terms is not None:
             limits = Limits.of(problem.domain, origin.dtype)
-            pattern = find_pattern(terms, np.asarray(origin), program.data, limits)[0]
+            pattern = find_pattern(
+                terms, np.asarray(origin), program.data, limits, is_example=True
+            )[0]
 
     def covariance_arrays(params: Any, *args: Any) -> CovarianceArrays:
         """The covariance at `params`, as `CovarianceArrays`."""
         origin, program = example.trace(params, args)
         model = Model.of(program, problem.scale, jax.default_backend())
         if pattern is not None:
-            assert terms is not None
-            model = _as_terms(model, terms, size)
+            split = replace(summands(model.program, size), shape=pattern.owner.shape[1:])
+            model = replace(model, program=split)
         count = None if pattern is None else pattern.count
         key = model.key, plan, count, problem.held.tobytes(), "covariance_fn"
         compiled = cached_kernel(key, lambda: _jit(model, plan, problem.held, count))
@@ -171,14 +175,15 @@ def _trace_or_explain(example: _Example, params: Any) -> tuple[Array, Program]:
         ) from error
 
 
-def _as_terms(model: Model, example: Model, size: int) -> Model:
-    terms = model.split_into_terms(size)
-    if terms is None or terms.program.shape != example.program.shape:
+def _require_same_terms(model: Model, origin: Array, data: Any) -> None:
+    if (
+        jax.eval_shape(lambda *inputs: model.program(*inputs), origin, data).shape
+        != model.program.shape
+    ):
         raise ValueError(
-            f"fun had {example.program.shape[0]:,} terms with the example's args, and has another "
+            f"fun had {model.program.shape[0]:,} terms with the example's args, and has another "
             "number with these. Call covariance_fn again, with an example of these shapes."
         )
-    return terms
 
 
 def _jit(model: Model, plan: Plan, held: np.ndarray, n_colours: int | None) -> Any:
@@ -192,7 +197,10 @@ def _jit(model: Model, plan: Plan, held: np.ndarray, n_colours: int | None) -> A
         return zeros.at[np.ix_(*[free] * values.ndim)].set(values)
 
     def compute(origin: Array, data: Any, limits: Limits | None, tables: Any) -> CovarianceArrays:
-        pattern = None if tables is None else Pattern(*tables, count=n_colours)
+        pattern = None
+        if tables is not None:
+            _require_same_terms(model, origin, data)
+            pattern = Pattern(tables[0], tables[1], n_colours)
         found = certify(model.objective(origin, data, limits, pattern), plan)[0]
         cov = jnp.matmul(found.factor, found.factor.T, precision="highest")
         return CovarianceArrays(
