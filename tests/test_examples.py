@@ -10,6 +10,7 @@ import integral
 import numpy as np
 import ordinal
 import pytest
+import seasons
 from csv_input import UnusableFile
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import special
@@ -138,3 +139,10 @@ def test_an_outcome_needs_three_levels(tmp_path):
     (tmp_path / "cases.csv").write_text("y,age\n1,30\n2,40\n1,50\n")
     with pytest.raises(UnusableFile, match="three ordered values, but takes 2"):
         ordinal.read_cases(tmp_path / "cases.csv")
+
+
+def test_seasons(capsys, monkeypatch, tmp_path):
+    path = tmp_path / "coverage.png"
+    output = _output(seasons, capsys, monkeypatch, "--seasons", 8, "--teams", 11, "--output", path)
+    assert "8 of 8 fits of 14 parameters are ok" in output and path.read_bytes()[1:4] == b"PNG"
+    assert 80 < float(re.search(r"cover ([\d.]+)% for teams", output)[1]) <= 100
