@@ -268,7 +268,7 @@ def _sort_stopped_coordinates(
     if len(stopped := np.flatnonzero(side)) > _MAX_PROBED:
         return side, stopped[:0]
 
-    def is_stopped(start: Array, which: int) -> bool:
+    def is_stopped(start: Array, which: np.integer) -> bool:
         point = start.copy()
         point[which] = x[which] - MIN_RAY * side[which] * scales[which]
         return bool(np.isnan(objective.at(point)))

@@ -99,7 +99,8 @@ class DampedHessian:
         """Factorise the block of the `free` coordinates (n,), unless it is not definite."""
         if self._latest is None or (self._latest[0] != free).any():
             factor = self.hessian.factorise(self.shift, free)
-            self._latest = free, factor and _add_long_rows(factor.solve, self.long_rows * free)
+            solve = None if factor is None else _add_long_rows(factor.solve, self.long_rows * free)
+            self._latest = free, solve
         return self._latest[1]
 
 
