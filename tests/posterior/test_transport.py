@@ -1,14 +1,16 @@
-"""The parts of a proposal that follows a ridge."""
+"""The parts of the curved proposal."""
 
 import numpy as np
+import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 from jaxcov._posterior.proposal.distributions import Gaussian, Skew
+from jaxcov._posterior.transport.bending import rank_leaders
 from jaxcov._posterior.transport.conditional import Structure, find_interactions
 from jaxcov._posterior.transport.curved import TransportMap
-from jaxcov._posterior.transport.grid import build_grid
+from jaxcov._posterior.transport.grid import Reach, build_grid
 from jaxcov._posterior.transport.unbounded import Unbounded
 
 _SEEDS = st.integers(0, 10_000)
@@ -71,3 +73,39 @@ def test_an_interaction_that_the_hessian_hides_is_found():
 
     linked = find_interactions(density, _standard(5), np.eye(5), ())
     assert np.argwhere(np.triu(linked, 1)).tolist() == [[1, 3]]
+
+
+def _funnel(y):
+    return -(y[:, 3] ** 2 + 3 * y[:, 3] + np.exp(-y[:, 3]) * np.sum(y[:, :3] ** 2, axis=1)) / 2
+
+
+def test_the_bend_of_a_funnel_is_its_closed_form_and_its_scale_leads():
+    # Three deviations out, the log of each of three curvatures has changed by three.
+    ranking = rank_leaders(_funnel, _standard(4), (), 1.0)
+    assert ranking.candidates[0] == 3
+    assert_allclose(ranking.largest_bend, 3 * 3**2 / 4, rtol=1e-6)
+    assert not rank_leaders(_funnel, _standard(4), (3,), 1e-9).candidates
+
+
+def test_independent_parameters_have_no_bend_whatever_their_marginals():
+    ranking = rank_leaders(lambda y: np.sum(y - np.exp(y), axis=1), _standard(5), (), 1e-9)
+    assert not ranking.candidates
+
+
+@pytest.mark.parametrize(
+    ("density", "max_calls", "reach", "has_line"),
+    [
+        (_funnel, 10**5, Reach.COMPLETE, True),
+        (_funnel, 10, Reach.BLOCKED, False),
+        (_funnel, 100, Reach.BLOCKED, False),
+        (lambda y: -np.sum(y[:, :3] ** 2, axis=1), 10**5, Reach.ENDLESS, True),
+        (lambda y: np.where(y[:, 0] >= 0, _funnel(y), -np.inf), 10**5, Reach.COMPLETE, False),
+    ],
+    ids=["funnel", "unaffordable", "out of calls", "flat", "peak on a wall"],
+)
+def test_what_a_grid_establishes(density, max_calls, reach, has_line):
+    space = Unbounded(np.full(4, -np.inf), np.full(4, np.inf))
+    structure = Structure.of(_standard(4), (3,), (), None)
+    with np.errstate(all="ignore"):
+        grid = build_grid(density, _standard(4), structure, space, max_calls)
+    assert grid.reach == {3: reach} and (grid.line is not None) == has_line
