@@ -310,7 +310,8 @@ def traced_results():
     def total(x, branch, weights, noise):
         chain = jnp.r_[jnp.cosh(x[2:]), jnp.cosh(weights * jnp.diff(x[1:]))]
         chain += noise * jnp.sin(1e9 * jnp.r_[x[2:], jnp.diff(x[1:])] + np.arange(len(chain)))
-        own = jnp.stack([sum(extra(x[0], x[1])) for extra in extras])[branch]
+        each = jnp.stack([sum(extra(x[0], x[1])) for extra in extras])
+        own = each.max(where=np.arange(len(each)) == branch, initial=-np.inf)  # one term for all
         return own + chain.sum()
 
     def args(name):
