@@ -7,6 +7,7 @@ from pathlib import Path
 
 from bench import (
     ROOT,
+    batches,
     calls,
     edges,
     fitting,
@@ -14,11 +15,14 @@ from bench import (
     lattices,
     machine,
     page,
+    panels,
     paper,
     peers,
     posterior,
+    roughness,
     solvers,
     speed,
+    statsmodels_grid,
     terms,
     trust,
 )
@@ -26,13 +30,17 @@ from bench import (
 # In the order of the page. Each module has `run(quick)` and `describe(figures)`.
 SECTIONS = {
     "terms": terms,
+    "panels": panels,
     "lattices": lattices,
+    "batches": batches,
     "peers": peers,
     "calls": calls,
     "fitting": fitting,
     "paper": paper,
     "trust": trust,
+    "roughness": roughness,
     "edges": edges,
+    "statsmodels_grid": statsmodels_grid,
     "posterior": posterior,
     "hard_posteriors": hard_posteriors,
     "speed": speed,

@@ -74,17 +74,31 @@ class Sampling(NamedTuple):
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Covariance(Estimates):
-    """Fitted parameters with `cov`, `stderr` and `corr`.
+    """Fitted parameters with their covariance.
+
+    A result is immutable, and prints as a table. Its arrays are flat, in the order of `names`.
+    From `covariance_batch` and `fit_batch` every array has a leading axis of fits, and indexing
+    gives the result of one.
 
     Attributes:
         params: The point, as a flat vector.
         value: The function there.
-        hessian: Its Hessian there, as measured.
+        hessian: Its Hessian there, as measured. `errordef` scales `cov`, and not this.
         stderr_rel_error: For each parameter, an estimated bound on the relative numerical
             error of `stderr`.
-        n_evals: The number of evaluations.
+        names: The label of each parameter.
+        n_evals: The number of calls of the function.
         method: The method that gave the result.
-        backend: How the function was called: "jax", "python" or "vectorized".
+        backend: How the function was called: `"jax"`, `"python"` or `"vectorized"`.
+        diagnostics: The numerical findings, the serious ones first.
+
+    Examples:
+        >>> import jaxcov, numpy as np
+        >>> def nll(p):
+        ...     return np.square(p["a"] - 1) / 2 + np.square(p["b"] - 2) / 8
+        >>> result = jaxcov.covariance(nll, {"a": 1.0, "b": 2.0})
+        >>> result.cov.round(6).diagonal()
+        array([1., 4.])
     """
 
     params: Array
@@ -105,7 +119,11 @@ class Covariance(Estimates):
 
     @property
     def aic(self) -> Any:
-        """Akaike's criterion: the deviance, plus 2 for each free parameter."""
+        """Akaike's criterion: the deviance, `value / errordef`, plus 2 for each free parameter.
+
+        A scale that was estimated counts as a parameter. It raises `ValueError` for a fit that
+        has no likelihood, such as one by REML.
+        """
         from jaxcov._inference.hypotheses import information
 
         criterion = information(self, 2)
@@ -113,7 +131,25 @@ class Covariance(Estimates):
         return criterion
 
     def bic(self, observations: float) -> Any:
-        """Schwarz's criterion: the deviance, plus log(observations) for each free parameter."""
+        """Compute Schwarz's criterion.
+
+        Args:
+            observations: The number of observations.
+
+        Returns:
+            The deviance, plus `log(observations)` for each free parameter.
+
+        Raises:
+            ValueError: If `observations` is not positive, or the fit has no likelihood.
+
+        Examples:
+            >>> import jaxcov, numpy as np
+            >>> def nll(p):
+            ...     return np.square(p["a"] - 1) / 2 + np.square(p["b"] - 2) / 8
+            >>> result = jaxcov.covariance(nll, {"a": 1.0, "b": 2.0})
+            >>> round(result.bic(100), 2)
+            9.21
+        """
         from jaxcov._inference.hypotheses import information
 
         criterion = information(self, math.log(positive(observations, "observations")))
