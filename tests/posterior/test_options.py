@@ -1,4 +1,4 @@
-"""Constraints and sums of terms, through the walks and the searches for modes."""
+"""Constraints and sums of terms, through the grids and the searches for modes."""
 
 import numpy as np
 import pytest
