@@ -82,6 +82,6 @@ def _move_inside(problem: Problem) -> np.ndarray:
     is_outside = np.isnan(problem.origin).any(axis=1) & np.isfinite(starts).all(axis=1)
     distinct, kind = np.unique(starts[is_outside], axis=0, return_inverse=True)
     if len(distinct):
-        moved = [problem.constraints.moved_inside(point, problem.held) for point in distinct]
+        moved = [problem.constraints.move_inside(point, problem.held) for point in distinct]
         starts[is_outside] = np.array(moved)[kind]
     return starts

@@ -189,7 +189,7 @@ class Batch:
 
     def _certify_one(self, objective: Objective) -> tuple[tuple[Certificate, Details], Array]:
         found, details, n_evals = certify(objective, self._plan)
-        return (found, details), n_evals  # type: ignore[return-value]
+        return (found, details), n_evals
 
     def _repays_compiling(self, n_fits: int) -> bool:
         """Compare with the seconds that the host spends on a fit, apart from its evaluations."""

@@ -109,7 +109,10 @@ class Part(NamedTuple):
 
         return cls(
             fits,
-            *map(stack, (result.params, result.value, result.hessian, result.stderr_rel_error)),
+            params=stack(result.params),
+            value=stack(result.value),
+            hessian=stack(result.hessian),
+            stderr_rel_error=stack(result.stderr_rel_error),
             diagnostics=result.diagnostics if is_batch else [result.diagnostics],  # type: ignore[arg-type]
             spread=Spread(*map(stack, result._spread)),
             steps=result._steps and StepRecord(*map(stack, result._steps)),

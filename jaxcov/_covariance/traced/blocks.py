@@ -191,16 +191,17 @@ class BlockRunner:
         """The compiled block, and the shapes of its results."""
         size, mesh = self.evaluator.problem.origin.shape[1], self.placement.mesh
 
-        def one_fit(origin: Any, own: Any, pattern: Any, shared: Any, limits: Any) -> Any:
+        def one_fit(varying: Any, shared: Any, limits: Any) -> Any:
+            origin, own, pattern = varying
             data = tuple(common if leaf is None else leaf for leaf, common in zip(own, shared))
             return task.run(model.objective(origin, data, limits, pattern))
 
         def block(origins: Any, own: Any, tables: Any, shared: Any, limits: Any) -> Any:
             varying = jax.tree.map(lambda leaf: leaf[0], (origins, own, tables))
             if origins.shape[1] == 1:  # XLA makes better loops without a batch axis of one
-                found = one_fit(*jax.tree.map(lambda leaf: leaf[0], varying), shared, limits)
+                found = one_fit(jax.tree.map(lambda leaf: leaf[0], varying), shared, limits)
                 return jax.tree.map(lambda leaf: leaf[None, None], found)
-            found = jax.vmap(one_fit, (0, 0, 0, None, None))(*varying, shared, limits)
+            found = jax.vmap(one_fit, (0, None, None))(varying, shared, limits)
             return jax.tree.map(lambda leaf: leaf[None], found)
 
         def build() -> tuple[Any, Any]:

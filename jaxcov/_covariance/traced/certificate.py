@@ -9,7 +9,6 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
 
 from jaxcov._covariance.diagnosis import JOINT_STEP, MANY_PARAMETERS, NOTICEABLE_STEP
 from jaxcov._covariance.measurement import REPORTABLE
@@ -21,7 +20,7 @@ from jaxcov._covariance.traced.lines import (
     ladder_steps,
     measure_axes,
 )
-from jaxcov._covariance.traced.objective import Objective
+from jaxcov._covariance.traced.objective import Array, Objective
 from jaxcov._covariance.traced.pairs import Matrix, Stencil, measure_matrix
 from jaxcov._derivatives.confirmation import MAX_EXCESS
 from jaxcov._derivatives.hessian.lopsidedness import is_lopsided

@@ -8,11 +8,10 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from jax.scipy.linalg import solve_triangular
 
 from jaxcov._covariance.traced.lines import VISIBLE_RISE, Axes, examine_lines, ladder_steps
-from jaxcov._covariance.traced.objective import Objective
+from jaxcov._covariance.traced.objective import Array, Objective
 from jaxcov._covariance.traced.pairs import Matrix
 from jaxcov._derivatives.differences.ladder import COVERAGE, best_window
 from jaxcov._derivatives.differences.stencils import second_difference
@@ -127,8 +126,8 @@ def confirm(
 
     # A long move is a difference of large ones along stiff lines, and has their rounding.
     long_noise = noise + objective.eps * jnp.sqrt(rise) * jnp.abs(long).sum(axis=0)
-    ladders = (side[: 2 * depth].reshape(depth, 2) for side in (forward, backward))
-    lines = examine_lines(*ladders, long_noise, jnp.full(2, rise), objective.eps)
+    ahead, behind = (side[: 2 * depth].reshape(depth, 2) for side in (forward, backward))
+    lines = examine_lines(ahead, behind, long_noise, jnp.full(2, rise), objective.eps)
     before, spread = (part[_DRIFT_ROW] for part in lines.quotients)
     after = (shifted[:2] + shifted[2:4] - 2 * shifted[4]) / step[_DRIFT_ROW] ** 2
     # One mode in the mixture has only its share of the curvature to lose.

@@ -10,9 +10,8 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from jaxcov._covariance.traced.objective import Objective
+from jaxcov._covariance.traced.objective import Array, Objective
 from jaxcov._derivatives.differences.ladder import RESOLVED, Limit, best_window
 from jaxcov._derivatives.differences.stencils import first_difference, second_difference
 from jaxcov._linalg.arrays import irregular

@@ -6,9 +6,8 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from jaxcov._covariance.traced.objective import Objective, Pattern
+from jaxcov._covariance.traced.objective import Array, Objective, Pattern
 from jaxcov._evaluation.program import Program
 from jaxcov._evaluation.summands import LEAST_SIZE, summands
 from jaxcov._linalg.arrays import EPS, SINGLE_EPS

@@ -6,12 +6,14 @@ for each parameter. Shapes are written with n parameters, C colours and T terms.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+
+# JAX's arrays, which pass through code shared with the host that is annotated with NumPy's.
+Array: TypeAlias = Any
 
 
 class Pattern(NamedTuple):

@@ -9,11 +9,10 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from jaxcov._covariance.traced.lines import Axes, Lines, has_converged
-from jaxcov._covariance.traced.objective import Objective
-from jaxcov._derivatives.differences.ladder import COVERAGE, Limit, best_window
+from jaxcov._covariance.traced.objective import Array, Objective
+from jaxcov._derivatives.differences.ladder import COVERAGE, best_window
 from jaxcov._derivatives.differences.stencils import corner_difference, mixed_difference
 from jaxcov._derivatives.hessian.estimate import ElementErrors
 
@@ -65,9 +64,7 @@ def measure_matrix(
         )
         spread = jnp.where(spread == 0, 0, jnp.hypot(spread, share * scale / COVERAGE))
     else:
-        ladders = (part.reshape(stencil.n_steps, -1) for part in (quotients, noise))
-        limit = best_window(*ladders, 4.0, 0, scale.ravel())
-        value, truncation, spread = (part.reshape(size, size) for part in limit[:3])
+        value, truncation, spread = _extrapolate_fully(quotients, noise, scale.ravel())
     is_smooth = jnp.all(has_converged(truncation, spread, scale))
 
     value, truncation, spread = (
@@ -90,13 +87,20 @@ def _extrapolate_once(quotients: Array, noise: Array) -> tuple[Array, Array]:
     return (4 * quotients[1] - quotients[0]) / 3, (4 * noise[1] + noise[0]) / 3
 
 
+def _extrapolate_fully(quotients: Array, noise: Array, scale: Array) -> list[Array]:
+    """The value, truncation and noise of ladders that run along the first axis."""
+    flat = len(quotients), -1
+    limit = best_window(quotients.reshape(flat), noise.reshape(flat), 4.0, 0, scale)
+    return [part.reshape(quotients.shape[1:]) for part in limit[:3]]
+
+
 def _choose_steps(lines: Lines, n_steps: int) -> tuple[Array, Array]:
     """For each line, the row of its ladder from which `n_steps` steps serve it best.
 
     Also returns the relative truncation there. The widest row is left out, so that a pair goes no
     further than its axes have been searched for kinks.
     """
-    curvature: Limit = lines.curvature
+    curvature = lines.curvature
     count = len(lines.forward) - n_steps
     quotients, noise = (
         jnp.stack([part[1 + k : 1 + k + count] for k in range(n_steps)]) for part in lines.quotients
@@ -105,9 +109,7 @@ def _choose_steps(lines: Lines, n_steps: int) -> tuple[Array, Array]:
         value, spread = _extrapolate_once(quotients, noise)
         truncation = jnp.zeros_like(value)
     else:
-        ladders = (part.reshape(n_steps, -1) for part in (quotients, noise))
-        limit = best_window(*ladders, 4.0, 0, 0.0)
-        value, truncation, spread = (part.reshape(count, -1) for part in limit[:3])
+        value, truncation, spread = _extrapolate_fully(quotients, noise, 0.0)
     truncation = jnp.maximum(truncation, jnp.abs(value - curvature.value) - spread)
     cost = jnp.nan_to_num(_COHERENCE * truncation + COVERAGE * spread, nan=jnp.inf)
     best = jnp.argmin(cost, axis=0)

@@ -231,7 +231,7 @@ def _scan_orders(column: _Column, best: _Windows, ratio: Any, orders: Array) -> 
     if len(orders) == 1:
         return advance((column, best), orders[0])[0][1]
     # Under `shard_map`, the first state must vary over the mesh as the later ones will.
-    either = sum(column)[1:] > 0
+    either = (column.value + column.noise + column.change)[1:] > 0
     best = _Windows(*(jnp.where(either, field, field) for field in best))
     return jax.lax.scan(advance, (column, best), orders)[0][1]
 

@@ -33,7 +33,7 @@ def fit_all(batch: Batch) -> None:
         batch.origins = batch.origins.copy()
         _descend(batch, batch.runner, fits)
         fits = _finish_by_newton(batch, fits)
-    for fit in fits:
+    for fit in fits.tolist():
         batch.settle_singly(fit, partial(_fit_on_host, method=batch.method))
 
 
