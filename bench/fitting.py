@@ -14,7 +14,8 @@ from tests.helpers import logistic_data, numpy_logistic
 
 _SEEDS = 3
 _DIGITS = 1e-6
-# Of the certified sum of squares. Lanczos1's is lost in rounding, so its parameters are compared.
+# Of the certified sum of squares. Lanczos1's is lost in rounding, so its parameters are compared,
+# in any order, since its three terms can change places.
 _SAME_MINIMUM, _SAME_POINT = 1e-6, 1e-8
 
 
@@ -65,7 +66,7 @@ def _nist() -> dict[str, Any]:
             found = (squares.params, squares.ok), (fitted.params, fitted.ok), _migrad(fun, start)
             for count, (point, ok) in zip(counts.values(), found):
                 reached = abs(fun(point) / fun(case.certified) - 1) < _SAME_MINIMUM
-                reached |= np.allclose(point, case.certified, _SAME_POINT, 0)
+                reached |= np.allclose(np.sort(point), np.sort(case.certified), _SAME_POINT, 0)
                 count["reached"] += int(reached)
                 count["right" if reached and ok else "wrong" if ok else "flagged"] += 1
             counts["least_squares"]["digits"] += np.allclose(

@@ -88,6 +88,21 @@ def test_sparse_and_dense_jacobians_agree(name):
         assert_allclose(result.stderr, dense.stderr, rtol=1e-5)
 
 
+def test_residuals_in_single_precision():
+    y = np.random.default_rng(5).normal(1, 0.5, N)
+
+    def fit_in(precision):
+        def residuals(x):
+            x = x.astype(precision)
+            return np.r_[np.exp(x) - np.exp(y), 3 * np.diff(x)].astype(precision)
+
+        return fit_sparsely(residuals, np.zeros(N))
+
+    result = fit_in(np.float32)
+    assert result.ok
+    assert_within_bound(result, fit_in(np.float64).stderr)
+
+
 @pytest.mark.parametrize("cap", [1, 50, 130, 160, 250])
 def test_a_cap_on_calls(cap):
     calls = []

@@ -47,6 +47,7 @@ if TYPE_CHECKING:
 _STEP = 0.25  # the first of an extrapolation, and the only one in single precision
 _STEERING_STEP = 2.0**-8  # truncation and rounding are then both near 1e-10
 _MAX_GROWTH = 12  # doublings from the shorter of these to a few times that standard error
+_NOISE_MARGIN = 4  # among thousands of residuals, a scan understates the noise of some this much
 _BLOCK_TOLERANCE = 1e-7  # the block is near the identity, so its inverse magnifies no error
 _MAX_SPARSE_ERROR = 1e-3  # beyond this, a dense J that fits is worth its calls, unless rtol says
 
@@ -115,7 +116,9 @@ def _measure(base: BasePoint, residuals: BasePoint, accuracy: Accuracy) -> Measu
         noise = np.maximum(rounding, measure_residual_noise(residuals, mixed[None], side))
     try:
         jacobian = measure_jacobian(residuals, seeds, _tolerance(accuracy), noise)
-    except NoStructure:  # a residual has come to depend on more parameters than at the start
+    except NoStructure:
+        # A residual depends on more parameters than at the start, or has more noise than was seen.
+        noise = _NOISE_MARGIN * noise
         seeds = colour_seeds(residuals, np.abs(seeds.steps) / _STEP)
         _known[base.evaluator.budget] = base.evaluator.problem.chart, seeds
         jacobian = measure_jacobian(residuals, seeds, _tolerance(accuracy), noise)
@@ -178,6 +181,7 @@ def examine_sum(base: BasePoint, residuals: BasePoint) -> tuple[Findings, Array]
     noise = measure_noise(base, mixed[None, None], side, rise)
     own = findings.noise
     noise = noise.at_least(own.floor[own.excessive].max(initial=0, keepdims=True))
+    noise = noise._replace(single=noise.single | own.single.any())
     return replace(findings, noise=noise), mixed
 
 
