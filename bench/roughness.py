@@ -8,7 +8,7 @@ from bench.machine import isolated
 from bench.markdown import TARGETS, cell, prose, table
 from tests import rough_families
 
-_FIRST_SEED = 60_000  # the tests and the choice of thresholds used lower seeds
+_FIRST_SEED = 70_000  # the tests and the choice of thresholds used lower seeds
 _ROWS = {
     "Broken stick, `least_squares`": (rough_families.broken_stick, "least_squares", {}),
     "Broken stick, `fit`": (rough_families.broken_stick, "fit", {}),

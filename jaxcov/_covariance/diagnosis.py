@@ -223,6 +223,13 @@ def _is_still_falling(base: BasePoint, step: Array, length: Array, noise: Array)
     fit = np.flatnonzero(length**2 > _VISIBLE_FALL * noise)
     falling = np.zeros(len(step), dtype=bool)
     falling[fit] = base.rise_along(step, fit, fit, np.full(len(fit), 3.0)) < -RESOLVED * noise[fit]
+    # An inner solver that starts from its last solution may have left an error in the value at
+    # the origin. So a fall is confirmed against that value as it is now.
+    fit = np.flatnonzero(falling)
+    if fit.size:
+        rows = np.repeat(fit, 2)
+        rises = base.rise_along(step, rows, rows, np.tile([0.0, 3.0], len(fit)))
+        falling[fit] = rises[1::2] - rises[::2] < -RESOLVED * noise[fit]
     return falling
 
 

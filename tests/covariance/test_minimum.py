@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose
 from scipy import optimize
 
 import jaxcov
+from tests import rough_families
 from tests.helpers import codes, diagnostic, flagged, logistic_data, numpy_logistic
 from tests.reference import stderr_of
 
@@ -138,3 +139,8 @@ def test_curvature_lost_in_noise_is_not_called_flat():
 
     result = flagged(jaxcov.covariance, fun, np.zeros(2), bounds=[(-0.1, 0.1)] * 2)
     assert codes(result) == {"inaccurate", "noisy"}
+
+
+def test_error_of_a_warm_start_at_the_point_is_not_a_fall():
+    case = rough_families.warm_laplace(60006)
+    assert rough_families.solve(case, "fit", terms=True, rtol=1e-3).result.ok
