@@ -1,10 +1,23 @@
 """The public function `posterior`."""
 
-from collections.abc import Sequence
-from typing import Any, Unpack
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from typing import Any, Literal, Unpack
 
 import numpy as np
 
+from jaxcov._api.arguments import (
+    Bounds,
+    Constraints,
+    FittedObject,
+    Function,
+    PyTree,
+    ResourceOptions,
+    Selection,
+    gather_options,
+    share_docs,
+)
 from jaxcov._covariance.methods.method import Method
 from jaxcov._covariance.pipeline import covariance_at
 from jaxcov._covariance.result.base import warn_if_not_ok
@@ -22,7 +35,7 @@ from jaxcov._posterior.estimate.report import report_posterior
 from jaxcov._posterior.proposal.start import Start
 from jaxcov._posterior.result import Posterior
 from jaxcov._problem.layout import flatten
-from jaxcov._problem.options import Options, one_of, probability, whole_number
+from jaxcov._problem.options import one_of, probability, whole_number
 from jaxcov._problem.problem import Problem, make_problem
 
 _SCHEMES = {"adaptive": schemes.sample_adaptively, "baker": schemes.sample_as_baker}
@@ -30,40 +43,86 @@ _DEFAULT_DRAWS = 2**15  # gives the deviations of a near-Gaussian posterior to a
 _MAX_DRAWS = 2**22  # ends a run whose rtol is out of reach
 
 
+@share_docs
 def posterior(
-    fun: Any,
-    params: Any = None,
+    fun: Function | FittedObject,
+    params: PyTree = None,
     args: tuple[Any, ...] = (),
     *,
     draws: int | None = None,
     rtol: float | None = None,
     seed: int | None = 0,
-    method: str = "adaptive",
+    method: Literal["adaptive", "baker"] = "adaptive",
     covariance: Covariance | None = None,
-    starts: Sequence[Any] | None = None,
-    **options: Unpack[Options],
+    starts: Sequence[PyTree] | None = None,
+    bounds: Bounds | None = None,
+    constraints: Constraints | None = None,
+    fixed: Selection | None = None,
+    names: Iterable[Any] | None = None,
+    errordef: float | None = None,
+    terms: bool = False,
+    **options: Unpack[ResourceOptions],
 ) -> Posterior:
-    """The posterior mean and covariance, by importance sampling around the mode.
+    """Compute the posterior mean and covariance, by importance sampling around the mode.
 
-    The proposal follows funnels and curved ridges where pilot draws show the need. A second mode
-    far from `params` can go unseen, with no warning, unless one of `starts` leads to it.
+    Here `fun` is minus the log-posterior. If it is minus a log-likelihood, the prior is flat.
 
     Args:
-        fun: `fun(params, *args)` returns minus the log-posterior.
-            Or a fitted statsmodels result or `Minuit`, with no `params` or `args`.
-        params: The mode, or a point in the bulk if there is none.
-        args: Further arguments of `fun`.
-        draws: Evaluations in the final estimate, adaptation aside. By default 32,768, and twice
-            that if the answer is rough or the verdict marginal.
-        rtol: Sample until the Monte Carlo error of every mean and deviation is below this part
-            of a deviation. `draws` is then the cap, 4,194,304 by default.
+        {fun}
+        params: The mode, or a point in the bulk if there is none, in any of the structures that
+            `covariance` takes.
+        {args}
+        draws: The evaluations in the final estimate, apart from those that fit the proposal. By
+            default 32,768, and twice that if the answer is rough or the verdict marginal.
+        rtol: If given, sampling goes on until the Monte Carlo error of every mean and deviation
+            is below this part of a deviation. `draws` is then the cap, 4,194,304 by default.
         seed: The same seed gives the same result. None gives a new one each time.
-        method: "adaptive", or "baker" for the paper's scheme.
+        method: `"adaptive"` fits the proposal's centre, scale, skew and tails, and follows
+            funnels and curved ridges. `"baker"` is the scheme of Baker's paper.
         covariance: An earlier `Covariance` of this function, which saves measuring it again.
         starts: Further points, each in the structure of `params`. They and `params` are each
             taken to a mode, and the modes are sampled as one mixture.
-        **options: As for `covariance`.
+        {bounds}
+        {constraints}
+        {fixed}
+        {names}
+        {errordef}
+        {terms}
+        {options}
+
+    Returns:
+        A `Posterior`, with `mean`, `cov`, their Monte Carlo errors, the evidence and the draws.
+
+    Other Parameters:
+        {resources}
+
+    Raises:
+        {raises}
+
+    Warns:
+        {warns}
+
+    Notes:
+        A second mode far from `params` can go unseen, with no warning, unless one of `starts`
+        leads to it.
+
+    Examples:
+        A Poisson mean from 24 events, whose posterior has mean 25 and deviation 5:
+
+        >>> import jaxcov, numpy as np
+        >>> result = jaxcov.posterior(lambda m: m - 24 * np.log(m), 24.0, draws=4096)
+        >>> result.mean.round(1), result.stderr.round(1)
+        (array([25.]), array([5.]))
     """
+    given = gather_options(
+        options,
+        bounds=bounds,
+        constraints=constraints,
+        fixed=fixed,
+        names=names,
+        errordef=errordef,
+        terms=terms,
+    )
     scheme = _SCHEMES[one_of(method, _SCHEMES, "method")]
     rtol = None if rtol is None else probability(rtol, "rtol")
     if draws is not None:
@@ -71,7 +130,7 @@ def posterior(
     else:
         draws, cap = _DEFAULT_DRAWS if rtol is None else _MAX_DRAWS, _MAX_DRAWS
     generator = np.random.default_rng(None if seed is None else whole_number(seed, "seed", 0))
-    problem = make_problem(fun, params, args, options)
+    problem = make_problem(fun, params, args, given)
     require_matrices(problem)
     if covariance is not None:
         _check_covariance(covariance, problem)

@@ -19,19 +19,35 @@ class Batch(NamedTuple):
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Posterior(Estimates):
-    """The posterior `mean`, with `cov`, `corr` and the deviations `stderr`.
+    """The posterior moments and the draws behind them, as `posterior` gives them.
+
+    `cov`, `corr` and `stderr` are the posterior's covariance, correlations and deviations.
 
     Attributes:
+        mean: The posterior mean.
         mean_error: One Monte Carlo standard error of each mean.
         stderr_rel_error: The same of each deviation, relative to it.
-        log_evidence: The log of the integral of exp(-fun), with `log_evidence_error`.
+        log_evidence: The logarithm of the integral of `exp(-fun)`.
+        log_evidence_error: Its Monte Carlo standard error.
         ess: The effective sample size.
-        pareto_k: The tail index of the weights; above 0.7 they are unreliable.
-        draws: One draw to a row, or None if they did not fit `max_memory`.
+        pareto_k: The tail index of the weights. Above 0.7 they are unreliable.
+        draws: One draw to a row, or None if they did not fit in `max_memory`.
         weights: Their weights, which sum to one.
-        n_outside: The number of draws outside the bounds or the domain, which weigh nothing.
-        batches: For each batch: `nu`, `draws`, `trace_error` and `ess`.
-        covariance: The Gaussian approximation at the mode.
+        n_outside: The number of draws outside the function's domain, which weigh nothing.
+        batches: For each round of sampling: the proposal's degrees of freedom `nu`, the number
+            of `draws`, the relative error `trace_error` of the covariance's trace, and `ess`.
+        covariance: The Gaussian approximation at the mode, as a `Covariance`.
+        names: The label of each parameter.
+        n_evals: The number of calls of the function.
+        method: The method that gave the result.
+        backend: How the function was called: `"jax"`, `"python"` or `"vectorized"`.
+        diagnostics: The numerical findings, the serious ones first.
+
+    Examples:
+        >>> import jaxcov, numpy as np
+        >>> result = jaxcov.posterior(lambda x: np.square(x) / 2, 0.0, draws=4096)
+        >>> round(float(np.exp(result.log_evidence)), 1)
+        2.5
     """
 
     mean: Array
