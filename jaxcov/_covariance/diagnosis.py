@@ -249,7 +249,9 @@ def _minimum_symptoms(base: BasePoint, solution: Solution, inverse: Inverse) -> 
     chief = moves >= _CHIEF * moves.max(axis=1, keepdims=True)
     far = (moves > NOTICEABLE_STEP) | jointly[:, None] & chief
     near = ~far.any(axis=1)
-    falling = _is_still_falling(base, step, np.where(near, length, 0), findings.noise.floor)
+    # On a kink the Newton step runs down one side, which is no sign of a minimum at infinity.
+    testable = near & ~findings.rough.any(axis=1)
+    falling = _is_still_falling(base, step, np.where(testable, length, 0), findings.noise.floor)
     unsettled = _to_parameters(findings.unsettled, chart) | falling[:, None] & chief
     distance = np.maximum(moves.max(axis=1), length)
     level = flat.involved & ~_to_parameters(findings.rough, chart)
