@@ -14,6 +14,7 @@ from bench.machine import isolated, timed
 from bench.markdown import TARGETS, cell, prose, table, verdict
 from bench.peers import TOOLS, Function
 from bench.problems import Case
+from bench.trust import FIRST_SEED
 from tests import families
 from tests.helpers import logistic_data, logistic_fit, numpy_logistic
 from tests.reference import stderr_of
@@ -39,8 +40,8 @@ def run(quick: bool) -> dict[str, Any]:
 
 
 def _all(ordinal: Case, quick: bool) -> dict[str, Any]:
-    cases = [families.random_case(seed) for seed in range(4 if quick else 300)]
-    awkward = hard.cases(1 if quick else 20, real=not quick)
+    cases = [families.random_case(seed) for seed in FIRST_SEED + np.arange(4 if quick else 300)]
+    awkward = hard.cases(range(FIRST_SEED, FIRST_SEED + (1 if quick else 20)), real=not quick)
     return {
         "ordinal": _times(ordinal, 2 if quick else 40),
         "logistic": {size: _costs(size) for size in ((4,) if quick else (15, 40))},

@@ -20,8 +20,8 @@ class Hard(NamedTuple):
     stderr: np.ndarray
 
 
-def cases(seeds: int, real: bool) -> list[Hard]:
-    found = [case for seed in range(seeds) for case in _made(np.random.default_rng(seed))]
+def cases(seeds: range, real: bool = False) -> list[Hard]:
+    found = [case for seed in seeds for case in _made(np.random.default_rng(seed))]
     if real and DATA.is_dir():
         found += [Hard(*nist.load(DATA / "nist", name)) for name in nist.MODELS]
     return found

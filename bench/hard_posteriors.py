@@ -10,11 +10,12 @@ import jax
 import numpy as np
 
 import jaxcov
-from bench.markdown import prose, table
+from bench.markdown import TARGETS, prose, table, verdict
 from tests import hard_posteriors
 from tests.hard_posteriors import Hard
 
 SEEDS, NUTS_SEEDS = 20, 2
+FIRST_SEED = 1000  # the tests and the development used lower seeds
 RIGHT = 0.05  # deviations on a mean, and the same part of a deviation
 STATED_ERRORS = 5
 MOST_EVALUATIONS = 150_000
@@ -40,7 +41,7 @@ def _row(name: str, quick: bool) -> dict[str, Any]:
 def ours(case: Hard, seeds: int) -> dict[str, Any]:
     point, options = case.arguments()
     runs = []
-    for seed in range(seeds):
+    for seed in range(FIRST_SEED, FIRST_SEED + seeds):
         with warnings.catch_warnings(action="ignore", category=jaxcov.CovarianceWarning):
             result = jaxcov.posterior(case.fun, point, seed=seed, **options)
         error = np.max(case.errors(result.mean, result.stderr))
@@ -85,19 +86,20 @@ def _nuts(case: Hard, calls: int, seeds: int) -> list[float]:
 
 def describe(figures: dict[str, Any]) -> list[str]:
     seeds = figures["seeds"]
-
-    def met(row: dict[str, Any]) -> str:
-        least = (0.8 if row["name"] == "funnel, sd 3" else 0.95) * seeds
-        enough = row["right"] >= least and row["most_evals"] <= MOST_EVALUATIONS
-        return "yes" if enough and not row["overconfident"] else "**no**"
-
+    right, overconfident, calls = (
+        [row[key] for row in figures["rows"]] for key in ("right", "overconfident", "most_evals")
+    )
+    targets = [
+        verdict("Runs that are right, on the worst posterior", 100 * min(right) / seeds, 95, "%"),
+        verdict("Overconfident runs", sum(overconfident), 0, "", False),
+        verdict("Most evaluations in a run", max(calls), MOST_EVALUATIONS, "", False),
+    ]
     head = (
         "Posterior",
         f"Right, of {seeds}",
         "Overconfident",
         "Evaluations",
         "At most",
-        "Met",
         "Error",
         "NUTS, same calls",
         "NUTS, ten times",
@@ -109,7 +111,6 @@ def describe(figures: dict[str, Any]) -> list[str]:
             row["overconfident"],
             f"{row['n_evals']:,}",
             f"{row['most_evals']:,}",
-            met(row),
             *(f"{error:.2g}" for error in (row["error"], *row["nuts"])),
         ]
         for row in figures["rows"]
@@ -119,14 +120,15 @@ def describe(figures: dict[str, Any]) -> list[str]:
         prose(f"""The error of a run is the worst over all parameters, of a mean in deviations or
             of a deviation relative to itself, against a closed form or quadrature. A run with
             the defaults is right if it is `ok` with an error within {RIGHT}. It is overconfident
-            if it is `ok` with any error beyond {STATED_ERRORS} of its stated errors. The targets
-            are 19 right in 20 (16 for the funnel with sd 3), none overconfident, and at most
-            {MOST_EVALUATIONS:,} evaluations. Errors and evaluations are medians over seeds."""),
+            if it is `ok` with any error beyond {STATED_ERRORS} of its stated errors. Errors and
+            evaluations are medians over seeds. The seeds are new, but the method was developed
+            on these very models, so expect more refusals on others."""),
+        table(TARGETS, targets),
         table(head, rows),
         prose(f"""NUTS is NumPyro's with its defaults, in one chain, and has only
             {figures["nuts_seeds"]} seeds to our {seeds}, so its errors are rough. Each of its
             calls is a gradient, and its {WARM_UP:,} warm-up iterations are not counted. Our count
             includes the Hessian and every pilot, but not the fit that gave the mode. Of the two
             modes, NUTS starts near the larger, and we start near each. The models are in
-            `tests/hard_posteriors.py`."""),
+            `bench/models/hard_posteriors.py`."""),
     ]

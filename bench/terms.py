@@ -204,7 +204,7 @@ def _dense(size: int, repeats: int) -> dict[str, Any]:
 def _coverage(count: int) -> dict[str, Any]:
     """A loose rtol keeps to the terms, where the default might measure the whole function again."""
     ratios, wrong = [], 0
-    for case in map(sums.random_sum, range(1000, 1000 + count)):
+    for case in map(sums.random_sum, range(500_000, 500_000 + count)):
         with warnings.catch_warnings(action="ignore"):
             result = jaxcov.covariance(
                 case.terms, case.point, terms=True, backend="python", rtol=5e-3

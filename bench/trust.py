@@ -5,10 +5,12 @@ from typing import Any
 import numpy as np
 
 import jaxcov
-from bench import DATA
+from bench import DATA, hard
 from bench.machine import isolated
 from bench.markdown import cell, prose, table
 from tests import families, nist, posteriordb
+
+FIRST_SEED = 500_000  # no test uses these seeds, and no threshold was chosen with them
 
 
 def run(quick: bool) -> dict[str, Any]:
@@ -16,19 +18,23 @@ def run(quick: bool) -> dict[str, Any]:
 
 
 def _all(quick: bool) -> dict[str, Any]:
-    cases = map(families.random_case, range(10 if quick else 1000))
+    cases = map(families.random_case, range(FIRST_SEED, FIRST_SEED + (10 if quick else 1000)))
     figures = {"bounds": {"random": _coverage([(c.fun, c.point, c.stderr) for c in cases])}}
+    figures["bounds"]["hard"] = _coverage(
+        hard.cases(range(FIRST_SEED, FIRST_SEED + (1 if quick else 25)))
+    )
     if DATA.is_dir() and not quick:
         figures["bounds"]["NIST"] = _coverage([nist.load(DATA / "nist", n) for n in nist.MODELS])
         figures["posteriordb"] = {name: _against_reference(name) for name in posteriordb.MODELS}
     return figures
 
 
-def _coverage(problems: list[tuple[Any, np.ndarray, np.ndarray]]) -> dict[str, Any]:
+def _coverage(problems: list[Any]) -> dict[str, Any]:
     """The true error over the stated bound, for every standard error that is reported as ok."""
     results = [(jaxcov.covariance(f, x, backend="python"), truth) for f, x, truth in problems]
     ratios = [np.abs(r.stderr / truth - 1) / r.stderr_rel_error for r, truth in results if r.ok]
     pooled = np.concatenate(ratios)
+    pooled = pooled[np.isfinite(pooled)]  # a parameter on a kink has no true error
     return {
         "problems": len(problems),
         "ok": len(ratios),
@@ -75,14 +81,15 @@ def describe(figures: dict[str, Any]) -> list[str]:
         "## Error estimates",
         prose("""The true error of every standard error reported as ok, against its
             `stderr_rel_error`. The random problems are dense and sparse, with scales over many
-            decades, condition numbers to 1e12, constant offsets and added noise. The targets are
-            95% within the bound, a worst case of 10, and a median of 100."""),
+            decades, condition numbers to 1e12, constant offsets and added noise. The hard ones
+            have a nearby edge or kink, a table, rounding or bad scaling. Neither uses a seed that
+            was used in development."""),
         table(head, rows),
     ]
     if "posteriordb" in figures:
         parts += [
             prose("""The default posterior against long MCMC runs, which have about 0.01 and 0.7%
-                of Monte Carlo error themselves. The targets are 0.05 and 4%."""),
+                of Monte Carlo error themselves."""),
             table(
                 ("posteriordb", "Worst mean, in deviations", "Worst deviation", "Pareto k", "ok"),
                 (
