@@ -42,6 +42,7 @@ from jaxcov._optimisation.sparse_preconditioner import (
     precondition_by_terms,
 )
 from jaxcov._optimisation.verification import verify_minimum
+from jaxcov._problem.elimination import nearly_active
 
 MIN_GOAL = 2e-7  # standard errors: about what the rounding of a slope allows
 _MAX_GOAL = 1e-2  # however loose the tolerance, no one should see the estimate move
@@ -167,7 +168,7 @@ def _converge(objective: Objective, here: Iterate, method: Method, goal: float) 
             if objective.has_diverged(here.x, here.value):
                 break
             base = objective.base_at(here.x, here.value)
-            solution = solve(base, current)
+            solution = _solve(base, here, current)
             base = replace(base, known_noise=_find_noise(base, solution))
             objective = replace(objective, base=base)
             after, distance, moved = _advance(objective, here, solution, goal)
@@ -184,8 +185,16 @@ def _converge(objective: Objective, here: Iterate, method: Method, goal: float) 
                 end = replace(after, x=here.x, value=here.value)
                 return Minimum(base, solution, is_near or on_kink, end)
         base = objective.base_at(here.x, here.value)
-        return Minimum(base, solve(base, method), False, here)
+        return Minimum(base, _solve(base, here, method), False, here)
     return Minimum(objective.base_at(here.x, here.value), None, False, here)
+
+
+def _solve(base: BasePoint, here: Iterate, method: Method) -> Solution:
+    """On an inequality the result is measured again, so a large model's may be from inside it."""
+    domain = base.evaluator.problem.domain
+    if here.is_sparse and nearly_active(domain.normals, domain.offsets, here.x).size:
+        base = here.sparse.move_inside(base)
+    return solve(base, method)
 
 
 def _find_noise(base: BasePoint, solution: Solution) -> Array:

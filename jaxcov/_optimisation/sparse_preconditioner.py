@@ -157,17 +157,30 @@ class SparsePreconditioner:
     def is_near(self, x: Array) -> bool:
         return bool((np.abs(x - self.point) <= _NEARBY * self.scales).all())
 
+    def move_inside(self, base: BasePoint) -> BasePoint:
+        """Move a point clear of every inequality by `_INSET`, if it can be.
+
+        In a corner of inequalities a coordinate may be unable to move alone, and then its
+        derivatives cannot be measured.
+        """
+        domain, x = self.problem.domain, base.origin[0]
+        if not domain.slanted:
+            return base
+        region = Polyhedron.around(domain, x, self.scales)
+        z = project(region._replace(room=region.room - _INSET))
+        if z is None or not z.any():
+            return base
+        inside = base.moved_to(np.clip(x + self.scales * z, domain.lower, domain.upper)[None])
+        return inside if np.isfinite(inside.value[0]) else base
+
     def remeasure(
         self, objective: Objective, x: Array, value: float, examine: bool = False
     ) -> "SparsePreconditioner":
         """Measure the model at `x`. Where the function is too rough for that, return `self`.
 
-        In a corner of inequalities a coordinate may be unable to move alone. So the model is
-        measured a little inside them, and its Hessian carries its gradient back.
+        It is measured a little inside the inequalities, and its Hessian carries its gradient back.
         """
-        base, inset = objective.base_at(x, value), self._find_inset(objective.domain, x)
-        if inset is not None and np.isfinite((inside := base.moved_to(x[None] + inset)).value[0]):
-            base = inside
+        base = self.move_inside(objective.base_at(x, value))
         try:
             new = self.of(base, self.source(base, examine), self.source, self.hessian.sparse)
         except NoStructure:
@@ -263,14 +276,6 @@ class SparsePreconditioner:
         matrix = _add_on_pattern(self.hessian.matrix, short.T @ short)
         return self.hessian._replace(matrix=matrix), rows[~is_short]
 
-    def _find_inset(self, domain: Domain, x: Array) -> Array | None:
-        """Return a move (n,) that clears every inequality by `_INSET`, if one is needed."""
-        if not domain.slanted:
-            return None
-        region = Polyhedron.around(domain, x, self.scales)
-        z = project(region._replace(room=region.room - _INSET))
-        return self.scales * z if z is not None and z.any() else None
-
 
 def is_large(problem: Problem) -> bool:
     """Tell whether dense matrices would be slow, or would not fit."""
@@ -289,9 +294,7 @@ def precondition_by_terms(base: BasePoint) -> SparsePreconditioner:
         if matrices_fit(base.evaluator.problem) or axis_scales(base) is None:
             raise
         return _precondition_by_diagonal(base)
-    found = SparsePreconditioner.of(base, model, model_from_terms)
-    # At a start in a corner, the descent must measure again from inside.
-    return replace(found, point=np.nan * found.point) if found.failed.any() else found
+    return SparsePreconditioner.of(base, model, model_from_terms)
 
 
 def _precondition_by_diagonal(base: BasePoint) -> SparsePreconditioner:

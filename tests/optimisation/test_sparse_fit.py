@@ -135,6 +135,14 @@ def test_sliding_along_an_inequality():
     assert_allclose([result.params, result.stderr], [np.r_[1, -1, targets[2:]], np.ones(100)])
 
 
+def test_an_isotonic_regression_ends_in_a_corner():
+    y = np.random.default_rng(5).normal(np.arange(60) / 20, 0.5)
+    order = LinearConstraint(np.diff(np.eye(60), axis=0), lb=0)
+    result = fit_sparsely(lambda x: (x - y) ** 2 / 2, np.arange(60) / 20, constraints=order)
+    assert codes(result) == {"at_bound"}
+    assert_allclose(result.params, optimize.isotonic_regression(y).x, atol=1e-6)
+
+
 def test_many_active_bounds():
     y = np.random.default_rng(1).normal(size=200)
     design = np.vstack([np.eye(200), 3 * np.diff(np.eye(200), 2, axis=0)])
