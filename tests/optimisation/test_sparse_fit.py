@@ -10,6 +10,8 @@ from scipy import optimize
 from scipy.optimize import LinearConstraint
 
 import jaxcov
+from jaxcov._derivatives.sparsity.values import NoStructure
+from jaxcov._optimisation import sparse_preconditioner
 from tests.helpers import codes, quietly
 
 N = 36
@@ -212,6 +214,31 @@ def test_huber_panel():
     scores = np.clip(misses(result.params), -threshold, threshold)
     assert "not_converged" not in codes(result)
     assert np.abs(np.r_[np.sum(scores * covariate), scores.sum(axis=1)]).max() < 1e-3
+
+
+@pytest.mark.parametrize("failing", [{0, 1}, {1, 2}])
+def test_a_hessian_that_fails_on_the_way_does_not_end_the_fit(monkeypatch, failing):
+    terms, start = terms_of(CASES["valley"]), np.r_[-1.2, 1, np.zeros(N - 2)]
+    expected, measure, points = fit_sparsely(terms, start), sparse_preconditioner.measure_terms, []
+
+    def unreliable(base, tolerance):
+        points.append(base)
+        if len(points) - 1 in failing:
+            raise NoStructure("it is rough here")
+        return measure(base, tolerance)
+
+    monkeypatch.setattr(sparse_preconditioner, "measure_terms", unreliable)
+    result = fit_sparsely(terms, start)
+    assert result.ok and len(points) > 3
+    assert_allclose(result.params, expected.params, atol=2e-6)
+
+
+def test_a_penalty_on_a_long_row_enters_by_its_low_rank():
+    rng = np.random.default_rng(4)
+    diagonal, long_rows, columns = rng.uniform(1, 2, (9, 1)), *rng.normal(size=(2, 2, 9))
+    solve = sparse_preconditioner._add_long_rows(lambda each: each / diagonal, long_rows)
+    matrix = np.diag(diagonal[:, 0]) + long_rows.T @ long_rows
+    assert_allclose(matrix @ solve(columns.T), columns.T)
 
 
 @pytest.mark.parametrize("cap", [1, 40, 300])
