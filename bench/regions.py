@@ -11,7 +11,7 @@ from bench.markdown import TARGETS, cell, prose, table, verdict
 from tests import change_points, regions
 from tests.regions import Region
 
-_FIRST_SEED = 20_000  # clear of the seeds in the tests, and of those used in development
+_FIRST_SEED = 30_000  # clear of the seeds in the tests, and of those used in development
 _MAX_EXTENT_ERROR = 0.02
 _PEER_POINTS = 48  # as many as `contour` gives an ellipse
 _OUTCOMES = ("right", "flagged", "wrong")

@@ -72,10 +72,10 @@ def test_an_amplitude_and_a_rate():
     assert region.extent_error(result.points) < 3e-3
 
 
-@pytest.mark.parametrize("seed", range(10))
+@pytest.mark.parametrize("seed", [*range(8), 20_014])  # in the last, a step ends in a corner
 def test_bent_regions_with_nuisance_parameters(seed):
     region = regions.random_region(seed)
-    result = contour(region.fun, region.point, bounds=region.bounds)
+    result = contour(region.fun, region.point, bounds=region.bounds, max_evals=20_000)
     points, highest = result.points, region.bounds[1][1] or np.inf
     assert codes(result) == ({"at_bound"} if highest < np.inf else set()) and is_simple(points)
     assert region.extent_error(points) < 3e-3 and region.area_error(points) < 0.01

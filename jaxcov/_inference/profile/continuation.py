@@ -25,10 +25,12 @@ _STEP = 2 * np.pi / 12  # a chord then lies within 3.5% of the half-width from i
 _MAX_HALVINGS = 20  # a valley may bend by thousands of its widths within a standard error
 # A basis this narrow holds the first ray stiffly, lest it slide off along a bent valley.
 _RAY_WIDTH = 1 / 16
+_MIN_STEP = 1e-7  # of the longest so far. Shorter ones are stuck at some point
 _MAX_GROWTH = 2  # of either column of the basis, in one step
 _PREDICTOR_ERROR = 0.05  # what the step aims at. The corrector then needs two refits
 _STRAIGHT = 0.1  # a failure just after a curvature below this has met a corner
 _CORNER_DEPTH = 0.05  # how far inside the boundary a ray is cast to find what lies round a corner
+_CORNER_HALVINGS = 3  # a smooth boundary does not need more, just after a step that succeeded
 _CORNER_REACH = 3  # steps. A ray that goes further has missed the corner
 _MIN_BULGE = 0.02  # the product of an arc's slopes at its ends, below which the shear is damped
 _TEST_DEPTHS = 3 / 2.0 ** np.arange(8)  # in half-widths. None is near 2, which is the far side
@@ -48,9 +50,14 @@ def start_tracing(corrector: Corrector, direction: Array) -> Vertex | None:
 
 
 def follow(corrector: Corrector, vertex: Vertex) -> Iterator[Vertex]:
-    """Yield the vertices after this one, until no step succeeds."""
-    while (following := _step(corrector, vertex)) is not None:
-        yield (vertex := following)
+    """Yield the vertices after this one, until no step succeeds or the steps dwindle away."""
+    previous, longest = None, 0.0
+    while (following := _step(corrector, previous, vertex)) is not None:
+        previous, vertex = vertex, following
+        yield vertex
+        length = float(np.linalg.norm(vertex.basis[:, 1]))
+        if length < _MIN_STEP * (longest := max(longest, length)):
+            return
 
 
 def reverse(vertex: Vertex) -> Vertex:
@@ -96,7 +103,7 @@ def chord_angles(first: Vertex, second: Vertex, basis: Array) -> tuple[Array, fl
     return to_chord, -float(np.arctan2(before[1], before[0])), float(np.arctan2(after[1], after[0]))
 
 
-def _step(corrector: Corrector, vertex: Vertex) -> Vertex | None:
+def _step(corrector: Corrector, previous: Vertex | None, vertex: Vertex) -> Vertex | None:
     for halvings in range(_MAX_HALVINGS):
         basis, curvature = vertex.basis * [1, 0.5**halvings], vertex.curvature / 4**halvings
         turn = curvature * _STEP
@@ -107,10 +114,31 @@ def _step(corrector: Corrector, vertex: Vertex) -> Vertex | None:
             error = float(np.linalg.norm(vertex.offset(found, basis) - guess))
             growth = 1 if halvings else _MAX_GROWTH
             return _adapt_basis(corrector, vertex, found, error, growth)
+        if found is not None and found.on_edge and not vertex.on_edge and previous is not None:
+            return _reset_basis(corrector, found, basis)
         may_be_corner = abs(vertex.curvature) < _STRAIGHT or halvings == _MAX_HALVINGS - 1
         if may_be_corner and (found := _turn_corner(corrector, vertex, basis)) is not None:
             return found
+        if previous is not None and halvings == _CORNER_HALVINGS:
+            found = _leave_corner(corrector, previous, vertex)
+            if found is not None:
+                return found
     return None
+
+
+def _leave_corner(corrector: Corrector, previous: Vertex, vertex: Vertex) -> Vertex | None:
+    """Turn a corner in which the vertex itself lies, so that its normal and basis are of no use.
+
+    The ray is then cast beside the last chord, from its middle.
+    """
+    basis = previous.basis @ chord_angles(previous, vertex, previous.basis)[0]
+    # At twice the usual depth, since the chord of a concave arc lies outside.
+    middle = (previous.position + vertex.position) / 2 - _CORNER_DEPTH * basis[:, 0]
+    found = _turn_corner(corrector, previous._replace(position=middle), basis)
+    if found is None:
+        return None
+    outward, forward = found.normal(basis)
+    return found if np.arctan2(forward, outward) > MAX_TURN / 2 else None
 
 
 def _turn_corner(corrector: Corrector, vertex: Vertex, basis: Array) -> Vertex | None:
@@ -119,7 +147,13 @@ def _turn_corner(corrector: Corrector, vertex: Vertex, basis: Array) -> Vertex |
     found = corrector.shoot(vertex.refit, basis, start, np.array([0, _STEP]))
     if found is None or np.linalg.norm(vertex.offset(found, basis)) > _CORNER_REACH * _STEP:
         return None
-    return found._replace(basis=_fit_width(corrector, found, basis @ rotation(found.normal(basis))))
+    return _reset_basis(corrector, found, basis)
+
+
+def _reset_basis(corrector: Corrector, vertex: Vertex, basis: Array) -> Vertex:
+    """Give a vertex just past a corner the old basis, turned to its own normal."""
+    turned = basis @ rotation(vertex.normal(basis))
+    return vertex._replace(basis=_fit_width(corrector, vertex, turned))
 
 
 def _adapt_basis(

@@ -28,6 +28,8 @@ _STEP_TOLERANCE, _ROOT_TOLERANCE = 4e-3, 1e-2
 # At an edge, a stiff penalty draws the point to a place this far outside. The multiplier is then a
 # thousand times the profile's own gradient, and so their sum is the edge's normal.
 _EDGE_OVERSHOOT, _EDGE_WEIGHT = 0.1, 1e5
+_MAX_DISPLACEMENT = 0.02  # a refit that ends further from its aim may have been stopped by an edge
+_SLIDES = 0.04 * 2.0 ** np.arange(6)  # along an edge, and too short to pass over the region
 _RELEASE = 0.03  # the move inwards that frees a point from an edge
 _MAX_REMAINING_STEP = 0.5  # of the optimiser at an edge, where the penalty is 30 such steps
 _USUAL_LEVEL = 6  # the deviance of a 95% region, for which the penalty's weights are stated
@@ -95,11 +97,20 @@ class Corrector:
                 if shortfall > -self._noise_tolerance:
                     is_near = np.linalg.norm(refit.held - first) < MAX_CORRECTION
                     return _make_vertex(refit.held, refit, True, basis) if is_near else None
+                if not near.on_edge:
+                    return self._slide_inside(refitter, refit, near.normal(basis), basis)
                 if count > 0:
-                    return None  # the level curve has led here, so this is beyond a sharp corner
+                    return None  # the level curve has led back here, to a sharp corner
                 # The level curve has left the edge. Look for it just inside.
                 wanted, steepness, at_edge = refit.held - _RELEASE * normal, self.target**2, False
                 continue
+
+            # Newton's method would take an edge for a wall, and creep along it into the corner.
+            was_held_back = np.linalg.norm(refit.held - wanted) > _MAX_DISPLACEMENT
+            if refit.has_active_edge and was_held_back and not (at_edge or near.on_edge):
+                probe = self._refit(refitter, refit, refit.held, normal, steepness, True)
+                if self._is_stopped(refitter, probe):
+                    return self._slide_inside(refitter, probe, near.normal(basis), basis)
 
             step = shortfall * max(self._root(refit), min_root(self.target)) / steepness
             wanted = refit.held + step * normal
@@ -147,6 +158,21 @@ class Corrector:
         if x is None or np.linalg.norm(refitter.rows @ x - refit.held - move) > allowed:
             return False
         return refitter.objective.at(x) < self.centre.value + self.target**2 / 2
+
+    def _slide_inside(
+        self, refitter: Refitter, refit: Refit, outward: Array, basis: Array
+    ) -> Vertex | None:
+        """Move along an edge until it is inside the level curve, whose normal is `outward`."""
+        for length in _SLIDES:
+            normal = normalise(refit.gradient)
+            if self._root(refit) < self.target + self._noise_tolerance:
+                return _make_vertex(refit.held, refit, True, basis)
+            tangent = np.array([-normal[1], normal[0]])
+            wanted = refit.held - np.sign(tangent @ outward) * length * tangent
+            refit = self._refit(refitter, refit, wanted, normal, 0.0, True)
+            if not self._is_stopped(refitter, refit):
+                break
+        return None
 
     def _refit(
         self,

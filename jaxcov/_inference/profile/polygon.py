@@ -19,7 +19,7 @@ _MIN_VERTICES = 48  # a polygon of so many lies within 0.2% of its ellipse
 _MAX_AREA_SHARE = 5e-4  # of the region, in one triangle
 _MAX_PROTRUSION = 2e-3  # of the region's extent, by which a triangle may reach beyond the polygon's
 _NEGLIGIBLE = 0.01  # of those two tolerances: such an arc is straight, and is never split
-_SHORT_OF_APEX = 0.9  # of the way along a tangent. A refit may fail on a corner's own kink
+_TANGENT_SHARES = 0.9, 0.5  # of the way to the apex, at which points beside a corner are sought
 _MIN_PART = 1e-2  # of a chord. A new vertex that is nearer to one of its ends is that end
 
 
@@ -121,7 +121,7 @@ def _split(corrector: Corrector, first: Vertex, second: Vertex, arc: Arc) -> Ver
 def _candidates(
     corrector: Corrector, first: Vertex, second: Vertex, arc: Arc
 ) -> Iterator[Vertex | None]:
-    """Try the middle of a smooth arc, then its corner, and then a point just beside the corner."""
+    """Try the middle of a smooth arc, then its corner, and then points beside the corner."""
     basis = first.basis
     chord, apex = first.offset(second, basis), np.linalg.solve(basis, arc.apex - first.position)
     bulge = apex - chord / 2
@@ -130,11 +130,14 @@ def _candidates(
         share = np.cos(arc.turn / 2) / (1 + np.cos(arc.turn / 2))
         normal = chord_angles(first, second, basis)[0][:, 0]
         yield corrector.project(first, basis, chord / 2 + share * bulge, normal)
-    if arc.turn > 0:
+    if arc.turn <= 0:
+        return
+    if first.on_edge == second.on_edge:  # otherwise the ray would slide along the edge
         yield corrector.shoot(first.refit, basis, first.position + basis @ chord / 2, bulge)
-        ends = (first, apex), (second, apex - chord)
-        farther, tangent = max(ends, key=lambda end: float(np.linalg.norm(end[1])))
-        yield corrector.project(farther, basis, _SHORT_OF_APEX * tangent, farther.normal(basis))
+    ends = sorted([(first, apex), (second, apex - chord)], key=lambda end: -(end[1] @ end[1]))
+    for share in _TANGENT_SHARES:
+        for end, tangent in ends:
+            yield corrector.project(end, basis, share * tangent, end.normal(basis))
 
 
 def _tangent(vertex: Vertex, basis: Array) -> Array:
