@@ -23,7 +23,8 @@ def as_numpy(found, which=...):
 
 @pytest.fixture(scope="module")
 def random_results():
-    data, kinds, truth = batch_families.random_problems(range(1500), size=3)
+    """So many matrices of this size would deadlock two threads, if they went to LAPACK."""
+    data, kinds, truth = batch_families.random_problems(range(2500), size=8)
     example = jax.tree.map(lambda leaf: leaf[0], data)
     with jax.enable_x64(True):
         f = jaxcov.covariance_fn(batch_families.nll, example.point, (example,))

@@ -13,6 +13,7 @@ import jax
 import numpy as np
 from jax.sharding import PartitionSpec
 
+from jaxcov._covariance.traced.inversion import MAX_SMALL_SIZE
 from jaxcov._covariance.traced.model import Limits, Model
 from jaxcov._covariance.traced.objective import Objective, Pattern
 from jaxcov._evaluation.checkpoints.journal import digest
@@ -88,7 +89,8 @@ class BlockRunner:
         room = device_budget(problem, self.placement.local) // each
         useful = max(_BLOCKS_OF_POINTS * model.block // points, 1)
         if self.engine.platform == "cpu":
-            useful = min(useful, _MAX_CPU_WIDTH)
+            # Our threads must not run batches of LAPACK calls side by side: see `factorise`.
+            useful = min(useful, _MAX_CPU_WIDTH if size <= MAX_SMALL_SIZE else 1)
         else:
             useful = min(useful, -(-2 * n_fits // len(self.placement.devices)))
         return 0 if room < 1 else 2 ** int(np.log2(min(room, useful)))

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 
 from jaxcov._covariance.diagnosis import JOINT_STEP, MANY_PARAMETERS, NOTICEABLE_STEP
 from jaxcov._covariance.measurement import REPORTABLE
-from jaxcov._covariance.traced.inversion import confirm, invert, invert_factor, whitening_factor
+from jaxcov._covariance.traced.inversion import add_errors, confirm, factorise, invert
 from jaxcov._covariance.traced.lines import (
     VISIBLE_RISE,
     Axes,
@@ -151,11 +151,13 @@ def _plan_next_pass(
     """Whiten the basis, or widen the steps, if that may lessen `worst`, the largest bound."""
     basis, dual, whitens = state.basis, state.dual, jnp.zeros((), bool)
     if basis is not None and dual is not None and len(basis) > 1:
-        lower, element_error = whitening_factor(axes, matrix)
+        raised, element_error = add_errors(axes, matrix)
         attainable = jnp.maximum(goal, _MIN_MAGNIFICATION * element_error)
+        # Depending on `worst` makes this factorisation wait for the first.
+        lower, inverse = factorise(jnp.where(worst > attainable, raised, jnp.eye(len(raised))))
         whitens = (worst > attainable) & jnp.isfinite(lower).all()
         lengths = axes.steps / jnp.sqrt(axes.lines.curvature.value)
-        basis = jnp.where(whitens, invert_factor(lower) @ (lengths[:, None] * basis), basis)
+        basis = jnp.where(whitens, inverse @ (lengths[:, None] * basis), basis)
         dual = jnp.where(whitens, (dual / lengths) @ lower, dual)
     widens = ~whitens & (worst > max(goal, _LOOSE)) & jnp.isfinite(worst)
     min_rise = jnp.where(widens, _WIDENING * axes.rise, state.min_rise)

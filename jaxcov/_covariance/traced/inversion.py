@@ -6,6 +6,7 @@ is then a column of weights on the scaled lines, and its curvature is predicted 
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import solve_triangular
@@ -16,6 +17,8 @@ from jaxcov._covariance.traced.pairs import Matrix
 from jaxcov._derivatives.differences.ladder import COVERAGE, best_window
 from jaxcov._derivatives.differences.stencils import second_difference
 from jaxcov._linalg.arrays import irregular
+
+MAX_SMALL_SIZE = 64  # parameters; with more, LAPACK factorises much faster than array code
 
 _ROUNDING = 4  # last places of a row's absolute sum: the backward error of the factorisation
 _MAX_CHANGE = 0.1  # of a variance, by the errors; beyond it, a direction may be flat
@@ -42,28 +45,47 @@ def to_parameters(axes: Axes, basis: Array | None, directions: Array) -> Array:
     return moves if basis is None else basis.T @ moves
 
 
-def whitening_factor(axes: Axes, matrix: Matrix) -> tuple[Array, Array]:
-    """The Cholesky factor of A with its errors added, and the mean error of an element.
+def factorise(matrix: Array) -> tuple[Array, Array]:
+    """The Cholesky factor L and its inverse. They hold NaN unless the matrix is positive definite.
 
-    No matrix of errors exceeds the diagonal matrix of its rows' absolute sums. So the factor
-    exists unless the function truly curves downwards.
+    On a CPU, JAX shares out a batch of LAPACK calls among its threads and waits for them. Two such
+    batches at once can take every thread, and then wait for ever. So small matrices, which come in
+    batches, are eliminated here, and no two large ones of a fit are factorised at once.
+    """
+    size = len(matrix)
+    identity = jnp.eye(size, dtype=matrix.dtype)
+    if size > MAX_SMALL_SIZE:
+        lower = jnp.linalg.cholesky(matrix)
+        return lower, solve_triangular(lower, identity, lower=True)
+
+    def eliminate(rows: Array, j: Array) -> tuple[Array, Array]:
+        """Row operations take [A | I] to [L' | L^-1]."""
+        row = rows[j] / jnp.sqrt(rows[j, j])
+        row = jnp.where(np.arange(2 * size) < j, 0, row)
+        return rows - jnp.outer(row[:size], row), row
+
+    rows = jax.lax.scan(eliminate, jnp.hstack([matrix, identity]), np.arange(size))[1]
+    return rows[:, :size].T, rows[:, size:]
+
+
+def add_errors(axes: Axes, matrix: Matrix) -> tuple[Array, Array]:
+    """A with its errors added to the diagonal, and the mean error of an element.
+
+    No matrix of errors exceeds the diagonal matrix of its rows' absolute sums. So the result is
+    positive definite unless the function truly curves downwards.
     """
     scale = jnp.sqrt(axes.lines.curvature.value)
     area = jnp.outer(scale, scale)
     rounding = _ROUNDING * jnp.finfo(scale.dtype).eps * jnp.abs(matrix.value)
     errors = (matrix.errors.elements + rounding) / area
-    return jnp.linalg.cholesky(matrix.value / area + jnp.diag(errors.sum(axis=1))), errors.mean()
-
-
-def invert_factor(lower: Array) -> Array:
-    return solve_triangular(lower, jnp.eye(len(lower), dtype=lower.dtype), lower=True)
+    return matrix.value / area + jnp.diag(errors.sum(axis=1)), errors.mean()
 
 
 def invert(axes: Axes, basis: Array | None, matrix: Matrix) -> Inverse:
     scale, slope = jnp.sqrt(axes.lines.curvature.value), axes.lines.slope
     eps = jnp.finfo(scale.dtype).eps
     unit = matrix.value / jnp.outer(scale, scale)
-    modes = invert_factor(jnp.linalg.cholesky(unit)).T
+    modes = factorise(unit)[1].T
     inverse = modes @ modes.T
     inflation = jnp.diagonal(inverse)
     factor = to_parameters(axes, basis, modes)
