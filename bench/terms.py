@@ -296,8 +296,7 @@ def describe(figures: dict[str, Any]) -> list[str]:
             the import of jaxcov's parts. It makes a direct call of the likelihood to
             [check the trace](methods.md#the-check-against-your-own-call), for which JAX compiles
             each operation in turn. That call alone, in a new process, takes
-            {direct:.2g} s, and the target allows {league["statsmodels"] / _FIRST_CALL_TARGET:.2g} s
-            in all.""",
+            {direct:.2g} s.""",
         f"""In NumPy it takes {league["numpy_terms"]:.2g} s as terms, and {league["numpy"]:.2g} s
             as one number. statsmodels takes {league["statsmodels"]:.3g} s, and a repeat call of
             `jax.hessian` {league["autodiff"]:.2g} s. {asdex} All include the inverse.

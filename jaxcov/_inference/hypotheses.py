@@ -173,8 +173,8 @@ def _quadratic_form(hypothesis: _Hypothesis, null: Array, tolerance: float) -> t
     raise ValueError(
         f"there is nothing to test: {listed(tested.names)} cannot vary"
         if possible
-        else f"the hypothesis cannot hold: {listed(tested.names)} cannot take those values, given "
-        "the fixed parameters, the constraints and any relation between them"
+        else f"the hypothesis cannot hold: {listed(tested.names)} cannot take those values, "
+        "given the fixed parameters, the constraints and any relation between them"
     )
 
 
@@ -183,8 +183,8 @@ def _note_bounds(result: Covariance, hypothesis: dict[str, float]) -> list[Diagn
         name for name, ends in zip(result.names, result._bounds.T) if hypothesis.get(name) in ends
     )
     message = (
-        f"The hypothesis puts {listed(who)} on a bound, where the chi-square does not hold and p "
-        "is too large. For one such parameter and no other restriction, halve p."
+        f"The hypothesis puts {listed(who)} on a bound, where the chi-square does not hold "
+        "and p is too large. For one such parameter and no other restriction, halve p."
     )
     return [Diagnostic("at_bound", message, who, False)] if who else []
 

@@ -121,7 +121,7 @@ def test_a_jitted_function_stays_compiled():
         return jnp.sum(jnp.cosh(x * len(range(power))))
 
     assert_allclose(jaxcov.covariance(fun, [0, 0], (2,), backend="python").stderr, 0.5)
-    assert traces == [2]
+    assert traces == [2, 2]  # for all the evaluations, and for the test for draws from a key
     assert_allclose(jaxcov.covariance(fun, [0, 0], (2,), backend="jax").stderr, 0.5)
 
 

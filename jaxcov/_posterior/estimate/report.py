@@ -53,10 +53,9 @@ def report_posterior(
         mean=chart.points(shape.centre + moments.mean),
         mean_error=relative(moments.mean_error / deviation) * np.linalg.norm(spread.factor, axis=1),
         stderr_rel_error=relative(moments.variance_error / moments.variance / 2),
-        log_evidence=moments.log_mean_weight
-        + shape.log_volume
-        + chart.log_volume
-        - float(base.value[0]),
+        log_evidence=float(
+            moments.log_mean_weight + shape.log_volume + chart.log_volume - base.value[0]
+        ),
         log_evidence_error=moments.log_mean_weight_error + float(np.spacing(np.abs(base.value[0]))),
         ess=effective_size(weights),
         pareto_k=sample.pareto_k,
@@ -123,14 +122,14 @@ def _diagnose_weights(sample: Sample, problem: Problem, method: str) -> list[Dia
     elif doubts.missed_along:
         names = _names_of(doubts.missed_along, problem)
         message = (
-            f"A grid along {listed(names)} found about {doubts.missed_mass:.2%} of the mass where "
-            f"no draw goes, which is enough to bias the moments. {_REPARAMETRISE}"
+            f"A grid along {listed(names)} found about {doubts.missed_mass:.2%} of the mass "
+            f"where no draw goes, which is enough to bias the moments. {_REPARAMETRISE}"
         )
     elif doubts.unexplored:
         names = _names_of(doubts.unexplored, problem)
         message = (
-            f"The shape of the posterior changes strongly along {listed(names)}, and could not be "
-            f"followed there, so the draws may have missed mass. {_REPARAMETRISE}"
+            f"The shape of the posterior changes strongly along {listed(names)}, and could "
+            f"not be followed there, so the draws may have missed mass. {_REPARAMETRISE}"
         )
     else:
         return []
