@@ -75,8 +75,9 @@ def _smooth_regression(values, exact, slopes, start, cause):
     def truth(x, gauss_newton):
         hessian = slopes(x).T @ slopes(x)
         if not gauss_newton:
-            steps = 0.01 / np.sqrt(np.diag(hessian))
-            hessian = _hessian_of(lambda p: exact(p) @ slopes(p), x, steps)
+            # By complex steps, since a real one is rounded when it is added to a large parameter.
+            moved = x + 1e-30j * np.eye(len(x))
+            hessian = np.array([(exact(p) @ slopes(p)).imag for p in moved]) * 1e30
         return stderr_of(hessian)[None]
 
     return Rough(values, True, point, truth, cause)
