@@ -27,6 +27,7 @@ from jaxcov._derivatives.differences.slopes import TOLERANCE, axis_steps, extrap
 from jaxcov._derivatives.differences.survey import Survey, survey_lines
 from jaxcov._derivatives.hessian.estimate import Estimate
 from jaxcov._derivatives.smoothness.residuals import measure_residual_noise
+from jaxcov._derivatives.smoothness.rounding import InterpolatedPoint, find_rounded_parameters
 from jaxcov._linalg.arrays import EPS, TINY, Array, diagonal_matrices
 
 _FLAT = np.array([(1e3 * EPS) ** 2])  # the square of a singular value that is zero but for rounding
@@ -63,6 +64,8 @@ def _measure_dense(survey: Survey, residuals: BasePoint, accuracy: Accuracy) -> 
     steps = axis_steps(x, np.maximum(np.abs(np.diag(natural)), MIN_STEP * np.abs(x)))
     noise = rounding = _find_rounding(residuals, steps)
     if findings.noise.excessive[0]:
+        if (rounded := find_rounded_parameters(survey, findings.noise)).size:
+            residuals = InterpolatedPoint.at(residuals, rounded)
         noise = np.maximum(rounding, measure_residual_noise(residuals, natural, survey.inward))
     tolerance = max(accuracy.rtol / TOLERANCE_MARGIN, TOLERANCE)
     estimate = _estimate(residuals, np.diag(steps), tolerance, noise)
