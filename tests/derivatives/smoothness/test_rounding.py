@@ -8,7 +8,7 @@ from tests import rough_families
 from tests.helpers import assert_within_bound, codes, quietly
 
 
-@pytest.mark.parametrize("entry", ["covariance"])
+@pytest.mark.parametrize("entry", ["covariance", "least_squares"])
 @pytest.mark.parametrize("seed", [0, 5, 10])
 def test_the_bound_of_a_rounded_centre_is_close(seed, entry):
     outcome = rough_families.solve(rough_families.float32_peak(seed), entry)
