@@ -1,8 +1,22 @@
 """The public function `fit`."""
 
-from collections.abc import Callable
+from __future__ import annotations
+
+from collections.abc import Iterable
 from typing import Any, Unpack
 
+from jaxcov._api.arguments import (
+    AnyMethod,
+    Bounds,
+    Constraints,
+    FittedObject,
+    Function,
+    PyTree,
+    ResourceOptions,
+    Selection,
+    gather_options,
+    share_docs,
+)
 from jaxcov._covariance.methods.method import Method
 from jaxcov._covariance.pipeline import require_memory
 from jaxcov._covariance.provenance import with_scale_at_minimum
@@ -14,43 +28,90 @@ from jaxcov._evaluation.memory import matrices_fit
 from jaxcov._evaluation.routes import open_evaluator
 from jaxcov._optimisation.objective import open_gradient
 from jaxcov._optimisation.outcome import fitted
-from jaxcov._problem.options import Options, call_cap
+from jaxcov._problem.options import call_cap
 from jaxcov._problem.problem import make_problem
 
 
+@share_docs
 def fit(
-    fun: Any,
-    start: Any = None,
+    fun: Function | FittedObject,
+    start: PyTree = None,
     args: tuple[Any, ...] = (),
     *,
-    method: str | None = None,
+    method: AnyMethod | None = None,
     rtol: float | None = None,
-    grad: Callable[..., Any] | None = None,
+    grad: Function | None = None,
     max_evals: int | None = None,
-    **options: Unpack[Options],
+    bounds: Bounds | None = None,
+    constraints: Constraints | None = None,
+    fixed: Selection | None = None,
+    names: Iterable[Any] | None = None,
+    errordef: float | None = None,
+    terms: bool = False,
+    **options: Unpack[ResourceOptions],
 ) -> Covariance:
-    """Minimise `fun` from `start`, and give the covariance at the minimum.
-
-    It ends within `rtol` of a standard error of a local minimum, and by default within 1e-6.
-    Failure gives `not_converged` with the best point found.
+    """Minimise a function, and compute the covariance at its minimum.
 
     Args:
-        fun: `fun(params, *args)` returns minus the log-likelihood.
-            Or a fitted statsmodels result or `Minuit`, with no `start` or `args`.
-        start: Where to begin. It is moved inside any `constraints`.
-        args: Further arguments of `fun`.
-        method: As for `covariance`; by default "adaptive", or "gradient" if `grad` is given and
-            dense matrices fit in memory.
-        rtol: As for `covariance`.
-        grad: `grad(params, *args)`, the gradient, which the search uses whatever the method.
-        max_evals: The most calls to make, those for the covariance included.
-        **options: As for `covariance`.
+        {fun}
+        start: Where to begin, as a number, array, list, dict, pandas Series or any JAX pytree.
+            The function receives the same structure. It is moved inside any `constraints`.
+        {args}
+        method: How the final Hessian is measured, as in `covariance`. The default is
+            `"gradient"` if `grad` is given and dense matrices fit, and otherwise `"adaptive"`.
+        rtol: The relative error wanted in the standard errors, and the distance from the minimum
+            at which to stop, in standard errors. That distance is kept between 2e-7 and 1e-2.
+        grad: `grad(params, *args)` returns the gradient, in the structure of the parameters. The
+            search uses it whatever the method.
+        {max_evals}
+        {bounds}
+        {constraints}
+        {fixed}
+        {names}
+        {errordef}
+        {terms}
+        {options}
+
+    Returns:
+        A `Covariance` at the minimum. If the search fails, `params` is the best point found, and
+        the diagnostic is `not_converged`.
+
+    Other Parameters:
+        {resources}
+
+    Raises:
+        {raises}
+
+    Warns:
+        {warns}
+
+    Notes:
+        The minimum is local. The search needs no gradient, leaves saddle points and plateaus, and
+        follows the edges of the domain, whether they are declared or not.
+
+    Examples:
+        >>> import jaxcov, numpy as np
+        >>> waits = np.array([0.5, 1.0, 2.5, 4.0])
+        >>> def nll(rate, waits):
+        ...     return np.sum(rate * waits - np.log(rate))
+        >>> result = jaxcov.fit(nll, 1.0, args=(waits,), bounds=[(0, None)])
+        >>> result.params.round(5), result.stderr.round(5)
+        (array([0.5]), array([0.25]))
     """
+    given = gather_options(
+        options,
+        bounds=bounds,
+        constraints=constraints,
+        fixed=fixed,
+        names=names,
+        errordef=errordef,
+        terms=terms,
+    )
     if grad is not None and not callable(grad):
         raise TypeError(f"grad must be callable, not {type(grad).__name__}")
     name = "adaptive" if method is None else method
     chosen, cap = Method.of(name, rtol, grad if name == "gradient" else None), call_cap(max_evals)
-    problem = make_problem(fun, start, args, options, argument="start", as_start=True)
+    problem = make_problem(fun, start, args, given, argument="start", as_start=True)
     if method is None and grad is not None and matrices_fit(problem):
         chosen = Method.of("gradient", rtol, grad)
     require_memory(problem, chosen)

@@ -1,50 +1,98 @@
 """The public function `least_squares`."""
 
-from collections.abc import Callable
-from dataclasses import replace
-from typing import Any, Unpack
+from __future__ import annotations
 
+from collections.abc import Iterable
+from dataclasses import replace
+from typing import Any, Literal, Unpack
+
+from jaxcov._api.arguments import (
+    AnyMethod,
+    Bounds,
+    Constraints,
+    Function,
+    PyTree,
+    ResourceOptions,
+    Selection,
+    gather_options,
+    share_docs,
+)
 from jaxcov._covariance.methods.method import METHODS, Method
 from jaxcov._covariance.methods.residuals import NAME
 from jaxcov._covariance.pipeline import require_memory
 from jaxcov._covariance.result.base import warn_if_not_ok
 from jaxcov._covariance.result.covariance import Covariance
 from jaxcov._inference.regression import regression
-from jaxcov._problem.options import SharedOptions, call_cap, flag
+from jaxcov._problem.options import call_cap, flag
 from jaxcov._problem.problem import make_problem
 
 
+@share_docs
 def least_squares(
-    residuals: Callable[..., Any],
-    start: Any,
+    residuals: Function,
+    start: PyTree,
     args: tuple[Any, ...] = (),
     *,
     absolute_sigma: bool = False,
-    method: str = "gauss-newton",
+    method: Literal["gauss-newton", AnyMethod] = "gauss-newton",
     rtol: float | None = None,
     max_evals: int | None = None,
-    **options: Unpack[SharedOptions],
+    bounds: Bounds | None = None,
+    constraints: Constraints | None = None,
+    fixed: Selection | None = None,
+    names: Iterable[Any] | None = None,
+    **options: Unpack[ResourceOptions],
 ) -> Covariance:
-    """Minimise a sum of squares from `start`, and give the covariance at the minimum.
+    """Minimise a sum of squares, and compute the covariance at its minimum.
 
     Args:
         residuals: `residuals(params, *args)` returns an array: the data less the model, each
-            divided by its error if those differ.
-        start: Where to begin. It is moved inside any `constraints`.
-        args: Further arguments of `residuals`.
-        absolute_sigma: Whether the residuals have unit variance. If not, their variance is
-            estimated from the fit, as in SciPy's `curve_fit`.
-        method: "gauss-newton" takes the curvature from the Jacobian, as is usual. Any method of
-            `covariance` gives the full curvature instead.
-        rtol: As for `fit`.
-        max_evals: As for `fit`.
-        **options: As for `covariance`, except `errordef` and `terms`.
+            divided by its error if those differ. A masked entry is an absent observation, and a
+            complex one counts as two.
+        start: Where to begin, in any of the structures that `fit` takes.
+        {args}
+        absolute_sigma: Whether the residuals are known to have unit variance. If not, their
+            variance is estimated from the fit, as in SciPy's `curve_fit`.
+        method: `"gauss-newton"` takes the curvature from the Jacobian J of the residuals, as is
+            usual. Any method of `covariance` gives the full Hessian instead.
+        rtol: As in `fit`.
+        {max_evals}
+        {bounds}
+        {constraints}
+        {fixed}
+        {names}
+        {options}
 
     Returns:
-        A `Covariance`, whose `value` is the sum of squares.
+        A `Covariance` whose `value` is the sum of squares.
+
+    Other Parameters:
+        {resources}
+
+    Raises:
+        {raises}
+
+    Warns:
+        {warns}
+
+    Notes:
+        The Gauss-Newton covariance is `s2 * inv(J.T @ J)`. Unless `absolute_sigma` is true, `s2` is
+        the sum of squares divided by the degrees of freedom.
+
+    Examples:
+        >>> import jaxcov, numpy as np
+        >>> t, y = np.arange(5.0), np.array([4.1, 1.9, 1.1, 0.4, 0.3])
+        >>> def residuals(p, t, y):
+        ...     return y - p["height"] * np.exp(-p["rate"] * t)
+        >>> result = jaxcov.least_squares(residuals, {"height": 1.0, "rate": 1.0}, args=(t, y))
+        >>> result.params.round(2), result.stderr.round(2)
+        (array([4.08, 0.72]), array([0.1 , 0.03]))
     """
+    given = gather_options(
+        options, bounds=bounds, constraints=constraints, fixed=fixed, names=names
+    )
     for name in ("errordef", "terms"):
-        if name in options:
+        if name in given:
             raise TypeError(f"least_squares takes no {name}: see absolute_sigma for the scale")
     chosen = Method.of(method, rtol, None, (NAME, *METHODS))
     absolute, cap = flag(absolute_sigma, "absolute_sigma"), call_cap(max_evals)
@@ -52,7 +100,7 @@ def least_squares(
         residuals,
         start,
         args,
-        {**options, "errordef": 0.5},
+        {**given, "errordef": 0.5},
         argument="start",
         label="residuals",
         as_start=True,
