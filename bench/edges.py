@@ -11,7 +11,8 @@ from bench.markdown import TARGETS, prose, table, verdict
 from tests import edge_families
 from tests.edge_families import Case
 
-_FIRST_SEED = 10_000  # clear of the seeds in the tests, and of those used in development
+_FIRST_SEED = 600_000  # clear of the seeds in the tests, and of those used in development
+_PEER_KINDS = ("generalised Pareto", "variance components")  # iminuit takes no other constraints
 _OUTCOMES = ("right", "flagged", "wrong")
 
 
@@ -23,7 +24,8 @@ def _all(count: int) -> dict[str, Any]:
     counts: dict[str, dict[str, Counter[str]]] = defaultdict(lambda: defaultdict(Counter))
     for seed in range(_FIRST_SEED, _FIRST_SEED + count):
         case = edge_families.random_case(seed)
-        for tool, outcome in (_ours(case) | _minuit(case)).items():
+        peer = _minuit(case) if case.label in _PEER_KINDS else {}
+        for tool, outcome in (_ours(case) | peer).items():
             counts[case.label][tool][outcome] += 1
     return {"problems": count, "counts": counts}
 
@@ -83,7 +85,9 @@ def _minuit(case: Case) -> dict[str, str]:
 
 def describe(figures: dict[str, Any]) -> list[str]:
     tools, count = ("`fit`", "MIGRAD", "`profile`", "MINOS"), figures["problems"]
-    kinds = {kind: {t: Counter(row[t]) for t in tools} for kind, row in figures["counts"].items()}
+    kinds = {
+        kind: {t: Counter(row.get(t)) for t in tools} for kind, row in figures["counts"].items()
+    }
     total = {tool: sum((row[tool] for row in kinds.values()), Counter()) for tool in tools}
     targets = [
         row
@@ -93,10 +97,11 @@ def describe(figures: dict[str, Any]) -> list[str]:
             verdict(f"{tool}, wrong with no warning", total[tool]["wrong"], 0, "", False),
         )
     ]
-    rows = (
-        [kind, *(" / ".join(str(row[tool][key]) for key in _OUTCOMES) for tool in tools)]
-        for kind, row in (kinds | {"all": total}).items()
-    )
+
+    def tally(counts: Counter[str]) -> str:
+        return " / ".join(str(counts[key]) for key in _OUTCOMES) if counts else "-"
+
+    rows = ([kind, *(tally(row[tool]) for tool in tools)] for kind, row in kinds.items())
     return [
         "## Edges and plateaus",
         prose(f"""{count} random problems with known answers: quadratics in 2 to 5 parameters on
@@ -105,8 +110,9 @@ def describe(figures: dict[str, Any]) -> list[str]:
             exception. A fit is right within {edge_families.FIT_TOLERANCE:g} of the least value,
             and an interval with both limits within {edge_families.LIMIT_TOLERANCE:.1%} of its
             width; where a limit does not exist, it is right to say so. Profiles start from the
-            true minimum. iminuit uses strategy 2 and a tolerance of 1e-3. It takes no linear
-            constraints, and gets 1e20 outside every domain."""),
+            true minimum. iminuit uses strategy 2 and a tolerance of 1e-3. It cannot be told of
+            a polytope or a ball, so it is not run on those. Elsewhere it is given the bounds, and
+            1e20 outside the domain."""),
         table(TARGETS, targets),
         table(("Right / wrong and flagged / wrong with no warning", *tools), rows),
     ]
