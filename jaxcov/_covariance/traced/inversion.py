@@ -162,7 +162,7 @@ def confirm(
     second, spread = second_difference(forward, backward, noise + objective.eps * jnp.abs(forward))
     mixtures = best_window(second / short_step**2, spread / short_step**2, 4.0, 0, 0.0)
 
-    in_steps = directions / scale[:, None]
+    in_steps: Array = directions / scale[:, None]
     rounding = _ROUNDING * jnp.finfo(dtype).eps * jnp.abs(directions).sum(axis=0) ** 2
     predicted = jnp.sum(in_steps * (matrix.value @ in_steps), axis=0)
     gap = jnp.concatenate([lines.curvature.value, mixtures.value]) - predicted

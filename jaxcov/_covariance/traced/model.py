@@ -44,7 +44,8 @@ class Limits(NamedTuple):
         inside = jnp.all((x >= self.lower) & (x <= self.upper))
         if self.normals is None:
             return inside
-        margin = Domain(*self).margin(jnp.abs(self.normals) @ jnp.abs(x))
+        sizes: Array = jnp.abs(self.normals) @ jnp.abs(x)
+        margin = Domain(*self).margin(sizes)
         return inside & jnp.all(self.normals @ x + margin <= self.offsets)
 
 

@@ -55,7 +55,8 @@ def measure_matrix(
     area = area * jnp.outer(lengths, lengths)
     quotients, noise = differences / area, noise / area
 
-    scale = jnp.sqrt(jnp.outer(curvature.value, curvature.value))
+    diagonal: Array = curvature.value
+    scale = jnp.sqrt(jnp.outer(diagonal, diagonal))
     if stencil.n_steps == 2:
         value, spread = _extrapolate_once(quotients, noise)
         share = axis_truncation[:, None] + axis_truncation
@@ -67,19 +68,21 @@ def measure_matrix(
         value, truncation, spread = _extrapolate_fully(quotients, noise, scale.ravel())
     is_smooth = jnp.all(has_converged(truncation, spread, scale))
 
-    value, truncation, spread = (
-        jnp.where(np.eye(size, dtype=bool), diagonal, pairs)
-        for diagonal, pairs in zip(curvature[:3], (value, truncation, spread))
-    )
+    def with_diagonal(pairs: Array, own: Array) -> Array:
+        return jnp.where(np.eye(size, dtype=bool), own, pairs)
+
+    elements = with_diagonal(value, diagonal)
+    bounds = with_diagonal(truncation, curvature.truncation)
+    deviations = with_diagonal(spread, curvature.noise)
     if objective.pattern is not None:
-        errors = ElementErrors(truncation, _SHARED_NOISE * spread)
+        errors = ElementErrors(bounds, _SHARED_NOISE * deviations)
     elif stencil.has_corners:
-        errors = ElementErrors(truncation, spread)
+        errors = ElementErrors(bounds, deviations)
     else:
-        errors = ElementErrors(truncation, jnp.zeros_like(spread), spread)
+        errors = ElementErrors(bounds, np.zeros((), lengths.dtype), deviations)
     n_pairs = objective.n_colours * (objective.n_colours - 1) // 2
     n_evals = n_pairs * stencil.n_steps * (4 if stencil.has_corners else 2)
-    return Matrix(value, errors, lengths, is_smooth, n_evals)
+    return Matrix(elements, errors, lengths, is_smooth, n_evals)
 
 
 def _extrapolate_once(quotients: Array, noise: Array) -> tuple[Array, Array]:
