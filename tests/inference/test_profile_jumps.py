@@ -28,7 +28,7 @@ def test_a_change_point_gets_its_interval_and_its_cause():
     assert_allclose([*result.lower, *result.upper], GAP, atol=1e-4)
 
 
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", [*range(4), 30_075])  # the last has its minimum hard by a jump
 def test_random_change_points(seed):
     case = change_points.random_change_point(seed)
     result = profile(case.fun, case.point, which=len(case.point) - 1)

@@ -52,9 +52,11 @@ def bisect_limit(line: Line) -> Limit:
     """Double the distance until the deviance passes its level, and then bisect."""
     inner, points = line.origin, [line.origin]
     low, high = 0.0, np.inf
+    # For a minimum on a jump, the unit may be only the tiny distance to it.
+    farthest = MAX_DISTANCE * max(line.unit, float(np.abs(line.start.held).max()))
     status: Status = "open"
     try:
-        while high - low > RESOLUTION * line.span(low) and low < MAX_DISTANCE * line.unit:
+        while high - low > RESOLUTION * line.span(low) and low < farthest:
             distance = (low + high) / 2 if high < np.inf else 2 * low + line.unit
             start = line.refitter.move_to(inner.refit, line.start.held + distance * line.direction)
             if start is None:  # beyond an undeclared edge
