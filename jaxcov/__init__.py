@@ -27,7 +27,7 @@ if TYPE_CHECKING:
     from jaxcov._inference.results import Comparison, Test
     from jaxcov._posterior.result import Posterior
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "Comparison",

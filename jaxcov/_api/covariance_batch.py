@@ -1,60 +1,105 @@
 """The public function `covariance_batch`."""
 
-from collections.abc import Callable
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
 from typing import Any, Unpack
 
+from jaxcov._api.arguments import (
+    Bounds,
+    Constraints,
+    Function,
+    PyTree,
+    ResourceOptions,
+    Selection,
+    ValueMethod,
+    gather_options,
+    share_docs,
+)
 from jaxcov._covariance.batch import Batch, require_batch_memory
 from jaxcov._covariance.methods.method import VALUE_METHODS, Method
 from jaxcov._covariance.result.base import warn_if_not_ok
 from jaxcov._covariance.result.batch import CovarianceBatch
 from jaxcov._evaluation.routes import open_evaluator
 from jaxcov._optimisation.corners import locate_edges
-from jaxcov._problem.options import Options, one_of
+from jaxcov._problem.options import one_of
 from jaxcov._problem.problem import make_problem
 
 
+@share_docs
 def covariance_batch(
-    fun: Callable[..., Any],
-    params: Any,
+    fun: Function,
+    params: PyTree,
     args: tuple[Any, ...] = (),
     *,
-    in_axes: Any = 0,
-    method: str = "adaptive",
+    in_axes: int | Sequence[Any] | None = 0,
+    method: ValueMethod = "adaptive",
     rtol: float | None = None,
-    **options: Unpack[Options],
+    bounds: Bounds | None = None,
+    constraints: Constraints | None = None,
+    fixed: Selection | None = None,
+    names: Iterable[Any] | None = None,
+    errordef: float | None = None,
+    terms: bool = False,
+    **options: Unpack[ResourceOptions],
 ) -> CovarianceBatch:
-    """The covariances of many fits of one model.
-
-    A large batch of a JAX function runs as `covariance_fn` does, in compiled blocks over all cores
-    or `devices`. Any fit that is not shown to be plain there gets the diagnostics of `covariance`,
-    and does not spoil the rest.
+    """Compute the covariances of many fits of one model.
 
     Args:
-        fun: `fun(params, *args)` returns minus the log-likelihood of one fit. JAX or any Python.
+        fun: `fun(params, *args)` returns minus the log-likelihood of one fit. It may be written in
+            JAX or, more slowly, in anything that Python can call.
         params: The minima, with a leading axis of fits on every array.
-        args: Further arguments of `fun`.
-        in_axes: For each of `args`, its axis of fits, as in `jax.vmap`. None marks an argument
-            that all fits share.
-        method: "adaptive", or the paper's "standard", "polish" or "quick".
-        rtol: The relative error wanted in the standard errors.
-        **options: As for `covariance`. `max_memory` limits the work in hand, not the results.
+        {args}
+        in_axes: For each of `args`, its axis of fits, as in `jax.vmap`. None marks an argument that
+            all fits share.
+        method: `"adaptive"`, or Baker's `"standard"`, `"polish"` or `"quick"`.
+        {rtol}
+        {bounds}
+        {constraints}
+        {fixed}
+        {names}
+        {errordef}
+        {terms}
+        {options}
 
     Returns:
         A `Covariance` whose fields, `ok` among them, have a leading axis of fits. Index it for the
-        result of one. If any is not `ok`, one `CovarianceWarning` counts the causes.
+        result of one. A fit that fails is flagged, and does not spoil the rest.
+
+    Other Parameters:
+        {resources}
 
     Raises:
+        TypeError: If an argument, or what the function returns, is of the wrong type.
         ValueError: If the arrays do not agree on the number of fits, or `fun` is finite for none.
 
+    Warns:
+        {warns}
+
+    Notes:
+        A large batch of a JAX function runs as `covariance_fn` does, in compiled blocks over all
+        cores or `devices`. Any fit that is not shown to be plain there gets the diagnostics of
+        `covariance`. `max_memory` limits the work in hand, and not the results.
+
     Examples:
-        >>> import numpy as np, jaxcov
-        >>> nll = lambda mean, sd: (mean / sd) ** 2 / 2
+        >>> import jaxcov, numpy as np
+        >>> def nll(mean, sd):
+        ...     return (mean / sd) ** 2 / 2
         >>> batch = jaxcov.covariance_batch(nll, np.zeros(3), args=(np.array([1.0, 2.0, 3.0]),))
         >>> print(batch.ok, batch.stderr[:, 0].round(6))
         [ True  True  True] [1. 2. 3.]
     """
+    given = gather_options(
+        options,
+        bounds=bounds,
+        constraints=constraints,
+        fixed=fixed,
+        names=names,
+        errordef=errordef,
+        terms=terms,
+    )
     chosen = Method.of(one_of(method, VALUE_METHODS, "method"), rtol, None)
-    problem = make_problem(fun, params, args, options, batched=True, in_axes=in_axes)
+    problem = make_problem(fun, params, args, given, batched=True, in_axes=in_axes)
     require_batch_memory(problem)
     with open_evaluator(problem, finite=False) as evaluator:
         batch = Batch(evaluator, chosen, locate_edges)

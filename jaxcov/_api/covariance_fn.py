@@ -1,27 +1,31 @@
 """The public function `covariance_fn`."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from typing import Any, Literal
 
+from jaxcov._api.arguments import Bounds, Function, PyTree, Selection, gather_options, share_docs
 from jaxcov._covariance.traced.certificate import METHODS, Plan
 from jaxcov._covariance.traced.function import CovarianceArrays, make_covariance_function
-from jaxcov._problem.options import Options, one_of, probability
+from jaxcov._problem.options import one_of, probability
 from jaxcov._problem.problem import make_problem
 
 
+@share_docs
 def covariance_fn(
-    fun: Callable[..., Any],
-    params: Any,
+    fun: Function,
+    params: PyTree,
     args: tuple[Any, ...] = (),
     *,
     method: Literal["adaptive", "standard"] = "adaptive",
     rtol: float | None = None,
-    bounds: Any = None,
-    fixed: Any = None,
+    bounds: Bounds | None = None,
+    fixed: Selection | None = None,
     errordef: float | None = None,
     terms: bool = False,
 ) -> Callable[..., CovarianceArrays]:
-    """The covariance as a pure JAX function, for use under `jit`, `vmap`, `scan` and `shard_map`.
+    """Make the covariance a pure JAX function, for `jit`, `vmap`, `scan` and `shard_map`.
 
     It uses values of `fun` alone, so `fun` need not be differentiable by JAX. It works in JAX's
     default precision. Its `ok` is true only for the plain case: a smooth function, at a minimum
@@ -32,14 +36,13 @@ def covariance_fn(
         params: An example of the parameters, as an array or a pytree. It need not be a minimum.
         args: An example of the further arguments. If `fun` is a sum of terms that each depend on
             few of many parameters, the example fixes which those are.
-        method: "adaptive", or the paper's "standard".
+        method: `"adaptive"`, or Baker's `"standard"`.
         rtol: The relative error wanted in the standard errors. A looser one costs fewer
             evaluations. The error that was reached is in `stderr_rel_error`.
-        bounds: `(low, high)` for each parameter, with None for open; a mapping from names to
-            pairs; or SciPy's `Bounds`. `fun` is never called outside.
+        {bounds}
         fixed: Indices, names or a mask of parameters held at the values given in each call.
-        errordef: 0.5 for minus a log-likelihood (the default), or 1 for a chi-square.
-        terms: True if `fun` returns an array whose sum is minus the log-likelihood.
+        {errordef}
+        {terms}
 
     Returns:
         A function `f(params, *args)` that gives `CovarianceArrays`.
@@ -61,7 +64,5 @@ def covariance_fn(
     )
     if not callable(fun):
         raise TypeError(f"fun must be a function that JAX can trace, not {type(fun).__name__}")
-    options: Options = {"bounds": bounds, "fixed": fixed, "terms": terms}
-    if errordef is not None:
-        options["errordef"] = errordef
+    options = gather_options({}, bounds=bounds, fixed=fixed, errordef=errordef, terms=terms)
     return make_covariance_function(make_problem(fun, params, args, options), params, plan)

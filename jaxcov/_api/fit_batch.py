@@ -1,11 +1,24 @@
 """The public function `fit_batch`."""
 
-from collections.abc import Callable
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
 from functools import partial
 from typing import Any, Unpack
 
 import numpy as np
 
+from jaxcov._api.arguments import (
+    Bounds,
+    Constraints,
+    Function,
+    PyTree,
+    ResourceOptions,
+    Selection,
+    ValueMethod,
+    gather_options,
+    share_docs,
+)
 from jaxcov._covariance.batch import Batch, require_batch_memory
 from jaxcov._covariance.methods.method import VALUE_METHODS, Method
 from jaxcov._covariance.result.base import warn_if_not_ok
@@ -13,59 +26,91 @@ from jaxcov._covariance.result.batch import CovarianceBatch
 from jaxcov._evaluation.routes import open_evaluator
 from jaxcov._optimisation.batch.fits import fit_all
 from jaxcov._optimisation.corners import locate_edges
-from jaxcov._problem.options import Options, one_of
+from jaxcov._problem.options import one_of
 from jaxcov._problem.problem import Problem, make_problem
 
 
+@share_docs
 def fit_batch(
-    fun: Callable[..., Any],
-    start: Any,
+    fun: Function,
+    start: PyTree,
     args: tuple[Any, ...] = (),
     *,
-    in_axes: Any = 0,
-    method: str = "adaptive",
+    in_axes: int | Sequence[Any] | None = 0,
+    method: ValueMethod = "adaptive",
     rtol: float | None = None,
-    **options: Unpack[Options],
+    bounds: Bounds | None = None,
+    constraints: Constraints | None = None,
+    fixed: Selection | None = None,
+    names: Iterable[Any] | None = None,
+    errordef: float | None = None,
+    terms: bool = False,
+    **options: Unpack[ResourceOptions],
 ) -> CovarianceBatch:
-    """Fit one model to many data sets, and give the covariance at each minimum.
-
-    A large batch of a JAX function is minimised in compiled blocks, by L-BFGS. Its gradients come
-    from autodiff where there is one, and otherwise from differences. A fit that does not end at a
-    plain minimum there is finished and diagnosed as by `fit`, and so are all the fits of a small
-    batch or of a function that JAX cannot trace.
+    """Fit one model to many data sets, and compute the covariance at each minimum.
 
     Args:
-        fun: `fun(params, *args)` returns minus the log-likelihood of one fit. JAX or any Python.
-        start: Where to begin, with a leading axis of fits on every array. Each is moved inside
-            any `constraints`.
-        args: Further arguments of `fun`.
-        in_axes: For each of `args`, its axis of fits, as in `jax.vmap`. None marks an argument
-            that all fits share.
-        method: For the covariance: "adaptive", or the paper's "standard", "polish" or "quick".
+        fun: `fun(params, *args)` returns minus the log-likelihood of one fit. It may be written in
+            JAX or, more slowly, in anything that Python can call.
+        start: Where to begin, with a leading axis of fits on every array. Each start is moved
+            inside any `constraints`.
+        {args}
+        in_axes: For each of `args`, its axis of fits, as in `jax.vmap`. None marks an argument that
+            all fits share.
+        method: `"adaptive"`, or Baker's `"standard"`, `"polish"` or `"quick"`.
         rtol: The relative error wanted in the standard errors, and the distance from the minimum
-            in standard errors, which is 1e-6 by default.
-        **options: As for `covariance_batch`.
+            at which to stop, in standard errors. That distance is 1e-6 by default.
+        {bounds}
+        {constraints}
+        {fixed}
+        {names}
+        {errordef}
+        {terms}
+        {options}
 
     Returns:
         A `Covariance` whose fields, `ok` among them, have a leading axis of fits. Index it for the
-        result of one. If any is not `ok`, one `CovarianceWarning` counts the causes.
+        result of one. A fit that fails is flagged, and does not spoil the rest.
+
+    Other Parameters:
+        {resources}
 
     Raises:
+        TypeError: If an argument, or what the function returns, is of the wrong type.
         ValueError: If the arrays do not agree on the number of fits, or `fun` is finite for none.
 
+    Warns:
+        {warns}
+
+    Notes:
+        A large batch of a JAX function is minimised in compiled blocks, by L-BFGS. Its gradients
+        come from autodiff where there is one, and otherwise from differences. A fit that does not
+        end at a plain minimum there is finished and diagnosed as by `fit`. So are all the fits of
+        a small batch, or of a function that JAX cannot trace.
+
     Examples:
-        >>> import numpy as np, jaxcov
-        >>> nll = lambda mean, y: ((y - mean) ** 2).sum() / 2
+        >>> import jaxcov, numpy as np
+        >>> def nll(mean, y):
+        ...     return ((y - mean) ** 2).sum() / 2
         >>> samples = np.array([[1.0, 2.0, 3.0, 6.0], [0.0, 1.0, 1.0, 2.0]])
         >>> batch = jaxcov.fit_batch(nll, np.zeros(2), args=(samples,))
         >>> print(batch.params[:, 0].round(4), batch.stderr[:, 0].round(4))
         [3. 1.] [0.5 0.5]
     """
+    given = gather_options(
+        options,
+        bounds=bounds,
+        constraints=constraints,
+        fixed=fixed,
+        names=names,
+        errordef=errordef,
+        terms=terms,
+    )
     chosen = Method.of(one_of(method, VALUE_METHODS, "method"), rtol, None)
     check = partial(make_problem, fun, argument="start", batched=True, in_axes=in_axes)
-    problem = check(start, args, options)
+    problem = check(start, args, given)
     if len(problem.constraints.matrix) and np.isnan(problem.origin).any():
-        problem = check(problem.layout.unflatten(_move_inside(problem)), args, options)
+        problem = check(problem.layout.unflatten(_move_inside(problem)), args, given)
     require_batch_memory(problem)
     with open_evaluator(problem, finite=False) as evaluator:
         batch = Batch(evaluator, chosen, locate_edges)

@@ -34,6 +34,13 @@ class CovarianceArrays(NamedTuple):
         hessian: The Hessian of the function itself, which `errordef` does not scale.
         ok: Whether the numbers were shown to be right. If not, they may be anything, and
             `jaxcov.covariance` gives the answer or names the cause.
+
+    Examples:
+        >>> import jaxcov, jax.numpy as jnp
+        >>> f = jaxcov.covariance_fn(lambda x: jnp.sum(x**2) / 8, jnp.zeros(1))
+        >>> found = f(jnp.zeros(1))
+        >>> print(found.ok, found.stderr.round(2))
+        True [2.]
     """
 
     cov: Array
