@@ -1,10 +1,24 @@
 """The public function `contour`."""
 
+from __future__ import annotations
+
 import math
+from collections.abc import Iterable
 from typing import Any, Unpack
 
 import numpy as np
 
+from jaxcov._api.arguments import (
+    Bounds,
+    Constraints,
+    FittedObject,
+    Function,
+    PyTree,
+    ResourceOptions,
+    Selection,
+    gather_options,
+    share_docs,
+)
 from jaxcov._covariance.pipeline import require_memory
 from jaxcov._covariance.result.base import warn_if_not_ok
 from jaxcov._evaluation.budget import Budget
@@ -13,36 +27,79 @@ from jaxcov._inference.profile.centre import METHOD, find_centre
 from jaxcov._inference.profile.contours import find_outline
 from jaxcov._inference.profile.diagnosis import diagnose_profile
 from jaxcov._inference.profile.results import Contour
-from jaxcov._problem.options import Options, call_cap, probability
+from jaxcov._problem.options import call_cap, probability
 from jaxcov._problem.problem import Problem, make_problem
 from jaxcov._problem.selection import positions
 
 
+@share_docs
 def contour(
-    fun: Any,
-    params: Any = None,
+    fun: Function | FittedObject,
+    params: PyTree = None,
     args: tuple[Any, ...] = (),
     *,
-    which: Any,
+    which: Selection,
     level: float = 0.95,
     max_evals: int | None = None,
-    **options: Unpack[Options],
+    bounds: Bounds | None = None,
+    constraints: Constraints | None = None,
+    fixed: Selection | None = None,
+    names: Iterable[Any] | None = None,
+    errordef: float | None = None,
+    terms: bool = False,
+    **options: Unpack[ResourceOptions],
 ) -> Contour:
-    """The joint profile-likelihood region of two parameters, with the others refitted.
+    """Trace the joint profile-likelihood region of two parameters, with the others refitted.
 
     Args:
-        fun: `fun(params, *args)` returns minus the log-likelihood.
-            Or a fitted statsmodels result or `Minuit`, with no `params` or `args`.
-        params: The minimum. It is refined first, since the region is measured from its value.
-        args: Further arguments of `fun`.
+        {fun}
+        {params}
+        {args}
         which: The two parameters, by index or name.
         level: The joint coverage, from a chi-square with two degrees of freedom.
-        max_evals: The most calls to make. At the cap, the points found so far come back.
-        **options: As for `covariance`.
+        {max_evals}
+        {bounds}
+        {constraints}
+        {fixed}
+        {names}
+        {errordef}
+        {terms}
+        {options}
+
+    Returns:
+        A `Contour`, whose `points` run anticlockwise round the region.
+
+    Other Parameters:
+        {resources}
+
+    Raises:
+        {raises}
+
+    Warns:
+        {warns}
+
+    Notes:
+        The level curve is followed until it closes, so a thin, bent region is found whole. Its
+        extent is checked against the profile limits at the same deviance.
+
+    Examples:
+        >>> import jaxcov, numpy as np
+        >>> region = jaxcov.contour(lambda x: np.sum(np.asarray(x) ** 2) / 2, [0, 0], which=[0, 1])
+        >>> np.unique(np.hypot(*region.points.T).round(2))
+        array([2.45])
     """
+    given = gather_options(
+        options,
+        bounds=bounds,
+        constraints=constraints,
+        fixed=fixed,
+        names=names,
+        errordef=errordef,
+        terms=terms,
+    )
     target = math.sqrt(-2 * math.log1p(-probability(level, "level")))
     cap = call_cap(max_evals)
-    problem = make_problem(fun, params, args, options)
+    problem = make_problem(fun, params, args, given)
     chosen = _checked_pair(which, problem)
     require_memory(problem, METHOD)
     with Budget(problem, cap) as budget, open_evaluator(problem, budget) as evaluator:

@@ -1,9 +1,23 @@
 """The public function `profile`."""
 
+from __future__ import annotations
+
+from collections.abc import Iterable
 from typing import Any, Unpack
 
 import numpy as np
 
+from jaxcov._api.arguments import (
+    Bounds,
+    Constraints,
+    FittedObject,
+    Function,
+    PyTree,
+    ResourceOptions,
+    Selection,
+    gather_options,
+    share_docs,
+)
 from jaxcov._covariance.pipeline import require_memory
 from jaxcov._covariance.result.base import warn_if_not_ok
 from jaxcov._covariance.result.estimates import normal_half_width
@@ -14,36 +28,84 @@ from jaxcov._inference.profile.centre import METHOD, find_centre
 from jaxcov._inference.profile.diagnosis import diagnose_profile
 from jaxcov._inference.profile.intervals import find_interval
 from jaxcov._inference.profile.results import Curve, Profile
-from jaxcov._problem.options import Options, call_cap, probability
+from jaxcov._problem.options import call_cap, probability
 from jaxcov._problem.problem import make_problem
 from jaxcov._problem.selection import positions
 
 
+@share_docs
 def profile(
-    fun: Any,
-    params: Any = None,
+    fun: Function | FittedObject,
+    params: PyTree = None,
     args: tuple[Any, ...] = (),
     *,
     level: float = 0.95,
-    which: Any = None,
+    which: Selection | None = None,
     max_evals: int | None = None,
-    **options: Unpack[Options],
+    bounds: Bounds | None = None,
+    constraints: Constraints | None = None,
+    fixed: Selection | None = None,
+    names: Iterable[Any] | None = None,
+    errordef: float | None = None,
+    terms: bool = False,
+    **options: Unpack[ResourceOptions],
 ) -> Profile:
-    """Profile-likelihood intervals, as MINOS gives them.
+    """Compute profile-likelihood intervals, as MINOS does.
+
+    Each parameter is moved, with all the others refitted, until the deviance has risen by the
+    chi-square quantile of `level`. Such an interval need not be symmetric.
 
     Args:
-        fun: `fun(params, *args)` returns minus the log-likelihood.
-            Or a fitted statsmodels result or `Minuit`, with no `params` or `args`.
-        params: The minimum. It is refined first, since the intervals are measured from its value.
-        args: Further arguments of `fun`.
-        level: The coverage; 0.6827 gives one-sigma limits.
-        which: Indices or names of the parameters wanted; all by default.
-        max_evals: The most calls to make. A limit that was not reached by then has failed.
-        **options: As for `covariance`.
+        {fun}
+        {params}
+        {args}
+        level: The coverage. 0.6827 gives limits at one standard error.
+        which: The parameters wanted, as indices, names or a mask. The default is all, except
+            in a model too large for dense matrices, which needs a choice.
+        {max_evals}
+        {bounds}
+        {constraints}
+        {fixed}
+        {names}
+        {errordef}
+        {terms}
+        {options}
+
+    Returns:
+        A `Profile`, with the limits `lower` and `upper` and the status of each.
+
+    Other Parameters:
+        {resources}
+
+    Raises:
+        {raises}
+
+    Warns:
+        {warns}
+
+    Notes:
+        `params` is refined first, since the deviance is measured from the minimum's value.
+
+    Examples:
+        A Poisson mean, from three events:
+
+        >>> import jaxcov, numpy as np
+        >>> limits = jaxcov.profile(lambda mean: mean - 3 * np.log(mean), 3.0)
+        >>> limits.lower.round(2), limits.upper.round(2)
+        (array([0.75]), array([7.78]))
     """
+    given = gather_options(
+        options,
+        bounds=bounds,
+        constraints=constraints,
+        fixed=fixed,
+        names=names,
+        errordef=errordef,
+        terms=terms,
+    )
     target = normal_half_width(probability(level, "level"))
     cap = call_cap(max_evals)
-    problem = make_problem(fun, params, args, options)
+    problem = make_problem(fun, params, args, given)
     chosen = (
         list(range(len(problem.names)))
         if which is None

@@ -20,16 +20,27 @@ class Curve(NamedTuple):
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Profile(Result):
-    """Profile-likelihood intervals, for the parameters in `names`.
+    """Profile-likelihood intervals, as `profile` gives them.
 
     Attributes:
-        lower: The lower limits, as parameter values: -inf if open, or the bound that is met.
+        lower: The lower limits, as values of the parameters.
         upper: The upper limits.
-        lower_status: For each limit, "found", "bound", "open" or "failed".
-        upper_status: The same.
-        curves: For each parameter, its `values` and their `deviance`.
+        lower_status: For each lower limit, `"found"`; `"bound"` if it is the edge of the domain;
+            `"open"` if the deviance never rises enough, and the limit is infinite; or `"failed"`.
+        upper_status: The same for the upper limits.
+        curves: For each parameter, the `values` at which it was held and their `deviance`.
+        level: The coverage.
         params: The estimates.
         stderr: Their standard errors from the Hessian.
+        names: The labels of the parameters that were profiled.
+        n_evals: The number of calls of the function.
+        diagnostics: The numerical findings, the serious ones first.
+
+    Examples:
+        >>> import jaxcov, numpy as np
+        >>> limits = jaxcov.profile(lambda mean: mean - 3 * np.log(mean), 3.0)
+        >>> limits.upper_status
+        ('found',)
     """
 
     lower: Array
@@ -44,7 +55,24 @@ class Profile(Result):
     n_evals: int
 
     def plot(self, *, which: Any = None, ax: "Axes | None" = None) -> "Figure":
-        """Draw the curves beside their parabolas, and return the matplotlib Figure."""
+        """Draw each profile beside the parabola that its standard error implies.
+
+        Args:
+            which: The parameters to draw, as indices, names or a mask.
+            ax: The matplotlib Axes to draw in. By default there is a new figure.
+
+        Returns:
+            The matplotlib Figure.
+
+        Raises:
+            ImportError: Without matplotlib, which is in the `plot` extra.
+
+        Examples:
+            >>> import jaxcov, numpy as np
+            >>> limits = jaxcov.profile(lambda mean: mean - 3 * np.log(mean), 3.0)
+            >>> len(limits.plot().axes)
+            1
+        """
         from jaxcov._presentation.plots.profile import plot_profile
 
         return plot_profile(self, which, ax)
@@ -52,12 +80,22 @@ class Profile(Result):
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Contour(Result):
-    """The joint profile region of the two parameters in `names`.
+    """The joint profile-likelihood region of two parameters, as `contour` gives it.
 
     Attributes:
         points: Points on its edge, anticlockwise, one to a row.
+        level: The coverage.
         params: The two estimates.
         cov: Their covariance from the Hessian.
+        names: Their labels.
+        n_evals: The number of calls of the function.
+        diagnostics: The numerical findings, the serious ones first.
+
+    Examples:
+        >>> import jaxcov, numpy as np
+        >>> region = jaxcov.contour(lambda x: np.sum(np.square(x)), [0, 0], which=[0, 1])
+        >>> region.points.shape[1]
+        2
     """
 
     points: Array
@@ -68,7 +106,23 @@ class Contour(Result):
     n_evals: int
 
     def plot(self, *, ax: "Axes | None" = None) -> "Figure":
-        """Draw the region over the Gaussian ellipse, and return the matplotlib Figure."""
+        """Draw the region over the Gaussian ellipse.
+
+        Args:
+            ax: The matplotlib Axes to draw in. By default there is a new figure.
+
+        Returns:
+            The matplotlib Figure.
+
+        Raises:
+            ImportError: Without matplotlib, which is in the `plot` extra.
+
+        Examples:
+            >>> import jaxcov, numpy as np
+            >>> region = jaxcov.contour(lambda x: np.sum(np.square(x)), [0, 0], which=[0, 1])
+            >>> region.plot().axes[0].get_ylabel()
+            'x[1]'
+        """
         from jaxcov._presentation.plots.contour import plot_contour
 
         return plot_contour(self, ax)
