@@ -27,7 +27,7 @@ from jaxcov._evaluation.budget import Budget
 from jaxcov._evaluation.memory import matrices_fit
 from jaxcov._evaluation.routes import open_evaluator
 from jaxcov._optimisation.objective import open_gradient
-from jaxcov._optimisation.outcome import fitted
+from jaxcov._optimisation.outcome import fit_from
 from jaxcov._problem.options import call_cap
 from jaxcov._problem.problem import make_problem
 
@@ -120,5 +120,5 @@ def fit(
         open_evaluator(problem, budget) as evaluator,
         open_gradient(evaluator, grad) as gradient,
     ):
-        result = fitted(BasePoint.of(evaluator), chosen, gradient)
+        result = fit_from(BasePoint.of(evaluator), chosen, gradient)
     return warn_if_not_ok(with_scale_at_minimum(result, problem))

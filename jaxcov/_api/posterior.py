@@ -23,7 +23,7 @@ from jaxcov._covariance.pipeline import covariance_at
 from jaxcov._covariance.result.base import warn_if_not_ok
 from jaxcov._covariance.result.batch import CovarianceBatch
 from jaxcov._covariance.result.covariance import Covariance
-from jaxcov._covariance.result.diagnostic import listed
+from jaxcov._covariance.result.diagnostic import list_names
 from jaxcov._derivatives.differences.base_point import BasePoint
 from jaxcov._evaluation.memory import host_budget, require_matrices
 from jaxcov._evaluation.routes import open_evaluator
@@ -170,7 +170,7 @@ def _start_coordinates(starts: Any, problem: Problem) -> list[Array]:
         if own != names:
             raise ValueError(
                 f"starts is a list of points in the structure of params, but {name} has "
-                f"{listed(own)} where params has {listed(names)}"
+                f"{list_names(own)} where params has {list_names(names)}"
             )
         coordinates.append(problem.start_coordinates(values[0], name))
     return coordinates

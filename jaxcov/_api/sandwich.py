@@ -120,7 +120,7 @@ def sandwich(
         def open_point(problem: Problem) -> BasePoint:
             return BasePoint.of(stack.enter_context(open_evaluator(problem, budget)))
 
-        each = open_point(whole.unsummed())
+        each = open_point(whole.as_terms())
         pooling = choose_pooling(total, clusters, lags)
         base = open_point(whole)
         solution = solve(base, chosen)
@@ -128,6 +128,6 @@ def sandwich(
             bread = report(base, solution, chosen.accuracy)
         else:  # the scores need the corner's coordinates as much as the Hessian does
             bread = covariance_in_corner(base, open_point(corner), chosen)
-            each = open_point(corner.unsummed())
+            each = open_point(corner.as_terms())
         result = robust_covariance(bread, each, pooling)
     return warn_if_not_ok(replace(result, n_evals=budget.spent))

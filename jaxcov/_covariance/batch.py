@@ -20,7 +20,7 @@ from jaxcov._covariance.pipeline import EdgeLocator, covariance_at, solve
 from jaxcov._covariance.report import report_batch
 from jaxcov._covariance.result.batch import CovarianceBatch, Part, assemble_batch
 from jaxcov._covariance.result.covariance import Covariance
-from jaxcov._covariance.result.diagnostic import LOPSIDED, Diagnostic, listed
+from jaxcov._covariance.result.diagnostic import LOPSIDED, Diagnostic, list_names
 from jaxcov._covariance.result.spread import Spread, StepRecord
 from jaxcov._covariance.solution import Solution
 from jaxcov._covariance.traced.blocks import BlockRunner, Patterns, Task
@@ -35,10 +35,10 @@ from jaxcov._evaluation.engines.compiled import CompiledEngine
 from jaxcov._evaluation.evaluator import Evaluator
 from jaxcov._evaluation.memory import format_bytes, host_budget, host_memory, require_matrices
 from jaxcov._evaluation.routes import open_evaluator
-from jaxcov._evaluation.summands import LEAST_SIZE
+from jaxcov._evaluation.summands import MIN_PARAMETERS
 from jaxcov._linalg.arrays import Array
 from jaxcov._problem.chart import Chart, ConstrainedChart
-from jaxcov._problem.elimination import nearly_active
+from jaxcov._problem.elimination import find_nearly_active
 from jaxcov._problem.problem import FlatFunction, Problem
 
 # The host's work that is worth a compilation. That takes a few seconds, but serves later calls too.
@@ -146,7 +146,7 @@ class Batch:
         is_single = np.full(len(fits), self._gains_from_terms)
         if (domain := self.problem.domain).slanted:
             is_single |= [
-                nearly_active(domain.normals, domain.offsets, x).size > 0
+                find_nearly_active(domain.normals, domain.offsets, x).size > 0
                 for x in self.origins[fits]
             ]
         singles, together = [*fits[is_single]], fits[~is_single]
@@ -201,7 +201,7 @@ class Batch:
 
     @cached_property
     def _gains_from_terms(self) -> bool:
-        if self.origins.shape[1] < LEAST_SIZE or not self.method.steps.can_be_sparse:
+        if self.origins.shape[1] < MIN_PARAMETERS or not self.method.steps.can_be_sparse:
             return False
         if self.runner is not None:
             return self._terms is not None
@@ -254,9 +254,11 @@ class Batch:
             fits,
             params=(problem.params if is_given else chart.points(self.origins))[fits],
             value=details.value / problem.scale,
-            hessian=chart.lifted_hessian(found.hessian / problem.scale),
+            hessian=chart.hessian_to_parameters(found.hessian / problem.scale),
             stderr_rel_error=found.stderr_rel_error,
-            diagnostics=_note_lopsided(chart.concerned(details.is_lopsided), problem.names),
+            diagnostics=_note_lopsided(
+                chart.mask_to_parameters(details.is_lopsided), problem.names
+            ),
             spread=Spread(found.factor, no_columns, no_columns, zeros, zeros),
             steps=StepRecord(*map(place, details.steps)),
         )
@@ -264,13 +266,13 @@ class Batch:
 
 def _to_parameters(found: Certificate, chart: Chart) -> tuple[Array, Array]:
     """The factors and the bounds over all the parameters, from those over the coordinates."""
-    factor = chart.lifted(found.factor, 1)
+    factor = chart.moves_to_parameters(found.factor, 1)
     if not isinstance(chart, ConstrainedChart):
-        return factor, chart.lifted(found.stderr_rel_error, 1)
+        return factor, chart.moves_to_parameters(found.stderr_rel_error, 1)
     # The root of a variance's error is a norm, so that of a combination is at most its parts' sum.
     roots = np.sqrt(found.stderr_rel_error) * np.linalg.norm(found.factor, axis=2)
     stderr = np.linalg.norm(factor, axis=2)
-    return factor, (chart.lifted_size(roots, 1) / np.where(stderr == 0, 1, stderr)) ** 2
+    return factor, (chart.sizes_to_parameters(roots, 1) / np.where(stderr == 0, 1, stderr)) ** 2
 
 
 def _note_lopsided(flags: Array, names: tuple[str, ...]) -> Array:
@@ -281,7 +283,7 @@ def _note_lopsided(flags: Array, names: tuple[str, ...]) -> Array:
     notes = np.empty(len(first), dtype=object)
     for number, fit in enumerate(first):
         chosen = tuple(names[i] for i in np.flatnonzero(flags[fit]))
-        note = Diagnostic(LOPSIDED, explain_lopsided(listed(chosen)), chosen, serious=False)
+        note = Diagnostic(LOPSIDED, explain_lopsided(list_names(chosen)), chosen, serious=False)
         notes[number] = (note,) if chosen else ()
     return notes[kind]
 

@@ -13,7 +13,7 @@ from jaxcov._covariance.factorisation.interface import Inverse, NullSpace
 from jaxcov._covariance.measurement import REPORTABLE, Accuracy, Findings, Measurement
 from jaxcov._covariance.methods.method import TABLE
 from jaxcov._covariance.provenance import note_robust_peer
-from jaxcov._covariance.result.diagnostic import LOPSIDED, Diagnostic, listed
+from jaxcov._covariance.result.diagnostic import LOPSIDED, Diagnostic, list_names
 from jaxcov._covariance.solution import Solution
 from jaxcov._derivatives.differences.base_point import BasePoint
 from jaxcov._derivatives.differences.ladder import RESOLVED
@@ -70,7 +70,9 @@ def diagnose_hessian(base: BasePoint, measurement: Measurement, accuracy: Accura
     # The scale stands in for a curvature that is lost in noise, which is no excuse for the noise.
     lost = diagonals(errors > _LOST * sizes) & findings.swamped[:, None]
     relative = np.where(lost, 1.0, relative)
-    relative = chart.lifted_size(relative, 1) / chart.lifted_size(np.ones(relative.shape), 1)
+    relative = chart.sizes_to_parameters(relative, 1) / chart.sizes_to_parameters(
+        np.ones(relative.shape), 1
+    )
     symptoms = _function_symptoms(base, findings, False, np.zeros_like(estimate.failed))
     symptoms += _accuracy_symptoms(
         relative[:, chart.movable],
@@ -88,14 +90,14 @@ def _write_diagnostics(symptoms: list[Symptom], names: tuple[str, ...]) -> list[
         for fit in np.flatnonzero(flags.any(axis=1)):
             parameters = tuple(names[i] for i in np.flatnonzero(flags[fit]))
             found[fit].append(
-                Diagnostic(code, explain(int(fit), listed(parameters)), parameters, serious)
+                Diagnostic(code, explain(int(fit), list_names(parameters)), parameters, serious)
             )
     return [tuple(each) for each in found]
 
 
 def _to_parameters(flags: Array, chart: Chart) -> Array:
     """Map a mask (fits, n) over the coordinates to one over the parameters that can move."""
-    return chart.concerned(flags)[:, chart.movable]
+    return chart.mask_to_parameters(flags)[:, chart.movable]
 
 
 def _function_symptoms(
@@ -239,11 +241,15 @@ def _minimum_symptoms(base: BasePoint, solution: Solution, inverse: Inverse) -> 
     chart, downhill, flat = problem.chart, inverse.downhill, inverse.flat
 
     def describe(null: NullSpace, fit: int) -> str:
-        lengths = chart.lifted_size(solution.measurement.diagonal[fit] ** -0.5, 0)[chart.movable]
+        lengths = chart.sizes_to_parameters(solution.measurement.diagonal[fit] ** -0.5, 0)[
+            chart.movable
+        ]
         return describe_directions(*null.examples(fit), lengths**-2, problem.free_names)
 
     step, length = solution.factorisation.newton_step(findings.open_side)
-    moves = np.nan_to_num(np.abs(chart.lifted(step, 1)[:, chart.movable]) / inverse.stderr)
+    moves = np.nan_to_num(
+        np.abs(chart.moves_to_parameters(step, 1)[:, chart.movable]) / inverse.stderr
+    )
     # Parameters that are each near enough can still be far from the minimum jointly.
     jointly = length > JOINT_STEP * np.sqrt(max(1, step.shape[1] / MANY_PARAMETERS))
     chief = moves >= _CHIEF * moves.max(axis=1, keepdims=True)

@@ -17,7 +17,7 @@ from jaxcov._derivatives.differences.noise import Noise
 from jaxcov._derivatives.differences.stencils import curvature_sampler
 from jaxcov._derivatives.hessian.axes import Axes
 from jaxcov._derivatives.hessian.estimate import Estimate
-from jaxcov._derivatives.hessian.lopsidedness import lopsided_lines
+from jaxcov._derivatives.hessian.lopsidedness import find_lopsided_lines
 from jaxcov._derivatives.sparsity.estimate import SparseEstimate
 from jaxcov._derivatives.sparsity.hessian import Structured
 from jaxcov._linalg.arrays import Array, diagonals
@@ -80,7 +80,7 @@ class Findings:
     def from_axes(cls, axes: Axes) -> "Findings":
         """Collect the findings of measurements along the coordinate axes."""
         lines = axes.lines
-        direction = np.sign(diagonals(lines.frame)).astype(int)
+        direction = np.sign(diagonals(lines.basis)).astype(int)
         return cls(
             noise=axes.noise,
             open_side=(axes.inward * axes.at_edge).reshape(lines.grid) * direction,
@@ -88,7 +88,7 @@ class Findings:
             rough=axes.rough.reshape(lines.grid),
             unsettled=axes.receding.reshape(lines.grid),
             kinked=axes.kinked.reshape(lines.grid),
-            lopsided=lopsided_lines(axes).reshape(lines.grid),
+            lopsided=find_lopsided_lines(axes).reshape(lines.grid),
         )
 
     @property
@@ -98,12 +98,12 @@ class Findings:
 
     def with_modes(self, fit: Array, axes: Axes, diagonal: Array) -> "Findings":
         """Add what was seen along other directions of these fits. `diagonal` is the Hessian's."""
-        directions, grid = axes.lines.frame, axes.lines.grid
+        directions, grid = axes.lines.basis, axes.lines.grid
         unsettled = self.unsettled.copy()
         unsettled[fit] |= chief_coordinates(directions, axes.receding.reshape(grid), diagonal[fit])
         lopsided = np.broadcast_to(self.lopsided, unsettled.shape).copy()
         # A direction names many parameters, so it counts only if no axis has named the cause.
-        uneven = lopsided_lines(axes).reshape(grid) & ~lopsided[fit].any(axis=1)[:, None]
+        uneven = find_lopsided_lines(axes).reshape(grid) & ~lopsided[fit].any(axis=1)[:, None]
         lopsided[fit] |= chief_coordinates(directions, uneven, diagonal[fit])
         return replace(self, unsettled=unsettled, lopsided=lopsided)
 
@@ -163,7 +163,7 @@ class Measurement:
     def steps(self) -> Array:
         """The signed step (fits, n) along each coordinate, which is the unit of the estimate."""
         estimate = self.estimate
-        return diagonals(estimate.frame) if isinstance(estimate, Estimate) else estimate.steps[None]
+        return diagonals(estimate.basis) if isinstance(estimate, Estimate) else estimate.steps[None]
 
     @property
     def diagonal(self) -> Array:
@@ -187,7 +187,7 @@ def _record_steps(axes: Axes) -> StepRecord:
     size = np.abs(window.value)[:, None]
     used = (level >= window.bottom[:, None]) & (level <= window.top[:, None])
     parts = (
-        np.ldexp(np.abs(diagonals(lines.frame)).reshape(-1, 1), level),
+        np.ldexp(np.abs(diagonals(lines.basis)).reshape(-1, 1), level),
         np.abs(quotient - window.value[:, None]) / size,
         noise / size,
         np.where(used, window.error[:, None] / size, np.nan),

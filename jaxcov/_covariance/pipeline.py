@@ -35,7 +35,7 @@ from jaxcov._derivatives.sparsity.values import NoStructure
 from jaxcov._evaluation.memory import host_budget, matrices_fit, require_matrices
 from jaxcov._evaluation.routes import open_evaluator
 from jaxcov._linalg.arrays import Array
-from jaxcov._problem.elimination import nearly_active
+from jaxcov._problem.elimination import find_nearly_active
 from jaxcov._problem.problem import Problem
 
 LARGE = 1000  # parameters; with fewer, dense matrices and their eigenvectors cost little
@@ -114,9 +114,9 @@ def find_corner(
     """
     problem, point = base.evaluator.problem, base.origin[0]
     if locate_edges is not None and (declared := locate_edges(base, solution)) is not None:
-        return declared.recharted()
-    if nearly_active(problem.domain.normals, problem.domain.offsets, point).size:
-        return problem.moved_to(point).recharted()
+        return declared.with_new_chart()
+    if find_nearly_active(problem.domain.normals, problem.domain.offsets, point).size:
+        return problem.moved_to(point).with_new_chart()
     return None
 
 

@@ -42,7 +42,7 @@ def _measure_on_modes(
     """Measure the whole matrix on these directions, with its steps (fits, k) in their units."""
     axes = measure_modes(base, directions, tolerance)
     block = measure_matrix(axes, tolerance, sparse=False)
-    return block, np.sum(block.frame * directions, axis=2) / np.sum(directions**2, axis=2), axes
+    return block, np.sum(block.basis * directions, axis=2) / np.sum(directions**2, axis=2), axes
 
 
 def whitening_basis(spectrum: Spectrum, near_edge: Array) -> Array:

@@ -11,7 +11,7 @@ from jaxcov._covariance.result.batch import CovarianceBatch
 from jaxcov._covariance.result.covariance import Covariance, Criterion
 from jaxcov._covariance.result.diagnostic import Diagnostic
 from jaxcov._covariance.result.hessian import Hessian
-from jaxcov._covariance.result.sparse import SparseCovariance, SparseSpread, lifted_hessian
+from jaxcov._covariance.result.sparse import SparseCovariance, SparseSpread, hessian_to_parameters
 from jaxcov._covariance.result.spread import Spread, StepRecord
 from jaxcov._covariance.solution import Solution
 from jaxcov._derivatives.differences.base_point import BasePoint
@@ -82,7 +82,7 @@ def report_hessian(base: BasePoint, measurement: Measurement, accuracy: Accuracy
     return Hessian(
         **describe_point(base),
         hessian=_dense_hessians(measurement, problem)[0],
-        error=problem.chart.lifted_hessian(errors, sizes=True)[0],
+        error=problem.chart.hessian_to_parameters(errors, sizes=True)[0],
         names=problem.names,
         method=measurement.method,
         backend=base.evaluator.engine.backend,
@@ -103,7 +103,7 @@ def _diagnosed_fields(
     problem, record = base.evaluator.problem, solution.measurement.record
     chart, size = problem.chart, len(problem.names)
     inverse = solution.factorisation.inverse(chart)
-    immobile = chart.lifted_size(~solution.pinned, 1)[:, chart.movable] == 0
+    immobile = chart.sizes_to_parameters(~solution.pinned, 1)[:, chart.movable] == 0
     undefined = inverse.downhill.involved | inverse.unmeasured | immobile
     limit = np.select([undefined, inverse.flat.involved], [np.nan, np.inf], 0.0)
     diagnostics = diagnose(base, solution, inverse, limit == 0, accuracy)
@@ -161,8 +161,12 @@ def _dense_hessians(measurement: Measurement, problem: Problem) -> Array:
     """Return the Hessians (fits, parameters, parameters) of the user's own function."""
     estimate = measurement.estimate
     if isinstance(estimate, SparseEstimate):
-        return lifted_hessian(_sparse_hessian(estimate, problem), sparse_basis(problem.chart))[None]
-    return problem.chart.lifted_hessian(estimate.in_parameters(estimate.matrix) / problem.scale)
+        return hessian_to_parameters(
+            _sparse_hessian(estimate, problem), sparse_basis(problem.chart)
+        )[None]
+    return problem.chart.hessian_to_parameters(
+        estimate.in_parameters(estimate.matrix) / problem.scale
+    )
 
 
 def _sparse_hessian(estimate: SparseEstimate, problem: Problem) -> Any:

@@ -102,8 +102,10 @@ def gradient_evaluator(
     """An evaluator of gradients at many points: the user's `grad`, or JAX's if there is none."""
     if grad is not None:
         assert isinstance(problem.fun, FlatFunction)
-        flat = _FlatGradient(problem.fun.alike(grad))
-        with open_evaluator(problem.vector_valued(flat, "grad"), budget, finite=False) as evaluator:
+        flat = _FlatGradient(problem.fun.with_function(grad))
+        with open_evaluator(
+            problem.with_vector_function(flat, "grad"), budget, finite=False
+        ) as evaluator:
             yield evaluator
         return
 
@@ -199,7 +201,7 @@ def _scalar_function(problem: Problem, args: tuple[Any, ...]) -> Function:
 
 def _traced_problem(problem: Problem, fun: Callable[..., Any]) -> Problem:
     """The problem of evaluating `fun`, a derivative, which only JAX can run."""
-    derivative = problem.vector_valued(fun, problem.label)
+    derivative = problem.with_vector_function(fun, problem.label)
     return replace(
         derivative, resources=replace(derivative.resources, backend="jax", executor=None)
     )
@@ -218,4 +220,4 @@ class _FlatGradient:
                 f"grad must return one value for each of the {self.grad.layout.size} parameters, "
                 f"but returned {flat.shape[-1]}"
             )
-        return self.grad.chart.pulled_back(flat)
+        return self.grad.chart.gradient_to_coordinates(flat)

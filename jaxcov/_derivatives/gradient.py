@@ -14,7 +14,7 @@ from jaxcov._derivatives.autodiff import compile_derivative
 from jaxcov._derivatives.confirmation import confirm, mixing_weights
 from jaxcov._derivatives.differences.base_point import BasePoint
 from jaxcov._derivatives.differences.lines import Lines
-from jaxcov._derivatives.differences.scales import Scales, coordinate_frame, find_scales
+from jaxcov._derivatives.differences.scales import Scales, coordinate_basis, find_scales
 from jaxcov._derivatives.differences.slopes import single_step_slopes
 from jaxcov._derivatives.jacobian import Jacobian
 from jaxcov._derivatives.sparsity.colouring import Colouring
@@ -96,8 +96,8 @@ def _open_terms(base: BasePoint) -> Iterator[Terms]:
 
 def _find_local_scales(terms: Terms, colouring: Colouring) -> tuple[Array, Scales]:
     local = LocalBase.around(terms, colouring)
-    frame, ceiling = coordinate_frame(local.origin)
-    return np.abs(frame.ravel()), find_scales(Lines(local, frame), ceiling)
+    basis, ceiling = coordinate_basis(local.origin)
+    return np.abs(basis.ravel()), find_scales(Lines(local, basis), ceiling)
 
 
 def _measure_slopes(terms: Terms, colouring: Colouring, steps: Array) -> Array:

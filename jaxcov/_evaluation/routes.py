@@ -74,13 +74,13 @@ def open_terms(whole: Evaluator) -> Iterator[Evaluator]:
     """It shares the budget of `whole`, and so its count, cap, progress bar and checkpoint."""
     problem, budget = whole.problem, whole.budget
     if isinstance(whole.engine, CompiledEngine):
-        problem = problem.vector_valued(problem.fun, problem.label)
+        problem = problem.with_vector_function(problem.fun, problem.label)
         evaluator = Evaluator(problem, terms_engine(whole.engine), budget)
         if whole.section is not None:
             evaluator.section = whole.section + b"terms"
         yield evaluator
         return
-    with open_evaluator(problem.unsummed(), budget, finite=False) as evaluator:
+    with open_evaluator(problem.as_terms(), budget, finite=False) as evaluator:
         yield evaluator
 
 

@@ -15,7 +15,7 @@ from jaxcov._evaluation.engines.kernel import Sizes
 from jaxcov._evaluation.program import Program
 from jaxcov._evaluation.splitting import find_terms
 
-LEAST_SIZE = 32  # with fewer parameters, finding the pattern costs more than it could save
+MIN_PARAMETERS = 32  # with fewer parameters, finding the pattern costs more than it could save
 _CALL_NUMBERS = 2**17  # terms or coordinates in one call, which are allocated whole
 _LONG_PIECE = 256  # terms; a shorter array gains too little from a loop of its own
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxcov._covariance.methods.method import Method
 from jaxcov._covariance.pipeline import covariance_of
-from jaxcov._covariance.result.diagnostic import Diagnostic, passed_on
+from jaxcov._covariance.result.diagnostic import Diagnostic, pass_on
 from jaxcov._covariance.result.spread import correlation
 from jaxcov._evaluation.engines.cache import timed_compilation
 from jaxcov._evaluation.routes import UntraceableError
@@ -49,7 +49,7 @@ def reference_hessian(
             raise ValueError(
                 f"reference must be a finite {size} by {size} Hessian, not of shape {matrix.shape}"
             )
-        return problem.chart.lowered_hessian(matrix), "supplied", ()
+        return problem.chart.hessian_to_coordinates(matrix), "supplied", ()
     if reference is not None:
         one_of(reference, ["autodiff"], "reference, if not a matrix,")
     try:
@@ -70,8 +70,8 @@ def reference_hessian(
                 *(d for d in result.diagnostics if d.serious),
             ),
         )
-    found = passed_on(result.diagnostics)
-    return problem.chart.lowered_hessian(result.hessian), result.method, found
+    found = pass_on(result.diagnostics)
+    return problem.chart.hessian_to_coordinates(result.hessian), result.method, found
 
 
 def method_row(problem: Problem, method: Method, truth: Array) -> Row:
@@ -85,7 +85,7 @@ def method_row(problem: Problem, method: Method, truth: Array) -> Row:
         seconds = time.perf_counter() - began
     except Exception as error:
         return Row(method.name, error=str(error) or type(error).__name__)
-    codes = tuple(diagnostic.code for diagnostic in passed_on(result.diagnostics))
+    codes = tuple(diagnostic.code for diagnostic in pass_on(result.diagnostics))
     if result.method != method.name:
         return Row(
             method.name,
@@ -94,6 +94,8 @@ def method_row(problem: Problem, method: Method, truth: Array) -> Row:
         )
     chart = problem.chart
     figures = distances(
-        chart.lowered_hessian(result.hessian), chart.lowered(chart.lowered(result.cov, 0), 1), truth
+        chart.hessian_to_coordinates(result.hessian),
+        chart.moves_to_coordinates(chart.moves_to_coordinates(result.cov, 0), 1),
+        truth,
     )
     return Row(method.name, *figures, seconds, sum(compiling), result.n_evals, result.ok, codes)

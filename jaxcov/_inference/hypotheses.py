@@ -8,10 +8,10 @@ import numpy as np
 
 from jaxcov._covariance.result.batch import CovarianceBatch
 from jaxcov._covariance.result.covariance import Covariance, Criterion
-from jaxcov._covariance.result.diagnostic import Diagnostic, listed, passed_on
+from jaxcov._covariance.result.diagnostic import Diagnostic, list_names, pass_on
 from jaxcov._covariance.result.estimates import Derived, Estimates, select_parameters
 from jaxcov._covariance.result.spread import Spread
-from jaxcov._inference.propagation import LEAST_DRAWS, propagate
+from jaxcov._inference.propagation import MIN_DRAWS, propagate
 from jaxcov._inference.results import Test
 from jaxcov._linalg.arrays import Array
 from jaxcov._problem.containers import is_pandas, to_numpy
@@ -45,7 +45,7 @@ def wald_test(source: Estimates, which_or_g: Any, value: Any) -> Test:
     """(g - value)' V^+ (g - value) on rank(V) degrees of freedom, for V the covariance of g."""
     notes: list[Diagnostic] = []
     if callable(which_or_g):
-        tested = propagate(source, which_or_g, (), "delta", LEAST_DRAWS, None, None)
+        tested = propagate(source, which_or_g, (), "delta", MIN_DRAWS, None, None)
         hypothesis = _Hypothesis(tested, tested.stderr, [])
     elif _is_matrix(which_or_g):
         hypothesis = _combinations(source, _restriction_matrix(which_or_g, source.names))
@@ -82,7 +82,7 @@ def _selection(source: Estimates, which: Any) -> tuple[_Hypothesis, list[Diagnos
         if is_repeated or (len(keys) == len(source.names) > 1 and min(keys) < 0):
             message = (
                 f"{'An index is repeated. ' if is_repeated else ''}The list was read as indices, "
-                f"so this tests {listed(tested.names)}. {advice}"
+                f"so this tests {list_names(tested.names)}. {advice}"
             )
             notes.append(Diagnostic("ambiguous_index", message, tested.names, serious=False))
     return _Hypothesis(tested, tested.stderr, multiples), notes
@@ -98,7 +98,9 @@ def _restriction_matrix(given: Any, names: tuple[str, ...]) -> Array:
     """R (restrictions, n_params). A DataFrame's columns may name the parameters that it uses."""
     if is_pandas(given, "DataFrame") and all(isinstance(label, str) for label in given.columns):
         if unknown := [label for label in given.columns if label not in names]:
-            raise ValueError(f"the restriction matrix names {listed(unknown)}: no such parameter")
+            raise ValueError(
+                f"the restriction matrix names {list_names(unknown)}: no such parameter"
+            )
         given = given.reindex(columns=list(names), fill_value=0)
     matrix = to_numpy(given.toarray() if hasattr(given, "toarray") else given)
     if matrix.dtype.kind not in "fiub" or matrix.ndim != 2 or not len(matrix):
@@ -116,7 +118,7 @@ def _restriction_matrix(given: Any, names: tuple[str, ...]) -> Array:
 def _combinations(source: Estimates, matrix: Array) -> _Hypothesis:
     """The rows of R times the parameters. One can have an error although its parts have none."""
     names = tuple(f"R[{row}]" for row in range(len(matrix)))
-    spread = source._spread.mapped(matrix, np.zeros_like(matrix))
+    spread = source._spread.transform(matrix, np.zeros_like(matrix))
     used = {source.names[i] for i in np.flatnonzero(matrix.any(axis=0))}
     is_sampled = hasattr(source, "mean") or getattr(source, "draws", None) is not None
     is_determined = bool((spread.limit == 0).all())
@@ -126,7 +128,7 @@ def _combinations(source: Estimates, matrix: Array) -> _Hypothesis:
         names=names,
         diagnostics=tuple(
             d
-            for d in passed_on(source.diagnostics)
+            for d in pass_on(source.diagnostics)
             if is_sampled or not d.parameters or used.intersection(d.parameters)
             if not (d.code == "singular" and is_determined)
         ),
@@ -171,9 +173,9 @@ def _quadratic_form(hypothesis: _Hypothesis, null: Array, tolerance: float) -> t
     if not tested.ok:
         return np.nan, lengths.size
     raise ValueError(
-        f"there is nothing to test: {listed(tested.names)} cannot vary"
+        f"there is nothing to test: {list_names(tested.names)} cannot vary"
         if possible
-        else f"the hypothesis cannot hold: {listed(tested.names)} cannot take those values, "
+        else f"the hypothesis cannot hold: {list_names(tested.names)} cannot take those values, "
         "given the fixed parameters, the constraints and any relation between them"
     )
 
@@ -183,7 +185,7 @@ def _note_bounds(result: Covariance, hypothesis: dict[str, float]) -> list[Diagn
         name for name, ends in zip(result.names, result._bounds.T) if hypothesis.get(name) in ends
     )
     message = (
-        f"The hypothesis puts {listed(who)} on a bound, where the chi-square does not hold "
+        f"The hypothesis puts {list_names(who)} on a bound, where the chi-square does not hold "
         "and p is too large. For one such parameter and no other restriction, halve p."
     )
     return [Diagnostic("at_bound", message, who, False)] if who else []
@@ -202,7 +204,7 @@ def likelihood_ratio(full: Any, restricted: Any) -> Test:
     found = [
         replace(d, message=f"In the {label} fit: {d.message}")
         for label, result in (("full", full), ("restricted", restricted))
-        for d in passed_on(result.diagnostics)
+        for d in pass_on(result.diagnostics)
     ]
     if statistic < -_MAX_DEVIANCE_GAIN:
         message = (

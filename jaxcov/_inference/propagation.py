@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxcov._covariance.measurement import REPORTABLE
 from jaxcov._covariance.result.covariance import Covariance
-from jaxcov._covariance.result.diagnostic import Diagnostic, listed
+from jaxcov._covariance.result.diagnostic import Diagnostic, list_names
 from jaxcov._covariance.result.estimates import Derived, Estimates
 from jaxcov._covariance.result.sparse import SparseCovariance
 from jaxcov._covariance.result.spread import Spread
@@ -15,14 +15,14 @@ from jaxcov._derivatives.differences.base_point import BasePoint
 from jaxcov._derivatives.jacobian import axis_seeds, largest_change, measure_jacobian, wide_jacobian
 from jaxcov._evaluation.routes import open_evaluator
 from jaxcov._linalg.arrays import Array
-from jaxcov._linalg.dense import root_of
+from jaxcov._linalg.dense import find_square_root
 from jaxcov._posterior.result import Posterior
 from jaxcov._problem.layout import flatten
 from jaxcov._problem.options import Options, one_of, whole_number
 from jaxcov._problem.problem import make_problem
-from jaxcov._problem.selection import checked_names
+from jaxcov._problem.selection import read_names
 
-LEAST_DRAWS = 4  # two antithetic pairs, the fewest that have a variance for an even function
+MIN_DRAWS = 4  # two antithetic pairs, the fewest that have a variance for an even function
 _MIN_LINEAR = 0.05  # of the change over a standard error: with less, the slope is not the story
 _CANCELLED = 1e-8  # of its parts: a deviation this small is a constant, whose error cannot matter
 _MAX_LOST = 0.01  # of the draws' weight, outside the domain, for the rest to stand for the whole
@@ -43,19 +43,19 @@ def propagate(
     method = one_of(
         method or ("simulation" if sampled else "delta"), ("delta", "simulation"), "method"
     )
-    draws = whole_number(draws, "draws", LEAST_DRAWS)
+    draws = whole_number(draws, "draws", MIN_DRAWS)
     options = Options(names=source.names)
     if (source.stderr != 0).any():
         options["fixed"] = source.stderr == 0
     if isinstance(source, Covariance):
         options["bounds"] = source._bounds.T
     problem = make_problem(g, source.unflatten(source._centre), args, options, label="g")
-    problem = problem.vector_valued(problem.fun, "g")
+    problem = problem.with_vector_function(problem.fun, "g")
     with open_evaluator(problem, finite=not sampled or method == "delta") as evaluator:
         base = BasePoint.of(evaluator)
         assert problem.reader.first is not None
         _, layout, defaults = flatten(problem.reader.first.example, "the value of g", stem="g")
-        labels = checked_names(names, defaults)
+        labels = read_names(names, defaults)
         if method == "delta":
             spread, found = _by_delta_method(source, base, labels)
             return Derived(
@@ -69,7 +69,7 @@ def propagate(
         values, weights, found = _simulate(source, base, draws, seed, labels)
         mean = weights @ values
         centred = values - mean
-        spread = Spread.of_factor(root_of(centred.T * weights @ centred))
+        spread = Spread.of_factor(find_square_root(centred.T * weights @ centred))
         if (source._spread.limit != 0).any():  # draws cannot show a variance that does not exist
             linear, inherited = _by_delta_method(source, base, labels)
             spread, found = linear._replace(factor=spread.factor), found + inherited
@@ -102,7 +102,7 @@ def _by_delta_method(
         change = largest_change(base, np.diag(scales))
     jacobian, error = np.zeros((2, len(names), len(source.names)))
     jacobian[:, free], error[:, free] = slopes, errors
-    spread = source._spread.mapped(jacobian, error)
+    spread = source._spread.transform(jacobian, error)
     deviation, exists = np.linalg.norm(spread.factor, axis=1), spread.limit == 0
 
     # Where the slope vanishes, as for x^2 at 0, the delta method would claim certainty.
@@ -135,7 +135,7 @@ def _by_delta_method(
         ),
     )
     found = [
-        Diagnostic(code, text.format(listed(names_of(mask))), names_of(mask))
+        Diagnostic(code, text.format(list_names(names_of(mask))), names_of(mask))
         for code, mask, text in reasons
         if mask.any()
     ]

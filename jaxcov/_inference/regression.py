@@ -74,7 +74,7 @@ def _rescale(result: Covariance, solution: Solution, count: int, working: float)
     degrees = count - (solution.pinned.size - int(solution.factorisation.nullity[0]))
     noise = 2 * working**2 * float(solution.findings.noise.floor[0])  # of the sum of squares
     doubt = COVERAGE * noise / (2 * result.value) if result.value else 0.0
-    spread = result._spread.scaled(result.value / degrees / working**2)
+    spread = result._spread.scale_by(result.value / degrees / working**2)
     diagnostics = result.diagnostics
     if doubt > REPORTABLE or not result.value:
         diagnostics = (Diagnostic("inaccurate", _EXACT, result.names), *diagnostics)

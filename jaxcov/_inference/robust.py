@@ -9,14 +9,14 @@ from scipy.sparse import csr_array
 
 from jaxcov._covariance.measurement import REPORTABLE
 from jaxcov._covariance.result.covariance import Covariance
-from jaxcov._covariance.result.diagnostic import Diagnostic, listed, passed_on
+from jaxcov._covariance.result.diagnostic import Diagnostic, list_names, pass_on
 from jaxcov._covariance.result.sparse import SparseCovariance
 from jaxcov._covariance.result.spread import Spread
 from jaxcov._derivatives.differences.base_point import BasePoint
 from jaxcov._derivatives.jacobian import axis_seeds, colour_seeds, measure_jacobian
 from jaxcov._derivatives.sparsity.values import NoStructure
 from jaxcov._evaluation.memory import require_matrices
-from jaxcov._evaluation.summands import LEAST_SIZE
+from jaxcov._evaluation.summands import MIN_PARAMETERS
 from jaxcov._inference.pooling import Pooling
 from jaxcov._inference.span import (
     Scores,
@@ -27,8 +27,8 @@ from jaxcov._inference.span import (
     span_diagnostics,
 )
 from jaxcov._inference.sparse_robust import sparse_robust
-from jaxcov._linalg.arrays import Array, triangle_of
-from jaxcov._linalg.dense import root_of
+from jaxcov._linalg.arrays import Array, find_qr_triangle
+from jaxcov._linalg.dense import find_square_root
 from jaxcov._problem.chart import Chart
 from jaxcov._problem.problem import Problem
 
@@ -43,7 +43,7 @@ def _scales(bread: Covariance, problem: Problem) -> Array:
     if isinstance(bread, SparseCovariance):
         curvature = bread._curvature.diagonal()
     else:
-        curvature = np.diag(problem.chart.lowered_hessian(bread.hessian))
+        curvature = np.diag(problem.chart.hessian_to_coordinates(bread.hessian))
     return np.abs(curvature * problem.scale) ** -0.5
 
 
@@ -51,7 +51,7 @@ def _measure_scores(base: BasePoint, bread: Covariance) -> tuple[Matrix, Matrix]
     """The slopes (terms, coordinates) and their errors: sparse, if the terms are."""
     problem = base.evaluator.problem
     scales = _scales(bread, problem)
-    if len(scales) >= LEAST_SIZE:
+    if len(scales) >= MIN_PARAMETERS:
         try:
             return measure_jacobian(base, colour_seeds(base, scales))
         except NoStructure as failure:
@@ -86,7 +86,7 @@ def robust_covariance(bread: Covariance, base: BasePoint, pooling: Pooling) -> C
     poor = (spread.limit == 0) & ~(relative <= REPORTABLE) & ~np.any(span, axis=0)
     found = (
         *_inaccurate(tuple(compress(bread.names, poor & bread.ok))),
-        *passed_on(bread.diagnostics),
+        *pass_on(bread.diagnostics),
         *span_diagnostics(span, pooling.sampling, len(chart.free), bread.names),
     )
     return replace(
@@ -103,7 +103,7 @@ def _dense_robust(bread: Covariance, chart: Chart, scores: Scores) -> tuple[Spre
     """The spread, a bound on what the scores add to each standard error's error, and their span."""
     factor = bread._spread.factor
     factor = factor[:, np.nan_to_num(factor).any(axis=0)]
-    own = chart.lowered(factor, 0)  # in the coordinates, as the scores are
+    own = chart.moves_to_coordinates(factor, 0)  # in the coordinates, as the scores are
     # With H^-1 = F F', the result is F (SF)'(SF) F', and SF = QR shortens that to (F R')(F R')'.
     root = _root(scores.pooled, own)
     lengths = np.sqrt((scores.errors**2).sum(axis=0))
@@ -121,13 +121,13 @@ def _dense_robust(bread: Covariance, chart: Chart, scores: Scores) -> tuple[Spre
 def _root(scores: Matrix, factor: Array) -> Array:
     """R' of SF = QR."""
     if isinstance(scores, np.ndarray) or scores.shape[0] * scores.shape[1] <= _MAX_DENSE_SCORES:
-        return triangle_of(scores @ factor).T
-    return root_of(factor.T @ (scores.T @ scores @ factor))
+        return find_qr_triangle(scores @ factor).T
+    return find_square_root(factor.T @ (scores.T @ scores @ factor))
 
 
 def _inaccurate(names: tuple[str, ...]) -> list[Diagnostic]:
     message = (
-        f"The robust errors of {listed(names)} could not be measured well enough to report. "
+        f"The robust errors of {list_names(names)} could not be measured well enough to report. "
         "Check that every term is smooth."
     )
     return [Diagnostic("inaccurate", message, names)] if names else []

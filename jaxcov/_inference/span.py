@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxcov._covariance.result.covariance import Sampling
-from jaxcov._covariance.result.diagnostic import Diagnostic, listed
+from jaxcov._covariance.result.diagnostic import Diagnostic, list_names
 from jaxcov._linalg.arrays import Array
 from jaxcov._problem.chart import Chart
 
@@ -81,7 +81,7 @@ def span_by_axes(scores: Scores, scales: Array, chart: Chart) -> Span:
     vanishing, short = (measured & (lengths <= tolerance) for lengths in (own, pooled))
     outnumbered = measured & ~short & (scores.pooled.shape[0] <= np.sum(measured & ~short))
     flags = (vanishing, short & ~vanishing, outnumbered)
-    return Span(*(chart.lifted_size(each, 0) for each in flags))
+    return Span(*(chart.sizes_to_parameters(each, 0) for each in flags))
 
 
 def span_diagnostics(
@@ -121,7 +121,7 @@ def span_diagnostics(
     found = []
     for flags, cause in causes:
         if who := tuple(names[i] for i in np.flatnonzero(flags)):
-            message = f"The scores cannot span the parameters: {cause.format(listed(who))}"
+            message = f"The scores cannot span the parameters: {cause.format(list_names(who))}"
             found.append(Diagnostic("singular_scores", message, who))
     if sampling.clusters is not None and count < FEW_CLUSTERS:
         message = (

@@ -31,7 +31,7 @@ def sparse_robust(
     size = scores.shape[1]
     units = (spread.basis[:, :size] * bread._basis).sum(axis=0) / (bread._basis**2).sum(axis=0)
     # A factor that has been polished has a few coordinates beyond those of the problem.
-    further = scores @ chart.lowered(spread.basis[:, size:].toarray(), 0)
+    further = scores @ chart.moves_to_coordinates(spread.basis[:, size:].toarray(), 0)
     scores = hstack([scores @ diags_array(units), csr_array(further)], format="csr")
     errors = errors @ diags_array(units)
     softness = 2 * largest_eigenvalue(spread.triangle.solve, scores.shape[1])

@@ -36,7 +36,7 @@ def count_observations(
         for point in _scaled_points(x, factor):
             if not zero.any():
                 return len(values), []
-            moved = _values_or_nan(residuals, residuals.problem.domain.clipped(point, x))
+            moved = _values_or_nan(residuals, residuals.problem.domain.clip(point, x))
             zero &= ~(np.abs(moved) > 0)
         if factor >= _MIN_FAR_FACTOR and zero.sum() == before:
             break

@@ -44,7 +44,7 @@ def run_starts(keys: Array) -> Array:
     return np.flatnonzero(boundary)
 
 
-def triangle_of(matrix: Array) -> Array:
+def find_qr_triangle(matrix: Array) -> Array:
     """An upper triangular R with R'R = matrix'matrix, found without forming that product."""
     return np.asarray(np.linalg.qr(matrix, mode="r"))
 

@@ -22,7 +22,7 @@ class DenseFactor(NamedTuple):
         lower, failure = lapack.dpotrf(matrix.T, lower=True, overwrite_a=True)
         return None if failure else cls(lapack.dtrtri(lower, lower=True, overwrite_c=True)[0].T)
 
-    def coloured(self, white: Array) -> Array:
+    def apply_inverse_root(self, white: Array) -> Array:
         return self.inverse @ white
 
     def solve(self, columns: Array) -> Array:
@@ -51,7 +51,7 @@ def leading_pivots(matrix: Array) -> Array:
     return pivots
 
 
-def root_of(gram: Array) -> Array:
+def find_square_root(gram: Array) -> Array:
     """F with F F' = `gram`, which may be singular."""
     from scipy.linalg import lapack
 

@@ -35,9 +35,9 @@ class CorrectedFactor:
     def _change(self) -> Array:
         return self.vectors @ (self.root - np.eye(len(self.root)))
 
-    def coloured(self, white: Array) -> Array:
+    def apply_inverse_root(self, white: Array) -> Array:
         """Multiply columns by an F for which F F' is the covariance."""
-        plain = self.base.coloured(white)
+        plain = self.base.apply_inverse_root(white)
         return plain + self._change @ (self.dual.T @ plain)
 
     def solve(self, columns: Array) -> Array:
@@ -54,7 +54,7 @@ class CorrectedFactor:
         from scipy import sparse
 
         if isinstance(self.base, DenseFactor):
-            return DenseFactor(self.coloured(np.eye(len(self.dual)))), basis
+            return DenseFactor(self.apply_inverse_root(np.eye(len(self.dual)))), basis
         (size, count), base = self.dual.shape, self.base
         links = sparse.csc_array(-self.dual[base.order])
         blocks = [[sparse.csc_array((count, count)), None], [links, base.lower]]

@@ -57,7 +57,7 @@ class SparseFactor:
         whole = self._unit_lower.tocsr()[np.argsort(self.order)]
         return (whole @ diags_array(self.diagonal) @ whole.T).tocsr()
 
-    def coloured(self, white: Array) -> Array:
+    def apply_inverse_root(self, white: Array) -> Array:
         """Multiply columns (n, k) by an F for which F F' is the inverse of the matrix."""
         return self._solve_upper(white / np.sqrt(self.diagonal)[:, None])
 

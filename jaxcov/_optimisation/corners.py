@@ -43,7 +43,7 @@ def _is_hindered(base: BasePoint, solution: Solution) -> bool:
     if solution.spectrum.failed.any():
         return True
     doubtful = ~solution.spectrum.identified[0] | solution.findings.rough[0] | solution.pinned[0]
-    moves = _FAR_STEPS * solution.measurement.dense.frame[0, doubtful]
+    moves = _FAR_STEPS * solution.measurement.dense.basis[0, doubtful]
     values = base.evaluator.at(np.vstack([x + moves, x - moves])).reshape(2, -1)
     on_edge = (solution.findings.open_side[0] != 0) & (x > problem.lower) & (x < problem.upper)
     return bool(np.isnan(values).all(axis=0).any() or on_edge.sum() > 1)
@@ -51,7 +51,7 @@ def _is_hindered(base: BasePoint, solution: Solution) -> bool:
 
 def _add_constraints(problem: Problem, normals: Array) -> Problem:
     """Add the planes through the origin that have these `normals` (k, n) as inequalities."""
-    rows = normals @ problem.chart.lowered(np.eye(len(problem.names)), 0)
+    rows = normals @ problem.chart.moves_to_coordinates(np.eye(len(problem.names)), 0)
     old = problem.constraints
     constraints = replace(
         old,

@@ -42,7 +42,7 @@ from jaxcov._optimisation.sparse_preconditioner import (
     precondition_by_terms,
 )
 from jaxcov._optimisation.verification import verify_minimum
-from jaxcov._problem.elimination import nearly_active
+from jaxcov._problem.elimination import find_nearly_active
 
 MIN_GOAL = 2e-7  # standard errors: about what the rounding of a slope allows
 _MAX_GOAL = 1e-2  # however loose the tolerance, no one should see the estimate move
@@ -192,7 +192,7 @@ def _converge(objective: Objective, here: Iterate, method: Method, goal: float) 
 def _solve(base: BasePoint, here: Iterate, method: Method) -> Solution:
     """On an inequality the result is measured again, so a large model's may be from inside it."""
     domain = base.evaluator.problem.domain
-    if here.is_sparse and nearly_active(domain.normals, domain.offsets, here.x).size:
+    if here.is_sparse and find_nearly_active(domain.normals, domain.offsets, here.x).size:
         base = here.sparse.move_inside(base)
     return solve(base, method)
 
@@ -232,7 +232,10 @@ def _take_sparse_newton_step(
     """As `_take_newton_step`. The goal is for each parameter, since there are so many."""
     factorisation, chart = solution.factorisation, objective.base.evaluator.problem.chart
     step, length = factorisation.newton_step(solution.findings.open_side)
-    moves = np.abs(chart.lifted(step, 1)[:, chart.movable]) / factorisation.inverse(chart).stderr
+    moves = (
+        np.abs(chart.moves_to_parameters(step, 1)[:, chart.movable])
+        / factorisation.inverse(chart).stderr
+    )
     distance = float(length[0])
     if np.nanmax(moves) < goal and distance < STALLED:
         return _Round(here, distance, moved=False)

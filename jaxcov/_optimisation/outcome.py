@@ -33,7 +33,7 @@ def minimum_result(minimum: Minimum, method: Method) -> Covariance:
     return result if minimum.converged else _mark_unconverged(result, names)
 
 
-def fitted(start: BasePoint, method: Method, gradient: Gradient | None) -> Covariance:
+def fit_from(start: BasePoint, method: Method, gradient: Gradient | None) -> Covariance:
     """Minimise from `start`, and report the covariance at the end."""
     return minimum_result(minimise(start, method, gradient), method)
 
@@ -43,7 +43,7 @@ def _mark_unconverged(result: Covariance, names: tuple[str, ...]) -> Covariance:
     return replace(result, diagnostics=(Diagnostic("not_converged", _STOPPED, names), *others))
 
 
-def capped(cap: float, names: tuple[str, ...]) -> Diagnostic:
+def diagnose_cap(cap: float, names: tuple[str, ...]) -> Diagnostic:
     """Say that the work stopped at the cap on calls."""
     message = (
         f"The work stopped at max_evals={cap:,.0f}, and the result holds the best so far. "
@@ -54,5 +54,5 @@ def capped(cap: float, names: tuple[str, ...]) -> Diagnostic:
 
 def unmeasured_result(base: BasePoint, method: Method) -> Covariance:
     """Report a point at which the cap left no calls to measure the Hessian."""
-    cause = capped(base.evaluator.budget.cap, base.evaluator.problem.free_names)
+    cause = diagnose_cap(base.evaluator.budget.cap, base.evaluator.problem.free_names)
     return report_unmeasured(base, method.name, cause)

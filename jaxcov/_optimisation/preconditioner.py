@@ -7,7 +7,7 @@ import numpy as np
 from jaxcov._covariance.solution import Solution
 from jaxcov._derivatives.differences.base_point import BasePoint
 from jaxcov._derivatives.differences.lines import Lines
-from jaxcov._derivatives.differences.scales import Scales, coordinate_frame, find_scales
+from jaxcov._derivatives.differences.scales import Scales, coordinate_basis, find_scales
 from jaxcov._derivatives.gradient import axis_scales
 from jaxcov._linalg.arrays import Array
 from jaxcov._optimisation.objective import QuadraticPenalty
@@ -67,7 +67,7 @@ class DensePreconditioner:
 def find_axis_steps(base: BasePoint) -> Array:
     """Find the move (n,) of each coordinate alone that raises the function by about one."""
     if (found := axis_scales(base)) is None:
-        axes, ceiling = coordinate_frame(base.origin)
+        axes, ceiling = coordinate_basis(base.origin)
         found = np.diag(axes[0]), find_scales(Lines(base, axes), ceiling)
     (steps, scales), sizes = found, np.abs(base.origin[0])
     default = _SIZE_SHARE * np.where(sizes < _ZERO, 1, sizes) / np.abs(steps)

@@ -55,7 +55,7 @@ def _is_tracing() -> bool:
         return bool(state != get_opaque_trace_state())
 
 
-def rejitted(fun: Callable[..., Any]) -> Callable[..., Any]:
+def wrap_if_jitted(fun: Callable[..., Any]) -> Callable[..., Any]:
     """`fun` itself, but with a stand-in if it is jitted, or is a `partial` of what is."""
     if type(fun) is functools.partial and _is_jitted(fun.func):
         return functools.partial(_Jitted(fun.func), *fun.args, **fun.keywords)

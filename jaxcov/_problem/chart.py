@@ -50,9 +50,9 @@ class Chart:
 
     def coordinates(self, x: Array) -> Array:
         """Map x to u: the inverse of `points`."""
-        return self.lowered(x - (self.offset if x.ndim > 1 else self.offset[0]), -1)
+        return self.moves_to_coordinates(x - (self.offset if x.ndim > 1 else self.offset[0]), -1)
 
-    def lifted(self, moves: Array, axis: int) -> Array:
+    def moves_to_parameters(self, moves: Array, axis: int) -> Array:
         """Apply B along an axis, to give moves of the coordinates as moves of the parameters."""
         if len(self.free) == self.offset.shape[1]:
             return moves
@@ -62,42 +62,44 @@ class Chart:
         np.moveaxis(placed, axis, 0)[self.free] = np.moveaxis(moves, axis, 0)
         return placed
 
-    def lifted_size(self, sizes: Array, axis: int) -> Array:
+    def sizes_to_parameters(self, sizes: Array, axis: int) -> Array:
         """Apply |B| along an axis, for errors or masks, which cannot cancel."""
-        return self.lifted(sizes, axis)
+        return self.moves_to_parameters(sizes, axis)
 
-    def lowered(self, moves: Array, axis: int) -> Array:
+    def moves_to_coordinates(self, moves: Array, axis: int) -> Array:
         """Solve B du = dx along an axis, for moves dx that keep to the constraints."""
         return np.take(moves, self.free, axis)
 
-    def pulled_back(self, gradient: Any) -> Any:
+    def gradient_to_coordinates(self, gradient: Any) -> Any:
         """Map a gradient g (..., n_params) to B'g (..., n_free)."""
         return gradient[..., self.free]
 
     def rows(self, which: list[int]) -> Array:
         """The rows (len(which), n_free) of B: how these parameters depend on the coordinates."""
         chosen = np.arange(self.offset.shape[1]) == np.array(which)[:, None]
-        return self.pulled_back(chosen.astype(float))
+        return self.gradient_to_coordinates(chosen.astype(float))
 
-    def lowered_hessian(self, hessian: Array) -> Array:
+    def hessian_to_coordinates(self, hessian: Array) -> Array:
         """Map H (..., n_params, n_params) to B'HB."""
-        return transposed(self.pulled_back(transposed(self.pulled_back(hessian))))
+        return transposed(
+            self.gradient_to_coordinates(transposed(self.gradient_to_coordinates(hessian)))
+        )
 
-    def lifted_hessian(self, hessian: Array, sizes: bool = False) -> Array:
+    def hessian_to_parameters(self, hessian: Array, sizes: bool = False) -> Array:
         """Map H (..., n_free, n_free) to P'HP, where P is the pseudo-inverse of B.
 
         The result is zero across whatever holds the parameters. With `sizes`, for errors, P is |P|.
         """
-        return self.lifted(self.lifted(hessian, -1), -2)
+        return self.moves_to_parameters(self.moves_to_parameters(hessian, -1), -2)
 
-    def concerned(self, flags: Array) -> Array:
+    def mask_to_parameters(self, flags: Array) -> Array:
         """Map a mask (..., n_free) to one (..., n_params) of the parameters that it stands for."""
-        return self.lifted(flags, -1)
+        return self.moves_to_parameters(flags, -1)
 
     @cached_property
     def movable(self) -> Array:
         """The indices of the parameters that some coordinate moves."""
-        return np.flatnonzero(self.lifted_size(np.ones(len(self.free)), 0))
+        return np.flatnonzero(self.sizes_to_parameters(np.ones(len(self.free)), 0))
 
     @property
     def log_volume(self) -> float:
@@ -161,32 +163,32 @@ class ConstrainedChart(Chart):
         basis.eliminate_zeros()
         return basis
 
-    def lifted(self, moves: Array, axis: int) -> Array:
+    def moves_to_parameters(self, moves: Array, axis: int) -> Array:
         return _apply_along(self.basis.__matmul__, moves, axis)
 
-    def lifted_size(self, sizes: Array, axis: int) -> Array:
+    def sizes_to_parameters(self, sizes: Array, axis: int) -> Array:
         return _apply_along(abs(self.basis).__matmul__, sizes, axis).astype(sizes.dtype)
 
-    def lowered(self, moves: Array, axis: int) -> Array:
+    def moves_to_coordinates(self, moves: Array, axis: int) -> Array:
         from scipy.sparse.linalg import splu
 
         for rows, square in self.stages or [(self.free, self.basis[self.free])]:
             moves = _apply_along(splu(square.tocsc()).solve, np.take(moves, rows, axis), axis)
         return moves
 
-    def pulled_back(self, gradient: Any) -> Any:
+    def gradient_to_coordinates(self, gradient: Any) -> Any:
         if isinstance(gradient, np.ndarray):
             return _apply_along(self.basis.T.__matmul__, gradient, -1)
         return gradient @ self.basis.toarray()
 
-    def lifted_hessian(self, hessian: Array, sizes: bool = False) -> Array:
+    def hessian_to_parameters(self, hessian: Array, sizes: bool = False) -> Array:
         inverse = np.linalg.pinv(self.basis.toarray(), rtol=0)
         inverse = np.abs(inverse) if sizes else inverse
-        missing = self.lifted_size(np.isnan(diagonals(hessian)), -1)
+        missing = self.sizes_to_parameters(np.isnan(diagonals(hessian)), -1)
         full = inverse.T @ np.nan_to_num(hessian) @ inverse
         return np.where(missing[..., :, None] | missing[..., None, :], np.nan, full)
 
-    def concerned(self, flags: Array) -> Array:
+    def mask_to_parameters(self, flags: Array) -> Array:
         found = np.zeros((*flags.shape[:-1], self.offset.shape[1]), dtype=bool)
         *fits, pair = np.nonzero(flags[..., self.subjects[0]])
         found[(*fits, self.subjects[1, pair])] = True

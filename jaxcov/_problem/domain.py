@@ -59,7 +59,7 @@ class Domain:
         within = ((x >= self.lower) & (x <= self.upper)).all(axis=-1)
         return np.asarray(within & (self.room(x) >= 0).all(axis=-1))
 
-    def clipped(self, points: Array, inside: Array) -> Array:
+    def clip(self, points: Array, inside: Array) -> Array:
         """Clip points (..., n_free) to the bounds, and bring them within the inequalities.
 
         A point beyond one is put on its line to `inside`, half-way from there to the edge.

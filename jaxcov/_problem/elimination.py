@@ -70,7 +70,7 @@ def choose_chart(
     return chart, domain, np.where(feasible[:, None], origin, np.nan)
 
 
-def nearly_active(normals: Array, offsets: Array, x: Array) -> Array:
+def find_nearly_active(normals: Array, offsets: Array, x: Array) -> Array:
     """Index the half-spaces `normals @ x <= offsets` whose edge is near `x`, the nearest first."""
     terms = np.maximum(np.abs(normals) @ np.abs(x), np.abs(normals).max(axis=1))
     distance = (offsets - normals @ x) / np.where(terms > 0, terms, np.nan)
@@ -84,7 +84,7 @@ def _rows_to_solve(
     equal = constraints.equal & ~long
     none = np.empty(0, dtype=int)
     normals, offsets = constraints.half_spaces(with_bounds=none)
-    near = nearly_active(normals, offsets, x) if with_slacks else none
+    near = find_nearly_active(normals, offsets, x) if with_slacks else none
     return (
         np.vstack([constraints.matrix[equal], normals[near]]),
         np.concatenate([constraints.low[equal], offsets[near]]),
@@ -157,7 +157,7 @@ def _domain_in_chart(
     An inequality that involves one coordinate alone becomes a bound on it.
     """
     normals, offsets = constraints.half_spaces(with_bounds=pivots)
-    slopes = chart.pulled_back(normals)
+    slopes = chart.gradient_to_coordinates(normals)
     slopes[np.abs(slopes) <= CANCELLATION_RTOL * np.abs(slopes).max(axis=1, keepdims=True)] = 0
     # Fits of a batch may differ in their fixed parameters. One domain has to serve them all.
     shifts = np.nan_to_num(chart.offset) @ normals.T

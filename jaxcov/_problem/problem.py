@@ -11,7 +11,7 @@ import numpy as np
 from jaxcov._linalg.arrays import Array
 from jaxcov._problem.adapters.adoption import adopt
 from jaxcov._problem.adapters.peer import PLAIN, Provenance
-from jaxcov._problem.callables import ByKeyword, by_keyword, rejitted
+from jaxcov._problem.callables import ByKeyword, by_keyword, wrap_if_jitted
 from jaxcov._problem.chart import Chart
 from jaxcov._problem.constraints import Constraints
 from jaxcov._problem.containers import is_instance
@@ -27,8 +27,8 @@ from jaxcov._problem.options import (
     reject_unknown,
 )
 from jaxcov._problem.reader import Kind, Reader
-from jaxcov._problem.selection import checked_names, positions, read_bounds
-from jaxcov._problem.trees import leaves_of, mapped, move_fits_first
+from jaxcov._problem.selection import positions, read_bounds, read_names
+from jaxcov._problem.trees import leaves_of, map_leaves, move_fits_first
 
 # What a function returns, by its name in the public call. `fun` gives a value, or terms if asked.
 _KINDS: dict[str, Kind] = {"terms": "terms", "residuals": "residuals", "g": "tree"}
@@ -56,7 +56,7 @@ class FlatFunction:
     ) -> "FlatFunction":
         """Another function of the same parameters, by keyword too if its signature suits."""
         assert isinstance(self.fun, Reader)
-        fun, own = rejitted(fun), self.fun.fun
+        fun, own = wrap_if_jitted(fun), self.fun.fun
         if isinstance(own, ByKeyword):
             keys = self.layout.unflatten(np.zeros(self.layout.size)).keys()
             fun = by_keyword(fun, keys, len(own.places)) or fun
@@ -138,7 +138,7 @@ class Problem:
         if self.per_fit is None:
             return self.args
         flags = iter(self.per_fit)
-        return mapped(lambda leaf: leaf[fit] if next(flags) else leaf, self.args)
+        return map_leaves(lambda leaf: leaf[fit] if next(flags) else leaf, self.args)
 
     def select_fits(self, fits: Array) -> "Problem":
         """The smaller batch of the fits with these indices, in that order and the same chart."""
@@ -191,7 +191,7 @@ class Problem:
         origin = np.broadcast_to(origin, self.origin.shape).copy()
         return replace(self, params=self.chart.points(origin), origin=origin)
 
-    def recharted(self) -> "Problem":
+    def with_new_chart(self) -> "Problem":
         """One fit in coordinates chosen at its origin, for use once that has met an inequality."""
         assert isinstance(self.fun, FlatFunction)
         chart, domain, origin = choose_chart(self.constraints, self.params, self.held)
@@ -205,12 +205,12 @@ class Problem:
             resources=replace(self.resources, checkpoint=None),
         )
 
-    def unsummed(self) -> "Problem":
+    def as_terms(self) -> "Problem":
         """The terms, of a function that was given as terms."""
         assert isinstance(self.fun, FlatFunction)
-        return self.vector_valued(replace(self.fun, summed=False), self.label)
+        return self.with_vector_function(replace(self.fun, summed=False), self.label)
 
-    def vector_valued(self, fun: Callable[..., Any], label: str) -> "Problem":
+    def with_vector_function(self, fun: Callable[..., Any], label: str) -> "Problem":
         """Another function of the same parameters and arguments, such as the gradient."""
         companion = replace(self.resources, checkpoint=None)
         return replace(self, fun=fun, scalar=False, label=label, resources=companion)
@@ -256,7 +256,7 @@ def make_problem(
     values, layout, defaults = flatten(params, argument, batched)
     if not values.size:
         raise ValueError(f"{argument} is empty: there is no parameter to vary")
-    names = checked_names(options.get("names"), defaults)
+    names = read_names(options.get("names"), defaults)
     lower, upper = read_bounds(options.get("bounds"), names)
     constraints = Constraints.of(options.get("constraints"), lower, upper)
     held = lower == upper
@@ -280,7 +280,7 @@ def make_problem(
     summed = label == "terms" or flag(options.get("terms", False), "terms")
     resources = read_resources(options)
     kind = _KINDS.get(label, "terms" if summed else "value")
-    reader = Reader(rejitted(fun), kind, label, int(resources.backend == "vectorized"), flags)
+    reader = Reader(wrap_if_jitted(fun), kind, label, int(resources.backend == "vectorized"), flags)
     problem = Problem(
         fun=FlatFunction(reader, layout, chart, summed),
         args=args,

@@ -18,7 +18,7 @@ import numpy as np
 
 from jaxcov._linalg.arrays import Array
 from jaxcov._problem.containers import is_instance, is_pandas, row_labels, to_numpy
-from jaxcov._problem.trees import leaves_of, mapped
+from jaxcov._problem.trees import leaves_of, map_leaves
 
 Kind = Literal["value", "terms", "residuals", "tree"]
 
@@ -149,7 +149,9 @@ class Reader:
                 "or use jaxcov.least_squares."
             )
         if self.kind == "tree":
-            example = output if is_pandas(output, "Series") else mapped(self._zeros_like, output)
+            example = (
+                output if is_pandas(output, "Series") else map_leaves(self._zeros_like, output)
+            )
             return Output(shape, example=example)
         if self.kind != "value" and self.per_fit is None and np.ma.is_masked(values):
             mask = self._mask_of_first_point(values)

@@ -12,7 +12,7 @@ from jaxcov._linalg.arrays import Array
 _MAX_SUGGESTED = 8  # names in a message: enough to show how they are spelt
 
 
-def checked_names(names: Iterable[Any] | None, defaults: tuple[str, ...]) -> tuple[str, ...]:
+def read_names(names: Iterable[Any] | None, defaults: tuple[str, ...]) -> tuple[str, ...]:
     """Read the option `names` as distinct strings, one for each of the `defaults`."""
     if names is None:
         names = defaults

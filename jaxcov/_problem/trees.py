@@ -23,12 +23,12 @@ def is_number_list(node: object) -> bool:
     return all(map(is_number_list, node)) and len({np.shape(item) for item in node}) == 1
 
 
-def mapped(change: Callable[[Any], Any], tree: Any) -> Any:
+def map_leaves(change: Callable[[Any], Any], tree: Any) -> Any:
     """The tree with `change` applied to each leaf. An unchanged part is the same object."""
     if (split := _split(tree)) is None:
         return change(tree)
     children, join = split
-    changed = [mapped(change, child) for child in children]
+    changed = [map_leaves(change, child) for child in children]
     return tree if all(new is old for new, old in zip(changed, children)) else join(changed)
 
 
@@ -42,7 +42,7 @@ def leaves_of(tree: Any) -> list[Any]:
 def with_leaves(tree: Any, leaves: Sequence[Any]) -> Any:
     """The tree with these leaves in place of its own."""
     remaining = iter(leaves)
-    return mapped(lambda _: next(remaining), tree)
+    return map_leaves(lambda _: next(remaining), tree)
 
 
 def move_fits_first(

@@ -30,7 +30,7 @@ N = 80
 @contextlib.contextmanager
 def vector_base(fun, point, **options):
     problem = make_problem(fun, point, (), {"terms": True, "backend": "python"} | options)
-    with open_evaluator(problem.unsummed()) as evaluator:
+    with open_evaluator(problem.as_terms()) as evaluator:
         yield BasePoint.of(evaluator)
 
 

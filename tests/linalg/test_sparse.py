@@ -57,7 +57,7 @@ def test_solves_and_draws_can_be_repeated():
     matrix = lattice(6, 7)
     factor, truth = SparseFactor.of(matrix), np.linalg.inv(matrix.toarray())
     for _ in range(2):
-        root = factor.coloured(np.eye(42))
+        root = factor.apply_inverse_root(np.eye(42))
         assert_allclose(root @ root.T, truth, atol=1e-14)
         assert_allclose(factor.solve(np.eye(42)), truth, atol=1e-14)
     assert_allclose(factor.matrix().toarray(), matrix.toarray(), atol=1e-14)

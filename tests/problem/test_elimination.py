@@ -58,7 +58,7 @@ def test_a_jax_gradient_is_mapped_to_coordinates_as_a_numpy_one_is():
     chart = problem_at([0.2, 0.3, 0.5], LinearConstraint([1, 1, 1], 1, 1)).chart
     gradient = np.array([1.0, 2.0, 4.0])
     for form in (gradient, jnp.asarray(gradient)):
-        assert_allclose(chart.pulled_back(form), gradient[1:] - gradient[0])
+        assert_allclose(chart.gradient_to_coordinates(form), gradient[1:] - gradient[0])
 
 
 def test_the_shortest_vector_into_half_spaces():

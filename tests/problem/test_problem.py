@@ -27,7 +27,7 @@ def test_fits_taken_from_a_batch_keep_their_own_data_and_fixed_values(options):
     values = [part.fun(part.origin[i], *part.args_of(i)) for i in range(2)]
     np.testing.assert_allclose(values, expected[[2, 0]])
     np.testing.assert_allclose(part.chart.points(part.origin), PARAMS[[2, 0]])
-    for single in (part.single_fit(0), part.single_fit(0).recharted()):
+    for single in (part.single_fit(0), part.single_fit(0).with_new_chart()):
         assert single.per_fit is None
         np.testing.assert_allclose(single.fun(single.origin[0], *single.args), expected[2])
 

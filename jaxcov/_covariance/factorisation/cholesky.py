@@ -65,7 +65,7 @@ def factorise_by_cholesky(
     ones, none = np.ones((1, size)), np.zeros((1, size), dtype=bool)
     eigen = Eigen(ones, vectors, (row_errors @ squares)[None])
     spectrum = Spectrum(
-        modes=diagonals(estimate.frame)[..., None] * vectors,
+        modes=diagonals(estimate.basis)[..., None] * vectors,
         curvature=ones,
         curvature_error=eigen.errors,
         slope=estimate.slope @ vectors[0],

@@ -74,7 +74,7 @@ class Spectrum(NamedTuple):
             self.flat & (self.flat_margin <= CERTAIN), np.sqrt(EPS / self.negligible), lengths
         )
 
-    def involved(self, which: Array) -> Array:
+    def find_involved(self, which: Array) -> Array:
         """Flag the coordinates that take part in the modes flagged in `which`."""
         if not which.any():
             return np.zeros_like(self.failed)
@@ -86,7 +86,7 @@ class Spectrum(NamedTuple):
 
     @property
     def identified(self) -> Array:
-        return ~self.involved(self.flat) & ~self.involved(self.negative) & ~self.failed
+        return ~self.find_involved(self.flat) & ~self.find_involved(self.negative) & ~self.failed
 
     @property
     def worst_error(self) -> Array:
@@ -96,7 +96,7 @@ class Spectrum(NamedTuple):
     def take(self, which: Array) -> "Spectrum":
         return Spectrum(*(field[which] for field in self))
 
-    def updated(self, which: Array, other: "Spectrum") -> "Spectrum":
+    def replace_rows(self, which: Array, other: "Spectrum") -> "Spectrum":
         fields = [field.copy() for field in self]
         for field, new in zip(fields, other):
             field[which] = new
@@ -104,7 +104,7 @@ class Spectrum(NamedTuple):
 
 
 class Eigen(NamedTuple):
-    """Eigenvectors of the unit-diagonal matrix, as columns of weights on the frame's steps."""
+    """Eigenvectors of the unit-diagonal matrix, as columns of weights on the basis's steps."""
 
     values: Array
     vectors: Array
@@ -129,7 +129,7 @@ def invert(estimate: Estimate, eigen: Eigen, diagonal: Array, floor: Array) -> S
     below `floor` (fits,) times the curvature that the diagonal alone would give it.
     """
     values, vectors, errors = eigen
-    modes = _in_parameters(estimate.frame, vectors)
+    modes = _in_parameters(estimate.basis, vectors)
     negligible = floor[:, None] * np.einsum("bim,bim,bi->bm", modes, modes, diagonal)
     flat = np.abs(values) <= np.maximum(SIGNIFICANT * errors, negligible)
     negative = ~flat & (values < 0)
@@ -164,15 +164,15 @@ def invert(estimate: Estimate, eigen: Eigen, diagonal: Array, floor: Array) -> S
         negative=negative,
         null_error=null_error,
         stderr_rel_error=relative,
-        failed=np.einsum("bk,bkn->bn", estimate.failed, estimate.frame != 0),
+        failed=np.einsum("bk,bkn->bn", estimate.failed, estimate.basis != 0),
     )
 
 
-def _in_parameters(frame: Array, vectors: Array) -> Array:
-    steps = diagonals(frame)
-    if np.count_nonzero(frame) == np.count_nonzero(steps):
+def _in_parameters(basis: Array, vectors: Array) -> Array:
+    steps = diagonals(basis)
+    if np.count_nonzero(basis) == np.count_nonzero(steps):
         return steps[..., None] * vectors
-    return transposed(frame) @ vectors
+    return transposed(basis) @ vectors
 
 
 @dataclass(frozen=True)
@@ -232,7 +232,7 @@ class EigenFactorisation:
             stderr_rel_error=np.where(pinned, 0, new.stderr_rel_error),
             failed=new.failed & ~pinned,
         )
-        return replace(self, spectrum=self.spectrum.updated(fit, new.take(fit)))
+        return replace(self, spectrum=self.spectrum.replace_rows(fit, new.take(fit)))
 
     def with_doubt(self, root: Array) -> "EigenFactorisation":
         factor = self.spectrum.factor
@@ -268,7 +268,7 @@ class EigenFactorisation:
         spectrum = _over_parameters(self.spectrum, chart)
 
         def null_space(which: Array) -> NullSpace:
-            involved = spectrum.involved(which)
+            involved = spectrum.find_involved(which)
 
             def examples(fit: int) -> tuple[Array, int]:
                 modes = spectrum.modes[fit][:, which[fit]] * involved[fit, :, None]
@@ -286,11 +286,13 @@ class EigenFactorisation:
 
     def spread(self, problem: Problem) -> Spread:
         spectrum, chart = self.spectrum, problem.chart
-        null_error = chart.lifted_size(spectrum.null_error, 1)
+        null_error = chart.sizes_to_parameters(spectrum.null_error, 1)
         return Spread(
-            factor=chart.lifted(spectrum.factor, 1),
-            flat=chart.lifted(_gather_columns(spectrum.modes, spectrum.flat), 1),
-            downhill=chart.lifted(_gather_columns(spectrum.modes, spectrum.negative), 1),
+            factor=chart.moves_to_parameters(spectrum.factor, 1),
+            flat=chart.moves_to_parameters(_gather_columns(spectrum.modes, spectrum.flat), 1),
+            downhill=chart.moves_to_parameters(
+                _gather_columns(spectrum.modes, spectrum.negative), 1
+            ),
             null_error=null_error,
             limit=np.zeros(null_error.shape),
         )
@@ -330,13 +332,15 @@ def _over_parameters(spectrum: Spectrum, chart: Chart) -> Spectrum:
         return spectrum
     rows = chart.movable
     lifted = spectrum._replace(
-        modes=chart.lifted(spectrum.modes, 1)[:, rows],
-        null_error=chart.lifted_size(spectrum.null_error, 1)[:, rows],
-        failed=chart.lifted_size(spectrum.failed, 1)[:, rows],
+        modes=chart.moves_to_parameters(spectrum.modes, 1)[:, rows],
+        null_error=chart.sizes_to_parameters(spectrum.null_error, 1)[:, rows],
+        failed=chart.sizes_to_parameters(spectrum.failed, 1)[:, rows],
     )
     stderr = np.linalg.norm(spectrum.factor, axis=2)
     errors = np.where(stderr > 0, stderr * spectrum.stderr_rel_error, 0)
-    inherited = (chart.lifted_size(errors, 1) / chart.lifted_size(stderr, 1))[:, rows]
+    inherited = (chart.sizes_to_parameters(errors, 1) / chart.sizes_to_parameters(stderr, 1))[
+        :, rows
+    ]
     # A parameter that mixes coordinates has no bound of its own. Each mode's share of its
     # variance is wrong by as much as that mode's curvature.
     shares = lifted.factor**2

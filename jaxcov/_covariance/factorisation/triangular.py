@@ -277,7 +277,7 @@ class TriangularFactorisation:
             towards=(hessian.units * step / max(distance, TINY))[None],
             along=(hessian.units * _RIDGE_WEIGHT * self.flat.mixtures[:, 0])[None],
             weight=np.array([_RIDGE_WEIGHT]),
-            across=((hessian.units * kept)[:, None] * self.factor.coloured(white))[None],
+            across=((hessian.units * kept)[:, None] * self.factor.apply_inverse_root(white))[None],
         )
 
     def with_tilt(self, fit: Array, tilt: Array) -> "TriangularFactorisation":

@@ -26,10 +26,10 @@ from jaxcov._covariance.solution import Solution
 from jaxcov._derivatives.differences.base_point import BasePoint
 from jaxcov._derivatives.differences.ladder import RESOLVED
 from jaxcov._derivatives.differences.lines import Lines
-from jaxcov._derivatives.differences.scales import coordinate_frame
+from jaxcov._derivatives.differences.scales import coordinate_basis
 from jaxcov._derivatives.hessian.axes import Axes
 from jaxcov._derivatives.hessian.estimate import Estimate
-from jaxcov._derivatives.hessian.plans import measure_frame
+from jaxcov._derivatives.hessian.plans import measure_in_basis
 from jaxcov._derivatives.sparsity.hessian import measure_terms
 from jaxcov._derivatives.sparsity.values import NoStructure
 from jaxcov._evaluation.memory import matrices_fit, require_matrices
@@ -72,8 +72,8 @@ def measure(base: BasePoint, accuracy: Accuracy, try_narrow: bool = True) -> Mea
 
 def measure_dense(base: BasePoint, accuracy: Accuracy) -> Measurement:
     """Measure the diagonal, and every pair that a screening test shows to interact."""
-    basis, ceiling = coordinate_frame(base.origin)
-    axes, estimate = measure_frame(
+    basis, ceiling = coordinate_basis(base.origin)
+    axes, estimate = measure_in_basis(
         Lines(base, basis), ceiling, accuracy.element, _narrow_tolerance(accuracy), sparse=True
     )
     return Measurement.from_axes(axes, estimate, "adaptive")
@@ -149,7 +149,7 @@ def _whiten(base: BasePoint, solution: Solution, accuracy: Accuracy, attainable:
         lines = Lines(base.only(fit), whitening_basis(before, solution.findings.near_edge[fit]))
         narrow = None if attempt else _narrow_tolerance(accuracy)
         ceiling = np.full(len(lines.every), MAX_GROWTH)
-        axes, estimate = measure_frame(lines, ceiling, accuracy.element, narrow, sparse=False)
+        axes, estimate = measure_in_basis(lines, ceiling, accuracy.element, narrow, sparse=False)
         eigen, diagonal = decompose(estimate), modal.diagonal[fit]
         after = invert(estimate, eigen, diagonal, modal.floor[fit])
         here = replace(lines.base, known_noise=axes.noise.floor)
@@ -204,7 +204,7 @@ def _keep_better(solution: Solution, fit: Array, new: Spectrum, axes: Axes) -> S
     surer = new.flat_margin.max(axis=1) < old.flat_margin.max(axis=1)
     better |= (gained_rank == 0) & surer & (new.worst_error <= _SLIGHTLY_WORSE * old.worst_error)
     better &= ~new.failed.any(axis=1)
-    spectrum = modal.spectrum.updated(fit[better], new.take(better))
+    spectrum = modal.spectrum.replace_rows(fit[better], new.take(better))
     return replace(
         solution,
         factorisation=replace(modal, spectrum=spectrum),

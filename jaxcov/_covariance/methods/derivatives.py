@@ -47,13 +47,13 @@ def measure_by_gradient(
     if axes.kinked.any():
         return _fall_back_on_values(base, accuracy, "the gradient is not continuous")
     steps = Steps(axes, np.minimum(axes.level, axes.curvature.top))
-    length = diagonals(steps.frame)[0]
+    length = diagonals(steps.basis)[0]
     with gradient_evaluator(base.evaluator.problem, grad, base.evaluator.budget) as evaluator:
         at = BasePoint.of(evaluator).moved_to(base.origin)
         if np.isnan(at.value).any():
             return _fall_back_on_values(base, accuracy, "the gradient is not finite at the point")
         rows, truncation, noise = extrapolated_slopes(
-            at, steps.frame[0], accuracy.element / _GRADIENT_GAIN
+            at, steps.basis[0], accuracy.element / _GRADIENT_GAIN
         )
     if not np.isfinite(truncation).all():
         return _fall_back_on_values(base, accuracy, "the gradient is not finite beside the point")
@@ -63,7 +63,7 @@ def measure_by_gradient(
     weight = precision / (precision + precision.T)
     matrix, truncation, noise = (weight * a + (weight * a).T for a in (rows, truncation, noise))
     estimate = Estimate(
-        frame=steps.frame,
+        basis=steps.basis,
         matrix=matrix[None],
         errors=ElementErrors(truncation[None], noise[None]),
         scale=steps.scale[None],
@@ -90,8 +90,8 @@ def measure_by_autodiff(base: BasePoint, accuracy: Accuracy) -> Measurement:
     if np.isnan(hessian).any() or np.isnan(gradient).any():
         return _fall_back_on_values(base, accuracy, "autodiff gives a Hessian that is not finite")
     estimate = _autodiff_estimate(base, gradient, hessian, single)
-    side, touching = _edges(base, estimate.frame)
-    noise = measure_noise(base, estimate.frame, side, np.abs(estimate.slope) + estimate.scale**2)
+    side, touching = _edges(base, estimate.basis)
+    noise = measure_noise(base, estimate.basis, side, np.abs(estimate.slope) + estimate.scale**2)
     check = check_matrix(base, estimate, np.ones(side.shape), side, noise, accuracy.element)
     none = np.zeros(side.shape, dtype=bool)
     findings = Findings(noise, side * touching, side != 0, none, none)
@@ -110,7 +110,7 @@ def _fall_back_on_values(base: BasePoint, accuracy: Accuracy, reason: str) -> Me
 
 
 def _autodiff_estimate(base: BasePoint, gradient: Array, hessian: Array, single: bool) -> Estimate:
-    """In a frame of powers of two, near one conditional standard error where there is one."""
+    """In a basis of powers of two, near one conditional standard error where there is one."""
     size = np.abs(np.diag(hessian))
     default = np.where(base.origin[0] == 0, 1, np.abs(base.origin[0])) / 8
     steps = np.where(size > 0, np.sqrt(base.natural_rise / size), default)
@@ -123,7 +123,7 @@ def _autodiff_estimate(base: BasePoint, gradient: Array, hessian: Array, single:
         _AUTODIFF_ROUNDING / COVERAGE * eps * np.maximum(outer(scale), np.abs(matrix)), asymmetry
     )
     return Estimate(
-        frame=diagonal_matrices(steps[None]),
+        basis=diagonal_matrices(steps[None]),
         matrix=(matrix + matrix.T)[None] / 2,
         errors=ElementErrors(np.zeros((1, *matrix.shape)), rounding[None]),
         scale=scale[None],
@@ -133,13 +133,13 @@ def _autodiff_estimate(base: BasePoint, gradient: Array, hessian: Array, single:
     )
 
 
-def _edges(base: BasePoint, frame: Array) -> tuple[Array, Array]:
+def _edges(base: BasePoint, basis: Array) -> tuple[Array, Array]:
     """As `find_edges`, after two evaluations if there are none."""
-    side = np.zeros(frame.shape[:2], dtype=int)
-    everything = Lines(base, transposed(mixing_weights(side, 1)) @ frame)
+    side = np.zeros(basis.shape[:2], dtype=int)
+    everything = Lines(base, transposed(mixing_weights(side, 1)) @ basis)
     if not np.isnan(everything.both(everything.every, np.zeros(1, dtype=int))).any():
         return side, side != 0
-    inward, touching = find_edges(Lines(base, frame), side[0])
+    inward, touching = find_edges(Lines(base, basis), side[0])
     return inward[None], touching[None]
 
 
@@ -160,7 +160,7 @@ def _confirm_in_full(
     """
     values = adaptive.measure_dense(base, accuracy)
     theirs, kinked = values.dense, values.findings.kinked
-    length = diagonals(ours.frame) / diagonals(theirs.frame)
+    length = diagonals(ours.basis) / diagonals(theirs.basis)
     to_ours = outer(length)
     gap = np.where(outer(~theirs.failed), np.abs(ours.matrix - theirs.matrix * to_ours), 0)
     error, unit = (a * np.abs(to_ours) for a in (theirs.elementwise.elements, outer(theirs.scale)))

@@ -22,7 +22,7 @@ from jaxcov._covariance.methods.residuals import (
 from jaxcov._derivatives.differences.base_point import BasePoint
 from jaxcov._derivatives.differences.ladder import COVERAGE
 from jaxcov._derivatives.differences.lines import Lines
-from jaxcov._derivatives.differences.scales import coordinate_frame
+from jaxcov._derivatives.differences.scales import coordinate_basis
 from jaxcov._derivatives.differences.slopes import TOLERANCE, axis_steps, extrapolated_slopes
 from jaxcov._derivatives.differences.survey import Survey, survey_lines
 from jaxcov._derivatives.hessian.estimate import Estimate
@@ -53,7 +53,7 @@ def measure(base: BasePoint, accuracy: Accuracy) -> Measurement:
     with open_residuals(base) as residuals:
         if (sparse := measure_sparse(base, residuals, accuracy)) is not None:
             return sparse
-        axes, ceiling = coordinate_frame(base.origin)
+        axes, ceiling = coordinate_basis(base.origin)
         return _measure_dense(survey_lines(Lines(base, axes), ceiling), residuals, accuracy)
 
 
@@ -104,7 +104,7 @@ def _estimate(residuals: BasePoint, steps: Array, tolerance: float, noise: Array
     lengths = np.linalg.norm(slopes, axis=0)
     slope, slope_error = gradient_of_squares(slopes, errors, residuals.value[0], noise)
     return Estimate(
-        frame=steps[None],
+        basis=steps[None],
         matrix=(slopes.T @ slopes)[None],
         errors=_ProductErrors(slopes, errors),
         scale=np.where(lengths > TINY, lengths, 1)[None],

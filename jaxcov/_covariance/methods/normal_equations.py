@@ -169,7 +169,7 @@ def examine_sum(base: BasePoint, residuals: BasePoint) -> tuple[Findings, Array]
     """
     seeds = _seeds_of(residuals)
     assert seeds.pattern is not None
-    size, squares = len(seeds.steps), base.evaluator.problem.unsummed().moved_to(base.origin)
+    size, squares = len(seeds.steps), base.evaluator.problem.as_terms().moved_to(base.origin)
     with open_evaluator(squares, base.evaluator.budget) as evaluator:
         local = LocalBase.around(Terms(base, evaluator), Colouring.of(seeds.pattern.tocsc()))
         lines = Lines(local, seeds.steps[:, None, None])

@@ -43,7 +43,7 @@ def measure(base: BasePoint, accuracy: Accuracy, method: str, levels: int) -> Me
         value, _MIXED_TERMS * share * np.abs(value), spread, *np.zeros((3, len(value)), dtype=int)
     )
     beside_edge = np.flatnonzero(np.isnan(value))
-    limit = limit.updated(
+    limit = limit.replace_rows(
         beside_edge, measure_pairs(steps, pairs.take(beside_edge), accuracy.element)
     )
 

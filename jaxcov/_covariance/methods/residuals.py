@@ -33,7 +33,7 @@ def sum_of_squares(residuals: Problem, deviation: float) -> Problem:
     """Make the problem r'r / (2 deviation^2), which is minus a Gaussian log-likelihood."""
     assert isinstance(residuals.fun, FlatFunction)
     fun = replace(residuals.fun, fun=_Squared(residuals.fun.fun), summed=True)
-    scalar = residuals.vector_valued(fun, residuals.label)
+    scalar = residuals.with_vector_function(fun, residuals.label)
     return replace(scalar, scalar=True, scale=0.5 / deviation**2)
 
 
@@ -43,7 +43,7 @@ def open_residuals(base: BasePoint) -> Iterator[BasePoint]:
     problem = base.evaluator.problem
     assert isinstance(problem.fun, FlatFunction) and isinstance(problem.fun.fun, _Squared)
     fun = replace(problem.fun, fun=problem.fun.fun.residuals, summed=False)
-    own = problem.vector_valued(fun, problem.label).moved_to(base.origin)
+    own = problem.with_vector_function(fun, problem.label).moved_to(base.origin)
     own = replace(own, scale=np.sqrt(2 * problem.scale))
     with open_evaluator(own, base.evaluator.budget) as evaluator:
         yield BasePoint.of(evaluator)
@@ -52,7 +52,7 @@ def open_residuals(base: BasePoint) -> Iterator[BasePoint]:
 def find_edges_and_kinks(survey: Survey) -> Findings:
     """Classify the sum's lines along the axes, whether they are one fit or a fit each."""
     on_kink, noise = classify_sum_of_squares(survey)
-    side = survey.inward * np.sign(diagonals(survey.lines.frame)).ravel().astype(int)
+    side = survey.inward * np.sign(diagonals(survey.lines.basis)).ravel().astype(int)
     rough, none = on_kink[None], np.zeros((1, len(side)), dtype=bool)
     return Findings(noise, (side * survey.touching)[None], (side != 0)[None], rough, none)
 

@@ -46,7 +46,7 @@ def verify_variances(
         missed &= truncation < np.abs(gap) / 2
         errors = np.where(missed, _MARGIN * truncation / 2 + floor, errors)
         own = own._replace(modes=own.modes * np.sqrt(1 - gap * missed)[..., None])
-    return spectrum.updated(fit, own._replace(stderr_rel_error=np.nan_to_num(errors, nan=1)))
+    return spectrum.replace_rows(fit, own._replace(stderr_rel_error=np.nan_to_num(errors, nan=1)))
 
 
 def _choose_step(

@@ -52,12 +52,12 @@ class Diagnostic:
         return f"{self.code}: {self.message}"
 
 
-def passed_on(diagnostics: Sequence[Diagnostic]) -> tuple[Diagnostic, ...]:
+def pass_on(diagnostics: Sequence[Diagnostic]) -> tuple[Diagnostic, ...]:
     """Those that bear on a result built from this one. `lopsided` speaks only of its intervals."""
     return tuple(diagnostic for diagnostic in diagnostics if diagnostic.code != LOPSIDED)
 
 
-def listed(names: Sequence[str]) -> str:
+def list_names(names: Sequence[str]) -> str:
     """Names in a sentence, shortened if there are many."""
     if len(names) > _MAX_NAMED:
         return f"{', '.join(names[: _MAX_NAMED - 1])} and {len(names) - _MAX_NAMED + 1} others"

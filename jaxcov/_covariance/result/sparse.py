@@ -10,7 +10,7 @@ from jaxcov._covariance.result.base import frozen
 from jaxcov._covariance.result.covariance import Covariance
 from jaxcov._covariance.result.spread import Spread, with_limits
 from jaxcov._linalg.arrays import BLOCK_NUMBERS, Array
-from jaxcov._linalg.dense import root_of
+from jaxcov._linalg.dense import find_square_root
 from jaxcov._linalg.sparse import SparseFactor
 
 if TYPE_CHECKING:
@@ -61,7 +61,7 @@ class SparseSpread(NamedTuple):
         if self.scores is not None:
             return self.rows(np.arange(len(self.limit))).factor
         self.require(len(self.limit), size)
-        return self.basis @ self.triangle.coloured(np.eye(size))
+        return self.basis @ self.triangle.apply_inverse_root(np.eye(size))
 
     @property
     def cov(self) -> Array:
@@ -69,20 +69,22 @@ class SparseSpread(NamedTuple):
 
     def rows(self, which: Array) -> Spread:
         gram = self._gram(self.basis[which])
-        return self._limits.rows(which)._replace(factor=root_of(gram))
+        return self._limits.rows(which)._replace(factor=find_square_root(gram))
 
-    def mapped(self, jacobian: Array, error: Array) -> Spread:
-        limits = self._limits.mapped(jacobian, error)
-        return limits._replace(factor=root_of(self._gram(np.nan_to_num(jacobian) @ self.basis)))
+    def transform(self, jacobian: Array, error: Array) -> Spread:
+        limits = self._limits.transform(jacobian, error)
+        return limits._replace(
+            factor=find_square_root(self._gram(np.nan_to_num(jacobian) @ self.basis))
+        )
 
-    def scaled(self, ratio: float) -> "SparseSpread":
+    def scale_by(self, ratio: float) -> "SparseSpread":
         return self._replace(basis=self.basis * np.sqrt(ratio), variances=self.variances * ratio)
 
     def draws(self, size: int, generator: np.random.Generator) -> Array:
         self.require(size, len(self.limit))
         if self.scores is None:
             white = generator.standard_normal((size, self.basis.shape[1]))
-            return (self.basis @ self.triangle.coloured(white.T)).T
+            return (self.basis @ self.triangle.apply_inverse_root(white.T)).T
         white = generator.standard_normal((size, self.scores.shape[0]))
         return (self.basis @ self.triangle.solve(self.scores.T @ white.T)).T
 
@@ -133,12 +135,12 @@ class SparseCovariance(Covariance):
 
     def _dense_hessian(self) -> Array:
         self._spread.require(len(self.names), len(self.names))
-        return frozen(lifted_hessian(self._curvature, self._basis))
+        return frozen(hessian_to_parameters(self._curvature, self._basis))
 
     hessian: ClassVar[Any] = cached_property(_dense_hessian)  # type: ignore[misc]
 
 
-def lifted_hessian(curvature: "csr_array", basis: "csr_array") -> Array:
+def hessian_to_parameters(curvature: "csr_array", basis: "csr_array") -> Array:
     """Return the dense Hessian over all parameters, which is zero across whatever holds them.
 
     It is B+' H B+, with B+ the pseudo-inverse of `basis`, and NaN in the rows and columns of the

@@ -41,7 +41,7 @@ class Spread(NamedTuple):
         """The spread of these parameters alone."""
         return Spread(*(field[which] for field in self))
 
-    def scaled(self, ratio: float) -> "Spread":
+    def scale_by(self, ratio: float) -> "Spread":
         """Multiply the covariance by `ratio`."""
         return self._replace(factor=self.factor * np.sqrt(ratio))
 
@@ -49,7 +49,7 @@ class Spread(NamedTuple):
         """Gaussian vectors about zero, one to a row."""
         return generator.standard_normal((size, self.factor.shape[1])) @ self.factor.T
 
-    def mapped(self, jacobian: Array, error: Array) -> "Spread":
+    def transform(self, jacobian: Array, error: Array) -> "Spread":
         """The spread of linear combinations, the rows of `jacobian`, known to within `error`."""
         flat, downhill = jacobian @ self.flat, jacobian @ self.downhill
         void = np.linalg.norm(np.hstack([self.flat, self.downhill]), axis=1)

@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxcov._covariance.traced.objective import Array, Objective, Pattern
 from jaxcov._evaluation.program import Program
-from jaxcov._evaluation.summands import LEAST_SIZE, summands
+from jaxcov._evaluation.summands import MIN_PARAMETERS, summands
 from jaxcov._linalg.arrays import EPS, SINGLE_EPS
 from jaxcov._problem.domain import Domain
 
@@ -87,7 +87,7 @@ class Model:
 
     def split_into_terms(self, size: int) -> "Model | None":
         """The same function as its terms, unless it is no sum or has too few parameters to gain."""
-        if size < LEAST_SIZE or (terms := summands(self.program, size)).shape == (1,):
+        if size < MIN_PARAMETERS or (terms := summands(self.program, size)).shape == (1,):
             return None
         return replace(self, program=terms)
 

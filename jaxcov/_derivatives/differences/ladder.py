@@ -22,7 +22,7 @@ from jaxcov._linalg.arrays import Array
 COVERAGE = 3.0  # standard deviations of noise in an error bound
 SIGNIFICANT = 2  # times its error bound: a value this large is not zero
 RESOLVED = 10  # times its error bound: a value this large is known to a digit
-MOST_WIDENING = 24  # levels; by then a parabola has outgrown the rounding of any constant
+MAX_WIDENING = 24  # levels; by then a parabola has outgrown the rounding of any constant
 
 _MIN_STEP_SIZES = 3  # the fewest that give an extrapolation and an estimate of its error
 _MAX_STEP_SIZES = 32  # over which noise grows by 4**32, more than float64 can span
@@ -50,7 +50,7 @@ class Limit(NamedTuple):
     def error(self) -> Array:
         return self.truncation + COVERAGE * self.noise
 
-    def updated(self, which: Array, other: "Limit") -> "Limit":
+    def replace_rows(self, which: Array, other: "Limit") -> "Limit":
         fields = [field.copy() for field in self]
         for field, new in zip(fields, other):
             field[which] = new

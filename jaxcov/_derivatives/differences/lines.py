@@ -24,7 +24,7 @@ class Lines:
     """The rises at steps of +-2**level along some directions, for each fit of `base`.
 
     Attributes:
-        frame: The directions (fits, k, n).
+        basis: The directions (fits, k, n).
         grid: (fits, k), the shape that an array over the lines has when it is split by fit.
         table: The directions (lines, n). Line number i * k + j is direction j of fit i.
         every: All the line numbers.
@@ -32,14 +32,14 @@ class Lines:
         floor: For each line, the level below which a step is lost in the origin's last bits.
     """
 
-    def __init__(self, base: BasePoint, frame: Array) -> None:
+    def __init__(self, base: BasePoint, basis: Array) -> None:
         self.base = base
-        self.frame = frame
-        self.grid = frame.shape[:2]
-        self.table = frame.reshape(-1, frame.shape[-1])
+        self.basis = basis
+        self.grid = basis.shape[:2]
+        self.table = basis.reshape(-1, basis.shape[-1])
         self.every = np.arange(len(self.table))
-        self.fit = self.every // frame.shape[1]
-        ulps = (np.abs(frame) / np.spacing(np.abs(base.origin) + 1e-280)[:, None, :]).max(axis=-1)
+        self.fit = self.every // basis.shape[1]
+        ulps = (np.abs(basis) / np.spacing(np.abs(base.origin) + 1e-280)[:, None, :]).max(axis=-1)
         ulps = np.fmin(np.fmax(ulps.ravel(), 1 / _MAX_STEP_ULPS), _MAX_STEP_ULPS)
         self.floor = np.ceil(_MIN_STEP_BITS - np.log2(ulps)).astype(int)
         # The known rises, sorted by a key of line, sign and level. The last key is above all

@@ -42,7 +42,7 @@ def short_jitter(size: int) -> Array:
     return np.round(irregular(size, 3) * 2**11) / 2**11
 
 
-def coordinate_frame(origin: Array) -> tuple[Array, Array]:
+def coordinate_basis(origin: Array) -> tuple[Array, Array]:
     """First steps along the axes (fits, n, n), and the highest level (lines,) of each."""
     size = np.abs(origin)
     exponent = np.frexp(np.where(size > _ZERO, size, 1.0))[1] - 8

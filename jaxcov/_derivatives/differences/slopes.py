@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxcov._derivatives.differences.base_point import BasePoint
-from jaxcov._derivatives.differences.ladder import MOST_WIDENING, Goal, extrapolate
+from jaxcov._derivatives.differences.ladder import MAX_WIDENING, Goal, extrapolate
 from jaxcov._derivatives.differences.lines import Lines
 from jaxcov._derivatives.differences.noise import OVERSHOOT, Noise, probe
 from jaxcov._derivatives.differences.scales import short_jitter
@@ -93,6 +93,6 @@ def _extrapolate_slab(
         side[line] != 0,
         Goal(tolerance, scale, np.where(scale > 0, scale, np.inf)),
         lines.floor[line],
-        start + MOST_WIDENING,
+        start + MAX_WIDENING,
     )
     return limit.value.reshape(shape), limit.truncation.reshape(shape), limit.noise.reshape(shape)

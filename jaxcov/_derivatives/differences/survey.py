@@ -31,7 +31,7 @@ class Survey(NamedTuple):
         lines, known = self.lines, self.lines.base.known_noise
         if not (self.noise.excessive & (known > 0)).any():
             return self.noise.excessive
-        is_oblique = (np.count_nonzero(lines.frame, axis=2) > 1).any(axis=1)
+        is_oblique = (np.count_nonzero(lines.basis, axis=2) > 1).any(axis=1)
         was_quiet = (known > 0) & ~self.noise._replace(floor=known).excessive
         return self.noise.excessive & ~(is_oblique & was_quiet)
 
@@ -57,5 +57,5 @@ def find_edges(lines: Lines, level: Array) -> tuple[Array, Array]:
 def noise_at(lines: Lines, level: Array, side: Array, shorter: Array | int = 0) -> Noise:
     """Probe the noise within steps of 2**(`level` - `shorter`), on the lines' open `side`."""
     rises = np.nan_to_num(np.fmax(*np.abs(lines.both(lines.every, level)))).reshape(lines.grid)
-    steps = lines.frame * np.ldexp(1.0, level - shorter).reshape(*lines.grid, 1)
+    steps = lines.basis * np.ldexp(1.0, level - shorter).reshape(*lines.grid, 1)
     return measure_noise(lines.base, steps, side.reshape(lines.grid), rises)

@@ -14,7 +14,7 @@ from jaxcov._derivatives.differences.ladder import (
 )
 from jaxcov._derivatives.differences.lines import Lines
 from jaxcov._derivatives.differences.noise import Noise
-from jaxcov._derivatives.differences.scales import Scales, coordinate_frame
+from jaxcov._derivatives.differences.scales import Scales, coordinate_basis
 from jaxcov._derivatives.differences.stencils import curvature_sampler
 from jaxcov._derivatives.differences.survey import Survey, survey_lines
 from jaxcov._derivatives.smoothness.classification import Kind, classify_lines
@@ -100,8 +100,8 @@ class Axes:
 
 def measure_coordinates(base: BasePoint, tolerance: float) -> Axes:
     """Measure along the coordinate axes, to a relative `tolerance` in each curvature."""
-    frame, ceiling = coordinate_frame(base.origin)
-    return measure_axes(Lines(base, frame), ceiling, tolerance)
+    basis, ceiling = coordinate_basis(base.origin)
+    return measure_axes(Lines(base, basis), ceiling, tolerance)
 
 
 def measure_axes(lines: Lines, ceiling: Array, tolerance: float) -> Axes:
@@ -126,7 +126,7 @@ def measure_surveyed_axes(survey: Survey, tolerance: float, suspect: Array | boo
         **found._asdict(),
         inward=inward,
         at_edge=touching | _is_edge_active(lines, found.level, inward, curvature, slope),
-        receding=receding_lines(lines, scales, found.noise, curvature, slope) & ~found.kinked,
+        receding=find_receding_lines(lines, scales, found.noise, curvature, slope) & ~found.kinked,
         quadratic_share=(np.abs(curvature.value) + curvature.error) / scales.natural_curvature,
     )
 
@@ -142,7 +142,7 @@ def _is_edge_active(
     return is_active
 
 
-def receding_lines(
+def find_receding_lines(
     lines: Lines, scales: Scales, noise: Noise, curvature: Limit, slope: Limit
 ) -> Array:
     """The lines that are still downhill at three Newton steps, where a parabola would have risen.

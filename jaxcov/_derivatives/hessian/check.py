@@ -35,7 +35,7 @@ def check_matrix(
     """
     fits, size = axis_scale.shape
     weights = mixing_weights(side) * (axis_scale * ~estimate.failed)[..., None]
-    lines = Lines(base, transposed(weights) @ estimate.frame)
+    lines = Lines(base, transposed(weights) @ estimate.basis)
     # A move along all n axes is sqrt(n) steps long, but along each it stays within one step.
     level = np.full(fits * DIRECTIONS, -int(np.log2(size)) // 4)
     inward = np.repeat(side.any(axis=1), DIRECTIONS).astype(int)
@@ -61,7 +61,7 @@ def is_parabolic(base: BasePoint, estimate: Estimate, noise: Noise) -> Array:
     """
     fits, size = estimate.scale.shape
     weights = mixing_weights(np.zeros((fits, size)), 1) / np.sqrt(size)
-    lines = Lines(base, transposed(weights) @ estimate.frame)
+    lines = Lines(base, transposed(weights) @ estimate.basis)
     second_difference = np.add(*lines.both(lines.every, np.zeros(fits, dtype=int)))
     diagonal_share = np.sum((weights[..., 0] * estimate.scale) ** 2, axis=1)
     error = _PARABOLIC * diagonal_share + RESOLVED * noise.floor

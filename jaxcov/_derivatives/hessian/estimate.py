@@ -92,7 +92,7 @@ class Estimate:
     """A Hessian H and a gradient g, in the basis of the steps that were taken.
 
     Attributes:
-        frame: The basis F (fits, n, n), with one step in each row.
+        basis: The basis F (fits, n, n), with one step in each row.
         matrix: F H F' (fits, n, n).
         errors: Those of `matrix`.
         scale: The square root of its diagonal (fits, n), with a stand-in where that is zero.
@@ -104,7 +104,7 @@ class Estimate:
             element.
     """
 
-    frame: Array
+    basis: Array
     matrix: Array
     errors: Errors
     scale: Array
@@ -127,4 +127,4 @@ class Estimate:
 
     def in_parameters(self, matrix: Array) -> Array:
         """Convert a matrix from this basis, which must be diagonal, to the parameters' units."""
-        return np.where(outer(~self.failed), matrix / outer(diagonals(self.frame)), np.nan)
+        return np.where(outer(~self.failed), matrix / outer(diagonals(self.basis)), np.nan)

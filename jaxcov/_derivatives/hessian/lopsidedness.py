@@ -17,7 +17,7 @@ _NOTICEABLE = 0.15  # of that half-width: as for a count under 20, or a deviatio
 _LEVELS = np.arange(1, -5, -1)  # about a line's own scale, widest first: the steps it may have had
 
 
-def lopsided_lines(axes: Axes) -> Array:
+def find_lopsided_lines(axes: Axes) -> Array:
     """The smooth lines along which the usual interval is noticeably off centre."""
     lines, level = axes.lines.recalled(), axes.level + _LEVELS[:, None]
     forward, backward = lines.both(lines.every, level)

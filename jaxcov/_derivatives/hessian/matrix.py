@@ -124,7 +124,7 @@ def assemble(steps: Steps, pairs: Pairs, limit: Limit) -> Estimate:
     skipped = 1 - symmetric(1.0 - failed, 1.0 - (failed[pairs.first] | failed[pairs.second]))
     independent = skipped * np.maximum(unseen[:, :, None], unseen[:, None, :])
     return Estimate(
-        frame=steps.frame,
+        basis=steps.basis,
         matrix=matrix,
         errors=ElementErrors(truncation, independent, noise),
         scale=steps.scale.reshape(grid),

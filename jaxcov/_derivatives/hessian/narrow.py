@@ -22,7 +22,7 @@ from jaxcov._derivatives.differences.ladder import COVERAGE, RESOLVED, Limit
 from jaxcov._derivatives.differences.lines import EXACT_BITS, Lines
 from jaxcov._derivatives.differences.stencils import first_difference, second_difference
 from jaxcov._derivatives.differences.survey import Survey
-from jaxcov._derivatives.hessian.axes import Axes, receding_lines
+from jaxcov._derivatives.hessian.axes import Axes, find_receding_lines
 from jaxcov._derivatives.hessian.check import with_discrepancy
 from jaxcov._derivatives.hessian.estimate import Estimate
 from jaxcov._derivatives.hessian.matrix import assemble
@@ -138,7 +138,7 @@ def _mixed_lines(lines: Lines, level: Array) -> tuple[Lines, Array]:
     """Lines about one step long that mix all the axes, and their weights (fits, n, directions)."""
     weights = mixing_weights(np.zeros(lines.grid), _DIRECTIONS)
     weights = np.ldexp(weights, -(int(np.log2(lines.grid[1])) // 2))
-    steps = lines.frame * np.ldexp(1.0, level).reshape(*lines.grid, 1)
+    steps = lines.basis * np.ldexp(1.0, level).reshape(*lines.grid, 1)
     return Lines(lines.base, transposed(weights) @ steps), weights
 
 
@@ -198,7 +198,7 @@ def _measure_narrow_axes(
         rough=nowhere,
         kinked=nowhere,
         spread=np.zeros(len(narrow)),
-        receding=receding_lines(lines, scales, noise, curvature, slope),
+        receding=find_receding_lines(lines, scales, noise, curvature, slope),
         quadratic_share=np.abs(curvature.value) / scales.natural_curvature,
     )
 

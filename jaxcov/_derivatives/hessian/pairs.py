@@ -17,7 +17,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from jaxcov._derivatives.differences.ladder import MOST_WIDENING, Goal, Limit, Sampler, extrapolate
+from jaxcov._derivatives.differences.ladder import MAX_WIDENING, Goal, Limit, Sampler, extrapolate
 from jaxcov._derivatives.hessian.axes import Axes
 from jaxcov._linalg.arrays import Array
 
@@ -66,10 +66,10 @@ class Steps:
         return np.ldexp(self.sign.astype(float), self.level)
 
     @cached_property
-    def frame(self) -> Array:
+    def basis(self) -> Array:
         """The steps (fits, lines of a fit, n) in the coordinates."""
         lines = self.axes.lines
-        return lines.frame * self.length.reshape(*lines.grid, 1)
+        return lines.basis * self.length.reshape(*lines.grid, 1)
 
     @cached_property
     def scale(self) -> Array:
@@ -108,7 +108,7 @@ class WholeDifferences:
 
     steps: Steps
     pairs: Pairs
-    max_widening: int = MOST_WIDENING
+    max_widening: int = MAX_WIDENING
 
     def at(self, pair: Array, levels: Array, central: Array) -> tuple[Array, Array, Array]:
         # One batch holds every forward point, and then the backward points of central pairs.

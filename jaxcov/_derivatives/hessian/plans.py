@@ -20,7 +20,7 @@ from jaxcov._derivatives.smoothness.scans import scan_lines
 from jaxcov._linalg.arrays import Array
 
 
-def measure_frame(
+def measure_in_basis(
     lines: Lines, ceiling: Array, tolerance: float, enough: float | None, sparse: bool
 ) -> tuple[Axes, Estimate]:
     """Extrapolate to `tolerance`, unless an error of `enough` will do and one step reaches it.
@@ -50,12 +50,12 @@ def measure_frame(
 
 def _survey_interpolated(survey: Survey, ceiling: Array, rounded: Array) -> Survey:
     """Survey the same lines again, without the rounding of the `rounded` coordinates."""
-    base, frame = InterpolatedPoint.at(survey.lines.base, rounded), survey.lines.frame
+    base, basis = InterpolatedPoint.at(survey.lines.base, rounded), survey.lines.basis
     # A short probe would miss the error of the interpolation, which varies over a whole spacing.
     line = np.flatnonzero(survey.lines.table[:, rounded].any(axis=1))
-    scan = scan_lines(Lines(base, frame), line, 0 * line, survey.scales.natural[line])
+    scan = scan_lines(Lines(base, basis), line, 0 * line, survey.scales.natural[line])
     noise = np.linalg.norm(np.nan_to_num(scan.noise), keepdims=True)
-    return survey_lines(Lines(replace(base, known_noise=2 * noise), frame), ceiling)
+    return survey_lines(Lines(replace(base, known_noise=2 * noise), basis), ceiling)
 
 
 def _worst_error(axes: Axes) -> float:

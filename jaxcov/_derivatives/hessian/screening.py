@@ -60,7 +60,7 @@ def _screen_blocks(steps: Steps, blocks: Pairs, width: int) -> Pairs:
     lines = steps.axes.lines
     fits, size = lines.grid
     # Fresh irregular weights at each width keep the interactions in a block from cancelling.
-    weighted = steps.frame * (np.abs(irregular(size, 100 + width)) / 2)[:, None]
+    weighted = steps.basis * (np.abs(irregular(size, 100 + width)) / 2)[:, None]
     moves = np.add.reduceat(weighted, np.arange(0, size, width), axis=1)
     groups, table = moves.shape[1], moves.reshape(-1, moves.shape[2])
 

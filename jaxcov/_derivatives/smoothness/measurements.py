@@ -13,7 +13,7 @@ import numpy as np
 
 from jaxcov._derivatives.differences.ladder import (
     COVERAGE,
-    MOST_WIDENING,
+    MAX_WIDENING,
     Goal,
     Limit,
     extrapolate,
@@ -66,7 +66,7 @@ class Guide(NamedTuple):
 
     @classmethod
     def for_smooth(cls, level: Array) -> "Guide":
-        return cls(level, level + MOST_WIDENING, np.ones(len(level)))
+        return cls(level, level + MAX_WIDENING, np.ones(len(level)))
 
 
 def measure_smooth(survey: Survey, tolerance: float, guide: Guide | None = None) -> LineDerivatives:
@@ -131,7 +131,7 @@ def measure_curvature(
     if line.size:
         other = measure(line, open_side)
         better = other.error < limit.error[line]
-        limit = limit.updated(line[better], other.take(better))
+        limit = limit.replace_rows(line[better], other.take(better))
         side[line[better]] = open_side[better]
     return limit, side
 
@@ -145,7 +145,7 @@ def measure_by_class(survey: Survey, classes: Classification, tolerance: float) 
     # Across jumps in curvature, wide steps can agree by chance. So start close in, and widen.
     start = np.where(kind == Kind.JUMPING, np.minimum(level, scales.natural - _ONE_PIECE), level)
     # A kinked line's extrapolation is replaced below, so it may as well stop at once.
-    ceiling = np.where(kind == Kind.KINKED, level, level + MOST_WIDENING)
+    ceiling = np.where(kind == Kind.KINKED, level, level + MAX_WIDENING)
     guide = Guide(start, ceiling, classes.noise_share)
     noise, guide, hidden, has_near_break = _scan_noisy(survey, classes, tolerance, guide)
     found = measure_smooth(survey._replace(noise=noise), tolerance, guide)
@@ -233,7 +233,7 @@ def _measure_tabulated(lines: Lines, found: LineDerivatives, line: Array) -> Lin
     top = levels[best]
     plain = Limit(quotients[best], truncation[best], noise[:, 1:][best], top, top - 2, level - 1)
     better = plain.error < found.curvature.error[line]
-    return found._replace(curvature=found.curvature.updated(line[better], plain.take(better)))
+    return found._replace(curvature=found.curvature.replace_rows(line[better], plain.take(better)))
 
 
 def _measure_kinked(
@@ -287,8 +287,8 @@ def _measure_kinked(
     sides[line], spread[line], rough[line] = side, curvature.truncation, is_rough
     return found._replace(
         side=sides,
-        curvature=found.curvature.updated(line, curvature),
-        slope=found.slope.updated(line, slope),
+        curvature=found.curvature.replace_rows(line, curvature),
+        slope=found.slope.replace_rows(line, slope),
         spread=spread,
         kinked=found.kinked | is_kinked,
         rough=rough,

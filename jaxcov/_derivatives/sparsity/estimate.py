@@ -53,7 +53,7 @@ class SparseEstimate:
             for diagonal, off_diagonal in zip(elements.diagonal, elements.off_diagonal)
         )
         return cls(
-            steps=steps.frame.ravel(),
+            steps=steps.basis.ravel(),
             rows=np.concatenate([every, first, second]),
             columns=np.concatenate([every, second, first]),
             values=values,
@@ -111,7 +111,7 @@ class SparseEstimate:
             return matrix
 
         return Estimate(
-            frame=diagonal_matrices(self.steps[None]),
+            basis=diagonal_matrices(self.steps[None]),
             matrix=fill(self.values),
             errors=ElementErrors(fill(self.truncation), fill(self.noise)),
             scale=self.scale[None],

@@ -35,7 +35,7 @@ from jaxcov._derivatives.sparsity.values import NoStructure, Terms
 from jaxcov._evaluation.evaluator import Evaluator
 from jaxcov._evaluation.memory import matrices_fit
 from jaxcov._evaluation.routes import may_have_terms, open_terms
-from jaxcov._evaluation.summands import LEAST_SIZE
+from jaxcov._evaluation.summands import MIN_PARAMETERS
 from jaxcov._linalg.arrays import EPS, Array
 
 _MAX_GROWTH = 5  # levels by which a mixed step may exceed the steps that it mixes
@@ -84,7 +84,7 @@ def measure_terms(base: BasePoint, tolerance: float, enough: float | None = None
 
 def require_terms(base: BasePoint) -> None:
     """Raise `NoStructure` for any reason that can be told without a call."""
-    if base.origin.shape[1] < LEAST_SIZE or not may_have_terms(base.evaluator):
+    if base.origin.shape[1] < MIN_PARAMETERS or not may_have_terms(base.evaluator):
         raise NoStructure("it is neither a sum that JAX can trace, nor given with terms=True")
     if isinstance(reason := _known.get(base.evaluator), str):
         raise NoStructure(reason)
@@ -119,7 +119,7 @@ def _settle_pattern(
         lengths, side = mixing_lengths(steps)
         # The confirmation does not use this direction, so the two are separate tests.
         weights = mixing_weights(side, DIRECTIONS + 1, distinct=True)[:, -1]
-        moves = lengths * weights * steps.frame.ravel()
+        moves = lengths * weights * steps.basis.ravel()
         completed = complete_pattern(terms, colouring, moves, piecewise)
         if completed is colouring:
             return colouring, axes, piecewise

@@ -81,7 +81,7 @@ class TermDifferences:
 
     def _moves(self, level: int) -> Array:
         """The moves (2, n) forwards and backwards. A parameter with no room stays where it is."""
-        moves = np.ldexp(np.outer([1, -1], self._steps.frame.ravel()), level)
+        moves = np.ldexp(np.outer([1, -1], self._steps.basis.ravel()), level)
         moves[1] *= self._steps.axes.side == 0
         return np.where(self._terms.allows(moves), moves, 0)
 

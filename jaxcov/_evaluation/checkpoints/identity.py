@@ -24,7 +24,7 @@ import numpy as np
 
 from jaxcov._evaluation.checkpoints.journal import CheckpointError, Journal, digest
 from jaxcov._evaluation.engines.engine import Runs
-from jaxcov._evaluation.engines.placement import gathered
+from jaxcov._evaluation.engines.placement import gather_sharded
 from jaxcov._evaluation.jaxprs import fingerprint
 from jaxcov._evaluation.points import Points
 from jaxcov._evaluation.program import Program
@@ -183,7 +183,7 @@ def _numeric_arguments(problem: Problem) -> list[Array]:
                 with contextlib.suppress(TypeError):  # cells that pandas cannot hash
                     arrays.append(pandas.util.hash_pandas_object(leaf).to_numpy())
             elif isinstance(leaf, np.ndarray | np.number | jax.Array | float) and not is_key(leaf):
-                arrays.append(np.asarray(gathered(leaf)))
+                arrays.append(np.asarray(gather_sharded(leaf)))
     return [array for array in arrays if array.dtype != object]
 
 
@@ -211,7 +211,7 @@ def _serialise(node: Any, depth: int) -> Iterator[bytes]:
         yield repr(node.item() if isinstance(node, np.generic) else node).encode()
     elif isinstance(node, jax.Array):
         words = jax.random.key_data(node) if is_key(node) else node
-        yield from _serialise(np.asarray(gathered(words)), depth)
+        yield from _serialise(np.asarray(gather_sharded(words)), depth)
     elif type(node) is np.ndarray and node.dtype.kind not in "OT":
         yield from (f"{node.dtype}{node.shape}".encode(), node.tobytes())
     elif depth < _MAX_DEPTH:

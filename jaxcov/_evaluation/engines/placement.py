@@ -68,12 +68,12 @@ def without_mesh() -> contextlib.AbstractContextManager[object]:
     return contextlib.nullcontext() if get_abstract_mesh().empty else jax.set_mesh(None)
 
 
-def gathered(leaf: Any) -> Any:
+def gather_sharded(leaf: Any) -> Any:
     """Data that the user has laid out on a mesh, as one whole array."""
     if not isinstance(leaf, jax.Array) or not isinstance(leaf.sharding, NamedSharding):
         return leaf
     if is_key(leaf):
-        words = gathered(jax.random.key_data(leaf))
+        words = gather_sharded(jax.random.key_data(leaf))
         return jax.random.wrap_key_data(words, impl=jax.random.key_impl(leaf))
     return np.asarray(leaf if leaf.is_fully_addressable else process_allgather(leaf, tiled=True))
 

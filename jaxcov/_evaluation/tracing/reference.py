@@ -20,7 +20,7 @@ from jaxcov._evaluation.tracing.recording import hoist_literals, record
 from jaxcov._evaluation.tracing.trace import copy_constants, widen
 from jaxcov._linalg.arrays import Array, irregular
 from jaxcov._problem.problem import Problem
-from jaxcov._problem.trees import leaves_of, mapped
+from jaxcov._problem.trees import leaves_of, map_leaves
 
 _NEAR = 1e-3  # relative; most parameters stay in the domain, and the value keeps its size
 _FAR = 1e-2  # of a parameter or of one, which shows the curvature even beside zero
@@ -42,7 +42,7 @@ def near_probes(problem: Problem) -> list[Probe]:
 def far_probe(problem: Problem, fit: int) -> Probe:
     origin = problem.origin[fit]
     size = np.abs(irregular(len(origin), 3)) * np.maximum(np.abs(origin), 1)
-    return Probe(fit, problem.domain.clipped(origin + _FAR * np.copysign(size, origin), origin))
+    return Probe(fit, problem.domain.clip(origin + _FAR * np.copysign(size, origin), origin))
 
 
 def closest_probes(problem: Problem, fit: int) -> list[Probe]:
@@ -53,7 +53,7 @@ def closest_probes(problem: Problem, fit: int) -> list[Probe]:
 def _probe_beside(problem: Problem, fit: int, step: float) -> Probe:
     origin = problem.origin[fit]
     moved = origin + step * irregular(len(origin), 1) * np.where(origin == 0, 1, origin)
-    return Probe(fit, problem.domain.clipped(moved, origin))
+    return Probe(fit, problem.domain.clip(moved, origin))
 
 
 def _choose_fits(problem: Problem) -> list[int]:
@@ -143,7 +143,7 @@ class Reference:
 
     def _arguments(self, probe: Probe, form: _Form) -> tuple[Any, ...]:
         args = self._problem.args_of(probe.fit)
-        return tuple(mapped(form.convert, mapped(widen, args) if self._widened else args))
+        return tuple(map_leaves(form.convert, map_leaves(widen, args) if self._widened else args))
 
 
 def _run_deferred(call: Callable[[], Any], bypass_caches: bool) -> Any:

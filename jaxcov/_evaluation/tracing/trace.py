@@ -11,7 +11,7 @@ import jax
 import numpy as np
 
 from jaxcov._evaluation.engines.calls import value_shape
-from jaxcov._evaluation.engines.placement import gathered, without_mesh
+from jaxcov._evaluation.engines.placement import gather_sharded, without_mesh
 from jaxcov._evaluation.program import Program, is_narrow
 from jaxcov._evaluation.tracing.checks import with_checks_as_nan
 from jaxcov._evaluation.tracing.precision import Conversions
@@ -104,7 +104,9 @@ class _Tracer:
         if not all(_is_traceable(leaves[i], Traced.NUMBERS) for i in self._traced):
             raise TypeError("an argument that varies by fit is not a plain array of numbers")
         with jax.enable_x64(x64), without_mesh():
-            self._leaves = [widen(gathered(leaf)) if x64 else gathered(leaf) for leaf in leaves]
+            self._leaves = [
+                widen(gather_sharded(leaf)) if x64 else gather_sharded(leaf) for leaf in leaves
+            ]
 
     def record(self, bypass_caches: bool) -> Recording:
         with jax.enable_x64(self._x64), without_mesh(), np.errstate(all="ignore"):
@@ -142,7 +144,7 @@ class _Tracer:
 
 def copy_constants(constants: list[Any]) -> list[Any]:
     """Plain arrays in place of JAX's conversions, which must not outlive the trace."""
-    return [np.array(c) if isinstance(c, np.ndarray) else gathered(c) for c in constants]
+    return [np.array(c) if isinstance(c, np.ndarray) else gather_sharded(c) for c in constants]
 
 
 def widen(leaf: Any) -> Any:

@@ -18,7 +18,7 @@ from jaxcov._evaluation.engines.compiled import CompiledEngine
 from jaxcov._evaluation.engines.engine import Engine
 from jaxcov._evaluation.points import Points
 from jaxcov._evaluation.program import Program
-from jaxcov._evaluation.summands import LEAST_SIZE, has_terms, terms_engine
+from jaxcov._evaluation.summands import MIN_PARAMETERS, has_terms, terms_engine
 from jaxcov._evaluation.tracing.reference import (
     Probe,
     Reference,
@@ -129,7 +129,11 @@ def _check_thoroughly(engine: CompiledEngine, problem: Problem) -> _Verdict | No
 def _compile(engine: CompiledEngine) -> None:
     """The direct calls take longer than one kernel, so there is time for that of the terms."""
     engine.kernel()
-    if engine.threads > 1 and engine.problem.origin.shape[1] >= LEAST_SIZE and has_terms(engine):
+    if (
+        engine.threads > 1
+        and engine.problem.origin.shape[1] >= MIN_PARAMETERS
+        and has_terms(engine)
+    ):
         with contextlib.suppress(Exception):  # a method that wants the terms will meet it again
             terms_engine(engine).kernel()
 
@@ -207,9 +211,7 @@ class _Check:
             reference = Reference(problem, self._program.x64, self._jax_input, widened=True)
 
             def evaluate(factor: Array | float) -> Array:
-                moved = [
-                    Probe(fit, problem.domain.clipped(x * factor, x)) for fit, x in self.probes
-                ]
+                moved = [Probe(fit, problem.domain.clip(x * factor, x)) for fit, x in self.probes]
                 deferred = self._is_jitted and self.defers
                 return np.array([self._call(reference, probe, deferred) for probe in moved])
 

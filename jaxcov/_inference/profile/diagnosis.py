@@ -3,10 +3,10 @@
 import enum
 from collections.abc import Collection, Mapping
 
-from jaxcov._covariance.result.diagnostic import Diagnostic, listed
+from jaxcov._covariance.result.diagnostic import Diagnostic, list_names
 from jaxcov._inference.profile.centre import Centre
 from jaxcov._inference.profile.line import LOWER_MINIMUM
-from jaxcov._optimisation.outcome import capped
+from jaxcov._optimisation.outcome import diagnose_cap
 
 
 class Finding(enum.Enum):
@@ -67,7 +67,7 @@ class Finding(enum.Enum):
 
     def describe(self, who: tuple[str, ...], shape: str) -> Diagnostic:
         code, serious, text = self.value
-        return Diagnostic(code, text.format(who=listed(who), shape=shape), who, serious)
+        return Diagnostic(code, text.format(who=list_names(who), shape=shape), who, serious)
 
 
 def diagnose_profile(
@@ -82,7 +82,7 @@ def diagnose_profile(
 
     # A failure is reported by its cause, where that is known.
     if evaluator.budget.exhausted:
-        diagnostics.append(capped(evaluator.budget.cap, met.pop(Finding.FAILED) or names))
+        diagnostics.append(diagnose_cap(evaluator.budget.cap, met.pop(Finding.FAILED) or names))
     elif met[Finding.JUMPS]:
         del met[Finding.FAILED]
     elif any(d.code == "nonsmooth" for d in wald.diagnostics):

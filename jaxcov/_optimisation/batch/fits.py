@@ -18,7 +18,7 @@ from jaxcov._covariance.traced.certificate import METHODS
 from jaxcov._derivatives.differences.base_point import BasePoint
 from jaxcov._linalg.arrays import Array
 from jaxcov._optimisation.objective import open_gradient
-from jaxcov._optimisation.outcome import fitted
+from jaxcov._optimisation.outcome import fit_from
 
 _DEFAULT_DISTANCE = 1e-6  # standard errors from the minimum, as for `fit`
 _MAX_NEWTON_STEPS = 3  # they converge quadratically, or the fit is not one for the device
@@ -39,7 +39,7 @@ def fit_all(batch: Batch) -> None:
 
 def _fit_on_host(start: BasePoint, method: Method) -> Covariance:
     with open_gradient(start.evaluator, None) as gradient:
-        return fitted(start, method, gradient)
+        return fit_from(start, method, gradient)
 
 
 def _descend(batch: Batch, runner: BlockRunner, fits: Array) -> None:

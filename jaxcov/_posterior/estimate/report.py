@@ -6,10 +6,10 @@ import numpy as np
 from scipy.special import softmax
 
 from jaxcov._covariance.measurement import REPORTABLE
-from jaxcov._covariance.result.diagnostic import Diagnostic, listed
+from jaxcov._covariance.result.diagnostic import Diagnostic, list_names
 from jaxcov._covariance.result.spread import Spread
 from jaxcov._linalg.arrays import Array
-from jaxcov._linalg.dense import root_of
+from jaxcov._linalg.dense import find_square_root
 from jaxcov._posterior.estimate.reliability import MAX_K, are_reliable
 from jaxcov._posterior.estimate.run import join_kept_draws
 from jaxcov._posterior.estimate.schemes import Sample
@@ -39,13 +39,14 @@ def report_posterior(
     chart, deviation = problem.chart, np.sqrt(moments.variance)
 
     kept = join_kept_draws(runs)
-    factor = shape.factor @ root_of(moments.white_cov)
-    spread = Spread.of_factor(chart.lifted(factor, 0))
+    factor = shape.factor @ find_square_root(moments.white_cov)
+    spread = Spread.of_factor(chart.moves_to_parameters(factor, 0))
 
     def relative(errors: Array) -> Array:
         """Errors in deviations, by parameter. A pivot's is the mean of its coordinates'."""
         return np.nan_to_num(
-            chart.lifted_size(errors * deviation, 0) / chart.lifted_size(deviation, 0),
+            chart.sizes_to_parameters(errors * deviation, 0)
+            / chart.sizes_to_parameters(deviation, 0),
             posinf=np.inf,
         )
 
@@ -122,13 +123,13 @@ def _diagnose_weights(sample: Sample, problem: Problem, method: str) -> list[Dia
     elif doubts.missed_along:
         names = _names_of(doubts.missed_along, problem)
         message = (
-            f"A grid along {listed(names)} found about {doubts.missed_mass:.2%} of the mass "
+            f"A grid along {list_names(names)} found about {doubts.missed_mass:.2%} of the mass "
             f"where no draw goes, which is enough to bias the moments. {_REPARAMETRISE}"
         )
     elif doubts.unexplored:
         names = _names_of(doubts.unexplored, problem)
         message = (
-            f"The shape of the posterior changes strongly along {listed(names)}, and could "
+            f"The shape of the posterior changes strongly along {list_names(names)}, and could "
             f"not be followed there, so the draws may have missed mass. {_REPARAMETRISE}"
         )
     else:
@@ -153,7 +154,7 @@ def _diagnose_starts(starts: list[Start], covered: bool) -> list[Diagnostic]:
         replace(
             finding,
             message=f"Sampling started from a point that is not a mode in "
-            f"{listed(finding.parameters)}. {outcome}",
+            f"{list_names(finding.parameters)}. {outcome}",
             serious=not covered,
         )
         for start in starts
@@ -165,7 +166,7 @@ def _diagnose_starts(starts: list[Start], covered: bool) -> list[Diagnostic]:
 def _diagnose_lost_starts(lost: list[int], problem: Problem) -> list[Diagnostic]:
     if not lost:
         return []
-    points = listed([f"starts[{number - 1}]" if number else "params" for number in lost])
+    points = list_names([f"starts[{number - 1}]" if number else "params" for number in lost])
     message = (
         f"No mode was reached from {points}, so mass near there may be left out. Try a point "
         f"nearer to a mode. For a model that has none, such as a funnel, leave out starts."

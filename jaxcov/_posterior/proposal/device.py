@@ -25,7 +25,7 @@ from jaxcov._evaluation.engines.cache import cached_kernel
 from jaxcov._evaluation.engines.compiled import CompiledEngine
 from jaxcov._evaluation.engines.failures import is_failed_check, is_out_of_memory
 from jaxcov._evaluation.engines.kernel import AXIS, compiler_options
-from jaxcov._evaluation.engines.placement import gathered
+from jaxcov._evaluation.engines.placement import gather_sharded
 from jaxcov._evaluation.memory import device_budget
 from jaxcov._linalg.arrays import Array
 from jaxcov._posterior.proposal.blocks import (
@@ -140,7 +140,7 @@ class Device:
 
     def fetch(self, arrays: Any) -> Any:
         with self._engine.session():
-            return jax.tree.map(lambda leaf: np.asarray(gathered(leaf)), arrays)
+            return jax.tree.map(lambda leaf: np.asarray(gather_sharded(leaf)), arrays)
 
     def _prepare(
         self, block: RandomBlock, shared: tuple[Any, ...]

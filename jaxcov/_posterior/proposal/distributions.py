@@ -13,7 +13,7 @@ import jax
 import numpy as np
 from scipy.special import gammaincinv
 
-from jaxcov._linalg.arrays import TINY, Array, triangle_of
+from jaxcov._linalg.arrays import TINY, Array, find_qr_triangle
 from jaxcov._posterior.proposal.array_library import (
     namespace,
     solve_lower,
@@ -137,7 +137,7 @@ class Gaussian:
     @classmethod
     def from_factor(cls, centre: Array, factor: Array, order: Array) -> "Gaussian":
         """From any F with covariance F F'. QR avoids squaring its condition number."""
-        triangle = triangle_of(factor[order].T).T
+        triangle = find_qr_triangle(factor[order].T).T
         return cls(centre, (triangle * np.sign(np.diag(triangle)))[np.argsort(order)], order)
 
     @cached_property

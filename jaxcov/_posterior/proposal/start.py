@@ -42,13 +42,13 @@ class Start:
     def of(cls, base: BasePoint, covariance: Covariance) -> "Start":
         problem = base.evaluator.problem
         chart, stderr = problem.chart, covariance.stderr[problem.free]
-        hessian = chart.lowered_hessian(np.nan_to_num(covariance.hessian)) * problem.scale
+        hessian = chart.hessian_to_coordinates(np.nan_to_num(covariance.hessian)) * problem.scale
         is_on_edge, is_misfit = _test_curvatures(base, np.diag(hessian))
         needs_width = is_on_edge | is_misfit | ~np.isfinite(stderr)
         if needs_width.any():
             factor = _mend_factor(base, np.where(outer(~is_misfit), hessian, 0), needs_width)
         else:
-            factor = chart.lowered(covariance._spread.factor, 0)
+            factor = chart.moves_to_coordinates(covariance._spread.factor, 0)
         is_bounded = np.isfinite(problem.lower) | np.isfinite(problem.upper)
         order = np.argsort(~is_bounded, kind="stable")
         laplace = Gaussian.from_factor(base.origin[0], factor, order)

@@ -12,13 +12,13 @@ from jaxcov._problem.selection import positions
 
 BLUE, ORANGE, GREY = "#1f6fb2", "#d9730d", "#777777"
 MAX_LABELS = 40  # along one axis of an ordinary figure, before they overlap
-MOST_PANELS = 16  # four by four still fit on a page
+MAX_PANELS = 16  # four by four still fit on a page
 _MAX_IN_FULL_SIZE = 25  # labels; more need smaller type
 _LONGEST_LABEL = 36  # characters: a longer one would crowd out the picture
 AS_TEXT = {"parse_math": False, "usetex": False}  # a name with dollar signs is not mathematics
 
 
-def picked(which: Any, names: tuple[str, ...]) -> list[int]:
+def pick_parameters(which: Any, names: tuple[str, ...]) -> list[int]:
     if not (chosen := positions(which, names, "which")):
         raise ValueError("which is empty: name at least one parameter")
     return chosen

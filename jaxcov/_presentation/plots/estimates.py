@@ -14,13 +14,13 @@ from jaxcov._presentation.plots.canvas import (
     BLUE,
     GREY,
     MAX_LABELS,
-    MOST_PANELS,
+    MAX_PANELS,
     ORANGE,
     ellipse,
     legend_below,
     make_panels,
     name_ticks,
-    picked,
+    pick_parameters,
     short_label,
 )
 from jaxcov._presentation.plots.intervals import plot_intervals
@@ -47,7 +47,7 @@ def plot_estimates(
     draw = kinds[
         one_of(kind or ("posterior" if "posterior" in kinds else "intervals"), kinds, "kind")
     ]
-    chosen = None if which is None else picked(which, result.names)
+    chosen = None if which is None else pick_parameters(which, result.names)
     if flag(sort, "sort"):
         chosen = sorted(chosen or range(len(result.names)), key=lambda i: -result._centre[i])
         if which is None and draw not in (plot_intervals, _correlation):
@@ -145,7 +145,7 @@ def _steps(result: Any, chosen: list[int] | None, level: float, ax: Any) -> Any:
 
 def _marginals(result: Any, chosen: list[int] | None, level: float, ax: Any) -> Any:
     draws, weights = result._weighted_draws()
-    chosen = _varying(result, chosen, MOST_PANELS)
+    chosen = _varying(result, chosen, MAX_PANELS)
     figure, panels = make_panels(len(chosen), ax, (5.5, 3.5) if len(chosen) == 1 else (2.8, 2.1))
     for i, axes in zip(chosen, panels):
         span = np.quantile(draws[:, i], _DRAWN, weights=weights, method="inverted_cdf")

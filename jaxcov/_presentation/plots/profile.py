@@ -10,11 +10,11 @@ from jaxcov._presentation.plots.canvas import (
     AS_TEXT,
     BLUE,
     GREY,
-    MOST_PANELS,
+    MAX_PANELS,
     ORANGE,
     legend_below,
     make_panels,
-    picked,
+    pick_parameters,
     short_label,
 )
 
@@ -24,9 +24,9 @@ def plot_profile(result: Profile, which: Any, ax: Any) -> Any:
 
     traced = [i for i, curve in enumerate(result.curves) if len(curve.values) > 1]
     chosen = (
-        traced[:MOST_PANELS]
+        traced[:MAX_PANELS]
         if which is None
-        else [i for i in picked(which, result.names) if i in traced]
+        else [i for i in pick_parameters(which, result.names) if i in traced]
     )
     if not chosen:
         raise ValueError("these parameters are fixed, so they have no profile to draw")

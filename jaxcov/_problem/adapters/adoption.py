@@ -8,7 +8,7 @@ from jaxcov._problem.adapters.minuit import cost_call, count_observations, from_
 from jaxcov._problem.adapters.peer import PLAIN, Peer, Provenance, class_names
 from jaxcov._problem.adapters.statsmodels.results import from_statsmodels, is_statsmodels
 from jaxcov._problem.options import Options
-from jaxcov._problem.selection import checked_names, positions, read_bounds
+from jaxcov._problem.selection import positions, read_bounds, read_names
 
 
 class Call(NamedTuple):
@@ -57,7 +57,7 @@ def _read_function(fun: Any, params: Any, options: Options) -> Call:
 def _merge_options(peer: Peer, given: Options) -> Options:
     """The user's `fixed` and `constraints` add to the peer's. Other options replace them."""
     defaults = peer.names or tuple(f"x[{i}]" for i in range(len(peer.params)))
-    names = checked_names(given.get("names"), defaults)
+    names = read_names(given.get("names"), defaults)
     fixed, bounds, constraints = (given.get(key) for key in ("fixed", "bounds", "constraints"))
     if isinstance(bounds, Mapping) and peer.bounds is not None:
         bounds = list(zip(*read_bounds({**dict(zip(names, peer.bounds)), **bounds}, names)))

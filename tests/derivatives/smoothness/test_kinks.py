@@ -8,7 +8,7 @@ from scipy import optimize
 import jaxcov
 from jaxcov._derivatives.differences.base_point import BasePoint
 from jaxcov._derivatives.differences.lines import Lines
-from jaxcov._derivatives.differences.scales import coordinate_frame
+from jaxcov._derivatives.differences.scales import coordinate_basis
 from jaxcov._derivatives.differences.survey import survey_lines
 from jaxcov._derivatives.smoothness.classification import Kind, classify_lines
 from jaxcov._derivatives.smoothness.measurements import measure_smooth
@@ -65,7 +65,7 @@ def _classify(fun):
         np.errstate(all="ignore"),
     ):
         base = BasePoint.of(evaluator)
-        frame, ceiling = coordinate_frame(base.origin)
+        frame, ceiling = coordinate_basis(base.origin)
         survey = survey_lines(Lines(base, frame), ceiling)
         trial = measure_smooth(survey, 1e-9)
         return classify_lines(survey, trial.curvature, trial.slope).kind[0]

@@ -21,7 +21,7 @@ from jaxcov._problem.problem import make_problem
 @contextlib.contextmanager
 def terms_of(fun, point):
     problem = make_problem(fun, point, (), {"terms": True, "backend": "python"})
-    with open_evaluator(problem.unsummed()) as evaluator:
+    with open_evaluator(problem.as_terms()) as evaluator:
         yield Terms(BasePoint.of(evaluator), evaluator)
 
 

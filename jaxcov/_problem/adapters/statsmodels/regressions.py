@@ -86,7 +86,7 @@ class _HeldScale:
             return 0
         rank = np.linalg.matrix_rank
         allowed = np.linalg.qr(own.T, mode="complete")[0][:, len(own) :]
-        return int(rank(design @ allowed) - rank(chart.pulled_back(design)))
+        return int(rank(design @ allowed) - rank(chart.gradient_to_coordinates(design)))
 
 
 def _dispersion(regression: _Regression, estimator: str, params: Array) -> float:
