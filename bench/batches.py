@@ -16,7 +16,7 @@ from bench import problems
 from bench.host_share import host_share
 from bench.machine import isolated
 from bench.markdown import TARGETS, cell, prose, table, verdict
-from tests import batch_families
+from bench.models import batch_families
 
 _FIRST_SEED = 1_000_000  # of the random problems; development and the tests use seeds below 3,000
 _SIZES = (1, 2, 4, 8)  # parameters of the random problems, each of which costs a compilation

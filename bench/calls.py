@@ -12,12 +12,12 @@ import jaxcov
 from bench import hard, problems
 from bench.machine import isolated, timed
 from bench.markdown import TARGETS, cell, prose, table, verdict
+from bench.models import families
+from bench.models.logistic import logistic_data, logistic_fit, numpy_logistic
+from bench.models.reference import stderr_of
 from bench.peers import TOOLS, Function
 from bench.problems import Case
 from bench.trust import FIRST_SEED
-from tests import families
-from tests.helpers import logistic_data, logistic_fit, numpy_logistic
-from tests.reference import stderr_of
 
 _LOOSE, _MIDDLE, _DEFAULT = "jaxcov, rtol=1e-3", "jaxcov, rtol=1e-6", "jaxcov, default"
 _TOLERANCES = {_LOOSE: 1e-3, _MIDDLE: 1e-6, _DEFAULT: None}

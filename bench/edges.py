@@ -8,8 +8,8 @@ import numpy as np
 import jaxcov
 from bench.machine import isolated
 from bench.markdown import TARGETS, prose, table, verdict
-from tests import edge_families
-from tests.edge_families import Case
+from bench.models import edge_families
+from bench.models.edge_families import Case
 
 _FIRST_SEED = 600_000  # clear of the seeds in the tests, and of those used in development
 _PEER_KINDS = ("generalised Pareto", "variance components")  # iminuit takes no other constraints

@@ -9,8 +9,8 @@ import jaxcov
 from bench import DATA
 from bench.machine import isolated
 from bench.markdown import TARGETS, prose, table, verdict
-from tests import nist
-from tests.helpers import logistic_data, numpy_logistic
+from bench.models import nist
+from bench.models.logistic import logistic_data, numpy_logistic
 
 _SEEDS = 3
 _DIGITS = 1e-6

@@ -8,7 +8,7 @@ import numpy as np
 import jaxcov
 from bench.machine import isolated
 from bench.markdown import TARGETS, prose, table, verdict
-from tests import graphs
+from bench.models import graphs
 
 _SEED = 10_000  # clear of the seeds in the tests, and of those used in development
 _CHECKED = 200  # standard errors, spread evenly; the reference takes two solves for each

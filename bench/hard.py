@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bench import DATA
-from tests import nist
-from tests.helpers import logistic_data, logistic_fit, numpy_logistic
-from tests.reference import stderr_of
+from bench.models import nist
+from bench.models.logistic import logistic_data, logistic_fit, numpy_logistic
+from bench.models.reference import stderr_of
 
 
 class Hard(NamedTuple):

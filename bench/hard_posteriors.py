@@ -11,8 +11,8 @@ import numpy as np
 
 import jaxcov
 from bench.markdown import TARGETS, prose, table, verdict
-from tests import hard_posteriors
-from tests.hard_posteriors import Hard
+from bench.models import hard_posteriors
+from bench.models.hard_posteriors import Hard
 
 SEEDS, NUTS_SEEDS = 20, 2
 FIRST_SEED = 1000  # the tests and the development used lower seeds

@@ -8,7 +8,7 @@ import numpy as np
 import jaxcov
 from bench.machine import isolated, peak_gb, timed
 from bench.markdown import TARGETS, cell, prose, table, verdict
-from tests import sums
+from bench.models import sums
 
 _MODELS = {"linear": sums.linear_panel, "Huber": sums.huber_panel, "Poisson": sums.panel}
 _RIGHT = 1e-8  # the largest relative error of a standard error, for a smooth model

@@ -13,9 +13,9 @@ import jaxcov
 from bench import DATA, problems
 from bench.machine import isolated, timed
 from bench.markdown import cell, prose, table
+from bench.models import nist
+from bench.models.reference import g_percent, stderr_of
 from bench.problems import Case
-from tests import nist
-from tests.reference import g_percent, stderr_of
 
 SECONDS, GB = 300, 4
 

@@ -9,7 +9,7 @@ import numpy as np
 import ordinal
 
 from bench import DATA
-from tests.reference import newton, stderr_of
+from bench.models.reference import newton, stderr_of
 
 
 class Case(NamedTuple):

@@ -8,8 +8,8 @@ import numpy as np
 import jaxcov
 from bench.machine import isolated
 from bench.markdown import TARGETS, cell, prose, table, verdict
-from tests import change_points, regions
-from tests.regions import Region
+from bench.models import change_points, regions
+from bench.models.regions import Region
 
 _FIRST_SEED = 30_000  # clear of the seeds in the tests, and of those used in development
 _MAX_EXTENT_ERROR = 0.02

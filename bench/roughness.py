@@ -6,7 +6,7 @@ import numpy as np
 
 from bench.machine import isolated
 from bench.markdown import TARGETS, cell, prose, table
-from tests import rough_families
+from bench.models import rough_families
 
 _FIRST_SEED = 70_000  # the tests and the choice of thresholds used lower seeds
 _ROWS = {

@@ -10,7 +10,7 @@ import numpy as np
 
 import jaxcov
 from bench.markdown import prose, table
-from tests import statsmodels_grid
+from bench.models import statsmodels_grid
 
 _SEED = 1000  # the tests use another sample
 _REGRESSIONS = 200  # cells of the grid, taken at random, since all would take many minutes

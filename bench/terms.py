@@ -18,11 +18,11 @@ import jaxcov
 from bench import problems
 from bench.machine import isolated, peak_gb, timed
 from bench.markdown import TARGETS, cell, prose, table, verdict
+from bench.models import sums
+from bench.models.logistic import logistic, logistic_data, logistic_fit
+from bench.models.reference import g_percent, stderr_of
 from bench.problems import Case
 from jaxcov._evaluation.engines.cache import timed_compilation
-from tests import sums
-from tests.helpers import logistic, logistic_data, logistic_fit
-from tests.reference import g_percent, stderr_of
 
 _FIRST_CALL_TARGET = 8  # times the speed of statsmodels
 

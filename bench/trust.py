@@ -8,7 +8,7 @@ import jaxcov
 from bench import DATA, hard
 from bench.machine import isolated
 from bench.markdown import cell, prose, table
-from tests import families, nist, posteriordb
+from bench.models import families, nist, posteriordb
 
 FIRST_SEED = 500_000  # no test uses these seeds, and no threshold was chosen with them
 

@@ -10,8 +10,8 @@ import ordinal
 import pytest
 from hypothesis import settings
 
+from bench.models.reference import newton, stderr_of
 from tests.helpers import ROOT
-from tests.reference import newton, stderr_of
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")

@@ -16,7 +16,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import special
 
 import jaxcov
-from tests.reference import exact_hessian, stderr_of
+from bench.models.reference import exact_hessian, stderr_of
 
 GAMES = """team1,team2,score1,score2,home
 Añil,"Bath, St",71,60,1

@@ -10,8 +10,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxcov
-from tests.helpers import logistic, logistic_data, logistic_fit, numpy_logistic
-from tests.reference import stderr_of
+from bench.models.logistic import logistic, logistic_data, logistic_fit, numpy_logistic
+from bench.models.reference import stderr_of
 
 DATA = logistic_data()
 POINT, HESSIAN = logistic_fit(*DATA)

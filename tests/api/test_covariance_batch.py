@@ -12,10 +12,10 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.optimize import LinearConstraint
 
 import jaxcov
+from bench.models.reference import newton, stderr_of
 from jaxcov._covariance import batch
 from jaxcov._covariance.traced.blocks import BlockRunner
 from tests.helpers import assert_within_bound, codes, compilations, flagged, quietly
-from tests.reference import newton, stderr_of
 
 
 @pytest.fixture

@@ -11,10 +11,10 @@ from jax.sharding import Mesh, PartitionSpec
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxcov
+from bench.models import batch_families
+from bench.models.reference import newton, stderr_of
 from jaxcov._covariance.traced.fences import fence_products
-from tests import batch_families
 from tests.helpers import assert_within_bound, compilations
-from tests.reference import newton, stderr_of
 
 
 def as_numpy(found, which=...):

@@ -8,12 +8,13 @@ from numpy.testing import assert_allclose
 from scipy.optimize import LinearConstraint
 
 import jaxcov
+from bench.models.logistic import logistic, logistic_data, logistic_fit
+from bench.models.reference import stderr_of
 from jaxcov._covariance.traced.objective import Objective
 from jaxcov._linalg.arrays import EPS
 from jaxcov._optimisation.batch import fits
 from jaxcov._optimisation.batch.lbfgs import descend
-from tests.helpers import codes, flagged, logistic, logistic_data, logistic_fit, quietly
-from tests.reference import stderr_of
+from tests.helpers import codes, flagged, quietly
 
 
 def test_fits_end_on_the_device_and_stragglers_on_the_host(monkeypatch):

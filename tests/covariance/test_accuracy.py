@@ -9,9 +9,10 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import jaxcov
-from tests import families, nist
-from tests.helpers import codes, logistic_data, logistic_fit, numpy_logistic, quietly
-from tests.reference import g_percent, newton, stderr_of
+from bench.models import families, nist
+from bench.models.logistic import logistic_data, logistic_fit, numpy_logistic
+from bench.models.reference import g_percent, newton, stderr_of
+from tests.helpers import codes, quietly
 
 
 @pytest.mark.parametrize(

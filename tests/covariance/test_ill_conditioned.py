@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxcov
-from tests import sums
+from bench.models import sums
 from tests.helpers import assert_within_bound, codes, flagged, quietly
 
 SPARSE = {"terms": True, "backend": "python", "max_memory": 2e7}

@@ -5,7 +5,8 @@ import pytest
 from scipy.optimize import LinearConstraint
 
 import jaxcov
-from tests.helpers import codes, logistic_data, logistic_fit, numpy_logistic, quietly
+from bench.models.logistic import logistic_data, logistic_fit, numpy_logistic
+from tests.helpers import codes, quietly
 
 PYTHON = {"backend": "python"}
 # The ends of a Poisson mean's interval move by 2 / (3 sqrt(n)) of its half-width: 15% at n = 20.

@@ -7,9 +7,10 @@ from numpy.testing import assert_allclose
 from scipy import optimize
 
 import jaxcov
-from tests import rough_families
-from tests.helpers import codes, diagnostic, flagged, logistic_data, numpy_logistic
-from tests.reference import stderr_of
+from bench.models import rough_families
+from bench.models.logistic import logistic_data, numpy_logistic
+from bench.models.reference import stderr_of
+from tests.helpers import codes, diagnostic, flagged
 
 VALUE_METHODS = ["adaptive", "standard", "polish", "quick"]
 
@@ -32,7 +33,7 @@ def test_collinear(method):
 
 @pytest.mark.parametrize("size", [5, 24])
 def test_redundant_covariate_leaves_the_other_errors_right(size):
-    from tests.helpers import logistic_fit
+    from bench.models.logistic import logistic_fit
 
     design, y = logistic_data(size=size)
     beta, hessian = logistic_fit(design, y)
@@ -81,7 +82,7 @@ def test_separation(b, softplus, offset):
 @pytest.mark.parametrize("complete", [True, False])
 @pytest.mark.parametrize("method", ["adaptive", "autodiff"])
 def test_separation_where_an_optimiser_stops(complete, method):
-    from tests.helpers import logistic
+    from bench.models.logistic import logistic
 
     design, y = logistic_data(cases=60, size=3)
     if complete:

@@ -11,15 +11,9 @@ from jax.scipy.special import betainc, betaln, i0
 from numpy.testing import assert_allclose
 
 import jaxcov
-from tests.helpers import (
-    codes,
-    diagnostic,
-    flagged,
-    logistic_data,
-    logistic_fit,
-    numpy_logistic,
-)
-from tests.reference import exact_hessian, stderr_of
+from bench.models.logistic import logistic_data, logistic_fit, numpy_logistic
+from bench.models.reference import exact_hessian, stderr_of
+from tests.helpers import codes, diagnostic, flagged
 
 DATA = logistic_data()
 POINT, HESSIAN = logistic_fit(*DATA)

@@ -17,18 +17,10 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 
 import jaxcov
+from bench.models.logistic import logistic, logistic_data, logistic_fit, numpy_logistic
 from jaxcov._evaluation.routes import open_evaluator
 from jaxcov._problem.problem import make_problem
-from tests.helpers import (
-    ROOT,
-    finish,
-    logistic,
-    logistic_data,
-    logistic_fit,
-    numpy_logistic,
-    quietly,
-    start_python,
-)
+from tests.helpers import ROOT, finish, quietly, start_python
 
 DATA = logistic_data()
 POINT, HESSIAN = logistic_fit(*DATA)
@@ -74,7 +66,9 @@ def test_resuming_after_ctrl_c(tmp_path, function, limit):
 
 _SLOW_RUN = """
     import signal, sys, time, jaxcov
-    from tests.helpers import logistic_data, logistic_fit, numpy_logistic
+    from bench.models.logistic import logistic_data
+    from bench.models.logistic import logistic_fit
+    from bench.models.logistic import numpy_logistic
     signal.signal(signal.SIGINT, signal.default_int_handler)  # background jobs inherit SIG_IGN
     data = logistic_data()
     def fun(x, *data):

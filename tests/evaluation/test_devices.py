@@ -14,6 +14,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxcov
+from bench.models.logistic import logistic, logistic_data, logistic_fit
+from bench.models.reference import stderr_of
 from jaxcov._evaluation import jaxprs, memory
 from jaxcov._evaluation.engines import compiled, kernel, sizes
 from jaxcov._evaluation.points import Points
@@ -21,20 +23,15 @@ from jaxcov._evaluation.routes import open_evaluator
 from jaxcov._evaluation.tracing.precision import Conversions
 from jaxcov._evaluation.tracing.trace import Traced, trace
 from jaxcov._problem.problem import make_problem
-from tests.helpers import (
-    finish,
-    logistic,
-    logistic_data,
-    logistic_fit,
-    start_python,
-)
+from tests.helpers import finish, start_python
 from tests.loopback import host_name_is_loopback
-from tests.reference import stderr_of
 
 DATA = logistic_data()
 POINT, HESSIAN = logistic_fit(*DATA)
 _SHARDED = """
-    from tests.helpers import logistic, logistic_data, logistic_fit
+    from bench.models.logistic import logistic
+    from bench.models.logistic import logistic_data
+    from bench.models.logistic import logistic_fit
     data = logistic_data()
     point = logistic_fit(*data)[0]
     options = {"devices": jax.devices(), "bounds": [(-9, 9)] * 5}

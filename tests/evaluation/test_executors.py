@@ -10,10 +10,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxcov
-from tests.helpers import (
-    logistic_data,
-    logistic_fit,
-)
+from bench.models.logistic import logistic_data, logistic_fit
 
 DATA = logistic_data()
 POINT, HESSIAN = logistic_fit(*DATA)

@@ -8,11 +8,12 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxcov
+from bench.models.logistic import logistic, logistic_data, logistic_fit
+from bench.models.reference import stderr_of
 from jaxcov._evaluation.engines import compiled
 from jaxcov._evaluation.routes import open_evaluator
 from jaxcov._problem.problem import make_problem
-from tests.helpers import codes, compilations, logistic, logistic_data, logistic_fit
-from tests.reference import stderr_of
+from tests.helpers import codes, compilations
 
 
 def _closure(weights):

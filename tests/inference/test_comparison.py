@@ -5,14 +5,9 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxcov
-from tests.helpers import (
-    codes,
-    logistic,
-    logistic_data,
-    logistic_fit,
-    numpy_logistic,
-)
-from tests.reference import g_percent, stderr_of
+from bench.models.logistic import logistic, logistic_data, logistic_fit, numpy_logistic
+from bench.models.reference import g_percent, stderr_of
+from tests.helpers import codes
 
 DATA = logistic_data()
 POINT, HESSIAN = logistic_fit(*DATA)

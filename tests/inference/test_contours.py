@@ -9,9 +9,10 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.optimize import LinearConstraint
 
 import jaxcov
-from tests import regions
-from tests.helpers import ROOT, codes, flagged, logistic_data, logistic_fit, numpy_logistic, quietly
-from tests.regions import LEVEL, area, is_simple
+from bench.models import regions
+from bench.models.logistic import logistic_data, logistic_fit, numpy_logistic
+from bench.models.regions import LEVEL, area, is_simple
+from tests.helpers import ROOT, codes, flagged, quietly
 
 
 def contour(fun, point, **options):

@@ -14,7 +14,8 @@ from scipy.sparse import csr_array
 from scipy.stats import chi2
 
 import jaxcov
-from tests.helpers import ROOT, codes, flagged, logistic_data, logistic_terms, numpy_logistic
+from bench.models.logistic import logistic_data, logistic_terms, numpy_logistic
+from tests.helpers import ROOT, codes, flagged
 
 DATA = logistic_data()
 PEER, NARROW = (sm.Logit(DATA[1], DATA[0][:, :k]).fit(disp=0) for k in (5, 3))

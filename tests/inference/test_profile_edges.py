@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 from scipy import optimize, special, stats
 
 import jaxcov
-from tests import edge_families
+from bench.models import edge_families
 from tests.helpers import codes, flagged, quietly
 
 

@@ -7,7 +7,7 @@ from scipy.optimize import minimize_scalar
 from scipy.special import expit
 
 import jaxcov
-from tests import change_points
+from bench.models import change_points
 from tests.helpers import codes, diagnostic, flagged, quietly
 
 X = np.linspace(0, 30, 600)

@@ -10,12 +10,8 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import jaxcov
-from tests.helpers import (
-    codes,
-    flagged,
-    logistic_data,
-    numpy_logistic,
-)
+from bench.models.logistic import logistic_data, numpy_logistic
+from tests.helpers import codes, flagged
 
 DATA = logistic_data()
 SAMPLE = np.random.default_rng(0).gamma(2, 3, 15)

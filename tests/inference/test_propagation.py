@@ -9,13 +9,8 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import jaxcov
-from tests.helpers import (
-    codes,
-    flagged,
-    logistic,
-    logistic_data,
-    logistic_fit,
-)
+from bench.models.logistic import logistic, logistic_data, logistic_fit
+from tests.helpers import codes, flagged
 
 DATA = logistic_data()
 POINT, HESSIAN = logistic_fit(*DATA)

@@ -8,9 +8,9 @@ from numpy.testing import assert_allclose
 from scipy import optimize
 
 import jaxcov
-from tests import nist
+from bench.models import nist
+from bench.models.reference import exact_hessian, stderr_of
 from tests.helpers import codes, diagnostic, flagged
-from tests.reference import exact_hessian, stderr_of
 
 X = np.linspace(0, 4, 40)
 SIGMA = 0.05 * (1 + X)

@@ -9,16 +9,8 @@ from numpy.testing import assert_allclose
 from scipy.optimize import LinearConstraint
 
 import jaxcov
-from tests.helpers import (
-    codes,
-    diagnostic,
-    flagged,
-    logistic,
-    logistic_data,
-    logistic_fit,
-    logistic_terms,
-    quietly,
-)
+from bench.models.logistic import logistic, logistic_data, logistic_fit, logistic_terms
+from tests.helpers import codes, diagnostic, flagged, quietly
 
 DATA = logistic_data()
 POINT, HESSIAN = logistic_fit(*DATA)

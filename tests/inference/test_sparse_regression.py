@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from scipy.optimize import LinearConstraint
 
 import jaxcov
-from tests import graphs
+from bench.models import graphs
 from tests.helpers import assert_within_bound, codes, diagnostic, quietly
 
 N = 60

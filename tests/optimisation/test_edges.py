@@ -9,7 +9,7 @@ from scipy.optimize import LinearConstraint
 from statsmodels.tsa.statespace.tests.results.results_sarimax import air2_data
 
 import jaxcov
-from tests import edge_families
+from bench.models import edge_families
 from tests.helpers import codes, flagged, quietly
 
 NILE = sm.datasets.nile.load_pandas().data["volume"].to_numpy()

@@ -12,16 +12,10 @@ from numpy.testing import assert_allclose
 from scipy import optimize
 
 import jaxcov
-from tests import nist
-from tests.helpers import (
-    codes,
-    flagged,
-    logistic,
-    logistic_data,
-    logistic_fit,
-    numpy_logistic,
-)
-from tests.reference import newton, stderr_of
+from bench.models import nist
+from bench.models.logistic import logistic, logistic_data, logistic_fit, numpy_logistic
+from bench.models.reference import newton, stderr_of
+from tests.helpers import codes, flagged
 
 DATA = logistic_data()
 POINT, HESSIAN = logistic_fit(*DATA)

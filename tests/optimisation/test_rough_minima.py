@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxcov
-from tests import rough_families
+from bench.models import rough_families
 from tests.helpers import assert_within_bound, codes, diagnostic, quietly
 
 

@@ -9,8 +9,8 @@ from scipy.optimize import LinearConstraint
 from scipy.special import softmax
 
 import jaxcov
+from bench.models import hard_posteriors
 from jaxcov._posterior.transport import search
-from tests import hard_posteriors
 from tests.helpers import codes, flagged
 
 _QUICK = "eight schools, centred", "funnel, sd 3", "banana, 2 parameters", "logistic, non-centred"

@@ -6,8 +6,9 @@ from scipy import integrate, stats
 from scipy.optimize import LinearConstraint
 
 import jaxcov
-from tests.hard_posteriors import Hard
-from tests.helpers import codes, logistic_data
+from bench.models.hard_posteriors import Hard
+from bench.models.logistic import logistic_data
+from tests.helpers import codes
 
 
 def _assert_right(result, mean, deviation, evidence):

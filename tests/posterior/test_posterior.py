@@ -9,8 +9,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import special, stats
 
 import jaxcov
+from bench.models import posteriordb
 from jaxcov._posterior.estimate.reliability import pareto_k
-from tests import posteriordb
 from tests.helpers import codes, flagged, quietly
 
 

@@ -1,6 +1,6 @@
 """The kinds of result, with names that are hard to show."""
 
-from tests.helpers import logistic_data, logistic_fit
+from bench.models.logistic import logistic_data, logistic_fit
 
 DATA = logistic_data()
 POINT, _ = logistic_fit(*DATA)

@@ -5,7 +5,8 @@ import numpy as np
 import pytest
 
 import jaxcov
-from tests.helpers import logistic, quietly
+from bench.models.logistic import logistic
+from tests.helpers import quietly
 from tests.presentation.cases import DATA, NAMES, POINT
 
 

@@ -12,8 +12,9 @@ from scipy import linalg, sparse, special, stats
 from scipy.optimize import LinearConstraint, NonlinearConstraint
 
 import jaxcov
-from tests.helpers import codes, diagnostic, flagged, logistic_data, logistic_terms
-from tests.reference import exact_hessian
+from bench.models.logistic import logistic_data, logistic_terms
+from bench.models.reference import exact_hessian
+from tests.helpers import codes, diagnostic, flagged
 
 COUNTS = np.array([400.0, 3, 70, 27])
 SHARES = COUNTS / COUNTS.sum()

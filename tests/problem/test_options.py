@@ -7,8 +7,9 @@ from numpy.testing import assert_allclose
 from scipy.optimize import Bounds
 
 import jaxcov
-from tests.helpers import codes, flagged, logistic, logistic_data, logistic_fit, numpy_logistic
-from tests.reference import stderr_of
+from bench.models.logistic import logistic, logistic_data, logistic_fit, numpy_logistic
+from bench.models.reference import stderr_of
+from tests.helpers import codes, flagged
 
 DATA = logistic_data()
 POINT, HESSIAN = logistic_fit(*DATA)

@@ -2,7 +2,7 @@
 
 import pytest
 
-from tests.statsmodels_grid import Regression, Sample, likelihoods
+from bench.models.statsmodels_grid import Regression, Sample, likelihoods
 
 pytestmark = pytest.mark.filterwarnings("ignore:::statsmodels")
 

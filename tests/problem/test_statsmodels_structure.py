@@ -14,9 +14,9 @@ from statsmodels.tools.numdiff import approx_hess3
 from statsmodels.tsa.ardl import ARDL
 
 import jaxcov
+from bench.models.statsmodels_grid import FAMILIES, LOG, N, Sample
 from jaxcov._problem.problem import make_problem
 from tests.helpers import codes, diagnostic, flagged
-from tests.statsmodels_grid import FAMILIES, LOG, N, Sample
 
 pytestmark = pytest.mark.filterwarnings("ignore:::statsmodels")
 

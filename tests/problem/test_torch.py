@@ -5,7 +5,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxcov
-from tests.helpers import codes, logistic_data, logistic_fit
+from bench.models.logistic import logistic_data, logistic_fit
+from tests.helpers import codes
 
 torch = pytest.importorskip("torch")
 

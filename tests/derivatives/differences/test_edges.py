@@ -9,8 +9,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxcov
+from bench.models.reference import stderr_of
 from tests.helpers import codes, diagnostic, flagged
-from tests.reference import stderr_of
 
 VALUE_METHODS = ["adaptive", "standard", "polish", "quick"]
 

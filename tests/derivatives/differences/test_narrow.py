@@ -8,17 +8,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxcov
-from tests import families
-from tests.helpers import (
-    assert_within_bound,
-    codes,
-    logistic,
-    logistic_data,
-    logistic_fit,
-    numpy_logistic,
-    quietly,
-)
-from tests.reference import stderr_of
+from bench.models import families
+from bench.models.logistic import logistic, logistic_data, logistic_fit, numpy_logistic
+from bench.models.reference import stderr_of
+from tests.helpers import assert_within_bound, codes, quietly
 
 LOOSE = pytest.mark.parametrize("rtol", [1e-3, 1e-6])
 

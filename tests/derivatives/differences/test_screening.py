@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxcov
-from tests.reference import g_percent, newton, stderr_of
+from bench.models.reference import g_percent, newton, stderr_of
 
 
 @pytest.mark.slow

@@ -6,6 +6,7 @@ from numpy.testing import assert_allclose
 from scipy import optimize
 
 import jaxcov
+from bench.models import rough_families
 from jaxcov._derivatives.differences.base_point import BasePoint
 from jaxcov._derivatives.differences.lines import Lines
 from jaxcov._derivatives.differences.scales import coordinate_basis
@@ -14,7 +15,6 @@ from jaxcov._derivatives.smoothness.classification import Kind, classify_lines
 from jaxcov._derivatives.smoothness.measurements import measure_smooth
 from jaxcov._evaluation.routes import open_evaluator
 from jaxcov._problem.problem import make_problem
-from tests import rough_families
 from tests.helpers import assert_within_bound, codes, diagnostic, flagged
 
 

@@ -10,8 +10,8 @@ from numpy.testing import assert_allclose
 from scipy import optimize, special
 
 import jaxcov
+from bench.models.reference import stderr_of
 from tests.helpers import assert_within_bound, codes, diagnostic, flagged, quietly
-from tests.reference import stderr_of
 
 TOLERANCES = pytest.mark.parametrize("rtol", [None, 1e-6, 1e-3])
 

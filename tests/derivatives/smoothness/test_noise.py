@@ -7,9 +7,9 @@ from numpy.testing import assert_allclose
 from scipy import integrate
 
 import jaxcov
-from tests import rough_families
+from bench.models import rough_families
+from bench.models.reference import stderr_of
 from tests.helpers import assert_within_bound, codes, flagged
-from tests.reference import stderr_of
 
 
 @pytest.mark.parametrize(

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import jaxcov
-from tests import rough_families
+from bench.models import rough_families
 from tests.helpers import assert_within_bound, codes, quietly
 
 

@@ -10,19 +10,10 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.optimize import LinearConstraint
 
 import jaxcov
-from tests import sums
-from tests.helpers import (
-    assert_within_bound,
-    codes,
-    diagnostic,
-    flagged,
-    logistic_data,
-    logistic_fit,
-    logistic_terms,
-    numpy_logistic,
-    quietly,
-)
-from tests.reference import exact_hessian
+from bench.models import sums
+from bench.models.logistic import logistic_data, logistic_fit, logistic_terms, numpy_logistic
+from bench.models.reference import exact_hessian
+from tests.helpers import assert_within_bound, codes, diagnostic, flagged, quietly
 
 N = 60
 CHAIN = 3 * np.eye(N) - np.eye(N, k=1) - np.eye(N, k=-1) - np.diag(np.r_[1, np.zeros(N - 2), 1])

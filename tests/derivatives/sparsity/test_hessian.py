@@ -5,13 +5,13 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxcov
+from bench.models import sums
 from jaxcov._derivatives.differences.base_point import BasePoint
 from jaxcov._derivatives.sparsity import colouring, local, pattern
 from jaxcov._derivatives.sparsity.hessian import measure_terms
 from jaxcov._derivatives.sparsity.values import NoStructure
 from jaxcov._evaluation.routes import open_evaluator
 from jaxcov._problem.problem import make_problem
-from tests import sums
 from tests.helpers import assert_within_bound, codes, quietly
 
 N = 100

@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxcov
-from tests import sums
+from bench.models import sums
 from tests.derivatives.sparsity.test_dense_size import CHAIN, CHAIN_STDERR, N, chain
 from tests.helpers import codes, diagnostic, flagged
 

@@ -11,10 +11,10 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.optimize import LinearConstraint
 
 import jaxcov
-from tests import sums
+from bench.models import sums
+from bench.models.reference import newton, stderr_of
 from tests.derivatives.sparsity.test_dense_size import chain
 from tests.helpers import ROOT, assert_within_bound, codes, diagnostic, flagged, quietly
-from tests.reference import newton, stderr_of
 
 N = 600
 SMALL = {"terms": True, "max_memory": 5e6}  # N by N is 2.9 MB

@@ -11,13 +11,13 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.optimize import LinearConstraint
 
 import jaxcov
+from bench.models import sums
 from jaxcov._derivatives.differences.base_point import BasePoint
 from jaxcov._derivatives.sparsity.values import Terms
 from jaxcov._evaluation import summands
 from jaxcov._evaluation.engines import compiled, pacing
 from jaxcov._evaluation.routes import open_evaluator, open_terms
 from jaxcov._problem.problem import make_problem
-from tests import sums
 from tests.helpers import compilations
 
 MOVES = 100  # several calls

@@ -1,5 +1,6 @@
 """Seeded problems with kinks or noise near the minimum, whose standard errors are known."""
 
+import warnings
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -7,8 +8,7 @@ import numpy as np
 from scipy import optimize, special
 
 import jaxcov
-from tests.helpers import codes, quietly
-from tests.reference import stderr_of
+from bench.models.reference import stderr_of
 
 
 class Rough(NamedTuple):
@@ -53,10 +53,13 @@ def solve(case, entry, terms=False, **options):
         fun, options = summands, options | {"terms": True}
     else:
         fun = lambda x: summands(x).sum()  # noqa: E731
-    result = quietly(getattr(jaxcov, entry), fun, start, backend="python", **options)
+    with warnings.catch_warnings(action="ignore", category=jaxcov.CovarianceWarning):
+        result = getattr(jaxcov, entry)(fun, start, backend="python", **options)
     truth = case.truth(np.asarray(result.params), entry == "least_squares")
     error = np.abs(result.stderr / truth - 1).max(axis=0)
-    return Outcome(result, error, len(truth) > 1, case.cause in codes(result))
+    return Outcome(
+        result, error, len(truth) > 1, any(d.code == case.cause for d in result.diagnostics)
+    )
 
 
 def _hessian_of(gradient, x, steps):

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from scipy.linalg import solveh_banded
 
-from tests.families import SHAPES
+from bench.models.families import SHAPES
 
 
 class Sum(NamedTuple):
