@@ -51,7 +51,7 @@ class FlatFunction:
         values = self.fun(self.layout.unflatten(self.chart.parameters(x, constants)), *args)
         return values.reshape(*x.shape[:-1], -1).sum(axis=-1) if self.summed else values
 
-    def alike(
+    def with_function(
         self, fun: Callable[..., Any], kind: Kind = "tree", label: str = "grad"
     ) -> "FlatFunction":
         """Another function of the same parameters, by keyword too if its signature suits."""
