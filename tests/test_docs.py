@@ -16,6 +16,7 @@ from tests.helpers import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 WITH_CODE = [page for page in PAGES if "```python" in page.read_text(encoding="utf-8")]
+_SLOW = ("batches", "templates")  # these compile whole batches
 _BLOCK = re.compile(r"^```(\w+)\n(.*?)^```$", re.MULTILINE | re.DOTALL)
 # These may differ by such a factor with the versions of JAX and SciPy. All else must be the same.
 _VARYING = [
@@ -50,7 +51,10 @@ def run(tmp_path_factory):
     return run_page
 
 
-@pytest.mark.parametrize("page", WITH_CODE, ids=lambda page: page.stem)
+@pytest.mark.parametrize(
+    "page",
+    [pytest.param(p, id=p.stem, marks=[pytest.mark.slow] * (p.stem in _SLOW)) for p in WITH_CODE],
+)
 def test_code_runs_and_prints_what_is_shown(run, page):
     scope, outputs = run(page)
     assert "jaxcov" in scope

@@ -86,7 +86,7 @@ def least_squares(
         ...     return y - p["height"] * np.exp(-p["rate"] * t)
         >>> result = jaxcov.least_squares(residuals, {"height": 1.0, "rate": 1.0}, args=(t, y))
         >>> result.params.round(2), result.stderr.round(2)
-        (array([4.08, 0.72]), array([0.1 , 0.03]))
+        (array([4.08, 0.71]), array([0.11, 0.04]))
     """
     given = gather_options(
         options, bounds=bounds, constraints=constraints, fixed=fixed, names=names

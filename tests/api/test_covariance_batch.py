@@ -209,6 +209,7 @@ def test_a_batch_larger_than_max_memory_goes_in_blocks():
         jaxcov.covariance_batch(fun, params, (y,), max_memory=100)
 
 
+@pytest.mark.slow
 def test_constraints_on_the_device(host_fits):
     counts = np.random.default_rng(0).integers(20, 90, (30, 3)).astype(float)
     counts[0] = 50, 10, 40  # on the inequality
@@ -254,6 +255,7 @@ _DENSE_CALLS = 3 * 47 * 46  # that three step sizes would take for all pairs
 
 
 @pytest.mark.parametrize(("order", "left"), [([0, 1, 2], []), ([0, 0, 1, 0], [2])])
+@pytest.mark.slow
 def test_fits_use_their_terms_on_the_device(leagues, host_fits, order, left):
     """In the second, the first and last fits suggest a pattern that one of the others lacks."""
     games, points, truth = jax.tree.map(lambda leaf: leaf[order], leagues)

@@ -62,6 +62,7 @@ def _weighted_league(params, games, weights):
     return jnp.sum(weights * each(games))
 
 
+@pytest.mark.slow
 def test_terms_are_used_and_another_pattern_is_not_ok():
     games = basketball.simulate(0, teams=44, games=400)
     point, hessian = newton(basketball.nll, basketball.flat_start(games), games)

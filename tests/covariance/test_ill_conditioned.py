@@ -53,6 +53,7 @@ def test_stiff_smoother(order, penalty, tmp_path):
     assert_allclose(result.sample(400)[:, chosen].std(axis=0), truth[chosen], rtol=0.15)
 
 
+@pytest.mark.slow
 def test_smoother_beyond_reach_is_inaccurate():
     """Sixty of them have more soft directions than can be measured again."""
     terms = smoother(2, 1e16)

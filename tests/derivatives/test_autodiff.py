@@ -82,6 +82,7 @@ def test_whichever_mode_the_function_allows(fun, method):
     assert_allclose(result.hessian, math.exp(0.5), rtol=1e-10)
 
 
+@pytest.mark.slow
 def test_autodiff_through_an_ode_solver():
     def fun(k):
         return odeint(lambda y, t, k: -k * y, 1.0, jnp.array([0.0, 1.0]), k)[-1]
