@@ -99,7 +99,7 @@ _SHARED_TEXT = {
             on few parameters, far fewer calls are needed. The terms of a sum written in JAX are
             found without this.""",
     "options": """
-        **options: Any of the options under Other Parameters.""",
+        **options: Any of the further options below.""",
     "resources": """
         backend: How the function is called. `"auto"`, the default, compiles it if JAX can trace
             it faithfully, and otherwise calls it a point at a time. `"jax"` and `"python"` insist
