@@ -180,7 +180,7 @@ def _random(count: int, sizes: tuple[int, ...]) -> dict[str, Any]:
     }
 
 
-def describe(figures: dict[str, Any]) -> str:
+def describe(figures: dict[str, Any]) -> list[str]:
     replays, schedules, small = figures["replays"], figures["schedules"], figures["small"]
     million, ordinal, random = figures["million"], figures["ordinal"], figures["random"]
     leagues = f"{replays['fits']} replays of the league"
@@ -247,27 +247,25 @@ def describe(figures: dict[str, Any]) -> str:
         ]
     errors = ", ".join(f"{error:.0e} ({name})" for name, error in ordinal["errors"].items())
     order = ("plain", *batch_families.HARMLESS, *batch_families.FATAL)
-    return "\n\n".join(
-        [
-            "## Batches of fits",
-            prose("""Each call and its peer are timed in turns, in one process. Our first call
-                includes its compilation."""),
-            table(("Work", "Seconds", "First call", "Peer", "Its seconds"), rows),
-            prose(f"""A replay takes {replays["calls"]:,.0f} evaluations, and `fit_batch` ends
-                within {replays["apart"]:.0e} standard errors of `fit`. The host has
-                {replays["share"]:.0%} of the CPU time for the replays, and {small["share"]:.0%} for
-                the fits of two parameters, whose largest error is {small["error"]:.0e}. The
-                ordinal model's largest errors are {errors}; statsmodels' is by `approx_hess3` on
-                the NumPy function."""),
-            prose(f"""`covariance_fn` was given {random["problems"]:,} random problems of up to
-                {max(_SIZES)} parameters, from seeds that were not used in development. Plain ones
-                have condition numbers up to 1e6 and scales from 1e-6 to 1e6. From "kink" down,
-                there is no covariance to report, and any `ok` counts as wrong. So does an error of
-                over 1%."""),
-            table(
-                ("Kind", "Problems", "`ok`"),
-                ([name, *random["kinds"][name]] for name in order if name in random["kinds"]),
-            ),
-            table(TARGETS, targets),
-        ]
-    )
+    return [
+        "## Batches of fits",
+        prose("""Each call and its peer are timed in turns, in one process. Our first call
+            includes its compilation."""),
+        table(("Work", "Seconds", "First call", "Peer", "Its seconds"), rows),
+        prose(f"""A replay takes {replays["calls"]:,.0f} evaluations, and `fit_batch` ends
+            within {replays["apart"]:.0e} standard errors of `fit`. The host has
+            {replays["share"]:.0%} of the CPU time for the replays, and {small["share"]:.0%} for
+            the fits of two parameters, whose largest error is {small["error"]:.0e}. The
+            ordinal model's largest errors are {errors}; statsmodels' is by `approx_hess3` on
+            the NumPy function."""),
+        prose(f"""`covariance_fn` was given {random["problems"]:,} random problems of up to
+            {max(_SIZES)} parameters, from seeds that were not used in development. Plain ones
+            have condition numbers up to 1e6 and scales from 1e-6 to 1e6. From "kink" down,
+            there is no covariance to report, and any `ok` counts as wrong. So does an error of
+            over 1%."""),
+        table(
+            ("Kind", "Problems", "`ok`"),
+            ([name, *random["kinds"][name]] for name in order if name in random["kinds"]),
+        ),
+        table(TARGETS, targets),
+    ]
