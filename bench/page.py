@@ -28,9 +28,10 @@ def _introduction(machine: dict[str, Any]) -> list[str]:
     return [
         "# Benchmarks",
         prose("""`python -m bench` writes this page, its plots and
-            [benchmarks.json](benchmarks.json). It needs the `bench` extra and about 30 minutes.
+            [benchmarks.json](benchmarks.json). It needs the `bench` extra and about an hour.
             `--quick` runs small problems, `--only` some sections, and `--output` names the
-            folder. Real data is read from `../shared/data` where that exists."""),
+            folder. `--largest` adds the models of a million parameters. Real data is read from
+            `../shared/data` where that exists."""),
         *["**This is a quick run, whose figures mean nothing.**"] * machine["quick"],
         prose(f"""Machine: {machine["cores"]} cores ({machine["cpu"]}); JAX devices: {devices}.
             {versions}. Times on a shared machine vary by tens of percent, so compare
