@@ -32,13 +32,12 @@ from jaxcov._covariance.solution import Solution
 from jaxcov._derivatives.differences.base_point import BasePoint
 from jaxcov._derivatives.sparsity.estimate import SparseEstimate
 from jaxcov._derivatives.sparsity.values import NoStructure
-from jaxcov._evaluation.memory import host_budget, matrices_fit, require_matrices
+from jaxcov._evaluation.memory import host_budget, is_large, matrices_fit, require_matrices
 from jaxcov._evaluation.routes import open_evaluator
 from jaxcov._linalg.arrays import Array
 from jaxcov._problem.elimination import find_nearly_active
 from jaxcov._problem.problem import Problem
 
-LARGE = 1000  # parameters; with fewer, dense matrices and their eigenvectors cost little
 _LARGE_RTOL = 1e-6  # unless rtol asks for more, no further digit is worth so many eigenvectors
 _SPARSE_RTOL = 1e-4  # the same for polishing a sparse factor, whose bound is far above its error
 _RIDGE_RTOL = 1e-9  # of the measurements that decide whether a small curvature is real
@@ -172,7 +171,7 @@ def _factorise_sparse(
 ) -> tuple[Factorisation, Array] | None:
     """Return None if dense matrices fit, and are cheap or are needed to refine the result."""
     problem, accuracy = base.evaluator.problem, method.accuracy
-    if matrices_fit(problem) and base.origin.shape[1] <= LARGE:
+    if not is_large(problem):
         return None
 
     def factorise(at: BasePoint, measurement: Measurement) -> TriangularFactorisation:

@@ -17,6 +17,7 @@ _OWN_GROUPS = Path("/proc/self/cgroup")
 _GROUPS = Path("/sys/fs/cgroup")
 _KEPT_BYTES = 2**24  # more than a batch of terms holds, and within what glibc will adapt to
 
+_LARGE = 1000  # parameters; with fewer, dense matrices and their eigenvectors cost little
 _WORKING_MATRICES = 28  # n-by-n arrays alive at the peak of a covariance calculation
 _UNKNOWN_MEMORY = 2**33  # assumed of a device that does not tell its size: a small accelerator
 _USABLE_SHARE = 0.75  # of memory; the rest is for the user's data and the allocator's waste
@@ -82,6 +83,11 @@ def _matrix_bytes(problem: Problem) -> int:
 
 def matrices_fit(problem: Problem) -> bool:
     return _matrix_bytes(problem) <= host_budget(problem)
+
+
+def is_large(problem: Problem) -> bool:
+    """Tell whether dense matrices would be slow, or would not fit."""
+    return problem.origin.shape[1] > _LARGE or not matrices_fit(problem)
 
 
 def require_matrices(problem: Problem, why_dense: str = "") -> None:

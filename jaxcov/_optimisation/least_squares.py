@@ -21,14 +21,14 @@ from jaxcov._derivatives.sparsity.values import NoStructure
 from jaxcov._evaluation.budget import OutOfCalls
 from jaxcov._evaluation.checkpoints.journal import CheckpointError
 from jaxcov._evaluation.evaluator import Evaluator
-from jaxcov._evaluation.memory import require_matrices
+from jaxcov._evaluation.memory import is_large, require_matrices
 from jaxcov._evaluation.routes import open_evaluator
 from jaxcov._linalg.arrays import EPS, TINY, Array
 from jaxcov._optimisation.descent import descend
 from jaxcov._optimisation.iterate import Iterate
 from jaxcov._optimisation.minimum import MIN_GOAL, Minimum, minimise, refine
 from jaxcov._optimisation.objective import Objective
-from jaxcov._optimisation.sparse_preconditioner import LocalModel, SparsePreconditioner, is_large
+from jaxcov._optimisation.sparse_preconditioner import LocalModel, SparsePreconditioner
 
 _STEP = 1e-4  # of the move that changes the residuals by their own size
 _STEP_RANGE = 1e-10, 1e-5  # of the parameter's size: clear of its rounding, and of any bend

@@ -21,7 +21,7 @@ from jaxcov._derivatives.gradient import Gradient, find_gradient
 from jaxcov._derivatives.sparsity.estimate import SparseEstimate
 from jaxcov._derivatives.sparsity.values import NoStructure
 from jaxcov._evaluation.budget import OutOfCalls
-from jaxcov._evaluation.memory import matrices_fit, require_matrices
+from jaxcov._evaluation.memory import is_large, matrices_fit, require_matrices
 from jaxcov._linalg.arrays import Array
 from jaxcov._optimisation.descent import descend
 from jaxcov._optimisation.escape import MIN_FALL, find_lower_point
@@ -37,7 +37,6 @@ from jaxcov._optimisation.preconditioner import (
 from jaxcov._optimisation.sparse_preconditioner import (
     LocalModel,
     SparsePreconditioner,
-    is_large,
     model_from_terms,
     precondition_by_terms,
 )

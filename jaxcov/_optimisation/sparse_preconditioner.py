@@ -13,7 +13,6 @@ import numpy as np
 
 from jaxcov._covariance.factorisation.triangular import TriangularFactorisation, UnitHessian
 from jaxcov._covariance.measurement import Findings, Measurement
-from jaxcov._covariance.pipeline import LARGE
 from jaxcov._derivatives.differences.base_point import BasePoint
 from jaxcov._derivatives.gradient import axis_scales
 from jaxcov._derivatives.sparsity.estimate import SparseEstimate
@@ -275,11 +274,6 @@ class SparsePreconditioner:
         short = csr_array(rows[is_short])
         matrix = _add_on_pattern(self.hessian.matrix, short.T @ short)
         return self.hessian._replace(matrix=matrix), rows[~is_short]
-
-
-def is_large(problem: Problem) -> bool:
-    """Tell whether dense matrices would be slow, or would not fit."""
-    return problem.origin.shape[1] > LARGE or not matrices_fit(problem)
 
 
 def precondition_by_terms(base: BasePoint) -> SparsePreconditioner:
