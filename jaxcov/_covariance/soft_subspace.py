@@ -49,7 +49,6 @@ def polish_soft_subspace(
         matrix = hessian.shift(shift * hessian.errors, kept)
         shifted = first.of(first.problem, hessian._replace(matrix=matrix), first.held)
     size = min(_MAX_MODES + _SPARE_MODES, int(kept.sum()))
-    assert not isinstance(shifted.factor, CorrectedFactor)
     harm, vectors, dual = find_soft_subspace(shifted.factor, hessian.errors * kept, size)
     worthwhile = harm > max(rtol**2, _SOFT * float(np.median(hessian.errors)))
     count = min(int(worthwhile.sum()), _MAX_MODES, size - 1)
@@ -81,7 +80,7 @@ def polish_soft_subspace(
     errors /= 1 - min(float(np.max((measurement_errors + tilts) / curvatures)), _MAX_SHARE)
     polished = replace(
         shifted,
-        factor=CorrectedFactor(shifted.factor, vectors, dual, root),
+        factor=CorrectedFactor(shifted.factor, vectors, dual, vectors @ root),
         variances=rest + np.sum((parts @ root) ** 2, axis=1),
         variance_errors=errors + _measure_rounding(shifted) * shifted.variances,
     )

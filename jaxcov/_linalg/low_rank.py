@@ -1,7 +1,7 @@
 """A triangular factor whose inverse is replaced on a few directions."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
 
@@ -17,58 +17,70 @@ _ITERATIONS = 2  # of the subspace, before the last solve; soft modes are well s
 
 @dataclass(frozen=True)
 class CorrectedFactor:
-    """The covariance M^-1 + V (R R' - I) V', which is S M^-1 S' for S = I + V (R - I) V' M.
+    """The covariance M^-1 - V V' + W W', which is S M^-1 S' for S = I + (W - V) V' M.
 
     Attributes:
         base: The factor of M.
         vectors: V, (n, k), with V' M V = I.
         dual: M V.
-        root: R, (k, k). R R' is the covariance of the components along V.
+        replacement: W, (n, k). A draw's standard normal components along V go along W instead.
     """
 
-    base: SparseFactor | DenseFactor
+    base: "Factor"
     vectors: Array
     dual: Array
-    root: Array
-
-    @property
-    def _change(self) -> Array:
-        return self.vectors @ (self.root - np.eye(len(self.root)))
+    replacement: Array
 
     def apply_inverse_root(self, white: Array) -> Array:
         """Multiply columns by an F for which F F' is the covariance."""
         plain = self.base.apply_inverse_root(white)
-        return plain + self._change @ (self.dual.T @ plain)
+        return plain + (self.replacement - self.vectors) @ (self.dual.T @ plain)
 
     def solve(self, columns: Array) -> Array:
-        """Multiply columns by the covariance."""
-        change = self.root @ self.root.T - np.eye(len(self.root))
-        return self.base.solve(columns) + self.vectors @ (change @ (self.vectors.T @ columns))
+        """Multiply columns by the covariance.
+
+        The part along V is projected out on both sides of the solve. Subtracting V V' afterwards
+        would square the cancellation.
+        """
+        rest = self.base.solve(columns - self.dual @ (self.vectors.T @ columns))
+        rest -= self.vectors @ (self.dual.T @ rest)
+        return rest + self.replacement @ (self.replacement.T @ columns)
 
     def merge(self, basis: "csr_array") -> tuple[SparseFactor | DenseFactor, "csr_array"]:
         """Return a plain factor and a basis that give the same covariance B S M^-1 S' B'.
 
-        A sparse factor gains k coordinates y = V' M z. Their pivots are infinite, since y has no
-        variance of its own once z is given. Then B S z = B z + B V (R - I) y.
+        With S = I + X Y', a sparse factor gains the coordinates y = Y'z. Their pivots are infinite,
+        since y has no variance of its own once z is given. Then B S z = B z + B X y.
         """
         from scipy import sparse
 
-        if isinstance(self.base, DenseFactor):
-            return DenseFactor(self.apply_inverse_root(np.eye(len(self.dual)))), basis
-        (size, count), base = self.dual.shape, self.base
-        links = sparse.csc_array(-self.dual[base.order])
+        base, change, dual = self._unfold()
+        if isinstance(base, DenseFactor):
+            return DenseFactor(base.inverse + change @ (dual.T @ base.inverse)), basis
+        size, count = dual.shape
+        links = sparse.csc_array(-dual[base.order])
         blocks = [[sparse.csc_array((count, count)), None], [links, base.lower]]
         factor = SparseFactor(
             sparse.block_array(blocks, format="csc"),
             np.append(np.full(count, np.inf), base.diagonal),
             np.append(size + np.arange(count), base.order),
         )
-        return factor, sparse.hstack([basis, sparse.csr_array(basis @ self._change)], format="csr")
+        return factor, sparse.hstack([basis, sparse.csr_array(basis @ change)], format="csr")
+
+    def _unfold(self) -> tuple[SparseFactor | DenseFactor, Array, Array]:
+        """Return the innermost factor, and X and Y for all its corrections as one I + X Y'."""
+        change = self.replacement - self.vectors
+        if not isinstance(self.base, CorrectedFactor):
+            return self.base, change, self.dual
+        base, first_change, first_dual = self.base._unfold()
+        dual = self.dual + first_dual @ (first_change.T @ self.dual)
+        return base, np.hstack([first_change, change]), np.hstack([first_dual, dual])
 
 
-def find_soft_subspace(
-    factor: SparseFactor | DenseFactor, weights: Array, count: int
-) -> tuple[Array, Array, Array]:
+Factor: TypeAlias = SparseFactor | DenseFactor | CorrectedFactor
+
+
+def find_soft_subspace(factor: Factor, weights: Array, count: int) -> tuple[Array, Array, Array]:
     """Solve W v = t M v for the `count` largest t, by subspace iteration. W is diag(`weights`).
 
     Returns t in descending order, V with V' M V = I, and M V. The last is the right-hand side that

@@ -30,7 +30,7 @@ from jaxcov._evaluation.memory import format_bytes, host_budget, matrices_fit
 from jaxcov._linalg.arrays import EPS, TINY, Array, irregular
 from jaxcov._linalg.dense import DenseFactor, leading_pivots
 from jaxcov._linalg.fill import MAX_WORK, fills_in
-from jaxcov._linalg.low_rank import CorrectedFactor
+from jaxcov._linalg.low_rank import CorrectedFactor, Factor
 from jaxcov._linalg.sparse import SparseFactor, largest_eigenvalue, on_pattern, variances
 from jaxcov._problem.chart import Chart, ConstrainedChart
 from jaxcov._problem.problem import Problem
@@ -50,8 +50,6 @@ _DENSE_MATRICES = 4  # alive at once with a dense factor: it, a copy, the Hessia
 _DENSE_SPEED = 100  # n^3 over this is the sparse work that takes as long as a dense factor
 _DENSE_SHARE = 20  # a factor with more than one entry in this many is as good as dense
 _ENTRY_BYTES = 100  # for each entry of a sparse factor, with its copies and its inverse
-
-Factor = SparseFactor | DenseFactor
 
 
 class UnitHessian(NamedTuple):
@@ -158,7 +156,7 @@ class TriangularFactorisation:
 
     problem: Problem
     hessian: UnitHessian
-    factor: Factor | CorrectedFactor
+    factor: Factor
     kept: Array
     pinned: Array
     variances: Array
