@@ -14,7 +14,8 @@ import numpy as np
 from jaxcov._covariance.factorisation.cholesky import factorise_by_cholesky
 from jaxcov._covariance.factorisation.eigen import EigenFactorisation
 from jaxcov._covariance.factorisation.interface import Factorisation
-from jaxcov._covariance.factorisation.triangular import TriangularFactorisation, UnitHessian
+from jaxcov._covariance.factorisation.triangular import TriangularFactorisation
+from jaxcov._covariance.factorisation.unit_hessian import UnitHessian
 from jaxcov._covariance.hold import hold
 from jaxcov._covariance.measurement import Measurement
 from jaxcov._covariance.methods.method import TABLE, Method

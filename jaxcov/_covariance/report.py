@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from jaxcov._covariance.diagnosis import diagnose, diagnose_hessian
-from jaxcov._covariance.factorisation.triangular import sparse_basis
+from jaxcov._covariance.factorisation.unit_hessian import sparse_basis
 from jaxcov._covariance.measurement import Accuracy, Measurement
 from jaxcov._covariance.result.batch import CovarianceBatch
 from jaxcov._covariance.result.covariance import Covariance, Criterion

@@ -11,7 +11,8 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from jaxcov._covariance.factorisation.triangular import TriangularFactorisation, UnitHessian
+from jaxcov._covariance.factorisation.triangular import TriangularFactorisation
+from jaxcov._covariance.factorisation.unit_hessian import UnitHessian
 from jaxcov._covariance.measurement import Findings, Measurement
 from jaxcov._derivatives.differences.base_point import BasePoint
 from jaxcov._derivatives.gradient import axis_scales

@@ -6,7 +6,7 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from jaxcov._covariance.factorisation.triangular import UnitHessian
+from jaxcov._covariance.factorisation.unit_hessian import UnitHessian
 from jaxcov._covariance.measurement import Accuracy, Findings, Measurement
 from jaxcov._covariance.methods.residuals import (
     MIN_STEP,
