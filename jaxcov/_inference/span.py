@@ -54,7 +54,7 @@ def span_by_modes(own: Array, pooled: Array, pools: int, factor: Array, toleranc
     if rank == factor.shape[1]:
         return Span(none, none, none)
     if rank >= pools - 1:  # the scores sum to zero, so they could not have spanned more
-        return Span(none, none, factor.any(axis=1))
+        return Span(none, none, np.asarray(factor.any(axis=1)))
     vanishing = _unspanned(own, factor, tolerance)[1]
     return Span(vanishing, short & ~vanishing, none)
 

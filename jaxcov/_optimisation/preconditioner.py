@@ -43,7 +43,7 @@ class DensePreconditioner:
 
     def covariance_root(self, rows: Array) -> Array:
         """Return the lower Cholesky factor (k, k) of R B^-1 R', for `rows` R (k, n)."""
-        root = np.linalg.qr((rows @ self.basis).T, mode="r").T
+        root = np.asarray(np.linalg.qr((rows @ self.basis).T, mode="r")).T
         return np.asarray(root * np.sign(np.diag(root)))
 
     def shortest_move(self, rows: Array, change: Array) -> Array:

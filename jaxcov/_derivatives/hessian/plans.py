@@ -54,7 +54,7 @@ def _survey_interpolated(survey: Survey, ceiling: Array, rounded: Array) -> Surv
     # A short probe would miss the error of the interpolation, which varies over a whole spacing.
     line = np.flatnonzero(survey.lines.table[:, rounded].any(axis=1))
     scan = scan_lines(Lines(base, basis), line, 0 * line, survey.scales.natural[line])
-    noise = np.linalg.norm(np.nan_to_num(scan.noise), keepdims=True)
+    noise = np.linalg.norm(np.nan_to_num(scan.noise), axis=None, keepdims=True)
     return survey_lines(Lines(replace(base, known_noise=2 * noise), basis), ceiling)
 
 

@@ -370,7 +370,7 @@ def _judge_kinks(
 ) -> tuple[Array, Array]:
     """From the exponents on the two sides: the lines among kinks, and the scatter of tables."""
     has_kink = exponents < MAX_KINK_EXPONENT
-    among_kinks, scatter = has_kink.all(axis=0), np.zeros(has_kink.shape[1])
+    among_kinks, scatter = np.asarray(has_kink.all(axis=0)), np.zeros(has_kink.shape[1])
     line = np.flatnonzero(has_kink.any(axis=0))
     if not line.size:
         return among_kinks, scatter
