@@ -59,3 +59,10 @@ def irregular(shape: int | tuple[int, ...], stream: int) -> Array:
     numbers = uniform + np.copysign(1.0, uniform)
     numbers.flags.writeable = False
     return numbers
+
+
+def find_independent_columns(matrix: Array, count: int) -> Array:
+    """Index `count` columns that are far from dependent, by a pivoted QR factorisation."""
+    from scipy.linalg import qr
+
+    return np.asarray(qr(matrix, mode="r", pivoting=True)[1][:count])

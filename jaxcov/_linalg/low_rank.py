@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxcov._linalg.arrays import Array
 from jaxcov._linalg.dense import DenseFactor
-from jaxcov._linalg.sparse import SparseFactor
+from jaxcov._linalg.sparse import SparseFactor, variances
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
@@ -78,6 +78,28 @@ class CorrectedFactor:
 
 
 Factor: TypeAlias = SparseFactor | DenseFactor | CorrectedFactor
+
+
+def find_variances(factors: list[Factor], basis: "csr_array", long: Array) -> Array:
+    """Return the diagonal of B C B' for covariances C whose sparse factors have one pattern.
+
+    The `long` rows of B are left out of that pattern, and take a solve each.
+    """
+    bases = [own.base if isinstance(own, CorrectedFactor) else own for own in factors]
+    short, rows = basis[~long], basis[long].toarray().T
+    found = np.zeros((len(factors), len(long)))
+    if sparse := [own for own in bases if isinstance(own, SparseFactor)]:
+        found[:, ~long] = variances(sparse, short)
+    for own, base, factor in zip(found, bases, factors):
+        if isinstance(base, DenseFactor):
+            root = short @ base.inverse
+            own[~long] = np.einsum("ij,ij->i", root, root)
+        if isinstance(factor, CorrectedFactor):
+            own[~long] += np.sum((short @ factor.replacement) ** 2, axis=1)
+            own[~long] -= np.sum((short @ factor.vectors) ** 2, axis=1)
+        if long.any():
+            own[long] = np.sum(rows * factor.solve(rows), axis=0)
+    return found.clip(0)
 
 
 def find_soft_subspace(factor: Factor, weights: Array, count: int) -> tuple[Array, Array, Array]:
