@@ -5,8 +5,11 @@ inequality a'x <= b near the point is written a'x + s = b and solved likewise. I
 takes the pivot's place as a coordinate, so that differences can move along the edge.
 
 A long equality with one pivot would couple all its parameters, and make a sparse Hessian dense.
-It is met instead by the trades of `trades.py`.
+It is met instead by the trades of `trades.py`. A large sum of terms does better still: it takes
+the pivots, and releases them while its terms are measured.
 """
+
+from dataclasses import replace
 
 import numpy as np
 
@@ -14,7 +17,12 @@ from jaxcov._linalg.arrays import EPS, Array
 from jaxcov._problem.chart import Chart, ConstrainedChart
 from jaxcov._problem.constraints import Constraints
 from jaxcov._problem.domain import CLEARANCE, Domain
-from jaxcov._problem.trades import CANCELLATION_RTOL, add_trades, group_long_equalities
+from jaxcov._problem.trades import (
+    CANCELLATION_RTOL,
+    MAX_PIVOTED_LENGTH,
+    add_trades,
+    group_long_equalities,
+)
 
 # An inequality this near, relative to its terms, gets its slack as a coordinate. A slack is a valid
 # coordinate at any distance, so the choice is not delicate.
@@ -22,6 +30,7 @@ _MAX_ACTIVE_DISTANCE = 1e-4
 _MIN_SLACK = 256 * EPS  # of its terms, since moves along the edge may be far larger than the point
 _MIN_ROOM = 1e-12  # a parameter on its bound is a pivot only if there is no other
 _MAX_PROJECTIONS = 3  # the margin of rounding grows with the point, which may have been zero
+_MAX_RELEASED = 32  # pivots; each costs some solves with every factor, and some dense columns
 _NO_ROOM = (
     "the constraints leave no room around the point: write a pair of opposed inequalities as one "
     "equality, with lb equal to ub"
@@ -29,11 +38,12 @@ _NO_ROOM = (
 
 
 def choose_chart(
-    constraints: Constraints, params: Array, held: Array
+    constraints: Constraints, params: Array, held: Array, for_release: bool = False
 ) -> tuple[Chart, Domain, Array]:
     """Choose coordinates for `params` (n_fits, n_params), of which those in the mask `held` stay.
 
-    The fits of a batch share one chart, so only a single fit gets slacks as coordinates.
+    The fits of a batch share one chart, so only a single fit gets slacks as coordinates. A chart
+    `for_release` has no trades, and its long equalities have pivots that are in no short row.
 
     Returns:
         The chart, the domain in its coordinates, and the coordinates (n_fits, n_free) of `params`.
@@ -47,10 +57,14 @@ def choose_chart(
     feasible &= ~constraints.find_violated(params).any(axis=1)
     typical = params[np.argmax(feasible)]
 
-    groups = group_long_equalities(constraints, held)
+    groups = [] if for_release else group_long_equalities(constraints, held)
     long = np.isin(np.arange(len(constraints.matrix)), [row for rows in groups for row in rows])
     rows, targets, is_slack = _rows_to_solve(constraints, typical, long, len(params) == 1)
-    kept, pivots = _choose_pivots(rows * ~held, _room_to_move(constraints, typical))
+    room = _room_to_move(constraints, typical)
+    if for_release:
+        is_short = np.count_nonzero(rows * ~held, axis=1) <= MAX_PIVOTED_LENGTH
+        room = np.where(rows[is_short].any(axis=0), _MIN_ROOM * room, room)
+    kept, pivots = _choose_pivots(rows * ~held, room)
     rows, targets, is_slack = rows[kept], targets[kept], is_slack[kept]
     free = np.setdiff1d(free, pivots[~is_slack])
     if not free.size:
@@ -68,6 +82,45 @@ def choose_chart(
     for fit in np.flatnonzero(feasible & (domain.room(origin, CLEARANCE / 2) < 0).any(axis=1)):
         origin[fit] = _project_inside(origin[fit], domain)
     return chart, domain, np.where(feasible[:, None], origin, np.nan)
+
+
+def can_release(constraints: Constraints) -> bool:
+    """Whether there are long equalities, and few enough for their pivots to be released."""
+    lengths = np.count_nonzero(constraints.matrix[constraints.equal], axis=1)
+    return bool(0 < np.sum(lengths > MAX_PIVOTED_LENGTH) <= _MAX_RELEASED)
+
+
+def release_long_pivots(
+    chart: Chart, constraints: Constraints, domain: Domain
+) -> tuple[Chart, Domain, Array] | None:
+    """Make further coordinates of the k pivots that follow many others, if k is small.
+
+    Returns:
+        The new chart and its domain, and how those pivots (k, n_free) follow the old coordinates.
+    """
+    if not isinstance(chart, ConstrainedChart) or chart.stages:
+        return None
+    long, size = np.count_nonzero(chart.dense, axis=1) > MAX_PIVOTED_LENGTH, len(chart.free)
+    count, column = int(long.sum()), chart.columns[:, 0]
+    pivots = np.argsort(column, kind="stable")[len(column) - len(long) :]
+    # A pivot that lends its name to a slack is held by an inequality, which could not be released.
+    if not 0 < count <= _MAX_RELEASED or np.isin(pivots[long], chart.free).any():
+        return None
+    columns = chart.columns.copy()
+    columns[np.append(pivots[long], pivots[~long]), 0] = size + np.arange(len(long))
+    released = replace(
+        chart,
+        free=np.append(chart.free, pivots[long]),
+        columns=columns,
+        dense=np.pad(chart.dense[~long], ((0, 0), (0, count))),
+    )
+    lower = np.pad(domain.lower, (0, count), constant_values=-np.inf)
+    upper = np.pad(domain.upper, (0, count), constant_values=np.inf)
+    return (
+        released,
+        _domain_in_chart(constraints, released, pivots, lower, upper),
+        chart.dense[long],
+    )
 
 
 def find_nearly_active(normals: Array, offsets: Array, x: Array) -> Array:

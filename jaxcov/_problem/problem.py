@@ -4,7 +4,7 @@ import numbers
 import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,11 +12,11 @@ from jaxcov._linalg.arrays import Array
 from jaxcov._problem.adapters.adoption import adopt
 from jaxcov._problem.adapters.peer import PLAIN, Provenance
 from jaxcov._problem.callables import ByKeyword, by_keyword, wrap_if_jitted
-from jaxcov._problem.chart import Chart
+from jaxcov._problem.chart import Chart, ConstrainedChart
 from jaxcov._problem.constraints import Constraints
 from jaxcov._problem.containers import is_instance
 from jaxcov._problem.domain import Domain
-from jaxcov._problem.elimination import choose_chart
+from jaxcov._problem.elimination import can_release, choose_chart, release_long_pivots
 from jaxcov._problem.layout import Layout, flatten
 from jaxcov._problem.options import (
     Options,
@@ -81,6 +81,7 @@ class Problem:
         common: The part of that object's objective which belongs to no observation.
         probe_calls: The calls that were made to find the form in which `fun` takes its parameters.
         jax_params: Whether the user gave any parameter as a JAX array.
+        for_release: Whether the chart stands in for the usual one, for as long as the terms serve.
     """
 
     fun: Callable[..., Any]
@@ -102,6 +103,7 @@ class Problem:
     common: Callable[..., Any] | None = None
     probe_calls: int = 0
     jax_params: bool = False
+    for_release: bool = False
 
     @property
     def free(self) -> Array:
@@ -193,8 +195,32 @@ class Problem:
 
     def with_new_chart(self) -> "Problem":
         """One fit in coordinates chosen at its origin, for use once that has met an inequality."""
+        return self._in_chart(
+            *choose_chart(self.constraints, self.params, self.held, self.for_release)
+        )
+
+    def in_releasable_chart(self) -> "Problem | None":
+        """One fit in a chart that suits `release_pivots`. None if it has one, or cannot."""
+        if not (isinstance(self.chart, ConstrainedChart) and can_release(self.constraints)):
+            return None
+        # The origin meets the equalities to rounding, so no pivot has to make up for the rest.
+        point = self.chart.points(self.origin)
+        chart, domain, origin = choose_chart(self.constraints, point, self.held, for_release=True)
+        if not self.chart.stages and np.array_equal(chart.free, self.free):
+            return None
+        return replace(self._in_chart(chart, domain, origin), for_release=True)
+
+    def release_pivots(self, point: Array) -> "Released | None":
+        """One fit at `point` (n_free,), with the pivots of a few long equalities as coordinates."""
+        found = release_long_pivots(self.chart, self.constraints, self.domain)
+        if found is None or not isinstance(self.fun, FlatFunction):
+            return None
+        chart, domain, follow = found
+        origin = np.clip(np.append(point, follow @ point), domain.lower, domain.upper)
+        return Released(self._in_chart(chart, domain, origin[None]), follow)
+
+    def _in_chart(self, chart: Chart, domain: Domain, origin: Array) -> "Problem":
         assert isinstance(self.fun, FlatFunction)
-        chart, domain, origin = choose_chart(self.constraints, self.params, self.held)
         return replace(
             self,
             fun=replace(self.fun, chart=chart),
@@ -214,6 +240,18 @@ class Problem:
         """Another function of the same parameters and arguments, such as the gradient."""
         companion = replace(self.resources, checkpoint=None)
         return replace(self, fun=fun, scalar=False, label=label, resources=companion)
+
+
+class Released(NamedTuple):
+    """A problem with k more coordinates, and how they (k, n_free) should follow the others."""
+
+    problem: Problem
+    follow: Array
+
+    @property
+    def normals(self) -> Array:
+        """The rows (k, n_free + k) that are zero along a move in which they do."""
+        return np.hstack([self.follow, -np.eye(len(self.follow))])
 
 
 def make_problem(

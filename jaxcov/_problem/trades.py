@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from scipy.sparse import csr_array
 
 CANCELLATION_RTOL = 1e-12  # what elimination leaves of a coefficient that is truly zero
-_MAX_PIVOTED_LENGTH = 16  # with more parameters, one pivot that moves with them all makes H dense
+MAX_PIVOTED_LENGTH = 16  # with more parameters, one pivot that moves with them all makes H dense
 # Each round of trades multiplies the Hessian's condition number by about the number of members. So
 # rows that overlap get pivots while a dense Hessian is cheap, and a third round would lose it all.
 _MAX_PIVOTED_OVERLAP = 1000
@@ -36,7 +36,7 @@ def group_long_equalities(constraints: Constraints, held: Array) -> list[Array]:
 
     uses = (constraints.matrix != 0) & ~held
     lengths, bounded = uses.sum(axis=1), np.isfinite([constraints.lower, constraints.upper]).any(0)
-    eligible = constraints.equal & (lengths > _MAX_PIVOTED_LENGTH) & ~uses[:, bounded].any(axis=1)
+    eligible = constraints.equal & (lengths > MAX_PIVOTED_LENGTH) & ~uses[:, bounded].any(axis=1)
     if not eligible.any():
         return []
     pattern = csr_array(uses)
