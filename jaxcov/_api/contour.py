@@ -19,12 +19,13 @@ from jaxcov._api.arguments import (
     gather_options,
     share_docs,
 )
-from jaxcov._covariance.pipeline import require_memory
+from jaxcov._covariance.pipeline import in_best_chart, require_memory
 from jaxcov._covariance.result.base import warn_if_not_ok
 from jaxcov._evaluation.budget import Budget
+from jaxcov._evaluation.evaluator import Evaluator
 from jaxcov._evaluation.routes import open_evaluator
-from jaxcov._inference.profile.centre import METHOD, find_centre
-from jaxcov._inference.profile.contours import find_outline
+from jaxcov._inference.profile.centre import METHOD, Centre, find_centre
+from jaxcov._inference.profile.contours import Outline, find_outline
 from jaxcov._inference.profile.diagnosis import diagnose_profile
 from jaxcov._inference.profile.results import Contour
 from jaxcov._problem.options import call_cap, probability
@@ -102,9 +103,13 @@ def contour(
     problem = make_problem(fun, params, args, given)
     chosen = _checked_pair(which, problem)
     require_memory(problem, METHOD)
-    with Budget(problem, cap) as budget, open_evaluator(problem, budget) as evaluator:
+
+    def find_region(evaluator: Evaluator) -> tuple[Centre, Outline]:
         centre = find_centre(evaluator)
-        points, findings = find_outline(centre, chosen, target)
+        return centre, find_outline(centre, chosen, target)
+
+    with Budget(problem, cap) as budget, open_evaluator(problem, budget) as evaluator:
+        centre, (points, findings) = in_best_chart(evaluator, METHOD, find_region)
     names = tuple(problem.names[i] for i in chosen)
     record = Contour(
         points=points,

@@ -18,12 +18,13 @@ from jaxcov._api.arguments import (
     share_docs,
 )
 from jaxcov._covariance.methods.method import Method
-from jaxcov._covariance.pipeline import require_memory
+from jaxcov._covariance.pipeline import in_best_chart, require_memory
 from jaxcov._covariance.provenance import with_scale_at_minimum
 from jaxcov._covariance.result.base import warn_if_not_ok
 from jaxcov._covariance.result.covariance import Covariance
 from jaxcov._derivatives.differences.base_point import BasePoint
 from jaxcov._evaluation.budget import Budget
+from jaxcov._evaluation.evaluator import Evaluator
 from jaxcov._evaluation.memory import matrices_fit
 from jaxcov._evaluation.routes import open_evaluator
 from jaxcov._optimisation.objective import open_gradient
@@ -115,10 +116,11 @@ def fit(
     if method is None and grad is not None and matrices_fit(problem):
         chosen = Method.of("gradient", rtol, grad)
     require_memory(problem, chosen)
-    with (
-        Budget(problem, cap) as budget,
-        open_evaluator(problem, budget) as evaluator,
-        open_gradient(evaluator, grad) as gradient,
-    ):
-        result = fit_from(BasePoint.of(evaluator), chosen, gradient)
+
+    def fit_with(evaluator: Evaluator) -> Covariance:
+        with open_gradient(evaluator, grad) as gradient:
+            return fit_from(BasePoint.of(evaluator), chosen, gradient)
+
+    with Budget(problem, cap) as budget, open_evaluator(problem, budget) as evaluator:
+        result = in_best_chart(evaluator, chosen, fit_with)
     return warn_if_not_ok(with_scale_at_minimum(result, problem))

@@ -18,15 +18,16 @@ from jaxcov._api.arguments import (
     gather_options,
     share_docs,
 )
-from jaxcov._covariance.pipeline import require_memory
+from jaxcov._covariance.pipeline import in_best_chart, require_memory
 from jaxcov._covariance.result.base import warn_if_not_ok
 from jaxcov._covariance.result.estimates import normal_half_width
 from jaxcov._evaluation.budget import Budget
+from jaxcov._evaluation.evaluator import Evaluator
 from jaxcov._evaluation.memory import matrices_fit
 from jaxcov._evaluation.routes import open_evaluator
-from jaxcov._inference.profile.centre import METHOD, find_centre
+from jaxcov._inference.profile.centre import METHOD, Centre, find_centre
 from jaxcov._inference.profile.diagnosis import diagnose_profile
-from jaxcov._inference.profile.intervals import find_interval
+from jaxcov._inference.profile.intervals import Side, find_interval
 from jaxcov._inference.profile.results import Curve, Profile
 from jaxcov._problem.options import call_cap, probability
 from jaxcov._problem.problem import make_problem
@@ -119,9 +120,13 @@ def profile(
             f"each of {len(chosen):,} parameters would need refits of the whole model. Name the "
             "few that you want with which=."
         )
-    with Budget(problem, cap) as budget, open_evaluator(problem, budget) as evaluator:
+
+    def find_intervals(evaluator: Evaluator) -> tuple[Centre, list[list[Side]]]:
         centre = find_centre(evaluator)
-        sides = [find_interval(centre, i, target) for i in chosen]
+        return centre, [find_interval(centre, i, target) for i in chosen]
+
+    with Budget(problem, cap) as budget, open_evaluator(problem, budget) as evaluator:
+        centre, sides = in_best_chart(evaluator, METHOD, find_intervals)
     names = tuple(problem.names[i] for i in chosen)
     findings = {name: a.findings | b.findings for name, (a, b) in zip(names, sides)}
     lower, upper = zip(*sides)

@@ -62,7 +62,7 @@ def _schur_root(estimate: Estimate | SparseEstimate, held: Array) -> Array:
     moves = weights[..., None] * mixing[np.cumsum(held, axis=1) - 1]
     if isinstance(estimate, Estimate):
         return estimate.matrix @ moves
-    return np.asarray(estimate.matrix(estimate.values, np.ones(estimate.size)) @ moves[0])[None]
+    return estimate.times(moves[0])[None]
 
 
 def _remove(estimate: Estimate | SparseEstimate, held: Array) -> Estimate | SparseEstimate:
@@ -77,7 +77,8 @@ def _remove(estimate: Estimate | SparseEstimate, held: Array) -> Estimate | Spar
             failed=estimate.failed | held,
         )
     free = ~held[0]
-    inside = free[estimate.rows] & free[estimate.columns]
+    is_left = np.pad(free, (0, len(estimate.all_steps) - len(free)), constant_values=True)
+    inside = is_left[estimate.rows] & is_left[estimate.columns]
     return replace(
         estimate,
         values=estimate.values * inside,

@@ -103,7 +103,7 @@ class Findings:
         unsettled[fit] |= chief_coordinates(directions, axes.receding.reshape(grid), diagonal[fit])
         lopsided = np.broadcast_to(self.lopsided, unsettled.shape).copy()
         # A direction names many parameters, so it counts only if no axis has named the cause.
-        uneven = find_lopsided_lines(axes).reshape(grid) & ~lopsided[fit].any(axis=1)[:, None]
+        uneven = find_lopsided_lines(axes).reshape(grid) & ~lopsided[fit].any(axis=1, keepdims=True)
         lopsided[fit] |= chief_coordinates(directions, uneven, diagonal[fit])
         return replace(self, unsettled=unsettled, lopsided=lopsided)
 
@@ -140,13 +140,13 @@ class Measurement:
     @classmethod
     def from_terms(cls, found: Structured) -> "Measurement":
         """The terms measure each coordinate as a fit of its own. Join those into one fit."""
-        each = Findings.from_axes(found.axes)
+        each, size = Findings.from_axes(found.axes), found.estimate.size
         flags: dict[str, Any] = {
-            entry.name: value.T
+            entry.name: value[:size].T
             for entry in fields(each)
             if isinstance(value := getattr(each, entry.name), np.ndarray)
         }
-        record = StepRecord(*(part.swapaxes(0, 1) for part in _record_steps(found.axes)))
+        record = StepRecord(*(part[:size].swapaxes(0, 1) for part in _record_steps(found.axes)))
         # A mixed direction has the truncation of the worst coordinate, and the noise of all terms.
         worst = np.max(found.axes.curvature.error / found.axes.scale)
         attainable = float(max(worst, COVERAGE * found.noise.floor[0]))

@@ -6,8 +6,10 @@ Every public function takes this path, for one fit or a batch. Only the storage 
 varies, and `_factorise` is the one place that chooses it.
 """
 
+import contextlib
 from collections.abc import Callable
 from dataclasses import replace
+from typing import TypeVar
 
 import numpy as np
 
@@ -33,8 +35,10 @@ from jaxcov._covariance.solution import Solution
 from jaxcov._derivatives.differences.base_point import BasePoint
 from jaxcov._derivatives.sparsity.estimate import SparseEstimate
 from jaxcov._derivatives.sparsity.values import NoStructure
+from jaxcov._evaluation.budget import OutOfCalls
+from jaxcov._evaluation.evaluator import Evaluator
 from jaxcov._evaluation.memory import host_budget, is_large, matrices_fit, require_matrices
-from jaxcov._evaluation.routes import open_evaluator
+from jaxcov._evaluation.routes import may_have_terms, open_evaluator
 from jaxcov._linalg.arrays import Array
 from jaxcov._problem.elimination import find_nearly_active
 from jaxcov._problem.problem import Problem
@@ -43,6 +47,8 @@ _LARGE_RTOL = 1e-6  # unless rtol asks for more, no further digit is worth so ma
 _SPARSE_RTOL = 1e-4  # the same for polishing a sparse factor, whose bound is far above its error
 _RIDGE_RTOL = 1e-9  # of the measurements that decide whether a small curvature is real
 _PARAMETER_BYTES = 5000  # for the differences of each parameter and of a few pairs
+
+_T = TypeVar("_T")
 
 # Looks for slanted edges at the point that the user did not declare. If it finds any, it returns
 # the problem with those edges as constraints.
@@ -55,7 +61,25 @@ def covariance_of(
     """Compute the covariance of one fit at the problem's own point."""
     require_memory(problem, method)
     with open_evaluator(problem) as evaluator:
-        return covariance_at(BasePoint.of(evaluator), method, locate_edges)
+        return in_best_chart(
+            evaluator, method, lambda own: covariance_at(BasePoint.of(own), method, locate_edges)
+        )
+
+
+def in_best_chart(evaluator: Evaluator, method: Method, work: Callable[[Evaluator], _T]) -> _T:
+    """Do `work` with pivots for the long equalities, and in the usual chart if the terms fail.
+
+    For a large sum of terms, released pivots take fewer calls than trades, and add no fill.
+    """
+    problem = evaluator.problem
+    may_be_sparse = method.steps.can_be_sparse and is_large(problem) and may_have_terms(evaluator)
+    if may_be_sparse and (pivoted := problem.in_releasable_chart()):
+        with (
+            contextlib.suppress(NoStructure, OutOfCalls),
+            open_evaluator(pivoted, evaluator.budget) as own,
+        ):
+            return work(own)
+    return work(evaluator)
 
 
 def covariance_at(
@@ -139,7 +163,7 @@ def _factorise(base: BasePoint, measurement: Measurement, method: Method, dense:
         try:
             found = _factorise_sparse(base, measurement, method)
         except NoStructure as failure:
-            require_matrices(problem, failure.excuse)
+            failure.require_dense_route(problem)
     if found is None:
         measurement = replace(measurement, estimate=measurement.dense)
         found = _factorise_dense(base, measurement, method)
@@ -199,6 +223,8 @@ def _factorise_sparse(
             return first, measurement.findings.unsettled
         if matrices_fit(problem):
             return None
+        if not first.is_conclusive:
+            raise NoStructure("it curves downwards across its long equalities")
     if suspect and matrices_fit(problem):
         return None
     if suspect:

@@ -30,11 +30,13 @@ def report(base: BasePoint, solution: Solution, accuracy: Accuracy) -> Covarianc
     spread = solution.factorisation.spread(problem)
     if isinstance(spread, SparseSpread):
         assert isinstance(estimate, SparseEstimate)
+        curvature, basis, normals = _sparse_hessian(estimate, problem)
         return SparseCovariance(
             **fields,
             _spread=spread._replace(limit=limit[0]),
-            _curvature=_sparse_hessian(estimate, problem),
-            _basis=sparse_basis(problem.chart),
+            _curvature=curvature,
+            _basis=basis,
+            _normals=normals,
         )
     hessian = _dense_hessians(solution.measurement, problem)[0]
     return Covariance(**fields, hessian=hessian, _spread=_first_fit(spread._replace(limit=limit)))
@@ -161,14 +163,19 @@ def _dense_hessians(measurement: Measurement, problem: Problem) -> Array:
     """Return the Hessians (fits, parameters, parameters) of the user's own function."""
     estimate = measurement.estimate
     if isinstance(estimate, SparseEstimate):
-        return hessian_to_parameters(
-            _sparse_hessian(estimate, problem), sparse_basis(problem.chart)
-        )[None]
+        return hessian_to_parameters(*_sparse_hessian(estimate, problem))[None]
     return problem.chart.hessian_to_parameters(
         estimate.in_parameters(estimate.matrix) / problem.scale
     )
 
 
-def _sparse_hessian(estimate: SparseEstimate, problem: Problem) -> Any:
-    values = np.where(estimate.failed[estimate.rows], np.nan, estimate.values)
-    return estimate.matrix(values / problem.scale, estimate.steps)
+def _sparse_hessian(estimate: SparseEstimate, problem: Problem) -> tuple[Any, Any, Array | None]:
+    """Return the `_curvature`, `_basis` and `_normals` of a `SparseCovariance`."""
+    steps, chart, normals = estimate.all_steps, problem.chart, None
+    failed = np.pad(estimate.failed, (0, len(steps) - estimate.size))
+    values = np.where(failed[estimate.rows], np.nan, estimate.values)
+    if estimate.pivots is not None:
+        released = problem.release_pivots(problem.origin[0])
+        assert released is not None
+        chart, normals = released.problem.chart, released.normals
+    return estimate.matrix(values / problem.scale, steps), sparse_basis(chart), normals

@@ -6,7 +6,7 @@ along its own basis. A gradient from here only steers: the minimum is confirmed 
 """
 
 import contextlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 
 import numpy as np
 
@@ -18,11 +18,10 @@ from jaxcov._derivatives.differences.scales import Scales, coordinate_basis, fin
 from jaxcov._derivatives.differences.slopes import single_step_slopes
 from jaxcov._derivatives.jacobian import Jacobian
 from jaxcov._derivatives.sparsity.colouring import Colouring
-from jaxcov._derivatives.sparsity.hessian import colouring_of, require_terms
+from jaxcov._derivatives.sparsity.hessian import colouring_of, open_sum
 from jaxcov._derivatives.sparsity.local import LocalBase
 from jaxcov._derivatives.sparsity.values import NoStructure, Terms
 from jaxcov._evaluation.budget import OutOfCalls
-from jaxcov._evaluation.routes import open_terms
 from jaxcov._linalg.arrays import Array
 
 _MIN_AUTODIFF_SIZE = 64  # with fewer parameters, compiling a gradient costs more than it saves
@@ -65,7 +64,7 @@ def autodiff_gradient(base: BasePoint, allow_forward: bool) -> Gradient | None:
 def terms_gradient(base: BasePoint) -> Gradient | None:
     """None if the terms are of no use. The gradient is NaN wherever it cannot be confirmed."""
     try:
-        with _open_terms(base) as terms:
+        with open_sum(base) as terms:
             colouring = colouring_of(terms)
             units, scales = _find_local_scales(terms, colouring)
     except (NoStructure, OutOfCalls):  # at the cap, the search itself will stop
@@ -73,8 +72,9 @@ def terms_gradient(base: BasePoint) -> Gradient | None:
     steps = np.ldexp(units, scales.level + _STEP_LEVEL)
 
     def gradient(x: Array) -> Array:
-        with contextlib.suppress(NoStructure), _open_terms(base.moved_to(x[None])) as terms:
-            return _measure_slopes(terms, colouring, steps) / steps
+        with contextlib.suppress(NoStructure), open_sum(base.moved_to(x[None])) as terms:
+            own, of_pivots = np.split(_measure_slopes(terms, colouring, steps) / steps, [len(x)])
+            return own + of_pivots @ terms.follow
         return np.full(len(x), np.nan)
 
     return gradient
@@ -82,16 +82,11 @@ def terms_gradient(base: BasePoint) -> Gradient | None:
 
 def axis_scales(base: BasePoint) -> tuple[Array, Scales] | None:
     """A step along each axis, and the scales in its units. None if the terms are of no use."""
-    with contextlib.suppress(NoStructure), _open_terms(base) as terms:
-        return _find_local_scales(terms, colouring_of(terms))
+    with contextlib.suppress(NoStructure), open_sum(base) as terms:
+        units, scales = _find_local_scales(terms, colouring_of(terms))
+        size = base.origin.shape[1]
+        return units[:size], Scales(*(part[:size] for part in scales))
     return None
-
-
-@contextlib.contextmanager
-def _open_terms(base: BasePoint) -> Iterator[Terms]:
-    require_terms(base)
-    with open_terms(base.evaluator) as evaluator:
-        yield Terms(base, evaluator)
 
 
 def _find_local_scales(terms: Terms, colouring: Colouring) -> tuple[Array, Scales]:

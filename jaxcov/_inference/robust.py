@@ -65,6 +65,8 @@ def robust_covariance(bread: Covariance, base: BasePoint, pooling: Pooling) -> C
     Terms beyond those that `pooling` sums belong to no observation, and have no row in S.
     """
     problem = base.evaluator.problem
+    if isinstance(bread, SparseCovariance) and bread._normals is not None:
+        require_matrices(problem, "Its long equalities make the scores dense. ")
     chart, (scores, errors) = problem.chart, _measure_scores(base, bread)
     count, weights = pooling.sums.shape[1], np.sqrt(pooling.correction) * pooling.sums
     if isinstance(scores, np.ndarray):

@@ -21,7 +21,7 @@ from jaxcov._derivatives.gradient import Gradient, find_gradient
 from jaxcov._derivatives.sparsity.estimate import SparseEstimate
 from jaxcov._derivatives.sparsity.values import NoStructure
 from jaxcov._evaluation.budget import OutOfCalls
-from jaxcov._evaluation.memory import is_large, matrices_fit, require_matrices
+from jaxcov._evaluation.memory import is_large, matrices_fit
 from jaxcov._linalg.arrays import Array
 from jaxcov._optimisation.descent import descend
 from jaxcov._optimisation.escape import MIN_FALL, find_lower_point
@@ -137,7 +137,7 @@ def _precondition(base: BasePoint) -> Preconditioner:
         try:
             return precondition_by_terms(base)
         except NoStructure as failure:
-            require_matrices(problem, failure.excuse)
+            failure.require_dense_route(problem)
     return precondition_by_axes(base)
 
 

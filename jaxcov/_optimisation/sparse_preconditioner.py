@@ -75,7 +75,8 @@ def model_from_terms(base: BasePoint, examine: bool = True) -> LocalModel:
     found = measure_terms(base, _TOLERANCE)
     model = LocalModel.of(found.estimate, Measurement.from_terms(found).findings)
     curvature = np.abs(found.axes.curvature.value) + found.axes.curvature.error
-    natural = np.abs(found.estimate.steps) * np.sqrt(found.axes.quadratic_share / curvature)
+    in_steps = np.sqrt(found.axes.quadratic_share / curvature)[: found.estimate.size]
+    natural = np.abs(found.estimate.steps) * in_steps
     return model._replace(scales=np.where(natural > 0, natural, model.scales))
 
 
@@ -92,7 +93,7 @@ class DampedHessian:
     _latest: tuple[Array, Solve | None] | None = None
 
     def times(self, z: Array) -> Array:
-        product = self.hessian.matrix @ z + self.shift * z
+        product = self.hessian.times(z) + self.shift * z
         return np.asarray(product + self.long_rows @ z @ self.long_rows)
 
     def factorise(self, free: Array) -> Solve | None:
@@ -185,7 +186,7 @@ class SparsePreconditioner:
             new = self.of(base, self.source(base, examine), self.source, self.hessian.sparse)
         except NoStructure:
             return self
-        slope = new.slope + new.hessian.matrix @ ((x - new.point) / new.units)
+        slope = new.slope + new.hessian.times((x - new.point) / new.units)
         return replace(new, point=x, slope=slope, penalty=self.penalty, damping=self.damping)
 
     def convexify(
@@ -281,12 +282,13 @@ def precondition_by_terms(base: BasePoint) -> SparsePreconditioner:
     """Measure the Hessian of a sum, or if it is too rough there, its scales alone.
 
     Raises:
-        NoStructure: If the terms are of no use, or if dense matrices fit and can serve instead.
+        NoStructure: If the terms are of no use, or if dense matrices or trades can serve instead.
     """
     try:
         model = model_from_terms(base)
     except NoStructure:
-        if matrices_fit(base.evaluator.problem) or axis_scales(base) is None:
+        problem = base.evaluator.problem
+        if matrices_fit(problem) or problem.for_release or axis_scales(base) is None:
             raise
         return _precondition_by_diagonal(base)
     return SparsePreconditioner.of(base, model, model_from_terms)

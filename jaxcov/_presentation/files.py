@@ -59,7 +59,7 @@ _CLASSES: dict[str, Any] = {
     "Spread": Spread,
     "StepRecord": StepRecord,
 }
-_LATER = ("_criterion", "_sampling", "term_rows", "deviance_shift", "given_scale")
+_LATER = ("_criterion", "_sampling", "term_rows", "deviance_shift", "given_scale", "_normals")
 _STORED_FIELDS = {"null_error": "leak"}
 _FIELDS = {stored: name for name, stored in _STORED_FIELDS.items()}
 _SEQUENCES = {"tuple": tuple, "list": list}

@@ -8,12 +8,14 @@ that pivot is held, which leaves the variance of all that is identified as it wa
 The factor is a sparse L D L', or a dense Cholesky factor where that would fill in.
 """
 
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from jaxcov._covariance.factorisation.cholesky import CholeskyInverse
+from jaxcov._covariance.factorisation.cholesky import ROUNDING, CholeskyInverse
 from jaxcov._covariance.factorisation.interface import (
     NOTICEABLE_PART,
     NULL_MARGIN,
@@ -21,16 +23,17 @@ from jaxcov._covariance.factorisation.interface import (
     NullSpace,
     RidgeProbes,
 )
-from jaxcov._covariance.factorisation.unit_hessian import UnitHessian
+from jaxcov._covariance.factorisation.unit_hessian import UnitHessian, find_long_rows
 from jaxcov._covariance.result.sparse import SparseSpread
 from jaxcov._covariance.result.spread import Spread
 from jaxcov._derivatives.differences.ladder import COVERAGE
 from jaxcov._derivatives.sparsity.estimate import SparseEstimate
-from jaxcov._evaluation.memory import host_budget, matrices_fit
-from jaxcov._linalg.arrays import EPS, TINY, Array, irregular
+from jaxcov._evaluation.memory import cpu_count, host_budget, matrices_fit
+from jaxcov._linalg.arrays import EPS, TINY, Array, find_independent_columns, irregular
+from jaxcov._linalg.border import BorderModes
 from jaxcov._linalg.dense import DenseFactor, leading_pivots
-from jaxcov._linalg.low_rank import CorrectedFactor, Factor
-from jaxcov._linalg.sparse import SparseFactor, largest_eigenvalue, variances
+from jaxcov._linalg.low_rank import CorrectedFactor, Factor, find_variances
+from jaxcov._linalg.sparse import SparseFactor, largest_eigenvalue
 from jaxcov._problem.chart import Chart
 from jaxcov._problem.problem import Problem
 
@@ -44,6 +47,7 @@ _MAX_ROUNDS = 8  # of holding coordinates; a point that needs more is far from a
 _MIXTURES = 2  # of all the null directions; a component would have to cancel in both
 _EXAMPLES = 3  # null directions that are kept singly, to be put in words
 _RIDGE_WEIGHT = 0.25  # conditional standard errors, within which a curved ridge is still near
+_SUM_ROUNDINGS = 32  # in each term of a pivot's long sum, which cancels before it is squared
 _BLOCK = 512  # rows of a dense covariance that are worked on at once
 
 
@@ -94,6 +98,9 @@ class TriangularFactorisation:
         downhill, rounds = none, 0
         while (found := _invert(hessian, kept := ~(held | flat | downhill))) is None:
             more_flat, more_downhill = _find_null_pivots(hessian, kept)
+            if (looser := hessian.loosen(more_flat | more_downhill)) is not None:
+                hessian = looser
+                continue
             flat, downhill, rounds = flat | more_flat, downhill | more_downhill, rounds + 1
             if rounds == _MAX_ROUNDS:  # give up the rest, under the cause that has been seen
                 flat, downhill = (flat, ~(held | flat)) if downhill.any() else (~held, none)
@@ -121,6 +128,17 @@ class TriangularFactorisation:
     def held(self) -> Array:
         """The coordinates that were left out from the start."""
         return ~(self.kept | self.flat.pivots | self.downhill.pivots)
+
+    @property
+    def is_conclusive(self) -> bool:
+        """False if its null pivots may be due to directions that the equalities rule out."""
+        hessian = self.hessian
+        moves = np.hstack([part for null in (self.flat, self.downhill) for part in null[1:]])
+        if hessian.border is None or not moves.size:
+            return True
+        curvatures = np.sum(moves * hessian.times(moves), axis=0)
+        errors = hessian.weigh_errors(moves, hessian.border.follow @ moves)
+        return bool((curvatures <= _SHIFTS[1] * errors).any())
 
     @property
     def least_eigenvalue(self) -> float:
@@ -161,7 +179,7 @@ class TriangularFactorisation:
             moving = self.kept & ~active
             factor = (hessian.factorise(0.0, moving) if active.any() else None) or self.factor
             step = -factor.solve((slope * moving)[:, None])[:, 0]
-            multipliers = inward * (slope + hessian.matrix @ step)
+            multipliers = inward * (slope + hessian.times(step))
             before, active = active, np.where(active, multipliers > 0, inward * step < 0)
             if (active == before).all():
                 break
@@ -249,13 +267,19 @@ def _drop_columns(basis: "csr_array", kept: Array) -> "csr_array":
 def _invert(hessian: UnitHessian, kept: Array) -> tuple[Factor, Array, Array] | None:
     """Return the factor, the variances and bounds on their errors; None if H is in doubt."""
     basis = _drop_columns(hessian.basis, kept)
-    if hessian.sparse:
-        least = hessian.factorise(-_MARGIN * hessian.errors, kept)
-        if not isinstance(least, SparseFactor):
+    if hessian.sparse or hessian.border is not None:
+        # A sparse factorisation uses one core, so the two are made side by side.
+        with ThreadPoolExecutor(min(cpu_count(), 2) if hessian.sparse else 1) as pool:
+            factor, least = pool.map(partial(_factorise_lowered, hessian, kept), (0, _MARGIN))
+        if factor is None or least is None:
             return None
-        factor = SparseFactor.of(hessian.shift(0.0, kept))
-        variance, most = variances([factor, least], basis)
-        return factor, variance, np.abs(most - variance) / _MARGIN
+        variance, most = find_variances([factor, least], basis, find_long_rows(hessian.basis))
+        change = np.abs(most - variance) / _MARGIN
+        if isinstance(factor, CorrectedFactor):  # what the equalities remove leaves its rounding
+            removed = abs(basis) @ np.linalg.norm(factor.vectors, axis=1)
+            reach = np.where(find_long_rows(basis), _SUM_ROUNDINGS * np.sqrt(variance), removed)
+            change += ROUNDING * removed * reach
+        return factor, variance, change
 
     inverse = CholeskyInverse.of(hessian.shift(0.0, kept).toarray(), hessian.errors * kept)
     if inverse is None:
@@ -275,11 +299,21 @@ def _invert(hessian: UnitHessian, kept: Array) -> tuple[Factor, Array, Array] | 
     return inverse.factor, variance, change / (1 - share)
 
 
+def _factorise_lowered(hessian: UnitHessian, kept: Array, margin: float) -> Factor | None:
+    """Factorise H - `margin` W, if that is definite."""
+    with np.errstate(all="ignore"):  # a new thread starts with NumPy's defaults
+        return hessian.lower_border(margin).factorise(-margin * hessian.errors, kept)
+
+
 def _find_null_pivots(hessian: UnitHessian, kept: Array) -> tuple[Array, Array]:
     """Flag the coordinates whose pivots are flat, and those whose pivots are negative.
 
     At least one is flagged, so that the search for a definite matrix always advances.
     """
+    modes = hessian.lower_border(_MARGIN).find_border_modes(-_MARGIN * hessian.errors, kept)
+    if modes is not None:
+        return _choose_pivots_of_modes(hessian, modes)
+    kept = kept & ~hessian.loose
     negative = kept & (hessian.matrix.diagonal() < -_SHIFTS[0] * hessian.errors)
     if negative.any():
         return np.zeros_like(kept), negative
@@ -293,6 +327,18 @@ def _find_null_pivots(hessian: UnitHessian, kept: Array) -> tuple[Array, Array]:
     return flat, negative
 
 
+def _choose_pivots_of_modes(hessian: UnitHessian, modes: BorderModes) -> tuple[Array, Array]:
+    """Flag a coordinate for each flat mode of H - 2W, and for each downward one."""
+    errors = hessian.weigh_errors(modes.inner, modes.border)
+    is_null = modes.curvatures <= max(modes.curvatures.min(), 0)
+    is_negative = modes.curvatures < -(_MARGIN + _SHIFTS[0]) * errors
+    flat, negative = np.zeros((2, len(modes.inner)), dtype=bool)
+    # Downward modes go first, so that no coordinate is flagged twice.
+    flags, chosen = (negative, is_negative) if is_negative.any() else (flat, is_null)
+    flags[find_independent_columns(modes.inner[:, chosen].T, int(chosen.sum()))] = True
+    return flat, negative
+
+
 def _follow_pivots(
     hessian: UnitHessian, factor: Factor, kept: Array, pivots: Array
 ) -> NullDirections:
@@ -303,5 +349,6 @@ def _follow_pivots(
     if which.size:
         moves[which, :mixtures] = irregular((len(which), mixtures), 41)
         moves[named, mixtures + np.arange(len(named))] = 1
-        moves -= factor.solve(hessian.matrix @ moves * kept[:, None])
+        for _ in range(2):  # the second solve removes the rounding of a long equality's sums
+            moves -= factor.solve(hessian.times(moves) * kept[:, None])
     return NullDirections(pivots, *np.hsplit(moves, [mixtures]))

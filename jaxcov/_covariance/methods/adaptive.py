@@ -32,7 +32,7 @@ from jaxcov._derivatives.hessian.estimate import Estimate
 from jaxcov._derivatives.hessian.plans import measure_in_basis
 from jaxcov._derivatives.sparsity.hessian import measure_terms
 from jaxcov._derivatives.sparsity.values import NoStructure
-from jaxcov._evaluation.memory import matrices_fit, require_matrices
+from jaxcov._evaluation.memory import matrices_fit
 from jaxcov._linalg.arrays import TINY, Array
 
 _TERMS_MARGIN = 4  # from terms a step size costs few calls and polishing many, so aim finer at once
@@ -61,10 +61,11 @@ def measure(base: BasePoint, accuracy: Accuracy, try_narrow: bool = True) -> Mea
     try:
         found = measure_terms(base, min(tolerance, _MAX_TERMS_ERROR), enough)
     except NoStructure as failure:
-        require_matrices(problem, failure.excuse)
+        failure.require_dense_route(problem)
         return measure_dense(base, accuracy)
     # A coordinate that cannot move with the others of its colour may be able to move alone.
     if found.estimate.failed.any() and matrices_fit(problem):
+        NoStructure("some parameters cannot move together").require_dense_route(problem)
         return measure_dense(base, accuracy)
     finely = partial(measure, base, accuracy, try_narrow=False) if found.narrow else None
     return replace(Measurement.from_terms(found), measure_finely=finely)

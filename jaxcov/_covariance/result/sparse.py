@@ -126,25 +126,29 @@ class SparseSpread(NamedTuple):
 class SparseCovariance(Covariance):
     """A `Covariance` whose matrices are built only when they are asked for, and if they fit.
 
-    `_curvature` is the Hessian in coordinates that `_basis` turns into the parameters.
+    `_curvature` is the Hessian in coordinates that `_basis` turns into the parameters. If
+    there are `_normals` (k, coordinates), only moves that are orthogonal to them are feasible.
     """
 
     _spread: SparseSpread  # type: ignore[assignment]
     _curvature: "csr_array"
     _basis: "csr_array"
+    _normals: Array | None = None
 
     def _dense_hessian(self) -> Array:
         self._spread.require(len(self.names), len(self.names))
-        return frozen(hessian_to_parameters(self._curvature, self._basis))
+        return frozen(hessian_to_parameters(self._curvature, self._basis, self._normals))
 
     hessian: ClassVar[Any] = cached_property(_dense_hessian)  # type: ignore[misc]
 
 
-def hessian_to_parameters(curvature: "csr_array", basis: "csr_array") -> Array:
+def hessian_to_parameters(
+    curvature: "csr_array", basis: "csr_array", normals: Array | None
+) -> Array:
     """Return the dense Hessian over all parameters, which is zero across whatever holds them.
 
     It is B+' H B+, with B+ the pseudo-inverse of `basis`, and NaN in the rows and columns of the
-    parameters that move with an unmeasured coordinate.
+    parameters that move with an unmeasured coordinate. Any `normals` are then projected out.
     """
     from scipy.sparse.linalg import splu
 
@@ -158,5 +162,9 @@ def hessian_to_parameters(curvature: "csr_array", basis: "csr_array") -> Array:
     else:
         solve = splu(gram).solve
         hessian = basis @ solve((basis @ solve(curvature.toarray())).T)
+    if normals is not None:
+        across = np.linalg.qr(basis @ splu(gram).solve(normals.T))[0]
+        hessian -= across @ (across.T @ hessian)
+        hessian -= hessian @ across @ across.T
     hessian[unmeasured] = hessian[:, unmeasured] = np.nan
     return np.asarray(hessian)

@@ -1,7 +1,7 @@
 """A Hessian along the coordinate axes, of which only the interacting pairs are stored."""
 
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -10,10 +10,22 @@ from jaxcov._derivatives.differences.ladder import COVERAGE, Limit
 from jaxcov._derivatives.hessian.estimate import ElementErrors, Estimate
 from jaxcov._derivatives.hessian.matrix import collect_elements
 from jaxcov._derivatives.hessian.pairs import Pairs, Steps
+from jaxcov._derivatives.sparsity.values import NoStructure
 from jaxcov._linalg.arrays import Array, diagonal_matrices
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
+
+
+_NEGLIGIBLE = 1e-9  # of a curvature: noise that is less leaves it fit to serve as a scale
+
+
+class Pivots(NamedTuple):
+    """The k released pivots: their steps (k, n) for a step of each coordinate, and their own."""
+
+    follow: Array
+    steps: Array
+    scale: Array
 
 
 @dataclass(frozen=True)
@@ -28,6 +40,8 @@ class SparseEstimate:
         truncation: A bound on the truncation error of each.
         noise: The deviation of the noise in each.
         scale, slope, slope_error, failed: As in `Estimate`, of shape (n,).
+        pivots: If there are any, they have rows n to n + k of the elements H. With F their
+            `follow`, the Hessian is [I; F]' H [I; F], which is dense and is not formed.
     """
 
     steps: Array
@@ -40,6 +54,7 @@ class SparseEstimate:
     slope: Array
     slope_error: Array
     failed: Array
+    pivots: Pivots | None = None
 
     @classmethod
     def assemble(cls, steps: Steps, pairs: Pairs, limit: Limit) -> "SparseEstimate":
@@ -69,6 +84,51 @@ class SparseEstimate:
     def size(self) -> int:
         return len(self.steps)
 
+    @property
+    def all_steps(self) -> Array:
+        """The step for each row of the elements."""
+        return self.steps if self.pivots is None else np.append(self.steps, self.pivots.steps)
+
+    @property
+    def all_scale(self) -> Array:
+        """The scale of each row of the elements."""
+        return self.scale if self.pivots is None else np.append(self.scale, self.pivots.scale)
+
+    def restrict(self, follow: Array) -> "SparseEstimate":
+        """Make the last k coordinates pivots, which `follow` (k, n) the others."""
+        if not len(follow):
+            return self
+        size = follow.shape[1]
+        if self.failed[size:].any():
+            raise NoStructure("a parameter that an equality is solved for cannot be moved")
+        moving = follow * ~self.failed[:size]
+        # A coordinate that is in no term has no scale of its own, so it takes that of its pivots.
+        borrowed = np.linalg.norm(self.scale[size:, None] * moving, axis=0)
+        is_idle = (self.values[:size] == 0) & (self.noise[:size] < borrowed**2 * _NEGLIGIBLE)
+        return replace(
+            self,
+            steps=self.steps[:size],
+            scale=np.where(is_idle, borrowed, self.scale[:size]),
+            slope=self.slope[:size] + self.slope[size:] @ moving,
+            slope_error=self.slope_error[:size] + self.slope_error[size:] @ np.abs(moving),
+            failed=self.failed[:size],
+            pivots=Pivots(follow, self.steps[size:], self.scale[size:]),
+        )
+
+    def times(self, moves: Array) -> Array:
+        """Multiply columns (n, m) by the Hessian."""
+        matrix, extension = self.matrix(self.values, np.ones(len(self.all_steps))), self._extension
+        return np.asarray(extension.T @ (matrix @ (extension @ moves)))
+
+    @property
+    def _extension(self) -> "csr_array":
+        """[I; F], with no pivot following a coordinate that has failed."""
+        from scipy import sparse
+
+        follow = np.empty((0, self.size)) if self.pivots is None else self.pivots.follow
+        parts = [sparse.eye_array(self.size), sparse.csr_array(follow * ~self.failed)]
+        return sparse.vstack(parts, format="csr")
+
     def along(self, weights: Array) -> Prediction:
         """The curvature w'Hw for each column w of `weights` (n, directions)."""
         value, error = np.empty((2, weights.shape[1]))
@@ -96,24 +156,30 @@ class SparseEstimate:
         return replace(self, truncation=truncation)
 
     def matrix(self, elements: Array, units: Array) -> "csr_array":
-        """`elements` in their places, with each row and column divided by `units` (n,)."""
+        """`elements` in their places, with each row and column divided by its `units`."""
         from scipy.sparse import csr_array
 
         scaled = elements / (units[self.rows] * units[self.columns])
-        return csr_array((scaled, (self.rows, self.columns)), shape=(self.size, self.size))
+        return csr_array((scaled, (self.rows, self.columns)), shape=(len(units), len(units)))
 
     def dense(self) -> Estimate:
         """The same estimate in dense matrices."""
 
-        def fill(elements: Array) -> Array:
-            matrix = np.zeros((1, self.size, self.size))
-            matrix[0, self.rows, self.columns] = elements
-            return matrix
+        def fill(elements: Array, power: int | None = None) -> Array:
+            """Errors have no sign, and add in their `power`."""
+            matrix = np.zeros((len(self.all_steps),) * 2)
+            matrix[self.rows, self.columns] = elements
+            if self.pivots is None:
+                return matrix[None]
+            if power is None:
+                return np.asarray(self._extension.T @ matrix @ self._extension)[None]
+            sizes = abs(self._extension) ** power
+            return np.asarray(sizes.T @ matrix**power @ sizes)[None] ** (1 / power)
 
         return Estimate(
             basis=diagonal_matrices(self.steps[None]),
             matrix=fill(self.values),
-            errors=ElementErrors(fill(self.truncation), fill(self.noise)),
+            errors=ElementErrors(fill(self.truncation, 1), fill(self.noise, 2)),
             scale=self.scale[None],
             slope=self.slope[None],
             slope_error=self.slope_error[None],

@@ -10,6 +10,7 @@ Steps 3 and 4 have two plans, as for one number: two narrow steps if the functio
 the tolerance loose, and otherwise extrapolation until the tolerance is met.
 """
 
+from contextlib import AbstractContextManager
 from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
@@ -27,6 +28,7 @@ from jaxcov._derivatives.hessian.pairs import Steps, measure_pairs, two_step_pai
 from jaxcov._derivatives.smoothness.measurements import measure_curvature
 from jaxcov._derivatives.sparsity.colouring import Colouring
 from jaxcov._derivatives.sparsity.completion import UNSTEADY, complete_pattern
+from jaxcov._derivatives.sparsity.equalities import open_narrow_terms
 from jaxcov._derivatives.sparsity.estimate import SparseEstimate
 from jaxcov._derivatives.sparsity.local import LocalBase
 from jaxcov._derivatives.sparsity.pairs import TermDifferences
@@ -34,7 +36,7 @@ from jaxcov._derivatives.sparsity.pattern import find_pattern, first_steps
 from jaxcov._derivatives.sparsity.values import NoStructure, Terms
 from jaxcov._evaluation.evaluator import Evaluator
 from jaxcov._evaluation.memory import matrices_fit
-from jaxcov._evaluation.routes import may_have_terms, open_terms
+from jaxcov._evaluation.routes import may_have_terms
 from jaxcov._evaluation.summands import MIN_PARAMETERS
 from jaxcov._linalg.arrays import EPS, Array
 
@@ -54,7 +56,7 @@ class Structured(NamedTuple):
     """A Hessian from terms, with what was found on the way."""
 
     estimate: SparseEstimate
-    axes: Axes  # with a fit for each parameter
+    axes: Axes  # with a fit for each coordinate, and then one for each released pivot
     noise: Noise  # of the function as one number
     narrow: bool = False  # it took two narrow steps, so extrapolation could do better
 
@@ -67,32 +69,33 @@ def measure_terms(base: BasePoint, tolerance: float, enough: float | None = None
     Raises:
         NoStructure: If the terms would be no cheaper, or do not give the right matrix.
     """
-    require_terms(base)
-    with open_terms(base.evaluator) as evaluator:
-        terms = Terms(base, evaluator)
-        rounding = _SUM_ROUNDING[evaluator.engine.single_precision] * np.abs(terms.value).sum()
+    with open_sum(base) as terms:
+        is_single = terms.evaluator.engine.single_precision
+        rounding = _SUM_ROUNDING[is_single] * np.abs(terms.value).sum()
         if not abs(terms.value.sum() - base.value[0]) <= rounding:
             raise NoStructure("its terms do not add up to its value")
         colouring, axes, piecewise = _settle_pattern(terms, colouring_of(terms), tolerance)
+        _require_smooth_pivots(terms, axes)
         found = None
         if enough is not None and not piecewise:
             found = _measure_narrow(terms, colouring, axes, enough)
         found = found or _measure_extrapolated(terms, colouring, axes, tolerance, piecewise)
     _known[base.evaluator] = colouring
-    return found
+    return found._replace(estimate=found.estimate.restrict(terms.follow_in(found.estimate.steps)))
 
 
-def require_terms(base: BasePoint) -> None:
-    """Raise `NoStructure` for any reason that can be told without a call."""
+def open_sum(base: BasePoint) -> AbstractContextManager[Terms]:
+    """The terms around `base`. Raises `NoStructure` for any reason that needs no call to tell."""
     if base.origin.shape[1] < MIN_PARAMETERS or not may_have_terms(base.evaluator):
         raise NoStructure("it is neither a sum that JAX can trace, nor given with terms=True")
     if isinstance(reason := _known.get(base.evaluator), str):
         raise NoStructure(reason)
+    return open_narrow_terms(base)
 
 
 def colouring_of(terms: Terms) -> Colouring:
     """The colours that were last found for this function, or new ones."""
-    whole = terms.base.evaluator
+    whole = terms.whole.evaluator
     if not isinstance(known := _known.get(whole), Colouring):
         steps = first_steps(terms)
         try:
@@ -127,6 +130,15 @@ def _settle_pattern(
     raise NoStructure(UNSTEADY)
 
 
+def _require_smooth_pivots(terms: Terms, axes: Axes) -> None:
+    """Every coordinate moves a released pivot, so a fault of that could be charged to none."""
+    problem = terms.evaluator.problem
+    is_unbounded = np.isinf(problem.lower) & np.isinf(problem.upper)
+    faulty = axes.kinked | axes.rough | axes.receding | axes.at_edge & is_unbounded
+    if (faulty | ~np.isfinite(axes.curvature.error))[terms.follow.shape[1] :].any():
+        raise NoStructure("it has a kink or an edge in a parameter that an equality is solved for")
+
+
 def _measure_extrapolated(
     terms: Terms, colouring: Colouring, axes: Axes, tolerance: float, piecewise: bool
 ) -> Structured:
@@ -138,7 +150,7 @@ def _measure_extrapolated(
     estimate = SparseEstimate.assemble(steps, differences.pairs, limit)
     del differences, limit
 
-    lines, weights = _mixed_lines(terms.base, steps, estimate)
+    lines, weights = _mixed_lines(terms, steps, estimate)
     whole = measure_axes(lines, np.full(DIRECTIONS, _MAX_GROWTH), tolerance)
     check = confirm(estimate, weights, whole.curvature.value, whole.curvature.error)
     # A parameter that is rounded to float32 shows that only along its own axis.
@@ -178,7 +190,7 @@ def _measure_narrow(
     # If it has, the confirmation fails, and the other plan measures it.
     floor = np.hypot(np.linalg.norm(axes.noise.floor), EPS * np.abs(terms.value).sum())
     noise, zeros = Noise.constant(np.array([floor])), np.zeros(DIRECTIONS, dtype=int)
-    lines, weights = _mixed_lines(terms.base, steps, estimate)
+    lines, weights = _mixed_lines(terms, steps, estimate)
     whole, _ = measure_curvature(lines, zeros, zeros, zeros != 0, noise, tolerance / estimate.size)
     check = confirm(estimate, weights, whole.value, whole.error)
     return Structured(estimate, axes, noise, narrow=True) if check.excess <= 1 else None
@@ -198,11 +210,13 @@ def _narrow_levels(axes: Axes) -> tuple[Array, Array]:
     return wide - drop, np.ldexp(truncation, -2 * drop) + np.ldexp(noise, 2 * drop)
 
 
-def _mixed_lines(base: BasePoint, steps: Steps, estimate: SparseEstimate) -> tuple[Lines, Array]:
-    """Lines of the whole function that mix all the axes, and their weights (n, directions)."""
+def _mixed_lines(terms: Terms, steps: Steps, estimate: SparseEstimate) -> tuple[Lines, Array]:
+    """Lines of the whole function that mix all the axes, and their weights (size, directions)."""
     lengths, side = mixing_lengths(steps)
     # A kink is reported for its own parameter, and would mislead the check.
     lengths[steps.axes.kinked | estimate.failed] = 0
     lengths *= 2.0 ** -(int(np.log2(estimate.size)) // 2)  # so the whole is about one step long
     weights = mixing_weights(side, distinct=True) * lengths[:, None]
-    return Lines(base, (weights.T * estimate.steps)[None]), weights
+    size = terms.follow.shape[1]
+    lines = Lines(terms.whole, (weights.T * estimate.steps)[None, :, :size])
+    return lines, terms.extend(weights[:size], estimate.steps)

@@ -5,6 +5,7 @@ on a few at a time, and callers reduce each row of terms as it arrives.
 """
 
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from itertools import chain
 
 import numpy as np
@@ -12,9 +13,10 @@ import numpy as np
 from jaxcov._derivatives.differences.base_point import BasePoint
 from jaxcov._evaluation.engines.engine import Runs
 from jaxcov._evaluation.evaluator import Evaluator
-from jaxcov._evaluation.memory import keep_freed_memory
+from jaxcov._evaluation.memory import keep_freed_memory, require_matrices
 from jaxcov._evaluation.points import Points
 from jaxcov._linalg.arrays import Array
+from jaxcov._problem.problem import Problem
 
 _CACHED_NUMBERS = 2**18  # terms or coordinates in one batch: about what a processor's cache takes
 _SPREAD_NUMBERS = 2**24  # the same for workers, devices or a stream, which need many points
@@ -31,22 +33,38 @@ class NoStructure(Exception):
         """A sentence for the refusal of a problem that is too large to be dense."""
         return f"The function cannot be treated as sparse: {self}. "
 
+    def require_dense_route(self, problem: Problem) -> None:
+        """Return if dense matrices are to serve instead, and refuse the problem if they cannot.
+
+        Pivots would make those matrices cost far more than trades do. So in a chart that was chosen
+        for the terms, this is raised again, for `in_best_chart` to catch.
+        """
+        if problem.for_release:
+            raise self
+        require_matrices(problem, self.excuse)
+
 
 class Terms:
-    """The terms that `evaluator` gives, around the point of `base`, which has a single fit.
+    """The terms that `evaluator` gives, around the point of `whole`, which has a single fit.
 
     Attributes:
-        origin: That point (size,).
+        follow: How k released pivots (k, n) follow the coordinates of `whole`. Usually k is zero.
+            Otherwise the evaluator's own origin is that point, in its n + k coordinates.
+        base: The point in the evaluator's coordinates.
+        origin: Its coordinates (size,).
         value: The terms there (count,).
         single: Whether every term so far has been a float32 number.
     """
 
-    def __init__(self, base: BasePoint, evaluator: Evaluator) -> None:
+    def __init__(self, whole: BasePoint, evaluator: Evaluator, follow: Array | None = None) -> None:
         keep_freed_memory()
-        self.base, self.evaluator = base, evaluator
-        self.origin = base.origin[0]
+        self.whole, self.base, self.evaluator = whole, whole, evaluator
+        self.follow = np.empty((0, whole.origin.shape[1])) if follow is None else follow
+        if len(self.follow):
+            self.base = replace(whole, evaluator=evaluator, origins=evaluator.problem.origin)
+        self.origin = self.base.origin[0]
         self.size, (self.count,) = len(self.origin), evaluator.engine.shape
-        self._batch_size = _batch_size(evaluator, self.size, self.count)
+        self.batch_size = _batch_size(evaluator, self.size, self.count)
         self.single = True
         (self.value,) = self.at([np.zeros(self.size)])
 
@@ -65,14 +83,23 @@ class Terms:
 
     def runs(self, count: int, build: MoveBuilder) -> Runs:
         """As `rows`, but several at a time: a slice of the moves, and a row of terms for each."""
-        for start in range(0, count, self._batch_size):
-            moves = build(slice(start, min(start + self._batch_size, count)))
+        for start in range(0, count, self.batch_size):
+            moves = build(slice(start, min(start + self.batch_size, count)))
             rows = np.arange(len(moves))
             points = Points.along(self.origin[None], moves, 0 * rows, rows, np.ones(len(rows)))
             for run, values in self.evaluator.runs(points):
                 if self.single:
                     self.single = bool(np.all(self.base.are_single(values) | np.isnan(values)))
                 yield slice(start + run.start, start + run.stop), values
+
+    def extend(self, weights: Array, steps: Array) -> Array:
+        """Append to `weights` (n, m) those of the pivots that follow, in `steps` (size,)."""
+        return np.vstack([weights, self.follow_in(steps) @ weights])
+
+    def follow_in(self, steps: Array) -> Array:
+        """`follow`, with the coordinates and the pivots in units of `steps` (size,)."""
+        own, of_pivots = np.split(steps, [self.follow.shape[1]])
+        return np.asarray(self.follow * own / of_pivots[:, None])
 
     def allows(self, moves: Array, which: Array | slice = slice(None)) -> Array:
         """Whether each move keeps its own parameter, one of `which`, within the bounds."""

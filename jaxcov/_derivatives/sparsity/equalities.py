@@ -1,0 +1,160 @@
+"""The terms of a sum, kept narrow although long equalities tie its parameters together.
+
+The pivot of a long equality moves with every coordinate, so a term that holds it depends on them
+all. Here such pivots are released: they become k further coordinates, after the n of the problem,
+and the terms are as narrow as with no equality. Derivatives are found in those n + k coordinates,
+and then restricted to the moves that keep the equalities.
+
+A compiled trace is simply evaluated off the equalities, since none of the user's code runs. A
+Python function is never called there. See `BalancedTerms`.
+"""
+
+import contextlib
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxcov._derivatives.differences.base_point import BasePoint
+from jaxcov._derivatives.sparsity.values import MoveBuilder, NoStructure, Terms, turn_inward
+from jaxcov._evaluation.engines.compiled import CompiledEngine
+from jaxcov._evaluation.engines.engine import Runs
+from jaxcov._evaluation.evaluator import Evaluator
+from jaxcov._evaluation.memory import is_large
+from jaxcov._evaluation.routes import open_evaluator, open_terms
+from jaxcov._linalg.arrays import Array, find_independent_columns, irregular
+from jaxcov._problem.problem import Released
+
+_RESERVOIRS = 3  # so that two of them outvote the one that a term depends on
+_NARROW_TRIES = 4  # of reservoirs with k random members each; two may share a term by chance
+_TRIAL_STEP = 2.0**-20  # of each coordinate: it shows in the terms, and keeps to the domain
+_MAX_CONDITION = 1e6  # of a reservoir's equalities; it would have to move as many times too far
+_ENTANGLED = "the parameters of a long equality share too many terms"
+
+
+@contextlib.contextmanager
+def open_narrow_terms(base: BasePoint) -> Iterator[Terms]:
+    """The terms around `base`, with the pivots of a large model's long equalities released."""
+    whole = base.evaluator
+    is_compiled = isinstance(whole.engine, CompiledEngine)
+    # A trace that calls back into Python would be checked at points off the equalities.
+    can_release = is_large(whole.problem) and (is_compiled or whole.engine.program is None)
+    released = whole.problem.release_pivots(base.origin[0]) if can_release else None
+    if released is None:
+        with open_terms(whole) as evaluator:
+            yield Terms(base, evaluator)
+    elif is_compiled:
+        # Direct calls cannot check this trace. The confirmation on the whole function does.
+        with open_evaluator(released.problem, whole.budget, checked=False, finite=False) as loose:
+            if whole.section is not None:
+                loose.section = whole.section + b"released"
+            with open_terms(loose) as evaluator:
+                yield Terms(base, evaluator, released.follow)
+    else:
+        with open_evaluator(released.problem.as_terms(), whole.budget, finite=False) as evaluator:
+            yield BalancedTerms.find(base, evaluator, released)
+
+
+class _Reservoir(NamedTuple):
+    """Coordinates (r,) that make up for a move's excess e (k,) by moving `response @ e`."""
+
+    members: Array
+    response: Array
+
+
+class BalancedTerms(Terms):
+    """The terms after moves that break the equalities, pieced together from calls that keep them.
+
+    Each move is made twice, balanced by one reservoir of coordinates and then by another. A term
+    that depends on neither has its true value in both calls. If the two differ, a third reservoir
+    shows which is right, and that verdict serves for the term from then on.
+    """
+
+    def __init__(
+        self,
+        base: BasePoint,
+        evaluator: Evaluator,
+        released: Released,
+        reservoirs: list[_Reservoir],
+    ) -> None:
+        self._rows, self._reservoirs = released.normals, reservoirs
+        self._trusts_first, self._trusts_second = np.zeros((2, *evaluator.engine.shape), dtype=bool)
+        super().__init__(base, evaluator, released.follow)
+
+    @classmethod
+    def find(cls, base: BasePoint, evaluator: Evaluator, released: Released) -> "BalancedTerms":
+        """Take the first reservoirs of which no two share a term."""
+        problem = evaluator.problem
+        origin = problem.origin[0]
+        sizes = np.maximum(np.abs(origin), 1)
+        room = np.minimum(np.minimum(origin - problem.lower, problem.upper - origin), sizes)
+        for reservoirs in _propose_reservoirs(released.normals, room):
+            with contextlib.suppress(NoStructure):
+                terms = cls(base, evaluator, released, reservoirs)
+                trial = turn_inward(terms.base, _TRIAL_STEP * sizes * irregular(len(sizes), 46))
+                next(terms.at([trial]))
+                return terms
+        raise NoStructure(_ENTANGLED)
+
+    def runs(self, count: int, build: MoveBuilder) -> Runs:
+        for start in range(0, count, self.batch_size):
+            part = slice(start, min(start + self.batch_size, count))
+            yield part, self._piece_together(build(part))
+
+    def _piece_together(self, moves: Array) -> Array:
+        first, second = (self._balanced(moves, own) for own in self._reservoirs[:2])
+        has_failed = np.asarray(np.isnan(first).all(axis=1) | np.isnan(second).all(axis=1))
+        is_open = ~(_same(first, second) | self._trusts_first | self._trusts_second)
+        for row in np.flatnonzero(is_open.any(axis=1) & ~has_failed):
+            doubtful = is_open[row] & ~(self._trusts_first | self._trusts_second)
+            if not doubtful.any():
+                continue
+            (third,) = self._balanced(moves[row, None], self._reservoirs[2])
+            if np.isnan(third).all():
+                has_failed[row] = True
+                continue
+            self._trusts_first |= doubtful & _same(first[row], third)
+            self._trusts_second |= doubtful & _same(second[row], third)
+            if (doubtful & ~(self._trusts_first | self._trusts_second)).any():
+                raise NoStructure(_ENTANGLED)
+        return np.where(has_failed[:, None], np.nan, np.where(self._trusts_second, second, first))
+
+    def _balanced(self, moves: Array, reservoir: _Reservoir) -> Array:
+        """The terms (moves, count) once `reservoir` has restored the equalities."""
+        balanced = moves.astype(float)
+        balanced[:, reservoir.members] += moves @ self._rows.T @ reservoir.response.T
+        return np.vstack([own for _, own in super().runs(len(moves), balanced.__getitem__)])
+
+
+def _same(first: Array, second: Array) -> Array:
+    return np.asarray((first == second) | np.isnan(first) & np.isnan(second))
+
+
+def _propose_reservoirs(rows: Array, room: Array) -> Iterator[list[_Reservoir]]:
+    """Yield sets of reservoirs for the equalities `rows` (k, size), given each member's `room`.
+
+    Long stretches of the members come first. They move least, and in a lattice, a chain or a panel
+    stretches that lie apart share no term. Random links need reservoirs of only k members.
+    """
+    weighted = rows * room
+    weighted /= np.linalg.norm(weighted, axis=1, keepdims=True)
+    uses = weighted != 0
+    stretch = 2 * _RESERVOIRS * (np.cumsum(uses, axis=1) - 1) // uses.sum(axis=1, keepdims=True)
+    proposals = [[np.flatnonzero((uses & (stretch == 2 * i)).any(0)) for i in range(_RESERVOIRS)]]
+    generator = np.random.default_rng(0)
+    for _ in range(_NARROW_TRIES):
+        left, groups = weighted * generator.uniform(1, 2, len(room)), []
+        for _ in range(_RESERVOIRS):
+            groups.append(find_independent_columns(left, len(rows)))
+            left[:, groups[-1]] = 0
+        proposals.append(groups)
+    for groups in proposals:
+        if all(
+            len(own) >= len(rows) and np.linalg.cond(weighted[:, own]) < _MAX_CONDITION
+            for own in groups
+        ):
+            inverses = (np.linalg.pinv(rows[:, own] * room[own], rtol=0) for own in groups)
+            yield [
+                _Reservoir(own, -room[own, None] * inverse)
+                for own, inverse in zip(groups, inverses)
+            ]
