@@ -11,14 +11,12 @@ import jaxcov
 from bench.machine import isolated, timed
 from bench.markdown import TARGETS, cell, prose, table, verdict
 
-_SIDE, _LARGEST_SIDE, _CONSTRAINED_SIDE = 450, 1000, 200
+_SIDE, _LARGEST_SIDE = 450, 1000
 
 
 def run(quick: bool, largest: bool = False) -> dict[str, Any]:
-    side, small = (40, 40) if quick else (_SIDE, _CONSTRAINED_SIDE)
-    cases = (
-        [(side, False), (small, True)] if quick else [(side, False), (small, False), (small, True)]
-    )
+    side = 40 if quick else _SIDE
+    cases = [(side, False), (side, True)]
     cases += [(_LARGEST_SIDE, False)] if largest else []
     return {"rows": [isolated(_lattice, *case, gb=20) for case in cases]}
 
