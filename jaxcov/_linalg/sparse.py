@@ -87,11 +87,16 @@ def _solve_unit(triangle: "csc_array | csr_array", columns: Array, lower: bool) 
 
 def on_pattern(matrix: "csr_array", other: "csr_array") -> "csr_array":
     """`matrix`, with stored zeros wherever only `other` has an entry."""
+    return add_on_pattern(matrix, 0.0 * other)
+
+
+def add_on_pattern(matrix: "csr_array", other: "csr_array") -> "csr_array":
+    """Add two sparse matrices, and keep their stored zeros, on which a factor's order relies."""
     from scipy.sparse import csr_array
 
     own, more = matrix.tocoo(), other.tocoo()
     places = np.concatenate([own.row, more.row]), np.concatenate([own.col, more.col])
-    return csr_array((np.concatenate([own.data, np.zeros(more.nnz)]), places), shape=matrix.shape)
+    return csr_array((np.concatenate([own.data, more.data]), places), shape=matrix.shape)
 
 
 def largest_eigenvalue(times: Callable[[Array], Array], size: int) -> float:

@@ -7,7 +7,7 @@ Vectors called z are in its units: they stand for the moves `units * z`.
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -21,14 +21,12 @@ from jaxcov._derivatives.sparsity.hessian import measure_terms
 from jaxcov._derivatives.sparsity.values import NoStructure
 from jaxcov._evaluation.memory import matrices_fit
 from jaxcov._linalg.arrays import Array
+from jaxcov._linalg.sparse import add_on_pattern
 from jaxcov._optimisation.objective import Objective, QuadraticPenalty
 from jaxcov._optimisation.preconditioner import find_axis_steps
 from jaxcov._optimisation.quadratic_program import Polyhedron, Solve, project
 from jaxcov._problem.domain import Domain
 from jaxcov._problem.problem import Problem
-
-if TYPE_CHECKING:
-    from scipy.sparse import csr_array
 
 _TOLERANCE = 1e-8  # of the elements: enough for the soft modes, at the fewest step sizes
 _INSET = 2.0**-12  # of a scale; a gradient that is carried back so far errs by about 3e-8
@@ -274,7 +272,7 @@ class SparsePreconditioner:
         if not is_short.any():
             return self.hessian, rows
         short = csr_array(rows[is_short])
-        matrix = _add_on_pattern(self.hessian.matrix, short.T @ short)
+        matrix = add_on_pattern(self.hessian.matrix, short.T @ short)
         return self.hessian._replace(matrix=matrix), rows[~is_short]
 
 
@@ -301,15 +299,6 @@ def _precondition_by_diagonal(base: BasePoint) -> SparsePreconditioner:
     identity = SparseEstimate(steps, every, every, ones, zeros, zeros, ones, zeros, zeros, ones < 0)
     found = SparsePreconditioner.of(base, LocalModel.of(identity), model_from_terms, sparse=True)
     return replace(found, point=np.nan * found.point)
-
-
-def _add_on_pattern(matrix: "csr_array", other: "csr_array") -> "csr_array":
-    """Add two sparse matrices, and keep their stored zeros, on which a factor's order relies."""
-    from scipy.sparse import csr_array
-
-    own, more = matrix.tocoo(), other.tocoo()
-    places = np.concatenate([own.row, more.row]), np.concatenate([own.col, more.col])
-    return csr_array((np.concatenate([own.data, more.data]), places), shape=matrix.shape)
 
 
 def _add_long_rows(solve: Solve, rows: Array) -> Solve:
