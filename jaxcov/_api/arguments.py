@@ -118,6 +118,21 @@ _SHARED_TEXT = {
             point, or the work would not fit in `max_memory`.""",
     "warns": """
         CovarianceWarning: If the result's `ok` is false. Its `diagnostics` give the cause.""",
+    "batch_fun": """
+        fun: `fun(params, *args)` returns minus the log-likelihood of one fit. It may be written in
+            JAX or, more slowly, in anything that Python can call.""",
+    "in_axes": """
+        in_axes: For each of `args`, its axis of fits, as in `jax.vmap`. None marks an argument that
+            all fits share.""",
+    "batch_method": """
+        method: `"adaptive"`, or Baker's `"standard"`, `"polish"` or `"quick"`.""",
+    "batch_returns": """
+        A `Covariance` whose fields, `ok` among them, have a leading axis of fits. Index it for the
+        result of one. A fit that fails is flagged, and does not spoil the rest.""",
+    "batch_raises": """
+        TypeError: If an argument, or what the function returns, is of the wrong type.
+        ValueError: If the arrays do not agree on the number of fits, or `fun` is finite for
+            none.""",
 }
 
 Public = TypeVar("Public", bound=Callable[..., Any])

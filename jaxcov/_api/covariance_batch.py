@@ -46,13 +46,11 @@ def covariance_batch(
     """Compute the covariances of many fits of one model.
 
     Args:
-        fun: `fun(params, *args)` returns minus the log-likelihood of one fit. It may be written in
-            JAX or, more slowly, in anything that Python can call.
+        {batch_fun}
         params: The minima, with a leading axis of fits on every array.
         {args}
-        in_axes: For each of `args`, its axis of fits, as in `jax.vmap`. None marks an argument that
-            all fits share.
-        method: `"adaptive"`, or Baker's `"standard"`, `"polish"` or `"quick"`.
+        {in_axes}
+        {batch_method}
         {rtol}
         {bounds}
         {constraints}
@@ -63,15 +61,13 @@ def covariance_batch(
         {options}
 
     Returns:
-        A `Covariance` whose fields, `ok` among them, have a leading axis of fits. Index it for the
-        result of one. A fit that fails is flagged, and does not spoil the rest.
+        {batch_returns}
 
     Other Parameters:
         {resources}
 
     Raises:
-        TypeError: If an argument, or what the function returns, is of the wrong type.
-        ValueError: If the arrays do not agree on the number of fits, or `fun` is finite for none.
+        {batch_raises}
 
     Warns:
         {warns}
