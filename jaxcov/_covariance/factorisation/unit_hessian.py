@@ -1,7 +1,8 @@
 """A large sparse Hessian with a unit diagonal, a bound on its errors, and its factors.
 
-With long equalities the Hessian is dense, but only through the few pivots that follow all the
-coordinates. Those form a border of a sparse matrix, and cost a few solves with its factor.
+With long equalities the Hessian is dense, but only through their pivots: the few parameters that
+they are solved for, which follow all the coordinates. Those form a border of a sparse matrix, and
+cost a few solves with its factor.
 """
 
 from typing import TYPE_CHECKING, NamedTuple
@@ -172,7 +173,7 @@ class UnitHessian(NamedTuple):
         return None if base is None else self._find_modes(base, amounts, kept)
 
     def loosen(self, null: Array) -> "UnitHessian | None":
-        """Move into the border some coordinates whose pivots in the sparse factor are `null`.
+        """Move into the border some coordinates along which the sparse part is `null`.
 
         The k equalities can fix as many flat or downward directions. None if the border is full.
         """
