@@ -90,6 +90,7 @@ def _root(a):
     )
 
 
+@pytest.mark.slow
 def test_single_precision_under_scan_with_every_option():
     def deviance(p, y):
         return ((y - p["mean"] - p["shift"]) / _root(p["var"])) ** 2 + jnp.log(p["var"])
@@ -118,6 +119,7 @@ def _coupled(x, design, kink):
 
 
 @pytest.mark.parametrize("options", [{"method": "standard"}, {"rtol": 1e-5}], ids=str)
+@pytest.mark.slow
 def test_two_step_sizes(options):
     designs = np.random.default_rng(1).normal(size=(40, 6, 3)) * [1e-3, 1, 1e3]
     kinks = np.where(np.arange(40) < 38, 0, 0.1)  # neither axis alone shows that kink

@@ -36,6 +36,7 @@ def test_league(league, method, g, fewest, most):
 
 
 @pytest.mark.parametrize("seed", [1, 2])
+@pytest.mark.slow
 def test_other_leagues(seed):
     games = basketball.simulate(seed)
     point, hessian = newton(basketball.nll, basketball.flat_start(games), games)
@@ -51,6 +52,7 @@ def test_league_as_one_number(league):
     assert result.n_evals <= 100_000
 
 
+@pytest.mark.slow
 def test_real_season(data):
     games, _ = basketball.read_games(data / "basketball" / "games.csv")
     point, hessian = newton(basketball.nll, basketball.flat_start(games), games)

@@ -79,6 +79,7 @@ _SLOW_RUN = """
 
 
 @pytest.mark.parametrize("how", [signal.SIGKILL, signal.SIGINT])
+@pytest.mark.slow
 def test_resuming_after_a_kill(tmp_path, how):
     path = tmp_path / "run"
     process = start_python(_SLOW_RUN, path)

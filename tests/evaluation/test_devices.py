@@ -56,6 +56,7 @@ def test_four_devices():
     _assert_same_as_one_device(finish(start_python(source, JAX_NUM_CPU_DEVICES="4")), 4)
 
 
+@pytest.mark.slow
 def test_two_processes():
     if not host_name_is_loopback():
         pytest.skip("JAX's collectives would listen beyond loopback on this machine")

@@ -148,6 +148,7 @@ def test_posteriordb(data, name):
     assert_allclose(result.stderr, deviation, rtol=0.04)
 
 
+@pytest.mark.slow
 def test_league(league):
     games, point, _ = league
     result = jaxcov.posterior(basketball.nll, point, (games,), draws=100_000)
