@@ -16,6 +16,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxcov._derivatives.differences.base_point import BasePoint
+from jaxcov._derivatives.hessian.axes import Axes
 from jaxcov._derivatives.sparsity.values import MoveBuilder, NoStructure, Terms, turn_inward
 from jaxcov._evaluation.engines.compiled import CompiledEngine
 from jaxcov._evaluation.engines.engine import Runs
@@ -29,6 +30,7 @@ _RESERVOIRS = 3  # so that two of them outvote the one that a term depends on
 _NARROW_TRIES = 4  # of reservoirs with k random members each; two may share a term by chance
 _TRIAL_STEP = 2.0**-20  # of each coordinate: it shows in the terms, and keeps to the domain
 _MAX_CONDITION = 1e6  # of a reservoir's equalities; it would have to move as many times too far
+_HELD_SLOPE = 1e-2  # of a slope: if the multipliers leave so little, the curvature is settled
 _ENTANGLED = "the parameters of a long equality share too many terms"
 
 
@@ -53,6 +55,27 @@ def open_narrow_terms(base: BasePoint) -> Iterator[Terms]:
     else:
         with open_evaluator(released.problem.as_terms(), whole.budget, finite=False) as evaluator:
             yield BalancedTerms.find(base, evaluator, released)
+
+
+def find_held_by_equalities(terms: Terms, axes: Axes) -> Array:
+    """Flag the axes (size,) whose slope is that of the Lagrange multipliers, as at a minimum.
+
+    The pivots' slopes are the multipliers. So a pivot is held if most of its coordinates are.
+    """
+    slopes = axes.slope.value / axes.lines.basis.ravel()
+    own, multipliers = np.split(slopes, [terms.follow.shape[1]])
+    is_held = np.abs(own + multipliers @ terms.follow) < _HELD_SLOPE * np.abs(own)
+    members = terms.follow != 0
+    return np.append(is_held, 2 * (members & is_held).sum(axis=1) > members.sum(axis=1))
+
+
+def require_smooth_pivots(terms: Terms, axes: Axes) -> None:
+    """Every coordinate moves a released pivot, so a fault of that could be charged to none."""
+    problem = terms.evaluator.problem
+    is_unbounded = np.isinf(problem.lower) & np.isinf(problem.upper)
+    faulty = axes.kinked | axes.rough | axes.receding | axes.at_edge & is_unbounded
+    if (faulty | ~np.isfinite(axes.curvature.error))[terms.follow.shape[1] :].any():
+        raise NoStructure("it has a kink or an edge in a parameter that an equality is solved for")
 
 
 class _Reservoir(NamedTuple):

@@ -11,6 +11,7 @@ the tolerance loose, and otherwise extrapolation until the tolerance is met.
 """
 
 from contextlib import AbstractContextManager
+from dataclasses import replace
 from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
@@ -28,7 +29,11 @@ from jaxcov._derivatives.hessian.pairs import Steps, measure_pairs, two_step_pai
 from jaxcov._derivatives.smoothness.measurements import measure_curvature
 from jaxcov._derivatives.sparsity.colouring import Colouring
 from jaxcov._derivatives.sparsity.completion import UNSTEADY, complete_pattern
-from jaxcov._derivatives.sparsity.equalities import open_narrow_terms
+from jaxcov._derivatives.sparsity.equalities import (
+    find_held_by_equalities,
+    open_narrow_terms,
+    require_smooth_pivots,
+)
 from jaxcov._derivatives.sparsity.estimate import SparseEstimate
 from jaxcov._derivatives.sparsity.local import LocalBase
 from jaxcov._derivatives.sparsity.pairs import TermDifferences
@@ -75,7 +80,8 @@ def measure_terms(base: BasePoint, tolerance: float, enough: float | None = None
         if not abs(terms.value.sum() - base.value[0]) <= rounding:
             raise NoStructure("its terms do not add up to its value")
         colouring, axes, piecewise = _settle_pattern(terms, colouring_of(terms), tolerance)
-        _require_smooth_pivots(terms, axes)
+        axes = replace(axes, receding=axes.receding & ~find_held_by_equalities(terms, axes))
+        require_smooth_pivots(terms, axes)
         found = None
         if enough is not None and not piecewise:
             found = _measure_narrow(terms, colouring, axes, enough)
@@ -128,15 +134,6 @@ def _settle_pattern(
             return colouring, axes, piecewise
         colouring, piecewise = completed, True
     raise NoStructure(UNSTEADY)
-
-
-def _require_smooth_pivots(terms: Terms, axes: Axes) -> None:
-    """Every coordinate moves a released pivot, so a fault of that could be charged to none."""
-    problem = terms.evaluator.problem
-    is_unbounded = np.isinf(problem.lower) & np.isinf(problem.upper)
-    faulty = axes.kinked | axes.rough | axes.receding | axes.at_edge & is_unbounded
-    if (faulty | ~np.isfinite(axes.curvature.error))[terms.follow.shape[1] :].any():
-        raise NoStructure("it has a kink or an edge in a parameter that an equality is solved for")
 
 
 def _measure_extrapolated(

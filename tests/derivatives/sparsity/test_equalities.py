@@ -190,6 +190,24 @@ def test_a_point_off_the_minimum():
     assert "not_converged" in codes(flagged(tied, disease_map, ONES, point))
 
 
+def test_a_slope_that_the_equality_balances_is_no_runaway():
+    """Each term falls for ever, but their sum has its minimum at equal values."""
+    result = tied(lambda x: np.exp(x) / 100, ONES)
+    assert result.ok
+    assert_within_bound(result, np.full(N, 10 * np.sqrt(1 - 1 / N)))
+
+
+def test_a_unit_with_no_events_runs_away():
+    counts = np.where(np.arange(N - 1) == 50, 0, COUNTS[1:] + 1)
+
+    def terms(x):
+        return np.exp(x[0] + x[1:]) - counts * (x[0] + x[1:])
+
+    rates = np.log(np.maximum(counts, 1e-4))
+    point = np.append(rates.mean(), rates - rates.mean())
+    assert "not_converged" in codes(flagged(tied, terms, [np.arange(N) > 0], point))
+
+
 def test_fit_and_profile():
     rows = np.array([ONES[0], ROW, COLUMN])
     point, hessian = map_minimum(rows)
