@@ -72,9 +72,10 @@ def model_from_terms(base: BasePoint, examine: bool = True) -> LocalModel:
     """Measure the model of a sum from its terms, which always shows its edges and kinks."""
     found = measure_terms(base, _TOLERANCE)
     model = LocalModel.of(found.estimate, Measurement.from_terms(found).findings)
-    curvature = np.abs(found.axes.curvature.value) + found.axes.curvature.error
-    in_steps = np.sqrt(found.axes.quadratic_share / curvature)[: found.estimate.size]
-    natural = np.abs(found.estimate.steps) * in_steps
+    axes = found.axes
+    curvature = np.abs(axes.curvature.value) + axes.curvature.error  # per unit of each line
+    natural = np.abs(axes.lines.basis.ravel()) * np.sqrt(axes.quadratic_share / curvature)
+    natural = natural[: found.estimate.size]
     return model._replace(scales=np.where(natural > 0, natural, model.scales))
 
 

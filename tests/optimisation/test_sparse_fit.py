@@ -10,8 +10,11 @@ from scipy import optimize
 from scipy.optimize import LinearConstraint
 
 import jaxcov
+from jaxcov._derivatives.differences.base_point import BasePoint
 from jaxcov._derivatives.sparsity.values import NoStructure
+from jaxcov._evaluation.routes import open_evaluator
 from jaxcov._optimisation import sparse_preconditioner
+from jaxcov._problem.problem import make_problem
 from tests.helpers import codes, quietly
 
 N = 36
@@ -247,3 +250,13 @@ def test_a_sparse_fit_keeps_to_its_cap(cap):
     result = fit_sparsely(terms, start, max_evals=cap)
     assert codes(result) == {"not_converged"} and result.n_evals <= cap
     assert result.value <= terms(start).sum()
+
+
+def test_the_models_scales_are_about_one_standard_error_at_any_size_of_parameter():
+    deviation = np.logspace(-4, 4, 64)
+    problem = make_problem(
+        lambda x: (x / deviation) ** 2 / 2, np.full(64, 1e-5), (), {"terms": True}
+    )
+    with open_evaluator(problem) as evaluator:
+        scales = sparse_preconditioner.model_from_terms(BasePoint.of(evaluator)).scales
+    assert (np.abs(np.log2(scales / deviation)) <= 2).all()
