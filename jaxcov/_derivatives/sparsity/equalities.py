@@ -27,7 +27,7 @@ from jaxcov._linalg.arrays import Array, find_independent_columns, irregular
 from jaxcov._problem.problem import Released
 
 _RESERVOIRS = 3  # so that two of them outvote the one that a term depends on
-_NARROW_TRIES = 4  # of reservoirs with k random members each; two may share a term by chance
+_NARROW_TRIES = 12  # of reservoirs with k random members each; two may share a term by chance
 _TRIAL_STEP = 2.0**-20  # of each coordinate: it shows in the terms, and keeps to the domain
 _MAX_CONDITION = 1e6  # of a reservoir's equalities; it would have to move as many times too far
 _HELD_SLOPE = 1e-2  # of a slope: if the multipliers leave so little, the curvature is settled
@@ -166,7 +166,7 @@ def _propose_reservoirs(rows: Array, room: Array) -> Iterator[list[_Reservoir]]:
     proposals = [[np.flatnonzero((uses & (stretch == 2 * i)).any(0)) for i in range(_RESERVOIRS)]]
     generator = np.random.default_rng(0)
     for _ in range(_NARROW_TRIES):
-        left, groups = weighted * generator.uniform(1, 2, len(room)), []
+        left, groups = weighted * generator.random(len(room)), []
         for _ in range(_RESERVOIRS):
             groups.append(find_independent_columns(left, len(rows)))
             left[:, groups[-1]] = 0
