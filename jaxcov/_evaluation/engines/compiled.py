@@ -16,7 +16,13 @@ from jaxcov._evaluation.engines.cache import cached_kernel
 from jaxcov._evaluation.engines.engine import Runs
 from jaxcov._evaluation.engines.failures import is_failed_check, is_out_of_memory
 from jaxcov._evaluation.engines.kernel import Sizes, compiler_options, make_kernel
-from jaxcov._evaluation.engines.pacing import Pace, Pending, on_threads, one_ahead
+from jaxcov._evaluation.engines.pacing import (
+    ROUNDS_PER_SIZING,
+    Pace,
+    Pending,
+    on_threads,
+    one_ahead,
+)
 from jaxcov._evaluation.engines.placement import Placement, aligned_empty, without_mesh
 from jaxcov._evaluation.engines.sizes import axes_rows, kernel_sizes, narrow_sizes
 from jaxcov._evaluation.memory import cpu_count, device_budget, free_memory
@@ -192,14 +198,19 @@ class CompiledEngine:
                     raise
 
     def _values(self, points: Points, streamed: bool) -> Iterator[Array]:
-        """The values of successive calls, each of shape `(points in the call, *shape)`."""
+        """The values of successive calls, each of shape `(points in the call, *shape)`.
+
+        Calls that were sized from the pace stop early, so that `run` sizes the rest anew.
+        """
         kernel = self.kernel()
         table_fits = len(points.directions) <= self.sizes.table
         size = self.sizes.blocks * self.width  # never from timings if processes must agree on it
         runs_ahead = streamed and self._on_one_cpu and self.pace.can_hide(min(points.size, size))
+        end = points.size
         if self._on_one_cpu and not runs_ahead:
             blocks = math.ceil(self.pace.call_size(points.size, size, self.threads) / self.width)
             size = blocks * self.width
+            end = min(end, ROUNDS_PER_SIZING * self.threads * size)
         size = size if table_fits else min(size, self.sizes.table // 2)
         origin = self._upload_once("origin", points.origin, len(points.origin))
         table = (
@@ -214,7 +225,7 @@ class CompiledEngine:
                 kernel, points.take(slice(start, start + size)), origin, table
             )
 
-        starts = range(0, points.size, size)
+        starts = range(0, end, size)
         if self.mesh is not None:
             yield from map(call, starts)
         elif runs_ahead:

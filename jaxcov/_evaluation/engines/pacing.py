@@ -16,6 +16,7 @@ _QUEUED_PER_THREAD = 4  # enough that no thread waits while results are handed o
 _MIN_WORKING_SHARE = 0.25  # of a call's time, where dispatch seems to explain all of it
 _HIDDEN_SECONDS = 2e-3  # threads that share a shorter call cost the host more than they save
 _MAX_SLOWING = 2  # of the estimate in one call, so that one stall does not shrink the next calls
+ROUNDS_PER_SIZING = 32  # of calls on every thread; a long batch must not keep a first, poor guess
 
 Pending = Callable[[], Array]  # waits for the values of a call that is under way
 
