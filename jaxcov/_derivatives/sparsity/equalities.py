@@ -17,7 +17,7 @@ import numpy as np
 
 from jaxcov._derivatives.differences.base_point import BasePoint
 from jaxcov._derivatives.hessian.axes import Axes
-from jaxcov._derivatives.sparsity.values import MoveBuilder, NoStructure, Terms, turn_inward
+from jaxcov._derivatives.sparsity.values import NoStructure, Terms, turn_inward
 from jaxcov._evaluation.engines.compiled import CompiledEngine
 from jaxcov._evaluation.engines.engine import Runs
 from jaxcov._evaluation.evaluator import Evaluator
@@ -119,12 +119,7 @@ class BalancedTerms(Terms):
                 return terms
         raise NoStructure(_ENTANGLED)
 
-    def runs(self, count: int, build: MoveBuilder) -> Runs:
-        for start in range(0, count, self.batch_size):
-            part = slice(start, min(start + self.batch_size, count))
-            yield part, self._piece_together(build(part))
-
-    def _piece_together(self, moves: Array) -> Array:
+    def _evaluate(self, moves: Array) -> Runs:
         first, second = (self._balanced(moves, own) for own in self._reservoirs[:2])
         has_failed = np.asarray(np.isnan(first).all(axis=1) | np.isnan(second).all(axis=1))
         is_open = ~(_same(first, second) | self._trusts_first | self._trusts_second)
@@ -140,13 +135,14 @@ class BalancedTerms(Terms):
             self._trusts_second |= doubtful & _same(second[row], third)
             if (doubtful & ~(self._trusts_first | self._trusts_second)).any():
                 raise NoStructure(_ENTANGLED)
-        return np.where(has_failed[:, None], np.nan, np.where(self._trusts_second, second, first))
+        values = np.where(self._trusts_second, second, first)
+        yield slice(0, len(moves)), np.where(has_failed[:, None], np.nan, values)
 
     def _balanced(self, moves: Array, reservoir: _Reservoir) -> Array:
         """The terms (moves, count) once `reservoir` has restored the equalities."""
         balanced = moves.astype(float)
         balanced[:, reservoir.members] += moves @ self._rows.T @ reservoir.response.T
-        return np.vstack([own for _, own in super().runs(len(moves), balanced.__getitem__)])
+        return np.vstack([own for _, own in super()._evaluate(balanced)])
 
 
 def _same(first: Array, second: Array) -> Array:

@@ -216,4 +216,4 @@ def _mixed_lines(terms: Terms, steps: Steps, estimate: SparseEstimate) -> tuple[
     weights = mixing_weights(side, distinct=True) * lengths[:, None]
     size = terms.follow.shape[1]
     lines = Lines(terms.whole, (weights.T * estimate.steps)[None, :, :size])
-    return lines, terms.extend(weights[:size], estimate.steps)
+    return lines, np.vstack([weights[:size], terms.follow_in(estimate.steps) @ weights[:size]])

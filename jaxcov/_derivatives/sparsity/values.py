@@ -64,7 +64,7 @@ class Terms:
             self.base = replace(whole, evaluator=evaluator, origins=evaluator.problem.origin)
         self.origin = self.base.origin[0]
         self.size, (self.count,) = len(self.origin), evaluator.engine.shape
-        self.batch_size = _batch_size(evaluator, self.size, self.count)
+        self._batch_size = _batch_size(evaluator, self.size, self.count)
         self.single = True
         (self.value,) = self.at([np.zeros(self.size)])
 
@@ -83,18 +83,19 @@ class Terms:
 
     def runs(self, count: int, build: MoveBuilder) -> Runs:
         """As `rows`, but several at a time: a slice of the moves, and a row of terms for each."""
-        for start in range(0, count, self.batch_size):
-            moves = build(slice(start, min(start + self.batch_size, count)))
-            rows = np.arange(len(moves))
-            points = Points.along(self.origin[None], moves, 0 * rows, rows, np.ones(len(rows)))
-            for run, values in self.evaluator.runs(points):
-                if self.single:
-                    self.single = bool(np.all(self.base.are_single(values) | np.isnan(values)))
+        for start in range(0, count, self._batch_size):
+            moves = build(slice(start, min(start + self._batch_size, count)))
+            for run, values in self._evaluate(moves):
                 yield slice(start + run.start, start + run.stop), values
 
-    def extend(self, weights: Array, steps: Array) -> Array:
-        """Append to `weights` (n, m) those of the pivots that follow, in `steps` (size,)."""
-        return np.vstack([weights, self.follow_in(steps) @ weights])
+    def _evaluate(self, moves: Array) -> Runs:
+        """The terms after one batch of moves (m, size)."""
+        rows = np.arange(len(moves))
+        points = Points.along(self.origin[None], moves, 0 * rows, rows, np.ones(len(rows)))
+        for run, values in self.evaluator.runs(points):
+            if self.single:
+                self.single = bool(np.all(self.base.are_single(values) | np.isnan(values)))
+            yield run, values
 
     def follow_in(self, steps: Array) -> Array:
         """`follow`, with the coordinates and the pivots in units of `steps` (size,)."""
