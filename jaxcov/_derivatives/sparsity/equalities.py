@@ -152,22 +152,11 @@ def _same(first: Array, second: Array) -> Array:
 def _propose_reservoirs(rows: Array, room: Array) -> Iterator[list[_Reservoir]]:
     """Yield sets of reservoirs for the equalities `rows` (k, size), given each member's `room`.
 
-    Long stretches of the members come first. They move least, and in a lattice, a chain or a panel
-    stretches that lie apart share no term. Random links need reservoirs of only k members.
+    A reservoir makes the least move, in units of that room, which restores the equalities.
     """
     weighted = rows * room
     weighted /= np.linalg.norm(weighted, axis=1, keepdims=True)
-    uses = weighted != 0
-    stretch = 2 * _RESERVOIRS * (np.cumsum(uses, axis=1) - 1) // uses.sum(axis=1, keepdims=True)
-    proposals = [[np.flatnonzero((uses & (stretch == 2 * i)).any(0)) for i in range(_RESERVOIRS)]]
-    generator = np.random.default_rng(0)
-    for _ in range(_NARROW_TRIES):
-        left, groups = weighted * generator.random(len(room)), []
-        for _ in range(_RESERVOIRS):
-            groups.append(find_independent_columns(left, len(rows)))
-            left[:, groups[-1]] = 0
-        proposals.append(groups)
-    for groups in proposals:
+    for groups in _propose_members(weighted):
         if all(
             len(own) >= len(rows) and np.linalg.cond(weighted[:, own]) < _MAX_CONDITION
             for own in groups
@@ -177,3 +166,21 @@ def _propose_reservoirs(rows: Array, room: Array) -> Iterator[list[_Reservoir]]:
                 _Reservoir(own, -room[own, None] * inverse)
                 for own, inverse in zip(groups, inverses)
             ]
+
+
+def _propose_members(rows: Array) -> Iterator[list[Array]]:
+    """Yield the indices of each reservoir's members, for the equalities `rows` (k, size).
+
+    Long stretches of the members come first. They move least, and in a lattice, a chain or a panel
+    stretches that lie apart share no term. Random links need reservoirs of only k members.
+    """
+    uses = rows != 0
+    stretch = 2 * _RESERVOIRS * (np.cumsum(uses, axis=1) - 1) // uses.sum(axis=1, keepdims=True)
+    yield [np.flatnonzero((uses & (stretch == 2 * i)).any(0)) for i in range(_RESERVOIRS)]
+    generator = np.random.default_rng(0)
+    for _ in range(_NARROW_TRIES):
+        left, groups = rows * generator.random(rows.shape[1]), []
+        for _ in range(_RESERVOIRS):
+            groups.append(find_independent_columns(left, len(rows)))
+            left[:, groups[-1]] = 0
+        yield groups
