@@ -17,13 +17,13 @@ _ITERATIONS = 2  # of the subspace, before the last solve; soft modes are well s
 
 @dataclass(frozen=True)
 class CorrectedFactor:
-    """The covariance M^-1 - V V' + W W', which is S M^-1 S' for S = I + (W - V) V' M.
+    """The covariance M^-1 - V V' + U U', which is S M^-1 S' for S = I + (U - V) V' M.
 
     Attributes:
         base: The factor of M.
         vectors: V, (n, k), with V' M V = I.
         dual: M V.
-        replacement: W, (n, k). A draw's standard normal components along V go along W instead.
+        replacement: U, (n, k). A draw's standard normal components along V go along U instead.
     """
 
     base: "Factor"

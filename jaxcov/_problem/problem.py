@@ -81,7 +81,8 @@ class Problem:
         common: The part of that object's objective which belongs to no observation.
         probe_calls: The calls that were made to find the form in which `fun` takes its parameters.
         jax_params: Whether the user gave any parameter as a JAX array.
-        for_release: Whether the chart stands in for the usual one, for as long as the terms serve.
+        for_release: Whether the chart is that of `in_releasable_chart`. If the terms then prove of
+            no use, the work starts again in the usual chart.
     """
 
     fun: Callable[..., Any]

@@ -47,7 +47,7 @@ _MAX_ROUNDS = 8  # of holding coordinates; a point that needs more is far from a
 _MIXTURES = 2  # of all the null directions; a component would have to cancel in both
 _EXAMPLES = 3  # null directions that are kept singly, to be put in words
 _RIDGE_WEIGHT = 0.25  # conditional standard errors, within which a curved ridge is still near
-_SUM_ROUNDINGS = 32  # in each term of a pivot's long sum, which cancels before it is squared
+_SUM_ROUNDINGS = 32  # allowed for each term of a long equality's sum, since V'MV is not exactly I
 _BLOCK = 512  # rows of a dense covariance that are worked on at once
 
 
@@ -133,11 +133,12 @@ class TriangularFactorisation:
     def is_conclusive(self) -> bool:
         """False if its null pivots may be due to directions that the equalities rule out."""
         hessian = self.hessian
-        moves = np.hstack([part for null in (self.flat, self.downhill) for part in null[1:]])
+        flat, downhill = self.flat, self.downhill
+        moves = np.hstack([flat.mixtures, flat.examples, downhill.mixtures, downhill.examples])
         if hessian.border is None or not moves.size:
             return True
         curvatures = np.sum(moves * hessian.times(moves), axis=0)
-        errors = hessian.weigh_errors(moves, hessian.border.follow @ moves)
+        errors = hessian.bound_curvature_error(moves, hessian.border.follow @ moves)
         return bool((curvatures <= _SHIFTS[1] * errors).any())
 
     @property
@@ -268,18 +269,7 @@ def _invert(hessian: UnitHessian, kept: Array) -> tuple[Factor, Array, Array] | 
     """Return the factor, the variances and bounds on their errors; None if H is in doubt."""
     basis = _drop_columns(hessian.basis, kept)
     if hessian.sparse or hessian.border is not None:
-        # A sparse factorisation uses one core, so the two are made side by side.
-        with ThreadPoolExecutor(min(cpu_count(), 2) if hessian.sparse else 1) as pool:
-            factor, least = pool.map(partial(_factorise_lowered, hessian, kept), (0, _MARGIN))
-        if factor is None or least is None:
-            return None
-        variance, most = find_variances([factor, least], basis, find_long_rows(hessian.basis))
-        change = np.abs(most - variance) / _MARGIN
-        if isinstance(factor, CorrectedFactor):  # what the equalities remove leaves its rounding
-            removed = abs(basis) @ np.linalg.norm(factor.vectors, axis=1)
-            reach = np.where(find_long_rows(basis), _SUM_ROUNDINGS * np.sqrt(variance), removed)
-            change += ROUNDING * removed * reach
-        return factor, variance, change
+        return _invert_with_lower_bound(hessian, kept, basis)
 
     inverse = CholeskyInverse.of(hessian.shift(0.0, kept).toarray(), hessian.errors * kept)
     if inverse is None:
@@ -297,6 +287,27 @@ def _invert(hessian: UnitHessian, kept: Array) -> tuple[Factor, Array, Array] | 
         change[own] = np.square(rows, out=rows) @ hessian.systematic
         change[own] += COVERAGE * np.sqrt(2 * (np.square(rows, out=rows) @ hessian.noise))
     return inverse.factor, variance, change / (1 - share)
+
+
+def _invert_with_lower_bound(
+    hessian: UnitHessian, kept: Array, basis: "csr_array"
+) -> tuple[Factor, Array, Array] | None:
+    """As `_invert`, from the factors of H and of H - 2W, whose variances bound the true ones."""
+    # A sparse factorisation uses one core, so the two are made side by side.
+    with ThreadPoolExecutor(min(cpu_count(), 2) if hessian.sparse else 1) as pool:
+        factor, least = pool.map(partial(_factorise_lowered, hessian, kept), (0, _MARGIN))
+    if factor is None or least is None:
+        return None
+    variance, most = find_variances([factor, least], basis, find_long_rows(hessian.basis))
+    change = np.abs(most - variance) / _MARGIN
+    if isinstance(factor, CorrectedFactor):
+        # Conditioning subtracts |b'V|^2 from the variance of a row b of the basis, which leaves a
+        # rounding error of that size. In a long row the cancellation comes before the square, so
+        # the error is in proportion to |b|'|V| times the standard error.
+        removed = abs(basis) @ np.linalg.norm(factor.vectors, axis=1)
+        other = np.where(find_long_rows(basis), _SUM_ROUNDINGS * np.sqrt(variance), removed)
+        change += ROUNDING * removed * other
+    return factor, variance, change
 
 
 def _factorise_lowered(hessian: UnitHessian, kept: Array, margin: float) -> Factor | None:
@@ -329,7 +340,7 @@ def _find_null_pivots(hessian: UnitHessian, kept: Array) -> tuple[Array, Array]:
 
 def _choose_pivots_of_modes(hessian: UnitHessian, modes: BorderModes) -> tuple[Array, Array]:
     """Flag a coordinate for each flat mode of H - 2W, and for each downward one."""
-    errors = hessian.weigh_errors(modes.inner, modes.border)
+    errors = hessian.bound_curvature_error(modes.inner, modes.border)
     is_null = modes.curvatures <= max(modes.curvatures.min(), 0)
     is_negative = modes.curvatures < -(_MARGIN + _SHIFTS[0]) * errors
     flat, negative = np.zeros((2, len(modes.inner)), dtype=bool)
@@ -349,6 +360,6 @@ def _follow_pivots(
     if which.size:
         moves[which, :mixtures] = irregular((len(which), mixtures), 41)
         moves[named, mixtures + np.arange(len(named))] = 1
-        for _ in range(2):  # the second solve removes the rounding of a long equality's sums
+        for _ in range(2):  # a solve, and one step of iterative refinement
             moves -= factor.solve(hessian.times(moves) * kept[:, None])
     return NullDirections(pivots, *np.hsplit(moves, [mixtures]))

@@ -135,7 +135,7 @@ class UnitHessian(NamedTuple):
         pivots = follow @ moves
         return np.asarray(product + cross @ pivots + follow.T @ (cross.T @ moves + corner @ pivots))
 
-    def weigh_errors(self, moves: Array, of_pivots: Array) -> Array:
+    def bound_curvature_error(self, moves: Array, of_pivots: Array) -> Array:
         """Bound the error of the curvature along columns (n, m), with their pivots' (k, m)."""
         assert self.border is not None
         return np.asarray(self.errors @ moves**2 + self.border.errors @ of_pivots**2)

@@ -29,8 +29,8 @@ from jaxcov._problem.problem import Released
 _RESERVOIRS = 3  # so that two of them outvote the one that a term depends on
 _NARROW_TRIES = 12  # of reservoirs with k random members each; two may share a term by chance
 _TRIAL_STEP = 2.0**-20  # of each coordinate: it shows in the terms, and keeps to the domain
-_MAX_CONDITION = 1e6  # of a reservoir's equalities; it would have to move as many times too far
-_HELD_SLOPE = 1e-2  # of a slope: if the multipliers leave so little, the curvature is settled
+_MAX_CONDITION = 1e6  # of the equalities' columns in a reservoir; its moves grow in proportion
+_HELD_SLOPE = 1e-2  # of an axis's slope: a smaller slope of the Lagrangian counts as stationary
 _ENTANGLED = "the parameters of a long equality share too many terms"
 
 
@@ -47,10 +47,11 @@ def open_narrow_terms(base: BasePoint) -> Iterator[Terms]:
             yield Terms(base, evaluator)
     elif is_compiled:
         # Direct calls cannot check this trace. The confirmation on the whole function does.
-        with open_evaluator(released.problem, whole.budget, checked=False, finite=False) as loose:
+        opening = open_evaluator(released.problem, whole.budget, checked=False, finite=False)
+        with opening as unchecked:
             if whole.section is not None:
-                loose.section = whole.section + b"released"
-            with open_terms(loose) as evaluator:
+                unchecked.section = whole.section + b"released"
+            with open_terms(unchecked) as evaluator:
                 yield Terms(base, evaluator, released.follow)
     else:
         with open_evaluator(released.problem.as_terms(), whole.budget, finite=False) as evaluator:
@@ -70,7 +71,10 @@ def find_held_by_equalities(terms: Terms, axes: Axes) -> Array:
 
 
 def require_smooth_pivots(terms: Terms, axes: Axes) -> None:
-    """Every coordinate moves a released pivot, so a fault of that could be charged to none."""
+    """Raise `NoStructure` if a released pivot has a kink, an undeclared edge or no curvature.
+
+    Every coordinate moves that pivot, so the fault could not be reported for any one parameter.
+    """
     problem = terms.evaluator.problem
     is_unbounded = np.isinf(problem.lower) & np.isinf(problem.upper)
     faulty = axes.kinked | axes.rough | axes.receding | axes.at_edge & is_unbounded

@@ -17,11 +17,17 @@ if TYPE_CHECKING:
     from scipy.sparse import csr_array
 
 
-_NEGLIGIBLE = 1e-9  # of a curvature: noise that is less leaves it fit to serve as a scale
+# A coordinate takes its pivots' scale only if its own noise is below this part of their curvature.
+_MAX_IDLE_NOISE = 1e-9
 
 
 class Pivots(NamedTuple):
-    """The k released pivots: their steps (k, n) for a step of each coordinate, and their own."""
+    """The k released pivots of long equalities.
+
+    Attributes:
+        follow: (k, n), how many of its steps each moves for one step of each coordinate.
+        steps, scale: As in `SparseEstimate`, of shape (k,).
+    """
 
     follow: Array
     steps: Array
@@ -104,7 +110,7 @@ class SparseEstimate:
         moving = follow * ~self.failed[:size]
         # A coordinate that is in no term has no scale of its own, so it takes that of its pivots.
         borrowed = np.linalg.norm(self.scale[size:, None] * moving, axis=0)
-        is_idle = (self.values[:size] == 0) & (self.noise[:size] < borrowed**2 * _NEGLIGIBLE)
+        is_idle = (self.values[:size] == 0) & (self.noise[:size] < borrowed**2 * _MAX_IDLE_NOISE)
         return replace(
             self,
             steps=self.steps[:size],
@@ -166,7 +172,7 @@ class SparseEstimate:
         """The same estimate in dense matrices."""
 
         def fill(elements: Array, power: int | None = None) -> Array:
-            """Errors have no sign, and add in their `power`."""
+            """With a `power`, the elements are errors: 1 adds their sizes, and 2 their squares."""
             matrix = np.zeros((len(self.all_steps),) * 2)
             matrix[self.rows, self.columns] = elements
             if self.pivots is None:
