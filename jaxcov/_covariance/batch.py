@@ -14,11 +14,12 @@ from functools import cached_property
 import jax
 import numpy as np
 
+from jaxcov._covariance.assembly import Part, assemble_batch
 from jaxcov._covariance.diagnosis import explain_lopsided
 from jaxcov._covariance.methods.method import Method
 from jaxcov._covariance.pipeline import EdgeLocator, covariance_at, solve
 from jaxcov._covariance.report import report_batch
-from jaxcov._covariance.result.batch import CovarianceBatch, Part, assemble_batch
+from jaxcov._covariance.result.batch import CovarianceBatch
 from jaxcov._covariance.result.covariance import Covariance
 from jaxcov._covariance.result.diagnostic import LOPSIDED, Diagnostic, list_names
 from jaxcov._covariance.result.spread import Spread, StepRecord
