@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxcov._covariance.result.batch import CovarianceBatch
+from jaxcov._covariance.result.batch import CovarianceBatch, FitLabels
 from jaxcov._covariance.result.covariance import Covariance, Criterion
 from jaxcov._covariance.result.diagnostic import Diagnostic
 from jaxcov._covariance.result.spread import Spread, StepRecord
@@ -101,6 +101,7 @@ def assemble_batch(
         _spread=Spread(*map(merge, zip(*(part.spread for part in parts)))),
         _criterion=Criterion.of(problem),
         _steps=steps,
+        _labels=FitLabels.of(problem.fit_labels),
     )
 
 

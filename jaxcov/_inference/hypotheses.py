@@ -255,7 +255,7 @@ def _criterion_of_fit(result: Any, argument: str) -> Criterion:
     return _criterion(result)
 
 
-def _chi_square(statistic: float, df: int, method: str, found: list[Diagnostic]) -> Test:
+def _chi_square(statistic: Any, df: Any, method: str, found: list[Diagnostic]) -> Test:
     from scipy.special import chdtrc
 
     return Test(

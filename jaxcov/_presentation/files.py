@@ -1,11 +1,16 @@
 """Results in one .npz file, with no pickle.
 
-The entry `manifest` is UTF-8 JSON: {"format": "jaxcov", "version": 1, "result": node}. A node is
-a JSON scalar, or an object whose `kind` is "array" (naming another entry), "tuple", "list",
-"dict", "OrderedDict", "namedtuple", "layout", or one of the classes below with its fields by name.
-Version 2 adds "Contour", "Test", the sparse classes, and "csr_array" and "csc_array", whose items
-are data, indices, indptr and shape. A field that a class has gained since version 1 is kept beside
-`fields` in `later`, which a reader that does not know it passes over.
+The entry `manifest` is UTF-8 JSON: {"format": "jaxcov", "version": 3, "result": node}. A node is a
+JSON scalar, or an object whose `kind` is one of these:
+
+- "array", which names another entry; "objects", an array of labels given as its items;
+- "tuple", "list", "dict", "OrderedDict", "namedtuple" or "layout";
+- "csr_array" or "csc_array", whose items are data, indices, indptr and shape;
+- "per_fit", the diagnostics of a batch, whose items are the distinct tuples and each fit's
+  position among them;
+- one of the classes below, with its `fields` by name. A field that a file lacks has its default.
+
+Files of versions 1 and 2 keep some fields beside `fields`, in `later`.
 """
 
 import collections
@@ -20,9 +25,9 @@ from typing import Any
 import numpy as np
 
 from jaxcov._covariance.result.base import Result
-from jaxcov._covariance.result.batch import CovarianceBatch
+from jaxcov._covariance.result.batch import Batched, CovarianceBatch, FitLabels
 from jaxcov._covariance.result.covariance import Covariance, Criterion, Sampling
-from jaxcov._covariance.result.diagnostic import Diagnostic
+from jaxcov._covariance.result.diagnostic import Diagnostic, Verdicts
 from jaxcov._covariance.result.estimates import Derived, Estimates
 from jaxcov._covariance.result.hessian import Hessian
 from jaxcov._covariance.result.sparse import SparseCovariance, SparseSpread
@@ -35,7 +40,7 @@ from jaxcov._presentation.summaries import summary
 from jaxcov._problem.layout import Layout, is_static
 from jaxcov._problem.trees import Structure
 
-_VERSIONS = {"Contour": 2, "SparseCovariance": 2, "Test": 2}  # other kinds are still version 1
+_VERSION = 3
 # The names in a file are part of its format, whatever the classes are called.
 _CLASSES: dict[str, Any] = {
     "CovarianceBatch": CovarianceBatch,  # before the class that it extends
@@ -52,6 +57,7 @@ _CLASSES: dict[str, Any] = {
     "Criterion": Criterion,
     "Curve": Curve,
     "Diagnostic": Diagnostic,
+    "FitLabels": FitLabels,
     "Row": Row,
     "Sampling": Sampling,
     "SparseFactor": SparseFactor,
@@ -59,7 +65,6 @@ _CLASSES: dict[str, Any] = {
     "Spread": Spread,
     "StepRecord": StepRecord,
 }
-_LATER = ("_criterion", "_sampling", "term_rows", "deviance_shift", "given_scale", "_normals")
 _STORED_FIELDS = {"null_error": "leak"}
 _FIELDS = {stored: name for name, stored in _STORED_FIELDS.items()}
 _SEQUENCES = {"tuple": tuple, "list": list}
@@ -74,7 +79,7 @@ def save(result: Result, path: str | os.PathLike[str]) -> None:
         raise FileNotFoundError(f"cannot save {path}: its folder does not exist")
     arrays: dict[str, Any] = {}
     node = _encode(result, "", arrays)
-    manifest = {"format": "jaxcov", "version": _version_of(node), "result": node}
+    manifest = {"format": "jaxcov", "version": _VERSION, "result": node}
     arrays["manifest"] = np.frombuffer(json.dumps(manifest).encode(), dtype=np.uint8)
     # For readers with NumPy alone. Loading recomputes them from the factored form.
     if isinstance(result, Estimates):
@@ -102,19 +107,14 @@ def read(path: str | os.PathLike[str]) -> Result:
                 arrays = dict(archive)
             manifest = json.loads(arrays["manifest"].tobytes())
             version = manifest["version"]
-            known = _version_of(manifest.get("result"))
-            if manifest["format"] == "jaxcov" and version <= known:
+            if manifest["format"] == "jaxcov" and version <= _VERSION:
                 return _checked(_decode(manifest["result"], arrays))
         except Exception as error:  # zip, NumPy and JSON each have their own ways to fail
             raise ValueError(f"{path} is damaged, or is not a saved jaxcov result") from error
     raise ValueError(
         f"{path} has format version {version}, from a newer jaxcov than this one, which reads "
-        f"such a result up to version {known}; upgrade jaxcov to open it"
+        f"up to version {_VERSION}; upgrade jaxcov to open it"
     )
-
-
-def _version_of(node: Any) -> int:
-    return _VERSIONS.get(str(node.get("kind")), 1) if isinstance(node, dict) else 1
 
 
 def _checked(result: Any) -> Result:
@@ -126,18 +126,18 @@ def _checked(result: Any) -> Result:
 
 def _encode(value: Any, key: str, arrays: dict[str, Any]) -> Any:
     def items(values: Any) -> list[Any]:
-        # The fits of a batch share a few tuples of diagnostics, and each is encoded once.
-        values, nodes = list(values), {}
-        for i, item in enumerate(values):
-            if id(item) not in nodes:
-                nodes[id(item)] = _encode(item, f"{key}.{i}", arrays)
-        return [nodes[id(item)] for item in values]
+        return [_encode(item, f"{key}.{i}", arrays) for i, item in enumerate(values)]
 
     kind = type(value).__name__
     if isinstance(value, np.generic):
         return _encode(value.item(), key, arrays)
     if value is None or isinstance(value, bool | int | float | str):
         return value
+    if isinstance(value, Verdicts):
+        return {"kind": "per_fit", "items": items(value)}
+    if isinstance(value, np.ndarray) and value.dtype == object:
+        labels = [item if isinstance(item, int | float | None) else str(item) for item in value]
+        return {"kind": "objects", "items": labels}
     if isinstance(value, np.ndarray):
         arrays[key] = value
         return {"kind": "array", "entry": key}
@@ -151,12 +151,13 @@ def _encode(value: Any, key: str, arrays: dict[str, Any]) -> Any:
     if stored := next((name for name, cls in _CLASSES.items() if isinstance(value, cls)), None):
         names = getattr(value, "_fields", None) or [f.name for f in dataclasses.fields(value)]
         values = {_STORED_FIELDS.get(name, name): getattr(value, name) for name in names}
+        if isinstance(value, Batched):
+            values["diagnostics"] = value._verdicts
         fields = {
             name: _encode(item, f"{key}.{name}".lstrip("."), arrays)
             for name, item in values.items()
         }
-        later = {name: fields.pop(name) for name in _LATER if name in fields}
-        return {"kind": stored, "fields": fields} | ({"later": later} if later else {})
+        return {"kind": stored, "fields": fields}
     if _SEQUENCES.get(kind) is type(value):
         return {"kind": kind, "items": items(value)}
     if _MAPPINGS.get(kind) is type(value):
@@ -194,8 +195,8 @@ def _decode(node: Any, arrays: dict[str, Any]) -> Any:
         shapes, skeleton, index = _decode(node["parts"], arrays)
         return Layout(shapes, None if skeleton == 0 else Structure.of(skeleton, is_static), index)
     if kind in _CLASSES:
-        fields = {_FIELDS.get(name, name): field for name, field in node["fields"].items()}
-        fields |= {name: field for name, field in node.get("later", {}).items() if name in _LATER}
+        stored = node["fields"] | node.get("later", {})
+        fields = {_FIELDS.get(name, name): field for name, field in stored.items()}
         return _CLASSES[kind](**{name: _decode(field, arrays) for name, field in fields.items()})
     items = [_decode(item, arrays) for item in node["items"]]
     if kind in _SPARSE:
@@ -204,6 +205,10 @@ def _decode(node: Any, arrays: dict[str, Any]) -> Any:
         matrix = getattr(sparse, kind)(tuple(array.copy() for array in items[:3]), shape=items[3])
         matrix.check_format()  # compiled code will follow its indices
         return matrix
+    if kind == "per_fit":
+        return Verdicts(*items).per_fit()
+    if kind == "objects":
+        return np.fromiter(items, object, len(items))
     if kind == "namedtuple":
         return collections.namedtuple(node["name"], node["names"], rename=True)(*items)
     return (_SEQUENCES | _MAPPINGS)[kind](items)

@@ -1,13 +1,11 @@
 """What the table of each result holds."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import replace
 from functools import singledispatch
-from typing import Any
 
 import numpy as np
 
-from jaxcov._covariance.result.batch import CovarianceBatch
+from jaxcov._covariance.result.batch import ROUTES, Batched, CovarianceBatch, FitLabels
 from jaxcov._covariance.result.covariance import Covariance, Sampling
 from jaxcov._covariance.result.estimates import Derived, Estimates
 from jaxcov._covariance.result.hessian import Hessian
@@ -19,21 +17,6 @@ from jaxcov._presentation.table import Column, Table
 _MAX_BATCHES = 12  # notes: more would push the table off the screen
 _LONG_Z = 1e6  # from here, an exponent is shorter than two decimals
 _FINE_DIGITS = 3  # of an error, in a table whose point is a small difference between columns
-
-
-@dataclass(frozen=True)
-class _RowsOfFits(Sequence[tuple[int, str]]):
-    """The labels (fit, name), made on demand, since few rows of a large batch are printed."""
-
-    fits: int
-    names: tuple[str, ...]
-
-    def __len__(self) -> int:
-        return self.fits * len(self.names)
-
-    def __getitem__(self, row: Any) -> Any:
-        fit, parameter = divmod(range(len(self))[row], len(self.names))
-        return fit, self.names[parameter]
 
 
 @singledispatch
@@ -85,7 +68,7 @@ def _(result: Covariance) -> Table:
     columns = [*_wald_columns(result), Column("stderr_rel_error", None, result.stderr_rel_error)]
     return Table(
         f"Covariance: {_cost(result)}",
-        result.names,
+        [result.names],
         ("parameter",),
         columns,
         [note] if result._sampling is None else [_sampling_note(result._sampling), note],
@@ -95,22 +78,56 @@ def _(result: Covariance) -> Table:
 
 @summary.register
 def _(result: CovarianceBatch) -> Table:
-    index = _RowsOfFits(len(result), result.names)
     columns = [
         *_wald_columns(result),
         Column("stderr_rel_error", None, result.stderr_rel_error.ravel()),
-        Column("ok", "ok", np.repeat(result.ok, len(result.names))),
     ]
+    notes = []
+    if result._routes is not None and len(result):
+        counts = zip(np.bincount(result._routes), ROUTES)
+        notes = [f"Fits by route: {', '.join(f'{n:,} {route}' for n, route in counts if n)}."]
     title = f"Covariances of {len(result):,} fits: {_cost(result)}"
-    return Table(
-        title, index, ("fit", "parameter"), columns, list(filter(None, [result._complaint()]))
+    return _of_batch(result, Table(title, [result.names], ("parameter",), columns, notes))
+
+
+def _of_batch(result: Batched, table: Table) -> Table:
+    """The table of one fit, with its rows repeated for each. Its columns have them all already."""
+    rows, verdicts = len(table.index[0]), result._verdicts
+    labels = result._labels or FitLabels(("fit",), (np.arange(len(result)),))
+    codes = [", ".join(dict.fromkeys(d.code for d in each)) for each in verdicts.distinct]
+    outcomes = ", ".join(
+        f"{count:,} {' and '.join(serious) or 'ok'}"
+        for serious, count in verdicts.outcomes().most_common()
+    )
+    notes = [f"Fits by outcome: {outcomes or 'none'}.", *table.notes]
+    if not result.ok.all():
+        notes.append(
+            f"{np.sum(~result.ok):,} of {len(result):,} fits are not ok. For the first, see "
+            f"result[{np.argmin(result.ok)}].diagnostics."
+        )
+    return replace(
+        table,
+        index=[
+            *(level.repeat(rows) for level in labels.levels),
+            np.tile(np.array(table.index[0], dtype=object), len(result)),
+        ],
+        index_names=(*labels.names, *table.index_names),
+        columns=[
+            *table.columns,
+            Column("ok", "ok", result.ok.repeat(rows)),
+            Column("codes", None, np.array(codes, dtype=object)[verdicts.kind].repeat(rows)),
+        ],
+        notes=notes,
+        diagnostics=(),
     )
 
 
 @summary.register
 def _(result: Derived) -> Table:
     title = f"Derived quantities: method {result.method}"
-    return Table(title, result.names, ("quantity",), _wald_columns(result), (), result.diagnostics)
+    return Table(
+        title, [result.names], ("quantity",), _wald_columns(result), (), result.diagnostics
+    )
 
 
 @summary.register
@@ -140,7 +157,7 @@ def _(result: Posterior) -> Table:
             notes.append("The other batches are in .batches.")
     return Table(
         f"Posterior: {_cost(result)}",
-        result.names,
+        [result.names],
         ("parameter",),
         columns,
         notes,
@@ -152,7 +169,7 @@ def _(result: Posterior) -> Table:
 @summary.register
 def _(result: Hessian) -> Table:
     rows, columns = np.triu_indices(len(result.names))
-    index = [(result.names[i], result.names[j]) for i, j in zip(rows, columns)]
+    index = [np.array(result.names, dtype=object)[each] for each in (rows, columns)]
     cells = [
         Column("hessian", "second derivative", result.hessian[rows, columns], ".10g"),
         Column("error", "error bound", result.error[rows, columns], ".0e"),
@@ -178,7 +195,9 @@ def _(result: Profile) -> Table:
     title = (
         f"Profile likelihood: {100 * result.level:.4g}% intervals, {result.n_evals:,} evaluations"
     )
-    return Table(title, result.names, ("parameter",), columns, (), result.diagnostics, _FINE_DIGITS)
+    return Table(
+        title, [result.names], ("parameter",), columns, (), result.diagnostics, _FINE_DIGITS
+    )
 
 
 @summary.register
@@ -188,7 +207,7 @@ def _(result: Contour) -> Table:
     ]
     title = f"Joint profile region: {100 * result.level:.4g}%, {result.n_evals:,} evaluations"
     index = [str(i) for i in range(len(result.points))]
-    return Table(title, index, ("point",), columns, (), result.diagnostics)
+    return Table(title, [index], ("point",), columns, (), result.diagnostics)
 
 
 @summary.register
@@ -199,7 +218,7 @@ def _(result: Test) -> Table:
         Column("p", "p", [result.p], ".2g"),
     ]
     return Table(
-        "Test of a hypothesis", [result.method], ("test",), columns, (), result.diagnostics
+        "Test of a hypothesis", [[result.method]], ("test",), columns, (), result.diagnostics
     )
 
 
@@ -227,5 +246,10 @@ def _(result: Comparison) -> Table:
     ]
     title = f"Comparison of methods: reference {result.reference}"
     return Table(
-        title, [row.method for row in result.rows], ("method",), columns, notes, result.diagnostics
+        title,
+        [[row.method for row in result.rows]],
+        ("method",),
+        columns,
+        notes,
+        result.diagnostics,
     )

@@ -40,6 +40,8 @@ class Column(NamedTuple):
 
 @dataclass(frozen=True)
 class Table:
+    """`index` labels the rows, with a sequence for each of the levels in `index_names`."""
+
     title: str
     index: Sequence[Any]
     index_names: tuple[str, ...]
@@ -88,20 +90,19 @@ class Table:
     def to_frame(self) -> Any:
         pandas = optional("pandas", "pandas", "to_frame")
         if len(self.index_names) > 1:
-            index = pandas.MultiIndex.from_tuples(list(self.index), names=self.index_names)
+            index = pandas.MultiIndex.from_arrays(self.index, names=self.index_names)
         else:
-            index = pandas.Index(self.index, name=self.index_names[0])
+            index = pandas.Index(self.index[0], name=self.index_names[0])
         return pandas.DataFrame({column.key: column.values for column in self.columns}, index=index)
 
     def _cells(self) -> list[list[str]]:
         shown = [column for column in self.columns if column.title is not None]
 
         def cells(row: int) -> list[str]:
-            label = self.index[row]
-            label = " ".join(map(str, label)) if isinstance(label, tuple) else label
+            label = " ".join(str(level[row]) for level in self.index)
             return [printable(label), *(column.cell(row, self.digits) for column in shown)]
 
-        head, count = ["", *(str(column.title) for column in shown)], len(self.index)
+        head, count = ["", *(printable(str(column.title)) for column in shown)], len(self.index[0])
         if count <= _LONGEST:
             return [head, *map(cells, range(count))]
         return [
@@ -113,8 +114,8 @@ class Table:
 
     def _footer(self) -> list[str]:
         lines = list(self.notes)
-        if len(self.index) > _LONGEST:
-            hidden = len(self.index) - _HEAD - _TAIL
+        if (count := len(self.index[0])) > _LONGEST:
+            hidden = count - _HEAD - _TAIL
             lines.insert(0, f"{hidden:,} rows are not shown; to_frame() has them all.")
         if any(diagnostic.serious for diagnostic in self.diagnostics):
             lines.append("NOT OK: do not report these results as they stand.")

@@ -80,6 +80,7 @@ class Problem:
         provenance: What is known of the fitted object that it came from.
         common: The part of that object's objective which belongs to no observation.
         probe_calls: The calls that were made to find the form in which `fun` takes its parameters.
+        fit_labels: The row labels of a batch's DataFrame of parameters, as a pandas Index.
         jax_params: Whether the user gave any parameter as a JAX array.
         for_release: Whether the chart is that of `in_releasable_chart`. If the terms then prove of
             no use, the work starts again in the usual chart.
@@ -103,6 +104,7 @@ class Problem:
     provenance: Provenance = PLAIN
     common: Callable[..., Any] | None = None
     probe_calls: int = 0
+    fit_labels: Any = None
     jax_params: bool = False
     for_release: bool = False
 
@@ -337,6 +339,7 @@ def make_problem(
         label=label,
         provenance=provenance,
         common=common,
+        fit_labels=params.index if batched and is_instance(params, "pandas", "DataFrame") else None,
         jax_params=any(is_instance(leaf, "jax", "Array") for leaf in leaves_of(params)),
     )
     return _choose_form(problem, params)

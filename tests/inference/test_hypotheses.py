@@ -1,6 +1,5 @@
 """Wald and likelihood-ratio tests, and information criteria."""
 
-import json
 
 import numpy as np
 import pandas as pd
@@ -112,20 +111,20 @@ def test_warnings_are_passed_on():
 
 def _saved(result, path):
     result.save(path)
-    return json.loads(np.load(path)["manifest"].tobytes())["version"], jaxcov.load(path)
+    return jaxcov.load(path)
 
 
 @pytest.mark.parametrize("errordef", [0.5, 1 / 3])
-def test_the_criteria_survive_a_file_of_version_1(tmp_path, errordef):
+def test_the_criteria_survive_a_file(tmp_path, errordef):
     result = _gaussian([1, 2, 3], errordef, fixed=2)
-    written, loaded = _saved(result, tmp_path / "fit.npz")
-    assert written == 1 and loaded.aic == result.aic == pytest.approx(13)
+    loaded = _saved(result, tmp_path / "fit.npz")
+    assert loaded.aic == result.aic == pytest.approx(13)
 
 
 def test_a_test_survives_a_file(full, tmp_path):
     test = full.wald_test(1)
-    written, loaded = _saved(test, tmp_path / "test.npz")
-    assert written == 2 and isinstance(loaded, jaxcov.Test) and loaded.p == test.p
+    loaded = _saved(test, tmp_path / "test.npz")
+    assert isinstance(loaded, jaxcov.Test) and loaded.p == test.p
 
 
 def test_files_of_the_first_release_give_wald_tests_but_no_criteria():
@@ -146,7 +145,7 @@ def test_least_squares_has_the_criteria_of_gaussian_residuals(unit, tmp_path):
             result = jaxcov.least_squares(
                 lambda b: (y - design @ b) / sigma, np.zeros(4), fixed=fixed, **PYTHON, **options
             )
-            yield _saved(result, tmp_path / "fit.npz")[1]
+            yield _saved(result, tmp_path / "fit.npz")
 
     full, restricted = fits(1)
     test = jaxcov.likelihood_ratio(full, restricted)
@@ -234,7 +233,7 @@ def test_a_likelihood_ratio_needs_equal_numbers_of_terms(tmp_path):
 
         return jaxcov.fit(terms, [0.0, 0.0], terms=True, **PYTHON, **options)
 
-    restricted = _saved(fit(y, fixed=1), tmp_path / "fit.npz")[1]
+    restricted = _saved(fit(y, fixed=1), tmp_path / "fit.npz")
     for wide in (fit(y), fit(y.ravel()), fit(y, by_rows=True)):
         statistic = jaxcov.likelihood_ratio(wide, restricted).statistic
         assert_allclose(statistic, np.sum(y @ [1, -1]) ** 2 / 40, 1e-6)

@@ -104,9 +104,9 @@ def test_damaged_foreign_and_newer_files(results, tmp_path):
         np.savez(path, **foreign)
         with pytest.raises(ValueError, match="not a saved jaxcov"):
             jaxcov.load(path)
-    manifest = json.dumps(json.loads(arrays["manifest"].tobytes()) | {"version": 2})
+    manifest = json.dumps(json.loads(arrays["manifest"].tobytes()) | {"version": 4})
     np.savez(path, **arrays | {"manifest": np.frombuffer(manifest.encode(), np.uint8)})
-    with pytest.raises(ValueError, match="version 2, from a newer"):
+    with pytest.raises(ValueError, match="version 4, from a newer"):
         jaxcov.load(path)
 
 

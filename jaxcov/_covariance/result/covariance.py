@@ -15,6 +15,8 @@ from jaxcov._problem.problem import Problem
 class Criterion(NamedTuple):
     """What makes a deviance of a result's `value`, and which other results it can be set against.
 
+    In a batch, each count may be an array with one for each fit.
+
     Attributes:
         errordef: The deviance is `value / errordef + deviance_shift`.
         free: The number of parameters after `fixed` and equalities, with any estimated scale.
@@ -29,9 +31,9 @@ class Criterion(NamedTuple):
     """
 
     errordef: float
-    free: int
-    residuals: int | None = None
-    observations: int | None = None
+    free: int | Array
+    residuals: int | Array | None = None
+    observations: int | Array | None = None
     comparable: bool = True
     term_rows: int | None = None
     deviance_shift: float = 0.0
@@ -58,7 +60,9 @@ class Criterion(NamedTuple):
         )
 
     @classmethod
-    def of_least_squares(cls, free: int, observations: int, absolute_sigma: bool) -> "Criterion":
+    def of_least_squares(
+        cls, free: int | Array, observations: int | Array, absolute_sigma: bool
+    ) -> "Criterion":
         if absolute_sigma:
             return cls(1.0, free, observations=observations)
         return cls(1.0, free + 1, residuals=observations, observations=observations)
@@ -87,6 +91,8 @@ class Covariance(Estimates):
         stderr_rel_error: For each parameter, an estimated bound on the relative numerical
             error of `stderr`.
         names: The label of each parameter.
+        df_resid: The degrees of freedom of Student's t, on which intervals and tests rest if the
+            errors come from an estimated variance. Otherwise it is `inf`, and they are Gaussian.
         n_evals: The number of calls of the function.
         method: The method that gave the result.
         backend: How the function was called: `"jax"`, `"python"` or `"vectorized"`.

@@ -1,7 +1,13 @@
 """Numerical findings, and the warning that reports them."""
 
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxcov._linalg.arrays import Array
 
 LOPSIDED = "lopsided"
 
@@ -50,6 +56,43 @@ class Diagnostic:
 
     def __str__(self) -> str:
         return f"{self.code}: {self.message}"
+
+
+Diagnostics = tuple[Diagnostic, ...]
+
+
+class Verdicts(NamedTuple):
+    """The diagnostics of many fits: the `distinct` tuples, and each fit's `kind` among them.
+
+    Fits that are alike share one tuple. So work on the diagnostics of a batch is done once for
+    each distinct tuple, and spread over the fits by indexing with `kind`.
+    """
+
+    distinct: list[Diagnostics]
+    kind: Array
+
+    @classmethod
+    def of(cls, per_fit: Sequence[Diagnostics]) -> "Verdicts":
+        identities = np.fromiter(map(id, per_fit), np.uintp, len(per_fit))
+        _, first, kind = np.unique(identities, return_index=True, return_inverse=True)
+        order = np.argsort(first)  # of the fits, and not of addresses, which differ between runs
+        return cls([per_fit[fit] for fit in first[order].tolist()], np.argsort(order)[kind])
+
+    def per_fit(self) -> tuple[Diagnostics, ...]:
+        return tuple(np.fromiter(self.distinct, object, len(self.distinct))[self.kind].tolist())
+
+    @property
+    def ok(self) -> Array:
+        return np.array([not any(d.serious for d in each) for each in self.distinct], bool)[
+            self.kind
+        ]
+
+    def outcomes(self) -> Counter[tuple[str, ...]]:
+        """The number of fits with each set of serious codes."""
+        counts: Counter[tuple[str, ...]] = Counter()
+        for each, count in zip(self.distinct, np.bincount(self.kind).tolist()):
+            counts[tuple(sorted({d.code for d in each if d.serious}))] += count
+        return +counts  # without those that no fit has
 
 
 def pass_on(diagnostics: Sequence[Diagnostic]) -> tuple[Diagnostic, ...]:

@@ -37,6 +37,7 @@ class Estimates(Result):
     """Estimates with a covariance: weighted draws if there are any, and otherwise a Gaussian."""
 
     names: tuple[str, ...]
+    df_resid: Any = np.inf
     _layout: Layout
     _spread: Spread
 

@@ -101,7 +101,7 @@ def test_files(panel, tmp_path):
     result, path = panel[1], tmp_path / "result.npz"
     result.save(path)
     with np.load(path) as archive:
-        assert json.loads(archive["manifest"].tobytes())["version"] == 2
+        assert json.loads(archive["manifest"].tobytes())["version"] == 3
         assert_array_equal(archive["stderr"], result.stderr)
     for again in (jaxcov.load(path), pickle.loads(pickle.dumps(result))):
         assert repr(again) == repr(result)
