@@ -2,56 +2,37 @@
 
 import argparse
 import json
+import os
+import sys
 import time
+from importlib import import_module
 from pathlib import Path
+from typing import Any
 
-from bench import (
-    ROOT,
-    batches,
-    calls,
-    devices,
-    edges,
-    fitting,
-    graphs,
-    hard_posteriors,
-    lattices,
-    machine,
-    page,
-    panels,
-    paper,
-    peers,
-    posterior,
-    regions,
-    roughness,
-    solvers,
-    speed,
-    statsmodels_grid,
-    terms,
-    trust,
+from bench import ROOT, devices, machine
+
+# In the order of the page. Each is a module with `run(quick)` and `describe(figures)`, and is
+# imported only when it is needed, as are its peers.
+SECTIONS = (
+    "terms",
+    "panels",
+    "lattices",
+    "graphs",
+    "batches",
+    "peers",
+    "calls",
+    "fitting",
+    "paper",
+    "trust",
+    "roughness",
+    "edges",
+    "regions",
+    "statsmodels_grid",
+    "posterior",
+    "hard_posteriors",
+    "speed",
+    "solvers",
 )
-
-# In the order of the page. Each module has `run(quick)` and `describe(figures)`.
-SECTIONS = {
-    "terms": terms,
-    "panels": panels,
-    "lattices": lattices,
-    "graphs": graphs,
-    "batches": batches,
-    "devices": devices,
-    "peers": peers,
-    "calls": calls,
-    "fitting": fitting,
-    "paper": paper,
-    "trust": trust,
-    "roughness": roughness,
-    "edges": edges,
-    "regions": regions,
-    "statsmodels_grid": statsmodels_grid,
-    "posterior": posterior,
-    "hard_posteriors": hard_posteriors,
-    "speed": speed,
-    "solvers": solvers,
-}
 _HAVE_LARGEST = ("panels", "lattices")
 
 
@@ -62,24 +43,51 @@ def main() -> None:
     )
     parser.add_argument("--output", type=Path, help="the folder; docs, or build/bench with --quick")
     parser.add_argument(
-        "--only", nargs="*", choices=SECTIONS, help="keep the others' saved figures"
+        "--only",
+        nargs="*",
+        choices=(*SECTIONS, "devices"),
+        help="keep the others' saved figures; devices, which has its own page, runs only if named",
     )
     parser.add_argument(
         "--largest", action="store_true", help="add the models of a million parameters (16 GB)"
     )
+    parser.add_argument("--parts", nargs="+", choices=devices.PARTS, help="of the section devices")
+    parser.add_argument(
+        "--patience", type=float, default=240, help="seconds after which such a part is given up"
+    )
     options = parser.parse_args()
+    # The work is done in child processes. By default, the first to touch a GPU takes most of it.
+    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
+    setting = machine.describe() | {"quick": options.quick}
     folder = options.output or ROOT / ("build/bench" if options.quick else "docs")
+    chosen = SECTIONS if options.only is None else options.only
+    if chosen != ["devices"]:
+        _write_page([name for name in chosen if name != "devices"], folder, setting, options)
+    if "devices" in chosen:
+        if options.output is None and not devices.has_accelerator(setting):
+            folder = ROOT / "build/bench"
+        if failed := devices.run(options.parts or devices.PARTS, folder, setting, options.patience):
+            sys.exit(f"These parts failed: {', '.join(failed)}")
+
+
+def _write_page(
+    names: list[str], folder: Path, setting: dict[str, Any], options: argparse.Namespace
+) -> None:
+    from bench import page
+
     folder.mkdir(parents=True, exist_ok=True)
     saved = folder / "benchmarks.json"
     partial = options.only is not None and saved.exists()
-    figures = json.loads(saved.read_text()) if partial else {}
-    setting = machine.describe() | {"quick": options.quick}
-    if figures.setdefault("machine", setting) != setting:
-        parser.error(f"{saved} is from another machine, versions or mode; leave out --only")
-    for name in SECTIONS if options.only is None else options.only:
+    figures = json.loads(saved.read_text()) if partial else {"machine": setting}
+    if figures["machine"]["quick"] != options.quick:
+        sys.exit(f"{saved} is from a run {'without' if options.quick else 'with'} --quick")
+    for name in names:
         began = time.perf_counter()
         size = {"largest": options.largest} if name in _HAVE_LARGEST else {}
-        figures[name] = SECTIONS[name].run(options.quick, **size)
+        figures[name] = import_module(f"bench.{name}").run(options.quick, **size)
+        figures.setdefault("elsewhere", {})[name] = setting
+        if setting == figures["machine"]:
+            del figures["elsewhere"][name]
         saved.write_text(json.dumps(figures, indent=1, allow_nan=False) + "\n")
         print(f"{name}: {time.perf_counter() - began:.0f} s", flush=True)
     print(*page.write(figures, SECTIONS, folder), sep="\n")

@@ -251,7 +251,7 @@ def describe(figures: dict[str, Any]) -> list[str]:
         "## Batches of fits",
         prose("""Each call and its peer are timed in turns, in one process. Our first call
             includes its compilation, except in the first row, which reuses that of `fit_batch`.
-            [The next section](#what-a-device-could-gain) has that first call in a new process."""),
+            """),
         table(("Work", "Seconds", "First call", "Peer", "Its seconds"), rows),
         prose(f"""A replay takes {replays["calls"]:,.0f} evaluations, and `fit_batch` ends
             within {replays["apart"]:.0e} standard errors of `fit`. The host has

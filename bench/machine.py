@@ -1,19 +1,21 @@
 """Hardware, versions, and running one job alone in a new process."""
 
+import contextlib
 import json
 import math
 import multiprocessing
 import os
 import platform
-import resource
 import time
 import warnings
 from collections.abc import Callable
 from importlib.metadata import version
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import psutil
 
 _PACKAGES = ("jax", "numpy", "scipy", "statsmodels", "numdifftools", "iminuit", "numpyro")
 
@@ -30,8 +32,14 @@ def describe() -> dict[str, Any]:
         "cores": os.cpu_count(),
         "devices": isolated(_devices)["kinds"],
         "versions": {"Python": platform.python_version()}
-        | {name: version(name) for name in _PACKAGES},
+        | {name: version(name) for name in _PACKAGES if find_spec(name)},
     }
+
+
+def in_words(machine: dict[str, Any]) -> str:
+    versions = ", ".join(f"{name} {number}" for name, number in machine["versions"].items())
+    devices = ", ".join(machine["devices"])
+    return f"{machine['cores']} cores ({machine['cpu']}); JAX devices: {devices}. {versions}."
 
 
 def _devices() -> dict[str, Any]:
@@ -51,12 +59,14 @@ def timed(work: Callable[[], Any], repeats: int = 1) -> tuple[float, Any]:
 
 
 def peak_gb(process: int | str | None = "self") -> float:
-    """The most memory that a process has held. Only Linux tells of another process's."""
+    """The most memory that a process has held. Only Linux tells; elsewhere, what it holds now."""
     try:  # getrusage would include the parent's peak
         status = Path(f"/proc/{process}/status").read_text()
         return int(status.partition("VmHWM:")[2].split()[0]) * 1024 / 1e9
     except (OSError, IndexError):
-        return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e9 * (process == "self")
+        with contextlib.suppress(psutil.NoSuchProcess):
+            return psutil.Process(None if process == "self" else process).memory_info().rss / 1e9
+        return 0.0
 
 
 def isolated(
@@ -91,5 +101,10 @@ def _child(sender: Any, job: Callable[..., dict[str, Any]], args: tuple[Any, ...
         figures = job(*args) | {"peak_gb": peak_gb()}
     except MemoryError:
         figures = {"failed": "out of memory"}
+    sender.send(plain(figures))
+
+
+def plain(figures: dict[str, Any]) -> dict[str, Any]:
+    """The figures as JSON can hold them: with lists for arrays, and None for NaN or infinity."""
     text = json.dumps(figures, default=lambda value: value.tolist())
-    sender.send(json.loads(text, parse_constant=lambda _: None))  # JSON has no NaN
+    return json.loads(text, parse_constant=lambda _: None)

@@ -3,6 +3,8 @@ import os
 # Test workers share the cores, and spinning BLAS threads would fight over them.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ.setdefault("MPLBACKEND", "Agg")
+# They share any GPU too, of which the first to start would otherwise take three quarters.
+os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
 
 import basketball
 import numpy as np

@@ -27,7 +27,8 @@ class Job(NamedTuple):
     args: tuple[np.ndarray, ...]
     in_axes: tuple[int | None, ...]
     bounds: Bounds | None
-    solver: Callable[..., Any]  # by hand, from (start, *args) to one fit's point and Hessian
+    search: Callable[..., Any]  # by hand, from (start, *args) to one fit's minimum
+    autodiff: Callable[..., Any] = jax.hessian  # from `fun` to its Hessian
 
     @property
     def options(self) -> dict[str, Any]:
@@ -53,7 +54,8 @@ def by_hand(job: Job, block: int = _HAND_BLOCK) -> Callable[[], tuple[np.ndarray
         def solve(own: Any) -> Any:
             x, mapped = own
             given = [shared if a is None else a for a, shared in zip(mapped, args)]
-            x, hessian = job.solver(x, *given)
+            x = job.search(x, *given)
+            hessian = job.autodiff(job.fun)(x, *given)
             return x, job.fun(x, *given), jnp.sqrt(jnp.diag(jnp.linalg.inv(hessian)))
 
         mapped = [None if axis is None else a for a, axis in zip(args, job.in_axes)]
@@ -64,6 +66,30 @@ def by_hand(job: Job, block: int = _HAND_BLOCK) -> Callable[[], tuple[np.ndarray
             return tuple(map(np.asarray, solve_all(job.start, job.args)))
 
     return call
+
+
+def errors_of(job: Job, result: Any, gauss_newton: bool = False) -> np.ndarray:
+    """For each fit of `job`, the worst relative error of its standard errors against autodiff.
+
+    They are judged at the result's own estimates, of which there may be more than the job has fits.
+    Fits that are not `ok` get zero.
+    """
+
+    def product(x: Any, *args: Any) -> Any:
+        jacobian = jax.jacfwd(job.residuals)(x, *args)
+        return jacobian.T @ jacobian
+
+    fits = slice(len(job.start))
+    curvature = jax.vmap(product if gauss_newton else job.autodiff(job.fun), (0, *job.in_axes))
+    ok = result.ok[fits]
+    with jax.enable_x64(True):
+        points = np.where(ok[:, None], result.params[fits], job.start)
+        matrices = np.asarray(jax.jit(curvature)(points, *job.args))[ok]
+    with np.errstate(invalid="ignore"):
+        truth = np.sqrt(np.diagonal(np.linalg.inv(matrices), axis1=1, axis2=2))
+    errors = np.zeros(len(ok))
+    errors[ok] = np.abs(result.stderr[fits][ok] / truth - 1).max(axis=1)
+    return np.nan_to_num(errors, nan=np.inf)
 
 
 def _levenberg_marquardt(
@@ -94,8 +120,7 @@ def _levenberg_marquardt(
                 jnp.where(better, damping / 5, damping * 5),
             )
 
-        x = jax.lax.fori_loop(0, steps, step, (start, fun(start, *args), 0.01))[0]
-        return x, jax.hessian(fun)(x, *args)
+        return jax.lax.fori_loop(0, steps, step, (start, fun(start, *args), 0.01))[0]
 
     return solve
 
@@ -120,8 +145,8 @@ def toys(n_fits: int = 2_000, seed: int = 0) -> Job:
     args = rng.poisson(BACKGROUND, (n_fits, 20)).astype(float), rng.normal(size=(n_fits, 8))
     start = np.tile([1.0] + [0.0] * 8, (n_fits, 1))
     bounds = [(0.0, np.inf)] + [(-np.inf, np.inf)] * 8
-    solver = _levenberg_marquardt(toy_nll, None, bounds, 12)
-    return Job("toys", toy_nll, None, start, args, (0, 0), bounds, solver)
+    search = _levenberg_marquardt(toy_nll, None, bounds, 12)
+    return Job("toys", toy_nll, None, start, args, (0, 0), bounds, search)
 
 
 # A map of relaxation times
@@ -150,8 +175,8 @@ def t2_map(n_fits: int = 20_000, seed: int = 0) -> Job:
     signal[kind == "zeros"], signal[kind == "nan"] = 0, np.nan
     start = np.column_stack([np.nan_to_num(signal[:, 0]), np.full(n_fits, 80.0)])
     bounds = [(0.0, np.inf), (1.0, 3000.0)]
-    solver = _levenberg_marquardt(t2_nll, t2_residuals, bounds, 30)
-    return Job("T2 map", t2_nll, t2_residuals, start, (signal,), (0,), bounds, solver)
+    search = _levenberg_marquardt(t2_nll, t2_residuals, bounds, 30)
+    return Job("T2 map", t2_nll, t2_residuals, start, (signal,), (0,), bounds, search)
 
 
 # Diffusion and perfusion: intravoxel incoherent motion
@@ -180,8 +205,8 @@ def ivim(n_fits: int = 20_000, seed: int = 0) -> Job:
     signal = rng.normal(_ivim_signal(truth.T[:, :, None], np), _IVIM_NOISE)
     start = np.tile([1.0, 0.1, 0.02, 0.001], (n_fits, 1))
     bounds = [(-np.inf, np.inf), (0.0, 0.7), (0.005, 0.2), (0.0, 0.004)]
-    solver = _levenberg_marquardt(ivim_nll, ivim_residuals, bounds, 50)
-    return Job("IVIM", ivim_nll, ivim_residuals, start, (signal,), (0,), bounds, solver)
+    search = _levenberg_marquardt(ivim_nll, ivim_residuals, bounds, 50)
+    return Job("IVIM", ivim_nll, ivim_residuals, start, (signal,), (0,), bounds, search)
 
 
 # Differential expression
@@ -200,8 +225,8 @@ def _gene_job(title: str, counts: np.ndarray, treated: np.ndarray, totals: np.nd
     start[:, 0] = np.log(counts.mean(axis=1) + 0.1)
     args = counts.astype(float), treated.astype(float), np.log(totals / totals.mean())
     bounds = [(-np.inf, np.inf), (-np.inf, np.inf), (-10.0, np.inf)]
-    solver = _levenberg_marquardt(gene_nll, None, bounds, 30)
-    return Job(title, gene_nll, None, start, args, (0, None, None), bounds, solver)
+    search = _levenberg_marquardt(gene_nll, None, bounds, 30)
+    return Job(title, gene_nll, None, start, args, (0, None, None), bounds, search)
 
 
 def genes(n_fits: int | None = 10_000, seed: int = 0) -> Job | None:
@@ -267,13 +292,16 @@ def ode_nll(p: Any, levels: Any, forward: bool = False) -> Any:
 
 
 def _optimistix(start: Any, levels: Any) -> Any:
-    """Forward mode throughout, which is the fastest for three parameters."""
     import optimistix
 
     method = optimistix.LevenbergMarquardt(rtol=1e-6, atol=1e-6)
-    residuals, fun = partial(ode_residuals, forward=True), partial(ode_nll, forward=True)
-    x = optimistix.least_squares(residuals, method, start, levels, throw=False).value
-    return x, jax.jacfwd(jax.jacfwd(fun))(x, levels)
+    residuals = partial(ode_residuals, forward=True)
+    return optimistix.least_squares(residuals, method, start, levels, throw=False).value
+
+
+def _forward_hessian(fun: Callable[..., Any]) -> Callable[..., Any]:
+    """Forward mode throughout is the fastest for three parameters."""
+    return jax.jacfwd(jax.jacfwd(partial(fun, forward=True)))
 
 
 @cache
@@ -287,7 +315,9 @@ def ode(n_fits: int = 300, seed: int = 0) -> Job:
     with jax.enable_x64(True):
         levels = np.asarray(_true_levels()(rng.normal(_TYPICAL, 0.2, (n_fits, 3))))
     args, start = (rng.normal(levels, _ODE_NOISE),), np.tile(_TYPICAL, (n_fits, 1))
-    return Job("ODE", ode_nll, ode_residuals, start, args, (0,), None, _optimistix)
+    return Job(
+        "ODE", ode_nll, ode_residuals, start, args, (0,), None, _optimistix, _forward_hessian
+    )
 
 
 JOBS = {"toys": toys, "t2_map": t2_map, "ivim": ivim, "genes": genes, "ode": ode}
