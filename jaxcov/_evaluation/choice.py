@@ -154,10 +154,10 @@ class _Router:
 
     def _loses_digits(self, program: Program, untraced: Traced) -> bool:
         """JAX divides an int32 array in float32, where NumPy, in the user's call, uses float64."""
-        if not (program.x64 and program.single_precision):
+        if not (program.x64 and program.has_narrow_arithmetic):
             return False
         try:
-            return not self._trace(untraced, True).single_precision
+            return not self._trace(untraced, True).has_narrow_arithmetic
         except Exception:
             return False
 

@@ -45,6 +45,12 @@ class _Constants:
     eqns: tuple[Any, ...] = ()
 
 
+def called_jaxprs(equation: JaxprEqn) -> list[Any]:
+    """The open jaxprs that one equation calls: a function, a loop's parts, or branches."""
+    items = (i for v in equation.params.values() for i in (v if type(v) is tuple else (v,)))
+    return [getattr(item, "jaxpr", item) for item in items if isinstance(item, Jaxpr | ClosedJaxpr)]
+
+
 def has_wide_draws(node: object) -> bool:
     """Whether a float64 jaxpr draws random numbers from 64 bits each."""
     return any(

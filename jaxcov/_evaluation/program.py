@@ -3,15 +3,17 @@
 import math
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import compress
 from typing import Any
 
 import jax
 import numpy as np
 from jax.extend.core import Jaxpr, JaxprEqn, Literal
 
-from jaxcov._evaluation.jaxprs import fingerprint, nested
+from jaxcov._evaluation.jaxprs import called_jaxprs, fingerprint, nested
 
 _NARROW = {np.dtype(name) for name in ("float32", "float16", "bfloat16", "complex64")}
+_WIDE = {np.dtype(name) for name in ("float64", "complex128")}
 
 
 @dataclass(frozen=True)
@@ -94,8 +96,19 @@ class Program:
     def has_sparse_matrix(self) -> bool:
         return any(eqn.primitive.name.startswith(("bcoo", "bcsr")) for eqn in self.equations)
 
-    @property
+    @cached_property
     def single_precision(self) -> bool:
+        """Whether anything that depends on the parameters is rounded to float32 or less.
+
+        Narrow arithmetic on the data alone does not count. It gives other data, of which the
+        function is as smooth as before.
+        """
+        return not self.x64 or (
+            self.has_narrow_arithmetic and _rounds(self.jaxpr, {self.jaxpr.invars[0]})
+        )
+
+    @property
+    def has_narrow_arithmetic(self) -> bool:
         return any(is_narrow(var.aval) for eqn in self.equations for var in eqn.outvars)
 
     @property
@@ -111,6 +124,32 @@ class Program:
 
 def is_narrow(array: object) -> bool:
     return getattr(array, "dtype", None) in _NARROW
+
+
+def _rounds(jaxpr: Any, varying: set[Any]) -> bool:
+    """Whether a double-precision array that is computed from the `varying` ones is narrowed.
+
+    A dependence through integers or truth values is not followed, since it carries no digits. In
+    a loop or a branch every input is taken to vary, except for Python's numbers.
+    """
+    for equation in jaxpr.eqns:
+        varies = [not isinstance(var, Literal) and var in varying for var in equation.invars]
+        if not any(varies):
+            continue
+        bodies = called_jaxprs(equation)
+        if not bodies and any(is_narrow(var.aval) for var in equation.outvars):
+            return True
+        for body in bodies:
+            if equation.primitive.name != "jit":
+                varies = [_is_wide(var.aval) and not var.aval.weak_type for var in body.invars]
+            if _rounds(body, set(compress(body.invars, varies))):
+                return True
+        varying.update(var for var in equation.outvars if _is_wide(var.aval))
+    return False
+
+
+def _is_wide(array: object) -> bool:
+    return getattr(array, "dtype", None) in _WIDE
 
 
 def _bytes(aval: jax.core.AbstractValue) -> int:

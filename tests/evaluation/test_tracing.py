@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
+from jax.scipy.special import gammaln
 from numpy.testing import assert_allclose
 
 import jaxcov
@@ -139,6 +140,47 @@ def test_float32_data_is_worked_on_in_float64():
     ):
         assert not result.diagnostics
         assert_allclose(result.stderr, 0.2, rtol=1e-10)
+
+
+_TIMES = jnp.linspace(1, 2, 8)
+
+
+def _looped(p, y):
+    return jax.lax.fori_loop(
+        0, 8, lambda i, total: total + jnp.exp(p * jnp.log(2 * _TIMES[i])), jnp.zeros_like(p)
+    )
+
+
+@pytest.mark.parametrize(
+    ("term", "slope"),
+    [
+        (lambda p, y: jnp.exp(-_TIMES * p), -_TIMES),
+        (lambda p, y: jnp.exp(jnp.log(_TIMES) * p), np.log(_TIMES)),
+        (lambda p, y: jnp.exp(jnp.where(_TIMES > 0, _TIMES, 1.0) * p) + gammaln(y + 1), _TIMES),
+        (jax.jit(lambda p, y: jnp.exp(_TIMES * p) + y.astype(jnp.float32) / 3), _TIMES),
+        (_looped, np.log(2 * _TIMES)),
+    ],
+)
+def test_float32_arithmetic_on_the_data_alone_is_no_loss_of_precision(term, slope):
+    def fun(p, y):
+        return jnp.sum(term(p, y)) - p * np.sum(slope, dtype=float)
+
+    counts = np.arange(24, dtype=np.int32).reshape(3, 8)
+    single = jaxcov.covariance(fun, 0.0, (counts[0],))
+    batch = jaxcov.covariance_batch(fun, np.zeros(3), (jnp.asarray(counts),))
+    for result in (single, batch):
+        assert (result.backend, np.all(result.ok)) == ("jax", True)
+        assert_allclose(result.stderr, 1 / np.linalg.norm(slope), rtol=3e-7)
+        assert result.stderr_rel_error.max() < 1e-9
+    with open_evaluator(make_problem(fun, 0.0, (counts[0],), {})) as evaluator:
+        assert not evaluator.engine.single_precision
+
+
+@pytest.mark.parametrize("wrap", [lambda f: f, jax.jit, jax.checkpoint])
+def test_a_parameter_that_is_narrowed_is_a_loss_of_precision(wrap):
+    inner = wrap(lambda p: jnp.cosh(p.astype(jnp.float32)))
+    with open_evaluator(make_problem(lambda p: inner(2 * p) + p, 0.0, (), {})) as evaluator:
+        assert evaluator.engine.single_precision
 
 
 def test_callback_after_heavy_work_stays_in_float64():

@@ -189,7 +189,8 @@ class _Check:
         The user's own call may work on float32 data where we have widened it, and compiled code
         differs as much as a change in the last bits of x does.
         """
-        usual = _SINGLE_ROUNDING if engine.single_precision else _ROUNDING
+        is_narrow = engine.single_precision or self._program.has_narrow_arithmetic
+        usual = _SINGLE_ROUNDING if is_narrow else _ROUNDING
         explained = usual
         for rows in map(self._rows, batches):
             found, own = self._run(engine, rows), np.array(self.values)[rows]
