@@ -94,12 +94,11 @@ def _leagues(most: int, fits: int, quick: bool) -> list[Race]:
     step = jax.jit(lambda *each: jax.lax.map(one, each, batch_size=block))
 
     def newton(x: Any, steps: int) -> np.ndarray:
-        with jax.enable_x64(True):
-            scores = jax.device_put((games.total, games.margin))
-            for _ in range(steps):
-                x = step(x, *scores)[0]
-            minima[:] = x
-            return np.asarray(step(x, *scores)[1])
+        scores = jax.device_put((games.total, games.margin))
+        for _ in range(steps):
+            x = step(x, *scores)[0]
+        minima[:] = x
+        return np.asarray(step(x, *scores)[1])
 
     call = {"args": (games,), "in_axes": seasons.IN_AXES}
     fitting = partial(jaxcov.fit_batch, basketball.nll, start, **call)
@@ -229,6 +228,7 @@ def _repeat_calls(work: Callable[[], Any]) -> tuple[dict[str, float], Any]:
 
 def main(part: str, most: str, fits: str, quick: str = "") -> None:
     warnings.simplefilter("ignore", jaxcov.CovarianceWarning)
+    jax.config.update("jax_enable_x64", True)
     races = _PARTS[part](int(most), int(fits), bool(quick))
     rows: dict[str, Any] = {}
     for race in races:

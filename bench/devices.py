@@ -255,9 +255,9 @@ def describe(figures: dict[str, Any]) -> list[str]:
         ),
         "## First calls",
         prose("""Several parts make their first calls at once, each in a new process. The leagues'
-            `covariance_batch` follows their `fit_batch`, and reuses what that compiled. The compiler's
-            time is summed over its threads. Memory is
-            the process's peak, autodiff included."""),
+            `covariance_batch` follows their `fit_batch`, and reuses what that compiled. The
+            compiler's time is summed over its threads. Memory is the process's peak, autodiff
+            included."""),
         table(
             ("Work", "Seconds", "In XLA's compiler", "Autodiff", "Device, GB", "Host, GB"),
             first_calls,

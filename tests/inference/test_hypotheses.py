@@ -1,6 +1,5 @@
 """Wald and likelihood-ratio tests, and information criteria."""
 
-
 import numpy as np
 import pandas as pd
 import pytest
