@@ -21,7 +21,7 @@ def axis_steps(origin: Array, scales: Array) -> Array:
     """Exact steps of about a quarter of each scale, or of a stand-in where there is none."""
     usable = np.isfinite(scales) & (scales > 0)
     scales = np.where(usable, scales, np.where(origin == 0, 1, np.abs(origin)) / 8)
-    return np.ldexp(short_jitter(len(origin)), np.frexp(scales)[1] - 3)
+    return np.ldexp(short_jitter(origin.shape[-1]), np.frexp(scales)[1] - 3)
 
 
 def single_step_slopes(lines: Lines) -> tuple[Array, Array]:
@@ -46,21 +46,22 @@ def extrapolated_slopes(
 
     Returns the derivatives, their truncation errors and the deviations of their noise. Each is
     (directions, components), per step. `tolerance` is relative to the largest derivative of the
-    same component. `least_noise` is what is already known of the noise in each component.
+    same component. `least_noise` is what is already known of the noise in each component. If `base`
+    has several fits, `steps` and the results have a leading axis of them.
     """
-    height = max(1, _SLAB // base.value.shape[1])
-    slabs = [steps[None, i : i + height] for i in range(0, len(steps), height)]
+    shape, basis = (*steps.shape[:-1], -1), steps.reshape(len(base.fits), *steps.shape[-2:])
+    height, count = max(1, _SLAB // base.value.size), basis.shape[1]
+    slabs = [basis[:, i : i + height] for i in range(0, count, height)]
     surveys = [_survey(Lines(base, slab), keep_values=len(slabs) == 1) for slab in slabs]
-    open_side = np.concatenate([survey.open_side for survey in surveys])
+    open_side = np.hstack([survey.open_side for survey in surveys])
     scale = np.max([survey.largest_slope for survey in surveys], axis=0)
-    largest_rise = np.array([OVERSHOOT * len(steps) * scale.max() + TINY])
-    measured_noise = probe(base, steps[None], open_side[None], largest_rise)[0][0]
-    noise = Noise.constant(np.maximum(measured_noise, least_noise))
+    measured_noise = probe(base, basis, open_side, OVERSHOOT * count * scale.max(axis=1) + TINY)[0]
+    noise = Noise.constant(np.maximum(measured_noise, least_noise).ravel())
     parts = [
         _extrapolate_slab(survey.lines or Lines(base, slab), survey.side, noise, scale, tolerance)
         for slab, survey in zip(slabs, surveys)
     ]
-    value, truncation, spread = map(np.concatenate, zip(*parts))
+    value, truncation, spread = (np.hstack(part).reshape(shape) for part in zip(*parts))
     return value, truncation, spread
 
 
@@ -70,23 +71,24 @@ class _Survey(NamedTuple):
     lines: Lines | None  # with the values seen so far, if there is memory to keep them
     open_side: Array  # +1 or -1 for a direction with an edge within a step, and otherwise 0
     side: Array  # the same, for an edge so near that the differences must be one-sided
-    largest_slope: Array  # of each component, per step
+    largest_slope: Array  # (fits, components), per step
 
 
 def _survey(lines: Lines, keep_values: bool) -> _Survey:
     level = np.zeros(len(lines.every), dtype=int)
     open_side, touching = find_edges(lines, level)
     quarter = np.fmin(*np.abs(lines.both(lines.every, level - 2)))
-    largest = 4 * np.nan_to_num(quarter).max(axis=0)
-    return _Survey(lines if keep_values else None, open_side, open_side * touching, largest)
+    largest = 4 * np.nan_to_num(quarter).reshape(*lines.grid, -1).max(axis=1)
+    kept = lines if keep_values else None
+    return _Survey(kept, open_side.reshape(lines.grid), open_side * touching, largest)
 
 
 def _extrapolate_slab(
     lines: Lines, side: Array, noise: Noise, scale: Array, tolerance: float
 ) -> tuple[Array, Array, Array]:
-    shape = len(lines.every), len(scale)
-    line, component = np.indices(shape).reshape(2, -1)
-    scale, start = scale[component], np.zeros(len(line), dtype=int)
+    shape = *lines.grid, scale.shape[1]
+    line, component = np.indices((len(lines.every), shape[-1])).reshape(2, -1)
+    scale, start = scale[lines.fit[line], component], np.zeros(len(line), dtype=int)
     limit = extrapolate(
         slope_sampler(lines, line, side[line], noise, component),
         start,

@@ -65,8 +65,10 @@ def slope_sampler(
 ) -> Sampler:
     """First derivatives along each `line`: central where `side` is 0, and else on that side.
 
-    For a vector-valued function, `column` picks components and `noise` runs over them.
+    For a vector-valued function, `column` picks components and `noise` runs over those of
+    each fit in turn.
     """
+    width = lines.base.values.shape[-1]
 
     def sample(which: Array, level: Array) -> tuple[Array, Array]:
         own, sign = line[which, None], side[which, None]
@@ -74,7 +76,7 @@ def slope_sampler(
         central = sign == 0
         signs = np.stack([np.where(central, 1, sign), np.where(central, -1, sign)])
         first, second = lines.rise(own, level, signs, columns)
-        source = lines.fit[own] if columns is None else columns
+        source = lines.fit[own] if columns is None else lines.fit[own] * width + columns
         deviation = noise.at(source, np.fmax(np.abs(first), np.abs(second)))
         difference, spread = first_difference(first, second, deviation)
         if not central.all():
