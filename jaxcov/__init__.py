@@ -22,9 +22,9 @@ if TYPE_CHECKING:
     from jaxcov._covariance.result.diagnostic import CovarianceWarning, Diagnostic
     from jaxcov._covariance.result.estimates import Derived
     from jaxcov._covariance.result.hessian import Hessian
-    from jaxcov._covariance.traced.function import CovarianceArrays
     from jaxcov._inference.profile.results import Contour, Profile
     from jaxcov._inference.results import Comparison, Test
+    from jaxcov._plain.function import CovarianceArrays
     from jaxcov._posterior.result import Posterior
 
 __version__ = "0.2.0"
@@ -63,7 +63,7 @@ _CLASS_HOMES = {
     "Comparison": "_inference.results",
     "Contour": "_inference.profile.results",
     "Covariance": "_covariance.result.covariance",
-    "CovarianceArrays": "_covariance.traced.function",
+    "CovarianceArrays": "_plain.function",
     "CovarianceWarning": "_covariance.result.diagnostic",
     "Derived": "_covariance.result.estimates",
     "Diagnostic": "_covariance.result.diagnostic",

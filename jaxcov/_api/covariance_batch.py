@@ -16,7 +16,7 @@ from jaxcov._api.arguments import (
     gather_options,
     share_docs,
 )
-from jaxcov._covariance.batch import Batch, require_batch_memory
+from jaxcov._batch.routes import Batch, require_batch_memory
 from jaxcov._covariance.methods.method import VALUE_METHODS, Method
 from jaxcov._covariance.result.base import warn_if_not_ok
 from jaxcov._covariance.result.batch import CovarianceBatch

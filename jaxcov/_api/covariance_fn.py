@@ -6,8 +6,8 @@ from collections.abc import Callable
 from typing import Any, Literal
 
 from jaxcov._api.arguments import Bounds, Function, PyTree, Selection, gather_options, share_docs
-from jaxcov._covariance.traced.certificate import METHODS, Plan
-from jaxcov._covariance.traced.function import CovarianceArrays, make_covariance_function
+from jaxcov._plain.certificate import METHODS, Plan
+from jaxcov._plain.function import CovarianceArrays, make_covariance_function
 from jaxcov._problem.options import one_of, probability
 from jaxcov._problem.problem import make_problem
 

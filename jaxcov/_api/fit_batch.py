@@ -19,12 +19,12 @@ from jaxcov._api.arguments import (
     gather_options,
     share_docs,
 )
-from jaxcov._covariance.batch import Batch, require_batch_memory
+from jaxcov._batch.fits import fit_all
+from jaxcov._batch.routes import Batch, require_batch_memory
 from jaxcov._covariance.methods.method import VALUE_METHODS, Method
 from jaxcov._covariance.result.base import warn_if_not_ok
 from jaxcov._covariance.result.batch import CovarianceBatch
 from jaxcov._evaluation.routes import open_evaluator
-from jaxcov._optimisation.batch.fits import fit_all
 from jaxcov._optimisation.corners import locate_edges
 from jaxcov._problem.options import one_of
 from jaxcov._problem.problem import Problem, make_problem

@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxcov._covariance.directions import describe_directions
 from jaxcov._covariance.factorisation.interface import Inverse, NullSpace
-from jaxcov._covariance.measurement import REPORTABLE, Accuracy, Findings, Measurement
+from jaxcov._covariance.measurement import Accuracy, Findings, Measurement
 from jaxcov._covariance.methods.method import TABLE
 from jaxcov._covariance.provenance import note_robust_peer
 from jaxcov._covariance.result.diagnostic import LOPSIDED, Diagnostic, list_names
@@ -18,11 +18,9 @@ from jaxcov._covariance.solution import Solution
 from jaxcov._derivatives.differences.base_point import BasePoint
 from jaxcov._derivatives.differences.ladder import RESOLVED
 from jaxcov._linalg.arrays import Array, diagonals, outer
+from jaxcov._plain.thresholds import JOINT_STEP, MANY_PARAMETERS, NOTICEABLE_STEP, REPORTABLE
 from jaxcov._problem.chart import Chart
 
-NOTICEABLE_STEP = 0.1  # standard errors: a smaller one changes no conclusion
-JOINT_STEP = 0.3  # the same for the whole step, with up to `MANY_PARAMETERS`
-MANY_PARAMETERS = 100  # with more, the whole step grows as the root of their number
 _CHIEF = 0.5  # of the largest move: the parameters that are named for a joint step
 _VISIBLE_FALL = 100  # deviations of noise that a Newton step must promise to be worth a test
 _LOST = 0.1  # of a curvature: with a larger error, not even its first digit is known

@@ -9,11 +9,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from jaxcov._covariance.measurement import REPORTABLE
 from jaxcov._covariance.solution import Solution
 from jaxcov._derivatives.hessian.estimate import Errors, Estimate
 from jaxcov._derivatives.sparsity.estimate import SparseEstimate
 from jaxcov._linalg.arrays import Array, irregular, outer
+from jaxcov._plain.thresholds import REPORTABLE
 
 _SCHUR_MARGIN = 2  # the true curvature of a kinked coordinate may be half of its scale
 _MAX_PROBES = 32  # with more kinked coordinates, this many random mixtures stand for them

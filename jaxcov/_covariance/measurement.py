@@ -23,8 +23,6 @@ from jaxcov._derivatives.sparsity.hessian import Structured
 from jaxcov._linalg.arrays import Array, diagonals
 from jaxcov._problem.options import probability
 
-REPORTABLE = 1e-2  # the largest relative error at which a result may be reported
-
 _DEFAULT_RTOL = 1e-9  # about what extrapolation from three or four step sizes reaches in float64
 _MARGIN = 2  # inversion magnifies the error of an element, typically by this much
 _REQUESTED_MARGIN = 5  # wider, since missing a tolerance that was asked for is reported

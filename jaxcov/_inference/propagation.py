@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 
-from jaxcov._covariance.measurement import REPORTABLE
 from jaxcov._covariance.result.covariance import Covariance
 from jaxcov._covariance.result.diagnostic import Diagnostic, list_names
 from jaxcov._covariance.result.estimates import Derived, Estimates
@@ -16,6 +15,7 @@ from jaxcov._derivatives.jacobian import axis_seeds, largest_change, measure_jac
 from jaxcov._evaluation.routes import open_evaluator
 from jaxcov._linalg.arrays import Array
 from jaxcov._linalg.dense import find_square_root
+from jaxcov._plain.thresholds import REPORTABLE
 from jaxcov._posterior.result import Posterior
 from jaxcov._problem.layout import flatten
 from jaxcov._problem.options import Options, one_of, whole_number

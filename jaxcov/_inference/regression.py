@@ -9,7 +9,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from jaxcov._covariance.measurement import REPORTABLE
 from jaxcov._covariance.methods.method import Method
 from jaxcov._covariance.methods.residuals import sum_of_squares
 from jaxcov._covariance.result.covariance import Covariance, Criterion
@@ -22,6 +21,7 @@ from jaxcov._evaluation.routes import open_evaluator
 from jaxcov._inference.zero_residuals import count_observations
 from jaxcov._optimisation.least_squares import approach_minimum, finish_minimum
 from jaxcov._optimisation.outcome import minimum_result, unmeasured_result
+from jaxcov._plain.thresholds import REPORTABLE
 from jaxcov._problem.problem import Problem
 
 _EXACT = (

@@ -7,7 +7,6 @@ from typing import Any, TypeAlias
 import numpy as np
 from scipy.sparse import csr_array
 
-from jaxcov._covariance.measurement import REPORTABLE
 from jaxcov._covariance.result.covariance import Covariance
 from jaxcov._covariance.result.diagnostic import Diagnostic, list_names, pass_on
 from jaxcov._covariance.result.sparse import SparseCovariance
@@ -29,6 +28,7 @@ from jaxcov._inference.span import (
 from jaxcov._inference.sparse_robust import sparse_robust
 from jaxcov._linalg.arrays import Array, find_qr_triangle
 from jaxcov._linalg.dense import find_square_root
+from jaxcov._plain.thresholds import REPORTABLE
 from jaxcov._problem.chart import Chart
 from jaxcov._problem.problem import Problem
 

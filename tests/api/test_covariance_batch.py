@@ -13,8 +13,8 @@ from scipy.optimize import LinearConstraint
 
 import jaxcov
 from bench.models.reference import newton, stderr_of
-from jaxcov._covariance import batch
-from jaxcov._covariance.traced.blocks import BlockRunner
+from jaxcov._batch import routes as batch
+from jaxcov._plain.blocks import BlockRunner
 from tests.helpers import assert_within_bound, codes, compilations, flagged, quietly
 
 

@@ -10,10 +10,10 @@ from scipy.optimize import LinearConstraint
 import jaxcov
 from bench.models.logistic import logistic, logistic_data, logistic_fit
 from bench.models.reference import stderr_of
-from jaxcov._covariance.traced.objective import Objective
+from jaxcov._batch import fits
 from jaxcov._linalg.arrays import EPS
-from jaxcov._optimisation.batch import fits
-from jaxcov._optimisation.batch.lbfgs import descend
+from jaxcov._plain.lbfgs import descend
+from jaxcov._plain.objective import Objective
 from tests.helpers import codes, flagged, quietly
 
 

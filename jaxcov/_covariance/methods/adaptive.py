@@ -19,7 +19,7 @@ from jaxcov._covariance.factorisation.eigen import (
     decompose,
     invert,
 )
-from jaxcov._covariance.measurement import REPORTABLE, Accuracy, Measurement
+from jaxcov._covariance.measurement import Accuracy, Measurement
 from jaxcov._covariance.methods.verification import verify_variances
 from jaxcov._covariance.polish import MAX_GROWTH, polish_block, whitening_basis
 from jaxcov._covariance.solution import Solution
@@ -34,6 +34,7 @@ from jaxcov._derivatives.sparsity.hessian import measure_terms
 from jaxcov._derivatives.sparsity.values import NoStructure
 from jaxcov._evaluation.memory import matrices_fit
 from jaxcov._linalg.arrays import TINY, Array
+from jaxcov._plain.thresholds import REPORTABLE
 
 _TERMS_MARGIN = 4  # from terms a step size costs few calls and polishing many, so aim finer at once
 _MAX_TERMS_ERROR = 1e-9  # whatever rtol is: a soft mode can magnify this a millionfold

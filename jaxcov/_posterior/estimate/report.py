@@ -5,11 +5,11 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import softmax
 
-from jaxcov._covariance.measurement import REPORTABLE
 from jaxcov._covariance.result.diagnostic import Diagnostic, list_names
 from jaxcov._covariance.result.spread import Spread
 from jaxcov._linalg.arrays import Array
 from jaxcov._linalg.dense import find_square_root
+from jaxcov._plain.thresholds import REPORTABLE
 from jaxcov._posterior.estimate.reliability import MAX_K, are_reliable
 from jaxcov._posterior.estimate.run import join_kept_draws
 from jaxcov._posterior.estimate.schemes import Sample

@@ -8,8 +8,8 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
+from jaxcov._linalg.array_library import branch, namespace
 from jaxcov._linalg.arrays import Array
-from jaxcov._posterior.proposal.array_library import branch, namespace
 from jaxcov._posterior.proposal.distributions import Gaussian, Tails
 
 PADDING = -1  # the replicate of a row that only fills out a block

@@ -16,8 +16,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import logsumexp, softmax
 
+from jaxcov._linalg.array_library import namespace
 from jaxcov._linalg.arrays import Array
-from jaxcov._posterior.proposal.array_library import namespace
 from jaxcov._posterior.proposal.blocks import Proposal
 from jaxcov._posterior.proposal.pilot import Pilot
 from jaxcov._posterior.proposal.sampler import Rows

@@ -13,12 +13,12 @@ import jax
 import numpy as np
 from scipy.special import gammaincinv
 
-from jaxcov._linalg.arrays import TINY, Array, find_qr_triangle
-from jaxcov._posterior.proposal.array_library import (
+from jaxcov._linalg.array_library import (
     namespace,
     solve_lower,
     special_functions,
 )
+from jaxcov._linalg.arrays import TINY, Array, find_qr_triangle
 
 HEAVY_NU = 4.0  # about as heavy as a posterior whose variance can still be estimated
 _HEAVY_SCALE = 1.25  # so that the heavy part takes over where the main one begins to fall short

@@ -10,8 +10,8 @@ from functools import reduce
 import numpy as np
 from scipy.special import softmax
 
+from jaxcov._linalg.array_library import namespace
 from jaxcov._linalg.arrays import TINY, Array
-from jaxcov._posterior.proposal.array_library import namespace
 from jaxcov._posterior.proposal.blocks import GaussianControl, Labels, Sums, sum_weights
 from jaxcov._posterior.proposal.distributions import Gaussian, LogDensity, Skew
 from jaxcov._posterior.proposal.sampler import Place, Rows, sample_blocks

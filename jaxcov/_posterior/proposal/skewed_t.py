@@ -9,14 +9,14 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxcov._linalg.arrays import TINY, Array
-from jaxcov._posterior.proposal.array_library import (
+from jaxcov._linalg.array_library import (
     fold_over,
     namespace,
     set_column,
     solve_lower,
     special_functions,
 )
+from jaxcov._linalg.arrays import TINY, Array
 from jaxcov._posterior.proposal.blocks import Draws, Variates
 from jaxcov._posterior.proposal.distributions import Gaussian, Skew, Tails, reuse_uniform
 

@@ -6,8 +6,8 @@ from functools import cached_property
 
 import numpy as np
 
+from jaxcov._linalg.array_library import solve_lower
 from jaxcov._linalg.arrays import Array
-from jaxcov._posterior.proposal.array_library import solve_lower
 from jaxcov._posterior.proposal.blocks import Draws, Variates
 from jaxcov._posterior.proposal.distributions import Gaussian, LogDensity, Tails
 from jaxcov._posterior.proposal.skewed_t import SkewedT

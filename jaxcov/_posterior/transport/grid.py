@@ -15,8 +15,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxcov._linalg.array_library import solve_lower
 from jaxcov._linalg.arrays import TINY, Array
-from jaxcov._posterior.proposal.array_library import solve_lower
 from jaxcov._posterior.proposal.distributions import Gaussian, LogDensity
 from jaxcov._posterior.transport.conditional import (
     Conditional,

@@ -10,15 +10,15 @@ from functools import partial
 
 import numpy as np
 
-from jaxcov._covariance.batch import MIN_SECONDS, Batch
+from jaxcov._batch.routes import MIN_SECONDS, Batch
 from jaxcov._covariance.methods.method import Method
 from jaxcov._covariance.result.covariance import Covariance
-from jaxcov._covariance.traced.blocks import BlockRunner, Task
-from jaxcov._covariance.traced.certificate import METHODS
 from jaxcov._derivatives.differences.base_point import BasePoint
 from jaxcov._linalg.arrays import Array
 from jaxcov._optimisation.objective import open_gradient
 from jaxcov._optimisation.outcome import fit_from
+from jaxcov._plain.blocks import BlockRunner, Task
+from jaxcov._plain.certificate import METHODS
 
 _DEFAULT_DISTANCE = 1e-6  # standard errors from the minimum, as for `fit`
 _MAX_NEWTON_STEPS = 3  # they converge quadratically, or the fit is not one for the device
@@ -44,7 +44,7 @@ def _fit_on_host(start: BasePoint, method: Method) -> Covariance:
 
 def _descend(batch: Batch, runner: BlockRunner, fits: Array) -> None:
     """Move the fits' origins downhill: by autodiff, and by differences where that gives NaN."""
-    from jaxcov._optimisation.batch.lbfgs import descend  # optax takes a second to import
+    from jaxcov._plain.lbfgs import descend  # optax takes a second to import
 
     # The checks of Equinox, which give NaN in a value, would raise in its derivatives.
     for use_autodiff in (False,) if runner.model.program.has_checks else (True, False):

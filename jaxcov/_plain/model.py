@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcov._covariance.traced.objective import Array, Objective, Pattern
 from jaxcov._evaluation.program import Program
 from jaxcov._evaluation.summands import MIN_PARAMETERS, summands
 from jaxcov._linalg.arrays import EPS, SINGLE_EPS
+from jaxcov._plain.objective import Array, Objective, Pattern
 from jaxcov._problem.domain import Domain
 
 _CPU_BLOCK_BYTES = 2**18  # of the largest intermediate in a block of points, to stay in the cache

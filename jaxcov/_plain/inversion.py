@@ -11,12 +11,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import solve_triangular
 
-from jaxcov._covariance.traced.lines import VISIBLE_RISE, Axes, examine_lines, ladder_steps
-from jaxcov._covariance.traced.objective import Array, Objective
-from jaxcov._covariance.traced.pairs import Matrix
 from jaxcov._derivatives.differences.ladder import COVERAGE, best_window
 from jaxcov._derivatives.differences.stencils import second_difference
 from jaxcov._linalg.arrays import irregular
+from jaxcov._plain.lines import VISIBLE_RISE, Axes, examine_lines, ladder_steps
+from jaxcov._plain.objective import Array, Objective
+from jaxcov._plain.pairs import Matrix
 
 MAX_SMALL_SIZE = 64  # parameters; with more, LAPACK factorises much faster than array code
 

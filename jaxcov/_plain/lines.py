@@ -11,10 +11,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcov._covariance.traced.objective import Array, Objective
 from jaxcov._derivatives.differences.ladder import RESOLVED, Limit, best_window
 from jaxcov._derivatives.differences.stencils import first_difference, second_difference
 from jaxcov._linalg.arrays import irregular
+from jaxcov._plain.objective import Array, Objective
 
 VISIBLE_RISE = 1e5  # times the noise: a smaller second difference leaves too few digits
 

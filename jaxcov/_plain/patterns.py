@@ -10,12 +10,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcov._covariance.traced.model import Limits, Model
-from jaxcov._covariance.traced.objective import Pattern
 from jaxcov._derivatives.sparsity.colouring import Colouring
 from jaxcov._derivatives.sparsity.values import NoStructure
 from jaxcov._evaluation.engines.cache import cached_kernel
 from jaxcov._linalg.arrays import Array, irregular
+from jaxcov._plain.model import Limits, Model
+from jaxcov._plain.objective import Pattern
 
 _START = 2.0**-10  # of a parameter's size; a b at (0, 0) changes with neither alone
 _MOVE = 2.0**-4  # the same, and long enough to show in float32

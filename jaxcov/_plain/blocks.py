@@ -13,9 +13,6 @@ import jax
 import numpy as np
 from jax.sharding import PartitionSpec
 
-from jaxcov._covariance.traced.inversion import MAX_SMALL_SIZE
-from jaxcov._covariance.traced.model import Limits, Model
-from jaxcov._covariance.traced.objective import Objective, Pattern
 from jaxcov._evaluation.checkpoints.journal import digest
 from jaxcov._evaluation.engines.cache import cached_kernel
 from jaxcov._evaluation.engines.compiled import CompiledEngine
@@ -25,6 +22,9 @@ from jaxcov._evaluation.engines.pacing import on_threads
 from jaxcov._evaluation.evaluator import Evaluator
 from jaxcov._evaluation.memory import device_budget
 from jaxcov._linalg.arrays import Array
+from jaxcov._plain.inversion import MAX_SMALL_SIZE
+from jaxcov._plain.model import Limits, Model
+from jaxcov._plain.objective import Objective, Pattern
 from jaxcov._problem.layout import is_key
 
 _MAX_CPU_WIDTH = 512  # fits in a block; by then the cost of a call is spread thinly enough

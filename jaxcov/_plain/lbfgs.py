@@ -13,8 +13,8 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from jaxcov._covariance.traced.lines import find_steps, guess_steps
-from jaxcov._covariance.traced.objective import Objective
+from jaxcov._plain.lines import find_steps, guess_steps
+from jaxcov._plain.objective import Objective
 
 _MAX_ROUNDS = 5  # scales taken far from the minimum are poor, so they are taken again
 _ITERATIONS = 30  # in a round, with two more for each parameter up to `_MAX_ITERATIONS`

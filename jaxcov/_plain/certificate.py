@@ -10,20 +10,19 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxcov._covariance.diagnosis import JOINT_STEP, MANY_PARAMETERS, NOTICEABLE_STEP
-from jaxcov._covariance.measurement import REPORTABLE
-from jaxcov._covariance.traced.inversion import add_errors, confirm, factorise, invert
-from jaxcov._covariance.traced.lines import (
+from jaxcov._derivatives.confirmation import MAX_EXCESS
+from jaxcov._derivatives.hessian.lopsidedness import is_lopsided
+from jaxcov._plain.inversion import add_errors, confirm, factorise, invert
+from jaxcov._plain.lines import (
     VISIBLE_RISE,
     Axes,
     guess_steps,
     ladder_steps,
     measure_axes,
 )
-from jaxcov._covariance.traced.objective import Array, Objective
-from jaxcov._covariance.traced.pairs import Matrix, Stencil, measure_matrix
-from jaxcov._derivatives.confirmation import MAX_EXCESS
-from jaxcov._derivatives.hessian.lopsidedness import is_lopsided
+from jaxcov._plain.objective import Array, Objective
+from jaxcov._plain.pairs import Matrix, Stencil, measure_matrix
+from jaxcov._plain.thresholds import JOINT_STEP, MANY_PARAMETERS, NOTICEABLE_STEP, REPORTABLE
 
 METHODS = ("adaptive", "standard")
 DEFAULT_GOAL = 1e-7  # unless the user asks, no bound below this is worth measuring again for

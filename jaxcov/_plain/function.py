@@ -9,15 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcov._covariance.traced.certificate import Plan, certify
-from jaxcov._covariance.traced.fences import fence_products
-from jaxcov._covariance.traced.model import Limits, Model
-from jaxcov._covariance.traced.objective import Pattern
-from jaxcov._covariance.traced.patterns import find_pattern
 from jaxcov._evaluation.engines.cache import cached_kernel
 from jaxcov._evaluation.program import Program
 from jaxcov._evaluation.summands import summands
 from jaxcov._evaluation.tracing.checks import with_checks_as_nan
+from jaxcov._plain.certificate import Plan, certify
+from jaxcov._plain.fences import fence_products
+from jaxcov._plain.model import Limits, Model
+from jaxcov._plain.objective import Pattern
+from jaxcov._plain.patterns import find_pattern
 from jaxcov._problem.layout import is_pandas, is_static
 from jaxcov._problem.problem import Problem
 from jaxcov._problem.trees import is_number_list, leaves_of, with_leaves

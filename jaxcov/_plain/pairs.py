@@ -10,11 +10,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcov._covariance.traced.lines import Axes, Lines, has_converged
-from jaxcov._covariance.traced.objective import Array, Objective
 from jaxcov._derivatives.differences.ladder import COVERAGE, best_window
 from jaxcov._derivatives.differences.stencils import corner_difference, mixed_difference
 from jaxcov._derivatives.hessian.estimate import ElementErrors
+from jaxcov._plain.lines import Axes, Lines, has_converged
+from jaxcov._plain.objective import Array, Objective
 
 _COHERENCE = 8  # truncation adds up along a row of the matrix, while noise tends to cancel
 _MIXED_TERMS = 4  # a pair's truncation has this many terms of the size of its axes'

@@ -14,7 +14,7 @@ from functools import cached_property
 import jax
 import numpy as np
 
-from jaxcov._covariance.assembly import Part, assemble_batch
+from jaxcov._batch.assembly import Part, assemble_batch
 from jaxcov._covariance.diagnosis import explain_lopsided
 from jaxcov._covariance.methods.method import Method
 from jaxcov._covariance.pipeline import EdgeLocator, covariance_at, solve
@@ -24,11 +24,6 @@ from jaxcov._covariance.result.covariance import Covariance
 from jaxcov._covariance.result.diagnostic import LOPSIDED, Diagnostic, list_names
 from jaxcov._covariance.result.spread import Spread, StepRecord
 from jaxcov._covariance.solution import Solution
-from jaxcov._covariance.traced.blocks import BlockRunner, Patterns, Task
-from jaxcov._covariance.traced.certificate import METHODS, Certificate, Details, Plan, certify
-from jaxcov._covariance.traced.model import Model
-from jaxcov._covariance.traced.objective import Objective, Pattern
-from jaxcov._covariance.traced.patterns import find_pattern
 from jaxcov._derivatives.differences.base_point import BasePoint
 from jaxcov._derivatives.differences.ladder import RESOLVED
 from jaxcov._derivatives.differences.noise import Noise
@@ -38,6 +33,11 @@ from jaxcov._evaluation.memory import format_bytes, host_budget, host_memory, re
 from jaxcov._evaluation.routes import open_evaluator
 from jaxcov._evaluation.summands import MIN_PARAMETERS
 from jaxcov._linalg.arrays import Array
+from jaxcov._plain.blocks import BlockRunner, Patterns, Task
+from jaxcov._plain.certificate import METHODS, Certificate, Details, Plan, certify
+from jaxcov._plain.model import Model
+from jaxcov._plain.objective import Objective, Pattern
+from jaxcov._plain.patterns import find_pattern
 from jaxcov._problem.chart import Chart, ConstrainedChart
 from jaxcov._problem.elimination import find_nearly_active
 from jaxcov._problem.problem import FlatFunction, Problem
