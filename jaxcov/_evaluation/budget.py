@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxcov._evaluation.checkpoints.identity import Checkpoint
 from jaxcov._evaluation.engines.calls import Caller
-from jaxcov._evaluation.tracing.precision import Conversions
+from jaxcov._evaluation.tracing.caches import Conversions
 from jaxcov._linalg.arrays import Array
 from jaxcov._problem.problem import Problem
 

@@ -25,7 +25,7 @@ from jaxcov._evaluation.engines.engine import Engine
 from jaxcov._evaluation.engines.failures import may_be_type_clash
 from jaxcov._evaluation.jaxprs import has_wide_draws
 from jaxcov._evaluation.program import Program
-from jaxcov._evaluation.tracing.precision import abandon_traces, x64_in_every_thread
+from jaxcov._evaluation.tracing.caches import abandon_traces, x64_in_every_thread
 from jaxcov._evaluation.tracing.reference import near_probes
 from jaxcov._evaluation.tracing.trace import (
     Traced,

@@ -12,7 +12,7 @@ from jax import Array
 from jaxcov._evaluation.engines.cache import cached_kernel
 from jaxcov._evaluation.program import Program
 from jaxcov._evaluation.summands import summands
-from jaxcov._evaluation.tracing.checks import with_checks_as_nan
+from jaxcov._evaluation.tracing.rewrites import with_checks_as_nan
 from jaxcov._plain.certificate import Plan, certify
 from jaxcov._plain.fences import fence_products
 from jaxcov._plain.model import Limits, Model

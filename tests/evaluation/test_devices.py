@@ -20,7 +20,7 @@ from jaxcov._evaluation import jaxprs, memory
 from jaxcov._evaluation.engines import compiled, kernel, sizes
 from jaxcov._evaluation.points import Points
 from jaxcov._evaluation.routes import open_evaluator
-from jaxcov._evaluation.tracing.precision import Conversions
+from jaxcov._evaluation.tracing.caches import Conversions
 from jaxcov._evaluation.tracing.trace import Traced, trace
 from jaxcov._problem.problem import make_problem
 from tests.helpers import finish, start_python

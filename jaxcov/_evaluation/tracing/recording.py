@@ -13,7 +13,7 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal
 
 from jaxcov._evaluation.jaxprs import apply_equation, nested
-from jaxcov._evaluation.tracing.precision import abandon_traces
+from jaxcov._evaluation.tracing.caches import abandon_traces
 
 _JAX_FOLDER = str(Path(jax.__file__).parent)
 _CALLS = ("jit", "custom_jvp_call")  # how JAX's own functions, such as `where`, appear in a trace

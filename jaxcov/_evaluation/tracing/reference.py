@@ -14,9 +14,9 @@ from jaxcov._evaluation.engines.failures import is_domain_error
 from jaxcov._evaluation.engines.kernel import compiler_options
 from jaxcov._evaluation.engines.placement import Placement, without_mesh
 from jaxcov._evaluation.jaxprs import fingerprint
-from jaxcov._evaluation.tracing.checks import with_checks_as_nan
-from jaxcov._evaluation.tracing.precision import abandon_traces
+from jaxcov._evaluation.tracing.caches import abandon_traces
 from jaxcov._evaluation.tracing.recording import hoist_literals, record
+from jaxcov._evaluation.tracing.rewrites import with_checks_as_nan
 from jaxcov._evaluation.tracing.trace import copy_constants, widen
 from jaxcov._linalg.arrays import Array, irregular
 from jaxcov._problem.problem import Problem

@@ -13,14 +13,14 @@ import numpy as np
 from jaxcov._evaluation.engines.calls import value_shape
 from jaxcov._evaluation.engines.placement import gather_sharded, without_mesh
 from jaxcov._evaluation.program import Program, is_narrow
-from jaxcov._evaluation.tracing.checks import with_checks_as_nan
-from jaxcov._evaluation.tracing.precision import Conversions
+from jaxcov._evaluation.tracing.caches import Conversions
 from jaxcov._evaluation.tracing.recording import (
     Recording,
     has_bare_control_flow,
     may_be_stale,
     record,
 )
+from jaxcov._evaluation.tracing.rewrites import with_checks_as_nan
 from jaxcov._problem.problem import Problem
 from jaxcov._problem.trees import leaves_of, with_leaves
 
