@@ -29,10 +29,9 @@ from jaxcov._evaluation.memory import host_budget, require_matrices
 from jaxcov._evaluation.routes import open_evaluator
 from jaxcov._linalg.arrays import Array
 from jaxcov._optimisation.corners import locate_edges
-from jaxcov._posterior.estimate import schemes
-from jaxcov._posterior.estimate.modes import find_modes
-from jaxcov._posterior.estimate.report import report_posterior
-from jaxcov._posterior.proposal.start import Start
+from jaxcov._posterior import schemes
+from jaxcov._posterior.modes import Start, find_modes
+from jaxcov._posterior.report import report_posterior
 from jaxcov._posterior.result import Posterior
 from jaxcov._problem.layout import flatten
 from jaxcov._problem.options import one_of, probability, whole_number

@@ -10,10 +10,8 @@ from scipy import stats
 from scipy.stats import qmc
 
 from jaxcov._posterior.proposal.adaptation import adapt
-from jaxcov._posterior.proposal.distributions import Gaussian, Skew, Tails
-from jaxcov._posterior.proposal.sampler import HOST
-from jaxcov._posterior.proposal.skewed_t import SkewedT
-from jaxcov._posterior.proposal.streams import SobolStream
+from jaxcov._posterior.proposal.distributions import Gaussian, Skew, SkewedT, Tails
+from jaxcov._posterior.proposal.sampler import HOST, SobolStream
 
 _SEEDS = st.integers(0, 10_000)
 

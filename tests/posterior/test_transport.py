@@ -8,10 +8,9 @@ from numpy.testing import assert_allclose
 
 from jaxcov._posterior.proposal.distributions import Gaussian, Skew
 from jaxcov._posterior.transport.bending import rank_leaders
-from jaxcov._posterior.transport.conditional import Structure, find_interactions
+from jaxcov._posterior.transport.conditional import Structure, Unbounded, find_interactions
 from jaxcov._posterior.transport.curved import TransportMap
 from jaxcov._posterior.transport.grid import Reach, build_grid
-from jaxcov._posterior.transport.unbounded import Unbounded
 
 _SEEDS = st.integers(0, 10_000)
 

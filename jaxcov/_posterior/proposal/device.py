@@ -28,24 +28,19 @@ from jaxcov._evaluation.engines.kernel import AXIS, compiler_options
 from jaxcov._evaluation.engines.placement import gather_sharded
 from jaxcov._evaluation.memory import device_budget
 from jaxcov._linalg.arrays import Array
-from jaxcov._posterior.proposal.blocks import (
-    PADDING,
-    Control,
-    Draws,
-    Labels,
-    Proposal,
-    Variates,
-    Weights,
-    weigh,
-)
-from jaxcov._posterior.proposal.distributions import LogDensity
+from jaxcov._posterior.proposal.distributions import Draws, LogDensity, Proposal, Variates
 from jaxcov._posterior.proposal.sampler import (
     HOST,
+    PADDING,
     Block,
+    Control,
+    Labels,
     LogPosterior,
     Place,
     RandomBlock,
+    Weights,
     evaluate_draws,
+    weigh,
 )
 from jaxcov._problem.domain import Domain
 

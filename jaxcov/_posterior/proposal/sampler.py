@@ -1,30 +1,236 @@
-"""Takes streams of random numbers through a proposal and a density, a block at a time.
+"""Takes random numbers through a proposal and a density to weighted sums, a block at a time.
 
-A `Place` is where the array code runs: `Host` here, with NumPy, or `device.Device`, with JAX.
+The draws of a sample fall into independent replicates, each with its own stream of uniform numbers:
+one for a draw's radius, and one for each coordinate. A stream gives the same rows however they are
+divided among its calls, so the answer for a seed does not depend on the size of the blocks.
+
+A block has m draws of n parameters, and may hold parts of several replicates. `weigh` and all that
+it calls run on NumPy and JAX alike. A `Place` is where they run: `Host` here, or `device.Device`.
 The two run the same functions on the same random numbers, so they differ only by rounding.
 """
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any, NamedTuple, Protocol
 
 import jax
 import numpy as np
 
 from jaxcov._derivatives.differences.base_point import BasePoint
+from jaxcov._linalg.array_library import branch, namespace
 from jaxcov._linalg.arrays import Array
-from jaxcov._posterior.proposal.blocks import (
-    PADDING,
-    Control,
-    Draws,
-    Labels,
-    Proposal,
-    Variates,
-    Weights,
-    weigh,
-)
-from jaxcov._posterior.proposal.distributions import LogDensity
-from jaxcov._posterior.proposal.streams import Stream
+from jaxcov._posterior.proposal.distributions import Draws, Gaussian, LogDensity, Proposal, Variates
+
+# Streams of uniform numbers.
+
+# From a count, that many further rows of numbers in (0, 1), of shape `(count, n + 1)`.
+Stream = Callable[[int], Array]
+
+_BITS = 30  # binary digits of a Sobol coordinate
+_PLACE_VALUES = 2 ** np.arange(_BITS - 1, -1, -1, dtype=np.uint32)  # the leading digit first
+
+
+def random_stream(size: int, generator: np.random.Generator) -> Stream:
+    """Pseudo-random numbers for a proposal in `size` dimensions."""
+    return lambda count: generator.random((count, size + 1)).clip(2.0**-53, None)
+
+
+class SobolStream:
+    """Sobol points in Gray-code order, with a linear matrix scramble and a digital shift.
+
+    The binary digits d of each coordinate become M d + s modulo 2, for a random lower triangular
+    M with a unit diagonal and a random s. These are the points of `scipy.stats.qmc.Sobol`.
+    SciPy scrambles all 30 direction numbers bit by bit, which for 32 replicates of some hundreds
+    of parameters takes as long as evaluating the draws. Here only those in use are scrambled.
+    """
+
+    def __init__(self, size: int, generator: np.random.Generator) -> None:
+        own = generator.spawn(1)[0]
+        shift = own.integers(2, size=(size + 1, _BITS), dtype=np.uint32)
+        matrices = own.integers(2, size=(size + 1, _BITS, _BITS), dtype=np.uint32)
+        # Column c of M as one integer: random digits after place c, and a one in that place.
+        columns = np.einsum("p,dpc->dc", _PLACE_VALUES, matrices)
+        self._columns = columns % _PLACE_VALUES + _PLACE_VALUES
+        self._directions: list[Array] = []
+        self._next = shift @ _PLACE_VALUES[::-1]
+        self._count = 0
+
+    def __call__(self, count: int) -> Array:
+        """Point i is point i - 1 XOR the direction number of the lowest set bit of i."""
+        numbers = self._count + np.arange(1, count + 1)
+        lowest_bit = np.bitwise_count(numbers ^ (numbers - 1)) - 1
+        while len(self._directions) <= lowest_bit.max():
+            self._directions.append(self._scramble(len(self._directions)))
+        steps = np.vstack([self._next, np.array(self._directions)[lowest_bit]])
+        points = np.bitwise_xor.accumulate(steps)
+        self._next, self._count = points[-1].copy(), self._count + count
+        return (points[:-1] + 0.5) * 2.0**-_BITS  # the middle of each cell, so never zero
+
+    def _scramble(self, bit: int) -> Array:
+        """M times a direction number: the XOR of the columns at which it has a digit one."""
+        has_digit = (_direction_numbers(len(self._columns), bit)[:, None] & _PLACE_VALUES) != 0
+        return np.bitwise_xor.reduce(np.where(has_digit, self._columns, 0), axis=1)
+
+
+@lru_cache(maxsize=256)
+def _direction_numbers(dimension: int, bit: int) -> Array:
+    """Those of one bit, unscrambled: the point whose Gray code has only that bit set."""
+    from scipy.stats import qmc
+
+    engine = qmc.Sobol(dimension, scramble=False, bits=_BITS).fast_forward(2 ** (bit + 1) - 1)
+    return (engine.random(1)[0] * 2**_BITS).astype(np.uint32)
+
+
+# The weights and sums of one block.
+
+PADDING = -1  # the replicate of a row that only fills out a block
+
+
+class Labels(NamedTuple):
+    """Which replicate each draw of a block belongs to."""
+
+    of_draws: Array  # (m,), with PADDING for a row that is no draw
+    present: Array  # (r,): the replicates to sum over; any spare places hold PADDING
+
+
+class GaussianControl(NamedTuple):
+    """A Gaussian whose moments are known, and are also estimated from the draws as a control.
+
+    Its density in z is exp(log_constant - |(z - mean) @ whitening|^2 / 2).
+    """
+
+    mean: Array
+    whitening: Array
+    log_constant: float
+    is_standard: bool  # z itself is standard normal under it, which spares a matrix product
+
+    @classmethod
+    def of(cls, gaussian: Gaussian, shape: Gaussian) -> "GaussianControl":
+        """`gaussian` in the whitened coordinates of `shape`."""
+        size = len(shape.centre)
+        log_constant = shape.log_volume - gaussian.log_volume - size / 2 * np.log(2 * np.pi)
+        if gaussian is shape:
+            return cls(np.zeros(size), np.eye(size), log_constant, True)
+        mean = shape.whiten(gaussian.centre - shape.centre)
+        return cls(mean, gaussian.whiten(shape.factor).T, log_constant, False)
+
+    def log_density(self, z: Array) -> Array:
+        def squared_length(rows: Array) -> Array:
+            return namespace(z).sum(rows * rows, axis=1)
+
+        squared = branch(
+            self.is_standard,
+            lambda: squared_length(z),
+            lambda: squared_length((z - self.mean) @ self.whitening),
+        )
+        return self.log_constant - squared / 2
+
+    def log_weight(self, draws: Draws) -> Array:
+        return self.log_density(draws.z) - draws.log_density
+
+
+class ProposalControl(NamedTuple):
+    """The proposal as its own control, under which every draw has weight one."""
+
+    def log_weight(self, draws: Draws) -> Array:
+        return namespace(draws.z).zeros(len(draws.z))
+
+
+Control = GaussianControl | ProposalControl
+
+
+class Sums(NamedTuple):
+    """Weighted sums over draws, with y = x - centre and the weights w divided by exp(shift).
+
+    The sums in y are kept for each of r replicates, whose scatter gives the Monte Carlo errors.
+    The full matrix is summed over all of them, and in z, where it is well conditioned.
+    """
+
+    shift: Any  # the largest log weight, or -inf if no draw has any weight
+    total: Array  # (r,): of w
+    first: Array  # (r, n): of w y
+    second: Array  # (r, n): of w y^2
+    white_first: Array  # (n,): of w z
+    white_second: Array  # (n, n): of w z z'
+
+    @classmethod
+    def zeros(cls, replicates: int, size: int) -> "Sums":
+        first, second = np.zeros((2, replicates, size))
+        white = np.zeros(size), np.zeros((size, size))
+        return cls(-np.inf, np.zeros(replicates), first, second, *white)
+
+    def add(self, other: "Sums", replicates: Array) -> "Sums":
+        """Add sums over the given replicates, on the host. This one's arrays are overwritten."""
+        if other.shift == -np.inf:
+            return self
+        shift, used = max(self.shift, float(other.shift)), replicates != PADDING
+        if shift > self.shift:
+            for sums in self[1:]:
+                sums *= np.exp(self.shift - shift)
+        factor = np.exp(other.shift - shift)
+        for ours, theirs in zip(self[1:4], other[1:4]):
+            ours[replicates[used]] += factor * theirs[used]
+        for ours, theirs in zip(self[4:], other[4:]):
+            ours += factor * theirs
+        return self._replace(shift=shift)
+
+    def white_moments(self) -> tuple[Array, Array]:
+        """The weighted mean and covariance of z."""
+        mean = self.white_first / self.total.sum()
+        return mean, self.white_second / self.total.sum() - np.outer(mean, mean)
+
+
+class Weights(NamedTuple):
+    """All that comes back to the host from a block, apart from any draws that are kept."""
+
+    log_posterior: Array  # (m,), with -inf outside the domain
+    log_density: Array  # (m,): of z under the proposal
+    log_weight: Array  # (m,): their difference
+    extent: Array  # (m,): the largest square of a parameter's offset, in deviations
+    sums: Sums
+    control_sums: Sums | None
+
+
+def weigh(
+    draws: Draws, log_posterior: Array, labels: Labels, shape: Gaussian, control: Control | None
+) -> Weights:
+    """Weigh a block, given the log of the posterior at its draws and the proposal's `shape`."""
+    xp, y = namespace(draws.z), draws.x - shape.centre
+    is_draw = labels.of_draws != PADDING
+    log_weight = log_posterior - draws.log_density
+    log_weight = xp.where(is_draw & ~xp.isnan(log_weight), log_weight, -np.inf)
+    control_sums = None
+    if control is not None:
+        control_weight = xp.where(is_draw, control.log_weight(draws), -np.inf)
+        control_sums = sum_weights(control_weight, draws.z, y, labels)
+    extent = xp.max((y / shape.deviation) ** 2, axis=1)
+    sums = sum_weights(log_weight, draws.z, y, labels)
+    return Weights(log_posterior, draws.log_density, log_weight, extent, sums, control_sums)
+
+
+def sum_weights(log_weight: Array, z: Array, y: Array, labels: Labels) -> Sums:
+    """The sums over one block."""
+    xp, shift = namespace(z), log_weight.max()
+    weight = xp.exp(log_weight - xp.where(shift == -np.inf, 0, shift))
+    by_replicate = xp.where(labels.present[:, None] == labels.of_draws, weight, 0)
+    rooted = z * xp.sqrt(weight)[:, None]
+    return Sums(
+        shift=shift,
+        total=by_replicate.sum(axis=1),
+        first=by_replicate @ y,
+        second=by_replicate @ (y * y),
+        white_first=weight @ z,
+        white_second=rooted.T @ rooted,
+    )
+
+
+def effective_size(weights: Array) -> float:
+    """Kish's effective sample size, (sum of w)^2 / sum of w^2."""
+    return float(weights.sum() ** 2 / np.sum(weights**2))
+
+
+# Sampling, block by block.
 
 _HOST_BLOCK_NUMBERS = 2**18  # coordinates in a block, so that its arrays stay near the cache
 _MIN_HOST_ROWS = 2**7  # with fewer, adding up the n-by-n sums would cost more than making them

@@ -8,15 +8,27 @@ import numpy as np
 from scipy.special import softmax
 
 from jaxcov._linalg.arrays import Array
-from jaxcov._posterior.estimate.modes import divide_by_laplace, divide_by_proposals
-from jaxcov._posterior.estimate.moments import (
+from jaxcov._posterior.modes import Start, divide_by_laplace, divide_by_proposals
+from jaxcov._posterior.moments import (
     ControlVariate,
     Moments,
+    Run,
     add_parts,
     average_estimates,
     estimate_moments,
 )
-from jaxcov._posterior.estimate.reliability import (
+from jaxcov._posterior.proposal.adaptation import pilot_draws
+from jaxcov._posterior.proposal.device import choose_place
+from jaxcov._posterior.proposal.distributions import LogDensity, SkewedT, Tails
+from jaxcov._posterior.proposal.sampler import (
+    HOST,
+    GaussianControl,
+    LogPosterior,
+    ProposalControl,
+    SobolStream,
+    random_stream,
+)
+from jaxcov._posterior.reliability import (
     CLEAR_K,
     Doubts,
     has_heavy_tail,
@@ -24,15 +36,6 @@ from jaxcov._posterior.estimate.reliability import (
     is_marginal,
     pareto_k,
 )
-from jaxcov._posterior.estimate.run import Run
-from jaxcov._posterior.proposal.blocks import GaussianControl, ProposalControl
-from jaxcov._posterior.proposal.device import choose_place
-from jaxcov._posterior.proposal.distributions import LogDensity, Tails
-from jaxcov._posterior.proposal.pilot import pilot_draws
-from jaxcov._posterior.proposal.sampler import HOST, LogPosterior
-from jaxcov._posterior.proposal.skewed_t import SkewedT
-from jaxcov._posterior.proposal.start import Start
-from jaxcov._posterior.proposal.streams import SobolStream, random_stream
 from jaxcov._posterior.transport.search import Choice, Search
 
 _REPLICATES = 32  # their spread then gives an error good to an eighth

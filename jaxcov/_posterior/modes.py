@@ -1,18 +1,30 @@
-"""The Gaussian from which sampling starts: Laplace's approximation, mended where it fails.
+"""Where sampling starts: the modes, the Gaussian at each, and its part of the posterior.
 
-Where it fails is judged from the function's own values and the covariance's numbers, so that a
-covariance that the user gives is treated as one that was measured here.
+The Gaussian is Laplace's approximation, mended where it fails. That is judged from the function's
+own values and the covariance's numbers, so that a covariance that the user gives is treated as one
+that was measured here.
+
+Mode k has a claim c_k(x) = (m_k q_k(x))^power on each point, where q_k approximates its density
+and m_k is its mass. Its part of the posterior p is p c_k / sum of c. The parts are sampled one by
+one, and their sum is the whole, however the modes overlap.
 """
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
+from scipy.special import log_softmax
 
+from jaxcov._covariance.methods.method import Method
 from jaxcov._covariance.result.covariance import Covariance
 from jaxcov._derivatives.differences.base_point import BasePoint
 from jaxcov._linalg.arrays import Array, outer
-from jaxcov._posterior.proposal.distributions import Gaussian
+from jaxcov._optimisation.minimum import minimise
+from jaxcov._optimisation.outcome import minimum_result
+from jaxcov._posterior.proposal.distributions import Gaussian, LogDensity, Proposal, SkewedT, Tails
+
+# One mode.
 
 _STEP = 0.25  # deviations: clear of noise, and short enough for skew to matter little
 _MAX_CURVATURE_RATIO = 4  # either way, to the Hessian's; a pilot soon mends a scale twice off
@@ -133,3 +145,74 @@ def _unit_rise_distances(base: BasePoint, which: Array) -> Array:
         going = going[rise < 1]
         distance[going] *= 4
     return 2 * distance.reshape(2, -1).max(axis=0)
+
+
+# Several modes.
+
+_SAME_MODE = 0.5  # deviations; two peaks so near have no valley between them
+_FIRST_TAILS = Tails(30.0)  # heavy enough that a narrow mode keeps its own skewed tail
+_CLAIM_POWER = 2  # Veach's power heuristic: a mode gets nothing where only its far tail reaches
+
+
+def find_modes(base: BasePoint, origins: Sequence[Array]) -> tuple[list[Start], list[int]]:
+    """The modes reached from these points, and the numbers of the points that reached none."""
+    method = Method.of("adaptive", None, None)
+    modes: list[Start] = []
+    lost = []
+    for number, origin in enumerate(origins):
+        moved = base.moved_to(origin[None])
+        if np.isnan(moved.value[0]):
+            raise ValueError(f"fun is not finite at starts[{number - 1}]")
+        found = minimise(moved, method)
+        if not found.converged:
+            lost.append(number)
+            continue
+        mode = Start.of(found.base, minimum_result(found, method))
+        if not any(_are_one_mode(mode, other) for other in modes):
+            modes.append(mode)
+    return modes, lost
+
+
+def _are_one_mode(one: Start, other: Start) -> bool:
+    apart = one.laplace.centre - other.laplace.centre
+    return all(np.linalg.norm(mode.laplace.whiten(apart)) < _SAME_MODE for mode in (one, other))
+
+
+def divide_by_laplace(density: LogDensity, starts: Sequence[Start]) -> list[LogDensity]:
+    """The parts, with each claim from Laplace's approximation at the mode."""
+    claims = [
+        partial(
+            _log_claim,
+            SkewedT.of(start.laplace, _FIRST_TAILS),
+            start.laplace.log_volume - start.base.value[0],
+            1,
+        )
+        for start in starts
+    ]
+    return _divide(density, claims)
+
+
+def divide_by_proposals(
+    density: LogDensity, proposals: Sequence[Proposal], log_evidences: Sequence[float]
+) -> list[LogDensity]:
+    """The parts, with claims from the proposals, so each point goes to one that reaches it."""
+    return _divide(
+        density, [partial(_log_claim, *own, _CLAIM_POWER) for own in zip(proposals, log_evidences)]
+    )
+
+
+def _log_claim(proposal: Proposal, log_mass: float, power: int, x: Array) -> Array:
+    with np.errstate(all="ignore"):
+        return np.nan_to_num(
+            power * (log_mass + proposal.log_density(x)), nan=-1e300, neginf=-1e300
+        )
+
+
+def _divide(density: LogDensity, claims: Sequence[Callable[[Array], Array]]) -> list[LogDensity]:
+    def part(k: int, x: Array) -> Array:
+        values = density(x)
+        if (inside := np.isfinite(values)).any():
+            values[inside] += log_softmax([claim(x[inside]) for claim in claims], axis=0)[k]
+        return values
+
+    return [density] if len(claims) == 1 else [partial(part, k) for k in range(len(claims))]

@@ -10,12 +10,12 @@ from jaxcov._covariance.result.spread import Spread
 from jaxcov._linalg.arrays import Array
 from jaxcov._linalg.dense import find_square_root
 from jaxcov._plain.thresholds import REPORTABLE
-from jaxcov._posterior.estimate.reliability import MAX_K, are_reliable
-from jaxcov._posterior.estimate.run import join_kept_draws
-from jaxcov._posterior.estimate.schemes import Sample
-from jaxcov._posterior.proposal.blocks import effective_size
-from jaxcov._posterior.proposal.start import Start
+from jaxcov._posterior.modes import Start
+from jaxcov._posterior.moments import join_kept_draws
+from jaxcov._posterior.proposal.sampler import effective_size
+from jaxcov._posterior.reliability import MAX_K, are_reliable
 from jaxcov._posterior.result import Batch, Posterior
+from jaxcov._posterior.schemes import Sample
 from jaxcov._problem.problem import Problem
 
 _MAX_SHOWN = 3  # parameters that say where a mode is

@@ -11,9 +11,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from jaxcov._linalg.arrays import Array
-from jaxcov._posterior.estimate.moments import Moments
-from jaxcov._posterior.proposal.blocks import effective_size
+from jaxcov._posterior.moments import Moments
 from jaxcov._posterior.proposal.distributions import LogDensity
+from jaxcov._posterior.proposal.sampler import effective_size
 from jaxcov._posterior.transport.search import Choice
 
 MAX_K = 0.7  # above it, the draws needed for a given error grow beyond reach

@@ -1,1 +1,0 @@
-"""From weighted draws to moments, their errors, and a verdict on them."""
