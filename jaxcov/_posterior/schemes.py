@@ -25,8 +25,8 @@ from jaxcov._posterior.proposal.sampler import (
     GaussianControl,
     LogPosterior,
     ProposalControl,
-    SobolStream,
     random_stream,
+    sobol_stream,
 )
 from jaxcov._posterior.reliability import (
     CLEAR_K,
@@ -169,7 +169,7 @@ def _open_run(
 ) -> Run:
     shape = choice.proposal.shape
     control = None if choice.control is None else GaussianControl.of(choice.control, shape)
-    streams = [SobolStream(len(shape.centre), generator) for _ in range(replicates)]
+    streams = [sobol_stream(len(shape.centre), generator) for _ in range(replicates)]
     return Run(density, choice.proposal, control, streams, start.base.origin[0], max_kept)
 
 

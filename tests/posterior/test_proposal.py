@@ -11,14 +11,14 @@ from scipy.stats import qmc
 
 from jaxcov._posterior.proposal.adaptation import adapt
 from jaxcov._posterior.proposal.distributions import Gaussian, Skew, SkewedT, Tails
-from jaxcov._posterior.proposal.sampler import HOST, SobolStream
+from jaxcov._posterior.proposal.sampler import HOST, sobol_stream
 
 _SEEDS = st.integers(0, 10_000)
 
 
 @given(_SEEDS, st.integers(1, 40), st.sets(st.integers(1, 255), max_size=4))
 def test_sobol_points_are_scipys_however_they_are_divided(seed, size, cuts):
-    stream = SobolStream(size, np.random.default_rng(seed))
+    stream = sobol_stream(size, np.random.default_rng(seed))
     ours = np.vstack([stream(count) for count in np.diff([0, *sorted(cuts), 256]).tolist()])
     theirs = qmc.Sobol(size + 1, bits=30, rng=np.random.default_rng(seed)).random(256)
     assert_array_equal(ours, theirs + 2.0**-31)
@@ -37,7 +37,7 @@ def test_jax_draws_what_numpy_draws_and_the_density_is_theirs(form):
     bounds = bounds if form == "truncated" else None
     proposal = SkewedT.of(shape, Tails(9.0, 1.1, 0.1), skew, bounds, _gaussian(rng))
     proposal = proposal.with_heavier_tails()
-    variates = proposal.make_variates(SobolStream(3, rng)(2**13))
+    variates = proposal.make_variates(sobol_stream(3, rng)(2**13))
     z, x, log_density = proposal.draw(variates)
     with jax.enable_x64(True):
         compiled = jax.jit(SkewedT.draw)(proposal, variates)

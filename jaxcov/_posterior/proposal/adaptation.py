@@ -32,11 +32,11 @@ from jaxcov._posterior.proposal.sampler import (
     Labels,
     Place,
     Rows,
-    SobolStream,
     Sums,
     effective_size,
     random_stream,
     sample_blocks,
+    sobol_stream,
     sum_weights,
 )
 
@@ -81,7 +81,7 @@ class Pilot:
     ) -> "Pilot":
         shape, size = proposal.shape, len(proposal.shape.centre)
         control = GaussianControl.of(shape, shape) if proposal.bounds is None else None
-        make_stream = SobolStream if size <= _MAX_SOBOL_SIZE else random_stream
+        make_stream = sobol_stream if size <= _MAX_SOBOL_SIZE else random_stream
         x, z, log_density, log_weight, sums, control_sums = [], [], [], [], [], []
         for _ in range(2):
             streams, counts = [make_stream(size, generator)], [pilot_draws(size) // 2]
