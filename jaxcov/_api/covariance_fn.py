@@ -49,7 +49,8 @@ def covariance_fn(
 
     Raises:
         TypeError: If JAX cannot trace `fun`, or the example is itself being traced.
-        ValueError: If an option does not suit the example.
+        ValueError: If an option does not suit the example, or if the traced `fun` differs from
+            your own call of it, as when 32 bits cannot hold its data.
 
     Examples:
         >>> import jax, jax.numpy as jnp, jaxcov

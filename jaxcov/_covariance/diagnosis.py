@@ -17,6 +17,7 @@ from jaxcov._covariance.result.diagnostic import LOPSIDED, Diagnostic, list_name
 from jaxcov._covariance.solution import Solution
 from jaxcov._derivatives.differences.base_point import BasePoint
 from jaxcov._derivatives.differences.ladder import RESOLVED
+from jaxcov._evaluation.routes import note_slow_route
 from jaxcov._linalg.arrays import Array, diagonals, outer
 from jaxcov._plain.thresholds import JOINT_STEP, MANY_PARAMETERS, NOTICEABLE_STEP, REPORTABLE
 from jaxcov._problem.chart import Chart
@@ -56,7 +57,9 @@ def diagnose(
         TABLE[solution.measurement.method].remedy,
     )
     symptoms.append(_lopsided_symptom(base, findings, symptoms))
-    notes = note_robust_peer(problem)
+    notes = note_robust_peer(problem) + tuple(
+        Diagnostic(*note, serious=False) for note in note_slow_route(base.evaluator.budget)
+    )
     return [found + notes for found in _write_diagnostics(symptoms, problem.free_names)]
 
 

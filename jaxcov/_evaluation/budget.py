@@ -39,6 +39,7 @@ class Budget:
         n_opened: The evaluators that have been opened.
         caller: How the objective is called, once it has turned out to need direct calls. Finding
             that out again, for its terms or its residuals, would cost calls.
+        uncompiled_because: Why the function is called directly although JAX could trace it.
         conversions: What the call has left in JAX's caches, to be dropped when it ends.
     """
 
@@ -50,6 +51,7 @@ class Budget:
         self.label = problem.label
         self.n_opened = 0
         self.caller: Caller | None = None
+        self.uncompiled_because: str | None = None
         self.conversions = Conversions(problem)
         self._counts = np.zeros(len(problem.params), dtype=np.int64)
         self._counts[0] = problem.probe_calls

@@ -22,10 +22,10 @@ from jaxcov._evaluation.engines.calls import Caller, first_usable_call
 from jaxcov._evaluation.engines.compiled import CompiledEngine
 from jaxcov._evaluation.engines.direct import CallbackEngine, PooledEngine, SerialEngine
 from jaxcov._evaluation.engines.engine import Engine
-from jaxcov._evaluation.engines.failures import may_be_type_clash
+from jaxcov._evaluation.engines.failures import is_out_of_memory, is_xla_failure
 from jaxcov._evaluation.jaxprs import has_wide_draws
 from jaxcov._evaluation.program import Program
-from jaxcov._evaluation.tracing.caches import abandon_traces, x64_in_every_thread
+from jaxcov._evaluation.tracing.caches import abandon_traces
 from jaxcov._evaluation.tracing.reference import near_probes
 from jaxcov._evaluation.tracing.trace import (
     Traced,
@@ -34,7 +34,7 @@ from jaxcov._evaluation.tracing.trace import (
     drop_stale_copies,
     trace,
 )
-from jaxcov._evaluation.tracing.validation import callbacks_agree, kernel_agrees
+from jaxcov._evaluation.tracing.validation import callbacks_agree, kernel_agrees, require_repeatable
 from jaxcov._problem.problem import Problem
 
 _SPARE_CALLS = 8  # left under the cap by attempts to trace, for the opening of direct calls
@@ -42,6 +42,10 @@ _DRAW_CALLS = 5  # the most that it takes to find draws from a key, and to start
 _SINGLE_ROUNDING = 1e-6  # relative; a larger change between the precisions is not just rounding
 # The function needs the value of a traced array, whatever the precision.
 TRACER_ERRORS = (jax.errors.JAXTypeError, jax.errors.JAXIndexError)
+
+
+class _MismatchError(UntraceableError):
+    """The function can be traced, but the trace is another function."""
 
 
 class _WideDrawsError(Exception):
@@ -103,7 +107,11 @@ class _Router:
                 return self._open_traced()
             except Exception as error:
                 self._wants_numpy = isinstance(error, jax.errors.TracerArrayConversionError)
-                reason = f"{type(error).__name__}: {''.join(str(error).strip().splitlines()[:1])}"
+                reason = "".join(str(error).strip().splitlines()[:1])
+                if not isinstance(error, UntraceableError):
+                    reason = f"{type(error).__name__}: {reason}"
+                if isinstance(error, _MismatchError) or is_xla_failure(error):
+                    self._budget.uncompiled_because = reason
             if not self._checked and backend == "jax":
                 raise UntraceableError(reason)
         direct = self._open_direct()  # raises the user's own error, if any
@@ -147,13 +155,13 @@ class _Router:
                 return engine
         if engine := self._compile(self._trace(last, x64), last):
             return engine
-        raise UntraceableError("its compiled values differ from those of direct calls")
+        raise _MismatchError("its compiled values differ from those of direct calls")
 
     def _trace(self, traced: Traced, x64: bool) -> Program:
         return trace(self._counted, traced, x64, self._conversions)
 
     def _loses_digits(self, program: Program, untraced: Traced) -> bool:
-        """JAX divides an int32 array in float32, where NumPy, in the user's call, uses float64."""
+        """JAX takes the mean of a mask in float32, and NumPy, in the user's call, in float64."""
         if not (program.x64 and program.has_narrow_arithmetic):
             return False
         try:
@@ -165,20 +173,20 @@ class _Router:
         """An engine for the program, unless its values differ from those of direct calls."""
         if program.x64 and self._conversions.is_32_bit and has_wide_draws(program.jaxpr):
             raise _WideDrawsError
-        problem, retrace = self._problem, partial(self._trace, traced, program.x64)
+        problem = self._problem
+        if self._checked:
+            require_repeatable(program, partial(self._trace, traced, program.x64))
         if program.has_callback:
-            if program.x64:
-                self._stack.enter_context(x64_in_every_thread())
             serial = CallbackEngine(problem, program)
             self._stack.callback(serial.close)
-            if self._checked and not callbacks_agree(serial, self._counted, program, retrace):
+            if self._checked and not callbacks_agree(serial, self._counted, program):
                 return None
             direct_calls = self._function.n_calls - self._function.n_traces
             self._budget.record_calls(direct_calls + serial.n_calls)
             return serial
         engine = CompiledEngine(problem, program)
         self._stack.callback(_dismantle, engine)
-        if self._checked and not kernel_agrees(engine, self._counted, retrace):
+        if self._checked and not kernel_agrees(engine, self._counted, self._conversions.token):
             return None
         engine.kernel()
         return engine
@@ -226,7 +234,7 @@ class _Router:
 
     def _works_in_float32(self, failure: Exception) -> bool:
         """After a failure in float64. If so, any stale conversion that caused it is dropped."""
-        if not may_be_type_clash(failure):
+        if not _may_be_type_clash(failure):
             return False
         try:
             self._call_first(x64=False)
@@ -266,7 +274,19 @@ class _Router:
 
 def _fails_in_any_precision(error: Exception) -> bool:
     is_untraceable = isinstance(error.__cause__ or error, (*TRACER_ERRORS, UntraceableError))
-    return is_untraceable or not may_be_type_clash(error)
+    return is_untraceable or not _may_be_type_clash(error)
+
+
+def _may_be_type_clash(error: Exception) -> bool:
+    """Whether JAX may have raised it for mixing 32-bit and 64-bit arrays.
+
+    That is a `TypeError` in tracing, a `ValueError` in lowering, and in running a complaint about
+    an argument or a callback's result. No other failure is a reason to lower the precision.
+    """
+    if is_xla_failure(error):
+        is_complaint = str(error).startswith("INVALID_ARGUMENT") or "dtype" in str(error)
+        return is_complaint and not is_out_of_memory(error)
+    return isinstance(error, TypeError | ValueError)
 
 
 def _dismantle(engine: CompiledEngine) -> None:

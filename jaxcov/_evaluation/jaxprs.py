@@ -4,7 +4,7 @@ import hashlib
 import itertools
 import re
 import weakref
-from collections.abc import Iterable, Iterator
+from collections.abc import Hashable, Iterable, Iterator
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any
@@ -15,7 +15,8 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
 
 _ADDRESS = re.compile(r"0x[0-9a-fA-F]+")
 _HOLDERS = tuple, list, Jaxpr, ClosedJaxpr
-_SIMPLE = {int, bool, type(None)}  # most parameters of equations, so they are tried first
+_SIMPLE = {int, bool, float, str, type(None)}  # most parameters of equations; their text is exact
+_KEPT_OBJECTS = 512  # other parameters, such as callbacks; forgetting one costs a compilation
 _MAX_HASHED_SIZE = 2**12  # numbers; smaller arrays are often made anew, and are quick to fetch
 
 _serial_numbers: dict[int, int] = {}  # of the large JAX arrays that are alive, by their ids
@@ -71,8 +72,9 @@ def apply_equation(equation: JaxprEqn, operands: list[Any]) -> list[Any]:
 def fingerprint(node: object, portable: bool = False) -> bytes:
     """A hash of arrays or of a jaxpr, leaving out the outermost jaxpr's own constants.
 
-    A `portable` one is the same in another process, since it ignores which objects are named.
-    Any other knows a large JAX array by its identity: it cannot change, and may lie on a device.
+    It knows a large JAX array by its identity, since that cannot change and may lie on a device.
+    A `portable` one is the same in another process. It knows an object, such as a callback, only
+    by its printed form, so it can show that two jaxprs differ, but never that they are the same.
     """
     state = _Hash(portable)
     _describe(node, state)
@@ -109,8 +111,25 @@ def _describe(node: object, state: _Hash, top: bool = True) -> None:
         state.update(np.asarray(jax.random.key_data(node) if is_key else node).tobytes())
     elif state.portable and isinstance(node, set | frozenset):
         _describe(sorted(map(repr, node)), state, False)
+    elif state.portable:
+        state.update(_ADDRESS.sub("", repr(node)).encode())
     else:
-        state.update((_ADDRESS.sub("", repr(node)) if state.portable else repr(node)).encode())
+        number = _class_number(node) if _is_hashable(node) else next(_next_serial_number)
+        state.update(b"object %d" % number)
+
+
+@lru_cache(maxsize=_KEPT_OBJECTS, typed=True)
+def _class_number(node: Hashable) -> int:
+    """The same for equal objects, by the equality that JAX's own caches use."""
+    return next(_next_serial_number)
+
+
+def _is_hashable(node: Any) -> bool:
+    try:
+        hash(node)
+    except TypeError:
+        return False
+    return True
 
 
 def _serial_number(array: jax.Array) -> int:

@@ -34,8 +34,7 @@ class Program:
     shape: tuple[int, ...]
     x64: bool
     has_checks: bool = False  # Equinox's, which give NaN here but raise in its derivatives
-    has_bare_control_flow: bool = False  # a loop or branch outside any jit of the user's
-    bypassed_caches: bool = False  # whether JAX's caches of traces had to be bypassed
+    widens_integers: bool = False  # whether short ones among the data are first made 64-bit
 
     def __call__(self, x: jax.Array, data: tuple[Any, ...]) -> jax.Array:
         split = self.constants
@@ -66,6 +65,11 @@ class Program:
         return fingerprint(self.data[: self.constants], portable=True)
 
     @property
+    def cache_key(self) -> str:
+        """Changes with anything but the arguments, and so with any setting that the code reads."""
+        return (self.digest + self.constants_digest).hex()
+
+    @property
     def literals(self) -> list[bytes]:
         """The numbers written into the program, at any depth."""
         inline = [v.val for eqn in self.equations for v in eqn.invars if isinstance(v, Literal)]
@@ -87,6 +91,11 @@ class Program:
     @property
     def has_custom_rules(self) -> bool:
         return any(equation.primitive.name.startswith("custom") for equation in self.equations)
+
+    @property
+    def has_bare_control_flow(self) -> bool:
+        """Whether it has a loop or branch outside any `jit`, which a direct call compiles anew."""
+        return any(eqn.primitive.name in ("scan", "while", "cond") for eqn in self.jaxpr.eqns)
 
     @property
     def has_callback(self) -> bool:

@@ -61,6 +61,25 @@ def open_evaluator(
         yield evaluator
 
 
+def note_slow_route(budget: Budget) -> Iterator[tuple[str, str]]:
+    """The code and the message of each note on what it has cost to get the user's own function."""
+    if budget.uncompiled_because is not None:
+        yield (
+            "uncompiled",
+            f"The function was called one point at a time ({budget.uncompiled_because}). To have "
+            "it compiled, remove any test of an argument's type, or make room on the device. "
+            "backend='python' skips the attempt.",
+        )
+    if budget.conversions.clears_caches:
+        yield (
+            "caches_cleared",
+            "The function runs jitted code that JAX cannot keep in both precisions, so JAX's "
+            "caches were cleared, and your code will compile again. To avoid that, call "
+            "jax.config.update('jax_enable_x64', True), or pass NumPy data through args to a "
+            "function that JAX can trace.",
+        )
+
+
 def may_have_terms(whole: Evaluator) -> bool:
     """Whether the function of one fit was traced as a sum, or was given as terms."""
     if isinstance(whole.engine, CompiledEngine):

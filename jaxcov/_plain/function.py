@@ -1,7 +1,7 @@
 """The pure function that `covariance_fn` returns: its arguments, its trace and its result."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import jax
@@ -10,9 +10,16 @@ import numpy as np
 from jax import Array
 
 from jaxcov._evaluation.engines.cache import cached_kernel
+from jaxcov._evaluation.engines.calls import Caller
 from jaxcov._evaluation.program import Program
 from jaxcov._evaluation.summands import summands
-from jaxcov._evaluation.tracing.rewrites import with_checks_as_nan
+from jaxcov._evaluation.tracing.reference import Probe, explain_differences, near_probes
+from jaxcov._evaluation.tracing.rewrites import (
+    indices_in_range,
+    with_checks_as_nan,
+    with_full_precision,
+    with_numbers_as_data,
+)
 from jaxcov._plain.certificate import Plan, certify
 from jaxcov._plain.fences import fence_products
 from jaxcov._plain.model import Limits, Model
@@ -21,6 +28,16 @@ from jaxcov._plain.patterns import find_pattern
 from jaxcov._problem.layout import is_pandas, is_static
 from jaxcov._problem.problem import Problem
 from jaxcov._problem.trees import is_number_list, leaves_of, with_leaves
+
+_DIFFERS = (
+    "covariance_fn cannot stand in for fun: traced by JAX, it gives other values than your own "
+    "call does. It may branch on the type of an argument, or draw from np.random; "
+    "jaxcov.covariance and jaxcov.covariance_batch take such functions."
+)
+_NARROWED = (
+    " Or its data need more than the 32 bits that JAX gives them, as times since 1970 do. "
+    "Then subtract an offset from them first, or turn on jax_enable_x64."
+)
 
 
 class CovarianceArrays(NamedTuple):
@@ -57,7 +74,7 @@ class _Example:
     problem: Problem
     structure: Any  # of the parameters, as a PyTreeDef
     leaves: list[Any]
-    traces_arrays: bool  # false if the function needs NumPy arguments as they are, as for a mask
+    _verdicts: dict[Hashable, bool] = field(default_factory=dict)  # of `_agrees`
 
     def flatten(self, params: Any) -> Array:
         """The parameters as one vector, in JAX's default precision."""
@@ -83,23 +100,63 @@ class _Example:
         return jnp.concatenate(pieces)
 
     def trace(self, params: Any, args: tuple[Any, ...]) -> tuple[Array, Program]:
-        """The free parameters, and the function of them as it stands at this call."""
-        problem = self.problem
-        if len(args) != len(problem.args) - 1:
+        """The free parameters, and the function of them that the user's own call computes.
+
+        NumPy arrays and Python's floats among `args` are traced if that loses nothing. In 32-bit
+        mode it would narrow them, so there the function first gets them as they are, and any
+        arithmetic such as `t - t[0]` is done by NumPy in float64.
+        """
+        if len(args) != len(self.problem.args) - 1:
             raise TypeError(
-                f"the example has {len(problem.args) - 1} args, but this call has {len(args)}"
+                f"the example has {len(self.problem.args) - 1} args, but this call has {len(args)}"
             )
         flat = self.flatten(params)
-        args = (flat[np.flatnonzero(problem.held)], *args)
-        leaves = leaves_of(args)
-        traced = [
-            i
-            for i, leaf in enumerate(leaves)
-            if isinstance(leaf, jax.core.Tracer)
-            or (self.traces_arrays and _is_numeric(leaf))
-            or i == 0
-        ]
-        arrays = [leaves[i] for i in traced]
+        is_32_bit = flat.dtype != np.float64
+
+        def is_own(traced: tuple[int, ...]) -> bool:
+            return self._agrees(traced, args, is_32_bit)
+
+        return self._first_trace(flat, args, (is_32_bit, not is_32_bit), is_own)
+
+    def trace_all_data(self, params: Any) -> tuple[Array, Program]:
+        """The example, unchecked, with as many of its arguments as can be among the data."""
+        args = self.problem.args[1:]
+        return self._first_trace(self.flatten(params), args, (False, True), lambda traced: True)
+
+    def _first_trace(
+        self,
+        flat: Array,
+        args: tuple[Any, ...],
+        as_given: tuple[bool, ...],
+        is_own: Callable[[tuple[int, ...]], bool],
+    ) -> tuple[Array, Program]:
+        """The first choice of traced arguments that the function takes and `is_own` approves."""
+        leaves, errors = leaves_of(args), {}
+        for keeps in as_given:
+            traced = tuple(i for i, leaf in enumerate(leaves) if _is_traced(leaf, keeps))
+            try:
+                origin, program = self._trace(flat, args, traced)
+            except Exception as error:  # it may need NumPy's arrays, as for a mask, or JAX's
+                errors[keeps] = error
+                continue
+            if is_own(traced):
+                is_all_data = len(traced) == sum(_is_traced(leaf, False) for leaf in leaves)
+                return origin, program if is_all_data else with_numbers_as_data(program)
+        if len(errors) < len(as_given):
+            raise ValueError(_DIFFERS + ("" if flat.dtype == np.float64 else _NARROWED))
+        failure = errors[True]
+        if isinstance(failure, jax.errors.JAXTypeError):
+            raise TypeError(
+                "covariance_fn needs a fun that JAX can trace, but this one needs concrete values "
+                f"({type(failure).__name__}). Use jaxcov.covariance or jaxcov.covariance_batch."
+            ) from failure
+        raise failure
+
+    def _trace(
+        self, flat: Array, args: tuple[Any, ...], traced: tuple[int, ...]
+    ) -> tuple[Array, Program]:
+        problem, leaves = self.problem, leaves_of(args)
+        arrays = [flat[np.flatnonzero(problem.held)], *(leaves[i] for i in traced)]
         # Under `shard_map`, the point must vary over every axis of the mesh that the data do.
         origin = flat[problem.free]
         for array in arrays:
@@ -107,23 +164,62 @@ class _Example:
                 first = array.ravel()[0]
                 origin = jnp.where(first == first, origin, origin)
 
-        def call(x: Array, *values: Array) -> Any:
+        def call(x: Array, held: Array, *values: Array) -> Any:
             merged = dict(zip(traced, values))
             own = with_leaves(args, [merged.get(i, leaf) for i, leaf in enumerate(leaves)])
-            return problem.fun(x, *own)
+            return problem.fun(x, held, *own)
 
         closed, output = jax.make_jaxpr(call, return_shape=True)(origin, *arrays)
         _require_scalar(output)
-        data = (*closed.consts, *arrays)
-        jaxpr, x64 = with_checks_as_nan(closed.jaxpr), origin.dtype == np.float64
+        data, x64 = (*closed.consts, *arrays), origin.dtype == np.float64
+        jaxpr = with_full_precision(with_checks_as_nan(closed.jaxpr))
         return origin, Program(jaxpr, data, len(closed.consts), (False,) * len(data), (), x64)
 
+    def _agrees(self, traced: tuple[int, ...], args: tuple[Any, ...], is_32_bit: bool) -> bool:
+        """Whether tracing these leaves of `args` keeps the values of the user's own call.
 
-def _is_numeric(leaf: Any) -> bool:
+        That is tried once for each kind of call, at the example's point. If the user's transform
+        has hidden the values of `args`, the example's stand in for them.
+        """
+        problem, leaves = self.problem, leaves_of(args)
+        wraps = is_32_bit and any(map(_exceeds_int32, leaves))
+        if not any(isinstance(leaf, jax.core.Tracer) for leaf in leaves):
+            problem = replace(problem, args=(problem.args[0], *args))
+        given = leaves_of(problem.args[1:])
+        if len(given) != len(leaves):
+            return True
+        converted = tuple(i for i in traced if not isinstance(given[i], jax.Array))
+        key = converted, wraps, is_32_bit
+        if key not in self._verdicts:
+            with jax.core.eval_context(), np.errstate(all="ignore"):
+                self._verdicts[key] = self._compare(problem, traced)
+        return self._verdicts[key]
+
+    def _compare(self, problem: Problem, traced: tuple[int, ...]) -> bool:
+        program = self._trace(jnp.asarray(problem.params[0], float), problem.args[1:], traced)[1]
+        if any(isinstance(leaf, jax.core.Tracer) for leaf in program.data):
+            return True  # it closes over an array that is being traced, and has no values yet
+        caller = Caller(jax.jit(lambda x, *data: program(x, data)), x64=program.x64)
+
+        def run(probes: list[Probe]) -> np.ndarray:
+            with jax.debug_nans(False), jax.debug_infs(False):
+                return np.array([[caller.one(x, program.data)] for _, x in probes])
+
+        return explain_differences(problem, program, near_probes(problem), run) is not None
+
+
+def _is_traced(leaf: Any, as_given: bool) -> bool:
     """Whole numbers are not, since they may be shapes; nor are subclasses, which hold more."""
+    if as_given or isinstance(leaf, jax.Array):
+        return isinstance(leaf, jax.Array)
     if type(leaf) is np.ndarray:
         return leaf.dtype.kind in "biufc"
-    return isinstance(leaf, jax.Array | float | np.floating)
+    return isinstance(leaf, float | np.floating)
+
+
+def _exceeds_int32(leaf: Any) -> bool:
+    is_whole = isinstance(leaf, np.ndarray | np.generic) and leaf.dtype.kind in "iu"
+    return is_whole and bool(np.any(leaf != leaf.astype(np.int32)))
 
 
 def _require_scalar(output: Any) -> None:
@@ -141,13 +237,13 @@ def make_covariance_function(
 ) -> Callable[..., CovarianceArrays]:
     """Read the example, which is `problem` and the `params` that it was made from."""
     leaves, structure = jax.tree.flatten(params, is_leaf=is_number_list)
-    example = _Example(problem, structure, leaves, traces_arrays=True)
+    example = _Example(problem, structure, leaves)
     with jax.core.eval_context():  # the example is concrete, even if we are within a trace
-        try:
-            origin, program = example.trace(params, problem.args[1:])
-        except Exception:
-            example = replace(example, traces_arrays=False)
-            origin, program = _trace_or_explain(example, params)
+        example.trace(params, problem.args[1:])
+        origin, program = example.trace_all_data(params)
+        # If the example has an index out of range, the user's own call has just accepted that.
+        in_range = indices_in_range(program, origin, program.data)
+        tests_indices = isinstance(in_range, jax.core.Tracer) or bool(in_range)
         size, pattern = len(origin), None
         terms = Model.of(program, problem.scale, jax.default_backend()).split_into_terms(size)
         if terms is not None:
@@ -164,22 +260,12 @@ def make_covariance_function(
             split = replace(summands(model.program, size), shape=pattern.owner.shape[1:])
             model = replace(model, program=split)
         count = None if pattern is None else pattern.count
-        key = model.key, plan, count, problem.held.tobytes(), "covariance_fn"
-        compiled = cached_kernel(key, lambda: _jit(model, plan, problem.held, count))
+        key = model.key, plan, count, problem.held.tobytes(), tests_indices, "covariance_fn"
+        compiled = cached_kernel(key, lambda: _jit(model, plan, problem.held, count, tests_indices))
         tables = None if pattern is None else pattern[:2]
         return compiled(origin, program.data, Limits.of(problem.domain, origin.dtype), tables)
 
     return covariance_arrays
-
-
-def _trace_or_explain(example: _Example, params: Any) -> tuple[Array, Program]:
-    try:
-        return example.trace(params, example.problem.args[1:])
-    except jax.errors.JAXTypeError as error:
-        raise TypeError(
-            "covariance_fn needs a fun that JAX can trace, but this one needs concrete values "
-            f"({type(error).__name__}). Use jaxcov.covariance or jaxcov.covariance_batch."
-        ) from error
 
 
 def _require_same_terms(model: Model, origin: Array, data: Any) -> None:
@@ -193,7 +279,9 @@ def _require_same_terms(model: Model, origin: Array, data: Any) -> None:
         )
 
 
-def _jit(model: Model, plan: Plan, held: np.ndarray, n_colours: int | None) -> Any:
+def _jit(
+    model: Model, plan: Plan, held: np.ndarray, n_colours: int | None, tests_indices: bool
+) -> Any:
     free = np.flatnonzero(~held)
 
     def place(values: Array) -> Array:
@@ -210,12 +298,13 @@ def _jit(model: Model, plan: Plan, held: np.ndarray, n_colours: int | None) -> A
             pattern = Pattern(tables[0], tables[1], n_colours)
         found = certify(model.objective(origin, data, limits, pattern), plan)[0]
         cov = jnp.matmul(found.factor, found.factor.T, precision="highest")
+        in_range = indices_in_range(model.program, origin, data) if tests_indices else True
         return CovarianceArrays(
             cov=place(cov),
             stderr=place(jnp.sqrt(jnp.diagonal(cov))),
             stderr_rel_error=place(found.stderr_rel_error),
             hessian=place(found.hessian / model.scale),
-            ok=found.ok,
+            ok=found.ok & in_range,
         )
 
     return jax.jit(fence_products(compute))

@@ -1,6 +1,7 @@
 """The covariance as a pure JAX function."""
 
 import re
+from functools import partial
 
 import basketball
 import jax
@@ -156,6 +157,68 @@ def test_the_batch_that_jaxlib_0_10_2_miscompiles_under_a_plain_jit():
     assert_allclose(values, 2 * np.sum((points @ matrix.T) ** 2, axis=1), rtol=1e-12)
 
 
+def _line(p, t, y):
+    return jnp.sum((y - p[0] - p[1] * (t - t[0])) ** 2) / 2
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("start", [1.7e9, 2**40], ids=["float", "int"])
+def test_data_that_32_bits_cannot_hold(start):
+    since = np.arange(0, 300, 3)
+    t, y, p = start + since, 1 + since / 50, np.array([1, 0.02])
+    design = np.column_stack([np.ones(100), since])
+    f = jaxcov.covariance_fn(_line, p, (t, y))
+    found = as_numpy(f(p, t, y))
+    assert found.ok
+    assert_within_bound(found, stderr_of(design.T @ design))
+    with compilations() as events:
+        assert f(p, t + 7, y).ok
+    assert not events
+    if isinstance(start, float):  # integers wrap alike, so that their differences are right
+        with pytest.raises(ValueError, match="jax_enable_x64"):
+            jax.jit(f)(p, t, y)
+    with pytest.raises(ValueError, match="jax_enable_x64"):
+        jaxcov.covariance_fn(
+            lambda p, t: jnp.sum((p[0] * (t - p[1])) ** 2), [1, start], (t,), fixed=[1]
+        )
+
+
+@pytest.mark.slow
+def test_new_numbers_in_32_bit_mode_compile_nothing():
+    f = jaxcov.covariance_fn(lambda p, sd: jnp.square(p) / (2 * sd**2), 0.0, (1.0,))
+    f(0.0, 1.0)
+    with compilations() as events:
+        assert_allclose(f(0.0, 0.3).stderr, 0.3, rtol=1e-4)
+    assert not events
+
+
+@pytest.mark.slow
+def test_callbacks_that_print_alike():
+    def weighted(weights, x):
+        return np.float32(weights.sum()) * np.asarray(x) ** 2 / 2
+
+    for middle in (1.0, 2001.0):
+        weights = np.ones(2000)
+        weights[1000] = middle
+        host = partial(weighted, weights)
+        f = jaxcov.covariance_fn(
+            lambda x, host=host: jax.pure_callback(host, x, x, vmap_method="expand_dims"), 0.0
+        )
+        assert_allclose(f(0.0).stderr, weights.sum() ** -0.5, rtol=1e-3)
+
+
+@pytest.mark.slow
+def test_an_index_out_of_range():
+    def fun(p, g):
+        return jnp.sum(p[g] ** 2) + p @ p
+
+    good, bad = np.arange(3), np.arange(1, 4)
+    with pytest.raises(IndexError):
+        jaxcov.covariance_fn(fun, np.zeros(3), (bad,))
+    f = jax.vmap(jaxcov.covariance_fn(fun, np.zeros(3), (good,)), (None, 0))
+    assert f(np.zeros(3), np.stack([good, bad, good - 3])).ok.tolist() == [True, False, True]
+
+
 def _squares(x):
     return jnp.sum(x**2)
 
@@ -164,6 +227,7 @@ def _squares(x):
     ("call", "error", "message"),
     [
         ({"fun": lambda x: float(np.sum(x**2))}, TypeError, "JAX can trace"),
+        ({"fun": lambda x: x @ x * (1 + isinstance(x, np.ndarray))}, ValueError, "other values"),
         ({"fun": lambda x: x**2}, ValueError, "terms=True"),
         ({"method": "polish"}, ValueError, "method"),
         ({"rtol": 2}, ValueError, "rtol"),

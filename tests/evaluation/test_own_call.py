@@ -52,6 +52,30 @@ def test_an_index_out_of_range(backend):
         jaxcov.covariance_batch(fun, np.zeros((3, 3)), (np.stack([good, bad, good]),))
 
 
+@pytest.mark.parametrize("index", [lambda g: g.astype(int), lambda g: g[0].astype(int) + 2])
+def test_an_index_out_of_range_that_only_one_fit_computes(index):
+    groups = np.tile(np.arange(3.0), (300, 1))
+    groups[270] += 1
+    with pytest.raises(IndexError):
+        jaxcov.covariance_batch(
+            lambda p, g: jnp.sum(p[index(g)] ** 2) + p @ p, np.zeros((300, 3)), (groups,)
+        )
+
+
+def test_a_function_is_checked_once_in_a_call():
+    calls = []
+
+    def fun(x):
+        calls.append(isinstance(x, jax.core.Tracer))
+        return jnp.sum(jnp.cosh(x))
+
+    problem = make_problem(fun, np.zeros(2), (), {})
+    with open_evaluator(problem) as first:
+        calls.clear()
+        with open_evaluator(problem, first.budget):
+            assert all(calls)
+
+
 @pytest.mark.parametrize("point", [0.0, 1e-12])
 @pytest.mark.parametrize(
     ("test", "argument"),
@@ -83,6 +107,7 @@ def test_a_verdict_does_not_pass_to_a_function_that_traces_alike(looped):
         return square(b) * (0.5 if isinstance(b, jax.Array) else 50.0)
 
     assert jaxcov.covariance(honest, 0.0).backend == "jax"
+    assert codes(jaxcov.covariance(shifty, 0.0)) - {"caches_cleared"} == {"uncompiled"}
     with pytest.raises(ValueError, match="differ from those of direct calls"):
         jaxcov.covariance(shifty, 0.0, backend="jax")
 
@@ -108,7 +133,7 @@ def test_draws_from_a_fixed_key_are_the_users_own(backend, x64):
         expected = 1 / np.linalg.norm(jax.random.normal(key, (3,)))
         result = jaxcov.covariance(_simulated, 0.0, (key,), backend=backend)
     assert result.backend == backend.replace("auto", "jax")
-    assert codes(result) == (set() if x64 else {"low_precision"})
+    assert codes(result) - {"caches_cleared"} == (set() if x64 else {"low_precision"})
     assert_allclose(result.stderr, expected, rtol=1e-5)
 
 

@@ -36,6 +36,7 @@ _CACHED = {
     "jit": jax.jit,
     "partial": lambda square: partial(jax.jit(square)),
     "inner jit": _through(jax.jit, lambda inner, x: 1 * inner(x)),
+    "inline jit": _through(partial(jax.jit, inline=True), lambda inner, x: inner(x)),
     "checkpoint": _through(jax.checkpoint, lambda inner, x: inner(x)),
     "scan": _scan_of,
     "float": _through(jax.jit, lambda inner, x: float(inner(x))),
@@ -48,7 +49,9 @@ def test_a_setting_that_changes_behind_a_cached_trace(form):
     settings = {}
     fun = _CACHED[form](lambda x: (x / settings["sd"]) ** 2 / 2)
     for settings["sd"] in (1.0, 3.0):
-        assert_allclose(jaxcov.covariance(fun, 0.0).stderr, settings["sd"], rtol=1e-9)
+        result = jaxcov.covariance(fun, 0.0)
+        assert_allclose(result.stderr, settings["sd"], rtol=1e-9)
+        assert result.backend == ("python" if form in ("float", "branch") else "jax")
     assert_allclose(fun(3.0), 0.5, rtol=1e-6)  # nor has the user's own call been made stale
 
 

@@ -1,10 +1,13 @@
 """JAX's traps, and the promises about compilation."""
 
+import threading
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
+from jax.experimental import io_callback
 from jax.scipy.special import gammaln
 from numpy.testing import assert_allclose
 
@@ -47,7 +50,7 @@ def test_a_32_bit_user(wrap, jitted_first, method):
     if jitted_first:
         own(jnp.ones(3)), fun(jnp.ones(3))
     result = jaxcov.covariance(fun, weights, method=method)
-    assert not result.diagnostics
+    assert codes(result) <= {"caches_cleared"}
     assert_allclose(result.stderr, weights**-0.5, rtol=1e-9)
     assert not jax.config.jax_enable_x64
     for later in (own, jax.jit(lambda x: 2 * plain(x) / 2), jax.jit(jax.grad(plain))):
@@ -67,10 +70,16 @@ def test_the_users_compiled_code_survives_an_ordinary_call():
     own = jax.jit(lambda x: x * 3)
     x = jnp.ones(2)
     own(x)
-    jaxcov.covariance(_closure(np.array([0.3, 0.4])), [0.3, 0.4])
+    result = jaxcov.covariance(_closure(np.array([0.3, 0.4])), [0.3, 0.4])
     with compilations() as events:
         own(x)
-    assert not events
+    assert not events and not result.diagnostics
+
+
+def test_clearing_the_caches_is_noted():
+    inner = jax.jit(_closure(np.array([0.3, 0.4])))
+    result = jaxcov.covariance(lambda x: 2 * inner(x), [0.3, 0.4])
+    assert result.ok and codes(result) == {"caches_cleared"}
 
 
 @pytest.mark.parametrize("wrap", [lambda f: f, jax.jit])
@@ -190,6 +199,61 @@ def test_callback_after_heavy_work_stays_in_float64():
 
     assert_allclose(jaxcov.covariance(fun, 0.0).stderr, 1, rtol=1e-9)
     assert not jax.config.jax_enable_x64
+
+
+@pytest.mark.parametrize("kind", ["pure", "io"])
+def test_a_callback_gets_64_bits_while_other_threads_keep_32(kind):
+    elsewhere = set()
+
+    def host(z, k):
+        thread = threading.Thread(target=lambda: elsewhere.add(jax.config.jax_enable_x64))
+        thread.start()
+        thread.join()
+        assert k[0] == 2**40
+        return jnp.cosh(z.imag) + 0j  # JAX's arithmetic is in float64 here too
+
+    def fun(x):
+        z = 1j * (x + 1e-300 * jnp.sum(jnp.sin(x * jnp.arange(3e5))))
+        call = jax.pure_callback if kind == "pure" else io_callback
+        return call(host, z, z, jnp.array([2**40])).real
+
+    assert_allclose(jaxcov.covariance(fun, 0.0, backend="jax").stderr, 1, rtol=1e-9)
+    assert elsewhere == {False}
+
+
+def test_float32_products_keep_all_their_bits():
+    matrix = np.eye(2, dtype=np.float32)
+    inner = jax.jit(lambda x: jnp.dot(matrix, x.astype(jnp.float32)))
+    with open_evaluator(make_problem(lambda x: inner(x).sum(), np.ones(2), (), {})) as evaluator:
+        equations = evaluator.engine.program.equations
+    (product,) = (eqn for eqn in equations if eqn.primitive.name == "dot_general")
+    assert set(product.params["precision"]) == {jax.lax.Precision.HIGHEST}
+
+
+@pytest.mark.parametrize("dtype", [np.int32, np.uint16, np.float32])
+def test_large_counts_of_a_narrow_type_stay_compiled(dtype):
+    """In float32 their gammaln is off by more than the rounding of the whole sum."""
+    counts = np.random.default_rng(0).poisson(5e4, (3, 8)).astype(dtype)
+
+    def fun(p, y):
+        return jnp.sum(jnp.exp(p) - y * p + gammaln(y + 1))
+
+    batch = jaxcov.covariance_batch(fun, np.log(counts.mean(axis=1, dtype=float)), (counts,))
+    assert batch.backend == "jax" and batch.ok.all()
+    assert_allclose(batch.stderr[:, 0], counts.sum(axis=1, dtype=float) ** -0.5, rtol=1e-7)
+
+
+@pytest.mark.parametrize("status", ["RESOURCE_EXHAUSTED: Out of memory", "INTERNAL: no kernel"])
+def test_a_failure_to_compile_never_lowers_the_precision(monkeypatch, status):
+    def kernel(engine):
+        assert engine.program.x64
+        raise jax.errors.JaxRuntimeError(status)
+
+    monkeypatch.setattr(compiled.CompiledEngine, "kernel", kernel)
+    result = jaxcov.covariance(lambda x: jnp.cosh(1.375 * x), 0.0)
+    assert (result.backend, codes(result)) == ("python", {"uncompiled"})
+    assert status in result.diagnostics[0].message
+    assert_allclose(result.stderr, 1 / 1.375, rtol=1e-9)
 
 
 def test_domain_error_in_a_callback():

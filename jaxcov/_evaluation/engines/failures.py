@@ -22,12 +22,8 @@ def is_domain_error(error: Exception) -> bool:
     return any(_has_descendant(kind, _class_name(error)) for kind in _DOMAIN_ERRORS)
 
 
-def may_be_type_clash(error: Exception) -> bool:
-    """Whether JAX may have raised it for mixing 32-bit and 64-bit arrays.
-
-    That is a `TypeError` in tracing, a `ValueError` in lowering, and XLA's own error in running.
-    """
-    return isinstance(error, TypeError | ValueError) or bool(_STATUS.match(str(error)))
+def is_xla_failure(error: Exception) -> bool:
+    return bool(_STATUS.match(str(error)))
 
 
 def is_failed_check(error: Exception) -> bool:

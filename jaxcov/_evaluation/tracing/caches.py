@@ -13,27 +13,24 @@ trace has shown, as when it follows a branch on a value. JAX's caches are then c
 
 import contextlib
 import gc
-import threading
 import traceback
 import weakref
 from collections.abc import Callable, Iterator
-from typing import Any
 
 import jax
 import numpy as np
 from jax.extend.core import ClosedJaxpr
 
-from jaxcov._evaluation.jaxprs import fingerprint, has_wide_draws
+from jaxcov._evaluation.jaxprs import fingerprint, has_wide_draws, nested
 from jaxcov._problem.callables import find_jitted
 from jaxcov._problem.problem import Problem
 
 # What runs the user's code, among the functions of `jax.lax`.
 _CONTROL_FLOW = {"scan", "while", "cond", "switch", "map"}
 _LAX_NAMES = set(dir(jax.lax))
-_global_lock = threading.RLock()
 
 Watched = list[weakref.ref[np.ndarray]]
-Retrace = Callable[[], list[np.ndarray]]  # traces the function afresh, and gives its conversions
+Retrace = Callable[[], ClosedJaxpr]
 
 
 class Conversions:
@@ -43,6 +40,7 @@ class Conversions:
 
     Attributes:
         is_32_bit: Whether the user's JAX is in 32-bit mode. If not, there is nothing to do.
+        token: Stands for this public call, as in the key under which JAX caches its traces.
         cache_key: For direct calls, which keep apart from the user's own in JAX's caches. It
             changes with the jitted code that they are known to run, so that none is stale.
         has_unseen_code: Whether direct calls have compiled something that no trace has shown.
@@ -50,30 +48,37 @@ class Conversions:
 
     def __init__(self, problem: Problem) -> None:
         self.is_32_bit = not jax.config.jax_enable_x64  # type: ignore[attr-defined]
-        self._jitted = find_jitted(problem.reader.fun)
-        self._wide: list[np.ndarray] = []  # held, so that later calls share the same conversions
-        self._retraces: list[Retrace] = []
+        self.token = object()
         self.cache_key = "direct" if self.is_32_bit else None
         self.has_unseen_code = False
-        self._seen: set[str] = set()  # the names of the jitted functions that a trace has shown
+        self._jitted = find_jitted(problem.reader.fun)
+        self._wide: list[np.ndarray] = []  # held, so that later traces share the same conversions
+        self._retraces: list[Retrace] = []
+        self._seen: list[str] = []  # the names of the jitted functions that a trace has shown
+        self._clears = False
 
-    def watch(self, converted: list[np.ndarray], retrace: Retrace) -> None:
-        """Note the conversions of a float64 trace, for `release`."""
+    @property
+    def clears_caches(self) -> bool:
+        """Whether all of JAX's caches have been cleared, or are known to need it."""
+        return self._clears or self.has_unseen_code
+
+    def watch(self, closed: ClosedJaxpr, retrace: Retrace, is_complete: bool) -> None:
+        """Note the conversions of a float64 trace, for `release`.
+
+        A trace that failed, as in `float(f(x))`, shows the jitted functions that ran until then.
+        Direct calls may compile those and leave them cached.
+        """
         known = set(map(id, self._wide))
-        new = [array for array in converted if _is_wide(array) and id(array) not in known]
-        if new and self.is_32_bit:
+        new = [array for array in _converted(closed) if _is_wide(array) and id(array) not in known]
+        if new:
             self._wide += new
             self._retraces.append(retrace)
-
-    def note_partial_trace(self, closed: ClosedJaxpr) -> None:
-        """Note the jitted functions that a float64 trace ran before it failed, as in `float(f(x))`.
-
-        Their conversions are watched, so direct calls may compile them and leave them cached.
-        """
+        if in_jitted_code := set(map(id, new)) - set(map(id, closed.consts)):
+            self._clears |= not in_jitted_code.isdisjoint(map(id, _converted(retrace())))
         calls = [eqn.params for eqn in closed.jaxpr.eqns if eqn.primitive.name == "jit"]
-        if calls and not has_wide_draws(closed):
-            self._seen = {call["name"] for call in calls}
-            self.cache_key = fingerprint([call["jaxpr"] for call in calls], portable=True).hex()
+        if calls and not is_complete and not has_wide_draws(closed):
+            self._seen = [call["name"] for call in calls]
+            self.cache_key = fingerprint([call["jaxpr"] for call in calls]).hex()
 
     @contextlib.contextmanager
     def watch_direct_calls(self) -> Iterator[None]:
@@ -82,7 +87,10 @@ class Conversions:
         def listen(event: str, duration_secs: float, **details: str | int) -> None:
             if self.is_32_bit and event.endswith("jaxpr_to_mlir_module_duration"):
                 name = str(details.get("fun_name")).removeprefix("jit(").removesuffix(")")
-                self.has_unseen_code |= name not in self._seen and not _is_elementary(name)
+                if name in self._seen:
+                    self._seen.remove(name)  # a second `<lambda>` is another function
+                else:
+                    self.has_unseen_code |= not _is_elementary(name)
 
         jax.monitoring.register_event_duration_secs_listener(listen)
         try:
@@ -90,9 +98,9 @@ class Conversions:
         finally:
             jax.monitoring.unregister_event_duration_listener(listen)
 
-    def find_narrow(self, converted: list[np.ndarray]) -> Watched:
+    def find_narrow(self, closed: ClosedJaxpr) -> Watched:
         """Those among a trace's conversions that may be 32-bit copies left by the user's code."""
-        return [weakref.ref(a) for a in converted if self.is_32_bit and _is_narrowed_copy(a)]
+        return [weakref.ref(array) for array in _converted(closed) if _is_narrowed_copy(array)]
 
     def release(self) -> None:
         """Drop 64-bit conversions, which would break the user's code in 32-bit mode."""
@@ -100,7 +108,7 @@ class Conversions:
         self._wide, self._retraces = [], []
         if self.has_unseen_code:
             self.has_unseen_code = False
-            clear_caches()
+            self._clear_caches()
         self.drop(wide, retraces)
 
     def drop(self, watched: Watched, retraces: list[Retrace]) -> bool:
@@ -108,20 +116,26 @@ class Conversions:
         if not _alive(watched):
             return False
         # A temporary array is converted anew in each trace, so its old conversions do no harm.
-        in_use = {id(array) for retrace in retraces for array in retrace()}
+        in_use = {id(array) for retrace in retraces for array in _converted(retrace())}
         watched = [reference for reference in watched if id(reference()) in in_use]
         if not _alive(watched):
             return False
         clear_own = getattr(self._jitted, "clear_cache", gc.collect)
-        for cure in (clear_own, gc.collect, clear_caches):
+        for cure in (clear_own, gc.collect, self._clear_caches):
             if _alive(watched):
                 cure()
         return True
 
+    def _clear_caches(self) -> None:
+        self._clears = True
+        jax.clear_caches()
+        gc.collect()  # traces refer to each other in cycles
 
-def clear_caches() -> None:
-    jax.clear_caches()
-    gc.collect()  # traces refer to each other in cycles
+
+def _converted(closed: ClosedJaxpr) -> list[np.ndarray]:
+    """The NumPy arrays that a function closes over, at any depth, as JAX converted them."""
+    constants = (c for jaxpr in nested(closed) for c in getattr(jaxpr, "consts", ()))
+    return [constant for constant in constants if isinstance(constant, np.ndarray)]
 
 
 def _is_elementary(name: str) -> bool:
@@ -171,20 +185,5 @@ def abandon_traces(error: BaseException) -> None:
         for value in frame.f_locals.values():
             for item in value if type(value) is tuple else (value,):
                 if isinstance(item, jax.core.Tracer):
-                    trace: Any = getattr(item, "_trace", None)
+                    trace = getattr(item, "_trace", None)
                     getattr(trace, "invalidate", lambda: None)()
-
-
-@contextlib.contextmanager
-def x64_in_every_thread() -> Iterator[None]:
-    """Callbacks may run on XLA's own threads, which see only the global setting."""
-    with _global_lock:
-        seen: list[bool] = []
-        reader = threading.Thread(target=lambda: seen.append(jax.config.read("jax_enable_x64")))
-        reader.start()  # a new thread is free of any local override
-        reader.join()
-        jax.config.update("jax_enable_x64", True)
-        try:
-            yield
-        finally:
-            jax.config.update("jax_enable_x64", seen[0])

@@ -1,30 +1,39 @@
-"""The user's own call of the function, against which any faster route is judged."""
+"""The user's own call of the function, against which any faster route is judged.
+
+A trace can differ from a direct call: JAX clamps an index that NumPy refuses, code can branch on
+the type of an array, data can be narrowed, and a random number is frozen. The compiler can be at
+fault too. So a program's values are compared with those of direct calls at a few probes.
+"""
 
 import contextlib
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from jaxcov._evaluation.engines.cache import cached_kernel
-from jaxcov._evaluation.engines.calls import Caller, first_call
+from jaxcov._evaluation.engines.calls import Caller
 from jaxcov._evaluation.engines.failures import is_domain_error
-from jaxcov._evaluation.engines.kernel import compiler_options
-from jaxcov._evaluation.engines.placement import Placement, without_mesh
-from jaxcov._evaluation.jaxprs import fingerprint
+from jaxcov._evaluation.program import Program
 from jaxcov._evaluation.tracing.caches import abandon_traces
-from jaxcov._evaluation.tracing.recording import hoist_literals, record
-from jaxcov._evaluation.tracing.rewrites import with_checks_as_nan
-from jaxcov._evaluation.tracing.trace import copy_constants, widen
-from jaxcov._linalg.arrays import Array, irregular
+from jaxcov._evaluation.tracing.rewrites import with_checks_as_nan, with_full_precision
+from jaxcov._evaluation.tracing.trace import copy_constants, record, widen
+from jaxcov._linalg.arrays import EPS, SINGLE_EPS, Array, irregular
 from jaxcov._problem.problem import Problem
-from jaxcov._problem.trees import leaves_of, map_leaves
+from jaxcov._problem.trees import map_leaves
 
 _NEAR = 1e-3  # relative; most parameters stay in the domain, and the value keeps its size
 _FAR = 1e-2  # of a parameter or of one, which shows the curvature even beside zero
 _NEAREST = 1e-6  # relative, for a point close to an edge
+
+_NUDGE = 4  # units in the last place of a point, by which it is moved to see the rounding
+_NUDGES = 3  # fewer could all miss the function's rounding by chance
+_NUDGE_MARGIN = 30  # a few samples show only the order of a function's rounding
+_ROUNDING = 1e-11  # relative; a long float64 sum in another order
+_SINGLE_ROUNDING = 1e-4  # the same in float32
+_MIN_SIZE = 1e-3  # a smaller value is taken for a difference of terms of this size
 
 
 class Probe(NamedTuple):
@@ -34,41 +43,141 @@ class Probe(NamedTuple):
     x: Array
 
 
-def near_probes(problem: Problem) -> list[Probe]:
-    """A point off every symmetry beside the origin, for each fit that is worth checking."""
-    return [_probe_beside(problem, fit, _NEAR) for fit in _choose_fits(problem)]
+Run = Callable[[list[Probe]], Array]  # a program's flat values, with a row for each probe
+
+
+def near_probes(problem: Problem, suspects: Sequence[int] = ()) -> list[Probe]:
+    """A point off every symmetry beside the origin, for the outer usable fits and these."""
+    usable = np.flatnonzero(np.isfinite(problem.origin).all(axis=1)).tolist() or [0]
+    return [
+        _probe_beside(problem, fit, _NEAR) for fit in sorted({usable[0], usable[-1], *suspects})
+    ]
 
 
 def far_probe(problem: Problem, fit: int) -> Probe:
     origin = problem.origin[fit]
     size = np.abs(irregular(len(origin), 3)) * np.maximum(np.abs(origin), 1)
-    return Probe(fit, problem.domain.clip(origin + _FAR * np.copysign(size, origin), origin))
-
-
-def closest_probes(problem: Problem, fit: int) -> list[Probe]:
-    """For use when the others lie outside the domain."""
-    return [_probe_beside(problem, fit, _NEAREST), _probe_beside(problem, fit, 0.0)]
+    return _within_domain(problem, fit, origin + _FAR * np.copysign(size, origin))
 
 
 def _probe_beside(problem: Problem, fit: int, step: float) -> Probe:
     origin = problem.origin[fit]
-    moved = origin + step * irregular(len(origin), 1) * np.where(origin == 0, 1, origin)
-    return Probe(fit, problem.domain.clip(moved, origin))
+    move = step * irregular(len(origin), 1) * np.where(origin == 0, 1, origin)
+    return _within_domain(problem, fit, origin + move)
 
 
-def _choose_fits(problem: Problem) -> list[int]:
-    """The first and last usable fits, and those with the extreme integers, which may be indices."""
-    if problem.per_fit is None:
-        return [0]
-    usable = np.flatnonzero(np.isfinite(problem.origin).all(axis=1))
-    if not usable.size:
-        return [0]
-    fits = {usable[0], usable[-1]}
-    for leaf, flag in zip(leaves_of(problem.args), problem.per_fit):
-        if flag and leaf.size and jax.dtypes.issubdtype(leaf.dtype, np.integer):
-            rows = np.asarray(leaf).reshape(len(leaf), -1)[usable]
-            fits |= {usable[rows.min(axis=1).argmin()], usable[rows.max(axis=1).argmax()]}
-    return sorted(map(int, fits))
+def _within_domain(problem: Problem, fit: int, x: Array) -> Probe:
+    return Probe(fit, problem.domain.clip(x, problem.origin[fit]))
+
+
+def explain_differences(
+    problem: Problem, program: Program, probes: list[Probe], run: Run
+) -> float | None:
+    """The relative difference from direct calls that rounding explains, or None if it is larger.
+
+    `probes` lie near the origin. Others are added further off, unless the function has a callback,
+    which may object to a point that no method would visit.
+
+    A direct call may run jitted code that JAX cached before a change to its settings. So after a
+    mismatch the calls are made again, apart from anything cached for another program.
+    """
+    far = [] if program.has_callback else [far_probe(problem, fit) for fit, _ in probes]
+    for cache_key in (None, program.cache_key):
+        check = Check(problem, program, probes + far, cache_key)
+        if not np.isfinite(check.values[0]).all():  # it lies outside the domain
+            check.add([_probe_beside(problem, probes[0].fit, step) for step in (_NEAREST, 0.0)])
+        if (rounding := check.explain(run(check.probes))) is not None:
+            return rounding
+    return None
+
+
+class Check:
+    """The values of direct calls at a few probes, and how a program's differ from them.
+
+    Attributes:
+        values: For each of `probes`, the flat value of the direct call.
+    """
+
+    def __init__(
+        self, problem: Problem, program: Program, probes: list[Probe], cache_key: str | None = None
+    ) -> None:
+        if program.has_callback and program.x64:
+            problem = replace(problem, fun=partial(_call_with_wide_callbacks, problem.fun))
+        self._problem, self._program = problem, program
+        # NumPy would take a JAX sparse matrix for a sequence, and read it element by element.
+        jax_input = problem.jax_params or program.has_sparse_matrix
+        jax_input |= program.has_callback and not program.x64  # its result may be typed like x
+        self._make_reference = partial(Reference, problem, program.x64, jax_input, cache_key)
+        self._reference = self._make_reference()
+        self.probes: list[Probe] = []
+        self.values = np.empty((0, int(np.prod(program.shape))))
+        self.add(probes)
+
+    def add(self, probes: list[Probe]) -> None:
+        self.probes += probes
+        self.values = np.vstack([self.values, self._call(self._reference, probes)])
+
+    def difference(self, found: Array) -> float:
+        """The largest relative difference of `found`, whose rows go round and round the probes."""
+        return _relative_difference(found, np.resize(self.values, found.shape), 0.0)
+
+    def explain(self, found: Array) -> float | None:
+        """The relative difference that rounding explains, or None if that of `found` is larger.
+
+        Compiled code differs as much as a change in the last bits of x does. The user's own call
+        may also work on narrow data where we have widened it, or round such data in another way.
+        That can shift all the values of a fit by much, as in the `gammaln` of large counts.
+        """
+        program = self._program
+        is_narrow = not program.x64 or program.has_narrow_arithmetic or program.widens_integers
+        usual = _SINGLE_ROUNDING if is_narrow else _ROUNDING
+        if (difference := self.difference(found)) <= usual:
+            return usual
+        own, exact, allowance = (np.resize(a, found.shape) for a in (self.values, *self._exact))
+        exact = self._shift(exact, found) if is_narrow else exact
+        if _relative_difference(found, exact, allowance) > usual:
+            return None
+        if _relative_difference(found, self._shift(own, found), allowance) > _SINGLE_ROUNDING:
+            return None
+        return min(_NUDGE_MARGIN * difference, _SINGLE_ROUNDING)
+
+    def _shift(self, expected: Array, found: Array) -> Array:
+        """`expected`, moved to agree with `found` at one probe of each fit that has several."""
+        fits = np.resize([fit for fit, _ in self.probes], len(found))
+        gaps, shifted = found - expected, expected.copy()
+        for fit in set(fits):
+            own = gaps[: len(self.probes)][fits[: len(self.probes)] == fit]
+            is_known = np.isfinite(own).all(axis=1)
+            if is_known.sum() > 1:
+                shifted[fits == fit] += own[is_known][0]
+        return shifted
+
+    @cached_property
+    def _exact(self) -> tuple[Array, Array]:
+        """Direct values from data in the working precision, and how far rounding moves them."""
+        problem, reference = self._problem, self._make_reference(widened=True)
+
+        def evaluate(factor: Array | float) -> Array:
+            moved = [_within_domain(problem, fit, x * factor) for fit, x in self.probes]
+            return self._call(reference, moved)
+
+        exact, eps = evaluate(1.0), EPS if self._program.x64 else SINGLE_EPS
+        nudges = 1 + _NUDGE * eps * irregular((_NUDGES, problem.origin.shape[1]), 2)
+        change = np.fmax.reduce([np.abs(evaluate(nudge) - exact) for nudge in nudges])
+        return exact, _NUDGE_MARGIN * np.nan_to_num(change, posinf=0)
+
+    def _call(self, reference: "Reference", probes: list[Probe]) -> Array:
+        # As in the program, a float32 product must keep all its bits.
+        is_narrow = self._program.has_narrow_arithmetic and jax.default_backend() != "cpu"
+        with jax.default_matmul_precision("highest") if is_narrow else contextlib.nullcontext():
+            return np.array([np.broadcast_to(reference(p), self.values.shape[1]) for p in probes])
+
+
+def _relative_difference(found: Array, expected: Array, allowance: Array | float) -> float:
+    """The largest beyond `allowance`. It is infinite where just one of the two is finite."""
+    size = np.maximum(np.abs(np.nan_to_num(expected, posinf=0, neginf=0)), _MIN_SIZE)
+    excess = np.nan_to_num((np.abs(found - expected) - allowance) / size, nan=np.inf)
+    return float(excess[np.isfinite(found) | np.isfinite(expected)].max(initial=0))
 
 
 class _Form(NamedTuple):
@@ -85,11 +194,20 @@ class Reference:
         problem: The function and its arguments.
         x64: Whether JAX works in float64 during the calls.
         jax_input: Whether to begin with the parameters as a JAX array, and not as NumPy's.
+        cache_key: If given, JAX shares compiled code only with calls that have it.
         widened: Whether single-precision arguments are first made double.
     """
 
-    def __init__(self, problem: Problem, x64: bool, jax_input: bool, widened: bool = False) -> None:
-        self._problem, self._x64, self._widened = problem, x64, widened and x64
+    def __init__(
+        self,
+        problem: Problem,
+        x64: bool,
+        jax_input: bool,
+        cache_key: str | None = None,
+        widened: bool = False,
+    ) -> None:
+        self._problem, self._widened = problem, widened and x64
+        self._caller = Caller(problem.fun, x64=x64, cache_key=cache_key)
         # Code written for `jit` may work on JAX arrays alone, as when it indexes data in a loop.
         self._forms = [
             _Form(jax_input, _view_of),
@@ -100,30 +218,11 @@ class Reference:
 
     def __call__(self, probe: Probe) -> Array | float:
         """The flat value, NaN outside the domain. Any other error is the user's to see."""
-        return self._try_forms(probe, self._call_directly)
-
-    def deferred(self, probe: Probe, bypass_caches: bool) -> Array | float:
-        """The same, with JAX's part of the work recorded first and run afterwards.
-
-        All that Python and NumPy do is done as in a direct call, with its errors and its branches
-        on types. But a loop is not compiled again just because its body is a new closure.
-        """
-
-        def call(probe: Probe, form: _Form) -> Any:
-            x = jax.device_put(probe.x) if form.jax_input else probe.x.copy()
-            args = self._arguments(probe, form)
-            return _run_deferred(lambda: self._problem.fun(x, *args), bypass_caches)
-
-        with contextlib.suppress(Exception):
-            return self._try_forms(probe, call)
-        return self(probe)  # which raises the error again, with the user's traceback
-
-    def _try_forms(self, probe: Probe, call: Callable[[Probe, _Form], Any]) -> Array | float:
         messages = []
         for form in self._forms:
             try:
-                with jax.enable_x64(self._x64), jax.debug_nans(False), jax.debug_infs(False):
-                    value = np.asarray(call(probe, form), np.float64).ravel()
+                with self._caller.session(), jax.debug_nans(False), jax.debug_infs(False):
+                    value = np.asarray(self._call(probe, form), np.float64).ravel()
             except Exception as error:
                 abandon_traces(error)
                 if is_domain_error(error):
@@ -136,35 +235,21 @@ class Reference:
                 return value
         raise TypeError(messages[0])
 
-    def _call_directly(self, probe: Probe, form: _Form) -> Any:
-        caller = Caller(self._problem.fun, jax_input=form.jax_input, x64=self._x64)
-        there = replace(self._problem, origin=probe.x[None])
-        return first_call(there, caller, self._arguments(probe, form), may_switch=False)[1]
-
-    def _arguments(self, probe: Probe, form: _Form) -> tuple[Any, ...]:
+    def _call(self, probe: Probe, form: _Form) -> Any:
         args = self._problem.args_of(probe.fit)
-        return tuple(map_leaves(form.convert, map_leaves(widen, args) if self._widened else args))
+        args = map_leaves(form.convert, map_leaves(widen, args) if self._widened else args)
+        return replace(self._caller, jax_input=form.jax_input).raw(probe.x, args)
 
 
-def _run_deferred(call: Callable[[], Any], bypass_caches: bool) -> Any:
-    """The value of `call()`, from a program that is kept for any call that differs only in data."""
-    with without_mesh():
-        closed, _, error = record(call, (), bypass_caches)
-        if error is not None:
-            del closed  # the traceback holds this frame, which must not hold the trace
-            raise error
-        closed, literals = hoist_literals(closed)
-        jaxpr = with_checks_as_nan(closed.jaxpr)
-        placement = Placement(None)
-        data = placement.put_locally((copy_constants(closed.consts), literals))
-
-        def build() -> Any:
-            run = jax.jit(lambda constants, inputs: jax.core.eval_jaxpr(jaxpr, constants, *inputs))
-            return run.lower(*data).compile(compiler_options(placement.local.platform))
-
-        types = tuple(map(jax.typeof, jax.tree.leaves(data)))
-        key = "deferred call", fingerprint(jaxpr), types, placement.local
-        return cached_kernel(key, build)(*data)[0]
+def _call_with_wide_callbacks(fun: Callable[..., Any], *inputs: Any) -> Any:
+    """`fun(*inputs)`, with JAX's part of the work recorded first, so that callbacks get 64 bits."""
+    closed, _, error = record(lambda: fun(*inputs), (), cache_key=object())
+    jaxpr = with_full_precision(with_checks_as_nan(closed.jaxpr))
+    constants = copy_constants(closed.consts)
+    del closed  # a traceback holds this frame, which must not hold the trace
+    if error is not None:
+        raise error
+    return jax.jit(partial(jax.core.eval_jaxpr, jaxpr))(constants)[0]
 
 
 def _view_of(leaf: object) -> object:

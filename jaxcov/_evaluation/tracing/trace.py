@@ -4,25 +4,25 @@ A fresh trace costs milliseconds and sees changes to closed-over data, which `ji
 Data is passed to the program as arguments, so new data of the same shape compiles nothing.
 """
 
+import contextlib
 import enum
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jax.extend.core import ClosedJaxpr
 
 from jaxcov._evaluation.engines.calls import value_shape
 from jaxcov._evaluation.engines.placement import gather_sharded, without_mesh
 from jaxcov._evaluation.program import Program, is_narrow
-from jaxcov._evaluation.tracing.caches import Conversions
-from jaxcov._evaluation.tracing.recording import (
-    Recording,
-    has_bare_control_flow,
-    may_be_stale,
-    record,
-)
-from jaxcov._evaluation.tracing.rewrites import with_checks_as_nan
+from jaxcov._evaluation.tracing.caches import Conversions, abandon_traces
+from jaxcov._evaluation.tracing.rewrites import with_checks_as_nan, with_full_precision
 from jaxcov._problem.problem import Problem
 from jaxcov._problem.trees import leaves_of, with_leaves
+
+# JAX turns these into float32, as in `counts / 3`. Left out is uint32, the words of a random key.
+_SHORT_INTEGERS = {np.dtype(name) for name in ("int8", "int16", "int32", "uint8", "uint16")}
 
 
 class UntraceableError(ValueError):
@@ -41,6 +41,39 @@ class Traced(enum.Enum):
     NOTHING = "nothing"
 
 
+class Recording(NamedTuple):
+    """A trace, complete or cut short.
+
+    Attributes:
+        closed: The jaxpr of what ran, with its constants.
+        output: The shape and type of what the function returned.
+        error: What cut the trace short, without its traceback, or None.
+    """
+
+    closed: ClosedJaxpr
+    output: Any
+    error: BaseException | None
+
+
+def record(fun: Callable[..., Any], inputs: Sequence[Any], cache_key: object = None) -> Recording:
+    """Trace `fun(*inputs)`. With a `cache_key`, JAX reuses only traces made under the same key."""
+    errors: list[BaseException] = []
+
+    def guarded(*values: Any) -> Any:
+        try:
+            return fun(*values)
+        except BaseException as error:  # JAX never frees a trace that ends in an exception
+            errors.append(error)
+            return ()
+
+    axes = None if cache_key is None else [(cache_key, 1)]  # JAX's caches are keyed by named axes
+    closed, output = jax.make_jaxpr(guarded, axis_env=axes, return_shape=True)(*inputs)
+    if errors:
+        abandon_traces(errors[0])
+        errors[0].__traceback__ = None  # its frames hold the trace, and so its conversions
+    return Recording(closed, output, errors.pop() if errors else None)
+
+
 def distinct_choices(problem: Problem) -> list[Traced]:
     """Those that differ for these arguments, beginning with the one that compiles least often."""
     leaves = leaves_of(problem.args)
@@ -53,31 +86,16 @@ def distinct_choices(problem: Problem) -> list[Traced]:
 def trace(problem: Problem, traced: Traced, x64: bool, conversions: Conversions) -> Program:
     """The problem's function as a program of the flat vector and the data.
 
-    Whatever the function raises is raised here. `conversions` learns of the arrays that it
-    closes over, and drops any stale 32-bit copies of them.
+    Whatever the function raises is raised here. If JAX would compute with short integers in
+    float32, they are made 64-bit, provided that the function takes them so.
     """
     tracer = _Tracer(problem, traced, x64)
-    is_foreign = x64 and conversions.is_32_bit
-    recording = tracer.record(bypass_caches=False)
-    # In the user's own precision, JAX's caches give us what they give the user. In the other, they
-    # hold our traces from an earlier public call.
-    bypass = is_foreign and may_be_stale(recording.closed)
-    if bypass:
-        recording = tracer.record(bypass)
-    if is_foreign and (copies := conversions.find_narrow(recording.conversions)):
-        del recording
-        conversions.drop(copies, [tracer.find_conversions])
-        recording = tracer.record(bypass)
-    if is_foreign:
-        conversions.watch(recording.conversions, tracer.find_conversions)
-    if recording.error is None:
-        return tracer.make_program(recording, bypass)
-    if is_foreign:
-        conversions.note_partial_trace(recording.closed)
-    try:
-        raise recording.error
-    finally:
-        del recording  # the traceback holds this frame, which must not hold the trace
+    program = tracer.trace(conversions)
+    if x64 and program.has_narrow_arithmetic and tracer.has_short_integers:
+        tracer.widens_integers = True
+        with contextlib.suppress(Exception):  # as from a loop whose carry is int32
+            return tracer.trace(conversions)
+    return program
 
 
 def drop_stale_copies(problem: Problem, conversions: Conversions) -> bool:
@@ -89,8 +107,8 @@ def drop_stale_copies(problem: Problem, conversions: Conversions) -> bool:
         return False
     conversions.release()
     tracer = _Tracer(problem, Traced.NOTHING, x64=False)
-    copies = conversions.find_narrow(tracer.find_conversions())
-    return conversions.drop(copies, [tracer.find_conversions])
+    copies = conversions.find_narrow(tracer.retrace())
+    return conversions.drop(copies, [tracer.retrace])
 
 
 class _Tracer:
@@ -107,38 +125,62 @@ class _Tracer:
             self._leaves = [
                 widen(gather_sharded(leaf)) if x64 else gather_sharded(leaf) for leaf in leaves
             ]
+        self.has_short_integers = any(_is_short_integer(leaves[i]) for i in self._traced)
+        self.widens_integers = False
 
-    def record(self, bypass_caches: bool) -> Recording:
+    def trace(self, conversions: Conversions) -> Program:
+        """In the user's own precision, JAX's caches give us what they give the user.
+
+        In the other they would give our traces from an earlier public call, so they are bypassed.
+        """
+        if self._x64 and conversions.is_32_bit:
+            recording = self._record(conversions.token)
+            if copies := conversions.find_narrow(recording.closed):
+                del recording
+                conversions.drop(copies, [self.retrace])
+                recording = self._record(conversions.token)
+            conversions.watch(recording.closed, self.retrace, recording.error is None)
+        else:
+            recording = self._record(None)
+        if recording.error is None:
+            return self._make_program(recording)
+        try:
+            raise recording.error
+        finally:
+            del recording  # the traceback holds this frame, which must not hold the trace
+
+    def retrace(self) -> ClosedJaxpr:
+        """A trace that takes nothing from JAX's caches."""
+        return self._record(object()).closed
+
+    def _record(self, cache_key: object) -> Recording:
         with jax.enable_x64(self._x64), without_mesh(), np.errstate(all="ignore"):
             # Abstract inputs keep JAX from remembering a conversion of the user's own arrays.
             data = [_abstract(self._leaves[i], self._per_fit[i]) for i in self._traced]
-            return record(self._call, [_abstract(self._problem.origin, True), *data], bypass_caches)
+            return record(self._call, [_abstract(self._problem.origin, True), *data], cache_key)
 
-    def find_conversions(self) -> list[np.ndarray]:
-        return self.record(bypass_caches=True).conversions
-
-    def make_program(self, recording: Recording, bypassed_caches: bool) -> Program:
+    def _make_program(self, recording: Recording) -> Program:
         with jax.enable_x64(self._x64), without_mesh():
             closed = recording.closed
             if any(isinstance(constant, jax.core.Tracer) for constant in closed.consts):
                 raise UntraceableError("it closes over an array that is being traced")
-            original = closed.jaxpr
-            jaxpr, constants = with_checks_as_nan(original), copy_constants(closed.consts)
-        return Program(
-            jaxpr,
-            (*constants, *(self._leaves[i] for i in self._traced)),
-            len(constants),
-            (False,) * len(constants) + tuple(self._per_fit[i] for i in self._traced),
-            value_shape(self._problem, recording.output.shape),
-            self._x64,
-            has_checks=jaxpr is not original,
-            has_bare_control_flow=has_bare_control_flow(closed),
-            bypassed_caches=bypassed_caches,
-        )
+            checked, constants = with_checks_as_nan(closed.jaxpr), copy_constants(closed.consts)
+            return Program(
+                with_full_precision(checked),
+                (*constants, *(self._leaves[i] for i in self._traced)),
+                len(constants),
+                (False,) * len(constants) + tuple(self._per_fit[i] for i in self._traced),
+                value_shape(self._problem, recording.output.shape),
+                self._x64,
+                has_checks=checked is not closed.jaxpr,
+                widens_integers=self.widens_integers,
+            )
 
     def _call(self, x: jax.Array, *values: jax.Array) -> Any:
-        traced = dict(zip(self._traced, values))
-        leaves = [traced.get(i, leaf) for i, leaf in enumerate(self._leaves)]
+        leaves = list(self._leaves)
+        for i, value in zip(self._traced, values):
+            is_widened = self.widens_integers and _is_short_integer(value)
+            leaves[i] = value.astype(np.int64) if is_widened else value
         return self._problem.fun(x, *with_leaves(self._problem.args, leaves))
 
 
@@ -155,6 +197,10 @@ def widen(leaf: Any) -> Any:
         is_on_host = isinstance(leaf, jax.Array) and next(iter(leaf.devices())).platform == "cpu"
         return (np.asarray(leaf) if is_on_host else leaf).astype(wide)
     return leaf
+
+
+def _is_short_integer(leaf: object) -> bool:
+    return getattr(leaf, "dtype", None) in _SHORT_INTEGERS
 
 
 def _traced_leaves(problem: Problem, leaves: list[Any], traced: Traced) -> tuple[int, ...]:
