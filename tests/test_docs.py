@@ -12,6 +12,7 @@ import statsmodels.api as sm
 from numpy.testing import assert_allclose
 
 import jaxcov
+from jaxcov._covariance.result.diagnostic import CODES
 from tests.helpers import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
@@ -112,6 +113,12 @@ def test_the_recipes_agree_with_their_libraries(run):
 def test_the_api_page_has_every_public_name():
     page = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
     assert sorted(re.findall(r"^\.\. auto\w+:: (\w+)$", page, re.MULTILINE)) == jaxcov.__all__
+
+
+def test_the_page_of_diagnostics_has_every_code():
+    page = (ROOT / "docs" / "diagnostics.md").read_text(encoding="utf-8")
+    headings = " and ".join(re.findall(r"^## (.*)", page, re.MULTILINE))
+    assert sorted(headings.split(" and ")) == sorted(CODES)
 
 
 def anchor_of(heading):

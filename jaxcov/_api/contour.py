@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Iterable
 from typing import Any, Unpack
 
@@ -21,6 +20,7 @@ from jaxcov._api.arguments import (
 )
 from jaxcov._covariance.pipeline import in_best_chart, require_memory
 from jaxcov._covariance.result.base import warn_if_not_ok
+from jaxcov._covariance.result.estimates import joint_radius
 from jaxcov._evaluation.budget import Budget
 from jaxcov._evaluation.evaluator import Evaluator
 from jaxcov._evaluation.routes import open_evaluator
@@ -57,7 +57,8 @@ def contour(
         {params}
         {args}
         which: The two parameters, by index or name.
-        level: The joint coverage, from a chi-square with two degrees of freedom.
+        level: The joint coverage, from a chi-square with two degrees of freedom; or from F, for a
+            statsmodels fit that uses Student's t.
         {max_evals}
         {bounds}
         {constraints}
@@ -98,9 +99,10 @@ def contour(
         errordef=errordef,
         terms=terms,
     )
-    target = math.sqrt(-2 * math.log1p(-probability(level, "level")))
-    cap = call_cap(max_evals)
+    level, cap = probability(level, "level"), call_cap(max_evals)
     problem = make_problem(fun, params, args, given)
+    df_resid = problem.provenance.student_degrees(problem.chart)
+    target = joint_radius(level, df_resid)
     chosen = _checked_pair(which, problem)
     require_memory(problem, METHOD)
 
@@ -118,6 +120,8 @@ def contour(
         cov=centre.wald._spread.rows(np.array(chosen)).cov,
         names=names,
         n_evals=budget.spent,
+        errordef=0.5 / problem.scale,
+        df_resid=df_resid,
         diagnostics=diagnose_profile(dict.fromkeys(names, findings), "region", centre),
     )
     return warn_if_not_ok(record)

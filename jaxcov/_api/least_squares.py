@@ -77,7 +77,8 @@ def least_squares(
 
     Notes:
         The Gauss-Newton covariance is `s2 * inv(J.T @ J)`. Unless `absolute_sigma` is true, `s2` is
-        the sum of squares divided by the degrees of freedom.
+        the sum of squares divided by the degrees of freedom, `df_resid`. Intervals and p-values are
+        then Student's, and a Wald test is F.
 
     Examples:
         >>> import jaxcov, numpy as np

@@ -15,7 +15,8 @@ from jaxcov._inference.results import Test
 def likelihood_ratio(full: Covariance, restricted: Covariance) -> Test:
     """Test a model against a wider one that contains it, by the fall in the deviance.
 
-    Both fits must be to the same data, and keep the same constants in the function.
+    Both fits must be to the same data, and keep the same constants in the function. Two batches
+    are compared fit by fit.
 
     Args:
         full: The fit of the wider model.
@@ -23,10 +24,11 @@ def likelihood_ratio(full: Covariance, restricted: Covariance) -> Test:
 
     Returns:
         A `Test`. Its degrees of freedom are the difference in free parameters, after `fixed` and
-        equality constraints.
+        equality constraints. It needs only the least values, so it is `ok` for a fit on a bound,
+        with a note if the hypothesis itself is on one.
 
     Raises:
-        TypeError: If either is not the result of one fit.
+        TypeError: If either is not the result of a fit, or only one is a batch.
         ValueError: If the fits cannot be compared: they are robust, have unequal numbers of
             observations, or `full` has no more free parameters than `restricted`.
 

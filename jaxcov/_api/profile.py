@@ -20,7 +20,7 @@ from jaxcov._api.arguments import (
 )
 from jaxcov._covariance.pipeline import in_best_chart, require_memory
 from jaxcov._covariance.result.base import warn_if_not_ok
-from jaxcov._covariance.result.estimates import normal_half_width
+from jaxcov._covariance.result.estimates import half_width
 from jaxcov._evaluation.budget import Budget
 from jaxcov._evaluation.evaluator import Evaluator
 from jaxcov._evaluation.memory import matrices_fit
@@ -54,7 +54,8 @@ def profile(
     """Compute profile-likelihood intervals, as MINOS does.
 
     Each parameter is moved, with all the others refitted, until the deviance has risen by the
-    chi-square quantile of `level`. Such an interval need not be symmetric.
+    chi-square quantile of `level`. Such an interval need not be symmetric. For a statsmodels fit
+    that uses Student's t, the quantile is the square of that t's.
 
     Args:
         {fun}
@@ -104,9 +105,10 @@ def profile(
         errordef=errordef,
         terms=terms,
     )
-    target = normal_half_width(probability(level, "level"))
-    cap = call_cap(max_evals)
+    level, cap = probability(level, "level"), call_cap(max_evals)
     problem = make_problem(fun, params, args, given)
+    df_resid = problem.provenance.student_degrees(problem.chart)
+    target = float(half_width(level, df_resid))
     chosen = (
         list(range(len(problem.names)))
         if which is None
@@ -142,6 +144,8 @@ def profile(
             stderr=centre.wald.stderr[chosen],
             names=names,
             n_evals=budget.spent,
+            errordef=0.5 / problem.scale,
+            df_resid=df_resid,
             diagnostics=diagnose_profile(findings, "interval", centre),
         ),
     )

@@ -66,6 +66,7 @@ def sandwich(
         clusters: A hashable label for each term, or for each row of two-dimensional terms.
             Scores are then summed within each of the G clusters, and the matrix is multiplied by
             `G / (G - 1) * (N - 1) / (N - K)`, for N observations and K free parameters.
+            Intervals and tests use Student's t and F, with `G - 1` degrees of freedom.
         lags: For terms, or rows of them, in order of time: the number of lags of a Newey-West
             estimate, with Bartlett's weights and no small-sample factor.
         common: `common(params, *args)` returns a part of the objective that belongs to no

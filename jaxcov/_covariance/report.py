@@ -136,6 +136,7 @@ def _constant_fields(base: BasePoint, method: str) -> dict[str, Any]:
         "method": method,
         "backend": base.evaluator.engine.backend,
         "names": problem.names,
+        "df_resid": problem.provenance.student_degrees(problem.chart),
         "_layout": problem.layout,
         "_criterion": Criterion.of(problem),
     }

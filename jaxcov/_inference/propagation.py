@@ -1,185 +1,415 @@
-"""Errors of derived quantities, by the delta method or from draws."""
+"""Errors of derived quantities, by the delta method or from draws.
+
+The same code serves one fit and a batch. The arrays of a result have a leading axis of fits only
+in a batch, and those that come from an evaluator always have one.
+"""
 
 from collections.abc import Callable, Iterable, Iterator
-from typing import Any
+from dataclasses import replace
+from typing import Any, NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxcov._covariance.result.covariance import Covariance
-from jaxcov._covariance.result.diagnostic import Diagnostic, list_names
-from jaxcov._covariance.result.estimates import Derived, Estimates
+from jaxcov._covariance.result.diagnostic import Diagnostic, Diagnostics, Verdicts, describe
+from jaxcov._covariance.result.estimates import Derived, Estimates, readdress, student_stretch
 from jaxcov._covariance.result.sparse import SparseCovariance
-from jaxcov._covariance.result.spread import Spread
+from jaxcov._covariance.result.spread import Spread, times
 from jaxcov._derivatives.differences.base_point import BasePoint
-from jaxcov._derivatives.jacobian import axis_seeds, largest_change, measure_jacobian, wide_jacobian
-from jaxcov._evaluation.routes import open_evaluator
-from jaxcov._linalg.arrays import Array
-from jaxcov._linalg.dense import find_square_root
+from jaxcov._derivatives.differences.ladder import COVERAGE
+from jaxcov._derivatives.differences.slopes import TOLERANCE, axis_steps, extrapolated_slopes
+from jaxcov._derivatives.jacobian import wide_jacobian
+from jaxcov._evaluation.memory import format_bytes, host_budget
+from jaxcov._evaluation.routes import UntraceableError, open_evaluator
+from jaxcov._linalg.arrays import (
+    BLOCK_NUMBERS,
+    EPS,
+    Array,
+    diagonal_matrices,
+    diagonals,
+    outer,
+    transposed,
+)
 from jaxcov._plain.thresholds import REPORTABLE
-from jaxcov._posterior.result import Posterior
+from jaxcov._posterior.estimate.reliability import lacks_variance
 from jaxcov._problem.layout import flatten
 from jaxcov._problem.options import Options, one_of, whole_number
-from jaxcov._problem.problem import make_problem
+from jaxcov._problem.problem import Problem, make_problem
 from jaxcov._problem.selection import read_names
 
-MIN_DRAWS = 4  # two antithetic pairs, the fewest that have a variance for an even function
+_MIN_DRAWS = 4  # two antithetic pairs, the fewest that have a variance for an even function
 _MIN_LINEAR = 0.05  # of the change over a standard error: with less, the slope is not the story
 _CANCELLED = 1e-8  # of its parts: a deviation this small is a constant, whose error cannot matter
-_MAX_LOST = 0.01  # of the draws' weight, outside the domain, for the rest to stand for the whole
+_MAX_LOST = 1  # percent of the draws' weight outside the domain, for the rest to stand for all
+_DRAW_COPIES = 8  # of the values at the draws, alive while their moments are taken
+_MIN_AUTODIFF_FITS = 1000  # for fewer, differences cost less than compiling
+_CHECK_STEP = 2.0**-14  # of a scale: a three-point difference is then good to about 1e-8
+_CHECK_TOLERANCE = 1e-6  # of the change over a standard error, between that and autodiff
+_HOST_SLOPES = 2**17  # that are extrapolated together, which bounds the memory of their ladders
+
+_FLAT = (
+    "The data do not determine {}: it changes along a flat direction of the model. Report a "
+    "combination that is determined."
+)
+_NOT_FINITE = "There is no error for {}, which is not finite at or beside the estimate."
+_NOT_LINEAR = (
+    "The delta method fails for {}, which is far from linear within a standard error. Use "
+    "method='simulation'."
+)
+_HEAVY_TAIL = (
+    "The draws of {} have so heavy a tail that the variance is infinite, or cannot be estimated "
+    "from them, as for a ratio whose denominator can be near zero. The median is given in place "
+    "of the mean. Report quantiles from interval(), which hold; or if the draws are few, take "
+    "more."
+)
 
 
 def propagate(
     source: Estimates,
     g: Callable[..., Any],
-    args: tuple[Any, ...],
-    method: str | None,
-    draws: int,
-    seed: int | None,
-    names: Iterable[Any] | None,
+    args: tuple[Any, ...] = (),
+    method: str | None = "delta",
+    draws: int = _MIN_DRAWS,
+    seed: int | None = None,
+    names: Iterable[Any] | None = None,
+    in_axes: Any = None,
 ) -> Derived:
     if not callable(g):
         raise TypeError(f"g must be callable, not {type(g).__name__}")
-    sampled = isinstance(source, Posterior) or getattr(source, "draws", None) is not None
-    method = one_of(
-        method or ("simulation" if sampled else "delta"), ("delta", "simulation"), "method"
-    )
-    draws = whole_number(draws, "draws", MIN_DRAWS)
-    options = Options(names=source.names)
-    if (source.stderr != 0).any():
-        options["fixed"] = source.stderr == 0
-    if isinstance(source, Covariance):
-        options["bounds"] = source._bounds.T
-    problem = make_problem(g, source.unflatten(source._centre), args, options, label="g")
-    problem = problem.with_vector_function(problem.fun, "g")
-    with open_evaluator(problem, finite=not sampled or method == "delta") as evaluator:
+    if in_axes is not None and not source._is_batch:
+        raise TypeError("in_axes is for a batch, and this is the result of one fit")
+    if not len(source._verdicts.kind):
+        raise ValueError("this batch has no fits, so there is no point at which to call g")
+    default = "simulation" if source._is_sampled else "delta"
+    method = one_of(method or default, ("delta", "simulation"), "method")
+    draws = whole_number(draws, "draws", _MIN_DRAWS)
+    problem = _make_problem(source, g, args, in_axes)
+    must_be_finite = not source._is_batch and (method == "delta" or not source._is_sampled)
+    with open_evaluator(problem, finite=must_be_finite) as evaluator:
         base = BasePoint.of(evaluator)
         assert problem.reader.first is not None
         _, layout, defaults = flatten(problem.reader.first.example, "the value of g", stem="g")
         labels = read_names(names, defaults)
         if method == "delta":
-            spread, found = _by_delta_method(source, base, labels)
-            return Derived(
-                value=base.value[0],
-                method=method,
-                names=labels,
-                diagnostics=found,
-                _layout=layout,
-                _spread=spread,
-            )
-        values, weights, found = _simulate(source, base, draws, seed, labels)
-        mean = weights @ values
-        centred = values - mean
-        spread = Spread.of_factor(find_square_root(centred.T * weights @ centred))
-        if (source._spread.limit != 0).any():  # draws cannot show a variance that does not exist
-            linear, inherited = _by_delta_method(source, base, labels)
-            spread, found = linear._replace(factor=spread.factor), found + inherited
-            values = np.where(spread.limit == 0, values, np.nan)
+            spread, verdicts = _by_delta_method(source, base, labels)
+            value = _as_in(source, base.value)
+            values = {"value": value, "df_resid": source.df_resid, "_spread": spread}
         else:
-            found += source.diagnostics
-    return Derived(
-        value=mean,
-        method=method,
-        draws=values,
-        weights=weights,
-        names=labels,
-        diagnostics=found,
-        _layout=layout,
-        _spread=spread,
+            values, verdicts = _by_simulation(source, base, draws, seed, labels)
+    return source._derive(Derived, verdicts, **values, method=method, names=labels, _layout=layout)
+
+
+def _make_problem(source: Estimates, g: Callable[..., Any], args: Any, in_axes: Any) -> Problem:
+    """g as a function of the parameters that have an error, within their bounds."""
+    options = Options(names=source.names)
+    if not (is_constant := source._by_fit(source.stderr == 0).all(axis=0)).all():
+        options["fixed"] = is_constant
+    if isinstance(source, Covariance):
+        bounds = source._by_fit(source._bounds)
+        options["bounds"] = np.transpose([bounds[:, 0].min(axis=0), bounds[:, 1].max(axis=0)])
+    point = source.unflatten(source._centre)
+    problem = make_problem(
+        g, point, args, options, label="g", batched=source._is_batch, in_axes=in_axes
     )
+    return problem.with_vector_function(problem.fun, "g")
+
+
+def _as_in(source: Estimates, by_fit: Array) -> Array:
+    """Drop the leading axis of fits, unless `source` is a batch."""
+    return by_fit if source._is_batch else by_fit[0]
+
+
+def explain_linear(
+    source: Estimates, uses: Array, spread: Spread, names: tuple[str, ...], is_poor: Any = False
+) -> Verdicts:
+    """The diagnostics of quantities that are taken as linear in the source's estimates.
+
+    Each gets those of the estimates that it `uses`, a mask (..., quantities, estimates). `singular`
+    is the exception, since a combination may be determined although its parts are not.
+    """
+    limit = source._by_fit(spread.limit)
+    uses = np.broadcast_to(uses, (*limit.shape, len(source.names)))
+    is_poor = np.broadcast_to(is_poor, limit.shape)
+
+    def explain(diagnostics: Diagnostics, fit: int) -> Iterator[Diagnostic]:
+        has_cause, uses_flat = np.zeros((2, len(names)), dtype=bool)
+        for diagnostic in diagnostics:
+            reached = uses[fit] @ source._concerns(diagnostic, fit)
+            if diagnostic.code == "singular":
+                uses_flat |= reached
+            else:
+                has_cause |= reached & diagnostic.serious
+                yield from readdress(diagnostic, names, reached)
+        yield from describe(
+            "singular", _FLAT, names, np.isinf(limit[fit]) & (uses_flat | ~has_cause)
+        )
+        yield from describe("inaccurate", _NOT_FINITE, names, np.isnan(limit[fit]) & ~has_cause)
+        yield from describe("inaccurate", _NOT_LINEAR, names, is_poor[fit])
+
+    return source._rewrite(explain, uses, np.isinf(limit), np.isnan(limit), is_poor)
+
+
+class _Slopes(NamedTuple):
+    """The Jacobians (fits, quantities, coordinates) of g, and bounds on their errors.
+
+    `change` has the size of g's change over one standard error of each coordinate.
+    """
+
+    jacobian: Array
+    error: Array
+    change: Array
 
 
 def _by_delta_method(
-    source: Estimates, base: BasePoint, names: tuple[str, ...]
-) -> tuple[Spread, tuple[Diagnostic, ...]]:
+    source: Estimates, base: BasePoint, names: tuple[str, ...], must_be_linear: bool = True
+) -> tuple[Spread, Verdicts]:
     """Return the spread J C J', for the Jacobian J of g and the source's covariance C."""
     free = base.evaluator.problem.free
-    scales = np.sqrt(source._spread.variances[free])
+    scales = np.sqrt(source._by_fit(source._spread.variances)[:, free])
+    has_no_error = source._by_fit(source._spread.limit != 0)[:, free]
+    if has_no_error.any():
+        scales = np.where(
+            has_no_error & ~(scales > 0), abs(axis_steps(base.origin, scales)), scales
+        )
     if isinstance(source, SparseCovariance):
         source._spread.require(len(names), len(source.names))
-        slopes, errors, change = wide_jacobian(base, scales)
+        slopes, errors, change = (part[None] for part in wide_jacobian(base, scales[0]))
     else:
-        slopes, errors = measure_jacobian(base, axis_seeds(base, scales))
-        change = largest_change(base, np.diag(scales))
-    jacobian, error = np.zeros((2, len(names), len(source.names)))
-    jacobian[:, free], error[:, free] = slopes, errors
-    spread = source._spread.transform(jacobian, error)
-    deviation, exists = np.linalg.norm(spread.factor, axis=1), spread.limit == 0
+        slopes, errors, changes = _measure_slopes(base, scales)
+        # g is as undetermined as a parameter that it changes with, even where its slope vanishes.
+        is_hidden = has_no_error[:, None] & (changes > 0) & (np.abs(slopes) <= errors)
+        slopes = np.where(is_hidden, changes / scales[:, None], slopes)
+        errors, change = np.where(is_hidden, 0, errors), np.fmax.reduce(changes, axis=2)
+    jacobian, error = np.zeros((2, len(scales), len(names), len(source.names)))
+    jacobian[..., free], error[..., free] = slopes, errors
+    spread = source._spread.transform(_as_in(source, jacobian), _as_in(source, error))
 
     # Where the slope vanishes, as for x^2 at 0, the delta method would claim certainty.
-    linear = np.abs(jacobian[:, free]) @ scales
-    doubt = error[:, free] @ scales
-    measured = doubt <= REPORTABLE * np.maximum(deviation, _CANCELLED * linear)
-    poor = exists & (change > 0) & ((linear < _MIN_LINEAR * change) | ~measured)
+    linear, doubt = times(np.abs(slopes), scales), times(errors, scales)
+    is_measured = doubt <= REPORTABLE * np.maximum(np.sqrt(spread.variances), _CANCELLED * linear)
+    is_bent = (linear < _MIN_LINEAR * change) | ~is_measured
+    is_poor = must_be_linear & (spread.limit == 0) & (change > 0) & is_bent
+    uses = (np.abs(jacobian) > error) | np.isnan(jacobian)
+    return spread, explain_linear(source, uses, spread, names, is_poor)
 
-    def names_of(mask: Array) -> tuple[str, ...]:
-        return tuple(name for name, flag in zip(names, mask) if flag)
 
-    reasons = (
-        (
-            "singular",
-            np.isinf(spread.limit),
-            "The data do not determine {}: it changes along a flat direction of the model. "
-            "Report a combination that is determined.",
-        ),
-        (
-            "not_minimum",
-            np.isnan(spread.limit),
-            "There is no error for {}: it depends on parameters that have none. "
-            "See their diagnostics.",
-        ),
-        (
-            "inaccurate",
-            poor,
-            "The delta method fails for {}, which is far from linear within a standard error. "
-            "Use method='simulation'.",
-        ),
+def _measure_slopes(base: BasePoint, scales: Array) -> _Slopes:
+    """By autodiff in a large batch, where values confirm it, and otherwise by extrapolation."""
+    (count, width), size = base.value.shape, scales.shape[1]
+    slopes = _by_autodiff(base, scales) if count >= _MIN_AUTODIFF_FITS else None
+    if slopes is None:
+        slopes = _Slopes(*np.full((3, count, width, size), np.nan))
+    is_finite = ~np.isnan(base.value).any(axis=1)
+    left = np.flatnonzero(np.isnan(slopes.jacobian).any(axis=(1, 2)) & is_finite)
+    height = max(_HOST_SLOPES // (size * max(size, width)), 1)
+    for fits in (left[start : start + height] for start in range(0, len(left), height)):
+        for field, found in zip(slopes, _by_differences(base.only(fits), scales[fits])):
+            field[fits] = found
+    return slopes
+
+
+def _by_differences(base: BasePoint, scales: Array) -> _Slopes:
+    steps = axis_steps(base.origin, scales)
+    slopes, truncation, noise = extrapolated_slopes(base, diagonal_matrices(steps), TOLERANCE)
+    fit, axis = np.indices(scales.shape).reshape(2, -1)
+    changes = base.rise_along(np.eye(scales.shape[1]), fit, axis, scales.ravel())
+    return _Slopes(
+        transposed(slopes) / steps[:, None],
+        transposed(truncation + COVERAGE * noise) / np.abs(steps[:, None]),
+        transposed(np.abs(changes).reshape(slopes.shape)),
     )
-    found = [
-        Diagnostic(code, text.format(list_names(names_of(mask))), names_of(mask))
-        for code, mask, text in reasons
-        if mask.any()
-    ]
-    used = {source.names[i] for i in np.flatnonzero((np.abs(jacobian) > error).any(axis=0))}
-    found += [
-        d
-        for d in source.diagnostics
-        if d.code not in ("singular", "not_minimum") and used.intersection(d.parameters)
-    ]
-    return spread, tuple(found)
 
 
-def _simulate(
-    source: Estimates, base: BasePoint, draws: int, seed: int | None, names: tuple[str, ...]
-) -> tuple[Array, Array, tuple[Diagnostic, ...]]:
-    """Evaluate g at the source's own draws, or at antithetic Gaussian ones.
+def _by_autodiff(base: BasePoint, scales: Array) -> _Slopes | None:
+    """The slopes of all fits from one compiled call. None if JAX cannot differentiate g.
 
-    Returns the values (draws, quantities) and their weights, without the draws at which g fails.
+    A fit's Jacobian is NaN unless differences of g's values agree with it. They are one-sided, so
+    that they keep within the bounds and see a kink. Their steps are a part of the standard error
+    or of the estimate, whichever suits g, since a poor fit's error may dwarf its estimate.
     """
-    blocks: Iterable[Array]
-    if (weighted := source._weighted_draws()) is None:
-        blocks, weights = _draw_antithetic(source, draws, seed), np.full(draws, 1 / draws)
-    else:
-        points, weights = (array[weighted[1] > 0] for array in weighted)
-        blocks = [points]
-    free = base.evaluator.problem.free
-    values = np.vstack([base.evaluator.at(block[:, free]) for block in blocks])
-    usable = ~np.isnan(values).any(axis=1)
-    if not usable.any():
-        raise ValueError("g is not finite at any draw")
-    lost = weights[~usable].sum()
-    message = (
-        f"{100 * lost:.2g}% of the draws lie outside the bounds or the domain of g, and were left "
-        "out. Estimate the parameters on a scale with no edge, such as a logarithm."
+    problem, program = base.evaluator.problem, base.evaluator.engine.program
+    if program is None or not program.x64 or program.has_callback or problem.per_fit is None:
+        return None
+    (count, width), size = base.value.shape, scales.shape[1]
+
+    def slopes_of_fit(x: jax.Array, *args: Any) -> jax.Array:
+        *own, scale, lower, upper = args
+
+        def g(x: jax.Array) -> jax.Array:
+            return jnp.ravel(problem.fun(x, *own))
+
+        def rises(steps: jax.Array) -> jax.Array:
+            """(quantities, coordinates), and NaN for a step that would cross a bound."""
+            is_inside = (lower <= x + steps) & (x + steps <= upper)
+            values = jax.vmap(g, out_axes=1)(x + jnp.diag(jnp.where(is_inside, steps, 0)))
+            return jnp.where(is_inside & jnp.isfinite(values), values - value[:, None], jnp.nan)
+
+        value, jacobian = g(x), jax.jacfwd(g)(x)
+        inward = jnp.where(upper - x < x - lower, -_CHECK_STEP, _CHECK_STEP)
+        allowed = _CHECK_TOLERANCE * (jnp.abs(jacobian) @ scale)[:, None] / scale
+        agrees = jnp.zeros(jacobian.shape, dtype=bool)
+        for steps in (inward * scale, inward * jnp.abs(x)):
+            differences = (4 * rises(steps / 2) - rises(steps)) / steps
+            agrees |= jnp.abs(differences - jacobian) <= allowed
+        return jnp.column_stack([value, jnp.where(agrees, jacobian, jnp.nan), rises(scale)]).ravel()
+
+    bounds = (np.broadcast_to(bound, (count, size)) for bound in (problem.lower, problem.upper))
+    extended = replace(
+        problem.with_vector_function(slopes_of_fit, "g"),
+        args=(*problem.args, scales, *bounds),
+        per_fit=(*problem.per_fit, True, True, True),
+        resources=replace(problem.resources, backend="jax"),
     )
-    found = (Diagnostic("at_bound", message, names, bool(lost > _MAX_LOST)),) if lost else ()
-    return values[usable], weights[usable] / weights[usable].sum(), found
+    try:
+        with open_evaluator(extended, checked=False, finite=False) as evaluator:
+            found = evaluator.value.reshape(count, width, -1)
+    except UntraceableError:
+        return None
+    # Only the values in `base` have been checked against the user's own call.
+    is_same = np.abs(found[..., 0] - base.value) <= _CHECK_TOLERANCE * np.abs(base.value)
+    jacobian = np.where(is_same[..., None], found[..., 1 : size + 1], np.nan)
+    return _Slopes(jacobian, TOLERANCE * np.abs(jacobian), np.abs(found[..., size + 1 :]))
 
 
-def _draw_antithetic(source: Estimates, draws: int, seed: int | None) -> Iterator[Array]:
-    """Yield Gaussian draws and their mirror images, in blocks that fit in memory."""
-    generator = np.random.default_rng(seed)
-    most = 2 * source._spread.block_rows if isinstance(source, SparseCovariance) else draws
-    for start in range(0, draws, most):
-        count = min(most, draws - start)
-        half = source._gaussian(-(-count // 2), generator)
-        yield np.vstack([half, 2 * source._centre - half])[:count]
+class _Sample(NamedTuple):
+    """The values (fits, draws, quantities) of g, and their weights (fits, draws).
+
+    A draw at which g fails has no weight and another draw's values. `lost` (fits,) is the weight
+    that such draws had. Where all are lost the values are NaN.
+    """
+
+    values: Array
+    weights: Array
+    lost: Array
+
+    @classmethod
+    def of(cls, base: BasePoint, blocks: Iterable[Array], weights: Array) -> "_Sample":
+        """Evaluate g at blocks (fits, draws, parameters) of draws."""
+        free, count = base.evaluator.problem.free, len(base.fits)
+
+        def evaluate(block: Array) -> Array:
+            fit = base.fits.repeat(block.shape[1])
+            values = base.evaluator.at(block[..., free].reshape(len(fit), -1), fit)
+            return values.reshape(count, block.shape[1], -1)
+
+        values = np.hstack([evaluate(block) for block in blocks])
+        is_usable = ~np.isnan(values).any(axis=2)
+        stand_in = values[base.fits, is_usable.argmax(axis=1)]
+        kept = np.where(is_usable | ~is_usable.any(axis=1, keepdims=True), weights, 0)
+        return cls(
+            np.where(is_usable[..., None], values, stand_in[:, None]),
+            kept / kept.sum(axis=1, keepdims=True),
+            np.sum(weights * ~is_usable, axis=1),
+        )
+
+
+def _by_simulation(
+    source: Estimates, base: BasePoint, draws: int, seed: int | None, names: tuple[str, ...]
+) -> tuple[dict[str, Any], Verdicts]:
+    """Return the fields of a `Derived` from the values of g at draws, and its diagnostics."""
+    moments, quantiles, is_undrawn = _draw(source, base, draws, seed)
+    if not source._is_batch and np.isnan([moments.values[0, 0], quantiles.values[0, 0]]).any():
+        raise ValueError("g is not finite at any draw")
+    mean = times(transposed(moments.values), moments.weights)
+    centred = transposed(moments.values - mean[:, None])
+    cov = centred * moments.weights[:, None] @ transposed(centred)
+    is_heavy = lacks_variance(moments.weights[:, None], centred**2 / diagonals(cov)[..., None])
+    for fit, column in zip(*np.nonzero(is_heavy)):
+        mean[fit, column] = np.quantile(
+            moments.values[fit, :, column], 0.5, weights=moments.weights[fit], method="inverted_cdf"
+        )
+    spread = Spread.of_factor(_as_in(source, _find_square_roots(cov)))
+    linear, missing = source._verdicts, np.zeros(mean.shape)
+    if is_undrawn.any():  # draws cannot show a variance that does not exist
+        by_slopes, linear = _by_delta_method(source, base, names, must_be_linear=False)
+        missing = np.where(is_undrawn[:, None], by_slopes.limit, 0)
+        spread = by_slopes._replace(factor=spread.factor)
+    limit = np.where((missing == 0) & (is_heavy | np.isnan(mean)), np.nan, missing)
+    # A fit with nothing to draw from has lost no draws, and has a cause of its own.
+    has_draws = np.isfinite(source._centre + source._spread.variances).all(axis=-1)
+    percent = np.ceil(100 * has_draws * np.maximum(moments.lost, quantiles.lost)).astype(int)
+
+    def explain(diagnostics: Diagnostics, fit: int) -> Iterator[Diagnostic]:
+        everything = np.ones(len(names), dtype=bool)
+        if is_undrawn[fit]:
+            yield from linear.distinct[linear.kind[fit]]
+        else:
+            for diagnostic in diagnostics:
+                if diagnostic.code != "heavy_tail":  # the new draws speak for themselves
+                    yield from readdress(diagnostic, names, everything)
+        yield from describe("heavy_tail", _HEAVY_TAIL, names, is_heavy[fit] & (missing[fit] == 0))
+        message = (
+            f"Up to {min(percent[fit], 100)}% of the draws lie outside the bounds or the domain of "
+            "g, and were left out. Estimate the parameters on a scale with no edge, such as a "
+            "logarithm."
+        )
+        if percent[fit]:
+            yield Diagnostic("at_bound", message, names, bool(percent[fit] > _MAX_LOST))
+
+    verdicts = source._verdicts.rewrite(explain, linear.kind, is_undrawn, is_heavy, percent)
+    values, weights = np.where(missing[:, None] == 0, quantiles.values, np.nan), quantiles.weights
+    if not source._is_batch:
+        values, weights = values[0, weights[0] > 0], weights[0, weights[0] > 0]
+    return {
+        "value": _as_in(source, mean),
+        "draws": values,
+        "weights": weights,
+        # The moments of draws that are Student's already allow for the estimated variance.
+        "df_resid": np.inf if source._is_sampled else source.df_resid,
+        "_spread": spread._replace(limit=_as_in(source, limit)),
+    }, verdicts
+
+
+def _draw(
+    source: Estimates, base: BasePoint, draws: int, seed: int | None
+) -> tuple[_Sample, _Sample, Any]:
+    """Evaluate g at the source's own draws, or else at antithetic ones.
+
+    Returns a sample for the moments and one for the quantiles, and a mask of the fits in which some
+    estimate could not be drawn. The samples differ where `df_resid` is finite. The quantiles are
+    then from Student's t, and the moments from the Gaussian, so that `stderr` is the scale of that
+    t, as it is by the delta method.
+    """
+    centre = source._by_fit(source._centre)[:, None]
+    if (weighted := source._weighted_draws()) is not None:
+        points, weights = map(source._by_fit, weighted)
+        is_needed = (weights > 0).any(axis=0)
+        points, weights = points[:, is_needed], weights[:, is_needed]
+        sample = _Sample.of(base, [np.where(np.isnan(points), centre, points)], weights)
+        return sample, sample, np.any(np.isnan(points), axis=(1, 2))
+
+    needed, room = 8 * _DRAW_COPIES * draws * base.value.size, host_budget(base.evaluator.problem)
+    if source._is_batch and needed > room:
+        raise ValueError(
+            f"{draws:,} draws for each of {len(centre):,} fits need about {format_bytes(needed)} "
+            "of memory. Take fewer draws, a part of the batch, or the delta method."
+        )
+    entropy, pairs = np.random.SeedSequence(seed).entropy, -(-draws // 2)
+    most = max(BLOCK_NUMBERS // centre.size, 1)
+    if isinstance(source, SparseCovariance):
+        most = source._spread.block_rows
+
+    def blocks(df: Any) -> Iterator[Array]:
+        generator = np.random.default_rng(entropy)
+        stretch = student_stretch(df, pairs, generator)
+        for start in range(0, pairs, most):
+            moves = source._spread.draws(min(most, pairs - start), generator)
+            moves = source._by_fit(moves * stretch[..., start : start + most, :])
+            mirrored = np.stack([moves, -moves], axis=2).reshape(len(moves), -1, moves.shape[2])
+            yield centre + mirrored[:, : draws - 2 * start]
+
+    weights = np.full(draws, 1 / draws)
+    gaussian = _Sample.of(base, blocks(np.inf), weights)
+    is_gaussian = np.isinf(source.df_resid).all()
+    student = gaussian if is_gaussian else _Sample.of(base, blocks(source.df_resid), weights)
+    return gaussian, student, source._by_fit(source._spread.limit != 0).any(axis=1)
+
+
+def _find_square_roots(cov: Array) -> Array:
+    """F with F F' = `cov`, for a stack of matrices that may be singular or NaN."""
+    scale = np.sqrt(diagonals(cov))
+    values, vectors = np.linalg.eigh(np.nan_to_num(cov / outer(scale)))
+    roots = np.sqrt(np.where(values > cov.shape[-1] * EPS * values[..., -1:], values, 0))
+    return np.asarray(scale[..., None] * vectors * roots[..., None, :])

@@ -79,4 +79,10 @@ def _rescale(result: Covariance, solution: Solution, count: int, working: float)
     if doubt > REPORTABLE or not result.value:
         diagnostics = (Diagnostic("inaccurate", _EXACT, result.names), *diagnostics)
     errors = result.stderr_rel_error + doubt * (result.stderr_rel_error > 0)
-    return replace(result, stderr_rel_error=errors, diagnostics=diagnostics, _spread=spread)
+    return replace(
+        result,
+        df_resid=float(degrees),
+        stderr_rel_error=errors,
+        diagnostics=diagnostics,
+        _spread=spread,
+    )

@@ -1,10 +1,11 @@
 """The results of a test and of `compare`."""
 
 from dataclasses import dataclass
-from math import nan
-from typing import TYPE_CHECKING, Literal
+from math import inf, nan
+from typing import TYPE_CHECKING, Any, Literal
 
 from jaxcov._covariance.result.base import Result
+from jaxcov._covariance.result.batch import Batched
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -15,9 +16,15 @@ if TYPE_CHECKING:
 class Test(Result):
     """A test of a hypothesis, as `wald_test` and `likelihood_ratio` give it.
 
+    The test of a batch has a leading axis of fits on every number and on `ok`, and is indexed as
+    the batch is.
+
     Attributes:
-        statistic: Under the hypothesis it has a chi-square distribution, in large samples.
-        df: The degrees of freedom of that distribution.
+        statistic: Under the hypothesis it has a chi-square distribution, in large samples; or an
+            F distribution, if `df_resid` is finite.
+        df: The number of independent restrictions, which is the chi-square's degrees of freedom,
+            or those of the numerator of F.
+        df_resid: Those of the denominator of F, or `inf`.
         p: The chance of a larger statistic.
         method: `"Wald"` or `"likelihood ratio"`.
         diagnostics: Those of the fits that bear on the test, and the test's own.
@@ -33,10 +40,18 @@ class Test(Result):
 
     statistic: float
     df: int
+    df_resid: Any = inf
     p: float
     method: str
 
     __test__ = False  # pytest would collect it from a user's test module
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class TestBatch(Batched, Test):
+    """A `Test` with a leading axis of fits."""
+
+    _single = Test
 
 
 @dataclass(frozen=True)

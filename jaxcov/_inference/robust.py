@@ -8,7 +8,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from jaxcov._covariance.result.covariance import Covariance
-from jaxcov._covariance.result.diagnostic import Diagnostic, list_names, pass_on
+from jaxcov._covariance.result.diagnostic import Diagnostic, list_names, pass_on, serious_first
 from jaxcov._covariance.result.sparse import SparseCovariance
 from jaxcov._covariance.result.spread import Spread
 from jaxcov._derivatives.differences.base_point import BasePoint
@@ -91,11 +91,13 @@ def robust_covariance(bread: Covariance, base: BasePoint, pooling: Pooling) -> C
         *pass_on(bread.diagnostics),
         *span_diagnostics(span, pooling.sampling, len(chart.free), bread.names),
     )
+    clusters = pooling.sampling.clusters
     return replace(
         bread,
+        df_resid=bread.df_resid if clusters is None else clusters - 1.0,
         stderr_rel_error=relative,
         method="sandwich",
-        diagnostics=tuple(sorted(found, key=lambda d: not d.serious)),
+        diagnostics=serious_first(found),
         _spread=spread,
         _sampling=pooling.sampling,
     )

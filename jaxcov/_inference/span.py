@@ -126,8 +126,8 @@ def span_diagnostics(
     if sampling.clusters is not None and count < FEW_CLUSTERS:
         message = (
             f"There are only {count} clusters, so the robust errors are uncertain and tend to be "
-            f"too small. Use Student's t with {count - 1} degrees of freedom for intervals, or a "
-            "wild cluster bootstrap."
+            "too small. Student's t allows for that only in part if the clusters are unequal; a "
+            "wild cluster bootstrap does better."
         )
         found.append(Diagnostic("few_clusters", message, names, False))
     return tuple(found)

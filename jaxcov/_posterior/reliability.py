@@ -22,6 +22,7 @@ _MAX_ERROR = 0.015  # of a deviation: three such errors approach 5%
 _MIN_EFFECTIVE = 100  # draws; with fewer, the stated errors are themselves unreliable
 _MIN_EFFECTIVE_SHARE = 0.002  # of the draws; with less, the proposal has missed
 _MIN_TAIL_TERM = 20  # times the mean term; a tail that stays below this cannot be heavy
+_CROWD = 16  # draws: so many of a tail with no variance hardly ever lie within a factor of two
 _HEAVY_DEGREES = 3.5  # a t with fewer has a variance that sampling cannot estimate, or none
 _NEGLIGIBLE_DEPTH = 7  # in log density below such a t: a thousandth of its tail
 _FAR = np.array([32.0, 128.0])  # deviations of the Laplace approximation
@@ -33,19 +34,39 @@ def pareto_k(weights: Array, extents: Array) -> float:
 
     A posterior with no variance can have tame weights, but never tame products.
     """
+    return max(_tail_index(weights), _tail_index(weights * (1 + extents)))
+
+
+def _tail_index(terms: Array) -> float:
     from arviz_stats.base import array_stats
 
-    def index(terms: Array) -> float:
-        with np.errstate(all="ignore"):
-            k = array_stats.pareto_khat(terms[None] / terms.max(), r_eff=1, tail="right")
-        # A fit to nearly equal terms reflects the shape of their ripples, and not a tail. No
-        # Pareto tail of index k keeps its largest of N terms far below N^k times the mean.
-        excess = terms.max() / terms.mean()
-        if excess < _MIN_TAIL_TERM:
-            return float(np.fmin(k, np.log(excess) / np.log(len(terms))))
-        return float(np.nan_to_num(k, nan=np.inf))
+    with np.errstate(all="ignore"):
+        k = array_stats.pareto_khat(terms[None] / terms.max(), r_eff=1, tail="right")
+    # A fit to nearly equal terms reflects the shape of their ripples, and not a tail. No
+    # Pareto tail of index k keeps its largest of N terms far below N^k times the mean.
+    excess = terms.max() / terms.mean()
+    if excess < _MIN_TAIL_TERM:
+        return float(np.fmin(k, np.log(excess) / np.log(len(terms))))
+    return float(np.nan_to_num(k, nan=np.inf))
 
-    return max(index(weights), index(weights * (1 + extents)))
+
+def lacks_variance(weights: Array, squares: Array) -> Array:
+    """Whether draws have too heavy a tail for a variance, along the last axis.
+
+    `squares` are their squared offsets in deviations. Rare values far from the rest fit a heavy
+    tail too, as an indicator's or an angle's do. But they are bounded, and so crowd together at
+    their extreme, where those of a heavy tail lie ever further apart.
+    """
+    terms = weights * (1 + squares)
+    is_heavy = terms.max(axis=-1) >= _MIN_TAIL_TERM * terms.mean(axis=-1)
+    for suspect in zip(*np.nonzero(is_heavy)):
+        own = np.broadcast_to(weights, squares.shape)[suspect]
+        own, offsets = own[own > 0], squares[suspect][own > 0]
+        top = np.sort(offsets)[-_CROWD:]
+        is_bounded = top[-3] == top[-1] or 2 * top[0] > top[-1]  # mirrored draws tie in pairs
+        # Roots have half the index, and settle to it sooner where a quantity is mostly constant.
+        is_heavy[suspect] = not is_bounded and 2 * _tail_index(np.sqrt(own * offsets)) > MAX_K
+    return np.asarray(is_heavy)
 
 
 def is_marginal(k: float) -> bool:

@@ -3,7 +3,10 @@
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import numpy as np
+
 from jaxcov._covariance.result.covariance import Covariance
+from jaxcov._covariance.result.diagnostic import Diagnostic
 from jaxcov._covariance.result.estimates import Estimates
 from jaxcov._linalg.arrays import Array
 
@@ -69,6 +72,14 @@ class Posterior(Estimates):
     @property
     def _centre(self) -> Array:
         return self.mean
+
+    @property
+    def _is_sampled(self) -> bool:
+        return True
+
+    def _concerns(self, diagnostic: Diagnostic, fit: int) -> Array:
+        """A fault in the draws is a fault of every parameter."""
+        return np.ones(len(self.names), dtype=bool)
 
     def _weighted_draws(self) -> tuple[Array, Array]:
         if self.draws is None or self.weights is None:

@@ -25,7 +25,7 @@ from typing import Any
 import numpy as np
 
 from jaxcov._covariance.result.base import Result
-from jaxcov._covariance.result.batch import Batched, CovarianceBatch, FitLabels
+from jaxcov._covariance.result.batch import Batched, CovarianceBatch, DerivedBatch, FitLabels
 from jaxcov._covariance.result.covariance import Covariance, Criterion, Sampling
 from jaxcov._covariance.result.diagnostic import Diagnostic, Verdicts
 from jaxcov._covariance.result.estimates import Derived, Estimates
@@ -33,7 +33,7 @@ from jaxcov._covariance.result.hessian import Hessian
 from jaxcov._covariance.result.sparse import SparseCovariance, SparseSpread
 from jaxcov._covariance.result.spread import Spread, StepRecord
 from jaxcov._inference.profile.results import Contour, Curve, Profile
-from jaxcov._inference.results import Comparison, Row, Test
+from jaxcov._inference.results import Comparison, Row, Test, TestBatch
 from jaxcov._linalg.sparse import SparseFactor
 from jaxcov._posterior.result import Batch, Posterior
 from jaxcov._presentation.summaries import summary
@@ -43,7 +43,9 @@ from jaxcov._problem.trees import Structure
 _VERSION = 3
 # The names in a file are part of its format, whatever the classes are called.
 _CLASSES: dict[str, Any] = {
-    "CovarianceBatch": CovarianceBatch,  # before the class that it extends
+    "CovarianceBatch": CovarianceBatch,  # before the classes that they extend
+    "DerivedBatch": DerivedBatch,
+    "TestBatch": TestBatch,
     "SparseCovariance": SparseCovariance,
     "Comparison": Comparison,
     "Contour": Contour,

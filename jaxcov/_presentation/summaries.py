@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from functools import singledispatch
+from typing import Any
 
 import numpy as np
 
@@ -19,23 +20,32 @@ _LONG_Z = 1e6  # from here, an exponent is shorter than two decimals
 _FINE_DIGITS = 3  # of an error, in a table whose point is a small difference between columns
 
 
-@singledispatch
 def summary(result: object) -> Table:
+    table = _table(result)
+    return _of_batch(result, table) if isinstance(result, Batched) else table
+
+
+@singledispatch
+def _table(result: object) -> Table:
     raise NotImplementedError
 
 
 def _wald_columns(result: Estimates) -> list[Column]:
-    from scipy.special import ndtr
+    from scipy.special import ndtr, stdtr
 
     centre, stderr = result._centre.ravel(), result.stderr.ravel()
     with np.errstate(all="ignore"):
         z = np.where((stderr > 0) & np.isfinite(stderr), centre / stderr, np.nan)
     lower, upper = (limit.ravel() for limit in result.interval())
+    df = np.repeat(result.df_resid, len(result.names))
+    is_gaussian = np.isinf(df)
     p = 2 * ndtr(-np.abs(z))
+    p[~is_gaussian] = 2 * stdtr(df[~is_gaussian], -np.abs(z[~is_gaussian]))
+    letter = "z" if is_gaussian.all() else "t"
     return [
         Column("estimate", "estimate", centre, stderr),
         Column("stderr", "std. error", stderr, stderr),
-        Column("z", "z", z, ".2f" if np.nanmax(np.abs(z), initial=0) < _LONG_Z else ".3g"),
+        Column(letter, letter, z, ".2f" if np.nanmax(np.abs(z), initial=0) < _LONG_Z else ".3g"),
         Column("p", "p", p, ".2g"),
         Column("lower", "2.5%", lower, stderr),
         Column("upper", "97.5%", upper, stderr),
@@ -46,6 +56,27 @@ def _cost(result: Covariance | Hessian | Posterior) -> str:
     return (
         f"method {result.method}, backend {result.backend}, {np.sum(result.n_evals):,} evaluations"
     )
+
+
+def _student_notes(df: Any) -> list[str]:
+    if not (finite := np.asarray(df)[np.isfinite(df)]).size:
+        return []
+    count = " to ".join(f"{each:,.10g}" for each in np.unique([finite.min(), finite.max()]))
+    return [f"Student's t on {count} degree{'' if count == '1' else 's'} of freedom."]
+
+
+def _scale(result: Covariance) -> str:
+    """The end of a sentence on what turned the function into a likelihood, if that is known."""
+    if (criterion := result._criterion) is None:
+        return "."
+    if criterion.residuals is not None:
+        return ", with errordef the residuals' estimated variance."
+    return f", with errordef {criterion.errordef:.6g}."
+
+
+def _errordef_notes(result: Profile | Contour) -> list[str]:
+    known = [] if result.errordef is None else [f"With errordef {result.errordef:.6g}."]
+    return [*known, *_student_notes(result.df_resid)]
 
 
 def _sampling_note(sampling: Sampling) -> str:
@@ -59,35 +90,40 @@ def _sampling_note(sampling: Sampling) -> str:
     return f"{note}, taken as independent."
 
 
-@summary.register
+@_table.register
 def _(result: Covariance) -> Table:
     errors = result.stderr_rel_error[np.isfinite(result.stderr)]
-    note = f"Function value {result.value:.10g}."
+    notes = [] if result._sampling is None else [_sampling_note(result._sampling)]
+    notes += [
+        *_student_notes(result.df_resid),
+        f"Function value {result.value:.10g}{_scale(result)}",
+    ]
     if errors.any():
-        note += f" Relative numerical error of the standard errors: up to {errors.max():.0e}."
+        notes.append(f"Relative numerical error of the standard errors: up to {errors.max():.0e}.")
     columns = [*_wald_columns(result), Column("stderr_rel_error", None, result.stderr_rel_error)]
     return Table(
         f"Covariance: {_cost(result)}",
         [result.names],
         ("parameter",),
         columns,
-        [note] if result._sampling is None else [_sampling_note(result._sampling), note],
+        notes,
         result.diagnostics,
     )
 
 
-@summary.register
+@_table.register
 def _(result: CovarianceBatch) -> Table:
     columns = [
         *_wald_columns(result),
         Column("stderr_rel_error", None, result.stderr_rel_error.ravel()),
     ]
-    notes = []
+    notes = _student_notes(result.df_resid)
     if result._routes is not None and len(result):
         counts = zip(np.bincount(result._routes), ROUTES)
-        notes = [f"Fits by route: {', '.join(f'{n:,} {route}' for n, route in counts if n)}."]
+        notes.insert(0, f"Fits by route: {', '.join(f'{n:,} {way}' for n, way in counts if n)}.")
+    notes.append(f"The functions' values are in .value{_scale(result)}")
     title = f"Covariances of {len(result):,} fits: {_cost(result)}"
-    return _of_batch(result, Table(title, [result.names], ("parameter",), columns, notes))
+    return Table(title, [result.names], ("parameter",), columns, notes)
 
 
 def _of_batch(result: Batched, table: Table) -> Table:
@@ -122,15 +158,20 @@ def _of_batch(result: Batched, table: Table) -> Table:
     )
 
 
-@summary.register
+@_table.register
 def _(result: Derived) -> Table:
     title = f"Derived quantities: method {result.method}"
     return Table(
-        title, [result.names], ("quantity",), _wald_columns(result), (), result.diagnostics
+        title,
+        [result.names],
+        ("quantity",),
+        _wald_columns(result),
+        _student_notes(result.df_resid),
+        result.diagnostics,
     )
 
 
-@summary.register
+@_table.register
 def _(result: Posterior) -> Table:
     mode, stderr = result.covariance, result.stderr
     columns = [
@@ -146,7 +187,7 @@ def _(result: Posterior) -> Table:
     notes = [
         f"{draws:,} draws{outside}; effective sample size {result.ess:,.0f}; "
         f"Pareto k {result.pareto_k:.2f}.",
-        f"Log evidence {result.log_evidence:.5f} +/- {result.log_evidence_error:.1e}.",
+        f"Log evidence {result.log_evidence:.5f} +/- {result.log_evidence_error:.1e}{_scale(mode)}",
     ]
     if result.method == "baker":
         notes += [
@@ -166,7 +207,7 @@ def _(result: Posterior) -> Table:
     )
 
 
-@summary.register
+@_table.register
 def _(result: Hessian) -> Table:
     rows, columns = np.triu_indices(len(result.names))
     index = [np.array(result.names, dtype=object)[each] for each in (rows, columns)]
@@ -179,7 +220,7 @@ def _(result: Hessian) -> Table:
     )
 
 
-@summary.register
+@_table.register
 def _(result: Profile) -> Table:
     width = np.fmin(
         result.stderr, np.fmax(result.upper - result.params, result.params - result.lower)
@@ -196,33 +237,41 @@ def _(result: Profile) -> Table:
         f"Profile likelihood: {100 * result.level:.4g}% intervals, {result.n_evals:,} evaluations"
     )
     return Table(
-        title, [result.names], ("parameter",), columns, (), result.diagnostics, _FINE_DIGITS
+        title,
+        [result.names],
+        ("parameter",),
+        columns,
+        _errordef_notes(result),
+        result.diagnostics,
+        _FINE_DIGITS,
     )
 
 
-@summary.register
+@_table.register
 def _(result: Contour) -> Table:
     columns = [
         Column(name, name, values, ".6g") for name, values in zip(result.names, result.points.T)
     ]
     title = f"Joint profile region: {100 * result.level:.4g}%, {result.n_evals:,} evaluations"
     index = [str(i) for i in range(len(result.points))]
-    return Table(title, [index], ("point",), columns, (), result.diagnostics)
+    return Table(title, [index], ("point",), columns, _errordef_notes(result), result.diagnostics)
 
 
-@summary.register
+@_table.register
 def _(result: Test) -> Table:
+    is_f = not np.isinf(result.df_resid).all()
     columns = [
-        Column("statistic", "chi-square", [result.statistic], ".5g"),
-        Column("df", "df", [result.df], ","),
-        Column("p", "p", [result.p], ".2g"),
+        Column("statistic", "F" if is_f else "chi-square", np.ravel(result.statistic), ".5g"),
+        Column("df", "df", np.ravel(result.df), ","),
+        *([Column("df_resid", "residual df", np.ravel(result.df_resid), ",.10g")] if is_f else []),
+        Column("p", "p", np.ravel(result.p), ".2g"),
     ]
     return Table(
         "Test of a hypothesis", [[result.method]], ("test",), columns, (), result.diagnostics
     )
 
 
-@summary.register
+@_table.register
 def _(result: Comparison) -> Table:
     layout = (
         ("hessian_distance", "Hessian dist.", ".1e"),

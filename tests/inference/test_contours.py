@@ -218,3 +218,9 @@ def test_table_plot_and_file(tmp_path):
 def test_bad_input(call, message):
     with pytest.raises(ValueError, match=message):
         jaxcov.contour(lambda x: x @ x, np.zeros(3), **{"which": [0, 1]} | call)
+
+
+def test_names_in_the_table_cannot_drive_a_terminal():
+    names = ["two\nlines", "\x1b[2J"]
+    region = jaxcov.contour(lambda x: x @ x, np.zeros(2), which=[0, 1], names=names)
+    assert r"two\nlines" in str(region) and "\x1b" not in str(region) + region._repr_html_()

@@ -96,10 +96,10 @@ def test_a_hypothesis_on_a_bound_is_noted():
 
 def test_warnings_are_passed_on():
     pinned = flagged(_gaussian, [-2, 1], bounds={0: (0, None)})
-    assert "at_bound" in codes(flagged(pinned.wald_test, 1))
-    assert "at_bound" in codes(
-        flagged(jaxcov.likelihood_ratio, pinned, _gaussian([-2, 1], fixed=0))
-    )
+    assert codes(flagged(pinned.wald_test, 0)) == {"at_bound"} and pinned.wald_test(1).ok
+    ratio = jaxcov.likelihood_ratio(pinned, _gaussian([-2, 1], fixed=0))
+    assert ratio.ok and codes(ratio) == {"at_bound"} and "halve p" in str(ratio)
+    assert_allclose([ratio.statistic, ratio.p], [0, 1], atol=1e-4)
     with pytest.warns(jaxcov.CovarianceWarning, match="at_bound"):
         assert_allclose(pinned.aic, 8)
     worse = _gaussian([0, 0, 3], fixed=2)
@@ -212,12 +212,14 @@ def test_a_restriction_matrix_meets_constraints_bounds_and_flat_directions():
     assert np.isnan(flagged(flat.wald_test, [[1, 1]]).p)
 
 
-def test_a_contrast_that_is_given_as_indices_is_noted():
+def test_a_contrast_that_is_given_as_indices_is_refused():
     result = _gaussian([1, 2, 3])
-    for contrast in ([0, 0, 1], [1, -1, 0]):
-        (note,) = result.wald_test(contrast).diagnostics
-        assert note.code == "ambiguous_index" and "restriction matrix" in note.message
-    assert result.wald_test([0, 1, 2]).diagnostics == result.wald_test([-1]).diagnostics == ()
+    for contrast in ([0, 0, 1], (1, -1, 0), np.array([1, 1, -2]), [1, 2, 3], [0, 0, 0, 1]):
+        with pytest.raises(ValueError, match="restriction matrix"):
+            result.wald_test(contrast)
+    assert result.wald_test([2, 0, 1]).diagnostics == result.wald_test([-1]).diagnostics == ()
+    both = _gaussian([1, 2]).wald_test([0, 1])
+    assert both.ok and both.df == 2 and codes(both) == {"ambiguous_index"}
     with pytest.raises(TypeError, match="restriction matrix"):
         result.wald_test([0.5, 0.5, -1.0])
 

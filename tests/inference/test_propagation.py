@@ -83,7 +83,34 @@ def test_interval_and_sample(fitted):
         fitted.interval(95)
 
 
-GROUPS = np.random.default_rng(5).integers(0, 17, 400)
+def _ratio_model(p):
+    return ((p[0] + 1) * 3) ** 2 / 2 + ((p[1] - 2) * 5) ** 2 / 2
 
 
-SAMPLE = np.random.default_rng(0).gamma(2, 3, 15)
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("measure", [jaxcov.covariance, jaxcov.posterior])
+def test_a_ratio_has_quantiles_and_no_variance(measure, seed):
+    source = measure(_ratio_model, [-1.0, 2.0])
+    found = flagged(
+        source.propagate, lambda p: [-p[1] / p[0], p[1]], method="simulation", seed=seed
+    )
+    assert codes(found) == {"heavy_tail"} and np.isnan(found.stderr[0])
+    # The denominator is nearly always negative, so the ratio is below t if p1 + t p0 is negative.
+    points = np.array([found.value[0], *np.array(found.interval(0.9))[:, 0]])
+    assert_allclose(
+        stats.norm.cdf((points - 2) / np.hypot(points / 3, 0.2)), [0.5, 0.05, 0.95], atol=0.01
+    )
+    assert_allclose(found.select(1).stderr, 0.2, 0.03)
+    assert codes(flagged(found.propagate, lambda q: q[0], method="delta")) == {"heavy_tail"}
+    assert found.propagate(lambda q: jnp.arctan(q[0])).ok
+
+
+def test_skewed_and_rare_quantities_keep_their_variance():
+    source = jaxcov.covariance(lambda x: x**2 / 2, 0.0)
+    found = source.propagate(
+        lambda x: [jnp.exp(x / 2), x**2, x > 3, jnp.maximum(x - 1, 0), 1.0], method="simulation"
+    )
+    rare = stats.norm.sf(3) ** 0.5
+    assert_allclose(
+        found.stderr[[0, 1, 2, 4]], [stats.lognorm(0.5).std(), 2**0.5, rare, 0], 0.3, 1e-9
+    )

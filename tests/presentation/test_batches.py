@@ -52,7 +52,7 @@ def test_a_smaller_batch_keeps_what_belongs_to_each_fit(batch, key):
 
 def test_empty_and_bad_selections(batch):
     assert len(batch[[]]) == len(batch[np.zeros(4, bool)].to_frame()) == 0
-    assert "0 fits" in str(batch[:0])
+    assert "0 fits" in str(batch[:0]) and batch[:0].select("u").wald_test(0).p.shape == (0,)
     for key in ("u", (0, 1), 1.0, [0.5], True):
         with pytest.raises(TypeError, match="indexed by"):
             batch[key]

@@ -11,7 +11,7 @@ from iminuit import Minuit, cost
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.optimize import brentq
 from scipy.special import digamma
-from scipy.stats import gamma, norm
+from scipy.stats import f, gamma, norm
 from statsmodels.miscmodels.ordinal_model import OrderedModel
 from statsmodels.othermod.betareg import BetaModel
 from statsmodels.sandbox.regression.penalized import TheilGLS
@@ -118,7 +118,9 @@ def test_the_other_functions_take_a_peer():
     peer = FITS["OLS"]()
     offsets = jaxcov.contour(peer, which=["a", "b"]).points - peer.params.to_numpy()[1:]
     precision = np.linalg.inv(peer.cov_params().iloc[1:, 1:])
-    assert_allclose(np.sum(offsets @ precision * offsets, axis=1), 5.991465, 1e-3)
+    assert_allclose(
+        np.sum(offsets @ precision * offsets, axis=1), 2 * f.ppf(0.95, 2, peer.df_resid), 1e-3
+    )
 
 
 def test_a_likelihood_ratio_counts_a_scale_that_is_not_among_the_parameters():

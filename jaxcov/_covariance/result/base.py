@@ -7,12 +7,14 @@ or propagate hand it to a higher part, which they import on use. No other code i
 import os
 import warnings
 from dataclasses import dataclass, fields
-from typing import TYPE_CHECKING, TypeVar
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, ClassVar, TypeVar
 
 import numpy as np
 
-from jaxcov._covariance.result.diagnostic import CovarianceWarning, Diagnostic
+from jaxcov._covariance.result.diagnostic import CODES, CovarianceWarning, Diagnostic, Verdicts
 from jaxcov._linalg.arrays import Array
+from jaxcov._problem.options import one_of
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -26,9 +28,15 @@ def frozen(array: Array) -> Array:
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Result:
-    """What every public result can do."""
+    """What every public result can do.
+
+    Code that builds one result from another treats a single fit as a batch of one. It reads
+    `_verdicts`, works on the last axes of the arrays, and ends with `_derive`.
+    """
 
     diagnostics: tuple[Diagnostic, ...]
+
+    _is_batch: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
         for field in fields(self):
@@ -39,6 +47,21 @@ class Result:
     def ok(self) -> bool:
         """Whether the result can be reported as it stands: no diagnostic is serious."""
         return not any(diagnostic.serious for diagnostic in self.diagnostics)
+
+    @property
+    def _verdicts(self) -> Verdicts:
+        return Verdicts([self.diagnostics], np.zeros(1, dtype=int))
+
+    def _by_fit(self, array: Any) -> Array:
+        """One of this result's arrays, with a leading axis of fits even if there is only one."""
+        return np.asarray(array) if self._is_batch else np.asarray(array)[None]
+
+    def _derive(self, cls: type["AnyResult"], verdicts: Verdicts, **values: Any) -> "AnyResult":
+        """A result of class `cls` for the same fits as this one."""
+        for name, value in values.items():
+            if isinstance(value, np.ndarray | np.generic) and not value.ndim:
+                values[name] = value.item()
+        return cls(**values, diagnostics=verdicts.distinct[0])
 
     def _complaint(self) -> str:
         return "\n".join(str(diagnostic) for diagnostic in self.diagnostics if diagnostic.serious)
@@ -100,6 +123,50 @@ class Result:
         from jaxcov._presentation.summaries import summary
 
         return summary(self).html()
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class NamedResult(Result):
+    """A result for some parameters or quantities, to which its diagnostics refer by name."""
+
+    names: tuple[str, ...]
+
+    def flagged(self, code: str) -> Array:
+        """Find the parameters that a diagnostic of one kind names.
+
+        Args:
+            code: The kind, such as `"at_bound"`.
+
+        Returns:
+            A mask in the order of `names`, with a leading axis of fits for a batch.
+
+        Raises:
+            ValueError: If no diagnostic can have that code.
+
+        Examples:
+            >>> import jaxcov, numpy as np, warnings
+            >>> with warnings.catch_warnings(action="ignore"):
+            ...     result = jaxcov.covariance(lambda p: np.square(p[0]), [0.0, 0.0])
+            >>> result.flagged("singular")
+            array([False,  True])
+        """
+        one_of(code, CODES, "code")
+        distinct, kind = self._verdicts
+        masks = np.zeros((len(distinct), len(self.names)), dtype=bool)
+        for mask, diagnostics in zip(masks, distinct):
+            for diagnostic in diagnostics:
+                if diagnostic.code == code:
+                    mask |= self._named_by(diagnostic)
+        return masks[kind] if self._is_batch else masks[0]
+
+    @cached_property
+    def _places(self) -> dict[str, int]:
+        return {name: place for place, name in enumerate(self.names)}
+
+    def _named_by(self, diagnostic: Diagnostic) -> Array:
+        mask = np.zeros(len(self.names), dtype=bool)
+        mask[[self._places[name] for name in diagnostic.parameters if name in self._places]] = True
+        return mask
 
 
 AnyResult = TypeVar("AnyResult", bound=Result)

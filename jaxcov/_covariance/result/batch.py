@@ -8,9 +8,10 @@ from typing import Any, ClassVar, NamedTuple, NoReturn
 
 import numpy as np
 
-from jaxcov._covariance.result.base import Result, frozen
+from jaxcov._covariance.result.base import AnyResult, Result, frozen
 from jaxcov._covariance.result.covariance import Covariance
 from jaxcov._covariance.result.diagnostic import Verdicts
+from jaxcov._covariance.result.estimates import Derived, Estimates
 from jaxcov._linalg.arrays import Array
 
 # Where the fits of a batch were settled. Saved files hold positions in this tuple.
@@ -42,7 +43,25 @@ class Batched(Result):
     diagnostics: Any
     _labels: FitLabels | None = None
 
+    _is_batch = True
     _single: ClassVar[type[Result]]
+    _class_for: ClassVar[dict[type[Result], Any]] = {}  # the batch's class, for each `_single`
+
+    def __init_subclass__(cls) -> None:
+        if "_single" in vars(cls):
+            Batched._class_for[cls._single] = cls
+
+    def __post_init__(self) -> None:
+        if hasattr(self, "df_resid"):
+            object.__setattr__(self, "df_resid", np.broadcast_to(self.df_resid, len(self)))
+        super().__post_init__()
+
+    def _derive(self, cls: type[AnyResult], verdicts: Verdicts, **values: Any) -> AnyResult:
+        result: AnyResult = self._class_for[cls](
+            **values, diagnostics=verdicts.per_fit(), _labels=self._labels
+        )
+        vars(result)["_verdicts"] = verdicts  # which saves grouping the fits again
+        return result
 
     @cached_property
     def _verdicts(self) -> Verdicts:
@@ -112,7 +131,22 @@ def _take(value: Any, fits: Any) -> Any:
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class CovarianceBatch(Batched, Covariance):
+class _EstimatesBatch(Batched, Estimates):
+    def sample(self, size: int = 1000, seed: int | None = 0) -> Array:
+        """Random vectors for every fit, shaped (fits, size, parameters)."""
+        seeds = np.random.default_rng(seed).integers(2**63, size=len(self))
+        return np.stack([fit.sample(size, own) for fit, own in zip(self, seeds)])
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class DerivedBatch(_EstimatesBatch, Derived):
+    """A `Derived` with a leading axis of fits."""
+
+    _single = Derived
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class CovarianceBatch(_EstimatesBatch, Covariance):
     """A `Covariance` with a leading axis of fits. Indexing gives the result of one fit.
 
     `_routes` has each fit's position in `ROUTES`. The counts in `_criterion` may be arrays.
@@ -123,21 +157,3 @@ class CovarianceBatch(Batched, Covariance):
     _routes: Array | None = None
 
     _single = Covariance
-
-    def __post_init__(self) -> None:
-        object.__setattr__(self, "df_resid", np.broadcast_to(self.df_resid, len(self)))
-        super().__post_init__()
-
-    def sample(self, size: int = 1000, seed: int | None = 0) -> Array:
-        """Random vectors for every fit, shaped (fits, size, parameters)."""
-        seeds = np.random.default_rng(seed).integers(2**63, size=len(self))
-        return np.stack([fit.sample(size, own) for fit, own in zip(self, seeds)])
-
-    def propagate(self, *args: Any, **options: Any) -> NoReturn:
-        raise TypeError("propagate works on one fit of a batch: use result[i].propagate(g)")
-
-    def select(self, which: Any) -> NoReturn:
-        raise TypeError("select works on one fit of a batch: use result[i].select(which)")
-
-    def wald_test(self, *args: Any, **options: Any) -> NoReturn:
-        raise TypeError("wald_test works on one fit of a batch: use result[i].wald_test(which)")

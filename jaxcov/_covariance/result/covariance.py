@@ -4,7 +4,10 @@ import math
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from jaxcov._covariance.result.base import warn_if_not_ok
+from jaxcov._covariance.result.diagnostic import Diagnostic
 from jaxcov._covariance.result.estimates import Estimates
 from jaxcov._covariance.result.spread import StepRecord
 from jaxcov._linalg.arrays import Array
@@ -81,8 +84,9 @@ class Covariance(Estimates):
     """Fitted parameters with their covariance.
 
     A result is immutable, and prints as a table. Its arrays are flat, in the order of `names`.
-    From `covariance_batch` and `fit_batch` every array has a leading axis of fits, and indexing
-    gives the result of one.
+    From `covariance_batch` and `fit_batch` every array has a leading axis of fits, and so has
+    what the methods return. Indexing by a number gives the result of one fit, and by a mask,
+    several numbers or a slice a smaller batch.
 
     Attributes:
         params: The point, as a flat vector.
@@ -122,6 +126,30 @@ class Covariance(Estimates):
     @property
     def _centre(self) -> Array:
         return self.params
+
+    def _concerns(self, diagnostic: Diagnostic, fit: int) -> Array:
+        """Most findings bear only on the parameters that they name, and some on all.
+
+        The others' errors allow for a parameter that is flat, on a bound or on a kink, and for the
+        numerical error of another. They are measured with one held that has run to infinity. But
+        away from the minimum every curvature may be another, and a parameter that could not be
+        measured at all may be correlated with any.
+        """
+        named = super()._concerns(diagnostic, fit)
+        spoils_all = diagnostic.serious and (
+            diagnostic.code == "not_minimum"
+            or (diagnostic.code == "not_converged" and not self._has_run_off(diagnostic, fit))
+            or (
+                diagnostic.code == "inaccurate"
+                and np.isnan(self._by_fit(self._spread.limit)[fit, named]).any()
+            )
+        )
+        return named | spoils_all
+
+    def _has_run_off(self, diagnostic: Diagnostic, fit: int) -> bool:
+        """Whether a fit's `not_converged` is of parameters whose minimum is at infinity."""
+        limit = self._by_fit(self._spread.limit)[fit, self._named_by(diagnostic)]
+        return bool(limit.size and np.isinf(limit).all())
 
     @property
     def aic(self) -> Any:

@@ -1,7 +1,8 @@
 """Numerical findings, and the warning that reports them."""
 
+import math
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -10,6 +11,26 @@ import numpy as np
 from jaxcov._linalg.arrays import Array
 
 LOPSIDED = "lopsided"
+CODES = (
+    "ambiguous_index",
+    "at_bound",
+    "autodiff_mismatch",
+    "few_clusters",
+    "heavy_tail",
+    "inaccurate",
+    LOPSIDED,
+    "low_precision",
+    "multimodal",
+    "noisy",
+    "nonsmooth",
+    "not_converged",
+    "not_minimum",
+    "not_robust",
+    "singular",
+    "singular_scores",
+    "unreliable_weights",
+    "zero_residuals",
+)
 
 _MAX_NAMED = 6  # more would bury the cause and the remedy
 
@@ -75,8 +96,28 @@ class Verdicts(NamedTuple):
     def of(cls, per_fit: Sequence[Diagnostics]) -> "Verdicts":
         identities = np.fromiter(map(id, per_fit), np.uintp, len(per_fit))
         _, first, kind = np.unique(identities, return_index=True, return_inverse=True)
-        order = np.argsort(first)  # of the fits, and not of addresses, which differ between runs
-        return cls([per_fit[fit] for fit in first[order].tolist()], np.argsort(order)[kind])
+        numbers: dict[Diagnostics, int] = {}
+        merged = np.empty(len(first), dtype=int)
+        for each in np.argsort(first).tolist():  # by fit, since addresses differ between runs
+            merged[each] = numbers.setdefault(per_fit[first[each]], len(numbers))
+        return cls(list(numbers), merged[kind])
+
+    def rewrite(
+        self, rule: Callable[[Diagnostics, int], Iterable[Diagnostic]], *facts: Array
+    ) -> "Verdicts":
+        """Replace each fit's diagnostics by `rule(diagnostics, fit)`, with the serious ones first.
+
+        `facts` are all the masks or small whole numbers, with a leading axis of fits, that the rule
+        reads. It is called for one fit of each group that agrees in them and in its diagnostics.
+        """
+        kind = self.kind
+        for fact in facts:
+            columns = fact.reshape(len(kind), math.prod(fact.shape[1:]))
+            for column in columns.T[(columns != columns[:1]).any(axis=0)]:
+                kind = np.unique(kind * (int(column.max()) + 1) + column, return_inverse=True)[1]
+        _, first, kind = np.unique(kind, return_index=True, return_inverse=True)
+        found = (rule(self.distinct[self.kind[fit]], fit) for fit in first.tolist())
+        return Verdicts([serious_first(dict.fromkeys(each)) for each in found], kind)
 
     def per_fit(self) -> tuple[Diagnostics, ...]:
         return tuple(np.fromiter(self.distinct, object, len(self.distinct))[self.kind].tolist())
@@ -92,7 +133,19 @@ class Verdicts(NamedTuple):
         counts: Counter[tuple[str, ...]] = Counter()
         for each, count in zip(self.distinct, np.bincount(self.kind).tolist()):
             counts[tuple(sorted({d.code for d in each if d.serious}))] += count
-        return +counts  # without those that no fit has
+        return Counter({codes: counts[codes] for codes in sorted(counts) if counts[codes]})
+
+
+def serious_first(diagnostics: Iterable[Diagnostic]) -> Diagnostics:
+    return tuple(sorted(diagnostics, key=lambda diagnostic: not diagnostic.serious))
+
+
+def describe(
+    code: str, text: str, names: Sequence[str], flags: Array, serious: bool = True
+) -> Diagnostics:
+    """A diagnostic of the flagged names, which take the place of {} in `text`; or none."""
+    who = tuple(names[i] for i in np.flatnonzero(flags).tolist())
+    return (Diagnostic(code, text.format(list_names(who)), who, serious),) if who else ()
 
 
 def pass_on(diagnostics: Sequence[Diagnostic]) -> tuple[Diagnostic, ...]:

@@ -1,14 +1,15 @@
 """Results that are estimates with a covariance."""
 
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from statistics import NormalDist
 from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
 import numpy as np
 
-from jaxcov._covariance.result.base import Result, frozen, warn_if_not_ok
+from jaxcov._covariance.result.base import NamedResult, frozen, warn_if_not_ok
+from jaxcov._covariance.result.diagnostic import Diagnostic, Diagnostics, Verdicts
 from jaxcov._covariance.result.spread import Spread, correlation
 from jaxcov._linalg.arrays import Array
 from jaxcov._problem.layout import Layout
@@ -27,16 +28,48 @@ class Interval(NamedTuple):
     upper: Array
 
 
-def normal_half_width(level: float) -> float:
-    """The half-width, in standard errors, of a central normal interval."""
-    return -NormalDist().inv_cdf((1 - level) / 2)  # SciPy's would slow `import jaxcov`
+def half_width(level: float, df: Any = np.inf) -> Any:
+    """The half-width, in standard errors, of a central interval of Student's t.
+
+    `df` is a number or an array. Where it is infinite the interval is Gaussian.
+    """
+    gaussian = -NormalDist().inv_cdf((1 - level) / 2)
+    if np.isinf(df).all():
+        return gaussian
+    from scipy.special import stdtrit  # only here, since it would slow `import jaxcov`
+
+    distinct, kind = np.unique(df, return_inverse=True)  # a batch has few, and each is slow
+    return np.where(np.isinf(distinct), gaussian, -stdtrit(distinct, (1 - level) / 2))[kind]
+
+
+def joint_radius(level: float, df: float = np.inf) -> float:
+    """The radius, in standard errors, of a joint region of two parameters: sqrt(2 F(2, df))."""
+    square = -2 * np.log1p(-level)
+    return float(np.sqrt(square if np.isinf(df) else df * np.expm1(square / df)))
+
+
+def student_stretch(df: Any, size: int, generator: np.random.Generator) -> Array:
+    """Factors (..., size, 1) that turn Gaussian vectors into multivariate t's, for each `df`.
+
+    They come from a stream of their own, and each fit gets those that it would get alone.
+    """
+    seed = generator.spawn(1)[0].integers(2**63)
+    distinct, kind = np.unique(df, return_inverse=True)
+    factors = np.ones((len(distinct), size, 1))
+    for own, degrees in zip(factors, distinct):
+        if 0 < degrees < np.inf:
+            own[:, 0] = np.sqrt(degrees / np.random.default_rng(seed).chisquare(degrees, size))
+    return np.asarray(factors[kind])
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Estimates(Result):
-    """Estimates with a covariance: weighted draws if there are any, and otherwise a Gaussian."""
+class Estimates(NamedResult):
+    """Estimates with a covariance: weighted draws if there are any, and otherwise a Gaussian.
 
-    names: tuple[str, ...]
+    If the covariance rests on an estimated variance, the Gaussian becomes Student's t on
+    `df_resid` degrees of freedom, of which `cov` is the scale.
+    """
+
     df_resid: Any = np.inf
     _layout: Layout
     _spread: Spread
@@ -45,8 +78,24 @@ class Estimates(Result):
     def _centre(self) -> Array:
         raise NotImplementedError
 
+    @property
+    def _is_sampled(self) -> bool:
+        return False
+
     def _weighted_draws(self) -> tuple[Array, Array] | None:
         return None
+
+    def _concerns(self, diagnostic: Diagnostic, fit: int) -> Array:
+        """A mask of the estimates that one of a fit's diagnostics bears on."""
+        named = self._named_by(diagnostic)
+        return named if named.any() else ~named
+
+    def _rewrite(
+        self, rule: Callable[[Diagnostics, int], Iterable[Diagnostic]], *facts: Array
+    ) -> Verdicts:
+        """As `Verdicts.rewrite`, for a rule that may also ask `_concerns`."""
+        limit = self._by_fit(self._spread.limit)
+        return self._verdicts.rewrite(rule, np.isinf(limit), np.isnan(limit), *facts)
 
     @cached_property
     def cov(self) -> Array:
@@ -93,7 +142,9 @@ class Estimates(Result):
         return self._layout.unflatten(flat)
 
     def interval(self, level: float = 0.95) -> Interval:
-        """Compute central intervals: quantiles if there are draws, and otherwise Gaussian ones.
+        """Compute central intervals: quantiles if there are draws, and otherwise symmetric ones.
+
+        Those are Student's if `df_resid` is finite, and otherwise Gaussian.
 
         Args:
             level: The coverage of each interval.
@@ -116,16 +167,21 @@ class Estimates(Result):
         if (weighted := self._weighted_draws()) is not None:
             draws, weights = weighted
             tail = (1 - level) / 2
+            if self._is_batch:
+                weights = np.broadcast_to(weights[..., None], draws.shape)
             return Interval(
                 *np.quantile(
-                    draws, [tail, 1 - tail], axis=0, weights=weights, method="inverted_cdf"
+                    draws, [tail, 1 - tail], axis=-2, weights=weights, method="inverted_cdf"
                 )
             )
-        half = normal_half_width(level) * self.stderr
+        half = np.expand_dims(half_width(level, self.df_resid), -1) * self.stderr
         return Interval(self._centre - half, self._centre + half)
 
     def sample(self, size: int = 1000, seed: int | None = 0) -> Array:
         """Draw parameter vectors: from the weighted draws if there are any, or from a Gaussian.
+
+        If `df_resid` is finite they are from a multivariate t, so that their quantiles are those
+        of `interval`.
 
         Args:
             size: How many to draw.
@@ -149,10 +205,9 @@ class Estimates(Result):
         if (weighted := self._weighted_draws()) is not None:
             draws, weights = weighted
             return draws[generator.choice(len(draws), size, p=weights)]
-        return np.where(self._spread.limit == 0, self._gaussian(size, generator), np.nan)
-
-    def _gaussian(self, size: int, generator: np.random.Generator) -> Array:
-        return self._centre + self._spread.draws(size, generator)
+        moves = self._spread.draws(size, generator)
+        moves *= student_stretch(self.df_resid, size, generator)
+        return np.where(self._spread.limit == 0, self._centre + moves, np.nan)
 
     def propagate(
         self,
@@ -163,6 +218,7 @@ class Estimates(Result):
         draws: int = 20_000,
         seed: int | None = 0,
         names: Iterable[Any] | None = None,
+        in_axes: Any = None,
     ) -> "Derived":
         """Compute the value and covariance of a function of the parameters.
 
@@ -175,14 +231,17 @@ class Estimates(Result):
             draws: How many Gaussian vectors to simulate with, if the result has no draws.
             seed: The seed of those vectors.
             names: A label for each value of `g`. By default labels come from its structure.
+            in_axes: In a batch, the axis of fits in each of `args`, as in `fit_batch`. By
+                default all fits share them.
 
         Returns:
-            A `Derived`. It is not `ok` if the delta method fails because `g` is far from
-            linear, or if `g` depends on a parameter whose error is in doubt.
+            A `Derived`, with a leading axis of fits for a batch. It is not `ok` if the delta
+            method fails because `g` is far from linear, if the draws of `g` have no variance, or
+            if `g` depends on a parameter whose error is in doubt.
 
         Raises:
             TypeError: If `g` is not callable, or does not return numbers.
-            ValueError: If `g` is not finite at the estimate.
+            ValueError: If `g` is not finite at the estimate. In a batch, that fit is flagged.
 
         Examples:
             >>> import jaxcov, numpy as np
@@ -195,13 +254,14 @@ class Estimates(Result):
         """
         from jaxcov._inference.propagation import propagate
 
-        return warn_if_not_ok(propagate(self, g, args, method, draws, seed, names))
+        return warn_if_not_ok(propagate(self, g, args, method, draws, seed, names, in_axes))
 
     def select(self, which: Any) -> "Derived":
         """Take some of the parameters, with their covariance.
 
         This is how to get a block of a sparse result's matrix. It is also how to report the
-        parameters that are sound when others are not, since only their diagnostics are kept.
+        parameters that are sound when others are not, since only the diagnostics that bear on
+        them are kept.
 
         Args:
             which: Indices, names or a boolean mask.
@@ -230,13 +290,16 @@ class Estimates(Result):
         Args:
             which_or_g: What to test: indices or names of parameters; a two-dimensional matrix
                 R with a column for each parameter, for `R @ params`; or a function `g(params)`.
-            value: Its value under the hypothesis: one number, or one for each restriction.
+            value: Its value under the hypothesis: one number, or one for each restriction. In
+                a batch it may have a leading axis of fits.
 
         Returns:
-            A `Test`.
+            A `Test`, with a leading axis of fits for a batch. It is an F test if `df_resid` is
+            finite, and otherwise a chi-square test.
 
         Raises:
-            ValueError: If the shapes disagree, or the restrictions contradict each other.
+            ValueError: If the shapes disagree, the restrictions contradict each other, or a list
+                of indices looks like the weights of a contrast.
 
         Examples:
             >>> import jaxcov, numpy as np
@@ -299,8 +362,10 @@ class Derived(Estimates):
     """Quantities derived from the parameters, as `propagate` and `select` give them.
 
     Attributes:
-        value: By the delta method, the quantities at the estimate; by simulation, their mean.
+        value: By the delta method, the quantities at the estimate; by simulation, their mean,
+            or their median if they have no variance.
         names: The label of each quantity.
+        df_resid: The degrees of freedom of Student's t, as in `Covariance`.
         method: `"delta"` or `"simulation"`.
         draws: By simulation, the quantities at each draw, one draw to a row; otherwise None.
         weights: The weights of those draws, which sum to one.
@@ -324,31 +389,43 @@ class Derived(Estimates):
     def _centre(self) -> Array:
         return self.value
 
+    @property
+    def _is_sampled(self) -> bool:
+        return self.draws is not None
+
     def _weighted_draws(self) -> tuple[Array, Array] | None:
         return None if self.draws is None or self.weights is None else (self.draws, self.weights)
 
 
+def readdress(diagnostic: Diagnostic, names: tuple[str, ...], reached: Array) -> Diagnostics:
+    """A diagnostic as one of a derived result, naming the quantities that it has `reached`."""
+    if not diagnostic.parameters:
+        return (diagnostic,)
+    who = tuple(names[i] for i in np.flatnonzero(reached))
+    return (replace(diagnostic, parameters=who),) if who else ()
+
+
 def select_parameters(source: Estimates, which: Any) -> Derived:
-    """Take the chosen rows of the spread, and the diagnostics that concern them."""
+    """Take the chosen rows of the spread, and the diagnostics that bear on them."""
     chosen = np.array(positions(which, source.names, "which"), dtype=int)
     if not chosen.size:
         raise ValueError("which is empty: name at least one parameter")
     names = tuple(source.names[i] for i in chosen)
     draws, weights = (getattr(source, name, None) for name in ("draws", "weights"))
-    # A fault in the draws is a fault of every parameter. Other findings name those they concern.
-    sampled = hasattr(source, "mean") or draws is not None
-    wanted = set(names)
-    return Derived(
-        value=source._centre[chosen],
-        method="simulation" if sampled else "delta",
-        draws=None if draws is None else draws[:, chosen],
+
+    def narrow(diagnostics: Diagnostics, fit: int) -> Iterable[Diagnostic]:
+        for diagnostic in diagnostics:
+            yield from readdress(diagnostic, names, source._concerns(diagnostic, fit)[chosen])
+
+    return source._derive(
+        Derived,
+        source._rewrite(narrow),
+        value=source._centre[..., chosen],
+        method="simulation" if source._is_sampled else "delta",
+        draws=None if draws is None else draws[..., chosen],
         weights=weights,
         names=names,
-        diagnostics=tuple(
-            d
-            for d in source.diagnostics
-            if sampled or not d.parameters or not wanted.isdisjoint(d.parameters)
-        ),
+        df_resid=source.df_resid,
         _layout=Layout.vector(len(names)),
         _spread=source._spread.rows(chosen),
     )

@@ -2,12 +2,12 @@
 
 from dataclasses import dataclass
 
-from jaxcov._covariance.result.base import Result
+from jaxcov._covariance.result.base import NamedResult
 from jaxcov._linalg.arrays import Array
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Hessian(Result):
+class Hessian(NamedResult):
     """The second derivatives of a function at a point, as `hessian` gives them.
 
     Attributes:
@@ -31,7 +31,6 @@ class Hessian(Result):
     error: Array
     params: Array
     value: float
-    names: tuple[str, ...]
     n_evals: int
     method: str
     backend: str

@@ -15,6 +15,7 @@ class Spread(NamedTuple):
     It is `factor @ factor.T`, but infinite along the columns of `flat` and undefined along those
     of `downhill`. `null_error` is the uncertainty of each row of those two. `limit` is 0 for a
     parameter that has a variance, and otherwise the inf or NaN that stands in its place.
+    In a batch, every field has a leading axis of fits.
     """
 
     factor: Array
@@ -25,7 +26,7 @@ class Spread(NamedTuple):
 
     @classmethod
     def of_factor(cls, factor: Array) -> "Spread":
-        none, zeros = np.zeros((len(factor), 0)), np.zeros(len(factor))
+        none, zeros = factor[..., :0], np.zeros(factor.shape[:-1])
         return cls(factor, none, none, zeros, zeros)
 
     @property
@@ -39,7 +40,7 @@ class Spread(NamedTuple):
 
     def rows(self, which: Array) -> "Spread":
         """The spread of these parameters alone."""
-        return Spread(*(field[which] for field in self))
+        return Spread(*(np.take(field, which, axis=self.limit.ndim - 1) for field in self))
 
     def scale_by(self, ratio: float) -> "Spread":
         """Multiply the covariance by `ratio`."""
@@ -47,20 +48,25 @@ class Spread(NamedTuple):
 
     def draws(self, size: int, generator: np.random.Generator) -> Array:
         """Gaussian vectors about zero, one to a row."""
-        return generator.standard_normal((size, self.factor.shape[1])) @ self.factor.T
+        return generator.standard_normal((size, self.factor.shape[-1])) @ transposed(self.factor)
 
     def transform(self, jacobian: Array, error: Array) -> "Spread":
         """The spread of linear combinations, the rows of `jacobian`, known to within `error`."""
         flat, downhill = jacobian @ self.flat, jacobian @ self.downhill
-        void = np.linalg.norm(np.hstack([self.flat, self.downhill]), axis=1)
-        null_error = np.abs(jacobian) @ (self.null_error + _ROUNDING * void) + error @ void
-        unmeasured = np.isnan(self.limit) & ~self.downhill.any(axis=1)
-        undefined = np.linalg.norm(downhill, axis=1) > null_error
-        undefined |= (np.abs(jacobian) > error) @ unmeasured | np.isnan(jacobian).any(axis=1)
-        limit = np.select(
-            [undefined, np.linalg.norm(flat, axis=1) > null_error], [np.nan, np.inf], 0.0
-        )
+        void = np.linalg.norm(np.concatenate([self.flat, self.downhill], axis=-1), axis=-1)
+        null_error = times(np.abs(jacobian), self.null_error + _ROUNDING * void)
+        null_error += times(error, void)
+        unmeasured = np.isnan(self.limit) & ~self.downhill.any(axis=-1)
+        undefined = np.linalg.norm(downhill, axis=-1) > null_error
+        undefined |= times(np.abs(jacobian) > error, unmeasured) | np.isnan(jacobian).any(axis=-1)
+        is_flat = np.linalg.norm(flat, axis=-1) > null_error
+        limit = np.select([undefined, is_flat], [np.nan, np.inf], 0.0)
         return Spread(np.nan_to_num(jacobian) @ self.factor, flat, downhill, null_error, limit)
+
+
+def times(matrices: Array, vectors: Array) -> Array:
+    """The product of each matrix with its vector. For masks, it is "any" in place of a sum."""
+    return np.asarray(np.einsum("...ij,...j->...i", matrices, vectors))
 
 
 def with_limits(cov: Array, variances: Array, limit: Array) -> Array:

@@ -1,9 +1,10 @@
 """The results of `profile` and `contour`."""
 
 from dataclasses import dataclass
+from math import inf
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-from jaxcov._covariance.result.base import Result
+from jaxcov._covariance.result.base import NamedResult
 from jaxcov._linalg.arrays import Array
 
 if TYPE_CHECKING:
@@ -19,7 +20,7 @@ class Curve(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Profile(Result):
+class Profile(NamedResult):
     """Profile-likelihood intervals, as `profile` gives them.
 
     Attributes:
@@ -34,6 +35,8 @@ class Profile(Result):
         stderr: Their standard errors from the Hessian.
         names: The labels of the parameters that were profiled.
         n_evals: The number of calls of the function.
+        errordef: The rise in the function for a deviance of one, or None from an older file.
+        df_resid: As in `Covariance`. If it is finite, the level of the deviance is that of F.
         diagnostics: The numerical findings, the serious ones first.
 
     Examples:
@@ -51,8 +54,9 @@ class Profile(Result):
     level: float
     params: Array
     stderr: Array
-    names: tuple[str, ...]
     n_evals: int
+    errordef: float | None = None
+    df_resid: Any = inf
 
     def plot(self, *, which: Any = None, ax: "Axes | None" = None) -> "Figure":
         """Draw each profile beside the parabola that its standard error implies.
@@ -79,7 +83,7 @@ class Profile(Result):
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Contour(Result):
+class Contour(NamedResult):
     """The joint profile-likelihood region of two parameters, as `contour` gives it.
 
     Attributes:
@@ -89,6 +93,8 @@ class Contour(Result):
         cov: Their covariance from the Hessian.
         names: Their labels.
         n_evals: The number of calls of the function.
+        errordef: The rise in the function for a deviance of one, or None from an older file.
+        df_resid: As in `Covariance`. If it is finite, the level of the deviance is that of F.
         diagnostics: The numerical findings, the serious ones first.
 
     Examples:
@@ -102,8 +108,9 @@ class Contour(Result):
     level: float
     params: Array
     cov: Array
-    names: tuple[str, ...]
     n_evals: int
+    errordef: float | None = None
+    df_resid: Any = inf
 
     def plot(self, *, ax: "Axes | None" = None) -> "Figure":
         """Draw the region over the Gaussian ellipse.

@@ -48,10 +48,10 @@ def make_panels(
     return figure, list(grid.flat[:count])
 
 
-def ellipse(centre: Array, stderr: Array, corr: float, level: float) -> Array:
-    """The x and y of the edge of a Gaussian's joint region."""
+def ellipse(centre: Array, stderr: Array, corr: float, radius: float) -> Array:
+    """The x and y of the edge of a joint region that reaches `radius` standard errors."""
     angle = np.linspace(0, 2 * np.pi, 200)[:, None] + [0, np.arccos(corr)]
-    return np.asarray(centre + np.sqrt(-2 * np.log1p(-level)) * stderr * np.cos(angle)).T
+    return np.asarray(centre + radius * stderr * np.cos(angle)).T
 
 
 def short_label(name: str) -> str:

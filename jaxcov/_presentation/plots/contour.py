@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from jaxcov._covariance.result.estimates import joint_radius
 from jaxcov._covariance.result.spread import correlation
 from jaxcov._inference.profile.results import Contour
 from jaxcov._presentation.plots.canvas import (
@@ -25,7 +26,7 @@ def plot_contour(result: Contour, ax: "Axes | None") -> "Figure":
     figure, (axes,) = make_panels(1, ax, (5.5, 4.8))
     if np.isfinite(result.cov).all():
         stderr, corr = np.sqrt(np.diag(result.cov)), correlation(result.cov)[0, 1]
-        edge = ellipse(result.params, stderr, corr, result.level)
+        edge = ellipse(result.params, stderr, corr, joint_radius(result.level, result.df_resid))
         axes.plot(*edge, "--", color=ORANGE, label="ellipse from the Hessian")
     if result.ok:
         axes.fill(*result.points.T, facecolor=(BLUE, 0.25), edgecolor=BLUE, lw=1.5, label="profile")

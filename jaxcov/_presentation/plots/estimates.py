@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from jaxcov._covariance.result.covariance import Covariance
-from jaxcov._covariance.result.estimates import Estimates, select_parameters
+from jaxcov._covariance.result.estimates import Estimates, joint_radius, select_parameters
 from jaxcov._linalg.arrays import Array
 from jaxcov._posterior.result import Posterior
 from jaxcov._presentation.extras import optional
@@ -109,7 +109,8 @@ def _ellipses(result: Estimates, chosen: list[int] | None, level: float, ax: Any
         i, j = chosen[column], chosen[row + 1]
         corr = select_parameters(result, [i, j]).corr[0, 1]
         for coverage, alpha in ((level, 0.25), (0.6827, 0.45)):
-            x, y = ellipse(result._centre[[i, j]], result.stderr[[i, j]], corr, coverage)
+            radius = joint_radius(coverage, result.df_resid)
+            x, y = ellipse(result._centre[[i, j]], result.stderr[[i, j]], corr, radius)
             axes.fill(x, y, facecolor=BLUE, edgecolor=BLUE, alpha=alpha)
         axes.plot(result._centre[i], result._centre[j], "k+")
         axes.locator_params(nbins=3 if side > 1 else 5)

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxcov._covariance.result.estimates import normal_half_width
+from jaxcov._covariance.result.estimates import half_width
 from jaxcov._inference.profile.results import Profile
 from jaxcov._presentation.plots.canvas import (
     AS_TEXT,
@@ -31,7 +31,7 @@ def plot_profile(result: Profile, which: Any, ax: Any) -> Any:
     if not chosen:
         raise ValueError("these parameters are fixed, so they have no profile to draw")
     figure, panels = make_panels(len(chosen), ax, (5.5, 4) if len(chosen) == 1 else (3.1, 2.6))
-    threshold = normal_half_width(result.level) ** 2
+    threshold = half_width(result.level, result.df_resid) ** 2
     for i, axes in zip(chosen, panels):
         (values, deviance), centre = result.curves[i], result.params[i]
         ends = np.array([result.lower[i], result.upper[i]])

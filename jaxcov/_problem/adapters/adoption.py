@@ -1,5 +1,7 @@
 """A call with a peer's object, as the call with a function and a point that it stands for."""
 
+import functools
+import math
 import numbers
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
@@ -33,21 +35,29 @@ def adopt(fun: Any, params: Any, args: Any, options: Options, by_observation: bo
     peer = (from_minuit if is_minuit(fun) else from_statsmodels)(fun, by_observation)
     provenance = peer.provenance
     if "errordef" in options:  # the user has taken charge of the scale
-        provenance = provenance._replace(held_scale=None)
+        provenance = provenance._replace(held_scale=None, df_resid=math.inf)
     return Call(peer.fun, peer.params, _merge_options(peer, options), peer.common, provenance)
 
 
 def _read_function(fun: Any, params: Any, options: Options) -> Call:
-    """A function can state its `errordef`, and one of iminuit's costs its parameters too."""
-    options = options.copy()
-    attribute = "_errordef" if "FCN" in class_names(fun) else "errordef"  # that of a Minuit's `fcn`
-    if isinstance(errordef := getattr(fun, attribute, None), numbers.Real):
+    """A function can state its `errordef`, and one of iminuit's costs its parameters too.
+
+    Fixing some arguments with `functools.partial` hides neither.
+    """
+    options, inner, bound = options.copy(), fun, 0
+    while isinstance(inner, functools.partial) and not hasattr(inner, "errordef"):
+        bound, inner = bound + len(inner.args), inner.func
+    attribute = (
+        "_errordef" if "FCN" in class_names(inner) else "errordef"
+    )  # that of a Minuit's `fcn`
+    if isinstance(errordef := getattr(inner, attribute, None), numbers.Real):
         options.setdefault("errordef", float(errordef))
-    is_cost = bool(class_names(fun) & {"Cost", "FCN"})
-    provenance = Provenance(observations=count_observations(fun)) if is_cost else PLAIN
+    is_cost = bool(class_names(inner) & {"Cost", "FCN"})
+    provenance = Provenance(observations=count_observations(inner)) if is_cost else PLAIN
     if is_cost and options.get("devices") is None:
         options.setdefault("backend", "python")  # a cost warns if its model is traced
-    if (call := cost_call(fun, params)) is not None:
+    own = tuple(getattr(inner, "_parameters", ())) if "Cost" in class_names(inner) else ()
+    if (call := cost_call(fun, own[bound:], params)) is not None:
         fun, names = call
         if options.get("names") is None:
             options["names"] = names

@@ -121,9 +121,10 @@ class OneByOne:
         return self.cost(*(params[key] for key in self.keys))
 
 
-def cost_call(fun: Any, params: Any) -> tuple[OneByOne, tuple[str, ...] | None] | None:
-    """How to call one of iminuit's costs at `params`, and their names if they have none."""
-    own = tuple(getattr(fun, "_parameters", ())) if "Cost" in class_names(fun) else ()
+def cost_call(
+    fun: Any, own: tuple[str, ...], params: Any
+) -> tuple[OneByOne, tuple[str, ...] | None] | None:
+    """How to call a cost of the parameters `own` at `params`, and their names if they have none."""
     if not own:
         return None
     if isinstance(params, Mapping) or hasattr(params, "iloc"):

@@ -32,6 +32,9 @@ class HeldScale(Protocol):
     def ratio(self, params: Array, chart: Chart) -> float:
         """The scale as the peer would estimate it from a fit in this chart, over the held one."""
 
+    def residual_degrees(self, chart: Chart) -> float:
+        """The degrees of freedom that a fit in this chart leaves to the residuals."""
+
 
 class Provenance(NamedTuple):
     """What a peer tells of its function's value and its errors, for setting them against others.
@@ -45,6 +48,7 @@ class Provenance(NamedTuple):
         held_scale: For a regression whose function is a deviance over a constant scale.
         given_scale: That scale, if the user gave it.
         no_scores: Why the function cannot serve `sandwich`, if it cannot.
+        df_resid: The degrees of freedom of the peer's own t statistics, or infinity if it uses z.
     """
 
     scales: int = 0
@@ -55,6 +59,13 @@ class Provenance(NamedTuple):
     held_scale: HeldScale | None = None
     given_scale: float | None = None
     no_scores: str | None = None
+    df_resid: float = np.inf
+
+    def student_degrees(self, chart: Chart) -> float:
+        """`df_resid` for a fit in this chart, which may hold more parameters than the peer did."""
+        if self.held_scale is None or np.isinf(self.df_resid):
+            return self.df_resid
+        return self.held_scale.residual_degrees(chart)
 
 
 PLAIN = Provenance()

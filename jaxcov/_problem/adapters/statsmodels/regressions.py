@@ -77,7 +77,10 @@ class _HeldScale:
             return 1.0
         with np.errstate(all="ignore"):
             total = _dispersion(self.regression, self.estimator, params)
-        return total / (self.degrees + self._degrees_gained(chart)) / self.scale
+        return total / self.residual_degrees(chart) / self.scale
+
+    def residual_degrees(self, chart: Chart) -> float:
+        return float(self.degrees + self._degrees_gained(chart))
 
     def _degrees_gained(self, chart: Chart) -> int:
         """The fall in the design's rank. Holding a parameter that is aliased gains nothing."""

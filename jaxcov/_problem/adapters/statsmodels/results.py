@@ -103,6 +103,7 @@ def _with_shared_facts(peer: Peer, result: Any) -> Peer:
         robust=own.robust or _robust_cov_type(result),
         row_labels=_row_labels(result, peer) if has_terms else None,
         no_scores=own.no_scores if has_terms else _NO_TERMS,
+        df_resid=float(result.df_resid) if getattr(result, "use_t", False) else np.inf,
     )
     constraints = peer.constraints
     if (given := getattr(result, "constraints", None)) is not None:  # by `fit_constrained`
