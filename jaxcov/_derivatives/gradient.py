@@ -46,14 +46,22 @@ def find_gradient(base: BasePoint) -> Gradient | None:
 
 
 def autodiff_gradient(base: BasePoint, allow_forward: bool) -> Gradient | None:
-    """None if JAX gives no finite gradient at `base`. Each gradient counts as one call."""
-    derivative = compile_derivative(base.evaluator, allow_forward)
+    """None if JAX gives no finite gradient at `base`. Each gradient counts as one call.
+
+    On an accelerator a gradient need not repeat to the last bit, and a resumed search would then
+    leave the path that its checkpoint holds. So the checkpoint keeps the gradients too.
+    """
+    evaluator = base.evaluator
+    derivative = compile_derivative(evaluator, allow_forward)
     if derivative is None:
         return None
 
     def gradient(x: Array) -> Array:
-        base.evaluator.budget.charge(1)
-        return derivative(x)
+        evaluator.budget.charge(1)
+        if (checkpoint := evaluator.budget.checkpoint) is None or evaluator.section is None:
+            return derivative(x)
+        name = evaluator.section + b"gradient %r" % float(evaluator.problem.scale)
+        return checkpoint.remember(name, x, derivative)
 
     try:
         return gradient if np.isfinite(gradient(base.origin[0])).all() else None

@@ -130,7 +130,7 @@ def _join_checkpoint(evaluator: Evaluator) -> None:
     with contextlib.suppress(OutOfCalls):  # the work then ends with the value that it has
         if budget.checkpoint is None and problem.resources.checkpoint is not None:
             unscreened = Evaluator(problem, evaluator.engine, budget)  # keeps penalty constants
-            budget.checkpoint = Checkpoint(problem, evaluator.engine.program, unscreened.at)
+            budget.checkpoint = Checkpoint(problem, evaluator.engine, unscreened.at)
             evaluator.section = b""
         else:
             evaluator.section = section_of(problem, evaluator.engine.shape)

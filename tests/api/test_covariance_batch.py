@@ -194,7 +194,7 @@ def test_finished_blocks_are_taken_from_a_checkpoint(host_fits, monkeypatch, tmp
     resumed = quietly(jaxcov.covariance_batch, _deviance, params, args, **options)
     assert n_blocks > 2 and len(calls) == n_blocks + 1
     assert_array_equal(resumed.cov, whole.cov)
-    assert_allclose(resumed.n_evals[1:], whole.n_evals[1:], atol=1)  # the checkpoint's own call
+    assert_allclose(resumed.n_evals[1:], whole.n_evals[1:], atol=3)  # the checkpoint's own calls
 
 
 def test_a_batch_larger_than_max_memory_goes_in_blocks():

@@ -18,6 +18,8 @@ from scipy import sparse
 
 import jaxcov
 from bench.models.logistic import logistic, logistic_data, logistic_fit, numpy_logistic
+from jaxcov._derivatives import gradient
+from jaxcov._evaluation.checkpoints import identity
 from jaxcov._evaluation.routes import open_evaluator
 from jaxcov._problem.problem import make_problem
 from tests.helpers import ROOT, finish, quietly, start_python
@@ -245,6 +247,60 @@ def test_a_traced_function_resumes_in_another_process(tmp_path):
     sizes = set()
     for seed in "12":
         finish(start_python(source, tmp_path / "run", PYTHONHASHSEED=seed))
+        sizes.add((tmp_path / "run").stat().st_size)
+    assert len(sizes) == 1
+
+
+@pytest.mark.parametrize("is_old", [False, True])
+def test_every_fit_of_a_batch_identifies_the_problem(tmp_path, monkeypatch, is_old):
+    sd, path = np.ones(40), tmp_path / "run"
+
+    def run():
+        return jaxcov.covariance_batch(
+            lambda p, i: float(p / sd[i]) ** 2 / 2, np.zeros(40), (np.arange(40),), checkpoint=path
+        )
+
+    with monkeypatch.context() as patch:
+        if is_old:  # as if the file had no record of its fits
+            patch.setattr(identity, "_FITS", bytes(16))
+        first = run()
+    assert_array_equal(run().stderr, first.stderr)
+    sd[3] /= 2
+    with pytest.raises(ValueError, match="is for another"):
+        run()
+
+
+def test_another_errordef_gives_new_errors(tmp_path):
+    for errordef in (0.5, 1):
+        result = jaxcov.fit(
+            lambda x: float(x * x), 1.0, errordef=errordef, checkpoint=tmp_path / "f"
+        )
+        assert_allclose(result.stderr, errordef**0.5, rtol=1e-9)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_values_that_differ_in_the_last_bit_resume(tmp_path, dtype):
+    def run(towards):
+        def fun(x):
+            return np.nextafter(dtype(numpy_logistic(x, *DATA)), dtype(towards))
+
+        return jaxcov.covariance(fun, POINT, backend="python", checkpoint=tmp_path / "run")
+
+    assert_array_equal(run(0).cov, run(np.inf).cov)
+
+
+def test_a_fit_resumes_although_its_gradients_do_not_repeat(tmp_path, monkeypatch):
+    rng, real = np.random.default_rng(0), gradient.compile_derivative
+
+    def jittery(*arguments):
+        exact = real(*arguments)
+        return lambda x: exact(x) * (1 + 2e-16 * rng.integers(-1, 2, len(x)))
+
+    monkeypatch.setattr(gradient, "compile_derivative", jittery)
+    sizes = set()
+    for _ in range(2):
+        fun, start = lambda x: jnp.sum(jnp.cosh(x)), np.linspace(-1, 2, 64)
+        assert_allclose(jaxcov.fit(fun, start, checkpoint=tmp_path / "run").stderr, 1, rtol=1e-8)
         sizes.add((tmp_path / "run").stat().st_size)
     assert len(sizes) == 1
 

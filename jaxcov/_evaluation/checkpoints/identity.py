@@ -1,8 +1,11 @@
 """Ties a checkpoint to its problem, so that one from another problem is refused.
 
 Code can be edited, wrapped or closed over anything, so no hash is proof. A problem is known by
-its point, domain and arguments, by its trace if it has one, by its values at a few points, and
-by fresh values at a sample of the points that are reused.
+its point, domain and arguments, by its trace if it has one, by its values at a few points of every
+fit, and by fresh values at a sample of the points that are reused.
+
+Options need no test. The function's own values are the same whatever is made of them, and whoever
+records anything else puts the options that it depends on into its key.
 """
 
 import contextlib
@@ -23,7 +26,7 @@ import jax
 import numpy as np
 
 from jaxcov._evaluation.checkpoints.journal import CheckpointError, Journal, digest
-from jaxcov._evaluation.engines.engine import Runs
+from jaxcov._evaluation.engines.engine import Engine, Runs
 from jaxcov._evaluation.engines.placement import gather_sharded
 from jaxcov._evaluation.jaxprs import fingerprint
 from jaxcov._evaluation.points import Points
@@ -35,15 +38,22 @@ from jaxcov._problem.layout import is_key
 from jaxcov._problem.problem import Problem
 
 _SIGNATURE_STEPS = (0.0, 0.0, 1e-5, 1e-2, 0.3)  # the repeated origin shows any randomness
-_ROUNDING = 1e-13  # relative; another machine or backend may sum in another order
-_DISTANT_ROUNDING = 1e-9  # the same far from the origin, where terms may cancel
+_FIT_STEPS = (1e-3, -0.1)  # of a parameter, and of that or one; a bound can block only one of them
+# Relative, in double and in single precision. Another machine or kernel may sum in another order.
+_ROUNDING = 1e-13, 1e-5
+_DISTANT_ROUNDING = 1e-9, 1e-4  # the same far from the origin, where terms may cancel
 _SCATTER_MARGIN = 100  # one difference of two random values can be far below their spread
 _SAMPLE_RATE = 0.4  # times the square root of the values reused: a small and falling share
 _LARGE_BATCH = 64  # points; such a batch is always sampled, at a cost of at most 5%
 _MIN_SAMPLE = 3  # of a large batch: an edge, the highest value, and one at random
 _EDGE_CANDIDATES = 32  # stored NaNs among which to seek one that the function itself gave
 
+_TRACE_VERSION = 2  # to be raised whenever the same function comes to give another jaxpr
+_FITS = b"values, each fit"  # the key, of 16 bytes, of the values that identify a batch's fits
+_OTHER_DATA, _OTHER_FUNCTION = "another point, bounds or data", "another function or other data"
+
 Run = Callable[[Points], Runs]
+Evaluate = Callable[[Array, Array], Array]  # from points and their fits to scaled values
 
 _PLAIN_TYPES = (
     str,
@@ -61,10 +71,8 @@ _MAX_DEPTH = 32  # levels of nesting; beyond that a container holds itself
 class Checkpoint(Journal):
     """A journal that is known to be for `problem`, and goes on testing that as it is read."""
 
-    def __init__(
-        self, problem: Problem, program: Program | None, evaluate: Callable[[Array], Array]
-    ) -> None:
-        path = problem.resources.checkpoint
+    def __init__(self, problem: Problem, engine: Engine, evaluate: Evaluate) -> None:
+        path, program = problem.resources.checkpoint, engine.program
         assert path is not None
         if not path.parent.is_dir():
             raise ValueError(f"checkpoint {path} is in a folder that does not exist")
@@ -72,29 +80,34 @@ class Checkpoint(Journal):
         super().__init__(path, writable=jax.process_index() == 0)
         self._reused = self._sampled = 0
         self._edge_sampled = False
+        self._is_single = engine.single_precision or bool(program and program.has_narrow_arithmetic)
         key, marks = _problem_key(problem), _identifying_hashes(problem, program)
         stored = self.lookup(key)
         if stored is None and not self.holds_only({}):
-            raise _refusal(path, "another point, bounds or data")
+            raise _refusal(path, _OTHER_DATA)
         for name, (what, mark) in marks.items():
             if (found := self.lookup(name)) is not None and not np.array_equal(found, mark):
                 raise _refusal(path, what)
         signature = _evaluate_signature(problem, evaluate)
-        earlier = signature if stored is None else stored
-        if earlier.size != signature.size:
-            raise _refusal(path, "another function or other data")
-        earlier = earlier.reshape(signature.shape)
-        scatter = max(np.max(np.abs(values[0] - values[1])) for values in (earlier, signature))
-        self._noise = _SCATTER_MARGIN * np.nan_to_num(scatter)
-        self._size = np.max(np.abs(np.nan_to_num(signature[0])))
-        if not np.allclose(earlier, signature, _ROUNDING, self._noise, equal_nan=True):
-            raise _refusal(path, "another function or other data")
-        if stored is None:
-            self.record(key, np.arange(len(signature)), signature)
-        if self.holds_only({key, *marks}):  # older values must not be vouched for afterwards
-            for name, (_, mark) in marks.items():
-                if self.lookup(name) is None:
-                    self.record(name, np.arange(len(mark)), mark)
+        self._compare_signatures(signature if stored is None else stored, signature)
+        identity = {key: signature} | {name: mark for name, (_, mark) in marks.items()}
+        if problem.per_fit is not None:
+            identity[_FITS] = _evaluate_fits(problem, evaluate)
+            if (found := self.lookup(_FITS)) is not None:
+                self._compare_values(found, identity[_FITS])
+        is_new = self.holds_only(identity)  # older values must not be vouched for afterwards
+        self._samples_every_fit = _FITS in identity and not is_new and self.lookup(_FITS) is None
+        for name, values in identity.items():
+            if is_new and self.lookup(name) is None:
+                self.record(name, np.arange(len(values)), values)
+
+    def remember(self, name: bytes, x: Array, compute: Callable[[Array], Array]) -> Array:
+        """`compute(x)`, an array like `x`, from the file if an earlier run has left it there."""
+        key, found = digest([np.frombuffer(name, np.uint8), x]), np.empty((1, len(x)))
+        if self.replay(key, found).size:
+            found[0] = compute(x)
+            self.record(key, np.arange(1), found)
+        return np.asarray(found[0])
 
     def verify(
         self, points: Points, values: Array, missing: Array, run: Run, domain: Domain
@@ -104,13 +117,28 @@ class Checkpoint(Journal):
             return
         chosen = self._sample(points, values, np.delete(np.arange(points.size), missing), domain)
         for part, fresh in run(points.take(chosen)):
-            stored = values[chosen[part]]
-            # Values are as rough as they are large, but a change of one unit is what matters.
-            size = np.maximum(np.abs(stored), max(self._size, 1))
-            tolerance = size * (_DISTANT_ROUNDING + self._noise / max(self._size, 1))
-            close = np.abs(fresh - stored) <= tolerance
-            if not np.where(np.isfinite(stored), close, ~np.isfinite(fresh)).all():
-                raise _refusal(self.path, "another function or other data")
+            self._compare_values(values[chosen[part]], fresh)
+
+    def _compare_signatures(self, earlier: Array, signature: Array) -> None:
+        """Their first two values are at one point, and so give the noise that is allowed for."""
+        if earlier.size != signature.size:
+            raise _refusal(self.path, _OTHER_FUNCTION)
+        earlier = earlier.reshape(signature.shape)
+        scatter = max(np.max(np.abs(values[0] - values[1])) for values in (earlier, signature))
+        self._noise = _SCATTER_MARGIN * np.nan_to_num(scatter)
+        self._size = np.max(np.abs(np.nan_to_num(signature[0])))
+        rounding = _ROUNDING[self._is_single]
+        slack = self._noise + rounding * max(self._size, 1)
+        if not np.allclose(earlier, signature, rounding, slack, equal_nan=True):
+            raise _refusal(self.path, _OTHER_FUNCTION)
+
+    def _compare_values(self, stored: Array, fresh: Array) -> None:
+        # Values are as rough as they are large, but a change of one unit is what matters.
+        size = np.maximum(np.abs(stored), max(self._size, 1))
+        tolerance = size * (_DISTANT_ROUNDING[self._is_single] + self._noise / max(self._size, 1))
+        close = np.abs(fresh - stored) <= tolerance
+        if not np.where(np.isfinite(stored), close, ~np.isfinite(fresh)).all():
+            raise _refusal(self.path, _OTHER_FUNCTION)
 
     def _sample(self, points: Points, values: Array, reused: Array, domain: Domain) -> Array:
         """Functions that agree near the origin differ most at their edges and in their tails."""
@@ -127,12 +155,20 @@ class Checkpoint(Journal):
         highest = order[np.argmax(np.where(np.isfinite(height), height, -np.inf))]
         chosen = list(dict.fromkeys([*edge, highest, *order[:count]]))[:count]
         self._sampled += len(chosen)
+        if self._samples_every_fit:  # the file is too old to have values that identify each fit
+            falling = order[np.argsort(-np.nan_to_num(height))]
+            chosen += [*falling[np.unique(points.fit[falling], return_index=True)[1]]]
         return np.array(chosen, dtype=np.intp)
 
 
 def section_of(problem: Problem, shape: tuple[int, ...]) -> bytes:
-    """What sets the values of a derived problem apart: its coordinates and the shape of a value."""
-    return _short(_problem_key(problem) + repr(shape).encode())
+    """What sets the values of a derived problem apart: its coordinates and the shape of a value.
+
+    The squares of residuals have the shape of the residuals, and differ in what wraps the reader.
+    """
+    inner = getattr(problem.fun, "fun", problem.reader)
+    wrapper = type(inner).__name__ if shape and inner is not problem.reader else ""
+    return _short(_problem_key(problem) + f"{shape}{wrapper}".encode())
 
 
 def _refusal(path: Path, what: str) -> CheckpointError:
@@ -143,10 +179,10 @@ def _identifying_hashes(
     problem: Problem, program: Program | None
 ) -> dict[bytes, tuple[str, Array]]:
     """Hashes by their keys, each with what a mismatch means. The earliest files have none."""
-    hashes = {"arguments": ("another point, bounds or data", _hash_arguments(problem.args))}
+    hashes = {"arguments": (_OTHER_DATA, _hash_arguments(problem.args))}
     if program is not None:  # a trace can be compared only with one made in the same way
         trace = fingerprint(program.jaxpr, portable=True) + program.portable_constants_digest
-        hashes[f"trace {jax.__version__} {program.x64}"] = "another function or other data", trace
+        hashes[f"trace {_TRACE_VERSION} {jax.__version__} {program.x64}"] = _OTHER_FUNCTION, trace
     return {
         _short(name.encode()): (what, np.frombuffer(_short(hashed), "<u4", 2) * 1.0)
         for name, (what, hashed) in hashes.items()
@@ -187,12 +223,29 @@ def _numeric_arguments(problem: Problem) -> list[Array]:
     return [array for array in arrays if array.dtype != object]
 
 
-def _evaluate_signature(problem: Problem, evaluate: Callable[[Array], Array]) -> Array:
+def _evaluate_signature(problem: Problem, evaluate: Evaluate) -> Array:
     """The function's own values at five fixed points around the first fit's origin."""
     origin = problem.origin[0]
     steps = np.array(_SIGNATURE_STEPS)[:, None] * irregular((len(_SIGNATURE_STEPS), len(origin)), 0)
     points = origin + steps * np.where(origin == 0, 1.0, np.abs(origin)) / 2
-    return evaluate(np.clip(points, problem.lower, problem.upper)) / problem.scale
+    return _evaluate_within_bounds(problem, evaluate, points, np.zeros(len(points), dtype=int))
+
+
+def _evaluate_fits(problem: Problem, evaluate: Evaluate) -> Array:
+    """Two numbers for every fit, which may have data of its own that no argument shows."""
+    origin, (near, far) = problem.origin, _FIT_STEPS
+    moves = np.vstack([near * np.abs(origin), far * np.maximum(np.abs(origin), 1)])
+    fits = np.tile(np.arange(len(origin)), 2)
+    points = origin[fits] + moves * irregular(origin.shape[1], 0)
+    values = _evaluate_within_bounds(problem, evaluate, points, fits)
+    return np.asarray(np.nansum(np.abs(values).reshape(len(fits), -1), axis=1))
+
+
+def _evaluate_within_bounds(problem: Problem, evaluate: Evaluate, x: Array, fits: Array) -> Array:
+    bounds = (
+        np.broadcast_to(b, problem.origin.shape)[fits] for b in (problem.lower, problem.upper)
+    )
+    return evaluate(np.clip(x, *bounds), fits) / problem.scale
 
 
 def _hash_arguments(args: object) -> bytes:
