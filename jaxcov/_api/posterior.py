@@ -102,8 +102,8 @@ def posterior(
         {warns}
 
     Notes:
-        A second mode far from `params` can go unseen, with no warning, unless one of `starts`
-        leads to it.
+        The whole range of a parameter with two bounds is searched for further modes. Any other
+        mode far from `params` can go unseen, with no warning, unless one of `starts` leads to it.
 
     Examples:
         A Poisson mean from 24 events, whose posterior has mean 25 and deviation 5:
@@ -145,7 +145,7 @@ def posterior(
         modes, lost = find_modes(base, [base.origin[0], *origins] if origins else [])
         modes = modes or [Start.of(base, covariance or _covariance_at(base))]
         sample = scheme(modes, schemes.Plan(draws, cap, rtol, max_kept, generator))
-        result = report_posterior(modes, lost, sample, method, rtol)
+        result = report_posterior(sample, lost, method, rtol)
     return warn_if_not_ok(result)
 
 

@@ -33,7 +33,7 @@ from jaxcov._linalg.arrays import (
     transposed,
 )
 from jaxcov._plain.thresholds import REPORTABLE
-from jaxcov._posterior.estimate.reliability import lacks_variance
+from jaxcov._posterior.reliability import lacks_variance
 from jaxcov._problem.layout import flatten
 from jaxcov._problem.options import Options, one_of, whole_number
 from jaxcov._problem.problem import Problem, make_problem

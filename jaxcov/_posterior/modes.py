@@ -156,24 +156,27 @@ _CLAIM_POWER = 2  # Veach's power heuristic: a mode gets nothing where only its 
 
 def find_modes(base: BasePoint, origins: Sequence[Array]) -> tuple[list[Start], list[int]]:
     """The modes reached from these points, and the numbers of the points that reached none."""
-    method = Method.of("adaptive", None, None)
     modes: list[Start] = []
     lost = []
     for number, origin in enumerate(origins):
         moved = base.moved_to(origin[None])
         if np.isnan(moved.value[0]):
             raise ValueError(f"fun is not finite at starts[{number - 1}]")
-        found = minimise(moved, method)
-        if not found.converged:
+        if (mode := climb_to_mode(moved)) is None:
             lost.append(number)
-            continue
-        mode = Start.of(found.base, minimum_result(found, method))
-        if not any(_are_one_mode(mode, other) for other in modes):
+        elif not any(are_one_mode(mode, other) for other in modes):
             modes.append(mode)
     return modes, lost
 
 
-def _are_one_mode(one: Start, other: Start) -> bool:
+def climb_to_mode(base: BasePoint) -> Start | None:
+    """The mode that a search reaches from this point, if it reaches one."""
+    method = Method.of("adaptive", None, None)
+    found = minimise(base, method)
+    return Start.of(found.base, minimum_result(found, method)) if found.converged else None
+
+
+def are_one_mode(one: Start, other: Start) -> bool:
     apart = one.laplace.centre - other.laplace.centre
     return all(np.linalg.norm(mode.laplace.whiten(apart)) < _SAME_MODE for mode in (one, other))
 

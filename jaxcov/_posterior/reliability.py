@@ -2,11 +2,11 @@
 
 The weights show some faults themselves: a heavy tail, or few effective draws. They cannot show
 mass in places that no draw reaches. The evidence of that, `Doubts`, comes from probes of the far
-tails and from the samples that the search drew along grids.
+tails, from the samples that the search drew along grids, and from paths along bounded ranges.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -14,7 +14,8 @@ from jaxcov._linalg.arrays import Array
 from jaxcov._posterior.moments import Moments
 from jaxcov._posterior.proposal.distributions import LogDensity
 from jaxcov._posterior.proposal.sampler import effective_size
-from jaxcov._posterior.transport.search import Choice
+from jaxcov._posterior.ranges import Path, Reached
+from jaxcov._posterior.transport.search import Choice, Missed
 
 MAX_K = 0.7  # above it, the draws needed for a given error grow beyond reach
 CLEAR_K, _HOPELESS_K = 0.55, 0.95  # estimates of k scatter by about 0.1
@@ -109,6 +110,7 @@ class Doubts:
         heavy_tail: The density falls too slowly for its variance to be estimated.
         unexplored: These bend the rest strongly, and no grid could follow them.
         missed_along: Grids along these found enough mass beyond the draws' reach to matter.
+        missed_in_range: So did paths between the two bounds of these.
         missed_mass: The share of the mass that is beyond their reach.
         mean_bias: What leaving it out does to each mean, in deviations.
         deviation_bias: What it does to each deviation, relative to itself.
@@ -117,6 +119,7 @@ class Doubts:
     heavy_tail: bool
     unexplored: frozenset[int] = frozenset()
     missed_along: frozenset[int] = frozenset()
+    missed_in_range: frozenset[int] = frozenset()
     missed_mass: float = 0.0
     mean_bias: Array | float = 0.0
     deviation_bias: Array | float = 0.0
@@ -138,17 +141,35 @@ class Doubts:
         self, choices: Sequence[Choice], draws: Sequence[int], shares: Array
     ) -> "Doubts":
         """After so many draws from the proposal of each mode, which has that share of the mass."""
-        along: set[int] = set()
-        mass, mean, deviation = 0.0, self.mean_bias, self.deviation_bias
+        doubts = self
         for choice, count, share in zip(choices, draws, shares):
             for reference in choice.references:
                 lost = reference.missed(choice.proposal, choice.log_evidence, count)
-                mass = max(mass, share * lost.mass)
-                mean = np.maximum(mean, share * lost.mean)
-                deviation = np.maximum(deviation, share * lost.deviation)
-                if share * max(lost.mass, lost.mean.max(), lost.deviation.max()) > _MAX_BIAS:
-                    along.update(reference.leaders)
-        return Doubts(self.heavy_tail, self.unexplored, frozenset(along), mass, mean, deviation)
+                doubts, matters = doubts._with_bias(Missed(*(share * part for part in lost)))
+                if matters:
+                    doubts = replace(
+                        doubts, missed_along=doubts.missed_along | {*reference.leaders}
+                    )
+        return doubts
+
+    def with_ranges(self, paths: Sequence[Path], reached: Reached) -> "Doubts":
+        """After paths along the ranges of the coordinates that have two bounds."""
+        doubts = self
+        for path in paths:
+            doubts, matters = doubts._with_bias(path.missed(reached))
+            if matters:
+                doubts = replace(doubts, missed_in_range=doubts.missed_in_range | {path.along})
+        return doubts
+
+    def _with_bias(self, lost: Missed) -> tuple["Doubts", bool]:
+        """Take the larger of each bias, since two grids can see one mass; and say if it matters."""
+        doubts = replace(
+            self,
+            missed_mass=max(self.missed_mass, lost.mass),
+            mean_bias=np.maximum(self.mean_bias, lost.mean),
+            deviation_bias=np.maximum(self.deviation_bias, lost.deviation),
+        )
+        return doubts, max(lost.mass, lost.mean.max(), lost.deviation.max()) > _MAX_BIAS
 
     def widen_errors(self, moments: Moments) -> Moments:
         """Add the biases to the Monte Carlo errors, in quadrature."""

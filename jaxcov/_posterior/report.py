@@ -28,11 +28,9 @@ _HEAVY_TAIL = (
 _REPARAMETRISE = "Use a non-centred form, integrate some parameters out, or use MCMC."
 
 
-def report_posterior(
-    starts: list[Start], lost: list[int], sample: Sample, method: str, rtol: float | None
-) -> Posterior:
+def report_posterior(sample: Sample, lost: list[int], method: str, rtol: float | None) -> Posterior:
     """`lost` numbers the given points that reached no mode, with `params` as zero."""
-    base = starts[0].base
+    starts, base = sample.starts, sample.starts[0].base
     problem, moments, runs = base.evaluator.problem, sample.combined, sample.runs
     shape, weights = runs[0].proposal.shape, sample.weights
     diagnostics = _diagnose(starts, lost, sample, method, rtol)
@@ -120,6 +118,14 @@ def _diagnose_weights(sample: Sample, problem: Problem, method: str) -> list[Dia
         )
     elif doubts.heavy_tail:
         message = _HEAVY_TAIL
+    elif doubts.missed_in_range:
+        names = _names_of(doubts.missed_in_range, problem)
+        message = (
+            f"Between the bounds of {list_names(names)} there is mass where no draw goes, on a "
+            f"plateau or in further modes: at least {100 * doubts.missed_mass:.2g}% of it, which "
+            f"is enough to bias the moments. Narrow the bounds, add a prior, or give the modes "
+            f"as starts."
+        )
     elif doubts.missed_along:
         names = _names_of(doubts.missed_along, problem)
         message = (

@@ -5,7 +5,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import softmax
+from scipy.special import logsumexp, softmax
 
 from jaxcov._linalg.arrays import Array
 from jaxcov._posterior.modes import Start, divide_by_laplace, divide_by_proposals
@@ -28,6 +28,7 @@ from jaxcov._posterior.proposal.sampler import (
     random_stream,
     sobol_stream,
 )
+from jaxcov._posterior.ranges import Reached, search_ranges
 from jaxcov._posterior.reliability import (
     CLEAR_K,
     Doubts,
@@ -71,6 +72,7 @@ class Sample:
     That is in the units of the first run, and relative to the value at the first start.
     """
 
+    starts: list[Start]
     runs: list[Run]
     estimates: list[Moments]
     shares: Array
@@ -86,8 +88,35 @@ class Sample:
     def pareto_k(self) -> float:
         return pareto_k(self.weights, np.concatenate([run.extents for run in self.runs]))
 
+    @property
+    def reached(self) -> Reached:
+        shape, draws = self.runs[0].proposal.shape, np.array([run.draws for run in self.runs])
+
+        def log_density(x: Array) -> Array:
+            each = [run.proposal.log_density(x) for run in self.runs]
+            return logsumexp(each, axis=0, b=draws[:, None] / draws.sum())
+
+        return Reached(
+            log_evidence=self.combined.log_mean_weight + shape.log_volume,
+            mean=shape.centre + self.combined.mean,
+            deviation=np.sqrt(self.combined.variance),
+            draws=int(draws.sum()),
+            log_density=log_density,
+        )
+
 
 def sample_adaptively(starts: list[Start], plan: Plan) -> Sample:
+    """Sample from the modes given, and again if the bounded ranges hold others that were missed."""
+    sample = _sample_modes(starts, plan)
+    missed, paths = search_ranges(starts, sample.reached, plan.draws // MIN_DRAWS)
+    if missed:
+        del sample  # its draws may fill the memory allowed
+        sample = _sample_modes(starts + missed, plan)
+    doubts = sample.doubts.with_ranges(paths, sample.reached)
+    return replace(sample, combined=doubts.widen_errors(sample.combined), doubts=doubts)
+
+
+def _sample_modes(starts: list[Start], plan: Plan) -> Sample:
     """Search for a proposal for each mode, and sample from them.
 
     The first sample stands if its weights are clearly sound, or if the posterior's own tail is at
@@ -138,15 +167,15 @@ def _sample_choices(
             run.extend(place if isinstance(run.proposal, SkewedT) else HOST, own)
         estimates = [_estimate_run(run, choice) for run, choice in zip(runs, choices)]
         combined, shares = add_parts(estimates, [proposal.shape for proposal in proposals])
-        sample = Sample(runs, estimates, shares, combined, doubts)
+        sample = Sample(starts, runs, estimates, shares, combined, doubts)
         if draws >= plan.cap or not _wants_more(sample, draws, plan.rtol, is_last):
             break
         more = min(draws, plan.cap - draws)
         extra = np.diff(np.cumsum([0, *allotted]) * more // first)
         counts = [_share_out(int(own), len(run.streams)) for own, run in zip(extra, runs)]
         draws += more
-    doubts = doubts.with_missed_mass(choices, [run.draws for run in runs], shares)
-    return replace(sample, combined=doubts.widen_errors(combined), doubts=doubts)
+    counted = [run.draws for run in runs]
+    return replace(sample, doubts=doubts.with_missed_mass(choices, counted, shares))
 
 
 def _wants_more(sample: Sample, draws: int, rtol: float | None, is_last: bool) -> bool:
@@ -215,7 +244,7 @@ def sample_as_baker(starts: list[Start], plan: Plan) -> Sample:
         if plan.rtol is not None and combined.relative_error <= plan.rtol:
             break
     doubts = Doubts(has_heavy_tail(density, base.origin[0], 0.0, laplace.factor))
-    return Sample(runs, estimates, shares, combined, doubts)
+    return Sample(starts, runs, estimates, shares, combined, doubts)
 
 
 def _next_nu(runs: list[Run], estimates: list[Moments]) -> float:

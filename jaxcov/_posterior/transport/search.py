@@ -57,7 +57,7 @@ from jaxcov._posterior.transport.grid import Reach, build_grid, is_affordable
 
 _MAX_LOG_WEIGHT = 300.0  # either way; it only keeps the arithmetic finite
 _GAUSSIAN_COST = 6.0  # E (1 + s^2)^2
-_MIN_EXPECTED_DRAWS = 2.0  # in a region that is reached; fewer show no error among the replicates
+MIN_EXPECTED_DRAWS = 2.0  # in a region that is reached; fewer show no error among the replicates
 _USUAL_DRAWS = 2**15  # costs are for a sample of the default size
 
 
@@ -155,7 +155,7 @@ class ReferenceSample:
             mass = mass * np.exp(min(0.0, self.log_evidence - log_evidence))
         # A point stands for a region whose probability under the proposal is its mass over weight.
         order, is_lost = np.argsort(-weights), np.empty(len(weights), dtype=bool)
-        is_lost[order] = np.cumsum((mass / weights)[order]) * draws < _MIN_EXPECTED_DRAWS
+        is_lost[order] = np.cumsum((mass / weights)[order]) * draws < MIN_EXPECTED_DRAWS
         return mass, weights, is_lost
 
     @cached_property

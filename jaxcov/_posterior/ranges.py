@@ -1,0 +1,204 @@
+"""Looks along the whole range of each parameter with two bounds, for mass that the draws missed.
+
+An angle can have mass at both ends of its range, a frequency at its aliases, and a rate on a long
+plateau. No weight shows any of it, since no draw goes there. But the range is finite, so it can be
+searched. From each mode, two paths run along it: a fine one with the other parameters held, and a
+coarse one on which they move towards their best values. A peak beyond a valley is climbed, and
+becomes a further mode if its mass matters and the proposal does not reach it. Whatever mass the
+paths still show beyond the draws' reach is a bias, which widens the errors or spoils the verdict.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxcov._linalg.arrays import Array
+from jaxcov._posterior.modes import Start, are_one_mode, climb_to_mode
+from jaxcov._posterior.proposal.distributions import Gaussian, LogDensity
+from jaxcov._posterior.proposal.sampler import LogPosterior
+from jaxcov._posterior.transport.search import MIN_EXPECTED_DRAWS, Missed
+
+_PATH_CALLS = 2**12  # for each kind of path, from one mode: an eighth of the usual draws
+_COARSE_NODES = 24  # enough to find a hill as wide as a tenth of the range
+_MAX_FINE_NODES = 1024  # a peak that these step over is under a thousandth of the range wide
+_NEWTON_STEPS = 2  # one is exact for an amplitude, and another shows what the first has opened
+_STEP = 0.25  # deviations: clear of noise, and short enough to measure a local curvature
+_CREDIBLE_CURVATURES = 1e-2, 1e8  # in the mode's units; beyond, they are noise or a wall
+_FRACTIONS = 4.0 ** -np.arange(3)  # of a Newton step, tried together
+_MIN_VALLEY = 0.1  # in log density; a shallower dip may be noise, and stops no draw
+_MIN_EFFECT = 1e-3  # on a variance or the mass; less is within the error of the usual draws
+_MAX_COVERED_WEIGHT = 10.0  # times the mean; a mode that weighs more gets too few draws
+_MAX_FRUITLESS = 8  # climbs in a row, from the highest peaks down, that lead to nothing new
+_MAX_MODES = 8  # each costs a search for its proposal; with more, all count as missed
+
+
+class Reached(NamedTuple):
+    """What a sample found, and where its draws go.
+
+    Attributes:
+        log_evidence: Of the density whose value is one at the first mode, as on the paths.
+        log_density: Of its proposals together, normalised.
+    """
+
+    log_evidence: float
+    mean: Array
+    deviation: Array
+    draws: int
+    log_density: LogDensity
+
+
+class Path(NamedTuple):
+    """m points along one coordinate, each with the mass of the part of the range around it."""
+
+    along: int
+    x: Array
+    log_posterior: Array
+    log_mass: Array
+
+    def peaks(self, home: float) -> Array:
+        """The nodes that are above both neighbours, with a valley between them and `home`."""
+        values = self.log_posterior
+        padded = np.pad(values, 1, constant_values=-np.inf)
+        is_peak = (values > padded[:-2]) & (values >= padded[2:])
+        k = int(np.argmin(np.abs(self.x[:, self.along] - home)))
+        lowest = np.r_[
+            np.minimum.accumulate(values[k::-1])[:0:-1], np.minimum.accumulate(values[k:])
+        ]
+        return np.flatnonzero(is_peak & (lowest < np.minimum(values, values[k]) - _MIN_VALLEY))
+
+    def log_weights(self, reached: Reached) -> Array:
+        """The log of the weight that a draw at each point would have, over the mean weight."""
+        with np.errstate(all="ignore"):
+            log_weights = self.log_posterior - reached.log_evidence - reached.log_density(self.x)
+        return np.nan_to_num(log_weights, nan=-np.inf, posinf=np.inf, neginf=-np.inf)
+
+    def effect(self, reached: Reached, nodes: Array | slice = slice(None)) -> Missed:
+        """What leaving out the mass of these nodes does to a sample's estimates."""
+        log_shares = self.log_mass[nodes] - reached.log_evidence
+        shares = np.exp(log_shares - np.logaddexp.reduce(log_shares, initial=0.0))
+        offsets = ((self.x[nodes] - reached.mean) / reached.deviation).clip(-1e100, 1e100)
+        return Missed(float(shares.sum()), np.abs(shares @ offsets), shares @ offsets**2 / 2)
+
+    def missed(self, reached: Reached) -> Missed:
+        """The effect of the nodes of greatest weight, as many as expect no draws between them."""
+        inside = np.flatnonzero(np.isfinite(self.log_mass))
+        log_weights = self.log_weights(reached)[inside]
+        order = np.argsort(-log_weights)
+        log_chances = self.log_mass[inside] - reached.log_evidence - log_weights
+        is_lost = np.logaddexp.accumulate(log_chances[order]) < np.log(
+            MIN_EXPECTED_DRAWS / reached.draws
+        )
+        return self.effect(reached, inside[order[is_lost]])
+
+
+def search_ranges(
+    starts: list[Start], reached: Reached, max_modes: int
+) -> tuple[list[Start], list[Path]]:
+    """The modes that a sample from `starts` has missed, and paths that show what is left."""
+    density, modes = LogPosterior(starts[0].base), list(starts)
+    paths: list[Path] = []
+    for mode in modes:  # which grows, since two angles have a mode in each corner
+        fine, coarse = _lay_paths(density, mode)
+        # The coarse paths have measured the others' spread, so their masses are the better.
+        paths += coarse + fine[len(coarse) :]
+        for along, found in _missed_modes(density, mode, fine + coarse, modes, reached):
+            modes.append(found)
+            paths.append(_as_path(density, found, along))
+            if len(modes) > min(max_modes, _MAX_MODES):
+                return [], paths
+    return modes[len(starts) :], paths
+
+
+def _missed_modes(
+    density: LogPosterior, home: Start, paths: list[Path], known: list[Start], reached: Reached
+) -> Iterator[tuple[int, Start]]:
+    """Climb the peaks of the paths, and give each new mode that matters, with its coordinate."""
+    centre = home.laplace.centre
+    peaks = [(path, node) for path in paths for node in path.peaks(centre[path.along])]
+    fruitless = 0
+    for path, node in sorted(peaks, key=lambda peak: -peak[0].log_posterior[peak[1]]):
+        fruitless += 1
+        mode = climb_to_mode(home.base.moved_to(path.x[node][None]))
+        if mode is not None and not any(are_one_mode(mode, other) for other in known):
+            point = _as_path(density, mode, path.along)
+            effect = point.effect(reached)
+            is_covered = point.log_weights(reached)[0] < np.log(_MAX_COVERED_WEIGHT)
+            if not is_covered and max(effect.mass, 2 * effect.deviation.max()) > _MIN_EFFECT:
+                fruitless = 0
+                yield path.along, mode
+        if fruitless == _MAX_FRUITLESS:
+            return
+
+
+def _as_path(density: LogPosterior, mode: Start, along: int) -> Path:
+    """A mode as one node, with Laplace's approximation to its mass."""
+    log_posterior = density.base.value - mode.base.value
+    return Path(along, mode.base.origin, log_posterior, log_posterior + _log_volume(mode.laplace))
+
+
+def _log_volume(gaussian: Gaussian) -> float:
+    """The log of its mass over its greatest density."""
+    return float(gaussian.log_volume + len(gaussian.centre) / 2 * np.log(2 * np.pi))
+
+
+def _lay_paths(density: LogDensity, mode: Start) -> tuple[list[Path], list[Path]]:
+    """A fine path along every coordinate with two bounds, and as many coarse ones as are cheap."""
+    (lower, upper), size = mode.bounds, len(mode.laplace.centre)
+    bounded = np.flatnonzero(np.isfinite(lower) & np.isfinite(upper)).tolist()
+    nodes = int(np.clip(_PATH_CALLS // max(len(bounded), 1), _COARSE_NODES, _MAX_FINE_NODES))
+    calls = _COARSE_NODES * _NEWTON_STEPS * (2 * (size - 1) + len(_FRACTIONS))
+    followed = bounded[: _PATH_CALLS // calls] if size > 1 else []
+    return (
+        [_lay_path(density, mode, along, nodes, 0) for along in bounded],
+        [_lay_path(density, mode, along, _COARSE_NODES, _NEWTON_STEPS) for along in followed],
+    )
+
+
+def _lay_path(density: LogDensity, mode: Start, along: int, nodes: int, steps: int) -> Path:
+    """Half of the nodes are evenly spaced, and half thin out from the mode, for a vast range.
+
+    No node is on a bound, where many functions have no value. The other coordinates take `steps`
+    of Newton's method from their values at the mode.
+    """
+    laplace, ends = mode.laplace, np.array([bound[along] for bound in mode.bounds])
+    centre, deviation = laplace.centre[along], laplace.deviation[along]
+    shares = (np.arange(nodes // 2) + 0.5) / (nodes // 2)
+    first, last = np.arcsinh((ends - centre) / deviation)
+    even = ends[0] * (1 - shares) + ends[1] * shares
+    positions = np.unique([*even, *centre + deviation * np.sinh(first + shares * (last - first))])
+    widths = np.diff(np.r_[ends[0], positions[1:] / 2 + positions[:-1] / 2, ends[1]])
+    x = np.tile(laplace.centre, (len(positions), 1))
+    x[:, along] = positions
+    values, log_spread = density(x), np.zeros(len(x))
+    for _ in range(steps):
+        x, values, log_spread = _newton_step(density, mode, along, x, values)
+    across = _log_volume(laplace) - np.log(np.sqrt(2 * np.pi) * deviation) + log_spread
+    with np.errstate(divide="ignore"):
+        return Path(along, x, values, values + across + np.log(widths))
+
+
+def _newton_step(
+    density: LogDensity, mode: Start, held: int, x: Array, values: Array
+) -> tuple[Array, Array, Array]:
+    """Move each row uphill, with the diagonal of its Hessian in the axes of the mode's Gaussian.
+
+    Returns:
+        The points, their values, and the log of the others' volume there over that at the mode.
+    """
+
+    def at(points: Array) -> Array:
+        rows = points.clip(*mode.bounds).reshape(-1, x.shape[1])
+        return density(rows).reshape(points.shape[:-1])
+
+    axes = mode.laplace.conditional_factor((held,)).T
+    up, down = at(x[:, None] + _STEP * np.stack([axes, -axes])[:, None])
+    with np.errstate(all="ignore"):
+        curvature = np.abs(2 * values[:, None] - up - down) / _STEP**2
+        is_known = np.isfinite(curvature)
+        curvature = np.where(is_known, curvature.clip(*_CREDIBLE_CURVATURES), 1)
+        step = np.where(is_known, (up - down) / (2 * _STEP) / curvature, 0) @ axes
+    trials = (x + _FRACTIONS[:, None, None] * step).clip(*mode.bounds)
+    points, heights = np.concatenate([x[None], trials]), np.vstack([values, at(trials)])
+    best = heights.argmax(axis=0), np.arange(len(x))
+    return points[best], heights[best], -np.log(curvature).sum(axis=1) / 2
