@@ -188,12 +188,6 @@ class Refitter:
             np.linalg.norm(of_edges * refit.scales) / np.linalg.norm(of_penalty * refit.scales)
         )
 
-    def noise_towards(self, refit: Refit, other: Refit, offset: float) -> float:
-        """The scatter of the values, `offset` standard errors from `refit` to `other`."""
-        move = other.x - refit.x
-        move = move / max(refit.iterate.preconditioner.length(move), 1)
-        return self.objective.noise_beside(refit.x + offset * move, move)
-
     def _profile_point(self, objective: Objective, here: Iterate, converged: bool) -> Refit:
         penalty = objective.penalty
         assert penalty is not None

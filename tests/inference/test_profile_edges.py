@@ -146,6 +146,41 @@ def test_rounding_far_out_is_not_taken_for_a_limit():
     assert_allclose(fall, edge_families.RISE, rtol=1e-4)
 
 
+DOSES = np.linspace(1, 10, 12)
+NOISE = np.random.default_rng(1).normal(size=12)
+
+
+def _saturation(p):
+    y = 20 * DOSES / (80 + DOSES) + 0.1 * NOISE
+    return np.sum((y - np.exp(p[0]) * DOSES / (np.exp(p[1]) + DOSES)) ** 2) / 0.02
+
+
+def _uptake(p):
+    y, rate = DOSES * special.exprel(-0.02 * DOSES) + 0.3 * NOISE, np.exp(p[1])
+    return np.sum((y - p[0] * (1 - np.exp(-rate * DOSES)) / rate) ** 2) / 0.18
+
+
+@pytest.mark.parametrize(
+    ("fun", "start", "end", "height"),
+    [(_saturation, [3, 4], -1, 1.37), (_uptake, [1, -4], 0, 1.78)],
+)
+def test_a_level_profile_is_open_whatever_overflow_or_cancellation_does(fun, start, end, height):
+    result = flagged(jaxcov.profile, fun, start, which=1, backend="python")
+    assert codes(result) - {"not_converged"} == {"singular"} and "passes below" not in str(result)
+    assert np.isinf([*result.lower, *result.upper]).tolist() == [end == 0, end == -1]
+    assert_allclose(result.curves[0].deviance[end], height, atol=0.01)
+
+
+def test_a_level_stretch_ends_at_a_wall_or_a_bound():
+    def walled(p):
+        return _saturation(p) + np.maximum(p[1] - 100, 0) ** 2
+
+    wall = jaxcov.profile(walled, [3, 4], which=1, backend="python")
+    assert_allclose(wall.upper, 100 + np.sqrt((3.8415 - 1.37) / 2), atol=0.01)
+    bound = jaxcov.profile(_saturation, [3, 4], which=1, bounds={1: (0, 100)}, backend="python")
+    assert (bound.upper_status, bound.upper) == (("bound",), 100)
+
+
 @pytest.mark.parametrize("total", [lambda x: x[0] + 2 * x[1], lambda x: x[0] * x[1] + 2])
 def test_an_unidentified_parameter_has_no_upper_limit(total):
     result = flagged(

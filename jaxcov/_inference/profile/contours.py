@@ -11,12 +11,12 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxcov._evaluation.budget import OutOfCalls
+from jaxcov._inference.profile.bracket import LOWER_MINIMUM
 from jaxcov._inference.profile.centre import Centre
 from jaxcov._inference.profile.continuation import find_closure, follow, reverse, start_tracing
 from jaxcov._inference.profile.corrector import BelowMinimum, Corrector, Vertex
 from jaxcov._inference.profile.diagnosis import Finding
 from jaxcov._inference.profile.intervals import Side, find_interval
-from jaxcov._inference.profile.line import LOWER_MINIMUM
 from jaxcov._inference.profile.polygon import (
     MAX_VERTICES,
     crossing_sides,

@@ -15,8 +15,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxcov._inference.profile.limit_search import MIN_MULTIPLIER_RATIO, find_limit
-from jaxcov._inference.profile.line import LOWER_MINIMUM, PENALTY_WEIGHT, Line, min_root
+from jaxcov._inference.profile.bracket import LOWER_MINIMUM, min_root
+from jaxcov._inference.profile.line import (
+    MAX_REMAINING_STEP,
+    MIN_MULTIPLIER_RATIO,
+    PENALTY_WEIGHT,
+    Line,
+    find_limit,
+)
 from jaxcov._linalg.arrays import Array
 from jaxcov._optimisation.refit import Refit, Refitter
 
@@ -31,7 +37,6 @@ _EDGE_OVERSHOOT, _EDGE_WEIGHT = 0.1, 1e5
 _MAX_DISPLACEMENT = 0.02  # a refit that ends further from its aim may have been stopped by an edge
 _SLIDES = 0.04 * 2.0 ** np.arange(6)  # along an edge, and too short to pass over the region
 _RELEASE = 0.03  # the move inwards that frees a point from an edge
-_MAX_REMAINING_STEP = 0.5  # of the optimiser at an edge, where the penalty is 30 such steps
 _USUAL_LEVEL = 6  # the deviance of a 95% region, for which the penalty's weights are stated
 _MAX_MISS = 0.1  # of a move. A predicted point that misses by more was stopped by an edge
 
@@ -223,7 +228,7 @@ class Corrector:
         return bool(
             shortfall > _EDGE_OVERSHOOT / 10
             and refitter.multiplier_ratio(refit) >= MIN_MULTIPLIER_RATIO
-            and refit.remaining_step < _MAX_REMAINING_STEP
+            and refit.remaining_step < MAX_REMAINING_STEP
         )
 
     def _require_above_minimum(self, refit: Refit) -> Refit:

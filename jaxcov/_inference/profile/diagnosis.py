@@ -4,8 +4,8 @@ import enum
 from collections.abc import Collection, Mapping
 
 from jaxcov._covariance.result.diagnostic import Diagnostic, list_names
+from jaxcov._inference.profile.bracket import LOWER_MINIMUM
 from jaxcov._inference.profile.centre import Centre
-from jaxcov._inference.profile.line import LOWER_MINIMUM
 from jaxcov._optimisation.outcome import diagnose_cap
 
 
@@ -85,7 +85,7 @@ def diagnose_profile(
         diagnostics.append(diagnose_cap(evaluator.budget.cap, met.pop(Finding.FAILED) or names))
     elif met[Finding.JUMPS]:
         del met[Finding.FAILED]
-    elif any(d.code == "nonsmooth" for d in wald.diagnostics):
+    elif centre.has_kinks:
         met[Finding.FAILED_ON_KINK] = met.pop(Finding.FAILED)
     if not (minimum.converged or evaluator.budget.exhausted or met[Finding.JUMPS]):
         message = (

@@ -6,11 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxcov._evaluation.budget import OutOfCalls
+from jaxcov._inference.profile.bracket import LOWER_MINIMUM
 from jaxcov._inference.profile.centre import Centre
 from jaxcov._inference.profile.diagnosis import Finding
 from jaxcov._inference.profile.jumps import bisect_limit, jumps_past_level
-from jaxcov._inference.profile.limit_search import Limit, Status, find_limit
-from jaxcov._inference.profile.line import LOWER_MINIMUM, Line
+from jaxcov._inference.profile.line import Limit, Line, Status, find_limit
 from jaxcov._optimisation.refit import Refitter
 
 _ON_BOUND = 1e-9  # standard errors: the margin by which a constraint keeps clear of a bound

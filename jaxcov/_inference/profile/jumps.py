@@ -11,8 +11,8 @@ import numpy as np
 
 from jaxcov._derivatives.differences.ladder import RESOLVED
 from jaxcov._evaluation.budget import OutOfCalls
-from jaxcov._inference.profile.limit_search import MAX_DISTANCE, Limit, Status
-from jaxcov._inference.profile.line import LOWER_MINIMUM, RESOLUTION, Line, Point
+from jaxcov._inference.profile.bracket import LOWER_MINIMUM, MAX_DISTANCE, RESOLUTION
+from jaxcov._inference.profile.line import Limit, Line, Point, Status
 from jaxcov._linalg.arrays import Array
 from jaxcov._optimisation.objective import Objective
 from jaxcov._optimisation.refit import Refit

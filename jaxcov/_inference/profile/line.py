@@ -1,33 +1,43 @@
-"""A profile likelihood along one line in the held quantities, as a function of the distance.
+"""The search for a limit along one line in the held quantities, by refits of a single fit.
 
-The deviance is D = 2 (P - f_min), where P is the profile. Searches work with its root r = sqrt(D),
-which is linear in the distance for a Gaussian likelihood. A refit gives its slope too: r' = P' / r.
+`Line` makes the refits, with a penalty that lets them slide along any edge of the domain, and
+`find_limit` feeds them to a `Bracket`.
 """
 
+import contextlib
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 
+from jaxcov._evaluation.budget import OutOfCalls
+from jaxcov._inference.profile.bracket import (
+    LOWER_MINIMUM,
+    MAX_REFITS,
+    RESOLUTION,
+    ROOT_TOLERANCE,
+    Bracket,
+    Outcome,
+    Points,
+    find_rounding,
+    may_overflow,
+    root_slope,
+)
 from jaxcov._linalg.arrays import Array
 from jaxcov._optimisation.refit import Refit, Refitter
 
-LOWER_MINIMUM = 0.01  # a deviance this far below zero belongs to another minimum
+Status = Literal["found", "bound", "open", "failed"]
+
 # The penalty's weight times the squared distance. It holds even a profile that bends downwards.
 PENALTY_WEIGHT = 400
-# Of the distance. Refits that lie closer are at one place, as when an edge stops them.
-RESOLUTION = 3e-4
+# The edges' multipliers over the penalty's gradient, at a refit that can go no further. Below the
+# first ratio a steep function is what stops it. Above the second, f diverges on the edge.
+MIN_MULTIPLIER_RATIO, _MAX_MULTIPLIER_RATIO = 0.1, 10
+MAX_REMAINING_STEP = 0.5  # of the optimiser at an edge, where the penalty is 20 or 30 such steps
 
-_MIN_ROOT = 0.5  # nearer the minimum, P' / r is mostly the error of P'
-_ROOT_TOLERANCE = 1e-3  # Newton's correction from here is good to about the square of this
 _FAR_OUTSIDE = 0.5  # in the root. A refit so far above the level may be on a saddle
-_ORDINARY_DISTANCE = 10  # standard errors. Further out, rounding may have overtaken the function
-_MAX_NOISE = 1e-3  # more would move a limit
-_MAX_NOISE_GROWTH = 30  # over the noise at the minimum, which the covariance reports by itself
-# Standard errors inwards from a refit. Noise is at both places, and a jump or a steep wall at one.
-_NOISE_OFFSETS = 0.0, 0.1
 
 
 class Point(NamedTuple):
@@ -45,9 +55,24 @@ class Point(NamedTuple):
         return float(np.sqrt(max(self.deviance, 0)))
 
 
-def min_root(target: float) -> float:
-    """The least root by which a gradient is divided to give the root's slope."""
-    return min(_MIN_ROOT, target / 2)
+class Limit(NamedTuple):
+    """Where a search ended.
+
+    Attributes:
+        status: As in `Profile.lower_status`.
+        held: The held quantities at the limit, or for want of one at the last point inside.
+        last: The refit nearest to that.
+        points: Those that can be drawn as a curve, the start first.
+    """
+
+    status: Status
+    held: Array
+    last: Point
+    points: list[Point]
+
+    @property
+    def passes_below_minimum(self) -> bool:
+        return any(point.deviance < -LOWER_MINIMUM for point in self.points)
 
 
 @dataclass(frozen=True)
@@ -77,7 +102,7 @@ class Line:
     @property
     def tolerance(self) -> float:
         """How near the target a root must come, given the function's noise."""
-        return max(_ROOT_TOLERANCE, self.refitter.objective.blur**2)
+        return max(ROOT_TOLERANCE, self.refitter.objective.blur**2)
 
     def span(self, distance: float) -> float:
         """The length against which others are judged, at this distance."""
@@ -87,8 +112,8 @@ class Line:
         distance = float(self.direction @ (refit.held - self.start.held))
         deviance = 2 * (refit.value - self.minimum.value)
         gradient = float(self.direction @ refit.gradient)
-        root = np.sqrt(max(deviance, min_root(self.target) ** 2))
-        return Point(refit, distance, deviance, gradient, gradient / float(root))
+        slope = float(root_slope(gradient, deviance, self.target))
+        return Point(refit, distance, deviance, gradient, slope)
 
     def has_slope(self, point: Point) -> bool:
         """False for a start at the minimum, where the root has only its Gaussian slope."""
@@ -106,16 +131,20 @@ class Line:
         fell = verified.refit.converged and verified.root < point.root - self.tolerance
         return verified._replace(changed_branch=fell)
 
-    def is_noisy_at(self, point: Point) -> bool:
-        """Whether rounding, and not the likelihood, is what this refit has found."""
-        if not self.verify_all and point.distance < _ORDINARY_DISTANCE * self.unit:
-            return False
-        usual = self.refitter.objective.noise(self.minimum.value)
-        allowed = max(_MAX_NOISE, _MAX_NOISE_GROWTH * usual)
-        return all(
-            allowed < self.refitter.noise_towards(point.refit, self.minimum, offset) < np.inf
-            for offset in _NOISE_OFFSETS
+    def as_arrays(self, point: Point) -> Points:
+        slope = point.slope if self.has_slope(point) else np.nan
+        return Points(*np.array([[point.distance], [point.deviance], [slope]]))
+
+    def find_rounding(self, inner: Point, point: Point) -> float:
+        """The distance at which rounding sets in between two refits, or infinity."""
+        objective, least = self.refitter.objective, self.minimum.value
+        (part,) = find_rounding(
+            lambda _, points: objective(points) - least,
+            inner.refit.x[None],
+            point.refit.x[None],
+            np.array([objective.noise(least)]),
         )
+        return float(inner.distance + part * abs(point.distance - inner.distance))
 
     def _refit_unverified(self, distance: float, known: Sequence[Point]) -> Refit:
         span = self.span(distance)
@@ -146,3 +175,68 @@ class Line:
             enough = self.target**2 / 2 / resolution
             weight = max(min(weight, enough / step), PENALTY_WEIGHT / span**2)
         return self.refitter.refit(start, guesses, held, gradient, np.full(len(held), weight))
+
+
+def find_limit(line: Line) -> Limit:
+    """Follow the line until the deviance reaches its level, or the domain ends."""
+    start, unit = line.as_arrays(line.origin), np.array([line.unit])
+    bracket = Bracket.starting_at(start, line.target, unit, line.tolerance)
+    points = [line.origin]
+    below: list[Point] = []
+
+    def accepted() -> list[Point]:
+        return [p for p, known in zip(points, bracket.known.distance[0]) if not np.isnan(known)]
+
+    def limit_at(point: Point, status: Status, step: float = 0.0) -> Limit:
+        curve = accepted() + (below[:1] if status == "failed" else [])
+        return Limit(status, point.refit.held + step * line.direction, point, curve)
+
+    with contextlib.suppress(OutOfCalls):
+        for _ in range(MAX_REFITS):
+            distance = float(bracket.choose_distance()[0])
+            point = line.refit_at(distance, accepted())
+            if point.changed_branch and not line.verify_all:
+                line = replace(line, verify_all=True)
+                bracket.forget_refits()  # those that were not verified may be too high as well
+            new, refit = line.as_arrays(point), point.refit
+            step = float(bracket.newton_step(new)[0])
+            # An edge's multiplier is part of the slope, so there Newton's step shrinks to nothing.
+            is_stopped = (
+                step < RESOLUTION * line.span(point.distance)
+                and line.refitter.multiplier_ratio(refit) >= MIN_MULTIPLIER_RATIO
+            )
+            lost = _find_failure(line, bracket, points[bracket.inner[0]], point)
+            outcome = bracket.classify(new, refit.converged, [is_stopped], lost < np.inf)
+            is_open, has_failed = bracket.record(new, outcome, np.array([min(distance, lost)]))
+            points.append(point)
+            below += [point] * int(outcome[0] == Outcome.BELOW_MINIMUM)
+            if outcome == Outcome.AT_LEVEL:
+                return limit_at(point, "found", step)
+            if outcome == Outcome.AT_EDGE:
+                return limit_at(point, "failed" if below else _status_at_edge(line, refit))
+            if is_open or has_failed:
+                return limit_at(points[bracket.inner[0]], "open" if is_open else "failed")
+    return limit_at(points[bracket.inner[0]], "failed")
+
+
+def _find_failure(line: Line, bracket: Bracket, inner: Point, point: Point) -> float:
+    """The distance from which the arithmetic fails, on the way to a new point, or infinity.
+
+    An undeclared edge far out is taken for overflow, until the search has come close to it without
+    levelling off.
+    """
+    refit = point.refit
+    is_far_edge = refit.near_undeclared_edge and may_overflow(refit.x, line.minimum.x)
+    if is_far_edge and not bracket.retries[0]:
+        return min(point.distance, line.find_rounding(inner, point))
+    if bracket.may_have_run_off(line.as_arrays(point), refit.converged):
+        return line.find_rounding(inner, point)
+    return np.inf
+
+
+def _status_at_edge(line: Line, refit: Refit) -> Status:
+    """Tell the end of the domain from a failed refit, and from an edge where f diverges."""
+    diverges = (
+        refit.near_undeclared_edge and line.refitter.multiplier_ratio(refit) > _MAX_MULTIPLIER_RATIO
+    )
+    return "bound" if refit.remaining_step < MAX_REMAINING_STEP and not diverges else "failed"
