@@ -1,20 +1,13 @@
 """Reads the examples' CSV files, as people and spreadsheets save them."""
 
-import codecs
 import csv
 import io
-import sys
 import unicodedata
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
+_ENCODINGS = ["utf_8", "utf_16", "utf_32", "cp1252"]  # as spreadsheets save, likeliest first
 _FLAGS = {"true": "1", "yes": "1", "false": "0", "no": "0"}
 
 
@@ -79,24 +72,17 @@ def require_one_spelling(names: pd.Series) -> None:
 
 
 def _decoded(path: str) -> str:
+    from charset_normalizer import from_path  # in the `examples` extra
+
     try:
-        content = Path(path).read_bytes()
+        # By default, names that are rich in accents would be refused as noise.
+        readings = from_path(path, cp_isolation=_ENCODINGS, threshold=np.inf)
     except OSError as error:
         raise UnusableFile(error.strerror) from None
-    encoding = next(
-        (name for mark, name in _MARKS.items() if content.startswith(mark)), "utf-8-sig"
-    )
-    try:
-        text = content.decode(encoding)
-    except UnicodeDecodeError as error:
-        if not content.decode(encoding, errors="ignore").isascii():  # so mostly Unicode
-            line = error.object[: error.start].count(b"\n") + 1
-            raise UnusableFile(f"line {line} has a damaged character; retype it") from None
-        print(f"{path} is not UTF-8; reading its names as Windows-1252", file=sys.stderr)
-        text = content.decode("cp1252", errors="backslashreplace")
-    if "\0" in text:
+    text = min(readings, key=lambda reading: _ENCODINGS.index(reading.encoding), default=None)
+    if text is None or "\0" in str(text):
         raise UnusableFile("it is not plain text; save it as CSV in UTF-8")
-    return unicodedata.normalize("NFC", text).rstrip("\x1a")
+    return unicodedata.normalize("NFC", str(text)).rstrip("\x1a")
 
 
 def _find_header(lines: list[str], required: tuple[str, ...]) -> tuple[int, str]:

@@ -120,11 +120,10 @@ def test_games_as_spreadsheets_save_them(tmp_path, content):
         (GAMES.replace("Añil,NA", "Ely,Rye"), "too few"),
         (GAMES.replace("Añil,NA", "AÑIL,NA"), "line 5: 'AÑIL' looks like 'Añil'"),
         (GAMES.replace("NA,Añil", "N.A.,Añil"), "line 4: 'N.A.' looks like 'NA'"),
-        (GAMES.replace("NA,Añil", "N\udcebA,Añil"), "line 4 has a damaged character"),
     ],
 )
 def test_unusable_games(tmp_path, text, message):
-    (tmp_path / "games.csv").write_text(text, encoding="utf-8", errors="surrogateescape")
+    (tmp_path / "games.csv").write_text(text, encoding="utf-8")
     with pytest.raises(UnusableFile, match=message):
         basketball.read_games(tmp_path / "games.csv")
 
