@@ -49,8 +49,8 @@ def _compare(case: Case) -> dict[str, Any]:
 def describe(figures: dict[str, Any]) -> list[str]:
     parts = [
         "## The paper's tables",
-        prose("""The paper's data was not found in public, so simulated data of the same size
-            and real data of the same kind stand in. Its times are from another machine. Our
+        prose("""Simulated data of the same size, and real data of the same kind, stand in for
+            the paper's own. Its times are from another machine. Our
             rows are the output of `jaxcov.compare`, whose reference is autodiff. A Hessian
             distance depends on the parameters' units."""),
     ]

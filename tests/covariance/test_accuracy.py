@@ -99,13 +99,13 @@ def test_error_estimates_can_be_believed(method, cases):
         )
         if result.ok:
             error = np.abs(result.stderr / case.stderr - 1)
-            assert np.all(error <= 10 * result.stderr_rel_error + 1e-12), case.label
+            assert np.all(error <= 2 * result.stderr_rel_error + 1e-12), case.label
             ratios["stderr"].extend(error / result.stderr_rel_error)
         else:
             assert method != "adaptive" or codes(result) <= {"inaccurate", "noisy"}, case.label
         if matrix.ok:
             error, scale = np.abs(matrix.hessian - case.hessian), np.sqrt(np.diag(case.hessian))
-            assert np.all(error <= 10 * matrix.error + 1e-12 * np.outer(scale, scale)), case.label
+            assert np.all(error <= 2 * matrix.error + 1e-12 * np.outer(scale, scale)), case.label
             ratios["hessian"].extend((error / matrix.error)[case.hessian != 0])
     for found in map(np.array, ratios.values()):
         assert len(found) > cases
