@@ -4,7 +4,6 @@ Arrays have a leading axis of fits, which has length one outside a batch. n is t
 coordinates: the parameters that are left once fixed ones and equalities are taken out.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
@@ -119,7 +118,6 @@ class Measurement:
         factorisation: Given by a method that measures a square root of the Hessian, which can
             be factorised more accurately than the Hessian itself.
         piecewise: The curvature of some term jumps within a step.
-        measure_finely: If this was a cheap try for a loose tolerance, makes the full measurement.
     """
 
     estimate: Estimate | SparseEstimate
@@ -129,7 +127,6 @@ class Measurement:
     attainable: float = 0.0
     factorisation: EigenFactorisation | None = None
     piecewise: bool = False
-    measure_finely: "Callable[[], Measurement] | None" = None
 
     @classmethod
     def from_axes(cls, axes: Axes, estimate: Estimate, method: str) -> "Measurement":

@@ -109,8 +109,6 @@ def solve(base: BasePoint, method: Method, dense: bool = False) -> Solution:
     measurement = method.measure(base)
     base = replace(base, known_noise=measurement.findings.noise.floor)
     solution = _factorise(base, measurement, method, dense)
-    if measurement.measure_finely is not None and not _meets(solution, method.accuracy.rtol):
-        solution = _factorise(base, measurement.measure_finely(), method, dense)
     if (refine := TABLE[measurement.method].refine) is not None:
         solution = refine(base, solution, method.accuracy)
     solution = hold(solution)
@@ -148,11 +146,6 @@ def covariance_in_corner(base: BasePoint, inside: BasePoint, method: Method) -> 
     """Compute the covariance at `inside`, the point of `base` in the coordinates of its corner."""
     result = report(inside, solve(inside, method), method.accuracy)
     return replace(result, **describe_point(base))
-
-
-def _meets(solution: Solution, rtol: float) -> bool:
-    factorisation = solution.factorisation
-    return bool(factorisation.identified.all() and factorisation.rel_error.max() <= rtol)
 
 
 def _factorise(base: BasePoint, measurement: Measurement, method: Method, dense: bool) -> Solution:
@@ -207,7 +200,7 @@ def _factorise_sparse(
         )
         # A direction that mixes all coordinates would cross any kink or edge.
         blocked = measurement.piecewise or (findings.kinked | findings.near_edge).any()
-        if blocked or matrices_fit(problem) or measurement.measure_finely is not None:
+        if blocked or matrices_fit(problem):
             return found
         return polish_soft_subspace(
             found,
@@ -219,8 +212,6 @@ def _factorise_sparse(
     suspect = first.kept.any() and may_be_beside_ridge(measurement, first.least_eigenvalue)
     rtol = accuracy.rtol if accuracy.requested else _LARGE_RTOL
     if not first.kept.all() or first.rel_error.max() > rtol:
-        if measurement.measure_finely is not None:  # that comes before any other remedy
-            return first, measurement.findings.unsettled
         if matrices_fit(problem):
             return None
         if not first.is_conclusive:

@@ -31,6 +31,8 @@ class Evaluator:
             Empty until `find_origin_value`.
         section: What sets its values apart from those of other evaluators in the checkpoint.
             None if they are not recorded.
+        colouring: What has been learnt of the function's terms, which serves for the next point
+            too: a `Colouring`, or the reason why there is none.
     """
 
     def __init__(self, problem: Problem, engine: Engine, budget: Budget) -> None:
@@ -39,6 +41,7 @@ class Evaluator:
         self.budget = budget
         self.value = np.empty(0)
         self.section: bytes | None = None
+        self.colouring: object = None
         self._penalties = Penalties(problem, self._gather)
 
     def __call__(self, points: Points) -> Array:

@@ -6,7 +6,6 @@ matrix in a basis that whitens it.
 """
 
 from dataclasses import fields, is_dataclass, replace
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -38,8 +37,6 @@ from jaxcov._plain.thresholds import REPORTABLE
 
 _TERMS_MARGIN = 4  # from terms a step size costs few calls and polishing many, so aim finer at once
 _MAX_TERMS_ERROR = 1e-9  # whatever rtol is: a soft mode can magnify this a millionfold
-_MIN_LOOSE_RTOL = 1e-6  # from here, two narrow steps for each pair of colours are tried first
-_LOOSE_MARGIN = 100  # by which inversion may magnify their errors and still meet the tolerance
 _MAX_NARROW_ERROR = 1e-3  # one narrow step reaches this anyway, and a looser test would pass kinks
 _MIN_NARROW_ERROR = 1e-8  # no single step does better in float64
 _MAX_POLISHED = 48  # modes; their block is dense, so its cost grows as the square
@@ -54,13 +51,11 @@ _UNSURE_RANK = 0.05  # with errors this large, a mode that seemed curved may wel
 _SLIGHTLY_WORSE = 2  # the factor in the error that a surer rank is worth
 
 
-def measure(base: BasePoint, accuracy: Accuracy, try_narrow: bool = True) -> Measurement:
+def measure(base: BasePoint, accuracy: Accuracy) -> Measurement:
     """Measure the Hessian from the terms if they serve, and otherwise from the whole function."""
     problem, tolerance = base.evaluator.problem, accuracy.element / _TERMS_MARGIN
-    loose = try_narrow and accuracy.rtol >= _MIN_LOOSE_RTOL
-    enough = accuracy.rtol / _LOOSE_MARGIN if loose else None
     try:
-        found = measure_terms(base, min(tolerance, _MAX_TERMS_ERROR), enough)
+        found = measure_terms(base, min(tolerance, _MAX_TERMS_ERROR))
     except NoStructure as failure:
         failure.require_dense_route(problem)
         return measure_dense(base, accuracy)
@@ -68,8 +63,7 @@ def measure(base: BasePoint, accuracy: Accuracy, try_narrow: bool = True) -> Mea
     if found.estimate.failed.any() and matrices_fit(problem):
         NoStructure("some parameters cannot move together").require_dense_route(problem)
         return measure_dense(base, accuracy)
-    finely = partial(measure, base, accuracy, try_narrow=False) if found.narrow else None
-    return replace(Measurement.from_terms(found), measure_finely=finely)
+    return Measurement.from_terms(found)
 
 
 def measure_dense(base: BasePoint, accuracy: Accuracy) -> Measurement:

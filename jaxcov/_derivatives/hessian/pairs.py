@@ -182,21 +182,6 @@ def single_step_pairs(differences: MixedDifferences, pair: Array, central: Array
     return Limit(value[:, 0], truncation, noise[:, 0], level, level, level)
 
 
-def two_step_pairs(differences: MixedDifferences, pairs: Pairs) -> Limit:
-    """(4 D(h/2) - D(h)) / 3 for the central quotients D of all the `pairs`.
-
-    The truncation is given as that of D(h/2), which extrapolation can only have lessened.
-    """
-    count = len(pairs.first)
-    every, top = np.arange(count), np.zeros(count, dtype=int)
-    sample = pair_sampler(differences, every, np.ones(count, dtype=bool))
-    (wide, narrow), (wide_noise, narrow_noise) = (
-        each.T for each in sample(every, top[:, None] - np.arange(2))
-    )
-    correction, noise = (narrow - wide) / 3, (4 * narrow_noise + wide_noise) / 3
-    return Limit(narrow + correction, np.abs(correction), noise, top, top - 1, top - 1)
-
-
 def pair_sampler(differences: MixedDifferences, pair: Array, central: Array) -> Sampler:
     """The quotients of each `pair`: central ones where `central` is true, and else forward."""
 

@@ -18,22 +18,13 @@ N = 100
 LINKS = np.diff(np.eye(N), axis=0)
 
 
-def measure(fun, point, enough=None, args=(), **options):
+def measure(fun, point, args=(), **options):
     """The Hessian, the bounds on its elements, and the calls that they took."""
     problem = make_problem(fun, point, args, {"terms": True, "backend": "python"} | options)
     with open_evaluator(problem) as evaluator:
-        estimate = measure_terms(BasePoint.of(evaluator), 1e-9, enough).estimate.dense()
+        estimate = measure_terms(BasePoint.of(evaluator), 1e-9).estimate.dense()
         bound = np.abs(estimate.in_parameters(estimate.errors.elements))
         return estimate.in_parameters(estimate.matrix)[0], bound[0], evaluator.budget.spent
-
-
-def test_two_narrow_steps_save_calls():
-    def chain(x):
-        return np.r_[np.cosh(x), np.cosh(np.diff(x))]
-
-    hessian, bound, calls = measure(chain, np.zeros(N), enough=1e-5)
-    assert (np.abs(hessian - np.eye(N) - LINKS.T @ LINKS) <= bound).all() and bound.max() < 1e-6
-    assert calls < 0.85 * measure(chain, np.zeros(N))[2]
 
 
 @pytest.mark.parametrize("strength", [1e-4, 1e-2, 10])
@@ -41,18 +32,17 @@ def test_truncation_that_no_axis_shows_is_within_the_bound(strength):
     def fun(x):
         return np.r_[x**2, np.diff(x) ** 2 + strength * (x[1:] * x[:-1]) ** 2] / 2
 
-    hessian, bound, _ = measure(fun, np.zeros(N), enough=1e-5)
+    hessian, bound, _ = measure(fun, np.zeros(N))
     error = np.abs(hessian - np.eye(N) - LINKS.T @ LINKS)
     assert (error <= bound + 1e-15).all() and bound.max() < 3e-5
 
 
-@pytest.mark.parametrize("enough", [None, 1e-5])
-def test_a_kink_that_no_axis_shows_fails_the_confirmation(enough):
+def test_a_kink_that_no_axis_shows_fails_the_confirmation():
     def fun(x):
         return np.r_[np.cosh(x), np.cosh(np.diff(x)), np.abs(x[:9] * x[1:10])]
 
     with pytest.raises(NoStructure, match="disagrees with its values"):
-        measure(fun, np.zeros(N), enough)
+        measure(fun, np.zeros(N))
 
 
 @pytest.mark.parametrize("memory", [3e5, None])
