@@ -17,8 +17,8 @@ from jaxcov._api.arguments import (
     gather_options,
     share_docs,
 )
+from jaxcov._covariance.methods.gauss_newton import NAME
 from jaxcov._covariance.methods.method import METHODS, Method
-from jaxcov._covariance.methods.residuals import NAME
 from jaxcov._covariance.pipeline import require_memory
 from jaxcov._covariance.result.base import warn_if_not_ok
 from jaxcov._covariance.result.covariance import Covariance

@@ -28,6 +28,7 @@ from jaxcov._derivatives.differences.slopes import (
     single_step_slopes,
 )
 from jaxcov._derivatives.sparsity.colouring import Colouring
+from jaxcov._derivatives.sparsity.completion import complete_pattern
 from jaxcov._derivatives.sparsity.pattern import find_pattern, first_steps
 from jaxcov._derivatives.sparsity.values import NoStructure, Terms, turn_inward
 from jaxcov._linalg.arrays import BLOCK_NUMBERS, EPS, TINY, Array, irregular
@@ -133,6 +134,14 @@ def colour_seeds(base: BasePoint, scales: Array | None = None) -> Seeds:
         steps = turn_inward(base, axis_steps(values.origin, scales))
     colouring = Colouring.of(find_pattern(values, steps))
     return Seeds(steps, colouring.colour, colouring.pattern.tocsr())
+
+
+def complete_seeds(base: BasePoint, seeds: Seeds) -> Seeds:
+    """Coloured `seeds` from another point, with whatever their pattern lacks within their steps."""
+    assert seeds.pattern is not None
+    known = Colouring.of(seeds.pattern.tocsc())
+    colouring = complete_pattern(Terms(base, base.evaluator), known, seeds.steps, piecewise=True)
+    return Seeds(seeds.steps, colouring.colour, colouring.pattern.tocsr())
 
 
 def measure_jacobian(

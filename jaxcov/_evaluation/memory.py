@@ -25,6 +25,10 @@ _DEVICE_SHARE = _USABLE_SHARE / 2  # of an accelerator's, so a call fits while h
 _CALLS_PER_CORE = 2  # shares of the budget to a core, so that calls leave half to the matrices
 
 
+class TooLargeError(ValueError):
+    """The problem needs more memory than it may use."""
+
+
 def cpu_count() -> int:
     """Within the process's affinity and its container's quota."""
     affinity = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else None
@@ -96,7 +100,7 @@ def require_matrices(problem: Problem, why_dense: str = "") -> None:
     needed, budget = _matrix_bytes(problem), host_budget(problem)
     if needed > budget:
         many = f" in each of {fits:,} fits" if fits > 1 else ""
-        raise ValueError(
+        raise TooLargeError(
             f"{n:,} free parameters{many} need about {format_bytes(needed)} of memory, but "
             f"max_memory is {format_bytes(budget)}. {why_dense}Hold some parameters with fixed=, "
             "or raise max_memory on a machine that has that much."

@@ -9,8 +9,8 @@ from dataclasses import replace
 
 import numpy as np
 
+from jaxcov._covariance.methods.gauss_newton import sum_of_squares
 from jaxcov._covariance.methods.method import Method
-from jaxcov._covariance.methods.residuals import sum_of_squares
 from jaxcov._covariance.result.covariance import Covariance, Criterion
 from jaxcov._covariance.result.diagnostic import Diagnostic
 from jaxcov._covariance.solution import Solution
@@ -36,6 +36,7 @@ def regression(problem: Problem, method: Method, absolute: bool, cap: float) -> 
     with Budget(problem, cap) as budget, open_evaluator(problem, budget) as residuals:
         _require_degrees_of_freedom(residuals.value.size, size, absolute)
         near = approach_minimum(residuals, method.accuracy.rtol, absolute)
+        method = replace(method, jacobian=near.jacobian)
         count, notes = count_observations(residuals, near.x, near.residuals)
         if budget.exhausted:  # then the zeros could not be tested
             count, notes = len(near.residuals), []
@@ -43,7 +44,7 @@ def regression(problem: Problem, method: Method, absolute: bool, cap: float) -> 
         working = near.deviation(None if absolute else count - size)
         try:
             with open_evaluator(sum_of_squares(problem, working).moved_to(near.x), budget) as total:
-                minimum = finish_minimum(BasePoint.of(total), method, near.is_sparse)
+                minimum = finish_minimum(BasePoint.of(total), method)
                 result = minimum_result(minimum, method)
         except OutOfCalls:
             value = np.array([near.residuals @ near.residuals])
@@ -54,9 +55,8 @@ def regression(problem: Problem, method: Method, absolute: bool, cap: float) -> 
         diagnostics=(*result.diagnostics, *notes),
         _criterion=Criterion.of_least_squares(size, count, absolute),
     )
-    if absolute or budget.exhausted:
+    if absolute or budget.exhausted or minimum.solution is None:
         return result
-    assert minimum.solution is not None
     return _rescale(result, minimum.solution, count, working)
 
 

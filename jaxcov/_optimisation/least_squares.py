@@ -9,13 +9,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from jaxcov._covariance.methods.gauss_newton import open_residuals, sum_of_squares
 from jaxcov._covariance.methods.method import Method
-from jaxcov._covariance.methods.normal_equations import (
-    examine_sum,
-    find_colours,
-    sketch_normal_equations,
-)
-from jaxcov._covariance.methods.residuals import open_residuals, sum_of_squares
+from jaxcov._covariance.methods.normal_equations import SparseJacobian
 from jaxcov._derivatives.differences.base_point import BasePoint
 from jaxcov._derivatives.sparsity.values import NoStructure
 from jaxcov._evaluation.budget import OutOfCalls
@@ -48,7 +44,7 @@ class Approach:
     x: Array
     residuals: Array
     lengths: Array | None = None
-    is_sparse: bool = False
+    jacobian: SparseJacobian | None = None  # if it is sparse
 
     def deviation(self, degrees: int | None) -> float:
         """Return a working deviation of the residuals. With no `degrees` of freedom it is one."""
@@ -61,37 +57,42 @@ def approach_minimum(residuals: Evaluator, tolerance: float, absolute: bool) -> 
     """Come near the minimum from the evaluator's origin. At the cap, the best point comes back."""
     best = Approach(residuals.problem.origin[0], residuals.value[0])
     with contextlib.suppress(OutOfCalls):
-        if is_large(residuals.problem) and find_colours(BasePoint.of(residuals)):
+        if is_large(residuals.problem) and (sparse := SparseJacobian.find(BasePoint.of(residuals))):
             try:
-                _descend_sparsely(residuals, best, absolute)
-                return replace(best, is_sparse=True)
+                _descend_sparsely(residuals, sparse, best, absolute)
+                return replace(best, jacobian=sparse)
             except NoStructure as failure:
                 require_matrices(residuals.problem, failure.excuse)
         _solve_by_trust_region(residuals, best, tolerance)
     return best
 
 
-def finish_minimum(start: BasePoint, method: Method, is_sparse: bool) -> Minimum:
+def finish_minimum(start: BasePoint, method: Method) -> Minimum:
     """Converge from an approach, and go on where that stalled, as on a slanted edge or a plateau.
 
     `start` is a point of a `sum_of_squares`.
     """
-    if not is_sparse:
+    if method.jacobian is None:
         return refine(start, method, max(method.accuracy.rtol, MIN_GOAL))
     with open_residuals(start) as residuals:
-        return minimise(start, method, preconditioner=_precondition_by_jacobian(start, residuals))
+        preconditioner = _precondition_by_jacobian(start, residuals, method.jacobian)
+        return minimise(start, method, preconditioner=preconditioner)
 
 
-def _precondition_by_jacobian(start: BasePoint, residuals: BasePoint) -> SparsePreconditioner:
+def _precondition_by_jacobian(
+    start: BasePoint, residuals: BasePoint, sparse: SparseJacobian
+) -> SparsePreconditioner:
     def measure_model(base: BasePoint, examine: bool) -> LocalModel:
         moved = residuals.moved_to(base.origin)
-        estimate = sketch_normal_equations(moved)
-        return LocalModel.of(estimate, examine_sum(base, moved)[0] if examine else None)
+        estimate = sparse.sketch(moved)
+        return LocalModel.of(estimate, sparse.examine(base, moved)[0] if examine else None)
 
     return SparsePreconditioner.of(start, measure_model(start, False), measure_model)
 
 
-def _descend_sparsely(residuals: Evaluator, best: Approach, absolute: bool) -> None:
+def _descend_sparsely(
+    residuals: Evaluator, sparse: SparseJacobian, best: Approach, absolute: bool
+) -> None:
     """Improve `best` in passes, each at the deviation that the one before has left."""
     degrees = None if absolute else len(best.residuals) - len(best.x)
     for _ in range(_MAX_PASSES):
@@ -101,7 +102,7 @@ def _descend_sparsely(residuals: Evaluator, best: Approach, absolute: bool) -> N
             open_evaluator(squares, residuals.budget) as total,
             open_residuals(start := BasePoint.of(total)) as own,
         ):
-            here = Iterate.at(best.x, start.value[0], _precondition_by_jacobian(start, own))
+            here = Iterate.at(best.x, start.value[0], _precondition_by_jacobian(start, own, sparse))
             here = descend(Objective(start), here, _ROUGH_GOAL)
         best.x, best.lengths = here.x, deviation / here.sparse.scales
         # At the cap there is no call for the residuals, but their sum of squares is known.

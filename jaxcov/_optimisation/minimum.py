@@ -4,7 +4,6 @@ A descent can stop on a saddle, on a plateau, or where its own gradient is too r
 measures the Hessian and tries to get lower with its help. The last round's Hessian is the result's.
 """
 
-import contextlib
 from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
@@ -21,7 +20,7 @@ from jaxcov._derivatives.gradient import Gradient, find_gradient
 from jaxcov._derivatives.sparsity.estimate import SparseEstimate
 from jaxcov._derivatives.sparsity.values import NoStructure
 from jaxcov._evaluation.budget import OutOfCalls
-from jaxcov._evaluation.memory import is_large, matrices_fit
+from jaxcov._evaluation.memory import TooLargeError, is_large, matrices_fit
 from jaxcov._linalg.arrays import Array
 from jaxcov._optimisation.descent import descend
 from jaxcov._optimisation.escape import MIN_FALL, find_lower_point
@@ -53,12 +52,13 @@ _STEERING_METHOD = Method.of("adaptive", 1e-3, None)  # for a Hessian that will 
 
 
 class Minimum(NamedTuple):
-    """The end of a search. There is no `solution` if the cap on calls came first."""
+    """The end of a search. There is no `solution` if the cap on calls or a `refusal` came first."""
 
     base: BasePoint
     solution: Solution | None
     converged: bool
     iterate: Iterate
+    refusal: TooLargeError | None = None
 
     @property
     def is_plain(self) -> bool:
@@ -162,7 +162,7 @@ def _search(
 def _converge(objective: Objective, here: Iterate, method: Method, goal: float) -> Minimum:
     """Measure the Hessian and move on, until a round that uses `method` stays where it is."""
     current, previous_distance = method, np.inf
-    with contextlib.suppress(OutOfCalls):
+    try:
         for _ in range(_MAX_ROUNDS):
             if objective.has_diverged(here.x, here.value):
                 break
@@ -185,7 +185,9 @@ def _converge(objective: Objective, here: Iterate, method: Method, goal: float) 
                 return Minimum(base, solution, is_near or on_kink, end)
         base = objective.base_at(here.x, here.value)
         return Minimum(base, _solve(base, here, method), False, here)
-    return Minimum(objective.base_at(here.x, here.value), None, False, here)
+    except (OutOfCalls, TooLargeError) as error:
+        refusal = error if isinstance(error, TooLargeError) else None
+        return Minimum(objective.base_at(here.x, here.value), None, False, here, refusal)
 
 
 def _solve(base: BasePoint, here: Iterate, method: Method) -> Solution:

@@ -10,12 +10,17 @@ from jaxcov._covariance.result.diagnostic import Diagnostic
 from jaxcov._derivatives.differences.base_point import BasePoint
 from jaxcov._derivatives.gradient import Gradient
 from jaxcov._evaluation.budget import OutOfCalls
+from jaxcov._evaluation.memory import TooLargeError
 from jaxcov._optimisation.corners import locate_edges
 from jaxcov._optimisation.minimum import Minimum, minimise
 
 _STOPPED = (
     "The optimiser stopped before reaching a minimum; params is the best point that it found. "
     "Check that the function is smooth and bounded below, or try another start."
+)
+_UNMEASURED = (
+    "params is the best point of the search, but the curvature there could not be measured, so "
+    "there are no errors and the minimum is not confirmed. "
 )
 # Short of the minimum, the curvature says nothing of what the data determine.
 _PREMATURE = ("not_converged", "not_minimum", "singular")
@@ -25,11 +30,13 @@ def minimum_result(minimum: Minimum, method: Method) -> Covariance:
     """Report the covariance at the end of a search, with `not_converged` if that fell short."""
     base, names = minimum.base, minimum.base.evaluator.problem.free_names
     if minimum.solution is None:
-        return unmeasured_result(base, method)
+        return unmeasured_result(base, method, minimum.refusal)
     try:
         result = conclude(base, minimum.solution, method, locate_edges)
     except OutOfCalls:
         return unmeasured_result(base, method)
+    except TooLargeError as refusal:
+        return unmeasured_result(base, method, refusal)
     return result if minimum.converged else _mark_unconverged(result, names)
 
 
@@ -52,7 +59,12 @@ def diagnose_cap(cap: float, names: tuple[str, ...]) -> Diagnostic:
     return Diagnostic("not_converged", message, names)
 
 
-def unmeasured_result(base: BasePoint, method: Method) -> Covariance:
-    """Report a point at which the cap left no calls to measure the Hessian."""
-    cause = diagnose_cap(base.evaluator.budget.cap, base.evaluator.problem.free_names)
+def unmeasured_result(
+    base: BasePoint, method: Method, refusal: TooLargeError | None = None
+) -> Covariance:
+    """Report a point at which the cap on calls, or a `refusal`, left the Hessian unmeasured."""
+    names = base.evaluator.problem.free_names
+    cause = diagnose_cap(base.evaluator.budget.cap, names)
+    if refusal is not None:
+        cause = Diagnostic("not_converged", _UNMEASURED + str(refusal), names)
     return report_unmeasured(base, method.name, cause)

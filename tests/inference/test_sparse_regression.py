@@ -8,7 +8,7 @@ from scipy.optimize import LinearConstraint
 
 import jaxcov
 from bench.models import graphs
-from tests.helpers import assert_within_bound, codes, diagnostic, quietly
+from tests.helpers import assert_within_bound, codes, diagnostic, flagged, quietly
 
 N = 60
 Y = np.random.default_rng(0).normal(1, 0.5, N)
@@ -82,10 +82,51 @@ def test_sparse_and_dense_jacobians_agree(name):
     for each in (result, dense):
         assert {d.code for d in each.diagnostics if d.serious} == serious
     assert_allclose(result.value, dense.value, rtol=1e-6)
+    assert_allclose(result.stderr, dense.stderr, rtol=1e-4 if name == "kink" else 1e-5)
     if name == "kink":
         assert diagnostic(result, "nonsmooth").parameters == ("x[0]",)
+
+
+@pytest.mark.parametrize("offset", [0, 1e-13, -2e-12, 1e-10])
+def test_on_a_kink_the_last_bits_decide_nothing(offset):
+    def residuals(x):
+        return np.r_[x[0] - x[1], x[1] - 0.5, 3 * abs(x[0] - 0.5) + 2]
+
+    result = quietly(jaxcov.least_squares, residuals, [0.5 + offset, 0.5], absolute_sigma=True)
+    assert codes(result) == {"nonsmooth"}
+    assert_allclose(result.stderr, np.sqrt([2 / 19, 10 / 19]), rtol=1e-5)  # from a slope of 3
+
+
+@pytest.mark.parametrize("memory", [None, 200 * N**2])
+def test_hinges_that_the_start_does_not_reach(memory):
+    y, steps = np.random.default_rng(0).normal(size=N), np.diff(np.eye(N), axis=0)
+    result = fit_sparsely(
+        lambda p: np.r_[y - p, 3 * np.maximum(np.diff(p) - 1, 0)],
+        np.zeros(N),
+        absolute_sigma=True,
+        max_memory=memory,
+    )
+    active = steps[steps @ result.params > 1]
+    cov = np.linalg.inv(np.eye(N) + 9 * active.T @ active)
+    assert result.ok
+    assert_allclose(result.params, cov @ (y + 9 * active.sum(axis=0)), atol=1e-6)
+    assert_within_bound(result, np.sqrt(np.diag(cov)))
+
+
+@pytest.mark.parametrize("call", [jaxcov.least_squares, jaxcov.fit])
+def test_a_search_outlives_a_refusal_at_its_end(call):
+    def residuals(x):
+        """They are sparse at the start, and dense around the minimum."""
+        return x - 5 + (np.mean(x - 5) / 20 if x[0] > 4 else 0)
+
+    options = {"backend": "python", "max_memory": 200 * N**2}
+    if call is jaxcov.fit:
+        result = flagged(call, lambda x: residuals(x) ** 2, np.zeros(N), terms=True, **options)
     else:
-        assert_allclose(result.stderr, dense.stderr, rtol=1e-5)
+        result = flagged(call, lambda x: np.r_[residuals(x), 1], np.zeros(N), **options)
+    assert "cannot be treated as sparse" in diagnostic(result, "not_converged").message
+    assert_allclose(result.params, 5, atol=1e-2)
+    assert np.isnan(result.stderr).all()
 
 
 def test_residuals_in_single_precision():

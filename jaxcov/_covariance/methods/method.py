@@ -6,7 +6,8 @@ from functools import partial
 from typing import NamedTuple
 
 from jaxcov._covariance.measurement import Accuracy, Measurement
-from jaxcov._covariance.methods import adaptive, derivatives, gauss_newton, normal_equations, paper
+from jaxcov._covariance.methods import adaptive, derivatives, gauss_newton, paper
+from jaxcov._covariance.methods.normal_equations import SparseJacobian
 from jaxcov._covariance.polish import measure_block
 from jaxcov._covariance.solution import Solution
 from jaxcov._derivatives.differences.base_point import BasePoint
@@ -58,9 +59,7 @@ TABLE = {
     "quick": Steps(partial(paper.measure, method="quick", levels=1)),
     "gradient": Steps(derivatives.measure_by_gradient, takes_grad=True),
     "autodiff": Steps(derivatives.measure_by_autodiff),
-    "gauss-newton": Steps(
-        gauss_newton.measure, measure_block=normal_equations.measure_block, can_be_sparse=True
-    ),
+    "gauss-newton": Steps(gauss_newton.measure_dense, can_be_sparse=True),
 }
 VALUE_METHODS = ("adaptive", "standard", "polish", "quick")
 METHODS = (*VALUE_METHODS, "gradient", "autodiff")  # those that serve any function
@@ -68,11 +67,15 @@ METHODS = (*VALUE_METHODS, "gradient", "autodiff")  # those that serve any funct
 
 @dataclass(frozen=True)
 class Method:
-    """A method with the accuracy wanted of it, and the user's gradient if it takes one."""
+    """A method with the accuracy wanted of it, and the user's gradient if it takes one.
+
+    `jacobian` is given for a sum of squares whose Jacobian is to be measured by colours.
+    """
 
     name: str
     accuracy: Accuracy
     grad: Callable[..., object] | None
+    jacobian: SparseJacobian | None = None
 
     @classmethod
     def of(
@@ -92,7 +95,10 @@ class Method:
 
     @property
     def steps(self) -> Steps:
-        return TABLE[self.name]
+        steps, sparse = TABLE[self.name], self.jacobian
+        if sparse is None or self.name != gauss_newton.NAME:
+            return steps
+        return steps._replace(measure=sparse.measure, measure_block=sparse.measure_block)
 
     def measure(self, base: BasePoint) -> Measurement:
         gradient = () if self.grad is None else (self.grad,)

@@ -1,19 +1,22 @@
 """A sparse J'J, from a Jacobian J (m, n) whose columns are measured a colour at a time."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
-from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from jaxcov._covariance.factorisation.unit_hessian import UnitHessian
 from jaxcov._covariance.measurement import Accuracy, Findings, Measurement
-from jaxcov._covariance.methods.residuals import (
+from jaxcov._covariance.methods.gauss_newton import (
     MIN_STEP,
     NAME,
     TOLERANCE_MARGIN,
+    allow_for_rounding,
     find_edges_and_kinks,
+    find_rounding,
     gradient_of_squares,
+    measure_dense,
+    move_off_kinks,
     open_residuals,
 )
 from jaxcov._derivatives.differences.base_point import BasePoint
@@ -26,6 +29,7 @@ from jaxcov._derivatives.jacobian import (
     Jacobian,
     Seeds,
     colour_seeds,
+    complete_seeds,
     measure_jacobian,
     single_step_jacobian,
 )
@@ -34,11 +38,11 @@ from jaxcov._derivatives.sparsity.colouring import Colouring
 from jaxcov._derivatives.sparsity.estimate import SparseEstimate
 from jaxcov._derivatives.sparsity.local import LocalBase
 from jaxcov._derivatives.sparsity.values import NoStructure, Terms
-from jaxcov._evaluation.budget import Budget
 from jaxcov._evaluation.memory import matrices_fit, require_matrices
 from jaxcov._evaluation.routes import open_evaluator
 from jaxcov._linalg.arrays import EPS, TINY, Array, irregular
 from jaxcov._problem.chart import Chart
+from jaxcov._problem.problem import Problem
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
@@ -51,138 +55,130 @@ _NOISE_MARGIN = 4  # among thousands of residuals, a scan understates the noise 
 _BLOCK_TOLERANCE = 1e-7  # the block is near the identity, so its inverse magnifies no error
 _MAX_SPARSE_ERROR = 1e-3  # beyond this, a dense J that fits is worth its calls, unless rtol says
 
-# For each public call that has taken this route: its coordinates, and their colours and steps.
-_known: WeakKeyDictionary[Budget, tuple[Chart, Seeds]] = WeakKeyDictionary()
 
+@dataclass
+class SparseJacobian:
+    """The colours and steps of a Jacobian, which are carried from one point of a fit to the next.
 
-def find_colours(residuals: BasePoint) -> bool:
-    """Put a large problem on this route if its Jacobian is sparse. Refuse what fits neither."""
-    problem = residuals.evaluator.problem
-    try:
-        _known[residuals.evaluator.budget] = problem.chart, colour_seeds(residuals)
-    except NoStructure as failure:
-        require_matrices(problem, failure.excuse)
-        return False
-    return True
+    Every `base` is a point of a `sum_of_squares`, and `residuals` the same point of its residuals.
+    """
 
+    chart: Chart
+    seeds: Seeds
 
-def sketch_normal_equations(residuals: BasePoint) -> SparseEstimate:
-    """Estimate J'J and J'r for an optimiser, from two calls a colour and with no bounds."""
-    slopes = _sketch_jacobian(residuals)
-    values, steps = residuals.value[0], _seeds_of(residuals).steps
-    return _multiply(Jacobian(slopes, 0 * slopes), values, 0 * values, steps)
+    @classmethod
+    def find(cls, residuals: BasePoint) -> "SparseJacobian | None":
+        """None if the Jacobian is dense. Refuse a problem that is too large for that."""
+        problem = residuals.evaluator.problem
+        try:
+            return cls(problem.chart, colour_seeds(residuals))
+        except NoStructure as failure:
+            require_matrices(problem, failure.excuse)
+            return None
 
+    def sketch(self, residuals: BasePoint) -> SparseEstimate:
+        """Estimate J'J and J'r for an optimiser, from two calls a colour and with no bounds."""
+        slopes, values = self._take_single_steps(residuals), residuals.value[0]
+        return _multiply(Jacobian(slopes, 0 * slopes), values, 0 * values, self.seeds.steps)
 
-def measure_sparse(base: BasePoint, residuals: BasePoint, accuracy: Accuracy) -> Measurement | None:
-    """Measure J'J at a point of a sum of squares. Return None if a dense J is to serve instead."""
-    problem = base.evaluator.problem
-    if base.evaluator.budget not in _known:
-        return None
-    try:
-        measurement = _measure(base, residuals, accuracy)
-        if not matrices_fit(problem):
-            return measurement
-        assert isinstance(measurement.estimate, SparseEstimate)
-        hessian = UnitHessian.of(measurement.estimate, problem)
-    except NoStructure as failure:
-        require_matrices(problem, failure.excuse)
-        return None
-    # Forming J'J has squared the condition, which a dense J avoids.
-    wanted = accuracy.rtol if accuracy.requested else _MAX_SPARSE_ERROR
-    least = hessian.factorise(-hessian.errors / wanted, np.ones(len(hessian.errors), dtype=bool))
-    return None if least is None else measurement
+    def measure(self, base: BasePoint, accuracy: Accuracy) -> Measurement:
+        """Measure J'J. If it fails, or is ill-conditioned, a dense J serves if that fits."""
+        problem = base.evaluator.problem
+        try:
+            with open_residuals(base) as residuals:
+                measurement = self._measure(base, residuals, accuracy)
+            if not matrices_fit(problem) or _is_well_conditioned(measurement, problem, accuracy):
+                return measurement
+        except NoStructure as failure:
+            require_matrices(problem, failure.excuse)
+        return measure_dense(base, accuracy)
 
-
-def measure_block(base: BasePoint, directions: Array, accuracy: Accuracy) -> tuple[Array, Array]:
-    """Measure D J'J D' (k, k) along the rows of D (k, n), with a bound on each element's error."""
-    with open_residuals(base) as residuals:
-        rounding = _find_rounding(residuals, _sketch_jacobian(residuals))
+    def measure_block(
+        self, base: BasePoint, directions: Array, accuracy: Accuracy
+    ) -> tuple[Array, Array]:
+        """Measure D J'J D' (k, k) along the rows of D (k, n), with a bound on each element."""
         tolerance = min(accuracy.rtol, _BLOCK_TOLERANCE) if accuracy.requested else _BLOCK_TOLERANCE
-        found = extrapolated_slopes(residuals, _STEP * directions, tolerance, rounding)
-    slopes, truncation, noise = (part / _STEP for part in found)
-    errors = truncation + COVERAGE * noise
-    # The noise of different residuals is unrelated, and so adds in squares.
-    change = np.abs(slopes) @ truncation.T + COVERAGE * np.sqrt(slopes**2 @ noise.T**2)
-    return slopes @ slopes.T, change + change.T + errors @ errors.T
+        with open_residuals(base) as residuals:
+            rounding = find_rounding(self._take_single_steps(residuals), base.origin[0])
+            found = extrapolated_slopes(residuals, _STEP * directions, tolerance, rounding)
+        slopes, truncation, noise = (part / _STEP for part in found)
+        errors = truncation + COVERAGE * noise
+        # The noise of different residuals is unrelated, and so adds in squares.
+        change = np.abs(slopes) @ truncation.T + COVERAGE * np.sqrt(slopes**2 @ noise.T**2)
+        return slopes @ slopes.T, change + change.T + errors @ errors.T
+
+    def examine(self, base: BasePoint, residuals: BasePoint) -> tuple[Findings, Array]:
+        """Find each coordinate's edges and kinks a colour at a time, and the noise of the sum.
+
+        Also returns the move (n,) along which that noise was measured, which mixes all coordinates.
+        """
+        steps, _, pattern = self._seeds_at(residuals)
+        assert pattern is not None
+        size, squares = len(steps), base.evaluator.problem.as_terms().moved_to(base.origin)
+        with open_evaluator(squares, base.evaluator.budget) as evaluator:
+            local = LocalBase.around(Terms(base, evaluator), Colouring.of(pattern.tocsc()))
+            survey = survey_lines(Lines(local, steps[:, None, None]), np.full(size, _MAX_GROWTH))
+            findings = find_edges_and_kinks(survey)
+        weights = np.round(8 * irregular(size, 4)) / 8
+        mixed = steps * np.where(survey.inward == 0, weights, survey.inward * np.abs(weights))
+        side, rise = np.array([[int(survey.inward.any())]]), np.array([[size * _STEP**2]])
+        noise = measure_noise(base, mixed[None, None], side, rise)
+        own = findings.noise
+        noise = noise.at_least(own.floor[own.excessive].max(initial=0, keepdims=True))
+        noise = noise._replace(single=noise.single | own.single.any())
+        return replace(findings, noise=noise), mixed
+
+    def _measure(self, base: BasePoint, residuals: BasePoint, accuracy: Accuracy) -> Measurement:
+        noise = rounding = find_rounding(self._take_single_steps(residuals, _STEP), base.origin[0])
+        findings, mixed = self.examine(base, residuals)
+        values, residuals = residuals.value, move_off_kinks(residuals, findings, self.seeds.steps)
+        if findings.noise.excessive[0]:
+            side = findings.near_edge.any(axis=1).astype(int)
+            noise = np.maximum(rounding, measure_residual_noise(residuals, mixed[None], side))
+        try:
+            jacobian = measure_jacobian(residuals, self.seeds, _tolerance(accuracy), noise)
+        except NoStructure:
+            # A residual depends on more parameters than before, or has more noise than was seen.
+            noise = _NOISE_MARGIN * noise
+            self.seeds = complete_seeds(residuals, self.seeds)
+            jacobian = measure_jacobian(residuals, self.seeds, _tolerance(accuracy), noise)
+        estimate = _multiply(jacobian, values[0], noise, self.seeds.steps)
+        # At a minimum on a kink, the slope of one side is no reason to move.
+        estimate = replace(estimate, slope=estimate.slope * ~findings.rough[0])
+        return Measurement(estimate, allow_for_rounding(findings, values, rounding), NAME)
+
+    def _seeds_at(self, residuals: BasePoint) -> Seeds:
+        """In a corner the coordinates are new, and so are the colours."""
+        if (chart := residuals.evaluator.problem.chart) is not self.chart:
+            self.chart, self.seeds = chart, colour_seeds(residuals)
+        return self.seeds
+
+    def _take_single_steps(
+        self, residuals: BasePoint, next_step: float = _STEERING_STEP
+    ) -> "csr_array":
+        """J from single differences. Their lengths choose the steps of the next Jacobian."""
+        seeds, x = self._seeds_at(residuals), residuals.origin[0]
+        slopes = single_step_jacobian(residuals, seeds.with_steps(residuals, np.abs(seeds.steps)))
+        if residuals.are_single(residuals.value).all() and residuals.value.any():
+            next_step = _STEP
+        lengths = np.sqrt((slopes**2).sum(axis=0))
+        wanted = np.maximum(next_step / lengths, MIN_STEP * np.abs(x))
+        self.seeds = seeds.with_steps(residuals, np.where(lengths > 0, wanted, np.abs(seeds.steps)))
+        return slopes
 
 
-def _measure(base: BasePoint, residuals: BasePoint, accuracy: Accuracy) -> Measurement:
-    rounding = _find_rounding(residuals, _sketch_jacobian(residuals, _STEP))
-    seeds = _seeds_of(residuals)
-    findings, mixed = examine_sum(base, residuals)
-    noise = rounding
-    if findings.noise.excessive[0]:
-        side = findings.near_edge.any(axis=1).astype(int)
-        noise = np.maximum(rounding, measure_residual_noise(residuals, mixed[None], side))
-    try:
-        jacobian = measure_jacobian(residuals, seeds, _tolerance(accuracy), noise)
-    except NoStructure:
-        # A residual depends on more parameters than at the start, or has more noise than was seen.
-        noise = _NOISE_MARGIN * noise
-        seeds = colour_seeds(residuals, np.abs(seeds.steps) / _STEP)
-        _known[base.evaluator.budget] = base.evaluator.problem.chart, seeds
-        jacobian = measure_jacobian(residuals, seeds, _tolerance(accuracy), noise)
-    estimate = _multiply(jacobian, residuals.value[0], noise, seeds.steps)
-    # At a minimum on a kink, the slope of one side is no reason to move.
-    estimate = replace(estimate, slope=estimate.slope * ~findings.rough[0])
-    floor = np.linalg.norm(residuals.value * rounding, axis=1)
-    return Measurement(estimate, replace(findings, noise=findings.noise.at_least(floor)), NAME)
+def _is_well_conditioned(measurement: Measurement, problem: Problem, accuracy: Accuracy) -> bool:
+    """Forming J'J has squared the condition, which a dense J avoids."""
+    assert isinstance(measurement.estimate, SparseEstimate)
+    hessian = UnitHessian.of(measurement.estimate, problem)
+    wanted = accuracy.rtol if accuracy.requested else _MAX_SPARSE_ERROR
+    every = np.ones(len(hessian.errors), dtype=bool)
+    return hessian.factorise(-hessian.errors / wanted, every) is not None
 
 
 def _tolerance(accuracy: Accuracy) -> float:
     """A loose `rtol` saves little here, and a soft mode can magnify an error a millionfold."""
     return min(accuracy.rtol / TOLERANCE_MARGIN, TOLERANCE)
-
-
-def _seeds_of(residuals: BasePoint) -> Seeds:
-    """Return the latest colours. In a corner the coordinates are new, and so are the colours."""
-    budget, chart = residuals.evaluator.budget, residuals.evaluator.problem.chart
-    if _known[budget][0] is not chart:
-        _known[budget] = chart, colour_seeds(residuals)
-    return _known[budget][1]
-
-
-def _sketch_jacobian(residuals: BasePoint, next_step: float = _STEERING_STEP) -> "csr_array":
-    """Take single differences, and from their lengths choose the steps of the next Jacobian."""
-    seeds, x = _seeds_of(residuals), residuals.origin[0]
-    slopes = single_step_jacobian(residuals, seeds.with_steps(residuals, np.abs(seeds.steps)))
-    if residuals.are_single(residuals.value).all() and residuals.value.any():
-        next_step = _STEP
-    lengths = np.sqrt((slopes**2).sum(axis=0))
-    steps = np.where(
-        lengths > 0, np.maximum(next_step / lengths, MIN_STEP * np.abs(x)), seeds.steps
-    )
-    seeds = seeds.with_steps(residuals, np.abs(steps))
-    _known[residuals.evaluator.budget] = residuals.evaluator.problem.chart, seeds
-    return slopes
-
-
-def _find_rounding(residuals: BasePoint, slopes: "csr_array") -> Array:
-    """Estimate each residual's rounding (m,), which is that of the model that it subtracts."""
-    return np.nan_to_num(EPS / 4 * (abs(slopes) @ np.abs(residuals.origin[0])))
-
-
-def examine_sum(base: BasePoint, residuals: BasePoint) -> tuple[Findings, Array]:
-    """Find each coordinate's edges and kinks a colour at a time, and the noise of the whole sum.
-
-    Also returns the move (n,) along which that noise was measured, which mixes all coordinates.
-    """
-    seeds = _seeds_of(residuals)
-    assert seeds.pattern is not None
-    size, squares = len(seeds.steps), base.evaluator.problem.as_terms().moved_to(base.origin)
-    with open_evaluator(squares, base.evaluator.budget) as evaluator:
-        local = LocalBase.around(Terms(base, evaluator), Colouring.of(seeds.pattern.tocsc()))
-        lines = Lines(local, seeds.steps[:, None, None])
-        survey = survey_lines(lines, np.full(size, _MAX_GROWTH))
-        findings = find_edges_and_kinks(survey)
-    weights = np.round(8 * irregular(size, 4)) / 8
-    mixed = seeds.steps * np.where(survey.inward == 0, weights, survey.inward * np.abs(weights))
-    side, rise = np.array([[int(survey.inward.any())]]), np.array([[size * _STEP**2]])
-    noise = measure_noise(base, mixed[None, None], side, rise)
-    own = findings.noise
-    noise = noise.at_least(own.floor[own.excessive].max(initial=0, keepdims=True))
-    noise = noise._replace(single=noise.single | own.single.any())
-    return replace(findings, noise=noise), mixed
 
 
 def _multiply(jacobian: Jacobian, values: Array, noise: Array, steps: Array) -> SparseEstimate:

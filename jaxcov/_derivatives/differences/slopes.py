@@ -79,6 +79,9 @@ def _survey(lines: Lines, keep_values: bool) -> _Survey:
     open_side, touching = find_edges(lines, level)
     quarter = np.fmin(*np.abs(lines.both(lines.every, level - 2)))
     largest = 4 * np.nan_to_num(quarter).reshape(*lines.grid, -1).max(axis=1)
+    # A component that is flat on one side, as a hinge is, has the scale of its other side.
+    whole = np.nan_to_num(np.fmax(*np.abs(lines.both(lines.every, level))))
+    largest = np.where(largest > 0, largest, whole.reshape(*lines.grid, -1).max(axis=1))
     kept = lines if keep_values else None
     return _Survey(kept, open_side.reshape(lines.grid), open_side * touching, largest)
 

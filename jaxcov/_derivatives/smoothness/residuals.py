@@ -19,6 +19,7 @@ from jaxcov._linalg.arrays import Array
 
 _NARROW = 9  # levels below a line's scale; noise that is constant over less shows in a probe
 _AGREEMENT = 1e-3  # of the curvature, or of a standard error; a break of 2% would exceed it
+_SCAN_LEVELS = (0, -6, -12)  # below the steps; each leaves out all but one kink in 64
 _NOISE_DOUBT = 1.3  # a scan of one line can fall this far short of the noise along another
 
 
@@ -48,9 +49,18 @@ def classify_sum_of_squares(survey: Survey) -> tuple[Array, Noise]:
 def measure_residual_noise(residuals: BasePoint, steps: Array, side: Array) -> Array:
     """The noise in each residual (residuals,), across `steps` (k, n) on their open `side` (k,).
 
-    It includes the noise of a rounded parameter and of a solver with memory.
+    It includes the noise of a rounded parameter and of a solver with memory. A kink within the
+    steps would pass for noise, so a residual that shows one is scanned again more narrowly.
     """
     direction = mixed_direction(steps[None], side[None], 5)[:, None, :] @ steps
-    first = np.zeros(1, dtype=int)
-    scan = scan_lines(Lines(residuals, direction), first, first + side.any(), first)
-    return _NOISE_DOUBT * np.nan_to_num(scan.noise[0])
+    lines, first = Lines(residuals, direction), np.zeros(1, dtype=int)
+    noise, is_open = (
+        np.zeros(residuals.value.shape[1]),
+        np.ones(residuals.value.shape[1], dtype=bool),
+    )
+    for level in _SCAN_LEVELS:
+        scan = scan_lines(lines, first, first + side.any(), first + level)
+        noise = np.where(is_open, np.nan_to_num(scan.noise[0]), noise)
+        if not (is_open := is_open & scan.is_kink[0] & (noise > 0)).any():
+            break
+    return _NOISE_DOUBT * noise

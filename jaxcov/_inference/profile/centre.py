@@ -39,6 +39,8 @@ class Centre(NamedTuple):
 def find_centre(evaluator: Evaluator) -> Centre:
     """Refine the given point to a minimum, and measure the function there."""
     minimum = refine(BasePoint.of(evaluator), METHOD, _TOLERANCE)
+    if minimum.refusal is not None:
+        raise minimum.refusal
     wald = minimum_result(minimum, METHOD)
     if minimum.solution is None:
         return Centre(minimum, wald, (), False)
