@@ -18,10 +18,9 @@ if TYPE_CHECKING:
     from jaxcov._api.posterior import posterior
     from jaxcov._api.profile import profile
     from jaxcov._api.sandwich import sandwich
-    from jaxcov._covariance.result.covariance import Covariance
+    from jaxcov._covariance.result.covariance import Covariance, Hessian
     from jaxcov._covariance.result.diagnostic import CovarianceWarning, Diagnostic
     from jaxcov._covariance.result.estimates import Derived
-    from jaxcov._covariance.result.hessian import Hessian
     from jaxcov._inference.profile.results import Contour, Profile
     from jaxcov._inference.results import Comparison, Test
     from jaxcov._plain.function import CovarianceArrays
@@ -67,7 +66,7 @@ _CLASS_HOMES = {
     "CovarianceWarning": "_covariance.result.diagnostic",
     "Derived": "_covariance.result.estimates",
     "Diagnostic": "_covariance.result.diagnostic",
-    "Hessian": "_covariance.result.hessian",
+    "Hessian": "_covariance.result.covariance",
     "Posterior": "_posterior.result",
     "Profile": "_inference.profile.results",
     "Test": "_inference.results",

@@ -21,8 +21,7 @@ from jaxcov._api.arguments import (
 )
 from jaxcov._covariance.methods.method import METHODS, TABLE, Method
 from jaxcov._covariance.result.base import warn_if_not_ok
-from jaxcov._covariance.result.covariance import Covariance
-from jaxcov._covariance.result.hessian import Hessian
+from jaxcov._covariance.result.covariance import Covariance, Hessian
 from jaxcov._evaluation.routes import open_evaluator
 from jaxcov._inference.comparison import method_row, reference_hessian
 from jaxcov._inference.results import Comparison

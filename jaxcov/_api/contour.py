@@ -24,9 +24,8 @@ from jaxcov._covariance.result.estimates import joint_radius
 from jaxcov._evaluation.budget import Budget
 from jaxcov._evaluation.evaluator import Evaluator
 from jaxcov._evaluation.routes import open_evaluator
-from jaxcov._inference.profile.centre import METHOD, Centre, find_centre
 from jaxcov._inference.profile.contours import Outline, find_outline
-from jaxcov._inference.profile.diagnosis import diagnose_profile
+from jaxcov._inference.profile.intervals import METHOD, Centre, diagnose_profile, find_centre
 from jaxcov._inference.profile.results import Contour
 from jaxcov._problem.options import call_cap, probability
 from jaxcov._problem.problem import Problem, make_problem

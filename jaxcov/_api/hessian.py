@@ -20,7 +20,7 @@ from jaxcov._api.arguments import (
 from jaxcov._covariance.methods.method import Method
 from jaxcov._covariance.pipeline import hessian_at
 from jaxcov._covariance.result.base import warn_if_not_ok
-from jaxcov._covariance.result.hessian import Hessian
+from jaxcov._covariance.result.covariance import Hessian
 from jaxcov._derivatives.differences.base_point import BasePoint
 from jaxcov._evaluation.memory import require_matrices
 from jaxcov._evaluation.routes import open_evaluator

@@ -25,9 +25,14 @@ from jaxcov._evaluation.budget import Budget
 from jaxcov._evaluation.evaluator import Evaluator
 from jaxcov._evaluation.memory import matrices_fit
 from jaxcov._evaluation.routes import open_evaluator
-from jaxcov._inference.profile.centre import METHOD, Centre, find_centre
-from jaxcov._inference.profile.diagnosis import diagnose_profile
-from jaxcov._inference.profile.intervals import Side, find_interval
+from jaxcov._inference.profile.intervals import (
+    METHOD,
+    Centre,
+    Side,
+    diagnose_profile,
+    find_centre,
+    find_interval,
+)
 from jaxcov._inference.profile.results import Curve, Profile
 from jaxcov._problem.options import call_cap, probability
 from jaxcov._problem.problem import make_problem

@@ -22,8 +22,7 @@ from jaxcov._covariance.hold import hold
 from jaxcov._covariance.measurement import Measurement
 from jaxcov._covariance.methods.method import TABLE, Method
 from jaxcov._covariance.report import describe_point, report, report_hessian
-from jaxcov._covariance.result.covariance import Covariance
-from jaxcov._covariance.result.hessian import Hessian
+from jaxcov._covariance.result.covariance import Covariance, Hessian
 from jaxcov._covariance.ridges import (
     allow_for_bending,
     check_soft_modes,

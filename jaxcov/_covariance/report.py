@@ -8,9 +8,8 @@ from jaxcov._covariance.diagnosis import diagnose, diagnose_hessian
 from jaxcov._covariance.factorisation.unit_hessian import sparse_basis
 from jaxcov._covariance.measurement import Accuracy, Measurement
 from jaxcov._covariance.result.batch import CovarianceBatch
-from jaxcov._covariance.result.covariance import Covariance, Criterion
+from jaxcov._covariance.result.covariance import Covariance, Criterion, Hessian
 from jaxcov._covariance.result.diagnostic import Diagnostic
-from jaxcov._covariance.result.hessian import Hessian
 from jaxcov._covariance.result.sparse import SparseCovariance, SparseSpread, hessian_to_parameters
 from jaxcov._covariance.result.spread import Spread, StepRecord
 from jaxcov._covariance.solution import Solution

@@ -127,6 +127,6 @@ class Comparison(Result):
             >>> len(comparison.plot(cost="n_evals").axes)
             1
         """
-        from jaxcov._presentation.plots.comparison import plot_comparison
+        from jaxcov._presentation.plots import plot_comparison
 
         return plot_comparison(self, cost, ax)

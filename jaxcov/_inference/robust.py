@@ -1,15 +1,20 @@
-"""The robust covariance, from a Hessian and the observations' scores."""
+"""The robust covariance H^-1 S'S H^-1, from a Hessian and the observations' scores S.
+
+Along a direction where every pooled score is zero, it claims certainty. So the first part finds
+whether the scores vary along every direction, and if not, why. Its lengths are in the Hessian's
+standard errors, so that a correct model has scores of length 1.
+"""
 
 from dataclasses import replace
 from itertools import compress
-from typing import Any, TypeAlias
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
 import numpy as np
 from scipy.sparse import csr_array
 
-from jaxcov._covariance.result.covariance import Covariance
+from jaxcov._covariance.result.covariance import Covariance, Sampling
 from jaxcov._covariance.result.diagnostic import Diagnostic, list_names, pass_on, serious_first
-from jaxcov._covariance.result.sparse import SparseCovariance
+from jaxcov._covariance.result.sparse import SparseCovariance, SparseSpread
 from jaxcov._covariance.result.spread import Spread
 from jaxcov._derivatives.differences.base_point import BasePoint
 from jaxcov._derivatives.jacobian import axis_seeds, colour_seeds, measure_jacobian
@@ -17,20 +22,138 @@ from jaxcov._derivatives.sparsity.values import NoStructure
 from jaxcov._evaluation.memory import require_matrices
 from jaxcov._evaluation.summands import MIN_PARAMETERS
 from jaxcov._inference.pooling import Pooling
-from jaxcov._inference.span import (
-    Scores,
-    Span,
-    negligible,
-    span_by_axes,
-    span_by_modes,
-    span_diagnostics,
-)
-from jaxcov._inference.sparse_robust import sparse_robust
-from jaxcov._linalg.arrays import Array, find_qr_triangle
+from jaxcov._linalg.arrays import EPS, Array, find_qr_triangle
 from jaxcov._linalg.dense import find_square_root
+from jaxcov._linalg.fill import MAX_WORK, fills_in
+from jaxcov._linalg.sparse import SparseFactor, largest_eigenvalue, on_pattern, variances
 from jaxcov._plain.thresholds import REPORTABLE
 from jaxcov._problem.chart import Chart
 from jaxcov._problem.problem import Problem
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
+
+FEW_CLUSTERS = 30  # below this, a Gaussian 95% interval is over 4% shorter than Student's
+_NEWTON_STEPS = 3  # zero scores grow by at most the step to the minimum, in a quadratic model
+_CLEARLY_THERE = 0.05  # of the typical score: no slack of the optimiser's excuses this much
+_EXACT_FIT = 1e-6  # a score this short may be zero even if all the others are as short
+_GRAM_ROUNDING = 1e-7  # of the longest score: what is left of a zero one after forming S'S
+_NOTICEABLE_SHARE = 0.01  # of a variance, missing: half a percent of the standard error
+
+
+class Scores(NamedTuple):
+    """Dense or sparse matrices with a column for each coordinate, and the objective's gradient."""
+
+    own: Any  # of each term
+    pooled: Any
+    errors: Any  # of the pooled ones
+    gradient: Array
+
+
+class Span(NamedTuple):
+    """Flags on the parameters, by the reason that their scores fall short."""
+
+    vanishing: Array  # no observation has a score along them
+    cancelling: Array  # observations have, but no cluster
+    outnumbered: Array  # there are fewer scores than parameters
+
+    @property
+    def understated(self) -> Array:
+        return self.vanishing | self.cancelling
+
+
+def negligible(distance: Any, typical: Any, error: Any) -> Any:
+    """The length of a score that may be zero, at this `distance` from the minimum."""
+    return np.minimum(_NEWTON_STEPS * distance + error, max(_CLEARLY_THERE * typical, _EXACT_FIT))
+
+
+def span_by_modes(own: Array, pooled: Array, pools: int, factor: Array, tolerance: float) -> Span:
+    """`own` and `pooled` are roots of the scores' sums of squares, in the columns of `factor`."""
+    rank, short = _unspanned(pooled, factor, tolerance)
+    none = np.zeros(len(factor), dtype=bool)
+    if rank == factor.shape[1]:
+        return Span(none, none, none)
+    if rank >= pools - 1:  # the scores sum to zero, so they could not have spanned more
+        return Span(none, none, np.asarray(factor.any(axis=1)))
+    vanishing = _unspanned(own, factor, tolerance)[1]
+    return Span(vanishing, short & ~vanishing, none)
+
+
+def _unspanned(root: Array, factor: Array, tolerance: float) -> tuple[int, Array]:
+    """The rank of `root`, and the parameters with a noticeable part in what it leaves out."""
+    directions, lengths, _ = np.linalg.svd(root)
+    rank = int(np.sum(lengths > max(tolerance, _GRAM_ROUNDING * lengths.max(initial=0))))
+    variances = np.sum(factor**2, axis=1)
+    missing = np.sum((factor @ directions[:, rank:]) ** 2, axis=1)
+    shares = missing / np.where(variances > 0, variances, 1)
+    # A direction that is spread thinly over many parameters is laid to the chief of them.
+    return rank, shares > min(_NOTICEABLE_SHARE, shares.max() / 2)
+
+
+def span_by_axes(scores: Scores, scales: Array, chart: Chart) -> Span:
+    """Where there are no modes: one coordinate at a time, each with the others held."""
+    measured = np.isfinite(scales)
+    own, pooled, errors = (
+        np.sqrt((matrix**2).sum(axis=0)) * np.where(measured, scales, 0) for matrix in scores[:3]
+    )
+    distance = np.abs(scores.gradient) * np.where(measured, scales, 0)
+    tolerance = negligible(distance, np.sqrt(np.mean(own**2)), errors)
+    vanishing, short = (measured & (lengths <= tolerance) for lengths in (own, pooled))
+    outnumbered = measured & ~short & (scores.pooled.shape[0] <= np.sum(measured & ~short))
+    flags = (vanishing, short & ~vanishing, outnumbered)
+    return Span(*(chart.sizes_to_parameters(each, 0) for each in flags))
+
+
+def span_diagnostics(
+    span: Span, sampling: Sampling, size: int, names: tuple[str, ...]
+) -> tuple[Diagnostic, ...]:
+    count = sampling.clusters or sampling.observations
+    units = "observations" if sampling.clusters is None else "clusters"
+    others = (
+        " The other errors stand, and result.select gives them."
+        if not span.outnumbered.any() and span.understated.sum() < size
+        else ""
+    )
+    single = (
+        f"A single error rests on all {count:,}, but joint tests of many parameters are void."
+        if count >= FEW_CLUSTERS
+        else f"Use more {units} or fewer parameters, or jaxcov.covariance if the model is trusted."
+    )
+    causes = (
+        (
+            span.outnumbered,
+            f"{count:,} {units} are too few for {size:,} of them. So cov is singular, and gives "
+            f"some combinations of {{}} an error of zero. {single}",
+        ),
+        (
+            span.cancelling,
+            "along {} they sum to zero within every cluster, as for a cluster's own fixed effect "
+            "or for identical clusters. Those errors leave out the variation inside a cluster and "
+            f"are too small, so do not report them.{others}",
+        ),
+        (
+            span.vanishing,
+            "along {} every observation's is zero, as when a parameter fits a single observation "
+            "exactly. Those errors leave out that observation's own variation and are too small: "
+            f"take them from jaxcov.covariance.{others}",
+        ),
+    )
+    found = []
+    for flags, cause in causes:
+        if who := tuple(names[i] for i in np.flatnonzero(flags)):
+            message = f"The scores cannot span the parameters: {cause.format(list_names(who))}"
+            found.append(Diagnostic("singular_scores", message, who))
+    if sampling.clusters is not None and count < FEW_CLUSTERS:
+        message = (
+            f"There are only {count} clusters, so the robust errors are uncertain and tend to be "
+            "too small. Student's t allows for that only in part if the clusters are unequal; a "
+            "wild cluster bootstrap does better."
+        )
+        found.append(Diagnostic("few_clusters", message, names, False))
+    return tuple(found)
+
+
+# The sandwich itself
 
 _MAX_DENSE_SCORES = 2**24  # past this many numbers, S'S is formed, at some cost in rounding
 _BREAD_ERRORS = 3  # H^-1 enters twice, which doubles its error, and mixes in the other parameters'
@@ -135,3 +258,71 @@ def _inaccurate(names: tuple[str, ...]) -> list[Diagnostic]:
         "Check that every term is smooth."
     )
     return [Diagnostic("inaccurate", message, names)] if names else []
+
+
+# A sparse result: the diagonal of B H^-1 S'S H^-1 B'
+
+_MAX_ENTRIES = 2e7  # in each of the four factors that a derivative needs
+_MAX_PRODUCTS = 10 * _MAX_ENTRIES  # in forming S'S; many of them fall on the same entry
+_FEW_ROWS = 1000  # of scores: so many solves cost less than four factors and their inverses
+_STEP = 2.0**-10  # relative to H; it balances truncation against rounding
+_NEXT_TERM = 1e-4  # of the term that extrapolation removed, generously: (2 _STEP)^2 is 4e-6
+_ROUNDINGS = 16  # in one entry of an inverse, before its condition number
+
+
+def sparse_robust(
+    bread: SparseCovariance, scores: "csr_array", errors: "csr_array", chart: Chart
+) -> tuple[SparseSpread, Array]:
+    """The spread, and for each standard error a bound on what the scores add to its error."""
+    from scipy.sparse import csr_array, diags_array, hstack
+
+    spread = bread._spread
+    size = scores.shape[1]
+    units = (spread.basis[:, :size] * bread._basis).sum(axis=0) / (bread._basis**2).sum(axis=0)
+    # A factor that has been polished has a few coordinates beyond those of the problem.
+    further = scores @ chart.moves_to_coordinates(spread.basis[:, size:].toarray(), 0)
+    scores = hstack([scores @ diags_array(units), csr_array(further)], format="csr")
+    errors = errors @ diags_array(units)
+    softness = 2 * largest_eigenvalue(spread.triangle.solve, scores.shape[1])
+    robust, error = _by_derivative(spread, scores, softness) or (_by_solves(spread, scores), 0)
+    sizes = abs(errors)
+    norm = min(
+        np.linalg.norm(sizes.data), np.sqrt(sizes.sum(axis=0).max() * sizes.sum(axis=1).max())
+    )
+    robust = np.maximum(robust, error)
+    absolute = norm * np.sqrt(softness * spread.variances) + error / np.sqrt(robust) / 2
+    return spread._replace(scores=scores, variances=robust), np.where(robust > 0, absolute, 0)
+
+
+def _by_solves(spread: SparseSpread, scores: "csr_array") -> Array:
+    total, width = np.zeros(len(spread.limit)), spread.block_rows
+    for start in range(0, scores.shape[0], width):
+        influence = spread.basis @ spread.triangle.solve(scores[start : start + width].toarray().T)
+        total += np.sum(influence**2, axis=1)
+    return total
+
+
+def _by_derivative(
+    spread: SparseSpread, scores: "csr_array", softness: float
+) -> tuple[Array, Array] | None:
+    """H^-1 M H^-1 is the derivative of (H - t M)^-1 at t = 0, so selected inverses give it.
+
+    None if there are few scores, if the factor has been polished, or if
+    M = S'S would fill the factor in.
+    """
+    if scores.shape[0] <= _FEW_ROWS or np.sum(np.diff(scores.indptr) ** 2.0) > _MAX_PRODUCTS:
+        return None
+    if np.isinf(spread.triangle.diagonal).any():
+        return None
+    hessian, meat = spread.triangle.matrix(), scores.T @ scores
+    pattern = abs(hessian) + abs(meat) + abs(spread.basis).T @ abs(spread.basis)
+    if not meat.nnz or fills_in(pattern.tocsr(), MAX_WORK, _MAX_ENTRIES):
+        return None
+    step = _STEP / largest_eigenvalue(lambda v: spread.triangle.solve(meat @ v), meat.shape[0])
+    factors = [
+        SparseFactor.of(on_pattern(hessian - k * step * meat, pattern)) for k in (1, -1, 2, -2)
+    ]
+    found = variances(factors, spread.basis)
+    narrow, wide = (found[0] - found[1]) / (2 * step), (found[2] - found[3]) / (4 * step)
+    rounding = _ROUNDINGS * EPS * softness * spread.variances / step
+    return (4 * narrow - wide) / 3, _NEXT_TERM * np.abs(narrow - wide) + rounding

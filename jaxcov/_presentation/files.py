@@ -26,10 +26,9 @@ import numpy as np
 
 from jaxcov._covariance.result.base import Result
 from jaxcov._covariance.result.batch import Batched, CovarianceBatch, DerivedBatch, FitLabels
-from jaxcov._covariance.result.covariance import Covariance, Criterion, Sampling
+from jaxcov._covariance.result.covariance import Covariance, Criterion, Hessian, Sampling
 from jaxcov._covariance.result.diagnostic import Diagnostic, Verdicts
 from jaxcov._covariance.result.estimates import Derived, Estimates
-from jaxcov._covariance.result.hessian import Hessian
 from jaxcov._covariance.result.sparse import SparseCovariance, SparseSpread
 from jaxcov._covariance.result.spread import Spread, StepRecord
 from jaxcov._inference.profile.results import Contour, Curve, Profile

@@ -7,9 +7,8 @@ from typing import Any
 import numpy as np
 
 from jaxcov._covariance.result.batch import ROUTES, Batched, CovarianceBatch, FitLabels
-from jaxcov._covariance.result.covariance import Covariance, Sampling
+from jaxcov._covariance.result.covariance import Covariance, Hessian, Sampling
 from jaxcov._covariance.result.estimates import Derived, Estimates
-from jaxcov._covariance.result.hessian import Hessian
 from jaxcov._inference.profile.results import Contour, Profile
 from jaxcov._inference.results import Comparison, Test
 from jaxcov._posterior.result import Posterior

@@ -6,10 +6,10 @@ import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass
 from html import escape
+from importlib import import_module
 from typing import Any, NamedTuple
 
 from jaxcov._covariance.result.diagnostic import Diagnostic
-from jaxcov._presentation.extras import optional
 
 _LONGEST, _HEAD, _TAIL = 40, 20, 5  # rows
 _WIDTH = 100  # of a note, as in an ordinary terminal
@@ -143,3 +143,15 @@ def _width(text: str) -> int:
         0 if unicodedata.combining(c) else 1 + (unicodedata.east_asian_width(c) in "WF")
         for c in text
     )
+
+
+def optional(module: str, extra: str, purpose: str) -> Any:
+    """Import a library that is in one of the package's extras, when it is first needed."""
+    try:
+        return import_module(module)
+    except ImportError as error:
+        package = module.partition(".")[0]
+        raise ImportError(
+            f"{purpose} needs {package}: run `pip install {package}`, or "
+            f'`pip install ".[{extra}]"` in a clone for the jaxcov[{extra}] extra'
+        ) from error

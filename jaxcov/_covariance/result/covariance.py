@@ -1,4 +1,4 @@
-"""The result of `covariance` and `fit`."""
+"""The results of `covariance` and `fit`, and of `hessian`."""
 
 import math
 from dataclasses import dataclass
@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxcov._covariance.result.base import warn_if_not_ok
+from jaxcov._covariance.result.base import NamedResult, warn_if_not_ok
 from jaxcov._covariance.result.diagnostic import Diagnostic
 from jaxcov._covariance.result.estimates import Estimates
 from jaxcov._covariance.result.spread import StepRecord
@@ -189,3 +189,33 @@ class Covariance(Estimates):
         criterion = information(self, math.log(positive(observations, "observations")))
         warn_if_not_ok(self)
         return criterion
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Hessian(NamedResult):
+    """The second derivatives of a function at a point, as `hessian` gives them.
+
+    Attributes:
+        hessian: The matrix. The rows and columns of fixed parameters are zero.
+        error: An estimated bound on the absolute error of each element.
+        params: The point, as a flat vector.
+        value: The function there.
+        names: The label of each parameter.
+        n_evals: The number of calls of the function.
+        method: The method that gave the result.
+        backend: How the function was called: `"jax"`, `"python"` or `"vectorized"`.
+        diagnostics: The numerical findings, the serious ones first.
+
+    Examples:
+        >>> import jaxcov, numpy as np
+        >>> jaxcov.hessian(lambda x: np.exp(2 * x), 0.0).hessian.round(6)
+        array([[4.]])
+    """
+
+    hessian: Array
+    error: Array
+    params: Array
+    value: float
+    n_evals: int
+    method: str
+    backend: str

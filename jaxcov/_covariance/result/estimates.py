@@ -352,7 +352,7 @@ class Estimates(NamedResult):
             >>> figure.axes[0].get_xlabel()
             'a'
         """
-        from jaxcov._presentation.plots.estimates import plot_estimates
+        from jaxcov._presentation.plots import plot_estimates
 
         return plot_estimates(self, kind, which, probability(level, "level"), sort, ax)
 

@@ -77,7 +77,7 @@ class Profile(NamedResult):
             >>> len(limits.plot().axes)
             1
         """
-        from jaxcov._presentation.plots.profile import plot_profile
+        from jaxcov._presentation.plots import plot_profile
 
         return plot_profile(self, which, ax)
 
@@ -130,6 +130,6 @@ class Contour(NamedResult):
             >>> region.plot().axes[0].get_ylabel()
             'x[1]'
         """
-        from jaxcov._presentation.plots.contour import plot_contour
+        from jaxcov._presentation.plots import plot_contour
 
         return plot_contour(self, ax)

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 from jaxcov._problem.adapters.minuit import cost_call, count_observations, from_minuit, is_minuit
 from jaxcov._problem.adapters.peer import PLAIN, Peer, Provenance, class_names
-from jaxcov._problem.adapters.statsmodels.results import from_statsmodels, is_statsmodels
+from jaxcov._problem.adapters.statsmodels import from_statsmodels, is_statsmodels
 from jaxcov._problem.options import Options
 from jaxcov._problem.selection import positions, read_bounds, read_names
 

@@ -1,15 +1,27 @@
-"""Puts points on the boundary of the joint region of two quantities.
+"""Follows the boundary of a joint region until it closes, by predictor and corrector.
 
 The region is where the profile deviance is below a level, within the domain. So its boundary is
-made of arcs of the level curve and of the domain's edge. `project` is the corrector of a
+made of arcs of the level curve and of the domain's edge. `project` is the corrector of this
 continuation method: Newton's iteration from a guess near the boundary. `shoot` is slower but needs
 no guess: it is the bracketed search for a limit, along a ray from inside.
 
 Both work in a local basis, a (2, 2) matrix whose columns are an outward move about as long as the
 region's half-width and a move along the boundary. All lengths here are in its units, so that a
 region a million times longer than it is wide needs no more care than a round one.
+
+Each vertex carries a local basis in which the boundary looks like an arc of the unit circle, or a
+flatter one. The predictor moves along that arc by a fixed angle, and the corrector returns to the
+boundary. The step is controlled through the basis:
+
+- its outward column follows the region's half-width, so that no step can cross to the far side;
+- its tangent column is halved when the corrector fails, and grows where the boundary is straight;
+- it is sheared to follow the curve's affine normal, which at the tip of a thin region points along
+  the region and not across it.
+
+An ellipse thus takes twelve steps whatever its shape. In a basis, vectors are (outward, forward).
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -244,3 +256,190 @@ def _make_vertex(position: Array, refit: Refit, on_edge: bool, basis: Array) -> 
 
 def normalise(vector: Array) -> Array:
     return np.asarray(vector / np.linalg.norm(vector))
+
+
+# The predictor, and the control of its steps
+
+MAX_TURN = np.pi / 3  # of the normal in one step. A sharper turn is treated as a corner
+
+_STEP = 2 * np.pi / 12  # a chord then lies within 3.5% of the half-width from its arc
+_MAX_HALVINGS = 20  # a valley may bend by thousands of its widths within a standard error
+# A basis this narrow holds the first ray stiffly, lest it slide off along a bent valley.
+_RAY_WIDTH = 1 / 16
+_MIN_STEP = 1e-7  # of the longest so far. Shorter ones are stuck at some point
+_MAX_GROWTH = 2  # of either column of the basis, in one step
+_PREDICTOR_ERROR = 0.05  # what the step aims at. The corrector then needs two refits
+_STRAIGHT = 0.1  # a failure just after a curvature below this has met a corner
+_CORNER_DEPTH = 0.05  # how far inside the boundary a ray is cast to find what lies round a corner
+_CORNER_HALVINGS = 3  # a smooth boundary does not need more, just after a step that succeeded
+_CORNER_REACH = 3  # steps. A ray that goes further has missed the corner
+_MIN_BULGE = 0.02  # the product of an arc's slopes at its ends, below which the shear is damped
+_TEST_DEPTHS = 3 / 2.0 ** np.arange(8)  # in half-widths. None is near 2, which is the far side
+_CLOSING_REACH = 1.25  # chords. An earlier vertex that is less far ahead ends the loop
+_CLOSING_WIDTH = 0.25  # how far to the side of the chord it may lie, beyond the bulge of the arc
+
+
+def start_tracing(corrector: Corrector, direction: Array) -> Vertex | None:
+    """Find a first vertex on a ray from the minimum. The held quantities must be whitened."""
+    centre, radius = corrector.centre, corrector.target
+    narrow = rotation(direction) * [1, _RAY_WIDTH]
+    vertex = corrector.shoot(centre, narrow, centre.held, np.array([radius, 0]))
+    if vertex is None:
+        return None
+    basis = _fit_width(corrector, vertex, radius * rotation(vertex.normal(np.eye(2))))
+    return vertex._replace(basis=basis, curvature=0.0 if vertex.on_edge else 1.0)
+
+
+def follow(corrector: Corrector, vertex: Vertex) -> Iterator[Vertex]:
+    """Yield the vertices after this one, until no step succeeds or the steps dwindle away."""
+    previous, longest = None, 0.0
+    while (following := _step(corrector, previous, vertex)) is not None:
+        previous, vertex = vertex, following
+        yield vertex
+        length = float(np.linalg.norm(vertex.basis[:, 1]))
+        if length < _MIN_STEP * (longest := max(longest, length)):
+            return
+
+
+def reverse(vertex: Vertex) -> Vertex:
+    """Turn a vertex round, so that `follow` goes the other way from it."""
+    return vertex._replace(basis=vertex.basis * [1, -1])
+
+
+def find_closure(vertices: list[Vertex]) -> int | None:
+    """The index of an earlier vertex that the last step has passed, a whole turn later."""
+    *earlier, last, new = vertices
+    if not earlier:
+        return None
+    gradients = np.array([vertex.refit.gradient for vertex in vertices])
+    angles = np.unwrap(np.arctan2(gradients[:, 1], gradients[:, 0]))
+    has_turned = np.abs(angles[-2:].mean() - angles[:-2]) > np.pi
+
+    chord = last.offset(new, last.basis)
+    length, to_chord = np.linalg.norm(chord), rotation(normalise(chord))
+    moves = np.array([vertex.position for vertex in earlier]) - last.position
+    along, aside = to_chord.T @ np.linalg.solve(last.basis, moves.T)
+    is_passed = (along > 0) & (along < _CLOSING_REACH * length)
+    is_beside = np.abs(aside) < _CLOSING_WIDTH * (1 + length)
+    # The far side of a thin region is near too, but faces the other way.
+    facing = last.normal(last.basis) + new.normal(last.basis)
+    is_facing = gradients[:-2] @ last.basis @ facing > 0
+    found = np.flatnonzero(has_turned & is_passed & is_beside & is_facing)
+    return int(found[along[found].argmin()]) if found.size else None
+
+
+def rotation(unit: Array) -> Array:
+    """The rotation whose first column is this unit vector."""
+    return np.array([[unit[0], -unit[1]], [unit[1], unit[0]]])
+
+
+def chord_angles(first: Vertex, second: Vertex, basis: Array) -> tuple[Array, float, float]:
+    """The rotation that makes a chord the forward axis, and the arc's angles with it at each end.
+
+    Both angles are positive for an arc that bulges outwards, and their sum is the arc's turn.
+    """
+    forward = normalise(first.offset(second, basis))
+    to_chord = rotation(np.array([forward[1], -forward[0]]))
+    before, after = (vertex.normal(basis) @ to_chord for vertex in (first, second))
+    return to_chord, -float(np.arctan2(before[1], before[0])), float(np.arctan2(after[1], after[0]))
+
+
+def _step(corrector: Corrector, previous: Vertex | None, vertex: Vertex) -> Vertex | None:
+    for halvings in range(_MAX_HALVINGS):
+        basis, curvature = vertex.basis * [1, 0.5**halvings], vertex.curvature / 4**halvings
+        turn = curvature * _STEP
+        # The chord of a circular arc, and the normal at its end.
+        guess = _STEP * np.sinc(turn / 2 / np.pi) * np.array([-np.sin(turn / 2), np.cos(turn / 2)])
+        found = corrector.project(vertex, basis, guess, np.array([np.cos(turn), np.sin(turn)]))
+        if found is not None and found.normal(basis)[0] > np.cos(MAX_TURN):
+            error = float(np.linalg.norm(vertex.offset(found, basis) - guess))
+            growth = 1 if halvings else _MAX_GROWTH
+            return _adapt_basis(corrector, vertex, found, error, growth)
+        if found is not None and found.on_edge and not vertex.on_edge and previous is not None:
+            return _reset_basis(corrector, found, basis)
+        may_be_corner = abs(vertex.curvature) < _STRAIGHT or halvings == _MAX_HALVINGS - 1
+        if may_be_corner and (found := _turn_corner(corrector, vertex, basis)) is not None:
+            return found
+        if previous is not None and halvings == _CORNER_HALVINGS:
+            found = _leave_corner(corrector, previous, vertex)
+            if found is not None:
+                return found
+    return None
+
+
+def _leave_corner(corrector: Corrector, previous: Vertex, vertex: Vertex) -> Vertex | None:
+    """Turn a corner in which the vertex itself lies, so that its normal and basis are of no use.
+
+    The ray is then cast beside the last chord, from its middle.
+    """
+    basis = previous.basis @ chord_angles(previous, vertex, previous.basis)[0]
+    # At twice the usual depth, since the chord of a concave arc lies outside.
+    middle = (previous.position + vertex.position) / 2 - _CORNER_DEPTH * basis[:, 0]
+    found = _turn_corner(corrector, previous._replace(position=middle), basis)
+    if found is None:
+        return None
+    outward, forward = found.normal(basis)
+    return found if np.arctan2(forward, outward) > MAX_TURN / 2 else None
+
+
+def _turn_corner(corrector: Corrector, vertex: Vertex, basis: Array) -> Vertex | None:
+    """Cast a ray forwards from just inside the boundary, and go on from the arc that it meets."""
+    start = vertex.position - _CORNER_DEPTH * basis[:, 0]
+    found = corrector.shoot(vertex.refit, basis, start, np.array([0, _STEP]))
+    if found is None or np.linalg.norm(vertex.offset(found, basis)) > _CORNER_REACH * _STEP:
+        return None
+    return _reset_basis(corrector, found, basis)
+
+
+def _reset_basis(corrector: Corrector, vertex: Vertex, basis: Array) -> Vertex:
+    """Give a vertex just past a corner the old basis, turned to its own normal."""
+    turned = basis @ rotation(vertex.normal(basis))
+    return vertex._replace(basis=_fit_width(corrector, vertex, turned))
+
+
+def _adapt_basis(
+    corrector: Corrector, last: Vertex, new: Vertex, error: float, max_growth: float
+) -> Vertex:
+    """Give a new vertex its basis and curvature, from the arc that led to it."""
+    basis, curvature = new.basis, 0.0
+    if last.on_edge == new.on_edge:
+        basis = _align_with_chord(last, new)
+        turn = sum(chord_angles(last, new, basis)[1:])
+        curvature = 2 * np.sin(turn / 2) / float(np.linalg.norm(last.offset(new, basis)))
+    turned = basis @ rotation(new.normal(basis))
+    basis = _fit_width(corrector, new, turned)
+    curvature *= float(np.linalg.norm(turned[:, 0]) / np.linalg.norm(basis[:, 0]))
+    # The curvature grows as the square of the tangent's length, and the error as its cube.
+    shrink = max(np.sqrt(abs(curvature)), np.cbrt(error / _PREDICTOR_ERROR), 1 / max_growth)
+    return new._replace(basis=basis * [1, 1 / shrink], curvature=curvature / shrink**2)
+
+
+def _align_with_chord(last: Vertex, new: Vertex) -> Array:
+    """Turn the step's basis so that its tangent is the chord, and shear it to the affine normal.
+
+    That runs from the middle of the chord to where the two tangents meet. A straight boundary has
+    none, and gets the perpendicular in the held quantities.
+    """
+    to_chord, *angles = chord_angles(last, new, new.basis)
+    outward, forward = (new.basis @ to_chord).T
+    before, after = np.tan(angles)
+    if abs(before) + abs(after) < _STRAIGHT * _STEP:
+        shear = -(outward @ forward) / (forward @ forward)
+    else:
+        bulge = max(before * after, 0)
+        shear = (after - before) / 2 * bulge / max(bulge, _MIN_BULGE) ** 2
+    return np.column_stack([outward + np.clip(shear, -1, 1) * forward, forward])
+
+
+def _fit_width(corrector: Corrector, vertex: Vertex, basis: Array) -> Array:
+    """Scale the outward column to the region's half-width along it.
+
+    For an ellipse that is target^2 / |gradient|. But the gradient overstates the width near the tip
+    of a bent region, and understates it beside a wall or an edge. So the estimate is kept in step
+    with the greatest depth, in halves, at which a point is seen to be inside.
+    """
+    estimate = corrector.target**2 / float(vertex.refit.gradient @ basis[:, 0])
+    for depth in _TEST_DEPTHS:
+        if corrector.is_inside(vertex, basis, np.array([-depth, 0])):
+            return basis * [np.clip(estimate, 2 * depth / 3, min(depth, _MAX_GROWTH)), 1]
+    return basis * [1 if vertex.on_edge else min(estimate, 1), 1]  # as in a sharp corner

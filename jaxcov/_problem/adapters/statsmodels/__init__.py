@@ -1,1 +1,0 @@
-"""Fitted results of statsmodels: which function each minimised, and over what."""
