@@ -83,7 +83,7 @@ def method_row(problem: Problem, method: Method, truth: Array) -> Row:
             began = time.perf_counter()
             covariance_of(problem, method, locate_edges)
         seconds = time.perf_counter() - began
-    except Exception as error:
+    except (ValueError, ArithmeticError, MemoryError) as error:  # the method cannot serve
         return Row(method.name, error=str(error) or type(error).__name__)
     codes = tuple(diagnostic.code for diagnostic in pass_on(result.diagnostics))
     if result.method != method.name:

@@ -18,7 +18,10 @@ import dataclasses
 import json
 import os
 import shutil
+import tokenize
 import uuid
+import zipfile
+import zlib
 from pathlib import Path
 from typing import Any
 
@@ -68,6 +71,11 @@ _CLASSES: dict[str, Any] = {
 }
 _STORED_FIELDS = {"null_error": "leak"}
 _FIELDS = {stored: name for name, stored in _STORED_FIELDS.items()}
+# The ways in which the archive, NumPy's headers, JSON and a result's own fields refuse bad bytes.
+_DAMAGE = (
+    *(zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError),
+    *(ValueError, TypeError, LookupError, AttributeError, SyntaxError, tokenize.TokenError),
+)
 _SEQUENCES = {"tuple": tuple, "list": list}
 _SPARSE = ("csr_array", "csc_array")
 _MAPPINGS = {"dict": dict, "OrderedDict": collections.OrderedDict}
@@ -110,7 +118,7 @@ def read(path: str | os.PathLike[str]) -> Result:
             version = manifest["version"]
             if manifest["format"] == "jaxcov" and version <= _VERSION:
                 return _checked(_decode(manifest["result"], arrays))
-        except Exception as error:  # zip, NumPy and JSON each have their own ways to fail
+        except _DAMAGE as error:
             raise ValueError(f"{path} is damaged, or is not a saved jaxcov result") from error
     raise ValueError(
         f"{path} has format version {version}, from a newer jaxcov than this one, which reads "
