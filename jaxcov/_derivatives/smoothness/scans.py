@@ -24,6 +24,7 @@ _MIN_CURVE_DECAY = 50  # from the middle band to the high: what a smooth curve m
 MAX_LOW_BAND = 10  # times the noise; a break within it does less harm than halving the steps would
 _HIDDEN_GAIN = 80  # a break spoils a second difference by up to this many times the low band
 _MAX_TURNING = 1.5  # of the slope, over its range: it is 1 across a kink, and 2 across a jump
+_MIN_KINK_SHARE = 1e-4  # of that range in the high band, where a kink puts some 30 times as much
 
 _BESIDE_ROUNDING = np.array([-3, -1, 1, 3]) / 2**16  # in float32 spacings, about a half-way point
 _MIN_ROUNDING_JUMP = 1e3  # times the changes beside it; noise does that once in a million times
@@ -50,7 +51,7 @@ class Scan(NamedTuple):
     high: Array  # the same in the high band
     noise: Array  # the deviation of a value, unless the line has a break
     rise: Array  # the mean size of the rises, to which that deviation belongs
-    is_kink: Array  # the coefficients fall, and the slope turns one way, unlike that of a staircase
+    is_kink: Array  # it bends abruptly, and one way only, unlike a staircase or noise
 
     def judge(self, noise: Noise, fit: Array) -> tuple[Noise, Array]:
         """`noise`, raised where these lines of the fits `fit` have more; and those with a break.
@@ -88,8 +89,8 @@ def scan_lines(lines: Lines, line: Array, side: Array, level: Array) -> Scan:
     noise = np.where(is_noise, np.maximum(high, residual / _MAX_RESIDUAL), 0)
     order = np.argsort(_NODES)
     slopes = np.diff(np.moveaxis(rises, 1, -1)[..., order]) / np.diff(_NODES[order])
-    turns_one_way = np.abs(np.diff(slopes)).sum(axis=-1) < _MAX_TURNING * np.ptp(slopes, axis=-1)
-    is_kink = turns_one_way & (middle > high)
+    turning, bend = np.abs(np.diff(slopes)).sum(axis=-1), np.ptp(slopes, axis=-1)
+    is_kink = (turning < _MAX_TURNING * bend) & (high > _MIN_KINK_SHARE * bend) & (middle > high)
     return Scan(low, middle, high, noise, np.abs(rises).mean(axis=1), is_kink)
 
 
