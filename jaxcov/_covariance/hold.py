@@ -12,7 +12,7 @@ import numpy as np
 from jaxcov._covariance.solution import Solution
 from jaxcov._derivatives.hessian.estimate import Errors, Estimate
 from jaxcov._derivatives.sparsity.estimate import SparseEstimate
-from jaxcov._linalg.arrays import Array, irregular, outer
+from jaxcov._linalg.arrays import Array, Stream, irregular, outer
 from jaxcov._plain.thresholds import REPORTABLE
 
 _SCHUR_MARGIN = 2  # the true curvature of a kinked coordinate may be half of its scale
@@ -57,7 +57,7 @@ def _schur_root(estimate: Estimate | SparseEstimate, held: Array) -> Array:
     count = int(held.sum(axis=1).max())
     mixing = np.eye(min(count, _MAX_PROBES))
     if count > _MAX_PROBES:
-        mixing = np.sign(irregular((count, _MAX_PROBES), 45)) / np.sqrt(_MAX_PROBES)
+        mixing = np.sign(irregular((count, _MAX_PROBES), Stream.HELD_PROBES)) / np.sqrt(_MAX_PROBES)
     weights = np.sqrt(_SCHUR_MARGIN) * held / estimate.scale
     moves = weights[..., None] * mixing[np.cumsum(held, axis=1) - 1]
     if isinstance(estimate, Estimate):

@@ -17,7 +17,7 @@ import numpy as np
 
 from jaxcov._covariance.factorisation.triangular import TriangularFactorisation
 from jaxcov._derivatives.differences.ladder import RESOLVED, SIGNIFICANT
-from jaxcov._linalg.arrays import Array, irregular
+from jaxcov._linalg.arrays import Array, Stream, irregular
 from jaxcov._linalg.low_rank import CorrectedFactor, find_soft_subspace
 
 _MAX_MODES = 32  # their block takes about four thousand evaluations
@@ -92,7 +92,9 @@ def _measure_rounding(factorisation: TriangularFactorisation) -> float:
     """Bound the relative rounding error of the selected inverse, which polishing does not cure."""
     variances = factorisation.variances
     varying = np.flatnonzero(variances > 0)
-    which = varying[((np.abs(irregular(_SPOT_CHECKS, 44)) - 1) * len(varying)).astype(int)]
+    which = varying[
+        ((np.abs(irregular(_SPOT_CHECKS, Stream.SPOT_CHECKS)) - 1) * len(varying)).astype(int)
+    ]
     rows = factorisation.hessian.basis[which].toarray().T * factorisation.kept[:, None]
     solved = np.sum(rows * factorisation.factor.solve(rows), axis=0)
     return _SPOT_MARGIN * float(np.abs(solved / variances[which] - 1).max())

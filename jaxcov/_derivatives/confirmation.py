@@ -15,12 +15,11 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from jaxcov._derivatives.differences.ladder import SIGNIFICANT
-from jaxcov._linalg.arrays import EPS, Array, irregular
+from jaxcov._linalg.arrays import EPS, Array, Stream, irregular
 
 DIRECTIONS = 2  # an error that cancels along one direction hardly does along two
 MAX_EXCESS = 5.0  # times the combined error bounds: beyond bad luck in either
 _ROUNDING = 16 * EPS  # of a predicted curvature, which sums many elements
-_FIRST_STREAM = 10  # of the irregular numbers, which other modules draw from other streams
 _COARSE_BITS = 3  # of a weight: so few keep a point exact even far from zero
 _FINE_BITS = 10  # enough that two parameters seldom have the same weight
 
@@ -67,7 +66,9 @@ def mixing_weights(side: Array, count: int = DIRECTIONS, distinct: bool = False)
     Parameters of one colour are told apart only by their weights, so these must be `distinct`.
     """
     bits = _FINE_BITS if distinct else _COARSE_BITS
-    numbers = np.column_stack([irregular(side.shape[-1], _FIRST_STREAM + i) for i in range(count)])
+    numbers = np.column_stack(
+        [irregular(side.shape[-1], Stream.CONFIRMATION + i) for i in range(count)]
+    )
     weights = np.round(numbers * 2**bits) / 2 ** (bits + 1)
     return np.where(side[..., None] == 0, weights, side[..., None] * np.abs(weights))
 

@@ -31,7 +31,7 @@ from jaxcov._derivatives.sparsity.colouring import Colouring
 from jaxcov._derivatives.sparsity.completion import complete_pattern
 from jaxcov._derivatives.sparsity.pattern import find_pattern, first_steps
 from jaxcov._derivatives.sparsity.values import NoStructure, Terms, turn_inward
-from jaxcov._linalg.arrays import BLOCK_NUMBERS, EPS, TINY, Array, irregular
+from jaxcov._linalg.arrays import BLOCK_NUMBERS, EPS, TINY, Array, Stream, irregular
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
@@ -103,7 +103,7 @@ def subset_seeds(base: BasePoint, scales: Array) -> Seeds:
 
     def move(group: Array) -> Array:
         moved = steps.copy()
-        moved[group] *= 1 + np.abs(irregular(len(group), 24)) / 2
+        moved[group] *= 1 + np.abs(irregular(len(group), Stream.PATTERN_GROUPS)) / 2
         return moved
 
     def values_after(groups: list[Array]) -> Iterator[Array]:

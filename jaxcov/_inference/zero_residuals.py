@@ -52,7 +52,7 @@ def count_observations(
 
 def _scaled_points(x: Array, factor: float) -> Iterator[Array]:
     """Points whose coordinates are those of `x`, each multiplied or divided by about `factor`."""
-    mixed = irregular(len(x), 0)
+    mixed = irregular(len(x))
     for exponents in (np.abs(mixed), -np.abs(mixed), mixed, -mixed):
         ratios = factor ** (exponents / 1.5)  # the sizes of `mixed` lie between 1 and 2
         yield np.where(x == 0, np.log(ratios), x * ratios)

@@ -1,5 +1,6 @@
 """The array type and the few array helpers that every part uses."""
 
+import enum
 from functools import lru_cache
 from typing import Any
 
@@ -49,8 +50,27 @@ def find_qr_triangle(matrix: Array) -> Array:
     return np.asarray(np.linalg.qr(matrix, mode="r"))
 
 
+class Stream(enum.IntEnum):
+    """The sequences of `irregular`, by their use.
+
+    Two uses need different sequences only if one is a check on the other, so some share a number.
+    A new number changes the last bits of results, and the points that old checkpoints hold.
+    """
+
+    FIRST, SECOND, THIRD = 0, 1, 2  # for any use. The first is part of the checkpoints' format
+    STEP_SIZES = 3
+    NOISE_DIRECTION, NOISE_NODES, NOISE_SPANS = 4, 8, 11
+    SCAN_DIRECTION, SCAN_NODES, SCAN_ORDER = 5, 12, 13
+    MODE_SIGNS, MODE_PROBES, SPOT_CHECKS, HELD_PROBES = 5, 13, 44, 45
+    CONFIRMATION = 10  # and those after it, one for each direction
+    PATTERN_STEPS, PATTERN_SAMPLE, PATTERN_HALVES, PATTERN_GROUPS = 20, 21, 22, 24
+    PATTERN_MOVES, BALANCING_TRIAL = 45, 46
+    LANCZOS_START, POWER_START, NULL_MIXTURES, ZERO_PIVOTS = 12, 40, 41, 42
+    SCREENING_SAMPLE, SCREENING_WEIGHTS = 99, 100  # the second, and those after it by width
+
+
 @lru_cache(maxsize=256)
-def irregular(shape: int | tuple[int, ...], stream: int) -> Array:
+def irregular(shape: int | tuple[int, ...], stream: int = Stream.FIRST) -> Array:
     """Numbers in [1, 2) with random signs, the same on every call and in every process.
 
     Steps built from them do not fall in with a function's symmetries or periods.

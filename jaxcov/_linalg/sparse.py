@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from jaxcov._linalg.arrays import EPS, Array, irregular
+from jaxcov._linalg.arrays import EPS, Array, Stream, irregular
 from jaxcov._linalg.selected_inverse import select_inverse
 
 if TYPE_CHECKING:
@@ -38,7 +38,10 @@ class SparseFactor:
             solver = qdldl.Solver(upper, upper=True)
         except RuntimeError:  # a pivot is exactly zero, so make it negative by a rounding
             diagonal = upper.diagonal()
-            upper.setdiag(diagonal - EPS * np.abs(irregular(len(diagonal), 42)) * abs(upper).max())
+            upper.setdiag(
+                diagonal
+                - EPS * np.abs(irregular(len(diagonal), Stream.ZERO_PIVOTS)) * abs(upper).max()
+            )
             solver = qdldl.Solver(upper, upper=True)
         lower, diagonal, order = solver.factors()
         lower = sparse.csc_array(lower)
@@ -101,7 +104,7 @@ def add_on_pattern(matrix: "csr_array", other: "csr_array") -> "csr_array":
 
 def largest_eigenvalue(times: Callable[[Array], Array], size: int) -> float:
     """Of the matrix by which `times` multiplies a column, from below, by power iteration."""
-    vector = irregular((size, 1), 40)
+    vector = irregular((size, 1), Stream.POWER_START)
     for _ in range(_POWER_STEPS):
         vector = times(vector / np.linalg.norm(vector))
     return float(np.linalg.norm(vector))

@@ -13,7 +13,7 @@ from jaxcov._derivatives.differences.ladder import RESOLVED
 from jaxcov._derivatives.gradient import Gradient
 from jaxcov._evaluation.budget import OutOfCalls
 from jaxcov._evaluation.evaluator import Evaluator
-from jaxcov._linalg.arrays import EPS, SINGLE_EPS, Array, irregular
+from jaxcov._linalg.arrays import EPS, SINGLE_EPS, Array, Stream, irregular
 from jaxcov._problem.domain import Domain
 
 STALLED = 0.02  # a step this short that cannot be taken leaves the value within 2e-4
@@ -97,7 +97,7 @@ class Objective:
 
     def noise_beside(self, x: Array, inward: Array) -> float:
         """Measure the scatter of values about a parabola, just beside `x` towards `inward`."""
-        spans = _NOISE_SPAN * np.abs(irregular(_NOISE_POINTS, 11))
+        spans = _NOISE_SPAN * np.abs(irregular(_NOISE_POINTS, Stream.NOISE_SPANS))
         values = self(x + spans[:, None] * inward)
         if np.isnan(values).any():
             return np.inf

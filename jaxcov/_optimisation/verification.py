@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxcov._linalg.arrays import Array, irregular
+from jaxcov._linalg.arrays import Array, Stream, irregular
 from jaxcov._optimisation.descent import descend
 from jaxcov._optimisation.escape import find_lower_point
 from jaxcov._optimisation.iterate import Iterate, Preconditioner
@@ -120,7 +120,7 @@ def _is_expected_by_lanczos(
     residuals' lengths over that of the Ritz values. `alone` holds the rise for each of `moves`.
     """
     krylov, products = np.empty((0, len(moves))), np.empty((0, len(moves)))
-    vector, residuals = irregular(len(moves), 12), 1.0
+    vector, residuals = irregular(len(moves), Stream.LANCZOS_START), 1.0
     for _ in range(len(moves) // 2):  # by then the whole matrix would have cost no more
         krylov = np.vstack([krylov, vector / np.linalg.norm(vector)])
         own, *together = measure_rises(krylov[-1] @ moves + np.vstack([0 * moves[0], moves]))

@@ -19,7 +19,7 @@ from jaxcov._covariance.factorisation.interface import (
 from jaxcov._covariance.result.spread import Spread
 from jaxcov._derivatives.differences.ladder import SIGNIFICANT
 from jaxcov._derivatives.hessian.estimate import Estimate
-from jaxcov._linalg.arrays import EPS, TINY, Array, diagonals, irregular, outer, transposed
+from jaxcov._linalg.arrays import EPS, TINY, Array, Stream, diagonals, irregular, outer, transposed
 from jaxcov._problem.chart import Chart, ConstrainedChart
 from jaxcov._problem.problem import Problem
 
@@ -148,7 +148,7 @@ def invert(estimate: Estimate, eigen: Eigen, diagonal: Array, floor: Array) -> S
     null_error = np.zeros(variance.shape)
     if not positive.all():
         # A mode u gains s' dH u of parameter i. One mixture of the modes stands for them all.
-        mixture = np.where(positive, 0, np.sign(irregular(values.shape[1], 5)))
+        mixture = np.where(positive, 0, np.sign(irregular(values.shape[1], Stream.MODE_SIGNS)))
         drift = estimate.errors.between(columns, vectors @ mixture[..., None])
         count = np.sqrt(np.sum(~positive, axis=1, keepdims=True))
         vanished = np.where(flat, np.abs(values), 0).max(axis=1, keepdims=True)
@@ -254,9 +254,13 @@ class EigenFactorisation:
             fit=fit,
             distance=distance,
             towards=np.einsum("bim,bm->bi", own.factor, white / distance.clip(TINY)[:, None]),
-            along=np.einsum("bim,bm->bi", own.modes, lengths * np.sign(irregular(size, 5))),
+            along=np.einsum(
+                "bim,bm->bi", own.modes, lengths * np.sign(irregular(size, Stream.MODE_SIGNS))
+            ),
             weight=np.where(own.flat, lengths, np.inf).min(axis=1),
-            across=own.factor @ np.sign(irregular((size, count), 13)) / np.sqrt(size),
+            across=own.factor
+            @ np.sign(irregular((size, count), Stream.MODE_PROBES))
+            / np.sqrt(size),
         )
 
     def with_tilt(self, fit: Array, tilt: Array) -> "EigenFactorisation":

@@ -29,7 +29,7 @@ from jaxcov._covariance.result.spread import Spread
 from jaxcov._derivatives.differences.ladder import COVERAGE
 from jaxcov._derivatives.sparsity.estimate import SparseEstimate
 from jaxcov._evaluation.memory import cpu_count, host_budget, matrices_fit
-from jaxcov._linalg.arrays import EPS, TINY, Array, find_independent_columns, irregular
+from jaxcov._linalg.arrays import EPS, TINY, Array, Stream, find_independent_columns, irregular
 from jaxcov._linalg.border import BorderModes
 from jaxcov._linalg.dense import DenseFactor, leading_pivots
 from jaxcov._linalg.low_rank import CorrectedFactor, Factor, find_variances
@@ -205,7 +205,7 @@ class TriangularFactorisation:
         slope = np.copysign(np.abs(hessian.slope) + hessian.slope_error, hessian.slope) * kept
         step = self.factor.solve(slope[:, None])[:, 0]
         distance = np.sqrt(np.abs(step @ slope))
-        white = np.sign(irregular((size, count), 13)) / np.sqrt(size)
+        white = np.sign(irregular((size, count), Stream.MODE_PROBES)) / np.sqrt(size)
         return RidgeProbes(
             fit=np.array([0]),
             distance=np.array([distance]),
@@ -358,7 +358,7 @@ def _follow_pivots(
     mixtures, named = min(len(which), _MIXTURES), which[:_EXAMPLES]
     moves = np.zeros((len(kept), mixtures + len(named)))
     if which.size:
-        moves[which, :mixtures] = irregular((len(which), mixtures), 41)
+        moves[which, :mixtures] = irregular((len(which), mixtures), Stream.NULL_MIXTURES)
         moves[named, mixtures + np.arange(len(named))] = 1
         for _ in range(2):  # a solve, and one step of iterative refinement
             moves -= factor.solve(hessian.times(moves) * kept[:, None])

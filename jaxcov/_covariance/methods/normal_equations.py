@@ -40,7 +40,7 @@ from jaxcov._derivatives.sparsity.local import LocalBase
 from jaxcov._derivatives.sparsity.values import NoStructure, Terms
 from jaxcov._evaluation.memory import matrices_fit, require_matrices
 from jaxcov._evaluation.routes import open_evaluator
-from jaxcov._linalg.arrays import EPS, TINY, Array, irregular
+from jaxcov._linalg.arrays import EPS, TINY, Array, Stream, irregular
 from jaxcov._problem.chart import Chart
 from jaxcov._problem.problem import Problem
 
@@ -119,7 +119,7 @@ class SparseJacobian:
             local = LocalBase.around(Terms(base, evaluator), Colouring.of(pattern.tocsc()))
             survey = survey_lines(Lines(local, steps[:, None, None]), np.full(size, _MAX_GROWTH))
             findings = find_edges_and_kinks(survey)
-        weights = np.round(8 * irregular(size, 4)) / 8
+        weights = np.round(8 * irregular(size, Stream.NOISE_DIRECTION)) / 8
         mixed = steps * np.where(survey.inward == 0, weights, survey.inward * np.abs(weights))
         side, rise = np.array([[int(survey.inward.any())]]), np.array([[size * _STEP**2]])
         noise = measure_noise(base, mixed[None, None], side, rise)

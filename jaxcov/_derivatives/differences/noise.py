@@ -11,14 +11,14 @@ import numpy as np
 
 from jaxcov._derivatives.differences.base_point import BasePoint
 from jaxcov._derivatives.differences.lines import NEGLIGIBLE, Lines
-from jaxcov._linalg.arrays import EPS, SINGLE_EPS, TINY, Array, irregular, transposed
+from jaxcov._linalg.arrays import EPS, SINGLE_EPS, TINY, Array, Stream, irregular, transposed
 
 OVERSHOOT = 30  # times the expected rise: a probe that rises more has left the stencils' region
 
 # Nodes of few bits give exact points even where a parameter is many steps from zero. But they
 # lie on a grid, on which periodic noise can pass for a slow wave, so finer ones are preferred.
 _COARSE = np.array([-64, -59, -51, -41, -34, -23, -13, -5, 2, 11, 21, 31, 43, 50, 57, 63]) / 64
-_FINE = _COARSE + np.round(irregular(len(_COARSE), 8) * 2**12) / 2**20
+_FINE = _COARSE + np.round(irregular(len(_COARSE), Stream.NOISE_NODES) * 2**12) / 2**20
 _MAX_FINE_SIZE = 2**13  # the largest parameter, in steps, that suits the finer nodes
 _HALF_WIDTH = 1 / 64  # of the probe, as a part of a step
 _MAX_HALF_WIDTH = 0.5  # the same; the probe must not reach back to the origin
@@ -134,7 +134,7 @@ def probe(
     The values are taken where stencils reach, since at a minimum errors in the parameters would
     not show. A vector-valued function gets a noise for each component.
     """
-    table = np.einsum("bk,bkn->bn", mixed_direction(steps, side, 4), steps)
+    table = np.einsum("bk,bkn->bn", mixed_direction(steps, side, Stream.NOISE_DIRECTION), steps)
     count = len(table)
     is_coarse = _size_in_steps(base, steps).max(axis=1) > _MAX_FINE_SIZE
     offset, width = np.ones(count), np.full(count, _HALF_WIDTH)

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxcov._derivatives.differences.lines import Lines
-from jaxcov._linalg.arrays import EPS, Array, diagonal_matrices, irregular
+from jaxcov._linalg.arrays import EPS, Array, Stream, diagonal_matrices, irregular
 
 _MAX_JUMP = 10  # levels in one round, lest a step overflow the function
 _MAX_ROUNDS = 30  # enough to cross the range of levels and then bisect it
@@ -39,7 +39,7 @@ class Scales(NamedTuple):
 
 def short_jitter(size: int) -> Array:
     """Irregular factors of twelve significant bits, so that adding a step to a point is exact."""
-    return np.round(irregular(size, 3) * 2**11) / 2**11
+    return np.round(irregular(size, Stream.STEP_SIZES) * 2**11) / 2**11
 
 
 def coordinate_basis(origin: Array) -> tuple[Array, Array]:

@@ -10,7 +10,7 @@ A block is written as a `Pairs` of groups, which are numbered fit * groups + gro
 import numpy as np
 
 from jaxcov._derivatives.hessian.pairs import FORWARD_GAIN, Pairs, Steps
-from jaxcov._linalg.arrays import Array, irregular
+from jaxcov._linalg.arrays import Array, Stream, irregular
 
 THRESHOLD = 5.0  # deviations of the test's noise, above which a block interacts
 _FIRST_GROUPS = 16  # fewer would nearly all interact, and their tests be wasted
@@ -38,7 +38,7 @@ def _count_groups(size: int, width: int) -> int:
 def _is_dense(steps: Steps) -> bool:
     """Whether so many of a sample of pairs interact that tests of blocks would clear none."""
     fits, size = steps.axes.lines.grid
-    uniform = np.abs(irregular((2, _SAMPLE), 99)) - 1
+    uniform = np.abs(irregular((2, _SAMPLE), Stream.SCREENING_SAMPLE)) - 1
     first, offset = (uniform * [[size], [size - 1]]).astype(int)
     second = (first + 1 + offset) % size
     start = np.arange(fits)[:, None] * size
@@ -60,7 +60,9 @@ def _screen_blocks(steps: Steps, blocks: Pairs, width: int) -> Pairs:
     lines = steps.axes.lines
     fits, size = lines.grid
     # Fresh irregular weights at each width keep the interactions in a block from cancelling.
-    weighted = steps.basis * (np.abs(irregular(size, 100 + width)) / 2)[:, None]
+    weighted = (
+        steps.basis * (np.abs(irregular(size, Stream.SCREENING_WEIGHTS + width)) / 2)[:, None]
+    )
     moves = np.add.reduceat(weighted, np.arange(0, size, width), axis=1)
     groups, table = moves.shape[1], moves.reshape(-1, moves.shape[2])
 

@@ -15,7 +15,7 @@ from jaxcov._derivatives.differences.survey import Survey
 from jaxcov._derivatives.smoothness.classification import classify_lines, converges, is_cramped
 from jaxcov._derivatives.smoothness.measurements import MAX_TOLERANCE, measure_smooth
 from jaxcov._derivatives.smoothness.scans import scan_lines
-from jaxcov._linalg.arrays import Array
+from jaxcov._linalg.arrays import Array, Stream
 
 _NARROW = 9  # levels below a line's scale; noise that is constant over less shows in a probe
 _AGREEMENT = 1e-3  # of the curvature, or of a standard error; a break of 2% would exceed it
@@ -52,7 +52,7 @@ def measure_residual_noise(residuals: BasePoint, steps: Array, side: Array) -> A
     It includes the noise of a rounded parameter and of a solver with memory. A kink within the
     steps would pass for noise, so a residual that shows one is scanned again more narrowly.
     """
-    direction = mixed_direction(steps[None], side[None], 5)[:, None, :] @ steps
+    direction = mixed_direction(steps[None], side[None], Stream.SCAN_DIRECTION)[:, None, :] @ steps
     lines, first = Lines(residuals, direction), np.zeros(1, dtype=int)
     noise, is_open = (
         np.zeros(residuals.value.shape[1]),

@@ -12,7 +12,7 @@ import numpy as np
 
 from jaxcov._derivatives.differences.lines import Lines
 from jaxcov._derivatives.differences.noise import Noise
-from jaxcov._linalg.arrays import SINGLE_EPS, Array, irregular
+from jaxcov._linalg.arrays import SINGLE_EPS, Array, Stream, irregular
 
 _DEGREE = 32
 _LOW, _MIDDLE, _HIGH = slice(5, 9), slice(9, 13), slice(17, None)
@@ -33,10 +33,10 @@ _MIN_ROUNDING_JUMP = 1e3  # times the changes beside it; noise does that once in
 def _make_nodes() -> Array:
     """Chebyshev's nodes, moved a little so as not to fall in with a period; -1, 0 and 1 stay."""
     index = np.arange(_DEGREE + 1)
-    shift = np.where(index % (_DEGREE // 2) == 0, 0, irregular(_DEGREE + 1, 12) / 8)
+    shift = np.where(index % (_DEGREE // 2) == 0, 0, irregular(_DEGREE + 1, Stream.SCAN_NODES) / 8)
     nodes = np.round(np.cos(np.pi * (index + shift) / _DEGREE) * 2**16) / 2**16
     # They are shuffled, so that a solver that starts from its last solution has far to go.
-    return nodes[np.argsort(irregular(_DEGREE + 1, 13))]
+    return nodes[np.argsort(irregular(_DEGREE + 1, Stream.SCAN_ORDER))]
 
 
 _NODES = _make_nodes()

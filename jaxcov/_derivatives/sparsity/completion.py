@@ -11,7 +11,7 @@ import numpy as np
 from jaxcov._derivatives.sparsity.colouring import Colouring
 from jaxcov._derivatives.sparsity.pattern import Probe, make_pattern, search_pattern
 from jaxcov._derivatives.sparsity.values import NoStructure, Terms, turn_inward
-from jaxcov._linalg.arrays import Array, irregular
+from jaxcov._linalg.arrays import Array, Stream, irregular
 
 UNSTEADY = "its terms depend on other parameters at every scale"
 _HALVINGS = 2  # of each colour; each has an even chance to part a missed parameter from a known one
@@ -99,7 +99,7 @@ def _colour_groups(colouring: Colouring) -> list[Array]:
 
 def _random_halves(colouring: Colouring) -> list[Array]:
     """Random halves of each colour, and their complements. A lone parameter is moved once."""
-    halves = irregular((_HALVINGS, len(colouring.colour)), 22) > 0
+    halves = irregular((_HALVINGS, len(colouring.colour)), Stream.PATTERN_HALVES) > 0
     groups = []
     for own in _colour_groups(colouring):
         groups += [own[side[own]] for side in (*halves, *~halves)] if len(own) > 1 else [own]

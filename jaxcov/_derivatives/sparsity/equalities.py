@@ -23,7 +23,7 @@ from jaxcov._evaluation.engines.engine import Runs
 from jaxcov._evaluation.evaluator import Evaluator
 from jaxcov._evaluation.memory import is_large
 from jaxcov._evaluation.routes import open_evaluator, open_terms
-from jaxcov._linalg.arrays import Array, find_independent_columns, irregular
+from jaxcov._linalg.arrays import Array, Stream, find_independent_columns, irregular
 from jaxcov._problem.problem import Released
 
 _RESERVOIRS = 3  # so that two of them outvote the one that a term depends on
@@ -118,7 +118,9 @@ class BalancedTerms(Terms):
         for reservoirs in _propose_reservoirs(released.normals, room):
             with contextlib.suppress(NoStructure):
                 terms = cls(base, evaluator, released, reservoirs)
-                trial = turn_inward(terms.base, _TRIAL_STEP * sizes * irregular(len(sizes), 46))
+                trial = turn_inward(
+                    terms.base, _TRIAL_STEP * sizes * irregular(len(sizes), Stream.BALANCING_TRIAL)
+                )
                 next(terms.at([trial]))
                 return terms
         raise NoStructure(_ENTANGLED)

@@ -18,7 +18,7 @@ import numpy as np
 from jaxcov._derivatives.sparsity.colouring import greedy_colours, max_width, too_wide
 from jaxcov._derivatives.sparsity.values import NoStructure, Terms, memberships, turn_inward
 from jaxcov._evaluation.memory import format_bytes, host_budget
-from jaxcov._linalg.arrays import Array, irregular
+from jaxcov._linalg.arrays import Array, Stream, irregular
 
 if TYPE_CHECKING:
     from scipy.sparse import csc_array
@@ -59,7 +59,7 @@ _NOT_FINITE = "it is not finite, or jumps, when all parameters move a little"
 
 def first_steps(terms: Terms) -> Array:
     """Steps (n,) that change the terms visibly but not greatly, before any scale is known."""
-    jitter = irregular(terms.size, 20)
+    jitter = irregular(terms.size, Stream.PATTERN_STEPS)
     for trial in _TRIALS:
         size = np.maximum(np.abs(terms.origin), trial.min_size)
         size = trial.share * np.where(size > 0, size, trial.share)
@@ -148,7 +148,11 @@ class Probe:
 def search_pattern(probe: Probe) -> "csc_array":
     """The pattern that the moves of `probe` show. Raises `NoStructure` if a term is too wide."""
     size = probe.terms.size
-    sampled = (np.arange(_SAMPLED) + np.abs(irregular(_SAMPLED, 21)) - 1) * size / _SAMPLED
+    sampled = (
+        (np.arange(_SAMPLED) + np.abs(irregular(_SAMPLED, Stream.PATTERN_SAMPLE)) - 1)
+        * size
+        / _SAMPLED
+    )
     if sum(probe.changes(list(sampled.astype(int)[:, None])), np.uint8(0)).max() >= _SAMPLED - 1:
         raise too_wide(size)
     shared = _find_shared(probe)

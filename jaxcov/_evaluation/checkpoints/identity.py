@@ -226,7 +226,7 @@ def _numeric_arguments(problem: Problem) -> list[Array]:
 def _evaluate_signature(problem: Problem, evaluate: Evaluate) -> Array:
     """The function's own values at five fixed points around the first fit's origin."""
     origin = problem.origin[0]
-    steps = np.array(_SIGNATURE_STEPS)[:, None] * irregular((len(_SIGNATURE_STEPS), len(origin)), 0)
+    steps = np.array(_SIGNATURE_STEPS)[:, None] * irregular((len(_SIGNATURE_STEPS), len(origin)))
     points = origin + steps * np.where(origin == 0, 1.0, np.abs(origin)) / 2
     return _evaluate_within_bounds(problem, evaluate, points, np.zeros(len(points), dtype=int))
 
@@ -236,7 +236,7 @@ def _evaluate_fits(problem: Problem, evaluate: Evaluate) -> Array:
     origin, (near, far) = problem.origin, _FIT_STEPS
     moves = np.vstack([near * np.abs(origin), far * np.maximum(np.abs(origin), 1)])
     fits = np.tile(np.arange(len(origin)), 2)
-    points = origin[fits] + moves * irregular(origin.shape[1], 0)
+    points = origin[fits] + moves * irregular(origin.shape[1])
     values = _evaluate_within_bounds(problem, evaluate, points, fits)
     return np.asarray(np.nansum(np.abs(values).reshape(len(fits), -1), axis=1))
 

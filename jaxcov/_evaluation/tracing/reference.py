@@ -20,7 +20,7 @@ from jaxcov._evaluation.program import Program
 from jaxcov._evaluation.tracing.caches import abandon_traces
 from jaxcov._evaluation.tracing.rewrites import with_checks_as_nan, with_full_precision
 from jaxcov._evaluation.tracing.trace import copy_constants, record, widen
-from jaxcov._linalg.arrays import EPS, SINGLE_EPS, Array, irregular
+from jaxcov._linalg.arrays import EPS, SINGLE_EPS, Array, Stream, irregular
 from jaxcov._problem.problem import Problem
 from jaxcov._problem.trees import map_leaves
 
@@ -56,13 +56,13 @@ def near_probes(problem: Problem, suspects: Sequence[int] = ()) -> list[Probe]:
 
 def far_probe(problem: Problem, fit: int) -> Probe:
     origin = problem.origin[fit]
-    size = np.abs(irregular(len(origin), 3)) * np.maximum(np.abs(origin), 1)
+    size = np.abs(irregular(len(origin), Stream.STEP_SIZES)) * np.maximum(np.abs(origin), 1)
     return _within_domain(problem, fit, origin + _FAR * np.copysign(size, origin))
 
 
 def _probe_beside(problem: Problem, fit: int, step: float) -> Probe:
     origin = problem.origin[fit]
-    move = step * irregular(len(origin), 1) * np.where(origin == 0, 1, origin)
+    move = step * irregular(len(origin), Stream.SECOND) * np.where(origin == 0, 1, origin)
     return _within_domain(problem, fit, origin + move)
 
 
@@ -162,7 +162,7 @@ class Check:
             return self._call(reference, moved)
 
         exact, eps = evaluate(1.0), EPS if self._program.x64 else SINGLE_EPS
-        nudges = 1 + _NUDGE * eps * irregular((_NUDGES, problem.origin.shape[1]), 2)
+        nudges = 1 + _NUDGE * eps * irregular((_NUDGES, problem.origin.shape[1]), Stream.THIRD)
         change = np.fmax.reduce([np.abs(evaluate(nudge) - exact) for nudge in nudges])
         return exact, _NUDGE_MARGIN * np.nan_to_num(change, posinf=0)
 

@@ -28,7 +28,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxcov._linalg.arrays import Array, irregular
+from jaxcov._linalg.arrays import Array, Stream, irregular
 
 LOWER_MINIMUM = 0.01  # a deviance this far below zero belongs to another minimum
 ROOT_TOLERANCE = 1e-3  # Newton's correction from here is good to about the square of this
@@ -53,7 +53,9 @@ _MAX_NOISE = 1e-4  # of the function, or of its rise: an optimiser finds dips of
 _MAX_NOISE_GROWTH = 10  # over the noise at the minimum, which the covariance reports by itself
 _NOISE_PLACES = np.arange(1, 9) / 8  # of the way between two refits
 _NOISE_SPANS = 2.0**-8, 2.0**-12  # of that way. A curve's fourth difference falls 65,000-fold
-_NOISE_NODES = np.cumsum(np.abs(irregular(5, 11))) / 8  # uneven, as stairs of rounding are even
+_NOISE_NODES = (
+    np.cumsum(np.abs(irregular(5, Stream.NOISE_SPANS))) / 8
+)  # uneven, as stairs of rounding are even
 _NOISE_WEIGHTS = np.linalg.qr(np.vander(_NOISE_NODES, 4), mode="complete")[0][:, -1]
 
 

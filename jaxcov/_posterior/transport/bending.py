@@ -111,7 +111,7 @@ def _measure_bends(
     if crossing < 1:
         return np.zeros(len(which))
     probes = min(probes, size, _MAX_PROBES)
-    groups = (np.arange(size) % probes == np.arange(probes)[:, None]) * np.sign(irregular(size, 0))
+    groups = (np.arange(size) % probes == np.arange(probes)[:, None]) * np.sign(irregular(size))
     groups = _normalise(groups)
     bends = []
     for start in range(0, len(which), _BLOCK):

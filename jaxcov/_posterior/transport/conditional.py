@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import expit, log_expit
 
-from jaxcov._linalg.arrays import BLOCK_NUMBERS, Array, irregular, outer
+from jaxcov._linalg.arrays import BLOCK_NUMBERS, Array, Stream, irregular, outer
 from jaxcov._posterior.proposal.distributions import Gaussian, LogDensity
 
 # Coordinates without bounds.
@@ -183,8 +183,8 @@ def find_interactions(
     linked |= np.eye(size, dtype=bool)
     if linked.all():
         return linked
-    steps = irregular(size, 1) * gaussian.conditional_deviation / 2
-    origin = gaussian.centre + steps * irregular(size, 2) / 2
+    steps = irregular(size, Stream.SECOND) * gaussian.conditional_deviation / 2
+    origin = gaussian.centre + steps * irregular(size, Stream.THIRD) / 2
     steps[list(held)] = 0
     own, others = np.diag(steps), np.where(linked, 0, steps)
     values = density(origin + np.vstack([np.zeros(size), own, others, own + others]))

@@ -163,7 +163,7 @@ def contradicts_gradient(peer: Peer, gradient: Array, cov: Array | None) -> bool
         return (ahead - behind) / 2, ahead + behind - 2 * centre
 
     axes = _principal_axes(x, cov)
-    for mixture in irregular((_SCORE_DIRECTIONS, len(x)), 0):
+    for mixture in irregular((_SCORE_DIRECTIONS, len(x))):
         step = _SCORE_STEP * axes @ mixture / np.linalg.norm(mixture)
         first, second = differences(step)
         if not second > 0:  # beyond an edge, or along a direction that is flat

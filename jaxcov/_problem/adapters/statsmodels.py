@@ -433,7 +433,7 @@ def read_markov_switching(result: Any, params: Array) -> Peer:
 
 def _sign_bounds(model: Any, params: Array) -> Array:
     """Bounds (n_params, 2) at zero, for parameters that the transformation never makes negative."""
-    mixed = irregular(len(params), 0)
+    mixed = irregular(len(params))
     patterns = (mixed, -mixed, np.abs(mixed), -np.abs(mixed))
     lowest, highest = params.copy(), np.zeros(len(params))
     for trial in (size * pattern for size in _TRIAL_SIZES for pattern in patterns):
