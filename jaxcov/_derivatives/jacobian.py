@@ -111,10 +111,13 @@ def subset_seeds(base: BasePoint, scales: Array) -> Seeds:
 
     # The search starts a step from the origin, since a * b at (0, 0) changes with neither alone.
     (near,) = values.at([steps])
+    values.measure_scatter(steps, near)
+    slack = values.slack(near)
     groups = [np.arange(values.size)]
     while 0 < len(groups) <= _MAX_GROUPS and max(map(len, groups)) > 1:
         halves = [half for group in groups for half in np.array_split(group, 2) if half.size]
-        groups = [half for half, found in zip(halves, values_after(halves)) if any(found != near)]
+        stays = ((np.abs(found - near) <= slack).all() for found in values_after(halves))
+        groups = [half for half, is_idle in zip(halves, stays) if not is_idle]
     used = np.concatenate([np.zeros(0, dtype=int), *groups])
     direction = np.full(values.size, -1)
     direction[used] = np.arange(len(used))

@@ -33,6 +33,7 @@ class Evaluator:
             None if they are not recorded.
         colouring: What has been learnt of the function's terms, which serves for the next point
             too: a `Colouring`, or the reason why there is none.
+        scatter: The most by which those terms differed when a call was repeated, if one has been.
     """
 
     def __init__(self, problem: Problem, engine: Engine, budget: Budget) -> None:
@@ -42,6 +43,7 @@ class Evaluator:
         self.value = np.empty(0)
         self.section: bytes | None = None
         self.colouring: object = None
+        self.scatter: float | None = None
         self._penalties = Penalties(problem, self._gather)
 
     def __call__(self, points: Points) -> Array:

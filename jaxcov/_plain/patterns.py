@@ -11,9 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxcov._derivatives.sparsity.colouring import Colouring
-from jaxcov._derivatives.sparsity.values import NoStructure
+from jaxcov._derivatives.sparsity.values import NoStructure, find_slack
 from jaxcov._evaluation.engines.cache import cached_kernel
-from jaxcov._linalg.arrays import Array, irregular
+from jaxcov._linalg.arrays import EPS, SINGLE_EPS, Array, Stream, irregular
 from jaxcov._plain.model import Limits, Model
 from jaxcov._plain.objective import Pattern
 
@@ -69,17 +69,19 @@ def _find_entries(
 ) -> tuple[Array, Array, int]:
     """The (term, parameter) entries, of which there are none if the terms are not finite."""
     size, (n_terms,) = len(origin), model.program.shape
-    lengths = np.maximum(np.abs(origin), 1) * irregular(size, 45)
+    lengths = np.maximum(np.abs(origin), 1) * irregular(size, Stream.PATTERN_MOVES)
     if limits is not None:
         above, below = limits.upper - origin, origin - limits.lower
         lengths = np.where(above > below, 1, -1) * np.fmin(np.abs(lengths), np.fmax(above, below))
     width = min(max(_MAX_FLAGS // n_terms, 1), size)
 
     def probe(start: Any, moves: Any, first: Any, data: Any, limits: Any) -> Any:
-        """Move `width` parameters from the `first`, and last of all none."""
-        moved = jnp.append(first + np.arange(width), -1)[:, None] == np.arange(size)
+        """Move `width` parameters from the `first`, and last of all none, twice."""
+        moved = jnp.append(first + np.arange(width), np.array([-1, -1]))[:, None] == np.arange(size)
         values = model.objective(start, data, limits, None).evaluate(jnp.where(moved, moves, 0))
-        return values[:-1] != values[-1], jnp.isfinite(values[-1]).all()
+        eps = SINGLE_EPS if model.program.single_precision else EPS
+        slack = find_slack(values[-1], jnp.abs(values[-2] - values[-1]).max(), eps)
+        return ~(jnp.abs(values[:-2] - values[-1]) <= slack), jnp.isfinite(values[-1]).all()
 
     compiled = cached_kernel((model.key, size, "pattern"), lambda: jax.jit(probe))
     n_evals = 0
@@ -89,7 +91,7 @@ def _find_entries(
         for first in range(0, size, width):
             changed, is_finite = compiled(*inputs, first, data, limits)
             entries.append(np.flatnonzero(np.asarray(changed)[: size - first]) + first * n_terms)
-            n_evals += width + 1
+            n_evals += width + 2
         if is_finite:
             parameter, term = np.divmod(np.concatenate(entries), n_terms)
             return term, parameter, n_evals

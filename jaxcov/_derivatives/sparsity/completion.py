@@ -54,7 +54,7 @@ def _find_stray_terms(
         members = colouring.members[colouring.colour[group[0]]]
         moved = np.zeros(pattern.shape[1], dtype=bool)
         moved[group] = True
-        changed = np.abs(values - probe.value) > 0  # a move out of the domain shows nothing
+        changed = (values < probe.low) | (values > probe.high)  # NaN, outside the domain, is not
         changed[members.terms] &= ~moved.take(colouring.parameter[members.entries])
         if changed.any():
             found.append((group, np.flatnonzero(changed)))

@@ -113,6 +113,9 @@ class BalancedTerms(Terms):
         """Take the first reservoirs of which no two share a term."""
         problem = evaluator.problem
         origin = problem.origin[0]
+        if base.evaluator.scatter is None:
+            plain = Terms(base, evaluator, released.follow)
+            plain.measure_scatter(0 * origin, plain.value)
         sizes = np.maximum(np.abs(origin), 1)
         room = np.minimum(np.minimum(origin - problem.lower, problem.upper - origin), sizes)
         for reservoirs in _propose_reservoirs(released.normals, room):
@@ -128,7 +131,7 @@ class BalancedTerms(Terms):
     def _evaluate(self, moves: Array) -> Runs:
         first, second = (self._balanced(moves, own) for own in self._reservoirs[:2])
         has_failed = np.asarray(np.isnan(first).all(axis=1) | np.isnan(second).all(axis=1))
-        is_open = ~(_same(first, second) | self._trusts_first | self._trusts_second)
+        is_open = ~(self._agree(first, second) | self._trusts_first | self._trusts_second)
         for row in np.flatnonzero(is_open.any(axis=1) & ~has_failed):
             doubtful = is_open[row] & ~(self._trusts_first | self._trusts_second)
             if not doubtful.any():
@@ -137,22 +140,22 @@ class BalancedTerms(Terms):
             if np.isnan(third).all():
                 has_failed[row] = True
                 continue
-            self._trusts_first |= doubtful & _same(first[row], third)
-            self._trusts_second |= doubtful & _same(second[row], third)
+            self._trusts_first |= doubtful & self._agree(first[row], third)
+            self._trusts_second |= doubtful & self._agree(second[row], third)
             if (doubtful & ~(self._trusts_first | self._trusts_second)).any():
                 raise NoStructure(_ENTANGLED)
         values = np.where(self._trusts_second, second, first)
         yield slice(0, len(moves)), np.where(has_failed[:, None], np.nan, values)
+
+    def _agree(self, first: Array, second: Array) -> Array:
+        is_close = np.abs(first - second) <= self.slack(first)
+        return np.asarray(is_close | np.isnan(first) & np.isnan(second))
 
     def _balanced(self, moves: Array, reservoir: _Reservoir) -> Array:
         """The terms (moves, count) once `reservoir` has restored the equalities."""
         balanced = moves.astype(float)
         balanced[:, reservoir.members] += moves @ self._rows.T @ reservoir.response.T
         return np.vstack([own for _, own in super()._evaluate(balanced)])
-
-
-def _same(first: Array, second: Array) -> Array:
-    return np.asarray((first == second) | np.isnan(first) & np.isnan(second))
 
 
 def _propose_reservoirs(rows: Array, room: Array) -> Iterator[list[_Reservoir]]:

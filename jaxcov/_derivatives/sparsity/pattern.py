@@ -16,7 +16,12 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from jaxcov._derivatives.sparsity.colouring import greedy_colours, max_width, too_wide
-from jaxcov._derivatives.sparsity.values import NoStructure, Terms, memberships, turn_inward
+from jaxcov._derivatives.sparsity.values import (
+    NoStructure,
+    Terms,
+    memberships,
+    turn_inward,
+)
 from jaxcov._evaluation.memory import format_bytes, host_budget
 from jaxcov._linalg.arrays import Array, Stream, irregular
 
@@ -91,7 +96,8 @@ def _widen_idle_steps(terms: Terms, steps: Array, pattern: "csc_array") -> Array
         return None
     trials = [np.where(idle, turn_inward(terms.base, far * steps), steps) for far in _FAR]
     near, *far = terms.at([steps, *trials])
-    changed = (trial for trial, values in zip(trials, far) if (np.abs(values - near) > 0).any())
+    slack = terms.slack(near)
+    changed = (trial for trial, values in zip(trials, far) if (np.abs(values - near) > slack).any())
     return next(changed, None)
 
 
@@ -107,13 +113,14 @@ def make_pattern(terms: Terms, term: Array, parameter: Array) -> "csc_array":
 class Probe:
     """Moves groups of parameters by `moves`, from the point that is `start` from the origin.
 
-    `value` holds the terms at that point.
+    A term has not changed if it lies between `low` and `high`, which are around its value there.
     """
 
     terms: Terms
     start: Array
     moves: Array
-    value: Array
+    low: Array
+    high: Array
 
     @classmethod
     def near(cls, terms: Terms, steps: Array) -> "Probe":
@@ -122,12 +129,15 @@ class Probe:
             start, moves = share * steps, share * (_FURTHER - 1) * steps
             value, further = terms.at([start, start + moves])
             if not np.isnan(value + further).any():
-                return cls(terms, start, moves, value)
+                terms.measure_scatter(start, value)
+                slack = terms.slack(value)
+                return cls(terms, start, moves, value - slack, value + slack)
         raise NoStructure(_NOT_FINITE)
 
     @classmethod
     def at_origin(cls, terms: Terms, steps: Array) -> "Probe":
-        return cls(terms, 0 * steps, turn_inward(terms.base, steps), terms.value)
+        moves, slack = turn_inward(terms.base, steps), terms.slack(terms.value)
+        return cls(terms, 0 * steps, moves, terms.value - slack, terms.value + slack)
 
     def values(self, groups: list[Array]) -> Iterator[Array]:
         """For each group of parameters, the terms when it moves."""
@@ -142,7 +152,7 @@ class Probe:
 
     def changes(self, groups: list[Array]) -> Iterator[Array]:
         """For each group of parameters, a mask of the terms that change when it moves."""
-        return (values != self.value for values in self.values(groups))
+        return (~((values >= self.low) & (values <= self.high)) for values in self.values(groups))
 
 
 def search_pattern(probe: Probe) -> "csc_array":
@@ -274,8 +284,8 @@ def _hits_by_label(probe: Probe, which: Array, label: Array, count: int) -> Arra
     """(labels, terms): whether the term changes when the parameters with that label move."""
     hit = np.empty((count, probe.terms.count), dtype=bool)
     groups = [which[label == each] for each in range(count)]
-    for row, values in zip(hit, probe.values(groups)):
-        np.not_equal(values, probe.value, out=row)
+    for row, changed in zip(hit, probe.changes(groups)):
+        row[:] = changed
     return hit
 
 

@@ -7,6 +7,7 @@ on a few at a time, and callers reduce each row of terms as it arrives.
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from itertools import chain
+from typing import Any
 
 import numpy as np
 
@@ -15,12 +16,17 @@ from jaxcov._evaluation.engines.engine import Runs
 from jaxcov._evaluation.evaluator import Evaluator
 from jaxcov._evaluation.memory import keep_freed_memory, require_matrices
 from jaxcov._evaluation.points import Points
-from jaxcov._linalg.arrays import Array
+from jaxcov._linalg.arrays import EPS, SINGLE_EPS, Array
 from jaxcov._problem.problem import Problem
 
 _CACHED_NUMBERS = 2**18  # terms or coordinates in one batch: about what a processor's cache takes
 _SPREAD_NUMBERS = 2**24  # the same for workers, devices or a stream, which need many points
 _MIN_BATCH = 4  # points, so that every core has work however long the sum
+_REPEATED_TERMS = 5000  # values that are compared: enough to see one in a thousand differ
+_MAX_REPEATS = 4  # calls, which is 2% of the cheapest measurement
+_LAST_PLACES = 4  # by which any term may differ between two calls, however seldom
+_SCATTER_MARGIN = 8  # a few repeats show only the order of the differences
+_MAX_SCATTER = 1e5  # last places of the largest term; more is noise, which must hide no dependence
 
 MoveBuilder = Callable[[slice], Array]  # builds some of a list of moves, one to a row
 
@@ -73,6 +79,27 @@ class Terms:
         """The calls of the function so far."""
         return self.evaluator.budget.spent
 
+    def measure_scatter(self, move: Array, value: Array) -> None:
+        """Find whether the terms repeat to the bit, given their `value` after `move`.
+
+        On an accelerator they may not, since it can add in another order each time. This is tried
+        once for each function, with more repeats if the terms are few.
+        """
+        whole = self.whole.evaluator
+        if whole.scatter is None:
+            repeats = min(-(-_REPEATED_TERMS // self.count), _MAX_REPEATS)
+            gaps = (
+                np.nan_to_num(np.abs(again - value)).max() for again in self.at([move] * repeats)
+            )
+            whole.scatter = float(max(gaps))
+
+    def slack(self, value: Array) -> Array | float:
+        """How far each term may stray from `value` although none of its parameters has moved."""
+        if not (scatter := self.whole.evaluator.scatter):
+            return 0.0
+        eps = SINGLE_EPS if self.single or self.evaluator.engine.single_precision else EPS
+        return np.asarray(find_slack(np.nan_to_num(value), np.float64(scatter), eps))
+
     def at(self, moves: Sequence[Array] | Array) -> Iterator[Array]:
         """The terms after each move from the origin."""
         return self.rows(len(moves), lambda part: np.array(moves[part]))
@@ -106,6 +133,15 @@ class Terms:
         """Whether each move keeps its own parameter, one of `which`, within the bounds."""
         problem, moved = self.evaluator.problem, self.origin[which] + moves
         return (moved >= problem.lower[which]) & (moved <= problem.upper[which])
+
+
+def find_slack(value: Any, scatter: Any, eps: float) -> Any:
+    """The last places of each term, and the `scatter` of a repeat, which cancellation can raise.
+
+    The arrays may be NumPy's or JAX's.
+    """
+    sizes, allowed = abs(value), _SCATTER_MARGIN * scatter
+    return _LAST_PLACES * eps * sizes + allowed.clip(max=_MAX_SCATTER * eps * sizes.max())
 
 
 def turn_inward(base: BasePoint, steps: Array) -> Array:

@@ -82,4 +82,4 @@ def test_dense_terms_are_told_in_a_few_calls():
     with terms_of(lambda x: np.cosh(design @ x), np.zeros(100)) as terms:
         with pytest.raises(NoStructure, match="too many parameters"):
             find_pattern(terms, first_steps(terms))
-        assert terms.calls <= 12
+        assert terms.calls <= 12 + 4  # and the repeats that look for jitter
