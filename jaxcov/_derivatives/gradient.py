@@ -18,8 +18,8 @@ from jaxcov._derivatives.differences.scales import Scales, coordinate_basis, fin
 from jaxcov._derivatives.differences.slopes import single_step_slopes
 from jaxcov._derivatives.jacobian import Jacobian
 from jaxcov._derivatives.sparsity.colouring import Colouring
+from jaxcov._derivatives.sparsity.differences import LocalBase
 from jaxcov._derivatives.sparsity.hessian import colouring_of, open_sum
-from jaxcov._derivatives.sparsity.local import LocalBase
 from jaxcov._derivatives.sparsity.values import NoStructure, Terms
 from jaxcov._evaluation.budget import OutOfCalls
 from jaxcov._linalg.arrays import Array

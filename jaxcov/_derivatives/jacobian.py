@@ -28,8 +28,7 @@ from jaxcov._derivatives.differences.slopes import (
     single_step_slopes,
 )
 from jaxcov._derivatives.sparsity.colouring import Colouring
-from jaxcov._derivatives.sparsity.completion import complete_pattern
-from jaxcov._derivatives.sparsity.pattern import find_pattern, first_steps
+from jaxcov._derivatives.sparsity.pattern import complete_pattern, find_pattern, first_steps
 from jaxcov._derivatives.sparsity.values import NoStructure, Terms, turn_inward
 from jaxcov._linalg.arrays import BLOCK_NUMBERS, EPS, TINY, Array, Stream, irregular
 

@@ -24,8 +24,14 @@ from jaxcov._evaluation.summands import MIN_PARAMETERS
 from jaxcov._inference.pooling import Pooling
 from jaxcov._linalg.arrays import EPS, Array, find_qr_triangle
 from jaxcov._linalg.dense import find_square_root
-from jaxcov._linalg.fill import MAX_WORK, fills_in
-from jaxcov._linalg.sparse import SparseFactor, largest_eigenvalue, on_pattern, variances
+from jaxcov._linalg.sparse import (
+    MAX_WORK,
+    SparseFactor,
+    fills_in,
+    largest_eigenvalue,
+    on_pattern,
+    variances,
+)
 from jaxcov._plain.thresholds import REPORTABLE
 from jaxcov._problem.chart import Chart
 from jaxcov._problem.problem import Problem

@@ -1,12 +1,21 @@
-"""The Cholesky factor of a dense matrix, computed in the matrix's own memory."""
+"""Dense Cholesky factors, computed in the matrix's own memory, and the threads that they use."""
 
+import contextlib
+import threading
+from collections.abc import Iterator
+from functools import cache
+from importlib import import_module
 from typing import NamedTuple
 
 import numpy as np
+from threadpoolctl import ThreadpoolController
 
 from jaxcov._linalg.arrays import Array, outer
 
 _BLOCK = 256  # rows that are mirrored at once, so that no second matrix is needed
+
+_MAX_ROWS = 600  # beyond this, a factorisation lasts long enough for threads to pay
+_lock = threading.RLock()  # two overlapping limits would not restore the user's setting
 
 
 class DenseFactor(NamedTuple):
@@ -59,3 +68,23 @@ def find_square_root(gram: Array) -> Array:
     unit = gram / outer(np.where(scale > 0, scale, 1))
     lower, order, rank, _ = lapack.dpstrf(unit.T, lower=True, overwrite_a=True)
     return scale[:, None] * np.tril(lower)[np.argsort(order), : max(rank, 1)]
+
+
+@contextlib.contextmanager
+def threads_for(rows: int) -> Iterator[None]:
+    """Keep small factorisations on one thread.
+
+    NumPy and SciPy each bring a BLAS, whose idle threads spin. Woken for a millisecond's work, they
+    take the cores from each other and from the evaluations that follow.
+    """
+    if rows > _MAX_ROWS:
+        yield
+        return
+    with _lock, _libraries().limit(limits=1, user_api="blas"):
+        yield
+
+
+@cache
+def _libraries() -> ThreadpoolController:
+    import_module("scipy.linalg")  # only a library that is loaded can be found
+    return ThreadpoolController()

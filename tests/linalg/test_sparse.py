@@ -7,8 +7,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy import sparse
 
-from jaxcov._linalg.fill import fills_in
-from jaxcov._linalg.sparse import SparseFactor, on_pattern, variances
+from jaxcov._linalg.sparse import SparseFactor, fills_in, on_pattern, variances
 
 
 def laplacian(first, second, size):

@@ -7,8 +7,7 @@ import numpy as np
 from jaxcov._covariance.factorisation.eigen import FLAT_FLOOR, Eigen, EigenFactorisation, Spectrum
 from jaxcov._derivatives.hessian.estimate import ElementErrors, Estimate
 from jaxcov._linalg.arrays import EPS, Array, diagonals, outer
-from jaxcov._linalg.dense import DenseFactor
-from jaxcov._linalg.threads import threads_for
+from jaxcov._linalg.dense import DenseFactor, threads_for
 
 ROUNDING = 4 * EPS  # of a row's absolute sum: the backward error of the factorisation
 

@@ -30,9 +30,8 @@ from jaxcov._derivatives.differences.ladder import COVERAGE
 from jaxcov._derivatives.sparsity.estimate import SparseEstimate
 from jaxcov._evaluation.memory import cpu_count, host_budget, matrices_fit
 from jaxcov._linalg.arrays import EPS, TINY, Array, Stream, find_independent_columns, irregular
-from jaxcov._linalg.border import BorderModes
 from jaxcov._linalg.dense import DenseFactor, leading_pivots
-from jaxcov._linalg.low_rank import CorrectedFactor, Factor, find_variances
+from jaxcov._linalg.low_rank import BorderModes, CorrectedFactor, Factor, find_variances
 from jaxcov._linalg.sparse import SparseFactor, largest_eigenvalue
 from jaxcov._problem.chart import Chart
 from jaxcov._problem.problem import Problem

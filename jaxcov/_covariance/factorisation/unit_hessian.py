@@ -15,11 +15,9 @@ from jaxcov._derivatives.sparsity.estimate import SparseEstimate
 from jaxcov._derivatives.sparsity.values import NoStructure
 from jaxcov._evaluation.memory import format_bytes, host_budget
 from jaxcov._linalg.arrays import Array, find_independent_columns
-from jaxcov._linalg.border import Border, BorderModes, find_border_modes
 from jaxcov._linalg.dense import DenseFactor
-from jaxcov._linalg.fill import MAX_WORK, fills_in
-from jaxcov._linalg.low_rank import CorrectedFactor, Factor
-from jaxcov._linalg.sparse import SparseFactor, on_pattern
+from jaxcov._linalg.low_rank import Border, BorderModes, CorrectedFactor, Factor, find_border_modes
+from jaxcov._linalg.sparse import MAX_WORK, SparseFactor, fills_in, on_pattern
 from jaxcov._problem.chart import Chart, ConstrainedChart
 from jaxcov._problem.problem import Problem
 from jaxcov._problem.trades import MAX_PIVOTED_LENGTH

@@ -35,8 +35,8 @@ from jaxcov._derivatives.jacobian import (
 )
 from jaxcov._derivatives.smoothness.residuals import measure_residual_noise
 from jaxcov._derivatives.sparsity.colouring import Colouring
+from jaxcov._derivatives.sparsity.differences import LocalBase
 from jaxcov._derivatives.sparsity.estimate import SparseEstimate
-from jaxcov._derivatives.sparsity.local import LocalBase
 from jaxcov._derivatives.sparsity.values import NoStructure, Terms
 from jaxcov._evaluation.memory import matrices_fit, require_matrices
 from jaxcov._evaluation.routes import open_evaluator

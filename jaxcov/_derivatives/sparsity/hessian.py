@@ -1,9 +1,9 @@
 """Measures the Hessian of a sum from its terms, and confirms it on the whole function.
 
 1. Find which parameters each term depends on, and colour them (`pattern`, `colouring`).
-2. Measure every axis, a colour at a time (`local`). Now that each parameter's scale is known,
-   test the pattern at that scale, and start again if it lacks anything (`completion`).
-3. Measure the pairs that share a term, two colours at a time (`pairs`).
+2. Measure every axis, a colour at a time (`differences`). Now that each parameter's scale is known,
+   test the pattern at that scale, and start again if it lacks anything.
+3. Measure the pairs that share a term, two colours at a time.
 4. Confirm the matrix on the function as one number, along directions that mix all the axes.
 """
 
@@ -21,16 +21,19 @@ from jaxcov._derivatives.hessian.axes import Axes, measure_axes, measure_coordin
 from jaxcov._derivatives.hessian.matrix import mixing_lengths, pair_tolerance
 from jaxcov._derivatives.hessian.pairs import Steps, measure_pairs
 from jaxcov._derivatives.sparsity.colouring import Colouring
-from jaxcov._derivatives.sparsity.completion import UNSTEADY, complete_pattern
+from jaxcov._derivatives.sparsity.differences import LocalBase, TermDifferences
 from jaxcov._derivatives.sparsity.equalities import (
     find_held_by_equalities,
     open_narrow_terms,
     require_smooth_pivots,
 )
 from jaxcov._derivatives.sparsity.estimate import SparseEstimate
-from jaxcov._derivatives.sparsity.local import LocalBase
-from jaxcov._derivatives.sparsity.pairs import TermDifferences
-from jaxcov._derivatives.sparsity.pattern import find_pattern, first_steps
+from jaxcov._derivatives.sparsity.pattern import (
+    UNSTEADY,
+    complete_pattern,
+    find_pattern,
+    first_steps,
+)
 from jaxcov._derivatives.sparsity.values import NoStructure, Terms
 from jaxcov._evaluation.memory import is_large
 from jaxcov._evaluation.routes import may_have_terms
