@@ -26,10 +26,10 @@ from jaxcov._evaluation.routes import open_evaluator, open_terms
 from jaxcov._linalg.arrays import Array, Stream, find_independent_columns, irregular
 from jaxcov._problem.problem import Released
 
-_RESERVOIRS = 3  # so that two of them outvote the one that a term depends on
-_NARROW_TRIES = 12  # of reservoirs with k random members each; two may share a term by chance
+_SETS = 3  # so that two of them outvote the one that a term depends on
+_NARROW_TRIES = 12  # of sets with k random members each; two may share a term by chance
 _TRIAL_STEP = 2.0**-20  # of each coordinate: it shows in the terms, and keeps to the domain
-_MAX_CONDITION = 1e6  # of the equalities' columns in a reservoir; its moves grow in proportion
+_MAX_CONDITION = 1e6  # of the equalities' columns in a set; its moves grow in proportion
 _HELD_SLOPE = 1e-2  # of an axis's slope: a smaller slope of the Lagrangian counts as stationary
 _ENTANGLED = "the parameters of a long equality share too many terms"
 
@@ -82,7 +82,7 @@ def require_smooth_pivots(terms: Terms, axes: Axes) -> None:
         raise NoStructure("it has a kink or an edge in a parameter that an equality is solved for")
 
 
-class _Reservoir(NamedTuple):
+class _BalancingSet(NamedTuple):
     """Coordinates (r,) that make up for a move's excess e (k,) by moving `response @ e`."""
 
     members: Array
@@ -92,8 +92,8 @@ class _Reservoir(NamedTuple):
 class BalancedTerms(Terms):
     """The terms after moves that break the equalities, pieced together from calls that keep them.
 
-    Each move is made twice, balanced by one reservoir of coordinates and then by another. A term
-    that depends on neither has its true value in both calls. If the two differ, a third reservoir
+    Each move is made twice, balanced by one set of coordinates and then by another. A term
+    that depends on neither has its true value in both calls. If the two differ, a third set
     shows which is right, and that verdict serves for the term from then on.
     """
 
@@ -102,15 +102,15 @@ class BalancedTerms(Terms):
         base: BasePoint,
         evaluator: Evaluator,
         released: Released,
-        reservoirs: list[_Reservoir],
+        sets: list[_BalancingSet],
     ) -> None:
-        self._rows, self._reservoirs = released.normals, reservoirs
+        self._rows, self._sets = released.normals, sets
         self._trusts_first, self._trusts_second = np.zeros((2, *evaluator.engine.shape), dtype=bool)
         super().__init__(base, evaluator, released.follow)
 
     @classmethod
     def find(cls, base: BasePoint, evaluator: Evaluator, released: Released) -> "BalancedTerms":
-        """Take the first reservoirs of which no two share a term."""
+        """Take the first balancing sets of which no two share a term."""
         problem = evaluator.problem
         origin = problem.origin[0]
         if base.evaluator.scatter is None:
@@ -118,9 +118,9 @@ class BalancedTerms(Terms):
             plain.measure_scatter(0 * origin, plain.value)
         sizes = np.maximum(np.abs(origin), 1)
         room = np.minimum(np.minimum(origin - problem.lower, problem.upper - origin), sizes)
-        for reservoirs in _propose_reservoirs(released.normals, room):
+        for sets in _propose_sets(released.normals, room):
             with contextlib.suppress(NoStructure):
-                terms = cls(base, evaluator, released, reservoirs)
+                terms = cls(base, evaluator, released, sets)
                 trial = turn_inward(
                     terms.base, _TRIAL_STEP * sizes * irregular(len(sizes), Stream.BALANCING_TRIAL)
                 )
@@ -129,14 +129,14 @@ class BalancedTerms(Terms):
         raise NoStructure(_ENTANGLED)
 
     def _evaluate(self, moves: Array) -> Runs:
-        first, second = (self._balanced(moves, own) for own in self._reservoirs[:2])
+        first, second = (self._balanced(moves, own) for own in self._sets[:2])
         has_failed = np.asarray(np.isnan(first).all(axis=1) | np.isnan(second).all(axis=1))
         is_open = ~(self._agree(first, second) | self._trusts_first | self._trusts_second)
         for row in np.flatnonzero(is_open.any(axis=1) & ~has_failed):
             doubtful = is_open[row] & ~(self._trusts_first | self._trusts_second)
             if not doubtful.any():
                 continue
-            (third,) = self._balanced(moves[row, None], self._reservoirs[2])
+            (third,) = self._balanced(moves[row, None], self._sets[2])
             if np.isnan(third).all():
                 has_failed[row] = True
                 continue
@@ -151,17 +151,17 @@ class BalancedTerms(Terms):
         is_close = np.abs(first - second) <= self.slack(first)
         return np.asarray(is_close | np.isnan(first) & np.isnan(second))
 
-    def _balanced(self, moves: Array, reservoir: _Reservoir) -> Array:
-        """The terms (moves, count) once `reservoir` has restored the equalities."""
+    def _balanced(self, moves: Array, balancing: _BalancingSet) -> Array:
+        """The terms (moves, count) once `balancing` has restored the equalities."""
         balanced = moves.astype(float)
-        balanced[:, reservoir.members] += moves @ self._rows.T @ reservoir.response.T
+        balanced[:, balancing.members] += moves @ self._rows.T @ balancing.response.T
         return np.vstack([own for _, own in super()._evaluate(balanced)])
 
 
-def _propose_reservoirs(rows: Array, room: Array) -> Iterator[list[_Reservoir]]:
-    """Yield sets of reservoirs for the equalities `rows` (k, size), given each member's `room`.
+def _propose_sets(rows: Array, room: Array) -> Iterator[list[_BalancingSet]]:
+    """Yield balancing sets, three at a time, for the equalities `rows` (k, size), given each member's `room`.
 
-    A reservoir makes the least move, in units of that room, which restores the equalities.
+    A set makes the least move, in units of that room, which restores the equalities.
     """
     weighted = rows * room
     weighted /= np.linalg.norm(weighted, axis=1, keepdims=True)
@@ -172,24 +172,24 @@ def _propose_reservoirs(rows: Array, room: Array) -> Iterator[list[_Reservoir]]:
         ):
             inverses = (np.linalg.pinv(rows[:, own] * room[own], rtol=0) for own in groups)
             yield [
-                _Reservoir(own, -room[own, None] * inverse)
+                _BalancingSet(own, -room[own, None] * inverse)
                 for own, inverse in zip(groups, inverses)
             ]
 
 
 def _propose_members(rows: Array) -> Iterator[list[Array]]:
-    """Yield the indices of each reservoir's members, for the equalities `rows` (k, size).
+    """Yield the indices of each set's members, for the equalities `rows` (k, size).
 
     Long stretches of the members come first. They move least, and in a lattice, a chain or a panel
-    stretches that lie apart share no term. Random links need reservoirs of only k members.
+    stretches that lie apart share no term. Random links need sets of only k members.
     """
     uses = rows != 0
-    stretch = 2 * _RESERVOIRS * (np.cumsum(uses, axis=1) - 1) // uses.sum(axis=1, keepdims=True)
-    yield [np.flatnonzero((uses & (stretch == 2 * i)).any(0)) for i in range(_RESERVOIRS)]
+    stretch = 2 * _SETS * (np.cumsum(uses, axis=1) - 1) // uses.sum(axis=1, keepdims=True)
+    yield [np.flatnonzero((uses & (stretch == 2 * i)).any(0)) for i in range(_SETS)]
     generator = np.random.default_rng(0)
     for _ in range(_NARROW_TRIES):
         left, groups = rows * generator.random(rows.shape[1]), []
-        for _ in range(_RESERVOIRS):
+        for _ in range(_SETS):
             groups.append(find_independent_columns(left, len(rows)))
             left[:, groups[-1]] = 0
         yield groups
