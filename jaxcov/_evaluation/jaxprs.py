@@ -4,9 +4,9 @@ import hashlib
 import itertools
 import re
 import weakref
-from collections.abc import Hashable, Iterable, Iterator
+from collections.abc import Callable, Hashable, Iterable, Iterator
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any
 
 import jax
@@ -59,6 +59,30 @@ def has_wide_draws(node: object) -> bool:
         for jaxpr in nested(node)
         for equation in jaxpr.eqns
     )
+
+
+def replace_equations(
+    node: Any, is_chosen: Callable[[JaxprEqn], bool], change: Callable[[JaxprEqn], list[JaxprEqn]]
+) -> Any:
+    """A jaxpr, or a parameter of an equation, with the chosen equations changed at any depth.
+
+    One that has none of them comes back as the same object.
+    """
+    if not any(is_chosen(equation) for jaxpr in nested(node) for equation in jaxpr.eqns):
+        return node
+    visit = partial(replace_equations, is_chosen=is_chosen, change=change)
+    if isinstance(node, tuple | list):
+        return tuple(map(visit, node))
+    if not isinstance(node, Jaxpr):
+        return node.replace(jaxpr=visit(node.jaxpr))
+    equations = []
+    for equation in node.eqns:
+        if is_chosen(equation):
+            equations += change(equation)
+        else:
+            params = {name: visit(value) for name, value in equation.params.items()}
+            equations.append(equation.replace(params=params))
+    return node.replace(eqns=equations)
 
 
 def apply_equation(equation: JaxprEqn, operands: list[Any]) -> list[Any]:

@@ -11,9 +11,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import jaxlib
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Var
+from jax.extend.core import JaxprEqn, Var
 
-from jaxcov._evaluation.jaxprs import nested
+from jaxcov._evaluation.jaxprs import replace_equations
 
 _FAULTY_VERSIONS = ("0.10.2",)
 
@@ -25,23 +25,11 @@ def fence_products(fun: Callable[..., Any]) -> Callable[..., Any]:
 
     def fenced(*args: Any) -> Any:
         closed, shapes = jax.make_jaxpr(fun, return_shape=True)(*args)
-        outputs = jax.core.eval_jaxpr(_rewrite(closed.jaxpr), closed.consts, *jax.tree.leaves(args))
+        jaxpr = replace_equations(closed.jaxpr, _is_product, _fence)
+        outputs = jax.core.eval_jaxpr(jaxpr, closed.consts, *jax.tree.leaves(args))
         return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
 
     return fenced
-
-
-def _rewrite(node: Any) -> Any:
-    """A jaxpr, or any parameter of an equation, with its products fenced."""
-    if type(node) is tuple:
-        return tuple(map(_rewrite, node))
-    if not any(_is_product(equation) for jaxpr in nested(node) for equation in jaxpr.eqns):
-        return node
-    if isinstance(node, ClosedJaxpr):
-        return node.replace(jaxpr=_rewrite(node.jaxpr))
-    if not isinstance(node, Jaxpr):
-        return node
-    return node.replace(eqns=[new for equation in node.eqns for new in _fence(equation)])
 
 
 def _is_product(equation: JaxprEqn) -> bool:
@@ -52,9 +40,6 @@ def _is_product(equation: JaxprEqn) -> bool:
 
 
 def _fence(equation: JaxprEqn) -> list[JaxprEqn]:
-    if not _is_product(equation):
-        params = {name: _rewrite(value) for name, value in equation.params.items()}
-        return [equation.replace(params=params)]
     aval: Any = equation.outvars[0].aval
     product, info = Var(aval), jnp.finfo(aval.dtype)
     rounding = equation.replace(

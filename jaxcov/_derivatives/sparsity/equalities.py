@@ -159,7 +159,7 @@ class BalancedTerms(Terms):
 
 
 def _propose_sets(rows: Array, room: Array) -> Iterator[list[_BalancingSet]]:
-    """Yield balancing sets, three at a time, for the equalities `rows` (k, size), given each member's `room`.
+    """Yield threes of sets for the equalities `rows` (k, size), given each member's `room`.
 
     A set makes the least move, in units of that room, which restores the equalities.
     """

@@ -62,8 +62,11 @@ def measure_terms(base: BasePoint, tolerance: float) -> Structured:
         NoStructure: If the terms would be no cheaper, or do not give the right matrix.
     """
     with open_sum(base) as terms:
-        is_single = terms.evaluator.engine.single_precision
-        rounding = _SUM_ROUNDING[is_single] * np.abs(terms.value).sum()
+        engine = terms.evaluator.engine
+        has_narrow_data = engine.program is not None and engine.program.has_narrow_arithmetic
+        rounding = (
+            _SUM_ROUNDING[engine.single_precision or has_narrow_data] * np.abs(terms.value).sum()
+        )
         if not abs(terms.value.sum() - base.value[0]) <= rounding:
             raise NoStructure("its terms do not add up to its value")
         colouring, axes, piecewise = _settle_pattern(terms, colouring_of(terms), tolerance)

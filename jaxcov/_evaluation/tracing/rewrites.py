@@ -11,7 +11,7 @@ import numpy as np
 from jax.experimental import io_callback
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
 
-from jaxcov._evaluation.jaxprs import apply_equation, nested
+from jaxcov._evaluation.jaxprs import apply_equation, nested, replace_equations
 from jaxcov._evaluation.program import Program, is_narrow
 
 _PRODUCTS = ("dot_general", "conv_general_dilated")
@@ -80,21 +80,13 @@ def _nan_like(aval: jax.core.ShapedArray) -> jax.Array:
     return jnp.full(aval.shape, largest, aval.dtype)
 
 
-def with_full_precision(node: Any) -> Any:
-    """A jaxpr, or a parameter of an equation, in which nothing has fewer digits than its type.
+def with_full_precision(jaxpr: Jaxpr) -> Any:
+    """The jaxpr in a form in which nothing has fewer digits than its type.
 
     By default an accelerator rounds the factors of a float32 product to 11 bits or fewer. And a
     callback may run on a thread of XLA's, where JAX is in 32-bit mode and narrows its arrays.
     """
-    if type(node) is tuple:
-        return tuple(map(with_full_precision, node))
-    if not isinstance(node, Jaxpr | ClosedJaxpr):
-        return node
-    if not any(_may_lose_digits(eqn) for jaxpr in nested(node) for eqn in jaxpr.eqns):
-        return node
-    if not isinstance(node, Jaxpr):
-        return node.replace(jaxpr=with_full_precision(node.jaxpr))
-    return node.replace(eqns=list(map(_keep_digits, node.eqns)))
+    return replace_equations(jaxpr, _may_lose_digits, _keep_digits)
 
 
 def _may_lose_digits(equation: JaxprEqn) -> bool:
@@ -105,13 +97,11 @@ def _may_lose_digits(equation: JaxprEqn) -> bool:
     return name in _CALLBACKS and any(var.aval.dtype in _64_BIT for var in arrays)
 
 
-def _keep_digits(equation: JaxprEqn) -> JaxprEqn:
-    params = {key: with_full_precision(value) for key, value in equation.params.items()}
-    if not _may_lose_digits(equation):
-        return equation.replace(params=params)
-    if equation.primitive.name in _PRODUCTS:
-        return equation.replace(params=params | {"precision": (jax.lax.Precision.HIGHEST,) * 2})
-    return _replace(equation, partial(_call_back_in_words, equation))
+def _keep_digits(equation: JaxprEqn) -> list[JaxprEqn]:
+    if equation.primitive.name in _CALLBACKS:
+        return [_replace(equation, partial(_call_back_in_words, equation))]
+    highest = {"precision": (jax.lax.Precision.HIGHEST,) * 2}
+    return [equation.replace(params=equation.params | highest)]
 
 
 def _call_back_in_words(equation: JaxprEqn, *operands: jax.Array) -> list[jax.Array]:
