@@ -22,7 +22,7 @@ from jaxcov._covariance.methods.method import METHODS, Method
 from jaxcov._covariance.pipeline import require_memory
 from jaxcov._covariance.result.base import warn_if_not_ok
 from jaxcov._covariance.result.covariance import Covariance
-from jaxcov._inference.regression import regression
+from jaxcov._optimisation.regression import regression
 from jaxcov._problem.options import call_cap, flag
 from jaxcov._problem.problem import make_problem
 

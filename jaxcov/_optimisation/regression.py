@@ -18,9 +18,9 @@ from jaxcov._derivatives.differences.base_point import BasePoint
 from jaxcov._derivatives.differences.ladder import COVERAGE
 from jaxcov._evaluation.budget import Budget, OutOfCalls
 from jaxcov._evaluation.routes import open_evaluator
-from jaxcov._inference.zero_residuals import count_observations
 from jaxcov._optimisation.least_squares import approach_minimum, finish_minimum
 from jaxcov._optimisation.outcome import minimum_result, unmeasured_result
+from jaxcov._optimisation.zero_residuals import count_observations
 from jaxcov._plain.thresholds import REPORTABLE
 from jaxcov._problem.problem import Problem
 
