@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from jaxcov._api.fit_batch import fit_batch
     from jaxcov._api.hessian import hessian
     from jaxcov._api.least_squares import least_squares
+    from jaxcov._api.least_squares_batch import least_squares_batch
     from jaxcov._api.likelihood_ratio import likelihood_ratio
     from jaxcov._api.load import load
     from jaxcov._api.posterior import posterior
@@ -49,6 +50,7 @@ __all__ = [
     "fit_batch",
     "hessian",
     "least_squares",
+    "least_squares_batch",
     "likelihood_ratio",
     "load",
     "posterior",

@@ -52,3 +52,18 @@ def gsoep(data):
     back = np.diag(np.r_[1, 1, 1 / deviation])
     back[0, 2:] = -mean / deviation
     return cases, back @ point, np.sqrt(np.diag(back @ np.linalg.inv(hessian) @ back.T))
+
+
+@pytest.fixture
+def compiled(monkeypatch):
+    """Sends even a small batch to compiled blocks."""
+    for name in ("MIN_COMPILED_FITS", "MIN_COMPILED_LARGE_FITS", "_MIN_COMPILED_NUMBERS"):
+        monkeypatch.setattr(f"jaxcov._plain.rounds.{name}", 0)
+
+
+@pytest.fixture(params=["host", pytest.param("compiled", marks=pytest.mark.slow)])
+def place(request):
+    """Runs a test of a small batch on the host, and again in compiled blocks."""
+    if request.param == "compiled":
+        request.getfixturevalue("compiled")
+    return request.param

@@ -19,6 +19,12 @@ def codes(result):
     return {diagnostic.code for diagnostic in result.diagnostics}
 
 
+def routes(batch):
+    """The count of a batch's fits on each route that any took."""
+    names = ("compiled", "together", "alone", "left")
+    return {name: int(count) for name, count in zip(names, np.bincount(batch._routes)) if count}
+
+
 def diagnostic(result, code):
     return next(d for d in result.diagnostics if d.code == code)
 

@@ -124,6 +124,19 @@ _SHARED_TEXT = {
     "in_axes": """
         in_axes: For each of `args`, its axis of fits, as in `jax.vmap`. None marks an argument that
             all fits share.""",
+    "batch_start": """
+        start: Where to begin: one start for all the fits, or one for each, with a leading axis of
+            fits on every array. A start outside the bounds or the constraints is moved inside.""",
+    "batch_rtol": """
+        rtol: The relative error wanted in the standard errors, and the distance from the minimum
+            at which to stop, in standard errors. That distance is 1e-6 by default.""",
+    "batch_max_evals": """
+        max_evals: The most calls to make for each fit. At the cap, the best point so far comes
+            back with the diagnostic `not_converged`.""",
+    "batch_bounds": """
+        bounds: As in `fit`, for all the fits; or a `scipy.optimize.Bounds` whose arrays have the
+            shape (fits, parameters), for each its own. The function is never called outside
+            them.""",
     "batch_method": """
         method: `"adaptive"`, or Baker's `"standard"`, `"polish"` or `"quick"`.""",
     "batch_returns": """
@@ -131,7 +144,7 @@ _SHARED_TEXT = {
         result of one. A fit that fails is flagged, and does not spoil the rest.""",
     "batch_raises": """
         TypeError: If an argument, or what the function returns, is of the wrong type.
-        ValueError: If the arrays do not agree on the number of fits, or `fun` is finite for
+        ValueError: If the arrays do not agree on the number of fits, or the function is finite for
             none.""",
 }
 

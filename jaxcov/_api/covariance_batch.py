@@ -16,13 +16,11 @@ from jaxcov._api.arguments import (
     gather_options,
     share_docs,
 )
-from jaxcov._batch.routes import Batch, require_batch_memory
+from jaxcov._batch.routes import run_batch
 from jaxcov._covariance.methods.method import VALUE_METHODS, Method
 from jaxcov._covariance.result.base import warn_if_not_ok
 from jaxcov._covariance.result.batch import CovarianceBatch
-from jaxcov._evaluation.routes import open_evaluator
-from jaxcov._optimisation.corners import locate_edges
-from jaxcov._problem.options import one_of
+from jaxcov._problem.options import call_cap, one_of
 from jaxcov._problem.problem import make_problem
 
 
@@ -35,6 +33,7 @@ def covariance_batch(
     in_axes: int | Sequence[Any] | None = 0,
     method: ValueMethod = "adaptive",
     rtol: float | None = None,
+    max_evals: int | None = None,
     bounds: Bounds | None = None,
     constraints: Constraints | None = None,
     fixed: Selection | None = None,
@@ -52,7 +51,8 @@ def covariance_batch(
         {in_axes}
         {batch_method}
         {rtol}
-        {bounds}
+        {batch_max_evals}
+        {batch_bounds}
         {constraints}
         {fixed}
         {names}
@@ -73,9 +73,9 @@ def covariance_batch(
         {warns}
 
     Notes:
-        A large batch of a JAX function runs as `covariance_fn` does, in compiled blocks over all
-        cores or `devices`. Any fit that is not shown to be plain there gets the diagnostics of
-        `covariance`. `max_memory` limits the work in hand, and not the results.
+        A large batch of a JAX function runs in compiled blocks, over all cores or `devices`. Any
+        fit that is not shown to be plain there gets the diagnostics of `covariance`. `max_memory`
+        limits the work in hand, and not the results.
 
     Examples:
         >>> import jaxcov, numpy as np
@@ -96,11 +96,4 @@ def covariance_batch(
     )
     chosen = Method.of(one_of(method, VALUE_METHODS, "method"), rtol, None)
     problem = make_problem(fun, params, args, given, batched=True, in_axes=in_axes)
-    require_batch_memory(problem)
-    with open_evaluator(problem, finite=False) as evaluator:
-        batch = Batch(evaluator, chosen, locate_edges)
-        if not batch.usable.size:
-            raise ValueError("fun is not finite at params for any of the fits")
-        batch.measure(batch.usable)
-        result = batch.result()
-    return warn_if_not_ok(result)
+    return warn_if_not_ok(run_batch(problem, chosen, call_cap(max_evals), "params"))

@@ -3,10 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
-from functools import partial
 from typing import Any, Unpack
-
-import numpy as np
 
 from jaxcov._api.arguments import (
     Bounds,
@@ -19,15 +16,12 @@ from jaxcov._api.arguments import (
     gather_options,
     share_docs,
 )
-from jaxcov._batch.fits import fit_all
-from jaxcov._batch.routes import Batch, require_batch_memory
+from jaxcov._batch.routes import run_batch
 from jaxcov._covariance.methods.method import VALUE_METHODS, Method
 from jaxcov._covariance.result.base import warn_if_not_ok
 from jaxcov._covariance.result.batch import CovarianceBatch
-from jaxcov._evaluation.routes import open_evaluator
-from jaxcov._optimisation.corners import locate_edges
-from jaxcov._problem.options import one_of
-from jaxcov._problem.problem import Problem, make_problem
+from jaxcov._problem.options import call_cap, one_of
+from jaxcov._problem.problem import make_problem
 
 
 @share_docs
@@ -39,6 +33,7 @@ def fit_batch(
     in_axes: int | Sequence[Any] | None = 0,
     method: ValueMethod = "adaptive",
     rtol: float | None = None,
+    max_evals: int | None = None,
     bounds: Bounds | None = None,
     constraints: Constraints | None = None,
     fixed: Selection | None = None,
@@ -51,14 +46,13 @@ def fit_batch(
 
     Args:
         {batch_fun}
-        start: Where to begin, with a leading axis of fits on every array. Each start is moved
-            inside any `constraints`.
+        {batch_start}
         {args}
         {in_axes}
         {batch_method}
-        rtol: The relative error wanted in the standard errors, and the distance from the minimum
-            at which to stop, in standard errors. That distance is 1e-6 by default.
-        {bounds}
+        {batch_rtol}
+        {batch_max_evals}
+        {batch_bounds}
         {constraints}
         {fixed}
         {names}
@@ -79,10 +73,10 @@ def fit_batch(
         {warns}
 
     Notes:
-        A large batch of a JAX function is minimised in compiled blocks, by L-BFGS. Its gradients
-        come from autodiff where there is one, and otherwise from differences. A fit that does not
-        end at a plain minimum there is finished and diagnosed as by `fit`. So are all the fits of
-        a small batch, or of a function that JAX cannot trace.
+        The search takes damped Newton steps, or L-BFGS steps from 32 parameters. A large batch of a
+        JAX function runs in compiled blocks, and so do its fits that end on a bound, have a
+        parameter without effect, or run to infinity. At most 32 fits are finished one at a time, as
+        by `fit`. Any others that would need that come back with `not_converged`.
 
     Examples:
         >>> import jaxcov, numpy as np
@@ -103,26 +97,7 @@ def fit_batch(
         terms=terms,
     )
     chosen = Method.of(one_of(method, VALUE_METHODS, "method"), rtol, None)
-    check = partial(make_problem, fun, argument="start", batched=True, in_axes=in_axes)
-    problem = check(start, args, given)
-    if len(problem.constraints.matrix) and np.isnan(problem.origin).any():
-        problem = check(problem.layout.unflatten(_move_inside(problem)), args, given)
-    require_batch_memory(problem)
-    with open_evaluator(problem, finite=False) as evaluator:
-        batch = Batch(evaluator, chosen, locate_edges)
-        if not batch.usable.size:
-            raise ValueError("fun is not finite at start for any of the fits")
-        fit_all(batch)
-        result = batch.result()
-    return warn_if_not_ok(result)
-
-
-def _move_inside(problem: Problem) -> np.ndarray:
-    """The starts, with those that are off the constraints moved inside them."""
-    starts = problem.params.copy()
-    is_outside = np.isnan(problem.origin).any(axis=1) & np.isfinite(starts).all(axis=1)
-    distinct, kind = np.unique(starts[is_outside], axis=0, return_inverse=True)
-    if len(distinct):
-        moved = [problem.constraints.move_inside(point, problem.held) for point in distinct]
-        starts[is_outside] = np.array(moved)[kind]
-    return starts
+    problem = make_problem(
+        fun, start, args, given, argument="start", batched=True, in_axes=in_axes, as_start=True
+    )
+    return warn_if_not_ok(run_batch(problem, chosen, call_cap(max_evals), "start"))

@@ -22,6 +22,7 @@ from jaxcov._covariance.methods.method import METHODS, Method
 from jaxcov._covariance.pipeline import require_memory
 from jaxcov._covariance.result.base import warn_if_not_ok
 from jaxcov._covariance.result.covariance import Covariance
+from jaxcov._evaluation.budget import Budget
 from jaxcov._optimisation.regression import regression
 from jaxcov._problem.options import call_cap, flag
 from jaxcov._problem.problem import make_problem
@@ -107,4 +108,6 @@ def least_squares(
         as_start=True,
     )
     require_memory(problem, chosen)
-    return warn_if_not_ok(regression(replace(problem, scalar=False), chosen, absolute, cap))
+    with Budget(problem, cap) as budget:
+        result = regression(replace(problem, scalar=False), chosen, absolute, budget)
+    return warn_if_not_ok(result)

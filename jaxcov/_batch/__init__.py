@@ -1,1 +1,1 @@
-"""Minimising many fits of one model: on the device, and then any stragglers on the host."""
+"""Batches of fits: the routes that they take, and the result that is put together from those."""

@@ -1,121 +1,282 @@
-"""Puts the result of a batch together from the parts that its routes have settled."""
+"""Puts the result of a batch together from what its routes have settled."""
 
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 
+from jaxcov._covariance.certified import certified_fields
 from jaxcov._covariance.result.batch import CovarianceBatch, FitLabels
 from jaxcov._covariance.result.covariance import Covariance, Criterion
-from jaxcov._covariance.result.diagnostic import Diagnostic
+from jaxcov._covariance.result.diagnostic import Diagnostic, Diagnostics, Verdicts
 from jaxcov._covariance.result.spread import Spread, StepRecord
 from jaxcov._linalg.arrays import Array, outer
-from jaxcov._problem.problem import Problem
+from jaxcov._optimisation.outcome import diagnose_cap, without_premature
+from jaxcov._optimisation.regression import EXACT_FIT, explain_no_degrees, scale_doubt
+from jaxcov._optimisation.zero_residuals import count_observations, note_zero_residuals
+from jaxcov._plain.rounds import Fits
+from jaxcov._plain.thresholds import REPORTABLE
+from jaxcov._problem.layout import is_key
+from jaxcov._problem.trees import leaves_of
 
+COMPILED, TOGETHER, ALONE, UNFINISHED = range(4)  # positions in `ROUTES`
+
+_MISSING_DATA = (
+    "The data of this fit hold NaN or infinity, so the function has no value. Leave those "
+    "observations out: replace them by any number, and give them a weight of zero."
+)
 _UNUSABLE = (
     "The parameters of this fit are not finite or lie outside the bounds or the constraints, or "
     "the function is not finite at them. Check its estimates and its data."
 )
+_LEFT = (
+    "This fit needs work of its own, which only {} fits of a batch are given. Continue from its "
+    "params with jaxcov.fit, or for residuals with jaxcov.least_squares."
+)
+_RECORD_START = 2  # the repairs record steps from 8 times their widest, and the plain pass from 2
 
 
-class Part(NamedTuple):
-    """The results of the fits numbered `fits`. Every field has a leading axis of those."""
+class Assembly:
+    """Gathers what the repairs and the lone fits give, to lay it over the certificates.
 
-    fits: Array
-    params: Array
-    value: Array
-    hessian: Array
-    stderr_rel_error: Array
-    diagnostics: Sequence[tuple[Diagnostic, ...]] | Array
-    spread: Spread
-    steps: StepRecord | None
+    A later result of a fit replaces an earlier one, and the plain pass has the last word.
+    """
 
-    @classmethod
-    def of(cls, fits: Array, result: Covariance) -> "Part":
-        """From the result of those fits as a batch, or of a single one."""
-        is_batch = isinstance(result, CovarianceBatch)
+    def __init__(self, fits: Fits, method: str) -> None:
+        self._fits, self._method = fits, method
+        self._evaluator, self._problem = fits.evaluator, fits.evaluator.problem
+        self._parts: list[tuple[Array, Covariance]] = []
+        self._routes = np.full(len(fits.origins), UNFINISHED, np.int8)
+        self._noise = np.zeros(len(fits.origins))
+        self._left, self._most_alone = np.empty(0, dtype=int), 0
 
-        def stack(values: Any) -> Array:
-            return values if is_batch else np.asarray(values)[None]
+    def add_together(self, fits: Array, result: CovarianceBatch, noise: Array) -> None:
+        self._parts.append((fits, result))
+        self._routes[fits], self._noise[fits] = TOGETHER, noise
 
-        return cls(
-            fits,
-            params=stack(result.params),
-            value=stack(result.value),
-            hessian=stack(result.hessian),
-            stderr_rel_error=stack(result.stderr_rel_error),
-            diagnostics=result.diagnostics if is_batch else [result.diagnostics],  # type: ignore[arg-type]
-            spread=Spread(*map(stack, result._spread)),
-            steps=result._steps and StepRecord(*map(stack, result._steps)),
+    def add_alone(self, fit: int, result: Covariance) -> None:
+        self._parts.append((np.array([fit]), result))
+        self._routes[fit] = ALONE
+
+    def leave_unfinished(self, fits: Array, most_alone: int) -> None:
+        """Mark fits that would have gone alone, had there been room."""
+        self._left, self._most_alone = fits, most_alone
+
+    def has_degrees(self, fits: Array) -> Array:
+        """Whether each has the residuals from which to estimate their variance, if it needs to."""
+        if self._fits.squares is None or self._fits.squares.is_absolute:
+            return np.ones(len(fits), dtype=bool)
+        return self._observations[fits] > self._free[fits]
+
+    @cached_property
+    def _observations(self) -> Array:
+        """For a function that gives residuals, the number that are not zero whatever the point."""
+        counts, usable = (
+            np.full(len(self._routes), self._evaluator.engine.shape[0]),
+            self._fits.usable,
+        )
+        fits = usable[(self._evaluator.value == 0).any(axis=1)[usable]]
+        counts[fits] = count_observations(self._evaluator, fits, self._fits.origins[fits])
+        return counts
+
+    @cached_property
+    def _free(self) -> Array:
+        is_free = self._problem.lower < self._problem.upper
+        return np.broadcast_to(is_free.sum(axis=-1), len(self._routes))
+
+    def result(self) -> CovarianceBatch:
+        fits, problem, routes = self._fits, self._problem, self._routes
+        criterion, sums = Criterion.of(problem), None
+        if fits.squares is not None:
+            criterion = Criterion.of_least_squares(
+                self._free, self._observations, fits.squares.is_absolute
+            )
+            unsettled = fits.usable[
+                ~fits.is_settled[fits.usable] & (routes[fits.usable] == TOGETHER)
+            ]
+            sums = (
+                unsettled,
+                2
+                * fits.values_at(unsettled, fits.origins[None, unsettled])[0]
+                / fits.weights[unsettled],
+            )
+        elif problem.own_bounds is not None:
+            criterion = criterion._replace(free=self._free)
+        fields = certified_fields(fits) if fits.has_certificates else self._blank_fields()
+        verdicts: Verdicts = fields.pop("diagnostics")
+        routes[fits.is_settled] = np.where(fits.is_compiled, COMPILED, TOGETHER)[fits.is_settled]
+        self._mark_unmeasured(fields, verdicts, np.flatnonzero(routes == UNFINISHED))
+        for chosen, part in self._parts:
+            self._lay_over(fields, verdicts, chosen, part)
+        left = Diagnostic("not_converged", _LEFT.format(self._most_alone), problem.free_names)
+        _amend(
+            verdicts,
+            self._left,
+            lambda old: (
+                left,
+                *without_premature(old if routes[self._left].min() < UNFINISHED else ()),
+            ),
+        )
+        routes[self._left] = UNFINISHED
+        if sums is not None:
+            fields["value"][sums[0]] = sums[1]
+            self._estimate_variances(fields, verdicts)
+        result = CovarianceBatch(
+            **fields,
+            diagnostics=verdicts.per_fit(),
+            n_evals=self._evaluator.budget.n_evals,
+            method=self._method,
+            backend=self._evaluator.engine.backend,
+            names=problem.names,
+            _layout=problem.layout,
+            _bounds=np.broadcast_to(problem.all_bounds, (len(routes), 2, len(problem.names))),
+            _criterion=criterion,
+            _labels=FitLabels.of(problem.fit_labels),
+            _routes=routes,
+        )
+        return result
+
+    def _blank_fields(self) -> dict[str, Any]:
+        count, size = self._problem.params.shape
+        records = (part._steps.step.shape[-1] for _, part in self._parts if part._steps is not None)
+        depth, none = max(records, default=0), np.zeros((count, size, 0))
+        return {
+            "params": self._problem.params.copy(),
+            "value": np.empty(count),
+            "hessian": np.empty((count, size, size)),
+            "stderr_rel_error": np.empty((count, size)),
+            "diagnostics": Verdicts([], np.zeros(count, dtype=int)),
+            "_spread": Spread(
+                np.zeros((count, size, len(self._problem.free))),
+                none,
+                none,
+                *np.zeros((2, count, size)),
+            ),
+            "_steps": StepRecord(*np.full((4, count, size, depth), np.nan, np.float32))
+            if depth
+            else None,
+        }
+
+    def _mark_unmeasured(self, fields: dict[str, Any], verdicts: Verdicts, fits: Array) -> None:
+        """These fits keep their point, and its value if they have one. All else is NaN."""
+        problem, spread = self._problem, fields["_spread"]
+        unknown = np.where(problem.held, 0, np.nan)
+        fields["hessian"][fits] = np.where(outer(~problem.held), np.nan, 0)
+        fields["stderr_rel_error"][fits] = spread.limit[fits] = spread.null_error[fits] = unknown
+        spread.factor[fits] = unknown[:, None]
+        fields["value"][fits] = self._fits.values[fits]
+
+        is_usable = np.isin(fits, self._fits.usable)
+        has_gaps = np.zeros(len(fits), dtype=bool)
+        for leaf, varies in list(zip(leaves_of(problem.args), problem.per_fit or ()))[1:]:
+            if (
+                varies
+                and not is_key(leaf)
+                and (own := np.ma.filled(leaf[fits], 0)).dtype.kind in "fcV"
+            ):
+                has_gaps |= ~np.isfinite(own).all(axis=tuple(range(1, own.ndim)))
+        names = problem.free_names
+        _amend(
+            verdicts, fits[is_usable], lambda _: (diagnose_cap(self._evaluator.budget.cap, names),)
+        )
+        _amend(
+            verdicts,
+            fits[~is_usable & has_gaps],
+            lambda _: (Diagnostic("inaccurate", _MISSING_DATA, names),),
+        )
+        _amend(
+            verdicts,
+            fits[~is_usable & ~has_gaps],
+            lambda _: (Diagnostic("inaccurate", _UNUSABLE, names),),
         )
 
+    def _lay_over(
+        self, fields: dict[str, Any], verdicts: Verdicts, fits: Array, part: Covariance
+    ) -> None:
+        """Write the result of some fits, or of one, into the arrays of the batch."""
+        is_batch, kept = isinstance(part, CovarianceBatch), ~self._fits.is_settled[fits]
+        fits = fits[kept]
 
-def assemble_batch(
-    problem: Problem, parts: list[Part], value: Array, n_evals: Array, method: str, backend: str
-) -> CovarianceBatch:
-    """Put the parts in the order of the fits. A later part replaces an earlier one.
+        def rows(values: Any) -> Array:
+            return (values if is_batch else np.asarray(values)[None])[kept]
 
-    A fit that is in no part keeps its given `params` and `value`, and has NaN for all else.
-    """
-    n_fits, size = problem.params.shape
-    missing = np.ones(n_fits, dtype=bool)
-    for part in parts:
-        missing[part.fits] = False
-    if missing.any():
-        parts = [*parts, _unusable_part(problem, np.flatnonzero(missing), value[missing])]
+        def write(store: Array, values: Array, padding: float) -> Array:
+            """Parts differ in the columns of their last axis, such as their flat directions."""
+            if (lack := values.shape[-1] - store.shape[-1]) > 0:
+                store = np.pad(store, ((0, 0), (0, 0), (0, lack)), constant_values=padding)
+            store[fits] = padding
+            store[fits, ..., : values.shape[-1]] = values
+            return store
 
-    def merge(arrays: Sequence[Array | None], padding: float = 0) -> Array:
-        """Parts differ in the columns of their last axis, such as their flat directions."""
-        given = [(part.fits, array) for part, array in zip(parts, arrays) if array is not None]
-        shape = max(array.shape[1:] for _, array in given)
-        if len(parts) == 1 and (np.diff(parts[0].fits) > 0).all():
-            return given[0][1]
-        merged = np.full((n_fits, *shape), padding, dtype=float)
-        for fits, array in given:
-            if array.shape[1:] == shape:
-                merged[fits] = array
-            else:
-                merged[fits, ..., : array.shape[-1]] = array
-                merged[fits, ..., array.shape[-1] :] = padding
-        return merged
+        for name in ("params", "value", "hessian", "stderr_rel_error"):
+            fields[name][fits] = rows(getattr(part, name))
+        if self._fits.squares is not None and is_batch:  # to the units of the sum of squares
+            fields["hessian"][fits] *= 2 / self._fits.weights[fits, None, None]
+        fields["_spread"] = Spread(
+            *(write(a, rows(b), 0) for a, b in zip(fields["_spread"], part._spread))
+        )
+        for store, record in zip(fields["_steps"] or (), part._steps or [None] * 4):
+            start = 0 if record is None or record.shape[-1] <= store.shape[-1] else _RECORD_START
+            own = (
+                store[fits, :, :0]
+                if record is None
+                else rows(record)[..., start : start + store.shape[-1]]
+            )
+            write(store, own, np.nan)
+        each = part.diagnostics if is_batch else [part.diagnostics]
+        verdicts.kind[fits] = len(verdicts.distinct) + np.flatnonzero(kept)
+        verdicts.distinct.extend(each)  # type: ignore[arg-type]
 
-    diagnostics = np.empty(n_fits, dtype=object)
-    for part in parts:
-        diagnostics[part.fits] = np.fromiter(part.diagnostics, object, len(part.fits))
-    steps = None
-    if any(part.steps is not None for part in parts):
-        records = (part.steps or [None] * len(StepRecord._fields) for part in parts)
-        steps = StepRecord(*(merge(field, np.nan) for field in zip(*records)))
-    return CovarianceBatch(
-        params=merge([part.params for part in parts]),
-        value=merge([part.value for part in parts]),
-        hessian=merge([part.hessian for part in parts]),
-        stderr_rel_error=merge([part.stderr_rel_error for part in parts]),
-        n_evals=n_evals,
-        method=method,
-        backend=backend,
-        names=problem.names,
-        diagnostics=tuple(diagnostics.tolist()),
-        _layout=problem.layout,
-        _bounds=np.broadcast_to(problem.all_bounds, (n_fits, 2, size)),
-        _spread=Spread(*map(merge, zip(*(part.spread for part in parts)))),
-        _criterion=Criterion.of(problem),
-        _steps=steps,
-        _labels=FitLabels.of(problem.fit_labels),
-    )
+    def _estimate_variances(self, fields: dict[str, Any], verdicts: Verdicts) -> None:
+        """Put each fit's variance r'r / (count - rank) in place of its working one.
+
+        A fit that went alone has had that done.
+        """
+        fits, squares, counts = self._fits, self._fits.squares, self._observations
+        assert squares is not None
+        is_due = (self._routes != ALONE) & np.isfinite(fields["value"])
+        total = self._evaluator.engine.shape[0]
+        for count in np.unique(counts[is_due & (counts < total)]).tolist():
+            note = note_zero_residuals(count, total)
+            _amend(
+                verdicts,
+                np.flatnonzero(is_due & (counts == count)),
+                lambda old, note=note: (*old, *note),
+            )
+        if squares.is_absolute:
+            return
+        spread, value, names = fields["_spread"], fields["value"], self._problem.names
+        degrees = counts - (self._free - spread.flat.any(axis=1).sum(axis=1))
+        has_none = counts <= self._free
+        ratio = np.where(is_due & ~has_none, value / degrees * fits.weights, 1)
+        spread.factor[...] *= np.sqrt(ratio)[:, None, None]
+        noise = (
+            self._noise
+            if not fits.has_certificates
+            else np.where(fits.is_settled, fits.details.noise, self._noise)
+        )
+        doubt = np.where(is_due, scale_doubt(2 * noise / fits.weights, value), 0)
+        fields["stderr_rel_error"] += np.where(fields["stderr_rel_error"] > 0, doubt[:, None], 0)
+        is_exact = is_due & ~has_none & ((doubt > REPORTABLE) | (value == 0))
+        _amend(
+            verdicts,
+            np.flatnonzero(is_exact),
+            lambda old: (Diagnostic("inaccurate", EXACT_FIT, names), *old),
+        )
+        lacking = np.flatnonzero(is_due & has_none)
+        spread.limit[lacking] = fields["stderr_rel_error"][lacking] = np.where(
+            self._problem.held, 0, np.nan
+        )
+        cause = Diagnostic("inaccurate", f"This fit's residuals {explain_no_degrees()}", names)
+        _amend(verdicts, lacking, lambda _: (cause,))
+        fields["df_resid"] = np.where(has_none | ~np.isfinite(value), np.nan, degrees)
 
 
-def _unusable_part(problem: Problem, fits: Array, value: Array) -> Part:
-    count, size = len(fits), len(problem.names)
-    unknown = np.broadcast_to(np.where(problem.held, 0, np.nan), (count, size))
-    no_columns = np.zeros((count, size, 0))
-    return Part(
-        fits,
-        params=problem.params[fits],
-        value=value,
-        hessian=np.broadcast_to(np.where(outer(~problem.held), np.nan, 0), (count, size, size)),
-        stderr_rel_error=unknown,
-        diagnostics=[(Diagnostic("inaccurate", _UNUSABLE, problem.free_names),)] * count,
-        spread=Spread(unknown[..., None], no_columns, no_columns, unknown, unknown),
-        steps=None,
-    )
+def _amend(verdicts: Verdicts, fits: Array, change: Any) -> None:
+    """Give these fits the diagnostics that `change` makes of their own. Those alike stay alike."""
+    kinds, inverse = np.unique(verdicts.kind[fits], return_inverse=True)
+    verdicts.kind[fits] = len(verdicts.distinct) + inverse
+    old: list[Diagnostics] = [
+        verdicts.distinct[k] if k < len(verdicts.distinct) else () for k in kinds.tolist()
+    ]
+    verdicts.distinct.extend(map(change, old))

@@ -1,58 +1,80 @@
-"""The covariances of many fits of one model, each by the cheapest route that can answer for it.
+"""Settles many fits of one model, each by the cheapest route that can answer for it.
 
-    certify in compiled blocks -> the pipeline, many fits together -> the pipeline, one at a time
+    the plain pass -> the repairs, for many fits together -> one fit at a time
 
-The first takes the plain fits of a traced function, if there are enough to repay a compilation.
-The last takes the fits that need something of their own: the coordinates of a corner, or a
-pattern of terms.
+The plain pass runs in compiled blocks if the batch repays a compilation. The last route is for the
+fits that need something of their own: the coordinates of a corner, or the optimiser of `fit`. It
+costs a thousand times the first, so only a few may take it. A model that is too large for the
+other routes is the exception, since there the fit itself is what takes the time.
 """
 
-from collections.abc import Callable
+import contextlib
+from collections.abc import Callable, Iterator
 from dataclasses import replace
-from functools import cached_property
 
-import jax
 import numpy as np
 
-from jaxcov._batch.assembly import Part, assemble_batch
-from jaxcov._covariance.diagnosis import explain_lopsided
+from jaxcov._batch.assembly import Assembly
+from jaxcov._covariance.certified import plan_for
+from jaxcov._covariance.methods.gauss_newton import NAME, weighted_squares
 from jaxcov._covariance.methods.method import Method
-from jaxcov._covariance.pipeline import EdgeLocator, covariance_at, solve
+from jaxcov._covariance.pipeline import covariance_at, solve
 from jaxcov._covariance.report import report_batch
 from jaxcov._covariance.result.batch import CovarianceBatch
 from jaxcov._covariance.result.covariance import Covariance
-from jaxcov._covariance.result.diagnostic import LOPSIDED, Diagnostic, list_names
-from jaxcov._covariance.result.spread import Spread, StepRecord
 from jaxcov._covariance.solution import Solution
 from jaxcov._derivatives.differences.base_point import BasePoint
-from jaxcov._derivatives.differences.ladder import RESOLVED
-from jaxcov._derivatives.differences.noise import Noise
-from jaxcov._evaluation.engines.compiled import CompiledEngine
+from jaxcov._evaluation.budget import Budget, OutOfCalls
 from jaxcov._evaluation.evaluator import Evaluator
 from jaxcov._evaluation.memory import format_bytes, host_budget, host_memory, require_matrices
 from jaxcov._evaluation.routes import open_evaluator
 from jaxcov._evaluation.summands import MIN_PARAMETERS
 from jaxcov._linalg.arrays import Array
-from jaxcov._plain.blocks import BlockRunner, Patterns, Task
-from jaxcov._plain.certificate import METHODS, Certificate, Details, Plan, certify
-from jaxcov._plain.model import Model
-from jaxcov._plain.objective import Objective, Pattern
-from jaxcov._plain.patterns import find_pattern
-from jaxcov._problem.chart import Chart, ConstrainedChart
+from jaxcov._optimisation.corners import locate_edges
+from jaxcov._optimisation.outcome import fit_from
+from jaxcov._optimisation.regression import regression
+from jaxcov._plain.certificate import METHODS, Line
+from jaxcov._plain.rounds import Fits, Squares
+from jaxcov._plain.thresholds import STALLED
 from jaxcov._problem.elimination import find_nearly_active
 from jaxcov._problem.problem import FlatFunction, Problem
+from jaxcov._problem.trees import IMAGE_RECIPE, leaves_of
 
-# The host's work that is worth a compilation. That takes a few seconds, but serves later calls too.
-MIN_SECONDS = 1.5
+MAX_ALONE = 32  # fits of a batch that are finished one at a time
 
-_SPARE_COLOURS = 3  # beyond those of the patterns seen; a fit that needs more goes to the host
+_DEFAULT_DISTANCE = 1e-6  # standard errors from the minimum, as for `fit`
+_ENOUGH = 1e-5  # unless the user asks, the repairs are not worth their time for a bound below this
+_VALUE_NOISE = 1e3  # times the rounding: noise that no choice of steps makes up for
+_MAX_NEWTON_STEPS = 2  # with the repairs' Hessian, for a fit that is all but at its minimum
 _HOST_NUMBERS = 28, 800  # alive at the peak of a fit on the host: n^2 and n times these
-_MAX_HOST_BYTES = 2**28  # of the fits that go through the pipeline together; more is no faster
-_RESULT_NUMBERS = 4, 120  # of a fit's result while it is put together: n^2 and n times these
-_VALUE_ROUNDING = 1e3  # times the rounding: two programs may add the same terms in other orders
+_MAX_HOST_BYTES = 2**28  # of the fits that go through the repairs together; more is no faster
+_RESULT_NUMBERS = 3, 40  # of a fit's result while it is put together: n^2 and n times these
+_UNFINISHED = {"not_converged", "not_minimum"}  # at the end of a search, these say that it failed
 
 
-def require_batch_memory(problem: Problem) -> None:
+def run_batch(
+    problem: Problem, method: Method, cap: float, argument: str, squares: Squares | None = None
+) -> CovarianceBatch:
+    """The result of every fit: at its point if `argument` is "params", or else at its minimum."""
+    _require_memory(problem)
+    with Budget(problem) as budget, contextlib.ExitStack() as stack:
+        with _explain_shapes(problem, argument):
+            evaluator = stack.enter_context(open_evaluator(problem, budget, finite=False))
+        budget.cap = cap  # however low it is, every fit has its first value
+        batch = Batch(evaluator, method, squares, stack)
+        if not batch.fits.usable.size:
+            raise ValueError(
+                f"{problem.label} is not finite at {argument} for any of the fits; check the data "
+                "that they share for NaN, and that the point lies inside the function's domain"
+            )
+        if argument == "params":
+            batch.measure(batch.fits.usable)
+        else:
+            batch.minimise(batch.fits.usable)
+        return batch.assembly.result()
+
+
+def _require_memory(problem: Problem) -> None:
     """Refuse a batch if one fit exceeds `max_memory`, or all the results the machine's memory."""
     require_matrices(problem.single_fit(0))
     n_fits, size = problem.params.shape
@@ -68,231 +90,238 @@ def _bytes(numbers: tuple[int, int], size: int) -> int:
     return 8 * (numbers[0] * size**2 + numbers[1] * size)
 
 
+@contextlib.contextmanager
+def _explain_shapes(problem: Problem, argument: str) -> Iterator[None]:
+    """If the function fails on arrays that may have two axes of fits, say how they were read."""
+    try:
+        yield
+    except (TypeError, ValueError, IndexError) as error:
+        own = [leaf for leaf, flag in zip(leaves_of(problem.args), problem.per_fit or ()) if flag]
+        shapes = [np.shape(leaf)[1:] for leaf in own[1:]]
+        if all(len(shape) < 2 for shape in (*problem.layout.shapes, *shapes)):
+            raise
+        if not any(
+            word in str(error) for word in ("shape", "dimension", "scalar", "unpack", "axis")
+        ):
+            raise
+        raise ValueError(
+            f"{problem.label} failed ({type(error).__name__}: {error}). The batch was read as "
+            f"{len(problem.params):,} fits, each with {argument} of shape "
+            f"{', '.join(map(str, problem.layout.shapes))} and data of shape "
+            f"{', '.join(map(str, shapes))}. Only one axis is taken for the fits. {IMAGE_RECIPE}"
+        ) from error
+
+
 class Batch:
-    """Gathers the results of a batch as its fits are settled, by whatever route.
+    """Sends each fit of an evaluator down its route. What is settled gathers in `assembly`."""
 
-    Attributes:
-        origins: The coordinates `(n_fits, n)` at which each fit is to be measured.
-        usable: The numbers of the fits whose given point and value are finite.
-    """
-
-    def __init__(self, evaluator: Evaluator, method: Method, locate_edges: EdgeLocator) -> None:
-        self.evaluator, self.problem = evaluator, evaluator.problem
-        self.method, self.locate_edges = method, locate_edges
-        self.origins = self.problem.origin
-        is_usable = np.isfinite(evaluator.value) & np.isfinite(self.origins).all(axis=1)
-        self.usable = np.flatnonzero(is_usable)
-        self._parts: list[Part] = []
-        self._transfers = np.zeros(len(is_usable), dtype=np.int64)
-        self._patterns: dict[int, Pattern | None] = {}
-
-    def result(self) -> CovarianceBatch:
-        evaluator, problem = self.evaluator, self.problem
-        value, n_evals = evaluator.value / problem.scale, evaluator.budget.n_evals + self._transfers
-        backend = evaluator.engine.backend
-        return assemble_batch(problem, self._parts, value, n_evals, self.method.name, backend)
+    def __init__(
+        self,
+        evaluator: Evaluator,
+        method: Method,
+        squares: Squares | None,
+        stack: contextlib.ExitStack,
+    ) -> None:
+        self.evaluator, self.problem, self.method = evaluator, evaluator.problem, method
+        self.fits = Fits(evaluator, plan_for(method), squares)
+        self.assembly = Assembly(self.fits, method.name)
+        self._stack = stack
 
     def measure(self, fits: Array) -> None:
         """Settle these fits at their given points."""
-        if self.method.name in METHODS and self._repays_compiling(len(fits)):
-            found, details = self.certify(fits)
-            # The evaluator's values have been checked against the user's own calls.
-            gap = np.abs(details.value - self.evaluator.value[fits])
-            agrees = gap <= _VALUE_ROUNDING * details.rounding + RESOLVED * details.noise
-            fits = self.accept(fits, found._replace(ok=found.ok & agrees), details)
-        self.measure_on_host(fits)
-
-    @cached_property
-    def runner(self) -> BlockRunner | None:
-        """None unless the function is compiled in float64, and one fit is within `max_memory`."""
-        engine = self.evaluator.engine
-        if not isinstance(engine, CompiledEngine) or engine.single_precision:
-            return None
-        runner = BlockRunner(self.evaluator)
-        return runner if runner.width(runner.model, self.origins.shape[1]) else None
-
-    def certify(self, fits: Array) -> tuple[Certificate, Details]:
-        """Run the traced covariance on these fits. It is not yet a part of the result."""
-        runner, task = self.runner, Task(("certify", self._plan), self._certify_one)
-        assert runner is not None
-        terms = self._terms
-        ends = [] if terms is None else [self._pattern_of(fit) for fit in self.usable[[0, -1]]]
-        n_colours = max((each.count for each in ends if each is not None), default=0)
-        if terms is None or not runner.width(terms, n_colours + _SPARE_COLOURS):
-            return runner.run(task, runner.model, fits, self.origins[fits])
-        own = Patterns(self._search_pattern, n_colours + _SPARE_COLOURS)
-        first, last = ends
-        if first is None or last is None or not np.array_equal(first.owner, last.owner):
-            return runner.run(task, terms, fits, self.origins[fits], own)
-        # A fit with another pattern than these two is not certified, and then goes to the host.
-        shared = Patterns(lambda fit: (first, 0), first.count)
-        return runner.run(task, terms, fits, self.origins[fits], shared)
-
-    def accept(self, fits: Array, found: Certificate, details: Details) -> Array:
-        """Keep the fits of which the pipeline would have no more to say, and return the others."""
-        noise = Noise.constant(details.noise)._replace(rounding=details.rounding)
-        factor, bound = _to_parameters(found, self.problem.chart)
-        is_kept = found.ok & ~noise.excessive & (bound.max(axis=1) <= self._plan.goal)
-        if is_kept.any():
-            found = found._replace(factor=factor, stderr_rel_error=bound)
-            if not is_kept.all():
-                found, details = jax.tree.map(lambda field: field[is_kept], (found, details))
-            self._parts.append(self._certified_part(fits[is_kept], found, details))
-        return fits[~is_kept]
-
-    def measure_on_host(self, fits: Array) -> None:
-        """Take these fits through the pipeline, which diagnoses them."""
-        if not fits.size:
+        if self.method.name in METHODS and self.fits.compiles_pass(len(fits)):
+            self.fits.settle(fits)
+            fits = self._reopen_rough(fits)
+        if self._gains_from_terms():
+            self._finish_alone(fits, self._measure_alone, len(fits))
             return
-        is_single = np.full(len(fits), self._gains_from_terms)
-        if (domain := self.problem.domain).slanted:
-            is_single |= [
-                find_nearly_active(domain.normals, domain.offsets, x).size > 0
-                for x in self.origins[fits]
-            ]
-        singles, together = [*fits[is_single]], fits[~is_single]
-        base = BasePoint.of(self.evaluator)
-        if self.origins is not self.problem.origin and together.size:
-            base = base.only(together).moved_to(self.origins[together])
-        room = min(host_budget(self.problem), _MAX_HOST_BYTES)
-        width = max(room // _bytes(_HOST_NUMBERS, self.origins.shape[1]), 1)
-        for start in range(0, len(together), width):
-            block = together[start : start + width]
-            base = replace(base, fits=block, known_noise=np.zeros(len(block)))
-            solution = solve(base, self.method, dense=True)
-            result = report_batch(base, solution, self.method.accuracy)
-            self._parts.append(Part.of(block, result))
-            singles += [*block[_may_be_in_corner(base, solution)]]
-        for fit in singles:
-            self.settle_singly(
-                fit, lambda base: covariance_at(base, self.method, self.locate_edges)
-            )
+        corners, flagged = self._repair(fits, tolerance=None)
+        # Only the plain pass can tell that a function has levelled off.
+        if (
+            self.method.name in METHODS
+            and self.fits.is_small
+            and not self.fits.has_certificates
+            and flagged.size
+        ):
+            self.fits.settle(flagged)
+            self.fits.is_settled &= (self.fits.found.lines & Line.LEVEL).any(axis=1)
+        self._finish_alone(corners[~self.fits.is_settled[corners]], self._measure_alone, MAX_ALONE)
 
-    def settle_singly(self, fit: int, work: Callable[[BasePoint], Covariance]) -> None:
-        """Make one fit a problem of its own, and keep what `work` gives for it."""
-        problem, budget = self.problem.single_fit(fit), self.evaluator.budget
-        if self.origins is not self.problem.origin:
-            problem = problem.moved_to(self.origins[fit])
-        if self.evaluator.engine.backend == "python":  # tracing has been tried
-            problem = replace(problem, resources=replace(problem.resources, backend="python"))
-        before = budget.spent
-        with open_evaluator(problem, budget) as evaluator:
-            self._parts.append(Part.of(np.array([fit]), work(BasePoint.of(evaluator))))
-        # The budget has charged a lone problem's calls to the first fit.
-        self._transfers[0] -= budget.spent - before
-        self._transfers[fit] += budget.spent - before
-
-    @cached_property
-    def _plan(self) -> Plan:
+    def minimise(self, fits: Array) -> None:
+        """Settle these fits at their minima."""
         accuracy = self.method.accuracy
-        name = self.method.name if self.method.name in METHODS else "adaptive"
-        return Plan.of(name, accuracy.rtol if accuracy.requested else None)
+        tolerance = accuracy.rtol if accuracy.requested else _DEFAULT_DISTANCE
+        is_compiled = self.fits.compiles_search(len(fits))
+        if not (self.fits.is_small or is_compiled):
+            self._finish_alone(fits, self._fit_alone, len(fits))
+            return
+        self.fits.minimise(fits, tolerance)
+        left = self._finish_together(fits, tolerance)
+        # Autodiff may have misled the search, as by a NaN in a branch that is not taken.
+        if len(left) > MAX_ALONE and is_compiled and self.fits.can_differentiate:
+            self.fits.minimise(left, tolerance, use_autodiff=False)
+            left = self._finish_together(left, tolerance)
+        self._finish_alone(left, self._fit_alone, MAX_ALONE)
 
-    def _certify_one(self, objective: Objective) -> tuple[tuple[Certificate, Details], Array]:
-        found, details, n_evals = certify(objective, self._plan)
-        return (found, details), n_evals
+    def _finish_together(self, fits: Array, tolerance: float) -> Array:
+        """Repair what the plain pass has left. Returns the fits that need their own search."""
+        if self.method.name not in (*METHODS, NAME):
+            self.fits.is_settled &= (self.fits.found.lines & Line.LEVEL).any(axis=1)
+        fits = self._reopen_rough(fits)
+        return fits if self._gains_from_terms() else np.union1d(*self._repair(fits, tolerance))
 
-    def _repays_compiling(self, n_fits: int) -> bool:
-        """Compare with the seconds that the host spends on a fit, apart from its evaluations."""
-        size = self.origins.shape[1]
-        each = 3e-5 * size + 4e-6 * size**2
-        if self._gains_from_terms:
-            each = 0.03 + 3e-4 * size
-        return n_fits * each >= MIN_SECONDS and self.runner is not None
+    def _reopen_rough(self, fits: Array) -> Array:
+        """The fits that are not settled, or whose bound the repairs would better."""
+        found, details, accuracy = self.fits.found, self.fits.details, self.method.accuracy
+        is_rough = found.stderr_rel_error.max(axis=1)[fits] > (
+            accuracy.rtol if accuracy.requested else _ENOUGH
+        )
+        is_rough &= ~(found.lines[fits] & (Line.LEVEL | Line.FLAT)).any(axis=1) & (
+            self.fits.squares is None
+        )
+        if not accuracy.requested:  # on an edge or in noise they would do no better
+            is_rough &= ~(found.lines[fits] & Line.ON_EDGE).any(axis=1)
+            is_rough &= details.noise[fits] < _VALUE_NOISE * details.rounding[fits]
+        self.fits.is_settled[fits[is_rough & ~self._has_fixed(fits)]] = False
+        return fits[~self.fits.is_settled[fits]]
 
-    @cached_property
+    def _has_fixed(self, fits: Array) -> Array:
+        """Whether each has a coordinate that is held by its own bounds alone."""
+        domain = self.problem.domain.of_fits(fits)
+        return np.broadcast_to((domain.lower == domain.upper).any(axis=-1), len(fits))
+
     def _gains_from_terms(self) -> bool:
-        if self.origins.shape[1] < MIN_PARAMETERS or not self.method.steps.can_be_sparse:
+        """Whether the function is a sparse sum, whose repairs are made one fit at a time."""
+        if self.fits.origins.shape[1] < MIN_PARAMETERS or not self.method.steps.can_be_sparse:
             return False
-        if self.runner is not None:
-            return self._terms is not None
+        if self.fits.squares is None and self.fits.device is not None:
+            return self.fits.device.terms is not None
         fun = self.problem.fun
         return self.evaluator.engine.program is not None or (
             isinstance(fun, FlatFunction) and fun.summed
         )
 
-    @cached_property
-    def _terms(self) -> Model | None:
-        """The function as its terms, if those of the first fit have a pattern that saves work."""
-        if not self.method.steps.can_be_sparse or self._split_model is None:
-            return None
-        return None if self._pattern_of(self.usable[0]) is None else self._split_model
+    def _repair(self, fits: Array, tolerance: float | None) -> tuple[Array, Array]:
+        """Take these fits through the repairs together, which diagnose them.
 
-    @cached_property
-    def _split_model(self) -> Model | None:
-        assert self.runner is not None
-        return self.runner.model.split_into_terms(self.origins.shape[1])
-
-    def _pattern_of(self, fit: int) -> Pattern | None:
-        if fit not in self._patterns:
-            self._patterns[fit], n_evals = self._search_pattern(fit, is_example=True)
-            self.evaluator.budget.charge(n_evals, np.array([fit]))
-        return self._patterns[fit]
-
-    def _search_pattern(self, fit: int, is_example: bool = False) -> tuple[Pattern | None, int]:
-        runner, model = self.runner, self._split_model
-        assert runner is not None and model is not None
-        with runner.engine.session():
-            return find_pattern(
-                model, self.origins[fit], runner.data_of(fit), runner.limits, is_example
+        Returns:
+            Those that need coordinates of their own, and those that are not at a minimum. With a
+            `tolerance`, that is how near it they must be.
+        """
+        is_single = self._has_fixed(fits).copy()
+        if (domain := self.problem.domain).slanted:
+            rows = domain.normals, domain.offsets
+            is_single |= (
+                np.array([find_nearly_active(*rows, x).size for x in self.fits.origins[fits]]) > 0
             )
+        singles, unfinished, fits = [fits[is_single]], [fits[:0]], fits[~is_single]
+        room = min(host_budget(self.problem), _MAX_HOST_BYTES)
+        width = max(room // _bytes(_HOST_NUMBERS, self.fits.origins.shape[1]), 1)
+        evaluator = self._open_scalar(fits) if fits.size else self.evaluator
+        queue = [(fits[start : start + width], 0) for start in range(0, len(fits), width)]
+        while queue:
+            block, n_steps = queue.pop(0)
+            if not (block := block[~evaluator.budget.is_exhausted[block]]).size:
+                continue
+            try:
+                base, solution, result = self._solve_together(evaluator, block)
+            except OutOfCalls:  # for some of them
+                queue.append((block, n_steps))
+                continue
+            self.assembly.add_together(block, result, solution.findings.noise.floor)
+            is_corner = _may_be_in_corner(base, solution)
+            singles.append(block[is_corner])
+            codes = [{d.code for d in each if d.serious} for each in result.diagnostics]
+            is_short = np.array(
+                [
+                    bool(
+                        each
+                        & (_UNFINISHED if tolerance else {*_UNFINISHED, "singular", "nonsmooth"})
+                    )
+                    for each in codes
+                ]
+            )
+            if tolerance is not None:
+                step, distance = solution.factorisation.newton_step(solution.findings.open_side)
+                if self.fits.squares is not None and self.fits.squares.is_gauss_newton:
+                    # What was measured has its minimum here whatever the residuals.
+                    is_short |= result.ok & ~(
+                        self.fits.found.distance[block] <= max(tolerance, STALLED**2)
+                    )
+                goes_on = (
+                    ~is_short
+                    & ~is_corner
+                    & result.ok
+                    & (distance > tolerance)
+                    & (n_steps < _MAX_NEWTON_STEPS)
+                )
+                is_short |= result.ok & ~goes_on & (distance > STALLED)
+                if goes_on.any():
+                    self.fits.move(block[goes_on], step[goes_on])
+                    queue.append((block[goes_on], n_steps + 1))
+            unfinished.append(block[is_short])
+        return np.concatenate(singles), np.concatenate(unfinished)
 
-    def _certified_part(self, fits: Array, found: Certificate, details: Details) -> Part:
-        """`found` has its factor and its bounds over all the parameters."""
-        problem, chart = self.problem, self.problem.chart
-
-        def place(values: Array) -> Array:
-            if len(chart.free) == len(problem.names):
-                return values
-            placed = np.zeros((len(fits), len(problem.names), values.shape[2]))
-            placed[:, chart.free] = values
-            return placed
-
-        zeros = np.zeros(found.stderr_rel_error.shape)
-        no_columns = np.zeros((*zeros.shape, 0))
-        is_given = self.origins is problem.origin
-        return Part(
-            fits,
-            params=(problem.params if is_given else chart.points(self.origins))[fits],
-            value=details.value / problem.scale,
-            hessian=chart.hessian_to_parameters(found.hessian / problem.scale),
-            stderr_rel_error=found.stderr_rel_error,
-            diagnostics=_note_lopsided(
-                chart.mask_to_parameters(details.is_lopsided), problem.names
-            ),
-            spread=Spread(found.factor, no_columns, no_columns, zeros, zeros),
-            steps=StepRecord(*map(place, details.steps)),
+    def _open_scalar(self, fits: Array) -> Evaluator:
+        """The repairs work on one number. For residuals, that is each fit's own sum of squares."""
+        if (squares := self.fits.squares) is None:
+            return self.evaluator
+        centres = np.zeros(self.evaluator.value.shape)
+        if squares.is_gauss_newton:
+            centres[fits] = self.evaluator.at_or_nan(self.fits.origins[fits], fits)
+        problem = weighted_squares(
+            self.problem.moved_to(self.fits.origins), self.fits.weights, centres
         )
+        budget = self.evaluator.budget
+        try:
+            return self._stack.enter_context(open_evaluator(problem, budget, finite=False))
+        except OutOfCalls:
+            budget.is_exhausted[fits] = True
+            return self.evaluator
 
+    def _solve_together(
+        self, evaluator: Evaluator, fits: Array
+    ) -> tuple[BasePoint, Solution, CovarianceBatch]:
+        base = BasePoint.of(evaluator).only(fits)
+        if not np.array_equal(self.fits.origins[fits], base.origin):
+            base = base.moved_to(self.fits.origins[fits])
+        method = replace(self.method, name="adaptive") if self.method.name == NAME else self.method
+        solution = solve(base, method, dense=True)
+        return base, solution, report_batch(base, solution, method.accuracy)
 
-def _to_parameters(found: Certificate, chart: Chart) -> tuple[Array, Array]:
-    """The factors and the bounds over all the parameters, from those over the coordinates."""
-    factor = chart.moves_to_parameters(found.factor, 1)
-    if not isinstance(chart, ConstrainedChart):
-        return factor, chart.moves_to_parameters(found.stderr_rel_error, 1)
-    # The root of a variance's error is a norm, so that of a combination is at most its parts' sum.
-    roots = np.sqrt(found.stderr_rel_error) * np.linalg.norm(found.factor, axis=2)
-    stderr = np.linalg.norm(factor, axis=2)
-    return factor, (chart.sizes_to_parameters(roots, 1) / np.where(stderr == 0, 1, stderr)) ** 2
+    def _finish_alone(
+        self, fits: Array, work: Callable[[Problem, Budget], Covariance], most: int
+    ) -> None:
+        """Make each of the first `most` a problem of its own, and keep what `work` gives for it."""
+        budget = self.evaluator.budget
+        fits = fits[~budget.is_exhausted[fits] & self.assembly.has_degrees(fits)]
+        self.assembly.leave_unfinished(fits[most:], most)
+        for fit in fits[:most].tolist():
+            problem = self.problem.single_fit(fit)
+            if not np.array_equal(self.fits.origins[fit], problem.origin[0]):
+                problem = problem.moved_to(self.fits.origins[fit])
+            if (problem.lower == problem.upper).any():
+                problem = problem.with_new_chart()
+            if self.evaluator.engine.backend == "python":  # tracing has been tried
+                problem = replace(problem, resources=replace(problem.resources, backend="python"))
+            with contextlib.suppress(OutOfCalls):
+                self.assembly.add_alone(fit, work(problem, budget.of_fit(fit)))
 
+    def _measure_alone(self, problem: Problem, budget: Budget) -> Covariance:
+        with open_evaluator(problem, budget) as evaluator:
+            return covariance_at(BasePoint.of(evaluator), self.method, locate_edges)
 
-def _note_lopsided(flags: Array, names: tuple[str, ...]) -> Array:
-    """Each fit's diagnostics, from flags `(fits, n_params)`. Fits that are alike share a tuple."""
-    packed = np.ascontiguousarray(np.packbits(flags, axis=1))
-    rows = packed.view(f"V{packed.shape[1]}" if packed.shape[1] > 1 else np.uint8).ravel()
-    _, first, kind = np.unique(rows, return_index=True, return_inverse=True)
-    notes = np.empty(len(first), dtype=object)
-    for number, fit in enumerate(first):
-        chosen = tuple(names[i] for i in np.flatnonzero(flags[fit]))
-        note = Diagnostic(LOPSIDED, explain_lopsided(list_names(chosen)), chosen, serious=False)
-        notes[number] = (note,) if chosen else ()
-    return notes[kind]
+    def _fit_alone(self, problem: Problem, budget: Budget) -> Covariance:
+        if self.fits.squares is not None:
+            return regression(problem, self.method, self.fits.squares.is_absolute, budget)
+        with open_evaluator(problem, budget) as evaluator:
+            return fit_from(BasePoint.of(evaluator), self.method, None)
 
 
 def _may_be_in_corner(base: BasePoint, solution: Solution) -> Array:
     """The fits that may be on a slanted edge which the user did not declare."""
-    problem, origin = base.evaluator.problem, base.origin
-    is_inside = (origin > problem.lower) & (origin < problem.upper)
+    domain, origin = base.evaluator.problem.domain.of_fits(base.fits), base.origin
+    is_inside = (origin > domain.lower) & (origin < domain.upper)
     on_edge = (solution.findings.open_side != 0) & is_inside
     is_blocked = (on_edge.sum(axis=1) > 1) | solution.measurement.dense.failed.any(axis=1)
     return is_blocked & (origin.shape[1] > 1)

@@ -17,6 +17,8 @@ from jaxcov._covariance.result.diagnostic import LOPSIDED, Diagnostic, list_name
 from jaxcov._covariance.solution import Solution
 from jaxcov._derivatives.differences.base_point import BasePoint
 from jaxcov._derivatives.differences.ladder import RESOLVED
+from jaxcov._evaluation.engines.compiled import CompiledEngine
+from jaxcov._evaluation.evaluator import Evaluator
 from jaxcov._evaluation.routes import note_slow_route
 from jaxcov._linalg.arrays import Array, diagonals, outer
 from jaxcov._plain.thresholds import JOINT_STEP, MANY_PARAMETERS, NOTICEABLE_STEP, REPORTABLE
@@ -26,7 +28,7 @@ _CHIEF = 0.5  # of the largest move: the parameters that are named for a joint s
 _VISIBLE_FALL = 100  # deviations of noise that a Newton step must promise to be worth a test
 _LOST = 0.1  # of a curvature: with a larger error, not even its first digit is known
 _HELD = (
-    " The function does not curve upwards across the edge, so the other errors are with the "
+    " The function is not seen to curve upwards across the edge, so the other errors are with the "
     "point held on it."
 )
 
@@ -50,17 +52,27 @@ def diagnose(
     symptoms = _minimum_symptoms(base, solution, inverse)
     symptoms += _function_symptoms(base, findings, edge_is_serious=True, pinned=solution.pinned)
     smooth = ~_to_parameters(findings.rough, problem.chart)  # the others have a cause of their own
+    inside = ~_to_parameters(findings.open_side != 0, problem.chart)  # and so do these
     symptoms += _accuracy_symptoms(
-        np.where(reported & smooth, inverse.rel_error, 0),
+        np.where(reported & smooth & inside, inverse.rel_error, 0),
         inverse.unmeasured & smooth,
         accuracy,
         TABLE[solution.measurement.method].remedy,
     )
     symptoms.append(_lopsided_symptom(base, findings, symptoms))
-    notes = note_robust_peer(problem) + tuple(
-        Diagnostic(*note, serious=False) for note in note_slow_route(base.evaluator.budget)
-    )
-    return [found + notes for found in _write_diagnostics(symptoms, problem.free_names)]
+    notes = note_call(base.evaluator)
+    return [found + notes for found in write_diagnostics(symptoms, problem.free_names)]
+
+
+def note_call(evaluator: Evaluator) -> Diagnostics:
+    """The notes that are of the whole call, and not of one fit."""
+    slow = (Diagnostic(*note, serious=False) for note in note_slow_route(evaluator.budget))
+    notes = (*note_robust_peer(evaluator.problem), *slow)
+    engine = evaluator.engine
+    if isinstance(engine, CompiledEngine) and (kind := engine.runner.placement.passed_over):
+        message = f"The device ({kind}) has no float64, so the work was done on the CPU."
+        return *notes, Diagnostic("on_cpu", message, serious=False)
+    return notes
 
 
 def diagnose_hessian(base: BasePoint, measurement: Measurement, accuracy: Accuracy) -> Diagnostics:
@@ -81,10 +93,10 @@ def diagnose_hessian(base: BasePoint, measurement: Measurement, accuracy: Accura
         accuracy,
         TABLE[measurement.method].remedy,
     )
-    return _write_diagnostics(symptoms, problem.free_names)[0]
+    return write_diagnostics(symptoms, problem.free_names)[0]
 
 
-def _write_diagnostics(symptoms: list[Symptom], names: tuple[str, ...]) -> list[Diagnostics]:
+def write_diagnostics(symptoms: list[Symptom], names: tuple[str, ...]) -> list[Diagnostics]:
     """Write out each fit's diagnostics, the serious ones first."""
     found: list[list[Diagnostic]] = [[] for _ in symptoms[0].parameters]
     for code, flags, explain, serious in sorted(symptoms, key=lambda s: not s.serious):
@@ -120,38 +132,8 @@ def _function_symptoms(
                 "jaxcov.posterior or a bootstrap."
             ),
         ),
-        Symptom(
-            "at_bound",
-            _to_parameters(findings.open_side != 0, chart),
-            lambda fit, who: (
-                f"A bound, a constraint or the edge of the function's domain is active for {who}. "
-                "The curvature is one-sided, and a symmetric interval does not apply. Use "
-                "jaxcov.profile or jaxcov.posterior, or hold those parameters with fixed=."
-                + (_HELD if pinned[fit].any() else "")
-            ),
-            edge_is_serious,
-        ),
-        Symptom(
-            "low_precision",
-            every & (findings.noise.excessive & single)[:, None],
-            lambda fit, who: (
-                f"The function is computed in single precision, with noise of {noise[fit]:.0e}, so "
-                "wider steps were used. For more digits, remove float32 casts, and pass its data "
-                "through args or call jax.config.update('jax_enable_x64', True) before creating "
-                "its JAX arrays."
-            ),
-            False,
-        ),
-        Symptom(
-            "noisy",
-            every & (findings.noise.excessive & ~single)[:, None],
-            lambda fit, who: (
-                f"The function's values have noise of {noise[fit]:.0e}, far above rounding, so "
-                "wider steps were used. For more digits, tighten the tolerance of any solver or "
-                "integral inside it, and fix any random numbers."
-            ),
-            False,
-        ),
+        edge_symptom(_to_parameters(findings.open_side != 0, chart), pinned, edge_is_serious),
+        *noise_symptoms(every & findings.noise.excessive[:, None], single, noise),
         Symptom(
             "autodiff_mismatch",
             every & (findings.mismatch is not None),
@@ -163,6 +145,55 @@ def _function_symptoms(
             False,
         ),
     ]
+
+
+def edge_symptom(on_edge: Array, pinned: Array, serious: bool = True) -> Symptom:
+    return Symptom(
+        "at_bound",
+        on_edge,
+        lambda fit, who: (
+            f"A bound, a constraint or the edge of the function's domain is active for {who}. "
+            "The curvature is one-sided, and a symmetric interval does not apply. Use "
+            "jaxcov.profile or jaxcov.posterior, or hold those parameters with fixed=."
+            + (_HELD if pinned[fit].any() else "")
+        ),
+        serious,
+    )
+
+
+def noise_symptoms(is_noisy: Array, single: Array, noise: Array) -> list[Symptom]:
+    """`single` and `noise` have an entry for each fit."""
+    return [
+        Symptom(
+            "low_precision",
+            is_noisy & single[:, None],
+            lambda fit, who: (
+                f"The function is computed in single precision, with noise of {noise[fit]:.0e}, so "
+                "wider steps were used. For more digits, remove float32 casts, and pass its data "
+                "through args or call jax.config.update('jax_enable_x64', True) before creating "
+                "its JAX arrays."
+            ),
+            False,
+        ),
+        Symptom(
+            "noisy",
+            is_noisy & ~single[:, None],
+            lambda fit, who: (
+                f"The function's values have noise of {noise[fit]:.0e}, far above rounding, so "
+                "wider steps were used. For more digits, tighten the tolerance of any solver or "
+                "integral inside it, and fix any random numbers."
+            ),
+            False,
+        ),
+    ]
+
+
+def explain_singular(direction: str, who: str) -> str:
+    return (
+        f"The function is flat, within its error, along {direction}, so the data do not "
+        f"determine {who}. Remove a redundant parameter, hold one with fixed=, or add a prior. "
+        "propagate() gives the errors of the combinations that are determined."
+    )
 
 
 def _lopsided_symptom(base: BasePoint, findings: Findings, others: list[Symptom]) -> Symptom:
@@ -285,12 +316,7 @@ def _minimum_symptoms(base: BasePoint, solution: Solution, inverse: Inverse) -> 
         Symptom(
             "singular",
             level & ~findings.swamped[:, None],
-            lambda fit, who: (
-                f"The function is flat, within its error, along {describe(flat, fit)}, so "
-                f"the data do not determine {who}. Remove a redundant parameter, hold one "
-                "with fixed=, or add a prior. propagate() gives the errors of the combinations "
-                "that are determined."
-            ),
+            lambda fit, who: explain_singular(describe(flat, fit), who),
         ),
         Symptom(
             "not_converged",

@@ -20,7 +20,7 @@ from jax.extend.core import jaxpr_as_fun
 from jaxcov._evaluation.budget import Budget
 from jaxcov._evaluation.engines.cache import cached_kernel
 from jaxcov._evaluation.engines.compiled import CompiledEngine
-from jaxcov._evaluation.engines.kernel import compiler_options
+from jaxcov._evaluation.engines.runner import compiler_options
 from jaxcov._evaluation.evaluator import Evaluator
 from jaxcov._evaluation.jaxprs import fingerprint
 from jaxcov._evaluation.routes import UntraceableError, open_evaluator
@@ -75,9 +75,13 @@ def compile_derivative(
         return differentiate(lambda x: scale * program(x, data), x, allow_forward)
 
     def build() -> Any:
-        return jax.jit(derivative).lower(data, example).compile(compiler_options(engine.platform))
+        return (
+            jax.jit(derivative)
+            .lower(data, example)
+            .compile(compiler_options(engine.runner.platform))
+        )
 
-    with engine.session():
+    with engine.runner.session():
         data = engine.local_data()
         try:
             # The engine's key covers the function's values, but not its custom derivative rules.
@@ -89,7 +93,7 @@ def compile_derivative(
             return None
 
     def run(x: Array) -> Array:
-        with engine.session():
+        with engine.runner.session():
             return np.array(kernel(data, x))
 
     return run
@@ -186,7 +190,7 @@ def _reuse_trace(values: Evaluator) -> Problem:
     program = engine.program
 
     def build() -> Any:
-        with engine.session():
+        with engine.runner.session():
             closed = jax.make_jaxpr(lambda x, *data: program(x, data))(
                 problem.origin[0], *engine.local_data()
             )

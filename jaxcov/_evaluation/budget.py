@@ -1,5 +1,6 @@
 """The count of calls of one public call, with its cap, progress bar and checkpoint."""
 
+import copy
 import math
 import sys
 from typing import TYPE_CHECKING, Self
@@ -30,9 +31,10 @@ class Budget:
     gradient, pays with `charge`. Use it in a `with` block, which closes the bar and the file.
 
     Attributes:
-        cap: The most calls, for all fits together.
-        exhausted: Whether a batch has been refused. No later one runs, however small, so that
-            the work ends at the cap and does not go on with what happens to fit.
+        cap: The most calls for each fit.
+        is_exhausted: For each fit, whether some points of it have been refused. No later ones run,
+            however few, so that the work ends at the cap and does not go on with what happens to
+            fit.
         checkpoint_path: The file of the checkpoint, or None.
         checkpoint: The journal of values, once an evaluator has tied it to the problem.
         label: What the user's objective is called. Other functions, such as `grad`, differ in it.
@@ -45,7 +47,7 @@ class Budget:
 
     def __init__(self, problem: Problem, cap: float = math.inf) -> None:
         self.cap = cap
-        self.exhausted = False
+        self.is_exhausted = np.zeros(len(problem.params), dtype=bool)
         self.checkpoint_path = problem.resources.checkpoint
         self.checkpoint: Checkpoint | None = None
         self.label = problem.label
@@ -78,40 +80,47 @@ class Budget:
         return int(self._counts.sum())
 
     @property
+    def exhausted(self) -> bool:
+        """Whether the cap has ended the work of every fit."""
+        return bool(self.is_exhausted.all())
+
+    @property
     def remaining(self) -> float:
-        return 0 if self.exhausted else self.cap - self.spent
+        """The calls that are left to the fit that has most."""
+        return 0 if self.exhausted else self.cap - int(self._counts.min())
+
+    def of_fit(self, fit: int) -> "Budget":
+        """The budget of one fit of a batch as a problem of its own. What it spends shows here."""
+        own = copy.copy(self)
+        own._counts, own.is_exhausted = (
+            a[fit : fit + 1] for a in (self._counts, self.is_exhausted)
+        )
+        return own
 
     def require(self, calls: int) -> None:
-        """Raise `OutOfCalls` unless so many more calls fit under the cap. Nothing is counted."""
-        if self.cap < math.inf and calls > self.remaining:
-            self.exhausted = True
-        if self.exhausted:
+        """Raise `OutOfCalls` unless some fit has so many more calls. Nothing is counted."""
+        if self.cap < math.inf and (self.exhausted or calls > self.remaining):
+            self.is_exhausted[:] = True
             raise OutOfCalls
 
-    def charge(self, calls: int | Array, fits: Array | slice = slice(1)) -> None:
+    def charge(self, calls: int | Array, fits: Array | int = 0) -> None:
         """Pay for calls that are about to be made outside an evaluator, or raise `OutOfCalls`.
 
         Args:
             calls: The calls for each of `fits`: one number for all, or one number for each.
-            fits: Which fits of a batch make them, as distinct indices or a slice. By default the
+            fits: Which fits of a batch make them, as indices. By default the
                 first, which outside a batch is the only one.
         """
         counts = np.zeros_like(self._counts)
-        counts[fits] = calls
-        total = int(counts.sum())
-        self.require(total)
-        self._counts += counts
-        self._expect(total)
-        self.advance(total)
+        np.add.at(counts, fits, calls)
+        self.advance(self._pay(counts))
 
     def charge_points(self, fit: Array) -> None:
         """Pay for a batch of points, given the fit of each. `advance` then reports on it.
 
         All of it is paid for at once, so that calls made while it runs cannot take its room.
         """
-        self.require(len(fit))
-        self._counts += self._count_by_fit(fit)
-        self._expect(len(fit))
+        self._pay(self._count_by_fit(fit))
 
     def refund_points(self, fit: Array) -> None:
         """Take back points at which the function was not called, since they lay out of bounds."""
@@ -126,9 +135,18 @@ class Budget:
         if self._bar is not None:
             self._bar.update(points)
 
-    def _expect(self, points: int) -> None:
+    def _pay(self, counts: Array | int) -> int:
+        """Add each fit's count, or none of them if any would pass the cap. Returns the total."""
+        if self.cap < math.inf:
+            is_over = (self.is_exhausted | (self._counts + counts > self.cap)) & (counts > 0)
+            self.is_exhausted |= is_over
+            if is_over.any():
+                raise OutOfCalls
+        self._counts += counts
+        total = counts if isinstance(counts, int) else int(counts.sum())
         if self._bar is not None:
-            self._bar.total += points  # the methods are adaptive, so the total grows
+            self._bar.total += total  # the methods are adaptive, so the total grows
+        return total
 
     def _count_by_fit(self, fit: Array) -> Array | int:
         if len(self._counts) == 1:

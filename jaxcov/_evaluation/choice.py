@@ -185,10 +185,10 @@ class _Router:
             self._budget.record_calls(direct_calls + serial.n_calls)
             return serial
         engine = CompiledEngine(problem, program)
-        self._stack.callback(_dismantle, engine)
+        self._stack.callback(engine.close)
         if self._checked and not kernel_agrees(engine, self._counted, self._conversions.token):
             return None
-        engine.kernel()
+        engine.compile()
         return engine
 
     def _open_direct(self) -> Engine:
@@ -287,9 +287,3 @@ def _may_be_type_clash(error: Exception) -> bool:
         is_complaint = str(error).startswith("INVALID_ARGUMENT") or "dtype" in str(error)
         return is_complaint and not is_out_of_memory(error)
     return isinstance(error, TypeError | ValueError)
-
-
-def _dismantle(engine: CompiledEngine) -> None:
-    """Stop the threads, and drop the trace, which may hold float64 conversions."""
-    engine.close()
-    del engine.program

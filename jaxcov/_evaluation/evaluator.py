@@ -9,11 +9,12 @@ A batch of points passes through these in turn, in runs of consecutive points:
 5. an infinite value or a penalty constant becomes NaN, and the rest are scaled.
 """
 
+import contextlib
 from collections.abc import Callable
 
 import numpy as np
 
-from jaxcov._evaluation.budget import Budget
+from jaxcov._evaluation.budget import Budget, OutOfCalls
 from jaxcov._evaluation.checkpoints.identity import Checkpoint
 from jaxcov._evaluation.checkpoints.journal import batch_key
 from jaxcov._evaluation.engines.engine import Engine, Runs
@@ -40,7 +41,7 @@ class Evaluator:
         self.problem = problem
         self.engine = engine
         self.budget = budget
-        self.value = np.empty(0)
+        self.value: Array = np.empty(0)
         self.section: bytes | None = None
         self.colouring: object = None
         self.scatter: float | None = None
@@ -57,12 +58,26 @@ class Evaluator:
         fit = np.zeros_like(rows) if fit is None else fit
         return self(Points.along(zero, coordinates, fit, rows, np.ones(len(rows))))
 
+    def at_or_nan(self, coordinates: Array, fit: Array) -> Array:
+        """As `at`, with NaN for the points of any fit that has no calls left for them."""
+        if self.budget.cap == np.inf:
+            return self.at(coordinates, fit)
+        values = np.full((len(fit), *self.engine.shape), np.nan)
+        while (is_paid := ~self.budget.is_exhausted[fit]).any():
+            with contextlib.suppress(OutOfCalls):
+                values[is_paid] = self.at(coordinates[is_paid], fit[is_paid])
+                break
+        return values
+
     def find_origin_value(self) -> None:
         """Set `value`, from the call that the engine made in opening if that will do."""
         known, origin = self.engine.first_value, self.problem.origin
         fits = np.arange(len(origin))
         if known is None or self.problem.per_fit is not None or self.section is not None:
-            self.value = self.at(origin, fits)
+            is_finite = np.isfinite(origin).all(axis=1)  # the function is given no NaN
+            values = np.full((len(origin), *self.engine.shape), np.nan)
+            values[is_finite] = self.at(origin[is_finite], fits[is_finite])
+            self.value = values
         else:
             points = Points.along(origin, origin, fits, fits, np.zeros(1))
             self.value = self._clean(points, known[None])
@@ -90,7 +105,7 @@ class Evaluator:
         if not self.streams:
             yield slice(0, points.size), self(points)
             return
-        for part, values in self._feasible_runs(points, streamed=True):
+        for part, values in self._feasible_runs(points):
             yield part, self._clean(points.take(part), values)
 
     @property
@@ -122,31 +137,31 @@ class Evaluator:
     def _gather(self, points: Points) -> Array:
         """The function's own values, in one array."""
         values = np.empty((points.size, *self.engine.shape))
-        for part, found in self._feasible_runs(points, streamed=False):
+        for part, found in self._feasible_runs(points):
             values[part] = found
         return values
 
-    def _feasible_runs(self, points: Points, streamed: bool) -> Runs:
+    def _feasible_runs(self, points: Points) -> Runs:
         """The function is not called beyond an inequality. The engines see to the bounds."""
         if not self.problem.domain.slanted:
-            return self._paid_runs(points, streamed)
+            return self._paid_runs(points)
         inside = np.flatnonzero(within_inequalities(self.problem.domain, points))
-        runs = self._paid_runs(points.take(inside), streamed)
+        runs = self._paid_runs(points.take(inside))
         return _interleave(runs, inside, points.size, self._make_nans)
 
     def _make_nans(self, part: slice) -> Array:
         return np.full((part.stop - part.start, *self.engine.shape), np.nan)
 
-    def _paid_runs(self, points: Points, streamed: bool) -> Runs:
+    def _paid_runs(self, points: Points) -> Runs:
         """Values read from a checkpoint count too, so a resumed run ends as an unbroken one."""
         if not points.size:
             return
         self.budget.charge_points(points.fit)
         checkpoint = self.budget.checkpoint
         if checkpoint is None or self.section is None:
-            runs = self.engine.run(points, streamed)
+            runs = self.engine.run(points)
         else:
-            runs = self._recorded_runs(points, streamed, checkpoint, self.section)
+            runs = self._recorded_runs(points, checkpoint, self.section)
         for part, values in runs:
             self.budget.advance(len(values))
             if self.problem.bounded:
@@ -160,16 +175,14 @@ class Evaluator:
             points = points.take(np.flatnonzero(failed))
             self.budget.refund_points(points.fit[~within_bounds(self.problem.domain, points)])
 
-    def _recorded_runs(
-        self, points: Points, streamed: bool, checkpoint: Checkpoint, section: bytes
-    ) -> Runs:
+    def _recorded_runs(self, points: Points, checkpoint: Checkpoint, section: bytes) -> Runs:
         key = batch_key(points, section)
         stored = np.empty((points.size, *self.engine.shape))
         missing = checkpoint.replay(key, stored)
         checkpoint.verify(points, stored, missing, self.engine.run, self.problem.domain)
 
         def compute_missing() -> Runs:
-            for part, values in self.engine.run(points.take(missing), streamed):
+            for part, values in self.engine.run(points.take(missing)):
                 checkpoint.record(key, missing[part], values)
                 yield part, values
 

@@ -25,8 +25,12 @@ Locate = Callable[[int], tuple[int, Array]]  # from a row of the values to its f
 def within_bounds(domain: Domain, points: Points) -> Array:
     """A mask of shape `(points.size,)`, by the arithmetic with which engines build the points."""
     step = max(_MAX_COORDINATES // points.origin.shape[1], 1)
-    blocks = (points.take(slice(i, i + step)).coordinates() for i in range(0, points.size, step))
-    return np.concatenate([((x >= domain.lower) & (x <= domain.upper)).all(axis=1) for x in blocks])
+    blocks = (points.take(slice(i, i + step)) for i in range(0, points.size, step))
+    found = []
+    for block in blocks:
+        x, own = block.coordinates(), domain.of_fits(block.fit)
+        found.append(((x >= own.lower) & (x <= own.upper)).all(axis=1))
+    return np.concatenate(found)
 
 
 def within_inequalities(domain: Domain, points: Points) -> Array:

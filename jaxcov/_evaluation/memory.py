@@ -5,6 +5,7 @@ import math
 import os
 from functools import cache
 from pathlib import Path, PurePosixPath
+from typing import NamedTuple
 
 import loky
 import numpy as np
@@ -15,13 +16,12 @@ from jaxcov._problem.problem import Problem
 
 _OWN_GROUPS = Path("/proc/self/cgroup")
 _GROUPS = Path("/sys/fs/cgroup")
-_KEPT_BYTES = 2**24  # more than a batch of terms holds, and within what glibc will adapt to
 
 _LARGE = 1000  # parameters; with fewer, dense matrices and their eigenvectors cost little
 _WORKING_MATRICES = 28  # n-by-n arrays alive at the peak of a covariance calculation
 _UNKNOWN_MEMORY = 2**33  # assumed of a device that does not tell its size: a small accelerator
 _USABLE_SHARE = 0.75  # of memory; the rest is for the user's data and the allocator's waste
-_DEVICE_SHARE = _USABLE_SHARE / 2  # of an accelerator's, so a call fits while half is in use
+ACCELERATOR_THREADS = 2  # calls under way on one: it works on one while the other is transferred
 _CALLS_PER_CORE = 2  # shares of the budget to a core, so that calls leave half to the matrices
 
 
@@ -46,16 +46,6 @@ def host_memory() -> int:
     return min([psutil.virtual_memory().total, *group_limits(_OWN_GROUPS, _GROUPS)])
 
 
-@cache
-def keep_freed_memory() -> None:
-    """Spares the page faults of arrays that are made and dropped in quick succession.
-
-    glibc gives freed memory back to the system at once, until it has freed a larger block.
-    This block is never written to, and does what any temporary array of its size would do.
-    """
-    np.empty(_KEPT_BYTES, np.uint8)
-
-
 def group_limits(own: Path, root: Path) -> list[int]:
     """The limits of our control group and those above it, as a container or a scheduler sets."""
     places = {(root, "memory.max"): "/", (root / "memory", "memory.limit_in_bytes"): "/"}
@@ -77,7 +67,11 @@ def group_limits(own: Path, root: Path) -> list[int]:
 
 def host_budget(problem: Problem) -> int:
     """`max_memory`, or by default three quarters of what this process may use."""
-    return problem.resources.max_memory or int(_USABLE_SHARE * host_memory())
+    return _host_share(problem.resources.max_memory)
+
+
+def _host_share(max_memory: int | None) -> int:
+    return max_memory or int(_USABLE_SHARE * host_memory())
 
 
 def _matrix_bytes(problem: Problem) -> int:
@@ -112,19 +106,31 @@ def format_bytes(size: float) -> str:
     return f"{size / 1000**power:,.1f} {('bytes', 'kB', 'MB', 'GB', 'TB', 'PB')[power]}"
 
 
-def device_budget(problem: Problem, device: Device) -> int:
-    """The bytes that one call may plan to use on `device`.
+class DeviceMemory(NamedTuple):
+    """The bytes that JAX may take of an accelerator, and those that it has in use."""
+
+    size: int
+    in_use: int
+
+    @classmethod
+    def of(cls, device: Device) -> "DeviceMemory":
+        stats = device.memory_stats() or {}
+        return cls(stats.get("bytes_limit", _UNKNOWN_MEMORY), stats.get("bytes_in_use", 0))
+
+
+def device_budget(memory: DeviceMemory | None, max_memory: int | None) -> int:
+    """The bytes that one call may plan to use of an accelerator's `memory`, or of the host's.
 
     It does not follow the memory that is free, or each new figure could force a new compilation.
     """
-    if device.platform == "cpu":
-        return host_budget(problem) // (_CALLS_PER_CORE * cpu_count())
-    size = (device.memory_stats() or {}).get("bytes_limit", _UNKNOWN_MEMORY)
-    return int(min(problem.resources.max_memory or size, _DEVICE_SHARE * size))
+    if memory is None:
+        return _host_share(max_memory) // (_CALLS_PER_CORE * cpu_count())
+    return int(min(max_memory or memory.size, _USABLE_SHARE * memory.size) / ACCELERATOR_THREADS)
 
 
-def free_memory(problem: Problem, device: Device) -> int:
-    """The bytes that a call could use on an accelerator now, within `max_memory`."""
-    stats = device.memory_stats() or {}
-    free = stats.get("bytes_limit", _UNKNOWN_MEMORY) - stats.get("bytes_in_use", 0)
-    return int(min(problem.resources.max_memory or free, _USABLE_SHARE * free))
+def free_memory(memory: DeviceMemory | None, max_memory: int | None) -> int:
+    """The bytes that a call could use now, within `max_memory`."""
+    if memory is None:
+        return _host_share(max_memory)
+    free = memory.size - memory.in_use
+    return int(min(max_memory or free, _USABLE_SHARE * free))

@@ -11,12 +11,14 @@ import jax.numpy as jnp
 
 from jaxcov._evaluation.engines.cache import cached_kernel
 from jaxcov._evaluation.engines.compiled import CompiledEngine
-from jaxcov._evaluation.engines.kernel import Sizes
+from jaxcov._evaluation.engines.sizes import Sizes
 from jaxcov._evaluation.program import Program
 from jaxcov._evaluation.splitting import find_terms
 
 MIN_PARAMETERS = 32  # with fewer parameters, finding the pattern costs more than it could save
-_CALL_NUMBERS = 2**17  # terms or coordinates in one call, which are allocated whole
+# The terms or coordinates of one call, which are allocated whole. On a CPU they stay in the cache,
+# and on an accelerator they repay the round trip.
+_CPU_CALL_NUMBERS, _DEVICE_CALL_NUMBERS = 2**17, 2**22
 _LONG_PIECE = 256  # terms; a shorter array gains too little from a loop of its own
 
 
@@ -53,11 +55,12 @@ def terms_engine(whole: CompiledEngine) -> CompiledEngine:
     """Each of its points has a direction of its own, and a long value."""
     size = whole.problem.origin.shape[1]
     program = summands(whole.program, size)
-    points = max(_CALL_NUMBERS // max(size, *program.shape), 1)
-    block = min(whole.sizes.block, points)  # no wider than passed the check against direct calls
-    blocks = points // block
-    table = 2 * blocks * block * len(whole.placement.devices)
-    return whole.twin(program, Sizes(block, blocks, table))
+    numbers = _CPU_CALL_NUMBERS if whole.runner.platform == "cpu" else _DEVICE_CALL_NUMBERS
+    points = max(numbers // max(size, *program.shape), 1)
+    lanes = min(whole.blocks.lanes, points)  # no wider than passed the check against direct calls
+    loops = points // lanes
+    table = 2 * loops * lanes * len(whole.runner.placement.devices)
+    return whole.for_program(program, Sizes(lanes, loops, table))
 
 
 def summands(program: Program, size: int) -> Summands:

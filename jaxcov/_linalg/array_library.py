@@ -1,6 +1,6 @@
-"""What differs between NumPy and JAX, so that the draws' array code is written once for both.
+"""What differs between NumPy and JAX, so that array code is written once for both.
 
-That code asks an argument for its library with `xp = namespace(array)`. Under JAX its arrays are
+Such code asks an argument for its library with `xp = namespace(array)`. Under JAX its arrays are
 traced, so it may branch in Python only on shapes and on what is None, and it never writes into an
 array. Other branches, loops and writes go through the functions here.
 """
@@ -54,6 +54,59 @@ def fold_over(mask: Array, step: Callable[[Any, State], State], state: State) ->
     for k in np.flatnonzero(mask):
         state = step(k, state)
     return state
+
+
+def repeat_while(
+    goes_on: Callable[[State], Any], step: Callable[[State], State], state: State, like: Array
+) -> State:
+    """Run `state = step(state)` for as long as `goes_on(state)`, in the library of `like`."""
+    if isinstance(like, jax.Array):
+        return jax.lax.while_loop(goes_on, step, _varying_as(like, state))
+    while goes_on(state):
+        state = step(state)
+    return state
+
+
+def repeat(count: Any, step: Callable[[Any, State], State], state: State, like: Array) -> State:
+    """Run `state = step(k, state)` for each k below `count`, in the library of `like`."""
+    if isinstance(like, jax.Array):
+        return jax.lax.fori_loop(0, count, step, _varying_as(like, state))
+    for k in range(count):
+        state = step(k, state)
+    return state
+
+
+def _varying_as(like: jax.Array, state: State) -> State:
+    """Make the first state of a loop depend on `like`, as its later states will.
+
+    Under `shard_map`, JAX requires both to vary over the same axes of the mesh.
+    """
+    either = like.ravel()[0] > 0
+    return jax.tree.map(lambda leaf: jnp.where(either, leaf, leaf), state)
+
+
+def select(which: Array, chosen: State, otherwise: State) -> State:
+    """Take the rows `which` from every array of one tree, and the other rows from another."""
+    xp = namespace(which)
+    return jax.tree.map(
+        lambda a, b: xp.where(which.reshape(-1, *[1] * (a.ndim - 1)), a, b), chosen, otherwise
+    )
+
+
+def add_at(array: Array, index: tuple[Any, ...], values: Array) -> Any:
+    """The array with `values` added at `index`, which may repeat. A NumPy array is overwritten."""
+    if isinstance(array, jax.Array):
+        return array.at[index].add(values)
+    np.add.at(array, index, values)
+    return array
+
+
+def round_to_bits(values: Array, bits: int) -> Any:
+    """Keep so many bits after the leading one."""
+    if isinstance(values, jax.Array):
+        return jax.lax.reduce_precision(values, jnp.finfo(values.dtype).nexp, bits)
+    fraction, exponent = np.frexp(values)
+    return np.ldexp(np.round(np.ldexp(fraction, bits + 1)), exponent - bits - 1)
 
 
 def set_column(matrix: Array, k: Any, column: Array) -> Any:

@@ -16,8 +16,9 @@ from jaxcov._linalg.arrays import Array
 from jaxcov._optimisation.iterate import Descent, Iterate, Obstacle, Step
 from jaxcov._optimisation.line_search import Search, search_line
 from jaxcov._optimisation.newton import Newton
-from jaxcov._optimisation.objective import STALLED, Objective
+from jaxcov._optimisation.objective import Objective
 from jaxcov._optimisation.quasi_newton import QuasiNewton
+from jaxcov._plain.thresholds import STALLED
 
 _MIN_GAIN = 1e-4  # of the promised fall: a step that gains less has met something unmodelled
 _MAX_IDLE_STEPS = 4  # in a row; one or two are usual where rounding begins to show

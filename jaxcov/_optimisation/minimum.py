@@ -25,7 +25,7 @@ from jaxcov._linalg.arrays import Array
 from jaxcov._optimisation.descent import descend
 from jaxcov._optimisation.escape import MIN_FALL, find_lower_point
 from jaxcov._optimisation.iterate import Iterate, Preconditioner
-from jaxcov._optimisation.objective import STALLED, Objective
+from jaxcov._optimisation.objective import Objective
 from jaxcov._optimisation.preconditioner import (
     DensePreconditioner,
     is_regular,
@@ -40,6 +40,7 @@ from jaxcov._optimisation.sparse_preconditioner import (
     precondition_by_terms,
 )
 from jaxcov._optimisation.verification import verify_minimum
+from jaxcov._plain.thresholds import STALLED
 from jaxcov._problem.elimination import find_nearly_active
 
 MIN_GOAL = 2e-7  # standard errors: about what the rounding of a slope allows

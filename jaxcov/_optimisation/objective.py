@@ -14,9 +14,8 @@ from jaxcov._derivatives.gradient import Gradient
 from jaxcov._evaluation.budget import OutOfCalls
 from jaxcov._evaluation.evaluator import Evaluator
 from jaxcov._linalg.arrays import EPS, SINGLE_EPS, Array, Stream, irregular
+from jaxcov._plain.thresholds import STALLED
 from jaxcov._problem.domain import Domain
-
-STALLED = 0.02  # a step this short that cannot be taken leaves the value within 2e-4
 
 _ROUNDINGS = 4  # in a value that is a long sum
 _MAX_QUIET_NOISE = 1e-9  # up to here the slope can lead on where values cannot confirm it

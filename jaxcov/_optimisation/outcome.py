@@ -6,7 +6,7 @@ from jaxcov._covariance.methods.method import Method
 from jaxcov._covariance.pipeline import conclude
 from jaxcov._covariance.report import report_unmeasured
 from jaxcov._covariance.result.covariance import Covariance
-from jaxcov._covariance.result.diagnostic import Diagnostic
+from jaxcov._covariance.result.diagnostic import Diagnostic, Diagnostics
 from jaxcov._derivatives.differences.base_point import BasePoint
 from jaxcov._derivatives.gradient import Gradient
 from jaxcov._evaluation.budget import OutOfCalls
@@ -46,8 +46,13 @@ def fit_from(start: BasePoint, method: Method, gradient: Gradient | None) -> Cov
 
 
 def _mark_unconverged(result: Covariance, names: tuple[str, ...]) -> Covariance:
-    others = (d for d in result.diagnostics if d.code not in _PREMATURE)
-    return replace(result, diagnostics=(Diagnostic("not_converged", _STOPPED, names), *others))
+    cause = Diagnostic("not_converged", _STOPPED, names)
+    return replace(result, diagnostics=(cause, *without_premature(result.diagnostics)))
+
+
+def without_premature(diagnostics: Diagnostics) -> Diagnostics:
+    """Those that still hold at a point that is short of the minimum."""
+    return tuple(d for d in diagnostics if d.code not in _PREMATURE)
 
 
 def diagnose_cap(cap: float, names: tuple[str, ...]) -> Diagnostic:

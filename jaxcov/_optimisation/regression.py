@@ -6,6 +6,7 @@ and is then corrected to the final one.
 """
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -20,26 +21,27 @@ from jaxcov._evaluation.budget import Budget, OutOfCalls
 from jaxcov._evaluation.routes import open_evaluator
 from jaxcov._optimisation.least_squares import approach_minimum, finish_minimum
 from jaxcov._optimisation.outcome import minimum_result, unmeasured_result
-from jaxcov._optimisation.zero_residuals import count_observations
+from jaxcov._optimisation.zero_residuals import count_observations, note_zero_residuals
 from jaxcov._plain.thresholds import REPORTABLE
 from jaxcov._problem.problem import Problem
 
-_EXACT = (
+EXACT_FIT = (
     "The model fits the data to within rounding, so the residuals give no scale for the errors. "
     "Divide the residuals by their known errors, and pass absolute_sigma=True."
 )
 
 
-def regression(problem: Problem, method: Method, absolute: bool, cap: float) -> Covariance:
+def regression(problem: Problem, method: Method, absolute: bool, budget: Budget) -> Covariance:
     """Fit the residuals of `problem`. Unless they are `absolute`, their scale is estimated."""
     size = len(problem.free)
-    with Budget(problem, cap) as budget, open_evaluator(problem, budget) as residuals:
+    with open_evaluator(problem, budget) as residuals:
         _require_degrees_of_freedom(residuals.value.size, size, absolute)
         near = approach_minimum(residuals, method.accuracy.rtol, absolute)
         method = replace(method, jacobian=near.jacobian)
-        count, notes = count_observations(residuals, near.x, near.residuals)
+        only = np.zeros(1, dtype=int)
+        count = count_observations(residuals, only, near.x[None], near.residuals[None]).item()
         if budget.exhausted:  # then the zeros could not be tested
-            count, notes = len(near.residuals), []
+            count = len(near.residuals)
         _require_degrees_of_freedom(count, size, absolute)
         working = near.deviation(None if absolute else count - size)
         try:
@@ -52,7 +54,7 @@ def regression(problem: Problem, method: Method, absolute: bool, cap: float) -> 
             result = unmeasured_result(best, method)
     result = replace(
         result,
-        diagnostics=(*result.diagnostics, *notes),
+        diagnostics=(*result.diagnostics, *note_zero_residuals(count, len(near.residuals))),
         _criterion=Criterion.of_least_squares(size, count, absolute),
     )
     if absolute or budget.exhausted or minimum.solution is None:
@@ -62,22 +64,30 @@ def regression(problem: Problem, method: Method, absolute: bool, cap: float) -> 
 
 def _require_degrees_of_freedom(count: int, size: int, absolute: bool) -> None:
     if not absolute and count <= size:
-        raise ValueError(
-            f"{count} residuals for {size} free parameters leave no degrees of freedom to "
-            "estimate their scale from. Add data, fix a parameter, or divide the residuals by "
-            "their known errors and pass absolute_sigma=True."
-        )
+        raise ValueError(f"{count} residuals for {size} free parameters {explain_no_degrees()}")
+
+
+def explain_no_degrees() -> str:
+    return (
+        "leave no degrees of freedom to estimate their scale from. Add data, fix a parameter, or "
+        "divide the residuals by their known errors and pass absolute_sigma=True."
+    )
+
+
+def scale_doubt(noise: Any, squares: Any) -> Any:
+    """The relative error that noise in a sum of squares gives the residuals' deviation."""
+    return COVERAGE * noise / (2 * np.where(squares > 0, squares, np.inf))
 
 
 def _rescale(result: Covariance, solution: Solution, count: int, working: float) -> Covariance:
     """Put the residuals' variance r'r / (count - rank) in place of the working one."""
     degrees = count - (solution.pinned.size - int(solution.factorisation.nullity[0]))
     noise = 2 * working**2 * float(solution.findings.noise.floor[0])  # of the sum of squares
-    doubt = COVERAGE * noise / (2 * result.value) if result.value else 0.0
+    doubt = float(scale_doubt(noise, result.value))
     spread = result._spread.scale_by(result.value / degrees / working**2)
     diagnostics = result.diagnostics
     if doubt > REPORTABLE or not result.value:
-        diagnostics = (Diagnostic("inaccurate", _EXACT, result.names), *diagnostics)
+        diagnostics = (Diagnostic("inaccurate", EXACT_FIT, result.names), *diagnostics)
     errors = result.stderr_rel_error + doubt * (result.stderr_rel_error > 0)
     return replace(
         result,

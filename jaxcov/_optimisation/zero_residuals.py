@@ -10,8 +10,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from jaxcov._covariance.result.diagnostic import Diagnostic
-from jaxcov._evaluation.budget import OutOfCalls
+from jaxcov._covariance.result.diagnostic import Diagnostic, Diagnostics
 from jaxcov._evaluation.evaluator import Evaluator
 from jaxcov._linalg.arrays import Array, irregular
 
@@ -23,36 +22,43 @@ _SIGN_CHANGE_FACTOR = 2.0  # signs are changed at this one only, since a negativ
 
 
 def count_observations(
-    residuals: Evaluator, x: Array, values: Array
-) -> tuple[int, list[Diagnostic]]:
-    """The number of residuals that are not always zero, and a note if there are others.
+    residuals: Evaluator, fits: Array, x: Array, values: Array | None = None
+) -> Array:
+    """For each of `fits`, the number of its residuals that are not always zero.
 
-    `values` (n_residuals,) are the residuals at the minimum `x` (n_free,). No call is made unless
-    one of them is exactly zero, both there and at the start.
+    `x` (fits, n_free) holds their minima, and `values` the residuals there if those are known. No
+    call is made for a fit unless one of them is exactly zero, both there and at the start.
     """
-    zero = (values == 0) & (residuals.value[0] == 0)
+    zero = residuals.value[fits] == 0
+    if values is not None:
+        zero &= values == 0
+    goes_on = zero.any(axis=1)
     for factor in _FACTORS:
-        before = zero.sum()
-        for point in _scaled_points(x, factor):
-            if not zero.any():
-                return len(values), []
-            moved = _values_or_nan(residuals, residuals.problem.domain.clip(point, x))
-            zero &= ~(np.abs(moved) > 0)
-        if factor >= _MIN_FAR_FACTOR and zero.sum() == before:
-            break
-    if not (count := int(zero.sum())):
-        return len(values), []
+        before = zero.sum(axis=1)
+        for points in _scaled_points(x, factor):
+            rows = np.flatnonzero(goes_on & zero.any(axis=1))
+            inside = residuals.problem.domain.of_fits(fits[rows]).clip(points[rows], x[rows])
+            zero[rows] &= ~(np.abs(_values_or_nan(residuals, fits[rows], inside)) > 0)
+        goes_on &= (factor < _MIN_FAR_FACTOR) | (zero.sum(axis=1) < before)
+    return np.asarray((~zero).sum(axis=1))
+
+
+def note_zero_residuals(count: int, total: int) -> Diagnostics:
+    """A note, unless all `total` residuals count."""
+    if count == total:
+        return ()
+    zeros = total - count
     message = (
-        f"{count:,} of the {len(values):,} residuals {'is' if count == 1 else 'are'} zero whatever "
-        "the parameters, as under a weight of zero. Only the other "
-        f"{len(values) - count:,} count as observations, and in the degrees of freedom."
+        f"{zeros:,} of the {total:,} residuals {'is' if zeros == 1 else 'are'} zero whatever the "
+        f"parameters, as under a weight of zero. Only the other {count:,} count as observations, "
+        "and in the degrees of freedom."
     )
-    return len(values) - count, [Diagnostic("zero_residuals", message, serious=False)]
+    return (Diagnostic("zero_residuals", message, serious=False),)
 
 
 def _scaled_points(x: Array, factor: float) -> Iterator[Array]:
     """Points whose coordinates are those of `x`, each multiplied or divided by about `factor`."""
-    mixed = irregular(len(x))
+    mixed = irregular(x.shape[1])
     for exponents in (np.abs(mixed), -np.abs(mixed), mixed, -mixed):
         ratios = factor ** (exponents / 1.5)  # the sizes of `mixed` lie between 1 and 2
         yield np.where(x == 0, np.log(ratios), x * ratios)
@@ -60,9 +66,9 @@ def _scaled_points(x: Array, factor: float) -> Iterator[Array]:
         yield from (x * mixed, -x * mixed)
 
 
-def _values_or_nan(residuals: Evaluator, point: Array) -> Array | float:
+def _values_or_nan(residuals: Evaluator, fits: Array, points: Array) -> Array | float:
     """NaN if the calls have run out, or if the model fails at a point that no fit would visit."""
     try:
-        return residuals.at(point[None])[0]
-    except (OutOfCalls, LookupError, RuntimeError, AssertionError):
+        return residuals.at_or_nan(points, fits) if fits.size else np.nan
+    except (LookupError, RuntimeError, AssertionError):
         return np.nan

@@ -1,75 +1,139 @@
-"""The covariance of one fit from start to verdict, as pure JAX.
+"""The plain pass from start to verdict: steps, noise, stencils, inverse, bound.
 
-A pass measures the Hessian along a basis, inverts it and confirms it. The first pass is along the
-axes. If inversion has magnified the errors, the next is along a basis in which the Hessian is near
-the identity. If noise hid the curvature, the next has wider steps.
+A pass measures the Hessian along a basis, inverts it and confirms it. The first is along the axes,
+or along the inequalities that are near. If inversion has magnified the errors, the next is along a
+basis in which the Hessian is near the identity. If noise hid the curvature, it has wider steps.
+
+It settles the outcomes that are common: a smooth minimum, one on an edge, a parameter without
+effect, one that runs to infinity, and noise within the bound. Of anything else it says only that
+it is not plain, and leaves the cause to the repairs on the host.
 """
 
-from typing import Any, NamedTuple
+from enum import IntFlag
+from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
+import numpy as np
 
 from jaxcov._derivatives.confirmation import MAX_EXCESS
 from jaxcov._derivatives.hessian.lopsidedness import is_lopsided
-from jaxcov._plain.inversion import add_errors, confirm, factorise, invert
+from jaxcov._linalg.array_library import namespace, repeat_while, select
+from jaxcov._plain.edges import Array
+from jaxcov._plain.inversion import (
+    SHORT_STEP,
+    Inverse,
+    add_errors,
+    confirm,
+    count_confirming,
+    factorise,
+    invert,
+    restrict,
+)
 from jaxcov._plain.lines import (
-    VISIBLE_RISE,
+    NARROW_PROBE,
+    PROBE_POINTS,
+    WIDE_PROBE,
     Axes,
-    guess_steps,
     ladder_steps,
     measure_axes,
 )
-from jaxcov._plain.objective import Array, Objective
+from jaxcov._plain.objective import Objective, sizes_of
 from jaxcov._plain.pairs import Matrix, Stencil, measure_matrix
-from jaxcov._plain.thresholds import JOINT_STEP, MANY_PARAMETERS, NOTICEABLE_STEP, REPORTABLE
+from jaxcov._plain.steps import MAX_ROUNDS, POINTS_PER_ROUND, VISIBLE_RISE, find_steps
+from jaxcov._plain.thresholds import (
+    JOINT_STEP,
+    MANY_PARAMETERS,
+    NO_PART,
+    NOTICEABLE_STEP,
+    REPORTABLE,
+)
 
 METHODS = ("adaptive", "standard")
-DEFAULT_GOAL = 1e-7  # unless the user asks, no bound below this is worth measuring again for
+MAX_PASSES = 3  # one for the scale of the noise and one for the basis, after the first
 
-_MAX_PASSES = 3  # one for the scale of the noise and one for the basis, after the first
+_DEFAULT_GOAL = 1e-7  # unless the user asks, no bound below this is worth measuring again for
+_ONE_SIDED_GOAL = 1e-5  # the same on an edge, where differences are of a lower order
+_FIRST_STEP = 2.0**-6  # of a parameter's size
 _MIN_MAGNIFICATION = 8  # of the errors by inversion; with less, another basis gains too little
 _LOOSE = 1e-3  # a bound above this is due to noise, and is worth a pass with wider steps
 _WIDENING = 16  # of the rise in that pass, whose steps are then four times as long
-_MIN_SHARE = 2.0**-8  # of the natural rise; with less, an edge is near or the curvature is not why
+_MIN_SHARE = 2.0**-8  # of the natural rise; an undeclared edge that leaves less may be active
 _MAX_NOISE = 3 / VISIBLE_RISE  # of the natural rise: more could hide a kink that matters
 _MIN_EIGENVALUE = 256  # last places of the unit-diagonal Hessian; a smaller one may be zero
+_QUORUM = 0.25  # of the fits: if fewer want another pass, they take it later among themselves
 
 
 class Plan(NamedTuple):
-    """The fixed sizes of the work, and the bound at which to stop."""
+    """The fixed sizes of the work, and the bounds at which to stop: inside, and on an edge."""
 
     depth: int  # the steps in the ladder of each line
     stencil: Stencil
     goal: float
+    one_sided_goal: float
 
     @classmethod
     def of(cls, method: str, rtol: float | None) -> "Plan":
         """Two step sizes for each pair reach about 1e-7 in float64, three 1e-9, and four 1e-11."""
         n_steps = 3 if rtol is None else 2 if rtol >= 1e-6 else 3 if rtol >= 1e-9 else 4
         stencil = Stencil(2, True) if method == "standard" else Stencil(n_steps, False)
-        return cls(6 if n_steps == 2 else 8, stencil, rtol or DEFAULT_GOAL)
+        return cls(
+            6 if n_steps == 2 else 8, stencil, rtol or _DEFAULT_GOAL, rtol or _ONE_SIDED_GOAL
+        )
+
+    def calls(self, size: int, n_colours: Array) -> tuple[Array, Array]:
+        """The most calls of a pass but for its search for steps, and those of a round of that."""
+        ladders = 2 * self.depth * n_colours + PROBE_POINTS + 1
+        pairs = self.stencil.n_points * (n_colours * (n_colours - 1) // 2)
+        return ladders + pairs + count_confirming(
+            size, self.depth
+        ), POINTS_PER_ROUND * n_colours + 1
+
+
+class Line(IntFlag):
+    """What is out of the ordinary on a line."""
+
+    ON_EDGE = 1
+    PINNED = 2  # held on that edge, since the function does not curve upwards across it
+    FLAT = 4
+    LEVEL = 8
+    LOPSIDED = 16
 
 
 class Certificate(NamedTuple):
-    """The covariance F F' of n free parameters. Unless `ok`, its numbers are not vouched for."""
+    """The covariances of F fits of n parameters. Unless `is_plain`, nothing is vouched for.
 
-    factor: Array
+    Attributes:
+        columns: `(F, n, n)`. For a line that is flat or level, its column is one step along it.
+            The other columns W give the covariance W W', with those lines held.
+        lines: The flags of `Line`, `(F, n)`.
+        is_near: Whether the Newton step is too short to notice.
+        distance: The length of that step in standard errors, less its own error.
+        wants_more: Whether another pass would be of use, but too few other fits wanted one.
+    """
+
+    columns: Array
     hessian: Array
-    stderr_rel_error: Array  # infinite unless the case is plain
-    ok: Array
+    stderr_rel_error: Array
+    lines: Array
+    is_plain: Array
+    is_near: Array
     newton_step: Array
-    distance: Array  # the length of that step in standard errors, less its own error
+    distance: Array
+    wants_more: Array
+
+    @property
+    def ok(self) -> Array:
+        """Whether the numbers can be reported as they stand."""
+        is_ordinary = (self.lines | int(Line.LOPSIDED)) == int(Line.LOPSIDED)
+        return self.is_plain & self.is_near & is_ordinary.all(axis=1)
 
 
 class Details(NamedTuple):
-    """What a `Covariance` holds besides, from the pass along the axes."""
+    """What a `Covariance` holds besides."""
 
     value: Array
     noise: Array  # its standard deviation
     rounding: Array  # what rounding alone would make that
-    is_lopsided: Array
-    steps: tuple[Array, ...]  # the fields of a `StepRecord`
+    steps: tuple[Array, ...]  # the fields of a `StepRecord`, in float32
 
 
 class _State(NamedTuple):
@@ -77,128 +141,262 @@ class _State(NamedTuple):
     dual: Array | None  # its inverse
     guess: Array
     min_rise: Array
+    probe_width: Array
     goes_on: Array
-    n_passes: Array
     n_evals: Array
 
 
-def certify(objective: Objective, plan: Plan) -> tuple[Certificate, Details, Array]:
-    """The covariance at the objective's origin, its details, and the count of evaluations."""
+def certify(
+    objective: Objective, plan: Plan, guess: Array = None, max_calls: Array = np.inf
+) -> tuple[Certificate, Details, Array]:
+    """The covariances at the objective's origins, their details, and the counts of evaluations.
+
+    `guess` `(F, n)` holds conditional standard errors, if a search has shown them, and NaN if not.
+    A fit whose `max_calls` `(F,)` would not pay for a pass makes none.
+    """
     origin = objective.origin
-    basis = jnp.eye(len(origin), dtype=origin.dtype) if objective.pattern is None else None
-    zero = jnp.zeros((), jnp.int32)
-    state = _State(basis, basis, guess_steps(origin), jnp.ones_like(origin), zero == 0, zero, zero)
+    xp, (count, size) = namespace(origin), origin.shape
+    first_steps = _FIRST_STEP * sizes_of(origin)
+    guess = first_steps if guess is None else xp.where(guess > 0, guess, first_steps)
+    basis = dual = None
+    if objective.pattern is None:
+        basis = dual = xp.broadcast_to(xp.eye(size, dtype=origin.dtype), (count, size, size))
+        if objective.edges is not None:
+            basis, dual = objective.edges.align(origin, guess)
+    fixed_calls, round_calls = plan.calls(size, objective.n_colours)
 
-    def run(carry: tuple[_State, Certificate, Details]) -> tuple[_State, Certificate, Details]:
-        before, best, details = carry
-        state, found, seen = _run_pass(objective, plan, before)
-        is_better = ~best.ok | found.ok & (
-            found.stderr_rel_error.max() < best.stderr_rel_error.max()
+    def affordable_rounds(n_evals: Array) -> Array:
+        return xp.minimum(xp.floor((max_calls - n_evals - fixed_calls) / round_calls), MAX_ROUNDS)
+
+    def run(
+        carry: tuple[_State, Certificate, Details, Array],
+    ) -> tuple[_State, Certificate, Details, Array]:
+        before, best, details, n_passes = carry
+        state, found, seen = _run_pass(objective, plan, before, affordable_rounds(before.n_evals))
+        goes_on = state.goes_on & before.goes_on & (affordable_rounds(state.n_evals) > 0)
+        is_finer = found.stderr_rel_error.max(axis=1) < best.stderr_rel_error.max(axis=1)
+        is_better = before.goes_on & (~best.is_plain | found.is_plain & is_finer)
+        # Skew is judged along the axes, where it has a parameter to be named after.
+        skew = xp.where(n_passes == 0, found.lines, best.lines) & int(Line.LOPSIDED)
+        found = found._replace(lines=found.lines & ~int(Line.LOPSIDED) | skew)
+        seen = seen._replace(steps=select(xp.full(count, n_passes == 0), seen.steps, details.steps))
+        best, details = select(is_better, (found, seen), (best, details))
+        return (
+            state._replace(goes_on=goes_on & (n_passes + 1 < MAX_PASSES)),
+            best,
+            details,
+            n_passes + 1,
         )
-        return state, _select(is_better, found, best), _select(before.n_passes == 0, seen, details)
 
-    with jax.default_matmul_precision("highest"):  # a GPU would otherwise round float32 further
-        start = objective.vary((state, *_blank(origin, plan)))
-        state, certificate, details = jax.lax.while_loop(lambda carry: carry[0].goes_on, run, start)
-    return certificate, details, state.n_evals
+    def has_quorum(carry: tuple[_State, Certificate, Details, Array]) -> Array:
+        goes_on = carry[0].goes_on
+        is_compiled = xp is not np  # then every fit of a block pays for a pass that any one takes
+        return goes_on.any() & ((carry[3] == 0) | (goes_on.mean() >= _QUORUM * is_compiled))
+
+    ones, zeros = xp.ones(count, origin.dtype), xp.zeros(count, np.int32)
+    width = ones * (WIDE_PROBE if objective.has_solver else NARROW_PROBE)
+    goes_on = (affordable_rounds(zeros) > 0) & xp.isfinite(origin).all(axis=1)
+    start = _State(basis, dual, guess, ones, width, goes_on, zeros), *blank(origin, plan), zeros[0]
+    state, certificate, details, _ = repeat_while(has_quorum, run, start, origin)
+    return certificate._replace(wants_more=state.goes_on), details, state.n_evals
 
 
 def _run_pass(
-    objective: Objective, plan: Plan, state: _State
+    objective: Objective, plan: Plan, state: _State, max_rounds: Array
 ) -> tuple[_State, Certificate, Details]:
-    axes = measure_axes(objective, state.basis, state.guess, state.min_rise, plan.depth)
-    matrix = measure_matrix(objective, state.basis, axes, plan.stencil)
-    inverse = invert(axes, state.basis, matrix)
-    excess, n_confirming = confirm(objective, state.basis, axes, matrix, inverse)
+    xp, basis = namespace(state.guess), state.basis
+    guess = xp.where(state.goes_on[:, None], state.guess, np.nan)
+    steps, n_searching = find_steps(objective, basis, guess, state.min_rise, max_rounds)
+    axes, n_lines = measure_axes(objective, basis, steps, plan.depth, state.probe_width)
+    matrix, n_pairs = measure_matrix(objective, basis, axes, plan.stencil)
+    inverse = invert(objective, axes, basis, matrix)
+    excess, n_confirming = confirm(objective, basis, axes, matrix, inverse)
 
-    hessian = matrix.value / jnp.outer(axes.steps, axes.steps)
+    hessian = matrix.value / (steps.length[..., None] * steps.length[:, None])
     if state.dual is not None:
-        hessian = state.dual @ hessian @ state.dual.T
-        hessian = (hessian + hessian.T) / 2
-    stderr = jnp.linalg.norm(inverse.factor, axis=1)
-    inflation = jnp.sum(stderr**2 * jnp.diagonal(hessian))  # at least 1 / the least eigenvalue
-    is_flat = inflation * _MIN_EIGENVALUE * jnp.finfo(stderr.dtype).eps > 1
-    lines = axes.lines
-    has_share = lines.curvature.value >= _MIN_SHARE * axes.rise
-    is_regular = matrix.is_smooth & jnp.all(lines.is_plain & has_share) & ~is_flat
-    is_noisy = jnp.any(lines.noise[-1] > _MAX_NOISE * axes.rise)
+        hessian = state.dual @ hessian @ state.dual.mT
+        hessian = (hessian + hessian.mT) / 2
+    stderr = xp.linalg.norm(inverse.factor, axis=2)
+    # At least 1 / the least eigenvalue.
+    inflation = (stderr**2 * xp.diagonal(hessian, axis1=1, axis2=2)).sum(axis=1)
+    is_flat = inflation * _MIN_EIGENVALUE * xp.finfo(stderr.dtype).eps > 1
 
-    bound = inverse.stderr_rel_error * jnp.maximum(excess, 1)
-    is_plain = is_regular & ~is_noisy & (excess <= MAX_EXCESS)
-    bound = jnp.where(is_plain & ~jnp.isnan(bound), bound, jnp.inf)
-    is_reportable = (bound <= REPORTABLE) & (stderr > 0) & jnp.isfinite(stderr**2)
-    max_distance = JOINT_STEP * max(1, len(stderr) / MANY_PARAMETERS) ** 0.5
-    is_near = jnp.abs(inverse.newton_step) <= NOTICEABLE_STEP * stderr
-    certificate = Certificate(
-        factor=inverse.factor,
+    lines, is_free = axes.lines, ~axes.is_held
+    is_kept = is_free & ~inverse.is_pinned
+    is_smooth = (lines.is_smooth | ~is_free).all(axis=1)
+    is_smooth &= (matrix.is_smooth | ~(is_kept[..., None] & is_kept[:, None])).all(axis=(1, 2))
+    has_share = ~steps.is_blocked | (lines.curvature.value >= _MIN_SHARE * steps.rise)
+    is_sound = (
+        is_smooth & (lines.is_curved & has_share | ~is_kept).all(axis=1) & ~inverse.is_coupled
+    )
+    is_steady = (lines.is_steady | axes.is_active | ~is_kept).all(axis=1)
+    is_noisy = (is_kept & (lines.noise > _MAX_NOISE * steps.rise)).any(axis=1)
+
+    moves = steps.length[:, None] * (
+        np.eye(stderr.shape[1], dtype=stderr.dtype) if basis is None else basis.mT
+    )
+    columns = xp.where((steps.is_flat | axes.is_level)[:, None], moves, inverse.factor)
+    has_no_error = (
+        (steps.is_flat | axes.is_level)[:, None] & (xp.abs(moves) > NO_PART * stderr[..., None])
+    ).any(axis=2)
+    bound = xp.where(
+        has_no_error & xp.isfinite(inverse.stderr_rel_error), 0, inverse.stderr_rel_error
+    )
+    bound = bound * xp.maximum(excess, 1)[:, None]
+    is_plain = is_sound & is_steady & ~is_flat & ~is_noisy & (excess <= MAX_EXCESS)
+    bound = xp.where(is_plain[:, None] & ~xp.isnan(bound), bound, np.inf)
+    # A parameter on an edge is flagged in any case, and its bound says how rough its error is.
+    is_reportable = (bound <= REPORTABLE) | axes.is_on_edge & xp.isfinite(bound)
+    is_plain = (is_reportable & xp.isfinite(stderr**2)).all(axis=1)
+    is_plain &= xp.isfinite(axes.centre).all(axis=1) & (
+        (stderr > 0).any(axis=1) | ~is_kept.any(axis=1)
+    )
+    certificate = _write_certificate(axes, columns, inverse, hessian, bound, is_plain)
+
+    worst = xp.where(is_sound, xp.where(is_plain, bound.max(axis=1), np.inf), 0)
+    goal = xp.where(steps.is_one_sided.any(axis=1), plan.one_sided_goal, plan.goal)
+    n_evals = state.n_evals + n_searching + n_lines + n_pairs + n_confirming
+    state = _plan_next_pass(state, axes, matrix, inverse, worst, goal, is_noisy, is_smooth)
+    return state._replace(n_evals=n_evals), certificate, _describe(objective, axes)
+
+
+def _write_certificate(
+    axes: Axes, columns: Array, inverse: Inverse, hessian: Array, bound: Array, is_plain: Array
+) -> Certificate:
+    xp, steps, (_, size) = namespace(bound), axes.steps, bound.shape
+    depth, lines = len(axes.rises) // 2, axes.lines
+    is_uneven = is_lopsided(
+        axes.rises[:depth],
+        axes.rises[depth:],
+        axes.noise,
+        ladder_steps(depth, bound.dtype),
+        lines.slope,
+        lines.curvature,
+    )
+    flags = {
+        Line.ON_EDGE: axes.is_on_edge,
+        Line.PINNED: inverse.is_pinned,
+        Line.FLAT: steps.is_flat,
+        Line.LEVEL: axes.is_level,
+        Line.LOPSIDED: is_uneven & ~steps.is_one_sided & ~axes.is_held,
+    }
+    stderr = xp.linalg.norm(inverse.factor, axis=2)
+    is_near = (xp.abs(inverse.newton_step) <= NOTICEABLE_STEP * stderr) | (stderr == 0)
+    max_distance = JOINT_STEP * max(1, size / MANY_PARAMETERS) ** 0.5
+    return Certificate(
+        columns=columns,
         hessian=hessian,
         stderr_rel_error=bound,
-        ok=jnp.all(is_reportable & is_near) & (inverse.distance <= max_distance),
+        lines=sum(int(flag) * mask.astype(np.int8) for flag, mask in flags.items()),
+        is_plain=is_plain,
+        is_near=is_near.all(axis=1) & (inverse.distance <= max_distance),
         newton_step=inverse.newton_step,
-        distance=jnp.maximum(inverse.distance - inverse.distance_error, 0),
+        distance=xp.maximum(inverse.distance - inverse.distance_error, 0),
+        wants_more=xp.zeros_like(is_plain),
     )
-
-    worst = jnp.where(is_regular, jnp.nan_to_num(inverse.stderr_rel_error.max(), nan=jnp.inf), 0)
-    state = _plan_next_pass(state, axes, matrix, worst, is_noisy, plan.goal)
-    state = state._replace(n_evals=state.n_evals + axes.n_evals + matrix.n_evals + n_confirming)
-    return state, certificate, _describe(objective, axes)
 
 
 def _plan_next_pass(
-    state: _State, axes: Axes, matrix: Matrix, worst: Array, is_noisy: Array, goal: float
+    state: _State,
+    axes: Axes,
+    matrix: Matrix,
+    inverse: Inverse,
+    worst: Array,
+    goal: Array,
+    is_noisy: Array,
+    is_smooth: Array,
 ) -> _State:
-    """Whiten the basis, or widen the steps, if that may lessen `worst`, the largest bound."""
-    basis, dual, whitens = state.basis, state.dual, jnp.zeros((), bool)
-    if basis is not None and dual is not None and len(basis) > 1:
-        raised, element_error = add_errors(axes, matrix)
-        attainable = jnp.maximum(goal, _MIN_MAGNIFICATION * element_error)
-        # Depending on `worst` makes this factorisation wait for the first.
-        lower, inverse = factorise(jnp.where(worst > attainable, raised, jnp.eye(len(raised))))
-        whitens = (worst > attainable) & jnp.isfinite(lower).all()
-        lengths = axes.steps / jnp.sqrt(axes.lines.curvature.value)
-        basis = jnp.where(whitens, inverse @ (lengths[:, None] * basis), basis)
-        dual = jnp.where(whitens, (dual / lengths) @ lower, dual)
-    widens = ~whitens & (worst > max(goal, _LOOSE)) & jnp.isfinite(worst)
-    min_rise = jnp.where(widens, _WIDENING * axes.rise, state.min_rise)
-    min_rise = jnp.maximum(min_rise, VISIBLE_RISE * axes.lines.noise[-1].max())
-    guess = jnp.sqrt(min_rise) * jnp.where(whitens, 1, axes.steps / jnp.sqrt(axes.rise))
-    goes_on = (whitens | widens | is_noisy) & (state.n_passes + 1 < _MAX_PASSES)
-    return _State(basis, dual, guess, min_rise, goes_on, state.n_passes + 1, state.n_evals)
+    """Whiten the basis, or widen the steps, if that may lessen `worst`, the largest bound.
+
+    A function that did not seem smooth gets one more pass, with a probe that sees a solver's jumps.
+    """
+    xp, steps = namespace(worst), axes.steps
+    basis, dual, guess = state.basis, state.dual, xp.abs(steps.length)
+    whitens = xp.zeros(len(worst), bool)
+    if basis is not None and dual is not None and guess.shape[1] > 1:
+        raised, errors = add_errors(axes, matrix)
+        attainable = xp.maximum(
+            _MIN_MAGNIFICATION * errors.mean(axis=(1, 2)), errors.max(axis=(1, 2))
+        )
+        whitens = worst > xp.maximum(goal, attainable)
+        # Depending on `worst` makes this factorisation wait for the others.
+        is_mixed = ~axes.is_held & ~steps.is_one_sided & whitens[:, None]
+        whitening, inverse_whitening = _whiten(raised, is_mixed)
+        whitens &= xp.isfinite(whitening).all(axis=(1, 2)) & is_mixed.any(axis=1)
+        lengths = steps.length / axes.scale
+        whitened = (
+            whitening @ (lengths[..., None] * basis),
+            (dual / lengths[:, None]) @ inverse_whitening,
+        )
+        basis, dual, guess = select(whitens, (*whitened, axes.scale), (basis, dual, guess))
+    is_definite = xp.isfinite(inverse.stderr_rel_error).all(axis=1)
+    is_loose = inverse.stderr_rel_error.max(axis=1) > xp.maximum(goal, _LOOSE)
+    is_short = ((axes.scale**2 < SHORT_STEP * steps.rise) & ~axes.is_held).any(axis=1)
+    widens = ~whitens & (worst > 0) & is_definite & is_loose & ~is_short
+    looks_wider = ~is_smooth & (state.probe_width < WIDE_PROBE)
+    noise = xp.where(axes.is_held, 0, axes.lines.noise).max(axis=1)
+    min_rise = xp.where(widens, _WIDENING * steps.rise.max(axis=1), state.min_rise)
+    min_rise = xp.fmax(min_rise, VISIBLE_RISE * noise)
+    guess = guess * xp.sqrt(xp.maximum(min_rise[:, None] / steps.rise, 1))
+    width = xp.where(looks_wider, WIDE_PROBE, state.probe_width)
+    goes_on = whitens | widens | is_noisy | looks_wider
+    return _State(basis, dual, guess, min_rise, width, goes_on, state.n_evals)
+
+
+def _whiten(matrix: Array, is_mixed: Array) -> tuple[Array, Array]:
+    """Rows W for which W A W' is the identity among the `is_mixed` lines, and W's inverse.
+
+    The other lines are made conjugate to those, but enter none of them. So a line that runs along
+    an edge goes on doing so.
+    """
+    lower, inverse = factorise(restrict(matrix, is_mixed))
+    across = (matrix * (~is_mixed[..., None] & is_mixed[:, None])) @ inverse.mT
+    return inverse - across @ inverse, lower + across
 
 
 def _describe(objective: Objective, axes: Axes) -> Details:
-    lines, curvature = axes.lines, axes.lines.curvature
-    step = ladder_steps(len(lines.forward), axes.steps.dtype)
-    level = 1 - jnp.arange(len(step))[:, None]
-    quotients, noise = lines.quotients
+    xp, lines, curvature = namespace(axes.rises), axes.lines, axes.lines.curvature
+    step, lengths = ladder_steps(len(lines.quotients), axes.rises.dtype), xp.abs(axes.steps.length)
+    level, size = 1 - np.arange(len(step))[:, None, None], xp.abs(curvature.value)
     is_used = (level <= curvature.top) & (level >= curvature.bottom)
     record = (
-        step * axes.steps,
-        jnp.abs(quotients / curvature.value - 1),
-        noise / curvature.value,
-        jnp.where(is_used, curvature.error / curvature.value, jnp.nan),
+        step * lengths,
+        xp.abs(lines.quotients - curvature.value) / size,
+        lines.quotient_noise / size,
+        xp.where(is_used, curvature.error / size, np.nan),
     )
-    leverage = jnp.mean(jnp.abs(objective.origin) / axes.steps)  # each last bit times its slope
+    leverage = (xp.abs(objective.origin) / lengths).mean(axis=1)  # each last bit times its slope
     return Details(
-        value=axes.centre.sum(),
-        noise=jnp.linalg.norm(axes.term_noise),
-        rounding=objective.eps * (jnp.abs(axes.centre).sum() + 1 + leverage),
-        is_lopsided=is_lopsided(*lines[:3], step, lines.slope, curvature),
-        steps=tuple(field.T for field in record),
+        value=objective.total(axes.centre)[:, -1],
+        noise=xp.sqrt(objective.total(axes.term_noise**2)[:, -1]),
+        rounding=objective.eps * (objective.total(xp.abs(axes.centre))[:, -1] + 1 + leverage),
+        steps=tuple(xp.moveaxis(field, 0, -1).astype(np.float32) for field in record),
     )
 
 
-def _blank(origin: Array, plan: Plan) -> tuple[Certificate, Details]:
-    """Placeholders of the right shapes, for the state of the loop before its first pass."""
-    size = len(origin)
-    number, vector, matrix, record = (
-        jnp.zeros(shape, origin.dtype) for shape in ((), size, (size, size), (size, plan.depth))
-    )
+def blank(origin: Array, plan: Plan) -> tuple[Certificate, Details]:
+    """What is said of a fit that has had no pass."""
+    xp, (count, size) = namespace(origin), origin.shape
+
+    def unknown(*shape: int, value: float = np.nan, dtype: type = origin.dtype) -> Array:
+        return xp.full((count, *shape), value, dtype)
+
+    def no() -> Array:
+        return xp.zeros(count, bool)
+
+    flags = xp.zeros((count, size), np.int8)
+    record = tuple(unknown(size, plan.depth, dtype=np.float32) for _ in range(4))
     return (
-        Certificate(matrix, matrix, vector, number != 0, vector, number),
-        Details(number, number, number, vector != 0, (record,) * 4),
+        Certificate(
+            unknown(size, size),
+            unknown(size, size),
+            unknown(size, value=np.inf),
+            flags,
+            no(),
+            no(),
+            unknown(size),
+            unknown(),
+            no(),
+        ),
+        Details(unknown(), unknown(), unknown(), record),
     )
-
-
-def _select(condition: Array, chosen: Any, otherwise: Any) -> Any:
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, otherwise)

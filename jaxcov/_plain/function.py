@@ -21,8 +21,9 @@ from jaxcov._evaluation.tracing.rewrites import (
     with_numbers_as_data,
 )
 from jaxcov._plain.certificate import Plan, certify
+from jaxcov._plain.edges import Edges
 from jaxcov._plain.fences import fence_products
-from jaxcov._plain.model import Limits, Model
+from jaxcov._plain.model import Model
 from jaxcov._plain.objective import Pattern
 from jaxcov._plain.patterns import find_pattern
 from jaxcov._problem.layout import is_pandas, is_static
@@ -247,7 +248,7 @@ def make_covariance_function(
         size, pattern = len(origin), None
         terms = Model.of(program, problem.scale, jax.default_backend()).split_into_terms(size)
         if terms is not None:
-            limits = Limits.of(problem.domain, origin.dtype)
+            limits = Edges.of(problem.domain, origin.dtype)
             pattern = find_pattern(
                 terms, np.asarray(origin), program.data, limits, is_example=True
             )[0]
@@ -263,7 +264,7 @@ def make_covariance_function(
         key = model.key, plan, count, problem.held.tobytes(), tests_indices, "covariance_fn"
         compiled = cached_kernel(key, lambda: _jit(model, plan, problem.held, count, tests_indices))
         tables = None if pattern is None else pattern[:2]
-        return compiled(origin, program.data, Limits.of(problem.domain, origin.dtype), tables)
+        return compiled(origin, program.data, Edges.of(problem.domain, origin.dtype), tables)
 
     return covariance_arrays
 
@@ -291,20 +292,22 @@ def _jit(
         zeros = jnp.zeros((len(held),) * values.ndim, values.dtype)
         return zeros.at[np.ix_(*[free] * values.ndim)].set(values)
 
-    def compute(origin: Array, data: Any, limits: Limits | None, tables: Any) -> CovarianceArrays:
+    def compute(origin: Array, data: Any, limits: Edges | None, tables: Any) -> CovarianceArrays:
         pattern = None
         if tables is not None:
             _require_same_terms(model, origin, data)
             pattern = Pattern(tables[0], tables[1], n_colours)
-        found = certify(model.objective(origin, data, limits, pattern), plan)[0]
-        cov = jnp.matmul(found.factor, found.factor.T, precision="highest")
+        with jax.default_matmul_precision("highest"):  # a GPU would round float32 further
+            found = certify(model.objective(origin[None], data, limits, pattern), plan)[0]
+            ok, found = found.ok[0], jax.tree.map(lambda field: field[0], found)
+            cov = found.columns @ found.columns.T
         in_range = indices_in_range(model.program, origin, data) if tests_indices else True
         return CovarianceArrays(
             cov=place(cov),
             stderr=place(jnp.sqrt(jnp.diagonal(cov))),
             stderr_rel_error=place(found.stderr_rel_error),
             hessian=place(found.hessian / model.scale),
-            ok=found.ok & in_range,
+            ok=ok & in_range,
         )
 
     return jax.jit(fence_products(compute))

@@ -1,6 +1,6 @@
-"""Inverts the measured Hessian, and tests it against fresh values along other directions.
+"""Inverts the measured Hessians, and tests them against fresh values along other directions.
 
-The matrix is scaled to a unit diagonal, A = D^-1 H D^-1, and factorised as A = L L'. A direction
+Each matrix is scaled to a unit diagonal, A = D^-1 H D^-1, and factorised as A = L L'. A direction
 is then a column of weights on the scaled lines, and its curvature is predicted as u' A u.
 """
 
@@ -11,112 +11,228 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import solve_triangular
 
-from jaxcov._derivatives.differences.ladder import COVERAGE, best_window
-from jaxcov._derivatives.differences.stencils import second_difference
-from jaxcov._linalg.arrays import irregular
-from jaxcov._plain.lines import VISIBLE_RISE, Axes, examine_lines, ladder_steps
-from jaxcov._plain.objective import Array, Objective
+from jaxcov._derivatives.differences.ladder import COVERAGE, RESOLVED
+from jaxcov._derivatives.hessian.estimate import ElementErrors
+from jaxcov._linalg.array_library import namespace
+from jaxcov._linalg.arrays import Stream, irregular
+from jaxcov._plain.edges import Array
+from jaxcov._plain.lines import (
+    Axes,
+    examine_lines,
+    extrapolate,
+    ladder_nodes,
+    ladder_steps,
+    second_quotients,
+)
+from jaxcov._plain.objective import Objective
 from jaxcov._plain.pairs import Matrix
+from jaxcov._plain.steps import VISIBLE_RISE, WITHIN_ROOM
+from jaxcov._plain.thresholds import LEVEL_RANGE
 
 MAX_SMALL_SIZE = 64  # parameters; with more, LAPACK factorises much faster than array code
+SHORT_STEP = 1 / 8  # of the natural rise: a line whose step gives less is no parabola beyond it
 
+_MAX_FUSED_SIZE = 16  # on a GPU; with more, a launch for each row costs more than its library does
 _ROUNDING = 4  # last places of a row's absolute sum: the backward error of the factorisation
 _MAX_CHANGE = 0.1  # of a variance, by the errors; beyond it, a direction may be flat
 _MAX_DRIFT = 0.1  # of a curvature, over the Newton step: it would move a standard error by 5%
 _DRIFT_ROW = 3  # of a ladder: the step of 1/4 at which that curvature is taken again
 _MIXTURE_STEPS = 3  # the fewest that show their own truncation
+_SLIGHT_COUPLING = 1e-6  # of the natural rise: a flat line that is coupled by less is not coupled
 
 
 class Inverse(NamedTuple):
-    """The covariance F F' of the parameters, with the factor F of shape `(n, n)`."""
+    """The covariances W W' of the parameters, with factors W of shape `(F, n, n)`."""
 
     factor: Array
     stderr_rel_error: Array  # infinite unless the matrix is positive definite beyond its errors
+    is_pinned: Array  # the lines that are held on their edge
+    is_coupled: Array  # `(F,)`: a flat line takes part in a saddle
     newton_step: Array
     distance: Array  # the length of that step, in standard errors
     distance_error: Array
     modes: Array  # L^-T, whose columns are directions of unit curvature that do not interact
-    softest: Array  # the direction in which the line of largest variance inflation is uncertain
+    softest: Array  # the direction in which the least determined line is uncertain
 
 
 def to_parameters(axes: Axes, basis: Array | None, directions: Array) -> Array:
-    """Columns of weights on the scaled lines, as moves of the parameters."""
-    moves = (axes.steps / jnp.sqrt(axes.lines.curvature.value))[:, None] * directions
-    return moves if basis is None else basis.T @ moves
+    """Columns `(F, n, m)` of weights on the scaled lines, as moves of the parameters."""
+    moves = (axes.steps.length / axes.scale)[..., None] * directions
+    return moves if basis is None else basis.mT @ moves
+
+
+def restrict(matrix: Array, is_kept: Array) -> Array:
+    """The matrices with the identity in the rows and columns that are not kept."""
+    identity = np.eye(matrix.shape[-1], dtype=matrix.dtype)
+    return namespace(matrix).where(is_kept[..., None] & is_kept[:, None], matrix, identity)
+
+
+def eliminate(matrix: Array, modify: bool = False) -> tuple[Array, Array, Array]:
+    """Cholesky's L, its inverse, and the pivots. They hold NaN unless a matrix is definite.
+
+    With `modify`, L is instead that of a definite matrix with a larger diagonal, as Gill and Murray
+    choose it. The row of the inverse at a negative pivot is then a direction that curves downwards.
+    """
+    xp, size = namespace(matrix), matrix.shape[-1]
+    columns, identity = np.arange(2 * size), np.eye(size, dtype=matrix.dtype)
+    largest = xp.where(identity == 1, xp.abs(matrix), xp.abs(matrix) / size).max(axis=(1, 2))
+
+    def step(rows: Array, j: Array) -> tuple[Array, tuple[Array, Array]]:
+        """Row operations take [A | I] to [L' | L^-1]."""
+        row, own = rows[:, j], rows[:, j, j]
+        pivot = own
+        if modify:
+            beside = xp.where(columns[:size] > j, xp.abs(row[:, :size]), 0).max(axis=1)
+            pivot = xp.maximum(xp.abs(own), beside**2 / largest)
+            pivot = xp.maximum(pivot, xp.finfo(matrix.dtype).eps * largest)
+        row = xp.where(columns < j, 0, xp.where(columns == j, pivot[:, None], row))
+        row = row / xp.sqrt(pivot)[:, None]
+        return rows - row[:, :size, None] * row[:, None], (row, own)
+
+    rows = xp.concatenate([matrix, xp.broadcast_to(identity, matrix.shape)], axis=2)
+    if xp is np:
+        found = []
+        for j in range(size):
+            rows, own = step(rows, j)
+            found.append(own)
+        rows, pivots = map(np.stack, zip(*found))
+    else:
+        rows, pivots = jax.lax.scan(step, rows, np.arange(size))[1]
+    rows = xp.swapaxes(rows, 0, 1)
+    return rows[..., :size].mT, rows[..., size:], pivots.T
 
 
 def factorise(matrix: Array) -> tuple[Array, Array]:
-    """The Cholesky factor L and its inverse. They hold NaN unless the matrix is positive definite.
+    """The Cholesky factors and their inverses, which hold NaN unless a matrix is definite.
 
     On a CPU, JAX shares out a batch of LAPACK calls among its threads and waits for them. Two such
     batches at once can take every thread, and then wait for ever. So small matrices, which come in
     batches, are eliminated here, and no two large ones of a fit are factorised at once.
     """
-    size = len(matrix)
-    identity = jnp.eye(size, dtype=matrix.dtype)
-    if size > MAX_SMALL_SIZE:
+
+    def by_library(matrix: Array) -> tuple[Array, Array]:
         lower = jnp.linalg.cholesky(matrix)
+        identity = jnp.broadcast_to(jnp.eye(size, dtype=matrix.dtype), matrix.shape)
         return lower, solve_triangular(lower, identity, lower=True)
 
-    def eliminate(rows: Array, j: Array) -> tuple[Array, Array]:
-        """Row operations take [A | I] to [L' | L^-1]."""
-        row = rows[j] / jnp.sqrt(rows[j, j])
-        row = jnp.where(np.arange(2 * size) < j, 0, row)
-        return rows - jnp.outer(row[:size], row), row
+    def by_rows(matrix: Array) -> tuple[Array, Array]:
+        return eliminate(matrix)[:2]
 
-    rows = jax.lax.scan(eliminate, jnp.hstack([matrix, identity]), np.arange(size))[1]
-    return rows[:, :size].T, rows[:, size:]
+    size = matrix.shape[-1]
+    if size <= _MAX_FUSED_SIZE or namespace(matrix) is np:
+        return by_rows(matrix)
+    if size > MAX_SMALL_SIZE:
+        return by_library(matrix)
+    return jax.lax.platform_dependent(matrix, cpu=by_rows, default=by_library)
 
 
 def add_errors(axes: Axes, matrix: Matrix) -> tuple[Array, Array]:
-    """A with its errors added to the diagonal, and the mean error of an element.
+    """A with its errors added to the diagonal, and the errors of its elements.
 
     No matrix of errors exceeds the diagonal matrix of its rows' absolute sums. So the result is
     positive definite unless the function truly curves downwards.
     """
-    scale = jnp.sqrt(axes.lines.curvature.value)
-    area = jnp.outer(scale, scale)
-    rounding = _ROUNDING * jnp.finfo(scale.dtype).eps * jnp.abs(matrix.value)
-    errors = (matrix.errors.elements + rounding) / area
-    return matrix.value / area + jnp.diag(errors.sum(axis=1)), errors.mean()
+    xp, is_free = namespace(matrix.value), ~axes.is_held
+    area = axes.scale[..., None] * axes.scale[:, None]
+    rounding = _ROUNDING * xp.finfo(area.dtype).eps * xp.abs(matrix.value)
+    errors = xp.where(
+        is_free[..., None] & is_free[:, None], (matrix.errors.elements + rounding) / area, 0
+    )
+    raised = matrix.value / area + errors.sum(axis=2)[..., None] * np.eye(
+        area.shape[1], dtype=area.dtype
+    )
+    return restrict(raised, is_free), errors
 
 
-def invert(axes: Axes, basis: Array | None, matrix: Matrix) -> Inverse:
-    scale, slope = jnp.sqrt(axes.lines.curvature.value), axes.lines.slope
-    eps = jnp.finfo(scale.dtype).eps
-    unit = matrix.value / jnp.outer(scale, scale)
-    modes = factorise(unit)[1].T
-    inverse = modes @ modes.T
-    inflation = jnp.diagonal(inverse)
+def invert(objective: Objective, axes: Axes, basis: Array | None, matrix: Matrix) -> Inverse:
+    """At a minimum on an edge the function need not curve upwards across it.
+
+    Where it does, the errors are those of the whole matrix. Where it does not, the lines that the
+    edges hold back are pinned, and the errors are those of the rest.
+    """
+    xp, scale, slope = namespace(matrix.value), axes.scale, axes.lines.slope
+    eps, is_free = xp.finfo(scale.dtype).eps, ~axes.is_held
+    unit = matrix.value / (scale[..., None] * scale[:, None])
+    allowed = RESOLVED * matrix.errors.elements + _SLIGHT_COUPLING * axes.steps.rise[..., None]
+    is_coupled = (axes.steps.is_flat[..., None] & ~(xp.abs(matrix.value) <= allowed)).any(axis=1)
+
+    modes = moving = factorise(restrict(unit, is_free))[1].mT * is_free[:, None]
+    is_pinned = xp.zeros_like(is_free)
+    if objective.edges is not None:
+        is_active, is_definite = axes.is_active & is_free, xp.isfinite(modes).all(axis=(1, 2))
+        # A slight curvature may be all due to a parameter that is running away.
+        may_vanish = axes.is_level.any(axis=1)[:, None] & (scale**2 < LEVEL_RANGE * axes.steps.rise)
+        is_doubtful = (is_active & (is_coupled | may_vanish | ~axes.lines.is_curved)).any(axis=1)
+        is_pinned = is_active & (is_doubtful | ~is_definite)[:, None]
+        # Depending on `is_pinned` makes this factorisation wait for the first.
+        is_moving = is_free & ~is_active & ~is_pinned
+        moving = factorise(restrict(unit, is_moving))[1].mT * is_moving[:, None]
+        modes = xp.where(is_pinned.any(axis=1)[:, None, None], moving, modes)
+    inverse = modes @ modes.mT
+    inflation = xp.diagonal(inverse, axis1=1, axis2=2)
     factor = to_parameters(axes, basis, modes)
 
     # To first order the variance of parameter i changes by s' dA s, with s column i of this.
-    columns = to_parameters(axes, basis, inverse).T / jnp.linalg.norm(factor, axis=1)
-    in_steps = columns / scale[:, None]
-    rounding = _ROUNDING * eps * jnp.abs(unit).sum(axis=1)
-    change = matrix.errors.between(in_steps, in_steps) + rounding @ columns**2
-    relative = change / (2 * (1 - change.max())) + 2 * eps
+    stderr = xp.linalg.norm(factor, axis=2)
+    columns = to_parameters(axes, basis, inverse).mT / xp.where(stderr == 0, 1, stderr)[:, None]
+    in_steps = columns / scale[..., None]
+    rounding = _ROUNDING * eps * xp.abs(restrict(unit, is_free & ~is_pinned)).sum(axis=2)
+    change = _errors_between(matrix, is_free & ~is_pinned, in_steps)
+    change = change + (rounding[..., None] * columns**2).sum(axis=1)
+    worst = change.max(axis=1, keepdims=True)
+    relative = xp.where(worst < _MAX_CHANGE, change / (2 * (1 - worst)) + 2 * eps, np.inf)
 
-    white = (slope.value / scale) @ modes
+    is_moving = is_free & ~axes.is_active
+    pull, doubt = (xp.where(is_moving, part / scale, 0) for part in (slope.value, slope.error))
+    white = (pull[..., None] * moving).sum(axis=1)
+    step = -(moving * white[:, None]).sum(axis=2)
+    # A line that is just short of its active edge goes on to it, and none goes beyond an edge.
+    to_edge = -xp.where(axes.steps.is_one_sided, axes.steps.behind, np.inf) * scale
+    step = xp.where(axes.is_active & is_free, to_edge, xp.maximum(step, to_edge))
+    fall = xp.where(axes.is_active & is_free, slope.value * axes.steps.behind, 0).sum(axis=1)
+    share = xp.minimum(scale**2 / (SHORT_STEP * axes.steps.rise), 1)
+    weakest = xp.argmax(inflation / share, axis=1)[:, None, None]
+    softest = xp.take_along_axis(inverse, weakest, axis=2)[..., 0]
+    length = xp.sqrt(xp.take_along_axis(inflation, weakest[..., 0], axis=1))
     return Inverse(
         factor=factor,
-        stderr_rel_error=jnp.where(change.max() < _MAX_CHANGE, relative, jnp.inf),
-        newton_step=-factor @ white,
-        distance=jnp.linalg.norm(white),
-        distance_error=jnp.sqrt((slope.error / scale) ** 2 @ inflation),
+        stderr_rel_error=relative,
+        is_pinned=is_pinned,
+        is_coupled=(is_coupled & ~is_pinned).any(axis=1),
+        newton_step=to_parameters(axes, basis, step[..., None])[..., 0],
+        distance=xp.sqrt((white**2).sum(axis=1) + 2 * fall),
+        distance_error=xp.sqrt((doubt**2 * (moving**2).sum(axis=2)).sum(axis=1)),
         modes=modes,
-        softest=inverse[jnp.argmax(inflation)] / jnp.sqrt(inflation.max()),
+        softest=softest / xp.where(length == 0, 1, length),
     )
+
+
+def _errors_between(matrix: Matrix, is_kept: Array, in_steps: Array) -> Array:
+    """The bound on the error of u' H u for each column u, which moves only the lines kept."""
+    xp, both = namespace(in_steps), is_kept[..., None] & is_kept[:, None]
+    errors = matrix.errors
+    stencil = None if errors.stencil is None else xp.where(both, errors.stencil, 0)
+    kept = ElementErrors(
+        xp.where(both, errors.truncation, 0), xp.where(both, errors.independent, 0), stencil
+    )
+    return kept.between(in_steps, in_steps)
+
+
+def count_confirming(size: int, depth: int) -> int:
+    """The most calls that `confirm` makes."""
+    return 4 * depth + 2 * _MIXTURE_STEPS * _opposed_weights(size).shape[1] + 5
 
 
 def confirm(
     objective: Objective, basis: Array | None, axes: Axes, matrix: Matrix, inverse: Inverse
-) -> tuple[Array, int]:
+) -> tuple[Array, Array]:
     """Compare the matrix with the whole function along directions that it was not measured on.
 
     Two lines, a standard error long, get a full ladder: the softest direction, and a mixture of
     all the modes. Their curvature is taken again after the Newton step, because just beside a
-    curved ridge of minima it is real, but is due to the optimiser's tolerance alone.
+    curved ridge of minima it is real, but is due to the optimiser's tolerance alone. That step also
+    goes further along any level line, since a curvature may vanish with the one that is running
+    away.
 
     Shorter mixtures of the axes have signs such that every two parameters are opposed in one of
     them, whereas the pairs moved together. They show a kink such as |a b|, and a wrong pattern.
@@ -125,60 +241,114 @@ def confirm(
         The largest discrepancy as a multiple of its bound, which is infinite if a line is not
         plain; and the count of evaluations.
     """
-    scale = jnp.sqrt(axes.lines.curvature.value)
-    size, depth, dtype = len(scale), len(axes.second), scale.dtype
-    noise = jnp.linalg.norm(axes.term_noise)
-    rise = jnp.maximum(1, VISIBLE_RISE * noise)
-    weights = irregular(size, 43) / np.linalg.norm(irregular(size, 43))
-    long = jnp.sqrt(rise) * jnp.stack([inverse.softest, inverse.modes @ weights.astype(dtype)], 1)
-    short = (scale * matrix.lengths)[:, None] * _opposed_weights(size).astype(dtype)
-    directions = jnp.hstack([long, short])
-    long_moves, short_moves = jnp.split(to_parameters(axes, basis, directions).T, [2])
-
-    step = ladder_steps(depth, dtype)
-    short_step = step[1 : 1 + _MIXTURE_STEPS]
-    moves = jnp.concatenate(
-        [*(step[..., None] * long_moves), *(short_step[..., None] * short_moves)]
+    xp, scale, (count, size) = namespace(matrix.value), axes.scale, axes.scale.shape
+    depth, dtype = len(axes.rises) // 2, scale.dtype
+    is_kept = ~axes.is_held & ~inverse.is_pinned
+    noise = xp.sqrt(objective.total(axes.term_noise**2))[:, None]
+    directions, is_one_sided = _choose_directions(
+        objective, basis, axes, matrix, inverse, noise[..., 0]
     )
-    again = step[_DRIFT_ROW] * long_moves
-    shifted = inverse.newton_step + jnp.concatenate([again, -again, jnp.zeros_like(again[:1])])
-    values = objective.evaluate(jnp.concatenate([moves, -moves, shifted]))
-    rises = jnp.sum(values - axes.centre, axis=1)
-    forward, backward, shifted = jnp.split(rises, [len(moves), 2 * len(moves)])
+    sided = None if objective.edges is None else is_one_sided[:, 2:]
+    is_wanted = xp.isfinite(inverse.stderr_rel_error).all(axis=1) & is_kept.any(axis=1)
+    moves = xp.where(is_wanted[:, None, None], to_parameters(axes, basis, directions), np.nan)
 
+    def along(nodes: Array, lines: Array) -> Array:
+        return xp.moveaxis(nodes[:, :, None] * lines, 3, 1).reshape(-1, count, size)
+
+    step = ladder_steps(depth, dtype)[_DRIFT_ROW, 0, 0]
+    again = step * xp.stack([xp.ones((count, 2), dtype), xp.where(is_one_sided[:, :2], 2, -1)])
+    way_out = to_parameters(axes, basis, (axes.way_out * scale)[..., None])[..., 0]
+    points = [
+        along(ladder_nodes(depth, is_one_sided[:, :2], dtype), moves[..., :2]),
+        along(ladder_nodes(_MIXTURE_STEPS, is_one_sided[:, 2:], dtype) / 2, moves[..., 2:]),
+        inverse.newton_step
+        + way_out
+        + xp.concatenate([along(again, moves[..., :2]), 0 * moves[None, ..., 0]]),
+    ]
+    values, calls = objective.evaluate(xp.concatenate(points))
+    long, short, shifted = xp.split(
+        objective.total(values - axes.centre), [4 * depth, len(values) - 5]
+    )
+
+    in_steps = directions / scale[..., None]
+    value = xp.where(is_kept[..., None] & is_kept[:, None], matrix.value, 0)
+    predicted = (in_steps * (value @ in_steps)).sum(axis=1)
+    rise, lengths = predicted[:, :2], xp.abs(directions).sum(axis=1)
     # A long move is a difference of large ones along stiff lines, and has their rounding.
-    long_noise = noise + objective.eps * jnp.sqrt(rise) * jnp.abs(long).sum(axis=0)
-    ahead, behind = (side[: 2 * depth].reshape(depth, 2) for side in (forward, backward))
-    lines = examine_lines(ahead, behind, long_noise, jnp.full(2, rise), objective.eps)
-    before, spread = (part[_DRIFT_ROW] for part in lines.quotients)
-    after = (shifted[:2] + shifted[2:4] - 2 * shifted[4]) / step[_DRIFT_ROW] ** 2
+    long_noise = noise + (objective.eps * xp.sqrt(rise) * lengths[:, :2])[..., None]
+    long = xp.swapaxes(long.reshape(2 * depth, 2, count, -1), 1, 2)
+    lines = examine_lines(objective, long, long_noise, rise, is_one_sided[:, :2])
+    first, second = (part.T for part in xp.split(shifted[:4, :, 0] - shifted[4, :, 0], 2))
+    after = xp.where(is_one_sided[:, :2], second - 2 * first, first + second) / step**2
+    before, spread = (
+        xp.where(is_one_sided[:, :2], part[_DRIFT_ROW - 1], part[_DRIFT_ROW]) for part in lines[:2]
+    )
     # One mode in the mixture has only its share of the curvature to lose.
     max_drift = np.array([_MAX_DRIFT, min(_MAX_DRIFT, 2.5 * _MAX_DRIFT / size)], dtype)
-    is_steady = jnp.abs(after - before) <= max_drift * rise + 2 * COVERAGE * spread
+    is_steady = xp.abs(after - before) <= max_drift * rise + 2 * COVERAGE * spread
+    is_steady &= lines.is_steady | is_one_sided[:, :2]  # on an edge a slope leads nowhere
 
-    forward, backward = (
-        side[2 * depth :].reshape(_MIXTURE_STEPS, -1) for side in (forward, backward)
+    short = xp.swapaxes(short[..., 0].reshape(2 * _MIXTURE_STEPS, -1, count), 1, 2)
+    short_noise = noise[..., 0] + objective.eps * xp.abs(short[:_MIXTURE_STEPS])
+    quotients, spread = second_quotients(short, short_noise, sided)
+    mixtures = extrapolate(4 * quotients, 4 * spread, sided, 0.0)  # their steps were halved
+
+    rounding = _ROUNDING * xp.finfo(dtype).eps * lengths**2
+    gap = xp.concatenate([lines.curvature.value, mixtures.value], axis=1) - predicted
+    allowed = xp.concatenate([lines.curvature.error, mixtures.error], axis=1) + rounding
+    allowed += _errors_between(matrix, is_kept, in_steps)
+    slope, slope_error = (
+        xp.where(is_kept, part, 0)[..., None]
+        for part in (axes.lines.slope.value, axes.lines.slope.error)
     )
-    second, spread = second_difference(forward, backward, noise + objective.eps * jnp.abs(forward))
-    mixtures = best_window(second / short_step**2, spread / short_step**2, 4.0, 0, 0.0)
-
-    in_steps: Array = directions / scale[:, None]
-    rounding = _ROUNDING * jnp.finfo(dtype).eps * jnp.abs(directions).sum(axis=0) ** 2
-    predicted = jnp.sum(in_steps * (matrix.value @ in_steps), axis=0)
-    gap = jnp.concatenate([lines.curvature.value, mixtures.value]) - predicted
-    allowed = jnp.concatenate([lines.curvature.error, mixtures.error]) + rounding
-    allowed += matrix.errors.between(in_steps, in_steps)
-    slope = axes.lines.slope
-    slope_gap = lines.slope.value - slope.value @ in_steps[:, :2]
-    slope_allowed = lines.slope.error + slope.error @ jnp.abs(in_steps[:, :2]) + rounding[:2]
+    slope_gap = lines.slope.value - (slope * in_steps[..., :2]).sum(axis=1)
+    slope_allowed = lines.slope.error + (slope_error * xp.abs(in_steps[..., :2])).sum(axis=1)
     # A slope matters only for where the minimum is, so it may be off by far more than a curvature.
-    slope_agrees = jnp.abs(slope_gap) <= jnp.sqrt(slope_allowed * rise)
-    is_plain = jnp.all(lines.is_plain & is_steady & slope_agrees)
-    return jnp.where(is_plain, jnp.max(jnp.abs(gap) / allowed), jnp.inf), len(values)
+    slope_agrees = xp.abs(slope_gap) <= xp.sqrt((slope_allowed + rounding[:, :2]) * rise)
+    is_plain = (lines.is_smooth & lines.is_curved & is_steady & slope_agrees).all(axis=1)
+    excess = xp.where(is_plain, (xp.abs(gap) / allowed).max(axis=1), np.inf)
+    return xp.where(is_kept.any(axis=1), excess, 0), calls
+
+
+def _choose_directions(
+    objective: Objective,
+    basis: Array | None,
+    axes: Axes,
+    matrix: Matrix,
+    inverse: Inverse,
+    noise: Array,
+) -> tuple[Array, Array]:
+    """The directions `(F, n, m)` for `confirm`, of which two are long; and which are one-sided.
+
+    Each goes inwards along every one-sided line, stays within the edges, and takes no line beyond
+    a step that had to be shortened.
+    """
+    xp, scale, steps = namespace(matrix.value), axes.scale, axes.steps
+    size, dtype = scale.shape[1], scale.dtype
+    weights = (
+        irregular(size, Stream.PLAIN_MODES) / np.linalg.norm(irregular(size, Stream.PLAIN_MODES))
+    ).astype(dtype)
+    long = xp.stack([inverse.softest, (inverse.modes * weights).sum(axis=2)], axis=2)
+    long = xp.sqrt(xp.maximum(1, VISIBLE_RISE * noise))[..., None] * long
+    lengths = matrix.lengths * (~axes.is_held & ~inverse.is_pinned)
+    short = (scale * lengths)[..., None] * _opposed_weights(size).astype(dtype)
+    directions = xp.concatenate([long, short], axis=2)
+
+    is_short = (scale**2 < SHORT_STEP * steps.rise)[..., None]
+    reach = 1 / xp.maximum((is_short * xp.abs(directions) / scale[..., None]).max(axis=1), 1)
+    if objective.edges is None:
+        return directions * reach[:, None], xp.zeros(reach.shape, bool)
+    across = directions * steps.is_one_sided[..., None]
+    directions = xp.where(across.sum(axis=1, keepdims=True) < 0, -directions, directions)
+    directions = xp.where(steps.is_one_sided[..., None], xp.abs(directions), directions)
+    is_one_sided = (across != 0).any(axis=1)
+    backward, forward = objective.room(to_parameters(axes, basis, directions).mT)
+    room = xp.where(is_one_sided, forward, xp.minimum(backward, forward))
+    return directions * xp.minimum(reach, WITHIN_ROOM * room)[:, None], is_one_sided
 
 
 def _opposed_weights(size: int) -> np.ndarray:
     """Irregular weights `(n, log2 n)`, whose signs are the binary digits of the row's number."""
     places = np.arange(max((size - 1).bit_length(), 1))
     signs = 1 - 2 * (np.arange(size)[:, None] >> places & 1)
-    return signs * np.abs(irregular((size, len(places)), 44)) / (2 * size**0.25)
+    return signs * np.abs(irregular((size, len(places)), Stream.PLAIN_MIXTURES)) / (2 * size**0.25)

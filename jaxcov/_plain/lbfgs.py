@@ -1,159 +1,150 @@
-"""The search for one fit's minimum as pure JAX, by optax's L-BFGS in units of standard errors.
+"""The search for the minima of large models: optax's L-BFGS, projected on the domain, in JAX.
 
 Each round finds the natural step of every parameter, which is about its standard error with the
-others held, and runs L-BFGS in those units. The search makes no claim: whether it has found a
-minimum is for the covariance at its end to show.
+others held, and works in those units. A coordinate on a bound through which the function falls is
+left out of the direction and of the memory, and a step that would pass a bound ends on it.
 """
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
-from jax import Array
 
-from jaxcov._plain.lines import find_steps, guess_steps
-from jaxcov._plain.objective import Objective
+from jaxcov._linalg.array_library import select
+from jaxcov._plain.edges import Array
+from jaxcov._plain.objective import Objective, sizes_of
+from jaxcov._plain.search import Search, is_lower, take_move
+from jaxcov._plain.steps import POINTS_PER_ROUND, find_steps
+from jaxcov._plain.thresholds import LEVEL_FALL
 
-_MAX_ROUNDS = 5  # scales taken far from the minimum are poor, so they are taken again
-_ITERATIONS = 30  # in a round, with two more for each parameter up to `_MAX_ITERATIONS`
-_MAX_ITERATIONS = 200
-_MAX_MEMORY = 20  # pairs of steps and changes in the gradient
-_MAX_TRIALS = 20  # of a line search; one that needs them all has met noise, a kink or an edge
-_MIN_PROGRESS = 1e-6  # in log-likelihood: after a round that gains less, another is of no use
-_INSET = 2.0**-6  # of its size: how far a start on a bound is moved inside, to have a scale
+_MEMORY = 20  # pairs of steps and changes in the gradient
+_STEP_ROUNDS = 8  # of the search for steps, which need only be roughly right
+_CUT = 4  # of a step that was refused
+_MIN_LENGTH = 1e-6  # of the full step; one that is refused at that has met noise, a kink or an edge
+_MIN_CURVATURE = 1e-6  # in natural units; a step that shows less is remembered as if it had this
 _DIFFERENCE_STEP = 2.0**-12  # of a natural step; truncation and rounding are then near 1e-8
-# Of the gradient's norm, in natural units. Correlation can put the minimum 100 times as far.
-_MAX_SLOPE = {"reverse": 1e-8, "forward": 1e-8, "differences": 1e-7}
-
-Function = Callable[[Array], Array]
+# Of the gradient's norm, by autodiff and by differences. The minimum may be 100 times as far.
+_MAX_SLOPE = {True: 1e-8, False: 1e-7}
 
 
-class End(NamedTuple):
-    """Where the search stopped."""
+class _Iterate(NamedTuple):
+    """Slopes and directions are in natural units."""
 
     point: Array
-    has_gradient: Array  # false if the gradient was NaN at a point where the function was finite
-
-
-class _Round(NamedTuple):
-    end: End
-    steps: Array
-    goes_on: Array
-    n_rounds: Array
-    n_evals: Array
-
-
-def descend(objective: Objective, use_autodiff: bool) -> tuple[End, Array]:
-    """Search from the objective's origin. Also returns the count of values and gradients taken."""
-    lower, upper, size = objective.lower, objective.upper, len(objective.origin)
-    mode = _find_mode(objective) if use_autodiff else "differences"
-    cost = 2 * size + 1 if mode == "differences" else 1
-    inset = jnp.minimum(_INSET * jnp.maximum(jnp.abs(objective.origin), 1), (upper - lower) / 2)
-    start = jnp.where(objective.origin == lower, lower + inset, objective.origin)
-    start = jnp.where(start == upper, upper - inset, start)
-
-    def run_round(state: _Round) -> _Round:
-        here = objective._replace(origin=state.end.point)
-        steps, _, n_searching = find_steps(here, jnp.eye(size), state.steps, jnp.ones(size))
-        steps = jnp.where(steps > 0, steps, state.steps)  # on a bound there is no room for one
-
-        def value(u: Array) -> Array:
-            """Beyond a bound, the value on it plus a quadratic penalty for the rest of the way."""
-            x = here.origin + steps * u
-            inside = jnp.where(x < lower, lower, jnp.where(x > upper, upper, x))
-            return objective.terms(inside).sum() + jnp.sum(((x - inside) / steps) ** 2) / 2
-
-        found = _minimise(_with_gradient(value, mode, objective), size, _MAX_SLOPE[mode])
-        point = jnp.clip(here.origin + steps * found.u, lower, upper)
-        goes_on = (
-            ~found.is_level & (found.fall > _MIN_PROGRESS) & (state.n_rounds + 1 < _MAX_ROUNDS)
-        )
-        n_evals = state.n_evals + n_searching + cost * found.n_calls
-        return _Round(End(point, found.has_gradient), steps, goes_on, state.n_rounds + 1, n_evals)
-
-    zero = jnp.zeros((), jnp.int32)
-    first = _Round(End(start, zero == 0), guess_steps(start), zero == 0, zero, zero)
-    last = jax.lax.while_loop(lambda state: state.goes_on, run_round, first)
-    return last.end, last.n_evals
-
-
-def _find_mode(objective: Objective) -> str:
-    """Reverse mode if JAX has it for this function; a `while_loop` has forward mode only."""
-    for mode, transform in (("reverse", jax.grad), ("forward", jax.jacfwd)):
-        try:
-            jax.eval_shape(transform(lambda x: objective.terms(x).sum()), objective.origin)
-        except (NotImplementedError, TypeError, ValueError):
-            continue
-        return mode
-    return "differences"
-
-
-def _with_gradient(value: Function, mode: str, objective: Objective) -> Function:
-    """`value` in a form that optax can differentiate, and infinite where it is not defined."""
-
-    def by_differences(u: Array) -> tuple[Array, Array]:
-        moves = _DIFFERENCE_STEP * jnp.eye(len(u))
-        shifted = objective._replace(terms=lambda point: value(point)[None], origin=u)
-        values = shifted.evaluate(jnp.concatenate([moves, -moves, 0 * moves[:1]]))[:, 0]
-        forward, backward = jnp.split(values[:-1], 2)
-        return values[-1], (forward - backward) / (2 * _DIFFERENCE_STEP)
-
-    def by_forward_mode(u: Array) -> tuple[Array, Array]:
-        gradient, found = jax.jacfwd(lambda point: (value(point),) * 2, has_aux=True)(u)
-        return found, gradient
-
-    routes = {"forward": by_forward_mode, "differences": by_differences}
-    value_and_gradient = routes.get(mode, jax.value_and_grad(value))
-
-    def tangent_plane(u: Array) -> Array:
-        at = jax.lax.stop_gradient(u)
-        found, gradient = value_and_gradient(at)
-        is_defined = jnp.isfinite(found)
-        return jnp.where(is_defined, found, jnp.inf) + jnp.where(is_defined, gradient, 0) @ (u - at)
-
-    return tangent_plane
-
-
-class _Found(NamedTuple):
-    u: Array
-    fall: Array
+    value: Array
+    slope: Array
+    direction: Array
+    length: Array
+    memory: Any
     is_level: Array
-    has_gradient: Array
-    n_calls: Array
 
 
-def _minimise(value: Function, size: int, max_slope: float) -> _Found:
-    """Run L-BFGS from zero until the gradient is small, a line search fails, or time is up."""
-    solver = optax.lbfgs(
-        memory_size=min(2 * size, _MAX_MEMORY),
-        linesearch=optax.scale_by_zoom_linesearch(_MAX_TRIALS, initial_guess_strategy="one"),
+def descend(
+    objective: Objective,
+    use_autodiff: bool,
+    search: Search,
+    iterations: Array,
+    max_calls: Array,
+    degrees: Array | None,
+) -> tuple[Search, Array]:
+    """One round, with the arguments and the results of `search_round`."""
+    edges, (count, size) = objective.edges, search.point.shape
+    solver = optax.scale_by_lbfgs(min(2 * size, _MEMORY))
+    if degrees is not None:
+        squares = (objective.evaluate(jnp.zeros((1, count, size)))[0][0] ** 2).sum(axis=1)
+        objective = objective.as_sum_of_squares(
+            jnp.where(degrees * squares > 0, degrees / squares, 1)
+        )
+    guess = jnp.where(search.scale > 0, 1 / search.scale, search.spacing)
+    axes = basis = (
+        None if objective.pattern else jnp.broadcast_to(jnp.eye(size), (count, size, size))
     )
-    max_iterations = min(_ITERATIONS + 2 * size, _MAX_ITERATIONS)
+    if basis is not None and edges is not None:
+        basis = edges.align(search.point, guess)[0]
+    rounds = jnp.minimum(
+        max_calls // (2 * POINTS_PER_ROUND * objective.n_colours + 2), _STEP_ROUNDS
+    )
+    guess = jnp.where(rounds[:, None] > 0, guess, np.nan)
+    found, n_evals = find_steps(objective, basis, guess, jnp.ones(count), rounds)
+    steps = jnp.where(jnp.isfinite(found.length), jnp.abs(found.length), sizes_of(search.point))
+    lines = None if edges is None or edges.normals is None else basis
+    cost = 1 if use_autodiff else 2 * size + 1
 
-    def iterate(carry: tuple[Any, ...]) -> tuple[Any, ...]:
-        u, level, gradient, state, n_calls, _ = carry
-        update, state = solver.update(
-            gradient, state, u, value=level, grad=gradient, value_fn=value
+    def room(x: Array) -> tuple[Array, Array]:
+        backward, forward = objective._replace(origin=x).room(lines)
+        return backward / steps, forward / steps
+
+    def by_autodiff(x: Array) -> tuple[Array, Array]:
+        assert objective.of_one_point is not None
+        outputs_at = objective.of_one_point
+        value, pull_back = jax.vjp(lambda x: objective.reduce(outputs_at(x)).sum(axis=1), x)
+        (slope,) = pull_back(jnp.ones_like(value))
+        return value, steps * (slope if lines is None else (lines @ slope[..., None])[..., 0])
+
+    def by_differences(x: Array) -> tuple[Array, Array]:
+        behind, ahead = (jnp.minimum(side, _DIFFERENCE_STEP) for side in room(x))
+        whole = objective._replace(origin=x, pattern=None)
+        own = jnp.eye(size) if axes is None else basis
+        moves = whole.move_colours(jnp.stack([ahead, -behind]) * steps, own).reshape(
+            -1, count, size
         )
-        search = state[-1]
-        n_trials = search.info.num_linesearch_steps
-        is_usable = jnp.isfinite(search.value) & jnp.isfinite(update).all()
-        is_usable &= (n_trials < _MAX_TRIALS) | (search.value < level)
-        u, level, gradient = (
-            jnp.where(is_usable, new, old)
-            for new, old in ((u + update, u), (search.value, level), (search.grad, gradient))
+        values = whole.evaluate(jnp.concatenate([moves, 0 * moves[:1]]))[0].sum(axis=2)
+        change = (values[:size] - values[size:-1]).T
+        return values[-1], jnp.where(change == 0, 0, change / (behind + ahead))
+
+    def iterate(carry: tuple[_Iterate, Array, Array]) -> tuple[_Iterate, Array, Array]:
+        here, n_evals, k = carry
+        backward, forward = room(here.point)
+        u = jnp.clip(here.length[:, None] * here.direction, -backward, forward)
+        move = steps * u if lines is None else ((steps * u)[:, None] @ lines)[:, 0]
+        trial = take_move(objective, here.point, move)
+        value, slope = (by_autodiff if use_autodiff else by_differences)(trial)
+        promise = -(here.slope * u).sum(axis=1)
+        is_taken = is_lower(objective, here.value, value, promise, 1.0) & (trial != here.point).any(
+            axis=1
         )
-        goes_on = is_usable & (n_trials < _MAX_TRIALS) & (state[0].count < max_iterations)
-        return u, level, gradient, state, n_calls + n_trials.astype(jnp.int32), goes_on
+        is_taken = (is_taken & (promise > 0) | (k == 0)) & jnp.isfinite(value + slope.sum(axis=1))
 
-    def is_unfinished(carry: tuple[Any, ...]) -> Array:
-        return carry[-1] & (jnp.linalg.norm(carry[2]) > max_slope)
+        backward, forward = room(trial)
+        is_free = ~((backward == 0) & (slope >= 0) | (forward == 0) & (slope <= 0))
+        u, change, pull = (is_free * each for each in (u, slope - here.slope, slope))
+        square = (u * u).sum(axis=1, keepdims=True)
+        lack = jnp.maximum(_MIN_CURVATURE - (u * change).sum(axis=1, keepdims=True) / square, 0)
+        memory = here.memory._replace(params=-u, updates=pull - change - jnp.nan_to_num(lack) * u)
+        direction, memory = jax.vmap(solver.update)(pull, memory, jnp.zeros_like(u))
+        direction = -direction * is_free
+        direction *= ~((backward == 0) & (direction < 0) | (forward == 0) & (direction > 0))
+        direction = jnp.where((direction * pull).sum(axis=1, keepdims=True) < 0, direction, -pull)
+        is_level = jnp.linalg.norm(pull, axis=1) <= _MAX_SLOPE[use_autodiff]
+        taken = _Iterate(trial, value, slope, direction, jnp.ones(count), memory, is_level)
+        after = select(is_taken, taken, here._replace(length=here.length / _CUT * (k > 0)))
+        is_going = goes_on(carry)
+        return select(is_going, after, here), n_evals + cost * is_going.astype(np.int32), k + 1
 
-    zero = jnp.zeros(size)
-    first, slope = jax.value_and_grad(value)(zero)
-    start = zero, first, slope, solver.init(zero), jnp.ones((), jnp.int32), jnp.isfinite(first)
-    u, last, gradient, _, n_calls, _ = jax.lax.while_loop(is_unfinished, iterate, start)
-    is_level = jnp.linalg.norm(gradient) <= max_slope
-    return _Found(u, first - last, is_level, ~jnp.isnan(slope).any(), n_calls)
+    def goes_on(carry: tuple[_Iterate, Array, Array]) -> Array:
+        here, n_evals, k = carry
+        return (
+            ~here.is_level
+            & (here.length > _MIN_LENGTH)
+            & (k < iterations)
+            & (n_evals + cost <= max_calls)
+        )
+
+    zeros, memory = jnp.zeros_like(steps), jax.vmap(solver.init)(steps)
+    start = _Iterate(
+        search.point, search.value, zeros, zeros, jnp.ones(count), memory, search.is_done
+    )
+    end, n_evals, _ = jax.lax.while_loop(
+        lambda carry: goes_on(carry).any(), iterate, (start, n_evals, 0)
+    )
+    if degrees is not None:  # back to the residuals' own units
+        unit = jnp.where(degrees * squares > 0, squares / degrees, 1)
+        end, steps = end._replace(value=unit * end.value), steps / jnp.sqrt(unit)[:, None]
+    else:
+        unit = jnp.ones(count)
+    is_done = end.is_level | ~(search.value - end.value > LEVEL_FALL * unit)
+    return search._replace(
+        point=end.point, value=end.value, scale=1 / steps, is_done=is_done
+    ), n_evals

@@ -1,32 +1,31 @@
 """Derivatives along lines through the origin, and the evidence that those lines are smooth.
 
-A line is measured in units of its natural step, over which the second difference is about one
-unit of log-likelihood. Its ladder has a fixed number of steps h = 2, 1, 1/2, ..., from which
-`best_window` chooses, as it does on the host.
+A line is measured in units of its step. Its ladder has a fixed number d of steps h = 2, 1, 1/2,
+..., from which `best_window` chooses. A ladder takes 2 d values: the d rises forwards, and then the
+d backwards. A one-sided ladder goes on forwards instead, for two steps more. Its quotients have
+errors in every power of h, and not only the even ones.
 """
 
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxcov._derivatives.differences.ladder import RESOLVED, Limit, best_window
 from jaxcov._derivatives.differences.stencils import first_difference, second_difference
-from jaxcov._linalg.arrays import irregular
-from jaxcov._plain.objective import Array, Objective
+from jaxcov._linalg.array_library import namespace
+from jaxcov._linalg.arrays import Stream, irregular
+from jaxcov._plain.edges import Array
+from jaxcov._plain.objective import Objective
+from jaxcov._plain.steps import WITHIN_ROOM, Steps
+from jaxcov._plain.thresholds import LEVEL_RANGE
 
-VISIBLE_RISE = 1e5  # times the noise: a smaller second difference leaves too few digits
+MAX_ORDER = 4  # of extrapolation; a higher one costs compilation and gains no digit here
+PROBE_POINTS = 16
+# Of the probe, as a part of its distance from the origin. An adaptive solver is smooth between
+# the points at which its count of steps changes, so only a wide probe shows its noise.
+NARROW_PROBE, WIDE_PROBE = 1 / 64, 3 / 4
 
-_MAX_ROUNDS = 16  # of the search, which then spans 60 powers of ten either way
-_MAX_JUMP = 13  # levels in one round, lest a step overflow the function
-_RETREAT = 3  # levels to drop from a step that left the domain
-_FIRST_STEP = 2.0**-6  # of a parameter's size
-_ZERO = 1e-30  # a parameter below this says nothing of its own scale
-_WITHIN_BOUNDS = 0.49  # of the room, so that the widest step of a ladder stays inside
 _ROUNDING = 0.3  # the deviation of a rounding error, in last places: 1 / sqrt(12)
-_MAX_ORDER = 4  # of extrapolation; a higher one costs compilation and gains no digit here
-
 _NEGLIGIBLE = 1e-10  # of the natural rise: a kink this slight changes no reported digit
 _CHANCE = 8  # deviations of noise, which is itself known only to a factor of two
 _MIN_DECAY = 10  # as the step halves; a kink gives 2, a jump in curvature 4, smoothness 32
@@ -35,156 +34,196 @@ _MAX_TRUNCATION = 1e-5  # of a curvature: an extrapolation that leaves more may 
 _MAX_IMBALANCE = 20  # of truncation over noise; with more, a narrower window should have won
 _MAX_BEND = 0.5  # of the curvature: the most that the narrowest step may differ from it
 _MAX_DRIFT = 0.25  # of the curvature, over a Newton step; it is 2/3 for x^4 and 1 for exp(-x)
+_SLOWING = 1.85  # a fall that grows by less as the step doubles is levelling off; a slope gives 2
+_LEVEL_SLACK = 1e-8  # of the natural rise: what a line gains by missing the way out a little
+_NEAR_EDGE = 2.0**-6  # of a step: optimisers that stop short of an edge do so within this
+_TOUCHING = 2.0**-20  # of a step: an edge this near is at the origin
 
-# The noise is what a polynomial of degree 6 leaves of 16 values, close together but off any grid.
-_NODES = np.linspace(-1, 1, 16) + irregular(16, 40) / 40
-_RESIDUALS = np.linalg.qr(np.polynomial.chebyshev.chebvander(_NODES, 6), mode="complete")[0].T[7:]
-_PROBE_WIDTH = 1 / 64  # of its distance from the origin
+# The noise is what a polynomial leaves of 16 values, close together but off any grid. Its degree
+# is 6, or 8 for the wide probe. That leaves few degrees of freedom, so an error over the estimate
+# has Student's distribution. The estimate is raised to give `COVERAGE` deviations their usual
+# chance.
+_NODES = np.linspace(-1, 1, PROBE_POINTS) + irregular(PROBE_POINTS, Stream.PLAIN_NODES) / 40
+_RESIDUALS = np.linalg.qr(np.polynomial.chebyshev.chebvander(_NODES, 8), mode="complete")[0].T[7:]
+_STUDENT_FACTOR = 1.4
 
 
 class Lines(NamedTuple):
-    """What the ladders of m lines show, per natural step. Ladders have the shape `(k, m)`."""
+    """What the ladders of m lines show, per step. The fields are `(d, F, m)` or `(F, m)`."""
 
-    forward: Array  # the rises at each step
-    backward: Array
-    noise: Array  # the deviation of each of those values
+    quotients: Array  # the plain second difference quotients
+    quotient_noise: Array
+    noise: Array  # the deviation of one value
     curvature: Limit
     slope: Limit
-    is_plain: Array  # smooth, curving upwards, and with a curvature that lasts to its minimum
-
-    @property
-    def quotients(self) -> tuple[Array, Array]:
-        """The plain second difference quotients, and their noise."""
-        return _second_quotients(self.forward, self.backward, self.noise)
+    is_smooth: Array
+    is_curved: Array  # upwards, beyond its error, and as a parabola is
+    is_steady: Array  # with a curvature that lasts to its minimum
 
 
 class Axes(NamedTuple):
-    """The lines of all n parameters, with what their pairs will need."""
+    """The lines of all n parameters, with what their pairs will need. Flags are `(F, n)`."""
 
+    steps: Steps
     lines: Lines
-    steps: Array  # the natural step of each, in units of the basis
-    rise: Array  # the second difference that the step was chosen to give
-    centre: Array  # the terms at the origin, `(T,)`
-    term_noise: Array  # their deviations, `(T,)`
-    second: Array  # each term's second differences, `(k, C, T)`
-    n_evals: Array
+    rises: Array  # of each line, `(2 d, F, n)`
+    noise: Array  # the deviation of those
+    is_level: Array  # the function levels off along it, towards a minimum that is never reached
+    way_out: Array  # +1 or -1 for the side on which it does so, or 0
+    is_on_edge: Array
+    is_active: Array  # it is on an edge through which the function falls
+    centre: Array  # the terms at the origin, `(F, T)`
+    term_noise: Array  # their deviations
+    term_rises: Array  # `(2 d, C, F, T)`
+
+    @property
+    def is_held(self) -> Array:
+        """Whether the line is left out of the inverse, whatever the others show."""
+        return self.steps.is_fixed | self.steps.is_flat | self.is_level
+
+    @property
+    def scale(self) -> Array:
+        """The root of each curvature, with a stand-in for those that are of no use."""
+        xp, curvature = namespace(self.rises), self.lines.curvature
+        is_known = (xp.abs(curvature.value) > RESOLVED * curvature.error) & ~self.is_held
+        return xp.sqrt(xp.where(is_known, xp.abs(curvature.value), self.steps.rise))
 
 
 def ladder_steps(depth: int, dtype: Any) -> np.ndarray:
-    """The steps 2, 1, 1/2, ... of a ladder, as a column `(depth, 1)`."""
-    return (2.0 ** (1 - np.arange(depth)))[:, None].astype(dtype)
+    """The steps 2, 1, 1/2, ... of a ladder, as `(depth, 1, 1)`."""
+    return (2.0 ** (1 - np.arange(depth)))[:, None, None].astype(dtype)
 
 
-def find_steps(
-    objective: Objective, basis: Array | None, guess: Array, min_rise: Array
-) -> tuple[Array, Array, Array]:
-    """Search for the natural steps of all lines at once, by Newton jumps within brackets.
-
-    Returns:
-        The steps `(n,)`, the second differences that were aimed at, and the count of evaluations.
-        A flat line ends with some long step, and is found out by its ladder.
-    """
-    room = jnp.minimum(objective.origin - objective.lower, objective.upper - objective.origin)
-    if basis is not None:
-        room = jnp.where(basis == 0, jnp.inf, room / jnp.abs(basis)).min(axis=1)
-    ceiling = jnp.log2(_WITHIN_BOUNDS * room)
-
-    def refine(state: tuple[Array, ...]) -> tuple[Array, ...]:
-        level, below, above, done, _, rounds = state
-        moves = objective.move_colours(jnp.exp2(level), basis)
-        values = objective.evaluate(jnp.concatenate([moves, -moves, jnp.zeros_like(moves[:1])]))
-        centre, (forward, backward) = values[-1], jnp.split(values[:-1] - values[-1], 2)
-        sizes = jnp.broadcast_to(jnp.abs(centre), forward.shape)
-        second, size = objective.sum_by_line(jnp.stack([forward + backward, sizes]))
-        rise = jnp.maximum(min_rise, VISIBLE_RISE * objective.eps * size)
-        jump = jnp.log2(rise / jnp.maximum(jnp.abs(second), objective.eps * size)) / 2
-        jump = jnp.where(jnp.isnan(second), -_RETREAT, jnp.clip(jump, -_MAX_JUMP, _MAX_JUMP))
-        below, above = jnp.where(jump < 0, below, level), jnp.where(jump < 0, level, above)
-        target = jnp.minimum(level + jump, ceiling)
-        is_close, is_bracketed = jnp.abs(target - level) <= 1, above - below <= 1
-        is_inside = (target >= below) & (target <= above)
-        target = jnp.where(is_inside, target, (below + above) / 2)
-        target = jnp.where(is_bracketed & ~is_close, below, target)
-        finished = done | is_close | is_bracketed | ~jnp.isfinite(size + level)
-        return jnp.where(done, level, target), below, above, finished, rise, rounds + 1
-
-    level = jnp.minimum(jnp.log2(guess), ceiling)
-    far = jnp.full_like(level, jnp.inf)
-    start = level, -far, far, jnp.zeros(level.shape, bool), min_rise, jnp.zeros((), jnp.int32)
-    level, *_, rise, rounds = jax.lax.while_loop(
-        lambda state: ~state[3].all() & (state[5] < _MAX_ROUNDS), refine, objective.vary(start)
-    )
-    # Unequal steps of few bits: adding them is exact, and they fall in with no symmetry or period.
-    steps = jnp.exp2(level) * (1 - np.abs(irregular(len(level), 41)) / 16).astype(level.dtype)
-    exponent_bits, bits = (11, 11) if level.dtype == np.float64 else (8, 7)
-    steps = jax.lax.reduce_precision(steps, exponent_bits, bits)
-    return steps, rise, rounds * (2 * objective.n_colours + 1)
-
-
-def guess_steps(origin: Array) -> Array:
-    """Where the search along the axes begins."""
-    return _FIRST_STEP * jnp.where(jnp.abs(origin) > _ZERO, jnp.abs(origin), 1)
+def ladder_nodes(depth: int, is_one_sided: Array, dtype: Any) -> Array:
+    """Where the 2 `depth` values of each ladder are taken, in steps. NaN is for one not needed."""
+    step, onward = ladder_steps(depth, dtype), ladder_steps(2 * depth, dtype)
+    onward[depth + 2 :] = np.nan
+    return namespace(is_one_sided).where(is_one_sided, onward, np.concatenate([step, -step]))
 
 
 def measure_axes(
-    objective: Objective, basis: Array | None, guess: Array, min_rise: Array, depth: int
-) -> Axes:
-    """Find the natural steps, and evaluate a ladder on every line and a probe of the noise."""
-    steps, rise, n_evals = find_steps(objective, basis, guess, min_rise)
-    size, dtype = len(steps), steps.dtype
-    moves = ladder_steps(depth, dtype)[..., None] * objective.move_colours(steps, basis)
-    moves = moves.reshape(-1, size)
+    objective: Objective, basis: Array | None, steps: Steps, depth: int, probe_width: Array
+) -> tuple[Axes, Array]:
+    """Evaluate a ladder on every line and a probe of the noise. Also counts the calls."""
+    xp, (count, size), dtype = namespace(steps.length), steps.length.shape, steps.length.dtype
+    lengths = xp.where(steps.is_fixed, np.nan, steps.length)
+    moves = objective.move_colours(ladder_nodes(depth, steps.is_one_sided, dtype) * lengths, basis)
+    moves = moves.reshape(-1, count, size)
     # The probe is where the stencils reach: at a minimum, errors in the parameters would not show.
-    offset = steps * (irregular(size, 42) / (4 * size**0.25)).astype(dtype)
-    probe = (1 + _PROBE_WIDTH * _NODES)[:, None].astype(dtype) * (
-        offset if basis is None else offset @ basis
-    )
-    values = objective.evaluate(
-        jnp.concatenate([moves, -moves, probe, jnp.zeros((1, size), dtype)])
-    )
-    centre, near = values[-1], values[2 * len(moves) : -1]
-    forward, backward = (values[: 2 * len(moves)] - centre).reshape(2, depth, -1, len(centre))
+    weights = (irregular(size, Stream.PLAIN_PROBE) / (4 * size**0.25)).astype(dtype)
+    weights = xp.where(steps.is_one_sided, np.abs(weights), weights)
+    weights = xp.where(steps.is_fixed | steps.is_flat | steps.is_remote, 0, weights) * steps.length
+    offset = weights[:, None] if basis is None else weights[:, None] @ basis
+    offset = offset[:, 0] * xp.minimum(WITHIN_ROOM * objective.room(offset)[1], 1)
+    probe = (1 + probe_width[:, None] * _NODES[:, None, None].astype(dtype)) * offset
+    values, calls = objective.evaluate(xp.concatenate([moves, probe, 0 * offset[None]]))
+    centre, near = values[-1], values[len(moves) : -1]
+    term_rises = (values[: len(moves)] - centre).reshape(2 * depth, -1, *centre.shape)
 
-    residuals = _RESIDUALS.astype(dtype) @ (near - near[0])
-    term_noise = jnp.maximum(
-        jnp.sqrt(jnp.mean(residuals**2, axis=0)), _ROUNDING * objective.eps * jnp.abs(centre)
+    residuals = xp.tensordot(_RESIDUALS.astype(dtype), near - near[0], 1)
+    squares = residuals**2
+    is_wide = probe_width[:, None] >= WIDE_PROBE
+    scatter = xp.sqrt(xp.where(is_wide, squares[2:].mean(axis=0), squares.mean(axis=0)))
+    term_noise = xp.maximum(_STUDENT_FACTOR * scatter, _ROUNDING * objective.eps * xp.abs(centre))
+    noise = xp.sqrt(objective.sum_by_line(term_noise[None] ** 2))
+    rises = objective.sum_by_line(term_rises)
+    lines = examine_lines(objective, rises, noise, steps.rise, steps.is_one_sided)
+
+    slope, rises, noise = lines.slope, rises[..., -1], noise[..., -1]
+    is_active = slope.value > xp.abs(lines.curvature.value) * steps.behind + slope.error
+    is_active &= steps.is_one_sided & (steps.behind <= _NEAR_EDGE)
+    is_level, way_out = _find_level_lines(rises, noise, steps, is_active)
+    is_on_edge = (is_active | steps.is_one_sided & (steps.behind <= _TOUCHING)) & ~is_level
+    axes = Axes(
+        steps,
+        lines,
+        rises,
+        noise,
+        is_level,
+        way_out,
+        is_on_edge,
+        is_active,
+        centre,
+        term_noise,
+        term_rises,
     )
-    noise = jnp.sqrt(objective.sum_by_line(term_noise[None] ** 2))
-    ladders = objective.sum_by_line(jnp.stack([forward, backward]))
-    lines = examine_lines(ladders[0], ladders[1], noise, rise, objective.eps)
-    n_evals += 2 * depth * objective.n_colours + len(probe) + 1
-    return Axes(lines, steps, rise, centre, term_noise, forward + backward, n_evals)
+    return axes, calls
 
 
-def examine_lines(forward: Array, backward: Array, noise: Array, rise: Array, eps: float) -> Lines:
-    """Extrapolate ladders of rises `(k, m)`, given each line's noise and natural rise `(m,)`."""
-    step = ladder_steps(len(forward), forward.dtype)
-    noise = jnp.fmax(noise, eps * jnp.maximum(jnp.abs(forward), jnp.abs(backward)))
-    curvatures, curvature_noise = _second_quotients(forward, backward, noise)
-    slopes, slope_noise = (part / step for part in first_difference(forward, backward, noise))
-    both = best_window(
-        jnp.hstack([curvatures, slopes]),
-        jnp.hstack([curvature_noise, slope_noise]),
-        4.0,
-        jnp.ones(2 * forward.shape[1], int),
-        jnp.concatenate([jnp.zeros_like(rise), rise]),
-        _MAX_ORDER,
+def second_quotients(rises: Array, noise: Array, is_one_sided: Array | None) -> tuple[Array, Array]:
+    """The d second difference quotients of ladders of 2 d rises, and their noise."""
+    xp, depth = namespace(rises), len(rises) // 2
+    area = ladder_steps(depth, rises.dtype) ** 2
+    difference, spread = second_difference(rises[:depth], rises[depth:], noise)
+    if is_one_sided is not None:  # the same weights, at half the step
+        onward = 4 * (rises[:depth] - 2 * rises[1 : depth + 1])
+        difference = xp.where(is_one_sided, onward, difference)
+        spread = xp.where(is_one_sided, 4 * spread, spread)
+    return difference / area, spread / area
+
+
+def extrapolate(quotients: Array, noise: Array, is_one_sided: Array | None, scale: Array) -> Limit:
+    """`best_window` for ladders `(d, ...)` whose first step has the level 1."""
+    xp, shape = namespace(quotients), quotients.shape[1:]
+
+    def flat(values: Array) -> Array:
+        return xp.broadcast_to(values, shape).ravel()
+
+    ratio = 4.0
+    if is_one_sided is not None:
+        ratio = flat(xp.where(is_one_sided, 2, 4).astype(quotients.dtype))
+    quotients, noise = (
+        xp.broadcast_to(a, quotients.shape).reshape(len(a), -1) for a in (quotients, noise)
     )
-    curvature, slope = (Limit(*half) for half in zip(*(jnp.split(field, 2) for field in both)))
+    limit = best_window(quotients, noise, ratio, flat(1), flat(scale), MAX_ORDER)
+    return Limit(*(field.reshape(shape) for field in limit))
 
-    is_resolved = curvature.value > RESOLVED * curvature.error
+
+def examine_lines(
+    objective: Objective, rises: Array, noise: Array, rise: Array, is_one_sided: Array
+) -> Lines:
+    """Extrapolate ladders `(2 d, F, m, forms)`, given each line's noise and natural rise.
+
+    The curvature is that of the first form of the function, and the slope that of the last.
+    """
+    xp, depth = namespace(rises), len(rises) // 2
+    step = ladder_steps(depth, rises.dtype)
+    sided = None if objective.edges is None else is_one_sided
+    noise = xp.fmax(noise, objective.eps * xp.fmax(xp.abs(rises[:depth]), xp.abs(rises[depth:])))
+    own, whole, noise, whole_noise = rises[..., 0], rises[..., -1], noise[..., 0], noise[..., -1]
+    curvatures, curvature_noise = second_quotients(own, noise, sided)
+    slopes, slope_noise = first_difference(whole[:depth], whole[depth:], whole_noise)
+    if sided is not None:
+        slopes = xp.where(sided, whole[:depth], slopes)
+        slope_noise = xp.where(sided, 2 * slope_noise, slope_noise)
+    slopes, slope_noise = slopes / step, slope_noise / step
+    both = extrapolate(
+        xp.stack([curvatures, slopes], axis=1),
+        xp.stack([curvature_noise, slope_noise], axis=1),
+        sided,
+        xp.stack([xp.zeros_like(rise), rise]),
+    )
+    curvature, slope = (Limit(*half) for half in zip(*both))
+
     # On a plateau, or along a curved ridge, the rise owes almost nothing to the curvature.
-    bend = jnp.abs(curvatures[-1] - curvature.value) - _CHANCE * curvature_noise[-1]
-    is_parabolic = bend <= _MAX_BEND * curvature.value
+    bend = xp.abs(curvatures[-1] - curvature.value) - _CHANCE * curvature_noise[-1]
+    is_curved = (curvature.value > RESOLVED * curvature.error) & (
+        bend <= _MAX_BEND * curvature.value
+    )
     # Kantorovich's condition. In a separated regression the Newton step is a tiny part of a
     # standard error, yet the curvature changes wholly on the way.
-    change = jnp.abs(slopes[3] - slopes[4]) - _CHANCE * slope_noise[4]
+    change = xp.abs(slopes[3] - slopes[4]) - _CHANCE * slope_noise[4]
     third = 6 * change / (step[3] ** 2 - step[4] ** 2)
-    is_steady = third * jnp.abs(slope.value) <= _MAX_DRIFT * curvature.value**2
-    is_smooth = _is_smooth(forward, backward, noise[:-2] + _NEGLIGIBLE / _CHANCE * rise)
-    is_smooth &= has_converged(curvature.truncation, curvature.noise, curvature.value)
-    is_plain = is_resolved & is_parabolic & is_steady & is_smooth
-    return Lines(forward, backward, noise, curvature, slope, is_plain)
+    if sided is not None:
+        change = xp.abs(curvatures[3] - curvatures[4]) - _CHANCE * curvature_noise[4]
+        third = xp.where(sided, 2 * change / step[4], third)
+    is_steady = third * xp.abs(slope.value) <= _MAX_DRIFT * curvature.value**2
+    is_smooth = _is_smooth(own, noise[:-2] + _NEGLIGIBLE / _CHANCE * rise, sided)
+    size = xp.maximum(xp.abs(curvature.value), _NEGLIGIBLE * rise / _MAX_TRUNCATION)
+    is_smooth &= has_converged(curvature.truncation, curvature.noise, size)
+    return Lines(
+        curvatures, curvature_noise, noise[-1], curvature, slope, is_smooth, is_curved, is_steady
+    )
 
 
 def has_converged(truncation: Array, noise: Array, scale: Array) -> Array:
@@ -192,28 +231,56 @@ def has_converged(truncation: Array, noise: Array, scale: Array) -> Array:
     return truncation <= _MAX_TRUNCATION * scale + _MAX_IMBALANCE * noise
 
 
-def _second_quotients(forward: Array, backward: Array, noise: Array) -> tuple[Array, Array]:
-    area = ladder_steps(len(forward), forward.dtype) ** 2
-    difference, spread = second_difference(forward, backward, noise)
-    return difference / area, spread / area
-
-
-def _is_smooth(forward: Array, backward: Array, noise: Array) -> Array:
+def _is_smooth(rises: Array, noise: Array, is_one_sided: Array | None) -> Array:
     """Whether high differences shrink with the step as those of a smooth function do.
 
-    Three successive steps cancel a polynomial of degree 4. What is left falls 32 times or more
-    as the step halves, until it is lost in the noise. With a kink or a jump at the origin it
-    falls more slowly to the end. With one further out it vanishes at once, when the steps no
-    longer reach that far. A step outside the domain gives NaN, and is passed over.
+    Three successive steps, or five on one side, cancel a polynomial of degree 4. What is left falls
+    32 times or more as the step halves, until it is lost in the noise. With a kink or a jump at the
+    origin it falls more slowly to the end. With one further out it vanishes at once, when the steps
+    no longer reach that far. A step outside the domain gives NaN, and is passed over.
     """
-    even, odd = forward + backward, forward - backward
+    xp, depth = namespace(rises), len(rises) // 2
+    even, odd = rises[:depth] + rises[depth:], rises[:depth] - rises[depth:]
     # Each is divided by the norm of its weights, so that it has the noise of one value.
-    left = jnp.maximum(
-        jnp.abs(even[:-2] - 20 * even[1:-1] + 64 * even[2:]) / 131,
-        jnp.abs(odd[:-2] - 10 * odd[1:-1] + 16 * odd[2:]) / 27,
+    left = xp.maximum(
+        xp.abs(even[:-2] - 20 * even[1:-1] + 64 * even[2:]) / 131,
+        xp.abs(odd[:-2] - 10 * odd[1:-1] + 16 * odd[2:]) / 27,
     )
+    if is_one_sided is not None:
+        weights = enumerate((1, -30, 280, -960, 1024))
+        onward = xp.abs(sum(weight * rises[k : k + depth - 2] for k, weight in weights)) / 1466
+        left = xp.where(is_one_sided, onward, left)
     is_seen = left > _CHANCE * noise
-    is_last_seen = is_seen & (jnp.cumsum(is_seen[::-1], axis=0)[::-1] == 1)
-    falls_slowly = is_last_seen[1:] & (left[:-1] < _MIN_DECAY * left[1:])
-    falls_abruptly = left[:-1] > _MAX_DECAY * jnp.maximum(left[1:], noise[1:])
-    return ~(falls_slowly | falls_abruptly).any(axis=0) & jnp.isfinite(left[-2])
+    last_seen = xp.where(is_seen, np.arange(len(left))[:, None, None], -1).max(axis=0)
+    is_last_seen = last_seen == np.arange(1, len(left))[:, None, None]
+    falls_slowly = is_last_seen & (left[:-1] < _MIN_DECAY * left[1:])
+    falls_abruptly = left[:-1] > _MAX_DECAY * xp.maximum(left[1:], noise[1:])
+    return ~(falls_slowly | falls_abruptly).any(axis=0) & xp.isfinite(left[-2])
+
+
+def _find_level_lines(
+    rises: Array, noise: Array, steps: Steps, is_active: Array
+) -> tuple[Array, Array]:
+    """The lines along which the function has levelled off, and the side on which it has.
+
+    On that side the function never rises, has next to nothing left to lose, and loses it ever more
+    slowly. Only the steps up to 1 are read, since further out it may be all cancellation. Once one
+    parameter has run away, others can lose their effect, as a dispersion does when the mean is
+    zero. So the lines on which the function then hardly changes are level too.
+    """
+    xp, depth = namespace(rises), len(rises) // 2
+    slack, limit = _CHANCE * noise + _LEVEL_SLACK * steps.rise, LEVEL_RANGE * steps.rise
+    sides = rises[1:depth], rises[depth + 1 :]
+    ahead, behind = (
+        ((side <= slack) & (side >= -limit)).all(axis=0)
+        & (side[0] >= _SLOWING * side[1] - slack)
+        & (WITHIN_ROOM * room > 2)  # or else the fall may end on a bound
+        for side, room in zip(sides, (steps.ahead, steps.behind))
+    )
+    rises_ahead, rises_behind = ((side >= -slack).all(axis=0) for side in sides)
+    is_out = ahead & (behind | rises_behind) | behind & rises_ahead
+    is_open = ~steps.is_fixed & ~steps.is_flat
+    is_out &= is_open & ~steps.is_one_sided
+    is_slight = ~(xp.abs(xp.concatenate(sides)) > limit).any(axis=0) & xp.isfinite(rises[3])
+    is_level = is_out | is_slight & is_open & ~is_active & is_out.any(axis=1, keepdims=True)
+    return is_level, xp.where(is_out & (ahead != behind), xp.where(ahead, 1, -1), 0)

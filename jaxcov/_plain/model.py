@@ -1,52 +1,23 @@
-"""From the user's traced function, its data and its domain, to the `Objective` of one fit."""
+"""From the user's traced function, its data and its domain, to an `Objective` in JAX."""
 
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxcov._evaluation.engines.sizes import FULL_DEVICE_BYTES
 from jaxcov._evaluation.program import Program
 from jaxcov._evaluation.summands import MIN_PARAMETERS, summands
 from jaxcov._linalg.arrays import EPS, SINGLE_EPS
-from jaxcov._plain.objective import Array, Objective, Pattern
-from jaxcov._problem.domain import Domain
+from jaxcov._plain.edges import Array, Edges
+from jaxcov._plain.objective import Objective, Pattern, Reduction
 
-_CPU_BLOCK_BYTES = 2**18  # of the largest intermediate in a block of points, to stay in the cache
-_DEVICE_BLOCK_BYTES = 2**26  # the same on an accelerator, which needs many points to be busy
-_MIN_BLOCK = 64  # with fewer points, the loops within one vectorise better without vmap
-_MIN_PRODUCT_BLOCK = 4  # unless they can share a pass over a matrix
-
-
-class Limits(NamedTuple):
-    """A `Domain` as data of a program. The last three are None without slanted inequalities."""
-
-    lower: Any
-    upper: Any
-    normals: Any = None
-    offsets: Any = None
-    magnitudes: Any = None
-
-    @classmethod
-    def of(cls, domain: Domain, dtype: Any) -> "Limits | None":
-        """In the working precision, with the bounds rounded inwards. None if there is no edge."""
-        if not (domain.bounded or domain.slanted):
-            return None
-        lower, upper = domain.lower.astype(dtype), domain.upper.astype(dtype)
-        lower = np.where(lower < domain.lower, np.nextafter(lower, upper), lower)
-        upper = np.where(upper > domain.upper, np.nextafter(upper, lower), upper)
-        if not domain.slanted:
-            return cls(lower, upper)
-        return cls(lower, upper, domain.normals, domain.offsets, domain.magnitudes)
-
-    def contains(self, x: Array) -> Array:
-        inside = jnp.all((x >= self.lower) & (x <= self.upper))
-        if self.normals is None:
-            return inside
-        sizes: Array = jnp.abs(self.normals) @ jnp.abs(x)
-        margin = Domain(*self).margin(sizes)
-        return inside & jnp.all(self.normals @ x + margin <= self.offsets)
+_CACHE_BYTES = 2**18  # of the largest intermediate on a CPU, which then stays in the cache
+_MIN_CPU_LANES = 64  # with fewer points, the loops within one vectorise better without vmap
+_MIN_PRODUCT_LANES = 4  # unless they can share a pass over a matrix
 
 
 @dataclass(frozen=True)
@@ -54,36 +25,29 @@ class Model:
     """What a compiled program needs to know of the function. It holds no data, so it can be kept.
 
     Attributes:
-        program: The function, or its terms, of the free parameters and its data.
+        program: The function, or its terms or residuals, of the free parameters and its data.
         scale: The factor that makes its values those of minus a log-likelihood.
-        block: The most points to evaluate side by side.
+        lanes: The most points to evaluate side by side, over all the fits of a block.
     """
 
     program: Program
     scale: float
-    block: int
+    lanes: int
 
     @classmethod
     def of(cls, program: Program, scale: float, platform: str) -> "Model":
-        room = _CPU_BLOCK_BYTES if platform == "cpu" else _DEVICE_BLOCK_BYTES
-        block = room // max(program.intermediate_bytes)
-        least = _MIN_PRODUCT_BLOCK if program.matrix_product_bytes else _MIN_BLOCK
-        if program.has_callback or block < least:
-            block = 1
-        return cls(replace(program, data=()), scale, block)
+        room = _CACHE_BYTES if platform == "cpu" else FULL_DEVICE_BYTES
+        lanes = room // max(program.intermediate_bytes)
+        least = _MIN_PRODUCT_LANES if program.matrix_product_bytes else _MIN_CPU_LANES
+        if program.has_callback or lanes < (least if platform == "cpu" else 1):
+            lanes = 1
+        return cls(replace(program, data=()), scale, lanes)
 
     @property
     def key(self) -> Hashable:
         """Equal for models that can share a compiled program."""
-        program = self.program
-        return (
-            program.digest,
-            program.constants,
-            program.per_fit,
-            program.shape,
-            self.scale,
-            self.block,
-        )
+        own = self.program
+        return own.digest, own.constants, own.per_fit, own.shape, self.scale, self.lanes
 
     def split_into_terms(self, size: int) -> "Model | None":
         """The same function as its terms, unless it is no sum or has too few parameters to gain."""
@@ -92,18 +56,70 @@ class Model:
         return replace(self, program=terms)
 
     def objective(
-        self, origin: Array, data: tuple[Any, ...], limits: Limits | None, pattern: Pattern | None
+        self,
+        origin: Array,
+        data: tuple[Any, ...],
+        edges: Edges | None,
+        pattern: Pattern | None,
+        per_fit: tuple[bool, ...] | None = None,
     ) -> Objective:
-        def terms(x: Array) -> Array:
-            if limits is None:
-                return self.scale * self.program(x, data).reshape(-1)
-            # The function is never called outside the bounds, even for a value that is not used.
-            inside = limits.contains(x)
-            x = jnp.where(inside, x, jnp.clip(jnp.nan_to_num(origin), limits.lower, limits.upper))
-            return jnp.where(inside, self.scale * self.program(x, data).reshape(-1), jnp.nan)
+        """For the fits at `origin` `(F, n)`. The `data` that are `per_fit` have a leading axis.
 
-        far = jnp.full_like(origin, jnp.inf)
-        lower, upper = (-far, far) if limits is None else limits[:2]
+        The function is traced once, however many stages of the work evaluate it. It is never
+        called outside the domain or with a NaN, not even for a value that is not used.
+        """
+        axes = tuple(0 if flag else None for flag in per_fit or (False,) * len(data))
         is_single = self.program.single_precision or origin.dtype != np.float64
-        eps = SINGLE_EPS if is_single else EPS
-        return Objective(terms, origin, lower, upper, pattern, self.block, eps)
+        safe = jnp.where(jnp.isfinite(origin), origin, 0)
+        safe = safe if edges is None else jnp.clip(safe, edges.lower, edges.upper)
+
+        def of_one_fit(x: Array, own: tuple[Any, ...]) -> Array:
+            return self.scale * self.program(x, own).reshape(-1)
+
+        @jax.jit
+        def of_one_point(x: Array) -> Array:
+            if len(x) > 1:
+                return jax.vmap(of_one_fit, (0, axes))(x, data)
+            # XLA makes better loops without a batch axis of one.
+            return of_one_fit(x[0], tuple(d if a is None else d[0] for d, a in zip(data, axes)))[
+                None
+            ]
+
+        def call(points: Array, reduce: Reduction) -> Array:
+            def at(x: Array) -> Array:
+                inside = jnp.isfinite(x).all(axis=1) & (edges is None or edges.contains(x))
+                outputs = of_one_point(jnp.where(inside[:, None], x, safe))
+                outputs = reduce(jnp.where(inside[:, None], outputs, np.nan))
+                return jnp.where(jnp.isfinite(outputs), outputs, np.nan)
+
+            return _map_in_groups(at, points, max(self.lanes // len(origin), 1))
+
+        return Objective(
+            call,
+            origin,
+            edges,
+            eps=SINGLE_EPS if is_single else EPS,
+            group=max(self.lanes // len(origin), 1),
+            pattern=pattern,
+            of_one_point=of_one_point,
+            has_solver=has_solver(self.program),
+        )
+
+
+def has_solver(program: Program | None) -> bool:
+    """Whether the function has a loop that runs until some condition is met."""
+    return program is not None and any(eqn.primitive.name == "while" for eqn in program.equations)
+
+
+def _map_in_groups(function: Reduction, points: Array, group: int) -> Array:
+    """`function` of each of the points, for at most `group` of them side by side."""
+    if group == 1:
+        return jax.lax.map(function, points)
+    n_groups = -(-len(points) // group)
+    if n_groups == 1:
+        return jax.vmap(function)(points)
+    # Equal groups, since a shorter last one would be another copy of the function.
+    width = -(-len(points) // n_groups)
+    padded = jnp.pad(points, ((0, n_groups * width - len(points)), (0, 0), (0, 0)), "edge")
+    values = jax.lax.map(jax.vmap(function), padded.reshape(n_groups, width, *points.shape[1:]))
+    return values.reshape(n_groups * width, *values.shape[2:])[: len(points)]

@@ -1,24 +1,27 @@
-"""The whole Hessian in units of the natural steps: its diagonal from the axes, and every pair.
+"""The whole Hessian in units of the steps: its diagonal from the axes, and every pair.
 
 All pairs of two colours are measured at once. Each term's mixed difference goes to the element of
-the two parameters that it has of those colours.
+the two parameters that it has of those colours. If either colour has a one-sided line, the same
+number of points is spent on one side, at twice as many steps.
 """
 
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
-from jaxcov._derivatives.differences.ladder import COVERAGE, best_window
+from jaxcov._derivatives.differences.ladder import COVERAGE
 from jaxcov._derivatives.differences.stencils import corner_difference, mixed_difference
 from jaxcov._derivatives.hessian.estimate import ElementErrors
-from jaxcov._plain.lines import Axes, Lines, has_converged
-from jaxcov._plain.objective import Array, Objective
+from jaxcov._linalg.array_library import add_at, namespace, repeat
+from jaxcov._plain.edges import Array
+from jaxcov._plain.lines import Axes, Lines, extrapolate, has_converged
+from jaxcov._plain.objective import Objective
 
 _COHERENCE = 8  # truncation adds up along a row of the matrix, while noise tends to cancel
 _MIXED_TERMS = 4  # a pair's truncation has this many terms of the size of its axes'
 _SHARED_NOISE = 1.5  # a term's error at the origin enters all its pairs, and so cancels less
+_FEW_STEPS = 10  # times the truncation of a line is left by a smooth pair, which has fewer steps
+_CORNERS = np.array([[1, 1], [-1, -1], [1, -1], [-1, 1]])
 
 
 class Stencil(NamedTuple):
@@ -33,68 +36,96 @@ class Stencil(NamedTuple):
     n_steps: int
     has_corners: bool
 
+    @property
+    def n_points(self) -> int:
+        return self.n_steps * (4 if self.has_corners else 2)
+
 
 class Matrix(NamedTuple):
-    """The Hessian `(n, n)` in units of the natural steps, with its errors."""
+    """The Hessians `(F, n, n)` in units of the steps, with their errors.
+
+    The row of a line that is fixed or level is zero.
+    """
 
     value: Array
     errors: ElementErrors
-    lengths: Array  # the widest step that each line's pairs took, `(n,)`
-    is_smooth: Array
-    n_evals: Array
+    lengths: Array  # the widest step that each line's pairs took, `(F, n)`
+    is_smooth: Array  # whether each pair's extrapolation converged
 
 
 def measure_matrix(
     objective: Objective, basis: Array | None, axes: Axes, stencil: Stencil
-) -> Matrix:
-    curvature, size = axes.lines.curvature, len(axes.steps)
+) -> tuple[Matrix, Array]:
+    """Also counts the calls."""
+    xp, curvature = namespace(axes.rises), axes.lines.curvature
+    size, dtype = curvature.value.shape[1], axes.rises.dtype
     first_row, axis_truncation = _choose_steps(axes.lines, stencil.n_steps)
-    lengths = jnp.ldexp(jnp.ones_like(axes.steps), 1 - first_row)
-    differences, noise = _sum_differences(objective, basis, axes, stencil, first_row, lengths)
-    area = 4.0 ** -np.arange(stencil.n_steps, dtype=lengths.dtype)[:, None, None]
-    area = area * jnp.outer(lengths, lengths)
-    quotients, noise = differences / area, noise / area
+    is_used = ~axes.steps.is_fixed & ~axes.is_level
+    # On one side the pairs begin where the line's own best window did, as far as its ladder goes.
+    n_rows = min(stencil.n_points, len(axes.lines.quotients) - 1)
+    last_start = len(axes.lines.quotients) - n_rows + 2 * axes.steps.is_one_sided
+    onward_row = xp.clip(
+        xp.where(axes.steps.is_one_sided, 1 - curvature.top, first_row), 1, last_start
+    )
+    starts = xp.stack([first_row, onward_row])
+    lengths, onward_lengths = spans = 2 / (1 << starts).astype(dtype)
+    sums, calls = _sum_differences(objective, basis, axes, stencil, starts, spans, is_used)
 
-    diagonal: Array = curvature.value
-    scale = jnp.sqrt(jnp.outer(diagonal, diagonal))
+    # The rest is on the list of pairs, which is half of the matrix.
+    i, j = np.tril_indices(size, -1)
+    *differences, variance = xp.moveaxis(sums[:, i, j] + sums[:, j, i], -1, 0)
+    differences, noise = xp.stack(differences), xp.sqrt(variance)
+    area = (4.0 ** -np.arange(len(differences))[:, None, None]).astype(dtype)
+    scale, own = (
+        axes.scale[:, i] * axes.scale[:, j],
+        area[: stencil.n_steps] * lengths[:, i] * lengths[:, j],
+    )
+    quotients = differences[: stencil.n_steps] / own
     if stencil.n_steps == 2:
-        value, spread = _extrapolate_once(quotients, noise)
-        share = axis_truncation[:, None] + axis_truncation
+        value, spread = _extrapolate_once(quotients, noise / own)
+        share = axis_truncation[:, i] + axis_truncation[:, j]
         truncation = (
-            _MIXED_TERMS * share * jnp.abs(value) + (quotients[1] - quotients[0]) ** 2 / scale
+            _MIXED_TERMS * share * xp.abs(value) + (quotients[1] - quotients[0]) ** 2 / scale
         )
-        spread = jnp.where(spread == 0, 0, jnp.hypot(spread, share * scale / COVERAGE))
+        spread = xp.where(spread == 0, 0, xp.hypot(spread, share * scale / COVERAGE))
     else:
-        value, truncation, spread = _extrapolate_fully(quotients, noise, scale.ravel())
-    is_smooth = jnp.all(has_converged(truncation, spread, scale))
+        value, truncation, spread = extrapolate(quotients, noise / own, None, scale)[:3]
+    pairs = xp.stack([value, truncation, spread])
+    if objective.edges is not None:
+        is_sided = _share_with_colour(objective, axes.steps.is_one_sided)
+        area = area * onward_lengths[:, i] * onward_lengths[:, j]
+        onward = extrapolate(differences / area, noise / area, xp.ones((), bool), scale)
+        pairs = xp.where(is_sided[:, i] | is_sided[:, j], xp.stack(onward[:3]), pairs)
+    pairs = xp.where(is_used[:, i] & is_used[:, j], pairs, 0)
 
-    def with_diagonal(pairs: Array, own: Array) -> Array:
-        return jnp.where(np.eye(size, dtype=bool), own, pairs)
-
-    elements = with_diagonal(value, diagonal)
-    bounds = with_diagonal(truncation, curvature.truncation)
-    deviations = with_diagonal(spread, curvature.noise)
+    place = np.diag(len(i) + np.arange(size))
+    place[i, j] = place[j, i] = np.arange(len(i))
+    diagonal = xp.where(is_used, xp.stack(curvature[:3]), 0)
+    elements, bounds, deviations = xp.concatenate([pairs, diagonal], axis=2)[:, :, place]
     if objective.pattern is not None:
         errors = ElementErrors(bounds, _SHARED_NOISE * deviations)
     elif stencil.has_corners:
         errors = ElementErrors(bounds, deviations)
     else:
-        errors = ElementErrors(bounds, np.zeros((), lengths.dtype), deviations)
-    n_pairs = objective.n_colours * (objective.n_colours - 1) // 2
-    n_evals = n_pairs * stencil.n_steps * (4 if stencil.has_corners else 2)
-    return Matrix(elements, errors, lengths, is_smooth, n_evals)
+        errors = ElementErrors(bounds, np.zeros((), dtype), deviations)
+    is_smooth = has_converged(
+        bounds / _FEW_STEPS, deviations, axes.scale[:, None] * axes.scale[..., None]
+    )
+    lengths = xp.where(axes.steps.is_one_sided, onward_lengths / 2, lengths)
+    return Matrix(elements, errors, lengths, is_smooth), calls
+
+
+def _share_with_colour(objective: Objective, flags: Array) -> Array:
+    """Flag each line `(F, n)` of whose colour any line is flagged."""
+    if objective.pattern is None:
+        return flags
+    colour = namespace(flags).broadcast_to(objective.pattern.colour, flags.shape)
+    return namespace(flags).take_along_axis(objective.any_in_colour(flags).T, colour, axis=1)
 
 
 def _extrapolate_once(quotients: Array, noise: Array) -> tuple[Array, Array]:
     """(4 q(h/2) - q(h)) / 3 and its noise, from the two rows of each argument."""
     return (4 * quotients[1] - quotients[0]) / 3, (4 * noise[1] + noise[0]) / 3
-
-
-def _extrapolate_fully(quotients: Array, noise: Array, scale: Array) -> list[Array]:
-    """The value, truncation and noise of ladders that run along the first axis."""
-    flat = len(quotients), -1
-    limit = best_window(quotients.reshape(flat), noise.reshape(flat), 4.0, 0, scale)
-    return [part.reshape(quotients.shape[1:]) for part in limit[:3]]
 
 
 def _choose_steps(lines: Lines, n_steps: int) -> tuple[Array, Array]:
@@ -103,20 +134,21 @@ def _choose_steps(lines: Lines, n_steps: int) -> tuple[Array, Array]:
     Also returns the relative truncation there. The widest row is left out, so that a pair goes no
     further than its axes have been searched for kinks.
     """
-    curvature = lines.curvature
-    count = len(lines.forward) - n_steps
+    xp, curvature = namespace(lines.quotients), lines.curvature
+    count = len(lines.quotients) - n_steps
     quotients, noise = (
-        jnp.stack([part[1 + k : 1 + k + count] for k in range(n_steps)]) for part in lines.quotients
+        xp.stack([part[1 + k : 1 + k + count] for k in range(n_steps)]) for part in lines[:2]
     )
     if n_steps == 2:
         value, spread = _extrapolate_once(quotients, noise)
-        truncation = jnp.zeros_like(value)
+        truncation = xp.zeros_like(value)
     else:
-        value, truncation, spread = _extrapolate_fully(quotients, noise, 0.0)
-    truncation = jnp.maximum(truncation, jnp.abs(value - curvature.value) - spread)
-    cost = jnp.nan_to_num(_COHERENCE * truncation + COVERAGE * spread, nan=jnp.inf)
-    best = jnp.argmin(cost, axis=0)
-    return 1 + best, jnp.take_along_axis(truncation, best[None], axis=0)[0] / curvature.value
+        value, truncation, spread = extrapolate(quotients, noise, None, 0.0)[:3]
+    truncation = xp.maximum(truncation, xp.abs(value - curvature.value) - spread)
+    cost = xp.nan_to_num(_COHERENCE * truncation + COVERAGE * spread, nan=np.inf)
+    best = xp.argmin(cost, axis=0)
+    relative = xp.take_along_axis(truncation, best[None], axis=0)[0] / xp.abs(curvature.value)
+    return 1 + best, xp.where(lines.is_curved, relative, 0)
 
 
 def _sum_differences(
@@ -124,44 +156,76 @@ def _sum_differences(
     basis: Array | None,
     axes: Axes,
     stencil: Stencil,
-    first_row: Array,
-    lengths: Array,
+    starts: Array,
+    spans: Array,
+    is_used: Array,
 ) -> tuple[Array, Array]:
-    """The mixed differences `(n_steps, n, n)` at steps that halve, and their noise `(n, n)`."""
-    size, dtype, n_steps = len(lengths), lengths.dtype, stencil.n_steps
-    moves = objective.move_colours(axes.steps * lengths, basis)
-    rows = objective.spread_to_terms(first_row) + np.arange(n_steps)[:, None, None]
-    on_axes = jnp.take_along_axis(axes.second, rows, axis=0)
-    corners = [[1, 1], [-1, -1], [1, -1], [-1, 1]][: 4 if stencil.has_corners else 2]
-    weights = (np.array(corners)[:, None] * 0.5 ** np.arange(n_steps)[:, None]).astype(dtype)
+    """The mixed differences at steps that halve, and then their variance; and the calls.
+
+    `starts` and `spans` `(2, F, n)` are the rows of the ladders at which central and one-sided
+    pairs begin, and the steps there. The shape is `(F, n + 1, n + 1, steps + 1)`, and each pair is
+    on one side of the diagonal. The last row and column take what belongs to no element.
+    """
+    xp, (count, size), dtype = namespace(spans), is_used.shape, spans.dtype
+    n_steps, depth, has_edges = stencil.n_steps, len(axes.rises) // 2, objective.edges is not None
+    n_rows = min(stencil.n_points, depth - 1) if has_edges else n_steps
+    steps = xp.where(is_used, axes.steps.length, np.nan)
+    central_moves, onward_moves = objective.move_colours(steps * spans, basis)
+    is_sided = objective.any_in_colour(axes.steps.is_one_sided)[..., None]
+    halvings = 0.5 ** np.arange(stencil.n_points)
+    weights = _CORNERS[: stencil.n_points // n_steps, None] * halvings[:n_steps, None]
+    weights = weights.reshape(-1, 2, 1, 1, 1).astype(dtype)
+    onward = np.where(np.arange(len(halvings)) < n_rows, halvings, np.nan).astype(dtype)
+
+    n_terms = 1 if objective.pattern is None else axes.centre.shape[1]
+    centre, term_noise, term_rises = (
+        a[..., :n_terms] for a in (axes.centre, axes.term_noise, axes.term_rises)
+    )
+    rows = objective.spread_to_terms(starts[0]) + np.arange(n_steps)[:, None, None, None]
+    on_axes = xp.take_along_axis(term_rises[:depth] + term_rises[depth:], rows, axis=0)
+    if has_edges:
+        rows = objective.spread_to_terms(starts[1]) + np.arange(n_rows)[:, None, None, None]
+        alone = xp.take_along_axis(term_rises, rows, axis=0)
 
     # The pairs are in order of their later colour, so those of any padding come last.
-    pairs = np.transpose(np.tril_indices(len(moves), -1)).astype(np.int32)
+    pairs = np.transpose(np.tril_indices(len(central_moves), -1)).astype(np.int32)
+    start = xp.zeros((count, size + 1, size + 1, n_rows + 1), dtype), xp.zeros(count, np.int32)
     if not len(pairs):
-        return jnp.zeros((n_steps, size, size), dtype), jnp.zeros((size, size), dtype)
-    n_groups = -(-len(pairs) // max(objective.block // weights[..., 0].size, 1))
+        return start
+    n_groups = -(-len(pairs) // max(objective.group // stencil.n_points, 1))
     width = -(-len(pairs) // n_groups)
-    is_real = jnp.asarray((np.arange(n_groups * width) < len(pairs)).reshape(n_groups, width, 1))
-    groups = jnp.asarray(np.resize(pairs, (n_groups, width, 2)))
+    is_real = xp.asarray((np.arange(n_groups * width) < len(pairs)).reshape(n_groups, width, 1, 1))
+    groups = xp.asarray(np.resize(pairs, (n_groups, width, 2)))
 
-    def add_group(group: Array, sums: Array) -> Array:
+    def add_group(group: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         a, b = groups[group].T
-        points = weights[..., :1, None] * moves[a] + weights[..., 1:, None] * moves[b]
-        values = objective.evaluate(points.reshape(-1, size))
-        rises = values.reshape(*points.shape[:-1], -1) - axes.centre
-        noise = jnp.maximum(axes.term_noise, objective.eps * jnp.abs(rises[0, -1]))
+        moves = weights[:, 0] * central_moves[a] + weights[:, 1] * central_moves[b]
+        if has_edges:
+            sided = is_sided[a] | is_sided[b]
+            moves = xp.where(
+                sided, onward[:, None, None, None] * (onward_moves[a] + onward_moves[b]), moves
+            )
+        values, calls = objective.evaluate(
+            xp.where(is_real[group], moves, np.nan).reshape(-1, count, size)
+        )
+        rises = values[..., :n_terms].reshape(*moves.shape[:-1], -1) - centre
+        own_noise = xp.maximum(term_noise, objective.eps * xp.abs(rises[n_steps - 1]))
+        corners = rises.reshape(-1, n_steps, *rises.shape[1:])
         if stencil.has_corners:
-            mixed, noise = corner_difference(rises[0] + rises[1], rises[2] + rises[3], noise)
+            mixed, noise = corner_difference(
+                corners[0] + corners[1], corners[2] + corners[3], own_noise
+            )
         else:
             mixed, noise = mixed_difference(
-                rises[0] + rises[1], on_axes[:, a], on_axes[:, b], noise
+                corners[0] + corners[1], on_axes[:, a], on_axes[:, b], own_noise
             )
-        row = jnp.where(is_real[group], objective.find_owners(a), size)
-        parts = jnp.stack([*mixed, noise**2], axis=-1)
-        return sums.at[row, objective.find_owners(b)].add(parts, mode="drop")
+        if has_edges:
+            mixed = xp.concatenate([mixed, xp.zeros_like(rises[n_steps:n_rows])])
+            mixed = xp.where(sided, rises[:n_rows] - alone[:, a] - alone[:, b], mixed)
+            noise = xp.where(sided, 2 * own_noise, noise)
+        row = xp.where(is_real[group], objective.find_owners(a), size)
+        places = np.arange(count)[:, None], row, objective.find_owners(b)
+        return add_at(state[0], places, xp.stack([*mixed, noise**2], axis=-1)), state[1] + calls
 
     n_pairs = objective.n_colours * (objective.n_colours - 1) // 2
-    zeros = objective.vary(jnp.zeros((size, size, n_steps + 1), dtype))
-    sums = jax.lax.fori_loop(0, (n_pairs + width - 1) // width, add_group, zeros)
-    sums = jnp.moveaxis(sums + sums.swapaxes(0, 1), -1, 0)
-    return sums[:-1], jnp.sqrt(sums[-1])
+    return repeat((n_pairs + width - 1) // width, add_group, start, spans)

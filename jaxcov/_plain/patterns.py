@@ -14,7 +14,8 @@ from jaxcov._derivatives.sparsity.colouring import Colouring
 from jaxcov._derivatives.sparsity.values import NoStructure, find_slack
 from jaxcov._evaluation.engines.cache import cached_kernel
 from jaxcov._linalg.arrays import EPS, SINGLE_EPS, Array, Stream, irregular
-from jaxcov._plain.model import Limits, Model
+from jaxcov._plain.edges import Edges
+from jaxcov._plain.model import Model
 from jaxcov._plain.objective import Pattern
 
 _START = 2.0**-10  # of a parameter's size; a b at (0, 0) changes with neither alone
@@ -26,7 +27,7 @@ def find_pattern(
     model: Model,
     origin: Array,
     data: tuple[Any, ...],
-    limits: Limits | None,
+    limits: Edges | None,
     is_example: bool = False,
 ) -> tuple[Pattern | None, int]:
     """The pattern of the model's terms, or None if it would save nothing; and the calls it took.
@@ -65,7 +66,7 @@ def _fill_zeros(leaf: Any) -> Any:
 
 
 def _find_entries(
-    model: Model, origin: Array, data: tuple[Any, ...], limits: Limits | None
+    model: Model, origin: Array, data: tuple[Any, ...], limits: Edges | None
 ) -> tuple[Array, Array, int]:
     """The (term, parameter) entries, of which there are none if the terms are not finite."""
     size, (n_terms,) = len(origin), model.program.shape
@@ -78,7 +79,8 @@ def _find_entries(
     def probe(start: Any, moves: Any, first: Any, data: Any, limits: Any) -> Any:
         """Move `width` parameters from the `first`, and last of all none, twice."""
         moved = jnp.append(first + np.arange(width), np.array([-1, -1]))[:, None] == np.arange(size)
-        values = model.objective(start, data, limits, None).evaluate(jnp.where(moved, moves, 0))
+        objective = model.objective(start[None], data, limits, None)
+        values = objective.evaluate(jnp.where(moved, moves, 0)[:, None])[0][:, 0]
         eps = SINGLE_EPS if model.program.single_precision else EPS
         slack = find_slack(values[-1], jnp.abs(values[-2] - values[-1]).max(), eps)
         return ~(jnp.abs(values[:-2] - values[-1]) <= slack), jnp.isfinite(values[-1]).all()

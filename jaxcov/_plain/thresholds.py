@@ -4,3 +4,14 @@ REPORTABLE = 1e-2  # the largest relative error at which a result may be reporte
 NOTICEABLE_STEP = 0.1  # standard errors: a smaller one changes no conclusion
 JOINT_STEP = 0.3  # the same for the whole step, with up to `MANY_PARAMETERS`
 MANY_PARAMETERS = 100  # with more, the whole step grows as the root of their number
+
+# A parameter may run to infinity. A search stops when the function has only this much left to lose,
+# in log-likelihood: that changes no test or limit, and cancellation has seldom set in by then.
+LEVEL_FALL = 1e-5
+LEVEL_RANGE = 1e-3  # the most that it may still lose along a line that is reported as level
+
+STALLED = 0.02  # a step this short that cannot be taken leaves the value within 2e-4
+
+# Of a standard error: a parameter that moves by less in a step along a level line is not on its way
+# to infinity, but only settles as that line's last pull on it fades.
+NO_PART = 3e-3

@@ -76,6 +76,8 @@ class Constraints:
         """`x` if it is feasible, and otherwise a point near it and a little within the edges."""
         if not self.find_violated(x).any() and Domain.box(self.lower, self.upper).contains(x):
             return x
+        if not len(self.matrix):
+            return move_within_bounds(x, self.lower, self.upper, held)
         centre = self._chebyshev_centre(x, held)
         span = np.linalg.qr(self.matrix[self.equal][:, ~held].T)[0]
 
@@ -115,6 +117,20 @@ class Constraints:
                 "and the fixed parameters"
             )
         return np.where(held, x, found.x[:-1])
+
+
+def move_within_bounds(x: Array, lower: Array, upper: Array, held: Array) -> Array:
+    """Bring each parameter of the points (..., n_params) that is beyond a bound a little inside it.
+
+    One that is `held` stays, unless its bounds meet and so give its value.
+    """
+    nearest = np.clip(x, lower, upper)
+    with np.errstate(invalid="ignore"):
+        inset = _INSET * np.fmin(
+            (upper - lower) / 2, np.maximum(np.abs(nearest), np.abs(x - nearest))
+        )
+        moved = nearest + np.sign(nearest - x) * inset
+    return np.where(np.isfinite(x) & (~held | (lower == upper)), moved, x)
 
 
 def _read_constraint(constraint: Any, size: int) -> tuple[Array, Array, Array]:

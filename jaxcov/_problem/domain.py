@@ -1,6 +1,6 @@
 """The region in which the function may be called: bounds and linear inequalities."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -20,7 +20,7 @@ class Domain:
     """The points with `lower <= x <= upper` and `normals @ x <= offsets`.
 
     `normals` is (n_inequalities, n_free). `magnitudes` is the size of the constant terms that went
-    into each offset, and so of its rounding.
+    into each offset, and so of its rounding. In a batch the bounds may be (n_fits, n_free).
     """
 
     lower: Array
@@ -45,6 +45,21 @@ class Domain:
     def slanted(self) -> bool:
         """Whether it has an inequality that involves more than one coordinate."""
         return len(self.offsets) > 0
+
+    def of_fits(self, fits: Array | int) -> "Domain":
+        """That of one fit of a batch, or of several."""
+        if self.lower.ndim == 1:
+            return self
+        return replace(self, lower=self.lower[fits], upper=self.upper[fits])
+
+    def rounded_inward(self, dtype: type) -> tuple[Array, Array]:
+        """The bounds in another precision, rounded so that none is crossed."""
+        lower: Array = self.lower.astype(dtype)
+        upper: Array = self.upper.astype(dtype)
+        return (
+            np.where(lower < self.lower, np.nextafter(lower, upper), lower),
+            np.where(upper > self.upper, np.nextafter(upper, lower), upper),
+        )
 
     def margin(self, sizes: Array) -> Array:
         """The rounding of each inequality, given `abs(x) @ abs(normals).T`."""

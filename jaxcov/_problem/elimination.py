@@ -38,12 +38,17 @@ _NO_ROOM = (
 
 
 def choose_chart(
-    constraints: Constraints, params: Array, held: Array, for_release: bool = False
+    constraints: Constraints,
+    params: Array,
+    held: Array,
+    for_release: bool = False,
+    no_pivot: Array | bool = False,
 ) -> tuple[Chart, Domain, Array]:
     """Choose coordinates for `params` (n_fits, n_params), of which those in the mask `held` stay.
 
     The fits of a batch share one chart, so only a single fit gets slacks as coordinates. A chart
     `for_release` has no trades, and its long equalities have pivots that are in no short row.
+    The parameters in the mask `no_pivot` are pivots only if there is no other.
 
     Returns:
         The chart, the domain in its coordinates, and the coordinates (n_fits, n_free) of `params`.
@@ -60,7 +65,7 @@ def choose_chart(
     groups = [] if for_release else group_long_equalities(constraints, held)
     long = np.isin(np.arange(len(constraints.matrix)), [row for rows in groups for row in rows])
     rows, targets, is_slack = _rows_to_solve(constraints, typical, long, len(params) == 1)
-    room = _room_to_move(constraints, typical)
+    room = np.where(no_pivot, _MIN_ROOM**2, _room_to_move(constraints, typical))
     if for_release:
         is_short = np.count_nonzero(rows * ~held, axis=1) <= MAX_PIVOTED_LENGTH
         room = np.where(rows[is_short].any(axis=0), _MIN_ROOM * room, room)

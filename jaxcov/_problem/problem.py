@@ -13,7 +13,7 @@ from jaxcov._problem.adapters.adoption import adopt
 from jaxcov._problem.adapters.peer import PLAIN, Provenance
 from jaxcov._problem.callables import ByKeyword, by_keyword, wrap_if_jitted
 from jaxcov._problem.chart import Chart, ConstrainedChart
-from jaxcov._problem.constraints import Constraints
+from jaxcov._problem.constraints import Constraints, move_within_bounds
 from jaxcov._problem.containers import is_instance
 from jaxcov._problem.domain import Domain
 from jaxcov._problem.elimination import can_release, choose_chart, release_long_pivots
@@ -27,8 +27,14 @@ from jaxcov._problem.options import (
     reject_unknown,
 )
 from jaxcov._problem.reader import Kind, Reader
-from jaxcov._problem.selection import positions, read_bounds, read_names
-from jaxcov._problem.trees import leaves_of, map_leaves, move_fits_first
+from jaxcov._problem.selection import (
+    has_bounds_for_each_fit,
+    positions,
+    read_bounds,
+    read_bounds_of_fits,
+    read_names,
+)
+from jaxcov._problem.trees import count_fits, leaves_of, map_leaves, move_fits_first
 
 # What a function returns, by its name in the public call. `fun` gives a value, or terms if asked.
 _KINDS: dict[str, Kind] = {"terms": "terms", "residuals": "residuals", "g": "tree"}
@@ -73,6 +79,8 @@ class Problem:
         params: The point as all the parameters, (n_fits, n_params).
         origin: The point as coordinates, (n_fits, n_free).
         constraints: The user's bounds and constraints, over all the parameters.
+        own_bounds: In a batch whose fits have bounds of their own, those: (2, n_fits, n_params).
+            `constraints` then has the loosest of them.
         scale: The factor that puts values on the scale of a log-likelihood, 0.5 / errordef.
         reader: It knows the shape, mask and labels of the user's output, after the first call.
         scalar: Whether `fun` returns one number.
@@ -105,6 +113,7 @@ class Problem:
     common: Callable[..., Any] | None = None
     probe_calls: int = 0
     fit_labels: Any = None
+    own_bounds: Array | None = None
     jax_params: bool = False
     for_release: bool = False
 
@@ -132,11 +141,11 @@ class Problem:
 
     @property
     def all_bounds(self) -> Array:
-        """The lower and upper bounds of all parameters, with the fixed ones left open."""
-        bounds = np.repeat([[-np.inf], [np.inf]], len(self.names), axis=1)
-        movable = self.chart.movable
-        bounds[:, movable] = self.constraints.lower[movable], self.constraints.upper[movable]
-        return bounds
+        """The bounds (2, n_params) or (n_fits, 2, n_params), with fixed parameters left open."""
+        bounds = np.array([self.constraints.lower, self.constraints.upper])
+        if self.own_bounds is not None:
+            bounds = self.own_bounds.swapaxes(0, 1)
+        return np.where(self.held, [[-np.inf], [np.inf]], bounds)
 
     def args_of(self, fit: int | Array) -> tuple[Any, ...]:
         """The arguments of one fit, or with a leading axis those of an array of fits."""
@@ -145,31 +154,27 @@ class Problem:
         flags = iter(self.per_fit)
         return map_leaves(lambda leaf: leaf[fit] if next(flags) else leaf, self.args)
 
-    def select_fits(self, fits: Array) -> "Problem":
-        """The smaller batch of the fits with these indices, in that order and the same chart."""
-        fits = np.asarray(fits, dtype=int)
-        return self._with_rows(fits, self.args_of(fits), self.per_fit)
-
     def single_fit(self, fit: int) -> "Problem":
         """One fit of a batch as a problem of its own, in the batch's chart.
 
         Its origin is NaN if its parameters lie outside the domain.
         """
-        return self._with_rows(np.array([fit]), self.args_of(fit), None)
-
-    def _with_rows(
-        self, fits: Array, args: tuple[Any, ...], per_fit: tuple[bool, ...] | None
-    ) -> "Problem":
         assert isinstance(self.fun, FlatFunction)
-        chart = replace(self.chart, offset=self.chart.offset[fits])
+        chart, constraints = replace(self.chart, offset=self.chart.offset[[fit]]), self.constraints
+        if self.own_bounds is not None:
+            lower, upper = self.own_bounds[:, fit]
+            constraints = replace(constraints, lower=lower, upper=upper)
         return replace(
             self,
             fun=replace(self.fun, chart=chart),
-            args=args,
-            per_fit=per_fit,
-            params=self.params[fits],
-            origin=self.origin[fits],
+            args=self.args_of(fit),
+            per_fit=None,
+            params=self.params[[fit]],
+            origin=self.origin[[fit]],
             chart=chart,
+            domain=self.domain.of_fits(fit),
+            constraints=constraints,
+            own_bounds=None,
             resources=replace(self.resources, checkpoint=None),
             probe_calls=0,
         )
@@ -189,7 +194,8 @@ class Problem:
         """
         held = self.held
         point = np.where(held, self.params[0], start)
-        point = _check_point(point, self.constraints, held, self.names, argument, as_start=True)
+        is_moved = bool(len(self.constraints.matrix))
+        point = _check_point(point, self.constraints, held, self.names, argument, is_moved)
         return self.chart.coordinates(point)
 
     def moved_to(self, origin: Array) -> "Problem":
@@ -197,10 +203,12 @@ class Problem:
         return replace(self, params=self.chart.points(origin), origin=origin)
 
     def with_new_chart(self) -> "Problem":
-        """One fit in coordinates chosen at its origin, for use once that has met an inequality."""
-        return self._in_chart(
-            *choose_chart(self.constraints, self.params, self.held, self.for_release)
-        )
+        """One fit in coordinates chosen at its origin, for use once that has met an inequality.
+
+        They also leave out a parameter whose bounds meet in this fit of a batch alone.
+        """
+        held = self.held | (self.constraints.lower == self.constraints.upper)
+        return self._in_chart(*choose_chart(self.constraints, self.params, held, self.for_release))
 
     def in_releasable_chart(self) -> "Problem | None":
         """One fit in a chart that suits `release_pivots`. None if it has one, or cannot."""
@@ -281,7 +289,8 @@ def make_problem(
             "terms" for its terms by observation, "residuals", or "g" for a derived quantity.
         batched: Whether `params`, and the `args` that `in_axes` marks, have an axis of fits.
         in_axes: As for `jax.vmap`.
-        as_start: Whether to move a point that is off the constraints inside them.
+        as_start: Whether to move a point that is outside the domain inside it. In a batch, a start
+            without the axis of fits then serves them all.
     """
     reject_unknown(options)
     provenance, common = PLAIN, None
@@ -294,13 +303,23 @@ def make_problem(
         raise ValueError(f"{argument} is empty: only a fitted object brings its own")
     if not isinstance(args, tuple | list):
         raise TypeError(f"args must be a tuple, as in args=(data,), not {type(args).__name__}")
-    values, layout, defaults = flatten(params, argument, batched)
+    if batched:
+        values, layout, defaults = _flatten_batch(
+            params, tuple(args), in_axes, options, argument, as_start
+        )
+    else:
+        values, layout, defaults = flatten(params, argument)
     if not values.size:
         raise ValueError(f"{argument} is empty: there is no parameter to vary")
-    names = read_names(options.get("names"), defaults)
-    lower, upper = read_bounds(options.get("bounds"), names)
+    names, own_bounds = read_names(options.get("names"), defaults), None
+    if batched and has_bounds_for_each_fit(options.get("bounds")):
+        own_bounds = read_bounds_of_fits(options["bounds"], len(values), names)
+        lower, upper = own_bounds[0].min(axis=0), own_bounds[1].max(axis=0)
+        held = (own_bounds[0] == own_bounds[1]).all(axis=0)
+    else:
+        lower, upper = read_bounds(options.get("bounds"), names)
+        held = lower == upper
     constraints = Constraints.of(options.get("constraints"), lower, upper)
-    held = lower == upper
     if options.get("fixed") is not None:
         held[positions(options["fixed"], names, "fixed")] = True
     if held.all():
@@ -308,7 +327,9 @@ def make_problem(
     estimates = values[0]
     if not batched:  # in a batch, one bad fit must not stop the rest
         values = _check_point(values[0], constraints, held, names, argument, as_start)[None]
-    chart, domain, origin = choose_chart(constraints, values, held)
+    elif as_start:
+        values = _move_starts_inside(values, constraints, held, own_bounds)
+    chart, domain, origin = _choose_chart(constraints, values, held, own_bounds, names)
     errordef = positive(options.get("errordef", 0.5), "errordef")
     if provenance.held_scale is not None:  # a restriction changes the estimate of that scale
         errordef *= provenance.held_scale.ratio(estimates, chart)
@@ -340,9 +361,80 @@ def make_problem(
         provenance=provenance,
         common=common,
         fit_labels=params.index if batched and is_instance(params, "pandas", "DataFrame") else None,
+        own_bounds=own_bounds,
         jax_params=any(is_instance(leaf, "jax", "Array") for leaf in leaves_of(params)),
     )
     return _choose_form(problem, params)
+
+
+def _flatten_batch(
+    params: Any,
+    args: tuple[Any, ...],
+    in_axes: Any,
+    options: Options,
+    argument: str,
+    as_start: bool,
+) -> tuple[Array, Layout, tuple[str, ...]]:
+    """As `flatten`. A start is one for each fit if its shapes allow that, and otherwise for all."""
+    n_fits = count_fits(args, in_axes)
+    if n_fits is None and has_bounds_for_each_fit(bounds := options.get("bounds")):
+        n_fits = len(bounds.lb)  # type: ignore[union-attr]
+    is_each = n_fits is None or not as_start or is_instance(params, "pandas", "DataFrame")
+    if not is_each:
+        values, layout, names = flatten(params, argument)
+        is_each = layout.index is None and all(shape[:1] == (n_fits,) for shape in layout.shapes)
+        # Rows that are as many as the pixels of an image, or the items of a list, are no matrix.
+        pixels = {size for leaf in leaves_of(args) for size in np.cumprod(np.shape(leaf))[1:-1]}
+        pixels |= {len(arg) for arg in args if type(arg) is list}
+        is_each |= all(len(shape) > 1 and shape[0] in pixels for shape in layout.shapes)
+    if is_each:
+        return flatten(params, argument, batched=True)
+    return np.repeat(values, n_fits or 0, axis=0), layout, names
+
+
+def _move_starts_inside(
+    starts: Array, constraints: Constraints, held: Array, own_bounds: Array | None
+) -> Array:
+    """The starts of a batch, with those that are outside their domain moved inside it."""
+    lower, upper = (constraints.lower, constraints.upper) if own_bounds is None else own_bounds
+    within = move_within_bounds(starts, lower, upper, held)
+    if not len(constraints.matrix):
+        return within
+    fits = np.flatnonzero(
+        constraints.find_violated(within).any(axis=1) & np.isfinite(within).all(axis=1)
+    )
+    rows = np.stack(np.broadcast_arrays(within, lower, upper), axis=1)[fits]
+    distinct, kind = np.unique(rows, axis=0, return_inverse=True)
+    if len(distinct):
+        moved = [
+            replace(constraints, lower=low, upper=high).move_inside(x, held)
+            for x, low, high in distinct
+        ]
+        within[fits] = np.array(moved)[kind]
+    return within
+
+
+def _choose_chart(
+    constraints: Constraints,
+    points: Array,
+    held: Array,
+    own_bounds: Array | None,
+    names: tuple[str, ...],
+) -> tuple[Chart, Domain, Array]:
+    """As `choose_chart`. A parameter whose bounds differ by fit must be a coordinate."""
+    if own_bounds is None:
+        return choose_chart(constraints, points, held)
+    varies = (own_bounds != own_bounds[:, :1]).any(axis=(0, 1)) & ~held
+    chart, domain, origin = choose_chart(constraints, points, held, no_pivot=varies)
+    for i in np.flatnonzero(varies).tolist():
+        if not np.array_equal(chart.rows([i])[0], chart.free == i):
+            raise ValueError(
+                f"{names[i]} has bounds for each fit, but the equalities need it to follow the "
+                "other parameters. Give one parameter of each equality the same bounds in all fits."
+            )
+    own = np.where(varies, own_bounds, np.array([-np.inf, np.inf])[:, None, None])[..., chart.free]
+    lower, upper = np.maximum(domain.lower, own[0]), np.minimum(domain.upper, own[1])
+    return chart, replace(domain, lower=lower, upper=upper), origin
 
 
 def _check_point(
@@ -358,7 +450,7 @@ def _check_point(
     if not np.isfinite(point).all():
         i = np.argmin(np.isfinite(point))
         raise ValueError(f"{argument} must be finite, but {names[i]} is {point[i]}")
-    if as_start and len(constraints.matrix):
+    if as_start:
         point = constraints.move_inside(point, held)
     if (outside := (point < lower) | (point > upper)).any():
         i = np.argmax(outside)

@@ -75,6 +75,28 @@ def read_bounds(bounds: Any, names: tuple[str, ...]) -> tuple[Array, Array]:
     return table[:, 0], table[:, 1]
 
 
+def has_bounds_for_each_fit(bounds: Any) -> bool:
+    """Whether the option `bounds` is a `scipy.optimize.Bounds` of arrays (n_fits, n_params)."""
+    return hasattr(bounds, "lb") and np.ndim(bounds.lb) > 1 and len(bounds.lb) > 1
+
+
+def read_bounds_of_fits(bounds: Any, n_fits: int, names: tuple[str, ...]) -> Array:
+    """Read bounds for each fit, as (2, n_fits, n_params)."""
+    if np.shape(bounds.lb) != (n_fits, len(names)):
+        raise ValueError(
+            f"bounds has arrays of shape {np.shape(bounds.lb)}, but there are {n_fits} fits of "
+            f"{len(names)} parameters"
+        )
+    table = np.array([bounds.lb, bounds.ub], dtype=float)
+    if (is_wrong := ~(table[0] <= table[1])).any():
+        fit, i = np.argwhere(is_wrong)[0]
+        raise ValueError(
+            f"bounds has ({table[0, fit, i]}, {table[1, fit, i]}) for {names[i]} in fit {fit}, but "
+            "low must not exceed high, and an open side is infinite and not NaN"
+        )
+    return table
+
+
 def _read_pairs(bounds: Any, size: int) -> list[Any]:
     pairs: list[Any]
     if hasattr(bounds, "lb"):  # scipy.optimize.Bounds

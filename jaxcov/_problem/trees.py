@@ -33,7 +33,7 @@ def map_leaves(change: Callable[[Any], Any], tree: Any) -> Any:
 
 
 def leaves_of(tree: Any) -> list[Any]:
-    """The leaves, in the order in which `mapped` meets them."""
+    """The leaves, in the order in which `map_leaves` meets them."""
     if (split := _split(tree)) is None:
         return [tree]
     return [leaf for child in split[0] for leaf in leaves_of(child)]
@@ -45,32 +45,69 @@ def with_leaves(tree: Any, leaves: Sequence[Any]) -> Any:
     return map_leaves(lambda _: next(remaining), tree)
 
 
+PADDING_RECIPE = (
+    "Pad the groups to one length, and give the padding a weight of zero, as in "
+    "`weights = np.arange(max(lengths)) < lengths[:, None]`. The manual's page on batches has "
+    "the recipe."
+)
+IMAGE_RECIPE = (
+    "For an image, give every array one axis of pixels, as in `data.reshape(-1, data.shape[-1])`, "
+    "and reshape the results back, as in `result.params.reshape(height, width, -1)`."
+)
+
+
+def count_fits(args: tuple[Any, ...], in_axes: Any) -> int | None:
+    """The number of fits that a batch's `args` have, or None if no array of them varies by fit."""
+    for arg, axis in zip(args, _axes_of_args(args, in_axes)):
+        is_groups = axis is not None and type(arg) is list and all(map(_is_sequence, arg))
+        if is_groups and len(lengths := set(map(len, arg))) > 1:
+            raise ValueError(
+                f"args has a list of groups of {min(lengths)} to {max(lengths)} rows, but the fits "
+                f"of a batch need arrays of one shape. {PADDING_RECIPE}"
+            )
+    for axis, leaf in zip(_leaf_axes(_axes_of_args(args, in_axes), args), leaves_of(args)):
+        if axis is not None and -np.ndim(leaf) <= axis < np.ndim(leaf):
+            return int(np.shape(leaf)[axis])
+    return None
+
+
+def _is_sequence(node: Any) -> bool:
+    return type(node) is list or bool(getattr(node, "ndim", 0))
+
+
 def move_fits_first(
     args: tuple[Any, ...], in_axes: Any, fits: int
 ) -> tuple[tuple[bool, ...], tuple[Any, ...]]:
     """Flag each leaf of a batch's `args` that varies by fit, and move its axis of fits first."""
     import jax
 
-    axes = tuple(in_axes) if isinstance(in_axes, tuple | list) else (in_axes,) * len(args)
-    if len(axes) != len(args):
-        raise ValueError(f"in_axes has {len(axes)} entries for {len(args)} args")
-
     def to_front(axis: int | None, leaf: Any) -> Any:
         if axis is None:
             return leaf
         array = leaf if isinstance(leaf, jax.Array) else np.asanyarray(leaf)
         if not -array.ndim <= axis < array.ndim or array.shape[axis] != fits:
+            remedy = "Mark an argument that all fits share with None in in_axes."
+            if fits in np.cumprod(array.shape)[1:]:
+                remedy = IMAGE_RECIPE
+            elif any(type(arg) is list and len(arg) == fits and leaf is arg[0] for arg in args):
+                remedy = "A list of arrays is read as a pytree: join them with np.stack."
             raise ValueError(
-                f"args has an array of shape {array.shape}, but params has {fits} fits; "
-                "mark an argument that all fits share with None in in_axes"
+                f"args has an array of shape {array.shape}, but there are {fits} fits. {remedy}"
             )
         first = axis % array.ndim
         others = (i for i in range(array.ndim) if i != first)
         return array.transpose(first, *others) if first else array
 
-    each = _leaf_axes(axes, args)
+    each = _leaf_axes(_axes_of_args(args, in_axes), args)
     moved = [to_front(axis, leaf) for axis, leaf in zip(each, leaves_of(args))]
     return tuple(axis is not None for axis in each), with_leaves(args, moved)
+
+
+def _axes_of_args(args: tuple[Any, ...], in_axes: Any) -> tuple[Any, ...]:
+    axes = tuple(in_axes) if isinstance(in_axes, tuple | list) else (in_axes,) * len(args)
+    if len(axes) != len(args):
+        raise ValueError(f"in_axes has {len(axes)} entries for {len(args)} args")
+    return axes
 
 
 def _leaf_axes(axes: tuple[Any, ...], args: tuple[Any, ...]) -> list[int | None]:

@@ -13,22 +13,25 @@ from scipy.optimize import LinearConstraint
 
 import jaxcov
 from bench.models.reference import newton, stderr_of
-from jaxcov._batch import routes as batch
-from jaxcov._plain.blocks import BlockRunner
+from jaxcov._batch.routes import Batch
+from jaxcov._evaluation.engines.runner import Blocks
 from tests.helpers import assert_within_bound, codes, compilations, flagged, quietly
 
 
 @pytest.fixture
-def host_fits(monkeypatch):
-    """Sends even a small batch to the device, and lists the fits that the host is then given."""
-    given, measure = [], batch.Batch.measure_on_host
+def host_fits(monkeypatch, compiled):
+    """Lists the fits that compiled blocks leave to the host."""
+    given, repair, finish = [], Batch._repair, Batch._finish_alone
 
-    def spy(self, fits):
-        given.extend(fits.tolist())
-        measure(self, fits)
+    def spy(method):
+        def call(self, fits, *rest, **options):
+            given.extend(fit for fit in fits.tolist() if fit not in given)
+            return method(self, fits, *rest, **options)
 
-    monkeypatch.setattr(batch, "MIN_SECONDS", 0)
-    monkeypatch.setattr(batch.Batch, "measure_on_host", spy)
+        return call
+
+    monkeypatch.setattr(Batch, "_repair", spy(repair))
+    monkeypatch.setattr(Batch, "_finish_alone", spy(finish))
     return given
 
 
@@ -150,7 +153,7 @@ _MIXED = {"errordef": 1, "fixed": [2], "bounds": {1: (1e-4, None)}}
 def test_the_device_takes_the_plain_fits_and_the_host_diagnoses_the_others(host_fits, tmp_path):
     params, args, truth = _mixed_fits()
     result = flagged(jaxcov.covariance_batch, _deviance, params, args, **_MIXED)
-    assert host_fits == [3, 4, 6, 7, 8] and np.flatnonzero(~result.ok).tolist() == [3, 4, 5, 6, 8]
+    assert host_fits == [3, 4, 6] and np.flatnonzero(~result.ok).tolist() == [3, 4, 5, 6, 8]
     assert len(set(map(id, result.diagnostics))) < 10
     for fit in (0, 3, 4, 6, 7, 8, 1099):
         own = tuple(arg[fit] for arg in args)
@@ -178,21 +181,22 @@ def test_the_device_takes_the_plain_fits_and_the_host_diagnoses_the_others(host_
 
 def test_finished_blocks_are_taken_from_a_checkpoint(host_fits, monkeypatch, tmp_path):
     params, args, _ = _mixed_fits()
-    options, calls, call = _MIXED | {"checkpoint": tmp_path / "run"}, [], BlockRunner._call
+    options, calls, call = _MIXED | {"checkpoint": tmp_path / "run"}, [], Blocks._call
 
-    def fail_in_the_last_block(self, kernel, template, width, fits, *rest):
-        calls.append(fits[0])
-        if 1099 in fits and len(calls) == len(set(calls)):
-            raise KeyboardInterrupt
-        return call(self, kernel, template, width, fits, *rest)
+    def fail_in_the_last_block(self, compiled, inputs, part):
+        if self.key[0] != "points":
+            calls.append(part)
+            if part.stop == 1099 and len(calls) == part.start // self.lanes + 1:
+                raise KeyboardInterrupt
+        return call(self, compiled, inputs, part)
 
     whole = quietly(jaxcov.covariance_batch, _deviance, params, args, **_MIXED)
-    monkeypatch.setattr(BlockRunner, "_call", fail_in_the_last_block)
+    monkeypatch.setattr(Blocks, "_call", fail_in_the_last_block)
     with pytest.raises(KeyboardInterrupt):
         jaxcov.covariance_batch(_deviance, params, args, **options)
     n_blocks = len(calls)
     resumed = quietly(jaxcov.covariance_batch, _deviance, params, args, **options)
-    assert n_blocks > 2 and len(calls) == n_blocks + 1
+    assert n_blocks > 2 and sum(part.stop - part.start for part in calls[n_blocks:]) < 300
     assert_array_equal(resumed.cov, whole.cov)
     assert_allclose(resumed.n_evals[1:], whole.n_evals[1:], atol=3)  # the checkpoint's own calls
 
@@ -222,7 +226,7 @@ def test_constraints_on_the_device(host_fits):
         (counts,),
         constraints=constraints,
     )
-    assert 0 in host_fits and len(host_fits) < 4 and "at_bound" in codes(result[0])
+    assert not host_fits and "at_bound" in codes(result[0])
     assert result.ok[1:].all()
     assert_within_bound(result, np.sqrt(shares * (1 - shares) / counts.sum(axis=1, keepdims=True)))
 

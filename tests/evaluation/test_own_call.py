@@ -204,7 +204,7 @@ def test_a_solve_is_batched_and_fails_for_its_own_point_alone(solve, exact, fail
         for backend in ("jax", "python"):
             with open_evaluator(make_problem(solve, 1.0, (), {"backend": backend})) as evaluator:
                 assert_allclose(evaluator.at(x[:, None]), expected, rtol=1e-4)
-                assert backend == "python" or evaluator.engine.sizes.block > 1
+                assert backend == "python" or evaluator.engine.blocks.lanes > 1
         with compilations() as events:
             jaxcov.hessian(solve, 0.75, backend="jax", method="quick")
         assert not events

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.testing import assert_allclose
 
-from jaxcov._evaluation.engines.pacing import Pace
+from jaxcov._evaluation.engines.runner import Pace
 from jaxcov._evaluation.routes import open_evaluator
 from jaxcov._problem.problem import make_problem
 
@@ -33,19 +33,19 @@ def test_a_function_that_slows_down_soon_gets_short_calls():
 
 def test_a_slow_function_is_shared_among_threads():
     pace = paced((0.01, 1))
-    assert pace.call_size(8, 2048, threads=4) == 2 and not pace.can_hide(8)
+    assert pace.call_size(8, 2048, threads=4) == 2
 
 
 def test_a_long_batch_does_not_keep_a_poor_guess(monkeypatch):
     points = np.random.default_rng(0).normal(size=(200_000, 1))
     with open_evaluator(make_problem(lambda x: jnp.sum(x**2), np.zeros(1), (), {})) as evaluator:
-        engine, sizes = evaluator.engine, []
+        blocks, sizes = evaluator.engine.blocks, []
 
         def note(seconds, count):  # in place of the clock
             sizes.append(count)
-            engine.pace.seconds_per_point = 1e-7
+            blocks.pace.seconds_per_row = 1e-7
 
-        engine.threads, engine.pace.seconds_per_point = 2, 1.0
-        monkeypatch.setattr(engine.pace, "note", note)
+        blocks.pace.seconds_per_row = 1.0
+        monkeypatch.setattr(blocks.pace, "note", note)
         assert_allclose(evaluator.at(points), points[:, 0] ** 2)
-    assert sizes[0] == engine.width and len(sizes) < len(points) / engine.width / 10
+    assert sizes[0] == blocks.lanes and len(sizes) < len(points) / blocks.lanes / 10

@@ -328,15 +328,13 @@ def test_the_batch_that_jaxlib_0_10_2_miscompiles():
 
 
 def test_a_kernel_with_a_wrong_lane_is_not_used(monkeypatch):
-    real = compiled.make_kernel
+    real = compiled._evaluate_points
 
-    def faulty(program, sizes, mesh):
-        kernel = real(program, sizes, mesh)
-        return (
-            kernel if sizes.block == 1 else jax.jit(lambda *a: kernel(*a).at[:, 5].multiply(1.001))
-        )
+    def faulty(program, loops, rows, *rest):
+        values = real(program, loops, rows, *rest)
+        return values if len(values) == loops else values.at[5].multiply(1.001)
 
-    monkeypatch.setattr(compiled, "make_kernel", faulty)
+    monkeypatch.setattr(compiled, "_evaluate_points", faulty)
     result = jaxcov.covariance(lambda x: jnp.sum(jnp.cosh(1.25 * x)), np.zeros(3))
     assert (result.backend, result.diagnostics) == ("jax", ())
     assert_allclose(result.stderr, 0.8, rtol=1e-9)

@@ -1,4 +1,4 @@
-"""Problems that are derived from another: part of a batch, one of its fits, a further start."""
+"""Problems that are derived from another: one fit of a batch, and a further start."""
 
 import numpy as np
 import pytest
@@ -23,12 +23,10 @@ def batch_of(**options):
 @pytest.mark.parametrize("options", [{}, {"fixed": 3}, {"fixed": 3, "constraints": SHARES}])
 def test_fits_taken_from_a_batch_keep_their_own_data_and_fixed_values(options):
     expected = 2 * np.sum((PARAMS - DATA) ** 2, axis=1)
-    part = batch_of(**options).select_fits(np.array([2, 0]))
-    values = [part.fun(part.origin[i], *part.args_of(i)) for i in range(2)]
-    np.testing.assert_allclose(values, expected[[2, 0]])
-    np.testing.assert_allclose(part.chart.points(part.origin), PARAMS[[2, 0]])
-    for single in (part.single_fit(0), part.single_fit(0).with_new_chart()):
+    last = batch_of(**options).single_fit(2)
+    for single in (last, last.with_new_chart()):
         assert single.per_fit is None
+        np.testing.assert_allclose(single.chart.points(single.origin), PARAMS[[2]])
         np.testing.assert_allclose(single.fun(single.origin[0], *single.args), expected[2])
 
 

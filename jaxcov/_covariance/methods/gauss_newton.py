@@ -27,6 +27,7 @@ from jaxcov._derivatives.sparsity.values import turn_inward
 from jaxcov._evaluation.routes import open_evaluator
 from jaxcov._linalg.arrays import EPS, TINY, Array, diagonal_matrices, diagonals
 from jaxcov._problem.problem import FlatFunction, Problem
+from jaxcov._problem.reader import Reader
 
 NAME = "gauss-newton"
 MIN_STEP = 1e-6  # of a parameter's size: an exact fit's standard errors are lost in rounding
@@ -50,6 +51,35 @@ def sum_of_squares(residuals: Problem, deviation: float) -> Problem:
     fun = replace(residuals.fun, fun=_Squared(residuals.fun.fun), summed=True)
     scalar = residuals.with_vector_function(fun, residuals.label)
     return replace(scalar, scalar=True, scale=0.5 / deviation**2)
+
+
+@dataclass(frozen=True)
+class _WeightedSquares:
+    residuals: Callable[..., Any]
+
+    def __call__(self, *args: Any) -> Any:
+        *own, weight, centre = args
+        residuals = self.residuals(*own)
+        moved = residuals.reshape(*residuals.shape[: residuals.ndim - self.rank], -1) - centre
+        return weight * moved**2 / 2
+
+    @property
+    def rank(self) -> int:
+        """The axes of one point's residuals."""
+        assert isinstance(self.residuals, Reader) and self.residuals.first is not None
+        return 1 if self.residuals.first.is_complex else len(self.residuals.first.shape)
+
+
+def weighted_squares(residuals: Problem, weights: Array, centres: Array) -> Problem:
+    """Make the problem w |r - c|^2 / 2 of a batch, with each fit's own weight w and centre c."""
+    assert isinstance(residuals.fun, FlatFunction) and residuals.per_fit is not None
+    fun = replace(residuals.fun, fun=_WeightedSquares(residuals.fun.fun), summed=True)
+    return replace(
+        residuals.with_vector_function(fun, residuals.label),
+        args=(*residuals.args, weights.copy(), centres),
+        per_fit=(*residuals.per_fit, True, True),
+        scalar=True,
+    )
 
 
 @contextlib.contextmanager

@@ -26,6 +26,7 @@ CODES = (
     "not_converged",
     "not_minimum",
     "not_robust",
+    "on_cpu",
     "singular",
     "singular_scores",
     "unreliable_weights",

@@ -42,9 +42,9 @@ class Spread(NamedTuple):
         """The spread of these parameters alone."""
         return Spread(*(np.take(field, which, axis=self.limit.ndim - 1) for field in self))
 
-    def scale_by(self, ratio: float) -> "Spread":
-        """Multiply the covariance by `ratio`."""
-        return self._replace(factor=self.factor * np.sqrt(ratio))
+    def scale_by(self, ratio: float | Array) -> "Spread":
+        """Multiply the covariance by `ratio`, which in a batch may differ by fit."""
+        return self._replace(factor=self.factor * np.sqrt(ratio)[..., None, None])
 
     def draws(self, size: int, generator: np.random.Generator) -> Array:
         """Gaussian vectors about zero, one to a row."""

@@ -219,21 +219,22 @@ def _scan_orders(column: _Column, best: _Windows, ratio: Any, orders: Array) -> 
     import jax
     import jax.numpy as jnp
 
-    def advance(state: tuple[_Column, _Windows], order: Any) -> tuple[Any, None]:
-        column, truncation = _raise_order(state[0], ratio**order)
+    def advance(state: tuple[_Column, _Windows, Any], order: Any) -> tuple[Any, None]:
+        factor = state[2] * ratio
+        column, truncation = _raise_order(state[0], factor)
         new = _Windows(column.value, truncation, column.noise, order)
         is_better = new.error < state[1].error
         best = _Windows(*(jnp.where(is_better, a, b) for a, b in zip(new, state[1])))
         # A window that reaches above the first step is NaN, which keeps the shapes the same.
         padded = (jnp.pad(field, ((1, 0), (0, 0)), constant_values=np.nan) for field in column)
-        return (_Column(*padded), best), None
+        return (_Column(*padded), best, factor), None
 
     if len(orders) == 1:
-        return advance((column, best), orders[0])[0][1]
+        return advance((column, best, ratio), orders[0])[0][1]
     # Under `shard_map`, the first state must vary over the mesh as the later ones will.
     either = (column.value + column.noise + column.change)[1:] > 0
     best = _Windows(*(jnp.where(either, field, field) for field in best))
-    return jax.lax.scan(advance, (column, best), orders)[0][1]
+    return jax.lax.scan(advance, (column, best, ratio), orders)[0][1]
 
 
 def _compare_with_narrower(windows: _Windows) -> Any:

@@ -12,9 +12,10 @@ from typing import Any
 import numpy as np
 
 from jaxcov._derivatives.differences.base_point import BasePoint
+from jaxcov._evaluation.engines.compiled import CompiledEngine
 from jaxcov._evaluation.engines.engine import Runs
 from jaxcov._evaluation.evaluator import Evaluator
-from jaxcov._evaluation.memory import keep_freed_memory, require_matrices
+from jaxcov._evaluation.memory import require_matrices
 from jaxcov._evaluation.points import Points
 from jaxcov._linalg.arrays import EPS, SINGLE_EPS, Array
 from jaxcov._problem.problem import Problem
@@ -63,7 +64,6 @@ class Terms:
     """
 
     def __init__(self, whole: BasePoint, evaluator: Evaluator, follow: Array | None = None) -> None:
-        keep_freed_memory()
         self.whole, self.base, self.evaluator = whole, whole, evaluator
         self.follow = np.empty((0, whole.origin.shape[1])) if follow is None else follow
         if len(self.follow):
@@ -160,8 +160,9 @@ def memberships(groups: Sequence[Array]) -> tuple[Array, Array]:
 
 def _batch_size(evaluator: Evaluator, size: int, count: int) -> int:
     """The most points of a batch, each with `size` coordinates and `count` terms."""
-    resources = evaluator.problem.resources
+    resources, engine = evaluator.problem.resources, evaluator.engine
     spread = resources.executor is not None or resources.devices is not None
+    spread |= isinstance(engine, CompiledEngine) and engine.runner.platform != "cpu"
     coordinates = _SPREAD_NUMBERS if spread else _CACHED_NUMBERS
     terms = _SPREAD_NUMBERS if evaluator.streams else coordinates
     points = min(coordinates // size, terms // max(count, 1))

@@ -149,7 +149,9 @@ class Checkpoint(Journal):
         order = generator.permutation(reused)
         height = values[order].reshape(len(order), -1).sum(axis=1)
         failed = order[~np.isfinite(height)][:_EDGE_CANDIDATES]
-        edge = failed[domain.contains(points.take(failed).coordinates())][:1]
+        edge = failed[
+            domain.of_fits(points.fit[failed]).contains(points.take(failed).coordinates())
+        ][:1]
         if edge.size and not self._edge_sampled:
             count, self._edge_sampled = max(count, 1), True
         highest = order[np.argmax(np.where(np.isfinite(height), height, -np.inf))]

@@ -94,7 +94,8 @@ def first_call(
     Nothing is caught here but the need for the other kind of array, NumPy's or JAX's, so the user
     sees their own traceback.
     """
-    x = np.clip(problem.origin[[fit] if caller.stacked else fit], problem.lower, problem.upper)
+    domain = problem.domain.of_fits(fit)
+    x = np.clip(problem.origin[[fit] if caller.stacked else fit], domain.lower, domain.upper)
     with caller.session():
         try:
             value = caller.raw(x, args)
@@ -116,7 +117,10 @@ def _needs_other_array(error: Exception, caller: Caller) -> bool:
 
 def first_usable_call(problem: Problem, caller: Caller) -> tuple[Caller, Any]:
     """The first call. In a batch, a fit outside the domain must not stop the others."""
-    *others, last = range(len(problem.params))
+    is_finite = np.isfinite(problem.origin).all(axis=1)
+    if not is_finite.any():
+        raise ValueError("no fit has parameters that are finite and within the constraints")
+    *others, last = np.flatnonzero(is_finite).tolist()
     for fit in others:
         try:
             return first_call(problem, caller, problem.args_of(fit), fit)
@@ -135,7 +139,8 @@ def call_rows(
     problem: Problem, caller: Caller, coordinates: Array, fit: Array
 ) -> Iterator[tuple[slice, Array]]:
     """Values for each row in turn, or for each run of rows if the function takes a stack."""
-    within: Any = (coordinates >= problem.lower) & (coordinates <= problem.upper)
+    domain = problem.domain.of_fits(fit)
+    within: Any = (coordinates >= domain.lower) & (coordinates <= domain.upper)
     inside = within.all(axis=1)
     breaks = np.flatnonzero((fit[1:] != fit[:-1]) | (inside[1:] != inside[:-1])) + 1
     for start, stop in zip([0, *breaks], [*breaks, len(fit)]):

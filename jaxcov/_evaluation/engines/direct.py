@@ -62,7 +62,7 @@ class SerialEngine:
         self.max_points = int(np.clip(room // (8 * len(problem.free)), 1, _MAX_POINTS))
         self.seconds_per_point = _BATCH_SECONDS
 
-    def run(self, points: Points, streamed: bool = False) -> Runs:
+    def run(self, points: Points) -> Runs:
         start = 0
         while start < points.size:
             batch = points.take(slice(start, start + self._batch_size()))
@@ -102,7 +102,7 @@ class PooledEngine(SerialEngine):
         self.job = replace(problem, resources=Resources(), layout=Layout(())), caller
         self.measured = False
 
-    def run(self, points: Points, streamed: bool = False) -> Runs:
+    def run(self, points: Points) -> Runs:
         running: dict[Future[Answer], slice] = {}
         local_jobs[self.token] = self.job
         try:

@@ -22,8 +22,5 @@ class Engine(Protocol):
     def program(self) -> Program | None:
         """The trace that it runs in compiled blocks, or None if it calls the function itself."""
 
-    def run(self, points: Points, streamed: bool = False) -> Runs:
-        """Values for runs of the points as they are finished, in order if there is a `program`.
-
-        `streamed` says that the caller works on each run before it takes the next.
-        """
+    def run(self, points: Points) -> Runs:
+        """Values for runs of the points as they are finished, in order if there is a `program`."""

@@ -1,6 +1,7 @@
 """The devices in use, and how arrays reach them."""
 
 import contextlib
+from functools import cache
 from typing import Any
 
 import jax
@@ -16,26 +17,48 @@ from jax.sharding import (
     make_single_device_sharding,
 )
 
-from jaxcov._evaluation.engines.kernel import AXIS
-from jaxcov._linalg.arrays import Array
+from jaxcov._evaluation.engines.failures import is_out_of_memory
+from jaxcov._evaluation.memory import DeviceMemory
 from jaxcov._problem.layout import is_key
 
-_ALIGNMENT = 64  # bytes; JAX copies a NumPy argument that starts anywhere else
+AXIS = "rows"
+
+_MIN_SHARED_WORK = 2**20  # fits times parameters squared: less is over before a second device helps
 
 
 class Placement:
-    """Several devices form a `mesh`, which may span processes. `local` is this process's first."""
+    """Several devices form a `mesh`, which may span processes. `local` is this process's first.
 
-    def __init__(self, devices: tuple[Device, ...] | None) -> None:
-        self.devices = devices or _default_devices()
-        self.mesh = Mesh(np.array(self.devices), (AXIS,)) if len(self.devices) > 1 else None
-        self.local = next(d for d in self.devices if d.process_index == jax.process_index())
+    Unless `devices` are given, work of this `shape`, (fits, parameters), gets the default device.
+    If it is large it gets all the local accelerators. A CPU's cores are reached by threads.
+
+    Attributes:
+        passed_over: The kind of a device that has no float64, and so has given way to the CPU.
+    """
+
+    def __init__(self, devices: tuple[Device, ...] | None, shape: tuple[int, ...] = (1, 1)) -> None:
+        chosen, self.passed_over = devices or _default_devices(shape), None
+        local = next(d for d in chosen if d.process_index == jax.process_index())
+        if not has_float64(local):
+            self.passed_over, local = local.device_kind, jax.local_devices(backend="cpu")[0]
+            chosen = (local,)
+        self.devices, self.local = chosen, local
+        self.mesh = Mesh(np.array(chosen), (AXIS,)) if len(chosen) > 1 else None
+
+    @property
+    def platform(self) -> str:
+        return self.local.platform
+
+    @property
+    def memory(self) -> DeviceMemory | None:
+        """That of an accelerator as it is now. None for a CPU, which uses the host's."""
+        return None if self.platform == "cpu" else DeviceMemory.of(self.local)
 
     def sharding(self, split: bool = False) -> Sharding:
-        """A copy on every device, or with `split` a part of each block on each."""
+        """A copy on every device, or with `split` a share of the rows on each."""
         if self.mesh is None:
             return make_single_device_sharding(self.local)
-        return NamedSharding(self.mesh, PartitionSpec(None, AXIS) if split else PartitionSpec())
+        return NamedSharding(self.mesh, PartitionSpec(AXIS) if split else PartitionSpec())
 
     def put(self, tree: Any, split: bool = False) -> Any:
         sharding = self.sharding(split)
@@ -55,12 +78,19 @@ class Placement:
         return jax.device_put(jax.tree.map(_view_of, tree), self.local)
 
 
-def aligned_empty(shape: tuple[int, int], dtype: type) -> Array:
-    """An array that a CPU kernel reads where it lies."""
-    size = shape[0] * shape[1] * np.dtype(dtype).itemsize
-    memory = np.empty(size + _ALIGNMENT, np.uint8)
-    start = -memory.ctypes.data % _ALIGNMENT
-    return memory[start : start + size].view(dtype).reshape(shape)
+@cache
+def has_float64(device: Device) -> bool:
+    """Whether it keeps all 53 bits. A TPU makes do with pairs of float32, and Metal refuses."""
+    if device.platform == "cpu":
+        return True
+    try:
+        with jax.enable_x64(True), jax.transfer_guard("allow"), jax.core.eval_context():
+            third = jax.device_put(np.float64(1 / 3), device)
+            return bool(np.asarray(third + third) == 2 / 3)
+    except jax.errors.JaxRuntimeError as error:
+        if is_out_of_memory(error):
+            raise
+        return False
 
 
 def without_mesh() -> contextlib.AbstractContextManager[object]:
@@ -83,10 +113,10 @@ def _view_of(leaf: Any) -> Any:
     return leaf.view() if isinstance(leaf, np.ndarray) else leaf
 
 
-def _default_devices() -> tuple[Device, ...]:
-    """All local accelerators, or one CPU device, whose cores are reached by threads."""
+def _default_devices(shape: tuple[int, ...]) -> tuple[Device, ...]:
     preferred = jax.config.jax_default_device  # type: ignore[attr-defined]
     if isinstance(preferred, Device):
         return (preferred,)
     local = jax.local_devices(backend=preferred)
-    return tuple(local[:1] if local[0].platform == "cpu" else local)
+    is_shared = local[0].platform != "cpu" and shape[0] * shape[1] ** 2 >= _MIN_SHARED_WORK
+    return tuple(local if is_shared else local[:1])

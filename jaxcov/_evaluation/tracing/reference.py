@@ -67,7 +67,7 @@ def _probe_beside(problem: Problem, fit: int, step: float) -> Probe:
 
 
 def _within_domain(problem: Problem, fit: int, x: Array) -> Probe:
-    return Probe(fit, problem.domain.clip(x, problem.origin[fit]))
+    return Probe(fit, problem.domain.of_fits(fit).clip(x, problem.origin[fit]))
 
 
 def explain_differences(

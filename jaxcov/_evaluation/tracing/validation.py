@@ -85,7 +85,7 @@ def kernel_agrees(engine: CompiledEngine, problem: Problem, call: Hashable) -> b
     suspects = _find_bad_indices(problem, program) if compiles or is_batch else []
     probes = near_probes(problem, suspects)
     if verdict is not None:
-        engine.narrow(verdict.block)
+        engine.blocks.narrow(verdict.block)
         is_trusted = verdict.witness == witness and not suspects
         if not is_trusted and not _passes_briefly(engine, problem, probes, verdict.rounding):
             verdict = None
@@ -151,29 +151,29 @@ def _check_thoroughly(
     engine: CompiledEngine, problem: Problem, probes: list[Probe]
 ) -> _Verdict | None:
     """The direct calls are made while the kernel compiles. It is run on more than one block."""
-    compiling = engine.in_background(partial(_compile, engine))
+    compiling = engine.runner.in_background(partial(_compile, engine))
 
     def run(probes: list[Probe]) -> Array:
         compiling.result()
-        return _run(engine, problem, probes, engine.width + 1)
+        return _run(engine, problem, probes, engine.blocks.width // engine.blocks.loops + 1)
 
     rounding = explain_differences(problem, engine.program, probes, run)
-    if rounding is None and engine.sizes.block > 1:
-        engine.narrow(1)
+    if rounding is None and engine.blocks.lanes > 1:
+        engine.blocks.narrow(1)
         rounding = explain_differences(problem, engine.program, probes, run)
-    return None if rounding is None else _Verdict(engine.sizes.block, rounding)
+    return None if rounding is None else _Verdict(engine.blocks.lanes, rounding)
 
 
 def _compile(engine: CompiledEngine) -> None:
     """The direct calls take longer than one kernel, so there is time for that of the terms."""
-    engine.kernel()
+    engine.compile()
     if (
-        engine.threads > 1
+        engine.runner.threads > 1
         and engine.problem.origin.shape[1] >= MIN_PARAMETERS
         and has_terms(engine)
     ):
         with contextlib.suppress(Exception):  # a method that wants the terms will meet it again
-            terms_engine(engine).kernel()
+            terms_engine(engine).compile()
 
 
 def _run(engine: Engine, problem: Problem, probes: list[Probe], count: int = 0) -> Array:

@@ -9,23 +9,18 @@ is divided among modes, and those of a block in which the function raised. The b
 in one call and weighed in another, with the evaluator in between.
 """
 
-from collections import deque
 from collections.abc import Callable, Hashable, Iterable, Iterator
-from concurrent.futures import Future
 from functools import partial
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.sharding import NamedSharding, PartitionSpec
 
 from jaxcov._derivatives.differences.base_point import BasePoint
-from jaxcov._evaluation.engines.cache import cached_kernel
 from jaxcov._evaluation.engines.compiled import CompiledEngine
 from jaxcov._evaluation.engines.failures import is_failed_check, is_out_of_memory
-from jaxcov._evaluation.engines.kernel import AXIS, compiler_options
-from jaxcov._evaluation.engines.placement import gather_sharded
+from jaxcov._evaluation.engines.sizes import device_lanes, floor_power_of_two
 from jaxcov._evaluation.memory import device_budget
 from jaxcov._linalg.arrays import Array
 from jaxcov._posterior.proposal.distributions import Draws, LogDensity, Proposal, Variates
@@ -51,9 +46,6 @@ _MIN_CPU_ROWS = 2**10  # half of the smallest pilot, so that one compiled call s
 _MIN_ACCELERATOR_ROWS = 2**12  # about its lanes
 _ACCELERATOR_BLOCK_NUMBERS = 2**19  # enough work to hide a launch and a transfer
 _BLOCK_ARRAYS = 16  # of a block's size, alive at the peak of a call
-_QUEUED_PER_THREAD = 2  # so that no thread waits while the host deals with a result
-
-Result = TypeVar("Result")
 
 
 def choose_place(base: BasePoint, draws: int, total_draws: int) -> Place:
@@ -94,17 +86,19 @@ class Device:
     pads = True
 
     def __init__(self, base: BasePoint, engine: CompiledEngine) -> None:
-        self._evaluator, self._engine, self._placement = base.evaluator, engine, engine.placement
+        self._evaluator, self._engine, self._runner = base.evaluator, engine, engine.runner
+        self._lanes = engine.blocks.lanes  # the draws that are evaluated side by side
+        if self._runner.platform != "cpu" and self._lanes > 1:
+            self._lanes = device_lanes(engine.problem, engine.program, self._runner.placement)
 
     def block_rows(self, size: int) -> int:
-        devices = len(self._placement.devices)
-        if self._engine.platform == "cpu":
+        placement, devices = self._runner.placement, len(self._runner.placement.devices)
+        if placement.platform == "cpu":
             rows = max(_MIN_CPU_ROWS, _MIN_BLOCK_NUMBERS / size) / devices
         else:
             rows = max(_MIN_ACCELERATOR_ROWS, _ACCELERATOR_BLOCK_NUMBERS / size)
-        budget = device_budget(self._evaluator.problem, self._placement.local)
-        rows = min(rows, budget / (_BLOCK_ARRAYS * 8 * size))
-        return devices * 2 ** int(np.log2(max(rows, 2)))
+        budget = device_budget(placement.memory, self._runner.max_memory)
+        return devices * floor_power_of_two(max(min(rows, budget / (_BLOCK_ARRAYS * 8 * size)), 2))
 
     def weigh(
         self,
@@ -122,7 +116,7 @@ class Device:
         fields = domain.lower, domain.upper, domain.normals, domain.offsets, domain.magnitudes
         target = _Target(density.base.value[0], problem.scale, density.base.origin[0], fields)
         shared = proposal, control, self._put(target), self._engine.data
-        for block, found in self._in_parallel(self._prepare(block, shared) for block in blocks):
+        for block, found in self._runner.in_order(self._prepare(block, shared) for block in blocks):
             if found is None:
                 yield self._weigh_through_host(density, proposal, control, block)
             else:
@@ -131,48 +125,42 @@ class Device:
     def map(self, function: Callable[..., Any], blocks: Iterable[Any], shared: Any) -> list[Any]:
         shared = self._put(shared)
         calls = (self._bind(function, *self._put_rows(block), *shared) for block in blocks)
-        return list(self._in_parallel(partial(self._fetch_result, call) for call in calls))
+        return list(self._runner.in_order(partial(self._fetch_result, call) for call in calls))
 
     def fetch(self, arrays: Any) -> Any:
-        with self._engine.session():
-            return jax.tree.map(lambda leaf: np.asarray(gather_sharded(leaf)), arrays)
+        return self._runner.fetch(arrays)
 
     def _prepare(
         self, block: RandomBlock, shared: tuple[Any, ...]
     ) -> Callable[[], tuple[RandomBlock, tuple[Draws, _Evaluated] | None]]:
         """The one compiled call for a block. It gives None if the evaluator must take over."""
-        engine = self._engine
-        kernel = partial(_draw_and_weigh, self._evaluate_rows)
-        name = _draw_and_weigh, engine.program.digest, engine.sizes.block
+        engine, lanes = self._engine, self._lanes
+
+        def evaluate_rows(x: jax.Array, data: tuple[Any, ...]) -> jax.Array:
+            batch_size = min(lanes, len(x)) if lanes > 1 else None
+            return jax.lax.map(lambda row: engine.program(row, data), x, batch_size=batch_size)
+
+        kernel = partial(_draw_and_weigh, self._runner.over_devices(evaluate_rows))
+        name = _draw_and_weigh, engine.program.digest, lanes
         arguments = self._put_rows(block.variates), self._put_labels(block.labels), *shared
-        call = self._bind(kernel, *arguments, name=name)
+        call = self._attempt(lambda: self._bind(kernel, *arguments, name=name), lanes)
 
-        def run() -> tuple[RandomBlock, tuple[Draws, _Evaluated] | None]:
-            try:
-                draws, evaluated = call()
-                return block, (draws, self.fetch(evaluated))
-            except (jax.errors.JaxRuntimeError, ValueError) as error:
-                # The evaluator finds the points at fault, or evaluates fewer at a time.
-                if is_failed_check(error) or is_out_of_memory(error):
-                    return block, None
+        def draw_and_fetch() -> tuple[Draws, _Evaluated]:
+            draws, evaluated = call()
+            return draws, self.fetch(evaluated)
+
+        return lambda: (block, call and self._attempt(draw_and_fetch, lanes))
+
+    def _attempt(self, work: Callable[[], Any], lanes: int) -> Any:
+        """None if a check raises or memory runs out, after which later blocks have fewer lanes."""
+        try:
+            return work()
+        except (jax.errors.JaxRuntimeError, ValueError) as error:
+            if is_out_of_memory(error):
+                self._lanes = min(self._lanes, max(lanes // 2, 1))
+            elif not is_failed_check(error):
                 raise
-
-        return run
-
-    def _evaluate_rows(self, x: jax.Array, data: tuple[Any, ...]) -> jax.Array:
-        """The user's function at each row, as many at a time as the engine finds best."""
-        program, together = self._engine.program, self._engine.sizes.block
-
-        def evaluate(x: jax.Array, data: tuple[Any, ...]) -> jax.Array:
-            batch_size = min(together, len(x)) if together > 1 else None
-            return jax.lax.map(lambda row: program(row, data), x, batch_size=batch_size)
-
-        if (mesh := self._placement.mesh) is None:
-            return evaluate(x, data)
-        rows, whole = PartitionSpec(AXIS), PartitionSpec()
-        return jax.shard_map(
-            evaluate, mesh=mesh, in_specs=(rows, whole), out_specs=rows, check_vma=False
-        )(x, data)
+        return None
 
     def _settle(
         self,
@@ -221,58 +209,23 @@ class Device:
 
         The compiled code is kept under the `name`, which by default is the function itself.
         """
-
-        def compile_function() -> Any:
-            with self._engine.session():
-                lowered = jax.jit(function).lower(*arguments)
-                return lowered.compile(compiler_options(self._engine.platform))
-
-        leaves, structure = jax.tree.flatten(arguments)
-        types = tuple((leaf.aval, leaf.sharding) for leaf in leaves)
-        compiled = cached_kernel((name or function, structure, types), compile_function)
+        compiled = self._runner.compile(name or function, function, *arguments)
 
         def call() -> Any:
-            with self._engine.session():
+            with self._runner.session():
                 return compiled(*arguments)
 
         return call
 
-    def _in_parallel(self, tasks: Iterable[Callable[[], Result]]) -> Iterator[Result]:
-        """The results of the tasks in order. They run on the engine's threads, a few ahead."""
-        if self._placement.mesh is not None:  # every device must meet the calls in one order
-            yield from (task() for task in tasks)
-            return
-        queue: deque[Future[Result]] = deque()
-        try:
-            for task in tasks:
-                queue.append(self._engine.in_background(task))
-                if len(queue) > _QUEUED_PER_THREAD * self._engine.threads:
-                    yield queue.popleft().result()
-            while queue:
-                yield queue.popleft().result()
-        finally:
-            for future in queue:
-                future.cancel()
-
     def _put(self, tree: Any) -> Any:
         """Copy host arrays and numbers to every device."""
-        with self._engine.session():
-            return self._placement.put(jax.tree.map(np.asarray, tree))
+        return self._runner.put(jax.tree.map(np.asarray, tree))
 
     def _put_rows(self, tree: Any) -> Any:
         """Share the rows of host arrays among the devices. Any others stay as they are."""
-        mesh = self._placement.mesh
-
-        def put(leaf: Any) -> jax.Array:
-            if isinstance(leaf, jax.Array):
-                return leaf
-            if mesh is None:
-                return jax.device_put(leaf, self._placement.local)
-            sharding = NamedSharding(mesh, PartitionSpec(AXIS))
-            return jax.make_array_from_callback(leaf.shape, sharding, leaf.__getitem__)
-
-        with self._engine.session():
-            return jax.tree.map(put, tree)
+        return jax.tree.map(
+            lambda leaf: leaf if isinstance(leaf, jax.Array) else self._runner.put(leaf, True), tree
+        )
 
     def _put_labels(self, labels: Labels) -> Labels:
         return Labels(self._put_rows(labels.of_draws), self._put(labels.present))

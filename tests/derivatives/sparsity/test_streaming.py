@@ -15,7 +15,7 @@ from bench.models import sums
 from jaxcov._derivatives.differences.base_point import BasePoint
 from jaxcov._derivatives.sparsity.values import Terms
 from jaxcov._evaluation import summands
-from jaxcov._evaluation.engines import compiled, pacing
+from jaxcov._evaluation.engines.runner import Blocks
 from jaxcov._evaluation.routes import open_evaluator, open_terms
 from jaxcov._problem.problem import make_problem
 from tests.helpers import compilations
@@ -23,11 +23,9 @@ from tests.helpers import compilations
 MOVES = 100  # several calls
 
 
-@pytest.fixture(autouse=True, params=["one ahead", "on threads"])
-def pace(request, monkeypatch):
-    """Timings choose between the two, so each is forced in turn."""
-    monkeypatch.setattr(pacing.Pace, "can_hide", lambda *_: request.param == "one ahead")
-    monkeypatch.setattr(summands, "_CALL_NUMBERS", 2**14)
+@pytest.fixture(autouse=True)
+def short_calls(monkeypatch):
+    monkeypatch.setattr(summands, "_CPU_CALL_NUMBERS", 2**14)
 
 
 @contextlib.contextmanager
@@ -97,17 +95,17 @@ def test_a_failed_check_spoils_only_its_own_point():
 
 
 def test_running_out_of_memory_loses_no_point(monkeypatch):
-    real, calls = compiled.CompiledEngine._call, []
+    real, calls = Blocks._call, []
 
     def call(self, *arguments):
-        calls.append(self.sizes.block)
+        calls.append(self.lanes)
         if len(calls) == 3:
             raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory")
         return real(self, *arguments)
 
     moves = np.random.default_rng(0).uniform(0, 1, (MOVES, 300))
     with traced_terms(total, np.zeros(300)) as terms:
-        monkeypatch.setattr(compiled.CompiledEngine, "_call", call)
+        monkeypatch.setattr(Blocks, "_call", call)
         assert_allclose(np.sort(list(terms.at(moves))), expected_terms(moves), rtol=1e-12)
     assert calls[-1] == calls[0] // 2
 

@@ -1,0 +1,388 @@
+"""Takes many fits through the search and the plain pass, in rounds.
+
+    search, dropping the finished fits after each round -> certify -> a Newton step, if need be
+
+Under `vmap` a loop runs until its slowest member ends. So a round is short, and the fits that are
+still at work after it are packed into fewer blocks. No runaway holds up the rest.
+"""
+
+from functools import cached_property, partial
+from operator import itemgetter
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxcov._derivatives.differences.ladder import RESOLVED
+from jaxcov._evaluation.engines.compiled import CompiledEngine
+from jaxcov._evaluation.evaluator import Evaluator
+from jaxcov._linalg.array_library import namespace
+from jaxcov._linalg.arrays import SINGLE_EPS, Array, Stream, irregular
+from jaxcov._plain import search
+from jaxcov._plain.certificate import MAX_PASSES, Certificate, Details, Line, Plan, blank, certify
+from jaxcov._plain.model import has_solver
+from jaxcov._plain.objective import Objective, sizes_of
+from jaxcov._plain.places import Device, Footprint, Host, Task, Where, gather
+from jaxcov._plain.search import Search, search_round, take_move
+from jaxcov._plain.thresholds import LEVEL_FALL, STALLED
+
+# Compiling takes seconds, in which the host would have searched so many small fits, or so many
+# large ones; or would have measured fits whose parameters squared add up to so many.
+MIN_COMPILED_FITS = 256
+MIN_COMPILED_LARGE_FITS = 12
+_MIN_COMPILED_NUMBERS = 2**16
+
+_NEWTON_ROUNDS = (7, 7, 10, 16, 24, 36, 50, 50)  # iterations: most fits end in the first or second
+_LBFGS_ROUNDS = (100, 100, 200, 200, 200, 200)
+_MAX_NEWTON_STEPS = 3  # with the measured Hessian; they converge quadratically, or not at all
+_MAX_NEWTON_LENGTH = 1  # standard errors: a longer step is not to be taken unchecked
+_LEVEL_DISTANCE = 1e-3  # the minimum of the rest moves by less while a parameter runs on
+_MAX_SEARCHES = 4  # of one fit: it may go on from a false plateau, or from a way off a bound
+_ESCAPE_LENGTHS = 2.0 ** np.arange(-4, 4) * (
+    1 + np.abs(irregular(8, Stream.PLAIN_STEPS)) / 8
+)  # of its size
+_NUDGE = 2.0**-8  # of a conditional standard error: how far off the bound that is tried
+_VALUE_ROUNDING = 1e3  # times the rounding: two programs may add the same terms in other orders
+_MIN_DEVIATION = 1e-9  # of the model's size: the working deviation of a fit that is all but exact
+
+
+class Squares(NamedTuple):
+    """How to treat a function that gives residuals."""
+
+    is_absolute: bool  # their variance is known to be one
+    is_gauss_newton: bool
+
+
+class Fits:
+    """The points of all the fits of an evaluator, and what the plain pass has shown there.
+
+    Attributes:
+        usable: The numbers of the fits whose given point and value are finite.
+        origins: The coordinates `(n_fits, n)` that each fit has reached.
+        scales: The root of the Hessian's diagonal there, or zero if no search has shown it.
+        values: The user's function there, or for residuals their sum of squares, as last seen.
+        weights: For residuals, the inverse of the working variance. Otherwise one.
+        found: The latest certificate of each fit, for the function times its weight.
+        details: What goes with it.
+        is_settled: Whether that certificate is the fit's result.
+        is_compiled: Whether it came from compiled blocks.
+    """
+
+    def __init__(self, evaluator: Evaluator, plan: Plan, squares: Squares | None = None) -> None:
+        self.evaluator, self.plan, self.squares = evaluator, plan, squares
+        self.origins = evaluator.problem.origin.copy()
+        count = len(self.origins)
+        self.usable = np.flatnonzero(np.isfinite(evaluator.value).reshape(count, -1).all(axis=1))
+        self.values = (
+            evaluator.value / evaluator.problem.scale
+            if squares is None
+            else (evaluator.value**2).sum(axis=1)
+        )
+        self.scales, self.weights = np.zeros(self.origins.shape), np.ones(count)
+        self.is_settled, self.is_compiled, self._has_receded = np.zeros((3, count), dtype=bool)
+        self.host = Host(evaluator)
+        self._certificates: tuple[Certificate, Details] | None = None
+        self._has_compiled = False
+
+    @property
+    def has_certificates(self) -> bool:
+        return self._certificates is not None
+
+    @property
+    def found(self) -> Certificate:
+        assert self._certificates is not None
+        return self._certificates[0]
+
+    @property
+    def details(self) -> Details:
+        assert self._certificates is not None
+        return self._certificates[1]
+
+    @cached_property
+    def device(self) -> Device | None:
+        """None unless the function is compiled for float64 points."""
+        engine = self.evaluator.engine
+        is_compiled = isinstance(engine, CompiledEngine) and engine.program.x64
+        return Device(self.evaluator, self.usable) if is_compiled else None
+
+    @property
+    def is_small(self) -> bool:
+        """Whether the model has few enough parameters for Newton's method."""
+        return self.origins.shape[1] <= search.MAX_SIZE
+
+    def compiles_search(self, count: int) -> bool:
+        """Whether a search of so many fits would run in compiled blocks, as all do after one."""
+        least = MIN_COMPILED_FITS if self.is_small else MIN_COMPILED_LARGE_FITS
+        return (count >= least or self._has_compiled) and self._has_room(
+            self.search_task(False), self.certify_task
+        )
+
+    def compiles_pass(self, count: int) -> bool:
+        """The same for the plain pass."""
+        is_large = count * self.origins.shape[1] ** 2 >= _MIN_COMPILED_NUMBERS
+        is_large &= count >= MIN_COMPILED_LARGE_FITS
+        return (self._has_compiled or is_large) and self._has_room(self.certify_task)
+
+    def _has_room(self, *tasks: Task) -> bool:
+        return self.device is not None and all(map(self.device.width, tasks))
+
+    def _choose_place(self, compiles: bool) -> Host | Device:
+        if not compiles:
+            return self.host
+        assert self.device is not None
+        self._has_compiled = True
+        return self.device
+
+    def minimise(self, fits: Array, tolerance: float, use_autodiff: bool = True) -> None:
+        """Search, and settle the fits that end within `tolerance` of a minimum, or level off."""
+        for _ in range(_MAX_SEARCHES):
+            has_receded = self._has_receded[fits]
+            self.search(fits, use_autodiff)
+            self.settle(fits, tolerance)
+            # A shallow minimum can pass for a plateau, until the plain pass finds none.
+            is_shallow = ~self.is_settled[fits] & self._has_receded[fits] & ~has_receded
+            fits = np.union1d(fits[is_shallow], self._escape(fits[self.is_settled[fits]]))
+            if not fits.size:
+                break
+
+    def search(self, fits: Array, use_autodiff: bool = True) -> None:
+        """Move these fits downhill from their `origins`."""
+        self.move(fits, 0 * self.origins[fits])  # clear of any inequality
+        state = self.descend(
+            fits, self.origins[fits], use_autodiff, has_receded=self._has_receded[fits]
+        )
+        has_value = np.isfinite(state.value)  # not so if a check has raised, or at the cap
+        scale = self.evaluator.problem.scale if self.squares is None else 0.5
+        fits, state = fits[has_value], jax.tree.map(itemgetter(has_value), state)
+        self.origins[fits], self.values[fits] = state.point, state.value / scale
+        self.scales[fits], self._has_receded[fits] = state.scale, state.has_receded
+        if self.squares is not None and not self.squares.is_absolute:
+            size = np.abs(state.scale * state.point).max(axis=1)
+            variance = np.fmax(self.values[fits] / self._degrees, (_MIN_DEVIATION * size) ** 2)
+            self.weights[fits] = np.where(np.isfinite(variance + 1 / variance), 1 / variance, 1)
+
+    def descend(
+        self,
+        fits: Array,
+        starts: Array,
+        use_autodiff: bool = True,
+        bounds: tuple[Array, Array] | None = None,
+        has_receded: Array | bool = False,
+    ) -> Search:
+        """The ends of searches from `starts`, one for each of `fits`, which may repeat.
+
+        `bounds` gives each search its own, within those of its fit. One that `has_receded` before
+        does not stop where the function levels off.
+        """
+        place = self._choose_place(self.compiles_search(len(fits)) or not self.is_small)
+        use_autodiff = use_autodiff and place is not self.host and self.can_differentiate
+        task = self.search_task(use_autodiff)
+        ends = Search.at(starts.copy(), self.is_small and not use_autodiff)
+        ends.has_receded[:] = has_receded
+        state, going = ends, np.arange(len(fits))
+        for iterations in _NEWTON_ROUNDS if self.is_small else _LBFGS_ROUNDS:
+            own = bounds and (bounds[0][going], bounds[1][going])
+            at = Where(fits[going], state.point, own)
+            state = gather(place.run(task, at, self.search_rows(at.fits, state, iterations)))
+            for store, values in zip(jax.tree.leaves(ends), jax.tree.leaves(state)):
+                store[going] = values
+            goes_on = np.isfinite(state.value) & ~state.is_done
+            going, state = going[goes_on], jax.tree.map(itemgetter(goes_on), state)
+            if not going.size:
+                break
+        return ends
+
+    def search_rows(self, fits: Array, state: Search, iterations: int) -> tuple[Any, ...]:
+        """What a search's task takes for these fits."""
+        degrees = None if self.squares is None else np.full(len(fits), self._degrees)
+        return (
+            state._replace(point=None),
+            np.full(len(fits), iterations),
+            self._calls_left(fits),
+            degrees,
+        )
+
+    @property
+    def _degrees(self) -> float:
+        """The degrees of freedom for a working variance, or zero if the variance is known."""
+        assert self.squares is not None
+        count = self.evaluator.engine.shape[0] - self.origins.shape[1]
+        return 0.0 if self.squares.is_absolute else float(max(count, 1))
+
+    def _calls_left(self, fits: Array) -> Array:
+        """Less the call that checks a value, and any that find a pattern."""
+        budget, size = self.evaluator.budget, self.origins.shape[1]
+        kept = 1 if self.is_small else 2 + size
+        return np.where(budget.is_exhausted[fits], 0, budget.cap - kept - budget.n_evals[fits])
+
+    def search_task(self, use_autodiff: bool) -> Task:
+        size = self.origins.shape[1]
+        if not self.is_small:
+            footprint = Footprint(1 if use_autodiff else 4, 8, 3)
+            return Task(
+                ("descend", use_autodiff), partial(_descend, use_autodiff), footprint, "share"
+            )
+        footprint = Footprint(20, 0, 3 * size) if use_autodiff else Footprint(20, 2 * size, 0)
+        return Task(("search", use_autodiff), _search, footprint)
+
+    @cached_property
+    def can_differentiate(self) -> bool:
+        """A solver's derivatives take long to compile, and Equinox's checks would raise in them."""
+        assert self.device is not None
+        program = self.device.model.program
+        if program.has_checks or (self.is_small and has_solver(program)):
+            return False
+        fits = self.usable[:1]
+        rows = self.search_rows(fits, Search.at(self.origins[fits], False), 1)
+        return self.device.can_trace(self.search_task(True), Where(fits, self.origins[fits]), rows)
+
+    @cached_property
+    def certify_task(self) -> Task:
+        is_gauss_newton = None if self.squares is None else self.squares.is_gauss_newton
+        run = partial(_certify, self.plan, is_gauss_newton)
+        return Task(("certify", self.plan, is_gauss_newton), run, Footprint(32, 64, 0), "any")
+
+    def certify_rows(self, fits: Array) -> tuple[Array, ...]:
+        """What the task of the plain pass takes for these fits."""
+        conditional = 1 / (self.scales[fits] * np.sqrt(self.weights[fits, None]))
+        guess = np.minimum(conditional, np.maximum(np.abs(self.origins[fits]), 1))
+        return (
+            np.where(self.scales[fits] > 0, guess, np.nan),
+            self.weights[fits],
+            self._calls_left(fits),
+        )
+
+    def settle(self, fits: Array, tolerance: float | None = None) -> None:
+        """Certify these fits, and mark those that are plain as settled.
+
+        With a `tolerance`, Newton steps first bring each within so many standard errors of its
+        minimum, or as near as noise allows.
+        """
+        before = np.full(len(fits), np.inf)
+        for n_steps in range(_MAX_NEWTON_STEPS + 1):
+            self._certify(fits)
+            is_plain, distance = self.found.is_plain[fits], self.found.distance[fits]
+            is_there = is_plain & self.found.is_near[fits]
+            goes_on = np.zeros(len(fits), dtype=bool)
+            if tolerance is not None:
+                is_level = (self.found.lines[fits] & Line.LEVEL).any(axis=1)
+                has_stalled = (distance < STALLED) & (
+                    (distance > before / 2) | (n_steps == _MAX_NEWTON_STEPS)
+                )
+                is_there &= (
+                    distance <= np.maximum(tolerance, _LEVEL_DISTANCE * is_level)
+                ) | has_stalled
+                goes_on = (
+                    is_plain
+                    & ~is_there
+                    & (distance <= _MAX_NEWTON_LENGTH)
+                    & (n_steps < _MAX_NEWTON_STEPS)
+                )
+            self.is_settled[fits] = is_there
+            fits, before = fits[goes_on], distance[goes_on]
+            if not fits.size:
+                break
+            self.move(fits, self.found.newton_step[fits])
+
+    def move(self, fits: Array, moves: Array) -> None:
+        """Move these fits, as far as their domain allows."""
+        objective = self.host.objective(Where(fits, self.origins[fits]))
+        self.origins[fits] = take_move(objective, objective.origin, moves)
+
+    def _certify(self, fits: Array) -> None:
+        place = self._choose_place(self.compiles_pass(len(fits)))
+        if self._certificates is None:
+            self._certificates = blank(self.origins, self.plan)
+        stores, all_fits = jax.tree.leaves(self._certificates), fits
+        self.is_compiled[fits] = place is not self.host
+        for _ in range(MAX_PASSES):
+            for part, found in place.run(
+                self.certify_task, Where(fits, self.origins[fits]), self.certify_rows(fits)
+            ):
+                own = fits[part]
+                rows = slice(own[0], own[-1] + 1) if (np.diff(own) == 1).all() else own
+                for store, values in zip(stores, jax.tree.leaves(found)):
+                    store[rows] = values
+            if not (fits := fits[self.found.wants_more[fits]]).size:
+                break
+        if place is not self.host:
+            self._check_values(all_fits[self.found.is_plain[all_fits]])
+
+    def _check_values(self, fits: Array) -> None:
+        """Hold the blocks to the evaluator, whose program was held to the user's own calls."""
+        details, program = self.details, self.evaluator.engine.program
+        allowed = _VALUE_ROUNDING * details.rounding[fits] + RESOLVED * details.noise[fits]
+        if program is not None and program.has_narrow_arithmetic:
+            allowed += _VALUE_ROUNDING * SINGLE_EPS * (np.abs(details.value[fits]) + 1)
+        gap = np.abs(details.value[fits] - self.values_at(fits, self.origins[None, fits])[0])
+        self.found.is_plain[fits] = gap <= allowed
+
+    def values_at(self, fits: Array, points: Array) -> Array:
+        """The function times its weight at points `(m, fits, n)`, or NaN at the cap on calls."""
+        if not fits.size:
+            return np.empty(points.shape[:2])
+        objective = self.host.objective(Where(fits, self.origins[fits]))
+        if self.squares is not None:
+            objective = objective.as_sum_of_squares(self.weights[fits])
+        elif len(points) == 1 and np.array_equal(points[0], self.evaluator.problem.origin[fits]):
+            return self.evaluator.value[None, fits]
+        return objective.call(points, objective.reduce)[..., 0]
+
+    def _escape(self, fits: Array) -> Array:
+        """Move the fits that have a way down from a bound, and return them.
+
+        On a bound a parameter can lose its effect, as a phase does at an amplitude of zero. Another
+        value of it may then make it worth leaving the bound.
+        """
+        flags, domain = self.found.lines[fits], self.evaluator.problem.domain
+        fits = fits[(flags & Line.FLAT).any(axis=1) & (flags & Line.ON_EDGE).any(axis=1)]
+        if not fits.size:
+            return fits
+        x, own, is_flat = (
+            self.origins[fits],
+            domain.of_fits(fits),
+            self.found.lines[fits] & Line.FLAT > 0,
+        )
+        conditional = np.fmin(
+            1 / (self.scales[fits] * np.sqrt(self.weights[fits, None])), sizes_of(x)
+        )
+        inward = (1.0 * (x <= own.lower) - (x >= own.upper)) * ~is_flat
+        nudged = np.clip(x + _NUDGE * inward * conditional, own.lower, own.upper)
+        lengths = np.concatenate([_ESCAPE_LENGTHS, -_ESCAPE_LENGTHS])[:, None, None]
+        across = (
+            own.lower + (own.upper - own.lower) * np.linspace(0, 1, len(lengths))[:, None, None]
+        )
+        others = np.where(np.isfinite(across), across, x + lengths * sizes_of(x))
+        others = np.clip(others, own.lower, own.upper)
+        moved = (np.eye(x.shape[1], dtype=bool)[:, None, None] & is_flat)[is_flat.any(axis=0)]
+        points = np.where(moved.any(axis=3, keepdims=True), np.where(moved, others, nudged), np.nan)
+        points = points.reshape(-1, *x.shape)
+        falls = np.nan_to_num(self.details.value[fits] - self.values_at(fits, points))
+        is_lower = falls.max(axis=0) > LEVEL_FALL * _NUDGE + RESOLVED * self.details.noise[fits]
+        self.origins[fits[is_lower]] = points[falls.argmax(axis=0), np.arange(len(fits))][is_lower]
+        self.is_settled[fits[is_lower]] = False
+        return fits[is_lower]
+
+
+def _search(objective: Objective, rows: Any) -> tuple[Search, Array]:
+    return search_round(objective, rows[0]._replace(point=objective.origin), *rows[1:])
+
+
+def _descend(use_autodiff: bool, objective: Objective, rows: Any) -> tuple[Search, Array]:
+    from jaxcov._plain.lbfgs import descend  # optax takes a second to import
+
+    return descend(objective, use_autodiff, rows[0]._replace(point=objective.origin), *rows[1:])
+
+
+def _certify(
+    plan: Plan, is_gauss_newton: bool | None, objective: Objective, rows: Any
+) -> tuple[tuple[Certificate, Details], Array]:
+    """`is_gauss_newton` is None unless the function gives residuals."""
+    (guess, weights, max_calls), centre, calls = rows, None, 0
+    if is_gauss_newton:
+        stay = namespace(guess).where(max_calls[:, None] > 0, 0 * objective.origin, np.nan)
+        (centre,), calls = objective.evaluate(stay[None])
+    if is_gauss_newton is not None:
+        objective = objective.as_sum_of_squares(weights, centre)
+    found, details, n_evals = certify(objective, plan, guess, max_calls - calls)
+    return (found, details), n_evals + calls
