@@ -56,6 +56,19 @@ def run_batch(
     problem: Problem, method: Method, cap: float, argument: str, squares: Squares | None = None
 ) -> CovarianceBatch:
     """The result of every fit: at its point if `argument` is "params", or else at its minimum."""
+    with open_batch(problem, method, cap, argument, squares) as batch:
+        if argument == "params":
+            batch.measure(batch.fits.usable)
+        else:
+            batch.minimise(batch.fits.usable)
+        return batch.assembly.result()
+
+
+@contextlib.contextmanager
+def open_batch(
+    problem: Problem, method: Method, cap: float, argument: str, squares: Squares | None = None
+) -> Iterator["Batch"]:
+    """A batch of which no fit is settled yet. `argument` is the public name of its points."""
     _require_memory(problem)
     with Budget(problem) as budget, contextlib.ExitStack() as stack:
         with _explain_shapes(problem, argument):
@@ -67,11 +80,7 @@ def run_batch(
                 f"{problem.label} is not finite at {argument} for any of the fits; check the data "
                 "that they share for NaN, and that the point lies inside the function's domain"
             )
-        if argument == "params":
-            batch.measure(batch.fits.usable)
-        else:
-            batch.minimise(batch.fits.usable)
-        return batch.assembly.result()
+        yield batch
 
 
 def _require_memory(problem: Problem) -> None:

@@ -66,6 +66,7 @@ class Fits:
         details: What goes with it.
         is_settled: Whether that certificate is the fit's result.
         is_compiled: Whether it came from compiled blocks.
+        has_compiled: Whether any work has run in them. All later work then does, however little.
     """
 
     def __init__(self, evaluator: Evaluator, plan: Plan, squares: Squares | None = None) -> None:
@@ -82,7 +83,7 @@ class Fits:
         self.is_settled, self.is_compiled, self._has_receded = np.zeros((3, count), dtype=bool)
         self.host = Host(evaluator)
         self._certificates: tuple[Certificate, Details] | None = None
-        self._has_compiled = False
+        self.has_compiled = False
 
     @property
     def has_certificates(self) -> bool:
@@ -113,7 +114,7 @@ class Fits:
     def compiles_search(self, count: int) -> bool:
         """Whether a search of so many fits would run in compiled blocks, as all do after one."""
         least = MIN_COMPILED_FITS if self.is_small else MIN_COMPILED_LARGE_FITS
-        return (count >= least or self._has_compiled) and self._has_room(
+        return (count >= least or self.has_compiled) and self._has_room(
             self.search_task(False), self.certify_task
         )
 
@@ -121,7 +122,7 @@ class Fits:
         """The same for the plain pass."""
         is_large = count * self.origins.shape[1] ** 2 >= _MIN_COMPILED_NUMBERS
         is_large &= count >= MIN_COMPILED_LARGE_FITS
-        return (self._has_compiled or is_large) and self._has_room(self.certify_task)
+        return (self.has_compiled or is_large) and self._has_room(self.certify_task)
 
     def _has_room(self, *tasks: Task) -> bool:
         return self.device is not None and all(map(self.device.width, tasks))
@@ -130,7 +131,7 @@ class Fits:
         if not compiles:
             return self.host
         assert self.device is not None
-        self._has_compiled = True
+        self.has_compiled = True
         return self.device
 
     def minimise(self, fits: Array, tolerance: float, use_autodiff: bool = True) -> None:

@@ -210,6 +210,20 @@ class Problem:
         held = self.held | (self.constraints.lower == self.constraints.upper)
         return self._in_chart(*choose_chart(self.constraints, self.params, held, self.for_release))
 
+    def is_coordinate(self, parameter: int) -> bool:
+        """Whether one coordinate alone moves this parameter, and by as much."""
+        row = self.chart.rows([parameter])[0]
+        return bool(row.any()) and np.array_equal(row, self.free == parameter)
+
+    def with_coordinate(self, parameter: int, points: Array) -> "Problem":
+        """A batch at these points, in a chart where that parameter is a coordinate if it can be."""
+        is_wanted = np.arange(len(self.names)) == parameter
+        chart, domain, origin = _choose_chart(
+            self.constraints, points, self.held, self.own_bounds, self.names, is_wanted
+        )
+        moved = self._in_chart(chart, domain, origin)
+        return replace(moved, params=points, args=(chart.constants, *self.args[1:]))
+
     def in_releasable_chart(self) -> "Problem | None":
         """One fit in a chart that suits `release_pivots`. None if it has one, or cannot."""
         if not (isinstance(self.chart, ConstrainedChart) and can_release(self.constraints)):
@@ -420,12 +434,13 @@ def _choose_chart(
     held: Array,
     own_bounds: Array | None,
     names: tuple[str, ...],
+    no_pivot: Array | bool = False,
 ) -> tuple[Chart, Domain, Array]:
     """As `choose_chart`. A parameter whose bounds differ by fit must be a coordinate."""
     if own_bounds is None:
-        return choose_chart(constraints, points, held)
+        return choose_chart(constraints, points, held, no_pivot=no_pivot)
     varies = (own_bounds != own_bounds[:, :1]).any(axis=(0, 1)) & ~held
-    chart, domain, origin = choose_chart(constraints, points, held, no_pivot=varies)
+    chart, domain, origin = choose_chart(constraints, points, held, no_pivot=varies | no_pivot)
     for i in np.flatnonzero(varies).tolist():
         if not np.array_equal(chart.rows([i])[0], chart.free == i):
             raise ValueError(
