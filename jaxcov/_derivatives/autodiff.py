@@ -22,7 +22,7 @@ from jaxcov._evaluation.engines.cache import cached_kernel
 from jaxcov._evaluation.engines.compiled import CompiledEngine
 from jaxcov._evaluation.engines.runner import compiler_options
 from jaxcov._evaluation.evaluator import Evaluator
-from jaxcov._evaluation.jaxprs import fingerprint
+from jaxcov._evaluation.program import fingerprint
 from jaxcov._evaluation.routes import UntraceableError, open_evaluator
 from jaxcov._linalg.arrays import Array
 from jaxcov._problem.domain import Domain

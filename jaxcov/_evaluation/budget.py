@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Self
 
 import numpy as np
 
-from jaxcov._evaluation.checkpoints.identity import Checkpoint
+from jaxcov._evaluation.checkpoint import Checkpoint
 from jaxcov._evaluation.engines.calls import Caller
 from jaxcov._evaluation.tracing.caches import Conversions
 from jaxcov._linalg.arrays import Array

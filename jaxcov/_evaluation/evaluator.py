@@ -15,8 +15,7 @@ from collections.abc import Callable
 import numpy as np
 
 from jaxcov._evaluation.budget import Budget, OutOfCalls
-from jaxcov._evaluation.checkpoints.identity import Checkpoint
-from jaxcov._evaluation.checkpoints.journal import batch_key
+from jaxcov._evaluation.checkpoint import Checkpoint, batch_key
 from jaxcov._evaluation.engines.engine import Engine, Runs
 from jaxcov._evaluation.feasibility import Penalties, within_bounds, within_inequalities
 from jaxcov._evaluation.points import Points

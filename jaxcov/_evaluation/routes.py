@@ -1,23 +1,52 @@
-"""Opens the evaluators of a public call: that of the function, and those derived from it."""
+"""Opens the evaluators of a public call, each on the fastest engine that gives the true values.
+
+The ways of calling the function are tried in this order, each in float64 before float32:
+
+1. a compiled kernel, if JAX can trace the function and the kernel agrees with direct calls;
+2. compiled calls of one point each, if the trace calls back into Python;
+3. direct calls, in this process or through an executor.
+"""
 
 import contextlib
-from collections.abc import Iterator
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
 
 import jax
 import numpy as np
 from jax.extend.core import get_opaque_trace_state
 
 from jaxcov._evaluation.budget import Budget, OutOfCalls
-from jaxcov._evaluation.checkpoints.identity import Checkpoint, section_of
-from jaxcov._evaluation.choice import TRACER_ERRORS, choose_engine
+from jaxcov._evaluation.checkpoint import Checkpoint, section_of
 from jaxcov._evaluation.engines.calls import Caller, first_usable_call
 from jaxcov._evaluation.engines.compiled import CompiledEngine
+from jaxcov._evaluation.engines.direct import CallbackEngine, PooledEngine, SerialEngine
+from jaxcov._evaluation.engines.engine import Engine
+from jaxcov._evaluation.engines.failures import is_out_of_memory, is_xla_failure
 from jaxcov._evaluation.evaluator import Evaluator
+from jaxcov._evaluation.program import Program, has_wide_draws
 from jaxcov._evaluation.summands import has_terms, terms_engine
+from jaxcov._evaluation.tracing.caches import abandon_traces
+from jaxcov._evaluation.tracing.reference import near_probes
+from jaxcov._evaluation.tracing.trace import (
+    Traced,
+    distinct_choices,
+    drop_stale_copies,
+    trace,
+)
 from jaxcov._evaluation.tracing.trace import UntraceableError as UntraceableError
+from jaxcov._evaluation.tracing.validation import callbacks_agree, kernel_agrees, require_repeatable
 from jaxcov._problem.layout import INSIDE_TRANSFORM
 from jaxcov._problem.problem import FlatFunction, Problem
 from jaxcov._problem.trees import leaves_of
+
+_SPARE_CALLS = 8  # left under the cap by attempts to trace, for the opening of direct calls
+_DRAW_CALLS = 5  # the most that it takes to find draws from a key, and to start again in float32
+_SINGLE_ROUNDING = 1e-6  # relative; a larger change between the precisions is not just rounding
+# The function needs the value of a traced array, whatever the precision.
+_TRACER_ERRORS = (jax.errors.JAXTypeError, jax.errors.JAXIndexError)
 
 
 @contextlib.contextmanager
@@ -45,7 +74,7 @@ def open_evaluator(
         if budget.n_opened:
             budget.require(1)
         with _refuse_tracers(problem) if is_in_transform else contextlib.nullcontext():
-            engine = choose_engine(problem, budget, checked, stack)
+            engine = _Router(problem, budget, checked, stack).open_engine()
         budget.n_opened += 1
         evaluator = Evaluator(problem, engine, budget)
         evaluator.find_origin_value()
@@ -118,7 +147,7 @@ def _refuse_tracers(problem: Problem) -> Iterator[None]:
         raise TypeError(INSIDE_TRANSFORM)
     try:
         yield
-    except (*TRACER_ERRORS, jax.errors.UnexpectedTracerError) as error:
+    except (*_TRACER_ERRORS, jax.errors.UnexpectedTracerError) as error:
         raise TypeError(INSIDE_TRANSFORM) from error
 
 
@@ -137,3 +166,241 @@ def _join_checkpoint(evaluator: Evaluator) -> None:
         if budget.checkpoint is not None:
             # A noisy function must resume from the value that the earlier run had.
             evaluator.find_origin_value()
+
+
+class _MismatchError(UntraceableError):
+    """The function can be traced, but the trace is another function."""
+
+
+class _WideDrawsError(Exception):
+    """In float64 the function draws other random numbers than it does for the user.
+
+    `jax.random.normal(key)` takes 64 random bits in float64 and 32 in float32, and so gives
+    unrelated numbers. For a user in 32-bit mode, the float64 version is another function.
+    """
+
+
+@dataclass
+class _CountedFunction:
+    """Counts the calls that are made in choosing an engine, and refuses any beyond `limit`."""
+
+    fun: Callable[..., Any]
+    limit: float = math.inf
+    n_calls: int = 0
+    n_traces: int = 0  # among them
+
+    def __call__(self, x: Any, *args: Any) -> Any:
+        if self.n_calls >= self.limit:
+            raise OutOfCalls
+        self.n_calls += 1
+        self.n_traces += isinstance(x, jax.core.Tracer)
+        return self.fun(x, *args)
+
+
+class _Router:
+    """Chooses the engine for one evaluator, and pays for the calls that this takes.
+
+    A compiled function is charged for its points alone, since its Python code does not run for
+    them. Any other is charged for every call, the attempts to trace it included.
+    """
+
+    def __init__(
+        self, problem: Problem, budget: Budget, checked: bool, stack: contextlib.ExitStack
+    ) -> None:
+        resources = replace(problem.resources, checkpoint=budget.checkpoint_path)
+        self._problem = replace(problem, resources=resources)
+        self._function = _CountedFunction(problem.fun)
+        self._counted = replace(problem, fun=self._function)
+        self._budget, self._conversions = budget, budget.conversions
+        self._checked, self._stack = checked, stack
+        self._is_objective = checked and problem.label == budget.label
+        self._wants_numpy = False  # it would only convert a JAX array, at many times the cost
+
+    def open_engine(self) -> Engine:
+        backend = self._problem.resources.backend
+        is_known_direct = self._is_objective and self._budget.caller is not None
+        if backend == "jax" or (backend == "auto" and not is_known_direct):
+            try:
+                return self._open_traced()
+            except Exception as error:
+                self._wants_numpy = isinstance(error, jax.errors.TracerArrayConversionError)
+                reason = "".join(str(error).strip().splitlines()[:1])
+                if not isinstance(error, UntraceableError):
+                    reason = f"{type(error).__name__}: {reason}"
+                if isinstance(error, _MismatchError) or is_xla_failure(error):
+                    self._budget.uncompiled_because = reason
+            if not self._checked and backend == "jax":
+                raise UntraceableError(reason)
+        direct = self._open_direct()  # raises the user's own error, if any
+        if backend == "jax":
+            raise UntraceableError(
+                f"backend='jax' and devices need a {self._problem.label} that JAX can trace "
+                f"({reason}). Leave them out to call it as plain Python."
+            )
+        return direct
+
+    def _open_traced(self) -> Engine:
+        """In float64; in float64 once stale conversions are gone; failing both, in float32."""
+        if self._problem.resources.backend == "auto":
+            self._function.limit = self._budget.remaining - _SPARE_CALLS
+        try:
+            for is_last in (False, True):
+                try:
+                    return self._first_agreeing(x64=True)
+                except _WideDrawsError:
+                    break
+                except Exception as error:
+                    abandon_traces(error)
+                    if _fails_in_any_precision(error):
+                        raise
+                if is_last or not drop_stale_copies(self._counted, self._conversions):
+                    break
+            self._conversions.release()
+            return self._first_agreeing(x64=False)
+        finally:
+            self._function.limit = math.inf
+
+    def _first_agreeing(self, x64: bool) -> Engine:
+        """The first way of passing the arguments whose program gives the user's own values."""
+        *others, last = distinct_choices(self._problem)
+        for traced in others:
+            try:
+                program = self._trace(traced, x64)
+            except Exception:
+                continue
+            if not self._loses_digits(program, last) and (engine := self._compile(program, traced)):
+                return engine
+        if engine := self._compile(self._trace(last, x64), last):
+            return engine
+        raise _MismatchError("its compiled values differ from those of direct calls")
+
+    def _trace(self, traced: Traced, x64: bool) -> Program:
+        return trace(self._counted, traced, x64, self._conversions)
+
+    def _loses_digits(self, program: Program, untraced: Traced) -> bool:
+        """JAX takes the mean of a mask in float32, and NumPy, in the user's call, in float64."""
+        if not (program.x64 and program.has_narrow_arithmetic):
+            return False
+        try:
+            return not self._trace(untraced, True).has_narrow_arithmetic
+        except Exception:
+            return False
+
+    def _compile(self, program: Program, traced: Traced) -> Engine | None:
+        """An engine for the program, unless its values differ from those of direct calls."""
+        if program.x64 and self._conversions.is_32_bit and has_wide_draws(program.jaxpr):
+            raise _WideDrawsError
+        problem = self._problem
+        if self._checked:
+            require_repeatable(program, partial(self._trace, traced, program.x64))
+        if program.has_callback:
+            serial = CallbackEngine(problem, program)
+            self._stack.callback(serial.close)
+            if self._checked and not callbacks_agree(serial, self._counted, program):
+                return None
+            direct_calls = self._function.n_calls - self._function.n_traces
+            self._budget.record_calls(direct_calls + serial.n_calls)
+            return serial
+        engine = CompiledEngine(problem, program)
+        self._stack.callback(engine.close)
+        if self._checked and not kernel_agrees(engine, self._counted, self._conversions.token):
+            return None
+        engine.compile()
+        return engine
+
+    def _open_direct(self) -> Engine:
+        problem, known = self._problem, self._budget.caller if self._is_objective else None
+        self._stack.enter_context(self._conversions.watch_direct_calls())
+        if known is None:
+            caller, value = self._find_caller()
+        else:  # another view of the same function, such as its terms
+            caller, value = first_usable_call(problem, replace(known, fun=self._function))
+        self._budget.record_calls(self._function.n_calls)
+        caller = replace(caller, fun=problem.fun)
+        if self._is_objective:
+            self._budget.caller = caller
+        if problem.resources.executor is None:
+            return SerialEngine(problem, caller, value)
+        return PooledEngine(problem, caller, value, problem.resources.executor)
+
+    def _find_caller(self) -> tuple[Caller, Any]:
+        """The best precision in which direct calls work, and the value of the first of them."""
+        for is_last in (False, True):
+            try:
+                caller, value = self._call_first(x64=True)
+            except Exception as error:
+                abandon_traces(error)
+                if not is_last and not self._works_in_float32(error):
+                    raise
+            else:
+                if not self._has_wide_draws(caller):
+                    return caller, value
+                break
+        self._conversions.release()
+        return self._call_first(x64=False)
+
+    def _call_first(self, x64: bool) -> tuple[Caller, Any]:
+        caller = Caller(
+            self._function,
+            stacked=self._problem.resources.backend == "vectorized",
+            jax_input=self._problem.jax_params and not self._wants_numpy,
+            x64=x64,
+            cache_key=self._conversions.cache_key,
+        )
+        return first_usable_call(self._problem, caller)
+
+    def _works_in_float32(self, failure: Exception) -> bool:
+        """After a failure in float64. If so, any stale conversion that caused it is dropped."""
+        if not _may_be_type_clash(failure):
+            return False
+        try:
+            self._call_first(x64=False)
+        except Exception as error:
+            abandon_traces(error)
+            return False
+        self._conversions.has_unseen_code = self._conversions.is_32_bit
+        self._conversions.release()
+        return True
+
+    def _has_wide_draws(self, caller: Caller) -> bool:
+        """Whether the function draws from a fixed key, and draws other numbers in float32."""
+        has_room = self._budget.remaining - self._function.n_calls >= _DRAW_CALLS
+        if not (self._conversions.has_unseen_code and has_room):
+            return False
+        fit, x = near_probes(self._problem)[0]
+
+        def call(caller: Caller) -> np.ndarray:
+            with caller.session():
+                point = x[None] if caller.stacked else x
+                return np.asarray(caller.one(point, self._problem.args_of(fit)))
+
+        wide = call(caller)
+        # This setting changes every draw from a key, and nothing else. Without it we go on.
+        setting = getattr(jax.config, "jax_threefry_partitionable", None)
+        if setting is not None:
+            with jax.threefry_partitionable(not setting):
+                if np.array_equal(wide, call(caller), equal_nan=True):
+                    return False
+        if not np.array_equal(wide, call(caller)):  # its draws are fresh on every call
+            return False
+        self._conversions.release()
+        narrow = call(replace(caller, x64=False))
+        self._conversions.release()
+        return not np.allclose(narrow, wide, rtol=_SINGLE_ROUNDING, atol=0)
+
+
+def _fails_in_any_precision(error: Exception) -> bool:
+    is_untraceable = isinstance(error.__cause__ or error, (*_TRACER_ERRORS, UntraceableError))
+    return is_untraceable or not _may_be_type_clash(error)
+
+
+def _may_be_type_clash(error: Exception) -> bool:
+    """Whether JAX may have raised it for mixing 32-bit and 64-bit arrays.
+
+    That is a `TypeError` in tracing, a `ValueError` in lowering, and in running a complaint about
+    an argument or a callback's result. No other failure is a reason to lower the precision.
+    """
+    if is_xla_failure(error):
+        is_complaint = str(error).startswith("INVALID_ARGUMENT") or "dtype" in str(error)
+        return is_complaint and not is_out_of_memory(error)
+    return isinstance(error, TypeError | ValueError)

@@ -18,8 +18,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import JaxprEqn, Literal
 
-from jaxcov._evaluation.jaxprs import apply_equation, nested
-from jaxcov._evaluation.program import is_narrow
+from jaxcov._evaluation.program import apply_equation, is_narrow, nested
 
 _CALLS = {  # primitives that call a jaxpr, with the parameter that holds it
     "jit": "jaxpr",

@@ -15,7 +15,7 @@ from jaxcov._covariance.methods.normal_equations import SparseJacobian
 from jaxcov._derivatives.differences.base_point import BasePoint
 from jaxcov._derivatives.sparsity.values import NoStructure
 from jaxcov._evaluation.budget import OutOfCalls
-from jaxcov._evaluation.checkpoints.journal import CheckpointError
+from jaxcov._evaluation.checkpoint import CheckpointError
 from jaxcov._evaluation.evaluator import Evaluator
 from jaxcov._evaluation.memory import is_large, require_matrices
 from jaxcov._evaluation.routes import open_evaluator

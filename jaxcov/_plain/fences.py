@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import jaxlib
 from jax.extend.core import JaxprEqn, Var
 
-from jaxcov._evaluation.jaxprs import replace_equations
+from jaxcov._evaluation.program import replace_equations
 
 _FAULTY_VERSIONS = ("0.10.2",)
 

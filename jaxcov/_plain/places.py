@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxcov._evaluation.checkpoints.journal import digest
+from jaxcov._evaluation.checkpoint import digest
 from jaxcov._evaluation.engines.compiled import CompiledEngine
 from jaxcov._evaluation.engines.runner import Blocks
 from jaxcov._evaluation.engines.sizes import floor_power_of_two

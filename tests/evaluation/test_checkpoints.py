@@ -19,7 +19,7 @@ from scipy import sparse
 import jaxcov
 from bench.models.logistic import logistic, logistic_data, logistic_fit, numpy_logistic
 from jaxcov._derivatives import gradient
-from jaxcov._evaluation.checkpoints import identity
+from jaxcov._evaluation import checkpoint
 from jaxcov._evaluation.routes import open_evaluator
 from jaxcov._problem.problem import make_problem
 from tests.helpers import ROOT, finish, quietly, start_python
@@ -262,7 +262,7 @@ def test_every_fit_of_a_batch_identifies_the_problem(tmp_path, monkeypatch, is_o
 
     with monkeypatch.context() as patch:
         if is_old:  # as if the file had no record of its fits
-            patch.setattr(identity, "_FITS", bytes(16))
+            patch.setattr(checkpoint, "_FITS", bytes(16))
         first = run()
     assert_array_equal(run().stderr, first.stderr)
     sd[3] /= 2

@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose
 import jaxcov
 from bench.models.logistic import logistic, logistic_data, logistic_fit
 from bench.models.reference import stderr_of
-from jaxcov._evaluation import jaxprs, memory
+from jaxcov._evaluation import memory, program
 from jaxcov._evaluation.points import Points
 from jaxcov._evaluation.routes import open_evaluator
 from jaxcov._problem.problem import make_problem
@@ -102,7 +102,7 @@ def test_closed_over_device_data_is_not_hashed(monkeypatch):
             hashed.append(len(data))
             self.state.update(data)
 
-    monkeypatch.setattr(jaxprs, "hashlib", SimpleNamespace(sha256=Counting))
+    monkeypatch.setattr(program, "hashlib", SimpleNamespace(sha256=Counting))
     for weight in (1.0, 4.0):
         y = jnp.full(10_000, weight)
         result = jaxcov.covariance(lambda m, y=y: jnp.sum(y * m**2) / 2, 0.0)

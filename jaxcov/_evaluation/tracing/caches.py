@@ -21,7 +21,7 @@ import jax
 import numpy as np
 from jax.extend.core import ClosedJaxpr
 
-from jaxcov._evaluation.jaxprs import fingerprint, has_wide_draws, nested
+from jaxcov._evaluation.program import fingerprint, has_wide_draws, nested
 from jaxcov._problem.callables import find_jitted
 from jaxcov._problem.problem import Problem
 

@@ -11,8 +11,7 @@ import numpy as np
 from jax.experimental import io_callback
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
 
-from jaxcov._evaluation.jaxprs import apply_equation, nested, replace_equations
-from jaxcov._evaluation.program import Program, is_narrow
+from jaxcov._evaluation.program import Program, apply_equation, is_narrow, nested, replace_equations
 
 _PRODUCTS = ("dot_general", "conv_general_dilated")
 _CALLBACKS = ("pure_callback", "io_callback")

@@ -1,1 +1,0 @@
-"""The journal of finished values, and what ties it to one problem."""
