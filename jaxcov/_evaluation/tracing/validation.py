@@ -172,7 +172,7 @@ def _compile(engine: CompiledEngine) -> None:
         and engine.problem.origin.shape[1] >= MIN_PARAMETERS
         and has_terms(engine)
     ):
-        with contextlib.suppress(Exception):  # a method that wants the terms will meet it again
+        with contextlib.suppress(jax.errors.JaxRuntimeError):  # a method may not want the terms
             terms_engine(engine).compile()
 
 
