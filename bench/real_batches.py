@@ -49,7 +49,7 @@ def run(quick: bool) -> dict[str, Any]:
     with ThreadPoolExecutor(2) as pool:  # nothing is timed from here on
         alone = pool.map(lambda name: isolated(_alone, name, fits[name], samples[name]), fits)
         for job, single in zip(jobs.values(), alone):
-            pairs = list(zip(job.pop("codes"), single["codes"]))
+            pairs = [own for own in zip(job.pop("codes"), single["codes"]) if own[1] is not None]
             job["sample"] = len(pairs)
             job["same_codes"] = float(np.mean([ours == theirs for ours, theirs in pairs]))
             job["also_ok"] = float(np.mean([not ours for ours, theirs in pairs if not theirs]))
@@ -103,10 +103,10 @@ def _alone(name: str, fits: int, sample: int) -> dict[str, Any]:
             codes.append(
                 _serious(jaxcov.fit(job.fun, job.start[i], job.args_of(i), bounds=job.bounds))
             )
-        except ValueError:  # `fit` refuses the data that a batch flags
+        except ValueError:  # `fit` refuses NaN data, so there are no codes to compare
             if np.isfinite(job.args[0][i]).all():
                 raise
-            codes.append(["nonfinite"])
+            codes.append(None)
     return {"codes": codes}
 
 

@@ -6,6 +6,7 @@ import re
 import sys
 
 import basketball
+import image
 import integral
 import numpy as np
 import ordinal
@@ -13,7 +14,7 @@ import pytest
 import seasons
 from csv_input import UnusableFile
 from numpy.testing import assert_allclose, assert_array_equal
-from scipy import special
+from scipy import optimize, special
 
 import jaxcov
 from bench.models.reference import exact_hessian, stderr_of
@@ -145,3 +146,26 @@ def test_seasons(capsys, monkeypatch, tmp_path):
     output = _output(seasons, capsys, monkeypatch, "--seasons", 8, "--teams", 11, "--output", path)
     assert "8 of 8 fits of 14 parameters are ok" in output and path.read_bytes()[1:4] == b"PNG"
     assert 80 < float(re.search(r"cover ([\d.]+)% for teams", output)[1]) <= 100
+
+
+def test_image(capsys, monkeypatch, tmp_path):
+    path = tmp_path / "maps.png"
+    output = _output(image, capsys, monkeypatch, "--size", 15, "--output", path)
+    assert "of 225 fits are ok" in output and "flagged at_bound" in output
+    assert 88 < float(re.search(r"cover ([\d.]+)%", output)[1]) <= 100
+    assert path.read_bytes()[1:4] == b"PNG"
+
+
+def test_the_image_agrees_with_curve_fit_and_flags_what_has_no_data():
+    scan, truth = image.simulate(15)
+    fits, pixels = image.fit_scan(scan), scan.reshape(225, -1)
+    has_data = pixels.sum(axis=1) > 0
+    assert not fits.ok[~has_data].any()
+    assert_array_equal(np.any(list(image.flags_of(fits).values()), axis=0), ~fits.ok)
+    tissue = np.flatnonzero(has_data & (truth.ravel() < 1000))
+    assert fits.ok[tissue].all()
+    for i in tissue[::10]:
+        params, cov = optimize.curve_fit(
+            lambda t, a, t2: a * np.exp(-t / t2), image.ECHOES, pixels[i], [900, 80], ftol=1e-14
+        )
+        assert_allclose([fits.params[i], fits.stderr[i]], [params, np.sqrt(np.diag(cov))], 1e-5)
