@@ -21,6 +21,7 @@ SECTIONS = (
     "batches",
     "real_batches",
     "batch_inference",
+    "h100",
     "peers",
     "calls",
     "fitting",

@@ -58,16 +58,16 @@ def _against_peer(ours: Any, stderr: Any) -> dict[str, Any]:
     return _accuracy(ours.ok, ours.stderr, error)
 
 
-def _normal(p: Any, y: Any) -> Any:
+def normal_nll(p: Any, y: Any) -> Any:
     return y.size * jnp.log(p[1]) + jnp.sum((y - p[0]) ** 2) / (2 * p[1] ** 2)
 
 
 def _small(most: int, fits: int, quick: bool) -> list[Race]:
     y = np.random.default_rng(1).normal(size=(fits, 30))
     points = np.column_stack([y.mean(1), y.std(1)])
-    job = real_batches.Job("", _normal, None, points, (y,), (0,), None, lambda x, y: x)
+    job = real_batches.Job("", normal_nll, None, points, (y,), (0,), None, lambda x, y: x)
     by_hand = real_batches.by_hand(job, 10_000 if _on_cpu() else _AT_ONCE)
-    ours = partial(jaxcov.covariance_batch, _normal, points, (y,))
+    ours = partial(jaxcov.covariance_batch, normal_nll, points, (y,))
     title = "two parameters, `covariance_batch`"
     return [Race(title, fits, ours, lambda: by_hand()[2], _against_peer)]
 
