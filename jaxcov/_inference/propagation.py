@@ -5,7 +5,6 @@ in a batch, and those that come from an evaluator always have one.
 """
 
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
@@ -22,7 +21,7 @@ from jaxcov._derivatives.differences.ladder import COVERAGE
 from jaxcov._derivatives.differences.slopes import TOLERANCE, axis_steps, extrapolated_slopes
 from jaxcov._derivatives.jacobian import wide_jacobian
 from jaxcov._evaluation.memory import format_bytes, host_budget
-from jaxcov._evaluation.routes import UntraceableError, open_evaluator
+from jaxcov._evaluation.routes import open_evaluator
 from jaxcov._linalg.arrays import (
     BLOCK_NUMBERS,
     EPS,
@@ -32,6 +31,8 @@ from jaxcov._linalg.arrays import (
     outer,
     transposed,
 )
+from jaxcov._plain.objective import Objective
+from jaxcov._plain.places import Device, Footprint, Task, Where, gather
 from jaxcov._plain.thresholds import REPORTABLE
 from jaxcov._posterior.reliability import lacks_variance
 from jaxcov._problem.layout import flatten
@@ -45,6 +46,7 @@ _CANCELLED = 1e-8  # of its parts: a deviation this small is a constant, whose e
 _MAX_LOST = 1  # percent of the draws' weight outside the domain, for the rest to stand for all
 _DRAW_COPIES = 8  # of the values at the draws, alive while their moments are taken
 _MIN_AUTODIFF_FITS = 1000  # for fewer, differences cost less than compiling
+_BLOCK_FITS = 4096  # a Jacobian is a hundredth of the work of a covariance
 _CHECK_STEP = 2.0**-14  # of a scale: a three-point difference is then good to about 1e-8
 _CHECK_TOLERANCE = 1e-6  # of the change over a standard error, between that and autodiff
 _HOST_SLOPES = 2**17  # that are extrapolated together, which bounds the memory of their ladders
@@ -103,12 +105,15 @@ def propagate(
 
 def _make_problem(source: Estimates, g: Callable[..., Any], args: Any, in_axes: Any) -> Problem:
     """g as a function of the parameters that have an error, within their bounds."""
+    from scipy.optimize import Bounds
+
     options = Options(names=source.names)
     if not (is_constant := source._by_fit(source.stderr == 0).all(axis=0)).all():
         options["fixed"] = is_constant
     if isinstance(source, Covariance):
         bounds = source._by_fit(source._bounds)
-        options["bounds"] = np.transpose([bounds[:, 0].min(axis=0), bounds[:, 1].max(axis=0)])
+        is_shared = (bounds == bounds[0]).all()
+        options["bounds"] = bounds[0].T if is_shared else Bounds(bounds[:, 0], bounds[:, 1])
     point = source.unflatten(source._centre)
     problem = make_problem(
         g, point, args, options, label="g", batched=source._is_batch, in_axes=in_axes
@@ -178,6 +183,8 @@ def _by_delta_method(
         slopes, errors, change = (part[None] for part in wide_jacobian(base, scales[0]))
     else:
         slopes, errors, changes = _measure_slopes(base, scales)
+        if (is_held := ((scales == 0) & ~has_no_error)[:, None]).any():  # in some fits alone
+            slopes, errors = np.where(is_held, 0, slopes), np.where(is_held, 0, errors)
         # g is as undetermined as a parameter that it changes with, even where its slope vanishes.
         is_hidden = has_no_error[:, None] & (changes > 0) & (np.abs(slopes) <= errors)
         slopes = np.where(is_hidden, changes / scales[:, None], slopes)
@@ -198,11 +205,12 @@ def _by_delta_method(
 def _measure_slopes(base: BasePoint, scales: Array) -> _Slopes:
     """By autodiff in a large batch, where values confirm it, and otherwise by extrapolation."""
     (count, width), size = base.value.shape, scales.shape[1]
-    slopes = _by_autodiff(base, scales) if count >= _MIN_AUTODIFF_FITS else None
-    if slopes is None:
-        slopes = _Slopes(*np.full((3, count, width, size), np.nan))
-    is_finite = ~np.isnan(base.value).any(axis=1)
-    left = np.flatnonzero(np.isnan(slopes.jacobian).any(axis=(1, 2)) & is_finite)
+    slopes = _Slopes(*np.full((3, count, width, size), np.nan))
+    left = np.flatnonzero(~np.isnan(base.value).any(axis=1))
+    if len(left) >= _MIN_AUTODIFF_FITS and (exact := _by_autodiff(base, scales, left)):
+        for field, found in zip(slopes, exact):
+            field[left] = found
+        left = left[np.isnan(exact.jacobian).any(axis=(1, 2))]
     height = max(_HOST_SLOPES // (size * max(size, width)), 1)
     for fits in (left[start : start + height] for start in range(0, len(left), height)):
         for field, found in zip(slopes, _by_differences(base.only(fits), scales[fits])):
@@ -222,55 +230,40 @@ def _by_differences(base: BasePoint, scales: Array) -> _Slopes:
     )
 
 
-def _by_autodiff(base: BasePoint, scales: Array) -> _Slopes | None:
-    """The slopes of all fits from one compiled call. None if JAX cannot differentiate g.
+def _by_autodiff(base: BasePoint, scales: Array, fits: Array) -> _Slopes | None:
+    """The slopes of these fits from compiled blocks. None if JAX cannot differentiate g."""
+    program = base.evaluator.engine.program
+    if program is None or not program.x64 or program.has_callback or program.has_checks:
+        return None
+    device, at = Device(base.evaluator, fits), Where(fits, base.origins[fits])
+    task = Task("slopes", _differentiate, Footprint(1, 8, scales.shape[1]), "", _BLOCK_FITS)
+    rows = scales[fits], base.values[fits]
+    if not device.width(task) or not device.can_trace(task, at, rows):
+        return None
+    jacobian, change = gather(device.run(task, at, rows))
+    return _Slopes(jacobian, TOLERANCE * np.abs(jacobian), change)
 
-    A fit's Jacobian is NaN unless differences of g's values agree with it. They are one-sided, so
-    that they keep within the bounds and see a kink. Their steps are a part of the standard error
-    or of the estimate, whichever suits g, since a poor fit's error may dwarf its estimate.
+
+def _differentiate(objective: Objective, rows: Any) -> tuple[tuple[Any, Any], Any]:
+    """The Jacobians, which are NaN unless differences of g's values agree, and g's changes.
+
+    The differences are one-sided, so that they keep within the bounds and see a kink. Their steps
+    are a part of the standard error or of the estimate, whichever suits g, since a poor fit's error
+    may dwarf its estimate.
     """
-    problem, program = base.evaluator.problem, base.evaluator.engine.program
-    if program is None or not program.x64 or program.has_callback or problem.per_fit is None:
-        return None
-    (count, width), size = base.value.shape, scales.shape[1]
-
-    def slopes_of_fit(x: jax.Array, *args: Any) -> jax.Array:
-        *own, scale, lower, upper = args
-
-        def g(x: jax.Array) -> jax.Array:
-            return jnp.ravel(problem.fun(x, *own))
-
-        def rises(steps: jax.Array) -> jax.Array:
-            """(quantities, coordinates), and NaN for a step that would cross a bound."""
-            is_inside = (lower <= x + steps) & (x + steps <= upper)
-            values = jax.vmap(g, out_axes=1)(x + jnp.diag(jnp.where(is_inside, steps, 0)))
-            return jnp.where(is_inside & jnp.isfinite(values), values - value[:, None], jnp.nan)
-
-        value, jacobian = g(x), jax.jacfwd(g)(x)
-        inward = jnp.where(upper - x < x - lower, -_CHECK_STEP, _CHECK_STEP)
-        allowed = _CHECK_TOLERANCE * (jnp.abs(jacobian) @ scale)[:, None] / scale
-        agrees = jnp.zeros(jacobian.shape, dtype=bool)
-        for steps in (inward * scale, inward * jnp.abs(x)):
-            differences = (4 * rises(steps / 2) - rises(steps)) / steps
-            agrees |= jnp.abs(differences - jacobian) <= allowed
-        return jnp.column_stack([value, jnp.where(agrees, jacobian, jnp.nan), rises(scale)]).ravel()
-
-    bounds = (np.broadcast_to(bound, (count, size)) for bound in (problem.lower, problem.upper))
-    extended = replace(
-        problem.with_vector_function(slopes_of_fit, "g"),
-        args=(*problem.args, scales, *bounds),
-        per_fit=(*problem.per_fit, True, True, True),
-        resources=replace(problem.resources, backend="jax"),
-    )
-    try:
-        with open_evaluator(extended, checked=False, finite=False) as evaluator:
-            found = evaluator.value.reshape(count, width, -1)
-    except UntraceableError:
-        return None
-    # Only the values in `base` have been checked against the user's own call.
-    is_same = np.abs(found[..., 0] - base.value) <= _CHECK_TOLERANCE * np.abs(base.value)
-    jacobian = np.where(is_same[..., None], found[..., 1 : size + 1], np.nan)
-    return _Slopes(jacobian, TOLERANCE * np.abs(jacobian), np.abs(found[..., size + 1 :]))
+    (scales, value), x, g = rows, objective.origin, objective.of_one_point
+    assert g is not None
+    axes = jnp.broadcast_to(jnp.eye(x.shape[1])[:, None], (x.shape[1], *x.shape))
+    jacobian = jax.vmap(lambda axis: jax.jvp(g, (x,), (axis,))[1], out_axes=2)(axes)
+    backward, forward = objective.room(None)
+    short = jnp.where(forward < backward, -_CHECK_STEP, _CHECK_STEP) * jnp.stack([scales, abs(x)])
+    steps = jnp.concatenate([short, short / 2, scales[None]])
+    values, calls = objective.evaluate((steps[:, None] * axes).reshape(-1, *x.shape))
+    rises = jnp.moveaxis((values - value).reshape(len(steps), -1, *value.shape), 1, 3)
+    differences = (4 * rises[2:4] - rises[:2]) / short[:, :, None]
+    allowed = _CHECK_TOLERANCE * (abs(jacobian) @ scales[..., None]) / scales[:, None]
+    agrees = (abs(differences - jacobian) <= allowed).any(axis=0) | (scales[:, None] == 0)
+    return (jnp.where(agrees, jacobian, jnp.nan), abs(rises[4])), calls
 
 
 class _Sample(NamedTuple):

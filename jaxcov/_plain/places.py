@@ -59,12 +59,14 @@ class Task(NamedTuple):
             and the counts of evaluations.
         footprint: From which the blocks are sized.
         uses_terms: Whether it gains from a pattern of terms: one that all fits "share", or "any".
+        max_cpu_fits: Of a block on a CPU. A light task needs more to repay a call.
     """
 
     key: Hashable
     run: Callable[[Objective, Any], tuple[Any, Any]]
     footprint: Footprint
     uses_terms: str = ""
+    max_cpu_fits: int = _MAX_CPU_FITS
 
 
 class Where(NamedTuple):
@@ -254,7 +256,7 @@ class Device:
         budget = device_budget(self.runner.placement.memory, self.runner.max_memory)
         if self.runner.platform == "cpu":
             # Our threads must not run batches of LAPACK calls side by side: see `factorise`.
-            useful = min(_MAX_CPU_FITS if size <= MAX_SMALL_SIZE else 1, model.lanes)
+            useful = min(task.max_cpu_fits if size <= MAX_SMALL_SIZE else 1, model.lanes)
             useful = min(useful, max(_CPU_BLOCK_BYTES // own, 1))
         else:
             useful = min(

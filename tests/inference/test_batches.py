@@ -11,7 +11,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
-from scipy import stats
+from scipy import optimize, stats
 
 import jaxcov
 from tests.helpers import codes, flagged, quietly
@@ -150,6 +150,15 @@ def test_a_large_batch_is_differentiated_as_a_small_one(batch, g):
     large, small = flagged(batch[copies].propagate, g), flagged(batch.propagate, g)
     assert_allclose(large.stderr, small.stderr[copies], 1e-8)
     assert large.diagnostics[:5] == small.diagnostics
+
+
+@pytest.mark.parametrize("copies", [1, 500])
+def test_a_parameter_that_is_held_in_some_fits_is_a_constant_there(copies):
+    bounds = optimize.Bounds([[-9, 2], [-9, -9]], [[9, 2], [9, 9]])
+    call = lambda p, c: np.sum((p - c) ** 2) / 2, CENTRES[:2], (CENTRES[:2],)
+    batch = jaxcov.covariance_batch(*call, bounds=bounds, backend="python")[[0, 1] * copies]
+    assert_allclose(batch.propagate(jnp.prod).stderr[:2, 0], [2, 5], 1e-7)
+    assert batch.wald_test([[1, 0], [0, 1]], [0, 2]).df[:2].tolist() == [1, 2]
 
 
 @given(st.integers(0, 2**16), st.integers(1, 4))

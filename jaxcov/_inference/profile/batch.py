@@ -1,0 +1,454 @@
+"""Profile limits for every fit of a batch.
+
+The fits follow one side of one parameter together. In each round a `Bracket` gives each its next
+distance, and the batch's own search refits them there, with that parameter held by bounds that
+meet. A fit drops out when it has its limit. A refit at the level must also pass the plain pass,
+which shows it to be a minimum.
+
+What this cannot settle, such as an edge that was not declared, is left to the search of a single
+fit, for as few fits as `fit_batch` finishes alone.
+"""
+
+import contextlib
+import copy
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxcov._batch.routes import MAX_ALONE, Batch
+from jaxcov._covariance.result.batch import CovarianceBatch
+from jaxcov._covariance.result.diagnostic import Diagnostic, Diagnostics
+from jaxcov._covariance.result.estimates import readdress
+from jaxcov._evaluation.budget import OutOfCalls
+from jaxcov._evaluation.evaluator import Evaluator
+from jaxcov._evaluation.routes import open_evaluator
+from jaxcov._inference.profile.bracket import (
+    LOWER_MINIMUM,
+    MAX_REFITS,
+    RESOLUTION,
+    ROOT_TOLERANCE,
+    Bracket,
+    Outcome,
+    Points,
+    find_rounding,
+    may_overflow,
+    root_slope,
+)
+from jaxcov._inference.profile.intervals import Finding, find_centre, find_interval
+from jaxcov._inference.profile.results import Curve, Profile
+from jaxcov._linalg.arrays import EPS, SINGLE_EPS, Array
+from jaxcov._optimisation.outcome import diagnose_cap
+from jaxcov._plain.certificate import Line, Plan
+from jaxcov._plain.rounds import Fits
+from jaxcov._problem.domain import Domain
+
+_STATUSES = np.array(["failed", "found", "bound", "open"])
+_FAILED, _FOUND, _BOUND, _OPEN = range(4)
+
+_CURVE_POINTS = 6  # of each side are kept, the latest: an ordinary search makes three or four
+_REFIT_DISTANCE = 1e-3  # standard errors from the minimum of the others, as in `find_centre`
+_MAX_DISTANCE_LEFT = 0.03  # where noise allows no better; it adds 0.001 to the deviance
+_PLAN = Plan.of("adaptive", 1e-3)  # a refit's Hessian has only to show that it is a minimum
+_CLEARLY_LOWER = 1e-3  # of log-likelihood: a smaller fall moves no limit
+_SLOPE_STEP = 1e-3  # of the distance: short for a profile, and long for any noise
+_LOOK_AHEAD = 0.02  # of the move from the minimum: a function that fails so near has overflowed
+_SHRINKS = 4.0 ** -np.arange(1, 4)  # of a parameter on a plateau: starts from which it may return
+_FAR = 1e7  # standard errors: beyond any search, and so as good as infinity to a linear program
+_SHORT = 1 - 1e-9  # of the way to a corner, which keeps clear of the rounding of its inequalities
+
+
+class _Sides(NamedTuple):
+    """The limits of all fits, as arrays (fits, parameters, 2) with the lower side first.
+
+    Attributes:
+        status: Positions in `_STATUSES`.
+        is_lower: Whether the profile passes below the minimum.
+        jumps: Whether the function was seen to jump.
+        is_large: Whether the model is too large for the few fits that were left to be refitted
+            together.
+        curve: Values and deviances, with a further axis that is padded with NaN.
+    """
+
+    limit: Array
+    status: Array
+    is_lower: Array
+    jumps: Array
+    is_large: Array
+    curve: Curve
+
+    def of(self, parameter: int, side: int) -> "_Sides":
+        """Views (fits,) of one side of one parameter."""
+        curve = Curve(*(field[:, parameter, side] for field in self.curve))
+        return _Sides(*(field[:, parameter, side] for field in self[:-1]), curve)  # type: ignore[call-arg]
+
+
+def profile_batch(batch: Batch, chosen: list[int], level: float, target: float) -> Profile:
+    """Refine the batch's points to minima, and find where the root of the deviance is `target`."""
+    batch.minimise(batch.fits.usable)
+    wald, evaluator = batch.assembly.result(), batch.evaluator
+    problem, shape = evaluator.problem, (len(wald), len(chosen), 2)
+    sides = _Sides(
+        wald.params[:, chosen, None].repeat(2, axis=2),
+        np.full(shape, _FAILED),
+        *np.zeros((3, *shape), dtype=bool),
+        Curve(*np.full((2, *shape, _CURVE_POINTS), np.nan)),
+    )
+    usable = batch.fits.usable
+    for column, parameter in enumerate(chosen):
+        if not problem.chart.rows([parameter]).any():
+            sides.status[usable, column] = _FOUND
+            continue
+        with _open_with_coordinate(evaluator, wald, parameter) as own:
+            for side, sign in enumerate((-1, 1) if own is not None else ()):
+                assert own is not None
+                _Walk(own, wald, parameter, sign, target).follow(usable, sides.of(column, side))
+    is_left = (sides.status == _FAILED) & ~sides.is_lower
+    left = np.intersect1d(usable, np.flatnonzero(is_left.any(axis=(1, 2))))
+    is_large = np.any(sides.is_large[left], axis=(1, 2))
+    for fit in (*left[is_large], *left[~is_large][:MAX_ALONE]):
+        _follow_alone(evaluator, wald, fit, chosen, target, sides)
+    return _report(evaluator, wald, chosen, level, sides)
+
+
+@contextlib.contextmanager
+def _open_with_coordinate(
+    evaluator: Evaluator, wald: CovarianceBatch, parameter: int
+) -> Iterator[Evaluator | None]:
+    """An evaluator of which the parameter is a coordinate, or None if there can be none."""
+    if evaluator.problem.is_coordinate(parameter):
+        yield evaluator
+        return
+    problem = evaluator.problem.with_coordinate(parameter, wald.params)
+    if not problem.is_coordinate(parameter) or evaluator.budget.exhausted:
+        yield None
+        return
+    with open_evaluator(problem, evaluator.budget, finite=False) as own:
+        yield own
+
+
+class _Walk:
+    """One side of one parameter's profile in all fits. Arrays have a row for each of the batch.
+
+    Attributes:
+        axis: The coordinate that is held.
+        centre: The minima.
+        least: The function there.
+        unit: The standard error of the parameter, or a stand-in for one that does not exist.
+        tangent: How the coordinates move with the distance, by the covariance at the minimum.
+        corner: A point at which the domain lets the distance go no further.
+        reach: That distance.
+    """
+
+    def __init__(
+        self, evaluator: Evaluator, wald: CovarianceBatch, parameter: int, sign: int, target: float
+    ) -> None:
+        self.evaluator, self.sign, self.target = evaluator, sign, target
+        problem, every = evaluator.problem, np.arange(len(wald))
+        chart, domain = problem.chart, problem.domain
+        self.axis = int(np.flatnonzero(chart.free == parameter)[0])
+        self.offset = chart.offset[:, parameter]
+        self.centre = np.clip(chart.coordinates(wald.params), domain.lower, domain.upper)
+        self.least = wald.value * problem.scale
+        stderr, held = wald.stderr[:, parameter], self.centre[:, self.axis]
+        has_error = np.isfinite(stderr) & (stderr > 0)
+        self.unit = np.where(has_error, stderr, np.where(held == 0, 1, np.abs(held)) / 4)
+        factor = wald._spread.factor
+        column = np.einsum("fik,fk->fi", factor[:, chart.free], factor[:, parameter])
+        self.tangent = sign * np.where(has_error[:, None], column / stderr[:, None] ** 2, 0)
+        self.corner = self._find_corners(domain.of_fits(every))
+        self.reach = sign * (self.corner[:, self.axis] - held)
+
+    def _find_corners(self, domain: Domain) -> Array:
+        """With inequalities they come from a linear program, one for each distinct set of bounds."""
+        from scipy.optimize import linprog
+
+        ends, corners = (domain.lower, domain.upper)[self.sign > 0], self.centre.copy()
+        corners[:, self.axis] = ends[..., self.axis]
+        if not domain.slanted:
+            return corners
+        far = np.nanmax(np.abs(self.centre[:, self.axis]) + _FAR * self.unit)
+        bounds = np.stack(np.broadcast_arrays(domain.lower, domain.upper, corners)[:2], axis=2)
+        bounds[:, self.axis] = np.nan_to_num(bounds[:, self.axis], posinf=far, neginf=-far)
+        distinct, kind = np.unique(bounds, axis=0, return_inverse=True)
+        cost = -self.sign * np.eye(corners.shape[1])[self.axis]
+        found = [linprog(cost, domain.normals, domain.offsets, bounds=own).x for own in distinct]
+        return np.array([np.nan * cost if x is None else x for x in found])[kind]
+
+    def follow(self, fits: Array, found: _Sides) -> None:
+        """Search until each of these fits has its limit or has failed, and write that in `found`."""
+        is_on_bound = self.reach[fits] <= (1 - _SHORT) * self.unit[fits]
+        found.status[fits[is_on_bound]] = _BOUND
+        fits = fits[~is_on_bound]
+        start = Points(*np.zeros((2, len(fits))), np.full(len(fits), np.nan))
+        bracket = Bracket.starting_at(start, self.target, self.unit[fits], ROOT_TOLERANCE)
+        latest, inner, before = (self.centre[fits] for _ in range(3))
+        asked = np.zeros(len(fits))
+        for count in range(MAX_REFITS):
+            if not fits.size:
+                return
+            last_asked, asked = asked, np.minimum(bracket.choose_distance(), self.reach[fits])
+            starts, rises = self._choose_starts(fits, asked, inner, latest, before)
+            refits = self._hold(fits, starts, rises)
+            if not (refits.is_small or refits.compiles_search(len(fits))):
+                found.is_large[fits] = True
+                return
+            # On a level stretch the start is as good as a refit, which could take long to settle.
+            is_level = np.abs(rises - bracket.at(bracket.inner).deviance / 2) < _CLEARLY_LOWER
+            is_level &= np.sqrt(2 * np.abs(rises)) < self.target / 2
+            if (moving := fits[~is_level & ~np.isnan(rises)]).size:
+                refits.search(moving)
+            x, deviance, is_refuted, has_fallen = self._verify(refits, fits)
+            point = self._locate(fits, x, deviance, latest)
+            bracket.forget_refits(has_fallen)
+            inner[has_fallen] = self.centre[fits[has_fallen]]
+            converged = np.isfinite(point.deviance) & ~is_refuted
+            lost = self._find_failure(bracket, fits, inner, x, point, converged)
+            is_at_end = asked >= self.reach[fits]
+            outcome = bracket.classify(point, converged, is_at_end, lost < np.inf)
+            step = bracket.newton_step(point)
+            is_open, has_failed = bracket.record(point, outcome, np.minimum(asked, lost))
+
+            is_kept = (outcome < Outcome.NOT_CONVERGED) | (outcome == Outcome.BELOW_MINIMUM)
+            found.curve.values[fits[is_kept], count % _CURVE_POINTS] = self._value(fits, x)[is_kept]
+            found.curve.deviance[fits[is_kept], count % _CURVE_POINTS] = point.deviance[is_kept]
+            is_accepted = (outcome < Outcome.NOT_CONVERGED)[:, None]
+            before, latest = np.where(is_accepted, latest, before), np.where(is_accepted, x, latest)
+            inner = np.where((bracket.inner == count + 1)[:, None], x, inner)
+            ends = [outcome == Outcome.AT_LEVEL, outcome == Outcome.AT_EDGE, is_open]
+            corrected = self._value(fits, x) + self.sign * np.minimum(
+                step, self.reach[fits] - asked
+            )
+            limits = [corrected, self._value(fits, self.corner[fits]), self.sign * np.inf]
+            found.limit[fits] = np.select(ends, limits, self._value(fits, inner))
+            found.status[fits] = np.select(ends, [_FOUND, _BOUND, _OPEN], _FAILED)
+            found.is_lower[fits] = bracket.met_lower & ~is_open
+
+            # A bracket that has closed without meeting the level is astride a jump.
+            has_failed |= np.abs(asked - last_asked) < RESOLUTION**2 * asked
+            has_failed |= is_refuted & (lost == np.inf) | self.evaluator.budget.is_exhausted[fits]
+            going = np.flatnonzero(~(np.any(ends, axis=0) | has_failed))
+            fits, asked, bracket = fits[going], asked[going], bracket.only(going)
+            inner, latest, before = inner[going], latest[going], before[going]
+
+    def _value(self, fits: Array, x: Array) -> Array:
+        """The parameter itself."""
+        return np.asarray(x[:, self.axis] + self.offset[fits])
+
+    def _distance(self, fits: Array, x: Array) -> Array:
+        return np.asarray(self.sign * (x[:, self.axis] - self.centre[fits, self.axis]))
+
+    def _rise(self, fits: Array, x: Array) -> Array:
+        """The function less its minimum, and NaN outside each fit's own domain."""
+        rises, domain = np.full(len(fits), np.nan), self.evaluator.problem.domain.of_fits(fits)
+        is_inside = domain.contains(x) & np.isfinite(x).all(axis=1)
+        if is_inside.any():
+            rises[is_inside] = self.evaluator.at_or_nan(x[is_inside], fits[is_inside])
+        return np.asarray(rises - self.least[fits])
+
+    def _choose_starts(
+        self, fits: Array, distance: Array, inner: Array, latest: Array, before: Array
+    ) -> tuple[Array, Array]:
+        """The lowest of a few guesses at the refits, and the function's rise there.
+
+        The other parameters follow the covariance, stay as they were, or follow the secant. A later
+        guess must be clearly lower, lest the secant carry a parameter that has run off ever further.
+        With inequalities, staying may be outside the domain. A convex domain does hold the way from
+        the farthest point inside to the corner, so that is taken instead.
+        """
+        domain = self.evaluator.problem.domain.of_fits(fits)
+        step = (distance - self._distance(fits, latest))[:, None]
+        apart = (self._distance(fits, latest) - self._distance(fits, before))[:, None]
+        secant = np.where(apart == 0, 0, (latest - before) / apart)
+        predicted = self.centre[fits] + distance[:, None] * self.tangent[fits]
+        guesses = np.stack([predicted, latest, latest + step * secant])
+        guesses[..., self.axis] = np.where(
+            distance < self.reach[fits],
+            self.centre[fits, self.axis] + self.sign * distance,
+            self.corner[fits, self.axis],
+        )
+        if domain.slanted:
+            done = self._distance(fits, inner)
+            share = _SHORT * (distance - done) / (self.reach[fits] - done)
+            guesses[1] = inner + share[:, None] * (self.corner[fits] - inner)
+        guesses = np.clip(guesses, domain.lower, domain.upper)
+        rises = np.nan_to_num([self._rise(fits, guess) for guess in guesses], nan=np.inf)
+        best = (rises + _CLEARLY_LOWER * np.arange(3)[:, None]).argmin(axis=0), np.arange(len(fits))
+        return guesses[best], np.where(np.isinf(rises[best]), np.nan, rises[best])
+
+    def _hold(self, fits: Array, starts: Array, rises: Array) -> Fits:
+        """The batch with these fits at `starts`, and the parameter's bounds drawn together there."""
+        problem, origin = self.evaluator.problem, self.centre.copy()
+        origin[fits] = starts
+        is_held = (np.arange(origin.shape[1]) == self.axis) & np.isfinite(origin)
+        lower, upper = (np.where(is_held, origin, end) for end in (problem.lower, problem.upper))
+        held = copy.copy(self.evaluator)
+        domain = replace(problem.domain, lower=lower, upper=upper)
+        held.problem = replace(problem, origin=origin, domain=domain)
+        held.value = np.full(len(origin), np.nan)
+        held.value[fits] = rises + self.least[fits]
+        return Fits(held, _PLAN)
+
+    def _verify(self, refits: Fits, fits: Array) -> tuple[Array, Array, Array, Array]:
+        """Certify the refits that are at the level, which may move them lower.
+
+        Returns:
+            All the refits and their deviances; a mask of those at the level that were not shown to
+            be minima; and one of those that have fallen, as the earlier refits then might have.
+        """
+        before = 2 * self._rise(fits, refits.origins[fits])
+        deviance, is_refuted = before.copy(), np.zeros(len(fits), dtype=bool)
+        is_decisive = np.abs(np.sqrt(before) - self.target) < ROOT_TOLERANCE
+        if (decisive := fits[is_decisive]).size:
+            is_refuted[is_decisive] = ~self._certify(refits, decisive)
+            deviance[is_decisive] = 2 * self._rise(decisive, refits.origins[decisive])
+        is_refuted &= np.sqrt(deviance) > self.target - ROOT_TOLERANCE
+        return refits.origins[fits], deviance, is_refuted, deviance < before - LOWER_MINIMUM
+
+    def _locate(self, fits: Array, x: Array, deviance: Array, latest: Array) -> Points:
+        """The refits as points of the profile, with its slope.
+
+        The other parameters are at their minimum, so any path along their edges has that slope.
+        The one from the latest refit keeps to the valley, and so is nearly free of truncation.
+        """
+        domain, distance = self.evaluator.problem.domain.of_fits(fits), self._distance(fits, x)
+        is_on_bound = (x <= domain.lower) | (x >= domain.upper)
+        is_on_bound[:, self.axis] = False
+        way = np.where(is_on_bound, 0, x - latest)
+        way *= (_SLOPE_STEP * distance / (self.sign * way[:, self.axis]))[:, None]
+        behind, ahead = self._rise(fits, x - way), self._rise(fits, x + way)
+        changes = np.ma.masked_invalid([deviance / 2 - behind, ahead - deviance / 2])
+        change = changes.mean(axis=0).filled(0)
+        slope = root_slope(change / (_SLOPE_STEP * distance), deviance, self.target)
+        return Points(distance, deviance, slope)
+
+    def _certify(self, refits: Fits, fits: Array) -> Array:
+        """Show which of these refits are minima, by the slope and the Hessian of the plain pass.
+
+        Far out on a plateau, as for a dispersion near zero, no slope shows whether a parameter
+        should now come back. So it is started again from nearer zero, and any lower refit is kept.
+        """
+        refits.minimise(fits, _REFIT_DISTANCE)
+        found = refits.found
+        is_minimum = refits.is_settled | (found.is_near & (found.distance < _MAX_DISTANCE_LEFT))
+        is_flat = found.lines & (Line.FLAT | Line.LEVEL) != 0
+        is_flat[:, self.axis] = False
+        flat = fits[is_flat[fits].any(axis=1)]
+        domain, x = refits.evaluator.problem.domain.of_fits(flat), refits.origins[flat]
+        for shrink in _SHRINKS if flat.size else ():
+            starts = np.clip(np.where(is_flat[flat], shrink * x, x), domain.lower, domain.upper)
+            again = self._hold(flat, starts, self._rise(flat, starts))
+            rises = self._rise(flat, refits.origins[flat])
+            if again.usable.size:
+                again.search(again.usable)
+            lower = flat[self._rise(flat, again.origins[flat]) < rises - _CLEARLY_LOWER]
+            refits.origins[lower], is_minimum[lower] = again.origins[lower], False
+        return np.asarray(is_minimum[fits])
+
+    def _find_failure(
+        self, bracket: Bracket, fits: Array, inner: Array, x: Array, point: Points, converged: Array
+    ) -> Array:
+        """The distance from which the arithmetic fails on the way to each refit, or infinity."""
+        lost = np.full(len(fits), np.inf)
+        far = np.flatnonzero(may_overflow(x, self.centre[fits]) & (bracket.retries == 0))
+        beyond = x[far] + _LOOK_AHEAD * (x[far] - self.centre[fits[far]])
+        is_declared = ~self.evaluator.problem.domain.of_fits(fits[far]).contains(beyond)
+        has_no_value = np.isnan(point.deviance[far]) | (
+            np.isnan(self._rise(fits[far], beyond)) & ~is_declared
+        )
+        lost[far[has_no_value]] = point.distance[far[has_no_value]]
+
+        lines = np.flatnonzero(bracket.may_have_run_off(point, converged))
+        own, eps = fits[lines], SINGLE_EPS if self.evaluator.engine.single_precision else EPS
+        part = find_rounding(
+            lambda line, points: self._rise(own[line], points),
+            inner[lines],
+            x[lines],
+            eps * np.abs(self.least[own]),
+        )
+        near = self._distance(own, inner[lines])
+        lost[lines] = np.fmin(lost[lines], near + part * np.abs(point.distance[lines] - near))
+        return lost
+
+
+def _follow_alone(
+    evaluator: Evaluator,
+    wald: CovarianceBatch,
+    fit: int,
+    chosen: list[int],
+    target: float,
+    sides: _Sides,
+) -> None:
+    """Find the limits that one fit lacks, as `profile` does."""
+    problem = evaluator.problem.single_fit(fit)
+    problem = problem.moved_to(problem.chart.coordinates(wald.params[fit])).with_new_chart()
+    budget = evaluator.budget.of_fit(fit)
+    with contextlib.suppress(OutOfCalls), open_evaluator(problem, budget) as own:
+        centre = find_centre(own)
+        fall = wald.value[fit] * problem.scale - centre.minimum.iterate.value
+        for column in np.flatnonzero((sides.status[fit] == _FAILED).any(axis=1)):
+            for side, found in enumerate(find_interval(centre, chosen[column], target)):
+                at = fit, column, side
+                sides.limit[at], sides.status[at] = found.limit, list(_STATUSES).index(found.status)
+                sides.is_lower[at] = Finding.BELOW_MINIMUM in found.findings or (
+                    2 * fall > LOWER_MINIMUM
+                )
+                sides.jumps[at] = found.jumps or bool(centre.jumping)
+                points = np.transpose([*found.curve.items()][1:][-_CURVE_POINTS:]).reshape(2, -1)
+                for field, values in zip(sides.curve, points):
+                    field[at] = np.nan
+                    field[at][: len(values)] = values
+
+
+def _report(
+    evaluator: Evaluator, wald: CovarianceBatch, chosen: list[int], level: float, sides: _Sides
+) -> Profile:
+    names, budget = tuple(wald.names[i] for i in chosen), evaluator.budget
+    has_value, params = np.isfinite(wald.value), wald.params[:, chosen]
+    met = {
+        Finding.BELOW_MINIMUM: sides.is_lower,
+        Finding.JUMPS: sides.jumps,
+        Finding.FAILED_IN_BATCH: (sides.status == _FAILED) & ~sides.is_lower & ~sides.jumps,
+        Finding.OPEN: sides.status == _OPEN,
+        Finding.BOUND: sides.status == _BOUND,
+    }
+    met[Finding.FAILED_IN_BATCH] &= (has_value & ~budget.is_exhausted)[:, None, None]
+    flags = np.stack(list(met.values()), axis=1).any(axis=3)
+    everything = np.ones(len(names), dtype=bool)
+
+    def explain(diagnostics: Diagnostics, fit: int) -> Iterator[Diagnostic]:
+        """Of the covariance's own diagnostics, those matter that put the minimum in doubt."""
+        if budget.is_exhausted[fit]:
+            yield diagnose_cap(budget.cap, names)
+        for d in diagnostics:
+            is_unfinished = d.code == "not_converged" and not wald._has_run_off(d, fit)
+            is_of_function = d.code in ("not_minimum", "nonsmooth", "noisy", "low_precision")
+            if is_of_function or not has_value[fit] or is_unfinished > budget.is_exhausted[fit]:
+                yield from readdress(d, names, everything)
+        for finding, own in zip(met, flags[fit]):
+            if own.any():
+                yield finding.describe(tuple(np.compress(own, names).tolist()), "interval")
+
+    limits = np.where(has_value[:, None, None], sides.limit, np.nan)
+    centres = Curve(params[..., None], np.zeros((*params.shape, 1)))
+    return wald._derive(
+        Profile,
+        wald._rewrite(explain, flags, has_value, budget.is_exhausted),
+        lower=limits[..., 0],
+        upper=limits[..., 1],
+        lower_status=_STATUSES[sides.status[..., 0]],
+        upper_status=_STATUSES[sides.status[..., 1]],
+        curves=Curve(
+            *(
+                np.concatenate([centre, field.reshape(*params.shape, -1)], axis=2)
+                for centre, field in zip(centres, sides.curve)
+            )
+        ),
+        level=level,
+        params=params,
+        stderr=wald.stderr[:, chosen],
+        names=names,
+        n_evals=budget.n_evals,
+        errordef=0.5 / evaluator.problem.scale,
+    )
