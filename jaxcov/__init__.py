@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from jaxcov._api.load import load
     from jaxcov._api.posterior import posterior
     from jaxcov._api.profile import profile
+    from jaxcov._api.profile_batch import profile_batch
     from jaxcov._api.sandwich import sandwich
     from jaxcov._covariance.result.covariance import Covariance, Hessian
     from jaxcov._covariance.result.diagnostic import CovarianceWarning, Diagnostic
@@ -55,6 +56,7 @@ __all__ = [
     "load",
     "posterior",
     "profile",
+    "profile_batch",
     "sandwich",
 ]
 

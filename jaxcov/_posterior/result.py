@@ -41,6 +41,7 @@ class Posterior(Estimates):
             of `draws`, the relative error `trace_error` of the covariance's trace, and `ess`.
         covariance: The Gaussian approximation at the mode, as a `Covariance`.
         names: The label of each parameter.
+        df_resid: Always `inf`, since its intervals are quantiles of the draws.
         n_evals: The number of calls of the function.
         method: The method that gave the result.
         backend: How the function was called: `"jax"`, `"python"` or `"vectorized"`.

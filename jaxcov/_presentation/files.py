@@ -34,7 +34,7 @@ from jaxcov._covariance.result.diagnostic import Diagnostic, Verdicts
 from jaxcov._covariance.result.estimates import Derived, Estimates
 from jaxcov._covariance.result.sparse import SparseCovariance, SparseSpread
 from jaxcov._covariance.result.spread import Spread, StepRecord
-from jaxcov._inference.profile.results import Contour, Curve, Profile
+from jaxcov._inference.profile.results import Contour, Curve, Profile, ProfileBatch
 from jaxcov._inference.results import Comparison, Row, Test, TestBatch
 from jaxcov._linalg.sparse import SparseFactor
 from jaxcov._posterior.result import Batch, Posterior
@@ -47,6 +47,7 @@ _VERSION = 3
 _CLASSES: dict[str, Any] = {
     "CovarianceBatch": CovarianceBatch,  # before the classes that they extend
     "DerivedBatch": DerivedBatch,
+    "ProfileBatch": ProfileBatch,
     "TestBatch": TestBatch,
     "SparseCovariance": SparseCovariance,
     "Comparison": Comparison,

@@ -221,19 +221,21 @@ def _(result: Hessian) -> Table:
 
 @_table.register
 def _(result: Profile) -> Table:
-    width = np.fmin(
-        result.stderr, np.fmax(result.upper - result.params, result.params - result.lower)
+    params, stderr, lower, upper = map(
+        np.ravel, (result.params, result.stderr, result.lower, result.upper)
     )
+    width = np.fmin(stderr, np.fmax(upper - params, params - lower))
     columns = [
-        Column("estimate", "estimate", result.params, width),
-        Column("stderr", "std. error", result.stderr, width),
-        Column("lower", "lower", result.lower, width),
-        Column("upper", "upper", result.upper, width),
-        Column("lower_status", "lower limit", result.lower_status),
-        Column("upper_status", "upper limit", result.upper_status),
+        Column("estimate", "estimate", params, width),
+        Column("stderr", "std. error", stderr, width),
+        Column("lower", "lower", lower, width),
+        Column("upper", "upper", upper, width),
+        Column("lower_status", "lower limit", np.ravel(result.lower_status)),
+        Column("upper_status", "upper limit", np.ravel(result.upper_status)),
     ]
     title = (
-        f"Profile likelihood: {100 * result.level:.4g}% intervals, {result.n_evals:,} evaluations"
+        f"Profile likelihood: {100 * result.level:.4g}% intervals, "
+        f"{np.sum(result.n_evals):,} evaluations"
     )
     return Table(
         title,

@@ -77,9 +77,12 @@ def test_bounds_for_each_fit_a_fixed_parameter_and_another_level():
     options = {"bounds": bounds, "fixed": 2, "errordef": 1, "level": 0.682689492, **PYTHON}
     found = jaxcov.profile_batch(fun, np.ones(3), (np.ones(2),), which=[0, 2], **options)
     beyond = optimize.brentq(lambda x: (x - 1) ** 2 + (x - 1.5) ** 2 / 4 - 1, 1.5, 3)
-    assert_allclose([found.lower, found.upper], [[[0, 1], [0.5, 1]], [[2, 1], [beyond, 1]]], 0, 1e-5)
+    assert_allclose(
+        [found.lower, found.upper], [[[0, 1], [0.5, 1]], [[2, 1], [beyond, 1]]], 0, 1e-5
+    )
 
 
+@pytest.mark.slow
 def test_every_share_of_a_simplex():
     counts = np.array([[30.0, 20, 10], [5, 0, 15], [0, 0, 20]])
     found = jaxcov.profile_batch(
@@ -112,7 +115,7 @@ def test_an_ordering_is_followed_whether_or_not_it_is_declared():
         assert_allclose(found.lower[:, 0], [(1 - np.sqrt(2 * LEVEL - 1)) / 2, 1.040036], atol=1e-4)
 
 
-@pytest.mark.parametrize("first_seed", [0, 1])
+@pytest.mark.parametrize("first_seed", [pytest.param(0, marks=pytest.mark.slow), 1])
 def test_curves_that_level_off_are_open(first_seed):
     cases = [runaways.saturating_curve(seed) for seed in range(first_seed, 24, 2)]
     data = np.stack([case.args[0] for case in cases])

@@ -15,6 +15,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
+import jax
 import numpy as np
 
 from jaxcov._batch.routes import MAX_ALONE, Batch
@@ -40,8 +41,9 @@ from jaxcov._inference.profile.intervals import Finding, find_centre, find_inter
 from jaxcov._inference.profile.results import Curve, Profile
 from jaxcov._linalg.arrays import EPS, SINGLE_EPS, Array
 from jaxcov._optimisation.outcome import diagnose_cap
-from jaxcov._plain.certificate import Line, Plan
+from jaxcov._plain.certificate import Line
 from jaxcov._plain.rounds import Fits
+from jaxcov._plain.thresholds import LEVEL_RANGE, STALLED
 from jaxcov._problem.domain import Domain
 
 _STATUSES = np.array(["failed", "found", "bound", "open"])
@@ -49,9 +51,6 @@ _FAILED, _FOUND, _BOUND, _OPEN = range(4)
 
 _CURVE_POINTS = 6  # of each side are kept, the latest: an ordinary search makes three or four
 _REFIT_DISTANCE = 1e-3  # standard errors from the minimum of the others, as in `find_centre`
-_MAX_DISTANCE_LEFT = 0.03  # where noise allows no better; it adds 0.001 to the deviance
-_PLAN = Plan.of("adaptive", 1e-3)  # a refit's Hessian has only to show that it is a minimum
-_CLEARLY_LOWER = 1e-3  # of log-likelihood: a smaller fall moves no limit
 _SLOPE_STEP = 1e-3  # of the distance: short for a profile, and long for any noise
 _LOOK_AHEAD = 0.02  # of the move from the minimum: a function that fails so near has overflowed
 _SHRINKS = 4.0 ** -np.arange(1, 4)  # of a parameter on a plateau: starts from which it may return
@@ -66,8 +65,6 @@ class _Sides(NamedTuple):
         status: Positions in `_STATUSES`.
         is_lower: Whether the profile passes below the minimum.
         jumps: Whether the function was seen to jump.
-        is_large: Whether the model is too large for the few fits that were left to be refitted
-            together.
         curve: Values and deviances, with a further axis that is padded with NaN.
     """
 
@@ -75,13 +72,11 @@ class _Sides(NamedTuple):
     status: Array
     is_lower: Array
     jumps: Array
-    is_large: Array
     curve: Curve
 
     def of(self, parameter: int, side: int) -> "_Sides":
         """Views (fits,) of one side of one parameter."""
-        curve = Curve(*(field[:, parameter, side] for field in self.curve))
-        return _Sides(*(field[:, parameter, side] for field in self[:-1]), curve)  # type: ignore[call-arg]
+        return jax.tree.map(lambda field: field[:, parameter, side], self)
 
 
 def profile_batch(batch: Batch, chosen: list[int], level: float, target: float) -> Profile:
@@ -92,46 +87,44 @@ def profile_batch(batch: Batch, chosen: list[int], level: float, target: float) 
     sides = _Sides(
         wald.params[:, chosen, None].repeat(2, axis=2),
         np.full(shape, _FAILED),
-        *np.zeros((3, *shape), dtype=bool),
+        np.zeros(shape, dtype=bool),
+        np.zeros(shape, dtype=bool),
         Curve(*np.full((2, *shape, _CURVE_POINTS), np.nan)),
     )
-    usable = batch.fits.usable
+    fitted, usable = batch.fits, batch.fits.usable
+    # A few large models are not worth compiling, and the host refits only small ones together.
+    is_together = fitted.is_small or fitted.has_compiled
     for column, parameter in enumerate(chosen):
         if not problem.chart.rows([parameter]).any():
             sides.status[usable, column] = _FOUND
-            continue
-        with _open_with_coordinate(evaluator, wald, parameter) as own:
-            for side, sign in enumerate((-1, 1) if own is not None else ()):
-                assert own is not None
-                _Walk(own, wald, parameter, sign, target).follow(usable, sides.of(column, side))
-    is_left = (sides.status == _FAILED) & ~sides.is_lower
-    left = np.intersect1d(usable, np.flatnonzero(is_left.any(axis=(1, 2))))
-    is_large = np.any(sides.is_large[left], axis=(1, 2))
-    for fit in (*left[is_large], *left[~is_large][:MAX_ALONE]):
+        elif is_together:
+            with contextlib.suppress(OutOfCalls), _open_for(evaluator, wald, parameter) as own:
+                for side, sign in enumerate(
+                    (-1, 1) if own.problem.is_coordinate(parameter) else ()
+                ):
+                    walk = _Walk(own, fitted, wald, parameter, sign, target)
+                    walk.follow(usable, sides.of(column, side))
+    is_left = ((sides.status == _FAILED) & ~sides.is_lower)[usable]
+    for fit in usable[np.any(is_left, axis=(1, 2))][: MAX_ALONE if is_together else None]:
         _follow_alone(evaluator, wald, fit, chosen, target, sides)
     return _report(evaluator, wald, chosen, level, sides)
 
 
-@contextlib.contextmanager
-def _open_with_coordinate(
+def _open_for(
     evaluator: Evaluator, wald: CovarianceBatch, parameter: int
-) -> Iterator[Evaluator | None]:
-    """An evaluator of which the parameter is a coordinate, or None if there can be none."""
+) -> contextlib.AbstractContextManager[Evaluator]:
+    """An evaluator of which the parameter is a coordinate, if the equalities allow that."""
     if evaluator.problem.is_coordinate(parameter):
-        yield evaluator
-        return
+        return contextlib.nullcontext(evaluator)
     problem = evaluator.problem.with_coordinate(parameter, wald.params)
-    if not problem.is_coordinate(parameter) or evaluator.budget.exhausted:
-        yield None
-        return
-    with open_evaluator(problem, evaluator.budget, finite=False) as own:
-        yield own
+    return open_evaluator(problem, evaluator.budget, finite=False)
 
 
 class _Walk:
     """One side of one parameter's profile in all fits. Arrays have a row for each of the batch.
 
     Attributes:
+        fitted: The search that found the minima, whose compiled blocks serve the refits too.
         axis: The coordinate that is held.
         centre: The minima.
         least: The function there.
@@ -142,9 +135,15 @@ class _Walk:
     """
 
     def __init__(
-        self, evaluator: Evaluator, wald: CovarianceBatch, parameter: int, sign: int, target: float
+        self,
+        evaluator: Evaluator,
+        fitted: Fits,
+        wald: CovarianceBatch,
+        parameter: int,
+        sign: int,
+        target: float,
     ) -> None:
-        self.evaluator, self.sign, self.target = evaluator, sign, target
+        self.evaluator, self.fitted, self.sign, self.target = evaluator, fitted, sign, target
         problem, every = evaluator.problem, np.arange(len(wald))
         chart, domain = problem.chart, problem.domain
         self.axis = int(np.flatnonzero(chart.free == parameter)[0])
@@ -161,7 +160,7 @@ class _Walk:
         self.reach = sign * (self.corner[:, self.axis] - held)
 
     def _find_corners(self, domain: Domain) -> Array:
-        """With inequalities they come from a linear program, one for each distinct set of bounds."""
+        """With inequalities they come from a linear program for each distinct set of bounds."""
         from scipy.optimize import linprog
 
         ends, corners = (domain.lower, domain.upper)[self.sign > 0], self.centre.copy()
@@ -177,11 +176,11 @@ class _Walk:
         return np.array([np.nan * cost if x is None else x for x in found])[kind]
 
     def follow(self, fits: Array, found: _Sides) -> None:
-        """Search until each of these fits has its limit or has failed, and write that in `found`."""
+        """Search until each of these fits has its limit or has failed. `found` is filled in."""
         is_on_bound = self.reach[fits] <= (1 - _SHORT) * self.unit[fits]
         found.status[fits[is_on_bound]] = _BOUND
         fits = fits[~is_on_bound]
-        start = Points(*np.zeros((2, len(fits))), np.full(len(fits), np.nan))
+        start = Points(np.zeros(len(fits)), np.zeros(len(fits)), np.full(len(fits), np.nan))
         bracket = Bracket.starting_at(start, self.target, self.unit[fits], ROOT_TOLERANCE)
         latest, inner, before = (self.centre[fits] for _ in range(3))
         asked = np.zeros(len(fits))
@@ -191,11 +190,8 @@ class _Walk:
             last_asked, asked = asked, np.minimum(bracket.choose_distance(), self.reach[fits])
             starts, rises = self._choose_starts(fits, asked, inner, latest, before)
             refits = self._hold(fits, starts, rises)
-            if not (refits.is_small or refits.compiles_search(len(fits))):
-                found.is_large[fits] = True
-                return
             # On a level stretch the start is as good as a refit, which could take long to settle.
-            is_level = np.abs(rises - bracket.at(bracket.inner).deviance / 2) < _CLEARLY_LOWER
+            is_level = np.abs(rises - bracket.at(bracket.inner).deviance / 2) < LEVEL_RANGE
             is_level &= np.sqrt(2 * np.abs(rises)) < self.target / 2
             if (moving := fits[~is_level & ~np.isnan(rises)]).size:
                 refits.search(moving)
@@ -253,7 +249,7 @@ class _Walk:
         """The lowest of a few guesses at the refits, and the function's rise there.
 
         The other parameters follow the covariance, stay as they were, or follow the secant. A later
-        guess must be clearly lower, lest the secant carry a parameter that has run off ever further.
+        guess must be clearly lower, lest the secant carry one that has run off ever further.
         With inequalities, staying may be outside the domain. A convex domain does hold the way from
         the farthest point inside to the corner, so that is taken instead.
         """
@@ -274,11 +270,11 @@ class _Walk:
             guesses[1] = inner + share[:, None] * (self.corner[fits] - inner)
         guesses = np.clip(guesses, domain.lower, domain.upper)
         rises = np.nan_to_num([self._rise(fits, guess) for guess in guesses], nan=np.inf)
-        best = (rises + _CLEARLY_LOWER * np.arange(3)[:, None]).argmin(axis=0), np.arange(len(fits))
+        best = (rises + LEVEL_RANGE * np.arange(3)[:, None]).argmin(axis=0), np.arange(len(fits))
         return guesses[best], np.where(np.isinf(rises[best]), np.nan, rises[best])
 
     def _hold(self, fits: Array, starts: Array, rises: Array) -> Fits:
-        """The batch with these fits at `starts`, and the parameter's bounds drawn together there."""
+        """The batch with these fits at `starts`, and the parameter's bounds meeting there."""
         problem, origin = self.evaluator.problem, self.centre.copy()
         origin[fits] = starts
         is_held = (np.arange(origin.shape[1]) == self.axis) & np.isfinite(origin)
@@ -288,7 +284,9 @@ class _Walk:
         held.problem = replace(problem, origin=origin, domain=domain)
         held.value = np.full(len(origin), np.nan)
         held.value[fits] = rises + self.least[fits]
-        return Fits(held, _PLAN)
+        refits = Fits(held, self.fitted.plan)
+        refits.has_compiled = self.fitted.has_compiled
+        return refits
 
     def _verify(self, refits: Fits, fits: Array) -> tuple[Array, Array, Array, Array]:
         """Certify the refits that are at the level, which may move them lower.
@@ -331,7 +329,7 @@ class _Walk:
         """
         refits.minimise(fits, _REFIT_DISTANCE)
         found = refits.found
-        is_minimum = refits.is_settled | (found.is_near & (found.distance < _MAX_DISTANCE_LEFT))
+        is_minimum = refits.is_settled | (found.is_near & (found.distance < STALLED))
         is_flat = found.lines & (Line.FLAT | Line.LEVEL) != 0
         is_flat[:, self.axis] = False
         flat = fits[is_flat[fits].any(axis=1)]
@@ -342,7 +340,7 @@ class _Walk:
             rises = self._rise(flat, refits.origins[flat])
             if again.usable.size:
                 again.search(again.usable)
-            lower = flat[self._rise(flat, again.origins[flat]) < rises - _CLEARLY_LOWER]
+            lower = flat[self._rise(flat, again.origins[flat]) < rises - LEVEL_RANGE]
             refits.origins[lower], is_minimum[lower] = again.origins[lower], False
         return np.asarray(is_minimum[fits])
 
@@ -414,7 +412,7 @@ def _report(
         Finding.BOUND: sides.status == _BOUND,
     }
     met[Finding.FAILED_IN_BATCH] &= (has_value & ~budget.is_exhausted)[:, None, None]
-    flags = np.stack(list(met.values()), axis=1).any(axis=3)
+    flags = np.stack([np.any(each, axis=2) for each in met.values()], axis=1)
     everything = np.ones(len(names), dtype=bool)
 
     def explain(diagnostics: Diagnostics, fit: int) -> Iterator[Diagnostic]:

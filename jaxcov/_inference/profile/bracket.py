@@ -129,9 +129,10 @@ class Bracket:
         arrays = {name: a[lines] for name, a in arrays.items() if isinstance(a, np.ndarray)}
         return replace(self, **arrays, known=Points(*(field[lines] for field in self.known)))
 
-    def forget_refits(self) -> None:
+    def forget_refits(self, lines: Array | int) -> None:
+        """Start these lines afresh, once a verified refit shows that others may be too high."""
         for field in self.known:
-            field[:, 1:] = np.nan
+            field[lines, 1:] = np.nan
 
     def at(self, rounds: Array) -> Points:
         """The point of one round on each line."""

@@ -109,6 +109,12 @@ class Finding(enum.Enum):
         "The profile of {who} could not be followed to its limit, so the {shape} is incomplete. "
         "Check that the function is smooth and bounded there.",
     )
+    FAILED_IN_BATCH = (
+        "inaccurate",
+        True,
+        "The profile of {who} could not be followed to its limit, so the {shape} is incomplete. "
+        "Only a few such fits of a batch are followed alone: try jaxcov.profile on this one.",
+    )
     FALLS_SHORT = (
         "inaccurate",
         True,

@@ -197,7 +197,7 @@ def find_limit(line: Line) -> Limit:
             point = line.refit_at(distance, accepted())
             if point.changed_branch and not line.verify_all:
                 line = replace(line, verify_all=True)
-                bracket.forget_refits()  # those that were not verified may be too high as well
+                bracket.forget_refits(0)
             new, refit = line.as_arrays(point), point.refit
             step = float(bracket.newton_step(new)[0])
             # An edge's multiplier is part of the slope, so there Newton's step shrinks to nothing.

@@ -1,10 +1,13 @@
 """The results of `profile` and `contour`."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from math import inf
 from typing import TYPE_CHECKING, Any, NamedTuple
 
+import numpy as np
+
 from jaxcov._covariance.result.base import NamedResult
+from jaxcov._covariance.result.batch import Batched
 from jaxcov._linalg.arrays import Array
 
 if TYPE_CHECKING:
@@ -22,6 +25,9 @@ class Curve(NamedTuple):
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Profile(NamedResult):
     """Profile-likelihood intervals, as `profile` gives them.
+
+    From `profile_batch` every array has a leading axis of fits, as have the statuses and `ok`.
+    Indexing gives the result of one fit, with its `curves` and `plot`, or a smaller batch.
 
     Attributes:
         lower: The lower limits, as values of the parameters.
@@ -80,6 +86,27 @@ class Profile(NamedResult):
         from jaxcov._presentation.plots import plot_profile
 
         return plot_profile(self, which, ax)
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class ProfileBatch(Batched, Profile):
+    """A `Profile` with a leading axis of fits.
+
+    `curves` is one `Curve` of arrays (fits, parameters, points), in no order and padded with NaN.
+    """
+
+    _single = Profile
+
+    def __getitem__(self, key: Any) -> Any:
+        taken = super().__getitem__(key)
+        if taken._is_batch:
+            return taken
+        curves = []
+        for values, deviance in zip(*taken.curves):
+            values, first = np.unique(values, return_index=True)
+            curves.append(Curve(values[~np.isnan(values)], deviance[first[~np.isnan(values)]]))
+        lower, upper = tuple(taken.lower_status.tolist()), tuple(taken.upper_status.tolist())
+        return replace(taken, lower_status=lower, upper_status=upper, curves=tuple(curves))
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
