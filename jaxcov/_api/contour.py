@@ -116,7 +116,7 @@ def contour(
         points=points,
         level=float(level),
         params=centre.wald.params[chosen],
-        cov=centre.wald._spread.rows(np.array(chosen)).cov,
+        cov=centre.wald._factored.rows(np.array(chosen)).cov,
         names=names,
         n_evals=budget.spent,
         errordef=0.5 / problem.scale,

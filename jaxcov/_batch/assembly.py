@@ -9,7 +9,7 @@ from jaxcov._covariance.certified import certified_fields
 from jaxcov._covariance.result.batch import CovarianceBatch, FitLabels
 from jaxcov._covariance.result.covariance import Covariance, Criterion
 from jaxcov._covariance.result.diagnostic import Diagnostic, Diagnostics, Verdicts
-from jaxcov._covariance.result.spread import Spread, StepRecord
+from jaxcov._covariance.result.factor import CovarianceFactor, StepRecord
 from jaxcov._linalg.arrays import Array, outer
 from jaxcov._optimisation.outcome import diagnose_cap, without_premature
 from jaxcov._optimisation.regression import EXACT_FIT, explain_no_degrees, scale_doubt
@@ -146,7 +146,7 @@ class Assembly:
             "hessian": np.empty((count, size, size)),
             "stderr_rel_error": np.empty((count, size)),
             "diagnostics": Verdicts([], np.zeros(count, dtype=int)),
-            "_spread": Spread(
+            "_factored": CovarianceFactor(
                 np.zeros((count, size, len(self._problem.free))),
                 none,
                 none,
@@ -159,11 +159,13 @@ class Assembly:
 
     def _mark_unmeasured(self, fields: dict[str, Any], verdicts: Verdicts, fits: Array) -> None:
         """These fits keep their point, and its value if they have one. All else is NaN."""
-        problem, spread = self._problem, fields["_spread"]
+        problem, factored = self._problem, fields["_factored"]
         unknown = np.where(problem.held, 0, np.nan)
         fields["hessian"][fits] = np.where(outer(~problem.held), np.nan, 0)
-        fields["stderr_rel_error"][fits] = spread.limit[fits] = spread.null_error[fits] = unknown
-        spread.factor[fits] = unknown[:, None]
+        fields["stderr_rel_error"][fits] = factored.fill_value[fits] = factored.null_error[fits] = (
+            unknown
+        )
+        factored.factor[fits] = unknown[:, None]
         fields["value"][fits] = self._fits.values[fits]
 
         is_usable = np.isin(fits, self._fits.usable)
@@ -212,8 +214,8 @@ class Assembly:
             fields[name][fits] = rows(getattr(part, name))
         if self._fits.squares is not None and is_batch:  # to the units of the sum of squares
             fields["hessian"][fits] *= 2 / self._fits.weights[fits, None, None]
-        fields["_spread"] = Spread(
-            *(write(a, rows(b), 0) for a, b in zip(fields["_spread"], part._spread))
+        fields["_factored"] = CovarianceFactor(
+            *(write(a, rows(b), 0) for a, b in zip(fields["_factored"], part._factored))
         )
         for store, record in zip(fields["_steps"] or (), part._steps or [None] * 4):
             start = 0 if record is None or record.shape[-1] <= store.shape[-1] else _RECORD_START
@@ -245,11 +247,11 @@ class Assembly:
             )
         if squares.is_absolute:
             return
-        spread, value, names = fields["_spread"], fields["value"], self._problem.names
-        degrees = counts - (self._free - spread.flat.any(axis=1).sum(axis=1))
+        factored, value, names = fields["_factored"], fields["value"], self._problem.names
+        degrees = counts - (self._free - factored.flat.any(axis=1).sum(axis=1))
         has_none = counts <= self._free
         ratio = np.where(is_due & ~has_none, value / degrees * fits.weights, 1)
-        spread.factor[...] *= np.sqrt(ratio)[:, None, None]
+        factored.factor[...] *= np.sqrt(ratio)[:, None, None]
         noise = (
             self._noise
             if not fits.has_certificates
@@ -264,7 +266,7 @@ class Assembly:
             lambda old: (Diagnostic("inaccurate", EXACT_FIT, names), *old),
         )
         lacking = np.flatnonzero(is_due & has_none)
-        spread.limit[lacking] = fields["stderr_rel_error"][lacking] = np.where(
+        factored.fill_value[lacking] = fields["stderr_rel_error"][lacking] = np.where(
             self._problem.held, 0, np.nan
         )
         cause = Diagnostic("inaccurate", f"This fit's residuals {explain_no_degrees()}", names)

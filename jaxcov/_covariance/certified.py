@@ -16,7 +16,7 @@ from jaxcov._covariance.diagnosis import (
 from jaxcov._covariance.measurement import Accuracy
 from jaxcov._covariance.methods.method import Method
 from jaxcov._covariance.result.diagnostic import LOPSIDED, Verdicts
-from jaxcov._covariance.result.spread import Spread, StepRecord
+from jaxcov._covariance.result.factor import CovarianceFactor, StepRecord
 from jaxcov._derivatives.differences.noise import Noise
 from jaxcov._linalg.arrays import Array
 from jaxcov._plain.certificate import METHODS, Line, Plan
@@ -69,12 +69,12 @@ def certified_fields(fits: Fits) -> dict[str, Any]:
     params[has_moved] = chart.points(fits.origins)[has_moved]
     on_edge = _name_edges(problem, params, lines & Line.ON_EDGE > 0)
     is_pinned = np.asarray((lines & Line.PINNED).any(axis=1))
-    limit = np.where(flat | level, np.inf, 0)
-    limit[is_pinned[:, None] & on_edge & ~flat & ~level & (stderr <= _ON_EDGE * np.abs(params))] = (
-        np.nan
-    )
+    fill_value = np.where(flat | level, np.inf, 0)
+    fill_value[
+        is_pinned[:, None] & on_edge & ~flat & ~level & (stderr <= _ON_EDGE * np.abs(params))
+    ] = np.nan
     np.copyto(bound, 0, where=stderr == 0)
-    np.copyto(bound, np.inf, where=limit != 0)
+    np.copyto(bound, np.inf, where=fill_value != 0)
 
     lopsided = (
         chart.mask_to_parameters(lines & Line.LOPSIDED > 0)
@@ -90,7 +90,7 @@ def certified_fields(fits: Fits) -> dict[str, Any]:
         "diagnostics": _diagnose(
             fits, np.stack([on_edge, flat, level, lopsided], axis=1), is_pinned, scale
         ),
-        "_spread": Spread(factor, columns, columns[..., :0], null_error, limit),
+        "_factored": CovarianceFactor(factor, columns, columns[..., :0], null_error, fill_value),
         "_steps": StepRecord(
             *(Chart.moves_to_parameters(chart, part, 1) for part in details.steps)
         ),

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from jaxcov._covariance.factorisation.eigen import EigenFactorisation, chief_coordinates
-from jaxcov._covariance.result.spread import StepRecord
+from jaxcov._covariance.result.factor import StepRecord
 from jaxcov._derivatives.differences.ladder import COVERAGE
 from jaxcov._derivatives.differences.noise import Noise
 from jaxcov._derivatives.differences.stencils import curvature_sampler

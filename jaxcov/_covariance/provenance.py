@@ -17,7 +17,7 @@ def with_scale_at_minimum(result: Covariance, problem: Problem) -> Covariance:
     ratio = held.ratio(result.params, problem.chart) * problem.scale
     return replace(
         result,
-        _spread=result._spread.scale_by(ratio),
+        _factored=result._factored.scale_by(ratio),
         _criterion=Criterion.of(problem, result.params),
     )
 

@@ -10,8 +10,12 @@ from jaxcov._covariance.measurement import Accuracy, Measurement
 from jaxcov._covariance.result.batch import CovarianceBatch
 from jaxcov._covariance.result.covariance import Covariance, Criterion, Hessian
 from jaxcov._covariance.result.diagnostic import Diagnostic
-from jaxcov._covariance.result.sparse import SparseCovariance, SparseSpread, hessian_to_parameters
-from jaxcov._covariance.result.spread import Spread, StepRecord
+from jaxcov._covariance.result.factor import CovarianceFactor, StepRecord
+from jaxcov._covariance.result.sparse import (
+    SparseCovariance,
+    SparseCovarianceFactor,
+    hessian_to_parameters,
+)
 from jaxcov._covariance.solution import Solution
 from jaxcov._derivatives.differences.base_point import BasePoint
 from jaxcov._derivatives.sparsity.estimate import SparseEstimate
@@ -23,36 +27,38 @@ from jaxcov._problem.problem import Problem
 def report(base: BasePoint, solution: Solution, accuracy: Accuracy) -> Covariance:
     """Build the result of one fit. It is sparse if its matrices would not fit in memory."""
     problem, estimate = base.evaluator.problem, solution.measurement.estimate
-    fields, limit = _diagnosed_fields(base, solution, accuracy)
+    fields, fill_value = _diagnosed_fields(base, solution, accuracy)
     fields = {name: _first_fit(value) for name, value in fields.items()}
     fields |= _constant_fields(base, solution.measurement.method)
-    spread = solution.factorisation.spread(problem)
-    if isinstance(spread, SparseSpread):
+    factored = solution.factorisation.covariance_factor(problem)
+    if isinstance(factored, SparseCovarianceFactor):
         assert isinstance(estimate, SparseEstimate)
         curvature, basis, normals = _sparse_hessian(estimate, problem)
         return SparseCovariance(
             **fields,
-            _spread=spread._replace(limit=limit[0]),
+            _factored=factored._replace(fill_value=fill_value[0]),
             _curvature=curvature,
             _basis=basis,
             _normals=normals,
         )
     hessian = _dense_hessians(solution.measurement, problem)[0]
-    return Covariance(**fields, hessian=hessian, _spread=_first_fit(spread._replace(limit=limit)))
+    return Covariance(
+        **fields, hessian=hessian, _factored=_first_fit(factored._replace(fill_value=fill_value))
+    )
 
 
 def report_batch(base: BasePoint, solution: Solution, accuracy: Accuracy) -> CovarianceBatch:
     """Build the result of the fits at work in `base`."""
     problem = base.evaluator.problem
-    fields, limit = _diagnosed_fields(base, solution, accuracy)
+    fields, fill_value = _diagnosed_fields(base, solution, accuracy)
     fields |= {name: fields[name][base.fits] for name in ("params", "value", "n_evals", "_bounds")}
-    spread = solution.factorisation.spread(problem)
-    assert isinstance(spread, Spread)
+    factored = solution.factorisation.covariance_factor(problem)
+    assert isinstance(factored, CovarianceFactor)
     return CovarianceBatch(
         **fields,
         **_constant_fields(base, solution.measurement.method),
         hessian=_dense_hessians(solution.measurement, problem),
-        _spread=spread._replace(limit=limit),
+        _factored=factored._replace(fill_value=fill_value),
     )
 
 
@@ -60,18 +66,22 @@ def report_unmeasured(base: BasePoint, method: str, cause: Diagnostic) -> Covari
     """Build the result of a point that has a value, but no calls left to measure its Hessian."""
     problem = base.evaluator.problem
     size, coordinates = len(problem.names), len(problem.free)
-    limit = _place(np.full((1, len(problem.chart.movable)), np.nan), problem.chart.movable, size)[0]
+    fill_value = _place(
+        np.full((1, len(problem.chart.movable)), np.nan), problem.chart.movable, size
+    )[0]
     fields = {name: _first_fit(value) for name, value in _point_fields(base).items()}
     fields |= _constant_fields(base, method) | {"diagnostics": (cause,), "_steps": None}
-    fields["stderr_rel_error"] = np.where(limit == 0, 0, np.inf)
+    fields["stderr_rel_error"] = np.where(fill_value == 0, 0, np.inf)
     if matrices_fit(problem):
-        spread = Spread.of_factor(np.zeros((size, 0)))._replace(limit=limit)
-        return Covariance(**fields, hessian=np.broadcast_to(np.nan, (size, size)), _spread=spread)
+        factored = CovarianceFactor.of_factor(np.zeros((size, 0)))._replace(fill_value=fill_value)
+        return Covariance(
+            **fields, hessian=np.broadcast_to(np.nan, (size, size)), _factored=factored
+        )
     from scipy.sparse import eye_array
 
     return SparseCovariance(
         **fields,
-        _spread=SparseSpread.empty(limit, coordinates, host_budget(problem)),
+        _factored=SparseCovarianceFactor.empty(fill_value, coordinates, host_budget(problem)),
         _curvature=np.nan * eye_array(coordinates, format="csr"),
         _basis=sparse_basis(problem.chart),
     )
@@ -100,21 +110,21 @@ def describe_point(base: BasePoint) -> dict[str, Any]:
 def _diagnosed_fields(
     base: BasePoint, solution: Solution, accuracy: Accuracy
 ) -> tuple[dict[str, Any], Array]:
-    """Return the fields that vary by fit, other than the matrices, and the `limit` of `Spread`."""
+    """Return the fields that vary by fit, but for the matrices, and the factor's `fill_value`."""
     problem, record = base.evaluator.problem, solution.measurement.record
     chart, size = problem.chart, len(problem.names)
     inverse = solution.factorisation.inverse(chart)
     immobile = chart.sizes_to_parameters(~solution.pinned, 1)[:, chart.movable] == 0
     undefined = inverse.downhill.involved | inverse.unmeasured | immobile
-    limit = np.select([undefined, inverse.flat.involved], [np.nan, np.inf], 0.0)
-    diagnostics = diagnose(base, solution, inverse, limit == 0, accuracy)
-    errors = np.where(limit == 0, inverse.rel_error, np.inf)
+    fill_value = np.select([undefined, inverse.flat.involved], [np.nan, np.inf], 0.0)
+    diagnostics = diagnose(base, solution, inverse, fill_value == 0, accuracy)
+    errors = np.where(fill_value == 0, inverse.rel_error, np.inf)
     fields = _point_fields(base) | {
         "diagnostics": diagnostics,
         "stderr_rel_error": _place(errors, chart.movable, size),
         "_steps": record and StepRecord(*(_place(part, chart.free, size) for part in record)),
     }
-    return fields, _place(limit, chart.movable, size)
+    return fields, _place(fill_value, chart.movable, size)
 
 
 def _point_fields(base: BasePoint) -> dict[str, Any]:
@@ -143,7 +153,7 @@ def _constant_fields(base: BasePoint, method: str) -> dict[str, Any]:
 
 def _first_fit(value: Any) -> Any:
     """Drop the leading axis of fits from a field."""
-    if isinstance(value, Spread | StepRecord):
+    if isinstance(value, CovarianceFactor | StepRecord):
         return type(value)(*(part[0] for part in value))
     if isinstance(value, np.ndarray) and value.ndim == 1:
         return value[0].item()

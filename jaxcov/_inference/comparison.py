@@ -9,7 +9,7 @@ import numpy as np
 from jaxcov._covariance.methods.method import Method
 from jaxcov._covariance.pipeline import covariance_of
 from jaxcov._covariance.result.diagnostic import Diagnostic, pass_on
-from jaxcov._covariance.result.spread import correlation
+from jaxcov._covariance.result.factor import correlation
 from jaxcov._evaluation.engines.cache import timed_compilation
 from jaxcov._evaluation.routes import UntraceableError
 from jaxcov._inference.results import Row

@@ -17,7 +17,7 @@ from jaxcov._covariance.result.diagnostic import (
     pass_on,
 )
 from jaxcov._covariance.result.estimates import Derived, Estimates, select_parameters
-from jaxcov._covariance.result.spread import Spread, times
+from jaxcov._covariance.result.factor import CovarianceFactor, times
 from jaxcov._inference.propagation import explain_linear, propagate
 from jaxcov._inference.results import Test
 from jaxcov._linalg.arrays import Array
@@ -72,7 +72,7 @@ def wald_test(source: Estimates, which_or_g: Any, value: Any) -> Test:
     else:
         hypothesis = _selection(source, which_or_g)
     tested, null = hypothesis.tested, _null_values(value, hypothesis.tested)
-    is_dense = isinstance(source, Covariance) and type(source._spread) is Spread
+    is_dense = isinstance(source, Covariance) and type(source._factored) is CovarianceFactor
     is_exact = is_dense and not callable(which_or_g)
     tolerance = _EXACT_RANK_TOLERANCE if is_exact else _ROUGH_RANK_TOLERANCE
     statistic, df, is_possible = _quadratic_form(hypothesis, null, tolerance)
@@ -158,22 +158,22 @@ def _restriction_matrix(given: Any, names: tuple[str, ...]) -> Array:
 def _combinations(source: Estimates, matrix: Array) -> _Hypothesis:
     """The rows of R times the parameters. One can have an error although its parts have none."""
     names = tuple(f"R[{row}]" for row in range(len(matrix)))
-    spread = source._spread.transform(matrix, np.zeros_like(matrix))
+    factored = source._factored.transform(matrix, np.zeros_like(matrix))
     tested = source._derive(
         Derived,
-        explain_linear(source, matrix != 0, spread, names),
+        explain_linear(source, matrix != 0, factored, names),
         value=source._centre @ matrix.T,
         method="delta",
         names=names,
         _layout=Layout.vector(len(names)),
-        _spread=spread,
+        _factored=factored,
     )
     multiples = [
         (row, int(np.flatnonzero(weights)[0]), float(weights.sum()))
         for row, weights in enumerate(matrix)
         if np.count_nonzero(weights) == 1
     ]
-    deviations = np.sqrt(np.nan_to_num(source._spread.variances))
+    deviations = np.sqrt(np.nan_to_num(source._factored.variances))
     return _Hypothesis(tested, deviations @ np.abs(matrix).T, multiples)
 
 
@@ -209,7 +209,7 @@ def _quadratic_form(
     units, stderr = tested._by_fit(hypothesis.units), tested._by_fit(tested.stderr)
     has_errors: Any = np.isfinite(stderr).all(axis=1)
     units = np.where((units > 0) & has_errors[:, None], units, np.maximum(np.abs(null), 1))
-    rows = np.where(has_errors[:, None, None], tested._spread.factor / units[..., None], 0)
+    rows = np.where(has_errors[:, None, None], tested._factored.factor / units[..., None], 0)
     offsets = (tested.value - null) / units
     allowed_miss = _MAX_MISS * (1 + np.linalg.norm(offsets, axis=1))
     fits, statistic, df = np.arange(len(null)), np.zeros(len(null)), np.zeros(len(null), dtype=int)

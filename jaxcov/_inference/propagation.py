@@ -14,8 +14,8 @@ import numpy as np
 from jaxcov._covariance.result.covariance import Covariance
 from jaxcov._covariance.result.diagnostic import Diagnostic, Diagnostics, Verdicts, describe
 from jaxcov._covariance.result.estimates import Derived, Estimates, readdress, student_stretch
+from jaxcov._covariance.result.factor import CovarianceFactor, times
 from jaxcov._covariance.result.sparse import SparseCovariance
-from jaxcov._covariance.result.spread import Spread, times
 from jaxcov._derivatives.differences.base_point import BasePoint
 from jaxcov._derivatives.differences.ladder import COVERAGE
 from jaxcov._derivatives.differences.slopes import TOLERANCE, axis_steps, extrapolated_slopes
@@ -95,9 +95,9 @@ def propagate(
         _, layout, defaults = flatten(problem.reader.first.example, "the value of g", stem="g")
         labels = read_names(names, defaults)
         if method == "delta":
-            spread, verdicts = _by_delta_method(source, base, labels)
+            factored, verdicts = _by_delta_method(source, base, labels)
             value = _as_in(source, base.value)
-            values = {"value": value, "df_resid": source.df_resid, "_spread": spread}
+            values = {"value": value, "df_resid": source.df_resid, "_factored": factored}
         else:
             values, verdicts = _by_simulation(source, base, draws, seed, labels)
     return source._derive(Derived, verdicts, **values, method=method, names=labels, _layout=layout)
@@ -127,16 +127,20 @@ def _as_in(source: Estimates, by_fit: Array) -> Array:
 
 
 def explain_linear(
-    source: Estimates, uses: Array, spread: Spread, names: tuple[str, ...], is_poor: Any = False
+    source: Estimates,
+    uses: Array,
+    factored: CovarianceFactor,
+    names: tuple[str, ...],
+    is_poor: Any = False,
 ) -> Verdicts:
     """The diagnostics of quantities that are taken as linear in the source's estimates.
 
     Each gets those of the estimates that it `uses`, a mask (..., quantities, estimates). `singular`
     is the exception, since a combination may be determined although its parts are not.
     """
-    limit = source._by_fit(spread.limit)
-    uses = np.broadcast_to(uses, (*limit.shape, len(source.names)))
-    is_poor = np.broadcast_to(is_poor, limit.shape)
+    fill_value = source._by_fit(factored.fill_value)
+    uses = np.broadcast_to(uses, (*fill_value.shape, len(source.names)))
+    is_poor = np.broadcast_to(is_poor, fill_value.shape)
 
     def explain(diagnostics: Diagnostics, fit: int) -> Iterator[Diagnostic]:
         has_cause, uses_flat = np.zeros((2, len(names)), dtype=bool)
@@ -148,12 +152,14 @@ def explain_linear(
                 has_cause |= reached & diagnostic.serious
                 yield from readdress(diagnostic, names, reached)
         yield from describe(
-            "singular", _FLAT, names, np.isinf(limit[fit]) & (uses_flat | ~has_cause)
+            "singular", _FLAT, names, np.isinf(fill_value[fit]) & (uses_flat | ~has_cause)
         )
-        yield from describe("inaccurate", _NOT_FINITE, names, np.isnan(limit[fit]) & ~has_cause)
+        yield from describe(
+            "inaccurate", _NOT_FINITE, names, np.isnan(fill_value[fit]) & ~has_cause
+        )
         yield from describe("inaccurate", _NOT_LINEAR, names, is_poor[fit])
 
-    return source._rewrite(explain, uses, np.isinf(limit), np.isnan(limit), is_poor)
+    return source._rewrite(explain, uses, np.isinf(fill_value), np.isnan(fill_value), is_poor)
 
 
 class _Slopes(NamedTuple):
@@ -169,17 +175,17 @@ class _Slopes(NamedTuple):
 
 def _by_delta_method(
     source: Estimates, base: BasePoint, names: tuple[str, ...], must_be_linear: bool = True
-) -> tuple[Spread, Verdicts]:
-    """Return the spread J C J', for the Jacobian J of g and the source's covariance C."""
+) -> tuple[CovarianceFactor, Verdicts]:
+    """Return a factor of J C J', for the Jacobian J of g and the source's covariance C."""
     free = base.evaluator.problem.free
-    scales = np.sqrt(source._by_fit(source._spread.variances)[:, free])
-    has_no_error = source._by_fit(source._spread.limit != 0)[:, free]
+    scales = np.sqrt(source._by_fit(source._factored.variances)[:, free])
+    has_no_error = source._by_fit(~source._factored.has_variance)[:, free]
     if has_no_error.any():
         scales = np.where(
             has_no_error & ~(scales > 0), abs(axis_steps(base.origin, scales)), scales
         )
     if isinstance(source, SparseCovariance):
-        source._spread.require(len(names), len(source.names))
+        source._factored.require(len(names), len(source.names))
         slopes, errors, change = (part[None] for part in wide_jacobian(base, scales[0]))
     else:
         slopes, errors, changes = _measure_slopes(base, scales)
@@ -191,15 +197,15 @@ def _by_delta_method(
         errors, change = np.where(is_hidden, 0, errors), np.fmax.reduce(changes, axis=2)
     jacobian, error = np.zeros((2, len(scales), len(names), len(source.names)))
     jacobian[..., free], error[..., free] = slopes, errors
-    spread = source._spread.transform(_as_in(source, jacobian), _as_in(source, error))
+    factored = source._factored.transform(_as_in(source, jacobian), _as_in(source, error))
 
     # Where the slope vanishes, as for x^2 at 0, the delta method would claim certainty.
     linear, doubt = times(np.abs(slopes), scales), times(errors, scales)
-    is_measured = doubt <= REPORTABLE * np.maximum(np.sqrt(spread.variances), _CANCELLED * linear)
+    is_measured = doubt <= REPORTABLE * np.maximum(np.sqrt(factored.variances), _CANCELLED * linear)
     is_bent = (linear < _MIN_LINEAR * change) | ~is_measured
-    is_poor = must_be_linear & (spread.limit == 0) & (change > 0) & is_bent
+    is_poor = must_be_linear & factored.has_variance & (change > 0) & is_bent
     uses = (np.abs(jacobian) > error) | np.isnan(jacobian)
-    return spread, explain_linear(source, uses, spread, names, is_poor)
+    return factored, explain_linear(source, uses, factored, names, is_poor)
 
 
 def _measure_slopes(base: BasePoint, scales: Array) -> _Slopes:
@@ -313,15 +319,15 @@ def _by_simulation(
         mean[fit, column] = np.quantile(
             moments.values[fit, :, column], 0.5, weights=moments.weights[fit], method="inverted_cdf"
         )
-    spread = Spread.of_factor(_as_in(source, _find_square_roots(cov)))
+    factored = CovarianceFactor.of_factor(_as_in(source, _find_square_roots(cov)))
     linear, missing = source._verdicts, np.zeros(mean.shape)
     if is_undrawn.any():  # draws cannot show a variance that does not exist
         by_slopes, linear = _by_delta_method(source, base, names, must_be_linear=False)
-        missing = np.where(is_undrawn[:, None], by_slopes.limit, 0)
-        spread = by_slopes._replace(factor=spread.factor)
-    limit = np.where((missing == 0) & (is_heavy | np.isnan(mean)), np.nan, missing)
+        missing = np.where(is_undrawn[:, None], by_slopes.fill_value, 0)
+        factored = by_slopes._replace(factor=factored.factor)
+    fill_value = np.where((missing == 0) & (is_heavy | np.isnan(mean)), np.nan, missing)
     # A fit with nothing to draw from has lost no draws, and has a cause of its own.
-    has_draws = np.isfinite(source._centre + source._spread.variances).all(axis=-1)
+    has_draws = np.isfinite(source._centre + source._factored.variances).all(axis=-1)
     percent = np.ceil(100 * has_draws * np.maximum(moments.lost, quantiles.lost)).astype(int)
 
     def explain(diagnostics: Diagnostics, fit: int) -> Iterator[Diagnostic]:
@@ -351,7 +357,7 @@ def _by_simulation(
         "weights": weights,
         # The moments of draws that are Student's already allow for the estimated variance.
         "df_resid": np.inf if source._is_sampled else source.df_resid,
-        "_spread": spread._replace(limit=_as_in(source, limit)),
+        "_factored": factored._replace(fill_value=_as_in(source, fill_value)),
     }, verdicts
 
 
@@ -382,13 +388,13 @@ def _draw(
     entropy, pairs = np.random.SeedSequence(seed).entropy, -(-draws // 2)
     most = max(BLOCK_NUMBERS // centre.size, 1)
     if isinstance(source, SparseCovariance):
-        most = source._spread.block_rows
+        most = source._factored.block_rows
 
     def blocks(df: Any) -> Iterator[Array]:
         generator = np.random.default_rng(entropy)
         stretch = student_stretch(df, pairs, generator)
         for start in range(0, pairs, most):
-            moves = source._spread.draws(min(most, pairs - start), generator)
+            moves = source._factored.draws(min(most, pairs - start), generator)
             moves = source._by_fit(moves * stretch[..., start : start + most, :])
             mirrored = np.stack([moves, -moves], axis=2).reshape(len(moves), -1, moves.shape[2])
             yield centre + mirrored[:, : draws - 2 * start]
@@ -397,7 +403,7 @@ def _draw(
     gaussian = _Sample.of(base, blocks(np.inf), weights)
     is_gaussian = np.isinf(source.df_resid).all()
     student = gaussian if is_gaussian else _Sample.of(base, blocks(source.df_resid), weights)
-    return gaussian, student, source._by_fit(source._spread.limit != 0).any(axis=1)
+    return gaussian, student, source._by_fit(~source._factored.has_variance).any(axis=1)
 
 
 def _find_square_roots(cov: Array) -> Array:

@@ -14,8 +14,8 @@ from scipy.sparse import csr_array
 
 from jaxcov._covariance.result.covariance import Covariance, Sampling
 from jaxcov._covariance.result.diagnostic import Diagnostic, list_names, pass_on, serious_first
-from jaxcov._covariance.result.sparse import SparseCovariance, SparseSpread
-from jaxcov._covariance.result.spread import Spread
+from jaxcov._covariance.result.factor import CovarianceFactor
+from jaxcov._covariance.result.sparse import SparseCovariance, SparseCovarianceFactor
 from jaxcov._derivatives.differences.base_point import BasePoint
 from jaxcov._derivatives.jacobian import axis_seeds, colour_seeds, measure_jacobian
 from jaxcov._derivatives.sparsity.values import NoStructure
@@ -203,18 +203,18 @@ def robust_covariance(bread: Covariance, base: BasePoint, pooling: Pooling) -> C
     own = scores[:count]
     measured = Scores(own, weights @ own, weights @ errors[:count], scores.sum(axis=0))
     span = by_axes = span_by_axes(measured, _scales(bread, problem), chart)
-    spread: Any
+    factored: Any
     if isinstance(bread, SparseCovariance):
-        spread, from_scores = sparse_robust(bread, measured.pooled, measured.errors, chart)
+        factored, from_scores = sparse_robust(bread, measured.pooled, measured.errors, chart)
     else:
-        spread, from_scores, span = _dense_robust(bread, chart, measured)
+        factored, from_scores, span = _dense_robust(bread, chart, measured)
         if span.outnumbered.any():  # that hides from the modes any other cause
             span = by_axes._replace(outnumbered=span.outnumbered & ~by_axes.understated)
-    deviation = np.sqrt(spread.variances)
+    deviation = np.sqrt(factored.variances)
     relative = _BREAD_ERRORS * bread.stderr_rel_error
     relative += np.where(from_scores == 0, 0, from_scores / deviation)
-    span = Span(*(flags & (spread.limit == 0) for flags in span))
-    poor = (spread.limit == 0) & ~(relative <= REPORTABLE) & ~np.any(span, axis=0)
+    span = Span(*(flags & factored.has_variance for flags in span))
+    poor = factored.has_variance & ~(relative <= REPORTABLE) & ~np.any(span, axis=0)
     found = (
         *_inaccurate(tuple(compress(bread.names, poor & bread.ok))),
         *pass_on(bread.diagnostics),
@@ -227,14 +227,16 @@ def robust_covariance(bread: Covariance, base: BasePoint, pooling: Pooling) -> C
         stderr_rel_error=relative,
         method="sandwich",
         diagnostics=serious_first(found),
-        _spread=spread,
+        _factored=factored,
         _sampling=pooling.sampling,
     )
 
 
-def _dense_robust(bread: Covariance, chart: Chart, scores: Scores) -> tuple[Spread, Array, Span]:
-    """The spread, a bound on what the scores add to each standard error's error, and their span."""
-    factor = bread._spread.factor
+def _dense_robust(
+    bread: Covariance, chart: Chart, scores: Scores
+) -> tuple[CovarianceFactor, Array, Span]:
+    """The factor, a bound on what the scores add to each standard error's error, and their span."""
+    factor = bread._factored.factor
     factor = factor[:, np.nan_to_num(factor).any(axis=0)]
     own = chart.moves_to_coordinates(factor, 0)  # in the coordinates, as the scores are
     # With H^-1 = F F', the result is F (SF)'(SF) F', and SF = QR shortens that to (F R')(F R')'.
@@ -247,8 +249,8 @@ def _dense_robust(bread: Covariance, chart: Chart, scores: Scores) -> tuple[Spre
         np.linalg.norm(np.nan_to_num(lengths) @ np.abs(own)),
     )
     span = span_by_modes(unpooled, root, scores.pooled.shape[0], factor, tolerance)
-    spread = bread._spread._replace(factor=factor @ root)
-    return spread, lengths @ np.abs(own @ factor.T), span
+    factored = bread._factored._replace(factor=factor @ root)
+    return factored, lengths @ np.abs(own @ factor.T), span
 
 
 def _root(scores: Matrix, factor: Array) -> Array:
@@ -278,38 +280,40 @@ _ROUNDINGS = 16  # in one entry of an inverse, before its condition number
 
 def sparse_robust(
     bread: SparseCovariance, scores: "csr_array", errors: "csr_array", chart: Chart
-) -> tuple[SparseSpread, Array]:
-    """The spread, and for each standard error a bound on what the scores add to its error."""
+) -> tuple[SparseCovarianceFactor, Array]:
+    """The factor, and for each standard error a bound on what the scores add to its error."""
     from scipy.sparse import csr_array, diags_array, hstack
 
-    spread = bread._spread
+    factored = bread._factored
     size = scores.shape[1]
-    units = (spread.basis[:, :size] * bread._basis).sum(axis=0) / (bread._basis**2).sum(axis=0)
+    units = (factored.basis[:, :size] * bread._basis).sum(axis=0) / (bread._basis**2).sum(axis=0)
     # A factor that has been polished has a few coordinates beyond those of the problem.
-    further = scores @ chart.moves_to_coordinates(spread.basis[:, size:].toarray(), 0)
+    further = scores @ chart.moves_to_coordinates(factored.basis[:, size:].toarray(), 0)
     scores = hstack([scores @ diags_array(units), csr_array(further)], format="csr")
     errors = errors @ diags_array(units)
-    softness = 2 * largest_eigenvalue(spread.triangle.solve, scores.shape[1])
-    robust, error = _by_derivative(spread, scores, softness) or (_by_solves(spread, scores), 0)
+    softness = 2 * largest_eigenvalue(factored.triangle.solve, scores.shape[1])
+    robust, error = _by_derivative(factored, scores, softness) or (_by_solves(factored, scores), 0)
     sizes = abs(errors)
     norm = min(
         np.linalg.norm(sizes.data), np.sqrt(sizes.sum(axis=0).max() * sizes.sum(axis=1).max())
     )
     robust = np.maximum(robust, error)
-    absolute = norm * np.sqrt(softness * spread.variances) + error / np.sqrt(robust) / 2
-    return spread._replace(scores=scores, variances=robust), np.where(robust > 0, absolute, 0)
+    absolute = norm * np.sqrt(softness * factored.variances) + error / np.sqrt(robust) / 2
+    return factored._replace(scores=scores, variances=robust), np.where(robust > 0, absolute, 0)
 
 
-def _by_solves(spread: SparseSpread, scores: "csr_array") -> Array:
-    total, width = np.zeros(len(spread.limit)), spread.block_rows
+def _by_solves(factored: SparseCovarianceFactor, scores: "csr_array") -> Array:
+    total, width = np.zeros(len(factored.fill_value)), factored.block_rows
     for start in range(0, scores.shape[0], width):
-        influence = spread.basis @ spread.triangle.solve(scores[start : start + width].toarray().T)
+        influence = factored.basis @ factored.triangle.solve(
+            scores[start : start + width].toarray().T
+        )
         total += np.sum(influence**2, axis=1)
     return total
 
 
 def _by_derivative(
-    spread: SparseSpread, scores: "csr_array", softness: float
+    factored: SparseCovarianceFactor, scores: "csr_array", softness: float
 ) -> tuple[Array, Array] | None:
     """H^-1 M H^-1 is the derivative of (H - t M)^-1 at t = 0, so selected inverses give it.
 
@@ -318,17 +322,17 @@ def _by_derivative(
     """
     if scores.shape[0] <= _FEW_ROWS or np.sum(np.diff(scores.indptr) ** 2.0) > _MAX_PRODUCTS:
         return None
-    if np.isinf(spread.triangle.diagonal).any():
+    if np.isinf(factored.triangle.diagonal).any():
         return None
-    hessian, meat = spread.triangle.matrix(), scores.T @ scores
-    pattern = abs(hessian) + abs(meat) + abs(spread.basis).T @ abs(spread.basis)
+    hessian, meat = factored.triangle.matrix(), scores.T @ scores
+    pattern = abs(hessian) + abs(meat) + abs(factored.basis).T @ abs(factored.basis)
     if not meat.nnz or fills_in(pattern.tocsr(), MAX_WORK, _MAX_ENTRIES):
         return None
-    step = _STEP / largest_eigenvalue(lambda v: spread.triangle.solve(meat @ v), meat.shape[0])
+    step = _STEP / largest_eigenvalue(lambda v: factored.triangle.solve(meat @ v), meat.shape[0])
     factors = [
         SparseFactor.of(on_pattern(hessian - k * step * meat, pattern)) for k in (1, -1, 2, -2)
     ]
-    found = variances(factors, spread.basis)
+    found = variances(factors, factored.basis)
     narrow, wide = (found[0] - found[1]) / (2 * step), (found[2] - found[3]) / (4 * step)
-    rounding = _ROUNDINGS * EPS * softness * spread.variances / step
+    rounding = _ROUNDINGS * EPS * softness * factored.variances / step
     return (4 * narrow - wide) / 3, _NEXT_TERM * np.abs(narrow - wide) + rounding

@@ -84,7 +84,7 @@ def _rescale(result: Covariance, solution: Solution, count: int, working: float)
     degrees = count - (solution.pinned.size - int(solution.factorisation.nullity[0]))
     noise = 2 * working**2 * float(solution.findings.noise.floor[0])  # of the sum of squares
     doubt = float(scale_doubt(noise, result.value))
-    spread = result._spread.scale_by(result.value / degrees / working**2)
+    factored = result._factored.scale_by(result.value / degrees / working**2)
     diagnostics = result.diagnostics
     if doubt > REPORTABLE or not result.value:
         diagnostics = (Diagnostic("inaccurate", EXACT_FIT, result.names), *diagnostics)
@@ -94,5 +94,5 @@ def _rescale(result: Covariance, solution: Solution, count: int, working: float)
         df_resid=float(degrees),
         stderr_rel_error=errors,
         diagnostics=diagnostics,
-        _spread=spread,
+        _factored=factored,
     )

@@ -60,7 +60,7 @@ class Start:
         if needs_width.any():
             factor = _mend_factor(base, np.where(outer(~is_misfit), hessian, 0), needs_width)
         else:
-            factor = chart.moves_to_coordinates(covariance._spread.factor, 0)
+            factor = chart.moves_to_coordinates(covariance._factored.factor, 0)
         is_bounded = np.isfinite(problem.lower) | np.isfinite(problem.upper)
         order = np.argsort(~is_bounded, kind="stable")
         laplace = Gaussian.from_factor(base.origin[0], factor, order)

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.special import softmax
 
 from jaxcov._covariance.result.diagnostic import Diagnostic, list_names
-from jaxcov._covariance.result.spread import Spread
+from jaxcov._covariance.result.factor import CovarianceFactor
 from jaxcov._linalg.arrays import Array
 from jaxcov._linalg.dense import find_square_root
 from jaxcov._plain.thresholds import REPORTABLE
@@ -38,7 +38,7 @@ def report_posterior(sample: Sample, lost: list[int], method: str, rtol: float |
 
     kept = join_kept_draws(runs)
     factor = shape.factor @ find_square_root(moments.white_cov)
-    spread = Spread.of_factor(chart.moves_to_parameters(factor, 0))
+    factored = CovarianceFactor.of_factor(chart.moves_to_parameters(factor, 0))
 
     def relative(errors: Array) -> Array:
         """Errors in deviations, by parameter. A pivot's is the mean of its coordinates'."""
@@ -50,7 +50,8 @@ def report_posterior(sample: Sample, lost: list[int], method: str, rtol: float |
 
     return Posterior(
         mean=chart.points(shape.centre + moments.mean),
-        mean_error=relative(moments.mean_error / deviation) * np.linalg.norm(spread.factor, axis=1),
+        mean_error=relative(moments.mean_error / deviation)
+        * np.linalg.norm(factored.factor, axis=1),
         stderr_rel_error=relative(moments.variance_error / moments.variance / 2),
         log_evidence=float(
             moments.log_mean_weight + shape.log_volume + chart.log_volume - base.value[0]
@@ -77,7 +78,7 @@ def report_posterior(sample: Sample, lost: list[int], method: str, rtol: float |
         backend=base.evaluator.engine.backend,
         diagnostics=tuple(diagnostics),
         _layout=problem.layout,
-        _spread=spread,
+        _factored=factored,
     )
 
 

@@ -32,8 +32,8 @@ from jaxcov._covariance.result.batch import Batched, CovarianceBatch, DerivedBat
 from jaxcov._covariance.result.covariance import Covariance, Criterion, Hessian, Sampling
 from jaxcov._covariance.result.diagnostic import Diagnostic, Verdicts
 from jaxcov._covariance.result.estimates import Derived, Estimates
-from jaxcov._covariance.result.sparse import SparseCovariance, SparseSpread
-from jaxcov._covariance.result.spread import Spread, StepRecord
+from jaxcov._covariance.result.factor import CovarianceFactor, StepRecord
+from jaxcov._covariance.result.sparse import SparseCovariance, SparseCovarianceFactor
 from jaxcov._inference.profile.results import Contour, Curve, Profile, ProfileBatch
 from jaxcov._inference.results import Comparison, Row, Test, TestBatch
 from jaxcov._linalg.sparse import SparseFactor
@@ -66,11 +66,11 @@ _CLASSES: dict[str, Any] = {
     "Row": Row,
     "Sampling": Sampling,
     "SparseFactor": SparseFactor,
-    "SparseSpread": SparseSpread,
-    "Spread": Spread,
+    "SparseSpread": SparseCovarianceFactor,
+    "Spread": CovarianceFactor,
     "StepRecord": StepRecord,
 }
-_STORED_FIELDS = {"null_error": "leak"}
+_STORED_FIELDS = {"null_error": "leak", "fill_value": "limit", "_factored": "_spread"}
 _FIELDS = {stored: name for name, stored in _STORED_FIELDS.items()}
 # The ways in which the archive, NumPy's headers, JSON and a result's own fields refuse bad bytes.
 _DAMAGE = (

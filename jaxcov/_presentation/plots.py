@@ -15,7 +15,7 @@ from jaxcov._covariance.result.estimates import (
     joint_radius,
     select_parameters,
 )
-from jaxcov._covariance.result.spread import correlation
+from jaxcov._covariance.result.factor import correlation
 from jaxcov._inference.profile.results import Contour, Profile
 from jaxcov._inference.results import Comparison
 from jaxcov._linalg.arrays import Array

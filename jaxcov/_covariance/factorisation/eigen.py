@@ -16,7 +16,7 @@ from jaxcov._covariance.factorisation.interface import (
     NullSpace,
     RidgeProbes,
 )
-from jaxcov._covariance.result.spread import Spread
+from jaxcov._covariance.result.factor import CovarianceFactor
 from jaxcov._derivatives.differences.ladder import SIGNIFICANT
 from jaxcov._derivatives.hessian.estimate import Estimate
 from jaxcov._linalg.arrays import EPS, TINY, Array, Stream, diagonals, irregular, outer, transposed
@@ -288,17 +288,17 @@ class EigenFactorisation:
             downhill=null_space(spectrum.negative),
         )
 
-    def spread(self, problem: Problem) -> Spread:
+    def covariance_factor(self, problem: Problem) -> CovarianceFactor:
         spectrum, chart = self.spectrum, problem.chart
         null_error = chart.sizes_to_parameters(spectrum.null_error, 1)
-        return Spread(
+        return CovarianceFactor(
             factor=chart.moves_to_parameters(spectrum.factor, 1),
             flat=chart.moves_to_parameters(_gather_columns(spectrum.modes, spectrum.flat), 1),
             downhill=chart.moves_to_parameters(
                 _gather_columns(spectrum.modes, spectrum.negative), 1
             ),
             null_error=null_error,
-            limit=np.zeros(null_error.shape),
+            fill_value=np.zeros(null_error.shape),
         )
 
 

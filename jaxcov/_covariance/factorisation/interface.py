@@ -7,8 +7,8 @@ says so over the m parameters that can move. The two differ only under constrain
 from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol, Self
 
-from jaxcov._covariance.result.sparse import SparseSpread
-from jaxcov._covariance.result.spread import Spread
+from jaxcov._covariance.result.factor import CovarianceFactor
+from jaxcov._covariance.result.sparse import SparseCovarianceFactor
 from jaxcov._linalg.arrays import Array
 from jaxcov._problem.chart import Chart
 from jaxcov._problem.problem import Problem
@@ -111,5 +111,5 @@ class Factorisation(Protocol):
     def inverse(self, chart: Chart) -> Inverse:
         """Summarise the inverse for the parameters that `chart` makes of the coordinates."""
 
-    def spread(self, problem: Problem) -> Spread | SparseSpread:
-        """Return the covariance of all parameters in factored form, with a `limit` of zero."""
+    def covariance_factor(self, problem: Problem) -> CovarianceFactor | SparseCovarianceFactor:
+        """Return the covariance of all parameters in factored form, with a `fill_value` of zero."""

@@ -24,8 +24,8 @@ from jaxcov._covariance.factorisation.interface import (
     RidgeProbes,
 )
 from jaxcov._covariance.factorisation.unit_hessian import UnitHessian, find_long_rows
-from jaxcov._covariance.result.sparse import SparseSpread
-from jaxcov._covariance.result.spread import Spread
+from jaxcov._covariance.result.factor import CovarianceFactor
+from jaxcov._covariance.result.sparse import SparseCovarianceFactor
 from jaxcov._derivatives.differences.ladder import COVERAGE
 from jaxcov._derivatives.sparsity.estimate import SparseEstimate
 from jaxcov._evaluation.memory import cpu_count, host_budget, matrices_fit
@@ -234,11 +234,11 @@ class TriangularFactorisation:
             downhill=null_space(self.downhill),
         )
 
-    def spread(self, problem: Problem) -> Spread | SparseSpread:
+    def covariance_factor(self, problem: Problem) -> CovarianceFactor | SparseCovarianceFactor:
         """A sparse factor stays sparse unless dense matrices fit."""
         basis = _drop_columns(self.hessian.basis, self.kept)
         flat, downhill = (self.hessian.basis @ null.mixtures for null in (self.flat, self.downhill))
-        limits = flat, downhill, self.null_error, np.zeros(len(self.variances))
+        missing = flat, downhill, self.null_error, np.zeros(len(self.variances))
         triangle = self.factor
         if isinstance(triangle, CorrectedFactor):
             triangle, basis = triangle.merge(basis)
@@ -246,11 +246,11 @@ class TriangularFactorisation:
             factor = basis @ triangle.inverse
         else:
             room = host_budget(problem)
-            spread = SparseSpread(triangle, basis, None, self.variances, *limits, room)
+            factored = SparseCovarianceFactor(triangle, basis, None, self.variances, *missing, room)
             if not matrices_fit(problem):
-                return spread
-            factor = spread.factor
-        return Spread(*(part[None] for part in (factor, *limits)))
+                return factored
+            factor = factored.factor
+        return CovarianceFactor(*(part[None] for part in (factor, *missing)))
 
     def _involved(self, null: NullDirections) -> Array:
         """Flag those of all the parameters that take part in these directions."""

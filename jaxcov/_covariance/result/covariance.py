@@ -9,7 +9,7 @@ import numpy as np
 from jaxcov._covariance.result.base import NamedResult, warn_if_not_ok
 from jaxcov._covariance.result.diagnostic import Diagnostic
 from jaxcov._covariance.result.estimates import Estimates
-from jaxcov._covariance.result.spread import StepRecord
+from jaxcov._covariance.result.factor import StepRecord
 from jaxcov._linalg.arrays import Array
 from jaxcov._problem.options import positive
 from jaxcov._problem.problem import Problem
@@ -141,15 +141,15 @@ class Covariance(Estimates):
             or (diagnostic.code == "not_converged" and not self._has_run_off(diagnostic, fit))
             or (
                 diagnostic.code == "inaccurate"
-                and np.isnan(self._by_fit(self._spread.limit)[fit, named]).any()
+                and np.isnan(self._by_fit(self._factored.fill_value)[fit, named]).any()
             )
         )
         return named | spoils_all
 
     def _has_run_off(self, diagnostic: Diagnostic, fit: int) -> bool:
         """Whether a fit's `not_converged` is of parameters whose minimum is at infinity."""
-        limit = self._by_fit(self._spread.limit)[fit, self._named_by(diagnostic)]
-        return bool(limit.size and np.isinf(limit).all())
+        fill_value = self._by_fit(self._factored.fill_value)[fit, self._named_by(diagnostic)]
+        return bool(fill_value.size and np.isinf(fill_value).all())
 
     @property
     def aic(self) -> Any:

@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxcov._covariance.result.base import NamedResult, frozen, warn_if_not_ok
 from jaxcov._covariance.result.diagnostic import Diagnostic, Diagnostics, Verdicts
-from jaxcov._covariance.result.spread import Spread, correlation
+from jaxcov._covariance.result.factor import CovarianceFactor, correlation
 from jaxcov._linalg.arrays import Array
 from jaxcov._problem.layout import Layout
 from jaxcov._problem.options import probability, whole_number
@@ -72,7 +72,7 @@ class Estimates(NamedResult):
 
     df_resid: Any = np.inf
     _layout: Layout
-    _spread: Spread
+    _factored: CovarianceFactor
 
     @property
     def _centre(self) -> Array:
@@ -94,19 +94,21 @@ class Estimates(NamedResult):
         self, rule: Callable[[Diagnostics, int], Iterable[Diagnostic]], *facts: Array
     ) -> Verdicts:
         """As `Verdicts.rewrite`, for a rule that may also ask `_concerns`."""
-        limit = self._by_fit(self._spread.limit)
-        return self._verdicts.rewrite(rule, np.isinf(limit), np.isnan(limit), *facts)
+        fill_value = self._by_fit(self._factored.fill_value)
+        return self._verdicts.rewrite(rule, np.isinf(fill_value), np.isnan(fill_value), *facts)
 
     @cached_property
     def cov(self) -> Array:
         """The covariance matrix. A sparse result builds it only if it fits in `max_memory`."""
-        return frozen(self._spread.cov)
+        return frozen(self._factored.cov)
 
     @cached_property
     def stderr(self) -> Array:
         """The standard errors: `inf` along a flat direction, and `nan` where there is none."""
-        spread = self._spread
-        return frozen(np.sqrt(np.where(spread.limit == 0, spread.variances, spread.limit)))
+        factored = self._factored
+        return frozen(
+            np.sqrt(np.where(factored.has_variance, factored.variances, factored.fill_value))
+        )
 
     @cached_property
     def corr(self) -> Array:
@@ -205,9 +207,9 @@ class Estimates(NamedResult):
         if (weighted := self._weighted_draws()) is not None:
             draws, weights = weighted
             return draws[generator.choice(len(draws), size, p=weights)]
-        moves = self._spread.draws(size, generator)
+        moves = self._factored.draws(size, generator)
         moves *= student_stretch(self.df_resid, size, generator)
-        return np.where(self._spread.limit == 0, self._centre + moves, np.nan)
+        return np.where(self._factored.has_variance, self._centre + moves, np.nan)
 
     def propagate(
         self,
@@ -406,7 +408,7 @@ def readdress(diagnostic: Diagnostic, names: tuple[str, ...], reached: Array) ->
 
 
 def select_parameters(source: Estimates, which: Any) -> Derived:
-    """Take the chosen rows of the spread, and the diagnostics that bear on them."""
+    """Take the chosen rows of the factor, and the diagnostics that bear on them."""
     chosen = np.array(positions(which, source.names, "which"), dtype=int)
     if not chosen.size:
         raise ValueError("which is empty: name at least one parameter")
@@ -427,5 +429,5 @@ def select_parameters(source: Estimates, which: Any) -> Derived:
         names=names,
         df_resid=source.df_resid,
         _layout=Layout.vector(len(names)),
-        _spread=source._spread.rows(chosen),
+        _factored=source._factored.rows(chosen),
     )

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxcov._covariance.result.base import frozen
 from jaxcov._covariance.result.covariance import Covariance
-from jaxcov._covariance.result.spread import Spread, with_limits
+from jaxcov._covariance.result.factor import CovarianceFactor, fill_missing
 from jaxcov._linalg.arrays import BLOCK_NUMBERS, Array
 from jaxcov._linalg.dense import find_square_root
 from jaxcov._linalg.sparse import SparseFactor
@@ -19,8 +19,8 @@ if TYPE_CHECKING:
 _COPIES = 3  # of a dense array that are alive while it is computed
 
 
-class SparseSpread(NamedTuple):
-    """As `Spread`, for the covariance B M^-1 B', with `basis` B and the M of `triangle`.
+class SparseCovarianceFactor(NamedTuple):
+    """As `CovarianceFactor`, for the covariance B M^-1 B', with `basis` B and the M of `triangle`.
 
     With `scores` S it is B M^-1 S'S M^-1 B'. `flat` and `downhill` are a few mixtures of all such
     directions. `room` is the bytes that a dense array made from this one may take.
@@ -33,55 +33,59 @@ class SparseSpread(NamedTuple):
     flat: Array
     downhill: Array
     null_error: Array
-    limit: Array
+    fill_value: Array
     room: int
 
     @classmethod
-    def empty(cls, limit: Array, coordinates: int, room: int) -> "SparseSpread":
-        """The spread of parameters of which none has a variance."""
+    def empty(cls, fill_value: Array, coordinates: int, room: int) -> "SparseCovarianceFactor":
+        """The factor of parameters of which none has a variance."""
         from scipy.sparse import csc_array, csr_array
 
         square, none, zeros = (
             (coordinates, coordinates),
-            np.zeros((len(limit), 0)),
-            np.zeros(len(limit)),
+            np.zeros((len(fill_value), 0)),
+            np.zeros(len(fill_value)),
         )
         identity = SparseFactor(csc_array(square), np.ones(coordinates), np.arange(coordinates))
-        basis = csr_array((len(limit), coordinates))
-        return cls(identity, basis, None, zeros, none, none, zeros, limit, room)
+        basis = csr_array((len(fill_value), coordinates))
+        return cls(identity, basis, None, zeros, none, none, zeros, fill_value, room)
+
+    @property
+    def has_variance(self) -> Array:
+        return np.asarray(self.fill_value == 0)
 
     @property
     def block_rows(self) -> int:
         """How many vectors of all the parameters to work on at once."""
-        return max(min(BLOCK_NUMBERS, self.room // (8 * _COPIES)) // len(self.limit), 1)
+        return max(min(BLOCK_NUMBERS, self.room // (8 * _COPIES)) // len(self.fill_value), 1)
 
     @property
     def factor(self) -> Array:
         size = self.basis.shape[1]
         if self.scores is not None:
-            return self.rows(np.arange(len(self.limit))).factor
-        self.require(len(self.limit), size)
+            return self.rows(np.arange(len(self.fill_value))).factor
+        self.require(len(self.fill_value), size)
         return self.basis @ self.triangle.apply_inverse_root(np.eye(size))
 
     @property
     def cov(self) -> Array:
-        return with_limits(self._gram(self.basis), self.variances, self.limit)
+        return fill_missing(self._gram(self.basis), self.variances, self.fill_value)
 
-    def rows(self, which: Array) -> Spread:
+    def rows(self, which: Array) -> CovarianceFactor:
         gram = self._gram(self.basis[which])
-        return self._limits.rows(which)._replace(factor=find_square_root(gram))
+        return self._without_variances.rows(which)._replace(factor=find_square_root(gram))
 
-    def transform(self, jacobian: Array, error: Array) -> Spread:
-        limits = self._limits.transform(jacobian, error)
-        return limits._replace(
+    def transform(self, jacobian: Array, error: Array) -> CovarianceFactor:
+        others = self._without_variances.transform(jacobian, error)
+        return others._replace(
             factor=find_square_root(self._gram(np.nan_to_num(jacobian) @ self.basis))
         )
 
-    def scale_by(self, ratio: float) -> "SparseSpread":
+    def scale_by(self, ratio: float) -> "SparseCovarianceFactor":
         return self._replace(basis=self.basis * np.sqrt(ratio), variances=self.variances * ratio)
 
     def draws(self, size: int, generator: np.random.Generator) -> Array:
-        self.require(size, len(self.limit))
+        self.require(size, len(self.fill_value))
         if self.scores is None:
             white = generator.standard_normal((size, self.basis.shape[1]))
             return (self.basis @ self.triangle.apply_inverse_root(white.T)).T
@@ -98,10 +102,14 @@ class SparseSpread(NamedTuple):
             )
 
     @property
-    def _limits(self) -> Spread:
+    def _without_variances(self) -> CovarianceFactor:
         """What has no variance, with no factor for the rest."""
-        return Spread(
-            np.zeros((len(self.limit), 0)), self.flat, self.downhill, self.null_error, self.limit
+        return CovarianceFactor(
+            np.zeros((len(self.fill_value), 0)),
+            self.flat,
+            self.downhill,
+            self.null_error,
+            self.fill_value,
         )
 
     def _gram(self, rows: "csr_array | Array") -> Array:
@@ -130,13 +138,13 @@ class SparseCovariance(Covariance):
     there are `_normals` (k, coordinates), only moves that are orthogonal to them are feasible.
     """
 
-    _spread: SparseSpread  # type: ignore[assignment]
+    _factored: SparseCovarianceFactor  # type: ignore[assignment]
     _curvature: "csr_array"
     _basis: "csr_array"
     _normals: Array | None = None
 
     def _dense_hessian(self) -> Array:
-        self._spread.require(len(self.names), len(self.names))
+        self._factored.require(len(self.names), len(self.names))
         return frozen(hessian_to_parameters(self._curvature, self._basis, self._normals))
 
     hessian: ClassVar[Any] = cached_property(_dense_hessian)  # type: ignore[misc]

@@ -153,7 +153,7 @@ class _Walk:
         stderr, held = wald.stderr[:, parameter], self.centre[:, self.axis]
         has_error = np.isfinite(stderr) & (stderr > 0)
         self.unit = np.where(has_error, stderr, np.where(held == 0, 1, np.abs(held)) / 4)
-        factor = wald._spread.factor
+        factor = wald._factored.factor
         column = np.einsum("fik,fk->fi", factor[:, chart.free], factor[:, parameter])
         self.tangent = sign * np.where(has_error[:, None], column / stderr[:, None] ** 2, 0)
         self.corner = self._find_corners(domain.of_fits(every))
@@ -388,7 +388,10 @@ def _follow_alone(
         for column in np.flatnonzero((sides.status[fit] == _FAILED).any(axis=1)):
             for side, found in enumerate(find_interval(centre, chosen[column], target)):
                 at = fit, column, side
-                sides.limit[at], sides.status[at] = found.limit, list(_STATUSES).index(found.status)
+                sides.limit[at], sides.status[at] = (
+                    found.limit,
+                    list(_STATUSES).index(found.status),
+                )
                 sides.is_lower[at] = Finding.BELOW_MINIMUM in found.findings or (
                     2 * fall > LOWER_MINIMUM
                 )

@@ -78,7 +78,7 @@ def test_a_sum_to_zero_adds_no_fill(intrinsic):
     result, cov = intrinsic
     free = jaxcov.covariance(lattice, np.zeros(N), (1.0,), **SMALL)
     assert result.ok and result.n_evals < 2.5 * free.n_evals
-    assert result._spread.triangle.lower.nnz < 1.1 * free._spread.triangle.lower.nnz + N
+    assert result._factored.triangle.lower.nnz < 1.1 * free._factored.triangle.lower.nnz + N
     assert_allclose(result.stderr, stderr(cov), rtol=1e-10)
 
 
