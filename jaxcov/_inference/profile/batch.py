@@ -105,9 +105,10 @@ def profile_batch(batch: Batch, chosen: list[int], level: float, target: float) 
                     walk = _Walk(own, fitted, wald, parameter, sign, target)
                     walk.follow(usable, sides.of(column, side))
     is_left = ((sides.status == _FAILED) & ~sides.is_lower)[usable]
-    for fit in usable[np.any(is_left, axis=(1, 2))][: MAX_ALONE if is_together else None]:
+    alone = usable[np.any(is_left, axis=(1, 2))][: MAX_ALONE if is_together else None]
+    for fit in alone:
         _follow_alone(evaluator, wald, fit, chosen, target, sides)
-    return _report(evaluator, wald, chosen, level, sides)
+    return _report(evaluator, wald, chosen, level, sides, np.isin(np.arange(len(wald)), alone))
 
 
 def _open_for(
@@ -403,7 +404,12 @@ def _follow_alone(
 
 
 def _report(
-    evaluator: Evaluator, wald: CovarianceBatch, chosen: list[int], level: float, sides: _Sides
+    evaluator: Evaluator,
+    wald: CovarianceBatch,
+    chosen: list[int],
+    level: float,
+    sides: _Sides,
+    is_alone: Array,
 ) -> Profile:
     names, budget = tuple(wald.names[i] for i in chosen), evaluator.budget
     has_value, params = np.isfinite(wald.value), wald.params[:, chosen]
@@ -419,13 +425,16 @@ def _report(
     everything = np.ones(len(names), dtype=bool)
 
     def explain(diagnostics: Diagnostics, fit: int) -> Iterator[Diagnostic]:
-        """Of the covariance's own diagnostics, those matter that put the minimum in doubt."""
         if budget.is_exhausted[fit]:
             yield diagnose_cap(budget.cap, names)
+        # Of the covariance's own diagnostics, those matter that put the minimum or the refits in
+        # doubt. Only the search of a single fit tells a jump from a harmless kink.
+        matters = {"not_minimum", "noisy", "low_precision"}
+        matters |= set() if is_alone[fit] else {"nonsmooth"}
+        matters |= set() if has_value[fit] else {"inaccurate"}
         for d in diagnostics:
             is_unfinished = d.code == "not_converged" and not wald._has_run_off(d, fit)
-            is_of_function = d.code in ("not_minimum", "nonsmooth", "noisy", "low_precision")
-            if is_of_function or not has_value[fit] or is_unfinished > budget.is_exhausted[fit]:
+            if d.code in matters or (is_unfinished and not budget.is_exhausted[fit]):
                 yield from readdress(d, names, everything)
         for finding, own in zip(met, flags[fit]):
             if own.any():
@@ -435,7 +444,7 @@ def _report(
     centres = Curve(params[..., None], np.zeros((*params.shape, 1)))
     return wald._derive(
         Profile,
-        wald._rewrite(explain, flags, has_value, budget.is_exhausted),
+        wald._rewrite(explain, flags, has_value, is_alone, budget.is_exhausted),
         lower=limits[..., 0],
         upper=limits[..., 1],
         lower_status=_STATUSES[sides.status[..., 0]],
