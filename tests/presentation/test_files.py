@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy import stats
 
 import jaxcov
 from tests.helpers import ROOT, flagged
@@ -145,3 +146,21 @@ def test_later_fields_and_a_test_open():
     assert "4 observations" in str(robust)
     test = jaxcov.load(ROOT / "tests" / "samples" / "test-v2.npz")
     assert_allclose([test.statistic, test.df], [9 * 16 / 14, 1])
+
+
+def test_version_3_files_open():
+    """Two means, of 1, 2, 3 and 6 and of twice those, with estimated variances or unit ones."""
+    batch, derived, test, limits = (
+        jaxcov.load(ROOT / "tests" / "samples" / f"{name}-v3.npz")
+        for name in ("batch", "derived-batch", "test-batch", "profile-batch")
+    )
+    means, errors = np.array([[3.0], [6]]), np.array([[1], [2]]) * (14 / 12) ** 0.5
+    assert_allclose(batch.interval().upper, stats.t(3, means, errors).ppf(0.975), 1e-6)
+    assert_allclose([derived.value, derived.stderr], [2 * means, 2 * errors], 1e-6)
+    assert_allclose([test.statistic, test.df_resid], [[9 * 12 / 14] * 2, [3, 3]], 1e-6)
+    assert_allclose(limits.upper, stats.norm(means, 0.5).ppf(0.975), 1e-6)
+    assert limits[0].lower_status == ("bound",) and limits.flagged("at_bound")[:, 0].tolist() == [
+        1,
+        0,
+    ]
+    assert batch.to_frame().index.tolist() == [("first", "mean"), ("second", "mean")]
