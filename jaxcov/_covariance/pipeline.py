@@ -20,7 +20,7 @@ from jaxcov._covariance.factorisation.triangular import TriangularFactorisation
 from jaxcov._covariance.factorisation.unit_hessian import UnitHessian
 from jaxcov._covariance.hold import hold
 from jaxcov._covariance.measurement import Measurement
-from jaxcov._covariance.methods.method import TABLE, Method
+from jaxcov._covariance.methods.method import TABLE, VALUE_METHODS, Method
 from jaxcov._covariance.report import describe_point, report, report_hessian
 from jaxcov._covariance.result.covariance import Covariance, Hessian
 from jaxcov._covariance.ridges import (
@@ -32,6 +32,7 @@ from jaxcov._covariance.ridges import (
 from jaxcov._covariance.soft_subspace import polish_soft_subspace
 from jaxcov._covariance.solution import Solution
 from jaxcov._derivatives.differences.base_point import BasePoint
+from jaxcov._derivatives.smoothness.interpolation import around_singularity
 from jaxcov._derivatives.sparsity.estimate import SparseEstimate
 from jaxcov._derivatives.sparsity.values import NoStructure
 from jaxcov._evaluation.budget import OutOfCalls
@@ -45,6 +46,7 @@ from jaxcov._problem.problem import Problem
 _LARGE_RTOL = 1e-6  # unless rtol asks for more, no further digit is worth so many eigenvectors
 _SPARSE_RTOL = 1e-4  # the same for polishing a sparse factor, whose bound is far above its error
 _RIDGE_RTOL = 1e-9  # of the measurements that decide whether a small curvature is real
+_POOR = 1e-8  # a larger error than this is worth four calls to look for its cause
 _PARAMETER_BYTES = 5000  # for the differences of each parameter and of a few pairs
 
 _T = TypeVar("_T")
@@ -104,7 +106,32 @@ def require_memory(problem: Problem, method: Method) -> None:
 
 
 def solve(base: BasePoint, method: Method, dense: bool = False) -> Solution:
-    """Measure the Hessian and invert it. With `dense`, the factorisation will have modes."""
+    """Measure the Hessian and invert it. With `dense`, the factorisation will have modes.
+
+    A poor result may be due to a 0/0 at the very point. It is then measured again from beside it.
+    """
+    solution = _solve_once(base, method, dense)
+    findings, factorisation = solution.findings, solution.factorisation
+    if method.name not in VALUE_METHODS or not isinstance(factorisation, EigenFactorisation):
+        return solution
+    is_poor = ~factorisation.identified | ~(
+        factorisation.rel_error < max(method.accuracy.rtol, _POOR)
+    )
+    suspects = np.flatnonzero((is_poor | findings.rough).any(axis=1))
+    measurement = solution.measurement
+    lengths = np.fmin(np.abs(measurement.steps), measurement.diagonal**-0.5) * ~findings.near_edge
+    if (
+        not suspects.size
+        or (found := around_singularity(base, lengths, suspects, findings.noise)) is None
+    ):
+        return solution
+    again = _solve_once(found[0], method, dense)
+    # The function itself is as noisy as before, which matters to a search and to its value.
+    noise = again.findings.noise.at_least(found[1])
+    return replace(again, findings=replace(again.findings, noise=noise))
+
+
+def _solve_once(base: BasePoint, method: Method, dense: bool) -> Solution:
     measurement = method.measure(base)
     base = replace(base, known_noise=measurement.findings.noise.floor)
     solution = _factorise(base, measurement, method, dense)

@@ -145,3 +145,16 @@ def test_curvature_lost_in_noise_is_not_called_flat():
 def test_error_of_a_warm_start_at_the_point_is_not_a_fall():
     case = rough_families.warm_laplace(60006)
     assert rough_families.solve(case, "fit", terms=True, rtol=1e-3).result.ok
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_ridge_whose_direction_hangs_on_a_determined_parameter(seed):
+    y = np.random.default_rng(seed).normal(6, 1, 40)
+
+    def fun(p):
+        weight = np.exp(-3 * np.exp(p[0]))
+        return np.sum((y - p[1] * (1 - weight) - p[2] * weight) ** 2 * np.exp(p[0]) - p[0] / 2)
+
+    result = flagged(jaxcov.fit, fun, np.zeros(3))
+    assert codes(result) == {"singular"}
+    assert_allclose(result.stderr, [np.sqrt(2 / 40), np.inf, np.inf], rtol=1e-6)

@@ -23,7 +23,7 @@ from jaxcov._covariance.methods.verification import verify_variances
 from jaxcov._covariance.polish import MAX_GROWTH, polish_block, whitening_basis
 from jaxcov._covariance.solution import Solution
 from jaxcov._derivatives.differences.base_point import BasePoint
-from jaxcov._derivatives.differences.ladder import RESOLVED
+from jaxcov._derivatives.differences.ladder import RESOLVED, SIGNIFICANT
 from jaxcov._derivatives.differences.lines import Lines
 from jaxcov._derivatives.differences.scales import coordinate_basis
 from jaxcov._derivatives.hessian.axes import Axes
@@ -194,11 +194,15 @@ def _keep_better(solution: Solution, fit: Array, new: Spectrum, axes: Axes) -> S
     old = modal.spectrum.take(fit)
     new = _widen_if_contradicted(old, new)
     gained_rank = old.flat.sum(axis=1) - new.flat.sum(axis=1)
-    better = np.where(gained_rank == 0, new.worst_error < old.worst_error, gained_rank > 0)
+    # Far along a ridge, any slope across it couples the flat mode to the others. The eigenvalue
+    # that this gives is negative, and is also the share by which their variances are spoilt.
+    coupling = np.where(new.flat, -new.curvature - SIGNIFICANT * new.curvature_error, 0).max(axis=1)
+    error = np.maximum(new.worst_error, coupling)
+    better = np.where(gained_rank == 0, error < old.worst_error, gained_rank > 0)
     better |= (gained_rank < 0) & (old.worst_error > _UNSURE_RANK)
     # Equal ranks, but the new one comes nearer to settling whether a mode is flat.
     surer = new.flat_margin.max(axis=1) < old.flat_margin.max(axis=1)
-    better |= (gained_rank == 0) & surer & (new.worst_error <= _SLIGHTLY_WORSE * old.worst_error)
+    better |= (gained_rank == 0) & surer & (error <= _SLIGHTLY_WORSE * old.worst_error)
     better &= ~new.failed.any(axis=1)
     spectrum = modal.spectrum.replace_rows(fit[better], new.take(better))
     return replace(

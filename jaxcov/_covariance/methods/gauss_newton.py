@@ -21,8 +21,8 @@ from jaxcov._derivatives.differences.scales import coordinate_basis
 from jaxcov._derivatives.differences.slopes import TOLERANCE, axis_steps, extrapolated_slopes
 from jaxcov._derivatives.differences.survey import Survey, survey_lines
 from jaxcov._derivatives.hessian.estimate import Estimate
+from jaxcov._derivatives.smoothness.interpolation import find_rounded_parameters, without_rounding
 from jaxcov._derivatives.smoothness.residuals import classify_sum_of_squares, measure_residual_noise
-from jaxcov._derivatives.smoothness.rounding import InterpolatedPoint, find_rounded_parameters
 from jaxcov._derivatives.sparsity.values import turn_inward
 from jaxcov._evaluation.routes import open_evaluator
 from jaxcov._linalg.arrays import EPS, TINY, Array, diagonal_matrices, diagonals
@@ -123,7 +123,7 @@ def _measure_and_invert(survey: Survey, residuals: BasePoint, accuracy: Accuracy
     noise = rounding = find_rounding(_gentler_slopes(residuals, steps), x)
     is_noisy, values = findings.noise.excessive[0], residuals.value
     if is_noisy and (rounded := find_rounded_parameters(survey, findings.noise)).size:
-        residuals = InterpolatedPoint.at(residuals, rounded)
+        residuals = without_rounding(residuals, rounded)
         values = residuals.value
     else:
         residuals = move_off_kinks(residuals, findings, steps)

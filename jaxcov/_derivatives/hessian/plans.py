@@ -15,7 +15,7 @@ from jaxcov._derivatives.hessian.check import with_discrepancy
 from jaxcov._derivatives.hessian.estimate import Estimate
 from jaxcov._derivatives.hessian.matrix import checked_matrix
 from jaxcov._derivatives.hessian.narrow import measure_narrow
-from jaxcov._derivatives.smoothness.rounding import InterpolatedPoint, find_rounded_parameters
+from jaxcov._derivatives.smoothness.interpolation import find_rounded_parameters, without_rounding
 from jaxcov._derivatives.smoothness.scans import scan_lines
 from jaxcov._linalg.arrays import Array
 
@@ -50,7 +50,7 @@ def measure_in_basis(
 
 def _survey_interpolated(survey: Survey, ceiling: Array, rounded: Array) -> Survey:
     """Survey the same lines again, without the rounding of the `rounded` coordinates."""
-    base, basis = InterpolatedPoint.at(survey.lines.base, rounded), survey.lines.basis
+    base, basis = without_rounding(survey.lines.base, rounded), survey.lines.basis
     # A short probe would miss the error of the interpolation, which varies over a whole spacing.
     line = np.flatnonzero(survey.lines.table[:, rounded].any(axis=1))
     scan = scan_lines(Lines(base, basis), line, 0 * line, survey.scales.natural[line])
