@@ -27,8 +27,11 @@ from jaxcov._evaluation.engines.placement import AXIS, Placement, gather_sharded
 from jaxcov._evaluation.memory import ACCELERATOR_THREADS, cpu_count, free_memory
 from jaxcov._linalg.arrays import Array
 
-# Without YNN fusion, jaxlib 0.10.2 no longer miscompiles large batches (jax#39103).
-_CPU_OPTIONS = {"xla_cpu_experimental_ynn_fusion_type": "", "xla_cpu_prefer_vector_width": 512}
+_CPU_OPTIONS = {
+    "xla_cpu_experimental_ynn_fusion_type": "",  # jaxlib 0.10.2 miscompiles with it (jax#39103)
+    "xla_cpu_prefer_vector_width": 512,
+    "xla_cpu_use_fusion_emitters": False,  # the older emitters compile a third faster
+}
 _QUEUED_PER_THREAD = 2  # so that no thread waits while the host deals with a result
 _SMALL_TRANSFER_BYTES = 2**20  # come back from an accelerator in about the latency of a launch
 
