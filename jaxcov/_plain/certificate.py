@@ -29,9 +29,8 @@ from jaxcov._plain.inversion import (
     restrict,
 )
 from jaxcov._plain.lines import (
-    NARROW_PROBE,
+    MAX_NOISE,
     PROBE_POINTS,
-    WIDE_PROBE,
     Axes,
     ladder_steps,
     measure_axes,
@@ -57,7 +56,7 @@ _MIN_MAGNIFICATION = 8  # of the errors by inversion; with less, another basis g
 _LOOSE = 1e-3  # a bound above this is due to noise, and is worth a pass with wider steps
 _WIDENING = 16  # of the rise in that pass, whose steps are then four times as long
 _MIN_SHARE = 2.0**-8  # of the natural rise; an undeclared edge that leaves less may be active
-_MAX_NOISE = 3 / VISIBLE_RISE  # of the natural rise: more could hide a kink that matters
+_SOLVER_NOISE = 1e-7, 16  # the least that is assumed of a solver in a later pass, and its growth
 _MIN_EIGENVALUE = 256  # last places of the unit-diagonal Hessian; a smaller one may be zero
 _QUORUM = 0.25  # of the fits: if fewer want another pass, they take it later among themselves
 
@@ -141,7 +140,7 @@ class _State(NamedTuple):
     dual: Array | None  # its inverse
     guess: Array
     min_rise: Array
-    probe_width: Array
+    min_noise: Array
     goes_on: Array
     n_evals: Array
 
@@ -194,9 +193,12 @@ def certify(
         return goes_on.any() & ((carry[3] == 0) | (goes_on.mean() >= _QUORUM * is_compiled))
 
     ones, zeros = xp.ones(count, origin.dtype), xp.zeros(count, np.int32)
-    width = ones * (WIDE_PROBE if objective.has_solver else NARROW_PROBE)
     goes_on = (affordable_rounds(zeros) > 0) & xp.isfinite(origin).all(axis=1)
-    start = _State(basis, dual, guess, ones, width, goes_on, zeros), *blank(origin, plan), zeros[0]
+    start = (
+        _State(basis, dual, guess, ones, 0 * ones, goes_on, zeros),
+        *blank(origin, plan),
+        zeros[0],
+    )
     state, certificate, details, _ = repeat_while(has_quorum, run, start, origin)
     return certificate._replace(wants_more=state.goes_on), details, state.n_evals
 
@@ -207,7 +209,7 @@ def _run_pass(
     xp, basis = namespace(state.guess), state.basis
     guess = xp.where(state.goes_on[:, None], state.guess, np.nan)
     steps, n_searching = find_steps(objective, basis, guess, state.min_rise, max_rounds)
-    axes, n_lines = measure_axes(objective, basis, steps, plan.depth, state.probe_width)
+    axes, n_lines = measure_axes(objective, basis, steps, plan.depth, state.min_noise)
     matrix, n_pairs = measure_matrix(objective, basis, axes, plan.stencil)
     inverse = invert(objective, axes, basis, matrix)
     excess, n_confirming = confirm(objective, basis, axes, matrix, inverse)
@@ -230,7 +232,7 @@ def _run_pass(
         is_smooth & (lines.is_curved & has_share | ~is_kept).all(axis=1) & ~inverse.is_coupled
     )
     is_steady = (lines.is_steady | axes.is_active | ~is_kept).all(axis=1)
-    is_noisy = (is_kept & (lines.noise > _MAX_NOISE * steps.rise)).any(axis=1)
+    is_noisy = (is_kept & (lines.noise > MAX_NOISE * steps.rise)).any(axis=1)
 
     moves = steps.length[:, None] * (
         np.eye(stderr.shape[1], dtype=stderr.dtype) if basis is None else basis.mT
@@ -255,8 +257,10 @@ def _run_pass(
 
     worst = xp.where(is_sound, xp.where(is_plain, bound.max(axis=1), np.inf), 0)
     goal = xp.where(steps.is_one_sided.any(axis=1), plan.one_sided_goal, plan.goal)
+    is_inverted = xp.isfinite(inverse.stderr_rel_error).all(axis=1)
+    may_hide_noise = objective.has_solver & (~is_smooth | is_inverted & (excess > MAX_EXCESS))
     n_evals = state.n_evals + n_searching + n_lines + n_pairs + n_confirming
-    state = _plan_next_pass(state, axes, matrix, inverse, worst, goal, is_noisy, is_smooth)
+    state = _plan_next_pass(state, axes, matrix, inverse, worst, goal, is_noisy, may_hide_noise)
     return state._replace(n_evals=n_evals), certificate, _describe(objective, axes)
 
 
@@ -304,11 +308,12 @@ def _plan_next_pass(
     worst: Array,
     goal: Array,
     is_noisy: Array,
-    is_smooth: Array,
+    may_hide_noise: Array,
 ) -> _State:
     """Whiten the basis, or widen the steps, if that may lessen `worst`, the largest bound.
 
-    A function that did not seem smooth gets one more pass, with a probe that sees a solver's jumps.
+    A solver's jumps may lie where only the pairs or the confirmation meet them. So if those fail,
+    the next pass assumes more noise, which its bound then covers.
     """
     xp, steps = namespace(worst), axes.steps
     basis, dual, guess = state.basis, state.dual, xp.abs(steps.length)
@@ -333,14 +338,15 @@ def _plan_next_pass(
     is_loose = inverse.stderr_rel_error.max(axis=1) > xp.maximum(goal, _LOOSE)
     is_short = ((axes.scale**2 < SHORT_STEP * steps.rise) & ~axes.is_held).any(axis=1)
     widens = ~whitens & (worst > 0) & is_definite & is_loose & ~is_short
-    looks_wider = ~is_smooth & (state.probe_width < WIDE_PROBE)
     noise = xp.where(axes.is_held, 0, axes.lines.noise).max(axis=1)
     min_rise = xp.where(widens, _WIDENING * steps.rise.max(axis=1), state.min_rise)
     min_rise = xp.fmax(min_rise, VISIBLE_RISE * noise)
     guess = guess * xp.sqrt(xp.maximum(min_rise[:, None] / steps.rise, 1))
-    width = xp.where(looks_wider, WIDE_PROBE, state.probe_width)
-    goes_on = whitens | widens | is_noisy | looks_wider
-    return _State(basis, dual, guess, min_rise, width, goes_on, state.n_evals)
+    least, growth = _SOLVER_NOISE
+    min_noise = xp.minimum(xp.maximum(growth * noise, least), MAX_NOISE * min_rise / 2)
+    min_noise = xp.where(may_hide_noise, min_noise, state.min_noise)
+    goes_on = whitens | widens | is_noisy | may_hide_noise
+    return _State(basis, dual, guess, min_rise, min_noise, goes_on, state.n_evals)
 
 
 def _whiten(matrix: Array, is_mixed: Array) -> tuple[Array, Array]:

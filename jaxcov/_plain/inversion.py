@@ -13,16 +13,18 @@ from jax.scipy.linalg import solve_triangular
 
 from jaxcov._derivatives.differences.ladder import COVERAGE, RESOLVED
 from jaxcov._derivatives.hessian.estimate import ElementErrors
-from jaxcov._linalg.array_library import namespace
+from jaxcov._linalg.array_library import namespace, repeat
 from jaxcov._linalg.arrays import Stream, irregular
 from jaxcov._plain.edges import Array
 from jaxcov._plain.lines import (
+    MAX_NOISE,
     Axes,
     examine_lines,
     extrapolate,
     ladder_nodes,
     ladder_steps,
     second_quotients,
+    solver_noise,
 )
 from jaxcov._plain.objective import Objective
 from jaxcov._plain.pairs import Matrix
@@ -74,32 +76,28 @@ def eliminate(matrix: Array, modify: bool = False) -> tuple[Array, Array, Array]
     choose it. The row of the inverse at a negative pivot is then a direction that curves downwards.
     """
     xp, size = namespace(matrix), matrix.shape[-1]
-    columns, identity = np.arange(2 * size), np.eye(size, dtype=matrix.dtype)
-    largest = xp.where(identity == 1, xp.abs(matrix), xp.abs(matrix) / size).max(axis=(1, 2))
+    index, on_diagonal = np.arange(size)[:, None], np.eye(size, dtype=bool)
+    largest = xp.where(on_diagonal, xp.abs(matrix), xp.abs(matrix) / size).max(axis=(1, 2))
 
-    def step(rows: Array, j: Array) -> tuple[Array, tuple[Array, Array]]:
-        """Row operations take [A | I] to [L' | L^-1]."""
-        row, own = rows[:, j], rows[:, j, j]
-        pivot = own
+    def step(j: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        """Row operations take [A | I] to [L' | L^-1]. The two triangles share one square."""
+        rows, pivots = state
+        pivot = own = rows[j, j]
+        beyond = xp.where(index > j, rows[j], 0)
         if modify:
-            beside = xp.where(columns[:size] > j, xp.abs(row[:, :size]), 0).max(axis=1)
-            pivot = xp.maximum(xp.abs(own), beside**2 / largest)
+            pivot = xp.maximum(xp.abs(own), xp.abs(beyond).max(axis=0) ** 2 / largest)
             pivot = xp.maximum(pivot, xp.finfo(matrix.dtype).eps * largest)
-        row = xp.where(columns < j, 0, xp.where(columns == j, pivot[:, None], row))
-        row = row / xp.sqrt(pivot)[:, None]
-        return rows - row[:, :size, None] * row[:, None], (row, own)
+        inverse_root = 1 / xp.sqrt(pivot)
+        row = xp.where(index == j, 1, rows[j]) * inverse_root
+        rows = xp.where((index[:, None] > j) & (index == j), 0, rows)
+        rows = xp.where(index[:, None] == j, row, rows - (beyond * inverse_root)[:, None] * row)
+        return rows, xp.where(index == j, own, pivots)
 
-    rows = xp.concatenate([matrix, xp.broadcast_to(identity, matrix.shape)], axis=2)
-    if xp is np:
-        found = []
-        for j in range(size):
-            rows, own = step(rows, j)
-            found.append(own)
-        rows, pivots = map(np.stack, zip(*found))
-    else:
-        rows, pivots = jax.lax.scan(step, rows, np.arange(size))[1]
-    rows = xp.swapaxes(rows, 0, 1)
-    return rows[..., :size].mT, rows[..., size:], pivots.T
+    start = xp.moveaxis(matrix, 0, -1)  # with the fits last, the arithmetic runs along them
+    rows, pivots = repeat(size, step, (start, start[0]), matrix)
+    rows, is_lower = xp.moveaxis(rows, -1, 0), np.tri(size, dtype=bool)
+    lower = xp.where(on_diagonal, 1 / rows, xp.where(is_lower, rows.mT, 0))
+    return lower, xp.where(is_lower, rows, 0), pivots.T
 
 
 def factorise(matrix: Array) -> tuple[Array, Array]:
@@ -277,6 +275,9 @@ def confirm(
     # A long move is a difference of large ones along stiff lines, and has their rounding.
     long_noise = noise + (objective.eps * xp.sqrt(rise) * lengths[:, :2])[..., None]
     long = xp.swapaxes(long.reshape(2 * depth, 2, count, -1), 1, 2)
+    if objective.has_solver:
+        jumps = solver_noise(objective, long, long_noise, is_one_sided[:, :2])
+        long_noise = xp.fmax(long_noise, xp.minimum(jumps, MAX_NOISE * rise[..., None]))
     lines = examine_lines(objective, long, long_noise, rise, is_one_sided[:, :2])
     first, second = (part.T for part in xp.split(shifted[:4, :, 0] - shifted[4, :, 0], 2))
     after = xp.where(is_one_sided[:, :2], second - 2 * first, first + second) / step**2

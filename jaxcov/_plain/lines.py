@@ -16,14 +16,12 @@ from jaxcov._linalg.array_library import namespace
 from jaxcov._linalg.arrays import Stream, irregular
 from jaxcov._plain.edges import Array
 from jaxcov._plain.objective import Objective
-from jaxcov._plain.steps import WITHIN_ROOM, Steps
+from jaxcov._plain.steps import VISIBLE_RISE, WITHIN_ROOM, Steps
 from jaxcov._plain.thresholds import LEVEL_RANGE
 
 MAX_ORDER = 4  # of extrapolation; a higher one costs compilation and gains no digit here
 PROBE_POINTS = 16
-# Of the probe, as a part of its distance from the origin. An adaptive solver is smooth between
-# the points at which its count of steps changes, so only a wide probe shows its noise.
-NARROW_PROBE, WIDE_PROBE = 1 / 64, 3 / 4
+MAX_NOISE = 3 / VISIBLE_RISE  # of the natural rise: more could hide a kink that matters
 
 _ROUNDING = 0.3  # the deviation of a rounding error, in last places: 1 / sqrt(12)
 _NEGLIGIBLE = 1e-10  # of the natural rise: a kink this slight changes no reported digit
@@ -39,13 +37,13 @@ _LEVEL_SLACK = 1e-8  # of the natural rise: what a line gains by missing the way
 _NEAR_EDGE = 2.0**-6  # of a step: optimisers that stop short of an edge do so within this
 _TOUCHING = 2.0**-20  # of a step: an edge this near is at the origin
 
-# The noise is what a polynomial leaves of 16 values, close together but off any grid. Its degree
-# is 6, or 8 for the wide probe. That leaves few degrees of freedom, so an error over the estimate
-# has Student's distribution. The estimate is raised to give `COVERAGE` deviations their usual
-# chance.
+# The noise is what a polynomial of degree 6 leaves of 16 values, close together but off any grid.
+# That is nine degrees of freedom, so an error over the estimate has Student's distribution. The
+# estimate is raised to give `COVERAGE` deviations their usual chance.
 _NODES = np.linspace(-1, 1, PROBE_POINTS) + irregular(PROBE_POINTS, Stream.PLAIN_NODES) / 40
-_RESIDUALS = np.linalg.qr(np.polynomial.chebyshev.chebvander(_NODES, 8), mode="complete")[0].T[7:]
+_RESIDUALS = np.linalg.qr(np.polynomial.chebyshev.chebvander(_NODES, 6), mode="complete")[0].T[7:]
 _STUDENT_FACTOR = 1.4
+_PROBE_WIDTH = 1 / 64  # of its distance from the origin
 
 
 class Lines(NamedTuple):
@@ -102,7 +100,7 @@ def ladder_nodes(depth: int, is_one_sided: Array, dtype: Any) -> Array:
 
 
 def measure_axes(
-    objective: Objective, basis: Array | None, steps: Steps, depth: int, probe_width: Array
+    objective: Objective, basis: Array | None, steps: Steps, depth: int, min_noise: Array
 ) -> tuple[Axes, Array]:
     """Evaluate a ladder on every line and a probe of the noise. Also counts the calls."""
     xp, (count, size), dtype = namespace(steps.length), steps.length.shape, steps.length.dtype
@@ -115,18 +113,20 @@ def measure_axes(
     weights = xp.where(steps.is_fixed | steps.is_flat | steps.is_remote, 0, weights) * steps.length
     offset = weights[:, None] if basis is None else weights[:, None] @ basis
     offset = offset[:, 0] * xp.minimum(WITHIN_ROOM * objective.room(offset)[1], 1)
-    probe = (1 + probe_width[:, None] * _NODES[:, None, None].astype(dtype)) * offset
+    probe = (1 + _PROBE_WIDTH * _NODES[:, None, None].astype(dtype)) * offset
     values, calls = objective.evaluate(xp.concatenate([moves, probe, 0 * offset[None]]))
     centre, near = values[-1], values[len(moves) : -1]
     term_rises = (values[: len(moves)] - centre).reshape(2 * depth, -1, *centre.shape)
 
     residuals = xp.tensordot(_RESIDUALS.astype(dtype), near - near[0], 1)
-    squares = residuals**2
-    is_wide = probe_width[:, None] >= WIDE_PROBE
-    scatter = xp.sqrt(xp.where(is_wide, squares[2:].mean(axis=0), squares.mean(axis=0)))
-    term_noise = xp.maximum(_STUDENT_FACTOR * scatter, _ROUNDING * objective.eps * xp.abs(centre))
-    noise = xp.sqrt(objective.sum_by_line(term_noise[None] ** 2))
+    scatter = _STUDENT_FACTOR * xp.sqrt((residuals**2).mean(axis=0))
+    term_noise = xp.maximum(scatter, _ROUNDING * objective.eps * xp.abs(centre))
     rises = objective.sum_by_line(term_rises)
+    if objective.has_solver and objective.pattern is None:
+        jumps = solver_noise(objective, rises, term_noise[:, None], steps.is_one_sided)
+        jumps = xp.where((steps.is_flat | steps.is_remote)[..., None], 0, jumps).max(axis=1)
+        term_noise = xp.fmax(term_noise, xp.fmax(jumps, min_noise[:, None]))
+    noise = xp.sqrt(objective.sum_by_line(term_noise[None] ** 2))
     lines = examine_lines(objective, rises, noise, steps.rise, steps.is_one_sided)
 
     slope, rises, noise = lines.slope, rises[..., -1], noise[..., -1]
@@ -218,7 +218,7 @@ def examine_lines(
         change = xp.abs(curvatures[3] - curvatures[4]) - _CHANCE * curvature_noise[4]
         third = xp.where(sided, 2 * change / step[4], third)
     is_steady = third * xp.abs(slope.value) <= _MAX_DRIFT * curvature.value**2
-    is_smooth = _is_smooth(own, noise[:-2] + _NEGLIGIBLE / _CHANCE * rise, sided)
+    is_smooth = _is_smooth(_high_differences(own, sided), noise[:-2] + _NEGLIGIBLE / _CHANCE * rise)
     size = xp.maximum(xp.abs(curvature.value), _NEGLIGIBLE * rise / _MAX_TRUNCATION)
     is_smooth &= has_converged(curvature.truncation, curvature.noise, size)
     return Lines(
@@ -231,31 +231,52 @@ def has_converged(truncation: Array, noise: Array, scale: Array) -> Array:
     return truncation <= _MAX_TRUNCATION * scale + _MAX_IMBALANCE * noise
 
 
-def _is_smooth(rises: Array, noise: Array, is_one_sided: Array | None) -> Array:
-    """Whether high differences shrink with the step as those of a smooth function do.
+def _high_differences(rises: Array, is_one_sided: Array | None) -> Array:
+    """What is left `(d - 2, ...)` of each ladder once a polynomial of degree 4 is cancelled.
 
-    Three successive steps, or five on one side, cancel a polynomial of degree 4. What is left falls
-    32 times or more as the step halves, until it is lost in the noise. With a kink or a jump at the
-    origin it falls more slowly to the end. With one further out it vanishes at once, when the steps
-    no longer reach that far. A step outside the domain gives NaN, and is passed over.
+    That takes three successive steps, or five on one side. Each difference is divided by the norm
+    of its weights, so that it has the noise of one value.
     """
     xp, depth = namespace(rises), len(rises) // 2
     even, odd = rises[:depth] + rises[depth:], rises[:depth] - rises[depth:]
-    # Each is divided by the norm of its weights, so that it has the noise of one value.
     left = xp.maximum(
         xp.abs(even[:-2] - 20 * even[1:-1] + 64 * even[2:]) / 131,
         xp.abs(odd[:-2] - 10 * odd[1:-1] + 16 * odd[2:]) / 27,
     )
-    if is_one_sided is not None:
-        weights = enumerate((1, -30, 280, -960, 1024))
-        onward = xp.abs(sum(weight * rises[k : k + depth - 2] for k, weight in weights)) / 1466
-        left = xp.where(is_one_sided, onward, left)
-    is_seen = left > _CHANCE * noise
+    if is_one_sided is None:
+        return left
+    weights = enumerate((1, -30, 280, -960, 1024))
+    onward = xp.abs(sum(weight * rises[k : k + depth - 2] for k, weight in weights)) / 1466
+    return xp.where(is_one_sided, onward, left)
+
+
+def _is_smooth(left: Array, noise: Array) -> Array:
+    """Whether high differences shrink with the step as those of a smooth function do.
+
+    They fall 32 times or more as the step halves, until they are lost in the noise. With a kink or
+    a jump at the origin they fall more slowly to the end. With one further out they vanish at once,
+    when the steps no longer reach that far. A step outside the domain gives NaN, and is passed
+    over.
+    """
+    xp, is_seen = namespace(left), left > _CHANCE * noise
     last_seen = xp.where(is_seen, np.arange(len(left))[:, None, None], -1).max(axis=0)
     is_last_seen = last_seen == np.arange(1, len(left))[:, None, None]
     falls_slowly = is_last_seen & (left[:-1] < _MIN_DECAY * left[1:])
     falls_abruptly = left[:-1] > _MAX_DECAY * xp.maximum(left[1:], noise[1:])
     return ~(falls_slowly | falls_abruptly).any(axis=0) & xp.isfinite(left[-2])
+
+
+def solver_noise(objective: Objective, rises: Array, noise: Array, is_one_sided: Array) -> Array:
+    """The noise `(F, m, forms)` that would explain whatever is not smooth in each ladder.
+
+    An adaptive solver is smooth between the points at which its steps change, so a probe of close
+    values sees nothing of the jumps there.
+    """
+    xp = namespace(rises)
+    left = _high_differences(rises, None if objective.edges is None else is_one_sided[..., None])
+    slow = xp.where(left[:-1] < _MIN_DECAY * left[1:], left[1:], 0)
+    abrupt = xp.where(left[:-1] > _MAX_DECAY * xp.maximum(left[1:], noise), left[:-1], 0)
+    return xp.maximum(slow, abrupt).max(axis=0)
 
 
 def _find_level_lines(

@@ -1,5 +1,6 @@
 """From the user's traced function, its data and its domain, to an `Objective` in JAX."""
 
+import math
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
 from typing import Any
@@ -99,7 +100,8 @@ class Model:
             origin,
             edges,
             eps=SINGLE_EPS if is_single else EPS,
-            group=max(self.lanes // len(origin), 1),
+            group=max(self.lanes, _CACHE_BYTES // (origin.shape[1] + math.prod(self.program.shape)))
+            // len(origin),
             pattern=pattern,
             of_one_point=of_one_point,
             has_solver=has_solver(self.program),

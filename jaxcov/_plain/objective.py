@@ -46,7 +46,7 @@ class Objective(NamedTuple):
         origin: The points `(F, n)` at which derivatives are wanted.
         edges: The declared domain, or None if it has no edge.
         eps: The relative rounding of the function's arithmetic.
-        group: The most points of a fit that are worth evaluating side by side.
+        group: The most points of a fit that are worth holding at once.
         pattern: None if the function is taken whole.
         reduce: From the outputs to the terms. Without a pattern there is one term, which is the
             function. Or there are two: one for the curvature, and then the function itself.

@@ -76,26 +76,26 @@ def measure_matrix(
     *differences, variance = xp.moveaxis(sums[:, i, j] + sums[:, j, i], -1, 0)
     differences, noise = xp.stack(differences), xp.sqrt(variance)
     area = (4.0 ** -np.arange(len(differences))[:, None, None]).astype(dtype)
-    scale, own = (
-        axes.scale[:, i] * axes.scale[:, j],
-        area[: stencil.n_steps] * lengths[:, i] * lengths[:, j],
-    )
-    quotients = differences[: stencil.n_steps] / own
+    scale, span, is_sided = axes.scale[:, i] * axes.scale[:, j], lengths[:, i] * lengths[:, j], None
+    if objective.edges is not None:
+        is_sided = _share_with_colour(objective, axes.steps.is_one_sided)
+        is_sided = is_sided[:, i] | is_sided[:, j]
+        span = xp.where(is_sided, onward_lengths[:, i] * onward_lengths[:, j], span)
+        is_taken = is_sided | (np.arange(len(area)) < stencil.n_steps)[:, None, None]
+        differences = xp.where(is_taken, differences, np.nan)
+    quotients, noise = differences / (area * span), noise / (area * span)
+    pairs = None
+    if len(quotients) > 2:
+        pairs = xp.stack(extrapolate(quotients, noise, is_sided, scale)[:3])
     if stencil.n_steps == 2:
-        value, spread = _extrapolate_once(quotients, noise / own)
+        value, spread = _extrapolate_once(quotients, noise)
         share = axis_truncation[:, i] + axis_truncation[:, j]
         truncation = (
             _MIXED_TERMS * share * xp.abs(value) + (quotients[1] - quotients[0]) ** 2 / scale
         )
         spread = xp.where(spread == 0, 0, xp.hypot(spread, share * scale / COVERAGE))
-    else:
-        value, truncation, spread = extrapolate(quotients, noise / own, None, scale)[:3]
-    pairs = xp.stack([value, truncation, spread])
-    if objective.edges is not None:
-        is_sided = _share_with_colour(objective, axes.steps.is_one_sided)
-        area = area * onward_lengths[:, i] * onward_lengths[:, j]
-        onward = extrapolate(differences / area, noise / area, xp.ones((), bool), scale)
-        pairs = xp.where(is_sided[:, i] | is_sided[:, j], xp.stack(onward[:3]), pairs)
+        once = xp.stack([value, truncation, spread])
+        pairs = once if pairs is None else xp.where(is_sided, pairs, once)
     pairs = xp.where(is_used[:, i] & is_used[:, j], pairs, 0)
 
     place = np.diag(len(i) + np.arange(size))

@@ -32,7 +32,7 @@ MIN_COMPILED_FITS = 256
 MIN_COMPILED_LARGE_FITS = 12
 _MIN_COMPILED_NUMBERS = 2**16
 
-_NEWTON_ROUNDS = (7, 7, 10, 16, 24, 36, 50, 50)  # iterations: most fits end in the first or second
+_NEWTON_ROUNDS = (6, 6, 10, 16, 24, 36, 50, 50)  # iterations: most fits end in the first or second
 _LBFGS_ROUNDS = (100, 100, 200, 200, 200, 200)
 _MAX_NEWTON_STEPS = 3  # with the measured Hessian; they converge quadratically, or not at all
 _MAX_NEWTON_LENGTH = 1  # standard errors: a longer step is not to be taken unchecked
@@ -41,6 +41,7 @@ _MAX_SEARCHES = 4  # of one fit: it may go on from a false plateau, or from a wa
 _ESCAPE_LENGTHS = 2.0 ** np.arange(-4, 4) * (
     1 + np.abs(irregular(8, Stream.PLAIN_STEPS)) / 8
 )  # of its size
+_WELL_KNOWN = 1 / 16  # of its size: a parameter known this well is seldom far from a parabola
 _NUDGE = 2.0**-8  # of a conditional standard error: how far off the bound that is tried
 _VALUE_ROUNDING = 1e3  # times the rounding: two programs may add the same terms in other orders
 _MIN_DEVIATION = 1e-9  # of the model's size: the working deviation of a fit that is all but exact
@@ -296,6 +297,11 @@ class Fits:
             self._certificates = blank(self.origins, self.plan)
         stores, all_fits = jax.tree.leaves(self._certificates), fits
         self.is_compiled[fits] = place is not self.host
+        # A block seeks steps until its last fit has them, so fits that are alike go together.
+        is_weak = ~(
+            self.certify_rows(fits)[0] < _WELL_KNOWN * np.maximum(np.abs(self.origins[fits]), 1)
+        )
+        fits = fits[np.argsort(is_weak.sum(axis=1).astype(np.int16), kind="stable")]
         for _ in range(MAX_PASSES):
             for part, found in place.run(
                 self.certify_task, Where(fits, self.origins[fits]), self.certify_rows(fits)

@@ -40,6 +40,7 @@ _ALL_BUT = 1 - 1e-9  # of the way to a limit: the rest is the rounding of a step
 _MAX_GROWTH = 4  # of a move over the last; or it may be as long as its parameter, or one
 _SCALE_MEMORY = 0.5  # of the last scale stays, so that an inflection does not undo the damping
 _DOWNWARD = -1e-4  # a pivot of the unit-diagonal Hessian below this is no rounding
+_MAX_EXTENSION = 2  # of a round's iterations
 _ROUNDINGS = 8  # in a value that is a long sum
 
 _FIRST_SPACING = 2.0**-10  # of a parameter's size, for differences
@@ -199,8 +200,9 @@ def search_round(
     max_calls: Array,
     degrees: Array | None,
 ) -> tuple[Search, Array]:
-    """Take each fit on by at most so many iterations and calls `(F,)`. Also counts the calls.
+    """Take each fit on by so many iterations, within `max_calls` `(F,)`. Also counts the calls.
 
+    The round is longer if most of its fits are still at work, since packing them would gain little.
     `degrees` is None unless the function gives residuals. It is then their degrees of freedom
     `(F,)`, or zero if their variance is known to be one. A search that keeps no Hessian uses
     autodiff.
@@ -231,11 +233,14 @@ def search_round(
     blank = Local(search.value, zeros, matrix, None if degrees is None else matrix)
     stay = _Step(zeros, zero, zero, zero, zero != 0, zero != 0, zeros != 0)
     calls = xp.zeros(count, np.int32)
+
+    def goes_on(carry: tuple[Array, ...]) -> Array:
+        is_going, k = ~carry[0].is_done, carry[4]
+        is_busy = (is_going.mean() > 0.5) & (k < _MAX_EXTENSION * iterations[0])
+        return is_going.any() & ((k < iterations[0]) | is_busy)
+
     search, _, _, calls, _ = repeat_while(
-        lambda carry: (~carry[0].is_done & (carry[4] < iterations)).any(),
-        iterate,
-        (search, blank, stay, calls, calls[0]),
-        zeros,
+        goes_on, iterate, (search, blank, stay, calls, calls[0]), zeros
     )
     return search, calls
 
