@@ -66,6 +66,7 @@ def test_the_table_counts_outcomes_and_routes_and_gives_codes(batch):
     assert "2 in compiled blocks, 1 together on the host, 1 left unfinished" in str(batch)
     frame = batch.to_frame()
     assert frame.index.names == ["gene", "parameter"]
+    assert batch.unflatten(batch.stderr).index.identical(GENES)
     assert frame.codes.xs("u", level="parameter")[:3].tolist() == ["", "at_bound", ""]
 
 
@@ -81,6 +82,7 @@ def test_row_labels_survive_a_file(index, tmp_path):
     _fits(index).save(tmp_path / "batch.npz")
     frame = jaxcov.load(tmp_path / "batch.npz").to_frame()
     assert frame.xs("u", level="parameter").index.tolist() == index.tolist()
+    assert len(flagged(_fits(index).propagate, lambda p: 2 * p.u)) == 4
 
 
 def test_a_file_keeps_what_belongs_to_each_fit(batch, tmp_path):

@@ -13,6 +13,7 @@ from jaxcov._covariance.result.covariance import Covariance
 from jaxcov._covariance.result.diagnostic import Verdicts
 from jaxcov._covariance.result.estimates import Derived, Estimates
 from jaxcov._linalg.arrays import Array
+from jaxcov._problem.containers import is_pandas
 
 # Where the fits of a batch were settled. Saved files hold positions in this tuple.
 ROUTES = ("in compiled blocks", "together on the host", "alone on the host", "left unfinished")
@@ -132,6 +133,13 @@ def _take(value: Any, fits: Any) -> Any:
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class _EstimatesBatch(Batched, Estimates):
+    def unflatten(self, vector: Any) -> Any:
+        """As for one fit. A DataFrame with a row for each fit gets the fits' labels."""
+        values = super().unflatten(vector)
+        if self._labels and is_pandas(values, "DataFrame") and len(values) == len(self):
+            return values.set_index([*self._labels.levels]).rename_axis(self._labels.names)
+        return values
+
     def sample(self, size: int = 1000, seed: int | None = 0) -> Array:
         """Random vectors for every fit, shaped (fits, size, parameters)."""
         seeds = np.random.default_rng(seed).integers(2**63, size=len(self))
