@@ -189,14 +189,17 @@ class Bracket:
         """Whether a new point needs a look at the arithmetic on its way.
 
         It does if it has failed, or if the profile is flat there or at the point inside before it.
-        An ordinary profile costs no such calls.
+        An ordinary profile costs no such calls, and nor does a point on the way already passed.
         """
+        inner = self.at(self.inner)
         is_flat = [
             each.slope * each.distance < _FLAT * np.maximum(each.root, min_root(self.target))
-            for each in (point, self.at(self.inner))
+            for each in (point, inner)
         ]
         has_failed = ~(converged & (point.deviance >= -LOWER_MINIMUM))
-        return np.asarray(has_failed | is_flat[0] | is_flat[1])
+        return np.asarray(
+            (has_failed | is_flat[0] | is_flat[1]) & (point.distance > inner.distance)
+        )
 
     def classify(self, point: Points, converged: Any, is_stopped: Any, is_lost: Any) -> Array:
         """The `Outcome` of a new point on each line.
@@ -255,7 +258,7 @@ class Bracket:
         inner, before = self.at(self.inner), self._earlier()
         has_moved = inner.distance - before.distance > _MIN_BRACKET * self.unit
         allowed = np.clip(_LEVEL_SHARE * inner.deviance, _MIN_LEVEL_CHANGE, _MAX_LEVEL_CHANGE)
-        return np.asarray(has_moved & (np.abs(inner.deviance - before.deviance) < allowed))
+        return np.asarray(has_moved & (np.abs(inner.root**2 - before.root**2) < allowed))
 
     def _earlier(self) -> Points:
         """The point with which the last part of the way begins."""
