@@ -29,6 +29,7 @@ _ABOVE_ROUNDING = 4  # a residual below this many roundings is not worth a narro
 _MIN_CURVED_SHARE = 0.25  # of a vector's components; fewer may look curved by chance
 _EXCESSIVE = 1e4  # times the rounding, which leaves room for cancellation inside the function
 _MAX_LAST_PLACES = 10, _EXCESSIVE  # that arithmetic loses of a rise, in float32 and in float64
+_LEVELLED = 1e-6  # of one unit: steps that are cut so short in rise have met an exponential tail
 _MIN_GROWTH = 2  # the least factor in the noise, and log-ratio of rises, that fixes a power law
 
 
@@ -121,7 +122,10 @@ def measure_noise(base: BasePoint, steps: Array, side: Array, rises: Array) -> N
     floor = np.maximum(floor, base.known_noise / 2)
     # Rounding a parameter changes the value by its last bit times the slope.
     size = _size_in_steps(base, steps).mean(axis=1)
-    rounding = EPS * (np.abs(base.value) + np.maximum(rises.sum(axis=1), seen) * (1 + size))
+    rise = np.maximum(rises.sum(axis=1), seen)
+    # Where the function has levelled off, that is usually by cancellation among terms of unit size.
+    rise = np.where(rise < _LEVELLED * base.natural_rise, base.natural_rise, rise)
+    rounding = EPS * (np.abs(base.value) + rise * (1 + size))
     onset = rises.max(axis=1).clip(TINY)
     return Noise.constant(floor)._replace(onset=onset, single=single, rounding=rounding)
 

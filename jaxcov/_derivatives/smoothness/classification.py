@@ -252,11 +252,12 @@ def _search_sides(
     lines, inward = survey.lines, survey.inward
     exponent, difference = np.full((2, len(inward)), np.inf), np.zeros((2, len(inward)))
     change = np.zeros((2, len(inward)))
+    least = np.maximum(noise.floor, noise.rounding)[lines.fit]  # a stair of rounding is no break
     for side, sign in enumerate([np.where(inward == 0, 1, inward), np.full(len(inward), -1)]):
         line = np.flatnonzero(searched)
         if line.size:
             (exponent[side, line], difference[side, line]), change[side, line] = find_break_beside(
-                lines, line, survey.scales.natural[line], sign[line], noise.floor[lines.fit[line]]
+                lines, line, survey.scales.natural[line], sign[line], least[line]
             )
         searched = searched & (doubted | (exponent[0] < MAX_KINK_EXPONENT)) & (inward == 0)
         searched &= change[0] == 0
