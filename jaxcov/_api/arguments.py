@@ -1,18 +1,16 @@
 """The arguments that the public functions share: their types, and the text that describes them."""
 
-import os
 import re
 import textwrap
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from concurrent.futures import Executor
-from typing import TYPE_CHECKING, Any, Literal, Protocol, TypeAlias, TypedDict, TypeVar, cast
+from typing import TYPE_CHECKING, Any, Literal, Protocol, TypeAlias, TypeVar, cast
 
 from numpy.typing import ArrayLike
 
 from jaxcov._problem.options import Options
+from jaxcov._problem.options import ResourceOptions as ResourceOptions
 
 if TYPE_CHECKING:
-    import jax
     from scipy import optimize
 
 
@@ -31,17 +29,6 @@ Constraints: TypeAlias = "optimize.LinearConstraint | Sequence[optimize.LinearCo
 Selection: TypeAlias = str | int | Iterable[str | int] | ArrayLike
 ValueMethod: TypeAlias = Literal["adaptive", "standard", "polish", "quick"]
 AnyMethod: TypeAlias = Literal[ValueMethod, "gradient", "autodiff"]
-
-
-class ResourceOptions(TypedDict, total=False):
-    """How and where the function is evaluated. None of these changes the answer."""
-
-    backend: Literal["auto", "jax", "python", "vectorized"]
-    devices: "Sequence[jax.Device] | None"
-    executor: Executor | None
-    max_memory: float | None
-    progress: bool | None
-    checkpoint: str | os.PathLike[str] | None
 
 
 def gather_options(resources: ResourceOptions, **statistical: Any) -> Options:

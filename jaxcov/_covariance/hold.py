@@ -5,14 +5,14 @@ and every factorisation leaves them out. The other two, kinked and pinned coordi
 only if a first factorisation shows that they take part in a flat or downward direction.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
 from jaxcov._covariance.solution import Solution
-from jaxcov._derivatives.hessian.estimate import Errors, Estimate
+from jaxcov._derivatives.hessian.estimate import Estimate
 from jaxcov._derivatives.sparsity.estimate import SparseEstimate
-from jaxcov._linalg.arrays import Array, Stream, irregular, outer
+from jaxcov._linalg.arrays import Array, Stream, irregular
 from jaxcov._plain.thresholds import REPORTABLE
 
 _SCHUR_MARGIN = 2  # the true curvature of a kinked coordinate may be half of its scale
@@ -31,7 +31,7 @@ def hold(solution: Solution) -> Solution:
         rough = findings.rough | unknown | kinked & (factorisation.rel_error > REPORTABLE)
         findings = replace(findings, rough=rough)
         if (fit := np.flatnonzero(unknown.any(axis=1))).size:
-            estimate = _remove(estimate, unknown)
+            estimate = estimate.without(unknown)
             factorisation = factorisation.refactorise(estimate, fit, pinned)
 
     # At a minimum on an edge, the function need not curve upwards across that edge.
@@ -39,7 +39,7 @@ def hold(solution: Solution) -> Solution:
         active = replace(solution.measurement, findings=findings).active_edges & ~unknown
         pinned = active & (active & ~factorisation.identified).any(axis=1, keepdims=True)
         if (fit := np.flatnonzero(pinned.any(axis=1))).size:
-            factorisation = factorisation.refactorise(_remove(estimate, pinned), fit, pinned)
+            factorisation = factorisation.refactorise(estimate.without(pinned), fit, pinned)
             findings = replace(findings, unsettled=findings.unsettled & ~pinned)
 
     if unknown.any():
@@ -60,42 +60,4 @@ def _schur_root(estimate: Estimate | SparseEstimate, held: Array) -> Array:
         mixing = np.sign(irregular((count, _MAX_PROBES), Stream.HELD_PROBES)) / np.sqrt(_MAX_PROBES)
     weights = np.sqrt(_SCHUR_MARGIN) * held / estimate.scale
     moves = weights[..., None] * mixing[np.cumsum(held, axis=1) - 1]
-    if isinstance(estimate, Estimate):
-        return estimate.matrix @ moves
-    return estimate.times(moves[0])[None]
-
-
-def _remove(estimate: Estimate | SparseEstimate, held: Array) -> Estimate | SparseEstimate:
-    """Zero the rows and columns of the `held` coordinates (fits, n), and mark them failed."""
-    if isinstance(estimate, Estimate):
-        return replace(
-            estimate,
-            matrix=estimate.matrix * outer(~held),
-            errors=_ErrorsOfRest(estimate.errors, ~held[..., None]),
-            slope=estimate.slope * ~held,
-            slope_error=estimate.slope_error * ~held,
-            failed=estimate.failed | held,
-        )
-    free = ~held[0]
-    is_left = np.pad(free, (0, len(estimate.all_steps) - len(free)), constant_values=True)
-    inside = is_left[estimate.rows] & is_left[estimate.columns]
-    return replace(
-        estimate,
-        values=estimate.values * inside,
-        truncation=estimate.truncation * inside,
-        noise=estimate.noise * inside,
-        slope=estimate.slope * free,
-        slope_error=estimate.slope_error * free,
-        failed=estimate.failed | ~free,
-    )
-
-
-@dataclass(frozen=True)
-class _ErrorsOfRest:
-    """The `old` errors on the `free` coordinates (fits, n, 1), and none on the others."""
-
-    old: Errors
-    free: Array
-
-    def between(self, a: Array, b: Array) -> Array:
-        return self.old.between(a * self.free, b * self.free)
+    return estimate.times(moves)

@@ -152,13 +152,12 @@ class Measurement:
     @property
     def dense(self) -> Estimate:
         """The estimate as dense matrices."""
-        return self.estimate if isinstance(self.estimate, Estimate) else self.estimate.dense()
+        return self.estimate.dense()
 
     @property
     def steps(self) -> Array:
         """The signed step (fits, n) along each coordinate, which is the unit of the estimate."""
-        estimate = self.estimate
-        return diagonals(estimate.basis) if isinstance(estimate, Estimate) else estimate.steps[None]
+        return np.atleast_2d(self.estimate.steps)
 
     @property
     def diagonal(self) -> Array:

@@ -8,32 +8,36 @@ from collections.abc import Collection, Iterable, Mapping, Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, TypedDict
+from typing import TYPE_CHECKING, Any, Literal, TypedDict, get_args
 
 import numpy as np
 
-BACKENDS = ("auto", "jax", "python", "vectorized")
+if TYPE_CHECKING:
+    import jax
+
+Backend = Literal["auto", "jax", "python", "vectorized"]
+BACKENDS = get_args(Backend)
 
 
-class SharedOptions(TypedDict, total=False):
-    """Keyword options common to the public functions; docs/reference.md describes them."""
+class ResourceOptions(TypedDict, total=False):
+    """How and where the function is evaluated."""
 
-    bounds: Any
-    constraints: Any
-    fixed: Any
-    names: Iterable[Any] | None
-    errordef: float
-    backend: str
-    devices: Sequence[Any] | None
+    backend: Backend
+    devices: "Sequence[jax.Device] | None"
     executor: Executor | None
     max_memory: float | None
     progress: bool | None
     checkpoint: str | os.PathLike[str] | None
 
 
-class Options(SharedOptions, total=False):
-    """With the one that `sandwich` lacks, since it always takes terms."""
+class Options(ResourceOptions, total=False):
+    """The keyword options common to the public functions, which docs/reference.md describes."""
 
+    bounds: Any
+    constraints: Any
+    fixed: Any
+    names: Iterable[Any] | None
+    errordef: float
     terms: bool
 
 

@@ -1,6 +1,6 @@
 """A dense Hessian in some basis, and how the errors of its elements add up along any direction."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Protocol
 
@@ -88,6 +88,17 @@ def _column_products(a: Array, b: Array) -> Array:
 
 
 @dataclass(frozen=True)
+class _ErrorsOfRest:
+    """The `old` errors on the `free` coordinates (fits, n, 1), and none on the others."""
+
+    old: Errors
+    free: Array
+
+    def between(self, a: Array, b: Array) -> Array:
+        return self.old.between(a * self.free, b * self.free)
+
+
+@dataclass(frozen=True)
 class Estimate:
     """A Hessian H and a gradient g, in the basis of the steps that were taken.
 
@@ -119,6 +130,29 @@ class Estimate:
         assert isinstance(self.errors, ElementErrors)
         return self.errors
 
+    @property
+    def steps(self) -> Array:
+        """The signed step (fits, n) along each coordinate, if the basis is diagonal."""
+        return diagonals(self.basis)
+
+    def dense(self) -> "Estimate":
+        return self
+
+    def times(self, moves: Array) -> Array:
+        """Multiply columns (fits, n, m) by the Hessian."""
+        return self.matrix @ moves
+
+    def without(self, held: Array) -> "Estimate":
+        """Zero the rows and columns of the `held` coordinates (fits, n), and mark them failed."""
+        return replace(
+            self,
+            matrix=self.matrix * outer(~held),
+            errors=_ErrorsOfRest(self.errors, ~held[..., None]),
+            slope=self.slope * ~held,
+            slope_error=self.slope_error * ~held,
+            failed=self.failed | held,
+        )
+
     def along(self, weights: Array) -> Prediction:
         """The curvature w'Hw for each column w of `weights` (fits, n, directions)."""
         value = _column_products(weights, self.matrix @ weights)
@@ -127,4 +161,4 @@ class Estimate:
 
     def in_parameters(self, matrix: Array) -> Array:
         """Convert a matrix from this basis, which must be diagonal, to the parameters' units."""
-        return np.where(outer(~self.failed), matrix / outer(diagonals(self.basis)), np.nan)
+        return np.where(outer(~self.failed), matrix / outer(self.steps), np.nan)

@@ -122,9 +122,24 @@ class SparseEstimate:
         )
 
     def times(self, moves: Array) -> Array:
-        """Multiply columns (n, m) by the Hessian."""
+        """Multiply columns (1, n, m) by the Hessian."""
         matrix, extension = self.matrix(self.values, np.ones(len(self.all_steps))), self._extension
-        return np.asarray(extension.T @ (matrix @ (extension @ moves)))
+        return np.asarray(extension.T @ (matrix @ (extension @ moves[0])))[None]
+
+    def without(self, held: Array) -> "SparseEstimate":
+        """Zero the rows and columns of the `held` coordinates (1, n), and mark them failed."""
+        free = ~held[0]
+        is_left = np.pad(free, (0, len(self.all_steps) - len(free)), constant_values=True)
+        inside = is_left[self.rows] & is_left[self.columns]
+        return replace(
+            self,
+            values=self.values * inside,
+            truncation=self.truncation * inside,
+            noise=self.noise * inside,
+            slope=self.slope * free,
+            slope_error=self.slope_error * free,
+            failed=self.failed | ~free,
+        )
 
     @property
     def _extension(self) -> "csr_array":
