@@ -5,6 +5,8 @@ from __future__ import annotations
 from collections.abc import Iterable
 from typing import Any, Unpack
 
+import numpy as np
+
 from jaxcov._api.arguments import (
     AnyMethod,
     Bounds,
@@ -23,12 +25,13 @@ from jaxcov._covariance.provenance import with_scale_at_minimum
 from jaxcov._covariance.result.base import warn_if_not_ok
 from jaxcov._covariance.result.covariance import Covariance
 from jaxcov._derivatives.differences.base_point import BasePoint
+from jaxcov._derivatives.sparsity.hessian import has_sparse_terms
 from jaxcov._evaluation.budget import Budget
 from jaxcov._evaluation.evaluator import Evaluator
-from jaxcov._evaluation.memory import matrices_fit
+from jaxcov._evaluation.memory import TooLargeError, is_large
 from jaxcov._evaluation.routes import open_evaluator
 from jaxcov._optimisation.objective import open_gradient
-from jaxcov._optimisation.outcome import fit_from
+from jaxcov._optimisation.outcome import fit_from, unmeasured_result
 from jaxcov._problem.options import call_cap
 from jaxcov._problem.problem import make_problem
 
@@ -59,7 +62,8 @@ def fit(
             The function receives the same structure. It is moved inside any `constraints`.
         {args}
         method: How the final Hessian is measured, as in `covariance`. The default is
-            `"gradient"` if `grad` is given and dense matrices fit, and otherwise `"adaptive"`.
+            `"gradient"` if `grad` is given, except for a sparse sum of over 1,000 parameters,
+            and otherwise `"adaptive"`.
         rtol: The relative error wanted in the standard errors, and the distance from the minimum
             at which to stop, in standard errors. That distance is kept between 2e-7 and 1e-2.
         grad: `grad(params, *args)` returns the gradient, in the structure of the parameters. The
@@ -113,13 +117,23 @@ def fit(
     name = "adaptive" if method is None else method
     chosen, cap = Method.of(name, rtol, grad if name == "gradient" else None), call_cap(max_evals)
     problem = make_problem(fun, start, args, given, argument="start", as_start=True)
-    if method is None and grad is not None and matrices_fit(problem):
-        chosen = Method.of("gradient", rtol, grad)
     require_memory(problem, chosen)
 
     def fit_with(evaluator: Evaluator) -> Covariance:
-        with open_gradient(evaluator, grad) as gradient:
-            return fit_from(BasePoint.of(evaluator), chosen, gradient)
+        base, own = BasePoint.of(evaluator), chosen
+        if (
+            method is None
+            and grad is not None
+            and not (is_large(problem) and has_sparse_terms(base))
+        ):
+            own = Method.of("gradient", rtol, grad)
+        try:
+            with open_gradient(evaluator, grad) as gradient:
+                return fit_from(base, own, gradient)
+        except TooLargeError as refusal:
+            if np.array_equal(evaluator.problem.params, problem.params):
+                raise
+            return unmeasured_result(base, own, refusal)  # a search has already led here
 
     with Budget(problem, cap) as budget, open_evaluator(problem, budget) as evaluator:
         result = in_best_chart(evaluator, chosen, fit_with)

@@ -34,7 +34,7 @@ from jaxcov._covariance.solution import Solution
 from jaxcov._derivatives.differences.base_point import BasePoint
 from jaxcov._derivatives.smoothness.interpolation import around_singularity
 from jaxcov._derivatives.sparsity.estimate import SparseEstimate
-from jaxcov._derivatives.sparsity.values import NoStructure
+from jaxcov._derivatives.sparsity.values import NoStructure, PivotsFailed
 from jaxcov._evaluation.budget import OutOfCalls
 from jaxcov._evaluation.evaluator import Evaluator
 from jaxcov._evaluation.memory import host_budget, is_large, matrices_fit, require_matrices
@@ -70,16 +70,26 @@ def covariance_of(
 def in_best_chart(evaluator: Evaluator, method: Method, work: Callable[[Evaluator], _T]) -> _T:
     """Do `work` with pivots for the long equalities, and in the usual chart if the terms fail.
 
-    For a large sum of terms, released pivots take fewer calls than trades, and add no fill.
+    For a large sum of terms, released pivots take fewer calls than trades, and add no fill. A kink
+    in a pivot, or downward curvature across the equalities, may show only once a search has ended.
+    The work then goes on from there.
     """
     problem = evaluator.problem
     may_be_sparse = method.steps.can_be_sparse and is_large(problem) and may_have_terms(evaluator)
     if may_be_sparse and (pivoted := problem.in_releasable_chart()):
-        with (
-            contextlib.suppress(NoStructure, OutOfCalls),
-            open_evaluator(pivoted, evaluator.budget) as own,
-        ):
-            return work(own)
+        try:
+            with open_evaluator(pivoted, evaluator.budget) as own:
+                return work(own)
+        except OutOfCalls:
+            pass  # `work` reports that
+        except PivotsFailed as failure:
+            if failure.reached is not None:
+                moved = problem.moved_to(problem.start_coordinates(failure.reached, "params"))
+                with (
+                    contextlib.suppress(OutOfCalls),
+                    open_evaluator(moved, evaluator.budget) as own,
+                ):
+                    return work(own)
     return work(evaluator)
 
 
@@ -176,13 +186,13 @@ def covariance_in_corner(base: BasePoint, inside: BasePoint, method: Method) -> 
 
 def _factorise(base: BasePoint, measurement: Measurement, method: Method, dense: bool) -> Solution:
     """Take the cheapest factorisation that can be trusted, and test its softest curvature."""
-    problem, findings = base.evaluator.problem, measurement.findings
+    findings = measurement.findings
     found: tuple[Factorisation, Array] | None = None
     if isinstance(measurement.estimate, SparseEstimate) and not dense:
         try:
             found = _factorise_sparse(base, measurement, method)
         except NoStructure as failure:
-            failure.require_dense_route(problem)
+            failure.require_dense_route(base)
     if found is None:
         measurement = replace(measurement, estimate=measurement.dense)
         found = _factorise_dense(base, measurement, method)

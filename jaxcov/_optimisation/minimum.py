@@ -138,7 +138,7 @@ def _precondition(base: BasePoint) -> Preconditioner:
         try:
             return precondition_by_terms(base)
         except NoStructure as failure:
-            failure.require_dense_route(problem)
+            failure.require_dense_route(base)
     return precondition_by_axes(base)
 
 

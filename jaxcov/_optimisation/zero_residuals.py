@@ -18,7 +18,6 @@ from jaxcov._linalg.arrays import Array, irregular
 # moved some residual, since a model may be slow or fail far from its estimates.
 _FACTORS = (1.01, 2.0, 16.0, 256.0, 65536.0)
 _MIN_FAR_FACTOR = 16.0
-_SIGN_CHANGE_FACTOR = 2.0  # signs are changed at this one only, since a negative rate explodes
 
 
 def count_observations(
@@ -62,8 +61,9 @@ def _scaled_points(x: Array, factor: float) -> Iterator[Array]:
     for exponents in (np.abs(mixed), -np.abs(mixed), mixed, -mixed):
         ratios = factor ** (exponents / 1.5)  # the sizes of `mixed` lie between 1 and 2
         yield np.where(x == 0, np.log(ratios), x * ratios)
-    if factor == _SIGN_CHANGE_FACTOR:
-        yield from (x * mixed, -x * mixed)
+    if factor > _FACTORS[0]:  # then with other signs too, which differ from one factor to the next
+        signed = factor / 2 * x * np.roll(mixed, _FACTORS.index(factor) - 1)
+        yield from (signed, -signed)
 
 
 def _values_or_nan(residuals: Evaluator, fits: Array, points: Array) -> Array | float:

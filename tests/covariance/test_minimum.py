@@ -158,3 +158,14 @@ def test_a_ridge_whose_direction_hangs_on_a_determined_parameter(seed):
     result = flagged(jaxcov.fit, fun, np.zeros(3))
     assert codes(result) == {"singular"}
     assert_allclose(result.stderr, [np.sqrt(2 / 40), np.inf, np.inf], rtol=1e-6)
+
+
+@pytest.mark.parametrize("seed", [0, 4, 5, 13])
+def test_separated_data_are_neither_noisy_nor_kinked(seed):
+    x = np.random.default_rng(seed).normal(size=20)
+
+    def fun(b):
+        return np.sum(np.logaddexp(0, b[0] + b[1] * x) - (x > 0) * (b[0] + b[1] * x))
+
+    found = codes(flagged(jaxcov.fit, fun, np.zeros(2), backend="python"))
+    assert "not_converged" in found and not found & {"noisy", "nonsmooth", "low_precision"}

@@ -108,7 +108,7 @@ def test_hinges_that_the_start_does_not_reach(memory):
     )
     active = steps[steps @ result.params > 1]
     cov = np.linalg.inv(np.eye(N) + 9 * active.T @ active)
-    assert result.ok
+    assert result.diagnostics == ()
     assert_allclose(result.params, cov @ (y + 9 * active.sum(axis=0)), atol=1e-6)
     assert_within_bound(result, np.sqrt(np.diag(cov)))
 

@@ -57,11 +57,11 @@ def measure(base: BasePoint, accuracy: Accuracy) -> Measurement:
     try:
         found = measure_terms(base, min(tolerance, _MAX_TERMS_ERROR))
     except NoStructure as failure:
-        failure.require_dense_route(problem)
+        failure.require_dense_route(base)
         return measure_dense(base, accuracy)
     # A coordinate that cannot move with the others of its colour may be able to move alone.
     if found.estimate.failed.any() and matrices_fit(problem):
-        NoStructure("some parameters cannot move together").require_dense_route(problem)
+        NoStructure("some parameters cannot move together").require_dense_route(base)
         return measure_dense(base, accuracy)
     return Measurement.from_terms(found)
 

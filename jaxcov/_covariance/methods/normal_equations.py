@@ -124,6 +124,8 @@ class SparseJacobian:
         side, rise = np.array([[int(survey.inward.any())]]), np.array([[size * _STEP**2]])
         noise = measure_noise(base, mixed[None, None], side, rise)
         own = findings.noise
+        if not own.excessive.any():  # then any more in the sum is due to kinks that its probe met
+            noise = noise._replace(floor=np.fmin(noise.floor, own.floor.sum() + noise.rounding))
         noise = noise.at_least(own.floor[own.excessive].max(initial=0, keepdims=True))
         noise = noise._replace(single=noise.single | own.single.any())
         return replace(findings, noise=noise), mixed

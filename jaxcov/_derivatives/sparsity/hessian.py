@@ -7,7 +7,7 @@
 4. Confirm the matrix on the function as one number, along directions that mix all the axes.
 """
 
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, suppress
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -35,6 +35,7 @@ from jaxcov._derivatives.sparsity.pattern import (
     first_steps,
 )
 from jaxcov._derivatives.sparsity.values import NoStructure, Terms
+from jaxcov._evaluation.budget import OutOfCalls
 from jaxcov._evaluation.memory import is_large
 from jaxcov._evaluation.routes import may_have_terms
 from jaxcov._evaluation.summands import MIN_PARAMETERS
@@ -75,6 +76,14 @@ def measure_terms(base: BasePoint, tolerance: float) -> Structured:
         found = _measure_and_confirm(terms, colouring, axes, tolerance, piecewise)
     base.evaluator.colouring = colouring
     return found._replace(estimate=found.estimate.restrict(terms.follow_in(found.estimate.steps)))
+
+
+def has_sparse_terms(base: BasePoint) -> bool:
+    """Whether the function is a sum of narrow terms. Their colours are kept for what follows."""
+    with suppress(NoStructure, OutOfCalls), open_sum(base) as terms:
+        colouring_of(terms)
+        return True
+    return False
 
 
 def open_sum(base: BasePoint) -> AbstractContextManager[Terms]:

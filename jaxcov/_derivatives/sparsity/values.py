@@ -18,7 +18,6 @@ from jaxcov._evaluation.evaluator import Evaluator
 from jaxcov._evaluation.memory import require_matrices
 from jaxcov._evaluation.points import Points
 from jaxcov._linalg.arrays import EPS, SINGLE_EPS, Array
-from jaxcov._problem.problem import Problem
 
 _CACHED_NUMBERS = 2**18  # terms or coordinates in one batch: about what a processor's cache takes
 _SPREAD_NUMBERS = 2**24  # the same for workers, devices or a stream, which need many points
@@ -40,15 +39,25 @@ class NoStructure(Exception):
         """A sentence for the refusal of a problem that is too large to be dense."""
         return f"The function cannot be treated as sparse: {self}. "
 
-    def require_dense_route(self, problem: Problem) -> None:
-        """Return if dense matrices are to serve instead, and refuse the problem if they cannot.
+    def require_dense_route(self, base: BasePoint) -> None:
+        """Return if dense matrices are to serve at `base`, and refuse the problem if they cannot.
 
-        Pivots would make those matrices cost far more than trades do. So in a chart that was chosen
-        for the terms, this is raised again, for `in_best_chart` to catch.
+        Pivots would make those matrices cost far more than trades do, so a chart that was chosen
+        for the terms is given up first.
         """
+        problem = base.evaluator.problem
         if problem.for_release:
-            raise self
+            raise PivotsFailed(base) from self
         require_matrices(problem, self.excuse)
+
+
+class PivotsFailed(Exception):
+    """The work is to go on in the usual chart, from the parameters that a search has `reached`."""
+
+    def __init__(self, base: BasePoint) -> None:
+        problem = base.evaluator.problem
+        has_moved = not np.array_equal(base.origins, problem.origin)
+        self.reached = problem.chart.points(base.origins)[0] if has_moved else None
 
 
 class Terms:

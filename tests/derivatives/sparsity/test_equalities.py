@@ -10,6 +10,7 @@ from scipy.linalg import null_space
 from scipy.optimize import LinearConstraint
 
 import jaxcov
+from jaxcov._optimisation import outcome
 from tests.helpers import ROOT, assert_within_bound, codes, flagged, quietly
 
 SIDE = 20
@@ -237,6 +238,24 @@ def test_a_kink_in_the_pivot_is_charged_to_few_parameters():
     result = flagged(tied, lambda x: np.append(x**2 / 2, np.abs(x[0])), ONES)
     assert codes(result) == {"nonsmooth"}
     assert "x[0]" in result.diagnostics[0].parameters and len(result.diagnostics[0].parameters) < 5
+
+
+def test_a_search_goes_on_from_where_the_pivots_failed(monkeypatch):
+    starts, centre = [], np.random.default_rng(4).normal(0, 3, N)
+    centre[0] = 7
+    centre[1:] -= centre.sum() / (N - 1)
+
+    def fit_from(start, *rest):
+        starts.append(start.value[0])
+        return outcome.fit_from(start, *rest)
+
+    def terms(x):
+        return np.append((x - centre) ** 2 / 2, np.abs(x[0] - 7))
+
+    monkeypatch.setattr("jaxcov._api.fit.fit_from", fit_from)
+    result = flagged(tied, terms, ONES, call=jaxcov.fit)
+    assert_allclose(result.params, centre, atol=1e-4)
+    assert len(starts) == 2 and starts[1] < 1 < 1000 < starts[0]
 
 
 @pytest.mark.parametrize("cap", [3, 30, 600])
