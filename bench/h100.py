@@ -48,6 +48,7 @@ platform_name: "CUDA"  dnn_version_info {{ major: 9 minor: 7 }}
 runtime_version {{ major: 13 minor: 0 }}  device_description_str: "NVIDIA H100 80GB HBM3"
 """
 _JAX_SHARE = 0.75  # of a card's memory, which is what JAX takes by default
+_SHOWN = ("points", "search", "certify", "draw and weigh")  # the rest are sums over a pilot's draws
 _LAUNCHES = ("fusion", "custom-call", "copy", "sort", "scatter", "dot", "reduce", "transpose")
 
 
@@ -103,8 +104,7 @@ class _Block:
     """A program that the library compiled, and what it did in the call."""
 
     name: str
-    function: Callable[..., Any]
-    arguments: Any  # their shapes and types
+    lowered: Any  # for the card
     calls: int = 0
     iterations: int = 0  # of loops whose end depends on the data, over all the calls
 
@@ -142,8 +142,9 @@ def _as_if_on_a_card(memory: DeviceMemory) -> Iterator[dict[Any, _Block]]:
     def record(runner: Runner, key: Any, function: Any, *arguments: Any) -> _Counted:
         with runner.session():
             types = jax.eval_shape(lambda: arguments)
-        block = _Block(_name_of(key), function, types)
-        tracing.block = block = blocks.setdefault((key, str(types)), block)
+            if (identity := (key, str(types))) not in blocks:
+                blocks[identity] = _Block(_name_of(key), _lower_for_card(function, types))
+        tracing.block = block = blocks[identity]
         compiled = compile_block(runner, key, function, *arguments)
         tracing.block = None
         return _Counted(compiled, block)
@@ -173,7 +174,6 @@ def _as_if_on_a_card(memory: DeviceMemory) -> Iterator[dict[Any, _Block]]:
     ):
         yield blocks
         jax.effects_barrier()
-    jax.clear_caches()  # of the traces that count
 
 
 def _compile_job(title: str, card_bytes: int) -> dict[str, Any]:
@@ -186,7 +186,7 @@ def _compile_job(title: str, card_bytes: int) -> dict[str, Any]:
         result = call()
     rows = [
         {"name": block.name, "calls": block.calls, "iterations": block.iterations / block.calls}
-        | _compile_for_card(block.function, block.arguments)
+        | _properties(block.lowered)
         for block in blocks.values()
         if block.calls
     ]
@@ -196,7 +196,7 @@ def _compile_job(title: str, card_bytes: int) -> dict[str, Any]:
         width = next(row["rows"] for row in rows if row["name"] == "certify")
         types = [jax.ShapeDtypeStruct((width, *array.shape[1:]), array.dtype) for array in data]
         inverse = jax.vmap(lambda *own: jnp.linalg.inv(jax.hessian(fun)(*own)))
-        autodiff = _compile_for_card(inverse, types)
+        autodiff = _properties(_lower_for_card(inverse, types))
     return {
         "fits": np.size(result.ok),
         "compiled": np.mean(result._routes == 0) if peer else None,
@@ -206,19 +206,24 @@ def _compile_job(title: str, card_bytes: int) -> dict[str, Any]:
     }
 
 
-def _compile_for_card(function: Callable[..., Any], types: Any) -> dict[str, Any]:
+def _lower_for_card(function: Callable[..., Any], types: Any) -> Any:
+    """By a trace of its own, which the CPU's does not reuse."""
     from jax.experimental.topologies import get_topology_desc
 
     card = get_topology_desc(platform="cuda", topology="1x1x1", target_config=_TARGET)
     there = NamedSharding(Mesh(np.array(card.devices), ("card",)), PartitionSpec())
     arguments = jax.tree.map(lambda leaf: leaf.update(sharding=there), types)
-    lowered, began = jax.jit(function).lower(*arguments), time.process_time()
+    return jax.jit(lambda *own: function(*own)).lower(*arguments)
+
+
+def _properties(lowered: Any) -> dict[str, Any]:
+    began = time.process_time()
     compiled = lowered.compile()
     seconds, needs = time.process_time() - began, compiled.memory_analysis()
     sizes = needs.argument_size_in_bytes, needs.temp_size_in_bytes, needs.output_size_in_bytes
     launches, waits = count_steps(compiled.as_text())
     return {
-        "rows": max(leaf.shape[:1] or (1,) for leaf in jax.tree.leaves(types[0]))[0],
+        "rows": max(leaf.shape[:1] or (1,) for leaf in jax.tree.leaves(lowered.out_info))[0],
         "gb": sum(sizes) / 1e9,
         "seconds": seconds,
         "launches": launches,
@@ -264,7 +269,11 @@ def describe(figures: dict[str, Any]) -> list[str]:
 
     for title, job in jobs.items():
         title = f"{job['fits']:,} {title}" if job["fits"] > 1 else f"a league's {title}"
-        body += [row(f"{title}: {block['name']}", block) for block in job["blocks"]]
+        body += [
+            row(f"{title}: {block['name']}", block)
+            for block in job["blocks"]
+            if block["name"] in _SHOWN
+        ]
         if job["autodiff"]:
             body.append(row(f"{title}: `jax.hessian` and its inverse", job["autodiff"]))
     stages = [block for block in jobs["leagues"]["blocks"] if block["name"] != "points"]
