@@ -44,7 +44,7 @@ def hold(solution: Solution) -> Solution:
 
     if unknown.any():
         root = _schur_root(measured, unknown) / solution.measurement.steps[..., None]
-        factorisation = factorisation.with_doubt(root * ~(unknown | pinned)[..., None])
+        factorisation = factorisation.add_hessian_error(root * ~(unknown | pinned)[..., None])
     return replace(solution, factorisation=factorisation, findings=findings, pinned=pinned)
 
 

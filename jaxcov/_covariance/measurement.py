@@ -145,7 +145,7 @@ class Measurement:
         # A mixed direction has the truncation of the worst coordinate, and the noise of all terms.
         worst = np.max(found.axes.curvature.error / found.axes.scale)
         attainable = float(max(worst, COVERAGE * found.noise.floor[0]))
-        piecewise = bool(found.axes.spread.any())
+        piecewise = bool(found.axes.step_dependence.any())
         findings = replace(each, noise=found.noise, **flags)
         return cls(found.estimate, findings, "adaptive", record, attainable, piecewise=piecewise)
 

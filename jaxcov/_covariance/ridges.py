@@ -165,7 +165,7 @@ def allow_for_bending(base: BasePoint, factorisation: Factorisation) -> Factoris
     # A random unit vector shows about 1 / sqrt(n) of a vector's norm.
     to_norm = np.append(np.full(_MIXTURES, np.sqrt(towards.shape[1])), [1, 1])
     bending = np.nan_to_num(np.abs(derivatives) * to_norm).max(axis=1) / probes.weight
-    return factorisation.with_tilt(probes.fit, _SAFETY * probes.distance * bending)
+    return factorisation.widen_null_space_error(probes.fit, _SAFETY * probes.distance * bending)
 
 
 def _third_derivatives(base: BasePoint, first: Array, second: Array, thirds: Array) -> Array:

@@ -234,7 +234,7 @@ class EigenFactorisation:
         )
         return replace(self, spectrum=self.spectrum.replace_rows(fit, new.take(fit)))
 
-    def with_doubt(self, root: Array) -> "EigenFactorisation":
+    def add_hessian_error(self, root: Array) -> "EigenFactorisation":
         factor = self.spectrum.factor
         change = np.sum((factor @ (transposed(factor) @ root)) ** 2, axis=2)
         errors = self.rel_error + change / (2 * np.sum(factor**2, axis=2).clip(TINY))
@@ -263,7 +263,7 @@ class EigenFactorisation:
             / np.sqrt(size),
         )
 
-    def with_tilt(self, fit: Array, tilt: Array) -> "EigenFactorisation":
+    def widen_null_space_error(self, fit: Array, tilt: Array) -> "EigenFactorisation":
         null_error = self.spectrum.null_error.copy()
         null_error[fit] += tilt[:, None] * np.linalg.norm(self.spectrum.take(fit).factor, axis=2)
         return replace(self, spectrum=self.spectrum._replace(null_error=null_error))

@@ -96,7 +96,7 @@ class Factorisation(Protocol):
         Of those coordinates, the `pinned` ones are constants and the others are unknown.
         """
 
-    def with_doubt(self, root: Array) -> Self:
+    def add_hessian_error(self, root: Array) -> Self:
         """Widen the bounds for an error U U' in the Hessian, where U is `root` (fits, n, k).
 
         With C the covariance, that changes the variances by the diagonal of (C U)(C U)'.
@@ -105,7 +105,7 @@ class Factorisation(Protocol):
     def ridge_probes(self, count: int) -> RidgeProbes | None:
         """Return None if no fit has both flat and curved directions."""
 
-    def with_tilt(self, fit: Array, tilt: Array) -> Self:
+    def widen_null_space_error(self, fit: Array, tilt: Array) -> Self:
         """Allow each flat direction of these fits an error of `tilt` standard errors."""
 
     def inverse(self, chart: Chart) -> Inverse:

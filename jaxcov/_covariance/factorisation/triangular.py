@@ -192,7 +192,7 @@ class TriangularFactorisation:
         new = self.of(self.problem, hessian, estimate.failed, self.known_flat)
         return replace(new, pinned=pinned[0])
 
-    def with_doubt(self, root: Array) -> "TriangularFactorisation":
+    def add_hessian_error(self, root: Array) -> "TriangularFactorisation":
         moves = self.factor.solve((self.hessian.units * self.kept)[:, None] * root[0])
         change = np.sum((self.hessian.basis @ moves) ** 2, axis=1)
         return replace(self, variance_errors=self.variance_errors + change)
@@ -214,7 +214,7 @@ class TriangularFactorisation:
             across=((hessian.units * kept)[:, None] * self.factor.apply_inverse_root(white))[None],
         )
 
-    def with_tilt(self, fit: Array, tilt: Array) -> "TriangularFactorisation":
+    def widen_null_space_error(self, fit: Array, tilt: Array) -> "TriangularFactorisation":
         return replace(self, null_error=self.null_error + tilt[0] * np.sqrt(self.variances))
 
     def inverse(self, chart: Chart) -> Inverse:

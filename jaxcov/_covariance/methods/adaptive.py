@@ -95,7 +95,9 @@ def _polish_soft_modes(
     """Measure again the block of the Hessian on the few modes with the largest relative error."""
     modal = solution.modal
     relative = modal.eigen.errors / np.maximum(np.abs(modal.eigen.values), TINY)
-    fit = np.flatnonzero((_shortfall(modal.spectrum) > accuracy.rtol) & _is_improvable(solution))
+    fit = np.flatnonzero(
+        (_error_or_rank_doubt(modal.spectrum) > accuracy.rtol) & _is_improvable(solution)
+    )
     soft = relative > np.maximum(accuracy.rtol, _SOFT * attainable)[:, None]
     count = int(soft[fit].sum(axis=1).max(initial=0))
     # With many soft modes, or few parameters, whitening costs little more and is better.
@@ -136,7 +138,9 @@ def _whiten(base: BasePoint, solution: Solution, accuracy: Accuracy, attainable:
     else:  # a last digit that nobody asked for is not worth many times the work done so far
         cost = _EVALUATIONS_PER_PAIR * size**2 / 2 / base.evaluator.n_evals[base.fits]
         enough, least_gain = accuracy.rtol * np.maximum(cost, 1) ** 2, _WORTHWHILE
-    wanted = _shortfall(modal.spectrum) > np.maximum(enough, np.minimum(least_gain * attainable, 1))
+    wanted = _error_or_rank_doubt(modal.spectrum) > np.maximum(
+        enough, np.minimum(least_gain * attainable, 1)
+    )
     fit = np.flatnonzero(wanted & _is_improvable(solution))
     before = modal.spectrum.take(fit)
     for attempt in range(_MAX_WHITENINGS):
@@ -151,8 +155,13 @@ def _whiten(base: BasePoint, solution: Solution, accuracy: Accuracy, attainable:
         here = replace(lines.base, known_noise=axes.noise.floor)
         after = _verify(here, estimate, after, diagonal, accuracy)
         solution = _keep_better(solution, fit, after, axes)
-        shortfall, reachable = _shortfall(after), _WORTHWHILE * np.median(eigen.errors, axis=1)
-        progress = (shortfall < _shortfall(before) / _PROGRESS) & ~after.failed.any(axis=1)
+        shortfall, reachable = (
+            _error_or_rank_doubt(after),
+            _WORTHWHILE * np.median(eigen.errors, axis=1),
+        )
+        progress = (shortfall < _error_or_rank_doubt(before) / _PROGRESS) & ~after.failed.any(
+            axis=1
+        )
         going = progress & (shortfall > np.maximum(enough[fit], reachable))
         going |= estimate.modelled & (shortfall > enough[fit])
         fit, before = fit[going], after.take(going)
@@ -176,13 +185,13 @@ def _verify(
 def _is_improvable(solution: Solution) -> Array:
     """Other directions would spread a kink over all parameters, so that is a last resort."""
     findings = solution.findings
-    kinked = findings.kinked.any(axis=1) & (_shortfall(solution.spectrum) <= REPORTABLE)
+    kinked = findings.kinked.any(axis=1) & (_error_or_rank_doubt(solution.spectrum) <= REPORTABLE)
     return ~(
         solution.modal.on_ridge | kinked | (findings.rough | solution.spectrum.failed).any(axis=1)
     )
 
 
-def _shortfall(spectrum: Spectrum) -> Array:
+def _error_or_rank_doubt(spectrum: Spectrum) -> Array:
     """Return each fit's worst relative error: above one, if a mode is flat for want of accuracy."""
     doubt = np.where(spectrum.flat_margin > CERTAIN, spectrum.flat_margin, 0).sum(axis=1)
     return np.maximum(doubt, spectrum.worst_error)

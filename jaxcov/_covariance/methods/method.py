@@ -15,7 +15,7 @@ from jaxcov._linalg.arrays import Array
 from jaxcov._problem.options import one_of
 
 
-class Steps(NamedTuple):
+class MethodSpec(NamedTuple):
     """What sets one method apart from the others.
 
     Attributes:
@@ -40,7 +40,7 @@ class Steps(NamedTuple):
 
 
 TABLE = {
-    "adaptive": Steps(
+    "adaptive": MethodSpec(
         adaptive.measure,
         adaptive.refine,
         can_be_sparse=True,
@@ -49,17 +49,17 @@ TABLE = {
             "covariates."
         ),
     ),
-    "standard": Steps(partial(paper.measure, method="standard", levels=2)),
-    "polish": Steps(
+    "standard": MethodSpec(partial(paper.measure, method="standard", levels=2)),
+    "polish": MethodSpec(
         partial(paper.measure, method="polish", levels=2),
         paper.polish,
         paper.polish_hessian,
         needs_eigenvectors=True,
     ),
-    "quick": Steps(partial(paper.measure, method="quick", levels=1)),
-    "gradient": Steps(derivatives.measure_by_gradient, takes_grad=True),
-    "autodiff": Steps(derivatives.measure_by_autodiff),
-    "gauss-newton": Steps(gauss_newton.measure_dense, can_be_sparse=True),
+    "quick": MethodSpec(partial(paper.measure, method="quick", levels=1)),
+    "gradient": MethodSpec(derivatives.measure_by_gradient, takes_grad=True),
+    "autodiff": MethodSpec(derivatives.measure_by_autodiff),
+    "gauss-newton": MethodSpec(gauss_newton.measure_dense, can_be_sparse=True),
 }
 VALUE_METHODS = ("adaptive", "standard", "polish", "quick")
 METHODS = (*VALUE_METHODS, "gradient", "autodiff")  # those that serve any function
@@ -94,7 +94,7 @@ class Method:
         return cls(name, Accuracy.of(rtol), grad)
 
     @property
-    def steps(self) -> Steps:
+    def steps(self) -> MethodSpec:
         steps, sparse = TABLE[self.name], self.jacobian
         if sparse is None or self.name != gauss_newton.NAME:
             return steps

@@ -48,7 +48,7 @@ class Axes:
     at_edge: Array  # an edge at or very near the origin is active
     rough: Array  # kinks or jumps leave no curvature that could be reported
     kinked: Array  # they make it depend on the step, so it is taken at a wide one
-    spread: Array  # the part of the curvature's error that is due to its dependence on the step
+    step_dependence: Array  # the part of the curvature's error that is due to the choice of step
     receding: Array  # the function levels off towards a minimum that is never reached
     quadratic_share: Array  # the part of the rise at the natural step that the curvature explains
     noise_share: Array | None = None  # the part of its fit's noise that a line has itself, or all

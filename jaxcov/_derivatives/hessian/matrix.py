@@ -93,7 +93,7 @@ def collect_elements(steps: Steps, pairs: Pairs, limit: Limit) -> Elements:
     diagonal = np.array([axes.curvature.value, axes.curvature.truncation, axes.curvature.noise])
     off_diagonal = np.array([limit.value, limit.truncation, limit.noise])
     # Two lines may cross the same kinks, and then their element depends on the step as they do.
-    spread = axes.spread * area
+    spread = axes.step_dependence * area
     off_diagonal[1] += np.sqrt(spread[first] * spread[second])
     off_diagonal[:, failed[first] | failed[second]] = 0
     slope_known = np.isfinite(axes.slope.error)

@@ -197,7 +197,7 @@ def _measure_narrow_axes(
         at_edge=nowhere,
         rough=nowhere,
         kinked=nowhere,
-        spread=np.zeros(len(narrow)),
+        step_dependence=np.zeros(len(narrow)),
         receding=find_receding_lines(lines, scales, noise, curvature, slope),
         quadratic_share=np.abs(curvature.value) / scales.natural_curvature,
     )

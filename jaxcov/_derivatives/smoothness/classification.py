@@ -46,7 +46,7 @@ _SLOPE_AGREEMENT = 1e-4  # in standard errors; a jump of 0.1% in the curvature w
 # When measured noise is made of breaks.
 _MAX_ROUNDING = 100  # times the rounding of one value: more noise than a long sum gathers
 _CLOSE_IN = 10  # levels by which a probe shrinks so as to fall between breaks
-_MIN_FADING = 30  # noise that so short a probe divides by this is made of breaks
+_MIN_SHRINKAGE = 30  # noise that so short a probe divides by this is made of breaks
 
 # At the origin.
 _MAX_ORIGIN_DEPTH = 14  # levels below a line's scale; a nearer break is at the origin
@@ -88,7 +88,7 @@ class Classification(NamedTuple):
     has_bend: Array  # its slope or curvature jumps within two natural steps
     at_origin: Array  # a break there is too large to leave a curvature that could be reported
     among_kinks: Array  # there are kinks on both sides
-    spread: Array  # the doubt in the curvature that a break at the origin leaves
+    step_dependence: Array  # the doubt in the curvature that a break at the origin leaves
 
 
 def classify_lines(
@@ -96,12 +96,12 @@ def classify_lines(
 ) -> Classification:
     """`curvature` and `slope` are from the trial. `suspect` lines are searched whatever it says."""
     lines, scales = survey.lines, survey.scales
-    noise, fades = _measure_fine_noise(survey)
+    noise, noise_shrinks = _measure_fine_noise(survey)
     # Noise stops a trial early, so there a scan says whether the line is smooth.
-    scanned = (survey.is_noisy & ~fades)[lines.fit]
+    scanned = (survey.is_noisy & ~noise_shrinks)[lines.fit]
     noise, scan_breaks = _scan_own_scale(survey, noise, scanned)
     doubted, unsettled, is_deep = _judge_trial(survey, curvature, slope, suspect)
-    doubted |= fades[lines.fit] | scan_breaks
+    doubted |= noise_shrinks[lines.fit] | scan_breaks
     searched = (doubted | unsettled) & np.isfinite(scales.natural_curvature)
     if not (searched | is_deep | scanned).any():
         none = np.zeros(len(lines.every), dtype=bool)
@@ -116,13 +116,17 @@ def classify_lines(
     has_bend = ((exponents < MIN_SMOOTH_EXPONENT) & (sides.jump == 0)).any(axis=0)
     among_kinks, table_scatter = _judge_kinks(survey, exponents, sides.jump > 0, noise)
     is_table = table_scatter > 0
-    was_misled = fades & _by_fit(lines, has_break & ~is_table)
-    noise = _settle_fading_noise(survey, noise, was_misled, has_break & ~is_table)
+    probe_met_break = noise_shrinks & _by_fit(lines, has_break & ~is_table)
+    noise = _settle_shrinking_noise(survey, noise, probe_met_break, has_break & ~is_table)
 
     # At the origin. A trial that went deep has left its values there, unless it was misled.
-    examined = (is_deep | has_break | scan_breaks | was_misled[lines.fit]) & ~is_table & ~is_scatter
+    examined = (
+        (is_deep | has_break | scan_breaks | probe_met_break[lines.fit]) & ~is_table & ~is_scatter
+    )
     depth = np.minimum(curvature.deepest, slope.deepest)
-    finest = np.where(is_deep & ~was_misled[lines.fit], depth, scales.level - _MAX_ORIGIN_DEPTH)
+    finest = np.where(
+        is_deep & ~probe_met_break[lines.fit], depth, scales.level - _MAX_ORIGIN_DEPTH
+    )
     spread, at_origin, jump = _examine_origin(survey, examined, finest, curvature, noise)
     noise = noise.at_least(_by_fit(lines, jump * ~among_kinks))
     beside_break = (examined | is_cramped(survey) & ~is_scatter) & (jump == 0)
@@ -212,12 +216,12 @@ def _by_fit(lines: Lines, values: Array) -> Array:
 def _measure_fine_noise(survey: Survey) -> tuple[Noise, Array]:
     """The noise between breaks, and for each fit whether that is far less than the survey's."""
     noise = survey.noise
-    fades = (noise.floor > _MAX_ROUNDING * noise.rounding) & ~noise.single
-    if not fades.any():
-        return noise, fades
+    noise_shrinks = (noise.floor > _MAX_ROUNDING * noise.rounding) & ~noise.single
+    if not noise_shrinks.any():
+        return noise, noise_shrinks
     fine = noise_at(survey.lines, survey.scales.level, survey.inward, shorter=_CLOSE_IN).floor
-    fades &= _MIN_FADING * fine < noise.floor
-    return noise._replace(floor=np.where(fades, fine, noise.floor)), fades
+    noise_shrinks &= _MIN_SHRINKAGE * fine < noise.floor
+    return noise._replace(floor=np.where(noise_shrinks, fine, noise.floor)), noise_shrinks
 
 
 def _scan_own_scale(survey: Survey, noise: Noise, scanned: Array) -> tuple[Noise, Array]:
@@ -230,14 +234,14 @@ def _scan_own_scale(survey: Survey, noise: Noise, scanned: Array) -> tuple[Noise
     return noise, shows_break
 
 
-def _settle_fading_noise(
-    survey: Survey, noise: Noise, was_misled: Array, has_break: Array
+def _settle_shrinking_noise(
+    survey: Survey, noise: Noise, probe_met_break: Array, has_break: Array
 ) -> Noise:
     """Restore the survey's noise, except where its probe took the breaks found for noise."""
     floor = survey.noise.floor
-    if was_misled.any():
+    if probe_met_break.any():
         between = noise_at(survey.lines, survey.scales.level, survey.inward, _CLOSE_IN * has_break)
-        floor = np.where(was_misled, between.floor, floor)
+        floor = np.where(probe_met_break, between.floor, floor)
     return noise.at_least(floor)
 
 

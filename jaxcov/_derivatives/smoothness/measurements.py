@@ -52,7 +52,7 @@ class LineDerivatives(NamedTuple):
     noise_share: Array
     curvature: Limit
     slope: Limit
-    spread: Array
+    step_dependence: Array
     kinked: Array
     rough: Array
 
@@ -150,13 +150,13 @@ def measure_by_class(survey: Survey, classes: Classification, tolerance: float) 
     noise, guide, hidden, has_near_break = _scan_noisy(survey, classes, tolerance, guide)
     found = measure_smooth(survey._replace(noise=noise), tolerance, guide)
 
-    spread = np.where(is_wide, 0, np.maximum(hidden, classes.spread))
+    spread = np.where(is_wide, 0, np.maximum(hidden, classes.step_dependence))
     line = np.flatnonzero((kind == Kind.JUMPING) & classes.has_bend)
     spread[line] += _measure_spread_among_jumps(survey, found, line)
     curvature = found.curvature._replace(truncation=found.curvature.truncation + spread)
     rough = (kind == Kind.NOISY) & (has_near_break | classes.has_bend)
     rough &= curvature.error > MAX_SPREAD * np.abs(curvature.value)
-    found = found._replace(curvature=curvature, spread=spread, kinked=rough, rough=rough)
+    found = found._replace(curvature=curvature, step_dependence=spread, kinked=rough, rough=rough)
     found = _measure_tabulated(survey.lines, found, np.flatnonzero(kind == Kind.TABULATED))
     return _measure_kinked(survey.lines, found, classes)
 
@@ -280,16 +280,16 @@ def _measure_kinked(
     drift += np.nan_to_num(np.ldexp(origin_gap, local[:, 0] - 1))
 
     window = level - 1, level - _WIDE_STEPS + 1, local[:, 0]
-    truncation = np.maximum(_BETWEEN_STEPS * gap, gap + classes.spread[line])
+    truncation = np.maximum(_BETWEEN_STEPS * gap, gap + classes.step_dependence[line])
     curvature = Limit(value, truncation, np.fmax.reduce(curvature_noise, axis=1), *window)
     slope = Limit(slopes[:, 1], drift, np.fmax.reduce(slope_noise, axis=1), *window)
-    sides, spread, rough = found.side.copy(), found.spread.copy(), found.rough.copy()
+    sides, spread, rough = found.side.copy(), found.step_dependence.copy(), found.rough.copy()
     sides[line], spread[line], rough[line] = side, curvature.truncation, is_rough
     return found._replace(
         side=sides,
         curvature=found.curvature.replace_rows(line, curvature),
         slope=found.slope.replace_rows(line, slope),
-        spread=spread,
+        step_dependence=spread,
         kinked=found.kinked | is_kinked,
         rough=rough,
     )

@@ -119,7 +119,7 @@ def _settle_pattern(
     piecewise = False
     for _ in range(_MAX_PATTERNS):
         axes = measure_coordinates(LocalBase.around(terms, colouring), tolerance)
-        piecewise |= bool(axes.spread.any())
+        piecewise |= bool(axes.step_dependence.any())
         steps = Steps(axes, axes.level)
         lengths, side = mixing_lengths(steps)
         # The confirmation does not use this direction, so the two are separate tests.
