@@ -32,7 +32,8 @@ def verdict(
     """A row of a table headed `TARGETS`."""
     met = value >= limit if at_least else value <= limit
     target = f"{'at least' if at_least else 'at most'} {limit:g}{unit}"
-    return [name, target, f"{cell(value)}{unit}", "yes" if met else "**no**"]
+    shown = cell(value, ".1f" if unit == "%" and 90 < value < 100 else ".2g")
+    return [name, target, f"{shown}{unit}", "yes" if met else "**no**"]
 
 
 def split_targets(part: str) -> tuple[str, list[str]]:

@@ -2,6 +2,7 @@
 
 import contextlib
 import time
+import warnings
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
@@ -140,8 +141,9 @@ def _curve_fit(residuals: Callable[..., Any], job: Job, start: np.ndarray, signa
 def _statsmodels(job: Job, start: np.ndarray, counts: Any, treated: Any, offset: Any) -> Any:
     from statsmodels.api import NegativeBinomial, add_constant
 
-    model = NegativeBinomial(counts, add_constant(treated), offset=offset)
-    return model.fit([*start[:2], np.exp(start[2])], disp=False).bse
+    with warnings.catch_warnings(action="ignore"):  # importing it turns its own warnings on
+        model = NegativeBinomial(counts, add_constant(treated), offset=offset)
+        return model.fit([*start[:2], np.exp(start[2])], disp=False).bse
 
 
 _LOOPS = {
