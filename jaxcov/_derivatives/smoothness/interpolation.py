@@ -137,6 +137,9 @@ def around_singularity(
     own = np.zeros(len(lengths))
     own[suspects] = _measure_scatter(base.only(suspects), lengths[suspects])
     fit = np.flatnonzero(own > _MIN_SCATTER * noise.rounding)
+    # Rounding repeats itself. The noise of a random function or of a warm solver is known already.
+    again = base.evaluator.at(base.origin[fit], base.fits[fit])
+    fit = fit[_MIN_RELIEF * np.abs(again - base.value[fit]) < own[fit]]
     if not fit.size:
         return None
     here, moves = base.only(fit), np.zeros(base.origins.shape)
