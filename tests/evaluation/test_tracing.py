@@ -245,11 +245,11 @@ def test_large_counts_of_a_narrow_type_stay_compiled(dtype):
 
 @pytest.mark.parametrize("status", ["RESOURCE_EXHAUSTED: Out of memory", "INTERNAL: no kernel"])
 def test_a_failure_to_compile_never_lowers_the_precision(monkeypatch, status):
-    def kernel(engine):
+    def fail(engine):
         assert engine.program.x64
         raise jax.errors.JaxRuntimeError(status)
 
-    monkeypatch.setattr(compiled.CompiledEngine, "kernel", kernel)
+    monkeypatch.setattr(compiled.CompiledEngine, "compile", fail)
     result = jaxcov.covariance(lambda x: jnp.cosh(1.375 * x), 0.0)
     assert (result.backend, codes(result)) == ("python", {"uncompiled"})
     assert status in result.diagnostics[0].message
