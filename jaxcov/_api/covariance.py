@@ -17,10 +17,12 @@ from jaxcov._api.arguments import (
     gather_options,
     share_docs,
 )
+from jaxcov._batch.single import remeasure
 from jaxcov._covariance.methods.method import Method
 from jaxcov._covariance.pipeline import covariance_of
 from jaxcov._covariance.result.base import warn_if_not_ok
 from jaxcov._covariance.result.covariance import Covariance
+from jaxcov._evaluation.budget import Budget
 from jaxcov._optimisation.corners import locate_edges
 from jaxcov._problem.problem import make_problem
 
@@ -104,4 +106,7 @@ def covariance(
     )
     chosen = Method.of(method, rtol, grad)
     problem = make_problem(fun, params, args, given)
-    return warn_if_not_ok(covariance_of(problem, chosen, locate_edges))
+    with Budget(problem) as budget:
+        result = covariance_of(problem, chosen, locate_edges, budget)
+        result = remeasure(result, problem, chosen, budget)
+    return warn_if_not_ok(result)

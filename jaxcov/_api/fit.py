@@ -19,6 +19,7 @@ from jaxcov._api.arguments import (
     gather_options,
     share_docs,
 )
+from jaxcov._batch.single import reconsider
 from jaxcov._covariance.methods.method import Method
 from jaxcov._covariance.pipeline import in_best_chart, require_memory
 from jaxcov._covariance.provenance import with_scale_at_minimum
@@ -33,7 +34,7 @@ from jaxcov._evaluation.routes import open_evaluator
 from jaxcov._optimisation.objective import open_gradient
 from jaxcov._optimisation.outcome import fit_from, unmeasured_result
 from jaxcov._problem.options import call_cap
-from jaxcov._problem.problem import make_problem
+from jaxcov._problem.problem import Problem, make_problem
 
 
 @share_docs
@@ -135,6 +136,10 @@ def fit(
                 raise
             return unmeasured_result(base, own, refusal)  # a search has already led here
 
-    with Budget(problem, cap) as budget, open_evaluator(problem, budget) as evaluator:
-        result = in_best_chart(evaluator, chosen, fit_with)
+    def fit_problem(problem: Problem) -> Covariance:
+        with open_evaluator(problem, budget) as evaluator:
+            return in_best_chart(evaluator, chosen, fit_with)
+
+    with Budget(problem, cap) as budget:
+        result = reconsider(fit_problem(problem), problem, chosen, budget, fit_problem)
     return warn_if_not_ok(with_scale_at_minimum(result, problem))

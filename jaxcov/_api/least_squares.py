@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 from dataclasses import replace
+from functools import partial
 from typing import Any, Literal, Unpack
 
 from jaxcov._api.arguments import (
@@ -17,6 +18,7 @@ from jaxcov._api.arguments import (
     gather_options,
     share_docs,
 )
+from jaxcov._batch.single import reconsider
 from jaxcov._covariance.methods.gauss_newton import NAME
 from jaxcov._covariance.methods.method import METHODS, Method
 from jaxcov._covariance.pipeline import require_memory
@@ -24,6 +26,7 @@ from jaxcov._covariance.result.base import warn_if_not_ok
 from jaxcov._covariance.result.covariance import Covariance
 from jaxcov._evaluation.budget import Budget
 from jaxcov._optimisation.regression import regression
+from jaxcov._plain.rounds import Squares
 from jaxcov._problem.options import call_cap, flag
 from jaxcov._problem.problem import make_problem
 
@@ -108,6 +111,8 @@ def least_squares(
         as_start=True,
     )
     require_memory(problem, chosen)
+    problem, squares = replace(problem, scalar=False), Squares(absolute, chosen.name == NAME)
     with Budget(problem, cap) as budget:
-        result = regression(replace(problem, scalar=False), chosen, absolute, budget)
+        fit = partial(regression, method=chosen, absolute=absolute, budget=budget)
+        result = reconsider(fit(problem), problem, chosen, budget, fit, squares)
     return warn_if_not_ok(result)

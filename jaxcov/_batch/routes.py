@@ -15,7 +15,8 @@ from dataclasses import replace
 import numpy as np
 
 from jaxcov._batch.assembly import Assembly
-from jaxcov._covariance.certified import plan_for
+from jaxcov._batch.single import reconsider
+from jaxcov._covariance.certified import plan_for, tolerance_for
 from jaxcov._covariance.methods.gauss_newton import NAME, weighted_squares
 from jaxcov._covariance.methods.method import Method
 from jaxcov._covariance.pipeline import covariance_at, solve
@@ -42,7 +43,6 @@ from jaxcov._problem.trees import IMAGE_RECIPE, leaves_of
 
 MAX_ALONE = 32  # fits of a batch that are finished one at a time
 
-_DEFAULT_DISTANCE = 1e-6  # standard errors from the minimum, as for `fit`
 _ENOUGH = 1e-5  # unless the user asks, the repairs are not worth their time for a bound below this
 _VALUE_NOISE = 1e3  # times the rounding: noise that no choice of steps makes up for
 _MAX_NEWTON_STEPS = 2  # with the repairs' Hessian, for a fit that is all but at its minimum
@@ -153,13 +153,12 @@ class Batch:
             and flagged.size
         ):
             self.fits.settle(flagged)
-            self.fits.is_settled &= (self.fits.found.lines & Line.LEVEL).any(axis=1)
+            self.fits.is_settled = self.fits.is_level
         self._finish_alone(corners[~self.fits.is_settled[corners]], self._measure_alone, MAX_ALONE)
 
     def minimise(self, fits: Array) -> None:
         """Settle these fits at their minima."""
-        accuracy = self.method.accuracy
-        tolerance = accuracy.rtol if accuracy.requested else _DEFAULT_DISTANCE
+        tolerance = tolerance_for(self.method)
         is_compiled = self.fits.compiles_search(len(fits))
         if not (self.fits.is_small or is_compiled):
             self._finish_alone(fits, self._fit_alone, len(fits))
@@ -175,7 +174,7 @@ class Batch:
     def _finish_together(self, fits: Array, tolerance: float) -> Array:
         """Repair what the plain pass has left. Returns the fits that need their own search."""
         if self.method.name not in (*METHODS, NAME):
-            self.fits.is_settled &= (self.fits.found.lines & Line.LEVEL).any(axis=1)
+            self.fits.is_settled = self.fits.is_level
         fits = self._reopen_rough(fits)
         return fits if self._gains_from_terms() else np.union1d(*self._repair(fits, tolerance))
 
@@ -321,10 +320,15 @@ class Batch:
             return covariance_at(BasePoint.of(evaluator), self.method, locate_edges)
 
     def _fit_alone(self, problem: Problem, budget: Budget) -> Covariance:
-        if self.fits.squares is not None:
-            return regression(problem, self.method, self.fits.squares.is_absolute, budget)
-        with open_evaluator(problem, budget) as evaluator:
-            return fit_from(BasePoint.of(evaluator), self.method, None)
+        squares = self.fits.squares
+
+        def fit(problem: Problem) -> Covariance:
+            if squares is not None:
+                return regression(problem, self.method, squares.is_absolute, budget)
+            with open_evaluator(problem, budget) as evaluator:
+                return fit_from(BasePoint.of(evaluator), self.method, None)
+
+        return reconsider(fit(problem), problem, self.method, budget, fit, squares)
 
 
 def _may_be_in_corner(base: BasePoint, solution: Solution) -> Array:

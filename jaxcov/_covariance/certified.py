@@ -25,6 +25,7 @@ from jaxcov._plain.thresholds import NO_PART
 from jaxcov._problem.chart import Chart, ConstrainedChart
 from jaxcov._problem.problem import Problem
 
+_DEFAULT_DISTANCE = 1e-6  # standard errors from the minimum, as for `fit`
 _ON_EDGE = 1e-6  # of its terms: an inequality this near is the one that a line has met
 _LEVEL = (
     "The function has levelled off along {}, so the minimum is at infinity, as with separated data "
@@ -38,6 +39,11 @@ def plan_for(method: Method) -> Plan:
     accuracy: Accuracy = method.accuracy
     name = method.name if method.name in METHODS else "adaptive"
     return Plan.of(name, accuracy.rtol if accuracy.requested else None)
+
+
+def tolerance_for(method: Method) -> float:
+    """How near its minimum a search must end, in standard errors."""
+    return method.accuracy.rtol if method.accuracy.requested else _DEFAULT_DISTANCE
 
 
 def certified_fields(fits: Fits) -> dict[str, Any]:

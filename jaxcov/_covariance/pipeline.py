@@ -35,7 +35,7 @@ from jaxcov._derivatives.differences.base_point import BasePoint
 from jaxcov._derivatives.smoothness.interpolation import around_singularity
 from jaxcov._derivatives.sparsity.estimate import SparseEstimate
 from jaxcov._derivatives.sparsity.values import NoStructure, PivotsFailed
-from jaxcov._evaluation.budget import OutOfCalls
+from jaxcov._evaluation.budget import Budget, OutOfCalls
 from jaxcov._evaluation.evaluator import Evaluator
 from jaxcov._evaluation.memory import host_budget, is_large, matrices_fit, require_matrices
 from jaxcov._evaluation.routes import may_have_terms, open_evaluator
@@ -57,11 +57,14 @@ EdgeLocator = Callable[[BasePoint, Solution], Problem | None]
 
 
 def covariance_of(
-    problem: Problem, method: Method, locate_edges: EdgeLocator | None = None
+    problem: Problem,
+    method: Method,
+    locate_edges: EdgeLocator | None = None,
+    budget: Budget | None = None,
 ) -> Covariance:
     """Compute the covariance of one fit at the problem's own point."""
     require_memory(problem, method)
-    with open_evaluator(problem) as evaluator:
+    with open_evaluator(problem, budget) as evaluator:
         return in_best_chart(
             evaluator, method, lambda own: covariance_at(BasePoint.of(own), method, locate_edges)
         )

@@ -34,6 +34,8 @@ _MAX_BEND = 0.5  # of the curvature: the most that the narrowest step may differ
 _MAX_DRIFT = 0.25  # of the curvature, over a Newton step; it is 2/3 for x^4 and 1 for exp(-x)
 _SLOWING = 1.85  # a fall that grows by less as the step doubles is levelling off; a slope gives 2
 _LEVEL_SLACK = 1e-8  # of the natural rise: what a line gains by missing the way out a little
+_LEVEL_NOISE = 64  # deviations: on the way out, cancellation grows from the origin to the step
+_MAX_LEVEL_RISE = 16  # a natural rise that noise has made larger is no measure of what is level
 _NEAR_EDGE = 2.0**-6  # of a step: optimisers that stop short of an edge do so within this
 _TOUCHING = 2.0**-20  # of a step: an edge this near is at the origin
 
@@ -132,7 +134,9 @@ def measure_axes(
     slope, rises, noise = lines.slope, rises[..., -1], noise[..., -1]
     is_active = slope.value > xp.abs(lines.curvature.value) * steps.behind + slope.error
     is_active &= steps.is_one_sided & (steps.behind <= _NEAR_EDGE)
-    is_level, way_out = _find_level_lines(rises, noise, steps, is_active)
+    sizes = xp.maximum(xp.abs(objective.origin), 1)
+    spans = 1 / sizes if basis is None else (xp.abs(basis) / sizes[:, None]).max(axis=2)
+    is_level, way_out = _find_level_lines(rises, noise, steps, spans, is_active)
     is_on_edge = (is_active | steps.is_one_sided & (steps.behind <= _TOUCHING)) & ~is_level
     axes = Axes(
         steps,
@@ -280,17 +284,19 @@ def solver_noise(objective: Objective, rises: Array, noise: Array, is_one_sided:
 
 
 def _find_level_lines(
-    rises: Array, noise: Array, steps: Steps, is_active: Array
+    rises: Array, noise: Array, steps: Steps, spans: Array, is_active: Array
 ) -> tuple[Array, Array]:
     """The lines along which the function has levelled off, and the side on which it has.
 
     On that side the function never rises, has next to nothing left to lose, and loses it ever more
     slowly. Only the steps up to 1 are read, since further out it may be all cancellation. Once one
     parameter has run away, others can lose their effect, as a dispersion does when the mean is
-    zero. So the lines on which the function then hardly changes are level too.
+    zero. So a line is level too if the function would then hardly change over the size of its
+    parameters. `spans` holds the share of that size which a unit along each line covers.
     """
     xp, depth = namespace(rises), len(rises) // 2
-    slack, limit = _CHANCE * noise + _LEVEL_SLACK * steps.rise, LEVEL_RANGE * steps.rise
+    slack = _LEVEL_NOISE * noise + _LEVEL_SLACK * steps.rise
+    limit = LEVEL_RANGE * xp.minimum(steps.rise, _MAX_LEVEL_RISE)
     sides = rises[1:depth], rises[depth + 1 :]
     ahead, behind = (
         ((side <= slack) & (side >= -limit)).all(axis=0)
@@ -301,7 +307,10 @@ def _find_level_lines(
     rises_ahead, rises_behind = ((side >= -slack).all(axis=0) for side in sides)
     is_out = ahead & (behind | rises_behind) | behind & rises_ahead
     is_open = ~steps.is_fixed & ~steps.is_flat
-    is_out &= is_open & ~steps.is_one_sided
-    is_slight = ~(xp.abs(xp.concatenate(sides)) > limit).any(axis=0) & xp.isfinite(rises[3])
+    is_out &= is_open & ~steps.is_one_sided & (_CHANCE * noise < limit)
+    limit = limit * xp.minimum(spans * xp.abs(steps.length), 1) ** 2
+    is_slight = ~(xp.abs(xp.concatenate(sides)) > limit + _CHANCE * noise).any(
+        axis=0
+    ) & xp.isfinite(rises[3])
     is_level = is_out | is_slight & is_open & ~is_active & is_out.any(axis=1, keepdims=True)
     return is_level, xp.where(is_out & (ahead != behind), xp.where(ahead, 1, -1), 0)

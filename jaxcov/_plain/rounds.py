@@ -24,7 +24,7 @@ from jaxcov._plain.model import has_solver
 from jaxcov._plain.objective import Objective, sizes_of
 from jaxcov._plain.places import Device, Footprint, Host, Task, Where, gather
 from jaxcov._plain.search import Search, search_round, take_move
-from jaxcov._plain.thresholds import LEVEL_FALL, STALLED
+from jaxcov._plain.thresholds import LEVEL_FALL, NO_PART, STALLED
 
 # Compiling takes seconds, in which the host would have searched so many small fits, or so many
 # large ones; or would have measured fits whose parameters squared add up to so many.
@@ -84,6 +84,7 @@ class Fits:
         self.is_settled, self.is_compiled, self._has_receded = np.zeros((3, count), dtype=bool)
         self.host = Host(evaluator)
         self._certificates: tuple[Certificate, Details] | None = None
+        self._is_batch = evaluator.problem.per_fit is not None
         self.has_compiled = False
 
     @property
@@ -102,15 +103,28 @@ class Fits:
 
     @cached_property
     def device(self) -> Device | None:
-        """None unless the function is compiled for float64 points."""
+        """None unless the function is that of a batch, and is compiled for float64 points."""
         engine = self.evaluator.engine
         is_compiled = isinstance(engine, CompiledEngine) and engine.program.x64
-        return Device(self.evaluator, self.usable) if is_compiled else None
+        return Device(self.evaluator, self.usable) if is_compiled and self._is_batch else None
+
+    @property
+    def is_level(self) -> Array:
+        """Whether each fit is settled where the function has levelled off."""
+        return np.asarray(self.is_settled & (self.found.lines & Line.LEVEL).any(axis=1))
+
+    @property
+    def level_coordinates(self) -> Array:
+        """Those `(n_fits, n)` that take part in a line that is level."""
+        columns, lines = self.found.columns, self.found.lines[:, None]
+        stderr = np.linalg.norm(columns * (lines & (Line.LEVEL | Line.FLAT) == 0), axis=2)
+        moves = np.abs(columns) * (lines & Line.LEVEL > 0)
+        return np.asarray(moves.max(axis=2) > NO_PART * stderr)
 
     @property
     def is_small(self) -> bool:
-        """Whether the model has few enough parameters for Newton's method."""
-        return self.origins.shape[1] <= search.MAX_SIZE
+        """Whether to use Newton's method. One fit alone is not worth compiling another for."""
+        return self.origins.shape[1] <= search.MAX_SIZE or not self._is_batch
 
     def compiles_search(self, count: int) -> bool:
         """Whether a search of so many fits would run in compiled blocks, as all do after one."""

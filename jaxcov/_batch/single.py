@@ -1,0 +1,129 @@
+"""Gives one fit the outcomes that only the plain pass can show, by making it a batch of one.
+
+The optimiser of a single fit follows a parameter to infinity for as long as the function falls,
+and far out the fall may be only rounding. The repairs then see a flat or a rough direction. So a
+result that is in such doubt is looked at again, from nearer the start, by the search of a batch.
+That stops where the function levels off, and looks for a way off a bound.
+"""
+
+import contextlib
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from jaxcov._batch.assembly import Assembly
+from jaxcov._covariance.certified import plan_for, tolerance_for
+from jaxcov._covariance.methods.gauss_newton import NAME
+from jaxcov._covariance.methods.method import Method
+from jaxcov._covariance.result.covariance import Covariance
+from jaxcov._evaluation.budget import Budget, OutOfCalls
+from jaxcov._evaluation.evaluator import Evaluator
+from jaxcov._evaluation.memory import matrices_fit
+from jaxcov._evaluation.routes import open_evaluator
+from jaxcov._plain.certificate import METHODS
+from jaxcov._plain.rounds import Fits, Squares
+from jaxcov._plain.thresholds import LEVEL_RANGE, MANY_PARAMETERS
+from jaxcov._problem.problem import Problem
+
+_DOUBTS = {"not_converged", "not_minimum", "singular"}
+_ROUNDING = {
+    "noisy",
+    "nonsmooth",
+    "inaccurate",
+}  # with a doubt, these say that the value may mean nothing
+_REACH = 8  # with the start's own size: so far from it, a logarithm has seldom begun to cancel
+
+
+def remeasure(result: Covariance, problem: Problem, method: Method, budget: Budget) -> Covariance:
+    """Replace the result at a given point, if the function has levelled off there."""
+    if not _is_in_doubt(result, problem, budget) or method.name not in METHODS:
+        return result
+    with open_evaluator(problem, budget) as evaluator:
+        fits = Fits(evaluator, plan_for(method))
+        fits.settle(fits.usable)
+        return _assemble(fits, method, result) if fits.is_level[0] else _recount(result, budget)
+
+
+def reconsider(
+    result: Covariance,
+    problem: Problem,
+    method: Method,
+    budget: Budget,
+    fit_again: Callable[[Problem], Covariance],
+    squares: Squares | None = None,
+) -> Covariance:
+    """Replace the result of a search from the problem's origin, if another search does better.
+
+    `fit_again` gives the result from a better start, unless the function has levelled off there.
+    """
+    if not _is_in_doubt(result, problem, budget):
+        return result
+    with contextlib.suppress(OutOfCalls):
+        with open_evaluator(problem, budget) as evaluator:
+            fits = _search_again(result, evaluator, method, squares)
+            if fits is not None and fits.is_level[0]:
+                return _assemble(fits, method, result)
+        if fits is not None:
+            return fit_again(problem.moved_to(fits.origins))
+    return _recount(result, budget)
+
+
+def _is_in_doubt(result: Covariance, problem: Problem, budget: Budget) -> bool:
+    is_small = problem.origin.shape[1] <= MANY_PARAMETERS and matrices_fit(problem)
+    codes, lacks_errors = _codes(result), not np.isfinite(result.stderr).all()
+    is_doubted = bool(codes & _DOUBTS) or (lacks_errors and bool(codes - {"at_bound"}))
+    return is_small and is_doubted and not budget.exhausted
+
+
+def _codes(result: Covariance) -> set[str]:
+    return {d.code for d in result.diagnostics if d.serious}
+
+
+def _search_again(
+    result: Covariance, evaluator: Evaluator, method: Method, squares: Squares | None
+) -> Fits | None:
+    """Search from the result's point with its runaways pulled back, and if need be from the start.
+
+    Returns None if the result is as good as what that finds.
+    """
+    problem = evaluator.problem
+    start, end = problem.origin[0], problem.chart.coordinates(result.params)
+    end = np.clip(end, problem.lower, problem.upper).reshape(-1)
+    is_known = np.isfinite(result.stderr[problem.free]) & (not _codes(result) & _ROUNDING)
+    reach = np.where(is_known, np.inf, _REACH + np.abs(start))
+    pulled = np.clip(end, start - reach, start + reach)
+    has_run = pulled != end
+    is_lost = has_run.any() or "not_converged" in _codes(result)
+
+    def excess(fits: Fits) -> float:
+        """Over the result's value, in log-likelihood."""
+        unit = problem.scale if squares is None else fits.weights[0] / 2
+        return float(fits.details.value[0] - unit * result.value) if fits.is_settled[0] else np.inf
+
+    tried = []
+    for origin in (pulled, start)[: 1 + is_lost]:
+        tried.append(fits := Fits(evaluator, plan_for(method), squares))
+        fits.origins[0] = origin
+        fits.minimise(fits.usable, tolerance_for(method))
+        if excess(fits) <= LEVEL_RANGE:
+            break
+    best = min(tried, key=excess)
+    if not best.is_settled[0]:
+        return None
+    if (best.is_level[0] and excess(best) <= LEVEL_RANGE) or excess(best) < -LEVEL_RANGE:
+        return best
+    # The result is lower. That is rounding if it lies further along a way that has levelled off.
+    is_beyond = (end - best.origins[0]) * (best.origins[0] - start) > 0
+    is_past_level = (best.level_coordinates[0] & has_run & is_beyond).any()
+    return best if is_past_level or (has_run.any() and _codes(result) & _ROUNDING) else None
+
+
+def _assemble(fits: Fits, method: Method, old: Covariance) -> Covariance:
+    name = method.name if method.name in (*METHODS, NAME) else "adaptive"
+    result: Covariance = Assembly(fits, name).result()[0]
+    return result if fits.squares is not None else replace(result, df_resid=old.df_resid)
+
+
+def _recount(result: Covariance, budget: Budget) -> Covariance:
+    return replace(result, n_evals=budget.spent)
