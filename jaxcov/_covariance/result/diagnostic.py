@@ -15,6 +15,7 @@ CODES = (
     "ambiguous_index",
     "at_bound",
     "autodiff_mismatch",
+    "caches_cleared",
     "few_clusters",
     "heavy_tail",
     "inaccurate",
@@ -29,6 +30,7 @@ CODES = (
     "on_cpu",
     "singular",
     "singular_scores",
+    "uncompiled",
     "unreliable_weights",
     "zero_residuals",
 )
