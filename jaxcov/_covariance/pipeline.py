@@ -2,8 +2,8 @@
 
     measure -> factorise -> refine -> hold -> diagnose -> report
 
-Every public function takes this path, for one fit or a batch. Only the storage of the matrix
-varies, and `_factorise` is the one place that chooses it.
+A single fit takes this path, and so do the fits of a batch that the plain pass has left. A large
+sum of terms has its own chart, from `in_best_chart`, and its own factor, from `_factorise`.
 """
 
 import contextlib
