@@ -94,7 +94,9 @@ _SHARED_TEXT = {
         devices: The JAX devices over which to spread the evaluations.
         executor: A `concurrent.futures.Executor` or a Dask client, to call a Python function in
             parallel.
-        max_memory: The bytes that the work may use; by default three quarters of the machine's.
+        max_memory: The bytes that the work may use; by default three quarters of the machine's. A
+            sum of terms whose dense matrices would exceed it gets a sparse result, whose error
+            bounds may be wider.
         progress: Whether to show a progress bar. By default one appears after two seconds, at a
             terminal or in a notebook.
         checkpoint: A file in which to keep the function's values. If the call is interrupted,
@@ -128,7 +130,8 @@ _SHARED_TEXT = {
         method: `"adaptive"`, or Baker's `"standard"`, `"polish"` or `"quick"`.""",
     "batch_returns": """
         A `Covariance` whose fields, `ok` among them, have a leading axis of fits. Index it for the
-        result of one. A fit that fails is flagged, and does not spoil the rest.""",
+        result of one, or by a mask for a smaller batch. A fit that fails is flagged, and does not
+        spoil the rest.""",
     "batch_raises": """
         TypeError: If an argument, or what the function returns, is of the wrong type.
         ValueError: If the arrays do not agree on the number of fits, or the function is finite for

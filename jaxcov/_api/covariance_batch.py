@@ -73,9 +73,10 @@ def covariance_batch(
         {warns}
 
     Notes:
-        A large batch of a JAX function runs in compiled blocks, over all cores or `devices`. Any
-        fit that is not shown to be plain there gets the diagnostics of `covariance`. `max_memory`
-        limits the work in hand, and not the results.
+        A large batch of a JAX function runs in compiled blocks, over all cores or `devices`. Those
+        also settle a fit on a bound, or with a parameter that has no effect or has run to infinity.
+        Any other fit that is in doubt gets the diagnostics of `covariance`, on the host.
+        `max_memory` limits the work in hand, and not the results.
 
     Examples:
         >>> import jaxcov, numpy as np

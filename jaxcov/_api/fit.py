@@ -60,7 +60,8 @@ def fit(
     Args:
         {fun}
         start: Where to begin, as a number, array, list, dict, pandas Series or any JAX pytree.
-            The function receives the same structure. It is moved inside any `constraints`.
+            The function receives the same structure. A start outside the bounds or the
+            constraints is moved inside.
         {args}
         method: How the final Hessian is measured, as in `covariance`. The default is
             `"gradient"` if `grad` is given, except for a sparse sum of over 1,000 parameters,
@@ -93,7 +94,9 @@ def fit(
 
     Notes:
         The minimum is local. The search needs no gradient, leaves saddle points and plateaus, and
-        follows the edges of the domain, whether they are declared or not.
+        follows the edges of the domain, whether they are declared or not. A parameter that runs to
+        infinity is flagged `not_converged`. With up to 100 parameters its error is `inf`, and the
+        other errors are those with it held.
 
     Examples:
         >>> import jaxcov, numpy as np

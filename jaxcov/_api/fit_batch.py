@@ -83,7 +83,7 @@ def fit_batch(
         >>> def nll(mean, y):
         ...     return ((y - mean) ** 2).sum() / 2
         >>> samples = np.array([[1.0, 2.0, 3.0, 6.0], [0.0, 1.0, 1.0, 2.0]])
-        >>> batch = jaxcov.fit_batch(nll, np.zeros(2), args=(samples,))
+        >>> batch = jaxcov.fit_batch(nll, 0.0, args=(samples,))
         >>> print(batch.params[:, 0].round(4), batch.stderr[:, 0].round(4))
         [3. 1.] [0.5 0.5]
     """

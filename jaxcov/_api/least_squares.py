@@ -53,7 +53,8 @@ def least_squares(
         residuals: `residuals(params, *args)` returns an array: the data less the model, each
             divided by its error if those differ. A masked entry is an absent observation, and a
             complex one counts as two.
-        start: Where to begin, in any of the structures that `fit` takes.
+        start: Where to begin, in any of the structures that `fit` takes. A start outside the
+            bounds or the constraints is moved inside.
         {args}
         absolute_sigma: Whether the residuals are known to have unit variance. If not, their
             variance is estimated from the fit, as in SciPy's `curve_fit`.

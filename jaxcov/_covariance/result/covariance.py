@@ -84,9 +84,9 @@ class Covariance(Estimates):
     """Fitted parameters with their covariance.
 
     A result is immutable, and prints as a table. Its arrays are flat, in the order of `names`.
-    From `covariance_batch` and `fit_batch` every array has a leading axis of fits, and so has
-    what the methods return. Indexing by a number gives the result of one fit, and by a mask,
-    several numbers or a slice a smaller batch.
+    In a batch every array has a leading axis of fits, and so has what the methods return. Indexing
+    by a number gives the result of one fit, and by a mask, several numbers or a slice a smaller
+    batch.
 
     Attributes:
         params: The point, as a flat vector.
