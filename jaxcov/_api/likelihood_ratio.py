@@ -35,6 +35,10 @@ def likelihood_ratio(full: Covariance, restricted: Covariance) -> Test:
     Warns:
         {warns}
 
+    Notes:
+        The chi-square holds in large samples. For a regression with few degrees of freedom its `p`
+        is too small, and `wald_test` is the better test.
+
     Examples:
         >>> import jaxcov, numpy as np
         >>> y = np.array([0.5, 1.0, 1.0, 1.5])
