@@ -76,7 +76,8 @@ def fit_batch(
         The search takes damped Newton steps, or L-BFGS steps from 32 parameters. A large batch of a
         JAX function runs in compiled blocks, and so do its fits that end on a bound, have a
         parameter without effect, or run to infinity. At most 32 fits are finished one at a time, as
-        by `fit`. Any others that would need that come back with `not_converged`.
+        by `fit`. Any others that would need that come back with `not_converged`. From 32
+        parameters, a batch that is small or cannot be compiled is fitted wholly one at a time.
 
     Examples:
         >>> import jaxcov, numpy as np
