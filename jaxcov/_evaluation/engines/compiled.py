@@ -40,7 +40,7 @@ class CompiledEngine:
         placement = Placement(problem.resources.devices, problem.origin.shape)
         self.runner = Runner(placement, program.x64, problem.resources.max_memory)
         # Never from timings if the processes of a cluster must agree on the calls.
-        self._pace = Pace() if placement.platform == "cpu" and placement.mesh is None else None
+        self._pace = Pace() if self.runner.is_one_cpu else None
         bounds = problem.domain.rounded_inward(self.dtype) if problem.bounded else None
         self._bounds, self.data = self.runner.put((bounds, program.data))
         self._set_program(program, kernel_sizes(problem, program, placement))
@@ -104,7 +104,7 @@ class CompiledEngine:
         if role not in self._uploads or self._uploads[role][0] is not rows:
             padded = np.zeros((length, rows.shape[1]), self.dtype)
             padded[: len(rows)] = rows
-            self._uploads[role] = rows, self.runner.put(padded)
+            self._uploads[role] = rows, self.runner.send(padded)
         return self._uploads[role][1]
 
 

@@ -61,6 +61,10 @@ class Runner:
     def platform(self) -> str:
         return self.placement.platform
 
+    @property
+    def is_one_cpu(self) -> bool:
+        return self.platform == "cpu" and self.placement.mesh is None
+
     def close(self) -> None:
         self._pool.shutdown(cancel_futures=True)
 
@@ -80,6 +84,11 @@ class Runner:
         """Copy arrays to every device, or with `split` share their rows among the devices."""
         with self.session():
             return self.placement.put(tree, split)
+
+    def send(self, array: Array) -> Any:
+        """As `put`, but a call on one CPU is much quicker to copy a small array for itself."""
+        is_left = self.is_one_cpu and array.nbytes <= _SMALL_TRANSFER_BYTES
+        return array if is_left else self.put(array)
 
     def fetch(self, tree: Any) -> Any:
         """Bring arrays to the host. They may be read-only."""
@@ -103,7 +112,9 @@ class Runner:
         """`function` for arguments like these. It is kept under `key`, which must identify it."""
 
         def build() -> Compiled:
-            return jax.jit(function).lower(*arguments).compile(compiler_options(self.platform))
+            with jax.default_device(self.placement.local):  # in case all are NumPy's arrays
+                lowered = jax.jit(function).lower(*arguments)
+            return lowered.compile(compiler_options(self.platform))
 
         with self.session():
             leaves, structure = jax.tree.flatten(arguments)
@@ -264,7 +275,7 @@ class Blocks:
         dealt = np.arange(self.width).reshape(-1, len(placement.devices)).T.ravel()
         rows, shared = inputs(part.start + np.minimum(dealt, count - 1))
         each = np.int32(ceil(count / len(placement.devices)))
-        if placement.mesh is not None or placement.platform != "cpu":
+        if not self.runner.is_one_cpu:
             rows, each = self.runner.put(rows, split=True), self.runner.put(each)
         return rows, (each, shared)
 
