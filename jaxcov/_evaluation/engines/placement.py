@@ -86,7 +86,7 @@ def has_float64(device: Device) -> bool:
     try:
         with jax.enable_x64(True), jax.transfer_guard("allow"), jax.core.eval_context():
             third = jax.device_put(np.float64(1 / 3), device)
-            return bool(np.asarray(third + third) == 2 / 3)
+            return float(third + third) == 2 / 3
     except jax.errors.JaxRuntimeError as error:
         if is_out_of_memory(error):
             raise
