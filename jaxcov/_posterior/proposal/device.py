@@ -89,7 +89,9 @@ class Device:
         self._evaluator, self._engine, self._runner = base.evaluator, engine, engine.runner
         self._lanes = engine.blocks.lanes  # the draws that are evaluated side by side
         if self._runner.platform != "cpu" and self._lanes > 1:
-            self._lanes = device_lanes(engine.problem, engine.program, self._runner.placement)
+            placement = self._runner.placement
+            rows = self.block_rows(base.origin.shape[1]) // len(placement.devices)
+            self._lanes = min(device_lanes(engine.problem, engine.program, placement), rows)
 
     def block_rows(self, size: int) -> int:
         placement, devices = self._runner.placement, len(self._runner.placement.devices)
@@ -116,7 +118,10 @@ class Device:
         fields = domain.lower, domain.upper, domain.normals, domain.offsets, domain.magnitudes
         target = _Target(density.base.value[0], problem.scale, density.base.origin[0], fields)
         shared = proposal, control, self._put(target), self._engine.data
-        for block, found in self._runner.in_order(self._prepare(block, shared) for block in blocks):
+        calls = (self._prepare(block, shared) for block in blocks)
+        for block, lanes, found in self._runner.in_order(calls):
+            while found is None and self._lanes < lanes:  # memory ran out
+                block, lanes, found = self._prepare(block, shared)()
             if found is None:
                 yield self._weigh_through_host(density, proposal, control, block)
             else:
@@ -132,8 +137,8 @@ class Device:
 
     def _prepare(
         self, block: RandomBlock, shared: tuple[Any, ...]
-    ) -> Callable[[], tuple[RandomBlock, tuple[Draws, _Evaluated] | None]]:
-        """The one compiled call for a block. It gives None if the evaluator must take over."""
+    ) -> Callable[[], tuple[RandomBlock, int, tuple[Draws, _Evaluated] | None]]:
+        """The one compiled call for a block. It gives its lanes, and None if it has failed."""
         engine, lanes = self._engine, self._lanes
 
         def evaluate_rows(x: jax.Array, data: tuple[Any, ...]) -> jax.Array:
@@ -149,10 +154,10 @@ class Device:
             draws, evaluated = call()
             return draws, self.fetch(evaluated)
 
-        return lambda: (block, call and self._attempt(draw_and_fetch, lanes))
+        return lambda: (block, lanes, call and self._attempt(draw_and_fetch, lanes))
 
     def _attempt(self, work: Callable[[], Any], lanes: int) -> Any:
-        """None if a check raises or memory runs out, after which later blocks have fewer lanes."""
+        """None if a check raises or memory runs out, after which there are half as many lanes."""
         try:
             return work()
         except (jax.errors.JaxRuntimeError, ValueError) as error:
