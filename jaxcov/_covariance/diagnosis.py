@@ -66,8 +66,11 @@ def diagnose(
 
 def note_call(evaluator: Evaluator) -> Diagnostics:
     """The notes that are of the whole call, and not of one fit."""
-    slow = (Diagnostic(*note, serious=False) for note in note_slow_route(evaluator.budget))
-    notes = (*note_robust_peer(evaluator.problem), *slow)
+    return *note_robust_peer(evaluator.problem), *_note_route(evaluator)
+
+
+def _note_route(evaluator: Evaluator) -> Diagnostics:
+    notes = tuple(Diagnostic(*note, serious=False) for note in note_slow_route(evaluator.budget))
     engine = evaluator.engine
     if isinstance(engine, CompiledEngine) and (kind := engine.runner.placement.passed_over):
         message = f"The device ({kind}) has no float64, so the work was done on the CPU."
@@ -93,7 +96,7 @@ def diagnose_hessian(base: BasePoint, measurement: Measurement, accuracy: Accura
         accuracy,
         TABLE[measurement.method].remedy,
     )
-    return write_diagnostics(symptoms, problem.free_names)[0]
+    return write_diagnostics(symptoms, problem.free_names)[0] + _note_route(base.evaluator)
 
 
 def write_diagnostics(symptoms: list[Symptom], names: tuple[str, ...]) -> list[Diagnostics]:

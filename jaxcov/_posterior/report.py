@@ -99,7 +99,8 @@ def _diagnose(
             f"{error:.1e}, short of rtol={rtol:g}. Raise the cap with draws=."
         )
         found.append(Diagnostic("inaccurate", message, problem.free_names, error > REPORTABLE))
-    return found + [d for d in starts[0].covariance.diagnostics if d.code == "not_robust"]
+    inherited = starts[0].covariance.diagnostics
+    return found + [d for d in inherited if d.code in ("not_robust", "on_cpu")]
 
 
 def _diagnose_weights(sample: Sample, problem: Problem, method: str) -> list[Diagnostic]:
