@@ -13,6 +13,7 @@ import pytest
 from hypothesis import settings
 
 from bench.models.reference import newton, stderr_of
+from tests.accelerator import Accelerator
 from tests.helpers import ROOT
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
@@ -52,6 +53,13 @@ def gsoep(data):
     back = np.diag(np.r_[1, 1, 1 / deviation])
     back[0, 2:] = -mean / deviation
     return cases, back @ point, np.sqrt(np.diag(back @ np.linalg.inv(hessian) @ back.T))
+
+
+@pytest.fixture
+def accelerator():
+    """The test runs on the stand-in for a GPU."""
+    with Accelerator() as stand_in:
+        yield stand_in
 
 
 @pytest.fixture

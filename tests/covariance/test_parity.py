@@ -330,3 +330,23 @@ def test_the_traced_form_agrees(traced_results, seed, name):
     assert found.ok == (not case.serious)
     if found.ok:
         assert_within_bound(found, true_stderr(case, seed), reference_error=1e-10)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("seed", "name"), list(enumerate(CASES)))
+def test_an_accelerator_agrees(accelerator, seed, name):
+    case, weights = CASES[name], links(seed)
+    extra, options = TRACEABLE.get(name, case.extra), case.options or {}
+
+    def total(x):
+        chain = jnp.r_[jnp.cosh(x[2:]), jnp.cosh(weights * jnp.diff(x[1:]))]
+        if case.noise:
+            moves = jnp.r_[x[2:], jnp.diff(x[1:])]
+            chain += case.noise * jnp.sin(1e9 * moves + np.arange(len(chain)))
+        return sum(extra(x[0], x[1])) + chain.sum()
+
+    result = quietly(jaxcov.covariance, total, np.zeros(N), backend="jax", **options)
+    assert serious(result) == case.serious
+    assert_agree(result, by_route("number", terms_of(case, seed), **options))
+    if case.hessian is not None:
+        assert_within_bound(result, true_stderr(case, seed), reference_error=1e-10)

@@ -18,7 +18,6 @@ from scipy import sparse
 
 import jaxcov
 from bench.models.logistic import logistic, logistic_data, logistic_fit, numpy_logistic
-from jaxcov._derivatives import gradient
 from jaxcov._evaluation import checkpoint
 from jaxcov._evaluation.routes import open_evaluator
 from jaxcov._problem.problem import make_problem
@@ -287,22 +286,6 @@ def test_values_that_differ_in_the_last_bit_resume(tmp_path, dtype):
         return jaxcov.covariance(fun, POINT, backend="python", checkpoint=tmp_path / "run")
 
     assert_array_equal(run(0).cov, run(np.inf).cov)
-
-
-def test_a_fit_resumes_although_its_gradients_do_not_repeat(tmp_path, monkeypatch):
-    rng, real = np.random.default_rng(0), gradient.compile_derivative
-
-    def jittery(*arguments):
-        exact = real(*arguments)
-        return lambda x: exact(x) * (1 + 2e-16 * rng.integers(-1, 2, len(x)))
-
-    monkeypatch.setattr(gradient, "compile_derivative", jittery)
-    sizes = set()
-    for _ in range(2):
-        fun, start = lambda x: jnp.sum(jnp.cosh(x)), np.linspace(-1, 2, 64)
-        assert_allclose(jaxcov.fit(fun, start, checkpoint=tmp_path / "run").stderr, 1, rtol=1e-8)
-        sizes.add((tmp_path / "run").stat().st_size)
-    assert len(sizes) == 1
 
 
 def test_a_batch_that_comes_twice_is_replayed_twice(tmp_path):

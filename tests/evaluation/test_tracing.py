@@ -243,8 +243,9 @@ def test_large_counts_of_a_narrow_type_stay_compiled(dtype):
     assert_allclose(batch.stderr[:, 0], counts.sum(axis=1, dtype=float) ** -0.5, rtol=1e-7)
 
 
-@pytest.mark.parametrize("status", ["RESOURCE_EXHAUSTED: Out of memory", "INTERNAL: no kernel"])
-def test_a_failure_to_compile_never_lowers_the_precision(monkeypatch, status):
+def test_a_failure_to_compile_never_lowers_the_precision(monkeypatch):
+    status = "INTERNAL: no kernel"
+
     def fail(engine):
         assert engine.program.x64
         raise jax.errors.JaxRuntimeError(status)

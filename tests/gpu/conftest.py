@@ -1,15 +1,18 @@
 """Each test here makes one call twice: with a GPU as JAX's default device, and with the CPU."""
 
+import contextlib
 import os
 
 import jax
 import pytest
 
+from tests.accelerator import Accelerator
+
 
 @pytest.fixture(scope="session")
 def gpu():
     if jax.default_backend() == "cpu" and not os.environ.get("JAXCOV_TEST_WITHOUT_GPU"):
-        pytest.skip("JAX has no GPU; set JAXCOV_TEST_WITHOUT_GPU=1 to let the CPU stand in for one")
+        pytest.skip("JAX has no GPU; set JAXCOV_TEST_WITHOUT_GPU=1 to use the stand-in for one")
     return jax.devices()[0]
 
 
@@ -23,9 +26,10 @@ def x64(request):
 @pytest.fixture
 def both(gpu, x64):
     def on_each(call):
-        for device in (gpu, jax.devices("cpu")[0]):
-            with jax.default_device(device):
-                result = call()
-            yield result
+        stand_in = Accelerator() if gpu.platform == "cpu" else contextlib.nullcontext()
+        with jax.default_device(gpu), stand_in:
+            ours = call()
+        with jax.default_device(jax.devices("cpu")[0]):
+            return ours, call()
 
-    return lambda call: tuple(on_each(call))
+    return on_each

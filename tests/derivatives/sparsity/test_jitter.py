@@ -1,16 +1,11 @@
-"""Terms that do not repeat to the last bit, as on an accelerator, change no pattern."""
+"""Terms of a Python function that do not repeat to the last bit change no pattern."""
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
-from numpy.testing import assert_array_equal
 from scipy.optimize import LinearConstraint
 
 import jaxcov
 from bench.models.reference import stderr_of
-from jaxcov._evaluation.summands import Summands
-from jaxcov._plain import patterns
 from tests.helpers import assert_within_bound
 
 N = 300
@@ -74,23 +69,3 @@ def test_residuals():
     result = jaxcov.least_squares(residuals, np.zeros(N), **options)
     assert result.ok and result.n_evals < 1000
     assert_within_bound(result, stderr_of(HESSIAN))
-
-
-def test_the_traced_pattern(monkeypatch):
-    found, real_find, real_terms = [], patterns.find_pattern, Summands.__call__
-
-    def find(*arguments, **options):
-        found.append(real_find(*arguments, **options)[0].owner)
-        return None, 0
-
-    def terms(self, x, data):
-        """The last bit of every term hangs on all the parameters."""
-        values = real_terms(self, x, data)
-        return jnp.where(jnp.sin(1e5 * x.sum() + values) > 0, jnp.nextafter(values, 9), values)
-
-    monkeypatch.setattr("jaxcov._plain.function.find_pattern", find)
-    with jax.enable_x64(True):
-        jaxcov.covariance_fn(lambda x: jnp.cosh(jnp.diff(x)).sum(), np.zeros(40))
-        monkeypatch.setattr(Summands, "__call__", terms)
-        jaxcov.covariance_fn(lambda x: jnp.cosh(jnp.diff(2 * x)).sum(), np.zeros(40))
-    assert_array_equal(*found)

@@ -15,7 +15,6 @@ from bench.models import sums
 from jaxcov._derivatives.differences.base_point import BasePoint
 from jaxcov._derivatives.sparsity.values import Terms
 from jaxcov._evaluation import summands
-from jaxcov._evaluation.engines.runner import Blocks
 from jaxcov._evaluation.routes import open_evaluator, open_terms
 from jaxcov._problem.problem import make_problem
 from tests.helpers import compilations
@@ -92,22 +91,6 @@ def test_a_failed_check_spoils_only_its_own_point():
         found = np.sum(list(terms.at(moves)), axis=1)
     expected = np.sum((1 + moves) ** 2, axis=1) + 1 / np.where(moves > -1, 1 + moves, np.nan)[:, 0]
     assert_allclose(found, expected)
-
-
-def test_running_out_of_memory_loses_no_point(monkeypatch):
-    real, calls = Blocks._call, []
-
-    def call(self, *arguments):
-        calls.append(self.lanes)
-        if len(calls) == 3:
-            raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory")
-        return real(self, *arguments)
-
-    moves = np.random.default_rng(0).uniform(0, 1, (MOVES, 300))
-    with traced_terms(total, np.zeros(300)) as terms:
-        monkeypatch.setattr(Blocks, "_call", call)
-        assert_allclose(np.sort(list(terms.at(moves))), expected_terms(moves), rtol=1e-12)
-    assert calls[-1] == calls[0] // 2
 
 
 def test_a_checkpoint_gives_the_same_bits(tmp_path):
