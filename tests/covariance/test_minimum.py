@@ -90,7 +90,10 @@ def test_separation_where_an_optimiser_stops(complete, method):
     else:
         design[:, 2] = (np.arange(60) % 4 == 0) * y
     point = optimize.minimize(numpy_logistic, np.zeros(3), (design, y)).x
-    flagged(jaxcov.covariance, logistic, point, (design, y), method=method)
+    result = flagged(jaxcov.covariance, logistic, point, (design, y), method=method)
+    # Where every case is fitted to rounding, the exact Hessian is also singular.
+    allowed = {"singular"} if complete and method == "autodiff" else set()
+    assert {d.code for d in result.diagnostics if d.serious} - allowed == {"not_converged"}
 
 
 def test_not_a_minimum():

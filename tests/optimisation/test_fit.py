@@ -128,7 +128,8 @@ def test_fit_fails_keeping_its_best_point(fun, backend):
 
 def test_fit_separated_data():
     design, _ = logistic_data(cases=40, size=2)
-    flagged(jaxcov.fit, logistic, np.zeros(2), (design, (design[:, 1] > 0).astype(float)))
+    result = flagged(jaxcov.fit, logistic, np.zeros(2), (design, 1.0 * (design[:, 1] > 0)))
+    assert {d.code for d in result.diagnostics if d.serious} == {"not_converged"}
 
 
 def test_fit_with_a_series_and_fixed():
