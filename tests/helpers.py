@@ -21,7 +21,7 @@ def codes(result):
 
 def routes(batch):
     """The count of a batch's fits on each route that any took."""
-    names = ("compiled", "together", "alone", "left")
+    names = ("compiled", "together", "alone", "left", "no value")
     return {name: int(count) for name, count in zip(names, np.bincount(batch._routes)) if count}
 
 

@@ -19,7 +19,7 @@ from jaxcov._plain.thresholds import REPORTABLE
 from jaxcov._problem.layout import is_key
 from jaxcov._problem.trees import leaves_of
 
-COMPILED, TOGETHER, ALONE, UNFINISHED = range(4)  # positions in `ROUTES`
+COMPILED, TOGETHER, ALONE, UNFINISHED, NO_VALUE = range(5)  # positions in `ROUTES`
 
 _MISSING_DATA = (
     "The data of this fit hold NaN or infinity, so the function has no value. Leave those "
@@ -109,15 +109,11 @@ class Assembly:
         for chosen, part in self._parts:
             self._lay_over(fields, verdicts, chosen, part)
         left = Diagnostic("not_converged", _LEFT.format(self._most_alone), problem.free_names)
-        _amend(
-            verdicts,
-            self._left,
-            lambda old: (
-                left,
-                *without_premature(old if routes[self._left].min() < UNFINISHED else ()),
-            ),
-        )
+        is_measured = routes[self._left] < UNFINISHED
+        _amend(verdicts, self._left[is_measured], lambda old: (left, *without_premature(old)))
+        _amend(verdicts, self._left[~is_measured], lambda _: (left,))
         routes[self._left] = UNFINISHED
+        routes[~np.isin(np.arange(len(routes)), fits.usable)] = NO_VALUE
         if sums is not None:
             fields["value"][sums[0]] = sums[1]
             self._estimate_variances(fields, verdicts)

@@ -23,7 +23,7 @@ from jaxcov._evaluation.memory import matrices_fit
 from jaxcov._evaluation.routes import open_evaluator
 from jaxcov._plain.certificate import METHODS
 from jaxcov._plain.rounds import Fits, Squares
-from jaxcov._plain.thresholds import LEVEL_RANGE, MANY_PARAMETERS
+from jaxcov._plain.thresholds import LEVEL_RANGE, MANY_PARAMETERS, REACH
 from jaxcov._problem.problem import Problem
 
 _DOUBTS = {"not_converged", "not_minimum", "singular"}
@@ -32,7 +32,6 @@ _ROUNDING = {
     "nonsmooth",
     "inaccurate",
 }  # with a doubt, these say that the value may mean nothing
-_REACH = 8  # with the start's own size: so far from it, a logarithm has seldom begun to cancel
 
 
 def remeasure(result: Covariance, problem: Problem, method: Method, budget: Budget) -> Covariance:
@@ -91,7 +90,7 @@ def _search_again(
     start, end = problem.origin[0], problem.chart.coordinates(result.params)
     end = np.clip(end, problem.lower, problem.upper).reshape(-1)
     is_known = np.isfinite(result.stderr[problem.free]) & (not _codes(result) & _ROUNDING)
-    reach = np.where(is_known, np.inf, _REACH + np.abs(start))
+    reach = np.where(is_known, np.inf, REACH + np.abs(start))
     pulled = np.clip(end, start - reach, start + reach)
     has_run = pulled != end
     is_lost = has_run.any() or "not_converged" in _codes(result)

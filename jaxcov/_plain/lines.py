@@ -36,6 +36,7 @@ _SLOWING = 1.85  # a fall that grows by less as the step doubles is levelling of
 _LEVEL_SLACK = 1e-8  # of the natural rise: what a line gains by missing the way out a little
 _LEVEL_NOISE = 64  # deviations: on the way out, cancellation grows from the origin to the step
 _MAX_LEVEL_RISE = 16  # a natural rise that noise has made larger is no measure of what is level
+_MIN_LEVEL_STEP = 2.0**-10  # of its parameter: over a short enough step any function is level
 _NEAR_EDGE = 2.0**-6  # of a step: optimisers that stop short of an edge do so within this
 _TOUCHING = 2.0**-20  # of a step: an edge this near is at the origin
 
@@ -134,9 +135,7 @@ def measure_axes(
     slope, rises, noise = lines.slope, rises[..., -1], noise[..., -1]
     is_active = slope.value > xp.abs(lines.curvature.value) * steps.behind + slope.error
     is_active &= steps.is_one_sided & (steps.behind <= _NEAR_EDGE)
-    sizes = xp.maximum(xp.abs(objective.origin), 1)
-    spans = 1 / sizes if basis is None else (xp.abs(basis) / sizes[:, None]).max(axis=2)
-    is_level, way_out = _find_level_lines(rises, noise, steps, spans, is_active)
+    is_level, way_out = _find_level_lines(objective, basis, rises, noise, steps, is_active)
     is_on_edge = (is_active | steps.is_one_sided & (steps.behind <= _TOUCHING)) & ~is_level
     axes = Axes(
         steps,
@@ -284,7 +283,12 @@ def solver_noise(objective: Objective, rises: Array, noise: Array, is_one_sided:
 
 
 def _find_level_lines(
-    rises: Array, noise: Array, steps: Steps, spans: Array, is_active: Array
+    objective: Objective,
+    basis: Array | None,
+    rises: Array,
+    noise: Array,
+    steps: Steps,
+    is_active: Array,
 ) -> tuple[Array, Array]:
     """The lines along which the function has levelled off, and the side on which it has.
 
@@ -292,9 +296,15 @@ def _find_level_lines(
     slowly. Only the steps up to 1 are read, since further out it may be all cancellation. Once one
     parameter has run away, others can lose their effect, as a dispersion does when the mean is
     zero. So a line is level too if the function would then hardly change over the size of its
-    parameters. `spans` holds the share of that size which a unit along each line covers.
+    parameters.
     """
     xp, depth = namespace(rises), len(rises) // 2
+
+    def share_of(sizes: Array) -> Array:
+        unit = 1 / sizes if basis is None else (xp.abs(basis) / sizes[:, None]).max(axis=2)
+        return unit * xp.abs(steps.length)
+
+    sizes = xp.maximum(xp.abs(objective.origin), xp.finfo(rises.dtype).tiny)
     slack = _LEVEL_NOISE * noise + _LEVEL_SLACK * steps.rise
     limit = LEVEL_RANGE * xp.minimum(steps.rise, _MAX_LEVEL_RISE)
     sides = rises[1:depth], rises[depth + 1 :]
@@ -308,7 +318,8 @@ def _find_level_lines(
     is_out = ahead & (behind | rises_behind) | behind & rises_ahead
     is_open = ~steps.is_fixed & ~steps.is_flat
     is_out &= is_open & ~steps.is_one_sided & (_CHANCE * noise < limit)
-    limit = limit * xp.minimum(spans * xp.abs(steps.length), 1) ** 2
+    is_out &= ~steps.is_blocked & (share_of(sizes) > _MIN_LEVEL_STEP)
+    limit = limit * xp.minimum(share_of(xp.maximum(sizes, 1)), 1) ** 2
     is_slight = ~(xp.abs(xp.concatenate(sides)) > limit + _CHANCE * noise).any(
         axis=0
     ) & xp.isfinite(rises[3])

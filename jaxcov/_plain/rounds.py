@@ -24,7 +24,7 @@ from jaxcov._plain.model import has_solver
 from jaxcov._plain.objective import Objective, sizes_of
 from jaxcov._plain.places import Device, Footprint, Host, Task, Where, gather
 from jaxcov._plain.search import Search, search_round, take_move
-from jaxcov._plain.thresholds import LEVEL_FALL, NO_PART, STALLED
+from jaxcov._plain.thresholds import LEVEL_FALL, NO_PART, REACH, STALLED
 
 # Compiling takes seconds, in which the host would have searched so many small fits, or so many
 # large ones; or would have measured fits whose parameters squared add up to so many.
@@ -37,6 +37,8 @@ _LBFGS_ROUNDS = (100, 100, 200, 200, 200, 200)
 _MAX_NEWTON_STEPS = 3  # with the measured Hessian; they converge quadratically, or not at all
 _MAX_NEWTON_LENGTH = 1  # standard errors: a longer step is not to be taken unchecked
 _LEVEL_DISTANCE = 1e-3  # the minimum of the rest moves by less while a parameter runs on
+_FAR_STEPS, _FAR_NOISE = 4, 1e6  # a look along a level line, and how its noise may grow by then
+_RETREAT, _MAX_RETREATS = 1 / 6, 3  # of the way that a parameter has come, and how often
 _MAX_SEARCHES = 4  # of one fit: it may go on from a false plateau, or from a way off a bound
 _ESCAPE_LENGTHS = 2.0 ** np.arange(-4, 4) * (
     1 + np.abs(irregular(8, Stream.PLAIN_STEPS)) / 8
@@ -155,11 +157,32 @@ class Fits:
             has_receded = self._has_receded[fits]
             self.search(fits, use_autodiff)
             self.settle(fits, tolerance)
+            self._retreat(fits[~self.is_settled[fits]], tolerance)
             # A shallow minimum can pass for a plateau, until the plain pass finds none.
             is_shallow = ~self.is_settled[fits] & self._has_receded[fits] & ~has_receded
             fits = np.union1d(fits[is_shallow], self._escape(fits[self.is_settled[fits]]))
             if not fits.size:
                 break
+
+    def _retreat(self, fits: Array, tolerance: float) -> None:
+        """Settle those that have run on into cancellation, if they are level a little way back."""
+        start, ends = self.evaluator.problem.origin, self.origins[fits]
+        going, axes = fits, np.eye(start.shape[1], dtype=bool)[:, None]
+        for _ in range(_MAX_RETREATS):
+            x = self.origins[going]
+            has_run = np.abs(x - start[going]) > REACH
+            going, x, has_run = (each[has_run.any(axis=1)] for each in (going, x, has_run))
+            back = x - _RETREAT * (x - start[going])
+            points = np.where(axes, np.where(has_run, back, np.nan), x)
+            values = self.values_at(going, np.concatenate([points, x[None]]))
+            is_faint = (np.abs(values[:-1] - values[-1]) < 1).T
+            self.origins[going] = np.where(is_faint, back, x)
+            if not (going := going[is_faint.any(axis=1)]).size:
+                break
+            self.settle(going, tolerance)
+            self.is_settled[going] = self.is_level[going]
+            going = going[~self.is_settled[going]]
+        self.origins[fits] = np.where(self.is_settled[fits, None], self.origins[fits], ends)
 
     def search(self, fits: Array, use_autodiff: bool = True) -> None:
         """Move these fits downhill from their `origins`."""
@@ -328,6 +351,18 @@ class Fits:
                 break
         if place is not self.host:
             self._check_values(all_fits[self.found.is_plain[all_fits]])
+        self._check_levels(all_fits[self.found.is_plain[all_fits]])
+
+    def _check_levels(self, fits: Array) -> None:
+        """Look further along the level lines, since the side of x^4 passes for one from close by."""
+        is_level = self.found.lines[fits] & Line.LEVEL > 0
+        fits, is_level = fits[is_level.any(axis=1)], is_level[is_level.any(axis=1)]
+        moves = np.where(is_level[:, None], self.found.columns[fits], np.nan).transpose(2, 0, 1)
+        points = self.origins[fits] + _FAR_STEPS * np.concatenate([moves, -moves])
+        rises = self.values_at(fits, points) - self.details.value[fits]
+        is_higher = rises > LEVEL_FALL + _FAR_NOISE * self.details.noise[fits]
+        is_closed = is_higher[: len(moves)] & is_higher[len(moves) :]
+        self.found.is_plain[fits] = (is_level & ~is_closed.T).any(axis=1)
 
     def _check_values(self, fits: Array) -> None:
         """Hold the blocks to the evaluator, whose program was held to the user's own calls."""

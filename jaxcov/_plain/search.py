@@ -39,6 +39,7 @@ _SHORT_OF_BOUND = 0.9  # of the way at first, since on a bound a model may lose 
 _ALL_BUT = 1 - 1e-9  # of the way to a limit: the rest is the rounding of a step that was cut there
 _MAX_GROWTH = 4  # of a move over the last; or it may be as long as its parameter, or one
 _SCALE_MEMORY = 0.5  # of the last scale stays, so that an inflection does not undo the damping
+_MAX_MISSED = 8  # times the diagonal of J'J: a greater curvature is not to be left out
 _DOWNWARD = -1e-4  # a pivot of the unit-diagonal Hessian below this is no rounding
 _MAX_EXTENSION = 2  # of a round's iterations
 _ROUNDINGS = 8  # in a value that is a long sum
@@ -305,7 +306,7 @@ def _advance(
     is_rescaled = (
         xp.zeros_like(is_taken)
         if is_exact
-        else is_taken & _is_misspaced(search, curvature, noise, unit)
+        else is_taken & _is_misspaced(search, local.slope, curvature, noise, unit)
     )
     scale = xp.maximum(xp.sqrt(curvature), _SCALE_MEMORY * search.scale)
     has_moved = is_taken & ~is_repeat
@@ -380,11 +381,14 @@ def _propose(
     if edges is not None and edges.normals is not None:
         basis = edges.align(point, xp.minimum(xp.sqrt(unit)[:, None] / scale, longest))[0]
         local = _in_basis(local, basis)
-    hessian = local.hessian
+    hessian, identity = local.hessian, np.eye(point.shape[1], dtype=point.dtype)
     if local.gauss_newton is not None:
-        hessian = xp.where(is_far[:, None, None], local.gauss_newton, hessian)
+        # J'J misses the curvature of a parameter that is losing its effect, and would fling it out.
+        own, whole = (xp.diagonal(each, axis1=1, axis2=2) for each in (local.gauss_newton, hessian))
+        missed = xp.where(whole > _MAX_MISSED * own, whole - own, 0)[..., None] * identity
+        hessian = xp.where(is_far[:, None, None], local.gauss_newton + missed, hessian)
     slope, hessian = local.slope / scale, hessian / (scale[..., None] * scale[:, None])
-    damped = hessian + search.damping[:, None, None] * np.eye(point.shape[1], dtype=point.dtype)
+    damped = hessian + search.damping[:, None, None] * identity
 
     def times(matrix: Array, vector: Array) -> Array:
         return (matrix * vector[..., None, :]).sum(axis=-1)
@@ -454,10 +458,13 @@ def _cut(u: Array, low: Array, high: Array) -> Array:
     return u * xp.where(u == 0, 1, xp.clip(u, low, high) / u).min(axis=1, keepdims=True)
 
 
-def _is_misspaced(search: Search, curvature: Array, noise: Array, unit: Array) -> Array:
+def _is_misspaced(
+    search: Search, slope: Array, curvature: Array, noise: Array, unit: Array
+) -> Array:
     """Whether the differences were so wide or so narrow that they must be taken again."""
     xp, second = namespace(unit), curvature * search.spacing**2
     can_grow = search.spacing < _FAR_SPACING * xp.maximum(xp.abs(search.point), 1)
+    can_grow &= xp.abs(slope) * search.spacing < _SLIGHT_FALL * unit[:, None]  # or it is straight
     return ((second > unit[:, None]) | (second < _ROUNDINGS * noise[:, None]) & can_grow).any(
         axis=1
     )

@@ -16,7 +16,13 @@ from jaxcov._linalg.arrays import Array
 from jaxcov._problem.containers import is_pandas
 
 # Where the fits of a batch were settled. Saved files hold positions in this tuple.
-ROUTES = ("in compiled blocks", "together on the host", "alone on the host", "left unfinished")
+ROUTES = (
+    "in compiled blocks",
+    "together on the host",
+    "alone on the host",
+    "left unfinished",
+    "with no value",
+)
 
 
 class FitLabels(NamedTuple):

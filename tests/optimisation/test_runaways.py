@@ -1,0 +1,153 @@
+"""Parameters that run to infinity, in single fits and in batches, and what only looks like one."""
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy import special, stats
+
+import jaxcov
+from bench.models import runaways
+from bench.runaways import judge_fit
+from tests.helpers import codes, diagnostic
+
+pytestmark = pytest.mark.filterwarnings("ignore::jaxcov.CovarianceWarning")
+
+
+def as_batch(fun, start, **options):
+    return jaxcov.fit_batch(fun, np.array([start, start], float), **options)[0]
+
+
+@pytest.fixture(params=[jaxcov.fit, as_batch], ids=["fit", "fit_batch"])
+def fit(request):
+    return request.param
+
+
+def negative_binomial(x, y):
+    def nll(p):
+        mean, size = np.exp(p[0] + p[1] * x), np.exp(-p[2])
+        ways = special.gammaln(y + size) - special.gammaln(size) - special.gammaln(y + 1)
+        return -np.sum(
+            ways + size * np.log(size / (size + mean)) + y * np.log(mean / (size + mean))
+        )
+
+    return nll
+
+
+def test_a_dispersion_of_zero_gives_the_poisson_fit(fit):
+    x, y = np.repeat([0.0, 1.0], 6), np.array([2, 5, 2, 5, 3, 2, 5, 0, 3, 2, 0, 3.0])
+    result = fit(negative_binomial(x, y), [np.log(y.mean()), 0, -2])
+    assert result.params[:2] == pytest.approx(np.log([19 / 6, 13 / 19]), abs=1e-3)
+    assert result.stderr == pytest.approx(np.sqrt([1 / 19, 1 / 19 + 1 / 13, np.inf]), rel=1e-3)
+    poisson = -stats.poisson.logpmf(y, np.repeat([19 / 6, 13 / 6], 6)).sum()
+    assert result.value == pytest.approx(poisson, abs=1e-3)
+    assert diagnostic(result, "not_converged").parameters == ("x[2]",)
+    assert result.select([0, 1]).ok
+    assert not result.select(2).ok
+
+
+@settings(max_examples=6)
+@given(st.integers(0, 999))
+def test_no_fall_is_reported_that_is_only_rounding(seed):
+    case = runaways.underdispersed_counts(seed)
+    result = jaxcov.fit(negative_binomial(*case.args), case.start)
+    limit = case.limit(result.params)
+    assert result.value == pytest.approx(limit.value, abs=1e-2)
+    assert judge_fit(result, limit) != "wrong"
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", [0, 5])
+def test_rates_of_guessing_at_zero_leave_the_other_errors_right(seed):
+    case = runaways.items_with_guessing(seed)
+    result = jaxcov.fit(case.fun, case.start, case.args)
+    limit = case.limit(result.params)
+    assert np.isnan(limit.stderr).any()
+    assert judge_fit(result, limit) == "right"
+
+
+GROUP, OUTCOME = np.repeat([0.0, 1.0], 10), np.r_[np.tile([0.0, 1.0], 5), np.ones(10)]
+
+
+def half_separated(p):
+    eta = p[0] + p[1] * GROUP
+    return np.sum(np.logaddexp(0, eta) - OUTCOME * eta)
+
+
+def test_a_separated_group_spoils_only_its_own_effect(fit):
+    result = fit(half_separated, [0.0, 0.0])
+    assert codes(result) == {"not_converged"}
+    assert result.stderr == pytest.approx([np.sqrt(0.4), np.inf], rel=1e-3)
+
+
+@pytest.mark.parametrize("effect", [14.0, 25.0])
+def test_covariance_knows_a_point_that_has_levelled_off(effect):
+    result = jaxcov.covariance(half_separated, [0, effect])
+    assert diagnostic(result, "not_converged").parameters == ("x[1]",)
+    assert result.stderr == pytest.approx([np.sqrt(0.4), np.inf], rel=1e-3)
+    assert list(result.params) == [0, effect]
+
+
+@pytest.mark.parametrize("is_batch", [False, True])
+def test_a_curve_that_does_not_saturate_is_a_line(is_batch):
+    dose = np.linspace(1, 10, 12)
+    y = dose + 0.002 * dose**2 + np.random.default_rng(1).normal(0, 0.03, 12)
+
+    def residuals(p):
+        return y - p[0] * (1 - np.exp(-np.exp(p[1]) * dose)) / np.exp(p[1])
+
+    start = np.array([1, -3.0])
+    if is_batch:
+        result = jaxcov.least_squares_batch(residuals, np.array([start, start]))[0]
+    else:
+        result = jaxcov.least_squares(residuals, start)
+    slope = dose @ y / (dose @ dose)
+    deviation = np.linalg.norm(y - slope * dose) / np.sqrt(11)
+    assert result.params[0] == pytest.approx(slope, rel=1e-5)
+    assert result.stderr == pytest.approx([deviation / np.linalg.norm(dose), np.inf], rel=1e-3)
+    assert result.df_resid == 11
+    assert diagnostic(result, "not_converged").parameters == ("x[1]",)
+
+
+def test_a_search_looks_along_a_phase_for_a_way_off_an_amplitude_of_zero(fit):
+    t = np.linspace(0, 10, 60)
+    y = np.sin(2 * t + 0.3) + np.random.default_rng(0).normal(0, 0.5, 60)
+    result = fit(
+        lambda p: np.sum((y - p[0] * np.sin(2 * t + p[1])) ** 2) / 0.5,
+        [1.0, 3.0],
+        bounds=[(0, None), (None, None)],
+    )
+    parts, squares = np.linalg.lstsq(np.column_stack([np.sin(2 * t), np.cos(2 * t)]), y)[:2]
+    assert result.ok
+    assert (result.params[0], result.value) == pytest.approx((np.hypot(*parts), 2 * squares[0]))
+
+
+@pytest.mark.parametrize(
+    "fun",
+    [
+        lambda p: (p[0] + p[1] - 1) ** 2,
+        lambda p: (p[0] * p[1] - 2) ** 2,
+        lambda p: p[0] ** 4 + p[1] ** 2,
+        lambda p: p[0] + p[1] ** 2 if p[0] >= 0 else np.nan,
+    ],
+    ids=["ridge", "curved ridge", "quartic", "edge"],
+)
+def test_a_minimum_at_a_finite_point_is_not_said_to_be_at_infinity(fit, fun):
+    result = fit(fun, [1.0, 1.0])
+    assert result.value < 1e-8
+    assert not result.ok
+    assert not any("levelled off" in d.message for d in result.diagnostics)
+
+
+def test_a_second_look_keeps_within_max_evals():
+    x, y = np.repeat([0.0, 1.0], 6), np.array([2, 5, 2, 5, 3, 2, 5, 0, 3, 2, 0, 3.0])
+    calls = []
+    nll = negative_binomial(x, y)
+    whole = jaxcov.fit(nll, [1.0, 0, -2]).n_evals
+    for cap in (whole - 20, whole - 200):
+        calls.clear()
+        result = jaxcov.fit(
+            lambda p: calls.append(1) or nll(p), [1.0, 0, -2], max_evals=cap, backend="python"
+        )
+        assert result.n_evals == len(calls) <= cap
+        assert not result.ok
