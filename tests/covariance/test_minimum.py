@@ -172,3 +172,18 @@ def test_separated_data_are_neither_noisy_nor_kinked(seed):
 
     found = codes(flagged(jaxcov.fit, fun, np.zeros(2), backend="python"))
     assert "not_converged" in found and not found & {"noisy", "nonsmooth", "low_precision"}
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_gradient_follows_a_runaway_past_the_functions_rounding(seed):
+    group = np.repeat(range(3), 4)
+    events = np.random.default_rng(seed).poisson(4, 12) * (group != 1)
+    result = flagged(
+        jaxcov.fit,
+        lambda p: np.sum(np.exp(p[group]) - events * p[group]),
+        np.zeros(3),
+        grad=lambda p: np.bincount(group, np.exp(p[group]) - events),
+    )
+    assert diagnostic(result, "not_converged").parameters == ("x[1]",)
+    with np.errstate(divide="ignore"):
+        assert_allclose(result.stderr, np.bincount(group, events) ** -0.5, 1e-5)

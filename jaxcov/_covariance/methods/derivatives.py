@@ -36,6 +36,7 @@ from jaxcov._linalg.arrays import (
 _AUTODIFF_ROUNDING = 32  # units of precision in an element of the unit-diagonal Hessian
 _BLIND_CHECK = 1e-3  # a check that could miss an error this large has confirmed nothing
 _GRADIENT_GAIN = 100  # first differences reach two more digits than second ones at the same cost
+_FAINT = 1e-3  # of a unit rise: a curvature that explains more is no tail of a plateau
 _EXACT = 1e-30  # stands in for an error of zero, whose weight would be infinite
 
 
@@ -55,6 +56,11 @@ def measure_by_gradient(
         rows, truncation, noise = extrapolated_slopes(
             at, steps.basis[0], accuracy.element / _GRADIENT_GAIN
         )
+        # Far out on a plateau the function's fall is below its rounding, but the gradient's is not.
+        has_slope = np.abs(at.value[0]) > RESOLVED * np.diag(noise)
+        suspect = has_slope & (axes.quadratic_share < _FAINT)
+        recedes = _keeps_falling(at, np.diag(rows) / length, suspect)
+        axes = replace(axes, receding=axes.receding | recedes)
     if not np.isfinite(truncation).all():
         return _fall_back_on_values(base, accuracy, "the gradient is not finite beside the point")
     rows, truncation, noise = rows * length, truncation * np.abs(length), noise * np.abs(length)
@@ -82,6 +88,17 @@ def measure_by_gradient(
     if check.failed[0] or (gap > RESOLVED * allowed).any():
         return _fall_back_on_values(base, accuracy, "the gradient disagrees with function values")
     return Measurement.from_axes(axes, with_discrepancy(estimate, check), "gradient")
+
+
+def _keeps_falling(gradient: BasePoint, curvature: Array, suspect: Array) -> Array:
+    """Which `suspect` axes still slope the same way at three Newton steps, as no parabola does."""
+    slope, axis = gradient.value[0], np.flatnonzero(suspect & (curvature > 0))
+    falls = np.zeros(len(slope), dtype=bool)
+    if axis.size:
+        steps = -3 * slope[axis] / curvature[axis]
+        change = gradient.rise_along(np.eye(len(slope)), 0 * axis, axis, steps)
+        falls[axis] = change[np.arange(len(axis)), axis] / slope[axis] > -1
+    return falls
 
 
 def measure_by_autodiff(base: BasePoint, accuracy: Accuracy) -> Measurement:
