@@ -36,7 +36,7 @@ _ROUNDING = {
 
 def remeasure(result: Covariance, problem: Problem, method: Method, budget: Budget) -> Covariance:
     """Replace the result at a given point, if the function has levelled off there."""
-    if not _is_in_doubt(result, problem, budget) or method.name not in METHODS:
+    if not _is_in_doubt(result, problem, budget):
         return result
     with open_evaluator(problem, budget) as evaluator:
         fits = Fits(evaluator, plan_for(method))

@@ -354,7 +354,7 @@ class Fits:
         self._check_levels(all_fits[self.found.is_plain[all_fits]])
 
     def _check_levels(self, fits: Array) -> None:
-        """Look further along the level lines, since the side of x^4 passes for one from close by."""
+        """Look further along the level lines: from close by, the side of x^4 passes for one."""
         is_level = self.found.lines[fits] & Line.LEVEL > 0
         fits, is_level = fits[is_level.any(axis=1)], is_level[is_level.any(axis=1)]
         moves = np.where(is_level[:, None], self.found.columns[fits], np.nan).transpose(2, 0, 1)
