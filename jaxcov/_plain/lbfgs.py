@@ -64,7 +64,7 @@ def descend(
     if basis is not None and edges is not None:
         basis = edges.align(search.point, guess)[0]
     rounds = jnp.minimum(
-        max_calls // (2 * POINTS_PER_ROUND * objective.n_colours + 2), _STEP_ROUNDS
+        jnp.floor(max_calls / (2 * POINTS_PER_ROUND * objective.n_colours + 2)), _STEP_ROUNDS
     )
     guess = jnp.where(rounds[:, None] > 0, guess, np.nan)
     found, n_evals = find_steps(objective, basis, guess, jnp.ones(count), rounds)

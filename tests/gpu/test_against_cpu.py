@@ -211,7 +211,7 @@ def test_fit_batch_of_sparse_sums(both):
     start = basketball.flat_start(games)
     call = basketball.nll, np.tile(start, (48, 1)), (seasons.replay(games, start, 48),)
     ours, cpus = both(lambda: jaxcov.fit_batch(*call, in_axes=seasons.IN_AXES))
-    assert ours.ok.all()
+    assert ours.ok.all() and "48 in compiled blocks" in str(ours)
     assert_same_batches(ours, cpus)
     assert ours.n_evals.mean() < 2 * cpus.n_evals.mean()
 
