@@ -2,7 +2,8 @@
 
 The compiler needs no card, only JAX's CUDA plugin. Each call is first made on the CPU, with the
 library told that it has an H100. That shows which blocks it chooses, how often it runs them, and
-how long their loops go on. The same blocks are then compiled for the card.
+how long their loops go on. The same blocks are then compiled for the card. At their full width they
+would swamp a CPU, so only a sample of the fits is given a start, and runs in a narrowed block.
 """
 
 import contextlib
@@ -30,7 +31,7 @@ from bench.machine import isolated
 from bench.markdown import TARGETS, cell, prose, table, verdict
 from bench.models import real_batches
 from jaxcov._evaluation.engines.placement import Placement
-from jaxcov._evaluation.engines.runner import Runner
+from jaxcov._evaluation.engines.runner import Blocks, Runner
 from jaxcov._evaluation.memory import DeviceMemory, device_budget
 
 _CARD_BYTES = 84_929_347_584
@@ -48,23 +49,30 @@ platform_name: "CUDA"  dnn_version_info {{ major: 9 minor: 7 }}
 runtime_version {{ major: 13 minor: 0 }}  device_description_str: "NVIDIA H100 80GB HBM3"
 """
 _JAX_SHARE = 0.75  # of a card's memory, which is what JAX takes by default
-_SHOWN = ("points", "search", "certify", "draw and weigh")  # the rest are sums over a pilot's draws
+_SHOWN = (
+    "points",
+    "search",
+    "descend",
+    "certify",
+    "draw and weigh",
+)  # the rest are sums over a pilot's draws
 _LAUNCHES = ("fusion", "custom-call", "copy", "sort", "scatter", "dot", "reduce", "transpose")
 
 
 def run(quick: bool) -> dict[str, Any]:
     if quick or not any("cuda" in plugin.name for plugin in entry_points(group="jax_plugins")):
         return {}
-    jobs = {title: isolated(_compile_job, title, _CARD_BYTES, gb=20) for title in _JOBS}
+    jobs = {title: isolated(_compile_job, title, _CARD_BYTES) for title in _JOBS}
     return {"jobs": jobs, "small_card": isolated(_compile_job, "leagues", 6 * 10**9)}
 
 
 # Each job gives our call, and then the function and arguments whose Hessians autodiff would take.
 
 
-def _leagues(fits: int = 512) -> tuple[Any, ...]:
-    league = problems.league(False)
+def _leagues(sample: int) -> tuple[Any, ...]:
+    league, fits = problems.league(False), 512
     games, start = seasons.replay(league.data, league.point, fits), np.tile(league.point, (fits, 1))
+    start[sample:] = np.nan
 
     def replayed(x: Any, total: Any, margin: Any) -> Any:
         return basketball.nll(x, games._replace(total=total, margin=margin))
@@ -75,8 +83,9 @@ def _leagues(fits: int = 512) -> tuple[Any, ...]:
     return call, replayed, start, games.total, games.margin
 
 
-def _toys() -> tuple[Any, ...]:
-    job = real_batches.toys(2**16)
+def _toys(sample: int) -> tuple[Any, ...]:
+    job = real_batches.toys(100_000)
+    job.start[sample:] = np.nan
     return (
         lambda: jaxcov.fit_batch(job.fun, job.start, **job.options),
         job.fun,
@@ -85,18 +94,24 @@ def _toys() -> tuple[Any, ...]:
     )
 
 
-def _small() -> tuple[Any, ...]:
+def _small(sample: int) -> tuple[Any, ...]:
     y = np.random.default_rng(1).normal(size=(100_000, 30))
     points = np.column_stack([y.mean(1), y.std(1)])
+    points[sample:] = np.nan
     return lambda: jaxcov.covariance_batch(normal_nll, points, (y,)), normal_nll, points, y
 
 
-def _posterior() -> tuple[Any, ...]:
+def _posterior(sample: int) -> tuple[Any, ...]:
     league = problems.league(False)
     return (lambda: jaxcov.posterior(basketball.nll, league.point, (league.data,)),)
 
 
-_JOBS = {"leagues": _leagues, "toys": _toys, "small fits": _small, "posterior": _posterior}
+_JOBS = {  # each with the size of its sample
+    "leagues": (_leagues, 16),
+    "toys": (_toys, 2**10),
+    "small fits": (_small, 2**15),
+    "posterior": (_posterior, 1),
+}
 
 
 @dataclass
@@ -133,19 +148,29 @@ def _name_of(key: Any) -> str:
 
 
 @contextlib.contextmanager
-def _as_if_on_a_card(memory: DeviceMemory) -> Iterator[dict[Any, _Block]]:
+def _as_if_on_a_card(memory: DeviceMemory, sample: int) -> Iterator[dict[Any, _Block]]:
     """Have the library size its work for a GPU, and record the blocks that it runs on the CPU."""
     blocks: dict[Any, _Block] = {}
-    tracing, compile_block = threading.local(), Runner.compile
+    tracing, compile_blocks, compile_program = threading.local(), Blocks.compile, Runner.compile
     while_loop, fori_loop = jax.lax.while_loop, jax.lax.fori_loop
 
+    def find(runner: Runner, key: Any, function: Any, *arguments: Any) -> _Block:
+        """The record of a program, which is lowered for the card at the first width seen."""
+        if key not in blocks:
+            with runner.session():
+                types = jax.eval_shape(lambda: arguments)
+                blocks[key] = _Block(_name_of(key), _lower_for_card(function, types))
+        return blocks[key]
+
+    def narrow(own: Blocks, inputs: Any) -> Any:
+        if own.lanes > sample and _name_of(own.key) != "points":
+            find(own.runner, own.key, *own.call_to_compile(inputs))
+            own.narrow(sample)
+        return compile_blocks(own, inputs)
+
     def record(runner: Runner, key: Any, function: Any, *arguments: Any) -> _Counted:
-        with runner.session():
-            types = jax.eval_shape(lambda: arguments)
-            if (identity := (key, str(types))) not in blocks:
-                blocks[identity] = _Block(_name_of(key), _lower_for_card(function, types))
-        tracing.block = block = blocks[identity]
-        compiled = compile_block(runner, key, function, *arguments)
+        tracing.block = block = find(runner, key, function, *arguments)
+        compiled = compile_program(runner, key, function, *arguments)
         tracing.block = None
         return _Counted(compiled, block)
 
@@ -168,6 +193,7 @@ def _as_if_on_a_card(memory: DeviceMemory) -> Iterator[dict[Any, _Block]]:
     with (
         mock.patch.object(Placement, "platform", "gpu"),
         mock.patch.object(Placement, "memory", memory),
+        mock.patch.object(Blocks, "compile", narrow),
         mock.patch.object(Runner, "compile", record),
         mock.patch.object(jax.lax, "while_loop", counted_while),
         mock.patch.object(jax.lax, "fori_loop", counted_fori),
@@ -180,9 +206,10 @@ def _compile_job(title: str, card_bytes: int) -> dict[str, Any]:
     os.environ["JAX_SKIP_CUDA_CONSTRAINTS_CHECK"] = "1"  # they ask for a driver
     jax.config.update("jax_platforms", "cpu")
     jax.config.update("jax_enable_x64", True)
-    call, *peer = _JOBS[title]() if card_bytes == _CARD_BYTES else _leagues(64)
+    make, sample = _JOBS[title]
+    call, *peer = make(sample)
     memory = DeviceMemory(int(_JAX_SHARE * card_bytes), 0)
-    with _as_if_on_a_card(memory) as blocks:
+    with _as_if_on_a_card(memory, sample) as blocks:
         result = call()
     rows = [
         {"name": block.name, "calls": block.calls, "iterations": block.iterations / block.calls}
@@ -199,7 +226,7 @@ def _compile_job(title: str, card_bytes: int) -> dict[str, Any]:
         autodiff = _properties(_lower_for_card(inverse, types))
     return {
         "fits": np.size(result.ok),
-        "compiled": np.mean(result._routes == 0) if peer else None,
+        "compiled": np.mean(result._routes[:sample] == 0) if peer else None,
         "budget_gb": device_budget(memory, None) / 1e9,
         "blocks": rows,
         "autodiff": autodiff,
@@ -297,7 +324,9 @@ def describe(figures: dict[str, Any]) -> list[str]:
         prose("""A row is a fit, a point or a draw. Launches and waits are for one pass through the
             optimised program: a loop of fixed length counts in full, and any other loop once. At
             a wait, such a loop or a branch blocks the host until a flag has been copied.
-            Iterations are those of all such loops in a mean call, counted on the CPU. Memory is
-            the compiler's own figure, with arguments and results, and its time is CPU time."""),
+            Calls, and the iterations of all such loops in a mean call, are counted on the CPU, for
+            a block of 16 leagues or 1,024 toys; a wider one waits for a slower fit. The leagues'
+            search is `descend`, and the covariance is `certify`. Memory is the compiler's
+            own figure, with arguments and results, and its time is CPU time."""),
         table(TARGETS, targets),
     ]
