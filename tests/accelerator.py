@@ -70,6 +70,7 @@ class Accelerator:
         cpu_options = runner.compiler_options("cpu")
         for owner, name, value in [
             (placement.Placement, "platform", property(self._platform)),
+            (jax, "default_backend", lambda: "gpu"),  # from which `covariance_fn` takes its sizes
             (placement.DeviceMemory, "of", self._memory),
             (placement, "has_float64", lambda device: self.has_float64),
             (runner, "compiler_options", lambda platform: cpu_options),

@@ -27,6 +27,7 @@ _BRACKET = 1.5  # levels: a step that is known this well will do
 _ONE_SIDED_COST = 4  # levels by which a one-sided step must be longer to give as many digits
 _USUAL_BEND = 0.3  # the change in log curvature as the step halves, with which a ladder converges
 _MIN_SHARE = 2.0**-17  # of the natural rise: no step is shortened to a second difference below it
+_BEND_ROUNDINGS = 2**9  # last places: in a smaller second difference, rounding passes for a bend
 _AMPLE_SHARE = 2.0**-7  # of the natural rise: a second difference far above any usual noise
 _FAR_RISE = 2.0**10  # natural rises: a one-sided line that is still straight there is straight
 _ROUNDINGS = 4  # a change of so few last places is none
@@ -178,7 +179,7 @@ def _estimate_jump(
     straight = xp.maximum(xp.log2(_FAR_RISE * rise / xp.abs(first)), 0)
     to_rise = xp.where(is_one_sided, xp.minimum(to_rise, straight), to_rise)
 
-    is_faint = size < _MIN_SHARE * rise
+    is_faint = size < xp.maximum(_MIN_SHARE * rise, _BEND_ROUNDINGS * rounding)
     bend = xp.where(wide * narrow > 0, xp.abs(xp.log(wide / narrow)), 4)
     to_bend = xp.log2(_USUAL_BEND / bend) / 2
     # A one-sided ladder converges more slowly, so it starts nearer, if it has digits to spare.

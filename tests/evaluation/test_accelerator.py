@@ -285,6 +285,17 @@ def test_jitter_leaves_the_pattern_of_a_batch(accelerator):
     assert (owner < 40).sum() == 2 * 39
 
 
+@pytest.mark.slow
+def test_rounding_in_float32_does_not_pass_for_a_bend(accelerator):
+    """A first step may change the function by little more than its last bits."""
+    sets = [logistic_data(seed, size=4) for seed in range(100)]
+    points, hessians = zip(*(logistic_fit(*data) for data in sets))
+    f = jaxcov.covariance_fn(logistic, points[0], sets[0])
+    found = jax.vmap(f)(*(jnp.array(np.array(each)) for each in (points, *zip(*sets))))
+    assert found.stderr.dtype == np.float32 and found.ok.all()
+    assert_within_bound(jax.tree.map(np.asarray, found), [stderr_of(h) for h in hessians])
+
+
 # Precision, and the programs for CUDA
 
 
