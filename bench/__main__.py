@@ -81,16 +81,18 @@ def _write_page(
 
     folder.mkdir(parents=True, exist_ok=True)
     saved = folder / "benchmarks.json"
-    partial = options.only is not None and saved.exists()
-    figures = json.loads(saved.read_text()) if partial else {"machine": setting}
+    before = json.loads(saved.read_text()) if saved.exists() else {"machine": setting}
+    figures = {"machine": setting} if options.only is None else before
     if figures["machine"]["quick"] != options.quick:
         sys.exit(f"{saved} is from a run {'without' if options.quick else 'with'} --quick")
     for name in names:
         began = time.perf_counter()
         size = {"largest": options.largest} if name in _HAVE_LARGEST else {}
-        figures[name] = import_module(f"bench.{name}").run(options.quick, **size)
-        figures.setdefault("elsewhere", {})[name] = setting
-        if setting == figures["machine"]:
+        found, where = import_module(f"bench.{name}").run(options.quick, **size), setting
+        if not found:  # it cannot run here, and keeps any figures that it had
+            found, where = before.get(name, {}), before.get("elsewhere", {}).get(name, setting)
+        figures[name], figures.setdefault("elsewhere", {})[name] = found, where
+        if where == figures["machine"]:
             del figures["elsewhere"][name]
         saved.write_text(json.dumps(figures, indent=1, allow_nan=False) + "\n")
         print(f"{name}: {time.perf_counter() - began:.0f} s", flush=True)
