@@ -17,7 +17,7 @@ from tests.helpers import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 WITH_CODE = [page for page in PAGES if "```python" in page.read_text(encoding="utf-8")]
-_SLOW = ("batches", "templates")  # these compile whole batches
+_SLOW = ("README", "batches", "templates")  # these compile whole batches
 _BLOCK = re.compile(r"^```(\w+)\n(.*?)^```$", re.MULTILINE | re.DOTALL)
 # These may differ by such a factor with the versions of JAX and SciPy. All else must be the same.
 _VARYING = [
