@@ -36,7 +36,9 @@ _MAX_FAILURES = 4  # steps that were refused although they were short: noise, a 
 _RECEDING = 0.2  # of the slope is left after a Newton step: 1/e along exp(-x), and 0 on a parabola
 _STEPS_TO_BOUND = 12  # a function that recedes towards a bound this near is followed to it
 _SHORT_OF_BOUND = 0.9  # of the way at first, since on a bound a model may lose a parameter
+_BESIDE_BOUND = 1 - 1e-8  # of the way, if the function has no value on the bound
 _ALL_BUT = 1 - 1e-9  # of the way to a limit: the rest is the rounding of a step that was cut there
+_OVERSHOOT = 0.6  # of a step: with the model's minimum at half of it, the step would gain nothing
 _MAX_GROWTH = 4  # of a move over the last; or it may be as long as its parameter, or one
 _SCALE_MEMORY = 0.5  # of the last scale stays, so that an inflection does not undo the damping
 _MAX_MISSED = 8  # times the diagonal of J'J: a greater curvature is not to be left out
@@ -295,8 +297,15 @@ def _advance(
     damping = xp.where(fall > _GOOD_GAIN * step.fall - noise, search.damping / 10, search.damping)
     damping = xp.where(is_slight & step.is_newton | (step.fall < noise), damping / 10, damping)
     damping = xp.where(is_taken, damping, xp.maximum(4 * search.damping, step.curvature_damping))
+    # The function may have no value on the bound itself, as for 0 log 0, and yet fall towards it.
+    is_open = xp.zeros_like(is_taken)
+    if objective.edges is not None:
+        is_on = (trial <= objective.edges.lower) | (trial >= objective.edges.upper)
+        is_open = (step.is_blocked & is_on).any(axis=1) & xp.isnan(new.value)
+    reach = xp.where(is_taken, 1, xp.where(is_open, _BESIDE_BOUND, _SHORT_OF_BOUND))
+    reach = xp.where(step.is_blocked, reach[:, None], _SHORT_OF_BOUND)
     damping = xp.where(
-        is_repeat | step.leaves_saddle, search.damping, xp.maximum(damping, _MIN_DAMPING)
+        is_repeat | step.leaves_saddle | is_open, search.damping, xp.maximum(damping, _MIN_DAMPING)
     )
     is_usable = xp.isfinite(local.slope).all(axis=1) & xp.isfinite(local.hessian).all(axis=(1, 2))
     has_failed = ~is_taken & ((step.fall < LEVEL_FALL * unit) | step.leaves_saddle) | ~is_usable
@@ -320,7 +329,7 @@ def _advance(
     )
 
     is_far = (step.fall > unit) | is_repeat & (search.last_move == 0).all(axis=1)
-    onward = _propose(objective, search, local, step.is_blocked & is_taken[:, None], is_far, unit)
+    onward = _propose(objective, search, local, reach, is_far, unit)
     is_ready = is_usable & ~is_rescaled
     has_converged = is_ready & onward.is_newton & (onward.fall < _LAST_FALL * unit)
     has_receded = has_moved & step.is_newton & ~search.has_receded & (step.fall < LEVEL_FALL * unit)
@@ -361,14 +370,14 @@ def _propose(
     objective: Objective,
     search: Search,
     local: Local,
-    was_blocked: Array,
+    reach: Array,
     is_far: Array,
     unit: Array,
 ) -> _Step:
     """Minimise the damped model within the edges, by two solves.
 
     The first holds the coordinates that are on a bound through which the function falls. The
-    second also holds those that the first took past a bound.
+    second also holds those that the first took past a bound, at `reach` of the way to it.
     """
     xp, edges, point = namespace(unit), objective.edges, search.point
     longest = xp.maximum(xp.maximum(xp.abs(point), 1), _MAX_GROWTH * search.last_move)
@@ -401,7 +410,7 @@ def _propose(
         pull = xp.where(is_held, 0, slope + times(damped, held))
         return held - times(inverse.mT, times(inverse, pull)), inverse, pivots
 
-    is_held = is_blocked = xp.zeros_like(was_blocked)
+    is_held = is_blocked = xp.zeros(point.shape, bool)
     if edges is not None:
         low, high = (sign * room * scale for sign, room in zip((-1, 1), edges.room(point, basis)))
         is_held = (low == 0) & (slope >= 0) | (high == 0) & (slope <= 0)
@@ -416,7 +425,7 @@ def _propose(
 
     if edges is not None:
         is_blocked = (u < low) | (u > high)
-        low, high = (xp.where(was_blocked, 1, _SHORT_OF_BOUND) * side for side in (low, high))
+        low, high = reach * low, reach * high
         held = xp.where(is_blocked, xp.clip(u, low, high), 0)
         # One that is on its bound already may be all that has taken the others so far.
         is_on = is_blocked & (held == 0)
@@ -426,7 +435,9 @@ def _propose(
         ways = xp.stack(
             [xp.clip(again, low, high), _cut(again, low, high), _cut(u, low, high), downhill]
         )
-        best = xp.take_along_axis(ways, promise(ways).argmax(axis=0)[None, :, None], axis=0)[0]
+        # A way that starts uphill would gain nothing once it is shortened.
+        gains = xp.where((ways * slope).sum(axis=2) > 0, -np.inf, promise(ways))
+        best = xp.take_along_axis(ways, gains.argmax(axis=0)[None, :, None], axis=0)[0]
         u = xp.where(is_blocked.any(axis=1, keepdims=True), best, u)
         is_blocked = (
             is_blocked.any(axis=1, keepdims=True)
@@ -434,7 +445,10 @@ def _propose(
             & ((u < _ALL_BUT * low) | (u > _ALL_BUT * high))
         )
     move = u / scale if basis is None else times(basis.mT, u / scale)
-    share = xp.minimum((longest / xp.abs(move)).min(axis=1), 1)
+    # A factor that was made definite can lead far past the model's own minimum along the step.
+    turn = -(u * slope).sum(axis=1) / (u * times(hessian, u)).sum(axis=1)
+    share = xp.where((turn > 0) & (turn < _OVERSHOOT) & ~leaves_saddle, turn, 1)
+    share = xp.minimum((longest / xp.abs(move)).min(axis=1), share)
     if edges is not None and basis is not None:
         share = xp.minimum(share, edges.room(point, move[:, None])[1][:, 0])
     u, move = share[:, None] * u, share[:, None] * move

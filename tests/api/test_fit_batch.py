@@ -349,3 +349,33 @@ def _line(p, y):
 def test_bad_input(call, message):
     with pytest.raises(ValueError, match=message):
         jaxcov.fit_batch(**{"fun": _line, "start": np.zeros(2), "args": (np.ones((4, 7)),)} | call)
+
+
+def test_empty_counts_settle_beside_a_bound_on_which_there_is_no_value():
+    t = np.linspace(0, 5e-9, 40)
+    counts = np.zeros((3, 40))
+
+    def nll(p, counts):
+        mean = p[0] * jnp.exp(-t / p[1]) + p[2]
+        return jnp.sum(mean - counts * jnp.log(mean))
+
+    bounds = [(0, None), (1e-11, 1e-7), (0, None)]
+    batch = flagged(jaxcov.fit_batch, nll, np.array([[50, 1e-9, 1]] * 3), (counts,), bounds=bounds)
+    assert routes(batch) == {"together": 3}
+    assert codes(batch[0]) == {"at_bound", "singular"}
+    assert np.all(batch.value < 1e-12)
+
+
+def test_searches_cross_ground_that_curves_downwards():
+    rng, x = np.random.default_rng(7), np.linspace(-5, 5, 30)
+    y = rng.choice([0, 1, 3], (200, 1)) * np.exp(-(x**2) / 2) + rng.normal(size=(200, 30))
+
+    def misfit(p, y):
+        return jnp.sum((y - p[0] * jnp.exp(-(((x - p[1]) / p[2]) ** 2) / 2) - p[3]) ** 2) / 2
+
+    bounds = [(0, None), (-4, 4), (0.3, 4), (None, None)]
+    batch = flagged(jaxcov.fit_batch, misfit, np.array([2, 0, 1, 0.0]), (y,), bounds=bounds)
+    assert routes(batch) == {"together": 200}
+    with jax.enable_x64(True):
+        slopes = np.array(jax.vmap(jax.grad(misfit))(batch.params, y))
+    assert np.abs(slopes * batch.stderr)[batch.ok].max() < 1e-4
