@@ -36,7 +36,7 @@ _QUEUED_PER_THREAD = 2  # so that no thread waits while the host deals with a re
 _SMALL_TRANSFER_BYTES = 2**20  # come back from an accelerator in about the latency of a launch
 
 # A call is long enough to repay waking a thread, and short enough for progress and Ctrl-C.
-_MIN_SECONDS, _MAX_SECONDS = 8e-4, 0.25
+_MIN_SECONDS, _MAX_SECONDS = 2e-3, 0.25
 _DISPATCH_SECONDS = 3e-4  # roughly, for a call of any size
 _FIRST_GUESS_SECONDS = 1e-2  # for one row; high, so that the first calls are short
 _MIN_WORKING_SHARE = 0.25  # of a call's time, where dispatch seems to explain all of it
