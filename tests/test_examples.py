@@ -141,6 +141,7 @@ def test_an_outcome_needs_three_levels(tmp_path):
         ordinal.read_cases(tmp_path / "cases.csv")
 
 
+@pytest.mark.slow
 def test_seasons(capsys, monkeypatch, tmp_path):
     path = tmp_path / "coverage.png"
     output = _output(seasons, capsys, monkeypatch, "--seasons", 8, "--teams", 11, "--output", path)

@@ -111,6 +111,7 @@ def test_a_checkpoint_resumes_on_the_device(on_device, tmp_path):
     _assert_same(resumed, on_host)
 
 
+@pytest.mark.slow
 def test_a_check_that_raises_within_a_block_marks_only_its_own_draws(on_device):
     lineax = pytest.importorskip("lineax")
 

@@ -41,6 +41,7 @@ def test_a_wall_beside_the_bulk_and_a_mode_far_from_it(seed):
     assert result.ess > 2**14 and result.n_evals < 70_000
 
 
+@pytest.mark.slow
 def test_a_leader_that_only_stood_in_for_another_is_dropped():
     case = hard_posteriors.shrinkage(False, seed=5)
     result = jaxcov.posterior(case.fun, case.arguments()[0])
@@ -51,6 +52,7 @@ def test_a_leader_that_only_stood_in_for_another_is_dropped():
 @pytest.mark.parametrize(
     "data", [(10, 20, 20, 0.15), (21, 10, 11, 0.624)], ids=["between lines", "past a lost peak"]
 )
+@pytest.mark.slow
 def test_a_tail_that_one_scale_has_at_some_values_of_the_other(data):
     # With as many coefficients as rows, their scale or the noise can vanish, but not both.
     case = hard_posteriors.shrinkage(True, *data)
@@ -119,6 +121,7 @@ def test_more_funnels_than_leaders_are_refused():
     }
 
 
+@pytest.mark.slow
 def test_an_improper_funnel_is_refused():
     def fun(p):  # flat in the log of the scale, so the neck holds infinite mass
         return 3 * p[0] + jnp.exp(-2 * p[0]) * (p[1:] @ p[1:]) / 2 + jnp.sum((p[1:] - 1) ** 2) / 2
