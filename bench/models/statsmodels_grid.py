@@ -190,7 +190,8 @@ class Regression:
         total = "deviance" if self.kind in GLMS else "ssr"
         for limit in (limits.lower[0], limits.upper[0]):
             rise = getattr(self.fit(data, {"a": limit}), total) - getattr(peer, total)
-            assert_allclose(rise / peer.scale, RISE, rtol=1e-3)
+            expected = stats.f.ppf(0.95, 1, peer.df_resid) if peer.use_t else RISE
+            assert_allclose(rise / peer.scale, expected, rtol=1e-3)
 
         if self.weights == "freq_weights":
             assert "freq_weights" in refusal(jaxcov.sandwich, peer)

@@ -15,7 +15,7 @@ from dataclasses import replace
 import numpy as np
 
 from jaxcov._batch.assembly import Assembly
-from jaxcov._batch.single import reconsider
+from jaxcov._batch.single import reconsider, remeasure
 from jaxcov._covariance.certified import plan_for, tolerance_for
 from jaxcov._covariance.methods.gauss_newton import NAME, weighted_squares
 from jaxcov._covariance.methods.method import Method
@@ -36,7 +36,7 @@ from jaxcov._optimisation.outcome import fit_from
 from jaxcov._optimisation.regression import regression
 from jaxcov._plain.certificate import METHODS, Line
 from jaxcov._plain.rounds import Fits, Squares
-from jaxcov._plain.thresholds import STALLED
+from jaxcov._plain.thresholds import MANY_PARAMETERS, STALLED
 from jaxcov._problem.elimination import find_nearly_active
 from jaxcov._problem.problem import FlatFunction, Problem
 from jaxcov._problem.trees import IMAGE_RECIPE, leaves_of
@@ -148,7 +148,7 @@ class Batch:
         # Only the plain pass can tell that a function has levelled off.
         if (
             self.method.name in METHODS
-            and self.fits.is_small
+            and self.fits.origins.shape[1] <= MANY_PARAMETERS
             and not self.fits.has_certificates
             and flagged.size
         ):
@@ -317,7 +317,8 @@ class Batch:
 
     def _measure_alone(self, problem: Problem, budget: Budget) -> Covariance:
         with open_evaluator(problem, budget) as evaluator:
-            return covariance_at(BasePoint.of(evaluator), self.method, locate_edges)
+            result = covariance_at(BasePoint.of(evaluator), self.method, locate_edges)
+        return remeasure(result, problem, self.method, budget)
 
     def _fit_alone(self, problem: Problem, budget: Budget) -> Covariance:
         squares = self.fits.squares

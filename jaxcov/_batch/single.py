@@ -19,7 +19,6 @@ from jaxcov._covariance.methods.method import Method
 from jaxcov._covariance.result.covariance import Covariance
 from jaxcov._evaluation.budget import Budget, OutOfCalls
 from jaxcov._evaluation.evaluator import Evaluator
-from jaxcov._evaluation.memory import matrices_fit
 from jaxcov._evaluation.routes import open_evaluator
 from jaxcov._plain.certificate import METHODS
 from jaxcov._plain.rounds import Fits, Squares
@@ -69,7 +68,7 @@ def reconsider(
 
 
 def _is_in_doubt(result: Covariance, problem: Problem, budget: Budget) -> bool:
-    is_small = problem.origin.shape[1] <= MANY_PARAMETERS and matrices_fit(problem)
+    is_small = problem.origin.shape[1] <= MANY_PARAMETERS
     codes, lacks_errors = _codes(result), not np.isfinite(result.stderr).all()
     is_doubted = bool(codes & _DOUBTS) or (lacks_errors and bool(codes - {"at_bound"}))
     return is_small and is_doubted and not budget.exhausted

@@ -6,14 +6,12 @@ array. Other branches, loops and writes go through the functions here.
 """
 
 from collections.abc import Callable
+from importlib import import_module
 from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
-import jax.scipy.linalg
-import jax.scipy.special
 import numpy as np
-import scipy.special
 
 from jaxcov._linalg.arrays import Array
 
@@ -27,13 +25,13 @@ def namespace(array: Any) -> Any:
 
 def special_functions(array: Any) -> Any:
     """`jax.scipy.special` for a JAX array, and otherwise `scipy.special`."""
-    return jax.scipy.special if isinstance(array, jax.Array) else scipy.special
+    return import_module("jax.scipy.special" if isinstance(array, jax.Array) else "scipy.special")
 
 
 def solve_lower(triangle: Array, columns: Array) -> Any:
     """Solve `triangle @ result = columns`, for a lower triangular matrix."""
     if isinstance(columns, jax.Array):
-        return jax.scipy.linalg.solve_triangular(triangle, columns, lower=True)
+        return import_module("jax.scipy.linalg").solve_triangular(triangle, columns, lower=True)
     from scipy.linalg import solve_triangular
 
     return solve_triangular(triangle, columns, lower=True, check_finite=False)

@@ -9,11 +9,10 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.linalg import solve_triangular
 
 from jaxcov._derivatives.differences.ladder import COVERAGE, RESOLVED
 from jaxcov._derivatives.hessian.estimate import ElementErrors
-from jaxcov._linalg.array_library import namespace, repeat
+from jaxcov._linalg.array_library import namespace, repeat, solve_lower
 from jaxcov._linalg.arrays import Stream, irregular
 from jaxcov._plain.edges import Array
 from jaxcov._plain.lines import (
@@ -111,7 +110,7 @@ def factorise(matrix: Array) -> tuple[Array, Array]:
     def by_library(matrix: Array) -> tuple[Array, Array]:
         lower = jnp.linalg.cholesky(matrix)
         identity = jnp.broadcast_to(jnp.eye(size, dtype=matrix.dtype), matrix.shape)
-        return lower, solve_triangular(lower, identity, lower=True)
+        return lower, solve_lower(lower, identity)
 
     def by_rows(matrix: Array) -> tuple[Array, Array]:
         return eliminate(matrix)[:2]

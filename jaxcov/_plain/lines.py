@@ -17,7 +17,7 @@ from jaxcov._linalg.arrays import Stream, irregular
 from jaxcov._plain.edges import Array
 from jaxcov._plain.objective import Objective
 from jaxcov._plain.steps import VISIBLE_RISE, WITHIN_ROOM, Steps
-from jaxcov._plain.thresholds import LEVEL_RANGE
+from jaxcov._plain.thresholds import LEVEL_FALL, LEVEL_RANGE
 
 MAX_ORDER = 4  # of extrapolation; a higher one costs compilation and gains no digit here
 PROBE_POINTS = 16
@@ -37,6 +37,7 @@ _LEVEL_SLACK = 1e-8  # of the natural rise: what a line gains by missing the way
 _LEVEL_NOISE = 64  # deviations: on the way out, cancellation grows from the origin to the step
 _MAX_LEVEL_RISE = 16  # a natural rise that noise has made larger is no measure of what is level
 _MIN_LEVEL_STEP = 2.0**-10  # of its parameter: over a short enough step any function is level
+_FADED = 5 * LEVEL_FALL  # a rise of the size that a runaway leaves to the lines that fade with it
 _NEAR_EDGE = 2.0**-6  # of a step: optimisers that stop short of an edge do so within this
 _TOUCHING = 2.0**-20  # of a step: an edge this near is at the origin
 
@@ -314,12 +315,16 @@ def _find_level_lines(
         & (WITHIN_ROOM * room > 2)  # or else the fall may end on a bound
         for side, room in zip(sides, (steps.ahead, steps.behind))
     )
-    rises_ahead, rises_behind = ((side >= -slack).all(axis=0) for side in sides)
+    # On the other side it rises, as it does not along a ridge, and gradually, as not at a jump.
+    rises_ahead, rises_behind = (
+        (side >= -slack).all(axis=0) & (side[-1] <= side[0] / 2 + slack) for side in sides
+    )
     is_out = ahead & (behind | rises_behind) | behind & rises_ahead
+    is_out &= ~(xp.abs(rises[0] - rises[depth]) <= slack)
     is_open = ~steps.is_fixed & ~steps.is_flat
     is_out &= is_open & ~steps.is_one_sided & (_CHANCE * noise < limit)
     is_out &= ~steps.is_blocked & (share_of(sizes) > _MIN_LEVEL_STEP)
-    limit = limit * xp.minimum(share_of(xp.maximum(sizes, 1)), 1) ** 2
+    limit = xp.maximum(limit * xp.minimum(share_of(xp.maximum(sizes, 1)), 1) ** 2, _FADED)
     is_slight = ~(xp.abs(xp.concatenate(sides)) > limit + _CHANCE * noise).any(
         axis=0
     ) & xp.isfinite(rises[3])

@@ -33,7 +33,7 @@ def test_the_common_outcomes_need_no_work_of_their_own(place):
 
     result = flagged(jaxcov.fit_batch, logistic, start, (designs, y), bounds=bounds)
     assert np.flatnonzero(~result.ok).tolist() == [1, 2, 3, 4]
-    assert routes(result) == {"compiled" if place == "compiled" else "together": 59, "left": 1}
+    assert routes(result) == {"compiled" if place == "compiled" else "together": 59, "no value": 1}
     assert codes(result[1]) - {"at_bound"} == {"not_converged"}
     assert "NaN" in result[2].diagnostics[0].message and np.isnan(result.stderr[2]).all()
     assert serious(result[3]) == {"singular": ("x[2]",)}
