@@ -150,6 +150,7 @@ def _deviance(p, y, kink, noise, centre):
 _MIXED = {"errordef": 1, "fixed": [2], "bounds": {1: (1e-4, None)}}
 
 
+@pytest.mark.slow
 def test_the_device_takes_the_plain_fits_and_the_host_diagnoses_the_others(host_fits, tmp_path):
     params, args, truth = _mixed_fits()
     result = flagged(jaxcov.covariance_batch, _deviance, params, args, **_MIXED)

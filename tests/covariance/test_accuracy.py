@@ -15,6 +15,7 @@ from bench.models.reference import g_percent, newton, stderr_of
 from tests.helpers import codes, quietly
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("method", "g", "fewest", "most"),
     [
@@ -45,6 +46,7 @@ def test_other_leagues(seed):
     assert result.n_evals <= 2500
 
 
+@pytest.mark.slow
 def test_league_as_one_number(league):
     games, point, stderr = league
     result = jaxcov.covariance(basketball.numpy_nll, point, (games,), backend="python")

@@ -322,6 +322,7 @@ def traced_results():
         return {name: jax.tree.map(np.asarray, f(np.zeros(N), *args(name))) for name in names}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("seed", "name"), [(seed, name) for seed, name in enumerate(CASES) if not CASES[name].options]
 )

@@ -36,6 +36,7 @@ def _wrong_rule(x):
 _wrong_rule.defjvp(lambda x, t: (x[0] ** 2, 2.002 * x[0] * t[0]))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("fun", "point", "truth"),
     [

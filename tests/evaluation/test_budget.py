@@ -74,6 +74,7 @@ _CALLS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::jaxcov.CovarianceWarning")
 @pytest.mark.parametrize("backend", ["auto", "python"])
 @pytest.mark.parametrize("name", _CALLS)

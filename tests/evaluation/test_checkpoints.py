@@ -50,6 +50,7 @@ class _Counted:
 _CHECKS = 6  # calls by which a resumed run recognises the function
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("function", "limit"), [(jaxcov.covariance, 100), (jaxcov.fit, 150), (jaxcov.posterior, 9000)]
 )
@@ -236,6 +237,7 @@ def test_every_argument_identifies_the_problem(tmp_path, argument):
         run(2)
 
 
+@pytest.mark.slow
 def test_a_traced_function_resumes_in_another_process(tmp_path):
     source = """
     import sys, jax, jax.numpy as jnp, jaxcov

@@ -45,6 +45,7 @@ def _assert_same_as_one_device(output, devices):
     assert_allclose(posterior, alone.stderr, rtol=1e-7)
 
 
+@pytest.mark.slow
 def test_four_devices():
     source = "\n    import json, jax, jaxcov" + _SHARDED
     _assert_same_as_one_device(finish(start_python(source, JAX_NUM_CPU_DEVICES="4")), 4)
@@ -74,6 +75,7 @@ def test_two_processes():
     _assert_same_as_one_device(outputs[0], 2)
 
 
+@pytest.mark.slow
 def test_a_table_too_small_for_the_axes_serves_all_the_same():
     n = 2100
     with open_evaluator(make_problem(lambda x: x @ x, np.zeros(n), (), {})) as evaluator:
@@ -110,6 +112,7 @@ def test_closed_over_device_data_is_not_hashed(monkeypatch):
     assert result.backend == "jax" and max(hashed) < 1000
 
 
+@pytest.mark.slow
 def test_sharded_data_and_the_users_mesh():
     source = """
     import contextlib, json, jax, jax.numpy as jnp, numpy as np, jaxcov

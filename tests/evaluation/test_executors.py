@@ -44,6 +44,7 @@ def _closure():
     return lambda b: np.sum(np.logaddexp(0, design @ b) - y * (design @ b))
 
 
+@pytest.mark.slow
 def test_executors_give_the_serial_result(executor):
     fun = _closure()
     for function, options in ((jaxcov.covariance, {}), (jaxcov.posterior, {"draws": 1024})):
@@ -53,6 +54,7 @@ def test_executors_give_the_serial_result(executor):
         assert (pooled.backend, pooled.n_evals) == ("python", serial.n_evals)
 
 
+@pytest.mark.slow
 def test_jax_code_runs_in_float64_in_workers(executor):
     result = jaxcov.covariance(lambda p: jnp.cosh(p["a"]), {"a": 0.0}, executor=executor)
     assert not result.diagnostics

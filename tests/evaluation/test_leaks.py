@@ -4,6 +4,7 @@ import json
 from unittest.mock import ANY
 
 import numpy as np
+import pytest
 import scipy.linalg
 from threadpoolctl import threadpool_info, threadpool_limits
 
@@ -116,6 +117,7 @@ CASES = [
 ]
 
 
+@pytest.mark.slow
 def test_nothing_leaks():
     found = json.loads(finish(start_python(_SOURCE.replace("CASES", repr(CASES)))))
     clean = {"ok": True, "types": ["float32"], "recompiled": 0, "held": False, "x64": False}

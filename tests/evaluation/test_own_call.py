@@ -93,6 +93,7 @@ def test_a_branch_on_an_argument(test, argument, point):
     assert_allclose(result.stderr, 0.1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("looped", [False, True])
 def test_a_verdict_does_not_pass_to_a_function_that_traces_alike(looped):
     def square(b):
@@ -287,6 +288,7 @@ def _in_written_order(tree):
     return [tree]
 
 
+@pytest.mark.slow
 @settings(max_examples=15)
 @given(_trees, st.sampled_from(sorted(_BRANCHES)), st.permutations("abc"))
 def test_every_backend_gives_the_values_of_direct_calls(data, branch, keys):

@@ -35,6 +35,7 @@ def _around_jit(convert):
 _TRACEABLE = [lambda f: f, jax.jit, _around_jit(lambda value: value)]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("wrap", "method"),
     [

@@ -110,6 +110,7 @@ def test_a_ring_gives_its_outer_boundary():
     assert result.ok and area(result.points) > 0 and np.hypot(*result.points.T).min() > 3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("fun", "options", "expected"),
     [

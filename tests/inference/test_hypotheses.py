@@ -79,6 +79,7 @@ def test_likelihood_ratio_and_criteria_against_statsmodels(full):
         jaxcov.likelihood_ratio(full, 3.0)
 
 
+@pytest.mark.slow
 @given(st.floats(0.5, 5), st.sampled_from([0.5, 1, 4]), st.sampled_from([0.5, 1]))
 def test_both_tests_agree_on_a_parabola_whatever_the_errordef(centre, first, second):
     full, restricted = _gaussian([centre, 1], first), _gaussian([centre, 1], second, fixed=0)

@@ -115,6 +115,7 @@ def test_an_ordering_is_followed_whether_or_not_it_is_declared():
         assert_allclose(found.lower[:, 0], [(1 - np.sqrt(2 * LEVEL - 1)) / 2, 1.040036], atol=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("first_seed", [pytest.param(0, marks=pytest.mark.slow), 1])
 def test_curves_that_level_off_are_open(first_seed):
     cases = [runaways.saturating_curve(seed) for seed in range(first_seed, 24, 2)]

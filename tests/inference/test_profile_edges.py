@@ -101,6 +101,7 @@ def test_degrees_of_freedom_come_back_from_far_out(bounds):
         assert_allclose(2 * (refit.fun - least), stats.chi2(1).ppf(0.95), rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_a_size_that_runs_off_is_not_followed_into_rounding():
     y = np.array([3, 2, 4, 3, 3])
 
@@ -113,6 +114,7 @@ def test_a_size_that_runs_off_is_not_followed_into_rounding():
     assert_allclose(limits(result), [1.72637, 4.79968], rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_parameters_that_run_off_together_come_back_together():
     x = np.linspace(0, 5, 12)
 
@@ -181,6 +183,7 @@ def test_a_level_stretch_ends_at_a_wall_or_a_bound():
     assert (bound.upper_status, bound.upper) == (("bound",), 100)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("total", [lambda x: x[0] + 2 * x[1], lambda x: x[0] * x[1] + 2])
 def test_an_unidentified_parameter_has_no_upper_limit(total):
     result = flagged(
@@ -203,6 +206,7 @@ def test_a_cap_on_calls():
     assert result.lower_status[0] == "found" and result.upper_status[-1] == "failed"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(2000, 2015))
 def test_random_problems_at_edges(seed):
     case = edge_families.random_case(seed)

@@ -49,6 +49,7 @@ def test_a_slope_that_meets_its_bound():
     assert_allclose(deviance(result.lower[0]), stats.chi2(1).ppf(0.95), rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_the_region_of_two_slopes():
     result = jaxcov.contour(terms, POINT, which=[0, 1], **SPARSE)
     assert not result.diagnostics and len(result.points) >= 48

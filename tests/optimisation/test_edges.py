@@ -79,6 +79,7 @@ def test_leaving_a_plateau(start):
     assert_allclose(jaxcov.fit(fun, [start, 0]).params, [np.log(2) / 2, 1], atol=1e-6)
 
 
+@pytest.mark.slow
 def test_stopping_short_is_not_called_singular():
     result = flagged(jaxcov.fit, lambda x: x[0] + x[1] ** 2, [1, 1])
     assert "not_converged" in codes(result) and not codes(result) & {"singular", "not_minimum"}

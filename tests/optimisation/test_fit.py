@@ -115,6 +115,7 @@ def test_fit_an_unidentified_model():
     assert_allclose(result.stderr, [np.inf, np.inf, 0.5])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("backend", ["jax", "python"])
 @pytest.mark.parametrize(
     "fun",

@@ -10,6 +10,7 @@ from bench.models import rough_families
 from tests.helpers import assert_within_bound, codes, diagnostic, quietly
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("entry", ["least_squares", "fit"])
 @pytest.mark.parametrize("seed", [33, 16])
 def test_a_break_on_a_data_point_is_nonsmooth(seed, entry):
@@ -24,6 +25,7 @@ def test_a_break_on_a_data_point_is_nonsmooth(seed, entry):
         assert_allclose(result.params, case.point, atol=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(3))
 def test_a_centre_that_float32_data_round(seed):
     x = pd.Series(np.linspace(6548, 6578, 120), dtype="float32")

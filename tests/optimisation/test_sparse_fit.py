@@ -117,6 +117,7 @@ def terms_of(case):
     return terms
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CASES)
 def test_sparse_and_dense_fits_agree(name):
     case = CASES[name]

@@ -67,6 +67,7 @@ _CASES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", _CASES)
 def test_the_device_gives_the_hosts_answer(on_device, name):
     fun, point, options = _CASES[name]

@@ -22,6 +22,7 @@ def _assert_right(case, result):
     assert np.max(case.errors(result.mean, result.stderr)) < 0.03
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name", [*_QUICK, "two modes", *(pytest.param(n, marks=pytest.mark.slow) for n in _SLOW)]
 )
@@ -33,6 +34,7 @@ def test_right_and_ok(name):
     assert result.n_evals <= 150_000
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(2))
 def test_a_wall_beside_the_bulk_and_a_mode_far_from_it(seed):
     case = hard_posteriors.vague_prior(False, seed)
@@ -49,6 +51,7 @@ def test_a_leader_that_only_stood_in_for_another_is_dropped():
     assert result.n_evals < 110_000
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "data", [(10, 20, 20, 0.15), (21, 10, 11, 0.624)], ids=["between lines", "past a lost peak"]
 )
@@ -59,6 +62,7 @@ def test_a_tail_that_one_scale_has_at_some_values_of_the_other(data):
     _assert_right(case, jaxcov.posterior(case.fun, case.start))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("others", [0, 2])
 def test_either_of_two_variances_can_vanish(others):
     loadings = np.linspace(0.2, 2, 16)
@@ -100,6 +104,7 @@ def test_a_scale_that_is_not_in_logarithms(bounds):
     _assert_right(case, jaxcov.posterior(fun, [1, 0.5, -0.5, 0.3, 0.1], bounds=bounds))
 
 
+@pytest.mark.slow
 def test_missed_mass_is_found_whatever_pareto_k_says(monkeypatch):
     monkeypatch.setattr(search, "_MAX_LEADERS", 0)
     case = hard_posteriors.load("logistic, non-centred")

@@ -139,6 +139,7 @@ def test_stated_errors_are_calibrated(size):
         assert 0.9 <= np.mean(within) <= 0.99
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", posteriordb.MODELS)
 def test_posteriordb(data, name):
     fun, start, constrained, mean, deviation = posteriordb.load(data / "posteriordb", name)
@@ -236,6 +237,7 @@ def test_a_seed_gives_one_answer_whatever_the_memory_or_backend():
         tight.interval()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(3))
 @pytest.mark.parametrize(
     "fun",

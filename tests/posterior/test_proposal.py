@@ -29,6 +29,7 @@ def _gaussian(rng, size=3):
     return Gaussian.from_factor(rng.normal(size=size), factor, np.arange(size))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", ["with a part at the mode", "truncated"])
 def test_jax_draws_what_numpy_draws_and_the_density_is_theirs(form):
     rng = np.random.default_rng(0)

@@ -44,6 +44,7 @@ def assert_right(result, mean, deviation, log_evidence, which=slice(None)):
     assert_allclose(result.log_evidence, log_evidence, atol=0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("direction", "count"), [(0.15, 30), (0.55, 30), (TURN - 0.1, 30), (0.02, 1000), (0.3, 4)]
 )
@@ -66,6 +67,7 @@ def test_an_angle_in_the_middle_of_its_range_has_one_mode():
     assert not codes(result) and len(result.batches) == 1
 
 
+@pytest.mark.slow
 def test_two_angles_have_mass_in_every_corner_beside_an_equality():
     a, b = angles(0.1), angles(TURN - 0.05, seed=1)
 

@@ -87,6 +87,7 @@ def test_an_error_inside_a_function_called_by_keyword_is_shown():
         jaxcov.covariance(lambda a, b: {}["mine"], {"a": 0, "b": 0})
 
 
+@pytest.mark.slow
 def test_an_equinox_module(tmp_path):
     model = eqx.nn.MLP(1, 1, 2, 1, activation=jnp.tanh, key=jax.random.key(0))
     x = np.linspace(-1, 1, 5)[:, None]
@@ -130,6 +131,7 @@ def _jitted(x):
     return jnp.sum(jnp.cosh(2 * x))
 
 
+@pytest.mark.slow
 def test_a_jitted_function_in_a_standard_process_pool():
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         assert_allclose(jaxcov.covariance(_jitted, [0, 0], executor=pool).stderr, 0.5, rtol=1e-9)

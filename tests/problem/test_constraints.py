@@ -56,6 +56,7 @@ def test_the_users_gradient_is_over_all_parameters():
     assert_allclose(result.cov, MULTINOMIAL, rtol=1e-8)
 
 
+@pytest.mark.slow
 @given(st.integers(0, 2**32), st.sampled_from([3, 6, 24]), st.integers(1, 2), st.booleans())
 def test_random_equalities(seed, size, count, fix):
     rng = np.random.default_rng(seed)
@@ -191,6 +192,7 @@ def test_a_constant_penalty_is_an_edge(penalty):
     assert_allclose(result.stderr, [1, 2], rtol=1e-8)
 
 
+@pytest.mark.slow
 def test_the_league_with_strengths_that_sum_to_zero(league):
     games, point, _ = league
     centring = np.insert(np.eye(322), 4, 0, axis=0)

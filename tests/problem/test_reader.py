@@ -109,6 +109,7 @@ def samples_with_gaps(draw):
     return np.ma.masked_array(np.where(absent, filler, y), absent), ~absent
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "examples"),
     [
@@ -127,6 +128,7 @@ def test_masking_rows_equals_dropping_them(name, examples):
     check()
 
 
+@pytest.mark.slow
 @settings(max_examples=5)
 @given(samples_with_gaps(), samples_with_gaps())
 def test_the_fits_of_a_batch_have_masks_of_their_own(first, second):

@@ -118,6 +118,7 @@ def test_a_kink_that_is_only_just_the_minimum():
     assert codes(flagged(jaxcov.covariance, fun, 1e-5, backend="python")) == {"nonsmooth"}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("entry", ["fit", "least_squares"])
 @pytest.mark.parametrize("seed", [0, 1, 3])
 def test_a_fitted_broken_stick(seed, entry):

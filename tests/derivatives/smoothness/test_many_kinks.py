@@ -56,6 +56,7 @@ def test_a_threshold_model_with_a_continuous_slope_is_ordinary():
     assert not jaxcov.covariance(*_arch("nasdaq", o=1), backend="python").diagnostics
 
 
+@pytest.mark.slow
 def test_autodiff_keeps_its_answer_among_kinks():
     y = np.random.default_rng(0).standard_t(5, size=3000)
 

@@ -85,6 +85,7 @@ def test_an_outlier_at_the_point_itself_is_covered():
     assert_within_bound(result, 1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(3))
 def test_a_centre_that_float32_data_round(seed):
     pandas = pytest.importorskip("pandas")

@@ -82,6 +82,7 @@ def test_fixed_and_errordef():
     assert result.n_evals < FEW_CALLS
 
 
+@pytest.mark.slow
 def test_hessian_away_from_the_minimum():
     games = basketball.simulate(3, teams=120, games=500)
     point = basketball.flat_start(games) + np.random.default_rng(0).normal(0, 0.05, 123)
@@ -100,6 +101,7 @@ def test_dense_terms_cost_a_few_calls_more():
     assert result.n_evals <= whole.n_evals + 15
 
 
+@pytest.mark.slow
 def test_sum_to_zero_stays_cheap(league):
     games, point, _ = league
 

@@ -240,6 +240,7 @@ def test_a_kink_in_the_pivot_is_charged_to_few_parameters():
     assert "x[0]" in result.diagnostics[0].parameters and len(result.diagnostics[0].parameters) < 5
 
 
+@pytest.mark.slow
 def test_a_search_goes_on_from_where_the_pivots_failed(monkeypatch):
     starts, centre = [], np.random.default_rng(4).normal(0, 3, N)
     centre[0] = 7

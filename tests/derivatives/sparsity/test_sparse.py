@@ -41,6 +41,7 @@ def panel():
     return case, result, design.T * mean @ design, design * (mean - y)[:, None]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", [sums.panel, sums.walk])
 def test_twenty_thousand_parameters(model):
     case = model(20_000)

@@ -57,6 +57,7 @@ def add_square(total, value):
     return total + value**2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("fun", "widest"),
     [
