@@ -268,7 +268,7 @@ def test_float32_data_and_constants_stay_compiled(compiled):
             return jnp.sum((p[0] * jnp.exp(-times / p[1]) - signal) ** 2) / 800
 
         result = quietly(jaxcov.fit_batch, fun, job.start, (signal,), bounds=job.bounds)
-    assert set(routes(result)) <= {"compiled", "left"}
+    assert set(routes(result)) <= {"compiled", "no value"}
     assert real_batches.errors_of(job._replace(args=(signal.astype(float),)), result).max() < 1e-6
 
 
