@@ -15,7 +15,7 @@ from dataclasses import replace
 import numpy as np
 
 from jaxcov._batch.assembly import Assembly
-from jaxcov._batch.single import reconsider, remeasure
+from jaxcov._batch.single import has_vast_error, reconsider, remeasure
 from jaxcov._covariance.certified import plan_for, tolerance_for
 from jaxcov._covariance.methods.gauss_newton import NAME, weighted_squares
 from jaxcov._covariance.methods.method import Method
@@ -255,6 +255,9 @@ class Batch:
                     # What was measured has its minimum here whatever the residuals.
                     is_short |= result.ok & ~(
                         self.fits.found.distance[block] <= max(tolerance, STALLED**2)
+                    )
+                    is_short |= result.ok & has_vast_error(result, self.problem.params[block]).any(
+                        axis=1
                     )
                 goes_on = (
                     ~is_short

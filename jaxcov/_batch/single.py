@@ -20,6 +20,7 @@ from jaxcov._covariance.result.covariance import Covariance
 from jaxcov._evaluation.budget import Budget, OutOfCalls
 from jaxcov._evaluation.evaluator import Evaluator
 from jaxcov._evaluation.routes import open_evaluator
+from jaxcov._linalg.arrays import Array
 from jaxcov._plain.certificate import METHODS
 from jaxcov._plain.rounds import Fits, Squares
 from jaxcov._plain.thresholds import LEVEL_RANGE, MANY_PARAMETERS, REACH
@@ -31,6 +32,8 @@ _ROUNDING = {
     "nonsmooth",
     "inaccurate",
 }  # with a doubt, these say that the value may mean nothing
+# Multiples of an estimate that an ordinary error seldom reaches: after a long way, and after any.
+_LARGE, _VAST = 30, 1e3
 
 
 def remeasure(result: Covariance, problem: Problem, method: Method, budget: Budget) -> Covariance:
@@ -71,7 +74,18 @@ def _is_in_doubt(result: Covariance, problem: Problem, budget: Budget) -> bool:
     is_small = problem.origin.shape[1] <= MANY_PARAMETERS
     codes, lacks_errors = _codes(result), not np.isfinite(result.stderr).all()
     is_doubted = bool(codes & _DOUBTS) or (lacks_errors and bool(codes - {"at_bound"}))
-    return is_small and is_doubted and not budget.exhausted
+    return (
+        is_small
+        and (is_doubted or bool(has_vast_error(result, problem.params[0]).any()))
+        and not budget.exhausted
+    )
+
+
+def has_vast_error(result: Covariance, start: Array) -> Array:
+    """The errors that may be those of a plateau. Gauss-Newton's curvature shows no other sign."""
+    size, has_run = np.abs(result.params), np.abs(result.params - start) > REACH + np.abs(start)
+    is_vast = result.stderr > np.where(has_run, _LARGE, _VAST) * size
+    return np.asarray(is_vast & (size > 1) & np.isfinite(result.stderr))
 
 
 def _codes(result: Covariance) -> set[str]:
@@ -88,7 +102,10 @@ def _search_again(
     problem = evaluator.problem
     start, end = problem.origin[0], problem.chart.coordinates(result.params)
     end = np.clip(end, problem.lower, problem.upper).reshape(-1)
-    is_known = np.isfinite(result.stderr[problem.free]) & (not _codes(result) & _ROUNDING)
+    is_known = (np.isfinite(result.stderr) & ~has_vast_error(result, problem.params[0]))[
+        problem.free
+    ]
+    is_known &= not _codes(result) & _ROUNDING
     reach = np.where(is_known, np.inf, REACH + np.abs(start))
     pulled = np.clip(end, start - reach, start + reach)
     has_run = pulled != end

@@ -109,6 +109,21 @@ def test_a_curve_that_does_not_saturate_is_a_line(is_batch):
     assert diagnostic(result, "not_converged").parameters == ("x[1]",)
 
 
+@pytest.mark.parametrize("is_batch", [False, True])
+def test_least_squares_flags_the_logarithm_of_a_mean_of_zero(is_batch):
+    group, y = np.repeat([0, 1], 4), np.array([3, 5, 2, 6, 0, 0, 0, 0.0])
+
+    def residuals(p):
+        return y - np.exp(p[group])
+
+    if is_batch:
+        result = jaxcov.least_squares_batch(residuals, np.zeros((2, 2)))[0]
+    else:
+        result = jaxcov.least_squares(residuals, np.zeros(2))
+    assert diagnostic(result, "not_converged").parameters == ("x[1]",)
+    assert result.stderr == pytest.approx([np.sqrt(10 / 7 / 64), np.inf], rel=1e-3)
+
+
 def test_a_search_looks_along_a_phase_for_a_way_off_an_amplitude_of_zero(fit):
     t = np.linspace(0, 10, 60)
     y = np.sin(2 * t + 0.3) + np.random.default_rng(0).normal(0, 0.5, 60)
