@@ -12,8 +12,8 @@ from bench.markdown import TARGETS, cell, prose, table, verdict
 from bench.real_batches import FITS, SAMPLE, cpu_timed, make_job, minuit_of_toy
 
 # The parameter of interest in each job.
-_WHICH = {"toys": 0, "t2_map": 1, "ivim": 1, "genes": 1, "ode": 0}
-_ODE_PROFILES = 10  # by `profile`, where each takes many seconds
+_WHICH = {"genes": 1, "ode": 0, "toys": 0, "t2_map": 1, "ivim": 1}
+_ODE_FITS, _ODE_PROFILES = 40, 5  # in the batch, and by `profile`, where each takes many seconds
 _EQUAL = 1e-6  # relative: the two routes need not sum in the same order, nor take the same steps
 
 
@@ -78,6 +78,7 @@ def _answers(full: Any, restricted: Any, which: int) -> list[Any]:
 
 def _singly(name: str, fits: int) -> dict[str, Any]:
     """Each call on a batch, against the same call on each of its fits."""
+    fits = min(fits, _ODE_FITS) if name == "ode" else fits
     job, which = make_job(name, fits), _WHICH[name]
     full = jaxcov.fit_batch(job.fun, job.start, **job.options)
     restricted = jaxcov.fit_batch(job.fun, job.start, fixed=[which], **job.options)

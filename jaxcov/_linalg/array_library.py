@@ -28,7 +28,7 @@ def special_functions(array: Any) -> Any:
     return import_module("jax.scipy.special" if isinstance(array, jax.Array) else "scipy.special")
 
 
-def solve_lower(triangle: Array, columns: Array) -> Any:
+def solve_lower(triangle: Any, columns: Any) -> Any:
     """Solve `triangle @ result = columns`, for a lower triangular matrix."""
     if isinstance(columns, jax.Array):
         return import_module("jax.scipy.linalg").solve_triangular(triangle, columns, lower=True)
