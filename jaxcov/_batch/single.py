@@ -32,6 +32,7 @@ _ROUNDING = {
     "nonsmooth",
     "inaccurate",
 }  # with a doubt, these say that the value may mean nothing
+_MAX_HESSIANS, _FEW = 128, 8  # the cost of another search; few parameters count as this many
 # Multiples of an estimate that an ordinary error seldom reaches: after a long way, and after any.
 _LARGE, _VAST = 30, 1e3
 
@@ -120,6 +121,7 @@ def _search_again(
     for origin in (pulled, start)[: 1 + is_lost]:
         tried.append(fits := Fits(evaluator, plan_for(method), squares))
         fits.origins[0] = origin
+        fits.cap = evaluator.budget.spent + _MAX_HESSIANS * max(len(origin), _FEW) ** 2
         fits.minimise(fits.usable, tolerance_for(method))
         if excess(fits) <= LEVEL_RANGE:
             break

@@ -70,6 +70,7 @@ class Fits:
         is_settled: Whether that certificate is the fit's result.
         is_compiled: Whether it came from compiled blocks.
         has_compiled: Whether any work has run in them. All later work then does, however little.
+        cap: A count of calls at which to give a fit up, although the budget allows more.
     """
 
     def __init__(self, evaluator: Evaluator, plan: Plan, squares: Squares | None = None) -> None:
@@ -87,7 +88,7 @@ class Fits:
         self.host = Host(evaluator)
         self._certificates: tuple[Certificate, Details] | None = None
         self._is_batch = evaluator.problem.per_fit is not None
-        self.has_compiled = False
+        self.has_compiled, self.cap = False, np.inf
 
     @property
     def has_certificates(self) -> bool:
@@ -252,7 +253,9 @@ class Fits:
         """Less the call that checks a value, and any that find a pattern."""
         budget, size = self.evaluator.budget, self.origins.shape[1]
         kept = 1 if self.is_small else 2 + size
-        return np.where(budget.is_exhausted[fits], 0, budget.cap - kept - budget.n_evals[fits])
+        return np.where(
+            budget.is_exhausted[fits], 0, min(budget.cap, self.cap) - kept - budget.n_evals[fits]
+        )
 
     def search_task(self, use_autodiff: bool) -> Task:
         size = self.origins.shape[1]
