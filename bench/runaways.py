@@ -15,7 +15,7 @@ from bench.models.runaways import Case, Limit
 _FIRST_SEED = 3_000_000  # clear of the seeds in the tests, and of those used in development
 _FAMILIES = {
     "underdispersed counts": runaways.underdispersed_counts,
-    "item response with guessing": runaways.items_with_guessing,
+    "item response with guessing": lambda seed: runaways.items_with_guessing(seed + 100),
     "saturating curves": runaways.saturating_curve,
 }
 _OUTCOMES = ("right", "flagged", "wrong")

@@ -328,5 +328,8 @@ def _find_level_lines(
     is_slight = ~(xp.abs(xp.concatenate(sides)) > limit + _CHANCE * noise).any(
         axis=0
     ) & xp.isfinite(rises[3])
+    if basis is not None:  # a conjugate line across a curved valley has a short step in any case
+        is_all_flat = (is_out | is_slight | is_active | ~is_open).all(axis=1, keepdims=True)
+        is_slight &= ((basis != 0).sum(axis=2) == 1) | is_all_flat
     is_level = is_out | is_slight & is_open & ~is_active & is_out.any(axis=1, keepdims=True)
     return is_level, xp.where(is_out & (ahead != behind), xp.where(ahead, 1, -1), 0)
