@@ -43,7 +43,7 @@ from jaxcov._linalg.arrays import EPS, SINGLE_EPS, Array
 from jaxcov._optimisation.outcome import diagnose_cap
 from jaxcov._plain.certificate import Line
 from jaxcov._plain.rounds import Fits
-from jaxcov._plain.thresholds import LEVEL_RANGE, STALLED
+from jaxcov._plain.thresholds import LEVEL_RANGE, REACH, STALLED
 from jaxcov._problem.domain import Domain
 
 _STATUSES = np.array(["failed", "found", "bound", "open"])
@@ -332,6 +332,8 @@ class _Walk:
         found = refits.found
         is_minimum = refits.is_settled | (found.is_near & (found.distance < STALLED))
         is_flat = found.lines & (Line.FLAT | Line.LEVEL) != 0
+        # Cancellation may hide from the plain pass that a line is level.
+        is_flat |= ~refits.is_settled[:, None] & (np.abs(refits.origins) > REACH)
         is_flat[:, self.axis] = False
         flat = fits[is_flat[fits].any(axis=1)]
         domain, x = refits.evaluator.problem.domain.of_fits(flat), refits.origins[flat]
