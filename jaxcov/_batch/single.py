@@ -27,12 +27,10 @@ from jaxcov._plain.thresholds import LEVEL_RANGE, MANY_PARAMETERS, REACH
 from jaxcov._problem.problem import Problem
 
 _DOUBTS = {"not_converged", "not_minimum", "singular"}
-_ROUNDING = {
-    "noisy",
-    "nonsmooth",
-    "inaccurate",
-}  # with a doubt, these say that the value may mean nothing
-_MAX_HESSIANS, _FEW = 128, 8  # the cost of another search; few parameters count as this many
+# With one of those, these codes say that the function's value may be only rounding error.
+_ROUNDING = {"noisy", "nonsmooth", "inaccurate"}
+# Another search may take so many calls times n^2. With fewer parameters, n is the least size.
+_CALLS_PER_ELEMENT, _LEAST_SIZE = 128, 8
 # Multiples of an estimate that an ordinary error seldom reaches: after a long way, and after any.
 _LARGE, _VAST = 30, 1e3
 
@@ -121,7 +119,7 @@ def _search_again(
     for origin in (pulled, start)[: 1 + is_lost]:
         tried.append(fits := Fits(evaluator, plan_for(method), squares))
         fits.origins[0] = origin
-        fits.cap = evaluator.budget.spent + _MAX_HESSIANS * max(len(origin), _FEW) ** 2
+        fits.cap = evaluator.budget.spent + _CALLS_PER_ELEMENT * max(len(origin), _LEAST_SIZE) ** 2
         fits.minimise(fits.usable, tolerance_for(method))
         if excess(fits) <= LEVEL_RANGE:
             break

@@ -39,6 +39,7 @@ _MAX_NEWTON_LENGTH = 1  # standard errors: a longer step is not to be taken unch
 _LEVEL_DISTANCE = 1e-3  # the minimum of the rest moves by less while a parameter runs on
 _FAR_STEPS, _FAR_NOISE = 4, 1e6  # a look along a level line, and how its noise may grow by then
 _RETREAT, _MAX_RETREATS = 1 / 6, 3  # of the way that a parameter has come, and how often
+_PLATEAU_CHANGE = 1  # of log-likelihood: a parameter whose retreat changes more is on no plateau
 _MAX_SEARCHES = 4  # of one fit: it may go on from a false plateau, or from a way off a bound
 _ESCAPE_LENGTHS = 2.0 ** np.arange(-4, 4) * (
     1 + np.abs(irregular(8, Stream.PLAIN_STEPS)) / 8
@@ -176,7 +177,7 @@ class Fits:
             back = x - _RETREAT * (x - start[going])
             points = np.where(axes, np.where(has_run, back, np.nan), x)
             values = self.values_at(going, np.concatenate([points, x[None]]))
-            is_faint = (np.abs(values[:-1] - values[-1]) < 1).T
+            is_faint = (np.abs(values[:-1] - values[-1]) < _PLATEAU_CHANGE).T
             self.origins[going] = np.where(is_faint, back, x)
             if not (going := going[is_faint.any(axis=1)]).size:
                 break
@@ -284,10 +285,14 @@ class Fits:
         run = partial(_certify, self.plan, is_gauss_newton)
         return Task(("certify", self.plan, is_gauss_newton), run, Footprint(32, 64, 0), "any")
 
+    def _conditional_stderr(self, fits: Array) -> Array:
+        """One over the root of the Hessian's diagonal, or infinity where no search has shown it."""
+        return np.asarray(1 / (self.scales[fits] * np.sqrt(self.weights[fits, None])))
+
     def certify_rows(self, fits: Array) -> tuple[Array, ...]:
         """What the task of the plain pass takes for these fits."""
-        conditional = 1 / (self.scales[fits] * np.sqrt(self.weights[fits, None]))
-        guess = np.minimum(conditional, np.maximum(np.abs(self.origins[fits]), 1))
+        sizes = np.maximum(np.abs(self.origins[fits]), 1)
+        guess = np.minimum(self._conditional_stderr(fits), sizes)
         return (
             np.where(self.scales[fits] > 0, guess, np.nan),
             self.weights[fits],
@@ -338,9 +343,8 @@ class Fits:
         stores, all_fits = jax.tree.leaves(self._certificates), fits
         self.is_compiled[fits] = place is not self.host
         # A block seeks steps until its last fit has them, so fits that are alike go together.
-        is_weak = ~(
-            self.certify_rows(fits)[0] < _WELL_KNOWN * np.maximum(np.abs(self.origins[fits]), 1)
-        )
+        sizes = np.maximum(np.abs(self.origins[fits]), 1)
+        is_weak = ~(self._conditional_stderr(fits) < _WELL_KNOWN * sizes)
         fits = fits[np.argsort(is_weak.sum(axis=1).astype(np.int16), kind="stable")]
         for _ in range(MAX_PASSES):
             for part, found in place.run(
@@ -368,7 +372,7 @@ class Fits:
         self.found.is_plain[fits] = (is_level & ~is_closed.T).any(axis=1)
 
     def _check_values(self, fits: Array) -> None:
-        """Hold the blocks to the evaluator, whose program was held to the user's own calls."""
+        """Compare the blocks' values with the evaluator's, which match direct calls."""
         details, program = self.details, self.evaluator.engine.program
         allowed = _VALUE_ROUNDING * details.rounding[fits] + RESOLVED * details.noise[fits]
         if program is not None and program.has_narrow_arithmetic:
@@ -402,9 +406,7 @@ class Fits:
             domain.of_fits(fits),
             self.found.lines[fits] & Line.FLAT > 0,
         )
-        conditional = np.fmin(
-            1 / (self.scales[fits] * np.sqrt(self.weights[fits, None])), sizes_of(x)
-        )
+        conditional = np.fmin(self._conditional_stderr(fits), sizes_of(x))
         inward = (1.0 * (x <= own.lower) - (x >= own.upper)) * ~is_flat
         nudged = np.clip(x + _NUDGE * inward * conditional, own.lower, own.upper)
         lengths = np.concatenate([_ESCAPE_LENGTHS, -_ESCAPE_LENGTHS])[:, None, None]
