@@ -92,9 +92,8 @@ class Budget:
     def of_fit(self, fit: int) -> "Budget":
         """The budget of one fit of a batch as a problem of its own. What it spends shows here."""
         own = copy.copy(self)
-        own._counts, own.is_exhausted = (
-            a[fit : fit + 1] for a in (self._counts, self.is_exhausted)
-        )
+        own._counts = self._counts[fit : fit + 1]
+        own.is_exhausted = self.is_exhausted[fit : fit + 1]
         return own
 
     def require(self, calls: int) -> None:

@@ -151,7 +151,7 @@ def _read_constraint(constraint: Any, size: int) -> tuple[Array, Array, Array]:
     low, high = (
         np.broadcast_to(np.asarray(a, float), len(matrix)) for a in (constraint.lb, constraint.ub)
     )
-    if not np.isfinite(matrix).all() or np.isnan([low, high]).any():
+    if not np.isfinite(matrix).all() or np.isnan(low).any() or np.isnan(high).any():
         raise ValueError("constraints must have finite coefficients, and limits that are not NaN")
     if (low > high).any() or (low == np.inf).any() or (high == -np.inf).any():
         raise ValueError("the domain is empty: constraints has a row whose lb exceeds its ub")

@@ -35,7 +35,8 @@ def group_long_equalities(constraints: Constraints, held: Array) -> list[Array]:
     from scipy.sparse.csgraph import connected_components
 
     uses = (constraints.matrix != 0) & ~held
-    lengths, bounded = uses.sum(axis=1), np.isfinite([constraints.lower, constraints.upper]).any(0)
+    lengths = uses.sum(axis=1)
+    bounded = np.isfinite(constraints.lower) | np.isfinite(constraints.upper)
     eligible = constraints.equal & (lengths > MAX_PIVOTED_LENGTH) & ~uses[:, bounded].any(axis=1)
     if not eligible.any():
         return []

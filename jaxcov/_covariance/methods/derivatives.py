@@ -154,7 +154,7 @@ def _edges(base: BasePoint, basis: Array) -> tuple[Array, Array]:
     """As `find_edges`, after two evaluations if there are none."""
     side = np.zeros(basis.shape[:2], dtype=int)
     everything = Lines(base, transposed(mixing_weights(side, 1)) @ basis)
-    if not np.isnan(everything.both(everything.every, np.zeros(1, dtype=int))).any():
+    if not np.isnan(np.stack(everything.both(everything.every, np.zeros(1, dtype=int)))).any():
         return side, side != 0
     inward, touching = find_edges(Lines(base, basis), side[0])
     return inward[None], touching[None]

@@ -102,7 +102,7 @@ class Verdicts(NamedTuple):
         numbers: dict[Diagnostics, int] = {}
         merged = np.empty(len(first), dtype=int)
         for each in np.argsort(first).tolist():  # by fit, since addresses differ between runs
-            merged[each] = numbers.setdefault(per_fit[first[each]], len(numbers))
+            merged[each] = numbers.setdefault(per_fit[int(first[each])], len(numbers))
         return cls(list(numbers), merged[kind])
 
     def rewrite(

@@ -50,7 +50,7 @@ class CovarianceFactor(NamedTuple):
 
     def scale_by(self, ratio: float | Array) -> "CovarianceFactor":
         """Multiply the covariance by `ratio`, which in a batch may differ by fit."""
-        return self._replace(factor=self.factor * np.sqrt(ratio)[..., None, None])
+        return self._replace(factor=self.factor * np.expand_dims(np.sqrt(ratio), (-2, -1)))
 
     def draws(self, size: int, generator: np.random.Generator) -> Array:
         """Gaussian vectors about zero, one to a row."""

@@ -80,7 +80,7 @@ class Lines:
 
     def open_side(self, line: Array, level: Array) -> Array:
         """+1 or -1 where the function is defined on that side alone, and otherwise 0."""
-        failed = np.isnan(self.both(line, level))
+        failed = np.isnan(np.stack(self.both(line, level)))
         forward, backward = np.asarray(failed.any(axis=tuple(range(2, failed.ndim))))
         return backward.astype(int) - forward
 

@@ -120,8 +120,8 @@ def assemble(steps: Steps, pairs: Pairs, limit: Limit) -> Estimate:
     matrix, truncation, noise = map(symmetric, elements.diagonal, elements.off_diagonal)
     # A skipped pair may be as large as the screening test could miss.
     axis_noise = axes.noise.at(axes.lines.fit, steps.axis_rise(axes.lines.every, 0, 1))
-    unseen = (FORWARD_GAIN * THRESHOLD / COVERAGE * axis_noise).reshape(grid)
-    skipped = 1 - symmetric(1.0 - failed, 1.0 - (failed[pairs.first] | failed[pairs.second]))
+    unseen: Array = (FORWARD_GAIN * THRESHOLD / COVERAGE * axis_noise).reshape(grid)
+    skipped: Array = 1 - symmetric(1.0 - failed, 1.0 - (failed[pairs.first] | failed[pairs.second]))
     independent = skipped * np.maximum(unseen[:, :, None], unseen[:, None, :])
     return Estimate(
         basis=steps.basis,

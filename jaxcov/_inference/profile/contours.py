@@ -259,9 +259,9 @@ def _candidates(
     if first.on_edge == second.on_edge:  # otherwise the ray would slide along the edge
         yield corrector.shoot(first.refit, basis, first.position + basis @ chord / 2, bulge)
     ends = sorted([(first, apex), (second, apex - chord)], key=lambda end: -(end[1] @ end[1]))
-    for share in _TANGENT_SHARES:
+    for reach in _TANGENT_SHARES:
         for end, tangent in ends:
-            yield corrector.project(end, basis, share * tangent, end.normal(basis))
+            yield corrector.project(end, basis, reach * tangent, end.normal(basis))
 
 
 def _tangent(vertex: Vertex, basis: Array) -> Array:
