@@ -166,3 +166,16 @@ def test_a_second_look_keeps_within_max_evals():
         )
         assert result.n_evals == len(calls) <= cap
         assert not result.ok
+
+
+@pytest.mark.parametrize("gap", [5e-4, -5e-4])
+def test_a_limit_where_the_deviance_is_nearly_level(gap):
+    """The deviance is (1 - exp(-x))^2, whose plateau lies a `gap` above the level, in the root."""
+
+    def nll(x):
+        return np.expm1(-x) ** 2 / 2
+
+    level, expected = stats.chi2.cdf((1 - gap) ** 2, 1), -np.log(gap) if gap > 0 else np.inf
+    alone = jaxcov.profile(nll, 0.0, level=level)
+    together = jaxcov.profile_batch(nll, np.zeros(2), which=0, level=level)
+    assert [*alone.upper, *together.upper[:, 0]] == pytest.approx([expected] * 3, 1e-4)

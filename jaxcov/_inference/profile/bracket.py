@@ -214,12 +214,11 @@ class Bracket:
         # the dips that rounding makes.
         is_in_dip = fell_back & (inner.deviance > _MAX_LEVEL_CHANGE) & self._has_levelled_off()
         is_below = point.deviance < -LOWER_MINIMUM
-        is_at_level = (np.abs(miss) < self.tolerance) & np.isfinite(self.newton_step(point))
         cases = {
             Outcome.ARITHMETIC: is_lost | is_in_dip | (is_below & self.met_arithmetic),
             Outcome.BELOW_MINIMUM: is_below,
             Outcome.NOT_CONVERGED: fell_back | (has_failed & ~(miss <= -self.tolerance)),
-            Outcome.AT_LEVEL: is_at_level,
+            Outcome.AT_LEVEL: self._is_at_level(point),
             Outcome.OUTSIDE: miss >= 0,
             Outcome.AT_EDGE: np.asarray(is_stopped),
         }
@@ -249,6 +248,15 @@ class Bracket:
         self.ceiling = np.where(is_stuck, np.inf, self.ceiling)
         self.retries = self.retries + is_stuck
         return is_open, has_failed & ~is_open
+
+    def _is_at_level(self, point: Points) -> Array:
+        """Whether a point is within the tolerance of the level, in the root and in the distance.
+
+        The first implies the second unless the profile is flat, when a small miss is a long way.
+        """
+        max_step = self.tolerance * np.abs(point.distance) / (_FLAT * self.target)
+        is_close = np.abs(point.root - self.target) < self.tolerance
+        return np.asarray(is_close & (np.abs(self.newton_step(point)) < max_step))
 
     def _is_near_end(self) -> Array:
         """Whether the arithmetic fails not far beyond the farthest point inside."""
