@@ -1,7 +1,7 @@
 """Which scores are summed before they are squared: those of a cluster, or of a window in time.
 
 The terms may have any shape. Their rows run along the first axis that is longer than one. Masked
-terms have no score, and a row that is all masked is treated as if it had never been there.
+terms have no score. A row that is all masked is no observation, but keeps its place in time.
 """
 
 from collections.abc import Iterable
@@ -52,15 +52,15 @@ def _summing_matrix(groups: Array) -> csr_array:
 
 def _by_windows(present: Array, lags: int) -> Pooling:
     """Two rows j apart share L + 1 - j windows of length L + 1, which is Bartlett's weight."""
-    present = present[present.any(axis=1)]
-    rows = len(present)
-    if lags >= rows:
-        raise ValueError(f"lags must be fewer than the {rows} observations, not {lags}")
+    times = np.nonzero(present)[0]
+    rows, count = int(times[-1] - times[0]) + 1, int(present.any(axis=1).sum())
+    if lags >= count:
+        raise ValueError(f"lags must be fewer than the {count} observations, not {lags}")
     windows = diags_array(
         [1.0] * (lags + 1), offsets=-np.arange(lags + 1), shape=(rows + lags, rows), format="csr"
     )
-    sums = windows @ _summing_matrix(np.nonzero(present)[0])
-    return Pooling(sums, 1 / (lags + 1), Sampling(rows, None, lags))
+    sums = windows @ _summing_matrix(times - times[0])
+    return Pooling(sums, 1 / (lags + 1), Sampling(count, None, lags))
 
 
 def _by_clusters(present: Array, labels: list[Any], size: int) -> Pooling:

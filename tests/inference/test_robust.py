@@ -155,6 +155,16 @@ def test_newey_west(lags):
     assert result.diagnostics == () and f"Newey-West with {lags} lag" in str(result)
 
 
+def test_a_masked_row_keeps_its_place_in_time():
+    y = np.ma.masked_where(
+        np.arange(40) % 3 == 0, np.random.default_rng(0).normal(size=40).cumsum()
+    )
+    scores, apart = (y - y.mean()).filled(0), np.abs(np.arange(40) - np.arange(40)[:, None])
+    expected = np.sqrt(scores @ np.maximum(1 - apart / 4, 0) @ scores) / y.count()
+    result = jaxcov.sandwich(lambda mean: (y - mean) ** 2 / 2, y.mean(), lags=3)
+    assert_allclose(result.stderr, expected, rtol=1e-8)
+
+
 @pytest.mark.parametrize("backend", ["jax", "python", "vectorized"])
 def test_a_weighted_extended_likelihood(backend):
     weights, xp = np.abs(DATA[0][:, 1]), jnp if backend == "jax" else np

@@ -33,11 +33,14 @@ def test_the_sandwich_of_a_masked_mean():
 
 @settings(max_examples=6)
 @given(st.integers(0, 10**6), st.sampled_from(["HC0", "cluster", "HAC"]), st.booleans())
-def test_masking_rows_equals_dropping_them(seed, kind, in_two_columns):
+def test_masked_rows_are_no_observations(seed, kind, in_two_columns):
     """A masked row needs no label, and a cluster that is all masked is not counted."""
     absent = (np.random.default_rng(seed).random(120) < 0.3) | (FIRM == 7)
     keywords = {"cluster": {"groups": FIRM[~absent]}, "HAC": {"maxlags": 2}}.get(kind)
-    peer = sm.OLS(Y[~absent], DESIGN[~absent]).fit(cov_type=kind, cov_kwds=keywords)
+    model = sm.OLS(Y[~absent], DESIGN[~absent])
+    if kind == "HAC":  # a row of zeros has no score, and keeps its place in time
+        model = sm.OLS(Y * ~absent, DESIGN * ~absent[:, None])
+    peer = model.fit(cov_type=kind, cov_kwds=keywords)
     options = {"cluster": {"clusters": np.ma.masked_array(FIRM, absent)}, "HAC": {"lags": 2}}
 
     def terms(b):
