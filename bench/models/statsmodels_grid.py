@@ -184,7 +184,9 @@ class Regression:
         else:
             test = jaxcov.likelihood_ratio(full, restricted)
             assert_allclose([full.aic, restricted.aic], criteria, rtol=1e-9)
-            assert_allclose([test.statistic, test.df], [np.diff(criteria)[0] + 2, 1], atol=1e-6)
+            is_f = peer.use_t and self.scale is None
+            statistic = peer.compare_f_test(narrow)[0] if is_f else np.diff(criteria)[0] + 2
+            assert_allclose([test.statistic, test.df], [statistic, 1], atol=1e-6)
 
         limits = jaxcov.profile(peer, which="a")
         total = "deviance" if self.kind in GLMS else "ssr"

@@ -36,8 +36,9 @@ def likelihood_ratio(full: Covariance, restricted: Covariance) -> Test:
         {warns}
 
     Notes:
-        The chi-square holds in large samples. For a regression with few degrees of freedom its `p`
-        is too small, and `wald_test` is the better test.
+        Where `full` has Student's intervals because its variance is estimated, as from
+        `least_squares`, the test is F, which is exact for a linear model. Otherwise it is a
+        chi-square, which holds in large samples.
 
     Examples:
         >>> import jaxcov, numpy as np

@@ -236,7 +236,11 @@ def _is_bound(result: Covariance, parameter: Any, values: Array) -> Array:
 
 
 def likelihood_ratio(full: Any, restricted: Any) -> Test:
-    """The fall in deviance, on as many degrees of freedom as `full` has more free parameters."""
+    """The fall in deviance, on as many degrees of freedom as `full` has more free parameters.
+
+    With a variance estimated from n residuals the fall is n log(1 + F df / df_resid), and the
+    statistic is that F.
+    """
     wide, narrow = _criterion_of_fit(full, "full"), _criterion_of_fit(restricted, "restricted")
     _require_same_fits(full, restricted)
     with np.errstate(invalid="ignore"):
@@ -269,7 +273,23 @@ def likelihood_ratio(full: Any, restricted: Any) -> Test:
     is_flat = np.isinf(restricted._by_fit(restricted.stderr))
     verdicts = full._rewrite(explain, others.kind, is_flat, is_worse, np.isnan(fall), on_bound)
     statistic = np.where(is_worse, fall, np.maximum(fall, 0))
-    return _make_test(full, verdicts, statistic, df, np.full(len(df), np.inf), "likelihood ratio")
+    df_resid = _degrees_of_scale(full._by_fit(full.df_resid), wide, narrow)
+    if wide.observations is not None:
+        with np.errstate(all="ignore"):
+            f = np.expm1(statistic / wide.observations) * df_resid / df
+        statistic = np.where(np.isinf(df_resid), statistic, f)
+    return _make_test(full, verdicts, statistic, df, df_resid, "likelihood ratio")
+
+
+def _degrees_of_scale(df_resid: Array, wide: Criterion, narrow: Criterion) -> Array:
+    """The wider fit's `df_resid` if both fits estimate a scale, and otherwise infinity.
+
+    A statsmodels fit may use t although it has no scale. Its free parameters and `df_resid` then
+    add up to its observations, where a scale makes one more.
+    """
+    if wide.observations is None or narrow.given_scale is not None:
+        return np.full(len(df_resid), np.inf)
+    return np.where(wide.free + df_resid == wide.observations, np.inf, df_resid)
 
 
 def _bear_on_ratio(

@@ -149,7 +149,7 @@ def test_least_squares_has_the_criteria_of_gaussian_residuals(unit, tmp_path):
 
     full, restricted = fits(1)
     test = jaxcov.likelihood_ratio(full, restricted)
-    assert_allclose([test.statistic, test.p, test.df], wide.compare_lr_test(narrow), 1e-6)
+    assert_allclose([test.statistic, test.p, test.df], wide.compare_f_test(narrow), 1e-6)
     assert_allclose([full.aic, restricted.bic(400)], [wide.aic + 2, narrow.bic + np.log(400)])
     known, known_restricted = fits(unit, absolute_sigma=True)
     assert_allclose(known.aic, wide.ssr / unit**2 + 8)

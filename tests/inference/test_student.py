@@ -49,6 +49,33 @@ def test_a_wald_test_is_f(line):
         assert (test.df, test.df_resid) == (2, 4) and " F " in str(test)
 
 
+def test_a_likelihood_ratio_is_f(line):
+    def residuals(p, y):
+        return y - DESIGN @ p
+
+    level = sm.OLS(Y, DESIGN[:, :1]).fit()
+    lines = np.array([Y, 3 * Y])
+    held = jaxcov.least_squares(residuals, np.zeros(2), (Y,), fixed=1, **PYTHON)
+    batches = (
+        jaxcov.least_squares_batch(residuals, np.zeros((2, 2)), (lines,), fixed=fixed, **PYTHON)
+        for fixed in (None, 1)
+    )
+    tests = (
+        jaxcov.likelihood_ratio(line, held),
+        jaxcov.likelihood_ratio(jaxcov.covariance(PEER), jaxcov.covariance(level)),
+        jaxcov.likelihood_ratio(*batches)[1],
+    )
+    for test in tests:
+        assert_allclose([test.statistic, test.p, test.df], PEER.compare_f_test(level), 1e-6)
+        assert test.df_resid == 4 and " F " in str(test)
+
+
+def test_a_likelihood_ratio_without_a_scale_is_a_chi_square():
+    wide, narrow = (sm.Poisson(X**2, DESIGN[:, :k]).fit(disp=0, use_t=True) for k in (2, 1))
+    test = jaxcov.likelihood_ratio(jaxcov.covariance(wide), jaxcov.covariance(narrow))
+    assert_allclose([test.statistic, test.p], [wide.llr, wide.llr_pvalue], 1e-5)
+
+
 def test_draws_have_the_quantiles_of_t_and_the_same_scale(line):
     expected = PEER.conf_int(0.1).T
     assert_allclose(np.quantile(line.sample(200_000), [0.05, 0.95], axis=0), expected, 0.03)

@@ -92,7 +92,7 @@ def test_a_distributed_lag_model_has_the_rows_that_it_fits():
     full = jaxcov.covariance(peer)
     assert_allclose([*full.stderr, full.aic], [*wide.bse, wide.aic + 2], rtol=1e-6)
     test = jaxcov.likelihood_ratio(full, jaxcov.covariance(fit(1, 1, hold_back=4)))
-    assert_allclose([test.statistic, test.p, test.df], wide.compare_lr_test(narrow), rtol=1e-6)
+    assert_allclose([test.statistic, test.p, test.df], wide.compare_f_test(narrow), rtol=1e-6)
     with pytest.raises(ValueError, match="51 and 54 observations"):
         jaxcov.likelihood_ratio(full, jaxcov.covariance(fit(1, 1)))
 
