@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from dataclasses import replace
 from functools import partial
 from typing import Any, Literal, Unpack
 
@@ -108,11 +107,11 @@ def least_squares(
         args,
         {**given, "errordef": 0.5},
         argument="start",
-        label="residuals",
+        returns="residuals",
         as_start=True,
     )
     require_memory(problem, chosen)
-    problem, squares = replace(problem, scalar=False), Squares(absolute, chosen.name == NAME)
+    squares = Squares(absolute, chosen.name == NAME)
     with Budget(problem, cap) as budget:
         fit = partial(regression, method=chosen, absolute=absolute, budget=budget)
         result = reconsider(fit(problem), problem, chosen, budget, fit, squares)

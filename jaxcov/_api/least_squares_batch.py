@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
-from dataclasses import replace
 from typing import Any, Literal, Unpack
 
 from jaxcov._api.arguments import (
@@ -108,10 +107,9 @@ def least_squares_batch(
         args,
         {**given, "errordef": 0.5},
         argument="start",
-        label="residuals",
+        returns="residuals",
         batched=True,
         in_axes=in_axes,
         as_start=True,
     )
-    problem = replace(problem, scalar=False)
     return warn_if_not_ok(run_batch(problem, chosen, call_cap(max_evals), "start", squares))

@@ -111,7 +111,7 @@ def sandwich(
         options, bounds=bounds, constraints=constraints, fixed=fixed, names=names, errordef=errordef
     )
     chosen = Method.of(method, rtol, None)
-    total = make_problem(terms, params, args, given, label="terms")
+    total = make_problem(terms, params, args, given, returns="terms")
     total = replace(total, provenance=total.provenance._replace(robust=None))
     whole = add_common(total, common)
     require_memory(whole, chosen)

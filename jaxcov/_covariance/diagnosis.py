@@ -19,7 +19,6 @@ from jaxcov._derivatives.differences.base_point import BasePoint
 from jaxcov._derivatives.differences.ladder import RESOLVED
 from jaxcov._evaluation.engines.compiled import CompiledEngine
 from jaxcov._evaluation.evaluator import Evaluator
-from jaxcov._evaluation.routes import note_slow_route
 from jaxcov._linalg.arrays import Array, diagonals, outer
 from jaxcov._plain.thresholds import JOINT_STEP, MANY_PARAMETERS, NOTICEABLE_STEP, REPORTABLE
 from jaxcov._problem.chart import Chart
@@ -70,7 +69,8 @@ def note_call(evaluator: Evaluator) -> Diagnostics:
 
 
 def _note_route(evaluator: Evaluator) -> Diagnostics:
-    notes = tuple(Diagnostic(*note, serious=False) for note in note_slow_route(evaluator.budget))
+    slow_route = evaluator.budget.session.note_slow_route()
+    notes = tuple(Diagnostic(*note, serious=False) for note in slow_route)
     engine = evaluator.engine
     if isinstance(engine, CompiledEngine) and (kind := engine.runner.placement.passed_over):
         message = f"The device ({kind}) has no float64, so the work was done on the CPU."

@@ -108,7 +108,7 @@ def gradient_evaluator(
         assert isinstance(problem.fun, FlatFunction)
         flat = _FlatGradient(problem.fun.with_function(grad))
         with open_evaluator(
-            problem.with_vector_function(flat, "grad"), budget, finite=False
+            problem.with_derivative(flat, "grad"), budget, finite=False
         ) as evaluator:
             yield evaluator
         return
@@ -205,7 +205,7 @@ def _scalar_function(problem: Problem, args: tuple[Any, ...]) -> Function:
 
 def _traced_problem(problem: Problem, fun: Callable[..., Any]) -> Problem:
     """The problem of evaluating `fun`, a derivative, which only JAX can run."""
-    derivative = problem.with_vector_function(fun, problem.label)
+    derivative = problem.with_derivative(fun, problem.label)
     return replace(
         derivative, resources=replace(derivative.resources, backend="jax", executor=None)
     )

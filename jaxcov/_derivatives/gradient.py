@@ -58,7 +58,7 @@ def autodiff_gradient(base: BasePoint, allow_forward: bool) -> Gradient | None:
 
     def gradient(x: Array) -> Array:
         evaluator.budget.charge(1)
-        if (checkpoint := evaluator.budget.checkpoint) is None or evaluator.section is None:
+        if (checkpoint := evaluator.budget.session.checkpoint) is None or evaluator.section is None:
             return derivative(x)
         name = evaluator.section + b"gradient %r" % float(evaluator.problem.scale)
         return checkpoint.remember(name, x, derivative)

@@ -1,22 +1,14 @@
-"""The count of calls of one public call, with its cap, progress bar and checkpoint."""
+"""The count of calls of one public call, and its cap."""
 
 import copy
 import math
-import sys
-from typing import TYPE_CHECKING, Self
+from typing import Self
 
 import numpy as np
 
-from jaxcov._evaluation.checkpoint import Checkpoint
-from jaxcov._evaluation.engines.calls import Caller
-from jaxcov._evaluation.tracing.caches import Conversions
+from jaxcov._evaluation.session import Session
 from jaxcov._linalg.arrays import Array
 from jaxcov._problem.problem import Problem
-
-if TYPE_CHECKING:
-    from tqdm import tqdm
-
-_PROGRESS_DELAY = 2.0  # seconds of work before a bar appears unasked
 
 
 class OutOfCalls(Exception):
@@ -28,46 +20,30 @@ class Budget:
 
     Every evaluator of the call shares it: those of the terms, the gradient and the residuals as
     well as that of the function itself. Work that goes round the evaluators, such as a compiled
-    gradient, pays with `charge`. Use it in a `with` block, which closes the bar and the file.
+    gradient, pays with `charge`. Use it in a `with` block, which closes its session.
 
     Attributes:
         cap: The most calls for each fit.
         is_exhausted: For each fit, whether some points of it have been refused. No later ones run,
             however few, so that the work ends at the cap and does not go on with what happens to
             fit.
-        checkpoint_path: The file of the checkpoint, or None.
-        checkpoint: The journal of values, once an evaluator has tied it to the problem.
-        label: What the user's objective is called. Other functions, such as `grad`, differ in it.
         n_opened: The evaluators that have been opened.
-        caller: How the objective is called, once it has turned out to need direct calls. Finding
-            that out again, for its terms or its residuals, would cost calls.
-        uncompiled_because: Why the function is called directly although JAX could trace it.
-        conversions: What the call has left in JAX's caches, to be dropped when it ends.
+        session: Whatever else they share.
     """
 
     def __init__(self, problem: Problem, cap: float = math.inf) -> None:
         self.cap = cap
         self.is_exhausted = np.zeros(len(problem.params), dtype=bool)
-        self.checkpoint_path = problem.resources.checkpoint
-        self.checkpoint: Checkpoint | None = None
-        self.label = problem.label
         self.n_opened = 0
-        self.caller: Caller | None = None
-        self.uncompiled_because: str | None = None
-        self.conversions = Conversions(problem)
+        self.session = Session(problem)
         self._counts = np.zeros(len(problem.params), dtype=np.int64)
         self._counts[0] = problem.probe_calls
-        self._bar = _make_progress_bar(problem.resources.progress)
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *error: object) -> None:
-        if self._bar is not None:
-            self._bar.close()
-        if self.checkpoint is not None:
-            self.checkpoint.close()
-        self.conversions.release()
+        self.session.close()
 
     @property
     def n_evals(self) -> Array:
@@ -92,6 +68,7 @@ class Budget:
     def of_fit(self, fit: int) -> "Budget":
         """The budget of one fit of a batch as a problem of its own. What it spends shows here."""
         own = copy.copy(self)
+        own.session = copy.copy(self.session)  # how this fit is called says nothing of the others
         own._counts = self._counts[fit : fit + 1]
         own.is_exhausted = self.is_exhausted[fit : fit + 1]
         return own
@@ -112,14 +89,16 @@ class Budget:
         """
         counts = np.zeros_like(self._counts)
         np.add.at(counts, fits, calls)
-        self.advance(self._pay(counts))
+        self._pay(counts)
+        self.session.show_progress(int(counts.sum()), int(counts.sum()))
 
     def charge_points(self, fit: Array) -> None:
-        """Pay for a batch of points, given the fit of each. `advance` then reports on it.
+        """Pay for a batch of points, given the fit of each.
 
         All of it is paid for at once, so that calls made while it runs cannot take its room.
         """
         self._pay(self._count_by_fit(fit))
+        self.session.show_progress(begun=len(fit))
 
     def refund_points(self, fit: Array) -> None:
         """Take back points at which the function was not called, since they lay out of bounds."""
@@ -129,36 +108,16 @@ class Budget:
         """Count calls that have been made already, in finding out how to call the function."""
         self._counts[0] += calls
 
-    def advance(self, points: int) -> None:
-        """Show that so many points are finished."""
-        if self._bar is not None:
-            self._bar.update(points)
-
-    def _pay(self, counts: Array | int) -> int:
-        """Add each fit's count, or none of them if any would pass the cap. Returns the total."""
+    def _pay(self, counts: Array | int) -> None:
+        """Add each fit's count, or none of them if any would pass the cap."""
         if self.cap < math.inf:
             is_over = (self.is_exhausted | (self._counts + counts > self.cap)) & (counts > 0)
             self.is_exhausted |= is_over
             if is_over.any():
                 raise OutOfCalls
         self._counts += counts
-        total = counts if isinstance(counts, int) else int(counts.sum())
-        if self._bar is not None:
-            self._bar.total += total  # the methods are adaptive, so the total grows
-        return total
 
     def _count_by_fit(self, fit: Array) -> Array | int:
         if len(self._counts) == 1:
             return len(fit)
         return np.bincount(fit, minlength=len(self._counts))
-
-
-def _make_progress_bar(wanted: bool | None) -> "tqdm | None":
-    """By default there is a bar in a terminal or a notebook, once the work has proved long."""
-    is_watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
-    if not (is_watched if wanted is None else wanted):
-        return None
-    from tqdm import tqdm
-
-    delay = 0 if wanted else _PROGRESS_DELAY
-    return tqdm(total=0, desc="jaxcov", unit="eval", delay=delay, leave=bool(wanted))

@@ -156,13 +156,13 @@ class Evaluator:
         if not points.size:
             return
         self.budget.charge_points(points.fit)
-        checkpoint = self.budget.checkpoint
+        checkpoint = self.budget.session.checkpoint
         if checkpoint is None or self.section is None:
             runs = self.engine.run(points)
         else:
             runs = self._recorded_runs(points, checkpoint, self.section)
         for part, values in runs:
-            self.budget.advance(len(values))
+            self.budget.session.show_progress(finished=len(values))
             if self.problem.bounded:
                 self._refund_uncalled(points.take(part), values)
             yield part, values.astype(np.float64, copy=False)

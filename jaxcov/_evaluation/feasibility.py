@@ -11,7 +11,6 @@ from jaxcov._problem.domain import Domain
 from jaxcov._problem.problem import Problem
 
 _MAX_COORDINATES = 2**20  # built at once to test against the bounds
-_OBJECTIVES = ("fun", "terms", "residuals")  # a gradient or a derived quantity has no penalty
 _PENALTY_RISE = 100  # of minus the log-likelihood: no interval or draw is of use further up
 _PENALTY_RATIO = 10  # of a penalty among terms or residuals to the largest of them at the origin
 _LEVEL_SPACING = 1000  # times _PENALTY_RISE: one smooth value in 500 is that near a round level
@@ -68,7 +67,7 @@ class Penalties:
         """A mask of the penalties among scalar `values`. `base` holds those at their origins."""
         rises = values - base
         high = rises > self._min_rise
-        if self._problem.label not in _OBJECTIVES or not high.any():
+        if not self._problem.is_objective or not high.any():
             return np.zeros(values.shape, dtype=bool)
         found = self._find_constants(values, high, locate)
         return found | self._find_levels(values, np.where(high & ~found, rises, 0), locate)
@@ -78,7 +77,7 @@ class Penalties:
         if self._entry_limit == math.inf:  # the first row is the base point's, and no penalty
             usual = np.abs(np.nan_to_num(values[0])).max()
             self._entry_limit = _PENALTY_RATIO * usual + self._min_rise
-        if self._problem.label not in _OBJECTIVES or largest <= self._entry_limit:
+        if not self._problem.is_objective or largest <= self._entry_limit:
             return np.zeros((), dtype=bool)
         return self._find_constants(values, np.abs(values) > self._entry_limit, locate)
 

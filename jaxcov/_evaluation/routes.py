@@ -78,7 +78,7 @@ def open_evaluator(
         budget.n_opened += 1
         evaluator = Evaluator(problem, engine, budget)
         evaluator.find_origin_value()
-        if checked and problem.label == budget.label:
+        if checked and problem.is_objective:
             _join_checkpoint(evaluator)
         if finite and np.isnan(evaluator.value).any():
             if engine.program is not None and engine.program.has_checks:
@@ -88,25 +88,6 @@ def open_evaluator(
                 "check the data for NaN, and that the point lies inside the function's domain"
             )
         yield evaluator
-
-
-def note_slow_route(budget: Budget) -> Iterator[tuple[str, str]]:
-    """The code and the message of each note on what it has cost to get the user's own function."""
-    if budget.uncompiled_because is not None:
-        yield (
-            "uncompiled",
-            f"The function was called one point at a time ({budget.uncompiled_because}). To have "
-            "it compiled, remove any test of an argument's type, or make room on the device. "
-            "backend='python' skips the attempt.",
-        )
-    if budget.conversions.clears_caches:
-        yield (
-            "caches_cleared",
-            "The function runs jitted code that JAX cannot keep in both precisions, so JAX's "
-            "caches were cleared, and your code will compile again. To avoid that, call "
-            "jax.config.update('jax_enable_x64', True), or pass NumPy data through args to a "
-            "function that JAX can trace.",
-        )
 
 
 def may_have_terms(whole: Evaluator) -> bool:
@@ -122,7 +103,7 @@ def open_terms(whole: Evaluator) -> Iterator[Evaluator]:
     """It shares the budget of `whole`, and so its count, cap, progress bar and checkpoint."""
     problem, budget = whole.problem, whole.budget
     if isinstance(whole.engine, CompiledEngine):
-        problem = problem.with_vector_function(problem.fun, problem.label)
+        problem = problem.with_vector_function(problem.fun)
         evaluator = Evaluator(problem, terms_engine(whole.engine), budget)
         if whole.section is not None:
             evaluator.section = whole.section + b"terms"
@@ -153,17 +134,17 @@ def _refuse_tracers(problem: Problem) -> Iterator[None]:
 
 def _join_checkpoint(evaluator: Evaluator) -> None:
     """Record the evaluator's values from now on. The first to ask ties the file to its problem."""
-    problem, budget = evaluator.problem, evaluator.budget
-    if budget.checkpoint_path is None:
+    problem, budget, session = evaluator.problem, evaluator.budget, evaluator.budget.session
+    if session.checkpoint_path is None:
         return
     with contextlib.suppress(OutOfCalls):  # the work then ends with the value that it has
-        if budget.checkpoint is None and problem.resources.checkpoint is not None:
+        if session.checkpoint is None and problem.resources.checkpoint is not None:
             unscreened = Evaluator(problem, evaluator.engine, budget)  # keeps penalty constants
-            budget.checkpoint = Checkpoint(problem, evaluator.engine, unscreened.at)
+            session.checkpoint = Checkpoint(problem, evaluator.engine, unscreened.at)
             evaluator.section = b""
         else:
             evaluator.section = section_of(problem, evaluator.engine.shape)
-        if budget.checkpoint is not None:
+        if session.checkpoint is not None:
             # A noisy function must resume from the value that the earlier run had.
             evaluator.find_origin_value()
 
@@ -207,18 +188,19 @@ class _Router:
     def __init__(
         self, problem: Problem, budget: Budget, checked: bool, stack: contextlib.ExitStack
     ) -> None:
-        resources = replace(problem.resources, checkpoint=budget.checkpoint_path)
+        resources = replace(problem.resources, checkpoint=budget.session.checkpoint_path)
         self._problem = replace(problem, resources=resources)
         self._function = _CountedFunction(problem.fun)
         self._counted = replace(problem, fun=self._function)
-        self._budget, self._conversions = budget, budget.conversions
+        self._budget, self._session = budget, budget.session
+        self._conversions = budget.session.conversions
         self._checked, self._stack = checked, stack
-        self._is_objective = checked and problem.label == budget.label
+        self._is_objective = checked and problem.is_objective
         self._wants_numpy = False  # it would only convert a JAX array, at many times the cost
 
     def open_engine(self) -> Engine:
         backend = self._problem.resources.backend
-        is_known_direct = self._is_objective and self._budget.caller is not None
+        is_known_direct = self._is_objective and self._session.caller is not None
         if backend == "jax" or (backend == "auto" and not is_known_direct):
             try:
                 return self._open_traced()
@@ -228,7 +210,7 @@ class _Router:
                 if not isinstance(error, UntraceableError):
                     reason = f"{type(error).__name__}: {reason}"
                 if isinstance(error, _MismatchError) or is_xla_failure(error):
-                    self._budget.uncompiled_because = reason
+                    self._session.uncompiled_because = reason
             if not self._checked and backend == "jax":
                 raise UntraceableError(reason)
         direct = self._open_direct()  # raises the user's own error, if any
@@ -309,7 +291,7 @@ class _Router:
         return engine
 
     def _open_direct(self) -> Engine:
-        problem, known = self._problem, self._budget.caller if self._is_objective else None
+        problem, known = self._problem, self._session.caller if self._is_objective else None
         self._stack.enter_context(self._conversions.watch_direct_calls())
         if known is None:
             caller, value = self._find_caller()
@@ -318,7 +300,7 @@ class _Router:
         self._budget.record_calls(self._function.n_calls)
         caller = replace(caller, fun=problem.fun)
         if self._is_objective:
-            self._budget.caller = caller
+            self._session.caller = caller
         if problem.resources.executor is None:
             return SerialEngine(problem, caller, value)
         return PooledEngine(problem, caller, value, problem.resources.executor)

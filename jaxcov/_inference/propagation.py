@@ -115,10 +115,9 @@ def _make_problem(source: Estimates, g: Callable[..., Any], args: Any, in_axes: 
         is_shared = (bounds == bounds[0]).all()
         options["bounds"] = bounds[0].T if is_shared else Bounds(bounds[:, 0], bounds[:, 1])
     point = source.unflatten(source._centre)
-    problem = make_problem(
-        g, point, args, options, label="g", batched=source._is_batch, in_axes=in_axes
+    return make_problem(
+        g, point, args, options, returns="tree", batched=source._is_batch, in_axes=in_axes
     )
-    return problem.with_vector_function(problem.fun, "g")
 
 
 def _as_in(source: Estimates, by_fit: Array) -> Array:

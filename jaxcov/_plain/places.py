@@ -167,7 +167,7 @@ class Device:
 
     def run(self, task: Task, at: Where, rows: Any) -> Results:
         """As `Host.run`. The results of a checkpoint are read from it, and new ones written."""
-        budget, journal = self.evaluator.budget, self.evaluator.budget.checkpoint
+        budget, journal = self.evaluator.budget, self.evaluator.budget.session.checkpoint
         fits = at.fits
         counts, n_charged = np.zeros(len(fits), np.int64), 0
         results = self._compute if journal is None else self._compute_or_replay
@@ -217,7 +217,7 @@ class Device:
 
     def _compute_or_replay(self, task: Task, at: Where, rows: Any) -> Results:
         """A record holds some fits of one round, so the width of the blocks does not matter."""
-        journal, fits = self.evaluator.budget.checkpoint, at.fits
+        journal, fits = self.evaluator.budget.session.checkpoint, at.fits
         assert journal is not None
         blocks, inputs = self.plan(task, at, rows)
         leaves, structure = jax.tree.flatten(blocks.compile(inputs).out_info)

@@ -36,8 +36,8 @@ from jaxcov._problem.selection import (
 )
 from jaxcov._problem.trees import count_fits, leaves_of, map_leaves, move_fits_first
 
-# What a function returns, by its name in the public call. `fun` gives a value, or terms if asked.
-_KINDS: dict[str, Kind] = {"terms": "terms", "residuals": "residuals", "g": "tree"}
+# The name of the user's function in a public call, by what it returns.
+_LABELS: dict[Kind, str] = {"value": "fun", "terms": "terms", "residuals": "residuals", "tree": "g"}
 
 
 @dataclass(frozen=True)
@@ -84,6 +84,8 @@ class Problem:
         scale: The factor that puts values on the scale of a log-likelihood, 0.5 / errordef.
         reader: It knows the shape, mask and labels of the user's output, after the first call.
         scalar: Whether `fun` returns one number.
+        is_objective: Whether `fun` is what is minimised, or its terms or residuals. A derivative or
+            a derived quantity is not, and so has no penalty constants.
         label: What error messages call the function.
         provenance: What is known of the fitted object that it came from.
         common: The part of that object's objective which belongs to no observation.
@@ -108,6 +110,7 @@ class Problem:
     resources: Resources
     reader: Reader
     scalar: bool = True
+    is_objective: bool = True
     label: str = "fun"
     provenance: Provenance = PLAIN
     common: Callable[..., Any] | None = None
@@ -259,12 +262,16 @@ class Problem:
     def as_terms(self) -> "Problem":
         """The terms, of a function that was given as terms."""
         assert isinstance(self.fun, FlatFunction)
-        return self.with_vector_function(replace(self.fun, summed=False), self.label)
+        return self.with_vector_function(replace(self.fun, summed=False))
 
-    def with_vector_function(self, fun: Callable[..., Any], label: str) -> "Problem":
-        """Another function of the same parameters and arguments, such as the gradient."""
+    def with_vector_function(self, fun: Callable[..., Any]) -> "Problem":
+        """Another view of the objective, such as its terms."""
         companion = replace(self.resources, checkpoint=None)
-        return replace(self, fun=fun, scalar=False, label=label, resources=companion)
+        return replace(self, fun=fun, scalar=False, resources=companion)
+
+    def with_derivative(self, fun: Callable[..., Any], label: str) -> "Problem":
+        """A derivative of the objective, as a function of the same parameters and arguments."""
+        return replace(self.with_vector_function(fun), is_objective=False, label=label)
 
 
 class Released(NamedTuple):
@@ -286,7 +293,7 @@ def make_problem(
     options: Options,
     *,
     argument: str = "params",
-    label: str = "fun",
+    returns: Kind = "value",
     batched: bool = False,
     in_axes: Any = 0,
     as_start: bool = False,
@@ -299,17 +306,17 @@ def make_problem(
         args: Further arguments of `fun`.
         options: The common options.
         argument: The public name of `params`, for error messages.
-        label: The public name of `fun`, which also says what it returns: "fun" for the objective,
-            "terms" for its terms by observation, "residuals", or "g" for a derived quantity.
+        returns: What `fun` gives: the objective's "value", unless the options say that it gives
+            terms; its "terms" by observation; "residuals"; or a "tree" of derived quantities.
         batched: Whether `params`, and the `args` that `in_axes` marks, have an axis of fits.
         in_axes: As for `jax.vmap`.
         as_start: Whether to move a point that is outside the domain inside it. In a batch, a start
             without the axis of fits then serves them all.
     """
     reject_unknown(options)
-    provenance, common = PLAIN, None
-    if label in ("fun", "terms") and (callable(fun) or not batched):
-        call = adopt(fun, params, args, options, by_observation=label == "terms")
+    provenance, common, label = PLAIN, None, _LABELS[returns]
+    if returns in ("value", "terms") and (callable(fun) or not batched):
+        call = adopt(fun, params, args, options, by_observation=returns == "terms")
         fun, params, options, common, provenance = call
     if not callable(fun):
         raise TypeError(f"{label} must be callable, not {type(fun).__name__}")
@@ -353,9 +360,9 @@ def make_problem(
         per_fit, args = (True, *flags), (chart.constants, *args)
     else:
         per_fit, args = None, (chart.constants[0], *args)
-    summed = label == "terms" or flag(options.get("terms", False), "terms")
+    summed = returns == "terms" or flag(options.get("terms", False), "terms")
     resources = read_resources(options)
-    kind = _KINDS.get(label, "terms" if summed else "value")
+    kind = "terms" if summed else returns
     reader = Reader(wrap_if_jitted(fun), kind, label, int(resources.backend == "vectorized"), flags)
     problem = Problem(
         fun=FlatFunction(reader, layout, chart, summed),
@@ -371,6 +378,8 @@ def make_problem(
         scale=0.5 / errordef,
         resources=resources,
         reader=reader,
+        scalar=returns in ("value", "terms"),
+        is_objective=returns != "tree",
         label=label,
         provenance=provenance,
         common=common,

@@ -55,7 +55,8 @@ def uncompiled_fits(fun, points, args, in_axes):
     """What sizes the blocks of a batch, with none of them compiled."""
     problem = make_problem(fun, points, args, {}, batched=True, in_axes=in_axes)
     with Budget(problem) as budget, np.errstate(all="ignore"):
-        engine = CompiledEngine(problem, trace(problem, Traced.NUMBERS, True, budget.conversions))
+        program = trace(problem, Traced.NUMBERS, True, budget.session.conversions)
+        engine = CompiledEngine(problem, program)
         evaluator = Evaluator(problem, engine, budget)
         evaluator.value = np.zeros(len(points))
         with contextlib.closing(engine):

@@ -49,7 +49,7 @@ def sum_of_squares(residuals: Problem, deviation: float) -> Problem:
     """Make the problem r'r / (2 deviation^2), which is minus a Gaussian log-likelihood."""
     assert isinstance(residuals.fun, FlatFunction)
     fun = replace(residuals.fun, fun=_Squared(residuals.fun.fun), summed=True)
-    scalar = residuals.with_vector_function(fun, residuals.label)
+    scalar = residuals.with_vector_function(fun)
     return replace(scalar, scalar=True, scale=0.5 / deviation**2)
 
 
@@ -75,7 +75,7 @@ def weighted_squares(residuals: Problem, weights: Array, centres: Array) -> Prob
     assert isinstance(residuals.fun, FlatFunction) and residuals.per_fit is not None
     fun = replace(residuals.fun, fun=_WeightedSquares(residuals.fun.fun), summed=True)
     return replace(
-        residuals.with_vector_function(fun, residuals.label),
+        residuals.with_vector_function(fun),
         args=(*residuals.args, weights.copy(), centres),
         per_fit=(*residuals.per_fit, True, True),
         scalar=True,
@@ -88,7 +88,7 @@ def open_residuals(base: BasePoint) -> Iterator[BasePoint]:
     problem = base.evaluator.problem
     assert isinstance(problem.fun, FlatFunction) and isinstance(problem.fun.fun, _Squared)
     fun = replace(problem.fun, fun=problem.fun.fun.residuals, summed=False)
-    own = problem.with_vector_function(fun, problem.label).moved_to(base.origin)
+    own = problem.with_vector_function(fun).moved_to(base.origin)
     own = replace(own, scale=np.sqrt(2 * problem.scale))
     with open_evaluator(own, base.evaluator.budget) as evaluator:
         yield BasePoint.of(evaluator)

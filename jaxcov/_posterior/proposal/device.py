@@ -110,7 +110,8 @@ class Device:
         blocks: Iterable[RandomBlock],
     ) -> Iterator[Block]:
         proposal, control = self._put((proposal, control))
-        if not isinstance(density, LogPosterior) or self._evaluator.budget.checkpoint is not None:
+        is_recorded = self._evaluator.budget.session.checkpoint is not None
+        if is_recorded or not isinstance(density, LogPosterior):
             for block in blocks:
                 yield self._weigh_through_host(density, proposal, control, block)
             return
