@@ -289,6 +289,15 @@ def section_of(problem: Problem, shape: tuple[int, ...]) -> bytes:
     return _short(_problem_key(problem) + f"{shape}{wrapper}".encode())
 
 
+def section_of_gradient(problem: Problem, engine: Engine, evaluate: Evaluate) -> bytes:
+    """The user's `grad` is known by its trace and its values, as the function is.
+
+    It is an option, so another one has a section of its own, and is not refused.
+    """
+    marks = [mark for _, mark in _identifying_hashes(problem, engine.program).values()]
+    return _problem_key(problem) + digest([_evaluate_signature(problem, evaluate), *marks])
+
+
 def _refusal(path: Path, what: str) -> CheckpointError:
     return CheckpointError(f"checkpoint {path} is for {what}; delete it or give another path")
 

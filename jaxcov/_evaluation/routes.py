@@ -19,7 +19,7 @@ import numpy as np
 from jax.extend.core import get_opaque_trace_state
 
 from jaxcov._evaluation.budget import Budget, OutOfCalls
-from jaxcov._evaluation.checkpoint import Checkpoint, section_of
+from jaxcov._evaluation.checkpoint import Checkpoint, section_of, section_of_gradient
 from jaxcov._evaluation.engines.calls import Caller, first_usable_call
 from jaxcov._evaluation.engines.compiled import CompiledEngine
 from jaxcov._evaluation.engines.direct import CallbackEngine, PooledEngine, SerialEngine
@@ -78,7 +78,7 @@ def open_evaluator(
         budget.n_opened += 1
         evaluator = Evaluator(problem, engine, budget)
         evaluator.find_origin_value()
-        if checked and problem.is_objective:
+        if checked:
             _join_checkpoint(evaluator)
         if finite and np.isnan(evaluator.value).any():
             if engine.program is not None and engine.program.has_checks:
@@ -138,12 +138,14 @@ def _join_checkpoint(evaluator: Evaluator) -> None:
     if session.checkpoint_path is None:
         return
     with contextlib.suppress(OutOfCalls):  # the work then ends with the value that it has
+        unscreened = Evaluator(problem, evaluator.engine, budget).at  # keeps penalty constants
         if session.checkpoint is None and problem.resources.checkpoint is not None:
-            unscreened = Evaluator(problem, evaluator.engine, budget)  # keeps penalty constants
-            session.checkpoint = Checkpoint(problem, evaluator.engine, unscreened.at)
+            session.checkpoint = Checkpoint(problem, evaluator.engine, unscreened)
             evaluator.section = b""
-        else:
+        elif problem.is_objective:
             evaluator.section = section_of(problem, evaluator.engine.shape)
+        else:
+            evaluator.section = section_of_gradient(problem, evaluator.engine, unscreened)
         if session.checkpoint is not None:
             # A noisy function must resume from the value that the earlier run had.
             evaluator.find_origin_value()

@@ -279,6 +279,28 @@ def test_another_errordef_gives_new_errors(tmp_path):
         assert_allclose(result.stderr, errordef**0.5, rtol=1e-9)
 
 
+@pytest.mark.parametrize("function", [jaxcov.covariance, jaxcov.fit])
+def test_grad_is_recorded_and_another_grad_is_called_anew(tmp_path, function):
+    (design, y), calls = DATA, []
+
+    def run(factor, **options):
+        def grad(b):
+            calls.append(1)
+            return factor * design.T @ (1 / (1 + np.exp(-design @ b)) - y)
+
+        calls.clear()
+        options |= {"grad": grad, "method": "gradient", "backend": "python"}
+        return quietly(function, _closure(), POINT, **options)
+
+    first, n_first = run(1, checkpoint=tmp_path / "run"), len(calls)
+    assert_allclose(first.cov, np.linalg.inv(HESSIAN), 1e-6)
+    assert_array_equal(run(1, checkpoint=tmp_path / "run").cov, first.cov)
+    assert len(calls) <= 3 * _CHECKS < n_first / 2
+    other = run(2, checkpoint=tmp_path / "run")
+    assert_array_equal(other.hessian, run(2).hessian)
+    assert other.method == "adaptive"  # since that gradient is seen to be wrong
+
+
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 def test_values_that_differ_in_the_last_bit_resume(tmp_path, dtype):
     def run(towards):
