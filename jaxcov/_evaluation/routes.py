@@ -24,7 +24,7 @@ from jaxcov._evaluation.engines.calls import Caller, first_usable_call
 from jaxcov._evaluation.engines.compiled import CompiledEngine
 from jaxcov._evaluation.engines.direct import CallbackEngine, PooledEngine, SerialEngine
 from jaxcov._evaluation.engines.engine import Engine
-from jaxcov._evaluation.engines.failures import is_out_of_memory, is_xla_failure
+from jaxcov._evaluation.engines.failures import JAX_REFUSALS, is_out_of_memory, is_xla_failure
 from jaxcov._evaluation.evaluator import Evaluator
 from jaxcov._evaluation.program import Program, has_wide_draws
 from jaxcov._evaluation.summands import has_terms, terms_engine
@@ -165,19 +165,29 @@ class _WideDrawsError(Exception):
 
 @dataclass
 class _CountedFunction:
-    """Counts the calls that are made in choosing an engine, and refuses any beyond `limit`."""
+    """Counts the calls that are made in choosing an engine, and refuses any beyond `limit`.
+
+    Attributes:
+        failures: The kinds of error that rule out a way of calling: JAX's, and any that the user's
+            code has raised. Any other is a fault of our own, and must not pass for one.
+    """
 
     fun: Callable[..., Any]
     limit: float = math.inf
     n_calls: int = 0
     n_traces: int = 0  # among them
+    failures: tuple[type[Exception], ...] = (*JAX_REFUSALS, OutOfCalls)
 
     def __call__(self, x: Any, *args: Any) -> Any:
         if self.n_calls >= self.limit:
             raise OutOfCalls
         self.n_calls += 1
         self.n_traces += isinstance(x, jax.core.Tracer)
-        return self.fun(x, *args)
+        try:
+            return self.fun(x, *args)
+        except Exception as error:
+            self.failures += (type(error),)
+            raise
 
 
 class _Router:
@@ -206,7 +216,7 @@ class _Router:
         if backend == "jax" or (backend == "auto" and not is_known_direct):
             try:
                 return self._open_traced()
-            except Exception as error:
+            except self._function.failures as error:
                 self._wants_numpy = isinstance(error, jax.errors.TracerArrayConversionError)
                 reason = "".join(str(error).strip().splitlines()[:1])
                 if not isinstance(error, UntraceableError):
@@ -233,7 +243,7 @@ class _Router:
                     return self._first_agreeing(x64=True)
                 except _WideDrawsError:
                     break
-                except Exception as error:
+                except self._function.failures as error:
                     abandon_traces(error)
                     if _fails_in_any_precision(error):
                         raise
@@ -250,7 +260,7 @@ class _Router:
         for traced in others:
             try:
                 program = self._trace(traced, x64)
-            except Exception:
+            except self._function.failures:
                 continue
             if not self._loses_digits(program, last) and (engine := self._compile(program, traced)):
                 return engine
@@ -267,7 +277,7 @@ class _Router:
             return False
         try:
             return not self._trace(untraced, True).has_narrow_arithmetic
-        except Exception:
+        except self._function.failures:
             return False
 
     def _compile(self, program: Program, traced: Traced) -> Engine | None:
@@ -312,7 +322,7 @@ class _Router:
         for is_last in (False, True):
             try:
                 caller, value = self._call_first(x64=True)
-            except Exception as error:
+            except self._function.failures as error:
                 abandon_traces(error)
                 if not is_last and not self._works_in_float32(error):
                     raise
@@ -339,7 +349,7 @@ class _Router:
             return False
         try:
             self._call_first(x64=False)
-        except Exception as error:
+        except self._function.failures as error:
             abandon_traces(error)
             return False
         self._conversions.has_unseen_code = self._conversions.is_32_bit

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 
 from jaxcov._evaluation.engines.cache import cached_kernel
 from jaxcov._evaluation.engines.compiled import CompiledEngine
+from jaxcov._evaluation.engines.failures import JAX_REFUSALS
 from jaxcov._evaluation.engines.sizes import Sizes
 from jaxcov._evaluation.program import Program
 from jaxcov._evaluation.splitting import find_terms
@@ -67,8 +68,8 @@ def summands(program: Program, size: int) -> Summands:
     """The terms of `program`, a function of `size` parameters. What is no sum has one term."""
 
     def shape() -> tuple[int, ...]:
-        # Whatever stops the walk, the function can still be taken whole.
-        with contextlib.suppress(Exception), jax.enable_x64(program.x64):
+        # If JAX cannot take the walk, the function can still be taken whole.
+        with contextlib.suppress(*JAX_REFUSALS), jax.enable_x64(program.x64):
             x = jax.ShapeDtypeStruct((size,), jnp.result_type(float))
             pieces = jax.eval_shape(lambda x, data: _terms(program, x, data), x, inputs)
             return (sum(piece.size for piece in pieces),)

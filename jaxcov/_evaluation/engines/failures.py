@@ -4,6 +4,9 @@ import re
 
 # What Python, NumPy and SciPy raise outside a function's domain; LinAlgError is a ValueError.
 _DOMAIN_ERRORS = (ArithmeticError, ValueError)
+# How JAX refuses to trace, transform, compile or run a program. Its own errors derive from these,
+# and a rule that meets a case for which it was not written may fail an assertion.
+JAX_REFUSALS = (TypeError, ValueError, RuntimeError, IndexError, OverflowError, AssertionError)
 # Equinox's run-time checks, by which diffrax and optimistix report a solve that failed.
 _FAILED_CHECK = "EquinoxRuntimeError"
 # XLA's own failures begin with a status, and can arrive as ValueError or as JaxRuntimeError.

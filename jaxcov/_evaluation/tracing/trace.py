@@ -14,6 +14,7 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr
 
 from jaxcov._evaluation.engines.calls import value_shape
+from jaxcov._evaluation.engines.failures import JAX_REFUSALS
 from jaxcov._evaluation.engines.placement import gather_sharded, without_mesh
 from jaxcov._evaluation.program import Program, is_narrow
 from jaxcov._evaluation.tracing.caches import Conversions, abandon_traces
@@ -93,7 +94,7 @@ def trace(problem: Problem, traced: Traced, x64: bool, conversions: Conversions)
     program = tracer.trace(conversions)
     if x64 and program.has_narrow_arithmetic and tracer.has_short_integers:
         tracer.widens_integers = True
-        with contextlib.suppress(Exception):  # as from a loop whose carry is int32
+        with contextlib.suppress(*JAX_REFUSALS):  # as from a loop whose carry is int32
             return tracer.trace(conversions)
     return program
 
