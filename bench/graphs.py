@@ -12,7 +12,7 @@ from bench.models import graphs
 
 _SEED = 10_000  # clear of the seeds in the tests, and of those used in development
 _CHECKED = 200  # standard errors, spread evenly; the reference takes two solves for each
-_MAX_MEMORY = 1e9  # too little for dense matrices, so that every machine takes the same route
+_MAX_MEMORY = 1e9  # too little for dense matrices, so that the result stays in factored form
 _POSE_GRAPH = "pose graph"
 
 

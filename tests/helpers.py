@@ -5,6 +5,7 @@ import sys
 import textwrap
 import warnings
 from pathlib import Path
+from unittest import mock
 
 import jax
 import numpy as np
@@ -41,6 +42,17 @@ def flagged(function, *args, **options):
 def quietly(function, *args, **options):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", jaxcov.CovarianceWarning)
+        return function(*args, **options)
+
+
+def as_huge(function, *args, **options):
+    """Call a function as if the model had many thousands of parameters, given a `max_memory`.
+
+    A small one shows that nothing falls back on dense matrices. With none, the call is as usual.
+    """
+    if options.get("max_memory") is None:
+        return function(*args, **options)
+    with mock.patch.multiple("jaxcov._evaluation.memory", _LARGE=0, _HUGE=0):
         return function(*args, **options)
 
 

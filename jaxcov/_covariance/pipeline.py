@@ -34,10 +34,10 @@ from jaxcov._covariance.solution import Solution
 from jaxcov._derivatives.differences.base_point import BasePoint
 from jaxcov._derivatives.smoothness.interpolation import around_singularity
 from jaxcov._derivatives.sparsity.estimate import SparseEstimate
-from jaxcov._derivatives.sparsity.values import NoStructure, PivotsFailed
+from jaxcov._derivatives.sparsity.values import PivotsFailed, require_dense_route
 from jaxcov._evaluation.budget import Budget, OutOfCalls
 from jaxcov._evaluation.evaluator import Evaluator
-from jaxcov._evaluation.memory import host_budget, is_large, matrices_fit, require_matrices
+from jaxcov._evaluation.memory import host_budget, is_huge, is_large, require_matrices
 from jaxcov._evaluation.routes import may_have_terms, open_evaluator
 from jaxcov._linalg.arrays import Array
 from jaxcov._problem.elimination import find_nearly_active
@@ -48,6 +48,8 @@ _SPARSE_RTOL = 1e-4  # the same for polishing a sparse factor, whose bound is fa
 _RIDGE_RTOL = 1e-9  # of the measurements that decide whether a small curvature is real
 _POOR = 1e-8  # a larger error than this is worth four calls to look for its cause
 _PARAMETER_BYTES = 5000  # for the differences of each parameter and of a few pairs
+
+_UNSETTLED = "A sparse factor cannot settle the softest directions of the function. "
 
 _T = TypeVar("_T")
 
@@ -114,7 +116,8 @@ def hessian_at(base: BasePoint, method: Method) -> Hessian:
 def require_memory(problem: Problem, method: Method) -> None:
     """Refuse at once what would not fit in memory even if its terms turned out to be sparse."""
     fits, size = problem.origin.shape
-    if not method.steps.can_be_sparse or fits > 1 or size * _PARAMETER_BYTES > host_budget(problem):
+    may_be_sparse = method.steps.can_be_sparse and fits == 1 and is_large(problem)
+    if not may_be_sparse or size * _PARAMETER_BYTES > host_budget(problem):
         require_matrices(problem)
 
 
@@ -191,11 +194,11 @@ def _factorise(base: BasePoint, measurement: Measurement, method: Method, dense:
     """Take the cheapest factorisation that can be trusted, and test its softest curvature."""
     findings = measurement.findings
     found: tuple[Factorisation, Array] | None = None
-    if isinstance(measurement.estimate, SparseEstimate) and not dense:
-        try:
-            found = _factorise_sparse(base, measurement, method)
-        except NoStructure as failure:
-            failure.require_dense_route(base)
+    problem = base.evaluator.problem
+    if isinstance(measurement.estimate, SparseEstimate) and is_large(problem) and not dense:
+        found = _factorise_sparse(base, measurement, method)
+        if found is None:
+            require_matrices(problem, _UNSETTLED)
     if found is None:
         measurement = replace(measurement, estimate=measurement.dense)
         found = _factorise_dense(base, measurement, method)
@@ -226,10 +229,8 @@ def _factorise_dense(
 def _factorise_sparse(
     base: BasePoint, measurement: Measurement, method: Method
 ) -> tuple[Factorisation, Array] | None:
-    """Return None if dense matrices fit, and are cheap or are needed to refine the result."""
+    """Return None if the result has a doubt that dense matrices are to settle."""
     problem, accuracy = base.evaluator.problem, method.accuracy
-    if not is_large(problem):
-        return None
 
     def factorise(at: BasePoint, measurement: Measurement) -> TriangularFactorisation:
         estimate, findings = measurement.estimate, measurement.findings
@@ -239,7 +240,7 @@ def _factorise_sparse(
         )
         # A direction that mixes all coordinates would cross any kink or edge.
         blocked = measurement.piecewise or (findings.kinked | findings.near_edge).any()
-        if blocked or matrices_fit(problem):
+        if blocked or not is_huge(problem):
             return found
         return polish_soft_subspace(
             found,
@@ -250,12 +251,10 @@ def _factorise_sparse(
     first = factorise(base, measurement)
     suspect = first.kept.any() and may_be_beside_ridge(measurement, first.least_eigenvalue)
     rtol = accuracy.rtol if accuracy.requested else _LARGE_RTOL
-    if not first.kept.all() or first.rel_error.max() > rtol:
-        if matrices_fit(problem):
-            return None
-        if not first.is_conclusive:
-            raise NoStructure("it curves downwards across its long equalities")
-    if suspect and matrices_fit(problem):
+    if not is_huge(problem) and (suspect or not first.kept.all() or first.rel_error.max() > rtol):
+        return None
+    if not first.is_conclusive:
+        require_dense_route(base, "it curves downwards across its long equalities")
         return None
     if suspect:
         # The wide bounds of a loose measurement would pass for a pivot that has vanished.

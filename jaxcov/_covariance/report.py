@@ -19,13 +19,13 @@ from jaxcov._covariance.result.sparse import (
 from jaxcov._covariance.solution import Solution
 from jaxcov._derivatives.differences.base_point import BasePoint
 from jaxcov._derivatives.sparsity.estimate import SparseEstimate
-from jaxcov._evaluation.memory import host_budget, matrices_fit
+from jaxcov._evaluation.memory import has_dense_result, host_budget
 from jaxcov._linalg.arrays import Array
 from jaxcov._problem.problem import Problem
 
 
 def report(base: BasePoint, solution: Solution, accuracy: Accuracy) -> Covariance:
-    """Build the result of one fit. It is sparse if its matrices would not fit in memory."""
+    """Build the result of one fit. It is sparse if its covariance factor is."""
     problem, estimate = base.evaluator.problem, solution.measurement.estimate
     fields, fill_value = _diagnosed_fields(base, solution, accuracy)
     fields = {name: _first_fit(value) for name, value in fields.items()}
@@ -72,7 +72,7 @@ def report_unmeasured(base: BasePoint, method: str, cause: Diagnostic) -> Covari
     fields = {name: _first_fit(value) for name, value in _point_fields(base).items()}
     fields |= _constant_fields(base, method) | {"diagnostics": (cause,), "_steps": None}
     fields["stderr_rel_error"] = np.where(fill_value == 0, 0, np.inf)
-    if matrices_fit(problem):
+    if has_dense_result(problem):
         factored = CovarianceFactor.of_factor(np.zeros((size, 0)))._replace(fill_value=fill_value)
         return Covariance(
             **fields, hessian=np.broadcast_to(np.nan, (size, size)), _factored=factored

@@ -1,4 +1,8 @@
-"""The memory and the cores that this process may use, and how the memory is shared out."""
+"""The memory and the cores that this process may use, and how the memory is shared out.
+
+A problem's route follows from its size, by `is_large` and `is_huge`, and from its structure. It
+is the same on every machine. Memory narrows the blocks of that route, or refuses it.
+"""
 
 import contextlib
 import math
@@ -18,6 +22,7 @@ _OWN_GROUPS = Path("/proc/self/cgroup")
 _GROUPS = Path("/sys/fs/cgroup")
 
 _LARGE = 1000  # parameters; with fewer, dense matrices and their eigenvectors cost little
+_HUGE = 4000  # parameters; up to here dense matrices take 3.6 GB, which any laptop has
 _WORKING_MATRICES = 28  # n-by-n arrays alive at the peak of a covariance calculation
 _UNKNOWN_MEMORY = 2**33  # assumed of a device that does not tell its size: a small accelerator
 _USABLE_SHARE = 0.75  # of memory; the rest is for the user's data and the allocator's waste
@@ -84,21 +89,35 @@ def matrices_fit(problem: Problem) -> bool:
 
 
 def is_large(problem: Problem) -> bool:
-    """Tell whether dense matrices would be slow, or would not fit."""
-    return problem.origin.shape[1] > _LARGE or not matrices_fit(problem)
+    """Tell whether sparse terms get a sparse factor and optimiser, as dense ones are slow."""
+    return problem.origin.shape[1] > _LARGE
+
+
+def is_huge(problem: Problem) -> bool:
+    """Tell whether they must also do without dense matrices for what those leave unsettled."""
+    return problem.origin.shape[1] > _HUGE
+
+
+def has_dense_result(problem: Problem) -> bool:
+    """Tell whether a sparse factor is multiplied out for the result, which changes no number."""
+    return not is_huge(problem) and matrices_fit(problem)
 
 
 def require_matrices(problem: Problem, why_dense: str = "") -> None:
     """Refuse a problem whose Hessians cannot be held."""
     fits, n = problem.origin.shape
-    needed, budget = _matrix_bytes(problem), host_budget(problem)
-    if needed > budget:
+    if not matrices_fit(problem):
         many = f" in each of {fits:,} fits" if fits > 1 else ""
-        raise TooLargeError(
-            f"{n:,} free parameters{many} need about {format_bytes(needed)} of memory, but "
-            f"max_memory is {format_bytes(budget)}. {why_dense}Hold some parameters with fixed=, "
-            "or raise max_memory on a machine that has that much."
-        )
+        size = format_bytes(_matrix_bytes(problem))
+        raise refusal(problem, f"{n:,} free parameters{many} need about {size}", why_dense)
+
+
+def refusal(problem: Problem, need: str, why: str = "") -> TooLargeError:
+    """Make the error for a `need` of memory, with a sentence on `why` it arises."""
+    return TooLargeError(
+        f"{need} of memory, but max_memory is {format_bytes(host_budget(problem))}. {why}Hold some "
+        "parameters with fixed=, or raise max_memory on a machine that has that much."
+    )
 
 
 def format_bytes(size: float) -> str:

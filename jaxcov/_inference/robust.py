@@ -18,8 +18,8 @@ from jaxcov._covariance.result.factor import CovarianceFactor
 from jaxcov._covariance.result.sparse import SparseCovariance, SparseCovarianceFactor
 from jaxcov._derivatives.differences.base_point import BasePoint
 from jaxcov._derivatives.jacobian import axis_seeds, colour_seeds, measure_jacobian
-from jaxcov._derivatives.sparsity.values import NoStructure
-from jaxcov._evaluation.memory import require_matrices
+from jaxcov._derivatives.sparsity.values import NoStructure, require_dense_route
+from jaxcov._evaluation.memory import is_huge, require_matrices
 from jaxcov._evaluation.summands import MIN_PARAMETERS
 from jaxcov._inference.pooling import Pooling
 from jaxcov._linalg.arrays import EPS, Array, find_qr_triangle
@@ -184,7 +184,7 @@ def _measure_scores(base: BasePoint, bread: Covariance) -> tuple[Matrix, Matrix]
         try:
             return measure_jacobian(base, colour_seeds(base, scales))
         except NoStructure as failure:
-            require_matrices(problem, failure.excuse)
+            require_dense_route(base, failure)
     return measure_jacobian(base, axis_seeds(base, scales))
 
 
@@ -196,6 +196,9 @@ def robust_covariance(bread: Covariance, base: BasePoint, pooling: Pooling) -> C
     problem = base.evaluator.problem
     if isinstance(bread, SparseCovariance) and bread._normals is not None:
         require_matrices(problem, "Its long equalities make the scores dense. ")
+        bread = bread._densified()
+    elif not is_huge(problem):  # the scores are then checked along every mode, on any machine
+        require_matrices(problem)
     chart, (scores, errors) = problem.chart, _measure_scores(base, bread)
     count, weights = pooling.sums.shape[1], np.sqrt(pooling.correction) * pooling.sums
     if isinstance(scores, np.ndarray):

@@ -13,11 +13,10 @@ from jaxcov._covariance.methods.gauss_newton import open_residuals, sum_of_squar
 from jaxcov._covariance.methods.method import Method
 from jaxcov._covariance.methods.normal_equations import SparseJacobian
 from jaxcov._derivatives.differences.base_point import BasePoint
-from jaxcov._derivatives.sparsity.values import NoStructure
 from jaxcov._evaluation.budget import OutOfCalls
 from jaxcov._evaluation.checkpoint import CheckpointError
 from jaxcov._evaluation.evaluator import Evaluator
-from jaxcov._evaluation.memory import is_large, require_matrices
+from jaxcov._evaluation.memory import is_large
 from jaxcov._evaluation.routes import open_evaluator
 from jaxcov._linalg.arrays import EPS, TINY, Array
 from jaxcov._optimisation.descent import descend
@@ -58,11 +57,8 @@ def approach_minimum(residuals: Evaluator, tolerance: float, absolute: bool) -> 
     best = Approach(residuals.problem.origin[0], residuals.value[0])
     with contextlib.suppress(OutOfCalls):
         if is_large(residuals.problem) and (sparse := SparseJacobian.find(BasePoint.of(residuals))):
-            try:
-                _descend_sparsely(residuals, sparse, best, absolute)
-                return replace(best, jacobian=sparse)
-            except NoStructure as failure:
-                require_matrices(residuals.problem, failure.excuse)
+            _descend_sparsely(residuals, sparse, best, absolute)
+            return replace(best, jacobian=sparse)
         _solve_by_trust_region(residuals, best, tolerance)
     return best
 

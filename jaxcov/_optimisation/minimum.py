@@ -18,9 +18,9 @@ from jaxcov._derivatives.differences.base_point import BasePoint
 from jaxcov._derivatives.differences.ladder import RESOLVED
 from jaxcov._derivatives.gradient import Gradient, find_gradient
 from jaxcov._derivatives.sparsity.estimate import SparseEstimate
-from jaxcov._derivatives.sparsity.values import NoStructure
+from jaxcov._derivatives.sparsity.values import NoStructure, require_dense_route
 from jaxcov._evaluation.budget import OutOfCalls
-from jaxcov._evaluation.memory import TooLargeError, is_large, matrices_fit
+from jaxcov._evaluation.memory import TooLargeError, is_huge, is_large, require_matrices
 from jaxcov._linalg.arrays import Array
 from jaxcov._optimisation.descent import descend
 from jaxcov._optimisation.escape import MIN_FALL, find_lower_point
@@ -105,8 +105,13 @@ def minimise(
     if first.solution is None or objective.has_diverged(end.x, end.value):
         return first
     if end.is_sparse:
-        if first.converged or not matrices_fit(start.evaluator.problem):
+        problem = start.evaluator.problem
+        if first.converged or is_huge(problem):
             return first
+        try:
+            require_matrices(problem, "The search by a sparse Hessian has stalled. ")
+        except TooLargeError as refusal:
+            return first._replace(solution=None, refusal=refusal)
         # The dense descent needs no Hessian, and follows any number of undeclared edges.
         objective = replace(objective, gradient=gradient or find_gradient(first.base))
         here = replace(here, x=end.x, value=end.value)
@@ -138,7 +143,7 @@ def _precondition(base: BasePoint) -> Preconditioner:
         try:
             return precondition_by_terms(base)
         except NoStructure as failure:
-            failure.require_dense_route(base)
+            require_dense_route(base, failure)
     return precondition_by_axes(base)
 
 

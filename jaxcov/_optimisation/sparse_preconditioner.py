@@ -19,7 +19,7 @@ from jaxcov._derivatives.gradient import axis_scales
 from jaxcov._derivatives.sparsity.estimate import SparseEstimate
 from jaxcov._derivatives.sparsity.hessian import measure_terms
 from jaxcov._derivatives.sparsity.values import NoStructure
-from jaxcov._evaluation.memory import matrices_fit
+from jaxcov._evaluation.memory import is_huge
 from jaxcov._linalg.arrays import Array
 from jaxcov._linalg.sparse import add_on_pattern
 from jaxcov._optimisation.objective import Objective, QuadraticPenalty
@@ -133,7 +133,7 @@ class SparsePreconditioner:
     def of(
         cls, base: BasePoint, model: LocalModel, source: ModelSource, sparse: bool | None = None
     ) -> "SparsePreconditioner":
-        """`sparse` is as in `UnitHessian.of`, which may raise `NoStructure` without it."""
+        """`sparse` is as in `UnitHessian.of`, which may refuse the problem without it."""
         problem, estimate = base.evaluator.problem, model.estimate
         hessian = UnitHessian.of(estimate, problem, sparse)
         slope = np.where(estimate.failed, 0, hessian.resolved_slope)
@@ -287,7 +287,7 @@ def precondition_by_terms(base: BasePoint) -> SparsePreconditioner:
         model = model_from_terms(base)
     except NoStructure:
         problem = base.evaluator.problem
-        if matrices_fit(problem) or problem.for_release or axis_scales(base) is None:
+        if not is_huge(problem) or problem.for_release or axis_scales(base) is None:
             raise
         return _precondition_by_diagonal(base)
     return SparsePreconditioner.of(base, model, model_from_terms)

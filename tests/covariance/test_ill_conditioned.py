@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 
 import jaxcov
 from bench.models import sums
-from tests.helpers import assert_within_bound, codes, flagged, quietly
+from tests.helpers import as_huge, assert_within_bound, codes, flagged, quietly
 
 SPARSE = {"terms": True, "backend": "python", "max_memory": 2e7}
 
@@ -41,7 +41,7 @@ def exact_column(size, order, penalty, column):
 @pytest.mark.parametrize(("order", "penalty"), [(2, 1e13), (3, 1e13), (2, 1e10)])
 def test_stiff_smoother(order, penalty, tmp_path):
     size, chosen = 1000, [0, 123, 500]
-    result = jaxcov.covariance(smoother(order, penalty), np.zeros(size), **SPARSE)
+    result = as_huge(jaxcov.covariance, smoother(order, penalty), np.zeros(size), **SPARSE)
     cov = np.array([exact_column(size, order, penalty, i)[chosen] for i in chosen])
     truth = np.full(size, np.nan)
     truth[chosen] = np.sqrt(np.diag(cov))
@@ -58,6 +58,7 @@ def test_smoother_beyond_reach_is_inaccurate():
     """Sixty of them have more soft directions than can be measured again."""
     terms = smoother(2, 1e16)
     result = flagged(
+        as_huge,
         jaxcov.covariance,
         lambda x: np.concatenate([terms(own) for own in x.reshape(60, -1)], axis=None),
         np.zeros(600),
@@ -67,7 +68,9 @@ def test_smoother_beyond_reach_is_inaccurate():
 
 
 def test_smoother_with_no_data_is_singular():
-    result = flagged(jaxcov.covariance, smoother(2, 1e6, weight=0), np.zeros(1000), **SPARSE)
+    result = flagged(
+        as_huge, jaxcov.covariance, smoother(2, 1e6, weight=0), np.zeros(1000), **SPARSE
+    )
     assert codes(result) == {"singular"} and np.isinf(result.stderr).all()
 
 
@@ -76,6 +79,7 @@ def test_sandwich_of_a_stiff_smoother():
     size, penalty = 400, 1e12
     y = np.resize([1.0, -1, -1, 1], size)
     result = quietly(
+        as_huge,
         jaxcov.sandwich,
         lambda x: (x - y) ** 2 / 2,
         np.zeros(size),
@@ -90,6 +94,8 @@ def test_sandwich_of_a_stiff_smoother():
 def test_soft_mode_at_a_loose_tolerance_is_not_flat(seed):
     case = sums.random_sum(seed)
     memory = 100 * len(case.point) ** 2 + 2e4
-    result = jaxcov.covariance(case.terms, case.point, rtol=1e-3, **SPARSE | {"max_memory": memory})
+    result = as_huge(
+        jaxcov.covariance, case.terms, case.point, rtol=1e-3, **SPARSE | {"max_memory": memory}
+    )
     assert result.ok
     assert_within_bound(result, case.stderr)

@@ -6,7 +6,7 @@ from scipy.optimize import LinearConstraint
 
 import jaxcov
 from bench.models.logistic import logistic_data, logistic_fit, numpy_logistic
-from tests.helpers import codes, quietly
+from tests.helpers import as_huge, codes, quietly
 
 PYTHON = {"backend": "python"}
 # The ends of a Poisson mean's interval move by 2 / (3 sqrt(n)) of its half-width: 15% at n = 20.
@@ -36,7 +36,9 @@ def test_small_counts_are_named_in_any_units(options, unit, errordef):
 @pytest.mark.parametrize(("size", "memory"), [(100, None), (400, 3e6)])
 def test_from_terms(size, memory):
     counts = np.append(COUNTS, np.full(size, 300))
-    result = jaxcov.covariance(_poisson, counts, (counts,), terms=True, max_memory=memory, **PYTHON)
+    result = as_huge(
+        jaxcov.covariance, _poisson, counts, (counts,), terms=True, max_memory=memory, **PYTHON
+    )
     assert _noted(result) == result.names[:3] and result.n_evals < 400
 
 

@@ -14,7 +14,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.optimize import LinearConstraint
 
 import jaxcov
-from tests.helpers import assert_within_bound, codes, quietly
+from tests.helpers import as_huge, assert_within_bound, codes, quietly
 
 N = 36
 SPARSE = {"terms": True, "max_memory": 2.5e5}  # too little for dense matrices of this size
@@ -123,7 +123,7 @@ def by_route(route, terms, **options):
     if route == "batch":
         return quietly(jaxcov.covariance_batch, terms, np.zeros((2, N)), terms=True, **options)[1]
     own = SPARSE if route == "sparse" else {"terms": True}
-    return quietly(jaxcov.covariance, terms, point, **own | options)
+    return quietly(as_huge, jaxcov.covariance, terms, point, **own | options)
 
 
 def serious(result):

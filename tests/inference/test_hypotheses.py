@@ -13,7 +13,7 @@ from scipy.stats import chi2
 
 import jaxcov
 from bench.models.logistic import logistic_data, logistic_terms, numpy_logistic
-from tests.helpers import ROOT, codes, flagged
+from tests.helpers import ROOT, as_huge, codes, flagged
 
 DATA = logistic_data()
 PEER, NARROW = (sm.Logit(DATA[1], DATA[0][:, :k]).fit(disp=0) for k in (5, 3))
@@ -161,7 +161,8 @@ def test_least_squares_has_the_criteria_of_gaussian_residuals(unit, tmp_path):
 
 def test_a_sparse_result_under_a_constraint():
     centre, first = np.tile([1.0, -1.0], 200), np.arange(400) < 4
-    result = jaxcov.covariance(
+    result = as_huge(
+        jaxcov.covariance,
         lambda p: (p - centre) ** 2 / 2,
         centre,
         terms=True,

@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 from scipy import optimize, special, stats
 
 import jaxcov
-from tests.helpers import codes
+from tests.helpers import as_huge, codes
 
 UNITS, PERIODS = 300, 4
 # One dense matrix of the parameters would not fit in this.
@@ -36,7 +36,7 @@ def deviance(slope):
 
 
 def test_one_slope_of_a_panel():
-    result = jaxcov.profile(terms, POINT, which=0, **SPARSE)
+    result = as_huge(jaxcov.profile, terms, POINT, which=0, **SPARSE)
     assert not result.diagnostics and result.n_evals < 1000  # a few dense gradients
     limits = [deviance(limit) for limit in (*result.lower, *result.upper)]
     assert_allclose(limits, stats.chi2(1).ppf(0.95), rtol=1e-4)
@@ -44,14 +44,16 @@ def test_one_slope_of_a_panel():
 
 def test_a_slope_that_meets_its_bound():
     bound = POINT[0] + 0.005
-    result = jaxcov.profile(terms, POINT, which=0, bounds={"x[0]": (None, bound)}, **SPARSE)
+    result = as_huge(
+        jaxcov.profile, terms, POINT, which=0, bounds={"x[0]": (None, bound)}, **SPARSE
+    )
     assert codes(result) == {"at_bound"} and result.upper[0] == bound
     assert_allclose(deviance(result.lower[0]), stats.chi2(1).ppf(0.95), rtol=1e-4)
 
 
 @pytest.mark.slow
 def test_the_region_of_two_slopes():
-    result = jaxcov.contour(terms, POINT, which=[0, 1], **SPARSE)
+    result = as_huge(jaxcov.contour, terms, POINT, which=[0, 1], **SPARSE)
     assert not result.diagnostics and len(result.points) >= 48
     rises = [concentrated(slopes) - BEST.fun for slopes in result.points]
     assert_allclose(rises, stats.chi2(2).ppf(0.95) / 2, rtol=1e-3)
@@ -59,4 +61,4 @@ def test_the_region_of_two_slopes():
 
 def test_all_the_parameters_are_not_profiled_unasked():
     with pytest.raises(ValueError, match="which"):
-        jaxcov.profile(terms, POINT, **SPARSE)
+        as_huge(jaxcov.profile, terms, POINT, **SPARSE)

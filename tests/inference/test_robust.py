@@ -10,7 +10,7 @@ from scipy.optimize import LinearConstraint
 
 import jaxcov
 from bench.models.logistic import logistic, logistic_data, logistic_fit, logistic_terms
-from tests.helpers import codes, diagnostic, flagged, quietly
+from tests.helpers import as_huge, codes, diagnostic, flagged, quietly
 
 DATA = logistic_data()
 POINT, HESSIAN = logistic_fit(*DATA)
@@ -216,7 +216,7 @@ def test_bad_lags_and_common(options, message):
         jaxcov.sandwich(logistic_terms, POINT, DATA, **options)
 
 
-@pytest.mark.parametrize("memory", [3e6, 1e9])
+@pytest.mark.parametrize("memory", [3e6, None])
 def test_many_fixed_effects(memory):
     """Two slopes and an intercept, then effects of which the last unit has one observation."""
     units, rng = 400, np.random.default_rng(0)
@@ -229,13 +229,13 @@ def test_many_fixed_effects(memory):
             return (y - slopes @ p[:3] - p[3:][unit]) ** 2 / 2
 
         return flagged(
-            jaxcov.sandwich, terms, point, max_memory=memory, backend="python", **options
+            as_huge, jaxcov.sandwich, terms, point, max_memory=memory, backend="python", **options
         )
 
     peer = sm.OLS(y, np.delete(design, 2, axis=1)).fit(cov_type="HC0")
     point = np.insert(peer.params, 2, 0)
     plain = robust(point, fixed=2)
-    assert ("Sparse" in type(plain).__name__) == (memory < 1e9)
+    assert ("Sparse" in type(plain).__name__) == (memory is not None)
     assert diagnostic(plain, "singular_scores").parameters == plain.names[-1:]
     assert_allclose(np.delete(plain.stderr, 2)[:-1], peer.bse[:-1], rtol=1e-6)
 

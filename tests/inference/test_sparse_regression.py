@@ -8,7 +8,7 @@ from scipy.optimize import LinearConstraint
 
 import jaxcov
 from bench.models import graphs
-from tests.helpers import assert_within_bound, codes, diagnostic, flagged, quietly
+from tests.helpers import as_huge, assert_within_bound, codes, diagnostic, flagged, quietly
 
 N = 60
 Y = np.random.default_rng(0).normal(1, 0.5, N)
@@ -17,7 +17,7 @@ Y = np.random.default_rng(0).normal(1, 0.5, N)
 def fit_sparsely(residuals, start, **options):
     """The memory is too little for dense matrices, so that nothing can fall back on them."""
     options = {"backend": "python", "max_memory": 200 * len(start) ** 2} | options
-    return quietly(jaxcov.least_squares, residuals, start, **options)
+    return quietly(as_huge, jaxcov.least_squares, residuals, start, **options)
 
 
 def test_a_chain_with_loop_closures():
@@ -121,9 +121,11 @@ def test_a_search_outlives_a_refusal_at_its_end(call):
 
     options = {"backend": "python", "max_memory": 200 * N**2}
     if call is jaxcov.fit:
-        result = flagged(call, lambda x: residuals(x) ** 2, np.zeros(N), terms=True, **options)
+        result = flagged(
+            as_huge, call, lambda x: residuals(x) ** 2, np.zeros(N), terms=True, **options
+        )
     else:
-        result = flagged(call, lambda x: np.r_[residuals(x), 1], np.zeros(N), **options)
+        result = flagged(as_huge, call, lambda x: np.r_[residuals(x), 1], np.zeros(N), **options)
     assert "cannot be treated as sparse" in diagnostic(result, "not_converged").message
     assert_allclose(result.params, 5, atol=1e-2)
     assert np.isnan(result.stderr).all()

@@ -15,7 +15,7 @@ from jaxcov._derivatives.sparsity.values import NoStructure
 from jaxcov._evaluation.routes import open_evaluator
 from jaxcov._optimisation import sparse_preconditioner
 from jaxcov._problem.problem import make_problem
-from tests.helpers import codes, quietly
+from tests.helpers import as_huge, codes, quietly
 
 N = 36
 
@@ -24,7 +24,7 @@ def fit_sparsely(terms, start, **options):
     """The memory is too little for dense matrices, so that nothing can fall back on them."""
     memory = 200 * len(start) ** 2
     options = {"terms": True, "backend": "python", "max_memory": memory} | options
-    return quietly(jaxcov.fit, terms, start, **options)
+    return quietly(as_huge, jaxcov.fit, terms, start, **options)
 
 
 def serious(result):

@@ -28,7 +28,7 @@ from jaxcov._covariance.result.factor import CovarianceFactor
 from jaxcov._covariance.result.sparse import SparseCovarianceFactor
 from jaxcov._derivatives.differences.ladder import COVERAGE
 from jaxcov._derivatives.sparsity.estimate import SparseEstimate
-from jaxcov._evaluation.memory import cpu_count, host_budget, matrices_fit
+from jaxcov._evaluation.memory import cpu_count, has_dense_result, host_budget
 from jaxcov._linalg.arrays import EPS, TINY, Array, Stream, find_independent_columns, irregular
 from jaxcov._linalg.dense import DenseFactor, leading_pivots
 from jaxcov._linalg.low_rank import BorderModes, CorrectedFactor, Factor, find_variances
@@ -235,7 +235,7 @@ class TriangularFactorisation:
         )
 
     def covariance_factor(self, problem: Problem) -> CovarianceFactor | SparseCovarianceFactor:
-        """A sparse factor stays sparse unless dense matrices fit."""
+        """A sparse factor stays sparse, unless the result is to be dense."""
         basis = _drop_columns(self.hessian.basis, self.kept)
         flat, downhill = (self.hessian.basis @ null.mixtures for null in (self.flat, self.downhill))
         missing = flat, downhill, self.null_error, np.zeros(len(self.variances))
@@ -247,7 +247,7 @@ class TriangularFactorisation:
         else:
             room = host_budget(problem)
             factored = SparseCovarianceFactor(triangle, basis, None, self.variances, *missing, room)
-            if not matrices_fit(problem):
+            if not has_dense_result(problem):
                 return factored
             factor = factored.factor
         return CovarianceFactor(*(part[None] for part in (factor, *missing)))

@@ -12,8 +12,7 @@ import numpy as np
 from jaxcov._covariance.factorisation.cholesky import ROUNDING
 from jaxcov._derivatives.differences.ladder import COVERAGE
 from jaxcov._derivatives.sparsity.estimate import SparseEstimate
-from jaxcov._derivatives.sparsity.values import NoStructure
-from jaxcov._evaluation.memory import format_bytes, host_budget
+from jaxcov._evaluation.memory import format_bytes, host_budget, refusal
 from jaxcov._linalg.arrays import Array, find_independent_columns
 from jaxcov._linalg.dense import DenseFactor
 from jaxcov._linalg.low_rank import Border, BorderModes, CorrectedFactor, Factor, find_border_modes
@@ -80,7 +79,7 @@ class UnitHessian(NamedTuple):
     def of(
         cls, estimate: SparseEstimate, problem: Problem, sparse: bool | None = None
     ) -> "UnitHessian":
-        """Raises `NoStructure` if `sparse` is not given, and neither kind of factor would fit."""
+        """Without `sparse`, choose the kind of factor, and refuse one that would not fit."""
         from scipy.sparse import diags_array
 
         matrix, truncation, noise = (
@@ -230,16 +229,16 @@ def sparse_basis(chart: Chart) -> "csr_array":
 
 
 def _prefers_sparse_factor(problem: Problem, matrix: "csr_array") -> bool:
+    """Choose the cheaper factor from the pattern alone, and refuse it if it would not fit."""
     size, budget = matrix.shape[0], host_budget(problem)
-    dense_bytes = _DENSE_MATRICES * 8 * size * len(problem.names)
-    entries = budget / _ENTRY_BYTES
-    if dense_bytes <= budget:
-        work = min(MAX_WORK, size**3 / _DENSE_SPEED)
-        return not fills_in(matrix, work, min(entries, size**2 / _DENSE_SHARE))
-    # A dense block of k rows has k^2 / 2 entries, and takes k^3 / 3 multiplications.
-    if fills_in(matrix, min(MAX_WORK, (2 * entries) ** 1.5 / 3), entries):
-        raise NoStructure(
-            "its parameters are so entangled that a sparse factor of the Hessian would fill in, "
-            f"and a dense one needs {format_bytes(dense_bytes)}"
-        )
-    return True
+    work, entries = min(MAX_WORK, size**3 / _DENSE_SPEED), size**2 / _DENSE_SHARE
+    room = budget / _ENTRY_BYTES
+    if not fills_in(matrix, work, min(entries, room)):
+        return True
+    if room < entries and not fills_in(matrix, work, entries):
+        why = "That is for the sparse factor of their Hessian. "
+        raise refusal(problem, f"{size:,} free parameters need over {format_bytes(budget)}", why)
+    if (needed := _DENSE_MATRICES * 8 * size * len(problem.names)) > budget:
+        why = "They are so entangled that a sparse factor of the Hessian would fill in. "
+        raise refusal(problem, f"{size:,} free parameters need about {format_bytes(needed)}", why)
+    return False

@@ -30,8 +30,8 @@ from jaxcov._derivatives.hessian.axes import Axes
 from jaxcov._derivatives.hessian.estimate import Estimate
 from jaxcov._derivatives.hessian.plans import measure_in_basis
 from jaxcov._derivatives.sparsity.hessian import measure_terms
-from jaxcov._derivatives.sparsity.values import NoStructure
-from jaxcov._evaluation.memory import matrices_fit
+from jaxcov._derivatives.sparsity.values import NoStructure, require_dense_route
+from jaxcov._evaluation.memory import is_huge
 from jaxcov._linalg.arrays import TINY, Array
 from jaxcov._plain.thresholds import REPORTABLE
 
@@ -57,13 +57,14 @@ def measure(base: BasePoint, accuracy: Accuracy) -> Measurement:
     try:
         found = measure_terms(base, min(tolerance, _MAX_TERMS_ERROR))
     except NoStructure as failure:
-        failure.require_dense_route(base)
-        return measure_dense(base, accuracy)
-    # A coordinate that cannot move with the others of its colour may be able to move alone.
-    if found.estimate.failed.any() and matrices_fit(problem):
-        NoStructure("some parameters cannot move together").require_dense_route(base)
-        return measure_dense(base, accuracy)
-    return Measurement.from_terms(found)
+        reason = str(failure)
+    else:
+        # A coordinate that cannot move with the others of its colour may be able to move alone.
+        if is_huge(problem) or not found.estimate.failed.any():
+            return Measurement.from_terms(found)
+        reason = "some parameters cannot move together"
+    require_dense_route(base, reason)
+    return measure_dense(base, accuracy)
 
 
 def measure_dense(base: BasePoint, accuracy: Accuracy) -> Measurement:

@@ -37,8 +37,8 @@ from jaxcov._derivatives.smoothness.residuals import measure_residual_noise
 from jaxcov._derivatives.sparsity.colouring import Colouring
 from jaxcov._derivatives.sparsity.differences import LocalBase
 from jaxcov._derivatives.sparsity.estimate import SparseEstimate
-from jaxcov._derivatives.sparsity.values import NoStructure, Terms
-from jaxcov._evaluation.memory import matrices_fit, require_matrices
+from jaxcov._derivatives.sparsity.values import NoStructure, Terms, require_dense_route
+from jaxcov._evaluation.memory import is_huge
 from jaxcov._evaluation.routes import open_evaluator
 from jaxcov._linalg.arrays import EPS, TINY, Array, Stream, irregular
 from jaxcov._problem.chart import Chart
@@ -53,7 +53,7 @@ _STEERING_STEP = 2.0**-8  # truncation and rounding are then both near 1e-10
 _MAX_GROWTH = 12  # doublings from the shorter of these to a few times that standard error
 _NOISE_MARGIN = 4  # among thousands of residuals, a scan understates the noise of some this much
 _BLOCK_TOLERANCE = 1e-7  # the block is near the identity, so its inverse magnifies no error
-_MAX_SPARSE_ERROR = 1e-3  # beyond this, a dense J that fits is worth its calls, unless rtol says
+_MAX_SPARSE_ERROR = 1e-3  # beyond this, a dense J is worth its calls, unless rtol says
 
 
 @dataclass
@@ -69,11 +69,10 @@ class SparseJacobian:
     @classmethod
     def find(cls, residuals: BasePoint) -> "SparseJacobian | None":
         """None if the Jacobian is dense. Refuse a problem that is too large for that."""
-        problem = residuals.evaluator.problem
         try:
-            return cls(problem.chart, colour_seeds(residuals))
+            return cls(residuals.evaluator.problem.chart, colour_seeds(residuals))
         except NoStructure as failure:
-            require_matrices(problem, failure.excuse)
+            require_dense_route(residuals, failure)
             return None
 
     def sketch(self, residuals: BasePoint) -> SparseEstimate:
@@ -82,15 +81,18 @@ class SparseJacobian:
         return _multiply(Jacobian(slopes, 0 * slopes), values, 0 * values, self.seeds.steps)
 
     def measure(self, base: BasePoint, accuracy: Accuracy) -> Measurement:
-        """Measure J'J. If it fails, or is ill-conditioned, a dense J serves if that fits."""
+        """Measure J'J. A dense J serves if that fails, or short of huge is ill-conditioned."""
         problem = base.evaluator.problem
         try:
             with open_residuals(base) as residuals:
                 measurement = self._measure(base, residuals, accuracy)
-            if not matrices_fit(problem) or _is_well_conditioned(measurement, problem, accuracy):
-                return measurement
         except NoStructure as failure:
-            require_matrices(problem, failure.excuse)
+            reason = str(failure)
+        else:
+            if is_huge(problem) or _is_well_conditioned(measurement, problem, accuracy):
+                return measurement
+            reason = "its Jacobian is too ill-conditioned to be squared"
+        require_dense_route(base, reason)
         return measure_dense(base, accuracy)
 
     def measure_block(

@@ -1,6 +1,6 @@
 """A covariance too large to hold, kept as a sparse factor of the Hessian."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
@@ -142,6 +142,12 @@ class SparseCovariance(Covariance):
     _curvature: "csr_array"
     _basis: "csr_array"
     _normals: Array | None = None
+
+    def _densified(self) -> Covariance:
+        """The same result in dense matrices."""
+        kept = {own.name: getattr(self, own.name) for own in fields(Covariance)}
+        factored = self._factored._without_variances._replace(factor=self._factored.factor)
+        return replace(Covariance(**kept), _factored=factored)
 
     def _dense_hessian(self) -> Array:
         self._factored.require(len(self.names), len(self.names))

@@ -67,7 +67,7 @@ _MAX_ROUNDS = 8  # candidates that outlast so many are kept
 _FEW_FALSE = 0.02  # of the candidates: so few add hardly any colours to the last test
 _MAX_WIDTH_MARGIN = 2  # times the colours allowed: more are not due to false candidates
 _CANDIDATE_BYTES = 64  # at the peak of the search, for each (term, parameter) that may be an entry
-_MIN_SEARCH_BYTES = 2**31  # always allowed: a small max_memory is set to keep the result sparse
+_MIN_SEARCH_BYTES = 2**31  # always allowed: a small max_memory is meant for the result
 _NOT_FINITE = "it is not finite, or jumps, when all parameters move a little"
 
 

@@ -34,22 +34,6 @@ MoveBuilder = Callable[[slice], Array]  # builds some of a list of moves, one to
 class NoStructure(Exception):
     """The terms are of no use. The message says why, as the end of a sentence."""
 
-    @property
-    def excuse(self) -> str:
-        """A sentence for the refusal of a problem that is too large to be dense."""
-        return f"The function cannot be treated as sparse: {self}. "
-
-    def require_dense_route(self, base: BasePoint) -> None:
-        """Return if dense matrices are to serve at `base`, and refuse the problem if they cannot.
-
-        Pivots would make those matrices cost far more than trades do, so a chart that was chosen
-        for the terms is given up first.
-        """
-        problem = base.evaluator.problem
-        if problem.for_release:
-            raise PivotsFailed(base) from self
-        require_matrices(problem, self.excuse)
-
 
 class PivotsFailed(Exception):
     """The work is to go on in the usual chart, from the parameters that a search has `reached`."""
@@ -58,6 +42,18 @@ class PivotsFailed(Exception):
         problem = base.evaluator.problem
         has_moved = not np.array_equal(base.origins, problem.origin)
         self.reached = problem.chart.points(base.origins)[0] if has_moved else None
+
+
+def require_dense_route(base: BasePoint, reason: object) -> None:
+    """Return if dense matrices are to serve at `base`, and refuse the problem if they do not fit.
+
+    `reason` says why the terms do not serve, as a `NoStructure` does. Pivots would make those
+    matrices cost far more than trades do, so a chart that was chosen for the terms is given up.
+    """
+    problem = base.evaluator.problem
+    if problem.for_release:
+        raise PivotsFailed(base)
+    require_matrices(problem, f"The function cannot be treated as sparse: {reason}. ")
 
 
 class Terms:

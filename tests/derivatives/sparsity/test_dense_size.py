@@ -13,7 +13,7 @@ import jaxcov
 from bench.models import sums
 from bench.models.logistic import logistic_data, logistic_fit, logistic_terms, numpy_logistic
 from bench.models.reference import exact_hessian
-from tests.helpers import assert_within_bound, codes, diagnostic, flagged, quietly
+from tests.helpers import as_huge, assert_within_bound, codes, diagnostic, flagged, quietly
 
 N = 60
 CHAIN = 3 * np.eye(N) - np.eye(N, k=1) - np.eye(N, k=-1) - np.diag(np.r_[1, np.zeros(N - 2), 1])
@@ -197,7 +197,7 @@ def test_branches_that_the_first_steps_do_not_take(seed):
     def fun(x):
         return np.concatenate([6 * (x - y) ** 2, 5 * np.maximum(np.diff(x), 0) ** 2])
 
-    result = quietly(of_terms, fun, point, max_memory=1e6)
+    result = quietly(as_huge, of_terms, fun, point, max_memory=1e6)
     assert result.ok
     assert_allclose(result.stderr, np.sqrt(np.diag(np.linalg.inv(hessian))), rtol=1e-8)
 

@@ -1,4 +1,4 @@
-"""Long equalities in large sums. A small `max_memory` makes 400 parameters large."""
+"""Long equalities in large sums. `as_huge` makes 400 parameters large."""
 
 import jax.numpy as jnp
 import numpy as np
@@ -11,7 +11,7 @@ from scipy.optimize import LinearConstraint
 
 import jaxcov
 from jaxcov._optimisation import outcome
-from tests.helpers import ROOT, assert_within_bound, codes, flagged, quietly
+from tests.helpers import ROOT, as_huge, assert_within_bound, codes, flagged, quietly
 
 SIDE = 20
 N = SIDE**2
@@ -62,11 +62,18 @@ def map_minimum(rows):
 
 def tied(fun, rows, point=None, call=jaxcov.covariance, **options):
     point = np.zeros(N) if point is None else point
-    return call(fun, point, constraints=LinearConstraint(rows, 0, 0), **SMALL | options)
+    return as_huge(call, fun, point, constraints=LinearConstraint(rows, 0, 0), **SMALL | options)
 
 
 def stderr(cov):
     return np.sqrt(np.diag(cov))
+
+
+@pytest.fixture
+def sparse_factor(monkeypatch):
+    """A factor that is sparse for a large lattice is as good as dense for this one."""
+    for name in ("_DENSE_SPEED", "_DENSE_SHARE"):
+        monkeypatch.setattr(f"jaxcov._covariance.factorisation.unit_hessian.{name}", 1)
 
 
 @pytest.fixture(scope="module")
@@ -77,7 +84,7 @@ def intrinsic():
 
 def test_a_sum_to_zero_adds_no_fill(intrinsic):
     result, cov = intrinsic
-    free = jaxcov.covariance(lattice, np.zeros(N), (1.0,), **SMALL)
+    free = as_huge(jaxcov.covariance, lattice, np.zeros(N), (1.0,), **SMALL)
     assert result.ok and result.n_evals < 2.5 * free.n_evals
     assert result._factored.triangle.lower.nnz < 1.1 * free._factored.triangle.lower.nnz + N
     assert_allclose(result.stderr, stderr(cov), rtol=1e-10)
@@ -118,7 +125,7 @@ def test_a_traced_function_takes_no_more_calls():
     assert_allclose(result.stderr, stderr(restricted(np.eye(N) + LAPLACIAN, ONES)), rtol=1e-10)
 
 
-def test_three_overlapping_equalities():
+def test_three_overlapping_equalities(sparse_factor):
     rows = np.array([ONES[0], ROW, COLUMN])
     parts = differences(2, 0), differences(0, 2), np.sqrt(2) * differences(1, 1)
     result = tied(thin_plate, rows)
@@ -177,7 +184,7 @@ def test_an_equality_that_leaves_the_flat_direction():
     assert codes(flagged(tied, lattice, [ROW - ROW.mean()])) == {"singular"}
 
 
-def test_downward_curvature_counts_only_along_the_equality():
+def test_downward_curvature_counts_only_along_the_equality(sparse_factor):
     second = np.linalg.eigvalsh(LAPLACIAN)[1]
     result = tied(lambda x: lattice(x, -0.8 * second), ONES)
     assert result.ok
@@ -285,9 +292,13 @@ def test_a_checkpoint_resumes(tmp_path):
     assert len(seen) < first.n_evals / 4
 
 
-def test_robust_errors_name_their_limit():
+def test_robust_errors_name_their_limit(sparse_factor):
     rows = np.array([ONES[0], ROW, COLUMN])
     with pytest.raises(ValueError, match="long equalities make the scores dense"):
-        jaxcov.sandwich(
-            thin_plate, np.zeros(N), constraints=LinearConstraint(rows, 0, 0), max_memory=4e6
+        as_huge(
+            jaxcov.sandwich,
+            thin_plate,
+            np.zeros(N),
+            constraints=LinearConstraint(rows, 0, 0),
+            max_memory=4e6,
         )

@@ -12,7 +12,7 @@ from jaxcov._derivatives.sparsity.hessian import measure_terms
 from jaxcov._derivatives.sparsity.values import NoStructure
 from jaxcov._evaluation.routes import open_evaluator
 from jaxcov._problem.problem import make_problem
-from tests.helpers import assert_within_bound, codes, quietly
+from tests.helpers import as_huge, assert_within_bound, codes, quietly
 
 N = 100
 LINKS = np.diff(np.eye(N), axis=0)
@@ -53,7 +53,7 @@ def test_among_knots_a_failed_confirmation_widens_the_bounds(memory):
         return np.r_[np.cosh(x), np.maximum(x - 0.3, 0) ** 2, 1e-3 * np.abs(x[:9] * x[1:10])]
 
     options = {"terms": True, "backend": "python", "max_memory": memory}
-    result = quietly(jaxcov.covariance, fun, np.zeros(48), **options)
+    result = quietly(as_huge, jaxcov.covariance, fun, np.zeros(48), **options)
     assert codes(result) - {"lopsided"} == ({"inaccurate"} if memory else set())
     assert_within_bound(result, 1.0)
 
@@ -75,7 +75,7 @@ def test_a_huber_loss_is_measured(seed):
     """Of 40,000 residuals, some are always very near a jump in the curvature."""
     case = sums.huber_panel(2000, seed)
     options = {"terms": True, "backend": "python", "max_memory": 2e7}
-    result = jaxcov.covariance(case.terms, case.point, case.args, **options)
+    result = as_huge(jaxcov.covariance, case.terms, case.point, case.args, **options)
     assert result.ok and result.n_evals < 1500
     assert_within_bound(result, case.stderr)
 
@@ -83,7 +83,7 @@ def test_a_huber_loss_is_measured(seed):
 def test_a_fit_of_a_huber_loss_converges():
     case = sums.huber_panel(150)
     options = {"terms": True, "backend": "python", "max_memory": 2e6}
-    result = jaxcov.fit(case.terms, 0 * case.point, case.args, **options)
+    result = as_huge(jaxcov.fit, case.terms, 0 * case.point, case.args, **options)
     assert result.ok and np.max(np.abs(result.params - case.point) / case.stderr) < 1e-4
     assert_within_bound(result, case.stderr)
 
@@ -95,7 +95,7 @@ def test_a_loose_tolerance_holds_with_a_soft_mode(ridge, memory):
         return np.r_[np.cosh(ridge * x), np.cosh(np.diff(x))]
 
     options = {"terms": True, "backend": "python", "max_memory": memory}
-    result = jaxcov.covariance(fun, np.zeros(N), rtol=1e-3, **options)
+    result = as_huge(jaxcov.covariance, fun, np.zeros(N), rtol=1e-3, **options)
     modes = np.linalg.svd(np.vstack([ridge * np.eye(N), LINKS]))
     assert_within_bound(result, np.linalg.norm(modes.Vh.T / modes.S, axis=1), 1e-11)
     assert result.stderr_rel_error.max() <= 1e-3 and (ridge < 1e-2 or result.n_evals < 200)

@@ -6,7 +6,7 @@ from scipy.optimize import LinearConstraint
 
 import jaxcov
 from bench.models.reference import stderr_of
-from tests.helpers import assert_within_bound
+from tests.helpers import as_huge, assert_within_bound
 
 N = 300
 LINKS = np.diff(np.eye(N), axis=0)
@@ -33,7 +33,7 @@ def jittery(fun, share):
 def of_terms(fun, **options):
     """The memory is too little for dense matrices, so that nothing can fall back on them."""
     options |= {"terms": True, "backend": "python", "max_memory": 4e6}
-    return jaxcov.covariance(fun, np.zeros(N), **options)
+    return as_huge(jaxcov.covariance, fun, np.zeros(N), **options)
 
 
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
@@ -66,6 +66,6 @@ def test_residuals():
     y = np.random.default_rng(1).normal(size=N)
     residuals = jittery(lambda x: np.r_[x - y, np.diff(x)], 0.3)
     options = {"absolute_sigma": True, "backend": "python", "max_memory": 4e6}
-    result = jaxcov.least_squares(residuals, np.zeros(N), **options)
+    result = as_huge(jaxcov.least_squares, residuals, np.zeros(N), **options)
     assert result.ok and result.n_evals < 1000
     assert_within_bound(result, stderr_of(HESSIAN))

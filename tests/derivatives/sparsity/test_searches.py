@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 import jaxcov
 from bench.models import sums
 from tests.derivatives.sparsity.test_dense_size import CHAIN, CHAIN_STDERR, N, chain
-from tests.helpers import codes, diagnostic, flagged
+from tests.helpers import as_huge, codes, diagnostic, flagged
 
 NUMPY = {"terms": True, "backend": "python"}
 
@@ -16,7 +16,7 @@ NUMPY = {"terms": True, "backend": "python"}
 @pytest.mark.parametrize("memory", [None, 5e6])
 def test_fit(model, memory):
     case = model(400)
-    result = jaxcov.fit(case.terms, 0 * case.point, case.args, max_memory=memory, **NUMPY)
+    result = as_huge(jaxcov.fit, case.terms, 0 * case.point, case.args, max_memory=memory, **NUMPY)
     assert codes(result) <= {"lopsided"} and result.n_evals < 3000
     assert np.max(np.abs(result.params - case.point) / case.stderr) < 1e-6
     assert_allclose(result.stderr, case.stderr, rtol=1e-7)
@@ -26,6 +26,7 @@ def test_large_fit_stops_on_bounds():
     targets = np.linspace(-1, 1, 400)
     bounds = [(0, None)] * 400
     result = flagged(
+        as_huge,
         jaxcov.fit,
         lambda x: np.cosh(x - targets),
         np.ones(400),
@@ -41,7 +42,7 @@ def test_unit_with_no_counts_is_named():
     case = sums.panel(400)
     unit, x, y = case.args
     args = unit, x, y * (unit != 7)
-    result = flagged(jaxcov.fit, case.terms, 0 * case.point, args, max_memory=5e6, **NUMPY)
+    result = flagged(as_huge, jaxcov.fit, case.terms, 0 * case.point, args, max_memory=5e6, **NUMPY)
     assert diagnostic(result, "not_converged").parameters == ("x[10]",)
 
 
@@ -55,7 +56,7 @@ def test_cap_counts_the_terms(cap, memory):
         return case.terms(*args)
 
     options = NUMPY | {"max_evals": cap, "max_memory": memory}
-    result = flagged(jaxcov.fit, terms, 0 * case.point, case.args, **options)
+    result = flagged(as_huge, jaxcov.fit, terms, 0 * case.point, case.args, **options)
     assert codes(result) == {"not_converged"} and len(calls) == result.n_evals <= cap
 
 

@@ -1,4 +1,4 @@
-"""Results past dense size. A small `max_memory` brings that size within reach of a test."""
+"""Results past dense size. `as_huge` brings that size within reach of a test."""
 
 import json
 import pickle
@@ -14,7 +14,7 @@ import jaxcov
 from bench.models import sums
 from bench.models.reference import newton, stderr_of
 from tests.derivatives.sparsity.test_dense_size import chain
-from tests.helpers import ROOT, assert_within_bound, codes, diagnostic, flagged, quietly
+from tests.helpers import ROOT, as_huge, assert_within_bound, codes, diagnostic, flagged, quietly
 
 N = 600
 SMALL = {"terms": True, "max_memory": 5e6}  # N by N is 2.9 MB
@@ -22,7 +22,7 @@ SMALL = {"terms": True, "max_memory": 5e6}  # N by N is 2.9 MB
 
 def sparse(fun, point=None, args=(), call=jaxcov.covariance, **options):
     point = np.zeros(N) if point is None else point
-    return call(fun, point, args, **SMALL | {"backend": "python"} | options)
+    return as_huge(call, fun, point, args, **SMALL | {"backend": "python"} | options)
 
 
 def chain_cov(size):
@@ -71,7 +71,7 @@ def test_matrix_that_will_not_fit(panel, name):
 
 def test_matrices_that_fit(panel):
     case, _, hessian, _ = panel
-    for memory in (2e7, 1e9):  # room for a few matrices, and for all
+    for memory in (2e7, None):  # room for a few matrices, and for all
         result = sparse(case.terms, case.point, case.args, max_memory=memory, fixed=1, errordef=1)
         rest = np.ix_(*[np.delete(np.arange(N), 1)] * 2)
         assert_allclose(result.hessian[rest], hessian[rest], rtol=1e-7, atol=1e-8)
@@ -203,7 +203,38 @@ def test_refusal(fun, options, reason):
         sparse(fun, **options)
 
 
-@pytest.mark.parametrize("memory", [5e6, 1e9])
+def test_memory_changes_no_number():
+    def fit(memory):
+        options = {"terms": True, "backend": "python", "max_memory": memory}
+        return jaxcov.fit(lambda x: chain(x - 0.5), np.zeros(1100), **options)
+
+    short, ample = fit(1e7), fit(None)
+    assert short.ok and ample.ok and short.n_evals == ample.n_evals
+    assert_array_equal(short.params, ample.params)
+    assert_array_equal(short.stderr_rel_error, ample.stderr_rel_error)
+    assert_allclose(short.stderr, ample.stderr, rtol=1e-14)
+
+
+@pytest.mark.parametrize(
+    ("fun", "size", "reason"),
+    [(chain, N, "max_memory is 10.0 MB"), (lambda x: np.cosh(np.diff(x)), 1100, "softest")],
+)
+def test_memory_refuses_the_route_of_a_size(fun, size, reason):
+    with pytest.raises(ValueError, match=reason):
+        jaxcov.covariance(fun, np.zeros(size), terms=True, backend="python", max_memory=1e7)
+
+
+def test_sandwich_of_a_huge_model_with_overlapping_equalities():
+    rows = np.vander(np.linspace(-1, 1, 100), 3).T
+    y = np.random.default_rng(0).normal(size=(3, 100))
+    along = np.eye(100) - np.linalg.pinv(rows) @ rows
+    point = along @ y.mean(axis=0)
+    options = {"constraints": LinearConstraint(rows, 0, 0), "backend": "python", "max_memory": 1e8}
+    result = as_huge(jaxcov.sandwich, lambda x: (x - y).ravel() ** 2 / 2, point, **options)
+    assert_allclose(result.stderr, np.sqrt(along**2 @ np.sum((point - y) ** 2, axis=0)) / 3, 1e-8)
+
+
+@pytest.mark.parametrize("memory", [5e6, None])
 @pytest.mark.parametrize("rows_in_cluster", [None, 2, 100])
 def test_sandwich(panel, memory, rows_in_cluster):
     case, _, hessian, scores = panel
@@ -214,7 +245,7 @@ def test_sandwich(panel, memory, rows_in_cluster):
         factor = len(scores) / (len(scores) - 1) * (count - 1) / (count - N)
     influence = np.sqrt(factor) * np.linalg.solve(hessian, scores.T)
     options = {"clusters": clusters, "max_memory": memory, "backend": "python"}
-    result = quietly(jaxcov.sandwich, case.terms, case.point, case.args, **options)
+    result = quietly(as_huge, jaxcov.sandwich, case.terms, case.point, case.args, **options)
     assert codes(result) == ({"singular_scores", "few_clusters"} if len(scores) < N else set())
     assert_within_bound(result, np.linalg.norm(influence, axis=1))
     assert_allclose(result.stderr, np.linalg.norm(influence, axis=1), rtol=1e-6)
