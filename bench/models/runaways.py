@@ -104,7 +104,9 @@ def _item_limit(counts: np.ndarray, params: np.ndarray) -> Limit:
     free = ~np.r_[steep, between, never_guessed]
     stderr = np.full(len(point), np.nan)
     stderr[free] = stderr_of(hessian[np.ix_(free, free)])
-    stderr[_ITEMS : 2 * _ITEMS][steep] = np.nan
+    # Its intercept runs away with its slope, unless that node is the one at zero.
+    is_off_centre = np.abs(point[_ITEMS : 2 * _ITEMS] / point[:_ITEMS]) > _ABILITIES[8] / 2
+    stderr[_ITEMS : 2 * _ITEMS][steep & is_off_centre] = np.nan
     return Limit(np.where(np.isnan(stderr), np.nan, point), stderr, float(found.fun))
 
 

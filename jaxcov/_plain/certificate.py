@@ -26,6 +26,7 @@ from jaxcov._plain.inversion import (
     count_confirming,
     factorise,
     invert,
+    release_entangled,
     restrict,
 )
 from jaxcov._plain.lines import (
@@ -211,6 +212,7 @@ def _run_pass(
     steps, n_searching = find_steps(objective, basis, guess, state.min_rise, max_rounds)
     axes, n_lines = measure_axes(objective, basis, steps, plan.depth, state.min_noise)
     matrix, n_pairs = measure_matrix(objective, basis, axes, plan.stencil)
+    axes = release_entangled(axes, matrix)
     inverse = invert(objective, axes, basis, matrix)
     excess, n_confirming = confirm(objective, basis, axes, matrix, inverse)
 
@@ -294,8 +296,8 @@ def _write_certificate(
         lines=sum(int(flag) * mask.astype(np.int8) for flag, mask in flags.items()),
         is_plain=is_plain,
         is_near=is_near.all(axis=1) & (inverse.distance <= max_distance),
-        newton_step=inverse.newton_step,
-        distance=xp.maximum(inverse.distance - inverse.distance_error, 0),
+        newton_step=inverse.newton_step + inverse.response,
+        distance=inverse.remainder,
         wants_more=xp.zeros_like(is_plain),
     )
 

@@ -28,7 +28,7 @@ from jaxcov._plain.lines import (
 from jaxcov._plain.objective import Objective
 from jaxcov._plain.pairs import Matrix
 from jaxcov._plain.steps import VISIBLE_RISE, WITHIN_ROOM
-from jaxcov._plain.thresholds import LEVEL_RANGE
+from jaxcov._plain.thresholds import LEVEL_DISTANCE, LEVEL_RANGE
 
 MAX_SMALL_SIZE = 64  # parameters; with more, LAPACK factorises much faster than array code
 SHORT_STEP = 1 / 8  # of the natural rise: a line whose step gives less is no parabola beyond it
@@ -39,6 +39,7 @@ _MAX_CHANGE = 0.1  # of a variance, by the errors; beyond it, a direction may be
 _MAX_DRIFT = 0.1  # of a curvature, over the Newton step: it would move a standard error by 5%
 _DRIFT_ROW = 3  # of a ladder: the step of 1/4 at which that curvature is taken again
 _MIXTURE_STEPS = 3  # the fewest that show their own truncation
+_MAX_ENTANGLEMENT = 1e-3  # the sum of squared correlations that a held line may have with the rest
 _SLIGHT_COUPLING = 1e-6  # of the natural rise: a flat line that is coupled by less is not coupled
 
 
@@ -51,7 +52,8 @@ class Inverse(NamedTuple):
     is_coupled: Array  # `(F,)`: a flat line takes part in a saddle
     newton_step: Array
     distance: Array  # the length of that step, in standard errors
-    distance_error: Array
+    response: Array  # how the minimum of the other lines moves as the level ones run on
+    remainder: Array  # `(F,)`: the way that is left, less its error; see `_measure_remainder`
     modes: Array  # L^-T, whose columns are directions of unit curvature that do not interact
     softest: Array  # the direction in which the least determined line is uncertain
 
@@ -141,6 +143,25 @@ def add_errors(axes: Axes, matrix: Matrix) -> tuple[Array, Array]:
     return restrict(raised, is_free), errors
 
 
+def release_entangled(axes: Axes, matrix: Matrix) -> Axes:
+    """Hold no line as level that has no way out of its own, and is correlated with the rest.
+
+    A line that fades with a runaway has a curvature and couplings that fade alike, so its squared
+    correlations vanish too. If they do not, its minimum is real although shallow, and to hold it
+    would make the others' errors too small.
+    """
+    xp, curvature = namespace(matrix.value), axes.lines.curvature
+    coupling = _resolved(matrix) * ~axes.is_held[..., None] / axes.scale[..., None]
+    is_entangled = (coupling**2).sum(axis=1) > _MAX_ENTANGLEMENT * xp.abs(curvature.value)
+    return axes._replace(is_level=axes.is_level & ~(is_entangled & (axes.way_out == 0)))
+
+
+def _resolved(matrix: Matrix) -> Array:
+    """The matrix, with zero for each element that its error might explain."""
+    xp = namespace(matrix.value)
+    return xp.where(xp.abs(matrix.value) > RESOLVED * matrix.errors.elements, matrix.value, 0)
+
+
 def invert(objective: Objective, axes: Axes, basis: Array | None, matrix: Matrix) -> Inverse:
     """At a minimum on an edge the function need not curve upwards across it.
 
@@ -187,6 +208,9 @@ def invert(objective: Objective, axes: Axes, basis: Array | None, matrix: Matrix
     to_edge = -xp.where(axes.steps.is_one_sided, axes.steps.behind, np.inf) * scale
     step = xp.where(axes.is_active & is_free, to_edge, xp.maximum(step, to_edge))
     fall = xp.where(axes.is_active & is_free, slope.value * axes.steps.behind, 0).sum(axis=1)
+    distance = xp.sqrt((white**2).sum(axis=1) + 2 * fall)
+    distance_error = xp.sqrt((doubt**2 * (moving**2).sum(axis=2)).sum(axis=1))
+    response = _find_response(axes, matrix, moving)
     share = xp.minimum(scale**2 / (SHORT_STEP * axes.steps.rise), 1)
     weakest = xp.argmax(inflation / share, axis=1)[:, None, None]
     softest = xp.take_along_axis(inverse, weakest, axis=2)[..., 0]
@@ -197,11 +221,43 @@ def invert(objective: Objective, axes: Axes, basis: Array | None, matrix: Matrix
         is_pinned=is_pinned,
         is_coupled=(is_coupled & ~is_pinned).any(axis=1),
         newton_step=to_parameters(axes, basis, step[..., None])[..., 0],
-        distance=xp.sqrt((white**2).sum(axis=1) + 2 * fall),
-        distance_error=xp.sqrt((doubt**2 * (moving**2).sum(axis=2)).sum(axis=1)),
+        distance=distance,
+        response=to_parameters(axes, basis, response[..., None])[..., 0],
+        remainder=_measure_remainder(axes, step, response, distance, distance_error),
         modes=modes,
         softest=softest / xp.where(length == 0, 1, length),
     )
+
+
+def _find_response(axes: Axes, matrix: Matrix, modes: Array) -> Array:
+    """The move of the scaled lines when each runaway goes on by its step, and the rest follow.
+
+    It is zero if the rest would hardly move. Along exp(-x), all the way that is left pulls on them
+    as one Newton step does in the linear model, and a step of h takes 1 - exp(-h) of that.
+    """
+    xp, lines = namespace(modes), axes.lines
+    decay = xp.abs(lines.curvature.value / lines.slope.value)  # h, in lengths of the decay
+    onward = xp.where(decay > 0, -axes.way_out * xp.expm1(-decay) / decay, 0)
+    pull = (_resolved(matrix) * onward[:, None]).sum(axis=2) / axes.scale
+    response = -(modes * (pull[..., None] * modes).sum(axis=1)[:, None]).sum(axis=2)
+    matters = (xp.abs(response) > LEVEL_DISTANCE / 2 * axes.scale).any(axis=1, keepdims=True)
+    return xp.where(matters, response + axes.way_out * axes.scale, 0)
+
+
+def _measure_remainder(
+    axes: Axes, step: Array, response: Array, distance: Array, error: Array
+) -> Array:
+    """The distance from the minimum in standard errors, less its error.
+
+    Beside a runaway a search ends sooner, and a line may be a parabola over only a small part of
+    its standard error. So there the way is also measured in each line's own step, over which its
+    curvature changes.
+    """
+    xp = namespace(step)
+    resolved = xp.maximum(distance - error, 0)
+    left = step * (resolved / xp.where(distance > 0, distance, 1))[:, None] + response
+    in_steps = xp.where(axes.is_held, 0, xp.abs(left) / axes.scale).max(axis=1)
+    return xp.where(axes.is_level.any(axis=1), xp.maximum(resolved, in_steps), resolved)
 
 
 def _errors_between(matrix: Matrix, is_kept: Array, in_steps: Array) -> Array:

@@ -44,7 +44,7 @@ class Stencil(NamedTuple):
 class Matrix(NamedTuple):
     """The Hessians `(F, n, n)` in units of the steps, with their errors.
 
-    The row of a line that is fixed or level is zero.
+    The row of a line that is fixed is zero.
     """
 
     value: Array
@@ -60,7 +60,7 @@ def measure_matrix(
     xp, curvature = namespace(axes.rises), axes.lines.curvature
     size, dtype = curvature.value.shape[1], axes.rises.dtype
     first_row, axis_truncation = _choose_steps(axes.lines, stencil.n_steps)
-    is_used = ~axes.steps.is_fixed & ~axes.is_level
+    is_used = ~axes.steps.is_fixed
     # On one side the pairs begin where the line's own best window did, as far as its ladder goes.
     n_rows = min(stencil.n_points, len(axes.lines.quotients) - 1)
     last_start = len(axes.lines.quotients) - n_rows + 2 * axes.steps.is_one_sided

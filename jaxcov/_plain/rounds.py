@@ -24,7 +24,7 @@ from jaxcov._plain.model import has_solver
 from jaxcov._plain.objective import Objective, sizes_of
 from jaxcov._plain.places import Device, Footprint, Host, Task, Where, gather
 from jaxcov._plain.search import Search, search_round, take_move
-from jaxcov._plain.thresholds import LEVEL_FALL, NO_PART, REACH, STALLED
+from jaxcov._plain.thresholds import LEVEL_DISTANCE, LEVEL_FALL, NO_PART, REACH, STALLED
 
 # Compiling takes seconds, in which the host would have searched so many small fits, or so many
 # large ones; or would have measured fits whose parameters squared add up to so many.
@@ -36,7 +36,6 @@ _NEWTON_ROUNDS = (6, 6, 10, 16, 24, 36, 50, 50)  # iterations: most fits end in 
 _LBFGS_ROUNDS = (100, 100, 200, 200, 200, 200)
 _MAX_NEWTON_STEPS = 3  # with the measured Hessian; they converge quadratically, or not at all
 _MAX_NEWTON_LENGTH = 1  # standard errors: a longer step is not to be taken unchecked
-_LEVEL_DISTANCE = 1e-3  # the minimum of the rest moves by less while a parameter runs on
 _FAR_STEPS, _FAR_NOISE = 4, 1e6  # a look along a level line, and how its noise may grow by then
 _RETREAT, _MAX_RETREATS = 1 / 6, 3  # of the way that a parameter has come, and how often
 _PLATEAU_CHANGE = 1  # of log-likelihood: a parameter whose retreat changes more is on no plateau
@@ -173,6 +172,8 @@ class Fits:
         for _ in range(_MAX_RETREATS):
             x = self.origins[going]
             has_run = np.abs(x - start[going]) > REACH
+            is_exact = self.details.noise[going] < _VALUE_ROUNDING * self.details.rounding[going]
+            has_run &= ~(is_exact[:, None] & (self.found.lines[going] & Line.LEVEL > 0))
             going, x, has_run = (each[has_run.any(axis=1)] for each in (going, x, has_run))
             back = x - _RETREAT * (x - start[going])
             points = np.where(axes, np.where(has_run, back, np.nan), x)
@@ -220,6 +221,7 @@ class Fits:
         task = self.search_task(use_autodiff)
         ends = Search.at(starts.copy(), self.is_small and not use_autodiff)
         ends.has_receded[:] = has_receded
+        ends.has_mattered[:] = np.abs(starts - self.evaluator.problem.origin[fits]) > 1
         state, going = ends, np.arange(len(fits))
         for iterations in _NEWTON_ROUNDS if self.is_small else _LBFGS_ROUNDS:
             own = bounds and (bounds[0][going], bounds[1][going])
@@ -317,10 +319,11 @@ class Fits:
                     (distance > before / 2) | (n_steps == _MAX_NEWTON_STEPS)
                 )
                 is_there &= (
-                    distance <= np.maximum(tolerance, _LEVEL_DISTANCE * is_level)
+                    distance <= np.maximum(tolerance, LEVEL_DISTANCE * is_level)
                 ) | has_stalled
+                # A shallow minimum beside a runaway is plain only from very near.
                 goes_on = (
-                    is_plain
+                    (is_plain | is_level & (distance > LEVEL_DISTANCE))
                     & ~is_there
                     & (distance <= _MAX_NEWTON_LENGTH)
                     & (n_steps < _MAX_NEWTON_STEPS)

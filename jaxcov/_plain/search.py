@@ -54,6 +54,8 @@ _CLEAR_OF_EDGE = 8  # spacings: a line with less room than this may have to be o
 _MAX_STRETCH = 1e5  # of a line along a soft direction, over its spacing
 _VISIBLE = 1e6  # roundings in a second difference that is good enough to steer by
 _FAR_SPACING = 1e6  # times a parameter's size; one that shows no curvature there has no effect
+_FADED_SPACING = 2.0**-4  # the same if it has had one: a wider one would reach back to that
+_FADED_FALL = 1e-7  # of log-likelihood, over its own size: a runaway with less left is not moved
 
 
 class Search(NamedTuple):
@@ -64,6 +66,7 @@ class Search(NamedTuple):
     scale: Array  # `(F, n)`: the root of the Hessian's diagonal, or zero before it is known
     last_move: Array  # `(F, n)`: its size
     spacing: Array  # `(F, n)`: that of differences
+    has_mattered: Array  # `(F, n)`: it has had an effect within its own size
     damping: Array
     failures: Array
     is_done: Array
@@ -79,6 +82,7 @@ class Search(NamedTuple):
             scale=zeros.copy(),
             last_move=zeros,
             spacing=_FIRST_SPACING * sizes_of(point),
+            has_mattered=zeros != 0,
             damping=_FIRST_DAMPING * each,
             failures=0 * each,
             is_done=each == 0,
@@ -291,7 +295,7 @@ def _advance(
     is_taken = xp.isfinite(new.value) & (
         is_repeat | has_fallen & (trial != search.point).any(axis=1)
     )
-    local = select(is_taken, new, local)
+    local = select(is_taken, _without_faded(objective, search, trial, new, unit), local)
     point = xp.where(is_taken[:, None], trial, search.point)
 
     damping = xp.where(fall > _GOOD_GAIN * step.fall - noise, search.damping / 10, search.damping)
@@ -319,11 +323,13 @@ def _advance(
     )
     scale = xp.maximum(xp.sqrt(curvature), _SCALE_MEMORY * search.scale)
     has_moved = is_taken & ~is_repeat
+    matters = curvature * xp.maximum(xp.abs(point), 1) ** 2 > unit[:, None]
     search = search._replace(
         point=point,
         value=local.value,
         scale=xp.where((is_taken & ~is_rescaled)[:, None], scale, search.scale),
         last_move=xp.where(has_moved[:, None], xp.abs(step.move), search.last_move),
+        has_mattered=search.has_mattered | matters & (is_usable & ~is_rescaled)[:, None],
         damping=damping,
         failures=search.failures + has_failed,
     )
@@ -356,6 +362,25 @@ def _advance(
     )
     stay = jax.tree.map(xp.zeros_like, onward)
     return search, local, select(is_ready, onward, stay)
+
+
+def _without_faded(
+    objective: Objective, search: Search, point: Array, local: Local, unit: Array
+) -> Local:
+    """The model without the parameters that have run so far out that they have lost their effect.
+
+    What is left of their derivatives is mostly rounding, which would fling them further out, and
+    would spoil the steps of the others while those still have a way to go.
+    """
+    xp, size = namespace(point), namespace(point).maximum(abs(point), 1)
+    curvature = xp.diagonal(local.hessian, axis1=1, axis2=2)
+    effect = (xp.abs(local.slope) + xp.abs(curvature) * size) * size
+    is_faded = search.has_mattered & (effect < _FADED_FALL * unit[:, None])
+    if (edges := objective.edges) is not None:  # towards a bound it goes on to the end
+        is_faded &= xp.isinf(xp.where(point > 0, edges.upper, edges.lower))
+    in_faded = is_faded[..., None] | is_faded[:, None]
+    matrices = (None if each is None else xp.where(in_faded, 0, each) for each in local[2:])
+    return Local(local.value, xp.where(is_faded, 0, local.slope), *matrices)
 
 
 def _unit_of(value: Array, degrees: Array | None) -> Array:
@@ -477,7 +502,7 @@ def _is_misspaced(
 ) -> Array:
     """Whether the differences were so wide or so narrow that they must be taken again."""
     xp, second = namespace(unit), curvature * search.spacing**2
-    can_grow = search.spacing < _FAR_SPACING * xp.maximum(xp.abs(search.point), 1)
+    can_grow = 2 * search.spacing < _widest_spacing(search)
     can_grow &= xp.abs(slope) * search.spacing < _SLIGHT_FALL * unit[:, None]  # or it is straight
     return ((second > unit[:, None]) | (second < _ROUNDINGS * noise[:, None]) & can_grow).any(
         axis=1
@@ -500,4 +525,10 @@ def _choose_spacing(
     size = xp.maximum(xp.abs(search.point), 1)
     local = xp.maximum(_LOCAL_SPACING * size, xp.sqrt(_VISIBLE * rounding[:, None] / curvature))
     natural = share[:, None] * xp.sqrt(unit[:, None] / curvature)
-    return xp.minimum(xp.minimum(natural, local), _FAR_SPACING * size)
+    return xp.minimum(xp.minimum(natural, local), _widest_spacing(search))
+
+
+def _widest_spacing(search: Search) -> Array:
+    xp = namespace(search.point)
+    share = xp.where(search.has_mattered, _FADED_SPACING, _FAR_SPACING)
+    return share * xp.maximum(xp.abs(search.point), 1)
