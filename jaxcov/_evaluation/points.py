@@ -41,8 +41,8 @@ class Points(NamedTuple):
         return len(self.fit)
 
     def take(self, which: Array | slice) -> "Points":
-        return self._replace(
-            fit=self.fit[which], rows=self.rows[which], weights=self.weights[which]
+        return Points(
+            self.origin, self.directions, self.fit[which], self.rows[which], self.weights[which]
         )
 
     def drop_unused_directions(self) -> "Points":

@@ -45,6 +45,8 @@ class Layout:
         """Rebuild the structure from the last axis of `flat`; other axes lead in every leaf."""
         if self.index is not None:
             return _to_pandas(flat, self.index)
+        if self.tree is None and len(self.shapes[0]) == 1:
+            return flat
         leaves, start = [], 0
         for shape in self.shapes:
             size = math.prod(shape)

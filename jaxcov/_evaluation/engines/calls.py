@@ -32,16 +32,22 @@ class Caller:
     @contextlib.contextmanager
     def session(self) -> Iterator[None]:
         """Settings for a run of calls. All are local to the thread."""
-        with contextlib.ExitStack() as stack:
-            stack.enter_context(np.errstate(all="ignore"))
-            if jax := sys.modules.get("jax"):
-                stack.enter_context(jax.enable_x64(self.x64))
-                stack.enter_context(jax.transfer_guard("allow"))
-                if self.cache_key is not None:
-                    from jax.experimental.xla_metadata import set_xla_metadata
+        jax = sys.modules.get("jax")
+        guard = jax.transfer_guard("allow") if jax else contextlib.nullcontext()
+        with np.errstate(all="ignore"), guard, self.precision():
+            yield
 
-                    # This label changes no result, but JAX's caches are keyed by it.
-                    stack.enter_context(set_xla_metadata(jaxcov=self.cache_key))
+    @contextlib.contextmanager
+    def precision(self) -> Iterator[None]:
+        """The part of `session` that `open_evaluator` has not already made for its own thread."""
+        if (jax := sys.modules.get("jax")) is None:
+            yield
+            return
+        from jax.experimental.xla_metadata import set_xla_metadata
+
+        # This label changes no result, but JAX's caches are keyed by it.
+        label = self.cache_key and set_xla_metadata(jaxcov=self.cache_key)
+        with jax.enable_x64(self.x64), label or contextlib.nullcontext():
             yield
 
     def raw(self, x: Array, args: tuple[Any, ...]) -> Any:

@@ -69,7 +69,7 @@ class SerialEngine:
             values, done = np.empty((batch.size, *self.shape)), 0
             began = time.perf_counter()
             try:
-                with self.caller.session():
+                with self.caller.precision():
                     rows = call_rows(self.problem, self.caller, batch.coordinates(), batch.fit)
                     for part, found in rows:
                         values[part], done = found, part.stop
@@ -83,7 +83,7 @@ class SerialEngine:
         if self.caller.stacked:
             return self.max_points
         limit = _MAX_UNSAVED_POINTS if self.problem.resources.checkpoint else self.max_points
-        return int(np.clip(_BATCH_SECONDS / max(self.seconds_per_point, _CLOCK_SECONDS), 1, limit))
+        return max(min(int(_BATCH_SECONDS / max(self.seconds_per_point, _CLOCK_SECONDS)), limit), 1)
 
 
 class PooledEngine(SerialEngine):
