@@ -39,6 +39,7 @@ from jaxcov._plain.rounds import Fits, Squares
 from jaxcov._plain.thresholds import MANY_PARAMETERS, STALLED
 from jaxcov._problem.elimination import find_nearly_active
 from jaxcov._problem.problem import FlatFunction, Problem
+from jaxcov._problem.recharting import with_new_chart
 from jaxcov._problem.trees import IMAGE_RECIPE, leaves_of
 
 MAX_ALONE = 32  # fits of a batch that are finished one at a time
@@ -312,7 +313,7 @@ class Batch:
             if not np.array_equal(self.fits.origins[fit], problem.origin[0]):
                 problem = problem.moved_to(self.fits.origins[fit])
             if (problem.lower == problem.upper).any():
-                problem = problem.with_new_chart()
+                problem = with_new_chart(problem)
             if self.evaluator.engine.backend == "python":  # tracing has been tried
                 problem = replace(problem, resources=replace(problem.resources, backend="python"))
             with contextlib.suppress(OutOfCalls):

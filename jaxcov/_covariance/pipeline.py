@@ -42,6 +42,7 @@ from jaxcov._evaluation.routes import may_have_terms, open_evaluator
 from jaxcov._linalg.arrays import Array
 from jaxcov._problem.elimination import find_nearly_active
 from jaxcov._problem.problem import Problem
+from jaxcov._problem.recharting import in_releasable_chart, with_new_chart
 
 _LARGE_RTOL = 1e-6  # unless rtol asks for more, no further digit is worth so many eigenvectors
 _SPARSE_RTOL = 1e-4  # the same for polishing a sparse factor, whose bound is far above its error
@@ -81,7 +82,7 @@ def in_best_chart(evaluator: Evaluator, method: Method, work: Callable[[Evaluato
     """
     problem = evaluator.problem
     may_be_sparse = method.steps.can_be_sparse and is_large(problem) and may_have_terms(evaluator)
-    if may_be_sparse and (pivoted := problem.in_releasable_chart()):
+    if may_be_sparse and (pivoted := in_releasable_chart(problem)):
         try:
             with open_evaluator(pivoted, evaluator.budget) as own:
                 return work(own)
@@ -178,9 +179,9 @@ def find_corner(
     """
     problem, point = base.evaluator.problem, base.origin[0]
     if locate_edges is not None and (declared := locate_edges(base, solution)) is not None:
-        return declared.with_new_chart()
+        return with_new_chart(declared)
     if find_nearly_active(problem.domain.normals, problem.domain.offsets, point).size:
-        return problem.moved_to(point).with_new_chart()
+        return with_new_chart(problem.moved_to(point))
     return None
 
 

@@ -22,6 +22,7 @@ from jaxcov._derivatives.sparsity.estimate import SparseEstimate
 from jaxcov._evaluation.memory import has_dense_result, host_budget
 from jaxcov._linalg.arrays import Array
 from jaxcov._problem.problem import Problem
+from jaxcov._problem.recharting import release_pivots
 
 
 def report(base: BasePoint, solution: Solution, accuracy: Accuracy) -> Covariance:
@@ -185,7 +186,7 @@ def _sparse_hessian(estimate: SparseEstimate, problem: Problem) -> tuple[Any, An
     failed = np.pad(estimate.failed, (0, len(steps) - estimate.size))
     values = np.where(failed[estimate.rows], np.nan, estimate.values)
     if estimate.pivots is not None:
-        released = problem.release_pivots(problem.origin[0])
+        released = release_pivots(problem, problem.origin[0])
         assert released is not None
         chart, normals = released.problem.chart, released.normals
     return estimate.matrix(values / problem.scale, steps), sparse_basis(chart), normals

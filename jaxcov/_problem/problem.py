@@ -4,7 +4,7 @@ import numbers
 import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -12,11 +12,11 @@ from jaxcov._linalg.arrays import Array
 from jaxcov._problem.adapters.adoption import adopt
 from jaxcov._problem.adapters.peer import PLAIN, Provenance
 from jaxcov._problem.callables import ByKeyword, by_keyword, wrap_if_jitted
-from jaxcov._problem.chart import Chart, ConstrainedChart
+from jaxcov._problem.chart import Chart
 from jaxcov._problem.constraints import Constraints, move_within_bounds
 from jaxcov._problem.containers import is_instance
 from jaxcov._problem.domain import Domain
-from jaxcov._problem.elimination import can_release, choose_chart, release_long_pivots
+from jaxcov._problem.elimination import choose_chart
 from jaxcov._problem.layout import Layout, flatten
 from jaxcov._problem.options import (
     Options,
@@ -205,60 +205,6 @@ class Problem:
         origin = np.broadcast_to(origin, self.origin.shape).copy()
         return replace(self, params=self.chart.points(origin), origin=origin)
 
-    def with_new_chart(self) -> "Problem":
-        """One fit in coordinates chosen at its origin, for use once that has met an inequality.
-
-        They also leave out a parameter whose bounds meet in this fit of a batch alone.
-        """
-        held = self.held | (self.constraints.lower == self.constraints.upper)
-        return self._in_chart(*choose_chart(self.constraints, self.params, held, self.for_release))
-
-    def is_coordinate(self, parameter: int) -> bool:
-        """Whether one coordinate alone moves this parameter, and by as much."""
-        row = self.chart.rows([parameter])[0]
-        return bool(row.any()) and np.array_equal(row, self.free == parameter)
-
-    def with_coordinate(self, parameter: int, points: Array) -> "Problem":
-        """A batch at these points, in a chart where that parameter is a coordinate if it can be."""
-        is_wanted = np.arange(len(self.names)) == parameter
-        chart, domain, origin = _choose_chart(
-            self.constraints, points, self.held, self.own_bounds, self.names, is_wanted
-        )
-        moved = self._in_chart(chart, domain, origin)
-        return replace(moved, params=points, args=(chart.constants, *self.args[1:]))
-
-    def in_releasable_chart(self) -> "Problem | None":
-        """One fit in a chart that suits `release_pivots`. None if it has one, or cannot."""
-        if not (isinstance(self.chart, ConstrainedChart) and can_release(self.constraints)):
-            return None
-        # The origin meets the equalities to rounding, so no pivot has to make up for the rest.
-        point = self.chart.points(self.origin)
-        chart, domain, origin = choose_chart(self.constraints, point, self.held, for_release=True)
-        if not self.chart.stages and np.array_equal(chart.free, self.free):
-            return None
-        return replace(self._in_chart(chart, domain, origin), for_release=True)
-
-    def release_pivots(self, point: Array) -> "Released | None":
-        """One fit at `point` (n_free,), with the pivots of a few long equalities as coordinates."""
-        found = release_long_pivots(self.chart, self.constraints, self.domain)
-        if found is None or not isinstance(self.fun, FlatFunction):
-            return None
-        chart, domain, follow = found
-        origin = np.clip(np.append(point, follow @ point), domain.lower, domain.upper)
-        return Released(self._in_chart(chart, domain, origin[None]), follow)
-
-    def _in_chart(self, chart: Chart, domain: Domain, origin: Array) -> "Problem":
-        assert isinstance(self.fun, FlatFunction)
-        return replace(
-            self,
-            fun=replace(self.fun, chart=chart),
-            args=(chart.constants[0], *self.args[1:]),
-            origin=origin,
-            chart=chart,
-            domain=domain,
-            resources=replace(self.resources, checkpoint=None),
-        )
-
     def as_terms(self) -> "Problem":
         """The terms, of a function that was given as terms."""
         assert isinstance(self.fun, FlatFunction)
@@ -272,18 +218,6 @@ class Problem:
     def with_derivative(self, fun: Callable[..., Any], label: str) -> "Problem":
         """A derivative of the objective, as a function of the same parameters and arguments."""
         return replace(self.with_vector_function(fun), is_objective=False, label=label)
-
-
-class Released(NamedTuple):
-    """A problem with k more coordinates, and how they (k, n_free) should follow the others."""
-
-    problem: Problem
-    follow: Array
-
-    @property
-    def normals(self) -> Array:
-        """The rows (k, n_free + k) that are zero along a move in which they do."""
-        return np.hstack([self.follow, -np.eye(len(self.follow))])
 
 
 def make_problem(
@@ -350,7 +284,7 @@ def make_problem(
         values = _check_point(values[0], constraints, held, names, argument, as_start)[None]
     elif as_start:
         values = _move_starts_inside(values, constraints, held, own_bounds)
-    chart, domain, origin = _choose_chart(constraints, values, held, own_bounds, names)
+    chart, domain, origin = choose_chart_of_fits(constraints, values, held, own_bounds, names)
     errordef = positive(options.get("errordef", 0.5), "errordef")
     if provenance.held_scale is not None:  # a restriction changes the estimate of that scale
         errordef *= provenance.held_scale.ratio(estimates, chart)
@@ -437,7 +371,7 @@ def _move_starts_inside(
     return within
 
 
-def _choose_chart(
+def choose_chart_of_fits(
     constraints: Constraints,
     points: Array,
     held: Array,

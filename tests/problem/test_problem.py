@@ -5,6 +5,7 @@ import pytest
 from scipy.optimize import LinearConstraint
 
 from jaxcov._problem.problem import make_problem
+from jaxcov._problem.recharting import with_new_chart
 
 PARAMS = np.array([[0.2, 0.3, 0.5, 1.0], [0.1, 0.1, 0.8, 2.0], [0.6, 0.2, 0.2, 3.0]])
 DATA = np.arange(12.0).reshape(3, 4)
@@ -24,7 +25,7 @@ def batch_of(**options):
 def test_fits_taken_from_a_batch_keep_their_own_data_and_fixed_values(options):
     expected = 2 * np.sum((PARAMS - DATA) ** 2, axis=1)
     last = batch_of(**options).single_fit(2)
-    for single in (last, last.with_new_chart()):
+    for single in (last, with_new_chart(last)):
         assert single.per_fit is None
         np.testing.assert_allclose(single.chart.points(single.origin), PARAMS[[2]])
         np.testing.assert_allclose(single.fun(single.origin[0], *single.args), expected[2])

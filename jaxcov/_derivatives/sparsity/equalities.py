@@ -24,7 +24,7 @@ from jaxcov._evaluation.evaluator import Evaluator
 from jaxcov._evaluation.memory import is_large
 from jaxcov._evaluation.routes import open_evaluator, open_terms
 from jaxcov._linalg.arrays import Array, Stream, find_independent_columns, irregular
-from jaxcov._problem.problem import Released
+from jaxcov._problem.recharting import Released, release_pivots
 
 _SETS = 3  # so that two of them outvote the one that a term depends on
 _NARROW_TRIES = 12  # of sets with k random members each; two may share a term by chance
@@ -41,7 +41,7 @@ def open_narrow_terms(base: BasePoint) -> Iterator[Terms]:
     is_compiled = isinstance(whole.engine, CompiledEngine)
     # A trace that calls back into Python would be checked at points off the equalities.
     can_release = is_large(whole.problem) and (is_compiled or whole.engine.program is None)
-    released = whole.problem.release_pivots(base.origin[0]) if can_release else None
+    released = release_pivots(whole.problem, base.origin[0]) if can_release else None
     if released is None:
         with open_terms(whole) as evaluator:
             yield Terms(base, evaluator)

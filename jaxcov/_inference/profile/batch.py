@@ -45,6 +45,7 @@ from jaxcov._plain.certificate import Line
 from jaxcov._plain.rounds import Fits
 from jaxcov._plain.thresholds import LEVEL_RANGE, REACH, STALLED
 from jaxcov._problem.domain import Domain
+from jaxcov._problem.recharting import is_coordinate, with_coordinate, with_new_chart
 
 _STATUSES = np.array(["failed", "found", "bound", "open"])
 _FAILED, _FOUND, _BOUND, _OPEN = range(4)
@@ -100,7 +101,7 @@ def profile_batch(batch: Batch, chosen: list[int], level: float, target: float) 
         elif is_together:
             with contextlib.suppress(OutOfCalls), _open_for(evaluator, wald, parameter) as own:
                 for side, sign in enumerate(
-                    (-1, 1) if own.problem.is_coordinate(parameter) else ()
+                    (-1, 1) if is_coordinate(own.problem, parameter) else ()
                 ):
                     walk = _Walk(own, fitted, wald, parameter, sign, target)
                     walk.follow(usable, sides.of(column, side))
@@ -115,9 +116,9 @@ def _open_for(
     evaluator: Evaluator, wald: CovarianceBatch, parameter: int
 ) -> contextlib.AbstractContextManager[Evaluator]:
     """An evaluator of which the parameter is a coordinate, if the equalities allow that."""
-    if evaluator.problem.is_coordinate(parameter):
+    if is_coordinate(evaluator.problem, parameter):
         return contextlib.nullcontext(evaluator)
-    problem = evaluator.problem.with_coordinate(parameter, wald.params)
+    problem = with_coordinate(evaluator.problem, parameter, wald.params)
     return open_evaluator(problem, evaluator.budget, finite=False)
 
 
@@ -383,7 +384,7 @@ def _follow_alone(
 ) -> None:
     """Find the limits that one fit lacks, as `profile` does."""
     problem = evaluator.problem.single_fit(fit)
-    problem = problem.moved_to(problem.chart.coordinates(wald.params[fit])).with_new_chart()
+    problem = with_new_chart(problem.moved_to(problem.chart.coordinates(wald.params[fit])))
     budget = evaluator.budget.of_fit(fit)
     with contextlib.suppress(OutOfCalls), open_evaluator(problem, budget) as own:
         centre = find_centre(own)
