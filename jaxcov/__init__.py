@@ -61,28 +61,25 @@ __all__ = [
 ]
 
 # Names load on first use, so that an executor's workers start without importing JAX. A function
-# lives in the file of `_api` that has its name, and a class in the part that builds it.
-_CLASS_HOMES = {
-    "Comparison": "_inference.results",
-    "Contour": "_inference.profile.results",
-    "Covariance": "_covariance.result.covariance",
-    "CovarianceArrays": "_plain.function",
-    "CovarianceWarning": "_covariance.result.diagnostic",
-    "Derived": "_covariance.result.estimates",
-    "Diagnostic": "_covariance.result.diagnostic",
-    "Hessian": "_covariance.result.covariance",
-    "Posterior": "_posterior.result",
-    "Profile": "_inference.profile.results",
-    "Test": "_inference.results",
-}
+# lives in the file of `_api` that has its name, and a class in the first of these that has it.
+_CLASS_HOMES = (
+    "_covariance.result.diagnostic",
+    "_covariance.result.estimates",
+    "_covariance.result.covariance",
+    "_inference.results",
+    "_inference.profile.results",
+    "_posterior.result",
+    "_plain.function",
+)
 
 if not TYPE_CHECKING:
 
     def __getattr__(name: str) -> Any:
         if name not in __all__:
             raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-        home = _CLASS_HOMES.get(name, f"_api.{name}")
-        globals()[name] = getattr(import_module(f"{__name__}.{home}"), name)
+        homes = [f"_api.{name}"] if name.islower() else _CLASS_HOMES
+        modules = (import_module(f"{__name__}.{home}") for home in homes)
+        globals()[name] = next(vars(module)[name] for module in modules if name in vars(module))
         return globals()[name]
 
 

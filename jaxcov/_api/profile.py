@@ -36,7 +36,7 @@ from jaxcov._inference.profile.intervals import (
 from jaxcov._inference.profile.results import Curve, Profile
 from jaxcov._problem.options import call_cap, probability
 from jaxcov._problem.problem import make_problem
-from jaxcov._problem.selection import positions
+from jaxcov._problem.selection import read_which
 
 
 @share_docs
@@ -114,13 +114,7 @@ def profile(
     problem = make_problem(fun, params, args, given)
     df_resid = problem.provenance.student_degrees(problem.chart)
     target = float(half_width(level, df_resid))
-    chosen = (
-        list(range(len(problem.names)))
-        if which is None
-        else positions(which, problem.names, "which")
-    )
-    if not chosen:
-        raise ValueError("which is empty: name at least one parameter")
+    chosen = read_which(range(len(problem.names)) if which is None else which, problem.names)
     require_memory(problem, METHOD)
     if which is None and not matrices_fit(problem):
         raise ValueError(

@@ -23,7 +23,7 @@ from jaxcov._inference.profile import batch
 from jaxcov._inference.profile.results import Profile
 from jaxcov._problem.options import call_cap, probability
 from jaxcov._problem.problem import make_problem
-from jaxcov._problem.selection import positions
+from jaxcov._problem.selection import read_which
 
 
 @share_docs
@@ -103,8 +103,7 @@ def profile_batch(
     )
     level, cap = probability(level, "level"), call_cap(max_evals)
     problem = make_problem(fun, params, args, given, batched=True, in_axes=in_axes, as_start=True)
-    if not (chosen := positions(which, problem.names, "which")):
-        raise ValueError("which is empty: name at least one parameter")
+    chosen = read_which(which, problem.names)
     method = Method.of("adaptive", None, None)  # that of `fit_batch`, whose blocks then serve
     with open_batch(problem, method, cap, "params") as fits:
         result = batch.profile_batch(fits, chosen, level, half_width(level))

@@ -39,7 +39,7 @@ from jaxcov._evaluation.engines.placement import gather_sharded
 from jaxcov._evaluation.points import Points
 from jaxcov._evaluation.program import Program, fingerprint
 from jaxcov._linalg.arrays import Array, irregular
-from jaxcov._problem.containers import is_pandas
+from jaxcov._problem.containers import is_instance, is_pandas
 from jaxcov._problem.domain import Domain
 from jaxcov._problem.layout import is_key
 from jaxcov._problem.problem import Problem
@@ -338,13 +338,12 @@ def _problem_key(problem: Problem) -> bytes:
 
 
 def _numeric_arguments(problem: Problem) -> list[Array]:
-    pandas = sys.modules.get("pandas")
     arrays = []
     with contextlib.suppress(ValueError):  # keys that JAX cannot sort
         for leaf in jax.tree.leaves(problem.args):
-            if pandas is not None and isinstance(leaf, pandas.DataFrame | pandas.Series):
+            if is_instance(leaf, "pandas", "DataFrame", "Series"):
                 with contextlib.suppress(TypeError):  # cells that pandas cannot hash
-                    arrays.append(pandas.util.hash_pandas_object(leaf).to_numpy())
+                    arrays.append(sys.modules["pandas"].util.hash_pandas_object(leaf).to_numpy())
             elif isinstance(leaf, np.ndarray | np.number | jax.Array | float) and not is_key(leaf):
                 arrays.append(np.asarray(gather_sharded(leaf)))
     return [array for array in arrays if array.dtype != object]

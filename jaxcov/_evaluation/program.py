@@ -15,8 +15,11 @@ import jax
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
 
+from jaxcov._problem.layout import is_key
+
 _NARROW = {np.dtype(name) for name in ("float32", "float16", "bfloat16", "complex64")}
 _WIDE = {np.dtype(name) for name in ("float64", "complex128")}
+TYPES_OF_64_BITS = _WIDE | {np.dtype("int64"), np.dtype("uint64")}
 
 _ADDRESS = re.compile(r"0x[0-9a-fA-F]+")
 _HOLDERS = tuple, list, Jaxpr, ClosedJaxpr
@@ -282,11 +285,8 @@ def _describe(node: object, state: _Hash, top: bool = True) -> None:
     elif isinstance(node, jax.Array) and node.size > _MAX_HASHED_SIZE and not state.portable:
         state.update(b"array %d" % _serial_number(node))
     elif isinstance(node, np.ndarray | jax.Array):
-        is_key = isinstance(node, jax.Array) and jax.dtypes.issubdtype(
-            node.dtype, jax.dtypes.prng_key
-        )
         state.update(f"{node.dtype.type}{node.shape}".encode())
-        state.update(np.asarray(jax.random.key_data(node) if is_key else node).tobytes())
+        state.update(np.asarray(jax.random.key_data(node) if is_key(node) else node).tobytes())
     elif state.portable and isinstance(node, set | frozenset):
         _describe(sorted(map(repr, node)), state, False)
     elif state.portable:

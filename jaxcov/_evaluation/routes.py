@@ -16,7 +16,6 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.extend.core import get_opaque_trace_state
 
 from jaxcov._evaluation.budget import Budget, OutOfCalls
 from jaxcov._evaluation.checkpoint import Checkpoint, section_of, section_of_gradient
@@ -38,6 +37,7 @@ from jaxcov._evaluation.tracing.trace import (
 )
 from jaxcov._evaluation.tracing.trace import UntraceableError as UntraceableError
 from jaxcov._evaluation.tracing.validation import callbacks_agree, kernel_agrees, require_repeatable
+from jaxcov._problem.callables import is_tracing
 from jaxcov._problem.layout import INSIDE_TRANSFORM
 from jaxcov._problem.problem import FlatFunction, Problem
 from jaxcov._problem.trees import leaves_of
@@ -67,7 +67,8 @@ def open_evaluator(
         OutOfCalls: If the budget has no call left. The first evaluator of a budget always opens.
     """
     with contextlib.ExitStack() as stack:
-        is_in_transform = stack.enter_context(_leave_transforms())
+        is_in_transform = is_tracing()
+        stack.enter_context(jax.core.eval_context())  # within the user's `jit` we can still work
         stack.enter_context(jax.transfer_guard("allow"))  # our points come from the host
         stack.enter_context(np.errstate(all="ignore"))  # NaN is how a failed point is marked
         budget = budget or stack.enter_context(Budget(problem))
@@ -111,14 +112,6 @@ def open_terms(whole: Evaluator) -> Iterator[Evaluator]:
         return
     with open_evaluator(problem.as_terms(), budget, finite=False) as evaluator:
         yield evaluator
-
-
-@contextlib.contextmanager
-def _leave_transforms() -> Iterator[bool]:
-    """Within the user's `jit` we can still work. Gives whether we were called from within one."""
-    state = get_opaque_trace_state()
-    with jax.core.eval_context():
-        yield state != get_opaque_trace_state()
 
 
 @contextlib.contextmanager

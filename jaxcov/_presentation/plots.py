@@ -22,7 +22,7 @@ from jaxcov._linalg.arrays import Array
 from jaxcov._posterior.result import Posterior
 from jaxcov._presentation.table import optional, printable, to_precision_of
 from jaxcov._problem.options import flag, one_of
-from jaxcov._problem.selection import positions
+from jaxcov._problem.selection import read_which
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -34,12 +34,6 @@ MAX_PANELS = 16  # four by four still fit on a page
 _MAX_IN_FULL_SIZE = 25  # labels; more need smaller type
 _LONGEST_LABEL = 36  # characters: a longer one would crowd out the picture
 AS_TEXT = {"parse_math": False, "usetex": False}  # a name with dollar signs is not mathematics
-
-
-def pick_parameters(which: Any, names: tuple[str, ...]) -> list[int]:
-    if not (chosen := positions(which, names, "which")):
-        raise ValueError("which is empty: name at least one parameter")
-    return chosen
 
 
 def make_panels(
@@ -116,7 +110,7 @@ def plot_estimates(
     draw = kinds[
         one_of(kind or ("posterior" if "posterior" in kinds else "intervals"), kinds, "kind")
     ]
-    chosen = None if which is None else pick_parameters(which, result.names)
+    chosen = None if which is None else read_which(which, result.names)
     if flag(sort, "sort"):
         chosen = sorted(chosen or range(len(result.names)), key=lambda i: -result._centre[i])
         if which is None and draw not in (plot_intervals, _correlation):
@@ -374,7 +368,7 @@ def plot_profile(result: Profile, which: Any, ax: Any) -> Any:
     chosen = (
         traced[:MAX_PANELS]
         if which is None
-        else [i for i in pick_parameters(which, result.names) if i in traced]
+        else [i for i in read_which(which, result.names) if i in traced]
     )
     if not chosen:
         raise ValueError("these parameters are fixed, so they have no profile to draw")

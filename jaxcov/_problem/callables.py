@@ -22,7 +22,7 @@ class _Jitted:
     def __call__(self, *args: Any, **keywords: Any) -> Any:
         import jax
 
-        if not _is_tracing():
+        if not is_tracing():
             return self.__wrapped__(*args, **keywords)
 
         def to_jax(leaf: Any) -> Any:
@@ -46,7 +46,8 @@ def _receive(pickled: bytes) -> _Jitted:
     return _Jitted(cloudpickle.loads(pickled))
 
 
-def _is_tracing() -> bool:
+def is_tracing() -> bool:
+    """Whether this code runs within a transform of JAX, such as `jit`."""
     import jax
     from jax.extend.core import get_opaque_trace_state
 

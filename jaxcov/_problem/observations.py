@@ -28,9 +28,9 @@ def add_common(problem: Problem, common: Callable[..., Any] | None) -> Problem:
     """The problem with `common`, or its fitted object's common part, after its terms."""
     if common is not None and not callable(common):
         raise TypeError(f"common must be callable, not {type(common).__name__}")
-    if common is not None and problem.common is not None:
+    if common is not None and problem.provenance.common is not None:
         raise TypeError("an extended likelihood brings its own common part: give no common")
-    if (common := problem.common if common is None else common) is None:
+    if (common := problem.provenance.common if common is None else common) is None:
         return problem
     flat = problem.fun
     assert isinstance(flat, FlatFunction)

@@ -88,7 +88,6 @@ class Problem:
             a derived quantity is not, and so has no penalty constants.
         label: What error messages call the function.
         provenance: What is known of the fitted object that it came from.
-        common: The part of that object's objective which belongs to no observation.
         probe_calls: The calls that were made to find the form in which `fun` takes its parameters.
         fit_labels: The row labels of a batch's DataFrame of parameters, as a pandas Index.
         jax_params: Whether the user gave any parameter as a JAX array.
@@ -113,7 +112,6 @@ class Problem:
     is_objective: bool = True
     label: str = "fun"
     provenance: Provenance = PLAIN
-    common: Callable[..., Any] | None = None
     probe_calls: int = 0
     fit_labels: Any = None
     own_bounds: Array | None = None
@@ -248,10 +246,9 @@ def make_problem(
             without the axis of fits then serves them all.
     """
     reject_unknown(options)
-    provenance, common, label = PLAIN, None, _LABELS[returns]
+    provenance, label = PLAIN, _LABELS[returns]
     if returns in ("value", "terms") and (callable(fun) or not batched):
-        call = adopt(fun, params, args, options, by_observation=returns == "terms")
-        fun, params, options, common, provenance = call
+        fun, params, options, provenance = adopt(fun, params, args, options, returns == "terms")
     if not callable(fun):
         raise TypeError(f"{label} must be callable, not {type(fun).__name__}")
     if params is None:
@@ -316,7 +313,6 @@ def make_problem(
         is_objective=returns != "tree",
         label=label,
         provenance=provenance,
-        common=common,
         fit_labels=params.index if batched and is_instance(params, "pandas", "DataFrame") else None,
         own_bounds=own_bounds,
         jax_params=any(is_instance(leaf, "jax", "Array") for leaf in leaves_of(params)),

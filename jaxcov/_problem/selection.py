@@ -46,6 +46,13 @@ def positions(which: Any, names: tuple[str, ...], argument: str) -> list[int]:
     return list(dict.fromkeys(i for key in keys for i in _lookup(key, names, argument)))
 
 
+def read_which(which: Any, names: tuple[str, ...]) -> list[int]:
+    """The positions meant by the argument `which`, of which there must be some."""
+    if not (chosen := positions(which, names, "which")):
+        raise ValueError("which is empty: name at least one parameter")
+    return chosen
+
+
 def _lookup(key: Any, names: tuple[str, ...], argument: str) -> list[int]:
     if isinstance(key, numbers.Integral):
         if not -len(names) <= int(key) < len(names):

@@ -14,7 +14,7 @@ from jaxcov._covariance.result.factor import CovarianceFactor, correlation
 from jaxcov._linalg.arrays import Array
 from jaxcov._problem.layout import Layout
 from jaxcov._problem.options import probability, whole_number
-from jaxcov._problem.selection import positions
+from jaxcov._problem.selection import read_which
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -409,9 +409,7 @@ def readdress(diagnostic: Diagnostic, names: tuple[str, ...], reached: Array) ->
 
 def select_parameters(source: Estimates, which: Any) -> Derived:
     """Take the chosen rows of the factor, and the diagnostics that bear on them."""
-    chosen = np.array(positions(which, source.names, "which"), dtype=int)
-    if not chosen.size:
-        raise ValueError("which is empty: name at least one parameter")
+    chosen = np.array(read_which(which, source.names))
     names = tuple(source.names[i] for i in chosen)
     draws, weights = (getattr(source, name, None) for name in ("draws", "weights"))
 

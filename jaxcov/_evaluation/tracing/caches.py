@@ -21,7 +21,7 @@ import jax
 import numpy as np
 from jax.extend.core import ClosedJaxpr
 
-from jaxcov._evaluation.program import fingerprint, has_wide_draws, nested
+from jaxcov._evaluation.program import TYPES_OF_64_BITS, fingerprint, has_wide_draws, nested
 from jaxcov._problem.callables import find_jitted
 from jaxcov._problem.problem import Problem
 
@@ -69,7 +69,8 @@ class Conversions:
         Direct calls may compile those and leave them cached.
         """
         known = set(map(id, self._wide))
-        new = [array for array in _converted(closed) if _is_wide(array) and id(array) not in known]
+        wide = (array for array in _converted(closed) if array.dtype in TYPES_OF_64_BITS)
+        new = [array for array in wide if id(array) not in known]
         if new:
             self._wide += new
             self._retraces.append(retrace)
@@ -151,10 +152,6 @@ def _is_elementary(name: str) -> bool:
 
 def _alive(references: Watched) -> bool:
     return any(reference() is not None for reference in references)
-
-
-def _is_wide(array: np.ndarray) -> bool:
-    return array.dtype in (np.float64, np.int64, np.uint64, np.complex128)
 
 
 def _is_narrowed_copy(converted: np.ndarray) -> bool:

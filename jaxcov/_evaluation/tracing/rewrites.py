@@ -11,11 +11,17 @@ import numpy as np
 from jax.experimental import io_callback
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
 
-from jaxcov._evaluation.program import Program, apply_equation, is_narrow, nested, replace_equations
+from jaxcov._evaluation.program import (
+    TYPES_OF_64_BITS,
+    Program,
+    apply_equation,
+    is_narrow,
+    nested,
+    replace_equations,
+)
 
 _PRODUCTS = ("dot_general", "conv_general_dilated")
 _CALLBACKS = ("pure_callback", "io_callback")
-_64_BIT = {np.dtype(name) for name in ("float64", "int64", "uint64", "complex128")}
 
 
 def with_checks_as_nan(node: Any, within_check: bool = False) -> Any:
@@ -93,7 +99,7 @@ def _may_lose_digits(equation: JaxprEqn) -> bool:
     if name in _PRODUCTS:
         return equation.params["precision"] is None and is_narrow(equation.outvars[0].aval)
     arrays: list[Any] = [*equation.invars, *equation.outvars]
-    return name in _CALLBACKS and any(var.aval.dtype in _64_BIT for var in arrays)
+    return name in _CALLBACKS and any(var.aval.dtype in TYPES_OF_64_BITS for var in arrays)
 
 
 def _keep_digits(equation: JaxprEqn) -> list[JaxprEqn]:
@@ -133,11 +139,11 @@ class _WordCallback:
 
 
 def _to_words(array: Any) -> Any:
-    return array[..., None].view(np.uint32) if array.dtype in _64_BIT else array
+    return array[..., None].view(np.uint32) if array.dtype in TYPES_OF_64_BITS else array
 
 
 def _from_words(words: Any, dtype: Any) -> Any:
-    return words.view(dtype)[..., 0] if dtype in _64_BIT else words
+    return words.view(dtype)[..., 0] if dtype in TYPES_OF_64_BITS else words
 
 
 def _replace(equation: JaxprEqn, fun: Callable[..., list[jax.Array]]) -> JaxprEqn:

@@ -26,8 +26,11 @@ from jaxcov._evaluation.budget import OutOfCalls
 from jaxcov._evaluation.evaluator import Evaluator
 from jaxcov._evaluation.routes import open_evaluator
 from jaxcov._inference.profile.bracket import (
+    BOUND_MARGIN,
     LOWER_MINIMUM,
+    MAX_DISTANCE,
     MAX_REFITS,
+    REFIT_DISTANCE,
     RESOLUTION,
     ROOT_TOLERANCE,
     Bracket,
@@ -47,23 +50,18 @@ from jaxcov._plain.thresholds import LEVEL_RANGE, REACH, STALLED
 from jaxcov._problem.domain import Domain
 from jaxcov._problem.recharting import is_coordinate, with_coordinate, with_new_chart
 
-_STATUSES = np.array(["failed", "found", "bound", "open"])
-_FAILED, _FOUND, _BOUND, _OPEN = range(4)
-
 _CURVE_POINTS = 6  # of each side are kept, the latest: an ordinary search makes three or four
-_REFIT_DISTANCE = 1e-3  # standard errors from the minimum of the others, as in `find_centre`
 _SLOPE_STEP = 1e-3  # of the distance: short for a profile, and long for any noise
 _LOOK_AHEAD = 0.02  # of the move from the minimum: a function that fails so near has overflowed
 _SHRINKS = 4.0 ** -np.arange(1, 4)  # of a parameter on a plateau: starts from which it may return
-_FAR = 1e7  # standard errors: beyond any search, and so as good as infinity to a linear program
-_SHORT = 1 - 1e-9  # of the way to a corner, which keeps clear of the rounding of its inequalities
+_FAR = 10 * MAX_DISTANCE  # beyond any search, and so as good as infinity to a linear program
 
 
 class _Sides(NamedTuple):
     """The limits of all fits, as arrays (fits, parameters, 2) with the lower side first.
 
     Attributes:
-        status: Positions in `_STATUSES`.
+        status: As in `Profile.lower_status`.
         is_lower: Whether the profile passes below the minimum.
         jumps: Whether the function was seen to jump.
         curve: Values and deviances, with a further axis that is padded with NaN.
@@ -87,7 +85,7 @@ def profile_batch(batch: Batch, chosen: list[int], level: float, target: float) 
     problem, shape = evaluator.problem, (len(wald), len(chosen), 2)
     sides = _Sides(
         wald.params[:, chosen, None].repeat(2, axis=2),
-        np.full(shape, _FAILED),
+        np.full(shape, "failed"),
         np.zeros(shape, dtype=bool),
         np.zeros(shape, dtype=bool),
         Curve(*np.full((2, *shape, _CURVE_POINTS), np.nan)),
@@ -97,15 +95,14 @@ def profile_batch(batch: Batch, chosen: list[int], level: float, target: float) 
     is_together = fitted.is_small or fitted.has_compiled
     for column, parameter in enumerate(chosen):
         if not problem.chart.rows([parameter]).any():
-            sides.status[usable, column] = _FOUND
+            sides.status[usable, column] = "found"
         elif is_together:
             with contextlib.suppress(OutOfCalls), _open_for(evaluator, wald, parameter) as own:
-                for side, sign in enumerate(
-                    (-1, 1) if is_coordinate(own.problem, parameter) else ()
-                ):
+                signs = (-1, 1) if is_coordinate(own.problem, parameter) else ()
+                for side, sign in enumerate(signs):
                     walk = _Walk(own, fitted, wald, parameter, sign, target)
                     walk.follow(usable, sides.of(column, side))
-    is_left = ((sides.status == _FAILED) & ~sides.is_lower)[usable]
+    is_left = ((sides.status == "failed") & ~sides.is_lower)[usable]
     alone = usable[np.any(is_left, axis=(1, 2))][: MAX_ALONE if is_together else None]
     for fit in alone:
         _follow_alone(evaluator, wald, fit, chosen, target, sides)
@@ -179,8 +176,8 @@ class _Walk:
 
     def follow(self, fits: Array, found: _Sides) -> None:
         """Search until each of these fits has its limit or has failed. `found` is filled in."""
-        is_on_bound = self.reach[fits] <= (1 - _SHORT) * self.unit[fits]
-        found.status[fits[is_on_bound]] = _BOUND
+        is_on_bound = self.reach[fits] <= BOUND_MARGIN * self.unit[fits]
+        found.status[fits[is_on_bound]] = "bound"
         fits = fits[~is_on_bound]
         start = Points(np.zeros(len(fits)), np.zeros(len(fits)), np.full(len(fits), np.nan))
         bracket = Bracket.starting_at(start, self.target, self.unit[fits], ROOT_TOLERANCE)
@@ -220,7 +217,7 @@ class _Walk:
             )
             limits = [corrected, self._value(fits, self.corner[fits]), self.sign * np.inf]
             found.limit[fits] = np.select(ends, limits, self._value(fits, inner))
-            found.status[fits] = np.select(ends, [_FOUND, _BOUND, _OPEN], _FAILED)
+            found.status[fits] = np.select(ends, ["found", "bound", "open"], "failed")
             found.is_lower[fits] = bracket.met_lower & ~is_open
 
             # A bracket that has closed without meeting the level is astride a jump.
@@ -268,7 +265,7 @@ class _Walk:
         )
         if domain.slanted:
             done = self._distance(fits, inner)
-            share = _SHORT * (distance - done) / (self.reach[fits] - done)
+            share = (1 - BOUND_MARGIN) * (distance - done) / (self.reach[fits] - done)
             guesses[1] = inner + share[:, None] * (self.corner[fits] - inner)
         guesses = np.clip(guesses, domain.lower, domain.upper)
         rises = np.nan_to_num([self._rise(fits, guess) for guess in guesses], nan=np.inf)
@@ -329,7 +326,7 @@ class _Walk:
         Far out on a plateau, as for a dispersion near zero, no slope shows whether a parameter
         should now come back. So it is started again from nearer zero, and any lower refit is kept.
         """
-        refits.minimise(fits, _REFIT_DISTANCE)
+        refits.minimise(fits, REFIT_DISTANCE)
         found = refits.found
         is_minimum = refits.is_settled | (found.is_near & (found.distance < STALLED))
         is_flat = found.lines & (Line.FLAT | Line.LEVEL) != 0
@@ -389,13 +386,10 @@ def _follow_alone(
     with contextlib.suppress(OutOfCalls), open_evaluator(problem, budget) as own:
         centre = find_centre(own)
         fall = wald.value[fit] * problem.scale - centre.minimum.iterate.value
-        for column in np.flatnonzero((sides.status[fit] == _FAILED).any(axis=1)):
+        for column in np.flatnonzero((sides.status[fit] == "failed").any(axis=1)):
             for side, found in enumerate(find_interval(centre, chosen[column], target)):
                 at = fit, column, side
-                sides.limit[at], sides.status[at] = (
-                    found.limit,
-                    list(_STATUSES).index(found.status),
-                )
+                sides.limit[at], sides.status[at] = found.limit, found.status
                 sides.is_lower[at] = Finding.BELOW_MINIMUM in found.findings or (
                     2 * fall > LOWER_MINIMUM
                 )
@@ -419,9 +413,9 @@ def _report(
     met = {
         Finding.BELOW_MINIMUM: sides.is_lower,
         Finding.JUMPS: sides.jumps,
-        Finding.FAILED_IN_BATCH: (sides.status == _FAILED) & ~sides.is_lower & ~sides.jumps,
-        Finding.OPEN: sides.status == _OPEN,
-        Finding.BOUND: sides.status == _BOUND,
+        Finding.FAILED_IN_BATCH: (sides.status == "failed") & ~sides.is_lower & ~sides.jumps,
+        Finding.OPEN: sides.status == "open",
+        Finding.BOUND: sides.status == "bound",
     }
     met[Finding.FAILED_IN_BATCH] &= (has_value & ~budget.is_exhausted)[:, None, None]
     flags = np.stack([np.any(each, axis=2) for each in met.values()], axis=1)
@@ -450,8 +444,8 @@ def _report(
         wald._rewrite(explain, flags, has_value, is_alone, budget.is_exhausted),
         lower=limits[..., 0],
         upper=limits[..., 1],
-        lower_status=_STATUSES[sides.status[..., 0]],
-        upper_status=_STATUSES[sides.status[..., 1]],
+        lower_status=sides.status[..., 0],
+        upper_status=sides.status[..., 1],
         curves=Curve(
             *(
                 np.concatenate([centre, field.reshape(*params.shape, -1)], axis=2)

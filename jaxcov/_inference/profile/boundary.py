@@ -27,7 +27,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxcov._inference.profile.bracket import LOWER_MINIMUM, min_root
+from jaxcov._inference.profile.bracket import LOWER_MINIMUM, min_root, root_tolerance
 from jaxcov._inference.profile.line import (
     MAX_REMAINING_STEP,
     MIN_MULTIPLIER_RATIO,
@@ -225,7 +225,7 @@ class Corrector:
 
     @property
     def _noise_tolerance(self) -> float:
-        return max(_ROOT_TOLERANCE / 10, self.refitter.objective.blur**2)
+        return root_tolerance(self.refitter.objective.blur)
 
     def _root(self, refit: Refit) -> float:
         return float(np.sqrt(2 * max(refit.value - self.centre.value, 0)))

@@ -34,6 +34,8 @@ LOWER_MINIMUM = 0.01  # a deviance this far below zero belongs to another minimu
 ROOT_TOLERANCE = 1e-3  # Newton's correction from here is good to about the square of this
 MAX_DISTANCE = 1e6  # standard errors. An interval that reaches further is called open
 MAX_REFITS = 60
+REFIT_DISTANCE = 1e-3  # standard errors from a minimum, which shifts a deviance by 1e-6
+BOUND_MARGIN = 1e-9  # of the way to an edge: what the rounding of its inequalities keeps clear
 # Of the distance. Refits that lie closer are at one place, as when an edge stops them.
 RESOLUTION = 3e-4
 
@@ -81,6 +83,11 @@ class Points(NamedTuple):
     @property
     def root(self) -> Array:
         return np.sqrt(np.maximum(self.deviance, 0))
+
+
+def root_tolerance(blur: float) -> float:
+    """How near the target a root must come, where noise hides moves of `blur` standard errors."""
+    return max(ROOT_TOLERANCE, blur**2)
 
 
 def min_root(target: float) -> float:

@@ -17,7 +17,7 @@ from jaxcov._covariance.result.diagnostic import Diagnostic, list_names
 from jaxcov._derivatives.differences.base_point import BasePoint
 from jaxcov._evaluation.budget import OutOfCalls
 from jaxcov._evaluation.evaluator import Evaluator
-from jaxcov._inference.profile.bracket import LOWER_MINIMUM
+from jaxcov._inference.profile.bracket import BOUND_MARGIN, LOWER_MINIMUM, REFIT_DISTANCE
 from jaxcov._inference.profile.jumps import bisect_limit, jumps_near, jumps_past_level
 from jaxcov._inference.profile.line import Limit, Line, Status, find_limit
 from jaxcov._linalg.arrays import Array
@@ -29,7 +29,6 @@ from jaxcov._plain.thresholds import REPORTABLE
 
 METHOD = Method.of("adaptive", 1e-6, None)
 
-_TOLERANCE = 1e-3  # standard errors from the minimum, which shifts a deviance by 1e-6
 _MAX_SUSPECTS = 20  # parameters that are searched for jumps. One is enough to flag the result
 
 
@@ -47,7 +46,7 @@ class Centre(NamedTuple):
 
 def find_centre(evaluator: Evaluator) -> Centre:
     """Refine the given point to a minimum, and measure the function there."""
-    minimum = refine(BasePoint.of(evaluator), METHOD, _TOLERANCE)
+    minimum = refine(BasePoint.of(evaluator), METHOD, REFIT_DISTANCE)
     if minimum.refusal is not None:
         raise minimum.refusal
     wald = minimum_result(minimum, METHOD)
@@ -181,7 +180,6 @@ def diagnose_profile(
 
 # The two limits of one parameter
 
-_ON_BOUND = 1e-9  # standard errors: the margin by which a constraint keeps clear of a bound
 _MAX_START_ROOT = 0.5  # of the target: how far up a plateau a search may begin
 _FINDINGS = {"bound": Finding.BOUND, "open": Finding.OPEN, "failed": Finding.FAILED}
 
@@ -228,7 +226,7 @@ def find_interval(centre: Centre, parameter: int, target: float) -> list[Side]:
         line = Line(refitter, lowest, start, np.array([sign]), unit, target, not minimum.is_plain)
         found, jumps = _search(line, problem.names[parameter] in centre.jumping)
         limit = sign * np.inf if found.status == "open" else float(found.held[0]) + offset
-        if found.status == "bound" and abs(limit - bound) < _ON_BOUND * unit:
+        if found.status == "bound" and abs(limit - bound) < BOUND_MARGIN * unit:
             limit = bound
         curve = {float(p.refit.held[0]) + offset: p.deviance for p in found.points[1:]}
         return Side(limit, found.status, {float(lowest.held[0]) + offset: 0.0} | curve, jumps)

@@ -17,13 +17,13 @@ from jaxcov._inference.profile.bracket import (
     LOWER_MINIMUM,
     MAX_REFITS,
     RESOLUTION,
-    ROOT_TOLERANCE,
     Bracket,
     Outcome,
     Points,
     find_rounding,
     may_overflow,
     root_slope,
+    root_tolerance,
 )
 from jaxcov._linalg.arrays import Array
 from jaxcov._optimisation.refit import Refit, Refitter
@@ -101,8 +101,7 @@ class Line:
 
     @property
     def tolerance(self) -> float:
-        """How near the target a root must come, given the function's noise."""
-        return max(ROOT_TOLERANCE, self.refitter.objective.blur**2)
+        return root_tolerance(self.refitter.objective.blur)
 
     def span(self, distance: float) -> float:
         """The length against which others are judged, at this distance."""

@@ -3,7 +3,7 @@
 import functools
 import math
 import numbers
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 from jaxcov._problem.adapters.minuit import cost_call, count_observations, from_minuit, is_minuit
@@ -14,12 +14,11 @@ from jaxcov._problem.selection import positions, read_bounds, read_names
 
 
 class Call(NamedTuple):
-    """`common` and `provenance` are as for `Peer`."""
+    """The arguments of a public call, and what a peer has told of them."""
 
     fun: Any
     params: Any
     options: Options
-    common: Callable[..., Any] | None = None
     provenance: Provenance = PLAIN
 
 
@@ -36,7 +35,7 @@ def adopt(fun: Any, params: Any, args: Any, options: Options, by_observation: bo
     provenance = peer.provenance
     if "errordef" in options:  # the user has taken charge of the scale
         provenance = provenance._replace(held_scale=None, df_resid=math.inf)
-    return Call(peer.fun, peer.params, _merge_options(peer, options), peer.common, provenance)
+    return Call(peer.fun, peer.params, _merge_options(peer, options), provenance)
 
 
 def _read_function(fun: Any, params: Any, options: Options) -> Call:

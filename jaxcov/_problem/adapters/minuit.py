@@ -77,7 +77,7 @@ def _with_terms(peer: Peer, fcn: Any) -> Peer:
     is_known = classes & {"LeastSquares", "UnbinnedNLL", "ExtendedUnbinnedNLL"}
     if not is_known or not parts_add_up(total, peer.fun, peer.params):
         raise Refusal(_NO_TERMS, "Minuit for sandwich")
-    return replace(peer, fun=terms, terms=True, common=common)
+    return replace(peer, fun=terms, terms=True, provenance=peer.provenance._replace(common=common))
 
 
 @dataclass(frozen=True)

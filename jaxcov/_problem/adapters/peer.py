@@ -49,6 +49,7 @@ class Provenance(NamedTuple):
         given_scale: That scale, if the user gave it.
         no_scores: Why the function cannot serve `sandwich`, if it cannot.
         df_resid: The degrees of freedom of the peer's own t statistics, or infinity if it uses z.
+        common: The part of its objective that belongs to no observation, and adds to the terms.
     """
 
     scales: int = 0
@@ -60,6 +61,7 @@ class Provenance(NamedTuple):
     given_scale: float | None = None
     no_scores: str | None = None
     df_resid: float = np.inf
+    common: Callable[[Array], Any] | None = None
 
     def student_degrees(self, chart: Chart) -> float:
         """`df_resid` for a fit in this chart, which may hold more parameters than the peer did."""
@@ -73,7 +75,7 @@ PLAIN = Provenance()
 
 @dataclass(frozen=True)
 class Peer:
-    """`fun(params)` is the objective, or with `terms` its terms, to which `common` adds.
+    """`fun(params)` is the objective, or with `terms` its terms.
 
     `bounds` is (n_params, 2), and `constraints` are SciPy's. `observation_terms` is for a function
     that is no sum: terms with the same minimum, whose scores are the observations'.
@@ -83,7 +85,6 @@ class Peer:
     params: Array
     names: tuple[str, ...] | None = None
     terms: bool = False
-    common: Callable[[Array], Any] | None = None
     errordef: float = 0.5
     bounds: Array | None = None
     fixed: tuple[int, ...] = ()
