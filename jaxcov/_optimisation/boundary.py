@@ -11,7 +11,8 @@ from functools import cached_property
 import numpy as np
 
 from jaxcov._linalg.arrays import EPS, Array
-from jaxcov._optimisation.faces import Faces, Planes
+from jaxcov._linalg.quadratic_program import Polyhedron
+from jaxcov._optimisation.faces import Planes
 from jaxcov._problem.domain import Domain
 
 # The length of the rays. A curved edge's plane is tangent about this far from the point, and the
@@ -151,8 +152,8 @@ class Surroundings:
             aim = aim + angle * generator.normal(size=size - 1) @ across / np.sqrt(size)
         return None
 
-    def _faces(self, planes: Planes, x: Array) -> Faces:
-        return Faces.of(self.domain, planes, x, np.diag(self.scales))
+    def _faces(self, planes: Planes, x: Array) -> Polyhedron:
+        return planes.faces(self.domain, x, np.diag(self.scales))
 
     def _vantage(self, inward: Array) -> Array:
         """Return a point inside, no more than a ray away."""
@@ -163,7 +164,7 @@ class Surroundings:
         points = self.x + self.scales * np.vstack([centre + axes, centre - axes])
         return not np.isnan(self.objective(points)).any()
 
-    def _sample_inward(self, faces: Faces, leaving: Array | None) -> Array | None:
+    def _sample_inward(self, faces: Polyhedron, leaving: Array | None) -> Array | None:
         """Average directions that stay in the domain. `leaving` leaves the known faces."""
         size, generator = len(self.x), np.random.default_rng(0)
         near = faces.normals[faces.room < self.ray]

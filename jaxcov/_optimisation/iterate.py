@@ -7,7 +7,8 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from jaxcov._linalg.arrays import Array
-from jaxcov._optimisation.faces import Faces, Planes
+from jaxcov._linalg.quadratic_program import Polyhedron
+from jaxcov._optimisation.faces import Planes
 from jaxcov._optimisation.objective import Objective
 from jaxcov._optimisation.preconditioner import DensePreconditioner, precondition_by_axes
 from jaxcov._optimisation.sparse_preconditioner import SparsePreconditioner
@@ -71,9 +72,9 @@ class Iterate:
     def is_stationary(self, objective: Objective) -> bool:
         return self.distance < objective.negligible_distance
 
-    def faces(self, objective: Objective) -> Faces:
+    def faces(self, objective: Objective) -> Polyhedron:
         """Return every known edge, in the basis of a dense preconditioner."""
-        return Faces.of(objective.domain, self.planes, self.x, self.dense.basis)
+        return self.planes.faces(objective.domain, self.x, self.dense.basis)
 
     def reset_preconditioner(self, objective: Objective) -> "Iterate":
         """Discard the curvature that was learnt elsewhere, and start from what can be seen here."""

@@ -11,11 +11,11 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxcov._linalg.arrays import EPS, Array
+from jaxcov._linalg.quadratic_program import Optimum, Polyhedron, solve_quadratic_program
 from jaxcov._optimisation.boundary import MIN_RAY, Surroundings
 from jaxcov._optimisation.faces import Planes, length_to_edge
 from jaxcov._optimisation.iterate import Iterate, Obstacle, Step, Trial
 from jaxcov._optimisation.objective import Objective
-from jaxcov._optimisation.quadratic_program import Optimum, Polyhedron, solve_quadratic_program
 from jaxcov._optimisation.sparse_preconditioner import DampedHessian, SparsePreconditioner
 from jaxcov._problem.domain import Domain
 
@@ -175,7 +175,7 @@ class Newton:
         reused: _Program | None = None,
     ) -> _Program | None:
         """Minimise the model within the edges, with the least damping that makes that possible."""
-        region = Polyhedron.around(self._objective.domain, here.x, model.units)
+        region = self._objective.domain.around(here.x, model.units)
         inward = edges.side * np.sign(model.units)
         room = np.sum(edges.planes.normals * (edges.planes.points - here.x), axis=1)
         region = region._replace(
@@ -261,7 +261,7 @@ def _sort_stopped_coordinates(
     side, scales = model.open_side, model.scales
     if not side.any():
         return side, np.zeros(0, dtype=int)
-    region = Polyhedron.around(objective.domain, x, scales)
+    region = objective.domain.around(x, scales)
     is_declared = np.where(side > 0, -region.lower, region.upper) < _NEAR_EDGE
     is_declared |= (region.normals[region.room < _NEAR_EDGE] * side < 0).any(axis=0)
     side = np.where(is_declared, 0, side)

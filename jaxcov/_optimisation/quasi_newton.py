@@ -12,8 +12,9 @@ import numpy as np
 
 from jaxcov._derivatives.differences.ladder import RESOLVED
 from jaxcov._linalg.arrays import EPS, Array
+from jaxcov._linalg.quadratic_program import Polyhedron
 from jaxcov._optimisation.boundary import Surroundings
-from jaxcov._optimisation.faces import Faces, Planes, length_to_edge
+from jaxcov._optimisation.faces import Planes, length_to_edge
 from jaxcov._optimisation.iterate import Iterate, Obstacle, Step, Trial
 from jaxcov._optimisation.objective import Objective
 from jaxcov._optimisation.preconditioner import invert_basis
@@ -151,7 +152,7 @@ def measure_beside_edges(
         return here, None
 
     def move_within(planes: Planes) -> Array:
-        faces = Faces.of(objective.domain, planes, here.x, basis)
+        faces = planes.faces(objective.domain, here.x, basis)
         return np.asarray(basis @ faces.newton_step(slope)[0])
 
     planes = around.cut(around.recheck(here.planes, inward), move_within, inward, blocked)
@@ -169,7 +170,7 @@ def _find_touched(objective: Objective, here: Iterate) -> Array:
     return _surroundings(objective, here).find_touched(here.planes)
 
 
-def _active_rows(faces: Faces, multipliers: Array, basis: Array) -> Array:
+def _active_rows(faces: Polyhedron, multipliers: Array, basis: Array) -> Array:
     """Return `Iterate.active`, which is in the coordinates."""
     forces = (faces.normals * multipliers[:, None])[multipliers > 0]
     return np.asarray(forces @ invert_basis(basis) if len(forces) else forces)
@@ -202,7 +203,8 @@ def _change_in_edge_force(
 ) -> Array:
     """Sum the multipliers times the changes in the normals, over the curved undeclared edges."""
     faces = here.faces(objective)
-    multipliers = faces.newton_step(slope)[1][faces.n_declared :]
+    declared = len(faces.room) - len(here.planes)
+    multipliers = faces.newton_step(slope)[1][declared:]
     curved, match = _surroundings(objective, here).match_curved(before, here.planes)
     old_normals = before.seen_from(here.x, here.dense.basis)[0][match]
-    return np.asarray((multipliers * curved) @ (faces.normals[faces.n_declared :] - old_normals))
+    return np.asarray((multipliers * curved) @ (faces.normals[declared:] - old_normals))

@@ -6,7 +6,7 @@ In that basis the curvature is near one in every direction, so one step size ser
 import numpy as np
 
 from jaxcov._linalg.arrays import Array
-from jaxcov._optimisation.faces import Faces
+from jaxcov._linalg.quadratic_program import Polyhedron
 from jaxcov._optimisation.objective import Objective
 
 # Below these steps the rounding of the point itself, which is not measured, would show.
@@ -16,7 +16,7 @@ _SHRINK, _MAX_SHRINKS = 16, 6  # of the step, in a domain that is thinner than i
 
 
 def measure_slope(
-    objective: Objective, x: Array, value: float, basis: Array, faces: Faces, central: bool
+    objective: Objective, x: Array, value: float, basis: Array, faces: Polyhedron, central: bool
 ) -> Array | None:
     """Measure the slope (n,), from a little way inside any near face.
 

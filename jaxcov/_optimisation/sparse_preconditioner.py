@@ -21,10 +21,10 @@ from jaxcov._derivatives.sparsity.hessian import measure_terms
 from jaxcov._derivatives.sparsity.values import NoStructure
 from jaxcov._evaluation.memory import is_huge
 from jaxcov._linalg.arrays import Array
+from jaxcov._linalg.quadratic_program import Solve, project
 from jaxcov._linalg.sparse import add_on_pattern
 from jaxcov._optimisation.objective import Objective, QuadraticPenalty
 from jaxcov._optimisation.preconditioner import find_axis_steps
-from jaxcov._optimisation.quadratic_program import Polyhedron, Solve, project
 from jaxcov._problem.domain import Domain
 from jaxcov._problem.problem import Problem
 
@@ -166,7 +166,7 @@ class SparsePreconditioner:
         domain, x = self.problem.domain, base.origin[0]
         if not domain.slanted:
             return base
-        region = Polyhedron.around(domain, x, self.scales)
+        region = domain.around(x, self.scales)
         z = project(region._replace(room=region.room - _INSET))
         if z is None or not z.any():
             return base
@@ -241,7 +241,7 @@ class SparsePreconditioner:
 
     def nearest(self, domain: Domain, x: Array) -> Array | None:
         """Return the nearest point of the domain by the diagonal of B, if one is found."""
-        z = project(Polyhedron.around(domain, x, self.scales))
+        z = project(domain.around(x, self.scales))
         return None if z is None else np.clip(x + self.scales * z, domain.lower, domain.upper)
 
     def with_penalty(self, penalty: QuadraticPenalty) -> "SparsePreconditioner":

@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 
 from jaxcov._linalg.arrays import Array
-from jaxcov._problem.domain import Domain, shortest_vector
+from jaxcov._linalg.quadratic_program import shortest_vector
+from jaxcov._problem.domain import Domain
 
 # An optimiser meets a constraint to about this part of its terms, as does a float32 estimate.
 _RTOL = 1e-6

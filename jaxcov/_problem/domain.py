@@ -6,13 +6,12 @@ from functools import cached_property
 import numpy as np
 
 from jaxcov._linalg.arrays import EPS, Array
+from jaxcov._linalg.quadratic_program import Polyhedron
 
 # Points are kept this many roundings inside an inequality, so that the user's own arithmetic,
 # in whatever order, finds them inside too.
 _MARGIN_ROUNDINGS = 8
 CLEARANCE = 4  # in such margins: how far inside a point is put when it is meant to be on the edge
-_MIN_DUAL_RESIDUAL = 1e-14  # a smaller one means that the half-spaces share no point
-_MAX_PIVOTS = 30  # for each row and column: ten times SciPy's default, for degenerate corners
 
 
 @dataclass(frozen=True)
@@ -87,10 +86,16 @@ class Domain:
         moved = inside + share.min(axis=-1, keepdims=True) * (points - inside)
         return np.where(self.contains(moved)[..., None], moved, inside)
 
-    def faces(self, x: Array, basis: Array) -> tuple[Array, Array]:
-        """Write every bound and inequality as `normals @ u <= room`, for `x + basis @ u`."""
+    def around(self, x: Array, units: Array) -> Polyhedron:
+        """The z for which `x + units * z` is in the domain. `units` may be negative."""
+        ends = (self.lower - x) / units, (self.upper - x) / units
+        box = Polyhedron.box(np.minimum(*ends), np.maximum(*ends))
+        return box.with_rows(self.normals * units, self.room(x, CLEARANCE))
+
+    def faces(self, x: Array, basis: Array) -> Polyhedron:
+        """The z for which `x + basis @ z` is in the domain. Its bounds become inequalities."""
         low, high = np.isfinite(self.lower), np.isfinite(self.upper)
-        return (
+        return Polyhedron.of_rows(
             np.vstack([-basis[low], basis[high], self.normals @ basis]),
             np.concatenate(
                 [(x - self.lower)[low], (self.upper - x)[high], self.room(x, CLEARANCE)]
@@ -99,33 +104,5 @@ class Domain:
 
     def nearest(self, x: Array, basis: Array) -> Array | None:
         """The point of the domain nearest to `x` in units of the columns of `basis`, if any."""
-        found = shortest_vector(*self.faces(x, basis))
-        return None if found is None else np.clip(x + basis @ found[0], self.lower, self.upper)
-
-
-def shortest_vector(normals: Array, room: Array) -> tuple[Array, Array] | None:
-    """The shortest u with `normals @ u <= room` and its multipliers, or None if there is no u.
-
-    This is Lawson and Hanson's least-distance problem, whose dual is non-negative least squares.
-    A half-space enters it only once u has crossed it, since most are far away.
-    """
-    from scipy.optimize import nnls
-
-    lengths = np.linalg.norm(normals, axis=1)
-    u, multipliers = np.zeros(normals.shape[1]), np.zeros(len(room))
-    active = np.zeros(len(room), dtype=bool)
-    while (crossed := (normals @ u > room) & (lengths > 0) & ~active).any():
-        active |= crossed
-        units, distances = normals[active] / lengths[active, None], room[active] / lengths[active]
-        size = -distances.min()
-        system = -np.vstack([units.T, distances / size])
-        target = np.eye(1, len(system), len(system) - 1)[0]
-        dual = nnls(system, target, maxiter=_MAX_PIVOTS * (len(units) + len(system)))[0]
-        residual = 1 - system[-1] @ dual
-        if residual < _MIN_DUAL_RESIDUAL:
-            return None
-        dual *= size / residual
-        # The dual names the faces that are met. Meeting them directly keeps every digit.
-        u = np.linalg.lstsq(units[dual > 0], distances[dual > 0])[0]
-        multipliers[active] = dual / lengths[active]
-    return u, multipliers
+        z = self.faces(x, basis).clear_by(0)
+        return None if z is None else np.clip(x + basis @ z, self.lower, self.upper)

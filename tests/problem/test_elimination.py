@@ -10,7 +10,7 @@ from scipy.linalg import block_diag
 from scipy.optimize import LinearConstraint
 
 import jaxcov
-from jaxcov._problem.domain import shortest_vector
+from jaxcov._linalg.quadratic_program import shortest_vector
 from jaxcov._problem.problem import make_problem
 
 

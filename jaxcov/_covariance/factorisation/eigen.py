@@ -20,6 +20,7 @@ from jaxcov._covariance.result.factor import CovarianceFactor
 from jaxcov._derivatives.differences.ladder import SIGNIFICANT
 from jaxcov._derivatives.hessian.estimate import Estimate
 from jaxcov._linalg.arrays import EPS, TINY, Array, Stream, diagonals, irregular, outer, transposed
+from jaxcov._linalg.quadratic_program import Polyhedron
 from jaxcov._problem.chart import Chart, ConstrainedChart
 from jaxcov._problem.problem import Problem
 
@@ -222,7 +223,9 @@ class EigenFactorisation:
         known = spectrum.positive & (np.abs(spectrum.slope) > spectrum.slope_error)
         white = np.where(known, -spectrum.slope / np.sqrt(np.abs(spectrum.curvature)), 0)
         for fit in np.flatnonzero(open_side.any(axis=1)):
-            white[fit] = _project_within_edges(white[fit], factor[fit], open_side[fit])
+            outward = -(factor[fit] * open_side[fit, :, None])[open_side[fit] != 0]
+            cone = Polyhedron.of_rows(outward, np.zeros(len(outward)))
+            white[fit] = cone.newton_step(-white[fit])[0]
         return np.einsum("bim,bm->bi", factor, white), np.linalg.norm(white, axis=1)
 
     def refactorise(self, estimate: Estimate, fit: Array, pinned: Array) -> "EigenFactorisation":
@@ -309,18 +312,6 @@ def chief_coordinates(directions: Array, chosen: Array, diagonal: Array) -> Arra
     parts = np.abs(directions) * np.sqrt(diagonal)[:, None, :]
     noticeable = parts > NOTICEABLE_PART * parts.max(axis=2, keepdims=True)
     return np.asarray((noticeable & chosen[..., None]).any(axis=1))
-
-
-def _project_within_edges(white: Array, factor: Array, open_side: Array) -> Array:
-    """Project the step `factor @ white` onto those that move no coordinate through its edge.
-
-    The dual of a projection onto a cone is a non-negative least-squares problem.
-    """
-    from scipy.optimize import nnls
-
-    normals = (factor * open_side[:, None])[open_side != 0]
-    normals /= np.maximum(np.linalg.norm(normals, axis=1, keepdims=True), TINY)
-    return white + normals.T @ nnls(normals.T, -white)[0]
 
 
 def _gather_columns(modes: Array, which: Array) -> Array:

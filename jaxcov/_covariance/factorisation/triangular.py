@@ -32,6 +32,7 @@ from jaxcov._evaluation.memory import cpu_count, has_dense_result, host_budget
 from jaxcov._linalg.arrays import EPS, TINY, Array, Stream, find_independent_columns, irregular
 from jaxcov._linalg.dense import DenseFactor, leading_pivots
 from jaxcov._linalg.low_rank import BorderModes, CorrectedFactor, Factor, find_variances
+from jaxcov._linalg.quadratic_program import Polyhedron, Solve, solve_quadratic_program
 from jaxcov._linalg.sparse import SparseFactor, largest_eigenvalue
 from jaxcov._problem.chart import Chart
 from jaxcov._problem.problem import Problem
@@ -171,18 +172,18 @@ class TriangularFactorisation:
         return np.array([self.flat.pivots.sum()])
 
     def newton_step(self, open_side: Array) -> tuple[Array, Array]:
-        """By the primal-dual active-set method, which takes one factor for each change of set."""
         hessian, slope = self.hessian, self.hessian.resolved_slope
-        inward = open_side[0] * np.sign(hessian.units) * self.kept
-        active = inward * slope > 0
-        for _ in range(_MAX_ROUNDS):
-            moving = self.kept & ~active
-            factor = (hessian.factorise(0.0, moving) if active.any() else None) or self.factor
-            step = -factor.solve((slope * moving)[:, None])[:, 0]
-            multipliers = inward * (slope + hessian.times(step))
-            before, active = active, np.where(active, multipliers > 0, inward * step < 0)
-            if (active == before).all():
-                break
+        inward = open_side[0] * np.sign(hessian.units)
+        cone = Polyhedron.box(np.where(inward > 0, 0, -np.inf), np.where(inward < 0, 0, np.inf))
+
+        def factorise(free: Array) -> Solve | None:
+            factor = self.factor if (free == self.kept).all() else hessian.factorise(0.0, free)
+            return None if factor is None else factor.solve
+
+        side = np.where(inward * slope > 0, -inward, 0)
+        found = solve_quadratic_program(hessian.times, factorise, slope, cone, side, ~self.kept)
+        # Failing that, the step that ignores the edges is no shorter.
+        step = found.z if found else -self.factor.solve((slope * self.kept)[:, None])[:, 0]
         return (step * hessian.units)[None], np.sqrt(np.abs([step @ slope]))
 
     def refactorise(

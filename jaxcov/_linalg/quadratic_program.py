@@ -1,4 +1,4 @@
-"""Minimises a sparse quadratic within bounds and linear inequalities.
+"""Minimises a quadratic within bounds and linear inequalities.
 
     minimise g'z + z'Hz / 2   subject to   lower <= z <= upper   and   A z <= b
 
@@ -6,6 +6,10 @@ Bounds may be as many as the variables. The primal-dual active-set method holds 
 their bounds, solves for the rest, and then exchanges all those that are on the wrong side at once,
 so it needs few factorisations. The inequalities are fewer, and are met exactly in each round
 through their dual, which is a small non-negative least-squares problem.
+
+In a dense problem the variables are whitened, so that H is the identity and every bound is an
+inequality. The program is then that of `shortest_vector`, which can also tell that the inequalities
+share no point. The rounds above must carry on when they do not, so their dual is made elastic.
 """
 
 from collections.abc import Callable
@@ -14,7 +18,6 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from jaxcov._linalg.arrays import TINY, Array
-from jaxcov._problem.domain import CLEARANCE, Domain
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
@@ -23,6 +26,7 @@ _MAX_ROUNDS = 60  # most programs take under ten; a stiff one moves its contact 
 _MAX_DISPUTED = 200  # bounds that may be treated as inequalities, at a dense row and a solve each
 _ROUNDING = 1e-12  # of a step or a multiplier: a smaller wrong sign changes no active set
 _ELASTICITY = 1e-12  # of the dual's diagonal, added so that it has a solution for any active set
+_MIN_DUAL_RESIDUAL = 1e-14  # a smaller one means that the half-spaces share no point
 _MAX_PIVOTS = 60  # for each row of the dual: twenty times SciPy's default, for degenerate corners
 
 Solve = Callable[[Array], Array]  # from columns (n, k) that are zero where held, to H^-1 times them
@@ -37,11 +41,14 @@ class Polyhedron(NamedTuple):
     room: Array
 
     @classmethod
-    def around(cls, domain: Domain, x: Array, units: Array) -> "Polyhedron":
-        """Describe the z for which `x + units * z` is in the domain. `units` may be negative."""
-        ends = (domain.lower - x) / units, (domain.upper - x) / units
-        box = cls(np.minimum(*ends), np.maximum(*ends), np.empty((0, len(x))), np.empty(0))
-        return box.with_rows(domain.normals * units, domain.room(x, CLEARANCE))
+    def box(cls, lower: Array, upper: Array) -> "Polyhedron":
+        return cls(lower, upper, np.empty((0, len(lower))), np.empty(0))
+
+    @classmethod
+    def of_rows(cls, normals: Array, room: Array) -> "Polyhedron":
+        """Inequalities alone, whose normals may have any length."""
+        far = np.full(normals.shape[1], np.inf)
+        return cls.box(-far, far).with_rows(normals, room)
 
     def with_rows(self, normals: Array, room: Array) -> "Polyhedron":
         """Add inequalities, whose normals may have any length."""
@@ -59,6 +66,22 @@ class Polyhedron(NamedTuple):
         lower, upper = np.where(which, -np.inf, self.lower), np.where(which, np.inf, self.upper)
         rows = np.vstack([-axes, axes])[finite]
         return self._replace(lower=lower, upper=upper).with_rows(rows, room[finite])
+
+    def newton_step(self, slope: Array) -> tuple[Array, Array]:
+        """Return the minimum of slope'z + z'z / 2 within the inequalities, and their multipliers.
+
+        Like `clear_by`, this is for a polyhedron that has no bounds.
+        """
+        room = self.room + self.normals @ slope
+        found = shortest_vector(self.normals, room)
+        if found is None:  # rounding has closed a corner, yet the point itself is inside
+            found = shortest_vector(self.normals, room + np.maximum(-self.room, 0))
+        return (0 * slope, 0 * room) if found is None else (found[0] - slope, found[1])
+
+    def clear_by(self, distance: float) -> Array | None:
+        """Return the shortest z that is so far inside every inequality, if there is one."""
+        found = shortest_vector(self.normals, self.room - distance)
+        return None if found is None else found[0]
 
 
 class Optimum(NamedTuple):
@@ -166,3 +189,31 @@ def _meet_inequalities(
             own = nnls(root.T, target, maxiter=_MAX_PIVOTS * len(gram))[0]
         multipliers[joined], moved = own, z - responses @ own
     return moved, multipliers
+
+
+def shortest_vector(normals: Array, room: Array) -> tuple[Array, Array] | None:
+    """The shortest u with `normals @ u <= room` and its multipliers, or None if there is no u.
+
+    This is Lawson and Hanson's least-distance problem, whose dual is non-negative least squares.
+    A half-space enters it only once u has crossed it, since most are far away.
+    """
+    from scipy.optimize import nnls
+
+    lengths = np.linalg.norm(normals, axis=1)
+    u, multipliers = np.zeros(normals.shape[1]), np.zeros(len(room))
+    active = np.zeros(len(room), dtype=bool)
+    while (crossed := (normals @ u > room) & (lengths > 0) & ~active).any():
+        active |= crossed
+        units, distances = normals[active] / lengths[active, None], room[active] / lengths[active]
+        size = -distances.min()
+        system = -np.vstack([units.T, distances / size])
+        target = np.eye(1, len(system), len(system) - 1)[0]
+        dual = nnls(system, target, maxiter=_MAX_PIVOTS * (len(units) + len(system)))[0]
+        residual = 1 - system[-1] @ dual
+        if residual < _MIN_DUAL_RESIDUAL:
+            return None
+        dual *= size / residual
+        # The dual names the faces that are met. Meeting them directly keeps every digit.
+        u = np.linalg.lstsq(units[dual > 0], distances[dual > 0])[0]
+        multipliers[active] = dual / lengths[active]
+    return u, multipliers

@@ -5,7 +5,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
-from jaxcov._optimisation.quadratic_program import Polyhedron, solve_quadratic_program
+from jaxcov._linalg.quadratic_program import Polyhedron, solve_quadratic_program
 
 
 def solve(hessian, slope, region):
