@@ -13,6 +13,7 @@ from jaxcov._covariance.methods.gauss_newton import open_residuals, sum_of_squar
 from jaxcov._covariance.methods.method import Method
 from jaxcov._covariance.methods.normal_equations import SparseJacobian
 from jaxcov._derivatives.differences.base_point import BasePoint
+from jaxcov._derivatives.jacobian import Seeds, single_step_jacobian
 from jaxcov._evaluation.budget import OutOfCalls
 from jaxcov._evaluation.checkpoint import CheckpointError
 from jaxcov._evaluation.evaluator import Evaluator
@@ -124,9 +125,12 @@ def _solve_by_trust_region(evaluator: Evaluator, best: Approach, tolerance: floa
         return np.asarray(found)
 
     def jacobian(x: Array) -> Array:
-        slopes = _take_differences(evaluator, x, _choose_steps(best, x))
+        values = best.residuals[None] if (x == best.x).all() else evaluator.at(x[None])
+        base = replace(BasePoint.of(evaluator), origins=x[None], values=values)
+        seeds = Seeds(_choose_steps(best, x), np.arange(len(x)))
+        slopes = np.nan_to_num(single_step_jacobian(base, seeds))
         best.lengths = np.linalg.norm(slopes, axis=0)
-        return slopes
+        return np.asarray(slopes)
 
     try:
         least_squares(
@@ -155,15 +159,3 @@ def _choose_steps(best: Approach, x: Array) -> Array:
         natural = _STEP * np.linalg.norm(best.residuals) / best.lengths.clip(TINY)
         steps = np.clip(natural, shortest * sizes + TINY, longest * np.maximum(sizes, 1))
     return np.asarray((x + steps) - x)
-
-
-def _take_differences(evaluator: Evaluator, x: Array, steps: Array) -> Array:
-    """Return J from central differences, or from one-sided ones beside an edge."""
-    values = evaluator.at(np.vstack([x + np.diag(steps), x - np.diag(steps)]))
-    forward, backward = values.reshape(2, len(x), -1)
-    slopes = (forward - backward) / 2
-    if np.isnan(slopes).any():
-        centre = evaluator.at(x[None])
-        one_sided = np.where(np.isnan(forward), centre - backward, forward - centre)
-        slopes = np.nan_to_num(np.where(np.isnan(slopes), one_sided, slopes))
-    return np.asarray(slopes.T / steps)
