@@ -19,6 +19,7 @@ from jaxcov._derivatives.hessian.matrix import measure_matrix
 from jaxcov._linalg.arrays import Array, diagonal_matrices, outer, transposed
 
 MAX_GROWTH = 5  # levels by which a mode's step may exceed its predicted standard error
+SOFT_ERROR = 10  # times the typical error: a mode whose error is less has little to gain
 _UNKNOWN = 1e3  # an error larger than any eigenvalue, for a block that could not be measured
 _CRAMPED = 10  # a new error this many times the old means that an edge left the mode no room
 

@@ -5,7 +5,6 @@ from typing import Any
 import numpy as np
 
 from jaxcov._covariance.diagnosis import diagnose, diagnose_hessian
-from jaxcov._covariance.factorisation.unit_hessian import sparse_basis
 from jaxcov._covariance.measurement import Accuracy, Measurement
 from jaxcov._covariance.result.batch import CovarianceBatch
 from jaxcov._covariance.result.covariance import Covariance, Criterion, Hessian
@@ -84,7 +83,7 @@ def report_unmeasured(base: BasePoint, method: str, cause: Diagnostic) -> Covari
         **fields,
         _factored=SparseCovarianceFactor.empty(fill_value, coordinates, host_budget(problem)),
         _curvature=np.nan * eye_array(coordinates, format="csr"),
-        _basis=sparse_basis(problem.chart),
+        _basis=problem.chart.basis,
     )
 
 
@@ -189,4 +188,4 @@ def _sparse_hessian(estimate: SparseEstimate, problem: Problem) -> tuple[Any, An
         released = release_pivots(problem, problem.origin[0])
         assert released is not None
         chart, normals = released.problem.chart, released.normals
-    return estimate.matrix(values / problem.scale, steps), sparse_basis(chart), normals
+    return estimate.matrix(values / problem.scale, steps), chart.basis, normals

@@ -16,6 +16,7 @@ from dataclasses import replace
 import numpy as np
 
 from jaxcov._covariance.factorisation.triangular import TriangularFactorisation
+from jaxcov._covariance.polish import SOFT_ERROR
 from jaxcov._derivatives.differences.ladder import RESOLVED, SIGNIFICANT
 from jaxcov._linalg.arrays import Array, Stream, irregular
 from jaxcov._linalg.low_rank import CorrectedFactor, find_soft_subspace
@@ -23,7 +24,6 @@ from jaxcov._linalg.low_rank import CorrectedFactor, find_soft_subspace
 _MAX_MODES = 32  # their block takes about four thousand evaluations
 _SPARE_MODES = 8  # found beside them, to speed the iteration and to show how soft the rest is
 _SHIFT = 4  # c; the bound on the variances needs M - 2W to be definite
-_SOFT = 10  # times the typical error: a direction whose error is less has little to gain
 _RITZ_MARGIN = 2  # subspace iteration approaches each t from below
 _MAX_FLAT_CURVATURE = 1e-4  # of M's; what exceeds this is not called flat, however uncertain
 _MAX_SHARE = 0.9  # keeps a bound finite where its second-order terms do not converge
@@ -50,9 +50,9 @@ def polish_soft_subspace(
         shifted = first.of(first.problem, hessian._replace(matrix=matrix), first.held)
     size = min(_MAX_MODES + _SPARE_MODES, int(kept.sum()))
     harm, vectors, dual = find_soft_subspace(shifted.factor, hessian.errors * kept, size)
-    worthwhile = harm > max(rtol**2, _SOFT * float(np.median(hessian.errors)))
+    worthwhile = harm > max(rtol**2, SOFT_ERROR * float(np.median(hessian.errors)))
     count = min(int(worthwhile.sum()), _MAX_MODES, size - 1)
-    if not count or not (nullity or harm[0] > _SOFT * harm[count]):
+    if not count or not (nullity or harm[0] > SOFT_ERROR * harm[count]):
         return first  # the errors harm too many directions alike for a few to be worth measuring
     harm, harm_of_rest = harm[:count], _RITZ_MARGIN * harm[count]
     vectors, dual = vectors[:, :count], dual[:, :count]

@@ -74,6 +74,13 @@ class Chart:
         """Map a gradient g (..., n_params) to B'g (..., n_free)."""
         return gradient[..., self.free]
 
+    @cached_property
+    def basis(self) -> "csr_array":
+        """B, of shape (n_params, n_free)."""
+        from scipy.sparse import eye_array
+
+        return eye_array(self.offset.shape[1], format="csc")[:, self.free].tocsr()
+
     def rows(self, which: list[int]) -> Array:
         """The rows (len(which), n_free) of B: how these parameters depend on the coordinates."""
         chosen = np.arange(self.offset.shape[1]) == np.array(which)[:, None]
@@ -155,7 +162,6 @@ class ConstrainedChart(Chart):
 
     @cached_property
     def basis(self) -> "csr_array":
-        """B, of shape (n_params, n_free)."""
         from scipy import sparse
 
         extension = sparse.vstack([sparse.eye_array(len(self.free)), sparse.csr_array(self.dense)])

@@ -17,7 +17,6 @@ from jaxcov._linalg.arrays import Array, find_independent_columns
 from jaxcov._linalg.dense import DenseFactor
 from jaxcov._linalg.low_rank import Border, BorderModes, CorrectedFactor, Factor, find_border_modes
 from jaxcov._linalg.sparse import MAX_WORK, SparseFactor, fills_in, on_pattern
-from jaxcov._problem.chart import Chart, ConstrainedChart
 from jaxcov._problem.problem import Problem
 from jaxcov._problem.trades import MAX_PIVOTED_LENGTH
 
@@ -96,7 +95,7 @@ class UnitHessian(NamedTuple):
             cross, corner = np.split(matrix[size:].toarray().T, [size])
             border = PivotBorder(follow, cross, corner, errors[size:], np.zeros(size, dtype=bool))
             matrix = matrix[:size, :size]
-        basis = (sparse_basis(problem.chart) @ diags_array(units)).tocsr()
+        basis = (problem.chart.basis @ diags_array(units)).tocsr()
         # The variance of a parameter needs the covariances of the coordinates that move it.
         short = abs(basis[~find_long_rows(basis)])
         matrix = on_pattern(matrix, short.T @ short)
@@ -217,15 +216,6 @@ class UnitHessian(NamedTuple):
 def find_long_rows(basis: "csr_array") -> Array:
     """Flag the parameters that move with many coordinates, whose variances take a solve each."""
     return np.diff(basis.indptr) > MAX_PIVOTED_LENGTH
-
-
-def sparse_basis(chart: Chart) -> "csr_array":
-    """Return the matrix (parameters, n) that turns moves of the coordinates into parameters."""
-    from scipy.sparse import eye_array
-
-    if isinstance(chart, ConstrainedChart):
-        return chart.basis
-    return eye_array(chart.offset.shape[1], format="csc")[:, chart.free].tocsr()
 
 
 def _prefers_sparse_factor(problem: Problem, matrix: "csr_array") -> bool:

@@ -20,7 +20,7 @@ from jaxcov._covariance.factorisation.eigen import (
 )
 from jaxcov._covariance.measurement import Accuracy, Measurement
 from jaxcov._covariance.methods.verification import verify_variances
-from jaxcov._covariance.polish import MAX_GROWTH, polish_block, whitening_basis
+from jaxcov._covariance.polish import MAX_GROWTH, SOFT_ERROR, polish_block, whitening_basis
 from jaxcov._covariance.solution import Solution
 from jaxcov._derivatives.differences.base_point import BasePoint
 from jaxcov._derivatives.differences.ladder import RESOLVED, SIGNIFICANT
@@ -41,7 +41,6 @@ _MAX_NARROW_ERROR = 1e-3  # one narrow step reaches this anyway, and a looser te
 _MIN_NARROW_ERROR = 1e-8  # no single step does better in float64
 _MAX_POLISHED = 48  # modes; their block is dense, so its cost grows as the square
 _POLISHED_SHARE = 4  # past one mode in this many, the whitening basis is the better buy
-_SOFT = 10  # times the typical error: a mode whose error is less has little to gain
 _MAX_WHITENINGS = 6  # each gains digits, so these reach the limit of float64
 _EVALUATIONS_PER_PAIR = 7  # the usual cost of a pair: three step sizes, and now and then a fourth
 _WORTHWHILE = 4  # the least factor in the error for which to measure again unasked
@@ -99,7 +98,7 @@ def _polish_soft_modes(
     fit = np.flatnonzero(
         (_error_or_rank_doubt(modal.spectrum) > accuracy.rtol) & _is_improvable(solution)
     )
-    soft = relative > np.maximum(accuracy.rtol, _SOFT * attainable)[:, None]
+    soft = relative > np.maximum(accuracy.rtol, SOFT_ERROR * attainable)[:, None]
     count = int(soft[fit].sum(axis=1).max(initial=0))
     # With many soft modes, or few parameters, whitening costs little more and is better.
     if not 0 < count <= min(relative.shape[1] // _POLISHED_SHARE, _MAX_POLISHED):

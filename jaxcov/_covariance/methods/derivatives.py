@@ -190,8 +190,7 @@ def _confirm_in_full(
         return replace(values, findings=replace(values.findings, mismatch=reason))
     if not kinked.any():
         return Measurement(with_discrepancy(ours, check), values.findings, "autodiff")
-    assert isinstance(ours.errors, ElementErrors)
-    errors = replace(ours.errors, truncation=np.where(outer(kinked), gap + error, 0))
+    errors = replace(ours.elementwise, truncation=np.where(outer(kinked), gap + error, 0))
     # Autodiff gives one side's slope at a kink, and no scale where the pieces are straight.
     spread = replace(
         ours,
