@@ -201,7 +201,7 @@ class Batch:
 
     def _gains_from_terms(self) -> bool:
         """Whether the function is a sparse sum, whose repairs are made one fit at a time."""
-        if self.fits.origins.shape[1] < MIN_PARAMETERS or not self.method.steps.can_be_sparse:
+        if self.fits.origins.shape[1] < MIN_PARAMETERS or not self.method.spec.can_be_sparse:
             return False
         if self.fits.squares is None and self.fits.device is not None:
             return self.fits.device.terms is not None

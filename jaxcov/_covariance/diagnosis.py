@@ -50,7 +50,9 @@ def diagnose(
     problem, findings = base.evaluator.problem, solution.findings
     symptoms = _minimum_symptoms(base, solution, inverse)
     symptoms += _function_symptoms(base, findings, edge_is_serious=True, pinned=solution.pinned)
-    smooth = ~_to_parameters(findings.rough, problem.chart)  # the others have a cause of their own
+    smooth = ~_to_parameters(
+        findings.no_curvature, problem.chart
+    )  # the others have a cause of their own
     inside = ~_to_parameters(findings.open_side != 0, problem.chart)  # and so do these
     symptoms += _accuracy_symptoms(
         np.where(reported & smooth & inside, inverse.rel_error, 0),
@@ -84,7 +86,7 @@ def diagnose_hessian(base: BasePoint, measurement: Measurement, accuracy: Accura
     chart, errors, sizes = problem.chart, estimate.elementwise.elements, np.abs(estimate.matrix)
     relative = (errors / np.maximum(outer(estimate.scale), sizes)).max(axis=2)
     # The scale stands in for a curvature that is lost in noise, which is no excuse for the noise.
-    lost = diagonals(errors > _LOST * sizes) & findings.swamped[:, None]
+    lost = diagonals(errors > _LOST * sizes) & findings.noise_dominated[:, None]
     relative = np.where(lost, 1.0, relative)
     relative = chart.sizes_to_parameters(relative, 1) / chart.sizes_to_parameters(
         np.ones(relative.shape), 1
@@ -121,13 +123,13 @@ def _function_symptoms(
 ) -> list[Symptom]:
     """Find what can be said of the function at any point, be it a minimum or not."""
     chart = base.evaluator.problem.chart
-    every = np.ones((len(findings.rough), len(chart.movable)), dtype=bool)
+    every = np.ones((len(findings.no_curvature), len(chart.movable)), dtype=bool)
     single = findings.noise.single | base.evaluator.engine.single_precision
     noise = findings.noise.floor / base.evaluator.problem.scale
     return [
         Symptom(
             "nonsmooth",
-            _to_parameters(findings.rough, chart),
+            _to_parameters(findings.no_curvature, chart),
             lambda fit, who: (
                 f"The function has kinks or jumps at or near this point along {who}, so its "
                 "curvature depends on the step. Smooth the term at fault (such as abs, max or a "
@@ -202,7 +204,7 @@ def explain_singular(direction: str, who: str) -> str:
 def _lopsided_symptom(base: BasePoint, findings: Findings, others: list[Symptom]) -> Symptom:
     """Note lopsidedness only in a fit that is otherwise ok, since others have no Gaussian."""
     faulty = np.any([s.parameters.any(axis=1) for s in others if s.serious], axis=0)
-    lopsided = np.broadcast_to(findings.lopsided, findings.rough.shape) & ~faulty[:, None]
+    lopsided = np.broadcast_to(findings.lopsided, findings.no_curvature.shape) & ~faulty[:, None]
     return Symptom(
         LOPSIDED,
         _to_parameters(lopsided, base.evaluator.problem.chart),
@@ -291,11 +293,11 @@ def _minimum_symptoms(base: BasePoint, solution: Solution, inverse: Inverse) -> 
     far = (moves > NOTICEABLE_STEP) | jointly[:, None] & chief
     near = ~far.any(axis=1)
     # On a kink the Newton step runs down one side, which is no sign of a minimum at infinity.
-    testable = near & ~findings.rough.any(axis=1)
+    testable = near & ~findings.no_curvature.any(axis=1)
     falling = _is_still_falling(base, step, np.where(testable, length, 0), findings.noise.floor)
-    unsettled = _to_parameters(findings.unsettled, chart) | falling[:, None] & chief
+    curvature_drifts = _to_parameters(findings.curvature_drifts, chart) | falling[:, None] & chief
     distance = np.maximum(moves.max(axis=1), length)
-    level = flat.involved & ~_to_parameters(findings.rough, chart)
+    level = flat.involved & ~_to_parameters(findings.no_curvature, chart)
 
     return [
         Symptom(
@@ -309,7 +311,7 @@ def _minimum_symptoms(base: BasePoint, solution: Solution, inverse: Inverse) -> 
         ),
         Symptom(
             "inaccurate",
-            level & findings.swamped[:, None],
+            level & findings.noise_dominated[:, None],
             lambda fit, who: (
                 f"The function's noise hides its curvature along {describe(flat, fit)}, so there "
                 f"is no standard error for {who}. Reduce the noise; if the direction is then "
@@ -318,7 +320,7 @@ def _minimum_symptoms(base: BasePoint, solution: Solution, inverse: Inverse) -> 
         ),
         Symptom(
             "singular",
-            level & ~findings.swamped[:, None],
+            level & ~findings.noise_dominated[:, None],
             lambda fit, who: explain_singular(describe(flat, fit), who),
         ),
         Symptom(
@@ -332,7 +334,7 @@ def _minimum_symptoms(base: BasePoint, solution: Solution, inverse: Inverse) -> 
         ),
         Symptom(
             "not_converged",
-            unsettled & near[:, None],
+            curvature_drifts & near[:, None],
             lambda fit, who: (
                 f"The function is still falling along {who}, and its curvature changes on the way. "
                 "The minimum may be at infinity, as with separated data. Continue with jaxcov.fit; "

@@ -26,10 +26,10 @@ def hold(solution: Solution) -> Solution:
     unknown = pinned = np.zeros_like(solution.pinned)
 
     # Kinks are at fault where they spoil a standard error, or the definiteness of the matrix.
-    if (kinked := findings.kinked | findings.rough).any():
+    if (kinked := findings.step_dependent | findings.no_curvature).any():
         unknown = kinked & (kinked & factorisation.degenerate).any(axis=1, keepdims=True)
-        rough = findings.rough | unknown | kinked & (factorisation.rel_error > REPORTABLE)
-        findings = replace(findings, rough=rough)
+        spoilt = unknown | kinked & (factorisation.rel_error > REPORTABLE)
+        findings = replace(findings, no_curvature=findings.no_curvature | spoilt)
         if (fit := np.flatnonzero(unknown.any(axis=1))).size:
             estimate = estimate.without(unknown)
             factorisation = factorisation.refactorise(estimate, fit, pinned)
@@ -40,7 +40,7 @@ def hold(solution: Solution) -> Solution:
         pinned = active & (active & ~factorisation.identified).any(axis=1, keepdims=True)
         if (fit := np.flatnonzero(pinned.any(axis=1))).size:
             factorisation = factorisation.refactorise(estimate.without(pinned), fit, pinned)
-            findings = replace(findings, unsettled=findings.unsettled & ~pinned)
+            findings = replace(findings, curvature_drifts=findings.curvature_drifts & ~pinned)
 
     if unknown.any():
         root = _schur_root(measured, unknown) / solution.measurement.steps[..., None]

@@ -57,9 +57,9 @@ class Findings:
         open_side: For a coordinate on an edge of the domain, +1 or -1 for the side on which the
             function is defined. It is 0 for the others.
         near_edge: An edge lies within a step.
-        rough: Kinks or jumps leave no curvature that could be reported.
-        unsettled: The curvature would be different at the exact minimum.
-        kinked: Kinks make the curvature depend on the step, though perhaps only a little.
+        no_curvature: Kinks or jumps leave none that could be reported.
+        curvature_drifts: The curvature would be different at the exact minimum.
+        step_dependent: Kinks make the curvature depend on the step, though perhaps only a little.
         lopsided: The function rises unequally on the two sides.
         mismatch: How derivatives disagreed with function values, if they did.
     """
@@ -67,9 +67,9 @@ class Findings:
     noise: Noise
     open_side: Array
     near_edge: Array
-    rough: Array
-    unsettled: Array
-    kinked: Array = field(default_factory=lambda: np.zeros((1, 1), dtype=bool))
+    no_curvature: Array
+    curvature_drifts: Array
+    step_dependent: Array = field(default_factory=lambda: np.zeros((1, 1), dtype=bool))
     lopsided: Array = field(default_factory=lambda: np.zeros((1, 1), dtype=bool))
     mismatch: str | None = None
 
@@ -82,27 +82,27 @@ class Findings:
             noise=axes.noise,
             open_side=(axes.inward * axes.at_edge).reshape(lines.grid) * direction,
             near_edge=((axes.inward != 0) | (axes.side != 0)).reshape(lines.grid),
-            rough=axes.rough.reshape(lines.grid),
-            unsettled=axes.receding.reshape(lines.grid),
-            kinked=axes.kinked.reshape(lines.grid),
+            no_curvature=axes.no_curvature.reshape(lines.grid),
+            curvature_drifts=axes.receding.reshape(lines.grid),
+            step_dependent=axes.step_dependent.reshape(lines.grid),
             lopsided=find_lopsided_lines(axes).reshape(lines.grid),
         )
 
     @property
-    def swamped(self) -> Array:
+    def noise_dominated(self) -> Array:
         """For each fit, whether the noise is a noticeable part of one unit of log-likelihood."""
         return self.noise.excessive & (self.noise.floor > _SWAMPING)
 
     def with_modes(self, fit: Array, axes: Axes, diagonal: Array) -> "Findings":
         """Add what was seen along other directions of these fits. `diagonal` is the Hessian's."""
         directions, grid = axes.lines.basis, axes.lines.grid
-        unsettled = self.unsettled.copy()
-        unsettled[fit] |= chief_coordinates(directions, axes.receding.reshape(grid), diagonal[fit])
-        lopsided = np.broadcast_to(self.lopsided, unsettled.shape).copy()
+        drifts = self.curvature_drifts.copy()
+        drifts[fit] |= chief_coordinates(directions, axes.receding.reshape(grid), diagonal[fit])
+        lopsided = np.broadcast_to(self.lopsided, drifts.shape).copy()
         # A direction names many parameters, so it counts only if no axis has named the cause.
         uneven = find_lopsided_lines(axes).reshape(grid) & ~lopsided[fit].any(axis=1, keepdims=True)
         lopsided[fit] |= chief_coordinates(directions, uneven, diagonal[fit])
-        return replace(self, unsettled=unsettled, lopsided=lopsided)
+        return replace(self, curvature_drifts=drifts, lopsided=lopsided)
 
 
 @dataclass(frozen=True)
@@ -169,7 +169,7 @@ class Measurement:
         """The coordinates (fits, n) that are on an edge through which the function falls."""
         estimate, findings = self.estimate, self.findings
         inward_slope = findings.open_side * estimate.slope * np.sign(self.steps)
-        return inward_slope > np.where(findings.rough, 0, estimate.slope_error)
+        return inward_slope > np.where(findings.no_curvature, 0, estimate.slope_error)
 
 
 def _record_steps(axes: Axes) -> StepRecord:

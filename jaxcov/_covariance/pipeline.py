@@ -81,7 +81,7 @@ def in_best_chart(evaluator: Evaluator, method: Method, work: Callable[[Evaluato
     The work then goes on from there.
     """
     problem = evaluator.problem
-    may_be_sparse = method.steps.can_be_sparse and is_large(problem) and may_have_terms(evaluator)
+    may_be_sparse = method.spec.can_be_sparse and is_large(problem) and may_have_terms(evaluator)
     if may_be_sparse and (pivoted := in_releasable_chart(problem)):
         try:
             with open_evaluator(pivoted, evaluator.budget) as own:
@@ -117,7 +117,7 @@ def hessian_at(base: BasePoint, method: Method) -> Hessian:
 def require_memory(problem: Problem, method: Method) -> None:
     """Refuse at once what would not fit in memory even if its terms turned out to be sparse."""
     fits, size = problem.origin.shape
-    may_be_sparse = method.steps.can_be_sparse and fits == 1 and is_large(problem)
+    may_be_sparse = method.spec.can_be_sparse and fits == 1 and is_large(problem)
     if not may_be_sparse or size * _PARAMETER_BYTES > host_budget(problem):
         require_matrices(problem)
 
@@ -134,7 +134,7 @@ def solve(base: BasePoint, method: Method, dense: bool = False) -> Solution:
     is_poor = ~factorisation.identified | ~(
         factorisation.rel_error < max(method.accuracy.rtol, _POOR)
     )
-    suspects = np.flatnonzero((is_poor | findings.rough).any(axis=1))
+    suspects = np.flatnonzero((is_poor | findings.no_curvature).any(axis=1))
     measurement = solution.measurement
     lengths = np.fmin(np.abs(measurement.steps), measurement.diagonal**-0.5) * ~findings.near_edge
     if (
@@ -203,9 +203,9 @@ def _factorise(base: BasePoint, measurement: Measurement, method: Method, dense:
     if found is None:
         measurement = replace(measurement, estimate=measurement.dense)
         found = _factorise_dense(base, measurement, method)
-    factorisation, unsettled = found
-    findings = replace(findings, unsettled=findings.unsettled | unsettled)
-    return Solution(measurement, factorisation, findings, np.zeros_like(findings.unsettled))
+    factorisation, curvature_drifts = found
+    findings = replace(findings, curvature_drifts=findings.curvature_drifts | curvature_drifts)
+    return Solution(measurement, factorisation, findings, np.zeros_like(findings.curvature_drifts))
 
 
 def _factorise_dense(
@@ -214,15 +214,15 @@ def _factorise_dense(
     """Use a Cholesky factor if it meets the tolerance with no doubt, and otherwise eigenvectors."""
     estimate, findings = measurement.dense, measurement.findings
     if measurement.factorisation is not None:
-        return measurement.factorisation, findings.unsettled
-    smooth = not (findings.kinked | findings.rough).any()
+        return measurement.factorisation, findings.curvature_drifts
+    smooth = not (findings.step_dependent | findings.no_curvature).any()
     if smooth and not TABLE[measurement.method].needs_eigenvectors:
         cholesky = factorise_by_cholesky(estimate, measurement.diagonal)
         if cholesky is not None:
             factorisation, least_eigenvalue = cholesky
             accurate = factorisation.rel_error.max() <= method.accuracy.rtol
             if accurate and not may_be_beside_ridge(measurement, least_eigenvalue):
-                return factorisation, findings.unsettled
+                return factorisation, findings.curvature_drifts
     modal = EigenFactorisation.of(estimate, measurement.diagonal)
     return check_soft_modes(base, measurement, modal)
 
@@ -240,12 +240,12 @@ def _factorise_sparse(
             problem, UnitHessian.of(estimate, problem), estimate.failed
         )
         # A direction that mixes all coordinates would cross any kink or edge.
-        blocked = measurement.piecewise or (findings.kinked | findings.near_edge).any()
+        blocked = measurement.piecewise or (findings.step_dependent | findings.near_edge).any()
         if blocked or not is_huge(problem):
             return found
         return polish_soft_subspace(
             found,
-            lambda directions: method.steps.measure_block(at, directions, accuracy),
+            lambda directions: method.spec.measure_block(at, directions, accuracy),
             accuracy.rtol if accuracy.requested else _SPARSE_RTOL,
         )
 
@@ -261,4 +261,4 @@ def _factorise_sparse(
         # The wide bounds of a loose measurement would pass for a pivot that has vanished.
         finely = replace(method, accuracy=replace(accuracy, rtol=min(accuracy.rtol, _RIDGE_RTOL)))
         return check_soft_pivots(base, first, lambda at: factorise(at, finely.measure(at)))
-    return first, measurement.findings.unsettled
+    return first, measurement.findings.curvature_drifts

@@ -56,7 +56,7 @@ class Check(NamedTuple):
     discrepancy: Array  # the largest gap that the error bounds do not explain, or zero
     resolution: Array  # the least discrepancy that the check could have seen
     failed: Array
-    unsettled: Array  # the measurement itself needed very short steps, as it does among kinks
+    needed_short_steps: Array  # the measurement itself did, as it does among kinks
 
 
 def mixing_weights(side: Array, count: int = DIRECTIONS, distinct: bool = False) -> Array:
@@ -92,5 +92,5 @@ def confirm(
         discrepancy=discrepancy,
         resolution=np.fmin.reduce(SIGNIFICANT * allowed / predicted.unit, axis=-1),
         failed=(excess > MAX_EXCESS).any(axis=-1) & (discrepancy > tolerance),
-        unsettled=np.zeros(shape[:-1], dtype=bool),
+        needed_short_steps=np.zeros(shape[:-1], dtype=bool),
     )

@@ -42,7 +42,9 @@ def _is_hindered(base: BasePoint, solution: Solution) -> bool:
     problem, x = base.evaluator.problem, base.origin[0]
     if solution.spectrum.failed.any():
         return True
-    doubtful = ~solution.spectrum.identified[0] | solution.findings.rough[0] | solution.pinned[0]
+    doubtful = (
+        ~solution.spectrum.identified[0] | solution.findings.no_curvature[0] | solution.pinned[0]
+    )
     moves = _FAR_STEPS * solution.measurement.dense.basis[0, doubtful]
     values = base.evaluator.at(np.vstack([x + moves, x - moves])).reshape(2, -1)
     on_edge = (solution.findings.open_side[0] != 0) & (x > problem.lower) & (x < problem.upper)

@@ -186,7 +186,9 @@ def _converge(objective: Objective, here: Iterate, method: Method, goal: float) 
                 current = method
             else:
                 # On a kink the slope need not vanish.
-                on_kink = bool((solution.findings.rough | solution.findings.kinked).any())
+                on_kink = bool(
+                    (solution.findings.no_curvature | solution.findings.step_dependent).any()
+                )
                 end = replace(after, x=here.x, value=here.value)
                 return Minimum(base, solution, is_near or on_kink, end)
         base = objective.base_at(here.x, here.value)

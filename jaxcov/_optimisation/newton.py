@@ -159,7 +159,7 @@ class Newton:
             model = model.remeasure(objective, here.x, here.value, examine)
         if np.array_equal(model.point, here.x):
             self._failed_measurements = 0
-            self._may_be_on_kink = bool(model.rough.any()) or not model.examined
+            self._may_be_on_kink = bool(model.no_curvature.any()) or not model.examined
             pull = 0 if objective.penalty is None else objective.penalty.gradient(here.x)
             return model, model.slope + pull * model.units
         self._failed_measurements += 1
@@ -184,7 +184,7 @@ class Newton:
         # The bounds that are active now are likely to stay so.
         push = np.where(here.edge_force != 0, here.edge_force * model.units, -slope)
         side = ((push > 0) & (region.upper <= 0)).astype(int) - ((push < 0) & (region.lower >= 0))
-        held = model.failed | (model.rough & (self._policy is _Policy.HOLD_KINKS))
+        held = model.failed | (model.no_curvature & (self._policy is _Policy.HOLD_KINKS))
         matrices = model.convexify(here.slanted_active, self._radius)
         for damping, matrix in matrices if reused is None else [(0.0, reused.matrix)]:
             found = solve_quadratic_program(

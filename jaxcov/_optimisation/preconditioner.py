@@ -94,7 +94,7 @@ def precondition_by_modes(base: BasePoint, solution: Solution) -> DensePrecondit
     spectrum, findings = solution.spectrum, solution.findings
     if is_regular(solution):
         return DensePreconditioner(spectrum.factor[0])
-    if (spectrum.failed | findings.rough | findings.near_edge).any():
+    if (spectrum.failed | findings.no_curvature | findings.near_edge).any():
         return precondition_by_axes(base)
     modes = (spectrum.modes * spectrum.step_length[:, None, :])[0].T.copy()
     scales = find_scales(Lines(base, modes[None]), np.full(len(modes), _MAX_GROWTH))
@@ -103,7 +103,7 @@ def precondition_by_modes(base: BasePoint, solution: Solution) -> DensePrecondit
 
 def is_regular(solution: Solution) -> bool:
     """Tell whether the function is smooth and strictly convex here, as its covariance assumes."""
-    doubts = solution.findings.rough | solution.findings.unsettled | solution.pinned
+    doubts = solution.findings.no_curvature | solution.findings.curvature_drifts | solution.pinned
     return bool(solution.factorisation.identified.all() and not doubts.any())
 
 

@@ -45,14 +45,14 @@ class LocalModel(NamedTuple):
 
     Attributes:
         scales: The move of each coordinate alone that changes the function by about one.
-        open_side, rough: As in `Findings`.
+        open_side, no_curvature: As in `Findings`.
         examined: Whether edges and kinks were looked for at all.
     """
 
     estimate: SparseEstimate
     scales: Array
     open_side: Array
-    rough: Array
+    no_curvature: Array
     examined: bool
 
     @classmethod
@@ -61,7 +61,7 @@ class LocalModel(NamedTuple):
         scales, none = np.abs(estimate.steps / estimate.scale), np.zeros(estimate.size, dtype=int)
         if findings is None:
             return cls(estimate, scales, none, none != 0, False)
-        return cls(estimate, scales, findings.open_side[0], findings.rough[0], True)
+        return cls(estimate, scales, findings.open_side[0], findings.no_curvature[0], True)
 
 
 # Measures the model at a point, or raises `NoStructure`. The flag asks for an `examined` one.
@@ -111,7 +111,7 @@ class SparsePreconditioner:
     Attributes:
         source: Measures the model anew.
         failed: The coordinates (n,) that could not be moved, and so are held.
-        scales, open_side, rough, examined: As in `LocalModel`.
+        scales, open_side, no_curvature, examined: As in `LocalModel`.
         slope: The gradient of the function alone at `point`, in the Hessian's units.
         damping: The multiple of the unit diagonal that the last step had to add.
     """
@@ -124,7 +124,7 @@ class SparsePreconditioner:
     failed: Array
     scales: Array
     open_side: Array
-    rough: Array
+    no_curvature: Array
     examined: bool
     penalty: QuadraticPenalty | None = None
     damping: float = 0.0

@@ -155,15 +155,10 @@ def _whiten(base: BasePoint, solution: Solution, accuracy: Accuracy, attainable:
         here = replace(lines.base, known_noise=axes.noise.floor)
         after = _verify(here, estimate, after, diagonal, accuracy)
         solution = _keep_better(solution, fit, after, axes)
-        shortfall, reachable = (
-            _error_or_rank_doubt(after),
-            _WORTHWHILE * np.median(eigen.errors, axis=1),
-        )
-        progress = (shortfall < _error_or_rank_doubt(before) / _PROGRESS) & ~after.failed.any(
-            axis=1
-        )
-        going = progress & (shortfall > np.maximum(enough[fit], reachable))
-        going |= estimate.modelled & (shortfall > enough[fit])
+        doubt, reachable = _error_or_rank_doubt(after), _WORTHWHILE * np.median(eigen.errors, 1)
+        progress = (doubt < _error_or_rank_doubt(before) / _PROGRESS) & ~after.failed.any(axis=1)
+        going = progress & (doubt > np.maximum(enough[fit], reachable))
+        going |= estimate.modelled & (doubt > enough[fit])
         fit, before = fit[going], after.take(going)
     return solution
 
@@ -184,11 +179,10 @@ def _verify(
 
 def _is_improvable(solution: Solution) -> Array:
     """Other directions would spread a kink over all parameters, so that is a last resort."""
-    findings = solution.findings
-    kinked = findings.kinked.any(axis=1) & (_error_or_rank_doubt(solution.spectrum) <= REPORTABLE)
-    return ~(
-        solution.modal.on_ridge | kinked | (findings.rough | solution.spectrum.failed).any(axis=1)
-    )
+    findings, spectrum = solution.findings, solution.spectrum
+    kinked = findings.step_dependent.any(axis=1) & (_error_or_rank_doubt(spectrum) <= REPORTABLE)
+    unmeasured = (findings.no_curvature | spectrum.failed).any(axis=1)
+    return ~(solution.modal.on_ridge | kinked | unmeasured)
 
 
 def _error_or_rank_doubt(spectrum: Spectrum) -> Array:

@@ -45,7 +45,7 @@ def measure_by_gradient(
 ) -> Measurement:
     """Take first differences of `grad`, or of JAX's gradient, at the steps that values suggest."""
     axes = measure_coordinates(base, accuracy.element)
-    if axes.kinked.any():
+    if axes.step_dependent.any():
         return _fall_back_on_values(base, accuracy, "the gradient is not continuous")
     steps = Steps(axes, np.minimum(axes.level, axes.curvature.top))
     length = diagonals(steps.basis)[0]
@@ -116,7 +116,9 @@ def measure_by_autodiff(base: BasePoint, accuracy: Accuracy) -> Measurement:
     doubtful = check.failed[0] or not check.resolution[0] < _BLIND_CHECK
     doubtful = doubtful or not is_parabolic(base, estimate, noise)[0]
     straight = (np.diag(hessian) == 0).any()
-    if not doubtful and (straight or (check.unsettled | noise.excessive & ~noise.single)[0]):
+    if not doubtful and (
+        straight or (check.needed_short_steps | noise.excessive & ~noise.single)[0]
+    ):
         doubtful = _misses_kinks(base, accuracy, hessian)
     return _confirm_in_full(base, accuracy, estimate, check) if doubtful else measurement
 
@@ -165,7 +167,7 @@ def _misses_kinks(base: BasePoint, accuracy: Accuracy, hessian: Array) -> bool:
     axes = measure_coordinates(base, accuracy.element)
     gap = np.abs(axes.curvature.value - np.diag(hessian) * np.diag(axes.lines.table) ** 2)
     allowed = RESOLVED * axes.curvature.error + accuracy.element * axes.scale
-    return bool((axes.kinked | (gap > allowed)).any())
+    return bool((axes.step_dependent | (gap > allowed)).any())
 
 
 def _confirm_in_full(
@@ -176,7 +178,7 @@ def _confirm_in_full(
     They overrule autodiff only by more than their own error, which among kinks is their spread.
     """
     values = adaptive.measure_dense(base, accuracy)
-    theirs, kinked = values.dense, values.findings.kinked
+    theirs, kinked = values.dense, values.findings.step_dependent
     length = diagonals(ours.basis) / diagonals(theirs.basis)
     to_ours = outer(length)
     gap = np.where(outer(~theirs.failed), np.abs(ours.matrix - theirs.matrix * to_ours), 0)
@@ -192,11 +194,11 @@ def _confirm_in_full(
         return Measurement(with_discrepancy(ours, check), values.findings, "autodiff")
     errors = replace(ours.elementwise, truncation=np.where(outer(kinked), gap + error, 0))
     # Autodiff gives one side's slope at a kink, and no scale where the pieces are straight.
-    spread = replace(
+    widened = replace(
         ours,
         errors=errors,
         scale=np.where(kinked, theirs.scale * np.abs(length), ours.scale),
         slope=np.where(kinked, theirs.slope * length, ours.slope),
         slope_error=np.where(kinked, theirs.slope_error * np.abs(length), ours.slope_error),
     )
-    return Measurement(spread, values.findings, "autodiff")
+    return Measurement(widened, values.findings, "autodiff")

@@ -132,11 +132,11 @@ def _measure_and_invert(survey: Survey, residuals: BasePoint, accuracy: Accuracy
     tolerance = max(accuracy.rtol / TOLERANCE_MARGIN, TOLERANCE)
     estimate = _estimate(residuals, values[0], np.diag(steps), tolerance, noise)
     # At a minimum on a kink, the slope of one side is no reason to move.
-    estimate = replace(estimate, slope=estimate.slope * ~findings.rough)
+    estimate = replace(estimate, slope=estimate.slope * ~findings.no_curvature)
     diagonal = (estimate.scale / steps) ** 2
     eigen, spectrum = _invert_by_svd(estimate, diagonal)
 
-    can_mix = spectrum.positive.all() and not (findings.near_edge | findings.rough).any()
+    can_mix = spectrum.positive.all() and not (findings.near_edge | findings.no_curvature).any()
     if can_mix and spectrum.worst_error[0] > accuracy.rtol:
         white = _estimate(
             residuals, values[0], _WHITE_STEP * spectrum.factor[0].T, tolerance, noise
@@ -162,8 +162,8 @@ def _estimate(
     residuals: BasePoint, values: Array, steps: Array, tolerance: float, noise: Array
 ) -> Estimate:
     """Measure J'J and J'r along the rows of `steps` (n, n), for the residuals r in `values`."""
-    slopes, truncation, spread = extrapolated_slopes(residuals, steps, tolerance, noise)
-    slopes, errors = slopes.T, (truncation + COVERAGE * spread).T
+    slopes, truncation, noise_sd = extrapolated_slopes(residuals, steps, tolerance, noise)
+    slopes, errors = slopes.T, (truncation + COVERAGE * noise_sd).T
     failed = np.asarray(~np.isfinite(slopes + errors).all(axis=0))
     slopes, errors = np.where(failed, 0, slopes), np.where(failed, 0, errors)
     lengths = np.linalg.norm(slopes, axis=0)
@@ -200,8 +200,8 @@ def find_edges_and_kinks(survey: Survey) -> Findings:
     """Classify the sum's lines along the axes, whether they are one fit or a fit each."""
     on_kink, noise = classify_sum_of_squares(survey)
     side = survey.inward * np.sign(diagonals(survey.lines.basis)).ravel().astype(int)
-    rough, none = on_kink[None], np.zeros((1, len(side)), dtype=bool)
-    return Findings(noise, (side * survey.touching)[None], (side != 0)[None], rough, none)
+    no_curvature, none = on_kink[None], np.zeros((1, len(side)), dtype=bool)
+    return Findings(noise, (side * survey.touching)[None], (side != 0)[None], no_curvature, none)
 
 
 def move_off_kinks(residuals: BasePoint, findings: Findings, steps: Array) -> BasePoint:
@@ -210,9 +210,9 @@ def move_off_kinks(residuals: BasePoint, findings: Findings, steps: Array) -> Ba
     A search ends within rounding of such a kink. There the last bits would decide whether a
     difference gives the slope of one side, the mean of the two, or noise.
     """
-    if not findings.rough.any():
+    if not findings.no_curvature.any():
         return residuals
-    move = _OFF_KINK * findings.rough * turn_inward(residuals, steps)
+    move = _OFF_KINK * findings.no_curvature * turn_inward(residuals, steps)
     moved = residuals.moved_to(residuals.origin + move)
     return moved if np.isfinite(moved.value).all() else residuals
 

@@ -94,12 +94,12 @@ class Method:
         return cls(name, Accuracy.of(rtol), grad)
 
     @property
-    def steps(self) -> MethodSpec:
-        steps, sparse = TABLE[self.name], self.jacobian
+    def spec(self) -> MethodSpec:
+        spec, sparse = TABLE[self.name], self.jacobian
         if sparse is None or self.name != gauss_newton.NAME:
-            return steps
-        return steps._replace(measure=sparse.measure, measure_block=sparse.measure_block)
+            return spec
+        return spec._replace(measure=sparse.measure, measure_block=sparse.measure_block)
 
     def measure(self, base: BasePoint) -> Measurement:
         gradient = () if self.grad is None else (self.grad,)
-        return self.steps.measure(base, self.accuracy, *gradient)
+        return self.spec.measure(base, self.accuracy, *gradient)

@@ -148,7 +148,7 @@ class SparseJacobian:
             jacobian = measure_jacobian(residuals, self.seeds, _tolerance(accuracy), noise)
         estimate = _multiply(jacobian, values[0], noise, self.seeds.steps)
         # At a minimum on a kink, the slope of one side is no reason to move.
-        estimate = replace(estimate, slope=estimate.slope * ~findings.rough[0])
+        estimate = replace(estimate, slope=estimate.slope * ~findings.no_curvature[0])
         return Measurement(estimate, allow_for_rounding(findings, values, rounding), NAME)
 
     def _seeds_at(self, residuals: BasePoint) -> Seeds:

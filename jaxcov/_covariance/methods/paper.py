@@ -30,17 +30,17 @@ def measure(base: BasePoint, accuracy: Accuracy, method: str, levels: int) -> Me
     axes = measure_coordinates(base, accuracy.element)
     level, relative = _choose_steps(axes, levels)
     steps, pairs = Steps(axes, level), Pairs.every(*axes.lines.grid)
-    value, spread = np.full(len(pairs.first), np.nan), np.zeros(len(pairs.first))
+    value, noise_sd = np.full(len(pairs.first), np.nan), np.zeros(len(pairs.first))
     central = np.flatnonzero((axes.side[pairs.first] == 0) & (axes.side[pairs.second] == 0))
     for slab in np.split(central, range(SLAB, len(central), SLAB)):
-        value[slab], spread[slab] = _cross_differences(steps, pairs.take(slab), levels)
+        value[slab], noise_sd[slab] = _cross_differences(steps, pairs.take(slab), levels)
     # The stencil says nothing of its own truncation, so that is taken from the pair's axes.
     share = relative[pairs.first] + relative[pairs.second]
-    spread = np.hypot(
-        spread, share * steps.scale[pairs.first] * steps.scale[pairs.second] / COVERAGE
+    noise_sd = np.hypot(
+        noise_sd, share * steps.scale[pairs.first] * steps.scale[pairs.second] / COVERAGE
     )
     limit = Limit(
-        value, _MIXED_TERMS * share * np.abs(value), spread, *np.zeros((3, len(value)), dtype=int)
+        value, _MIXED_TERMS * share * np.abs(value), noise_sd, *np.zeros((3, len(value)), dtype=int)
     )
     beside_edge = np.flatnonzero(np.isnan(value))
     limit = limit.replace_rows(
@@ -59,7 +59,7 @@ def measure(base: BasePoint, accuracy: Accuracy, method: str, levels: int) -> Me
 
 def polish(base: BasePoint, solution: Solution, accuracy: Accuracy) -> Solution:
     """Measure every eigenvalue again, unless that would spread a kink over all the modes."""
-    if solution.findings.kinked.any():
+    if solution.findings.step_dependent.any():
         return solution
     modal = solution.modal
     estimate, eigen, axes = polish_eigenvalues(
@@ -76,7 +76,7 @@ def polish(base: BasePoint, solution: Solution, accuracy: Accuracy) -> Solution:
 
 def polish_hessian(base: BasePoint, measurement: Measurement, accuracy: Accuracy) -> Measurement:
     """As `polish`, for `hessian`. The change in each element is added to its error."""
-    if measurement.findings.kinked.any():
+    if measurement.findings.step_dependent.any():
         return measurement
     before = measurement.dense
     modal = EigenFactorisation.of(before, measurement.diagonal)
@@ -90,10 +90,10 @@ def _choose_steps(axes: Axes, levels: int) -> tuple[Array, Array]:
     lines, window = axes.lines, axes.curvature
     sample = curvature_sampler(lines, lines.every, axes.side, axes.noise)
     top = np.minimum(window.top, window.bottom + 2)
-    quotients, spread = sample(lines.every, top[:, None] - np.arange(2))
+    quotients, noise_sd = sample(lines.every, top[:, None] - np.arange(2))
     formula = quotients[:, 0] if levels == 1 else (4 * quotients[:, 1] - quotients[:, 0]) / 3
     truncation = np.abs(formula - window.value) / axes.scale
-    noise = spread[:, levels - 1] / axes.scale / 4
+    noise = noise_sd[:, levels - 1] / axes.scale / 4
     # Each halving divides the truncation by 4**levels, and multiplies the noise by 4.
     drop = np.round(np.log(_COHERENCE * truncation / noise) / np.log(4.0 ** (levels + 1)))
     drop = np.where(axes.side == 0, np.nan_to_num(drop, posinf=0), 0).clip(0, _MAX_DROP).astype(int)

@@ -29,7 +29,9 @@ _MAX_STEP_SIZES = 32  # over which noise grows by 4**32, more than float64 can s
 _MAX_ORDER = 7  # beyond it the widest step has no weight in float64
 _MIN_SIGNAL = 4  # times its error bound: a value this large can set its own tolerance
 _CHANCE = 2  # deviations of noise that a change between step sizes may owe to chance
-_TREND_MARGIN = 400.0  # on the change that earlier ones predict; set on seeded families of problems
+# On the change that earlier ones predict. It is wide because the prediction squares a ratio of two
+# changes, either of which may be small by chance.
+_TREND_MARGIN = 400.0
 _MIN_ERROR_RATIO = 1 / 256  # one order of extrapolation is never credited with more than this
 
 # From quantities (m,) and levels (m, k): the quotients, and the deviation of their noise.
@@ -166,10 +168,10 @@ def best_window(
 
     best = best._replace(truncation=_compare_with_narrower(best))
     row = xp.argmin(best.error, axis=0)
-    value, truncation, spread, order = (field[row, xp.arange(len(row))] for field in best)
+    value, truncation, noise_sd, order = (field[row, xp.arange(len(row))] for field in best)
     bottom = top - (row + _MIN_STEP_SIZES - 1)
     return Limit(
-        value, truncation, spread, bottom + order.astype(int), bottom, top - len(values) + 1
+        value, truncation, noise_sd, bottom + order.astype(int), bottom, top - len(values) + 1
     )
 
 

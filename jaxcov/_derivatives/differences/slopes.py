@@ -61,8 +61,8 @@ def extrapolated_slopes(
         _extrapolate_slab(survey.lines or Lines(base, slab), survey.side, noise, scale, tolerance)
         for slab, survey in zip(slabs, surveys)
     ]
-    value, truncation, spread = (np.hstack(part).reshape(shape) for part in zip(*parts))
-    return value, truncation, spread
+    value, truncation, noise_sd = (np.hstack(part).reshape(shape) for part in zip(*parts))
+    return value, truncation, noise_sd
 
 
 class _Survey(NamedTuple):

@@ -51,11 +51,11 @@ def curvature_sampler(lines: Lines, line: Array, side: Array, noise: Noise) -> S
         signs = np.stack([np.where(central, 1, sign), np.where(central, -1, sign)])
         first, second = lines.rise(own, levels, signs)
         deviation = noise.at(lines.fit[own], np.fmax(np.abs(first), np.abs(second)))
-        difference, spread = second_difference(first, second, deviation)
+        difference, noise_sd = second_difference(first, second, deviation)
         if not central.all():  # the one-sided stencil has the same weights, at half the step
             difference = np.where(central, difference, 4 * (first - 2 * second))
-            spread = np.where(central, spread, 4 * spread)
-        return np.ldexp(difference, -2 * level), np.ldexp(spread, -2 * level)
+            noise_sd = np.where(central, noise_sd, 4 * noise_sd)
+        return np.ldexp(difference, -2 * level), np.ldexp(noise_sd, -2 * level)
 
     return sample
 
@@ -78,10 +78,10 @@ def slope_sampler(
         first, second = lines.rise(own, level, signs, columns)
         source = lines.fit[own] if columns is None else lines.fit[own] * width + columns
         deviation = noise.at(source, np.fmax(np.abs(first), np.abs(second)))
-        difference, spread = first_difference(first, second, deviation)
+        difference, noise_sd = first_difference(first, second, deviation)
         if not central.all():
             difference = np.where(central, difference, sign * first)
-            spread = np.where(central, spread, 2 * spread)
-        return np.ldexp(difference, -level), np.ldexp(spread, -level)
+            noise_sd = np.where(central, noise_sd, 2 * noise_sd)
+        return np.ldexp(difference, -level), np.ldexp(noise_sd, -level)
 
     return sample

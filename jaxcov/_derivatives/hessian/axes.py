@@ -46,8 +46,8 @@ class Axes:
     slope: Limit
     inward: Array  # the open side, if an edge lies within a step, else 0
     at_edge: Array  # an edge at or very near the origin is active
-    rough: Array  # kinks or jumps leave no curvature that could be reported
-    kinked: Array  # they make it depend on the step, so it is taken at a wide one
+    no_curvature: Array  # kinks or jumps leave no curvature that could be reported
+    step_dependent: Array  # they make it depend on the step, so it is taken at a wide one
     step_dependence: Array  # the part of the curvature's error that is due to the choice of step
     receding: Array  # the function levels off towards a minimum that is never reached
     quadratic_share: Array  # the part of the rise at the natural step that the curvature explains
@@ -60,7 +60,8 @@ class Axes:
         stand_in = np.fmax(
             self.lines.unit_curvature(self.level), np.nan_to_num(_STAND_IN * error, posinf=0)
         )
-        return np.where((size > RESOLVED * error) | self.kinked & (size > 0), size, stand_in)
+        is_known = (size > RESOLVED * error) | self.step_dependent & (size > 0)
+        return np.where(is_known, size, stand_in)
 
     def pair_noise(self, first: Array, second: Array, rise: Array) -> Array:
         """The noise in a value that lies `rise` above the origin's, in the plane of two lines."""
@@ -94,7 +95,7 @@ class Axes:
             level = np.where(
                 self.noise.excessive[self.lines.fit], level.clip(None, balanced), level
             )
-        level = np.where(self.kinked, window.top, level)
+        level = np.where(self.step_dependent, window.top, level)
         return np.where(np.isfinite(window.error), level, self.level)
 
 
@@ -121,12 +122,14 @@ def measure_surveyed_axes(survey: Survey, tolerance: float, suspect: Array | boo
     if (classes.kind != Kind.SMOOTH).any() or (classes.noise.floor != survey.noise.floor).any():
         found = measure_by_class(survey, classes, tolerance)
     curvature, slope = found.curvature, found.slope
+    at_edge = touching | _is_edge_active(lines, found.level, inward, curvature, slope)
+    receding = find_receding_lines(lines, scales, found.noise, curvature, slope)
     return Axes(
         lines=lines,
         **found._asdict(),
         inward=inward,
-        at_edge=touching | _is_edge_active(lines, found.level, inward, curvature, slope),
-        receding=find_receding_lines(lines, scales, found.noise, curvature, slope) & ~found.kinked,
+        at_edge=at_edge,
+        receding=receding & ~found.step_dependent,
         quadratic_share=(np.abs(curvature.value) + curvature.error) / scales.natural_curvature,
     )
 

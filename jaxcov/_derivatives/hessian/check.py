@@ -49,9 +49,9 @@ def check_matrix(
     )
 
     check = confirm(estimate, weights, measured.value, measured.error, tolerance)
-    unsettled = level - measured.deepest > _MAX_SMOOTH_DEPTH
-    unsettled |= level - measured.top > _MAX_UNUSED_STEPS
-    return check._replace(unsettled=np.asarray(unsettled.reshape(fits, -1).any(axis=1)))
+    short = level - measured.deepest > _MAX_SMOOTH_DEPTH
+    short |= level - measured.top > _MAX_UNUSED_STEPS
+    return check._replace(needed_short_steps=np.asarray(short.reshape(fits, -1).any(axis=1)))
 
 
 def is_parabolic(base: BasePoint, estimate: Estimate, noise: Noise) -> Array:

@@ -24,7 +24,7 @@ def find_lopsided_lines(axes: Axes) -> Array:
     noise = axes.noise.at(lines.fit, np.fmax(np.abs(forward), np.abs(backward)))
     step = np.ldexp(1.0, level)
     found = is_lopsided(forward, backward, noise, step, axes.slope, axes.curvature)
-    return np.asarray(found & ~axes.kinked)
+    return np.asarray(found & ~axes.step_dependent)
 
 
 def is_lopsided(

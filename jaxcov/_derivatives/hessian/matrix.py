@@ -48,7 +48,7 @@ def checked_matrix(axes: Axes, tolerance: float, sparse: bool) -> tuple[Estimate
 
 def pair_tolerance(axes: Axes, tolerance: float) -> float:
     """The tolerance, tightened among kinks, where a few quotients can agree by chance."""
-    return min(tolerance, MAX_TOLERANCE) if axes.kinked.any() else tolerance
+    return min(tolerance, MAX_TOLERANCE) if axes.step_dependent.any() else tolerance
 
 
 def mixing_lengths(steps: Steps) -> tuple[Array, Array]:
@@ -63,7 +63,7 @@ def check_against_axes(steps: Steps, estimate: Estimate, tolerance: float) -> Ch
     """Confirm `estimate` along directions that move each axis by about its own scale."""
     axes, (lengths, side) = steps.axes, mixing_lengths(steps)
     # A kink is reported for its own parameter, and would mislead the check.
-    lengths = np.where(axes.kinked, 0, lengths).reshape(axes.lines.grid)
+    lengths = np.where(axes.step_dependent, 0, lengths).reshape(axes.lines.grid)
     side = side.reshape(axes.lines.grid)
     return check_matrix(axes.lines.base, estimate, lengths, side, axes.noise, tolerance)
 
@@ -93,8 +93,8 @@ def collect_elements(steps: Steps, pairs: Pairs, limit: Limit) -> Elements:
     diagonal = np.array([axes.curvature.value, axes.curvature.truncation, axes.curvature.noise])
     off_diagonal = np.array([limit.value, limit.truncation, limit.noise])
     # Two lines may cross the same kinks, and then their element depends on the step as they do.
-    spread = axes.step_dependence * area
-    off_diagonal[1] += np.sqrt(spread[first] * spread[second])
+    dependence = axes.step_dependence * area
+    off_diagonal[1] += np.sqrt(dependence[first] * dependence[second])
     off_diagonal[:, failed[first] | failed[second]] = 0
     slope_known = np.isfinite(axes.slope.error)
     return Elements(

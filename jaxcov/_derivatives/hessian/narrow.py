@@ -176,8 +176,8 @@ def _measure_narrow_axes(
     step, share = np.ldexp(1.0, narrow), np.ldexp(1.0, narrow - scales.level)
 
     def quotient(difference: tuple[Array, Array], truncation: Array, power: int) -> Limit:
-        value, spread, bound = np.array([*difference, _SAFETY * truncation]) / step**power
-        return Limit(value, bound, spread, narrow, narrow, narrow)
+        value, noise_sd, bound = np.array([*difference, _SAFETY * truncation]) / step**power
+        return Limit(value, bound, noise_sd, narrow, narrow, narrow)
 
     second = second_difference(forward, backward, deviation)
     first = first_difference(forward, backward, deviation)
@@ -195,8 +195,8 @@ def _measure_narrow_axes(
         slope=slope,
         inward=neither_side,
         at_edge=nowhere,
-        rough=nowhere,
-        kinked=nowhere,
+        no_curvature=nowhere,
+        step_dependent=nowhere,
         step_dependence=np.zeros(len(narrow)),
         receding=find_receding_lines(lines, scales, noise, curvature, slope),
         quadratic_share=np.abs(curvature.value) / scales.natural_curvature,

@@ -143,7 +143,7 @@ def measure_pairs(
     differences = differences or WholeDifferences(steps, pairs)
     axes, count = steps.axes, len(pairs.first)
     central = (axes.side[pairs.first] == 0) & (axes.side[pairs.second] == 0)
-    both_kinked = axes.kinked[pairs.first] & axes.kinked[pairs.second]
+    both_kinked = axes.step_dependent[pairs.first] & axes.step_dependent[pairs.second]
     # A step is of no use if rounding hides it, or if it is far below any that served the axes.
     rounding_floor = axes.lines.floor - steps.level
     useful_floor = np.minimum(axes.level, axes.curvature.bottom) - steps.level - _MAX_NARROWING
@@ -189,7 +189,7 @@ def pair_sampler(differences: MixedDifferences, pair: Array, central: Array) -> 
         forward, backward, noise = differences.at(pair[which], levels, central[which])
         both_ways = central[which, None]
         mixed = np.where(both_ways, (forward + backward) / 2, forward)
-        spread = noise * np.where(both_ways, CENTRAL_GAIN, FORWARD_GAIN)
-        return np.ldexp(mixed, -2 * levels), np.ldexp(spread, -2 * levels)
+        noise_sd = noise * np.where(both_ways, CENTRAL_GAIN, FORWARD_GAIN)
+        return np.ldexp(mixed, -2 * levels), np.ldexp(noise_sd, -2 * levels)
 
     return sample

@@ -32,7 +32,7 @@ def measure_in_basis(
     if narrow:
         return narrow
     axes, estimate = measure_extrapolated(survey, tolerance, sparse)
-    if axes.kinked.any() or (axes.curvature.error <= tolerance * axes.scale).all():
+    if axes.step_dependent.any() or (axes.curvature.error <= tolerance * axes.scale).all():
         return axes, estimate
     rounded = find_rounded_parameters(survey, axes.noise)
     if not rounded.size:
@@ -40,7 +40,7 @@ def measure_in_basis(
     finer, matrix = measure_extrapolated(
         _survey_interpolated(survey, ceiling, rounded), tolerance, sparse
     )
-    if finer.kinked.any() or not _worst_error(finer) < _worst_error(axes):
+    if finer.step_dependent.any() or not _worst_error(finer) < _worst_error(axes):
         return axes, estimate
     # The function itself is as noisy as before, and its minimum can be located no better.
     slope_error = estimate.slope_error * matrix.scale / estimate.scale
@@ -71,7 +71,7 @@ def measure_extrapolated(survey: Survey, tolerance: float, sparse: bool) -> tupl
         # see a perfect parabola. So lines that converged may not be smooth after all.
         searched = measure_surveyed_axes(survey, tolerance, check.failed[survey.lines.fit])
         if (searched.noise.floor > axes.noise.floor).any() or (
-            searched.kinked != axes.kinked
+            searched.step_dependent != axes.step_dependent
         ).any():
             axes, (estimate, check) = searched, checked_matrix(searched, tolerance, sparse)
     return axes, with_discrepancy(estimate, check)

@@ -105,8 +105,8 @@ def classify_lines(
     searched = (doubted | unsettled) & np.isfinite(scales.natural_curvature)
     if not (searched | is_deep | scanned).any():
         none = np.zeros(len(lines.every), dtype=bool)
-        kind, share, spread = np.full(none.shape, Kind.SMOOTH), none + 1.0, none * 0.0
-        return Classification(kind, survey.noise, share, none, none, none, none, spread)
+        kind, share, dependence = np.full(none.shape, Kind.SMOOTH), none + 1.0, none * 0.0
+        return Classification(kind, survey.noise, share, none, none, none, none, dependence)
 
     # Beside the origin. Breaks that turn out to be noise count no further.
     sides, repeat_change = _search_sides(survey, searched, doubted, noise)
@@ -127,7 +127,7 @@ def classify_lines(
     finest = np.where(
         is_deep & ~probe_met_break[lines.fit], depth, scales.level - _MAX_ORIGIN_DEPTH
     )
-    spread, at_origin, jump = _examine_origin(survey, examined, finest, curvature, noise)
+    dependence, at_origin, jump = _examine_origin(survey, examined, finest, curvature, noise)
     noise = noise.at_least(_by_fit(lines, jump * ~among_kinks))
     beside_break = (examined | is_cramped(survey) & ~is_scatter) & (jump == 0)
     at_origin |= _is_minimum_on_kink(survey, beside_break, curvature, slope, noise)
@@ -136,13 +136,15 @@ def classify_lines(
     # The first class that applies. A table's scatter joins the noise afterwards, needing no scan.
     is_noisy = noise.excessive & (survey.is_noisy | (noise.floor > survey.noise.floor))
     kind = np.select(
-        [is_table, at_origin | among_kinks, is_noisy[lines.fit], has_break | (spread > 0)],
+        [is_table, at_origin | among_kinks, is_noisy[lines.fit], has_break | (dependence > 0)],
         [Kind.TABULATED, Kind.KINKED, Kind.NOISY, Kind.JUMPING],
         Kind.SMOOTH,
     )
     noise = noise.at_least(np.linalg.norm(table_scatter.reshape(lines.grid), axis=1))
     is_clear = scanned & ~scan_breaks
-    return Classification(kind, noise, share, is_clear, has_bend, at_origin, among_kinks, spread)
+    return Classification(
+        kind, noise, share, is_clear, has_bend, at_origin, among_kinks, dependence
+    )
 
 
 def are_smooth(survey: Survey, curvature: Limit, slope: Limit, tolerance: float) -> bool:
@@ -309,7 +311,7 @@ def _examine_origin(
     and the size of a jump that is small enough to count as noise instead.
     """
     lines, natural = survey.lines, survey.scales.natural
-    spread, jump = np.zeros((2, len(natural)))
+    dependence, jump = np.zeros((2, len(natural)))
     unit, deviation = lines.unit_curvature(natural), noise.floor[lines.fit]
     size = np.abs(curvature.value)
     size = np.where(size > RESOLVED * curvature.error, np.maximum(size, unit), unit)
@@ -320,14 +322,14 @@ def _examine_origin(
     found = find_break_at_origin(lines, line, level[line], side, deviation[line])
     is_small = found.jump < _MAX_NOISE_JUMP * lines.base.natural_rise[lines.fit[line]]
     jump[line] = found.jump * is_small
-    spread[line] = np.ldexp(found.difference * (jump[line] == 0), -2 * level[line]) / 2
+    dependence[line] = np.ldexp(found.difference * (jump[line] == 0), -2 * level[line]) / 2
     local = np.zeros(len(natural))
     local[line] = np.ldexp(np.add(*lines.recalled().both(line, level[line])), -2 * level[line])
     local = np.where(np.isnan(local), curvature.value, local)
-    is_too_much = spread > MAX_SPREAD * np.abs(local) + NEGLIGIBLE * unit
+    is_too_much = dependence > MAX_SPREAD * np.abs(local) + NEGLIGIBLE * unit
     # The doubt from a plain kink grows without limit as the step shrinks, so it measures nothing.
-    spread[line[is_too_much[line] & (found.exponent < MAX_KINK_EXPONENT)]] = 0
-    return spread, is_too_much, jump
+    dependence[line[is_too_much[line] & (found.exponent < MAX_KINK_EXPONENT)]] = 0
+    return dependence, is_too_much, jump
 
 
 def _is_minimum_on_kink(
@@ -364,9 +366,9 @@ def _is_touching_kink(survey: Survey, examined: Array, curvature: Limit, noise: 
     line = np.flatnonzero(examined & is_inside & ~survey.touching)
     found = find_break_at_origin(lines, line, level[line], 0 * line, noise.floor[lines.fit[line]])
     is_kink = (found.exponent > MAX_JUMP_EXPONENT) & (found.exponent < MAX_KINK_EXPONENT)
-    spread = np.ldexp(found.difference, -2 * level[line]) / 2
+    dependence = np.ldexp(found.difference, -2 * level[line]) / 2
     touches = np.zeros(len(level), dtype=bool)
-    touches[line] = is_kink & (spread > MAX_SPREAD * np.abs(curvature.value[line]))
+    touches[line] = is_kink & (dependence > MAX_SPREAD * np.abs(curvature.value[line]))
     return touches
 
 

@@ -53,8 +53,8 @@ class LineDerivatives(NamedTuple):
     curvature: Limit
     slope: Limit
     step_dependence: Array
-    kinked: Array
-    rough: Array
+    step_dependent: Array
+    no_curvature: Array
 
 
 class Guide(NamedTuple):
@@ -94,8 +94,8 @@ def measure_smooth(survey: Survey, tolerance: float, guide: Guide | None = None)
         curvature.top,
     )
     none = np.zeros(len(level), dtype=bool)
-    share, spread = guide.noise_share, np.zeros(len(level))
-    return LineDerivatives(level, side, noise, share, curvature, slope, spread, none, none)
+    share, dependence = guide.noise_share, np.zeros(len(level))
+    return LineDerivatives(level, side, noise, share, curvature, slope, dependence, none, none)
 
 
 def measure_curvature(
@@ -150,13 +150,15 @@ def measure_by_class(survey: Survey, classes: Classification, tolerance: float) 
     noise, guide, hidden, has_near_break = _scan_noisy(survey, classes, tolerance, guide)
     found = measure_smooth(survey._replace(noise=noise), tolerance, guide)
 
-    spread = np.where(is_wide, 0, np.maximum(hidden, classes.step_dependence))
+    dependence = np.where(is_wide, 0, np.maximum(hidden, classes.step_dependence))
     line = np.flatnonzero((kind == Kind.JUMPING) & classes.has_bend)
-    spread[line] += _measure_spread_among_jumps(survey, found, line)
-    curvature = found.curvature._replace(truncation=found.curvature.truncation + spread)
-    rough = (kind == Kind.NOISY) & (has_near_break | classes.has_bend)
-    rough &= curvature.error > MAX_SPREAD * np.abs(curvature.value)
-    found = found._replace(curvature=curvature, step_dependence=spread, kinked=rough, rough=rough)
+    dependence[line] += _measure_spread_among_jumps(survey, found, line)
+    curvature = found.curvature._replace(truncation=found.curvature.truncation + dependence)
+    lost = (kind == Kind.NOISY) & (has_near_break | classes.has_bend)
+    lost &= curvature.error > MAX_SPREAD * np.abs(curvature.value)
+    found = found._replace(
+        curvature=curvature, step_dependence=dependence, step_dependent=lost, no_curvature=lost
+    )
     found = _measure_tabulated(survey.lines, found, np.flatnonzero(kind == Kind.TABULATED))
     return _measure_kinked(survey.lines, found, classes)
 
@@ -283,13 +285,14 @@ def _measure_kinked(
     truncation = np.maximum(_BETWEEN_STEPS * gap, gap + classes.step_dependence[line])
     curvature = Limit(value, truncation, np.fmax.reduce(curvature_noise, axis=1), *window)
     slope = Limit(slopes[:, 1], drift, np.fmax.reduce(slope_noise, axis=1), *window)
-    sides, spread, rough = found.side.copy(), found.step_dependence.copy(), found.rough.copy()
-    sides[line], spread[line], rough[line] = side, curvature.truncation, is_rough
+    sides, dependence = found.side.copy(), found.step_dependence.copy()
+    no_curvature = found.no_curvature.copy()
+    sides[line], dependence[line], no_curvature[line] = side, curvature.truncation, is_rough
     return found._replace(
         side=sides,
         curvature=found.curvature.replace_rows(line, curvature),
         slope=found.slope.replace_rows(line, slope),
-        step_dependence=spread,
-        kinked=found.kinked | is_kinked,
-        rough=rough,
+        step_dependence=dependence,
+        step_dependent=found.step_dependent | is_kinked,
+        no_curvature=no_curvature,
     )

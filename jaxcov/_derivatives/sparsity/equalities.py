@@ -77,7 +77,7 @@ def require_smooth_pivots(terms: Terms, axes: Axes) -> None:
     """
     problem = terms.evaluator.problem
     is_unbounded = np.isinf(problem.lower) & np.isinf(problem.upper)
-    faulty = axes.kinked | axes.rough | axes.receding | axes.at_edge & is_unbounded
+    faulty = axes.step_dependent | axes.no_curvature | axes.receding | axes.at_edge & is_unbounded
     if (faulty | ~np.isfinite(axes.curvature.error))[terms.follow.shape[1] :].any():
         raise NoStructure("it has a kink or an edge in a parameter that an equality is solved for")
 

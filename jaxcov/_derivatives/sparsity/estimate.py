@@ -156,9 +156,9 @@ class SparseEstimate:
         for k, column in enumerate(weights.T):
             products = column[self.rows] * column[self.columns]
             # The two copies of an element have the same noise, which doubles their variance.
-            spread = np.sqrt(2) * np.linalg.norm(products * self.noise)
+            noise_sd = np.sqrt(2) * np.linalg.norm(products * self.noise)
             value[k] = np.sum(products * self.values)
-            error[k] = np.abs(products) @ self.truncation + COVERAGE * spread
+            error[k] = np.abs(products) @ self.truncation + COVERAGE * noise_sd
         return Prediction.of_curvature(value, error, weights * self.scale[:, None])
 
     def widen_errors(self, factor: float) -> "SparseEstimate":

@@ -156,7 +156,7 @@ def _measure_and_confirm(
         )
         if piecewise and check.discrepancy <= allowed:
             return Structured(estimate.with_discrepancy(check), axes, noise)
-        if not (check.failed or whole.kinked.any()):
+        if not (check.failed or whole.step_dependent.any()):
             return Structured(estimate.widen_errors(max(float(check.excess), 1)), axes, noise)
     raise NoStructure("the Hessian from its terms disagrees with its values")
 
@@ -165,7 +165,7 @@ def _mixed_lines(terms: Terms, steps: Steps, estimate: SparseEstimate) -> tuple[
     """Lines of the whole function that mix all the axes, and their weights (size, directions)."""
     lengths, side = mixing_lengths(steps)
     # A kink is reported for its own parameter, and would mislead the check.
-    lengths[steps.axes.kinked | estimate.failed] = 0
+    lengths[steps.axes.step_dependent | estimate.failed] = 0
     lengths *= 2.0 ** -(int(np.log2(estimate.size)) // 2)  # so the whole is about one step long
     weights = mixing_weights(side, distinct=True) * lengths[:, None]
     size = terms.follow.shape[1]

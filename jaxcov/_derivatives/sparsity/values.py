@@ -20,7 +20,7 @@ from jaxcov._evaluation.points import Points
 from jaxcov._linalg.arrays import EPS, SINGLE_EPS, Array
 
 _CACHED_NUMBERS = 2**18  # terms or coordinates in one batch: about what a processor's cache takes
-_SPREAD_NUMBERS = 2**24  # the same for workers, devices or a stream, which need many points
+_PARALLEL_NUMBERS = 2**24  # the same for workers, devices or a stream, which need many points
 _MIN_BATCH = 4  # points, so that every core has work however long the sum
 _REPEATED_TERMS = 5000  # values that are compared: enough to see one in a thousand differ
 _MAX_REPEATS = 4  # calls, which is 2% of the cheapest measurement
@@ -166,10 +166,10 @@ def memberships(groups: Sequence[Array]) -> tuple[Array, Array]:
 def _batch_size(evaluator: Evaluator, size: int, count: int) -> int:
     """The most points of a batch, each with `size` coordinates and `count` terms."""
     resources, engine = evaluator.problem.resources, evaluator.engine
-    spread = resources.executor is not None or resources.devices is not None
-    spread |= isinstance(engine, CompiledEngine) and engine.runner.platform != "cpu"
-    coordinates = _SPREAD_NUMBERS if spread else _CACHED_NUMBERS
-    terms = _SPREAD_NUMBERS if evaluator.streams else coordinates
+    is_parallel = resources.executor is not None or resources.devices is not None
+    is_parallel |= isinstance(engine, CompiledEngine) and engine.runner.platform != "cpu"
+    coordinates = _PARALLEL_NUMBERS if is_parallel else _CACHED_NUMBERS
+    terms = _PARALLEL_NUMBERS if evaluator.streams else coordinates
     points = min(coordinates // size, terms // max(count, 1))
     # A compiled call takes half as many, so an odd point would need a call of its own.
     return max(points - points % 2, _MIN_BATCH)

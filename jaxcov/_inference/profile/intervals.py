@@ -53,7 +53,7 @@ def find_centre(evaluator: Evaluator) -> Centre:
     if minimum.solution is None:
         return Centre(minimum, wald, (), False)
     chart, findings = minimum.base.evaluator.problem.chart, minimum.solution.findings
-    is_rough = chart.mask_to_parameters(findings.rough)[0]
+    is_rough = chart.mask_to_parameters(findings.no_curvature)[0]
     is_pinned = chart.mask_to_parameters(minimum.solution.pinned)[0]
     lacks_error = ~(wald.stderr_rel_error <= REPORTABLE) & ~is_pinned
     is_suspect = is_rough | lacks_error | (not minimum.converged)
