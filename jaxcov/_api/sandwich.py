@@ -19,6 +19,7 @@ from jaxcov._api.arguments import (
     gather_options,
     share_docs,
 )
+from jaxcov._batch.single import remeasure
 from jaxcov._covariance.methods.method import Method
 from jaxcov._covariance.pipeline import covariance_in_corner, find_corner, require_memory, solve
 from jaxcov._covariance.report import report
@@ -126,7 +127,7 @@ def sandwich(
         base = open_point(whole)
         solution = solve(base, chosen)
         if (corner := find_corner(base, solution, locate_edges)) is None:
-            bread = report(base, solution, chosen.accuracy)
+            bread = remeasure(report(base, solution, chosen.accuracy), whole, chosen, budget)
         else:  # the scores need the corner's coordinates as much as the Hessian does
             bread = covariance_in_corner(base, open_point(corner), chosen)
             each = open_point(corner.as_terms())

@@ -179,6 +179,18 @@ def test_a_weighted_extended_likelihood(backend):
     assert_allclose(result.stderr, np.linalg.norm(weights), rtol=1e-8)
 
 
+def test_a_parameter_that_has_run_to_infinity_is_held():
+    counts = np.array([3.0, 6, 2, 9, 4, 4])
+    y, treated = np.r_[counts, np.zeros(6)], np.repeat([0, 1], 6)
+
+    def terms(p):
+        return np.exp(p[0] + p[1] * treated) - y * (p[0] + p[1] * treated)
+
+    result = flagged(jaxcov.sandwich, terms, [np.log(counts.mean()), -16], backend="python")
+    assert result.flagged("not_converged").tolist() == [False, True] and result.select(0).ok
+    assert_allclose(result.stderr, [counts.std() / counts.mean() / np.sqrt(6), np.inf], 1e-5)
+
+
 def test_a_penalty_enters_the_hessian_alone():
     design, y, _ = _panel(40)
     inverse = np.linalg.inv(design.T @ design + 3 * np.eye(42))
