@@ -9,7 +9,9 @@ MANY_PARAMETERS = 100  # with more, the whole step grows as the root of their nu
 # in log-likelihood: that changes no test or limit, and cancellation has seldom set in by then.
 LEVEL_FALL = 1e-5
 LEVEL_RANGE = 1e-3  # the most that it may still lose along a line that is reported as level
-LEVEL_DISTANCE = 1e-3  # of a step: the rest are this near their minimum, so their errors are as near
+LEVEL_DISTANCE = (
+    1e-3  # of a step: the rest are this near their minimum, so their errors are as near
+)
 REACH = 8  # so far from its start, a parameter that is a logarithm has seldom begun to cancel
 
 STALLED = 0.02  # a step this short that cannot be taken leaves the value within 2e-4

@@ -133,7 +133,7 @@ def _missed_modes(
 
 def _as_path(density: LogPosterior, mode: Start, along: int) -> Path:
     """A mode as one node, with Laplace's approximation to its mass."""
-    log_posterior = density.base.value - mode.base.value
+    log_posterior = density.of_values(mode.base.value)
     return Path(along, mode.base.origin, log_posterior, log_posterior + _log_volume(mode.laplace))
 
 

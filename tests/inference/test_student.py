@@ -92,6 +92,14 @@ def test_profiles_and_regions_of_a_linear_model_are_its_exact_ones(line):
         assert_allclose([PEER.f_test((np.eye(2), p)).pvalue for p in points[::9]], 0.05, 0.01)
 
 
+def test_the_posterior_of_a_linear_model_is_its_t():
+    result = jaxcov.posterior(PEER)
+    assert_allclose(np.diff(result.interval(), axis=0).T, np.diff(PEER.conf_int()), 0.01)
+    assert_allclose(result.stderr, PEER.bse * stats.t(4).std(), 0.02)
+    held = jaxcov.posterior(PEER, errordef=0.5, draws=2048)
+    assert_allclose(held.stderr, PEER.bse, 0.01)
+
+
 @pytest.mark.filterwarnings("ignore:The InversePower link")
 def test_a_fitted_object_brings_its_choice_and_a_restriction_adds_a_degree():
     rng = np.random.default_rng(1)

@@ -11,6 +11,7 @@ The two run the same functions on the same random numbers, so they differ only b
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple, Protocol
 
 import jax
@@ -206,16 +207,31 @@ _MIN_REPLICATES = 4  # that one block can hold
 
 @dataclass(frozen=True)
 class LogPosterior:
-    """f(base point) - f(x), for the user's function f, with -inf outside its domain."""
+    """f(base point) - f(x), for the user's function f, with -inf outside its domain.
+
+    A fitted regression's f holds its scale at an estimate. If its errors are Student's, the scale
+    is integrated out under the prior 1 / scale, which makes a linear model's posterior that t.
+    """
 
     base: BasePoint
 
     def __call__(self, x: Array) -> Array:
         values, finite = np.full(len(x), np.nan), np.isfinite(x).all(axis=1)
-        values[finite] = self.base.value[0] - self.base.evaluator.at(
-            x if finite.all() else x[finite]
-        )
+        values[finite] = self.of_values(self.base.evaluator.at(x if finite.all() else x[finite]))
         return np.where(np.isnan(values), -np.inf, values)
+
+    def of_values(self, values: Array) -> Array:
+        """From the values of f."""
+        problem, rise = self.base.evaluator.problem, values - self.base.value[0]
+        if np.isinf(df := self._degrees_of_scale):
+            return np.asarray(-rise)
+        return np.asarray(-(df + len(problem.free)) / 2 * np.log1p(2 * rise / df))
+
+    @cached_property
+    def _degrees_of_scale(self) -> float:
+        problem = self.base.evaluator.problem
+        is_estimated = problem.provenance.held_scale is not None and problem.provenance.scales
+        return problem.provenance.student_degrees(problem.chart) if is_estimated else np.inf
 
 
 class RandomBlock(NamedTuple):
