@@ -6,14 +6,13 @@ standard errors, so that a correct model has scores of length 1.
 """
 
 from dataclasses import replace
-from itertools import compress
-from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
-from scipy.sparse import csr_array
+from scipy.sparse import csr_array, diags_array, hstack
 
 from jaxcov._covariance.result.covariance import Covariance, Sampling
-from jaxcov._covariance.result.diagnostic import Diagnostic, list_names, pass_on, serious_first
+from jaxcov._covariance.result.diagnostic import Diagnostic, describe, pass_on, serious_first
 from jaxcov._covariance.result.factor import CovarianceFactor
 from jaxcov._covariance.result.sparse import SparseCovariance, SparseCovarianceFactor
 from jaxcov._derivatives.differences.base_point import BasePoint
@@ -35,9 +34,6 @@ from jaxcov._linalg.sparse import (
 from jaxcov._plain.thresholds import REPORTABLE
 from jaxcov._problem.chart import Chart
 from jaxcov._problem.problem import Problem
-
-if TYPE_CHECKING:
-    from scipy.sparse import csr_array
 
 FEW_CLUSTERS = 30  # below this, a Gaussian 95% interval is over 4% shorter than Student's
 _NEWTON_STEPS = 3  # zero scores grow by at most the step to the minimum, in a quadratic model
@@ -144,11 +140,10 @@ def span_diagnostics(
             f"take them from jaxcov.covariance.{others}",
         ),
     )
-    found = []
+    found: list[Diagnostic] = []
     for flags, cause in causes:
-        if who := tuple(names[i] for i in np.flatnonzero(flags)):
-            message = f"The scores cannot span the parameters: {cause.format(list_names(who))}"
-            found.append(Diagnostic("singular_scores", message, who))
+        text = f"The scores cannot span the parameters: {cause}"
+        found += describe("singular_scores", text, names, flags)
     if sampling.clusters is not None and count < FEW_CLUSTERS:
         message = (
             f"There are only {count} clusters, so the robust errors are uncertain and tend to be "
@@ -163,6 +158,11 @@ def span_diagnostics(
 
 _MAX_DENSE_SCORES = 2**24  # past this many numbers, S'S is formed, at some cost in rounding
 _BREAD_ERRORS = 3  # H^-1 enters twice, which doubles its error, and mixes in the other parameters'
+
+_INACCURATE = (
+    "The robust errors of {} could not be measured well enough to report. Check that every term is "
+    "smooth."
+)
 
 Matrix: TypeAlias = Array | csr_array
 
@@ -219,7 +219,7 @@ def robust_covariance(bread: Covariance, base: BasePoint, pooling: Pooling) -> C
     span = Span(*(flags & factored.has_variance for flags in span))
     poor = factored.has_variance & ~(relative <= REPORTABLE) & ~np.any(span, axis=0)
     found = (
-        *_inaccurate(tuple(compress(bread.names, poor & bread.ok))),
+        *describe("inaccurate", _INACCURATE, bread.names, poor & bread.ok),
         *pass_on(bread.diagnostics),
         *span_diagnostics(span, pooling.sampling, len(chart.free), bread.names),
     )
@@ -263,14 +263,6 @@ def _root(scores: Matrix, factor: Array) -> Array:
     return find_square_root(factor.T @ (scores.T @ scores @ factor))
 
 
-def _inaccurate(names: tuple[str, ...]) -> list[Diagnostic]:
-    message = (
-        f"The robust errors of {list_names(names)} could not be measured well enough to report. "
-        "Check that every term is smooth."
-    )
-    return [Diagnostic("inaccurate", message, names)] if names else []
-
-
 # A sparse result: the diagonal of B H^-1 S'S H^-1 B'
 
 _MAX_ENTRIES = 2e7  # in each of the four factors that a derivative needs
@@ -282,11 +274,9 @@ _ROUNDINGS = 16  # in one entry of an inverse, before its condition number
 
 
 def sparse_robust(
-    bread: SparseCovariance, scores: "csr_array", errors: "csr_array", chart: Chart
+    bread: SparseCovariance, scores: csr_array, errors: csr_array, chart: Chart
 ) -> tuple[SparseCovarianceFactor, Array]:
     """The factor, and for each standard error a bound on what the scores add to its error."""
-    from scipy.sparse import csr_array, diags_array, hstack
-
     factored = bread._factored
     size = scores.shape[1]
     units = (factored.basis[:, :size] * bread._basis).sum(axis=0) / (bread._basis**2).sum(axis=0)
@@ -305,7 +295,7 @@ def sparse_robust(
     return factored._replace(scores=scores, variances=robust), np.where(robust > 0, absolute, 0)
 
 
-def _by_solves(factored: SparseCovarianceFactor, scores: "csr_array") -> Array:
+def _by_solves(factored: SparseCovarianceFactor, scores: csr_array) -> Array:
     total, width = np.zeros(len(factored.fill_value)), factored.block_rows
     for start in range(0, scores.shape[0], width):
         influence = factored.basis @ factored.triangle.solve(
@@ -316,7 +306,7 @@ def _by_solves(factored: SparseCovarianceFactor, scores: "csr_array") -> Array:
 
 
 def _by_derivative(
-    factored: SparseCovarianceFactor, scores: "csr_array", softness: float
+    factored: SparseCovarianceFactor, scores: csr_array, softness: float
 ) -> tuple[Array, Array] | None:
     """H^-1 M H^-1 is the derivative of (H - t M)^-1 at t = 0, so selected inverses give it.
 

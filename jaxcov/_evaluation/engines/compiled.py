@@ -34,7 +34,7 @@ class CompiledEngine:
 
     def __init__(self, problem: Problem, program: Program) -> None:
         self.problem = problem
-        self.single_precision = program.single_precision or not program.x64
+        self.single_precision = program.single_precision
         self.first_value: Array | None = None
         self.dtype = np.float64 if program.x64 else np.float32
         placement = Placement(problem.resources.devices, problem.origin.shape)
