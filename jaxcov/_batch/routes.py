@@ -23,6 +23,7 @@ from jaxcov._covariance.pipeline import covariance_at, solve
 from jaxcov._covariance.report import report_batch
 from jaxcov._covariance.result.batch import CovarianceBatch
 from jaxcov._covariance.result.covariance import Covariance
+from jaxcov._covariance.result.sparse import SparseCovariance
 from jaxcov._covariance.solution import Solution
 from jaxcov._derivatives.differences.base_point import BasePoint
 from jaxcov._evaluation.budget import Budget, OutOfCalls
@@ -317,7 +318,10 @@ class Batch:
             if self.evaluator.engine.backend == "python":  # tracing has been tried
                 problem = replace(problem, resources=replace(problem.resources, backend="python"))
             with contextlib.suppress(OutOfCalls):
-                self.assembly.add_alone(fit, work(problem, budget.of_fit(fit)))
+                result = work(problem, budget.of_fit(fit))
+                if isinstance(result, SparseCovariance):
+                    result = result._densified()
+                self.assembly.add_alone(fit, result)
 
     def _measure_alone(self, problem: Problem, budget: Budget) -> Covariance:
         with open_evaluator(problem, budget) as evaluator:

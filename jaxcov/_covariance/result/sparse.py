@@ -146,7 +146,8 @@ class SparseCovariance(Covariance):
     def _densified(self) -> Covariance:
         """The same result in dense matrices."""
         kept = {own.name: getattr(self, own.name) for own in fields(Covariance)}
-        factored = self._factored._without_variances._replace(factor=self._factored.factor)
+        factor = self._factored.factor  # a corrected one has further columns, which are zero
+        factored = self._factored._without_variances._replace(factor=factor[:, factor.any(axis=0)])
         return replace(Covariance(**kept), _factored=factored)
 
     def _dense_hessian(self) -> Array:

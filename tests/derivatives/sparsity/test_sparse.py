@@ -224,6 +224,15 @@ def test_memory_refuses_the_route_of_a_size(fun, size, reason):
         jaxcov.covariance(fun, np.zeros(size), terms=True, backend="python", max_memory=1e7)
 
 
+@pytest.mark.parametrize("cap", [None, 20])
+def test_a_batch_of_huge_fits(cap):
+    options = {"terms": True, "backend": "python", "max_memory": 1e9, "max_evals": cap}
+    arguments = lambda x, centre: chain(x - centre), np.zeros((2, 200)), (np.array([0, 0.3]),)
+    result = quietly(as_huge, jaxcov.fit_batch, *arguments, **options)
+    assert result.ok.tolist() == [cap is None] * 2
+    assert_allclose(result.cov[1], chain_cov(200) * (np.nan if cap else 1), atol=1e-9)
+
+
 def test_sandwich_of_a_huge_model_with_overlapping_equalities():
     rows = np.vander(np.linspace(-1, 1, 100), 3).T
     y = np.random.default_rng(0).normal(size=(3, 100))
