@@ -251,7 +251,7 @@ def _run_pass(
     bound = xp.where(is_plain[:, None] & ~xp.isnan(bound), bound, np.inf)
     # A parameter on an edge is flagged in any case, and its bound says how rough its error is.
     is_reportable = (bound <= REPORTABLE) | axes.is_on_edge & xp.isfinite(bound)
-    is_plain = (is_reportable & xp.isfinite(stderr**2)).all(axis=1)
+    is_plain = (is_reportable & xp.isfinite(stderr**2)).all(axis=1) & ~inverse.is_undecided
     is_plain &= xp.isfinite(axes.centre).all(axis=1) & (
         (stderr > 0).any(axis=1) | ~is_kept.any(axis=1)
     )

@@ -28,7 +28,7 @@ from jaxcov._plain.lines import (
 from jaxcov._plain.objective import Objective
 from jaxcov._plain.pairs import Matrix
 from jaxcov._plain.steps import VISIBLE_RISE, WITHIN_ROOM
-from jaxcov._plain.thresholds import LEVEL_DISTANCE, LEVEL_RANGE
+from jaxcov._plain.thresholds import LEVEL_DISTANCE, LEVEL_RANGE, STALLED
 
 MAX_SMALL_SIZE = 64  # parameters; with more, LAPACK factorises much faster than array code
 SHORT_STEP = 1 / 8  # of the natural rise: a line whose step gives less is no parabola beyond it
@@ -39,7 +39,8 @@ _MAX_CHANGE = 0.1  # of a variance, by the errors; beyond it, a direction may be
 _MAX_DRIFT = 0.1  # of a curvature, over the Newton step: it would move a standard error by 5%
 _DRIFT_ROW = 3  # of a ladder: the step of 1/4 at which that curvature is taken again
 _MIXTURE_STEPS = 3  # the fewest that show their own truncation
-_MAX_ENTANGLEMENT = 1e-3  # the sum of squared correlations that a held line may have with the rest
+_MAX_ENTANGLEMENT = 2e-3  # of a variance: freeing a line that is held as level would add less
+_PART = 0.1  # of a standard error: a parameter that follows a level line so far runs away with it
 _SLIGHT_COUPLING = 1e-6  # of the natural rise: a flat line that is coupled by less is not coupled
 
 
@@ -54,6 +55,7 @@ class Inverse(NamedTuple):
     distance: Array  # the length of that step, in standard errors
     response: Array  # how the minimum of the other lines moves as the level ones run on
     remainder: Array  # `(F,)`: the way that is left, less its error; see `_measure_remainder`
+    is_undecided: Array  # `(F,)`: a level line may yet end in a minimum
     modes: Array  # L^-T, whose columns are directions of unit curvature that do not interact
     softest: Array  # the direction in which the least determined line is uncertain
 
@@ -210,7 +212,8 @@ def invert(objective: Objective, axes: Axes, basis: Array | None, matrix: Matrix
     fall = xp.where(axes.is_active & is_free, slope.value * axes.steps.behind, 0).sum(axis=1)
     distance = xp.sqrt((white**2).sum(axis=1) + 2 * fall)
     distance_error = xp.sqrt((doubt**2 * (moving**2).sum(axis=2)).sum(axis=1))
-    response = _find_response(axes, matrix, moving)
+    response, is_undecided = _follow_runaways(axes, basis, matrix, moving, stderr)
+    remainder = _measure_remainder(axes, step, response, distance, distance_error)
     share = xp.minimum(scale**2 / (SHORT_STEP * axes.steps.rise), 1)
     weakest = xp.argmax(inflation / share, axis=1)[:, None, None]
     softest = xp.take_along_axis(inverse, weakest, axis=2)[..., 0]
@@ -223,25 +226,37 @@ def invert(objective: Objective, axes: Axes, basis: Array | None, matrix: Matrix
         newton_step=to_parameters(axes, basis, step[..., None])[..., 0],
         distance=distance,
         response=to_parameters(axes, basis, response[..., None])[..., 0],
-        remainder=_measure_remainder(axes, step, response, distance, distance_error),
+        remainder=xp.maximum(remainder, STALLED * is_undecided),
+        is_undecided=is_undecided,
         modes=modes,
         softest=softest / xp.where(length == 0, 1, length),
     )
 
 
-def _find_response(axes: Axes, matrix: Matrix, modes: Array) -> Array:
+def _follow_runaways(
+    axes: Axes, basis: Array | None, matrix: Matrix, modes: Array, stderr: Array
+) -> tuple[Array, Array]:
     """The move of the scaled lines when each runaway goes on by its step, and the rest follow.
 
-    It is zero if the rest would hardly move. Along exp(-x), all the way that is left pulls on them
-    as one Newton step does in the linear model, and a step of h takes 1 - exp(-h) of that.
+    Along exp(-x), all the way that is left pulls on the rest as one Newton step does in the linear
+    model, and a step of h takes 1 - exp(-h) of that. The move is zero if the rest would hardly
+    follow, unless the fit is undecided, which is also returned. That is so if freeing a runaway
+    would still add to the variance of a parameter that does not run with it. Its fall may then end
+    in a shallow minimum.
     """
-    xp, lines = namespace(modes), axes.lines
-    decay = xp.abs(lines.curvature.value / lines.slope.value)  # h, in lengths of the decay
+    xp, curvature = namespace(modes), axes.lines.curvature
+    coupling = _resolved(matrix) * xp.abs(axes.way_out)[:, None] / axes.scale[..., None]
+    own = np.eye(modes.shape[1], dtype=modes.dtype) * (xp.abs(axes.way_out) * axes.scale)[:, None]
+    following = -modes @ (modes.mT @ coupling)
+    moves = xp.abs(to_parameters(axes, basis, own + following)) / stderr[..., None]
+    most = _MAX_ENTANGLEMENT * (xp.abs(curvature.value) + RESOLVED * curvature.error)
+    is_undecided = ((moves < _PART) & (moves**2 > most[:, None])).any(axis=(1, 2))
+
+    decay = xp.abs(curvature.value / axes.lines.slope.value)  # h, in lengths of the decay
     onward = xp.where(decay > 0, -axes.way_out * xp.expm1(-decay) / decay, 0)
-    pull = (_resolved(matrix) * onward[:, None]).sum(axis=2) / axes.scale
-    response = -(modes * (pull[..., None] * modes).sum(axis=1)[:, None]).sum(axis=2)
-    matters = (xp.abs(response) > LEVEL_DISTANCE / 2 * axes.scale).any(axis=1, keepdims=True)
-    return xp.where(matters, response + axes.way_out * axes.scale, 0)
+    response = (following * onward[:, None]).sum(axis=2)
+    matters = is_undecided | (xp.abs(response) > LEVEL_DISTANCE / 2 * axes.scale).any(axis=1)
+    return xp.where(matters[:, None], response + axes.way_out * axes.scale, 0), is_undecided
 
 
 def _measure_remainder(

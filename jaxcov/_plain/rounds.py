@@ -36,6 +36,7 @@ _NEWTON_ROUNDS = (6, 6, 10, 16, 24, 36, 50, 50)  # iterations: most fits end in 
 _LBFGS_ROUNDS = (100, 100, 200, 200, 200, 200)
 _MAX_NEWTON_STEPS = 3  # with the measured Hessian; they converge quadratically, or not at all
 _MAX_NEWTON_LENGTH = 1  # standard errors: a longer step is not to be taken unchecked
+_LEVEL_STALLED = 3 * LEVEL_DISTANCE  # of a step: the most that leaves the errors right to 1%
 _FAR_STEPS, _FAR_NOISE = 4, 1e6  # a look along a level line, and how its noise may grow by then
 _RETREAT, _MAX_RETREATS = 1 / 6, 3  # of the way that a parameter has come, and how often
 _PLATEAU_CHANGE = 1  # of log-likelihood: a parameter whose retreat changes more is on no plateau
@@ -315,7 +316,7 @@ class Fits:
             goes_on = np.zeros(len(fits), dtype=bool)
             if tolerance is not None:
                 is_level = (self.found.lines[fits] & Line.LEVEL).any(axis=1)
-                has_stalled = (distance < STALLED) & (
+                has_stalled = (distance < np.where(is_level, _LEVEL_STALLED, STALLED)) & (
                     (distance > before / 2) | (n_steps == _MAX_NEWTON_STEPS)
                 )
                 is_there &= (
