@@ -105,6 +105,13 @@ def test_every_share_of_a_simplex():
         assert_allclose(-2 * np.diff(binomial.logpmf(counts), axis=0)[0][~is_bound], LEVEL, 1e-4)
 
 
+@pytest.mark.parametrize(("start", "rate"), [(1e-31, 1.0), (1e-14, 1e8)])
+def test_an_estimate_that_is_a_rounded_zero_has_its_limit(start, rate):
+    options = {"which": 0, "bounds": (start, None), **PYTHON}
+    found = jaxcov.profile_batch(lambda mean: rate * mean, np.full(2, start), **options)
+    assert_allclose(found.upper, LEVEL / 2 / rate, 1e-4)
+
+
 def test_an_ordering_is_followed_whether_or_not_it_is_declared():
     def fun(p, centre):
         return ((p[0] - centre) ** 2 + p[1] ** 2) / 2 if p[0] >= p[1] else np.inf

@@ -131,6 +131,7 @@ class _Walk:
         tangent: How the coordinates move with the distance, by the covariance at the minimum.
         corner: A point at which the domain lets the distance go no further.
         reach: That distance.
+        is_on_bound: Whether it is nothing.
     """
 
     def __init__(
@@ -151,12 +152,15 @@ class _Walk:
         self.least = wald.value * problem.scale
         stderr, held = wald.stderr[:, parameter], self.centre[:, self.axis]
         has_error = np.isfinite(stderr) & (stderr > 0)
-        self.unit = np.where(has_error, stderr, np.where(held == 0, 1, np.abs(held)) / 4)
+        # A short stand-in would end the search as open, and an estimate may be a rounded zero.
+        self.unit = np.where(has_error, stderr, np.maximum(np.abs(held), 1) / 4)
         factor = wald._factored.factor
         column = np.einsum("fik,fk->fi", factor[:, chart.free], factor[:, parameter])
         self.tangent = sign * np.where(has_error[:, None], column / stderr[:, None] ** 2, 0)
         self.corner = self._find_corners(domain.of_fits(every))
         self.reach = sign * (self.corner[:, self.axis] - held)
+        scale = np.where(has_error | (held == 0), self.unit, np.abs(held))
+        self.is_on_bound = self.reach <= BOUND_MARGIN * scale
 
     def _find_corners(self, domain: Domain) -> Array:
         """With inequalities they come from a linear program for each distinct set of bounds."""
@@ -176,7 +180,7 @@ class _Walk:
 
     def follow(self, fits: Array, found: _Sides) -> None:
         """Search until each of these fits has its limit or has failed. `found` is filled in."""
-        is_on_bound = self.reach[fits] <= BOUND_MARGIN * self.unit[fits]
+        is_on_bound = self.is_on_bound[fits]
         found.status[fits[is_on_bound]] = "bound"
         fits = fits[~is_on_bound]
         start = Points(np.zeros(len(fits)), np.zeros(len(fits)), np.full(len(fits), np.nan))
