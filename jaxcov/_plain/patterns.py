@@ -13,8 +13,8 @@ import numpy as np
 from jaxcov._derivatives.sparsity.colouring import Colouring
 from jaxcov._derivatives.sparsity.values import NoStructure, find_slack
 from jaxcov._evaluation.engines.cache import cached_kernel
-from jaxcov._linalg.arrays import EPS, SINGLE_EPS, Array, Stream, irregular
-from jaxcov._plain.edges import Edges
+from jaxcov._linalg.arrays import EPS, SINGLE_EPS, Stream, irregular
+from jaxcov._plain.edges import Array, Edges
 from jaxcov._plain.model import Model
 from jaxcov._plain.objective import Pattern
 

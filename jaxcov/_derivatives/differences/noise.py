@@ -22,7 +22,7 @@ _FINE = _COARSE + np.round(irregular(len(_COARSE), Stream.NOISE_NODES) * 2**12) 
 _MAX_FINE_SIZE = 2**13  # the largest parameter, in steps, that suits the finer nodes
 _HALF_WIDTH = 1 / 64  # of the probe, as a part of a step
 _MAX_HALF_WIDTH = 0.5  # the same; the probe must not reach back to the origin
-_MAX_ROUNDS = 6  # each rescales the probe by 4 or 8, so these span all that is of use
+_MAX_PROBES = 6  # each rescales the probe by 4 or 8, so these span all that is of use
 _ROUNDING = 0.3  # the deviation of a rounding error, in last places: 1 / sqrt(12)
 _STILL_SMOOTH = 6  # two more degrees shrink the residual this much only if it is not noise
 _ABOVE_ROUNDING = 4  # a residual below this many roundings is not worth a narrower probe
@@ -144,7 +144,7 @@ def probe(
     offset, width = np.ones(count), np.full(count, _HALF_WIDTH)
     noise, single = np.zeros(base.value.shape), np.zeros(count, dtype=bool)
     fit, seen = np.arange(count), np.zeros(count)
-    for _ in range(_MAX_ROUNDS):
+    for _ in range(_MAX_PROBES):
         nodes = np.where(is_coarse[fit, None], _COARSE, _FINE)
         where = offset[fit, None] * (1 + width[fit, None] * nodes)
         rows = np.repeat(fit, len(_COARSE))
