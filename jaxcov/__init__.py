@@ -20,8 +20,8 @@ if TYPE_CHECKING:
     from jaxcov._api.profile import profile
     from jaxcov._api.profile_batch import profile_batch
     from jaxcov._api.sandwich import sandwich
+    from jaxcov._covariance.result.base import CovarianceWarning, Diagnostic
     from jaxcov._covariance.result.covariance import Covariance, Hessian
-    from jaxcov._covariance.result.diagnostic import CovarianceWarning, Diagnostic
     from jaxcov._covariance.result.estimates import Derived
     from jaxcov._inference.profile.results import Contour, Profile
     from jaxcov._inference.results import Comparison, Test
@@ -63,7 +63,7 @@ __all__ = [
 # Names load on first use, so that an executor's workers start without importing JAX. A function
 # lives in the file of `_api` that has its name, and a class in the first of these that has it.
 _CLASS_HOMES = (
-    "_covariance.result.diagnostic",
+    "_covariance.result.base",
     "_covariance.result.estimates",
     "_covariance.result.covariance",
     "_inference.results",

@@ -21,7 +21,7 @@ import numpy as np
 
 from jaxcov._derivatives import autodiff, gradient
 from jaxcov._evaluation import summands
-from jaxcov._evaluation.engines import cache, placement, runner
+from jaxcov._evaluation.engines import runner
 from jaxcov._evaluation.memory import DeviceMemory
 from jaxcov._evaluation.program import Program
 from jaxcov._evaluation.tracing import validation
@@ -69,13 +69,13 @@ class Accelerator:
         self._seeds, self._stack = itertools.count(), contextlib.ExitStack()
         cpu_options = runner.compiler_options("cpu")
         for owner, name, value in [
-            (placement.Placement, "platform", property(self._platform)),
+            (runner.Placement, "platform", property(self._platform)),
             (jax, "default_backend", lambda: "gpu"),  # from which `covariance_fn` takes its sizes
-            (placement.DeviceMemory, "of", self._memory),
-            (placement, "has_float64", lambda device: self.has_float64),
+            (runner.DeviceMemory, "of", self._memory),
+            (runner, "has_float64", lambda device: self.has_float64),
             (runner, "compiler_options", lambda platform: cpu_options),
             (autodiff, "compiler_options", lambda platform: cpu_options),
-            (cache, "_kernels", _kernels),
+            (runner, "_kernels", _kernels),
             (validation, "_verdicts", {}),  # they remember how far a block was narrowed
             (runner.Runner, "compile", self._compiler(runner.Runner.compile)),
             (Program, "__call__", self._jittery_value(Program.__call__)),
@@ -91,7 +91,7 @@ class Accelerator:
     def calls_for(self, work: str) -> list[Call]:
         return [call for call in self.calls if call.work == work]
 
-    def _platform(self, own: placement.Placement) -> str:
+    def _platform(self, own: runner.Placement) -> str:
         return "cpu" if own.passed_over else "gpu"
 
     def _memory(self, device: jax.Device) -> DeviceMemory:

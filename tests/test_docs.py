@@ -12,7 +12,7 @@ import statsmodels.api as sm
 from numpy.testing import assert_allclose
 
 import jaxcov
-from jaxcov._covariance.result.diagnostic import CODES
+from jaxcov._covariance.result.base import CODES
 from tests.helpers import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]

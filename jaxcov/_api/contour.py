@@ -27,9 +27,8 @@ from jaxcov._evaluation.routes import open_evaluator
 from jaxcov._inference.profile.contours import Outline, find_outline
 from jaxcov._inference.profile.intervals import METHOD, Centre, diagnose_profile, find_centre
 from jaxcov._inference.profile.results import Contour
-from jaxcov._problem.options import call_cap, probability
+from jaxcov._problem.options import call_cap, positions, probability
 from jaxcov._problem.problem import Problem, make_problem
-from jaxcov._problem.selection import positions
 
 
 @share_docs

@@ -23,7 +23,7 @@ from jaxcov._covariance.pipeline import covariance_of
 from jaxcov._covariance.result.base import warn_if_not_ok
 from jaxcov._covariance.result.covariance import Covariance
 from jaxcov._evaluation.budget import Budget
-from jaxcov._optimisation.corners import locate_edges
+from jaxcov._optimisation.quasi_newton import locate_edges
 from jaxcov._problem.problem import make_problem
 
 

@@ -25,14 +25,14 @@ from jaxcov._covariance.pipeline import in_best_chart, require_memory
 from jaxcov._covariance.provenance import with_scale_at_minimum
 from jaxcov._covariance.result.base import warn_if_not_ok
 from jaxcov._covariance.result.covariance import Covariance
-from jaxcov._derivatives.differences.base_point import BasePoint
+from jaxcov._derivatives.lines import BasePoint
 from jaxcov._derivatives.sparsity.hessian import has_sparse_terms
 from jaxcov._evaluation.budget import Budget
 from jaxcov._evaluation.evaluator import Evaluator
 from jaxcov._evaluation.memory import TooLargeError, is_large
 from jaxcov._evaluation.routes import open_evaluator
+from jaxcov._optimisation.minimum import fit_from, unmeasured_result
 from jaxcov._optimisation.objective import open_gradient
-from jaxcov._optimisation.outcome import fit_from, unmeasured_result
 from jaxcov._problem.options import call_cap
 from jaxcov._problem.problem import Problem, make_problem
 

@@ -21,7 +21,7 @@ from jaxcov._covariance.methods.method import Method
 from jaxcov._covariance.pipeline import hessian_at
 from jaxcov._covariance.result.base import warn_if_not_ok
 from jaxcov._covariance.result.covariance import Hessian
-from jaxcov._derivatives.differences.base_point import BasePoint
+from jaxcov._derivatives.lines import BasePoint
 from jaxcov._evaluation.memory import require_matrices
 from jaxcov._evaluation.routes import open_evaluator
 from jaxcov._problem.problem import make_problem

@@ -24,7 +24,7 @@ from jaxcov._covariance.pipeline import require_memory
 from jaxcov._covariance.result.base import warn_if_not_ok
 from jaxcov._covariance.result.covariance import Covariance
 from jaxcov._evaluation.budget import Budget
-from jaxcov._optimisation.regression import regression
+from jaxcov._optimisation.least_squares import regression
 from jaxcov._plain.rounds import Squares
 from jaxcov._problem.options import call_cap, flag
 from jaxcov._problem.problem import make_problem

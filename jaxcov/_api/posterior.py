@@ -20,19 +20,18 @@ from jaxcov._api.arguments import (
 )
 from jaxcov._covariance.methods.method import Method
 from jaxcov._covariance.pipeline import covariance_at
-from jaxcov._covariance.result.base import warn_if_not_ok
+from jaxcov._covariance.result.base import list_names, warn_if_not_ok
 from jaxcov._covariance.result.batch import CovarianceBatch
 from jaxcov._covariance.result.covariance import Covariance
-from jaxcov._covariance.result.diagnostic import list_names
-from jaxcov._derivatives.differences.base_point import BasePoint
+from jaxcov._derivatives.lines import BasePoint
 from jaxcov._evaluation.memory import host_budget, require_matrices
 from jaxcov._evaluation.routes import open_evaluator
 from jaxcov._linalg.arrays import Array
-from jaxcov._optimisation.corners import locate_edges
+from jaxcov._optimisation.quasi_newton import locate_edges
 from jaxcov._posterior import schemes
 from jaxcov._posterior.modes import Start, find_modes
-from jaxcov._posterior.report import report_posterior
 from jaxcov._posterior.result import Posterior
+from jaxcov._posterior.schemes import report_posterior
 from jaxcov._problem.layout import flatten
 from jaxcov._problem.options import one_of, probability, whole_number
 from jaxcov._problem.problem import Problem, make_problem

@@ -34,9 +34,8 @@ from jaxcov._inference.profile.intervals import (
     find_interval,
 )
 from jaxcov._inference.profile.results import Curve, Profile
-from jaxcov._problem.options import call_cap, probability
+from jaxcov._problem.options import call_cap, probability, read_which
 from jaxcov._problem.problem import make_problem
-from jaxcov._problem.selection import read_which
 
 
 @share_docs

@@ -21,9 +21,8 @@ from jaxcov._covariance.result.base import warn_if_not_ok
 from jaxcov._covariance.result.estimates import half_width
 from jaxcov._inference.profile import batch
 from jaxcov._inference.profile.results import Profile
-from jaxcov._problem.options import call_cap, probability
+from jaxcov._problem.options import call_cap, probability, read_which
 from jaxcov._problem.problem import make_problem
-from jaxcov._problem.selection import read_which
 
 
 @share_docs

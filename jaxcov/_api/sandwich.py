@@ -25,12 +25,11 @@ from jaxcov._covariance.pipeline import covariance_in_corner, find_corner, requi
 from jaxcov._covariance.report import report
 from jaxcov._covariance.result.base import warn_if_not_ok
 from jaxcov._covariance.result.covariance import Covariance
-from jaxcov._derivatives.differences.base_point import BasePoint
+from jaxcov._derivatives.lines import BasePoint
 from jaxcov._evaluation.budget import Budget
 from jaxcov._evaluation.routes import open_evaluator
-from jaxcov._inference.pooling import choose_pooling
-from jaxcov._inference.robust import robust_covariance
-from jaxcov._optimisation.corners import locate_edges
+from jaxcov._inference.robust import choose_pooling, robust_covariance
+from jaxcov._optimisation.quasi_newton import locate_edges
 from jaxcov._problem.observations import add_common
 from jaxcov._problem.problem import Problem, make_problem
 

@@ -14,27 +14,25 @@ from dataclasses import replace
 
 import numpy as np
 
-from jaxcov._batch.assembly import Assembly
+from jaxcov._batch.assembly import Assembly, plan_for, tolerance_for
 from jaxcov._batch.single import has_vast_error, reconsider, remeasure
-from jaxcov._covariance.certified import plan_for, tolerance_for
 from jaxcov._covariance.methods.gauss_newton import NAME, weighted_squares
 from jaxcov._covariance.methods.method import Method
 from jaxcov._covariance.pipeline import covariance_at, solve
 from jaxcov._covariance.report import report_batch
 from jaxcov._covariance.result.batch import CovarianceBatch
-from jaxcov._covariance.result.covariance import Covariance
-from jaxcov._covariance.result.sparse import SparseCovariance
+from jaxcov._covariance.result.covariance import Covariance, SparseCovariance
 from jaxcov._covariance.solution import Solution
-from jaxcov._derivatives.differences.base_point import BasePoint
+from jaxcov._derivatives.lines import BasePoint
 from jaxcov._evaluation.budget import Budget, OutOfCalls
 from jaxcov._evaluation.evaluator import Evaluator
 from jaxcov._evaluation.memory import format_bytes, host_budget, host_memory, require_matrices
 from jaxcov._evaluation.routes import open_evaluator
 from jaxcov._evaluation.summands import MIN_PARAMETERS
 from jaxcov._linalg.arrays import Array
-from jaxcov._optimisation.corners import locate_edges
-from jaxcov._optimisation.outcome import fit_from
-from jaxcov._optimisation.regression import regression
+from jaxcov._optimisation.least_squares import regression
+from jaxcov._optimisation.minimum import fit_from
+from jaxcov._optimisation.quasi_newton import locate_edges
 from jaxcov._plain.certificate import METHODS, Line
 from jaxcov._plain.rounds import Fits, Squares
 from jaxcov._plain.thresholds import MANY_PARAMETERS, STALLED

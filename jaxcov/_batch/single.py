@@ -12,8 +12,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from jaxcov._batch.assembly import Assembly
-from jaxcov._covariance.certified import plan_for, tolerance_for
+from jaxcov._batch.assembly import Assembly, plan_for, tolerance_for
 from jaxcov._covariance.methods.gauss_newton import NAME
 from jaxcov._covariance.methods.method import Method
 from jaxcov._covariance.result.covariance import Covariance

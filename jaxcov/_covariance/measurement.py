@@ -9,16 +9,14 @@ from typing import Any
 
 import numpy as np
 
-from jaxcov._covariance.factorisation.eigen import EigenFactorisation, chief_coordinates
+from jaxcov._covariance.factorisation.dense import EigenFactorisation, chief_coordinates
 from jaxcov._covariance.result.factor import StepRecord
-from jaxcov._derivatives.differences.ladder import COVERAGE
-from jaxcov._derivatives.differences.noise import Noise
-from jaxcov._derivatives.differences.stencils import curvature_sampler
-from jaxcov._derivatives.hessian.axes import Axes
+from jaxcov._derivatives.hessian.axes import Axes, find_lopsided_lines
 from jaxcov._derivatives.hessian.estimate import Estimate
-from jaxcov._derivatives.hessian.lopsidedness import find_lopsided_lines
+from jaxcov._derivatives.ladder import COVERAGE, curvature_sampler
 from jaxcov._derivatives.sparsity.estimate import SparseEstimate
 from jaxcov._derivatives.sparsity.hessian import Structured
+from jaxcov._derivatives.survey import Noise
 from jaxcov._linalg.arrays import Array, diagonals
 from jaxcov._problem.options import probability
 

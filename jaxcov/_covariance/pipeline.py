@@ -13,14 +13,12 @@ from typing import TypeVar
 
 import numpy as np
 
-from jaxcov._covariance.factorisation.cholesky import factorise_by_cholesky
-from jaxcov._covariance.factorisation.eigen import EigenFactorisation
+from jaxcov._covariance.factorisation.dense import EigenFactorisation, factorise_by_cholesky
 from jaxcov._covariance.factorisation.interface import Factorisation
-from jaxcov._covariance.factorisation.triangular import TriangularFactorisation
-from jaxcov._covariance.factorisation.unit_hessian import UnitHessian
-from jaxcov._covariance.hold import hold
+from jaxcov._covariance.factorisation.sparse import TriangularFactorisation, UnitHessian
 from jaxcov._covariance.measurement import Measurement
 from jaxcov._covariance.methods.method import TABLE, VALUE_METHODS, Method
+from jaxcov._covariance.polish import polish_soft_subspace
 from jaxcov._covariance.report import describe_point, report, report_hessian
 from jaxcov._covariance.result.covariance import Covariance, Hessian
 from jaxcov._covariance.ridges import (
@@ -29,12 +27,11 @@ from jaxcov._covariance.ridges import (
     check_soft_pivots,
     may_be_beside_ridge,
 )
-from jaxcov._covariance.soft_subspace import polish_soft_subspace
-from jaxcov._covariance.solution import Solution
-from jaxcov._derivatives.differences.base_point import BasePoint
+from jaxcov._covariance.solution import Solution, hold
+from jaxcov._derivatives.lines import BasePoint
 from jaxcov._derivatives.smoothness.interpolation import around_singularity
+from jaxcov._derivatives.sparsity.colouring import PivotsFailed, require_dense_route
 from jaxcov._derivatives.sparsity.estimate import SparseEstimate
-from jaxcov._derivatives.sparsity.values import PivotsFailed, require_dense_route
 from jaxcov._evaluation.budget import Budget, OutOfCalls
 from jaxcov._evaluation.evaluator import Evaluator
 from jaxcov._evaluation.memory import host_budget, is_huge, is_large, require_matrices

@@ -2,8 +2,8 @@
 
 from dataclasses import replace
 
+from jaxcov._covariance.result.base import Diagnostic
 from jaxcov._covariance.result.covariance import Covariance, Criterion
-from jaxcov._covariance.result.diagnostic import Diagnostic
 from jaxcov._problem.problem import Problem
 
 

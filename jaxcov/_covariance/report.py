@@ -6,17 +6,19 @@ import numpy as np
 
 from jaxcov._covariance.diagnosis import diagnose, diagnose_hessian
 from jaxcov._covariance.measurement import Accuracy, Measurement
+from jaxcov._covariance.result.base import Diagnostic
 from jaxcov._covariance.result.batch import CovarianceBatch
-from jaxcov._covariance.result.covariance import Covariance, Criterion, Hessian
-from jaxcov._covariance.result.diagnostic import Diagnostic
-from jaxcov._covariance.result.factor import CovarianceFactor, StepRecord
-from jaxcov._covariance.result.sparse import (
+from jaxcov._covariance.result.covariance import (
+    Covariance,
+    Criterion,
+    Hessian,
     SparseCovariance,
     SparseCovarianceFactor,
     hessian_to_parameters,
 )
+from jaxcov._covariance.result.factor import CovarianceFactor, StepRecord
 from jaxcov._covariance.solution import Solution
-from jaxcov._derivatives.differences.base_point import BasePoint
+from jaxcov._derivatives.lines import BasePoint
 from jaxcov._derivatives.sparsity.estimate import SparseEstimate
 from jaxcov._evaluation.memory import has_dense_result, host_budget
 from jaxcov._linalg.arrays import Array

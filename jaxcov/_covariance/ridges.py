@@ -13,18 +13,18 @@ from typing import Any
 
 import numpy as np
 
-from jaxcov._covariance.factorisation.eigen import (
+from jaxcov._covariance.factorisation.dense import (
     EigenFactorisation,
     Spectrum,
     chief_coordinates,
     invert,
 )
 from jaxcov._covariance.factorisation.interface import Factorisation
-from jaxcov._covariance.factorisation.triangular import TriangularFactorisation
+from jaxcov._covariance.factorisation.sparse import TriangularFactorisation
 from jaxcov._covariance.measurement import Measurement
 from jaxcov._covariance.polish import measure_modes
-from jaxcov._derivatives.differences.base_point import BasePoint
-from jaxcov._derivatives.differences.ladder import RESOLVED, SIGNIFICANT
+from jaxcov._derivatives.ladder import RESOLVED, SIGNIFICANT
+from jaxcov._derivatives.lines import BasePoint
 from jaxcov._linalg.arrays import Array, transposed
 
 _SOFT = 0.05  # a larger eigenvalue of the unit-diagonal Hessian is not due to a near miss

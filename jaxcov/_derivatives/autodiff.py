@@ -18,9 +18,8 @@ import numpy as np
 from jax.extend.core import jaxpr_as_fun
 
 from jaxcov._evaluation.budget import Budget
-from jaxcov._evaluation.engines.cache import cached_kernel
 from jaxcov._evaluation.engines.compiled import CompiledEngine
-from jaxcov._evaluation.engines.runner import compiler_options
+from jaxcov._evaluation.engines.runner import cached_kernel, compiler_options
 from jaxcov._evaluation.evaluator import Evaluator
 from jaxcov._evaluation.program import fingerprint
 from jaxcov._evaluation.routes import UntraceableError, open_evaluator

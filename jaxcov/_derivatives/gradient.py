@@ -11,16 +11,12 @@ from collections.abc import Callable
 import numpy as np
 
 from jaxcov._derivatives.autodiff import compile_derivative
-from jaxcov._derivatives.confirmation import confirm, mixing_weights
-from jaxcov._derivatives.differences.base_point import BasePoint
-from jaxcov._derivatives.differences.lines import Lines
-from jaxcov._derivatives.differences.scales import Scales, coordinate_basis, find_scales
-from jaxcov._derivatives.differences.slopes import single_step_slopes
-from jaxcov._derivatives.jacobian import Jacobian
-from jaxcov._derivatives.sparsity.colouring import Colouring
-from jaxcov._derivatives.sparsity.differences import LocalBase
-from jaxcov._derivatives.sparsity.hessian import colouring_of, open_sum
-from jaxcov._derivatives.sparsity.values import NoStructure, Terms
+from jaxcov._derivatives.hessian.estimate import confirm, mixing_weights
+from jaxcov._derivatives.jacobian import Jacobian, single_step_slopes
+from jaxcov._derivatives.lines import BasePoint, Lines
+from jaxcov._derivatives.sparsity.colouring import Colouring, NoStructure, Terms
+from jaxcov._derivatives.sparsity.hessian import LocalBase, colouring_of, open_sum
+from jaxcov._derivatives.survey import Scales, coordinate_basis, find_scales
 from jaxcov._evaluation.budget import OutOfCalls
 from jaxcov._linalg.arrays import Array
 

@@ -34,15 +34,14 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxcov._evaluation.engines.engine import Engine, Runs
-from jaxcov._evaluation.engines.placement import gather_sharded
-from jaxcov._evaluation.points import Points
+from jaxcov._evaluation.engines.engine import Engine, Points, Runs
+from jaxcov._evaluation.engines.runner import gather_sharded
 from jaxcov._evaluation.program import Program, fingerprint
 from jaxcov._linalg.arrays import Array, irregular
-from jaxcov._problem.containers import is_instance, is_pandas
 from jaxcov._problem.domain import Domain
 from jaxcov._problem.layout import is_key
 from jaxcov._problem.problem import Problem
+from jaxcov._problem.trees import is_instance, is_pandas
 
 _MAGIC = b"jaxcov checkpoint "
 _VERSION = 1

@@ -19,16 +19,20 @@ import numpy as np
 
 from jaxcov._evaluation.budget import Budget, OutOfCalls
 from jaxcov._evaluation.checkpoint import Checkpoint, section_of, section_of_gradient
-from jaxcov._evaluation.engines.calls import Caller, first_usable_call
+from jaxcov._evaluation.engines.calls import (
+    JAX_REFUSALS,
+    Caller,
+    first_usable_call,
+    is_out_of_memory,
+    is_xla_failure,
+)
 from jaxcov._evaluation.engines.compiled import CompiledEngine
 from jaxcov._evaluation.engines.direct import CallbackEngine, PooledEngine, SerialEngine
 from jaxcov._evaluation.engines.engine import Engine
-from jaxcov._evaluation.engines.failures import JAX_REFUSALS, is_out_of_memory, is_xla_failure
 from jaxcov._evaluation.evaluator import Evaluator
 from jaxcov._evaluation.program import Program, has_wide_draws
 from jaxcov._evaluation.summands import has_terms, terms_engine
 from jaxcov._evaluation.tracing.caches import abandon_traces
-from jaxcov._evaluation.tracing.reference import near_probes
 from jaxcov._evaluation.tracing.trace import (
     Traced,
     distinct_choices,
@@ -36,10 +40,15 @@ from jaxcov._evaluation.tracing.trace import (
     trace,
 )
 from jaxcov._evaluation.tracing.trace import UntraceableError as UntraceableError
-from jaxcov._evaluation.tracing.validation import callbacks_agree, kernel_agrees, require_repeatable
-from jaxcov._problem.callables import is_tracing
+from jaxcov._evaluation.tracing.validation import (
+    callbacks_agree,
+    kernel_agrees,
+    near_probes,
+    require_repeatable,
+)
 from jaxcov._problem.layout import INSIDE_TRANSFORM
 from jaxcov._problem.problem import FlatFunction, Problem
+from jaxcov._problem.reader import is_tracing
 from jaxcov._problem.trees import leaves_of
 
 _SPARE_CALLS = 8  # left under the cap by attempts to trace, for the opening of direct calls

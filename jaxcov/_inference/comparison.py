@@ -8,13 +8,13 @@ import numpy as np
 
 from jaxcov._covariance.methods.method import Method
 from jaxcov._covariance.pipeline import covariance_of
-from jaxcov._covariance.result.diagnostic import Diagnostic, pass_on
+from jaxcov._covariance.result.base import Diagnostic, pass_on
 from jaxcov._covariance.result.factor import correlation
-from jaxcov._evaluation.engines.cache import timed_compilation
+from jaxcov._evaluation.engines.runner import timed_compilation
 from jaxcov._evaluation.routes import UntraceableError
 from jaxcov._inference.results import Row
 from jaxcov._linalg.arrays import Array, outer
-from jaxcov._optimisation.corners import locate_edges
+from jaxcov._optimisation.quasi_newton import locate_edges
 from jaxcov._problem.options import one_of
 from jaxcov._problem.problem import Problem
 

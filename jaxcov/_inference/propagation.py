@@ -11,15 +11,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcov._covariance.result.covariance import Covariance
-from jaxcov._covariance.result.diagnostic import Diagnostic, Diagnostics, Verdicts, describe
+from jaxcov._covariance.result.base import Diagnostic, Diagnostics, Verdicts, describe
+from jaxcov._covariance.result.covariance import Covariance, SparseCovariance
 from jaxcov._covariance.result.estimates import Derived, Estimates, readdress, student_stretch
 from jaxcov._covariance.result.factor import CovarianceFactor, times
-from jaxcov._covariance.result.sparse import SparseCovariance
-from jaxcov._derivatives.differences.base_point import BasePoint
-from jaxcov._derivatives.differences.ladder import COVERAGE
-from jaxcov._derivatives.differences.slopes import TOLERANCE, axis_steps, extrapolated_slopes
-from jaxcov._derivatives.jacobian import wide_jacobian
+from jaxcov._derivatives.jacobian import TOLERANCE, axis_steps, extrapolated_slopes, wide_jacobian
+from jaxcov._derivatives.ladder import COVERAGE
+from jaxcov._derivatives.lines import BasePoint
 from jaxcov._evaluation.memory import format_bytes, host_budget
 from jaxcov._evaluation.routes import open_evaluator
 from jaxcov._linalg.arrays import (
@@ -34,11 +32,10 @@ from jaxcov._linalg.arrays import (
 from jaxcov._plain.objective import Objective
 from jaxcov._plain.places import Device, Footprint, Task, Where, gather
 from jaxcov._plain.thresholds import REPORTABLE
-from jaxcov._posterior.reliability import lacks_variance
+from jaxcov._posterior.moments import lacks_variance
 from jaxcov._problem.layout import flatten
-from jaxcov._problem.options import Options, one_of, whole_number
+from jaxcov._problem.options import Options, one_of, read_names, whole_number
 from jaxcov._problem.problem import Problem, make_problem
-from jaxcov._problem.selection import read_names
 
 _MIN_DRAWS = 4  # two antithetic pairs, the fewest that have a variance for an even function
 _MIN_LINEAR = 0.05  # of the change over a standard error: with less, the slope is not the story

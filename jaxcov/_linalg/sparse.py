@@ -1,14 +1,14 @@
 """A sparse factor L D L' of a symmetric matrix: solves, draws, variances, and its fill."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING
+from itertools import pairwise
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from jaxcov._linalg.arrays import EPS, Array, Stream, irregular
-from jaxcov._linalg.selected_inverse import select_inverse
+from jaxcov._linalg.arrays import EPS, Array, Stream, irregular, run_starts, transposed
 
 if TYPE_CHECKING:
     from scipy.sparse import csc_array, csr_array
@@ -187,3 +187,207 @@ def _forecast_from_bandwidth(graph: "csr_array", dense: int) -> tuple[float, flo
         entries = min(widths.sum(), dissected + _SEPARATOR_ENTRIES * widest**2)
     work += 2 * dense * entries + size * dense**2 + dense**3 / 3
     return float(work), float(entries + size * dense + dense**2 / 2)
+
+
+# Chosen entries of the inverse Z of L D L', at about the cost of the factorisation.
+#
+# Takahashi's recursion gives Z on the pattern of L, from the last column to the first. Here it
+# takes a supernode at a time, so that its work is in matrix products. With w the supernode's
+# columns, h the rows below them, T = L[w, w]^-1 and U = L[h, w] T,
+#
+#     Z[h, w] = -Z[h, h] U,        Z[w, w] = T' D[w]^-1 T - U' Z[h, w].
+#
+# The rows h all lie among the w and h of the parent supernode in the elimination tree. So each
+# supernode hands a dense block of Z, its front, to its children. Supernodes of one depth do not
+# depend on each other, and those of similar shape are padded and worked on as one stack.
+
+_MAX_WIDTH = 64  # columns in a supernode: enough for fast products, and few enough zeros among them
+_STACK_NUMBERS = 2**19  # in the fronts that are worked on together, so that they stay in cache
+
+
+class _Supernodes(NamedTuple):
+    """A partition of the columns into paths of the elimination tree, numbered in order of work.
+
+    Attributes:
+        of_column: The supernode of each column.
+        place: Each column's place within its supernode.
+        top: The last column of each supernode, whose rows in L are the supernode's rows h.
+        parent: The column above `top` in the tree, or -1.
+        depth: The number of supernodes above each.
+        width: The number of its columns, padded.
+        height: The number of its rows h, padded.
+        keys: supernode * n + row for all the rows h, in ascending order.
+        first_key: Where each supernode's rows begin in `keys`, and where the last ends.
+    """
+
+    of_column: Array
+    place: Array
+    top: Array
+    parent: Array
+    depth: Array
+    width: Array
+    height: Array
+    keys: Array
+    first_key: Array
+
+    def locate(self, rows: Array, node: Array) -> Array:
+        """Find the place of each row in the front of its supernode `node`: w first, and then h."""
+        below = np.searchsorted(self.keys, node * len(self.place) + rows) - self.first_key[node]
+        return np.where(self.of_column[rows] == node, self.place[rows], self.width[node] + below)
+
+    def stacks(self) -> Iterator[slice]:
+        """Yield runs of supernodes of one depth and shape, parents before their children."""
+        kinds = (self.depth * (_MAX_WIDTH + 1) + self.width) * (self.height.max() + 1) + self.height
+        for start, stop in pairwise(run_starts(kinds).tolist()):
+            count = max(_STACK_NUMBERS // int(self.width[start] + self.height[start]) ** 2, 1)
+            for first in range(start, stop, count):
+                yield slice(first, min(first + count, stop))
+
+
+def select_inverse(
+    pattern: "csc_array", entries: list[Array], diagonals: list[Array], rows: Array, columns: Array
+) -> Array:
+    """Return Z[rows, columns], of shape (factors, len(rows)), for factors of one pattern.
+
+    Args:
+        pattern: The pattern of L below its unit diagonal, with sorted indices.
+        entries: For each factor, the values of L on that pattern.
+        diagonals: For each factor, D.
+        rows: With `columns`, the entries wanted. Each is on the diagonal or in the pattern.
+    """
+    nodes, size, factors = _find_supernodes(pattern), pattern.shape[0], len(entries)
+    members, first_member = _group(nodes.of_column, len(nodes.top))
+    wanted, first_wanted = _group(nodes.of_column[columns], len(nodes.top))
+    parent = np.where(nodes.parent < 0, -1, nodes.of_column[nodes.parent])
+    side = nodes.width + nodes.height
+
+    # The fronts of one depth lie end to end in one array. A leaf's front is not kept.
+    areas = np.where(np.isin(np.arange(len(side)), parent), side**2, 0)
+    offset = np.append(0, np.cumsum(areas))
+    first_of_depth = run_starts(nodes.depth)
+    found = np.empty((factors, len(rows)))
+    above = fronts = np.empty((factors, 0))
+    for stack in nodes.stacks():
+        depth, w, h = (int(part[stack.start]) for part in (nodes.depth, nodes.width, nodes.height))
+        begin, count = first_of_depth[depth], stack.stop - stack.start
+        if stack.start == begin:
+            area = offset[first_of_depth[depth + 1]] - offset[begin]
+            above, fronts = fronts, np.empty((factors, area))
+
+        own = members[first_member[stack.start] : first_member[stack.stop]]
+        pivots = np.zeros((factors, count, w))
+        pivots[:, nodes.of_column[own] - stack.start, nodes.place[own]] = [
+            1 / diagonal[own] for diagonal in diagonals
+        ]
+        column, at = _expand(pattern.indptr, own)
+        node = nodes.of_column[column]
+        row = nodes.locate(pattern.indices[at], node)
+        lower = np.zeros((factors, count * (w + h) * w))
+        lower[:, ((node - stack.start) * (w + h) + row) * w + nodes.place[column]] = [
+            values[at] for values in entries
+        ]
+
+        front = np.empty((factors, count, w + h, w + h))
+        if h:
+            node, at = _expand(nodes.first_key, np.arange(stack.start, stack.stop))
+            places = np.zeros((count, h), dtype=np.int64)  # padding meets only zeros of L
+            places[node - stack.start, at - nodes.first_key[node]] = nodes.locate(
+                nodes.keys[at] % size, parent[node]
+            )
+            corner = offset[parent[stack]] - offset[first_of_depth[depth - 1]]
+            starts = corner[:, None] + places * side[parent[stack], None]
+            front[..., w:, w:] = above.take(starts[:, :, None] + places[:, None, :], axis=1)
+        _complete_front(front, lower.reshape(factors, count, w + h, w), pivots)
+
+        kept = areas[stack] > 0
+        span = slice(offset[stack.start] - offset[begin], offset[stack.stop] - offset[begin])
+        fronts[:, span] = (front if kept.all() else front[:, kept]).reshape(factors, -1)
+        which = wanted[first_wanted[stack.start] : first_wanted[stack.stop]]
+        node = nodes.of_column[columns[which]]
+        row = nodes.locate(rows[which], node)
+        found[:, which] = front[:, node - stack.start, row, nodes.place[columns[which]]]
+    return found
+
+
+def _complete_front(front: Array, lower: Array, pivots: Array) -> None:
+    """Fill in fronts that hold only Z[h, h], given L[w and h, w] and the reciprocals of D[w]."""
+    w = lower.shape[-1]
+    inverse = _invert_unit_lower(lower[..., :w, :])
+    multipliers = lower[..., w:, :] @ inverse
+    below = -(front[..., w:, w:] @ multipliers)
+    own = transposed(inverse) * pivots[..., None, :] @ inverse - transposed(multipliers) @ below
+    front[..., :w, :w] = (own + transposed(own)) / 2
+    front[..., w:, :w], front[..., :w, w:] = below, transposed(below)
+
+
+def _invert_unit_lower(strict: Array) -> Array:
+    """Invert I + `strict` by forward substitution, a row of the whole stack at a time."""
+    inverse = np.zeros(strict.shape) + np.eye(strict.shape[-1])
+    for i in range(1, strict.shape[-1]):
+        inverse[..., i : i + 1, :i] = -(strict[..., i : i + 1, :i] @ inverse[..., :i, :i])
+    return inverse
+
+
+def _find_supernodes(pattern: "csc_array") -> _Supernodes:
+    """Join each column to its child with the longest column, and cut the paths that result.
+
+    The rows of a column lie among its parent's, so any path of the tree can be a supernode if
+    some zeros are stored. The child with the most rows adds the fewest.
+    """
+    size, counts = pattern.shape[0], np.diff(pattern.indptr).astype(np.int64)
+    children = np.flatnonzero(counts)
+    parents = np.full(size, -1)
+    parents[children] = pattern.indices[pattern.indptr[children]]
+    best = np.full(size, -1)
+    np.maximum.at(best, parents[children], counts[children] * size + children)
+    chosen = np.where(best < 0, -1, best % size)
+    place = _climb(chosen)[1] % _MAX_WIDTH
+    joined = np.full(size, -1)
+    joined[chosen[place > 0]] = np.flatnonzero(place > 0)
+    top_of_column = _climb(joined)[0]
+
+    top = np.flatnonzero(joined < 0)
+    number = np.searchsorted(top, top_of_column)
+    depth = _climb(np.where(parents[top] < 0, -1, number[parents[top]]))[1]
+    width, height = _pad(place[top] + 1), _pad(counts[top])
+    order = np.lexsort((height, width, depth))
+    top, of_column = top[order], np.argsort(order)[number]
+    column, at = _expand(pattern.indptr, top)
+    return _Supernodes(
+        of_column=of_column,
+        place=place,
+        top=top,
+        parent=parents[top],
+        depth=depth[order],
+        width=width[order],
+        height=height[order],
+        keys=of_column[column] * size + pattern.indices[at],
+        first_key=np.append(0, np.cumsum(counts[top])),
+    )
+
+
+def _climb(links: Array) -> tuple[Array, Array]:
+    """Follow links until -1, by pointer doubling. Return where each chain ends, and its length."""
+    end, length = np.where(links < 0, np.arange(len(links)), links), (links >= 0).astype(np.int64)
+    while (further := length[end]).any():
+        end, length = end[end], length + further
+    return end, length
+
+
+def _pad(sizes: Array) -> Array:
+    """Round up to three significant bits, which wastes under a quarter and leaves few shapes."""
+    unit = 2 ** np.maximum(np.frexp(sizes)[1].astype(np.int64) - 3, 0)
+    return -(-sizes // unit) * unit
+
+
+def _group(labels: Array, count: int) -> tuple[Array, Array]:
+    """Return the positions in order of their labels, and where each label begins among them."""
+    sizes = np.bincount(labels, minlength=count)
+    return np.argsort(labels, kind="stable"), np.append(0, np.cumsum(sizes))
+
+
+def _expand(starts: Array, which: Array) -> tuple[Array, Array]:
+    """List the positions from `starts[i]` to `starts[i + 1]` for each i of `which`, with its i."""
+    counts = starts[which + 1] - starts[which]
+    shifts = starts[which] - (np.cumsum(counts) - counts)
+    return np.repeat(which, counts), np.arange(counts.sum()) + np.repeat(shifts, counts)

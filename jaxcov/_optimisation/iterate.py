@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxcov._linalg.arrays import Array
 from jaxcov._linalg.quadratic_program import Polyhedron
-from jaxcov._optimisation.faces import Planes
+from jaxcov._optimisation.edges import Planes
 from jaxcov._optimisation.objective import Objective
 from jaxcov._optimisation.preconditioner import DensePreconditioner, precondition_by_axes
 from jaxcov._optimisation.sparse_preconditioner import SparsePreconditioner

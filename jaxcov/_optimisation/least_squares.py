@@ -1,30 +1,124 @@
-"""Minimises a sum of squares with the help of its residuals' Jacobian J (m, n).
+"""Nonlinear least squares: the fit, the scale of the residuals, and the covariance.
 
-A dense problem is brought near its minimum by SciPy's trust-region solver. For a large sparse one,
-that solver's iterative steps would be slow, so J'J serves as the Hessian of the Newton descent.
+The optimiser measures lengths in standard errors, which depend on the residuals' scale. So a first
+search comes near the minimum and finds a working scale. The covariance is computed at that scale,
+and is then corrected to the final one.
 """
 
 import contextlib
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
-from jaxcov._covariance.methods.gauss_newton import open_residuals, sum_of_squares
+from jaxcov._covariance.methods.gauss_newton import SparseJacobian, open_residuals, sum_of_squares
 from jaxcov._covariance.methods.method import Method
-from jaxcov._covariance.methods.normal_equations import SparseJacobian
-from jaxcov._derivatives.differences.base_point import BasePoint
+from jaxcov._covariance.result.base import Diagnostic, Diagnostics
+from jaxcov._covariance.result.covariance import Covariance, Criterion
+from jaxcov._covariance.solution import Solution
 from jaxcov._derivatives.jacobian import Seeds, single_step_jacobian
-from jaxcov._evaluation.budget import OutOfCalls
+from jaxcov._derivatives.ladder import COVERAGE
+from jaxcov._derivatives.lines import BasePoint
+from jaxcov._evaluation.budget import Budget, OutOfCalls
 from jaxcov._evaluation.checkpoint import CheckpointError
 from jaxcov._evaluation.evaluator import Evaluator
 from jaxcov._evaluation.memory import is_large
 from jaxcov._evaluation.routes import open_evaluator
-from jaxcov._linalg.arrays import EPS, TINY, Array
+from jaxcov._linalg.arrays import EPS, TINY, Array, irregular
 from jaxcov._optimisation.descent import descend
 from jaxcov._optimisation.iterate import Iterate
-from jaxcov._optimisation.minimum import MIN_GOAL, Minimum, minimise, refine
+from jaxcov._optimisation.minimum import (
+    MIN_GOAL,
+    Minimum,
+    minimise,
+    minimum_result,
+    refine,
+    unmeasured_result,
+)
 from jaxcov._optimisation.objective import Objective
 from jaxcov._optimisation.sparse_preconditioner import LocalModel, SparsePreconditioner
+from jaxcov._plain.thresholds import REPORTABLE
+from jaxcov._problem.problem import Problem
+
+EXACT_FIT = (
+    "The model fits the data to within rounding, so the residuals give no scale for the errors. "
+    "Divide the residuals by their known errors, and pass absolute_sigma=True."
+)
+
+
+def regression(problem: Problem, method: Method, absolute: bool, budget: Budget) -> Covariance:
+    """Fit the residuals of `problem`. Unless they are `absolute`, their scale is estimated."""
+    size = len(problem.free)
+    with open_evaluator(problem, budget) as residuals:
+        _require_degrees_of_freedom(residuals.value.size, size, absolute)
+        near = approach_minimum(residuals, method.accuracy.rtol, absolute)
+        method = replace(method, jacobian=near.jacobian)
+        only = np.zeros(1, dtype=int)
+        count = count_observations(residuals, only, near.x[None], near.residuals[None]).item()
+        if budget.exhausted:  # then the zeros could not be tested
+            count = len(near.residuals)
+        _require_degrees_of_freedom(count, size, absolute)
+        working = near.deviation(None if absolute else count - size)
+        try:
+            with open_evaluator(sum_of_squares(problem, working).moved_to(near.x), budget) as total:
+                minimum = finish_minimum(BasePoint.of(total), method)
+                result = minimum_result(minimum, method)
+        except OutOfCalls:
+            value = np.array([near.residuals @ near.residuals])
+            best = replace(BasePoint.of(residuals), origins=near.x[None], values=value)
+            result = unmeasured_result(best, method)
+    result = replace(
+        result,
+        diagnostics=(*result.diagnostics, *note_zero_residuals(count, len(near.residuals))),
+        _criterion=Criterion.of_least_squares(size, count, absolute),
+    )
+    if absolute or budget.exhausted or minimum.solution is None:
+        return result
+    return _rescale(result, minimum.solution, count, working)
+
+
+def _require_degrees_of_freedom(count: int, size: int, absolute: bool) -> None:
+    if not absolute and count <= size:
+        raise ValueError(f"{count} residuals for {size} free parameters {explain_no_degrees()}")
+
+
+def explain_no_degrees() -> str:
+    return (
+        "leave no degrees of freedom to estimate their scale from. Add data, fix a parameter, or "
+        "divide the residuals by their known errors and pass absolute_sigma=True."
+    )
+
+
+def scale_doubt(noise: Any, squares: Any) -> Any:
+    """The relative error that noise in a sum of squares gives the residuals' deviation."""
+    return COVERAGE * noise / (2 * np.where(squares > 0, squares, np.inf))
+
+
+def _rescale(result: Covariance, solution: Solution, count: int, working: float) -> Covariance:
+    """Put the residuals' variance r'r / (count - rank) in place of the working one."""
+    degrees = count - (solution.pinned.size - int(solution.factorisation.nullity[0]))
+    noise = 2 * working**2 * float(solution.findings.noise.floor[0])  # of the sum of squares
+    doubt = float(scale_doubt(noise, result.value))
+    factored = result._factored.scale_by(result.value / degrees / working**2)
+    diagnostics = result.diagnostics
+    if doubt > REPORTABLE or not result.value:
+        diagnostics = (Diagnostic("inaccurate", EXACT_FIT, result.names), *diagnostics)
+    errors = result.stderr_rel_error + doubt * (result.stderr_rel_error > 0)
+    return replace(
+        result,
+        df_resid=float(degrees),
+        stderr_rel_error=errors,
+        diagnostics=diagnostics,
+        _factored=factored,
+    )
+
+
+# Minimises a sum of squares with the help of its residuals' Jacobian J (m, n).
+#
+# A dense problem is brought near its minimum by SciPy's trust-region solver. For a large sparse
+# one, that solver's iterative steps would be slow, so J'J serves as the Hessian of the Newton
+# descent.
 
 _STEP = 1e-4  # of the move that changes the residuals by their own size
 _STEP_RANGE = 1e-10, 1e-5  # of the parameter's size: clear of its rounding, and of any bend
@@ -159,3 +253,70 @@ def _choose_steps(best: Approach, x: Array) -> Array:
         natural = _STEP * np.linalg.norm(best.residuals) / best.lengths.clip(TINY)
         steps = np.clip(natural, shortest * sizes + TINY, longest * np.maximum(sizes, 1))
     return np.asarray((x + steps) - x)
+
+
+# Residuals that are zero whatever the parameters, as under a weight of zero.
+#
+# They carry no information, so they must not count in the degrees of freedom. A residual that is
+# zero only around the minimum does count: a hinge that is not reached, or the far tail of a peak
+# that has underflowed. To tell the two apart, the parameters are scaled by ever larger factors,
+# and their signs are changed.
+
+# The first shows an exact fit. A factor beyond `_MIN_FAR_FACTOR` is tried only if the one before it
+# moved some residual, since a model may be slow or fail far from its estimates.
+_FACTORS = (1.01, 2.0, 16.0, 256.0, 65536.0)
+_MIN_FAR_FACTOR = 16.0
+
+
+def count_observations(
+    residuals: Evaluator, fits: Array, x: Array, values: Array | None = None
+) -> Array:
+    """For each of `fits`, the number of its residuals that are not always zero.
+
+    `x` (fits, n_free) holds their minima, and `values` the residuals there if those are known. No
+    call is made for a fit unless one of them is exactly zero, both there and at the start.
+    """
+    zero = residuals.value[fits] == 0
+    if values is not None:
+        zero &= values == 0
+    goes_on = zero.any(axis=1)
+    for factor in _FACTORS:
+        before = zero.sum(axis=1)
+        for points in _scaled_points(x, factor):
+            rows = np.flatnonzero(goes_on & zero.any(axis=1))
+            inside = residuals.problem.domain.of_fits(fits[rows]).clip(points[rows], x[rows])
+            zero[rows] &= ~(np.abs(_values_or_nan(residuals, fits[rows], inside)) > 0)
+        goes_on &= (factor < _MIN_FAR_FACTOR) | (zero.sum(axis=1) < before)
+    return np.asarray((~zero).sum(axis=1))
+
+
+def note_zero_residuals(count: int, total: int) -> Diagnostics:
+    """A note, unless all `total` residuals count."""
+    if count == total:
+        return ()
+    zeros = total - count
+    message = (
+        f"{zeros:,} of the {total:,} residuals {'is' if zeros == 1 else 'are'} zero whatever the "
+        f"parameters, as under a weight of zero. Only the other {count:,} count as observations, "
+        "and in the degrees of freedom."
+    )
+    return (Diagnostic("zero_residuals", message, serious=False),)
+
+
+def _scaled_points(x: Array, factor: float) -> Iterator[Array]:
+    """Points whose coordinates are those of `x`, each multiplied or divided by about `factor`."""
+    mixed = irregular(x.shape[1])
+    for exponents in (np.abs(mixed), -np.abs(mixed), mixed, -mixed):
+        ratios = factor ** (exponents / 1.5)  # the sizes of `mixed` lie between 1 and 2
+        yield np.where(x == 0, np.log(ratios), x * ratios)
+    if factor > _FACTORS[0]:  # then with other signs too, which differ from one factor to the next
+        signed = factor / 2 * x * np.roll(mixed, _FACTORS.index(factor) - 1)
+        yield from (signed, -signed)
+
+
+def _values_or_nan(residuals: Evaluator, fits: Array, points: Array) -> Array | float:
+    """NaN if the calls have run out, or if the model fails at a point that no fit would visit."""
+    try:
+        return residuals.at_or_nan(points, fits) if fits.size else np.nan
+    except (LookupError, RuntimeError, AssertionError):
+        return np.nan

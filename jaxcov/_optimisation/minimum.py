@@ -10,20 +10,22 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxcov._covariance.factorisation.triangular import TriangularFactorisation
+from jaxcov._covariance.factorisation.sparse import TriangularFactorisation
 from jaxcov._covariance.methods.method import Method
-from jaxcov._covariance.pipeline import solve
+from jaxcov._covariance.pipeline import conclude, solve
+from jaxcov._covariance.report import report_unmeasured
+from jaxcov._covariance.result.base import Diagnostic, Diagnostics
+from jaxcov._covariance.result.covariance import Covariance
 from jaxcov._covariance.solution import Solution
-from jaxcov._derivatives.differences.base_point import BasePoint
-from jaxcov._derivatives.differences.ladder import RESOLVED
 from jaxcov._derivatives.gradient import Gradient, find_gradient
+from jaxcov._derivatives.ladder import RESOLVED
+from jaxcov._derivatives.lines import BasePoint
+from jaxcov._derivatives.sparsity.colouring import NoStructure, require_dense_route
 from jaxcov._derivatives.sparsity.estimate import SparseEstimate
-from jaxcov._derivatives.sparsity.values import NoStructure, require_dense_route
 from jaxcov._evaluation.budget import OutOfCalls
 from jaxcov._evaluation.memory import TooLargeError, is_huge, is_large, require_matrices
 from jaxcov._linalg.arrays import Array
 from jaxcov._optimisation.descent import descend
-from jaxcov._optimisation.escape import MIN_FALL, find_lower_point
 from jaxcov._optimisation.iterate import Iterate, Preconditioner
 from jaxcov._optimisation.objective import Objective
 from jaxcov._optimisation.preconditioner import (
@@ -33,13 +35,14 @@ from jaxcov._optimisation.preconditioner import (
     precondition_by_modes,
     precondition_by_sizes,
 )
+from jaxcov._optimisation.quasi_newton import locate_edges
 from jaxcov._optimisation.sparse_preconditioner import (
     LocalModel,
     SparsePreconditioner,
     model_from_terms,
     precondition_by_terms,
 )
-from jaxcov._optimisation.verification import verify_minimum
+from jaxcov._optimisation.verification import MIN_FALL, find_lower_point, verify_minimum
 from jaxcov._plain.thresholds import STALLED
 from jaxcov._problem.elimination import find_nearly_active
 
@@ -315,3 +318,66 @@ def _leave_soft_modes(
         return here
     soft = ~solution.spectrum.positive[0] | solution.findings.near_edge.any()
     return find_lower_point(objective, here, modal.basis.T[soft], goal) or here
+
+
+# The result of a search for the minimum, whether or not it got there.
+
+_STOPPED = (
+    "The optimiser stopped before reaching a minimum; params is the best point that it found. "
+    "Check that the function is smooth and bounded below, or try another start."
+)
+_UNMEASURED = (
+    "params is the best point of the search, but the curvature there could not be measured, so "
+    "there are no errors and the minimum is not confirmed. "
+)
+# Short of the minimum, the curvature says nothing of what the data determine.
+_PREMATURE = ("not_converged", "not_minimum", "singular")
+
+
+def minimum_result(minimum: Minimum, method: Method) -> Covariance:
+    """Report the covariance at the end of a search, with `not_converged` if that fell short."""
+    base, names = minimum.base, minimum.base.evaluator.problem.free_names
+    if minimum.solution is None:
+        return unmeasured_result(base, method, minimum.refusal)
+    try:
+        result = conclude(base, minimum.solution, method, locate_edges)
+    except OutOfCalls:
+        return unmeasured_result(base, method)
+    except TooLargeError as refusal:
+        return unmeasured_result(base, method, refusal)
+    return result if minimum.converged else _mark_unconverged(result, names)
+
+
+def fit_from(start: BasePoint, method: Method, gradient: Gradient | None) -> Covariance:
+    """Minimise from `start`, and report the covariance at the end."""
+    return minimum_result(minimise(start, method, gradient), method)
+
+
+def _mark_unconverged(result: Covariance, names: tuple[str, ...]) -> Covariance:
+    cause = Diagnostic("not_converged", _STOPPED, names)
+    return replace(result, diagnostics=(cause, *without_premature(result.diagnostics)))
+
+
+def without_premature(diagnostics: Diagnostics) -> Diagnostics:
+    """Those that still hold at a point that is short of the minimum."""
+    return tuple(d for d in diagnostics if d.code not in _PREMATURE)
+
+
+def diagnose_cap(cap: float, names: tuple[str, ...]) -> Diagnostic:
+    """Say that the work stopped at the cap on calls."""
+    message = (
+        f"The work stopped at max_evals={cap:,.0f}, and the result holds the best so far. "
+        "Raise max_evals, or loosen rtol, and continue from params."
+    )
+    return Diagnostic("not_converged", message, names)
+
+
+def unmeasured_result(
+    base: BasePoint, method: Method, refusal: TooLargeError | None = None
+) -> Covariance:
+    """Report a point at which the cap on calls, or a `refusal`, left the Hessian unmeasured."""
+    names = base.evaluator.problem.free_names
+    cause = diagnose_cap(base.evaluator.budget.cap, names)
+    if refusal is not None:
+        cause = Diagnostic("not_converged", _UNMEASURED + str(refusal), names)
+    return report_unmeasured(base, method.name, cause)

@@ -12,8 +12,7 @@ import numpy as np
 
 from jaxcov._linalg.arrays import EPS, Array
 from jaxcov._linalg.quadratic_program import Optimum, Polyhedron, solve_quadratic_program
-from jaxcov._optimisation.boundary import MIN_RAY, Surroundings
-from jaxcov._optimisation.faces import Planes, length_to_edge
+from jaxcov._optimisation.edges import MIN_RAY, Planes, Surroundings, length_to_edge
 from jaxcov._optimisation.iterate import Iterate, Obstacle, Step, Trial
 from jaxcov._optimisation.objective import Objective
 from jaxcov._optimisation.sparse_preconditioner import DampedHessian, SparsePreconditioner

@@ -8,9 +8,9 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxcov._derivatives.autodiff import gradient_evaluator
-from jaxcov._derivatives.differences.base_point import BasePoint
-from jaxcov._derivatives.differences.ladder import RESOLVED
 from jaxcov._derivatives.gradient import Gradient
+from jaxcov._derivatives.ladder import RESOLVED
+from jaxcov._derivatives.lines import BasePoint
 from jaxcov._evaluation.budget import OutOfCalls
 from jaxcov._evaluation.evaluator import Evaluator
 from jaxcov._linalg.arrays import EPS, SINGLE_EPS, Array, Stream, irregular

@@ -5,10 +5,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from jaxcov._covariance.solution import Solution
-from jaxcov._derivatives.differences.base_point import BasePoint
-from jaxcov._derivatives.differences.lines import Lines
-from jaxcov._derivatives.differences.scales import Scales, coordinate_basis, find_scales
 from jaxcov._derivatives.gradient import axis_scales
+from jaxcov._derivatives.lines import BasePoint, Lines
+from jaxcov._derivatives.survey import Scales, coordinate_basis, find_scales
 from jaxcov._linalg.arrays import Array
 from jaxcov._optimisation.objective import QuadraticPenalty
 from jaxcov._problem.domain import Domain

@@ -10,15 +10,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxcov._derivatives.differences.ladder import RESOLVED
+from jaxcov._covariance.factorisation.dense import EigenFactorisation
+from jaxcov._covariance.solution import Solution
+from jaxcov._derivatives.ladder import RESOLVED
+from jaxcov._derivatives.lines import BasePoint
 from jaxcov._linalg.arrays import EPS, Array
 from jaxcov._linalg.quadratic_program import Polyhedron
-from jaxcov._optimisation.boundary import Surroundings
-from jaxcov._optimisation.faces import Planes, length_to_edge
+from jaxcov._optimisation.edges import Planes, Surroundings, length_to_edge
 from jaxcov._optimisation.iterate import Iterate, Obstacle, Step, Trial
 from jaxcov._optimisation.objective import Objective
-from jaxcov._optimisation.preconditioner import invert_basis
-from jaxcov._optimisation.slopes import measure_slope, measure_slope_from_inside
+from jaxcov._optimisation.preconditioner import invert_basis, is_regular, precondition_by_axes
+from jaxcov._problem.problem import Problem
 
 _MIN_STEPS, _STEPS_PER_PARAMETER = 400, 10  # a long curved valley takes some hundreds
 _MIN_FORWARD_DISTANCE = 1e-4  # a shorter step is within the error of forward differences
@@ -208,3 +210,133 @@ def _change_in_edge_force(
     curved, match = _surroundings(objective, here).match_curved(before, here.planes)
     old_normals = before.seen_from(here.x, here.dense.basis)[0][match]
     return np.asarray((multipliers * curved) @ (faces.normals[declared:] - old_normals))
+
+
+# The gradient in a preconditioner's basis, by plain differences that keep within the domain.
+#
+# In that basis the curvature is near one in every direction, so one step size serves them all.
+
+# Below these steps the rounding of the point itself, which is not measured, would show.
+_MIN_FORWARD_STEP, _MIN_CENTRAL_STEP = 1e-5, 1e-4
+_MAX_STEP = 0.25  # however great the noise, since the function need be no parabola further out
+_SHRINK, _MAX_SHRINKS = 16, 6  # of the step, in a domain that is thinner than it
+
+
+def measure_slope(
+    objective: Objective, x: Array, value: float, basis: Array, faces: Polyhedron, central: bool
+) -> Array | None:
+    """Measure the slope (n,), from a little way inside any near face.
+
+    The result is None if the differences meet an undeclared edge.
+    """
+    step = _choose_step(objective, value, central)
+    for _ in range(_MAX_SHRINKS):
+        if (shift := faces.clear_by(2 * step)) is not None:
+            return _extrapolate_slope(objective, x, value, basis, shift, step, central)
+        step /= _SHRINK
+    return None
+
+
+def measure_slope_from_inside(
+    objective: Objective, x: Array, value: float, basis: Array, inward: Array
+) -> Array | None:
+    """Measure the slope beside an undeclared edge, which `inward` leaves by a unit length."""
+    step = _choose_step(objective, value, central=True)
+    for _ in range(_MAX_SHRINKS):
+        slope = _extrapolate_slope(objective, x, value, basis, 2 * step * inward, step, True)
+        if slope is not None:
+            return slope
+        step, inward = step / _SHRINK, 2 * inward
+    return None
+
+
+def _choose_step(objective: Objective, value: float, central: bool) -> float:
+    """Balance truncation against noise, for derivatives of order one."""
+    noise = objective.noise(value)
+    if central:
+        return float(np.clip(noise ** (1 / 3), _MIN_CENTRAL_STEP, _MAX_STEP))
+    return float(np.clip(2 * noise**0.5, _MIN_FORWARD_STEP, _MAX_STEP))
+
+
+def _extrapolate_slope(
+    objective: Objective,
+    x: Array,
+    value: float,
+    basis: Array,
+    shift: Array,
+    step: float,
+    central: bool,
+) -> Array | None:
+    """Return the slope at `x`, from differences about the point `x + basis @ shift`."""
+    known_value = None if shift.any() else value
+    slope = _take_differences(objective, x + basis @ shift, known_value, basis, step, central)
+    if np.isnan(slope).any():
+        return None
+    if central and shift.any():
+        further = _take_differences(objective, x + 2 * basis @ shift, None, basis, step, True)
+        if not np.isnan(further).any():
+            return 2 * slope - further
+    return slope - shift  # by the model's unit curvature
+
+
+def _take_differences(
+    objective: Objective, x: Array, value: float | None, basis: Array, step: float, central: bool
+) -> Array:
+    moves = step * basis.T
+    if central:
+        forward, backward = objective(np.vstack([x + moves, x - moves])).reshape(2, -1)
+        return np.asarray((forward - backward) / (2 * step))
+    centre = objective.at(x) if value is None else value
+    return (objective(x + moves) - centre) / step - step / 2  # less the unit curvature's part
+
+
+# Finds the slanted edges at a point that the user did not declare, for the covariance there.
+
+_FAR_STEPS = 64  # a parameter with no value so many steps away on either side is confined
+_INSET = 4e-6  # of a scale: steps along a measured plane then stay inside the true one
+_MIN_PART = 1e-5  # of a unit normal: anything less is the error of its measurement
+
+
+def locate_edges(base: BasePoint, solution: Solution) -> Problem | None:
+    """Return the problem here with its undeclared edges declared, if any of them is slanted."""
+    problem, x = base.evaluator.problem, base.origin[0]
+    if not isinstance(solution.factorisation, EigenFactorisation):
+        return None
+    if is_regular(solution) or not _is_hindered(base, solution):
+        return None
+    objective = Objective(replace(base, known_noise=solution.findings.noise.floor))
+    here = Iterate.at(x, base.value[0], precondition_by_axes(base))
+    here, slope = measure_beside_edges(objective, here, blocked=True)
+    scales = here.dense.scales
+    units = here.planes.seen_from(x, np.diag(scales))[0]
+    normals = np.where(np.abs(units) > _MIN_PART, units / scales, 0)
+    if slope is None or slope.inward is None or not (np.count_nonzero(normals, axis=1) > 1).any():
+        return None
+    return _add_constraints(problem.moved_to(x + _INSET * slope.inward), normals)
+
+
+def _is_hindered(base: BasePoint, solution: Solution) -> bool:
+    """Tell whether an edge that is no bound is in the way of some parameter."""
+    problem, x = base.evaluator.problem, base.origin[0]
+    if solution.spectrum.failed.any():
+        return True
+    doubtful = (
+        ~solution.spectrum.identified[0] | solution.findings.no_curvature[0] | solution.pinned[0]
+    )
+    moves = _FAR_STEPS * solution.measurement.dense.basis[0, doubtful]
+    values = base.evaluator.at(np.vstack([x + moves, x - moves])).reshape(2, -1)
+    on_edge = (solution.findings.open_side[0] != 0) & (x > problem.lower) & (x < problem.upper)
+    return bool(np.isnan(values).all(axis=0).any() or on_edge.sum() > 1)
+
+
+def _add_constraints(problem: Problem, normals: Array) -> Problem:
+    """Add the planes through the origin that have these `normals` (k, n) as inequalities."""
+    rows = normals @ problem.chart.moves_to_coordinates(np.eye(len(problem.names)), 0)
+    old = problem.constraints
+    constraints = replace(
+        old,
+        matrix=np.vstack([old.matrix, rows]),
+        low=np.append(old.low, np.full(len(rows), -np.inf)),
+        high=np.append(old.high, rows @ problem.params[0]),
+    )
+    return replace(problem, constraints=constraints)

@@ -19,11 +19,15 @@ import numpy as np
 from jaxcov._derivatives.gradient import find_gradient
 from jaxcov._linalg.arrays import Array
 from jaxcov._optimisation.descent import descend
-from jaxcov._optimisation.escape import find_scaled_groups, jump_to, shrink_towards_zero
 from jaxcov._optimisation.iterate import Iterate
 from jaxcov._optimisation.minimum import Minimum
 from jaxcov._optimisation.objective import Objective, QuadraticPenalty
-from jaxcov._optimisation.verification import verify_minimum
+from jaxcov._optimisation.verification import (
+    find_scaled_groups,
+    jump_to,
+    shrink_towards_zero,
+    verify_minimum,
+)
 
 # In standard errors. The last step is taken too, so the value ends well within 5e-6 of the minimum.
 _STEP_TOLERANCE = 3e-3

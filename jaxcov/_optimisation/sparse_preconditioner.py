@@ -11,14 +11,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxcov._covariance.factorisation.triangular import TriangularFactorisation
-from jaxcov._covariance.factorisation.unit_hessian import UnitHessian
+from jaxcov._covariance.factorisation.sparse import TriangularFactorisation, UnitHessian
 from jaxcov._covariance.measurement import Findings, Measurement
-from jaxcov._derivatives.differences.base_point import BasePoint
 from jaxcov._derivatives.gradient import axis_scales
+from jaxcov._derivatives.lines import BasePoint
+from jaxcov._derivatives.sparsity.colouring import NoStructure
 from jaxcov._derivatives.sparsity.estimate import SparseEstimate
 from jaxcov._derivatives.sparsity.hessian import measure_terms
-from jaxcov._derivatives.sparsity.values import NoStructure
 from jaxcov._evaluation.memory import is_huge
 from jaxcov._linalg.arrays import Array
 from jaxcov._linalg.quadratic_program import Solve, project

@@ -14,10 +14,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxcov._derivatives.confirmation import MAX_EXCESS
-from jaxcov._derivatives.hessian.lopsidedness import is_lopsided
+from jaxcov._derivatives.hessian.axes import is_lopsided
+from jaxcov._derivatives.hessian.estimate import MAX_EXCESS
 from jaxcov._linalg.array_library import namespace, repeat_while, select
-from jaxcov._plain.edges import Array
 from jaxcov._plain.inversion import (
     SHORT_STEP,
     Inverse,
@@ -36,7 +35,7 @@ from jaxcov._plain.lines import (
     ladder_steps,
     measure_axes,
 )
-from jaxcov._plain.objective import Objective, sizes_of
+from jaxcov._plain.objective import Array, Objective, sizes_of
 from jaxcov._plain.pairs import Matrix, Stencil, measure_matrix
 from jaxcov._plain.steps import MAX_ROUNDS, POINTS_PER_ROUND, VISIBLE_RISE, find_steps
 from jaxcov._plain.thresholds import (

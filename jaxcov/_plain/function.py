@@ -6,26 +6,25 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import jaxlib
 import numpy as np
 from jax import Array
+from jax.extend.core import JaxprEqn, Var
 
-from jaxcov._evaluation.engines.cache import cached_kernel
 from jaxcov._evaluation.engines.calls import Caller
-from jaxcov._evaluation.program import Program
+from jaxcov._evaluation.engines.runner import cached_kernel
+from jaxcov._evaluation.program import Program, replace_equations
 from jaxcov._evaluation.summands import summands
-from jaxcov._evaluation.tracing.reference import Probe, explain_differences, near_probes
-from jaxcov._evaluation.tracing.rewrites import (
+from jaxcov._evaluation.tracing.trace import (
     indices_in_range,
     with_checks_as_nan,
     with_full_precision,
     with_numbers_as_data,
 )
+from jaxcov._evaluation.tracing.validation import Probe, explain_differences, near_probes
 from jaxcov._plain.certificate import Plan, certify
-from jaxcov._plain.edges import Edges
-from jaxcov._plain.fences import fence_products
-from jaxcov._plain.model import Model
-from jaxcov._plain.objective import Pattern
-from jaxcov._plain.patterns import find_pattern
+from jaxcov._plain.model import Model, find_pattern
+from jaxcov._plain.objective import Edges, Pattern
 from jaxcov._problem.layout import is_pandas, is_static
 from jaxcov._problem.problem import Problem
 from jaxcov._problem.trees import is_number_list, leaves_of, with_leaves
@@ -311,3 +310,44 @@ def _jit(
         )
 
     return jax.jit(fence_products(compute))
+
+
+# Keeps jaxlib 0.10.2 from fusing a matrix product with the sum that follows it.
+#
+# On a CPU that fusion gives wrong values in large batches (jax#39103). Our own kernels turn it off
+# with a compiler option, but a user's `jit` around a function of ours has no such option. So every
+# product is followed by a rounding to its own precision, which changes nothing and cannot be fused.
+
+_FAULTY_VERSIONS = ("0.10.2",)
+
+
+def fence_products(fun: Callable[..., Any]) -> Callable[..., Any]:
+    """`fun`, a function of pytrees of arrays, with a fence after each product at any depth."""
+    if jaxlib.__version__ not in _FAULTY_VERSIONS:
+        return fun
+
+    def fenced(*args: Any) -> Any:
+        closed, shapes = jax.make_jaxpr(fun, return_shape=True)(*args)
+        jaxpr = replace_equations(closed.jaxpr, _is_product, _fence)
+        outputs = jax.core.eval_jaxpr(jaxpr, closed.consts, *jax.tree.leaves(args))
+        return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
+
+    return fenced
+
+
+def _is_product(equation: JaxprEqn) -> bool:
+    if equation.primitive.name != "dot_general":
+        return False
+    aval: Any = equation.outvars[0].aval
+    return bool(jnp.issubdtype(aval.dtype, jnp.floating))
+
+
+def _fence(equation: JaxprEqn) -> list[JaxprEqn]:
+    aval: Any = equation.outvars[0].aval
+    product, info = Var(aval), jnp.finfo(aval.dtype)
+    rounding = equation.replace(
+        primitive=jax.lax.reduce_precision_p,
+        params={"exponent_bits": info.nexp, "mantissa_bits": info.nmant},
+        invars=[product],
+    )
+    return [equation.replace(outvars=[product]), rounding]

@@ -10,11 +10,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcov._derivatives.differences.ladder import COVERAGE, RESOLVED
 from jaxcov._derivatives.hessian.estimate import ElementErrors
+from jaxcov._derivatives.ladder import COVERAGE, RESOLVED
 from jaxcov._linalg.array_library import namespace, repeat, solve_lower
 from jaxcov._linalg.arrays import Stream, irregular
-from jaxcov._plain.edges import Array
 from jaxcov._plain.lines import (
     MAX_NOISE,
     Axes,
@@ -25,7 +24,7 @@ from jaxcov._plain.lines import (
     second_quotients,
     solver_noise,
 )
-from jaxcov._plain.objective import Objective
+from jaxcov._plain.objective import Array, Objective
 from jaxcov._plain.pairs import Matrix
 from jaxcov._plain.steps import VISIBLE_RISE, WITHIN_ROOM
 from jaxcov._plain.thresholds import LEVEL_DISTANCE, LEVEL_RANGE, STALLED

@@ -13,8 +13,7 @@ import numpy as np
 import optax
 
 from jaxcov._linalg.array_library import select
-from jaxcov._plain.edges import Array
-from jaxcov._plain.objective import Objective, sizes_of
+from jaxcov._plain.objective import Array, Objective, sizes_of
 from jaxcov._plain.search import Search, is_lower, take_move
 from jaxcov._plain.steps import POINTS_PER_ROUND, find_steps
 from jaxcov._plain.thresholds import LEVEL_FALL

@@ -10,12 +10,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxcov._derivatives.differences.ladder import RESOLVED, Limit, best_window
-from jaxcov._derivatives.differences.stencils import first_difference, second_difference
+from jaxcov._derivatives.ladder import (
+    RESOLVED,
+    Limit,
+    best_window,
+    first_difference,
+    second_difference,
+)
 from jaxcov._linalg.array_library import namespace
 from jaxcov._linalg.arrays import Stream, irregular
-from jaxcov._plain.edges import Array
-from jaxcov._plain.objective import Objective
+from jaxcov._plain.objective import Array, Objective
 from jaxcov._plain.steps import VISIBLE_RISE, WITHIN_ROOM, Steps
 from jaxcov._plain.thresholds import LEVEL_FALL, LEVEL_RANGE
 

@@ -9,13 +9,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxcov._derivatives.differences.ladder import COVERAGE
-from jaxcov._derivatives.differences.stencils import corner_difference, mixed_difference
 from jaxcov._derivatives.hessian.estimate import ElementErrors
+from jaxcov._derivatives.ladder import COVERAGE, corner_difference, mixed_difference
 from jaxcov._linalg.array_library import add_at, namespace, repeat
-from jaxcov._plain.edges import Array
 from jaxcov._plain.lines import Axes, Lines, extrapolate, has_converged
-from jaxcov._plain.objective import Objective
+from jaxcov._plain.objective import Array, Objective
 
 _COHERENCE = 8  # truncation adds up along a row of the matrix, while noise tends to cancel
 _MIXED_TERMS = 4  # a pair's truncation has this many terms of the size of its axes'

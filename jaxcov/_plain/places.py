@@ -15,18 +15,15 @@ import jax
 import numpy as np
 
 from jaxcov._evaluation.checkpoint import digest
-from jaxcov._evaluation.engines.compiled import CompiledEngine
+from jaxcov._evaluation.engines.compiled import CompiledEngine, floor_power_of_two
 from jaxcov._evaluation.engines.runner import Blocks
-from jaxcov._evaluation.engines.sizes import floor_power_of_two
 from jaxcov._evaluation.evaluator import Evaluator
 from jaxcov._evaluation.memory import device_budget, host_budget
 from jaxcov._evaluation.summands import MIN_PARAMETERS
 from jaxcov._linalg.arrays import BLOCK_NUMBERS, EPS, SINGLE_EPS, Array
-from jaxcov._plain.edges import Edges
 from jaxcov._plain.inversion import MAX_SMALL_SIZE
-from jaxcov._plain.model import Model, has_solver
-from jaxcov._plain.objective import Objective, Pattern, Reduction
-from jaxcov._plain.patterns import find_pattern
+from jaxcov._plain.model import Model, find_pattern, has_solver
+from jaxcov._plain.objective import Edges, Objective, Pattern, Reduction
 from jaxcov._problem.layout import is_key
 
 _MAX_CPU_FITS = 256  # in a block; by then the cost of a call is spread thinly enough

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxcov._derivatives.differences.ladder import RESOLVED
+from jaxcov._derivatives.ladder import RESOLVED
 from jaxcov._evaluation.engines.compiled import CompiledEngine
 from jaxcov._evaluation.evaluator import Evaluator
 from jaxcov._linalg.array_library import namespace

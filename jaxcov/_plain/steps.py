@@ -11,8 +11,7 @@ import numpy as np
 
 from jaxcov._linalg.array_library import namespace, repeat_while, round_to_bits
 from jaxcov._linalg.arrays import Stream, irregular
-from jaxcov._plain.edges import Array
-from jaxcov._plain.objective import Objective
+from jaxcov._plain.objective import Array, Objective
 
 VISIBLE_RISE = 1e5  # times the noise: a smaller second difference leaves too few digits
 WITHIN_ROOM = 0.49  # of the room, so that twice a step stays inside

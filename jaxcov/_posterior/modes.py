@@ -18,10 +18,9 @@ from scipy.special import log_softmax
 
 from jaxcov._covariance.methods.method import Method
 from jaxcov._covariance.result.covariance import Covariance
-from jaxcov._derivatives.differences.base_point import BasePoint
+from jaxcov._derivatives.lines import BasePoint
 from jaxcov._linalg.arrays import Array, outer
-from jaxcov._optimisation.minimum import minimise
-from jaxcov._optimisation.outcome import minimum_result
+from jaxcov._optimisation.minimum import minimise, minimum_result
 from jaxcov._posterior.proposal.distributions import Gaussian, LogDensity, Proposal, SkewedT, Tails
 
 # One mode.

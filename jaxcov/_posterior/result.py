@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxcov._covariance.result.base import Diagnostic
 from jaxcov._covariance.result.covariance import Covariance
-from jaxcov._covariance.result.diagnostic import Diagnostic
 from jaxcov._covariance.result.estimates import Estimates
 from jaxcov._linalg.arrays import Array
 

@@ -27,18 +27,23 @@ from typing import Any
 
 import numpy as np
 
-from jaxcov._covariance.result.base import Result
+from jaxcov._covariance.result.base import Diagnostic, Result, Verdicts
 from jaxcov._covariance.result.batch import Batched, CovarianceBatch, DerivedBatch, FitLabels
-from jaxcov._covariance.result.covariance import Covariance, Criterion, Hessian, Sampling
-from jaxcov._covariance.result.diagnostic import Diagnostic, Verdicts
+from jaxcov._covariance.result.covariance import (
+    Covariance,
+    Criterion,
+    Hessian,
+    Sampling,
+    SparseCovariance,
+    SparseCovarianceFactor,
+)
 from jaxcov._covariance.result.estimates import Derived, Estimates
 from jaxcov._covariance.result.factor import CovarianceFactor, StepRecord
-from jaxcov._covariance.result.sparse import SparseCovariance, SparseCovarianceFactor
 from jaxcov._inference.profile.results import Contour, Curve, Profile, ProfileBatch
 from jaxcov._inference.results import Comparison, Row, Test, TestBatch
 from jaxcov._linalg.sparse import SparseFactor
 from jaxcov._posterior.result import Batch, Posterior
-from jaxcov._presentation.summaries import summary
+from jaxcov._presentation.tables import summary
 from jaxcov._problem.layout import Layout, is_static
 from jaxcov._problem.trees import Structure
 

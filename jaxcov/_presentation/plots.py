@@ -20,9 +20,8 @@ from jaxcov._inference.profile.results import Contour, Profile
 from jaxcov._inference.results import Comparison
 from jaxcov._linalg.arrays import Array
 from jaxcov._posterior.result import Posterior
-from jaxcov._presentation.table import optional, printable, to_precision_of
-from jaxcov._problem.options import flag, one_of
-from jaxcov._problem.selection import read_which
+from jaxcov._presentation.tables import optional, printable, to_precision_of
+from jaxcov._problem.options import flag, one_of, read_which
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -2,11 +2,12 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from jaxcov._linalg.arrays import EPS, Array
-from jaxcov._linalg.quadratic_program import Polyhedron
+from jaxcov._linalg.quadratic_program import Polyhedron, shortest_vector
 
 # Points are kept this many roundings inside an inequality, so that the user's own arithmetic,
 # in whatever order, finds them inside too.
@@ -106,3 +107,155 @@ class Domain:
         """The point of the domain nearest to `x` in units of the columns of `basis`, if any."""
         z = self.faces(x, basis).clear_by(0)
         return None if z is None else np.clip(x + basis @ z, self.lower, self.upper)
+
+
+# The user's bounds and linear constraints, over all the parameters.
+
+# An optimiser meets a constraint to about this part of its terms, as does a float32 estimate.
+_RTOL = 1e-6
+_ATOL = 1e-9  # of the largest coefficient, for terms that are all near zero
+_INSET = 0.1  # of the way to the centre: on the edge itself a likelihood is often infinite
+
+
+@dataclass(frozen=True)
+class Constraints:
+    """`low <= matrix @ x <= high` and `lower <= x <= upper`, with `matrix` (n_rows, n_params).
+
+    A row is an equality where its `low` and `high` agree.
+    """
+
+    matrix: Array
+    low: Array
+    high: Array
+    lower: Array
+    upper: Array
+
+    @classmethod
+    def of(cls, constraints: Any, lower: Array, upper: Array) -> "Constraints":
+        """Read the option `constraints`: None, a `LinearConstraint`, or a list of them."""
+        given = constraints if isinstance(constraints, list | tuple) else [constraints]
+        none = np.empty((0, len(lower))), np.empty(0), np.empty(0)
+        parts = (
+            [] if constraints is None else [_read_constraint(each, len(lower)) for each in given]
+        )
+        matrix, low, high = map(np.concatenate, zip(none, *parts))
+        binding = np.isfinite(low) | np.isfinite(high)
+        return cls(matrix[binding], low[binding], high[binding], lower, upper)
+
+    @property
+    def equal(self) -> Array:
+        return np.asarray(self.low == self.high)
+
+    def half_spaces(self, with_bounds: Array) -> tuple[Array, Array]:
+        """The inequalities, and the bounds of some parameters, as `normals @ x <= offsets`."""
+        bounded = with_bounds[(np.isfinite(self.lower) | np.isfinite(self.upper))[with_bounds]]
+        axes = np.zeros((len(bounded), len(self.lower)))
+        axes[np.arange(len(bounded)), bounded] = 1
+        rows = np.vstack([self.matrix[~self.equal], axes])
+        high = np.concatenate([self.high[~self.equal], self.upper[bounded]])
+        low = np.concatenate([self.low[~self.equal], self.lower[bounded]])
+        normals, offsets = np.vstack([rows, -rows]), np.concatenate([high, -low])
+        return normals[np.isfinite(offsets)], offsets[np.isfinite(offsets)]
+
+    def find_violated(self, x: Array) -> Array:
+        """Mask the rows (..., n_rows) that `x` misses by more than an optimiser would."""
+        values, size = x @ self.matrix.T, np.abs(self.matrix)
+        allowed = _RTOL * np.abs(x) @ size.T + _ATOL * size.max(axis=1)
+        return ~((values >= self.low - allowed) & (values <= self.high + allowed))
+
+    def require(self, x: Array, held: Array, argument: str) -> None:
+        """Refuse a point that is off the constraints."""
+        if (violated := self.find_violated(x)).any():
+            row = int(np.argmax(violated))
+            self._chebyshev_centre(x, held)  # an empty domain is the deeper cause
+            low, high = self.low[row], self.high[row]
+            wanted = f"{low:g}" if low == high else f"in [{low:g}, {high:g}]"
+            raise ValueError(
+                f"{argument} is off the constraints: row {row} gives {self.matrix[row] @ x:.9g}, "
+                f"not {wanted}. jaxcov.fit can start from such a point."
+            )
+
+    def move_inside(self, x: Array, held: Array) -> Array:
+        """`x` if it is feasible, and otherwise a point near it and a little within the edges."""
+        if not self.find_violated(x).any() and Domain.box(self.lower, self.upper).contains(x):
+            return x
+        if not len(self.matrix):
+            return move_within_bounds(x, self.lower, self.upper, held)
+        centre = self._chebyshev_centre(x, held)
+        span = np.linalg.qr(self.matrix[self.equal][:, ~held].T)[0]
+
+        def project(rows: Array) -> Array:
+            """Onto the directions that keep the equalities."""
+            return rows[..., ~held] - rows[..., ~held] @ span @ span.T
+
+        nearest = centre.copy()  # becomes the nearest point that meets the equalities
+        nearest[~held] += project(x - centre)
+        normals, offsets = self.half_spaces(np.flatnonzero(~held))
+        if (normals @ nearest < offsets).all():
+            return nearest
+        found = shortest_vector(project(normals), offsets - normals @ nearest)
+        if found is None:
+            return centre
+        nearest[~held] += found[0]
+        return np.clip(nearest + _INSET * (centre - nearest), self.lower, self.upper)
+
+    def _chebyshev_centre(self, x: Array, held: Array) -> Array:
+        """The centre of the largest ball in the domain, of a radius up to the size of `x`."""
+        from scipy.optimize import linprog
+
+        normals, offsets = self.half_spaces(np.flatnonzero(~held))
+        equalities = self.matrix[self.equal]
+        radius = 0, max(float(np.abs(x).max()), 1.0)
+        found = linprog(
+            np.append(np.zeros(len(x)), -1),
+            np.column_stack([normals, np.linalg.norm(normals[:, ~held], axis=1)]),
+            offsets,
+            np.column_stack([equalities, np.zeros(len(equalities))]),
+            self.low[self.equal],
+            [(value, value) if flag else (None, None) for value, flag in zip(x, held)] + [radius],
+        )
+        if found.x is None:
+            raise ValueError(
+                "the domain is empty: no point meets the constraints together with the bounds "
+                "and the fixed parameters"
+            )
+        return np.where(held, x, found.x[:-1])
+
+
+def move_within_bounds(x: Array, lower: Array, upper: Array, held: Array) -> Array:
+    """Bring each parameter of the points (..., n_params) that is beyond a bound a little inside it.
+
+    One that is `held` stays, unless its bounds meet and so give its value.
+    """
+    nearest = np.clip(x, lower, upper)
+    with np.errstate(invalid="ignore"):
+        inset = _INSET * np.fmin(
+            (upper - lower) / 2, np.maximum(np.abs(nearest), np.abs(x - nearest))
+        )
+        moved = nearest + np.sign(nearest - x) * inset
+    return np.where(np.isfinite(x) & (~held | (lower == upper)), moved, x)
+
+
+def _read_constraint(constraint: Any, size: int) -> tuple[Array, Array, Array]:
+    """The dense matrix (n_rows, size) of one `LinearConstraint`, and its two limits."""
+    from scipy.optimize import LinearConstraint
+    from scipy.sparse import issparse
+
+    if not isinstance(constraint, LinearConstraint):
+        raise TypeError(
+            f"constraints takes SciPy's LinearConstraint, or a list of them, not a "
+            f"{type(constraint).__name__}. For a nonlinear inequality, let fun return inf where "
+            "it fails; for a nonlinear equality, change the parameters so that it always holds."
+        )
+    matrix = constraint.A.toarray() if issparse(constraint.A) else constraint.A
+    matrix = np.atleast_2d(np.asarray(matrix, dtype=float))
+    if matrix.shape[1] != size:
+        raise ValueError(f"constraints has {matrix.shape[1]} columns for {size} parameters")
+    low, high = (
+        np.broadcast_to(np.asarray(a, float), len(matrix)) for a in (constraint.lb, constraint.ub)
+    )
+    if not np.isfinite(matrix).all() or np.isnan(low).any() or np.isnan(high).any():
+        raise ValueError("constraints must have finite coefficients, and limits that are not NaN")
+    if (low > high).any() or (low == np.inf).any() or (high == -np.inf).any():
+        raise ValueError("the domain is empty: constraints has a row whose lb exceeds its ub")
+    return matrix, low, high

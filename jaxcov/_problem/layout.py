@@ -11,8 +11,7 @@ from typing import Any
 import numpy as np
 
 from jaxcov._linalg.arrays import Array
-from jaxcov._problem.containers import is_pandas, to_numpy
-from jaxcov._problem.trees import Structure, is_number_list
+from jaxcov._problem.trees import Structure, is_number_list, is_pandas, to_numpy
 
 INSIDE_TRANSFORM = (
     "jaxcov cannot run inside jax.jit, vmap or grad, since it chooses its steps from concrete "

@@ -11,30 +11,25 @@ import numpy as np
 from jaxcov._linalg.arrays import Array
 from jaxcov._problem.adapters.adoption import adopt
 from jaxcov._problem.adapters.peer import PLAIN, Provenance
-from jaxcov._problem.callables import ByKeyword, by_keyword, wrap_if_jitted
 from jaxcov._problem.chart import Chart
-from jaxcov._problem.constraints import Constraints, move_within_bounds
-from jaxcov._problem.containers import is_instance
-from jaxcov._problem.domain import Domain
+from jaxcov._problem.domain import Constraints, Domain, move_within_bounds
 from jaxcov._problem.elimination import choose_chart
 from jaxcov._problem.layout import Layout, flatten
 from jaxcov._problem.options import (
     Options,
     Resources,
     flag,
-    positive,
-    read_resources,
-    reject_unknown,
-)
-from jaxcov._problem.reader import Kind, Reader
-from jaxcov._problem.selection import (
     has_bounds_for_each_fit,
     positions,
+    positive,
     read_bounds,
     read_bounds_of_fits,
     read_names,
+    read_resources,
+    reject_unknown,
 )
-from jaxcov._problem.trees import count_fits, leaves_of, map_leaves, move_fits_first
+from jaxcov._problem.reader import ByKeyword, Kind, Reader, by_keyword, wrap_if_jitted
+from jaxcov._problem.trees import count_fits, is_instance, leaves_of, map_leaves, move_fits_first
 
 # The name of the user's function in a public call, by what it returns.
 _LABELS: dict[Kind, str] = {"value": "fun", "terms": "terms", "residuals": "residuals", "tree": "g"}

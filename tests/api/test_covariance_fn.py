@@ -14,7 +14,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import jaxcov
 from bench.models import batch_families
 from bench.models.reference import newton, stderr_of
-from jaxcov._plain.fences import fence_products
+from jaxcov._plain.function import fence_products
 from tests.helpers import assert_within_bound, compilations
 
 

@@ -11,7 +11,6 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 from jaxcov._derivatives import jacobian
-from jaxcov._derivatives.differences.base_point import BasePoint
 from jaxcov._derivatives.gradient import autodiff_gradient, find_gradient
 from jaxcov._derivatives.jacobian import (
     axis_seeds,
@@ -20,7 +19,8 @@ from jaxcov._derivatives.jacobian import (
     single_step_jacobian,
     subset_seeds,
 )
-from jaxcov._derivatives.sparsity.values import NoStructure
+from jaxcov._derivatives.lines import BasePoint
+from jaxcov._derivatives.sparsity.colouring import NoStructure
 from jaxcov._evaluation.routes import open_evaluator
 from jaxcov._problem.problem import make_problem
 

@@ -18,10 +18,10 @@ import jaxcov
 from bench.models.logistic import logistic, logistic_data, logistic_fit
 from bench.models.reference import stderr_of
 from jaxcov._evaluation.budget import Budget
-from jaxcov._evaluation.engines import placement
+from jaxcov._evaluation.engines import runner
 from jaxcov._evaluation.engines.compiled import CompiledEngine
+from jaxcov._evaluation.engines.engine import Points
 from jaxcov._evaluation.evaluator import Evaluator
-from jaxcov._evaluation.points import Points
 from jaxcov._evaluation.routes import open_evaluator, open_terms
 from jaxcov._evaluation.tracing.trace import Traced, trace
 from jaxcov._plain.certificate import Plan
@@ -146,7 +146,7 @@ def test_a_small_call_is_not_mostly_its_own_check(accelerator):
 def test_only_a_large_call_is_spread_over_all_devices(monkeypatch, shape, count):
     cards = [SimpleNamespace(platform="gpu", id=number) for number in range(4)]
     monkeypatch.setattr(jax, "local_devices", lambda backend: cards)
-    assert placement._default_devices(shape) == tuple(cards[:count])
+    assert runner._default_devices(shape) == tuple(cards[:count])
 
 
 # Running out of memory
@@ -321,7 +321,7 @@ def test_a_device_without_float64_gives_way_to_the_cpu(accelerator, call):
 def test_a_device_that_rounds_to_float32_is_found_out(monkeypatch):
     def card(rounding):
         monkeypatch.setattr(jax, "device_put", lambda value, device: rounding(value))
-        return placement.has_float64.__wrapped__(SimpleNamespace(platform="tpu"))
+        return runner.has_float64.__wrapped__(SimpleNamespace(platform="tpu"))
 
     assert card(np.float64) and not card(np.float32)
 

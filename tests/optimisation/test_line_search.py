@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from jaxcov._derivatives.differences.base_point import BasePoint
+from jaxcov._derivatives.lines import BasePoint
 from jaxcov._evaluation.routes import open_evaluator
+from jaxcov._optimisation.descent import search_line
 from jaxcov._optimisation.iterate import Iterate, Step
-from jaxcov._optimisation.line_search import search_line
 from jaxcov._optimisation.objective import Objective
 from jaxcov._optimisation.preconditioner import DensePreconditioner
 from jaxcov._problem.problem import make_problem

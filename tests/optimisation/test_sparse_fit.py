@@ -10,8 +10,8 @@ from scipy import optimize
 from scipy.optimize import LinearConstraint
 
 import jaxcov
-from jaxcov._derivatives.differences.base_point import BasePoint
-from jaxcov._derivatives.sparsity.values import NoStructure
+from jaxcov._derivatives.lines import BasePoint
+from jaxcov._derivatives.sparsity.colouring import NoStructure
 from jaxcov._evaluation.routes import open_evaluator
 from jaxcov._optimisation import sparse_preconditioner
 from jaxcov._problem.problem import make_problem

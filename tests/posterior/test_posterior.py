@@ -10,7 +10,7 @@ from scipy import special, stats
 
 import jaxcov
 from bench.models import posteriordb
-from jaxcov._posterior.reliability import pareto_k
+from jaxcov._posterior.moments import pareto_k
 from tests.helpers import codes, flagged, quietly
 
 

@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxcov
-from jaxcov._presentation.table import to_precision_of
+from jaxcov._presentation.tables import to_precision_of
 from tests.presentation.cases import DATA, KINDS, NAMES
 
 

@@ -7,8 +7,8 @@ says so over the m parameters that can move. The two differ only under constrain
 from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol, Self
 
+from jaxcov._covariance.result.covariance import SparseCovarianceFactor
 from jaxcov._covariance.result.factor import CovarianceFactor
-from jaxcov._covariance.result.sparse import SparseCovarianceFactor
 from jaxcov._linalg.arrays import Array
 from jaxcov._problem.chart import Chart
 from jaxcov._problem.problem import Problem

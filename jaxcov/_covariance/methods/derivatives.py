@@ -11,18 +11,19 @@ import numpy as np
 from jaxcov._covariance.measurement import Accuracy, Findings, Measurement
 from jaxcov._covariance.methods import adaptive
 from jaxcov._derivatives.autodiff import autodiff_hessian, gradient_evaluator
-from jaxcov._derivatives.confirmation import Check, mixing_weights
-from jaxcov._derivatives.differences.base_point import BasePoint
-from jaxcov._derivatives.differences.ladder import COVERAGE, RESOLVED, SIGNIFICANT
-from jaxcov._derivatives.differences.lines import Lines
-from jaxcov._derivatives.differences.noise import measure_noise
-from jaxcov._derivatives.differences.slopes import extrapolated_slopes
-from jaxcov._derivatives.differences.survey import find_edges
 from jaxcov._derivatives.hessian.axes import measure_coordinates
-from jaxcov._derivatives.hessian.check import check_matrix, is_parabolic, with_discrepancy
-from jaxcov._derivatives.hessian.estimate import ElementErrors, Estimate
-from jaxcov._derivatives.hessian.matrix import check_against_axes
+from jaxcov._derivatives.hessian.estimate import Check, ElementErrors, Estimate, mixing_weights
+from jaxcov._derivatives.hessian.matrix import (
+    check_against_axes,
+    check_matrix,
+    is_parabolic,
+    with_discrepancy,
+)
 from jaxcov._derivatives.hessian.pairs import Steps
+from jaxcov._derivatives.jacobian import extrapolated_slopes
+from jaxcov._derivatives.ladder import COVERAGE, RESOLVED, SIGNIFICANT
+from jaxcov._derivatives.lines import BasePoint, Lines
+from jaxcov._derivatives.survey import find_edges, measure_noise
 from jaxcov._linalg.arrays import (
     EPS,
     SINGLE_EPS,

@@ -7,10 +7,10 @@ from typing import NamedTuple
 
 from jaxcov._covariance.measurement import Accuracy, Measurement
 from jaxcov._covariance.methods import adaptive, derivatives, gauss_newton, paper
-from jaxcov._covariance.methods.normal_equations import SparseJacobian
+from jaxcov._covariance.methods.gauss_newton import SparseJacobian
 from jaxcov._covariance.polish import measure_block
 from jaxcov._covariance.solution import Solution
-from jaxcov._derivatives.differences.base_point import BasePoint
+from jaxcov._derivatives.lines import BasePoint
 from jaxcov._linalg.arrays import Array
 from jaxcov._problem.options import one_of
 

@@ -4,18 +4,16 @@ from dataclasses import replace
 
 import numpy as np
 
-from jaxcov._covariance.factorisation.eigen import EigenFactorisation, invert
+from jaxcov._covariance.factorisation.dense import EigenFactorisation, invert
 from jaxcov._covariance.measurement import Accuracy, Measurement
 from jaxcov._covariance.polish import polish_eigenvalues
 from jaxcov._covariance.solution import Solution
-from jaxcov._derivatives.differences.base_point import BasePoint
-from jaxcov._derivatives.differences.ladder import COVERAGE, Limit
-from jaxcov._derivatives.differences.stencils import curvature_sampler
 from jaxcov._derivatives.hessian.axes import Axes, measure_coordinates
-from jaxcov._derivatives.hessian.check import with_discrepancy
 from jaxcov._derivatives.hessian.estimate import ElementErrors
-from jaxcov._derivatives.hessian.matrix import assemble, check_against_axes
+from jaxcov._derivatives.hessian.matrix import assemble, check_against_axes, with_discrepancy
 from jaxcov._derivatives.hessian.pairs import SLAB, Pairs, Steps, measure_pairs
+from jaxcov._derivatives.ladder import COVERAGE, Limit, curvature_sampler
+from jaxcov._derivatives.lines import BasePoint
 from jaxcov._linalg.arrays import Array
 
 _CORNERS = np.array([[1.0, 1.0], [-1.0, -1.0], [1.0, -1.0], [-1.0, 1.0]])

@@ -8,12 +8,11 @@ from typing import Any, ClassVar, NamedTuple, NoReturn
 
 import numpy as np
 
-from jaxcov._covariance.result.base import AnyResult, Result, frozen
+from jaxcov._covariance.result.base import AnyResult, Result, Verdicts, frozen
 from jaxcov._covariance.result.covariance import Covariance
-from jaxcov._covariance.result.diagnostic import Verdicts
 from jaxcov._covariance.result.estimates import Derived, Estimates
 from jaxcov._linalg.arrays import Array
-from jaxcov._problem.containers import is_pandas
+from jaxcov._problem.trees import is_pandas
 
 # Where the fits of a batch were settled. Saved files hold positions in this tuple.
 ROUTES = (

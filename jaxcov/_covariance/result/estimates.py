@@ -8,13 +8,18 @@ from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
 import numpy as np
 
-from jaxcov._covariance.result.base import NamedResult, frozen, warn_if_not_ok
-from jaxcov._covariance.result.diagnostic import Diagnostic, Diagnostics, Verdicts
+from jaxcov._covariance.result.base import (
+    Diagnostic,
+    Diagnostics,
+    NamedResult,
+    Verdicts,
+    frozen,
+    warn_if_not_ok,
+)
 from jaxcov._covariance.result.factor import CovarianceFactor, correlation
 from jaxcov._linalg.arrays import Array
 from jaxcov._problem.layout import Layout
-from jaxcov._problem.options import probability, whole_number
-from jaxcov._problem.selection import read_which
+from jaxcov._problem.options import probability, read_which, whole_number
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -1,28 +1,26 @@
 """The curvature and slope along each direction of a basis: the diagonal of the Hessian."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
-from jaxcov._derivatives.differences.base_point import BasePoint
-from jaxcov._derivatives.differences.ladder import (
+from jaxcov._derivatives.ladder import (
     COVERAGE,
     RESOLVED,
     SIGNIFICANT,
     Limit,
     best_window,
+    curvature_sampler,
 )
-from jaxcov._derivatives.differences.lines import Lines
-from jaxcov._derivatives.differences.noise import Noise
-from jaxcov._derivatives.differences.scales import Scales, coordinate_basis
-from jaxcov._derivatives.differences.stencils import curvature_sampler
-from jaxcov._derivatives.differences.survey import Survey, survey_lines
+from jaxcov._derivatives.lines import BasePoint, Lines
 from jaxcov._derivatives.smoothness.classification import Kind, classify_lines
 from jaxcov._derivatives.smoothness.measurements import (
     MAX_TOLERANCE,
     measure_by_class,
     measure_smooth,
 )
+from jaxcov._derivatives.survey import Noise, Scales, Survey, coordinate_basis, survey_lines
 from jaxcov._linalg.arrays import Array
 
 _NEAR_EDGE = 6  # optimisers that stop short of an edge do so within 2**-6 of a step
@@ -162,3 +160,39 @@ def find_receding_lines(
     receding = np.zeros(len(resolved), dtype=bool)
     receding[line] = rise < -_MIN_FALL * noise.floor[lines.fit[line]]
     return receding
+
+
+# How unequally the function rises on the two sides of a line, from points already evaluated.
+#
+# In standard errors t along the line, the rise is t^2 / 2 + a t^3 / 6. To first order in a, both
+# ends of an interval of two standard errors move the same way, by a / 3 of its half-width.
+
+_REACH = 2  # standard errors: the half-width of the usual interval
+_NOTICEABLE = 0.15  # of that half-width: as for a count under 20, or a deviation from under 60
+_LEVELS = np.arange(1, -5, -1)  # about a line's own scale, widest first: the steps it may have had
+
+
+def find_lopsided_lines(axes: Axes) -> Array:
+    """The smooth lines along which the usual interval is noticeably off centre."""
+    lines, level = axes.lines.recalled(), axes.level + _LEVELS[:, None]
+    forward, backward = lines.both(lines.every, level)
+    noise = axes.noise.at(lines.fit, np.fmax(np.abs(forward), np.abs(backward)))
+    step = np.ldexp(1.0, level)
+    found = is_lopsided(forward, backward, noise, step, axes.slope, axes.curvature)
+    return np.asarray(found & ~axes.step_dependent)
+
+
+def is_lopsided(
+    forward: Any, backward: Any, noise: Any, step: Any, slope: Limit, curvature: Limit
+) -> Any:
+    """Judge m lines at the widest of k steps that is within reach.
+
+    The rises, their noise and the steps are (k, m), widest first, in NumPy or JAX.
+    """
+    xp = forward.__array_namespace__()
+    length = step * xp.sqrt(xp.fmax(curvature.value, 0))
+    cubic = xp.abs((forward - backward) / 2 - slope.value * step)
+    least_cubic = cubic - RESOLVED * (noise + slope.error * step)
+    usable = xp.isfinite(cubic) & (length > 0) & (length <= _REACH)
+    widest = usable & (xp.cumsum(usable, axis=0) == 1)
+    return xp.any(widest & (_REACH * least_cubic > _NOTICEABLE * length**3), axis=0)

@@ -18,19 +18,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxcov._derivatives.differences.ladder import RESOLVED, Limit
-from jaxcov._derivatives.differences.lines import NEGLIGIBLE, Lines
-from jaxcov._derivatives.differences.noise import Noise, scatter_along
-from jaxcov._derivatives.differences.survey import Survey, noise_at
-from jaxcov._derivatives.smoothness.exponents import (
+from jaxcov._derivatives.ladder import RESOLVED, Limit
+from jaxcov._derivatives.lines import NEGLIGIBLE, Lines
+from jaxcov._derivatives.smoothness.breaks import (
     MAX_JUMP_EXPONENT,
     MAX_KINK_EXPONENT,
     MIN_SMOOTH_EXPONENT,
     Break,
     find_break_at_origin,
     find_break_beside,
+    measure_float32_jumps,
+    scan_lines,
 )
-from jaxcov._derivatives.smoothness.scans import measure_float32_jumps, scan_lines
+from jaxcov._derivatives.survey import Noise, Survey, noise_at, scatter_along
 from jaxcov._linalg.arrays import TINY, Array
 
 MAX_SPREAD = 0.02  # of the curvature: a larger doubt moves a standard error by over 1%

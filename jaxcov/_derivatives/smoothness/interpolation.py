@@ -21,12 +21,11 @@ from functools import partial
 
 import numpy as np
 
-from jaxcov._derivatives.differences.base_point import BasePoint
-from jaxcov._derivatives.differences.noise import Noise
-from jaxcov._derivatives.differences.survey import Survey
-from jaxcov._derivatives.smoothness.scans import measure_float32_jumps
+from jaxcov._derivatives.lines import BasePoint
+from jaxcov._derivatives.smoothness.breaks import measure_float32_jumps
+from jaxcov._derivatives.survey import Noise, Survey
+from jaxcov._evaluation.engines.engine import Points
 from jaxcov._evaluation.evaluator import Evaluator
-from jaxcov._evaluation.points import Points
 from jaxcov._linalg.arrays import BLOCK_NUMBERS, SINGLE_EPS, Array, Stream, irregular
 
 _MIN_JUMP_SHARE = 1 / 16  # of the largest jump; a smaller one is left as noise

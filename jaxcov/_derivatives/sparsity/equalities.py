@@ -15,9 +15,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxcov._derivatives.differences.base_point import BasePoint
 from jaxcov._derivatives.hessian.axes import Axes
-from jaxcov._derivatives.sparsity.values import NoStructure, Terms, turn_inward
+from jaxcov._derivatives.lines import BasePoint
+from jaxcov._derivatives.sparsity.colouring import NoStructure, Terms, turn_inward
 from jaxcov._evaluation.engines.compiled import CompiledEngine
 from jaxcov._evaluation.engines.engine import Runs
 from jaxcov._evaluation.evaluator import Evaluator

@@ -5,12 +5,11 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from jaxcov._derivatives.confirmation import Check, Prediction
-from jaxcov._derivatives.differences.ladder import COVERAGE, Limit
-from jaxcov._derivatives.hessian.estimate import ElementErrors, Estimate
+from jaxcov._derivatives.hessian.estimate import Check, ElementErrors, Estimate, Prediction
 from jaxcov._derivatives.hessian.matrix import collect_elements
 from jaxcov._derivatives.hessian.pairs import Pairs, Steps
-from jaxcov._derivatives.sparsity.values import NoStructure
+from jaxcov._derivatives.ladder import COVERAGE, Limit
+from jaxcov._derivatives.sparsity.colouring import NoStructure
 from jaxcov._linalg.arrays import Array, diagonal_matrices
 
 if TYPE_CHECKING:

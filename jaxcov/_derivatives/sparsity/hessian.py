@@ -7,21 +7,20 @@
 4. Confirm the matrix on the function as one number, along directions that mix all the axes.
 """
 
+from collections.abc import Iterator
 from contextlib import AbstractContextManager, suppress
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from itertools import groupby, pairwise
 from typing import NamedTuple
 
 import numpy as np
 
-from jaxcov._derivatives.confirmation import DIRECTIONS, confirm, mixing_weights
-from jaxcov._derivatives.differences.base_point import BasePoint
-from jaxcov._derivatives.differences.lines import Lines
-from jaxcov._derivatives.differences.noise import Noise
 from jaxcov._derivatives.hessian.axes import Axes, measure_axes, measure_coordinates
+from jaxcov._derivatives.hessian.estimate import DIRECTIONS, confirm, mixing_weights
 from jaxcov._derivatives.hessian.matrix import mixing_lengths, pair_tolerance
-from jaxcov._derivatives.hessian.pairs import Steps, measure_pairs
-from jaxcov._derivatives.sparsity.colouring import Colouring
-from jaxcov._derivatives.sparsity.differences import LocalBase, TermDifferences
+from jaxcov._derivatives.hessian.pairs import Pairs, Steps, measure_pairs
+from jaxcov._derivatives.lines import BasePoint, Lines
+from jaxcov._derivatives.sparsity.colouring import Colouring, Index, NoStructure, Terms, memberships
 from jaxcov._derivatives.sparsity.equalities import (
     find_held_by_equalities,
     open_narrow_terms,
@@ -34,12 +33,12 @@ from jaxcov._derivatives.sparsity.pattern import (
     find_pattern,
     first_steps,
 )
-from jaxcov._derivatives.sparsity.values import NoStructure, Terms
+from jaxcov._derivatives.survey import Noise
 from jaxcov._evaluation.budget import OutOfCalls
 from jaxcov._evaluation.memory import is_large
 from jaxcov._evaluation.routes import may_have_terms
 from jaxcov._evaluation.summands import MIN_PARAMETERS
-from jaxcov._linalg.arrays import Array
+from jaxcov._linalg.arrays import EPS, Array, run_starts
 
 _MAX_GROWTH = 5  # levels by which a mixed step may exceed the steps that it mixes
 _SUM_ROUNDING = 1e-10, 1e-4  # of the terms' sizes, in double and in single precision
@@ -171,3 +170,219 @@ def _mixed_lines(terms: Terms, steps: Steps, estimate: SparseEstimate) -> tuple[
     size = terms.follow.shape[1]
     lines = Lines(terms.whole, (weights.T * estimate.steps)[None, :, :size])
     return lines, np.vstack([weights[:size], terms.follow_in(estimate.steps) @ weights[:size]])
+
+
+# Differences of the terms, for all the parameters of one or two colours from the same calls.
+#
+# Along the axes, each parameter is a problem of its own: the sum of its terms, as a function of it
+# alone. The steps, edges, noise and kinks of every parameter are then found by the same code as for
+# a batch of one-parameter fits. A parameter's differences also carry the rounding of its own terms
+# only, not that of the whole sum.
+#
+# For pairs, the stencil of `hessian.pairs` is applied to each term. A term holds at most one
+# parameter of each colour, so its mixed difference belongs to one pair.
+
+_MAX_EDGE_CALLS = 4096  # to find whose moves leave the domain: enough for some hundreds of them
+
+
+@dataclass(frozen=True)
+class LocalBase(BasePoint):
+    """Fit i is parameter i. Its value is the norm of its terms, which sets their rounding.
+
+    A fit has one direction, so there are no pairs, and only `rise_along` is of use.
+    """
+
+    terms: Terms
+    colouring: Colouring
+
+    @classmethod
+    def around(cls, terms: Terms, colouring: Colouring) -> "LocalBase":
+        size = terms.size
+        values = np.sqrt(np.bincount(colouring.parameter, terms.value[colouring.term] ** 2, size))
+        every, origins = np.arange(size), terms.origin[:, None]
+        return cls(terms.base.evaluator, origins, values, every, np.zeros(size), terms, colouring)
+
+    def are_single(self, values: Array) -> Array:
+        return np.full(values.shape, self.terms.single)
+
+    def rise_along(self, table: Array, fit: Array, rows: Array, steps: Array) -> Array:
+        return _local_rises(self.terms, self.colouring, self.fits[fit], steps * table[rows, 0])
+
+
+def _local_rises(terms: Terms, colouring: Colouring, parameter: Array, moves: Array) -> Array:
+    """The function's rise when `parameter[i]` alone moves by `moves[i]`; NaN outside the domain.
+
+    A call is an array of such i. If it fails in a way that its terms do not explain, as when the
+    function raises an exception, it is halved until the moves at fault are found.
+    """
+    rises = np.full(len(moves), np.nan)
+    allowed = np.flatnonzero(terms.allows(moves, parameter))
+    calls = _pack_into_calls(allowed, parameter[allowed], colouring)
+
+    def build(part: slice) -> Array:
+        row, move = memberships(calls[part])
+        points = np.zeros((part.stop - part.start, terms.size))
+        points[row, parameter[move]] = moves[move]
+        return points
+
+    by_parameter, extra_calls = np.zeros(terms.size), 0
+    origin_terms = [terms.value[own.terms] for own in colouring.members]
+    while calls:
+        halves = []
+        for part, values in terms.runs(len(calls), build):
+            has_failed = np.isnan(values.sum(axis=1))
+            for call, found, failed in zip(calls[part], values, has_failed):
+                moved = parameter[call]
+                if failed and not _failure_is_local(found, colouring, moved):
+                    halves += np.array_split(call, 2) if len(call) > 1 else []
+                    continue
+                colour = colouring.colour[moved[0]]
+                own = colouring.members[colour]
+                changes = found[own.terms] - origin_terms[colour]
+                by_parameter[own.parameters] = np.add.reduceat(changes, own.starts)
+                rises[call] = by_parameter[moved]
+        calls, extra_calls = halves, extra_calls + len(halves)
+        if extra_calls > _MAX_EDGE_CALLS:
+            raise NoStructure("many parameters are near an edge that bounds= does not declare")
+    return rises
+
+
+def _pack_into_calls(moves: Array, parameter: Array, colouring: Colouring) -> list[Array]:
+    """Group the `moves` so that each call has one colour, and no parameter twice."""
+    if not len(parameter):
+        return []
+    order, counts = _stable_order(parameter), np.bincount(parameter)
+    # A parameter's first move goes in its colour's first call, its second in the next, and so on.
+    turn = np.arange(len(order)) - np.repeat(np.cumsum(counts) - counts, counts)
+    keys = turn * colouring.count + colouring.colour[parameter[order]]
+    by_call = _stable_order(keys)
+    moves = moves[order[by_call]]
+    return [moves[start:stop] for start, stop in pairwise(run_starts(keys[by_call]).tolist())]
+
+
+def _failure_is_local(values: Array, colouring: Colouring, moved: Array) -> bool:
+    """Whether only terms of the `moved` parameters have failed. An exception fails them all."""
+    failed = np.isnan(values)
+    if failed.all():
+        return False
+    failed[colouring.pattern[:, moved].indices] = False
+    return not failed.any()
+
+
+def _stable_order(keys: Array) -> Array:
+    """A stable argsort. NumPy sorts integers of 16 bits in linear time."""
+    return np.argsort(keys.astype(np.min_scalar_type(keys.max())), kind="stable")
+
+
+class TermDifferences:
+    """The `MixedDifferences` of `pairs`, which are all those that share a term.
+
+    A whole block of pairs is evaluated at a level when the first of them asks for it.
+    """
+
+    max_widening = 2  # the axes have shown where noise allows a step, and a whole block pays
+
+    def __init__(self, terms: Terms, colouring: Colouring, steps: Steps) -> None:
+        self._terms, self._colouring, self._steps = terms, colouring, steps
+        self._crossings = crossings = colouring.crossings
+        self.pairs = Pairs(crossings.first, crossings.second)
+        self._block_of = np.repeat(np.arange(len(crossings.colours)), np.diff(crossings.starts))
+        self._coloured = colouring.colour == np.arange(colouring.count)[:, None]
+        self._done: set[tuple[int, int]] = set()  # (block, level)
+        # By level, for each pair: m(h), m(-h), and the size of the change in its terms.
+        self._found: dict[int, Array] = {}
+        # By (colour, level): the change (2, entries) in its terms, forwards and backwards.
+        self._alone: dict[tuple[int, int], Array] = {}
+
+    def at(self, pair: Array, levels: Array, central: Array) -> tuple[Array, Array, Array]:
+        pair = np.broadcast_to(pair[:, None], levels.shape)
+        span = range(levels.min(initial=0), levels.max(initial=0) + 1)
+        places = {level: levels == level for level in span}
+        asking = {level: pair[place] for level, place in places.items() if place.any()}
+        wanted = {
+            (block, level)
+            for level, own in asking.items()
+            for block in np.flatnonzero(np.bincount(self._block_of[own])).tolist()
+        }
+        if new := sorted(wanted - self._done):
+            self._evaluate(new)
+        found = np.empty((3, *levels.shape))
+        for level, own in asking.items():
+            found[:, places[level]] = self._found[level].take(own, axis=1)
+        forward, backward, change = found
+        # The terms that a pair shares are among those of each of its parameters.
+        axes, own = self._steps.axes, pair[:, :1]
+        noise = np.minimum(*(axes.noise.at(side[own], change) for side in self.pairs[:2]))
+        return forward, backward, np.maximum(noise, EPS * change)
+
+    def _evaluate(self, tasks: list[tuple[int, int]]) -> None:
+        """Find the differences for each (block, level), which are sorted by block."""
+        colours = self._crossings.colours.tolist()
+        singles = {(colour, level) for block, level in tasks for colour in colours[block]}
+        new_singles = sorted(singles - self._alone.keys())
+        moves = {level: self._moves(level) for level in sorted({level for _, level in tasks})}
+        calls: list[tuple[int, ...]] = [(level, colour, colour) for colour, level in new_singles]
+        calls += [(level, *colours[block]) for block, level in tasks]
+        values = self._values(calls, moves)
+
+        for colour, level in new_singles:
+            own_terms = self._colouring.members[colour].terms
+            (self._alone[colour, level],) = self._changes(values, own_terms, 1)
+        for level in moves.keys() - self._found.keys():
+            self._found[level] = np.empty((3, len(self.pairs.first)))
+        for number, own in groupby(tasks, lambda task: task[0]):
+            self._sum_by_pair(number, colours[number], [level for _, level in own], values)
+        for level, ways in moves.items():
+            for differences, stuck in zip(self._found[level], ways == 0):
+                if stuck.any():
+                    differences[stuck[self.pairs.first] | stuck[self.pairs.second]] = np.nan
+        self._done.update(tasks)
+
+    def _moves(self, level: int) -> Array:
+        """The moves (2, n) forwards and backwards. A parameter with no room stays where it is."""
+        moves = np.ldexp(np.outer([1, -1], self._steps.basis.ravel()), level)
+        moves[1] *= self._steps.axes.side == 0
+        return np.where(self._terms.allows(moves), moves, 0)
+
+    def _values(self, calls: list[tuple[int, ...]], moves: dict[int, Array]) -> Iterator[Array]:
+        """The terms forwards and then backwards, for each (level, colour, colour) in turn."""
+        ways = np.concatenate(list(moves.values()))
+        row = {level: 2 * position for position, level in enumerate(moves)}
+        points = np.array([(row[level] + way, *own) for level, *own in calls for way in (0, 1)])
+
+        def build(part: slice) -> Array:
+            way, first, second = points[part].T
+            rows = ways[way]
+            np.putmask(rows, ~(self._coloured[first] | self._coloured[second]), 0)
+            return rows
+
+        return self._terms.rows(len(points), build)
+
+    def _sum_by_pair(
+        self, number: int, colours: list[int], levels: list[int], values: Iterator[Array]
+    ) -> None:
+        """Store the differences of block `number` at these levels, from the next of `values`."""
+        block = self._crossings.block(number)
+        mixed = self._changes(values, block.terms, len(levels))
+        sizes = np.sqrt(np.add.reduceat(np.square(mixed[:, 0]), block.starts, axis=1))
+        for changes, level in zip(mixed, levels):
+            for colour, entries in zip(colours, (block.first, block.second)):
+                changes -= _take_columns(self._alone[colour, level], entries)
+        sums = np.add.reduceat(mixed, block.starts, axis=2)
+        start, stop = self._crossings.starts[number : number + 2].tolist()
+        for level, differences, size in zip(levels, sums, sizes):
+            self._found[level][:2, start:stop] = differences
+            self._found[level][2, start:stop] = size
+
+    def _changes(self, values: Iterator[Array], which: Index, count: int) -> Array:
+        """How these terms have changed, (count, 2, terms), in the next 2 * count of `values`."""
+        origin = self._terms.value[which]
+        changes = np.empty((2 * count, len(origin)))
+        for row in changes:
+            np.subtract(next(values)[which], origin, out=row)
+        return changes.reshape(count, 2, -1)
+
+
+def _take_columns(rows: Array, which: Index) -> Array:
+    """`rows[:, which]`. For an array of indices, `take` is several times as fast."""
+    return rows[:, which] if isinstance(which, slice) else rows.take(which, axis=1)

@@ -20,11 +20,14 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from jaxcov._derivatives.sparsity.colouring import Colouring, greedy_colours, max_width, too_wide
-from jaxcov._derivatives.sparsity.values import (
+from jaxcov._derivatives.sparsity.colouring import (
+    Colouring,
     NoStructure,
     Terms,
+    greedy_colours,
+    max_width,
     memberships,
+    too_wide,
     turn_inward,
 )
 from jaxcov._evaluation.memory import format_bytes, host_budget

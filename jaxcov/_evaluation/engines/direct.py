@@ -22,10 +22,9 @@ from jaxcov._evaluation.engines.calls import (
     first_usable_call,
     local_jobs,
 )
-from jaxcov._evaluation.engines.engine import Runs
-from jaxcov._evaluation.engines.placement import Placement, without_mesh
+from jaxcov._evaluation.engines.engine import Points, Runs
+from jaxcov._evaluation.engines.runner import Placement, without_mesh
 from jaxcov._evaluation.memory import cpu_count
-from jaxcov._evaluation.points import Points
 from jaxcov._evaluation.program import Program
 from jaxcov._linalg.arrays import Array
 from jaxcov._problem.layout import Layout

@@ -1,11 +1,69 @@
-"""What an evaluator asks of an engine."""
+"""What an evaluator asks of an engine: values at many points, compactly described."""
 
 from collections.abc import Iterator
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
-from jaxcov._evaluation.points import Points
+import numpy as np
+
 from jaxcov._evaluation.program import Program
 from jaxcov._linalg.arrays import Array
+
+
+class Points(NamedTuple):
+    """Point p is `origin[fit[p]] + sum(weights[p, k] * directions[rows[p, k]] for k in (0, 1))`.
+
+    This serves axes, pairs, groups, whitened bases and random draws alike, and takes O(1)
+    memory a point until an evaluator builds a block of them.
+
+    Attributes:
+        origin: `(n_fits, n_free)`.
+        directions: `(n_directions, n_free)`.
+        fit: `(size,)`, indices into `origin`.
+        rows: `(size, 2)`, indices into `directions`.
+        weights: `(size, 2)`.
+    """
+
+    origin: Array
+    directions: Array
+    fit: Array
+    rows: Array
+    weights: Array
+
+    @classmethod
+    def along(
+        cls, origin: Array, directions: Array, fit: Array, rows: Array, steps: Array
+    ) -> "Points":
+        """Points that each move along one direction."""
+        weights = np.zeros((len(steps), 2))
+        weights[:, 0] = steps
+        return cls(origin, directions, fit, rows.repeat(2).reshape(-1, 2), weights)
+
+    @property
+    def size(self) -> int:
+        return len(self.fit)
+
+    def take(self, which: Array | slice) -> "Points":
+        return Points(
+            self.origin, self.directions, self.fit[which], self.rows[which], self.weights[which]
+        )
+
+    def drop_unused_directions(self) -> "Points":
+        """The same points, with at most two directions for each."""
+        first, last = self.rows.min(), self.rows.max()
+        if last - first < self.rows.size:
+            return self._replace(
+                directions=self.directions[first : last + 1], rows=self.rows - first
+            )
+        used, rows = np.unique(self.rows, return_inverse=True)
+        return self._replace(directions=self.directions[used], rows=rows.reshape(self.rows.shape))
+
+    def coordinates(self) -> Array:
+        """One row per point. The fields may be NumPy or JAX arrays."""
+        first = self.weights[:, :1] * self.directions[self.rows[:, 0]]
+        second = self.weights[:, 1:] * self.directions[self.rows[:, 1]]
+        origin = self.origin if len(self.origin) == 1 else self.origin[self.fit]
+        return origin + (first + second)
+
 
 Runs = Iterator[tuple[slice, Array]]  # runs of the points of a batch, each with its values
 

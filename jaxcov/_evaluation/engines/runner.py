@@ -1,12 +1,7 @@
-"""The one runner of compiled blocks: of points, of fits and of the posterior's draws.
-
-The work is a function of rows that do not depend on each other. It is compiled for a fixed number
-of them, the block, so that one program serves any amount of work. On a CPU the blocks are shared
-among threads, one for each core. With several devices, the rows of every block are shared among
-them. A block is halved whenever memory runs out, be it in compiling or in running.
-"""
+"""The one runner of compiled blocks, with the devices and the kernels that it uses."""
 
 import contextlib
+import threading
 import time
 from collections import deque
 from collections.abc import Callable, Hashable, Iterable, Iterator
@@ -18,14 +13,188 @@ from typing import Any, TypeVar
 
 import jax
 import numpy as np
-from jax.sharding import PartitionSpec
+from jax import Device
+from jax.experimental.multihost_utils import process_allgather
+from jax.sharding import (
+    Mesh,
+    NamedSharding,
+    PartitionSpec,
+    Sharding,
+    get_abstract_mesh,
+    make_single_device_sharding,
+)
 from jax.stages import Compiled
 
-from jaxcov._evaluation.engines.cache import cached_kernel
-from jaxcov._evaluation.engines.failures import is_failed_check, is_out_of_memory
-from jaxcov._evaluation.engines.placement import AXIS, Placement, gather_sharded, without_mesh
-from jaxcov._evaluation.memory import ACCELERATOR_THREADS, cpu_count, free_memory
+from jaxcov._evaluation.engines.calls import is_failed_check, is_out_of_memory
+from jaxcov._evaluation.memory import ACCELERATOR_THREADS, DeviceMemory, cpu_count, free_memory
 from jaxcov._linalg.arrays import Array
+from jaxcov._problem.layout import is_key
+
+AXIS = "rows"
+
+_MIN_SHARED_WORK = 2**20  # fits times parameters squared: less is over before a second device helps
+
+
+class Placement:
+    """Several devices form a `mesh`, which may span processes. `local` is this process's first.
+
+    Unless `devices` are given, work of this `shape`, (fits, parameters), gets the default device.
+    If it is large it gets all the local accelerators. A CPU's cores are reached by threads.
+
+    Attributes:
+        passed_over: The kind of a device that has no float64, and so has given way to the CPU.
+    """
+
+    def __init__(self, devices: tuple[Device, ...] | None, shape: tuple[int, ...] = (1, 1)) -> None:
+        chosen, self.passed_over = devices or _default_devices(shape), None
+        local = next(d for d in chosen if d.process_index == jax.process_index())
+        if not has_float64(local):
+            self.passed_over, local = local.device_kind, jax.local_devices(backend="cpu")[0]
+            chosen = (local,)
+        self.devices, self.local = chosen, local
+        self.mesh = Mesh(np.array(chosen), (AXIS,)) if len(chosen) > 1 else None
+
+    @property
+    def platform(self) -> str:
+        return self.local.platform
+
+    @property
+    def memory(self) -> DeviceMemory | None:
+        """That of an accelerator as it is now. None for a CPU, which uses the host's."""
+        return None if self.platform == "cpu" else DeviceMemory.of(self.local)
+
+    def sharding(self, split: bool = False) -> Sharding:
+        """A copy on every device, or with `split` a share of the rows on each."""
+        if self.mesh is None:
+            return make_single_device_sharding(self.local)
+        return NamedSharding(self.mesh, PartitionSpec(AXIS) if split else PartitionSpec())
+
+    def put(self, tree: Any, split: bool = False) -> Any:
+        sharding = self.sharding(split)
+        if sharding.is_fully_addressable:
+            return jax.device_put(jax.tree.map(_view_of, tree), sharding)
+
+        def spread(leaf: Any) -> Any:
+            if is_key(leaf):
+                words = spread(jax.random.key_data(leaf))
+                return jax.random.wrap_key_data(words, impl=jax.random.key_impl(leaf))
+            array = np.array(leaf)
+            return jax.make_array_from_callback(array.shape, sharding, lambda part: array[part])
+
+        return jax.tree.map(spread, tree)
+
+    def put_locally(self, tree: Any) -> Any:
+        return jax.device_put(jax.tree.map(_view_of, tree), self.local)
+
+
+@cache
+def has_float64(device: Device) -> bool:
+    """Whether it keeps all 53 bits. A TPU makes do with pairs of float32, and Metal refuses."""
+    if device.platform == "cpu":
+        return True
+    try:
+        with jax.enable_x64(True), jax.transfer_guard("allow"), jax.core.eval_context():
+            third = jax.device_put(np.float64(1 / 3), device)
+            return float(third + third) == 2 / 3
+    except jax.errors.JaxRuntimeError as error:
+        if is_out_of_memory(error):
+            raise
+        return False
+
+
+def without_mesh() -> contextlib.AbstractContextManager[object]:
+    """Sets aside the user's `jax.set_mesh`: we shard the points, on devices of our choice."""
+    return contextlib.nullcontext() if get_abstract_mesh().empty else jax.set_mesh(None)
+
+
+def gather_sharded(leaf: Any) -> Any:
+    """Data that the user has laid out on a mesh, as one whole array."""
+    if not isinstance(leaf, jax.Array) or not isinstance(leaf.sharding, NamedSharding):
+        return leaf
+    if is_key(leaf):
+        words = gather_sharded(jax.random.key_data(leaf))
+        return jax.random.wrap_key_data(words, impl=jax.random.key_impl(leaf))
+    return np.asarray(leaf if leaf.is_fully_addressable else process_allgather(leaf, tiled=True))
+
+
+def _view_of(leaf: Any) -> Any:
+    """JAX remembers its conversion of an array by identity, whatever the precision in force."""
+    return leaf.view() if isinstance(leaf, np.ndarray) else leaf
+
+
+def _default_devices(shape: tuple[int, ...]) -> tuple[Device, ...]:
+    preferred = jax.config.jax_default_device  # type: ignore[attr-defined]
+    if isinstance(preferred, Device):
+        return (preferred,)
+    local = jax.local_devices(backend=preferred)
+    is_shared = local[0].platform != "cpu" and shape[0] * shape[1] ** 2 >= _MIN_SHARED_WORK
+    return tuple(local if is_shared else local[:1])
+
+
+# Compiled kernels, kept from one call to the next.
+
+_KEPT_KERNELS = 64  # the models of a long session, at up to a few megabytes each
+_LOWERING_SETTINGS = ("jax_threefry_partitionable", "jax_random_seed_offset")
+
+_kernels: dict[Hashable, Any] = {}  # the most recently used comes last
+_kernels_lock = threading.Lock()
+
+
+def lowering_settings() -> Hashable:
+    """JAX's settings that change what a jaxpr computes, but do not show in it."""
+    return tuple(getattr(jax.config, name, None) for name in _LOWERING_SETTINGS)
+
+
+def cached_kernel(key: Hashable, build: Callable[[], Any]) -> Any:
+    """What `build()` gave for this key under JAX's present settings, or else gives now."""
+    key = key, lowering_settings()
+    with _kernels_lock:
+        kernel = _kernels.pop(key, None)
+    if kernel is None:
+        kernel = build()
+    with _kernels_lock:
+        _kernels[key] = kernel
+        while len(_kernels) > _KEPT_KERNELS:
+            del _kernels[next(iter(_kernels))]
+    return kernel
+
+
+@contextlib.contextmanager
+def compilation_steps() -> Iterator[list[float]]:
+    """Collects the seconds of each lowering and compilation meanwhile, in any thread."""
+    seconds: list[float] = []
+
+    def listen(event: str, duration_secs: float, **kwargs: str | int) -> None:
+        if event.endswith(("jaxpr_to_mlir_module_duration", "backend_compile_duration")):
+            seconds.append(duration_secs)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        yield seconds
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)
+
+
+@contextlib.contextmanager
+def timed_compilation() -> Iterator[list[float]]:
+    """As `compilation_steps`, with the kept kernels set aside as if this were the first call."""
+    with _kernels_lock:
+        earlier = _kernels.copy()
+        _kernels.clear()
+    try:
+        with compilation_steps() as seconds:
+            yield seconds
+    finally:
+        with _kernels_lock:
+            _kernels.update(earlier | _kernels)
+
+
+# The one runner of compiled blocks: of points, of fits and of the posterior's draws.
+#
+# The work is a function of rows that do not depend on each other. It is compiled for a fixed number
+# of them, the block, so that one program serves any amount of work. On a CPU the blocks are shared
+# among threads, one for each core. With several devices, the rows of every block are shared among
+# them. A block is halved whenever memory runs out, be it in compiling or in running.
 
 _CPU_OPTIONS = {
     "xla_cpu_experimental_ynn_fusion_type": "",  # jaxlib 0.10.2 miscompiles with it (jax#39103)

@@ -22,8 +22,8 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr
 
 from jaxcov._evaluation.program import TYPES_OF_64_BITS, fingerprint, has_wide_draws, nested
-from jaxcov._problem.callables import find_jitted
 from jaxcov._problem.problem import Problem
+from jaxcov._problem.reader import find_jitted
 
 # What runs the user's code, among the functions of `jax.lax`.
 _CONTROL_FLOW = {"scan", "while", "cond", "switch", "map"}

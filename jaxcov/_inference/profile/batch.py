@@ -19,8 +19,8 @@ import jax
 import numpy as np
 
 from jaxcov._batch.routes import MAX_ALONE, Batch
+from jaxcov._covariance.result.base import Diagnostic, Diagnostics
 from jaxcov._covariance.result.batch import CovarianceBatch
-from jaxcov._covariance.result.diagnostic import Diagnostic, Diagnostics
 from jaxcov._covariance.result.estimates import readdress
 from jaxcov._evaluation.budget import OutOfCalls
 from jaxcov._evaluation.evaluator import Evaluator
@@ -43,7 +43,7 @@ from jaxcov._inference.profile.bracket import (
 from jaxcov._inference.profile.intervals import Finding, find_centre, find_interval
 from jaxcov._inference.profile.results import Curve, Profile
 from jaxcov._linalg.arrays import EPS, SINGLE_EPS, Array
-from jaxcov._optimisation.outcome import diagnose_cap
+from jaxcov._optimisation.minimum import diagnose_cap
 from jaxcov._plain.certificate import Line
 from jaxcov._plain.rounds import Fits
 from jaxcov._plain.thresholds import LEVEL_RANGE, REACH, STALLED

@@ -12,18 +12,24 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxcov._covariance.methods.method import Method
+from jaxcov._covariance.result.base import Diagnostic, list_names
 from jaxcov._covariance.result.covariance import Covariance
-from jaxcov._covariance.result.diagnostic import Diagnostic, list_names
-from jaxcov._derivatives.differences.base_point import BasePoint
+from jaxcov._derivatives.lines import BasePoint
 from jaxcov._evaluation.budget import OutOfCalls
 from jaxcov._evaluation.evaluator import Evaluator
 from jaxcov._inference.profile.bracket import BOUND_MARGIN, LOWER_MINIMUM, REFIT_DISTANCE
-from jaxcov._inference.profile.jumps import bisect_limit, jumps_near, jumps_past_level
-from jaxcov._inference.profile.line import Limit, Line, Status, find_limit
+from jaxcov._inference.profile.line import (
+    Limit,
+    Line,
+    Status,
+    bisect_limit,
+    find_limit,
+    jumps_near,
+    jumps_past_level,
+)
 from jaxcov._linalg.arrays import Array
-from jaxcov._optimisation.minimum import Minimum, refine
+from jaxcov._optimisation.minimum import Minimum, diagnose_cap, minimum_result, refine
 from jaxcov._optimisation.objective import Objective
-from jaxcov._optimisation.outcome import diagnose_cap, minimum_result
 from jaxcov._optimisation.refit import Refitter
 from jaxcov._plain.thresholds import REPORTABLE
 

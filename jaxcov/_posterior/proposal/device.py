@@ -17,10 +17,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcov._derivatives.differences.base_point import BasePoint
-from jaxcov._evaluation.engines.compiled import CompiledEngine
-from jaxcov._evaluation.engines.failures import is_failed_check, is_out_of_memory
-from jaxcov._evaluation.engines.sizes import device_lanes, floor_power_of_two
+from jaxcov._derivatives.lines import BasePoint
+from jaxcov._evaluation.engines.calls import is_failed_check, is_out_of_memory
+from jaxcov._evaluation.engines.compiled import CompiledEngine, device_lanes, floor_power_of_two
 from jaxcov._evaluation.memory import device_budget
 from jaxcov._linalg.arrays import Array
 from jaxcov._posterior.proposal.distributions import Draws, LogDensity, Proposal, Variates

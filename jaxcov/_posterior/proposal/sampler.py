@@ -17,7 +17,7 @@ from typing import Any, NamedTuple, Protocol
 import jax
 import numpy as np
 
-from jaxcov._derivatives.differences.base_point import BasePoint
+from jaxcov._derivatives.lines import BasePoint
 from jaxcov._linalg.array_library import branch, namespace
 from jaxcov._linalg.arrays import Array
 from jaxcov._posterior.proposal.distributions import Draws, Gaussian, LogDensity, Proposal, Variates

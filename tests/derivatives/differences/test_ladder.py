@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
-from jaxcov._derivatives.differences.ladder import Goal, best_window, extrapolate
+from jaxcov._derivatives.ladder import Goal, best_window, extrapolate
 
 
 def _extrapolate(quotient, noise, one_sided=False, start=0, floor=-30, ceiling=30):

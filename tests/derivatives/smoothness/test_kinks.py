@@ -7,12 +7,10 @@ from scipy import optimize
 
 import jaxcov
 from bench.models import rough_families
-from jaxcov._derivatives.differences.base_point import BasePoint
-from jaxcov._derivatives.differences.lines import Lines
-from jaxcov._derivatives.differences.scales import coordinate_basis
-from jaxcov._derivatives.differences.survey import survey_lines
+from jaxcov._derivatives.lines import BasePoint, Lines
 from jaxcov._derivatives.smoothness.classification import Kind, classify_lines
 from jaxcov._derivatives.smoothness.measurements import measure_smooth
+from jaxcov._derivatives.survey import coordinate_basis, survey_lines
 from jaxcov._evaluation.routes import open_evaluator
 from jaxcov._problem.problem import make_problem
 from tests.helpers import assert_within_bound, codes, diagnostic, flagged

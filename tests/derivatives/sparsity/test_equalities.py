@@ -10,7 +10,7 @@ from scipy.linalg import null_space
 from scipy.optimize import LinearConstraint
 
 import jaxcov
-from jaxcov._optimisation import outcome
+from jaxcov._optimisation import minimum
 from tests.helpers import ROOT, as_huge, assert_within_bound, codes, flagged, quietly
 
 SIDE = 20
@@ -73,7 +73,7 @@ def stderr(cov):
 def sparse_factor(monkeypatch):
     """A factor that is sparse for a large lattice is as good as dense for this one."""
     for name in ("_DENSE_SPEED", "_DENSE_SHARE"):
-        monkeypatch.setattr(f"jaxcov._covariance.factorisation.unit_hessian.{name}", 1)
+        monkeypatch.setattr(f"jaxcov._covariance.factorisation.sparse.{name}", 1)
 
 
 @pytest.fixture(scope="module")
@@ -255,7 +255,7 @@ def test_a_search_goes_on_from_where_the_pivots_failed(monkeypatch):
 
     def fit_from(start, *rest):
         starts.append(start.value[0])
-        return outcome.fit_from(start, *rest)
+        return minimum.fit_from(start, *rest)
 
     def terms(x):
         return np.append((x - centre) ** 2 / 2, np.abs(x[0] - 7))

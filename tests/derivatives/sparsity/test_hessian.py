@@ -6,10 +6,10 @@ from numpy.testing import assert_allclose
 
 import jaxcov
 from bench.models import sums
-from jaxcov._derivatives.differences.base_point import BasePoint
-from jaxcov._derivatives.sparsity import colouring, differences, pattern
+from jaxcov._derivatives.lines import BasePoint
+from jaxcov._derivatives.sparsity import colouring, hessian, pattern
+from jaxcov._derivatives.sparsity.colouring import NoStructure
 from jaxcov._derivatives.sparsity.hessian import measure_terms
-from jaxcov._derivatives.sparsity.values import NoStructure
 from jaxcov._evaluation.routes import open_evaluator
 from jaxcov._problem.problem import make_problem
 from tests.helpers import as_huge, assert_within_bound, codes, quietly
@@ -152,7 +152,7 @@ def test_many_undeclared_edges_are_refused(monkeypatch):
             raise ValueError("outside")
         return np.cosh(x)
 
-    monkeypatch.setattr(differences, "_MAX_EDGE_CALLS", 100)
+    monkeypatch.setattr(hessian, "_MAX_EDGE_CALLS", 100)
     with pytest.raises(NoStructure, match="bounds= does not declare"):
         measure(fun, np.zeros(64))
 

@@ -10,10 +10,9 @@ from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 from scipy.sparse import csc_array
 
-from jaxcov._derivatives.differences.base_point import BasePoint
-from jaxcov._derivatives.sparsity.colouring import Colouring, greedy_colours
+from jaxcov._derivatives.lines import BasePoint
+from jaxcov._derivatives.sparsity.colouring import Colouring, NoStructure, Terms, greedy_colours
 from jaxcov._derivatives.sparsity.pattern import find_pattern, first_steps
-from jaxcov._derivatives.sparsity.values import NoStructure, Terms
 from jaxcov._evaluation.routes import open_evaluator
 from jaxcov._problem.problem import make_problem
 

@@ -1,1 +1,0 @@
-"""Differences along lines: steps, stencils, noise and extrapolation."""
