@@ -168,6 +168,8 @@ class Surroundings:
         crossing = vantage + share * ray
         clearance = self._faces(planes, crossing).room.min(initial=np.inf)
         angle = max(float(clearance / np.linalg.norm(aim)), _GRAZING_ANGLES[1]) / 4
+        if np.isnan(angle):  # the step has overflowed, or the vantage is no longer inside
+            return None
         return self._measure_plane(vantage, aim, min(angle, _MAX_FAN_ANGLE))
 
     def match_curved(self, before: Planes, planes: Planes) -> tuple[Array, Array]:

@@ -57,13 +57,36 @@ def test_no_fall_is_reported_that_is_only_rounding(seed):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", [0, 5])
-def test_rates_of_guessing_at_zero_leave_the_other_errors_right(seed):
+@pytest.mark.parametrize(
+    ("seed", "fit"), [(0, jaxcov.fit), (28, as_batch), (3_000_134, as_batch), (3_000_146, as_batch)]
+)
+def test_rates_of_guessing_at_zero_leave_the_other_errors_right(seed, fit):
     case = runaways.items_with_guessing(seed)
-    result = jaxcov.fit(case.fun, case.start, case.args)
+    result = fit(lambda p: case.fun(p, *case.args), case.start)
     limit = case.limit(result.params)
     assert np.isnan(limit.stderr).any()
     assert judge_fit(result, limit) == "right"
+
+
+def rate_near_zero(best, correlation):
+    """Gaussian in a and in a rate exp(x), whose errors are one. A third parameter runs away."""
+
+    def nll(p):
+        a, rate = p[0], np.exp(p[1]) - best
+        gaussian = (a * a - 2 * correlation * a * rate + rate * rate) / (2 - 2 * correlation**2)
+        return 100 + gaussian + np.exp(p[2]) * (1 + 0.3 * np.tanh(a))
+
+    return nll
+
+
+@pytest.mark.parametrize("call", [jaxcov.fit, as_batch], ids=["fit", "fit_batch"])
+@settings(max_examples=8)
+@given(st.floats(-3, -1), st.sampled_from([-1, 1]), st.floats(0.3, 0.95))
+def test_a_shallow_minimum_is_told_from_one_at_infinity(call, decade, side, correlation):
+    result = call(rate_near_zero(side * 10**decade, correlation), [1.0, 0.0, 0.0])
+    expected = [1, 10**-decade] if side > 0 else [np.sqrt(1 - correlation**2), np.inf]
+    assert result.stderr == pytest.approx([*expected, np.inf], rel=1e-2)
+    assert result.select(0).ok
 
 
 GROUP, OUTCOME = np.repeat([0.0, 1.0], 10), np.r_[np.tile([0.0, 1.0], 5), np.ones(10)]
