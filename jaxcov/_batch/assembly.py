@@ -32,11 +32,11 @@ from jaxcov._optimisation.least_squares import (
 from jaxcov._optimisation.minimum import diagnose_cap, without_premature
 from jaxcov._plain.certificate import METHODS, Line, Plan
 from jaxcov._plain.rounds import Fits
-from jaxcov._plain.thresholds import NO_PART, REPORTABLE
 from jaxcov._problem.chart import Chart, ConstrainedChart
 from jaxcov._problem.layout import is_key
 from jaxcov._problem.problem import Problem
 from jaxcov._problem.trees import leaves_of
+from jaxcov._thresholds import NO_PART, REPORTABLE
 
 COMPILED, TOGETHER, ALONE, UNFINISHED, NO_VALUE = range(5)  # positions in `ROUTES`
 

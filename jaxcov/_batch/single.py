@@ -22,8 +22,8 @@ from jaxcov._evaluation.routes import open_evaluator
 from jaxcov._linalg.arrays import Array
 from jaxcov._plain.certificate import METHODS
 from jaxcov._plain.rounds import Fits, Squares
-from jaxcov._plain.thresholds import LEVEL_RANGE, MANY_PARAMETERS, REACH
 from jaxcov._problem.problem import Problem
+from jaxcov._thresholds import LEVEL_RANGE, MANY_PARAMETERS, REACH
 
 _DOUBTS = {"not_converged", "not_minimum", "singular"}
 # With one of those, these codes say that the function's value may be only rounding error.

@@ -10,7 +10,7 @@ from jaxcov._covariance.measurement import Findings, Measurement
 from jaxcov._derivatives.hessian.estimate import Estimate
 from jaxcov._derivatives.sparsity.estimate import SparseEstimate
 from jaxcov._linalg.arrays import Array, Stream, irregular
-from jaxcov._plain.thresholds import REPORTABLE
+from jaxcov._thresholds import REPORTABLE
 
 
 @dataclass(frozen=True)

@@ -31,11 +31,11 @@ from jaxcov._linalg.arrays import (
 )
 from jaxcov._plain.objective import Objective
 from jaxcov._plain.places import Device, Footprint, Task, Where, gather
-from jaxcov._plain.thresholds import REPORTABLE
 from jaxcov._posterior.moments import lacks_variance
 from jaxcov._problem.layout import flatten
 from jaxcov._problem.options import Options, one_of, read_names, whole_number
 from jaxcov._problem.problem import Problem, make_problem
+from jaxcov._thresholds import REPORTABLE
 
 _MIN_DRAWS = 4  # two antithetic pairs, the fewest that have a variance for an even function
 _MIN_LINEAR = 0.05  # of the change over a standard error: with less, the slope is not the story

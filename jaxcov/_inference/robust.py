@@ -30,11 +30,11 @@ from jaxcov._linalg.sparse import (
     on_pattern,
     variances,
 )
-from jaxcov._plain.thresholds import REPORTABLE
 from jaxcov._problem.chart import Chart
 from jaxcov._problem.options import whole_number
 from jaxcov._problem.problem import Problem
 from jaxcov._problem.trees import is_instance, row_labels
+from jaxcov._thresholds import REPORTABLE
 
 # Which scores are summed before they are squared: those of a cluster, or of a window in time.
 #

@@ -19,7 +19,7 @@ from jaxcov._optimisation.iterate import Descent, Iterate, Obstacle, Step, Trial
 from jaxcov._optimisation.newton import Newton
 from jaxcov._optimisation.objective import Objective
 from jaxcov._optimisation.quasi_newton import QuasiNewton
-from jaxcov._plain.thresholds import STALLED
+from jaxcov._thresholds import STALLED
 
 # Chooses the length of one step.
 #

@@ -38,8 +38,8 @@ from jaxcov._optimisation.minimum import (
 )
 from jaxcov._optimisation.objective import Objective
 from jaxcov._optimisation.sparse_preconditioner import LocalModel, SparsePreconditioner
-from jaxcov._plain.thresholds import REPORTABLE
 from jaxcov._problem.problem import Problem
+from jaxcov._thresholds import REPORTABLE
 
 EXACT_FIT = (
     "The model fits the data to within rounding, so the residuals give no scale for the errors. "

@@ -43,8 +43,8 @@ from jaxcov._optimisation.sparse_preconditioner import (
     precondition_by_terms,
 )
 from jaxcov._optimisation.verification import MIN_FALL, find_lower_point, verify_minimum
-from jaxcov._plain.thresholds import STALLED
 from jaxcov._problem.elimination import find_nearly_active
+from jaxcov._thresholds import STALLED
 
 MIN_GOAL = 2e-7  # standard errors: about what the rounding of a slope allows
 _MAX_GOAL = 1e-2  # however loose the tolerance, no one should see the estimate move

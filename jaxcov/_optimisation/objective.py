@@ -14,8 +14,8 @@ from jaxcov._derivatives.lines import BasePoint
 from jaxcov._evaluation.budget import OutOfCalls
 from jaxcov._evaluation.evaluator import Evaluator
 from jaxcov._linalg.arrays import EPS, SINGLE_EPS, Array, Stream, irregular
-from jaxcov._plain.thresholds import STALLED
 from jaxcov._problem.domain import Domain
+from jaxcov._thresholds import STALLED
 
 _ROUNDINGS = 4  # in a value that is a long sum
 _MAX_QUIET_NOISE = 1e-9  # up to here the slope can lead on where values cannot confirm it

@@ -38,7 +38,7 @@ from jaxcov._plain.lines import (
 from jaxcov._plain.objective import Array, Objective, sizes_of
 from jaxcov._plain.pairs import Matrix, Stencil, measure_matrix
 from jaxcov._plain.steps import MAX_ROUNDS, POINTS_PER_ROUND, VISIBLE_RISE, find_steps
-from jaxcov._plain.thresholds import (
+from jaxcov._thresholds import (
     JOINT_STEP,
     MANY_PARAMETERS,
     NO_PART,

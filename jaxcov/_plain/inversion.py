@@ -27,7 +27,7 @@ from jaxcov._plain.lines import (
 from jaxcov._plain.objective import Array, Objective
 from jaxcov._plain.pairs import Matrix
 from jaxcov._plain.steps import VISIBLE_RISE, WITHIN_ROOM
-from jaxcov._plain.thresholds import LEVEL_DISTANCE, LEVEL_RANGE, STALLED
+from jaxcov._thresholds import LEVEL_DISTANCE, LEVEL_RANGE, STALLED
 
 MAX_SMALL_SIZE = 64  # parameters; with more, LAPACK factorises much faster than array code
 SHORT_STEP = 1 / 8  # of the natural rise: a line whose step gives less is no parabola beyond it

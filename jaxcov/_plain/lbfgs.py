@@ -16,7 +16,7 @@ from jaxcov._linalg.array_library import select
 from jaxcov._plain.objective import Array, Objective, sizes_of
 from jaxcov._plain.search import Search, is_lower, take_move
 from jaxcov._plain.steps import POINTS_PER_ROUND, find_steps
-from jaxcov._plain.thresholds import LEVEL_FALL
+from jaxcov._thresholds import LEVEL_FALL
 
 _MEMORY = 20  # pairs of steps and changes in the gradient
 _STEP_ROUNDS = 8  # of the search for steps, which need only be roughly right

@@ -21,7 +21,7 @@ from jaxcov._linalg.array_library import namespace
 from jaxcov._linalg.arrays import Stream, irregular
 from jaxcov._plain.objective import Array, Objective
 from jaxcov._plain.steps import VISIBLE_RISE, WITHIN_ROOM, Steps
-from jaxcov._plain.thresholds import LEVEL_FALL, LEVEL_RANGE
+from jaxcov._thresholds import LEVEL_FALL, LEVEL_RANGE
 
 MAX_ORDER = 4  # of extrapolation; a higher one costs compilation and gains no digit here
 PROBE_POINTS = 16

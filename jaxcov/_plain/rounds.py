@@ -24,7 +24,7 @@ from jaxcov._plain.model import has_solver
 from jaxcov._plain.objective import Objective, sizes_of
 from jaxcov._plain.places import Device, Footprint, Host, Task, Where, gather
 from jaxcov._plain.search import Search, search_round, take_move
-from jaxcov._plain.thresholds import LEVEL_DISTANCE, LEVEL_FALL, NO_PART, REACH, STALLED
+from jaxcov._thresholds import LEVEL_DISTANCE, LEVEL_FALL, NO_PART, REACH, STALLED
 
 # Compiling takes seconds, in which the host would have searched so many small fits, or so many
 # large ones; or would have measured fits whose parameters squared add up to so many.

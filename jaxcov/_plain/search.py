@@ -18,7 +18,7 @@ import numpy as np
 from jaxcov._linalg.array_library import namespace, repeat_while, select
 from jaxcov._plain.inversion import eliminate, restrict
 from jaxcov._plain.objective import Array, Objective, sizes_of
-from jaxcov._plain.thresholds import LEVEL_FALL
+from jaxcov._thresholds import LEVEL_FALL
 
 MAX_SIZE = 31  # parameters; with more, a Hessian for each step costs more than L-BFGS's extra steps
 

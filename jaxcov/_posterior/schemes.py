@@ -11,7 +11,6 @@ from jaxcov._covariance.result.base import Diagnostic, list_names
 from jaxcov._covariance.result.factor import CovarianceFactor
 from jaxcov._linalg.arrays import Array
 from jaxcov._linalg.dense import find_square_root
-from jaxcov._plain.thresholds import REPORTABLE
 from jaxcov._posterior.modes import Start, divide_by_laplace, divide_by_proposals
 from jaxcov._posterior.moments import (
     CLEAR_K,
@@ -46,6 +45,7 @@ from jaxcov._posterior.ranges import Reached, search_ranges
 from jaxcov._posterior.result import Batch, Posterior
 from jaxcov._posterior.transport.search import Choice, Search
 from jaxcov._problem.problem import Problem
+from jaxcov._thresholds import REPORTABLE
 
 _REPLICATES = 32  # their spread then gives an error good to an eighth
 MIN_DRAWS = 2 * _REPLICATES  # of a run: an antithetic pair for each replicate

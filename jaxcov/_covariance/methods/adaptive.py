@@ -31,7 +31,7 @@ from jaxcov._derivatives.sparsity.hessian import measure_terms
 from jaxcov._derivatives.survey import coordinate_basis
 from jaxcov._evaluation.memory import is_huge
 from jaxcov._linalg.arrays import EPS, TINY, Array, transposed
-from jaxcov._plain.thresholds import REPORTABLE
+from jaxcov._thresholds import REPORTABLE
 
 _TERMS_MARGIN = 4  # from terms a step size costs few calls and polishing many, so aim finer at once
 _MAX_TERMS_ERROR = 1e-9  # whatever rtol is: a soft mode can magnify this a millionfold

@@ -46,9 +46,9 @@ from jaxcov._linalg.arrays import EPS, SINGLE_EPS, Array
 from jaxcov._optimisation.minimum import diagnose_cap
 from jaxcov._plain.certificate import Line
 from jaxcov._plain.rounds import Fits
-from jaxcov._plain.thresholds import LEVEL_RANGE, REACH, STALLED
 from jaxcov._problem.domain import Domain
 from jaxcov._problem.recharting import is_coordinate, with_coordinate, with_new_chart
+from jaxcov._thresholds import LEVEL_RANGE, REACH, STALLED
 
 _CURVE_POINTS = 6  # of each side are kept, the latest: an ordinary search makes three or four
 _SLOPE_STEP = 1e-3  # of the distance: short for a profile, and long for any noise

@@ -31,7 +31,7 @@ from jaxcov._linalg.arrays import Array
 from jaxcov._optimisation.minimum import Minimum, diagnose_cap, minimum_result, refine
 from jaxcov._optimisation.objective import Objective
 from jaxcov._optimisation.refit import Refitter
-from jaxcov._plain.thresholds import REPORTABLE
+from jaxcov._thresholds import REPORTABLE
 
 METHOD = Method.of("adaptive", 1e-6, None)
 
