@@ -1,5 +1,23 @@
 """The thresholds on which the plain pass and the repairs must agree, since they define `ok`."""
 
+# Error bounds.
+COVERAGE = 3.0  # standard deviations of noise in an error bound
+SIGNIFICANT = 2  # times its error bound: a value this large is not zero
+RESOLVED = 10  # times its error bound: a value this large is known to a digit
+MAX_EXCESS = 5.0  # times the combined error bounds: a discrepancy beyond bad luck in either
+MIXED_TERMS = 4  # a pair's truncation has this many terms of the size of its axes'
+
+# Rounding, in last places.
+ROUNDING_DEVIATION = 0.3  # of one operation: 1 / sqrt(12)
+BACKWARD_ERROR = 4  # of a factorisation, relative to a row's absolute sum or the largest eigenvalue
+AUTODIFF_ROUNDING = 32  # a derivative passes through many operations, each of which rounds
+
+# Lengths along a line, in levels: each is a factor of two.
+TOUCHING = 20  # below a step: an edge this near is at the origin
+NEAR_EDGE = 6  # below a step: optimisers that stop short of an edge do so within this
+FLAT_GROWTH = 64  # above a parameter's size: a line that has not changed by then is flat
+
+# Verdicts.
 REPORTABLE = 1e-2  # the largest relative error at which a result may be reported
 NOTICEABLE_STEP = 0.1  # standard errors: a smaller one changes no conclusion
 JOINT_STEP = 0.3  # the same for the whole step, with up to `MANY_PARAMETERS`

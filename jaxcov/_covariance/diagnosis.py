@@ -14,13 +14,12 @@ from jaxcov._covariance.methods.method import TABLE
 from jaxcov._covariance.provenance import note_robust_peer
 from jaxcov._covariance.result.base import LOPSIDED, Diagnostic, list_names
 from jaxcov._covariance.solution import Solution
-from jaxcov._derivatives.ladder import RESOLVED
 from jaxcov._derivatives.lines import BasePoint
 from jaxcov._evaluation.engines.compiled import CompiledEngine
 from jaxcov._evaluation.evaluator import Evaluator
 from jaxcov._linalg.arrays import Array, diagonals, outer
 from jaxcov._problem.chart import Chart
-from jaxcov._thresholds import JOINT_STEP, MANY_PARAMETERS, NOTICEABLE_STEP, REPORTABLE
+from jaxcov._thresholds import JOINT_STEP, MANY_PARAMETERS, NOTICEABLE_STEP, REPORTABLE, RESOLVED
 
 _CHIEF = 0.5  # of the largest move: the parameters that are named for a joint step
 _VISIBLE_FALL = 100  # deviations of noise that a Newton step must promise to be worth a test

@@ -13,12 +13,13 @@ from jaxcov._covariance.factorisation.dense import EigenFactorisation, chief_coo
 from jaxcov._covariance.result.factor import StepRecord
 from jaxcov._derivatives.hessian.axes import Axes, find_lopsided_lines
 from jaxcov._derivatives.hessian.estimate import Estimate
-from jaxcov._derivatives.ladder import COVERAGE, curvature_sampler
+from jaxcov._derivatives.ladder import curvature_sampler
 from jaxcov._derivatives.sparsity.estimate import SparseEstimate
 from jaxcov._derivatives.sparsity.hessian import Structured
 from jaxcov._derivatives.survey import Noise
 from jaxcov._linalg.arrays import Array, diagonals
 from jaxcov._problem.options import probability
+from jaxcov._thresholds import COVERAGE
 
 _DEFAULT_RTOL = 1e-9  # about what extrapolation from three or four step sizes reaches in float64
 _MARGIN = 2  # inversion magnifies the error of an element, typically by this much

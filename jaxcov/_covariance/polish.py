@@ -16,10 +16,10 @@ from jaxcov._covariance.measurement import Accuracy
 from jaxcov._derivatives.hessian.axes import Axes, measure_axes
 from jaxcov._derivatives.hessian.estimate import Errors, Estimate
 from jaxcov._derivatives.hessian.matrix import measure_matrix
-from jaxcov._derivatives.ladder import RESOLVED, SIGNIFICANT
 from jaxcov._derivatives.lines import BasePoint, Lines
 from jaxcov._linalg.arrays import Array, Stream, diagonal_matrices, irregular, outer, transposed
 from jaxcov._linalg.low_rank import CorrectedFactor, find_soft_subspace
+from jaxcov._thresholds import RESOLVED, SIGNIFICANT
 
 MAX_GROWTH = 5  # levels by which a mode's step may exceed its predicted standard error
 SOFT_ERROR = 10  # times the typical error: a mode whose error is less has little to gain

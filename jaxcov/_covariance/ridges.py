@@ -23,9 +23,9 @@ from jaxcov._covariance.factorisation.interface import Factorisation
 from jaxcov._covariance.factorisation.sparse import TriangularFactorisation
 from jaxcov._covariance.measurement import Measurement
 from jaxcov._covariance.polish import measure_modes
-from jaxcov._derivatives.ladder import RESOLVED, SIGNIFICANT
 from jaxcov._derivatives.lines import BasePoint
 from jaxcov._linalg.arrays import Array, transposed
+from jaxcov._thresholds import RESOLVED, SIGNIFICANT
 
 _SOFT = 0.05  # a larger eigenvalue of the unit-diagonal Hessian is not due to a near miss
 _BENDING = 30  # the most that an eigenvalue plausibly changes over one standard error

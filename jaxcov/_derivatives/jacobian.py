@@ -18,12 +18,13 @@ import numpy as np
 
 from jaxcov._derivatives.autodiff import compile_derivative
 from jaxcov._derivatives.hessian.estimate import DIRECTIONS, Prediction, confirm, mixing_weights
-from jaxcov._derivatives.ladder import COVERAGE, MAX_WIDENING, Goal, extrapolate, slope_sampler
+from jaxcov._derivatives.ladder import MAX_WIDENING, Goal, extrapolate, slope_sampler
 from jaxcov._derivatives.lines import BasePoint, Lines
 from jaxcov._derivatives.sparsity.colouring import Colouring, NoStructure, Terms, turn_inward
 from jaxcov._derivatives.sparsity.pattern import complete_pattern, find_pattern, first_steps
 from jaxcov._derivatives.survey import OVERSHOOT, Noise, find_edges, probe, short_jitter
 from jaxcov._linalg.arrays import BLOCK_NUMBERS, EPS, TINY, Array, Stream, irregular
+from jaxcov._thresholds import AUTODIFF_ROUNDING, COVERAGE
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
@@ -126,7 +127,6 @@ _MIN_BLOCK = 16  # directions that share one probe of the noise, which costs as 
 _MIN_AUTODIFF_SIZE = 33  # parameters; for fewer, differences cost less than compiling
 _CALLS_PER_SLOPE = 8  # the usual cost of an extrapolated difference
 _MAX_GROUPS = 512  # in the search for the parameters that matter; then whole groups are taken
-_AUTODIFF_ROUNDING = 32 * EPS  # a slope passes through many operations, each of which rounds
 _HARMLESS = 10  # times the tolerance: a discrepancy this small only widens the error bounds
 
 
@@ -296,7 +296,7 @@ def _autodiff_jacobian(base: BasePoint, seeds: Seeds) -> Jacobian | None:
     if derivative is None:
         return None
     slopes = derivative(base.origin[0])
-    found = Jacobian(slopes, _AUTODIFF_ROUNDING * np.abs(slopes))
+    found = Jacobian(slopes, AUTODIFF_ROUNDING * EPS * np.abs(slopes))
     return _confirm_jacobian(base, found, seeds.steps, DIRECTIONS, TOLERANCE, 0.0)
 
 

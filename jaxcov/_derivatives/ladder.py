@@ -21,10 +21,8 @@ import numpy as np
 from jaxcov._derivatives.lines import Lines
 from jaxcov._derivatives.survey import Noise
 from jaxcov._linalg.arrays import Array
+from jaxcov._thresholds import COVERAGE, SIGNIFICANT
 
-COVERAGE = 3.0  # standard deviations of noise in an error bound
-SIGNIFICANT = 2  # times its error bound: a value this large is not zero
-RESOLVED = 10  # times its error bound: a value this large is known to a digit
 MAX_WIDENING = 24  # levels; by then a parabola has outgrown the rounding of any constant
 
 _MIN_STEP_SIZES = 3  # the fewest that give an extrapolation and an estimate of its error

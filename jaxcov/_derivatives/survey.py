@@ -15,6 +15,7 @@ from jaxcov._linalg.arrays import (
     irregular,
     transposed,
 )
+from jaxcov._thresholds import FLAT_GROWTH, ROUNDING_DEVIATION, TOUCHING
 
 # Finds each line's own scale, whatever the units of the parameters.
 #
@@ -25,7 +26,6 @@ from jaxcov._linalg.arrays import (
 _MAX_JUMP = 10  # levels in one round, lest a step overflow the function
 _MAX_ROUNDS = 30  # enough to cross the range of levels and then bisect it
 _ZERO = 1e-100  # a parameter below this says nothing of its own scale
-_MAX_GROWTH = 64  # levels above a parameter's size, past which the function counts as flat
 _MIN_COMPARABLE = 1e3  # roundings above which two second differences can be compared
 _NOISE_MARGIN = 30  # measured noise needs less margin than rounding, which is only a guess
 _MIN_VISIBLE = 1e4  # roundings at which a curvature is clear enough to fall back on
@@ -56,7 +56,7 @@ def coordinate_basis(origin: Array) -> tuple[Array, Array]:
     """First steps along the axes (fits, n, n), and the highest level (lines,) of each."""
     size = np.abs(origin)
     exponent = np.frexp(np.where(size > _ZERO, size, 1.0))[1] - 8
-    ceiling = _MAX_GROWTH + np.frexp(np.maximum(size, 1.0))[1] - exponent
+    ceiling = FLAT_GROWTH + np.frexp(np.maximum(size, 1.0))[1] - exponent
     return diagonal_matrices(np.ldexp(short_jitter(origin.shape[1]), exponent)), ceiling.ravel()
 
 
@@ -204,7 +204,6 @@ _MAX_FINE_SIZE = 2**13  # the largest parameter, in steps, that suits the finer 
 _HALF_WIDTH = 1 / 64  # of the probe, as a part of a step
 _MAX_HALF_WIDTH = 0.5  # the same; the probe must not reach back to the origin
 _MAX_PROBES = 6  # each rescales the probe by 4 or 8, so these span all that is of use
-_ROUNDING = 0.3  # the deviation of a rounding error, in last places: 1 / sqrt(12)
 _STILL_SMOOTH = 6  # two more degrees shrink the residual this much only if it is not noise
 _ABOVE_ROUNDING = 4  # a residual below this many roundings is not worth a narrower probe
 _MIN_CURVED_SHARE = 0.25  # of a vector's components; fewer may look curved by chance
@@ -256,7 +255,7 @@ class Noise(NamedTuple):
 
     @property
     def _precision(self) -> Array:
-        return np.where(self.single, _ROUNDING * SINGLE_EPS, EPS)
+        return np.where(self.single, ROUNDING_DEVIATION * SINGLE_EPS, EPS)
 
     def at_least(self, floor: Array) -> "Noise":
         """With a higher floor, which the growth overtakes that much further out."""
@@ -332,7 +331,7 @@ def probe(
         rises = base.rise_along(table, rows, rows, where.ravel()).reshape(*where.shape, -1)
         values = rises + base.value[fit].reshape(len(fit), 1, -1)
         scatter = _measure_scatter(_RESIDUALS_6, is_coarse[fit], rises)
-        rounding = _ROUNDING * EPS * np.abs(values).max(axis=1)
+        rounding = ROUNDING_DEVIATION * EPS * np.abs(values).max(axis=1)
         found = np.maximum(scatter, rounding)
         seen[fit] = np.abs(rises).max(axis=(1, 2))
 
@@ -351,7 +350,11 @@ def probe(
         fit = fit[too_far | too_wide | too_narrow]
         if not fit.size:
             break
-    return np.maximum(noise, _ROUNDING * EPS * np.abs(base.value)), single, np.nan_to_num(seen)
+    return (
+        np.maximum(noise, ROUNDING_DEVIATION * EPS * np.abs(base.value)),
+        single,
+        np.nan_to_num(seen),
+    )
 
 
 def scatter_along(lines: Lines, line: Array, side: Array, reach: Array) -> Array:
@@ -377,8 +380,6 @@ def _measure_scatter(bases: Array, is_coarse: Array, rises: Array) -> Array:
 
 
 # What must be known of some lines before differences are taken: scales, edges and noise.
-
-_TOUCHING = 20  # an edge within 2**-20 of a step is at the origin
 
 
 class Survey(NamedTuple):
@@ -418,7 +419,7 @@ def find_edges(lines: Lines, level: Array) -> tuple[Array, Array]:
     line = np.flatnonzero(inward)
     touching = np.zeros(len(level), dtype=bool)
     if line.size:
-        closest = np.maximum(level - _TOUCHING, lines.floor)[line]
+        closest = np.maximum(level - TOUCHING, lines.floor)[line]
         touching[line] = lines.open_side(line, closest) != 0
     return inward, touching
 

@@ -16,7 +16,6 @@ from jaxcov._covariance.result.covariance import Covariance, SparseCovariance
 from jaxcov._covariance.result.estimates import Derived, Estimates, readdress, student_stretch
 from jaxcov._covariance.result.factor import CovarianceFactor, times
 from jaxcov._derivatives.jacobian import TOLERANCE, axis_steps, extrapolated_slopes, wide_jacobian
-from jaxcov._derivatives.ladder import COVERAGE
 from jaxcov._derivatives.lines import BasePoint
 from jaxcov._evaluation.memory import format_bytes, host_budget
 from jaxcov._evaluation.routes import open_evaluator
@@ -35,7 +34,7 @@ from jaxcov._posterior.moments import lacks_variance
 from jaxcov._problem.layout import flatten
 from jaxcov._problem.options import Options, one_of, read_names, whole_number
 from jaxcov._problem.problem import Problem, make_problem
-from jaxcov._thresholds import REPORTABLE
+from jaxcov._thresholds import COVERAGE, REPORTABLE
 
 _MIN_DRAWS = 4  # two antithetic pairs, the fewest that have a variance for an even function
 _MIN_LINEAR = 0.05  # of the change over a standard error: with less, the slope is not the story

@@ -11,7 +11,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxcov._derivatives.ladder import RESOLVED
 from jaxcov._evaluation.budget import OutOfCalls
 from jaxcov._linalg.arrays import EPS, Array
 from jaxcov._optimisation.edges import TILT, find_crossings
@@ -19,7 +18,7 @@ from jaxcov._optimisation.iterate import Descent, Iterate, Obstacle, Step, Trial
 from jaxcov._optimisation.newton import Newton
 from jaxcov._optimisation.objective import Objective
 from jaxcov._optimisation.quasi_newton import QuasiNewton
-from jaxcov._thresholds import STALLED
+from jaxcov._thresholds import RESOLVED, STALLED
 
 # Chooses the length of one step.
 #

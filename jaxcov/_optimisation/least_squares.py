@@ -18,7 +18,6 @@ from jaxcov._covariance.result.base import Diagnostic, Diagnostics
 from jaxcov._covariance.result.covariance import Covariance, Criterion
 from jaxcov._covariance.solution import Solution
 from jaxcov._derivatives.jacobian import Seeds, single_step_jacobian
-from jaxcov._derivatives.ladder import COVERAGE
 from jaxcov._derivatives.lines import BasePoint
 from jaxcov._evaluation.budget import Budget, OutOfCalls
 from jaxcov._evaluation.checkpoint import CheckpointError
@@ -39,7 +38,7 @@ from jaxcov._optimisation.minimum import (
 from jaxcov._optimisation.objective import Objective
 from jaxcov._optimisation.sparse_preconditioner import LocalModel, SparsePreconditioner
 from jaxcov._problem.problem import Problem
-from jaxcov._thresholds import REPORTABLE
+from jaxcov._thresholds import COVERAGE, REPORTABLE
 
 EXACT_FIT = (
     "The model fits the data to within rounding, so the residuals give no scale for the errors. "

@@ -18,7 +18,6 @@ from jaxcov._covariance.result.base import Diagnostic, Diagnostics
 from jaxcov._covariance.result.covariance import Covariance
 from jaxcov._covariance.solution import Solution
 from jaxcov._derivatives.gradient import Gradient, find_gradient
-from jaxcov._derivatives.ladder import RESOLVED
 from jaxcov._derivatives.lines import BasePoint
 from jaxcov._derivatives.sparsity.colouring import NoStructure, require_dense_route
 from jaxcov._derivatives.sparsity.estimate import SparseEstimate
@@ -44,7 +43,7 @@ from jaxcov._optimisation.sparse_preconditioner import (
 )
 from jaxcov._optimisation.verification import MIN_FALL, find_lower_point, verify_minimum
 from jaxcov._problem.elimination import find_nearly_active
-from jaxcov._thresholds import STALLED
+from jaxcov._thresholds import RESOLVED, STALLED
 
 MIN_GOAL = 2e-7  # standard errors: about what the rounding of a slope allows
 _MAX_GOAL = 1e-2  # however loose the tolerance, no one should see the estimate move

@@ -9,13 +9,12 @@ import numpy as np
 
 from jaxcov._derivatives.autodiff import gradient_evaluator
 from jaxcov._derivatives.gradient import Gradient
-from jaxcov._derivatives.ladder import RESOLVED
 from jaxcov._derivatives.lines import BasePoint
 from jaxcov._evaluation.budget import OutOfCalls
 from jaxcov._evaluation.evaluator import Evaluator
 from jaxcov._linalg.arrays import EPS, SINGLE_EPS, Array, Stream, irregular
 from jaxcov._problem.domain import Domain
-from jaxcov._thresholds import STALLED
+from jaxcov._thresholds import RESOLVED, STALLED
 
 _ROUNDINGS = 4  # in a value that is a long sum
 _MAX_QUIET_NOISE = 1e-9  # up to here the slope can lead on where values cannot confirm it

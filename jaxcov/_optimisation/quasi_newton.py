@@ -12,7 +12,6 @@ import numpy as np
 
 from jaxcov._covariance.factorisation.dense import EigenFactorisation
 from jaxcov._covariance.solution import Solution
-from jaxcov._derivatives.ladder import RESOLVED
 from jaxcov._derivatives.lines import BasePoint
 from jaxcov._linalg.arrays import EPS, Array
 from jaxcov._linalg.quadratic_program import Polyhedron
@@ -21,6 +20,7 @@ from jaxcov._optimisation.iterate import Iterate, Obstacle, Step, Trial
 from jaxcov._optimisation.objective import Objective
 from jaxcov._optimisation.preconditioner import invert_basis, is_regular, precondition_by_axes
 from jaxcov._problem.problem import Problem
+from jaxcov._thresholds import RESOLVED
 
 _MIN_STEPS, _STEPS_PER_PARAMETER = 400, 10  # a long curved valley takes some hundreds
 _MIN_FORWARD_DISTANCE = 1e-4  # a shorter step is within the error of forward differences

@@ -9,13 +9,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxcov._derivatives.ladder import RESOLVED
 from jaxcov._linalg.arrays import Array, Stream, irregular
 from jaxcov._optimisation.descent import descend
 from jaxcov._optimisation.iterate import Iterate, Preconditioner
 from jaxcov._optimisation.objective import Objective
 from jaxcov._optimisation.preconditioner import find_axis_steps
-from jaxcov._thresholds import STALLED
+from jaxcov._thresholds import RESOLVED, STALLED
 
 _MIN_STEP = 2.0**-8  # clear of rounding in a second difference, and short enough to be one-sided
 _STEP_NOISES = 30  # times the root of the noise, which then changes a curvature by 0.3%

@@ -15,7 +15,6 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxcov._derivatives.hessian.axes import is_lopsided
-from jaxcov._derivatives.hessian.estimate import MAX_EXCESS
 from jaxcov._linalg.array_library import namespace, repeat_while, select
 from jaxcov._plain.inversion import (
     SHORT_STEP,
@@ -41,6 +40,7 @@ from jaxcov._plain.steps import MAX_ROUNDS, POINTS_PER_ROUND, VISIBLE_RISE, find
 from jaxcov._thresholds import (
     JOINT_STEP,
     MANY_PARAMETERS,
+    MAX_EXCESS,
     NO_PART,
     NOTICEABLE_STEP,
     REPORTABLE,

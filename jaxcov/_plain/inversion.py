@@ -11,7 +11,6 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxcov._derivatives.hessian.estimate import ElementErrors
-from jaxcov._derivatives.ladder import COVERAGE, RESOLVED
 from jaxcov._linalg.array_library import namespace, repeat, solve_lower
 from jaxcov._linalg.arrays import Stream, irregular
 from jaxcov._plain.lines import (
@@ -27,13 +26,19 @@ from jaxcov._plain.lines import (
 from jaxcov._plain.objective import Array, Objective
 from jaxcov._plain.pairs import Matrix
 from jaxcov._plain.steps import VISIBLE_RISE, WITHIN_ROOM
-from jaxcov._thresholds import LEVEL_DISTANCE, LEVEL_RANGE, STALLED
+from jaxcov._thresholds import (
+    BACKWARD_ERROR,
+    COVERAGE,
+    LEVEL_DISTANCE,
+    LEVEL_RANGE,
+    RESOLVED,
+    STALLED,
+)
 
 MAX_SMALL_SIZE = 64  # parameters; with more, LAPACK factorises much faster than array code
 SHORT_STEP = 1 / 8  # of the natural rise: a line whose step gives less is no parabola beyond it
 
 _MAX_FUSED_SIZE = 16  # on a GPU; with more, a launch for each row costs more than its library does
-_ROUNDING = 4  # last places of a row's absolute sum: the backward error of the factorisation
 _MAX_CHANGE = 0.1  # of a variance, by the errors; beyond it, a direction may be flat
 _MAX_DRIFT = 0.1  # of a curvature, over the Newton step: it would move a standard error by 5%
 _DRIFT_ROW = 3  # of a ladder: the step of 1/4 at which that curvature is taken again
@@ -134,7 +139,7 @@ def add_errors(axes: Axes, matrix: Matrix) -> tuple[Array, Array]:
     """
     xp, is_free = namespace(matrix.value), ~axes.is_held
     area = axes.scale[..., None] * axes.scale[:, None]
-    rounding = _ROUNDING * xp.finfo(area.dtype).eps * xp.abs(matrix.value)
+    rounding = BACKWARD_ERROR * xp.finfo(area.dtype).eps * xp.abs(matrix.value)
     errors = xp.where(
         is_free[..., None] & is_free[:, None], (matrix.errors.elements + rounding) / area, 0
     )
@@ -195,7 +200,7 @@ def invert(objective: Objective, axes: Axes, basis: Array | None, matrix: Matrix
     stderr = xp.linalg.norm(factor, axis=2)
     columns = to_parameters(axes, basis, inverse).mT / xp.where(stderr == 0, 1, stderr)[:, None]
     in_steps = columns / scale[..., None]
-    rounding = _ROUNDING * eps * xp.abs(restrict(unit, is_free & ~is_pinned)).sum(axis=2)
+    rounding = BACKWARD_ERROR * eps * xp.abs(restrict(unit, is_free & ~is_pinned)).sum(axis=2)
     change = _errors_between(matrix, is_free & ~is_pinned, in_steps)
     change = change + (rounding[..., None] * columns**2).sum(axis=1)
     worst = change.max(axis=1, keepdims=True)
@@ -363,7 +368,7 @@ def confirm(
     quotients, spread = second_quotients(short, short_noise, sided)
     mixtures = extrapolate(4 * quotients, 4 * spread, sided, 0.0)  # their steps were halved
 
-    rounding = _ROUNDING * xp.finfo(dtype).eps * lengths**2
+    rounding = BACKWARD_ERROR * xp.finfo(dtype).eps * lengths**2
     gap = xp.concatenate([lines.curvature.value, mixtures.value], axis=1) - predicted
     allowed = xp.concatenate([lines.curvature.error, mixtures.error], axis=1) + rounding
     allowed += _errors_between(matrix, is_kept, in_steps)

@@ -10,24 +10,24 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxcov._derivatives.ladder import (
-    RESOLVED,
-    Limit,
-    best_window,
-    first_difference,
-    second_difference,
-)
+from jaxcov._derivatives.ladder import Limit, best_window, first_difference, second_difference
 from jaxcov._linalg.array_library import namespace
 from jaxcov._linalg.arrays import Stream, irregular
 from jaxcov._plain.objective import Array, Objective
 from jaxcov._plain.steps import VISIBLE_RISE, WITHIN_ROOM, Steps
-from jaxcov._thresholds import LEVEL_FALL, LEVEL_RANGE
+from jaxcov._thresholds import (
+    LEVEL_FALL,
+    LEVEL_RANGE,
+    NEAR_EDGE,
+    RESOLVED,
+    ROUNDING_DEVIATION,
+    TOUCHING,
+)
 
 MAX_ORDER = 4  # of extrapolation; a higher one costs compilation and gains no digit here
 PROBE_POINTS = 16
 MAX_NOISE = 3 / VISIBLE_RISE  # of the natural rise: more could hide a kink that matters
 
-_ROUNDING = 0.3  # the deviation of a rounding error, in last places: 1 / sqrt(12)
 _NEGLIGIBLE = 1e-10  # of the natural rise: a kink this slight changes no reported digit
 _CHANCE = 8  # deviations of noise, which is itself known only to a factor of two
 _MIN_DECAY = 10  # as the step halves; a kink gives 2, a jump in curvature 4, smoothness 32
@@ -42,8 +42,6 @@ _LEVEL_NOISE = 64  # deviations: on the way out, cancellation grows from the ori
 _MAX_LEVEL_RISE = 16  # a natural rise that noise has made larger is no measure of what is level
 _MIN_LEVEL_STEP = 2.0**-10  # of its parameter: over a short enough step any function is level
 _FADED = 5 * LEVEL_FALL  # a rise of the size that a runaway leaves to the lines that fade with it
-_NEAR_EDGE = 2.0**-6  # of a step: optimisers that stop short of an edge do so within this
-_TOUCHING = 2.0**-20  # of a step: an edge this near is at the origin
 
 # The noise is what a polynomial of degree 6 leaves of 16 values, close together but off any grid.
 # That is nine degrees of freedom, so an error over the estimate has Student's distribution. The
@@ -128,7 +126,7 @@ def measure_axes(
 
     residuals = xp.tensordot(_RESIDUALS.astype(dtype), near - near[0], 1)
     scatter = _STUDENT_FACTOR * xp.sqrt((residuals**2).mean(axis=0))
-    term_noise = xp.maximum(scatter, _ROUNDING * objective.eps * xp.abs(centre))
+    term_noise = xp.maximum(scatter, ROUNDING_DEVIATION * objective.eps * xp.abs(centre))
     rises = objective.sum_by_line(term_rises)
     if objective.has_solver and objective.pattern is None:
         jumps = solver_noise(objective, rises, term_noise[:, None], steps.is_one_sided)
@@ -139,9 +137,9 @@ def measure_axes(
 
     slope, rises, noise = lines.slope, rises[..., -1], noise[..., -1]
     is_active = slope.value > xp.abs(lines.curvature.value) * steps.behind + slope.error
-    is_active &= steps.is_one_sided & (steps.behind <= _NEAR_EDGE)
+    is_active &= steps.is_one_sided & (steps.behind <= 2.0**-NEAR_EDGE)
     is_level, way_out = _find_level_lines(objective, basis, rises, noise, steps, is_active)
-    is_on_edge = (is_active | steps.is_one_sided & (steps.behind <= _TOUCHING)) & ~is_level
+    is_on_edge = (is_active | steps.is_one_sided & (steps.behind <= 2.0**-TOUCHING)) & ~is_level
     axes = Axes(
         steps,
         lines,

@@ -10,13 +10,13 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxcov._derivatives.hessian.estimate import ElementErrors
-from jaxcov._derivatives.ladder import COVERAGE, corner_difference, mixed_difference
+from jaxcov._derivatives.ladder import corner_difference, mixed_difference
 from jaxcov._linalg.array_library import add_at, namespace, repeat
 from jaxcov._plain.lines import Axes, Lines, extrapolate, has_converged
 from jaxcov._plain.objective import Array, Objective
+from jaxcov._thresholds import COVERAGE, MIXED_TERMS
 
 _COHERENCE = 8  # truncation adds up along a row of the matrix, while noise tends to cancel
-_MIXED_TERMS = 4  # a pair's truncation has this many terms of the size of its axes'
 _SHARED_NOISE = 1.5  # a term's error at the origin enters all its pairs, and so cancels less
 _FEW_STEPS = 10  # times the truncation of a line is left by a smooth pair, which has fewer steps
 _CORNERS = np.array([[1, 1], [-1, -1], [1, -1], [-1, 1]])
@@ -89,7 +89,7 @@ def measure_matrix(
         value, spread = _extrapolate_once(quotients, noise)
         share = axis_truncation[:, i] + axis_truncation[:, j]
         truncation = (
-            _MIXED_TERMS * share * xp.abs(value) + (quotients[1] - quotients[0]) ** 2 / scale
+            MIXED_TERMS * share * xp.abs(value) + (quotients[1] - quotients[0]) ** 2 / scale
         )
         spread = xp.where(spread == 0, 0, xp.hypot(spread, share * scale / COVERAGE))
         once = xp.stack([value, truncation, spread])

@@ -13,7 +13,6 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxcov._derivatives.ladder import RESOLVED
 from jaxcov._evaluation.engines.compiled import CompiledEngine
 from jaxcov._evaluation.evaluator import Evaluator
 from jaxcov._linalg.array_library import namespace
@@ -24,7 +23,7 @@ from jaxcov._plain.model import has_solver
 from jaxcov._plain.objective import Objective, sizes_of
 from jaxcov._plain.places import Device, Footprint, Host, Task, Where, gather
 from jaxcov._plain.search import Search, search_round, take_move
-from jaxcov._thresholds import LEVEL_DISTANCE, LEVEL_FALL, NO_PART, REACH, STALLED
+from jaxcov._thresholds import LEVEL_DISTANCE, LEVEL_FALL, NO_PART, REACH, RESOLVED, STALLED
 
 # Compiling takes seconds, in which the host would have searched so many small fits, or so many
 # large ones; or would have measured fits whose parameters squared add up to so many.

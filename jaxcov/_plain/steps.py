@@ -12,6 +12,7 @@ import numpy as np
 from jaxcov._linalg.array_library import namespace, repeat_while, round_to_bits
 from jaxcov._linalg.arrays import Stream, irregular
 from jaxcov._plain.objective import Array, Objective
+from jaxcov._thresholds import FLAT_GROWTH
 
 VISIBLE_RISE = 1e5  # times the noise: a smaller second difference leaves too few digits
 WITHIN_ROOM = 0.49  # of the room, so that twice a step stays inside
@@ -19,7 +20,6 @@ MAX_ROUNDS = 16  # of the search, which can then cross its whole range and bisec
 POINTS_PER_ROUND = 4  # on each line: the step and half of it, on both sides
 
 _MAX_JUMP = 13  # levels in one round, lest a step overflow the function
-_MAX_GROWTH = 64  # levels above the guess, past which a line counts as flat
 _MAX_DROP = 8  # levels in one round, for a line that is no parabola and so gives no estimate
 _RETREAT = 3  # levels to drop from a step that left the domain
 _BRACKET = 1.5  # levels: a step that is known this well will do
@@ -78,7 +78,7 @@ def find_steps(
     two_sided = xp.log2(WITHIN_ROOM * xp.minimum(backward, forward))
     ceiling = xp.log2(WITHIN_ROOM * xp.maximum(backward, forward))
     is_fixed = ceiling == -np.inf
-    ceiling = xp.minimum(ceiling, xp.log2(guess) + _MAX_GROWTH)
+    ceiling = xp.minimum(ceiling, xp.log2(guess) + FLAT_GROWTH)
 
     def within_room(level: Array) -> Array:
         level = xp.minimum(level, ceiling)

@@ -21,11 +21,17 @@ from jaxcov._covariance.result.covariance import Covariance
 from jaxcov._derivatives.lines import BasePoint
 from jaxcov._linalg.arrays import Array, outer
 from jaxcov._optimisation.minimum import minimise, minimum_result
-from jaxcov._posterior.proposal.distributions import Gaussian, LogDensity, Proposal, SkewedT, Tails
+from jaxcov._posterior.proposal.distributions import (
+    LOCAL_STEP,
+    Gaussian,
+    LogDensity,
+    Proposal,
+    SkewedT,
+    Tails,
+)
 
 # One mode.
 
-_STEP = 0.25  # deviations: clear of noise, and short enough for skew to matter little
 _MAX_CURVATURE_RATIO = 4  # either way, to the Hessian's; a pilot soon mends a scale twice off
 _MAX_NEWTON_STEP = 1  # deviations; a longer one is more than an optimiser's tolerance
 _MAX_WIDENINGS = 45  # each quadruples a distance, so that they span 27 orders of magnitude
@@ -91,13 +97,13 @@ class Start:
     def _slope(self) -> Array:
         """The gradient `(n,)` in the whitened coordinates, with NaN across an edge."""
         up, down = _rises(self.base, self.laplace.factor.T)
-        return (up - down) / (2 * _STEP)
+        return (up - down) / (2 * LOCAL_STEP)
 
 
 def _rises(base: BasePoint, directions: Array) -> Array:
     """The rise of the function a step up and a step down each of k rows, of shape `(2, k)`."""
     count = len(directions)
-    rows, steps = np.tile(np.arange(count), 2), np.repeat([_STEP, -_STEP], count)
+    rows, steps = np.tile(np.arange(count), 2), np.repeat([LOCAL_STEP, -LOCAL_STEP], count)
     return base.rise_along(directions.copy(), 0 * rows, rows, steps).reshape(2, count)
 
 
@@ -112,7 +118,7 @@ def _test_curvatures(base: BasePoint, diagonal: Array) -> tuple[Array, Array]:
     if (curved := np.flatnonzero(diagonal)).size:
         axes = np.eye(len(diagonal))[curved] / np.sqrt(np.abs(diagonal[curved, None]))
         up, down = _rises(base, axes)
-        ratio = (up + down) / _STEP**2 * np.sign(diagonal[curved])
+        ratio = (up + down) / LOCAL_STEP**2 * np.sign(diagonal[curved])
         is_on_edge[curved] = np.isnan(up) != np.isnan(down)
         is_misfit[curved] = (ratio < 1 / _MAX_CURVATURE_RATIO) | (ratio > _MAX_CURVATURE_RATIO)
     return is_on_edge, is_misfit

@@ -15,7 +15,7 @@ import numpy as np
 
 from jaxcov._linalg.arrays import Array
 from jaxcov._posterior.modes import Start, are_one_mode, climb_to_mode
-from jaxcov._posterior.proposal.distributions import Gaussian, LogDensity
+from jaxcov._posterior.proposal.distributions import LOCAL_STEP, Gaussian, LogDensity
 from jaxcov._posterior.proposal.sampler import LogPosterior
 from jaxcov._posterior.transport.search import MIN_EXPECTED_DRAWS, Missed
 
@@ -23,7 +23,6 @@ _PATH_CALLS = 2**12  # for each kind of path, from one mode: an eighth of the us
 _COARSE_NODES = 24  # enough to find a hill as wide as a tenth of the range
 _MAX_FINE_NODES = 1024  # a peak that these step over is under a thousandth of the range wide
 _NEWTON_STEPS = 2  # one is exact for an amplitude, and another shows what the first has opened
-_STEP = 0.25  # deviations: clear of noise, and short enough to measure a local curvature
 _CREDIBLE_CURVATURES = 1e-2, 1e8  # in the mode's units; beyond, they are noise or a wall
 _FRACTIONS = 4.0 ** -np.arange(3)  # of a Newton step, tried together
 _MIN_VALLEY = 0.1  # in log density; a shallower dip may be noise, and stops no draw
@@ -192,12 +191,12 @@ def _newton_step(
         return density(rows).reshape(points.shape[:-1])
 
     axes = mode.laplace.conditional_factor((held,)).T
-    up, down = at(x[:, None] + _STEP * np.stack([axes, -axes])[:, None])
+    up, down = at(x[:, None] + LOCAL_STEP * np.stack([axes, -axes])[:, None])
     with np.errstate(all="ignore"):
-        curvature = np.abs(2 * values[:, None] - up - down) / _STEP**2
+        curvature = np.abs(2 * values[:, None] - up - down) / LOCAL_STEP**2
         is_known = np.isfinite(curvature)
         curvature = np.where(is_known, curvature.clip(*_CREDIBLE_CURVATURES), 1)
-        step = np.where(is_known, (up - down) / (2 * _STEP) / curvature, 0) @ axes
+        step = np.where(is_known, (up - down) / (2 * LOCAL_STEP) / curvature, 0) @ axes
     trials = (x + _FRACTIONS[:, None, None] * step).clip(*mode.bounds)
     points, heights = np.concatenate([x[None], trials]), np.vstack([values, at(trials)])
     best = heights.argmax(axis=0), np.arange(len(x))

@@ -18,16 +18,15 @@ from jaxcov._covariance.factorisation.interface import (
 )
 from jaxcov._covariance.result.factor import CovarianceFactor
 from jaxcov._derivatives.hessian.estimate import ElementErrors, Estimate
-from jaxcov._derivatives.ladder import SIGNIFICANT
 from jaxcov._linalg.arrays import EPS, TINY, Array, Stream, diagonals, irregular, outer, transposed
 from jaxcov._linalg.dense import DenseFactor, threads_for
 from jaxcov._linalg.quadratic_program import Polyhedron
 from jaxcov._problem.chart import Chart, ConstrainedChart
 from jaxcov._problem.problem import Problem
+from jaxcov._thresholds import BACKWARD_ERROR, SIGNIFICANT
 
 FLAT_FLOOR = 16 * EPS  # an eigenvalue of the unit-diagonal Hessian below this is rounding
 CERTAIN = 4  # the margin below which a mode is flat beyond question
-_EIGH_ROUNDING = 4 * EPS  # of the largest eigenvalue: the backward error of the decomposition
 _CHIEF = 0.5  # of the largest share in a mode; no error in the mode explains that much
 _PIVOT_SAFETY = 2  # the error of a parameter that a constraint ties is inferred, not measured
 
@@ -120,7 +119,7 @@ def decompose(estimate: Estimate) -> Eigen:
     matrix[:, index, index] += estimate.failed  # keeps unmeasured directions apart
     values, vectors = np.linalg.eigh(matrix)
     vectors /= estimate.scale[..., None]
-    rounding = _EIGH_ROUNDING * np.abs(values).max(axis=1, keepdims=True)
+    rounding = BACKWARD_ERROR * EPS * np.abs(values).max(axis=1, keepdims=True)
     return Eigen(values, vectors, estimate.errors.between(vectors, vectors) + rounding)
 
 
@@ -142,7 +141,7 @@ def invert(estimate: Estimate, eigen: Eigen, diagonal: Array, floor: Array) -> S
     columns = vectors @ transposed(weighted)
     variance = np.einsum("bim,bim->bi", weighted, modes)
     length = np.sqrt(np.einsum("bim,bim->bi", weighted, weighted))
-    rounding = _EIGH_ROUNDING * np.abs(values).max(axis=1, keepdims=True)
+    rounding = BACKWARD_ERROR * EPS * np.abs(values).max(axis=1, keepdims=True)
     change = estimate.errors.between(columns, columns) + rounding * length**2
     beyond_first_order = 1 - np.where(positive, errors / values, 0).max(axis=1, keepdims=True)
     relative = change / (2 * variance * beyond_first_order) + 2 * EPS
@@ -349,7 +348,6 @@ def _over_parameters(spectrum: Spectrum, chart: Chart) -> Spectrum:
 
 # Inverts a well-conditioned dense Hessian by Cholesky, at a tenth of the cost of eigenvectors.
 
-ROUNDING = 4 * EPS  # of a row's absolute sum: the backward error of the factorisation
 
 _MIN_SIZE = 32  # below this, eigenvectors cost nothing
 _MAX_SHARE = 0.1  # of the errors in all curvatures together; beyond it some mode needs a look
@@ -388,7 +386,7 @@ def factorise_by_cholesky(
         return None
     scale = estimate.scale[0]
     matrix = estimate.matrix[0] / outer(scale)
-    rounding = ROUNDING * np.abs(matrix).sum(axis=1)
+    rounding = BACKWARD_ERROR * EPS * np.abs(matrix).sum(axis=1)
     # No error matrix exceeds the diagonal matrix of its rows' absolute sums.
     row_errors = errors.elements[0] @ (1 / scale) / scale + rounding
     with threads_for(size):

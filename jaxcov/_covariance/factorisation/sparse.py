@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from jaxcov._covariance.factorisation.dense import ROUNDING, CholeskyInverse
+from jaxcov._covariance.factorisation.dense import CholeskyInverse
 from jaxcov._covariance.factorisation.interface import (
     NOTICEABLE_PART,
     NULL_MARGIN,
@@ -17,7 +17,6 @@ from jaxcov._covariance.factorisation.interface import (
 )
 from jaxcov._covariance.result.covariance import SparseCovarianceFactor
 from jaxcov._covariance.result.factor import CovarianceFactor
-from jaxcov._derivatives.ladder import COVERAGE
 from jaxcov._derivatives.sparsity.estimate import SparseEstimate
 from jaxcov._evaluation.memory import (
     cpu_count,
@@ -41,6 +40,7 @@ from jaxcov._linalg.sparse import MAX_WORK, SparseFactor, fills_in, largest_eige
 from jaxcov._problem.chart import Chart
 from jaxcov._problem.elimination import MAX_PIVOTED_LENGTH
 from jaxcov._problem.problem import Problem
+from jaxcov._thresholds import BACKWARD_ERROR, COVERAGE, SIGNIFICANT
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
@@ -115,7 +115,8 @@ class UnitHessian(NamedTuple):
         )
         # 2 |a b| <= t a^2 + b^2 / t for any t. These weights spare the rows of shared parameters.
         weights = np.sqrt(np.diff(matrix.indptr))
-        systematic = (truncation + ROUNDING * abs(matrix)) @ weights / weights + ROUNDING
+        rounding = BACKWARD_ERROR * EPS
+        systematic = (truncation + rounding * abs(matrix)) @ weights / weights + rounding
         errors, size = systematic + COVERAGE * (noise @ weights) / weights, estimate.size
         border, units = None, estimate.steps / estimate.scale
         if (pivots := estimate.pivots) is not None:
@@ -271,7 +272,6 @@ def _prefers_sparse_factor(problem: Problem, matrix: "csr_array") -> bool:
 #
 # The factor is a sparse L D L', or a dense Cholesky factor where that would fill in.
 
-_MARGIN = 2  # times its error: a curvature below this is flat, as for an eigenvalue
 _SHIFTS = 4, 8  # the two values of c; both keep a flat pivot positive
 _FLAT_GROWTH = 1.5  # (d + 8e) / (d + 4e) at d = 4e, clear of the margin
 _MAX_ROUNDS = 8  # of holding coordinates; a point that needs more is far from any minimum
@@ -506,8 +506,8 @@ def _invert(hessian: UnitHessian, kept: Array) -> tuple[Factor, Array, Array] | 
     if inverse is None:
         return None
     # The share sums the errors of all modes. Where that is too much, test the worst mode alone.
-    share = min(inverse.share, 1 / _MARGIN)
-    if share < inverse.share and hessian.factorise(-_MARGIN * hessian.errors, kept) is None:
+    share = min(inverse.share, 1 / SIGNIFICANT)
+    if share < inverse.share and hessian.factorise(-SIGNIFICANT * hessian.errors, kept) is None:
         return None
     variance, change = np.empty((2, basis.shape[0]))
     for start in range(0, len(variance), _BLOCK):
@@ -526,18 +526,18 @@ def _invert_with_lower_bound(
     """As `_invert`, from the factors of H and of H - 2W, whose variances bound the true ones."""
     # A sparse factorisation uses one core, so the two are made side by side.
     with ThreadPoolExecutor(min(cpu_count(), 2) if hessian.sparse else 1) as pool:
-        factor, least = pool.map(partial(_factorise_lowered, hessian, kept), (0, _MARGIN))
+        factor, least = pool.map(partial(_factorise_lowered, hessian, kept), (0, SIGNIFICANT))
     if factor is None or least is None:
         return None
     variance, most = find_variances([factor, least], basis, find_long_rows(hessian.basis))
-    change = np.abs(most - variance) / _MARGIN
+    change = np.abs(most - variance) / SIGNIFICANT
     if isinstance(factor, CorrectedFactor):
         # Conditioning subtracts |b'V|^2 from the variance of a row b of the basis, which leaves a
         # rounding error of that size. In a long row the cancellation comes before the square, so
         # the error is in proportion to |b|'|V| times the standard error.
         removed = abs(basis) @ np.linalg.norm(factor.vectors, axis=1)
         other = np.where(find_long_rows(basis), _SUM_ROUNDINGS * np.sqrt(variance), removed)
-        change += ROUNDING * removed * other
+        change += BACKWARD_ERROR * EPS * removed * other
     return factor, variance, change
 
 
@@ -552,7 +552,7 @@ def _find_null_pivots(hessian: UnitHessian, kept: Array) -> tuple[Array, Array]:
 
     At least one is flagged, so that the search for a definite matrix always advances.
     """
-    modes = hessian.lower_border(_MARGIN).find_border_modes(-_MARGIN * hessian.errors, kept)
+    modes = hessian.lower_border(SIGNIFICANT).find_border_modes(-SIGNIFICANT * hessian.errors, kept)
     if modes is not None:
         return _choose_pivots_of_modes(hessian, modes)
     kept = kept & ~hessian.loose
@@ -573,7 +573,7 @@ def _choose_pivots_of_modes(hessian: UnitHessian, modes: BorderModes) -> tuple[A
     """Flag a coordinate for each flat mode of H - 2W, and for each downward one."""
     errors = hessian.bound_curvature_error(modes.inner, modes.border)
     is_null = modes.curvatures <= max(modes.curvatures.min(), 0)
-    is_negative = modes.curvatures < -(_MARGIN + _SHIFTS[0]) * errors
+    is_negative = modes.curvatures < -(SIGNIFICANT + _SHIFTS[0]) * errors
     flat, negative = np.zeros((2, len(modes.inner)), dtype=bool)
     # Downward modes go first, so that no coordinate is flagged twice.
     flags, chosen = (negative, is_negative) if is_negative.any() else (flat, is_null)

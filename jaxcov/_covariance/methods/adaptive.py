@@ -24,14 +24,13 @@ from jaxcov._covariance.solution import Solution
 from jaxcov._derivatives.hessian.axes import Axes
 from jaxcov._derivatives.hessian.estimate import Estimate
 from jaxcov._derivatives.hessian.plans import measure_in_basis
-from jaxcov._derivatives.ladder import COVERAGE, RESOLVED, SIGNIFICANT
 from jaxcov._derivatives.lines import BasePoint, Lines
 from jaxcov._derivatives.sparsity.colouring import NoStructure, require_dense_route
 from jaxcov._derivatives.sparsity.hessian import measure_terms
 from jaxcov._derivatives.survey import coordinate_basis
 from jaxcov._evaluation.memory import is_huge
 from jaxcov._linalg.arrays import EPS, TINY, Array, transposed
-from jaxcov._thresholds import REPORTABLE
+from jaxcov._thresholds import COVERAGE, REPORTABLE, RESOLVED, SIGNIFICANT
 
 _TERMS_MARGIN = 4  # from terms a step size costs few calls and polishing many, so aim finer at once
 _MAX_TERMS_ERROR = 1e-9  # whatever rtol is: a soft mode can magnify this a millionfold

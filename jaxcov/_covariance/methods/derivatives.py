@@ -21,7 +21,6 @@ from jaxcov._derivatives.hessian.matrix import (
 )
 from jaxcov._derivatives.hessian.pairs import Steps
 from jaxcov._derivatives.jacobian import extrapolated_slopes
-from jaxcov._derivatives.ladder import COVERAGE, RESOLVED, SIGNIFICANT
 from jaxcov._derivatives.lines import BasePoint, Lines
 from jaxcov._derivatives.survey import find_edges, measure_noise
 from jaxcov._linalg.arrays import (
@@ -33,8 +32,8 @@ from jaxcov._linalg.arrays import (
     outer,
     transposed,
 )
+from jaxcov._thresholds import AUTODIFF_ROUNDING, COVERAGE, RESOLVED, SIGNIFICANT
 
-_AUTODIFF_ROUNDING = 32  # units of precision in an element of the unit-diagonal Hessian
 _BLIND_CHECK = 1e-3  # a check that could miss an error this large has confirmed nothing
 _GRADIENT_GAIN = 100  # first differences reach two more digits than second ones at the same cost
 _FAINT = 1e-3  # of a unit rise: a curvature that explains more is no tail of a plateau
@@ -140,7 +139,7 @@ def _autodiff_estimate(base: BasePoint, gradient: Array, hessian: Array, single:
     eps = SINGLE_EPS if single else EPS
     asymmetry = np.abs(matrix - matrix.T)
     rounding = np.maximum(
-        _AUTODIFF_ROUNDING / COVERAGE * eps * np.maximum(outer(scale), np.abs(matrix)), asymmetry
+        AUTODIFF_ROUNDING / COVERAGE * eps * np.maximum(outer(scale), np.abs(matrix)), asymmetry
     )
     return Estimate(
         basis=diagonal_matrices(steps[None]),
@@ -148,7 +147,7 @@ def _autodiff_estimate(base: BasePoint, gradient: Array, hessian: Array, single:
         errors=ElementErrors(np.zeros((1, *matrix.shape)), rounding[None]),
         scale=scale[None],
         slope=(gradient * steps)[None],
-        slope_error=np.full((1, len(steps)), _AUTODIFF_ROUNDING * eps),
+        slope_error=np.full((1, len(steps)), AUTODIFF_ROUNDING * eps),
         failed=np.zeros((1, len(steps)), dtype=bool),
     )
 

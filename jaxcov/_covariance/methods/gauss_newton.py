@@ -27,7 +27,6 @@ from jaxcov._derivatives.jacobian import (
     measure_jacobian,
     single_step_jacobian,
 )
-from jaxcov._derivatives.ladder import COVERAGE
 from jaxcov._derivatives.lines import BasePoint, Lines
 from jaxcov._derivatives.smoothness.interpolation import find_rounded_parameters, without_rounding
 from jaxcov._derivatives.smoothness.measurements import (
@@ -50,6 +49,7 @@ from jaxcov._linalg.arrays import EPS, TINY, Array, Stream, diagonal_matrices, d
 from jaxcov._problem.chart import Chart
 from jaxcov._problem.problem import FlatFunction, Problem
 from jaxcov._problem.reader import Reader
+from jaxcov._thresholds import COVERAGE
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array

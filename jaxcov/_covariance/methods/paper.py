@@ -12,13 +12,13 @@ from jaxcov._derivatives.hessian.axes import Axes, measure_coordinates
 from jaxcov._derivatives.hessian.estimate import ElementErrors
 from jaxcov._derivatives.hessian.matrix import assemble, check_against_axes, with_discrepancy
 from jaxcov._derivatives.hessian.pairs import SLAB, Pairs, Steps, measure_pairs
-from jaxcov._derivatives.ladder import COVERAGE, Limit, curvature_sampler
+from jaxcov._derivatives.ladder import Limit, curvature_sampler
 from jaxcov._derivatives.lines import BasePoint
 from jaxcov._linalg.arrays import Array
+from jaxcov._thresholds import COVERAGE, MIXED_TERMS
 
 _CORNERS = np.array([[1.0, 1.0], [-1.0, -1.0], [1.0, -1.0], [-1.0, 1.0]])
 _COHERENCE = 16  # truncation adds up along a row of the matrix, while noise tends to cancel
-_MIXED_TERMS = 4  # a pair's truncation has this many terms of the size of its axes'
 _MAX_DROP = 16  # levels, by which any truncation is far below rounding
 _ABSENT = 4  # deviations of its own noise within which a quotient counts as zero
 
@@ -38,7 +38,7 @@ def measure(base: BasePoint, accuracy: Accuracy, method: str, levels: int) -> Me
         noise_sd, share * steps.scale[pairs.first] * steps.scale[pairs.second] / COVERAGE
     )
     limit = Limit(
-        value, _MIXED_TERMS * share * np.abs(value), noise_sd, *np.zeros((3, len(value)), dtype=int)
+        value, MIXED_TERMS * share * np.abs(value), noise_sd, *np.zeros((3, len(value)), dtype=int)
     )
     beside_edge = np.flatnonzero(np.isnan(value))
     limit = limit.replace_rows(

@@ -5,14 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxcov._derivatives.ladder import (
-    COVERAGE,
-    RESOLVED,
-    SIGNIFICANT,
-    Limit,
-    best_window,
-    curvature_sampler,
-)
+from jaxcov._derivatives.ladder import Limit, best_window, curvature_sampler
 from jaxcov._derivatives.lines import BasePoint, Lines
 from jaxcov._derivatives.smoothness.classification import Kind, classify_lines
 from jaxcov._derivatives.smoothness.measurements import (
@@ -22,8 +15,8 @@ from jaxcov._derivatives.smoothness.measurements import (
 )
 from jaxcov._derivatives.survey import Noise, Scales, Survey, coordinate_basis, survey_lines
 from jaxcov._linalg.arrays import Array
+from jaxcov._thresholds import COVERAGE, NEAR_EDGE, RESOLVED, SIGNIFICANT
 
-_NEAR_EDGE = 6  # optimisers that stop short of an edge do so within 2**-6 of a step
 _STAND_IN = 1e3  # times its error: a scale at which an unresolved curvature is plainly small
 _MAX_IMBALANCE = 1  # levels by which one step of a pair may have widened more than the other
 _MIN_FALL = 5  # deviations of noise by which a value must be lower to count as downhill
@@ -136,10 +129,10 @@ def _is_edge_active(
     lines: Lines, level: Array, inward: Array, curvature: Limit, slope: Limit
 ) -> Array:
     """Whether the function falls through an edge very near, short of which an optimiser stopped."""
-    near = np.ldexp(1.0, level - _NEAR_EDGE)
+    near = np.ldexp(1.0, level - NEAR_EDGE)
     line = np.flatnonzero(inward * slope.value > np.abs(curvature.value) * near + slope.error)
     is_active = np.zeros(len(level), dtype=bool)
-    is_active[line] = np.isnan(lines.rise(line, level[line] - _NEAR_EDGE, -inward[line]))
+    is_active[line] = np.isnan(lines.rise(line, level[line] - NEAR_EDGE, -inward[line]))
     return is_active
 
 

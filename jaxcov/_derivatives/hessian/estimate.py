@@ -6,8 +6,8 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from jaxcov._derivatives.ladder import COVERAGE, SIGNIFICANT
 from jaxcov._linalg.arrays import EPS, Array, Stream, diagonals, irregular, outer
+from jaxcov._thresholds import COVERAGE, MAX_EXCESS, SIGNIFICANT
 
 # Confirms a finished derivative against fresh values of the function, along mixed directions.
 #
@@ -21,7 +21,6 @@ from jaxcov._linalg.arrays import EPS, Array, Stream, diagonals, irregular, oute
 # differences suit the accuracy, and call `confirm`.
 
 DIRECTIONS = 2  # an error that cancels along one direction hardly does along two
-MAX_EXCESS = 5.0  # times the combined error bounds: beyond bad luck in either
 _ROUNDING = 16 * EPS  # of a predicted curvature, which sums many elements
 _COARSE_BITS = 3  # of a weight: so few keep a point exact even far from zero
 _FINE_BITS = 10  # enough that two parameters seldom have the same weight

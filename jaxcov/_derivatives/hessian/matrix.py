@@ -22,11 +22,12 @@ from jaxcov._derivatives.hessian.pairs import (
     interacting_pairs,
     measure_pairs,
 )
-from jaxcov._derivatives.ladder import COVERAGE, RESOLVED, Limit
+from jaxcov._derivatives.ladder import Limit
 from jaxcov._derivatives.lines import BasePoint, Lines
 from jaxcov._derivatives.smoothness.measurements import MAX_TOLERANCE, measure_curvature
 from jaxcov._derivatives.survey import Noise
 from jaxcov._linalg.arrays import Array, diagonal_matrices, outer, transposed
+from jaxcov._thresholds import COVERAGE, RESOLVED
 
 
 def measure_matrix(axes: Axes, tolerance: float, sparse: bool) -> Estimate:

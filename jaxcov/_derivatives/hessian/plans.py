@@ -21,19 +21,14 @@ from jaxcov._derivatives.hessian.pairs import (
     interacting_pairs,
     single_step_pairs,
 )
-from jaxcov._derivatives.ladder import (
-    COVERAGE,
-    RESOLVED,
-    Limit,
-    first_difference,
-    second_difference,
-)
+from jaxcov._derivatives.ladder import Limit, first_difference, second_difference
 from jaxcov._derivatives.lines import EXACT_BITS, Lines
 from jaxcov._derivatives.smoothness.breaks import scan_lines
 from jaxcov._derivatives.smoothness.classification import are_smooth
 from jaxcov._derivatives.smoothness.interpolation import find_rounded_parameters, without_rounding
 from jaxcov._derivatives.survey import Survey, survey_lines
 from jaxcov._linalg.arrays import EPS, Array, outer, transposed
+from jaxcov._thresholds import COVERAGE, RESOLVED
 
 
 def measure_in_basis(

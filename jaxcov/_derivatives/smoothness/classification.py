@@ -18,7 +18,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxcov._derivatives.ladder import RESOLVED, Limit
+from jaxcov._derivatives.ladder import Limit
 from jaxcov._derivatives.lines import NEGLIGIBLE, Lines
 from jaxcov._derivatives.smoothness.breaks import (
     MAX_JUMP_EXPONENT,
@@ -32,6 +32,7 @@ from jaxcov._derivatives.smoothness.breaks import (
 )
 from jaxcov._derivatives.survey import Noise, Survey, noise_at, scatter_along
 from jaxcov._linalg.arrays import TINY, Array
+from jaxcov._thresholds import RESOLVED
 
 MAX_SPREAD = 0.02  # of the curvature: a larger doubt moves a standard error by over 1%
 

@@ -12,7 +12,6 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxcov._derivatives.ladder import (
-    COVERAGE,
     MAX_WIDENING,
     Goal,
     Limit,
@@ -32,6 +31,7 @@ from jaxcov._derivatives.smoothness.classification import (
 )
 from jaxcov._derivatives.survey import Noise, Survey, mixed_direction, noise_at
 from jaxcov._linalg.arrays import Array, Stream
+from jaxcov._thresholds import COVERAGE
 
 MAX_TOLERANCE = 1e-8  # at a looser one, three step sizes among kinks can agree by chance
 _SLOPE_SLACK = 10  # times the curvature's tolerance, since the slope only locates the minimum

@@ -8,9 +8,10 @@ import numpy as np
 from jaxcov._derivatives.hessian.estimate import Check, ElementErrors, Estimate, Prediction
 from jaxcov._derivatives.hessian.matrix import collect_elements
 from jaxcov._derivatives.hessian.pairs import Pairs, Steps
-from jaxcov._derivatives.ladder import COVERAGE, Limit
+from jaxcov._derivatives.ladder import Limit
 from jaxcov._derivatives.sparsity.colouring import NoStructure
 from jaxcov._linalg.arrays import Array, diagonal_matrices
+from jaxcov._thresholds import COVERAGE
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array

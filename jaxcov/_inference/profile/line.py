@@ -12,7 +12,6 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from jaxcov._derivatives.ladder import RESOLVED
 from jaxcov._evaluation.budget import OutOfCalls
 from jaxcov._inference.profile.bracket import (
     LOWER_MINIMUM,
@@ -30,6 +29,7 @@ from jaxcov._inference.profile.bracket import (
 from jaxcov._linalg.arrays import Array
 from jaxcov._optimisation.objective import Objective
 from jaxcov._optimisation.refit import Refit, Refitter
+from jaxcov._thresholds import RESOLVED
 
 Status = Literal["found", "bound", "open", "failed"]
 

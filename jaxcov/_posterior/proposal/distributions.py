@@ -23,6 +23,8 @@ from jaxcov._linalg.array_library import (
 )
 from jaxcov._linalg.arrays import TINY, Array, find_qr_triangle
 
+LOCAL_STEP = 0.25  # deviations: clear of noise, and short enough to measure a local curvature
+
 # The parts.
 
 HEAVY_NU = 4.0  # about as heavy as a posterior whose variance can still be estimated

@@ -28,7 +28,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxcov._linalg.arrays import TINY, Array, irregular
-from jaxcov._posterior.proposal.distributions import Gaussian, LogDensity
+from jaxcov._posterior.proposal.distributions import LOCAL_STEP, Gaussian, LogDensity
 
 # What a bend means for the plain proposal.
 SLIGHT_BEND = 0.1  # with less, following it gains nothing
@@ -37,7 +37,6 @@ STRONG_BEND = 8.0  # they never cover this much
 
 _DISTANCE = 3.0  # deviations: beyond the bulk, and still within reach of the Gaussian's line
 _MAX_HALVINGS = 3  # of that distance, for a point outside the domain
-_STEP = 0.25  # deviations: clear of noise, and short enough to measure a local curvature
 _MIN_CURVATURE = 0.02  # in the Gaussian's units; it stands in for none, or for a negative one
 _SCREENING_PROBES = 256  # shared among all the parameters, with one each at least
 _MAX_PROBES = 32  # more would only tell apart parameters that a grid judges anyway
@@ -144,15 +143,17 @@ def _mean_bend(
 ) -> Array:
     """The mean term of the bend, for lines `along` `(b, d)` and probes `across` `(b, p, d)`."""
     share = np.sum(across**2, axis=2)  # the part of a direction that each probe stands for
-    steps = _STEP * (across / np.sqrt(share.clip(1e-12))[..., None]) @ factor.T
+    steps = LOCAL_STEP * (across / np.sqrt(share.clip(1e-12))[..., None]) @ factor.T
 
     def fit_parabolas(points: Array, values: Array) -> tuple[Array, Array]:
         """The curvature along each probe and the Newton step to its peak, each `(b, probes)`."""
         around = points[:, None] + np.stack([steps, -steps])
         up, down = density(around.reshape(-1, len(centre))).reshape(around.shape[:3])
         with np.errstate(all="ignore"):
-            curvature = np.maximum((2 * values[:, None] - up - down) / _STEP**2, _MIN_CURVATURE)
-            return curvature, (up - down) / (2 * _STEP) / curvature
+            curvature = np.maximum(
+                (2 * values[:, None] - up - down) / LOCAL_STEP**2, _MIN_CURVATURE
+            )
+            return curvature, (up - down) / (2 * LOCAL_STEP) / curvature
 
     curvature, peak = fit_parabolas(np.tile(centre, (len(along), 1)), density(centre[None]))
     bends = np.zeros(len(along))

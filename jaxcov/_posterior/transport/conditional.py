@@ -12,7 +12,7 @@ import numpy as np
 from scipy.special import expit, log_expit
 
 from jaxcov._linalg.arrays import BLOCK_NUMBERS, Array, Stream, irregular, outer
-from jaxcov._posterior.proposal.distributions import Gaussian, LogDensity
+from jaxcov._posterior.proposal.distributions import LOCAL_STEP, Gaussian, LogDensity
 
 # Coordinates without bounds.
 
@@ -79,7 +79,6 @@ class Unbounded(NamedTuple):
 _NO_CURVATURE = 1e-5  # of the diagonal: above a Hessian's usual error, and too little to matter
 _NO_INTERACTION = 1e-3  # in log density, between moves of under a deviation: likewise
 
-_STEP = 0.25  # deviations: clear of noise, and short enough for one call to measure a pair
 _MAX_PASSES = 14  # along the axes; a guess that needs more is better replaced by a nearer one
 _MAX_HESSIANS = 3  # likewise
 _DIAGONAL_PASSES = 3  # steps tried with the diagonal alone before each Hessian
@@ -230,16 +229,16 @@ def fit_conditional(
         return structure.make_conditional(value, centre, root)
     diagonal_passes = hessians = shortenings = 0
     for _ in range(effort * _MAX_PASSES):
-        steps = _STEP * (structure.basis @ root).T
+        steps = LOCAL_STEP * (structure.basis @ root).T
         up, down = density(centre + np.vstack([steps, -steps])).reshape(2, -1) - value
         if (outside := np.isinf(up + down)).any():
             root, shortenings = root / np.where(outside, _SHORTENING, 1), shortenings + 1
             if shortenings > effort * _MAX_SHORTENINGS:
                 return Failure.EDGE
             continue
-        curvature = -(up + down) / _STEP**2
+        curvature = -(up + down) / LOCAL_STEP**2
         scale = np.abs(curvature).clip(*_CREDIBLE_CURVATURES) ** -0.5
-        slope, root = (up - down) / (2 * _STEP) * scale, root * scale
+        slope, root = (up - down) / (2 * LOCAL_STEP) * scale, root * scale
 
         steps_were_fit = np.abs(np.log(scale)).max() < np.log(_MAX_CURVATURE_RATIO) / 2
         is_due = np.linalg.norm(slope) <= _NEAR_PEAK or diagonal_passes >= _DIAGONAL_PASSES
@@ -280,7 +279,7 @@ def _measure_hessian(
     for start in range(0, len(rows), block):
         i, j = rows[start : start + block], columns[start : start + block]
         mixed = up[i] + up[j] - (density(centre + steps[i] + steps[j]) - value)
-        hessian[i, j] = hessian[j, i] = np.where(np.isfinite(mixed), mixed, 0) / _STEP**2
+        hessian[i, j] = hessian[j, i] = np.where(np.isfinite(mixed), mixed, 0) / LOCAL_STEP**2
     return hessian
 
 
