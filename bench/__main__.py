@@ -25,6 +25,7 @@ SECTIONS = (
     "peers",
     "calls",
     "fitting",
+    "overhead",
     "paper",
     "trust",
     "roughness",
