@@ -95,8 +95,8 @@ def fit(
     Notes:
         The minimum is local. The search needs no gradient, leaves saddle points and plateaus, and
         follows the edges of the domain, whether they are declared or not. A parameter that runs to
-        infinity is flagged `not_converged`. With up to 100 parameters its error is `inf`, and the
-        other errors are those with it held.
+        infinity is flagged `not_converged`. Its error is `inf`, and the other errors are those with
+        it held. With over 100 parameters, that is so only if no other depends on it.
 
     Examples:
         >>> import jaxcov, numpy as np

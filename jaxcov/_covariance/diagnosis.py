@@ -17,9 +17,16 @@ from jaxcov._covariance.solution import Solution
 from jaxcov._derivatives.lines import BasePoint
 from jaxcov._evaluation.engines.compiled import CompiledEngine
 from jaxcov._evaluation.evaluator import Evaluator
-from jaxcov._linalg.arrays import Array, diagonals, outer
-from jaxcov._problem.chart import Chart
-from jaxcov._thresholds import JOINT_STEP, MANY_PARAMETERS, NOTICEABLE_STEP, REPORTABLE, RESOLVED
+from jaxcov._linalg.arrays import Array, diagonals, irregular, outer
+from jaxcov._problem.chart import Chart, ConstrainedChart
+from jaxcov._thresholds import (
+    JOINT_STEP,
+    MANY_PARAMETERS,
+    MAX_ENTANGLEMENT,
+    NOTICEABLE_STEP,
+    REPORTABLE,
+    RESOLVED,
+)
 
 _CHIEF = 0.5  # of the largest move: the parameters that are named for a joint step
 _VISIBLE_FALL = 100  # deviations of noise that a Newton step must promise to be worth a test
@@ -268,6 +275,40 @@ def _is_still_falling(base: BasePoint, step: Array, length: Array, noise: Array)
         rises = base.rise_along(step, rows, rows, np.tile([0.0, 3.0], len(fit)))
         falling[fit] = rises[1::2] - rises[::2] < -RESOLVED * noise[fit]
     return falling
+
+
+def find_lone_runaways(base: BasePoint, solution: Solution, inverse: Inverse) -> Array:
+    """The parameters that are still falling, if nothing else depends on how far they go.
+
+    A model of many parameters is not given to the plain pass, whose dense stencil would cost many
+    times the fit. But its runaways are mostly of one kind: the effect of a unit with no events, or
+    a team that never lost. Such a parameter is all but uncorrelated with the rest, whose errors are
+    then the same with it held. One that would fade with it shows in a mixed difference, between a
+    move further out and a move of all the others.
+    """
+    findings, chart = solution.findings, base.evaluator.problem.chart
+    drifts, is_apart = findings.curvature_drifts, np.zeros((len(base.fits), 1), dtype=bool)
+    if (
+        drifts.shape[1] <= MANY_PARAMETERS
+        or isinstance(chart, ConstrainedChart)
+        or not drifts.any()
+    ):
+        return is_apart
+    step, length = solution.factorisation.newton_step(findings.open_side)
+    squared_correlations = np.abs(solution.measurement.diagonal * inverse.stderr**2 - 1)
+    is_lone = (squared_correlations * drifts).sum(axis=1) < MAX_ENTANGLEMENT
+    fit = np.flatnonzero(is_lone & (length < NOTICEABLE_STEP) & drifts.any(axis=1))
+    signs = np.where(
+        findings.open_side == 0, np.sign(irregular(drifts.shape[1])), findings.open_side
+    )
+    others = np.where(drifts, 0, NOTICEABLE_STEP * signs * np.nan_to_num(inverse.stderr))
+    moves = np.vstack([3 * step * drifts, others])
+    rows = np.repeat(np.column_stack([fit, fit + len(step)]), 3, axis=0)
+    weights = np.tile([[1.0, 1.0], [1.0, 0.0], [0.0, 1.0]], (len(fit), 1))
+    both, out, rest = base.rise(moves, fit.repeat(3), rows, weights).reshape(-1, 3).T
+    # Alone, each of the others would rise by at least half the square of its move.
+    is_apart[fit, 0] = np.abs(both - out - rest) < REPORTABLE * NOTICEABLE_STEP**2
+    return np.asarray(drifts & is_apart)
 
 
 def _minimum_symptoms(base: BasePoint, solution: Solution, inverse: Inverse) -> list[Symptom]:

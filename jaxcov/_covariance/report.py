@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxcov._covariance.diagnosis import diagnose, diagnose_hessian
+from jaxcov._covariance.diagnosis import diagnose, diagnose_hessian, find_lone_runaways
 from jaxcov._covariance.measurement import Accuracy, Measurement
 from jaxcov._covariance.result.base import Diagnostic
 from jaxcov._covariance.result.batch import CovarianceBatch
@@ -118,7 +118,8 @@ def _diagnosed_fields(
     inverse = solution.factorisation.inverse(chart)
     immobile = chart.sizes_to_parameters(~solution.pinned, 1)[:, chart.movable] == 0
     undefined = inverse.downhill.involved | inverse.unmeasured | immobile
-    fill_value = np.select([undefined, inverse.flat.involved], [np.nan, np.inf], 0.0)
+    unlimited = inverse.flat.involved | find_lone_runaways(base, solution, inverse)
+    fill_value = np.select([undefined, unlimited], [np.nan, np.inf], 0.0)
     diagnostics = diagnose(base, solution, inverse, fill_value == 0, accuracy)
     errors = np.where(fill_value == 0, inverse.rel_error, np.inf)
     fields = _point_fields(base) | {

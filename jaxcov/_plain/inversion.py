@@ -31,6 +31,7 @@ from jaxcov._thresholds import (
     COVERAGE,
     LEVEL_DISTANCE,
     LEVEL_RANGE,
+    MAX_ENTANGLEMENT,
     RESOLVED,
     STALLED,
 )
@@ -43,7 +44,6 @@ _MAX_CHANGE = 0.1  # of a variance, by the errors; beyond it, a direction may be
 _MAX_DRIFT = 0.1  # of a curvature, over the Newton step: it would move a standard error by 5%
 _DRIFT_ROW = 3  # of a ladder: the step of 1/4 at which that curvature is taken again
 _MIXTURE_STEPS = 3  # the fewest that show their own truncation
-_MAX_ENTANGLEMENT = 2e-3  # of a variance: freeing a line that is held as level would add less
 _PART = 0.1  # of a standard error: a parameter that follows a level line so far runs away with it
 _SLIGHT_COUPLING = 1e-6  # of the natural rise: a flat line that is coupled by less is not coupled
 
@@ -158,7 +158,7 @@ def release_entangled(axes: Axes, matrix: Matrix) -> Axes:
     """
     xp, curvature = namespace(matrix.value), axes.lines.curvature
     coupling = _resolved(matrix) * ~axes.is_held[..., None] / axes.scale[..., None]
-    is_entangled = (coupling**2).sum(axis=1) > _MAX_ENTANGLEMENT * xp.abs(curvature.value)
+    is_entangled = (coupling**2).sum(axis=1) > MAX_ENTANGLEMENT * xp.abs(curvature.value)
     return axes._replace(is_level=axes.is_level & ~(is_entangled & (axes.way_out == 0)))
 
 
@@ -253,7 +253,7 @@ def _follow_runaways(
     own = np.eye(modes.shape[1], dtype=modes.dtype) * (xp.abs(axes.way_out) * axes.scale)[:, None]
     following = -modes @ (modes.mT @ coupling)
     moves = xp.abs(to_parameters(axes, basis, own + following)) / stderr[..., None]
-    most = _MAX_ENTANGLEMENT * (xp.abs(curvature.value) + RESOLVED * curvature.error)
+    most = MAX_ENTANGLEMENT * (xp.abs(curvature.value) + RESOLVED * curvature.error)
     is_undecided = ((moves < _PART) & (moves**2 > most[:, None])).any(axis=(1, 2))
 
     decay = xp.abs(curvature.value / axes.lines.slope.value)  # h, in lengths of the decay

@@ -89,6 +89,27 @@ def test_a_shallow_minimum_is_told_from_one_at_infinity(call, decade, side, corr
     assert result.select(0).ok
 
 
+@pytest.mark.parametrize("slope_is_shared", [True, False])
+def test_a_large_panel_holds_a_unit_with_no_events(slope_is_shared):
+    """A slope of that unit alone fades with it, although the two are uncorrelated."""
+    unit, x = np.repeat(np.arange(120), 4), np.tile([-1.0, 1.0], 240)
+    x = x * (slope_is_shared | (unit == 0))
+    y = (1 + np.random.default_rng(0).poisson(2, len(unit))) * (unit > 0)
+
+    def terms(p):
+        eta = p[1:][unit] + p[0] * x
+        return np.exp(eta) - y * eta
+
+    result = jaxcov.fit(terms, np.zeros(121), terms=True, backend="python")
+    assert "x[1]" in diagnostic(result, "not_converged").parameters
+    assert result.select(0).ok == slope_is_shared
+    if slope_is_shared:
+        design = np.column_stack([x, np.eye(120)[unit][:, 1:]])
+        means = np.exp(result.params[1:][unit] + result.params[0] * x)
+        expected = np.sqrt(np.diag(np.linalg.inv(design.T * means @ design)))
+        assert result.stderr == pytest.approx(np.insert(expected, 1, np.inf), rel=1e-6)
+
+
 GROUP, OUTCOME = np.repeat([0.0, 1.0], 10), np.r_[np.tile([0.0, 1.0], 5), np.ones(10)]
 
 
