@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Callable, Iterable
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
@@ -12,10 +13,10 @@ from bench.markdown import TARGETS, cell, prose, table, verdict
 from bench.models import runaways
 from bench.models.runaways import Case, Limit
 
-_FIRST_SEED = 3_000_000  # clear of the seeds in the tests, and of those used in development
+_FIRST_SEED = 3_100_000  # clear of the seeds in the tests, and of those used in development
 _FAMILIES = {
     "underdispersed counts": runaways.underdispersed_counts,
-    "item response with guessing": lambda seed: runaways.items_with_guessing(seed + 100),
+    "item response with guessing": runaways.items_with_guessing,
     "saturating curves": runaways.saturating_curve,
 }
 _OUTCOMES = ("right", "flagged", "wrong")
@@ -25,10 +26,13 @@ _TOLERANCE = 0.01  # of a standard error, of the function's value, and of an int
 def run(quick: bool, first_seed: int = _FIRST_SEED) -> dict[str, Any]:
     seeds = range(first_seed, first_seed + (2 if quick else 100))
     names = list(_FAMILIES)[-1:] if quick else _FAMILIES
-    rows = {}
-    for name in names:
-        rows |= isolated(_fits, name, seeds)["rows"]
-    return {"rows": rows | isolated(_small_fits, seeds)["rows"]} | isolated(_coverage, seeds)
+    jobs = [(_fits, name, call, seeds) for name in names for call in ("fit", "fit_batch")]
+    jobs += [(_small_fits, seeds), (_coverage, seeds)]
+    with ThreadPoolExecutor(2) as pool:  # nothing is timed
+        *found, coverage = pool.map(lambda job: isolated(*job), jobs)
+    return {
+        "rows": {title: row for each in found for title, row in each["rows"].items()}
+    } | coverage
 
 
 def _outcome(is_right: bool, is_ok: bool) -> str:
@@ -72,16 +76,17 @@ def _as_batches(cases: list[Case]) -> list[jaxcov.Covariance]:
     return [results[i] for i in range(len(cases))]
 
 
-def _fits(name: str, seeds: range) -> dict[str, Any]:
+def _fits(name: str, call: str, seeds: range) -> dict[str, Any]:
     make: Callable[[int], Case] = _FAMILIES[name]
-    cases, rows = [make(seed) for seed in seeds], {}
-    alone = [jaxcov.fit(case.fun, case.start, case.args) for case in cases]
-    for call, results in (("fit", alone), ("fit_batch", _as_batches(cases))):
-        limits = [case.limit(result.params) for case, result in zip(cases, results)]
-        runs_away = [np.isnan(limit.params).any() for limit in limits]
-        rows[f"{name}, `{call}`"] = _row(map(judge_fit, results, limits), results, runs_away)
-    if make is runaways.saturating_curve:
-        found = [jaxcov.profile(c.fun, fit.params, c.args, which=1) for c, fit in zip(cases, alone)]
+    cases = [make(seed) for seed in seeds]
+    fits = (
+        [jaxcov.fit(c.fun, c.start, c.args) for c in cases] if call == "fit" else _as_batches(cases)
+    )
+    limits = [case.limit(fit.params) for case, fit in zip(cases, fits)]
+    runs_away = [np.isnan(limit.params).any() for limit in limits]
+    rows = {f"{name}, `{call}`": _row(map(judge_fit, fits, limits), fits, runs_away)}
+    if make is runaways.saturating_curve and call == "fit":
+        found = [jaxcov.profile(c.fun, fit.params, c.args, which=1) for c, fit in zip(cases, fits)]
         limits = [runaways.profile_limits(case) for case in cases]
         is_open = np.isinf(limits).any(axis=1)
         rows[f"{name}, `profile`"] = _row(map(judge_profile, found, limits), found, is_open)
