@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxcov._derivatives.hessian.estimate import ElementErrors
-from jaxcov._linalg.array_library import branch, namespace, repeat, solve_lower
+from jaxcov._linalg.array_library import namespace, repeat, solve_lower
 from jaxcov._linalg.arrays import Stream, irregular
 from jaxcov._plain.lines import (
     MAX_NOISE,
@@ -216,10 +216,12 @@ def invert(objective: Objective, axes: Axes, basis: Array | None, matrix: Matrix
     fall = xp.where(axes.is_active & is_free, slope.value * axes.steps.behind, 0).sum(axis=1)
     distance = xp.sqrt((white**2).sum(axis=1) + 2 * fall)
     distance_error = xp.sqrt((doubt**2 * (moving**2).sum(axis=2)).sum(axis=1))
-    response, is_undecided = branch(
-        axes.way_out.any(),
-        lambda: _follow_runaways(axes, basis, matrix, moving, stderr),
-        lambda: (0 * scale, axes.way_out.any(axis=1)),
+    # A loop that runs at most once, since `cond` fails under `vmap` within `shard_map`.
+    response, is_undecided = repeat(
+        axes.way_out.any().astype(np.int32),
+        lambda *_: _follow_runaways(axes, basis, matrix, moving, stderr),
+        (0 * scale, axes.way_out.any(axis=1)),
+        scale,
     )
     remainder = _measure_remainder(axes, step, response, distance, distance_error)
     share = xp.minimum(scale**2 / (SHORT_STEP * axes.steps.rise), 1)

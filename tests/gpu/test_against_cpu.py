@@ -52,12 +52,14 @@ def assert_same(ours, cpus, rtol=1e-7):
     assert_allclose(ours.stderr, cpus.stderr, rtol=rtol)
 
 
-def assert_same_batches(ours, cpus, rtol=SAME_MINIMUM):
+def assert_same_batches(ours, cpus, distance=SAME_MINIMUM):
+    """The errors agree within their stated bounds, and the minima within so many of them."""
     assert np.mean(ours.ok != cpus.ok) <= BORDERLINE
     ok = ours.ok & cpus.ok
     assert ok.mean() > 0.15
-    assert_allclose(ours.stderr[ok], cpus.stderr[ok], rtol=rtol)
-    assert (np.abs(ours.params - cpus.params)[ok] <= rtol * cpus.stderr[ok]).all()
+    allowed = SAME_MINIMUM + ours.stderr_rel_error[ok] + cpus.stderr_rel_error[ok]
+    assert (np.abs(ours.stderr[ok] - cpus.stderr[ok]) <= allowed * cpus.stderr[ok]).all()
+    assert (np.abs(ours.params - cpus.params)[ok] <= distance * cpus.stderr[ok]).all()
     assert np.mean(~np.isclose(ours.value, cpus.value, 0, 0.01, equal_nan=True)) <= BORDERLINE
 
 
