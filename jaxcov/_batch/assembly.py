@@ -299,7 +299,7 @@ def _amend(verdicts: Verdicts, fits: Array, change: Any) -> None:
     verdicts.distinct.extend(map(change, old))
 
 
-# Builds results from the certificates of the plain pass, with the diagnostics of the repairs.
+# Results from the certificates of the plain pass, with the diagnostics of the repairs.
 
 _DEFAULT_DISTANCE = 1e-6  # standard errors from the minimum, as for `fit`
 _ON_EDGE = 1e-6  # of its terms: an inequality this near is the one that a line has met

@@ -173,7 +173,7 @@ class _EigenvalueErrors:
         return remaining + np.sum(np.abs(along_a * along_b) * self.errors[..., None], axis=1)
 
 
-# Polishes an ill-conditioned sparse Hessian, whose factor has no eigenvectors to measure along.
+# The same for an ill-conditioned sparse Hessian, whose factor has no eigenvectors to measure along.
 #
 # H has a unit diagonal and an error of at most W, a diagonal matrix. M is H, or H + cW if the
 # errors leave the definiteness of H in doubt. The directions that the errors harm most solve W v =

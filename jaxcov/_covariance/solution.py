@@ -40,7 +40,7 @@ class Solution:
         return self.modal.spectrum
 
 
-# Holds constant the coordinates that would otherwise spoil the errors of all the rest.
+# The coordinates that are held, since they would otherwise spoil the errors of all the rest.
 #
 # There are three kinds. Those along which nothing could be measured are `failed` in the estimate,
 # and every factorisation leaves them out. The other two, kinked and pinned coordinates, are held

@@ -17,7 +17,7 @@ from jaxcov._linalg.arrays import (
 )
 from jaxcov._thresholds import FLAT_GROWTH, ROUNDING_DEVIATION, TOUCHING
 
-# Finds each line's own scale, whatever the units of the parameters.
+# Each line's own scale, whatever the units of the parameters.
 #
 # The natural step changes the function by about one unit, which for a likelihood is one
 # conditional standard error. A scale taken from tiny steps would be that of rounding or noise.

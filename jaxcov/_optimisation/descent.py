@@ -20,7 +20,7 @@ from jaxcov._optimisation.objective import Objective
 from jaxcov._optimisation.quasi_newton import QuasiNewton
 from jaxcov._thresholds import RESOLVED, STALLED
 
-# Chooses the length of one step.
+# The line search, which chooses the length of one step.
 #
 # It backtracks by parabolas until Armijo's condition holds. If the first length will do, it looks
 # for a better one, since a value costs far less than a gradient. It follows a curved edge, and does

@@ -58,7 +58,7 @@ def length_to_edge(room: Array, speeds: Array, step: Array) -> float:
     return float((room[closing] / speeds[closing]).min(initial=np.inf))
 
 
-# Finds undeclared edges, where the function gives NaN, by bisection along a fan of rays.
+# Undeclared edges, where the function gives NaN, found by bisection along a fan of rays.
 #
 # An edge may be curved, so its plane is checked again wherever the search comes back to it. Lengths
 # here are in each coordinate's own scale: a basis that suits the function can make any corner

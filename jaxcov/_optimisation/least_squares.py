@@ -113,7 +113,7 @@ def _rescale(result: Covariance, solution: Solution, count: int, working: float)
     )
 
 
-# Minimises a sum of squares with the help of its residuals' Jacobian J (m, n).
+# The search, with the help of its residuals' Jacobian J (m, n).
 #
 # A dense problem is brought near its minimum by SciPy's trust-region solver. For a large sparse
 # one, that solver's iterative steps would be slow, so J'J serves as the Hessian of the Newton

@@ -290,7 +290,7 @@ def _take_differences(
     return (objective(x + moves) - centre) / step - step / 2  # less the unit curvature's part
 
 
-# Finds the slanted edges at a point that the user did not declare, for the covariance there.
+# The slanted edges at a point that the user did not declare, for the covariance there.
 
 _FAR_STEPS = 64  # a parameter with no value so many steps away on either side is confined
 _INSET = 4e-6  # of a scale: steps along a measured plane then stay inside the true one

@@ -1,4 +1,4 @@
-"""Shows that a stationary point is a minimum, at little cost where the function is plainly convex.
+"""Shows that a stationary point is a minimum, or finds a way down from it.
 
 The test is of the reduced Hessian: the curvature along the edges that hold the point back.
 """
@@ -137,7 +137,7 @@ def _is_expected_by_lanczos(
     return False
 
 
-# Looks for a way down where the slope shows none: off a plateau, a saddle or an inflection.
+# A way down where the slope shows none: off a plateau, a saddle or an inflection.
 
 MIN_FALL = 1e-6  # a smaller fall moves no limit by a noticeable part of a standard error
 _LENGTHS = 2.0 ** np.arange(-7, 13)  # from a shallow dip beside an inflection to a long plateau

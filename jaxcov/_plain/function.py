@@ -312,7 +312,7 @@ def _jit(
     return jax.jit(fence_products(compute))
 
 
-# Keeps jaxlib 0.10.2 from fusing a matrix product with the sum that follows it.
+# Fences, which keep jaxlib 0.10.2 from fusing a matrix product with the sum that follows it.
 #
 # On a CPU that fusion gives wrong values in large batches (jax#39103). Our own kernels turn it off
 # with a compiler option, but a user's `jit` around a function of ours has no such option. So every

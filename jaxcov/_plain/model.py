@@ -128,7 +128,7 @@ def _map_in_groups(function: Reduction, points: Array, group: int) -> Array:
     return values.reshape(n_groups * width, *values.shape[2:])[: len(points)]
 
 
-# Finds which terms depend on which parameters, by moving each parameter alone.
+# The pattern of which terms depend on which parameters, found by moving each parameter alone.
 #
 # That is n evaluations in compiled calls, which is little beside the dense inverse that follows. A
 # dependence that is missed makes no result wrong, since the matrix then fails its confirmation.

@@ -1,4 +1,4 @@
-"""The final draws from one proposal, and the moments and Monte Carlo errors that they give.
+"""The final draws from one proposal: their moments, Monte Carlo errors and reliability.
 
 The mean of h is estimated by (sum of w h) / (sum of w). A control variate is a distribution whose
 moments are known, and are estimated from the same draws with weights of its own. A multiple of its

@@ -286,7 +286,7 @@ def _share_out(draws: int, parts: int) -> list[int]:
     return counts
 
 
-# Builds the result from the weighted draws, and puts what was found about them into words.
+# The result from the weighted draws, with what was found about them put into words.
 
 _MAX_SHOWN = 3  # parameters that say where a mode is
 

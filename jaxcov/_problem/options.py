@@ -1,4 +1,4 @@
-"""The options that the public functions share, and checks on plain arguments."""
+"""The options that the public functions share, and the parameters that they point at."""
 
 import difflib
 import math

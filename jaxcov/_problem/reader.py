@@ -1,4 +1,4 @@
-"""The one reader of whatever a user's function returns.
+"""How the user's function is called, and the one reader of whatever it returns.
 
 Everything beyond it sees real numbers: a float, a NumPy array, or a JAX array that may be traced.
 

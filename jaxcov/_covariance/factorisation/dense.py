@@ -1,4 +1,4 @@
-"""Inverts dense Hessians through their eigenvectors, and carries their errors to the variances.
+"""Inverts dense Hessians, by eigenvectors or Cholesky, and carries their errors to the variances.
 
 The matrix is first scaled to a unit diagonal, so that no answer depends on the parameters' units.
 Its eigenvectors are called modes, and a mode with a small eigenvalue is soft.
@@ -346,7 +346,7 @@ def _over_parameters(spectrum: Spectrum, chart: Chart) -> Spectrum:
     return lifted._replace(stderr_rel_error=np.where(mixed, inferred, inherited))
 
 
-# Inverts a well-conditioned dense Hessian by Cholesky, at a tenth of the cost of eigenvectors.
+# Cholesky's inverse of a well-conditioned Hessian, at a tenth of the cost of eigenvectors.
 
 
 _MIN_SIZE = 32  # below this, eigenvectors cost nothing

@@ -263,7 +263,7 @@ def _prefers_sparse_factor(problem: Problem, matrix: "csr_array") -> bool:
     return False
 
 
-# Inverts one large sparse Hessian by a triangular factor, and still finds its flat directions.
+# The inverse by a triangular factor, which still finds the flat directions.
 #
 # H has a unit diagonal, and W is a diagonal matrix that exceeds any error in H. The variances from
 # H - 2W then bound the true ones. A pivot of H + cW is d + c e, where d is the curvature along some

@@ -223,7 +223,7 @@ def _widen_if_contradicted(old: Spectrum, new: Spectrum) -> Spectrum:
     return new._replace(stderr_rel_error=errors)
 
 
-# Measures the error of each variance, at two evaluations apiece.
+# The measured error of each variance, at two evaluations apiece.
 #
 # With s column i of the computed covariance, the true variance is 2 s_i - s' H s, short only of a
 # term of second order in the error of H. And s' H s is the function's curvature along s.

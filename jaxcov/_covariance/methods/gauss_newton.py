@@ -2,7 +2,7 @@
 
 The sum of squares is an ordinary scalar problem, from which `open_residuals` leads back to the
 residuals. A dense J is inverted through its singular values, since forming J'J would square its
-condition. `normal_equations` has the sparse one.
+condition. A sparse J goes through the normal equations, further below.
 """
 
 import contextlib

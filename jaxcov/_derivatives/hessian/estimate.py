@@ -9,7 +9,7 @@ import numpy as np
 from jaxcov._linalg.arrays import EPS, Array, Stream, diagonals, irregular, outer
 from jaxcov._thresholds import COVERAGE, MAX_EXCESS, SIGNIFICANT
 
-# Confirms a finished derivative against fresh values of the function, along mixed directions.
+# The confirmation of a derivative against fresh values of the function, along mixed directions.
 #
 # A Hessian or a Jacobian is put together from many small measurements, and rests on assumptions:
 # that a skipped pair does not interact, that a pattern is complete, that autodiff is right. A

@@ -149,7 +149,7 @@ def assemble(steps: Steps, pairs: Pairs, limit: Limit) -> Estimate:
     )
 
 
-# Confirms a dense Hessian against the function's curvature along mixed directions.
+# The confirmation of a dense Hessian against the function's curvature along mixed directions.
 
 _TOUCHING = 10  # an edge within 2**-10 of a step leaves a central difference no room
 _USUAL_STEPS = 5  # step sizes that an extrapolation mostly needs, which are evaluated together

@@ -195,7 +195,7 @@ def pair_sampler(differences: MixedDifferences, pair: Array, central: Array) -> 
     return sample
 
 
-# Finds the pairs that interact, by testing blocks of pairs and splitting those that do.
+# Screening: the pairs that interact, found by testing blocks of pairs and splitting those that do.
 #
 # If no parameter of group A interacts with any of group B, then for moves a and b within them
 # f(x + a + b) - f(x + a) - f(x + b) + f(x) is zero. That one evaluation clears the whole block.

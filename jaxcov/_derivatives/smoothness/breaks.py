@@ -8,7 +8,7 @@ from jaxcov._derivatives.lines import Lines
 from jaxcov._derivatives.survey import Noise
 from jaxcov._linalg.arrays import SINGLE_EPS, TINY, Array, Stream, irregular
 
-# Reads the kind of a break in a line from the rate at which its differences shrink.
+# The kind of a break in a line, read from the rate at which its differences shrink.
 #
 # A difference that is zero for a parabola shrinks as a power of its spacing s:
 #
@@ -155,7 +155,7 @@ def _fit_exponent(sizes: Array) -> Array:
     return -(halvings @ sizes) / (halvings @ halvings)
 
 
-# Tells a noisy line's curve, its breaks and its noise apart, across the width of a stencil.
+# Scans, which tell a line's curve, its breaks and its noise apart across the width of a stencil.
 #
 # The rises at 33 nodes are expanded in orthonormal polynomials. The coefficient of degree k falls
 # geometrically for a smooth curve, as 1 / k^2 across a kink, as 1 / k^3 across a jump in curvature,

@@ -2,7 +2,7 @@
 
 Every line is first measured as if it were smooth. If that trial converges, the line is smooth,
 and no call is spent here. Any other line is searched for breaks, on each side of the origin and
-at it (`exponents`), and its class follows from what is found:
+at it (`breaks`), and its class follows from what is found:
 
     found                                                        class
     a kink, or a large jump in value or curvature, at the origin KINKED

@@ -179,7 +179,7 @@ def _batch_size(evaluator: Evaluator, size: int, count: int) -> int:
     return max(points - points % 2, _MIN_BATCH)
 
 
-# Colours the parameters so that no term holds two of one colour, and lists the pairs by colours.
+# Colours, such that no term holds two parameters of one; and the pairs, listed by colours.
 #
 # All the parameters of a colour can move in one call, and each term then shows the effect of just
 # one of them. In the same way, two colours that move together give a mixed difference for every

@@ -1,7 +1,7 @@
 """Measures the Hessian of a sum from its terms, and confirms it on the whole function.
 
 1. Find which parameters each term depends on, and colour them (`pattern`, `colouring`).
-2. Measure every axis, a colour at a time (`differences`). Now that each parameter's scale is known,
+2. Measure every axis, a colour at a time. Now that each parameter's scale is known,
    test the pattern at that scale, and start again if it lacks anything.
 3. Measure the pairs that share a term, two colours at a time.
 4. Confirm the matrix on the function as one number, along directions that mix all the axes.

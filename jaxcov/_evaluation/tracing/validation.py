@@ -285,7 +285,7 @@ def _number_in_jax(leaf: object) -> object:
     return jax.device_put(leaf) if type(leaf) in (int, float) else _array_in_jax(leaf)
 
 
-# Checks that an engine computes what the user's own call of the function does.
+# The check that an engine computes what the user's own call of the function does.
 #
 # A new kernel gets a thorough check, of every lane. Its verdict is kept, and a later public call
 # makes just one direct call for each fit that is worth checking, unless that disagrees.
