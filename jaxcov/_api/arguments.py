@@ -94,8 +94,9 @@ _SHARED_TEXT = {
         devices: The JAX devices over which to spread the evaluations.
         executor: A `concurrent.futures.Executor` or a Dask client, to call a Python function in
             parallel.
-        max_memory: The bytes that the work may use; by default three quarters of the machine's. It
-            chooses no method. Work that would exceed it is done in smaller blocks, or is refused.
+        max_memory: The bytes that the work may use; by default three quarters of the machine's.
+            Work that would exceed it is done in smaller blocks, or is refused. A sum of terms with
+            over 1,000 parameters gets a sparse result instead, whose error bounds may be wider.
         progress: Whether to show a progress bar. By default one appears after two seconds, at a
             terminal or in a notebook.
         checkpoint: A file in which to keep the function's values. If the call is interrupted,

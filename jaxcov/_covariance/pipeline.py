@@ -47,8 +47,6 @@ _RIDGE_RTOL = 1e-9  # of the measurements that decide whether a small curvature 
 _POOR = 1e-8  # a larger error than this is worth four calls to look for its cause
 _PARAMETER_BYTES = 5000  # for the differences of each parameter and of a few pairs
 
-_UNSETTLED = "A sparse factor cannot settle the softest directions of the function. "
-
 _T = TypeVar("_T")
 
 # Looks for slanted edges at the point that the user did not declare. If it finds any, it returns
@@ -195,8 +193,6 @@ def _factorise(base: BasePoint, measurement: Measurement, method: Method, dense:
     problem = base.evaluator.problem
     if isinstance(measurement.estimate, SparseEstimate) and is_large(problem) and not dense:
         found = _factorise_sparse(base, measurement, method)
-        if found is None:
-            require_matrices(problem, _UNSETTLED)
     if found is None:
         measurement = replace(measurement, estimate=measurement.dense)
         found = _factorise_dense(base, measurement, method)

@@ -20,7 +20,7 @@ from jaxcov._covariance.result.factor import CovarianceFactor, StepRecord
 from jaxcov._covariance.solution import Solution
 from jaxcov._derivatives.lines import BasePoint
 from jaxcov._derivatives.sparsity.estimate import SparseEstimate
-from jaxcov._evaluation.memory import has_dense_result, host_budget
+from jaxcov._evaluation.memory import host_budget, is_huge
 from jaxcov._linalg.arrays import Array
 from jaxcov._problem.problem import Problem
 from jaxcov._problem.recharting import release_pivots
@@ -74,7 +74,7 @@ def report_unmeasured(base: BasePoint, method: str, cause: Diagnostic) -> Covari
     fields = {name: _first_fit(value) for name, value in _point_fields(base).items()}
     fields |= _constant_fields(base, method) | {"diagnostics": (cause,), "_steps": None}
     fields["stderr_rel_error"] = np.where(fill_value == 0, 0, np.inf)
-    if has_dense_result(problem):
+    if not is_huge(problem):
         factored = CovarianceFactor.of_factor(np.zeros((size, 0)))._replace(fill_value=fill_value)
         return Covariance(
             **fields, hessian=np.broadcast_to(np.nan, (size, size)), _factored=factored

@@ -1,7 +1,8 @@
 """The memory and the cores that this process may use, and how the memory is shared out.
 
-A problem's route follows from its size, by `is_large` and `is_huge`, and from its structure. It
-is the same on every machine. Memory narrows the blocks of that route, or refuses it.
+A problem's route follows from its size, by `is_large` and `is_huge`, and from its structure. Memory
+narrows the blocks of that route, or refuses it. It changes a route in one case, where a sparse
+factor can still answer for a model whose dense matrices would be refused.
 """
 
 import contextlib
@@ -95,12 +96,7 @@ def is_large(problem: Problem) -> bool:
 
 def is_huge(problem: Problem) -> bool:
     """Tell whether they must also do without dense matrices for what those leave unsettled."""
-    return problem.origin.shape[1] > _HUGE
-
-
-def has_dense_result(problem: Problem) -> bool:
-    """Tell whether a sparse factor is multiplied out for the result, which changes no number."""
-    return not is_huge(problem) and matrices_fit(problem)
+    return problem.origin.shape[1] > _HUGE or (is_large(problem) and not matrices_fit(problem))
 
 
 def require_matrices(problem: Problem, why_dense: str = "") -> None:

@@ -327,7 +327,7 @@ def robust_covariance(bread: Covariance, base: BasePoint, pooling: Pooling) -> C
     if isinstance(bread, SparseCovariance) and bread._normals is not None:
         require_matrices(problem, "Its long equalities make the scores dense. ")
         bread = bread._densified()
-    elif not is_huge(problem):  # the scores are then checked along every mode, on any machine
+    elif not is_huge(problem):  # the scores are then checked along every mode
         require_matrices(problem)
     chart, (scores, errors) = problem.chart, _measure_scores(base, bread)
     count, weights = pooling.sums.shape[1], np.sqrt(pooling.correction) * pooling.sums

@@ -22,7 +22,7 @@ from jaxcov._derivatives.lines import BasePoint
 from jaxcov._derivatives.sparsity.colouring import NoStructure, require_dense_route
 from jaxcov._derivatives.sparsity.estimate import SparseEstimate
 from jaxcov._evaluation.budget import OutOfCalls
-from jaxcov._evaluation.memory import TooLargeError, is_huge, is_large, require_matrices
+from jaxcov._evaluation.memory import TooLargeError, is_huge, is_large
 from jaxcov._linalg.arrays import Array
 from jaxcov._optimisation.descent import descend
 from jaxcov._optimisation.iterate import Iterate, Preconditioner
@@ -107,13 +107,8 @@ def minimise(
     if first.solution is None or objective.has_diverged(end.x, end.value):
         return first
     if end.is_sparse:
-        problem = start.evaluator.problem
-        if first.converged or is_huge(problem):
+        if first.converged or is_huge(start.evaluator.problem):
             return first
-        try:
-            require_matrices(problem, "The search by a sparse Hessian has stalled. ")
-        except TooLargeError as refusal:
-            return first._replace(solution=None, refusal=refusal)
         # The dense descent needs no Hessian, and follows any number of undeclared edges.
         objective = replace(objective, gradient=gradient or find_gradient(first.base))
         here = replace(here, x=end.x, value=end.value)

@@ -21,8 +21,8 @@ from jaxcov._derivatives.sparsity.estimate import SparseEstimate
 from jaxcov._evaluation.memory import (
     cpu_count,
     format_bytes,
-    has_dense_result,
     host_budget,
+    is_huge,
     refusal,
 )
 from jaxcov._linalg.arrays import EPS, TINY, Array, Stream, find_independent_columns, irregular
@@ -479,7 +479,7 @@ class TriangularFactorisation:
         else:
             room = host_budget(problem)
             factored = SparseCovarianceFactor(triangle, basis, None, self.variances, *missing, room)
-            if not has_dense_result(problem):
+            if is_huge(problem):
                 return factored
             factor = factored.factor
         return CovarianceFactor(*(part[None] for part in (factor, *missing)))

@@ -215,13 +215,21 @@ def test_memory_changes_no_number():
     assert_allclose(short.stderr, ample.stderr, rtol=1e-14)
 
 
-@pytest.mark.parametrize(
-    ("fun", "size", "reason"),
-    [(chain, N, "max_memory is 10.0 MB"), (lambda x: np.cosh(np.diff(x)), 1100, "softest")],
-)
-def test_memory_refuses_the_route_of_a_size(fun, size, reason):
-    with pytest.raises(ValueError, match=reason):
-        jaxcov.covariance(fun, np.zeros(size), terms=True, backend="python", max_memory=1e7)
+def test_memory_refuses_a_model_that_is_not_large():
+    with pytest.raises(ValueError, match=r"max_memory is 10\.0 MB"):
+        jaxcov.covariance(chain, np.zeros(N), terms=True, backend="python", max_memory=1e7)
+
+
+def test_an_ill_conditioned_chain_needs_no_dense_matrices():
+    """A random walk from a known start, whose variance after k steps is k."""
+    result = jaxcov.least_squares(
+        lambda x: np.diff(x, prepend=0) - 1,
+        np.zeros(3000),
+        absolute_sigma=True,
+        backend="python",
+        max_memory=1e8,
+    )
+    assert result.stderr == pytest.approx(np.sqrt(np.arange(1, 3001)), rel=1e-6)
 
 
 @pytest.mark.parametrize("cap", [None, 20])
