@@ -167,9 +167,11 @@ def _as_if_on_a_card(memory: DeviceMemory, sample: int) -> Iterator[dict[Any, _B
             own.narrow(sample)
         return compile_blocks(own, inputs)
 
-    def record(runner: Runner, key: Any, function: Any, *arguments: Any) -> _Counted:
+    def record(
+        runner: Runner, key: Any, function: Any, *arguments: Any, **options: Any
+    ) -> _Counted:
         tracing.block = block = find(runner, key, function, *arguments)
-        compiled = compile_program(runner, key, function, *arguments)
+        compiled = compile_program(runner, key, function, *arguments, **options)
         tracing.block = None
         return _Counted(compiled, block)
 

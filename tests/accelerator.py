@@ -73,8 +73,8 @@ class Accelerator:
             (jax, "default_backend", lambda: "gpu"),  # from which `covariance_fn` takes its sizes
             (runner.DeviceMemory, "of", self._memory),
             (runner, "has_float64", lambda device: self.has_float64),
-            (runner, "compiler_options", lambda platform: cpu_options),
-            (autodiff, "compiler_options", lambda platform: cpu_options),
+            (runner, "compiler_options", lambda *_: cpu_options),
+            (autodiff, "compiler_options", lambda *_: cpu_options),
             (runner, "_kernels", _kernels),
             (validation, "_verdicts", {}),  # they remember how far a block was narrowed
             (runner.Runner, "compile", self._compiler(runner.Runner.compile)),
@@ -98,9 +98,9 @@ class Accelerator:
         return DeviceMemory(int(_JAX_SHARE * self.card_bytes), int(self.in_use))
 
     def _compiler(self, compile_on_cpu):
-        def compile(own, key, function, *arguments):
+        def compile(own, key, function, *arguments, **options):
             if (call := _describe(key, function, arguments)) is None:
-                return compile_on_cpu(own, key, function, *arguments)
+                return compile_on_cpu(own, key, function, *arguments, **options)
 
             def seeded(seed, *arguments):
                 _tracing.seed = seed
@@ -113,7 +113,9 @@ class Accelerator:
                 self._allocate(call)
             if self._is_too_wide(call):  # it will never run, so the tests need not wait for it
                 return _Kernel(self, call, None)
-            return _Kernel(self, call, compile_on_cpu(own, key, seeded, np.uint32(0), *arguments))
+            return _Kernel(
+                self, call, compile_on_cpu(own, key, seeded, np.uint32(0), *arguments, **options)
+            )
 
         return compile
 

@@ -74,6 +74,14 @@ def repeat(count: Any, step: Callable[[Any, State], State], state: State, like: 
     return state
 
 
+def if_any(mask: Array, compute: Callable[[], State], otherwise: State) -> State:
+    """Compute a result only if the mask has a true entry.
+
+    It is a loop that runs at most once, since `cond` fails under `vmap` within `shard_map`.
+    """
+    return repeat(mask.any().astype(np.int32), lambda *_: compute(), otherwise, mask)
+
+
 def _varying_as(like: jax.Array, state: State) -> State:
     """Make the first state of a loop depend on `like`, as its later states will.
 

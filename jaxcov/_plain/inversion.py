@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxcov._derivatives.hessian.estimate import ElementErrors
-from jaxcov._linalg.array_library import namespace, repeat, solve_lower
+from jaxcov._linalg.array_library import if_any, namespace, repeat, solve_lower
 from jaxcov._linalg.arrays import Stream, irregular
 from jaxcov._plain.lines import (
     MAX_NOISE,
@@ -156,10 +156,16 @@ def release_entangled(axes: Axes, matrix: Matrix) -> Axes:
     correlations vanish too. If they do not, its minimum is real although shallow, and to hold it
     would make the others' errors too small.
     """
-    xp, curvature = namespace(matrix.value), axes.lines.curvature
-    coupling = _resolved(matrix) * ~axes.is_held[..., None] / axes.scale[..., None]
-    is_entangled = (coupling**2).sum(axis=1) > MAX_ENTANGLEMENT * xp.abs(curvature.value)
-    return axes._replace(is_level=axes.is_level & ~(is_entangled & (axes.way_out == 0)))
+    is_slight = axes.is_level & (axes.way_out == 0)
+
+    def find_level() -> Array:
+        coupling = _resolved(matrix) * ~axes.is_held[..., None] / axes.scale[..., None]
+        is_entangled = (coupling**2).sum(axis=1) > MAX_ENTANGLEMENT * abs(
+            axes.lines.curvature.value
+        )
+        return axes.is_level & ~(is_entangled & is_slight)
+
+    return axes._replace(is_level=if_any(is_slight, find_level, axes.is_level))
 
 
 def _resolved(matrix: Matrix) -> Array:
@@ -216,12 +222,10 @@ def invert(objective: Objective, axes: Axes, basis: Array | None, matrix: Matrix
     fall = xp.where(axes.is_active & is_free, slope.value * axes.steps.behind, 0).sum(axis=1)
     distance = xp.sqrt((white**2).sum(axis=1) + 2 * fall)
     distance_error = xp.sqrt((doubt**2 * (moving**2).sum(axis=2)).sum(axis=1))
-    # A loop that runs at most once, since `cond` fails under `vmap` within `shard_map`.
-    response, is_undecided = repeat(
-        axes.way_out.any().astype(np.int32),
-        lambda *_: _follow_runaways(axes, basis, matrix, moving, stderr),
+    response, is_undecided = if_any(
+        axes.way_out,
+        lambda: _follow_runaways(axes, basis, matrix, moving, stderr),
         (0 * scale, axes.way_out.any(axis=1)),
-        scale,
     )
     remainder = _measure_remainder(axes, step, response, distance, distance_error)
     share = xp.minimum(scale**2 / (SHORT_STEP * axes.steps.rise), 1)

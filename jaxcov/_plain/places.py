@@ -188,7 +188,9 @@ class Device:
             own, count = replace(model, lanes=lanes), pattern and pattern.count
             function = _BlockFunction(task.run, own, self._per_fit, count, width)
             key = task.key, own.key, count, width
-            self._blocks[task.key, edges is None] = Blocks(self.runner, key, function, width)
+            self._blocks[task.key, edges is None] = Blocks(
+                self.runner, key, function, width, is_long=True
+            )
 
         def inputs(chosen: Array) -> tuple[Any, Any]:
             fits, origins, bounds = at.take(chosen)

@@ -199,8 +199,9 @@ def timed_compilation() -> Iterator[list[float]]:
 _CPU_OPTIONS = {
     "xla_cpu_experimental_ynn_fusion_type": "",  # jaxlib 0.10.2 miscompiles with it (jax#39103)
     "xla_cpu_prefer_vector_width": 512,
-    "xla_cpu_use_fusion_emitters": False,  # the older emitters compile a third faster
 }
+# The older emitters compile a long program a third faster, but evaluate points a third slower.
+_LONG_CPU_OPTIONS = _CPU_OPTIONS | {"xla_cpu_use_fusion_emitters": False}
 _QUEUED_PER_THREAD = 2  # so that no thread waits while the host deals with a result
 _SMALL_TRANSFER_BYTES = 2**20  # come back from an accelerator in about the latency of a launch
 
@@ -277,13 +278,15 @@ class Runner:
             check_vma=False,
         )
 
-    def compile(self, key: Hashable, function: Callable[..., Any], *arguments: Any) -> Compiled:
+    def compile(
+        self, key: Hashable, function: Callable[..., Any], *arguments: Any, is_long: bool = False
+    ) -> Compiled:
         """`function` for arguments like these. It is kept under `key`, which must identify it."""
 
         def build() -> Compiled:
             with jax.default_device(self.placement.local):  # in case all are NumPy's arrays
                 lowered = jax.jit(function).lower(*arguments)
-            return lowered.compile(compiler_options(self.platform))
+            return lowered.compile(compiler_options(self.platform, is_long))
 
         with self.session():
             leaves, structure = jax.tree.flatten(arguments)
@@ -360,6 +363,7 @@ class Blocks:
         lanes: The rows that it works on side by side. This is what takes memory, and is halved.
         loops: How many times as many rows one call holds, for a function that loops over them.
         pace: If given, a call holds only so many rows as keep it short.
+        is_long: As for `compiler_options`.
     """
 
     runner: Runner
@@ -368,6 +372,7 @@ class Blocks:
     lanes: int
     loops: int = 1
     pace: Pace | None = None
+    is_long: bool = False
     _compiled: Compiled | None = field(default=None, init=False)
 
     @property
@@ -384,7 +389,9 @@ class Blocks:
         """The program, narrowed until it compiles and the free memory holds it."""
         while self._compiled is None:
             with self._narrowing():
-                compiled = self.runner.compile(self.key, *self.call_to_compile(inputs))
+                compiled = self.runner.compile(
+                    self.key, *self.call_to_compile(inputs), is_long=self.is_long
+                )
                 if self._is_too_wide(compiled):
                     self.narrow(self.lanes // 2)
                 else:
@@ -487,12 +494,13 @@ def _blank_row(output: Any) -> Array:
     return np.full((1, *output.shape[1:]), blank, output.dtype)
 
 
-def compiler_options(platform: str) -> dict[str, Any]:
-    return dict(_supported_cpu_options()) if platform == "cpu" else {}
+def compiler_options(platform: str, is_long: bool = False) -> dict[str, Any]:
+    """`is_long` is for a program that takes seconds to compile, as a block of fits does."""
+    return dict(_supported_cpu_options(is_long)) if platform == "cpu" else {}
 
 
 @cache
-def _supported_cpu_options() -> tuple[tuple[str, Any], ...]:
+def _supported_cpu_options(is_long: bool) -> tuple[tuple[str, Any], ...]:
     """Options come and go between releases of JAX, and an unknown one raises."""
     with jax.default_device(jax.local_devices(backend="cpu")[0]):
         identity = jax.jit(lambda x: x).lower(np.float32(0))
@@ -504,6 +512,6 @@ def _supported_cpu_options() -> tuple[tuple[str, Any], ...]:
             return False
         return True
 
-    if accepted(_CPU_OPTIONS):
-        return tuple(_CPU_OPTIONS.items())
-    return tuple(item for item in _CPU_OPTIONS.items() if accepted(dict([item])))
+    if accepted(wanted := _LONG_CPU_OPTIONS if is_long else _CPU_OPTIONS):
+        return tuple(wanted.items())
+    return tuple(item for item in wanted.items() if accepted(dict([item])))
