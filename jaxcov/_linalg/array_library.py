@@ -74,12 +74,16 @@ def repeat(count: Any, step: Callable[[Any, State], State], state: State, like: 
     return state
 
 
-def if_any(mask: Array, compute: Callable[[], State], otherwise: State) -> State:
-    """Compute a result only if the mask has a true entry.
+def if_any(
+    mask: Array, compute: Callable[[Array], State], operand: Array, otherwise: State
+) -> State:
+    """`compute(operand)`, only if the mask has a true entry.
 
-    It is a loop that runs at most once, since `cond` fails under `vmap` within `shard_map`.
+    It is a loop that runs at most once, since `cond` fails under `vmap` within `shard_map`. Adding
+    its counter, which is zero, keeps XLA from moving the work out of the loop.
     """
-    return repeat(mask.any().astype(np.int32), lambda *_: compute(), otherwise, mask)
+    count = mask.any().astype(np.int32)
+    return repeat(count, lambda k, _: compute(operand + k), otherwise, mask)
 
 
 def _varying_as(like: jax.Array, state: State) -> State:

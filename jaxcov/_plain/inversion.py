@@ -158,14 +158,14 @@ def release_entangled(axes: Axes, matrix: Matrix) -> Axes:
     """
     is_slight = axes.is_level & (axes.way_out == 0)
 
-    def find_level() -> Array:
-        coupling = _resolved(matrix) * ~axes.is_held[..., None] / axes.scale[..., None]
+    def find_level(scale: Array) -> Array:
+        coupling = _resolved(matrix) * ~axes.is_held[..., None] / scale[..., None]
         is_entangled = (coupling**2).sum(axis=1) > MAX_ENTANGLEMENT * abs(
             axes.lines.curvature.value
         )
         return axes.is_level & ~(is_entangled & is_slight)
 
-    return axes._replace(is_level=if_any(is_slight, find_level, axes.is_level))
+    return axes._replace(is_level=if_any(is_slight, find_level, axes.scale, axes.is_level))
 
 
 def _resolved(matrix: Matrix) -> Array:
@@ -224,7 +224,8 @@ def invert(objective: Objective, axes: Axes, basis: Array | None, matrix: Matrix
     distance_error = xp.sqrt((doubt**2 * (moving**2).sum(axis=2)).sum(axis=1))
     response, is_undecided = if_any(
         axes.way_out,
-        lambda: _follow_runaways(axes, basis, matrix, moving, stderr),
+        lambda modes: _follow_runaways(axes, basis, matrix, modes, stderr),
+        moving,
         (0 * scale, axes.way_out.any(axis=1)),
     )
     remainder = _measure_remainder(axes, step, response, distance, distance_error)
