@@ -71,7 +71,9 @@ def main() -> None:
     if "devices" in chosen:
         if options.output is None and not devices.has_accelerator(setting):
             folder = ROOT / "build/bench"
-        if failed := devices.run(options.parts or devices.PARTS, folder, setting, options.patience):
+        if failed := devices.run(
+            options.parts or [*devices.PARTS], folder, setting, options.patience
+        ):
             sys.exit(f"These parts failed: {', '.join(failed)}")
 
 
