@@ -30,7 +30,7 @@ LEVEL_RANGE = 1e-3  # the most that it may still lose along a line that is repor
 LEVEL_DISTANCE = (
     1e-3  # of a step: the rest are this near their minimum, so their errors are as near
 )
-MAX_ENTANGLEMENT = 2e-3  # of a variance: freeing a runaway that is held would add less
+MAX_R_SQUARED = 2e-3  # of a variance: freeing a runaway that is held would add less
 REACH = 8  # so far from its start, a parameter that is a logarithm has seldom begun to cancel
 
 STALLED = 0.02  # a step this short that cannot be taken leaves the value within 2e-4

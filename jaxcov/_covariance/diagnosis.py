@@ -22,7 +22,7 @@ from jaxcov._problem.chart import Chart, ConstrainedChart
 from jaxcov._thresholds import (
     JOINT_STEP,
     MANY_PARAMETERS,
-    MAX_ENTANGLEMENT,
+    MAX_R_SQUARED,
     NOTICEABLE_STEP,
     REPORTABLE,
     RESOLVED,
@@ -296,7 +296,7 @@ def find_lone_runaways(base: BasePoint, solution: Solution, inverse: Inverse) ->
         return is_apart
     step, length = solution.factorisation.newton_step(findings.open_side)
     squared_correlations = np.abs(solution.measurement.diagonal * inverse.stderr**2 - 1)
-    is_lone = (squared_correlations * drifts).sum(axis=1) < MAX_ENTANGLEMENT
+    is_lone = (squared_correlations * drifts).sum(axis=1) < MAX_R_SQUARED
     fit = np.flatnonzero(is_lone & (length < NOTICEABLE_STEP) & drifts.any(axis=1))
     signs = np.where(
         findings.open_side == 0, np.sign(irregular(drifts.shape[1])), findings.open_side

@@ -24,7 +24,7 @@ from jaxcov._plain.inversion import (
     count_confirming,
     factorise,
     invert,
-    release_entangled,
+    release_correlated,
     restrict,
 )
 from jaxcov._plain.lines import (
@@ -211,7 +211,7 @@ def _run_pass(
     steps, n_searching = find_steps(objective, basis, guess, state.min_rise, max_rounds)
     axes, n_lines = measure_axes(objective, basis, steps, plan.depth, state.min_noise)
     matrix, n_pairs = measure_matrix(objective, basis, axes, plan.stencil)
-    axes = release_entangled(axes, matrix)
+    axes = release_correlated(axes, matrix)
     inverse = invert(objective, axes, basis, matrix)
     excess, n_confirming = confirm(objective, basis, axes, matrix, inverse)
 

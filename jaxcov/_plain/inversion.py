@@ -31,7 +31,7 @@ from jaxcov._thresholds import (
     COVERAGE,
     LEVEL_DISTANCE,
     LEVEL_RANGE,
-    MAX_ENTANGLEMENT,
+    MAX_R_SQUARED,
     RESOLVED,
     STALLED,
 )
@@ -149,7 +149,7 @@ def add_errors(axes: Axes, matrix: Matrix) -> tuple[Array, Array]:
     return restrict(raised, is_free), errors
 
 
-def release_entangled(axes: Axes, matrix: Matrix) -> Axes:
+def release_correlated(axes: Axes, matrix: Matrix) -> Axes:
     """Hold no line as level that has no way out of its own, and is correlated with the rest.
 
     A line that fades with a runaway has a curvature and couplings that fade alike, so its squared
@@ -160,10 +160,8 @@ def release_entangled(axes: Axes, matrix: Matrix) -> Axes:
 
     def find_level(scale: Array) -> Array:
         coupling = _resolved(matrix) * ~axes.is_held[..., None] / scale[..., None]
-        is_entangled = (coupling**2).sum(axis=1) > MAX_ENTANGLEMENT * abs(
-            axes.lines.curvature.value
-        )
-        return axes.is_level & ~(is_entangled & is_slight)
+        is_correlated = (coupling**2).sum(axis=1) > MAX_R_SQUARED * abs(axes.lines.curvature.value)
+        return axes.is_level & ~(is_correlated & is_slight)
 
     return axes._replace(is_level=if_any(is_slight, find_level, axes.scale, axes.is_level))
 
@@ -264,7 +262,7 @@ def _follow_runaways(
     own = np.eye(modes.shape[1], dtype=modes.dtype) * (xp.abs(axes.way_out) * axes.scale)[:, None]
     following = -modes @ (modes.mT @ coupling)
     moves = xp.abs(to_parameters(axes, basis, own + following)) / stderr[..., None]
-    most = MAX_ENTANGLEMENT * (xp.abs(curvature.value) + RESOLVED * curvature.error)
+    most = MAX_R_SQUARED * (xp.abs(curvature.value) + RESOLVED * curvature.error)
     is_undecided = ((moves < _PART) & (moves**2 > most[:, None])).any(axis=(1, 2))
 
     decay = xp.abs(curvature.value / axes.lines.slope.value)  # h, in lengths of the decay

@@ -172,8 +172,8 @@ class Fits:
         for _ in range(_MAX_RETREATS):
             x = self.origins[going]
             has_run = np.abs(x - start[going]) > REACH
-            is_exact = self.details.noise[going] < _VALUE_ROUNDING * self.details.rounding[going]
-            has_run &= ~(is_exact[:, None] & (self.found.lines[going] & Line.LEVEL > 0))
+            is_quiet = self.details.noise[going] < _VALUE_ROUNDING * self.details.rounding[going]
+            has_run &= ~(is_quiet[:, None] & (self.found.lines[going] & Line.LEVEL > 0))
             going, x, has_run = (each[has_run.any(axis=1)] for each in (going, x, has_run))
             back = x - _RETREAT * (x - start[going])
             points = np.where(axes, np.where(has_run, back, np.nan), x)

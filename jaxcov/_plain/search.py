@@ -53,7 +53,7 @@ _CLEAR_OF_EDGE = 8  # spacings: a line with less room than this may have to be o
 _MAX_STRETCH = 1e5  # of a line along a soft direction, over its spacing
 _VISIBLE = 1e6  # roundings in a second difference that is good enough to steer by
 _FAR_SPACING = 1e6  # times a parameter's size; one that shows no curvature there has no effect
-_FADED_SPACING = 2.0**-4  # the same if it has had one: a wider one would reach back to that
+_FADED_SPACING = 2.0**-4  # of its size: the widest spacing, once it has had an effect
 _FADED_FALL = 1e-7  # of log-likelihood, over its own size: a runaway with less left is not moved
 
 
