@@ -4,22 +4,12 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from jaxcov._api.compare import compare
-    from jaxcov._api.contour import contour
-    from jaxcov._api.covariance import covariance
-    from jaxcov._api.covariance_batch import covariance_batch
-    from jaxcov._api.covariance_fn import covariance_fn
-    from jaxcov._api.fit import fit
-    from jaxcov._api.fit_batch import fit_batch
-    from jaxcov._api.hessian import hessian
-    from jaxcov._api.least_squares import least_squares
-    from jaxcov._api.least_squares_batch import least_squares_batch
-    from jaxcov._api.likelihood_ratio import likelihood_ratio
+    from jaxcov._api.batches import covariance_batch, covariance_fn, fit_batch, least_squares_batch
+    from jaxcov._api.fits import covariance, fit, hessian, least_squares
+    from jaxcov._api.inference import compare, likelihood_ratio, sandwich
     from jaxcov._api.load import load
     from jaxcov._api.posterior import posterior
-    from jaxcov._api.profile import profile
-    from jaxcov._api.profile_batch import profile_batch
-    from jaxcov._api.sandwich import sandwich
+    from jaxcov._api.profiles import contour, profile, profile_batch
     from jaxcov._covariance.result.base import CovarianceWarning, Diagnostic
     from jaxcov._covariance.result.covariance import Covariance, Hessian
     from jaxcov._covariance.result.estimates import Derived
@@ -60,27 +50,32 @@ __all__ = [
     "sandwich",
 ]
 
-# Names load on first use, so that an executor's workers start without importing JAX. A function
-# lives in the file of `_api` that has its name, and a class in the first of these that has it.
-_CLASS_HOMES = (
-    "_covariance.result.base",
-    "_covariance.result.estimates",
-    "_covariance.result.covariance",
-    "_inference.results",
-    "_inference.profile.results",
-    "_posterior.result",
-    "_plain.function",
-)
+# Names load on first use, so that an executor's workers start without importing JAX, and a call
+# imports little that it does not need.
+_HOMES = {
+    "_api.batches": ("covariance_batch", "covariance_fn", "fit_batch", "least_squares_batch"),
+    "_api.fits": ("covariance", "fit", "hessian", "least_squares"),
+    "_api.inference": ("compare", "likelihood_ratio", "sandwich"),
+    "_api.load": ("load",),
+    "_api.posterior": ("posterior",),
+    "_api.profiles": ("contour", "profile", "profile_batch"),
+    "_covariance.result.base": ("CovarianceWarning", "Diagnostic"),
+    "_covariance.result.covariance": ("Covariance", "Hessian"),
+    "_covariance.result.estimates": ("Derived",),
+    "_inference.profile.results": ("Contour", "Profile"),
+    "_inference.results": ("Comparison", "Test"),
+    "_plain.function": ("CovarianceArrays",),
+    "_posterior.result": ("Posterior",),
+}
 
 if not TYPE_CHECKING:
 
     def __getattr__(name: str) -> Any:
-        if name not in __all__:
-            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-        homes = [f"_api.{name}"] if name.islower() else _CLASS_HOMES
-        modules = (import_module(f"{__name__}.{home}") for home in homes)
-        globals()[name] = next(vars(module)[name] for module in modules if name in vars(module))
-        return globals()[name]
+        for home, names in _HOMES.items():
+            if name in names:
+                globals()[name] = getattr(import_module(f"{__name__}.{home}"), name)
+                return globals()[name]
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
 
 def __dir__() -> list[str]:

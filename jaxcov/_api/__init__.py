@@ -1,1 +1,1 @@
-"""The public functions, one to a file: the docstring, the checks, and the wiring."""
+"""The public functions, by subject: their docstrings, their checks, and the wiring."""

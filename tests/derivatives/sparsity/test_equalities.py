@@ -260,7 +260,7 @@ def test_a_search_goes_on_from_where_the_pivots_failed(monkeypatch):
     def terms(x):
         return np.append((x - centre) ** 2 / 2, np.abs(x[0] - 7))
 
-    monkeypatch.setattr("jaxcov._api.fit.fit_from", fit_from)
+    monkeypatch.setattr("jaxcov._api.fits.fit_from", fit_from)
     result = flagged(tied, terms, ONES, call=jaxcov.fit)
     assert_allclose(result.params, centre, atol=1e-4)
     assert len(starts) == 2 and starts[1] < 1 < 1000 < starts[0]
