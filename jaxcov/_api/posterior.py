@@ -161,7 +161,7 @@ def _start_coordinates(starts: Any, problem: Problem) -> list[Array]:
             f"starts must be a list of points, each in the structure of params, "
             f"not {type(starts).__name__}"
         )
-    names = flatten(problem.layout.unflatten(problem.params[0]))[2]
+    names = flatten(problem.provenance.layout.unflatten(problem.params[0]))[2]
     coordinates = []
     for i, start in enumerate(starts):
         values, _, own = flatten(start, name := f"starts[{i}]")

@@ -119,7 +119,7 @@ class Assembly:
                 * fits.values_at(unsettled, fits.origins[None, unsettled])[0]
                 / fits.weights[unsettled],
             )
-        elif problem.own_bounds is not None:
+        elif problem.constraints.own_bounds is not None:
             criterion = criterion._replace(free=self._free)
         fields = certified_fields(fits) if fits.has_certificates else self._blank_fields()
         verdicts: Verdicts = fields.pop("diagnostics")
@@ -143,10 +143,10 @@ class Assembly:
             method=self._method,
             backend=self._evaluator.engine.backend,
             names=problem.names,
-            _layout=problem.layout,
+            _layout=problem.provenance.layout,
             _bounds=np.broadcast_to(problem.all_bounds, (len(routes), 2, len(problem.names))),
             _criterion=criterion,
-            _labels=FitLabels.of(problem.fit_labels),
+            _labels=FitLabels.of(problem.provenance.fit_labels),
             _routes=routes,
         )
         return result

@@ -77,8 +77,8 @@ def open_batch(
         batch = Batch(evaluator, method, squares, stack)
         if not batch.fits.usable.size:
             raise ValueError(
-                f"{problem.label} is not finite at {argument} for any of the fits; check the data "
-                "that they share for NaN, and that the point lies inside the function's domain"
+                f"{problem.call.label} is not finite at {argument} for any of the fits; check the "
+                "data that they share for NaN, and that the point lies inside the function's domain"
             )
         yield batch
 
@@ -107,16 +107,16 @@ def _explain_shapes(problem: Problem, argument: str) -> Iterator[None]:
     except (TypeError, ValueError, IndexError) as error:
         own = [leaf for leaf, flag in zip(leaves_of(problem.args), problem.per_fit or ()) if flag]
         shapes = [np.shape(leaf)[1:] for leaf in own[1:]]
-        if all(len(shape) < 2 for shape in (*problem.layout.shapes, *shapes)):
+        if all(len(shape) < 2 for shape in (*problem.provenance.layout.shapes, *shapes)):
             raise
         if not any(
             word in str(error) for word in ("shape", "dimension", "scalar", "unpack", "axis")
         ):
             raise
         raise ValueError(
-            f"{problem.label} failed ({type(error).__name__}: {error}). The batch was read as "
+            f"{problem.call.label} failed ({type(error).__name__}: {error}). The batch was read as "
             f"{len(problem.params):,} fits, each with {argument} of shape "
-            f"{', '.join(map(str, problem.layout.shapes))} and data of shape "
+            f"{', '.join(map(str, problem.provenance.layout.shapes))} and data of shape "
             f"{', '.join(map(str, shapes))}. Only one axis is taken for the fits. {IMAGE_RECIPE}"
         ) from error
 

@@ -149,7 +149,7 @@ def _constant_fields(base: BasePoint, method: str) -> dict[str, Any]:
         "backend": base.evaluator.engine.backend,
         "names": problem.names,
         "df_resid": problem.provenance.student_degrees(problem.chart),
-        "_layout": problem.layout,
+        "_layout": problem.provenance.layout,
         "_criterion": Criterion.of(problem),
     }
 

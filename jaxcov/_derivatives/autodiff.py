@@ -122,7 +122,7 @@ def gradient_evaluator(
             evaluator = stack.enter_context(opening)
         except UntraceableError as error:
             raise UntraceableError(
-                f"JAX cannot differentiate {problem.label} ({error}). Pass grad=, or use the "
+                f"JAX cannot differentiate {problem.call.label} ({error}). Pass grad=, or use the "
                 "default method, 'adaptive', which needs function values only."
             ) from None
         yield evaluator
@@ -173,8 +173,8 @@ def autodiff_hessian(values: Evaluator, point: Array) -> tuple[Array, Array, boo
         except UntraceableError as error:
             failures.append(f"{name}: {error}")
     raise UntraceableError(
-        f"method='autodiff' cannot differentiate {problem.label} twice ({'; '.join(failures)}). "
-        "The default method, 'adaptive', needs function values only."
+        f"method='autodiff' cannot differentiate {problem.call.label} twice "
+        f"({'; '.join(failures)}). The default method, 'adaptive', needs function values only."
     )
 
 
@@ -204,7 +204,7 @@ def _scalar_function(problem: Problem, args: tuple[Any, ...]) -> Function:
 
 def _traced_problem(problem: Problem, fun: Callable[..., Any]) -> Problem:
     """The problem of evaluating `fun`, a derivative, which only JAX can run."""
-    derivative = problem.with_derivative(fun, problem.label)
+    derivative = problem.with_derivative(fun, problem.call.label)
     return replace(
         derivative, resources=replace(derivative.resources, backend="jax", executor=None)
     )

@@ -112,7 +112,7 @@ class Budget:
         self.n_opened = 0
         self.session = Session(problem)
         self._counts = np.zeros(len(problem.params), dtype=np.int64)
-        self._counts[0] = problem.probe_calls
+        self._counts[0] = problem.call.probe_calls
 
     def __enter__(self) -> Self:
         return self

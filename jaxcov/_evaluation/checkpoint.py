@@ -283,8 +283,8 @@ def section_of(problem: Problem, shape: tuple[int, ...]) -> bytes:
 
     The squares of residuals have the shape of the residuals, and differ in what wraps the reader.
     """
-    inner = getattr(problem.fun, "fun", problem.reader)
-    wrapper = type(inner).__name__ if shape and inner is not problem.reader else ""
+    inner = getattr(problem.fun, "fun", problem.call.reader)
+    wrapper = type(inner).__name__ if shape and inner is not problem.call.reader else ""
     return _short(_problem_key(problem) + f"{shape}{wrapper}".encode())
 
 

@@ -94,7 +94,7 @@ def open_evaluator(
             if engine.program is not None and engine.program.has_checks:
                 first_usable_call(problem, Caller(problem.fun))  # raises the check's own message
             raise ValueError(
-                f"{problem.label} is not finite at the given parameters; "
+                f"{problem.call.label} is not finite at the given parameters; "
                 "check the data for NaN, and that the point lies inside the function's domain"
             )
         yield evaluator
@@ -230,7 +230,7 @@ class _Router:
         direct = self._open_direct()  # raises the user's own error, if any
         if backend == "jax":
             raise UntraceableError(
-                f"backend='jax' and devices need a {self._problem.label} that JAX can trace "
+                f"backend='jax' and devices need a {self._problem.call.label} that JAX can trace "
                 f"({reason}). Leave them out to call it as plain Python."
             )
         return direct
@@ -339,7 +339,7 @@ class _Router:
         caller = Caller(
             self._function,
             stacked=self._problem.resources.backend == "vectorized",
-            jax_input=self._problem.jax_params and not self._wants_numpy,
+            jax_input=self._problem.call.jax_params and not self._wants_numpy,
             x64=x64,
             cache_key=self._conversions.cache_key,
         )

@@ -87,8 +87,8 @@ def propagate(
     must_be_finite = not source._is_batch and (method == "delta" or not source._is_sampled)
     with open_evaluator(problem, finite=must_be_finite) as evaluator:
         base = BasePoint.of(evaluator)
-        assert problem.reader.first is not None
-        _, layout, defaults = flatten(problem.reader.first.example, "the value of g", stem="g")
+        assert problem.call.reader.first is not None
+        _, layout, defaults = flatten(problem.call.reader.first.example, "the value of g", stem="g")
         labels = read_names(names, defaults)
         if method == "delta":
             factored, verdicts = _by_delta_method(source, base, labels)

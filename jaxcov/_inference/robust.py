@@ -52,7 +52,7 @@ class Pooling(NamedTuple):
 
 def choose_pooling(problem: Problem, clusters: Any, lags: int | None) -> Pooling:
     """The pooling of a problem's terms, whose function must have been called already."""
-    present, first = problem.reader.present, problem.reader.first
+    present, first = problem.call.reader.present, problem.call.reader.first
     assert present is not None and first is not None
     index = first.index if problem.provenance.row_labels is None else problem.provenance.row_labels
     terms = int(present.sum())

@@ -286,7 +286,7 @@ def precondition_by_terms(base: BasePoint) -> SparsePreconditioner:
         model = model_from_terms(base)
     except NoStructure:
         problem = base.evaluator.problem
-        if not is_huge(problem) or problem.for_release or axis_scales(base) is None:
+        if not is_huge(problem) or problem.chart.for_release or axis_scales(base) is None:
             raise
         return _precondition_by_diagonal(base)
     return SparsePreconditioner.of(base, model, model_from_terms)

@@ -347,7 +347,7 @@ def report_posterior(sample: Sample, lost: list[int], method: str, rtol: float |
         method=method,
         backend=base.evaluator.engine.backend,
         diagnostics=tuple(diagnostics),
-        _layout=problem.layout,
+        _layout=problem.provenance.layout,
         _factored=factored,
     )
 

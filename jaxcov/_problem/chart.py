@@ -5,7 +5,7 @@ chart's basis. The numerical code works in coordinates, and results are mapped b
 constraints the coordinates are the parameters that are not fixed, and B is columns of the identity.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -19,10 +19,14 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False)
 class Chart:
-    """Coordinate j is parameter `free[j]`. `offset` is (n_fits, n_params)."""
+    """Coordinate j is parameter `free[j]`. `offset` is (n_fits, n_params).
+
+    `for_release` marks a chart of `in_releasable_chart`, and those that are made from it.
+    """
 
     free: Array
     offset: Array
+    for_release: bool = field(default=False, kw_only=True)
 
     @cached_property
     def constants(self) -> Array:

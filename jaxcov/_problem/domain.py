@@ -121,7 +121,8 @@ _INSET = 0.1  # of the way to the centre: on the edge itself a likelihood is oft
 class Constraints:
     """`low <= matrix @ x <= high` and `lower <= x <= upper`, with `matrix` (n_rows, n_params).
 
-    A row is an equality where its `low` and `high` agree.
+    A row is an equality where its `low` and `high` agree. If the fits of a batch have bounds of
+    their own, those are `own_bounds` (2, n_fits, n_params), and `lower` and `upper` the loosest.
     """
 
     matrix: Array
@@ -129,9 +130,12 @@ class Constraints:
     high: Array
     lower: Array
     upper: Array
+    own_bounds: Array | None = None
 
     @classmethod
-    def of(cls, constraints: Any, lower: Array, upper: Array) -> "Constraints":
+    def of(
+        cls, constraints: Any, lower: Array, upper: Array, own_bounds: Array | None = None
+    ) -> "Constraints":
         """Read the option `constraints`: None, a `LinearConstraint`, or a list of them."""
         given = constraints if isinstance(constraints, list | tuple) else [constraints]
         none = np.empty((0, len(lower))), np.empty(0), np.empty(0)
@@ -140,7 +144,17 @@ class Constraints:
         )
         matrix, low, high = map(np.concatenate, zip(none, *parts))
         binding = np.isfinite(low) | np.isfinite(high)
-        return cls(matrix[binding], low[binding], high[binding], lower, upper)
+        return cls(matrix[binding], low[binding], high[binding], lower, upper, own_bounds)
+
+    @property
+    def bounds(self) -> Array:
+        """The lower and upper bounds, (2, n_params) or (2, n_fits, n_params)."""
+        return np.array([self.lower, self.upper]) if self.own_bounds is None else self.own_bounds
+
+    def of_fit(self, fit: int) -> "Constraints":
+        if self.own_bounds is None:
+            return self
+        return Constraints(self.matrix, self.low, self.high, *self.own_bounds[:, fit])
 
     @property
     def equal(self) -> Array:

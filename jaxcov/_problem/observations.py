@@ -34,5 +34,7 @@ def add_common(problem: Problem, common: Callable[..., Any] | None) -> Problem:
         return problem
     flat = problem.fun
     assert isinstance(flat, FlatFunction)
-    joined = _TermsThenCommon(problem.reader, flat.with_function(common, "terms", "common").fun)
+    joined = _TermsThenCommon(
+        problem.call.reader, flat.with_function(common, "terms", "common").fun
+    )
     return replace(problem, fun=replace(flat, fun=joined))

@@ -9,7 +9,8 @@ from jaxcov._linalg.arrays import Array
 from jaxcov._problem.chart import Chart, ConstrainedChart
 from jaxcov._problem.domain import Domain
 from jaxcov._problem.elimination import can_release, choose_chart, release_long_pivots
-from jaxcov._problem.problem import FlatFunction, Problem, choose_chart_of_fits
+from jaxcov._problem.problem import FlatFunction, Problem
+from jaxcov._problem.space import choose_chart_of_fits
 
 
 class Released(NamedTuple):
@@ -31,7 +32,7 @@ def with_new_chart(problem: Problem) -> Problem:
     """
     held = problem.held | (problem.constraints.lower == problem.constraints.upper)
     return _in_chart(
-        problem, *choose_chart(problem.constraints, problem.params, held, problem.for_release)
+        problem, *choose_chart(problem.constraints, problem.params, held, problem.chart.for_release)
     )
 
 
@@ -45,7 +46,7 @@ def with_coordinate(problem: Problem, parameter: int, points: Array) -> Problem:
     """A batch at these points, in a chart where that parameter is a coordinate if it can be."""
     is_wanted = np.arange(len(problem.names)) == parameter
     chart, domain, origin = choose_chart_of_fits(
-        problem.constraints, points, problem.held, problem.own_bounds, problem.names, is_wanted
+        problem.constraints, points, problem.held, problem.names, is_wanted
     )
     moved = _in_chart(problem, chart, domain, origin)
     return replace(moved, params=points, args=(chart.constants, *problem.args[1:]))
@@ -60,7 +61,7 @@ def in_releasable_chart(problem: Problem) -> Problem | None:
     chart, domain, origin = choose_chart(problem.constraints, point, problem.held, for_release=True)
     if not problem.chart.stages and np.array_equal(chart.free, problem.free):
         return None
-    return replace(_in_chart(problem, chart, domain, origin), for_release=True)
+    return _in_chart(problem, replace(chart, for_release=True), domain, origin)
 
 
 def release_pivots(problem: Problem, point: Array) -> Released | None:
@@ -75,6 +76,7 @@ def release_pivots(problem: Problem, point: Array) -> Released | None:
 
 def _in_chart(problem: Problem, chart: Chart, domain: Domain, origin: Array) -> Problem:
     assert isinstance(problem.fun, FlatFunction)
+    chart = replace(chart, for_release=chart.for_release or problem.chart.for_release)
     return replace(
         problem,
         fun=replace(problem.fun, chart=chart),

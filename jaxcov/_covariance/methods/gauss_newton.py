@@ -75,7 +75,7 @@ def sum_of_squares(residuals: Problem, deviation: float) -> Problem:
     assert isinstance(residuals.fun, FlatFunction)
     fun = replace(residuals.fun, fun=_Squared(residuals.fun.fun), summed=True)
     scalar = residuals.with_vector_function(fun)
-    return replace(scalar, scalar=True, scale=0.5 / deviation**2)
+    return replace(scalar, role="objective", scale=0.5 / deviation**2)
 
 
 @dataclass(frozen=True)
@@ -103,7 +103,7 @@ def weighted_squares(residuals: Problem, weights: Array, centres: Array) -> Prob
         residuals.with_vector_function(fun),
         args=(*residuals.args, weights.copy(), centres),
         per_fit=(*residuals.per_fit, True, True),
-        scalar=True,
+        role="objective",
     )
 
 

@@ -56,7 +56,7 @@ class Criterion(NamedTuple):
             shift = held.deviance(point) - float(held(point).sum()) / errordef
         observations, rows = provenance.observations, None
         if observations is None:
-            observations, rows = problem.reader.count_terms()
+            observations, rows = problem.call.reader.count_terms()
         return cls(
             errordef=errordef,
             free=len(problem.free) + provenance.scales,

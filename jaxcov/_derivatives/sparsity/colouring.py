@@ -55,7 +55,7 @@ def require_dense_route(base: BasePoint, reason: object) -> None:
     matrices cost far more than trades do, so a chart that was chosen for the terms is given up.
     """
     problem = base.evaluator.problem
-    if problem.for_release:
+    if problem.chart.for_release:
         raise PivotsFailed(base)
     require_matrices(problem, f"The function cannot be treated as sparse: {reason}. ")
 

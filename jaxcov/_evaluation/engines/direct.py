@@ -27,7 +27,7 @@ from jaxcov._evaluation.engines.runner import Placement, without_mesh
 from jaxcov._evaluation.memory import cpu_count
 from jaxcov._evaluation.program import Program
 from jaxcov._linalg.arrays import Array
-from jaxcov._problem.layout import Layout
+from jaxcov._problem.adapters.peer import PLAIN
 from jaxcov._problem.options import Resources
 from jaxcov._problem.problem import Problem
 
@@ -98,7 +98,7 @@ class PooledEngine(SerialEngine):
             getattr(executor, "_max_workers", None) or _CLUSTER_WORKERS
         )
         self.token = uuid.uuid4().hex
-        self.job = replace(problem, resources=Resources(), layout=Layout(())), caller
+        self.job = replace(problem, resources=Resources(), provenance=PLAIN), caller
         self.measured = False
 
     def run(self, points: Points) -> Runs:

@@ -51,7 +51,7 @@ class Conversions:
         self.token = object()
         self.cache_key = "direct" if self.is_32_bit else None
         self.has_unseen_code = False
-        self._jitted = find_jitted(problem.reader.fun)
+        self._jitted = find_jitted(problem.call.reader.fun)
         self._wide: list[np.ndarray] = []  # held, so that later traces share the same conversions
         self._retraces: list[Retrace] = []
         self._seen: list[str] = []  # the names of the jitted functions that a trace has shown

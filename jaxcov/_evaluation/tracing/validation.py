@@ -124,7 +124,7 @@ class Check:
             problem = replace(problem, fun=partial(_call_with_wide_callbacks, problem.fun))
         self._problem, self._program = problem, program
         # NumPy would take a JAX sparse matrix for a sequence, and read it element by element.
-        jax_input = problem.jax_params or program.has_sparse_matrix
+        jax_input = problem.call.jax_params or program.has_sparse_matrix
         jax_input |= program.has_callback and not program.x64  # its result may be typed like x
         self._make_reference = partial(Reference, problem, program.x64, jax_input, cache_key)
         self._reference = self._make_reference()
@@ -335,8 +335,12 @@ def kernel_agrees(engine: CompiledEngine, problem: Problem, call: Hashable) -> b
     """
     program, key = engine.program, (engine.key(), lowering_settings())
     verdict = _verdicts.get(key)
-    compiles = program.has_bare_control_flow or find_jitted(problem.reader.fun) is not None
-    witness = _find_code(problem.reader.fun), problem.jax_params, None if compiles else call
+    compiles = program.has_bare_control_flow or find_jitted(problem.call.reader.fun) is not None
+    witness = (
+        _find_code(problem.call.reader.fun),
+        problem.call.jax_params,
+        None if compiles else call,
+    )
     is_batch = problem.per_fit is not None
     suspects = _find_bad_indices(problem, program) if compiles or is_batch else []
     probes = near_probes(problem, suspects)

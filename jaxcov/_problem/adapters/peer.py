@@ -12,6 +12,7 @@ import numpy as np
 
 from jaxcov._linalg.arrays import Array, irregular
 from jaxcov._problem.chart import Chart
+from jaxcov._problem.layout import Layout
 
 _VALUE_RTOL = 1e-9  # what another order of summing, or a solver inside the function, can change
 _RELATIVE_STEP = 1e-4  # of each estimate: enough for a missing part of the function to show
@@ -37,9 +38,11 @@ class HeldScale(Protocol):
 
 
 class Provenance(NamedTuple):
-    """What a peer tells of its function's value and its errors, for setting them against others.
+    """What only a result needs to know of a call. All but the first two fields come from a peer.
 
     Attributes:
+        layout: The structure in which the user gave the parameters.
+        fit_labels: The row labels of a batch's DataFrame of parameters, as a pandas Index.
         scales: The number of scales that were estimated, but are not among the parameters.
         observations: Their number, if it is known.
         comparable: False if the function is no log-likelihood of the data themselves.
@@ -52,6 +55,8 @@ class Provenance(NamedTuple):
         common: The part of its objective that belongs to no observation, and adds to the terms.
     """
 
+    layout: Layout = Layout(())
+    fit_labels: Any = None
     scales: int = 0
     observations: int | None = None
     comparable: bool = True
