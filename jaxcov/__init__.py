@@ -7,7 +7,6 @@ if TYPE_CHECKING:
     from jaxcov._api.batches import covariance_batch, covariance_fn, fit_batch, least_squares_batch
     from jaxcov._api.fits import covariance, fit, hessian, least_squares
     from jaxcov._api.inference import compare, likelihood_ratio, sandwich
-    from jaxcov._api.load import load
     from jaxcov._api.posterior import posterior
     from jaxcov._api.profiles import contour, profile, profile_batch
     from jaxcov._covariance.result.base import CovarianceWarning, Diagnostic
@@ -17,6 +16,7 @@ if TYPE_CHECKING:
     from jaxcov._inference.results import Comparison, Test
     from jaxcov._plain.function import CovarianceArrays
     from jaxcov._posterior.result import Posterior
+    from jaxcov._presentation.files import load
 
 __version__ = "0.2.0"
 
@@ -56,7 +56,6 @@ _HOMES = {
     "_api.batches": ("covariance_batch", "covariance_fn", "fit_batch", "least_squares_batch"),
     "_api.fits": ("covariance", "fit", "hessian", "least_squares"),
     "_api.inference": ("compare", "likelihood_ratio", "sandwich"),
-    "_api.load": ("load",),
     "_api.posterior": ("posterior",),
     "_api.profiles": ("contour", "profile", "profile_batch"),
     "_covariance.result.base": ("CovarianceWarning", "Diagnostic"),
@@ -66,6 +65,7 @@ _HOMES = {
     "_inference.results": ("Comparison", "Test"),
     "_plain.function": ("CovarianceArrays",),
     "_posterior.result": ("Posterior",),
+    "_presentation.files": ("load",),
 }
 
 if not TYPE_CHECKING:

@@ -1,17 +1,16 @@
-"""The arguments that the public functions share: their types, and the text that describes them."""
+"""The arguments that the public functions share: their types, and the text that describes them.
 
+A shared option is declared once, in a TypedDict that a function takes as `**options`.
+`share_options` then shows it by name in the function's signature and docstring.
+"""
+
+import inspect
 import re
 import textwrap
-from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any, Literal, Protocol, TypeAlias, TypeVar, cast
+from collections.abc import Callable, Mapping
+from typing import Any, Literal, Protocol, TypeAlias, TypeVar
 
-from numpy.typing import ArrayLike
-
-from jaxcov._problem.options import Options
-from jaxcov._problem.options import ResourceOptions as ResourceOptions
-
-if TYPE_CHECKING:
-    from scipy import optimize
+from jaxcov._problem.options import ResourceOptions
 
 
 class FittedObject(Protocol):
@@ -23,18 +22,8 @@ class FittedObject(Protocol):
 
 Function: TypeAlias = Callable[..., Any]
 PyTree: TypeAlias = Any  # a number, an array or a pandas Series, or containers of those
-Limits: TypeAlias = tuple[float | None, float | None]
-Bounds: TypeAlias = "Sequence[Limits] | Mapping[Any, Limits] | ArrayLike | optimize.Bounds"
-Constraints: TypeAlias = "optimize.LinearConstraint | Sequence[optimize.LinearConstraint]"
-Selection: TypeAlias = str | int | Iterable[str | int] | ArrayLike
 ValueMethod: TypeAlias = Literal["adaptive", "standard", "polish", "quick"]
 AnyMethod: TypeAlias = Literal[ValueMethod, "gradient", "autodiff"]
-
-
-def gather_options(resources: ResourceOptions, **statistical: Any) -> Options:
-    """Join the options of a call. One that is None is left to the function or fitted object."""
-    given = {name: value for name, value in statistical.items() if value is not None}
-    return cast(Options, {**resources, **given})
 
 
 _SHARED_TEXT = {
@@ -85,8 +74,17 @@ _SHARED_TEXT = {
         terms: Whether the function returns an array of terms, to be summed. If each term depends
             on few parameters, far fewer calls are needed. The terms of a sum written in JAX are
             found without this.""",
-    "options": """
+    "further": """
         **options: Any of the further options below.""",
+    "shared_sections": """
+        Other Parameters:
+            {resources}
+
+        Raises:
+            {raises}
+
+        Warns:
+            {warns}""",
     "resources": """
         backend: How the function is called. `"auto"`, the default, compiles it if JAX can trace
             it faithfully, and otherwise calls it a point at a time. `"jax"` and `"python"` insist
@@ -107,32 +105,35 @@ _SHARED_TEXT = {
             point, or the work would not fit in `max_memory`.""",
     "warns": """
         CovarianceWarning: If the result's `ok` is false. Its `diagnostics` give the cause.""",
-    "batch_fun": """
+}
+# For the functions of a batch, these add to that text or take its place.
+_BATCH_TEXT = _SHARED_TEXT | {
+    "fun": """
         fun: `fun(params, *args)` returns minus the log-likelihood of one fit. It may be written in
             JAX or, more slowly, in anything that Python can call.""",
     "in_axes": """
         in_axes: For each of `args`, its axis of fits, as in `jax.vmap`. None marks an argument that
             all fits share.""",
-    "batch_start": """
+    "start": """
         start: Where to begin: one start for all the fits, or one for each, with a leading axis of
             fits on every array. A start outside the bounds or the constraints is moved inside.""",
-    "batch_rtol": """
+    "search_rtol": """
         rtol: The relative error wanted in the standard errors, and the distance from the minimum
             at which to stop, in standard errors. That distance is 1e-6 by default.""",
-    "batch_max_evals": """
+    "max_evals": """
         max_evals: The most calls to make for each fit. At the cap, the best point so far comes
             back with the diagnostic `not_converged`.""",
-    "batch_bounds": """
+    "bounds": """
         bounds: As in `fit`, for all the fits; or a `scipy.optimize.Bounds` whose arrays have the
             shape (fits, parameters), for each its own. The function is never called outside
             them.""",
-    "batch_method": """
+    "method": """
         method: `"adaptive"`, or Baker's `"standard"`, `"polish"` or `"quick"`.""",
-    "batch_returns": """
+    "returns": """
         A `Covariance` whose fields, `ok` among them, have a leading axis of fits. Index it for the
         result of one, or by a mask for a smaller batch. A fit that fails is flagged, and does not
         spoil the rest.""",
-    "batch_raises": """
+    "raises": """
         TypeError: If an argument, or what the function returns, is of the wrong type.
         ValueError: If the arrays do not agree on the number of fits, or the function is finite for
             none.""",
@@ -141,12 +142,43 @@ _SHARED_TEXT = {
 Public = TypeVar("Public", bound=Callable[..., Any])
 
 
-def share_docs(function: Public) -> Public:
+def share_docs(function: Public, texts: Mapping[str, str] = _SHARED_TEXT) -> Public:
     """Replace each line of the docstring that is a name in braces by the shared text."""
 
-    def expand(line: re.Match[str]) -> str:
-        return textwrap.indent(textwrap.dedent(_SHARED_TEXT[line[2]]).strip(), line[1])
+    def expand(text: str) -> str:
+        return re.sub(r"^( *)\{(\w+)\}$", replace, text, flags=re.MULTILINE)
 
-    if function.__doc__ is not None:  # `python -OO` drops docstrings
-        function.__doc__ = re.sub(r"^( *)\{(\w+)\}$", expand, function.__doc__, flags=re.MULTILINE)
+    def replace(line: re.Match[str]) -> str:
+        return textwrap.indent(expand(textwrap.dedent(texts[line[2]]).strip()), line[1])
+
+    function.__doc__ = function.__doc__ and expand(function.__doc__)  # `python -OO` drops it
     return function
+
+
+def share_options(options: Any, batch: bool = False) -> Callable[[Public], Public]:
+    """As `share_docs`, for a function that ends in `**options`, of this TypedDict.
+
+    All of them but the resources join the signature that `help` shows, and are described at the
+    line `{options}` of the docstring.
+    """
+    texts = _BATCH_TEXT if batch else _SHARED_TEXT
+    named = [
+        inspect.Parameter(
+            name,
+            inspect.Parameter.KEYWORD_ONLY,
+            default=False if name == "terms" else None,
+            annotation=annotation.__forward_arg__,
+        )
+        for name, annotation in options.__annotations__.items()
+        if name not in ResourceOptions.__annotations__
+    ]
+    described = "".join(texts[option.name] for option in named) + texts["further"]
+
+    def decorate(function: Public) -> Public:
+        signature = inspect.signature(function)
+        *own, further = signature.parameters.values()
+        further = further.replace(annotation="Unpack[ResourceOptions]")
+        vars(function)["__signature__"] = signature.replace(parameters=[*own, *named, further])
+        return share_docs(function, texts | {"options": described})
+
+    return decorate

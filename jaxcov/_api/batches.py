@@ -2,19 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, Literal, Unpack
 
 from jaxcov._api.arguments import (
-    Bounds,
-    Constraints,
     Function,
     PyTree,
-    ResourceOptions,
-    Selection,
     ValueMethod,
-    gather_options,
     share_docs,
+    share_options,
 )
 from jaxcov._batch.routes import run_batch
 from jaxcov._covariance.methods.gauss_newton import NAME
@@ -24,11 +20,20 @@ from jaxcov._covariance.result.batch import CovarianceBatch
 from jaxcov._plain.certificate import METHODS, Plan
 from jaxcov._plain.function import CovarianceArrays, make_covariance_function
 from jaxcov._plain.rounds import Squares
-from jaxcov._problem.options import call_cap, flag, one_of, probability
+from jaxcov._problem.options import (
+    Bounds,
+    Options,
+    Selection,
+    SpaceOptions,
+    call_cap,
+    flag,
+    one_of,
+    probability,
+)
 from jaxcov._problem.problem import make_problem
 
 
-@share_docs
+@share_options(Options, batch=True)
 def covariance_batch(
     fun: Function,
     params: PyTree,
@@ -38,43 +43,24 @@ def covariance_batch(
     method: ValueMethod = "adaptive",
     rtol: float | None = None,
     max_evals: int | None = None,
-    bounds: Bounds | None = None,
-    constraints: Constraints | None = None,
-    fixed: Selection | None = None,
-    names: Iterable[Any] | None = None,
-    errordef: float | None = None,
-    terms: bool = False,
-    **options: Unpack[ResourceOptions],
+    **options: Unpack[Options],
 ) -> CovarianceBatch:
     """Compute the covariances of many fits of one model.
 
     Args:
-        {batch_fun}
+        {fun}
         params: The minima, with a leading axis of fits on every array.
         {args}
         {in_axes}
-        {batch_method}
+        {method}
         {rtol}
-        {batch_max_evals}
-        {batch_bounds}
-        {constraints}
-        {fixed}
-        {names}
-        {errordef}
-        {terms}
+        {max_evals}
         {options}
 
     Returns:
-        {batch_returns}
+        {returns}
 
-    Other Parameters:
-        {resources}
-
-    Raises:
-        {batch_raises}
-
-    Warns:
-        {warns}
+    {shared_sections}
 
     Notes:
         A large batch of a JAX function runs in compiled blocks, over all cores or `devices`. Those
@@ -90,21 +76,12 @@ def covariance_batch(
         >>> print(batch.ok, batch.stderr[:, 0].round(6))
         [ True  True  True] [1. 2. 3.]
     """
-    given = gather_options(
-        options,
-        bounds=bounds,
-        constraints=constraints,
-        fixed=fixed,
-        names=names,
-        errordef=errordef,
-        terms=terms,
-    )
     chosen = Method.of(one_of(method, VALUE_METHODS, "method"), rtol, None)
-    problem = make_problem(fun, params, args, given, batched=True, in_axes=in_axes)
+    problem = make_problem(fun, params, args, options, batched=True, in_axes=in_axes)
     return warn_if_not_ok(run_batch(problem, chosen, call_cap(max_evals), "params"))
 
 
-@share_docs
+@share_options(Options, batch=True)
 def fit_batch(
     fun: Function,
     start: PyTree,
@@ -114,43 +91,24 @@ def fit_batch(
     method: ValueMethod = "adaptive",
     rtol: float | None = None,
     max_evals: int | None = None,
-    bounds: Bounds | None = None,
-    constraints: Constraints | None = None,
-    fixed: Selection | None = None,
-    names: Iterable[Any] | None = None,
-    errordef: float | None = None,
-    terms: bool = False,
-    **options: Unpack[ResourceOptions],
+    **options: Unpack[Options],
 ) -> CovarianceBatch:
     """Fit one model to many data sets, and compute the covariance at each minimum.
 
     Args:
-        {batch_fun}
-        {batch_start}
+        {fun}
+        {start}
         {args}
         {in_axes}
-        {batch_method}
-        {batch_rtol}
-        {batch_max_evals}
-        {batch_bounds}
-        {constraints}
-        {fixed}
-        {names}
-        {errordef}
-        {terms}
+        {method}
+        {search_rtol}
+        {max_evals}
         {options}
 
     Returns:
-        {batch_returns}
+        {returns}
 
-    Other Parameters:
-        {resources}
-
-    Raises:
-        {batch_raises}
-
-    Warns:
-        {warns}
+    {shared_sections}
 
     Notes:
         The search takes damped Newton steps, or L-BFGS steps from 32 parameters. A large batch of a
@@ -168,23 +126,14 @@ def fit_batch(
         >>> print(batch.params[:, 0].round(4), batch.stderr[:, 0].round(4))
         [3. 1.] [0.5 0.5]
     """
-    given = gather_options(
-        options,
-        bounds=bounds,
-        constraints=constraints,
-        fixed=fixed,
-        names=names,
-        errordef=errordef,
-        terms=terms,
-    )
     chosen = Method.of(one_of(method, VALUE_METHODS, "method"), rtol, None)
     problem = make_problem(
-        fun, start, args, given, argument="start", batched=True, in_axes=in_axes, as_start=True
+        fun, start, args, options, argument="start", batched=True, in_axes=in_axes, as_start=True
     )
     return warn_if_not_ok(run_batch(problem, chosen, call_cap(max_evals), "start"))
 
 
-@share_docs
+@share_options(SpaceOptions, batch=True)
 def least_squares_batch(
     residuals: Function,
     start: PyTree,
@@ -195,11 +144,7 @@ def least_squares_batch(
     method: Literal["gauss-newton", ValueMethod] = "gauss-newton",
     rtol: float | None = None,
     max_evals: int | None = None,
-    bounds: Bounds | None = None,
-    constraints: Constraints | None = None,
-    fixed: Selection | None = None,
-    names: Iterable[Any] | None = None,
-    **options: Unpack[ResourceOptions],
+    **options: Unpack[SpaceOptions],
 ) -> CovarianceBatch:
     """Minimise a sum of squares for many data sets, and compute the covariance at each minimum.
 
@@ -207,32 +152,21 @@ def least_squares_batch(
         residuals: `residuals(params, *args)` returns the array of one fit: the data less the model,
             each divided by its error if those differ. To pad a short data set, multiply by weights
             of zero. Those residuals count as no observations.
-        {batch_start}
+        {start}
         {args}
         absolute_sigma: Whether the residuals are known to have unit variance. If not, each fit
             estimates its own, and has its own degrees of freedom.
         {in_axes}
         method: `"gauss-newton"` takes the curvature from the Jacobian of the residuals, as is
             usual. Any method of `covariance_batch` gives the full Hessian instead.
-        {batch_rtol}
-        {batch_max_evals}
-        {batch_bounds}
-        {constraints}
-        {fixed}
-        {names}
+        {search_rtol}
+        {max_evals}
         {options}
 
     Returns:
-        {batch_returns}
+        {returns}
 
-    Other Parameters:
-        {resources}
-
-    Raises:
-        {batch_raises}
-
-    Warns:
-        {warns}
+    {shared_sections}
 
     Notes:
         Each result is that of `least_squares`, and its `value` is the sum of squares. The search is
@@ -249,21 +183,13 @@ def least_squares_batch(
         >>> print(batch.params[:, 1].round(2), batch.stderr[:, 1].round(2), batch.df_resid)
         [0.71 0.29] [0.04 0.01] [3. 3.]
     """
-    given = gather_options(
-        options, bounds=bounds, constraints=constraints, fixed=fixed, names=names
-    )
-    for name in ("errordef", "terms"):
-        if name in given:
-            raise TypeError(
-                f"least_squares_batch takes no {name}: see absolute_sigma for the scale"
-            )
     chosen = Method.of(method, rtol, None, (NAME, *VALUE_METHODS))
     squares = Squares(flag(absolute_sigma, "absolute_sigma"), chosen.name == NAME)
     problem = make_problem(
         residuals,
         start,
         args,
-        {**given, "errordef": 0.5},
+        options,
         argument="start",
         returns="residuals",
         batched=True,
@@ -326,5 +252,5 @@ def covariance_fn(
     )
     if not callable(fun):
         raise TypeError(f"fun must be a function that JAX can trace, not {type(fun).__name__}")
-    options = gather_options({}, bounds=bounds, fixed=fixed, errordef=errordef, terms=terms)
+    options = {"bounds": bounds, "fixed": fixed, "errordef": errordef, "terms": terms}
     return make_covariance_function(make_problem(fun, params, args, options), params, plan)

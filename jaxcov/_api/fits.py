@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
 from functools import partial
 from typing import Any, Literal, Unpack
 
@@ -10,15 +9,10 @@ import numpy as np
 
 from jaxcov._api.arguments import (
     AnyMethod,
-    Bounds,
-    Constraints,
     FittedObject,
     Function,
     PyTree,
-    ResourceOptions,
-    Selection,
-    gather_options,
-    share_docs,
+    share_options,
 )
 from jaxcov._batch.single import reconsider, remeasure
 from jaxcov._covariance.methods.gauss_newton import NAME
@@ -38,11 +32,16 @@ from jaxcov._optimisation.minimum import fit_from, unmeasured_result
 from jaxcov._optimisation.objective import open_gradient
 from jaxcov._optimisation.quasi_newton import locate_edges
 from jaxcov._plain.rounds import Squares
-from jaxcov._problem.options import call_cap, flag
+from jaxcov._problem.options import (
+    Options,
+    SpaceOptions,
+    call_cap,
+    flag,
+)
 from jaxcov._problem.problem import Problem, make_problem
 
 
-@share_docs
+@share_options(Options)
 def covariance(
     fun: Function | FittedObject,
     params: PyTree = None,
@@ -51,13 +50,7 @@ def covariance(
     method: AnyMethod = "adaptive",
     rtol: float | None = None,
     grad: Function | None = None,
-    bounds: Bounds | None = None,
-    constraints: Constraints | None = None,
-    fixed: Selection | None = None,
-    names: Iterable[Any] | None = None,
-    errordef: float | None = None,
-    terms: bool = False,
-    **options: Unpack[ResourceOptions],
+    **options: Unpack[Options],
 ) -> Covariance:
     """Compute the covariance matrix of fitted parameters.
 
@@ -71,25 +64,12 @@ def covariance(
         {method}
         {rtol}
         {grad}
-        {bounds}
-        {constraints}
-        {fixed}
-        {names}
-        {errordef}
-        {terms}
         {options}
 
     Returns:
         A `Covariance`, with `cov`, `stderr`, `corr`, the bound `stderr_rel_error`, and `ok`.
 
-    Other Parameters:
-        {resources}
-
-    Raises:
-        {raises}
-
-    Warns:
-        {warns}
+    {shared_sections}
 
     Notes:
         The result is `2 * errordef * inv(H)`, where H is the Hessian of `fun`. A slope, a flat or
@@ -110,24 +90,15 @@ def covariance(
         >>> result.stderr.round(6)
         array([0.707107, 0.5     ])
     """
-    given = gather_options(
-        options,
-        bounds=bounds,
-        constraints=constraints,
-        fixed=fixed,
-        names=names,
-        errordef=errordef,
-        terms=terms,
-    )
     chosen = Method.of(method, rtol, grad)
-    problem = make_problem(fun, params, args, given)
+    problem = make_problem(fun, params, args, options)
     with Budget(problem) as budget:
         result = covariance_of(problem, chosen, locate_edges, budget)
         result = remeasure(result, problem, chosen, budget)
     return warn_if_not_ok(result)
 
 
-@share_docs
+@share_options(Options)
 def hessian(
     fun: Function | FittedObject,
     params: PyTree = None,
@@ -136,13 +107,7 @@ def hessian(
     method: AnyMethod = "adaptive",
     rtol: float | None = None,
     grad: Function | None = None,
-    bounds: Bounds | None = None,
-    constraints: Constraints | None = None,
-    fixed: Selection | None = None,
-    names: Iterable[Any] | None = None,
-    errordef: float | None = None,
-    terms: bool = False,
-    **options: Unpack[ResourceOptions],
+    **options: Unpack[Options],
 ) -> Hessian:
     """Compute the Hessian of a function at any point, with a bound on each element's error.
 
@@ -154,25 +119,12 @@ def hessian(
         rtol: The error wanted in element (i, j), relative to `sqrt(abs(H[i, i] * H[j, j]))`.
             By default the aim is about 1e-9.
         {grad}
-        {bounds}
-        {constraints}
-        {fixed}
-        {names}
-        {errordef}
-        {terms}
         {options}
 
     Returns:
         A `Hessian`, with the matrix `hessian` and the bounds `error`.
 
-    Other Parameters:
-        {resources}
-
-    Raises:
-        {raises}
-
-    Warns:
-        {warns}
+    {shared_sections}
 
     Notes:
         The point need not be a minimum. On an edge of the domain the differences are one-sided.
@@ -186,24 +138,15 @@ def hessian(
         >>> bool(result.error.max() < 1e-7)
         True
     """
-    given = gather_options(
-        options,
-        bounds=bounds,
-        constraints=constraints,
-        fixed=fixed,
-        names=names,
-        errordef=errordef,
-        terms=terms,
-    )
     chosen = Method.of(method, rtol, grad)
-    problem = make_problem(fun, params, args, given)
+    problem = make_problem(fun, params, args, options)
     require_matrices(problem)
     with open_evaluator(problem) as evaluator:
         result = hessian_at(BasePoint.of(evaluator), chosen)
     return warn_if_not_ok(result)
 
 
-@share_docs
+@share_options(Options)
 def fit(
     fun: Function | FittedObject,
     start: PyTree = None,
@@ -213,13 +156,7 @@ def fit(
     rtol: float | None = None,
     grad: Function | None = None,
     max_evals: int | None = None,
-    bounds: Bounds | None = None,
-    constraints: Constraints | None = None,
-    fixed: Selection | None = None,
-    names: Iterable[Any] | None = None,
-    errordef: float | None = None,
-    terms: bool = False,
-    **options: Unpack[ResourceOptions],
+    **options: Unpack[Options],
 ) -> Covariance:
     """Minimise a function, and compute the covariance at its minimum.
 
@@ -237,26 +174,13 @@ def fit(
         grad: `grad(params, *args)` returns the gradient, in the structure of the parameters. The
             search uses it whatever the method.
         {max_evals}
-        {bounds}
-        {constraints}
-        {fixed}
-        {names}
-        {errordef}
-        {terms}
         {options}
 
     Returns:
         A `Covariance` at the minimum. If the search fails, `params` is the best point found, and
         the diagnostic is `not_converged`.
 
-    Other Parameters:
-        {resources}
-
-    Raises:
-        {raises}
-
-    Warns:
-        {warns}
+    {shared_sections}
 
     Notes:
         The minimum is local. The search needs no gradient, leaves saddle points and plateaus, and
@@ -273,20 +197,11 @@ def fit(
         >>> result.params.round(5), result.stderr.round(5)
         (array([0.5]), array([0.25]))
     """
-    given = gather_options(
-        options,
-        bounds=bounds,
-        constraints=constraints,
-        fixed=fixed,
-        names=names,
-        errordef=errordef,
-        terms=terms,
-    )
     if grad is not None and not callable(grad):
         raise TypeError(f"grad must be callable, not {type(grad).__name__}")
     name = "adaptive" if method is None else method
     chosen, cap = Method.of(name, rtol, grad if name == "gradient" else None), call_cap(max_evals)
-    problem = make_problem(fun, start, args, given, argument="start", as_start=True)
+    problem = make_problem(fun, start, args, options, argument="start", as_start=True)
     require_memory(problem, chosen)
 
     def fit_with(evaluator: Evaluator) -> Covariance:
@@ -314,7 +229,7 @@ def fit(
     return warn_if_not_ok(with_scale_at_minimum(result, problem))
 
 
-@share_docs
+@share_options(SpaceOptions)
 def least_squares(
     residuals: Function,
     start: PyTree,
@@ -324,11 +239,7 @@ def least_squares(
     method: Literal["gauss-newton", AnyMethod] = "gauss-newton",
     rtol: float | None = None,
     max_evals: int | None = None,
-    bounds: Bounds | None = None,
-    constraints: Constraints | None = None,
-    fixed: Selection | None = None,
-    names: Iterable[Any] | None = None,
-    **options: Unpack[ResourceOptions],
+    **options: Unpack[SpaceOptions],
 ) -> Covariance:
     """Minimise a sum of squares, and compute the covariance at its minimum.
 
@@ -345,23 +256,12 @@ def least_squares(
             usual. Any method of `covariance` gives the full Hessian instead.
         rtol: As in `fit`.
         {max_evals}
-        {bounds}
-        {constraints}
-        {fixed}
-        {names}
         {options}
 
     Returns:
         A `Covariance` whose `value` is the sum of squares.
 
-    Other Parameters:
-        {resources}
-
-    Raises:
-        {raises}
-
-    Warns:
-        {warns}
+    {shared_sections}
 
     Notes:
         The Gauss-Newton covariance is `s2 * inv(J.T @ J)`. Unless `absolute_sigma` is true, `s2` is
@@ -377,22 +277,10 @@ def least_squares(
         >>> result.params.round(2), result.stderr.round(2)
         (array([4.08, 0.71]), array([0.11, 0.04]))
     """
-    given = gather_options(
-        options, bounds=bounds, constraints=constraints, fixed=fixed, names=names
-    )
-    for name in ("errordef", "terms"):
-        if name in given:
-            raise TypeError(f"least_squares takes no {name}: see absolute_sigma for the scale")
     chosen = Method.of(method, rtol, None, (NAME, *METHODS))
     absolute, cap = flag(absolute_sigma, "absolute_sigma"), call_cap(max_evals)
     problem = make_problem(
-        residuals,
-        start,
-        args,
-        {**given, "errordef": 0.5},
-        argument="start",
-        returns="residuals",
-        as_start=True,
+        residuals, start, args, options, argument="start", returns="residuals", as_start=True
     )
     require_memory(problem, chosen)
     squares = Squares(absolute, chosen.name == NAME)

@@ -11,15 +11,11 @@ from numpy.typing import ArrayLike
 
 from jaxcov._api.arguments import (
     AnyMethod,
-    Bounds,
-    Constraints,
     FittedObject,
     Function,
     PyTree,
-    ResourceOptions,
-    Selection,
-    gather_options,
     share_docs,
+    share_options,
 )
 from jaxcov._batch.single import remeasure
 from jaxcov._covariance.methods.method import METHODS, TABLE, Method
@@ -36,11 +32,11 @@ from jaxcov._inference.results import Comparison, Test
 from jaxcov._inference.robust import choose_pooling, robust_covariance
 from jaxcov._optimisation.quasi_newton import locate_edges
 from jaxcov._problem.observations import add_common
-from jaxcov._problem.options import one_of
+from jaxcov._problem.options import Options, ScaledOptions, one_of
 from jaxcov._problem.problem import Problem, make_problem
 
 
-@share_docs
+@share_options(ScaledOptions)
 def sandwich(
     terms: Function | FittedObject,
     params: PyTree = None,
@@ -51,12 +47,7 @@ def sandwich(
     common: Function | None = None,
     method: AnyMethod = "adaptive",
     rtol: float | None = None,
-    bounds: Bounds | None = None,
-    constraints: Constraints | None = None,
-    fixed: Selection | None = None,
-    names: Iterable[Any] | None = None,
-    errordef: float | None = None,
-    **options: Unpack[ResourceOptions],
+    **options: Unpack[ScaledOptions],
 ) -> Covariance:
     """Compute a covariance that holds even if the model's distribution is wrong.
 
@@ -79,24 +70,12 @@ def sandwich(
             observation, such as a penalty or an expected total. It enters H and not S.
         {method}
         {rtol}
-        {bounds}
-        {constraints}
-        {fixed}
-        {names}
-        {errordef}
         {options}
 
     Returns:
         A `Covariance` whose `method` is `"sandwich"`.
 
-    Other Parameters:
-        {resources}
-
-    Raises:
-        {raises}
-
-    Warns:
-        {warns}
+    {shared_sections}
 
     Notes:
         With neither `clusters` nor `lags`, the observations are taken as independent (HC0).
@@ -113,11 +92,8 @@ def sandwich(
         >>> jaxcov.sandwich(terms, y.mean()).stderr.round(4)
         array([2.622])
     """
-    given = gather_options(
-        options, bounds=bounds, constraints=constraints, fixed=fixed, names=names, errordef=errordef
-    )
     chosen = Method.of(method, rtol, None)
-    total = make_problem(terms, params, args, given, returns="terms")
+    total = make_problem(terms, params, args, options, returns="terms")
     total = replace(total, provenance=total.provenance._replace(robust=None))
     whole = add_common(total, common)
     require_memory(whole, chosen)
@@ -182,7 +158,7 @@ def likelihood_ratio(full: Covariance, restricted: Covariance) -> Test:
     return warn_if_not_ok(hypotheses.likelihood_ratio(full, restricted))
 
 
-@share_docs
+@share_options(Options)
 def compare(
     fun: Function | FittedObject,
     params: PyTree = None,
@@ -191,13 +167,7 @@ def compare(
     methods: AnyMethod | Iterable[AnyMethod] | None = None,
     reference: ArrayLike | Covariance | Hessian | None = None,
     grad: Function | None = None,
-    bounds: Bounds | None = None,
-    constraints: Constraints | None = None,
-    fixed: Selection | None = None,
-    names: Iterable[Any] | None = None,
-    errordef: float | None = None,
-    terms: bool = False,
-    **options: Unpack[ResourceOptions],
+    **options: Unpack[Options],
 ) -> Comparison:
     """Measure the accuracy and cost of each method on one function, as Baker's tables do.
 
@@ -210,25 +180,12 @@ def compare(
         reference: The true Hessian of `fun`, as a matrix or a result that holds one. By default
             it is autodiff's, or the adaptive method's best where JAX cannot differentiate.
         {grad}
-        {bounds}
-        {constraints}
-        {fixed}
-        {names}
-        {errordef}
-        {terms}
         {options}
 
     Returns:
         A `Comparison`, with a row for each method.
 
-    Other Parameters:
-        {resources}
-
-    Raises:
-        {raises}
-
-    Warns:
-        {warns}
+    {shared_sections}
 
     Notes:
         A method that has to compile is run twice, and the second run is timed. `checkpoint` is
@@ -243,23 +200,14 @@ def compare(
         >>> row.method, row.g < 1e-4
         ('quick', True)
     """
-    given = gather_options(
-        options,
-        bounds=bounds,
-        constraints=constraints,
-        fixed=fixed,
-        names=names,
-        errordef=errordef,
-        terms=terms,
-    )
     wanted = METHODS if methods is None else [methods] if isinstance(methods, str) else methods
     checked = [one_of(name, METHODS, "each of methods") for name in wanted]
     chosen = [Method.of(name, None, grad if TABLE[name].takes_grad else None) for name in checked]
     if not chosen:
         raise ValueError("methods is empty: name at least one method")
-    if given.get("checkpoint") is not None:
+    if options.get("checkpoint") is not None:
         raise ValueError("checkpoint would falsify the timings of compare")
-    problem = make_problem(fun, params, args, given)
+    problem = make_problem(fun, params, args, options)
     with open_evaluator(problem):  # a fault of the call itself is raised, and not put in every row
         pass
     hessian, source, found = reference_hessian(problem, reference)

@@ -2,21 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from typing import Any, Literal, Unpack
 
 import numpy as np
 
 from jaxcov._api.arguments import (
-    Bounds,
-    Constraints,
     FittedObject,
     Function,
     PyTree,
-    ResourceOptions,
-    Selection,
-    gather_options,
-    share_docs,
+    share_options,
 )
 from jaxcov._covariance.methods.method import Method
 from jaxcov._covariance.pipeline import covariance_at
@@ -33,7 +28,12 @@ from jaxcov._posterior.modes import Start, find_modes
 from jaxcov._posterior.result import Posterior
 from jaxcov._posterior.schemes import report_posterior
 from jaxcov._problem.layout import flatten
-from jaxcov._problem.options import one_of, probability, whole_number
+from jaxcov._problem.options import (
+    Options,
+    one_of,
+    probability,
+    whole_number,
+)
 from jaxcov._problem.problem import Problem, make_problem
 
 _SCHEMES = {"adaptive": schemes.sample_adaptively, "baker": schemes.sample_as_baker}
@@ -41,7 +41,7 @@ _DEFAULT_DRAWS = 2**15  # gives the deviations of a near-Gaussian posterior to a
 _MAX_DRAWS = 2**22  # ends a run whose rtol is out of reach
 
 
-@share_docs
+@share_options(Options)
 def posterior(
     fun: Function | FittedObject,
     params: PyTree = None,
@@ -53,13 +53,7 @@ def posterior(
     method: Literal["adaptive", "baker"] = "adaptive",
     covariance: Covariance | None = None,
     starts: Sequence[PyTree] | None = None,
-    bounds: Bounds | None = None,
-    constraints: Constraints | None = None,
-    fixed: Selection | None = None,
-    names: Iterable[Any] | None = None,
-    errordef: float | None = None,
-    terms: bool = False,
-    **options: Unpack[ResourceOptions],
+    **options: Unpack[Options],
 ) -> Posterior:
     """Compute the posterior mean and covariance, by importance sampling around the mode.
 
@@ -80,25 +74,12 @@ def posterior(
         covariance: An earlier `Covariance` of this function, which saves measuring it again.
         starts: Further points, each in the structure of `params`. They and `params` are each
             taken to a mode, and the modes are sampled as one mixture.
-        {bounds}
-        {constraints}
-        {fixed}
-        {names}
-        {errordef}
-        {terms}
         {options}
 
     Returns:
         A `Posterior`, with `mean`, `cov`, their Monte Carlo errors, the evidence and the draws.
 
-    Other Parameters:
-        {resources}
-
-    Raises:
-        {raises}
-
-    Warns:
-        {warns}
+    {shared_sections}
 
     Notes:
         The whole range of a parameter with two bounds is searched for further modes. Any other
@@ -112,15 +93,6 @@ def posterior(
         >>> result.mean.round(1), result.stderr.round(1)
         (array([25.]), array([5.]))
     """
-    given = gather_options(
-        options,
-        bounds=bounds,
-        constraints=constraints,
-        fixed=fixed,
-        names=names,
-        errordef=errordef,
-        terms=terms,
-    )
     scheme = _SCHEMES[one_of(method, _SCHEMES, "method")]
     rtol = None if rtol is None else probability(rtol, "rtol")
     if draws is not None:
@@ -128,7 +100,7 @@ def posterior(
     else:
         draws, cap = _DEFAULT_DRAWS if rtol is None else _MAX_DRAWS, _MAX_DRAWS
     generator = np.random.default_rng(None if seed is None else whole_number(seed, "seed", 0))
-    problem = make_problem(fun, params, args, given)
+    problem = make_problem(fun, params, args, options)
     require_matrices(problem)
     if covariance is not None:
         _check_covariance(covariance, problem)

@@ -2,21 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from typing import Any, Unpack
 
 import numpy as np
 
 from jaxcov._api.arguments import (
-    Bounds,
-    Constraints,
     FittedObject,
     Function,
     PyTree,
-    ResourceOptions,
-    Selection,
-    gather_options,
-    share_docs,
+    share_options,
 )
 from jaxcov._batch.routes import open_batch
 from jaxcov._covariance.methods.method import Method
@@ -38,11 +33,18 @@ from jaxcov._inference.profile.intervals import (
     find_interval,
 )
 from jaxcov._inference.profile.results import Contour, Curve, Profile
-from jaxcov._problem.options import call_cap, positions, probability, read_which
+from jaxcov._problem.options import (
+    Options,
+    Selection,
+    call_cap,
+    positions,
+    probability,
+    read_which,
+)
 from jaxcov._problem.problem import Problem, make_problem
 
 
-@share_docs
+@share_options(Options)
 def profile(
     fun: Function | FittedObject,
     params: PyTree = None,
@@ -51,13 +53,7 @@ def profile(
     level: float = 0.95,
     which: Selection | None = None,
     max_evals: int | None = None,
-    bounds: Bounds | None = None,
-    constraints: Constraints | None = None,
-    fixed: Selection | None = None,
-    names: Iterable[Any] | None = None,
-    errordef: float | None = None,
-    terms: bool = False,
-    **options: Unpack[ResourceOptions],
+    **options: Unpack[Options],
 ) -> Profile:
     """Compute profile-likelihood intervals, as MINOS does.
 
@@ -73,25 +69,12 @@ def profile(
         which: The parameters wanted, as indices, names or a mask. The default is all, except
             in a model too large for dense matrices, which needs a choice.
         {max_evals}
-        {bounds}
-        {constraints}
-        {fixed}
-        {names}
-        {errordef}
-        {terms}
         {options}
 
     Returns:
         A `Profile`, with the limits `lower` and `upper` and the status of each.
 
-    Other Parameters:
-        {resources}
-
-    Raises:
-        {raises}
-
-    Warns:
-        {warns}
+    {shared_sections}
 
     Notes:
         `params` is refined first, since the deviance is measured from the minimum's value.
@@ -104,17 +87,8 @@ def profile(
         >>> limits.lower.round(2), limits.upper.round(2)
         (array([0.75]), array([7.78]))
     """
-    given = gather_options(
-        options,
-        bounds=bounds,
-        constraints=constraints,
-        fixed=fixed,
-        names=names,
-        errordef=errordef,
-        terms=terms,
-    )
     level, cap = probability(level, "level"), call_cap(max_evals)
-    problem = make_problem(fun, params, args, given)
+    problem = make_problem(fun, params, args, options)
     df_resid = problem.provenance.student_degrees(problem.chart)
     target = float(half_width(level, df_resid))
     chosen = read_which(range(len(problem.names)) if which is None else which, problem.names)
@@ -153,7 +127,7 @@ def profile(
     )
 
 
-@share_docs
+@share_options(Options)
 def contour(
     fun: Function | FittedObject,
     params: PyTree = None,
@@ -162,13 +136,7 @@ def contour(
     which: Selection,
     level: float = 0.95,
     max_evals: int | None = None,
-    bounds: Bounds | None = None,
-    constraints: Constraints | None = None,
-    fixed: Selection | None = None,
-    names: Iterable[Any] | None = None,
-    errordef: float | None = None,
-    terms: bool = False,
-    **options: Unpack[ResourceOptions],
+    **options: Unpack[Options],
 ) -> Contour:
     """Trace the joint profile-likelihood region of two parameters, with the others refitted.
 
@@ -180,25 +148,12 @@ def contour(
         level: The joint coverage, from a chi-square with two degrees of freedom; or from F, for a
             statsmodels fit that uses Student's t.
         {max_evals}
-        {bounds}
-        {constraints}
-        {fixed}
-        {names}
-        {errordef}
-        {terms}
         {options}
 
     Returns:
         A `Contour`, whose `points` run anticlockwise round the region.
 
-    Other Parameters:
-        {resources}
-
-    Raises:
-        {raises}
-
-    Warns:
-        {warns}
+    {shared_sections}
 
     Notes:
         The level curve is followed until it closes, so a thin, bent region is found whole. Its
@@ -210,17 +165,8 @@ def contour(
         >>> np.unique(np.hypot(*region.points.T).round(2))
         array([2.45])
     """
-    given = gather_options(
-        options,
-        bounds=bounds,
-        constraints=constraints,
-        fixed=fixed,
-        names=names,
-        errordef=errordef,
-        terms=terms,
-    )
     level, cap = probability(level, "level"), call_cap(max_evals)
-    problem = make_problem(fun, params, args, given)
+    problem = make_problem(fun, params, args, options)
     df_resid = problem.provenance.student_degrees(problem.chart)
     target = joint_radius(level, df_resid)
     chosen = _checked_pair(which, problem)
@@ -260,7 +206,7 @@ def _checked_pair(which: Any, problem: Problem) -> list[int]:
     return chosen
 
 
-@share_docs
+@share_options(Options, batch=True)
 def profile_batch(
     fun: Function,
     params: PyTree,
@@ -270,45 +216,26 @@ def profile_batch(
     level: float = 0.95,
     in_axes: int | Sequence[Any] | None = 0,
     max_evals: int | None = None,
-    bounds: Bounds | None = None,
-    constraints: Constraints | None = None,
-    fixed: Selection | None = None,
-    names: Iterable[Any] | None = None,
-    errordef: float | None = None,
-    terms: bool = False,
-    **options: Unpack[ResourceOptions],
+    **options: Unpack[Options],
 ) -> Profile:
     """Compute profile-likelihood intervals for every fit of a batch.
 
     Args:
-        {batch_fun}
+        {fun}
         params: The minima, with a leading axis of fits. They are refined first, so any `start`
             of `fit_batch` will do.
         {args}
         which: The parameters wanted, as indices, names or a mask.
         level: The coverage. 0.6827 gives limits at one standard error.
         {in_axes}
-        {batch_max_evals}
-        {batch_bounds}
-        {constraints}
-        {fixed}
-        {names}
-        {errordef}
-        {terms}
+        {max_evals}
         {options}
 
     Returns:
         A `Profile` with a leading axis of fits on `lower`, `upper`, their statuses and `ok`.
         Indexing gives the result of one fit, or a smaller batch.
 
-    Other Parameters:
-        {resources}
-
-    Raises:
-        {batch_raises}
-
-    Warns:
-        {warns}
+    {shared_sections}
 
     Notes:
         The refits of all fits run together, by the search of `fit_batch`. At most 32 fits whose
@@ -326,17 +253,8 @@ def profile_batch(
         >>> limits.upper[:, 0].round(2), limits.lower_status[:, 0].tolist()
         (array([1.92, 7.78]), ['bound', 'found'])
     """
-    given = gather_options(
-        options,
-        bounds=bounds,
-        constraints=constraints,
-        fixed=fixed,
-        names=names,
-        errordef=errordef,
-        terms=terms,
-    )
     level, cap = probability(level, "level"), call_cap(max_evals)
-    problem = make_problem(fun, params, args, given, batched=True, in_axes=in_axes, as_start=True)
+    problem = make_problem(fun, params, args, options, batched=True, in_axes=in_axes, as_start=True)
     chosen = read_which(which, problem.names)
     method = Method.of("adaptive", None, None)  # that of `fit_batch`, whose blocks then serve
     with open_batch(problem, method, cap, "params") as fits:

@@ -114,8 +114,30 @@ def save(result: Result, path: str | os.PathLike[str]) -> None:
         temporary.unlink(missing_ok=True)
 
 
-def read(path: str | os.PathLike[str]) -> Result:
-    """The record that `save` wrote to `path`."""
+def load(path: str | os.PathLike[str]) -> Any:
+    """Read a result that `save` wrote, with this or any earlier version of jaxcov.
+
+    Args:
+        path: The file.
+
+    Returns:
+        The result, of the class that was saved.
+
+    Raises:
+        OSError: If the file cannot be read.
+        ValueError: If it is damaged, is not a jaxcov result, or has a newer format.
+
+    Notes:
+        The file is a NumPy archive that holds no pickle, so loading it runs no code from it.
+
+    Examples:
+        >>> import jaxcov, pathlib, tempfile
+        >>> result = jaxcov.covariance(lambda x: float(x) ** 2 / 8, 0.0)
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     result.save(path := pathlib.Path(folder, "result.npz"))
+        ...     jaxcov.load(path).stderr.round(6)
+        array([2.])
+    """
     with open(path, "rb") as file:
         try:
             with np.load(file, allow_pickle=False) as archive:

@@ -1,5 +1,7 @@
 """The options that the public functions share, and the parameters that they point at."""
 
+from __future__ import annotations
+
 import difflib
 import math
 import numbers
@@ -9,38 +11,53 @@ from collections.abc import Collection, Iterable, Mapping, Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Literal, TypedDict, get_args
+from typing import TYPE_CHECKING, Any, Literal, TypeAlias, TypedDict, get_args
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxcov._linalg.arrays import Array
 
 if TYPE_CHECKING:
     import jax
+    from scipy import optimize
 
 Backend = Literal["auto", "jax", "python", "vectorized"]
-BACKENDS = get_args(Backend)
+Limits: TypeAlias = tuple[float | None, float | None]
+Bounds: TypeAlias = "Sequence[Limits] | Mapping[Any, Limits] | ArrayLike | optimize.Bounds"
+Constraints: TypeAlias = "optimize.LinearConstraint | Sequence[optimize.LinearConstraint]"
+Selection: TypeAlias = str | int | Iterable[str | int] | ArrayLike
 
 
 class ResourceOptions(TypedDict, total=False):
     """How and where the function is evaluated."""
 
     backend: Backend
-    devices: "Sequence[jax.Device] | None"
+    devices: Sequence[jax.Device] | None
     executor: Executor | None
     max_memory: float | None
     progress: bool | None
     checkpoint: str | os.PathLike[str] | None
 
 
-class Options(ResourceOptions, total=False):
-    """The keyword options common to the public functions, which docs/reference.md describes."""
+class SpaceOptions(ResourceOptions, total=False):
+    """With those, what the parameters are called and where they may go."""
 
-    bounds: Any
-    constraints: Any
-    fixed: Any
+    bounds: Bounds | None
+    constraints: Constraints | None
+    fixed: Selection | None
     names: Iterable[Any] | None
-    errordef: float
+
+
+class ScaledOptions(SpaceOptions, total=False):
+    """With those, the scale of the function."""
+
+    errordef: float | None
+
+
+class Options(ScaledOptions, total=False):
+    """All the options that the public functions share, which docs/reference.md describes."""
+
     terms: bool
 
 
@@ -56,18 +73,20 @@ class Resources:
     checkpoint: Path | None = None
 
 
-def reject_unknown(options: Mapping[str, Any]) -> None:
+def read_options(options: Mapping[str, Any]) -> dict[str, Any]:
+    """Refuse an unknown option. One that is None is left to the function or the fitted object."""
     known = list(Options.__annotations__)
     for name in options:
         if name not in known:
             close = difflib.get_close_matches(name, [*known, "method", "rtol"], n=1)
             hint = f"; did you mean {close[0]!r}?" if close and close != [name] else ""
             raise TypeError(f"unknown option {name!r}{hint}")
+    return {name: value for name, value in options.items() if value is not None}
 
 
-def read_resources(options: Options) -> Resources:
+def read_resources(options: Mapping[str, Any]) -> Resources:
     """Read and check the options that say how the function is called."""
-    backend = one_of(options.get("backend", "auto"), BACKENDS, "backend")
+    backend = one_of(options.get("backend", "auto"), get_args(Backend), "backend")
     devices = _read_devices(options.get("devices"))
     executor = _read_executor(options.get("executor"))
     if executor is not None and (devices is not None or backend == "jax"):

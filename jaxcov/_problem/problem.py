@@ -14,14 +14,13 @@ from jaxcov._problem.adapters.peer import PLAIN, Provenance
 from jaxcov._problem.chart import Chart
 from jaxcov._problem.layout import Layout, flatten
 from jaxcov._problem.options import (
-    Options,
     Resources,
     flag,
     has_bounds_for_each_fit,
     positive,
     read_names,
+    read_options,
     read_resources,
-    reject_unknown,
 )
 from jaxcov._problem.reader import ByKeyword, Kind, Reader, by_keyword, wrap_if_jitted
 from jaxcov._problem.space import Space, make_space
@@ -162,7 +161,7 @@ def make_problem(
     fun: Any,
     params: Any,
     args: Any,
-    options: Options,
+    options: Mapping[str, Any],
     *,
     argument: str = "params",
     returns: Kind = "value",
@@ -185,7 +184,9 @@ def make_problem(
         as_start: Whether to move a point that is outside the domain inside it. In a batch, a start
             without the axis of fits then serves them all.
     """
-    reject_unknown(options)
+    options = read_options(options)
+    if returns == "residuals" and (unwanted := options.keys() & {"errordef", "terms"}):
+        raise TypeError(f"least squares takes no {min(unwanted)}: see absolute_sigma for the scale")
     provenance, label = PLAIN, _LABELS[returns]
     if returns in ("value", "terms") and (callable(fun) or not batched):
         fun, params, options, provenance = adopt(fun, params, args, options, returns == "terms")
@@ -239,7 +240,7 @@ def _flatten_batch(
     params: Any,
     args: tuple[Any, ...],
     in_axes: Any,
-    options: Options,
+    options: Mapping[str, Any],
     argument: str,
     as_start: bool,
 ) -> tuple[Array, Layout, tuple[str, ...]]:

@@ -1,5 +1,7 @@
 """The options that shape the problem."""
 
+import inspect
+
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -54,3 +56,18 @@ def test_forms_of_bounds(bounds):
 
 def test_equal_bounds_fix_a_parameter():
     assert_allclose(jaxcov.covariance(bowl, [0, 1], bounds=[None, (1, 1)]).stderr, [0.5**0.5, 0])
+
+
+def test_shared_options_show_in_a_signature_and_their_defaults_change_nothing():
+    shown = inspect.signature(jaxcov.covariance).parameters
+    defaults = {name: p.default for name, p in shown.items() if p.kind is p.KEYWORD_ONLY}
+    assert {"bounds", "constraints", "fixed", "names", "errordef", "terms"} < set(defaults)
+    assert_allclose(jaxcov.covariance(bowl, [0, 0], **defaults).stderr, 0.5**0.5)
+
+
+@pytest.mark.parametrize("option", [{"errordef": 1}, {"terms": True}])
+def test_least_squares_takes_no_scale_and_no_terms(option):
+    for function in (jaxcov.least_squares, jaxcov.least_squares_batch):
+        assert not option.keys() & inspect.signature(function).parameters.keys()
+        with pytest.raises(TypeError, match="see absolute_sigma"):
+            function(lambda p: p - np.arange(3), [0.0], **option)

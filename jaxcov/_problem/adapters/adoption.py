@@ -21,7 +21,9 @@ from jaxcov._problem.adapters.peer import (
     require_value,
 )
 from jaxcov._problem.adapters.statsmodels import from_statsmodels, is_statsmodels
-from jaxcov._problem.options import Options, positions, read_bounds, read_names
+from jaxcov._problem.options import positions, read_bounds, read_names
+
+Options = dict[str, Any]
 
 
 class Call(NamedTuple):
@@ -85,7 +87,8 @@ def _merge_options(peer: Peer, given: Options) -> Options:
         more = [] if constraints is None else constraints
         constraints = [*peer.constraints, *(more if isinstance(more, list | tuple) else [more])]
     return {
-        **Options(errordef=peer.errordef, backend="python"),  # a peer's code is not for tracing
+        "errordef": peer.errordef,
+        "backend": "python",  # a peer's code is not for tracing
         **given,
         "names": names,
         "terms": peer.terms,
