@@ -45,7 +45,7 @@ from jaxcov._linalg.sparse import SparseFactor
 from jaxcov._posterior.result import Batch, Posterior
 from jaxcov._presentation.tables import summary
 from jaxcov._problem.layout import Layout, is_static
-from jaxcov._problem.trees import Structure
+from jaxcov._problem.trees import rebuilder
 
 _VERSION = 3
 # The names in a file are part of its format, whatever the classes are called.
@@ -211,7 +211,7 @@ def _encode(value: Any, key: str, arrays: dict[str, Any]) -> Any:
 
 def _encode_layout(layout: Layout, key: str, arrays: dict[str, Any]) -> Any:
     """The tree is kept with zeros for leaves. A user's own class becomes a flat vector."""
-    skeleton = 0 if layout.tree is None else layout.tree.unflatten([0] * len(layout.shapes))
+    skeleton = 0 if layout.tree is None else layout.tree(0 for _ in layout.shapes)
     try:
         parts = _encode((layout.shapes, skeleton, layout.index), key, arrays)
     except TypeError:
@@ -230,7 +230,7 @@ def _decode(node: Any, arrays: dict[str, Any]) -> Any:
         return array
     if kind == "layout":
         shapes, skeleton, index = _decode(node["parts"], arrays)
-        return Layout(shapes, None if skeleton == 0 else Structure.of(skeleton, is_static), index)
+        return Layout(shapes, None if skeleton == 0 else rebuilder(skeleton, is_static), index)
     if kind in _CLASSES:
         stored = node["fields"] | node.get("later", {})
         fields = {_FIELDS.get(name, name): field for name, field in stored.items()}

@@ -133,18 +133,17 @@ class Constraints:
     own_bounds: Array | None = None
 
     @classmethod
-    def of(
-        cls, constraints: Any, lower: Array, upper: Array, own_bounds: Array | None = None
-    ) -> "Constraints":
+    def of(cls, constraints: Any, bounds: Array) -> "Constraints":
         """Read the option `constraints`: None, a `LinearConstraint`, or a list of them."""
-        given = constraints if isinstance(constraints, list | tuple) else [constraints]
-        none = np.empty((0, len(lower))), np.empty(0), np.empty(0)
-        parts = (
-            [] if constraints is None else [_read_constraint(each, len(lower)) for each in given]
-        )
-        matrix, low, high = map(np.concatenate, zip(none, *parts))
-        binding = np.isfinite(low) | np.isfinite(high)
-        return cls(matrix[binding], low[binding], high[binding], lower, upper, own_bounds)
+        size = bounds.shape[-1]
+        matrix, low, high = np.empty((0, size)), np.empty(0), np.empty(0)
+        if constraints is not None:
+            given = constraints if isinstance(constraints, list | tuple) else [constraints]
+            parts = [_read_constraint(each, size) for each in given]
+            matrix, low, high = map(np.concatenate, zip((matrix, low, high), *parts))
+        if bounds.ndim == 2:
+            return cls(matrix, low, high, *bounds)
+        return cls(matrix, low, high, bounds[0].min(axis=0), bounds[1].max(axis=0), bounds)
 
     @property
     def bounds(self) -> Array:
@@ -177,9 +176,14 @@ class Constraints:
         allowed = _RTOL * np.abs(x) @ size.T + _ATOL * size.max(axis=1)
         return ~((values >= self.low - allowed) & (values <= self.high + allowed))
 
+    def admits(self, x: Array) -> Array:
+        """Whether each point (..., n_params) is within the bounds, and violates no row."""
+        within = ((x >= self.lower) & (x <= self.upper)).all(axis=-1)
+        return np.asarray(within & ~self.find_violated(x).any(axis=-1))
+
     def require(self, x: Array, held: Array, argument: str) -> None:
         """Refuse a point that is off the constraints."""
-        if (violated := self.find_violated(x)).any():
+        if len(self.matrix) and (violated := self.find_violated(x)).any():
             row = int(np.argmax(violated))
             self._chebyshev_centre(x, held)  # an empty domain is the deeper cause
             low, high = self.low[row], self.high[row]
@@ -191,7 +195,7 @@ class Constraints:
 
     def move_inside(self, x: Array, held: Array) -> Array:
         """`x` if it is feasible, and otherwise a point near it and a little within the edges."""
-        if not self.find_violated(x).any() and Domain.box(self.lower, self.upper).contains(x):
+        if self.admits(x):
             return x
         if not len(self.matrix):
             return move_within_bounds(x, self.lower, self.upper, held)
@@ -251,7 +255,7 @@ def move_within_bounds(x: Array, lower: Array, upper: Array, held: Array) -> Arr
 
 
 def _read_constraint(constraint: Any, size: int) -> tuple[Array, Array, Array]:
-    """The dense matrix (n_rows, size) of one `LinearConstraint`, and its two limits."""
+    """The dense matrix (n_rows, size) of one `LinearConstraint`, and its limits: not both open."""
     from scipy.optimize import LinearConstraint
     from scipy.sparse import issparse
 
@@ -272,4 +276,5 @@ def _read_constraint(constraint: Any, size: int) -> tuple[Array, Array, Array]:
         raise ValueError("constraints must have finite coefficients, and limits that are not NaN")
     if (low > high).any() or (low == np.inf).any() or (high == -np.inf).any():
         raise ValueError("the domain is empty: constraints has a row whose lb exceeds its ub")
-    return matrix, low, high
+    binding = np.isfinite(low) | np.isfinite(high)
+    return matrix[binding], low[binding], high[binding]

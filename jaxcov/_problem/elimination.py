@@ -55,8 +55,7 @@ def choose_chart(
     if not len(constraints.matrix):
         domain = Domain.box(constraints.lower[free], constraints.upper[free])
         return Chart(free, np.where(held, params, 0.0)), domain, params[:, free]
-    feasible = Domain.box(constraints.lower, constraints.upper).contains(params)
-    feasible &= ~constraints.find_violated(params).any(axis=1)
+    feasible = constraints.admits(params)
     typical = params[np.argmax(feasible)]
 
     groups = [] if for_release else group_long_equalities(constraints, held)

@@ -4,14 +4,14 @@ import enum
 import itertools
 import math
 import sys
-from collections.abc import Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from jaxcov._linalg.arrays import Array
-from jaxcov._problem.trees import Structure, is_number_list, is_pandas, to_numpy
+from jaxcov._problem.trees import is_number_list, is_pandas, rebuilder, to_numpy
 
 INSIDE_TRANSFORM = (
     "jaxcov cannot run inside jax.jit, vmap or grad, since it chooses its steps from concrete "
@@ -24,12 +24,12 @@ INSIDE_TRANSFORM = (
 class Layout:
     """The structure of the user's parameters.
 
-    A lone array has no `tree`, so a worker process can rebuild it without importing JAX.
-    `index` holds the labels of a pandas Series.
+    `tree` puts leaves of these `shapes` together, and a lone array has none. `index` holds the
+    labels of a pandas Series.
     """
 
     shapes: tuple[tuple[int, ...], ...]
-    tree: Structure | None = None
+    tree: Callable[[Iterator[Any]], Any] | None = None
     index: tuple[Any, ...] | None = None
 
     @classmethod
@@ -53,7 +53,7 @@ class Layout:
             leaf = piece.reshape(flat.shape[:-1] + shape)
             leaves.append(leaf if leaf.ndim else leaf[()])
             start += size
-        return leaves[0] if self.tree is None else self.tree.unflatten(leaves)
+        return leaves[0] if self.tree is None else self.tree(iter(leaves))
 
 
 def flatten(
@@ -92,7 +92,7 @@ def flatten(
         name for (path, _), shape in zip(entries, shapes) for name in _leaf_names(path, shape, stem)
     )
     values = np.concatenate([leaf.reshape(len(leaf), -1) for leaf in leaves], axis=1)
-    return values, Layout(shapes, Structure.of(params, is_static) if entries[0][0] else None), names
+    return values, Layout(shapes, rebuilder(params, is_static) if entries[0][0] else None), names
 
 
 def is_static(leaf: object) -> bool:

@@ -93,24 +93,17 @@ def read_resources(options: Mapping[str, Any]) -> Resources:
         raise ValueError("executor runs Python calls: it excludes devices and backend='jax'")
     if devices is not None and backend in ("python", "vectorized"):
         raise ValueError(f"devices needs a function that JAX traces, not backend={backend!r}")
-    if backend == "auto" and executor is not None:
-        backend = "python"
-    if backend == "auto" and devices is not None:
-        backend = "jax"
+    if backend == "auto" and (executor is not None or devices is not None):
+        backend = "python" if devices is None else "jax"
     memory, progress = options.get("max_memory"), options.get("progress")
     if progress not in (None, True, False):
         raise TypeError(f"progress must be True, False or None, not {progress!r}")
     checkpoint = options.get("checkpoint")
     if not isinstance(checkpoint, str | os.PathLike | None):
         raise TypeError(f"checkpoint must be a path, not {checkpoint!r}")
-    return Resources(
-        backend,
-        devices,
-        executor,
-        None if memory is None else int(positive(memory, "max_memory")),
-        progress,
-        None if checkpoint is None else Path(checkpoint),
-    )
+    memory = None if memory is None else int(positive(memory, "max_memory"))
+    path = None if checkpoint is None else Path(checkpoint)
+    return Resources(backend, devices, executor, memory, progress, path)
 
 
 def one_of(value: Any, choices: Collection[str], argument: str) -> str:
@@ -191,9 +184,9 @@ def read_names(names: Iterable[Any] | None, defaults: tuple[str, ...]) -> tuple[
     labels = tuple(map(str, names))
     if len(labels) != len(defaults):
         raise ValueError(f"names has {len(labels)} labels for {len(defaults)} parameters")
-    repeated = [label for label, count in Counter(labels).items() if count > 1]
-    if repeated:
-        raise ValueError(f"names must differ, but {repeated[0]!r} appears more than once")
+    if len(set(labels)) < len(labels):
+        repeated = next(label for label, count in Counter(labels).items() if count > 1)
+        raise ValueError(f"names must differ, but {repeated!r} appears more than once")
     return labels
 
 
@@ -232,44 +225,42 @@ def _lookup(key: Any, names: tuple[str, ...], argument: str) -> list[int]:
         return [names.index(key)]
     members = [i for i, name in enumerate(names) if name.startswith((f"{key}[", f"{key}."))]
     if not members:
-        known = ", ".join(names[:_MAX_SUGGESTED])
-        if len(names) > _MAX_SUGGESTED:
-            known += ", ..."
+        known = ", ".join(names[:_MAX_SUGGESTED]) + (", ..." if names[_MAX_SUGGESTED:] else "")
         raise ValueError(f"{argument} names {key!r}, which is not a parameter ({known})")
     return members
 
 
-def read_bounds(bounds: Any, names: tuple[str, ...]) -> tuple[Array, Array]:
-    """Read the option `bounds` as lower and upper limits (n_params,), infinite where open."""
-    table = np.tile([-np.inf, np.inf], (len(names), 1))
+def read_bounds(bounds: Any, names: tuple[str, ...], n_fits: int | None = None) -> Array:
+    """Read the option `bounds` as lower and upper limits (2, n_params), infinite where open.
+
+    In a batch of `n_fits`, each may have its own. The limits are then (2, n_fits, n_params).
+    """
+    table = np.full((len(names), 2), [-np.inf, np.inf])
     if isinstance(bounds, Mapping):
         for key, pair in bounds.items():
             table[positions(key, names, "bounds")] = _read_interval(pair)
+    elif n_fits is not None and has_bounds_for_each_fit(bounds):
+        table = np.stack([bounds.lb, bounds.ub], axis=-1).astype(float)
+        if table.shape[:-1] != (n_fits, len(names)):
+            raise ValueError(
+                f"bounds has arrays of shape {table.shape[:-1]}, but there are {n_fits} fits of "
+                f"{len(names)} parameters"
+            )
     elif bounds is not None:
         table[:] = [_read_interval(pair) for pair in _read_pairs(bounds, len(names))]
-    return table[:, 0], table[:, 1]
+    if not (is_ordered := table[..., 0] <= table[..., 1]).all():
+        *fit, i = np.argwhere(~is_ordered)[0]
+        where = f"{names[i]} in fit {fit[0]}" if fit else names[i]
+        raise ValueError(
+            f"bounds has {tuple(table[*fit, i].tolist())} for {where}, but low must not exceed "
+            "high, and an open side is infinite and not NaN"
+        )
+    return np.moveaxis(table, -1, 0)
 
 
 def has_bounds_for_each_fit(bounds: Any) -> bool:
     """Whether the option `bounds` is a `scipy.optimize.Bounds` of arrays (n_fits, n_params)."""
     return hasattr(bounds, "lb") and np.ndim(bounds.lb) > 1 and len(bounds.lb) > 1
-
-
-def read_bounds_of_fits(bounds: Any, n_fits: int, names: tuple[str, ...]) -> Array:
-    """Read bounds for each fit, as (2, n_fits, n_params)."""
-    if np.shape(bounds.lb) != (n_fits, len(names)):
-        raise ValueError(
-            f"bounds has arrays of shape {np.shape(bounds.lb)}, but there are {n_fits} fits of "
-            f"{len(names)} parameters"
-        )
-    table = np.array([bounds.lb, bounds.ub], dtype=float)
-    if (is_wrong := ~(table[0] <= table[1])).any():
-        fit, i = np.argwhere(is_wrong)[0]
-        raise ValueError(
-            f"bounds has ({table[0, fit, i]}, {table[1, fit, i]}) for {names[i]} in fit {fit}, but "
-            "low must not exceed high, and an open side is infinite and not NaN"
-        )
-    return table
 
 
 def _read_pairs(bounds: Any, size: int) -> list[Any]:
@@ -291,10 +282,6 @@ def _read_pairs(bounds: Any, size: int) -> list[Any]:
 def _read_interval(pair: Any) -> tuple[float, float]:
     try:
         low, high = (None, None) if pair is None else pair
-        low = -np.inf if low is None else float(low)
-        high = np.inf if high is None else float(high)
+        return -np.inf if low is None else float(low), np.inf if high is None else float(high)
     except (TypeError, ValueError):
         raise ValueError(f"each entry of bounds must be (low, high), not {pair!r}") from None
-    if not low <= high:
-        raise ValueError(f"bounds has ({low}, {high}), but low must not exceed high")
-    return low, high

@@ -11,12 +11,12 @@ import numpy as np
 from jaxcov._linalg.arrays import Array
 from jaxcov._problem.adapters.adoption import adopt
 from jaxcov._problem.adapters.peer import PLAIN, Provenance
+from jaxcov._problem.batch import flatten_start, move_fits_first, read_axes
 from jaxcov._problem.chart import Chart
 from jaxcov._problem.layout import Layout, flatten
 from jaxcov._problem.options import (
     Resources,
     flag,
-    has_bounds_for_each_fit,
     positive,
     read_names,
     read_options,
@@ -24,7 +24,7 @@ from jaxcov._problem.options import (
 )
 from jaxcov._problem.reader import ByKeyword, Kind, Reader, by_keyword, wrap_if_jitted
 from jaxcov._problem.space import Space, make_space
-from jaxcov._problem.trees import count_fits, is_instance, leaves_of, map_leaves, move_fits_first
+from jaxcov._problem.trees import is_instance, is_pandas, leaves_of, map_leaves
 
 Role = Literal["objective", "parts", "derived"]
 
@@ -196,37 +196,33 @@ def make_problem(
         raise ValueError(f"{argument} is empty: only a fitted object brings its own")
     if not isinstance(args, tuple | list):
         raise TypeError(f"args must be a tuple, as in args=(data,), not {type(args).__name__}")
-    if batched:
-        values, layout, defaults = _flatten_batch(
-            params, tuple(args), in_axes, options, argument, as_start
-        )
+    args, per_fit = tuple(args), None
+    axes = read_axes(args, in_axes) if batched else []
+    if batched and as_start:
+        values, layout, names = flatten_start(params, argument, args, axes, options.get("bounds"))
     else:
-        values, layout, defaults = flatten(params, argument)
+        values, layout, names = flatten(params, argument, batched)
     if not values.size:
         raise ValueError(f"{argument} is empty: there is no parameter to vary")
-    names = read_names(options.get("names"), defaults)
+    names = read_names(options.get("names"), names)
     space = make_space(values, names, options, argument, batched, as_start)
-    chart = space.chart
     errordef = positive(options.get("errordef", 0.5), "errordef")
     if provenance.held_scale is not None:  # a restriction changes the estimate of that scale
-        errordef *= provenance.held_scale.ratio(values[0], chart)
-    flags = None
+        errordef *= provenance.held_scale.ratio(values[0], space.chart)
     if batched:
-        flags, args = move_fits_first(tuple(args), in_axes, len(values))
-        per_fit, args = (True, *flags), (chart.constants, *args)
-    else:
-        per_fit, args = None, (chart.constants[0], *args)
+        args = move_fits_first(args, axes, len(values))
+        per_fit = tuple(axis is not None for axis in axes)
     summed = returns == "terms" or flag(options.get("terms", False), "terms")
     resources = read_resources(options)
-    kind = "terms" if summed else returns
-    reader = Reader(wrap_if_jitted(fun), kind, label, int(resources.backend == "vectorized"), flags)
+    kind, leading = "terms" if summed else returns, int(resources.backend == "vectorized")
+    reader = Reader(wrap_if_jitted(fun), kind, label, leading, per_fit)
     jax_params = any(is_instance(leaf, "jax", "Array") for leaf in leaves_of(params))
-    fit_labels = params.index if batched and is_instance(params, "pandas", "DataFrame") else None
+    fit_labels = params.index if batched and is_pandas(params, "DataFrame") else None
     problem = Problem(
         **vars(space),
-        fun=FlatFunction(reader, layout, chart, summed),
-        args=args,
-        per_fit=per_fit,
+        fun=FlatFunction(reader, layout, space.chart, summed),
+        args=(space.chart.constants if batched else space.chart.constants[0], *args),
+        per_fit=None if per_fit is None else (True, *per_fit),
         role=_ROLES.get(returns, "objective"),
         scale=0.5 / errordef,
         call=Call(reader, label, jax_params),
@@ -236,68 +232,44 @@ def make_problem(
     return _choose_form(problem, params)
 
 
-def _flatten_batch(
-    params: Any,
-    args: tuple[Any, ...],
-    in_axes: Any,
-    options: Mapping[str, Any],
-    argument: str,
-    as_start: bool,
-) -> tuple[Array, Layout, tuple[str, ...]]:
-    """As `flatten`. A start is one for each fit if its shapes allow that, and otherwise for all."""
-    n_fits = count_fits(args, in_axes)
-    if n_fits is None and has_bounds_for_each_fit(bounds := options.get("bounds")):
-        n_fits = len(bounds.lb)  # type: ignore[union-attr]
-    is_each = n_fits is None or not as_start or is_instance(params, "pandas", "DataFrame")
-    if not is_each:
-        values, layout, names = flatten(params, argument)
-        is_each = layout.index is None and all(shape[:1] == (n_fits,) for shape in layout.shapes)
-        # Rows that are as many as the pixels of an image, or the items of a list, are no matrix.
-        pixels = {size for leaf in leaves_of(args) for size in np.cumprod(np.shape(leaf))[1:-1]}
-        pixels |= {len(arg) for arg in args if type(arg) is list}
-        is_each |= all(len(shape) > 1 and shape[0] in pixels for shape in layout.shapes)
-    if is_each:
-        return flatten(params, argument, batched=True)
-    return np.repeat(values, n_fits or 0, axis=0), layout, names
-
-
 def _choose_form(problem: Problem, params: Any) -> Problem:
-    """Pass the parameters by keyword, or as a plain array, if only that form works."""
-    assert isinstance(problem.fun, FlatFunction)
-    given = replace(problem.fun, fun=problem.call.reader.fun, summed=False)
-    forms, labelled = [given], problem.fun.layout.index is not None
-    if isinstance(params, Mapping) or labelled:
-        keywords = by_keyword(given.fun, problem.fun.layout.index or params, len(problem.args) - 1)
-        forms += [replace(given, fun=keywords)] if keywords else []
-    if labelled or (type(params) is tuple and all(isinstance(p, numbers.Real) for p in params)):
-        forms.append(replace(given, layout=Layout.vector(problem.fun.layout.size)))
-    form, calls = _first_that_works(forms, problem)
-    reader = replace(problem.call.reader, fun=form.fun)
-    fun = replace(problem.fun, fun=reader, layout=form.layout)
-    return replace(problem, fun=fun, call=problem.call._replace(reader=reader, probe_calls=calls))
+    """Pass the parameters by keyword, or as a plain array, if only that form works.
 
-
-def _first_that_works(forms: list[FlatFunction], problem: Problem) -> tuple[FlatFunction, int]:
-    """The form to use, and the number of calls that entered the user's code to find it.
-
-    If none works, it is the first that the signature accepts, whose next call shows the traceback.
+    If no form works, it is the first that the signature accepts, whose next call shows the error.
     """
     import jax
 
+    fun, layout = problem.call.reader.fun, problem.provenance.layout
+    forms, is_labelled = [FlatFunction(fun, layout, problem.chart)], layout.index is not None
+    if isinstance(params, Mapping) or is_labelled:
+        keywords = by_keyword(fun, layout.index or params, len(problem.args) - 1)
+        forms += [FlatFunction(keywords, layout, problem.chart)] if keywords else []
+    if is_labelled or (type(params) is tuple and all(isinstance(p, numbers.Real) for p in params)):
+        forms.append(FlatFunction(fun, Layout.vector(layout.size), problem.chart))
+    if len(forms) == 1:
+        return problem
+
     point = problem.origin[:1] if problem.resources.backend == "vectorized" else problem.origin[0]
-    failed: list[FlatFunction] = []
+    entered: list[FlatFunction] = []  # the forms whose trial ran the user's code
     for form in forms:
-        if form is forms[-1] and not failed:
-            return form, 0
+        if form is forms[-1] and not entered:
+            break
         try:
             with jax.enable_x64(True), np.errstate(all="ignore"):
                 form(point.copy(), *problem.args_of(0))
         except Exception as error:
-            if not _is_signature_error(error):
-                failed.append(form)
+            entered += [] if _is_signature_error(error) else [form]
         else:
-            return form, len(failed) + 1
-    return failed[0], len(failed)
+            entered.append(form)
+            break
+    else:
+        form = entered[0]
+    reader = replace(problem.call.reader, fun=form.fun)
+    return replace(
+        problem,
+        fun=replace(form, fun=reader, summed=reader.kind == "terms"),
+        call=problem.call._replace(reader=reader, probe_calls=len(entered)),
+    )
 
 
 def _is_signature_error(error: Exception) -> bool:

@@ -315,7 +315,7 @@ def _is_jitted(fun: Callable[..., Any]) -> bool:
     import jax
 
     is_plain = hasattr(fun, "__wrapped__") and not hasattr(fun, "__self__")
-    return isinstance(fun, jax.stages.Wrapped) and is_plain
+    return is_plain and isinstance(fun, jax.stages.Wrapped)
 
 
 @dataclass(frozen=True)

@@ -10,12 +10,7 @@ from jaxcov._linalg.arrays import Array
 from jaxcov._problem.chart import Chart
 from jaxcov._problem.domain import Constraints, Domain, move_within_bounds
 from jaxcov._problem.elimination import choose_chart
-from jaxcov._problem.options import (
-    has_bounds_for_each_fit,
-    positions,
-    read_bounds,
-    read_bounds_of_fits,
-)
+from jaxcov._problem.options import positions, read_bounds
 
 
 @dataclass(frozen=True)
@@ -98,15 +93,9 @@ def make_space(
     as_start: bool,
 ) -> Space:
     """Read `bounds`, `constraints` and `fixed`, and choose coordinates at `values`."""
-    bounds, own_bounds = options.get("bounds"), None
-    if batched and has_bounds_for_each_fit(bounds):
-        own_bounds = read_bounds_of_fits(bounds, len(values), names)
-        lower, upper = own_bounds[0].min(axis=0), own_bounds[1].max(axis=0)
-        held = (own_bounds[0] == own_bounds[1]).all(axis=0)
-    else:
-        lower, upper = read_bounds(bounds, names)
-        held = lower == upper
-    constraints = Constraints.of(options.get("constraints"), lower, upper, own_bounds)
+    bounds = read_bounds(options.get("bounds"), names, len(values) if batched else None)
+    constraints = Constraints.of(options.get("constraints"), bounds)
+    held = (bounds[0] == bounds[1]).reshape(-1, len(names)).all(axis=0)
     if options.get("fixed") is not None:
         held[positions(options["fixed"], names, "fixed")] = True
     if held.all():
@@ -115,9 +104,8 @@ def make_space(
         values = _check_point(values[0], constraints, held, names, argument, as_start)[None]
     elif as_start:
         values = _move_starts_inside(values, constraints, held)
-    return Space(
-        names, values, constraints, *choose_chart_of_fits(constraints, values, held, names)
-    )
+    chart, domain, origin = choose_chart_of_fits(constraints, values, held, names)
+    return Space(names, values, constraints, chart, domain, origin)
 
 
 def _move_starts_inside(starts: Array, constraints: Constraints, held: Array) -> Array:
@@ -126,17 +114,13 @@ def _move_starts_inside(starts: Array, constraints: Constraints, held: Array) ->
     within = move_within_bounds(starts, lower, upper, held)
     if not len(constraints.matrix):
         return within
-    fits = np.flatnonzero(
-        constraints.find_violated(within).any(axis=1) & np.isfinite(within).all(axis=1)
-    )
-    rows = np.stack(np.broadcast_arrays(within, lower, upper), axis=1)[fits]
-    distinct, kind = np.unique(rows, axis=0, return_inverse=True)
-    if len(distinct):
-        moved = [
-            replace(constraints, lower=low, upper=high).move_inside(x, held)
-            for x, low, high in distinct
-        ]
-        within[fits] = np.array(moved)[kind]
+    is_off = constraints.find_violated(within).any(axis=1) & np.isfinite(within).all(axis=1)
+    # Each move is a linear program, but most fits share their start and their bounds.
+    cases = np.stack(np.broadcast_arrays(within, lower, upper), axis=1)[is_off]
+    distinct, kind = np.unique(cases, axis=0, return_inverse=True)
+    for x, low, high in distinct:
+        x[:] = replace(constraints, lower=low, upper=high).move_inside(x, held)
+    within[is_off] = distinct[kind, 0]
     return within
 
 
