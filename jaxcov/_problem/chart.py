@@ -21,11 +21,13 @@ if TYPE_CHECKING:
 class Chart:
     """Coordinate j is parameter `free[j]`. `offset` is (n_fits, n_params).
 
-    `for_release` marks a chart of `in_releasable_chart`, and those that are made from it.
+    `log_volume` is the log of dx delta(A x - b) / du, for any equalities A x = b. `for_release`
+    marks a chart of `in_releasable_chart`, and those that are made from it.
     """
 
     free: Array
     offset: Array
+    log_volume: float = field(default=0.0, kw_only=True)
     for_release: bool = field(default=False, kw_only=True)
 
     @cached_property
@@ -81,9 +83,7 @@ class Chart:
     @cached_property
     def basis(self) -> "csr_array":
         """B, of shape (n_params, n_free)."""
-        from scipy.sparse import eye_array
-
-        return eye_array(self.offset.shape[1], format="csc")[:, self.free].tocsr()
+        return unit_columns(self.free, self.offset.shape[1])
 
     def rows(self, which: list[int]) -> Array:
         """The rows (len(which), n_free) of B: how these parameters depend on the coordinates."""
@@ -112,34 +112,22 @@ class Chart:
         """The indices of the parameters that some coordinate moves."""
         return np.flatnonzero(self.sizes_to_parameters(np.ones(len(self.free)), 0))
 
-    @property
-    def log_volume(self) -> float:
-        """The log of the volume of parameters in a unit cube of coordinates."""
-        return 0.0
-
 
 @dataclass(frozen=True, eq=False)
 class ConstrainedChart(Chart):
     """Coordinate j is named after parameter `free[j]`, and moves the constraints' pivots with it.
 
-    With v = (u, dense @ u), x[i] = offset[i] + sum over k of weights[i, k] v[columns[i, k]].
-    NumPy and JAX both evaluate that by gathering, with no sparse matrix.
-
     Attributes:
-        columns: (n_params, k) indices into v.
-        weights: (n_params, k).
-        dense: (n_pivots, n_free), how the pivots follow the coordinates.
-        subjects: (2, n_pairs), pairs of a coordinate and a parameter that it stands for.
-        log_determinant: Minus the log of dx delta(A x - b) / du, for the equalities A x = b.
+        basis: B.
+        pivots: The parameters for which constraints were solved. Their rows of B may be full.
+        subjects: In the shape of B, and positive where a coordinate stands for a parameter.
         stages: B is a product of sparse factors. For each in turn this holds the indices of rows
             that make an invertible matrix, and that matrix. It is empty if `B[free]` will do.
     """
 
-    columns: Array
-    weights: Array
-    dense: Array
-    subjects: Array
-    log_determinant: float
+    basis: "csr_array" = field()
+    pivots: Array
+    subjects: "csr_array"
     stages: tuple[tuple[Array, "csr_array"], ...] = ()
 
     @cached_property
@@ -149,29 +137,27 @@ class ConstrainedChart(Chart):
     def parameters(self, u: Any, constants: Any) -> Any:
         xp = u.__array_namespace__()
         # Copies, since JAX would tie the chart's own arrays to the precision of one trace.
-        columns, weights, dense = (a.copy() for a in (self.columns, self.weights, self.dense))
+        columns, weights, dense = (array.copy() for array in self._gathering)
         extended = xp.concat([u, u @ dense.T], axis=-1)
         return constants + (extended[..., columns] * weights).sum(axis=-1)
 
-    @property
-    def gather(self) -> "csr_array":
-        """The matrix (n_params, n_free + n_pivots) that takes v to x - offset."""
-        from scipy import sparse
-
-        rows = np.indices(self.columns.shape)[0]
-        return sparse.csr_array(
-            (self.weights.ravel(), (rows.ravel(), self.columns.ravel())),
-            shape=(len(self.columns), len(self.free) + len(self.dense)),
-        )
-
     @cached_property
-    def basis(self) -> "csr_array":
-        from scipy import sparse
+    def _gathering(self) -> tuple[Array, Array, Array]:
+        """B in a form that NumPy and JAX can both apply, with no sparse matrix.
 
-        extension = sparse.vstack([sparse.eye_array(len(self.free)), sparse.csr_array(self.dense)])
-        basis = sparse.csr_array(self.gather @ extension)
-        basis.eliminate_zeros()
-        return basis
+        With v = (u, dense @ u), x[i] = offset[i] + sum over k of weights[i, k] v[columns[i, k]].
+        Each pivot takes one element of `dense @ u`. The other rows are short, and are padded.
+        """
+        basis = self.basis.sorted_indices()
+        counts = np.diff(basis.indptr)
+        counts[self.pivots] = 1
+        ranks = np.arange(counts.max())
+        is_entry, places = ranks < counts[:, None], (basis.indptr[1:, None] - 1 - ranks).clip(0)
+        columns = np.where(is_entry, basis.indices[places], 0).astype(int)
+        weights = np.where(is_entry, basis.data[places], 0)
+        columns[self.pivots, 0] = len(self.free) + np.arange(len(self.pivots))
+        weights[self.pivots, 0] = 1
+        return columns, weights, basis[self.pivots].toarray()
 
     def moves_to_parameters(self, moves: Array, axis: int) -> Array:
         return _apply_along(self.basis.__matmul__, moves, axis)
@@ -199,14 +185,14 @@ class ConstrainedChart(Chart):
         return np.where(missing[..., :, None] | missing[..., None, :], np.nan, full)
 
     def mask_to_parameters(self, flags: Array) -> Array:
-        found = np.zeros((*flags.shape[:-1], self.offset.shape[1]), dtype=bool)
-        *fits, pair = np.nonzero(flags[..., self.subjects[0]])
-        found[(*fits, self.subjects[1, pair])] = True
-        return found
+        return _apply_along(self.subjects.__matmul__, flags, -1) > 0
 
-    @property
-    def log_volume(self) -> float:
-        return -self.log_determinant
+
+def unit_columns(rows: Array, size: int) -> "csr_array":
+    """The sparse matrix (size, len(rows)) whose column j has a one in row `rows[j]`."""
+    from scipy.sparse import eye_array
+
+    return eye_array(size, format="csc")[:, rows].tocsr()
 
 
 def _apply_along(linear: Any, array: Array, axis: int) -> Array:

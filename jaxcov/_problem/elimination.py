@@ -15,7 +15,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from jaxcov._linalg.arrays import EPS, Array
-from jaxcov._problem.chart import Chart, ConstrainedChart
+from jaxcov._problem.chart import Chart, ConstrainedChart, unit_columns
 from jaxcov._problem.domain import CLEARANCE, Constraints, Domain
 
 if TYPE_CHECKING:
@@ -58,7 +58,7 @@ def choose_chart(
     feasible = constraints.admits(params)
     typical = params[np.argmax(feasible)]
 
-    groups = [] if for_release else group_long_equalities(constraints, held)
+    groups = [] if for_release else _group_long_equalities(constraints, held)
     long = np.isin(np.arange(len(constraints.matrix)), [row for rows in groups for row in rows])
     rows, targets, is_slack = _rows_to_solve(constraints, typical, long, len(params) == 1)
     room = np.where(no_pivot, _MIN_ROOM**2, _room_to_move(constraints, typical))
@@ -71,7 +71,8 @@ def choose_chart(
     if not free.size:
         raise ValueError("the constraints determine every parameter: leave at least one free")
     chart = _solve_for_pivots(params, held, free, rows, targets, is_slack, pivots)
-    chart = add_trades(chart, params, held, constraints, groups)
+    if groups:
+        chart = _add_trades(chart, params, held, constraints, groups)
     free = chart.free
 
     lower, upper = constraints.lower[free], constraints.upper[free]
@@ -99,29 +100,27 @@ def release_long_pivots(
     Returns:
         The new chart and its domain, and how those pivots (k, n_free) follow the old coordinates.
     """
+    from scipy.sparse import hstack
+
     if not isinstance(chart, ConstrainedChart) or chart.stages:
         return None
-    long, size = np.count_nonzero(chart.dense, axis=1) > MAX_PIVOTED_LENGTH, len(chart.free)
-    count, column = int(long.sum()), chart.columns[:, 0]
-    pivots = np.argsort(column, kind="stable")[len(column) - len(long) :]
+    is_long = np.diff(chart.basis.indptr)[chart.pivots] > MAX_PIVOTED_LENGTH
+    long = chart.pivots[is_long]
     # A pivot that lends its name to a slack is held by an inequality, which could not be released.
-    if not 0 < count <= _MAX_RELEASED or np.isin(pivots[long], chart.free).any():
+    if not 0 < len(long) <= _MAX_RELEASED or np.isin(long, chart.free).any():
         return None
-    columns = chart.columns.copy()
-    columns[np.append(pivots[long], pivots[~long]), 0] = size + np.arange(len(long))
+    units, follow = unit_columns(long, len(constraints.lower)), chart.basis[long]
     released = replace(
         chart,
-        free=np.append(chart.free, pivots[long]),
-        columns=columns,
-        dense=np.pad(chart.dense[~long], ((0, 0), (0, count))),
+        free=np.append(chart.free, long),
+        basis=hstack([chart.basis - units @ follow, units], format="csr"),
+        pivots=chart.pivots[~is_long],
+        subjects=hstack([chart.subjects, units], format="csr"),
     )
-    lower = np.pad(domain.lower, (0, count), constant_values=-np.inf)
-    upper = np.pad(domain.upper, (0, count), constant_values=np.inf)
-    return (
-        released,
-        _domain_in_chart(constraints, released, pivots, lower, upper),
-        chart.dense[long],
-    )
+    far = np.full(len(long), np.inf)
+    lower, upper = np.append(domain.lower, -far), np.append(domain.upper, far)
+    domain = _domain_in_chart(constraints, released, chart.pivots, lower, upper)
+    return released, domain, follow.toarray()
 
 
 def find_nearly_active(normals: Array, offsets: Array, x: Array) -> Array:
@@ -185,6 +184,8 @@ def _solve_for_pivots(
     pivots: Array,
 ) -> ConstrainedChart:
     """Solve `rows @ x + slack = targets`, as x[pivots] = offset[pivots] + dense @ u."""
+    from scipy.sparse import csr_array
+
     slack = np.searchsorted(free, pivots[is_slack])
     others = rows[:, free]
     others[:, slack] = np.eye(len(rows))[:, is_slack]
@@ -193,14 +194,12 @@ def _solve_for_pivots(
     dense[np.abs(dense) <= CANCELLATION_RTOL * (np.abs(inverse) @ np.abs(others))] = 0
     offset = np.where(held, params, 0.0)
     offset[:, pivots] = (targets - offset @ rows.T) @ inverse.T
-    columns = np.zeros((len(held), 1), dtype=int)
-    columns[free, 0], columns[pivots, 0] = np.arange(len(free)), len(free) + np.arange(len(rows))
-    # A slack stands for every parameter of its inequality.
-    inequality, parameter = np.nonzero(rows[is_slack] * ~held)
-    subjects = np.hstack([[np.arange(len(free)), free], [slack[inequality], parameter]])
-    log_determinant = float(np.linalg.slogdet(rows[:, pivots])[1])
-    weights = np.where(held, 0.0, 1.0)[:, None]
-    return ConstrainedChart(free, offset, columns, weights, dense, subjects, log_determinant)
+    own, to_slack = unit_columns(free, len(held)), unit_columns(slack, len(free)).T
+    # A slack takes its pivot's name, and stands for every parameter of its inequality.
+    basis = own - own[:, slack] @ to_slack + unit_columns(pivots, len(held)) @ csr_array(dense)
+    subjects = own + csr_array(np.abs(rows[is_slack] * ~held).T) @ to_slack
+    log_volume = -float(np.linalg.slogdet(rows[:, pivots])[1])
+    return ConstrainedChart(free, offset, basis, pivots, subjects, log_volume=log_volume)
 
 
 def _domain_in_chart(
@@ -258,7 +257,7 @@ _MAX_PIVOTED_OVERLAP = 1000
 _MAX_OVERLAPPING_ROWS = 2
 
 
-def group_long_equalities(constraints: Constraints, held: Array) -> list[Array]:
+def _group_long_equalities(constraints: Constraints, held: Array) -> list[Array]:
     """The indices of the rows that trades will meet, in groups that share no parameter.
 
     A group's parameters have no bound, and are in no row outside it.
@@ -283,7 +282,7 @@ def group_long_equalities(constraints: Constraints, held: Array) -> list[Array]:
     ]
 
 
-def add_trades(
+def _add_trades(
     chart: ConstrainedChart,
     params: Array,
     held: Array,
@@ -294,8 +293,6 @@ def add_trades(
 
     The coordinates of those parameters are then zero at the nearest point to `params`.
     """
-    if not groups:
-        return chart
     offset = chart.offset.copy()
     for rows in groups:
         matrix = constraints.matrix[rows]
@@ -313,26 +310,15 @@ def add_trades(
 
 def _trade(chart: ConstrainedChart, rows: Array) -> ConstrainedChart:
     """Restrict a chart to moves that keep `rows @ x`, where no two rows share a parameter."""
-    from scipy import sparse
-
     slopes = rows @ chart.basis
     slopes[np.abs(slopes) <= CANCELLATION_RTOL * (np.abs(rows) @ abs(chart.basis))] = 0
     trades, kept = _trade_matrix(slopes)
-    gather = chart.gather @ sparse.block_diag([trades, sparse.eye_array(len(chart.dense))])
-    columns, weights = _pad_rows(sparse.csr_array(gather))
-    # A trade stands for whatever its two members stood for.
-    subjects = sparse.csr_array(
-        (np.ones(chart.subjects.shape[1]), tuple(chart.subjects)),
-        shape=(len(chart.free), len(columns)),
-    )
     return replace(
         chart,
         free=chart.free[kept],
-        columns=columns,
-        weights=weights,
-        dense=chart.dense[:, kept],
-        subjects=np.array((abs(trades).T @ subjects).nonzero()),
-        log_determinant=chart.log_determinant + float(np.log(np.abs(slopes[slopes != 0])).sum()),
+        basis=chart.basis @ trades,
+        subjects=chart.subjects @ abs(trades),  # whatever its two members stood for
+        log_volume=chart.log_volume - float(np.log(np.abs(slopes[slopes != 0])).sum()),
         stages=(*chart.stages, (kept, trades[kept])),
     )
 
@@ -370,13 +356,3 @@ def _find_parents(count: int) -> Array:
         parent = np.where(climbing, above, parent)
         climbing = parent >= count
     return parent
-
-
-def _pad_rows(matrix: "csr_array") -> tuple[Array, Array]:
-    """The columns and values (n_rows, k) of each row's entries, padded with zeros."""
-    matrix.eliminate_zeros()
-    counts = np.diff(matrix.indptr)
-    is_entry = np.arange(counts.max()) < counts[:, None]
-    columns, values = np.zeros(is_entry.shape, dtype=int), np.zeros(is_entry.shape)
-    columns[is_entry], values[is_entry] = matrix.indices, matrix.data
-    return columns, values
