@@ -94,7 +94,7 @@ def sandwich(
     """
     chosen = Method.of(method, rtol, None)
     total = make_problem(terms, params, args, options, returns="terms")
-    total = replace(total, provenance=total.provenance._replace(robust=None))
+    total = replace(total, provenance=replace(total.provenance, robust=None))
     whole = add_common(total, common)
     require_memory(whole, chosen)
     with contextlib.ExitStack() as stack:

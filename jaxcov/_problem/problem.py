@@ -227,7 +227,7 @@ def make_problem(
         scale=0.5 / errordef,
         call=Call(reader, label, jax_params),
         resources=resources,
-        provenance=provenance._replace(layout=layout, fit_labels=fit_labels),
+        provenance=replace(provenance, layout=layout, fit_labels=fit_labels),
     )
     return _choose_form(problem, params)
 

@@ -4,9 +4,9 @@ import copy
 import functools
 import math
 import numbers
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -24,56 +24,67 @@ from jaxcov._problem.adapters.statsmodels import from_statsmodels, is_statsmodel
 from jaxcov._problem.options import positions, read_bounds, read_names
 
 Options = dict[str, Any]
+Adopted = tuple[Any, Any, Options, Provenance]  # the function and the point come first
 
 
-class Call(NamedTuple):
-    """The arguments of a public call, and what a peer has told of them."""
-
-    fun: Any
-    params: Any
-    options: Options
-    provenance: Provenance = PLAIN
-
-
-def adopt(fun: Any, params: Any, args: Any, options: Options, by_observation: bool = False) -> Call:
+def adopt(fun: Any, params: Any, args: Any, options: Options, by_observation: bool) -> Adopted:
     """Replace a fitted object by its function, estimates and options. A function is left as it is.
 
     With `by_observation`, the object must give the terms from which scores are taken.
     """
-    if not (is_minuit(fun) or is_statsmodels(fun)):
+    is_minuit = "Minuit" in class_names(fun) and hasattr(fun, "fcn")
+    if not (is_minuit or is_statsmodels(fun)):
         return _read_function(fun, params, options)
     if params is not None or not isinstance(args, tuple | list) or args:
         raise TypeError("a fitted object brings its own params and data: give no params or args")
-    peer = (from_minuit if is_minuit(fun) else from_statsmodels)(fun, by_observation)
-    provenance = peer.provenance
+    kind = "Minuit" if is_minuit else f"{type(getattr(fun, 'model', None) or fun).__name__} result"
+    try:
+        peer = from_minuit(fun) if is_minuit else from_statsmodels(fun)
+        if by_observation:
+            kind += " for sandwich"
+            peer = _with_cost_terms(peer) if is_minuit else peer
+            if peer.no_scores:
+                raise Refusal(peer.no_scores)
+            peer = replace(peer, fun=peer.observation_terms or peer.fun, terms=True)
+    except Refusal as reason:
+        raise ValueError(
+            f"jaxcov cannot take this {kind}: {reason}. Pass your own function and the estimates."
+        ) from reason.__cause__
     if "errordef" in options:  # the user has taken charge of the scale
-        provenance = provenance._replace(held_scale=None, df_resid=math.inf)
-    return Call(peer.fun, peer.params, _merge_options(peer, options), provenance)
+        peer = replace(peer, held_scale=None, df_resid=math.inf)
+    return peer.fun, peer.params, _merge_options(peer, options), peer
 
 
-def _read_function(fun: Any, params: Any, options: Options) -> Call:
+def _read_function(fun: Any, params: Any, options: Options) -> Adopted:
     """A function can state its `errordef`, and one of iminuit's costs its parameters too.
 
     Fixing some arguments with `functools.partial` hides neither.
     """
-    options, inner, bound = options.copy(), fun, 0
+    defaults: Options = {}
+    inner, bound = fun, 0
     while isinstance(inner, functools.partial) and not hasattr(inner, "errordef"):
         bound, inner = bound + len(inner.args), inner.func
-    attribute = (
-        "_errordef" if "FCN" in class_names(inner) else "errordef"
-    )  # that of a Minuit's `fcn`
-    if isinstance(errordef := getattr(inner, attribute, None), numbers.Real):
-        options.setdefault("errordef", float(errordef))
-    is_cost = bool(class_names(inner) & {"Cost", "FCN"})
-    provenance = Provenance(observations=count_observations(inner)) if is_cost else PLAIN
-    if is_cost and options.get("devices") is None:
-        options.setdefault("backend", "python")  # a cost warns if its model is traced
-    own = tuple(getattr(inner, "_parameters", ())) if "Cost" in class_names(inner) else ()
-    if (call := cost_call(fun, own[bound:], params)) is not None:
-        fun, names = call
-        if options.get("names") is None:
-            options["names"] = names
-    return Call(fun, params, options, provenance=provenance)
+    classes = class_names(inner)  # FCN is that of a Minuit's `fcn`
+    errordef = getattr(inner, "_errordef" if "FCN" in classes else "errordef", None)
+    if isinstance(errordef, numbers.Real):
+        defaults["errordef"] = float(errordef)
+    if not classes & {"Cost", "FCN"}:
+        return fun, params, defaults | options, PLAIN
+    if "devices" not in options:
+        defaults["backend"] = "python"  # a cost warns if its model is traced
+    own = tuple(getattr(inner, "_parameters", ()))[bound:] if "Cost" in classes else ()
+    if own and (isinstance(params, Mapping) or hasattr(params, "iloc")):
+        if set(params.keys()) != set(own):
+            raise ValueError(f"the cost function's parameters are {', '.join(own)}")
+        fun = functools.partial(_one_by_one, fun, own)
+    elif len(own) > 1 and np.shape(params) == (len(own),):  # a single one may be an array
+        fun, defaults["names"] = functools.partial(_one_by_one, fun, range(len(own))), own
+    return fun, params, defaults | options, Provenance(observations=count_observations(inner))
+
+
+def _one_by_one(cost: Callable[..., Any], keys: Sequence[Any], params: Any, /) -> Any:
+    """Call a cost with its parameters as separate arguments, in its own order."""
+    return cost(*(params[key] for key in keys))
 
 
 def _merge_options(peer: Peer, given: Options) -> Options:
@@ -107,28 +118,22 @@ _NO_TERMS = (
 _MIN_DENSITY = np.finfo(float).tiny  # iminuit adds this to a density before it takes the logarithm
 
 
-def is_minuit(value: object) -> bool:
-    return "Minuit" in class_names(value) and hasattr(value, "fcn")
-
-
-def from_minuit(minuit: Any, by_observation: bool) -> Peer:
-    """With `by_observation`, the function must give the terms from which scores are taken."""
+def from_minuit(minuit: Any) -> Peer:
     if minuit.fval is None:
         raise ValueError("this Minuit has not been fitted: call its migrad() first")
     fcn = copy.copy(minuit.fcn)  # which counts its own calls
     fcn._throw_nan = False  # NaN is how a function marks a point outside its domain
     params = np.array(minuit.values, dtype=float)
-    require_value(fcn(params), minuit.fval, "Minuit")
-    peer = Peer(
+    require_value(fcn(params), minuit.fval)
+    return Peer(
         fcn,
         params,
         tuple(minuit.parameters),
         errordef=minuit.errordef,
         bounds=np.array(list(minuit.limits), dtype=float),
         fixed=tuple(np.flatnonzero(list(minuit.fixed)).tolist()),
-        provenance=Provenance(observations=count_observations(fcn)),
+        observations=count_observations(fcn),
     )
-    return _with_terms(peer, fcn) if by_observation else peer
 
 
 def count_observations(cost: Any) -> int | None:
@@ -146,8 +151,9 @@ def count_observations(cost: Any) -> int | None:
     return round(float(count)) if isinstance(count, numbers.Real) and math.isfinite(count) else None
 
 
-def _with_terms(peer: Peer, fcn: Any) -> Peer:
+def _with_cost_terms(peer: Peer) -> Peer:
     """The peer with its cost taken apart, provided that the parts add up to it."""
+    fcn: Any = peer.fun
     parts, classes = _CostParts(fcn._fcn, fcn._array_call), class_names(fcn._fcn)
     terms = parts.squared_pulls if "LeastSquares" in classes else parts.deviances
     common = parts.expected if "ExtendedUnbinnedNLL" in classes else None
@@ -157,8 +163,8 @@ def _with_terms(peer: Peer, fcn: Any) -> Peer:
 
     is_known = classes & {"LeastSquares", "UnbinnedNLL", "ExtendedUnbinnedNLL"}
     if not is_known or not parts_add_up(total, peer.fun, peer.params):
-        raise Refusal(_NO_TERMS, "Minuit for sandwich")
-    return replace(peer, fun=terms, terms=True, provenance=peer.provenance._replace(common=common))
+        raise Refusal(_NO_TERMS)
+    return replace(peer, observation_terms=terms, common=common)
 
 
 @dataclass(frozen=True)
@@ -189,29 +195,3 @@ class _CostParts:
 
     def _arguments(self, params: Array) -> tuple[Any, ...]:
         return (params,) if self.takes_array else tuple(params)
-
-
-@dataclass(frozen=True)
-class OneByOne:
-    """Calls a cost function with its parameters as separate arguments, in its own order."""
-
-    cost: Callable[..., Any]
-    keys: tuple[Any, ...]
-
-    def __call__(self, params: Any) -> Any:
-        return self.cost(*(params[key] for key in self.keys))
-
-
-def cost_call(
-    fun: Any, own: tuple[str, ...], params: Any
-) -> tuple[OneByOne, tuple[str, ...] | None] | None:
-    """How to call a cost of the parameters `own` at `params`, and their names if they have none."""
-    if not own:
-        return None
-    if isinstance(params, Mapping) or hasattr(params, "iloc"):
-        if set(params.keys()) != set(own):
-            raise ValueError(f"the cost function's parameters are {', '.join(own)}")
-        return OneByOne(fun, own), None
-    if len(own) > 1 and np.shape(params) == (len(own),):  # a single one may be an array
-        return OneByOne(fun, tuple(range(len(own)))), own
-    return None

@@ -4,9 +4,10 @@ A peer is another library. Its fit is read from its structure, and then proved: 
 give the value that the peer reports, and must be the one that the peer's estimates minimise.
 """
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Protocol
+from typing import Any
 
 import numpy as np
 
@@ -21,23 +22,68 @@ _SCORE_STEP = 0.01  # standard errors: the central difference is then good to ab
 _MAX_SCORE_GAP = 0.01  # per standard error, and so about the estimates' shift in standard errors
 
 
-class HeldScale(Protocol):
-    """The scale of a regression, which its function holds constant but its likelihood does not."""
+@dataclass(frozen=True)
+class Regression(ABC):
+    """A model of the mean, whose function holds its scale constant where its likelihood does not.
+
+    Calling it gives the terms `deviances / (2 scale) + shift`. The shift makes their sum the value
+    that the peer reports.
+
+    Attributes:
+        design: The matrix (n_rows, n_params).
+        degrees: The residual degrees of freedom.
+        estimator: The sum that was divided by them to give the scale, "pearson" or "deviance"; or
+            None if the scale is known.
+        restrictions: The matrix of the peer's own equalities, if any, which `degrees` allows for.
+    """
+
+    design: Array
+    scale: float
+    degrees: float
+    estimator: str | None = None
+    restrictions: Array | None = None
+    shift: float = 0.0
+
+    @abstractmethod
+    def deviances(self, params: Array) -> Array:
+        """The weighted deviance of each row, at a scale of one."""
+
+    @abstractmethod
+    def loglike(self, params: Array, scale: float | None) -> float:
+        """The log-likelihood at this scale, or with None at the best one."""
+
+    def dispersion(self, params: Array) -> float:
+        """The sum that `estimator` names. For least squares the two are the same."""
+        return float(self.deviances(params).sum())
 
     def __call__(self, params: Array) -> Array:
-        """The function's terms."""
+        return self.deviances(params) / (2 * self.scale) + self.shift
 
+    @np.errstate(all="ignore")
     def deviance(self, params: Array) -> float:
         """Minus twice the log-likelihood, at the best scale unless the user gave one."""
+        return -2 * self.loglike(params, None if self.estimator else self.scale)
 
+    @np.errstate(all="ignore")
     def ratio(self, params: Array, chart: Chart) -> float:
         """The scale as the peer would estimate it from a fit in this chart, over the held one."""
+        if self.estimator is None:
+            return 1.0
+        return self.dispersion(params) / self.residual_degrees(chart) / self.scale
 
     def residual_degrees(self, chart: Chart) -> float:
-        """The degrees of freedom that a fit in this chart leaves to the residuals."""
+        """They gain the fall in the design's rank. Holding an aliased parameter gains nothing."""
+        design, rank = self.design, np.linalg.matrix_rank
+        own = design[:0] if self.restrictions is None else self.restrictions
+        if len(chart.free) == design.shape[1] - len(own):
+            return float(self.degrees)
+        allowed = np.linalg.qr(own.T, mode="complete")[0][:, len(own) :]
+        gained = rank(design @ allowed) - rank(chart.gradient_to_coordinates(design))
+        return float(self.degrees + gained)
 
 
-class Provenance(NamedTuple):
+@dataclass(frozen=True, kw_only=True)
+class Provenance:
     """What only a result needs to know of a call. All but the first two fields come from a peer.
 
     Attributes:
@@ -55,14 +101,14 @@ class Provenance(NamedTuple):
         common: The part of its objective that belongs to no observation, and adds to the terms.
     """
 
-    layout: Layout = Layout(())
+    layout: Layout = Layout(())  # noqa: RUF009
     fit_labels: Any = None
     scales: int = 0
     observations: int | None = None
     comparable: bool = True
     robust: str | None = None
     row_labels: Any = None
-    held_scale: HeldScale | None = None
+    held_scale: Regression | None = None
     given_scale: float | None = None
     no_scores: str | None = None
     df_resid: float = np.inf
@@ -79,8 +125,8 @@ PLAIN = Provenance()
 
 
 @dataclass(frozen=True)
-class Peer:
-    """`fun(params)` is the objective, or with `terms` its terms.
+class Peer(Provenance):
+    """A fit, whose objective is `fun(params)`. With `terms`, that gives its terms.
 
     `bounds` is (n_params, 2), and `constraints` are SciPy's. `observation_terms` is for a function
     that is no sum: terms with the same minimum, whose scores are the observations'.
@@ -95,25 +141,14 @@ class Peer:
     fixed: tuple[int, ...] = ()
     constraints: tuple[Any, ...] = ()
     observation_terms: Callable[[Array], Any] | None = None
-    provenance: Provenance = PLAIN
 
     def value_at(self, params: Array) -> float:
         """The objective, from a copy of `params`, which a peer's code may change."""
         return float(np.sum(self.fun(params.copy())))
 
 
-class Refusal(ValueError):
-    """A fitted object that cannot be taken. `kind` names the object."""
-
-    def __init__(self, reason: str, kind: str = "fit") -> None:
-        super().__init__(reason, kind)
-        self.reason, self.kind = reason, kind
-
-    def __str__(self) -> str:
-        return (
-            f"jaxcov cannot take this {self.kind}: {self.reason}. "
-            "Pass your own function and the estimates."
-        )
+class Refusal(Exception):
+    """Why a fitted object cannot be taken. The user gets it in a `ValueError`."""
 
 
 def linear_constraint(matrix: Any, low: Any, high: Any) -> Any:
@@ -128,15 +163,14 @@ def values_agree(ours: Any, theirs: Any) -> bool:
     return bool(abs(ours - theirs) <= _VALUE_RTOL * max(abs(theirs), 1))
 
 
-def require_value(ours: float, theirs: float, kind: str = "fit") -> None:
+def require_value(ours: float, theirs: float) -> None:
     """Refuse a function that does not give the peer's own value at its estimates."""
     if not np.isfinite(theirs):
-        raise Refusal("the value that it reports is not finite", kind)
+        raise Refusal("the value that it reports is not finite")
     if not values_agree(ours, theirs):
         raise Refusal(
             f"its function gives {ours:.12g} at its estimates, but it reports {theirs:.12g}. The "
-            "data or parameters have changed since the fit, or are transformed",
-            kind,
+            "data or parameters have changed since the fit, or are transformed"
         )
 
 

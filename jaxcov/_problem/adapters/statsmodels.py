@@ -18,15 +18,15 @@ import threading
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 
 from jaxcov._linalg.arrays import Array, irregular
 from jaxcov._problem.adapters.peer import (
     Peer,
-    Provenance,
     Refusal,
+    Regression,
     class_names,
     contradicts_gradient,
     linear_constraint,
@@ -34,11 +34,9 @@ from jaxcov._problem.adapters.peer import (
     require_value,
     values_agree,
 )
-from jaxcov._problem.chart import Chart
 
-_COV_RTOL = (
-    1e-6  # two routes to one covariance agree to rounding, and a sandwich differs by far more
-)
+# Two routes to one covariance agree to rounding, and a sandwich differs by far more.
+_COV_RTOL = 1e-6
 
 
 def read_likelihood(result: Any, params: Array) -> Peer:
@@ -108,25 +106,25 @@ def read_proportional_hazards(result: Any, params: Array) -> Peer:
         is_robust = not has_covariance(result, np.linalg.inv(-result.model.hessian(params)))
     except np.linalg.LinAlgError:
         is_robust = result.model.groups is not None
-    return replace(peer, provenance=Provenance(robust="clustered errors" if is_robust else None))
+    return replace(peer, robust="clustered errors" if is_robust else None)
 
 
 def read_mixed(result: Any, params: Array) -> Peer:
     """Its variances are in units of the residual variance, which is concentrated out."""
-    model, packing = copy.copy(result.model), type(result.params_object)
+    model = copy.copy(result.model)
+    value = partial(_mixed_value, model, type(result.params_object))
     # A later fit of the model may have changed `reml`. Then `llf` is of the kind that the model had
     # when it was first read, which need not be the result's.
     reported = float(result.llf)
     model.reml = not result.reml
-    is_of_other_kind = values_agree(-_mixed_value(model, packing, params), reported)
+    is_of_other_kind = values_agree(-value(params), reported)
     model.reml = result.reml
     if not is_of_other_kind:
-        require_value(-_mixed_value(model, packing, params), reported)
+        require_value(-value(params), reported)
     bounds = np.tile([-np.inf, np.inf], (len(params), 1))
     bounds[model.k_fe + np.flatnonzero(np.equal(*np.tril_indices(model.k_re))), 0] = 0
     bounds[model.k_fe + model.k_re2 :, 0] = 0
-    provenance = Provenance(scales=1, comparable=not result.reml)
-    return Peer(partial(_mixed_value, model, packing), params, bounds=bounds, provenance=provenance)
+    return Peer(value, params, bounds=bounds, scales=1, comparable=not result.reml)
 
 
 def _mixed_value(model: Any, packing: Any, params: Array) -> float:
@@ -139,9 +137,7 @@ def _mixed_value(model: Any, packing: Any, params: Array) -> float:
 # Linear and generalised linear models
 
 _SCALE_RTOL = 1e-6  # a scale this near to an estimate, which a last iteration may move, is that one
-_MAX_LOG_SCALE_GAP = (
-    4.0  # between the likelihood's best scale and the mean deviance, its first guess
-)
+_MAX_LOG_SCALE_GAP = 4.0  # between the likelihood's best scale and the mean deviance
 _LOG_SCALE_ATOL = 1e-7  # the error in the deviance is about its square for each observation
 _UNIT_SCALE_FAMILIES = {"Binomial", "Poisson", "NegativeBinomial"}
 _FREQUENCIES = "with freq_weights a row stands for several observations; repeat the rows instead"
@@ -151,124 +147,52 @@ _ZERO_WEIGHT = (
 )
 
 
-class _Regression(Protocol):
-    """A model of the mean, with a `design` matrix (n_rows, n_params)."""
-
-    @property
-    def design(self) -> Array: ...
-
-    def deviances(self, params: Array) -> Array:
-        """The weighted deviance of each row, at a scale of one."""
-
-    def pearson(self, params: Array) -> float:
-        """Pearson's chi-square, at a scale of one."""
-
-    def loglike(self, params: Array, scale: float | None) -> float:
-        """The log-likelihood at this scale, or with None at the best one."""
-
-
-@dataclass(frozen=True)
-class _HeldScale:
-    """The terms `deviances / (2 scale) + shift`, where the shift gives the value that is reported.
-
-    Attributes:
-        estimator: "pearson" or "deviance", over `degrees`; or None for a scale that is known.
-        degrees: The residual degrees of freedom.
-        restrictions: The matrix of the peer's own equalities, which `degrees` allows for. It is
-            None if `degrees` does not depend on the number of parameters.
-    """
-
-    regression: _Regression
-    scale: float
-    estimator: str | None
-    degrees: float
-    restrictions: Array | None
-    shift: float = 0.0
-
-    def __call__(self, params: Array) -> Array:
-        return self.regression.deviances(params) / (2 * self.scale) + self.shift
-
-    def deviance(self, params: Array) -> float:
-        with np.errstate(all="ignore"):
-            return -2 * self.regression.loglike(params, None if self.estimator else self.scale)
-
-    def ratio(self, params: Array, chart: Chart) -> float:
-        if self.estimator is None:
-            return 1.0
-        with np.errstate(all="ignore"):
-            total = _dispersion(self.regression, self.estimator, params)
-        return total / self.residual_degrees(chart) / self.scale
-
-    def residual_degrees(self, chart: Chart) -> float:
-        return float(self.degrees + self._degrees_gained(chart))
-
-    def _degrees_gained(self, chart: Chart) -> int:
-        """The fall in the design's rank. Holding a parameter that is aliased gains nothing."""
-        design, own = self.regression.design, self.restrictions
-        if own is None or len(chart.free) == design.shape[1] - len(own):
-            return 0
-        rank = np.linalg.matrix_rank
-        allowed = np.linalg.qr(own.T, mode="complete")[0][:, len(own) :]
-        return int(rank(design @ allowed) - rank(chart.gradient_to_coordinates(design)))
-
-
-def _dispersion(regression: _Regression, estimator: str, params: Array) -> float:
-    if estimator == "pearson":
-        return regression.pearson(params)
-    return float(regression.deviances(params).sum())
-
-
-def _held_scale_peer(held: _HeldScale, params: Array, loglike: float) -> Peer:
+def _regression_peer(held: Regression, params: Array, loglike: float) -> Peer:
     """The function whose value at the estimates is minus `loglike`, if that is finite."""
     if not held.scale > 0:
         raise Refusal("it fits its data exactly, which leaves no scale for the errors")
     if np.isfinite(loglike):
         terms = held(params)
         held = replace(held, shift=(-loglike - terms.sum()) / len(terms))
-    is_estimated = held.estimator is not None
-    provenance = Provenance(
-        scales=int(is_estimated), held_scale=held, given_scale=None if is_estimated else held.scale
-    )
-    return Peer(held, params, terms=True, provenance=provenance)
+    scales, given = (1, None) if held.estimator else (0, held.scale)
+    return Peer(held, params, terms=True, held_scale=held, scales=scales, given_scale=given)
 
 
-@dataclass(frozen=True)
-class _Linear:
+@dataclass(frozen=True, kw_only=True)
+class _Linear(Regression):
     """Least squares on whitened data. `log_jacobian` is the whitening's log-determinant."""
 
     response: Array
-    design: Array
     log_jacobian: float = 0.0
 
     def deviances(self, params: Array) -> Array:
         return np.asarray((self.response - self.design @ params) ** 2)
 
-    def pearson(self, params: Array) -> float:
-        return float(self.deviances(params).sum())
-
     def loglike(self, params: Array, scale: float | None) -> float:
-        squares, count = self.pearson(params), len(self.response)
+        squares, count = self.dispersion(params), len(self.response)
         variance = np.float64(squares / count if scale is None else scale)
-        return (
-            self.log_jacobian - float(count * np.log(2 * np.pi * variance) + squares / variance) / 2
-        )
+        deviance = float(count * np.log(2 * np.pi * variance) + squares / variance)
+        return self.log_jacobian - deviance / 2
+
+    def concentrated(self, params: Array) -> float:
+        return -self.loglike(params, None)
 
 
 def read_linear(result: Any, params: Array) -> Peer:
     """`OLS`, `WLS` and `GLS`."""
-    model, scale = result.model, float(result.scale)
+    model, scale, loglike = result.model, float(result.scale), float(result.llf)
     if np.any(getattr(model, "weights", 1) == 0):
         raise Refusal(_ZERO_WEIGHT)
-    linear = _Linear(np.ravel(model.wendog), model.wexog)
-    linear = replace(linear, log_jacobian=float(result.llf) - linear.loglike(params, None))
-    is_given = result.cov_type in ("fixed scale", "fixed_scale") or not np.isclose(
-        result.ssr / result.df_resid, scale, _SCALE_RTOL, 0
+    is_estimate = np.isclose(result.ssr / result.df_resid, scale, _SCALE_RTOL, 0)
+    is_given = not is_estimate or result.cov_type in ("fixed scale", "fixed_scale")
+    estimator = None if is_given else "pearson"
+    linear = _Linear(
+        model.wexog, scale, result.df_resid, estimator, response=np.ravel(model.wendog)
     )
-    estimator, none = None if is_given else "pearson", np.empty((0, len(params)))
-    held = _HeldScale(linear, scale, estimator, float(result.df_resid), none)
-    peer = _held_scale_peer(held, params, float(result.llf))
-    require_value(linear.pearson(params) / scale, result.ssr / scale)
-    require_value(model.loglike(params), result.llf)
+    linear = replace(linear, log_jacobian=loglike + linear.concentrated(params))
+    peer = _regression_peer(linear, params, loglike)
+    require_value(linear.dispersion(params) / scale, result.ssr / scale)
+    require_value(model.loglike(params), loglike)
     return peer
 
 
@@ -279,50 +203,38 @@ def read_autoregression(result: Any, params: Array) -> Peer:
     `use_t` its errors are those of `OLS`. Without, they are those of maximum likelihood, and the
     function is the likelihood with the scale concentrated out.
     """
-    linear = _Linear(np.ravel(result.model._y), np.asarray(result.model._x))
-    count, squares = len(linear.response), linear.pearson(params)
-    inverse = np.linalg.pinv(linear.design)
-    require_value(linear.loglike(params, None), linear.loglike(inverse @ linear.response, None))
-    degrees = count - np.linalg.matrix_rank(linear.design) if result.use_t else count
-    restrictions = np.empty((0, len(params))) if result.use_t else None
-    held = _HeldScale(linear, squares / degrees, "pearson", degrees, restrictions)
-    peer = _held_scale_peer(held, params, linear.loglike(params, None))
+    response, design = np.ravel(result.model._y), np.asarray(result.model._x)
+    inverse = np.linalg.pinv(design)
+    degrees = len(response) - (np.linalg.matrix_rank(design) if result.use_t else 0)
+    scale = float(np.sum((response - design @ params) ** 2) / degrees)
+    linear = _Linear(design, scale, degrees, "pearson", response=response)
+    require_value(linear.loglike(params, None), linear.loglike(inverse @ response, None))
+    peer = _regression_peer(linear, params, linear.loglike(params, None))
     # Its result does not record `cov_type`, so robust errors are known by their values.
-    is_robust = not has_covariance(result, held.scale * inverse @ inverse.T)
-    provenance = peer.provenance._replace(
-        observations=count, robust="robust errors" if is_robust else None
-    )
+    is_robust = not has_covariance(result, scale * inverse @ inverse.T)
+    peer = replace(peer, observations=len(response), robust="robust errors" if is_robust else None)
     if result.use_t:
-        return replace(peer, provenance=provenance)
-    return Peer(
-        partial(_concentrated, linear),
-        params,
-        observation_terms=peer.fun,
-        provenance=provenance._replace(held_scale=None),
+        return peer
+    return replace(
+        peer, fun=linear.concentrated, terms=False, observation_terms=peer.fun, held_scale=None
     )
 
 
-def _concentrated(linear: _Linear, params: Array) -> float:
-    return -linear.loglike(params, None)
-
-
-@dataclass(frozen=True)
-class _Generalised:
+@dataclass(frozen=True, kw_only=True)
+class _Generalised(Regression):
     """A `GLM`, with a family of its own, since models that share one overwrite its trials."""
 
     model: Any
     family: Any
-
-    @property
-    def design(self) -> Array:
-        return np.asarray(self.model.exog)
 
     def deviances(self, params: Array) -> Array:
         model, mean = self.model, self._mean(params)
         unit = self.family._resid_dev(model.endog, mean)
         return np.where(np.isnan(mean), np.nan, unit * model.var_weights * model.freq_weights)
 
-    def pearson(self, params: Array) -> float:
+    def dispersion(self, params: Array) -> float:
+        if self.estimator == "deviance":
+            return super().dispersion(params)
         model, mean = self.model, self._mean(params)
         weights = model.var_weights * model.freq_weights
         return float(np.sum(weights * (model.endog - mean) ** 2 / self.family.variance(mean)))
@@ -355,43 +267,37 @@ def read_glm(result: Any, params: Array) -> Peer:
     family = copy.copy(model.family)
     if "Binomial" in class_names(family):
         family.n = model.n_trials
-    glm = _Generalised(model, family)
+    glm = _Generalised(np.asarray(model.exog), scale, result.df_resid, model=model, family=family)
+    if (own := getattr(result, "constraints", None)) is not None:
+        glm = replace(glm, restrictions=np.asarray(own.coefs))
     has_unit_scale = bool(class_names(family) & _UNIT_SCALE_FAMILIES)
-    estimator = None if has_unit_scale and scale == 1 else _scale_estimator(result, glm, params)
-    if estimator and np.any((model.var_weights == 0) & (model.freq_weights > 0)):
+    # A scale that was given may be an earlier fit's estimate, but it is then held in an array.
+    if not (has_unit_scale and scale == 1) and not isinstance(result.scale, np.ndarray):
+        glm = _with_estimator(glm, params)
+    if glm.estimator and np.any((model.var_weights == 0) & (model.freq_weights > 0)):
         raise Refusal(_ZERO_WEIGHT)
-    own = getattr(result, "constraints", None)
-    restrictions = np.empty((0, len(params))) if own is None else np.asarray(own.coefs)
-    held = _HeldScale(glm, scale, estimator, float(result.df_resid), restrictions)
-    peer = _held_scale_peer(held, params, float(result.llf))
+    peer = _regression_peer(glm, params, float(result.llf))
     require_value(glm.deviances(params).sum() / scale, result.deviance / scale)
     require_score(peer, result, partial(model.score, scale=scale))
 
     # Counts have no density but at a scale of one. statsmodels has none for most Tweedie powers.
     is_count = has_unit_scale or getattr(family, "var_power", None) == 1
     is_quasi = (is_count and scale != 1) or getattr(family, "eql", False)
-    provenance = peer.provenance._replace(
+    return replace(
+        peer,
         observations=round(float(model.freq_weights[model.var_weights != 0].sum())),
         comparable=not is_quasi and bool(np.isfinite(glm.loglike(params, scale))),
-        given_scale=None if is_count else peer.provenance.given_scale,
+        given_scale=None if is_count else peer.given_scale,
         no_scores=_FREQUENCIES if np.any(model.freq_weights != 1) else None,
     )
-    return replace(peer, provenance=provenance)
 
 
-def _scale_estimator(result: Any, glm: _Generalised, params: Array) -> str | None:
-    """How the result's scale was estimated, or None if it was given.
-
-    The model's `scaletype` is that of its latest fit, so the estimator is known by its value. A
-    scale that was given may be an earlier fit's estimate, but it is then held in an array.
-    """
-    if isinstance(result.scale, np.ndarray):
-        return None
-    for estimator in ("pearson", "deviance"):
-        estimate = _dispersion(glm, estimator, params) / result.df_resid
-        if np.isclose(estimate, result.scale, _SCALE_RTOL, 0):
-            return estimator
-    return None
+def _with_estimator(glm: _Generalised, params: Array) -> _Generalised:
+    """The model's `scaletype` is that of its latest fit, so the estimator is known by its value."""
+    for trial in (replace(glm, estimator="pearson"), replace(glm, estimator="deviance")):
+        if np.isclose(np.divide(trial.dispersion(params), glm.degrees), glm.scale, _SCALE_RTOL, 0):
+            return trial
+    return glm
 
 
 # State-space and Markov-switching models
@@ -408,7 +314,7 @@ def read_state_space(result: Any, params: Array) -> Peer:
         likelihood_peer(result, params, own.loglike, own.loglikeobs),
         bounds=_sign_bounds(model, params),
         fixed=tuple(model.param_names.index(name) for name in result.fixed_params),
-        provenance=Provenance(scales=int(model.ssm.filter_concentrated)),
+        scales=int(model.ssm.filter_concentrated),
     )
 
 
@@ -522,31 +428,36 @@ def is_statsmodels(value: object) -> bool:
     return "statsmodels" in packages and not callable(value)
 
 
-def from_statsmodels(result: Any, by_observation: bool) -> Peer:
-    """With `by_observation`, the function must give the terms from which scores are taken."""
+@np.errstate(all="ignore")
+def from_statsmodels(result: Any) -> Peer:
     if hasattr(result, "fit"):
         raise TypeError(
             f"a statsmodels {type(result).__name__} is no fitted result: pass what fit() returns"
         )
     model: Any = getattr(result, "model", None)
-    kind, classes = f"{type(model or result).__name__} result", class_names(model)
     if reason := _reason_to_refuse(result, model):
-        raise Refusal(reason, kind)
-    readers = (read for name, read in _READERS.items() if name in classes)
-    read = next(readers, read_likelihood)
+        raise Refusal(reason)
+    readers = (read for name, read in _READERS.items() if name in class_names(model))
     try:
-        with np.errstate(all="ignore"):
-            peer = read(result, np.array(result.params, dtype=float).ravel("F"))
-    except Refusal as error:
-        raise Refusal(error.reason, kind) from None
-    except Exception as error:
-        raise Refusal(f"its log-likelihood cannot be evaluated ({error!r})", kind) from error
-    peer = _with_shared_facts(peer, result)
-    if not by_observation:
-        return peer
-    if peer.provenance.no_scores:
-        raise Refusal(peer.provenance.no_scores, f"{kind} for sandwich")
-    return replace(peer, fun=peer.observation_terms or peer.fun, terms=True)
+        peer = next(readers, read_likelihood)(result, np.array(result.params, float).ravel("F"))
+    except Refusal:
+        raise
+    except Exception as error:  # the model may be the user's own
+        raise Refusal(f"its log-likelihood cannot be evaluated ({error!r})") from error
+    has_terms, constraints = peer.terms or peer.observation_terms is not None, peer.constraints
+    if (given := getattr(result, "constraints", None)) is not None:  # by `fit_constrained`
+        targets = np.ravel(given.constants)
+        constraints += (linear_constraint(given.coefs, targets, targets),)
+    return replace(
+        peer,
+        names=_names(result),
+        constraints=constraints,
+        observations=peer.observations or _count_observations(result),
+        robust=peer.robust or _robust_cov_type(result),
+        row_labels=_row_labels(result, peer) if has_terms else None,
+        no_scores=peer.no_scores if has_terms else _NO_TERMS,
+        df_resid=float(result.df_resid) if getattr(result, "use_t", False) else np.inf,
+    )
 
 
 def _reason_to_refuse(result: Any, model: Any) -> str | None:
@@ -573,23 +484,6 @@ def _reason_to_refuse(result: Any, model: Any) -> str | None:
     return None
 
 
-def _with_shared_facts(peer: Peer, result: Any) -> Peer:
-    """Fill in what the model's own reader has left open."""
-    own, has_terms = peer.provenance, peer.terms or peer.observation_terms is not None
-    provenance = own._replace(
-        observations=own.observations or _count_observations(result),
-        robust=own.robust or _robust_cov_type(result),
-        row_labels=_row_labels(result, peer) if has_terms else None,
-        no_scores=own.no_scores if has_terms else _NO_TERMS,
-        df_resid=float(result.df_resid) if getattr(result, "use_t", False) else np.inf,
-    )
-    constraints = peer.constraints
-    if (given := getattr(result, "constraints", None)) is not None:  # by `fit_constrained`
-        targets = np.ravel(given.constants)
-        constraints += (linear_constraint(given.coefs, targets, targets),)
-    return replace(peer, names=_names(result), constraints=constraints, provenance=provenance)
-
-
 def _count_observations(result: Any) -> int:
     """A state-space model leaves its first observations out of the likelihood."""
     counts = (getattr(result, name, None) for name in ("nobs_effective", "nobs"))
@@ -608,8 +502,7 @@ def _row_labels(result: Any, peer: Peer) -> Any:
     labels: Any = getattr(getattr(result.model, "data", None), "row_labels", None)
     if not hasattr(labels, "get_indexer"):
         return None
-    with np.errstate(all="ignore"):
-        count = len((peer.observation_terms or peer.fun)(peer.params.copy()))
+    count = len((peer.observation_terms or peer.fun)(peer.params.copy()))
     if "TimeSeriesModel" in class_names(result.model):
         labels = labels[-count:]
     return labels if len(labels) == count else None
