@@ -22,7 +22,7 @@ from jaxcov._evaluation.checkpoint import Checkpoint, section_of, section_of_gra
 from jaxcov._evaluation.engines.calls import (
     JAX_REFUSALS,
     Caller,
-    first_usable_call,
+    first_call,
     is_out_of_memory,
     is_xla_failure,
 )
@@ -92,7 +92,7 @@ def open_evaluator(
             _join_checkpoint(evaluator)
         if finite and np.isnan(evaluator.value).any():
             if engine.program is not None and engine.program.has_checks:
-                first_usable_call(problem, Caller(problem.fun))  # raises the check's own message
+                first_call(problem, Caller(problem.fun))  # raises the check's own message
             raise ValueError(
                 f"{problem.call.label} is not finite at the given parameters; "
                 "check the data for NaN, and that the point lies inside the function's domain"
@@ -310,14 +310,13 @@ class _Router:
         if known is None:
             caller, value = self._find_caller()
         else:  # another view of the same function, such as its terms
-            caller, value = first_usable_call(problem, replace(known, fun=self._function))
+            caller, value = first_call(problem, replace(known, fun=self._function))
         self._budget.record_calls(self._function.n_calls)
         caller = replace(caller, fun=problem.fun)
         if self._is_objective:
             self._session.caller = caller
-        if problem.resources.executor is None:
-            return SerialEngine(problem, caller, value)
-        return PooledEngine(problem, caller, value, problem.resources.executor)
+        engine = SerialEngine if problem.resources.executor is None else PooledEngine
+        return engine(problem, caller, value)
 
     def _find_caller(self) -> tuple[Caller, Any]:
         """The best precision in which direct calls work, and the value of the first of them."""
@@ -343,7 +342,7 @@ class _Router:
             x64=x64,
             cache_key=self._conversions.cache_key,
         )
-        return first_usable_call(self._problem, caller)
+        return first_call(self._problem, caller)
 
     def _works_in_float32(self, failure: Exception) -> bool:
         """After a failure in float64. If so, any stale conversion that caused it is dropped."""
@@ -368,7 +367,7 @@ class _Router:
         def call(caller: Caller) -> np.ndarray:
             with caller.session():
                 point = x[None] if caller.stacked else x
-                return np.asarray(caller.one(point, self._problem.args_of(fit)))
+                return np.asarray(caller.values(point, self._problem.args_of(fit)))
 
         wide = call(caller)
         # This setting changes every draw from a key, and nothing else. Without it we go on.

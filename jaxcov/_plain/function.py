@@ -191,7 +191,7 @@ class _Example:
         converted = tuple(i for i in traced if not isinstance(given[i], jax.Array))
         key = converted, wraps, is_32_bit
         if key not in self._verdicts:
-            with jax.core.eval_context(), np.errstate(all="ignore"):
+            with jax.core.eval_context(), jax.transfer_guard("allow"), np.errstate(all="ignore"):
                 self._verdicts[key] = self._compare(problem, traced)
         return self._verdicts[key]
 
@@ -203,7 +203,7 @@ class _Example:
 
         def run(probes: list[Probe]) -> np.ndarray:
             with jax.debug_nans(False), jax.debug_infs(False):
-                return np.array([[caller.one(x, program.data)] for _, x in probes])
+                return np.array([[caller.values(x, program.data)] for _, x in probes])
 
         return explain_differences(problem, program, near_probes(problem), run) is not None
 

@@ -4,6 +4,8 @@ Workers import this module, so it leaves JAX alone unless the function has loade
 """
 
 import contextlib
+import itertools
+import math
 import re
 import sys
 import threading
@@ -31,15 +33,7 @@ class Caller:
 
     @contextlib.contextmanager
     def session(self) -> Iterator[None]:
-        """Settings for a run of calls. All are local to the thread."""
-        jax = sys.modules.get("jax")
-        guard = jax.transfer_guard("allow") if jax else contextlib.nullcontext()
-        with np.errstate(all="ignore"), guard, self.precision():
-            yield
-
-    @contextlib.contextmanager
-    def precision(self) -> Iterator[None]:
-        """The part of `session` that `open_evaluator` has not already made for its own thread."""
+        """JAX's settings for a run of calls. They are local to the thread."""
         if (jax := sys.modules.get("jax")) is None:
             yield
             return
@@ -57,108 +51,79 @@ class Caller:
             return self.fun(jax.device_put(x.copy()), *args)
         return self.fun(x.copy(), *args)  # the function may change its input
 
-    def one(self, x: Array, args: tuple[Any, ...]) -> Any:
-        """The value at one point, NaN outside the domain."""
+    def values(self, x: Array, args: tuple[Any, ...]) -> Any:
+        """The value at a point, or those at a stack of points. They are NaN outside the domain."""
         try:
             value = self.raw(x, args)
-            if isinstance(value, float):
+            if isinstance(value, float) and not self.stacked:
                 return value
             value = np.asarray(value, np.float64)  # a JAX array raises only when it is read
         except Exception as error:
             if not is_domain_error(error):
                 raise
-            return np.full(self.shape, np.nan)
-        return value.reshape(self.shape)
-
-    def stack(self, coordinates: Array, args: tuple[Any, ...]) -> Array:
-        """The values at all rows, from one call."""
-        count = len(coordinates)
-        try:
-            values = np.asarray(self.raw(coordinates, args), np.float64)
-        except Exception as error:
-            if not is_domain_error(error):
-                raise
-            if count == 1:
-                return np.full((1, *self.shape), np.nan)
-            # Bisect to find the points at fault.
-            return np.concatenate(
-                [self.stack(half, args) for half in np.array_split(coordinates, 2)]
-            )
-        if values.size != count * np.prod(self.shape):
+            if self.stacked and len(x) > 1:  # bisect to find the points at fault
+                return np.concatenate([self.values(half, args) for half in np.array_split(x, 2)])
+            return np.full(x.shape[:-1] + self.shape, np.nan)
+        if self.stacked and value.size != len(x) * math.prod(self.shape):
             raise ValueError(
                 f"with backend='vectorized', fun must return one value for each point, "
-                f"but it gave shape {values.shape} for {count} points"
+                f"but it gave shape {value.shape} for {len(x)} points"
             )
-        return values.reshape(count, *self.shape)
+        return value.reshape(x.shape[:-1] + self.shape)
 
 
-def first_call(
-    problem: Problem, caller: Caller, args: tuple[Any, ...], fit: int = 0, may_switch: bool = True
-) -> tuple[Caller, Any]:
+def first_call(problem: Problem, caller: Caller) -> tuple[Caller, Array]:
     """Call at the origin, and return a caller that knows the shape, with what `fun` returned.
 
-    Nothing is caught here but the need for the other kind of array, NumPy's or JAX's, so the user
-    sees their own traceback.
+    The user sees their own traceback, but one fit outside the domain does not stop a batch.
     """
-    domain = problem.domain.of_fits(fit)
-    x = np.clip(problem.origin[[fit] if caller.stacked else fit], domain.lower, domain.upper)
-    with caller.session():
+    fits = np.flatnonzero(np.isfinite(problem.origin).all(axis=1)).tolist()
+    for fit in fits:
+        domain = problem.domain.of_fits(fit)
+        x = problem.origin[[fit] if caller.stacked else fit].clip(domain.lower, domain.upper)
         try:
-            value = caller.raw(x, args)
+            with caller.session():
+                working, value = _call_with_either_array(caller, x, problem.args_of(fit))
+            return replace(working, shape=() if problem.scalar else (value.size,)), value
         except Exception as error:
-            if not may_switch or not _needs_other_array(error, caller):
+            if fit == fits[-1] or not is_domain_error(error):
                 raise
-            value = None
-    if value is None:
-        other = replace(caller, jax_input=not caller.jax_input)
-        return first_call(problem, other, args, fit, may_switch=False)
-    value = np.asarray(value)  # a JAX array raises only when it is read
-    return replace(caller, shape=value_shape(problem, value.shape)), value
+    raise ValueError("no fit has parameters that are finite and within the constraints")
 
 
-def _needs_other_array(error: Exception, caller: Caller) -> bool:
+def _call_with_either_array(caller: Caller, x: Array, args: Any) -> tuple[Caller, Array]:
     """Only JAX's arrays have `.at`, and only NumPy's can be written to, masked or given to C."""
-    return caller.jax_input or (isinstance(error, AttributeError) and error.name == "at")
-
-
-def first_usable_call(problem: Problem, caller: Caller) -> tuple[Caller, Any]:
-    """The first call. In a batch, a fit outside the domain must not stop the others."""
-    is_finite = np.isfinite(problem.origin).all(axis=1)
-    if not is_finite.any():
-        raise ValueError("no fit has parameters that are finite and within the constraints")
-    *others, last = np.flatnonzero(is_finite).tolist()
-    for fit in others:
-        try:
-            return first_call(problem, caller, problem.args_of(fit), fit)
-        except Exception as error:
-            if not is_domain_error(error):
-                raise
-    return first_call(problem, caller, problem.args_of(last), last)
-
-
-def value_shape(problem: Problem, shape: tuple[int, ...]) -> tuple[int, ...]:
-    """The shape in which values are kept, given the shape that the function returns."""
-    return () if problem.scalar else (int(np.prod(shape)),)
+    try:
+        return caller, np.asarray(caller.raw(x, args))
+    except Exception as error:
+        if not caller.jax_input and not (isinstance(error, AttributeError) and error.name == "at"):
+            raise
+    other = replace(caller, jax_input=not caller.jax_input)
+    return other, np.asarray(other.raw(x, args))
 
 
 def call_rows(
-    problem: Problem, caller: Caller, coordinates: Array, fit: Array
-) -> Iterator[tuple[slice, Array]]:
-    """Values for each row in turn, or for each run of rows if the function takes a stack."""
-    domain = problem.domain.of_fits(fit)
-    within: Any = (coordinates >= domain.lower) & (coordinates <= domain.upper)
-    inside = within.all(axis=1)
-    breaks = np.flatnonzero((fit[1:] != fit[:-1]) | (inside[1:] != inside[:-1])) + 1
-    for start, stop in zip([0, *breaks], [*breaks, len(fit)]):
-        if not inside[start]:
-            yield slice(start, stop), np.full((stop - start, *caller.shape), np.nan)
-            continue
-        args = problem.args_of(fit[start])
-        if caller.stacked:
-            yield slice(start, stop), caller.stack(coordinates[start:stop], args)
+    problem: Problem, caller: Caller, coordinates: Array, fit: Array, values: Array
+) -> Iterator[int]:
+    """Fill in the `values` at the rows of `coordinates`. After each call, tell how many are done.
+
+    Neighbouring rows of one fit share its arguments, and one call if the function takes a stack.
+    """
+    domain, stop = problem.domain.of_fits(fit), 0
+    inside: Any = ((coordinates >= domain.lower) & (coordinates <= domain.upper)).all(axis=1)
+    for own_fit, rows in itertools.groupby(np.where(inside, fit, -1).tolist()):
+        start, stop = stop, stop + len(list(rows))
+        if own_fit < 0:
+            values[start:stop] = np.nan
+            yield stop
+        elif caller.stacked:
+            values[start:stop] = caller.values(coordinates[start:stop], problem.args_of(own_fit))
+            yield stop
         else:
+            args = problem.args_of(own_fit)
             for row in range(start, stop):
-                yield slice(row, row + 1), caller.one(coordinates[row], args)
+                values[row] = caller.values(coordinates[row], args)
+                yield row + 1
 
 
 Job = tuple[Problem, Caller]
@@ -181,11 +146,11 @@ def evaluate_batch(token: str, job: Job | None, coordinates: Array, fit: Array) 
     if job is None:
         return None
     problem, caller = job
-    values = np.empty((len(fit), *caller.shape))
-    began = time.perf_counter()
-    with caller.session():
-        for part, found in call_rows(problem, caller, coordinates, fit):
-            values[part] = found
+    values, began = np.empty((len(fit), *caller.shape)), time.perf_counter()
+    jax = sys.modules.get("jax")
+    guard = jax.transfer_guard("allow") if jax else contextlib.nullcontext()
+    with np.errstate(all="ignore"), guard, caller.session():  # as `open_evaluator` has them
+        list(call_rows(problem, caller, coordinates, fit, values))
     return values, time.perf_counter() - began
 
 

@@ -6,22 +6,15 @@ They run it in this process, through a `concurrent.futures.Executor`, or compile
 import pickle
 import time
 import uuid
-from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Executor, Future, wait
+from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Future, wait
 from dataclasses import replace
 from typing import Any
 
 import jax
 import numpy as np
 
-from jaxcov._evaluation.engines.calls import (
-    Answer,
-    Caller,
-    Job,
-    call_rows,
-    evaluate_batch,
-    first_usable_call,
-    local_jobs,
-)
+from jaxcov._evaluation.engines import calls
+from jaxcov._evaluation.engines.calls import Answer, Caller, Job, call_rows, first_call
 from jaxcov._evaluation.engines.engine import Points, Runs
 from jaxcov._evaluation.engines.runner import Placement, without_mesh
 from jaxcov._evaluation.memory import cpu_count
@@ -34,7 +27,6 @@ from jaxcov._problem.problem import Problem
 _BATCH_SECONDS = 0.05  # between reports to the progress bar and the checkpoint
 _BATCH_BYTES = 2**21  # of coordinates, which then stay in cache
 _MAX_POINTS = 512  # a vectorized function's own arrays grow with the stack, unseen by us
-_MAX_UNSAVED_POINTS = 8  # what a kill can cost, should calls suddenly slow down
 _CLOCK_SECONDS = 1e-9  # a floor on measured times, since a coarse clock can give zero
 
 # A batch is long enough to repay its dispatch, and short enough to balance the load.
@@ -49,70 +41,57 @@ class SerialEngine:
 
     program = None
 
-    def __init__(self, problem: Problem, caller: Caller, first_value: object) -> None:
-        self.problem = problem
-        self.caller = caller
+    def __init__(self, problem: Problem, caller: Caller, first_value: Array) -> None:
+        self.problem, self.caller, self.shape = problem, caller, caller.shape
         self.backend = "vectorized" if caller.stacked else "python"
-        self.shape = caller.shape
-        narrow = np.asarray(first_value).dtype.kind in "fV" and np.asarray(first_value).itemsize < 8
-        self.single_precision = narrow or not caller.x64
-        self.first_value: Array | None = np.asarray(first_value, np.float64).reshape(self.shape)
+        is_narrow = first_value.dtype.kind in "fV" and first_value.itemsize < 8
+        self.single_precision = is_narrow or not caller.x64
+        self.first_value: Array | None = first_value.astype(np.float64).reshape(self.shape)
         room = min(_BATCH_BYTES, problem.resources.max_memory or _BATCH_BYTES)
-        self.max_points = int(np.clip(room // (8 * len(problem.free)), 1, _MAX_POINTS))
-        self.seconds_per_point = _BATCH_SECONDS
+        self.max_points = max(min(room // problem.origin[0].nbytes, _MAX_POINTS), 1)
 
     def run(self, points: Points) -> Runs:
         start = 0
         while start < points.size:
-            batch = points.take(slice(start, start + self._batch_size()))
+            batch = points.take(slice(start, start + self.max_points))
             values, done = np.empty((batch.size, *self.shape)), 0
-            began = time.perf_counter()
+            rows = call_rows(self.problem, self.caller, batch.coordinates(), batch.fit, values)
+            deadline = time.perf_counter() + _BATCH_SECONDS
             try:
-                with self.caller.precision():
-                    rows = call_rows(self.problem, self.caller, batch.coordinates(), batch.fit)
-                    for part, found in rows:
-                        values[part], done = found, part.stop
+                with self.caller.session():
+                    for done in rows:  # noqa: B007
+                        if time.perf_counter() > deadline:
+                            break
             finally:  # on Ctrl-C or an error, finished values still reach the checkpoint
                 if done:
                     yield slice(start, start + done), values[:done]
-            self.seconds_per_point = (time.perf_counter() - began) / batch.size
-            start += batch.size
-
-    def _batch_size(self) -> int:
-        if self.caller.stacked:
-            return self.max_points
-        limit = _MAX_UNSAVED_POINTS if self.problem.resources.checkpoint else self.max_points
-        return max(min(int(_BATCH_SECONDS / max(self.seconds_per_point, _CLOCK_SECONDS)), limit), 1)
+            start += done
 
 
 class PooledEngine(SerialEngine):
     """Each worker is sent the function and its data once, when it first asks for them."""
 
-    def __init__(
-        self, problem: Problem, caller: Caller, first_value: object, executor: Executor
-    ) -> None:
+    def __init__(self, problem: Problem, caller: Caller, first_value: Array) -> None:
         super().__init__(problem, caller, first_value)
-        self.executor = executor
-        self.workers = getattr(executor, "_max_workers", None) or cpu_count()
-        self.in_flight = _QUEUED_PER_WORKER * (
-            getattr(executor, "_max_workers", None) or _CLUSTER_WORKERS
-        )
+        self.executor: Any = problem.resources.executor
+        size = getattr(self.executor, "_max_workers", None)
+        self.workers = size or cpu_count()
         self.token = uuid.uuid4().hex
         self.job = replace(problem, resources=Resources(), provenance=PLAIN), caller
-        self.measured = False
+        # Until a worker has answered, every batch asks for the job, so there are few, and short.
+        self.seconds_per_point, self.in_flight = _BATCH_SECONDS, self.workers
+        self.max_in_flight = _QUEUED_PER_WORKER * (size or _CLUSTER_WORKERS)
 
     def run(self, points: Points) -> Runs:
         running: dict[Future[Answer], slice] = {}
-        local_jobs[self.token] = self.job
+        calls.local_jobs[self.token] = self.job
         try:
             yield from self._gather(points, running)
         except Exception as error:
-            explained = self._explain(error)
-            if explained is None:
-                raise
-            raise explained from error
+            self._explain(error)
+            raise
         finally:
-            del local_jobs[self.token]
+            del calls.local_jobs[self.token]
             for future in running:
                 future.cancel()
 
@@ -120,12 +99,11 @@ class PooledEngine(SerialEngine):
         def submit(part: slice, job: Job | None) -> None:
             batch = points.take(part)
             arguments = self.token, job, batch.coordinates(), batch.fit
-            running[self.executor.submit(evaluate_batch, *arguments)] = part
+            running[self.executor.submit(calls.evaluate_batch, *arguments)] = part
 
         start = 0
         while start < points.size or running:
-            room = self.in_flight if self.measured else self.workers
-            while start < points.size and len(running) < room:
+            while start < points.size and len(running) < self.in_flight:
                 stop = min(start + self._share(points.size - start), points.size)
                 submit(slice(start, stop), None)
                 start = stop
@@ -137,10 +115,8 @@ class PooledEngine(SerialEngine):
                     submit(part, self.job)
                     continue
                 values, seconds = answer
-                self.seconds_per_point, self.measured = (
-                    max(seconds / len(values), _CLOCK_SECONDS),
-                    True,
-                )
+                self.seconds_per_point = max(seconds / len(values), _CLOCK_SECONDS)
+                self.in_flight = self.max_in_flight
                 yield part, values
 
     def _share(self, remaining: int) -> int:
@@ -148,7 +124,8 @@ class PooledEngine(SerialEngine):
         seconds = np.clip(fair * self.seconds_per_point, _MIN_SECONDS, _MAX_SECONDS)
         return int(np.clip(seconds / self.seconds_per_point, 1, self.max_points))
 
-    def _explain(self, error: Exception) -> Exception | None:
+    def _explain(self, error: Exception) -> None:
+        """Raise a failure of the executor itself again, with its remedy."""
         if isinstance(error, BrokenExecutor) or type(error).__name__ == "KilledWorker":
             path = self.problem.resources.checkpoint
             remedy = (
@@ -156,16 +133,16 @@ class PooledEngine(SerialEngine):
                 if path
                 else "Pass checkpoint=path to keep finished work."
             )
-            return BrokenExecutor(f"a worker of the executor died while evaluating fun. {remedy}")
+            message = f"a worker of the executor died while evaluating fun. {remedy}"
+            raise BrokenExecutor(message) from error
         unpicklable = isinstance(error, AttributeError | TypeError) and (
             "pickle" in str(error) or "local object" in str(error)
         )
         if unpicklable or isinstance(error, pickle.PicklingError):
-            return TypeError(
+            raise TypeError(
                 f"executor cannot send fun or args to its workers ({error}). Define fun at the "
                 "top level of a module, or use loky or Dask, which send closures and lambdas."
-            )
-        return None
+            ) from error
 
 
 class CallbackEngine(SerialEngine):
@@ -187,7 +164,7 @@ class CallbackEngine(SerialEngine):
             data = placement.put_locally(program.data)
         per_fit = program.per_fit if any(program.per_fit) else None
         own = replace(problem, args=data, per_fit=per_fit)
-        super().__init__(own, *first_usable_call(own, Caller(call, x64=program.x64)))
+        super().__init__(own, *first_call(own, Caller(call, x64=program.x64)))
         self.single_precision |= program.single_precision
         if problem.resources.backend == "jax":
             self.backend = "jax"

@@ -17,7 +17,7 @@ import numpy as np
 from jax.experimental import io_callback
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
 
-from jaxcov._evaluation.engines.calls import JAX_REFUSALS, value_shape
+from jaxcov._evaluation.engines.calls import JAX_REFUSALS
 from jaxcov._evaluation.engines.runner import gather_sharded, without_mesh
 from jaxcov._evaluation.program import (
     TYPES_OF_64_BITS,
@@ -180,7 +180,7 @@ class _Tracer:
                 (*constants, *(self._leaves[i] for i in self._traced)),
                 len(constants),
                 (False,) * len(constants) + tuple(self._per_fit[i] for i in self._traced),
-                value_shape(self._problem, recording.output.shape),
+                () if self._problem.scalar else (recording.output.size,),
                 self._x64,
                 has_checks=checked is not closed.jaxpr,
                 widens_integers=self.widens_integers,
