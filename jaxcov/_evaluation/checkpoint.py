@@ -34,7 +34,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxcov._evaluation.engines.engine import Engine, Points, Runs
+from jaxcov._evaluation.engines.engine import Engine, Points
 from jaxcov._evaluation.engines.runner import gather_sharded
 from jaxcov._evaluation.program import Program, fingerprint
 from jaxcov._linalg.arrays import Array, irregular
@@ -65,7 +65,6 @@ _TRACE_VERSION = 2  # to be raised whenever the same function comes to give anot
 _FITS = b"values, each fit"  # the key, of 16 bytes, of the values that identify a batch's fits
 _OTHER_DATA, _OTHER_FUNCTION = "another point, bounds or data", "another function or other data"
 
-Run = Callable[[Points], Runs]
 Evaluate = Callable[[Array, Array], Array]  # from points and their fits to scaled values
 
 _PLAIN_TYPES = (
@@ -91,12 +90,6 @@ def digest(arrays: Iterable[Array]) -> bytes:
         state.update(f"{array.shape}{array.dtype}".encode())
         state.update(array.tobytes())
     return state.digest()[:16]
-
-
-def batch_key(points: Points, section: bytes) -> bytes:
-    """The key of a batch of points. The problem's own function has the empty `section`."""
-    key = digest(np.asarray(field, dtype="<f8") for field in points)
-    return digest([np.frombuffer(section + key, np.uint8)]) if section else key
 
 
 class Journal:
@@ -224,15 +217,26 @@ class Checkpoint(Journal):
             self.record(key, np.arange(1), found)
         return np.asarray(found[0])
 
-    def verify(
-        self, points: Points, values: Array, missing: Array, run: Run, domain: Domain
-    ) -> None:
-        """Evaluate afresh some of the `values` that `replay` filled in."""
-        if len(missing) == points.size:
-            return
-        chosen = self._sample(points, values, np.delete(np.arange(points.size), missing), domain)
-        for part, fresh in run(points.take(chosen)):
-            self._compare_values(values[chosen[part]], fresh)
+    def resume(
+        self, section: bytes, points: Points, engine: Engine, domain: Domain
+    ) -> Iterator[tuple[Array, Array]]:
+        """Positions among the points, with their values: those of the file, and then new ones.
+
+        Some of the former are evaluated afresh, as a test. The problem's own function has the
+        empty `section`.
+        """
+        key = digest(np.asarray(field, dtype="<f8") for field in points)
+        key = _short(section + key) if section else key
+        stored = np.empty((points.size, *engine.shape))
+        missing = self.replay(key, stored)
+        if (reused := np.delete(np.arange(points.size), missing)).size:
+            chosen = self._sample(points, stored, reused, domain)
+            for part, fresh in engine.run(points.take(chosen)):
+                self._compare_values(stored[chosen[part]], fresh)
+            yield reused, stored[reused]
+        for part, values in engine.run(points.take(missing)):
+            self.record(key, missing[part], values)
+            yield missing[part], values
 
     def _compare_signatures(self, earlier: Array, signature: Array) -> None:
         """Their first two values are at one point, and so give the noise that is allowed for."""

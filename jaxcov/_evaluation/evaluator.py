@@ -1,6 +1,6 @@
 """Points in, values out: the steps that every evaluation takes, whatever the engine.
 
-A batch of points passes through these in turn, in runs of consecutive points:
+A batch of points passes through these in turn:
 
 1. points beyond a declared inequality are set aside, and get NaN;
 2. the rest are paid for from the budget;
@@ -11,16 +11,18 @@ A batch of points passes through these in turn, in runs of consecutive points:
 
 import contextlib
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from typing import Any
 
 import numpy as np
 
 from jaxcov._evaluation.budget import Budget, OutOfCalls
-from jaxcov._evaluation.checkpoint import Checkpoint, batch_key
 from jaxcov._evaluation.engines.engine import Engine, Points, Runs
 from jaxcov._linalg.arrays import Array
 from jaxcov._problem.domain import Domain
 from jaxcov._problem.problem import Problem
+
+_MAX_COORDINATES = 2**20  # built at once to test against the bounds
 
 
 class Evaluator:
@@ -54,7 +56,7 @@ class Evaluator:
         """The values at points given in full, as the rows of `coordinates`."""
         rows = np.arange(len(coordinates))
         zero = np.zeros((len(self.problem.params), coordinates.shape[1]))
-        fit = np.zeros_like(rows) if fit is None else fit
+        fit = 0 * rows if fit is None else fit
         return self(Points.along(zero, coordinates, fit, rows, np.ones(len(rows))))
 
     def at_or_nan(self, coordinates: Array, fit: Array) -> Array:
@@ -88,7 +90,7 @@ class Evaluator:
         coordinates of point i, and is asked only for a suspect.
         """
         base = self.value[0] / self.problem.scale
-        return self._penalties.find_in_values(values, base, lambda row: (0, point_at(row)))
+        return self._penalties.among_values(values, base, lambda row: (0, point_at(row)))
 
     @property
     def streams(self) -> bool:
@@ -101,10 +103,12 @@ class Evaluator:
 
     def runs(self, points: Points) -> Runs:
         """As a call, for successive runs of the points. The values may be read-only."""
-        if not self.streams:
+        domain = self.problem.domain
+        is_plain = not domain.slanted or within_inequalities(domain, points).all()
+        if not (self.streams and is_plain and self.section is None):
             yield slice(0, points.size), self(points)
             return
-        for part, values in self._feasible_runs(points):
+        for part, values in self._paid_runs(points):
             yield part, self._clean(points.take(part), values)
 
     @property
@@ -117,118 +121,61 @@ class Evaluator:
         if not values.size:
             return values
         largest = max(values.max(), -values.min())
-        if not np.isfinite(largest):
+        if not math.isfinite(largest):
             values = np.where(np.isfinite(values), values, np.nan)
 
         def locate(row: int) -> tuple[int, Array]:
             return points.fit[row], points.take(slice(row, row + 1)).coordinates()[0]
 
-        found = np.zeros((), dtype=bool)
+        found, scale = np.False_, self.problem.scale
         if values.ndim > 1:
-            found = self._penalties.find_in_entries(values, largest, locate)
+            found = self._penalties.among_entries(values, largest, locate)
         elif self.value.size:
-            base = self.value[points.fit] / self.problem.scale
-            found = self._penalties.find_in_values(values, base, locate)
-        if found.any():
+            found = self._penalties.among_values(values, self.value[points.fit] / scale, locate)
+        if found.ndim:
             values = np.where(found, np.nan, values)
-        return values if self.problem.scale == 1 else self.problem.scale * values
+        return values if scale == 1 else scale * values
 
     def _gather(self, points: Points) -> Array:
-        """The function's own values, in one array."""
+        """The function's own values. The engines see to the bounds, but not to an inequality."""
         values = np.empty((points.size, *self.engine.shape))
-        for part, found in self._feasible_runs(points):
-            values[part] = found
+        if not self.problem.domain.slanted:
+            for part, found in self._paid_runs(points):
+                values[part] = found
+            return values
+        values[:] = np.nan
+        inside = np.flatnonzero(within_inequalities(self.problem.domain, points))
+        for part, found in self._paid_runs(points.take(inside)):
+            values[inside[part]] = found
         return values
 
-    def _feasible_runs(self, points: Points) -> Runs:
-        """The function is not called beyond an inequality. The engines see to the bounds."""
-        if not self.problem.domain.slanted:
-            return self._paid_runs(points)
-        inside = np.flatnonzero(within_inequalities(self.problem.domain, points))
-        runs = self._paid_runs(points.take(inside))
-        return _interleave(runs, inside, points.size, self._make_nans)
+    def _paid_runs(self, points: Points) -> Iterator[tuple[Any, Array]]:
+        """Some of the points at a time, with their values: as slices, unless they are recorded.
 
-    def _make_nans(self, part: slice) -> Array:
-        return np.full((part.stop - part.start, *self.engine.shape), np.nan)
-
-    def _paid_runs(self, points: Points) -> Runs:
-        """Values read from a checkpoint count too, so a resumed run ends as an unbroken one."""
+        Values read from a checkpoint count too, so a resumed run ends as an unbroken one.
+        """
         if not points.size:
             return
-        self.budget.charge_points(points.fit)
-        checkpoint = self.budget.session.checkpoint
-        if checkpoint is None or self.section is None:
-            runs = self.engine.run(points)
-        else:
-            runs = self._recorded_runs(points, checkpoint, self.section)
+        budget, domain = self.budget, self.problem.domain
+        budget.charge_points(points.fit)
+        runs: Iterator[tuple[Any, Array]] = self.engine.run(points)
+        if self.section is not None and (checkpoint := budget.session.checkpoint) is not None:
+            runs = checkpoint.resume(self.section, points, self.engine, domain)
         for part, values in runs:
-            self.budget.session.show_progress(finished=len(values))
-            if self.problem.bounded:
+            budget.session.show_progress(finished=len(values))
+            if domain.bounded:
                 self._refund_uncalled(points.take(part), values)
             yield part, values.astype(np.float64, copy=False)
 
     def _refund_uncalled(self, points: Points, values: Array) -> None:
         """A NaN from within the bounds is the function's own, and so it was a call."""
-        failed = np.isnan(values.reshape(len(values), -1)[:, :1]).any(axis=1)
-        if failed.any():
-            points = points.take(np.flatnonzero(failed))
-            self.budget.refund_points(points.fit[~within_bounds(self.problem.domain, points)])
-
-    def _recorded_runs(self, points: Points, checkpoint: Checkpoint, section: bytes) -> Runs:
-        key = batch_key(points, section)
-        stored = np.empty((points.size, *self.engine.shape))
-        missing = checkpoint.replay(key, stored)
-        checkpoint.verify(points, stored, missing, self.engine.run, self.problem.domain)
-
-        def compute_missing() -> Runs:
-            for part, values in self.engine.run(points.take(missing)):
-                checkpoint.record(key, missing[part], values)
-                yield part, values
-
-        return _interleave(compute_missing(), missing, points.size, lambda part: stored[part])
-
-
-def _interleave(runs: Runs, chosen: Array, count: int, others: Callable[[slice], Array]) -> Runs:
-    """Turn runs of the `chosen` among `count` points into runs of all of them.
-
-    Each run is stretched back to the end of the one before it, and the last on to the end.
-    `others(part)` gives an array for those points, right for all but the chosen ones.
-    """
-    if not len(chosen):
-        yield slice(0, count), others(slice(0, count))
-    for part, found in runs:
-        start = int(chosen[part.start - 1]) + 1 if part.start else 0
-        stop = int(chosen[part.stop - 1]) + 1 if part.stop < len(chosen) else count
-        if stop - start == len(found):
-            yield slice(start, stop), found
-        else:
-            values = others(slice(start, stop))
-            values[chosen[part] - start] = found
-            yield slice(start, stop), values
-
-
-# Which points lie outside the domain: by a bound, an inequality, or a penalty constant.
-
-_MAX_COORDINATES = 2**20  # built at once to test against the bounds
-_PENALTY_RISE = 100  # of minus the log-likelihood: no interval or draw is of use further up
-_PENALTY_RATIO = 10  # of a penalty among terms or residuals to the largest of them at the origin
-_LEVEL_SPACING = 1000  # times _PENALTY_RISE: one smooth value in 500 is that near a round level
-_ROUND_DIGITS = 4  # significant, in a number that someone typed
-_MAX_FALSE_ALARMS = 4  # then only round numbers are tried, since every huge float is whole
-_NUDGES = np.array([[1 + 2.0**-7], [1 - 2.0**-7]])  # far enough to change any but a constant
-
-Locate = Callable[[int], tuple[int, Array]]  # from a row of the values to its fit and coordinates
-
-
-def within_bounds(domain: Domain, points: Points) -> Array:
-    """A mask of shape `(points.size,)`, by the arithmetic with which engines build the points."""
-    step = max(_MAX_COORDINATES // points.origin.shape[1], 1)
-    blocks = (points.take(slice(i, i + step)) for i in range(0, points.size, step))
-    found = []
-    for block in blocks:
-        x, own = block.coordinates(), domain.of_fits(block.fit)
-        found.append(((x >= own.lower) & (x <= own.upper)).all(axis=1))
-    return np.concatenate(found)
+        failed = np.flatnonzero(np.isnan(values.reshape(len(values), -1)[:, :1]))
+        step = max(_MAX_COORDINATES // points.origin.shape[1], 1)
+        for start in range(0, len(failed), step):
+            block = points.take(failed[start : start + step])
+            x, own = block.coordinates(), self.problem.domain.of_fits(block.fit)
+            is_inside = ((x >= own.lower) & (x <= own.upper)).all(axis=1)
+            self.budget.refund_points(block.fit[~is_inside])
 
 
 def within_inequalities(domain: Domain, points: Points) -> Array:
@@ -243,86 +190,80 @@ def within_inequalities(domain: Domain, points: Points) -> Array:
     return np.asarray((reached + domain.margin(sizes) <= domain.offsets).all(axis=1))
 
 
+# The constants that a function returns in place of infinity.
+
+_PENALTY_RISE = 100  # of minus the log-likelihood: no interval or draw is of use further up
+_PENALTY_RATIO = 10  # of a penalty among terms or residuals to the largest of them at the origin
+_LEVEL_SPACING = 1000  # times _PENALTY_RISE: one smooth value in 500 is that near a round level
+_ROUND_DIGITS = 4  # significant, in a number that someone typed
+_MAX_FALSE_ALARMS = 4  # then only round numbers are tried, since every huge float is whole
+_NUDGES = np.array([[1 + 2.0**-7], [1 - 2.0**-7]])  # far enough to change any but a constant
+
+Locate = Callable[[int], tuple[int, Array]]  # from a row of the values to its fit and coordinates
+
+
 class Penalties:
     """Finds the constants, such as 1e10, that the function returns in place of infinity.
 
     A high value that looks typed is a suspect. It is a penalty if it stays when the point moves
-    a little, which costs two calls for each suspect. There are three forms: the whole value is
-    the constant; one term or residual is; or the value is a sum that has such a term.
+    a little, which costs two calls for each suspect. A value, a term or a residual must stay
+    exactly. A sum that has a penalty among its terms rises to a round level, and stays to within
+    an ordinary change.
 
-    `evaluate` gives the function's own values at points, unscaled.
+    `evaluate` gives the function's own values at points, unscaled. The methods return a mask of
+    the penalties, or a single False if no value is high.
     """
 
     def __init__(self, problem: Problem, evaluate: Callable[[Points], Array]) -> None:
-        self._problem = problem
-        self._evaluate = evaluate
-        self._min_rise = _PENALTY_RISE / problem.scale  # in the function's own units
-        self._entry_limit = math.inf  # above which a term or a residual is high
-        self._constants: dict[float, bool] = {}  # for each suspect, whether it is a penalty
-        self._levels: dict[float, bool] = {}  # the same for the rises of a sum
-        self._changes: dict[float, Array] = {}  # of each suspect when nudged, to spare a repeat
+        self._origin, self._evaluate = problem.origin, evaluate
+        self._min_rise = _PENALTY_RISE / problem.scale if problem.is_objective else math.inf
+        self._entry_limit: float | None = None  # above which a term or a residual is high
+        # For each constant or level, with the change that it is allowed: whether it is a penalty.
+        self._verdicts: dict[float, dict[float, bool]] = {0.0: {}, self._min_rise: {}}
 
-    def find_in_values(self, values: Array, base: Array, locate: Locate) -> Array:
-        """A mask of the penalties among scalar `values`. `base` holds those at their origins."""
+    def among_values(self, values: Array, base: Array, locate: Locate) -> Any:
+        """For scalar `values`, given those at their origins."""
         rises = values - base
-        high = rises > self._min_rise
-        if not self._problem.is_objective or not high.any():
-            return np.zeros(values.shape, dtype=bool)
-        found = self._find_constants(values, high, locate)
-        return found | self._find_levels(values, np.where(high & ~found, rises, 0), locate)
-
-    def find_in_entries(self, values: Array, largest: float, locate: Locate) -> Array:
-        """The same for rows of terms or residuals, or one False. `largest` is max |values|."""
-        if self._entry_limit == math.inf:  # the first row is the base point's, and no penalty
-            usual = np.abs(np.nan_to_num(values[0])).max()
-            self._entry_limit = _PENALTY_RATIO * usual + self._min_rise
-        if not self._problem.is_objective or largest <= self._entry_limit:
-            return np.zeros((), dtype=bool)
-        return self._find_constants(values, np.abs(values) > self._entry_limit, locate)
-
-    def _find_constants(self, values: Array, high: Array, locate: Locate) -> Array:
-        """Which of the `high` values are whole or repeated, and stay exactly as they are."""
-        where = np.argwhere(high)
-        distinct, first, counts = np.unique(values[high], return_index=True, return_counts=True)
-        suspect = distinct == np.floor(distinct)
-        if values.ndim == 1:  # a term repeats itself whenever other parameters move
-            suspect |= counts > 1
-        for value, (row, *entry) in zip(distinct[suspect].tolist(), where[first[suspect]]):
-            if value in self._constants:
-                continue
-            if _has_few_false_alarms(self._constants) or (_is_round(value) and values.ndim == 1):
-                self._changes[value] = np.abs(
-                    self._evaluate_nudged(*locate(row))[:, *entry] - value
-                )
-                self._constants[value] = bool((self._changes[value] == 0).any())
-        return high & np.isin(values, [value for value, sure in self._constants.items() if sure])
-
-    def _find_levels(self, values: Array, rises: Array, locate: Locate) -> Array:
-        """Which values have risen by a huge round number, give or take an ordinary change."""
+        if not (high := rises > self._min_rise).any():
+            return np.False_
+        found = self._try(values, values, high, 0.0, locate)
         spacing = 10.0 ** math.ceil(math.log10(_LEVEL_SPACING * self._min_rise))
         levels = spacing * np.round(rises / spacing)
         # Where rounding hides an ordinary change, the whole value is constant.
         is_resolved = np.spacing(levels) < self._min_rise
-        suspect = (levels > 0) & is_resolved & (np.abs(rises - levels) < self._min_rise)
-        for row in np.flatnonzero(suspect).tolist():
-            if levels[row] not in self._levels and _has_few_false_alarms(self._levels):
-                change = self._changes.get(values[row])
-                if change is None:
-                    change = np.abs(self._evaluate_nudged(*locate(row)) - values[row])
-                self._levels[levels[row]] = bool((change < self._min_rise).any())
-        return suspect & np.isin(levels, [level for level, sure in self._levels.items() if sure])
+        is_level = high & ~found & is_resolved & (np.abs(rises - levels) < self._min_rise)
+        return found | self._try(values, levels, is_level, self._min_rise, locate)
+
+    def among_entries(self, values: Array, largest: float, locate: Locate) -> Any:
+        """For rows of terms or residuals, of which `largest` is the greatest in size."""
+        if self._entry_limit is None:  # the first row is the base point's, and no penalty
+            usual = np.abs(np.nan_to_num(values[0])).max()
+            self._entry_limit = _PENALTY_RATIO * usual + self._min_rise
+        if largest <= self._entry_limit:
+            return np.False_
+        return self._try(values, values, np.abs(values) > self._entry_limit, 0.0, locate)
+
+    def _try(self, values: Array, marks: Array, high: Array, slack: float, locate: Locate) -> Array:
+        """Which `high` values have a whole or repeated mark, and stay to within `slack`."""
+        if not high.any():
+            return high
+        verdicts, is_scalar = self._verdicts[slack], values.ndim == 1
+        distinct, first, counts = np.unique(marks[high], return_index=True, return_counts=True)
+        # A term repeats itself whenever other parameters move.
+        is_suspect = (distinct == np.floor(distinct)) | (is_scalar & (counts > 1))
+        places = np.argwhere(high)[first[is_suspect]]
+        for mark, (row, *entry) in zip(distinct[is_suspect].tolist(), places):
+            is_worth_trying = list(verdicts.values()).count(False) < _MAX_FALSE_ALARMS
+            is_worth_trying |= is_scalar and not slack and _is_round(mark)
+            if is_worth_trying and mark not in verdicts:
+                changes = self._evaluate_nudged(*locate(row))[:, *entry] - values[row, *entry]
+                verdicts[mark] = bool((np.abs(changes) <= slack).any())
+        return high & np.isin(marks, [mark for mark, is_penalty in verdicts.items() if is_penalty])
 
     def _evaluate_nudged(self, fit: int, x: Array) -> Array:
         """The values a little further from the origin than `x`, and a little nearer."""
-        origin = self._problem.origin
-        moves = _NUDGES * (x - origin[fit])
-        return self._evaluate(
-            Points.along(origin, moves, np.full(2, fit), np.arange(2), np.ones(2))
-        )
-
-
-def _has_few_false_alarms(verdicts: dict[float, bool]) -> bool:
-    return sum(not sure for sure in verdicts.values()) < _MAX_FALSE_ALARMS
+        moves, fits = _NUDGES * (x - self._origin[fit]), np.full(2, fit)
+        return self._evaluate(Points.along(self._origin, moves, fits, np.arange(2), np.ones(2)))
 
 
 def _is_round(value: float) -> bool:
