@@ -4,17 +4,12 @@ The colours, panels and labels that all share come first, and then the plots of 
 """
 
 import math
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxcov._covariance.result.covariance import Covariance
-from jaxcov._covariance.result.estimates import (
-    Estimates,
-    half_width,
-    joint_radius,
-    select_parameters,
-)
+from jaxcov._covariance.result.estimates import Estimates, half_width, joint_radius
 from jaxcov._covariance.result.factor import correlation
 from jaxcov._inference.profile.results import Contour, Profile
 from jaxcov._inference.results import Comparison
@@ -22,10 +17,6 @@ from jaxcov._linalg.arrays import Array
 from jaxcov._posterior.result import Posterior
 from jaxcov._presentation.tables import optional, printable, to_precision_of
 from jaxcov._problem.options import flag, one_of, read_which
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
 
 BLUE, ORANGE, GREY = "#1f6fb2", "#d9730d", "#777777"
 MAX_LABELS = 40  # along one axis of an ordinary figure, before they overlap
@@ -38,6 +29,7 @@ AS_TEXT = {"parse_math": False, "usetex": False}  # a name with dollar signs is 
 def make_panels(
     count: int, ax: Any, size: tuple[float, float], columns: int = 4
 ) -> tuple[Any, list[Any]]:
+    """A new figure with panels of this size in inches, or the user's own `ax`."""
     pyplot = optional("matplotlib.pyplot", "plot", "plot")
     if ax is not None:
         if count > 1:
@@ -47,16 +39,16 @@ def make_panels(
         return ax.figure, [ax]
     rows = math.ceil(count / columns)
     columns = math.ceil(count / rows)
-    figure, grid = pyplot.subplots(
-        rows,
-        columns,
-        figsize=(size[0] * columns, size[1] * rows),
-        squeeze=False,
-        layout="constrained",
-    )
-    for unused in grid.flat[count:]:
-        unused.remove()
-    return figure, list(grid.flat[:count])
+    figure = pyplot.figure(figsize=(size[0] * columns, size[1] * rows), layout="constrained")
+    return figure, [figure.add_subplot(rows, columns, place + 1) for place in range(count)]
+
+
+def drawable(usable: Array, chosen: list[int] | None, most: int, refusal: str) -> list[int]:
+    """The chosen parameters, or the first few, that are in the mask `usable`."""
+    found = [i for i in chosen or np.flatnonzero(usable)[:most].tolist() if usable[i]]
+    if not found:
+        raise ValueError(refusal)
+    return found
 
 
 def ellipse(centre: Array, stderr: Array, corr: float, radius: float) -> Array:
@@ -77,13 +69,16 @@ def name_ticks(axis: Any, names: list[str], most: int = MAX_LABELS, **style: Any
     axis.set_ticks(shown, [short_label(names[i]) for i in shown], fontsize=size, **AS_TEXT, **style)
 
 
-def legend_below(figure: Any, axes: Any, own_figure: bool) -> None:
-    handles, labels = axes.get_legend_handles_labels()
-    if own_figure:
-        figure.legend(handles, labels, loc="outside lower center", ncols=2, frameon=False)
+def add_legend(panels: list[Any], is_own_figure: bool) -> Any:
+    """Give the figure, with one legend for panels that are alike."""
+    axes = panels[0]
+    if is_own_figure:
+        entries = axes.get_legend_handles_labels()
+        axes.figure.legend(*entries, loc="outside lower center", ncols=2, frameon=False)
     else:
         axes.margins(y=0.2)  # room for the legend
         axes.legend(frameon=False, fontsize=8)
+    return axes.figure
 
 
 # Correlations, ellipses, steps and marginal posteriors
@@ -96,43 +91,40 @@ _MAX_STEP_PANELS = 4  # each needs room for logarithmic axes
 _MAX_WRITTEN = 12  # parameters: with more, a correlation does not fit in its cell
 _DARK = 0.6  # a correlation whose colour needs white text
 _WIDEST_GAUSSIAN = 100  # times the posterior's deviation: a wider one would squeeze it to a line
+_NO_ERRORS = "none of these parameters has a finite standard error to draw"
 
 
 def plot_estimates(
     result: Estimates, kind: str | None, which: Any, level: float, sort: bool, ax: Any
 ) -> Any:
-    kinds = {"intervals": plot_intervals, "correlation": _correlation, "ellipses": _ellipses}
+    kinds = {"intervals": plot_intervals, "correlation": _correlation_map, "ellipses": _ellipses}
     if isinstance(result, Covariance):
         kinds["steps"] = _steps
     if isinstance(result, Posterior):
         kinds["posterior"] = _marginals
-    draw = kinds[
-        one_of(kind or ("posterior" if "posterior" in kinds else "intervals"), kinds, "kind")
-    ]
+    default = "posterior" if "posterior" in kinds else "intervals"
+    draw = kinds[one_of(kind or default, kinds, "kind")]
     chosen = None if which is None else read_which(which, result.names)
     if flag(sort, "sort"):
         chosen = sorted(chosen or range(len(result.names)), key=lambda i: -result._centre[i])
-        if which is None and draw not in (plot_intervals, _correlation):
+        if which is None and draw not in (plot_intervals, _correlation_map):
             raise ValueError("this kind of plot shows only a few parameters: give which with sort")
     return draw(result, chosen, level, ax)
 
 
 def _varying(result: Estimates, chosen: list[int] | None, most: int) -> list[int]:
-    """The chosen parameters, or the first few, that have a finite error to draw."""
     usable = (result.stderr > 0) & np.isfinite(result.stderr)
-    found = (
-        np.flatnonzero(usable)[:most].tolist()
-        if chosen is None
-        else [i for i in chosen if usable[i]]
-    )
-    if not found:
-        raise ValueError("none of these parameters has a finite standard error to draw")
-    return found
+    return drawable(usable, chosen, most, _NO_ERRORS)
 
 
-def _correlation(result: Estimates, chosen: list[int] | None, level: float, ax: Any) -> Any:
+def _correlations(result: Estimates, chosen: list[int]) -> Array:
+    """Of these parameters alone, since a sparse result may have no room for them all."""
+    return correlation(result._factored.rows(np.array(chosen)).cov)
+
+
+def _correlation_map(result: Estimates, chosen: list[int] | None, level: float, ax: Any) -> Any:
     chosen = chosen or list(range(len(result.names)))
-    corr, count = select_parameters(result, chosen).corr, len(chosen)
+    corr, count = _correlations(result, chosen), len(chosen)
     side = float(np.clip(3.5 + 0.25 * count, 4, 9))
     figure, (axes,) = make_panels(1, ax, (side + 1, side))
     low, high, palette = _colour_scale(corr)
@@ -169,7 +161,7 @@ def _ellipses(result: Estimates, chosen: list[int] | None, level: float, ax: Any
             axes.remove()
             continue
         i, j = chosen[column], chosen[row + 1]
-        corr = select_parameters(result, [i, j]).corr[0, 1]
+        corr = _correlations(result, [i, j])[0, 1]
         for coverage, alpha in ((level, 0.25), (0.6827, 0.45)):
             radius = joint_radius(coverage, result.df_resid)
             x, y = ellipse(result._centre[[i, j]], result.stderr[[i, j]], corr, radius)
@@ -179,9 +171,8 @@ def _ellipses(result: Estimates, chosen: list[int] | None, level: float, ax: Any
         axes.tick_params(labelsize=8, labelbottom=row == side - 1, labelleft=column == 0)
         axes.set_xlabel(short_label(result.names[i]) if row == side - 1 else "", **AS_TEXT)
         axes.set_ylabel(short_label(result.names[j]) if column == 0 else "", **AS_TEXT)
-    (figure.suptitle if ax is None else ax.set_title)(
-        f"68% and {100 * level:.4g}% joint regions", fontsize=10
-    )
+    set_title = figure.suptitle if ax is None else ax.set_title
+    set_title(f"68% and {100 * level:.4g}% joint regions", fontsize=10)
     return figure
 
 
@@ -191,7 +182,7 @@ def _steps(result: Any, chosen: list[int] | None, level: float, ax: Any) -> Any:
             f"method {result.method!r} takes no steps along the axes, so there are none to draw"
         )
     chosen = _varying(result, chosen, 1 if ax is not None else _MAX_STEP_PANELS)
-    figure, panels = make_panels(len(chosen), ax, (5.5, 4) if len(chosen) == 1 else (4, 3), 2)
+    _, panels = make_panels(len(chosen), ax, (5.5, 4) if len(chosen) == 1 else (4, 3), 2)
     for i, axes in zip(chosen, panels):
         step, error, noise, achieved = (field[i] for field in result._steps)
         taken = error > 0
@@ -202,14 +193,13 @@ def _steps(result: Any, chosen: list[int] | None, level: float, ax: Any) -> Any:
         )
         axes.set_xlabel(f"step in {short_label(result.names[i])}", **AS_TEXT)
         axes.set_ylabel("relative error of curvature")
-    legend_below(figure, panels[0], ax is None)
-    return figure
+    return add_legend(panels, ax is None)
 
 
 def _marginals(result: Any, chosen: list[int] | None, level: float, ax: Any) -> Any:
     draws, weights = result._weighted_draws()
     chosen = _varying(result, chosen, MAX_PANELS)
-    figure, panels = make_panels(len(chosen), ax, (5.5, 3.5) if len(chosen) == 1 else (2.8, 2.1))
+    _, panels = make_panels(len(chosen), ax, (5.5, 3.5) if len(chosen) == 1 else (2.8, 2.1))
     for i, axes in zip(chosen, panels):
         span = np.quantile(draws[:, i], _DRAWN, weights=weights, method="inverted_cdf")
         style = {"histtype": "stepfilled", "color": BLUE, "alpha": 0.45, "label": "posterior"}
@@ -222,8 +212,7 @@ def _marginals(result: Any, chosen: list[int] | None, level: float, ax: Any) -> 
         axes.set_xlabel(short_label(result.names[i]), **AS_TEXT)
         axes.locator_params(axis="x", nbins=3 if len(chosen) > 1 else 6)
         axes.set_yticks([])
-    legend_below(figure, panels[0], ax is None)
-    return figure
+    return add_legend(panels, ax is None)
 
 
 # Estimates with their intervals, one to a row
@@ -235,6 +224,7 @@ _BULK = (0.1, 0.9)  # quantiles of the estimates that set the scale; a few may b
 
 
 class _Rows(NamedTuple):
+    places: Array  # from the top of their panel
     names: Array
     centre: Array
     stderr: Array
@@ -251,9 +241,9 @@ class _Rows(NamedTuple):
 
 
 def plot_intervals(result: Estimates, chosen: list[int] | None, level: float, ax: Any) -> Any:
-    names = np.array(result.names, dtype=object)
-    rows = _Rows(names, result._centre, result.stderr, *result.interval(level))
-    rows = rows.take(chosen or slice(None))
+    columns = np.array(result.names, object), result._centre, result.stderr, *result.interval(level)
+    chosen = chosen or list(range(len(result.names)))
+    rows = _Rows(np.arange(len(chosen)), *(column[chosen] for column in columns))
     draw = _few if len(rows.names) <= MAX_LABELS else _many
     return draw(rows, f"estimate and {100 * level:.4g}% interval", ax)
 
@@ -263,12 +253,15 @@ def _few(rows: _Rows, title: str, ax: Any) -> Any:
     count, finite = len(rows.names), np.isfinite(rows.stderr)
     figure, (axes,) = make_panels(1, ax, (7, 1.2 + 0.28 * count))
     reach = np.where(finite, np.abs([rows.lower, rows.upper]).max(axis=0), np.abs(rows.centre))
-    unit = np.ones(count)
+    drawn = rows
     if rows.widths.size and rows.widths.min() < _THINNEST * reach[finite].max():
         unit = np.where(reach > 0, reach, 1)  # zero still lines up
+        drawn = rows._replace(
+            centre=rows.centre / unit, lower=rows.lower / unit, upper=rows.upper / unit
+        )
         axes.set_xticks([0])
         title += ", each row on its own scale"
-    _bars(axes, rows, unit, width=1.6, marker=4)
+    _bars(axes, drawn, width=1.6, marker=4)
     right = axes.secondary_yaxis("right")
     right.set_yticks(range(count), [*map(_in_figures, rows.centre, rows.stderr)], fontsize=9)
     right.tick_params(length=0)
@@ -290,14 +283,13 @@ def _many(rows: _Rows, title: str, ax: Any) -> Any:
     size = (4 if columns > 1 else 7, 1 + 0.125 * height) if named else (7, 9)
     figure, panels = make_panels(columns, ax, size, columns)
     for start, axes in zip(range(0, count, height), panels):
-        own = rows.take(slice(start, start + height))
+        own = rows._replace(places=rows.places - start).take(slice(start, start + height))
         name_ticks(axes.yaxis, list(own.names), _COLUMN_ROWS if named else MAX_LABELS)
         if named:
-            _bars(axes, own, 1, width=1.2, marker=2.5)
+            _bars(axes, own, width=1.2, marker=2.5)
         else:
-            _bars(axes, own, 1, width=0.5, marker=1, colour="#a9c6e0")
-            ticks = axes.get_yticks().astype(int)
-            _bars(axes, own.take(ticks), 1, width=1.2, marker=2.5, places=ticks)
+            _bars(axes, own, width=0.5, marker=1, colour="#a9c6e0")
+            _bars(axes, own.take(axes.get_yticks().astype(int)), width=1.2, marker=2.5)
         _arrows(axes, own, limits, written=named)
         axes.grid(color="#e4e4e4", lw=0.5)
         axes.set_axisbelow(True)
@@ -308,20 +300,10 @@ def _many(rows: _Rows, title: str, ax: Any) -> Any:
     return figure
 
 
-def _bars(
-    axes: Any,
-    rows: _Rows,
-    unit: Any,
-    width: float,
-    marker: float,
-    colour: str = BLUE,
-    places: Array | None = None,
-) -> None:
-    places = np.arange(len(rows.names)) if places is None else places
-    finite = np.isfinite(rows.stderr)
-    ends = ((end / unit)[finite] for end in (rows.lower, rows.upper))
-    axes.hlines(places[finite], *ends, color=colour, lw=width)
-    axes.plot(rows.centre / unit, places, "o", color=colour, ms=marker)
+def _bars(axes: Any, rows: _Rows, width: float, marker: float, colour: str = BLUE) -> None:
+    bars = rows.take(np.isfinite(rows.stderr))
+    axes.hlines(bars.places, bars.lower, bars.upper, color=colour, lw=width)
+    axes.plot(rows.centre, rows.places, "o", color=colour, ms=marker)
 
 
 def _frame(axes: Any, limits: tuple[float, float], count: int) -> None:
@@ -363,15 +345,10 @@ def _in_figures(centre: float, stderr: float) -> str:
 def plot_profile(result: Profile, which: Any, ax: Any) -> Any:
     from scipy.interpolate import PchipInterpolator
 
-    traced = [i for i, curve in enumerate(result.curves) if len(curve.values) > 1]
-    chosen = (
-        traced[:MAX_PANELS]
-        if which is None
-        else [i for i in read_which(which, result.names) if i in traced]
-    )
-    if not chosen:
-        raise ValueError("these parameters are fixed, so they have no profile to draw")
-    figure, panels = make_panels(len(chosen), ax, (5.5, 4) if len(chosen) == 1 else (3.1, 2.6))
+    traced = np.array([len(curve.values) > 1 for curve in result.curves])
+    chosen = None if which is None else read_which(which, result.names)
+    chosen = drawable(traced, chosen, MAX_PANELS, "these parameters are fixed, and have no profile")
+    _, panels = make_panels(len(chosen), ax, (5.5, 4) if len(chosen) == 1 else (3.1, 2.6))
     threshold = half_width(result.level, result.df_resid) ** 2
     for i, axes in zip(chosen, panels):
         (values, deviance), centre = result.curves[i], result.params[i]
@@ -382,29 +359,21 @@ def plot_profile(result: Profile, which: Any, ax: Any) -> Any:
         # The signed root is nearly straight, so a few points give a true curve.
         root = PchipInterpolator(values, np.sign(values - centre) * np.sqrt(deviance.clip(0)))
         axes.plot(x, root(x) ** 2, color=BLUE, label="profile")
-        axes.plot(
-            x,
-            ((x - centre) / result.stderr[i]) ** 2,
-            "--",
-            color=ORANGE,
-            label="parabola from the Hessian",
-        )
+        parabola = ((x - centre) / result.stderr[i]) ** 2
+        axes.plot(x, parabola, "--", color=ORANGE, label="parabola from the Hessian")
         axes.axhline(threshold, color=GREY, lw=0.8)
         axes.vlines(ends[np.isfinite(ends)], 0, threshold, color=GREY, lw=0.8)
         statuses = zip(("below", "above"), (result.lower_status[i], result.upper_status[i]))
-        axes.set_title(
-            ", ".join(f"{status} {side}" for side, status in statuses if status != "found"),
-            fontsize=9,
-        )
+        unusual = [f"{status} {side}" for side, status in statuses if status != "found"]
+        axes.set_title(", ".join(unusual), fontsize=9)
         axes.set_xlabel(short_label(result.names[i]), **AS_TEXT)
         axes.set(ylabel="deviance", ylim=(0, 1.25 * threshold))
         axes.locator_params(axis="x", nbins=4)
-    legend_below(figure, panels[0], ax is None)
-    return figure
+    return add_legend(panels, ax is None)
 
 
-def plot_contour(result: Contour, ax: "Axes | None") -> "Figure":
-    figure, (axes,) = make_panels(1, ax, (5.5, 4.8))
+def plot_contour(result: Contour, ax: Any) -> Any:
+    _, (axes,) = make_panels(1, ax, (5.5, 4.8))
     if np.isfinite(result.cov).all():
         stderr, corr = np.sqrt(np.diag(result.cov)), correlation(result.cov)[0, 1]
         edge = ellipse(result.params, stderr, corr, joint_radius(result.level, result.df_resid))
@@ -417,8 +386,7 @@ def plot_contour(result: Contour, ax: "Axes | None") -> "Figure":
     axes.set_xlabel(short_label(result.names[0]), **AS_TEXT)
     axes.set_ylabel(short_label(result.names[1]), **AS_TEXT)
     axes.set_title(f"{100 * result.level:.4g}% joint region", fontsize=10)
-    legend_below(figure, axes, ax is None)
-    return figure
+    return add_legend([axes], ax is None)
 
 
 _EXACT = 1e-14  # percent: this is rounding, and zero has no place on a logarithmic axis

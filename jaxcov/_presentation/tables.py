@@ -4,7 +4,6 @@ import math
 import textwrap
 import unicodedata
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
 from functools import singledispatch
 from html import escape
 from importlib import import_module
@@ -12,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxcov._covariance.result.base import Diagnostic
+from jaxcov._covariance.result.base import Result
 from jaxcov._covariance.result.batch import ROUTES, Batched, CovarianceBatch, FitLabels
 from jaxcov._covariance.result.covariance import Covariance, Hessian, Sampling
 from jaxcov._covariance.result.estimates import Derived, Estimates
@@ -21,7 +20,10 @@ from jaxcov._inference.results import Comparison, Test
 from jaxcov._posterior.result import Posterior
 
 _LONGEST, _HEAD, _TAIL = 40, 20, 5  # rows
-_WIDTH = 100  # of a note, as in an ordinary terminal
+# Notes are as wide as an ordinary terminal, and no name in them is broken.
+_NOTE_WRAPPER = textwrap.TextWrapper(
+    100, subsequent_indent="    ", break_on_hyphens=False, break_long_words=False
+)
 # Beyond these, a number is shorter with an exponent:
 _MIN_DECIMALS, _MAX_DECIMALS, _LARGEST = -3, 8, 1e12
 _FLOAT_DECIMALS = 16  # after the first digit: all that a float64 holds
@@ -47,88 +49,65 @@ class Column(NamedTuple):
         return printable(format(value, self.style))
 
 
-@dataclass(frozen=True)
-class Table:
-    """`index` labels the rows, with a sequence for each of the levels in `index_names`."""
+class Table(NamedTuple):
+    """`levels` label the rows. Each is a name, with a sequence that has a label for every row."""
 
     title: str
-    index: Sequence[Any]
-    index_names: tuple[str, ...]
+    levels: Sequence[tuple[str, Any]]
     columns: Sequence[Column]
     notes: Sequence[str] = ()
-    diagnostics: Sequence[Diagnostic] = ()
     digits: int = 2  # significant, in an error
 
     def text(self) -> str:
-        rows = self._cells()
-        widths = [max(_width(row[i]) for row in rows) for i in range(len(rows[0]))]
+        rows, notes = self._printed()
+        widths = [max(map(_width, column)) for column in zip(*rows)]
 
         def line(row: list[str]) -> str:
             pads = [" " * (width - _width(cell)) for cell, width in zip(row, widths)]
             return "  ".join([row[0] + pads[0], *map(str.__add__, pads[1:], row[1:])]).rstrip()
 
-        footer = [
-            textwrap.fill(
-                printable(note),
-                _WIDTH,
-                subsequent_indent="    ",
-                break_on_hyphens=False,
-                break_long_words=False,
-            )
-            for note in self._footer()
-        ]
-        return "\n".join([self.title, *map(line, rows), *footer])
+        return "\n".join([self.title, *map(line, rows), *map(_NOTE_WRAPPER.fill, notes)])
 
     def html(self) -> str:
         def row(cells: list[str], tag: str) -> str:
-            rest = "".join(
-                f'<{tag} style="text-align:right">{escape(c)}</{tag}>' for c in cells[1:]
-            )
-            return f'<tr><th style="text-align:left">{escape(cells[0])}</th>{rest}</tr>'
+            label, *values = map(escape, cells)
+            rest = "".join(f'<{tag} style="text-align:right">{value}</{tag}>' for value in values)
+            return f'<tr><th style="text-align:left">{label}</th>{rest}</tr>'
 
-        head, *body = self._cells()
+        (head, *body), notes = self._printed()
         rows = "\n".join(row(cells, "td") for cells in body)
-        notes = "".join(f"<p>{escape(printable(note))}</p>" for note in self._footer())
+        footer = "".join(f"<p>{escape(note)}</p>" for note in notes)
         # The classes keep MathJax from reading a name with dollar signs as mathematics.
         return (
             '<div class="tex2jax_ignore mathjax_ignore">'
             f"<p><b>{escape(self.title)}</b></p><table>\n"
-            f"<thead>{row(head, 'th')}</thead>\n<tbody>\n{rows}\n</tbody></table>{notes}</div>"
+            f"<thead>{row(head, 'th')}</thead>\n<tbody>\n{rows}\n</tbody></table>{footer}</div>"
         )
 
     def to_frame(self) -> Any:
         pandas = optional("pandas", "pandas", "to_frame")
-        if len(self.index_names) > 1:
-            index = pandas.MultiIndex.from_arrays(self.index, names=self.index_names)
+        names, labels = zip(*self.levels)
+        if len(names) > 1:
+            index = pandas.MultiIndex.from_arrays(labels, names=names)
         else:
-            index = pandas.Index(self.index[0], name=self.index_names[0])
+            index = pandas.Index(labels[0], name=names[0])
         return pandas.DataFrame({column.key: column.values for column in self.columns}, index=index)
 
-    def _cells(self) -> list[list[str]]:
+    def _printed(self) -> tuple[list[list[str]], list[str]]:
+        """The rows of cells, with the head first, and the notes. A long table loses its middle."""
         shown = [column for column in self.columns if column.title is not None]
 
         def cells(row: int) -> list[str]:
-            label = " ".join(str(level[row]) for level in self.index)
+            label = " ".join(str(labels[row]) for _, labels in self.levels)
             return [printable(label), *(column.cell(row, self.digits) for column in shown)]
 
-        head, count = ["", *(printable(str(column.title)) for column in shown)], len(self.index[0])
-        if count <= _LONGEST:
-            return [head, *map(cells, range(count))]
-        return [
-            head,
-            *map(cells, range(_HEAD)),
-            ["..."] * len(head),
-            *map(cells, range(count - _TAIL, count)),
-        ]
-
-    def _footer(self) -> list[str]:
-        lines = list(self.notes)
-        if (count := len(self.index[0])) > _LONGEST:
-            hidden = count - _HEAD - _TAIL
-            lines.insert(0, f"{hidden:,} rows are not shown; to_frame() has them all.")
-        if any(diagnostic.serious for diagnostic in self.diagnostics):
-            lines.append("NOT OK: do not report these results as they stand.")
-        return [*lines, *map(str, self.diagnostics)]
+        head = ["", *(printable(str(column.title)) for column in shown)]
+        rows, notes = range(len(self.levels[0][1])), list(map(printable, self.notes))
+        if len(rows) <= _LONGEST:
+            return [head, *map(cells, rows)], notes
+        body = [*map(cells, rows[:_HEAD]), ["..."] * len(head), *map(cells, rows[-_TAIL:])]
+        hidden = f"{len(rows) - _HEAD - _TAIL:,} rows are not shown; to_frame() has them all."
+        return [head, *body], [hidden, *notes]
 
 
 def to_precision_of(value: float, error: float, digits: int = 2) -> str:
@@ -173,9 +152,38 @@ _LONG_Z = 1e6  # from here, an exponent is shorter than two decimals
 _FINE_DIGITS = 3  # of an error, in a table whose point is a small difference between columns
 
 
-def summary(result: object) -> Table:
+def summary(result: Result) -> Table:
+    """The table of the result's class, followed by what is known of its soundness."""
     table = _table(result)
-    return _of_batch(result, table) if isinstance(result, Batched) else table
+    if isinstance(result, Batched):
+        return _of_batch(result, table)
+    verdict = [] if result.ok else ["NOT OK: do not report these results as they stand."]
+    return table._replace(notes=[*table.notes, *verdict, *map(str, result.diagnostics)])
+
+
+def _of_batch(result: Batched, table: Table) -> Table:
+    """The table of one fit, with its rows repeated for each. Its columns have them all already."""
+    (name, rows), verdicts = table.levels[0], result._verdicts
+    fits = result._labels or FitLabels(("fit",), (np.arange(len(result)),))
+    levels = [(title, labels.repeat(len(rows))) for title, labels in zip(*fits)]
+    levels.append((name, np.tile(np.array(rows, dtype=object), len(result))))
+    codes = [", ".join(dict.fromkeys(d.code for d in each)) for each in verdicts.distinct]
+    columns = [
+        *table.columns,
+        Column("ok", "ok", result.ok.repeat(len(rows))),
+        Column("codes", None, np.array(codes, dtype=object)[verdicts.kind].repeat(len(rows))),
+    ]
+    outcomes = ", ".join(
+        f"{count:,} {' and '.join(serious) or 'ok'}"
+        for serious, count in verdicts.outcomes().most_common()
+    )
+    notes = [f"Fits by outcome: {outcomes or 'none'}.", *table.notes]
+    if not result.ok.all():
+        notes.append(
+            f"{np.sum(~result.ok):,} of {len(result):,} fits are not ok. For the first, see "
+            f"result[{np.argmin(result.ok)}].diagnostics."
+        )
+    return Table(table.title, levels, columns, notes, table.digits)
 
 
 @singledispatch
@@ -206,9 +214,8 @@ def _wald_columns(result: Estimates) -> list[Column]:
 
 
 def _cost(result: Covariance | Hessian | Posterior) -> str:
-    return (
-        f"method {result.method}, backend {result.backend}, {np.sum(result.n_evals):,} evaluations"
-    )
+    calls = np.sum(result.n_evals)
+    return f"method {result.method}, backend {result.backend}, {calls:,} evaluations"
 
 
 def _student_notes(df: Any) -> list[str]:
@@ -237,91 +244,36 @@ def _sampling_note(sampling: Sampling) -> str:
     if sampling.clusters is not None:
         return f"{note} in {sampling.clusters:,} clusters."
     if sampling.lags is not None:
-        return (
-            f"{note}, by Newey-West with {sampling.lags:,} lag{'' if sampling.lags == 1 else 's'}."
-        )
+        lags = "1 lag" if sampling.lags == 1 else f"{sampling.lags:,} lags"
+        return f"{note}, by Newey-West with {lags}."
     return f"{note}, taken as independent."
 
 
 @_table.register
 def _(result: Covariance) -> Table:
-    errors = result.stderr_rel_error[np.isfinite(result.stderr)]
-    notes = [] if result._sampling is None else [_sampling_note(result._sampling)]
-    notes += [
-        *_student_notes(result.df_resid),
-        f"Function value {result.value:.10g}{_scale(result)}",
-    ]
-    if errors.any():
-        notes.append(f"Relative numerical error of the standard errors: up to {errors.max():.0e}.")
-    columns = [*_wald_columns(result), Column("stderr_rel_error", None, result.stderr_rel_error)]
-    return Table(
-        f"Covariance: {_cost(result)}",
-        [result.names],
-        ("parameter",),
-        columns,
-        notes,
-        result.diagnostics,
-    )
-
-
-@_table.register
-def _(result: CovarianceBatch) -> Table:
-    columns = [
-        *_wald_columns(result),
-        Column("stderr_rel_error", None, result.stderr_rel_error.ravel()),
-    ]
-    notes = _student_notes(result.df_resid)
-    if result._routes is not None and len(result):
-        counts = zip(np.bincount(result._routes), ROUTES)
-        notes.insert(0, f"Fits by route: {', '.join(f'{n:,} {way}' for n, way in counts if n)}.")
-    notes.append(f"The functions' values are in .value{_scale(result)}")
-    title = f"Covariances of {len(result):,} fits: {_cost(result)}"
-    return Table(title, [result.names], ("parameter",), columns, notes)
-
-
-def _of_batch(result: Batched, table: Table) -> Table:
-    """The table of one fit, with its rows repeated for each. Its columns have them all already."""
-    rows, verdicts = len(table.index[0]), result._verdicts
-    labels = result._labels or FitLabels(("fit",), (np.arange(len(result)),))
-    codes = [", ".join(dict.fromkeys(d.code for d in each)) for each in verdicts.distinct]
-    outcomes = ", ".join(
-        f"{count:,} {' and '.join(serious) or 'ok'}"
-        for serious, count in verdicts.outcomes().most_common()
-    )
-    notes = [f"Fits by outcome: {outcomes or 'none'}.", *table.notes]
-    if not result.ok.all():
-        notes.append(
-            f"{np.sum(~result.ok):,} of {len(result):,} fits are not ok. For the first, see "
-            f"result[{np.argmin(result.ok)}].diagnostics."
-        )
-    return replace(
-        table,
-        index=[
-            *(level.repeat(rows) for level in labels.levels),
-            np.tile(np.array(table.index[0], dtype=object), len(result)),
-        ],
-        index_names=(*labels.names, *table.index_names),
-        columns=[
-            *table.columns,
-            Column("ok", "ok", result.ok.repeat(rows)),
-            Column("codes", None, np.array(codes, dtype=object)[verdicts.kind].repeat(rows)),
-        ],
-        notes=notes,
-        diagnostics=(),
-    )
+    errors, notes = result.stderr_rel_error, _student_notes(result.df_resid)
+    columns = [*_wald_columns(result), Column("stderr_rel_error", None, errors.ravel())]
+    if isinstance(result, CovarianceBatch):
+        title = f"Covariances of {len(result):,} fits"
+        if result._routes is not None and len(result):
+            counts = zip(np.bincount(result._routes), ROUTES)
+            routes = ", ".join(f"{count:,} {route}" for count, route in counts if count)
+            notes.insert(0, f"Fits by route: {routes}.")
+        notes.append(f"The functions' values are in .value{_scale(result)}")
+    else:
+        title = "Covariance"
+        if result._sampling is not None:
+            notes.insert(0, _sampling_note(result._sampling))
+        notes.append(f"Function value {result.value:.10g}{_scale(result)}")
+        if worst := errors[np.isfinite(result.stderr)].max(initial=0):
+            notes.append(f"Relative numerical error of the standard errors: up to {worst:.0e}.")
+    return Table(f"{title}: {_cost(result)}", [("parameter", result.names)], columns, notes)
 
 
 @_table.register
 def _(result: Derived) -> Table:
-    title = f"Derived quantities: method {result.method}"
-    return Table(
-        title,
-        [result.names],
-        ("quantity",),
-        _wald_columns(result),
-        _student_notes(result.df_resid),
-        result.diagnostics,
-    )
+    title, notes = f"Derived quantities: method {result.method}", _student_notes(result.df_resid)
+    return Table(title, [("quantity", result.names)], _wald_columns(result), notes)
 
 
 @_table.register
@@ -349,35 +301,26 @@ def _(result: Posterior) -> Table:
         ]
         if len(result.batches) > _MAX_BATCHES:
             notes.append("The other batches are in .batches.")
-    return Table(
-        f"Posterior: {_cost(result)}",
-        [result.names],
-        ("parameter",),
-        columns,
-        notes,
-        result.diagnostics,
-        _FINE_DIGITS,
-    )
+    title = f"Posterior: {_cost(result)}"
+    return Table(title, [("parameter", result.names)], columns, notes, _FINE_DIGITS)
 
 
 @_table.register
 def _(result: Hessian) -> Table:
     rows, columns = np.triu_indices(len(result.names))
-    index = [np.array(result.names, dtype=object)[each] for each in (rows, columns)]
+    names = np.array(result.names, dtype=object)
     cells = [
         Column("hessian", "second derivative", result.hessian[rows, columns], ".10g"),
         Column("error", "error bound", result.error[rows, columns], ".0e"),
     ]
-    return Table(
-        f"Hessian: {_cost(result)}", index, ("row", "column"), cells, (), result.diagnostics
-    )
+    levels = [("row", names[rows]), ("column", names[columns])]
+    return Table(f"Hessian: {_cost(result)}", levels, cells)
 
 
 @_table.register
 def _(result: Profile) -> Table:
-    params, stderr, lower, upper = map(
-        np.ravel, (result.params, result.stderr, result.lower, result.upper)
-    )
+    params, stderr = result.params.ravel(), result.stderr.ravel()
+    lower, upper = result.lower.ravel(), result.upper.ravel()
     width = np.fmin(stderr, np.fmax(upper - params, params - lower))
     columns = [
         Column("estimate", "estimate", params, width),
@@ -387,29 +330,19 @@ def _(result: Profile) -> Table:
         Column("lower_status", "lower limit", np.ravel(result.lower_status)),
         Column("upper_status", "upper limit", np.ravel(result.upper_status)),
     ]
-    title = (
-        f"Profile likelihood: {100 * result.level:.4g}% intervals, "
-        f"{np.sum(result.n_evals):,} evaluations"
-    )
+    calls = np.sum(result.n_evals)
+    title = f"Profile likelihood: {100 * result.level:.4g}% intervals, {calls:,} evaluations"
     return Table(
-        title,
-        [result.names],
-        ("parameter",),
-        columns,
-        _errordef_notes(result),
-        result.diagnostics,
-        _FINE_DIGITS,
+        title, [("parameter", result.names)], columns, _errordef_notes(result), _FINE_DIGITS
     )
 
 
 @_table.register
 def _(result: Contour) -> Table:
-    columns = [
-        Column(name, name, values, ".6g") for name, values in zip(result.names, result.points.T)
-    ]
+    columns = [Column(name, name, x, ".6g") for name, x in zip(result.names, result.points.T)]
     title = f"Joint profile region: {100 * result.level:.4g}%, {result.n_evals:,} evaluations"
     index = [str(i) for i in range(len(result.points))]
-    return Table(title, [index], ("point",), columns, _errordef_notes(result), result.diagnostics)
+    return Table(title, [("point", index)], columns, _errordef_notes(result))
 
 
 @_table.register
@@ -421,39 +354,26 @@ def _(result: Test) -> Table:
         *([Column("df_resid", "residual df", np.ravel(result.df_resid), ",.10g")] if is_f else []),
         Column("p", "p", np.ravel(result.p), ".2g"),
     ]
-    return Table(
-        "Test of a hypothesis", [[result.method]], ("test",), columns, (), result.diagnostics
-    )
+    return Table("Test of a hypothesis", [("test", [result.method])], columns)
 
 
 @_table.register
 def _(result: Comparison) -> Table:
-    layout = (
-        ("hessian_distance", "Hessian dist.", ".1e"),
-        ("corr_distance", "corr. dist.", ".1e"),
-        ("g", "G %", ".1e"),
-        ("time", "time (s)", ".3f"),
-        ("compile_time", "compile (s)", ".2f"),
-        ("n_evals", "evaluations", ","),
-        ("ok", None, ""),
-        ("error", None, ""),
-    )
+    def column(key: str, title: str | None = None, style: str = "") -> Column:
+        return Column(key, title, [getattr(row, key) for row in result.rows], style)
+
     columns = [
-        Column(key, title, [getattr(row, key) for row in result.rows], style)
-        for key, title, style in layout
+        column("hessian_distance", "Hessian dist.", ".1e"),
+        column("corr_distance", "corr. dist.", ".1e"),
+        column("g", "G %", ".1e"),
+        column("time", "time (s)", ".3f"),
+        column("compile_time", "compile (s)", ".2f"),
+        column("n_evals", "evaluations", ","),
+        column("ok"),
+        column("error"),
     ]
     notes = [f"{row.method} failed: {row.error}" for row in result.rows if row.error]
-    notes += [
-        f"{row.method} reports {', '.join(row.codes)}"
-        for row in result.rows
-        if row.codes and not row.error
-    ]
+    noted = [row for row in result.rows if row.codes and not row.error]
+    notes += [f"{row.method} reports {', '.join(row.codes)}" for row in noted]
     title = f"Comparison of methods: reference {result.reference}"
-    return Table(
-        title,
-        [[row.method for row in result.rows]],
-        ("method",),
-        columns,
-        notes,
-        result.diagnostics,
-    )
+    return Table(title, [("method", column("method").values)], columns, notes)
