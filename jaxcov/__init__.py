@@ -4,51 +4,35 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from jaxcov._api.batches import covariance_batch, covariance_fn, fit_batch, least_squares_batch
-    from jaxcov._api.fits import covariance, fit, hessian, least_squares
-    from jaxcov._api.inference import compare, likelihood_ratio, sandwich
-    from jaxcov._api.posterior import posterior
-    from jaxcov._api.profiles import contour, profile, profile_batch
-    from jaxcov._covariance.result.base import CovarianceWarning, Diagnostic
-    from jaxcov._covariance.result.covariance import Covariance, Hessian
-    from jaxcov._covariance.result.estimates import Derived
-    from jaxcov._inference.profile.results import Contour, Profile
-    from jaxcov._inference.results import Comparison, Test
-    from jaxcov._plain.function import CovarianceArrays
-    from jaxcov._posterior.result import Posterior
-    from jaxcov._presentation.files import load
+    from jaxcov._api.batches import covariance_batch as covariance_batch
+    from jaxcov._api.batches import covariance_fn as covariance_fn
+    from jaxcov._api.batches import fit_batch as fit_batch
+    from jaxcov._api.batches import least_squares_batch as least_squares_batch
+    from jaxcov._api.fits import covariance as covariance
+    from jaxcov._api.fits import fit as fit
+    from jaxcov._api.fits import hessian as hessian
+    from jaxcov._api.fits import least_squares as least_squares
+    from jaxcov._api.inference import compare as compare
+    from jaxcov._api.inference import likelihood_ratio as likelihood_ratio
+    from jaxcov._api.inference import sandwich as sandwich
+    from jaxcov._api.posterior import posterior as posterior
+    from jaxcov._api.profiles import contour as contour
+    from jaxcov._api.profiles import profile as profile
+    from jaxcov._api.profiles import profile_batch as profile_batch
+    from jaxcov._covariance.result.base import CovarianceWarning as CovarianceWarning
+    from jaxcov._covariance.result.base import Diagnostic as Diagnostic
+    from jaxcov._covariance.result.covariance import Covariance as Covariance
+    from jaxcov._covariance.result.covariance import Hessian as Hessian
+    from jaxcov._covariance.result.estimates import Derived as Derived
+    from jaxcov._inference.profile.results import Contour as Contour
+    from jaxcov._inference.profile.results import Profile as Profile
+    from jaxcov._inference.results import Comparison as Comparison
+    from jaxcov._inference.results import Test as Test
+    from jaxcov._plain.function import CovarianceArrays as CovarianceArrays
+    from jaxcov._posterior.result import Posterior as Posterior
+    from jaxcov._presentation.files import load as load
 
 __version__ = "0.2.0"
-
-__all__ = [
-    "Comparison",
-    "Contour",
-    "Covariance",
-    "CovarianceArrays",
-    "CovarianceWarning",
-    "Derived",
-    "Diagnostic",
-    "Hessian",
-    "Posterior",
-    "Profile",
-    "Test",
-    "compare",
-    "contour",
-    "covariance",
-    "covariance_batch",
-    "covariance_fn",
-    "fit",
-    "fit_batch",
-    "hessian",
-    "least_squares",
-    "least_squares_batch",
-    "likelihood_ratio",
-    "load",
-    "posterior",
-    "profile",
-    "profile_batch",
-    "sandwich",
-]
 
 # Names load on first use, so that an executor's workers start without importing JAX, and a call
 # imports little that it does not need.
@@ -69,6 +53,7 @@ _HOMES = {
 }
 
 if not TYPE_CHECKING:
+    __all__ = sorted(name for names in _HOMES.values() for name in names)
 
     def __getattr__(name: str) -> Any:
         for home, names in _HOMES.items():
@@ -77,6 +62,5 @@ if not TYPE_CHECKING:
                 return globals()[name]
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
-
-def __dir__() -> list[str]:
-    return [*__all__, "__version__"]
+    def __dir__() -> list[str]:
+        return [*__all__, "__version__"]
