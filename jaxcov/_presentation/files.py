@@ -98,9 +98,9 @@ def save(result: Result, path: str | os.PathLike[str]) -> None:
     arrays["manifest"] = np.frombuffer(json.dumps(manifest).encode(), dtype=np.uint8)
     # For readers with NumPy alone. Loading recomputes them from the factored form.
     if isinstance(result, Estimates):
-        arrays |= {"stderr": result.stderr} | (
-            {} if isinstance(result, SparseCovariance) else {"cov": result.cov}
-        )
+        arrays["stderr"] = result.stderr
+        if not isinstance(result, SparseCovariance):
+            arrays["cov"] = result.cov
     temporary = target.with_name(f".{uuid.uuid4().hex}.tmp")
     try:
         with temporary.open("xb") as file:
@@ -145,20 +145,15 @@ def load(path: str | os.PathLike[str]) -> Any:
             manifest = json.loads(arrays["manifest"].tobytes())
             version = manifest["version"]
             if manifest["format"] == "jaxcov" and version <= _VERSION:
-                return _checked(_decode(manifest["result"], arrays))
+                result = _decode(manifest["result"], arrays)
+                summary(result).text()  # fails unless it is a result whose arrays belong together
+                return result
         except _DAMAGE as error:
             raise ValueError(f"{path} is damaged, or is not a saved jaxcov result") from error
     raise ValueError(
         f"{path} has format version {version}, from a newer jaxcov than this one, which reads "
         f"up to version {_VERSION}; upgrade jaxcov to open it"
     )
-
-
-def _checked(result: Any) -> Result:
-    if not isinstance(result, Result):
-        raise TypeError("not a result")
-    summary(result).text()  # fails if the arrays do not belong together
-    return result
 
 
 def _encode(value: Any, key: str, arrays: dict[str, Any]) -> Any:
@@ -179,10 +174,8 @@ def _encode(value: Any, key: str, arrays: dict[str, Any]) -> Any:
         arrays[key] = value
         return {"kind": "array", "entry": key}
     if kind in _SPARSE:
-        return {
-            "kind": kind,
-            "items": items((value.data, value.indices, value.indptr, value.shape)),
-        }
+        parts = value.data, value.indices, value.indptr, value.shape
+        return {"kind": kind, "items": items(parts)}
     if isinstance(value, Layout):
         return _encode_layout(value, key, arrays)
     if stored := next((name for name, cls in _CLASSES.items() if isinstance(value, cls)), None):
@@ -200,12 +193,7 @@ def _encode(value: Any, key: str, arrays: dict[str, Any]) -> Any:
     if _MAPPINGS.get(kind) is type(value):
         return {"kind": kind, "items": items(value.items())}
     if isinstance(value, tuple) and hasattr(value, "_fields"):
-        return {
-            "kind": "namedtuple",
-            "name": kind,
-            "names": list(value._fields),
-            "items": items(value),
-        }
+        return {"kind": "namedtuple", "name": kind, "names": value._fields, "items": items(value)}
     raise TypeError(f"cannot save a {kind}")
 
 

@@ -5,7 +5,7 @@ import os
 import warnings
 from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, TypeVar
 
@@ -134,9 +134,8 @@ class Verdicts(NamedTuple):
 
     @property
     def ok(self) -> Array:
-        return np.array([not any(d.serious for d in each) for each in self.distinct], bool)[
-            self.kind
-        ]
+        is_sound = [not any(d.serious for d in each) for each in self.distinct]
+        return np.array(is_sound, bool)[self.kind]
 
     def outcomes(self) -> Counter[tuple[str, ...]]:
         """The number of fits with each set of serious codes."""
@@ -195,9 +194,9 @@ class Result:
     _is_batch: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
-        for field in fields(self):
-            if isinstance(value := getattr(self, field.name), np.ndarray):
-                object.__setattr__(self, field.name, frozen(value))
+        for name, value in vars(self).items():
+            if isinstance(value, np.ndarray):
+                vars(self)[name] = frozen(value)
 
     @property
     def ok(self) -> bool:

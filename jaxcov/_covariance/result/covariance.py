@@ -141,15 +141,13 @@ class Covariance(Estimates):
         measured at all may be correlated with any.
         """
         named = super()._concerns(diagnostic, fit)
-        spoils_all = diagnostic.serious and (
+        is_unmeasured = np.isnan(self._by_fit(self._factored.fill_value)[fit, named]).any()
+        spoils_all = (
             diagnostic.code == "not_minimum"
             or (diagnostic.code == "not_converged" and not self._has_run_off(diagnostic, fit))
-            or (
-                diagnostic.code == "inaccurate"
-                and np.isnan(self._by_fit(self._factored.fill_value)[fit, named]).any()
-            )
+            or (diagnostic.code == "inaccurate" and is_unmeasured)
         )
-        return named | spoils_all
+        return named | (diagnostic.serious and spoils_all)
 
     def _has_run_off(self, diagnostic: Diagnostic, fit: int) -> bool:
         """Whether a fit's `not_converged` is of parameters whose minimum is at infinity."""
@@ -253,12 +251,9 @@ class SparseCovarianceFactor(NamedTuple):
         """The factor of parameters of which none has a variance."""
         from scipy.sparse import csc_array, csr_array
 
-        square, none, zeros = (
-            (coordinates, coordinates),
-            np.zeros((len(fill_value), 0)),
-            np.zeros(len(fill_value)),
-        )
-        identity = SparseFactor(csc_array(square), np.ones(coordinates), np.arange(coordinates))
+        none, zeros = np.zeros((len(fill_value), 0)), np.zeros(len(fill_value))
+        lower = csc_array((coordinates, coordinates))
+        identity = SparseFactor(lower, np.ones(coordinates), np.arange(coordinates))
         basis = csr_array((len(fill_value), coordinates))
         return cls(identity, basis, None, zeros, none, none, zeros, fill_value, room)
 
@@ -288,10 +283,8 @@ class SparseCovarianceFactor(NamedTuple):
         return self._without_variances.rows(which)._replace(factor=find_square_root(gram))
 
     def transform(self, jacobian: Array, error: Array) -> CovarianceFactor:
-        others = self._without_variances.transform(jacobian, error)
-        return others._replace(
-            factor=find_square_root(self._gram(np.nan_to_num(jacobian) @ self.basis))
-        )
+        factor = find_square_root(self._gram(np.nan_to_num(jacobian) @ self.basis))
+        return self._without_variances.transform(jacobian, error)._replace(factor=factor)
 
     def scale_by(self, ratio: float) -> "SparseCovarianceFactor":
         return self._replace(basis=self.basis * np.sqrt(ratio), variances=self.variances * ratio)
@@ -316,13 +309,8 @@ class SparseCovarianceFactor(NamedTuple):
     @property
     def _without_variances(self) -> CovarianceFactor:
         """What has no variance, with no factor for the rest."""
-        return CovarianceFactor(
-            np.zeros((len(self.fill_value), 0)),
-            self.flat,
-            self.downhill,
-            self.null_error,
-            self.fill_value,
-        )
+        none = self.flat[:, :0]
+        return CovarianceFactor(none, self.flat, self.downhill, self.null_error, self.fill_value)
 
     def _gram(self, rows: "csr_array | Array") -> Array:
         """The covariance of these combinations of the coordinates."""
@@ -331,9 +319,8 @@ class SparseCovarianceFactor(NamedTuple):
         gram = np.empty((count, count))
         for start in range(0, count, width):
             block = rows[start : start + width]
-            solved = self.triangle.solve(
-                (block if isinstance(block, np.ndarray) else block.toarray()).T
-            )
+            dense = block if isinstance(block, np.ndarray) else block.toarray()
+            solved = self.triangle.solve(dense.T)
             if self.scores is not None:
                 solved = self.triangle.solve(self.scores.T @ (self.scores @ solved))
             gram[:, start : start + width] = rows @ solved

@@ -85,7 +85,7 @@ class Estimates(NamedResult):
 
     @property
     def _is_sampled(self) -> bool:
-        return False
+        return self._weighted_draws() is not None
 
     def _weighted_draws(self) -> tuple[Array, Array] | None:
         return None
@@ -111,9 +111,8 @@ class Estimates(NamedResult):
     def stderr(self) -> Array:
         """The standard errors: `inf` along a flat direction, and `nan` where there is none."""
         factored = self._factored
-        return frozen(
-            np.sqrt(np.where(factored.has_variance, factored.variances, factored.fill_value))
-        )
+        variances = np.where(factored.has_variance, factored.variances, factored.fill_value)
+        return frozen(np.sqrt(variances))
 
     @cached_property
     def corr(self) -> Array:
@@ -173,14 +172,10 @@ class Estimates(NamedResult):
         level = probability(level, "level")
         if (weighted := self._weighted_draws()) is not None:
             draws, weights = weighted
-            tail = (1 - level) / 2
+            tails = [(1 - level) / 2, 1 - (1 - level) / 2]
             if self._is_batch:
                 weights = np.broadcast_to(weights[..., None], draws.shape)
-            return Interval(
-                *np.quantile(
-                    draws, [tail, 1 - tail], axis=-2, weights=weights, method="inverted_cdf"
-                )
-            )
+            return Interval(*np.quantile(draws, tails, -2, weights=weights, method="inverted_cdf"))
         half = np.expand_dims(half_width(level, self.df_resid), -1) * self.stderr
         return Interval(self._centre - half, self._centre + half)
 
@@ -395,10 +390,6 @@ class Derived(Estimates):
     @property
     def _centre(self) -> Array:
         return self.value
-
-    @property
-    def _is_sampled(self) -> bool:
-        return self.draws is not None
 
     def _weighted_draws(self) -> tuple[Array, Array] | None:
         return None if self.draws is None or self.weights is None else (self.draws, self.weights)

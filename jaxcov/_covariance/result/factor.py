@@ -44,9 +44,8 @@ class CovarianceFactor(NamedTuple):
 
     def rows(self, which: Array) -> "CovarianceFactor":
         """The factor of these parameters alone."""
-        return CovarianceFactor(
-            *(np.take(field, which, axis=self.fill_value.ndim - 1) for field in self)
-        )
+        axis = self.fill_value.ndim - 1
+        return CovarianceFactor(*(np.take(field, which, axis) for field in self))
 
     def scale_by(self, ratio: float | Array) -> "CovarianceFactor":
         """Multiply the covariance by `ratio`, which in a batch may differ by fit."""
