@@ -3,15 +3,10 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, Literal, Unpack
 
-from jaxcov._api.arguments import (
-    Function,
-    PyTree,
-    ValueMethod,
-    share_docs,
-    share_options,
-)
+from jaxcov._api.arguments import Function, PyTree, ValueMethod, share_docs, share_options
 from jaxcov._batch.routes import run_batch
 from jaxcov._covariance.methods.gauss_newton import NAME
 from jaxcov._covariance.methods.method import VALUE_METHODS, Method
@@ -31,6 +26,8 @@ from jaxcov._problem.options import (
     probability,
 )
 from jaxcov._problem.problem import make_problem
+
+_from_starts = partial(make_problem, argument="start", batched=True, as_start=True)
 
 
 @share_options(Options, batch=True)
@@ -127,9 +124,7 @@ def fit_batch(
         [3. 1.] [0.5 0.5]
     """
     chosen = Method.of(one_of(method, VALUE_METHODS, "method"), rtol, None)
-    problem = make_problem(
-        fun, start, args, options, argument="start", batched=True, in_axes=in_axes, as_start=True
-    )
+    problem = _from_starts(fun, start, args, options, in_axes=in_axes)
     return warn_if_not_ok(run_batch(problem, chosen, call_cap(max_evals), "start"))
 
 
@@ -185,17 +180,7 @@ def least_squares_batch(
     """
     chosen = Method.of(method, rtol, None, (NAME, *VALUE_METHODS))
     squares = Squares(flag(absolute_sigma, "absolute_sigma"), chosen.name == NAME)
-    problem = make_problem(
-        residuals,
-        start,
-        args,
-        options,
-        argument="start",
-        returns="residuals",
-        batched=True,
-        in_axes=in_axes,
-        as_start=True,
-    )
+    problem = _from_starts(residuals, start, args, options, returns="residuals", in_axes=in_axes)
     return warn_if_not_ok(run_batch(problem, chosen, call_cap(max_evals), "start", squares))
 
 

@@ -7,13 +7,7 @@ from typing import Any, Literal, Unpack
 
 import numpy as np
 
-from jaxcov._api.arguments import (
-    AnyMethod,
-    FittedObject,
-    Function,
-    PyTree,
-    share_options,
-)
+from jaxcov._api.arguments import AnyMethod, FittedObject, Function, PyTree, share_options
 from jaxcov._batch.single import reconsider, remeasure
 from jaxcov._covariance.methods.gauss_newton import NAME
 from jaxcov._covariance.methods.method import METHODS, Method
@@ -32,12 +26,7 @@ from jaxcov._optimisation.minimum import fit_from, unmeasured_result
 from jaxcov._optimisation.objective import open_gradient
 from jaxcov._optimisation.quasi_newton import locate_edges
 from jaxcov._plain.rounds import Squares
-from jaxcov._problem.options import (
-    Options,
-    SpaceOptions,
-    call_cap,
-    flag,
-)
+from jaxcov._problem.options import Options, SpaceOptions, call_cap, flag
 from jaxcov._problem.problem import Problem, make_problem
 
 

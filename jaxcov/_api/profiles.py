@@ -7,12 +7,7 @@ from typing import Any, Unpack
 
 import numpy as np
 
-from jaxcov._api.arguments import (
-    FittedObject,
-    Function,
-    PyTree,
-    share_options,
-)
+from jaxcov._api.arguments import FittedObject, Function, PyTree, share_options
 from jaxcov._batch.routes import open_batch
 from jaxcov._covariance.methods.method import Method
 from jaxcov._covariance.pipeline import in_best_chart, require_memory
@@ -33,14 +28,7 @@ from jaxcov._inference.profile.intervals import (
     find_interval,
 )
 from jaxcov._inference.profile.results import Contour, Curve, Profile
-from jaxcov._problem.options import (
-    Options,
-    Selection,
-    call_cap,
-    positions,
-    probability,
-    read_which,
-)
+from jaxcov._problem.options import Options, Selection, call_cap, positions, probability, read_which
 from jaxcov._problem.problem import Problem, make_problem
 
 

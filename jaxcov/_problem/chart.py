@@ -90,6 +90,11 @@ class Chart:
         chosen = np.arange(self.offset.shape[1]) == np.array(which)[:, None]
         return self.gradient_to_coordinates(chosen.astype(float))
 
+    def has_coordinate(self, parameter: int) -> bool:
+        """Whether one coordinate alone moves this parameter, and by as much."""
+        row = self.rows([parameter])[0]
+        return bool(row.any()) and np.array_equal(row, self.free == parameter)
+
     def hessian_to_coordinates(self, hessian: Array) -> Array:
         """Map H (..., n_params, n_params) to B'HB."""
         return transposed(

@@ -181,8 +181,21 @@ class Constraints:
         within = ((x >= self.lower) & (x <= self.upper)).all(axis=-1)
         return np.asarray(within & ~self.find_violated(x).any(axis=-1))
 
-    def require(self, x: Array, held: Array, argument: str) -> None:
-        """Refuse a point that is off the constraints."""
+    def check(
+        self, x: Array, held: Array, names: tuple[str, ...], argument: str, as_start: bool
+    ) -> Array:
+        """Refuse a point that is outside the domain. A start is moved inside instead."""
+        if not np.isfinite(x).all():
+            i = np.argmin(np.isfinite(x))
+            raise ValueError(f"{argument} must be finite, but {names[i]} is {x[i]}")
+        if as_start:
+            x = self.move_inside(x, held)
+        if (outside := (x < self.lower) | (x > self.upper)).any():
+            i = np.argmax(outside)
+            raise ValueError(
+                f"{argument} lies outside bounds: {names[i]} is {x[i]}, "
+                f"not in [{self.lower[i]}, {self.upper[i]}]"
+            )
         if len(self.matrix) and (violated := self.find_violated(x)).any():
             row = int(np.argmax(violated))
             self._chebyshev_centre(x, held)  # an empty domain is the deeper cause
@@ -192,13 +205,29 @@ class Constraints:
                 f"{argument} is off the constraints: row {row} gives {self.matrix[row] @ x:.9g}, "
                 f"not {wanted}. jaxcov.fit can start from such a point."
             )
+        return x
+
+    def move_each_inside(self, starts: Array, held: Array) -> Array:
+        """As `move_inside`, for the starts (n_fits, n_params) of a batch."""
+        lower, upper = self.bounds
+        within = _move_within_bounds(starts, lower, upper, held)
+        if not len(self.matrix):
+            return within
+        is_off = self.find_violated(within).any(axis=1) & np.isfinite(within).all(axis=1)
+        # Each move is a linear program, but most fits share their start and their bounds.
+        cases = np.stack(np.broadcast_arrays(within, lower, upper), axis=1)[is_off]
+        distinct, kind = np.unique(cases, axis=0, return_inverse=True)
+        for x, low, high in distinct:
+            x[:] = replace(self, lower=low, upper=high).move_inside(x, held)
+        within[is_off] = distinct[kind, 0]
+        return within
 
     def move_inside(self, x: Array, held: Array) -> Array:
         """`x` if it is feasible, and otherwise a point near it and a little within the edges."""
         if self.admits(x):
             return x
         if not len(self.matrix):
-            return move_within_bounds(x, self.lower, self.upper, held)
+            return _move_within_bounds(x, self.lower, self.upper, held)
         centre = self._chebyshev_centre(x, held)
         span = np.linalg.qr(self.matrix[self.equal][:, ~held].T)[0]
 
@@ -240,7 +269,7 @@ class Constraints:
         return np.where(held, x, found.x[:-1])
 
 
-def move_within_bounds(x: Array, lower: Array, upper: Array, held: Array) -> Array:
+def _move_within_bounds(x: Array, lower: Array, upper: Array, held: Array) -> Array:
     """Bring each parameter of the points (..., n_params) that is beyond a bound a little inside it.
 
     One that is `held` stays, unless its bounds meet and so give its value.

@@ -83,6 +83,7 @@ def choose_chart(
     origin = np.clip(chart.coordinates(np.nan_to_num(params)), domain.lower, domain.upper)
     for fit in np.flatnonzero(feasible & (domain.room(origin, CLEARANCE / 2) < 0).any(axis=1)):
         origin[fit] = _project_inside(origin[fit], domain)
+    chart = replace(chart, for_release=for_release)
     return chart, domain, np.where(feasible[:, None], origin, np.nan)
 
 

@@ -13,6 +13,7 @@ from jaxcov._problem.adapters.adoption import adopt
 from jaxcov._problem.adapters.peer import PLAIN, Provenance
 from jaxcov._problem.batch import flatten_start, move_fits_first, read_axes
 from jaxcov._problem.chart import Chart
+from jaxcov._problem.domain import Domain
 from jaxcov._problem.layout import Layout, flatten
 from jaxcov._problem.options import (
     Resources,
@@ -125,20 +126,28 @@ class Problem(Space):
 
         Its origin is NaN if its parameters lie outside the domain.
         """
-        assert isinstance(self.fun, FlatFunction)
-        chart = replace(self.chart, offset=self.chart.offset[[fit]])
-        return replace(
+        alone = replace(
             self,
-            fun=replace(self.fun, chart=chart),
             args=self.args_of(fit),
             per_fit=None,
             params=self.params[[fit]],
-            origin=self.origin[[fit]],
-            chart=chart,
-            domain=self.domain.of_fits(fit),
             constraints=self.constraints.of_fit(fit),
-            resources=replace(self.resources, checkpoint=None),
             call=self.call._replace(probe_calls=0),
+        )
+        chart = replace(self.chart, offset=self.chart.offset[[fit]])
+        return alone.in_chart(chart, self.domain.of_fits(fit), self.origin[[fit]])
+
+    def in_chart(self, chart: Chart, domain: Domain, origin: Array) -> "Problem":
+        """The same function, of other coordinates."""
+        assert isinstance(self.fun, FlatFunction)
+        return replace(
+            self,
+            fun=replace(self.fun, chart=chart),
+            args=(chart.constants if self.per_fit else chart.constants[0], *self.args[1:]),
+            origin=origin,
+            chart=chart,
+            domain=domain,
+            resources=replace(self.resources, checkpoint=None),
         )
 
     def as_terms(self) -> "Problem":
@@ -155,6 +164,36 @@ class Problem(Space):
         """A derivative of the objective, as a function of the same parameters and arguments."""
         call = self.call._replace(label=label)
         return replace(self.with_vector_function(fun), role="derived", call=call)
+
+
+@dataclass(frozen=True)
+class _TermsThenCommon:
+    """The terms of `sandwich`, flat: one for each observation, then any that belong to none."""
+
+    terms: Reader
+    common: Callable[..., Any]
+
+    def __call__(self, *args: Any) -> Any:
+        terms = self.terms(*args)
+        parts, points = [terms, self.common(*args)], terms.shape[: self.terms.leading]
+        xp = next((p.__array_namespace__() for p in parts if not isinstance(p, np.ndarray)), np)
+        return xp.concatenate([part.reshape(*points, -1) for part in parts], axis=-1)
+
+
+def add_common(problem: Problem, common: Callable[..., Any] | None) -> Problem:
+    """The problem with `common`, or its fitted object's common part, after its terms."""
+    if common is not None and not callable(common):
+        raise TypeError(f"common must be callable, not {type(common).__name__}")
+    if common is not None and problem.provenance.common is not None:
+        raise TypeError("an extended likelihood brings its own common part: give no common")
+    if (common := problem.provenance.common if common is None else common) is None:
+        return problem
+    flat = problem.fun
+    assert isinstance(flat, FlatFunction)
+    joined = _TermsThenCommon(
+        problem.call.reader, flat.with_function(common, "terms", "common").fun
+    )
+    return replace(problem, fun=replace(flat, fun=joined))
 
 
 def make_problem(

@@ -157,9 +157,8 @@ class Reader:
                 "or use jaxcov.least_squares."
             )
         if self.kind == "tree":
-            example = (
-                output if is_pandas(output, "Series") else map_leaves(self._zeros_like, output)
-            )
+            is_series = is_pandas(output, "Series")
+            example = output if is_series else map_leaves(self._zeros_like, output)
             return Output(shape, example=example)
         if self.kind != "value" and self.per_fit is None and np.ma.is_masked(values):
             mask = self._mask_of_first_point(values)
@@ -186,12 +185,15 @@ class Reader:
             absent = None
         if absent is None:
             return data
-        if data.shape[self.leading :] != absent.shape:
-            if is_masked_array:
-                raise self._changing_mask()
+        has_shape = data.shape[self.leading :] == absent.shape
+        if is_masked_array and (not has_shape or np.isfinite(data[..., absent]).any()):
+            raise ChangingMaskError(
+                f"{self.label} masks different entries at different parameters, so its values are "
+                "not of the same observations. Mask the data alone, and start at a point where "
+                "every other entry can be computed."
+            )
+        if not has_shape:
             return data  # one number in place of all, as a penalty outside the domain
-        if is_masked_array and np.isfinite(data[..., absent]).any():
-            raise self._changing_mask()
         return data[..., ~absent] if self.per_fit is None else np.where(absent, 0, data)
 
     def _mask_of_first_point(self, values: Any) -> Array:
@@ -213,13 +215,6 @@ class Reader:
     def _zeros_like(self, leaf: Any) -> Any:
         shape = self._to_array(leaf).shape
         return np.zeros(shape) if shape else 0.0
-
-    def _changing_mask(self) -> ChangingMaskError:
-        return ChangingMaskError(
-            f"{self.label} masks different entries at different parameters, so its values are not "
-            "of the same observations. Mask the data alone, and start at a point where every "
-            "other entry can be computed."
-        )
 
     def _wrong_type(self, output: Any, values: Any) -> TypeError:
         given = type(output).__name__
@@ -274,13 +269,7 @@ class _Jitted:
         """Pickle finds a function by its name, which under `@jax.jit` is another object's."""
         import cloudpickle
 
-        return _receive, (cloudpickle.dumps(self.__wrapped__),)
-
-
-def _receive(pickled: bytes) -> _Jitted:
-    import cloudpickle
-
-    return _Jitted(cloudpickle.loads(pickled))
+        return cloudpickle.loads, (cloudpickle.dumps(self.__wrapped__),)  # workers trace nothing
 
 
 def is_tracing() -> bool:

@@ -6,11 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxcov._linalg.arrays import Array
-from jaxcov._problem.chart import Chart, ConstrainedChart
-from jaxcov._problem.domain import Domain
+from jaxcov._problem.chart import ConstrainedChart
 from jaxcov._problem.elimination import can_release, choose_chart, release_long_pivots
 from jaxcov._problem.problem import FlatFunction, Problem
-from jaxcov._problem.space import choose_chart_of_fits
+from jaxcov._problem.space import choose_space
 
 
 class Released(NamedTuple):
@@ -31,25 +30,15 @@ def with_new_chart(problem: Problem) -> Problem:
     They also leave out a parameter whose bounds meet in this fit of a batch alone.
     """
     held = problem.held | (problem.constraints.lower == problem.constraints.upper)
-    return _in_chart(
-        problem, *choose_chart(problem.constraints, problem.params, held, problem.chart.for_release)
-    )
-
-
-def is_coordinate(problem: Problem, parameter: int) -> bool:
-    """Whether one coordinate alone moves this parameter, and by as much."""
-    row = problem.chart.rows([parameter])[0]
-    return bool(row.any()) and np.array_equal(row, problem.free == parameter)
+    found = choose_chart(problem.constraints, problem.params, held, problem.chart.for_release)
+    return problem.in_chart(*found)
 
 
 def with_coordinate(problem: Problem, parameter: int, points: Array) -> Problem:
     """A batch at these points, in a chart where that parameter is a coordinate if it can be."""
     is_wanted = np.arange(len(problem.names)) == parameter
-    chart, domain, origin = choose_chart_of_fits(
-        problem.constraints, points, problem.held, problem.names, is_wanted
-    )
-    moved = _in_chart(problem, chart, domain, origin)
-    return replace(moved, params=points, args=(chart.constants, *problem.args[1:]))
+    new = choose_space(problem.names, points, problem.constraints, problem.held, is_wanted)
+    return replace(problem.in_chart(new.chart, new.domain, new.origin), params=points)
 
 
 def in_releasable_chart(problem: Problem) -> Problem | None:
@@ -61,7 +50,7 @@ def in_releasable_chart(problem: Problem) -> Problem | None:
     chart, domain, origin = choose_chart(problem.constraints, point, problem.held, for_release=True)
     if not problem.chart.stages and np.array_equal(chart.free, problem.free):
         return None
-    return _in_chart(problem, replace(chart, for_release=True), domain, origin)
+    return problem.in_chart(chart, domain, origin)
 
 
 def release_pivots(problem: Problem, point: Array) -> Released | None:
@@ -71,18 +60,4 @@ def release_pivots(problem: Problem, point: Array) -> Released | None:
         return None
     chart, domain, follow = found
     origin = np.clip(np.append(point, follow @ point), domain.lower, domain.upper)
-    return Released(_in_chart(problem, chart, domain, origin[None]), follow)
-
-
-def _in_chart(problem: Problem, chart: Chart, domain: Domain, origin: Array) -> Problem:
-    assert isinstance(problem.fun, FlatFunction)
-    chart = replace(chart, for_release=chart.for_release or problem.chart.for_release)
-    return replace(
-        problem,
-        fun=replace(problem.fun, chart=chart),
-        args=(chart.constants[0], *problem.args[1:]),
-        origin=origin,
-        chart=chart,
-        domain=domain,
-        resources=replace(problem.resources, checkpoint=None),
-    )
+    return Released(problem.in_chart(chart, domain, origin[None]), follow)

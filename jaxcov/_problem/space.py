@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxcov._linalg.arrays import Array
 from jaxcov._problem.chart import Chart
-from jaxcov._problem.domain import Constraints, Domain, move_within_bounds
+from jaxcov._problem.domain import Constraints, Domain
 from jaxcov._problem.elimination import choose_chart
 from jaxcov._problem.options import positions, read_bounds
 
@@ -80,7 +80,7 @@ class Space:
         held = self.held
         point = np.where(held, self.params[0], start)
         is_moved = bool(len(self.constraints.matrix))
-        point = _check_point(point, self.constraints, held, self.names, argument, is_moved)
+        point = self.constraints.check(point, held, self.names, argument, is_moved)
         return self.chart.coordinates(point)
 
 
@@ -101,72 +101,31 @@ def make_space(
     if held.all():
         raise ValueError("fixed holds every parameter: leave at least one free")
     if not batched:  # in a batch, one bad fit must not stop the rest
-        values = _check_point(values[0], constraints, held, names, argument, as_start)[None]
+        values = constraints.check(values[0], held, names, argument, as_start)[None]
     elif as_start:
-        values = _move_starts_inside(values, constraints, held)
-    chart, domain, origin = choose_chart_of_fits(constraints, values, held, names)
-    return Space(names, values, constraints, chart, domain, origin)
+        values = constraints.move_each_inside(values, held)
+    return choose_space(names, values, constraints, held)
 
 
-def _move_starts_inside(starts: Array, constraints: Constraints, held: Array) -> Array:
-    """The starts of a batch, with those that are outside their domain moved inside it."""
-    lower, upper = constraints.bounds
-    within = move_within_bounds(starts, lower, upper, held)
-    if not len(constraints.matrix):
-        return within
-    is_off = constraints.find_violated(within).any(axis=1) & np.isfinite(within).all(axis=1)
-    # Each move is a linear program, but most fits share their start and their bounds.
-    cases = np.stack(np.broadcast_arrays(within, lower, upper), axis=1)[is_off]
-    distinct, kind = np.unique(cases, axis=0, return_inverse=True)
-    for x, low, high in distinct:
-        x[:] = replace(constraints, lower=low, upper=high).move_inside(x, held)
-    within[is_off] = distinct[kind, 0]
-    return within
-
-
-def choose_chart_of_fits(
-    constraints: Constraints,
-    points: Array,
-    held: Array,
+def choose_space(
     names: tuple[str, ...],
+    params: Array,
+    constraints: Constraints,
+    held: Array,
     no_pivot: Array | bool = False,
-) -> tuple[Chart, Domain, Array]:
-    """As `choose_chart`. A parameter whose bounds differ by fit must be a coordinate."""
-    if (own_bounds := constraints.own_bounds) is None:
-        return choose_chart(constraints, points, held, no_pivot=no_pivot)
-    varies = (own_bounds != own_bounds[:, :1]).any(axis=(0, 1)) & ~held
-    chart, domain, origin = choose_chart(constraints, points, held, no_pivot=varies | no_pivot)
+) -> Space:
+    """In the coordinates of `choose_chart`. A parameter whose bounds differ by fit must be one."""
+    bounds = constraints.bounds.reshape(2, -1, len(names))
+    varies = (bounds != bounds[:, :1]).any(axis=(0, 1)) & ~held
+    chart, domain, origin = choose_chart(constraints, params, held, no_pivot=varies | no_pivot)
     for i in np.flatnonzero(varies).tolist():
-        if not np.array_equal(chart.rows([i])[0], chart.free == i):
+        if not chart.has_coordinate(i):
             raise ValueError(
                 f"{names[i]} has bounds for each fit, but the equalities need it to follow the "
                 "other parameters. Give one parameter of each equality the same bounds in all fits."
             )
-    own = np.where(varies, own_bounds, np.array([-np.inf, np.inf])[:, None, None])[..., chart.free]
-    lower, upper = np.maximum(domain.lower, own[0]), np.minimum(domain.upper, own[1])
-    return chart, replace(domain, lower=lower, upper=upper), origin
-
-
-def _check_point(
-    point: Array,
-    constraints: Constraints,
-    held: Array,
-    names: tuple[str, ...],
-    argument: str,
-    as_start: bool,
-) -> Array:
-    """Refuse a point outside the domain. A start is first moved inside any constraints."""
-    lower, upper = constraints.lower, constraints.upper
-    if not np.isfinite(point).all():
-        i = np.argmin(np.isfinite(point))
-        raise ValueError(f"{argument} must be finite, but {names[i]} is {point[i]}")
-    if as_start:
-        point = constraints.move_inside(point, held)
-    if (outside := (point < lower) | (point > upper)).any():
-        i = np.argmax(outside)
-        raise ValueError(
-            f"{argument} lies outside bounds: {names[i]} is {point[i]}, "
-            f"not in [{lower[i]}, {upper[i]}]"
-        )
-    constraints.require(point, held, argument)
-    return point
+    if constraints.own_bounds is not None:
+        lower, upper = np.where(varies, bounds, [[[-np.inf]], [[np.inf]]])[..., chart.free]
+        lower, upper = np.maximum(domain.lower, lower), np.minimum(domain.upper, upper)
+        domain = replace(domain, lower=lower, upper=upper)
+    return Space(names, params, constraints, chart, domain, origin)

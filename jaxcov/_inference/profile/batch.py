@@ -47,7 +47,7 @@ from jaxcov._optimisation.minimum import diagnose_cap
 from jaxcov._plain.certificate import Line
 from jaxcov._plain.rounds import Fits
 from jaxcov._problem.domain import Domain
-from jaxcov._problem.recharting import is_coordinate, with_coordinate, with_new_chart
+from jaxcov._problem.recharting import with_coordinate, with_new_chart
 from jaxcov._thresholds import LEVEL_RANGE, REACH, STALLED
 
 _CURVE_POINTS = 6  # of each side are kept, the latest: an ordinary search makes three or four
@@ -98,7 +98,7 @@ def profile_batch(batch: Batch, chosen: list[int], level: float, target: float) 
             sides.status[usable, column] = "found"
         elif is_together:
             with contextlib.suppress(OutOfCalls), _open_for(evaluator, wald, parameter) as own:
-                signs = (-1, 1) if is_coordinate(own.problem, parameter) else ()
+                signs = (-1, 1) if own.problem.chart.has_coordinate(parameter) else ()
                 for side, sign in enumerate(signs):
                     walk = _Walk(own, fitted, wald, parameter, sign, target)
                     walk.follow(usable, sides.of(column, side))
@@ -113,7 +113,7 @@ def _open_for(
     evaluator: Evaluator, wald: CovarianceBatch, parameter: int
 ) -> contextlib.AbstractContextManager[Evaluator]:
     """An evaluator of which the parameter is a coordinate, if the equalities allow that."""
-    if is_coordinate(evaluator.problem, parameter):
+    if evaluator.problem.chart.has_coordinate(parameter):
         return contextlib.nullcontext(evaluator)
     problem = with_coordinate(evaluator.problem, parameter, wald.params)
     return open_evaluator(problem, evaluator.budget, finite=False)
