@@ -33,14 +33,16 @@ class Chart:
     @cached_property
     def constants(self) -> Array:
         """What `parameters` needs of each fit. It travels as data, so a change compiles nothing."""
-        return np.delete(self.offset, self.free, axis=1)
+        return self.offset[:, self._is_constant]
+
+    @cached_property
+    def _is_constant(self) -> Array:
+        return np.bincount(self.free, minlength=self.offset.shape[1]) == 0
 
     @cached_property
     def _order(self) -> Array:
         """The permutation that takes (coordinates, constants) to the order of the parameters."""
-        held = np.ones(self.offset.shape[1], dtype=bool)
-        held[self.free] = False
-        return np.argsort(np.argsort(held, kind="stable"))
+        return np.argsort(np.argsort(self._is_constant, kind="stable"))
 
     def parameters(self, u: Any, constants: Any) -> Any:
         """Map a NumPy or JAX array of coordinates (..., n_free) to x (..., n_params)."""

@@ -1,5 +1,6 @@
 """Between parameters as the user holds them and one flat vector."""
 
+import contextlib
 import enum
 import itertools
 import math
@@ -122,9 +123,7 @@ def _to_pandas(flat: Any, index: tuple[Any, ...]) -> Any:
         return pandas.DataFrame(flat, columns=list(index))
     if isinstance(flat, np.ndarray):
         return pandas.Series(flat, index=list(index))
-    cells = np.empty(len(index), dtype=object)  # JAX values, one to a cell
-    for position in range(len(index)):
-        cells[position] = flat[position]
+    cells = np.fromiter((flat[i] for i in range(len(index))), object)  # JAX values, one to a cell
     return pandas.Series(cells, index=list(index), dtype=object)
 
 
@@ -138,13 +137,10 @@ def _to_floats(leaf: Any, argument: str) -> Array:
     array = to_numpy(leaf)
     if np.ma.is_masked(array):
         raise ValueError(f"{argument} has masked values; fill them, and hold them with fixed=")
-    array = np.asarray(array)
-    if array.dtype.kind in "cSUMm":
-        raise _not_real_error(leaf, argument)
-    try:
-        return array.astype(np.float64)
-    except (TypeError, ValueError):
-        raise _not_real_error(leaf, argument) from None
+    if array.dtype.kind not in "cSUMm":
+        with contextlib.suppress(TypeError, ValueError):
+            return np.array(array, dtype=np.float64)
+    raise _not_real_error(leaf, argument)
 
 
 def _not_real_error(leaf: object, argument: str) -> TypeError:

@@ -255,7 +255,7 @@ def read_bounds(bounds: Any, names: tuple[str, ...], n_fits: int | None = None) 
             f"bounds has {tuple(table[*fit, i].tolist())} for {where}, but low must not exceed "
             "high, and an open side is infinite and not NaN"
         )
-    return np.moveaxis(table, -1, 0)
+    return np.array([table[..., 0], table[..., 1]])
 
 
 def has_bounds_for_each_fit(bounds: Any) -> bool:

@@ -32,6 +32,7 @@ Role = Literal["objective", "parts", "derived"]
 # The name of the user's function in a public call, and its role, by what it returns.
 _LABELS: dict[Kind, str] = {"value": "fun", "terms": "terms", "residuals": "residuals", "tree": "g"}
 _ROLES: dict[Kind, Role] = {"residuals": "parts", "tree": "derived"}
+_WRONG_SIGNATURE = r"\(\) (missing|takes) "  # in Python's message, before any code has run
 
 
 @dataclass(frozen=True)
@@ -189,10 +190,8 @@ def add_common(problem: Problem, common: Callable[..., Any] | None) -> Problem:
     if (common := problem.provenance.common if common is None else common) is None:
         return problem
     flat = problem.fun
-    assert isinstance(flat, FlatFunction)
-    joined = _TermsThenCommon(
-        problem.call.reader, flat.with_function(common, "terms", "common").fun
-    )
+    assert isinstance(flat, FlatFunction) and isinstance(flat.fun, Reader)
+    joined = _TermsThenCommon(flat.fun, flat.with_function(common, "terms", "common").fun)
     return replace(problem, fun=replace(flat, fun=joined))
 
 
@@ -289,28 +288,22 @@ def _choose_form(problem: Problem, params: Any) -> Problem:
         return problem
 
     point = problem.origin[:1] if problem.resources.backend == "vectorized" else problem.origin[0]
-    entered: list[FlatFunction] = []  # the forms whose trial ran the user's code
+    failed: list[FlatFunction] = []  # inside the user's code, and not on its signature
     for form in forms:
-        if form is forms[-1] and not entered:
-            break
+        if form is forms[-1] and not failed:  # no other is left, so this needs no trial
+            return _in_form(problem, form, 0)
         try:
             with jax.enable_x64(True), np.errstate(all="ignore"):
                 form(point.copy(), *problem.args_of(0))
         except Exception as error:
-            entered += [] if _is_signature_error(error) else [form]
+            if not (isinstance(error, TypeError) and re.search(_WRONG_SIGNATURE, str(error))):
+                failed.append(form)
         else:
-            entered.append(form)
-            break
-    else:
-        form = entered[0]
+            return _in_form(problem, form, len(failed) + 1)
+    return _in_form(problem, failed[0], len(failed))
+
+
+def _in_form(problem: Problem, form: FlatFunction, probe_calls: int) -> Problem:
     reader = replace(problem.call.reader, fun=form.fun)
-    return replace(
-        problem,
-        fun=replace(form, fun=reader, summed=reader.kind == "terms"),
-        call=problem.call._replace(reader=reader, probe_calls=len(entered)),
-    )
-
-
-def _is_signature_error(error: Exception) -> bool:
-    """Whether a call failed on the function's signature, before any of its code ran."""
-    return isinstance(error, TypeError) and bool(re.search(r"\(\) (missing|takes) ", str(error)))
+    call = problem.call._replace(reader=reader, probe_calls=probe_calls)
+    return replace(problem, fun=replace(form, fun=reader, summed=reader.kind == "terms"), call=call)

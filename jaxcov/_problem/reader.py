@@ -124,8 +124,7 @@ class Reader:
 
     def _to_array(self, output: Any) -> Any:
         """A NumPy array, which may be masked, or a JAX array."""
-        is_plain = type(output) is np.ndarray and output.dtype.kind != "O"
-        values = output if is_plain or _is_jax(output) else to_numpy(output)
+        values = output if type(output) is not np.ndarray and _is_jax(output) else to_numpy(output)
         # JAX's bfloat16 is of NumPy's kind V. A derived quantity may be an indicator.
         is_numeric = values.dtype.kind in ("fiucVb" if self.kind == "tree" else "fiucV")
         # A tuple of arrays may be the residuals and something else, such as the fitted values.

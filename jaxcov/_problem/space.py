@@ -115,7 +115,9 @@ def choose_space(
     no_pivot: Array | bool = False,
 ) -> Space:
     """In the coordinates of `choose_chart`. A parameter whose bounds differ by fit must be one."""
-    bounds = constraints.bounds.reshape(2, -1, len(names))
+    if (bounds := constraints.own_bounds) is None:
+        found = choose_chart(constraints, params, held, no_pivot=no_pivot)
+        return Space(names, params, constraints, *found)
     varies = (bounds != bounds[:, :1]).any(axis=(0, 1)) & ~held
     chart, domain, origin = choose_chart(constraints, params, held, no_pivot=varies | no_pivot)
     for i in np.flatnonzero(varies).tolist():
@@ -124,8 +126,7 @@ def choose_space(
                 f"{names[i]} has bounds for each fit, but the equalities need it to follow the "
                 "other parameters. Give one parameter of each equality the same bounds in all fits."
             )
-    if constraints.own_bounds is not None:
-        lower, upper = np.where(varies, bounds, [[[-np.inf]], [[np.inf]]])[..., chart.free]
-        lower, upper = np.maximum(domain.lower, lower), np.minimum(domain.upper, upper)
-        domain = replace(domain, lower=lower, upper=upper)
+    lower, upper = np.where(varies, bounds, [[[-np.inf]], [[np.inf]]])[..., chart.free]
+    lower, upper = np.maximum(domain.lower, lower), np.minimum(domain.upper, upper)
+    domain = replace(domain, lower=lower, upper=upper)
     return Space(names, params, constraints, chart, domain, origin)

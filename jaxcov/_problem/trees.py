@@ -106,7 +106,9 @@ def _join_dict(blank: dict[Any, None], keys: list[Any], children: list[Any]) -> 
 def is_instance(value: object, module: str, *classes: str) -> bool:
     """Whether `value` is of one of the named classes of a module that may not be loaded."""
     loaded = sys.modules.get(module)
-    return any(isinstance(value, getattr(loaded, name, ())) for name in classes)
+    return loaded is not None and any(
+        isinstance(value, getattr(loaded, name, ())) for name in classes
+    )
 
 
 def is_pandas(value: object, *classes: str) -> bool:
@@ -120,6 +122,8 @@ def to_numpy(value: Any) -> Array:
     Astropy's masked arrays, pandas' nullable types, and the nulls of polars and Arrow. NaN is a
     value, and is not masked. Whatever holds no numbers comes back with a dtype that is not numeric.
     """
+    if type(value) is np.ndarray:
+        return _numeric(value)
     if isinstance(value, np.ma.MaskedArray):
         return np.ma.MaskedArray(_numeric(np.asarray(value.data)), np.ma.getmaskarray(value))
     if isinstance(value, list | tuple):
@@ -172,8 +176,9 @@ def _stack(items: Any, axis: int) -> Array:
 
 def _numeric(array: Array) -> Array:
     """An array of Python objects as floats if all are numbers, such as those of mpmath."""
-    are_numbers = (isinstance(x, numbers.Number) and not isinstance(x, bool) for x in array.flat)
-    if array.dtype.kind != "O" or not all(are_numbers):
+    if array.dtype.kind != "O":
+        return array
+    if any(isinstance(item, bool) or not isinstance(item, numbers.Number) for item in array.flat):
         return array
     converted = array.astype(complex)
     return converted if converted.imag.any() else converted.real
