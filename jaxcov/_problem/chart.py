@@ -85,7 +85,8 @@ class Chart:
     @cached_property
     def basis(self) -> "csr_array":
         """B, of shape (n_params, n_free)."""
-        return unit_columns(self.free, self.offset.shape[1])
+        size = len(self.free)
+        return ones_at(self.free, np.arange(size), (self.offset.shape[1], size))
 
     def rows(self, which: list[int]) -> Array:
         """The rows (len(which), n_free) of B: how these parameters depend on the coordinates."""
@@ -195,11 +196,11 @@ class ConstrainedChart(Chart):
         return _apply_along(self.subjects.__matmul__, flags, -1) > 0
 
 
-def unit_columns(rows: Array, size: int) -> "csr_array":
-    """The sparse matrix (size, len(rows)) whose column j has a one in row `rows[j]`."""
-    from scipy.sparse import eye_array
+def ones_at(rows: Array, columns: Array, shape: tuple[int, int]) -> "csr_array":
+    """A sparse matrix with ones at these places."""
+    from scipy.sparse import csr_array
 
-    return eye_array(size, format="csc")[:, rows].tocsr()
+    return csr_array((np.ones(len(rows)), (rows, columns)), shape)
 
 
 def _apply_along(linear: Any, array: Array, axis: int) -> Array:

@@ -15,7 +15,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from jaxcov._linalg.arrays import EPS, Array
-from jaxcov._problem.chart import Chart, ConstrainedChart, unit_columns
+from jaxcov._problem.chart import Chart, ConstrainedChart, ones_at
 from jaxcov._problem.domain import CLEARANCE, Constraints, Domain
 
 if TYPE_CHECKING:
@@ -59,9 +59,11 @@ def choose_chart(
     typical = params[np.argmax(feasible)]
 
     groups = [] if for_release else _group_long_equalities(constraints, held)
-    long = np.isin(np.arange(len(constraints.matrix)), [row for rows in groups for row in rows])
-    rows, targets, is_slack = _rows_to_solve(constraints, typical, long, len(params) == 1)
-    room = np.where(no_pivot, _MIN_ROOM**2, _room_to_move(constraints, typical))
+    rows, targets, is_slack = _rows_to_solve(constraints, typical, groups, len(params) == 1)
+    # A pivot must follow every move, so it should be far from its bounds, up to its size or one.
+    room = np.minimum(typical - constraints.lower, constraints.upper - typical)
+    room = np.fmax(np.minimum(room, np.maximum(np.abs(typical), 1)), _MIN_ROOM)
+    room = np.where(no_pivot, _MIN_ROOM**2, room)
     if for_release:
         is_short = np.count_nonzero(rows * ~held, axis=1) <= MAX_PIVOTED_LENGTH
         room = np.where(rows[is_short].any(axis=0), _MIN_ROOM * room, room)
@@ -72,7 +74,7 @@ def choose_chart(
         raise ValueError("the constraints determine every parameter: leave at least one free")
     chart = _solve_for_pivots(params, held, free, rows, targets, is_slack, pivots)
     if groups:
-        chart = _add_trades(chart, params, held, constraints, groups)
+        chart = _add_trades(chart, params, constraints, groups)
     free = chart.free
 
     lower, upper = constraints.lower[free], constraints.upper[free]
@@ -110,7 +112,7 @@ def release_long_pivots(
     # A pivot that lends its name to a slack is held by an inequality, which could not be released.
     if not 0 < len(long) <= _MAX_RELEASED or np.isin(long, chart.free).any():
         return None
-    units, follow = unit_columns(long, len(constraints.lower)), chart.basis[long]
+    units, follow = Chart(long, chart.offset).basis, chart.basis[long]
     released = replace(
         chart,
         free=np.append(chart.free, long),
@@ -132,11 +134,11 @@ def find_nearly_active(normals: Array, offsets: Array, x: Array) -> Array:
 
 
 def _rows_to_solve(
-    constraints: Constraints, x: Array, long: Array, with_slacks: bool
+    constraints: Constraints, x: Array, traded: list[Array], with_slacks: bool
 ) -> tuple[Array, Array, Array]:
     """The rows (m, n_params) that need a pivot, their right-hand sides, and which have a slack."""
-    equal = constraints.equal & ~long
-    none = np.empty(0, dtype=int)
+    equal, none = constraints.equal, np.empty(0, dtype=int)
+    equal[np.concatenate([none, *traded])] = False
     normals, offsets = constraints.half_spaces(with_bounds=none)
     near = find_nearly_active(normals, offsets, x) if with_slacks else none
     return (
@@ -144,12 +146,6 @@ def _rows_to_solve(
         np.concatenate([constraints.low[equal], offsets[near]]),
         np.repeat([False, True], [int(equal.sum()), len(near)]),
     )
-
-
-def _room_to_move(constraints: Constraints, x: Array) -> Array:
-    """Each parameter's distance from its bounds, but at most its own size or one."""
-    to_bound = np.minimum(x - constraints.lower, constraints.upper - x)
-    return np.fmax(np.minimum(to_bound, np.maximum(np.abs(x), 1)), _MIN_ROOM)
 
 
 def _choose_pivots(rows: Array, room: Array) -> tuple[Array, Array]:
@@ -195,10 +191,13 @@ def _solve_for_pivots(
     dense[np.abs(dense) <= CANCELLATION_RTOL * (np.abs(inverse) @ np.abs(others))] = 0
     offset = np.where(held, params, 0.0)
     offset[:, pivots] = (targets - offset @ rows.T) @ inverse.T
-    own, to_slack = unit_columns(free, len(held)), unit_columns(slack, len(free)).T
     # A slack takes its pivot's name, and stands for every parameter of its inequality.
-    basis = own - own[:, slack] @ to_slack + unit_columns(pivots, len(held)) @ csr_array(dense)
-    subjects = own + csr_array(np.abs(rows[is_slack] * ~held).T) @ to_slack
+    own, shape = np.flatnonzero(~np.isin(free, pivots)), (len(held), len(free))
+    i, j = np.nonzero(dense)
+    places = np.append(free[own], pivots[i]), np.append(own, j)
+    basis = csr_array((np.append(np.ones(len(own)), dense[i, j]), places), shape)
+    i, j = np.nonzero(rows[is_slack] * ~held)
+    subjects = ones_at(np.append(free, j), np.append(np.arange(len(free)), slack[i]), shape)
     log_volume = -float(np.linalg.slogdet(rows[:, pivots])[1])
     return ConstrainedChart(free, offset, basis, pivots, subjects, log_volume=log_volume)
 
@@ -235,8 +234,7 @@ def _domain_in_chart(
 def _project_inside(origin: Array, domain: Domain) -> Array:
     """Move a point that misses an inequality, by no more than the tolerance, just inside it."""
     for _ in range(_MAX_PROJECTIONS):
-        nearest = domain.nearest(origin, np.eye(len(origin)))
-        if nearest is None:
+        if (nearest := domain.nearest(origin, np.eye(len(origin)))) is None:
             break
         if domain.contains(origin := nearest):
             return origin
@@ -284,11 +282,7 @@ def _group_long_equalities(constraints: Constraints, held: Array) -> list[Array]
 
 
 def _add_trades(
-    chart: ConstrainedChart,
-    params: Array,
-    held: Array,
-    constraints: Constraints,
-    groups: list[Array],
+    chart: ConstrainedChart, params: Array, constraints: Constraints, groups: list[Array]
 ) -> ConstrainedChart:
     """Restrict a chart to the equalities of `groups`, whose parameters are coordinates of it.
 
@@ -297,7 +291,7 @@ def _add_trades(
     offset = chart.offset.copy()
     for rows in groups:
         matrix = constraints.matrix[rows]
-        members = np.flatnonzero(matrix.any(axis=0) & ~held)
+        members = chart.free[matrix[:, chart.free].any(axis=0)]
         norms = np.linalg.norm(matrix[:, members], axis=1)
         inverse = np.linalg.pinv(matrix[:, members] / norms[:, None], rtol=CANCELLATION_RTOL)
         excess = (params @ matrix.T - constraints.low[rows]) / norms

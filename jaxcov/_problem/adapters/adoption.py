@@ -180,10 +180,8 @@ class _CostParts:
 
     def deviances(self, params: Array) -> Array:
         """From the model itself, since the cost's `pdf` underflows where a log-density does not."""
-        density = self._model(params)
-        if "ExtendedUnbinnedNLL" in class_names(self.cost):
-            density = density[1]
-        density = np.asarray(density, dtype=float)
+        model, is_extended = self._model(params), "ExtendedUnbinnedNLL" in class_names(self.cost)
+        density = np.asarray(model[1] if is_extended else model, dtype=float)
         return -2 * (density if self.cost._log else np.log(density + _MIN_DENSITY))
 
     def expected(self, params: Array) -> float:
