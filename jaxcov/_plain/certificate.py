@@ -16,12 +16,11 @@ import numpy as np
 
 from jaxcov._derivatives.hessian.axes import is_lopsided
 from jaxcov._linalg.array_library import namespace, repeat_while, select
+from jaxcov._plain.confirmation import confirm, count_confirming
 from jaxcov._plain.inversion import (
     SHORT_STEP,
     Inverse,
     add_errors,
-    confirm,
-    count_confirming,
     factorise,
     invert,
     release_correlated,
