@@ -109,7 +109,8 @@ def diagnose_hessian(base: BasePoint, measurement: Measurement, accuracy: Accura
 def write_diagnostics(symptoms: list[Symptom], names: tuple[str, ...]) -> list[Diagnostics]:
     """Write out each fit's diagnostics, the serious ones first."""
     found: list[list[Diagnostic]] = [[] for _ in symptoms[0].parameters]
-    for code, flags, explain, serious in sorted(symptoms, key=lambda s: not s.serious):
+    present = [symptom for symptom in symptoms if np.count_nonzero(symptom.parameters)]
+    for code, flags, explain, serious in sorted(present, key=lambda s: not s.serious):
         for fit in np.flatnonzero(flags.any(axis=1)):
             parameters = tuple(names[i] for i in np.flatnonzero(flags[fit]))
             found[fit].append(

@@ -1,13 +1,14 @@
 """The function's rises from the base point: anywhere, and along lines through it."""
 
 import copy
-from dataclasses import dataclass, replace
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from jaxcov._evaluation.engines.engine import Points
 from jaxcov._evaluation.evaluator import Evaluator
-from jaxcov._linalg.arrays import EPS, SINGLE_EPS, Array, run_starts
+from jaxcov._linalg.arrays import BLOCK_NUMBERS, EPS, SINGLE_EPS, Array, run_starts
 
 # The point at which derivatives are wanted, and the function's rises from it.
 #
@@ -15,6 +16,7 @@ from jaxcov._linalg.arrays import EPS, SINGLE_EPS, Array, run_starts
 # gets them from `BasePoint`, a whole batch of points at a time.
 
 _MIN_VISIBLE_RISE = 1e4  # roundings of the value: a rise this large keeps four digits
+_MAX_SOURCE_NUMBERS = BLOCK_NUMBERS // 7  # asked of a source at once; it may make seven calls each
 
 
 @dataclass(frozen=True)
@@ -27,6 +29,8 @@ class BasePoint:
         values: The function there, (all fits,) or (all fits, components).
         fits: The indices of the fits that are being worked on.
         known_noise: The noise in their values, if an earlier measurement found it, or else zero.
+        source: What gives the values at points (m, n) of some fits (m,), if the evaluator is not
+            simply asked for them: they may be interpolated, or have been taken before.
     """
 
     evaluator: Evaluator
@@ -34,6 +38,7 @@ class BasePoint:
     values: Array
     fits: Array
     known_noise: Array
+    source: Callable[[Evaluator, Array, Array], Array] | None = field(default=None, kw_only=True)
 
     @classmethod
     def of(cls, evaluator: Evaluator) -> "BasePoint":
@@ -69,7 +74,10 @@ class BasePoint:
     def moved_to(self, origin: Array) -> "BasePoint":
         """A base at new points (fits, n), at the cost of one call for each."""
         origins, values = self.origins.copy(), self.values.copy()
-        origins[self.fits], values[self.fits] = origin, self.evaluator.at(origin, self.fits)
+        origins[self.fits], values[self.fits] = (
+            origin,
+            (self.source or Evaluator.at)(self.evaluator, origin, self.fits),
+        )
         return replace(self, origins=origins, values=values)
 
     def rise(self, table: Array, fit: Array, rows: Array, weights: Array) -> Array:
@@ -81,14 +89,23 @@ class BasePoint:
             rows: The two directions (moves, 2) of each move.
             weights: The multiples (moves, 2) of those directions.
         """
-        fit = self.fits[fit]
-        return self.evaluator(Points(self.origins, table, fit, rows, weights)) - self.values[fit]
+        return self._rise_to(Points(self.origins, table, self.fits[fit], rows, weights))
 
     def rise_along(self, table: Array, fit: Array, rows: Array, steps: Array) -> Array:
         """As `rise`, for moves of `steps` times one direction each."""
-        fit = self.fits[fit]
-        points = Points.along(self.origins, table, fit, rows, steps)
-        return self.evaluator(points) - self.values[fit]
+        return self._rise_to(Points.along(self.origins, table, self.fits[fit], rows, steps))
+
+    def _rise_to(self, points: Points) -> Array:
+        rises = -self.values[points.fit]
+        if self.source is None:
+            return self.evaluator(points) + rises
+        height = max(_MAX_SOURCE_NUMBERS // max(self.origins.shape[1], self.values[0].size), 1)
+        for start in range(0, points.size, height):
+            block = points.take(slice(start, start + height))
+            rises[start : start + height] += self.source(
+                self.evaluator, block.coordinates(), block.fit
+            )
+        return rises
 
 
 # The function's values along lines through the base point, each evaluated only once.

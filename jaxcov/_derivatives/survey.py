@@ -1,5 +1,6 @@
 """What must be known of some lines before differences are taken: scales, noise and edges."""
 
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -13,7 +14,6 @@ from jaxcov._linalg.arrays import (
     Stream,
     diagonal_matrices,
     irregular,
-    transposed,
 )
 from jaxcov._thresholds import FLAT_GROWTH, ROUNDING_DEVIATION, TOUCHING
 
@@ -201,7 +201,7 @@ OVERSHOOT = 30  # times the expected rise: a probe that rises more has left the 
 _COARSE = np.array([-64, -59, -51, -41, -34, -23, -13, -5, 2, 11, 21, 31, 43, 50, 57, 63]) / 64
 _FINE = _COARSE + np.round(irregular(len(_COARSE), Stream.NOISE_NODES) * 2**12) / 2**20
 _MAX_FINE_SIZE = 2**13  # the largest parameter, in steps, that suits the finer nodes
-_HALF_WIDTH = 1 / 64  # of the probe, as a part of a step
+PROBE_WIDTH = 1 / 64  # half that of the probe, as a part of its distance from the origin
 _MAX_HALF_WIDTH = 0.5  # the same; the probe must not reach back to the origin
 _MAX_PROBES = 6  # each rescales the probe by 4 or 8, so these span all that is of use
 _STILL_SMOOTH = 6  # two more degrees shrink the residual this much only if it is not noise
@@ -211,15 +211,6 @@ _EXCESSIVE = 1e4  # times the rounding, which leaves room for cancellation insid
 _MAX_LAST_PLACES = 10, _EXCESSIVE  # that arithmetic loses of a rise, in float32 and in float64
 _LEVELLED = 1e-6  # of one unit: steps that are cut so short in rise have met an exponential tail
 _MIN_GROWTH = 2  # the least factor in the noise, and log-ratio of rises, that fixes a power law
-
-
-def _make_residual_basis(degree: int) -> Array:
-    """For the fine and the coarse nodes, orthonormal rows that annihilate such polynomials."""
-    polynomials = np.polynomial.chebyshev.chebvander(np.stack([_FINE, _COARSE]), degree)
-    return transposed(np.linalg.qr(polynomials, mode="complete")[0][..., degree + 1 :])
-
-
-_RESIDUALS_6, _RESIDUALS_8 = _make_residual_basis(6), _make_residual_basis(8)
 
 
 class Noise(NamedTuple):
@@ -289,10 +280,11 @@ class Noise(NamedTuple):
         return noise._replace(floor=noise.floor * factor, last_places=last_places)
 
 
-def mixed_direction(steps: Array, side: Array, stream: int) -> Array:
-    """Weights (fits, k), of few bits, that move along all `steps` (fits, k, n) on open sides."""
-    weights = np.round(irregular(steps.shape[1], stream) * 8) / 16
-    return np.where(side == 0, weights, side * np.abs(weights))
+def mixed_direction(side: Array, stream: int) -> Array:
+    """Weights, of few bits, that move along all the lines `(..., k)` on their open `side`."""
+    xp = side.__array_namespace__()
+    weights = np.round(irregular(side.shape[-1], stream) * 8) / 16
+    return xp.where(side == 0, weights, side * np.abs(weights))
 
 
 def measure_noise(base: BasePoint, steps: Array, side: Array, rises: Array) -> Noise:
@@ -318,19 +310,19 @@ def probe(
     The values are taken where stencils reach, since at a minimum errors in the parameters would
     not show. A vector-valued function gets a noise for each component.
     """
-    table = np.einsum("bk,bkn->bn", mixed_direction(steps, side, Stream.NOISE_DIRECTION), steps)
+    table = np.einsum("bk,bkn->bn", mixed_direction(side, Stream.NOISE_DIRECTION), steps)
     count = len(table)
-    is_coarse = _size_in_steps(base, steps).max(axis=1) > _MAX_FINE_SIZE
-    offset, width = np.ones(count), np.full(count, _HALF_WIDTH)
+    is_coarse = needs_coarse_nodes(base, steps)
+    offset, width = np.ones(count), np.full(count, PROBE_WIDTH)
     noise, single = np.zeros(base.value.shape), np.zeros(count, dtype=bool)
     fit, seen = np.arange(count), np.zeros(count)
     for _ in range(_MAX_PROBES):
-        nodes = np.where(is_coarse[fit, None], _COARSE, _FINE)
+        nodes = probe_nodes(is_coarse[fit, None])
         where = offset[fit, None] * (1 + width[fit, None] * nodes)
         rows = np.repeat(fit, len(_COARSE))
         rises = base.rise_along(table, rows, rows, where.ravel()).reshape(*where.shape, -1)
         values = rises + base.value[fit].reshape(len(fit), 1, -1)
-        scatter = _measure_scatter(_RESIDUALS_6, is_coarse[fit], rises)
+        scatter = _scatter_by_fit(rises, is_coarse[fit], 6)
         rounding = ROUNDING_DEVIATION * EPS * np.abs(values).max(axis=1)
         found = np.maximum(scatter, rounding)
         seen[fit] = np.abs(rises).max(axis=(1, 2))
@@ -338,7 +330,7 @@ def probe(
         # The probe is moved in if it is too far out, narrowed if the polynomial does not fit the
         # curve, and widened if all its values are equal.
         too_far = ~(seen[fit] <= largest_rise[fit])
-        misfit = scatter > _STILL_SMOOTH * _measure_scatter(_RESIDUALS_8, is_coarse[fit], rises)
+        misfit = scatter > _STILL_SMOOTH * _scatter_by_fit(rises, is_coarse[fit], 8)
         misfit &= scatter > _ABOVE_ROUNDING * rounding
         too_wide = misfit.mean(axis=1) > _MIN_CURVED_SHARE
         too_narrow = (np.ptp(rises, axis=1) == 0).all(axis=1) & (width[fit] < _MAX_HALF_WIDTH)
@@ -360,8 +352,7 @@ def probe(
 def scatter_along(lines: Lines, line: Array, side: Array, reach: Array) -> Array:
     """What a polynomial leaves of each line within `reach` of the origin, on its open sides."""
     nodes = np.where(side[:, None] == 0, _FINE, side[:, None] * (1 + _FINE) / 2)
-    rises = lines.rise_at(line, reach[:, None] * nodes)
-    return _measure_scatter(_RESIDUALS_6, np.zeros(len(line), dtype=bool), rises[..., None])[:, 0]
+    return measure_scatter(lines.rise_at(line, reach[:, None] * nodes).T)
 
 
 def _size_in_steps(base: BasePoint, steps: Array) -> Array:
@@ -370,13 +361,36 @@ def _size_in_steps(base: BasePoint, steps: Array) -> Array:
     return np.abs(base.origin) / np.where(longest > 0, longest, np.inf)
 
 
-def _measure_scatter(bases: Array, is_coarse: Array, rises: Array) -> Array:
-    """The root mean square residual (fits, components) of `rises` (fits, nodes, components)."""
-    changes = rises - rises[:, :1]
-    residuals = bases[0] @ changes
+def probe_nodes(is_coarse: Array | bool) -> Array:
+    """The nodes in [-1, 1] of a probe."""
+    return np.where(is_coarse, _COARSE, _FINE)
+
+
+def needs_coarse_nodes(base: BasePoint, steps: Array) -> Array:
+    """For each fit, whether a parameter is so many `steps` from zero as to round fine nodes."""
+    return _size_in_steps(base, steps).max(axis=1) > _MAX_FINE_SIZE
+
+
+def measure_scatter(values: Array, is_coarse: bool = False, degree: int = 6) -> Array:
+    """The root mean square of what a polynomial leaves of `values` `(nodes, ...)` of a probe."""
+    basis = _residual_basis(is_coarse, degree).astype(values.dtype)
+    residuals = basis @ (values - values[0]).reshape(len(values), -1)
+    return ((residuals**2).sum(axis=0) / len(basis)).reshape(values.shape[1:]) ** 0.5
+
+
+@cache
+def _residual_basis(is_coarse: bool, degree: int) -> Array:
+    """Orthonormal rows that annihilate polynomials of this degree at the nodes."""
+    polynomials = np.polynomial.chebyshev.chebvander(probe_nodes(is_coarse), degree)
+    return np.linalg.qr(polynomials, mode="complete")[0].T[degree + 1 :]
+
+
+def _scatter_by_fit(rises: Array, is_coarse: Array, degree: int) -> Array:
+    """As `measure_scatter`, for `rises` (fits, nodes, components) on either kind of node."""
+    scatter = measure_scatter(rises.swapaxes(0, 1), False, degree)
     if is_coarse.any():
-        residuals[is_coarse] = bases[1] @ changes[is_coarse]
-    return np.sqrt(np.mean(residuals**2, axis=1))
+        scatter[is_coarse] = measure_scatter(rises[is_coarse].swapaxes(0, 1), True, degree)
+    return scatter
 
 
 # What must be known of some lines before differences are taken: scales, edges and noise.

@@ -14,11 +14,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxcov._derivatives.hessian.axes import is_lopsided
 from jaxcov._linalg.array_library import namespace, repeat_while, select
-from jaxcov._plain.confirmation import confirm, count_confirming
+from jaxcov._plain.confirmation import along_mixtures, along_modes, confirm, count_confirming
 from jaxcov._plain.inversion import (
-    SHORT_STEP,
     Inverse,
     add_errors,
     factorise,
@@ -30,6 +28,9 @@ from jaxcov._plain.lines import (
     MAX_NOISE,
     PROBE_POINTS,
     Axes,
+    Probe,
+    find_lopsided,
+    find_special_lines,
     ladder_steps,
     measure_axes,
 )
@@ -51,6 +52,7 @@ MAX_PASSES = 3  # one for the scale of the noise and one for the basis, after th
 _DEFAULT_GOAL = 1e-7  # unless the user asks, no bound below this is worth measuring again for
 _ONE_SIDED_GOAL = 1e-5  # the same on an edge, where differences are of a lower order
 _FIRST_STEP = 2.0**-6  # of a parameter's size
+_PROBE_REACH = 0.49  # steps, over the fourth root of n: the probe is where the stencils reach
 _MIN_MAGNIFICATION = 8  # of the errors by inversion; with less, another basis gains too little
 _LOOSE = 1e-3  # a bound above this is due to noise, and is worth a pass with wider steps
 _WIDENING = 16  # of the rise in that pass, whose steps are then four times as long
@@ -58,6 +60,10 @@ _MIN_SHARE = 2.0**-8  # of the natural rise; an undeclared edge that leaves less
 _SOLVER_NOISE = 1e-7, 16  # the least that is assumed of a solver in a later pass, and its growth
 _MIN_EIGENVALUE = 256  # last places of the unit-diagonal Hessian; a smaller one may be zero
 _QUORUM = 0.25  # of the fits: if fewer want another pass, they take it later among themselves
+
+# A probe of the noise has nine degrees of freedom, so an error over its estimate has Student's
+# distribution. The estimate is raised to give `COVERAGE` deviations their usual chance.
+_STUDENT_FACTOR = 1.4
 
 
 class Plan(NamedTuple):
@@ -208,11 +214,23 @@ def _run_pass(
     xp, basis = namespace(state.guess), state.basis
     guess = xp.where(state.goes_on[:, None], state.guess, np.nan)
     steps, n_searching = find_steps(objective, basis, guess, state.min_rise, max_rounds)
-    axes, n_lines = measure_axes(objective, basis, steps, plan.depth, state.min_noise)
+    probe = Probe(_PROBE_REACH / guess.shape[1] ** 0.25, _STUDENT_FACTOR)
+    axes, n_lines = measure_axes(objective, basis, steps, plan.depth, probe, state.min_noise)
+    axes = find_special_lines(objective, basis, axes)
     matrix, n_pairs = measure_matrix(objective, basis, axes, plan.stencil)
     axes = release_correlated(axes, matrix)
     inverse = invert(objective, axes, basis, matrix)
-    excess, n_confirming = confirm(objective, basis, axes, matrix, inverse)
+    lines, is_free = axes.lines, ~axes.is_held
+    is_kept = is_free & ~inverse.is_pinned
+    is_inverted = xp.isfinite(inverse.stderr_rel_error).all(axis=1)
+    excess, n_confirming = confirm(
+        objective,
+        axes,
+        is_inverted & is_kept.any(axis=1),
+        along_modes(objective, basis, axes, matrix, inverse),
+        along_mixtures(objective, basis, axes, matrix, is_kept),
+    )
+    excess = xp.where(is_kept.any(axis=1), excess, 0)
 
     hessian = matrix.value / (steps.length[..., None] * steps.length[:, None])
     if state.dual is not None:
@@ -223,8 +241,6 @@ def _run_pass(
     inflation = (stderr**2 * xp.diagonal(hessian, axis1=1, axis2=2)).sum(axis=1)
     is_flat = inflation * _MIN_EIGENVALUE * xp.finfo(stderr.dtype).eps > 1
 
-    lines, is_free = axes.lines, ~axes.is_held
-    is_kept = is_free & ~inverse.is_pinned
     is_smooth = (lines.is_smooth | ~is_free).all(axis=1)
     is_smooth &= (matrix.is_smooth | ~(is_kept[..., None] & is_kept[:, None])).all(axis=(1, 2))
     has_share = ~steps.is_blocked | (lines.curvature.value >= _MIN_SHARE * steps.rise)
@@ -257,32 +273,26 @@ def _run_pass(
 
     worst = xp.where(is_sound, xp.where(is_plain, bound.max(axis=1), np.inf), 0)
     goal = xp.where(steps.is_one_sided.any(axis=1), plan.one_sided_goal, plan.goal)
-    is_inverted = xp.isfinite(inverse.stderr_rel_error).all(axis=1)
     may_hide_noise = objective.has_solver & (~is_smooth | is_inverted & (excess > MAX_EXCESS))
     n_evals = state.n_evals + n_searching + n_lines + n_pairs + n_confirming
     state = _plan_next_pass(state, axes, matrix, inverse, worst, goal, is_noisy, may_hide_noise)
-    return state._replace(n_evals=n_evals), certificate, _describe(objective, axes)
+    return (
+        state._replace(n_evals=n_evals),
+        certificate,
+        describe(objective, axes, axes.steps.length),
+    )
 
 
 def _write_certificate(
     axes: Axes, columns: Array, inverse: Inverse, hessian: Array, bound: Array, is_plain: Array
 ) -> Certificate:
     xp, steps, (_, size) = namespace(bound), axes.steps, bound.shape
-    depth, lines = len(axes.rises) // 2, axes.lines
-    is_uneven = is_lopsided(
-        axes.rises[:depth],
-        axes.rises[depth:],
-        axes.noise,
-        ladder_steps(depth, bound.dtype),
-        lines.slope,
-        lines.curvature,
-    )
     flags = {
         Line.ON_EDGE: axes.is_on_edge,
         Line.PINNED: inverse.is_pinned,
         Line.FLAT: steps.is_flat,
         Line.LEVEL: axes.is_level,
-        Line.LOPSIDED: is_uneven & ~steps.is_one_sided & ~axes.is_held,
+        Line.LOPSIDED: find_lopsided(axes),
     }
     stderr = xp.linalg.norm(inverse.factor, axis=2)
     is_near = (xp.abs(inverse.newton_step) <= NOTICEABLE_STEP * stderr) | (stderr == 0)
@@ -336,7 +346,7 @@ def _plan_next_pass(
         basis, dual, guess = select(whitens, (*whitened, axes.scale), (basis, dual, guess))
     is_definite = xp.isfinite(inverse.stderr_rel_error).all(axis=1)
     is_loose = inverse.stderr_rel_error.max(axis=1) > xp.maximum(goal, _LOOSE)
-    is_short = ((axes.scale**2 < SHORT_STEP * steps.rise) & ~axes.is_held).any(axis=1)
+    is_short = (axes.is_short & ~axes.is_held).any(axis=1)
     widens = ~whitens & (worst > 0) & is_definite & is_loose & ~is_short
     noise = xp.where(axes.is_held, 0, axes.lines.noise).max(axis=1)
     min_rise = xp.where(widens, _WIDENING * steps.rise.max(axis=1), state.min_rise)
@@ -360,9 +370,10 @@ def _whiten(matrix: Array, is_mixed: Array) -> tuple[Array, Array]:
     return inverse - across @ inverse, lower + across
 
 
-def _describe(objective: Objective, axes: Axes) -> Details:
+def describe(objective: Objective, axes: Axes, steps: Array) -> Details:
+    """`steps` `(F, n)` are those of the lines, in the units of the coordinates."""
     xp, lines, curvature = namespace(axes.rises), axes.lines, axes.lines.curvature
-    step, lengths = ladder_steps(len(lines.quotients), axes.rises.dtype), xp.abs(axes.steps.length)
+    step, lengths = ladder_steps(len(lines.quotients), axes.rises.dtype), xp.abs(steps)
     level, size = 1 - np.arange(len(step))[:, None, None], xp.abs(curvature.value)
     is_used = (level <= curvature.top) & (level >= curvature.bottom)
     record = (

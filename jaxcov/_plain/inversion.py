@@ -4,6 +4,7 @@ Each matrix is scaled to a unit diagonal, A = D^-1 H D^-1, and factorised as A =
 is then a column of weights on the scaled lines, and its curvature is predicted as u' A u.
 """
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import jax
@@ -13,6 +14,7 @@ import numpy as np
 from jaxcov._derivatives.hessian.estimate import ElementErrors
 from jaxcov._linalg.array_library import if_any, namespace, repeat, solve_lower
 from jaxcov._plain.lines import (
+    SHORT_STEP,
     Axes,
 )
 from jaxcov._plain.objective import Array, Objective
@@ -27,7 +29,6 @@ from jaxcov._thresholds import (
 )
 
 MAX_SMALL_SIZE = 64  # parameters; with more, LAPACK factorises much faster than array code
-SHORT_STEP = 1 / 8  # of the natural rise: a line whose step gives less is no parabola beyond it
 
 _MAX_FUSED_SIZE = 16  # on a GPU; with more, a launch for each row costs more than its library does
 _MAX_CHANGE = 0.1  # of a variance, by the errors; beyond it, a direction may be flat
@@ -150,7 +151,7 @@ def release_correlated(axes: Axes, matrix: Matrix) -> Axes:
         is_correlated = (coupling**2).sum(axis=1) > MAX_R_SQUARED * abs(axes.lines.curvature.value)
         return axes.is_level & ~(is_correlated & is_slight)
 
-    return axes._replace(is_level=if_any(is_slight, find_level, axes.scale, axes.is_level))
+    return replace(axes, is_level=if_any(is_slight, find_level, axes.scale, axes.is_level))
 
 
 def _resolved(matrix: Matrix) -> Array:

@@ -6,13 +6,17 @@ d backwards. A one-sided ladder goes on forwards instead, for two steps more. It
 errors in every power of h, and not only the even ones.
 """
 
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxcov._derivatives.hessian.axes import is_lopsided
 from jaxcov._derivatives.ladder import Limit, best_window, first_difference, second_difference
+from jaxcov._derivatives.survey import PROBE_WIDTH, measure_scatter, mixed_direction, probe_nodes
 from jaxcov._linalg.array_library import namespace
-from jaxcov._linalg.arrays import Stream, irregular
+from jaxcov._linalg.arrays import Stream
 from jaxcov._plain.objective import Array, Objective
 from jaxcov._plain.steps import VISIBLE_RISE, WITHIN_ROOM, Steps
 from jaxcov._thresholds import (
@@ -25,8 +29,9 @@ from jaxcov._thresholds import (
 )
 
 MAX_ORDER = 4  # of extrapolation; a higher one costs compilation and gains no digit here
-PROBE_POINTS = 16
+PROBE_POINTS = len(probe_nodes(False))
 MAX_NOISE = 3 / VISIBLE_RISE  # of the natural rise: more could hide a kink that matters
+SHORT_STEP = 1 / 8  # of the natural rise: a line whose step gives less is no parabola beyond it
 
 _NEGLIGIBLE = 1e-10  # of the natural rise: a kink this slight changes no reported digit
 _CHANCE = 8  # deviations of noise, which is itself known only to a factor of two
@@ -43,13 +48,13 @@ _MAX_LEVEL_RISE = 16  # a natural rise that noise has made larger is no measure 
 _MIN_LEVEL_STEP = 2.0**-10  # of its parameter: over a short enough step any function is level
 _FADED = 5 * LEVEL_FALL  # a rise of the size that a runaway leaves to the lines that fade with it
 
-# The noise is what a polynomial of degree 6 leaves of 16 values, close together but off any grid.
-# That is nine degrees of freedom, so an error over the estimate has Student's distribution. The
-# estimate is raised to give `COVERAGE` deviations their usual chance.
-_NODES = np.linspace(-1, 1, PROBE_POINTS) + irregular(PROBE_POINTS, Stream.PLAIN_NODES) / 40
-_RESIDUALS = np.linalg.qr(np.polynomial.chebyshev.chebvander(_NODES, 6), mode="complete")[0].T[7:]
-_STUDENT_FACTOR = 1.4
-_PROBE_WIDTH = 1 / 64  # of its distance from the origin
+
+class Probe(NamedTuple):
+    """Where the noise is measured: at the minimum, errors in the parameters would not show."""
+
+    reach: float  # the most steps that it goes along any line
+    margin: float  # by which its estimate is raised
+    is_coarse: bool = False  # as in `probe_nodes`
 
 
 class Lines(NamedTuple):
@@ -65,32 +70,45 @@ class Lines(NamedTuple):
     is_steady: Array  # with a curvature that lasts to its minimum
 
 
-class Axes(NamedTuple):
-    """The lines of all n parameters, with what their pairs will need. Flags are `(F, n)`."""
+@dataclass(frozen=True)
+class Axes:
+    """The lines of all n parameters, with what their pairs will need.
+
+    The last four are `(F, n)`, and are those of ordinary lines until `find_special_lines`.
+    """
 
     steps: Steps
     lines: Lines
     rises: Array  # of each line, `(2 d, F, n)`
     noise: Array  # the deviation of those
+    centre: Array  # the terms at the origin, `(F, T)`
+    term_noise: Array  # their deviations
+    term_rises: Array  # `(2 d, C, F, T)`
     is_level: Array  # the function levels off along it, towards a minimum that is never reached
     way_out: Array  # +1 or -1 for the side on which it does so, or 0
     is_on_edge: Array
     is_active: Array  # it is on an edge through which the function falls
-    centre: Array  # the terms at the origin, `(F, T)`
-    term_noise: Array  # their deviations
-    term_rises: Array  # `(2 d, C, F, T)`
 
-    @property
+    def __post_init__(self) -> None:
+        # Under JAX, a value that was first computed within a loop could not be used outside it.
+        _ = self.is_held, self.scale
+
+    @cached_property
     def is_held(self) -> Array:
         """Whether the line is left out of the inverse, whatever the others show."""
         return self.steps.is_fixed | self.steps.is_flat | self.is_level
 
-    @property
+    @cached_property
     def scale(self) -> Array:
         """The root of each curvature, with a stand-in for those that are of no use."""
         xp, curvature = namespace(self.rises), self.lines.curvature
         is_known = (xp.abs(curvature.value) > RESOLVED * curvature.error) & ~self.is_held
         return xp.sqrt(xp.where(is_known, xp.abs(curvature.value), self.steps.rise))
+
+    @property
+    def is_short(self) -> Array:
+        """Whether the step had to be shortened, so that the line is no parabola beyond it."""
+        return self.scale**2 < SHORT_STEP * self.steps.rise
 
 
 def ladder_steps(depth: int, dtype: Any) -> np.ndarray:
@@ -106,54 +124,69 @@ def ladder_nodes(depth: int, is_one_sided: Array, dtype: Any) -> Array:
 
 
 def measure_axes(
-    objective: Objective, basis: Array | None, steps: Steps, depth: int, min_noise: Array
+    objective: Objective,
+    basis: Array | None,
+    steps: Steps,
+    depth: int,
+    probe: Probe,
+    min_noise: Array,
 ) -> tuple[Axes, Array]:
     """Evaluate a ladder on every line and a probe of the noise. Also counts the calls."""
     xp, (count, size), dtype = namespace(steps.length), steps.length.shape, steps.length.dtype
     lengths = xp.where(steps.is_fixed, np.nan, steps.length)
     moves = objective.move_colours(ladder_nodes(depth, steps.is_one_sided, dtype) * lengths, basis)
     moves = moves.reshape(-1, count, size)
-    # The probe is where the stencils reach: at a minimum, errors in the parameters would not show.
-    weights = (irregular(size, Stream.PLAIN_PROBE) / (4 * size**0.25)).astype(dtype)
-    weights = xp.where(steps.is_one_sided, np.abs(weights), weights)
+    weights = (
+        probe.reach * mixed_direction(1 * steps.is_one_sided, Stream.NOISE_DIRECTION)
+    ).astype(dtype)
     weights = xp.where(steps.is_fixed | steps.is_flat | steps.is_remote, 0, weights) * steps.length
     offset = weights[:, None] if basis is None else weights[:, None] @ basis
     offset = offset[:, 0] * xp.minimum(WITHIN_ROOM * objective.room(offset)[1], 1)
-    probe = (1 + _PROBE_WIDTH * _NODES[:, None, None].astype(dtype)) * offset
-    values, calls = objective.evaluate(xp.concatenate([moves, probe, 0 * offset[None]]))
+    nodes = (1 + PROBE_WIDTH * probe_nodes(probe.is_coarse)[:, None, None]).astype(dtype)
+    values, calls = objective.evaluate(xp.concatenate([moves, nodes * offset, 0 * offset[None]]))
     centre, near = values[-1], values[len(moves) : -1]
     term_rises = (values[: len(moves)] - centre).reshape(2 * depth, -1, *centre.shape)
 
-    residuals = xp.tensordot(_RESIDUALS.astype(dtype), near - near[0], 1)
-    scatter = _STUDENT_FACTOR * xp.sqrt((residuals**2).mean(axis=0))
-    term_noise = xp.maximum(scatter, ROUNDING_DEVIATION * objective.eps * xp.abs(centre))
+    term_noise = xp.maximum(
+        probe.margin * measure_scatter(near, probe.is_coarse),
+        ROUNDING_DEVIATION * objective.eps * xp.abs(centre),
+    )
+    if objective.pattern is None:
+        term_noise = xp.maximum(term_noise, min_noise[:, None])
     rises = objective.sum_by_line(term_rises)
     if objective.has_solver and objective.pattern is None:
         jumps = solver_noise(objective, rises, term_noise[:, None], steps.is_one_sided)
         jumps = xp.where((steps.is_flat | steps.is_remote)[..., None], 0, jumps).max(axis=1)
-        term_noise = xp.fmax(term_noise, xp.fmax(jumps, min_noise[:, None]))
+        term_noise = xp.fmax(term_noise, jumps)
     noise = xp.sqrt(objective.sum_by_line(term_noise[None] ** 2))
     lines = examine_lines(objective, rises, noise, steps.rise, steps.is_one_sided)
 
-    slope, rises, noise = lines.slope, rises[..., -1], noise[..., -1]
-    is_active = slope.value > xp.abs(lines.curvature.value) * steps.behind + slope.error
+    no = xp.zeros(steps.length.shape, bool)
+    own = rises[..., -1], noise[..., -1]
+    return Axes(steps, lines, *own, centre, term_noise, term_rises, no, 0 * no, no, no), calls
+
+
+def find_special_lines(objective: Objective, basis: Array | None, axes: Axes) -> Axes:
+    """Mark the lines that are on an edge, and those along which the function has levelled off."""
+    steps, slope, curvature = axes.steps, axes.lines.slope, axes.lines.curvature
+    is_active = slope.value > abs(curvature.value) * steps.behind + slope.error
     is_active &= steps.is_one_sided & (steps.behind <= 2.0**-NEAR_EDGE)
-    is_level, way_out = _find_level_lines(objective, basis, rises, noise, steps, is_active)
-    is_on_edge = (is_active | steps.is_one_sided & (steps.behind <= 2.0**-TOUCHING)) & ~is_level
-    axes = Axes(
-        steps,
-        lines,
-        rises,
-        noise,
-        is_level,
-        way_out,
-        is_on_edge,
-        is_active,
-        centre,
-        term_noise,
-        term_rises,
+    is_level, way_out = _find_level_lines(
+        objective, basis, axes.rises, axes.noise, steps, is_active
     )
-    return axes, calls
+    is_on_edge = (is_active | steps.is_one_sided & (steps.behind <= 2.0**-TOUCHING)) & ~is_level
+    return replace(
+        axes, is_level=is_level, way_out=way_out, is_on_edge=is_on_edge, is_active=is_active
+    )
+
+
+def find_lopsided(axes: Axes) -> Array:
+    """The lines along which the usual interval is noticeably off centre."""
+    depth, lines = len(axes.rises) // 2, axes.lines
+    forward, backward = axes.rises[:depth], axes.rises[depth:]
+    step = ladder_steps(depth, forward.dtype)
+    is_uneven = is_lopsided(forward, backward, axes.noise, step, lines.slope, lines.curvature)
+    return is_uneven & ~axes.steps.is_one_sided & ~axes.is_held
 
 
 def second_quotients(rises: Array, noise: Array, is_one_sided: Array | None) -> tuple[Array, Array]:

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxcov._derivatives.hessian.estimate import ElementErrors
+from jaxcov._derivatives.hessian.pairs import interacts
 from jaxcov._derivatives.ladder import corner_difference, mixed_difference
 from jaxcov._linalg.array_library import add_at, namespace, repeat
 from jaxcov._plain.lines import Axes, Lines, extrapolate, has_converged
@@ -29,10 +30,16 @@ class Stencil(NamedTuple):
         n_steps: The step sizes of each pair. Three show their own truncation. With two, it is
             inferred from the same formula on the pair's axes.
         has_corners: Whether to take the paper's four corners, or two of them and the axes' points.
+        screens: Whether to take one point of each pair first, and no more where that shows no
+            interaction. That saves calls only if they are made one by one.
+        widest_row: Of a ladder, at which a pair may begin. By default it leaves out the first, so
+            that a pair goes no further than its axes have been searched for kinks.
     """
 
     n_steps: int
     has_corners: bool
+    screens: bool = False
+    widest_row: int = 1
 
     @property
     def n_points(self) -> int:
@@ -57,7 +64,7 @@ def measure_matrix(
     """Also counts the calls."""
     xp, curvature = namespace(axes.rises), axes.lines.curvature
     size, dtype = curvature.value.shape[1], axes.rises.dtype
-    first_row, axis_truncation = _choose_steps(axes.lines, stencil.n_steps)
+    first_row, axis_truncation = _choose_steps(axes.lines, stencil)
     is_used = ~axes.steps.is_fixed
     # On one side the pairs begin where the line's own best window did, as far as its ladder goes.
     n_rows = min(stencil.n_points, len(axes.lines.quotients) - 1)
@@ -105,7 +112,7 @@ def measure_matrix(
     elif stencil.has_corners:
         errors = ElementErrors(bounds, deviations)
     else:
-        errors = ElementErrors(bounds, np.zeros((), dtype), deviations)
+        errors = ElementErrors(bounds, xp.zeros_like(bounds), deviations)
     is_smooth = has_converged(
         bounds / _FEW_STEPS, deviations, axes.scale[:, None] * axes.scale[..., None]
     )
@@ -126,18 +133,16 @@ def _extrapolate_once(quotients: Array, noise: Array) -> tuple[Array, Array]:
     return (4 * quotients[1] - quotients[0]) / 3, (4 * noise[1] + noise[0]) / 3
 
 
-def _choose_steps(lines: Lines, n_steps: int) -> tuple[Array, Array]:
-    """For each line, the row of its ladder from which `n_steps` steps serve it best.
+def _choose_steps(lines: Lines, stencil: Stencil) -> tuple[Array, Array]:
+    """For each line, the row of its ladder from which the stencil's steps serve it best.
 
-    Also returns the relative truncation there. The widest row is left out, so that a pair goes no
-    further than its axes have been searched for kinks.
+    Also returns the relative truncation there.
     """
     xp, curvature = namespace(lines.quotients), lines.curvature
-    count = len(lines.quotients) - n_steps
-    quotients, noise = (
-        xp.stack([part[1 + k : 1 + k + count] for k in range(n_steps)]) for part in lines[:2]
-    )
-    if n_steps == 2:
+    starts = np.arange(stencil.widest_row, len(lines.quotients) - stencil.n_steps + 1)
+    rows = starts + np.arange(stencil.n_steps)[:, None]
+    quotients, noise = lines.quotients[rows], lines.quotient_noise[rows]
+    if stencil.n_steps == 2:
         value, spread = _extrapolate_once(quotients, noise)
         truncation = xp.zeros_like(value)
     else:
@@ -146,7 +151,7 @@ def _choose_steps(lines: Lines, n_steps: int) -> tuple[Array, Array]:
     cost = xp.nan_to_num(_COHERENCE * truncation + COVERAGE * spread, nan=np.inf)
     best = xp.argmin(cost, axis=0)
     relative = xp.take_along_axis(truncation, best[None], axis=0)[0] / xp.abs(curvature.value)
-    return 1 + best, xp.where(lines.is_curved, relative, 0)
+    return stencil.widest_row + best, xp.where(lines.is_curved, relative, 0)
 
 
 def _sum_differences(
@@ -181,6 +186,8 @@ def _sum_differences(
     )
     rows = objective.spread_to_terms(starts[0]) + np.arange(n_steps)[:, None, None, None]
     on_axes = xp.take_along_axis(term_rises[:depth] + term_rises[depth:], rows, axis=0)
+    if stencil.screens:
+        forward = xp.take_along_axis(term_rises, rows[:1], axis=0)[0]
     if has_edges:
         rows = objective.spread_to_terms(starts[1]) + np.arange(n_rows)[:, None, None, None]
         alone = xp.take_along_axis(term_rises, rows, axis=0)
@@ -195,6 +202,10 @@ def _sum_differences(
     is_real = xp.asarray((np.arange(n_groups * width) < len(pairs)).reshape(n_groups, width, 1, 1))
     groups = xp.asarray(np.resize(pairs, (n_groups, width, 2)))
 
+    def rises_after(moves: Array) -> tuple[Array, Array]:
+        values, calls = objective.evaluate(moves.reshape(-1, count, size))
+        return values[..., :n_terms].reshape(*moves.shape[:-1], -1) - centre, calls
+
     def add_group(group: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         a, b = groups[group].T
         moves = weights[:, 0] * central_moves[a] + weights[:, 1] * central_moves[b]
@@ -203,10 +214,17 @@ def _sum_differences(
             moves = xp.where(
                 sided, onward[:, None, None, None] * (onward_moves[a] + onward_moves[b]), moves
             )
-        values, calls = objective.evaluate(
-            xp.where(is_real[group], moves, np.nan).reshape(-1, count, size)
-        )
-        rises = values[..., :n_terms].reshape(*moves.shape[:-1], -1) - centre
+        moves = xp.where(is_real[group], moves, np.nan)
+        if stencil.screens:
+            first, n_screening = rises_after(moves[:1])
+            is_apart = ~interacts(first[0], forward[a], forward[b], term_noise)
+            others, calls = rises_after(xp.where(is_apart, np.nan, moves[1:]))
+            rises, calls = (
+                xp.concatenate([first, xp.where(is_apart, 0, others)]),
+                calls + n_screening,
+            )
+        else:
+            rises, calls = rises_after(moves)
         own_noise = xp.maximum(term_noise, objective.eps * xp.abs(rises[n_steps - 1]))
         corners = rises.reshape(-1, n_steps, *rises.shape[1:])
         if stencil.has_corners:
@@ -217,6 +235,8 @@ def _sum_differences(
             mixed, noise = mixed_difference(
                 corners[0] + corners[1], on_axes[:, a], on_axes[:, b], own_noise
             )
+        if stencil.screens:
+            mixed = xp.where(is_apart, 0, mixed)
         if has_edges:
             mixed = xp.concatenate([mixed, xp.zeros_like(rises[n_steps:n_rows])])
             mixed = xp.where(sided, rises[:n_rows] - alone[:, a] - alone[:, b], mixed)

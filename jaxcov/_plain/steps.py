@@ -66,11 +66,17 @@ class _Search(NamedTuple):
 
 
 def find_steps(
-    objective: Objective, basis: Array | None, guess: Array, min_rise: Array, max_rounds: Array
+    objective: Objective,
+    basis: Array | None,
+    guess: Array,
+    min_rise: Array,
+    max_rounds: Array,
+    leap: float = 1,
 ) -> tuple[Steps, Array]:
     """Search along all lines at once, by Newton jumps within brackets. Also counts the calls.
 
-    `guess` is `(F, n)`, and NaN for a fit that sits this pass out. The others are `(F,)`.
+    `guess` is `(F, n)`, and NaN for a fit that sits this pass out. `min_rise` and `max_rounds` are
+    `(F,)`. On a parabola, a step that is within `leap` levels of one that was tried will do.
     """
     xp, dtype = namespace(guess), guess.dtype
     backward, forward = objective.room(basis)
@@ -98,7 +104,7 @@ def find_steps(
         *rises, size = objective.sum_by_line(xp.concatenate([changes, sizes[None]]))[..., 0]
         rounding = objective.eps * (size + 1)
         rise = xp.maximum(min_rise[:, None], VISIBLE_RISE * objective.eps * size)
-        jump, is_faint = _estimate_jump(rises, is_one_sided, rise, rounding)
+        jump, is_faint, is_parabola = _estimate_jump(rises, is_one_sided, rise, rounding)
         change = xp.fmax(xp.abs(rises[0]), xp.abs(rises[1]))
         jump = xp.where(change <= _ROUNDINGS * rounding, 2 * _MAX_JUMP, jump)
         is_outside = xp.isnan(rises[0] + rises[1] + rises[2])
@@ -109,7 +115,8 @@ def find_steps(
             xp.where(jump < 0, level, state.above),
         )
         target = within_room(level + jump)
-        is_close, is_bracketed = xp.abs(target - level) <= 1, above - below <= _BRACKET
+        is_close = xp.abs(target - level) <= xp.where(is_parabola, leap, 1)
+        is_bracketed = above - below <= _BRACKET
         is_inside = (target > below) & (target < above)
         middle = within_room((below + above) / 2)
         is_bracketed |= ~is_inside & (middle <= below)
@@ -164,8 +171,8 @@ def find_steps(
 
 def _estimate_jump(
     rises: list[Array], is_one_sided: Array, rise: Array, rounding: Array
-) -> tuple[Array, Array]:
-    """The levels by which each step should change, and whether its curvature is too faint to judge.
+) -> tuple[Array, Array, Array]:
+    """The levels by which each step should change, and whether its line is faint or a parabola.
 
     A parabola's second difference grows fourfold with each level. So at first does the bend, which
     is the change in the logarithm of the curvature as the step is halved.
@@ -186,4 +193,5 @@ def _estimate_jump(
     to_bend = xp.where(is_faint, np.inf, to_bend)
     is_wild = ~is_faint & (bend > 1)
     drop = xp.maximum(xp.minimum(2 * to_bend, to_rise / 2), -_MAX_DROP)
-    return xp.where(is_wild, drop, xp.maximum(xp.minimum(to_rise, to_bend), -_MAX_JUMP)), is_faint
+    jump = xp.where(is_wild, drop, xp.maximum(xp.minimum(to_rise, to_bend), -_MAX_JUMP))
+    return jump, is_faint, ~is_faint & (bend < _USUAL_BEND)

@@ -19,6 +19,7 @@ from jaxcov._covariance.factorisation.dense import (
     invert,
 )
 from jaxcov._covariance.measurement import Accuracy, Measurement
+from jaxcov._covariance.methods.plain import PlainPass, comes_first
 from jaxcov._covariance.polish import MAX_GROWTH, SOFT_ERROR, polish_block, whitening_basis
 from jaxcov._covariance.solution import Solution
 from jaxcov._derivatives.hessian.axes import Axes
@@ -64,11 +65,20 @@ def measure(base: BasePoint, accuracy: Accuracy) -> Measurement:
 
 
 def measure_dense(base: BasePoint, accuracy: Accuracy) -> Measurement:
-    """Measure the diagonal, and every pair that a screening test shows to interact."""
-    basis, ceiling = coordinate_basis(base.origin)
-    axes, estimate = measure_in_basis(
-        Lines(base, basis), ceiling, accuracy.element, _narrow_tolerance(accuracy), sparse=True
-    )
+    """Measure the diagonal, and every pair that a screening test shows to interact.
+
+    What the plain pass cannot vouch for is measured by ladders that grow, from its values on.
+    """
+    enough = _narrow_tolerance(accuracy)
+    if enough is None and comes_first(base):
+        plain = PlainPass(base)
+        if (found := plain.measure(accuracy)) is not None:
+            return found
+        lines, ceiling = plain.hand_over()
+    else:
+        basis, ceiling = coordinate_basis(base.origin)
+        lines = Lines(base, basis)
+    axes, estimate = measure_in_basis(lines, ceiling, accuracy.element, enough, sparse=True)
     return Measurement.from_axes(axes, estimate, "adaptive")
 
 
@@ -77,9 +87,11 @@ def refine(base: BasePoint, solution: Solution, accuracy: Accuracy) -> Solution:
     if not isinstance(modal := solution.factorisation, EigenFactorisation):
         return solution
     estimate = solution.measurement.dense
-    attainable = np.median(modal.eigen.errors, axis=1).clip(solution.measurement.attainable)
     spectrum = _verify(base, estimate, modal.spectrum, modal.diagonal, accuracy)
     solution = replace(solution, factorisation=replace(modal, spectrum=spectrum))
+    if not (_error_or_rank_doubt(spectrum) > accuracy.rtol).any():
+        return solution
+    attainable = np.median(modal.eigen.errors, axis=1).clip(solution.measurement.attainable)
     solution = _polish_soft_modes(base, solution, accuracy, attainable)
     if estimate.modelled:  # extrapolation can still do far better than one narrow step did
         attainable = 0 * attainable

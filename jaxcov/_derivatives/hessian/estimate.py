@@ -144,6 +144,11 @@ class ElementErrors:
         xp = self.truncation.__array_namespace__()
         return ElementErrors(self.truncation, xp.hypot(self.independent, independent), self.stencil)
 
+    def times(self, factor: float) -> "ElementErrors":
+        """These errors, all made larger by a factor."""
+        stencil = None if self.stencil is None else factor * self.stencil
+        return ElementErrors(factor * self.truncation, factor * self.independent, stencil)
+
     def between(self, a: Array, b: Array) -> Array:
         """|a|' T |b| for the truncation T, plus `COVERAGE` deviations of the noise in a'Hb."""
         xp = a.__array_namespace__()

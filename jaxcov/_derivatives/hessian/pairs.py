@@ -204,7 +204,9 @@ def pair_sampler(differences: MixedDifferences, pair: Array, central: Array) -> 
 # A block is written as a `Pairs` of groups, which are numbered fit * groups + group.
 
 THRESHOLD = 5.0  # deviations of the test's noise, above which a block interacts
-_FIRST_GROUPS = 16  # fewer would nearly all interact, and their tests be wasted
+MAX_UNGROUPED = (
+    16  # parameters, or first groups: fewer would nearly all interact, and their tests be wasted
+)
 _SAMPLE = 12  # pairs, enough to tell a dense matrix from one that is mostly zeros
 _DENSE_SHARE = 0.6  # at which a block of four pairs is clear once in forty times
 
@@ -213,8 +215,8 @@ def interacting_pairs(steps: Steps) -> Pairs:
     """The pairs whose mixed difference is above the noise, each with its rise."""
     fits, size = steps.axes.lines.grid
     width = 1
-    if size > _FIRST_GROUPS and not _is_dense(steps):
-        width = 2 ** int(np.ceil(np.log2(size / _FIRST_GROUPS)))
+    if size > MAX_UNGROUPED and not _is_dense(steps):
+        width = 2 ** int(np.ceil(np.log2(size / MAX_UNGROUPED)))
     blocks = Pairs.every(fits, _count_groups(size, width))
     while width > 1:
         blocks = _split_blocks(_screen_blocks(steps, blocks, width), fits, size, width)
@@ -269,10 +271,13 @@ def _screen_blocks(steps: Steps, blocks: Pairs, width: int) -> Pairs:
 
 
 def _interacts(steps: Steps, fit: Array, both: Array, first: Array, second: Array) -> Array:
-    """Whether the rise for `both` moves is not the sum of the rises for each."""
     largest = np.fmax(np.abs(both), np.abs(first) + np.abs(second))
-    limit = THRESHOLD * FORWARD_GAIN * steps.axes.noise.at(fit, largest)
-    return ~(np.abs(both - first - second) <= limit)  # a point with no value clears nothing
+    return interacts(both, first, second, steps.axes.noise.at(fit, largest))
+
+
+def interacts(both: Array, first: Array, second: Array, noise: Array) -> Array:
+    """Whether the rise for `both` moves is not the sum of the rises for each, or has no value."""
+    return ~(abs(both - first - second) <= THRESHOLD * FORWARD_GAIN * noise)
 
 
 def _split_blocks(blocks: Pairs, fits: int, size: int, width: int) -> Pairs:

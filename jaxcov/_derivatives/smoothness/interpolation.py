@@ -15,8 +15,7 @@ that leads away from that place, f(x) is then taken from the cubic through x + d
 x - 2d, whose error is of the order of d^4.
 """
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -24,9 +23,8 @@ import numpy as np
 from jaxcov._derivatives.lines import BasePoint
 from jaxcov._derivatives.smoothness.breaks import measure_float32_jumps
 from jaxcov._derivatives.survey import Noise, Survey
-from jaxcov._evaluation.engines.engine import Points
 from jaxcov._evaluation.evaluator import Evaluator
-from jaxcov._linalg.arrays import BLOCK_NUMBERS, SINGLE_EPS, Array, Stream, irregular
+from jaxcov._linalg.arrays import SINGLE_EPS, Array, Stream, irregular
 
 _MIN_JUMP_SHARE = 1 / 16  # of the largest jump; a smaller one is left as noise
 _MAX_ROUNDED = 3  # parameters, since each adds two calls to every value
@@ -42,47 +40,10 @@ _MAX_OUTLIER = 30  # times the scatter: an optimiser seeks out the luckiest roun
 _DISPLACEMENT = 2.0**-6  # standard errors; d^4 is then about 1e-10 of a unit, and so is the noise
 _CUBIC_NODES, _CUBIC_WEIGHTS = np.array([1, -1, 2, -2]), np.array([4, 4, -1, -1]) / 6
 
-# From an evaluator, points (m, n) and their fits to the values there.
-Interpolation = Callable[[Evaluator, Array, Array], Array]
 
-
-@dataclass(frozen=True)
-class InterpolatedPoint(BasePoint):
-    """A base point whose values, and those around it, all come from `interpolate`."""
-
-    interpolate: Interpolation
-
-    @classmethod
-    def at(cls, base: BasePoint, interpolate: Interpolation) -> "InterpolatedPoint":
-        fields = base.evaluator, base.origins, base.values, base.fits, base.known_noise
-        return cls(*fields, interpolate).moved_to(base.origin)
-
-    def moved_to(self, origin: Array) -> "InterpolatedPoint":
-        origins, values = self.origins.copy(), self.values.copy()
-        origins[self.fits] = origin
-        values[self.fits] = self.interpolate(self.evaluator, origin, self.fits)
-        return replace(self, origins=origins, values=values)
-
-    def rise(self, table: Array, fit: Array, rows: Array, weights: Array) -> Array:
-        return self._rise_to(Points(self.origins, table, self.fits[fit], rows, weights))
-
-    def rise_along(self, table: Array, fit: Array, rows: Array, steps: Array) -> Array:
-        return self._rise_to(Points.along(self.origins, table, self.fits[fit], rows, steps))
-
-    def _rise_to(self, points: Points) -> Array:
-        rises = -self.values[points.fit]
-        width = (2 * _MAX_ROUNDED + 1) * max(self.origins.shape[1], self.values[0].size)
-        height = max(BLOCK_NUMBERS // width, 1)
-        for start in range(0, points.size, height):
-            block = points.take(slice(start, start + height))
-            values = self.interpolate(self.evaluator, block.coordinates(), block.fit)
-            rises[start : start + height] += values
-        return rises
-
-
-def without_rounding(base: BasePoint, rounded: Array) -> InterpolatedPoint:
+def without_rounding(base: BasePoint, rounded: Array) -> BasePoint:
     """The point with its values interpolated along the coordinates `rounded` (k,)."""
-    return InterpolatedPoint.at(base, partial(_between_float32, rounded))
+    return replace(base, source=partial(_between_float32, rounded)).moved_to(base.origin)
 
 
 def _between_float32(rounded: Array, evaluator: Evaluator, points: Array, fit: Array) -> Array:
@@ -154,8 +115,8 @@ def around_singularity(
     known, found = base.known_noise.copy(), np.zeros(len(own))
     known[fit[is_new]] = _SCATTER_MARGIN * np.where(is_removable, beside, own[fit])[is_new]
     found[fit] = own[fit] * is_new
-    base = replace(base, known_noise=known)
-    return InterpolatedPoint.at(base, partial(_across_singularity, moves)), found
+    base = replace(base, known_noise=known, source=partial(_across_singularity, moves))
+    return base.moved_to(base.origin), found
 
 
 def _measure_scatter(base: BasePoint, steps: Array) -> Array:

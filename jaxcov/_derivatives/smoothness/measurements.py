@@ -34,7 +34,7 @@ from jaxcov._linalg.arrays import Array, Stream
 from jaxcov._thresholds import COVERAGE
 
 MAX_TOLERANCE = 1e-8  # at a looser one, three step sizes among kinks can agree by chance
-_SLOPE_SLACK = 10  # times the curvature's tolerance, since the slope only locates the minimum
+SLOPE_SLACK = 10  # times the curvature's tolerance, since the slope only locates the minimum
 _FAR_OUT = 2  # levels above a line's scale, past which the noise may have grown with the rise
 
 _ONE_PIECE = 7  # levels below the natural step: three steps from here mostly lie in one piece
@@ -96,7 +96,7 @@ def measure_smooth(survey: Survey, tolerance: float, guide: Guide | None = None)
         slope_sampler(lines, lines.every, side, noise),
         np.minimum(curvature.top, curvature.bottom + 3),
         side != 0,
-        Goal(_SLOPE_SLACK * tolerance, size, size),
+        Goal(SLOPE_SLACK * tolerance, size, size),
         lines.floor,
         curvature.top,
     )
@@ -345,7 +345,7 @@ def measure_residual_noise(residuals: BasePoint, steps: Array, side: Array) -> A
     It includes the noise of a rounded parameter and of a solver with memory. A kink within the
     steps would pass for noise, so a residual that shows one is scanned again more narrowly.
     """
-    direction = mixed_direction(steps[None], side[None], Stream.SCAN_DIRECTION)[:, None, :] @ steps
+    direction = mixed_direction(side[None], Stream.SCAN_DIRECTION)[:, None, :] @ steps
     lines, first = Lines(residuals, direction), np.zeros(1, dtype=int)
     noise, is_open = (
         np.zeros(residuals.value.shape[1]),
