@@ -1,6 +1,7 @@
 """One small fit begins with the plain pass, and the repairs go on from its values."""
 
 from collections import Counter
+from itertools import combinations
 from unittest import mock
 
 import numpy as np
@@ -76,3 +77,12 @@ def test_the_repairs_reuse_the_values_that_were_taken(extra):
     peer = _repairs_alone(fun, np.zeros(2))
     assert repeats <= len(points) - len(Counter(points))
     assert codes(result) == codes(peer)
+
+
+@pytest.mark.parametrize(("size", "offset"), [(5, 0), (5, 1e7), (18, 0)])
+def test_a_kink_between_any_two_parameters_is_flagged(size, offset):
+    def fun(x, i, j):
+        return offset + x @ x / 2 + abs(x[i] * x[j]) / 2
+
+    for pair in combinations(range(0, size, size // 5), 2):
+        assert not quietly(jaxcov.covariance, fun, np.zeros(size), pair, backend="python").ok

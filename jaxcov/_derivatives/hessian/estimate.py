@@ -75,6 +75,23 @@ def mixing_weights(side: Array, count: int = DIRECTIONS, distinct: bool = False)
     return np.where(side[..., None] == 0, weights, side[..., None] * np.abs(weights))
 
 
+def opposing_weights(side: Array) -> Array:
+    """`mixing_weights`, with further directions until every two steps are opposed in one of them.
+
+    A pair's stencil moves both its steps the same way, and there |a b| looks like a b. The steps
+    whose signs have been alike so far are numbered, and the digits of that number give new signs.
+    """
+    pattern = (mixing_weights(np.zeros(side.shape[-1])) > 0) @ 2 ** np.arange(DIRECTIONS)
+    number = (np.cumsum(pattern[:, None] == np.arange(2**DIRECTIONS), axis=0) - 1)[
+        np.arange(len(pattern)), pattern
+    ]
+    digits = number[:, None] >> np.arange(int(number.max()).bit_length()) & 1
+    weights = mixing_weights(side, DIRECTIONS + digits.shape[1])
+    further = weights[..., DIRECTIONS:]
+    np.copysign(further, 0.5 - digits, out=further, where=side[..., None] == 0)
+    return weights
+
+
 def confirm(
     derivative: Derivative, weights: Array, measured: Array, error: Array, tolerance: float = 0.0
 ) -> Check:

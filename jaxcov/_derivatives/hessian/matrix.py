@@ -1,5 +1,6 @@
 """Puts a whole Hessian together: the axes, the pairs that interact, and the confirmation."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -7,12 +8,12 @@ import numpy as np
 
 from jaxcov._derivatives.hessian.axes import Axes
 from jaxcov._derivatives.hessian.estimate import (
-    DIRECTIONS,
     Check,
     ElementErrors,
     Estimate,
     confirm,
     mixing_weights,
+    opposing_weights,
 )
 from jaxcov._derivatives.hessian.pairs import (
     FORWARD_GAIN,
@@ -28,6 +29,8 @@ from jaxcov._derivatives.smoothness.measurements import MAX_TOLERANCE, measure_c
 from jaxcov._derivatives.survey import Noise
 from jaxcov._linalg.arrays import Array, diagonal_matrices, outer, transposed
 from jaxcov._thresholds import COVERAGE, RESOLVED
+
+Mixer = Callable[[Array], Array]  # from the open sides of the steps to the weights of directions
 
 
 def measure_matrix(axes: Axes, tolerance: float, sparse: bool) -> Estimate:
@@ -45,7 +48,8 @@ def checked_matrix(axes: Axes, tolerance: float, sparse: bool) -> tuple[Estimate
     pairs = interacting_pairs(steps) if sparse else Pairs.every(*axes.lines.grid)
     limit = measure_pairs(steps, pairs, tolerance)
     estimate = assemble(steps, pairs, limit)
-    check = check_against_axes(steps, estimate, tolerance)
+    mix = opposing_weights if sparse else mixing_weights  # other lines would cross such a kink
+    check = check_against_axes(steps, estimate, tolerance, mix)
     if not check.failed.any() or axes.lines.grid[1] == 1:
         return estimate, check
 
@@ -58,7 +62,7 @@ def checked_matrix(axes: Axes, tolerance: float, sparse: bool) -> tuple[Estimate
     limits = limit.take(kept), measure_pairs(steps, again, tolerance)
     pairs = Pairs(*map(np.concatenate, zip(pairs.take(kept)[:2], again[:2])))
     estimate = assemble(steps, pairs, Limit(*map(np.concatenate, zip(*limits))))
-    return estimate, check_against_axes(steps, estimate, tolerance)
+    return estimate, check_against_axes(steps, estimate, tolerance, mix)
 
 
 def pair_tolerance(axes: Axes, tolerance: float) -> float:
@@ -74,13 +78,15 @@ def mixing_lengths(steps: Steps) -> tuple[Array, Array]:
     return lengths, np.where(axes.side == 0, axes.inward, 1)
 
 
-def check_against_axes(steps: Steps, estimate: Estimate, tolerance: float) -> Check:
+def check_against_axes(
+    steps: Steps, estimate: Estimate, tolerance: float, mix: Mixer = mixing_weights
+) -> Check:
     """Confirm `estimate` along directions that move each axis by about its own scale."""
     axes, (lengths, side) = steps.axes, mixing_lengths(steps)
     # A kink is reported for its own parameter, and would mislead the check.
     lengths = np.where(axes.step_dependent, 0, lengths).reshape(axes.lines.grid)
     side = side.reshape(axes.lines.grid)
-    return check_matrix(axes.lines.base, estimate, lengths, side, axes.noise, tolerance)
+    return check_matrix(axes.lines.base, estimate, lengths, side, axes.noise, tolerance, mix)
 
 
 class Elements(NamedTuple):
@@ -165,6 +171,7 @@ def check_matrix(
     side: Array,
     noise: Noise,
     tolerance: float,
+    mix: Mixer = mixing_weights,
 ) -> Check:
     """Confirm `estimate` against extrapolated curvatures.
 
@@ -172,11 +179,11 @@ def check_matrix(
     `side` (fits, n) is +1 or -1 for an axis that is open on that side only, and otherwise 0.
     """
     fits, size = axis_scale.shape
-    weights = mixing_weights(side) * (axis_scale * ~estimate.failed)[..., None]
+    weights = mix(side) * (axis_scale * ~estimate.failed)[..., None]
     lines = Lines(base, transposed(weights) @ estimate.basis)
     # A move along all n axes is sqrt(n) steps long, but along each it stays within one step.
-    level = np.full(fits * DIRECTIONS, -int(np.log2(size)) // 4)
-    inward = np.repeat(side.any(axis=1), DIRECTIONS).astype(int)
+    level = np.full(len(lines.every), -int(np.log2(size)) // 4)
+    inward = np.repeat(side.any(axis=1), lines.grid[1]).astype(int)
     touching = np.zeros(len(level), dtype=bool)
     line = np.flatnonzero(inward)
     nearest = np.maximum(level - _TOUCHING, lines.floor)[line]

@@ -24,7 +24,7 @@ from jaxcov._derivatives.hessian.pairs import (
 from jaxcov._derivatives.ladder import Limit, first_difference, second_difference
 from jaxcov._derivatives.lines import EXACT_BITS, Lines
 from jaxcov._derivatives.smoothness.breaks import scan_lines
-from jaxcov._derivatives.smoothness.classification import are_smooth
+from jaxcov._derivatives.smoothness.classification import MAX_SPREAD, are_smooth
 from jaxcov._derivatives.smoothness.interpolation import find_rounded_parameters, without_rounding
 from jaxcov._derivatives.survey import Survey, survey_lines
 from jaxcov._linalg.arrays import EPS, Array, outer, transposed
@@ -85,6 +85,12 @@ def measure_extrapolated(survey: Survey, tolerance: float, sparse: bool) -> tupl
             searched.step_dependent != axes.step_dependent
         ).any():
             axes, (estimate, check) = searched, checked_matrix(searched, tolerance, sparse)
+    # A gross miss between lines that are each a quiet parabola is a kink such as |a b|. It lies
+    # along no axis, so it is laid to them all. In another basis it could pass unseen.
+    grid, is_gross = axes.lines.grid, check.failed & (check.discrepancy > MAX_SPREAD)
+    is_odd = (survey.scales.steep | axes.step_dependent | (axes.inward != 0)).reshape(grid)
+    is_kinked = is_gross & ~axes.noise.excessive & ~is_odd.any(axis=1)
+    axes = replace(axes, no_curvature=axes.no_curvature | is_kinked[axes.lines.fit])
     return axes, with_discrepancy(estimate, check)
 
 
