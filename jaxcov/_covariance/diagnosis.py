@@ -267,6 +267,8 @@ def _is_still_falling(base: BasePoint, step: Array, length: Array, noise: Array)
     """Tell whether three Newton steps still lead downhill, where a parabola would have risen."""
     fit = np.flatnonzero(length**2 > _VISIBLE_FALL * noise)
     falling = np.zeros(len(step), dtype=bool)
+    if not fit.size:
+        return falling
     falling[fit] = base.rise_along(step, fit, fit, np.full(len(fit), 3.0)) < -RESOLVED * noise[fit]
     # An inner solver that starts from its last solution may have left an error in the value at
     # the origin. So a fall is confirmed against that value as it is now.
@@ -324,8 +326,8 @@ def _minimum_symptoms(base: BasePoint, solution: Solution, inverse: Inverse) -> 
         return describe_directions(*null.examples(fit), lengths**-2, problem.free_names)
 
     step, length = solution.factorisation.newton_step(findings.open_side)
-    moves = np.nan_to_num(
-        np.abs(chart.moves_to_parameters(step, 1)[:, chart.movable]) / inverse.stderr
+    moves = np.fmax(
+        np.abs(chart.moves_to_parameters(step, 1)[:, chart.movable]) / inverse.stderr, 0
     )
     # Parameters that are each near enough can still be far from the minimum jointly.
     jointly = length > JOINT_STEP * np.sqrt(max(1, step.shape[1] / MANY_PARAMETERS))

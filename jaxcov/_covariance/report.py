@@ -119,7 +119,7 @@ def _diagnosed_fields(
     immobile = chart.sizes_to_parameters(~solution.pinned, 1)[:, chart.movable] == 0
     undefined = inverse.downhill.involved | inverse.unmeasured | immobile
     unlimited = inverse.flat.involved | find_lone_runaways(base, solution, inverse)
-    fill_value = np.select([undefined, unlimited], [np.nan, np.inf], 0.0)
+    fill_value = np.where(undefined, np.nan, np.where(unlimited, np.inf, 0))
     diagnostics = diagnose(base, solution, inverse, fill_value == 0, accuracy)
     errors = np.where(fill_value == 0, inverse.rel_error, np.inf)
     fields = _point_fields(base) | {

@@ -151,29 +151,31 @@ def best_window(
     xp = values.__array_namespace__()
     size = xp.fmax(xp.abs(values), scale)
     column, _ = _raise_order(_Column(values, noise, size, size), ratio)
-    shape, dtype = (len(values) - 2, values.shape[1]), values.dtype
-    best = _Windows(*(xp.full(shape, first, dtype) for first in (np.nan, np.inf, 0, 2)))
     orders = np.arange(2, min(len(values) - 1, max_order) + 1)
+    # The fields of `_Windows`, before any has been found.
+    unknown = np.array([np.nan, np.inf, 0, 2], values.dtype)[:, None, None]
+    found = unknown + xp.zeros(values[2:].shape, values.dtype)
     if xp is np:
         for order in orders.tolist():
             column, truncation = _raise_order(column, ratio**order)
-            new, kept = (
-                _Windows(column.value, truncation, column.noise, order),
-                slice(order - 2, None),
-            )
-            is_better = new.error < best.truncation[kept] + COVERAGE * best.noise[kept]
-            for field, better in zip(best, new):
-                np.copyto(field[kept], better, where=is_better)
+            old = found[:, order - 2 :]
+            is_better = truncation + COVERAGE * column.noise < old[1] + COVERAGE * old[2]
+            for field, better in zip(old, (column.value, truncation, column.noise, order)):
+                np.copyto(field, better, where=is_better)
+        best = _Windows(*found)
     else:
-        best = _scan_orders(column, best, ratio, orders.astype(dtype))
+        best = _scan_orders(column, _Windows(*found), ratio, orders.astype(values.dtype))
 
-    best = best._replace(truncation=_compare_with_narrower(best))
-    row = xp.argmin(best.error, axis=0)
-    value, truncation, noise_sd, order = (field[row, xp.arange(len(row))] for field in best)
-    bottom = top - (row + _MIN_STEP_SIZES - 1)
-    return Limit(
-        value, truncation, noise_sd, bottom + order.astype(int), bottom, top - len(values) + 1
-    )
+    if len(values) == _MIN_STEP_SIZES:
+        row, (value, truncation, noise_sd, order) = 0, (field[0] for field in best)
+    else:
+        best = best._replace(truncation=_compare_with_narrower(best))
+        row, each = best.error.argmin(axis=0), np.arange(values.shape[1])
+        value, truncation, noise_sd, order = (field[row, each] for field in best)
+    order = order.astype(int)
+    bottom = top - (row + _MIN_STEP_SIZES - 1) + xp.zeros_like(order)
+    deepest = bottom + row + _MIN_STEP_SIZES - len(values)
+    return Limit(value, truncation, noise_sd, bottom + order, bottom, deepest)
 
 
 class _Column(NamedTuple):
@@ -246,8 +248,6 @@ def _compare_with_narrower(windows: _Windows) -> Any:
     This is Lepski's rule. Far from the origin a function can settle to another curvature.
     """
     value, truncation, error = windows.value, windows.truncation, windows.error
-    if len(value) == 1:
-        return truncation
     xp = value.__array_namespace__()
     if xp is np:  # a row at a time, since the host's ladders can be both long and many
         for narrower in range(1, len(value)):

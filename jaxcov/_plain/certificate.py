@@ -387,7 +387,7 @@ def describe(objective: Objective, axes: Axes, steps: Array) -> Details:
         value=objective.total(axes.centre)[:, -1],
         noise=xp.sqrt(objective.total(axes.term_noise**2)[:, -1]),
         rounding=objective.eps * (objective.total(xp.abs(axes.centre))[:, -1] + 1 + leverage),
-        steps=tuple(xp.moveaxis(field, 0, -1).astype(np.float32) for field in record),
+        steps=tuple(field.transpose(1, 2, 0).astype(np.float32) for field in record),
     )
 
 

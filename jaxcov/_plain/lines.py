@@ -7,7 +7,7 @@ errors in every power of h, and not only the even ones.
 """
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -111,6 +111,7 @@ class Axes:
         return self.scale**2 < SHORT_STEP * self.steps.rise
 
 
+@cache
 def ladder_steps(depth: int, dtype: Any) -> np.ndarray:
     """The steps 2, 1, 1/2, ... of a ladder, as `(depth, 1, 1)`."""
     return (2.0 ** (1 - np.arange(depth)))[:, None, None].astype(dtype)
@@ -118,7 +119,7 @@ def ladder_steps(depth: int, dtype: Any) -> np.ndarray:
 
 def ladder_nodes(depth: int, is_one_sided: Array, dtype: Any) -> Array:
     """Where the 2 `depth` values of each ladder are taken, in steps. NaN is for one not needed."""
-    step, onward = ladder_steps(depth, dtype), ladder_steps(2 * depth, dtype)
+    step, onward = ladder_steps(depth, dtype), ladder_steps(2 * depth, dtype).copy()
     onward[depth + 2 :] = np.nan
     return namespace(is_one_sided).where(is_one_sided, onward, np.concatenate([step, -step]))
 
@@ -203,19 +204,12 @@ def second_quotients(rises: Array, noise: Array, is_one_sided: Array | None) -> 
 
 def extrapolate(quotients: Array, noise: Array, is_one_sided: Array | None, scale: Array) -> Limit:
     """`best_window` for ladders `(d, ...)` whose first step has the level 1."""
-    xp, shape = namespace(quotients), quotients.shape[1:]
-
-    def flat(values: Array) -> Array:
-        return xp.broadcast_to(values, shape).ravel()
-
-    ratio = 4.0
+    xp, (depth, *shape), ratio = namespace(quotients), quotients.shape, 4.0
     if is_one_sided is not None:
-        ratio = flat(xp.where(is_one_sided, 2, 4).astype(quotients.dtype))
-    quotients, noise = (
-        xp.broadcast_to(a, quotients.shape).reshape(len(a), -1) for a in (quotients, noise)
-    )
-    limit = best_window(quotients, noise, ratio, flat(1), flat(scale), MAX_ORDER)
-    return Limit(*(field.reshape(shape) for field in limit))
+        ratio = xp.where(xp.broadcast_to(is_one_sided, shape), 2, 4).astype(noise.dtype).ravel()
+    quotients, noise = quotients.reshape(depth, -1), noise.reshape(depth, -1)
+    limit = best_window(quotients, noise, ratio, 1, xp.ravel(scale), MAX_ORDER)
+    return Limit(*[field.reshape(shape) for field in limit])
 
 
 def examine_lines(

@@ -238,7 +238,7 @@ class Objective(NamedTuple):
         """
         xp = namespace(steps)
         if self.pattern is None:
-            return xp.swapaxes(steps[..., None] * basis, -2, -3)
+            return (steps[..., None] * basis).swapaxes(-2, -3)
         is_member = self.pattern.colour == np.arange(self.pattern.owner.shape[-2])[:, None, None]
         is_moved = is_member & ~xp.isnan(steps)[..., None, :, :]
         moves = xp.where(is_moved, steps[..., None, :, :], 0)
@@ -259,8 +259,7 @@ class Objective(NamedTuple):
         """Add values `(..., C, F, T)` over each line's terms, to give `(..., F, n, forms)`."""
         xp, (count, size) = namespace(values), self.origin.shape
         if self.pattern is None:
-            by_line = xp.swapaxes(values, -2, -3)
-            return xp.broadcast_to(by_line, (*by_line.shape[:-2], size, values.shape[-1]))
+            return values.swapaxes(-2, -3) + np.zeros((size, 1), values.dtype)
         owner, lead = self._owner, values.shape[:-3]
         columns = xp.broadcast_to(values, (*lead, *owner.shape)).reshape(-1, owner.size).T
         places = (owner + (size + 1) * np.arange(count)[:, None]).ravel()

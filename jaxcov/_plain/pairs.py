@@ -5,6 +5,7 @@ the two parameters that it has of those colours. If either colour has a one-side
 number of points is spent on one side, at twice as many steps.
 """
 
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -72,14 +73,14 @@ def measure_matrix(
     onward_row = xp.clip(
         xp.where(axes.steps.is_one_sided, 1 - curvature.top, first_row), 1, last_start
     )
-    starts = xp.stack([first_row, onward_row])
+    starts = xp.array([first_row, onward_row])
     lengths, onward_lengths = spans = 2 / (1 << starts).astype(dtype)
     sums, calls = _sum_differences(objective, basis, axes, stencil, starts, spans, is_used)
 
     # The rest is on the list of pairs, which is half of the matrix.
-    i, j = np.tril_indices(size, -1)
-    *differences, variance = xp.moveaxis(sums[:, i, j] + sums[:, j, i], -1, 0)
-    differences, noise = xp.stack(differences), xp.sqrt(variance)
+    i, j, place = _list_pairs(size)
+    sums = (sums[:, i, j] + sums[:, j, i]).transpose(2, 0, 1)
+    differences, noise = sums[:-1], xp.sqrt(sums[-1])
     area = (4.0 ** -np.arange(len(differences))[:, None, None]).astype(dtype)
     scale, span, is_sided = axes.scale[:, i] * axes.scale[:, j], lengths[:, i] * lengths[:, j], None
     if objective.edges is not None:
@@ -91,7 +92,7 @@ def measure_matrix(
     quotients, noise = differences / (area * span), noise / (area * span)
     pairs = None
     if len(quotients) > 2:
-        pairs = xp.stack(extrapolate(quotients, noise, is_sided, scale)[:3])
+        pairs = xp.array(extrapolate(quotients, noise, is_sided, scale)[:3])
     if stencil.n_steps == 2:
         value, spread = _extrapolate_once(quotients, noise)
         share = axis_truncation[:, i] + axis_truncation[:, j]
@@ -103,9 +104,7 @@ def measure_matrix(
         pairs = once if pairs is None else xp.where(is_sided, pairs, once)
     pairs = xp.where(is_used[:, i] & is_used[:, j], pairs, 0)
 
-    place = np.diag(len(i) + np.arange(size))
-    place[i, j] = place[j, i] = np.arange(len(i))
-    diagonal = xp.where(is_used, xp.stack(curvature[:3]), 0)
+    diagonal = xp.where(is_used, xp.array(curvature[:3]), 0)
     elements, bounds, deviations = xp.concatenate([pairs, diagonal], axis=2)[:, :, place]
     if objective.pattern is not None:
         errors = ElementErrors(bounds, _SHARED_NOISE * deviations)
@@ -118,6 +117,15 @@ def measure_matrix(
     )
     lengths = xp.where(axes.steps.is_one_sided, onward_lengths / 2, lengths)
     return Matrix(elements, errors, lengths, is_smooth), calls
+
+
+@lru_cache(maxsize=8)
+def _list_pairs(size: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The rows and columns below a diagonal; and each element's place in them, or after them."""
+    i, j = np.tril_indices(size, -1)
+    place = np.diag(len(i) + np.arange(size))
+    place[i, j] = place[j, i] = np.arange(len(i))
+    return i, j, place
 
 
 def _share_with_colour(objective: Objective, flags: Array) -> Array:
@@ -148,9 +156,9 @@ def _choose_steps(lines: Lines, stencil: Stencil) -> tuple[Array, Array]:
     else:
         value, truncation, spread = extrapolate(quotients, noise, None, 0.0)[:3]
     truncation = xp.maximum(truncation, xp.abs(value - curvature.value) - spread)
-    cost = xp.nan_to_num(_COHERENCE * truncation + COVERAGE * spread, nan=np.inf)
-    best = xp.argmin(cost, axis=0)
-    relative = xp.take_along_axis(truncation, best[None], axis=0)[0] / xp.abs(curvature.value)
+    best = xp.fmin(_COHERENCE * truncation + COVERAGE * spread, np.inf).argmin(axis=0)
+    is_best = best == np.arange(len(starts))[:, None, None]
+    relative = xp.where(is_best, truncation, 0).sum(axis=0) / xp.abs(curvature.value)
     return stencil.widest_row + best, xp.where(lines.is_curved, relative, 0)
 
 
@@ -193,7 +201,7 @@ def _sum_differences(
         alone = xp.take_along_axis(term_rises, rows, axis=0)
 
     # The pairs are in order of their later colour, so those of any padding come last.
-    pairs = np.transpose(np.tril_indices(len(central_moves), -1)).astype(np.int32)
+    pairs = np.array(_list_pairs(len(central_moves))[:2], np.int32).T
     start = xp.zeros((count, size + 1, size + 1, n_rows + 1), dtype), xp.zeros(count, np.int32)
     if not len(pairs):
         return start

@@ -39,7 +39,7 @@ _MAX_ROUNDS = 4  # of the search for steps; a line that needs more is flat, or n
 def comes_first(base: BasePoint) -> bool:
     """Whether the plain pass is still to be tried at this point.
 
-    The fits of a batch have had it, and a point whose values are interpolated is a repair already.
+    A batch chooses its own route, and a point whose values are interpolated is a repair already.
     With many parameters the pairs are screened in groups, which needs lists that shrink.
     """
     evaluator = base.evaluator

@@ -10,6 +10,7 @@ from jaxcov._derivatives.lines import BasePoint, Lines
 from jaxcov._derivatives.smoothness.classification import Kind, classify_lines
 from jaxcov._derivatives.smoothness.measurements import (
     MAX_TOLERANCE,
+    LineDerivatives,
     measure_by_class,
     measure_smooth,
 )
@@ -23,26 +24,14 @@ _MIN_FALL = 5  # deviations of noise by which a value must be lower to count as 
 
 
 @dataclass(frozen=True)
-class Axes:
-    """What is known along each line of `lines`, per unit of its direction. Arrays are (lines,).
-
-    A level k stands for a step of 2**k.
-    """
+class Axes(LineDerivatives):
+    """The derivatives along `lines`, with what they show of the edges and of the minimum."""
 
     lines: Lines
-    level: Array  # of the line's own scale
-    side: Array  # +1 or -1 if the curvature is one-sided, else 0
-    noise: Noise
-    curvature: Limit
-    slope: Limit
     inward: Array  # the open side, if an edge lies within a step, else 0
     at_edge: Array  # an edge at or very near the origin is active
-    no_curvature: Array  # kinks or jumps leave no curvature that could be reported
-    step_dependent: Array  # they make it depend on the step, so it is taken at a wide one
-    step_dependence: Array  # the part of the curvature's error that is due to the choice of step
     receding: Array  # the function levels off towards a minimum that is never reached
     quadratic_share: Array  # the part of the rise at the natural step that the curvature explains
-    noise_share: Array | None = None  # the part of its fit's noise that a line has itself, or all
 
     @property
     def scale(self) -> Array:
@@ -57,7 +46,7 @@ class Axes:
     def pair_noise(self, first: Array, second: Array, rise: Array) -> Array:
         """The noise in a value that lies `rise` above the origin's, in the plane of two lines."""
         noise, share = self.noise.at(self.lines.fit[first], rise), self.noise_share
-        return noise if share is None else noise * np.maximum(share[first], share[second])
+        return noise * np.maximum(share[first], share[second])
 
     def pair_levels(self, tolerance: float) -> Array:
         """Where each line's pairs begin: the widest three steps that should meet the tolerance.
@@ -117,7 +106,7 @@ def measure_surveyed_axes(survey: Survey, tolerance: float, suspect: Array | boo
     receding = find_receding_lines(lines, scales, found.noise, curvature, slope)
     return Axes(
         lines=lines,
-        **found._asdict(),
+        **vars(found),
         inward=inward,
         at_edge=at_edge,
         receding=receding & ~found.step_dependent,

@@ -260,6 +260,7 @@ def _measure_narrow_axes(
         level=scales.level,
         side=neither_side,
         noise=noise,
+        noise_share=np.ones(len(narrow)),
         curvature=curvature,
         slope=slope,
         inward=neither_side,

@@ -7,6 +7,7 @@ TABULATED  the best plain quotient, if the table is too coarse for an extrapolat
 KINKED     a plain quotient at a wide step, with an error that covers all other steps
 """
 
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -50,18 +51,22 @@ _MAX_LOCAL_NOISE = 1e-3  # of the curvature: a noisier local one would overstate
 _BETWEEN_STEPS = 1.5  # steps that were not tried may stray further than those that were
 
 
-class LineDerivatives(NamedTuple):
-    """Arrays are (lines,), and are those of `Axes`."""
+@dataclass(frozen=True)
+class LineDerivatives:
+    """What is known along each line, per unit of its direction. Arrays are (lines,).
 
-    level: Array
-    side: Array
+    A level k stands for a step of 2**k.
+    """
+
+    level: Array  # of the line's own scale
+    side: Array  # +1 or -1 if the curvature is one-sided, else 0
     noise: Noise
-    noise_share: Array
+    noise_share: Array  # the part of its fit's noise that a line has itself
     curvature: Limit
     slope: Limit
-    step_dependence: Array
-    step_dependent: Array
-    no_curvature: Array
+    step_dependence: Array  # the part of the curvature's error that is due to the choice of step
+    step_dependent: Array  # kinks or jumps make it depend on the step, so it is taken at a wide one
+    no_curvature: Array  # they leave none that could be reported
 
 
 class Guide(NamedTuple):
@@ -163,8 +168,12 @@ def measure_by_class(survey: Survey, classes: Classification, tolerance: float) 
     curvature = found.curvature._replace(truncation=found.curvature.truncation + dependence)
     lost = (kind == Kind.NOISY) & (has_near_break | classes.has_bend)
     lost &= curvature.error > MAX_SPREAD * np.abs(curvature.value)
-    found = found._replace(
-        curvature=curvature, step_dependence=dependence, step_dependent=lost, no_curvature=lost
+    found = replace(
+        found,
+        curvature=curvature,
+        step_dependence=dependence,
+        step_dependent=lost,
+        no_curvature=lost,
     )
     found = _measure_tabulated(survey.lines, found, np.flatnonzero(kind == Kind.TABULATED))
     return _measure_kinked(survey.lines, found, classes)
@@ -242,7 +251,7 @@ def _measure_tabulated(lines: Lines, found: LineDerivatives, line: Array) -> Lin
     top = levels[best]
     plain = Limit(quotients[best], truncation[best], noise[:, 1:][best], top, top - 2, level - 1)
     better = plain.error < found.curvature.error[line]
-    return found._replace(curvature=found.curvature.replace_rows(line[better], plain.take(better)))
+    return replace(found, curvature=found.curvature.replace_rows(line[better], plain.take(better)))
 
 
 def _measure_kinked(
@@ -295,7 +304,8 @@ def _measure_kinked(
     sides, dependence = found.side.copy(), found.step_dependence.copy()
     no_curvature = found.no_curvature.copy()
     sides[line], dependence[line], no_curvature[line] = side, curvature.truncation, is_rough
-    return found._replace(
+    return replace(
+        found,
         side=sides,
         curvature=found.curvature.replace_rows(line, curvature),
         slope=found.slope.replace_rows(line, slope),
