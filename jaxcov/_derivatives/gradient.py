@@ -11,10 +11,10 @@ from collections.abc import Callable
 import numpy as np
 
 from jaxcov._derivatives.autodiff import compile_derivative
-from jaxcov._derivatives.hessian.estimate import confirm, mixing_weights
-from jaxcov._derivatives.jacobian import Jacobian, single_step_slopes
+from jaxcov._derivatives.hessian.estimate import mixing_weights
+from jaxcov._derivatives.jacobian import single_step_slopes
 from jaxcov._derivatives.lines import BasePoint, Lines
-from jaxcov._derivatives.sparsity.colouring import Colouring, NoStructure, Terms
+from jaxcov._derivatives.sparsity.colouring import NoStructure, Terms
 from jaxcov._derivatives.sparsity.hessian import LocalBase, colouring_of, open_sum
 from jaxcov._derivatives.survey import Scales, coordinate_basis, find_scales
 from jaxcov._evaluation.budget import OutOfCalls
@@ -22,7 +22,7 @@ from jaxcov._linalg.arrays import Array
 
 _MIN_AUTODIFF_SIZE = 64  # with fewer parameters, compiling a gradient costs more than it saves
 _STEP_LEVEL = -12  # below a parameter's own scale: truncation and rounding are then both near 1e-9
-_STEERING_ERROR = 2e-5  # of the gradient's length: far above a single step's, and harmless
+_STEERING_ERROR = 1e-4  # of the gradient's length: far above a single step's, and harmless
 
 Gradient = Callable[[Array], Array]
 
@@ -68,16 +68,14 @@ def autodiff_gradient(base: BasePoint, allow_forward: bool) -> Gradient | None:
 def terms_gradient(base: BasePoint) -> Gradient | None:
     """None if the terms are of no use. The gradient is NaN wherever it cannot be confirmed."""
     try:
-        with open_sum(base) as terms:
-            colouring = colouring_of(terms)
-            units, scales = _find_local_scales(terms, colouring)
+        units, scales = _find_local_scales(base)
     except (NoStructure, OutOfCalls):  # at the cap, the search itself will stop
         return None
     steps = np.ldexp(units, scales.level + _STEP_LEVEL)
 
     def gradient(x: Array) -> Array:
         with contextlib.suppress(NoStructure), open_sum(base.moved_to(x[None])) as terms:
-            own, of_pivots = np.split(_measure_slopes(terms, colouring, steps) / steps, [len(x)])
+            own, of_pivots = np.split(_measure_slopes(terms, steps) / steps, [len(x)])
             return own + of_pivots @ terms.follow
         return np.full(len(x), np.nan)
 
@@ -86,31 +84,28 @@ def terms_gradient(base: BasePoint) -> Gradient | None:
 
 def axis_scales(base: BasePoint) -> tuple[Array, Scales] | None:
     """A step along each axis, and the scales in its units. None if the terms are of no use."""
-    with contextlib.suppress(NoStructure), open_sum(base) as terms:
-        units, scales = _find_local_scales(terms, colouring_of(terms))
-        size = base.origin.shape[1]
+    with contextlib.suppress(NoStructure):
+        (units, scales), size = _find_local_scales(base), base.origin.shape[1]
         return units[:size], Scales(*(part[:size] for part in scales))
     return None
 
 
-def _find_local_scales(terms: Terms, colouring: Colouring) -> tuple[Array, Scales]:
-    local = LocalBase.around(terms, colouring)
-    basis, ceiling = coordinate_basis(local.origin)
-    return np.abs(basis.ravel()), find_scales(Lines(local, basis), ceiling)
+def _find_local_scales(base: BasePoint) -> tuple[Array, Scales]:
+    """As `axis_scales`, with any released pivots after the coordinates."""
+    with open_sum(base) as terms:
+        local = LocalBase.around(terms, colouring_of(terms))
+        basis, ceiling = coordinate_basis(local.origin)
+        return np.abs(basis.ravel()), find_scales(Lines(local, basis), ceiling)
 
 
-def _measure_slopes(terms: Terms, colouring: Colouring, steps: Array) -> Array:
-    """The slope per step along each axis. Raises `NoStructure` unless it is confirmed."""
-    slopes, side = single_step_slopes(
-        Lines(LocalBase.around(terms, colouring), steps[:, None, None])
-    )
-    weights = mixing_weights(side, 1, distinct=True)
-    moves = np.outer([1, 0.5], weights[:, 0] * steps)
+def _measure_slopes(terms: Terms, steps: Array) -> Array:
+    """The slope per step along each axis. All are NaN unless a mixed direction confirms them."""
+    local = LocalBase.around(terms, colouring_of(terms))
+    slopes, side = single_step_slopes(Lines(local, steps[:, None, None]))
+    weights = mixing_weights(side, 1, distinct=True)[:, 0]
+    moves = np.outer([1, 0.5], weights * steps)
     whole, half = (np.sum(values - terms.value) for values in terms.at(moves))
     # At a minimum the slopes vanish, so a slope of one for each standard error is added.
     size = np.linalg.norm(slopes) + np.ldexp(np.sqrt(terms.size), _STEP_LEVEL)
-    found = Jacobian(slopes[None], np.zeros((1, terms.size)))
-    check = confirm(found, weights, np.array(4 * half - whole), np.array(_STEERING_ERROR * size))
-    if check.failed[0] or np.isinf(check.excess[0]):
-        raise NoStructure("the gradient from its terms disagrees with its values")
-    return slopes
+    is_confirmed = abs(4 * half - whole - slopes @ weights) <= _STEERING_ERROR * size
+    return np.where(is_confirmed, slopes, np.nan)

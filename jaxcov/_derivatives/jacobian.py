@@ -11,8 +11,10 @@ The function is differenced along the rows of a seed matrix S, which gives the p
 one difference, which is enough to steer an optimiser.
 """
 
+import contextlib
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, Any, NamedTuple
+from functools import lru_cache
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -21,13 +23,10 @@ from jaxcov._derivatives.hessian.estimate import DIRECTIONS, Prediction, confirm
 from jaxcov._derivatives.ladder import MAX_WIDENING, Goal, extrapolate, slope_sampler
 from jaxcov._derivatives.lines import BasePoint, Lines
 from jaxcov._derivatives.sparsity.colouring import Colouring, NoStructure, Terms, turn_inward
-from jaxcov._derivatives.sparsity.pattern import complete_pattern, find_pattern, first_steps
+from jaxcov._derivatives.sparsity.pattern import Probe, find_pattern, first_steps
 from jaxcov._derivatives.survey import OVERSHOOT, Noise, find_edges, probe, short_jitter
 from jaxcov._linalg.arrays import BLOCK_NUMBERS, EPS, TINY, Array, Stream, irregular
 from jaxcov._thresholds import AUTODIFF_ROUNDING, COVERAGE
-
-if TYPE_CHECKING:
-    from scipy.sparse import csr_array
 
 # First derivatives of a vector-valued function along given directions, by differences.
 
@@ -69,30 +68,24 @@ def extrapolated_slopes(
     """
     shape, basis = (*steps.shape[:-1], -1), steps.reshape(len(base.fits), *steps.shape[-2:])
     height, count = max(1, _SLAB // base.value.size), basis.shape[1]
-    slabs = [basis[:, i : i + height] for i in range(0, count, height)]
-    surveys = [_survey(Lines(base, slab), keep_values=len(slabs) == 1) for slab in slabs]
-    open_side = np.hstack([survey.open_side for survey in surveys])
-    scale = np.max([survey.largest_slope for survey in surveys], axis=0)
-    measured_noise = probe(base, basis, open_side, OVERSHOOT * count * scale.max(axis=1) + TINY)[0]
+    starts = range(0, count, height)
+    # The values of a lone slab serve again. Those of several would take too much memory.
+    slab_at = lru_cache(1)(lambda start: Lines(base, basis[:, start : start + height]))
+    open_sides, sides, slopes = zip(*(_survey(slab_at(start)) for start in starts))
+    scale = np.max(slopes, axis=0)
+    largest_rise = OVERSHOOT * count * scale.max(axis=1) + TINY
+    measured_noise = probe(base, basis, np.hstack(open_sides), largest_rise)[0]
     noise = Noise.constant(np.maximum(measured_noise, least_noise).ravel())
     parts = [
-        _extrapolate_slab(survey.lines or Lines(base, slab), survey.side, noise, scale, tolerance)
-        for slab, survey in zip(slabs, surveys)
+        _extrapolate_slab(slab_at(start), side, noise, scale, tolerance)
+        for start, side in zip(starts, sides)
     ]
     value, truncation, noise_sd = (np.hstack(part).reshape(shape) for part in zip(*parts))
     return value, truncation, noise_sd
 
 
-class _Survey(NamedTuple):
-    """A first look along some directions."""
-
-    lines: Lines | None  # with the values seen so far, if there is memory to keep them
-    open_side: Array  # +1 or -1 for a direction with an edge within a step, and otherwise 0
-    side: Array  # the same, for an edge so near that the differences must be one-sided
-    largest_slope: Array  # (fits, components), per step
-
-
-def _survey(lines: Lines, keep_values: bool) -> _Survey:
+def _survey(lines: Lines) -> tuple[Array, Array, Array]:
+    """The open sides, those that force one-sided differences, and each component's scale."""
     level = np.zeros(len(lines.every), dtype=int)
     open_side, touching = find_edges(lines, level)
     quarter = np.fmin(*np.abs(lines.both(lines.every, level - 2)))
@@ -100,8 +93,7 @@ def _survey(lines: Lines, keep_values: bool) -> _Survey:
     # A component that is flat on one side, as a hinge is, has the scale of its other side.
     whole = np.nan_to_num(np.fmax(*np.abs(lines.both(lines.every, level))))
     largest = np.where(largest > 0, largest, whole.reshape(*lines.grid, -1).max(axis=1))
-    kept = lines if keep_values else None
-    return _Survey(kept, open_side.reshape(lines.grid), open_side * touching, largest)
+    return open_side.reshape(lines.grid), open_side * touching, largest
 
 
 def _extrapolate_slab(
@@ -133,12 +125,12 @@ _HARMLESS = 10  # times the tolerance: a discrepancy this small only widens the 
 class Seeds(NamedTuple):
     """Parameter j moves by `steps[j]` in direction `direction[j]`, or not at all if that is -1.
 
-    With a `pattern` (components, parameters), the parameters of a direction share no component.
+    With a `colouring`, the directions are its colours, whose parameters share no component.
     """
 
     steps: Array
     direction: Array
-    pattern: "csr_array | None" = None
+    colouring: Colouring | None = None
 
     def with_steps(self, base: BasePoint, lengths: Array) -> "Seeds":
         """The same directions at another point, with exact steps within twice these `lengths`."""
@@ -152,13 +144,14 @@ class Seeds(NamedTuple):
             yield np.where(self.direction == own[:, None], self.steps, 0.0)
 
     def decompress(self, products: Array) -> Any:
-        """J (components, parameters) from S J' (directions, components); sparse with a pattern."""
-        if self.pattern is None:
+        """J (components, parameters) from S J' (directions, components); sparse with colours."""
+        if self.colouring is None:
             moved = np.flatnonzero(self.direction >= 0)
             matrix = np.zeros((products.shape[1], len(self.steps)))
             matrix[:, moved] = products[self.direction[moved]].T / self.steps[moved]
             return matrix
-        matrix, columns = self.pattern.astype(float), self.pattern.indices
+        matrix = self.colouring.pattern.tocsr().astype(float)
+        columns = matrix.indices
         rows = np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
         matrix.data = products[self.direction[columns], rows] / self.steps[columns]
         return matrix
@@ -184,28 +177,17 @@ def axis_seeds(base: BasePoint, scales: Array) -> Seeds:
 
 def subset_seeds(base: BasePoint, scales: Array) -> Seeds:
     """A direction for each parameter that the function may use, found by halving groups."""
-    values = Terms(base, base.evaluator)
-    steps = turn_inward(base, axis_steps(values.origin, scales))
-
-    def move(group: Array) -> Array:
-        moved = steps.copy()
-        moved[group] *= 1 + np.abs(irregular(len(group), Stream.PATTERN_GROUPS)) / 2
-        return moved
-
-    def values_after(groups: list[Array]) -> Iterator[Array]:
-        return values.rows(len(groups), lambda part: np.array([move(own) for own in groups[part]]))
-
-    # The search starts a step from the origin, since a * b at (0, 0) changes with neither alone.
-    (near,) = values.at([steps])
-    values.measure_scatter(steps, near)
-    slack = values.slack(near)
-    groups = [np.arange(values.size)]
-    while 0 < len(groups) <= _MAX_GROUPS and max(map(len, groups)) > 1:
-        halves = [half for group in groups for half in np.array_split(group, 2) if half.size]
-        stays = ((np.abs(found - near) <= slack).all() for found in values_after(halves))
-        groups = [half for half, is_idle in zip(halves, stays) if not is_idle]
+    steps = turn_inward(base, axis_steps(base.origin[0], scales))
+    groups = [np.arange(len(steps))]
+    # Exact steps have so few bits that two may be equal, and cancel in a difference.
+    unequal = steps * np.abs(irregular(len(steps), Stream.PATTERN_GROUPS)) / 2
+    with contextlib.suppress(NoStructure):  # if it has no value near the point, none is ruled out
+        probe = Probe.near(Terms(base, base.evaluator), unequal)
+        while 0 < len(groups) <= _MAX_GROUPS and max(map(len, groups)) > 1:
+            halves = [half for group in groups for half in np.array_split(group, 2) if half.size]
+            groups = [half for half, changed in zip(halves, probe.changes(halves)) if changed.any()]
     used = np.concatenate([np.zeros(0, dtype=int), *groups])
-    direction = np.full(values.size, -1)
+    direction = np.full(len(steps), -1)
     direction[used] = np.arange(len(used))
     return Seeds(steps, direction)
 
@@ -222,15 +204,7 @@ def colour_seeds(base: BasePoint, scales: Array | None = None) -> Seeds:
     else:
         steps = turn_inward(base, axis_steps(values.origin, scales))
     colouring = Colouring.of(find_pattern(values, steps))
-    return Seeds(steps, colouring.colour, colouring.pattern.tocsr())
-
-
-def complete_seeds(base: BasePoint, seeds: Seeds) -> Seeds:
-    """Coloured `seeds` from another point, with whatever their pattern lacks within their steps."""
-    assert seeds.pattern is not None
-    known = Colouring.of(seeds.pattern.tocsc())
-    colouring = complete_pattern(Terms(base, base.evaluator), known, seeds.steps, piecewise=True)
-    return Seeds(seeds.steps, colouring.colour, colouring.pattern.tocsr())
+    return Seeds(steps, colouring.colour, colouring)
 
 
 def measure_jacobian(
@@ -247,7 +221,7 @@ def measure_jacobian(
         blocks.append(np.stack([value, truncation + COVERAGE * noise]))
     products, errors = np.concatenate(blocks, axis=1)
     found = Jacobian(seeds.decompress(products), abs(seeds.decompress(errors)))
-    if seeds.pattern is None:
+    if seeds.colouring is None:
         return found
     confirmed = _confirm_jacobian(base, found, seeds.steps, 1, tolerance, least_noise)
     if confirmed is None:
@@ -272,18 +246,15 @@ def wide_jacobian(base: BasePoint, scales: Array) -> tuple[Array, Array, Array]:
     `scales`. Autodiff is used if many parameters matter and the function's values confirm it.
     """
     seeds = subset_seeds(base, scales)
-    if (exact := _autodiff_jacobian(base, seeds)) is not None:
-        return *exact, largest_change(base, (np.sign(seeds.steps) * scales)[None])
+    exact = _autodiff_jacobian(base, seeds)
+    moves = (
+        [(np.sign(seeds.steps) * scales)[None]] if exact else seeds._replace(steps=scales).blocks()
+    )
     change = np.zeros(base.value.shape[1])
-    for moves in seeds._replace(steps=scales).blocks():
-        change = np.fmax(change, largest_change(base, moves))
-    return *measure_jacobian(base, seeds), change
-
-
-def largest_change(base: BasePoint, moves: Array) -> Array:
-    """For each component, its largest change over the `moves` (k, parameters)."""
-    rows = np.arange(len(moves))
-    return np.fmax.reduce(np.abs(base.rise_along(moves, 0 * rows, rows, np.ones(len(rows)))))
+    for block in moves:
+        changes = np.abs(base.evaluator.at(base.origin + block) - base.value)
+        change = np.fmax(change, np.fmax.reduce(changes))
+    return *(exact or measure_jacobian(base, seeds)), change
 
 
 def _autodiff_jacobian(base: BasePoint, seeds: Seeds) -> Jacobian | None:

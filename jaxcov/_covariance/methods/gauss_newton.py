@@ -8,7 +8,7 @@ condition. A sparse J goes through the normal equations, further below.
 import contextlib
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -22,7 +22,6 @@ from jaxcov._derivatives.jacobian import (
     Seeds,
     axis_steps,
     colour_seeds,
-    complete_seeds,
     extrapolated_slopes,
     measure_jacobian,
     single_step_jacobian,
@@ -34,7 +33,6 @@ from jaxcov._derivatives.smoothness.measurements import (
     measure_residual_noise,
 )
 from jaxcov._derivatives.sparsity.colouring import (
-    Colouring,
     NoStructure,
     Terms,
     require_dense_route,
@@ -42,6 +40,7 @@ from jaxcov._derivatives.sparsity.colouring import (
 )
 from jaxcov._derivatives.sparsity.estimate import SparseEstimate
 from jaxcov._derivatives.sparsity.hessian import LocalBase
+from jaxcov._derivatives.sparsity.pattern import complete_pattern
 from jaxcov._derivatives.survey import Survey, coordinate_basis, measure_noise, survey_lines
 from jaxcov._evaluation.memory import is_huge
 from jaxcov._evaluation.routes import open_evaluator
@@ -50,9 +49,6 @@ from jaxcov._problem.chart import Chart
 from jaxcov._problem.problem import FlatFunction, Problem
 from jaxcov._problem.reader import Reader
 from jaxcov._thresholds import COVERAGE
-
-if TYPE_CHECKING:
-    from scipy.sparse import csr_array
 
 NAME = "gauss-newton"
 MIN_STEP = 1e-6  # of a parameter's size: an exact fit's standard errors are lost in rounding
@@ -119,6 +115,56 @@ def open_residuals(base: BasePoint) -> Iterator[BasePoint]:
         yield BasePoint.of(evaluator)
 
 
+def _find_edges_and_kinks(survey: Survey) -> Findings:
+    """Classify the sum's lines along the axes, whether they are one fit or a fit each."""
+    on_kink, noise = classify_sum_of_squares(survey)
+    side = survey.inward * np.sign(diagonals(survey.lines.basis)).ravel().astype(int)
+    no_curvature, none = on_kink[None], np.zeros((1, len(side)), dtype=bool)
+    return Findings(noise, (side * survey.touching)[None], (side != 0)[None], no_curvature, none)
+
+
+def _find_rounding(slopes: Any, x: Array) -> Array:
+    """Estimate each residual's rounding (m,), which is that of the model that it subtracts."""
+    return np.nan_to_num(EPS / 4 * (abs(slopes) @ np.abs(x)))
+
+
+class _Site(NamedTuple):
+    """The point at which J is measured, with what is known of the residuals r and their sum."""
+
+    residuals: BasePoint
+    values: Array  # r (m,), at the minimum itself
+    noise: Array  # the deviation (m,) of each
+    is_smooth: Array | bool  # the coordinates (n,) that are on no kink
+
+    @classmethod
+    def find(
+        cls, residuals: BasePoint, findings: Findings, steps: Array, slopes: Any, *scan: Array
+    ) -> tuple["_Site", Findings]:
+        """`slopes` is a rough J, and `scan` the steps and sides along which to look for noise.
+
+        A search ends within rounding of any kink at the minimum. There the last bits would decide
+        whether a difference gives the slope of one side, the mean of the two, or noise. So J is
+        measured clearly to one side. The findings gain the noise that rounding gives the sum.
+        """
+        values, noise = residuals.value[0], _find_rounding(slopes, residuals.origin[0])
+        of_sum = findings.noise.at_least(np.linalg.norm([values * noise], axis=1))
+        if (on_kink := findings.no_curvature[0]).any():
+            move = _OFF_KINK * on_kink * turn_inward(residuals, steps)
+            moved = residuals.moved_to(residuals.origin + move)
+            residuals = moved if np.isfinite(moved.value).all() else residuals
+        if findings.noise.excessive[0]:
+            noise = np.maximum(noise, measure_residual_noise(residuals, *scan))
+        return cls(residuals, values, noise, ~on_kink), replace(findings, noise=of_sum)
+
+    def gradient(self, slopes: Any, errors: Any) -> tuple[Array, Array]:
+        """Return J'r (n,) and its error, taking the errors of different residuals as unrelated.
+
+        At a minimum on a kink, the slope of one side is no reason to move.
+        """
+        squares = self.values**2 @ errors**2 + (COVERAGE * self.noise) ** 2 @ slopes**2
+        return self.values @ slopes * self.is_smooth, np.sqrt(squares)
+
+
 @dataclass(frozen=True)
 class _ProductErrors:
     """The errors of J'J, from J (m, steps) and the bounds on its own `errors`."""
@@ -134,43 +180,29 @@ class _ProductErrors:
 
 
 def measure_dense(base: BasePoint, accuracy: Accuracy) -> Measurement:
-    """Measure J'J, for a problem made by `sum_of_squares`."""
+    """Measure J along the axes, and if that misses `rtol`, again in a basis that whitens J'J."""
+    x, tolerance = base.origin[0], max(accuracy.rtol / TOLERANCE_MARGIN, TOLERANCE)
     with open_residuals(base) as residuals:
         axes, ceiling = coordinate_basis(base.origin)
-        return _measure_and_invert(survey_lines(Lines(base, axes), ceiling), residuals, accuracy)
+        survey = survey_lines(Lines(base, axes), ceiling)
+        findings = _find_edges_and_kinks(survey)
+        natural = np.ldexp(survey.lines.table, survey.scales.level[:, None])
+        steps = axis_steps(x, np.maximum(np.abs(np.diag(natural)), MIN_STEP * np.abs(x)))
+        slopes, is_noisy = _gentler_slopes(residuals, steps), findings.noise.excessive[0]
+        if is_noisy and (rounded := find_rounded_parameters(survey, findings.noise)).size:
+            residuals = without_rounding(residuals, rounded)
+        site, findings = _Site.find(residuals, findings, steps, slopes, natural, survey.inward)
+        estimate = _estimate(site, np.diag(steps), tolerance)
+        diagonal = (estimate.scale / steps) ** 2
+        eigen, spectrum = _invert_by_svd(estimate, diagonal)
 
-
-def _measure_and_invert(survey: Survey, residuals: BasePoint, accuracy: Accuracy) -> Measurement:
-    """Measure J along the axes, and if that misses `rtol`, again in a basis that whitens J'J."""
-    x, findings = residuals.origin[0], find_edges_and_kinks(survey)
-    natural = np.ldexp(survey.lines.table, survey.scales.level[:, None])
-    steps = axis_steps(x, np.maximum(np.abs(np.diag(natural)), MIN_STEP * np.abs(x)))
-    noise = rounding = find_rounding(_gentler_slopes(residuals, steps), x)
-    is_noisy, values = findings.noise.excessive[0], residuals.value
-    if is_noisy and (rounded := find_rounded_parameters(survey, findings.noise)).size:
-        residuals = without_rounding(residuals, rounded)
-        values = residuals.value
-    else:
-        residuals = move_off_kinks(residuals, findings, steps)
-    if is_noisy:
-        noise = np.maximum(rounding, measure_residual_noise(residuals, natural, survey.inward))
-    tolerance = max(accuracy.rtol / TOLERANCE_MARGIN, TOLERANCE)
-    estimate = _estimate(residuals, values[0], np.diag(steps), tolerance, noise)
-    # At a minimum on a kink, the slope of one side is no reason to move.
-    estimate = replace(estimate, slope=estimate.slope * ~findings.no_curvature)
-    diagonal = (estimate.scale / steps) ** 2
-    eigen, spectrum = _invert_by_svd(estimate, diagonal)
-
-    can_mix = spectrum.positive.all() and not (findings.near_edge | findings.no_curvature).any()
-    if can_mix and spectrum.worst_error[0] > accuracy.rtol:
-        white = _estimate(
-            residuals, values[0], _WHITE_STEP * spectrum.factor[0].T, tolerance, noise
-        )
-        again = _invert_by_svd(white, diagonal)[1]
-        is_sound = again.positive.all() and not white.failed.any()
-        if is_sound and again.worst_error < spectrum.worst_error:
-            spectrum = again
-    findings = allow_for_rounding(findings, values, rounding)
+        can_mix = spectrum.positive.all() and not (findings.near_edge | findings.no_curvature).any()
+        if can_mix and spectrum.worst_error[0] > accuracy.rtol:
+            white = _estimate(site, _WHITE_STEP * spectrum.factor[0].T, tolerance)
+            again = _invert_by_svd(white, diagonal)[1]
+            is_sound = again.positive.all() and not white.failed.any()
+            if is_sound and again.worst_error < spectrum.worst_error:
+                spectrum = again
     modal = EigenFactorisation(spectrum, eigen, diagonal, _FLAT, np.array([False]))
     return Measurement(estimate, findings, NAME, factorisation=modal)
 
@@ -183,16 +215,14 @@ def _gentler_slopes(residuals: BasePoint, steps: Array) -> Array:
     return np.asarray(changes.T / steps)
 
 
-def _estimate(
-    residuals: BasePoint, values: Array, steps: Array, tolerance: float, noise: Array
-) -> Estimate:
-    """Measure J'J and J'r along the rows of `steps` (n, n), for the residuals r in `values`."""
-    slopes, truncation, noise_sd = extrapolated_slopes(residuals, steps, tolerance, noise)
+def _estimate(site: _Site, steps: Array, tolerance: float) -> Estimate:
+    """Measure J'J and J'r along the rows of `steps` (n, n)."""
+    slopes, truncation, noise_sd = extrapolated_slopes(site.residuals, steps, tolerance, site.noise)
     slopes, errors = slopes.T, (truncation + COVERAGE * noise_sd).T
     failed = np.asarray(~np.isfinite(slopes + errors).all(axis=0))
     slopes, errors = np.where(failed, 0, slopes), np.where(failed, 0, errors)
     lengths = np.linalg.norm(slopes, axis=0)
-    slope, slope_error = gradient_of_squares(slopes, errors, values, noise)
+    slope, slope_error = site.gradient(slopes, errors)
     return Estimate(
         basis=steps[None],
         matrix=(slopes.T @ slopes)[None],
@@ -219,48 +249,6 @@ def _invert_by_svd(estimate: Estimate, diagonal: Array) -> tuple[Eigen, Spectrum
     value_errors = np.minimum(rounded.between(vectors, vectors), 1 / COVERAGE)
     eigen = Eigen(resolved[None].astype(float), vectors, value_errors)
     return eigen, invert(replace(estimate, errors=rounded), eigen, diagonal, _FLAT)
-
-
-def find_edges_and_kinks(survey: Survey) -> Findings:
-    """Classify the sum's lines along the axes, whether they are one fit or a fit each."""
-    on_kink, noise = classify_sum_of_squares(survey)
-    side = survey.inward * np.sign(diagonals(survey.lines.basis)).ravel().astype(int)
-    no_curvature, none = on_kink[None], np.zeros((1, len(side)), dtype=bool)
-    return Findings(noise, (side * survey.touching)[None], (side != 0)[None], no_curvature, none)
-
-
-def move_off_kinks(residuals: BasePoint, findings: Findings, steps: Array) -> BasePoint:
-    """A point for the Jacobian that is clearly on one side of any kink at the minimum.
-
-    A search ends within rounding of such a kink. There the last bits would decide whether a
-    difference gives the slope of one side, the mean of the two, or noise.
-    """
-    if not findings.no_curvature.any():
-        return residuals
-    move = _OFF_KINK * findings.no_curvature * turn_inward(residuals, steps)
-    moved = residuals.moved_to(residuals.origin + move)
-    return moved if np.isfinite(moved.value).all() else residuals
-
-
-def gradient_of_squares(
-    slopes: Any, errors: Any, values: Array, noise: Array
-) -> tuple[Array, Array]:
-    """Return J'r (n,) and its error, for J (m, n) with `errors`, and r (m,) with `noise`.
-
-    The matrices may be sparse. The errors of different residuals are taken as unrelated.
-    """
-    return values @ slopes, np.sqrt(values**2 @ errors**2 + (COVERAGE * noise) ** 2 @ slopes**2)
-
-
-def find_rounding(slopes: Any, x: Array) -> Array:
-    """Estimate each residual's rounding (m,), which is that of the model that it subtracts."""
-    return np.nan_to_num(EPS / 4 * (abs(slopes) @ np.abs(x)))
-
-
-def allow_for_rounding(findings: Findings, values: Array, rounding: Array) -> Findings:
-    """The findings of a sum of squares, with the noise that its residuals' `rounding` gives it."""
-    floor = np.linalg.norm(values * rounding, axis=1)
-    return replace(findings, noise=findings.noise.at_least(floor))
 
 
 # A sparse J'J, from a Jacobian J (m, n) whose columns are measured a colour at a time.
@@ -296,21 +284,24 @@ class SparseJacobian:
     def sketch(self, residuals: BasePoint) -> SparseEstimate:
         """Estimate J'J and J'r for an optimiser, from two calls a colour and with no bounds."""
         slopes, values = self._take_single_steps(residuals), residuals.value[0]
-        return _multiply(Jacobian(slopes, 0 * slopes), values, 0 * values, self.seeds.steps)
+        site = _Site(residuals, values, 0 * values, True)
+        return _multiply(site, Jacobian(slopes, 0 * slopes), self.seeds.steps)
 
     def measure(self, base: BasePoint, accuracy: Accuracy) -> Measurement:
         """Measure J'J. A dense J serves if that fails, or short of huge is ill-conditioned."""
         problem = base.evaluator.problem
         try:
             with open_residuals(base) as residuals:
-                measurement = self._measure(base, residuals, accuracy)
+                slopes = self._take_single_steps(residuals, _STEP)
+                findings, mixed = self.examine(base, residuals)
+                scan = mixed[None], findings.near_edge.any(axis=1).astype(int)
+                site, findings = _Site.find(residuals, findings, self.seeds.steps, slopes, *scan)
+                # A loose `rtol` saves little, and a soft mode can magnify an error a millionfold.
+                estimate = self._estimate(site, min(accuracy.rtol / TOLERANCE_MARGIN, TOLERANCE))
+            if is_huge(problem) or _is_well_conditioned(estimate, problem, accuracy):
+                return Measurement(estimate, findings, NAME)
         except NoStructure as failure:
-            reason = str(failure)
-        else:
-            if is_huge(problem) or _is_well_conditioned(measurement, problem, accuracy):
-                return measurement
-            reason = "its Jacobian is too ill-conditioned to be squared"
-        require_dense_route(base, reason)
+            require_dense_route(base, failure)
         return measure_dense(base, accuracy)
 
     def measure_block(
@@ -319,7 +310,7 @@ class SparseJacobian:
         """Measure D J'J D' (k, k) along the rows of D (k, n), with a bound on each element."""
         tolerance = min(accuracy.rtol, _BLOCK_TOLERANCE) if accuracy.requested else _BLOCK_TOLERANCE
         with open_residuals(base) as residuals:
-            rounding = find_rounding(self._take_single_steps(residuals), base.origin[0])
+            rounding = _find_rounding(self._take_single_steps(residuals), base.origin[0])
             found = extrapolated_slopes(residuals, _STEP * directions, tolerance, rounding)
         slopes, truncation, noise = (part / _STEP for part in found)
         errors = truncation + COVERAGE * noise
@@ -332,13 +323,13 @@ class SparseJacobian:
 
         Also returns the move (n,) along which that noise was measured, which mixes all coordinates.
         """
-        steps, _, pattern = self._seeds_at(residuals)
-        assert pattern is not None
+        steps, _, colouring = self._seeds_at(residuals)
+        assert colouring is not None
         size, squares = len(steps), base.evaluator.problem.as_terms().moved_to(base.origin)
         with open_evaluator(squares, base.evaluator.budget) as evaluator:
-            local = LocalBase.around(Terms(base, evaluator), Colouring.of(pattern.tocsc()))
+            local = LocalBase.around(Terms(base, evaluator), colouring)
             survey = survey_lines(Lines(local, steps[:, None, None]), np.full(size, _MAX_GROWTH))
-            findings = find_edges_and_kinks(survey)
+            findings = _find_edges_and_kinks(survey)
         weights = np.round(8 * irregular(size, Stream.NOISE_DIRECTION)) / 8
         mixed = steps * np.where(survey.inward == 0, weights, survey.inward * np.abs(weights))
         side, rise = np.array([[int(survey.inward.any())]]), np.array([[size * _STEP**2]])
@@ -350,24 +341,19 @@ class SparseJacobian:
         noise = noise._replace(single=noise.single | own.single.any())
         return replace(findings, noise=noise), mixed
 
-    def _measure(self, base: BasePoint, residuals: BasePoint, accuracy: Accuracy) -> Measurement:
-        noise = rounding = find_rounding(self._take_single_steps(residuals, _STEP), base.origin[0])
-        findings, mixed = self.examine(base, residuals)
-        values, residuals = residuals.value, move_off_kinks(residuals, findings, self.seeds.steps)
-        if findings.noise.excessive[0]:
-            side = findings.near_edge.any(axis=1).astype(int)
-            noise = np.maximum(rounding, measure_residual_noise(residuals, mixed[None], side))
+    def _estimate(self, site: _Site, tolerance: float) -> SparseEstimate:
+        residuals, (steps, _, colouring) = site.residuals, self.seeds
+        assert colouring is not None
         try:
-            jacobian = measure_jacobian(residuals, self.seeds, _tolerance(accuracy), noise)
+            jacobian = measure_jacobian(residuals, self.seeds, tolerance, site.noise)
         except NoStructure:
             # A residual depends on more parameters than before, or has more noise than was seen.
-            noise = _NOISE_MARGIN * noise
-            self.seeds = complete_seeds(residuals, self.seeds)
-            jacobian = measure_jacobian(residuals, self.seeds, _tolerance(accuracy), noise)
-        estimate = _multiply(jacobian, values[0], noise, self.seeds.steps)
-        # At a minimum on a kink, the slope of one side is no reason to move.
-        estimate = replace(estimate, slope=estimate.slope * ~findings.no_curvature[0])
-        return Measurement(estimate, allow_for_rounding(findings, values, rounding), NAME)
+            site = site._replace(noise=_NOISE_MARGIN * site.noise)
+            terms = Terms(residuals, residuals.evaluator)
+            colouring = complete_pattern(terms, colouring, steps, piecewise=True)
+            self.seeds = Seeds(steps, colouring.colour, colouring)
+            jacobian = measure_jacobian(residuals, self.seeds, tolerance, site.noise)
+        return _multiply(site, jacobian, steps)
 
     def _seeds_at(self, residuals: BasePoint) -> Seeds:
         """In a corner the coordinates are new, and so are the colours."""
@@ -375,9 +361,7 @@ class SparseJacobian:
             self.chart, self.seeds = chart, colour_seeds(residuals)
         return self.seeds
 
-    def _take_single_steps(
-        self, residuals: BasePoint, next_step: float = _STEERING_STEP
-    ) -> "csr_array":
+    def _take_single_steps(self, residuals: BasePoint, next_step: float = _STEERING_STEP) -> Any:
         """J from single differences. Their lengths choose the steps of the next Jacobian."""
         seeds, x = self._seeds_at(residuals), residuals.origin[0]
         slopes = single_step_jacobian(residuals, seeds.with_steps(residuals, np.abs(seeds.steps)))
@@ -389,22 +373,16 @@ class SparseJacobian:
         return slopes
 
 
-def _is_well_conditioned(measurement: Measurement, problem: Problem, accuracy: Accuracy) -> bool:
+def _is_well_conditioned(estimate: SparseEstimate, problem: Problem, accuracy: Accuracy) -> bool:
     """Forming J'J has squared the condition, which a dense J avoids."""
-    assert isinstance(measurement.estimate, SparseEstimate)
-    hessian = UnitHessian.of(measurement.estimate, problem)
+    hessian = UnitHessian.of(estimate, problem)
     wanted = accuracy.rtol if accuracy.requested else _MAX_SPARSE_ERROR
     every = np.ones(len(hessian.errors), dtype=bool)
     return hessian.factorise(-hessian.errors / wanted, every) is not None
 
 
-def _tolerance(accuracy: Accuracy) -> float:
-    """A loose `rtol` saves little here, and a soft mode can magnify an error a millionfold."""
-    return min(accuracy.rtol / TOLERANCE_MARGIN, TOLERANCE)
-
-
-def _multiply(jacobian: Jacobian, values: Array, noise: Array, steps: Array) -> SparseEstimate:
-    """Form J'J and J'r in units of `steps`, for residuals r with these `values` and `noise`.
+def _multiply(site: _Site, jacobian: Jacobian, steps: Array) -> SparseEstimate:
+    """Form J'J and J'r in units of `steps`.
 
     If E bounds the errors of J, then |J|'E + E'|J| + E'E bounds those of J'J.
     """
@@ -424,7 +402,7 @@ def _multiply(jacobian: Jacobian, values: Array, noise: Array, steps: Array) -> 
     rows, columns = np.r_[every, above.row, above.col], np.r_[every, above.col, above.row]
     lengths = np.sqrt(product.diagonal())
     is_resolved = lengths**2 > COVERAGE * bound.diagonal() + TINY
-    slope, slope_error = gradient_of_squares(slopes, errors, values, noise)
+    slope, slope_error = site.gradient(slopes, errors)
     return SparseEstimate(
         steps=steps,
         rows=rows,

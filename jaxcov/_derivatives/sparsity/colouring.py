@@ -1,16 +1,16 @@
 """The terms of a sum, and the colours of the parameters that can move together among them."""
 
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from itertools import chain, pairwise
+from itertools import islice, pairwise
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from jaxcov._derivatives.lines import BasePoint
 from jaxcov._evaluation.engines.compiled import CompiledEngine
-from jaxcov._evaluation.engines.engine import Points, Runs
+from jaxcov._evaluation.engines.engine import Points
 from jaxcov._evaluation.evaluator import Evaluator
 from jaxcov._evaluation.memory import require_matrices
 from jaxcov._linalg.arrays import EPS, SINGLE_EPS, Array, run_starts
@@ -31,8 +31,6 @@ _MAX_REPEATS = 4  # calls, which is 2% of the cheapest measurement
 _LAST_PLACES = 4  # by which any term may differ between two calls, however seldom
 _SCATTER_MARGIN = 8  # a few repeats show only the order of the differences
 _MAX_SCATTER = 1e5  # last places of the largest term; more is noise, which must hide no dependence
-
-MoveBuilder = Callable[[slice], Array]  # builds some of a list of moves, one to a row
 
 
 class NoStructure(Exception):
@@ -83,11 +81,6 @@ class Terms:
         self.single = True
         (self.value,) = self.at([np.zeros(self.size)])
 
-    @property
-    def calls(self) -> int:
-        """The calls of the function so far."""
-        return self.evaluator.budget.spent
-
     def measure_scatter(self, move: Array, value: Array) -> None:
         """Find whether the terms repeat to the bit, given their `value` after `move`.
 
@@ -109,29 +102,19 @@ class Terms:
         eps = SINGLE_EPS if self.single or self.evaluator.engine.single_precision else EPS
         return np.asarray(find_slack(np.nan_to_num(value), np.float64(scatter), eps))
 
-    def at(self, moves: Sequence[Array] | Array) -> Iterator[Array]:
-        """The terms after each move from the origin."""
-        return self.rows(len(moves), lambda part: np.array(moves[part]))
+    def at(self, moves: Iterable[Array]) -> Iterator[Array]:
+        """The terms after each move (size,) from the origin. Moves are drawn a batch at a time."""
+        remaining = iter(moves)
+        while len(batch := np.array(list(islice(remaining, self._batch_size)))):
+            yield from self._evaluate(batch)
 
-    def rows(self, count: int, build: MoveBuilder) -> Iterator[Array]:
-        """As `at`, for `count` moves that are built only when their turn comes."""
-        return chain.from_iterable(values for _, values in self.runs(count, build))
-
-    def runs(self, count: int, build: MoveBuilder) -> Runs:
-        """As `rows`, but several at a time: a slice of the moves, and a row of terms for each."""
-        for start in range(0, count, self._batch_size):
-            moves = build(slice(start, min(start + self._batch_size, count)))
-            for run, values in self._evaluate(moves):
-                yield slice(start + run.start, start + run.stop), values
-
-    def _evaluate(self, moves: Array) -> Runs:
-        """The terms after one batch of moves (m, size)."""
+    def _evaluate(self, moves: Array) -> Iterator[Array]:
         rows = np.arange(len(moves))
         points = Points.along(self.origin[None], moves, 0 * rows, rows, np.ones(len(rows)))
-        for run, values in self.evaluator.runs(points):
+        for _, values in self.evaluator.runs(points):
             if self.single:
                 self.single = bool(np.all(self.base.are_single(values) | np.isnan(values)))
-            yield run, values
+            yield from values
 
     def follow_in(self, steps: Array) -> Array:
         """`follow`, with the coordinates and the pivots in units of `steps` (size,)."""
@@ -162,11 +145,6 @@ def turn_inward(base: BasePoint, steps: Array) -> Array:
     return np.where((reached >= problem.lower) & (reached <= problem.upper), steps, turned)
 
 
-def memberships(groups: Sequence[Array]) -> tuple[Array, Array]:
-    """For every member of the groups in turn: the number of its group, and the member."""
-    return np.repeat(np.arange(len(groups)), [len(own) for own in groups]), np.concatenate(groups)
-
-
 def _batch_size(evaluator: Evaluator, size: int, count: int) -> int:
     """The most points of a batch, each with `size` coordinates and `count` terms."""
     resources, engine = evaluator.problem.resources, evaluator.engine
@@ -189,7 +167,6 @@ _MAX_WIDTH = 256  # parameters of one term; the calls grow as the square of this
 _MASK_BITS = 63  # colours that a signed 64-bit integer can mark
 _RECOLOURINGS = 2  # these often save a colour in a league, and further ones seldom do
 _MAX_KEPT_INDICES = 2**24  # in the blocks that are kept; the others are built anew when wanted
-_PIECE_ENTRIES = 2**16  # of the colours whose blocks are built together, to spare NumPy's overhead
 
 Index = Array | slice
 
@@ -214,7 +191,17 @@ class Members(NamedTuple):
     terms: Index  # the term of each entry
 
 
-@dataclass(frozen=True, eq=False)
+class Block(NamedTuple):
+    """The terms that hold a parameter of each of two colours, sorted by that pair."""
+
+    pairs: Array  # (2, pairs)
+    starts: Array  # of each pair's terms
+    terms: Index
+    first: Index  # for each of these terms, its place among the entries of the first colour
+    second: Index
+
+
+@dataclass(eq=False)
 class Colouring:
     """A `pattern` (terms, parameters) with a `colour` for each parameter.
 
@@ -226,6 +213,8 @@ class Colouring:
     colour: Array
     term: Array
     parameter: Array
+    _kept: dict[tuple[int, int], Block] = field(default_factory=dict)
+    _kept_indices: int = 0
 
     @classmethod
     def of(cls, pattern: "csc_array") -> "Colouring":
@@ -234,10 +223,7 @@ class Colouring:
         width = np.bincount(pattern.indices).max(initial=0)
         if width > limit:
             raise too_wide(pattern.shape[1])
-        colour = greedy_colours(pattern)
-        for _ in range(_RECOLOURINGS):
-            if 0 < width <= colour.max() < _MASK_BITS:  # no colouring has fewer than `width`
-                colour = _recolour(pattern, colour)
+        colour = greedy_colours(pattern, enough=width)  # no colouring has fewer
         if colour.max() >= limit:
             raise NoStructure(
                 "too many of its parameters share terms with one another (they cannot be put "
@@ -263,85 +249,33 @@ class Colouring:
             found.append(Members(own[starts], entries, starts, _as_slice(self.term[entries])))
         return found
 
-    @cached_property
-    def crossings(self) -> "Crossings":
-        return Crossings(self)
+    def block(self, a: int, b: int) -> Block:
+        """The pairs of colours `a` and `b` that share a term, with those terms.
 
-
-class Block(NamedTuple):
-    """The terms that hold a parameter of each of two colours, sorted by that pair."""
-
-    terms: Index
-    first: Index  # for each of these terms, its place among the entries of the first colour
-    second: Index
-    starts: Array  # of each pair's terms
-
-
-class Crossings:
-    """The pairs of parameters that share a term, in blocks that have the same two colours.
-
-    The terms of all the pairs together may be far more than the pattern has entries: 200,000 rows
-    with 20 covariates make 42 million. So blocks are kept only while they take little memory.
-
-    Attributes:
-        first, second: The parameters (pairs,) of each pair.
-        colours: The two colours (blocks, 2) of each block.
-        starts: The first pair of each block, and then the number of pairs.
-    """
-
-    def __init__(self, colouring: Colouring) -> None:
-        self._term, self._parameter = colouring.term, colouring.parameter
-        self._term_count, self._size = colouring.pattern.shape
-        # The first entry of each colour, and then the number of entries.
-        self._limits = np.array([0, *(own.entries.stop for own in colouring.members)])
-        self._kept: dict[int, Block] = {}
-        colours: list[tuple[int, int]] = []
-        pairs, indices = [np.zeros((2, 0), dtype=int)], 0
-        for a in range(colouring.count):
-            later = np.arange(a + 1, colouring.count)
-            for start, stop in pairwise(run_starts(self._limits[later] // _PIECE_ENTRIES)):
-                for b, block, own in self._build(a, later[start:stop]):
-                    indices += sum(each.size for each in block if not isinstance(each, slice))
-                    if indices <= _MAX_KEPT_INDICES:
-                        self._kept[len(colours)] = block
-                    pairs.append(own)
-                    colours.append((a, b))
-        self.first, self.second = np.concatenate(pairs, axis=1)
-        self.colours = np.array(colours, dtype=int).reshape(-1, 2)
-        self.starts = np.cumsum([own.shape[1] for own in pairs])
-
-    def block(self, number: int) -> Block:
-        if number in self._kept:
-            return self._kept[number]
-        ((_, block, _),) = self._build(self.colours[number, 0], self.colours[number, 1:])
-        return block
-
-    def _build(self, a: int, others: Array) -> Iterator[tuple[int, Block, Array]]:
-        """For each of the consecutive `others`: that colour, its block with `a`, and the pairs."""
-        own, limits = slice(*self._limits[a : a + 2]), self._limits[others[0] : others[-1] + 2]
-        place = np.full(self._term_count, -1)  # of each term among the entries of colour a
-        place[self._term[own]] = np.arange(own.stop - own.start)
-        first = place.take(self._term[limits[0] : limits[-1]])
+        The terms of all the pairs together may be far more than the pattern has entries: 200,000
+        rows with 20 covariates make 42 million. So blocks are kept only up to a limit.
+        """
+        if (a, b) in self._kept:
+            return self._kept[a, b]
+        own, other = self.members[a], self.members[b]
+        place = np.full(self.pattern.shape[0], -1)  # of each term among the entries of colour a
+        place[own.terms] = np.arange(own.entries.stop - own.entries.start)
+        first = place[other.terms]
         second = np.flatnonzero(first >= 0)
-        first = first.take(second)
-        second += limits[0]
-        ends = np.searchsorted(second, limits)
-        of_first, of_second = self._parameter[own].take(first), self._parameter.take(second)
-        new_pair = np.diff(of_second, prepend=-1) != 0
-        if first.size and of_first.min() < of_first.max():
-            # The entries are in runs by the second parameter. Sort each run by the first.
-            order = np.argsort(np.cumsum(new_pair) * self._size + of_first, kind="stable")
-            first, second, of_first = first.take(order), second.take(order), of_first.take(order)
-            new_pair[1:] |= of_first[1:] != of_first[:-1]
-        starts, terms = np.flatnonzero(new_pair), self._term.take(second)
-        pairs = np.array([of_first.take(starts), of_second.take(starts)])
-        pair_ends = np.searchsorted(starts, ends)
-        for k in np.flatnonzero(np.diff(ends)).tolist():
-            part, own_pairs = slice(*ends[k : k + 2]), slice(*pair_ends[k : k + 2])
-            indices = terms[part].copy(), first[part].copy(), second[part] - limits[k]
-            terms_index, first_index, second_index = map(_as_slice, indices)
-            block = Block(terms_index, first_index, second_index, starts[own_pairs] - part.start)
-            yield int(others[k]), block, pairs[:, own_pairs]
+        first = first[second]
+        of_first, of_second = self.parameter[own.entries], self.parameter[other.entries]
+        keys = of_second[second] * len(self.colour) + of_first[first]
+        if (keys[1:] < keys[:-1]).any():
+            order = np.argsort(keys, kind="stable")
+            keys, first, second = keys[order], first[order], second[order]
+        starts = run_starts(keys)[:-1]
+        pairs = np.array([of_first[first[starts]], of_second[second[starts]]])
+        indices = self.term[other.entries][second], first, second
+        block = Block(pairs, starts, *map(_as_slice, indices))
+        if self._kept_indices < _MAX_KEPT_INDICES:
+            self._kept[a, b] = block
+            self._kept_indices += sum(each.size for each in block if not isinstance(each, slice))
+        return block
 
 
 def _as_slice(index: Array) -> Index:
@@ -351,22 +285,36 @@ def _as_slice(index: Array) -> Index:
     return index
 
 
-def greedy_colours(pattern: "csc_array") -> Array:
-    """Each parameter takes the first colour that none of its terms has, the busiest first."""
+def greedy_colours(pattern: "csc_array", enough: float = np.inf) -> Array:
+    """Each parameter takes the first colour that none of its terms has, the busiest first.
+
+    If that makes more than `enough`, they choose again, taking the old colours in reverse
+    (Culberson's iterated greedy). This never adds a colour and may save one, and the calls grow as
+    the square of their number.
+    """
     counts = np.diff(pattern.indptr)
     order = np.argsort(-counts, kind="stable")
     colour, masks = np.zeros(len(order), dtype=int), np.zeros(pattern.shape[0], dtype=np.int64)
     # Any two parameters that are each in most terms share one, so their colours need no search.
-    common = min(int(np.sum(2 * counts > len(masks))), _MASK_BITS)
-    colour[order[:common]] = np.arange(common)
-    for own in order[:common]:
+    common, rest = np.split(order, [min(np.sum(2 * counts > len(masks)), _MASK_BITS)])
+    colour[common] = np.arange(len(common))
+    for own in common:
         masks[pattern.indices[pattern.indptr[own] : pattern.indptr[own + 1]]] |= 1 << colour[own]
+    for _ in range(1 + _RECOLOURINGS):
+        colour[rest] = _take_first_free(pattern[:, rest], masks.tolist())
+        if colour.max() < enough:
+            break
+        rest = rest[np.argsort(-colour[rest], kind="stable")]
+    return colour
 
-    # The search is sequential, and Python's lists and integers are the quickest for it.
-    rest = pattern[:, order[common:]]
-    terms, taken = rest.indices.tolist(), masks.tolist()  # for each term, a bit for each colour
-    chosen = []
-    for start, stop in pairwise(rest.indptr.tolist()):
+
+def _take_first_free(pattern: "csc_array", taken: list[int]) -> list[int]:
+    """A colour for each column in turn. `taken` has, for each term, a bit for each colour in it.
+
+    The search is sequential, and Python's lists and integers are the quickest for it.
+    """
+    terms, chosen = pattern.indices.tolist(), []
+    for start, stop in pairwise(pattern.indptr.tolist()):
         own, used = terms[start:stop], 0
         for term in own:
             used |= taken[term]
@@ -374,29 +322,4 @@ def greedy_colours(pattern: "csc_array") -> Array:
         chosen.append(lowest_free.bit_length() - 1)
         for term in own:
             taken[term] |= lowest_free
-    colour[order[common:]] = chosen
-    return colour
-
-
-def _recolour(pattern: "csc_array", colour: Array) -> Array:
-    """Greedy colours again, taking the old colours in reverse (Culberson's iterated greedy).
-
-    This never adds a colour and may save one, and the calls grow as the square of their number.
-    The parameters of an old colour share no term, so they can all choose at once.
-    """
-    sizes, counts = np.bincount(colour), np.diff(pattern.indptr)
-    used = np.flatnonzero(counts)
-    # A shared parameter has a colour to itself, and keeps its place at the front.
-    is_shared = (sizes[colour] == 1) & (2 * counts > pattern.shape[0])
-    turn = np.where(is_shared, colour - len(sizes), len(sizes) - colour)[used]
-    order = np.argsort(turn, kind="stable")
-    arranged = pattern[:, used[order]]
-    terms, starts = arranged.indices.astype(np.intp), arranged.indptr
-    masks, chosen = np.zeros(pattern.shape[0], dtype=np.int64), np.zeros_like(colour)
-    for first, last in pairwise(run_starts(turn[order]).tolist()):
-        own, parameters = terms[starts[first] : starts[last]], used[order[first:last]]
-        taken = np.bitwise_or.reduceat(masks[own], starts[first:last] - starts[first])
-        lowest_free = ~taken & (taken + 1)
-        masks[own] |= np.repeat(lowest_free, counts[parameters])
-        chosen[parameters] = np.frexp(lowest_free)[1] - 1
     return chosen

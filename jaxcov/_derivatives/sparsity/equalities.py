@@ -11,7 +11,6 @@ Python function is never called there. See `BalancedTerms`.
 
 import contextlib
 from collections.abc import Iterator
-from typing import NamedTuple
 
 import numpy as np
 
@@ -19,7 +18,6 @@ from jaxcov._derivatives.hessian.axes import Axes
 from jaxcov._derivatives.lines import BasePoint
 from jaxcov._derivatives.sparsity.colouring import NoStructure, Terms, turn_inward
 from jaxcov._evaluation.engines.compiled import CompiledEngine
-from jaxcov._evaluation.engines.engine import Runs
 from jaxcov._evaluation.evaluator import Evaluator
 from jaxcov._evaluation.memory import is_large
 from jaxcov._evaluation.routes import open_evaluator, open_terms
@@ -82,11 +80,8 @@ def require_smooth_pivots(terms: Terms, axes: Axes) -> None:
         raise NoStructure("it has a kink or an edge in a parameter that an equality is solved for")
 
 
-class _BalancingSet(NamedTuple):
-    """Coordinates (r,) that make up for a move's excess e (k,) by moving `response @ e`."""
-
-    members: Array
-    response: Array
+# Coordinates (r,), and the matrix (r, k) that gives their moves from a move's excess (k,).
+_BalancingSet = tuple[Array, Array]
 
 
 class BalancedTerms(Terms):
@@ -98,14 +93,10 @@ class BalancedTerms(Terms):
     """
 
     def __init__(
-        self,
-        base: BasePoint,
-        evaluator: Evaluator,
-        released: Released,
-        sets: list[_BalancingSet],
+        self, base: BasePoint, evaluator: Evaluator, released: Released, sets: list[_BalancingSet]
     ) -> None:
         self._rows, self._sets = released.normals, sets
-        self._trusts_first, self._trusts_second = np.zeros((2, *evaluator.engine.shape), dtype=bool)
+        self._is_judged, self._needs_second = np.zeros((2, *evaluator.engine.shape), dtype=bool)
         super().__init__(base, evaluator, released.follow)
 
     @classmethod
@@ -118,44 +109,41 @@ class BalancedTerms(Terms):
             plain.measure_scatter(0 * origin, plain.value)
         sizes = np.maximum(np.abs(origin), 1)
         room = np.minimum(np.minimum(origin - problem.lower, problem.upper - origin), sizes)
+        trial = _TRIAL_STEP * sizes * irregular(len(sizes), Stream.BALANCING_TRIAL)
         for sets in _propose_sets(released.normals, room):
             with contextlib.suppress(NoStructure):
                 terms = cls(base, evaluator, released, sets)
-                trial = turn_inward(
-                    terms.base, _TRIAL_STEP * sizes * irregular(len(sizes), Stream.BALANCING_TRIAL)
-                )
-                next(terms.at([trial]))
+                next(terms.at([turn_inward(terms.base, trial)]))
                 return terms
         raise NoStructure(_ENTANGLED)
 
-    def _evaluate(self, moves: Array) -> Runs:
-        first, second = (self._balanced(moves, own) for own in self._sets[:2])
-        has_failed = np.asarray(np.isnan(first).all(axis=1) | np.isnan(second).all(axis=1))
-        is_open = ~(self._agree(first, second) | self._trusts_first | self._trusts_second)
-        for row in np.flatnonzero(is_open.any(axis=1) & ~has_failed):
-            doubtful = is_open[row] & ~(self._trusts_first | self._trusts_second)
-            if not doubtful.any():
-                continue
-            (third,) = self._balanced(moves[row, None], self._sets[2])
+    def _evaluate(self, moves: Array) -> Iterator[Array]:
+        return map(self._choose, moves, *(self._balanced(moves, own) for own in self._sets[:2]))
+
+    def _choose(self, move: Array, first: Array, second: Array) -> Array:
+        """Each term from the call whose set it does not depend on. All are NaN if a call fails."""
+        if np.isnan(first).all() or np.isnan(second).all():
+            return first + second
+        if (doubtful := ~(self._agree(first, second) | self._is_judged)).any():
+            (third,) = self._balanced(move[None], self._sets[2])
             if np.isnan(third).all():
-                has_failed[row] = True
-                continue
-            self._trusts_first |= doubtful & self._agree(first[row], third)
-            self._trusts_second |= doubtful & self._agree(second[row], third)
-            if (doubtful & ~(self._trusts_first | self._trusts_second)).any():
+                return third
+            for_second = self._agree(second, third)
+            if (doubtful & ~(for_second | self._agree(first, third))).any():
                 raise NoStructure(_ENTANGLED)
-        values = np.where(self._trusts_second, second, first)
-        yield slice(0, len(moves)), np.where(has_failed[:, None], np.nan, values)
+            self._is_judged |= doubtful
+            self._needs_second |= doubtful & for_second
+        return np.where(self._needs_second, second, first)
 
     def _agree(self, first: Array, second: Array) -> Array:
         is_close = np.abs(first - second) <= self.slack(first)
         return np.asarray(is_close | np.isnan(first) & np.isnan(second))
 
-    def _balanced(self, moves: Array, balancing: _BalancingSet) -> Array:
-        """The terms (moves, count) once `balancing` has restored the equalities."""
-        balanced = moves.astype(float)
-        balanced[:, balancing.members] += moves @ self._rows.T @ balancing.response.T
-        return np.vstack([own for _, own in super()._evaluate(balanced)])
+    def _balanced(self, moves: Array, balancing: _BalancingSet) -> list[Array]:
+        """The terms after each move, once `balancing` has restored the equalities."""
+        balanced, (members, response) = moves.astype(float), balancing
+        balanced[:, members] += moves @ self._rows.T @ response.T
+        return list(super()._evaluate(balanced))
 
 
 def _propose_sets(rows: Array, room: Array) -> Iterator[list[_BalancingSet]]:
@@ -166,15 +154,12 @@ def _propose_sets(rows: Array, room: Array) -> Iterator[list[_BalancingSet]]:
     weighted = rows * room
     weighted /= np.linalg.norm(weighted, axis=1, keepdims=True)
     for groups in _propose_members(weighted):
+        blocks = (weighted[:, own] for own in groups)
         if all(
-            len(own) >= len(rows) and np.linalg.cond(weighted[:, own]) < _MAX_CONDITION
-            for own in groups
+            own.shape[1] >= len(rows) and np.linalg.cond(own) < _MAX_CONDITION for own in blocks
         ):
             inverses = (np.linalg.pinv(rows[:, own] * room[own], rtol=0) for own in groups)
-            yield [
-                _BalancingSet(own, -room[own, None] * inverse)
-                for own, inverse in zip(groups, inverses)
-            ]
+            yield [(own, -room[own, None] * inverse) for own, inverse in zip(groups, inverses)]
 
 
 def _propose_members(rows: Array) -> Iterator[list[Array]]:

@@ -7,10 +7,10 @@
 4. Confirm the matrix on the function as one number, along directions that mix all the axes.
 """
 
-from collections.abc import Iterator
+from collections import defaultdict
 from contextlib import AbstractContextManager, suppress
 from dataclasses import dataclass, replace
-from itertools import groupby, pairwise
+from itertools import chain, combinations, groupby, islice, pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -20,7 +20,7 @@ from jaxcov._derivatives.hessian.estimate import DIRECTIONS, confirm, mixing_wei
 from jaxcov._derivatives.hessian.matrix import mixing_lengths, pair_tolerance
 from jaxcov._derivatives.hessian.pairs import Pairs, Steps, measure_pairs
 from jaxcov._derivatives.lines import BasePoint, Lines
-from jaxcov._derivatives.sparsity.colouring import Colouring, Index, NoStructure, Terms, memberships
+from jaxcov._derivatives.sparsity.colouring import Colouring, NoStructure, Terms
 from jaxcov._derivatives.sparsity.equalities import (
     find_held_by_equalities,
     open_narrow_terms,
@@ -217,47 +217,39 @@ def _local_rises(terms: Terms, colouring: Colouring, parameter: Array, moves: Ar
     """
     rises = np.full(len(moves), np.nan)
     allowed = np.flatnonzero(terms.allows(moves, parameter))
-    calls = _pack_into_calls(allowed, parameter[allowed], colouring)
-
-    def build(part: slice) -> Array:
-        row, move = memberships(calls[part])
-        points = np.zeros((part.stop - part.start, terms.size))
-        points[row, parameter[move]] = moves[move]
-        return points
-
+    calls = [allowed[own] for own in _pack_into_calls(parameter[allowed], colouring)]
     by_parameter, extra_calls = np.zeros(terms.size), 0
-    origin_terms = [terms.value[own.terms] for own in colouring.members]
     while calls:
         halves = []
-        for part, values in terms.runs(len(calls), build):
-            has_failed = np.isnan(values.sum(axis=1))
-            for call, found, failed in zip(calls[part], values, has_failed):
-                moved = parameter[call]
-                if failed and not _failure_is_local(found, colouring, moved):
-                    halves += np.array_split(call, 2) if len(call) > 1 else []
-                    continue
-                colour = colouring.colour[moved[0]]
-                own = colouring.members[colour]
-                changes = found[own.terms] - origin_terms[colour]
-                by_parameter[own.parameters] = np.add.reduceat(changes, own.starts)
-                rises[call] = by_parameter[moved]
+        points = (np.bincount(parameter[call], moves[call], terms.size) for call in calls)
+        for call, values in zip(calls, terms.at(points)):
+            moved = parameter[call]
+            if np.isnan(values.sum()) and not _failure_is_local(values, colouring, moved):
+                halves += np.array_split(call, 2) if len(call) > 1 else []
+                continue
+            own = colouring.members[colouring.colour[moved[0]]]
+            changes = (values - terms.value)[own.terms]
+            by_parameter[own.parameters] = np.add.reduceat(changes, own.starts)
+            rises[call] = by_parameter[moved]
         calls, extra_calls = halves, extra_calls + len(halves)
         if extra_calls > _MAX_EDGE_CALLS:
             raise NoStructure("many parameters are near an edge that bounds= does not declare")
     return rises
 
 
-def _pack_into_calls(moves: Array, parameter: Array, colouring: Colouring) -> list[Array]:
-    """Group the `moves` so that each call has one colour, and no parameter twice."""
-    if not len(parameter):
-        return []
+def _pack_into_calls(parameter: Array, colouring: Colouring) -> list[Array]:
+    """Group the places in `parameter` so that each call has one colour, and no parameter twice."""
     order, counts = _stable_order(parameter), np.bincount(parameter)
     # A parameter's first move goes in its colour's first call, its second in the next, and so on.
     turn = np.arange(len(order)) - np.repeat(np.cumsum(counts) - counts, counts)
     keys = turn * colouring.count + colouring.colour[parameter[order]]
     by_call = _stable_order(keys)
-    moves = moves[order[by_call]]
-    return [moves[start:stop] for start, stop in pairwise(run_starts(keys[by_call]).tolist())]
+    return [order[by_call[start:stop]] for start, stop in pairwise(run_starts(keys[by_call]))]
+
+
+def _stable_order(keys: Array) -> Array:
+    """A stable argsort. NumPy sorts integers of 16 bits in linear time."""
+    return np.argsort(keys.astype(np.min_scalar_type(keys.max(initial=0))), kind="stable")
 
 
 def _failure_is_local(values: Array, colouring: Colouring, moved: Array) -> bool:
@@ -267,11 +259,6 @@ def _failure_is_local(values: Array, colouring: Colouring, moved: Array) -> bool
         return False
     failed[colouring.pattern[:, moved].indices] = False
     return not failed.any()
-
-
-def _stable_order(keys: Array) -> Array:
-    """A stable argsort. NumPy sorts integers of 16 bits in linear time."""
-    return np.argsort(keys.astype(np.min_scalar_type(keys.max())), kind="stable")
 
 
 class TermDifferences:
@@ -284,58 +271,68 @@ class TermDifferences:
 
     def __init__(self, terms: Terms, colouring: Colouring, steps: Steps) -> None:
         self._terms, self._colouring, self._steps = terms, colouring, steps
-        self._crossings = crossings = colouring.crossings
-        self.pairs = Pairs(crossings.first, crossings.second)
-        self._block_of = np.repeat(np.arange(len(crossings.colours)), np.diff(crossings.starts))
-        self._coloured = colouring.colour == np.arange(colouring.count)[:, None]
+        blocks = combinations(range(colouring.count), 2)
+        pairs = {own: found for own in blocks if (found := colouring.block(*own).pairs).size}
+        self.pairs = Pairs(*np.hstack([np.zeros((2, 0), dtype=int), *pairs.values()]))
+        self._colours = list(pairs)  # the two of each block
+        self._starts = np.cumsum([0, *(own.shape[1] for own in pairs.values())])  # of its pairs
+        self._block_of = np.repeat(np.arange(len(pairs)), np.diff(self._starts))  # for each pair
         self._done: set[tuple[int, int]] = set()  # (block, level)
         # By level, for each pair: m(h), m(-h), and the size of the change in its terms.
-        self._found: dict[int, Array] = {}
+        self._found: dict[int, Array] = defaultdict(lambda: np.empty((3, len(self.pairs.first))))
         # By (colour, level): the change (2, entries) in its terms, forwards and backwards.
         self._alone: dict[tuple[int, int], Array] = {}
 
     def at(self, pair: Array, levels: Array, central: Array) -> tuple[Array, Array, Array]:
         pair = np.broadcast_to(pair[:, None], levels.shape)
         span = range(levels.min(initial=0), levels.max(initial=0) + 1)
-        places = {level: levels == level for level in span}
-        asking = {level: pair[place] for level, place in places.items() if place.any()}
+        places = {level: place for level in span if (place := levels == level).any()}
         wanted = {
             (block, level)
-            for level, own in asking.items()
-            for block in np.flatnonzero(np.bincount(self._block_of[own])).tolist()
+            for level, place in places.items()
+            for block in np.flatnonzero(np.bincount(self._block_of[pair[place]])).tolist()
         }
-        if new := sorted(wanted - self._done):
-            self._evaluate(new)
+        self._evaluate(sorted(wanted - self._done))
         found = np.empty((3, *levels.shape))
-        for level, own in asking.items():
-            found[:, places[level]] = self._found[level].take(own, axis=1)
+        for level, place in places.items():
+            for row, known in zip(found, self._found[level]):
+                row[place] = known[pair[place]]
         forward, backward, change = found
         # The terms that a pair shares are among those of each of its parameters.
-        axes, own = self._steps.axes, pair[:, :1]
-        noise = np.minimum(*(axes.noise.at(side[own], change) for side in self.pairs[:2]))
-        return forward, backward, np.maximum(noise, EPS * change)
+        noises = (self._steps.axes.noise.at(side[pair[:, :1]], change) for side in self.pairs[:2])
+        return forward, backward, np.maximum(np.minimum(*noises), EPS * change)
 
     def _evaluate(self, tasks: list[tuple[int, int]]) -> None:
         """Find the differences for each (block, level), which are sorted by block."""
-        colours = self._crossings.colours.tolist()
-        singles = {(colour, level) for block, level in tasks for colour in colours[block]}
-        new_singles = sorted(singles - self._alone.keys())
-        moves = {level: self._moves(level) for level in sorted({level for _, level in tasks})}
-        calls: list[tuple[int, ...]] = [(level, colour, colour) for colour, level in new_singles]
-        calls += [(level, *colours[block]) for block, level in tasks]
-        values = self._values(calls, moves)
+        colouring, origin = self._colouring, self._terms.value
+        needed = {(colour, level) for number, level in tasks for colour in self._colours[number]}
+        singles = sorted(needed - self._alone.keys())
+        moves = {level: self._moves(level) for level in {level for _, level in tasks}}
+        # Each colour moves alone, and then the two of each block, forwards and backwards.
+        calls = [(colour, colour, level) for colour, level in singles]
+        calls += [(*self._colours[number], level) for number, level in tasks]
+        has = colouring.colour == np.arange(colouring.count)[:, None]
+        both_ways = (np.where(has[a] | has[b], moves[level], 0) for a, b, level in calls)
+        values = self._terms.at(chain.from_iterable(both_ways))
 
-        for colour, level in new_singles:
-            own_terms = self._colouring.members[colour].terms
-            (self._alone[colour, level],) = self._changes(values, own_terms, 1)
-        for level in moves.keys() - self._found.keys():
-            self._found[level] = np.empty((3, len(self.pairs.first)))
+        for colour, level in singles:
+            members = colouring.members[colour]
+            alone = np.array([(each - origin)[members.terms] for each in islice(values, 2)])
+            if (is_stuck := moves[level] == 0).any():  # then its pairs have no difference
+                alone[is_stuck[:, colouring.parameter[members.entries]]] = np.nan
+            self._alone[colour, level] = alone
         for number, own in groupby(tasks, lambda task: task[0]):
-            self._sum_by_pair(number, colours[number], [level for _, level in own], values)
-        for level, ways in moves.items():
-            for differences, stuck in zip(self._found[level], ways == 0):
-                if stuck.any():
-                    differences[stuck[self.pairs.first] | stuck[self.pairs.second]] = np.nan
+            a, b = self._colours[number]
+            block, pairs = colouring.block(a, b), slice(*self._starts[number : number + 2])
+            before = origin[block.terms]
+            for _, level in own:
+                changes = [each[block.terms] - before for each in islice(values, 2)]
+                found = self._found[level]
+                found[2, pairs] = np.sqrt(np.add.reduceat(changes[0] ** 2, block.starts))
+                for way, mixed in enumerate(changes):
+                    mixed -= self._alone[a, level][way][block.first]
+                    mixed -= self._alone[b, level][way][block.second]
+                    found[way, pairs] = np.add.reduceat(mixed, block.starts)
         self._done.update(tasks)
 
     def _moves(self, level: int) -> Array:
@@ -343,46 +340,3 @@ class TermDifferences:
         moves = np.ldexp(np.outer([1, -1], self._steps.basis.ravel()), level)
         moves[1] *= self._steps.axes.side == 0
         return np.where(self._terms.allows(moves), moves, 0)
-
-    def _values(self, calls: list[tuple[int, ...]], moves: dict[int, Array]) -> Iterator[Array]:
-        """The terms forwards and then backwards, for each (level, colour, colour) in turn."""
-        ways = np.concatenate(list(moves.values()))
-        row = {level: 2 * position for position, level in enumerate(moves)}
-        points = np.array([(row[level] + way, *own) for level, *own in calls for way in (0, 1)])
-
-        def build(part: slice) -> Array:
-            way, first, second = points[part].T
-            rows = ways[way]
-            np.putmask(rows, ~(self._coloured[first] | self._coloured[second]), 0)
-            return rows
-
-        return self._terms.rows(len(points), build)
-
-    def _sum_by_pair(
-        self, number: int, colours: list[int], levels: list[int], values: Iterator[Array]
-    ) -> None:
-        """Store the differences of block `number` at these levels, from the next of `values`."""
-        block = self._crossings.block(number)
-        mixed = self._changes(values, block.terms, len(levels))
-        sizes = np.sqrt(np.add.reduceat(np.square(mixed[:, 0]), block.starts, axis=1))
-        for changes, level in zip(mixed, levels):
-            for colour, entries in zip(colours, (block.first, block.second)):
-                changes -= _take_columns(self._alone[colour, level], entries)
-        sums = np.add.reduceat(mixed, block.starts, axis=2)
-        start, stop = self._crossings.starts[number : number + 2].tolist()
-        for level, differences, size in zip(levels, sums, sizes):
-            self._found[level][:2, start:stop] = differences
-            self._found[level][2, start:stop] = size
-
-    def _changes(self, values: Iterator[Array], which: Index, count: int) -> Array:
-        """How these terms have changed, (count, 2, terms), in the next 2 * count of `values`."""
-        origin = self._terms.value[which]
-        changes = np.empty((2 * count, len(origin)))
-        for row in changes:
-            np.subtract(next(values)[which], origin, out=row)
-        return changes.reshape(count, 2, -1)
-
-
-def _take_columns(rows: Array, which: Index) -> Array:
-    """`rows[:, which]`. For an array of indices, `take` is several times as fast."""
-    return rows[:, which] if isinstance(which, slice) else rows.take(which, axis=1)

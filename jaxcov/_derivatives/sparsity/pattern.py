@@ -16,7 +16,7 @@ A pattern is a boolean CSC matrix (terms, parameters).
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -26,7 +26,6 @@ from jaxcov._derivatives.sparsity.colouring import (
     Terms,
     greedy_colours,
     max_width,
-    memberships,
     too_wide,
     turn_inward,
 )
@@ -40,22 +39,15 @@ UNSTEADY = "its terms depend on other parameters at every scale"
 _HALVINGS = 2  # of each colour; each has an even chance to part a missed parameter from a known one
 _MAX_COMPLETIONS = 8  # each finds nearly all that the last one left
 
-
-class _Trial(NamedTuple):
-    """A choice of first steps: `share` of each parameter, or of `min_size` if that is larger."""
-
-    share: float
-    min_size: float
-    upwards: bool  # for parameters that must stay positive, such as a rate near zero
-
-
+# The first steps to try: a share of each parameter, or of a least size if that is larger; and
+# whether all go upwards, for parameters that must stay positive, such as a rate near zero.
 _TRIALS = (
-    _Trial(2.0**-10, 1.0, False),
-    _Trial(2.0**-10, 1.0, True),
-    _Trial(2.0**-20, 1.0, False),
-    _Trial(2.0**-10, 0.0, True),
-    _Trial(2.0**-24, 0.0, True),
-    _Trial(2.0**-36, 0.0, True),
+    (2.0**-10, 1.0, False),
+    (2.0**-10, 1.0, True),
+    (2.0**-20, 1.0, False),
+    (2.0**-10, 0.0, True),
+    (2.0**-24, 0.0, True),
+    (2.0**-36, 0.0, True),
 )
 _FURTHER = 1.75  # a parameter that moves goes this many steps from the origin, and the rest one
 _FAR = 2.0 ** np.array([10, 20, 40])  # times its step, to see if a parameter has any effect
@@ -77,10 +69,10 @@ _NOT_FINITE = "it is not finite, or jumps, when all parameters move a little"
 def first_steps(terms: Terms) -> Array:
     """Steps (n,) that change the terms visibly but not greatly, before any scale is known."""
     jitter = irregular(terms.size, Stream.PATTERN_STEPS)
-    for trial in _TRIALS:
-        size = np.maximum(np.abs(terms.origin), trial.min_size)
-        size = trial.share * np.where(size > 0, size, trial.share)
-        steps = turn_inward(terms.base, size * (np.abs(jitter) if trial.upwards else jitter))
+    for share, min_size, upwards in _TRIALS:
+        size = np.maximum(np.abs(terms.origin), min_size)
+        size = share * np.where(size > 0, size, share)
+        steps = turn_inward(terms.base, size * (np.abs(jitter) if upwards else jitter))
         (moved,) = terms.at([_FURTHER * steps])
         if (np.abs(moved - terms.value) <= 1 + np.abs(terms.value)).all():
             return steps
@@ -154,13 +146,12 @@ class Probe:
     def values(self, groups: list[Array]) -> Iterator[Array]:
         """For each group of parameters, the terms when it moves."""
 
-        def build(part: slice) -> Array:
-            row, parameter = memberships(groups[part])
-            steps = np.tile(self.start, (part.stop - part.start, 1))
-            steps[row, parameter] += self.moves[parameter]
+        def move(group: Array) -> Array:
+            steps = self.start.copy()
+            steps[group] += self.moves[group]
             return steps
 
-        return self.terms.rows(len(groups), build)
+        return self.terms.at(map(move, groups))
 
     def changes(self, groups: list[Array]) -> Iterator[Array]:
         """For each group of parameters, a mask of the terms that change when it moves."""
@@ -169,13 +160,9 @@ class Probe:
 
 def search_pattern(probe: Probe) -> "csc_array":
     """The pattern that the moves of `probe` show. Raises `NoStructure` if a term is too wide."""
-    size = probe.terms.size
-    sampled = (
-        (np.arange(_SAMPLED) + np.abs(irregular(_SAMPLED, Stream.PATTERN_SAMPLE)) - 1)
-        * size
-        / _SAMPLED
-    )
-    if sum(probe.changes(list(sampled.astype(int)[:, None])), np.uint8(0)).max() >= _SAMPLED - 1:
+    size, jitter = probe.terms.size, np.abs(irregular(_SAMPLED, Stream.PATTERN_SAMPLE)) - 1
+    sampled = ((np.arange(_SAMPLED) + jitter) * size / _SAMPLED).astype(int)
+    if sum(probe.changes(list(sampled[:, None])), np.uint8(0)).max() >= _SAMPLED - 1:
         raise too_wide(size)
     shared = _find_shared(probe)
     term, parameter = _search_by_digits(probe, np.delete(np.arange(size), list(shared)))
@@ -221,7 +208,8 @@ def _search_by_digits(probe: Probe, which: Array) -> tuple[Array, Array]:
         min_width = np.maximum(min_width, digits)
         groups = max(_GROUPS_PER_PARAMETER * digits.max(), _MIN_GROUPS)
         if place == places - 1 > 0 and count <= base + _USUAL_ROUNDS * groups:
-            return _search_one_by_one(probe, which)
+            touched = [np.flatnonzero(changed) for changed in probe.changes(list(which[:, None]))]
+            return np.concatenate(touched), np.repeat(which, [len(own) for own in touched])
         _require_memory(probe.terms, digits[term].sum())
         # A term with several prefixes and several digits does not have all their combinations.
         ambiguous = (np.bincount(term, minlength=len(digits)) > 1) & (digits > 1)
@@ -235,11 +223,6 @@ def _search_by_digits(probe: Probe, which: Array) -> tuple[Array, Array]:
             )
             min_width = np.maximum(min_width, seen)
     return _keep_true_entries(probe, term, which[prefix], min_width)
-
-
-def _search_one_by_one(probe: Probe, which: Array) -> tuple[Array, Array]:
-    touched = [np.flatnonzero(changed) for changed in probe.changes(list(which[:, None]))]
-    return np.concatenate(touched), np.repeat(which, [len(own) for own in touched])
 
 
 def _drop_false_candidates(
@@ -277,14 +260,13 @@ def _keep_true_entries(
     Those candidates are coloured, so that a call moves only one of each term, which makes the test
     exact. One false entry can add a colour to the Hessian, and that costs far more calls.
     """
-    from scipy.sparse import csc_array
-
     doubtful = np.flatnonzero((np.bincount(term, minlength=len(min_width)) > min_width)[term])
     if not doubtful.size:
         return term, parameter
-    _, row = np.unique(term[doubtful], return_inverse=True)
     moved, column = np.unique(parameter[doubtful], return_inverse=True)
-    colour = greedy_colours(csc_array((np.ones(len(row), dtype=bool), (row, column))))
+    colour = greedy_colours(
+        make_pattern(probe.terms, term[doubtful], parameter[doubtful])[:, moved]
+    )
     if colour.max() >= _MAX_WIDTH_MARGIN * max_width(probe.terms.size):
         return term, parameter  # the colouring of the whole pattern will refuse it
     hit = _hits_by_label(probe, moved, colour, colour.max() + 1)
@@ -294,11 +276,7 @@ def _keep_true_entries(
 
 def _hits_by_label(probe: Probe, which: Array, label: Array, count: int) -> Array:
     """(labels, terms): whether the term changes when the parameters with that label move."""
-    hit = np.empty((count, probe.terms.count), dtype=bool)
-    groups = [which[label == each] for each in range(count)]
-    for row, changed in zip(hit, probe.changes(groups)):
-        row[:] = changed
-    return hit
+    return np.array(list(probe.changes([which[label == each] for each in range(count)])))
 
 
 def _require_memory(terms: Terms, candidates: int) -> None:
@@ -355,27 +333,22 @@ def _find_stray_terms(
 def _find_missed(
     probe: Probe, colouring: Colouring, groups: list[Array]
 ) -> list[tuple[Array, Array]]:
-    """(term, parameter) entries that the pattern lacks, at most one for each term."""
+    """(term, parameter) entries that the pattern lacks, at most one for each term.
+
+    A stray term that just one parameter of a group changes does so with exactly one half of each
+    bisection, which spells out that parameter's position in binary.
+    """
     found, explained = [], np.zeros(probe.terms.count, dtype=bool)
     for group, stray in _find_stray_terms(probe, colouring, groups):
-        if (stray := stray[~explained[stray]]).size:
-            term, parameter = _trace_to_parameter(probe, group, stray)
-            found.append((term, parameter))
-            explained[term] = True
+        if not (stray := stray[~explained[stray]]).size:
+            continue
+        changed = np.array([each[stray] for each in probe.changes(_bisections(group))], dtype=bool)
+        zero, one = changed.reshape(-1, 2, len(stray)).swapaxes(0, 1)
+        position = 2 ** np.arange(len(one)) @ one
+        alone = (zero != one).all(axis=0) & (position < len(group))
+        found.append((stray[alone], group[position[alone]]))
+        explained[stray[alone]] = True
     return found
-
-
-def _trace_to_parameter(probe: Probe, group: Array, stray: Array) -> tuple[Array, Array]:
-    """(term, parameter) entries for those `stray` terms that just one of `group` changes.
-
-    Such a term changes with exactly one half of each bisection, which spells out that
-    parameter's position in binary.
-    """
-    changed = np.array([each[stray] for each in probe.changes(_bisections(group))], dtype=bool)
-    zero, one = changed.reshape(-1, 2, len(stray)).swapaxes(0, 1)
-    position = 2 ** np.arange(len(one)) @ one
-    alone = (zero != one).all(axis=0) & (position < len(group))
-    return stray[alone], group[position[alone]]
 
 
 def _bisections(group: Array) -> list[Array]:

@@ -107,7 +107,6 @@ def test_blocks_that_are_not_kept_give_the_same_matrix(monkeypatch):
     args = tuple(column[order] for column in case.args)
     kept = measure(case.terms, case.point, args=args)[0]
     monkeypatch.setattr(colouring, "_MAX_KEPT_INDICES", 0)
-    monkeypatch.setattr(colouring, "_PIECE_ENTRIES", 1000)
     assert (measure(case.terms, case.point, args=args)[0] == kept).all()
     assert_allclose(np.sqrt(np.diag(np.linalg.inv(kept))), case.stderr, rtol=1e-10)
 

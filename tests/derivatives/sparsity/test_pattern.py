@@ -1,6 +1,7 @@
 """Finding which parameters each term depends on, and colouring them."""
 
 import contextlib
+from itertools import combinations
 from unittest import mock
 
 import numpy as np
@@ -52,20 +53,22 @@ def test_colours_and_crossings_match_a_plain_search(seed, common, kept):
     assert colour.max() <= expected.max()
     assert not np.triu(linked & (colour == colour[:, None]), 1).any()
 
+    pairs = []
     with mock.patch("jaxcov._derivatives.sparsity.colouring._MAX_KEPT_INDICES", kept):
-        crossings = colouring.crossings
-    pairs = [(i, j) for i, j in zip(*np.nonzero(linked)) if colour[i] < colour[j]]
-    assert sorted(zip(crossings.first, crossings.second)) == pairs
-    for number in range(0, len(crossings.colours), 7):
-        block, own = crossings.block(number), slice(*crossings.starts[number : number + 2])
-        first, second = crossings.first[own], crossings.second[own]
-        pair, term = np.nonzero((has[:, first] & has[:, second]).T)
-        assert_array_equal(np.arange(len(has))[block.terms], term)
-        assert_array_equal(block.starts, np.searchsorted(pair, np.arange(len(first))))
-        for each, places, parameter in zip(crossings.colours[number], block[1:], (first, second)):
-            entries = colouring.members[each].entries
-            assert_array_equal(colouring.term[entries][places], term)
-            assert_array_equal(colouring.parameter[entries][places], parameter[pair])
+        for number, colours in enumerate(combinations(range(colouring.count), 2)):
+            block = colouring.block(*colours)
+            first, second = block.pairs
+            pairs += zip(first, second)
+            if number % 7:
+                continue
+            pair, term = np.nonzero((has[:, first] & has[:, second]).T)
+            assert_array_equal(np.arange(len(has))[block.terms], term)
+            assert_array_equal(block.starts, np.searchsorted(pair, np.arange(len(first))))
+            for each, places, parameter in zip(colours, (block.first, block.second), block.pairs):
+                entries = colouring.members[each].entries
+                assert_array_equal(colouring.term[entries][places], term)
+                assert_array_equal(colouring.parameter[entries][places], parameter[pair])
+    assert sorted(pairs) == [(i, j) for i, j in zip(*np.nonzero(linked)) if colour[i] < colour[j]]
 
 
 def test_calls_grow_slowly():
@@ -73,7 +76,7 @@ def test_calls_grow_slowly():
     first, second = np.random.default_rng(0).integers(size, size=(2, 3 * size))
     with terms_of(lambda x: np.cosh(x[first] - x[second] + x[0]), np.zeros(size)) as terms:
         find_pattern(terms, first_steps(terms))
-        assert terms.calls < 400
+        assert terms.evaluator.budget.spent < 400
 
 
 def test_dense_terms_are_told_in_a_few_calls():
@@ -81,4 +84,4 @@ def test_dense_terms_are_told_in_a_few_calls():
     with terms_of(lambda x: np.cosh(design @ x), np.zeros(100)) as terms:
         with pytest.raises(NoStructure, match="too many parameters"):
             find_pattern(terms, first_steps(terms))
-        assert terms.calls <= 12 + 4  # and the repeats that look for jitter
+        assert terms.evaluator.budget.spent <= 12 + 4  # and the repeats that look for jitter

@@ -54,9 +54,9 @@ def test_each_row_has_the_terms_of_its_own_point(size):
     moves = np.random.default_rng(0).uniform(-0.5, 0.5, (MOVES, size))
     moves[::7, 0], moves[3::11, 1] = -2, 2  # outside the domain, and beyond a bound
     with traced_terms(total, np.zeros(size), bounds={1: (-1, 1)}, errordef=1) as terms:
-        before = terms.calls
+        before = terms.evaluator.budget.spent
         found = np.sort(list(terms.at(moves)))
-        assert terms.calls - before == np.sum(moves[:, 1] < 1)
+        assert terms.evaluator.budget.spent - before == np.sum(moves[:, 1] < 1)
     expected = np.where(moves[:, 1:2] < 1, expected_terms(moves) / 2, np.nan)
     assert_allclose(found, expected, rtol=1e-12)
 
