@@ -210,12 +210,11 @@ def _factorise_dense(
         return measurement.factorisation, findings.curvature_drifts
     smooth = not (findings.step_dependent | findings.no_curvature).any()
     if smooth and not TABLE[measurement.method].needs_eigenvectors:
-        cholesky = factorise_by_cholesky(estimate, measurement.diagonal)
-        if cholesky is not None:
-            factorisation, least_eigenvalue = cholesky
-            accurate = factorisation.rel_error.max() <= method.accuracy.rtol
-            if accurate and not may_be_beside_ridge(measurement, least_eigenvalue):
-                return factorisation, findings.curvature_drifts
+        found = factorise_by_cholesky(estimate, measurement.diagonal)
+        if found is not None and found.rel_error.max() <= method.accuracy.rtol:
+            root = found.eigen.vectors[0] * estimate.scale.T
+            if not may_be_beside_ridge(measurement, lambda columns: root @ (root.T @ columns)):
+                return found, findings.curvature_drifts
     modal = EigenFactorisation.of(estimate, measurement.diagonal)
     return check_soft_modes(base, measurement, modal)
 
@@ -243,7 +242,7 @@ def _factorise_sparse(
         )
 
     first = factorise(base, measurement)
-    suspect = first.kept.any() and may_be_beside_ridge(measurement, first.least_eigenvalue)
+    suspect = first.kept.any() and may_be_beside_ridge(measurement, first.factor.solve)
     rtol = accuracy.rtol if accuracy.requested else _LARGE_RTOL
     if not is_huge(problem) and (suspect or not first.kept.all() or first.rel_error.max() > rtol):
         return None

@@ -14,7 +14,7 @@ from jaxcov._covariance.factorisation.dense import Eigen, Spectrum
 from jaxcov._covariance.factorisation.sparse import TriangularFactorisation
 from jaxcov._covariance.measurement import Accuracy
 from jaxcov._derivatives.hessian.axes import Axes, measure_axes
-from jaxcov._derivatives.hessian.estimate import Errors, Estimate
+from jaxcov._derivatives.hessian.estimate import ElementErrors, Errors, Estimate
 from jaxcov._derivatives.hessian.matrix import measure_matrix
 from jaxcov._derivatives.lines import BasePoint, Lines
 from jaxcov._linalg.arrays import Array, Stream, diagonal_matrices, irregular, outer, transposed
@@ -68,30 +68,30 @@ def whitening_basis(spectrum: Spectrum, near_edge: Array) -> Array:
     return np.ascontiguousarray(transposed(columns))
 
 
-def _outside_block(old: Errors, a: Array, b: Array, inside_a: Array, inside_b: Array) -> Array:
-    """Bound a' E b - a' P E P b, the part of the error E that a new block P leaves."""
-    if a is b:
-        return old.between(a - inside_a, a + inside_a)
-    return old.between(a - inside_a, b) + old.between(inside_a, b - inside_b)
-
-
 @dataclass(frozen=True)
 class _PatchedErrors:
-    """The errors of a matrix whose block on some eigenvectors was measured again."""
+    """The errors of a matrix whose block on some eigenvectors was measured again.
+
+    With P the projection on them, the `old` error E leaves a' E b - a' P E P b.
+    """
 
     old: Errors
-    new: Errors
     vectors: Array  # the eigenvectors, as columns
     dual: Array  # rows that give a vector's coordinates along them
-    to_block: Array  # from those coordinates to the steps of the new measurement
-    second_order: Array
+    new: Errors
+    to_new: Array  # rows that give it in the steps of the new measurement
+    second_order: Array | float = 0.0
 
     def between(self, a: Array, b: Array) -> Array:
         soft_a, soft_b = self.dual @ a, self.dual @ b
-        remaining = _outside_block(self.old, a, b, self.vectors @ soft_a, self.vectors @ soft_b)
-        fresh = self.new.between(soft_a * self.to_block, soft_b * self.to_block)
+        inside_a, inside_b = self.vectors @ soft_a, self.vectors @ soft_b
+        if a is b:
+            left = self.old.between(a - inside_a, a + inside_a)
+        else:
+            left = self.old.between(a - inside_a, b) + self.old.between(inside_a, b - inside_b)
+        fresh = self.new.between(self.to_new @ a, self.to_new @ b)
         overlap = np.linalg.norm(soft_a, axis=1) * np.linalg.norm(soft_b, axis=1)
-        return remaining + fresh + self.second_order * overlap
+        return left + fresh + self.second_order * overlap
 
 
 def polish_block(
@@ -123,7 +123,7 @@ def polish_block(
     second_order = tilt * np.sum(eigen.errors / others, axis=1)
     second_order = np.where(block.failed.any(axis=1), _UNKNOWN, second_order)[:, None]
     errors = _PatchedErrors(
-        estimate.errors, block.errors, vectors, dual, 1 / steps[..., None], second_order
+        estimate.errors, vectors, dual, block.errors, dual / steps[..., None], second_order
     )
     correction = block.slope / steps - np.take_along_axis(spectrum.slope, chosen, axis=1)
     slope = estimate.slope + np.einsum("bk,bkn->bn", correction * (block.slope_error > 0), dual)
@@ -140,37 +140,18 @@ def polish_eigenvalues(
         a.reshape(lengths.shape) / lengths**2 for a in (axes.curvature.value, axes.curvature.error)
     )
     measured = errors <= _CRAMPED * eigen.errors
-    values, errors = (
-        np.where(measured, values, eigen.values),
-        np.where(measured, errors, eigen.errors),
-    )
+    values = np.where(measured, values, eigen.values)
+    errors = np.where(measured, errors, eigen.errors)
     # The old errors still tilt each mode towards the others.
     tilts = eigen.errors / np.maximum(np.abs(values), eigen.errors)
     errors = errors + eigen.errors * np.minimum(tilts.sum(axis=1, keepdims=True) - tilts, 1)
     dual = transposed(eigen.vectors * estimate.scale[..., None] ** 2)
     matrix = transposed(dual) @ (values[..., None] * dual)
-    polished = _EigenvalueErrors(estimate.errors, eigen.vectors, dual, errors)
-    return (
-        replace(estimate, matrix=matrix, errors=polished),
-        Eigen(values, eigen.vectors, errors),
-        axes,
-    )
-
-
-@dataclass(frozen=True)
-class _EigenvalueErrors:
-    """New errors in every eigenvalue, and the old ones except along the softest mode."""
-
-    old: Errors
-    vectors: Array
-    dual: Array
-    errors: Array
-
-    def between(self, a: Array, b: Array) -> Array:
-        along_a, along_b = self.dual @ a, self.dual @ b
-        inside_a, inside_b = (self.vectors[..., :1] * along[:, :1] for along in (along_a, along_b))
-        remaining = _outside_block(self.old, a, b, inside_a, inside_b)
-        return remaining + np.sum(np.abs(along_a * along_b) * self.errors[..., None], axis=1)
+    # The elements between modes keep their old errors, which only the softest mode is clear of.
+    new = ElementErrors(diagonal_matrices(errors), np.zeros(matrix.shape))
+    patched = _PatchedErrors(estimate.errors, eigen.vectors[..., :1], dual[:, :1], new, dual)
+    polished = replace(estimate, matrix=matrix, errors=patched)
+    return polished, Eigen(values, eigen.vectors, errors), axes
 
 
 # The same for an ill-conditioned sparse Hessian, whose factor has no eigenvectors to measure along.
@@ -255,9 +236,8 @@ def _measure_rounding(factorisation: TriangularFactorisation) -> float:
     """Bound the relative rounding error of the selected inverse, which polishing does not cure."""
     variances = factorisation.variances
     varying = np.flatnonzero(variances > 0)
-    which = varying[
-        ((np.abs(irregular(_SPOT_CHECKS, Stream.SPOT_CHECKS)) - 1) * len(varying)).astype(int)
-    ]
+    uniform = np.abs(irregular(_SPOT_CHECKS, Stream.SPOT_CHECKS)) - 1
+    which = varying[(uniform * len(varying)).astype(int)]
     rows = factorisation.hessian.basis[which].toarray().T * factorisation.kept[:, None]
     solved = np.sum(rows * factorisation.factor.solve(rows), axis=0)
     return _SPOT_MARGIN * float(np.abs(solved / variances[which] - 1).max())

@@ -24,7 +24,8 @@ from jaxcov._covariance.factorisation.sparse import TriangularFactorisation
 from jaxcov._covariance.measurement import Measurement
 from jaxcov._covariance.polish import measure_modes
 from jaxcov._derivatives.lines import BasePoint
-from jaxcov._linalg.arrays import Array, transposed
+from jaxcov._linalg.arrays import Array, Stream, irregular, transposed
+from jaxcov._linalg.sparse import largest_eigenvalue
 from jaxcov._thresholds import RESOLVED, SIGNIFICANT
 
 _SOFT = 0.05  # a larger eigenvalue of the unit-diagonal Hessian is not due to a near miss
@@ -47,14 +48,17 @@ def may_vanish(eigenvalue: Any, distance: Any, doubt: Any) -> Any:
     return (eigenvalue < _BENDING * (distance + doubt)) & (eigenvalue < _SOFT) & (distance < 1)
 
 
-def may_be_beside_ridge(measurement: Measurement, least_eigenvalue: float) -> bool:
-    """As `may_vanish`, for the softest mode of one fit. Beside an edge, no step can test it."""
+def may_be_beside_ridge(measurement: Measurement, solve: Callable[[Array], Array]) -> bool:
+    """As `may_vanish`, for the softest mode of one fit. Beside an edge, no step can test it.
+
+    `solve` multiplies columns by the inverse of its unit-diagonal Hessian.
+    """
     estimate = measurement.estimate
     distance, doubt = (
         np.linalg.norm(each / estimate.scale) for each in (estimate.slope, estimate.slope_error)
     )
-    near_edge = measurement.findings.near_edge.any()
-    return not near_edge and bool(may_vanish(least_eigenvalue, distance, doubt))
+    least = 1 / (2 * largest_eigenvalue(solve, estimate.scale.size))  # this errs on the low side
+    return not measurement.findings.near_edge.any() and bool(may_vanish(least, distance, doubt))
 
 
 def check_soft_modes(
@@ -157,22 +161,19 @@ def allow_for_bending(base: BasePoint, factorisation: Factorisation) -> Factoris
     the gradient times the ridge's bending, which third differences show. Without this allowance,
     a parameter that is determined would seem to take part in the flat direction.
     """
-    if (probes := factorisation.ridge_probes(_MIXTURES)) is None:
-        return factorisation
-    towards, along = probes.towards, probes.along
-    thirds = np.concatenate([probes.across, np.stack([towards, along], axis=2)], axis=2)
-    derivatives = _third_derivatives(base.only(probes.fit), towards, along, thirds)
-    # A random unit vector shows about 1 / sqrt(n) of a vector's norm.
-    to_norm = np.append(np.full(_MIXTURES, np.sqrt(towards.shape[1])), [1, 1])
-    bending = np.nan_to_num(np.abs(derivatives) * to_norm).max(axis=1) / probes.weight
-    return factorisation.widen_null_space_error(probes.fit, _SAFETY * probes.distance * bending)
 
+    def measure(fit: Array, towards: Array, along: Array, root: Callable[[Array], Array]) -> Array:
+        """The size of D3f[towards, along, .], from a few third directions."""
+        size = towards.shape[1]
+        white = np.sign(irregular((size, _MIXTURES), Stream.MODE_PROBES)) / np.sqrt(size)
+        thirds = np.concatenate([root(white), np.stack([towards, along], axis=2)], axis=2)
+        triples = np.stack(np.broadcast_arrays(towards[..., None], along[..., None], thirds))
+        table = _STEP * np.einsum("ck,kbnt->btcn", _CORNERS, triples).reshape(-1, size)
+        rows, shape = np.arange(len(table)), (len(fit), thirds.shape[2], len(_CORNERS))
+        rises = base.rise_along(table, fit.repeat(len(rows) // len(fit)), rows, np.ones(len(rows)))
+        derivatives = rises.reshape(shape) @ _CORNERS.prod(axis=1) / (2 * _STEP) ** 3
+        # A random unit vector shows about 1 / sqrt(n) of a vector's norm.
+        to_norm = np.append(np.full(_MIXTURES, np.sqrt(size)), [1, 1])
+        return _SAFETY * np.nan_to_num(np.abs(derivatives) * to_norm).max(axis=1)
 
-def _third_derivatives(base: BasePoint, first: Array, second: Array, thirds: Array) -> Array:
-    """Measure D3f[first, second, t] for each column t of `thirds` (fits, n, count)."""
-    fits, size, count = thirds.shape
-    triples = np.stack(np.broadcast_arrays(first[..., None], second[..., None], thirds))
-    table = _STEP * np.einsum("ck,kbnt->btcn", _CORNERS, triples).reshape(-1, size)
-    rows = np.arange(len(table))
-    rises = base.rise_along(table, rows // (count * len(_CORNERS)), rows, np.ones(len(rows)))
-    return rises.reshape(fits, count, -1) @ _CORNERS.prod(axis=1) / (2 * _STEP) ** 3
+    return factorisation.allow_for_bending(measure)

@@ -12,8 +12,6 @@ from threadpoolctl import ThreadpoolController
 
 from jaxcov._linalg.arrays import Array, outer
 
-_BLOCK = 256  # rows that are mirrored at once, so that no second matrix is needed
-
 _MAX_ROWS = 600  # beyond this, a factorisation lasts long enough for threads to pay
 _lock = threading.RLock()  # two overlapping limits would not restore the user's setting
 
@@ -42,10 +40,8 @@ class DenseFactor(NamedTuple):
         from scipy.linalg import lapack
 
         half = lapack.dlauum(self.inverse.T, lower=True)[0].T
-        for start in range(0, len(half), _BLOCK):
-            stop = start + _BLOCK
-            half[stop:, start:stop] = half[start:stop, stop:].T
-            half[start:stop, start:stop] += np.triu(half[start:stop, start:stop], 1).T
+        for i in range(len(half)):  # mirrored in place, so that no second matrix is needed
+            half[i:, i] = half[i, i:]
         return half
 
 

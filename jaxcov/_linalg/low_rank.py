@@ -1,23 +1,11 @@
-"""A triangular factor that is changed on a few directions: soft modes, or a border with equalities.
-
-A `CorrectedFactor` has its inverse replaced on those directions.
-
-With a border, the quadratic form is y'My + 2 y'Cz + z'Ez, where M (n, n) has a factor and z has
-m entries. The k equalities are A y + G z = 0. Substituting y = w - M^-1 C z separates it into
-
-    w'Mw + z'Sz,  with the Schur complement S = E - C' M^-1 C.
-
-Write w = r + V a, where V spans M^-1 A' and V'MV = I, and r is M-orthogonal to V. Then A r = 0, so
-r is free and has the covariance M^-1 - V V', as in kriging. What is left is the small form
-a'a + z'Sz, on the null space of the equalities in (a, z).
-"""
+"""A triangular factor that is changed on a few directions: soft modes, or long equalities."""
 
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 
 import numpy as np
 
-from jaxcov._linalg.arrays import Array
+from jaxcov._linalg.arrays import Array, find_independent_columns
 from jaxcov._linalg.dense import DenseFactor
 from jaxcov._linalg.sparse import SparseFactor, variances
 
@@ -25,7 +13,6 @@ if TYPE_CHECKING:
     from scipy.sparse import csr_array
 
 _ITERATIONS = 2  # of the subspace, before the last solve; soft modes are well separated
-
 _PASSES = 2  # of orthonormalisation; the second removes the rounding that a soft mode leaves
 
 
@@ -136,52 +123,83 @@ def find_soft_subspace(factor: Factor, weights: Array, count: int) -> tuple[Arra
 
 
 class Border(NamedTuple):
-    """C (n, m), E (m, m), A (k, n) and G (k, m). Only the `inner` (n,) of the y take part."""
+    """What k long equalities add to a sparse matrix H. The whole is H + C F + F'C' + F'E F.
 
-    cross: Array
-    corner: Array
-    inner_rows: Array
-    border_rows: Array
-    inner: Array
-
-
-class BorderModes(NamedTuple):
-    """The feasible directions that are left once r is taken out. The form is diagonal in them.
+    That is dense, but only through the pivots: the parameters that the equalities are solved for,
+    which follow all n coordinates. They form a border of H, and cost a few solves with its factor.
 
     Attributes:
-        vectors: V, (n, k).
-        dual: M V.
-        curvatures: The form's value along each direction, (m,), which may be of either sign.
-        inner: The y of each direction, (n, m).
-        border: Its z, (m, m).
+        follow: F (k, n), the pivots' moves for a unit move of each coordinate. Usually k is zero.
+        cross: C (n, k), the elements between coordinates and pivots.
+        corner: E (k, k), those among the pivots.
+        errors: A diagonal (k,) that exceeds the pivots' share of the errors.
+        loose: Coordinates (n,) that join the border, since only the equalities hold them.
     """
 
-    vectors: Array
-    dual: Array
-    curvatures: Array
-    inner: Array
-    border: Array
+    follow: Array
+    cross: Array
+    corner: Array
+    errors: Array
+    loose: Array
 
+    def times(self, moves: Array) -> Array:
+        """Multiply a vector or columns by the border's part of the matrix."""
+        pivots = self.follow @ moves
+        return self.cross @ pivots + self.follow.T @ (self.cross.T @ moves + self.corner @ pivots)
 
-def find_border_modes(factor: Factor, border: Border) -> BorderModes | None:
-    """`factor` is that of M. Returns None if M is so near to singular that the solves fail."""
-    from scipy.linalg import block_diag
+    def loosen(self, null: Array) -> "Border | None":
+        """Take in some coordinates along which H is `null`, or return None if there is no room.
 
-    inner = border.inner
-    cross, rows = border.cross * inner[:, None], border.inner_rows * inner
-    dual = np.zeros((len(inner), min(len(rows), int(inner.sum()))))
-    dual[inner] = np.linalg.qr(rows[:, inner].T)[0]
-    for _ in range(_PASSES):
-        vectors = factor.solve(dual)
-        squares, rotation = np.linalg.eigh(dual.T @ vectors)
-        if not (squares > 0).all():
+        The k equalities can fix as many flat or downward directions.
+        """
+        loose = self.loose.copy()
+        which, room = np.flatnonzero(null & ~loose), len(self.follow) - int(loose.sum())
+        if not (which.size and room):
             return None
-        vectors, dual = (each @ rotation / np.sqrt(squares) for each in (vectors, dual))
+        loose[which[find_independent_columns(self.follow[:, which], room)]] = True
+        return self._replace(loose=loose)
 
-    responses = factor.solve(cross)
-    equalities = np.hstack([rows @ vectors, border.border_rows - rows @ responses])
-    feasible = np.linalg.qr(equalities.T, mode="complete")[0][:, len(rows) :]
-    form = block_diag(np.eye(dual.shape[1]), border.corner - cross.T @ responses)
-    curvatures, rotation = np.linalg.eigh(feasible.T @ form @ feasible)
-    along_vectors, own = np.split(feasible @ rotation, [dual.shape[1]])
-    return BorderModes(vectors, dual, curvatures, vectors @ along_vectors - responses @ own, own)
+    def diagonalise(
+        self, factor: Factor, matrix: "csr_array", kept: Array
+    ) -> tuple[CorrectedFactor, Array] | None:
+        """Find the few directions that decide whether the whole is definite over `kept`.
+
+        Let y be the kept coordinates that are not loose, M their block of `matrix`, with this
+        `factor`, and z the pivots and the loose ones. The form is y'My + 2 y'Cz + z'Ez, under
+        equalities A y + G z = 0. Substituting y = w - M^-1 C z separates it into
+
+            w'Mw + z'Sz,  with the Schur complement S = E - C' M^-1 C.
+
+        Write w = r + V a, where V spans M^-1 A' and V'MV = I, and r is M-orthogonal to V. Then
+        A r = 0, so r is free and has the covariance M^-1 - V V', as in kriging. What is left is the
+        small form a'a + z'Sz, on the null space of the equalities in (a, z).
+
+        Returns:
+            A factor whose `replacement` is the eigenvectors of that form, and its eigenvalues.
+            None if M is so near to singular that the solves fail.
+        """
+        from scipy.linalg import block_diag
+
+        count, inner, own = len(self.follow), kept & ~self.loose, np.flatnonzero(kept & self.loose)
+        rows, axes = self.follow * inner, 1.0 * (np.arange(len(kept))[:, None] == own)
+        dual = np.zeros((len(inner), min(count, int(inner.sum()))))
+        dual[inner] = np.linalg.qr(rows[:, inner].T)[0]
+        for _ in range(_PASSES):
+            vectors = factor.solve(dual)
+            squares, rotation = np.linalg.eigh(dual.T @ vectors)
+            if not (squares > 0).all():
+                return None
+            vectors, dual = (each @ rotation / np.sqrt(squares) for each in (vectors, dual))
+
+        columns = matrix @ axes
+        cross = np.hstack([self.cross, columns]) * inner[:, None]
+        corner = np.block([[self.corner, self.cross[own].T], [self.cross[own], columns[own]]])
+        responses, of_border = factor.solve(cross), np.hstack([-np.eye(count), self.follow[:, own]])
+        equalities = np.hstack([rows @ vectors, of_border - rows @ responses])
+        feasible = np.linalg.qr(equalities.T, mode="complete")[0][:, count:]
+        form = block_diag(np.eye(dual.shape[1]), corner - cross.T @ responses)
+        curvatures, rotation = np.linalg.eigh(feasible.T @ form @ feasible)
+        a, z = np.split(feasible @ rotation, [dual.shape[1]])
+        modes = vectors @ a - responses @ z + axes @ z[count:]
+        vectors, dual = np.hstack([vectors, axes]), np.hstack([dual, axes])
+        return CorrectedFactor(factor, vectors, dual, modes), curvatures

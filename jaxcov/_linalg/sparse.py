@@ -48,11 +48,8 @@ class SparseFactor:
         try:
             solver = qdldl.Solver(upper, upper=True)
         except RuntimeError:  # a pivot is exactly zero, so make it negative by a rounding
-            diagonal = upper.diagonal()
-            upper.setdiag(
-                diagonal
-                - EPS * np.abs(irregular(len(diagonal), Stream.ZERO_PIVOTS)) * abs(upper).max()
-            )
+            roundings = EPS * np.abs(irregular(upper.shape[0], Stream.ZERO_PIVOTS))
+            upper.setdiag(upper.diagonal() - roundings * abs(upper).max())
             solver = qdldl.Solver(upper, upper=True)
         lower, diagonal, order = solver.factors()
         lower = sparse.csc_array(lower)
@@ -312,20 +309,13 @@ def select_inverse(
 def _complete_front(front: Array, lower: Array, pivots: Array) -> None:
     """Fill in fronts that hold only Z[h, h], given L[w and h, w] and the reciprocals of D[w]."""
     w = lower.shape[-1]
-    inverse = _invert_unit_lower(lower[..., :w, :])
+    # LU would exchange the rows of a lower triangle, but not those of an upper one.
+    inverse = transposed(np.linalg.inv(transposed(lower[..., :w, :]) + np.eye(w)))
     multipliers = lower[..., w:, :] @ inverse
     below = -(front[..., w:, w:] @ multipliers)
     own = transposed(inverse) * pivots[..., None, :] @ inverse - transposed(multipliers) @ below
     front[..., :w, :w] = (own + transposed(own)) / 2
     front[..., w:, :w], front[..., :w, w:] = below, transposed(below)
-
-
-def _invert_unit_lower(strict: Array) -> Array:
-    """Invert I + `strict` by forward substitution, a row of the whole stack at a time."""
-    inverse = np.zeros(strict.shape) + np.eye(strict.shape[-1])
-    for i in range(1, strict.shape[-1]):
-        inverse[..., i : i + 1, :i] = -(strict[..., i : i + 1, :i] @ inverse[..., :i, :i])
-    return inverse
 
 
 def _find_supernodes(pattern: "csc_array") -> _Supernodes:

@@ -12,9 +12,9 @@ import numpy as np
 from jaxcov._covariance.factorisation.interface import (
     NOTICEABLE_PART,
     NULL_MARGIN,
+    Bending,
     Inverse,
     NullSpace,
-    RidgeProbes,
 )
 from jaxcov._covariance.result.factor import CovarianceFactor
 from jaxcov._derivatives.hessian.estimate import ElementErrors, Estimate
@@ -29,6 +29,8 @@ FLAT_FLOOR = 16 * EPS  # an eigenvalue of the unit-diagonal Hessian below this i
 CERTAIN = 4  # the margin below which a mode is flat beyond question
 _CHIEF = 0.5  # of the largest share in a mode; no error in the mode explains that much
 _PIVOT_SAFETY = 2  # the error of a parameter that a constraint ties is inferred, not measured
+_MIN_CHOLESKY_SIZE = 32  # below this, eigenvectors cost nothing
+_MAX_SHARE = 0.1  # of the errors in all curvatures together; beyond it some mode needs a look
 
 
 class Spectrum(NamedTuple):
@@ -195,8 +197,10 @@ class EigenFactorisation:
     on_ridge: Array
 
     @classmethod
-    def of(cls, estimate: Estimate, diagonal: Array) -> "EigenFactorisation":
-        eigen = decompose(estimate)
+    def of(
+        cls, estimate: Estimate, diagonal: Array, eigen: Eigen | None = None
+    ) -> "EigenFactorisation":
+        eigen = eigen or decompose(estimate)
         floor = FLAT_FLOOR * np.abs(eigen.values).max(axis=1).clip(1)
         spectrum = invert(estimate, eigen, diagonal, floor)
         return cls(spectrum, eigen, diagonal, floor, np.zeros(len(floor), dtype=bool))
@@ -243,32 +247,22 @@ class EigenFactorisation:
         errors = self.rel_error + change / (2 * np.sum(factor**2, axis=2).clip(TINY))
         return replace(self, spectrum=self.spectrum._replace(stderr_rel_error=errors))
 
-    def ridge_probes(self, count: int) -> RidgeProbes | None:
+    def allow_for_bending(self, measure: Bending) -> "EigenFactorisation":
         fit = np.flatnonzero(self.spectrum.flat.any(axis=1) & self.spectrum.positive.any(axis=1))
         if not fit.size:
-            return None
-        own, size = self.spectrum.take(fit), self.spectrum.flat.shape[1]
-        root = np.sqrt(np.where(own.positive, own.curvature, np.inf))
+            return self
+        own = self.spectrum.take(fit)
+        factor, root = own.factor, np.sqrt(np.where(own.positive, own.curvature, np.inf))
         white = np.copysign(np.abs(own.slope) + own.slope_error, own.slope) / root
         distance = np.linalg.norm(white, axis=1)
+        towards = np.einsum("bim,bm->bi", factor, white / distance.clip(TINY)[:, None])
         # Flat modes come in any length. In one conditional standard error the ridge is still near.
-        lengths = np.where(own.flat, own.step_length, 0)
-        return RidgeProbes(
-            fit=fit,
-            distance=distance,
-            towards=np.einsum("bim,bm->bi", own.factor, white / distance.clip(TINY)[:, None]),
-            along=np.einsum(
-                "bim,bm->bi", own.modes, lengths * np.sign(irregular(size, Stream.MODE_SIGNS))
-            ),
-            weight=np.where(own.flat, lengths, np.inf).min(axis=1),
-            across=own.factor
-            @ np.sign(irregular((size, count), Stream.MODE_PROBES))
-            / np.sqrt(size),
-        )
-
-    def widen_null_space_error(self, fit: Array, tilt: Array) -> "EigenFactorisation":
+        weights = own.flat * own.step_length * np.sign(irregular(root.shape[1], Stream.MODE_SIGNS))
+        along = np.einsum("bim,bm->bi", own.modes, weights)
+        least = np.where(own.flat, own.step_length, np.inf).min(axis=1)
+        tilt = distance * measure(fit, towards, along, factor.__matmul__) / least
         null_error = self.spectrum.null_error.copy()
-        null_error[fit] += tilt[:, None] * np.linalg.norm(self.spectrum.take(fit).factor, axis=2)
+        null_error[fit] += tilt[:, None] * np.linalg.norm(factor, axis=2)
         return replace(self, spectrum=self.spectrum._replace(null_error=null_error))
 
     def inverse(self, chart: Chart) -> Inverse:
@@ -294,15 +288,11 @@ class EigenFactorisation:
     def covariance_factor(self, problem: Problem) -> CovarianceFactor:
         spectrum, chart = self.spectrum, problem.chart
         null_error = chart.sizes_to_parameters(spectrum.null_error, 1)
-        return CovarianceFactor(
-            factor=chart.moves_to_parameters(spectrum.factor, 1),
-            flat=chart.moves_to_parameters(_gather_columns(spectrum.modes, spectrum.flat), 1),
-            downhill=chart.moves_to_parameters(
-                _gather_columns(spectrum.modes, spectrum.negative), 1
-            ),
-            null_error=null_error,
-            fill_value=np.zeros(null_error.shape),
+        nulls = (_gather_columns(spectrum.modes, own) for own in (spectrum.flat, spectrum.negative))
+        factor, flat, downhill = (
+            chart.moves_to_parameters(a, 1) for a in (spectrum.factor, *nulls)
         )
+        return CovarianceFactor(factor, flat, downhill, null_error, np.zeros(null_error.shape))
 
 
 def chief_coordinates(directions: Array, chosen: Array, diagonal: Array) -> Array:
@@ -333,9 +323,7 @@ def _over_parameters(spectrum: Spectrum, chart: Chart) -> Spectrum:
     )
     stderr = np.linalg.norm(spectrum.factor, axis=2)
     errors = np.where(stderr > 0, stderr * spectrum.stderr_rel_error, 0)
-    inherited = (chart.sizes_to_parameters(errors, 1) / chart.sizes_to_parameters(stderr, 1))[
-        :, rows
-    ]
+    inherited = np.divide(*(chart.sizes_to_parameters(a, 1)[:, rows] for a in (errors, stderr)))
     # A parameter that mixes coordinates has no bound of its own. Each mode's share of its
     # variance is wrong by as much as that mode's curvature.
     shares = lifted.factor**2
@@ -346,73 +334,28 @@ def _over_parameters(spectrum: Spectrum, chart: Chart) -> Spectrum:
     return lifted._replace(stderr_rel_error=np.where(mixed, inferred, inherited))
 
 
-# Cholesky's inverse of a well-conditioned Hessian, at a tenth of the cost of eigenvectors.
-
-
-_MIN_SIZE = 32  # below this, eigenvectors cost nothing
-_MAX_SHARE = 0.1  # of the errors in all curvatures together; beyond it some mode needs a look
-
-
-class CholeskyInverse(NamedTuple):
-    """The inverse `cov` of a matrix H, whose error is at most a diagonal matrix W.
-
-    `share` is trace(W H^-1). No curvature is wrong by more than this part of itself, so the terms
-    of second and higher order multiply a first-order error by at most 1 / (1 - share).
-    """
-
-    factor: DenseFactor
-    cov: Array
-    share: float
-
-    @classmethod
-    def of(cls, matrix: Array, row_errors: Array) -> "CholeskyInverse | None":
-        """`row_errors` is the diagonal of W. Returns None unless H, overwritten, is definite."""
-        if (factor := DenseFactor.of(matrix)) is None:
-            return None
-        cov = factor.covariance()
-        return cls(factor, cov, float(row_errors @ np.diagonal(cov)))
-
-
-def factorise_by_cholesky(
-    estimate: Estimate, diagonal: Array
-) -> tuple[EigenFactorisation, float] | None:
-    """Factorise one fit's Hessian, and bound its least eigenvalue from below.
+def factorise_by_cholesky(estimate: Estimate, diagonal: Array) -> EigenFactorisation | None:
+    """Factorise one fit's Hessian at a tenth of the cost of its eigenvectors.
 
     With H = L L', the columns of L'^-1 have unit curvature and do not interact, so they serve as
     the modes. Returns None for a batch, a small matrix, or one that is not clearly definite.
     """
     (fits, size), errors = estimate.scale.shape, estimate.errors
-    if fits > 1 or size < _MIN_SIZE or not isinstance(errors, ElementErrors):
+    if fits > 1 or size < _MIN_CHOLESKY_SIZE or not isinstance(errors, ElementErrors):
         return None
     scale = estimate.scale[0]
     matrix = estimate.matrix[0] / outer(scale)
-    rounding = BACKWARD_ERROR * EPS * np.abs(matrix).sum(axis=1)
     # No error matrix exceeds the diagonal matrix of its rows' absolute sums.
-    row_errors = errors.elements[0] @ (1 / scale) / scale + rounding
+    rounding = BACKWARD_ERROR * EPS * np.abs(matrix).sum(axis=1)
+    errors = replace(errors, truncation=errors.truncation + np.diag(rounding * scale**2))
+    row_errors = errors.elements[0] @ (1 / scale) / scale
     with threads_for(size):
-        inverse = CholeskyInverse.of(matrix, row_errors)
-        if inverse is None or not inverse.share < _MAX_SHARE:
+        if (factor := DenseFactor.of(matrix)) is None:
             return None
-        cov, squares = inverse.cov, inverse.factor.inverse**2
-        # To first order the variance of coordinate i changes by s' dH s, with s column i of H^-1.
-        columns = (cov / scale[:, None])[None]
-        change = errors.between(columns, columns) + rounding @ cov**2
-        least_eigenvalue = float(1 / min(np.linalg.norm(cov), np.linalg.norm(cov, np.inf)))
-    vectors = (inverse.factor.inverse / scale[:, None])[None]
-    ones, none = np.ones((1, size)), np.zeros((1, size), dtype=bool)
-    eigen = Eigen(ones, vectors, (row_errors @ squares)[None])
-    spectrum = Spectrum(
-        modes=diagonals(estimate.basis)[..., None] * vectors,
-        curvature=ones,
-        curvature_error=eigen.errors,
-        slope=estimate.slope @ vectors[0],
-        slope_error=np.sqrt((estimate.slope_error / scale) ** 2 @ squares),
-        negligible=FLAT_FLOOR * squares.sum(axis=0)[None],
-        flat=none,
-        negative=none,
-        null_error=0 * ones,
-        stderr_rel_error=change / (2 * diagonals(cov) * (1 - inverse.share)) + 2 * EPS,
-        failed=none,
-    )
-    floor, on_ridge = np.array([FLAT_FLOOR]), np.array([False])
-    return EigenFactorisation(spectrum, eigen, diagonal, floor, on_ridge), least_eigenvalue
+        vectors = factor.inverse
+        mode_errors = np.einsum("i,im,im->m", row_errors, vectors, vectors)
+        if not mode_errors.sum() < _MAX_SHARE:
+            return None
+        vectors /= scale[:, None]
+        eigen = Eigen(np.ones((1, size)), vectors[None], mode_errors[None])
+        return EigenFactorisation.of(replace(estimate, errors=errors), diagonal, eigen)

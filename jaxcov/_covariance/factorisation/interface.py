@@ -45,24 +45,10 @@ class Inverse(NamedTuple):
     downhill: NullSpace
 
 
-class RidgeProbes(NamedTuple):
-    """Directions along which to measure how a ridge bends, for the k fits that have one.
-
-    Attributes:
-        fit: Those fits (k,).
-        distance: The length (k,) of the Newton step to the ridge, in standard errors.
-        towards: The direction (k, n) of that step, one standard error long.
-        along: A mixture (k, n) of the flat directions.
-        weight: The least weight (k,) of a flat direction in that mixture.
-        across: Mixtures (k, n, count) of the other directions, one standard error long.
-    """
-
-    fit: Array
-    distance: Array
-    towards: Array
-    along: Array
-    weight: Array
-    across: Array
+# Measures how fast a ridge bends (k,). Its arguments are the k fits that have one, and for each:
+# the direction (k, n) of the Newton step to the ridge, one standard error long; a mixture (k, n)
+# of the flat directions; and a function that multiplies columns by a root of the covariance.
+Bending = Callable[[Array, Array, Array, Callable[[Array], Array]], Array]
 
 
 class Factorisation(Protocol):
@@ -102,11 +88,11 @@ class Factorisation(Protocol):
         With C the covariance, that changes the variances by the diagonal of (C U)(C U)'.
         """
 
-    def ridge_probes(self, count: int) -> RidgeProbes | None:
-        """Return None if no fit has both flat and curved directions."""
+    def allow_for_bending(self, measure: Bending) -> Self:
+        """Widen the errors of the flat directions, in the fits that also have curved ones.
 
-    def widen_null_space_error(self, fit: Array, tilt: Array) -> Self:
-        """Allow each flat direction of these fits an error of `tilt` standard errors."""
+        In standard errors, the allowance is the bending times the distance to the ridge.
+        """
 
     def inverse(self, chart: Chart) -> Inverse:
         """Summarise the inverse for the parameters that `chart` makes of the coordinates."""

@@ -7,36 +7,22 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from jaxcov._covariance.factorisation.dense import CholeskyInverse
 from jaxcov._covariance.factorisation.interface import (
     NOTICEABLE_PART,
     NULL_MARGIN,
+    Bending,
     Inverse,
     NullSpace,
-    RidgeProbes,
 )
 from jaxcov._covariance.result.covariance import SparseCovarianceFactor
 from jaxcov._covariance.result.factor import CovarianceFactor
 from jaxcov._derivatives.sparsity.estimate import SparseEstimate
-from jaxcov._evaluation.memory import (
-    cpu_count,
-    format_bytes,
-    host_budget,
-    is_huge,
-    refusal,
-)
+from jaxcov._evaluation.memory import cpu_count, format_bytes, host_budget, is_huge, refusal
 from jaxcov._linalg.arrays import EPS, TINY, Array, Stream, find_independent_columns, irregular
 from jaxcov._linalg.dense import DenseFactor, leading_pivots
-from jaxcov._linalg.low_rank import (
-    Border,
-    BorderModes,
-    CorrectedFactor,
-    Factor,
-    find_border_modes,
-    find_variances,
-)
+from jaxcov._linalg.low_rank import Border, CorrectedFactor, Factor, find_variances
 from jaxcov._linalg.quadratic_program import Polyhedron, Solve, solve_quadratic_program
-from jaxcov._linalg.sparse import MAX_WORK, SparseFactor, fills_in, largest_eigenvalue, on_pattern
+from jaxcov._linalg.sparse import MAX_WORK, SparseFactor, fills_in, on_pattern
 from jaxcov._problem.chart import Chart
 from jaxcov._problem.elimination import MAX_PIVOTED_LENGTH
 from jaxcov._problem.problem import Problem
@@ -46,33 +32,11 @@ if TYPE_CHECKING:
     from scipy.sparse import csr_array
 
 # A large sparse Hessian with a unit diagonal, a bound on its errors, and its factors.
-#
-# With long equalities the Hessian is dense, but only through their pivots: the few parameters that
-# they are solved for, which follow all the coordinates. Those form a border of a sparse matrix, and
-# cost a few solves with its factor.
 
 _DENSE_MATRICES = 4  # alive at once with a dense factor: it, a copy, the Hessian and a spare
 _DENSE_SPEED = 100  # n^3 over this is the sparse work that takes as long as a dense factor
 _DENSE_SHARE = 20  # a factor with more than one entry in this many is as good as dense
 _ENTRY_BYTES = 100  # for each entry of a sparse factor, with its copies and its inverse
-
-
-class PivotBorder(NamedTuple):
-    """The part of a unit Hessian that is due to the k pivots of long equalities.
-
-    Attributes:
-        follow: F (k, n), the pivots' moves for a unit move of each coordinate.
-        cross: C (n, k), the elements between coordinates and pivots.
-        corner: E (k, k), those among the pivots.
-        errors: The pivots' own part (k,) of W.
-        loose: Coordinates (n,) that join the border, since only the equalities hold them.
-    """
-
-    follow: Array
-    cross: Array
-    corner: Array
-    errors: Array
-    loose: Array
 
 
 class UnitHessian(NamedTuple):
@@ -88,7 +52,7 @@ class UnitHessian(NamedTuple):
         units: The length of each unit in the problem's coordinates.
         basis: B, (parameters, n), which turns a move in these units into one of the parameters.
         sparse: Whether a sparse factor is cheaper than a dense one.
-        border: If there is one, the whole Hessian is H + C F + F'C' + F'E F.
+        border: What the pivots of long equalities add to H, if there are any.
     """
 
     matrix: "csr_array"
@@ -100,7 +64,7 @@ class UnitHessian(NamedTuple):
     units: Array
     basis: "csr_array"
     sparse: bool
-    border: PivotBorder | None = None
+    border: Border
 
     @classmethod
     def of(
@@ -118,11 +82,10 @@ class UnitHessian(NamedTuple):
         rounding = BACKWARD_ERROR * EPS
         systematic = (truncation + rounding * abs(matrix)) @ weights / weights + rounding
         errors, size = systematic + COVERAGE * (noise @ weights) / weights, estimate.size
-        border, units = None, estimate.steps / estimate.scale
+        follow, units = np.empty((0, size)), estimate.steps / estimate.scale
+        cross, corner = np.split(matrix[size:].toarray().T, [size])
         if (pivots := estimate.pivots) is not None:
             follow = pivots.scale[:, None] * pivots.follow / estimate.scale
-            cross, corner = np.split(matrix[size:].toarray().T, [size])
-            border = PivotBorder(follow, cross, corner, errors[size:], np.zeros(size, dtype=bool))
             matrix = matrix[:size, :size]
         basis = (problem.chart.basis @ diags_array(units)).tocsr()
         # The variance of a parameter needs the covariances of the coordinates that move it.
@@ -138,7 +101,7 @@ class UnitHessian(NamedTuple):
             units=units,
             basis=basis,
             sparse=_prefers_sparse_factor(problem, matrix) if sparse is None else sparse,
-            border=border,
+            border=Border(follow, cross, corner, errors[size:], np.zeros(size, dtype=bool)),
         )
 
     @property
@@ -147,23 +110,16 @@ class UnitHessian(NamedTuple):
         return np.where(np.abs(self.slope) > self.slope_error, self.slope, 0)
 
     @property
-    def loose(self) -> Array:
-        """The coordinates (n,) that are in the border, and not in the sparse factor."""
-        return np.zeros(len(self.units), dtype=bool) if self.border is None else self.border.loose
+    def has_border(self) -> bool:
+        return len(self.border.follow) > 0
 
     def times(self, moves: Array) -> Array:
         """Multiply a vector or columns by the whole Hessian."""
-        product = np.asarray(self.matrix @ moves)
-        if self.border is None:
-            return product
-        follow, cross, corner, *_ = self.border
-        pivots = follow @ moves
-        return np.asarray(product + cross @ pivots + follow.T @ (cross.T @ moves + corner @ pivots))
+        return np.asarray(self.matrix @ moves + self.border.times(moves))
 
-    def bound_curvature_error(self, moves: Array, of_pivots: Array) -> Array:
-        """Bound the error of the curvature along columns (n, m), with their pivots' (k, m)."""
-        assert self.border is not None
-        return np.asarray(self.errors @ moves**2 + self.border.errors @ of_pivots**2)
+    def bound_curvature_error(self, moves: Array) -> Array:
+        """Bound the error of the curvature along each column of `moves` (n, m)."""
+        return self.errors @ moves**2 + self.border.errors @ (self.border.follow @ moves) ** 2
 
     def shift(self, amounts: Array | float, kept: Array) -> "csr_array":
         """Add `amounts` to the diagonal, and put the identity in the rows that are not `kept`."""
@@ -175,67 +131,28 @@ class UnitHessian(NamedTuple):
 
     def factorise(self, amounts: Array | float, kept: Array) -> Factor | None:
         """Factorise the whole Hessian, changed as by `shift`, unless it is not definite."""
-        base = self._factorise_inner(amounts, kept)
-        if base is None or self.border is None:
-            return base
-        modes = self._find_modes(base, amounts, kept)
-        if modes is None or not (modes.curvatures > 0).all():
+        if not self.has_border:
+            return self._factorise_inner(amounts, kept)
+        if (found := self.diagonalise(amounts, kept)) is None or not (found[1] > 0).all():
             return None
-        return CorrectedFactor(
-            base, modes.vectors, modes.dual, modes.inner / np.sqrt(modes.curvatures)
-        )
+        factor, curvatures = found
+        return replace(factor, replacement=factor.replacement / np.sqrt(curvatures))
+
+    def diagonalise(
+        self, amounts: Array | float, kept: Array
+    ) -> tuple[CorrectedFactor, Array] | None:
+        """As `Border.diagonalise`. None unless there is a border, and the rest is definite."""
+        if not self.has_border or (inner := self._factorise_inner(amounts, kept)) is None:
+            return None
+        return self.border.diagonalise(inner, self.shift(amounts, kept), kept)
 
     def lower_border(self, margin: float) -> "UnitHessian":
         """Take `margin` times their errors from the pivots' diagonal, which `shift` leaves out."""
-        if self.border is None:
-            return self
         corner = self.border.corner - margin * np.diag(self.border.errors)
         return self._replace(border=self.border._replace(corner=corner))
 
-    def find_border_modes(self, amounts: Array | float, kept: Array) -> BorderModes | None:
-        """The modes that decide whether the Hessian is definite, if its sparse part is."""
-        base = None if self.border is None else self._factorise_inner(amounts, kept)
-        return None if base is None else self._find_modes(base, amounts, kept)
-
-    def loosen(self, null: Array) -> "UnitHessian | None":
-        """Move into the border some coordinates along which the sparse part is `null`.
-
-        The k equalities can fix as many flat or downward directions. None if the border is full.
-        """
-        if self.border is None:
-            return None
-        follow, loose = self.border.follow, self.border.loose.copy()
-        which, room = np.flatnonzero(null & ~loose), len(follow) - int(loose.sum())
-        if not (which.size and room):
-            return None
-        loose[which[find_independent_columns(follow[:, which], room)]] = True
-        return self._replace(border=self.border._replace(loose=loose))
-
-    def _find_modes(self, base: Factor, amounts: Array | float, kept: Array) -> BorderModes | None:
-        """The modes over all n coordinates. Those that are loose count among the `vectors`."""
-        assert self.border is not None
-        follow, cross, corner, _, loose = self.border
-        own = np.flatnonzero(kept & loose)
-        axes = np.zeros((len(kept), len(own)))
-        axes[own, np.arange(len(own))] = 1
-        columns = self.matrix @ axes + np.reshape(amounts, (-1, 1)) * axes
-        border = Border(
-            cross=np.hstack([cross, columns]),
-            corner=np.block([[corner, cross[own].T], [cross[own], columns[own]]]),
-            inner_rows=follow,
-            border_rows=np.hstack([-np.eye(len(follow)), follow[:, own]]),
-            inner=kept & ~loose,
-        )
-        if (modes := find_border_modes(base, border)) is None:
-            return None
-        of_pivots, of_loose = np.split(modes.border, [len(follow)])
-        vectors, dual = np.hstack([modes.vectors, axes]), np.hstack([modes.dual, axes])
-        return BorderModes(
-            vectors, dual, modes.curvatures, modes.inner + axes @ of_loose, of_pivots
-        )
-
     def _factorise_inner(self, amounts: Array | float, kept: Array) -> Factor | None:
-        matrix = self.shift(amounts, kept & ~self.loose)
+        matrix = self.shift(amounts, kept & ~self.border.loose)
         if not self.sparse:
             return DenseFactor.of(matrix.toarray())
         factor = SparseFactor.of(matrix)
@@ -300,24 +217,24 @@ class TriangularFactorisation:
 
     Attributes:
         kept: The coordinates (n,) that are in the factor.
-        pinned: Of the others, those that are constants.
+        known_flat: Pivots that are positive here, but were seen to vanish at the minimum.
         variances: Those of all the parameters.
         variance_errors: Bounds on their errors.
         null_error: The error of each parameter's part in a mixture of null directions.
-        known_flat: Pivots that are positive here, but were seen to vanish at the minimum.
+        pinned: Of the coordinates that were left out, those that are constants.
     """
 
     problem: Problem
     hessian: UnitHessian
-    factor: Factor
     kept: Array
-    pinned: Array
+    known_flat: Array
+    factor: Factor
     variances: Array
     variance_errors: Array
     flat: NullDirections
     downhill: NullDirections
     null_error: Array
-    known_flat: Array
+    pinned: Array
 
     @classmethod
     def of(
@@ -329,31 +246,19 @@ class TriangularFactorisation:
         downhill, rounds = none, 0
         while (found := _invert(hessian, kept := ~(held | flat | downhill))) is None:
             more_flat, more_downhill = _find_null_pivots(hessian, kept)
-            if (looser := hessian.loosen(more_flat | more_downhill)) is not None:
-                hessian = looser
+            if (looser := hessian.border.loosen(more_flat | more_downhill)) is not None:
+                hessian = hessian._replace(border=looser)
                 continue
             flat, downhill, rounds = flat | more_flat, downhill | more_downhill, rounds + 1
             if rounds == _MAX_ROUNDS:  # give up the rest, under the cause that has been seen
                 flat, downhill = (flat, ~(held | flat)) if downhill.any() else (~held, none)
-        factor, variance, change = found
+        factor, _, change = found
         level, falling = (_follow_pivots(hessian, factor, kept, own) for own in (flat, downhill))
         # A parameter's part in a null direction u changes by s' dH u, where s is its column of
         # the covariance. That is at most |s| |u| in the norm of W.
         doubt = max(float(np.sum(hessian.errors @ null.mixtures**2)) for null in (level, falling))
         null_error = NULL_MARGIN * np.sqrt(change * doubt)
-        return cls(
-            problem,
-            hessian,
-            factor,
-            kept,
-            none,
-            variance,
-            change,
-            level,
-            falling,
-            null_error,
-            known_flat,
-        )
+        return cls(problem, hessian, kept, known_flat, *found, level, falling, null_error, none)
 
     @property
     def held(self) -> Array:
@@ -363,19 +268,12 @@ class TriangularFactorisation:
     @property
     def is_conclusive(self) -> bool:
         """False if its null pivots may be due to directions that the equalities rule out."""
-        hessian = self.hessian
-        flat, downhill = self.flat, self.downhill
+        hessian, flat, downhill = self.hessian, self.flat, self.downhill
         moves = np.hstack([flat.mixtures, flat.examples, downhill.mixtures, downhill.examples])
-        if hessian.border is None or not moves.size:
+        if not (hessian.has_border and moves.size):
             return True
         curvatures = np.sum(moves * hessian.times(moves), axis=0)
-        errors = hessian.bound_curvature_error(moves, hessian.border.follow @ moves)
-        return bool((curvatures <= _SHIFTS[1] * errors).any())
-
-    @property
-    def least_eigenvalue(self) -> float:
-        """An estimate that errs on the low side."""
-        return 1 / (2 * largest_eigenvalue(self.factor.solve, len(self.kept)))
+        return bool((curvatures <= _SHIFTS[1] * hessian.bound_curvature_error(moves)).any())
 
     @property
     def parameter_errors(self) -> Array:
@@ -429,25 +327,23 @@ class TriangularFactorisation:
         change = np.sum((self.hessian.basis @ moves) ** 2, axis=1)
         return replace(self, variance_errors=self.variance_errors + change)
 
-    def ridge_probes(self, count: int) -> RidgeProbes | None:
+    def allow_for_bending(self, measure: Bending) -> "TriangularFactorisation":
         if not (self.flat.pivots.any() and self.kept.any()):
-            return None
-        hessian, kept, size = self.hessian, self.kept, len(self.kept)
+            return self
+        hessian, kept = self.hessian, self.kept
         slope = np.copysign(np.abs(hessian.slope) + hessian.slope_error, hessian.slope) * kept
         step = self.factor.solve(slope[:, None])[:, 0]
         distance = np.sqrt(np.abs(step @ slope))
-        white = np.sign(irregular((size, count), Stream.MODE_PROBES)) / np.sqrt(size)
-        return RidgeProbes(
-            fit=np.array([0]),
-            distance=np.array([distance]),
-            towards=(hessian.units * step / max(distance, TINY))[None],
-            along=(hessian.units * _RIDGE_WEIGHT * self.flat.mixtures[:, 0])[None],
-            weight=np.array([_RIDGE_WEIGHT]),
-            across=((hessian.units * kept)[:, None] * self.factor.apply_inverse_root(white))[None],
+        (bending,) = measure(
+            np.array([0]),
+            (hessian.units * step / max(distance, TINY))[None],
+            (hessian.units * _RIDGE_WEIGHT * self.flat.mixtures[:, 0])[None],
+            lambda white: (
+                (hessian.units * kept)[None, :, None] * self.factor.apply_inverse_root(white)
+            ),
         )
-
-    def widen_null_space_error(self, fit: Array, tilt: Array) -> "TriangularFactorisation":
-        return replace(self, null_error=self.null_error + tilt[0] * np.sqrt(self.variances))
+        tilt = distance * bending / _RIDGE_WEIGHT
+        return replace(self, null_error=self.null_error + tilt * np.sqrt(self.variances))
 
     def inverse(self, chart: Chart) -> Inverse:
         rows, basis = chart.movable, self.hessian.basis
@@ -499,25 +395,26 @@ def _drop_columns(basis: "csr_array", kept: Array) -> "csr_array":
 def _invert(hessian: UnitHessian, kept: Array) -> tuple[Factor, Array, Array] | None:
     """Return the factor, the variances and bounds on their errors; None if H is in doubt."""
     basis = _drop_columns(hessian.basis, kept)
-    if hessian.sparse or hessian.border is not None:
+    if hessian.sparse or hessian.has_border:
         return _invert_with_lower_bound(hessian, kept, basis)
-
-    inverse = CholeskyInverse.of(hessian.shift(0.0, kept).toarray(), hessian.errors * kept)
-    if inverse is None:
+    if (factor := DenseFactor.of(hessian.shift(0.0, kept).toarray())) is None:
         return None
-    # The share sums the errors of all modes. Where that is too much, test the worst mode alone.
-    share = min(inverse.share, 1 / SIGNIFICANT)
-    if share < inverse.share and hessian.factorise(-SIGNIFICANT * hessian.errors, kept) is None:
+    # No curvature is wrong by a larger share of itself than trace(W H^-1), so the terms of higher
+    # order multiply an error by at most 1 / (1 - share). Where that sum over all the modes is too
+    # much, the worst mode is tested alone.
+    cov = factor.covariance()
+    share = min(float(hessian.errors * kept @ np.diagonal(cov)), 1 / SIGNIFICANT)
+    if share == 1 / SIGNIFICANT and _factorise_lowered(hessian, kept, SIGNIFICANT) is None:
         return None
     variance, change = np.empty((2, basis.shape[0]))
     for start in range(0, len(variance), _BLOCK):
         own = slice(start, start + _BLOCK)
-        rows = basis[own] @ inverse.cov
+        rows = basis[own] @ cov
         variance[own] = (basis[own] * rows).sum(axis=1)
         # With whole rows of the covariance at hand, noise can be added in squares.
         change[own] = np.square(rows, out=rows) @ hessian.systematic
         change[own] += COVERAGE * np.sqrt(2 * (np.square(rows, out=rows) @ hessian.noise))
-    return inverse.factor, variance, change / (1 - share)
+    return factor, variance, change / (1 - share)
 
 
 def _invert_with_lower_bound(
@@ -552,10 +449,10 @@ def _find_null_pivots(hessian: UnitHessian, kept: Array) -> tuple[Array, Array]:
 
     At least one is flagged, so that the search for a definite matrix always advances.
     """
-    modes = hessian.lower_border(SIGNIFICANT).find_border_modes(-SIGNIFICANT * hessian.errors, kept)
-    if modes is not None:
-        return _choose_pivots_of_modes(hessian, modes)
-    kept = kept & ~hessian.loose
+    found = hessian.lower_border(SIGNIFICANT).diagonalise(-SIGNIFICANT * hessian.errors, kept)
+    if found is not None:
+        return _choose_pivots_of_modes(hessian, found[0].replacement, found[1])
+    kept = kept & ~hessian.border.loose
     negative = kept & (hessian.matrix.diagonal() < -_SHIFTS[0] * hessian.errors)
     if negative.any():
         return np.zeros_like(kept), negative
@@ -569,15 +466,16 @@ def _find_null_pivots(hessian: UnitHessian, kept: Array) -> tuple[Array, Array]:
     return flat, negative
 
 
-def _choose_pivots_of_modes(hessian: UnitHessian, modes: BorderModes) -> tuple[Array, Array]:
+def _choose_pivots_of_modes(
+    hessian: UnitHessian, modes: Array, curvatures: Array
+) -> tuple[Array, Array]:
     """Flag a coordinate for each flat mode of H - 2W, and for each downward one."""
-    errors = hessian.bound_curvature_error(modes.inner, modes.border)
-    is_null = modes.curvatures <= max(modes.curvatures.min(), 0)
-    is_negative = modes.curvatures < -(SIGNIFICANT + _SHIFTS[0]) * errors
-    flat, negative = np.zeros((2, len(modes.inner)), dtype=bool)
+    is_null = curvatures <= max(curvatures.min(), 0)
+    is_negative = curvatures < -(SIGNIFICANT + _SHIFTS[0]) * hessian.bound_curvature_error(modes)
+    flat, negative = np.zeros((2, len(modes)), dtype=bool)
     # Downward modes go first, so that no coordinate is flagged twice.
     flags, chosen = (negative, is_negative) if is_negative.any() else (flat, is_null)
-    flags[find_independent_columns(modes.inner[:, chosen].T, int(chosen.sum()))] = True
+    flags[find_independent_columns(modes[:, chosen].T, int(chosen.sum()))] = True
     return flat, negative
 
 
