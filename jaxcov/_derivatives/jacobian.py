@@ -113,7 +113,7 @@ def _extrapolate_slab(
     return limit.value.reshape(shape), limit.truncation.reshape(shape), limit.noise.reshape(shape)
 
 
-# The Jacobian of a vector-valued function: scores, residuals or a derived quantity.
+# The Jacobian itself, from such derivatives along the rows of a seed matrix.
 
 _MIN_BLOCK = 16  # directions that share one probe of the noise, which costs as many calls
 _MIN_AUTODIFF_SIZE = 33  # parameters; for fewer, differences cost less than compiling
@@ -246,10 +246,9 @@ def wide_jacobian(base: BasePoint, scales: Array) -> tuple[Array, Array, Array]:
     `scales`. Autodiff is used if many parameters matter and the function's values confirm it.
     """
     seeds = subset_seeds(base, scales)
-    exact = _autodiff_jacobian(base, seeds)
-    moves = (
-        [(np.sign(seeds.steps) * scales)[None]] if exact else seeds._replace(steps=scales).blocks()
-    )
+    exact, moves = _autodiff_jacobian(base, seeds), seeds._replace(steps=scales).blocks()
+    if exact:  # a call for each parameter would then be most of the cost
+        moves = iter([(np.sign(seeds.steps) * scales)[None]])
     change = np.zeros(base.value.shape[1])
     for block in moves:
         changes = np.abs(base.evaluator.at(base.origin + block) - base.value)

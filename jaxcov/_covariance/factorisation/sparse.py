@@ -334,13 +334,12 @@ class TriangularFactorisation:
         slope = np.copysign(np.abs(hessian.slope) + hessian.slope_error, hessian.slope) * kept
         step = self.factor.solve(slope[:, None])[:, 0]
         distance = np.sqrt(np.abs(step @ slope))
+        units = (hessian.units * kept)[None, :, None]
         (bending,) = measure(
             np.array([0]),
             (hessian.units * step / max(distance, TINY))[None],
             (hessian.units * _RIDGE_WEIGHT * self.flat.mixtures[:, 0])[None],
-            lambda white: (
-                (hessian.units * kept)[None, :, None] * self.factor.apply_inverse_root(white)
-            ),
+            lambda white: units * self.factor.apply_inverse_root(white),
         )
         tilt = distance * bending / _RIDGE_WEIGHT
         return replace(self, null_error=self.null_error + tilt * np.sqrt(self.variances))

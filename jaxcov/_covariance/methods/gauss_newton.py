@@ -55,7 +55,7 @@ MIN_STEP = 1e-6  # of a parameter's size: an exact fit's standard errors are los
 TOLERANCE_MARGIN = 100  # the Jacobian's tolerance is this far below rtol, as inversion magnifies it
 _FLAT = np.array([(1e3 * EPS) ** 2])  # the square of a singular value that is zero but for rounding
 _OFF_KINK = 2.0**-12  # of a step: far above rounding, and too little to change a smooth slope
-_WHITE_STEP = 0.25  # standard errors, as the steps along the axes are
+_STEP = 0.25  # standard errors: the first step of an extrapolation, along an axis or a mode
 
 
 @dataclass(frozen=True)
@@ -198,7 +198,7 @@ def measure_dense(base: BasePoint, accuracy: Accuracy) -> Measurement:
 
         can_mix = spectrum.positive.all() and not (findings.near_edge | findings.no_curvature).any()
         if can_mix and spectrum.worst_error[0] > accuracy.rtol:
-            white = _estimate(site, _WHITE_STEP * spectrum.factor[0].T, tolerance)
+            white = _estimate(site, _STEP * spectrum.factor[0].T, tolerance)
             again = _invert_by_svd(white, diagonal)[1]
             is_sound = again.positive.all() and not white.failed.any()
             if is_sound and again.worst_error < spectrum.worst_error:
@@ -253,10 +253,8 @@ def _invert_by_svd(estimate: Estimate, diagonal: Array) -> tuple[Eigen, Spectrum
 
 # A sparse J'J, from a Jacobian J (m, n) whose columns are measured a colour at a time.
 
-# Steps, in units of each parameter's standard error with the others held.
-_STEP = 0.25  # the first of an extrapolation, and the only one in single precision
-_STEERING_STEP = 2.0**-8  # truncation and rounding are then both near 1e-10
-_MAX_GROWTH = 12  # doublings from the shorter of these to a few times that standard error
+_STEERING_STEP = 2.0**-8  # conditional standard errors; truncation and rounding are both near 1e-10
+_MAX_GROWTH = 12  # doublings from that step to a few such standard errors
 _NOISE_MARGIN = 4  # among thousands of residuals, a scan understates the noise of some this much
 _BLOCK_TOLERANCE = 1e-7  # the block is near the identity, so its inverse magnifies no error
 _MAX_SPARSE_ERROR = 1e-3  # beyond this, a dense J is worth its calls, unless rtol says
@@ -366,7 +364,7 @@ class SparseJacobian:
         seeds, x = self._seeds_at(residuals), residuals.origin[0]
         slopes = single_step_jacobian(residuals, seeds.with_steps(residuals, np.abs(seeds.steps)))
         if residuals.are_single(residuals.value).all() and residuals.value.any():
-            next_step = _STEP
+            next_step = _STEP  # in single precision, a shorter one is lost in rounding
         lengths = np.sqrt((slopes**2).sum(axis=0))
         wanted = np.maximum(next_step / lengths, MIN_STEP * np.abs(x))
         self.seeds = seeds.with_steps(residuals, np.where(lengths > 0, wanted, np.abs(seeds.steps)))
@@ -389,9 +387,7 @@ def _multiply(site: _Site, jacobian: Jacobian, steps: Array) -> SparseEstimate:
     from scipy.sparse import diags_array, triu
 
     slopes, errors = ((part @ diags_array(steps)).tocsr() for part in jacobian)
-    failed = np.zeros(len(steps), dtype=bool)
-    for part in (slopes, errors):
-        failed[part.indices[~np.isfinite(part.data)]] = True
+    failed = ~np.isfinite(slopes.sum(axis=0) + errors.sum(axis=0))
     for part in (slopes, errors):
         part.data[failed[part.indices]] = 0
     sizes, errors = abs(slopes), abs(errors) + EPS * abs(slopes)
