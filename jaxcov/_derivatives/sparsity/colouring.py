@@ -26,6 +26,7 @@ if TYPE_CHECKING:
 _CACHED_NUMBERS = 2**18  # terms or coordinates in one batch: about what a processor's cache takes
 _PARALLEL_NUMBERS = 2**24  # the same for workers, devices or a stream, which need many points
 _MIN_BATCH = 4  # points, so that every core has work however long the sum
+_KEPT_BYTES = 2**24  # more than a batch of terms holds, and within what glibc will adapt to
 _REPEATED_TERMS = 5000  # values that are compared: enough to see one in a thousand differ
 _MAX_REPEATS = 4  # calls, which is 2% of the cheapest measurement
 _LAST_PLACES = 4  # by which any term may differ between two calls, however seldom
@@ -79,6 +80,9 @@ class Terms:
         self.size, (self.count,) = len(self.origin), evaluator.engine.shape
         self._batch_size = _batch_size(evaluator, self.size, self.count)
         self.single = True
+        # glibc returns freed memory at once until it has freed a larger block, such as this one.
+        # Without it, the page faults of the batches take a sixth of a league's time.
+        np.empty(_KEPT_BYTES, np.uint8)
         (self.value,) = self.at([np.zeros(self.size)])
 
     def measure_scatter(self, move: Array, value: Array) -> None:
