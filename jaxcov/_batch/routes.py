@@ -20,6 +20,7 @@ from jaxcov._covariance.methods.gauss_newton import NAME, weighted_squares
 from jaxcov._covariance.methods.method import Method
 from jaxcov._covariance.pipeline import covariance_at, solve
 from jaxcov._covariance.report import report_batch
+from jaxcov._covariance.result.base import Diagnostics
 from jaxcov._covariance.result.batch import CovarianceBatch
 from jaxcov._covariance.result.covariance import Covariance, SparseCovariance
 from jaxcov._covariance.solution import Solution
@@ -40,17 +41,17 @@ from jaxcov._problem.elimination import find_nearly_active
 from jaxcov._problem.problem import FlatFunction, Problem
 from jaxcov._problem.recharting import with_new_chart
 from jaxcov._problem.trees import leaves_of
-from jaxcov._thresholds import MANY_PARAMETERS, STALLED
+from jaxcov._thresholds import MANY_PARAMETERS, STALLED, VALUE_ROUNDING
 
 MAX_ALONE = 32  # fits of a batch that are finished one at a time
 
 _ENOUGH = 1e-5  # unless the user asks, the repairs are not worth their time for a bound below this
-_VALUE_NOISE = 1e3  # times the rounding: noise that no choice of steps makes up for
 _MAX_NEWTON_STEPS = 2  # with the repairs' Hessian, for a fit that is all but at its minimum
 _HOST_NUMBERS = 28, 800  # alive at the peak of a fit on the host: n^2 and n times these
 _MAX_HOST_BYTES = 2**28  # of the fits that go through the repairs together; more is no faster
 _RESULT_NUMBERS = 3, 40  # of a fit's result while it is put together: n^2 and n times these
 _UNFINISHED = {"not_converged", "not_minimum"}  # at the end of a search, these say that it failed
+_DOUBTS = _UNFINISHED | {"singular", "nonsmooth"}  # at a given point, these may be due to a runaway
 
 
 def run_batch(
@@ -182,16 +183,14 @@ class Batch:
     def _reopen_rough(self, fits: Array) -> Array:
         """The fits that are not settled, or whose bound the repairs would better."""
         found, details, accuracy = self.fits.found, self.fits.details, self.method.accuracy
-        is_rough = found.stderr_rel_error.max(axis=1)[fits] > (
-            accuracy.rtol if accuracy.requested else _ENOUGH
-        )
-        is_rough &= ~(found.lines[fits] & (Line.LEVEL | Line.FLAT)).any(axis=1) & (
-            self.fits.squares is None
-        )
+        enough, final = accuracy.rtol, Line.LEVEL | Line.FLAT
+        is_open = ~self._has_fixed(fits) & (self.fits.squares is None)
         if not accuracy.requested:  # on an edge or in noise they would do no better
-            is_rough &= ~(found.lines[fits] & Line.ON_EDGE).any(axis=1)
-            is_rough &= details.noise[fits] < _VALUE_NOISE * details.rounding[fits]
-        self.fits.is_settled[fits[is_rough & ~self._has_fixed(fits)]] = False
+            enough, final = _ENOUGH, final | Line.ON_EDGE
+            is_open &= details.noise[fits] < VALUE_ROUNDING * details.rounding[fits]
+        is_open &= ~(found.lines[fits] & final).any(axis=1)
+        is_rough = found.stderr_rel_error.max(axis=1)[fits] > enough
+        self.fits.is_settled[fits[is_open & is_rough]] = False
         return fits[~self.fits.is_settled[fits]]
 
     def _has_fixed(self, fits: Array) -> Array:
@@ -240,39 +239,26 @@ class Batch:
             self.assembly.add_together(block, result, solution.findings.noise.floor)
             is_corner = _may_be_in_corner(base, solution)
             singles.append(block[is_corner])
-            codes = [{d.code for d in each if d.serious} for each in result.diagnostics]
-            is_short = np.array(
-                [
-                    bool(
-                        each
-                        & (_UNFINISHED if tolerance else {*_UNFINISHED, "singular", "nonsmooth"})
-                    )
-                    for each in codes
-                ]
-            )
+            doubts = _DOUBTS if tolerance is None else _UNFINISHED
+            is_short = np.array([_has_any(each, doubts) for each in result.diagnostics])
             if tolerance is not None:
                 step, distance = solution.factorisation.newton_step(solution.findings.open_side)
-                if self.fits.squares is not None and self.fits.squares.is_gauss_newton:
-                    # What was measured has its minimum here whatever the residuals.
-                    is_short |= result.ok & ~(
-                        self.fits.found.distance[block] <= max(tolerance, STALLED**2)
-                    )
-                    is_short |= result.ok & has_vast_error(result, self.problem.params[block]).any(
-                        axis=1
-                    )
-                goes_on = (
-                    ~is_short
-                    & ~is_corner
-                    & result.ok
-                    & (distance > tolerance)
-                    & (n_steps < _MAX_NEWTON_STEPS)
-                )
+                is_short |= result.ok & self._may_be_far(block, result, tolerance)
+                goes_on = result.ok & ~is_short & ~is_corner & (distance > tolerance)
+                goes_on &= n_steps < _MAX_NEWTON_STEPS
                 is_short |= result.ok & ~goes_on & (distance > STALLED)
                 if goes_on.any():
                     self.fits.move(block[goes_on], step[goes_on])
                     queue.append((block[goes_on], n_steps + 1))
             unfinished.append(block[is_short])
         return np.concatenate(singles), np.concatenate(unfinished)
+
+    def _may_be_far(self, fits: Array, result: CovarianceBatch, tolerance: float) -> Array | bool:
+        """What Gauss-Newton's repairs measure has its minimum at the point, wherever that is."""
+        if self.fits.squares is None or not self.fits.squares.is_gauss_newton:
+            return False
+        is_near = self.fits.found.distance[fits] <= max(tolerance, STALLED**2)
+        return ~is_near | has_vast_error(result, self.problem.params[fits]).any(axis=1)
 
     def _open_scalar(self, fits: Array) -> Evaluator:
         """The repairs work on one number. For residuals, that is each fit's own sum of squares."""
@@ -337,6 +323,10 @@ class Batch:
                 return fit_from(BasePoint.of(evaluator), self.method, None)
 
         return reconsider(fit(problem), problem, self.method, budget, fit, squares)
+
+
+def _has_any(diagnostics: Diagnostics, codes: set[str]) -> bool:
+    return any(d.serious and d.code in codes for d in diagnostics)
 
 
 def _may_be_in_corner(base: BasePoint, solution: Solution) -> Array:

@@ -20,12 +20,12 @@ from jaxcov._evaluation.evaluator import Evaluator
 from jaxcov._linalg.arrays import Array, diagonals, irregular, outer
 from jaxcov._problem.chart import Chart, ConstrainedChart
 from jaxcov._thresholds import (
-    JOINT_STEP,
     MANY_PARAMETERS,
     MAX_R_SQUARED,
     NOTICEABLE_STEP,
     REPORTABLE,
     RESOLVED,
+    noticeable_distance,
 )
 
 _CHIEF = 0.5  # of the largest move: the parameters that are named for a joint step
@@ -330,7 +330,7 @@ def _minimum_symptoms(base: BasePoint, solution: Solution, inverse: Inverse) -> 
         np.abs(chart.moves_to_parameters(step, 1)[:, chart.movable]) / inverse.stderr, 0
     )
     # Parameters that are each near enough can still be far from the minimum jointly.
-    jointly = length > JOINT_STEP * np.sqrt(max(1, step.shape[1] / MANY_PARAMETERS))
+    jointly = length > noticeable_distance(step.shape[1])
     chief = moves >= _CHIEF * moves.max(axis=1, keepdims=True)
     far = (moves > NOTICEABLE_STEP) | jointly[:, None] & chief
     near = ~far.any(axis=1)

@@ -38,12 +38,11 @@ from jaxcov._plain.objective import Array, Objective, sizes_of
 from jaxcov._plain.pairs import Matrix, Stencil, measure_matrix
 from jaxcov._plain.steps import MAX_ROUNDS, POINTS_PER_ROUND, VISIBLE_RISE, find_steps
 from jaxcov._thresholds import (
-    JOINT_STEP,
-    MANY_PARAMETERS,
     MAX_EXCESS,
     NO_PART,
     NOTICEABLE_STEP,
     REPORTABLE,
+    noticeable_distance,
 )
 
 METHODS = ("adaptive", "standard")
@@ -176,7 +175,11 @@ def certify(
         carry: tuple[_State, Certificate, Details, Array],
     ) -> tuple[_State, Certificate, Details, Array]:
         before, best, details, n_passes = carry
-        state, found, seen = _run_pass(objective, plan, before, affordable_rounds(before.n_evals))
+        measured, calls = _measure(objective, plan, before, affordable_rounds(before.n_evals))
+        found, verdict = _write_certificate(measured, before)
+        seen = describe(objective, measured.axes, measured.axes.steps.length)
+        state = _plan_next_pass(before, measured, verdict, plan, objective.has_solver)
+        state = state._replace(n_evals=before.n_evals + calls)
         goes_on = state.goes_on & before.goes_on & (affordable_rounds(state.n_evals) > 0)
         is_finer = found.stderr_rel_error.max(axis=1) < best.stderr_rel_error.max(axis=1)
         is_better = before.goes_on & (~best.is_plain | found.is_plain & is_finer)
@@ -208,9 +211,29 @@ def certify(
     return certificate._replace(wants_more=state.goes_on), details, state.n_evals
 
 
-def _run_pass(
+class _Pass(NamedTuple):
+    """What one pass has measured. `excess` `(F,)` is the confirmation's worst discrepancy."""
+
+    axes: Axes
+    matrix: Matrix
+    inverse: Inverse
+    excess: Array
+
+
+class _Verdict(NamedTuple):
+    """What is made of a pass. The bound is `(F, n)`, and the flags are `(F,)`."""
+
+    bound: Array  # on the relative error of each standard error
+    is_smooth: Array  # every line and pair that counts
+    is_sound: Array  # and they curve upwards, so that another basis may give more digits
+    is_noisy: Array  # by so much that a kink could hide
+    is_plain: Array
+
+
+def _measure(
     objective: Objective, plan: Plan, state: _State, max_rounds: Array
-) -> tuple[_State, Certificate, Details]:
+) -> tuple[_Pass, Array]:
+    """Steps, ladders and noise, pairs, inverse and confirmation. Also counts the calls."""
     xp, basis = namespace(state.guess), state.basis
     guess = xp.where(state.goes_on[:, None], state.guess, np.nan)
     steps, n_searching = find_steps(objective, basis, guess, state.min_rise, max_rounds)
@@ -220,73 +243,33 @@ def _run_pass(
     matrix, n_pairs = measure_matrix(objective, basis, axes, plan.stencil)
     axes = release_correlated(axes, matrix)
     inverse = invert(objective, axes, basis, matrix)
-    lines, is_free = axes.lines, ~axes.is_held
-    is_kept = is_free & ~inverse.is_pinned
-    is_inverted = xp.isfinite(inverse.stderr_rel_error).all(axis=1)
+    is_kept = ~axes.is_held & ~inverse.is_pinned
     excess, n_confirming = confirm(
         objective,
         axes,
-        is_inverted & is_kept.any(axis=1),
+        inverse.is_definite & is_kept.any(axis=1),
         along_modes(objective, basis, axes, matrix, inverse),
         along_mixtures(objective, basis, axes, matrix, is_kept),
     )
-    excess = xp.where(is_kept.any(axis=1), excess, 0)
+    found = _Pass(axes, matrix, inverse, xp.where(is_kept.any(axis=1), excess, 0))
+    return found, n_searching + n_lines + n_pairs + n_confirming
 
+
+def _write_certificate(found: _Pass, state: _State) -> tuple[Certificate, _Verdict]:
+    """Put a pass into the parameters' own units, and judge it."""
+    (axes, matrix, inverse, _), xp, steps = found, namespace(found.excess), found.axes.steps
+    stderr, size = inverse.stderr, steps.length.shape[1]
     hessian = matrix.value / (steps.length[..., None] * steps.length[:, None])
-    if state.dual is not None:
-        hessian = state.dual @ hessian @ state.dual.mT
+    lines = np.eye(size, dtype=stderr.dtype)
+    if state.basis is not None and state.dual is not None:
+        hessian, lines = state.dual @ hessian @ state.dual.mT, state.basis.mT
         hessian = (hessian + hessian.mT) / 2
-    stderr = xp.linalg.norm(inverse.factor, axis=2)
-    # At least 1 / the least eigenvalue.
+    moves, is_null = steps.length[:, None] * lines, (steps.is_flat | axes.is_level)[:, None]
+    has_no_error = (is_null & (xp.abs(moves) > NO_PART * stderr[..., None])).any(axis=2)
+    # This is at least 1 / the least eigenvalue of the Hessian with a unit diagonal.
     inflation = (stderr**2 * xp.diagonal(hessian, axis1=1, axis2=2)).sum(axis=1)
-    is_flat = inflation * _MIN_EIGENVALUE * xp.finfo(stderr.dtype).eps > 1
+    verdict = _judge(found, has_no_error, inflation)
 
-    is_smooth = (lines.is_smooth | ~is_free).all(axis=1)
-    is_smooth &= (matrix.is_smooth | ~(is_kept[..., None] & is_kept[:, None])).all(axis=(1, 2))
-    has_share = ~steps.is_blocked | (lines.curvature.value >= _MIN_SHARE * steps.rise)
-    is_sound = (
-        is_smooth & (lines.is_curved & has_share | ~is_kept).all(axis=1) & ~inverse.is_coupled
-    )
-    is_steady = (lines.is_steady | axes.is_active | ~is_kept).all(axis=1)
-    is_noisy = (is_kept & (lines.noise > MAX_NOISE * steps.rise)).any(axis=1)
-
-    moves = steps.length[:, None] * (
-        np.eye(stderr.shape[1], dtype=stderr.dtype) if basis is None else basis.mT
-    )
-    columns = xp.where((steps.is_flat | axes.is_level)[:, None], moves, inverse.factor)
-    has_no_error = (
-        (steps.is_flat | axes.is_level)[:, None] & (xp.abs(moves) > NO_PART * stderr[..., None])
-    ).any(axis=2)
-    bound = xp.where(
-        has_no_error & xp.isfinite(inverse.stderr_rel_error), 0, inverse.stderr_rel_error
-    )
-    bound = bound * xp.maximum(excess, 1)[:, None]
-    is_plain = is_sound & is_steady & ~is_flat & ~is_noisy & (excess <= MAX_EXCESS)
-    bound = xp.where(is_plain[:, None] & ~xp.isnan(bound), bound, np.inf)
-    # A parameter on an edge is flagged in any case, and its bound says how rough its error is.
-    is_reportable = (bound <= REPORTABLE) | axes.is_on_edge & xp.isfinite(bound)
-    is_plain = (is_reportable & xp.isfinite(stderr**2)).all(axis=1) & ~inverse.is_undecided
-    is_plain &= xp.isfinite(axes.centre).all(axis=1) & (
-        (stderr > 0).any(axis=1) | ~is_kept.any(axis=1)
-    )
-    certificate = _write_certificate(axes, columns, inverse, hessian, bound, is_plain)
-
-    worst = xp.where(is_sound, xp.where(is_plain, bound.max(axis=1), np.inf), 0)
-    goal = xp.where(steps.is_one_sided.any(axis=1), plan.one_sided_goal, plan.goal)
-    may_hide_noise = objective.has_solver & (~is_smooth | is_inverted & (excess > MAX_EXCESS))
-    n_evals = state.n_evals + n_searching + n_lines + n_pairs + n_confirming
-    state = _plan_next_pass(state, axes, matrix, inverse, worst, goal, is_noisy, may_hide_noise)
-    return (
-        state._replace(n_evals=n_evals),
-        certificate,
-        describe(objective, axes, axes.steps.length),
-    )
-
-
-def _write_certificate(
-    axes: Axes, columns: Array, inverse: Inverse, hessian: Array, bound: Array, is_plain: Array
-) -> Certificate:
-    xp, steps, (_, size) = namespace(bound), axes.steps, bound.shape
     flags = {
         Line.ON_EDGE: axes.is_on_edge,
         Line.PINNED: inverse.is_pinned,
@@ -294,38 +277,65 @@ def _write_certificate(
         Line.LEVEL: axes.is_level,
         Line.LOPSIDED: find_lopsided(axes),
     }
-    stderr = xp.linalg.norm(inverse.factor, axis=2)
     is_near = (xp.abs(inverse.newton_step) <= NOTICEABLE_STEP * stderr) | (stderr == 0)
-    max_distance = JOINT_STEP * max(1, size / MANY_PARAMETERS) ** 0.5
-    return Certificate(
-        columns=columns,
+    certificate = Certificate(
+        columns=xp.where(is_null, moves, inverse.factor),
         hessian=hessian,
-        stderr_rel_error=bound,
+        stderr_rel_error=verdict.bound,
         lines=sum(int(flag) * mask.astype(np.int8) for flag, mask in flags.items()),
-        is_plain=is_plain,
-        is_near=is_near.all(axis=1) & (inverse.distance <= max_distance),
+        is_plain=verdict.is_plain,
+        is_near=is_near.all(axis=1) & (inverse.distance <= noticeable_distance(size)),
         newton_step=inverse.newton_step + inverse.response,
         distance=inverse.remainder,
-        wants_more=xp.zeros_like(is_plain),
+        wants_more=xp.zeros_like(verdict.is_plain),
     )
+    return certificate, verdict
+
+
+def _judge(found: _Pass, has_no_error: Array, inflation: Array) -> _Verdict:
+    """A fit is plain if its lines are sound, its inverse is confirmed, and its bound is small.
+
+    `has_no_error` `(F, n)` flags the parameters that move along a flat or level line.
+    """
+    (axes, matrix, inverse, excess), xp = found, namespace(found.excess)
+    lines, steps, stderr = axes.lines, axes.steps, inverse.stderr
+    is_kept = ~axes.is_held & ~inverse.is_pinned
+
+    def all_kept(flags: Array) -> Array:
+        return (flags | ~is_kept).all(axis=1)
+
+    is_smooth = (lines.is_smooth | axes.is_held).all(axis=1)
+    is_smooth &= all_kept((matrix.is_smooth | ~is_kept[:, None]).all(axis=2))
+    has_room = ~steps.is_blocked | (lines.curvature.value >= _MIN_SHARE * steps.rise)
+    is_sound = is_smooth & all_kept(lines.is_curved & has_room) & ~inverse.is_coupled
+    is_noisy = ~all_kept(~(lines.noise > MAX_NOISE * steps.rise))
+    may_be_flat = inflation * _MIN_EIGENVALUE * xp.finfo(stderr.dtype).eps > 1
+    is_trusted = is_sound & all_kept(lines.is_steady | axes.is_active) & ~may_be_flat & ~is_noisy
+    is_trusted &= excess <= MAX_EXCESS
+
+    bound = inverse.stderr_rel_error
+    bound = xp.where(has_no_error & xp.isfinite(bound), 0, bound) * xp.maximum(excess, 1)[:, None]
+    bound = xp.where(is_trusted[:, None] & ~xp.isnan(bound), bound, np.inf)
+    # A parameter on an edge is flagged in any case, and its bound says how rough its error is.
+    is_reportable = (bound <= REPORTABLE) | axes.is_on_edge & xp.isfinite(bound)
+    is_plain = (is_reportable & xp.isfinite(stderr**2)).all(axis=1) & ~inverse.is_undecided
+    is_plain &= xp.isfinite(axes.centre).all(axis=1)
+    is_plain &= (stderr > 0).any(axis=1) | ~is_kept.any(axis=1)
+    return _Verdict(bound, is_smooth, is_sound, is_noisy, is_plain)
 
 
 def _plan_next_pass(
-    state: _State,
-    axes: Axes,
-    matrix: Matrix,
-    inverse: Inverse,
-    worst: Array,
-    goal: Array,
-    is_noisy: Array,
-    may_hide_noise: Array,
+    state: _State, found: _Pass, verdict: _Verdict, plan: Plan, has_solver: bool
 ) -> _State:
-    """Whiten the basis, or widen the steps, if that may lessen `worst`, the largest bound.
+    """Whiten the basis, or widen the steps, if that may lessen the largest bound.
 
     A solver's jumps may lie where only the pairs or the confirmation meet them. So if those fail,
     the next pass assumes more noise, which its bound then covers.
     """
-    xp, steps = namespace(worst), axes.steps
+    (axes, matrix, inverse, excess), xp, steps = found, namespace(found.excess), found.axes.steps
+    worst = xp.where(verdict.is_plain, verdict.bound.max(axis=1), np.inf)
+    worst = xp.where(verdict.is_sound, worst, 0)
+    goal = xp.where(steps.is_one_sided.any(axis=1), plan.one_sided_goal, plan.goal)
     basis, dual, guess = state.basis, state.dual, xp.abs(steps.length)
     whitens = xp.zeros(len(worst), bool)
     if basis is not None and dual is not None and guess.shape[1] > 1:
@@ -344,18 +354,20 @@ def _plan_next_pass(
             (dual / lengths[:, None]) @ inverse_whitening,
         )
         basis, dual, guess = select(whitens, (*whitened, axes.scale), (basis, dual, guess))
-    is_definite = xp.isfinite(inverse.stderr_rel_error).all(axis=1)
+
     is_loose = inverse.stderr_rel_error.max(axis=1) > xp.maximum(goal, _LOOSE)
     is_short = (axes.is_short & ~axes.is_held).any(axis=1)
-    widens = ~whitens & (worst > 0) & is_definite & is_loose & ~is_short
+    widens = ~whitens & (worst > 0) & inverse.is_definite & is_loose & ~is_short
     noise = xp.where(axes.is_held, 0, axes.lines.noise).max(axis=1)
     min_rise = xp.where(widens, _WIDENING * steps.rise.max(axis=1), state.min_rise)
     min_rise = xp.fmax(min_rise, VISIBLE_RISE * noise)
     guess = guess * xp.sqrt(xp.maximum(min_rise[:, None] / steps.rise, 1))
+
+    may_hide_noise = has_solver & (~verdict.is_smooth | inverse.is_definite & (excess > MAX_EXCESS))
     least, growth = _SOLVER_NOISE
     min_noise = xp.minimum(xp.maximum(growth * noise, least), MAX_NOISE * min_rise / 2)
     min_noise = xp.where(may_hide_noise, min_noise, state.min_noise)
-    goes_on = whitens | widens | is_noisy | may_hide_noise
+    goes_on = whitens | widens | verdict.is_noisy | may_hide_noise
     return _State(basis, dual, guess, min_rise, min_noise, goes_on, state.n_evals)
 
 

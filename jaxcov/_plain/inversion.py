@@ -51,6 +51,14 @@ class Inverse(NamedTuple):
     modes: Array  # L^-T, whose columns are directions of unit curvature that do not interact
     softest: Array  # the direction in which the least determined line is uncertain
 
+    @property
+    def stderr(self) -> Array:
+        return namespace(self.factor).linalg.norm(self.factor, axis=2)
+
+    @property
+    def is_definite(self) -> Array:
+        return namespace(self.factor).isfinite(self.stderr_rel_error).all(axis=1)
+
 
 def to_parameters(axes: Axes, basis: Array | None, directions: Array) -> Array:
     """Columns `(F, n, m)` of weights on the scaled lines, as moves of the parameters."""

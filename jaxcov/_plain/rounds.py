@@ -23,7 +23,15 @@ from jaxcov._plain.model import has_solver
 from jaxcov._plain.objective import Objective, sizes_of
 from jaxcov._plain.places import Device, Footprint, Host, Task, Where, gather
 from jaxcov._plain.search import Search, search_round, take_move
-from jaxcov._thresholds import LEVEL_DISTANCE, LEVEL_FALL, NO_PART, REACH, RESOLVED, STALLED
+from jaxcov._thresholds import (
+    LEVEL_DISTANCE,
+    LEVEL_FALL,
+    NO_PART,
+    REACH,
+    RESOLVED,
+    STALLED,
+    VALUE_ROUNDING,
+)
 
 # Compiling takes seconds, in which the host would have searched so many small fits, or so many
 # large ones; or would have measured fits whose parameters squared add up to so many.
@@ -40,12 +48,10 @@ _FAR_STEPS, _FAR_NOISE = 4, 1e6  # a look along a level line, and how its noise 
 _RETREAT, _MAX_RETREATS = 1 / 6, 3  # of the way that a parameter has come, and how often
 _PLATEAU_CHANGE = 1  # of log-likelihood: a parameter whose retreat changes more is on no plateau
 _MAX_SEARCHES = 4  # of one fit: it may go on from a false plateau, or from a way off a bound
-_ESCAPE_LENGTHS = 2.0 ** np.arange(-4, 4) * (
-    1 + np.abs(irregular(8, Stream.PLAIN_STEPS)) / 8
-)  # of its size
+# In sizes of a flat parameter: the moves that are tried for a way off a bound.
+_ESCAPE_LENGTHS = 2.0 ** np.arange(-4, 4) * (1 + np.abs(irregular(8, Stream.PLAIN_STEPS)) / 8)
 _WELL_KNOWN = 1 / 16  # of its size: a parameter known this well is seldom far from a parabola
 _NUDGE = 2.0**-8  # of a conditional standard error: how far off the bound that is tried
-_VALUE_ROUNDING = 1e3  # times the rounding: two programs may add the same terms in other orders
 _MIN_DEVIATION = 1e-9  # of the model's size: the working deviation of a fit that is all but exact
 
 
@@ -172,7 +178,7 @@ class Fits:
         for _ in range(_MAX_RETREATS):
             x = self.origins[going]
             has_run = np.abs(x - start[going]) > REACH
-            is_quiet = self.details.noise[going] < _VALUE_ROUNDING * self.details.rounding[going]
+            is_quiet = self.details.noise[going] < VALUE_ROUNDING * self.details.rounding[going]
             has_run &= ~(is_quiet[:, None] & (self.found.lines[going] & Line.LEVEL > 0))
             going, x, has_run = (each[has_run.any(axis=1)] for each in (going, x, has_run))
             back = x - _RETREAT * (x - start[going])
@@ -315,19 +321,14 @@ class Fits:
             goes_on = np.zeros(len(fits), dtype=bool)
             if tolerance is not None:
                 is_level = (self.found.lines[fits] & Line.LEVEL).any(axis=1)
-                has_stalled = (distance < np.where(is_level, _LEVEL_STALLED, STALLED)) & (
-                    (distance > before / 2) | (n_steps == _MAX_NEWTON_STEPS)
-                )
-                is_there &= (
-                    distance <= np.maximum(tolerance, LEVEL_DISTANCE * is_level)
-                ) | has_stalled
+                is_last = n_steps == _MAX_NEWTON_STEPS
+                is_close = distance <= np.maximum(tolerance, LEVEL_DISTANCE * is_level)
+                has_stalled = distance < np.where(is_level, _LEVEL_STALLED, STALLED)
+                has_stalled &= (distance > before / 2) | is_last
+                is_there &= is_close | has_stalled
                 # A shallow minimum beside a runaway is plain only from very near.
-                goes_on = (
-                    (is_plain | is_level & (distance > LEVEL_DISTANCE))
-                    & ~is_there
-                    & (distance <= _MAX_NEWTON_LENGTH)
-                    & (n_steps < _MAX_NEWTON_STEPS)
-                )
+                has_step = is_plain | is_level & (distance > LEVEL_DISTANCE)
+                goes_on = has_step & ~is_there & (distance <= _MAX_NEWTON_LENGTH) & (not is_last)
             self.is_settled[fits] = is_there
             fits, before = fits[goes_on], distance[goes_on]
             if not fits.size:
@@ -377,9 +378,9 @@ class Fits:
     def _check_values(self, fits: Array) -> None:
         """Compare the blocks' values with the evaluator's, which match direct calls."""
         details, program = self.details, self.evaluator.engine.program
-        allowed = _VALUE_ROUNDING * details.rounding[fits] + RESOLVED * details.noise[fits]
+        allowed = VALUE_ROUNDING * details.rounding[fits] + RESOLVED * details.noise[fits]
         if program is not None and program.has_narrow_arithmetic:
-            allowed += _VALUE_ROUNDING * SINGLE_EPS * (np.abs(details.value[fits]) + 1)
+            allowed += VALUE_ROUNDING * SINGLE_EPS * (np.abs(details.value[fits]) + 1)
         gap = np.abs(details.value[fits] - self.values_at(fits, self.origins[None, fits])[0])
         self.found.is_plain[fits] = gap <= allowed
 

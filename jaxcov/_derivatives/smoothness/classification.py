@@ -45,7 +45,7 @@ _MAX_ERROR_RATIO = 0.35  # halving the step leaves a quarter of a smooth line's 
 _SLOPE_AGREEMENT = 1e-4  # in standard errors; a jump of 0.1% in the curvature would show
 
 # When measured noise is made of breaks.
-_MAX_ROUNDING = 100  # times the rounding of one value: more noise than a long sum gathers
+MAX_ROUNDING = 100  # times the rounding of one value: more noise than a long sum gathers
 _CLOSE_IN = 10  # levels by which a probe shrinks so as to fall between breaks
 _MIN_SHRINKAGE = 30  # noise that so short a probe divides by this is made of breaks
 
@@ -219,7 +219,7 @@ def _by_fit(lines: Lines, values: Array) -> Array:
 def _measure_fine_noise(survey: Survey) -> tuple[Noise, Array]:
     """The noise between breaks, and for each fit whether that is far less than the survey's."""
     noise = survey.noise
-    noise_shrinks = (noise.floor > _MAX_ROUNDING * noise.rounding) & ~noise.single
+    noise_shrinks = (noise.floor > MAX_ROUNDING * noise.rounding) & ~noise.single
     if not noise_shrinks.any():
         return noise, noise_shrinks
     fine = noise_at(survey.lines, survey.scales.level, survey.inward, shorter=_CLOSE_IN).floor

@@ -22,6 +22,7 @@ import numpy as np
 
 from jaxcov._derivatives.lines import BasePoint
 from jaxcov._derivatives.smoothness.breaks import measure_float32_jumps
+from jaxcov._derivatives.smoothness.classification import MAX_ROUNDING
 from jaxcov._derivatives.survey import Noise, Survey
 from jaxcov._evaluation.evaluator import Evaluator
 from jaxcov._linalg.arrays import SINGLE_EPS, Array, Stream, irregular
@@ -32,7 +33,6 @@ _MIN_STEP_SPACINGS = 4  # in a line's own step; with fewer, a parabola may not f
 
 _NUDGE = 2.0**-40, 2.0**-48  # of a standard error, and of a parameter: only rounding changes
 _NUDGES = 4  # so that noise leaves several gaps between the values, where a jump leaves one
-_MIN_SCATTER = 100  # times the rounding of one value: more noise than a long sum gathers
 _NOISIER = 3  # a few values seldom overstate the noise by this factor
 _SCATTER_MARGIN = 8  # nor understate it by half of this
 _MIN_RELIEF = 30  # the least factor by which the noise is lower a short move away
@@ -96,7 +96,7 @@ def around_singularity(
     """
     own = np.zeros(len(lengths))
     own[suspects] = _measure_scatter(base.only(suspects), lengths[suspects])
-    fit = np.flatnonzero(own > _MIN_SCATTER * noise.rounding)
+    fit = np.flatnonzero(own > MAX_ROUNDING * noise.rounding)
     # Rounding repeats itself. The noise of a random function or of a warm solver is known already.
     again = base.evaluator.at(base.origin[fit], base.fits[fit])
     fit = fit[_MIN_RELIEF * np.abs(again - base.value[fit]) < own[fit]]
