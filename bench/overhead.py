@@ -1,4 +1,4 @@
-"""What a call costs when the function costs next to nothing, and what each pass spends."""
+"""What a call costs when the function costs next to nothing."""
 
 import time
 from collections.abc import Callable
@@ -9,19 +9,14 @@ import numpy as np
 import jaxcov
 from bench.machine import isolated
 from bench.markdown import TARGETS, prose, table, verdict
-from bench.models.logistic import logistic_data, numpy_logistic
 from jaxcov._evaluation.routes import open_evaluator
-from jaxcov._plain.certificate import Plan
-from jaxcov._plain.rounds import Fits
 from jaxcov._problem.problem import make_problem
 
 _SEED = 5_000_000
 
 
 def run(quick: bool) -> dict[str, Any]:
-    return isolated(_two_parameters, 3 if quick else 200) | isolated(
-        _passes, (2,) if quick else (2, 5, 10, 30)
-    )
+    return isolated(_two_parameters, 3 if quick else 200)
 
 
 def _in_turns(works: dict[str, Callable[[], Any]], rounds: int) -> dict[str, float]:
@@ -65,20 +60,6 @@ def _two_parameters(rounds: int) -> dict[str, Any]:
     return {"seconds": _in_turns(works, rounds)}
 
 
-def _passes(sizes: tuple[int, ...]) -> dict[str, Any]:
-    rows = {}
-    for size in sizes:
-        data = logistic_data(_SEED, max(400, 25 * size), size)
-        best = jaxcov.fit(numpy_logistic, np.zeros(size), data, backend="python").params
-        adaptive = jaxcov.covariance(numpy_logistic, best, data, backend="python").n_evals
-        problem = make_problem(numpy_logistic, best, data, {"backend": "python"})
-        with open_evaluator(problem) as evaluator:
-            fits = Fits(evaluator, Plan.of("adaptive", None))
-            fits.settle(fits.usable)
-            rows[str(size)] = adaptive, evaluator.budget.spent
-    return {"passes": rows}
-
-
 def describe(figures: dict[str, Any]) -> list[str]:
     seconds = figures["seconds"]
     ratios = {name: value / seconds["minuit"] for name, value in seconds.items()}
@@ -86,17 +67,12 @@ def describe(figures: dict[str, Any]) -> list[str]:
         verdict(f"`{name}` of two parameters, time over MINUIT's", ratios[name], most, "x", False)
         for name, most in (("covariance", 5), ("fit", 12))
     ]
-    calls = ([size, *(f"{n:,}" for n in row)] for size, row in figures["passes"].items())
     return [
         "## Small problems",
         prose(f"""The mean and deviation of 200 values, in NumPy. Times are CPU times of repeat
             calls, taken in turns with MIGRAD and HESSE, which take {1e3 * seconds["minuit"]:.2f} ms
-            together. `covariance` takes {1e3 * seconds["covariance"]:.0f} ms. Reading the call,
+            together. `covariance` takes {1e3 * seconds["covariance"]:.1f} ms. Reading the call,
             trying to trace the function and evaluating it take {1e3 * seconds["calls"]:.1f} ms of
             that, or {ratios["calls"]:.1f} times MINUIT's time."""),
         table(TARGETS, targets),
-        prose("""One fit takes adaptive steps, and stops each when it has converged. The [plain
-            pass](algorithms.md#the-plain-pass) of a batch has arrays of fixed sizes. These are
-            their calls at the minimum of a logistic regression."""),
-        table(("Parameters", "Adaptive steps", "The plain pass"), calls),
     ]
