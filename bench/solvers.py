@@ -13,6 +13,8 @@ import jaxcov
 from bench.machine import isolated, timed
 from bench.markdown import cell, prose, table
 from jaxcov._evaluation.engines.runner import compilation_steps, timed_compilation
+from jaxcov._evaluation.tracing.caches import Conversions
+from jaxcov._evaluation.tracing.trace import Tracer
 from jaxcov._evaluation.tracing.validation import Reference, far_probe, near_probes
 from jaxcov._problem.problem import make_problem
 
@@ -86,11 +88,11 @@ def _check(games: basketball.Games) -> dict[str, float]:
     """The direct calls alone, as they are made on a first and on a repeat call."""
     problem = make_problem(basketball.nll, basketball.flat_start(games), (games,), {})
     jnp.zeros(()).block_until_ready()  # JAX starts up, which any first call pays for
+    program = Tracer(problem, (0,), True, Conversions(problem)).trace()
 
     def seconds(is_first: bool) -> float:
-        began, reference = time.perf_counter(), Reference(problem, x64=True, jax_input=False)
-        for probe in [*(near_probes(problem) if is_first else []), far_probe(problem, 0)]:
-            reference(probe)
+        began, probes = time.perf_counter(), near_probes(problem) if is_first else []
+        Reference(problem, program)([*probes, far_probe(problem, 0)])
         return time.perf_counter() - began
 
     return {"first": seconds(True), "repeat": min(seconds(False) for _ in range(5))}

@@ -36,7 +36,7 @@ import numpy as np
 
 from jaxcov._evaluation.engines.engine import Engine, Points
 from jaxcov._evaluation.engines.runner import gather_sharded
-from jaxcov._evaluation.program import Program, fingerprint
+from jaxcov._evaluation.program import Program
 from jaxcov._linalg.arrays import Array, irregular
 from jaxcov._problem.domain import Domain
 from jaxcov._problem.layout import is_key
@@ -316,8 +316,8 @@ def _identifying_hashes(
     """Hashes by their keys, each with what a mismatch means. The earliest files have none."""
     hashes = {"arguments": (_OTHER_DATA, _hash_arguments(problem.args))}
     if program is not None:  # a trace can be compared only with one made in the same way
-        trace = fingerprint(program.jaxpr, portable=True) + program.portable_constants_digest
-        hashes[f"trace {_TRACE_VERSION} {jax.__version__} {program.x64}"] = _OTHER_FUNCTION, trace
+        name = f"trace {_TRACE_VERSION} {jax.__version__} {program.x64}"
+        hashes[name] = _OTHER_FUNCTION, program.portable_digest
     return {
         _short(name.encode()): (what, np.frombuffer(_short(hashed), "<u4", 2) * 1.0)
         for name, (what, hashed) in hashes.items()

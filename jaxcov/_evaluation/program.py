@@ -52,9 +52,15 @@ class Program:
     widens_integers: bool = False  # whether short ones among the data are first made 64-bit
 
     def __call__(self, x: jax.Array, data: tuple[Any, ...]) -> jax.Array:
-        split = self.constants
-        (value,) = jax.core.eval_jaxpr(self.jaxpr, data[:split], x, *data[split:])
-        return value.reshape(self.shape).astype(x.dtype)
+        return self.run(self.jaxpr, x, data)[0].reshape(self.shape).astype(x.dtype)
+
+    def run(self, jaxpr: Jaxpr, x: Any, data: tuple[Any, ...]) -> list[Any]:
+        """The outputs of its jaxpr, or of another with the same inputs."""
+        return jax.core.eval_jaxpr(jaxpr, data[: self.constants], x, *data[self.constants :])
+
+    def data_of(self, fit: Any, data: tuple[Any, ...]) -> tuple[Any, ...]:
+        """One fit's share of `data`."""
+        return tuple(leaf[fit] if flag else leaf for leaf, flag in zip(data, self.per_fit))
 
     def pieces(self, x: jax.Array, data: tuple[Any, ...]) -> list[jax.Array]:
         """The value in parts that lie end to end."""
@@ -62,7 +68,7 @@ class Program:
 
     @cached_property
     def equations(self) -> list[JaxprEqn]:
-        return [equation for jaxpr in nested(self.jaxpr) for equation in jaxpr.eqns]
+        return equations_in(self.jaxpr)
 
     @cached_property
     def digest(self) -> bytes:
@@ -70,55 +76,35 @@ class Program:
         return fingerprint(self.jaxpr)
 
     @cached_property
-    def constants_digest(self) -> bytes:
-        """Equal for the same closed-over data. It copies nothing large from a device."""
-        return fingerprint(self.data[: self.constants])
-
-    @cached_property
-    def portable_constants_digest(self) -> bytes:
-        """Equal for closed-over data of the same content, in any process."""
-        return fingerprint(self.data[: self.constants], portable=True)
-
-    @property
     def cache_key(self) -> str:
         """Changes with anything but the arguments, and so with any setting that the code reads."""
-        return (self.digest + self.constants_digest).hex()
+        return (self.digest + fingerprint(self.data[: self.constants])).hex()
 
     @property
-    def literals(self) -> list[bytes]:
-        """The numbers written into the program, at any depth."""
-        inline = [v.val for eqn in self.equations for v in eqn.invars if isinstance(v, Literal)]
-        inner = [getattr(jaxpr, "consts", ()) for jaxpr in nested(self.jaxpr)]
-        arrays = [c for consts in inner for c in consts if isinstance(c, np.ndarray)]
-        return [np.asarray(value).tobytes() for value in inline + arrays]
+    def portable_digest(self) -> bytes:
+        """As `cache_key`, but the same in any process. It copies closed-over data from a device."""
+        return fingerprint(self.jaxpr, True) + fingerprint(self.data[: self.constants], True)
+
+    def uses(self, *names: str) -> bool:
+        """Whether it has, at any depth, a primitive whose name has one of these in it."""
+        own = {equation.primitive.name for equation in self.equations}
+        return any(name in whole for whole in own for name in names)
 
     @property
     def self_contained(self) -> bool:
         """In float64 throughout, with no inner constants and no derivative rules of its own."""
-        inner = [jaxpr for eqn in self.equations for jaxpr in nested(tuple(eqn.params.values()))]
-        return (
-            self.x64
-            and not any(map(is_narrow, self.data))
-            and not any(getattr(jaxpr, "consts", ()) for jaxpr in inner)
-            and not self.has_custom_rules
-        )
+        _, *inner = nested(self.jaxpr)
+        has_constants = any(getattr(jaxpr, "consts", ()) for jaxpr in inner)
+        is_wide = self.x64 and not any(map(is_narrow, self.data))
+        return is_wide and not has_constants and not self.has_custom_rules
 
     @property
     def has_custom_rules(self) -> bool:
-        return any(equation.primitive.name.startswith("custom") for equation in self.equations)
-
-    @property
-    def has_bare_control_flow(self) -> bool:
-        """Whether it has a loop or branch outside any `jit`, which a direct call compiles anew."""
-        return any(eqn.primitive.name in ("scan", "while", "cond") for eqn in self.jaxpr.eqns)
+        return self.uses("custom_")
 
     @property
     def has_callback(self) -> bool:
-        return any("callback" in equation.primitive.name for equation in self.equations)
-
-    @property
-    def has_sparse_matrix(self) -> bool:
-        return any(eqn.primitive.name.startswith(("bcoo", "bcsr")) for eqn in self.equations)
+        return self.uses("callback")
 
     @cached_property
     def single_precision(self) -> bool:
@@ -160,7 +146,8 @@ def _rounds(jaxpr: Any, varying: set[Any]) -> bool:
         varies = [not isinstance(var, Literal) and var in varying for var in equation.invars]
         if not any(varies):
             continue
-        bodies = called_jaxprs(equation)
+        items = (i for v in equation.params.values() for i in (v if type(v) is tuple else (v,)))
+        bodies = [getattr(i, "jaxpr", i) for i in items if isinstance(i, Jaxpr | ClosedJaxpr)]
         if not bodies and any(is_narrow(var.aval) for var in equation.outvars):
             return True
         for body in bodies:
@@ -182,39 +169,23 @@ def _bytes(aval: jax.core.AbstractValue) -> int:
 
 def nested(node: object) -> Iterator[Any]:
     """Every jaxpr in `node`, closed or open, at any depth."""
-    if isinstance(node, tuple | list):
-        for item in node:
-            if isinstance(item, _HOLDERS):
-                yield from nested(item)
-    elif isinstance(node, Jaxpr):
+    if isinstance(node, Jaxpr | ClosedJaxpr):
         yield node
-        for equation in node.eqns:
-            for value in equation.params.values():
-                if isinstance(value, _HOLDERS):
-                    yield from nested(value)
-    elif isinstance(node, ClosedJaxpr):
-        yield _Constants(node.consts)
-        yield from nested(node.jaxpr)
+        node = [value for equation in node.eqns for value in equation.params.values()]
+    for item in node if isinstance(node, tuple | list) else ():
+        if isinstance(item, _HOLDERS):
+            yield from nested(item)
 
 
-@dataclass(frozen=True)
-class _Constants:
-    consts: Any
-    eqns: tuple[Any, ...] = ()
-
-
-def called_jaxprs(equation: JaxprEqn) -> list[Any]:
-    """The open jaxprs that one equation calls: a function, a loop's parts, or branches."""
-    items = (i for v in equation.params.values() for i in (v if type(v) is tuple else (v,)))
-    return [getattr(item, "jaxpr", item) for item in items if isinstance(item, Jaxpr | ClosedJaxpr)]
+def equations_in(node: object) -> list[JaxprEqn]:
+    return [equation for jaxpr in nested(node) for equation in jaxpr.eqns]
 
 
 def has_wide_draws(node: object) -> bool:
     """Whether a float64 jaxpr draws random numbers from 64 bits each."""
     return any(
         equation.params.get("bit_width") == 64 or equation.primitive.name == "random_gamma"
-        for jaxpr in nested(node)
-        for equation in jaxpr.eqns
+        for equation in equations_in(node)
     )
 
 
@@ -225,7 +196,7 @@ def replace_equations(
 
     One that has none of them comes back as the same object.
     """
-    if not any(is_chosen(equation) for jaxpr in nested(node) for equation in jaxpr.eqns):
+    if not any(map(is_chosen, equations_in(node))):
         return node
     visit = partial(replace_equations, is_chosen=is_chosen, change=change)
     if isinstance(node, tuple | list):
@@ -257,57 +228,72 @@ def fingerprint(node: object, portable: bool = False) -> bytes:
     A `portable` one is the same in another process. It knows an object, such as a callback, only
     by its printed form, so it can show that two jaxprs differ, but never that they are the same.
     """
-    state = _Hash(portable)
-    _describe(node, state)
+    state = hashlib.sha256()
+    describe = _describe_equations if isinstance(node, Jaxpr) else _describe
+    describe(node, state.update, portable)
     return state.digest()
 
 
-class _Hash:
-    def __init__(self, portable: bool) -> None:
-        state = hashlib.sha256()
-        self.update, self.digest, self.portable = state.update, state.digest, portable
-
-
-def _describe(node: object, state: _Hash, top: bool = True) -> None:
-    """Feed the meaning of `node` to a hash. A printed jaxpr would omit nested constants."""
+def _describe(node: object, write: Callable[[bytes], None], portable: bool) -> None:
+    """Write out the meaning of `node`. A printed jaxpr would omit nested constants."""
     if type(node) in _SIMPLE:
-        state.update(repr(node).encode())
+        write(repr(node).encode())
     elif isinstance(node, tuple | list):
-        state.update(b"(%d" % len(node))
+        write(b"(%d" % len(node))
         for item in node:
-            _describe(item, state, False)
+            _describe(item, write, portable)
     elif isinstance(node, Jaxpr | ClosedJaxpr):
-        if not top:
-            _describe(getattr(node, "consts", ()), state, False)
-        _describe_equations(getattr(node, "jaxpr", node), state)
+        _describe(getattr(node, "consts", ()), write, portable)
+        _describe_equations(getattr(node, "jaxpr", node), write, portable)
     elif isinstance(node, jax.core.Tracer):  # left in a jaxpr whose constants became arguments
-        state.update(_type_name(node.aval))
-    elif isinstance(node, jax.Array) and node.size > _MAX_HASHED_SIZE and not state.portable:
-        state.update(b"array %d" % _serial_number(node))
+        write(_type_name(node.aval))
+    elif isinstance(node, jax.Array) and node.size > _MAX_HASHED_SIZE and not portable:
+        write(b"array %d" % _serial_number(node))
     elif isinstance(node, np.ndarray | jax.Array):
-        state.update(f"{node.dtype.type}{node.shape}".encode())
-        state.update(np.asarray(jax.random.key_data(node) if is_key(node) else node).tobytes())
-    elif state.portable and isinstance(node, set | frozenset):
-        _describe(sorted(map(repr, node)), state, False)
-    elif state.portable:
-        state.update(_ADDRESS.sub("", repr(node)).encode())
+        write(f"{node.dtype.type}{node.shape}".encode())
+        write(np.asarray(jax.random.key_data(node) if is_key(node) else node).tobytes())
+    elif portable and isinstance(node, set | frozenset):
+        _describe(sorted(map(repr, node)), write, portable)
+    elif portable:
+        write(_ADDRESS.sub("", repr(node)).encode())
     else:
-        number = _class_number(node) if _is_hashable(node) else next(_next_serial_number)
-        state.update(b"object %d" % number)
+        try:
+            write(b"object %d" % _class_number(node))
+        except TypeError:  # it has no hash, and so equals no other
+            write(b"object %d" % next(_next_serial_number))
+
+
+def _describe_equations(jaxpr: Any, write: Callable[[bytes], None], portable: bool) -> None:
+    numbers: dict[Var, int] = {}
+
+    def define(variables: Iterable[Var]) -> None:
+        for var in variables:
+            numbers[var] = len(numbers)
+            write(_type_name(var.aval))
+
+    def use(variables: Any) -> None:
+        for var in variables:
+            is_literal = isinstance(var, Literal)
+            _describe(np.asarray(var.val) if is_literal else numbers[var], write, portable)
+            write(b",")
+
+    define([*jaxpr.constvars, *jaxpr.invars])
+    for equation in jaxpr.eqns:
+        name = equation.primitive.name
+        write(name.encode())
+        for key, value in equation.params.items():
+            # Derivative rules are new objects on every trace, and do not affect values.
+            if not name.startswith(("custom_jvp", "custom_vjp")) or key.endswith("_jaxpr"):
+                _describe(value, write, portable)
+        use(equation.invars)
+        define(equation.outvars)
+    use(jaxpr.outvars)
 
 
 @lru_cache(maxsize=_KEPT_OBJECTS, typed=True)
 def _class_number(node: Hashable) -> int:
     """The same for equal objects, by the equality that JAX's own caches use."""
     return next(_next_serial_number)
-
-
-def _is_hashable(node: Any) -> bool:
-    try:
-        hash(node)
-    except TypeError:
-        return False
-    return True
 
 
 def _serial_number(array: jax.Array) -> int:
@@ -321,30 +307,3 @@ def _serial_number(array: jax.Array) -> int:
 @lru_cache(maxsize=1024)
 def _type_name(aval: jax.core.AbstractValue) -> bytes:
     return f"{aval};".encode()
-
-
-def _describe_equations(jaxpr: Any, state: _Hash) -> None:
-    numbers: dict[Var, int] = {}
-
-    def define(variables: Iterable[Var]) -> None:
-        for var in variables:
-            numbers[var] = len(numbers)
-            state.update(_type_name(var.aval))
-
-    def use(variables: Any) -> None:
-        for var in variables:
-            literal = isinstance(var, Literal)
-            _describe(np.asarray(var.val) if literal else numbers[var], state, False)
-            state.update(b",")
-
-    define([*jaxpr.constvars, *jaxpr.invars])
-    for equation in jaxpr.eqns:
-        name = equation.primitive.name
-        state.update(name.encode())
-        for key, value in equation.params.items():
-            # Derivative rules are new objects on every trace, and do not affect values.
-            if not name.startswith(("custom_jvp", "custom_vjp")) or key.endswith("_jaxpr"):
-                _describe(value, state, False)
-        use(equation.invars)
-        define(equation.outvars)
-    use(jaxpr.outvars)

@@ -11,41 +11,26 @@ import contextlib
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from functools import partial
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
 
 from jaxcov._evaluation.budget import Budget, OutOfCalls
 from jaxcov._evaluation.checkpoint import Checkpoint, section_of, section_of_gradient
-from jaxcov._evaluation.engines.calls import (
-    JAX_REFUSALS,
-    Caller,
-    first_call,
-    is_out_of_memory,
-    is_xla_failure,
-)
+from jaxcov._evaluation.engines import calls
+from jaxcov._evaluation.engines.calls import Caller, first_call
 from jaxcov._evaluation.engines.compiled import CompiledEngine
 from jaxcov._evaluation.engines.direct import CallbackEngine, PooledEngine, SerialEngine
 from jaxcov._evaluation.engines.engine import Engine
 from jaxcov._evaluation.evaluator import Evaluator
 from jaxcov._evaluation.program import Program, has_wide_draws
 from jaxcov._evaluation.summands import has_terms, terms_engine
+from jaxcov._evaluation.tracing import validation
 from jaxcov._evaluation.tracing.caches import abandon_traces
-from jaxcov._evaluation.tracing.trace import (
-    Traced,
-    distinct_choices,
-    drop_stale_copies,
-    trace,
-)
+from jaxcov._evaluation.tracing.trace import Traced, Tracer, choices_of_traced
 from jaxcov._evaluation.tracing.trace import UntraceableError as UntraceableError
-from jaxcov._evaluation.tracing.validation import (
-    callbacks_agree,
-    kernel_agrees,
-    near_probes,
-    require_repeatable,
-)
+from jaxcov._linalg.arrays import Array
 from jaxcov._problem.layout import INSIDE_TRANSFORM
 from jaxcov._problem.problem import FlatFunction, Problem
 from jaxcov._problem.reader import is_tracing
@@ -56,6 +41,8 @@ _DRAW_CALLS = 5  # the most that it takes to find draws from a key, and to start
 _SINGLE_ROUNDING = 1e-6  # relative; a larger change between the precisions is not just rounding
 # The function needs the value of a traced array, whatever the precision.
 _TRACER_ERRORS = (jax.errors.JAXTypeError, jax.errors.JAXIndexError)
+
+Found = TypeVar("Found")
 
 
 @contextlib.contextmanager
@@ -83,8 +70,15 @@ def open_evaluator(
         budget = budget or stack.enter_context(Budget(problem))
         if budget.n_opened:
             budget.require(1)
-        with _refuse_tracers(problem) if is_in_transform else contextlib.nullcontext():
+        # An array that the user's transform is tracing has no values, so a call with it fails.
+        if is_in_transform and any(isinstance(a, jax.core.Tracer) for a in leaves_of(problem.args)):
+            raise TypeError(INSIDE_TRANSFORM)
+        try:
             engine = _Router(problem, budget, checked, stack).open_engine()
+        except (*_TRACER_ERRORS, jax.errors.UnexpectedTracerError) as error:
+            if is_in_transform:
+                raise TypeError(INSIDE_TRANSFORM) from error
+            raise
         budget.n_opened += 1
         evaluator = Evaluator(problem, engine, budget)
         evaluator.find_origin_value()
@@ -121,17 +115,6 @@ def open_terms(whole: Evaluator) -> Iterator[Evaluator]:
         return
     with open_evaluator(problem.as_terms(), budget, finite=False) as evaluator:
         yield evaluator
-
-
-@contextlib.contextmanager
-def _refuse_tracers(problem: Problem) -> Iterator[None]:
-    """An array that the user's transform is tracing has no values, so a call with it fails."""
-    if any(isinstance(leaf, jax.core.Tracer) for leaf in leaves_of(problem.args)):
-        raise TypeError(INSIDE_TRANSFORM)
-    try:
-        yield
-    except (*_TRACER_ERRORS, jax.errors.UnexpectedTracerError) as error:
-        raise TypeError(INSIDE_TRANSFORM) from error
 
 
 def _join_checkpoint(evaluator: Evaluator) -> None:
@@ -178,7 +161,7 @@ class _CountedFunction:
     limit: float = math.inf
     n_calls: int = 0
     n_traces: int = 0  # among them
-    failures: tuple[type[Exception], ...] = (*JAX_REFUSALS, OutOfCalls)
+    failures: tuple[type[Exception], ...] = (*calls.JAX_REFUSALS, OutOfCalls)
 
     def __call__(self, x: Any, *args: Any) -> Any:
         if self.n_calls >= self.limit:
@@ -202,32 +185,34 @@ class _Router:
     def __init__(
         self, problem: Problem, budget: Budget, checked: bool, stack: contextlib.ExitStack
     ) -> None:
-        resources = replace(problem.resources, checkpoint=budget.session.checkpoint_path)
-        self._problem = replace(problem, resources=resources)
+        self._problem, self._budget, self._checked, self._stack = problem, budget, checked, stack
         self._function = _CountedFunction(problem.fun)
         self._counted = replace(problem, fun=self._function)
-        self._budget, self._session = budget, budget.session
-        self._conversions = budget.session.conversions
-        self._checked, self._stack = checked, stack
+        self._session, self._conversions = budget.session, budget.session.conversions
         self._is_objective = checked and problem.is_objective
-        self._wants_numpy = False  # it would only convert a JAX array, at many times the cost
+        self._jax_input = problem.call.jax_params
 
     def open_engine(self) -> Engine:
         backend = self._problem.resources.backend
-        is_known_direct = self._is_objective and self._session.caller is not None
-        if backend == "jax" or (backend == "auto" and not is_known_direct):
+        known = self._session.caller if self._is_objective else None
+        if backend == "jax" or (backend == "auto" and known is None):
+            if backend == "auto":
+                self._function.limit = self._budget.remaining - _SPARE_CALLS
             try:
-                return self._open_traced()
+                return self._in_best_precision(self._open_traced, self._drop_traced_copies)
             except self._function.failures as error:
-                self._wants_numpy = isinstance(error, jax.errors.TracerArrayConversionError)
+                # A function that converts its input would do so to a JAX array at great cost.
+                self._jax_input &= not isinstance(error, jax.errors.TracerArrayConversionError)
                 reason = "".join(str(error).strip().splitlines()[:1])
                 if not isinstance(error, UntraceableError):
                     reason = f"{type(error).__name__}: {reason}"
-                if isinstance(error, _MismatchError) or is_xla_failure(error):
+                if isinstance(error, _MismatchError) or calls.is_xla_failure(error):
                     self._session.uncompiled_because = reason
+            finally:
+                self._function.limit = math.inf
             if not self._checked and backend == "jax":
                 raise UntraceableError(reason)
-        direct = self._open_direct()  # raises the user's own error, if any
+        direct = self._open_direct(known)  # raises the user's own error, if any
         if backend == "jax":
             raise UntraceableError(
                 f"backend='jax' and devices need a {self._problem.call.label} that JAX can trace "
@@ -235,125 +220,107 @@ class _Router:
             )
         return direct
 
-    def _open_traced(self) -> Engine:
-        """In float64; in float64 once stale conversions are gone; failing both, in float32."""
-        if self._problem.resources.backend == "auto":
-            self._function.limit = self._budget.remaining - _SPARE_CALLS
-        try:
-            for is_last in (False, True):
-                try:
-                    return self._first_agreeing(x64=True)
-                except _WideDrawsError:
-                    break
-                except self._function.failures as error:
-                    abandon_traces(error)
-                    if _fails_in_any_precision(error):
-                        raise
-                if is_last or not drop_stale_copies(self._counted, self._conversions):
-                    break
-            self._conversions.release()
-            return self._first_agreeing(x64=False)
-        finally:
-            self._function.limit = math.inf
-
-    def _first_agreeing(self, x64: bool) -> Engine:
-        """The first way of passing the arguments whose program gives the user's own values."""
-        *others, last = distinct_choices(self._problem)
-        for traced in others:
+    def _in_best_precision(
+        self, attempt: Callable[[bool], Found], drop_stale_copies: Callable[[], bool]
+    ) -> Found:
+        """`attempt(x64)` in float64; again once stale conversions are gone; or else in float32."""
+        for is_last in (False, True):
             try:
-                program = self._trace(traced, x64)
+                return attempt(True)
+            except _WideDrawsError:
+                break
+            except self._function.failures as error:
+                abandon_traces(error)
+                if not _may_be_type_clash(error):
+                    raise
+            if is_last or not drop_stale_copies():
+                break
+        self._conversions.release()
+        return attempt(False)
+
+    def _open_traced(self, x64: bool) -> Engine:
+        """By the first way of passing the arguments whose program gives the user's own values."""
+        *others, last = choices_of_traced(self._problem)
+        for traced in (*others, last):
+            tracer = self._make_tracer(traced, x64)
+            try:
+                program = tracer.trace()
             except self._function.failures:
+                if traced is last:
+                    raise
                 continue
-            if not self._loses_digits(program, last) and (engine := self._compile(program, traced)):
+            if traced is not last and self._loses_digits(program, last):
+                continue
+            if engine := self._compile(program, tracer):
+                tracer.note_accepted(program)
                 return engine
-        if engine := self._compile(self._trace(last, x64), last):
-            return engine
         raise _MismatchError("its compiled values differ from those of direct calls")
 
-    def _trace(self, traced: Traced, x64: bool) -> Program:
-        return trace(self._counted, traced, x64, self._conversions)
+    def _make_tracer(self, traced: Traced, x64: bool) -> Tracer:
+        return Tracer(self._counted, traced, x64, self._conversions)
+
+    def _drop_traced_copies(self) -> bool:
+        narrow = self._make_tracer(choices_of_traced(self._problem)[-1], x64=False)
+        return self._conversions.drop_stale_copies(narrow.record)
 
     def _loses_digits(self, program: Program, untraced: Traced) -> bool:
         """JAX takes the mean of a mask in float32, and NumPy, in the user's call, in float64."""
-        if not (program.x64 and program.has_narrow_arithmetic):
-            return False
-        try:
-            return not self._trace(untraced, True).has_narrow_arithmetic
-        except self._function.failures:
-            return False
+        if program.x64 and program.has_narrow_arithmetic:
+            with contextlib.suppress(*self._function.failures):
+                return not self._make_tracer(untraced, True).trace().has_narrow_arithmetic
+        return False
 
-    def _compile(self, program: Program, traced: Traced) -> Engine | None:
+    def _compile(self, program: Program, tracer: Tracer) -> Engine | None:
         """An engine for the program, unless its values differ from those of direct calls."""
         if program.x64 and self._conversions.is_32_bit and has_wide_draws(program.jaxpr):
             raise _WideDrawsError
-        problem = self._problem
         if self._checked:
-            require_repeatable(program, partial(self._trace, traced, program.x64))
+            validation.require_repeatable(program, tracer.trace)
         if program.has_callback:
-            serial = CallbackEngine(problem, program)
+            serial = CallbackEngine(self._problem, program)
             self._stack.callback(serial.close)
-            if self._checked and not callbacks_agree(serial, self._counted, program):
+            if self._checked and not validation.callbacks_agree(serial, self._counted, program):
                 return None
             direct_calls = self._function.n_calls - self._function.n_traces
             self._budget.record_calls(direct_calls + serial.n_calls)
             return serial
-        engine = CompiledEngine(problem, program)
+        engine, call = CompiledEngine(self._problem, program), self._conversions.token
         self._stack.callback(engine.close)
-        if self._checked and not kernel_agrees(engine, self._counted, self._conversions.token):
+        if self._checked and not validation.kernel_agrees(engine, self._counted, call):
             return None
         engine.compile()
         return engine
 
-    def _open_direct(self) -> Engine:
-        problem, known = self._problem, self._session.caller if self._is_objective else None
+    def _open_direct(self, known: Caller | None) -> Engine:
+        """`known` is the caller of another view of the same function, such as its terms."""
+        problem = self._problem
         self._stack.enter_context(self._conversions.watch_direct_calls())
         if known is None:
-            caller, value = self._find_caller()
-        else:  # another view of the same function, such as its terms
+            caller, value = self._in_best_precision(self._call_first, self._drop_direct_copies)
+        else:
             caller, value = first_call(problem, replace(known, fun=self._function))
         self._budget.record_calls(self._function.n_calls)
         caller = replace(caller, fun=problem.fun)
         if self._is_objective:
             self._session.caller = caller
-        engine = SerialEngine if problem.resources.executor is None else PooledEngine
-        return engine(problem, caller, value)
+        if problem.resources.executor is None:
+            return SerialEngine(problem, caller, value)
+        return PooledEngine(problem, caller, value, self._session.checkpoint_path)
 
-    def _find_caller(self) -> tuple[Caller, Any]:
-        """The best precision in which direct calls work, and the value of the first of them."""
-        for is_last in (False, True):
-            try:
-                caller, value = self._call_first(x64=True)
-            except self._function.failures as error:
-                abandon_traces(error)
-                if not is_last and not self._works_in_float32(error):
-                    raise
-            else:
-                if not self._has_wide_draws(caller):
-                    return caller, value
-                break
-        self._conversions.release()
-        return self._call_first(x64=False)
+    def _call_first(self, x64: bool) -> tuple[Caller, Array]:
+        is_stacked = self._problem.resources.backend == "vectorized"
+        caller = Caller(self._function, stacked=is_stacked, jax_input=self._jax_input, x64=x64)
+        caller = replace(caller, cache_key=self._conversions.cache_key)
+        caller, value = first_call(self._problem, caller)
+        if x64 and self._has_wide_draws(caller):
+            raise _WideDrawsError
+        return caller, value
 
-    def _call_first(self, x64: bool) -> tuple[Caller, Any]:
-        caller = Caller(
-            self._function,
-            stacked=self._problem.resources.backend == "vectorized",
-            jax_input=self._problem.call.jax_params and not self._wants_numpy,
-            x64=x64,
-            cache_key=self._conversions.cache_key,
-        )
-        return first_call(self._problem, caller)
-
-    def _works_in_float32(self, failure: Exception) -> bool:
-        """After a failure in float64. If so, any stale conversion that caused it is dropped."""
-        if not _may_be_type_clash(failure):
-            return False
-        try:
-            self._call_first(x64=False)
-        except self._function.failures as error:
-            abandon_traces(error)
-            return False
-        self._conversions.has_unseen_code = self._conversions.is_32_bit
+    def _drop_direct_copies(self) -> bool:
+        """No trace shows them, so if the function works in float32, all of JAX's caches go."""
+        self._call_first(x64=False)
+        if self._conversions.is_32_bit:
+            self._conversions.clear_caches()
         self._conversions.release()
         return True
 
@@ -362,12 +329,11 @@ class _Router:
         has_room = self._budget.remaining - self._function.n_calls >= _DRAW_CALLS
         if not (self._conversions.has_unseen_code and has_room):
             return False
-        fit, x = near_probes(self._problem)[0]
+        fit, x = validation.near_probes(self._problem)[0]
 
-        def call(caller: Caller) -> np.ndarray:
+        def call(caller: Caller) -> Any:
             with caller.session():
-                point = x[None] if caller.stacked else x
-                return np.asarray(caller.values(point, self._problem.args_of(fit)))
+                return caller.values(x[None] if caller.stacked else x, self._problem.args_of(fit))
 
         wide = call(caller)
         # This setting changes every draw from a key, and nothing else. Without it we go on.
@@ -384,18 +350,15 @@ class _Router:
         return not np.allclose(narrow, wide, rtol=_SINGLE_ROUNDING, atol=0)
 
 
-def _fails_in_any_precision(error: Exception) -> bool:
-    is_untraceable = isinstance(error.__cause__ or error, (*_TRACER_ERRORS, UntraceableError))
-    return is_untraceable or not _may_be_type_clash(error)
-
-
 def _may_be_type_clash(error: Exception) -> bool:
     """Whether JAX may have raised it for mixing 32-bit and 64-bit arrays.
 
     That is a `TypeError` in tracing, a `ValueError` in lowering, and in running a complaint about
     an argument or a callback's result. No other failure is a reason to lower the precision.
     """
-    if is_xla_failure(error):
+    if isinstance(error.__cause__ or error, (*_TRACER_ERRORS, UntraceableError)):
+        return False
+    if calls.is_xla_failure(error):
         is_complaint = str(error).startswith("INVALID_ARGUMENT") or "dtype" in str(error)
-        return is_complaint and not is_out_of_memory(error)
+        return is_complaint and not calls.is_out_of_memory(error)
     return isinstance(error, TypeError | ValueError)

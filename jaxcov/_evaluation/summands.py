@@ -24,7 +24,7 @@ from jax.extend.core import JaxprEqn, Literal
 from jaxcov._evaluation.engines.calls import JAX_REFUSALS
 from jaxcov._evaluation.engines.compiled import CompiledEngine, Sizes
 from jaxcov._evaluation.engines.runner import cached_kernel
-from jaxcov._evaluation.program import Program, apply_equation, is_narrow, nested
+from jaxcov._evaluation.program import Program, apply_equation, equations_in, is_narrow
 
 _CALLS = {  # primitives that call a jaxpr, with the parameter that holds it
     "jit": "jaxpr",
@@ -71,17 +71,6 @@ class _Node:
     def n_terms(self) -> int:
         """The terms that it would contribute."""
         return self.count or int(np.size(self.value))
-
-
-def find_terms(jaxpr: Any, inputs: list[Any], parameters: int) -> list[Any]:
-    """Flat arrays whose entries add up to the one output of `jaxpr`.
-
-    `inputs` are the values of its constants and then of its arguments, and `parameters` is the
-    position among them of the parameter vector.
-    """
-    tape = _Tape()
-    (output,) = tape.run(jaxpr, [_Node(value, i == parameters) for i, value in enumerate(inputs)])
-    return tape.walk_back(output)
 
 
 class _Tape:
@@ -169,8 +158,7 @@ class _Tape:
         self, equation: JaxprEqn, operands: list[_Node], totals: list[int]
     ) -> list[_Node]:
         """A running total is its start plus what each step adds, which the loop now returns too."""
-        body, layout = equation.params["jaxpr"], _ScanLayout(equation)
-        constants, start, xs = layout.split(operands)
+        body, (constants, start, xs) = equation.params["jaxpr"], _split_operands(equation, operands)
 
         def step(carry: list[Any], x: list[Any]) -> tuple[list[Any], Any]:
             # From a total of zero, the body gives just what this step adds.
@@ -188,7 +176,7 @@ class _Tape:
             ]
             given = [*(constant.value for constant in constants), *carry, *x]
             values = jax.core.eval_jaxpr(body.jaxpr, body.consts, *given)
-            return values[: layout.n_carries], (values[layout.n_carries :], added)
+            return values[: len(carry)], (values[len(carry) :], added)
 
         end, (ys, increments) = jax.lax.scan(
             step,
@@ -322,32 +310,25 @@ def _describe_sparse_product(node: _Node, equation: JaxprEqn, operands: list[_No
 
 def _may_run_every_branch(cond: JaxprEqn) -> bool:
     """A `while` loop may never end where its branch was not meant to run."""
-    equations = (eqn for jaxpr in nested(cond.params["branches"]) for eqn in jaxpr.eqns)
-    return not any(equation.primitive.name == "while" for equation in equations)
+    return all(eqn.primitive.name != "while" for eqn in equations_in(cond.params["branches"]))
 
 
-class _ScanLayout:
-    """How many operands of a `scan` are constants and carries. Only the others gain an axis."""
+def _split_operands(scan: JaxprEqn, operands: list[Any]) -> tuple[list[Any], ...]:
+    """Into a `scan`'s constants, its carries, and the others, which alone have an axis of steps."""
+    body = scan.params["jaxpr"].jaxpr
 
-    def __init__(self, scan: JaxprEqn) -> None:
-        body = scan.params["jaxpr"].jaxpr
+    def count_unstacked(outer: list[Any], inner: list[Any]) -> int:
+        return sum(a.aval.ndim == b.aval.ndim for a, b in zip(outer, inner, strict=True))
 
-        def count_unstacked(outer: list[Any], inner: list[Any]) -> int:
-            return sum(a.aval.ndim == b.aval.ndim for a, b in zip(outer, inner, strict=True))
-
-        self.n_carries = count_unstacked(scan.outvars, body.outvars)
-        self.n_constants = count_unstacked(scan.invars, body.invars) - self.n_carries
-
-    def split(self, operands: list[Any]) -> tuple[list[Any], list[Any], list[Any]]:
-        first, last = self.n_constants, self.n_constants + self.n_carries
-        return operands[:first], operands[first:last], operands[last:]
+    last = count_unstacked(scan.invars, body.invars)
+    first = last - count_unstacked(scan.outvars, body.outvars)
+    return operands[:first], operands[first:last], operands[last:]
 
 
 def _find_running_totals(scan: JaxprEqn) -> list[int]:
     """The carries to which each step adds something that does not depend on any of them."""
-    body, layout = scan.params["jaxpr"].jaxpr, _ScanLayout(scan)
-    carried = layout.split(body.invars)[1]
-    totals = []
+    body = scan.params["jaxpr"].jaxpr
+    carried, totals = _split_operands(scan, body.invars)[1], []
     for i, var in enumerate(carried):
         coefficients = _propagate(body, [int(other is var) for other in body.invars])
         is_real = jnp.issubdtype(var.aval.dtype, jnp.floating)
@@ -383,8 +364,8 @@ def _propagate_once(equation: JaxprEqn, operands: list[int | None]) -> list[int 
         cases = [_propagate(branch.jaxpr, operands[1:]) for branch in equation.params["branches"]]
         return [each[0] if len(set(each)) == 1 else None for each in zip(*cases)]
     if name == "scan":
-        layout, totals = _ScanLayout(equation), _find_running_totals(equation)
-        constants, start, xs = layout.split(operands)
+        totals = _find_running_totals(equation)
+        constants, start, xs = _split_operands(equation, operands)
         if set(constants + xs + [c for i, c in enumerate(start) if i not in totals]) <= {0}:
             return [*start, *[None] * (len(equation.outvars) - len(start))]
     result: Any = equation.outvars[0].aval
@@ -474,6 +455,8 @@ def summands(program: Program, size: int) -> Summands:
 
 
 def _terms(program: Program, x: Any, data: tuple[Any, ...]) -> list[Any]:
-    split = program.constants
-    pieces = find_terms(program.jaxpr, [*data[:split], x, *data[split:]], split)
-    return [piece.astype(x.dtype) for piece in pieces]
+    """Flat arrays whose entries add up to the program's value."""
+    inputs, tape = [_Node(value, False) for value in data], _Tape()
+    inputs.insert(program.constants, _Node(x, True))
+    (output,) = tape.run(program.jaxpr, inputs)
+    return [piece.astype(x.dtype) for piece in tape.walk_back(output)]

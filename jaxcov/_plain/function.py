@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -16,12 +17,13 @@ from jaxcov._evaluation.engines.runner import cached_kernel
 from jaxcov._evaluation.program import Program, replace_equations
 from jaxcov._evaluation.summands import summands
 from jaxcov._evaluation.tracing.trace import (
+    Traced,
     indices_in_range,
-    with_checks_as_nan,
-    with_full_precision,
+    is_plain_array,
+    make_program,
     with_numbers_as_data,
 )
-from jaxcov._evaluation.tracing.validation import Probe, explain_differences, near_probes
+from jaxcov._evaluation.tracing.validation import Probe, agrees, near_probes
 from jaxcov._plain.certificate import Plan, certify
 from jaxcov._plain.model import Model, find_pattern
 from jaxcov._plain.objective import Edges, Pattern
@@ -99,64 +101,44 @@ class _Example:
             pieces.append(piece.ravel())
         return jnp.concatenate(pieces)
 
-    def trace(self, params: Any, args: tuple[Any, ...]) -> tuple[Array, Program]:
+    def trace(
+        self, params: Any, args: tuple[Any, ...], is_checked: bool = True
+    ) -> tuple[Array, Program]:
         """The free parameters, and the function of them that the user's own call computes.
 
         NumPy arrays and Python's floats among `args` are traced if that loses nothing. In 32-bit
         mode it would narrow them, so there the function first gets them as they are, and any
-        arithmetic such as `t - t[0]` is done by NumPy in float64.
+        arithmetic such as `t - t[0]` is done by NumPy in float64. Without the check, as many of
+        them as can be are among the program's data.
         """
         if len(args) != len(self.problem.args) - 1:
             raise TypeError(
                 f"the example has {len(self.problem.args) - 1} args, but this call has {len(args)}"
             )
-        flat = self.flatten(params)
+        flat, leaves, failures = self.flatten(params), leaves_of(args), {}
         is_32_bit = flat.dtype != np.float64
-
-        def is_own(traced: tuple[int, ...]) -> bool:
-            return self._agrees(traced, args, is_32_bit)
-
-        return self._first_trace(flat, args, (is_32_bit, not is_32_bit), is_own)
-
-    def trace_all_data(self, params: Any) -> tuple[Array, Program]:
-        """The example, unchecked, with as many of its arguments as can be among the data."""
-        args = self.problem.args[1:]
-        return self._first_trace(self.flatten(params), args, (False, True), lambda traced: True)
-
-    def _first_trace(
-        self,
-        flat: Array,
-        args: tuple[Any, ...],
-        as_given: tuple[bool, ...],
-        is_own: Callable[[tuple[int, ...]], bool],
-    ) -> tuple[Array, Program]:
-        """The first choice of traced arguments that the function takes and `is_own` approves."""
-        leaves, errors = leaves_of(args), {}
-        for keeps in as_given:
-            traced = tuple(i for i, leaf in enumerate(leaves) if _is_traced(leaf, keeps))
+        as_given = tuple(i for i, leaf in enumerate(leaves) if isinstance(leaf, jax.Array))
+        all_data = tuple(i for i, leaf in enumerate(leaves) if _is_data(leaf))
+        for traced in (as_given, all_data) if is_32_bit and is_checked else (all_data, as_given):
             try:
                 origin, program = self._trace(flat, args, traced)
             except Exception as error:  # it may need NumPy's arrays, as for a mask, or JAX's
-                errors[keeps] = error
+                failures[traced] = error
                 continue
-            if is_own(traced):
-                is_all_data = len(traced) == sum(_is_traced(leaf, False) for leaf in leaves)
-                return origin, program if is_all_data else with_numbers_as_data(program)
-        if len(errors) < len(as_given):
-            raise ValueError(_DIFFERS + ("" if flat.dtype == np.float64 else _NARROWED))
-        failure = errors[True]
-        if isinstance(failure, jax.errors.JAXTypeError):
+            if not is_checked or self._agrees(traced, args, is_32_bit):
+                return origin, program if traced == all_data else with_numbers_as_data(program)
+        if failures.keys() != {as_given, all_data}:
+            raise ValueError(_DIFFERS + (_NARROWED if is_32_bit else ""))
+        if isinstance(failure := failures[as_given], jax.errors.JAXTypeError):
             raise TypeError(
                 "covariance_fn needs a fun that JAX can trace, but this one needs concrete values "
                 f"({type(failure).__name__}). Use jaxcov.covariance or jaxcov.covariance_batch."
             ) from failure
         raise failure
 
-    def _trace(
-        self, flat: Array, args: tuple[Any, ...], traced: tuple[int, ...]
-    ) -> tuple[Array, Program]:
+    def _trace(self, flat: Array, args: tuple[Any, ...], traced: Traced) -> tuple[Array, Program]:
         problem, leaves = self.problem, leaves_of(args)
-        arrays = [flat[np.flatnonzero(problem.held)], *(leaves[i] for i in traced)]
+        arrays = flat[np.flatnonzero(problem.held)], *(leaves[i] for i in traced)
         # Under `shard_map`, the point must vary over every axis of the mesh that the data do.
         origin = flat[problem.free]
         for array in arrays:
@@ -165,17 +147,15 @@ class _Example:
                 origin = jnp.where(first == first, origin, origin)
 
         def call(x: Array, held: Array, *values: Array) -> Any:
-            merged = dict(zip(traced, values))
-            own = with_leaves(args, [merged.get(i, leaf) for i, leaf in enumerate(leaves)])
-            return problem.fun(x, held, *own)
+            merged = dict(enumerate(leaves)) | dict(zip(traced, values))
+            return problem.fun(x, held, *with_leaves(args, list(merged.values())))
 
-        closed, output = jax.make_jaxpr(call, return_shape=True)(origin, *arrays)
-        _require_scalar(output)
-        data, x64 = (*closed.consts, *arrays), origin.dtype == np.float64
-        jaxpr = with_full_precision(with_checks_as_nan(closed.jaxpr))
-        return origin, Program(jaxpr, data, len(closed.consts), (False,) * len(data), (), x64)
+        program = make_program(jax.make_jaxpr(call)(origin, *arrays), arrays)
+        if program.shape != (1,):  # the example's own value has been read with more care
+            raise ValueError("fun must return a scalar; if those are its terms, pass terms=True")
+        return origin, replace(program, shape=())
 
-    def _agrees(self, traced: tuple[int, ...], args: tuple[Any, ...], is_32_bit: bool) -> bool:
+    def _agrees(self, traced: Traced, args: tuple[Any, ...], is_32_bit: bool) -> bool:
         """Whether tracing these leaves of `args` keeps the values of the user's own call.
 
         That is tried once for each kind of call, at the example's point. If the user's transform
@@ -195,7 +175,7 @@ class _Example:
                 self._verdicts[key] = self._compare(problem, traced)
         return self._verdicts[key]
 
-    def _compare(self, problem: Problem, traced: tuple[int, ...]) -> bool:
+    def _compare(self, problem: Problem, traced: Traced) -> bool:
         program = self._trace(jnp.asarray(problem.params[0], float), problem.args[1:], traced)[1]
         if any(isinstance(leaf, jax.core.Tracer) for leaf in program.data):
             return True  # it closes over an array that is being traced, and has no values yet
@@ -205,31 +185,17 @@ class _Example:
             with jax.debug_nans(False), jax.debug_infs(False):
                 return np.array([[caller.values(x, program.data)] for _, x in probes])
 
-        return explain_differences(problem, program, near_probes(problem), run) is not None
+        return agrees(problem, program, near_probes(problem), run)
 
 
-def _is_traced(leaf: Any, as_given: bool) -> bool:
-    """Whole numbers are not, since they may be shapes; nor are subclasses, which hold more."""
-    if as_given or isinstance(leaf, jax.Array):
-        return isinstance(leaf, jax.Array)
-    if type(leaf) is np.ndarray:
-        return leaf.dtype.kind in "biufc"
-    return isinstance(leaf, float | np.floating)
+def _is_data(leaf: Any) -> bool:
+    """Whole numbers are not, since they may be shapes."""
+    return is_plain_array(leaf) or isinstance(leaf, float | np.floating)
 
 
 def _exceeds_int32(leaf: Any) -> bool:
     is_whole = isinstance(leaf, np.ndarray | np.generic) and leaf.dtype.kind in "iu"
     return is_whole and bool(np.any(leaf != leaf.astype(np.int32)))
-
-
-def _require_scalar(output: Any) -> None:
-    if not isinstance(output, jax.ShapeDtypeStruct) or np.dtype(output.dtype).kind in "cb":
-        raise TypeError("fun must return a real scalar")
-    if output.size != 1:
-        raise ValueError(
-            f"fun must return a scalar, not an array of shape {output.shape}; "
-            "if those are the terms of its sum, pass terms=True"
-        )
 
 
 def make_covariance_function(
@@ -240,7 +206,7 @@ def make_covariance_function(
     example = _Example(problem, structure, leaves)
     with jax.core.eval_context():  # the example is concrete, even if we are within a trace
         example.trace(params, problem.args[1:])
-        origin, program = example.trace_all_data(params)
+        origin, program = example.trace(params, problem.args[1:], is_checked=False)
         # If the example has an index out of range, the user's own call has just accepted that.
         in_range = indices_in_range(program, origin, program.data)
         tests_indices = isinstance(in_range, jax.core.Tracer) or bool(in_range)
@@ -268,17 +234,6 @@ def make_covariance_function(
     return covariance_arrays
 
 
-def _require_same_terms(model: Model, origin: Array, data: Any) -> None:
-    if (
-        jax.eval_shape(lambda *inputs: model.program(*inputs), origin, data).shape
-        != model.program.shape
-    ):
-        raise ValueError(
-            f"fun had {model.program.shape[0]:,} terms with the example's args, and has another "
-            "number with these. Call covariance_fn again, with an example of these shapes."
-        )
-
-
 def _jit(
     model: Model, plan: Plan, held: np.ndarray, n_colours: int | None, tests_indices: bool
 ) -> Any:
@@ -294,7 +249,12 @@ def _jit(
     def compute(origin: Array, data: Any, limits: Edges | None, tables: Any) -> CovarianceArrays:
         pattern = None
         if tables is not None:
-            _require_same_terms(model, origin, data)
+            if jax.eval_shape(partial(model.program), origin, data).shape != model.program.shape:
+                raise ValueError(
+                    f"fun had {model.program.shape[0]:,} terms with the example's args, and has "
+                    "another number with these. Call covariance_fn again, with an example of "
+                    "these shapes."
+                )
             pattern = Pattern(tables[0], tables[1], n_colours)
         with jax.default_matmul_precision("highest"):  # a GPU would round float32 further
             found = certify(model.objective(origin[None], data, limits, pattern), plan)[0]

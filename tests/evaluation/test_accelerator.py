@@ -23,7 +23,7 @@ from jaxcov._evaluation.engines.compiled import CompiledEngine
 from jaxcov._evaluation.engines.engine import Points
 from jaxcov._evaluation.evaluator import Evaluator
 from jaxcov._evaluation.routes import open_evaluator, open_terms
-from jaxcov._evaluation.tracing.trace import Traced, trace
+from jaxcov._evaluation.tracing.trace import Tracer, choices_of_traced
 from jaxcov._plain.certificate import Plan
 from jaxcov._plain.places import Where
 from jaxcov._plain.rounds import Fits
@@ -55,7 +55,8 @@ def uncompiled_fits(fun, points, args, in_axes):
     """What sizes the blocks of a batch, with none of them compiled."""
     problem = make_problem(fun, points, args, {}, batched=True, in_axes=in_axes)
     with Budget(problem) as budget, np.errstate(all="ignore"):
-        program = trace(problem, Traced.NUMBERS, True, budget.session.conversions)
+        traced = choices_of_traced(problem)[0]
+        program = Tracer(problem, traced, True, budget.session.conversions).trace()
         engine = CompiledEngine(problem, program)
         evaluator = Evaluator(problem, engine, budget)
         evaluator.value = np.zeros(len(points))
@@ -281,7 +282,7 @@ def test_jitter_leaves_the_pattern_of_a_batch(accelerator):
     """Each term of a chain belongs to two neighbours."""
     call = np.zeros((2, 40)), (np.ones((2, 39)),), 0
     with uncompiled_fits(lambda x, w: jnp.cosh(w * jnp.diff(x)).sum(), *call) as fits:
-        owner = fits.device._pattern_of(0).owner
+        owner = fits.device.terms.pattern.owner
     assert_array_equal(np.sort(owner, axis=0)[:2], [np.arange(39), np.arange(1, 40)])
     assert (owner < 40).sum() == 2 * 39
 

@@ -14,6 +14,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxcov
+from jaxcov._evaluation.routes import open_evaluator
+from jaxcov._problem.problem import make_problem
 from tests.helpers import compilations, quietly
 
 
@@ -53,6 +55,36 @@ def test_a_setting_that_changes_behind_a_cached_trace(form):
         assert_allclose(result.stderr, settings["sd"], rtol=1e-9)
         assert result.backend == ("python" if form in ("float", "branch") else "jax")
     assert_allclose(fun(3.0), 0.5, rtol=1e-6)  # nor has the user's own call been made stale
+
+
+def test_a_flat_function_that_comes_to_use_an_inline_jit():
+    """Its trace is the same at first, and the setting then changes only far from any probe."""
+    settings = {"edge": 9.0}
+
+    def plain(x):
+        return x**2 / 2 + jnp.maximum(x - settings["edge"], 0)
+
+    def fun(x):
+        return settings["inner"](x)
+
+    inline = jax.jit(plain, inline=True)
+    for settings["inner"], settings["edge"] in [(plain, 9.0), (inline, 9.0), (inline, 5.0)]:
+        with open_evaluator(make_problem(fun, 0.0, (), {"backend": "jax"})) as evaluator:
+            assert_allclose(evaluator.at(np.array([[10.0]])), 60 - settings["edge"])
+
+
+def test_a_flat_function_that_comes_to_have_a_loop_keeps_it():
+    settings = {"steps": 0}
+
+    def fun(x):
+        if not settings["steps"]:
+            return x**2 / 2
+        return jax.lax.scan(lambda total, _: (total + x**2 / 2, None), 0.0, length=4)[0]
+
+    for settings["steps"] in (0, 0, 4):
+        with open_evaluator(make_problem(fun, 0.0, (), {"backend": "jax"})) as evaluator:
+            assert evaluator.engine.program.uses("scan") == bool(settings["steps"])
+            assert_allclose(evaluator.at(np.ones((1, 1))), max(settings["steps"], 1) / 2)
 
 
 @pytest.mark.parametrize("form", ["jit", "partial"])

@@ -129,8 +129,8 @@ def call_rows(
 Job = tuple[Problem, Caller]
 Answer = tuple[Array, float] | None
 
-local_jobs: dict[str, Job] = {}  # those of this process: threads share them without pickling
-_received: dict[str, Job] = {}
+# By their tokens: those that a worker has been sent, or that this process shares with its threads.
+jobs: dict[str, Job] = {}
 _KEPT_JOBS = 3  # one call may alternate between a function, its gradient and a refit
 _lock = threading.Lock()
 
@@ -139,10 +139,10 @@ def evaluate_batch(token: str, job: Job | None, coordinates: Array, fit: Array) 
     """Values and the seconds they took, or None to ask for the function and its data."""
     with _lock:
         if job is not None:
-            _received[token] = job
-            while len(_received) > _KEPT_JOBS:
-                del _received[next(iter(_received))]
-        job = local_jobs.get(token) or _received.get(token)
+            jobs[token] = job
+            while len(jobs) > _KEPT_JOBS:
+                del jobs[next(iter(jobs))]
+        job = jobs.get(token)
     if job is None:
         return None
     problem, caller = job

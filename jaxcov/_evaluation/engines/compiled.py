@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxcov._evaluation.engines.engine import Points, Runs
-from jaxcov._evaluation.engines.runner import Blocks, Pace, Placement, Runner
+from jaxcov._evaluation.engines.runner import Blocks, Inputs, Pace, Placement, Runner
 from jaxcov._evaluation.memory import device_budget
 from jaxcov._evaluation.program import Program
 from jaxcov._linalg.arrays import Array
@@ -33,7 +33,7 @@ _DEVICE_LOOPS = 16  # share one launch from the host, and one transfer
 _DEVICE_CALL_BYTES = 2**25  # of values; they come back in milliseconds
 
 _SMALL_TABLE_BYTES = 2**17  # cheap to send with every round
-_MAX_TABLE_BYTES = 2**25  # a round with more directions than this holds goes in pieces
+_MAX_TABLE_BYTES = 2**25  # if a round has more directions, each call gets its own
 _MIN_ROWS = 4  # the directions of two points
 _SPARE_DIRECTIONS = 8  # beyond a fit's axes, for the mixed directions that go with them
 _POINT_BYTES = 24  # for each parameter: the two directions of a point, and their sum
@@ -149,10 +149,7 @@ class CompiledEngine:
 
     def local_data(self) -> tuple[Any, ...]:
         """The first fit's data on one device, for programs other than the kernel."""
-        own = (
-            leaf[0] if flag else leaf for leaf, flag in zip(self.program.data, self.program.per_fit)
-        )
-        return self.runner.placement.put_locally(tuple(own))
+        return self.runner.placement.put_locally(self.program.data_of(0, self.program.data))
 
     def compile(self) -> None:
         """Compile the kernel now, and not when it is first needed."""
@@ -160,30 +157,38 @@ class CompiledEngine:
         self.blocks.compile(self._inputs(Points.along(origin, origin[:1], first, first, first)))
 
     def run(self, points: Points) -> Runs:
-        """In order. If the table cannot hold all the directions, the points go in pieces."""
+        """In order. If the table cannot hold all the directions, each call has those of its own."""
         has_room = len(points.directions) <= self._table_rows
-        size = max(points.size, 1) if has_room else self._table_rows // 2
-        for start in range(0, points.size, size):
-            piece = points.take(slice(start, start + size))
-            piece = piece if has_room else piece.drop_unused_directions()
-            for part, values in self.blocks.run(self._inputs(piece), piece.size):
-                yield slice(start + part.start, start + part.stop), values
+        most = math.inf if has_room else self._table_rows // 2
+        return self.blocks.run(self._inputs(points), points.size, most)
 
-    def _inputs(self, points: Points) -> Any:
+    def _inputs(self, points: Points) -> Inputs:
         origin = self._upload("origin", points.origin, len(points.origin))
-        table = self._upload("table", points.directions, self._table_rows)
-        index = np.column_stack([points.fit, points.rows]).astype(np.int32)
-        weights = points.weights.astype(self.dtype, copy=False)
-        shared = origin, table, self._bounds, self.data
-        return lambda rows: ((index.take(rows, 0), weights.take(rows, 0)), shared)
+        has_room = len(points.directions) <= self._table_rows
+        whole = self._upload("table", points.directions, self._table_rows) if has_room else None
+
+        def inputs(chosen: Array) -> tuple[Any, Any]:
+            table, rows = whole, points.rows.take(chosen, 0)
+            if table is None:
+                used, rows = np.unique(rows, return_inverse=True)
+                table = self._send(points.directions.take(used, 0), self._table_rows)
+            index = np.column_stack([points.fit.take(chosen), rows.reshape(-1, 2)])
+            weights = points.weights.take(chosen, 0).astype(self.dtype, copy=False)
+            return (index.astype(np.int32), weights), (origin, table, self._bounds, self.data)
+
+        return inputs
 
     def _upload(self, role: str, rows: Array, length: int) -> Any:
-        """The rows at the head of a table of `length`. Many rounds use the same ones."""
+        """As `_send`, but only once for the many rounds that use the same rows."""
         if role not in self._uploads or self._uploads[role][0] is not rows:
-            padded = np.zeros((length, rows.shape[1]), self.dtype)
-            padded[: len(rows)] = rows
-            self._uploads[role] = rows, self.runner.send(padded)
+            self._uploads[role] = rows, self._send(rows, length)
         return self._uploads[role][1]
+
+    def _send(self, rows: Array, length: int) -> Any:
+        """The rows at the head of a table of `length`."""
+        padded = np.zeros((length, rows.shape[1]), self.dtype)
+        padded[: len(rows)] = rows
+        return self.runner.send(padded)
 
 
 def _evaluate_points(program: Program, loops: int, rows: Any, count: Any, shared: Any) -> Any:
@@ -195,7 +200,7 @@ def _evaluate_points(program: Program, loops: int, rows: Any, count: Any, shared
     (origin, table, bounds, data), lanes = shared, index.shape[1]
 
     def value(x: jax.Array, fit: jax.Array) -> list[jax.Array]:
-        own = tuple(leaf[fit] if flag else leaf for leaf, flag in zip(data, program.per_fit))
+        own = program.data_of(fit, data)
         if bounds is None:
             return program.pieces(x, own)
         clipped = jnp.clip(x, *(each[fit] if each.ndim > 1 else each for each in bounds))

@@ -8,6 +8,7 @@ import time
 import uuid
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Future, wait
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -71,8 +72,10 @@ class SerialEngine:
 class PooledEngine(SerialEngine):
     """Each worker is sent the function and its data once, when it first asks for them."""
 
-    def __init__(self, problem: Problem, caller: Caller, first_value: Array) -> None:
-        super().__init__(problem, caller, first_value)
+    def __init__(self, problem: Problem, caller: Caller, value: Array, path: Path | None) -> None:
+        """`path` is that of the call's checkpoint, which a message may name."""
+        super().__init__(problem, caller, value)
+        self.path = path
         self.executor: Any = problem.resources.executor
         size = getattr(self.executor, "_max_workers", None)
         self.workers = size or cpu_count()
@@ -84,14 +87,14 @@ class PooledEngine(SerialEngine):
 
     def run(self, points: Points) -> Runs:
         running: dict[Future[Answer], slice] = {}
-        calls.local_jobs[self.token] = self.job
+        calls.jobs[self.token] = self.job
         try:
             yield from self._gather(points, running)
         except Exception as error:
             self._explain(error)
             raise
         finally:
-            del calls.local_jobs[self.token]
+            calls.jobs.pop(self.token, None)
             for future in running:
                 future.cancel()
 
@@ -127,10 +130,9 @@ class PooledEngine(SerialEngine):
     def _explain(self, error: Exception) -> None:
         """Raise a failure of the executor itself again, with its remedy."""
         if isinstance(error, BrokenExecutor) or type(error).__name__ == "KilledWorker":
-            path = self.problem.resources.checkpoint
             remedy = (
-                f"Finished work is in {path}: call again with a new executor to resume."
-                if path
+                f"Finished work is in {self.path}: call again with a new executor to resume."
+                if self.path
                 else "Pass checkpoint=path to keep finished work."
             )
             message = f"a worker of the executor died while evaluating fun. {remedy}"

@@ -47,16 +47,6 @@ class Points(NamedTuple):
             self.origin, self.directions, self.fit[which], self.rows[which], self.weights[which]
         )
 
-    def drop_unused_directions(self) -> "Points":
-        """The same points, with at most two directions for each."""
-        first, last = self.rows.min(), self.rows.max()
-        if last - first < self.rows.size:
-            return self._replace(
-                directions=self.directions[first : last + 1], rows=self.rows - first
-            )
-        used, rows = np.unique(self.rows, return_inverse=True)
-        return self._replace(directions=self.directions[used], rows=rows.reshape(self.rows.shape))
-
     def coordinates(self) -> Array:
         """One row per point. The fields may be NumPy or JAX arrays."""
         first = self.weights[:, :1] * self.directions[self.rows[:, 0]]

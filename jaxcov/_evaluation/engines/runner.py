@@ -8,7 +8,8 @@ from collections.abc import Callable, Hashable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass, field
 from functools import cache, partial
-from math import ceil
+from itertools import chain, pairwise
+from math import ceil, inf
 from typing import Any, TypeVar
 
 import jax
@@ -72,7 +73,7 @@ class Placement:
     def put(self, tree: Any, split: bool = False) -> Any:
         sharding = self.sharding(split)
         if sharding.is_fully_addressable:
-            return jax.device_put(jax.tree.map(_view_of, tree), sharding)
+            return jax.device_put(jax.tree.map(view_of, tree), sharding)
 
         def spread(leaf: Any) -> Any:
             if is_key(leaf):
@@ -84,7 +85,7 @@ class Placement:
         return jax.tree.map(spread, tree)
 
     def put_locally(self, tree: Any) -> Any:
-        return jax.device_put(jax.tree.map(_view_of, tree), self.local)
+        return jax.device_put(jax.tree.map(view_of, tree), self.local)
 
 
 @cache
@@ -117,7 +118,7 @@ def gather_sharded(leaf: Any) -> Any:
     return np.asarray(leaf if leaf.is_fully_addressable else process_allgather(leaf, tiled=True))
 
 
-def _view_of(leaf: Any) -> Any:
+def view_of(leaf: Any) -> Any:
     """JAX remembers its conversion of an array by identity, whatever the precision in force."""
     return leaf.view() if isinstance(leaf, np.ndarray) else leaf
 
@@ -404,18 +405,26 @@ class Blocks:
         whole = self.runner.over_devices(lambda rows, shared: function(rows, *shared))
         return whole, *self._arguments(inputs, slice(0, 1))
 
-    def run(self, inputs: Inputs, count: int) -> Iterator[tuple[slice, Any]]:
-        """Successive slices of `count` rows, each with the function's arrays for it."""
+    def run(self, inputs: Inputs, count: int, most: float = inf) -> Iterator[tuple[slice, Any]]:
+        """Successive slices of `count` rows, none longer than `most`, each with its arrays."""
         done = 0
         while done < count:
             compiled = self.compile(inputs)
             with self._narrowing():
-                calls = (
-                    partial(self._call, compiled, inputs, part) for part in self._parts(done, count)
-                )
-                for part, found in self.runner.in_order(calls):
+                for part, found in self._calls(compiled, inputs, done, count, most):
                     yield part, found
                     done = part.stop
+
+    def _calls(
+        self, compiled: Compiled, inputs: Inputs, start: int, count: int, most: float
+    ) -> Iterator[tuple[slice, Any]]:
+        """Calls that are too short to repay waking a thread are only started one ahead."""
+        longest = int(min(self.width, most))
+        parts = self._parts(start, count, longest)
+        if self.pace is None or longest * self.pace.seconds_per_row > _MIN_SECONDS / 2:
+            return self.runner.in_order(partial(self._call, compiled, inputs, p) for p in parts)
+        started = ((part, self._start(compiled, inputs, part)) for part in parts)
+        return (self._call(compiled, inputs, *own) for own, _ in pairwise(chain(started, [()])))
 
     @contextlib.contextmanager
     def _narrowing(self) -> Iterator[None]:
@@ -435,13 +444,13 @@ class Blocks:
         free = free_memory(runner.placement.memory, runner.max_memory)
         return needs is not None and needs.temp_size_in_bytes + needs.output_size_in_bytes > free
 
-    def _parts(self, start: int, count: int) -> Iterator[slice]:
+    def _parts(self, start: int, count: int, longest: int) -> Iterator[slice]:
         """Each is sized when its turn comes, so that a long run does not keep a poor guess."""
+        size = longest
         while start < count:
-            size = self.width
             if self.pace is not None:
-                paced = self.pace.call_size(count, size, self.runner.threads)
-                size = self.lanes * ceil(paced / self.lanes)
+                paced = self.pace.call_size(count, longest, self.runner.threads)
+                size = min(self.lanes * ceil(paced / self.lanes), longest)
             yield slice(start, min(start + size, count))
             start += size
 
@@ -455,7 +464,14 @@ class Blocks:
             rows, each = self.runner.put(rows, split=True), self.runner.put(each)
         return rows, (each, shared)
 
-    def _call(self, compiled: Compiled, inputs: Inputs, part: slice) -> tuple[slice, Any]:
+    def _start(self, compiled: Compiled, inputs: Inputs, part: slice) -> Any:
+        """The outputs, which JAX may still be computing, or None for `_call` to try again."""
+        with contextlib.suppress(jax.errors.JaxRuntimeError, ValueError), self.runner.session():
+            return compiled(*self._arguments(inputs, part))
+
+    def _call(
+        self, compiled: Compiled, inputs: Inputs, part: slice, outputs: Any = None
+    ) -> tuple[slice, Any]:
         """A check inside a primitive, such as lineax's solve, raises for a whole call.
 
         The rows at fault are found by bisection, and get NaN, zero or False.
@@ -463,7 +479,7 @@ class Blocks:
         began, count = time.perf_counter(), part.stop - part.start
         try:
             with self.runner.session():
-                outputs = compiled(*self._arguments(inputs, part))
+                outputs = compiled(*self._arguments(inputs, part)) if outputs is None else outputs
                 found = jax.tree.map(lambda leaf: self._first_rows(leaf, count), outputs)
         except (jax.errors.JaxRuntimeError, ValueError) as error:
             if not is_failed_check(error):
@@ -496,22 +512,18 @@ def _blank_row(output: Any) -> Array:
 
 def compiler_options(platform: str, is_long: bool = False) -> dict[str, Any]:
     """`is_long` is for a program that takes seconds to compile, as a block of fits does."""
-    return dict(_supported_cpu_options(is_long)) if platform == "cpu" else {}
+    wanted = {} if platform != "cpu" else _LONG_CPU_OPTIONS if is_long else _CPU_OPTIONS
+    if not wanted or _are_supported(*wanted.items()):
+        return dict(wanted)
+    return dict(filter(_are_supported, wanted.items()))
 
 
 @cache
-def _supported_cpu_options(is_long: bool) -> tuple[tuple[str, Any], ...]:
+def _are_supported(*options: tuple[str, Any]) -> bool:
     """Options come and go between releases of JAX, and an unknown one raises."""
-    with jax.default_device(jax.local_devices(backend="cpu")[0]):
-        identity = jax.jit(lambda x: x).lower(np.float32(0))
-
-    def accepted(options: dict[str, Any]) -> bool:
-        try:
-            identity.compile(options)
-        except (jax.errors.JaxRuntimeError, ValueError):
-            return False
-        return True
-
-    if accepted(wanted := _LONG_CPU_OPTIONS if is_long else _CPU_OPTIONS):
-        return tuple(wanted.items())
-    return tuple(item for item in wanted.items() if accepted(dict([item])))
+    try:
+        with jax.default_device(jax.local_devices(backend="cpu")[0]):
+            jax.jit(lambda x: x).lower(np.float32(0)).compile(dict(options))
+    except (jax.errors.JaxRuntimeError, ValueError):
+        return False
+    return True

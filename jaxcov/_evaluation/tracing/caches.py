@@ -16,6 +16,7 @@ import gc
 import traceback
 import weakref
 from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -29,8 +30,35 @@ from jaxcov._problem.reader import find_jitted
 _CONTROL_FLOW = {"scan", "while", "cond", "switch", "map"}
 _LAX_NAMES = set(dir(jax.lax))
 
+
+class Recording(NamedTuple):
+    """The jaxpr of what ran, and the error, without its traceback, if one cut it short."""
+
+    closed: ClosedJaxpr
+    error: BaseException | None
+
+
 Watched = list[weakref.ref[np.ndarray]]
-Retrace = Callable[[], ClosedJaxpr]
+Recorder = Callable[[object], Recording]  # traces the function under a key for JAX's caches
+
+
+def record(fun: Callable[..., Any], inputs: list[Any], cache_key: object) -> Recording:
+    """Trace `fun(*inputs)`. With a `cache_key`, JAX reuses only traces made under the same key."""
+    errors: list[BaseException] = []
+
+    def guarded(*values: Any) -> Any:
+        try:
+            return fun(*values)
+        except BaseException as error:  # JAX never frees a trace that ends in an exception
+            errors.append(error)
+            return ()
+
+    axes = None if cache_key is None else [(cache_key, 1)]  # JAX's caches are keyed by named axes
+    closed = jax.make_jaxpr(guarded, axis_env=axes)(*inputs)
+    if errors:
+        abandon_traces(errors[0])
+        errors[0].__traceback__ = None  # its frames hold the trace, and so its conversions
+    return Recording(closed, errors.pop() if errors else None)
 
 
 class Conversions:
@@ -52,8 +80,8 @@ class Conversions:
         self.cache_key = "direct" if self.is_32_bit else None
         self.has_unseen_code = False
         self._jitted = find_jitted(problem.call.reader.fun)
-        self._wide: list[np.ndarray] = []  # held, so that later traces share the same conversions
-        self._retraces: list[Retrace] = []
+        self._wide: dict[int, np.ndarray] = {}  # by their ids; held, for later traces to share
+        self._recorders: list[Recorder] = []
         self._seen: list[str] = []  # the names of the jitted functions that a trace has shown
         self._clears = False
 
@@ -62,24 +90,28 @@ class Conversions:
         """Whether all of JAX's caches have been cleared, or are known to need it."""
         return self._clears or self.has_unseen_code
 
-    def watch(self, closed: ClosedJaxpr, retrace: Retrace, is_complete: bool) -> None:
-        """Note the conversions of a float64 trace, for `release`.
+    def record_widely(self, recorder: Recorder, cache_key: object) -> Recording:
+        """A float64 trace, clear of the user's 32-bit copies. Its own are noted for `release`.
 
         A trace that failed, as in `float(f(x))`, shows the jitted functions that ran until then.
         Direct calls may compile those and leave them cached.
         """
-        known = set(map(id, self._wide))
-        wide = (array for array in _converted(closed) if array.dtype in TYPES_OF_64_BITS)
-        new = [array for array in wide if id(array) not in known]
-        if new:
-            self._wide += new
-            self._retraces.append(retrace)
-        if in_jitted_code := set(map(id, new)) - set(map(id, closed.consts)):
-            self._clears |= not in_jitted_code.isdisjoint(map(id, _converted(retrace())))
+        closed, error = recorder(cache_key)
+        if copies := _narrowed_copies(closed):
+            del closed, error
+            self._drop(copies, [recorder])
+            closed, error = recorder(cache_key)
+        wide = {id(array): array for array in _converted(closed) if array.dtype in TYPES_OF_64_BITS}
+        if new := wide.keys() - self._wide.keys():
+            self._wide |= wide
+            self._recorders.append(recorder)
+        if in_jitted_code := new - set(map(id, closed.consts)):
+            self._clears |= not in_jitted_code.isdisjoint(_in_use([recorder]))
         calls = [eqn.params for eqn in closed.jaxpr.eqns if eqn.primitive.name == "jit"]
-        if calls and not is_complete and not has_wide_draws(closed):
+        if calls and error is not None and not has_wide_draws(closed):
             self._seen = [call["name"] for call in calls]
             self.cache_key = fingerprint([call["jaxpr"] for call in calls]).hex()
+        return Recording(closed, error)
 
     @contextlib.contextmanager
     def watch_direct_calls(self) -> Iterator[None]:
@@ -99,44 +131,59 @@ class Conversions:
         finally:
             jax.monitoring.unregister_event_duration_listener(listen)
 
-    def find_narrow(self, closed: ClosedJaxpr) -> Watched:
-        """Those among a trace's conversions that may be 32-bit copies left by the user's code."""
-        return [weakref.ref(array) for array in _converted(closed) if _is_narrowed_copy(array)]
+    def drop_stale_copies(self, narrow: Recorder) -> bool:
+        """Drop the 32-bit copies that JAX keeps of the function's arrays. Tell if there were any.
+
+        A float64 trace that fails on such a copy may end before it shows, unlike a `narrow` one.
+        """
+        self.release()
+        return self.is_32_bit and self._drop(_narrowed_copies(narrow(object()).closed), [narrow])
 
     def release(self) -> None:
         """Drop 64-bit conversions, which would break the user's code in 32-bit mode."""
-        wide, retraces = list(map(weakref.ref, self._wide)), self._retraces
-        self._wide, self._retraces = [], []
+        wide, recorders = list(map(weakref.ref, self._wide.values())), self._recorders
+        self._wide, self._recorders = {}, []
         if self.has_unseen_code:
-            self.has_unseen_code = False
-            self._clear_caches()
-        self.drop(wide, retraces)
+            self.clear_caches()
+        self._drop(wide, recorders)
 
-    def drop(self, watched: Watched, retraces: list[Retrace]) -> bool:
-        """Free those that a cache holds, by the mildest cure. Tell whether there were any."""
-        if not _alive(watched):
-            return False
-        # A temporary array is converted anew in each trace, so its old conversions do no harm.
-        in_use = {id(array) for retrace in retraces for array in _converted(retrace())}
-        watched = [reference for reference in watched if id(reference()) in in_use]
-        if not _alive(watched):
-            return False
-        clear_own = getattr(self._jitted, "clear_cache", gc.collect)
-        for cure in (clear_own, gc.collect, self._clear_caches):
-            if _alive(watched):
-                cure()
-        return True
-
-    def _clear_caches(self) -> None:
-        self._clears = True
+    def clear_caches(self) -> None:
+        self._clears, self.has_unseen_code = True, False
         jax.clear_caches()
         gc.collect()  # traces refer to each other in cycles
+
+    def _drop(self, watched: Watched, recorders: list[Recorder]) -> bool:
+        """Free those that a cache holds, by the mildest cure. Tell whether there were any."""
+        in_use = _in_use(recorders) if _alive(watched) else set()
+        watched = [reference for reference in watched if id(reference()) in in_use]
+        was_alive = _alive(watched)
+        for cure in (
+            getattr(self._jitted, "clear_cache", gc.collect),
+            gc.collect,
+            self.clear_caches,
+        ):
+            if _alive(watched):
+                cure()
+        return was_alive
 
 
 def _converted(closed: ClosedJaxpr) -> list[np.ndarray]:
     """The NumPy arrays that a function closes over, at any depth, as JAX converted them."""
     constants = (c for jaxpr in nested(closed) for c in getattr(jaxpr, "consts", ()))
     return [constant for constant in constants if isinstance(constant, np.ndarray)]
+
+
+def _in_use(recorders: list[Recorder]) -> set[int]:
+    """The ids of the conversions in traces that take nothing from JAX's caches.
+
+    A temporary array is converted anew in each trace, so its old conversions do no harm.
+    """
+    return {id(array) for recorder in recorders for array in _converted(recorder(object()).closed)}
+
+
+def _narrowed_copies(closed: ClosedJaxpr) -> Watched:
+    """Those among a trace's conversions that may be 32-bit copies left by the user's code."""
+    return [weakref.ref(array) for array in _converted(closed) if _is_narrowed_copy(array)]
 
 
 def _is_elementary(name: str) -> bool:

@@ -12,7 +12,7 @@ from scipy import sparse
 import jaxcov
 from jaxcov._evaluation.summands import summands
 from jaxcov._evaluation.tracing.caches import Conversions
-from jaxcov._evaluation.tracing.trace import Traced, trace
+from jaxcov._evaluation.tracing.trace import Tracer
 from jaxcov._problem.problem import make_problem
 
 N = 12
@@ -118,7 +118,7 @@ def terms_and_slopes(fun):
     x = np.linspace(0.5, 1.5, N)
     problem = make_problem(fun, x, (), {})
     with jax.enable_x64(True):
-        whole = trace(problem, Traced.NUMBERS, True, Conversions(problem))
+        whole = Tracer(problem, (0,), True, Conversions(problem)).trace()
         program = summands(whole, N)
         every = jax.jit(lambda *a: (program(*a), jax.jacfwd(program)(*a), fun(a[0])))
         values, slopes, value = map(np.array, every(x, program.data))
