@@ -147,7 +147,7 @@ def _rounds(jaxpr: Any, varying: set[Any]) -> bool:
         if not any(varies):
             continue
         items = (i for v in equation.params.values() for i in (v if type(v) is tuple else (v,)))
-        bodies = [getattr(i, "jaxpr", i) for i in items if isinstance(i, Jaxpr | ClosedJaxpr)]
+        bodies: Any = [getattr(i, "jaxpr", i) for i in items if isinstance(i, Jaxpr | ClosedJaxpr)]
         if not bodies and any(is_narrow(var.aval) for var in equation.outvars):
             return True
         for body in bodies:

@@ -83,9 +83,8 @@ class Model:
             if len(x) > 1:
                 return jax.vmap(of_one_fit, (0, axes))(x, data)
             # XLA makes better loops without a batch axis of one.
-            return of_one_fit(x[0], tuple(d if a is None else d[0] for d, a in zip(data, axes)))[
-                None
-            ]
+            own = tuple(d if axis is None else d[0] for d, axis in zip(data, axes))
+            return of_one_fit(x[0], own)[None]
 
         def call(points: Array, reduce: Reduction) -> Array:
             def at(x: Array) -> Array:
@@ -111,7 +110,7 @@ class Model:
 
 def has_solver(program: Program | None) -> bool:
     """Whether the function has a loop that runs until some condition is met."""
-    return program is not None and any(eqn.primitive.name == "while" for eqn in program.equations)
+    return program is not None and program.uses("while")
 
 
 def _map_in_groups(function: Reduction, points: Array, group: int) -> Array:

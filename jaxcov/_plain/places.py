@@ -6,8 +6,8 @@ work that grows with the number of fits on the device.
 """
 
 from collections.abc import Callable, Hashable, Iterator
-from dataclasses import dataclass, replace
-from functools import cached_property
+from dataclasses import replace
+from functools import cached_property, partial
 from operator import itemgetter
 from typing import Any, NamedTuple
 
@@ -19,7 +19,6 @@ from jaxcov._evaluation.engines.compiled import CompiledEngine, floor_power_of_t
 from jaxcov._evaluation.engines.runner import Blocks
 from jaxcov._evaluation.evaluator import Evaluator
 from jaxcov._evaluation.memory import device_budget, host_budget
-from jaxcov._evaluation.summands import MIN_PARAMETERS
 from jaxcov._linalg.arrays import BLOCK_NUMBERS, EPS, SINGLE_EPS, Array
 from jaxcov._plain.inversion import MAX_SMALL_SIZE
 from jaxcov._plain.model import Model, find_pattern, has_solver
@@ -100,19 +99,25 @@ class Host:
         width = max(min(BLOCK_NUMBERS, host_budget(self.problem) // 8) // numbers, 1)
         for start in range(0, len(at.fits), width):
             part = slice(start, min(start + width, len(at.fits)))
-            yield (
-                part,
-                task.run(self.objective(at.take(part)), jax.tree.map(itemgetter(part), rows))[0],
-            )
+            own = jax.tree.map(itemgetter(part), rows)
+            yield part, task.run(self.objective(at.take(part)), own)[0]
 
     def objective(self, at: Where) -> Objective:
         engine, (fits, origins, bounds) = self.evaluator.engine, at
         outputs = int(np.prod(engine.shape))
         group = max(BLOCK_NUMBERS // (len(fits) * max(outputs, origins.shape[1])), 1)
 
+        def evaluate(points: Array) -> Array:
+            """A fit that has no calls left for its points gets NaN."""
+            values = np.full((*points.shape[:2], outputs), np.nan)
+            if (is_wanted := np.isfinite(points).all(axis=2)).any():
+                found = self.evaluator.at_or_nan(points[is_wanted], fits[np.nonzero(is_wanted)[1]])
+                values[is_wanted] = found.reshape(-1, outputs)
+            return values
+
         def call(points: Array, reduce: Reduction) -> Array:
             pieces = (points[start : start + group] for start in range(0, len(points), group))
-            return np.concatenate([reduce(self._evaluate(own, fits, outputs)) for own in pieces])
+            return np.concatenate([reduce(evaluate(own)) for own in pieces])
 
         domain = self.problem.domain.of_fits(fits)
         if bounds is not None:
@@ -121,14 +126,18 @@ class Host:
         eps = SINGLE_EPS if engine.single_precision else EPS
         return Objective(call, origins, edges, eps, group, has_solver=has_solver(engine.program))
 
-    def _evaluate(self, points: Array, fits: Array, outputs: int) -> Array:
-        """A fit that has no calls left for its points gets NaN."""
-        values = np.full((*points.shape[:2], outputs), np.nan)
-        is_wanted = np.isfinite(points).all(axis=2)
-        if is_wanted.any():
-            found = self.evaluator.at_or_nan(points[is_wanted], fits[np.nonzero(is_wanted)[1]])
-            values[is_wanted] = found.reshape(-1, outputs)
-        return values
+
+class Terms(NamedTuple):
+    """A batch's function as the terms of its sum, with the pattern of the first fit.
+
+    If the last fit has that pattern too, it `is_shared`, and a fit with another is not certified.
+    Otherwise each fit's own is found, and padded to `n_colours`.
+    """
+
+    model: Model
+    pattern: Pattern
+    is_shared: bool
+    n_colours: int
 
 
 class Device:
@@ -139,14 +148,12 @@ class Device:
         assert isinstance(engine, CompiledEngine)
         self.evaluator, self.problem, self.runner = evaluator, problem, engine.runner
         self.model = Model.of(engine.program, problem.scale, self.runner.platform)
-        self._ends, self._per_fit = usable[[0, -1]], engine.program.per_fit
+        self._ends, self._data = np.unique(usable[[0, -1]]), engine.program.data
         self._own = [
             None if not flag else leaf if is_key(leaf) else np.asarray(leaf)
-            for leaf, flag in zip(engine.program.data, self._per_fit)
+            for leaf, flag in zip(engine.program.data, engine.program.per_fit)
         ]
-        self._common = tuple(None if flag else d for d, flag in zip(engine.data, self._per_fit))
-        self._edges = Edges.of(problem.domain, np.float64)
-        self._patterns: dict[int, Pattern | None] = {}
+        self._common = tuple(d if own is None else None for d, own in zip(engine.data, self._own))
         self._blocks: dict[Hashable, Blocks] = {}
 
     def can_trace(self, task: Task, at: Where, rows: Any) -> bool:
@@ -176,41 +183,38 @@ class Device:
 
     def plan(self, task: Task, at: Where, rows: Any) -> tuple[Blocks, Any]:
         """The blocks of a task, and what gives their inputs."""
-        model, pattern = self._model_for(task)
-        domain, edges = self.problem.domain, self._edges
+        terms, domain = self._terms_for(task), self.problem.domain
+        pattern = terms.pattern if terms and terms.is_shared else None
+        edges = Edges.of(domain, np.float64)
         if at.bounds is not None and edges is None:
             edges = Edges(domain.lower, domain.upper)
         # The bounds always go by row, so that the same program serves a fit and its profile.
         others = edges and edges._replace(lower=None, upper=None)
         shared = self._common, *self.runner.put((others, pattern and pattern._replace(count=None)))
-        if (task.key, edges is None) not in self._blocks:
-            width, lanes = self._choose_sizes(task)
-            own, count = replace(model, lanes=lanes), pattern and pattern.count
-            function = _BlockFunction(task.run, own, self._per_fit, count, width)
-            key = task.key, own.key, count, width
-            self._blocks[task.key, edges is None] = Blocks(
-                self.runner, key, function, width, is_long=True
-            )
+        if (name := (task.key, edges is None)) not in self._blocks:
+            (width, lanes), count = self._choose_sizes(task), pattern and pattern.count
+            model = replace(terms.model if terms else self.model, lanes=lanes)
+            function = partial(_run_block, task.run, model, count, width)
+            key = task.key, model.key, count, width
+            self._blocks[name] = Blocks(self.runner, key, function, width, is_long=True)
 
         def inputs(chosen: Array) -> tuple[Any, Any]:
             fits, origins, bounds = at.take(chosen)
             if bounds is None and edges is not None:
                 own = domain.of_fits(fits)
-                bounds = (
-                    np.broadcast_to(own.lower, origins.shape),
-                    np.broadcast_to(own.upper, origins.shape),
-                )
+                lower, upper, _ = np.broadcast_arrays(own.lower, own.upper, origins)
+                bounds = lower, upper
             data = tuple(None if leaf is None else leaf[fits] for leaf in self._own)
-            has_own_patterns = model is not self.model and pattern is None
-            patterns = self._stack_patterns(fits, origins) if has_own_patterns else None
+            patterns = self._stack_patterns(terms, fits, origins) if terms and not pattern else None
             return (origins, data, bounds, patterns, jax.tree.map(itemgetter(chosen), rows)), shared
 
-        return self._blocks[task.key, edges is None], inputs
+        return self._blocks[name], inputs
 
     def _compute(self, task: Task, at: Where, rows: Any) -> Results:
         blocks, inputs = self.plan(task, at, rows)
-        model, pattern = self._model_for(task)
-        if model is not self.model and pattern is None:  # each fit's pattern is found as it goes
+        if (
+            terms := self._terms_for(task)
+        ) and not terms.is_shared:  # patterns are found as it goes
             self.evaluator.budget.charge(at.origins.shape[1] + 1, at.fits)
         return blocks.run(inputs, len(at.fits))
 
@@ -242,12 +246,11 @@ class Device:
         Half of the memory is for each. A CPU's blocks stay near its cache, and an accelerator's are
         as large as the batch, up to what fills it.
         """
-        (model, pattern), footprint = self._model_for(task), task.footprint
+        terms, footprint = self._terms_for(task), task.footprint
         n_fits, size = self.problem.origin.shape
-        n_colours, n_terms = size, 2
-        if model is not self.model:
-            n_colours = self._max_colours if pattern is None else pattern.count
-            n_terms = model.program.shape[0]
+        model, n_colours, n_terms = self.model, size, 2
+        if terms is not None:
+            model, n_colours, n_terms = terms.model, terms.n_colours, terms.model.program.shape[0]
         evaluation = sum(model.program.intermediate_bytes)
         own = 8 * (footprint.matrices * size**2 + footprint.points * n_colours * (n_terms + size))
         own += footprint.evaluations * evaluation
@@ -258,96 +261,70 @@ class Device:
             useful = min(task.max_cpu_fits if size <= MAX_SMALL_SIZE else 1, model.lanes)
             useful = min(useful, max(_CPU_BLOCK_BYTES // own, 1))
         else:
-            useful = min(
-                _DEVICE_BLOCK_FITS, -(-2 * n_fits // len(self.runner.placement.devices)) - 1
-            )
-        width = floor_power_of_two(min(useful, budget / (own + evaluation)))
+            n_devices = len(self.runner.placement.devices)
+            useful = min(_DEVICE_BLOCK_FITS, -(-2 * n_fits // n_devices) - 1)
         if own + evaluation > budget:
             return 0, 0
+        width = floor_power_of_two(min(useful, budget / (own + evaluation)))
         lanes = int(min(model.lanes, (budget - width * own) // evaluation))
         is_one_point = self.runner.platform == "cpu" and width >= _MAX_CPU_FITS // 4
         return width, width if is_one_point else max(lanes, width)
 
-    def _model_for(self, task: Task) -> tuple[Model, Pattern | None]:
-        """The function or its terms, with their pattern if the fits seem to share one.
-
-        A fit with another pattern than the first and the last is then not certified.
-        """
-        if not task.uses_terms or self.terms is None:
-            return self.model, None
-        first, last = map(self._pattern_of, self._ends)
-        if first is not None and last is not None and np.array_equal(first.owner, last.owner):
-            return self.terms, first
-        return (self.terms if task.uses_terms == "any" else self.model), None
+    def _terms_for(self, task: Task) -> Terms | None:
+        terms = self.terms if task.uses_terms else None
+        return terms if terms and (terms.is_shared or task.uses_terms == "any") else None
 
     @cached_property
-    def terms(self) -> Model | None:
-        """The function as its terms, if those of the first fit have a pattern that saves work."""
-        return (
-            None if self._split is None or self._pattern_of(self._ends[0]) is None else self._split
-        )
-
-    @cached_property
-    def _split(self) -> Model | None:
-        size = self.problem.origin.shape[1]
-        can_pay = self.evaluator.budget.cap > 8 * size  # for two searches, each made up to twice
-        is_sum = self.problem.scalar and size >= MIN_PARAMETERS and can_pay
-        return self.model.split_into_terms(size) if is_sum else None
-
-    @cached_property
-    def _max_colours(self) -> int:
-        found = filter(None, map(self._pattern_of, self._ends))
-        return max(pattern.count for pattern in found) + _SPARE_COLOURS
-
-    def _pattern_of(self, fit: int) -> Pattern | None:
-        if fit not in self._patterns:
-            self._patterns[fit], calls = self._find_pattern(fit, self.problem.origin[fit], True)
-            self.evaluator.budget.charge(calls, np.array([fit]))
-        return self._patterns[fit]
+    def terms(self) -> Terms | None:
+        """None unless the terms of the first fit have a pattern that saves work."""
+        origin, budget = self.problem.origin, self.evaluator.budget
+        can_pay = budget.cap > 8 * origin.shape[1]  # for two searches, each made up to twice
+        model = self.problem.scalar and can_pay and self.model.split_into_terms(origin.shape[1])
+        if not model:
+            return None
+        found: list[Pattern | None] = []
+        for fit in self._ends:
+            pattern, calls = self._find_pattern(model, fit, origin[fit], is_example=True)
+            budget.charge(calls, fit)
+            if pattern is None and not found:
+                return None
+            found.append(pattern)
+        first, last = found[0], found[-1]
+        assert first is not None
+        if last is not None and np.array_equal(first.owner, last.owner):
+            return Terms(model, first, True, first.count)
+        return Terms(model, first, False, max(first.count, (last or first).count) + _SPARE_COLOURS)
 
     def _find_pattern(
-        self, fit: int, origin: Array, is_example: bool
+        self, model: Model, fit: int, origin: Array, is_example: bool = False
     ) -> tuple[Pattern | None, int]:
-        assert self._split is not None
-        given = self.evaluator.engine.program.data  # type: ignore[union-attr]
-        data = tuple(d if own is None else own[fit] for d, own in zip(given, self._own))
+        data = tuple(d if own is None else own[fit] for d, own in zip(self._data, self._own))
         edges = Edges.of(self.problem.domain.of_fits(fit), np.float64)
         with self.runner.session():
             data = self.runner.placement.put_locally(data)
-            return find_pattern(self._split, origin, data, edges, is_example)
+            return find_pattern(model, origin, data, edges, is_example)
 
-    def _stack_patterns(self, fits: Array, origins: Array) -> Pattern:
+    def _stack_patterns(self, terms: Terms, fits: Array, origins: Array) -> Pattern:
         """Each fit's own pattern, padded alike. One that has none gets another's, and so fails."""
-        first = self._pattern_of(self._ends[0])
-        assert first is not None
-        size, found = origins.shape[1], {}
-        owner = np.full((len(fits), self._max_colours, first.owner.shape[1]), size, np.int32)
+        shape, found = (len(fits), terms.n_colours, *terms.model.program.shape), {}
+        owner = np.full(shape, origins.shape[1], np.int32)
         colour, count = np.empty(origins.shape, np.int32), np.empty(len(fits), np.int32)
         for row, fit in enumerate(fits.tolist()):
             if fit not in found:
-                own = self._find_pattern(fit, origins[row], False)[0]
-                found[fit] = first if own is None or own.count > self._max_colours else own
+                own = self._find_pattern(terms.model, fit, origins[row])[0]
+                found[fit] = terms.pattern if own is None or own.count > terms.n_colours else own
             colour[row], owner[row, : found[fit].count], count[row] = found[fit]
         return Pattern(colour, owner, count)
 
 
-@dataclass(frozen=True)
-class _BlockFunction:
-    """A task as a function of one block. The model's lanes are for a block of `width`."""
-
-    run: Callable[[Objective, Any], tuple[Any, Any]]
-    model: Model
-    per_fit: tuple[bool, ...]
-    n_colours: int | None
-    width: int
-
-    def __call__(self, rows: Any, count: Any, shared: Any) -> Any:
-        (origins, own, bounds, patterns, given), (common, edges, pattern) = rows, shared
-        data = tuple(
-            leaf if flag else other for leaf, other, flag in zip(own, common, self.per_fit)
-        )
-        if bounds is not None:
-            edges = edges._replace(lower=bounds[0], upper=bounds[1])
-        pattern = patterns or (pattern and pattern._replace(count=self.n_colours))
-        model = replace(self.model, lanes=self.model.lanes * len(origins) // self.width)
-        return self.run(model.objective(origins, data, edges, pattern, self.per_fit), given)
+def _run_block(
+    run: Any, model: Model, n_colours: int | None, width: int, rows: Any, count: Any, shared: Any
+) -> Any:
+    """A task's `run` as a function of one block. The model's lanes are for a block of `width`."""
+    (origins, own, bounds, patterns, given), (common, edges, pattern) = rows, shared
+    data = tuple(other if leaf is None else leaf for leaf, other in zip(own, common))
+    if bounds is not None:
+        edges = edges._replace(lower=bounds[0], upper=bounds[1])
+    pattern = patterns or (pattern and pattern._replace(count=n_colours))
+    model = replace(model, lanes=model.lanes * len(origins) // width)
+    return run(model.objective(origins, data, edges, pattern, model.program.per_fit), given)
