@@ -59,10 +59,6 @@ class Space:
         return self.domain.upper
 
     @property
-    def bounded(self) -> bool:
-        return self.domain.bounded
-
-    @property
     def all_bounds(self) -> Array:
         """The bounds (2, n_params) or (n_fits, 2, n_params), with fixed parameters left open."""
         return np.where(self.held, [[-np.inf], [np.inf]], self.constraints.bounds.swapaxes(0, -2))

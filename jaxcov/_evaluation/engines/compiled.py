@@ -119,7 +119,7 @@ class CompiledEngine:
         self.runner = Runner(placement, program.x64, problem.resources.max_memory)
         # Never from timings if the processes of a cluster must agree on the calls.
         self._pace = Pace() if self.runner.is_one_cpu else None
-        bounds = problem.domain.rounded_inward(self.dtype) if problem.bounded else None
+        bounds = problem.domain.rounded_inward(self.dtype) if problem.domain.bounded else None
         self._bounds, self.data = self.runner.put((bounds, program.data))
         self._set_program(program, kernel_sizes(problem, program, placement))
 

@@ -311,7 +311,7 @@ def read_state_space(result: Any, params: Array) -> Peer:
     model = result.model
     own = _Filter(model, enforced=_is_reachable(model, params))
     return replace(
-        likelihood_peer(result, params, own.loglike, own.loglikeobs),
+        likelihood_peer(result, params, own, partial(own, by_row=True)),
         bounds=_sign_bounds(model, params),
         fixed=tuple(model.param_names.index(name) for name in result.fixed_params),
         scales=int(model.ssm.filter_concentrated),
@@ -372,17 +372,13 @@ class _Filter:
     def __reduce__(self) -> tuple[Any, ...]:
         return _Filter, (self.model, self.enforced)
 
-    def loglike(self, params: Array) -> Any:
-        return self._run(self.model.loglike, params, np.nan)
-
-    def loglikeobs(self, params: Array) -> Any:
-        return self._run(self.model.loglikeobs, params, np.full(self.model.nobs, np.nan))
-
-    def _run(self, method: Callable[..., Any], params: Array, undefined: Any) -> Any:
+    def __call__(self, params: Array, by_row: bool = False) -> Any:
+        """The log-likelihood, or that of each observation."""
+        loglike = self.model.loglikeobs if by_row else self.model.loglike
         with self.lock:
             if self.enforced and not _is_reachable(self.model, params):
-                return undefined
-            return method(params, includes_fixed=True)
+                return np.full(self.model.nobs if by_row else (), np.nan)
+            return loglike(params, includes_fixed=True)
 
 
 def _forget_compiled(initialization: Any) -> None:
