@@ -7,7 +7,6 @@
 4. Confirm the matrix on the function as one number, along directions that mix all the axes.
 """
 
-from collections import defaultdict
 from contextlib import AbstractContextManager, suppress
 from dataclasses import dataclass, replace
 from itertools import chain, combinations, groupby, islice, pairwise
@@ -279,7 +278,7 @@ class TermDifferences:
         self._block_of = np.repeat(np.arange(len(pairs)), np.diff(self._starts))  # for each pair
         self._done: set[tuple[int, int]] = set()  # (block, level)
         # By level, for each pair: m(h), m(-h), and the size of the change in its terms.
-        self._found: dict[int, Array] = defaultdict(lambda: np.empty((3, len(self.pairs.first))))
+        self._found: dict[int, Array] = {}
         # By (colour, level): the change (2, entries) in its terms, forwards and backwards.
         self._alone: dict[tuple[int, int], Array] = {}
 
@@ -321,6 +320,8 @@ class TermDifferences:
             if (is_stuck := moves[level] == 0).any():  # then its pairs have no difference
                 alone[is_stuck[:, colouring.parameter[members.entries]]] = np.nan
             self._alone[colour, level] = alone
+        for level in moves.keys() - self._found.keys():
+            self._found[level] = np.empty((3, len(self.pairs.first)))
         for number, own in groupby(tasks, lambda task: task[0]):
             a, b = self._colours[number]
             block, pairs = colouring.block(a, b), slice(*self._starts[number : number + 2])
