@@ -12,7 +12,7 @@ import numpy as np
 import jaxcov
 from bench.machine import isolated, timed
 from bench.markdown import cell, prose, table
-from jaxcov._evaluation.engines.runner import compilation_steps, timed_compilation
+from jaxcov._evaluation.engines.runner import timed_compilation
 from jaxcov._evaluation.tracing.caches import Conversions
 from jaxcov._evaluation.tracing.trace import Tracer
 from jaxcov._evaluation.tracing.validation import Reference, far_probe, near_probes
@@ -70,7 +70,7 @@ def _fit(backend: str, quick: bool) -> dict[str, Any]:
 
     with timed_compilation() as compiling:
         first, result = timed(call)
-    with compilation_steps() as again:
+    with timed_compilation(afresh=False) as again:
         repeat = first if quick else timed(call)[0]
     return {
         "backend": result.backend,

@@ -172,12 +172,13 @@ class Budget:
 
         All of it is paid for at once, so that calls made while it runs cannot take its room.
         """
-        self._pay(self._count_by_fit(fit))
+        n_fits = len(self._counts)
+        self._pay(len(fit) if n_fits == 1 else np.bincount(fit, minlength=n_fits))
         self.session.show_progress(begun=len(fit))
 
     def refund_points(self, fit: Array) -> None:
         """Take back points at which the function was not called, since they lay out of bounds."""
-        self._counts -= self._count_by_fit(fit)
+        np.subtract.at(self._counts, fit, 1)
 
     def record_calls(self, calls: int) -> None:
         """Count calls that have been made already, in finding out how to call the function."""
@@ -191,8 +192,3 @@ class Budget:
             if is_over.any():
                 raise OutOfCalls
         self._counts += counts
-
-    def _count_by_fit(self, fit: Array) -> Array | int:
-        if len(self._counts) == 1:
-            return len(fit)
-        return np.bincount(fit, minlength=len(self._counts))

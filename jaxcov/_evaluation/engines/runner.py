@@ -161,29 +161,28 @@ def cached_kernel(key: Hashable, build: Callable[[], Any]) -> Any:
 
 
 @contextlib.contextmanager
-def compilation_steps() -> Iterator[list[float]]:
-    """Collects the seconds of each lowering and compilation meanwhile, in any thread."""
-    seconds: list[float] = []
-
-    def listen(event: str, duration_secs: float, **kwargs: str | int) -> None:
-        if event.endswith(("jaxpr_to_mlir_module_duration", "backend_compile_duration")):
-            seconds.append(duration_secs)
-
+def listening(listen: Any) -> Iterator[None]:
+    """Meanwhile `listen(event, seconds, **details)` hears of JAX's work, in any thread."""
     jax.monitoring.register_event_duration_secs_listener(listen)
     try:
-        yield seconds
+        yield
     finally:
         jax.monitoring.unregister_event_duration_listener(listen)
 
 
 @contextlib.contextmanager
-def timed_compilation() -> Iterator[list[float]]:
-    """As `compilation_steps`, with the kept kernels set aside as if this were the first call."""
+def timed_compilation(afresh: bool = True) -> Iterator[list[float]]:
+    """Collects the seconds of each lowering and compilation. `afresh` sets kept kernels aside."""
+    seconds: list[float] = []
+
+    def listen(event: str, duration_secs: float, **details: str | int) -> None:
+        if event.endswith(("jaxpr_to_mlir_module_duration", "backend_compile_duration")):
+            seconds.append(duration_secs)
+
     with _kernels_lock:
-        earlier = _kernels.copy()
-        _kernels.clear()
+        earlier = {key: _kernels.pop(key) for key in list(_kernels) if afresh}
     try:
-        with compilation_steps() as seconds:
+        with listening(listen):
             yield seconds
     finally:
         with _kernels_lock:

@@ -11,17 +11,18 @@ The conversions are seen as the constants of our own traces. Direct calls may co
 trace has shown, as when it follows a branch on a value. JAX's caches are then cleared afterwards.
 """
 
-import contextlib
 import gc
 import traceback
 import weakref
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
+from contextlib import AbstractContextManager
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jax.extend.core import ClosedJaxpr
 
+from jaxcov._evaluation.engines.runner import listening
 from jaxcov._evaluation.program import TYPES_OF_64_BITS, fingerprint, has_wide_draws, nested
 from jaxcov._problem.problem import Problem
 from jaxcov._problem.reader import find_jitted
@@ -113,8 +114,7 @@ class Conversions:
             self.cache_key = fingerprint([call["jaxpr"] for call in calls]).hex()
         return Recording(closed, error)
 
-    @contextlib.contextmanager
-    def watch_direct_calls(self) -> Iterator[None]:
+    def watch_direct_calls(self) -> AbstractContextManager[None]:
         """Meanwhile `has_unseen_code` follows what JAX compiles, in any thread."""
 
         def listen(event: str, duration_secs: float, **details: str | int) -> None:
@@ -125,11 +125,7 @@ class Conversions:
                 else:
                     self.has_unseen_code |= not _is_elementary(name)
 
-        jax.monitoring.register_event_duration_secs_listener(listen)
-        try:
-            yield
-        finally:
-            jax.monitoring.unregister_event_duration_listener(listen)
+        return listening(listen)
 
     def drop_stale_copies(self, narrow: Recorder) -> bool:
         """Drop the 32-bit copies that JAX keeps of the function's arrays. Tell if there were any.
