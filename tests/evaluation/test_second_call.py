@@ -3,6 +3,7 @@
 JAX is in its default 32-bit mode.
 """
 
+import gc
 import threading
 import warnings
 from functools import partial
@@ -11,6 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.extend.core import Jaxpr
 from numpy.testing import assert_allclose
 
 import jaxcov
@@ -57,23 +59,39 @@ def test_a_setting_that_changes_behind_a_cached_trace(form):
     assert_allclose(fun(3.0), 0.5, rtol=1e-6)  # nor has the user's own call been made stale
 
 
-def test_a_flat_function_that_comes_to_use_an_inline_jit():
+@pytest.mark.parametrize("hinge", [lambda z: jnp.maximum(z, 0), lambda z: jnp.where(z > 0, z, 0)])
+def test_a_straight_function_that_comes_to_use_an_inline_jit(hinge):
     """Its trace is the same at first, and the setting then changes only far from any probe."""
     settings = {"edge": 9.0}
 
     def plain(x):
-        return x**2 / 2 + jnp.maximum(x - settings["edge"], 0)
+        return x**2 / 2 + hinge(x - settings["edge"])
 
     def fun(x):
         return settings["inner"](x)
 
     inline = jax.jit(plain, inline=True)
-    for settings["inner"], settings["edge"] in [(plain, 9.0), (inline, 9.0), (inline, 5.0)]:
+    for settings["inner"], settings["edge"] in zip(
+        [plain, inline, inline, inline], [9.0] * 3 + [5.0]
+    ):
         with open_evaluator(make_problem(fun, 0.0, (), {"backend": "jax"})) as evaluator:
             assert_allclose(evaluator.at(np.array([[10.0]])), 60 - settings["edge"])
 
 
-def test_a_flat_function_that_comes_to_have_a_loop_keeps_it():
+def test_repeat_calls_leave_no_more_traces_in_jaxs_caches():
+    def fun(m, y):
+        return jnp.sum(jnp.logaddexp(y - m, m - y))
+
+    def count_traces(calls):
+        for shift in range(calls):
+            jaxcov.hessian(fun, 0.0, (np.arange(3.0) - shift,), method="quick")
+        gc.collect()
+        return sum(type(each) is Jaxpr for each in gc.get_objects())
+
+    assert count_traces(2) >= count_traces(3)
+
+
+def test_a_straight_function_that_comes_to_have_a_loop_keeps_it():
     settings = {"steps": 0}
 
     def fun(x):

@@ -6,6 +6,7 @@ Data is passed to the program as arguments, so new data of the same shape compil
 
 import contextlib
 import copy
+import os
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
@@ -45,8 +46,9 @@ class UntraceableError(ValueError):
 # they are, and enter as constants.
 Traced = tuple[int, ...]
 
-# For each function whose latest program was flat: how it was called, and that program's digest.
-_flat_functions: WeakKeyDictionary[Any, tuple[object, bytes]] = WeakKeyDictionary()
+_JAX_FOLDER = os.path.dirname(jax.__file__) + os.sep
+# For each function whose latest program was straight: how it was called, and that program's digest.
+_straight_functions: WeakKeyDictionary[Any, tuple[object, bytes]] = WeakKeyDictionary()
 
 
 def choices_of_traced(problem: Problem) -> list[Traced]:
@@ -82,21 +84,19 @@ class Tracer:
     def __init__(
         self, problem: Problem, traced: Traced, x64: bool, conversions: Conversions
     ) -> None:
-        self._problem, self._traced, self._x64, self._conversions = (
-            problem,
-            traced,
-            x64,
-            conversions,
-        )
+        self._problem, self._traced = problem, traced
+        self._x64, self._conversions = x64, conversions
         with jax.enable_x64(x64), without_mesh():
             leaves = map(gather_sharded, leaves_of(problem.args))
             self._leaves = list(map(widen, leaves) if x64 else leaves)
         self._per_fit = tuple(bool(problem.per_fit and problem.per_fit[i]) for i in traced)
         self._data = tuple(self._leaves[i] for i in traced)
         self._widens_integers = False
-        self._is_foreign = x64 and conversions.is_32_bit
+        self._is_foreign = x64 and conversions.is_32_bit  # to the user's own precision
+        # What a later public call knows this one by, if it can.
         fun = problem.call.reader.fun
-        self._fun = fun if isinstance(fun, FunctionType) and problem.is_objective else None
+        is_known = self._is_foreign and problem.is_objective and isinstance(fun, FunctionType)
+        self._fun = fun if is_known else None
         self._form = [np.shape(a) if i in traced else id(a) for i, a in enumerate(self._leaves)]
 
     def trace(self) -> Program:
@@ -105,7 +105,7 @@ class Tracer:
         Whatever the function raises is raised here. If JAX would compute with short integers in
         float32, they are made 64-bit, provided that the function takes them so.
         """
-        program = self._trace_as_flat() or self._trace(self._conversions.token)
+        program = self._trace_if_straight() or self._trace(self._conversions.token)
         if self._x64 and program.has_narrow_arithmetic and any(map(_is_short_integer, self._data)):
             widening = copy.copy(self)
             widening._widens_integers = True
@@ -114,23 +114,29 @@ class Tracer:
         return program
 
     def note_accepted(self, program: Program) -> None:
-        """Remember a flat program: one with no loop, branch or call."""
-        if self._is_foreign and self._fun and len(list(nested(program.jaxpr))) == 1:
-            _flat_functions[self._fun] = self._form, program.digest
+        """Remember the function for `_trace_if_straight`."""
+        if self._fun and _is_straight(program):
+            _straight_functions[self._fun] = self._form, program.digest
 
-    def _trace_as_flat(self) -> Program | None:
-        """The program, by a quicker way, if it is as flat as it was in the last public call.
+    def _trace_if_straight(self) -> Program | None:
+        """The program, by a cheaper way, if the function was straight in the last public call.
 
-        To bypass JAX's caches is to trace each of its array operations anew, which is most of the
-        time. Without `jit` there is no cache to bypass. That would also unroll a loop, so it is
-        tried only where none has been seen.
+        Under a new key JAX traces each of its array operations anew, which is most of the time,
+        and keeps those traces for ever. With `jit` off no cache is read or written. If that gives
+        the last call's program, it serves. Otherwise it identifies the function as it is now, and
+        so is a key under which nothing is stale. It would unroll a loop, hence the condition.
         """
-        if self._is_foreign and self._fun in _flat_functions:
-            form, digest = _flat_functions.pop(self._fun, (None, b""))
-            with contextlib.suppress(*JAX_REFUSALS), jax.disable_jit():
-                if form == self._form and (program := self._trace(None)).digest == digest:
-                    return program
-        return None
+        form, digest = _straight_functions.pop(self._fun, (None, b"")) if self._fun else (None, b"")
+        if form != self._form:
+            return None
+        try:
+            with jax.disable_jit():
+                flat = self._trace(None)
+        except JAX_REFUSALS:
+            return None
+        if flat.digest == digest:
+            return flat
+        return self._trace(flat.cache_key) if _is_straight(flat) else None
 
     def _trace(self, cache_key: object) -> Program:
         """In the user's own precision, JAX's caches give us what they give the user.
@@ -166,6 +172,13 @@ class Tracer:
             is_widened = self._widens_integers and _is_short_integer(value)
             leaves[i] = value.astype(np.int64) if is_widened else value
         return self._problem.fun(x, *with_leaves(self._problem.args, leaves))
+
+
+def _is_straight(program: Program) -> bool:
+    """Whether it has no loop or branch, and calls only JAX's own functions."""
+    _, *inner = (getattr(jaxpr, "jaxpr", jaxpr) for jaxpr in nested(program.jaxpr))
+    is_jaxs = all(str(jaxpr.debug_info.func_filename).startswith(_JAX_FOLDER) for jaxpr in inner)
+    return is_jaxs and not program.uses("scan", "while", "cond", "remat", "checkpoint")
 
 
 def make_program(
