@@ -78,6 +78,23 @@ def test_a_straight_function_that_comes_to_use_an_inline_jit(hinge):
             assert_allclose(evaluator.at(np.array([[10.0]])), 60 - settings["edge"])
 
 
+def test_a_numpy_function_is_tried_again_in_every_call():
+    settings, calls = {}, []
+
+    def fun(m, y):
+        calls.append(1)
+        return settings["xp"].sum(settings["xp"].cosh(y - m))
+
+    counts = []
+    for settings["xp"], backend in [(np, "python"), (np, "python"), (jnp, "jax")]:
+        calls.clear()
+        result = jaxcov.covariance(fun, 0.0, (np.array([-0.5, 0.5]),))
+        assert result.backend == backend
+        assert_allclose(result.stderr, (2 * np.cosh(0.5)) ** -0.5, rtol=1e-9)
+        counts += [result.n_evals, len(calls)]
+    assert len(set(counts[:4])) == 1
+
+
 def test_repeat_calls_leave_no_more_traces_in_jaxs_caches():
     def fun(m, y):
         return jnp.sum(jnp.logaddexp(y - m, m - y))

@@ -47,8 +47,10 @@ class UntraceableError(ValueError):
 Traced = tuple[int, ...]
 
 _JAX_FOLDER = os.path.dirname(jax.__file__) + os.sep
-# For each function whose latest program was straight: how it was called, and that program's digest.
-_straight_functions: WeakKeyDictionary[Any, tuple[object, bytes]] = WeakKeyDictionary()
+_CONTROL_FLOW = ("scan", "while", "cond", "remat", "checkpoint")
+# For each function and choice of traced arguments whose latest trace was straight: the form of the
+# arguments, and the program's digest if there was one.
+_straight: WeakKeyDictionary[Any, dict[Traced, tuple[object, bytes]]] = WeakKeyDictionary()
 
 
 def choices_of_traced(problem: Problem) -> list[Traced]:
@@ -93,10 +95,9 @@ class Tracer:
         self._data = tuple(self._leaves[i] for i in traced)
         self._widens_integers = False
         self._is_foreign = x64 and conversions.is_32_bit  # to the user's own precision
-        # What a later public call knows this one by, if it can.
         fun = problem.call.reader.fun
         is_known = self._is_foreign and problem.is_objective and isinstance(fun, FunctionType)
-        self._fun = fun if is_known else None
+        self._straight = _straight.setdefault(fun, {}) if is_known else {}
         self._form = [np.shape(a) if i in traced else id(a) for i, a in enumerate(self._leaves)]
 
     def trace(self) -> Program:
@@ -115,8 +116,8 @@ class Tracer:
 
     def note_accepted(self, program: Program) -> None:
         """Remember the function for `_trace_if_straight`."""
-        if self._fun and _is_straight(program):
-            _straight_functions[self._fun] = self._form, program.digest
+        if _is_straight(program.jaxpr):
+            self._straight[self._traced] = self._form, program.digest
 
     def _trace_if_straight(self) -> Program | None:
         """The program, by a cheaper way, if the function was straight in the last public call.
@@ -126,17 +127,19 @@ class Tracer:
         the last call's program, it serves. Otherwise it identifies the function as it is now, and
         so is a key under which nothing is stale. It would unroll a loop, hence the condition.
         """
-        form, digest = _straight_functions.pop(self._fun, (None, b"")) if self._fun else (None, b"")
+        form, digest = self._straight.pop(self._traced, (None, b""))
         if form != self._form:
             return None
         try:
             with jax.disable_jit():
                 flat = self._trace(None)
+        except jax.errors.TracerArrayConversionError:  # NumPy's code, which `jit` would not mend
+            raise
         except JAX_REFUSALS:
             return None
         if flat.digest == digest:
             return flat
-        return self._trace(flat.cache_key) if _is_straight(flat) else None
+        return self._trace(flat.cache_key) if _is_straight(flat.jaxpr) else None
 
     def _trace(self, cache_key: object) -> Program:
         """In the user's own precision, JAX's caches give us what they give the user.
@@ -148,6 +151,9 @@ class Tracer:
         else:
             recording = self.record(None)
         try:
+            needs_numpy = isinstance(recording.error, jax.errors.TracerArrayConversionError)
+            if needs_numpy and _is_straight(recording.closed):
+                self._straight[self._traced] = self._form, b""
             if recording.error is not None:
                 raise recording.error
             if any(isinstance(constant, jax.core.Tracer) for constant in recording.closed.consts):
@@ -174,11 +180,11 @@ class Tracer:
         return self._problem.fun(x, *with_leaves(self._problem.args, leaves))
 
 
-def _is_straight(program: Program) -> bool:
+def _is_straight(jaxpr: Any) -> bool:
     """Whether it has no loop or branch, and calls only JAX's own functions."""
-    _, *inner = (getattr(jaxpr, "jaxpr", jaxpr) for jaxpr in nested(program.jaxpr))
-    is_jaxs = all(str(jaxpr.debug_info.func_filename).startswith(_JAX_FOLDER) for jaxpr in inner)
-    return is_jaxs and not program.uses("scan", "while", "cond", "remat", "checkpoint")
+    _, *inner = (getattr(each, "jaxpr", each).debug_info for each in nested(jaxpr))
+    has_control_flow = any(e.primitive.name.startswith(_CONTROL_FLOW) for e in equations_in(jaxpr))
+    return not has_control_flow and all(str(i.func_filename).startswith(_JAX_FOLDER) for i in inner)
 
 
 def make_program(
