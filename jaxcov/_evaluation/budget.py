@@ -102,15 +102,14 @@ class Budget:
         is_exhausted: For each fit, whether some points of it have been refused. No later ones run,
             however few, so that the work ends at the cap and does not go on with what happens to
             fit.
-        n_opened: The evaluators that have been opened.
         session: Whatever else they share.
     """
 
     def __init__(self, problem: Problem, cap: float = math.inf) -> None:
         self.cap = cap
         self.is_exhausted = np.zeros(len(problem.params), dtype=bool)
-        self.n_opened = 0
         self.session = Session(problem)
+        self._has_opened = False
         self._counts = np.zeros(len(problem.params), dtype=np.int64)
         self._counts[0] = problem.call.probe_calls
 
@@ -148,11 +147,12 @@ class Budget:
         own.is_exhausted = self.is_exhausted[fit : fit + 1]
         return own
 
-    def require(self, calls: int) -> None:
-        """Raise `OutOfCalls` unless some fit has so many more calls. Nothing is counted."""
-        if self.cap < math.inf and (self.exhausted or calls > self.remaining):
+    def note_opening(self) -> None:
+        """Raise `OutOfCalls` if no call is left for another evaluator. The first always opens."""
+        if self._has_opened and self.cap < math.inf and self.remaining < 1:
             self.is_exhausted[:] = True
             raise OutOfCalls
+        self._has_opened = True
 
     def charge(self, calls: int | Array, fits: Array | int = 0) -> None:
         """Pay for calls that are about to be made outside an evaluator, or raise `OutOfCalls`.

@@ -205,7 +205,7 @@ class Checkpoint(Journal):
         if problem.per_fit is not None:
             identity[_FITS] = _evaluate_fits(problem, evaluate)
             if (found := self.lookup(_FITS)) is not None:
-                self._compare_values(found, identity[_FITS])
+                self._compare_values(found, identity[_FITS], _DISTANT_ROUNDING)
         identity[_PLAIN] = np.ones(1)
         is_new = self.holds_only(identity)  # older values must not be vouched for afterwards
         self._samples_every_fit = _FITS in identity and not is_new and self.lookup(_FITS) is None
@@ -237,7 +237,7 @@ class Checkpoint(Journal):
         if (reused := np.delete(np.arange(points.size), missing)).size:
             chosen = self._sample(points, stored, reused, domain)
             for part, fresh in engine.run(points.take(chosen)):
-                self._compare_values(stored[chosen[part]], fresh)
+                self._compare_values(stored[chosen[part]], fresh, _DISTANT_ROUNDING)
             yield reused, stored[reused]
         for part, values in engine.run(points.take(missing)):
             self.record(key, missing[part], values)
@@ -249,18 +249,14 @@ class Checkpoint(Journal):
             raise _refusal(self.path, _OTHER_FUNCTION)
         earlier = earlier.reshape(signature.shape)
         scatter = max(np.max(np.abs(values[0] - values[1])) for values in (earlier, signature))
-        self._noise = _SCATTER_MARGIN * np.nan_to_num(scatter)
-        self._size = np.max(np.abs(np.nan_to_num(signature[0])))
-        rounding = _ROUNDING[self._is_single]
-        slack = self._noise + rounding * max(self._size, 1)
-        if not np.allclose(earlier, signature, rounding, slack, equal_nan=True):
-            raise _refusal(self.path, _OTHER_FUNCTION)
+        self._size = np.max(np.abs(np.nan_to_num(signature[0])), initial=1)
+        self._noise = _SCATTER_MARGIN * np.nan_to_num(scatter) / self._size
+        self._compare_values(earlier, signature, _ROUNDING)
 
-    def _compare_values(self, stored: Array, fresh: Array) -> None:
+    def _compare_values(self, stored: Array, fresh: Array, rounding: tuple[float, float]) -> None:
         # Values are as rough as they are large, but a change of one unit is what matters.
-        size = np.maximum(np.abs(stored), max(self._size, 1))
-        tolerance = size * (_DISTANT_ROUNDING[self._is_single] + self._noise / max(self._size, 1))
-        close = np.abs(fresh - stored) <= tolerance
+        size = np.maximum(np.abs(stored), self._size)
+        close = np.abs(fresh - stored) <= size * (rounding[self._is_single] + self._noise)
         if not np.where(np.isfinite(stored), close, ~np.isfinite(fresh)).all():
             raise _refusal(self.path, _OTHER_FUNCTION)
 

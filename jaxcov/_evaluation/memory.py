@@ -132,6 +132,10 @@ class DeviceMemory(NamedTuple):
         stats = device.memory_stats() or {}
         return cls(stats.get("bytes_limit", _UNKNOWN_MEMORY), stats.get("bytes_in_use", 0))
 
+    def free(self, max_memory: int | None) -> float:
+        """The bytes that a call could use now."""
+        return min(max_memory or self.size, _USABLE_SHARE * (self.size - self.in_use))
+
 
 def device_budget(memory: DeviceMemory | None, max_memory: int | None) -> int:
     """The bytes that one call may plan to use of an accelerator's `memory`, or of the host's.
@@ -141,11 +145,3 @@ def device_budget(memory: DeviceMemory | None, max_memory: int | None) -> int:
     if memory is None:
         return _host_share(max_memory) // (_CALLS_PER_CORE * cpu_count())
     return int(min(max_memory or memory.size, _USABLE_SHARE * memory.size) / ACCELERATOR_THREADS)
-
-
-def free_memory(memory: DeviceMemory | None, max_memory: int | None) -> int:
-    """The bytes that a call could use now, within `max_memory`."""
-    if memory is None:
-        return _host_share(max_memory)
-    free = memory.size - memory.in_use
-    return int(min(max_memory or free, _USABLE_SHARE * free))

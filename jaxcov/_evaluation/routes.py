@@ -68,8 +68,7 @@ def open_evaluator(
         stack.enter_context(jax.transfer_guard("allow"))  # our points come from the host
         stack.enter_context(np.errstate(all="ignore"))  # NaN is how a failed point is marked
         budget = budget or stack.enter_context(Budget(problem))
-        if budget.n_opened:
-            budget.require(1)
+        budget.note_opening()
         # An array that the user's transform is tracing has no values, so a call with it fails.
         if is_in_transform and any(isinstance(a, jax.core.Tracer) for a in leaves_of(problem.args)):
             raise TypeError(INSIDE_TRANSFORM)
@@ -79,7 +78,6 @@ def open_evaluator(
             if is_in_transform:
                 raise TypeError(INSIDE_TRANSFORM) from error
             raise
-        budget.n_opened += 1
         evaluator = Evaluator(problem, engine, budget)
         evaluator.find_origin_value()
         if checked:

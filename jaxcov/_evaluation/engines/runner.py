@@ -27,7 +27,7 @@ from jax.sharding import (
 from jax.stages import Compiled
 
 from jaxcov._evaluation.engines.calls import is_failed_check, is_out_of_memory
-from jaxcov._evaluation.memory import ACCELERATOR_THREADS, DeviceMemory, cpu_count, free_memory
+from jaxcov._evaluation.memory import ACCELERATOR_THREADS, DeviceMemory, cpu_count
 from jaxcov._linalg.arrays import Array
 from jaxcov._problem.layout import is_key
 
@@ -436,11 +436,9 @@ class Blocks:
 
     def _is_too_wide(self, compiled: Compiled) -> bool:
         """Whether it would not fit in what is free now, which the sizes take no account of."""
-        runner = self.runner
-        if runner.platform == "cpu" or self.lanes == 1:
+        if self.lanes == 1 or (memory := self.runner.placement.memory) is None:
             return False
-        needs = compiled.memory_analysis()
-        free = free_memory(runner.placement.memory, runner.max_memory)
+        needs, free = compiled.memory_analysis(), memory.free(self.runner.max_memory)
         return needs is not None and needs.temp_size_in_bytes + needs.output_size_in_bytes > free
 
     def _parts(self, start: int, count: int, longest: int) -> Iterator[slice]:

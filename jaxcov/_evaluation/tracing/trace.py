@@ -2,6 +2,8 @@
 
 A fresh trace costs milliseconds and sees changes to closed-over data, which `jit` would miss.
 Data is passed to the program as arguments, so new data of the same shape compiles nothing.
+
+A trace is *straight* if it has no loop or branch, and calls no jitted function but JAX's own.
 """
 
 import contextlib
@@ -95,6 +97,7 @@ class Tracer:
         self._data = tuple(self._leaves[i] for i in traced)
         self._widens_integers = False
         self._is_foreign = x64 and conversions.is_32_bit  # to the user's own precision
+        # A later public call can know only a plain function again, and the form of its arguments.
         fun = problem.call.reader.fun
         is_known = self._is_foreign and problem.is_objective and isinstance(fun, FunctionType)
         self._straight = _straight.setdefault(fun, {}) if is_known else {}
@@ -181,7 +184,6 @@ class Tracer:
 
 
 def _is_straight(jaxpr: Any) -> bool:
-    """Whether it has no loop or branch, and calls only JAX's own functions."""
     _, *inner = (getattr(each, "jaxpr", each).debug_info for each in nested(jaxpr))
     has_control_flow = any(e.primitive.name.startswith(_CONTROL_FLOW) for e in equations_in(jaxpr))
     return not has_control_flow and all(str(i.func_filename).startswith(_JAX_FOLDER) for i in inner)
