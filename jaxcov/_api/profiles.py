@@ -22,11 +22,12 @@ from jaxcov._inference.profile.contours import Outline, find_outline
 from jaxcov._inference.profile.intervals import (
     METHOD,
     Centre,
-    Side,
     diagnose_profile,
     find_centre,
     find_interval,
+    findings_of,
 )
+from jaxcov._inference.profile.line import Side
 from jaxcov._inference.profile.results import Contour, Curve, Profile
 from jaxcov._problem.options import Options, Selection, call_cap, positions, probability, read_which
 from jaxcov._problem.problem import Problem, make_problem
@@ -94,7 +95,7 @@ def profile(
     with Budget(problem, cap) as budget, open_evaluator(problem, budget) as evaluator:
         centre, sides = in_best_chart(evaluator, METHOD, find_intervals)
     names = tuple(problem.names[i] for i in chosen)
-    findings = {name: a.findings | b.findings for name, (a, b) in zip(names, sides)}
+    findings = dict(zip(names, map(findings_of, sides)))
     lower, upper = zip(*sides)
     return warn_if_not_ok(
         Profile(

@@ -15,7 +15,6 @@ from collections.abc import Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
-import jax
 import numpy as np
 
 from jaxcov._batch.routes import MAX_ALONE, Batch
@@ -29,16 +28,13 @@ from jaxcov._inference.profile.bracket import (
     BOUND_MARGIN,
     LOWER_MINIMUM,
     MAX_DISTANCE,
-    MAX_REFITS,
     REFIT_DISTANCE,
-    RESOLUTION,
     ROOT_TOLERANCE,
     Bracket,
-    Outcome,
     Points,
-    find_rounding,
-    may_overflow,
-    root_slope,
+    Refits,
+    Rise,
+    floored_root,
 )
 from jaxcov._inference.profile.intervals import Finding, find_centre, find_interval
 from jaxcov._inference.profile.results import Curve, Profile
@@ -52,7 +48,6 @@ from jaxcov._thresholds import LEVEL_RANGE, REACH, STALLED
 
 _CURVE_POINTS = 6  # of each side are kept, the latest: an ordinary search makes three or four
 _SLOPE_STEP = 1e-3  # of the distance: short for a profile, and long for any noise
-_LOOK_AHEAD = 0.02  # of the move from the minimum: a function that fails so near has overflowed
 _SHRINKS = 4.0 ** -np.arange(1, 4)  # of a parameter on a plateau: starts from which it may return
 _FAR = 10 * MAX_DISTANCE  # beyond any search, and so as good as infinity to a linear program
 
@@ -64,18 +59,14 @@ class _Sides(NamedTuple):
         status: As in `Profile.lower_status`.
         is_lower: Whether the profile passes below the minimum.
         jumps: Whether the function was seen to jump.
-        curve: Values and deviances, with a further axis that is padded with NaN.
+        curve: Pairs of value and deviance, on two further axes. They are padded with NaN.
     """
 
     limit: Array
     status: Array
     is_lower: Array
     jumps: Array
-    curve: Curve
-
-    def of(self, parameter: int, side: int) -> "_Sides":
-        """Views (fits,) of one side of one parameter."""
-        return jax.tree.map(lambda field: field[:, parameter, side], self)
+    curve: Array
 
 
 def profile_batch(batch: Batch, chosen: list[int], level: float, target: float) -> Profile:
@@ -88,7 +79,7 @@ def profile_batch(batch: Batch, chosen: list[int], level: float, target: float) 
         np.full(shape, "failed"),
         np.zeros(shape, dtype=bool),
         np.zeros(shape, dtype=bool),
-        Curve(*np.full((2, *shape, _CURVE_POINTS), np.nan)),
+        np.full((*shape, _CURVE_POINTS, 2), np.nan),
     )
     fitted, usable = batch.fits, batch.fits.usable
     # A few large models are not worth compiling, and the host refits only small ones together.
@@ -101,7 +92,7 @@ def profile_batch(batch: Batch, chosen: list[int], level: float, target: float) 
                 signs = (-1, 1) if own.problem.chart.has_coordinate(parameter) else ()
                 for side, sign in enumerate(signs):
                     walk = _Walk(own, fitted, wald, parameter, sign, target)
-                    walk.follow(usable, sides.of(column, side))
+                    walk.follow(usable, _Sides(*(field[:, column, side] for field in sides)))
     is_left = ((sides.status == "failed") & ~sides.is_lower)[usable]
     alone = usable[np.any(is_left, axis=(1, 2))][: MAX_ALONE if is_together else None]
     for fit in alone:
@@ -126,7 +117,7 @@ class _Walk:
         fitted: The search that found the minima, whose compiled blocks serve the refits too.
         axis: The coordinate that is held.
         centre: The minima.
-        least: The function there.
+        rise: The function, less its value there.
         unit: The standard error of the parameter, or a stand-in for one that does not exist.
         tangent: How the coordinates move with the distance, by the covariance at the minimum.
         corner: A point at which the domain lets the distance go no further.
@@ -149,7 +140,11 @@ class _Walk:
         self.axis = int(np.flatnonzero(chart.free == parameter)[0])
         self.offset = chart.offset[:, parameter]
         self.centre = np.clip(chart.coordinates(wald.params), domain.lower, domain.upper)
-        self.least = wald.value * problem.scale
+        least, eps = (
+            wald.value * problem.scale,
+            SINGLE_EPS if evaluator.engine.single_precision else EPS,
+        )
+        self.rise = Rise(evaluator, least, eps * np.abs(least))
         stderr, held = wald.stderr[:, parameter], self.centre[:, self.axis]
         has_error = np.isfinite(stderr) & (stderr > 0)
         # A short stand-in would end the search as open, and an estimate may be a rounded zero.
@@ -180,74 +175,48 @@ class _Walk:
 
     def follow(self, fits: Array, found: _Sides) -> None:
         """Search until each of these fits has its limit or has failed. `found` is filled in."""
-        is_on_bound = self.is_on_bound[fits]
-        found.status[fits[is_on_bound]] = "bound"
-        fits = fits[~is_on_bound]
-        start = Points(np.zeros(len(fits)), np.zeros(len(fits)), np.full(len(fits), np.nan))
-        bracket = Bracket.starting_at(start, self.target, self.unit[fits], ROOT_TOLERANCE)
-        latest, inner, before = (self.centre[fits] for _ in range(3))
-        asked = np.zeros(len(fits))
-        for count in range(MAX_REFITS):
-            if not fits.size:
-                return
-            last_asked, asked = asked, np.minimum(bracket.choose_distance(), self.reach[fits])
-            starts, rises = self._choose_starts(fits, asked, inner, latest, before)
-            refits = self._hold(fits, starts, rises)
-            # On a level stretch the start is as good as a refit, which could take long to settle.
-            is_level = np.abs(rises - bracket.at(bracket.inner).deviance / 2) < LEVEL_RANGE
-            is_level &= np.sqrt(2 * np.abs(rises)) < self.target / 2
-            if (moving := fits[~is_level & ~np.isnan(rises)]).size:
-                refits.search(moving)
-            x, deviance, is_refuted, has_fallen = self._verify(refits, fits)
-            point = self._locate(fits, x, deviance, latest)
-            bracket.forget_refits(has_fallen)
-            inner[has_fallen] = self.centre[fits[has_fallen]]
-            converged = np.isfinite(point.deviance) & ~is_refuted
-            lost = self._find_failure(bracket, fits, inner, x, point, converged)
-            is_at_end = asked >= self.reach[fits]
-            outcome = bracket.classify(point, converged, is_at_end, lost < np.inf)
-            step = bracket.newton_step(point)
-            is_open, has_failed = bracket.record(point, outcome, np.minimum(asked, lost))
+        found.status[fits[self.is_on_bound[fits]]] = "bound"
+        fits = fits[~self.is_on_bound[fits]]
+        start = Points(self.centre[fits], *np.zeros((2, len(fits))), np.full(len(fits), np.nan))
+        unit, reach = self.unit[fits], self.reach[fits]
+        bracket = Bracket(self.rise, self.target, ROOT_TOLERANCE, fits, start, unit, reach)
+        status, distance, curve = bracket.search(self._refit, _CURVE_POINTS)
+        held, offset = self.centre[fits, self.axis], self.offset[fits]
+        limit = held + self.sign * np.where(status == "open", np.inf, distance)
+        found.limit[fits] = (
+            np.where(status == "bound", self.corner[fits, self.axis], limit) + offset
+        )
+        curve[..., 0] = (held + offset)[:, None] + self.sign * curve[..., 0]
+        found.status[fits], found.curve[fits] = status, curve
+        found.is_lower[fits] = (curve[..., 1] < -LOWER_MINIMUM).any(axis=1)
 
-            is_kept = (outcome < Outcome.NOT_CONVERGED) | (outcome == Outcome.BELOW_MINIMUM)
-            found.curve.values[fits[is_kept], count % _CURVE_POINTS] = self._value(fits, x)[is_kept]
-            found.curve.deviance[fits[is_kept], count % _CURVE_POINTS] = point.deviance[is_kept]
-            is_accepted = (outcome < Outcome.NOT_CONVERGED)[:, None]
-            before, latest = np.where(is_accepted, latest, before), np.where(is_accepted, x, latest)
-            inner = np.where((bracket.inner == count + 1)[:, None], x, inner)
-            ends = [outcome == Outcome.AT_LEVEL, outcome == Outcome.AT_EDGE, is_open]
-            corrected = self._value(fits, x) + self.sign * np.minimum(
-                step, self.reach[fits] - asked
-            )
-            limits = [corrected, self._value(fits, self.corner[fits]), self.sign * np.inf]
-            found.limit[fits] = np.select(ends, limits, self._value(fits, inner))
-            found.status[fits] = np.select(ends, ["found", "bound", "open"], "failed")
-            found.is_lower[fits] = bracket.met_lower & ~is_open
-
-            # A bracket that has closed without meeting the level is astride a jump.
-            has_failed |= np.abs(asked - last_asked) < RESOLUTION**2 * asked
-            has_failed |= is_refuted & (lost == np.inf) | self.evaluator.budget.is_exhausted[fits]
-            going = np.flatnonzero(~(np.any(ends, axis=0) | has_failed))
-            fits, asked, bracket = fits[going], asked[going], bracket.only(going)
-            inner, latest, before = inner[going], latest[going], before[going]
-
-    def _value(self, fits: Array, x: Array) -> Array:
-        """The parameter itself."""
-        return np.asarray(x[:, self.axis] + self.offset[fits])
-
-    def _distance(self, fits: Array, x: Array) -> Array:
-        return np.asarray(self.sign * (x[:, self.axis] - self.centre[fits, self.axis]))
-
-    def _rise(self, fits: Array, x: Array) -> Array:
-        """The function less its minimum, and NaN outside each fit's own domain."""
-        rises, domain = np.full(len(fits), np.nan), self.evaluator.problem.domain.of_fits(fits)
-        is_inside = domain.contains(x) & np.isfinite(x).all(axis=1)
-        if is_inside.any():
-            rises[is_inside] = self.evaluator.at_or_nan(x[is_inside], fits[is_inside])
-        return np.asarray(rises - self.least[fits])
+    def _refit(self, bracket: Bracket, asked: Array) -> Refits:
+        """Refit at these distances. Those at the level are certified, which may move them lower."""
+        fits, inner, (latest, before) = bracket.fits, bracket.inner, bracket.latest_two()
+        starts, rises = self._choose_starts(fits, asked, inner, latest, before)
+        refits = self._hold(fits, starts, rises)
+        # On a level stretch the start is as good as a refit, which could take long to settle.
+        is_level = np.abs(rises - inner.deviance / 2) < LEVEL_RANGE
+        is_level &= np.sqrt(2 * np.abs(rises)) < self.target / 2
+        if (moving := fits[~is_level & ~np.isnan(rises)]).size:
+            refits.search(moving)
+        first = 2 * self.rise(fits, refits.origins[fits])
+        deviance, is_refuted = first.copy(), np.zeros(len(fits), dtype=bool)
+        is_decisive = np.abs(np.sqrt(first) - self.target) < ROOT_TOLERANCE
+        if (decisive := fits[is_decisive]).size:
+            is_refuted[is_decisive] = ~self._certify(refits, decisive)
+            deviance[is_decisive] = 2 * self.rise(decisive, refits.origins[decisive])
+        is_refuted &= np.sqrt(deviance) > self.target - ROOT_TOLERANCE
+        return Refits(
+            self._locate(fits, refits.origins[fits], deviance, latest.x),
+            converged=np.isfinite(deviance) & ~is_refuted,
+            is_stopped=asked >= bracket.reach,
+            has_fallen=deviance < first - LOWER_MINIMUM,
+            is_hopeless=is_refuted,
+        )
 
     def _choose_starts(
-        self, fits: Array, distance: Array, inner: Array, latest: Array, before: Array
+        self, fits: Array, distance: Array, inner: Points, latest: Points, before: Points
     ) -> tuple[Array, Array]:
         """The lowest of a few guesses at the refits, and the function's rise there.
 
@@ -257,22 +226,25 @@ class _Walk:
         the farthest point inside to the corner, so that is taken instead.
         """
         domain = self.evaluator.problem.domain.of_fits(fits)
-        step = (distance - self._distance(fits, latest))[:, None]
-        apart = (self._distance(fits, latest) - self._distance(fits, before))[:, None]
-        secant = np.where(apart == 0, 0, (latest - before) / apart)
+        step, apart = (
+            (distance - latest.distance)[:, None],
+            (latest.distance - before.distance)[:, None],
+        )
+        secant = np.where(apart == 0, 0, (latest.x - before.x) / apart)
         predicted = self.centre[fits] + distance[:, None] * self.tangent[fits]
-        guesses = np.stack([predicted, latest, latest + step * secant])
+        guesses = np.stack([predicted, latest.x, latest.x + step * secant])
         guesses[..., self.axis] = np.where(
             distance < self.reach[fits],
             self.centre[fits, self.axis] + self.sign * distance,
             self.corner[fits, self.axis],
         )
         if domain.slanted:
-            done = self._distance(fits, inner)
-            share = (1 - BOUND_MARGIN) * (distance - done) / (self.reach[fits] - done)
-            guesses[1] = inner + share[:, None] * (self.corner[fits] - inner)
+            share = (distance - inner.distance) / (self.reach[fits] - inner.distance)
+            guesses[1] = inner.x + (1 - BOUND_MARGIN) * share[:, None] * (
+                self.corner[fits] - inner.x
+            )
         guesses = np.clip(guesses, domain.lower, domain.upper)
-        rises = np.nan_to_num([self._rise(fits, guess) for guess in guesses], nan=np.inf)
+        rises = np.nan_to_num([self.rise(fits, guess) for guess in guesses], nan=np.inf)
         best = (rises + LEVEL_RANGE * np.arange(3)[:, None]).argmin(axis=0), np.arange(len(fits))
         return guesses[best], np.where(np.isinf(rises[best]), np.nan, rises[best])
 
@@ -286,26 +258,10 @@ class _Walk:
         domain = replace(problem.domain, lower=lower, upper=upper)
         held.problem = replace(problem, origin=origin, domain=domain)
         held.value = np.full(len(origin), np.nan)
-        held.value[fits] = rises + self.least[fits]
+        held.value[fits] = rises + self.rise.least[fits]
         refits = Fits(held, self.fitted.plan)
         refits.has_compiled = self.fitted.has_compiled
         return refits
-
-    def _verify(self, refits: Fits, fits: Array) -> tuple[Array, Array, Array, Array]:
-        """Certify the refits that are at the level, which may move them lower.
-
-        Returns:
-            All the refits and their deviances; a mask of those at the level that were not shown to
-            be minima; and one of those that have fallen, as the earlier refits then might have.
-        """
-        before = 2 * self._rise(fits, refits.origins[fits])
-        deviance, is_refuted = before.copy(), np.zeros(len(fits), dtype=bool)
-        is_decisive = np.abs(np.sqrt(before) - self.target) < ROOT_TOLERANCE
-        if (decisive := fits[is_decisive]).size:
-            is_refuted[is_decisive] = ~self._certify(refits, decisive)
-            deviance[is_decisive] = 2 * self._rise(decisive, refits.origins[decisive])
-        is_refuted &= np.sqrt(deviance) > self.target - ROOT_TOLERANCE
-        return refits.origins[fits], deviance, is_refuted, deviance < before - LOWER_MINIMUM
 
     def _locate(self, fits: Array, x: Array, deviance: Array, latest: Array) -> Points:
         """The refits as points of the profile, with its slope.
@@ -313,16 +269,17 @@ class _Walk:
         The other parameters are at their minimum, so any path along their edges has that slope.
         The one from the latest refit keeps to the valley, and so is nearly free of truncation.
         """
-        domain, distance = self.evaluator.problem.domain.of_fits(fits), self._distance(fits, x)
+        domain = self.evaluator.problem.domain.of_fits(fits)
+        distance = self.sign * (x[:, self.axis] - self.centre[fits, self.axis])
         is_on_bound = (x <= domain.lower) | (x >= domain.upper)
         is_on_bound[:, self.axis] = False
         way = np.where(is_on_bound, 0, x - latest)
         way *= (_SLOPE_STEP * distance / (self.sign * way[:, self.axis]))[:, None]
-        behind, ahead = self._rise(fits, x - way), self._rise(fits, x + way)
+        behind, ahead = self.rise(fits, x - way), self.rise(fits, x + way)
         changes = np.ma.masked_invalid([deviance / 2 - behind, ahead - deviance / 2])
         change = changes.mean(axis=0).filled(0)
-        slope = root_slope(change / (_SLOPE_STEP * distance), deviance, self.target)
-        return Points(distance, deviance, slope)
+        slope = change / (_SLOPE_STEP * distance) / floored_root(deviance, self.target)
+        return Points(x, distance, deviance, slope)
 
     def _certify(self, refits: Fits, fits: Array) -> Array:
         """Show which of these refits are minima, by the slope and the Hessian of the plain pass.
@@ -341,38 +298,13 @@ class _Walk:
         domain, x = refits.evaluator.problem.domain.of_fits(flat), refits.origins[flat]
         for shrink in _SHRINKS if flat.size else ():
             starts = np.clip(np.where(is_flat[flat], shrink * x, x), domain.lower, domain.upper)
-            again = self._hold(flat, starts, self._rise(flat, starts))
-            rises = self._rise(flat, refits.origins[flat])
+            again = self._hold(flat, starts, self.rise(flat, starts))
+            rises = self.rise(flat, refits.origins[flat])
             if again.usable.size:
                 again.search(again.usable)
-            lower = flat[self._rise(flat, again.origins[flat]) < rises - LEVEL_RANGE]
+            lower = flat[self.rise(flat, again.origins[flat]) < rises - LEVEL_RANGE]
             refits.origins[lower], is_minimum[lower] = again.origins[lower], False
         return np.asarray(is_minimum[fits])
-
-    def _find_failure(
-        self, bracket: Bracket, fits: Array, inner: Array, x: Array, point: Points, converged: Array
-    ) -> Array:
-        """The distance from which the arithmetic fails on the way to each refit, or infinity."""
-        lost = np.full(len(fits), np.inf)
-        far = np.flatnonzero(may_overflow(x, self.centre[fits]) & (bracket.retries == 0))
-        beyond = x[far] + _LOOK_AHEAD * (x[far] - self.centre[fits[far]])
-        is_declared = ~self.evaluator.problem.domain.of_fits(fits[far]).contains(beyond)
-        has_no_value = np.isnan(point.deviance[far]) | (
-            np.isnan(self._rise(fits[far], beyond)) & ~is_declared
-        )
-        lost[far[has_no_value]] = point.distance[far[has_no_value]]
-
-        lines = np.flatnonzero(bracket.may_have_run_off(point, converged))
-        own, eps = fits[lines], SINGLE_EPS if self.evaluator.engine.single_precision else EPS
-        part = find_rounding(
-            lambda line, points: self._rise(own[line], points),
-            inner[lines],
-            x[lines],
-            eps * np.abs(self.least[own]),
-        )
-        near = self._distance(own, inner[lines])
-        lost[lines] = np.fmin(lost[lines], near + part * np.abs(point.distance[lines] - near))
-        return lost
 
 
 def _follow_alone(
@@ -394,14 +326,10 @@ def _follow_alone(
             for side, found in enumerate(find_interval(centre, chosen[column], target)):
                 at = fit, column, side
                 sides.limit[at], sides.status[at] = found.limit, found.status
-                sides.is_lower[at] = Finding.BELOW_MINIMUM in found.findings or (
-                    2 * fall > LOWER_MINIMUM
-                )
+                sides.is_lower[at] = found.is_lower or 2 * fall > LOWER_MINIMUM
                 sides.jumps[at] = found.jumps or bool(centre.jumping)
-                points = np.transpose([*found.curve.items()][1:][-_CURVE_POINTS:]).reshape(2, -1)
-                for field, values in zip(sides.curve, points):
-                    field[at] = np.nan
-                    field[at][: len(values)] = values
+                padded = [(np.nan, np.nan)] * _CURVE_POINTS + [*found.curve.items()][1:]
+                sides.curve[at] = padded[-_CURVE_POINTS:]
 
 
 def _report(
@@ -442,7 +370,8 @@ def _report(
                 yield finding.describe(tuple(np.compress(own, names).tolist()), "interval")
 
     limits = np.where(has_value[:, None, None], sides.limit, np.nan)
-    centres = Curve(params[..., None], np.zeros((*params.shape, 1)))
+    centres = np.dstack([params, np.zeros(params.shape)])[:, :, None]
+    curves = np.concatenate([centres, sides.curve.reshape(*params.shape, -1, 2)], axis=2)
     return wald._derive(
         Profile,
         wald._rewrite(explain, flags, has_value, is_alone, budget.is_exhausted),
@@ -450,12 +379,7 @@ def _report(
         upper=limits[..., 1],
         lower_status=sides.status[..., 0],
         upper_status=sides.status[..., 1],
-        curves=Curve(
-            *(
-                np.concatenate([centre, field.reshape(*params.shape, -1)], axis=2)
-                for centre, field in zip(centres, sides.curve)
-            )
-        ),
+        curves=Curve(curves[..., 0], curves[..., 1]),
         level=level,
         params=params,
         stderr=wald.stderr[:, chosen],

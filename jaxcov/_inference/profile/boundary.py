@@ -27,13 +27,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxcov._inference.profile.bracket import LOWER_MINIMUM, min_root, root_tolerance
+from jaxcov._inference.profile.bracket import LOWER_MINIMUM, floored_root
 from jaxcov._inference.profile.line import (
     MAX_REMAINING_STEP,
     MIN_MULTIPLIER_RATIO,
     PENALTY_WEIGHT,
     Line,
-    find_limit,
+    root_tolerance,
 )
 from jaxcov._linalg.arrays import Array
 from jaxcov._optimisation.refit import Refit, Refitter
@@ -129,7 +129,7 @@ class Corrector:
                 if self._is_stopped(refitter, probe):
                     return self._slide_inside(refitter, probe, near.normal(basis), basis)
 
-            step = shortfall * max(self._root(refit), min_root(self.target)) / steepness
+            step = shortfall * floored_root(self._root(refit) ** 2, self.target) / steepness
             wanted = refit.held + step * normal
             if np.linalg.norm(wanted - first) > MAX_CORRECTION:
                 return None
@@ -157,15 +157,18 @@ class Corrector:
             if self._root(refit) > self.target - self._noise_tolerance:
                 return None
         unit = float(np.linalg.norm(move)) / self.target
-        minimum = self.centre.in_basis(basis)
-        line = Line(refitter, minimum, refit, normalise(move), unit, self.target, self.verify_all)
-        limit = find_limit(line)
-        if limit.passes_below_minimum:
+        line = Line(
+            refitter, self.centre.value, refit, normalise(move), unit, self.target, self.verify_all
+        )
+        side = line.find_limit()
+        if side.is_lower:
             raise BelowMinimum
-        self.verify_all |= any(point.changed_branch for point in limit.points)
-        if limit.status in ("open", "failed"):
+        self.verify_all = line.verify_all
+        if side.status in ("open", "failed"):
             return None
-        return _make_vertex(limit.held, limit.last.refit, limit.status == "bound", basis)
+        last = line.nearest_refit(side.limit)
+        position = last.held + (side.limit - line.distance_of(last)) * line.direction
+        return _make_vertex(position, last, side.status == "bound", basis)
 
     def is_inside(self, near: Vertex, basis: Array, move: Array) -> bool:
         """Whether one call shows a point to be inside, with the other parameters only predicted."""
@@ -225,7 +228,7 @@ class Corrector:
 
     @property
     def _noise_tolerance(self) -> float:
-        return root_tolerance(self.refitter.objective.blur)
+        return root_tolerance(self.refitter)
 
     def _root(self, refit: Refit) -> float:
         return float(np.sqrt(2 * max(refit.value - self.centre.value, 0)))

@@ -2,12 +2,8 @@
 
 The deviance is D = 2 (P - f_min), where P is the profile. The equation is r(d) = target, where r is
 the root of the deviance at a distance d along a line. It is nearly linear and each refit gives its
-slope, r' = P' / r, so two or three refits usually solve it. In each round
-
-1. `choose_distance` takes Newton's step from the latest refit, or bisects if that would leave the
-   bracket;
-2. the caller refits there, and `classify` says what that shows;
-3. `record` narrows the bracket, and says whether the search has ended.
+slope, r' = P' / r, so two or three refits usually solve it. Each round takes Newton's step from the
+latest refit, or bisects if that would leave the bracket.
 
 A refit whose deviance is below the level proves its point to be inside, whether or not it
 converged. One above the level proves nothing unless it is a minimum. A refit that proves nothing is
@@ -18,16 +14,17 @@ that runs to infinity always brings the function to overflow or to cancellation 
 profile is open if it has levelled off and the arithmetic fails just ahead.
 
 This is array code over a leading axis of lines. `profile` follows one at a time, and
-`profile_batch` one for each fit.
+`profile_batch` one for each fit. They differ only in how they refit.
 """
 
-import enum
+import contextlib
 from collections.abc import Callable
-from dataclasses import dataclass, fields, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxcov._evaluation.budget import OutOfCalls
+from jaxcov._evaluation.evaluator import Evaluator
 from jaxcov._linalg.arrays import Array, Stream, irregular
 
 LOWER_MINIMUM = 0.01  # a deviance this far below zero belongs to another minimum
@@ -55,119 +52,175 @@ _MAX_NOISE = 1e-4  # of the function, or of its rise: an optimiser finds dips of
 _MAX_NOISE_GROWTH = 10  # over the noise at the minimum, which the covariance reports by itself
 _NOISE_PLACES = np.arange(1, 9) / 8  # of the way between two refits
 _NOISE_SPANS = 2.0**-8, 2.0**-12  # of that way. A curve's fourth difference falls 65,000-fold
-_NOISE_NODES = (
-    np.cumsum(np.abs(irregular(5, Stream.NOISE_SPANS))) / 8
-)  # uneven, as stairs of rounding are even
+# The nodes of that difference are uneven, since the stairs of rounding are even.
+_NOISE_NODES = np.cumsum(np.abs(irregular(5, Stream.NOISE_SPANS))) / 8
 _NOISE_WEIGHTS = np.linalg.qr(np.vander(_NOISE_NODES, 4), mode="complete")[0][:, -1]
 
 
-class Outcome(enum.IntEnum):
-    """What a refit shows. Those from `NOT_CONVERGED` on are rejected."""
-
-    INSIDE = enum.auto()  # the deviance is below the level
-    OUTSIDE = enum.auto()  # it is above the level, at a minimum of the other parameters
-    AT_LEVEL = enum.auto()
-    AT_EDGE = enum.auto()  # it is below the level, and the domain lets the line go no further
-    NOT_CONVERGED = enum.auto()  # the optimiser failed, so the value means nothing
-    ARITHMETIC = enum.auto()  # overflow or rounding has overtaken the function's changes
-    BELOW_MINIMUM = enum.auto()  # the given minimum is not the lowest one
-
-
 class Points(NamedTuple):
-    """Points of profiles. `slope` is that of the root, and NaN at a minimum, where it has none."""
+    """Points `x` of profiles. `slope` is that of the root, and NaN at a minimum, which has none."""
 
-    distance: Array
-    deviance: Array
-    slope: Array
+    x: Array
+    distance: Any
+    deviance: Any
+    slope: Any
 
     @property
-    def root(self) -> Array:
+    def root(self) -> Any:
         return np.sqrt(np.maximum(self.deviance, 0))
 
+    def take(self, index: Any) -> "Points":
+        return Points(*(np.asarray(field)[index] for field in self))
 
-def root_tolerance(blur: float) -> float:
-    """How near the target a root must come, where noise hides moves of `blur` standard errors."""
-    return max(ROOT_TOLERANCE, blur**2)
-
-
-def min_root(target: float) -> float:
-    """The least root by which a gradient is divided to give the root's slope."""
-    return min(_MIN_ROOT, target / 2)
+    def newton_step(self, target: float) -> Any:
+        """(target - r) / r', or infinity if the root is not rising."""
+        return np.where(self.slope > 0, (target - self.root) / self.slope, np.inf)
 
 
-def root_slope(gradient: Any, deviance: Any, target: float) -> Any:
-    """r' from P'."""
-    return gradient / np.sqrt(np.maximum(deviance, min_root(target) ** 2))
+class Refits(NamedTuple):
+    """One round of refits: a point on each line, and masks of what else was seen.
+
+    Attributes:
+        converged: The other parameters are at their minimum, as far as is known.
+        is_stopped: An edge of the domain lets the line go no further.
+        has_fallen: Verification has lowered this refit, so the earlier ones may be too high.
+        is_hopeless: Another refit would fail too, unless the arithmetic is to blame.
+    """
+
+    points: Points
+    converged: Array
+    is_stopped: Array
+    has_fallen: Array
+    is_hopeless: Any = False
 
 
-@dataclass
+class Limits(NamedTuple):
+    """Where the searches ended.
+
+    Attributes:
+        status: As in `Profile.lower_status`.
+        distance: That of the limit, or for want of one that of the farthest point inside.
+        curve: The latest refits (lines, points, 2), as distance and deviance, padded with NaN.
+            For a search that has failed they include one below the minimum, if it met any.
+    """
+
+    status: Array
+    distance: Array
+    curve: Array
+
+
+class Rise(NamedTuple):
+    """The function less its `least` value in each fit, where it has this `noise`."""
+
+    evaluator: Evaluator
+    least: Array
+    noise: Array
+
+    def __call__(self, fits: Array, x: Array) -> Array:
+        """At one point for each of `fits`. It is NaN outside the domain, or at the cap on calls."""
+        values, is_inside = np.full(len(fits), np.nan), self.is_declared_inside(fits, x)
+        if is_inside.any():
+            values[is_inside] = self.evaluator.at_or_nan(x[is_inside], fits[is_inside])
+        return np.asarray(values - self.least[fits])
+
+    def is_declared_inside(self, fits: Array, x: Array) -> Array:
+        return self.evaluator.problem.domain.of_fits(fits).contains(x) & np.isfinite(x).all(axis=1)
+
+    def find_rounding(self, fits: Array, near: Array, far: Array) -> Array:
+        """The first part of the way from `near` to `far` at which rounding spoils it, or infinity.
+
+        The way is sampled all along. Its far end alone would not do: where cancellation is
+        complete, the function is smooth again, and wrong.
+        """
+        is_rough = np.ones((len(fits), len(_NOISE_PLACES)), dtype=bool)
+        for span in _NOISE_SPANS:
+            line, place = np.nonzero(is_rough)
+            parts = _NOISE_PLACES[place, None] - span * _NOISE_NODES
+            points = near[line, None] + parts[..., None] * (far - near)[line, None]
+            rises = self(fits[line].repeat(parts.shape[1]), points.reshape(-1, near.shape[1]))
+            rises, usual = rises.reshape(parts.shape), _MAX_NOISE_GROWTH * self.noise[fits[line]]
+            allowed = np.maximum(_MAX_NOISE * np.maximum(np.abs(rises[:, 0]), 1), usual)
+            is_rough[line, place] = np.abs(rises @ _NOISE_WEIGHTS) > allowed
+        return np.asarray(np.where(is_rough, _NOISE_PLACES, np.inf).min(axis=1))
+
+
+def floored_root(deviance: Any, target: float) -> Any:
+    """The r by which a gradient P' is divided, to give the root's slope."""
+    return np.sqrt(np.maximum(deviance, min(_MIN_ROOT, target / 2) ** 2))
+
+
 class Bracket:
-    """The state of the searches along some lines. Arrays have a leading axis of lines.
+    """The searches that are still going on. Arrays have a leading axis of lines.
 
     Attributes:
         target: The root of the deviance at the level.
         tolerance: How near the target a root must come.
-        unit: The standard error along each line.
+        fits: The fit of each line.
+        unit: The standard error along it.
+        reach: The distance at which the domain is known to end.
         known: The points (lines, rounds), the start first, and NaN for those that were rejected.
+        inner: The farthest of them that is inside.
+        earlier: The one with which the last part of the way to that begins.
         ceiling: The distance from which the latest rejected refit caps the bracket.
         retries: How often that cap has been lifted.
-        met_arithmetic: Whether any refit has been rejected as `ARITHMETIC`.
-        met_lower: Whether any has come below the minimum.
+        met_arithmetic: Whether any refit has been rejected for overflow or rounding.
+        lower: The distance and deviance of a refit that came below the minimum, or NaN.
     """
 
-    target: float
-    tolerance: Array
-    unit: Array
-    known: Points
-    ceiling: Array
-    retries: Array
-    met_arithmetic: Array
-    met_lower: Array
+    def __init__(
+        self,
+        rise: Rise,
+        target: float,
+        tolerance: float,
+        fits: Array,
+        start: Points,
+        unit: Array,
+        reach: Array,
+    ) -> None:
+        self.rise, self.target, self.tolerance = rise, target, tolerance
+        self.fits, self.unit, self.reach = fits, unit, reach
+        self._set_known(start.take(np.s_[:, None]))
+        self.ceiling, self.lower = np.full(len(fits), np.inf), np.full((len(fits), 2), np.nan)
+        self.retries, self.met_arithmetic = np.zeros(len(fits)), np.zeros(len(fits), dtype=bool)
 
-    @classmethod
-    def starting_at(cls, start: Points, target: float, unit: Array, tolerance: Any) -> "Bracket":
-        count, known = len(unit), Points(*(field[:, None] for field in start))
-        tolerance, ceiling = np.broadcast_to(tolerance, count), np.full(count, np.inf)
-        never = np.zeros(count, dtype=bool)
-        return cls(target, tolerance, unit, known, ceiling, np.zeros(count), never, never)
+    def search(self, refit: Callable[["Bracket", Array], Refits], curve_points: int) -> Limits:
+        """Follow each line to its end. `refit` gets this bracket, and a distance for each line."""
+        lines = np.arange(len(self.fits))
+        last_asked, curves = np.zeros(len(lines)), np.full((len(lines), curve_points, 2), np.nan)
+        found = Limits(np.full(len(lines), "failed"), np.zeros(len(lines)), curves)
+        with contextlib.suppress(OutOfCalls):
+            while lines.size and self.known.distance.shape[1] <= MAX_REFITS:
+                asked = np.minimum(self._choose_distance(), self.reach)
+                status, distance, goes_on = self._record(asked, refit(self, asked))
+                lower = np.where(status[:, None] == "failed", self.lower, np.nan)
+                curve = np.dstack([self.known.distance, self.known.deviance])[:, 1:]
+                curve = np.hstack([curve, lower[:, None]])[:, -curve_points:]
+                found.status[lines], found.distance[lines] = status, distance
+                found.curve[lines, : curve.shape[1]] = curve
+                # A bracket that has closed without meeting the level is astride a jump.
+                goes_on &= np.abs(asked - last_asked) >= RESOLUTION**2 * asked
+                lines, last_asked = lines[goes_on], asked[goes_on]
+                self._keep(goes_on)
+        return found
 
-    def only(self, lines: Array) -> "Bracket":
-        arrays = {field.name: getattr(self, field.name) for field in fields(self)}
-        arrays = {name: a[lines] for name, a in arrays.items() if isinstance(a, np.ndarray)}
-        return replace(self, **arrays, known=Points(*(field[lines] for field in self.known)))
+    def latest_two(self) -> tuple[Points, Points]:
+        """The latest known point and the one before it. The start stands in for either."""
+        lines, rounds = np.indices(self.known.distance.shape)
+        rounds[np.isnan(self.known.distance)] = 0
+        last = rounds.max(axis=1)
+        before = np.where(rounds < last[:, None], rounds, 0).max(axis=1)
+        return self.known.take((lines[:, 0], last)), self.known.take((lines[:, 0], before))
 
-    def forget_refits(self, lines: Array | int) -> None:
-        """Start these lines afresh, once a verified refit shows that others may be too high."""
-        for field in self.known:
-            field[lines, 1:] = np.nan
-
-    def at(self, rounds: Array) -> Points:
-        """The point of one round on each line."""
-        return Points(*(field[np.arange(len(rounds)), rounds] for field in self.known))
-
-    @property
-    def inner(self) -> Array:
-        """The round of the farthest point that is inside."""
-        return self._farthest(self.known.root < self.target)
-
-    def newton_step(self, point: Points) -> Array:
-        """(target - r) / r', or infinity if the root is not rising."""
-        return np.where(point.slope > 0, (self.target - point.root) / point.slope, np.inf)
-
-    def choose_distance(self) -> Array:
+    def _choose_distance(self) -> Array:
         """Newton's guess if it lies within the bracket, and otherwise bisection or expansion."""
-        known, low = self.known, self.at(self.inner).distance
+        known, low = self.known, self.inner.distance
         is_beyond = (known.root >= self.target) & (known.distance > low[:, None])
         high = np.minimum(np.where(is_beyond, known.distance, np.inf).min(axis=1), self.ceiling)
-        rounds = np.where(np.isnan(known.distance), -1, np.arange(known.distance.shape[1]))
-        last = rounds.argmax(axis=1)
-        latest = self.at(last)
-        previous = self.at(np.where(rounds < last[:, None], rounds, -1).argmax(axis=1))
-        step, gaussian_limit = self.newton_step(latest), self.target * self.unit
-        guess = latest.distance + step + self._second_order_term(latest, previous, step)
+        latest, gaussian_limit = self.latest_two()[0], self.target * self.unit
+        guess = latest.distance + latest.newton_step(self.target)
         farthest = _MAX_GROWTH * low + gaussian_limit
         # Where the arithmetic ends, a point some way back must show whether the profile is level.
-        lacks_witness = self._is_near_end() & (self._earlier().distance < _WITNESS[0] * low)
+        lacks_witness = self._is_near_end() & (self.earlier.distance < _WITNESS[0] * low)
         is_within = (low < guess) & (guess < high)
         return np.select(
             [np.isnan(latest.slope), lacks_witness, is_within, high < np.inf, guess > low],
@@ -181,139 +234,96 @@ class Bracket:
             2 * low + self.unit,
         )
 
-    def _second_order_term(self, latest: Points, previous: Points, step: Array) -> Array:
-        """What inverse quadratic interpolation adds to Newton's step, or zero if it is in doubt.
-
-        The distance is taken as a parabola in the root, through both points and with the latest
-        slope.
-        """
-        ahead, behind = self.target - latest.root, previous.root - latest.root
-        term = (previous.distance - latest.distance - behind / latest.slope) * (ahead / behind) ** 2
-        is_usable = (latest.root > min_root(self.target)) & (np.abs(behind) > np.abs(ahead) / 2)
-        return np.where(is_usable & np.isfinite(step) & (np.abs(term) < np.abs(step) / 2), term, 0)
-
-    def may_have_run_off(self, point: Points, converged: Any) -> Array:
-        """Whether a new point needs a look at the arithmetic on its way.
-
-        It does if it has failed, or if the profile is flat there or at the point inside before it.
-        An ordinary profile costs no such calls, and nor does a point on the way already passed.
-        """
-        inner = self.at(self.inner)
-        is_flat = [
-            each.slope * each.distance < _FLAT * np.maximum(each.root, min_root(self.target))
-            for each in (point, inner)
-        ]
-        has_failed = ~(converged & (point.deviance >= -LOWER_MINIMUM))
-        return np.asarray(
-            (has_failed | is_flat[0] | is_flat[1]) & (point.distance > inner.distance)
-        )
-
-    def classify(self, point: Points, converged: Any, is_stopped: Any, is_lost: Any) -> Array:
-        """The `Outcome` of a new point on each line.
-
-        It `is_stopped` if an edge of the domain lets it go no further, and `is_lost` if the
-        arithmetic has been seen to fail on the way to it.
-        """
-        inner, miss = self.at(self.inner), point.root - self.target
-        has_failed = ~np.asarray(converged)
-        fell_back = has_failed & (point.deviance < inner.deviance - self.tolerance)
+    def _record(self, asked: Array, refits: Refits) -> tuple[Array, Array, Array]:
+        """Add a round. Returns each line's status and distance so far, and whether it goes on."""
+        if refits.has_fallen.any():
+            for field in self.known:
+                field[refits.has_fallen, 1:] = np.nan
+            self._set_known(self.known)
+        new, inner, has_failed = refits.points, self.inner, ~refits.converged
+        miss, step = new.root - self.target, new.newton_step(self.target)
+        is_below, lost = new.deviance < -LOWER_MINIMUM, self._find_failure(new, has_failed)
+        fell_back = has_failed & (new.deviance < inner.deviance - self.tolerance)
         # An optimiser that fails, and yet ends lower than a level stretch before it, has run into
         # the dips that rounding makes.
         is_in_dip = fell_back & (inner.deviance > _MAX_LEVEL_CHANGE) & self._has_levelled_off()
-        is_below = point.deviance < -LOWER_MINIMUM
-        cases = {
-            Outcome.ARITHMETIC: is_lost | is_in_dip | (is_below & self.met_arithmetic),
-            Outcome.BELOW_MINIMUM: is_below,
-            Outcome.NOT_CONVERGED: fell_back | (has_failed & ~(miss <= -self.tolerance)),
-            Outcome.AT_LEVEL: self._is_at_level(point),
-            Outcome.OUTSIDE: miss >= 0,
-            Outcome.AT_EDGE: np.asarray(is_stopped),
-        }
-        return np.select(list(cases.values()), list(cases), Outcome.INSIDE)
+        is_lost = (lost < np.inf) | is_in_dip | (is_below & self.met_arithmetic)
+        is_rejected = is_lost | is_below | fell_back | (has_failed & ~(miss <= -self.tolerance))
 
-    def record(self, point: Points, outcome: Array, cap: Array) -> tuple[Array, Array]:
-        """Add a round, in which a rejected point caps its bracket at `cap`.
-
-        Returns masks of the lines that are open, and of those that have failed.
-        """
-        is_rejected = outcome >= Outcome.NOT_CONVERGED
-        added = (np.where(is_rejected, np.nan, new) for new in point)
-        self.known = Points(*map(np.column_stack, zip(self.known, added)))
-        self.ceiling = np.where(is_rejected, cap, self.ceiling)
+        # Narrow the bracket.
+        kept = (np.where(is_rejected, np.nan, field.T).T[:, None] for field in new)
+        self._set_known(Points(*map(np.hstack, zip(self.known, kept))))
+        self.ceiling = np.where(is_rejected, np.minimum(asked, lost), self.ceiling)
+        self.lower[is_below & ~is_lost] = np.c_[new.distance, new.deviance][is_below & ~is_lost]
         # On a plateau the curvature's standard error may lie far beyond all that can be computed.
-        is_lost = (outcome == Outcome.ARITHMETIC) & ~self.met_arithmetic & (cap > 0)
-        self.unit = np.where(is_lost, np.minimum(self.unit, cap), self.unit)
-        self.met_arithmetic = self.met_arithmetic | (outcome == Outcome.ARITHMETIC)
-        self.met_lower = self.met_lower | (outcome == Outcome.BELOW_MINIMUM)
+        is_first_loss = is_lost & ~self.met_arithmetic & (self.ceiling > 0)
+        self.unit = np.where(is_first_loss, np.minimum(self.unit, self.ceiling), self.unit)
+        self.met_arithmetic |= is_lost
 
-        low = self.at(self.inner).distance
-        is_open = (self._is_near_end() & self._has_levelled_off()) | (
-            low > MAX_DISTANCE * self.unit
+        # Where the profile is flat a small miss is a long way, so the step must be short too.
+        is_found = ~is_rejected & (np.abs(miss) < self.tolerance)
+        is_found &= np.abs(step) < self.tolerance * np.abs(new.distance) / (_FLAT * self.target)
+        is_at_edge = ~is_rejected & (miss < 0) & refits.is_stopped
+        low, met_lower = self.inner.distance, ~np.isnan(self.lower[:, 0])
+        is_exhausted = self.rise.evaluator.budget.is_exhausted[self.fits]
+        is_open = self._is_near_end() & self._has_levelled_off() & ~is_exhausted
+        is_open |= low > MAX_DISTANCE * self.unit
+        ends, at_edge = [is_found, is_at_edge, is_open], np.where(met_lower, "failed", "bound")
+        status = np.select(ends, ["found", at_edge, "open"], "failed")
+        distance = np.select(
+            ends, [np.fmin(new.distance + step, self.reach), new.distance, low], low
         )
+
         is_stuck = self.ceiling - low < _MIN_BRACKET * np.maximum(low, self.unit)
-        has_failed = is_stuck & (self.met_lower | (self.retries == _MAX_RETRIES))
-        self.ceiling = np.where(is_stuck, np.inf, self.ceiling)
-        self.retries = self.retries + is_stuck
-        return is_open, has_failed & ~is_open
+        gives_up = is_stuck & (met_lower | (self.retries == _MAX_RETRIES))
+        gives_up |= (refits.is_hopeless & (lost == np.inf)) | is_exhausted
+        self.ceiling[is_stuck], self.retries = np.inf, self.retries + is_stuck
+        return status, distance, ~np.any([*ends, gives_up], axis=0)
 
-    def _is_at_level(self, point: Points) -> Array:
-        """Whether a point is within the tolerance of the level, in the root and in the distance.
+    def _find_failure(self, new: Points, has_failed: Array) -> Array:
+        """The distance from which the arithmetic fails on the way to each refit, or infinity.
 
-        The first implies the second unless the profile is flat, when a small miss is a long way.
+        An undeclared edge far out is taken for overflow, until the search has come close to it
+        without levelling off. Rounding is looked for only if the refit has failed or the profile is
+        flat, so an ordinary profile costs no calls here.
         """
-        max_step = self.tolerance * np.abs(point.distance) / (_FLAT * self.target)
-        is_close = np.abs(point.root - self.target) < self.tolerance
-        return np.asarray(is_close & (np.abs(self.newton_step(point)) < max_step))
+        rise, inner, start = self.rise, self.inner, self.known.x[:, 0]
+        is_far = (np.abs(new.x) > np.abs(start) + _OVERFLOW).any(axis=1) & (self.retries == 0)
+        fits, ahead = self.fits[is_far], (new.x + _MIN_BRACKET * (new.x - start))[is_far]
+        overflows = is_far & np.isnan(new.deviance)
+        overflows[is_far] |= np.isnan(rise(fits, ahead)) & rise.is_declared_inside(fits, ahead)
+        lost = np.where(overflows, new.distance, np.inf)
+
+        is_suspect = has_failed | overflows | ~(new.deviance >= -LOWER_MINIMUM)
+        for each in (new, inner):
+            parabolic_slope = floored_root(each.deviance, self.target)
+            is_suspect |= each.slope * each.distance < _FLAT * parabolic_slope
+        if (lines := np.flatnonzero(is_suspect & (new.distance > inner.distance))).size:
+            part = rise.find_rounding(self.fits[lines], inner.x[lines], new.x[lines])
+            near, far = inner.distance[lines], new.distance[lines]
+            lost[lines] = np.fmin(lost[lines], near + part * (far - near))
+        return lost
+
+    def _keep(self, lines: Array) -> None:
+        self._set_known(self.known.take(lines))
+        for name, value in vars(self).items():
+            if isinstance(value, np.ndarray):
+                setattr(self, name, value[lines])
 
     def _is_near_end(self) -> Array:
         """Whether the arithmetic fails not far beyond the farthest point inside."""
-        return np.asarray(self.met_arithmetic & (self.ceiling < 2 * self.at(self.inner).distance))
+        return np.asarray(self.met_arithmetic & (self.ceiling < 2 * self.inner.distance))
 
     def _has_levelled_off(self) -> Array:
-        inner, before = self.at(self.inner), self._earlier()
+        inner, before = self.inner, self.earlier
         has_moved = inner.distance - before.distance > _MIN_BRACKET * self.unit
         allowed = np.clip(_LEVEL_SHARE * inner.deviance, _MIN_LEVEL_CHANGE, _MAX_LEVEL_CHANGE)
         return np.asarray(has_moved & (np.abs(inner.root**2 - before.root**2) < allowed))
 
-    def _earlier(self) -> Points:
-        """The point with which the last part of the way begins."""
-        reach = _WITNESS[1] * self.at(self.inner).distance
-        return self.at(self._farthest(self.known.distance <= reach[:, None]))
+    def _set_known(self, known: Points) -> None:
+        def farthest(among: Array) -> Points:
+            rounds = np.where(among, known.distance, -np.inf).argmax(axis=1)
+            return known.take((np.arange(len(rounds)), rounds))
 
-    def _farthest(self, among: Array) -> Array:
-        return np.asarray(np.where(among, self.known.distance, -np.inf).argmax(axis=1))
-
-
-def may_overflow(x: Array, minimum: Array) -> Array:
-    """Whether any coordinate of `x` (..., n) has grown to where an exponential may overflow."""
-    return np.asarray((np.abs(x) > np.abs(minimum) + _OVERFLOW).any(axis=-1))
-
-
-def find_rounding(
-    rise_at: Callable[[Array, Array], Array], near: Array, far: Array, usual: Array
-) -> Array:
-    """The first place at which rounding spoils the function, as a part of the way, or infinity.
-
-    The way runs straight from `near` to `far` (lines, n), and is sampled all along. Its far end
-    alone would not do: where cancellation is complete, the function is smooth again, and wrong.
-
-    Args:
-        rise_at: Gives the function less its minimum, for line numbers (k,) and points (k, n).
-        near: A point at which the function is sound.
-        far: The new refit.
-        usual: The noise (lines,) at the minimum.
-    """
-    is_rough = np.ones((len(near), len(_NOISE_PLACES)), dtype=bool)
-    for span in _NOISE_SPANS:
-        line, place = np.nonzero(is_rough)
-        if not line.size:
-            break
-        parts = _NOISE_PLACES[place, None] - span * _NOISE_NODES
-        points = near[line, None] + parts[..., None] * (far - near)[line, None]
-        rises = rise_at(line.repeat(parts.shape[1]), points.reshape(parts.size, -1))
-        rises = rises.reshape(parts.shape)
-        allowed = np.maximum(
-            _MAX_NOISE * np.maximum(np.abs(rises[:, 0]), 1), _MAX_NOISE_GROWTH * usual[line]
-        )
-        is_rough[line, place] = np.abs(rises @ _NOISE_WEIGHTS) > allowed
-    return np.asarray(np.where(is_rough, _NOISE_PLACES, np.inf).min(axis=1))
+        self.known, self.inner = known, farthest(known.root < self.target)
+        self.earlier = farthest(known.distance <= _WITNESS[1] * self.inner.distance[:, None])

@@ -28,7 +28,8 @@ from jaxcov._inference.profile.boundary import (
     start_tracing,
 )
 from jaxcov._inference.profile.bracket import LOWER_MINIMUM
-from jaxcov._inference.profile.intervals import Centre, Finding, Side, find_interval
+from jaxcov._inference.profile.intervals import Centre, Finding, find_interval, findings_of
+from jaxcov._inference.profile.line import Side
 from jaxcov._linalg.arrays import Array
 from jaxcov._optimisation.refit import Refitter
 
@@ -52,7 +53,7 @@ def find_outline(centre: Centre, which: list[int], target: float) -> Outline:
     if minimum.solution is None:
         return Outline(np.empty((0, 2)), {Finding.FAILED})
     intervals = [find_interval(centre, parameter, target) for parameter in which]
-    findings = {finding for sides in intervals for side in sides for finding in side.findings}
+    findings = findings_of([*intervals[0], *intervals[1]])
     findings.discard(Finding.FAILED)  # as on a kink. The outline may succeed all the same
     if Finding.JUMPS in findings:
         return Outline(np.empty((0, 2)), findings)  # there is no level curve to follow

@@ -18,15 +18,7 @@ from jaxcov._derivatives.lines import BasePoint
 from jaxcov._evaluation.budget import OutOfCalls
 from jaxcov._evaluation.evaluator import Evaluator
 from jaxcov._inference.profile.bracket import BOUND_MARGIN, LOWER_MINIMUM, REFIT_DISTANCE
-from jaxcov._inference.profile.line import (
-    Limit,
-    Line,
-    Status,
-    bisect_limit,
-    find_limit,
-    jumps_near,
-    jumps_past_level,
-)
+from jaxcov._inference.profile.line import Line, Side, bisect_limit, jumps_near, jumps_past_level
 from jaxcov._linalg.arrays import Array
 from jaxcov._optimisation.minimum import Minimum, diagnose_cap, minimum_result, refine
 from jaxcov._optimisation.objective import Objective
@@ -150,6 +142,13 @@ class Finding(enum.Enum):
         return Diagnostic(code, text.format(who=list_names(who), shape=shape), who, serious)
 
 
+def findings_of(sides: Collection[Side]) -> set[Finding]:
+    by_status = {"bound": Finding.BOUND, "open": Finding.OPEN, "failed": Finding.FAILED}
+    found = {by_status[side.status] for side in sides if side.status != "found"}
+    found |= {Finding.BELOW_MINIMUM for side in sides if side.is_lower}
+    return found | {Finding.JUMPS for side in sides if side.jumps}
+
+
 def diagnose_profile(
     findings: Mapping[str, Collection[Finding]], shape: str, centre: Centre
 ) -> tuple[Diagnostic, ...]:
@@ -187,25 +186,6 @@ def diagnose_profile(
 # The two limits of one parameter
 
 _MAX_START_ROOT = 0.5  # of the target: how far up a plateau a search may begin
-_FINDINGS = {"bound": Finding.BOUND, "open": Finding.OPEN, "failed": Finding.FAILED}
-
-
-class Side(NamedTuple):
-    """One end of an interval. `curve` maps values of the parameter to deviances."""
-
-    limit: float
-    status: Status
-    curve: dict[float, float]
-    jumps: bool = False
-
-    @property
-    def findings(self) -> set[Finding]:
-        found = {_FINDINGS[self.status]} if self.status in _FINDINGS else set()
-        if min(self.curve.values()) < -LOWER_MINIMUM:
-            found.add(Finding.BELOW_MINIMUM)
-        if self.jumps:
-            found.add(Finding.JUMPS)
-        return found
 
 
 def find_interval(centre: Centre, parameter: int, target: float) -> list[Side]:
@@ -229,24 +209,26 @@ def find_interval(centre: Centre, parameter: int, target: float) -> list[Side]:
             with contextlib.suppress(OutOfCalls):  # the search then fails at its first refit
                 start = refitter.leave_plateau(lowest, (_MAX_START_ROOT * target) ** 2 / 2)
         unit = float(refitter.covariance_root(start)[0, 0])
-        line = Line(refitter, lowest, start, np.array([sign]), unit, target, not minimum.is_plain)
-        found, jumps = _search(line, problem.names[parameter] in centre.jumping)
-        limit = sign * np.inf if found.status == "open" else float(found.held[0]) + offset
-        if found.status == "bound" and abs(limit - bound) < BOUND_MARGIN * unit:
+        line = Line(
+            refitter, lowest.value, start, np.array([sign]), unit, target, not minimum.is_plain
+        )
+        side = _search(line, problem.names[parameter] in centre.jumping)
+        origin = float(start.held[0]) + offset
+        limit = origin + sign * (np.inf if side.status == "open" else side.limit)
+        if side.status == "bound" and abs(limit - bound) < BOUND_MARGIN * unit:
             limit = bound
-        curve = {float(p.refit.held[0]) + offset: p.deviance for p in found.points[1:]}
-        return Side(limit, found.status, {float(lowest.held[0]) + offset: 0.0} | curve, jumps)
+        curve = {origin + sign * distance: deviance for distance, deviance in side.curve.items()}
+        return side._replace(limit=limit, curve={float(lowest.held[0]) + offset: 0.0} | curve)
 
     bounds = problem.constraints
     return [find_side(-1.0, bounds.lower[parameter]), find_side(1.0, bounds.upper[parameter])]
 
 
-def _search(line: Line, is_step: bool) -> tuple[Limit, bool]:
-    """Find the limit, and say whether the function turned out to jump."""
+def _search(line: Line, is_step: bool) -> Side:
     if not is_step:
-        limit = find_limit(line)
+        side = line.find_limit()
         # A jump can defeat Newton's method, or pass for the rounding that ends an open profile.
-        is_unexplained = limit.status in ("failed", "open") and not limit.passes_below_minimum
-        if not (is_unexplained and jumps_past_level(line, limit.last)):
-            return limit, False
-    return bisect_limit(line), True
+        is_unexplained = side.status in ("failed", "open") and not side.is_lower
+        if not (is_unexplained and jumps_past_level(line, line.nearest_refit(side.limit))):
+            return side
+    return bisect_limit(line)

@@ -1,14 +1,14 @@
 """The search for a limit along one line in the held quantities, by refits of a single fit.
 
-`Line` makes the refits, with a penalty that lets them slide along any edge of the domain, and
-`find_limit` feeds them to a `Bracket`.
+A `Line` makes the refits that a `Bracket` asks for, with a penalty that lets them slide along any
+edge of the domain.
 """
 
 import contextlib
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import Literal, NamedTuple
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from itertools import compress
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,20 +18,17 @@ from jaxcov._inference.profile.bracket import (
     MAX_DISTANCE,
     MAX_REFITS,
     RESOLUTION,
+    ROOT_TOLERANCE,
     Bracket,
-    Outcome,
     Points,
-    find_rounding,
-    may_overflow,
-    root_slope,
-    root_tolerance,
+    Refits,
+    Rise,
+    floored_root,
 )
 from jaxcov._linalg.arrays import Array
 from jaxcov._optimisation.objective import Objective
 from jaxcov._optimisation.refit import Refit, Refitter
 from jaxcov._thresholds import RESOLVED
-
-Status = Literal["found", "bound", "open", "failed"]
 
 # The penalty's weight times the squared distance. It holds even a profile that bends downwards.
 PENALTY_WEIGHT = 400
@@ -43,132 +40,133 @@ MAX_REMAINING_STEP = 0.5  # of the optimiser at an edge, where the penalty is 20
 _FAR_OUTSIDE = 0.5  # in the root. A refit so far above the level may be on a saddle
 
 
-class Point(NamedTuple):
-    """A refit as seen from a line."""
-
-    refit: Refit
-    distance: float
-    deviance: float
-    gradient: float  # P', along the line
-    slope: float  # r'
-    changed_branch: bool = False  # verification took the other parameters to a lower minimum
-
-    @property
-    def root(self) -> float:
-        return float(np.sqrt(max(self.deviance, 0)))
-
-
-class Limit(NamedTuple):
-    """Where a search ended.
+class Side(NamedTuple):
+    """One end of an interval, in distances along a line or else in values of the parameter.
 
     Attributes:
+        limit: For want of one, this is the last point that is known to be inside.
         status: As in `Profile.lower_status`.
-        held: The held quantities at the limit, or for want of one at the last point inside.
-        last: The refit nearest to that.
-        points: Those that can be drawn as a curve, the start first.
+        curve: The deviance at each place where it was found.
+        jumps: Whether the function was seen to jump.
     """
 
-    status: Status
-    held: Array
-    last: Point
-    points: list[Point]
+    limit: float
+    status: str
+    curve: dict[float, float]
+    jumps: bool = False
 
     @property
-    def passes_below_minimum(self) -> bool:
-        return any(point.deviance < -LOWER_MINIMUM for point in self.points)
+    def is_lower(self) -> bool:
+        """Whether the profile passes below the minimum."""
+        return any(deviance < -LOWER_MINIMUM for deviance in self.curve.values())
 
 
-@dataclass(frozen=True)
+def root_tolerance(refitter: Refitter) -> float:
+    """How near the target a root must come. Noise in the function may allow no better."""
+    return max(ROOT_TOLERANCE, refitter.objective.blur**2)
+
+
+@dataclass
 class Line:
     """The profile from `start`, which is inside the level, along a unit vector `direction`.
 
     Attributes:
-        minimum: The point from which deviances are measured.
+        least: The value from which deviances are measured.
         unit: The standard error along the line.
         target: The root of the deviance at the level.
         verify_all: Whether to show of every refit that it is a minimum. Otherwise that is shown
-            only of those on which a limit depends.
+            only of those on which a limit depends, until one of them turns out not to be.
+        refits: All that the search has made.
     """
 
     refitter: Refitter
-    minimum: Refit
+    least: float
     start: Refit
     direction: Array
     unit: float
     target: float
     verify_all: bool
+    refits: list[Refit] = field(default_factory=list)
 
-    @cached_property
-    def origin(self) -> Point:
-        return self.locate(self.start)
+    def find_limit(self) -> Side:
+        """Follow the line until the deviance reaches its level, or the domain ends."""
+        objective, self.refits = self.refitter.objective, [self.start]
+        least, noise, unit, reach = np.c_[
+            self.least, objective.noise(self.least), self.unit, np.inf
+        ].T
+        rise, start = (
+            Rise(objective.base.evaluator, least, noise),
+            self.locate(self.start).take(None),
+        )
+        tolerance, fits = root_tolerance(self.refitter), np.zeros(1, dtype=int)
+        bracket = Bracket(rise, self.target, tolerance, fits, start, unit, reach)
+        (status,), (distance,), (curve,) = bracket.search(self._refit, MAX_REFITS + 1)
+        if status == "bound" and not self._is_end_of_domain(self.refits[-1]):
+            status = "failed"
+        return Side(distance, str(status), dict(curve[~np.isnan(curve[:, 0])].tolist()))
 
-    @property
-    def tolerance(self) -> float:
-        return root_tolerance(self.refitter.objective.blur)
+    def nearest_refit(self, distance: float) -> Refit:
+        return min(self.refits[::-1], key=lambda refit: abs(self.distance_of(refit) - distance))
 
     def span(self, distance: float) -> float:
         """The length against which others are judged, at this distance."""
         return max(abs(distance), self.unit)
 
-    def locate(self, refit: Refit) -> Point:
-        distance = float(self.direction @ (refit.held - self.start.held))
-        deviance = 2 * (refit.value - self.minimum.value)
-        gradient = float(self.direction @ refit.gradient)
-        slope = float(root_slope(gradient, deviance, self.target))
-        return Point(refit, distance, deviance, gradient, slope)
+    def distance_of(self, refit: Refit) -> float:
+        return float(self.direction @ (refit.held - self.start.held))
 
-    def has_slope(self, point: Point) -> bool:
-        """False for a start at the minimum, where the root has only its Gaussian slope."""
-        return point.refit is not self.start or bool(point.refit.gradient.any())
+    def locate(self, refit: Refit) -> Points:
+        """A refit as one point of this line."""
+        deviance = 2 * (refit.value - self.least)
+        slope = self.direction @ refit.gradient / floored_root(deviance, self.target)
+        is_minimum = refit is self.start and not refit.gradient.any()
+        return Points(refit.x, self.distance_of(refit), deviance, np.nan if is_minimum else slope)
 
-    def refit_at(self, distance: float, known: Sequence[Point]) -> Point:
-        """Refit near `distance`, starting from the nearest of the `known` points."""
-        point = self.locate(self._refit_unverified(distance, known))
+    def _refit(self, bracket: Bracket, asked: Array) -> Refits:
+        accepted = list(compress(self.refits, ~np.isnan(bracket.known.distance[0])))
+        refit = self._refit_unverified(asked[0], accepted)
+        point = first = self.locate(refit)
         excess = point.root - self.target
-        is_decisive = abs(excess) < self.tolerance or excess > _FAR_OUTSIDE
-        needs_proof = self.verify_all or is_decisive or not point.refit.converged
-        if point.deviance < -LOWER_MINIMUM or not needs_proof:
-            return point
-        verified = self.locate(self.refitter.verify(point.refit))
-        fell = verified.refit.converged and verified.root < point.root - self.tolerance
-        return verified._replace(changed_branch=fell)
-
-    def as_arrays(self, point: Point) -> Points:
-        slope = point.slope if self.has_slope(point) else np.nan
-        return Points(*np.array([[point.distance], [point.deviance], [slope]]))
-
-    def find_rounding(self, inner: Point, point: Point) -> float:
-        """The distance at which rounding sets in between two refits, or infinity."""
-        objective, least = self.refitter.objective, self.minimum.value
-        (part,) = find_rounding(
-            lambda _, points: objective(points) - least,
-            inner.refit.x[None],
-            point.refit.x[None],
-            np.array([objective.noise(least)]),
+        is_decisive = abs(excess) < bracket.tolerance or excess > _FAR_OUTSIDE
+        needs_proof = self.verify_all or is_decisive or not refit.converged
+        if needs_proof and point.deviance >= -LOWER_MINIMUM:
+            point = self.locate(refit := self.refitter.verify(refit))
+        has_fallen = refit.converged and point.root < first.root - bracket.tolerance
+        has_fallen, self.verify_all = (
+            has_fallen and not self.verify_all,
+            has_fallen or self.verify_all,
         )
-        return float(inner.distance + part * abs(point.distance - inner.distance))
+        self.refits.append(refit)
+        # An edge's multiplier is part of the slope, so there Newton's step shrinks to nothing.
+        is_stopped = (
+            point.newton_step(self.target) < RESOLUTION * self.span(point.distance)
+            and self.refitter.multiplier_ratio(refit) >= MIN_MULTIPLIER_RATIO
+        )
+        return Refits(point.take(None), *np.c_[refit.converged, is_stopped, has_fallen].T)
 
-    def _refit_unverified(self, distance: float, known: Sequence[Point]) -> Refit:
+    def _refit_unverified(self, distance: float, known: list[Refit]) -> Refit:
+        """Refit near `distance`, starting from the nearest of the `known` refits."""
         span = self.span(distance)
         resolution = RESOLUTION * span
         # Of refits at one place the latest comes first, since it knows the gradient there best.
         latest_first = known[::-1]
-        nearest, *others = sorted(
-            latest_first, key=lambda p: round(abs(p.distance - distance) / resolution)
+        start, *others = sorted(
+            latest_first, key=lambda r: round(abs(self.distance_of(r) - distance) / resolution)
         )
-        start, step = nearest.refit, distance - nearest.distance
+        nearest = self.locate(start)
+        step = distance - nearest.distance
         held = start.held + self.direction * step
 
         # The other parameters are predicted by the quadratic model, and by the secant.
         predicted = self.refitter.predict(start, held)
         guesses = [] if predicted is None else [predicted]
-        if others and abs(apart := others[0].distance - nearest.distance) > resolution:
-            guesses.append(start.x + (others[0].refit.x - start.x) * step / apart)
+        if others and abs(apart := self.distance_of(others[0]) - nearest.distance) > resolution:
+            guesses.append(start.x + (others[0].x - start.x) * step / apart)
 
         # The gradient is predicted as P' = r r', with the root r taken to be linear.
-        slope = nearest.slope if self.has_slope(nearest) else 1 / self.unit
+        slope = 1 / self.unit if np.isnan(nearest.slope) else nearest.slope
         expected = np.clip(nearest.root + slope * step, 0, self.target) * slope
-        gradient = start.gradient + self.direction * (expected - nearest.gradient)
+        gradient = start.gradient + self.direction * (expected - self.direction @ start.gradient)
 
         weight = PENALTY_WEIGHT * max(1 / span, slope / self.target) ** 2
         if start.has_active_edge and step > 0:
@@ -178,70 +176,11 @@ class Line:
             weight = max(min(weight, enough / step), PENALTY_WEIGHT / span**2)
         return self.refitter.refit(start, guesses, held, gradient, np.full(len(held), weight))
 
-
-def find_limit(line: Line) -> Limit:
-    """Follow the line until the deviance reaches its level, or the domain ends."""
-    start, unit = line.as_arrays(line.origin), np.array([line.unit])
-    bracket = Bracket.starting_at(start, line.target, unit, line.tolerance)
-    points = [line.origin]
-    below: list[Point] = []
-
-    def accepted() -> list[Point]:
-        return [p for p, known in zip(points, bracket.known.distance[0]) if not np.isnan(known)]
-
-    def limit_at(point: Point, status: Status, step: float = 0.0) -> Limit:
-        curve = accepted() + (below[:1] if status == "failed" else [])
-        return Limit(status, point.refit.held + step * line.direction, point, curve)
-
-    with contextlib.suppress(OutOfCalls):
-        for _ in range(MAX_REFITS):
-            distance = float(bracket.choose_distance()[0])
-            point = line.refit_at(distance, accepted())
-            if point.changed_branch and not line.verify_all:
-                line = replace(line, verify_all=True)
-                bracket.forget_refits(0)
-            new, refit = line.as_arrays(point), point.refit
-            step = float(bracket.newton_step(new)[0])
-            # An edge's multiplier is part of the slope, so there Newton's step shrinks to nothing.
-            is_stopped = (
-                step < RESOLUTION * line.span(point.distance)
-                and line.refitter.multiplier_ratio(refit) >= MIN_MULTIPLIER_RATIO
-            )
-            lost = _find_failure(line, bracket, points[bracket.inner[0]], point)
-            outcome = bracket.classify(new, refit.converged, [is_stopped], lost < np.inf)
-            is_open, has_failed = bracket.record(new, outcome, np.array([min(distance, lost)]))
-            points.append(point)
-            below += [point] * int(outcome[0] == Outcome.BELOW_MINIMUM)
-            if outcome == Outcome.AT_LEVEL:
-                return limit_at(point, "found", step)
-            if outcome == Outcome.AT_EDGE:
-                return limit_at(point, "failed" if below else _status_at_edge(line, refit))
-            if is_open or has_failed:
-                return limit_at(points[bracket.inner[0]], "open" if is_open else "failed")
-    return limit_at(points[bracket.inner[0]], "failed")
-
-
-def _find_failure(line: Line, bracket: Bracket, inner: Point, point: Point) -> float:
-    """The distance from which the arithmetic fails, on the way to a new point, or infinity.
-
-    An undeclared edge far out is taken for overflow, until the search has come close to it without
-    levelling off.
-    """
-    refit = point.refit
-    is_far_edge = refit.near_undeclared_edge and may_overflow(refit.x, line.minimum.x)
-    if is_far_edge and not bracket.retries[0]:
-        return min(point.distance, line.find_rounding(inner, point))
-    if bracket.may_have_run_off(line.as_arrays(point), refit.converged):
-        return line.find_rounding(inner, point)
-    return np.inf
-
-
-def _status_at_edge(line: Line, refit: Refit) -> Status:
-    """Tell the end of the domain from a failed refit, and from an edge where f diverges."""
-    diverges = (
-        refit.near_undeclared_edge and line.refitter.multiplier_ratio(refit) > _MAX_MULTIPLIER_RATIO
-    )
-    return "bound" if refit.remaining_step < MAX_REMAINING_STEP and not diverges else "failed"
+    def _is_end_of_domain(self, refit: Refit) -> bool:
+        """Tell that from a refit that has failed, and from an edge where f diverges."""
+        is_forced = self.refitter.multiplier_ratio(refit) > _MAX_MULTIPLIER_RATIO
+        diverges = is_forced and refit.near_undeclared_edge
+        return refit.remaining_step < MAX_REMAINING_STEP and not diverges
 
 
 # Profiles of a function that jumps, as a likelihood does in a change point.
@@ -266,9 +205,9 @@ def jumps_near(objective: Objective, minimum: Refit, move: Array) -> bool:
     return any(_jumps_to(has_changed, objective, minimum, way, change) for way in (move, -move))
 
 
-def jumps_past_level(line: Line, inner: Point) -> bool:
+def jumps_past_level(line: Line, refit: Refit) -> bool:
     """Whether the function passes the level by a jump, on the way out from a point inside."""
-    refit, level = inner.refit, line.minimum.value + line.target**2 / 2
+    level = line.least + line.target**2 / 2
     ahead = line.refitter.predict(refit, refit.held + line.direction * line.unit)
     if ahead is None:
         return False
@@ -280,34 +219,35 @@ def jumps_past_level(line: Line, inner: Point) -> bool:
     return False
 
 
-def bisect_limit(line: Line) -> Limit:
+def bisect_limit(line: Line) -> Side:
     """Double the distance until the deviance passes its level, and then bisect."""
-    inner, points = line.origin, [line.origin]
+    inner, curve, status = line.start, {}, "open"
     low, high = 0.0, np.inf
     # For a minimum on a jump, the unit may be only the tiny distance to it.
     farthest = MAX_DISTANCE * max(line.unit, float(np.abs(line.start.held).max()))
-    status: Status = "open"
     try:
         while high - low > RESOLUTION * line.span(low) and low < farthest:
             distance = (low + high) / 2 if high < np.inf else 2 * low + line.unit
-            start = line.refitter.move_to(inner.refit, line.start.held + distance * line.direction)
+            start = line.refitter.move_to(inner, line.start.held + distance * line.direction)
             if start is None:  # beyond an undeclared edge
                 high, status = distance, "bound"
                 continue
             weights = np.full(len(start.held), _HOLDING_WEIGHT / line.span(distance) ** 2)
-            point = line.locate(line.refitter.refit(start, [], start.held, 0 * weights, weights))
-            points.append(point)
+            point = line.locate(
+                refit := line.refitter.refit(start, [], start.held, 0 * weights, weights)
+            )
+            curve[point.distance] = point.deviance
             if point.deviance < -LOWER_MINIMUM:
-                return Limit("failed", inner.refit.held, inner, points)
+                return Side(line.distance_of(inner), "failed", curve, jumps=True)
             if point.root >= line.target:
-                high, status = distance, "found" if point.refit.converged else "failed"
+                high, status = distance, "found" if refit.converged else "failed"
                 continue
-            inner, low = point, distance
-            if distance - line.locate(start).distance > RESOLUTION * line.span(distance):
-                return Limit("bound", start.held, inner, points)  # a declared edge cut the move
+            inner, low = refit, distance
+            if distance - line.distance_of(start) > RESOLUTION * line.span(distance):  # a bound
+                return Side(line.distance_of(start), "bound", curve, jumps=True)
     except OutOfCalls:
         status = "failed"
-    return Limit(status, inner.refit.held, inner, points)
+    return Side(line.distance_of(inner), status, curve, jumps=True)
 
 
 def _jumps_to(
