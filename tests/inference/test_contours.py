@@ -118,9 +118,11 @@ def test_a_ring_gives_its_outer_boundary():
         (bowl, {"bounds": [(-0.01, 0.01), (None, None)]}, 0.04 * LEVEL**0.5),
         (bowl, {"bounds": [(0, None)] * 2}, np.pi * LEVEL / 4),
         (bowl, {"constraints": LinearConstraint([[1, 5], [1, -5]], 0)}, np.arctan(0.2) * LEVEL),
+        (bowl, {"constraints": LinearConstraint([1, 2], -1e-4, 1e-4)}, 4e-4 * (LEVEL / 5) ** 0.5),
+        (bowl, {"bounds": [(-1e-3, 2e-3), (-1e-4, 1e-3)]}, 3.3e-6),
         (lambda x: abs(x[0]) + 2 * abs(x[1]), {}, LEVEL**2 / 4),
     ],
-    ids=["box", "strip", "quadrant", "wedge", "diamond"],
+    ids=["box", "strip", "quadrant", "wedge", "hair", "speck", "diamond"],
 )
 def test_corners(fun, options, expected):
     result = contour(fun, np.zeros(2), **options)

@@ -9,29 +9,19 @@ An arc with no inflection lies in the triangle between its chord and its two tan
 triangles bound what the polygon misses, in area and in extent, and the worst one is split first.
 """
 
-from collections.abc import Iterator
 from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxcov._evaluation.budget import OutOfCalls
-from jaxcov._inference.profile.boundary import (
-    MAX_TURN,
-    BelowMinimum,
-    Corrector,
-    Vertex,
-    chord_angles,
-    find_closure,
-    follow,
-    reverse,
-    start_tracing,
-)
+from jaxcov._inference.profile import boundary
+from jaxcov._inference.profile.boundary import Arc, Corrector, Vertex, follow, positions_of
 from jaxcov._inference.profile.bracket import LOWER_MINIMUM
 from jaxcov._inference.profile.intervals import Centre, Finding, find_interval, findings_of
 from jaxcov._inference.profile.line import Side
 from jaxcov._linalg.arrays import Array
-from jaxcov._optimisation.refit import Refitter
+from jaxcov._optimisation.refit import Refit, Refitter
 
 # Rays from the minimum to a first vertex, in whitened quantities. The first two move the second
 # parameter alone, and so go straight across a thin valley.
@@ -71,13 +61,11 @@ def find_outline(centre: Centre, which: list[int], target: float) -> Outline:
     try:
         if Finding.OPEN in findings:
             _trace_open(corrector, vertices)
-        elif _trace_closed(corrector, vertices):
-            refine_outline(corrector, vertices, root)
-        else:
+        elif not (_trace_closed(corrector, vertices) and refine_outline(corrector, vertices, root)):
             findings.add(Finding.FAILED)
     except OutOfCalls:
         findings.add(Finding.FAILED)
-    except BelowMinimum:
+    except boundary.BelowMinimum:
         findings |= {Finding.FAILED, Finding.BELOW_MINIMUM}
 
     points = positions_of(vertices) @ root.T + chart.offset[0, which]
@@ -95,12 +83,12 @@ def _trace_closed(corrector: Corrector, vertices: list[Vertex]) -> bool:
     A ray may end on the boundary of a hole, which runs clockwise. The next ray is then tried.
     """
     for ray in _RAYS:
-        if (first := start_tracing(corrector, ray)) is None:
+        if (first := boundary.start_tracing(corrector, ray)) is None:
             continue
         arc = [first]
         for vertex in islice(follow(corrector, first), MAX_VERTICES):
             arc.append(vertex)
-            if (start := find_closure(arc)) is not None:
+            if (start := boundary.find_closure(arc)) is not None:
                 if signed_area(positions_of(arc[start:-1])) <= 0:
                     break
                 vertices[:] = arc[start:-1]
@@ -113,8 +101,9 @@ def _trace_closed(corrector: Corrector, vertices: list[Vertex]) -> bool:
 def _trace_open(corrector: Corrector, vertices: list[Vertex]) -> None:
     """Fill `vertices` with a short arc about the end of each ray that has one."""
     for ray in _RAYS:
-        if (first := start_tracing(corrector, ray)) is not None:
-            behind = list(islice(follow(corrector, reverse(first)), _OPEN_STEPS))
+        if (first := boundary.start_tracing(corrector, ray)) is not None:
+            turned_round = first._replace(basis=first.basis * [1, -1])
+            behind = list(islice(follow(corrector, turned_round), _OPEN_STEPS))
             vertices += [*behind[::-1], first, *islice(follow(corrector, first), _OPEN_STEPS)]
 
 
@@ -143,55 +132,41 @@ MAX_VERTICES = 3000  # enough for a valley that bends by a hundred thousand of i
 _MIN_VERTICES = 48  # a polygon of so many lies within 0.2% of its ellipse
 _MAX_AREA_SHARE = 5e-4  # of the region, in one triangle
 _MAX_PROTRUSION = 2e-3  # of the region's extent, by which a triangle may reach beyond the polygon's
+_MAX_UNKNOWN_AREA = 0.02  # of the region, in the triangles of arcs that could not be split
 _NEGLIGIBLE = 0.01  # of those two tolerances: such an arc is straight, and is never split
-_TANGENT_SHARES = 0.9, 0.5  # of the way to the apex, at which points beside a corner are sought
 _MIN_PART = 1e-2  # of a chord. A new vertex that is nearer to one of its ends is that end
 
 
-class Arc(NamedTuple):
-    """The boundary from a vertex to the next, as far as their normals show it.
-
-    Attributes:
-        apex: Where the tangents meet, in the held quantities.
-        area: That of the triangle.
-        turn: The angle between the normals, in the first vertex's basis.
-        is_final: Whether an attempt to split it has failed.
-    """
-
-    apex: Array
-    area: float
-    turn: float
-    is_final: bool = False
-
-    @classmethod
-    def between(cls, first: Vertex, second: Vertex) -> "Arc":
-        to_chord, before, after = chord_angles(first, second, first.basis)
-        length, turn = np.linalg.norm(first.offset(second, first.basis)), before + after
-        if before * after > 0 and abs(turn) < np.pi:
-            apex = np.sin(after) / np.sin(turn) * np.array([np.sin(before), np.cos(before)])
-        else:  # an inflection, on either side of which the arc strays by about this much
-            apex = np.array([min(abs(before), abs(after)) / 4, 0.5])
-        area = abs(apex[0] * np.linalg.det(first.basis)) * length**2 / 2
-        return cls(first.position + first.basis @ to_chord @ apex * length, float(area), turn)
-
-
-def refine_outline(corrector: Corrector, vertices: list[Vertex], axes: Array) -> None:
+def refine_outline(corrector: Corrector, vertices: list[Vertex], axes: Array) -> bool:
     """Insert vertices into an anticlockwise loop. If the calls run out, it keeps those so far.
 
     The extent is measured along the rows of `axes`, which map held quantities to parameters.
+    The result is false if arcs that could not be split leave the area in doubt.
     """
-    arcs = [Arc.between(*pair) for pair in zip(vertices, [*vertices[1:], vertices[0]])]
-    while len(vertices) < MAX_VERTICES and (i := _worst_arc(vertices, arcs, axes)) is not None:
+    apexes = [_find_apex(*pair) for pair in zip(vertices, [*vertices[1:], vertices[0]])]
+    unknown = 0.0
+    while len(vertices) < MAX_VERTICES:
+        if (i := _worst_arc(positions_of(vertices), np.array(apexes), axes)) is None:
+            break
         first, second = vertices[i], vertices[(i + 1) % len(vertices)]
-        if (middle := _split(corrector, first, second, arcs[i])) is None:
-            arcs[i] = arcs[i]._replace(is_final=True)
+        if (middle := _split(corrector, first, second, apexes[i])) is None:
+            chord, tangent = second.position - first.position, apexes[i] - first.position
+            unknown += abs(float(_cross(chord, tangent))) / 2
+            apexes[i] = first.position  # with no triangle, the arc is not tried again
         else:
             vertices.insert(i + 1, middle)
-            arcs[i : i + 1] = Arc.between(first, middle), Arc.between(middle, second)
+            apexes[i : i + 1] = _find_apex(first, middle), _find_apex(middle, second)
+    return unknown < _MAX_UNKNOWN_AREA * signed_area(positions_of(vertices))
 
 
-def positions_of(vertices: list[Vertex]) -> Array:
-    return np.reshape([vertex.position for vertex in vertices], (-1, 2))
+def _find_apex(first: Vertex, second: Vertex) -> Array:
+    """The place where the tangents at two vertices meet."""
+    basis, length, before, after = Arc.between(first, second, first.basis)
+    if before * after > 0 and abs(before + after) < np.pi:
+        apex = np.sin(after) / np.sin(before + after) * np.array([np.sin(before), np.cos(before)])
+    else:  # an inflection, on either side of which the arc strays by about this much
+        apex = np.array([min(abs(before), abs(after)) / 4, 0.5])
+    return np.asarray(first.position + length * basis @ apex)
 
 
 def signed_area(points: Array) -> float:
@@ -205,6 +180,8 @@ def crossing_sides(points: Array) -> Array:
     ends = np.roll(points, -1, axis=0)
     sides, origins = (ends - points)[:, None], points[:, None]
     straddles = _cross(sides, points - origins) * _cross(sides, ends - origins) < 0
+    # Along a straight edge those signs are rounding, so the sides must overlap too.
+    straddles &= (np.minimum(points, ends)[:, None] <= np.maximum(points, ends)).all(axis=2)
     return np.asarray((straddles & straddles.T).any(axis=1))
 
 
@@ -212,59 +189,40 @@ def _cross(a: Array, b: Array) -> Array:
     return np.asarray(a[..., 0] * b[..., 1] - a[..., 1] * b[..., 0])
 
 
-def _worst_arc(vertices: list[Vertex], arcs: list[Arc], axes: Array) -> int | None:
+def _worst_arc(points: Array, apexes: Array, axes: Array) -> int | None:
     """The index of the next arc to split, or None if the polygon will do."""
-    points, apexes = positions_of(vertices), np.array([arc.apex for arc in arcs])
-    is_open = ~np.array([arc.is_final for arc in arcs])
-    areas = np.array([arc.area for arc in arcs])
+    areas = np.abs(_cross(np.roll(points, -1, axis=0) - points, apexes - points)) / 2
     low, high = (points @ axes.T).min(axis=0), (points @ axes.T).max(axis=0)
     beyond = np.maximum(apexes @ axes.T - high, low - apexes @ axes.T)
-    excess = is_open * np.maximum(
+    excess = np.maximum(
         areas / abs(signed_area(points)) / _MAX_AREA_SHARE,
         (beyond / (high - low)).max(axis=1) / _MAX_PROTRUSION,
     )
-    if excess.max() > (1 if len(vertices) >= _MIN_VERTICES else _NEGLIGIBLE):
+    if excess.max() > (1 if len(points) >= _MIN_VERTICES else _NEGLIGIBLE):
         return int(excess.argmax())
-    crossing = np.flatnonzero(is_open & crossing_sides(points))
-    return int(crossing[areas[crossing].argmax()]) if crossing.size else None
+    crossing = areas * crossing_sides(points)
+    return int(crossing.argmax()) if crossing.any() else None
 
 
-def _split(corrector: Corrector, first: Vertex, second: Vertex, arc: Arc) -> Vertex | None:
+def _split(corrector: Corrector, first: Vertex, second: Vertex, apex: Array) -> Vertex | None:
     """Find a vertex within an arc. One that is out of order would make the outline double back."""
-    basis = first.basis
-    margin = _MIN_PART * np.linalg.norm(first.offset(second, basis))
-    for found in _candidates(corrector, first, second, arc):
-        if (
-            found is not None
-            and first.offset(found, basis) @ _tangent(first, basis) > margin
-            and found.offset(second, basis) @ _tangent(second, basis) > margin
-        ):
-            return found
-    return None
+    basis, length, *_ = Arc.between(first, second, first.basis)
 
+    def guess(point: Array) -> tuple[Refit, Array, Array, Array]:
+        return (
+            first.refit,
+            basis,
+            np.linalg.solve(basis, point - first.refit.held),
+            np.array([1, 0]),
+        )
 
-def _candidates(
-    corrector: Corrector, first: Vertex, second: Vertex, arc: Arc
-) -> Iterator[Vertex | None]:
-    """Try the middle of a smooth arc, then its corner, and then points beside the corner."""
-    basis = first.basis
-    chord, apex = first.offset(second, basis), np.linalg.solve(basis, arc.apex - first.position)
-    bulge = apex - chord / 2
-    if first.on_edge == second.on_edge and abs(arc.turn) < MAX_TURN:
-        # A circular arc reaches this far from the middle of its chord towards the apex.
-        share = np.cos(arc.turn / 2) / (1 + np.cos(arc.turn / 2))
-        normal = chord_angles(first, second, basis)[0][:, 0]
-        yield corrector.project(first, basis, chord / 2 + share * bulge, normal)
-    if arc.turn <= 0:
-        return
-    if first.on_edge == second.on_edge:  # otherwise the ray would slide along the edge
-        yield corrector.shoot(first.refit, basis, first.position + basis @ chord / 2, bulge)
-    ends = sorted([(first, apex), (second, apex - chord)], key=lambda end: -(end[1] @ end[1]))
-    for reach in _TANGENT_SHARES:
-        for end, tangent in ends:
-            yield corrector.project(end, basis, reach * tangent, end.normal(basis))
-
-
-def _tangent(vertex: Vertex, basis: Array) -> Array:
-    normal = vertex.normal(basis)
-    return np.array([-normal[1], normal[0]])
+    # A parabola passes half-way between the apex and the middle of the chord, and parallel to that.
+    # A corner may lie further out, but not beyond the apex.
+    middle = guess((first.position + 2 * apex + second.position) / 4)
+    found = None if first.on_edge or second.on_edge else corrector.by_newton(*middle)
+    found = found or corrector.by_nearest(*middle) or corrector.by_nearest(*guess(apex))
+    if found is None:
+        return None
+    outward, along = first.offset(found, basis) / length
+    is_between = _MIN_PART < along < 1 - _MIN_PART and found.frame(basis)[0, 0] > 0
+    return found if is_between or outward > _MIN_PART else None

@@ -18,7 +18,7 @@ from jaxcov._derivatives.lines import BasePoint
 from jaxcov._evaluation.budget import OutOfCalls
 from jaxcov._evaluation.evaluator import Evaluator
 from jaxcov._inference.profile.bracket import BOUND_MARGIN, LOWER_MINIMUM, REFIT_DISTANCE
-from jaxcov._inference.profile.line import Line, Side, bisect_limit, jumps_near, jumps_past_level
+from jaxcov._inference.profile.line import Line, Side, bisect_limit, jumps_near
 from jaxcov._linalg.arrays import Array
 from jaxcov._optimisation.minimum import Minimum, diagnose_cap, minimum_result, refine
 from jaxcov._optimisation.objective import Objective
@@ -209,10 +209,10 @@ def find_interval(centre: Centre, parameter: int, target: float) -> list[Side]:
             with contextlib.suppress(OutOfCalls):  # the search then fails at its first refit
                 start = refitter.leave_plateau(lowest, (_MAX_START_ROOT * target) ** 2 / 2)
         unit = float(refitter.covariance_root(start)[0, 0])
-        line = Line(
-            refitter, lowest.value, start, np.array([sign]), unit, target, not minimum.is_plain
+        line = Line(refitter, lowest.value, start, sign, unit, target, not minimum.is_plain)
+        side = (
+            bisect_limit(line) if problem.names[parameter] in centre.jumping else line.find_limit()
         )
-        side = _search(line, problem.names[parameter] in centre.jumping)
         origin = float(start.held[0]) + offset
         limit = origin + sign * (np.inf if side.status == "open" else side.limit)
         if side.status == "bound" and abs(limit - bound) < BOUND_MARGIN * unit:
@@ -222,13 +222,3 @@ def find_interval(centre: Centre, parameter: int, target: float) -> list[Side]:
 
     bounds = problem.constraints
     return [find_side(-1.0, bounds.lower[parameter]), find_side(1.0, bounds.upper[parameter])]
-
-
-def _search(line: Line, is_step: bool) -> Side:
-    if not is_step:
-        side = line.find_limit()
-        # A jump can defeat Newton's method, or pass for the rounding that ends an open profile.
-        is_unexplained = side.status in ("failed", "open") and not side.is_lower
-        if not (is_unexplained and jumps_past_level(line, line.nearest_refit(side.limit))):
-            return side
-    return bisect_limit(line)

@@ -1,4 +1,4 @@
-"""The search for a limit along one line in the held quantities, by refits of a single fit.
+"""The search for a limit of one parameter, by refits of a single fit.
 
 A `Line` makes the refits that a `Bracket` asks for, with a penalty that lets them slide along any
 edge of the domain.
@@ -68,7 +68,7 @@ def root_tolerance(refitter: Refitter) -> float:
 
 @dataclass
 class Line:
-    """The profile from `start`, which is inside the level, along a unit vector `direction`.
+    """The profile from `start`, which is as good as a minimum, in the direction of `sign`.
 
     Attributes:
         least: The value from which deviances are measured.
@@ -82,7 +82,7 @@ class Line:
     refitter: Refitter
     least: float
     start: Refit
-    direction: Array
+    sign: float
     unit: float
     target: float
     verify_all: bool
@@ -103,24 +103,25 @@ class Line:
         (status,), (distance,), (curve,) = bracket.search(self._refit, MAX_REFITS + 1)
         if status == "bound" and not self._is_end_of_domain(self.refits[-1]):
             status = "failed"
-        return Side(distance, str(status), dict(curve[~np.isnan(curve[:, 0])].tolist()))
-
-    def nearest_refit(self, distance: float) -> Refit:
-        return min(self.refits[::-1], key=lambda refit: abs(self.distance_of(refit) - distance))
+        side = Side(distance, str(status), dict(curve[~np.isnan(curve[:, 0])].tolist()))
+        # A jump can defeat Newton's method, or pass for the rounding that ends an open profile.
+        inner = min(self.refits[::-1], key=lambda refit: abs(self.distance_of(refit) - distance))
+        is_unexplained = status in ("failed", "open") and not side.is_lower
+        return bisect_limit(self) if is_unexplained and _jumps_past_level(self, inner) else side
 
     def span(self, distance: float) -> float:
         """The length against which others are judged, at this distance."""
         return max(abs(distance), self.unit)
 
     def distance_of(self, refit: Refit) -> float:
-        return float(self.direction @ (refit.held - self.start.held))
+        return float(self.sign * (refit.held[0] - self.start.held[0]))
 
     def locate(self, refit: Refit) -> Points:
         """A refit as one point of this line."""
         deviance = 2 * (refit.value - self.least)
-        slope = self.direction @ refit.gradient / floored_root(deviance, self.target)
-        is_minimum = refit is self.start and not refit.gradient.any()
-        return Points(refit.x, self.distance_of(refit), deviance, np.nan if is_minimum else slope)
+        slope = self.sign * refit.gradient[0] / floored_root(deviance, self.target)
+        is_start = refit is self.start
+        return Points(refit.x, self.distance_of(refit), deviance, np.nan if is_start else slope)
 
     def _refit(self, bracket: Bracket, asked: Array) -> Refits:
         accepted = list(compress(self.refits, ~np.isnan(bracket.known.distance[0])))
@@ -155,7 +156,7 @@ class Line:
         )
         nearest = self.locate(start)
         step = distance - nearest.distance
-        held = start.held + self.direction * step
+        held = start.held + self.sign * step
 
         # The other parameters are predicted by the quadratic model, and by the secant.
         predicted = self.refitter.predict(start, held)
@@ -165,8 +166,7 @@ class Line:
 
         # The gradient is predicted as P' = r r', with the root r taken to be linear.
         slope = 1 / self.unit if np.isnan(nearest.slope) else nearest.slope
-        expected = np.clip(nearest.root + slope * step, 0, self.target) * slope
-        gradient = start.gradient + self.direction * (expected - self.direction @ start.gradient)
+        gradient = self.sign * np.clip(nearest.root + slope * step, 0, self.target) * slope
 
         weight = PENALTY_WEIGHT * max(1 / span, slope / self.target) ** 2
         if start.has_active_edge and step > 0:
@@ -174,7 +174,7 @@ class Line:
             # bring Newton's step under the resolution, and so to show that the domain ends.
             enough = self.target**2 / 2 / resolution
             weight = max(min(weight, enough / step), PENALTY_WEIGHT / span**2)
-        return self.refitter.refit(start, guesses, held, gradient, np.full(len(held), weight))
+        return self.refitter.refit(start, guesses, held, gradient, np.array([weight]))
 
     def _is_end_of_domain(self, refit: Refit) -> bool:
         """Tell that from a refit that has failed, and from an edge where f diverges."""
@@ -205,10 +205,10 @@ def jumps_near(objective: Objective, minimum: Refit, move: Array) -> bool:
     return any(_jumps_to(has_changed, objective, minimum, way, change) for way in (move, -move))
 
 
-def jumps_past_level(line: Line, refit: Refit) -> bool:
+def _jumps_past_level(line: Line, refit: Refit) -> bool:
     """Whether the function passes the level by a jump, on the way out from a point inside."""
     level = line.least + line.target**2 / 2
-    ahead = line.refitter.predict(refit, refit.held + line.direction * line.unit)
+    ahead = line.refitter.predict(refit, refit.held + line.sign * line.unit)
     if ahead is None:
         return False
     objective = line.refitter.objective
@@ -228,11 +228,11 @@ def bisect_limit(line: Line) -> Side:
     try:
         while high - low > RESOLUTION * line.span(low) and low < farthest:
             distance = (low + high) / 2 if high < np.inf else 2 * low + line.unit
-            start = line.refitter.move_to(inner, line.start.held + distance * line.direction)
+            start = line.refitter.move_to(inner, line.start.held + distance * line.sign)
             if start is None:  # beyond an undeclared edge
                 high, status = distance, "bound"
                 continue
-            weights = np.full(len(start.held), _HOLDING_WEIGHT / line.span(distance) ** 2)
+            weights = np.array([_HOLDING_WEIGHT / line.span(distance) ** 2])
             point = line.locate(
                 refit := line.refitter.refit(start, [], start.held, 0 * weights, weights)
             )
