@@ -140,10 +140,8 @@ class _Walk:
         self.axis = int(np.flatnonzero(chart.free == parameter)[0])
         self.offset = chart.offset[:, parameter]
         self.centre = np.clip(chart.coordinates(wald.params), domain.lower, domain.upper)
-        least, eps = (
-            wald.value * problem.scale,
-            SINGLE_EPS if evaluator.engine.single_precision else EPS,
-        )
+        least = wald.value * problem.scale
+        eps = SINGLE_EPS if evaluator.engine.single_precision else EPS
         self.rise = Rise(evaluator, least, eps * np.abs(least))
         stderr, held = wald.stderr[:, parameter], self.centre[:, self.axis]
         has_error = np.isfinite(stderr) & (stderr > 0)
@@ -183,9 +181,8 @@ class _Walk:
         status, distance, curve = bracket.search(self._refit, _CURVE_POINTS)
         held, offset = self.centre[fits, self.axis], self.offset[fits]
         limit = held + self.sign * np.where(status == "open", np.inf, distance)
-        found.limit[fits] = (
-            np.where(status == "bound", self.corner[fits, self.axis], limit) + offset
-        )
+        end = self.corner[fits, self.axis]
+        found.limit[fits] = np.where(status == "bound", end, limit) + offset
         curve[..., 0] = (held + offset)[:, None] + self.sign * curve[..., 0]
         found.status[fits], found.curve[fits] = status, curve
         found.is_lower[fits] = (curve[..., 1] < -LOWER_MINIMUM).any(axis=1)
@@ -226,23 +223,18 @@ class _Walk:
         the farthest point inside to the corner, so that is taken instead.
         """
         domain = self.evaluator.problem.domain.of_fits(fits)
-        step, apart = (
-            (distance - latest.distance)[:, None],
-            (latest.distance - before.distance)[:, None],
-        )
-        secant = np.where(apart == 0, 0, (latest.x - before.x) / apart)
+        apart = latest.distance - before.distance
+        ahead = np.where(apart == 0, 0, (distance - latest.distance) / apart)[:, None]
         predicted = self.centre[fits] + distance[:, None] * self.tangent[fits]
-        guesses = np.stack([predicted, latest.x, latest.x + step * secant])
+        guesses = np.stack([predicted, latest.x, latest.x + ahead * (latest.x - before.x)])
         guesses[..., self.axis] = np.where(
             distance < self.reach[fits],
             self.centre[fits, self.axis] + self.sign * distance,
             self.corner[fits, self.axis],
         )
         if domain.slanted:
-            share = (distance - inner.distance) / (self.reach[fits] - inner.distance)
-            guesses[1] = inner.x + (1 - BOUND_MARGIN) * share[:, None] * (
-                self.corner[fits] - inner.x
-            )
+            share = ((distance - inner.distance) / (self.reach[fits] - inner.distance))[:, None]
+            guesses[1] = inner.x + (1 - BOUND_MARGIN) * share * (self.corner[fits] - inner.x)
         guesses = np.clip(guesses, domain.lower, domain.upper)
         rises = np.nan_to_num([self.rise(fits, guess) for guess in guesses], nan=np.inf)
         best = (rises + LEVEL_RANGE * np.arange(3)[:, None]).argmin(axis=0), np.arange(len(fits))

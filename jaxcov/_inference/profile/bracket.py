@@ -175,10 +175,10 @@ class Bracket:
         fits: Array,
         start: Points,
         unit: Array,
-        reach: Array,
+        reach: Any = np.inf,
     ) -> None:
         self.rise, self.target, self.tolerance = rise, target, tolerance
-        self.fits, self.unit, self.reach = fits, unit, reach
+        self.fits, self.unit, self.reach = fits, unit, np.broadcast_to(reach, len(fits))
         self._set_known(start.take(np.s_[:, None]))
         self.ceiling, self.lower = np.full(len(fits), np.inf), np.full((len(fits), 2), np.nan)
         self.retries, self.met_arithmetic = np.zeros(len(fits)), np.zeros(len(fits), dtype=bool)

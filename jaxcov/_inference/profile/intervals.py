@@ -7,6 +7,7 @@ ways from it, and `diagnose_profile` puts what the searches met into words.
 import contextlib
 import enum
 from collections.abc import Collection, Mapping
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -76,70 +77,61 @@ def _find_jumping(minimum: Minimum, suspects: Array) -> tuple[str, ...]:
 
 
 class Finding(enum.Enum):
-    """Each is a diagnostic's code, whether it is serious, and its message.
+    """In each one's message, `who` is the parameters and `shape` is "interval" or "region"."""
 
-    In a message, `who` is the parameters and `shape` is "interval" or "region".
-    """
-
-    BELOW_MINIMUM = (
+    BELOW_MINIMUM = Diagnostic(
         "not_converged",
-        True,
         "The profile of {who} passes below the given minimum. Fit again from the lowest point of "
         "its curve.",
     )
-    JUMPS = (
+    JUMPS = Diagnostic(
         "nonsmooth",
-        True,
         "The function jumps as {who} changes, as it does at a change point. The deviance may fall "
         "back beyond the {shape}, and its level is not a chi-square's. Smooth the step, or use a "
         "bootstrap.",
     )
-    FAILED_ON_KINK = (
+    FAILED_ON_KINK = Diagnostic(
         "nonsmooth",
-        True,
         "The profile of {who} could not be followed along the function's kinks, so the {shape} is "
         "incomplete. Smooth the term at fault, or use posterior or a bootstrap.",
     )
-    FAILED = (
+    FAILED = Diagnostic(
         "inaccurate",
-        True,
         "The profile of {who} could not be followed to its limit, so the {shape} is incomplete. "
         "Check that the function is smooth and bounded there.",
     )
-    FAILED_IN_BATCH = (
+    FAILED_IN_BATCH = Diagnostic(
         "inaccurate",
-        True,
         "The profile of {who} could not be followed to its limit, so the {shape} is incomplete. "
         "Only a few such fits of a batch are followed alone: try jaxcov.profile on this one.",
     )
-    FALLS_SHORT = (
+    FALLS_SHORT = Diagnostic(
         "inaccurate",
-        True,
         "The outline of {who} stops short of their profile limits at the same deviance, so the "
         "region has a part that it does not enclose. Look for a second minimum.",
     )
-    OPEN = (
+    OPEN = Diagnostic(
         "singular",
-        True,
         "The {shape} of {who} is open: the likelihood never falls far enough. Report a one-sided "
         "limit, or add data or a prior.",
     )
-    REACHES_FURTHER = (
+    REACHES_FURTHER = Diagnostic(
         "inaccurate",
-        False,
         "The outline of {who} reaches beyond their profile limits at the same deviance, since the "
         "region bends back and a profile follows only one of its arms. Trust the outline.",
+        serious=False,
     )
-    BOUND = (
+    BOUND = Diagnostic(
         "at_bound",
-        False,
         "The {shape} of {who} meets a bound, a constraint or the edge of the domain, and ends "
         "there. On the other side its limit holds as a one-sided one.",
+        serious=False,
     )
 
     def describe(self, who: tuple[str, ...], shape: str) -> Diagnostic:
-        code, serious, text = self.value
-        return Diagnostic(code, text.format(who=list_names(who), shape=shape), who, serious)
+        template: Diagnostic = self.value
+        message = template.message.format(who=list_names(who), shape=shape)
+        return replace(template, message=message, parameters=who)
 
 
 def findings_of(sides: Collection[Side]) -> set[Finding]:

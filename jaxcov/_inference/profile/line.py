@@ -91,15 +91,10 @@ class Line:
     def find_limit(self) -> Side:
         """Follow the line until the deviance reaches its level, or the domain ends."""
         objective, self.refits = self.refitter.objective, [self.start]
-        least, noise, unit, reach = np.c_[
-            self.least, objective.noise(self.least), self.unit, np.inf
-        ].T
-        rise, start = (
-            Rise(objective.base.evaluator, least, noise),
-            self.locate(self.start).take(None),
-        )
-        tolerance, fits = root_tolerance(self.refitter), np.zeros(1, dtype=int)
-        bracket = Bracket(rise, self.target, tolerance, fits, start, unit, reach)
+        least, noise = np.array([self.least]), np.array([objective.noise(self.least)])
+        rise, fits = Rise(objective.base.evaluator, least, noise), np.array([0])
+        start, unit = self.locate(self.start).take(np.newaxis), np.array([self.unit])
+        bracket = Bracket(rise, self.target, root_tolerance(self.refitter), fits, start, unit)
         (status,), (distance,), (curve,) = bracket.search(self._refit, MAX_REFITS + 1)
         if status == "bound" and not self._is_end_of_domain(self.refits[-1]):
             status = "failed"
@@ -133,17 +128,16 @@ class Line:
         if needs_proof and point.deviance >= -LOWER_MINIMUM:
             point = self.locate(refit := self.refitter.verify(refit))
         has_fallen = refit.converged and point.root < first.root - bracket.tolerance
-        has_fallen, self.verify_all = (
-            has_fallen and not self.verify_all,
-            has_fallen or self.verify_all,
-        )
+        others_in_doubt = has_fallen and not self.verify_all
+        self.verify_all |= bool(has_fallen)
         self.refits.append(refit)
         # An edge's multiplier is part of the slope, so there Newton's step shrinks to nothing.
         is_stopped = (
             point.newton_step(self.target) < RESOLUTION * self.span(point.distance)
             and self.refitter.multiplier_ratio(refit) >= MIN_MULTIPLIER_RATIO
         )
-        return Refits(point.take(None), *np.c_[refit.converged, is_stopped, has_fallen].T)
+        masks = np.array([[refit.converged], [is_stopped], [others_in_doubt]])
+        return Refits(point.take(np.newaxis), *masks)
 
     def _refit_unverified(self, distance: float, known: list[Refit]) -> Refit:
         """Refit near `distance`, starting from the nearest of the `known` refits."""
