@@ -19,15 +19,7 @@ from jaxcov._derivatives.jacobian import TOLERANCE, axis_steps, extrapolated_slo
 from jaxcov._derivatives.lines import BasePoint
 from jaxcov._evaluation.memory import format_bytes, host_budget
 from jaxcov._evaluation.routes import open_evaluator
-from jaxcov._linalg.arrays import (
-    BLOCK_NUMBERS,
-    EPS,
-    Array,
-    diagonal_matrices,
-    diagonals,
-    outer,
-    transposed,
-)
+from jaxcov._linalg.arrays import BLOCK_NUMBERS, Array, transposed
 from jaxcov._plain.objective import Objective
 from jaxcov._plain.places import Device, Footprint, Task, Where, gather
 from jaxcov._posterior.moments import lacks_variance
@@ -157,17 +149,6 @@ def explain_linear(
     return source._rewrite(explain, uses, np.isinf(fill_value), np.isnan(fill_value), is_poor)
 
 
-class _Slopes(NamedTuple):
-    """The Jacobians (fits, quantities, coordinates) of g, and bounds on their errors.
-
-    `change` has the size of g's change over one standard error of each coordinate.
-    """
-
-    jacobian: Array
-    error: Array
-    change: Array
-
-
 def _by_delta_method(
     source: Estimates, base: BasePoint, names: tuple[str, ...], must_be_linear: bool = True
 ) -> tuple[CovarianceFactor, Verdicts]:
@@ -203,36 +184,34 @@ def _by_delta_method(
     return factored, explain_linear(source, uses, factored, names, is_poor)
 
 
-def _measure_slopes(base: BasePoint, scales: Array) -> _Slopes:
-    """By autodiff in a large batch, where values confirm it, and otherwise by extrapolation."""
+def _measure_slopes(base: BasePoint, scales: Array) -> Array:
+    """By autodiff in a large batch, where values confirm it, and otherwise by extrapolation.
+
+    The result stacks three arrays (fits, quantities, coordinates): the Jacobians of g, bounds on
+    their errors, and the size of g's change over one standard error of each coordinate.
+    """
     (count, width), size = base.value.shape, scales.shape[1]
-    slopes = _Slopes(*np.full((3, count, width, size), np.nan))
+    found = np.full((3, count, width, size), np.nan)
     left = np.flatnonzero(~np.isnan(base.value).any(axis=1))
     if len(left) >= _MIN_AUTODIFF_FITS and (exact := _by_autodiff(base, scales, left)):
-        for field, found in zip(slopes, exact):
-            field[left] = found
-        left = left[np.isnan(exact.jacobian).any(axis=(1, 2))]
+        jacobian, change = exact
+        found[:, left] = jacobian, TOLERANCE * np.abs(jacobian), change
+        left = left[np.isnan(jacobian).any(axis=(1, 2))]
     height = max(_HOST_SLOPES // (size * max(size, width)), 1)
     for fits in (left[start : start + height] for start in range(0, len(left), height)):
-        for field, found in zip(slopes, _by_differences(base.only(fits), scales[fits])):
-            field[fits] = found
-    return slopes
+        own, steps = base.only(fits), axis_steps(base.origin[fits], scales[fits])[..., None]
+        slopes, truncation, noise = extrapolated_slopes(own, steps * np.eye(size), TOLERANCE)
+        errors = (truncation + COVERAGE * noise) / np.abs(steps)
+        fit, axis = np.indices((len(fits), size)).reshape(2, -1)
+        changes = np.abs(own.rise_along(np.eye(size), fit, axis, scales[fits].ravel()))
+        found[:, fits] = transposed(
+            np.stack([slopes / steps, errors, changes.reshape(errors.shape)])
+        )
+    return found
 
 
-def _by_differences(base: BasePoint, scales: Array) -> _Slopes:
-    steps = axis_steps(base.origin, scales)
-    slopes, truncation, noise = extrapolated_slopes(base, diagonal_matrices(steps), TOLERANCE)
-    fit, axis = np.indices(scales.shape).reshape(2, -1)
-    changes = base.rise_along(np.eye(scales.shape[1]), fit, axis, scales.ravel())
-    return _Slopes(
-        transposed(slopes) / steps[:, None],
-        transposed(truncation + COVERAGE * noise) / np.abs(steps[:, None]),
-        transposed(np.abs(changes).reshape(slopes.shape)),
-    )
-
-
-def _by_autodiff(base: BasePoint, scales: Array, fits: Array) -> _Slopes | None:
-    """The slopes of these fits from compiled blocks. None if JAX cannot differentiate g."""
+def _by_autodiff(base: BasePoint, scales: Array, fits: Array) -> Any:
+    """`_differentiate` for these fits, in compiled blocks. None if JAX cannot differentiate g."""
     program = base.evaluator.engine.program
     if program is None or not program.x64 or program.has_callback or program.has_checks:
         return None
@@ -241,8 +220,7 @@ def _by_autodiff(base: BasePoint, scales: Array, fits: Array) -> _Slopes | None:
     rows = scales[fits], base.values[fits]
     if not device.width(task) or not device.can_trace(task, at, rows):
         return None
-    jacobian, change = gather(device.run(task, at, rows))
-    return _Slopes(jacobian, TOLERANCE * np.abs(jacobian), change)
+    return gather(device.run(task, at, rows))
 
 
 def _differentiate(objective: Objective, rows: Any) -> tuple[tuple[Any, Any], Any]:
@@ -307,14 +285,16 @@ def _by_simulation(
     if not source._is_batch and np.isnan([moments.values[0, 0], quantiles.values[0, 0]]).any():
         raise ValueError("g is not finite at any draw")
     mean = times(transposed(moments.values), moments.weights)
-    centred = transposed(moments.values - mean[:, None])
-    cov = centred * moments.weights[:, None] @ transposed(centred)
-    is_heavy = lacks_variance(moments.weights[:, None], centred**2 / diagonals(cov)[..., None])
+    centred = moments.values - mean[:, None]
+    # The weighted draws are a factor of their covariance, and a QR factorisation shortens it.
+    triangle = np.linalg.qr(np.nan_to_num(centred) * np.sqrt(moments.weights)[..., None], mode="r")
+    squares = transposed(centred**2 / np.sum(triangle**2, axis=1, keepdims=True))
+    is_heavy = lacks_variance(moments.weights[:, None], squares)
     for fit, column in zip(*np.nonzero(is_heavy)):
         mean[fit, column] = np.quantile(
             moments.values[fit, :, column], 0.5, weights=moments.weights[fit], method="inverted_cdf"
         )
-    factored = CovarianceFactor.of_factor(_as_in(source, _find_square_roots(cov)))
+    factored = CovarianceFactor.of_factor(_as_in(source, transposed(triangle)))
     linear, missing = source._verdicts, np.zeros(mean.shape)
     if is_undrawn.any():  # draws cannot show a variance that does not exist
         by_slopes, linear = _by_delta_method(source, base, names, must_be_linear=False)
@@ -399,11 +379,3 @@ def _draw(
     is_gaussian = np.isinf(source.df_resid).all()
     student = gaussian if is_gaussian else _Sample.of(base, blocks(source.df_resid), weights)
     return gaussian, student, source._by_fit(~source._factored.has_variance).any(axis=1)
-
-
-def _find_square_roots(cov: Array) -> Array:
-    """F with F F' = `cov`, for a stack of matrices that may be singular or NaN."""
-    scale = np.sqrt(diagonals(cov))
-    values, vectors = np.linalg.eigh(np.nan_to_num(cov / outer(scale)))
-    roots = np.sqrt(np.where(values > cov.shape[-1] * EPS * values[..., -1:], values, 0))
-    return np.asarray(scale[..., None] * vectors * roots[..., None, :])

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import replace
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.sparse import csr_array, diags_array, hstack
@@ -15,7 +15,7 @@ from jaxcov._covariance.result.covariance import (
     SparseCovarianceFactor,
 )
 from jaxcov._covariance.result.factor import CovarianceFactor
-from jaxcov._derivatives.jacobian import axis_seeds, colour_seeds, measure_jacobian
+from jaxcov._derivatives.jacobian import Jacobian, axis_seeds, colour_seeds, measure_jacobian
 from jaxcov._derivatives.lines import BasePoint
 from jaxcov._derivatives.sparsity.colouring import NoStructure, require_dense_route
 from jaxcov._evaluation.memory import is_huge, require_matrices
@@ -294,8 +294,6 @@ _INACCURATE = (
     "smooth."
 )
 
-Matrix: TypeAlias = Array | csr_array
-
 
 def _scales(bread: Covariance, problem: Problem) -> Array:
     """The standard error of each coordinate, with the others held."""
@@ -306,10 +304,8 @@ def _scales(bread: Covariance, problem: Problem) -> Array:
     return np.abs(curvature * problem.scale) ** -0.5
 
 
-def _measure_scores(base: BasePoint, bread: Covariance) -> tuple[Matrix, Matrix]:
+def _measure_scores(base: BasePoint, scales: Array) -> Jacobian:
     """The slopes (terms, coordinates) and their errors: sparse, if the terms are."""
-    problem = base.evaluator.problem
-    scales = _scales(bread, problem)
     if len(scales) >= MIN_PARAMETERS:
         try:
             return measure_jacobian(base, colour_seeds(base, scales))
@@ -329,13 +325,14 @@ def robust_covariance(bread: Covariance, base: BasePoint, pooling: Pooling) -> C
         bread = bread._densified()
     elif not is_huge(problem):  # the scores are then checked along every mode
         require_matrices(problem)
-    chart, (scores, errors) = problem.chart, _measure_scores(base, bread)
+    chart, scales = problem.chart, _scales(bread, problem)
+    scores, errors = _measure_scores(base, scales)
     count, weights = pooling.sums.shape[1], np.sqrt(pooling.correction) * pooling.sums
     if isinstance(scores, np.ndarray):
         scores = np.nan_to_num(scores)
     own = scores[:count]
     measured = Scores(own, weights @ own, weights @ errors[:count], scores.sum(axis=0))
-    span = by_axes = span_by_axes(measured, _scales(bread, problem), chart)
+    span = by_axes = span_by_axes(measured, scales, chart)
     factored: Any
     if isinstance(bread, SparseCovariance):
         factored, from_scores = sparse_robust(bread, measured.pooled, measured.errors, chart)
@@ -386,7 +383,7 @@ def _dense_robust(
     return factored, lengths @ np.abs(own @ factor.T), span
 
 
-def _root(scores: Matrix, factor: Array) -> Array:
+def _root(scores: Array | csr_array, factor: Array) -> Array:
     """R' of SF = QR."""
     if isinstance(scores, np.ndarray) or scores.shape[0] * scores.shape[1] <= _MAX_DENSE_SCORES:
         return find_qr_triangle(scores @ factor).T
