@@ -19,7 +19,7 @@ from jaxcov._derivatives.jacobian import TOLERANCE, axis_steps, extrapolated_slo
 from jaxcov._derivatives.lines import BasePoint
 from jaxcov._evaluation.memory import format_bytes, host_budget
 from jaxcov._evaluation.routes import open_evaluator
-from jaxcov._linalg.arrays import BLOCK_NUMBERS, Array, transposed
+from jaxcov._linalg.arrays import BLOCK_NUMBERS, Array, find_qr_triangle, transposed
 from jaxcov._plain.objective import Objective
 from jaxcov._plain.places import Device, Footprint, Task, Where, gather
 from jaxcov._posterior.moments import lacks_variance
@@ -287,7 +287,7 @@ def _by_simulation(
     mean = times(transposed(moments.values), moments.weights)
     centred = moments.values - mean[:, None]
     # The weighted draws are a factor of their covariance, and a QR factorisation shortens it.
-    triangle = np.linalg.qr(np.nan_to_num(centred) * np.sqrt(moments.weights)[..., None], mode="r")
+    triangle = find_qr_triangle(np.nan_to_num(centred) * np.sqrt(moments.weights)[..., None])
     squares = transposed(centred**2 / np.sum(triangle**2, axis=1, keepdims=True))
     is_heavy = lacks_variance(moments.weights[:, None], squares)
     for fit, column in zip(*np.nonzero(is_heavy)):

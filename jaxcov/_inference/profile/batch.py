@@ -175,8 +175,8 @@ class _Walk:
         """Search until each of these fits has its limit or has failed. `found` is filled in."""
         found.status[fits[self.is_on_bound[fits]]] = "bound"
         fits = fits[~self.is_on_bound[fits]]
-        start = Points(self.centre[fits], *np.zeros((2, len(fits))), np.full(len(fits), np.nan))
-        unit, reach = self.unit[fits], self.reach[fits]
+        zeros, unit, reach = np.zeros(len(fits)), self.unit[fits], self.reach[fits]
+        start = Points(self.centre[fits], zeros, zeros, np.nan * zeros)
         bracket = Bracket(self.rise, self.target, ROOT_TOLERANCE, fits, start, unit, reach)
         status, distance, curve = bracket.search(self._refit, _CURVE_POINTS)
         held, offset = self.centre[fits, self.axis], self.offset[fits]

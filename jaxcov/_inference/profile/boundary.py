@@ -133,7 +133,7 @@ class Corrector:
         gradient = (norm(refit.gradient) or self.target**2) * normal
         for _ in range(_MAX_NEWTON_STEPS):
             # The profile's curvature is about its gradient, or r'^2 where it is a wall.
-            curvature = max(norm(gradient), gradient @ gradient / self.target**2, 1)
+            curvature = np.max([norm(gradient), gradient @ gradient / self.target**2, 1])
             weight = PENALTY_WEIGHT / _USUAL_LEVEL * curvature
             refit = self._refit(refitter, refit, wanted, gradient, weight)
             gradient, root = refit.gradient, self._root(refit)
@@ -143,8 +143,8 @@ class Corrector:
             step = (self.target - root) * floored_root(root**2, self.target) / (gradient @ gradient)
             if not norm((wanted := refit.held + step * gradient) - first) < _MAX_CORRECTION:
                 return None
-            miss = abs(root - self.target)
-            if max(miss, norm(step * gradient)) < _TOLERANCE or miss < refitter.objective.blur**2:
+            miss, length = abs(root - self.target), float(norm(step * gradient))
+            if max(miss, length) < _TOLERANCE or miss < refitter.objective.blur**2:
                 return Vertex.from_basis(basis, wanted, refit, False) if refit.converged else None
         return None
 
