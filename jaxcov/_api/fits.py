@@ -12,7 +12,7 @@ from jaxcov._batch.single import reconsider, remeasure
 from jaxcov._covariance.methods.gauss_newton import NAME
 from jaxcov._covariance.methods.method import METHODS, Method
 from jaxcov._covariance.pipeline import covariance_of, hessian_at, in_best_chart, require_memory
-from jaxcov._covariance.provenance import with_scale_at_minimum
+from jaxcov._covariance.report import with_scale_at_minimum
 from jaxcov._covariance.result.base import warn_if_not_ok
 from jaxcov._covariance.result.covariance import Covariance, Hessian
 from jaxcov._derivatives.lines import BasePoint

@@ -5,18 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from jaxcov._covariance.diagnosis import (
-    Symptom,
-    edge_symptom,
-    explain_lopsided,
-    explain_singular,
-    noise_symptoms,
-    note_call,
-    write_diagnostics,
-)
+from jaxcov._covariance.diagnosis import FLAT_AXES, UNEVEN, Cause, Diagnoses
 from jaxcov._covariance.measurement import Accuracy
 from jaxcov._covariance.methods.method import Method
-from jaxcov._covariance.result.base import LOPSIDED, Diagnostic, Diagnostics, Verdicts
+from jaxcov._covariance.result.base import Diagnostic, Diagnostics, Verdicts
 from jaxcov._covariance.result.batch import CovarianceBatch, FitLabels
 from jaxcov._covariance.result.covariance import Covariance, Criterion
 from jaxcov._covariance.result.factor import CovarianceFactor, StepRecord
@@ -303,10 +295,11 @@ def _amend(verdicts: Verdicts, fits: Array, change: Any) -> None:
 
 _DEFAULT_DISTANCE = 1e-6  # standard errors from the minimum, as for `fit`
 _ON_EDGE = 1e-6  # of its terms: an inequality this near is the one that a line has met
-_LEVEL = (
-    "The function has levelled off along {}, so the minimum is at infinity, as with separated data "
-    "or a dispersion of zero. That has no standard error, and the others are with it held. Use "
-    "jaxcov.profile for a one-sided limit, or add a bound or a prior."
+_LEVEL = Cause(
+    "not_converged",
+    "The function has levelled off along {who}, so the minimum is at infinity, as with separated "
+    "data or a dispersion of zero. That has no standard error, and the others are with it held. "
+    "Use jaxcov.profile for a one-sided limit, or add a bound or a prior.",
 )
 
 
@@ -430,17 +423,10 @@ def _diagnose(fits: Fits, flags: Array, is_pinned: Array, scale: Array) -> Verdi
     _, first, kind = np.unique(rows, return_index=True, return_inverse=True)
 
     on_edge, flat, level, lopsided = flags[first][..., problem.chart.movable].swapaxes(0, 1)
-    every = np.broadcast_to(is_noisy[first, None], flat.shape)
-    symptoms = [
-        Symptom(
-            "singular",
-            flat,
-            lambda fit, who: explain_singular(who, "it" if flat[fit].sum() == 1 else "them"),
-        ),
-        Symptom("not_converged", level, lambda fit, who: _LEVEL.format(who)),
-        edge_symptom(on_edge, is_pinned[first]),
-        *noise_symptoms(every, np.full(len(first), is_single), 10 ** decade[first]),
-        Symptom(LOPSIDED, lopsided, lambda fit, who: explain_lopsided(who), False),
-    ]
-    notes = note_call(evaluator)
-    return Verdicts([own + notes for own in write_diagnostics(symptoms, problem.free_names)], kind)
+    found = Diagnoses(evaluator, len(first))
+    found.add(FLAT_AXES, flat, them=np.where(flat.sum(axis=1) == 1, "it", "them"))
+    found.add(_LEVEL, level)
+    found.add_edges(on_edge, is_pinned[first])
+    found.add_noise(is_noisy[first], noise.single[first], 10 ** decade[first])
+    found.add(UNEVEN, lopsided, serious=False)
+    return Verdicts(found.write(), kind)

@@ -1,5 +1,6 @@
 """Builds results from what the pipeline found, with the fixed parameters back in place."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -29,38 +30,21 @@ from jaxcov._problem.recharting import release_pivots
 def report(base: BasePoint, solution: Solution, accuracy: Accuracy) -> Covariance:
     """Build the result of one fit. It is sparse if its covariance factor is."""
     problem, estimate = base.evaluator.problem, solution.measurement.estimate
-    fields, fill_value = _diagnosed_fields(base, solution, accuracy)
-    fields = {name: _first_fit(value) for name, value in fields.items()}
+    fields = _first_fit(_measured_fields(base, solution, accuracy))
     fields |= _constant_fields(base, solution.measurement.method)
-    factored = solution.factorisation.covariance_factor(problem)
-    if isinstance(factored, SparseCovarianceFactor):
-        assert isinstance(estimate, SparseEstimate)
-        curvature, basis, normals = _sparse_hessian(estimate, problem)
-        return SparseCovariance(
-            **fields,
-            _factored=factored._replace(fill_value=fill_value[0]),
-            _curvature=curvature,
-            _basis=basis,
-            _normals=normals,
-        )
-    hessian = _dense_hessians(solution.measurement, problem)[0]
-    return Covariance(
-        **fields, hessian=hessian, _factored=_first_fit(factored._replace(fill_value=fill_value))
-    )
+    if isinstance(fields["_factored"], CovarianceFactor):
+        return Covariance(**fields, hessian=_dense_hessians(solution.measurement, problem)[0])
+    assert isinstance(estimate, SparseEstimate)
+    curvature, basis, normals = _sparse_hessian(estimate, problem)
+    return SparseCovariance(**fields, _curvature=curvature, _basis=basis, _normals=normals)
 
 
 def report_batch(base: BasePoint, solution: Solution, accuracy: Accuracy) -> CovarianceBatch:
     """Build the result of the fits at work in `base`."""
-    problem = base.evaluator.problem
-    fields, fill_value = _diagnosed_fields(base, solution, accuracy)
-    fields |= {name: fields[name][base.fits] for name in ("params", "value", "n_evals", "_bounds")}
-    factored = solution.factorisation.covariance_factor(problem)
-    assert isinstance(factored, CovarianceFactor)
     return CovarianceBatch(
-        **fields,
+        **_measured_fields(base, solution, accuracy),
         **_constant_fields(base, solution.measurement.method),
-        hessian=_dense_hessians(solution.measurement, problem),
-        _factored=factored._replace(fill_value=fill_value),
+        hessian=_dense_hessians(solution.measurement, base.evaluator.problem),
     )
 
 
@@ -68,11 +52,10 @@ def report_unmeasured(base: BasePoint, method: str, cause: Diagnostic) -> Covari
     """Build the result of a point that has a value, but no calls left to measure its Hessian."""
     problem = base.evaluator.problem
     size, coordinates = len(problem.names), len(problem.free)
-    fill_value = _place(
-        np.full((1, len(problem.chart.movable)), np.nan), problem.chart.movable, size
-    )[0]
-    fields = {name: _first_fit(value) for name, value in _point_fields(base).items()}
-    fields |= _constant_fields(base, method) | {"diagnostics": (cause,), "_steps": None}
+    fill_value = np.zeros(size)
+    fill_value[problem.chart.movable] = np.nan
+    fields = _first_fit(_point_fields(base)) | _constant_fields(base, method)
+    fields |= {"diagnostics": (cause,), "_steps": None}
     fields["stderr_rel_error"] = np.where(fill_value == 0, 0, np.inf)
     if not is_huge(problem):
         factored = CovarianceFactor.of_factor(np.zeros((size, 0)))._replace(fill_value=fill_value)
@@ -105,40 +88,52 @@ def report_hessian(base: BasePoint, measurement: Measurement, accuracy: Accuracy
 
 def describe_point(base: BasePoint) -> dict[str, Any]:
     """Return the `params`, `value` and `n_evals` of one fit."""
-    fields = _point_fields(base)
-    return {name: _first_fit(fields[name]) for name in ("params", "value", "n_evals")}
+    fields = _first_fit(_point_fields(base))
+    return {name: fields[name] for name in ("params", "value", "n_evals")}
 
 
-def _diagnosed_fields(
-    base: BasePoint, solution: Solution, accuracy: Accuracy
-) -> tuple[dict[str, Any], Array]:
-    """Return the fields that vary by fit, but for the matrices, and the factor's `fill_value`."""
+def with_scale_at_minimum(result: Covariance, problem: Problem) -> Covariance:
+    """Estimate a regression's scale again, where `fit` has moved its parameters.
+
+    The minimum does not depend on the scale, and the covariance is proportional to it.
+    """
+    if (held := problem.provenance.held_scale) is None:
+        return result
+    factored = result._factored.scale_by(held.ratio(result.params, problem.chart) * problem.scale)
+    return replace(result, _factored=factored, _criterion=Criterion.of(problem, result.params))
+
+
+def _measured_fields(base: BasePoint, solution: Solution, accuracy: Accuracy) -> dict[str, Any]:
+    """Return the fields that have a leading axis of fits, but for the Hessian."""
     problem, record = base.evaluator.problem, solution.measurement.record
     chart, size = problem.chart, len(problem.names)
     inverse = solution.factorisation.inverse(chart)
-    immobile = chart.sizes_to_parameters(~solution.pinned, 1)[:, chart.movable] == 0
-    undefined = inverse.downhill.involved | inverse.unmeasured | immobile
+    undefined = inverse.downhill.involved | inverse.unmeasured
+    if solution.pinned.any():
+        undefined |= chart.sizes_to_parameters(~solution.pinned, 1)[:, chart.movable] == 0
     unlimited = inverse.flat.involved | find_lone_runaways(base, solution, inverse)
     fill_value = np.where(undefined, np.nan, np.where(unlimited, np.inf, 0))
     diagnostics = diagnose(base, solution, inverse, fill_value == 0, accuracy)
     errors = np.where(fill_value == 0, inverse.rel_error, np.inf)
-    fields = _point_fields(base) | {
+    factored = solution.factorisation.covariance_factor(problem)
+    return _point_fields(base) | {
         "diagnostics": diagnostics,
         "stderr_rel_error": _place(errors, chart.movable, size),
+        "_factored": factored._replace(fill_value=_place(fill_value, chart.movable, size)),
         "_steps": record and StepRecord(*(_place(part, chart.free, size) for part in record)),
     }
-    return fields, _place(fill_value, chart.movable, size)
 
 
 def _point_fields(base: BasePoint) -> dict[str, Any]:
-    """Describe the point of every fit. It keeps the user's own digits unless it has been moved."""
+    """Describe the point of each fit. It keeps the user's own digits unless it has been moved."""
     problem = base.evaluator.problem
-    given = np.array_equal(base.origins, problem.origin, equal_nan=True)
+    given = base.origins is problem.origin or np.array_equal(base.origins, problem.origin, True)
+    bounds = np.broadcast_to(problem.all_bounds, (len(base.values), 2, len(problem.names)))
     return {
-        "params": problem.params if given else problem.chart.points(base.origins),
-        "value": base.values / problem.scale,
-        "n_evals": base.evaluator.n_evals.copy(),
-        "_bounds": np.broadcast_to(problem.all_bounds, (len(base.values), 2, len(problem.names))),
+        "params": (problem.params if given else problem.chart.points(base.origins))[base.fits],
+        "value": base.value / problem.scale,
+        "n_evals": base.evaluator.n_evals[base.fits],
+        "_bounds": bounds[base.fits],
     }
 
 
@@ -154,13 +149,19 @@ def _constant_fields(base: BasePoint, method: str) -> dict[str, Any]:
     }
 
 
-def _first_fit(value: Any) -> Any:
-    """Drop the leading axis of fits from a field."""
-    if isinstance(value, CovarianceFactor | StepRecord):
-        return type(value)(*(part[0] for part in value))
-    if isinstance(value, np.ndarray) and value.ndim == 1:
-        return value[0].item()
-    return None if value is None else value[0]
+def _first_fit(fields: dict[str, Any]) -> dict[str, Any]:
+    """Drop the leading axis of fits from every field."""
+
+    def first(value: Any) -> Any:
+        if isinstance(value, SparseCovarianceFactor):
+            return value._replace(fill_value=value.fill_value[0])
+        if isinstance(value, CovarianceFactor | StepRecord):
+            return type(value)(*(part[0] for part in value))
+        if isinstance(value, np.ndarray) and value.ndim == 1:
+            return value[0].item()
+        return None if value is None else value[0]
+
+    return {name: first(value) for name, value in fields.items()}
 
 
 def _place(values: Array, rows: Array, size: int) -> Array:
