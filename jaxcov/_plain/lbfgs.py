@@ -14,7 +14,7 @@ import optax
 
 from jaxcov._linalg.array_library import select
 from jaxcov._plain.objective import Array, Objective, sizes_of
-from jaxcov._plain.search import Search, is_lower, take_move
+from jaxcov._plain.search import Search, is_lower, take_move, unit_of
 from jaxcov._plain.steps import POINTS_PER_ROUND, find_steps
 from jaxcov._thresholds import LEVEL_FALL
 
@@ -51,20 +51,18 @@ def descend(
     """One round, with the arguments and the results of `search_round`."""
     edges, (count, size) = objective.edges, search.point.shape
     solver = optax.scale_by_lbfgs(min(2 * size, _MEMORY))
+    unit = jnp.ones(count)
     if degrees is not None:
-        squares = (objective.evaluate(jnp.zeros((1, count, size)))[0][0] ** 2).sum(axis=1)
-        objective = objective.as_sum_of_squares(
-            jnp.where(degrees * squares > 0, degrees / squares, 1)
-        )
+        residuals = objective.evaluate(jnp.zeros((1, count, size)))[0][0]
+        unit = unit_of((residuals**2).sum(axis=1) / 2, degrees)
+        objective = objective.as_sum_of_squares(1 / unit)
     guess = jnp.where(search.scale > 0, 1 / search.scale, search.spacing)
-    axes = basis = (
-        None if objective.pattern else jnp.broadcast_to(jnp.eye(size), (count, size, size))
-    )
+    axes = jnp.broadcast_to(jnp.eye(size), (count, size, size))
+    basis = None if objective.pattern else axes
     if basis is not None and edges is not None:
         basis = edges.align(search.point, guess)[0]
-    rounds = jnp.minimum(
-        jnp.floor(max_calls / (2 * POINTS_PER_ROUND * objective.n_colours + 2)), _STEP_ROUNDS
-    )
+    affordable = jnp.floor(max_calls / (2 * POINTS_PER_ROUND * objective.n_colours + 2))
+    rounds = jnp.minimum(affordable, _STEP_ROUNDS)
     guess = jnp.where(rounds[:, None] > 0, guess, np.nan)
     found, n_evals = find_steps(objective, basis, guess, jnp.ones(count), rounds)
     steps = jnp.where(jnp.isfinite(found.length), jnp.abs(found.length), sizes_of(search.point))
@@ -85,10 +83,8 @@ def descend(
     def by_differences(x: Array) -> tuple[Array, Array]:
         behind, ahead = (jnp.minimum(side, _DIFFERENCE_STEP) for side in room(x))
         whole = objective._replace(origin=x, pattern=None)
-        own = jnp.eye(size) if axes is None else basis
-        moves = whole.move_colours(jnp.stack([ahead, -behind]) * steps, own).reshape(
-            -1, count, size
-        )
+        own = jnp.eye(size) if basis is None else basis
+        moves = whole.move_colours(jnp.stack([ahead, -behind]) * steps, own).reshape(-1, *x.shape)
         values = whole.evaluate(jnp.concatenate([moves, 0 * moves[:1]]))[0].sum(axis=2)
         change = (values[:size] - values[size:-1]).T
         return values[-1], jnp.where(change == 0, 0, change / (behind + ahead))
@@ -101,10 +97,9 @@ def descend(
         trial = take_move(objective, here.point, move)
         value, slope = (by_autodiff if use_autodiff else by_differences)(trial)
         promise = -(here.slope * u).sum(axis=1)
-        is_taken = is_lower(objective, here.value, value, promise, 1.0) & (trial != here.point).any(
-            axis=1
-        )
-        is_taken = (is_taken & (promise > 0) | (k == 0)) & jnp.isfinite(value + slope.sum(axis=1))
+        has_moved = (trial != here.point).any(axis=1) & (promise > 0)
+        has_fallen = has_moved & is_lower(objective, here.value, value, promise, 1.0)
+        is_taken = (has_fallen | (k == 0)) & jnp.isfinite(value + slope.sum(axis=1))
 
         backward, forward = room(trial)
         is_free = ~((backward == 0) & (slope >= 0) | (forward == 0) & (slope <= 0))
@@ -124,26 +119,12 @@ def descend(
 
     def goes_on(carry: tuple[_Iterate, Array, Array]) -> Array:
         here, n_evals, k = carry
-        return (
-            ~here.is_level
-            & (here.length > _MIN_LENGTH)
-            & (k < iterations)
-            & (n_evals + cost <= max_calls)
-        )
+        may_step = (k < iterations) & (n_evals + cost <= max_calls)
+        return may_step & ~here.is_level & (here.length > _MIN_LENGTH)
 
-    zeros, memory = jnp.zeros_like(steps), jax.vmap(solver.init)(steps)
-    start = _Iterate(
-        search.point, search.value, zeros, zeros, jnp.ones(count), memory, search.is_done
-    )
-    end, n_evals, _ = jax.lax.while_loop(
-        lambda carry: goes_on(carry).any(), iterate, (start, n_evals, 0)
-    )
-    if degrees is not None:  # back to the residuals' own units
-        unit = jnp.where(degrees * squares > 0, squares / degrees, 1)
-        end, steps = end._replace(value=unit * end.value), steps / jnp.sqrt(unit)[:, None]
-    else:
-        unit = jnp.ones(count)
-    is_done = end.is_level | ~(search.value - end.value > LEVEL_FALL * unit)
-    return search._replace(
-        point=end.point, value=end.value, scale=1 / steps, is_done=is_done
-    ), n_evals
+    zeros, ones, memory = jnp.zeros_like(steps), jnp.ones(count), jax.vmap(solver.init)(steps)
+    start = _Iterate(search.point, search.value, zeros, zeros, ones, memory, search.is_done)
+    end, n_evals, _ = jax.lax.while_loop(lambda c: goes_on(c).any(), iterate, (start, n_evals, 0))
+    value, scale = unit * end.value, jnp.sqrt(unit)[:, None] / steps  # in the function's own units
+    is_done = end.is_level | ~(search.value - value > LEVEL_FALL * unit)
+    return search._replace(point=end.point, value=value, scale=scale, is_done=is_done), n_evals

@@ -23,10 +23,7 @@ from jaxcov._thresholds import LEVEL_FALL
 MAX_SIZE = 31  # parameters; with more, a Hessian for each step costs more than L-BFGS's extra steps
 
 _FIRST_DAMPING, _MIN_DAMPING = 1e-2, 1e-14  # of the Hessian's diagonal
-_LEAST_GAIN, _GOOD_GAIN = (
-    0.05,
-    0.6,
-)  # of the promised fall: to take a step, and to damp the next less
+_LEAST_GAIN, _GOOD_GAIN = 0.05, 0.6  # of the promised fall: to take a step, and to damp less
 _MAX_GAIN = 100  # times a slight promise: a greater fall is the function's rounding
 _SLIGHT_FALL = 1e-3  # of log-likelihood: the most for which that test is made, or a saddle sought
 _LAST_FALL = 1e-8  # after a Newton step that promises less, 1e-8 standard errors are left
@@ -104,7 +101,6 @@ class _Step(NamedTuple):
 
     move: Array
     fall: Array
-    slope: Array  # along the move, at its start
     curvature_damping: Array  # the damping that would halve it
     is_newton: Array  # it is all but undamped, and meets no new edge
     leaves_saddle: Array
@@ -155,12 +151,10 @@ def _by_differences(
 
     rises = (values[:-1] - values[-1]).reshape(2, -1, count)
     slope, diagonal = parabola(rises[:, :size], *nodes)
-    mixed = ((rises[:, size:] - rises[:, i] - rises[:, j]) / (nodes[:, i] * nodes[:, j])).mean(
-        axis=0
-    )
+    mixed = (rises[:, size:] - rises[:, i] - rises[:, j]) / (nodes[:, i] * nodes[:, j])
     place = np.diag(len(i) + np.arange(size))
     place[i, j] = place[j, i] = np.arange(len(i))
-    hessian = xp.concatenate([mixed, diagonal]).T[:, place]
+    hessian = xp.concatenate([mixed.mean(axis=0), diagonal]).T[:, place]
     gauss_newton = None
     if has_residuals:
         changes = (outputs[:-1] - outputs[-1]).reshape(2, -1, *outputs.shape[1:])[:, :size]
@@ -200,11 +194,7 @@ def _in_basis(local: Local, basis: Array) -> Local:
 
 
 def search_round(
-    objective: Objective,
-    search: Search,
-    iterations: Array,
-    max_calls: Array,
-    degrees: Array | None,
+    objective: Objective, search: Search, iterations: Array, max_calls: Array, degrees: Array | None
 ) -> tuple[Search, Array]:
     """Take each fit on by so many iterations, within `max_calls` `(F,)`. Also counts the calls.
 
@@ -228,16 +218,13 @@ def search_round(
             spacing = xp.where(search.is_done[:, None], np.nan, search.spacing)
             new, calls = _by_differences(there, has_residuals, spacing, search.hessian)
         after = _advance(objective, search, local, step, trial, new, degrees)
-        return (
-            *select(search.is_done, (search, local, step), after),
-            n_evals + calls * ~search.is_done,
-            k + 1,
-        )
+        n_evals = n_evals + calls * ~search.is_done
+        return *select(search.is_done, (search, local, step), after), n_evals, k + 1
 
     zero, zeros = xp.zeros_like(search.value), xp.zeros_like(search.point)
     matrix = xp.zeros((count, size, size), zeros.dtype)
     blank = Local(search.value, zeros, matrix, None if degrees is None else matrix)
-    stay = _Step(zeros, zero, zero, zero, zero != 0, zero != 0, zeros != 0)
+    stay = _Step(zeros, zero, zero, zero != 0, zero != 0, zeros != 0)
     calls = xp.zeros(count, np.int32)
 
     def goes_on(carry: tuple[Array, ...]) -> Array:
@@ -245,9 +232,8 @@ def search_round(
         is_busy = (is_going.mean() > 0.5) & (k < _MAX_EXTENSION * iterations[0])
         return is_going.any() & ((k < iterations[0]) | is_busy)
 
-    search, _, _, calls, _ = repeat_while(
-        goes_on, iterate, (search, blank, stay, calls, calls[0]), zeros
-    )
+    start = search, blank, stay, calls, calls[0]
+    search, _, _, calls, _ = repeat_while(goes_on, iterate, start, zeros)
     return search, calls
 
 
@@ -269,9 +255,8 @@ def is_lower(
     Far out on a plateau a function may be all cancellation, and any fall there is only rounding.
     """
     noise, fall = _ROUNDINGS * objective.eps * abs(after), before - after
-    is_credible = (promise >= _SLIGHT_FALL * unit) | (
-        fall <= _MAX_GAIN * (promise + _LAST_FALL * unit) + noise
-    )
+    is_credible = fall <= _MAX_GAIN * (promise + _LAST_FALL * unit) + noise
+    is_credible |= promise >= _SLIGHT_FALL * unit
     return (fall >= _LEAST_GAIN * promise - noise) & is_credible
 
 
@@ -286,15 +271,13 @@ def _advance(
 ) -> tuple[Search, Local, _Step]:
     """Judge the trial of one step, and propose the next."""
     xp, is_exact = namespace(trial), search.hessian is None
-    unit = _unit_of(xp.fmin(search.value, new.value), degrees)
+    unit = unit_of(xp.fmin(search.value, new.value), degrees)
     noise = _ROUNDINGS * objective.eps * xp.abs(new.value)
     fall, is_repeat = search.value - new.value, step.fall == 0
     is_slight = step.fall < _SLIGHT_FALL * unit
     has_fallen = is_lower(objective, search.value, new.value, step.fall, unit * ~step.leaves_saddle)
-    is_taken = xp.isfinite(new.value) & (
-        is_repeat | has_fallen & (trial != search.point).any(axis=1)
-    )
-    local = select(is_taken, _without_faded(objective, search, trial, new, unit), local)
+    is_taken = xp.isfinite(new.value) & (is_repeat | has_fallen & (trial != search.point).any(1))
+    old, local = local, select(is_taken, _without_faded(objective, search, trial, new, unit), local)
     point = xp.where(is_taken[:, None], trial, search.point)
 
     damping = xp.where(fall > _GOOD_GAIN * step.fall - noise, search.damping / 10, search.damping)
@@ -307,19 +290,17 @@ def _advance(
         is_open = (step.is_blocked & is_on).any(axis=1) & xp.isnan(new.value)
     reach = xp.where(is_taken, 1, xp.where(is_open, _BESIDE_BOUND, _SHORT_OF_BOUND))
     reach = xp.where(step.is_blocked, reach[:, None], _SHORT_OF_BOUND)
-    damping = xp.where(
-        is_repeat | step.leaves_saddle | is_open, search.damping, xp.maximum(damping, _MIN_DAMPING)
-    )
+    keeps_damping = is_repeat | step.leaves_saddle | is_open
+    damping = xp.where(keeps_damping, search.damping, xp.maximum(damping, _MIN_DAMPING))
+
     is_usable = xp.isfinite(local.slope).all(axis=1) & xp.isfinite(local.hessian).all(axis=(1, 2))
     has_failed = ~is_taken & ((step.fall < LEVEL_FALL * unit) | step.leaves_saddle) | ~is_usable
     curvature = xp.nan_to_num(xp.abs(xp.diagonal(local.hessian, axis1=1, axis2=2)), posinf=0)
     if local.gauss_newton is not None:
         curvature = xp.fmax(curvature, xp.diagonal(local.gauss_newton, axis1=1, axis2=2))
-    is_rescaled = (
-        xp.zeros_like(is_taken)
-        if is_exact
-        else is_taken & _is_misspaced(search, local.slope, curvature, noise, unit)
-    )
+    is_rescaled = xp.zeros_like(is_taken)
+    if not is_exact:
+        is_rescaled = is_taken & _is_misspaced(search, local.slope, curvature, noise, unit)
     scale = xp.maximum(xp.sqrt(curvature), _SCALE_MEMORY * search.scale)
     has_moved = is_taken & ~is_repeat
     matters = curvature * xp.maximum(xp.abs(point), 1) ** 2 > unit[:, None]
@@ -338,22 +319,18 @@ def _advance(
     is_ready = is_usable & ~is_rescaled
     has_converged = is_ready & onward.is_newton & (onward.fall < _LAST_FALL * unit)
     has_receded = has_moved & step.is_newton & ~search.has_receded & (step.fall < LEVEL_FALL * unit)
-    has_receded &= (local.slope * step.move).sum(axis=1) < _RECEDING * step.slope
+    has_receded &= ((local.slope - _RECEDING * old.slope) * step.move).sum(axis=1) < 0
     if objective.edges is not None:
         has_receded &= objective.edges.room(point, step.move[:, None])[1][:, 0] > _STEPS_TO_BOUND
-    is_stuck = (
-        (search.failures >= _MAX_FAILURES)
-        | is_ready & ~(onward.fall > 0)
-        | ~xp.isfinite(local.value)
-    )
+    is_stuck = (search.failures >= _MAX_FAILURES) | ~xp.isfinite(local.value)
+    is_stuck |= is_ready & ~(onward.fall > 0)
     if not is_exact:
         distance = xp.sqrt(2 * xp.abs(onward.fall) / unit)
         spacing = _choose_spacing(objective, search, curvature, noise, unit, distance)
         spacing = xp.where(is_usable[:, None], spacing, search.spacing / 256)
         spacing = xp.where(is_taken[:, None], spacing, search.spacing)
-        search = search._replace(
-            spacing=spacing, hessian=local.hessian * ~is_rescaled[:, None, None]
-        )
+        hessian = local.hessian * ~is_rescaled[:, None, None]
+        search = search._replace(spacing=spacing, hessian=hessian)
     search = search._replace(
         point=take_move(objective, point, onward.move * (has_converged & ~has_receded)[:, None]),
         is_done=has_converged | has_receded | is_stuck,
@@ -382,7 +359,7 @@ def _without_faded(
     return Local(local.value, xp.where(is_faded, 0, local.slope), *matrices)
 
 
-def _unit_of(value: Array, degrees: Array | None) -> Array:
+def unit_of(value: Array, degrees: Array | None) -> Array:
     """The change in the function that is one unit of log-likelihood."""
     xp = namespace(value)
     if degrees is None:
@@ -391,12 +368,7 @@ def _unit_of(value: Array, degrees: Array | None) -> Array:
 
 
 def _propose(
-    objective: Objective,
-    search: Search,
-    local: Local,
-    reach: Array,
-    is_far: Array,
-    unit: Array,
+    objective: Objective, search: Search, local: Local, reach: Array, is_far: Array, unit: Array
 ) -> _Step:
     """Minimise the damped model within the edges, by two solves.
 
@@ -406,11 +378,9 @@ def _propose(
     xp, edges, point = namespace(unit), objective.edges, search.point
     longest = xp.maximum(xp.maximum(xp.abs(point), 1), _MAX_GROWTH * search.last_move)
     # A line with no curvature still needs a scale, from its slope or failing that its size.
-    floor = xp.maximum(
-        _NEGLIGIBLE_DAMPING * xp.abs(local.slope) / longest,
-        _MIN_DAMPING * unit[:, None] / longest**2,
-    )
-    scale, basis, given = xp.maximum(search.scale, xp.sqrt(floor)), None, local
+    floor = _NEGLIGIBLE_DAMPING * xp.abs(local.slope) / longest
+    floor = xp.maximum(floor, _MIN_DAMPING * unit[:, None] / longest**2)
+    scale, basis = xp.maximum(search.scale, xp.sqrt(floor)), None
     if edges is not None and edges.normals is not None:
         basis = edges.align(point, xp.minimum(xp.sqrt(unit)[:, None] / scale, longest))[0]
         local = _in_basis(local, basis)
@@ -456,18 +426,14 @@ def _propose(
         is_stopped = xp.where(is_on.any(axis=1, keepdims=True), is_on, is_blocked)
         again = solve(is_held | is_stopped, held * is_stopped)[0]
         downhill = xp.clip(-slope / (len(point[0]) + search.damping[:, None]), low, high)
-        ways = xp.stack(
-            [xp.clip(again, low, high), _cut(again, low, high), _cut(u, low, high), downhill]
-        )
+        shortened = (_cut(each, low, high) for each in (again, u))
+        ways = xp.stack([xp.clip(again, low, high), *shortened, downhill])
         # A way that starts uphill would gain nothing once it is shortened.
         gains = xp.where((ways * slope).sum(axis=2) > 0, -np.inf, promise(ways))
         best = xp.take_along_axis(ways, gains.argmax(axis=0)[None, :, None], axis=0)[0]
-        u = xp.where(is_blocked.any(axis=1, keepdims=True), best, u)
-        is_blocked = (
-            is_blocked.any(axis=1, keepdims=True)
-            & (u != 0)
-            & ((u < _ALL_BUT * low) | (u > _ALL_BUT * high))
-        )
+        is_cut = is_blocked.any(axis=1, keepdims=True)
+        u = xp.where(is_cut, best, u)
+        is_blocked = is_cut & (u != 0) & ((u < _ALL_BUT * low) | (u > _ALL_BUT * high))
     move = u / scale if basis is None else times(basis.mT, u / scale)
     # A factor that was made definite can lead far past the model's own minimum along the step.
     turn = -(u * slope).sum(axis=1) / (u * times(hessian, u)).sum(axis=1)
@@ -482,7 +448,6 @@ def _propose(
     return _Step(
         move=move,
         fall=promise(u),
-        slope=(given.slope * move).sum(axis=1),
         curvature_damping=xp.maximum(xp.abs(curvature), -(u * slope).sum(axis=1)) / square,
         is_newton=is_newton & ~is_blocked.any(axis=1) & ~leaves_saddle,
         leaves_saddle=leaves_saddle,
@@ -503,9 +468,8 @@ def _is_misspaced(
     xp, second = namespace(unit), curvature * search.spacing**2
     can_grow = 2 * search.spacing < _widest_spacing(search)
     can_grow &= xp.abs(slope) * search.spacing < _SLIGHT_FALL * unit[:, None]  # or it is straight
-    return ((second > unit[:, None]) | (second < _ROUNDINGS * noise[:, None]) & can_grow).any(
-        axis=1
-    )
+    is_narrow = (second < _ROUNDINGS * noise[:, None]) & can_grow
+    return (is_narrow | (second > unit[:, None])).any(axis=1)
 
 
 def _choose_spacing(
