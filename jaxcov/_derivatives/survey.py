@@ -65,7 +65,7 @@ def find_scales(lines: Lines, ceiling: Array, step_sizes: int = 3) -> Scales:
 
     The caller will want `step_sizes` levels from the natural one down, which are evaluated at once.
     """
-    noise = (EPS * np.abs(lines.base.value) + lines.base.known_noise / _NOISE_MARGIN)[lines.fit]
+    noise = _guess_noise(lines)
     natural, found = _reject_rounding_steps(lines, *_find_natural_levels(lines, ceiling, noise))
     level = _find_parabolic_levels(lines, natural, found, noise, step_sizes)
     return Scales(
@@ -74,6 +74,17 @@ def find_scales(lines: Lines, ceiling: Array, step_sizes: int = 3) -> Scales:
         (level < natural) | ~found,
         np.where(found, lines.unit_curvature(natural), np.nan),
     )
+
+
+def find_natural_curvature(lines: Lines, ceiling: Array) -> Array:
+    """`Scales.natural_curvature` alone, which needs no search for a parabola."""
+    levels = _find_natural_levels(lines, ceiling, _guess_noise(lines))
+    natural, found = _reject_rounding_steps(lines, *levels)
+    return np.where(found, lines.unit_curvature(natural), np.nan)
+
+
+def _guess_noise(lines: Lines) -> Array:
+    return (EPS * np.abs(lines.base.value) + lines.base.known_noise / _NOISE_MARGIN)[lines.fit]
 
 
 def _second_differences(lines: Lines, line: Array, level: Array) -> tuple[Array, Array]:
