@@ -13,14 +13,11 @@ share no point. The rounds above must carry on when they do not, so their dual i
 """
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from jaxcov._linalg.arrays import TINY, Array
-
-if TYPE_CHECKING:
-    from scipy.sparse import csr_array
 
 _MAX_ROUNDS = 60  # most programs take under ten; a stiff one moves its contact a little each round
 _MAX_DISPUTED = 200  # bounds that may be treated as inequalities, at a dense row and a solve each
@@ -95,15 +92,6 @@ class Optimum(NamedTuple):
     z: Array
     forces: Array
     multipliers: Array
-
-    def active_rows(self, region: Polyhedron) -> "csr_array":
-        """Return each active constraint's outward normal times its multiplier, as rows."""
-        from scipy.sparse import csr_array, diags_array, vstack
-
-        bounds = diags_array(self.forces, format="csr")[np.flatnonzero(self.forces)]
-        active = self.multipliers > 0
-        rows = csr_array(region.normals[active] * self.multipliers[active, None])
-        return vstack([bounds, rows], format="csr")
 
 
 def solve_quadratic_program(
@@ -199,12 +187,12 @@ def shortest_vector(normals: Array, room: Array) -> tuple[Array, Array] | None:
     """
     from scipy.optimize import nnls
 
-    lengths = np.linalg.norm(normals, axis=1)
     u, multipliers = np.zeros(normals.shape[1]), np.zeros(len(room))
     active = np.zeros(len(room), dtype=bool)
-    while (crossed := (normals @ u > room) & (lengths > 0) & ~active).any():
+    while len(room) and (crossed := (normals @ u > room) & normals.any(axis=1) & ~active).any():
         active |= crossed
-        units, distances = normals[active] / lengths[active, None], room[active] / lengths[active]
+        lengths = np.linalg.norm(normals[active], axis=1)
+        units, distances = normals[active] / lengths[:, None], room[active] / lengths
         size = -distances.min()
         system = -np.vstack([units.T, distances / size])
         target = np.eye(1, len(system), len(system) - 1)[0]
@@ -215,5 +203,5 @@ def shortest_vector(normals: Array, room: Array) -> tuple[Array, Array] | None:
         dual *= size / residual
         # The dual names the faces that are met. Meeting them directly keeps every digit.
         u = np.linalg.lstsq(units[dual > 0], distances[dual > 0])[0]
-        multipliers[active] = dual / lengths[active]
+        multipliers[active] = dual / lengths
     return u, multipliers

@@ -1,290 +1,279 @@
-"""The one loop of steps: sequential quadratic programming with a line search.
+"""Descends to a stationary point, and shows that it is a minimum or finds a way down from it.
 
-Each step minimises a quadratic model within the edges that are known. SciPy's constrained solvers
-would not do, since they call the function outside their constraints, and none can follow an edge
-that it was not told of.
+The descent is sequential quadratic programming: each step minimises a quadratic model within the
+edges that are known. SciPy's constrained solvers would not do, since they call the function outside
+their constraints, and none can follow an edge that it was not told of.
 """
 
-from dataclasses import dataclass, replace
-from enum import Enum, auto
-from typing import NamedTuple
+import contextlib
+from collections.abc import Callable
 
 import numpy as np
 
 from jaxcov._evaluation.budget import OutOfCalls
-from jaxcov._linalg.arrays import EPS, Array
-from jaxcov._optimisation.edges import TILT, find_crossings
-from jaxcov._optimisation.iterate import Descent, Iterate, Obstacle, Step, Trial
-from jaxcov._optimisation.newton import Newton
-from jaxcov._optimisation.objective import Objective
-from jaxcov._optimisation.quasi_newton import QuasiNewton
+from jaxcov._linalg.arrays import Array, Stream, irregular
+from jaxcov._optimisation.line_search import Run
+from jaxcov._optimisation.newton import take_newton_steps
+from jaxcov._optimisation.objective import Iterate, Objective
+from jaxcov._optimisation.preconditioner import find_axis_steps
+from jaxcov._optimisation.quasi_newton import take_bfgs_steps
 from jaxcov._thresholds import RESOLVED, STALLED
 
-# The line search, which chooses the length of one step.
-#
-# It backtracks by parabolas until Armijo's condition holds. If the first length will do, it looks
-# for a better one, since a value costs far less than a gradient. It follows a curved edge, and does
-# not land on a straight one where the function's value is out of line with its course up to there.
-
-_ARMIJO_SHARE = 0.05  # of the promised fall; far less would accept a leap across the valley
-_SHORT_OF_EDGE = 0.9  # of the way to a new edge, where the function is looked at before landing
-_MAX_LANDING_JUMP = 1e-7  # a change this small on landing is no sign of a degenerate function
-_MIN_REFINEMENT = 0.25  # the relative change in length for which a better one is tried
-_MAX_GROWTH = 4  # of the length in one trial
-_MAX_CUT = 10  # of the length in one trial, lest one wild value end the search
-_MAX_CAUTIOUS_CHANGE = 0.5  # of a parameter's size, or of its standard error if that is more
-_MAX_CUTS = 60  # so many halvings take any step below the rounding of the point
-_MAX_GROWTHS = 8  # a step that is 65,000 times too short needs a new model more than a length
-_EDGE_BISECTIONS = 20  # to come near enough to an undeclared edge for it to be located
-_RETREATS = 4.0 ** np.arange(-11, 1)  # parts of a move by which it may be drawn back inside
-_RETREAT_BISECTIONS = 16  # these leave the point about as near the edge as its plane is known
-_GOLDEN_SECTIONS, _GOLDEN_SHARE = 40, (3 - 5**0.5) / 2  # these leave 4e-9 of the bracket
-_SNAP_ROUNDINGS = 64  # a coordinate this near a bound was meant to be on it
+_BFGS_STEPS, _STEPS_PER_PARAMETER = 400, 10  # a long curved valley takes some hundreds
+_NEWTON_STEPS = 300  # Newton's method takes some tens, and the chord method as many again
 
 
-class Search(NamedTuple):
-    """A lower point if one was found, and whether an undeclared edge was in the way."""
-
-    trial: Trial | None
-    blocked: bool
-
-
-def search_line(objective: Objective, here: Iterate, step: Step, approach: bool) -> Search:
-    """Find a lower point along `step`. With `approach`, go right up to any undeclared edge."""
-    line = _Line(objective, here, step)
-    noise = RESOLVED * objective.noise(here.value)
-    ends_on_edge = step.length_to_edge < 1 + TILT < line.max_length
-    lands = ends_on_edge and step.fall > max(_MAX_LANDING_JUMP, noise)
-    first = line.try_length(_SHORT_OF_EDGE if lands else min(1.0, line.max_length))
-    if step.fall * first.length < noise:
-        # Values cannot confirm so small a fall, and the gradient is taken at its word.
-        return Search(first if first.value < here.value + noise else None, blocked=False)
-    if line.is_sufficient(first):
-        return Search((_land if lands else _refine)(line, first, noise), blocked=False)
-    trial, outside = _backtrack(line, first, noise)
-    if trial is not None and outside is not None and approach:
-        trial = _approach_edge(line, trial, outside)
-    elif trial is not None and outside is None and step.exact:
-        trial = _minimise_exactly(line, trial, min(_MAX_CUT * trial.length, first.length))
-    return Search(trial, blocked=outside is not None)
-
-
-@dataclass(frozen=True)
-class _Line:
-    """The objective as a function of the length of a step."""
-
-    objective: Objective
-    start: Iterate
-    step: Step
-
-    @property
-    def max_length(self) -> float:
-        if not self.objective.cautious:
-            return np.inf
-        sizes = np.maximum(np.abs(self.start.x), self.start.preconditioner.scales)
-        return float(_MAX_CAUTIOUS_CHANGE / np.abs(self.step.move / sizes).max())
-
-    def is_sufficient(self, trial: Trial) -> bool:
-        """Test Armijo's condition."""
-        return trial.value < self.start.value - _ARMIJO_SHARE * self.step.fall * trial.length
-
-    def vertex(self, trial: Trial) -> float:
-        """Return the lowest length of the parabola through the start, its slope and the trial."""
-        excess = trial.value - self.start.value + self.step.fall * trial.length
-        return self.step.fall * trial.length**2 / (2 * excess) if excess > 0 else np.inf
-
-    def try_length(self, length: float) -> Trial:
-        """Evaluate one length. A point beyond a curved edge is drawn back onto that edge."""
-        inward = self.step.inward
-        if inward is None:
-            return self._evaluate(length, 0.0)
-        first = self._evaluate(length, TILT * length)
-        if not np.isnan(first.value):
-            return first
-        inside = ~np.isnan(self.objective(first.x + np.outer(_RETREATS * length, inward)))
-        if not inside.any():
-            return first
-        retreat = length * _RETREATS[inside.argmax()]
-        back = retreat * inward
-        share = find_crossings(self.objective, first.x + back, -back[None], 1, _RETREAT_BISECTIONS)
-        return self._evaluate(length, first.retreat + (1 - np.nan_to_num(share[0])) * retreat)
-
-    def _evaluate(self, length: float, retreat: float) -> Trial:
-        """Undo the rounding that would put the point just beside or beyond a declared edge."""
-        domain, step = self.objective.domain, self.step
-        x = self.start.x + length * step.move
-        if step.inward is not None:
-            x = x + retreat * step.inward
-        if domain.bounded:
-            near = _SNAP_ROUNDINGS * (EPS * np.abs(self.start.x) + max(length, 1) * step.rounding)
-            sides = [x < domain.lower + near, x > domain.upper - near]
-            x = np.select(sides, [domain.lower, domain.upper], x)
-        if domain.slanted and not domain.contains(x):
-            nearest = self.start.preconditioner.nearest(domain, x)
-            x = x if nearest is None else nearest
-        return Trial(length, retreat, x, self.objective.at(x) if np.isfinite(x).all() else np.inf)
-
-
-def _backtrack(line: _Line, trial: Trial, noise: float) -> tuple[Trial | None, float | None]:
-    """Shorten a trial until it is low enough. Also return the least length that had no value."""
-    outside = None
-    for count in range(_MAX_CUTS):
-        length = trial.length
-        if np.isnan(trial.value):
-            outside, length = length, length / min(2**count + 1, _MAX_CUT)
-        else:
-            length = float(np.clip(line.vertex(trial), length / _MAX_CUT, length / 2))
-        if line.is_sufficient(trial := line.try_length(length)):
-            return trial, outside
-        if line.step.fall * length < noise:
-            break
-    return None, outside
-
-
-def _land(line: _Line, short: Trial, noise: float) -> Trial:
-    """Go on to the edge, if the function gets there as its course so far says that it will."""
-    start, fall = line.start.value, line.step.fall
-    expected = start - fall + (short.value - start + fall * short.length) / short.length**2
-    if expected >= short.value:
-        return _refine(line, short, noise)
-    landing = line.try_length(1.0)
-    allowed = max((short.value - expected) / 2, _MAX_LANDING_JUMP, noise)
-    return landing if abs(landing.value - expected) <= allowed else short
-
-
-def _refine(line: _Line, best: Trial, noise: float) -> Trial:
-    """Move to the parabola's vertex, in several trials if that is far beyond the first."""
-    limit = min(_SHORT_OF_EDGE * line.step.length_to_edge, line.max_length)
-    for _ in range(_MAX_GROWTHS):
-        longest = _MAX_GROWTH * best.length
-        length = min(line.vertex(best), longest, limit)
-        if abs(length / best.length - 1) < _MIN_REFINEMENT:
-            break
-        trial = line.try_length(length)
-        if not trial.value < best.value - noise:
-            break
-        best = trial
-        if length < longest:
-            break
-    return best
-
-
-def _minimise_exactly(line: _Line, best: Trial, high: float) -> Trial:
-    """Search up to the length `high` by golden sections, which need no smoothness."""
-    low = 0.0
-    for _ in range(_GOLDEN_SECTIONS):
-        far = high if high - best.length > best.length - low else low
-        trial = line.try_length(best.length + _GOLDEN_SHARE * (far - best.length))
-        best, worse = (trial, best) if trial.value < best.value else (best, trial)
-        low, high = (worse.length, high) if worse.length < best.length else (low, worse.length)
-    return best
-
-
-def _approach_edge(line: _Line, best: Trial, outside: float) -> Trial:
-    """Bisect for as long as the function keeps falling. Before a barrier it soon rises."""
-    for _ in range(_EDGE_BISECTIONS):
-        trial = line.try_length((best.length + outside) / 2)
-        if np.isnan(trial.value):
-            outside = trial.length
-        elif trial.value < best.value:
-            best = trial
-        else:
-            break
-    return best
-
-
-# The one loop of steps: sequential quadratic programming with a line search.
-
-_MIN_GAIN = 1e-4  # of the promised fall: a step that gains less has met something unmodelled
-_MAX_IDLE_STEPS = 4  # in a row; one or two are usual where rounding begins to show
-
-
-class _Outcome(Enum):
-    """What one step has shown."""
-
-    GOING = auto()
-    CONVERGED = auto()  # it was shorter than the goal
-    STUCK = auto()  # this model leads no lower
-
-
-def descend(
-    objective: Objective, here: Iterate, goal: float, slope: Array | None = None
-) -> Iterate:
+def descend(objective: Objective, here: Iterate, goal: float) -> Iterate:
     """Step until the step that remains is shorter than `goal`, or none leads lower.
 
-    The last step is taken too. `slope` is the gradient at `here` in the basis of a dense
-    preconditioner, if it is known. At the cap on calls, the latest point comes back.
+    The last step is taken too. At the cap on calls, the latest point comes back.
     """
-    goal, value_at_restart = max(goal, objective.blur), np.inf
-    run = _Run(objective, _choose_descent(objective, here, slope), here)
-    try:
-        for _ in range(run.descent.max_steps):
-            outcome = run.take_step(goal)
-            if objective.has_diverged(run.here.x, run.here.value):
-                break
-            if outcome is _Outcome.GOING:
-                continue
+    steps = _NEWTON_STEPS if here.is_sparse else _BFGS_STEPS + _STEPS_PER_PARAMETER * len(here.x)
+    run, value_at_restart = Run(objective, here, max(goal, objective.blur), steps), np.inf
+    with contextlib.suppress(OutOfCalls):
+        while True:
+            (take_newton_steps if here.is_sparse else take_bfgs_steps)(run)
             here = run.here
+            if run.is_lost:
+                break
             if here.is_stationary(objective) or here.value > value_at_restart - STALLED**2:
                 return here
             # The model has misled the search. Restart with a new one, as long as that gains.
-            here, value_at_restart = here.reset_preconditioner(objective), here.value
-            run = _Run(objective, _choose_descent(objective, here, None), here)
-    except OutOfCalls:
-        pass
-    return replace(run.here, distance=np.inf)
+            run = Run(objective, here.reset_preconditioner(objective), run.goal, run.steps_left)
+            value_at_restart = here.value
+    return run.here._replace(distance=np.inf)
 
 
-def _choose_descent(objective: Objective, here: Iterate, slope: Array | None) -> Descent:
-    return Newton(objective) if here.is_sparse else QuasiNewton(objective, here, slope)
+# The test of a minimum is of the reduced Hessian: the curvature along the edges that hold it back.
+
+_NEARBY = 1e-2  # of each scale: a sparse Hessian that was measured so near will do for a point
+_MAX_SUSPECTS = 8  # of its coordinates; each takes up to 80 calls, and a later round can try others
+_MIN_STEP = 2.0**-8  # clear of rounding in a second difference, and short enough to be one-sided
+_STEP_NOISES = 30  # times the root of the noise, which then changes a curvature by 0.3%
+_MAX_STEP = 0.5  # however great the noise, since the function need be no parabola further out
+_EXPECTED_CURVATURES = 1 / 3, 3  # within these, the preconditioner still describes the function
+_MIN_MULTIPLIER = 1e-2  # an edge with a smaller one may be holding nothing back
+_MIN_CURVATURE = 1 / 64  # the least from which a new basis takes a length
+_MIN_LANCZOS_SIZE = 8  # with fewer directions, the whole matrix costs less than Lanczos's method
+_UNLIKELY_PART = 0.05  # of the typical part of one direction in an irregular vector
+_MAX_ROUNDS = 12  # each leaves one saddle or plateau
 
 
-@dataclass
-class _Run:
-    """The steps since the last restart. `here` is the lowest point, and outlasts the cap."""
+def verify_minimum(objective: Objective, here: Iterate, goal: float) -> tuple[Iterate, bool]:
+    """Return the end of a descent or a lower point, and whether that is shown to be a minimum."""
+    negligible_fall = max(goal, STALLED / 2, objective.blur) ** 2
+    check = _check_sparse_hessian if here.is_sparse else _check_reduced_hessian
+    for _ in range(_MAX_ROUNDS):
+        before, better = here, check(objective, here, goal)
+        if better is None and here.is_stationary(objective):
+            return here, True
+        start = better or here
+        here = descend(objective, start, goal)
+        if start.value == before.value and before.value - here.value < negligible_fall:
+            return here, here.is_stationary(objective)
+    return here, False
 
-    objective: Objective
-    descent: Descent
-    here: Iterate
-    obstacle: Obstacle = Obstacle.NONE
-    idle_steps: int = 0
 
-    def take_step(self, goal: float) -> _Outcome:
-        """Propose a step, search along it, and judge the result."""
-        before = self.here
-        self.here, step = self.descent.propose(before, self.obstacle)
-        if step is None:
-            self.here = replace(self.here, distance=np.inf)
-            return _Outcome.STUCK
-        start, (trial, blocked) = self.here, self._search(step)
-        if trial is not None:
-            self.here = replace(start, x=trial.x, value=trial.value)
+def _check_sparse_hessian(objective: Objective, here: Iterate, goal: float) -> Iterate | None:
+    """Return None if the reduced Hessian has a definite factor, and no coordinate is weak.
 
-        longest = start.distance * max(1.0, 0.0 if trial is None else trial.length)
-        if longest < goal and self.descent.resolves(goal):
-            return _Outcome.CONVERGED
-        self.idle_steps = self.idle_steps + 1 if self._was_idle(before, step) else 0
-        if self.idle_steps > _MAX_IDLE_STEPS:
-            return _Outcome.STUCK
+    Otherwise look for a lower point. There are too many axes to try, so the suspects that are
+    furthest from zero are tried singly, and then all of them together.
+    """
+    model, x = here.sparse, here.x
+    if not model.was_measured_at(x, _NEARBY):
+        model = model.remeasure(objective.base_at(x, here.value))
+    held = np.abs(here.bound_force) * model.scales > _MIN_MULTIPLIER
+    firm = here.active[np.linalg.norm(here.active * model.scales, axis=1) > _MIN_MULTIPLIER]
+    directions, pivots = model.find_null_directions(held, firm)
+    if not (which := np.flatnonzero(suspects := pivots | model.weak & ~held)).size:
+        return None
+    masks = which[np.argsort(-np.abs(x[which]))[:_MAX_SUSPECTS], None] == np.arange(len(x))
+    masks = np.vstack([masks, suspects]) if len(which) > 1 else masks
+    axes = masks * np.copysign(model.scales, x)
+    return find_lower_point(objective, here._replace(preconditioner=model), directions, goal, axes)
 
-        if not blocked:
-            self.obstacle = Obstacle.NONE
-        elif trial is not None and self.obstacle is Obstacle.NONE:
-            self.obstacle = Obstacle.MET
-        else:
-            self.obstacle = Obstacle.BLOCKING
-        if trial is None:
-            return _Outcome.GOING if self.descent.sharpen(blocked) else _Outcome.STUCK
-        self.descent.accept(start, trial)
-        return _Outcome.GOING
 
-    def _search(self, step: Step) -> Search:
-        if not (step.fall > 0 and self.here.distance > self.objective.blur):
-            return Search(None, blocked=False)
-        return search_line(self.objective, self.here, step, self.obstacle is not Obstacle.NONE)
+def _check_reduced_hessian(objective: Objective, here: Iterate, goal: float) -> Iterate | None:
+    """Return None if its eigenvalues in the preconditioner's basis are all near one.
 
-    def _was_idle(self, before: Iterate, step: Step) -> bool:
-        """Tell whether a step gained nothing. Below the noise, only its length can show that."""
-        if step.fall < RESOLVED * self.objective.noise(self.here.value):
-            return self.here.distance > before.distance / 2
-        return before.value - self.here.value < _MIN_GAIN * min(step.fall, 1)
+    Otherwise take a better basis from it, and look for a lower point where the curvature is low or
+    unknown. It is measured from a little way inside the edges.
+    """
+    basis = here.basis
+    forces = here.active @ basis
+    firm = forces[np.linalg.norm(forces, axis=1) > _MIN_MULTIPLIER]
+    across, along = np.split(basis @ np.linalg.qr(firm.T, mode="complete")[0], [len(firm)], axis=1)
+    step = float(np.clip(_STEP_NOISES * objective.noise(here.value) ** 0.5, _MIN_STEP, _MAX_STEP))
+    if not along.size:
+        return None
+    if (shift := here.faces(objective).clear_by(3 * step)) is None:
+        return find_lower_point(objective, here, along.T, goal)
+    x, moves = here.x + basis @ shift, step * along.T
+    value = objective.at(x) if shift.any() else here.value
+
+    def measure_rises(points: Array) -> Array:
+        return (objective(x + points) - value) / step**2
+
+    alone = measure_rises(moves)
+    if len(moves) >= _MIN_LANCZOS_SIZE and _is_expected_by_lanczos(measure_rises, moves, alone):
+        return None
+    first, second = np.triu_indices(len(moves))
+    hessian = np.zeros((len(moves), len(moves)))
+    together = measure_rises(moves[first] + moves[second])
+    hessian[first, second] = together - alone[first] - alone[second]
+    if np.isnan(hessian).any():
+        return find_lower_point(objective, here, along.T, goal)
+    values, vectors = np.linalg.eigh(hessian, UPLO="U")
+    if _are_expected(values):
+        return None
+    modes, lengths = along @ vectors, np.maximum(np.abs(values), _MIN_CURVATURE) ** -0.5
+    better = here.with_basis(np.hstack([across, modes * lengths]))
+    return find_lower_point(objective, better, modes.T[values < _EXPECTED_CURVATURES[0]], goal)
+
+
+def _are_expected(curvatures: Array) -> bool:
+    low, high = _EXPECTED_CURVATURES
+    return bool(((curvatures > low) & (curvatures < high)).all())
+
+
+def _is_expected_by_lanczos(
+    measure_rises: Callable[[Array], Array], moves: Array, alone: Array
+) -> bool:
+    """Test the eigenvalues by a few products with the Hessian, each at one call a direction.
+
+    The diagonal would not do: one downhill direction spread over many changes none of them much.
+    A flat or downhill direction's part in the first vector is at most the product of the
+    residuals' lengths over that of the Ritz values. `alone` holds the rise for each of `moves`.
+    """
+    krylov, products = np.empty((0, len(moves))), np.empty((0, len(moves)))
+    vector, residuals = irregular(len(moves), Stream.LANCZOS_START), 1.0
+    for _ in range(len(moves) // 2):  # by then the whole matrix would have cost no more
+        krylov = np.vstack([krylov, vector / np.linalg.norm(vector)])
+        own, *together = measure_rises(krylov[-1] @ moves + np.vstack([0 * moves[0], moves]))
+        products = np.vstack([products, np.array(together) - own - alone])
+        if np.isnan(products).any():
+            return False
+        if not _are_expected(ritz := np.linalg.eigvalsh(krylov @ products.T)):
+            return False
+        vector = products[-1] - products[-1] @ krylov.T @ krylov
+        residuals *= float(np.linalg.norm(vector))
+        if residuals / ritz.prod() < _UNLIKELY_PART / np.sqrt(len(moves)):
+            return True
+    return False
+
+
+# A way down where the slope shows none: off a plateau, a saddle or an inflection.
+
+_MIN_FALL = 1e-6  # a smaller fall moves no limit by a noticeable part of a standard error
+_LENGTHS = 2.0 ** np.arange(-7, 13)  # from a shallow dip beside an inflection to a long plateau
+_MAX_RISE = 1.0  # beyond such a rise, a lower point would belong to another minimum
+_MIN_PLATEAU_LENGTH = 0.2  # a line that has not risen by here is on a plateau
+_BISECTIONS = 10  # between the plateau and its wall, where any dip must lie
+_MAX_CANDIDATES = 4  # low points that are tested against the noise beside them
+_SAME_RATE = 0.1  # parameters that keep their ratios this well along a move are on one ray
+_SHRINKS = 4.0 ** -np.arange(1, 26)  # of a parameter, down to its own rounding
+
+
+def least_fall(objective: Objective, value: float, goal: float) -> float:
+    """Return the fall from `value` below which a search has gained nothing."""
+    return max(goal**2, _MIN_FALL, RESOLVED * objective.noise(value))
+
+
+def find_lower_point(
+    objective: Objective, here: Iterate, directions: Array, goal: float, axes: Array | None = None
+) -> Iterate:
+    """Look far along the rows of `directions` (k, n) and of `axes`, and then towards zero.
+
+    Plateaus lie along the axes, as when the logarithm of a variance is far below zero, so by
+    default all are tried. A point counts as lower only if noise cannot explain its fall. For want
+    of one, `here` comes back.
+    """
+    min_fall = least_fall(objective, here.value, goal)
+    if axes is None:
+        axes = np.diag(find_axis_steps(objective.base_at(here.x, here.value)))
+    moves = np.vstack([directions, axes])
+    for x, fall in zip(*_scan_lines(objective, here, np.vstack([moves, -moves]), min_fall)):
+        if fall > min_fall and fall > RESOLVED * objective.noise_beside(x, here.x - x):
+            return here._replace(x=x, value=here.value - float(fall), distance=np.inf)
+
+    masks = np.vstack([axes != 0, find_scaled_groups(here.x, directions)])
+    groups = np.array(list({mask.tobytes(): mask for mask in masks}.values()))
+    points, values = shrink_towards_zero(objective, here, groups, min_fall)
+    if values.size and values.min() < here.value - min_fall:
+        x, value = points[values.argmin()], float(values.min())
+        if here.value - value > RESOLVED * objective.noise_beside(x, x * (x != here.x)):
+            return jump_to(objective, here, x, value)
+    return here
+
+
+def _scan_lines(
+    objective: Objective, here: Iterate, moves: Array, min_fall: float
+) -> tuple[Array, Array]:
+    """Return the lowest points of the few best lines, and their falls, the greatest first.
+
+    Each line is followed in doubling lengths until it has risen. One that stays level and then
+    rises is bisected, since a dip at the foot of the wall may be narrow.
+    """
+    lowest, best_length = np.zeros(len(moves)), np.zeros(len(moves))
+
+    def points(line: Array, lengths: Array) -> Array:
+        domain = objective.domain
+        return np.clip(here.x + lengths[:, None] * moves[line], domain.lower, domain.upper)
+
+    def measure_rises(line: Array, lengths: Array) -> Array:
+        rises = objective(points(line, lengths)) - here.value
+        lower = rises < lowest[line]
+        lowest[line[lower]], best_length[line[lower]] = rises[lower], lengths[lower]
+        return rises
+
+    line, level_length = np.arange(len(moves)), np.zeros(len(moves))
+    for length in _LENGTHS:
+        rises = measure_rises(line, np.full(len(line), length))
+        level_length[line[rises <= min_fall]] = length
+        line = line[rises < _MAX_RISE]
+    line = np.flatnonzero((level_length > _MIN_PLATEAU_LENGTH) & (level_length < _LENGTHS[-1]))
+    low, high = level_length[line], 2 * level_length[line]
+    for _ in range(_BISECTIONS):
+        middle = (low + high) / 2
+        is_level = measure_rises(line, middle) <= min_fall
+        low, high = np.where(is_level, middle, low), np.where(is_level, high, middle)
+    best = np.argsort(lowest)[:_MAX_CANDIDATES]
+    return points(best, best_length[best]), -lowest[best]
+
+
+def find_scaled_groups(x: Array, moves: Array) -> Array:
+    """For each move (k, n), flag the parameters that it scales most, and by the same factor."""
+    rates = moves / np.where(x == 0, np.inf, x)
+    fastest = np.take_along_axis(rates, np.abs(rates).argmax(axis=1)[:, None], axis=1)
+    return np.asarray(np.abs(rates - fastest) < _SAME_RATE * np.abs(fastest))
+
+
+def shrink_towards_zero(
+    objective: Objective, here: Iterate, groups: Array, min_change: float
+) -> tuple[Array, Array]:
+    """Shrink each of the `groups` (k, n) until the function rises. Return the points and values.
+
+    A parameter that has run off to 1e11, as degrees of freedom do, has all its effect in the last
+    billionth of the way back, which even steps pass over. A group is left out if even at zero it
+    changes the value by less than `min_change`.
+    """
+    lower, upper = objective.domain.lower, objective.domain.upper
+    at_zero = objective(np.clip(np.where(groups, 0, here.x), lower, upper))
+    groups = groups[~(np.abs(at_zero - here.value) < min_change)]
+    points, values = [np.empty((0, len(here.x)))], [np.empty(0)]
+    for factor in _SHRINKS:
+        if not groups.size:
+            break
+        wanted = np.where(groups, factor * here.x, here.x)
+        found = objective(x := np.clip(wanted, lower, upper))
+        low = found < here.value + _MAX_RISE
+        points.append(x[low])
+        values.append(found[low])
+        groups = groups[low & (x == wanted).all(axis=1)]
+    return np.vstack(points), np.concatenate(values)
+
+
+def jump_to(objective: Objective, here: Iterate, x: Array, value: float) -> Iterate:
+    """Move to a point so far from `here` that nothing learnt there holds."""
+    return Iterate.at(x, value, here.preconditioner).reset_preconditioner(objective)

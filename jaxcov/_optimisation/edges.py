@@ -45,6 +45,8 @@ class Planes:
 
     def faces(self, domain: Domain, x: Array, basis: Array) -> Polyhedron:
         """Every known edge for the points `x + basis @ z`: those of `domain`, and then these."""
+        if not (self or domain.bounded or domain.slanted):
+            return Polyhedron.box(domain.lower, domain.upper)
         normals, distances = self.seen_from(x, basis)
         return domain.faces(x, basis).with_rows(normals, distances - _GAP)
 
@@ -54,7 +56,7 @@ def length_to_edge(room: Array, speeds: Array, step: Array) -> float:
 
     `room` (k,) holds the distances to the edges, and `speeds` the step's parts towards them.
     """
-    closing = speeds > TILT * np.linalg.norm(step)
+    closing = speeds > TILT * np.sqrt(step @ step)
     return float((room[closing] / speeds[closing]).min(initial=np.inf))
 
 

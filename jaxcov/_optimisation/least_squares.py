@@ -26,7 +26,6 @@ from jaxcov._evaluation.memory import is_large
 from jaxcov._evaluation.routes import open_evaluator
 from jaxcov._linalg.arrays import EPS, TINY, Array, irregular
 from jaxcov._optimisation.descent import descend
-from jaxcov._optimisation.iterate import Iterate
 from jaxcov._optimisation.minimum import (
     MIN_GOAL,
     Minimum,
@@ -35,8 +34,8 @@ from jaxcov._optimisation.minimum import (
     refine,
     unmeasured_result,
 )
-from jaxcov._optimisation.objective import Objective
-from jaxcov._optimisation.sparse_preconditioner import LocalModel, SparsePreconditioner
+from jaxcov._optimisation.objective import Iterate, Objective
+from jaxcov._optimisation.preconditioner import LocalModel, SparsePreconditioner
 from jaxcov._problem.problem import Problem
 from jaxcov._thresholds import COVERAGE, REPORTABLE
 
@@ -51,8 +50,13 @@ def regression(problem: Problem, method: Method, absolute: bool, budget: Budget)
     size = len(problem.free)
     with open_evaluator(problem, budget) as residuals:
         _require_degrees_of_freedom(residuals.value.size, size, absolute)
-        near = approach_minimum(residuals, method.accuracy.rtol, absolute)
-        method = replace(method, jacobian=near.jacobian)
+        near = _Approach(problem.origin[0], residuals.value[0])
+        with contextlib.suppress(OutOfCalls):  # the best point so far is then reported
+            if is_large(problem) and (sparse := SparseJacobian.find(BasePoint.of(residuals))):
+                method = replace(method, jacobian=sparse)
+                _descend_sparsely(residuals, sparse, near, absolute)
+            else:
+                _solve_by_trust_region(residuals, near, method.accuracy.rtol)
         only = np.zeros(1, dtype=int)
         count = count_observations(residuals, only, near.x[None], near.residuals[None]).item()
         if budget.exhausted:  # then the zeros could not be tested
@@ -61,7 +65,7 @@ def regression(problem: Problem, method: Method, absolute: bool, budget: Budget)
         working = near.deviation(None if absolute else count - size)
         try:
             with open_evaluator(sum_of_squares(problem, working).moved_to(near.x), budget) as total:
-                minimum = finish_minimum(BasePoint.of(total), method)
+                minimum = _finish_minimum(BasePoint.of(total), method)
                 result = minimum_result(minimum, method)
         except OutOfCalls:
             value = np.array([near.residuals @ near.residuals])
@@ -131,13 +135,12 @@ _MAX_PASSES = 16  # each divides the deviation by that much, so these reach the 
 
 
 @dataclass
-class Approach:
+class _Approach:
     """The best point so far, its `residuals` (m,), and the `lengths` (n,) of J's columns."""
 
     x: Array
     residuals: Array
     lengths: Array | None = None
-    jacobian: SparseJacobian | None = None  # if it is sparse
 
     def deviation(self, degrees: int | None) -> float:
         """Return a working deviation of the residuals. With no `degrees` of freedom it is one."""
@@ -146,42 +149,32 @@ class Approach:
         return float(max(own, _MIN_SCALE * size, _MIN_DEVIATION))
 
 
-def approach_minimum(residuals: Evaluator, tolerance: float, absolute: bool) -> Approach:
-    """Come near the minimum from the evaluator's origin. At the cap, the best point comes back."""
-    best = Approach(residuals.problem.origin[0], residuals.value[0])
-    with contextlib.suppress(OutOfCalls):
-        if is_large(residuals.problem) and (sparse := SparseJacobian.find(BasePoint.of(residuals))):
-            _descend_sparsely(residuals, sparse, best, absolute)
-            return replace(best, jacobian=sparse)
-        _solve_by_trust_region(residuals, best, tolerance)
-    return best
-
-
-def finish_minimum(start: BasePoint, method: Method) -> Minimum:
+def _finish_minimum(start: BasePoint, method: Method) -> Minimum:
     """Converge from an approach, and go on where that stalled, as on a slanted edge or a plateau.
 
     `start` is a point of a `sum_of_squares`.
     """
     if method.jacobian is None:
         return refine(start, method, max(method.accuracy.rtol, MIN_GOAL))
-    with open_residuals(start) as residuals:
-        preconditioner = _precondition_by_jacobian(start, residuals, method.jacobian)
+    with _open_preconditioner(start, method.jacobian) as preconditioner:
         return minimise(start, method, preconditioner=preconditioner)
 
 
-def _precondition_by_jacobian(
-    start: BasePoint, residuals: BasePoint, sparse: SparseJacobian
-) -> SparsePreconditioner:
+@contextlib.contextmanager
+def _open_preconditioner(
+    start: BasePoint, sparse: SparseJacobian
+) -> Iterator[SparsePreconditioner]:
     def measure_model(base: BasePoint, examine: bool) -> LocalModel:
         moved = residuals.moved_to(base.origin)
         estimate = sparse.sketch(moved)
-        return LocalModel.of(estimate, sparse.examine(base, moved)[0] if examine else None)
+        return LocalModel(estimate, sparse.examine(base, moved)[0] if examine else None)
 
-    return SparsePreconditioner.of(start, measure_model(start, False), measure_model)
+    with open_residuals(start) as residuals:
+        yield SparsePreconditioner.of(start, measure_model(start, False), measure_model)
 
 
 def _descend_sparsely(
-    residuals: Evaluator, sparse: SparseJacobian, best: Approach, absolute: bool
+    residuals: Evaluator, sparse: SparseJacobian, best: _Approach, absolute: bool
 ) -> None:
     """Improve `best` in passes, each at the deviation that the one before has left."""
     degrees = None if absolute else len(best.residuals) - len(best.x)
@@ -190,10 +183,9 @@ def _descend_sparsely(
         squares = sum_of_squares(residuals.problem, deviation).moved_to(best.x)
         with (
             open_evaluator(squares, residuals.budget) as total,
-            open_residuals(start := BasePoint.of(total)) as own,
+            _open_preconditioner(start := BasePoint.of(total), sparse) as model,
         ):
-            here = Iterate.at(best.x, start.value[0], _precondition_by_jacobian(start, own, sparse))
-            here = descend(Objective(start), here, _ROUGH_GOAL)
+            here = descend(Objective(start), Iterate.at(best.x, start.value[0], model), _ROUGH_GOAL)
         best.x, best.lengths = here.x, deviation / here.sparse.scales
         # At the cap there is no call for the residuals, but their sum of squares is known.
         best.residuals = best.residuals * np.sqrt(here.value / max(start.value[0], TINY))
@@ -202,7 +194,7 @@ def _descend_sparsely(
             break
 
 
-def _solve_by_trust_region(evaluator: Evaluator, best: Approach, tolerance: float) -> None:
+def _solve_by_trust_region(evaluator: Evaluator, best: _Approach, tolerance: float) -> None:
     """Improve `best` by SciPy's solver, with each Jacobian from one batch of calls."""
     from scipy.optimize import least_squares
 
@@ -243,7 +235,7 @@ def _solve_by_trust_region(evaluator: Evaluator, best: Approach, tolerance: floa
         pass  # SciPy too raises it, if its nudge off a bound leaves the domain, or on overflow
 
 
-def _choose_steps(best: Approach, x: Array) -> Array:
+def _choose_steps(best: _Approach, x: Array) -> Array:
     """Return steps (n,) that are exact when added to `x`."""
     sizes, (shortest, longest) = np.abs(x), _STEP_RANGE
     if best.lengths is None:

@@ -1,4 +1,4 @@
-"""What is minimised: the function, with a quadratic penalty if some quantities are to be held."""
+"""What is minimised, and what a search knows of it at one point."""
 
 import contextlib
 from collections.abc import Callable, Iterator
@@ -13,6 +13,9 @@ from jaxcov._derivatives.lines import BasePoint
 from jaxcov._evaluation.budget import OutOfCalls
 from jaxcov._evaluation.evaluator import Evaluator
 from jaxcov._linalg.arrays import EPS, SINGLE_EPS, Array, Stream, irregular
+from jaxcov._linalg.quadratic_program import Polyhedron
+from jaxcov._optimisation.edges import Planes, Surroundings
+from jaxcov._optimisation.preconditioner import DensePreconditioner, SparsePreconditioner
 from jaxcov._problem.domain import Domain
 from jaxcov._thresholds import RESOLVED, STALLED
 
@@ -46,20 +49,18 @@ class QuadraticPenalty(NamedTuple):
 
 @dataclass(frozen=True)
 class Objective:
-    """The function plus any `penalty`.
+    """The function, plus a `penalty` if some quantities are to be held.
 
     Attributes:
         base: Any point of the function, with the noise that is known of it.
         gradient: That of the function alone, if there is a cheap one.
         floor: Below this value the search may stop, since it has left the minimum that it sought.
-        cautious: Whether no step may change a parameter by much of its own size.
     """
 
     base: BasePoint
     gradient: Gradient | None = None
     penalty: QuadraticPenalty | None = None
     floor: float = -np.inf
-    cautious: bool = False
 
     @property
     def domain(self) -> Domain:
@@ -116,6 +117,80 @@ class Objective:
     def base_at(self, x: Array, value: float) -> BasePoint:
         """Return the function's own point at `x`, given the objective's value there."""
         return replace(self.base, origins=x[None], values=np.array([self.own_value(x, value)]))
+
+
+class Iterate(NamedTuple):
+    """A point `x` (n,) and its value, with what has been learnt there.
+
+    Attributes:
+        planes: The undeclared edges that have been located.
+        active: A row (n,) for each edge that holds the point back: its outward normal times its
+            Lagrange multiplier.
+        bound_force: The sum (n,) of such rows for a sparse model's bounds, which are too many to
+            be among the `active`.
+        distance: The length of the step that remains. It is infinite if that is not known.
+    """
+
+    x: Array
+    value: float
+    preconditioner: DensePreconditioner | SparsePreconditioner
+    planes: Planes
+    active: Array
+    bound_force: Array
+    distance: float = np.inf
+
+    @classmethod
+    def at(
+        cls, x: Array, value: float, preconditioner: DensePreconditioner | SparsePreconditioner
+    ) -> "Iterate":
+        size = len(x)
+        return cls(x, value, preconditioner, Planes.none(size), np.empty((0, size)), np.zeros(size))
+
+    @property
+    def has_active_edge(self) -> bool:
+        return len(self.active) > 0 or bool(self.bound_force.any())
+
+    @property
+    def edge_force(self) -> Array:
+        """The part (n,) of the downhill gradient that the active edges bear."""
+        return np.asarray(self.bound_force + self.active.sum(axis=0))
+
+    @property
+    def is_sparse(self) -> bool:
+        return isinstance(self.preconditioner, SparsePreconditioner)
+
+    @property
+    def sparse(self) -> SparsePreconditioner:
+        """The preconditioner, for a caller that knows it to be sparse."""
+        assert isinstance(self.preconditioner, SparsePreconditioner)
+        return self.preconditioner
+
+    @property
+    def basis(self) -> Array:
+        """That of the preconditioner, for a caller that knows it to be dense."""
+        assert isinstance(self.preconditioner, DensePreconditioner)
+        return self.preconditioner.basis
+
+    def with_basis(self, basis: Array) -> "Iterate":
+        assert isinstance(self.preconditioner, DensePreconditioner)
+        return self._replace(preconditioner=self.preconditioner._replace(basis=basis))
+
+    def is_stationary(self, objective: Objective) -> bool:
+        return self.distance < objective.negligible_distance
+
+    def faces(self, objective: Objective) -> Polyhedron:
+        """Return every known edge, in the `basis`."""
+        return self.planes.faces(objective.domain, self.x, self.basis)
+
+    def surroundings(self, objective: Objective) -> Surroundings:
+        return Surroundings(objective, objective.domain, self.x, self.preconditioner.scales)
+
+    def reset_preconditioner(self, objective: Objective) -> "Iterate":
+        """Discard the curvature that was learnt elsewhere, and start from what can be seen here."""
+        new = self.preconditioner.remeasure(objective.base_at(self.x, self.value))
+        if objective.penalty is not None:
+            new = new.with_penalty(objective.penalty.rows)
+        return self._replace(preconditioner=new)
 
 
 @contextlib.contextmanager

@@ -18,16 +18,15 @@ import numpy as np
 
 from jaxcov._derivatives.gradient import find_gradient
 from jaxcov._linalg.arrays import Array
-from jaxcov._optimisation.descent import descend
-from jaxcov._optimisation.iterate import Iterate
-from jaxcov._optimisation.minimum import Minimum
-from jaxcov._optimisation.objective import Objective, QuadraticPenalty
-from jaxcov._optimisation.verification import (
+from jaxcov._optimisation.descent import (
+    descend,
     find_scaled_groups,
     jump_to,
     shrink_towards_zero,
     verify_minimum,
 )
+from jaxcov._optimisation.minimum import Minimum
+from jaxcov._optimisation.objective import Iterate, Objective, QuadraticPenalty
 
 # In standard errors. The last step is taken too, so the value ends well within 5e-6 of the minimum.
 _STEP_TOLERANCE = 3e-3
@@ -130,7 +129,7 @@ class Refitter:
         x = moved if self.objective.domain.contains(moved) else self.predict(start, held)
         if x is None or np.isnan(value := self.objective.at(x)):
             return None
-        here = replace(start.iterate, x=x, value=value)
+        here = start.iterate._replace(x=x, value=value)
         return Refit(here, self.rows @ x, value, 0 * held, False)
 
     def refit(
@@ -151,8 +150,8 @@ class Refitter:
         points = np.array([start.x, *guesses])
         values = np.append(start.value + penalty.value(start.x), objective(points[1:]))
         best = np.nanargmin(values)
-        here = replace(start.iterate, x=points[best], value=float(values[best]))
-        here = replace(here, preconditioner=here.preconditioner.with_penalty(penalty))
+        here = start.iterate._replace(x=points[best], value=float(values[best]))
+        here = here._replace(preconditioner=here.preconditioner.with_penalty(penalty.rows))
         here = descend(objective, here, _STEP_TOLERANCE)
         return self._profile_point(objective, here, here.is_stationary(objective))
 

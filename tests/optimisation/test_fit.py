@@ -58,6 +58,16 @@ def test_a_search_that_degenerates_is_made_again(data, name, start):
     assert result.ok and np.abs((result.params - point) / stderr).max() < 1e-6
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("start", [0, 1])
+def test_a_start_whose_rounding_is_far_above_one_unit(data, start):
+    """The function begins near 1e28, where no step within a standard error shows its slope."""
+    fun, point, _ = nist.load(data / "nist", "Lanczos1")
+    start = nist.regression(data / "nist", "Lanczos1").starts[start]
+    result = jaxcov.fit(fun, start, max_evals=40_000, backend="python")
+    assert_allclose(np.sort(result.params), np.sort(point), rtol=1e-8)
+
+
 @pytest.mark.parametrize("method", ["quick", "polish", "gradient", "autodiff"])
 def test_fit_by_each_method(method):
     result = jaxcov.fit(logistic, np.zeros(5), DATA, method=method)

@@ -6,9 +6,8 @@ from numpy.testing import assert_allclose
 
 from jaxcov._derivatives.lines import BasePoint
 from jaxcov._evaluation.routes import open_evaluator
-from jaxcov._optimisation.descent import search_line
-from jaxcov._optimisation.iterate import Iterate, Step
-from jaxcov._optimisation.objective import Objective
+from jaxcov._optimisation.line_search import Step, search_line
+from jaxcov._optimisation.objective import Iterate, Objective
 from jaxcov._optimisation.preconditioner import DensePreconditioner
 from jaxcov._problem.problem import make_problem
 

@@ -13,7 +13,7 @@ import jaxcov
 from jaxcov._derivatives.lines import BasePoint
 from jaxcov._derivatives.sparsity.colouring import NoStructure
 from jaxcov._evaluation.routes import open_evaluator
-from jaxcov._optimisation import sparse_preconditioner
+from jaxcov._optimisation import preconditioner
 from jaxcov._problem.problem import make_problem
 from tests.helpers import as_huge, codes, quietly
 
@@ -223,7 +223,7 @@ def test_huber_panel():
 @pytest.mark.parametrize("failing", [{0, 1}, {1, 2}])
 def test_a_hessian_that_fails_on_the_way_does_not_end_the_fit(monkeypatch, failing):
     terms, start = terms_of(CASES["valley"]), np.r_[-1.2, 1, np.zeros(N - 2)]
-    expected, measure, points = fit_sparsely(terms, start), sparse_preconditioner.measure_terms, []
+    expected, measure, points = fit_sparsely(terms, start), preconditioner.measure_terms, []
 
     def unreliable(base, tolerance):
         points.append(base)
@@ -231,7 +231,7 @@ def test_a_hessian_that_fails_on_the_way_does_not_end_the_fit(monkeypatch, faili
             raise NoStructure("it is rough here")
         return measure(base, tolerance)
 
-    monkeypatch.setattr(sparse_preconditioner, "measure_terms", unreliable)
+    monkeypatch.setattr(preconditioner, "measure_terms", unreliable)
     result = fit_sparsely(terms, start)
     assert result.ok and len(points) > 3
     assert_allclose(result.params, expected.params, atol=2e-6)
@@ -240,7 +240,7 @@ def test_a_hessian_that_fails_on_the_way_does_not_end_the_fit(monkeypatch, faili
 def test_a_penalty_on_a_long_row_enters_by_its_low_rank():
     rng = np.random.default_rng(4)
     diagonal, long_rows, columns = rng.uniform(1, 2, (9, 1)), *rng.normal(size=(2, 2, 9))
-    solve = sparse_preconditioner._add_long_rows(lambda each: each / diagonal, long_rows)
+    solve = preconditioner._add_long_rows(lambda each: each / diagonal, long_rows)
     matrix = np.diag(diagonal[:, 0]) + long_rows.T @ long_rows
     assert_allclose(matrix @ solve(columns.T), columns.T)
 
@@ -259,5 +259,5 @@ def test_the_models_scales_are_about_one_standard_error_at_any_size_of_parameter
         lambda x: (x / deviation) ** 2 / 2, np.full(64, 1e-5), (), {"terms": True}
     )
     with open_evaluator(problem) as evaluator:
-        scales = sparse_preconditioner.model_from_terms(BasePoint.of(evaluator)).scales
+        scales = preconditioner.model_from_terms(BasePoint.of(evaluator)).scales
     assert (np.abs(np.log2(scales / deviation)) <= 2).all()
