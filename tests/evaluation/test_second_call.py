@@ -95,13 +95,16 @@ def test_a_numpy_function_is_tried_again_in_every_call():
     assert len(set(counts[:4])) == 1
 
 
-def test_repeat_calls_leave_no_more_traces_in_jaxs_caches():
+@pytest.mark.parametrize("form", ["args", "partial", "closure"])
+def test_repeat_calls_leave_no_more_traces_in_jaxs_caches(form):
     def fun(m, y):
         return jnp.sum(jnp.logaddexp(y - m, m - y))
 
     def count_traces(calls):
         for shift in range(calls):
-            jaxcov.hessian(fun, 0.0, (np.arange(3.0) - shift,), method="quick")
+            y = np.arange(3.0) - shift + calls / 7
+            own = {"args": fun, "partial": partial(fun, y=y), "closure": lambda m, y=y: fun(m, y)}
+            jaxcov.hessian(own[form], 0.0, (y,) if form == "args" else (), method="quick")
         gc.collect()
         return sum(type(each) is Jaxpr for each in gc.get_objects())
 

@@ -9,12 +9,12 @@ A trace is *straight* if it has no loop or branch, and calls no jitted function 
 import contextlib
 import copy
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass, replace
 from functools import partial
 from types import FunctionType
 from typing import Any
-from weakref import WeakKeyDictionary
+from weakref import WeakKeyDictionary, WeakSet
 
 import jax
 import jax.numpy as jnp
@@ -34,6 +34,7 @@ from jaxcov._evaluation.program import (
 )
 from jaxcov._evaluation.tracing.caches import Conversions, Recording, record
 from jaxcov._problem.problem import Problem
+from jaxcov._problem.reader import ByKeyword
 from jaxcov._problem.trees import leaves_of, with_leaves
 
 # JAX turns these into float32, as in `counts / 3`. Left out is uint32, the words of a random key.
@@ -50,9 +51,10 @@ Traced = tuple[int, ...]
 
 _JAX_FOLDER = os.path.dirname(jax.__file__) + os.sep
 _CONTROL_FLOW = ("scan", "while", "cond", "remat", "checkpoint")
-# For each function and choice of traced arguments whose latest trace was straight: the form of the
-# arguments, and the program's digest if there was one.
+# For each function's code and choice of traced arguments whose latest trace was straight: the form
+# of the arguments, and the program's digest if there was one. And the very functions that had them.
 _straight: WeakKeyDictionary[Any, dict[Traced, tuple[object, bytes]]] = WeakKeyDictionary()
+_straight_functions: WeakSet[Any] = WeakSet()
 
 
 def choices_of_traced(problem: Problem) -> list[Traced]:
@@ -97,10 +99,12 @@ class Tracer:
         self._data = tuple(self._leaves[i] for i in traced)
         self._widens_integers = False
         self._is_foreign = x64 and conversions.is_32_bit  # to the user's own precision
-        # A later public call can know only a plain function again, and the form of its arguments.
-        fun = problem.call.reader.fun
-        is_known = self._is_foreign and problem.is_objective and isinstance(fun, FunctionType)
-        self._straight = _straight.setdefault(fun, {}) if is_known else {}
+        self._fun, is_remembered = (
+            problem.call.reader.fun,
+            self._is_foreign and problem.is_objective,
+        )
+        self._straight = _straight.setdefault(find_code(self._fun), {}) if is_remembered else {}
+        self._latest = self._straight.pop(traced, (None, b""))
         self._form = [np.shape(a) if i in traced else id(a) for i, a in enumerate(self._leaves)]
 
     def trace(self) -> Program:
@@ -120,7 +124,12 @@ class Tracer:
     def note_accepted(self, program: Program) -> None:
         """Remember the function for `_trace_if_straight`."""
         if _is_straight(program.jaxpr):
-            self._straight[self._traced] = self._form, program.digest
+            self._remember(program.digest)
+
+    def _remember(self, digest: bytes) -> None:
+        self._straight[self._traced] = self._form, digest
+        if isinstance(self._fun, FunctionType):
+            _straight_functions.add(self._fun)
 
     def _trace_if_straight(self) -> Program | None:
         """The program, by a cheaper way, if the function was straight in the last public call.
@@ -129,11 +138,17 @@ class Tracer:
         and keeps those traces for ever. With `jit` off no cache is read or written. If that gives
         the last call's program, it serves. Otherwise it identifies the function as it is now, and
         so is a key under which nothing is stale. It would unroll a loop, hence the condition.
+
+        Another function of the same code, such as a lambda made anew, may have a loop where the
+        last had none. A trace from JAX's caches is first made to see that.
         """
-        form, digest = self._straight.pop(self._traced, (None, b""))
-        if form != self._form:
+        form, digest = self._latest
+        is_same = isinstance(self._fun, FunctionType) and self._fun in _straight_functions
+        if form != self._form or not (is_same or digest):
             return None
         try:
+            if not (is_same or _is_straight(self._trace("structure").jaxpr)):
+                return None
             with jax.disable_jit():
                 flat = self._trace(None)
         except jax.errors.TracerArrayConversionError:  # NumPy's code, which `jit` would not mend
@@ -156,7 +171,7 @@ class Tracer:
         try:
             needs_numpy = isinstance(recording.error, jax.errors.TracerArrayConversionError)
             if needs_numpy and _is_straight(recording.closed):
-                self._straight[self._traced] = self._form, b""
+                self._remember(b"")
             if recording.error is not None:
                 raise recording.error
             if any(isinstance(constant, jax.core.Tracer) for constant in recording.closed.consts):
@@ -181,6 +196,16 @@ class Tracer:
             is_widened = self._widens_integers and _is_short_integer(value)
             leaves[i] = value.astype(np.int64) if is_widened else value
         return self._problem.fun(x, *with_leaves(self._problem.args, leaves))
+
+
+def find_code(fun: Any) -> Hashable:
+    """What runs when `fun` is called, without the data that it may hold."""
+    if isinstance(fun, partial):
+        return find_code(fun.func)
+    if hasattr(fun, "__wrapped__") or isinstance(fun, ByKeyword):
+        return find_code(fun.fun if isinstance(fun, ByKeyword) else fun.__wrapped__)
+    code: Hashable = getattr(fun, "__code__", None) or fun.__class__
+    return code
 
 
 def _is_straight(jaxpr: Any) -> bool:

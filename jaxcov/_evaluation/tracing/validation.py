@@ -20,7 +20,7 @@ from jaxcov._evaluation.tracing import trace
 from jaxcov._evaluation.tracing.caches import abandon_traces, record
 from jaxcov._linalg.arrays import EPS, SINGLE_EPS, Array, Stream, irregular
 from jaxcov._problem.problem import Problem
-from jaxcov._problem.reader import ByKeyword, find_jitted
+from jaxcov._problem.reader import find_jitted
 from jaxcov._problem.trees import map_leaves
 
 # The user's own call of the function, against which any faster route is judged.
@@ -248,7 +248,7 @@ def kernel_agrees(engine: CompiledEngine, problem: Problem, call: Hashable) -> b
     # A loop or a branch outside any `jit` is compiled anew by each direct call.
     compiles = any(eqn.primitive.name in ("scan", "while", "cond") for eqn in program.jaxpr.eqns)
     compiles |= find_jitted(fun) is not None
-    witness = _find_code(fun), problem.call.jax_params, None if compiles else call
+    witness = trace.find_code(fun), problem.call.jax_params, None if compiles else call
     is_batch = problem.per_fit is not None
     suspects = _find_bad_indices(problem, program) if compiles or is_batch else []
     near, has_passed = near_probes(problem, suspects), False
@@ -269,16 +269,6 @@ def callbacks_agree(engine: Engine, problem: Problem, program: Program) -> bool:
     """The same for a program with a callback, whose engine is compiled anew in every call."""
     suspects = [] if problem.per_fit is None else _find_bad_indices(problem, program)
     return agrees(problem, program, near_probes(problem, suspects), partial(_run, engine, problem))
-
-
-def _find_code(fun: Any) -> Hashable:
-    """What runs when `fun` is called, without the data that it may hold."""
-    if isinstance(fun, partial):
-        return _find_code(fun.func)
-    if hasattr(fun, "__wrapped__") or isinstance(fun, ByKeyword):
-        return _find_code(fun.fun if isinstance(fun, ByKeyword) else fun.__wrapped__)
-    code: Hashable = getattr(fun, "__code__", None) or fun.__class__
-    return code
 
 
 def _find_bad_indices(problem: Problem, program: Program) -> list[int]:
