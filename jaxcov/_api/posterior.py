@@ -24,6 +24,7 @@ from jaxcov._evaluation.routes import open_evaluator
 from jaxcov._linalg.arrays import Array
 from jaxcov._optimisation.quasi_newton import locate_edges
 from jaxcov._posterior import schemes
+from jaxcov._posterior.coverage import USUAL_DRAWS
 from jaxcov._posterior.modes import Start, find_modes
 from jaxcov._posterior.result import Posterior
 from jaxcov._posterior.schemes import report_posterior
@@ -37,8 +38,6 @@ from jaxcov._problem.options import (
 from jaxcov._problem.problem import Problem, make_problem
 
 _SCHEMES = {"adaptive": schemes.sample_adaptively, "baker": schemes.sample_as_baker}
-_DEFAULT_DRAWS = 2**15  # gives the deviations of a near-Gaussian posterior to about 0.1%
-_MAX_DRAWS = 2**22  # ends a run whose rtol is out of reach
 
 
 @share_options(Options)
@@ -98,7 +97,7 @@ def posterior(
     if draws is not None:
         draws = cap = whole_number(draws, "draws", schemes.MIN_DRAWS)
     else:
-        draws, cap = _DEFAULT_DRAWS if rtol is None else _MAX_DRAWS, _MAX_DRAWS
+        draws, cap = USUAL_DRAWS if rtol is None else schemes.MAX_DRAWS, schemes.MAX_DRAWS
     generator = np.random.default_rng(None if seed is None else whole_number(seed, "seed", 0))
     problem = make_problem(fun, params, args, options)
     require_matrices(problem)

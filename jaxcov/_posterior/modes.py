@@ -9,7 +9,7 @@ and m_k is its mass. Its part of the posterior p is p c_k / sum of c. The parts 
 one, and their sum is the whole, however the modes overlap.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
 
@@ -23,6 +23,7 @@ from jaxcov._linalg.arrays import Array, outer
 from jaxcov._optimisation.minimum import minimise, minimum_result
 from jaxcov._posterior.proposal.distributions import (
     LOCAL_STEP,
+    LOG_ZERO,
     Gaussian,
     LogDensity,
     Proposal,
@@ -156,7 +157,6 @@ def _unit_rise_distances(base: BasePoint, which: Array) -> Array:
 
 _SAME_MODE = 0.5  # deviations; two peaks so near have no valley between them
 _FIRST_TAILS = Tails(30.0)  # heavy enough that a narrow mode keeps its own skewed tail
-_CLAIM_POWER = 2  # Veach's power heuristic: a mode gets nothing where only its far tail reaches
 
 
 def find_modes(base: BasePoint, origins: Sequence[Array]) -> tuple[list[Start], list[int]]:
@@ -188,39 +188,25 @@ def are_one_mode(one: Start, other: Start) -> bool:
 
 def divide_by_laplace(density: LogDensity, starts: Sequence[Start]) -> list[LogDensity]:
     """The parts, with each claim from Laplace's approximation at the mode."""
-    claims = [
-        partial(
-            _log_claim,
-            SkewedT.of(start.laplace, _FIRST_TAILS),
-            start.laplace.log_volume - start.base.value[0],
-            1,
-        )
-        for start in starts
-    ]
-    return _divide(density, claims)
+    proposals = [SkewedT.of(start.laplace, _FIRST_TAILS) for start in starts]
+    log_masses = [start.laplace.log_volume - start.base.value[0] for start in starts]
+    return divide(density, proposals, log_masses, power=1)
 
 
-def divide_by_proposals(
-    density: LogDensity, proposals: Sequence[Proposal], log_evidences: Sequence[float]
+def divide(
+    density: LogDensity, proposals: Sequence[Proposal], log_masses: Sequence[float], power: int = 2
 ) -> list[LogDensity]:
-    """The parts, with claims from the proposals, so each point goes to one that reaches it."""
-    return _divide(
-        density, [partial(_log_claim, *own, _CLAIM_POWER) for own in zip(proposals, log_evidences)]
-    )
+    """The parts, with claims from the proposals, so each point goes to one that reaches it.
 
+    A power of two is Veach's heuristic: a mode gets nothing where only its far tail reaches.
+    """
 
-def _log_claim(proposal: Proposal, log_mass: float, power: int, x: Array) -> Array:
-    with np.errstate(all="ignore"):
-        return np.nan_to_num(
-            power * (log_mass + proposal.log_density(x)), nan=-1e300, neginf=-1e300
-        )
-
-
-def _divide(density: LogDensity, claims: Sequence[Callable[[Array], Array]]) -> list[LogDensity]:
     def part(k: int, x: Array) -> Array:
         values = density(x)
         if (inside := np.isfinite(values)).any():
-            values[inside] += log_softmax([claim(x[inside]) for claim in claims], axis=0)[k]
+            with np.errstate(all="ignore"):
+                claims = [m + q.log_density(x[inside]) for q, m in zip(proposals, log_masses)]
+            values[inside] += log_softmax(power * np.fmax(claims, LOG_ZERO), axis=0)[k]
         return values
 
-    return [density] if len(claims) == 1 else [partial(part, k) for k in range(len(claims))]
+    return [density] if len(proposals) == 1 else [partial(part, k) for k in range(len(proposals))]

@@ -14,10 +14,10 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxcov._linalg.arrays import Array
+from jaxcov._posterior.coverage import NEGLIGIBLE, Missed, find_unreached
 from jaxcov._posterior.modes import Start, are_one_mode, climb_to_mode
-from jaxcov._posterior.proposal.distributions import LOCAL_STEP, Gaussian, LogDensity
+from jaxcov._posterior.proposal.distributions import LOG_ZERO, LogDensity, fit_parabolas
 from jaxcov._posterior.proposal.sampler import LogPosterior
-from jaxcov._posterior.transport.search import MIN_EXPECTED_DRAWS, Missed
 
 _PATH_CALLS = 2**12  # for each kind of path, from one mode: an eighth of the usual draws
 _COARSE_NODES = 24  # enough to find a hill as wide as a tenth of the range
@@ -26,7 +26,6 @@ _NEWTON_STEPS = 2  # one is exact for an amplitude, and another shows what the f
 _CREDIBLE_CURVATURES = 1e-2, 1e8  # in the mode's units; beyond, they are noise or a wall
 _FRACTIONS = 4.0 ** -np.arange(3)  # of a Newton step, tried together
 _MIN_VALLEY = 0.1  # in log density; a shallower dip may be noise, and stops no draw
-_MIN_EFFECT = 1e-3  # on a variance or the mass; less is within the error of the usual draws
 _MAX_COVERED_WEIGHT = 10.0  # times the mean; a mode that weighs more gets too few draws
 _MAX_FRUITLESS = 8  # climbs in a row, from the highest peaks down, that lead to nothing new
 _MAX_MODES = 8  # each costs a search for its proposal; with more, all count as missed
@@ -70,25 +69,20 @@ class Path(NamedTuple):
         """The log of the weight that a draw at each point would have, over the mean weight."""
         with np.errstate(all="ignore"):
             log_weights = self.log_posterior - reached.log_evidence - reached.log_density(self.x)
-        return np.nan_to_num(log_weights, nan=-np.inf, posinf=np.inf, neginf=-np.inf)
+        return np.fmax(log_weights, LOG_ZERO)
 
     def effect(self, reached: Reached, nodes: Array | slice = slice(None)) -> Missed:
         """What leaving out the mass of these nodes does to a sample's estimates."""
         log_shares = self.log_mass[nodes] - reached.log_evidence
         shares = np.exp(log_shares - np.logaddexp.reduce(log_shares, initial=0.0))
         offsets = ((self.x[nodes] - reached.mean) / reached.deviation).clip(-1e100, 1e100)
-        return Missed(float(shares.sum()), np.abs(shares @ offsets), shares @ offsets**2 / 2)
+        mean, deviation = np.abs(shares @ offsets), shares @ offsets**2 / 2
+        return Missed((self.along,), float(shares.sum()), mean, deviation)
 
     def missed(self, reached: Reached) -> Missed:
-        """The effect of the nodes of greatest weight, as many as expect no draws between them."""
-        inside = np.flatnonzero(np.isfinite(self.log_mass))
-        log_weights = self.log_weights(reached)[inside]
-        order = np.argsort(-log_weights)
-        log_chances = self.log_mass[inside] - reached.log_evidence - log_weights
-        is_lost = np.logaddexp.accumulate(log_chances[order]) < np.log(
-            MIN_EXPECTED_DRAWS / reached.draws
-        )
-        return self.effect(reached, inside[order[is_lost]])
+        """The effect of the nodes that are out of its reach."""
+        log_shares, log_weights = self.log_mass - reached.log_evidence, self.log_weights(reached)
+        return self.effect(reached, find_unreached(log_shares, log_weights, reached.draws))
 
 
 def search_ranges(
@@ -123,7 +117,7 @@ def _missed_modes(
             point = _as_path(density, mode, path.along)
             effect = point.effect(reached)
             is_covered = point.log_weights(reached)[0] < np.log(_MAX_COVERED_WEIGHT)
-            if not is_covered and max(effect.mass, 2 * effect.deviation.max()) > _MIN_EFFECT:
+            if not is_covered and max(effect.mass, 2 * effect.deviation.max()) > NEGLIGIBLE:
                 fruitless = 0
                 yield path.along, mode
         if fruitless == _MAX_FRUITLESS:
@@ -133,12 +127,7 @@ def _missed_modes(
 def _as_path(density: LogPosterior, mode: Start, along: int) -> Path:
     """A mode as one node, with Laplace's approximation to its mass."""
     log_posterior = density.of_values(mode.base.value)
-    return Path(along, mode.base.origin, log_posterior, log_posterior + _log_volume(mode.laplace))
-
-
-def _log_volume(gaussian: Gaussian) -> float:
-    """The log of its mass over its greatest density."""
-    return float(gaussian.log_volume + len(gaussian.centre) / 2 * np.log(2 * np.pi))
+    return Path(along, mode.base.origin, log_posterior, log_posterior + mode.laplace.log_normaliser)
 
 
 def _lay_paths(density: LogDensity, mode: Start) -> tuple[list[Path], list[Path]]:
@@ -172,7 +161,7 @@ def _lay_path(density: LogDensity, mode: Start, along: int, nodes: int, steps: i
     values, log_spread = density(x), np.zeros(len(x))
     for _ in range(steps):
         x, values, log_spread = _newton_step(density, mode, along, x, values)
-    across = _log_volume(laplace) - np.log(np.sqrt(2 * np.pi) * deviation) + log_spread
+    across = laplace.log_normaliser - np.log(np.sqrt(2 * np.pi) * deviation) + log_spread
     with np.errstate(divide="ignore"):
         return Path(along, x, values, values + across + np.log(widths))
 
@@ -185,19 +174,13 @@ def _newton_step(
     Returns:
         The points, their values, and the log of the others' volume there over that at the mode.
     """
-
-    def at(points: Array) -> Array:
-        rows = points.clip(*mode.bounds).reshape(-1, x.shape[1])
-        return density(rows).reshape(points.shape[:-1])
-
     axes = mode.laplace.conditional_factor((held,)).T
-    up, down = at(x[:, None] + LOCAL_STEP * np.stack([axes, -axes])[:, None])
-    with np.errstate(all="ignore"):
-        curvature = np.abs(2 * values[:, None] - up - down) / LOCAL_STEP**2
-        is_known = np.isfinite(curvature)
-        curvature = np.where(is_known, curvature.clip(*_CREDIBLE_CURVATURES), 1)
-        step = np.where(is_known, (up - down) / (2 * LOCAL_STEP) / curvature, 0) @ axes
+    slope, curvature = fit_parabolas(lambda at: density(at.clip(*mode.bounds)), x, values, axes)
+    is_known = np.isfinite(curvature)
+    curvature = np.where(is_known, np.abs(curvature).clip(*_CREDIBLE_CURVATURES), 1)
+    step = np.where(is_known, slope / curvature, 0) @ axes
     trials = (x + _FRACTIONS[:, None, None] * step).clip(*mode.bounds)
-    points, heights = np.concatenate([x[None], trials]), np.vstack([values, at(trials)])
+    points = np.concatenate([x[None], trials])
+    heights = np.append(values, density(np.concatenate(trials))).reshape(-1, len(x))
     best = heights.argmax(axis=0), np.arange(len(x))
     return points[best], heights[best], -np.log(curvature).sum(axis=1) / 2

@@ -1,7 +1,9 @@
 """The two schemes of importance sampling: the default, and that of Baker's paper."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import cycle
 from typing import NamedTuple
 
 import numpy as np
@@ -9,58 +11,48 @@ from scipy.special import logsumexp, softmax
 
 from jaxcov._covariance.result.base import Diagnostic, list_names
 from jaxcov._covariance.result.factor import CovarianceFactor
-from jaxcov._linalg.arrays import Array
-from jaxcov._linalg.dense import find_square_root
-from jaxcov._posterior.modes import Start, divide_by_laplace, divide_by_proposals
+from jaxcov._linalg.arrays import Array, find_qr_triangle
+from jaxcov._posterior.coverage import USUAL_DRAWS, Doubts, has_heavy_tail
+from jaxcov._posterior.modes import Start, divide, divide_by_laplace
 from jaxcov._posterior.moments import (
-    CLEAR_K,
     MAX_K,
-    ControlVariate,
-    Doubts,
     Moments,
-    Run,
     add_parts,
     are_reliable,
     average_estimates,
     estimate_moments,
-    has_heavy_tail,
-    is_imprecise,
-    is_marginal,
-    join_kept_draws,
     pareto_k,
 )
 from jaxcov._posterior.proposal.adaptation import pilot_draws
 from jaxcov._posterior.proposal.device import choose_place
-from jaxcov._posterior.proposal.distributions import LogDensity, SkewedT, Tails
+from jaxcov._posterior.proposal.distributions import LOG_ZERO, SkewedT, Tails
 from jaxcov._posterior.proposal.sampler import (
     HOST,
-    GaussianControl,
+    REPLICATES,
+    Control,
     LogPosterior,
-    ProposalControl,
+    Run,
     effective_size,
     random_stream,
     sobol_stream,
 )
 from jaxcov._posterior.ranges import Reached, search_ranges
 from jaxcov._posterior.result import Batch, Posterior
-from jaxcov._posterior.transport.search import Choice, Search
+from jaxcov._posterior.transport.search import FIRST_ROUNDS, Search
 from jaxcov._problem.problem import Problem
 from jaxcov._thresholds import REPORTABLE
 
-_REPLICATES = 32  # their spread then gives an error good to an eighth
-MIN_DRAWS = 2 * _REPLICATES  # of a run: an antithetic pair for each replicate
+MIN_DRAWS = 2 * REPLICATES  # of a run: an antithetic pair for each replicate
+MAX_DRAWS = 2**22  # ends a run whose rtol is out of reach
 
-_MIN_GRID_CALLS = 2**18  # that a grid may take: enough for two leaders of sixty dense followers
-_GRID_CALLS_PER_DRAW = 8  # so that a user who can afford more draws also gets larger grids
-_MAX_GRID_CALLS = 2**22  # with an rtol, the draws are only a cap
-_USUAL_ROUNDS = 4  # of adaptation, in the forecast of whether compiling will pay
+_FIRST_DRAWS = 2**12  # of a run when sampling to an accuracy; fewer would misjudge the error
+_GRID_CALLS_PER_DRAW = 8  # with the usual draws, enough for two leaders of sixty dense followers
 _EVEN_SHARE = 0.25  # of the draws, spread evenly over the modes, since a small one can be far off
-_FIRST_DRAWS = 2**12  # when sampling to an accuracy; fewer would misjudge the error
-_MAX_UNASKED_DRAWS = 2**16  # taken only because the answer is imprecise or its verdict marginal
+_CLEAR_K, _HOPELESS_K = 0.55, 0.95  # between them, another seed could well give the other verdict
+_MAX_ERROR = 0.015  # of a deviation: three such errors approach 5%
 
 _BAKER_BATCHES = 10  # as in the paper
 _BAKER_FIRST_NU = 6  # the control variate has no finite variance at 4
-_BAKER_BATCH_DRAWS = 2**12  # when sampling to an accuracy, as for the default
 
 
 class Plan(NamedTuple):
@@ -77,14 +69,14 @@ class Plan(NamedTuple):
 class Sample:
     """The runs made, each with its own estimate and its share in the `combined` one.
 
-    That is in the units of the first run, and relative to the value at the first start.
+    Its evidence is that of the density whose value is one at the first start.
     """
 
     starts: list[Start]
     runs: list[Run]
     estimates: list[Moments]
-    shares: Array
     combined: Moments
+    shares: Array
     doubts: Doubts
 
     @cached_property
@@ -98,19 +90,14 @@ class Sample:
 
     @property
     def reached(self) -> Reached:
-        shape, draws = self.runs[0].proposal.shape, np.array([run.draws for run in self.runs])
+        moments, draws = self.combined, np.array([run.draws for run in self.runs])
 
         def log_density(x: Array) -> Array:
             each = [run.proposal.log_density(x) for run in self.runs]
             return logsumexp(each, axis=0, b=draws[:, None] / draws.sum())
 
-        return Reached(
-            log_evidence=self.combined.log_mean_weight + shape.log_volume,
-            mean=shape.centre + self.combined.mean,
-            deviation=np.sqrt(self.combined.variance),
-            draws=int(draws.sum()),
-            log_density=log_density,
-        )
+        deviation = np.sqrt(moments.variance)
+        return Reached(moments.log_evidence, moments.mean, deviation, draws.sum(), log_density)
 
 
 def sample_adaptively(starts: list[Start], plan: Plan) -> Sample:
@@ -120,8 +107,8 @@ def sample_adaptively(starts: list[Start], plan: Plan) -> Sample:
     if missed:
         del sample  # its draws may fill the memory allowed
         sample = _sample_modes(starts + missed, plan)
-    doubts = sample.doubts.with_ranges(paths, sample.reached)
-    return replace(sample, combined=doubts.widen_errors(sample.combined), doubts=doubts)
+    doubts = sample.doubts._replace(in_ranges=[path.missed(sample.reached) for path in paths])
+    return replace(sample, combined=sample.combined.widened(doubts), doubts=doubts)
 
 
 def _sample_modes(starts: list[Start], plan: Plan) -> Sample:
@@ -130,60 +117,55 @@ def _sample_modes(starts: list[Start], plan: Plan) -> Sample:
     The first sample stands if its weights are clearly sound, or if the posterior's own tail is at
     fault. Otherwise it is discarded, and a second from more cautious proposals decides.
     """
-    base, generator = starts[0].base, plan.generator
-    max_calls = int(np.clip(_GRID_CALLS_PER_DRAW * plan.draws, _MIN_GRID_CALLS, _MAX_GRID_CALLS))
-    total = _forecast_pilots(starts) + _first_draws(starts, plan)
-    place = choose_place(base, pilot_draws(base.origin.shape[1]) // 2, total)
+    base, size = starts[0].base, len(starts[0].laplace.centre)
+    max_calls = min(_GRID_CALLS_PER_DRAW * max(plan.draws, USUAL_DRAWS), MAX_DRAWS)
+    first = plan.draws if plan.rtol is None else min(_FIRST_DRAWS * len(starts), plan.draws)
+    pilots = FIRST_ROUNDS * pilot_draws(size) * len(starts)  # a forecast, for the choice of place
+    place = choose_place(base, pilot_draws(size) // 2, pilots + first)
     parts = divide_by_laplace(LogPosterior(base), starts)
-    searches = [Search.run(place, *own, max_calls, generator) for own in zip(parts, starts)]
-    choices = [search.first_choice() for search in searches]
-    doubts = Doubts.before_sampling(parts, choices)
-    sample = _sample_choices(starts, choices, doubts, plan, is_last=False)
-    if sample.pareto_k <= CLEAR_K or doubts.heavy_tail:
-        return sample
-    del sample  # its draws may fill the memory allowed
-    choices = [search.second_choice() for search in searches]
-    return _sample_choices(starts, choices, doubts, plan, is_last=True)
+    searches = [Search(place, *own, max_calls, plan.generator) for own in zip(parts, starts)]
+    unexplored = [i for search in searches for i in search.unexplored]
+    doubts = Doubts(any(search.has_heavy_tail() for search in searches), unexplored)
+
+    def take_sample(is_last: bool) -> Sample:
+        """Make a run for each mode, and double them all while more draws are wanted."""
+        allotted = _allot_draws(first, [search.log_evidence for search in searches])
+        counts, draws = [_sobol_counts(own) for own in allotted], first
+        runs = _open_runs(searches, counts, plan)
+        while True:
+            for run, own in zip(runs, counts):
+                is_plain = isinstance(run.proposal, SkewedT)
+                run.extend(choose_place(base, sum(own), pilots + draws) if is_plain else HOST, own)
+            estimates = list(map(estimate_moments, runs))
+            sample = Sample(starts, runs, estimates, *add_parts(estimates), doubts)
+            if draws >= plan.cap or not _wants_more(sample, draws, plan.rtol, is_last):
+                return sample
+            more = min(draws, plan.cap - draws)
+            extra = np.diff(np.cumsum([0, *allotted]) * more // first)
+            counts = [_share_out(int(own), len(run.streams)) for own, run in zip(extra, runs)]
+            draws += more
+
+    sample = take_sample(is_last=False)
+    if not (sample.pareto_k <= _CLEAR_K or doubts.heavy_tail):
+        del sample  # its draws may fill the memory allowed
+        for search in searches:
+            search.be_cautious()
+        sample = take_sample(is_last=True)
+    each = zip(searches, sample.runs, sample.shares)
+    missed = [own for search, run, share in each for own in search.find_missed(run.draws, share)]
+    return replace(sample, doubts=doubts._replace(on_grids=missed))
 
 
-def _forecast_pilots(starts: list[Start]) -> int:
-    return _USUAL_ROUNDS * pilot_draws(len(starts[0].laplace.centre)) * len(starts)
-
-
-def _first_draws(starts: list[Start], plan: Plan) -> int:
-    return plan.draws if plan.rtol is None else min(_FIRST_DRAWS * len(starts), plan.draws)
-
-
-def _sample_choices(
-    starts: list[Start], choices: list[Choice], doubts: Doubts, plan: Plan, is_last: bool
-) -> Sample:
-    """Make a run for each mode, and double them all while more draws are wanted."""
-    base, first = starts[0].base, _first_draws(starts, plan)
-    log_evidences = [choice.log_evidence for choice in choices]
-    proposals = [choice.proposal for choice in choices]
-    parts = divide_by_proposals(LogPosterior(base), proposals, log_evidences)
-    allotted = _allot_draws(first, log_evidences)
-    counts = [_sobol_counts(own) for own in allotted]
-    runs = [
-        _open_run(part, choice, start, len(own), plan.max_kept * sum(own) // first, plan.generator)
-        for part, choice, start, own in zip(parts, choices, starts, counts)
-    ]
-    draws = first
-    while True:
-        for run, own in zip(runs, counts):
-            place = choose_place(base, sum(own), _forecast_pilots(starts) + draws)
-            run.extend(place if isinstance(run.proposal, SkewedT) else HOST, own)
-        estimates = [_estimate_run(run, choice) for run, choice in zip(runs, choices)]
-        combined, shares = add_parts(estimates, [proposal.shape for proposal in proposals])
-        sample = Sample(starts, runs, estimates, shares, combined, doubts)
-        if draws >= plan.cap or not _wants_more(sample, draws, plan.rtol, is_last):
-            break
-        more = min(draws, plan.cap - draws)
-        extra = np.diff(np.cumsum([0, *allotted]) * more // first)
-        counts = [_share_out(int(own), len(run.streams)) for own, run in zip(extra, runs)]
-        draws += more
-    counted = [run.draws for run in runs]
-    return replace(sample, doubts=doubts.with_missed_mass(choices, counted, shares))
+def _open_runs(searches: list[Search], counts: list[list[int]], plan: Plan) -> list[Run]:
+    """A run of each mode's part of the posterior, for replicates that begin with these counts."""
+    base, proposals = searches[0].start.base, [search.proposal for search in searches]
+    parts = divide(LogPosterior(base), proposals, [search.log_evidence for search in searches])
+    runs = []
+    for part, search, own in zip(parts, searches, counts):
+        streams = [sobol_stream(base.origin.shape[1], plan.generator) for _ in own]
+        max_kept = plan.max_kept * sum(own) // sum(map(sum, counts))
+        runs.append(Run(part, search.proposal, search.choose_control(), streams, max_kept))
+    return runs
 
 
 def _wants_more(sample: Sample, draws: int, rtol: float | None, is_last: bool) -> bool:
@@ -191,38 +173,16 @@ def _wants_more(sample: Sample, draws: int, rtol: float | None, is_last: bool) -
     error = sample.combined.relative_error
     if rtol is not None and not error <= rtol:
         return True
-    if draws >= _MAX_UNASKED_DRAWS:
+    if draws >= 2 * USUAL_DRAWS:
         return False
-    return is_imprecise(sample.pareto_k, error) or (is_last and is_marginal(sample.pareto_k))
-
-
-def _open_run(
-    density: LogDensity,
-    choice: Choice,
-    start: Start,
-    replicates: int,
-    max_kept: int,
-    generator: np.random.Generator,
-) -> Run:
-    shape = choice.proposal.shape
-    control = None if choice.control is None else GaussianControl.of(choice.control, shape)
-    streams = [sobol_stream(len(shape.centre), generator) for _ in range(replicates)]
-    return Run(density, choice.proposal, control, streams, start.base.origin[0], max_kept)
-
-
-def _estimate_run(run: Run, choice: Choice) -> Moments:
-    shape, control = run.proposal.shape, None
-    if choice.control is not None:
-        root = shape.whiten(choice.control.factor)
-        mean = shape.whiten(choice.control.centre - shape.centre)
-        control = ControlVariate(run.control_sums, mean, root @ root.T)
-    return estimate_moments(run.sums, run.counts, control, shape.factor)
+    k = sample.pareto_k
+    return (k <= MAX_K and error > _MAX_ERROR) or (is_last and _CLEAR_K < k < _HOPELESS_K)
 
 
 def _allot_draws(draws: int, log_evidences: list[float]) -> list[int]:
     """Divide the draws among the modes, mostly by their mass."""
     modes = len(log_evidences)
-    shares = (1 - _EVEN_SHARE) * softmax(np.maximum(log_evidences, -1e300)) + _EVEN_SHARE / modes
+    shares = (1 - _EVEN_SHARE) * softmax(np.maximum(log_evidences, LOG_ZERO)) + _EVEN_SHARE / modes
     counts = MIN_DRAWS * (1 + np.floor(shares * (draws // MIN_DRAWS - modes)).astype(int))
     counts[shares.argmax()] += draws - counts.sum()
     return counts.tolist()
@@ -232,27 +192,26 @@ def sample_as_baker(starts: list[Start], plan: Plan) -> Sample:
     """Draw batches from a t at the mode, and combine them by inverse variance."""
     base, laplace = starts[0].base, starts[0].laplace
     size, density = len(laplace.centre), LogPosterior(base)
-    batches = _BAKER_BATCHES if plan.rtol is None else -(-plan.draws // _BAKER_BATCH_DRAWS)
-    streams = [random_stream(size, plan.generator)] * _REPLICATES
+    batches = _BAKER_BATCHES if plan.rtol is None else -(-plan.draws // _FIRST_DRAWS)
+    streams = [random_stream(size, plan.generator)] * REPLICATES
     runs: list[Run] = []
     estimates: list[Moments] = []
     for count in _share_out(plan.draws, min(batches, max(plan.draws // MIN_DRAWS, 1))):
         nu, drawn = _next_nu(runs, estimates), sum(run.draws for run in runs)
-        proposal, max_kept = SkewedT.of(laplace, Tails(nu)), plan.max_kept - drawn
-        run = Run(density, proposal, ProposalControl(), streams, base.origin[0], max_kept)
-        total = plan.draws if plan.rtol is None else drawn + count
-        run.extend(choose_place(base, count, total), _share_out(count, _REPLICATES))
         # The paper's V - (nu - 2)/nu mean(YY') is the t distribution's own moments as a control.
-        white_cov = np.eye(size) * nu / (nu - 2)
-        control = ControlVariate(run.control_sums, np.zeros(size), white_cov, (nu - 2) / nu)
+        root = np.eye(size) * np.sqrt(nu / (nu - 2))
+        control = Control(np.zeros(size), root, None, coefficient=(nu - 2) / nu)
+        run = Run(density, SkewedT.of(laplace, Tails(nu)), control, streams, plan.max_kept - drawn)
+        total = plan.draws if plan.rtol is None else drawn + count
+        run.extend(choose_place(base, count, total), _share_out(count, REPLICATES))
         runs.append(run)
-        estimates.append(estimate_moments(run.sums, run.counts, control, laplace.factor))
+        estimates.append(estimate_moments(run))
         shares = _inverse_variance_shares(runs, estimates)
         combined = average_estimates(estimates, shares)
         if plan.rtol is not None and combined.relative_error <= plan.rtol:
             break
-    doubts = Doubts(has_heavy_tail(density, base.origin[0], 0.0, laplace.factor))
-    return Sample(starts, runs, estimates, shares, combined, doubts)
+    doubts = Doubts(has_heavy_tail(density, laplace.centre, laplace.factor))
+    return Sample(starts, runs, estimates, combined, shares, doubts)
 
 
 def _next_nu(runs: list[Run], estimates: list[Moments]) -> float:
@@ -274,7 +233,7 @@ def _inverse_variance_shares(runs: list[Run], estimates: list[Moments]) -> Array
 
 def _sobol_counts(draws: int) -> list[int]:
     """Between 32 and 64 replicates whose lengths, but for the last, are a power of two."""
-    length = 2 ** int(np.log2(draws / _REPLICATES))
+    length = 2 ** int(np.log2(draws / REPLICATES))
     return [min(length, draws - start) for start in range(0, draws, length)]
 
 
@@ -300,15 +259,15 @@ _REPARAMETRISE = "Use a non-centred form, integrate some parameters out, or use 
 
 def report_posterior(sample: Sample, lost: list[int], method: str, rtol: float | None) -> Posterior:
     """`lost` numbers the given points that reached no mode, with `params` as zero."""
-    starts, base = sample.starts, sample.starts[0].base
-    problem, moments, runs = base.evaluator.problem, sample.combined, sample.runs
-    shape, weights = runs[0].proposal.shape, sample.weights
-    diagnostics = _diagnose(starts, lost, sample, method, rtol)
-    chart, deviation = problem.chart, np.sqrt(moments.variance)
-
-    kept = join_kept_draws(runs)
-    factor = shape.factor @ find_square_root(moments.white_cov)
-    factored = CovarianceFactor.of_factor(chart.moves_to_parameters(factor, 0))
+    base, moments, runs = sample.starts[0].base, sample.combined, sample.runs
+    problem, chart = base.evaluator.problem, base.evaluator.problem.chart
+    factor = chart.moves_to_parameters(find_qr_triangle(moments.factor.T).T, 0)
+    deviation, draws = np.sqrt(moments.variance), None
+    if all(run.kept is not None for run in runs):
+        draws = np.concatenate([block for run in runs for block in run.kept or ()])
+        parts = np.split(draws, np.cumsum([run.draws for run in runs]))
+        for part, run, start in zip(parts, runs, cycle(sample.starts)):
+            part[np.isinf(run.log_weights)] = start.base.origin[0]  # a point of the domain
 
     def relative(errors: Array) -> Array:
         """Errors in deviations, by parameter. A pivot's is the mean of its coordinates'."""
@@ -319,18 +278,15 @@ def report_posterior(sample: Sample, lost: list[int], method: str, rtol: float |
         )
 
     return Posterior(
-        mean=chart.points(shape.centre + moments.mean),
-        mean_error=relative(moments.mean_error / deviation)
-        * np.linalg.norm(factored.factor, axis=1),
+        mean=chart.points(moments.mean),
+        mean_error=relative(moments.mean_error / deviation) * np.linalg.norm(factor, axis=1),
         stderr_rel_error=relative(moments.variance_error / moments.variance / 2),
-        log_evidence=float(
-            moments.log_mean_weight + shape.log_volume + chart.log_volume - base.value[0]
-        ),
-        log_evidence_error=moments.log_mean_weight_error + float(np.spacing(np.abs(base.value[0]))),
-        ess=effective_size(weights),
+        log_evidence=float(moments.log_evidence + chart.log_volume - base.value[0]),
+        log_evidence_error=moments.log_evidence_error + float(np.spacing(np.abs(base.value[0]))),
+        ess=effective_size(sample.weights),
         pareto_k=sample.pareto_k,
-        draws=None if kept is None else chart.points(kept),
-        weights=None if kept is None else weights,
+        draws=None if draws is None else chart.points(draws),
+        weights=None if draws is None else sample.weights,
         n_outside=sum(int(np.isinf(run.log_weights).sum()) for run in runs),
         batches=tuple(
             Batch(
@@ -341,21 +297,19 @@ def report_posterior(sample: Sample, lost: list[int], method: str, rtol: float |
             )
             for run, own in zip(runs, sample.estimates)
         ),
-        covariance=starts[0].covariance,
+        covariance=sample.starts[0].covariance,
         names=problem.names,
         n_evals=int(base.evaluator.n_evals[0]),
         method=method,
         backend=base.evaluator.engine.backend,
-        diagnostics=tuple(diagnostics),
+        diagnostics=tuple(_diagnose(sample, lost, method, rtol)),
         _layout=problem.provenance.layout,
-        _factored=factored,
+        _factored=CovarianceFactor.of_factor(factor),
     )
 
 
-def _diagnose(
-    starts: list[Start], lost: list[int], sample: Sample, method: str, rtol: float | None
-) -> list[Diagnostic]:
-    problem = starts[0].base.evaluator.problem
+def _diagnose(sample: Sample, lost: list[int], method: str, rtol: float | None) -> list[Diagnostic]:
+    starts, problem = sample.starts, sample.starts[0].base.evaluator.problem
     found = _diagnose_weights(sample, problem, method)
     if method != "baker":
         # A tail that never falls is itself the reason that there is no mode.
@@ -390,18 +344,18 @@ def _diagnose_weights(sample: Sample, problem: Problem, method: str) -> list[Dia
         )
     elif doubts.heavy_tail:
         message = _HEAVY_TAIL
-    elif doubts.missed_in_range:
-        names = _names_of(doubts.missed_in_range, problem)
+    elif along := [i for own in doubts.in_ranges if own.matters for i in own.along]:
+        names = _names_of(along, problem)
         message = (
             f"Between the bounds of {list_names(names)} there is mass where no draw goes, on a "
-            f"plateau or in further modes: at least {100 * doubts.missed_mass:.2g}% of it, which "
+            f"plateau or in further modes: at least {100 * doubts.worst('mass'):.2g}% of it, which "
             f"is enough to bias the moments. Narrow the bounds, add a prior, or give the modes "
             f"as starts."
         )
-    elif doubts.missed_along:
-        names = _names_of(doubts.missed_along, problem)
+    elif along := [i for own in doubts.on_grids if own.matters for i in own.along]:
+        names = _names_of(along, problem)
         message = (
-            f"A grid along {list_names(names)} found about {doubts.missed_mass:.2%} of the mass "
+            f"A grid along {list_names(names)} found about {doubts.worst('mass'):.2%} of the mass "
             f"where no draw goes, which is enough to bias the moments. {_REPARAMETRISE}"
         )
     elif doubts.unexplored:
@@ -415,8 +369,8 @@ def _diagnose_weights(sample: Sample, problem: Problem, method: str) -> list[Dia
     return [Diagnostic("unreliable_weights", message, names)]
 
 
-def _names_of(coordinates: frozenset[int], problem: Problem) -> tuple[str, ...]:
-    return tuple(problem.names[problem.free[i]] for i in sorted(coordinates))
+def _names_of(coordinates: Iterable[int], problem: Problem) -> tuple[str, ...]:
+    return tuple(problem.names[problem.free[i]] for i in sorted(set(coordinates)))
 
 
 def _diagnose_starts(starts: list[Start], covered: bool) -> list[Diagnostic]:
@@ -457,8 +411,8 @@ def _describe_modes(starts: list[Start], sample: Sample, problem: Problem) -> li
         return []
     modes = np.array([start.base.origin[0] for start in starts])
     apart = np.ptp(modes, axis=0) / np.mean([start.laplace.deviation for start in starts], axis=0)
-    telling = frozenset(np.argsort(-apart, kind="stable")[:_MAX_SHOWN].tolist())
-    names, shown = _names_of(telling, problem), problem.free[sorted(telling)]
+    telling = np.sort(np.argsort(-apart, kind="stable")[:_MAX_SHOWN])
+    names, shown = _names_of(telling, problem), problem.free[telling]
 
     def place(start: Start) -> str:
         return ", ".join(f"{n} = {v:.4g}" for n, v in zip(names, start.covariance.params[shown]))

@@ -32,7 +32,7 @@ def on_device(monkeypatch):
         with monkeypatch.context() as patch:
             patch.setattr(device, "_MIN_TOTAL_NUMBERS", 0)
             patch.setattr(device, "_MIN_BLOCK_NUMBERS", 0)
-            patch.setattr(sampler.Host, "weigh", None)
+            patch.setattr(sampler.Host, "call", None)
             return quietly(jaxcov.posterior, *args, **options)
 
     return call
@@ -132,7 +132,7 @@ def test_blocks_are_shared_among_devices():
         from jaxcov._posterior.proposal import device, sampler
         from tests.posterior.test_device import MODE, _log_gamma
         device._MIN_TOTAL_NUMBERS = device._MIN_BLOCK_NUMBERS = 0
-        sampler.Host.weigh = None
+        sampler.Host.call = None
         result = jaxcov.posterior(_log_gamma, MODE, draws=5001, devices=jax.devices())
         print(json.dumps([len(jax.devices()), result.n_evals, result.cov.tolist()]))
     """

@@ -5,10 +5,11 @@ numbers for each draw come back, and the draws themselves if they are kept. On a
 are shared among the cores. With several devices, the rows of each block are shared among them.
 
 Some values must pass through the host: those that a checkpoint records, those of a posterior that
-is divided among modes, and those of a block in which the function raised. The block is then drawn
-in one call and weighed in another, with the evaluator in between.
+is divided among modes, and those of a block in which the function raised. The block then takes the
+steps of `Host`. It is drawn in one call and weighed in another, with the evaluator in between.
 """
 
+import threading
 from collections.abc import Callable, Hashable, Iterable, Iterator
 from functools import partial
 from typing import Any, NamedTuple
@@ -25,15 +26,15 @@ from jaxcov._linalg.arrays import Array
 from jaxcov._posterior.proposal.distributions import Draws, LogDensity, Proposal, Variates
 from jaxcov._posterior.proposal.sampler import (
     HOST,
+    MIN_ROWS,
     PADDING,
-    Block,
     Control,
+    Host,
     Labels,
     LogPosterior,
-    Place,
     RandomBlock,
+    WeighedBlock,
     Weights,
-    evaluate_draws,
     weigh,
 )
 from jaxcov._problem.domain import Domain
@@ -41,13 +42,12 @@ from jaxcov._problem.domain import Domain
 # The sizes below count coordinates: draws times parameters.
 _MIN_TOTAL_NUMBERS = 2**23  # NumPy takes about as long over these as XLA takes to compile
 _MIN_BLOCK_NUMBERS = 2**15  # with fewer, the launch of a call costs more than its work
-_MIN_CPU_ROWS = 2**10  # half of the smallest pilot, so that one compiled call serves all stages
 _MIN_ACCELERATOR_ROWS = 2**12  # about its lanes
 _ACCELERATOR_BLOCK_NUMBERS = 2**19  # enough work to hide a launch and a transfer
 _BLOCK_ARRAYS = 16  # of a block's size, alive at the peak of a call
 
 
-def choose_place(base: BasePoint, draws: int, total_draws: int) -> Place:
+def choose_place(base: BasePoint, draws: int, total_draws: int) -> Host:
     """Where to make `draws` from the plain proposal, in a call that makes `total_draws` in all.
 
     The choice depends on sizes alone, never on timings or on what is compiled already, so a
@@ -69,23 +69,17 @@ class _Target(NamedTuple):
     scale: float
     origin: Array  # a point of the domain, at which f is evaluated in place of any outside it
     domain: tuple[Array, ...]  # the fields of a `Domain`
+    data: tuple[Any, ...]  # of f
 
 
-class _Evaluated(NamedTuple):
-    """What the one compiled call for a block returns to the host."""
-
-    weights: Weights
-    values: Any  # (m,): the function's own, with NaN where it was not called
-    calls: Any  # the number of draws inside the declared domain
-
-
-class Device:
+class Device(Host):
     """The place for a traced function and the plain proposal."""
 
     pads = True
 
     def __init__(self, base: BasePoint, engine: CompiledEngine) -> None:
-        self._evaluator, self._engine, self._runner = base.evaluator, engine, engine.runner
+        self._base, self._engine, self._runner = base, engine, engine.runner
+        self._compiling = threading.Lock()  # so that one thread compiles, and the rest wait for it
         self._lanes = engine.blocks.lanes  # the draws that are evaluated side by side
         if self._runner.platform != "cpu" and self._lanes > 1:
             placement = self._runner.placement
@@ -95,149 +89,98 @@ class Device:
     def block_rows(self, size: int) -> int:
         placement, devices = self._runner.placement, len(self._runner.placement.devices)
         if placement.platform == "cpu":
-            rows = max(_MIN_CPU_ROWS, _MIN_BLOCK_NUMBERS / size) / devices
+            rows = max(MIN_ROWS, _MIN_BLOCK_NUMBERS / size) / devices
         else:
             rows = max(_MIN_ACCELERATOR_ROWS, _ACCELERATOR_BLOCK_NUMBERS / size)
         budget = device_budget(placement.memory, self._runner.max_memory)
         return devices * floor_power_of_two(max(min(rows, budget / (_BLOCK_ARRAYS * 8 * size)), 2))
 
-    def weigh(
+    def call(
+        self, function: Callable[..., Any], rows: Any, *shared: Any, name: Hashable = None
+    ) -> Any:
+        """The compiled code is kept under the `name`, which by default is the function itself."""
+        arguments = self._put(rows, split=True), *self._put(shared)
+        with self._compiling:
+            compiled = self._runner.compile(name or function, function, *arguments)
+        with self._runner.session():
+            return compiled(*arguments)
+
+    def fetch(self, arrays: Any) -> Any:
+        return self._runner.fetch(arrays)
+
+    def weigh_blocks(
         self,
         density: LogDensity,
         proposal: Proposal,
         control: Control | None,
         blocks: Iterable[RandomBlock],
-    ) -> Iterator[Block]:
+    ) -> Iterator[WeighedBlock]:
+        base, evaluator = self._base, self._base.evaluator
         proposal, control = self._put((proposal, control))
-        is_recorded = self._evaluator.budget.session.checkpoint is not None
-        if is_recorded or not isinstance(density, LogPosterior):
-            for block in blocks:
-                yield self._weigh_through_host(density, proposal, control, block)
+        in_steps = partial(super().weigh_blocks, density, proposal, control)
+        is_plain = isinstance(density, LogPosterior) and np.isinf(density.degrees_of_scale)
+        if not is_plain or evaluator.budget.session.checkpoint is not None:
+            yield from in_steps(blocks)
             return
-        problem, domain = self._evaluator.problem, self._evaluator.problem.domain
+        domain = evaluator.problem.domain
         fields = domain.lower, domain.upper, domain.normals, domain.offsets, domain.magnitudes
-        target = _Target(density.base.value[0], problem.scale, density.base.origin[0], fields)
-        shared = proposal, control, self._put(target), self._engine.data
-        calls = (self._prepare(block, shared) for block in blocks)
-        for block, lanes, found in self._runner.in_order(calls):
-            while found is None and self._lanes < lanes:  # memory ran out
-                block, lanes, found = self._prepare(block, shared)()
-            if found is None:
-                yield self._weigh_through_host(density, proposal, control, block)
-            else:
-                yield self._settle(*found, proposal, control, block.labels)
+        target = base.value[0], evaluator.problem.scale, base.origin[0], fields, self._engine.data
+        shared = proposal, control, self._put(_Target(*target))
+        tasks = (partial(self._call_whole, block, shared) for block in blocks)
+        for (variates, labels), draws, found in self._runner.in_order(tasks):
+            if draws is None:
+                yield from in_steps([(variates, labels)])
+                continue
+            weights, values, calls = found
+            evaluator.budget.charge(int(calls))
+            is_penalty = evaluator.find_penalties(values, partial(self._fetch_point, draws))
+            if is_penalty.any():
+                cleaned = np.where(is_penalty, -np.inf, weights.log_weight + weights.log_density)
+                weights = self.call(weigh, draws, cleaned, labels, proposal.shape, control)
+            yield draws.x, self.fetch(weights), labels
 
-    def map(self, function: Callable[..., Any], blocks: Iterable[Any], shared: Any) -> list[Any]:
-        shared = self._put(shared)
-        calls = (self._bind(function, *self._put_rows(block), *shared) for block in blocks)
-        return list(self._runner.in_order(partial(self._fetch_result, call) for call in calls))
-
-    def fetch(self, arrays: Any) -> Any:
-        return self._runner.fetch(arrays)
-
-    def _prepare(
+    def _call_whole(
         self, block: RandomBlock, shared: tuple[Any, ...]
-    ) -> Callable[[], tuple[RandomBlock, int, tuple[Draws, _Evaluated] | None]]:
-        """The one compiled call for a block. It gives its lanes, and None if it has failed."""
-        engine, lanes = self._engine, self._lanes
+    ) -> tuple[RandomBlock, Draws | None, Any]:
+        """The block and the results of its one compiled call, or None for them if that failed.
 
-        def evaluate_rows(x: jax.Array, data: tuple[Any, ...]) -> jax.Array:
-            batch_size = min(lanes, len(x)) if lanes > 1 else None
-            return jax.lax.map(lambda row: engine.program(row, data), x, batch_size=batch_size)
-
-        kernel = partial(_draw_and_weigh, self._runner.over_devices(evaluate_rows))
-        name = _draw_and_weigh, engine.program.digest, lanes
-        arguments = self._put_rows(block.variates), self._put_labels(block.labels), *shared
-        call = self._attempt(lambda: self._bind(kernel, *arguments, name=name), lanes)
-
-        def draw_and_fetch() -> tuple[Draws, _Evaluated]:
-            draws, evaluated = call()
-            return draws, self.fetch(evaluated)
-
-        return lambda: (block, lanes, call and self._attempt(draw_and_fetch, lanes))
-
-    def _attempt(self, work: Callable[[], Any], lanes: int) -> Any:
-        """None if a check raises or memory runs out, after which there are half as many lanes."""
-        try:
-            return work()
-        except (jax.errors.JaxRuntimeError, ValueError) as error:
-            if is_out_of_memory(error):
-                self._lanes = min(self._lanes, max(lanes // 2, 1))
-            elif not is_failed_check(error):
-                raise
-        return None
-
-    def _settle(
-        self,
-        draws: Draws,
-        evaluated: _Evaluated,
-        proposal: Proposal,
-        control: Control | None,
-        labels: Labels,
-    ) -> Block:
-        """Pay for a block's calls, and weigh it again if any value proves to be a penalty."""
-        self._evaluator.budget.charge(int(evaluated.calls))
-        is_penalty = self._evaluator.find_penalties(
-            evaluated.values, lambda row: self.fetch(draws.x)[row]
-        )
-        if not is_penalty.any():
-            return Block(draws, evaluated.weights, labels)
-        log_posterior = np.where(is_penalty, -np.inf, evaluated.weights.log_posterior)
-        return self._weigh_values(draws, log_posterior, labels, proposal, control)
-
-    def _weigh_through_host(
-        self, density: LogDensity, proposal: Proposal, control: Control | None, block: RandomBlock
-    ) -> Block:
-        draws = self._bind(_draw, self._put_rows(block.variates), proposal)()
-        log_posterior = evaluate_draws(density, self.fetch(draws.x), block.labels)
-        return self._weigh_values(draws, log_posterior, block.labels, proposal, control)
-
-    def _weigh_values(
-        self,
-        draws: Draws,
-        log_posterior: Array,
-        labels: Labels,
-        proposal: Proposal,
-        control: Control | None,
-    ) -> Block:
-        values, placed = self._put_rows(log_posterior), self._put_labels(labels)
-        call = self._bind(weigh, draws, values, placed, proposal.shape, control)
-        return Block(draws, self.fetch(call()), labels)
-
-    def _fetch_result(self, call: Callable[[], Any]) -> Any:
-        return self.fetch(call())
-
-    def _bind(
-        self, function: Callable[..., Any], *arguments: Any, name: Hashable = None
-    ) -> Callable[[], Any]:
-        """A call of `function`, compiled for these arguments, that any thread may make.
-
-        The compiled code is kept under the `name`, which by default is the function itself.
+        Whenever memory runs out, in compiling or in running, it is tried with half the lanes.
         """
-        compiled = self._runner.compile(name or function, function, *arguments)
+        program = self._engine.program
+        while True:
+            evaluate = self._runner.over_devices(partial(_evaluate, program, lanes := self._lanes))
+            kernel, name = (
+                partial(_draw_and_weigh, evaluate),
+                (_draw_and_weigh, program.digest, lanes),
+            )
+            try:
+                draws, found = self.call(kernel, *block, *shared, name=name)
+                return block, draws, self.fetch(found)
+            except (jax.errors.JaxRuntimeError, ValueError) as error:
+                if is_out_of_memory(error) and lanes > 1:
+                    self._lanes = min(self._lanes, lanes // 2)
+                elif is_out_of_memory(error) or is_failed_check(error):
+                    return block, None, None
+                else:
+                    raise
 
-        def call() -> Any:
-            with self._runner.session():
-                return compiled(*arguments)
+    def _fetch_point(self, draws: Draws, row: int) -> Array:
+        return np.asarray(self.fetch(draws.x)[row])
 
-        return call
+    def _put(self, tree: Any, split: bool = False) -> Any:
+        """Copy what is on the host to every device, or with `split` share out its rows."""
 
-    def _put(self, tree: Any) -> Any:
-        """Copy host arrays and numbers to every device."""
-        return self._runner.put(jax.tree.map(np.asarray, tree))
+        def put(leaf: Any) -> Any:
+            return (
+                leaf if isinstance(leaf, jax.Array) else self._runner.put(np.asarray(leaf), split)
+            )
 
-    def _put_rows(self, tree: Any) -> Any:
-        """Share the rows of host arrays among the devices. Any others stay as they are."""
-        return jax.tree.map(
-            lambda leaf: leaf if isinstance(leaf, jax.Array) else self._runner.put(leaf, True), tree
-        )
-
-    def _put_labels(self, labels: Labels) -> Labels:
-        return Labels(self._put_rows(labels.of_draws), self._put(labels.present))
+        return jax.tree.map(put, tree)
 
 
-def _draw(variates: Variates, proposal: Proposal) -> Draws:
-    return proposal.draw(variates)
+def _evaluate(program: Callable[..., Any], lanes: int, x: Any, data: tuple[Any, ...]) -> Any:
+    batch_size = min(lanes, len(x)) if lanes > 1 else None
+    return jax.lax.map(lambda row: program(row, data), x, batch_size=batch_size)
 
 
 def _draw_and_weigh(
@@ -247,17 +190,20 @@ def _draw_and_weigh(
     proposal: Proposal,
     control: Control | None,
     target: _Target,
-    data: tuple[Any, ...],
-) -> tuple[Draws, _Evaluated]:
-    """The whole work of one block. The function never sees a point outside the declared domain."""
+) -> tuple[Draws, tuple[Weights, Any, Any]]:
+    """The whole work of one block. The function never sees a point outside the declared domain.
+
+    Returns:
+        The draws, and then what the host needs: their weights, the function's own values with NaN
+        where it has none, and the number of draws for which it was called.
+    """
     draws, domain = proposal.draw(variates), Domain(*target.domain)
     x: Any = draws.x
     within_bounds = jnp.isfinite(x) & (x >= domain.lower) & (x <= domain.upper)
     reached = x @ domain.normals.T + domain.margin(abs(x) @ abs(domain.normals).T)
     is_called = within_bounds.all(axis=1) & (reached <= domain.offsets).all(axis=1)
     is_called &= labels.of_draws != PADDING
-    values = evaluate(jnp.where(is_called[:, None], x, target.origin), data)
-    values = jnp.where(is_called & jnp.isfinite(values), values, jnp.nan)
-    log_posterior: Any = jnp.where(jnp.isnan(values), -jnp.inf, target.peak - target.scale * values)
-    weights = weigh(draws, log_posterior, labels, proposal.shape, control)
-    return draws, _Evaluated(weights, values, is_called.sum())
+    found = evaluate(jnp.where(is_called[:, None], x, target.origin), target.data)
+    values: Any = jnp.where(is_called & jnp.isfinite(found), found, jnp.nan)
+    weights = weigh(draws, target.peak - target.scale * values, labels, proposal.shape, control)
+    return draws, (weights, values, is_called.sum())

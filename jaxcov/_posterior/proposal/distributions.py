@@ -5,7 +5,7 @@ parameters, and m points are the rows of an array `(m, n)`. Methods that take po
 and JAX alike.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple, Protocol
@@ -24,6 +24,9 @@ from jaxcov._linalg.array_library import (
 from jaxcov._linalg.arrays import TINY, Array, find_qr_triangle
 
 LOCAL_STEP = 0.25  # deviations: clear of noise, and short enough to measure a local curvature
+BLOCK_NUMBERS = 2**18  # in an array of rows, so that it stays near the cache
+LOG_ZERO = -1e300  # stands in for the log of zero where a difference of two must be a number
+MAX_LOG = 200  # of a scale or a weight, either way; it only keeps their squares finite
 
 # The parts.
 
@@ -33,6 +36,27 @@ _MEAN_ROOT = 1.3545  # E sqrt(1 + t^2) for a standard normal t
 
 # From points `(m, n)`, the log of a density up to a constant `(m,)`, with -inf outside its domain.
 LogDensity = Callable[[Array], Array]
+
+
+def row_blocks(count: int, width: int) -> Iterator[slice]:
+    """Slices of `count` rows, each of `width` numbers, for work that has many temporaries."""
+    rows = max(BLOCK_NUMBERS // width, 1)
+    return (slice(start, start + rows) for start in range(0, count, rows))
+
+
+def fit_parabolas(
+    density: LogDensity, points: Array, values: Array | float, axes: Array
+) -> tuple[Array, Array]:
+    """The slope and the downward curvature `(..., k)` of a log density, by central differences.
+
+    It has the `values` at the `points` `(..., n)`. The `axes` `(..., k, n)` are a deviation long.
+    Where a step leaves the domain, the curvature is not finite.
+    """
+    around = np.stack([points[..., None, :] + step * axes for step in (LOCAL_STEP, -LOCAL_STEP)])
+    found = density(around.reshape(-1, points.shape[-1])).reshape(around.shape[:-1])
+    with np.errstate(invalid="ignore"):
+        up, down = found - np.expand_dims(values, -1)
+        return (up - down) / (2 * LOCAL_STEP), -(up + down) / LOCAL_STEP**2
 
 
 class Tails(NamedTuple):
@@ -163,6 +187,11 @@ class Gaussian:
         xp = namespace(self.factor)
         return xp.log(self.factor[self.order, xp.arange(len(self.order))]).sum()
 
+    @property
+    def log_normaliser(self) -> float:
+        """The log of its mass over its greatest density."""
+        return float(self.log_volume + len(self.centre) / 2 * np.log(2 * np.pi))
+
     def whiten(self, offsets: Array) -> Array:
         """Solve `factor @ z = offsets`, for a vector `(n,)` or for columns `(n, k)`."""
         return solve_lower(self.factor[self.order], offsets[self.order])
@@ -188,10 +217,9 @@ class Gaussian:
 
 Bounds = tuple[Array, Array]  # lower and upper, each of shape (n,)
 
-_NEAR_BOUND = 6.0  # deviations, within which a coordinate is drawn from a truncated distribution
-_MAX_HEAVY_SHARE = 1 / 4  # more would cost more in the bulk than it gains in the tails
+NEAR_BOUND = 6.0  # deviations; a bound further off takes under 1e-9 of a Gaussian's mass
 _ELONGATION = 0.35  # over root n, at which all coordinates together lose a third of the draws
-_MODE_SHARE = 1 / 8  # enough to bound the weights near the mode, and little lost if it is empty
+SIDE_SHARE = 1 / 8  # of draws for heavy tails or the mode: it bounds the weights, and loses little
 _MODE_TAILS = Tails(8.0, 1.2)  # wide, since no pilot fits them
 
 
@@ -206,7 +234,7 @@ class Variates(NamedTuple):
 class Draws(NamedTuple):
     z: Array  # (m, n): the points, whitened by the proposal's shape
     x: Array  # (m, n): the points
-    log_density: Array  # (m,): of z under the proposal
+    log_density: Array  # (m,): of x under the proposal
 
 
 class Proposal(Protocol):
@@ -266,7 +294,7 @@ class SkewedT:
 
     def with_heavier_tails(self) -> "SkewedT":
         """One with smaller weights in every tail, at a cost of up to half the effective draws."""
-        tails = self.tails._replace(heavy_share=_MAX_HEAVY_SHARE)
+        tails = self.tails._replace(heavy_share=2 * SIDE_SHARE)
         elongation = _ELONGATION / np.sqrt(len(self.shape.centre))
         return replace(self, tails=tails, skew=self.skew._replace(elongation=elongation))
 
@@ -275,7 +303,7 @@ class SkewedT:
         first = uniform[:, 0]
         if self.at_mode is None:
             return Variates(uniform[:, 1:], self.tails.radius(first), np.zeros(len(first), bool))
-        is_at_mode, first = first < _MODE_SHARE, reuse_uniform(first, _MODE_SHARE)
+        is_at_mode, first = first < SIDE_SHARE, reuse_uniform(first, SIDE_SHARE)
         radius = np.empty(len(first))
         radius[is_at_mode] = _MODE_TAILS.radius(first[is_at_mode])
         radius[~is_at_mode] = self.tails.radius(first[~is_at_mode])
@@ -287,26 +315,27 @@ class SkewedT:
         half = special_functions(variates.uniform).ndtri(variates.uniform)
         half = half * variates.radius[:, None]
         t = _interleave(half, -half)
-        z = self.skew.apply(t)
-        if self.at_mode is not None:
-            centre, factor = self._whiten_mode(self.at_mode)
-            z = xp.where(xp.repeat(variates.is_at_mode, 2)[:, None], centre + t @ factor.T, z)
-            log_density = self._untruncated_log_density(z)
-        elif self.bounds is not None:
+        z, log_mass = self.skew.apply(t), 0.0
+        if self.bounds is not None:
             t, z, log_mass = self._truncate(t, z, variates, self.bounds)
-            log_density = self._main_log_density(t) - log_mass
-        else:
-            log_density = self._main_log_density(t)
         x = self.shape.centre + z @ self.shape.factor.T
         if self.bounds is not None:  # rounding can put a truncated coordinate just outside
-            is_near = self.shape.distance_to_bounds(*self.bounds) < _NEAR_BOUND
+            is_near = self.shape.distance_to_bounds(*self.bounds) < NEAR_BOUND
             x = xp.where(is_near, x.clip(*self.bounds), x)
-        return Draws(z, x, log_density)
+        if self.at_mode is None:
+            return Draws(z, x, self._main_log_density(t) - log_mass)
+        is_at_mode = xp.repeat(variates.is_at_mode, 2)[:, None]
+        x = xp.where(is_at_mode, self.at_mode.centre + t @ self.at_mode.factor.T, x)
+        return Draws(self.shape.whiten_points(x), x, self.log_density(x))
 
     def log_density(self, x: Array) -> Array:
         """At any points within the bounds. Truncation is allowed for as at a typical radius."""
         xp, z = namespace(x), self.shape.whiten_points(x)
-        log_density = self._untruncated_log_density(z) - self.shape.log_volume
+        log_density = self._main_log_density(self.skew.invert(z))
+        if (mode := self.at_mode) is not None:
+            squared = xp.sum(mode.whiten_points(x) ** 2, axis=1)
+            at_mode = _MODE_TAILS.log_density(squared, x.shape[1]) - mode.log_volume
+            return xp.logaddexp(np.log1p(-SIDE_SHARE) + log_density, np.log(SIDE_SHARE) + at_mode)
         if (bounds := self.bounds) is None:
             return log_density
 
@@ -317,27 +346,13 @@ class SkewedT:
         return fold_over(_is_near_bound(self.shape, bounds), renormalise, log_density)
 
     def _main_log_density(self, t: Array) -> Array:
-        """The log density of z = skew(t), without truncation or the part at the mode."""
-        squared = namespace(t).sum(t * t, axis=1)
-        return self.tails.log_density(squared, t.shape[1]) - self.skew.log_jacobian(t)
-
-    def _untruncated_log_density(self, z: Array) -> Array:
-        xp, main = namespace(z), self._main_log_density(self.skew.invert(z))
-        if self.at_mode is None:
-            return main
-        centre, factor = self._whiten_mode(self.at_mode)
-        squared = xp.sum(solve_lower(factor, (z - centre).T) ** 2, axis=0)
-        log_volume = self.at_mode.log_volume - self.shape.log_volume
-        at_mode = _MODE_TAILS.log_density(squared, z.shape[1]) - log_volume
-        return xp.logaddexp(np.log1p(-_MODE_SHARE) + main, np.log(_MODE_SHARE) + at_mode)
-
-    def _whiten_mode(self, mode: Gaussian) -> tuple[Array, Array]:
-        """Its centre and factor in z. The factor is lower triangular, as the orders are equal."""
-        return self.shape.whiten(mode.centre - self.shape.centre), self.shape.whiten(mode.factor)
+        """Of the x that comes from t, without truncation or the part at the mode."""
+        of_t = self.tails.log_density(namespace(t).sum(t * t, axis=1), t.shape[1])
+        return of_t - self.skew.log_jacobian(t) - self.shape.log_volume
 
     def _truncate(
         self, t: Array, z: Array, variates: Variates, bounds: Bounds
-    ) -> tuple[Array, Array, Array]:
+    ) -> tuple[Array, Array, Any]:
         """Draw each coordinate near a bound again, within the bounds, given those before it.
 
         This is the GHK sampler. It wastes no draw, and keeps the integrand smooth.
@@ -371,7 +386,7 @@ class SkewedT:
 
 def _is_near_bound(shape: Gaussian, bounds: Bounds) -> Array:
     """A mask of the coordinates of z that are drawn from truncated distributions."""
-    return shape.distance_to_bounds(*bounds)[shape.order] < _NEAR_BOUND
+    return shape.distance_to_bounds(*bounds)[shape.order] < NEAR_BOUND
 
 
 def _normal_interval(low: Array, high: Array) -> tuple[Array, Array, Array]:

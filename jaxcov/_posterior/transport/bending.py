@@ -28,7 +28,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxcov._linalg.arrays import TINY, Array, irregular
-from jaxcov._posterior.proposal.distributions import LOCAL_STEP, Gaussian, LogDensity
+from jaxcov._posterior.proposal.distributions import Gaussian, LogDensity, fit_parabolas, row_blocks
 
 # What a bend means for the plain proposal.
 SLIGHT_BEND = 0.1  # with less, following it gains nothing
@@ -45,7 +45,6 @@ _RANKING_PROBES = 160  # shared likewise; they need only tell a bend that goes f
 _MAX_RANKING_PROBES = 8  # for each i and j, so that their noise does not put a follower first
 _MIN_RELIEF = 0.25  # of what the best candidate removes; one that removes less can wait its turn
 _MAX_LEFT = 0.03  # of a follower's bend once its leader is held; a leader keeps most of its own
-_BLOCK = 64  # parameters probed in one batch, which bounds its memory
 
 
 class Ranking(NamedTuple):
@@ -113,16 +112,14 @@ def _measure_bends(
     groups = (np.arange(size) % probes == np.arange(probes)[:, None]) * np.sign(irregular(size))
     groups = _normalise(groups)
     bends = []
-    for start in range(0, len(which), _BLOCK):
+    for rows in row_blocks(len(which), probes * len(centre)):
         # Row i of the factor is the whitened direction in which parameter i moves fastest. Any
         # move at right angles to that row leaves the parameter where it is.
-        along, across = factor[which[start : start + _BLOCK]], groups[None]
+        along, across = factor[which[rows]], groups[None]
         if also_held is not None:
-            normals = _normalise(factor[also_held[start : start + _BLOCK]])
-            along, across = (
-                _project_out(along[:, None], normals)[:, 0],
-                _project_out(across, normals),
-            )
+            normals = _normalise(factor[also_held[rows]])
+            along = _project_out(along[:, None], normals)[:, 0]
+            across = _project_out(across, normals)
         along = _normalise(along)
         across = _project_out(across, along)
         bends.append(crossing * _mean_bend(density, centre, factor, along, across))
@@ -143,23 +140,20 @@ def _mean_bend(
 ) -> Array:
     """The mean term of the bend, for lines `along` `(b, d)` and probes `across` `(b, p, d)`."""
     share = np.sum(across**2, axis=2)  # the part of a direction that each probe stands for
-    steps = LOCAL_STEP * (across / np.sqrt(share.clip(1e-12))[..., None]) @ factor.T
+    axes = (across / np.sqrt(share.clip(1e-12))[..., None]) @ factor.T
 
-    def fit_parabolas(points: Array, values: Array) -> tuple[Array, Array]:
+    def find_peaks(points: Array, values: Array) -> tuple[Array, Array]:
         """The curvature along each probe and the Newton step to its peak, each `(b, probes)`."""
-        around = points[:, None] + np.stack([steps, -steps])
-        up, down = density(around.reshape(-1, len(centre))).reshape(around.shape[:3])
-        with np.errstate(all="ignore"):
-            curvature = np.maximum(
-                (2 * values[:, None] - up - down) / LOCAL_STEP**2, _MIN_CURVATURE
-            )
-            return curvature, (up - down) / (2 * LOCAL_STEP) / curvature
+        slope, curvature = fit_parabolas(density, points, values, axes)
+        curvature = np.maximum(curvature, _MIN_CURVATURE)
+        with np.errstate(invalid="ignore"):
+            return curvature, slope / curvature
 
-    curvature, peak = fit_parabolas(np.tile(centre, (len(along), 1)), density(centre[None]))
+    curvature, peak = find_peaks(centre, density(centre[None]))
     bends = np.zeros(len(along))
     for distance in (_DISTANCE, -_DISTANCE):
         moved = _move_within_domain(density, centre, distance * along @ factor.T)
-        new_curvature, new_peak = fit_parabolas(*moved)
+        new_curvature, new_peak = find_peaks(*moved)
         with np.errstate(all="ignore"):
             terms = np.log(new_curvature / curvature) ** 2 / 4
             terms += np.minimum(new_curvature, curvature) * (new_peak - peak) ** 2 / 2

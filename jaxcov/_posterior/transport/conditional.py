@@ -11,14 +11,20 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import expit, log_expit
 
-from jaxcov._linalg.arrays import BLOCK_NUMBERS, Array, Stream, irregular, outer
-from jaxcov._posterior.proposal.distributions import LOCAL_STEP, Gaussian, LogDensity
+from jaxcov._linalg.arrays import Array, Stream, irregular, outer
+from jaxcov._posterior.proposal.distributions import (
+    LOCAL_STEP,
+    MAX_LOG,
+    Gaussian,
+    LogDensity,
+    fit_parabolas,
+    row_blocks,
+)
 
 # Coordinates without bounds.
 
 _REMOTE = 30  # deviations; a logarithm would only bend the ridges of a posterior so far inside
 _CLEARANCE = 0.5  # deviations: about where the mass lies when the mode is on a bound
-_MAX_LOG = 300  # keeps the square of a parameter finite
 
 
 class Unbounded(NamedTuple):
@@ -41,8 +47,8 @@ class Unbounded(NamedTuple):
     def parameters(self, y: Array) -> Array:
         """x from y, along the last axis."""
         (below, above, both), x = self._sides, y.copy()
-        x[..., below] = self.lower[below] + np.exp(y[..., below].clip(None, _MAX_LOG))
-        x[..., above] = self.upper[above] - np.exp(-y[..., above].clip(-_MAX_LOG))
+        x[..., below] = self.lower[below] + np.exp(y[..., below].clip(None, MAX_LOG))
+        x[..., above] = self.upper[above] - np.exp(-y[..., above].clip(-MAX_LOG))
         x[..., both] = self.lower[both] + (self.upper[both] - self.lower[both]) * expit(
             y[..., both]
         )
@@ -58,8 +64,8 @@ class Unbounded(NamedTuple):
     def log_slopes(self, y: Array) -> Array:
         """The log of dx/dy for each parameter, in the shape of `y`."""
         (below, above, both), slopes = self._sides, np.zeros(y.shape)
-        slopes[..., below] = y[..., below].clip(None, _MAX_LOG)
-        slopes[..., above] = -y[..., above].clip(-_MAX_LOG)
+        slopes[..., below] = y[..., below].clip(None, MAX_LOG)
+        slopes[..., above] = -y[..., above].clip(-MAX_LOG)
         width = self.upper[both] - self.lower[both]
         slopes[..., both] = np.log(width) + log_expit(y[..., both]) + log_expit(-y[..., both])
         return slopes
@@ -90,6 +96,8 @@ _MAX_RISE_ERROR = 0.1  # of the rise predicted; a step that misses by less met a
 _SHORTENING = 4  # of a step that left the domain
 _MAX_SHORTENINGS = 4  # more means that the peak is on an edge
 _FRACTIONS = 2.0 ** np.array([0, 1, -1, -2, -3, -5, -7])  # of a Newton step, tried together
+
+Pairs = tuple[Array, Array]  # rows and columns
 
 
 class Conditional(NamedTuple):
@@ -124,7 +132,7 @@ class Structure:
     followers: Array
     held: tuple[int, ...]
     basis: Array
-    pairs: tuple[Array, Array]
+    pairs: Pairs
 
     @classmethod
     def of(
@@ -229,21 +237,22 @@ def fit_conditional(
         return structure.make_conditional(value, centre, root)
     diagonal_passes = hessians = shortenings = 0
     for _ in range(effort * _MAX_PASSES):
-        steps = LOCAL_STEP * (structure.basis @ root).T
-        up, down = density(centre + np.vstack([steps, -steps])).reshape(2, -1) - value
-        if (outside := np.isinf(up + down)).any():
+        axes = (structure.basis @ root).T
+        slope, curvature = fit_parabolas(density, centre, value, axes)
+        if (outside := np.isinf(curvature)).any():
             root, shortenings = root / np.where(outside, _SHORTENING, 1), shortenings + 1
             if shortenings > effort * _MAX_SHORTENINGS:
                 return Failure.EDGE
             continue
-        curvature = -(up + down) / LOCAL_STEP**2
         scale = np.abs(curvature).clip(*_CREDIBLE_CURVATURES) ** -0.5
-        slope, root = (up - down) / (2 * LOCAL_STEP) * scale, root * scale
+        up = value + LOCAL_STEP * slope - LOCAL_STEP**2 * curvature / 2
+        slope, root = slope * scale, root * scale
 
         steps_were_fit = np.abs(np.log(scale)).max() < np.log(_MAX_CURVATURE_RATIO) / 2
         is_due = np.linalg.norm(slope) <= _NEAR_PEAK or diagonal_passes >= _DIAGONAL_PASSES
         if steps_were_fit and is_due:
-            hessian = _measure_hessian(density, structure, centre, value, steps, up, curvature)
+            mixed = _measure_pairs(density, structure.pairs, centre, value, axes, up)
+            hessian = np.diag(curvature) + mixed + mixed.T
             change, is_definite = _inverse_factor(hessian * outer(scale))
             slope, root, diagonal_passes = change.T @ slope, root @ change, 0
             if len(structure.pairs[0]):  # without pairs, a Hessian costs nothing more
@@ -264,23 +273,19 @@ def fit_conditional(
     return Failure.EDGE if shortenings > _MAX_SHORTENINGS / 2 else Failure.NO_PEAK
 
 
-def _measure_hessian(
-    density: LogDensity,
-    structure: Structure,
-    centre: Array,
-    value: float,
-    steps: Array,
-    up: Array,
-    curvature: Array,
+def _measure_pairs(
+    density: LogDensity, pairs: Pairs, centre: Array, value: float, axes: Array, up: Array
 ) -> Array:
-    """The Hessian `(f, f)` of minus the log density, by one forward difference for each pair."""
-    hessian, (rows, columns) = np.diag(curvature), structure.pairs
-    block = max(1, BLOCK_NUMBERS // len(centre))
-    for start in range(0, len(rows), block):
-        i, j = rows[start : start + block], columns[start : start + block]
-        mixed = up[i] + up[j] - (density(centre + steps[i] + steps[j]) - value)
-        hessian[i, j] = hessian[j, i] = np.where(np.isfinite(mixed), mixed, 0) / LOCAL_STEP**2
-    return hessian
+    """The Hessian of minus the log density below its diagonal, by one forward difference a pair.
+
+    The log density is `value` at the centre, and `up` after a step along each of the axes.
+    """
+    lower = np.zeros((len(axes), len(axes)))
+    for block in row_blocks(len(pairs[0]), len(centre)):
+        i, j = pairs[0][block], pairs[1][block]
+        mixed = up[i] + up[j] - value - density(centre + LOCAL_STEP * (axes[i] + axes[j]))
+        lower[i, j] = np.where(np.isfinite(mixed), mixed, 0) / LOCAL_STEP**2
+    return lower
 
 
 def _inverse_factor(hessian: Array) -> tuple[Array, bool]:

@@ -10,12 +10,14 @@ from scipy.special import logsumexp, ndtri_exp
 from jaxcov._linalg.array_library import solve_lower
 from jaxcov._linalg.arrays import Array
 from jaxcov._posterior.proposal.distributions import (
+    MAX_LOG,
     Draws,
     Gaussian,
     LogDensity,
     SkewedT,
     Tails,
     Variates,
+    row_blocks,
 )
 from jaxcov._posterior.transport.conditional import Conditional, Structure, Unbounded
 from jaxcov._posterior.transport.grid import Line, Node
@@ -27,7 +29,6 @@ _MAX_KNOTS = 16  # which follow the nodes' spacing closely enough
 _WIDE_SHARE = 0.1  # drawn from the root of the marginal, in case Laplace's tails are too light
 _MAX_WIDENING = 5.0  # in log density; further out, the draws would be wasted
 _MIN_LOG_CELL = -25.0  # log probability below the greatest, so that scores rise in float64
-_BLOCK_CELLS = 2**13  # cells interpolated at once
 
 
 @dataclass(frozen=True)
@@ -54,9 +55,7 @@ class Marginal:
         def field(node: Node) -> Array:
             return np.array([node.mass.log, np.log1p(min(node.mass.extent(line.mass), 1e300) / 2)])
 
-        cells = middles.reshape(-1, len(edges))
-        blocks = (cells[i : i + _BLOCK_CELLS] for i in range(0, len(cells), _BLOCK_CELLS))
-        found = np.vstack([line.log_densities_at(block, field) for block in blocks])
+        found = line.log_densities_at(middles.reshape(-1, len(edges)), field)
         log_density, log_tilt = found.T.reshape(2, *log_volume.shape)
         tilted = log_density + log_tilt
         wide = np.minimum((tilted.max() - tilted) / 2, _MAX_WIDENING)
@@ -111,9 +110,6 @@ def _scores(log_mass: Array) -> Array:
 
 
 # The map of all the parameters, and the proposal that draws through it.
-
-_BLOCK_NUMBERS = 2**20  # of interpolated conditionals, held at once
-_MAX_LOG_SCALE = 200  # keeps a far extrapolation finite
 
 
 @dataclass(frozen=True)
@@ -210,11 +206,9 @@ class TransportMap:
 
     def _interpolate(self, leaders: Array) -> Iterator[tuple[slice, Conditional]]:
         """The conditionals at rows of the leaders, a block of rows at a time."""
-        rows = max(1, _BLOCK_NUMBERS // len(self.line.central.packed))
-        for start in range(0, len(leaders), rows):
-            at = self.structure.unpack(self.line.interpolate(leaders[start : start + rows]))
-            log_scale = at.log_scale.clip(-_MAX_LOG_SCALE, _MAX_LOG_SCALE)
-            yield slice(start, start + rows), at._replace(log_scale=log_scale)
+        for rows in row_blocks(len(leaders), len(self.line.central.packed)):
+            at = self.structure.unpack(self.line.interpolate(leaders[rows]))
+            yield rows, at._replace(log_scale=at.log_scale.clip(-MAX_LOG, MAX_LOG))
 
 
 @dataclass(frozen=True)
@@ -243,8 +237,7 @@ class CurvedProposal:
     def draw(self, variates: Variates) -> Draws:
         _, u, log_density = self.plain.draw(variates)
         x, log_jacobian, _ = self.transport.forward(u)
-        log_density += self.shape.log_volume - self.plain.shape.log_volume - log_jacobian
-        return Draws((x - self.shape.centre) / self.shape.deviation, x, log_density)
+        return Draws((x - self.shape.centre) / self.shape.deviation, x, log_density - log_jacobian)
 
     def log_density(self, x: Array) -> Array:
         u, log_jacobian = self.transport.inverse(x)

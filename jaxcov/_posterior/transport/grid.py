@@ -23,6 +23,7 @@ from scipy.special import logsumexp, softmax
 
 from jaxcov._linalg.array_library import solve_lower
 from jaxcov._linalg.arrays import TINY, Array
+from jaxcov._posterior.coverage import MATERIAL, NEGLIGIBLE
 from jaxcov._posterior.proposal.distributions import Gaussian, LogDensity
 from jaxcov._posterior.transport.conditional import (
     Conditional,
@@ -195,13 +196,10 @@ def knot_weights(knots: Array, at: Array, order: int) -> Array:
 
 
 # Laying the grid: where a line ends.
-_LEFT_OUT = 1e-3  # of the mass or of a variance beyond an end; extrapolation covers that little
 _MAX_LEFT_OUT = 0.1  # of a line that itself matters little, which must still show its peak
-_MATERIAL = 0.02  # of the mass or of a variance, beyond an end that could not be passed
 _MIN_PARTS = CUBIC - 1  # on a line; fewer show no curvature
 _MAX_PARTS = 40  # on a line; doubling steps then span any tail that has a variance
 _MAX_FAILURES = 5  # at one end, each of which halves the gap to whatever blocks it
-_MIN_GAP = 1e-3  # deviations from a failed position, which can hold no mass that matters
 _CLIFF = 40.0  # a fall in the log marginal after which a node would only distort its neighbours
 
 # Its steps outwards.
@@ -325,7 +323,7 @@ class _Builder:
             return first
         line, depth = Line(level, request.position[[level]], (first,)), request.depth
         failed: dict[float, Failure] = {}
-        log_left_out = min(np.log(_LEFT_OUT) + depth, np.log(_MAX_LEFT_OUT))
+        log_left_out = min(np.log(NEGLIGIBLE) + depth, np.log(_MAX_LEFT_OUT))
         refinements = 0
         while len(line.parts) < _MAX_PARTS:
             position = _next_outward(line, request.widths[level], log_left_out, list(failed))
@@ -353,7 +351,7 @@ class _Builder:
         obstacles = [
             {why for position, why in failed.items() if side * (position - line.positions[end]) > 0}
             for end, side in ((0, -1), (-1, 1))
-            if _log_share_beyond(line, end) - depth > np.log(_MATERIAL)
+            if _log_share_beyond(line, end) - depth > np.log(MATERIAL)
         ]
         if not all(obstacles):
             return Reach.ENDLESS
@@ -375,7 +373,7 @@ class _Builder:
         importance = np.maximum(line.log_importance[:-1], line.log_importance[1:])
         depths = depth + importance.max() - importance
         excess = errors / (_TOLERANCE * (1 + depths))
-        excess[depths > -np.log(_LEFT_OUT)] = 0
+        excess[depths > -np.log(NEGLIGIBLE)] = 0
         if excess.max() <= 1 and isinstance(line.parts[0], Line):
             excess = self._unreached_shares(line) * np.exp(-depth) / _MAX_UNREACHED
         if excess.max() <= 1:
@@ -396,7 +394,7 @@ class _Builder:
         for i, (share, part) in enumerate(zip(line.shares, line.parts)):
             extents = np.clip([node.mass.extent(line.mass) for node in part.nodes()], 1, 1e300)
             stakes = share * part.node_shares * extents / 2  # half on each side
-            if not (material := stakes > _LEFT_OUT / len(stakes)).any():
+            if not (material := stakes > NEGLIGIBLE / len(stakes)).any():
                 continue
             at = np.array([node.position for node in part.nodes()])[material]
             for j in range(max(i - 1, 0), min(i + 1, len(found))):
@@ -478,7 +476,8 @@ def _next_outward(
     for end, side in sorted(((0, -1), (-1, 1)), key=lambda e: -_log_share_beyond(line, e[0])):
         gaps = [gap for p in failed if (gap := side * (p - line.positions[end])) > 0]
         is_wanted = _log_share_beyond(line, end) > log_left_out or len(line.parts) < _MIN_PARTS
-        if is_wanted and len(gaps) < _MAX_FAILURES and min(gaps, default=width) > _MIN_GAP * width:
+        has_room = len(gaps) < _MAX_FAILURES and min(gaps, default=width) > NEGLIGIBLE * width
+        if is_wanted and has_room:
             step = _FIRST_STEP * width if len(line.parts) == 1 else _step_length(line, side)
             return float(line.positions[end] + side * min(step, min(gaps, default=np.inf) / 2))
     return None

@@ -6,42 +6,25 @@ forward selection:
 
 1. `bending.rank_leaders` nominates the parameters that bend the rest. With none, the search ends.
 2. Each nominee gets a trial: a grid along it alone, and a sample drawn along that grid. The sample
-   reaches where the plain proposal may not, so it is kept as a reference for judging proposals.
+   reaches where the plain proposal may not, so it is kept as a `Reference`, on which the cost
+   of any proposal is judged.
 3. The nominee is held from then on. If the best proposal so far is not good on all the references,
    it becomes a leader, and the curved proposal with these leaders competes with the best.
-
-A proposal is judged by points that were drawn from another, and so may lie where it never goes.
-The criterion is the cost of a proposal q for the posterior p. With s a parameter in standard units,
-h = 1 + s^2, and N the usual number of draws, it is the largest over the parameters of
-
-    (E_p[h^2 p / q; reached] + N E_p[h; not reached]^2) / 6.
-
-That is N times the mean squared error of the mean of h, relative to exact draws from a Gaussian,
-which cost one. The region that N draws do not reach adds bias, and the rest adds variance.
 """
 
 from collections import deque
 from collections.abc import Iterator
-from dataclasses import dataclass
-from functools import cached_property
 from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import logsumexp, softmax
 
-from jaxcov._linalg.array_library import namespace
 from jaxcov._linalg.arrays import Array
+from jaxcov._posterior.coverage import Missed, Reference, has_heavy_tail
 from jaxcov._posterior.modes import Start
-from jaxcov._posterior.proposal.adaptation import (
-    Pilot,
-    Round,
-    adapt,
-    choose_control,
-    first_proposal,
-)
+from jaxcov._posterior.proposal.adaptation import Round, adapt, choose_control, first_proposal
 from jaxcov._posterior.proposal.distributions import Gaussian, LogDensity, Proposal
-from jaxcov._posterior.proposal.sampler import HOST, Place, Rows, random_stream
+from jaxcov._posterior.proposal.sampler import HOST, MIN_ROWS, Control, Host, random_stream
 from jaxcov._posterior.transport.bending import (
     MILD_BEND,
     SLIGHT_BEND,
@@ -53,153 +36,6 @@ from jaxcov._posterior.transport.conditional import Structure, Unbounded, find_i
 from jaxcov._posterior.transport.curved import CurvedProposal, TransportMap
 from jaxcov._posterior.transport.grid import Reach, build_grid, is_affordable
 
-# The cost of a proposal.
-
-_MAX_LOG_WEIGHT = 300.0  # either way; it only keeps the arithmetic finite
-_GAUSSIAN_COST = 6.0  # E (1 + s^2)^2
-MIN_EXPECTED_DRAWS = 2.0  # in a region that is reached; fewer show no error among the replicates
-_USUAL_DRAWS = 2**15  # costs are for a sample of the default size
-
-
-class Missed(NamedTuple):
-    """A share of the mass, and what leaving it out does to means and deviations, in deviations."""
-
-    mass: float
-    mean: Array
-    deviation: Array
-
-
-@dataclass(frozen=True)
-class ReferenceSample:
-    """m weighted points of the posterior, against which proposals are judged.
-
-    Attributes:
-        log_posterior: At the points, `(m,)`.
-        leaders: The parameters whose grid it was drawn along. Empty for a plain pilot.
-        held: The parameters that were held, if it is a sample of a slice of the posterior.
-        log_evidence: The log of its mean weight. A slice has none, and is taken to be typical.
-    """
-
-    x: Rows
-    log_posterior: Array
-    log_weights: Array
-    leaders: tuple[int, ...]
-    held: tuple[int, ...]
-    log_evidence: float | None
-
-    @classmethod
-    def of_points(
-        cls,
-        x: Array,
-        log_posterior: Array,
-        log_weights: Array,
-        leaders: tuple[int, ...],
-        held: tuple[int, ...] = (),
-    ) -> "ReferenceSample | None":
-        """None if no point was in the domain."""
-        if not (kept := np.isfinite(log_weights)).any():
-            return None
-        log_evidence = None if held else float(logsumexp(log_weights[kept]) - np.log(len(x)))
-        rows = Rows.on_host(x[kept])
-        return cls(rows, log_posterior[kept], log_weights[kept], leaders, held, log_evidence)
-
-    @classmethod
-    def of_pilot(cls, pilot: Pilot) -> "ReferenceSample | None":
-        """From a pilot of the plain proposal. None if no point was in the domain."""
-        if not np.isfinite(pilot.log_weight).any():
-            return None
-        log_weights = pilot.log_weight + pilot.shape.log_volume
-        log_evidence = float(logsumexp(log_weights) - np.log(len(log_weights)))
-        return cls(pilot.x, pilot.log_weight + pilot.log_density, log_weights, (), (), log_evidence)
-
-    @property
-    def log_weight_spread(self) -> float:
-        """A range between quantiles, which tells proposals apart even when both are poor."""
-        return float(np.subtract(*np.quantile(self.log_weights, [0.9, 0.25])))
-
-    @cached_property
-    def own_cost(self) -> float:
-        """The cost of the proposal that it was drawn from."""
-        terms = len(self.x) * self._weights**2
-        _, (square,), (fourth,) = self._sum_powers(terms)
-        return float(np.max(terms.sum() + 2 * square + fourth) / _GAUSSIAN_COST)
-
-    def costs(self, proposal: Proposal, log_evidence: float) -> Array:
-        """A proposal's cost for each parameter, given its own estimate of the evidence."""
-        mass, weights, is_lost = self._judge(proposal, log_evidence, _USUAL_DRAWS)
-        reached, lost = np.where(is_lost, 0, mass * weights), np.where(is_lost, mass, 0)
-        _, square, fourth = self._sum_powers(reached, lost)
-        variance, bias = reached.sum() + 2 * square[0] + fourth[0], lost.sum() + square[1]
-        return (variance + _USUAL_DRAWS * bias**2) / _GAUSSIAN_COST
-
-    def missed(self, proposal: Proposal, log_evidence: float, draws: int) -> Missed:
-        """The part of the posterior that so many draws from the proposal would not reach."""
-        mass, _, is_lost = self._judge(proposal, log_evidence, draws)
-        lost = np.where(is_lost, mass, 0)
-        (first,), (square,), _ = self._sum_powers(lost)
-        is_free = self._standard_units[1] > 0
-        return Missed(float(lost.sum()), np.abs(first), np.abs(square - is_free * lost.sum()) / 2)
-
-    def _judge(
-        self, proposal: Proposal, log_evidence: float, draws: int
-    ) -> tuple[Array, Array, Array]:
-        """Each point's mass, its weight had the proposal drawn it, and whether it is out of reach.
-
-        `log_evidence` is the proposal's own estimate, and so the log of its mean weight.
-        """
-        with np.errstate(all="ignore"):
-            log_weights = self.log_posterior - self.x.map(_log_density, proposal) - log_evidence
-        weights = np.exp(np.fmin(log_weights, _MAX_LOG_WEIGHT).clip(-_MAX_LOG_WEIGHT))
-        mass = self._weights
-        if self.log_evidence is not None:  # one that found less mass speaks for that much only
-            mass = mass * np.exp(min(0.0, self.log_evidence - log_evidence))
-        # A point stands for a region whose probability under the proposal is its mass over weight.
-        order, is_lost = np.argsort(-weights), np.empty(len(weights), dtype=bool)
-        is_lost[order] = np.cumsum((mass / weights)[order]) * draws < MIN_EXPECTED_DRAWS
-        return mass, weights, is_lost
-
-    @cached_property
-    def _weights(self) -> Array:
-        return softmax(self.log_weights)
-
-    @cached_property
-    def _standard_units(self) -> tuple[Array, Array]:
-        """Each parameter's mean, and the reciprocal of its deviation, or zero if it is held."""
-        mean = sum(self.x.reduce(_sum_points, self._weights))
-        variance = sum(self.x.reduce(_sum_squares, self._weights, mean))
-        scale = 1 / np.sqrt(variance).clip(1e-150)
-        scale[list(self.held)] = 0
-        return np.asarray(mean), scale
-
-    def _sum_powers(self, *weights: Array) -> Array:
-        """The sums of w s, w s^2 and w s^4 for each of k vectors w, of shape `(3, k, n)`."""
-        columns = np.column_stack(weights)
-        return np.sum(self.x.reduce(_sum_standard_powers, columns, *self._standard_units), axis=0)
-
-
-# What follows runs on the blocks of points, under NumPy or JAX. The clips keep squares finite.
-
-
-def _log_density(x: Array, proposal: Proposal) -> Array:
-    return proposal.log_density(x)
-
-
-def _sum_points(x: Array, weights: Array) -> Array:
-    return weights @ x
-
-
-def _sum_squares(x: Array, weights: Array, mean: Array) -> Array:
-    return weights @ (x - mean).clip(-1e150, 1e150) ** 2
-
-
-def _sum_standard_powers(x: Array, weights: Array, mean: Array, scale: Array) -> Array:
-    standard = ((x - mean).clip(-1e150, 1e150) * scale).clip(-1e30, 1e30)
-    squares = standard * standard
-    return namespace(x).stack([weights.T @ power for power in (standard, squares, squares**2)])
-
-
-# The search.
-
 _GOOD_COST = 4.0  # the default draws then give the deviations to 0.8%
 _POOR_COST = 12.0  # and then to 1.4%
 _MAX_LAST_TRIAL_COST = 2 * _POOR_COST  # adaptation usually halves a trial's cost at least
@@ -208,50 +44,22 @@ _MAX_TRIALS = 2  # for each parameter that is held
 _MAX_LEADERS = 3  # the nodes of a grid grow about eightfold with each
 _MAX_HELD = 6  # parameters tried in turn, each with those before it held
 _MAX_SMALL_SIZE = 16  # parameters, up to which a grid along two costs less than the draws
-_FIRST_ROUNDS = 4  # of plain adaptation; if it needs more, a curved proposal is the likelier cure
+FIRST_ROUNDS = 4  # of plain adaptation; if it needs more, a curved proposal is the likelier cure
 _MAX_CURVED_ROUNDS = 3  # a curved proposal that needs more lacks a leader
-_TRIAL_DRAWS = 1024  # enough to show a region with a thousandth of the mass, or of a variance
 _MAX_CHEAP_PAIRS = 1000  # in a node's Hessian; with more, a trial first does without them
 
 
-class Choice(NamedTuple):
-    """A proposal, and what was learned on the way to it. The estimators know no more of it.
-
-    Attributes:
-        control: A Gaussian to serve as a control variate, if one suits.
-        log_evidence: The estimate from its pilot.
-        references: Samples along parameters that it does not follow.
-        has_endless_tail: Whether a grid ran out along a leader while the density hardly fell.
-        unexplored: Parameters that bend the rest strongly, but that no grid could follow.
-        tail_axes: A centre `(n,)` and columns `(n, k)`, along which the far tails remain to be
-            tested. A grid has tested those of its leaders.
-    """
-
-    proposal: Proposal
-    control: Gaussian | None
-    log_evidence: float
-    references: list[ReferenceSample]
-    has_endless_tail: bool
-    unexplored: frozenset[int]
-    tail_axes: tuple[Array, Array]
-
-
 class _Candidate(NamedTuple):
-    """A proposal after adaptation. `pilot` is None if no draw of it was in the domain."""
+    """A proposal after adaptation, with its last round, and that round's pilot as a reference."""
 
     proposal: Proposal
-    leaders: tuple[int, ...]
-    pilot: ReferenceSample | None
     last: Round
+    pilot: Reference
 
     @classmethod
     def plain(cls, last: Round) -> "_Candidate":
-        return cls(last.proposal, (), ReferenceSample.of_pilot(last.pilot), last)
-
-    @property
-    def log_evidence(self) -> float:
-        found = None if self.pilot is None else self.pilot.log_evidence
-        return -np.inf if found is None else found
+        _, x, log_density, log_weight, *_ = last.pilot
+        return cls(last.proposal, last, Reference(x, log_weight + log_density, log_weight))
 
 
 class _Trial(NamedTuple):
@@ -259,7 +67,7 @@ class _Trial(NamedTuple):
 
     parameter: int
     transport: TransportMap | None = None
-    sample: ReferenceSample | None = None
+    sample: Reference | None = None
 
     @property
     def cost(self) -> float:
@@ -279,9 +87,8 @@ class _Selection(NamedTuple):
     leaders: tuple[int, ...] = ()  # among the held
 
 
-@dataclass
 class Search:
-    """The search for one mode's proposal.
+    """The search for one mode's proposal, whose plain pilots are drawn at `place`.
 
     Attributes:
         max_calls: The most evaluations that any one grid may take.
@@ -292,46 +99,66 @@ class Search:
         reach: For each parameter that has had a grid, the most that any of them established.
     """
 
-    density: LogDensity
-    start: Start
-    space: Unbounded
-    max_calls: int
-    generator: np.random.Generator
-    best: _Candidate
-    references: list[ReferenceSample]
-    required: set[int]
-    reach: dict[int, Reach]
-
-    @classmethod
-    def run(
-        cls,
-        place: Place,
+    def __init__(
+        self,
+        place: Host,
         density: LogDensity,
         start: Start,
         max_calls: int,
         generator: np.random.Generator,
-    ) -> "Search":
-        """Search. The plain proposal's pilots are drawn at `place`, and all else on the host."""
+    ) -> None:
+        self.density, self.start = density, start
+        self.max_calls, self.generator = max_calls, generator
+        self.space = Unbounded.near(start.gaussian, start.bounds)
+        self.references: list[Reference] = []
+        self.required: set[int] = set()
+        self.reach: dict[int, Reach] = {}
+
         rounds = adapt(place, density, start.gaussian, start.bounds, generator)
-        plain = _Candidate.plain(_last_of(islice(rounds, _FIRST_ROUNDS))[0])
-        space = Unbounded.near(start.gaussian, start.bounds)
-        search = cls(density, start, space, max_calls, generator, plain, [], set(), {})
-        search._select_leaders(start.gaussian)
-        if search.best is not plain and search._cost(search.best) <= _POOR_COST:
-            return search
+        self.best = plain = _Candidate.plain(_last_of(islice(rounds, FIRST_ROUNDS))[0])
+        self._select_leaders(start.gaussian)
+        if self.best is not plain and self._cost(self.best) <= _POOR_COST:
+            return
         for last in _last_of(rounds):
-            search._offer(plain := _Candidate.plain(last))
+            self._offer(plain := _Candidate.plain(last))
         # Far from a mode, the bulk may bend where the start does not.
-        if not start.is_near_mode and not search.references:
-            search._select_leaders(plain.last.proposal.shape)
-        return search
+        if not start.is_near_mode and not self.references:
+            self._select_leaders(plain.proposal.shape)
 
-    def first_choice(self) -> Choice:
-        """The proposal of least cost."""
-        return self._describe(self.best)
+    @property
+    def proposal(self) -> Proposal:
+        return self.best.proposal
 
-    def second_choice(self) -> Choice:
-        """The proposal for a second sample, when the weights of the first had a heavy tail.
+    @property
+    def log_evidence(self) -> float:
+        """The estimate from the proposal's pilot."""
+        return self.best.pilot.log_evidence
+
+    @property
+    def unexplored(self) -> list[int]:
+        """The parameters that bend the rest strongly, but that no grid could follow."""
+        return [i for i in self.required if self.reach[i] is Reach.BLOCKED]
+
+    def choose_control(self) -> Control | None:
+        """A Gaussian to serve as a control variate, if one suits."""
+        if isinstance(self.proposal, CurvedProposal):
+            return None
+        return choose_control(self.best.last, self.start.gaussian, self.start.bounds)
+
+    def has_heavy_tail(self) -> bool:
+        """From the grids along any leaders, and from probes far out along the other axes."""
+        centre, axes = self.start.laplace.centre, self.start.laplace.factor
+        if isinstance(self.proposal, CurvedProposal):
+            centre, axes = self.proposal.transport.follower_axes
+        return Reach.ENDLESS in self.reach.values() or has_heavy_tail(self.density, centre, axes)
+
+    def find_missed(self, draws: int, share: float) -> list[Missed]:
+        """What each grid shows beyond so many draws, if this mode has that share of the mass."""
+        references = self._references_for(self.best)
+        return [own.missed(self.proposal, self.log_evidence, draws, share) for own in references]
+
+    def be_cautious(self) -> None:
+        """Change the proposal for a second sample, when the weights of the first had a heavy tail.
 
         Pilots are too small to show such a tail, so this one gives up efficiency for safety: it
         has heavier tails in every coordinate. And a parameter can have a long tail with hardly
@@ -339,17 +166,15 @@ class Search:
         the parameters whose own cost is highest become leaders, if that gives a good proposal.
         """
         best, size = self.best, len(self.start.gaussian.centre)
-        count = size if size <= _MAX_LEADERS else 2
-        if best.pilot is not None and 1 < size <= _MAX_SMALL_SIZE and len(best.leaders) < count:
-            costs = best.pilot.costs(best.proposal, best.log_evidence)
-            dearest = np.argsort(-costs, kind="stable").tolist()
-            leaders = tuple(dict.fromkeys([*best.leaders, *dearest]))[:count]
+        pilot, count = best.pilot, size if size <= _MAX_LEADERS else 2
+        if len(pilot.x) and 1 < size <= _MAX_SMALL_SIZE and len(pilot.leaders) < count:
+            dearest = np.argsort(-pilot.costs(best.proposal, pilot.log_evidence), kind="stable")
+            leaders = tuple(dict.fromkeys([*pilot.leaders, *dearest.tolist()]))[:count]
             transport = self._build_transport(self._bulk_of(best), leaders)
-            if transport is not None and not self._has_endless_tail():
+            if transport is not None and Reach.ENDLESS not in self.reach.values():
                 other = self._adapt_curved(transport)
                 best = other if self._cost(other) <= _GOOD_COST else best
-        choice = self._describe(best)
-        return choice._replace(proposal=choice.proposal.with_heavier_tails())
+        self.best = best._replace(proposal=best.proposal.with_heavier_tails())
 
     # Forward selection.
 
@@ -358,14 +183,14 @@ class Search:
         selection = _Selection(self.space.image(gaussian))
         while len(selection.held) < _MAX_HELD and (trial := self._try_nominees(selection)):
             selection = selection._replace(held=(*selection.held, trial.parameter))
-            if self._unexplored() or self._cost(self.best) > _GOOD_COST:
+            if self.unexplored or self._cost(self.best) > _GOOD_COST:
                 selection = self._add_leader(selection, trial)
 
     def _try_nominees(self, selection: _Selection) -> _Trial | None:
         """The trial of the parameter to hold next, or None if no parameter bends the rest."""
         gaussian, held, leaders = selection
         # A slight bend is worth a trial only while something is wrong that a leader could mend.
-        is_wanting = self._unexplored() or (held == leaders and self._cost(self.best) > _POOR_COST)
+        is_wanting = self.unexplored or (held == leaders and self._cost(self.best) > _POOR_COST)
         min_bend = SLIGHT_BEND if is_wanting else MILD_BEND
         nominees, largest_bend = rank_leaders(self._unbounded_density, gaussian, held, min_bend)
         if not nominees:
@@ -379,7 +204,7 @@ class Search:
                 break  # no rival could do much better
         # A blocked grid is no evidence against the first nominee, since what blocked it may be
         # the funnel of the next leader. A grid along both may yet get through.
-        if nominees[0] in self._unexplored():
+        if nominees[0] in self.unexplored:
             return _Trial(nominees[0])
         best = min(trials, key=lambda trial: trial.misfit)
         if best.sample is not None:
@@ -394,7 +219,7 @@ class Search:
         trial = _Trial(parameter)
         for structure in structures:
             transport = self._lay_grid(gaussian, structure)
-            if transport is not None and (sample := self._sample_along(transport)) is not None:
+            if transport is not None and len((sample := self._sample_along(transport)).x):
                 trial = _Trial(parameter, transport, sample)
             if trial.cost <= _POOR_COST:
                 break
@@ -447,14 +272,14 @@ class Search:
             self.reach[leader] = max(reach, self.reach.get(leader, Reach.BLOCKED))
         return None if grid.line is None else TransportMap(structure, grid.line, self.space)
 
-    def _sample_along(self, transport: TransportMap) -> ReferenceSample | None:
+    def _sample_along(self, transport: TransportMap) -> Reference:
         proposal, structure = first_proposal(transport.standard, None), transport.structure
-        uniform = random_stream(len(proposal.shape.centre), self.generator)(_TRIAL_DRAWS // 2)
+        uniform = random_stream(len(proposal.shape.centre), self.generator)(MIN_ROWS // 2)
         _, u, log_density = proposal.draw(proposal.make_variates(uniform))
         x, log_jacobian, _ = transport.forward(u)
         values, leaders = self.density(x), tuple(structure.leaders.tolist())
         log_weights = values + log_jacobian - log_density
-        return ReferenceSample.of_points(x, values, log_weights, leaders, structure.held)
+        return Reference(x, values, log_weights, leaders, structure.held)
 
     def _adapt_curved(self, transport: TransportMap) -> _Candidate:
         """Adapt the plain proposal in the map's coordinates. Its last pilot becomes a reference."""
@@ -462,13 +287,12 @@ class Search:
         rounds = adapt(HOST, target, transport.standard, None, self.generator)
         (last,) = _last_of(islice(rounds, _MAX_CURVED_ROUNDS))
         pilot, leaders = last.pilot, tuple(transport.structure.leaders.tolist())
-        x, log_jacobian, log_tilt = transport.forward(pilot.x.fetch())
+        x, log_jacobian, log_tilt = transport.forward(pilot.x)
         log_weights = pilot.log_weight - log_tilt
-        values = log_weights + pilot.log_density - log_jacobian
-        sample = ReferenceSample.of_points(x, values, log_weights + pilot.shape.log_volume, leaders)
-        if sample is not None:
+        sample = Reference(x, log_weights + pilot.log_density - log_jacobian, log_weights, leaders)
+        if len(sample.x):
             self.references.append(sample)
-        return _Candidate(CurvedProposal(transport, last.proposal), leaders, sample, last)
+        return _Candidate(CurvedProposal(transport, last.proposal), last, sample)
 
     def _bulk_of(self, candidate: _Candidate) -> Gaussian:
         if isinstance(candidate.proposal, CurvedProposal):
@@ -477,45 +301,24 @@ class Search:
 
     # Judging proposals.
 
-    def _references_for(self, candidate: _Candidate) -> list[ReferenceSample]:
+    def _references_for(self, candidate: _Candidate) -> list[Reference]:
         """Those that went where its own pilot may not have."""
-        return [own for own in self.references if not set(own.leaders) <= set(candidate.leaders)]
+        followed = set(candidate.pilot.leaders)
+        return [own for own in self.references if not followed.issuperset(own.leaders)]
 
     def _cost(self, candidate: _Candidate) -> float:
         """The worst over the parameters, on its own pilot and on those references."""
-        if candidate.pilot is None:
+        proposal, _, pilot = candidate
+        if not len(pilot.x):
             return np.inf
-        samples = candidate.pilot, *self._references_for(candidate)
-        return max(own.costs(candidate.proposal, candidate.log_evidence).max() for own in samples)
+        samples = pilot, *self._references_for(candidate)
+        return float(max(own.costs(proposal, pilot.log_evidence).max() for own in samples))
 
     def _offer(self, candidate: _Candidate) -> None:
         """A later round replaces an earlier one, and any other proposal must do clearly better."""
-        is_later_round = candidate.leaders == self.best.leaders
+        is_later_round = candidate.pilot.leaders == self.best.pilot.leaders
         if is_later_round or _MIN_GAIN * self._cost(candidate) < self._cost(self.best):
             self.best = candidate
-
-    def _unexplored(self) -> frozenset[int]:
-        return frozenset(i for i in self.required if self.reach[i] is Reach.BLOCKED)
-
-    def _has_endless_tail(self) -> bool:
-        return Reach.ENDLESS in self.reach.values()
-
-    def _describe(self, candidate: _Candidate) -> Choice:
-        proposal, start = candidate.proposal, self.start
-        if isinstance(proposal, CurvedProposal):
-            control, tail_axes = None, proposal.transport.follower_axes
-        else:
-            control = choose_control(candidate.last, start.gaussian, start.bounds)
-            tail_axes = start.laplace.centre, start.laplace.factor
-        return Choice(
-            proposal=proposal,
-            control=control,
-            log_evidence=candidate.log_evidence,
-            references=self._references_for(candidate),
-            has_endless_tail=self._has_endless_tail(),
-            unexplored=self._unexplored(),
-            tail_axes=tail_axes,
-        )
 
 
 def _last_of(rounds: Iterator[Round]) -> deque[Round]:
