@@ -24,7 +24,13 @@ import numpy as np
 from scipy.special import logsumexp, softmax
 
 from jaxcov._linalg.arrays import Array
-from jaxcov._posterior.proposal.distributions import MAX_LOG, LogDensity, Proposal, row_blocks
+from jaxcov._posterior.proposal.distributions import (
+    MAX_LOG,
+    Gaussian,
+    LogDensity,
+    Proposal,
+    row_blocks,
+)
 
 USUAL_DRAWS = 2**15  # the default, which gives near-Gaussian deviations to about 0.1%
 NEGLIGIBLE = 1e-3  # of the mass or of a variance: within the error of the usual draws
@@ -133,6 +139,12 @@ class Reference:
         """The cost of the proposal that it was drawn from."""
         terms = len(self.x) * softmax(self._log_weights) ** 2
         return float(np.max(terms @ (1 + self._standard**2) ** 2) / _GAUSSIAN_COST)
+
+    def misfit(self, gaussian: Gaussian) -> float:
+        """How much its weights would change if the posterior were this Gaussian."""
+        log_ratio = -np.sum(gaussian.whiten_points(self.x) ** 2, axis=1) / 2 - self._log_posterior
+        change = softmax(self._log_weights + log_ratio) - softmax(self._log_weights)
+        return float(change @ change)
 
     def costs(self, proposal: Proposal, log_evidence: float) -> Array:
         """A proposal's cost for each parameter, given its own estimate of the evidence."""

@@ -10,7 +10,7 @@ one, and their sum is the whole, however the modes overlap.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
 import numpy as np
@@ -24,6 +24,7 @@ from jaxcov._optimisation.minimum import minimise, minimum_result
 from jaxcov._posterior.proposal.distributions import (
     LOCAL_STEP,
     LOG_ZERO,
+    NEAR_PEAK,
     Gaussian,
     LogDensity,
     Proposal,
@@ -34,7 +35,6 @@ from jaxcov._posterior.proposal.distributions import (
 # One mode.
 
 _MAX_CURVATURE_RATIO = 4  # either way, to the Hessian's; a pilot soon mends a scale twice off
-_MAX_NEWTON_STEP = 1  # deviations; a longer one is more than an optimiser's tolerance
 _MAX_WIDENINGS = 45  # each quadruples a distance, so that they span 27 orders of magnitude
 _FIRST_RELATIVE, _FIRST_ABSOLUTE = 2.0**-44, 2.0**-50  # distances just clear of rounding
 _MIN_PRECISION = 1e-14  # an eigenvalue of a unit-diagonal matrix below this is rounding
@@ -81,18 +81,15 @@ class Start:
     @cached_property
     def gaussian(self) -> Gaussian:
         """`laplace`, moved by a Newton step if that only makes up for an optimiser's tolerance."""
-        laplace = self.laplace
-        if not np.linalg.norm(self._slope) < _MAX_NEWTON_STEP:
-            return laplace
-        return Gaussian(
-            laplace.centre - laplace.factor @ self._slope, laplace.factor, laplace.order
-        )
+        if not np.linalg.norm(self._slope) < NEAR_PEAK:
+            return self.laplace
+        return replace(self.laplace, centre=self.laplace.centre - self.laplace.factor @ self._slope)
 
     @property
     def is_near_mode(self) -> bool:
         """Whether a minimum is within a short Newton step, leaving out directions that are shut."""
         step = np.linalg.norm(np.nan_to_num(self._slope))
-        return not self.is_saddle and bool(step < _MAX_NEWTON_STEP)
+        return not self.is_saddle and bool(step < NEAR_PEAK)
 
     @cached_property
     def _slope(self) -> Array:
@@ -155,7 +152,6 @@ def _unit_rise_distances(base: BasePoint, which: Array) -> Array:
 
 # Several modes.
 
-_SAME_MODE = 0.5  # deviations; two peaks so near have no valley between them
 _FIRST_TAILS = Tails(30.0)  # heavy enough that a narrow mode keeps its own skewed tail
 
 
@@ -183,7 +179,7 @@ def climb_to_mode(base: BasePoint) -> Start | None:
 
 def are_one_mode(one: Start, other: Start) -> bool:
     apart = one.laplace.centre - other.laplace.centre
-    return all(np.linalg.norm(mode.laplace.whiten(apart)) < _SAME_MODE for mode in (one, other))
+    return all(np.linalg.norm(mode.laplace.whiten(apart)) < NEAR_PEAK for mode in (one, other))
 
 
 def divide_by_laplace(density: LogDensity, starts: Sequence[Start]) -> list[LogDensity]:

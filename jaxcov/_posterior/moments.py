@@ -19,7 +19,6 @@ from jaxcov._posterior.proposal.sampler import Control, Run, Sums, effective_siz
 # The estimates.
 
 _TWO_SIGMA = 0.97725  # the normal probability below two deviations
-_MIN_COEFFICIENT = 0.01  # a control weaker than this corrects nothing, and is dropped
 _MAX_COEFFICIENT = 2  # beyond it even a perfect control would add error
 _EXACT_CONTROL = 1e-28  # a sum of squared errors that is only rounding
 
@@ -76,10 +75,8 @@ def estimate_moments(run: Run) -> Moments:
         coefficient = _coefficient(control, variance, errors[1], variance[0])
         correction = run.control_sums.white_moments()[1] - control.root @ control.root.T
         # The plain weighted covariance is positive semi-definite, and so must the result be.
-        while coefficient and np.linalg.eigvalsh(white_cov - coefficient * correction)[0] <= 0:
-            coefficient = coefficient / 2 if coefficient > _MIN_COEFFICIENT else 0.0
-        variance = variance - coefficient * errors[1]
-        white_cov = white_cov - coefficient * correction
+        if np.linalg.eigvalsh(corrected := white_cov - coefficient * correction)[0] > 0:
+            variance, white_cov = variance - coefficient * errors[1], corrected
     return Moments(
         mean=shape.centre + mean[0],
         mean_error=_error(mean) + 8 * EPS * np.sqrt(np.abs(variance[0])),

@@ -16,14 +16,18 @@ import numpy as np
 from jaxcov._linalg.arrays import Array
 from jaxcov._posterior.coverage import NEGLIGIBLE, Missed, find_unreached
 from jaxcov._posterior.modes import Start, are_one_mode, climb_to_mode
-from jaxcov._posterior.proposal.distributions import LOG_ZERO, LogDensity, fit_parabolas
+from jaxcov._posterior.proposal.distributions import (
+    CREDIBLE_CURVATURES,
+    LOG_ZERO,
+    LogDensity,
+    fit_parabolas,
+)
 from jaxcov._posterior.proposal.sampler import LogPosterior
 
 _PATH_CALLS = 2**12  # for each kind of path, from one mode: an eighth of the usual draws
 _COARSE_NODES = 24  # enough to find a hill as wide as a tenth of the range
 _MAX_FINE_NODES = 1024  # a peak that these step over is under a thousandth of the range wide
 _NEWTON_STEPS = 2  # one is exact for an amplitude, and another shows what the first has opened
-_CREDIBLE_CURVATURES = 1e-2, 1e8  # in the mode's units; beyond, they are noise or a wall
 _FRACTIONS = 4.0 ** -np.arange(3)  # of a Newton step, tried together
 _MIN_VALLEY = 0.1  # in log density; a shallower dip may be noise, and stops no draw
 _MAX_COVERED_WEIGHT = 10.0  # times the mean; a mode that weighs more gets too few draws
@@ -177,7 +181,7 @@ def _newton_step(
     axes = mode.laplace.conditional_factor((held,)).T
     slope, curvature = fit_parabolas(lambda at: density(at.clip(*mode.bounds)), x, values, axes)
     is_known = np.isfinite(curvature)
-    curvature = np.where(is_known, np.abs(curvature).clip(*_CREDIBLE_CURVATURES), 1)
+    curvature = np.where(is_known, np.abs(curvature).clip(*CREDIBLE_CURVATURES), 1)
     step = np.where(is_known, slope / curvature, 0) @ axes
     trials = (x + _FRACTIONS[:, None, None] * step).clip(*mode.bounds)
     points = np.concatenate([x[None], trials])

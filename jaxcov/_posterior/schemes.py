@@ -216,16 +216,17 @@ def sample_as_baker(starts: list[Start], plan: Plan) -> Sample:
 
 def _next_nu(runs: list[Run], estimates: list[Moments]) -> float:
     """nu grows by sqrt 2 while the error of the trace falls, and then goes back a step for good."""
-    for run, earlier, later in zip(runs, estimates, estimates[1:]):
+    nus = [run.proposal.plain.tails.nu for run in runs]
+    for nu, earlier, later in zip(nus, estimates, estimates[1:]):
         if not later.trace_error < earlier.trace_error:
-            return run.proposal.tails.nu
-    return float(round(runs[-1].proposal.tails.nu * np.sqrt(2)) if runs else _BAKER_FIRST_NU)
+            return nu
+    return float(round(nus[-1] * np.sqrt(2)) if nus else _BAKER_FIRST_NU)
 
 
 def _inverse_variance_shares(runs: list[Run], estimates: list[Moments]) -> Array:
     """Batches of one nu pool their variances, lest those that missed a large weight be favoured."""
     variances = np.array([moments.trace_error**2 for moments in estimates]).clip(1e-100, 1e100)
-    group = np.unique([run.proposal.tails.nu for run in runs], return_inverse=True)[1]
+    group = np.unique([run.proposal.plain.tails.nu for run in runs], return_inverse=True)[1]
     pooled = np.bincount(group, np.nan_to_num(variances, nan=1e100)) / np.bincount(group)
     precision = 1 / pooled[group]
     return precision / precision.sum()
@@ -271,11 +272,8 @@ def report_posterior(sample: Sample, lost: list[int], method: str, rtol: float |
 
     def relative(errors: Array) -> Array:
         """Errors in deviations, by parameter. A pivot's is the mean of its coordinates'."""
-        return np.nan_to_num(
-            chart.sizes_to_parameters(errors * deviation, 0)
-            / chart.sizes_to_parameters(deviation, 0),
-            posinf=np.inf,
-        )
+        absolute = chart.sizes_to_parameters(errors * deviation, 0)
+        return np.nan_to_num(absolute / chart.sizes_to_parameters(deviation, 0), posinf=np.inf)
 
     return Posterior(
         mean=chart.points(moments.mean),
@@ -288,15 +286,7 @@ def report_posterior(sample: Sample, lost: list[int], method: str, rtol: float |
         draws=None if draws is None else chart.points(draws),
         weights=None if draws is None else sample.weights,
         n_outside=sum(int(np.isinf(run.log_weights).sum()) for run in runs),
-        batches=tuple(
-            Batch(
-                float(run.proposal.tails.nu),
-                run.draws,
-                own.trace_error,
-                effective_size(softmax(run.log_weights)),
-            )
-            for run, own in zip(runs, sample.estimates)
-        ),
+        batches=tuple(map(_describe_batch, runs, sample.estimates)),
         covariance=sample.starts[0].covariance,
         names=problem.names,
         n_evals=int(base.evaluator.n_evals[0]),
@@ -306,6 +296,11 @@ def report_posterior(sample: Sample, lost: list[int], method: str, rtol: float |
         _layout=problem.provenance.layout,
         _factored=CovarianceFactor.of_factor(factor),
     )
+
+
+def _describe_batch(run: Run, estimate: Moments) -> Batch:
+    nu, weights = float(run.proposal.plain.tails.nu), softmax(run.log_weights)
+    return Batch(nu, run.draws, estimate.trace_error, effective_size(weights))
 
 
 def _diagnose(sample: Sample, lost: list[int], method: str, rtol: float | None) -> list[Diagnostic]:

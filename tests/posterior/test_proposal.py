@@ -57,5 +57,5 @@ def test_a_proposal_that_misses_the_domain_contracts_until_it_finds_it():
         return np.where(np.abs(x[:, 0]) < 1e-4, -((x[:, 0] / 1e-5) ** 2) / 2, -np.inf)
 
     wide = Gaussian(np.zeros(1), np.eye(1), np.arange(1))
-    *_, last = adapt(HOST, density, wide, None, np.random.default_rng(0))
-    assert_allclose(last.proposal.shape.deviation, 1e-5, rtol=0.05)
+    *_, (_, proposal) = adapt(HOST, density, wide, None, np.random.default_rng(0))
+    assert_allclose(proposal.shape.deviation, 1e-5, rtol=0.05)

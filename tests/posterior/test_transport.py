@@ -36,8 +36,8 @@ def test_the_map_is_a_bijection_with_the_stated_jacobian(seed, leaders):
 
     space = Unbounded(np.array([0, -np.inf, -1, -np.inf]), np.array([np.inf, 2, 1, np.inf]))
     structure = Structure.of(_standard(4), leaders, (), np.ones((4, 4), dtype=bool))
-    grid = build_grid(density, _standard(4), structure, space, 10**6)
-    transport = TransportMap(structure, grid.line, space)
+    line, _ = build_grid(density, _standard(4), structure, space, 10**6)
+    transport = TransportMap(structure, line, space)
     u = rng.normal(size=(5, 4))
     x, log_slope, _ = transport.forward(u)
     back, same = transport.inverse(x)
@@ -80,15 +80,15 @@ def _funnel(y):
 
 def test_the_bend_of_a_funnel_is_its_closed_form_and_its_scale_leads():
     # Three deviations out, the log of each of three curvatures has changed by three.
-    ranking = rank_leaders(_funnel, _standard(4), (), 1.0)
-    assert ranking.candidates[0] == 3
-    assert_allclose(ranking.largest_bend, 3 * 3**2 / 4, rtol=1e-6)
-    assert not rank_leaders(_funnel, _standard(4), (3,), 1e-9).candidates
+    candidates, largest_bend = rank_leaders(_funnel, _standard(4), (), 1.0)
+    assert candidates[0] == 3
+    assert_allclose(largest_bend, 3 * 3**2 / 4, rtol=1e-6)
+    assert not rank_leaders(_funnel, _standard(4), (3,), 1e-9)[0]
 
 
 def test_independent_parameters_have_no_bend_whatever_their_marginals():
-    ranking = rank_leaders(lambda y: np.sum(y - np.exp(y), axis=1), _standard(5), (), 1e-9)
-    assert not ranking.candidates
+    candidates, _ = rank_leaders(lambda y: np.sum(y - np.exp(y), axis=1), _standard(5), (), 1e-9)
+    assert not candidates
 
 
 @pytest.mark.parametrize(
@@ -106,5 +106,5 @@ def test_what_a_grid_establishes(density, max_calls, reach, has_line):
     space = Unbounded(np.full(4, -np.inf), np.full(4, np.inf))
     structure = Structure.of(_standard(4), (3,), (), None)
     with np.errstate(all="ignore"):
-        grid = build_grid(density, _standard(4), structure, space, max_calls)
-    assert grid.reach == {3: reach} and (grid.line is not None) == has_line
+        line, found = build_grid(density, _standard(4), structure, space, max_calls)
+    assert found == {3: reach} and (line is not None) == has_line

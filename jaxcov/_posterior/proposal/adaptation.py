@@ -15,7 +15,6 @@ from scipy.special import logsumexp, softmax
 from jaxcov._linalg.arrays import TINY, Array, outer
 from jaxcov._posterior.proposal.distributions import (
     HEAVY_NU,
-    NEAR_BOUND,
     SIDE_SHARE,
     Bounds,
     Gaussian,
@@ -113,8 +112,7 @@ _COOLING = 0.7  # the ratio of successive powers tried; finer steps gain nothing
 
 # The centre and the scale.
 _NEAR_GAUSSIAN = 0.6  # the effective share above which a Gaussian control removes noise
-_MIN_VARIANCE = 1e-4  # of the last proposal's, so that one poor pilot cannot collapse it
-_MIN_EIGENVALUE = 1e-3  # shrinking correlations one by one can leave their matrix indefinite
+_MIN_VARIANCE = 1e-3  # of the last proposal's along any axis, so that no poor pilot collapses it
 _SIGNIFICANT = 4.0  # deviations of the noise, which chance alone hardly reaches
 _MIN_SIGNAL = 0.5  # of the values' variance; with less, using them adds more noise than fit
 _MAX_SIZE_AT_MODE = 64  # parameters; with more, the neighbourhood of the mode holds no mass
@@ -125,13 +123,6 @@ _SKEWNESS_PER_ASYMMETRY = 1.9  # the slope of a skewed normal's third moment
 _MIN_ASYMMETRY = 0.02  # less gains nothing, and spoils the symmetry of antithetic pairs
 _MAX_ASYMMETRY = 0.7  # more would cut the short tail off
 _WIDENINGS = (0.0, 0.1, 0.2, 0.35, 0.6)  # in log scale times root n; more wastes most draws
-
-
-class Round(NamedTuple):
-    """A pilot, and the proposal that was fitted to it."""
-
-    pilot: Pilot
-    proposal: SkewedT
 
 
 def first_proposal(gaussian: Gaussian, bounds: Bounds | None) -> SkewedT:
@@ -145,8 +136,8 @@ def adapt(
     laplace: Gaussian,
     bounds: Bounds | None,
     generator: np.random.Generator,
-) -> Iterator[Round]:
-    """Rounds of adaptation from the Laplace approximation, until the proposal settles."""
+) -> Iterator[tuple[Pilot, SkewedT]]:
+    """Each pilot with the proposal fitted to it, from Laplace's approximation until it settles."""
     size, proposal = len(laplace.centre), first_proposal(laplace, bounds)
     best_share, stale_rounds = 0.0, 0
     for _ in range(_MAX_ROUNDS):
@@ -155,7 +146,7 @@ def adapt(
         if np.isfinite(pilot.log_weight).reshape(2, -1).sum(axis=1).min() < _MIN_EFFECTIVE:
             shape = replace(shape, factor=shape.factor / _CONTRACTION)
             proposal = SkewedT.of(shape, tails, skew, bounds, at_mode)
-            yield Round(pilot, proposal)
+            yield pilot, proposal
             continue
         power = _tempering_power(pilot.log_weight)
         share = effective_size(softmax(pilot.log_weight)) / len(pilot.log_weight)
@@ -169,7 +160,7 @@ def adapt(
             if power == 1:
                 tails, at_mode = _choose_tails(pilot, z, skew), _part_at_mode(laplace, shape)
         proposal = SkewedT.of(shape, tails, skew, bounds, at_mode)
-        yield Round(pilot, proposal)
+        yield pilot, proposal
 
         # The Kullback-Leibler divergence of N(shift, root root') from N(0, I).
         divergence = (shift @ shift + np.sum(root**2) - size) / 2 - np.linalg.slogdet(root)[1]
@@ -224,8 +215,8 @@ def _match_moments(pilot: Pilot, power: float, share: float) -> tuple[Array, Arr
     log_variance = overall + _shrink(log_variance - overall, variance_noise - variance_noise.mean())
     corr = np.eye(size)
     corr[above] = _shrink(correlations, correlation_noise)
-    values, vectors = np.linalg.eigh(corr, UPLO="U")
-    root = np.exp(log_variance / 2)[:, None] * vectors * np.sqrt(values.clip(_MIN_EIGENVALUE))
+    values, vectors = np.linalg.eigh(corr, UPLO="U")  # shrinking can leave it indefinite
+    root = np.exp(log_variance / 2)[:, None] * vectors * np.sqrt(values.clip(_MIN_VARIANCE))
     return _shrink(mean, mean_noise), root
 
 
@@ -280,15 +271,3 @@ def _choose_tails(pilot: Pilot, z: Array, skew: Skew) -> Tails:
 def _largest_nu(size: int) -> float:
     """In many dimensions, a t's extra spread in radius is negligible only if nu is far above n."""
     return float(max(30, 8 * size))
-
-
-def choose_control(last: Round, laplace: Gaussian, bounds: Bounds) -> Control | None:
-    """The Gaussian whose weights are most like the posterior's. It must lie within the bounds."""
-    pilot, shape = last.pilot, last.proposal.shape
-
-    def misfit(gaussian: Gaussian) -> float:
-        log_weight = -np.sum(gaussian.whiten_points(pilot.x) ** 2, axis=1) / 2 - pilot.log_density
-        return float(np.sum((softmax(log_weight) - softmax(pilot.log_weight)) ** 2))
-
-    inside = [own for own in (laplace, shape) if own.distance_to_bounds(*bounds).min() > NEAR_BOUND]
-    return Control.of(min(inside, key=misfit), shape) if inside else None

@@ -1,7 +1,7 @@
 """The plain proposal: a skewed multivariate t, truncated at the bounds.
 
 Its parts come first: the tails, the skew, and the centre and scale. Throughout, n is the number of
-parameters, and m points are the rows of an array `(m, n)`. Methods that take points run on NumPy
+parameters, and m points are the rows of an array `(m, n)`. `draw` and all that it calls run on NumPy
 and JAX alike.
 """
 
@@ -24,6 +24,8 @@ from jaxcov._linalg.array_library import (
 from jaxcov._linalg.arrays import TINY, Array, find_qr_triangle
 
 LOCAL_STEP = 0.25  # deviations: clear of noise, and short enough to measure a local curvature
+NEAR_PEAK = 0.7  # deviations, within which no valley lies, and the curvature is about the peak's
+CREDIBLE_CURVATURES = 1e-2, 1e8  # in a Gaussian's own units; beyond, they are noise or a wall
 BLOCK_NUMBERS = 2**18  # in an array of rows, so that it stays near the cache
 LOG_ZERO = -1e300  # stands in for the log of zero where a difference of two must be a number
 MAX_LOG = 200  # of a scale or a weight, either way; it only keeps their squares finite
@@ -78,7 +80,7 @@ class Tails(NamedTuple):
         """
         is_heavy = uniform < self.heavy_share
         nu = np.where(is_heavy, HEAVY_NU, self.nu)
-        chi_squared = 2 * gammaincinv(nu / 2, reuse_uniform(uniform, self.heavy_share))
+        chi_squared = 2 * gammaincinv(nu / 2, _reuse_uniform(uniform, self.heavy_share))
         return np.where(is_heavy, _HEAVY_SCALE, self.scale) * np.sqrt(nu / chi_squared)
 
     def log_density(self, squared: Array, size: int) -> Array:
@@ -90,7 +92,7 @@ class Tails(NamedTuple):
         return xp.logaddexp(xp.log1p(-self.heavy_share) + main, log_share + heavy)
 
 
-def reuse_uniform(uniform: Array, share: float) -> Array:
+def _reuse_uniform(uniform: Array, share: float) -> Array:
     """Make a number uniform again, after `uniform < share` has chosen a part of a mixture."""
     within = np.where(uniform < share, uniform / max(share, TINY), (uniform - share) / (1 - share))
     return within.clip(2.0**-53, 1 - 2.0**-53)
@@ -176,11 +178,6 @@ class Gaussian:
         """The standard deviation of each parameter."""
         return namespace(self.factor).linalg.norm(self.factor, axis=1)
 
-    @cached_property
-    def conditional_deviation(self) -> Array:
-        """The standard deviation of each parameter, given all the others."""
-        return 1 / np.linalg.norm(self.whiten(np.eye(len(self.centre))), axis=0)
-
     @property
     def log_volume(self) -> Any:
         """The log of |det factor|."""
@@ -198,7 +195,8 @@ class Gaussian:
 
     def whiten_points(self, x: Array) -> Array:
         """z for each row of `x`."""
-        return self.whiten((x - self.centre).T).T
+        offsets = (x - self.centre).take(self.order, axis=1)
+        return solve_lower(self.factor[self.order], offsets.T).T
 
     def conditional_factor(self, held: tuple[int, ...]) -> Array:
         """A factor `(n, n - len(held))` of the covariance given the parameters `held`."""
@@ -220,7 +218,6 @@ Bounds = tuple[Array, Array]  # lower and upper, each of shape (n,)
 NEAR_BOUND = 6.0  # deviations; a bound further off takes under 1e-9 of a Gaussian's mass
 _ELONGATION = 0.35  # over root n, at which all coordinates together lose a third of the draws
 SIDE_SHARE = 1 / 8  # of draws for heavy tails or the mode: it bounds the weights, and loses little
-_MODE_TAILS = Tails(8.0, 1.2)  # wide, since no pilot fits them
 
 
 class Variates(NamedTuple):
@@ -245,12 +242,10 @@ class Proposal(Protocol):
         """A Gaussian of about the same centre and scale, which defines z."""
 
     @property
-    def tails(self) -> Tails: ...
+    def plain(self) -> "SkewedT":
+        """Itself, or the plain proposal whose draws it bends. That makes its variates."""
 
     def with_heavier_tails(self) -> "Proposal": ...
-
-    def make_variates(self, uniform: Array) -> Variates:
-        """Turn rows of a stream into variates, on the host."""
 
     def draw(self, variates: Variates) -> Draws: ...
 
@@ -266,8 +261,8 @@ class SkewedT:
     Attributes:
         shape: The centre and the factor.
         bounds: Those at which it is truncated, or None if all are far away.
-        at_mode: If not None, an eighth of the draws come from a t of this shape instead. They
-            cover a mode that lies away from the bulk, such as the mouth of a funnel.
+        at_mode: If not None, an eighth of the draws take t through this shape instead, with no
+            skew. They cover a mode that lies away from the bulk, such as the mouth of a funnel.
     """
 
     shape: Gaussian
@@ -292,6 +287,10 @@ class SkewedT:
         # A truncated density is known at its own draws only, so it cannot join a mixture.
         return cls(shape, tails, skew, bounds, None)
 
+    @property
+    def plain(self) -> "SkewedT":
+        return self
+
     def with_heavier_tails(self) -> "SkewedT":
         """One with smaller weights in every tail, at a cost of up to half the effective draws."""
         tails = self.tails._replace(heavy_share=2 * SIDE_SHARE)
@@ -299,15 +298,11 @@ class SkewedT:
         return replace(self, tails=tails, skew=self.skew._replace(elongation=elongation))
 
     def make_variates(self, uniform: Array) -> Variates:
-        """The first column of `uniform` chooses each pair's part of the mixture and its radius."""
-        first = uniform[:, 0]
-        if self.at_mode is None:
-            return Variates(uniform[:, 1:], self.tails.radius(first), np.zeros(len(first), bool))
-        is_at_mode, first = first < SIDE_SHARE, reuse_uniform(first, SIDE_SHARE)
-        radius = np.empty(len(first))
-        radius[is_at_mode] = _MODE_TAILS.radius(first[is_at_mode])
-        radius[~is_at_mode] = self.tails.radius(first[~is_at_mode])
-        return Variates(uniform[:, 1:], radius, is_at_mode)
+        """From rows of a stream, whose first column chooses the part of the mixture and radius."""
+        first, share = uniform[:, 0], 0.0 if self.at_mode is None else SIDE_SHARE
+        return Variates(
+            uniform[:, 1:], self.tails.radius(_reuse_uniform(first, share)), first < share
+        )
 
     def draw(self, variates: Variates) -> Draws:
         """An antithetic pair, from t and -t, for each row of the variates."""
@@ -318,37 +313,38 @@ class SkewedT:
         z, log_mass = self.skew.apply(t), 0.0
         if self.bounds is not None:
             t, z, log_mass = self._truncate(t, z, variates, self.bounds)
+        if (mode := self.at_mode) is not None:
+            centre, factor = map(self.shape.whiten, (mode.centre - self.shape.centre, mode.factor))
+            z = xp.where(xp.repeat(variates.is_at_mode, 2)[:, None], centre + t @ factor.T, z)
+            t = self.skew.invert(z)
         x = self.shape.centre + z @ self.shape.factor.T
         if self.bounds is not None:  # rounding can put a truncated coordinate just outside
             is_near = self.shape.distance_to_bounds(*self.bounds) < NEAR_BOUND
             x = xp.where(is_near, x.clip(*self.bounds), x)
-        if self.at_mode is None:
-            return Draws(z, x, self._main_log_density(t) - log_mass)
-        is_at_mode = xp.repeat(variates.is_at_mode, 2)[:, None]
-        x = xp.where(is_at_mode, self.at_mode.centre + t @ self.at_mode.factor.T, x)
-        return Draws(self.shape.whiten_points(x), x, self.log_density(x))
+        return Draws(z, x, self._untruncated_log_density(t, x) - log_mass)
 
     def log_density(self, x: Array) -> Array:
         """At any points within the bounds. Truncation is allowed for as at a typical radius."""
-        xp, z = namespace(x), self.shape.whiten_points(x)
-        log_density = self._main_log_density(self.skew.invert(z))
-        if (mode := self.at_mode) is not None:
-            squared = xp.sum(mode.whiten_points(x) ** 2, axis=1)
-            at_mode = _MODE_TAILS.log_density(squared, x.shape[1]) - mode.log_volume
-            return xp.logaddexp(np.log1p(-SIDE_SHARE) + log_density, np.log(SIDE_SHARE) + at_mode)
-        if (bounds := self.bounds) is None:
-            return log_density
+        z = self.shape.whiten_points(x)
+        log_density = self._untruncated_log_density(self.skew.invert(z), x)
+        if self.bounds is not None:
+            for k in np.flatnonzero(_is_near_bound(self.shape, self.bounds)):
+                _, start, stop = _normal_interval(
+                    *self._limits(k, z, self.tails.scale, self.bounds)
+                )
+                log_density -= np.log(np.abs(stop - start).clip(TINY))
+        return log_density
 
-        def renormalise(k: Any, log_density: Array) -> Array:
-            _, start, stop = _normal_interval(*self._limits(k, z, self.tails.scale, bounds))
-            return log_density - xp.log(xp.abs(stop - start).clip(TINY))
-
-        return fold_over(_is_near_bound(self.shape, bounds), renormalise, log_density)
-
-    def _main_log_density(self, t: Array) -> Array:
-        """Of the x that comes from t, without truncation or the part at the mode."""
-        of_t = self.tails.log_density(namespace(t).sum(t * t, axis=1), t.shape[1])
-        return of_t - self.skew.log_jacobian(t) - self.shape.log_volume
+    def _untruncated_log_density(self, t: Array, x: Array) -> Array:
+        """At the points x, which the main part makes from t."""
+        xp, size = namespace(t), t.shape[1]
+        main = self.tails.log_density(xp.sum(t * t, axis=1), size)
+        main = main - self.skew.log_jacobian(t) - self.shape.log_volume
+        if (mode := self.at_mode) is None:
+            return main
+        squared = xp.sum(mode.whiten_points(x) ** 2, axis=1)
+        at_mode = self.tails.log_density(squared, size) - mode.log_volume
+        return xp.logaddexp(np.log1p(-SIDE_SHARE) + main, np.log(SIDE_SHARE) + at_mode)
 
     def _truncate(
         self, t: Array, z: Array, variates: Variates, bounds: Bounds

@@ -17,7 +17,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxcov._derivatives.lines import BasePoint
-from jaxcov._linalg.array_library import namespace
+from jaxcov._linalg.array_library import branch, namespace
 from jaxcov._linalg.arrays import Array
 from jaxcov._posterior.proposal.distributions import (
     BLOCK_NUMBERS,
@@ -76,6 +76,7 @@ class Control(NamedTuple):
         whitening: For a Gaussian, the matrix by which z - mean becomes standard normal. None if
             the control is the proposal itself, under which every draw has weight one.
         log_normaliser: That of the Gaussian.
+        is_standard: Whether z itself is standard normal under it, which spares a matrix product.
         coefficient: The multiple of its error to take from an estimate, or None to fit that.
     """
 
@@ -83,17 +84,19 @@ class Control(NamedTuple):
     root: Array
     whitening: Array | None
     log_normaliser: float = 0.0
+    is_standard: bool = False
     coefficient: float | None = None
 
     @classmethod
     def of(cls, gaussian: Gaussian, shape: Gaussian) -> "Control":
         mean, root = shape.whiten(gaussian.centre - shape.centre), shape.whiten(gaussian.factor)
-        return cls(mean, root, gaussian.whiten(shape.factor).T, gaussian.log_normaliser)
+        whitening = gaussian.whiten(shape.factor).T
+        return cls(mean, root, whitening, gaussian.log_normaliser, gaussian is shape)
 
     def log_weight(self, draws: Draws) -> Any:
-        if self.whitening is None:
+        if (whitening := self.whitening) is None:
             return 0.0
-        white = (draws.z - self.mean) @ self.whitening
+        white = branch(self.is_standard, lambda: draws.z, lambda: (draws.z - self.mean) @ whitening)
         return -(white * white).sum(axis=1) / 2 - self.log_normaliser - draws.log_density
 
 
@@ -318,7 +321,8 @@ class Run:
             uniform = np.vstack([self.streams[i](count) for i, count in zip(present, pairs)])
             if place.pads:
                 uniform, present = _pad(uniform, rows // 2, 0.5), _pad(present, most_present)
-            yield self.proposal.make_variates(uniform), Labels(_pad(own, 2 * len(uniform)), present)
+            labels = Labels(_pad(own, 2 * len(uniform)), present)
+            yield self.proposal.plain.make_variates(uniform), labels
 
 
 def _pad(array: Array, length: int, fill: float = PADDING) -> Array:

@@ -23,12 +23,17 @@ The logarithm keeps one probe that met a wall from deciding the sum.
 """
 
 from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 
 from jaxcov._linalg.arrays import TINY, Array, irregular
-from jaxcov._posterior.proposal.distributions import Gaussian, LogDensity, fit_parabolas, row_blocks
+from jaxcov._posterior.proposal.distributions import (
+    CREDIBLE_CURVATURES,
+    Gaussian,
+    LogDensity,
+    fit_parabolas,
+    row_blocks,
+)
 
 # What a bend means for the plain proposal.
 SLIGHT_BEND = 0.1  # with less, following it gains nothing
@@ -37,28 +42,21 @@ STRONG_BEND = 8.0  # they never cover this much
 
 _DISTANCE = 3.0  # deviations: beyond the bulk, and still within reach of the Gaussian's line
 _MAX_HALVINGS = 3  # of that distance, for a point outside the domain
-_MIN_CURVATURE = 0.02  # in the Gaussian's units; it stands in for none, or for a negative one
 _SCREENING_PROBES = 256  # shared among all the parameters, with one each at least
 _MAX_PROBES = 32  # more would only tell apart parameters that a grid judges anyway
 _SHORTLIST = 6  # the parameters j in left(i); enough to span the followers of two leaders
 _RANKING_PROBES = 160  # shared likewise; they need only tell a bend that goes from one that stays
 _MAX_RANKING_PROBES = 8  # for each i and j, so that their noise does not put a follower first
-_MIN_RELIEF = 0.25  # of what the best candidate removes; one that removes less can wait its turn
 _MAX_LEFT = 0.03  # of a follower's bend once its leader is held; a leader keeps most of its own
-
-
-class Ranking(NamedTuple):
-    candidates: list[int]  # the best first
-    largest_bend: float
 
 
 def rank_leaders(
     density: LogDensity, gaussian: Gaussian, held: tuple[int, ...], min_bend: float
-) -> Ranking:
-    """Rank the parameters by left(i), or give none if no bend is over `min_bend`."""
+) -> tuple[list[int], float]:
+    """The parameters ranked by left(i), or none if no bend is over `min_bend`; and the largest."""
     free = np.setdiff1d(np.arange(len(gaussian.centre)), held)
     if len(free) < 2:
-        return Ranking([], 0.0)
+        return [], 0.0
     measure = partial(_measure_bends, density, gaussian.centre, gaussian.conditional_factor(held))
     probes = max(1, _SCREENING_PROBES // len(free))
     bends = measure(free, probes)
@@ -68,7 +66,7 @@ def rank_leaders(
     shortlist = shortlist[np.argsort(-bends[shortlist], kind="stable")]
     largest = float(bends[shortlist[0]])
     if largest <= min_bend:
-        return Ranking([], largest)
+        return [], largest
 
     witnesses = shortlist[bends[shortlist] > min_bend]
     candidate, witness = np.nonzero(free[:, None] != free[witnesses])
@@ -76,9 +74,7 @@ def rank_leaders(
     remaining = measure(free[witnesses[witness]], probes, free[candidate])
     left = np.bincount(candidate, np.log1p(remaining), len(free))
     # Below a slight bend the candidates tie, and the one that itself bends the most comes first.
-    order = np.lexsort((-bends, np.maximum(left, SLIGHT_BEND)))
-    relief = left.max() - left[order]
-    return Ranking(free[order[relief >= _MIN_RELIEF * relief[0]]].tolist(), largest)
+    return free[np.lexsort((-bends, np.maximum(left, SLIGHT_BEND)))].tolist(), largest
 
 
 def is_explained(
@@ -145,7 +141,7 @@ def _mean_bend(
     def find_peaks(points: Array, values: Array) -> tuple[Array, Array]:
         """The curvature along each probe and the Newton step to its peak, each `(b, probes)`."""
         slope, curvature = fit_parabolas(density, points, values, axes)
-        curvature = np.maximum(curvature, _MIN_CURVATURE)
+        curvature = np.maximum(curvature, CREDIBLE_CURVATURES[0])  # in place of none, or a negative
         with np.errstate(invalid="ignore"):
             return curvature, slope / curvature
 

@@ -12,9 +12,12 @@ import numpy as np
 from scipy.special import expit, log_expit
 
 from jaxcov._linalg.arrays import Array, Stream, irregular, outer
+from jaxcov._posterior.coverage import NEGLIGIBLE
 from jaxcov._posterior.proposal.distributions import (
+    CREDIBLE_CURVATURES,
     LOCAL_STEP,
     MAX_LOG,
+    NEAR_PEAK,
     Gaussian,
     LogDensity,
     fit_parabolas,
@@ -49,9 +52,8 @@ class Unbounded(NamedTuple):
         (below, above, both), x = self._sides, y.copy()
         x[..., below] = self.lower[below] + np.exp(y[..., below].clip(None, MAX_LOG))
         x[..., above] = self.upper[above] - np.exp(-y[..., above].clip(-MAX_LOG))
-        x[..., both] = self.lower[both] + (self.upper[both] - self.lower[both]) * expit(
-            y[..., both]
-        )
+        width = self.upper[both] - self.lower[both]
+        x[..., both] = self.lower[both] + width * expit(y[..., both])
         return x
 
     def coordinates(self, x: Array) -> Array:
@@ -83,14 +85,9 @@ class Unbounded(NamedTuple):
 # The conditional Gaussian.
 
 _NO_CURVATURE = 1e-5  # of the diagonal: above a Hessian's usual error, and too little to matter
-_NO_INTERACTION = 1e-3  # in log density, between moves of under a deviation: likewise
-
 _MAX_PASSES = 14  # along the axes; a guess that needs more is better replaced by a nearer one
-_MAX_HESSIANS = 3  # likewise
 _DIAGONAL_PASSES = 3  # steps tried with the diagonal alone before each Hessian
-_NEAR_PEAK = 0.7  # deviations, within which the curvature is about that at the peak
 _MAX_CURVATURE_RATIO = 16  # one this far from 1 was measured with steps of the wrong length
-_CREDIBLE_CURVATURES = 1e-2, 1e4  # in one pass; beyond, they are noise or a wall
 _MIN_EIGENVALUE = 0.05  # of a unit-diagonal Hessian: about the error of its one-sided pairs
 _MAX_RISE_ERROR = 0.1  # of the rise predicted; a step that misses by less met a plain parabola
 _SHORTENING = 4  # of a step that left the domain
@@ -190,14 +187,15 @@ def find_interactions(
     linked |= np.eye(size, dtype=bool)
     if linked.all():
         return linked
-    steps = irregular(size, Stream.SECOND) * gaussian.conditional_deviation / 2
+    given_the_rest = 1 / np.linalg.norm(gaussian.whiten(np.eye(size)), axis=0)  # deviations
+    steps = irregular(size, Stream.SECOND) * given_the_rest / 2
     origin = gaussian.centre + steps * irregular(size, Stream.THIRD) / 2
     steps[list(held)] = 0
     own, others = np.diag(steps), np.where(linked, 0, steps)
     values = density(origin + np.vstack([np.zeros(size), own, others, own + others]))
     one, other, both = values[1:].reshape(3, size)
     with np.errstate(invalid="ignore"):
-        hidden = ~(np.abs(both - one - other + values[0]) < _NO_INTERACTION)
+        hidden = ~(np.abs(both - one - other + values[0]) < NEGLIGIBLE)
     return linked | outer(hidden)
 
 
@@ -235,7 +233,7 @@ def fit_conditional(
     centre, root = guess.centre, structure.root(guess)
     if not len(structure.followers):
         return structure.make_conditional(value, centre, root)
-    diagonal_passes = hessians = shortenings = 0
+    diagonal_passes = shortenings = 0
     for _ in range(effort * _MAX_PASSES):
         axes = (structure.basis @ root).T
         slope, curvature = fit_parabolas(density, centre, value, axes)
@@ -244,19 +242,17 @@ def fit_conditional(
             if shortenings > effort * _MAX_SHORTENINGS:
                 return Failure.EDGE
             continue
-        scale = np.abs(curvature).clip(*_CREDIBLE_CURVATURES) ** -0.5
+        scale = np.abs(curvature).clip(*CREDIBLE_CURVATURES) ** -0.5
         up = value + LOCAL_STEP * slope - LOCAL_STEP**2 * curvature / 2
         slope, root = slope * scale, root * scale
 
         steps_were_fit = np.abs(np.log(scale)).max() < np.log(_MAX_CURVATURE_RATIO) / 2
-        is_due = np.linalg.norm(slope) <= _NEAR_PEAK or diagonal_passes >= _DIAGONAL_PASSES
+        is_due = np.linalg.norm(slope) <= NEAR_PEAK or diagonal_passes >= _DIAGONAL_PASSES
         if steps_were_fit and is_due:
             mixed = _measure_pairs(density, structure.pairs, centre, value, axes, up)
             hessian = np.diag(curvature) + mixed + mixed.T
             change, is_definite = _inverse_factor(hessian * outer(scale))
             slope, root, diagonal_passes = change.T @ slope, root @ change, 0
-            if len(structure.pairs[0]):  # without pairs, a Hessian costs nothing more
-                hessians += 1
         else:
             is_definite, diagonal_passes = False, diagonal_passes + 1
 
@@ -265,11 +261,9 @@ def fit_conditional(
         if rises.max() > 0:
             centre, value = trials[rises.argmax()], value + rises.max()
         if is_definite and (
-            2 * predicted < _NEAR_PEAK**2 or abs(rises[0] / predicted - 1) < _MAX_RISE_ERROR
+            2 * predicted < NEAR_PEAK**2 or abs(rises[0] / predicted - 1) < _MAX_RISE_ERROR
         ):
             return structure.make_conditional(value, centre, root)
-        if hessians >= effort * _MAX_HESSIANS:
-            break
     return Failure.EDGE if shortenings > _MAX_SHORTENINGS / 2 else Failure.NO_PEAK
 
 

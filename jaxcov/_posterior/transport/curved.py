@@ -13,9 +13,7 @@ from jaxcov._posterior.proposal.distributions import (
     MAX_LOG,
     Draws,
     Gaussian,
-    LogDensity,
     SkewedT,
-    Tails,
     Variates,
     row_blocks,
 )
@@ -27,7 +25,6 @@ from jaxcov._posterior.transport.grid import Line, Node
 _CELLS = {1: 256, 2: 96, 3: 40}  # along each leader: several between nodes, within a small table
 _MAX_KNOTS = 16  # which follow the nodes' spacing closely enough
 _WIDE_SHARE = 0.1  # drawn from the root of the marginal, in case Laplace's tails are too light
-_MAX_WIDENING = 5.0  # in log density; further out, the draws would be wasted
 _MIN_LOG_CELL = -25.0  # log probability below the greatest, so that scores rise in float64
 
 
@@ -58,7 +55,7 @@ class Marginal:
         found = line.log_densities_at(middles.reshape(-1, len(edges)), field)
         log_density, log_tilt = found.T.reshape(2, *log_volume.shape)
         tilted = log_density + log_tilt
-        wide = np.minimum((tilted.max() - tilted) / 2, _MAX_WIDENING)
+        wide = (tilted.max() - tilted) / 2
         log_mass = tilted + log_volume
         wide += logsumexp(log_mass) - logsumexp(log_mass + wide)
         wide = np.logaddexp(np.log1p(-_WIDE_SHARE), np.log(_WIDE_SHARE) + wide)
@@ -67,15 +64,8 @@ class Marginal:
         scores = [_scores(logsumexp(log_mass, axis=tuple(axes[j + 1 :]))) for j in axes]
         return cls([e[1:-1] for e in edges], scores, log_tilt + wide)
 
-    def forward(self, scores: Array) -> tuple[Array, Array, Array]:
-        """For rows of scores: the leaders, the log of the map's Jacobian, and that of the tilt."""
-        return self._map(scores, inverse=False)
-
-    def inverse(self, leaders: Array) -> tuple[Array, Array]:
-        """The scores, and the log of the Jacobian of the map from them."""
-        return self._map(leaders, inverse=True)[:2]
-
-    def _map(self, given: Array, inverse: bool) -> tuple[Array, Array, Array]:
+    def map(self, given: Array, inverse: bool) -> tuple[Array, Array, Array]:
+        """The leaders from rows of scores, or the inverse; log |d leaders / d scores|; log tilt."""
         rows = np.arange(len(given))
         cells: list[Array] = []
         found, log_slope = np.empty(given.shape), np.zeros(len(given))
@@ -136,23 +126,23 @@ class TransportMap:
     @property
     def bulk(self) -> Gaussian:
         """A Gaussian in y: the conditional at the central node, beside independent leaders."""
-        structure, centre = self.structure, self._central.centre
+        structure, (centre, factor) = self.structure, self._central
         own = np.eye(len(centre))[:, structure.leaders] * self.line.deviations
-        factor = np.hstack([own, structure.basis @ structure.root(self._central)])
-        return Gaussian(centre, factor, np.concatenate([structure.leaders, structure.followers]))
+        order = np.concatenate([structure.leaders, structure.followers])
+        return Gaussian(centre, np.hstack([own, factor]), order)
 
     @property
     def follower_axes(self) -> tuple[Array, Array]:
         """The centre and the factor of the conditional at the central node, in the parameters."""
-        centre = self._central.centre
-        factor = self.structure.basis @ self.structure.root(self._central)
-        slopes = np.exp(self.space.log_slopes(centre))
-        return self.space.parameters(centre), slopes[:, None] * factor
+        centre, factor = self._central
+        return self.space.parameters(centre), np.exp(self.space.log_slopes(centre))[
+            :, None
+        ] * factor
 
     def forward(self, u: Array) -> tuple[Array, Array, Array]:
         """For rows of u: the points x, log |dx/du|, and the log of the marginal's tilt."""
         structure, count = self.structure, len(self.structure.leaders)
-        leaders, log_jacobian, log_tilt = self._marginal.forward(u[:, :count])
+        leaders, log_jacobian, log_tilt = self._marginal.map(u[:, :count], inverse=False)
         y, (rows, columns) = np.empty((len(u), len(structure.basis))), structure.pairs
         sheared, starts = np.unique(rows, return_index=True)
         for part, at in self._interpolate(leaders):
@@ -162,14 +152,13 @@ class TransportMap:
             y[part] = at.centre + offsets @ structure.basis.T
             log_jacobian[part] += at.log_scale.sum(axis=1)
         y[:, structure.leaders] = leaders
-        log_jacobian += self._log_volume + self.space.log_slopes(y).sum(axis=1)
-        return self.space.parameters(y), log_jacobian, log_tilt
+        return self.space.parameters(y), log_jacobian + self._log_slopes(y), log_tilt
 
     def inverse(self, x: Array) -> tuple[Array, Array]:
         """For rows of x: u, and the same log |dx/du| as from `forward`."""
         structure, y = self.structure, self.space.coordinates(x)
-        y = np.where(np.isfinite(y), y, self._central.centre)  # rounded on to a bound
-        scores, log_jacobian = self._marginal.inverse(y[:, structure.leaders])
+        y = np.where(np.isfinite(y), y, self._central[0])  # rounded on to a bound
+        scores, log_jacobian, _ = self._marginal.map(y[:, structure.leaders], inverse=True)
         rest, (rows, columns) = np.empty((len(x), len(structure.followers))), structure.pairs
         for part, at in self._interpolate(y[:, structure.leaders]):
             offsets = (y[part] - at.centre)[:, structure.followers]
@@ -180,29 +169,22 @@ class TransportMap:
                 offsets[:, i] -= np.sum(at.shear[:, own] * offsets[:, columns[own]], axis=1)
             rest[part] = offsets * np.exp(-at.log_scale)
             log_jacobian[part] += at.log_scale.sum(axis=1)
-        log_jacobian += self._log_volume + self.space.log_slopes(y).sum(axis=1)
-        return np.hstack([scores, rest]), log_jacobian
-
-    def pull_back(self, density: LogDensity) -> LogDensity:
-        """The density of u that a proposal should match, tilt included."""
-
-        def of_u(u: Array) -> Array:
-            x, log_jacobian, log_tilt = self.forward(u)
-            return density(x) + log_jacobian + log_tilt
-
-        return of_u
+        return np.hstack([scores, rest]), log_jacobian + self._log_slopes(y)
 
     @cached_property
     def _marginal(self) -> Marginal:
         return Marginal.of(self.line)
 
     @cached_property
-    def _central(self) -> Conditional:
-        return self.structure.unpack(self.line.central.packed)
+    def _central(self) -> tuple[Array, Array]:
+        """The centre and the factor of the conditional at the central node, in y."""
+        conditional = self.structure.unpack(self.line.central.packed)
+        return conditional.centre, self.structure.basis @ self.structure.root(conditional)
 
-    @cached_property
-    def _log_volume(self) -> float:
-        return float(np.log(np.diag(self.structure.basis[self.structure.followers])).sum())
+    def _log_slopes(self, y: Array) -> Array:
+        """The part of log |dx/du| that comes from the basis and from the bounds."""
+        of_basis = np.log(np.diag(self.structure.basis[self.structure.followers])).sum()
+        return np.asarray(of_basis + self.space.log_slopes(y).sum(axis=1))
 
     def _interpolate(self, leaders: Array) -> Iterator[tuple[slice, Conditional]]:
         """The conditionals at rows of the leaders, a block of rows at a time."""
@@ -224,15 +206,8 @@ class CurvedProposal:
         mass = self.transport.line.mass
         return Gaussian(mass.mean, np.diag(np.sqrt(mass.variance)), np.arange(len(mass.mean)))
 
-    @property
-    def tails(self) -> Tails:
-        return self.plain.tails
-
     def with_heavier_tails(self) -> "CurvedProposal":
         return CurvedProposal(self.transport, self.plain.with_heavier_tails())
-
-    def make_variates(self, uniform: Array) -> Variates:
-        return self.plain.make_variates(uniform)
 
     def draw(self, variates: Variates) -> Draws:
         _, u, log_density = self.plain.draw(variates)

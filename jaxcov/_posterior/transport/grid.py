@@ -13,6 +13,7 @@ affects. Its depth is how far, in logs, that is below the greatest. Deep places 
 """
 
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass, field
 from enum import IntEnum
 from functools import cached_property
@@ -229,11 +230,6 @@ class Reach(IntEnum):
     ENDLESS = 2  # the density had hardly fallen at its last node, so there may be no variance
 
 
-class Grid(NamedTuple):
-    line: Line | None  # None if too few nodes could be fitted
-    reach: dict[int, Reach]  # for each leader
-
-
 def is_affordable(structure: Structure, max_calls: int) -> bool:
     """Whether the smallest grid fits, at a Hessian and two passes along the axes for each node."""
     each = len(structure.pairs[0]) + 4 * len(structure.followers)
@@ -242,18 +238,29 @@ def is_affordable(structure: Structure, max_calls: int) -> bool:
 
 def build_grid(
     density: LogDensity, gaussian: Gaussian, structure: Structure, space: Unbounded, max_calls: int
-) -> Grid:
-    """Lay a grid from the centre of `gaussian`. It and `density` are in the `space`."""
-    leaders, builder = structure.leaders.tolist(), _Builder(density, structure, space, max_calls)
-    try:
-        line = builder.build(gaussian) if is_affordable(structure, max_calls) else None
-    except _OverBudgetError:
-        line = None
+) -> tuple[Line | None, dict[int, Reach]]:
+    """Lay a grid from the centre of `gaussian`. It and `density` are in the `space`.
+
+    Returns:
+        The grid, or None if too few nodes could be fitted, and its reach along each leader.
+    """
+    leaders, factor = structure.leaders, gaussian.conditional_factor(structure.held)
+    regression = factor @ np.linalg.pinv(factor[leaders], rcond=0)
+    unchanged = np.zeros(len(structure.followers) + len(structure.pairs[0]))
+
+    def regress(position: Array) -> Array:
+        centre = gaussian.centre + regression @ (position - gaussian.centre[leaders])
+        return np.concatenate([[0], centre, unchanged])
+
+    widths = np.linalg.norm(factor[leaders], axis=1)
+    first = _Request(gaussian.centre[leaders], widths, [regress], 0.0, _FIRST_EFFORT)
+    builder, line = _Builder(density, structure, space, max_calls), None
+    with suppress(_OverBudgetError):
+        line = builder.build_line(0, first) if is_affordable(structure, max_calls) else None
     if isinstance(line, Line):
-        return Grid(line, dict.fromkeys(leaders, Reach.COMPLETE) | builder.shortfalls)
-    return Grid(
-        None, dict.fromkeys(leaders, Reach.COMPLETE if line is Failure.EDGE else Reach.BLOCKED)
-    )
+        return line, dict.fromkeys(leaders.tolist(), Reach.COMPLETE) | builder.shortfalls
+    reach = Reach.COMPLETE if line is Failure.EDGE else Reach.BLOCKED
+    return None, dict.fromkeys(leaders.tolist(), reach)
 
 
 class _OverBudgetError(Exception):
@@ -280,20 +287,6 @@ class _Builder:
     calls_left: int
     shortfalls: dict[int, Reach] = field(default_factory=dict)
 
-    def build(self, gaussian: Gaussian) -> Line | Failure:
-        structure = self.structure
-        leaders, factor = structure.leaders, gaussian.conditional_factor(structure.held)
-        regression = factor @ np.linalg.pinv(factor[leaders], rcond=0)
-        unchanged = np.zeros(len(structure.followers) + len(structure.pairs[0]))
-
-        def regress(position: Array) -> Array:
-            centre = gaussian.centre + regression @ (position - gaussian.centre[leaders])
-            return np.concatenate([[0], centre, unchanged])
-
-        widths = np.linalg.norm(factor[leaders], axis=1)
-        first = _Request(gaussian.centre[leaders], widths, [regress], 0.0, _FIRST_EFFORT)
-        return self._build_line(0, first)
-
     def _evaluate(self, points: Array) -> Array:
         self.calls_left -= len(points)
         if self.calls_left < 0:
@@ -304,7 +297,7 @@ class _Builder:
         """A line along the leader at `level`, or past the last leader, a node."""
         structure, position = self.structure, request.position
         if level < len(position):
-            return self._build_line(level, request)
+            return self.build_line(level, request)
         guesses = [structure.unpack(predict(position).copy()) for predict in request.predictors]
         for guess in guesses:
             guess.centre[structure.leaders] = position
@@ -317,7 +310,7 @@ class _Builder:
         mass = Mass(float(found.log_mass), self.space.parameters(found.centre), deviation**2)
         return Node(found.packed, position, mass)
 
-    def _build_line(self, level: int, request: _Request) -> Line | Failure:
+    def build_line(self, level: int, request: _Request) -> Line | Failure:
         first = self._build_part(level + 1, request)
         if isinstance(first, Failure):
             return first
@@ -425,11 +418,7 @@ def _divergence(structure: Structure, one: Conditional, other: Conditional) -> f
 def _request_beside(line: Line, position: float, request: _Request) -> _Request:
     """A further part of a line, predicted from the line itself and from its neighbour's trend."""
     level, nearest = line.level, line.parts[np.abs(line.positions - position).argmin()]
-    at, widths, trend = (
-        nearest.central.position.copy(),
-        request.widths.copy(),
-        request.predictors[-1],
-    )
+    at, widths = nearest.central.position.copy(), request.widths.copy()
     origin, at[level] = at[level], position
     if isinstance(nearest, Line):
         widths[level + 1 :] = nearest.deviations
@@ -441,6 +430,7 @@ def _request_beside(line: Line, position: float, request: _Request) -> _Request:
         return line.interpolate(on_nearest(target)[None])[0]
 
     def follow_trend(target: Array) -> Array:
+        trend = request.predictors[-1]
         return copy_nearest(target) + trend(target) - trend(on_nearest(target))
 
     def extrapolate(target: Array) -> Array:

@@ -22,8 +22,14 @@ import numpy as np
 from jaxcov._linalg.arrays import Array
 from jaxcov._posterior.coverage import Missed, Reference, has_heavy_tail
 from jaxcov._posterior.modes import Start
-from jaxcov._posterior.proposal.adaptation import Round, adapt, choose_control, first_proposal
-from jaxcov._posterior.proposal.distributions import Gaussian, LogDensity, Proposal
+from jaxcov._posterior.proposal.adaptation import Pilot, adapt, first_proposal
+from jaxcov._posterior.proposal.distributions import (
+    NEAR_BOUND,
+    Gaussian,
+    LogDensity,
+    Proposal,
+    SkewedT,
+)
 from jaxcov._posterior.proposal.sampler import HOST, MIN_ROWS, Control, Host, random_stream
 from jaxcov._posterior.transport.bending import (
     MILD_BEND,
@@ -50,16 +56,15 @@ _MAX_CHEAP_PAIRS = 1000  # in a node's Hessian; with more, a trial first does wi
 
 
 class _Candidate(NamedTuple):
-    """A proposal after adaptation, with its last round, and that round's pilot as a reference."""
+    """A proposal after adaptation, and the last pilot to which it was fitted."""
 
     proposal: Proposal
-    last: Round
     pilot: Reference
 
     @classmethod
-    def plain(cls, last: Round) -> "_Candidate":
-        _, x, log_density, log_weight, *_ = last.pilot
-        return cls(last.proposal, last, Reference(x, log_weight + log_density, log_weight))
+    def plain(cls, pilot: Pilot, proposal: SkewedT) -> "_Candidate":
+        log_posterior = pilot.log_weight + pilot.log_density
+        return cls(proposal, Reference(pilot.x, log_posterior, pilot.log_weight))
 
 
 class _Trial(NamedTuple):
@@ -79,19 +84,14 @@ class _Trial(NamedTuple):
         return np.inf if self.sample is None else self.sample.log_weight_spread
 
 
-class _Selection(NamedTuple):
-    """The state of forward selection. `gaussian` describes the bulk, in unbounded coordinates."""
-
-    gaussian: Gaussian
-    held: tuple[int, ...] = ()
-    leaders: tuple[int, ...] = ()  # among the held
-
-
 class Search:
     """The search for one mode's proposal, whose plain pilots are drawn at `place`.
 
     Attributes:
         max_calls: The most evaluations that any one grid may take.
+        bulk: A Gaussian that describes the bulk, in the unbounded coordinates of `space`.
+        held: The parameters that have been tried, in order.
+        leaders: Those of them that a curved proposal is to follow.
         best: The best proposal so far.
         references: Every sample that was drawn along a grid.
         required: The parameters along which some grid must get through, if the draws are to be
@@ -115,12 +115,12 @@ class Search:
         self.reach: dict[int, Reach] = {}
 
         rounds = adapt(place, density, start.gaussian, start.bounds, generator)
-        self.best = plain = _Candidate.plain(_last_of(islice(rounds, FIRST_ROUNDS))[0])
+        self.best = plain = _Candidate.plain(*_last_of(islice(rounds, FIRST_ROUNDS))[0])
         self._select_leaders(start.gaussian)
         if self.best is not plain and self._cost(self.best) <= _POOR_COST:
             return
         for last in _last_of(rounds):
-            self._offer(plain := _Candidate.plain(last))
+            self._offer(plain := _Candidate.plain(*last))
         # Far from a mode, the bulk may bend where the start does not.
         if not start.is_near_mode and not self.references:
             self._select_leaders(plain.proposal.shape)
@@ -140,10 +140,13 @@ class Search:
         return [i for i in self.required if self.reach[i] is Reach.BLOCKED]
 
     def choose_control(self) -> Control | None:
-        """A Gaussian to serve as a control variate, if one suits."""
-        if isinstance(self.proposal, CurvedProposal):
+        """The Gaussian whose weights are most like the posterior's, if any is within bounds."""
+        (proposal, pilot), start = self.best, self.start
+        if isinstance(proposal, CurvedProposal) or not len(pilot.x):
             return None
-        return choose_control(self.best.last, self.start.gaussian, self.start.bounds)
+        both = start.gaussian, proposal.shape
+        inside = [own for own in both if own.distance_to_bounds(*start.bounds).min() > NEAR_BOUND]
+        return Control.of(min(inside, key=pilot.misfit), proposal.shape) if inside else None
 
     def has_heavy_tail(self) -> bool:
         """From the grids along any leaders, and from probes far out along the other axes."""
@@ -170,7 +173,11 @@ class Search:
         if len(pilot.x) and 1 < size <= _MAX_SMALL_SIZE and len(pilot.leaders) < count:
             dearest = np.argsort(-pilot.costs(best.proposal, pilot.log_evidence), kind="stable")
             leaders = tuple(dict.fromkeys([*pilot.leaders, *dearest.tolist()]))[:count]
-            transport = self._build_transport(self._bulk_of(best), leaders)
+            if isinstance(best.proposal, CurvedProposal):
+                self.bulk = best.proposal.transport.bulk
+            else:
+                self.bulk = self.space.image(best.proposal.shape)
+            transport = self._build_transport(leaders)
             if transport is not None and Reach.ENDLESS not in self.reach.values():
                 other = self._adapt_curved(transport)
                 best = other if self._cost(other) <= _GOOD_COST else best
@@ -180,26 +187,27 @@ class Search:
 
     def _select_leaders(self, gaussian: Gaussian) -> None:
         """Hold one parameter after another, until none is left that bends the rest."""
-        selection = _Selection(self.space.image(gaussian))
-        while len(selection.held) < _MAX_HELD and (trial := self._try_nominees(selection)):
-            selection = selection._replace(held=(*selection.held, trial.parameter))
+        self.bulk = self.space.image(gaussian)
+        self.held: tuple[int, ...] = ()
+        self.leaders: tuple[int, ...] = ()
+        while len(self.held) < _MAX_HELD and (trial := self._try_nominees()):
+            self.held += (trial.parameter,)
             if self.unexplored or self._cost(self.best) > _GOOD_COST:
-                selection = self._add_leader(selection, trial)
+                self._add_leader(trial)
 
-    def _try_nominees(self, selection: _Selection) -> _Trial | None:
+    def _try_nominees(self) -> _Trial | None:
         """The trial of the parameter to hold next, or None if no parameter bends the rest."""
-        gaussian, held, leaders = selection
         # A slight bend is worth a trial only while something is wrong that a leader could mend.
-        is_wanting = self.unexplored or (held == leaders and self._cost(self.best) > _POOR_COST)
-        min_bend = SLIGHT_BEND if is_wanting else MILD_BEND
-        nominees, largest_bend = rank_leaders(self._unbounded_density, gaussian, held, min_bend)
+        is_poor = self.held == self.leaders and self._cost(self.best) > _POOR_COST
+        min_bend = SLIGHT_BEND if is_poor or self.unexplored else MILD_BEND
+        nominees, largest_bend = rank_leaders(self._log_density, self.bulk, self.held, min_bend)
         if not nominees:
             return None
         if largest_bend > STRONG_BEND:
             self.required.add(nominees[0])
         trials = []
         for parameter in nominees[:_MAX_TRIALS]:
-            trials.append(self._try_parameter(gaussian, parameter, held))
+            trials.append(self._try_parameter(parameter))
             if trials[-1].cost <= _GOOD_COST:
                 break  # no rival could do much better
         # A blocked grid is no evidence against the first nominee, since what blocked it may be
@@ -211,14 +219,14 @@ class Search:
             self.required.add(best.parameter)
         return best
 
-    def _try_parameter(self, gaussian: Gaussian, parameter: int, held: tuple[int, ...]) -> _Trial:
+    def _try_parameter(self, parameter: int) -> _Trial:
         """Lay a grid along one parameter, and keep a sample from it as a reference."""
-        structures = [self._find_structure(gaussian, (parameter,), held)]
+        structures = [self._find_structure((parameter,), self.held)]
         if len(structures[0].pairs[0]) > _MAX_CHEAP_PAIRS:
-            structures.insert(0, Structure.of(gaussian, (parameter,), held, None))
+            structures.insert(0, Structure.of(self.bulk, (parameter,), self.held, None))
         trial = _Trial(parameter)
         for structure in structures:
-            transport = self._lay_grid(gaussian, structure)
+            transport = self._lay_grid(structure)
             if transport is not None and len((sample := self._sample_along(transport)).x):
                 trial = _Trial(parameter, transport, sample)
             if trial.cost <= _POOR_COST:
@@ -227,50 +235,48 @@ class Search:
             self.references.append(trial.sample)
         return trial
 
-    def _add_leader(self, selection: _Selection, trial: _Trial) -> _Selection:
+    def _add_leader(self, trial: _Trial) -> None:
         """Make a leader of the parameter held last, if there is room, and offer the proposal."""
-        gaussian, held, leaders = selection
-        for leader in leaders:  # an earlier one may only have stood in for this one
-            others = tuple(i for i in leaders if i != leader)
-            if is_explained(self._unbounded_density, gaussian, leader, others, trial.parameter):
-                leaders = others
+        for leader in self.leaders:  # an earlier one may only have stood in for this one
+            others = tuple(i for i in self.leaders if i != leader)
+            if is_explained(self._log_density, self.bulk, leader, others, trial.parameter):
+                self.leaders = others
                 self.required.discard(leader)
         # The last leader is the dearest, so it is taken only if it leaves little to follow.
         room = _MAX_LEADERS if trial.cost <= _MAX_LAST_TRIAL_COST else _MAX_LEADERS - 1
-        if len(leaders) >= room:
-            return _Selection(gaussian, held, leaders)
-        leaders += (trial.parameter,)
+        if len(self.leaders) >= room:
+            return
+        self.leaders += (trial.parameter,)
         # Only the first trial is of the whole posterior. The later ones are of slices.
-        transport = trial.transport if len(held) == 1 else self._build_transport(gaussian, leaders)
-        if transport is None:
-            return _Selection(gaussian, held, leaders)
-        self._offer(self._adapt_curved(transport))
-        return _Selection(transport.bulk, held, leaders)
+        transport = trial.transport if len(self.held) == 1 else self._build_transport(self.leaders)
+        if transport is not None:
+            self._offer(self._adapt_curved(transport))
+            self.bulk = transport.bulk
 
     # Grids, and the proposals on them.
 
-    def _unbounded_density(self, y: Array) -> Array:
+    def _log_density(self, y: Array) -> Array:
+        """In the unbounded coordinates."""
         return self.density(self.space.parameters(y)) + self.space.log_slopes(y).sum(axis=1)
 
-    def _find_structure(
-        self, gaussian: Gaussian, leaders: tuple[int, ...], held: tuple[int, ...]
-    ) -> Structure:
-        hessian = self.start.hessian
-        linked = find_interactions(self._unbounded_density, gaussian, hessian, leaders + held)
-        return Structure.of(gaussian, leaders, held, linked)
+    def _find_structure(self, leaders: tuple[int, ...], held: tuple[int, ...]) -> Structure:
+        linked = find_interactions(self._log_density, self.bulk, self.start.hessian, leaders + held)
+        return Structure.of(self.bulk, leaders, held, linked)
 
-    def _build_transport(self, gaussian: Gaussian, leaders: tuple[int, ...]) -> TransportMap | None:
+    def _build_transport(self, leaders: tuple[int, ...]) -> TransportMap | None:
         """A map of the whole posterior. If need be, the followers keep their correlations."""
-        structure = self._find_structure(gaussian, leaders, ())
+        structure = self._find_structure(leaders, ())
         if not is_affordable(structure, self.max_calls):
-            structure = Structure.of(gaussian, leaders, (), None)
-        return self._lay_grid(gaussian, structure)
+            structure = Structure.of(self.bulk, leaders, (), None)
+        return self._lay_grid(structure)
 
-    def _lay_grid(self, gaussian: Gaussian, structure: Structure) -> TransportMap | None:
-        grid = build_grid(self._unbounded_density, gaussian, structure, self.space, self.max_calls)
-        for leader, reach in grid.reach.items():
+    def _lay_grid(self, structure: Structure) -> TransportMap | None:
+        line, found = build_grid(
+            self._log_density, self.bulk, structure, self.space, self.max_calls
+        )
+        for leader, reach in found.items():
             self.reach[leader] = max(reach, self.reach.get(leader, Reach.BLOCKED))
-        return None if grid.line is None else TransportMap(structure, grid.line, self.space)
+        return None if line is None else TransportMap(structure, line, self.space)
 
     def _sample_along(self, transport: TransportMap) -> Reference:
         proposal, structure = first_proposal(transport.standard, None), transport.structure
@@ -283,21 +289,20 @@ class Search:
 
     def _adapt_curved(self, transport: TransportMap) -> _Candidate:
         """Adapt the plain proposal in the map's coordinates. Its last pilot becomes a reference."""
-        target = transport.pull_back(self.density)
+
+        def target(u: Array) -> Array:
+            x, log_jacobian, log_tilt = transport.forward(u)
+            return self.density(x) + log_jacobian + log_tilt
+
         rounds = adapt(HOST, target, transport.standard, None, self.generator)
-        (last,) = _last_of(islice(rounds, _MAX_CURVED_ROUNDS))
-        pilot, leaders = last.pilot, tuple(transport.structure.leaders.tolist())
+        pilot, proposal = _last_of(islice(rounds, _MAX_CURVED_ROUNDS))[0]
+        leaders = tuple(transport.structure.leaders.tolist())
         x, log_jacobian, log_tilt = transport.forward(pilot.x)
         log_weights = pilot.log_weight - log_tilt
         sample = Reference(x, log_weights + pilot.log_density - log_jacobian, log_weights, leaders)
         if len(sample.x):
             self.references.append(sample)
-        return _Candidate(CurvedProposal(transport, last.proposal), last, sample)
-
-    def _bulk_of(self, candidate: _Candidate) -> Gaussian:
-        if isinstance(candidate.proposal, CurvedProposal):
-            return candidate.proposal.transport.bulk
-        return self.space.image(candidate.proposal.shape)
+        return _Candidate(CurvedProposal(transport, proposal), sample)
 
     # Judging proposals.
 
@@ -308,7 +313,7 @@ class Search:
 
     def _cost(self, candidate: _Candidate) -> float:
         """The worst over the parameters, on its own pilot and on those references."""
-        proposal, _, pilot = candidate
+        proposal, pilot = candidate
         if not len(pilot.x):
             return np.inf
         samples = pilot, *self._references_for(candidate)
@@ -321,6 +326,6 @@ class Search:
             self.best = candidate
 
 
-def _last_of(rounds: Iterator[Round]) -> deque[Round]:
+def _last_of(rounds: Iterator[tuple[Pilot, SkewedT]]) -> deque[tuple[Pilot, SkewedT]]:
     """Run the rounds, and keep only the last, if there is any."""
     return deque(rounds, maxlen=1)
