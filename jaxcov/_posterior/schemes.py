@@ -24,7 +24,6 @@ from jaxcov._posterior.moments import (
     pareto_k,
 )
 from jaxcov._posterior.proposal.adaptation import pilot_draws
-from jaxcov._posterior.proposal.device import choose_place
 from jaxcov._posterior.proposal.distributions import LOG_ZERO, SkewedT, Tails
 from jaxcov._posterior.proposal.sampler import (
     HOST,
@@ -32,6 +31,7 @@ from jaxcov._posterior.proposal.sampler import (
     Control,
     LogPosterior,
     Run,
+    choose_place,
     effective_size,
     random_stream,
     sobol_stream,

@@ -28,7 +28,7 @@ from jaxcov._plain.certificate import Plan
 from jaxcov._plain.places import Where
 from jaxcov._plain.rounds import Fits
 from jaxcov._plain.search import Search
-from jaxcov._posterior.proposal import device
+from jaxcov._posterior.proposal import sampler
 from jaxcov._problem.problem import make_problem
 from tests.accelerator import Accelerator
 from tests.helpers import assert_within_bound, codes, routes
@@ -212,8 +212,8 @@ def test_running_out_of_memory_midway_loses_no_point(accelerator):
 
 @pytest.fixture
 def compiled_draws(monkeypatch):
-    monkeypatch.setattr(device, "_MIN_TOTAL_NUMBERS", 0)
-    monkeypatch.setattr(device, "_MIN_BLOCK_NUMBERS", 0)
+    monkeypatch.setattr(sampler, "_MIN_TOTAL_NUMBERS", 0)
+    monkeypatch.setattr(sampler, "_MIN_BLOCK_NUMBERS", 0)
 
 
 @pytest.mark.slow

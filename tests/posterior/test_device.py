@@ -10,7 +10,7 @@ from scipy import special, stats
 from scipy.optimize import LinearConstraint
 
 import jaxcov
-from jaxcov._posterior.proposal import device, sampler
+from jaxcov._posterior.proposal import sampler
 from tests.helpers import compilations, finish, quietly, start_python
 
 MODE = np.full(3, np.log(3))
@@ -30,8 +30,8 @@ def on_device(monkeypatch):
 
     def call(*args, **options):
         with monkeypatch.context() as patch:
-            patch.setattr(device, "_MIN_TOTAL_NUMBERS", 0)
-            patch.setattr(device, "_MIN_BLOCK_NUMBERS", 0)
+            patch.setattr(sampler, "_MIN_TOTAL_NUMBERS", 0)
+            patch.setattr(sampler, "_MIN_BLOCK_NUMBERS", 0)
             patch.setattr(sampler.Host, "call", None)
             return quietly(jaxcov.posterior, *args, **options)
 
@@ -129,9 +129,9 @@ def test_a_check_that_raises_within_a_block_marks_only_its_own_draws(on_device):
 def test_blocks_are_shared_among_devices():
     source = """
         import json, jax, jaxcov
-        from jaxcov._posterior.proposal import device, sampler
+        from jaxcov._posterior.proposal import sampler
         from tests.posterior.test_device import MODE, _log_gamma
-        device._MIN_TOTAL_NUMBERS = device._MIN_BLOCK_NUMBERS = 0
+        sampler._MIN_TOTAL_NUMBERS = sampler._MIN_BLOCK_NUMBERS = 0
         sampler.Host.call = None
         result = jaxcov.posterior(_log_gamma, MODE, draws=5001, devices=jax.devices())
         print(json.dumps([len(jax.devices()), result.n_evals, result.cov.tolist()]))
