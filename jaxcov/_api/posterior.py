@@ -11,7 +11,7 @@ from jaxcov._api.arguments import (
     FittedObject,
     Function,
     PyTree,
-    share_options,
+    share_options
 )
 from jaxcov._covariance.methods.method import Method
 from jaxcov._covariance.pipeline import covariance_at
@@ -27,13 +27,12 @@ from jaxcov._posterior import schemes
 from jaxcov._posterior.coverage import USUAL_DRAWS
 from jaxcov._posterior.modes import Start, find_modes
 from jaxcov._posterior.result import Posterior
-from jaxcov._posterior.schemes import report_posterior
 from jaxcov._problem.layout import flatten
 from jaxcov._problem.options import (
     Options,
     one_of,
     probability,
-    whole_number,
+    whole_number
 )
 from jaxcov._problem.problem import Problem, make_problem
 
@@ -115,7 +114,7 @@ def posterior(
         modes, lost = find_modes(base, [base.origin[0], *origins] if origins else [])
         modes = modes or [Start.of(base, covariance or _covariance_at(base))]
         sample = scheme(modes, schemes.Plan(draws, cap, rtol, max_kept, generator))
-        result = report_posterior(sample, lost, method, rtol)
+        result = schemes.report_posterior(sample, lost, method, rtol)
     return warn_if_not_ok(result)
 
 

@@ -21,7 +21,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import logsumexp, softmax
+from scipy.special import softmax
 
 from jaxcov._linalg.arrays import Array
 from jaxcov._posterior.proposal.distributions import (
@@ -126,7 +126,7 @@ class Reference:
         inside = np.isfinite(log_weights)
         self.x, self.leaders, self.held = x if inside.all() else x[inside], leaders, held
         self._log_posterior, self._log_weights = log_posterior[inside], log_weights[inside]
-        self._log_total = float(logsumexp(self._log_weights))
+        self._log_total = float(np.logaddexp.reduce(self._log_weights))
         self.log_evidence = np.inf if held else self._log_total - np.log(len(x))
 
     @property

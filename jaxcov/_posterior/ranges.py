@@ -8,21 +8,17 @@ becomes a further mode if its mass matters and the proposal does not reach it. W
 paths still show beyond the draws' reach is a bias, which widens the errors or spoils the verdict.
 """
 
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import logsumexp
 
 from jaxcov._linalg.arrays import Array
 from jaxcov._posterior.coverage import NEGLIGIBLE, Missed, find_unreached
 from jaxcov._posterior.modes import Start, are_one_mode, climb_to_mode
-from jaxcov._posterior.proposal.distributions import (
-    CREDIBLE_CURVATURES,
-    LOG_ZERO,
-    LogDensity,
-    fit_parabolas,
-)
-from jaxcov._posterior.proposal.sampler import LogPosterior
+from jaxcov._posterior.moments import Moments
+from jaxcov._posterior.proposal.distributions import CREDIBLE_CURVATURES, LOG_ZERO, fit_parabolas
+from jaxcov._posterior.proposal.sampler import LogPosterior, Run
 
 _PATH_CALLS = 2**12  # for each kind of path, from one mode: an eighth of the usual draws
 _COARSE_NODES = 24  # enough to find a hill as wide as a tenth of the range
@@ -30,24 +26,9 @@ _MAX_FINE_NODES = 1024  # a peak that these step over is under a thousandth of t
 _NEWTON_STEPS = 2  # one is exact for an amplitude, and another shows what the first has opened
 _FRACTIONS = 4.0 ** -np.arange(3)  # of a Newton step, tried together
 _MIN_VALLEY = 0.1  # in log density; a shallower dip may be noise, and stops no draw
-_MAX_COVERED_WEIGHT = 10.0  # times the mean; a mode that weighs more gets too few draws
+_MAX_WEIGHT = 10.0  # times the mean; a mode that weighs more gets too few draws
 _MAX_FRUITLESS = 8  # climbs in a row, from the highest peaks down, that lead to nothing new
 _MAX_MODES = 8  # each costs a search for its proposal; with more, all count as missed
-
-
-class Reached(NamedTuple):
-    """What a sample found, and where its draws go.
-
-    Attributes:
-        log_evidence: Of the density whose value is one at the first mode, as on the paths.
-        log_density: Of its proposals together, normalised.
-    """
-
-    log_evidence: float
-    mean: Array
-    deviation: Array
-    draws: int
-    log_density: LogDensity
 
 
 class Path(NamedTuple):
@@ -69,24 +50,40 @@ class Path(NamedTuple):
         ]
         return np.flatnonzero(is_peak & (lowest < np.minimum(values, values[k]) - _MIN_VALLEY))
 
-    def log_weights(self, reached: Reached) -> Array:
-        """The log of the weight that a draw at each point would have, over the mean weight."""
+
+class Reached(NamedTuple):
+    """The runs of a sample, whose proposals say where its draws go, and what they found."""
+
+    runs: list[Run]
+    moments: Moments
+
+    def log_weights(self, path: Path) -> Array:
+        """The log of the weight that a draw at each node would have, over the mean weight."""
+        draws = np.array([[run.draws] for run in self.runs])
         with np.errstate(all="ignore"):
-            log_weights = self.log_posterior - reached.log_evidence - reached.log_density(self.x)
-        return np.fmax(log_weights, LOG_ZERO)
+            each = [run.proposal.log_density(path.x) for run in self.runs]
+            log_weights = path.log_posterior - logsumexp(each, axis=0, b=draws / draws.sum())
+        return np.fmax(log_weights - self.moments.log_evidence, LOG_ZERO)
 
-    def effect(self, reached: Reached, nodes: Array | slice = slice(None)) -> Missed:
-        """What leaving out the mass of these nodes does to a sample's estimates."""
-        log_shares = self.log_mass[nodes] - reached.log_evidence
+    def effect(self, path: Path, nodes: Array | slice = slice(None)) -> Missed:
+        """What leaving out the mass of these nodes does to the estimates."""
+        log_shares = path.log_mass[nodes] - self.moments.log_evidence
         shares = np.exp(log_shares - np.logaddexp.reduce(log_shares, initial=0.0))
-        offsets = ((self.x[nodes] - reached.mean) / reached.deviation).clip(-1e100, 1e100)
+        offsets = (path.x[nodes] - self.moments.mean) / np.sqrt(self.moments.variance)
+        offsets = offsets.clip(-1e100, 1e100)
         mean, deviation = np.abs(shares @ offsets), shares @ offsets**2 / 2
-        return Missed((self.along,), float(shares.sum()), mean, deviation)
+        return Missed((path.along,), float(shares.sum()), mean, deviation)
 
-    def missed(self, reached: Reached) -> Missed:
-        """The effect of the nodes that are out of its reach."""
-        log_shares, log_weights = self.log_mass - reached.log_evidence, self.log_weights(reached)
-        return self.effect(reached, find_unreached(log_shares, log_weights, reached.draws))
+    def missed(self, path: Path) -> Missed:
+        """The effect of the nodes that are out of reach."""
+        log_shares = path.log_mass - self.moments.log_evidence
+        draws = sum(run.draws for run in self.runs)
+        return self.effect(path, find_unreached(log_shares, self.log_weights(path), draws))
+
+    def needs(self, mode: Path) -> bool:
+        """Whether a mode, given as one node, matters and gets too few draws."""
+        effect, is_covered = self.effect(mode), self.log_weights(mode)[0] < np.log(_MAX_WEIGHT)
+        return not is_covered and max(effect.mass, 2 * effect.deviation.max()) > NEGLIGIBLE
 
 
 def search_ranges(
@@ -95,46 +92,30 @@ def search_ranges(
     """The modes that a sample from `starts` has missed, and paths that show what is left."""
     density, modes = LogPosterior(starts[0].base), list(starts)
     paths: list[Path] = []
-    for mode in modes:  # which grows, since two angles have a mode in each corner
-        fine, coarse = _lay_paths(density, mode)
+    for home in modes:  # which grows, since two angles have a mode in each corner
+        fine, coarse = _lay_paths(density, home)
         # The coarse paths have measured the others' spread, so their masses are the better.
         paths += coarse + fine[len(coarse) :]
-        for along, found in _missed_modes(density, mode, fine + coarse, modes, reached):
-            modes.append(found)
-            paths.append(_as_path(density, found, along))
-            if len(modes) > min(max_modes, _MAX_MODES):
+        centre, fruitless = home.laplace.centre, 0
+        peaks = [(path, node) for path in fine + coarse for node in path.peaks(centre[path.along])]
+        for path, node in sorted(peaks, key=lambda peak: -peak[0].log_posterior[peak[1]]):
+            if fruitless == _MAX_FRUITLESS:
+                break
+            mode, fruitless = climb_to_mode(home.base.moved_to(path.x[node][None])), fruitless + 1
+            if mode is None or any(are_one_mode(mode, other) for other in modes):
+                continue
+            height = density.of_values(mode.base.value)
+            point = Path(path.along, mode.base.origin, height, height + mode.laplace.log_normaliser)
+            if reached.needs(point):
+                modes.append(mode)
+                paths.append(point)
+                fruitless = 0
+            if len(modes) > max(min(max_modes, _MAX_MODES), len(starts)):
                 return [], paths
     return modes[len(starts) :], paths
 
 
-def _missed_modes(
-    density: LogPosterior, home: Start, paths: list[Path], known: list[Start], reached: Reached
-) -> Iterator[tuple[int, Start]]:
-    """Climb the peaks of the paths, and give each new mode that matters, with its coordinate."""
-    centre = home.laplace.centre
-    peaks = [(path, node) for path in paths for node in path.peaks(centre[path.along])]
-    fruitless = 0
-    for path, node in sorted(peaks, key=lambda peak: -peak[0].log_posterior[peak[1]]):
-        fruitless += 1
-        mode = climb_to_mode(home.base.moved_to(path.x[node][None]))
-        if mode is not None and not any(are_one_mode(mode, other) for other in known):
-            point = _as_path(density, mode, path.along)
-            effect = point.effect(reached)
-            is_covered = point.log_weights(reached)[0] < np.log(_MAX_COVERED_WEIGHT)
-            if not is_covered and max(effect.mass, 2 * effect.deviation.max()) > NEGLIGIBLE:
-                fruitless = 0
-                yield path.along, mode
-        if fruitless == _MAX_FRUITLESS:
-            return
-
-
-def _as_path(density: LogPosterior, mode: Start, along: int) -> Path:
-    """A mode as one node, with Laplace's approximation to its mass."""
-    log_posterior = density.of_values(mode.base.value)
-    return Path(along, mode.base.origin, log_posterior, log_posterior + mode.laplace.log_normaliser)
-
-
-def _lay_paths(density: LogDensity, mode: Start) -> tuple[list[Path], list[Path]]:
+def _lay_paths(density: LogPosterior, mode: Start) -> tuple[list[Path], list[Path]]:
     """A fine path along every coordinate with two bounds, and as many coarse ones as are cheap."""
     (lower, upper), size = mode.bounds, len(mode.laplace.centre)
     bounded = np.flatnonzero(np.isfinite(lower) & np.isfinite(upper)).tolist()
@@ -147,7 +128,7 @@ def _lay_paths(density: LogDensity, mode: Start) -> tuple[list[Path], list[Path]
     )
 
 
-def _lay_path(density: LogDensity, mode: Start, along: int, nodes: int, steps: int) -> Path:
+def _lay_path(density: LogPosterior, mode: Start, along: int, nodes: int, steps: int) -> Path:
     """Half of the nodes are evenly spaced, and half thin out from the mode, for a vast range.
 
     No node is on a bound, where many functions have no value. The other coordinates take `steps`
@@ -171,7 +152,7 @@ def _lay_path(density: LogDensity, mode: Start, along: int, nodes: int, steps: i
 
 
 def _newton_step(
-    density: LogDensity, mode: Start, held: int, x: Array, values: Array
+    density: LogPosterior, mode: Start, held: int, x: Array, values: Array
 ) -> tuple[Array, Array, Array]:
     """Move each row uphill, with the diagonal of its Hessian in the axes of the mode's Gaussian.
 

@@ -7,7 +7,7 @@ from itertools import cycle
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import logsumexp, softmax
+from scipy.special import softmax
 
 from jaxcov._covariance.result.base import Diagnostic, list_names
 from jaxcov._covariance.result.factor import CovarianceFactor
@@ -90,14 +90,7 @@ class Sample:
 
     @property
     def reached(self) -> Reached:
-        moments, draws = self.combined, np.array([run.draws for run in self.runs])
-
-        def log_density(x: Array) -> Array:
-            each = [run.proposal.log_density(x) for run in self.runs]
-            return logsumexp(each, axis=0, b=draws[:, None] / draws.sum())
-
-        deviation = np.sqrt(moments.variance)
-        return Reached(moments.log_evidence, moments.mean, deviation, draws.sum(), log_density)
+        return Reached(self.runs, self.combined)
 
 
 def sample_adaptively(starts: list[Start], plan: Plan) -> Sample:
@@ -107,7 +100,7 @@ def sample_adaptively(starts: list[Start], plan: Plan) -> Sample:
     if missed:
         del sample  # its draws may fill the memory allowed
         sample = _sample_modes(starts + missed, plan)
-    doubts = sample.doubts._replace(in_ranges=[path.missed(sample.reached) for path in paths])
+    doubts = sample.doubts._replace(in_ranges=[sample.reached.missed(path) for path in paths])
     return replace(sample, combined=sample.combined.widened(doubts), doubts=doubts)
 
 
@@ -310,7 +303,16 @@ def _diagnose(sample: Sample, lost: list[int], method: str, rtol: float | None) 
         # A tail that never falls is itself the reason that there is no mode.
         if not sample.doubts.heavy_tail:
             found += _diagnose_starts(starts, covered=not found)
-        found += _diagnose_lost_starts(lost, problem) + _describe_modes(starts, sample, problem)
+        if lost:
+            points = list_names([f"starts[{i - 1}]" if i else "params" for i in lost])
+            message = (
+                f"No mode was reached from {points}, so mass near there may be left out. Try a "
+                f"point nearer to a mode. For a model that has none, such as a funnel, leave out "
+                f"starts."
+            )
+            found.append(Diagnostic("not_converged", message, problem.free_names))
+        if len(starts) > 1:
+            found.append(_describe_modes(starts, sample.shares, problem))
     error = sample.combined.relative_error
     if rtol is not None and not error <= rtol:
         message = (
@@ -390,20 +392,7 @@ def _diagnose_starts(starts: list[Start], covered: bool) -> list[Diagnostic]:
     ]
 
 
-def _diagnose_lost_starts(lost: list[int], problem: Problem) -> list[Diagnostic]:
-    if not lost:
-        return []
-    points = list_names([f"starts[{number - 1}]" if number else "params" for number in lost])
-    message = (
-        f"No mode was reached from {points}, so mass near there may be left out. Try a point "
-        f"nearer to a mode. For a model that has none, such as a funnel, leave out starts."
-    )
-    return [Diagnostic("not_converged", message, problem.free_names)]
-
-
-def _describe_modes(starts: list[Start], sample: Sample, problem: Problem) -> list[Diagnostic]:
-    if len(starts) == 1:
-        return []
+def _describe_modes(starts: list[Start], shares: Array, problem: Problem) -> Diagnostic:
     modes = np.array([start.base.origin[0] for start in starts])
     apart = np.ptp(modes, axis=0) / np.mean([start.laplace.deviation for start in starts], axis=0)
     telling = np.sort(np.argsort(-apart, kind="stable")[:_MAX_SHOWN])
@@ -412,11 +401,9 @@ def _describe_modes(starts: list[Start], sample: Sample, problem: Problem) -> li
     def place(start: Start) -> str:
         return ", ".join(f"{n} = {v:.4g}" for n, v in zip(names, start.covariance.params[shown]))
 
-    shares = "; ".join(
-        f"{share:#.3g} at {place(start)}" for share, start in zip(sample.shares, starts)
-    )
+    each = "; ".join(f"{share:#.3g} at {place(start)}" for share, start in zip(shares, starts))
     message = (
-        f"The posterior has {len(starts)} modes, with these shares of the mass: {shares}. The "
+        f"The posterior has {len(starts)} modes, with these shares of the mass: {each}. The "
         f"moments and the evidence are over all of them, so the mean may lie between modes."
     )
-    return [Diagnostic("multimodal", message, names, serious=False)]
+    return Diagnostic("multimodal", message, names, serious=False)

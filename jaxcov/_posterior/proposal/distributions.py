@@ -1,8 +1,8 @@
 """The plain proposal: a skewed multivariate t, truncated at the bounds.
 
 Its parts come first: the tails, the skew, and the centre and scale. Throughout, n is the number of
-parameters, and m points are the rows of an array `(m, n)`. `draw` and all that it calls run on NumPy
-and JAX alike.
+parameters, and m points are the rows of an array `(m, n)`. `draw` and all that it calls run on
+NumPy and JAX alike.
 """
 
 from collections.abc import Callable, Iterator

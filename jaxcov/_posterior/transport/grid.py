@@ -218,8 +218,8 @@ _MAX_REFINEMENTS = 8  # on a line; a need for more means a jump, which no spacin
 _FIRST_EFFORT = 3  # the first node has no neighbour to guess from
 _MIN_NODES_PER_LEADER = 8  # about the fewest that a line takes
 
-# From the leaders' position, a packed conditional that may be near the true one.
-Predictor = Callable[[Array], Array]
+# From rows of the leaders, guesses at the packed conditionals. Inner lines follow the last's trend.
+Predictor = Callable[[Array], list[Array]]
 
 
 class Reach(IntEnum):
@@ -246,14 +246,14 @@ def build_grid(
     """
     leaders, factor = structure.leaders, gaussian.conditional_factor(structure.held)
     regression = factor @ np.linalg.pinv(factor[leaders], rcond=0)
-    unchanged = np.zeros(len(structure.followers) + len(structure.pairs[0]))
+    unchanged = len(structure.followers) + len(structure.pairs[0])  # the scales and the shears
 
-    def regress(position: Array) -> Array:
-        centre = gaussian.centre + regression @ (position - gaussian.centre[leaders])
-        return np.concatenate([[0], centre, unchanged])
+    def regress(positions: Array) -> list[Array]:
+        centres = gaussian.centre + (positions - gaussian.centre[leaders]) @ regression.T
+        return [np.pad(centres, [(0, 0), (1, unchanged)])]
 
     widths = np.linalg.norm(factor[leaders], axis=1)
-    first = _Request(gaussian.centre[leaders], widths, [regress], 0.0, _FIRST_EFFORT)
+    first = _Request(gaussian.centre[leaders], widths, regress, 0.0, _FIRST_EFFORT)
     builder, line = _Builder(density, structure, space, max_calls), None
     with suppress(_OverBudgetError):
         line = builder.build_line(0, first) if is_affordable(structure, max_calls) else None
@@ -272,7 +272,7 @@ class _Request(NamedTuple):
 
     position: Array  # of the leaders, at the node or at the line's first node
     widths: Array  # a guess at each leader's deviation
-    predictors: list[Predictor]  # the last is the one whose trend any inner lines follow
+    predict: Predictor
     depth: float
     effort: int
 
@@ -298,7 +298,7 @@ class _Builder:
         structure, position = self.structure, request.position
         if level < len(position):
             return self.build_line(level, request)
-        guesses = [structure.unpack(predict(position).copy()) for predict in request.predictors]
+        guesses = [structure.unpack(packed[0]) for packed in request.predict(position[None])]
         for guess in guesses:
             guess.centre[structure.leaders] = position
         with np.errstate(all="ignore"):
@@ -423,25 +423,16 @@ def _request_beside(line: Line, position: float, request: _Request) -> _Request:
     if isinstance(nearest, Line):
         widths[level + 1 :] = nearest.deviations
 
-    def on_nearest(target: Array) -> Array:
-        return np.where(np.arange(len(target)) == level, origin, target)
+    def predict(targets: Array) -> list[Array]:
+        both = np.vstack([targets, np.where(np.arange(len(at)) == level, origin, targets)])
+        extrapolated, copied = np.split(line.interpolate(both), 2)
+        followed = copied + np.subtract(*np.split(request.predict(both)[-1], 2))
+        # A line of one part has no trend of its own yet.
+        return [followed, copied, extrapolated] if len(line.parts) > 1 else [copied, followed]
 
-    def copy_nearest(target: Array) -> Array:
-        return line.interpolate(on_nearest(target)[None])[0]
-
-    def follow_trend(target: Array) -> Array:
-        trend = request.predictors[-1]
-        return copy_nearest(target) + trend(target) - trend(on_nearest(target))
-
-    def extrapolate(target: Array) -> Array:
-        return line.interpolate(target[None])[0]
-
-    predictors: list[Predictor] = [follow_trend, copy_nearest, extrapolate]
-    if len(line.parts) == 1:  # it has no trend of its own yet
-        predictors = [extrapolate, follow_trend]
     importance = knot_weights(line.positions, np.array([position]), 2)[0] @ line.log_importance
     depth = request.depth + max(0.0, line.log_importance.max() - importance)
-    return _Request(at, widths, predictors, depth, 1)
+    return _Request(at, widths, predict, depth, 1)
 
 
 def _is_over_cliff(line: Line, position: float, part: Node | Line) -> bool:

@@ -271,14 +271,14 @@ class Search:
         return self._lay_grid(structure)
 
     def _lay_grid(self, structure: Structure) -> TransportMap | None:
-        line, found = build_grid(
-            self._log_density, self.bulk, structure, self.space, self.max_calls
-        )
+        density, space = self._log_density, self.space
+        line, found = build_grid(density, self.bulk, structure, space, self.max_calls)
         for leader, reach in found.items():
             self.reach[leader] = max(reach, self.reach.get(leader, Reach.BLOCKED))
-        return None if line is None else TransportMap(structure, line, self.space)
+        return None if line is None else TransportMap(structure, line, space)
 
     def _sample_along(self, transport: TransportMap) -> Reference:
+        """One block of draws, which can show a region with a thousandth of a variance."""
         proposal, structure = first_proposal(transport.standard, None), transport.structure
         uniform = random_stream(len(proposal.shape.centre), self.generator)(MIN_ROWS // 2)
         _, u, log_density = proposal.draw(proposal.make_variates(uniform))
