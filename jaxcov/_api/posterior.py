@@ -7,12 +7,7 @@ from typing import Any, Literal, Unpack
 
 import numpy as np
 
-from jaxcov._api.arguments import (
-    FittedObject,
-    Function,
-    PyTree,
-    share_options
-)
+from jaxcov._api.arguments import FittedObject, Function, PyTree, share_options
 from jaxcov._covariance.methods.method import Method
 from jaxcov._covariance.pipeline import covariance_at
 from jaxcov._covariance.result.base import list_names, warn_if_not_ok
@@ -28,12 +23,7 @@ from jaxcov._posterior.coverage import USUAL_DRAWS
 from jaxcov._posterior.modes import Start, find_modes
 from jaxcov._posterior.result import Posterior
 from jaxcov._problem.layout import flatten
-from jaxcov._problem.options import (
-    Options,
-    one_of,
-    probability,
-    whole_number
-)
+from jaxcov._problem.options import Options, one_of, probability, whole_number
 from jaxcov._problem.problem import Problem, make_problem
 
 _SCHEMES = {"adaptive": schemes.sample_adaptively, "baker": schemes.sample_as_baker}

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
@@ -25,6 +25,7 @@ def _log_jacobian(function, point, step=1e-7):
 
 
 @settings(max_examples=6)
+@example(311, (0, 1))  # its inner lines have nodes that differ only by rounding
 @given(_SEEDS, st.sampled_from([(0,), (0, 1)]))
 def test_the_map_is_a_bijection_with_the_stated_jacobian(seed, leaders):
     rng = np.random.default_rng(seed)

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.special import logsumexp, ndtri_exp
 
 from jaxcov._linalg.array_library import solve_lower
-from jaxcov._linalg.arrays import Array
+from jaxcov._linalg.arrays import EPS, Array
 from jaxcov._posterior.proposal.distributions import (
     MAX_LOG,
     Draws,
@@ -84,7 +84,8 @@ class Marginal:
 
 def _edges(positions: Array, cells: int) -> Array:
     """The edges of cells that are as dense as the nodes, and reach one interval past them."""
-    distinct = np.unique(positions)
+    ordered = np.sort(positions)  # inner lines can have nodes that differ only by rounding
+    distinct = ordered[np.diff(ordered, prepend=-np.inf) > np.sqrt(EPS) * np.ptp(ordered)]
     knots = np.quantile(distinct, np.linspace(0, 1, min(len(distinct), _MAX_KNOTS)))
     knots = np.concatenate([[2 * knots[0] - knots[1]], knots, [2 * knots[-1] - knots[-2]]])
     return np.interp(np.linspace(0, len(knots) - 1, cells + 1), np.arange(len(knots)), knots)
