@@ -12,6 +12,7 @@ import jaxcov
 from bench.models import regions
 from bench.models.logistic import logistic_data, logistic_fit, numpy_logistic
 from bench.models.regions import LEVEL, area, is_simple
+from jaxcov._inference.profile.contours import crossing_sides
 from tests.helpers import ROOT, codes, flagged, quietly
 
 
@@ -128,6 +129,13 @@ def test_corners(fun, options, expected):
     result = contour(fun, np.zeros(2), **options)
     assert result.ok and is_simple(result.points)
     assert_allclose(area(result.points), expected, rtol=4e-3)
+
+
+def test_sides_along_one_straight_edge_do_not_cross():
+    along = np.sort(np.random.default_rng(0).uniform(size=200))
+    triangle = np.vstack([np.outer(along, [0.3, 1.1]) + 0.7, [-1, 1]])
+    assert not crossing_sides(triangle).any()
+    assert crossing_sides(np.array([[0.0, 0], [1, 1], [1, 0], [0, 1]])).tolist() == [1, 0, 1, 0]
 
 
 @pytest.mark.parametrize("level", [0.01, 1 - 1e-6])

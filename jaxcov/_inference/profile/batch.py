@@ -29,6 +29,7 @@ from jaxcov._inference.profile.bracket import (
     LOWER_MINIMUM,
     MAX_DISTANCE,
     REFIT_DISTANCE,
+    RESOLUTION,
     ROOT_TOLERANCE,
     Bracket,
     Points,
@@ -204,12 +205,14 @@ class _Walk:
             is_refuted[is_decisive] = ~self._certify(refits, decisive)
             deviance[is_decisive] = 2 * self.rise(decisive, refits.origins[decisive])
         is_refuted &= np.sqrt(deviance) > self.target - ROOT_TOLERANCE
+        # A bracket that has closed without meeting the level is astride a jump.
+        has_closed = np.abs(asked - latest.distance) < RESOLUTION**2 * asked
         return Refits(
             self._locate(fits, refits.origins[fits], deviance, latest.x),
             converged=np.isfinite(deviance) & ~is_refuted,
             is_stopped=asked >= bracket.reach,
             has_fallen=deviance < first - LOWER_MINIMUM,
-            is_hopeless=is_refuted,
+            is_hopeless=is_refuted | has_closed,
         )
 
     def _choose_starts(

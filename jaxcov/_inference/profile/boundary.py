@@ -123,7 +123,7 @@ class Corrector:
     verify_all: bool
 
     def by_newton(self, near: Refit, basis: Array, guess: Array, normal: Array) -> Vertex | None:
-        """Find a smooth part of the level curve.
+        """Find a smooth part of the level curve, or else the edge that is in the way.
 
         Each step is the shortest one that brings the linearised root r to the target:
         (target - r) r g / |g|^2, where g is the profile's gradient.

@@ -47,6 +47,7 @@ _LEVEL_SHARE, _MIN_LEVEL_CHANGE, _MAX_LEVEL_CHANGE = 0.1, 0.005, 0.02
 _WITNESS = 0.4, 0.8  # of the way: that last part begins between these
 _FLAT = 0.25  # of r / d. A parabola's root has a slope of one such, and a straight line's a half
 _OVERFLOW = 35  # no smaller argument overflows a power of ten, even in float32
+_LOOK_AHEAD = 0.02  # of the move from the start: a function that fails so near has overflowed
 
 _MAX_NOISE = 1e-4  # of the function, or of its rise: an optimiser finds dips of a hundred times it
 _MAX_NOISE_GROWTH = 10  # over the noise at the minimum, which the covariance reports by itself
@@ -186,20 +187,19 @@ class Bracket:
     def search(self, refit: Callable[["Bracket", Array], Refits], curve_points: int) -> Limits:
         """Follow each line to its end. `refit` gets this bracket, and a distance for each line."""
         lines = np.arange(len(self.fits))
-        last_asked, curves = np.zeros(len(lines)), np.full((len(lines), curve_points, 2), np.nan)
+        curves = np.full((len(lines), curve_points, 2), np.nan)
         found = Limits(np.full(len(lines), "failed"), np.zeros(len(lines)), curves)
         with contextlib.suppress(OutOfCalls):
             while lines.size and self.known.distance.shape[1] <= MAX_REFITS:
                 asked = np.minimum(self._choose_distance(), self.reach)
-                status, distance, goes_on = self._record(asked, refit(self, asked))
+                refits = refit(self, asked)
+                status, distance, goes_on = self._conclude(refits, *self._record(asked, refits))
                 lower = np.where(status[:, None] == "failed", self.lower, np.nan)
                 curve = np.dstack([self.known.distance, self.known.deviance])[:, 1:]
                 curve = np.hstack([curve, lower[:, None]])[:, -curve_points:]
                 found.status[lines], found.distance[lines] = status, distance
                 found.curve[lines, : curve.shape[1]] = curve
-                # A bracket that has closed without meeting the level is astride a jump.
-                goes_on &= np.abs(asked - last_asked) >= RESOLUTION**2 * asked
-                lines, last_asked = lines[goes_on], asked[goes_on]
+                lines = lines[goes_on]
                 self._keep(goes_on)
         return found
 
@@ -234,23 +234,22 @@ class Bracket:
             2 * low + self.unit,
         )
 
-    def _record(self, asked: Array, refits: Refits) -> tuple[Array, Array, Array]:
-        """Add a round. Returns each line's status and distance so far, and whether it goes on."""
+    def _record(self, asked: Array, refits: Refits) -> tuple[Array, Array]:
+        """Add a round. Returns masks of the refits that count, and of those seen to be spoilt."""
         if refits.has_fallen.any():
             for field in self.known:
                 field[refits.has_fallen, 1:] = np.nan
             self._set_known(self.known)
         new, inner, has_failed = refits.points, self.inner, ~refits.converged
-        miss, step = new.root - self.target, new.newton_step(self.target)
+        is_inside = new.root <= self.target - self.tolerance
         is_below, lost = new.deviance < -LOWER_MINIMUM, self._find_failure(new, has_failed)
         fell_back = has_failed & (new.deviance < inner.deviance - self.tolerance)
         # An optimiser that fails, and yet ends lower than a level stretch before it, has run into
         # the dips that rounding makes.
         is_in_dip = fell_back & (inner.deviance > _MAX_LEVEL_CHANGE) & self._has_levelled_off()
         is_lost = (lost < np.inf) | is_in_dip | (is_below & self.met_arithmetic)
-        is_rejected = is_lost | is_below | fell_back | (has_failed & ~(miss <= -self.tolerance))
+        is_rejected = is_lost | is_below | fell_back | (has_failed & ~is_inside)
 
-        # Narrow the bracket.
         kept = (np.where(is_rejected, np.nan, field.T).T[:, None] for field in new)
         self._set_known(Points(*map(np.hstack, zip(self.known, kept))))
         self.ceiling = np.where(is_rejected, np.minimum(asked, lost), self.ceiling)
@@ -259,24 +258,27 @@ class Bracket:
         is_first_loss = is_lost & ~self.met_arithmetic & (self.ceiling > 0)
         self.unit = np.where(is_first_loss, np.minimum(self.unit, self.ceiling), self.unit)
         self.met_arithmetic |= is_lost
+        return ~is_rejected, lost < np.inf
 
+    def _conclude(self, refits: Refits, counts: Array, is_spoilt: Array) -> tuple[Array, ...]:
+        """Each line's status and distance so far, and whether its search goes on."""
+        new, low, met_lower = refits.points, self.inner.distance, ~np.isnan(self.lower[:, 0])
+        miss, step = new.root - self.target, new.newton_step(self.target)
         # Where the profile is flat a small miss is a long way, so the step must be short too.
-        is_found = ~is_rejected & (np.abs(miss) < self.tolerance)
+        is_found = counts & (np.abs(miss) < self.tolerance)
         is_found &= np.abs(step) < self.tolerance * np.abs(new.distance) / (_FLAT * self.target)
-        is_at_edge = ~is_rejected & (miss < 0) & refits.is_stopped
-        low, met_lower = self.inner.distance, ~np.isnan(self.lower[:, 0])
+        is_at_edge = counts & (miss < 0) & refits.is_stopped
         is_exhausted = self.rise.evaluator.budget.is_exhausted[self.fits]
         is_open = self._is_near_end() & self._has_levelled_off() & ~is_exhausted
         is_open |= low > MAX_DISTANCE * self.unit
         ends, at_edge = [is_found, is_at_edge, is_open], np.where(met_lower, "failed", "bound")
         status = np.select(ends, ["found", at_edge, "open"], "failed")
-        distance = np.select(
-            ends, [np.fmin(new.distance + step, self.reach), new.distance, low], low
-        )
+        corrected = np.fmin(new.distance + step, self.reach)
+        distance = np.select(ends, [corrected, new.distance, low], low)
 
         is_stuck = self.ceiling - low < _MIN_BRACKET * np.maximum(low, self.unit)
         gives_up = is_stuck & (met_lower | (self.retries == _MAX_RETRIES))
-        gives_up |= (refits.is_hopeless & (lost == np.inf)) | is_exhausted
+        gives_up |= (refits.is_hopeless & ~is_spoilt) | is_exhausted
         self.ceiling[is_stuck], self.retries = np.inf, self.retries + is_stuck
         return status, distance, ~np.any([*ends, gives_up], axis=0)
 
@@ -289,15 +291,15 @@ class Bracket:
         """
         rise, inner, start = self.rise, self.inner, self.known.x[:, 0]
         is_far = (np.abs(new.x) > np.abs(start) + _OVERFLOW).any(axis=1) & (self.retries == 0)
-        fits, ahead = self.fits[is_far], (new.x + _MIN_BRACKET * (new.x - start))[is_far]
+        fits, ahead = self.fits[is_far], (new.x + _LOOK_AHEAD * (new.x - start))[is_far]
         overflows = is_far & np.isnan(new.deviance)
         overflows[is_far] |= np.isnan(rise(fits, ahead)) & rise.is_declared_inside(fits, ahead)
         lost = np.where(overflows, new.distance, np.inf)
 
         is_suspect = has_failed | overflows | ~(new.deviance >= -LOWER_MINIMUM)
         for each in (new, inner):
-            parabolic_slope = floored_root(each.deviance, self.target)
-            is_suspect |= each.slope * each.distance < _FLAT * parabolic_slope
+            root = floored_root(each.deviance, self.target)
+            is_suspect |= each.slope * each.distance < _FLAT * root
         if (lines := np.flatnonzero(is_suspect & (new.distance > inner.distance))).size:
             part = rise.find_rounding(self.fits[lines], inner.x[lines], new.x[lines])
             near, far = inner.distance[lines], new.distance[lines]
