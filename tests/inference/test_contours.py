@@ -132,8 +132,8 @@ def test_corners(fun, options, expected):
 
 
 def test_sides_along_one_straight_edge_do_not_cross():
-    along = np.sort(np.random.default_rng(0).uniform(size=200))
-    triangle = np.vstack([np.outer(along, [0.3, 1.1]) + 0.7, [-1, 1]])
+    along = np.sort(np.random.default_rng(1).normal(size=200))
+    triangle = np.vstack([np.outer(along, [0.3, 1.1]), [-1, 1]])
     assert not crossing_sides(triangle).any()
     assert crossing_sides(np.array([[0.0, 0], [1, 1], [1, 0], [0, 1]])).tolist() == [1, 0, 1, 0]
 
