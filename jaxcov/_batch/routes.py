@@ -9,18 +9,18 @@ other routes is the exception, since there the fit itself is what takes the time
 """
 
 import contextlib
+import re
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 
 import numpy as np
 
-from jaxcov._batch.assembly import Assembly, plan_for, tolerance_for
-from jaxcov._batch.single import has_vast_error, reconsider, remeasure
+from jaxcov._batch.assembly import Assembly
+from jaxcov._batch.single import has_vast_error, plan_for, reconsider, remeasure, serious_codes
 from jaxcov._covariance.methods.gauss_newton import NAME, weighted_squares
 from jaxcov._covariance.methods.method import Method
 from jaxcov._covariance.pipeline import covariance_at, solve
 from jaxcov._covariance.report import report_batch
-from jaxcov._covariance.result.base import Diagnostics
 from jaxcov._covariance.result.batch import CovarianceBatch
 from jaxcov._covariance.result.covariance import Covariance, SparseCovariance
 from jaxcov._covariance.solution import Solution
@@ -41,7 +41,7 @@ from jaxcov._problem.elimination import find_nearly_active
 from jaxcov._problem.problem import FlatFunction, Problem
 from jaxcov._problem.recharting import with_new_chart
 from jaxcov._problem.trees import leaves_of
-from jaxcov._thresholds import MANY_PARAMETERS, STALLED, VALUE_ROUNDING
+from jaxcov._thresholds import MANY_PARAMETERS, STALLED
 
 MAX_ALONE = 32  # fits of a batch that are finished one at a time
 
@@ -76,7 +76,7 @@ def open_batch(
         with _explain_shapes(problem, argument):
             evaluator = stack.enter_context(open_evaluator(problem, budget, finite=False))
         budget.cap = cap  # however low it is, every fit has its first value
-        batch = Batch(evaluator, method, squares, stack)
+        batch = Batch(evaluator, method, squares)
         if not batch.fits.usable.size:
             raise ValueError(
                 f"{problem.call.label} is not finite at {argument} for any of the fits; check the "
@@ -109,11 +109,8 @@ def _explain_shapes(problem: Problem, argument: str) -> Iterator[None]:
     except (TypeError, ValueError, IndexError) as error:
         own = [leaf for leaf, flag in zip(leaves_of(problem.args), problem.per_fit or ()) if flag]
         shapes = [np.shape(leaf)[1:] for leaf in own[1:]]
-        if all(len(shape) < 2 for shape in (*problem.provenance.layout.shapes, *shapes)):
-            raise
-        if not any(
-            word in str(error) for word in ("shape", "dimension", "scalar", "unpack", "axis")
-        ):
+        has_two_axes = any(len(shape) > 1 for shape in (*problem.provenance.layout.shapes, *shapes))
+        if not (has_two_axes and re.search("shape|dimension|scalar|unpack|axis", str(error))):
             raise
         raise ValueError(
             f"{problem.call.label} failed ({type(error).__name__}: {error}). The batch was read as "
@@ -126,21 +123,15 @@ def _explain_shapes(problem: Problem, argument: str) -> Iterator[None]:
 class Batch:
     """Sends each fit of an evaluator down its route. What is settled gathers in `assembly`."""
 
-    def __init__(
-        self,
-        evaluator: Evaluator,
-        method: Method,
-        squares: Squares | None,
-        stack: contextlib.ExitStack,
-    ) -> None:
+    def __init__(self, evaluator: Evaluator, method: Method, squares: Squares | None) -> None:
         self.evaluator, self.problem, self.method = evaluator, evaluator.problem, method
         self.fits = Fits(evaluator, plan_for(method), squares)
         self.assembly = Assembly(self.fits, method.name)
-        self._stack = stack
 
     def measure(self, fits: Array) -> None:
         """Settle these fits at their given points."""
-        if self.method.name in METHODS and self.fits.compiles_pass(len(fits)):
+        has_plain_pass = self.method.name in METHODS
+        if has_plain_pass and self.fits.compiles_pass(len(fits)):
             self.fits.settle(fits)
             fits = self._reopen_rough(fits)
         if self._gains_from_terms():
@@ -148,20 +139,15 @@ class Batch:
             return
         corners, flagged = self._repair(fits, tolerance=None)
         # Only the plain pass can tell that a function has levelled off.
-        if (
-            self.method.name in METHODS
-            and self.fits.origins.shape[1] <= MANY_PARAMETERS
-            and not self.fits.has_certificates
-            and flagged.size
-        ):
+        is_untried = has_plain_pass and not self.fits.has_compiled
+        if is_untried and flagged.size and self.fits.origins.shape[1] <= MANY_PARAMETERS:
             self.fits.settle(flagged)
             self.fits.is_settled = self.fits.is_level
         self._finish_alone(corners[~self.fits.is_settled[corners]], self._measure_alone, MAX_ALONE)
 
     def minimise(self, fits: Array) -> None:
         """Settle these fits at their minima."""
-        tolerance = tolerance_for(self.method)
-        is_compiled = self.fits.compiles_search(len(fits))
+        tolerance, is_compiled = self.fits.tolerance, self.fits.compiles_search(len(fits))
         if not (self.fits.is_small or is_compiled):
             self._finish_alone(fits, self._fit_alone, len(fits))
             return
@@ -182,13 +168,12 @@ class Batch:
 
     def _reopen_rough(self, fits: Array) -> Array:
         """The fits that are not settled, or whose bound the repairs would better."""
-        found, details, accuracy = self.fits.found, self.fits.details, self.method.accuracy
-        enough, final = accuracy.rtol, Line.LEVEL | Line.FLAT
+        found, enough, final = self.fits.found, self.fits.plan.rtol, Line.LEVEL | Line.FLAT
         is_open = ~self._has_fixed(fits) & (self.fits.squares is None)
-        if not accuracy.requested:  # on an edge or in noise they would do no better
+        if enough is None:  # on an edge or in noise they would do no better
             enough, final = _ENOUGH, final | Line.ON_EDGE
-            is_open &= details.noise[fits] < VALUE_ROUNDING * details.rounding[fits]
-        is_open &= ~(found.lines[fits] & final).any(axis=1)
+            is_open &= found.details.is_quiet[fits]
+        is_open &= ~found.has(final)[fits].any(axis=1)
         is_rough = found.stderr_rel_error.max(axis=1)[fits] > enough
         self.fits.is_settled[fits[is_open & is_rough]] = False
         return fits[~self.fits.is_settled[fits]]
@@ -216,42 +201,38 @@ class Batch:
             Those that need coordinates of their own, and those that are not at a minimum. With a
             `tolerance`, that is how near it they must be.
         """
-        is_single = self._has_fixed(fits).copy()
+        is_corner, is_short = np.zeros((2, len(self.fits.origins)), dtype=bool)
+        is_corner[fits] = self._has_fixed(fits)
         if (domain := self.problem.domain).slanted:
-            rows = domain.normals, domain.offsets
-            is_single |= (
-                np.array([find_nearly_active(*rows, x).size for x in self.fits.origins[fits]]) > 0
-            )
-        singles, unfinished, fits = [fits[is_single]], [fits[:0]], fits[~is_single]
+            for fit, x in zip(fits, self.fits.origins[fits]):
+                is_corner[fit] |= find_nearly_active(domain.normals, domain.offsets, x).size > 0
+        fits, doubts = fits[~is_corner[fits]], _DOUBTS if tolerance is None else _UNFINISHED
         room = min(host_budget(self.problem), _MAX_HOST_BYTES)
         width = max(room // _bytes(_HOST_NUMBERS, self.fits.origins.shape[1]), 1)
-        evaluator = self._open_scalar(fits) if fits.size else self.evaluator
         queue = [(fits[start : start + width], 0) for start in range(0, len(fits), width)]
-        while queue:
-            block, n_steps = queue.pop(0)
-            if not (block := block[~evaluator.budget.is_exhausted[block]]).size:
-                continue
-            try:
-                base, solution, result = self._solve_together(evaluator, block)
-            except OutOfCalls:  # for some of them
-                queue.append((block, n_steps))
-                continue
-            self.assembly.add_together(block, result, solution.findings.noise.floor)
-            is_corner = _may_be_in_corner(base, solution)
-            singles.append(block[is_corner])
-            doubts = _DOUBTS if tolerance is None else _UNFINISHED
-            is_short = np.array([_has_any(each, doubts) for each in result.diagnostics])
-            if tolerance is not None:
+        with contextlib.suppress(OutOfCalls), self._open_scalar(fits) as evaluator:
+            for block, n_steps in queue:  # which grows on the way
+                if not (block := block[~evaluator.budget.is_exhausted[block]]).size:
+                    continue
+                try:
+                    base, solution, result = self._solve_together(evaluator, block)
+                except OutOfCalls:  # for some of them
+                    queue.append((block, n_steps))
+                    continue
+                self.assembly.add_together(block, result, solution.findings.noise.floor)
+                is_corner[block] = _may_be_in_corner(base, solution)
+                is_short[block] = [bool(serious_codes(own) & doubts) for own in result.diagnostics]
+                if tolerance is None:
+                    continue
                 step, distance = solution.factorisation.newton_step(solution.findings.open_side)
-                is_short |= result.ok & self._may_be_far(block, result, tolerance)
-                goes_on = result.ok & ~is_short & ~is_corner & (distance > tolerance)
+                is_short[block] |= result.ok & self._may_be_far(block, result, tolerance)
+                goes_on = result.ok & ~(is_short | is_corner)[block] & (distance > tolerance)
                 goes_on &= n_steps < _MAX_NEWTON_STEPS
-                is_short |= result.ok & ~goes_on & (distance > STALLED)
+                is_short[block] |= result.ok & ~goes_on & (distance > STALLED)
                 if goes_on.any():
                     self.fits.move(block[goes_on], step[goes_on])
                     queue.append((block[goes_on], n_steps + 1))
-            unfinished.append(block[is_short])
-        return np.concatenate(singles), np.concatenate(unfinished)
+        return np.flatnonzero(is_corner), np.flatnonzero(is_short)
 
     def _may_be_far(self, fits: Array, result: CovarianceBatch, tolerance: float) -> Array | bool:
         """What Gauss-Newton's repairs measure has its minimum at the point, wherever that is."""
@@ -260,22 +241,16 @@ class Batch:
         is_near = self.fits.found.distance[fits] <= max(tolerance, STALLED**2)
         return ~is_near | has_vast_error(result, self.problem.params[fits]).any(axis=1)
 
-    def _open_scalar(self, fits: Array) -> Evaluator:
+    def _open_scalar(self, fits: Array) -> contextlib.AbstractContextManager[Evaluator]:
         """The repairs work on one number. For residuals, that is each fit's own sum of squares."""
-        if (squares := self.fits.squares) is None:
-            return self.evaluator
+        if (squares := self.fits.squares) is None or not fits.size:
+            return contextlib.nullcontext(self.evaluator)
         centres = np.zeros(self.evaluator.value.shape)
         if squares.is_gauss_newton:
             centres[fits] = self.evaluator.at_or_nan(self.fits.origins[fits], fits)
-        problem = weighted_squares(
-            self.problem.moved_to(self.fits.origins), self.fits.weights, centres
-        )
-        budget = self.evaluator.budget
-        try:
-            return self._stack.enter_context(open_evaluator(problem, budget, finite=False))
-        except OutOfCalls:
-            budget.is_exhausted[fits] = True
-            return self.evaluator
+        problem = self.problem.moved_to(self.fits.origins)
+        problem = weighted_squares(problem, self.fits.weights, centres)
+        return open_evaluator(problem, self.evaluator.budget, finite=False)
 
     def _solve_together(
         self, evaluator: Evaluator, fits: Array
@@ -323,10 +298,6 @@ class Batch:
                 return fit_from(BasePoint.of(evaluator), self.method, None)
 
         return reconsider(fit(problem), problem, self.method, budget, fit, squares)
-
-
-def _has_any(diagnostics: Diagnostics, codes: set[str]) -> bool:
-    return any(d.serious and d.code in codes for d in diagnostics)
 
 
 def _may_be_in_corner(base: BasePoint, solution: Solution) -> Array:

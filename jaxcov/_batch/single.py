@@ -12,15 +12,16 @@ from dataclasses import replace
 
 import numpy as np
 
-from jaxcov._batch.assembly import Assembly, plan_for, tolerance_for
+from jaxcov._batch.assembly import Assembly
 from jaxcov._covariance.methods.gauss_newton import NAME
 from jaxcov._covariance.methods.method import Method
+from jaxcov._covariance.result.base import Diagnostics
 from jaxcov._covariance.result.covariance import Covariance
 from jaxcov._evaluation.budget import Budget, OutOfCalls
 from jaxcov._evaluation.evaluator import Evaluator
 from jaxcov._evaluation.routes import open_evaluator
 from jaxcov._linalg.arrays import Array
-from jaxcov._plain.certificate import METHODS
+from jaxcov._plain.certificate import METHODS, Line, Plan
 from jaxcov._plain.rounds import Fits, Squares
 from jaxcov._problem.problem import Problem
 from jaxcov._thresholds import LEVEL_RANGE, MANY_PARAMETERS, REACH
@@ -34,6 +35,11 @@ _CALLS_PER_ELEMENT, _LEAST_SIZE = 128, 8
 _LARGE, _VAST = 30, 1e3
 
 
+def plan_for(method: Method) -> Plan:
+    """A method that the plain pass lacks still has it to find the minimum."""
+    return Plan.of(method.name, method.accuracy.rtol if method.accuracy.requested else None)
+
+
 def remeasure(result: Covariance, problem: Problem, method: Method, budget: Budget) -> Covariance:
     """Replace the result at a given point, if the function has levelled off there."""
     if not _is_in_doubt(result, problem, budget):
@@ -41,7 +47,9 @@ def remeasure(result: Covariance, problem: Problem, method: Method, budget: Budg
     with open_evaluator(problem, budget) as evaluator:
         fits = Fits(evaluator, plan_for(method))
         fits.settle(fits.usable)
-        return _assemble(fits, method, result) if fits.is_level[0] else _recount(result, budget)
+        if fits.is_level[0]:
+            return _assemble(fits, method, result)
+    return replace(result, n_evals=budget.spent)
 
 
 def reconsider(
@@ -65,18 +73,15 @@ def reconsider(
                 return _assemble(fits, method, result)
         if fits is not None:
             return fit_again(problem.moved_to(fits.origins))
-    return _recount(result, budget)
+    return replace(result, n_evals=budget.spent)
 
 
 def _is_in_doubt(result: Covariance, problem: Problem, budget: Budget) -> bool:
-    is_small = problem.origin.shape[1] <= MANY_PARAMETERS
-    codes, lacks_errors = _codes(result), not np.isfinite(result.stderr).all()
+    if problem.origin.shape[1] > MANY_PARAMETERS or budget.exhausted:
+        return False
+    codes, lacks_errors = serious_codes(result.diagnostics), not np.isfinite(result.stderr).all()
     is_doubted = bool(codes & _DOUBTS) or (lacks_errors and bool(codes - {"at_bound"}))
-    return (
-        is_small
-        and (is_doubted or bool(has_vast_error(result, problem.params[0]).any()))
-        and not budget.exhausted
-    )
+    return is_doubted or bool(has_vast_error(result, problem.params[0]).any())
 
 
 def has_vast_error(result: Covariance, start: Array) -> Array:
@@ -86,8 +91,8 @@ def has_vast_error(result: Covariance, start: Array) -> Array:
     return np.asarray(is_vast & (size > 1) & np.isfinite(result.stderr))
 
 
-def _codes(result: Covariance) -> set[str]:
-    return {d.code for d in result.diagnostics if d.serious}
+def serious_codes(diagnostics: Diagnostics) -> set[str]:
+    return {d.code for d in diagnostics if d.serious}
 
 
 def _search_again(
@@ -97,29 +102,27 @@ def _search_again(
 
     Returns None if the result is as good as what that finds.
     """
-    problem = evaluator.problem
+    problem, codes = evaluator.problem, serious_codes(result.diagnostics)
     start, end = problem.origin[0], problem.chart.coordinates(result.params)
     end = np.clip(end, problem.lower, problem.upper).reshape(-1)
-    is_known = (np.isfinite(result.stderr) & ~has_vast_error(result, problem.params[0]))[
-        problem.free
-    ]
-    is_known &= not _codes(result) & _ROUNDING
-    reach = np.where(is_known, np.inf, REACH + np.abs(start))
+    is_known = np.isfinite(result.stderr) & ~has_vast_error(result, problem.params[0])
+    may_be_rounding = bool(codes & _ROUNDING)
+    reach = np.where(is_known[problem.free] & (not may_be_rounding), np.inf, REACH + np.abs(start))
     pulled = np.clip(end, start - reach, start + reach)
     has_run = pulled != end
-    is_lost = has_run.any() or "not_converged" in _codes(result)
+    is_lost = has_run.any() or "not_converged" in codes
 
     def excess(fits: Fits) -> float:
         """Over the result's value, in log-likelihood."""
-        unit = problem.scale if squares is None else fits.weights[0] / 2
-        return float(fits.details.value[0] - unit * result.value) if fits.is_settled[0] else np.inf
+        value = float(fits.found.details.value[0] - fits.factors[0] * result.value)
+        return value if fits.is_settled[0] else np.inf
 
     tried = []
     for origin in (pulled, start)[: 1 + is_lost]:
         tried.append(fits := Fits(evaluator, plan_for(method), squares))
         fits.origins[0] = origin
         fits.cap = evaluator.budget.spent + _CALLS_PER_ELEMENT * max(len(origin), _LEAST_SIZE) ** 2
-        fits.minimise(fits.usable, tolerance_for(method))
+        fits.minimise(fits.usable, fits.tolerance)
         if excess(fits) <= LEVEL_RANGE:
             break
     best = min(tried, key=excess)
@@ -129,15 +132,11 @@ def _search_again(
         return best
     # The result is lower. That is rounding if it lies further along a way that has levelled off.
     is_beyond = (end - best.origins[0]) * (best.origins[0] - start) > 0
-    is_past_level = (best.level_coordinates[0] & has_run & is_beyond).any()
-    return best if is_past_level or (has_run.any() and _codes(result) & _ROUNDING) else None
+    is_past_level = (best.found.has(Line.LEVEL)[0] & has_run & is_beyond).any()
+    return best if is_past_level or (has_run.any() and may_be_rounding) else None
 
 
 def _assemble(fits: Fits, method: Method, old: Covariance) -> Covariance:
     name = method.name if method.name in (*METHODS, NAME) else "adaptive"
     result: Covariance = Assembly(fits, name).result()[0]
     return result if fits.squares is not None else replace(result, df_resid=old.df_resid)
-
-
-def _recount(result: Covariance, budget: Budget) -> Covariance:
-    return replace(result, n_evals=budget.spent)

@@ -20,7 +20,7 @@ State = TypeVar("State")
 
 def namespace(array: Any) -> Any:
     """`jax.numpy` for a JAX array, and otherwise `numpy`."""
-    return jnp if isinstance(array, jax.Array) else np
+    return np if type(array) is np.ndarray or not isinstance(array, jax.Array) else jnp
 
 
 def special_functions(array: Any) -> Any:

@@ -10,16 +10,19 @@ it is not plain, and leaves the cause to the repairs on the host.
 """
 
 from enum import IntFlag
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxcov._linalg.array_library import namespace, repeat_while, select
+from jaxcov._linalg.arrays import outer
 from jaxcov._plain.confirmation import along_mixtures, along_modes, confirm, count_confirming
 from jaxcov._plain.inversion import (
     Inverse,
+    Way,
     add_errors,
     factorise,
+    find_way,
     invert,
     release_correlated,
     restrict,
@@ -28,22 +31,16 @@ from jaxcov._plain.lines import (
     MAX_NOISE,
     PROBE_POINTS,
     Axes,
+    Details,
     Probe,
-    find_lopsided,
+    describe,
     find_special_lines,
-    ladder_steps,
     measure_axes,
 )
 from jaxcov._plain.objective import Array, Objective, sizes_of
 from jaxcov._plain.pairs import Matrix, Stencil, measure_matrix
 from jaxcov._plain.steps import MAX_ROUNDS, POINTS_PER_ROUND, VISIBLE_RISE, find_steps
-from jaxcov._thresholds import (
-    MAX_EXCESS,
-    NO_PART,
-    NOTICEABLE_STEP,
-    REPORTABLE,
-    noticeable_distance,
-)
+from jaxcov._thresholds import MAX_EXCESS, NO_PART, NOTICEABLE_STEP, REPORTABLE, noticeable_distance
 
 METHODS = ("adaptive", "standard")
 MAX_PASSES = 3  # one for the scale of the noise and one for the basis, after the first
@@ -66,29 +63,25 @@ _STUDENT_FACTOR = 1.4
 
 
 class Plan(NamedTuple):
-    """The fixed sizes of the work, and the bounds at which to stop: inside, and on an edge."""
+    """The fixed sizes of the work, and the accuracy at which to stop."""
 
     depth: int  # the steps in the ladder of each line
     stencil: Stencil
-    goal: float
-    one_sided_goal: float
+    rtol: float | None  # None unless the user has asked for one
 
     @classmethod
     def of(cls, method: str, rtol: float | None) -> "Plan":
         """Two step sizes for each pair reach about 1e-7 in float64, three 1e-9, and four 1e-11."""
         n_steps = 3 if rtol is None else 2 if rtol >= 1e-6 else 3 if rtol >= 1e-9 else 4
         stencil = Stencil(2, True) if method == "standard" else Stencil(n_steps, False)
-        return cls(
-            6 if n_steps == 2 else 8, stencil, rtol or _DEFAULT_GOAL, rtol or _ONE_SIDED_GOAL
-        )
+        return cls(6 if n_steps == 2 else 8, stencil, rtol)
 
     def calls(self, size: int, n_colours: Array) -> tuple[Array, Array]:
         """The most calls of a pass but for its search for steps, and those of a round of that."""
         ladders = 2 * self.depth * n_colours + PROBE_POINTS + 1
         pairs = self.stencil.n_points * (n_colours * (n_colours - 1) // 2)
-        return ladders + pairs + count_confirming(
-            size, self.depth
-        ), POINTS_PER_ROUND * n_colours + 1
+        confirming = count_confirming(size, self.depth)
+        return ladders + pairs + confirming, POINTS_PER_ROUND * n_colours + 1
 
 
 class Line(IntFlag):
@@ -98,7 +91,6 @@ class Line(IntFlag):
     PINNED = 2  # held on that edge, since the function does not curve upwards across it
     FLAT = 4
     LEVEL = 8
-    LOPSIDED = 16
 
 
 class Certificate(NamedTuple):
@@ -122,37 +114,58 @@ class Certificate(NamedTuple):
     newton_step: Array
     distance: Array
     wants_more: Array
+    details: Details
+
+    @classmethod
+    def blank(cls, origin: Array, plan: Plan) -> "Certificate":
+        """What is said of fits that have had no pass."""
+        xp, (count, size) = namespace(origin), origin.shape
+
+        def each(value: float, *shape: int, dtype: type = origin.dtype) -> Array:
+            return xp.full((count, *shape), value, dtype)
+
+        steps = tuple(each(np.nan, size, plan.depth, dtype=np.float32) for _ in range(4))
+        details = Details(
+            each(np.nan), each(np.nan), each(np.nan), steps, each(0, size, dtype=bool)
+        )
+        return cls(
+            columns=each(np.nan, size, size),
+            hessian=each(np.nan, size, size),
+            stderr_rel_error=each(np.inf, size),
+            lines=each(0, size, dtype=np.int8),
+            is_plain=each(False, dtype=bool),
+            is_near=each(False, dtype=bool),
+            newton_step=each(np.nan, size),
+            distance=each(np.nan),
+            wants_more=each(False, dtype=bool),
+            details=details,
+        )
+
+    def has(self, flags: Line) -> Array:
+        """Whether each line `(F, n)` has any of these flags."""
+        return self.lines & int(flags) != 0
 
     @property
     def ok(self) -> Array:
         """Whether the numbers can be reported as they stand."""
-        is_ordinary = (self.lines | int(Line.LOPSIDED)) == int(Line.LOPSIDED)
-        return self.is_plain & self.is_near & is_ordinary.all(axis=1)
-
-
-class Details(NamedTuple):
-    """What a `Covariance` holds besides."""
-
-    value: Array
-    noise: Array  # its standard deviation
-    rounding: Array  # what rounding alone would make that
-    steps: tuple[Array, ...]  # the fields of a `StepRecord`, in float32
+        return self.is_plain & self.is_near & ~self.lines.any(axis=1)
 
 
 class _State(NamedTuple):
+    """How the next pass is to be made, and by which fits."""
+
     basis: Array | None  # lines as rows; None if they must stay the axes, to keep a pattern
     dual: Array | None  # its inverse
     guess: Array
     min_rise: Array
     min_noise: Array
     goes_on: Array
-    n_evals: Array
 
 
 def certify(
     objective: Objective, plan: Plan, guess: Array = None, max_calls: Array = np.inf
-) -> tuple[Certificate, Details, Array]:
-    """The covariances at the objective's origins, their details, and the counts of evaluations.
+) -> tuple[Certificate, Array]:
+    """The covariances at the objective's origins, and the counts of evaluations.
 
     `guess` `(F, n)` holds conditional standard errors, if a search has shown them, and NaN if not.
     A fit whose `max_calls` `(F,)` would not pay for a pass makes none.
@@ -171,44 +184,32 @@ def certify(
     def affordable_rounds(n_evals: Array) -> Array:
         return xp.minimum(xp.floor((max_calls - n_evals - fixed_calls) / round_calls), MAX_ROUNDS)
 
-    def run(
-        carry: tuple[_State, Certificate, Details, Array],
-    ) -> tuple[_State, Certificate, Details, Array]:
-        before, best, details, n_passes = carry
-        measured, calls = _measure(objective, plan, before, affordable_rounds(before.n_evals))
-        found, verdict = _write_certificate(measured, before)
-        seen = describe(objective, measured.axes, measured.axes.steps.length)
-        state = _plan_next_pass(before, measured, verdict, plan, objective.has_solver)
-        state = state._replace(n_evals=before.n_evals + calls)
-        goes_on = state.goes_on & before.goes_on & (affordable_rounds(state.n_evals) > 0)
+    def run(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+        state, best, n_evals, n_passes = carry
+        measured, calls = _measure(objective, plan, state, affordable_rounds(n_evals))
+        found, verdict = _write_certificate(objective, measured, state.dual)
+        # Only the lines of the first pass have parameters to be named after.
+        first = select(xp.full(count, n_passes == 0), found.details, best.details)
+        found = found._replace(details=first._replace(noise=found.details.noise))
         is_finer = found.stderr_rel_error.max(axis=1) < best.stderr_rel_error.max(axis=1)
-        is_better = before.goes_on & (~best.is_plain | found.is_plain & is_finer)
-        # Skew is judged along the axes, where it has a parameter to be named after.
-        skew = xp.where(n_passes == 0, found.lines, best.lines) & int(Line.LOPSIDED)
-        found = found._replace(lines=found.lines & ~int(Line.LOPSIDED) | skew)
-        seen = seen._replace(steps=select(xp.full(count, n_passes == 0), seen.steps, details.steps))
-        best, details = select(is_better, (found, seen), (best, details))
-        return (
-            state._replace(goes_on=goes_on & (n_passes + 1 < MAX_PASSES)),
-            best,
-            details,
-            n_passes + 1,
-        )
+        best = select(state.goes_on & (~best.is_plain | found.is_plain & is_finer), found, best)
+        may_go_on = (affordable_rounds(n_evals + calls) > 0) & (n_passes + 1 < MAX_PASSES)
+        state = state._replace(goes_on=state.goes_on & may_go_on)
+        state = _plan_next_pass(state, measured, verdict, plan, objective.has_solver)
+        return state, best, n_evals + calls, n_passes + 1
 
-    def has_quorum(carry: tuple[_State, Certificate, Details, Array]) -> Array:
-        goes_on = carry[0].goes_on
+    def has_quorum(carry: tuple[Any, ...]) -> Array:
+        state, _, _, n_passes = carry
         is_compiled = xp is not np  # then every fit of a block pays for a pass that any one takes
-        return goes_on.any() & ((carry[3] == 0) | (goes_on.mean() >= _QUORUM * is_compiled))
+        are_enough = (n_passes == 0) | (state.goes_on.mean() >= _QUORUM * is_compiled)
+        return state.goes_on.any() & are_enough
 
     ones, zeros = xp.ones(count, origin.dtype), xp.zeros(count, np.int32)
     goes_on = (affordable_rounds(zeros) > 0) & xp.isfinite(origin).all(axis=1)
-    start = (
-        _State(basis, dual, guess, ones, 0 * ones, goes_on, zeros),
-        *blank(origin, plan),
-        zeros[0],
-    )
-    state, certificate, details, _ = repeat_while(has_quorum, run, start, origin)
-    return certificate._replace(wants_more=state.goes_on), details, state.n_evals
+    state = _State(basis, dual, guess, ones, 0 * ones, goes_on)
+    start = state, Certificate.blank(origin, plan), zeros, zeros[0]
+    state, best, n_evals, _ = repeat_while(has_quorum, run, start, origin)
+    return best._replace(wants_more=state.goes_on), n_evals
 
 
 class _Pass(NamedTuple):
@@ -217,6 +218,7 @@ class _Pass(NamedTuple):
     axes: Axes
     matrix: Matrix
     inverse: Inverse
+    way: Way
     excess: Array
 
 
@@ -234,35 +236,32 @@ def _measure(
     objective: Objective, plan: Plan, state: _State, max_rounds: Array
 ) -> tuple[_Pass, Array]:
     """Steps, ladders and noise, pairs, inverse and confirmation. Also counts the calls."""
-    xp, basis = namespace(state.guess), state.basis
+    xp = namespace(state.guess)
     guess = xp.where(state.goes_on[:, None], state.guess, np.nan)
-    steps, n_searching = find_steps(objective, basis, guess, state.min_rise, max_rounds)
+    steps, n_searching = find_steps(objective, state.basis, guess, state.min_rise, max_rounds)
     probe = Probe(_PROBE_REACH / guess.shape[1] ** 0.25, _STUDENT_FACTOR)
-    axes, n_lines = measure_axes(objective, basis, steps, plan.depth, probe, state.min_noise)
-    axes = find_special_lines(objective, basis, axes)
-    matrix, n_pairs = measure_matrix(objective, basis, axes, plan.stencil)
+    axes, n_lines = measure_axes(objective, steps, plan.depth, probe, state.min_noise)
+    axes = find_special_lines(objective, axes)
+    matrix, n_pairs = measure_matrix(objective, axes, plan.stencil)
     axes = release_correlated(axes, matrix)
-    inverse = invert(objective, axes, basis, matrix)
-    is_kept = ~axes.is_held & ~inverse.is_pinned
-    excess, n_confirming = confirm(
-        objective,
-        axes,
-        inverse.is_definite & is_kept.any(axis=1),
-        along_modes(objective, basis, axes, matrix, inverse),
-        along_mixtures(objective, basis, axes, matrix, is_kept),
-    )
-    found = _Pass(axes, matrix, inverse, xp.where(is_kept.any(axis=1), excess, 0))
-    return found, n_searching + n_lines + n_pairs + n_confirming
+    inverse = invert(objective, axes, matrix)
+    way, has_lines = find_way(axes, matrix, inverse), inverse.is_kept.any(axis=1)
+    modes = along_modes(objective, axes, inverse, way)
+    mixtures = along_mixtures(objective, axes, inverse.kept)
+    excess, n_testing = confirm(objective, axes, inverse.is_definite & has_lines, modes, mixtures)
+    found = _Pass(axes, matrix, inverse, way, xp.where(has_lines, excess, 0))
+    return found, n_searching + n_lines + n_pairs + n_testing
 
 
-def _write_certificate(found: _Pass, state: _State) -> tuple[Certificate, _Verdict]:
+def _write_certificate(
+    objective: Objective, found: _Pass, dual: Array
+) -> tuple[Certificate, _Verdict]:
     """Put a pass into the parameters' own units, and judge it."""
-    (axes, matrix, inverse, _), xp, steps = found, namespace(found.excess), found.axes.steps
+    (axes, matrix, inverse, way, _), xp, steps = found, namespace(found.excess), found.axes.steps
     stderr, size = inverse.stderr, steps.length.shape[1]
-    hessian = matrix.value / (steps.length[..., None] * steps.length[:, None])
-    lines = np.eye(size, dtype=stderr.dtype)
-    if state.basis is not None and state.dual is not None:
-        hessian, lines = state.dual @ hessian @ state.dual.mT, state.basis.mT
+    hessian, lines = matrix.value / outer(steps.length), np.eye(size, dtype=stderr.dtype)
+    if steps.basis is not None:
+        hessian, lines = dual @ hessian @ dual.mT, steps.basis.mT
         hessian = (hessian + hessian.mT) / 2
     moves, is_null = steps.length[:, None] * lines, (steps.is_flat | axes.is_level)[:, None]
     has_no_error = (is_null & (xp.abs(moves) > NO_PART * stderr[..., None])).any(axis=2)
@@ -275,19 +274,19 @@ def _write_certificate(found: _Pass, state: _State) -> tuple[Certificate, _Verdi
         Line.PINNED: inverse.is_pinned,
         Line.FLAT: steps.is_flat,
         Line.LEVEL: axes.is_level,
-        Line.LOPSIDED: find_lopsided(axes),
     }
-    is_near = (xp.abs(inverse.newton_step) <= NOTICEABLE_STEP * stderr) | (stderr == 0)
+    is_near = (xp.abs(way.newton_step) <= NOTICEABLE_STEP * stderr) | (stderr == 0)
     certificate = Certificate(
         columns=xp.where(is_null, moves, inverse.factor),
         hessian=hessian,
         stderr_rel_error=verdict.bound,
         lines=sum(int(flag) * mask.astype(np.int8) for flag, mask in flags.items()),
         is_plain=verdict.is_plain,
-        is_near=is_near.all(axis=1) & (inverse.distance <= noticeable_distance(size)),
-        newton_step=inverse.newton_step + inverse.response,
-        distance=inverse.remainder,
+        is_near=is_near.all(axis=1) & (way.distance <= noticeable_distance(size)),
+        newton_step=way.newton_step + way.response,
+        distance=way.remainder,
         wants_more=xp.zeros_like(verdict.is_plain),
+        details=describe(objective, axes, steps.length),
     )
     return certificate, verdict
 
@@ -297,15 +296,14 @@ def _judge(found: _Pass, has_no_error: Array, inflation: Array) -> _Verdict:
 
     `has_no_error` `(F, n)` flags the parameters that move along a flat or level line.
     """
-    (axes, matrix, inverse, excess), xp = found, namespace(found.excess)
-    lines, steps, stderr = axes.lines, axes.steps, inverse.stderr
-    is_kept = ~axes.is_held & ~inverse.is_pinned
+    (axes, _, inverse, way, excess), xp = found, namespace(found.excess)
+    lines, steps, stderr, is_kept = axes.lines, axes.steps, inverse.stderr, inverse.is_kept
 
     def all_kept(flags: Array) -> Array:
         return (flags | ~is_kept).all(axis=1)
 
     is_smooth = (lines.is_smooth | axes.is_held).all(axis=1)
-    is_smooth &= all_kept((matrix.is_smooth | ~is_kept[:, None]).all(axis=2))
+    is_smooth &= inverse.kept.is_smooth.all(axis=(1, 2))
     has_room = ~steps.is_blocked | (lines.curvature.value >= _MIN_SHARE * steps.rise)
     is_sound = is_smooth & all_kept(lines.is_curved & has_room) & ~inverse.is_coupled
     is_noisy = ~all_kept(~(lines.noise > MAX_NOISE * steps.rise))
@@ -318,7 +316,7 @@ def _judge(found: _Pass, has_no_error: Array, inflation: Array) -> _Verdict:
     bound = xp.where(is_trusted[:, None] & ~xp.isnan(bound), bound, np.inf)
     # A parameter on an edge is flagged in any case, and its bound says how rough its error is.
     is_reportable = (bound <= REPORTABLE) | axes.is_on_edge & xp.isfinite(bound)
-    is_plain = (is_reportable & xp.isfinite(stderr**2)).all(axis=1) & ~inverse.is_undecided
+    is_plain = (is_reportable & xp.isfinite(stderr**2)).all(axis=1) & ~way.is_undecided
     is_plain &= xp.isfinite(axes.centre).all(axis=1)
     is_plain &= (stderr > 0).any(axis=1) | ~is_kept.any(axis=1)
     return _Verdict(bound, is_smooth, is_sound, is_noisy, is_plain)
@@ -332,27 +330,22 @@ def _plan_next_pass(
     A solver's jumps may lie where only the pairs or the confirmation meet them. So if those fail,
     the next pass assumes more noise, which its bound then covers.
     """
-    (axes, matrix, inverse, excess), xp, steps = found, namespace(found.excess), found.axes.steps
+    (axes, matrix, inverse, _, excess), xp, steps = found, namespace(found.excess), found.axes.steps
     worst = xp.where(verdict.is_plain, verdict.bound.max(axis=1), np.inf)
     worst = xp.where(verdict.is_sound, worst, 0)
-    goal = xp.where(steps.is_one_sided.any(axis=1), plan.one_sided_goal, plan.goal)
+    goal = plan.rtol or xp.where(steps.is_one_sided.any(axis=1), _ONE_SIDED_GOAL, _DEFAULT_GOAL)
     basis, dual, guess = state.basis, state.dual, xp.abs(steps.length)
     whitens = xp.zeros(len(worst), bool)
     if basis is not None and dual is not None and guess.shape[1] > 1:
         raised, errors = add_errors(axes, matrix)
-        attainable = xp.maximum(
-            _MIN_MAGNIFICATION * errors.mean(axis=(1, 2)), errors.max(axis=(1, 2))
-        )
-        whitens = worst > xp.maximum(goal, attainable)
+        attainable = _MIN_MAGNIFICATION * errors.mean(axis=(1, 2))
+        whitens = (worst > goal) & (worst > xp.maximum(attainable, errors.max(axis=(1, 2))))
         # Depending on `worst` makes this factorisation wait for the others.
         is_mixed = ~axes.is_held & ~steps.is_one_sided & whitens[:, None]
-        whitening, inverse_whitening = _whiten(raised, is_mixed)
+        whitening, undoing = _whiten(raised, is_mixed)
         whitens &= xp.isfinite(whitening).all(axis=(1, 2)) & is_mixed.any(axis=1)
         lengths = steps.length / axes.scale
-        whitened = (
-            whitening @ (lengths[..., None] * basis),
-            (dual / lengths[:, None]) @ inverse_whitening,
-        )
+        whitened = whitening @ (lengths[..., None] * basis), (dual / lengths[:, None]) @ undoing
         basis, dual, guess = select(whitens, (*whitened, axes.scale), (basis, dual, guess))
 
     is_loose = inverse.stderr_rel_error.max(axis=1) > xp.maximum(goal, _LOOSE)
@@ -367,8 +360,8 @@ def _plan_next_pass(
     least, growth = _SOLVER_NOISE
     min_noise = xp.minimum(xp.maximum(growth * noise, least), MAX_NOISE * min_rise / 2)
     min_noise = xp.where(may_hide_noise, min_noise, state.min_noise)
-    goes_on = whitens | widens | verdict.is_noisy | may_hide_noise
-    return _State(basis, dual, guess, min_rise, min_noise, goes_on, state.n_evals)
+    goes_on = state.goes_on & (whitens | widens | verdict.is_noisy | may_hide_noise)
+    return _State(basis, dual, guess, min_rise, min_noise, goes_on)
 
 
 def _whiten(matrix: Array, is_mixed: Array) -> tuple[Array, Array]:
@@ -380,52 +373,3 @@ def _whiten(matrix: Array, is_mixed: Array) -> tuple[Array, Array]:
     lower, inverse = factorise(restrict(matrix, is_mixed))
     across = (matrix * (~is_mixed[..., None] & is_mixed[:, None])) @ inverse.mT
     return inverse - across @ inverse, lower + across
-
-
-def describe(objective: Objective, axes: Axes, steps: Array) -> Details:
-    """`steps` `(F, n)` are those of the lines, in the units of the coordinates."""
-    xp, lines, curvature = namespace(axes.rises), axes.lines, axes.lines.curvature
-    step, lengths = ladder_steps(len(lines.quotients), axes.rises.dtype), xp.abs(steps)
-    level, size = 1 - np.arange(len(step))[:, None, None], xp.abs(curvature.value)
-    is_used = (level <= curvature.top) & (level >= curvature.bottom)
-    record = (
-        step * lengths,
-        xp.abs(lines.quotients - curvature.value) / size,
-        lines.quotient_noise / size,
-        xp.where(is_used, curvature.error / size, np.nan),
-    )
-    leverage = (xp.abs(objective.origin) / lengths).mean(axis=1)  # each last bit times its slope
-    return Details(
-        value=objective.total(axes.centre)[:, -1],
-        noise=xp.sqrt(objective.total(axes.term_noise**2)[:, -1]),
-        rounding=objective.eps * (objective.total(xp.abs(axes.centre))[:, -1] + 1 + leverage),
-        steps=tuple(field.transpose(1, 2, 0).astype(np.float32) for field in record),
-    )
-
-
-def blank(origin: Array, plan: Plan) -> tuple[Certificate, Details]:
-    """What is said of a fit that has had no pass."""
-    xp, (count, size) = namespace(origin), origin.shape
-
-    def unknown(*shape: int, value: float = np.nan, dtype: type = origin.dtype) -> Array:
-        return xp.full((count, *shape), value, dtype)
-
-    def no() -> Array:
-        return xp.zeros(count, bool)
-
-    flags = xp.zeros((count, size), np.int8)
-    record = tuple(unknown(size, plan.depth, dtype=np.float32) for _ in range(4))
-    return (
-        Certificate(
-            unknown(size, size),
-            unknown(size, size),
-            unknown(size, value=np.inf),
-            flags,
-            no(),
-            no(),
-            unknown(size),
-            unknown(),
-            no(),
-        ),
-        Details(unknown(), unknown(), unknown(), record),
-    )

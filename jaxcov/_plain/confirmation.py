@@ -6,13 +6,14 @@ values, so that `confirm` can evaluate the points of both in one call.
 """
 
 from collections.abc import Callable
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxcov._linalg.array_library import namespace
 from jaxcov._linalg.arrays import Stream, irregular
-from jaxcov._plain.inversion import Inverse, errors_between, to_parameters
+from jaxcov._plain.inversion import Inverse, Way
 from jaxcov._plain.lines import (
     MAX_NOISE,
     Axes,
@@ -75,18 +76,15 @@ def count_confirming(size: int, depth: int) -> int:
     return 4 * depth + 2 * _MIXTURE_STEPS * _opposed_weights(size).shape[1] + 5
 
 
-def along_mixtures(
-    objective: Objective, basis: Array | None, axes: Axes, matrix: Matrix, is_kept: Array
-) -> Test:
+def along_mixtures(objective: Objective, axes: Axes, matrix: Matrix) -> Test:
     """Mix the steps of the pairs, with signs such that every two are opposed in some mixture.
 
     The stencils moved each pair together. So this shows a kink such as |a b|, a wrong pattern of
     terms, and a pair that only seemed not to interact.
     """
-    xp, size, dtype = namespace(matrix.value), is_kept.shape[1], matrix.value.dtype
-    lengths = axes.scale * matrix.lengths * is_kept
-    directions = lengths[..., None] * _opposed_weights(size).astype(dtype)
-    aim = _take_aim(objective, basis, axes, matrix, is_kept, directions)
+    xp, size, dtype = namespace(matrix.value), axes.scale.shape[1], matrix.value.dtype
+    directions = (axes.scale * matrix.lengths)[..., None] * _opposed_weights(size).astype(dtype)
+    aim = _take_aim(objective, axes, matrix, directions)
     sided = None if objective.edges is None else aim.is_one_sided
 
     def judge(rises: Array) -> Array:
@@ -101,9 +99,7 @@ def along_mixtures(
     return Test(_along(nodes, aim.moves), judge)
 
 
-def along_modes(
-    objective: Objective, basis: Array | None, axes: Axes, matrix: Matrix, inverse: Inverse
-) -> Test:
+def along_modes(objective: Objective, axes: Axes, inverse: Inverse, way: Way) -> Test:
     """Take whole ladders, a standard error long, on the softest mode and on a mixture of all.
 
     Their curvature is taken again after the Newton step, because just beside a curved ridge of
@@ -111,18 +107,17 @@ def along_modes(
     along any level line, since a curvature may vanish with the one that is running away. The
     judgement is infinite if either line is not plain.
     """
-    xp, (count, size), dtype = namespace(matrix.value), axes.scale.shape, axes.scale.dtype
-    depth, is_kept = len(axes.rises) // 2, ~axes.is_held & ~inverse.is_pinned
+    xp, (count, size), dtype = namespace(axes.scale), axes.scale.shape, axes.scale.dtype
     whole_noise, weights = _whole_noise(objective, axes), irregular(size, Stream.PLAIN_MODES)
     mixture = (inverse.modes * (weights / np.linalg.norm(weights)).astype(dtype)).sum(axis=2)
     directions = xp.stack([inverse.softest, mixture], axis=2)
     directions = xp.sqrt(xp.maximum(1, VISIBLE_RISE * whole_noise[..., :1])) * directions
-    aim = _take_aim(objective, basis, axes, matrix, is_kept, directions)
-    is_one_sided, rise = aim.is_one_sided, aim.curvature
+    aim = _take_aim(objective, axes, inverse.kept, directions)
+    depth, is_one_sided, rise = len(axes.rises) // 2, aim.is_one_sided, aim.curvature
 
     step = ladder_steps(depth, dtype)[_DRIFT_ROW, 0, 0]
     again = step * xp.stack([xp.ones((count, 2), dtype), xp.where(is_one_sided, 2, -1)])
-    way_out = to_parameters(axes, basis, (axes.way_out * axes.scale)[..., None])[..., 0]
+    way_out = axes.to_parameters((axes.way_out * axes.scale)[..., None])[..., 0]
     shifted = xp.concatenate([_along(again, aim.moves), 0 * aim.moves[None, ..., 0]])
     ladders = _along(ladder_nodes(depth, is_one_sided, dtype), aim.moves)
 
@@ -148,7 +143,7 @@ def along_modes(
 
         # A slope matters only for where the minimum is, so it may be off by far more.
         slope, slope_error = (
-            xp.where(is_kept, part, 0)[..., None]
+            xp.where(inverse.is_kept, part, 0)[..., None]
             for part in (axes.lines.slope.value, axes.lines.slope.error)
         )
         slope_gap = lines.slope.value - (slope * aim.in_steps).sum(axis=1)
@@ -159,17 +154,10 @@ def along_modes(
         is_plain = lines.is_smooth & lines.is_curved & is_steady & slope_agrees
         return xp.where(is_plain, excess, np.inf).max(axis=1)
 
-    return Test(xp.concatenate([ladders, inverse.newton_step + way_out + shifted]), judge)
+    return Test(xp.concatenate([ladders, way.newton_step + way_out + shifted]), judge)
 
 
-def _take_aim(
-    objective: Objective,
-    basis: Array | None,
-    axes: Axes,
-    matrix: Matrix,
-    is_kept: Array,
-    directions: Array,
-) -> _Aim:
+def _take_aim(objective: Objective, axes: Axes, matrix: Matrix, directions: Array) -> _Aim:
     """Fit columns `(F, n, m)` of weights on the scaled lines to the domain, and predict them.
 
     Each goes inwards along every one-sided line, stays within the edges, and takes no line beyond
@@ -183,22 +171,21 @@ def _take_aim(
         directions = xp.where(across.sum(axis=1, keepdims=True) < 0, -directions, directions)
         directions = xp.where(steps.is_one_sided[..., None], xp.abs(directions), directions)
         is_one_sided = (across != 0).any(axis=1)
-        backward, forward = objective.room(to_parameters(axes, basis, directions).mT)
+        backward, forward = objective.room(axes.to_parameters(directions).mT)
         room = xp.where(is_one_sided, forward, xp.minimum(backward, forward))
         reach = xp.minimum(reach, WITHIN_ROOM * room)
     directions = directions * reach[:, None]
 
     in_steps, length = directions / scale, xp.abs(directions).sum(axis=1)
-    value = xp.where(is_kept[..., None] & is_kept[:, None], matrix.value, 0)
     rounding = BACKWARD_ERROR * xp.finfo(scale.dtype).eps * length**2
     return _Aim(
         in_steps=in_steps,
-        moves=to_parameters(axes, basis, directions),
+        moves=axes.to_parameters(directions),
         is_one_sided=is_one_sided,
         length=length,
-        curvature=(in_steps * (value @ in_steps)).sum(axis=1),
+        curvature=(in_steps * (matrix.value @ in_steps)).sum(axis=1),
         rounding=rounding,
-        error=rounding + errors_between(matrix, is_kept, in_steps),
+        error=rounding + matrix.errors.between(in_steps, in_steps),
     )
 
 
@@ -217,6 +204,7 @@ def _whole_noise(objective: Objective, axes: Axes) -> Array:
     return objective.total(axes.term_noise**2)[:, None] ** 0.5
 
 
+@cache
 def _opposed_weights(size: int) -> np.ndarray:
     """Irregular weights `(n, log2 n)`, whose signs are the binary digits of the row's number."""
     places = np.arange(max((size - 1).bit_length(), 1))

@@ -5,18 +5,14 @@ is then a column of weights on the scaled lines, and its curvature is predicted 
 """
 
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
-from jaxcov._derivatives.hessian.estimate import ElementErrors
 from jaxcov._linalg.array_library import if_any, namespace, repeat, solve_lower
-from jaxcov._plain.lines import (
-    SHORT_STEP,
-    Axes,
-)
+from jaxcov._linalg.arrays import outer
+from jaxcov._plain.lines import SHORT_STEP, Axes
 from jaxcov._plain.objective import Array, Objective
 from jaxcov._plain.pairs import Matrix
 from jaxcov._thresholds import (
@@ -30,7 +26,6 @@ from jaxcov._thresholds import (
 
 MAX_SMALL_SIZE = 64  # parameters; with more, LAPACK factorises much faster than array code
 
-_MAX_FUSED_SIZE = 16  # on a GPU; with more, a launch for each row costs more than its library does
 _MAX_CHANGE = 0.1  # of a variance, by the errors; beyond it, a direction may be flat
 _PART = 0.1  # of a standard error: a parameter that follows a level line so far runs away with it
 _SLIGHT_COUPLING = 1e-6  # of the natural rise: a flat line that is coupled by less is not coupled
@@ -40,36 +35,32 @@ class Inverse(NamedTuple):
     """The covariances W W' of the parameters, with factors W of shape `(F, n, n)`."""
 
     factor: Array
+    stderr: Array
     stderr_rel_error: Array  # infinite unless the matrix is positive definite beyond its errors
+    is_definite: Array  # `(F,)`: it is
+    is_kept: Array  # the lines that were inverted
+    kept: Matrix  # the Hessian of those alone
     is_pinned: Array  # the lines that are held on their edge
     is_coupled: Array  # `(F,)`: a flat line takes part in a saddle
-    newton_step: Array
-    distance: Array  # the length of that step, in standard errors
-    response: Array  # how the minimum of the other lines moves as the level ones run on
-    remainder: Array  # `(F,)`: the way that is left, less its error; see `_measure_remainder`
-    is_undecided: Array  # `(F,)`: a level line may yet end in a minimum
     modes: Array  # L^-T, whose columns are directions of unit curvature that do not interact
+    moving: Array  # the same, with every line held that an edge holds back
     softest: Array  # the direction in which the least determined line is uncertain
 
-    @property
-    def stderr(self) -> Array:
-        return namespace(self.factor).linalg.norm(self.factor, axis=2)
 
-    @property
-    def is_definite(self) -> Array:
-        return namespace(self.factor).isfinite(self.stderr_rel_error).all(axis=1)
+class Way(NamedTuple):
+    """The way that is left to each minimum. Its lengths `(F,)` are in standard errors."""
 
-
-def to_parameters(axes: Axes, basis: Array | None, directions: Array) -> Array:
-    """Columns `(F, n, m)` of weights on the scaled lines, as moves of the parameters."""
-    moves = (axes.steps.length / axes.scale)[..., None] * directions
-    return moves if basis is None else basis.mT @ moves
+    newton_step: Array
+    distance: Array  # the length of that step
+    response: Array  # how the minimum of the other lines moves as the level ones run on
+    remainder: Array  # the length of both, less its error
+    is_undecided: Array  # `(F,)`: a level line may yet end in a minimum
 
 
 def restrict(matrix: Array, is_kept: Array) -> Array:
     """The matrices with the identity in the rows and columns that are not kept."""
     identity = np.eye(matrix.shape[-1], dtype=matrix.dtype)
-    return namespace(matrix).where(is_kept[..., None] & is_kept[:, None], matrix, identity)
+    return namespace(matrix).where(outer(is_kept), matrix, identity)
 
 
 def eliminate(matrix: Array, modify: bool = False) -> tuple[Array, Array, Array]:
@@ -110,21 +101,11 @@ def factorise(matrix: Array) -> tuple[Array, Array]:
     batches at once can take every thread, and then wait for ever. So small matrices, which come in
     batches, are eliminated here, and no two large ones of a fit are factorised at once.
     """
-
-    def by_library(matrix: Array) -> tuple[Array, Array]:
-        lower = jnp.linalg.cholesky(matrix)
-        identity = jnp.broadcast_to(jnp.eye(size, dtype=matrix.dtype), matrix.shape)
-        return lower, solve_lower(lower, identity)
-
-    def by_rows(matrix: Array) -> tuple[Array, Array]:
+    xp, size = namespace(matrix), matrix.shape[-1]
+    if size <= MAX_SMALL_SIZE or xp is np:
         return eliminate(matrix)[:2]
-
-    size = matrix.shape[-1]
-    if size <= _MAX_FUSED_SIZE or namespace(matrix) is np:
-        return by_rows(matrix)
-    if size > MAX_SMALL_SIZE:
-        return by_library(matrix)
-    return jax.lax.platform_dependent(matrix, cpu=by_rows, default=by_library)
+    lower = xp.linalg.cholesky(matrix)
+    return lower, solve_lower(lower, xp.broadcast_to(xp.eye(size, dtype=lower.dtype), lower.shape))
 
 
 def add_errors(axes: Axes, matrix: Matrix) -> tuple[Array, Array]:
@@ -133,16 +114,11 @@ def add_errors(axes: Axes, matrix: Matrix) -> tuple[Array, Array]:
     No matrix of errors exceeds the diagonal matrix of its rows' absolute sums. So the result is
     positive definite unless the function truly curves downwards.
     """
-    xp, is_free = namespace(matrix.value), ~axes.is_held
-    area = axes.scale[..., None] * axes.scale[:, None]
+    xp, is_free, area = namespace(matrix.value), ~axes.is_held, outer(axes.scale)
     rounding = BACKWARD_ERROR * xp.finfo(area.dtype).eps * xp.abs(matrix.value)
-    errors = xp.where(
-        is_free[..., None] & is_free[:, None], (matrix.errors.elements + rounding) / area, 0
-    )
-    raised = matrix.value / area + errors.sum(axis=2)[..., None] * np.eye(
-        area.shape[1], dtype=area.dtype
-    )
-    return restrict(raised, is_free), errors
+    errors = xp.where(outer(is_free), (matrix.errors.elements + rounding) / area, 0)
+    diagonal = errors.sum(axis=2)[..., None] * np.eye(area.shape[1], dtype=area.dtype)
+    return restrict(matrix.value / area + diagonal, is_free), errors
 
 
 def release_correlated(axes: Axes, matrix: Matrix) -> Axes:
@@ -168,15 +144,14 @@ def _resolved(matrix: Matrix) -> Array:
     return xp.where(xp.abs(matrix.value) > RESOLVED * matrix.errors.elements, matrix.value, 0)
 
 
-def invert(objective: Objective, axes: Axes, basis: Array | None, matrix: Matrix) -> Inverse:
+def invert(objective: Objective, axes: Axes, matrix: Matrix) -> Inverse:
     """At a minimum on an edge the function need not curve upwards across it.
 
     Where it does, the errors are those of the whole matrix. Where it does not, the lines that the
     edges hold back are pinned, and the errors are those of the rest.
     """
-    xp, scale, slope = namespace(matrix.value), axes.scale, axes.lines.slope
-    eps, is_free = xp.finfo(scale.dtype).eps, ~axes.is_held
-    unit = matrix.value / (scale[..., None] * scale[:, None])
+    xp, scale, is_free = namespace(matrix.value), axes.scale, ~axes.is_held
+    unit, eps = matrix.value / outer(scale), xp.finfo(scale.dtype).eps
     allowed = RESOLVED * matrix.errors.elements + _SLIGHT_COUPLING * axes.steps.rise[..., None]
     is_coupled = (axes.steps.is_flat[..., None] & ~(xp.abs(matrix.value) <= allowed)).any(axis=1)
 
@@ -192,58 +167,67 @@ def invert(objective: Objective, axes: Axes, basis: Array | None, matrix: Matrix
         is_moving = is_free & ~is_active & ~is_pinned
         moving = factorise(restrict(unit, is_moving))[1].mT * is_moving[:, None]
         modes = xp.where(is_pinned.any(axis=1)[:, None, None], moving, modes)
-    inverse = modes @ modes.mT
-    inflation = xp.diagonal(inverse, axis1=1, axis2=2)
-    factor = to_parameters(axes, basis, modes)
+    is_kept, inverse, factor = is_free & ~is_pinned, modes @ modes.mT, axes.to_parameters(modes)
+    kept, stderr = matrix.only(is_kept), xp.linalg.norm(factor, axis=2)
 
     # To first order the variance of parameter i changes by s' dA s, with s column i of this.
-    stderr = xp.linalg.norm(factor, axis=2)
-    columns = to_parameters(axes, basis, inverse).mT / xp.where(stderr == 0, 1, stderr)[:, None]
+    columns = axes.to_parameters(inverse).mT / xp.where(stderr == 0, 1, stderr)[:, None]
     in_steps = columns / scale[..., None]
-    rounding = BACKWARD_ERROR * eps * xp.abs(restrict(unit, is_free & ~is_pinned)).sum(axis=2)
-    change = errors_between(matrix, is_free & ~is_pinned, in_steps)
-    change = change + (rounding[..., None] * columns**2).sum(axis=1)
+    rounding = BACKWARD_ERROR * eps * xp.abs(restrict(unit, is_kept)).sum(axis=2, keepdims=True)
+    change = kept.errors.between(in_steps, in_steps) + (rounding * columns**2).sum(axis=1)
     worst = change.max(axis=1, keepdims=True)
     relative = xp.where(worst < _MAX_CHANGE, change / (2 * (1 - worst)) + 2 * eps, np.inf)
 
-    is_moving = is_free & ~axes.is_active
-    pull, doubt = (xp.where(is_moving, part / scale, 0) for part in (slope.value, slope.error))
-    white = (pull[..., None] * moving).sum(axis=1)
-    step = -(moving * white[:, None]).sum(axis=2)
-    # A line that is just short of its active edge goes on to it, and none goes beyond an edge.
-    to_edge = -xp.where(axes.steps.is_one_sided, axes.steps.behind, np.inf) * scale
-    step = xp.where(axes.is_active & is_free, to_edge, xp.maximum(step, to_edge))
-    fall = xp.where(axes.is_active & is_free, slope.value * axes.steps.behind, 0).sum(axis=1)
-    distance = xp.sqrt((white**2).sum(axis=1) + 2 * fall)
-    distance_error = xp.sqrt((doubt**2 * (moving**2).sum(axis=2)).sum(axis=1))
-    response, is_undecided = if_any(
-        axes.way_out,
-        lambda modes: _follow_runaways(axes, basis, matrix, modes, stderr),
-        moving,
-        (0 * scale, axes.way_out.any(axis=1)),
-    )
-    remainder = _measure_remainder(axes, step, response, distance, distance_error)
     share = xp.minimum(scale**2 / (SHORT_STEP * axes.steps.rise), 1)
-    weakest = xp.argmax(inflation / share, axis=1)[:, None, None]
-    softest = xp.take_along_axis(inverse, weakest, axis=2)[..., 0]
-    length = xp.sqrt(xp.take_along_axis(inflation, weakest[..., 0], axis=1))
+    inflation = xp.diagonal(inverse, axis1=1, axis2=2)
+    weakest = xp.argmax(inflation / share, axis=1, keepdims=True)
+    softest = xp.take_along_axis(inverse, weakest[..., None], axis=2)[..., 0]
+    length = xp.sqrt(xp.take_along_axis(inflation, weakest, axis=1))
     return Inverse(
         factor=factor,
+        stderr=stderr,
         stderr_rel_error=relative,
+        is_definite=worst[:, 0] < _MAX_CHANGE,
+        is_kept=is_kept,
+        kept=kept,
         is_pinned=is_pinned,
         is_coupled=(is_coupled & ~is_pinned).any(axis=1),
-        newton_step=to_parameters(axes, basis, step[..., None])[..., 0],
-        distance=distance,
-        response=to_parameters(axes, basis, response[..., None])[..., 0],
-        remainder=xp.maximum(remainder, STALLED * is_undecided),
-        is_undecided=is_undecided,
         modes=modes,
+        moving=moving,
         softest=softest / xp.where(length == 0, 1, length),
     )
 
 
+def find_way(axes: Axes, matrix: Matrix, inverse: Inverse) -> Way:
+    """A line that is just short of its active edge goes on to it, and none goes beyond an edge.
+
+    Beside a runaway a search ends sooner, and a line may be a parabola over only a small part of
+    its standard error. So there the remainder is also measured in each line's own step, over which
+    its curvature changes.
+    """
+    xp, scale, slope, modes = namespace(axes.scale), axes.scale, axes.lines.slope, inverse.moving
+    is_moving, is_stopped = ~axes.is_held & ~axes.is_active, ~axes.is_held & axes.is_active
+    pull, doubt = (xp.where(is_moving, part / scale, 0) for part in (slope.value, slope.error))
+    white = (pull[..., None] * modes).sum(axis=1)
+    to_edge = -xp.where(axes.steps.is_one_sided, axes.steps.behind, np.inf) * scale
+    step = xp.where(is_stopped, to_edge, xp.maximum(-(modes * white[:, None]).sum(axis=2), to_edge))
+    fall = xp.where(is_stopped, slope.value * axes.steps.behind, 0).sum(axis=1)
+    distance = xp.sqrt((white**2).sum(axis=1) + 2 * fall)
+    follow = partial(_follow_runaways, axes, matrix, inverse.stderr)
+    response, is_undecided = if_any(axes.way_out, follow, modes, (0 * scale, distance < 0))
+
+    resolved = xp.maximum(distance - xp.sqrt((doubt**2 * (modes**2).sum(axis=2)).sum(axis=1)), 0)
+    left = step * (resolved / xp.where(distance > 0, distance, 1))[:, None] + response
+    in_steps = xp.where(axes.is_held, 0, xp.abs(left) / scale).max(axis=1)
+    remainder = xp.where(axes.is_level.any(axis=1), xp.maximum(resolved, in_steps), resolved)
+    step, response = (axes.to_parameters(part[..., None])[..., 0] for part in (step, response))
+    return Way(
+        step, distance, response, xp.maximum(remainder, STALLED * is_undecided), is_undecided
+    )
+
+
 def _follow_runaways(
-    axes: Axes, basis: Array | None, matrix: Matrix, modes: Array, stderr: Array
+    axes: Axes, matrix: Matrix, stderr: Array, modes: Array
 ) -> tuple[Array, Array]:
     """The move of the scaled lines when each runaway goes on by its step, and the rest follow.
 
@@ -257,7 +241,7 @@ def _follow_runaways(
     coupling = _resolved(matrix) * xp.abs(axes.way_out)[:, None] / axes.scale[..., None]
     own = np.eye(modes.shape[1], dtype=modes.dtype) * (xp.abs(axes.way_out) * axes.scale)[:, None]
     following = -modes @ (modes.mT @ coupling)
-    moves = xp.abs(to_parameters(axes, basis, own + following)) / stderr[..., None]
+    moves = xp.abs(axes.to_parameters(own + following)) / stderr[..., None]
     most = MAX_R_SQUARED * (xp.abs(curvature.value) + RESOLVED * curvature.error)
     is_undecided = ((moves < _PART) & (moves**2 > most[:, None])).any(axis=(1, 2))
 
@@ -266,30 +250,3 @@ def _follow_runaways(
     response = (following * onward[:, None]).sum(axis=2)
     matters = is_undecided | (xp.abs(response) > LEVEL_DISTANCE / 2 * axes.scale).any(axis=1)
     return xp.where(matters[:, None], response + axes.way_out * axes.scale, 0), is_undecided
-
-
-def _measure_remainder(
-    axes: Axes, step: Array, response: Array, distance: Array, error: Array
-) -> Array:
-    """The distance from the minimum in standard errors, less its error.
-
-    Beside a runaway a search ends sooner, and a line may be a parabola over only a small part of
-    its standard error. So there the way is also measured in each line's own step, over which its
-    curvature changes.
-    """
-    xp = namespace(step)
-    resolved = xp.maximum(distance - error, 0)
-    left = step * (resolved / xp.where(distance > 0, distance, 1))[:, None] + response
-    in_steps = xp.where(axes.is_held, 0, xp.abs(left) / axes.scale).max(axis=1)
-    return xp.where(axes.is_level.any(axis=1), xp.maximum(resolved, in_steps), resolved)
-
-
-def errors_between(matrix: Matrix, is_kept: Array, in_steps: Array) -> Array:
-    """The bound on the error of u' H u for each column u, which moves only the lines kept."""
-    xp, both = namespace(in_steps), is_kept[..., None] & is_kept[:, None]
-    errors = matrix.errors
-    stencil = None if errors.stencil is None else xp.where(both, errors.stencil, 0)
-    kept = ElementErrors(
-        xp.where(both, errors.truncation, 0), xp.where(both, errors.independent, 0), stencil
-    )
-    return kept.between(in_steps, in_steps)

@@ -26,6 +26,7 @@ from jaxcov._thresholds import (
     RESOLVED,
     ROUNDING_DEVIATION,
     TOUCHING,
+    VALUE_ROUNDING,
 )
 
 MAX_ORDER = 4  # of extrapolation; a higher one costs compilation and gains no digit here
@@ -110,6 +111,26 @@ class Axes:
         """Whether the step had to be shortened, so that the line is no parabola beyond it."""
         return self.scale**2 < SHORT_STEP * self.steps.rise
 
+    def to_parameters(self, directions: Array) -> Array:
+        """Columns `(F, n, m)` of weights on lines of unit curvature, as moves of the parameters."""
+        moves = (self.steps.length / self.scale)[..., None] * directions
+        return moves if self.steps.basis is None else self.steps.basis.mT @ moves
+
+
+class Details(NamedTuple):
+    """What a `Covariance` reports of the lines, besides its matrices."""
+
+    value: Array
+    noise: Array  # its standard deviation
+    rounding: Array  # what rounding alone would make that
+    steps: tuple[Array, ...]  # the fields of a `StepRecord`, in float32
+    is_lopsided: Array  # `(F, n)`: the usual interval is noticeably off centre
+
+    @property
+    def is_quiet(self) -> Array:
+        """Whether the noise is no more than rounding explains."""
+        return self.noise < VALUE_ROUNDING * self.rounding
+
 
 @cache
 def ladder_steps(depth: int, dtype: Any) -> np.ndarray:
@@ -125,22 +146,16 @@ def ladder_nodes(depth: int, is_one_sided: Array, dtype: Any) -> Array:
 
 
 def measure_axes(
-    objective: Objective,
-    basis: Array | None,
-    steps: Steps,
-    depth: int,
-    probe: Probe,
-    min_noise: Array,
+    objective: Objective, steps: Steps, depth: int, probe: Probe, min_noise: Array
 ) -> tuple[Axes, Array]:
     """Evaluate a ladder on every line and a probe of the noise. Also counts the calls."""
     xp, (count, size), dtype = namespace(steps.length), steps.length.shape, steps.length.dtype
-    lengths = xp.where(steps.is_fixed, np.nan, steps.length)
+    basis, lengths = steps.basis, xp.where(steps.is_fixed, np.nan, steps.length)
     moves = objective.move_colours(ladder_nodes(depth, steps.is_one_sided, dtype) * lengths, basis)
     moves = moves.reshape(-1, count, size)
-    weights = (
-        probe.reach * mixed_direction(1 * steps.is_one_sided, Stream.NOISE_DIRECTION)
-    ).astype(dtype)
-    weights = xp.where(steps.is_fixed | steps.is_flat | steps.is_remote, 0, weights) * steps.length
+    is_idle = steps.is_flat | steps.is_remote
+    weights = probe.reach * mixed_direction(1 * steps.is_one_sided, Stream.NOISE_DIRECTION)
+    weights = xp.where(steps.is_fixed | is_idle, 0, weights.astype(dtype)) * steps.length
     offset = weights[:, None] if basis is None else weights[:, None] @ basis
     offset = offset[:, 0] * xp.minimum(WITHIN_ROOM * objective.room(offset)[1], 1)
     nodes = (1 + PROBE_WIDTH * probe_nodes(probe.is_coarse)[:, None, None]).astype(dtype)
@@ -152,13 +167,12 @@ def measure_axes(
         probe.margin * measure_scatter(near, probe.is_coarse),
         ROUNDING_DEVIATION * objective.eps * xp.abs(centre),
     )
+    rises = objective.sum_by_line(term_rises)
     if objective.pattern is None:
         term_noise = xp.maximum(term_noise, min_noise[:, None])
-    rises = objective.sum_by_line(term_rises)
-    if objective.has_solver and objective.pattern is None:
-        jumps = solver_noise(objective, rises, term_noise[:, None], steps.is_one_sided)
-        jumps = xp.where((steps.is_flat | steps.is_remote)[..., None], 0, jumps).max(axis=1)
-        term_noise = xp.fmax(term_noise, jumps)
+        if objective.has_solver:
+            jumps = solver_noise(objective, rises, term_noise[:, None], steps.is_one_sided)
+            term_noise = xp.fmax(term_noise, xp.where(is_idle[..., None], 0, jumps).max(axis=1))
     noise = xp.sqrt(objective.sum_by_line(term_noise[None] ** 2))
     lines = examine_lines(objective, rises, noise, steps.rise, steps.is_one_sided)
 
@@ -167,27 +181,40 @@ def measure_axes(
     return Axes(steps, lines, *own, centre, term_noise, term_rises, no, 0 * no, no, no), calls
 
 
-def find_special_lines(objective: Objective, basis: Array | None, axes: Axes) -> Axes:
+def find_special_lines(objective: Objective, axes: Axes) -> Axes:
     """Mark the lines that are on an edge, and those along which the function has levelled off."""
     steps, slope, curvature = axes.steps, axes.lines.slope, axes.lines.curvature
     is_active = slope.value > abs(curvature.value) * steps.behind + slope.error
     is_active &= steps.is_one_sided & (steps.behind <= 2.0**-NEAR_EDGE)
-    is_level, way_out = _find_level_lines(
-        objective, basis, axes.rises, axes.noise, steps, is_active
-    )
+    is_level, way_out = _find_level_lines(objective, axes, is_active)
     is_on_edge = (is_active | steps.is_one_sided & (steps.behind <= 2.0**-TOUCHING)) & ~is_level
     return replace(
         axes, is_level=is_level, way_out=way_out, is_on_edge=is_on_edge, is_active=is_active
     )
 
 
-def find_lopsided(axes: Axes) -> Array:
-    """The lines along which the usual interval is noticeably off centre."""
-    depth, lines = len(axes.rises) // 2, axes.lines
-    forward, backward = axes.rises[:depth], axes.rises[depth:]
-    step = ladder_steps(depth, forward.dtype)
-    is_uneven = is_lopsided(forward, backward, axes.noise, step, lines.slope, lines.curvature)
-    return is_uneven & ~axes.steps.is_one_sided & ~axes.is_held
+def describe(objective: Objective, axes: Axes, steps: Array) -> Details:
+    """`steps` `(F, n)` are those of the lines, in the units of the coordinates."""
+    xp, lines, curvature = namespace(axes.rises), axes.lines, axes.lines.curvature
+    step, lengths = ladder_steps(len(lines.quotients), axes.rises.dtype), xp.abs(steps)
+    level, size = 1 - np.arange(len(step))[:, None, None], xp.abs(curvature.value)
+    is_used = (level <= curvature.top) & (level >= curvature.bottom)
+    record = (
+        step * lengths,
+        xp.abs(lines.quotients - curvature.value) / size,
+        lines.quotient_noise / size,
+        xp.where(is_used, curvature.error / size, np.nan),
+    )
+    forward, backward = axes.rises[: len(step)], axes.rises[len(step) :]
+    is_uneven = is_lopsided(forward, backward, axes.noise, step, lines.slope, curvature)
+    leverage = (xp.abs(objective.origin) / lengths).mean(axis=1)  # each last bit times its slope
+    return Details(
+        value=objective.total(axes.centre)[:, -1],
+        noise=xp.sqrt(objective.total(axes.term_noise**2)[:, -1]),
+        rounding=objective.eps * (objective.total(xp.abs(axes.centre))[:, -1] + 1 + leverage),
+        steps=tuple(field.transpose(1, 2, 0).astype(np.float32) for field in record),
+        is_lopsided=is_uneven & ~axes.steps.is_one_sided & ~axes.is_held,
+    )
 
 
 def second_quotients(rises: Array, noise: Array, is_one_sided: Array | None) -> tuple[Array, Array]:
@@ -240,9 +267,8 @@ def examine_lines(
 
     # On a plateau, or along a curved ridge, the rise owes almost nothing to the curvature.
     bend = xp.abs(curvatures[-1] - curvature.value) - _CHANCE * curvature_noise[-1]
-    is_curved = (curvature.value > RESOLVED * curvature.error) & (
-        bend <= _MAX_BEND * curvature.value
-    )
+    is_curved = curvature.value > RESOLVED * curvature.error
+    is_curved &= bend <= _MAX_BEND * curvature.value
     # Kantorovich's condition. In a separated regression the Newton step is a tiny part of a
     # standard error, yet the curvature changes wholly on the way.
     change = xp.abs(slopes[3] - slopes[4]) - _CHANCE * slope_noise[4]
@@ -312,14 +338,7 @@ def solver_noise(objective: Objective, rises: Array, noise: Array, is_one_sided:
     return xp.maximum(slow, abrupt).max(axis=0)
 
 
-def _find_level_lines(
-    objective: Objective,
-    basis: Array | None,
-    rises: Array,
-    noise: Array,
-    steps: Steps,
-    is_active: Array,
-) -> tuple[Array, Array]:
+def _find_level_lines(objective: Objective, axes: Axes, is_active: Array) -> tuple[Array, Array]:
     """The lines along which the function has levelled off, and the side on which it has.
 
     On that side the function never rises, has next to nothing left to lose, and loses it ever more
@@ -328,6 +347,7 @@ def _find_level_lines(
     zero. So a line is level too if the function would then hardly change over the size of its
     parameters.
     """
+    rises, noise, steps, basis = axes.rises, axes.noise, axes.steps, axes.steps.basis
     xp, depth = namespace(rises), len(rises) // 2
 
     def share_of(sizes: Array) -> Array:
@@ -354,9 +374,8 @@ def _find_level_lines(
     is_out &= is_open & ~steps.is_one_sided & (_CHANCE * noise < limit)
     is_out &= ~steps.is_blocked & (share_of(sizes) > _MIN_LEVEL_STEP)
     limit = xp.maximum(limit * xp.minimum(share_of(xp.maximum(sizes, 1)), 1) ** 2, _FADED)
-    is_slight = ~(xp.abs(xp.concatenate(sides)) > limit + _CHANCE * noise).any(
-        axis=0
-    ) & xp.isfinite(rises[3])
+    is_slight = ~(xp.abs(xp.concatenate(sides)) > limit + _CHANCE * noise).any(axis=0)
+    is_slight &= xp.isfinite(rises[3])
     if basis is not None:  # a conjugate line across a curved valley has a short step in any case
         is_all_flat = (is_out | is_slight | is_active | ~is_open).all(axis=1, keepdims=True)
         is_slight &= ((basis != 0).sum(axis=2) == 1) | is_all_flat

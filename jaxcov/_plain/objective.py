@@ -1,4 +1,12 @@
-"""The function and its domain, as array code sees them."""
+"""The function and its domain, as array code sees them.
+
+Parameters that share no term can be moved in one evaluation, since each term then answers to one of
+them alone. Such a group is a colour. A function that is taken whole has one term, and a colour for
+each parameter. Shapes are written with F fits, n parameters, C colours and T terms.
+
+A move that holds a NaN is not wanted. The function is not called for it, and it gives NaN. That is
+how fits that are finished sit out a round, and how a stencil leaves out some of its points.
+"""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeAlias
@@ -8,11 +16,8 @@ import numpy as np
 from jaxcov._linalg.array_library import add_at, namespace, repeat
 from jaxcov._problem.domain import Domain
 
-# The bounds and inequalities of many fits: the room along a line, and lines that follow an edge.
-#
-# Shapes are written with F fits, n coordinates and k inequalities.
-
 Array: TypeAlias = Any  # NumPy's or JAX's
+Reduction = Callable[[Array], Array]
 
 _CLEARANCE = 32  # margins of rounding: a point "on" an inequality is this far inside it
 _NEARBY = 1e-9  # of a point's size: far more than that clearance, and less than any step
@@ -35,11 +40,8 @@ class Edges(NamedTuple):
     @classmethod
     def of(cls, domain: Domain, dtype: Any) -> "Edges | None":
         """In the working precision, with the bounds rounded inwards. None if there is no edge."""
-        if domain.slanted:
-            return cls(
-                *domain.rounded_inward(dtype), domain.normals, domain.offsets, domain.magnitudes
-            )
-        return cls(*domain.rounded_inward(dtype)) if domain.bounded else None
+        rows = (domain.normals, domain.offsets, domain.magnitudes) if domain.slanted else ()
+        return cls(*domain.rounded_inward(dtype), *rows) if rows or domain.bounded else None
 
     def contains(self, x: Array) -> Array:
         """Whether each of the points `(..., F, n)` is inside."""
@@ -104,9 +106,7 @@ class Edges(NamedTuple):
             return axes, axes
         slack = self._spare(x)
         room = xp.minimum(x - self.lower, self.upper - x)
-        preference = xp.where(
-            self.lower == self.upper, 0, xp.clip(room, _PARALLEL * scales, scales)
-        )
+        preference = xp.clip(room, _PARALLEL * scales, scales) * (self.lower < self.upper)
 
         def eliminate(_: Any, state: tuple[Array, ...]) -> tuple[Array, ...]:
             lines, inverse, is_free = state
@@ -114,10 +114,8 @@ class Edges(NamedTuple):
             reach = (xp.abs(slopes) * (is_free * scales)[..., None]).max(axis=1)
             distance = xp.where(reach > 0, slack / reach, np.inf)
             own = xp.take_along_axis(slopes, distance.argmin(axis=1)[:, None, None], axis=2)[..., 0]
-            is_pivot = (xp.abs(own) * is_free * preference).argmax(axis=1)[:, None] == np.arange(
-                size
-            )
-            is_pivot &= distance.min(axis=1, keepdims=True) < 1
+            best = (xp.abs(own) * is_free * preference).argmax(axis=1, keepdims=True)
+            is_pivot = (best == np.arange(size)) & (distance.min(axis=1, keepdims=True) < 1)
             pivot = (own * is_pivot).sum(axis=1, keepdims=True)
             ratios = xp.where(is_pivot | (pivot == 0), 0, own / pivot)[..., None]
             lines = lines - ratios * (lines * is_pivot[..., None]).sum(axis=1, keepdims=True)
@@ -139,18 +137,6 @@ class Edges(NamedTuple):
     def _slopes(self, lines: Array) -> Array:
         slopes, sizes = lines @ self.normals.T, abs(lines) @ abs(self.normals).T
         return namespace(lines).where(abs(slopes) <= _PARALLEL * sizes, 0, slopes)
-
-
-# The function as array code sees it: values for many fits, and the groups that move together.
-#
-# Parameters that share no term can be moved in one evaluation, since each term then answers to one
-# of them alone. Such a group is a colour. A function that is taken whole has one term, and a colour
-# for each parameter. Shapes are written with F fits, n parameters, C colours and T terms.
-#
-# A move that holds a NaN is not wanted. The function is not called for it, and it gives NaN. That
-# is how fits that are finished sit out a round, and how a stencil leaves out some of its points.
-
-Reduction = Callable[[Array], Array]
 
 
 class Pattern(NamedTuple):
@@ -250,6 +236,13 @@ class Objective(NamedTuple):
             return flags.T
         colours = np.arange(self.pattern.owner.shape[-2])[:, None, None]
         return ((self.pattern.colour == colours) & flags).any(axis=-1)
+
+    def share_in_colour(self, flags: Array) -> Array:
+        """Flag each line `(F, n)` of whose colour any line is flagged."""
+        if self.pattern is None:
+            return flags
+        colour = namespace(flags).broadcast_to(self.pattern.colour, flags.shape)
+        return self.any_in_colour(flags)[colour, np.arange(len(flags))[:, None]]
 
     def total(self, values: Array) -> Array:
         """Add values `(..., T)`, to give `(..., 1)`; or both of two forms of the function."""

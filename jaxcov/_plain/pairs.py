@@ -5,7 +5,7 @@ the two parameters that it has of those colours. If either colour has a one-side
 number of points is spent on one side, at twice as many steps.
 """
 
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +14,7 @@ from jaxcov._derivatives.hessian.estimate import ElementErrors
 from jaxcov._derivatives.hessian.pairs import interacts
 from jaxcov._derivatives.ladder import corner_difference, mixed_difference
 from jaxcov._linalg.array_library import add_at, namespace, repeat
+from jaxcov._linalg.arrays import outer
 from jaxcov._plain.lines import Axes, Lines, extrapolate, has_converged
 from jaxcov._plain.objective import Array, Objective
 from jaxcov._thresholds import COVERAGE, MIXED_TERMS
@@ -58,24 +59,27 @@ class Matrix(NamedTuple):
     lengths: Array  # the widest step that each line's pairs took, `(F, n)`
     is_smooth: Array  # whether each pair's extrapolation converged
 
+    def only(self, is_kept: Array) -> "Matrix":
+        """With nothing in the rows and columns of the other lines, not even a NaN."""
+        xp, both, errors = namespace(is_kept), outer(is_kept), self.errors
+        mask = partial(xp.where, both)
+        stencil = None if errors.stencil is None else mask(errors.stencil, 0)
+        errors = ElementErrors(mask(errors.truncation, 0), mask(errors.independent, 0), stencil)
+        return Matrix(mask(self.value, 0), errors, self.lengths * is_kept, self.is_smooth | ~both)
 
-def measure_matrix(
-    objective: Objective, basis: Array | None, axes: Axes, stencil: Stencil
-) -> tuple[Matrix, Array]:
+
+def measure_matrix(objective: Objective, axes: Axes, stencil: Stencil) -> tuple[Matrix, Array]:
     """Also counts the calls."""
-    xp, curvature = namespace(axes.rises), axes.lines.curvature
-    size, dtype = curvature.value.shape[1], axes.rises.dtype
+    xp, size, dtype = namespace(axes.rises), axes.scale.shape[1], axes.rises.dtype
+    depth, is_one_sided = len(axes.rises) // 2, axes.steps.is_one_sided
     first_row, axis_truncation = _choose_steps(axes.lines, stencil)
-    is_used = ~axes.steps.is_fixed
     # On one side the pairs begin where the line's own best window did, as far as its ladder goes.
-    n_rows = min(stencil.n_points, len(axes.lines.quotients) - 1)
-    last_start = len(axes.lines.quotients) - n_rows + 2 * axes.steps.is_one_sided
-    onward_row = xp.clip(
-        xp.where(axes.steps.is_one_sided, 1 - curvature.top, first_row), 1, last_start
-    )
-    starts = xp.array([first_row, onward_row])
+    last_start = depth - min(stencil.n_points, depth - 1) + 2 * is_one_sided
+    onward_row = xp.where(is_one_sided, 1 - axes.lines.curvature.top, first_row)
+    onward_row = xp.minimum(xp.maximum(onward_row, 1), last_start)
+    starts, is_used = xp.array([first_row, onward_row]), ~axes.steps.is_fixed
     lengths, onward_lengths = spans = 2 / (1 << starts).astype(dtype)
-    sums, calls = _sum_differences(objective, basis, axes, stencil, starts, spans, is_used)
+    sums, calls = _sum_differences(objective, axes, stencil, starts, spans)
 
     # The rest is on the list of pairs, which is half of the matrix.
     i, j, place = _list_pairs(size)
@@ -84,7 +88,7 @@ def measure_matrix(
     area = (4.0 ** -np.arange(len(differences))[:, None, None]).astype(dtype)
     scale, span, is_sided = axes.scale[:, i] * axes.scale[:, j], lengths[:, i] * lengths[:, j], None
     if objective.edges is not None:
-        is_sided = _share_with_colour(objective, axes.steps.is_one_sided)
+        is_sided = objective.share_in_colour(is_one_sided)
         is_sided = is_sided[:, i] | is_sided[:, j]
         span = xp.where(is_sided, onward_lengths[:, i] * onward_lengths[:, j], span)
         is_taken = is_sided | (np.arange(len(area)) < stencil.n_steps)[:, None, None]
@@ -96,15 +100,13 @@ def measure_matrix(
     if stencil.n_steps == 2:
         value, spread = _extrapolate_once(quotients, noise)
         share = axis_truncation[:, i] + axis_truncation[:, j]
-        truncation = (
-            MIXED_TERMS * share * xp.abs(value) + (quotients[1] - quotients[0]) ** 2 / scale
-        )
+        truncation = MIXED_TERMS * share * abs(value) + (quotients[1] - quotients[0]) ** 2 / scale
         spread = xp.where(spread == 0, 0, xp.hypot(spread, share * scale / COVERAGE))
         once = xp.stack([value, truncation, spread])
         pairs = once if pairs is None else xp.where(is_sided, pairs, once)
     pairs = xp.where(is_used[:, i] & is_used[:, j], pairs, 0)
 
-    diagonal = xp.where(is_used, xp.array(curvature[:3]), 0)
+    diagonal = xp.where(is_used, xp.array(axes.lines.curvature[:3]), 0)
     elements, bounds, deviations = xp.concatenate([pairs, diagonal], axis=2)[:, :, place]
     if objective.pattern is not None:
         errors = ElementErrors(bounds, _SHARED_NOISE * deviations)
@@ -112,10 +114,8 @@ def measure_matrix(
         errors = ElementErrors(bounds, deviations)
     else:
         errors = ElementErrors(bounds, xp.zeros_like(bounds), deviations)
-    is_smooth = has_converged(
-        bounds / _FEW_STEPS, deviations, axes.scale[:, None] * axes.scale[..., None]
-    )
-    lengths = xp.where(axes.steps.is_one_sided, onward_lengths / 2, lengths)
+    is_smooth = has_converged(bounds / _FEW_STEPS, deviations, outer(axes.scale))
+    lengths = xp.where(is_one_sided, onward_lengths / 2, lengths)
     return Matrix(elements, errors, lengths, is_smooth), calls
 
 
@@ -126,14 +126,6 @@ def _list_pairs(size: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     place = np.diag(len(i) + np.arange(size))
     place[i, j] = place[j, i] = np.arange(len(i))
     return i, j, place
-
-
-def _share_with_colour(objective: Objective, flags: Array) -> Array:
-    """Flag each line `(F, n)` of whose colour any line is flagged."""
-    if objective.pattern is None:
-        return flags
-    colour = namespace(flags).broadcast_to(objective.pattern.colour, flags.shape)
-    return namespace(flags).take_along_axis(objective.any_in_colour(flags).T, colour, axis=1)
 
 
 def _extrapolate_once(quotients: Array, noise: Array) -> tuple[Array, Array]:
@@ -163,13 +155,7 @@ def _choose_steps(lines: Lines, stencil: Stencil) -> tuple[Array, Array]:
 
 
 def _sum_differences(
-    objective: Objective,
-    basis: Array | None,
-    axes: Axes,
-    stencil: Stencil,
-    starts: Array,
-    spans: Array,
-    is_used: Array,
+    objective: Objective, axes: Axes, stencil: Stencil, starts: Array, spans: Array
 ) -> tuple[Array, Array]:
     """The mixed differences at steps that halve, and then their variance; and the calls.
 
@@ -177,28 +163,31 @@ def _sum_differences(
     pairs begin, and the steps there. The shape is `(F, n + 1, n + 1, steps + 1)`, and each pair is
     on one side of the diagonal. The last row and column take what belongs to no element.
     """
-    xp, (count, size), dtype = namespace(spans), is_used.shape, spans.dtype
+    xp, (count, size), dtype = namespace(spans), axes.scale.shape, spans.dtype
     n_steps, depth, has_edges = stencil.n_steps, len(axes.rises) // 2, objective.edges is not None
     n_rows = min(stencil.n_points, depth - 1) if has_edges else n_steps
-    steps = xp.where(is_used, axes.steps.length, np.nan)
-    central_moves, onward_moves = objective.move_colours(steps * spans, basis)
+    steps = xp.where(axes.steps.is_fixed, np.nan, axes.steps.length)
+    central_moves, onward_moves = objective.move_colours(steps * spans, axes.steps.basis)
     is_sided = objective.any_in_colour(axes.steps.is_one_sided)[..., None]
     halvings = 0.5 ** np.arange(stencil.n_points)
     weights = _CORNERS[: stencil.n_points // n_steps, None] * halvings[:n_steps, None]
     weights = weights.reshape(-1, 2, 1, 1, 1).astype(dtype)
-    onward = np.where(np.arange(len(halvings)) < n_rows, halvings, np.nan).astype(dtype)
+    onward = np.where(np.arange(len(halvings)) < n_rows, halvings, np.nan)
+    onward = onward.reshape(-1, 1, 1, 1).astype(dtype)
 
     n_terms = 1 if objective.pattern is None else axes.centre.shape[1]
     centre, term_noise, term_rises = (
         a[..., :n_terms] for a in (axes.centre, axes.term_noise, axes.term_rises)
     )
-    rows = objective.spread_to_terms(starts[0]) + np.arange(n_steps)[:, None, None, None]
-    on_axes = xp.take_along_axis(term_rises[:depth] + term_rises[depth:], rows, axis=0)
-    if stencil.screens:
-        forward = xp.take_along_axis(term_rises, rows[:1], axis=0)[0]
-    if has_edges:
-        rows = objective.spread_to_terms(starts[1]) + np.arange(n_rows)[:, None, None, None]
-        alone = xp.take_along_axis(term_rises, rows, axis=0)
+
+    def on_axes(rises: Array, start: Array, count: int) -> Array:
+        """So many rows of each line's ladder, from the row at which its pairs begin."""
+        rows = objective.spread_to_terms(start) + np.arange(count)[:, None, None, None]
+        return xp.take_along_axis(rises, rows, axis=0)
+
+    seconds = on_axes(term_rises[:depth] + term_rises[depth:], starts[0], n_steps)
+    forward: Array = stencil.screens and on_axes(term_rises, starts[0], 1)[0]
+    alone: Array = has_edges and on_axes(term_rises, starts[1], n_rows)
 
     # The pairs are in order of their later colour, so those of any padding come last.
     pairs = np.array(_list_pairs(len(central_moves))[:2], np.int32).T
@@ -219,30 +208,22 @@ def _sum_differences(
         moves = weights[:, 0] * central_moves[a] + weights[:, 1] * central_moves[b]
         if has_edges:
             sided = is_sided[a] | is_sided[b]
-            moves = xp.where(
-                sided, onward[:, None, None, None] * (onward_moves[a] + onward_moves[b]), moves
-            )
+            moves = xp.where(sided, onward * (onward_moves[a] + onward_moves[b]), moves)
         moves = xp.where(is_real[group], moves, np.nan)
         if stencil.screens:
             first, n_screening = rises_after(moves[:1])
             is_apart = ~interacts(first[0], forward[a], forward[b], term_noise)
             others, calls = rises_after(xp.where(is_apart, np.nan, moves[1:]))
-            rises, calls = (
-                xp.concatenate([first, xp.where(is_apart, 0, others)]),
-                calls + n_screening,
-            )
+            rises, calls = xp.concatenate([first, others]), calls + n_screening
         else:
             rises, calls = rises_after(moves)
-        own_noise = xp.maximum(term_noise, objective.eps * xp.abs(rises[n_steps - 1]))
-        corners = rises.reshape(-1, n_steps, *rises.shape[1:])
+        own_noise = xp.fmax(term_noise, objective.eps * xp.abs(rises[n_steps - 1]))
+        along = rises.reshape(-1, 2, n_steps, *rises.shape[1:])
+        along = along[:, 0] + along[:, 1]  # the second differences on a + b, and perhaps on a - b
         if stencil.has_corners:
-            mixed, noise = corner_difference(
-                corners[0] + corners[1], corners[2] + corners[3], own_noise
-            )
+            mixed, noise = corner_difference(along[0], along[1], own_noise)
         else:
-            mixed, noise = mixed_difference(
-                corners[0] + corners[1], on_axes[:, a], on_axes[:, b], own_noise
-            )
+            mixed, noise = mixed_difference(along[0], seconds[:, a], seconds[:, b], own_noise)
         if stencil.screens:
             mixed = xp.where(is_apart, 0, mixed)
         if has_edges:

@@ -66,11 +66,10 @@ class Task(NamedTuple):
 
 
 class Where(NamedTuple):
-    """The fits of a task, which may repeat, each with a point and perhaps with other bounds."""
+    """The fits of a task, each with its point."""
 
     fits: Array
     origins: Array
-    bounds: tuple[Array, Array] | None = None
 
     def take(self, rows: Array | slice) -> "Where":
         return jax.tree.map(itemgetter(rows), self)
@@ -103,7 +102,7 @@ class Host:
             yield part, task.run(self.objective(at.take(part)), own)[0]
 
     def objective(self, at: Where) -> Objective:
-        engine, (fits, origins, bounds) = self.evaluator.engine, at
+        engine, (fits, origins) = self.evaluator.engine, at
         outputs = int(np.prod(engine.shape))
         group = max(BLOCK_NUMBERS // (len(fits) * max(outputs, origins.shape[1])), 1)
 
@@ -119,10 +118,7 @@ class Host:
             pieces = (points[start : start + group] for start in range(0, len(points), group))
             return np.concatenate([reduce(evaluate(own)) for own in pieces])
 
-        domain = self.problem.domain.of_fits(fits)
-        if bounds is not None:
-            domain = replace(domain, lower=bounds[0], upper=bounds[1])
-        edges = Edges.of(domain, np.float64)
+        edges = Edges.of(self.problem.domain.of_fits(fits), np.float64)
         eps = SINGLE_EPS if engine.single_precision else EPS
         return Objective(call, origins, edges, eps, group, has_solver=has_solver(engine.program))
 
@@ -186,8 +182,6 @@ class Device:
         terms, domain = self._terms_for(task), self.problem.domain
         pattern = terms.pattern if terms and terms.is_shared else None
         edges = Edges.of(domain, np.float64)
-        if at.bounds is not None and edges is None:
-            edges = Edges(domain.lower, domain.upper)
         # The bounds always go by row, so that the same program serves a fit and its profile.
         others = edges and edges._replace(lower=None, upper=None)
         shared = self._common, *self.runner.put((others, pattern and pattern._replace(count=None)))
@@ -199,8 +193,8 @@ class Device:
             self._blocks[name] = Blocks(self.runner, key, function, width, is_long=True)
 
         def inputs(chosen: Array) -> tuple[Any, Any]:
-            fits, origins, bounds = at.take(chosen)
-            if bounds is None and edges is not None:
+            (fits, origins), bounds = at.take(chosen), None
+            if edges is not None:
                 own = domain.of_fits(fits)
                 lower, upper, _ = np.broadcast_arrays(own.lower, own.upper, origins)
                 bounds = lower, upper

@@ -18,20 +18,12 @@ from jaxcov._evaluation.evaluator import Evaluator
 from jaxcov._linalg.array_library import namespace
 from jaxcov._linalg.arrays import SINGLE_EPS, Array, Stream, irregular
 from jaxcov._plain import search
-from jaxcov._plain.certificate import MAX_PASSES, Certificate, Details, Line, Plan, blank, certify
+from jaxcov._plain.certificate import MAX_PASSES, Certificate, Line, Plan, certify
 from jaxcov._plain.model import has_solver
 from jaxcov._plain.objective import Objective, sizes_of
 from jaxcov._plain.places import Device, Footprint, Host, Task, Where, gather
 from jaxcov._plain.search import Search, search_round, take_move
-from jaxcov._thresholds import (
-    LEVEL_DISTANCE,
-    LEVEL_FALL,
-    NO_PART,
-    REACH,
-    RESOLVED,
-    STALLED,
-    VALUE_ROUNDING,
-)
+from jaxcov._thresholds import LEVEL_DISTANCE, LEVEL_FALL, REACH, RESOLVED, STALLED, VALUE_ROUNDING
 
 # Compiling takes seconds, in which the host would have searched so many small fits, or so many
 # large ones; or would have measured fits whose parameters squared add up to so many.
@@ -41,6 +33,7 @@ _MIN_COMPILED_NUMBERS = 2**16
 
 _NEWTON_ROUNDS = (6, 6, 10, 16, 24, 36, 50, 50)  # iterations: most fits end in the first or second
 _LBFGS_ROUNDS = (100, 100, 200, 200, 200, 200)
+_DEFAULT_DISTANCE = 1e-6  # standard errors from the minimum, as for `fit`
 _MAX_NEWTON_STEPS = 3  # with the measured Hessian; they converge quadratically, or not at all
 _MAX_NEWTON_LENGTH = 1  # standard errors: a longer step is not to be taken unchecked
 _LEVEL_STALLED = 3 * LEVEL_DISTANCE  # of a step: the most that leaves the errors right to 1%
@@ -71,11 +64,9 @@ class Fits:
         scales: The root of the Hessian's diagonal there, or zero if no search has shown it.
         values: The user's function there, or for residuals their sum of squares, as last seen.
         weights: For residuals, the inverse of the working variance. Otherwise one.
-        found: The latest certificate of each fit, for the function times its weight.
-        details: What goes with it.
-        is_settled: Whether that certificate is the fit's result.
-        is_compiled: Whether it came from compiled blocks.
-        has_compiled: Whether any work has run in them. All later work then does, however little.
+        is_settled: Whether the certificate that was `found` last is the fit's result.
+        has_compiled: Whether any work has run in compiled blocks. All later work then does.
+        tolerance: How near its minimum a search is to end, in standard errors.
         cap: A count of calls at which to give a fit up, although the budget allows more.
     """
 
@@ -84,31 +75,22 @@ class Fits:
         self.origins = evaluator.problem.origin.copy()
         count = len(self.origins)
         self.usable = np.flatnonzero(np.isfinite(evaluator.value).reshape(count, -1).all(axis=1))
-        self.values = (
-            evaluator.value / evaluator.problem.scale
-            if squares is None
-            else (evaluator.value**2).sum(axis=1)
-        )
         self.scales, self.weights = np.zeros(self.origins.shape), np.ones(count)
-        self.is_settled, self.is_compiled, self._has_receded = np.zeros((3, count), dtype=bool)
-        self.host = Host(evaluator)
-        self._certificates: tuple[Certificate, Details] | None = None
-        self._is_batch = evaluator.problem.per_fit is not None
-        self.has_compiled, self.cap = False, np.inf
+        value = evaluator.value
+        self.values = value / self.factors if squares is None else (value**2).sum(axis=1)
+        self.is_settled, self._has_receded = np.zeros((2, count), dtype=bool)
+        self.host, self._is_batch = Host(evaluator), evaluator.problem.per_fit is not None
+        self.has_compiled, self.tolerance, self.cap = False, plan.rtol or _DEFAULT_DISTANCE, np.inf
 
-    @property
-    def has_certificates(self) -> bool:
-        return self._certificates is not None
-
-    @property
+    @cached_property
     def found(self) -> Certificate:
-        assert self._certificates is not None
-        return self._certificates[0]
+        """The latest certificate of each fit, which is for its `values` times its factor."""
+        return Certificate.blank(self.origins, self.plan)
 
     @property
-    def details(self) -> Details:
-        assert self._certificates is not None
-        return self._certificates[1]
+    def factors(self) -> Array:
+        """From the `values` to minus a log-likelihood."""
+        return self.weights * (self.evaluator.problem.scale if self.squares is None else 0.5)
 
     @cached_property
     def device(self) -> Device | None:
@@ -120,15 +102,7 @@ class Fits:
     @property
     def is_level(self) -> Array:
         """Whether each fit is settled where the function has levelled off."""
-        return np.asarray(self.is_settled & (self.found.lines & Line.LEVEL).any(axis=1))
-
-    @property
-    def level_coordinates(self) -> Array:
-        """Those `(n_fits, n)` that take part in a line that is level."""
-        columns, lines = self.found.columns, self.found.lines[:, None]
-        stderr = np.linalg.norm(columns * (lines & (Line.LEVEL | Line.FLAT) == 0), axis=2)
-        moves = np.abs(columns) * (lines & Line.LEVEL > 0)
-        return np.asarray(moves.max(axis=2) > NO_PART * stderr)
+        return np.asarray(self.is_settled & self.found.has(Line.LEVEL).any(axis=1))
 
     @property
     def is_small(self) -> bool:
@@ -138,25 +112,21 @@ class Fits:
     def compiles_search(self, count: int) -> bool:
         """Whether a search of so many fits would run in compiled blocks, as all do after one."""
         least = MIN_COMPILED_FITS if self.is_small else MIN_COMPILED_LARGE_FITS
-        return (count >= least or self.has_compiled) and self._has_room(
-            self.search_task(False), self.certify_task
-        )
+        return self._compiles(count >= least, self.search_task(False), self.certify_task)
 
     def compiles_pass(self, count: int) -> bool:
         """The same for the plain pass."""
         is_large = count * self.origins.shape[1] ** 2 >= _MIN_COMPILED_NUMBERS
-        is_large &= count >= MIN_COMPILED_LARGE_FITS
-        return (self.has_compiled or is_large) and self._has_room(self.certify_task)
+        return self._compiles(is_large and count >= MIN_COMPILED_LARGE_FITS, self.certify_task)
 
-    def _has_room(self, *tasks: Task) -> bool:
-        return self.device is not None and all(map(self.device.width, tasks))
+    def _compiles(self, is_large: bool, *tasks: Task) -> bool:
+        if not (is_large or self.has_compiled) or self.device is None:
+            return False
+        return all(map(self.device.width, tasks))
 
     def _choose_place(self, compiles: bool) -> Host | Device:
-        if not compiles:
-            return self.host
-        assert self.device is not None
-        self.has_compiled = True
-        return self.device
+        self.has_compiled |= compiles
+        return self.device if compiles and self.device else self.host
 
     def minimise(self, fits: Array, tolerance: float, use_autodiff: bool = True) -> None:
         """Search, and settle the fits that end within `tolerance` of a minimum, or level off."""
@@ -178,8 +148,7 @@ class Fits:
         for _ in range(_MAX_RETREATS):
             x = self.origins[going]
             has_run = np.abs(x - start[going]) > REACH
-            is_quiet = self.details.noise[going] < VALUE_ROUNDING * self.details.rounding[going]
-            has_run &= ~(is_quiet[:, None] & (self.found.lines[going] & Line.LEVEL > 0))
+            has_run &= ~(self.found.details.is_quiet[:, None] & self.found.has(Line.LEVEL))[going]
             going, x, has_run = (each[has_run.any(axis=1)] for each in (going, x, has_run))
             back = x - _RETREAT * (x - start[going])
             points = np.where(axes, np.where(has_run, back, np.nan), x)
@@ -194,14 +163,27 @@ class Fits:
         self.origins[fits] = np.where(self.is_settled[fits, None], self.origins[fits], ends)
 
     def search(self, fits: Array, use_autodiff: bool = True) -> None:
-        """Move these fits downhill from their `origins`."""
+        """Move these fits downhill from their `origins`.
+
+        One that has stopped before where the function levels off does not stop there again.
+        """
         self.move(fits, 0 * self.origins[fits])  # clear of any inequality
-        state = self.descend(
-            fits, self.origins[fits], use_autodiff, has_receded=self._has_receded[fits]
-        )
-        has_value = np.isfinite(state.value)  # not so if a check has raised, or at the cap
+        place = self._choose_place(self.compiles_search(len(fits)) or not self.is_small)
+        use_autodiff = use_autodiff and place is not self.host and self.can_differentiate
+        state = Search.at(self.origins[fits], self.is_small and not use_autodiff)
+        state.has_receded[:] = self._has_receded[fits]
+        state.has_mattered[:] = np.abs(state.point - self.evaluator.problem.origin[fits]) > 1
+        for iterations in _NEWTON_ROUNDS if self.is_small else _LBFGS_ROUNDS:
+            at, rows = Where(fits, state.point), self.search_rows(fits, state, iterations)
+            state = gather(place.run(self.search_task(use_autodiff), at, rows))
+            has_value = np.isfinite(state.value)  # not so if a check has raised, or at the cap
+            self._keep(fits[has_value], jax.tree.map(itemgetter(has_value), state))
+            fits, state = jax.tree.map(itemgetter(has_value & ~state.is_done), (fits, state))
+            if not fits.size:
+                break
+
+    def _keep(self, fits: Array, state: Search) -> None:
         scale = self.evaluator.problem.scale if self.squares is None else 0.5
-        fits, state = fits[has_value], jax.tree.map(itemgetter(has_value), state)
         self.origins[fits], self.values[fits] = state.point, state.value / scale
         self.scales[fits], self._has_receded[fits] = state.scale, state.has_receded
         if self.squares is not None and not self.squares.is_absolute:
@@ -209,47 +191,10 @@ class Fits:
             variance = np.fmax(self.values[fits] / self._degrees, (_MIN_DEVIATION * size) ** 2)
             self.weights[fits] = np.where(np.isfinite(variance + 1 / variance), 1 / variance, 1)
 
-    def descend(
-        self,
-        fits: Array,
-        starts: Array,
-        use_autodiff: bool = True,
-        bounds: tuple[Array, Array] | None = None,
-        has_receded: Array | bool = False,
-    ) -> Search:
-        """The ends of searches from `starts`, one for each of `fits`, which may repeat.
-
-        `bounds` gives each search its own, within those of its fit. One that `has_receded` before
-        does not stop where the function levels off.
-        """
-        place = self._choose_place(self.compiles_search(len(fits)) or not self.is_small)
-        use_autodiff = use_autodiff and place is not self.host and self.can_differentiate
-        task = self.search_task(use_autodiff)
-        ends = Search.at(starts.copy(), self.is_small and not use_autodiff)
-        ends.has_receded[:] = has_receded
-        ends.has_mattered[:] = np.abs(starts - self.evaluator.problem.origin[fits]) > 1
-        state, going = ends, np.arange(len(fits))
-        for iterations in _NEWTON_ROUNDS if self.is_small else _LBFGS_ROUNDS:
-            own = bounds and (bounds[0][going], bounds[1][going])
-            at = Where(fits[going], state.point, own)
-            state = gather(place.run(task, at, self.search_rows(at.fits, state, iterations)))
-            for store, values in zip(jax.tree.leaves(ends), jax.tree.leaves(state)):
-                store[going] = values
-            goes_on = np.isfinite(state.value) & ~state.is_done
-            going, state = going[goes_on], jax.tree.map(itemgetter(goes_on), state)
-            if not going.size:
-                break
-        return ends
-
     def search_rows(self, fits: Array, state: Search, iterations: int) -> tuple[Any, ...]:
         """What a search's task takes for these fits."""
         degrees = None if self.squares is None else np.full(len(fits), self._degrees)
-        return (
-            state._replace(point=None),
-            np.full(len(fits), iterations),
-            self._calls_left(fits),
-            degrees,
-        )
+        return state, np.full(len(fits), iterations), self._calls_left(fits), degrees
 
     @property
     def _degrees(self) -> float:
@@ -262,19 +207,16 @@ class Fits:
         """Less the call that checks a value, and any that find a pattern."""
         budget, size = self.evaluator.budget, self.origins.shape[1]
         kept = 1 if self.is_small else 2 + size
-        return np.where(
-            budget.is_exhausted[fits], 0, min(budget.cap, self.cap) - kept - budget.n_evals[fits]
-        )
+        left = min(budget.cap, self.cap) - kept - budget.n_evals[fits]
+        return np.where(budget.is_exhausted[fits], 0, left)
 
     def search_task(self, use_autodiff: bool) -> Task:
-        size = self.origins.shape[1]
+        size, key = self.origins.shape[1], ("search" if self.is_small else "descend", use_autodiff)
         if not self.is_small:
             footprint = Footprint(1 if use_autodiff else 4, 8, 3)
-            return Task(
-                ("descend", use_autodiff), partial(_descend, use_autodiff), footprint, "share"
-            )
+            return Task(key, partial(_descend, use_autodiff), footprint, "share")
         footprint = Footprint(20, 0, 3 * size) if use_autodiff else Footprint(20, 2 * size, 0)
-        return Task(("search", use_autodiff), _search, footprint)
+        return Task(key, lambda objective, rows: search_round(objective, *rows), footprint)
 
     @cached_property
     def can_differentiate(self) -> bool:
@@ -285,7 +227,7 @@ class Fits:
             return False
         fits = self.usable[:1]
         rows = self.search_rows(fits, Search.at(self.origins[fits], False), 1)
-        return self.device.can_trace(self.search_task(True), Where(fits, self.origins[fits]), rows)
+        return self.device.can_trace(self.search_task(True), self._at(fits), rows)
 
     @cached_property
     def certify_task(self) -> Task:
@@ -301,11 +243,8 @@ class Fits:
         """What the task of the plain pass takes for these fits."""
         sizes = np.maximum(np.abs(self.origins[fits]), 1)
         guess = np.minimum(self._conditional_stderr(fits), sizes)
-        return (
-            np.where(self.scales[fits] > 0, guess, np.nan),
-            self.weights[fits],
-            self._calls_left(fits),
-        )
+        guess = np.where(self.scales[fits] > 0, guess, np.nan)
+        return guess, self.weights[fits], self._calls_left(fits)
 
     def settle(self, fits: Array, tolerance: float | None = None) -> None:
         """Certify these fits, and mark those that are plain as settled.
@@ -320,7 +259,7 @@ class Fits:
             is_there = is_plain & self.found.is_near[fits]
             goes_on = np.zeros(len(fits), dtype=bool)
             if tolerance is not None:
-                is_level = (self.found.lines[fits] & Line.LEVEL).any(axis=1)
+                is_level = self.found.has(Line.LEVEL)[fits].any(axis=1)
                 is_last = n_steps == _MAX_NEWTON_STEPS
                 is_close = distance <= np.maximum(tolerance, LEVEL_DISTANCE * is_level)
                 has_stalled = distance < np.where(is_level, _LEVEL_STALLED, STALLED)
@@ -335,24 +274,24 @@ class Fits:
                 break
             self.move(fits, self.found.newton_step[fits])
 
+    def _at(self, fits: Array) -> Where:
+        return Where(fits, self.origins[fits])
+
     def move(self, fits: Array, moves: Array) -> None:
         """Move these fits, as far as their domain allows."""
-        objective = self.host.objective(Where(fits, self.origins[fits]))
+        objective = self.host.objective(self._at(fits))
         self.origins[fits] = take_move(objective, objective.origin, moves)
 
     def _certify(self, fits: Array) -> None:
         place = self._choose_place(self.compiles_pass(len(fits)))
-        if self._certificates is None:
-            self._certificates = blank(self.origins, self.plan)
-        stores, all_fits = jax.tree.leaves(self._certificates), fits
-        self.is_compiled[fits] = place is not self.host
+        stores, all_fits = jax.tree.leaves(self.found), fits
         # A block seeks steps until its last fit has them, so fits that are alike go together.
         sizes = np.maximum(np.abs(self.origins[fits]), 1)
         is_weak = ~(self._conditional_stderr(fits) < _WELL_KNOWN * sizes)
         fits = fits[np.argsort(is_weak.sum(axis=1).astype(np.int16), kind="stable")]
         for _ in range(MAX_PASSES):
             for part, found in place.run(
-                self.certify_task, Where(fits, self.origins[fits]), self.certify_rows(fits)
+                self.certify_task, self._at(fits), self.certify_rows(fits)
             ):
                 own = fits[part]
                 rows = slice(own[0], own[-1] + 1) if (np.diff(own) == 1).all() else own
@@ -366,18 +305,18 @@ class Fits:
 
     def _check_levels(self, fits: Array) -> None:
         """Look further along the level lines: from close by, the side of x^4 passes for one."""
-        is_level = self.found.lines[fits] & Line.LEVEL > 0
+        is_level = self.found.has(Line.LEVEL)[fits]
         fits, is_level = fits[is_level.any(axis=1)], is_level[is_level.any(axis=1)]
         moves = np.where(is_level[:, None], self.found.columns[fits], np.nan).transpose(2, 0, 1)
         points = self.origins[fits] + _FAR_STEPS * np.concatenate([moves, -moves])
-        rises = self.values_at(fits, points) - self.details.value[fits]
-        is_higher = rises > LEVEL_FALL + _FAR_NOISE * self.details.noise[fits]
+        rises = self.values_at(fits, points) - self.found.details.value[fits]
+        is_higher = rises > LEVEL_FALL + _FAR_NOISE * self.found.details.noise[fits]
         is_closed = is_higher[: len(moves)] & is_higher[len(moves) :]
         self.found.is_plain[fits] = (is_level & ~is_closed.T).any(axis=1)
 
     def _check_values(self, fits: Array) -> None:
         """Compare the blocks' values with the evaluator's, which match direct calls."""
-        details, program = self.details, self.evaluator.engine.program
+        details, program = self.found.details, self.evaluator.engine.program
         allowed = VALUE_ROUNDING * details.rounding[fits] + RESOLVED * details.noise[fits]
         if program is not None and program.has_narrow_arithmetic:
             allowed += VALUE_ROUNDING * SINGLE_EPS * (np.abs(details.value[fits]) + 1)
@@ -388,7 +327,7 @@ class Fits:
         """The function times its weight at points `(m, fits, n)`, or NaN at the cap on calls."""
         if not fits.size:
             return np.empty(points.shape[:2])
-        objective = self.host.objective(Where(fits, self.origins[fits]))
+        objective = self.host.objective(self._at(fits))
         if self.squares is not None:
             objective = objective.as_sum_of_squares(self.weights[fits])
         elif len(points) == 1 and np.array_equal(points[0], self.evaluator.problem.origin[fits]):
@@ -401,47 +340,38 @@ class Fits:
         On a bound a parameter can lose its effect, as a phase does at an amplitude of zero. Another
         value of it may then make it worth leaving the bound.
         """
-        flags, domain = self.found.lines[fits], self.evaluator.problem.domain
-        fits = fits[(flags & Line.FLAT).any(axis=1) & (flags & Line.ON_EDGE).any(axis=1)]
-        if not fits.size:
+        is_flat, is_on_edge = self.found.has(Line.FLAT), self.found.has(Line.ON_EDGE)
+        if not (fits := fits[(is_flat.any(axis=1) & is_on_edge.any(axis=1))[fits]]).size:
             return fits
-        x, own, is_flat = (
-            self.origins[fits],
-            domain.of_fits(fits),
-            self.found.lines[fits] & Line.FLAT > 0,
-        )
+        x, is_flat, details = self.origins[fits], is_flat[fits], self.found.details
+        own = self.evaluator.problem.domain.of_fits(fits)
         conditional = np.fmin(self._conditional_stderr(fits), sizes_of(x))
         inward = (1.0 * (x <= own.lower) - (x >= own.upper)) * ~is_flat
         nudged = np.clip(x + _NUDGE * inward * conditional, own.lower, own.upper)
         lengths = np.concatenate([_ESCAPE_LENGTHS, -_ESCAPE_LENGTHS])[:, None, None]
-        across = (
-            own.lower + (own.upper - own.lower) * np.linspace(0, 1, len(lengths))[:, None, None]
-        )
+        shares = np.linspace(0, 1, len(lengths))[:, None, None]
+        across = own.lower + (own.upper - own.lower) * shares
         others = np.where(np.isfinite(across), across, x + lengths * sizes_of(x))
         others = np.clip(others, own.lower, own.upper)
         moved = (np.eye(x.shape[1], dtype=bool)[:, None, None] & is_flat)[is_flat.any(axis=0)]
         points = np.where(moved.any(axis=3, keepdims=True), np.where(moved, others, nudged), np.nan)
         points = points.reshape(-1, *x.shape)
-        falls = np.nan_to_num(self.details.value[fits] - self.values_at(fits, points))
-        is_lower = falls.max(axis=0) > LEVEL_FALL * _NUDGE + RESOLVED * self.details.noise[fits]
+        falls = np.nan_to_num(details.value[fits] - self.values_at(fits, points))
+        is_lower = falls.max(axis=0) > LEVEL_FALL * _NUDGE + RESOLVED * details.noise[fits]
         self.origins[fits[is_lower]] = points[falls.argmax(axis=0), np.arange(len(fits))][is_lower]
         self.is_settled[fits[is_lower]] = False
         return fits[is_lower]
 
 
-def _search(objective: Objective, rows: Any) -> tuple[Search, Array]:
-    return search_round(objective, rows[0]._replace(point=objective.origin), *rows[1:])
-
-
 def _descend(use_autodiff: bool, objective: Objective, rows: Any) -> tuple[Search, Array]:
     from jaxcov._plain.lbfgs import descend  # optax takes a second to import
 
-    return descend(objective, use_autodiff, rows[0]._replace(point=objective.origin), *rows[1:])
+    return descend(objective, use_autodiff, *rows)
 
 
 def _certify(
     plan: Plan, is_gauss_newton: bool | None, objective: Objective, rows: Any
-) -> tuple[tuple[Certificate, Details], Array]:
+) -> tuple[Certificate, Array]:
     """`is_gauss_newton` is None unless the function gives residuals."""
     (guess, weights, max_calls), centre, calls = rows, None, 0
     if is_gauss_newton:
@@ -449,5 +379,5 @@ def _certify(
         (centre,), calls = objective.evaluate(stay[None])
     if is_gauss_newton is not None:
         objective = objective.as_sum_of_squares(weights, centre)
-    found, details, n_evals = certify(objective, plan, guess, max_calls - calls)
-    return (found, details), n_evals + calls
+    found, n_evals = certify(objective, plan, guess, max_calls - calls)
+    return found, n_evals + calls

@@ -39,6 +39,7 @@ _ONE_SIDED_NODES = np.array([1, 0.5, 0.25, np.nan])[:, None, None]
 class Steps(NamedTuple):
     """What the search has found of each line. The arrays are `(F, n)`."""
 
+    basis: Array | None  # the lines as rows `(F, n, n)`, or None for the axes of a pattern
     length: Array  # with the sign of the open side, if it is one-sided
     rise: Array  # the natural rise, which is more than one where noise or rounding would hide that
     is_one_sided: Array
@@ -156,6 +157,7 @@ def find_steps(
     lengths = xp.where(is_fixed, guess, round_to_bits(lengths, 11 if dtype == np.float64 else 7))
     is_reversed = is_one_sided & (sign < 0)
     steps = Steps(
+        basis=basis,
         length=xp.where(is_reversed, -lengths, lengths),
         rise=found.rise,
         is_one_sided=is_one_sided,

@@ -184,12 +184,12 @@ def test_finished_blocks_are_taken_from_a_checkpoint(host_fits, monkeypatch, tmp
     params, args, _ = _mixed_fits()
     options, calls, call = _MIXED | {"checkpoint": tmp_path / "run"}, [], Blocks._call
 
-    def fail_in_the_last_block(self, compiled, inputs, part):
+    def fail_in_the_last_block(self, compiled, inputs, part, *started):
         if self.key[0] != "points":
             calls.append(part)
             if part.stop == 1099 and len(calls) == part.start // self.lanes + 1:
                 raise KeyboardInterrupt
-        return call(self, compiled, inputs, part)
+        return call(self, compiled, inputs, part, *started)
 
     whole = quietly(jaxcov.covariance_batch, _deviance, params, args, **_MIXED)
     monkeypatch.setattr(Blocks, "_call", fail_in_the_last_block)

@@ -21,9 +21,8 @@ from jaxcov._derivatives.smoothness.measurements import SLOPE_SLACK
 from jaxcov._derivatives.survey import Noise, coordinate_basis, needs_coarse_nodes
 from jaxcov._evaluation.evaluator import Evaluator
 from jaxcov._linalg.arrays import EPS, Array, diagonals, outer
-from jaxcov._plain.certificate import describe
 from jaxcov._plain.confirmation import along_mixtures, confirm
-from jaxcov._plain.lines import Axes, Probe, find_lopsided, measure_axes
+from jaxcov._plain.lines import Axes, Probe, describe, measure_axes
 from jaxcov._plain.objective import Objective, Reduction
 from jaxcov._plain.pairs import Matrix, Stencil, measure_matrix
 from jaxcov._plain.steps import find_steps
@@ -78,7 +77,7 @@ class PlainPass:
         estimate = Estimate(
             steps, matrix.value, matrix.errors, axes.scale, slope.value, slope.error, none
         )
-        findings = Findings(noise, 0 * none, none, none, none, none, find_lopsided(axes))
+        findings = Findings(noise, 0 * none, none, none, none, none, details.is_lopsided)
         return Measurement(estimate, findings, "adaptive", StepRecord(*details.steps))
 
     def hand_over(self) -> tuple[Lines, Array]:
@@ -99,7 +98,7 @@ class PlainPass:
         steps = steps._replace(length=np.ldexp(0.5, self._levels))
         is_coarse = needs_coarse_nodes(base, np.ldexp(basis, self._levels[..., None]))
         probe = Probe(reach=2, margin=1, is_coarse=is_coarse[0])  # the one that the repairs take
-        axes, _ = measure_axes(objective, basis, steps, _DEPTH, probe, base.known_noise / 2)
+        axes, _ = measure_axes(objective, steps, _DEPTH, probe, base.known_noise / 2)
         lines, curvature, slope = axes.lines, axes.lines.curvature, axes.lines.slope
         is_plain = lines.is_smooth & lines.is_curved & lines.is_steady & ~axes.is_short
         is_plain &= curvature.error <= tolerance * curvature.value
@@ -108,13 +107,13 @@ class PlainPass:
 
     def _measure_matrix(self, axes: Axes, tolerance: float) -> Matrix | None:
         """None unless every pair meets the `tolerance`, and fresh values confirm them."""
-        objective, basis, is_kept = self._objective, self._basis, ~axes.is_held
-        matrix, _ = measure_matrix(objective, basis, axes, _STENCIL)
+        objective, is_kept = self._objective, ~axes.is_held
+        matrix, _ = measure_matrix(objective, axes, _STENCIL)
         if not (matrix.errors.elements <= _PAIR_SLACK * tolerance * outer(axes.scale)).all():
             return None
         if is_kept.size == 1:  # there are no pairs to confirm
             return matrix
-        test = along_mixtures(objective, basis, axes, matrix, is_kept)
+        test = along_mixtures(objective, axes, matrix)
         (excess,), _ = confirm(objective, axes, is_kept.any(axis=1), test)
         if not excess <= MAX_EXCESS:
             return None
