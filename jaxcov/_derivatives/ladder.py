@@ -14,12 +14,14 @@ truncation and noise together, is kept.
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxcov._derivatives.lines import Lines
 from jaxcov._derivatives.survey import Noise
+from jaxcov._linalg.array_library import repeat
 from jaxcov._linalg.arrays import Array
 from jaxcov._thresholds import COVERAGE, SIGNIFICANT
 
@@ -151,12 +153,12 @@ def best_window(
     xp = values.__array_namespace__()
     size = xp.fmax(xp.abs(values), scale)
     column, _ = _raise_order(_Column(values, noise, size, size), ratio)
-    orders = np.arange(2, min(len(values) - 1, max_order) + 1)
+    orders = range(2, min(len(values) - 1, max_order) + 1)
     # The fields of `_Windows`, before any has been found.
     unknown = np.array([np.nan, np.inf, 0, 2], values.dtype)[:, None, None]
     found = unknown + xp.zeros(values[2:].shape, values.dtype)
-    if xp is np:
-        for order in orders.tolist():
+    if xp is np:  # in place, and on columns that shrink, which is twice as fast
+        for order in orders:
             column, truncation = _raise_order(column, ratio**order)
             old = found[:, order - 2 :]
             is_better = truncation + COVERAGE * column.noise < old[1] + COVERAGE * old[2]
@@ -164,7 +166,7 @@ def best_window(
                 np.copyto(field, better, where=is_better)
         best = _Windows(*found)
     else:
-        best = _scan_orders(column, _Windows(*found), ratio, orders.astype(values.dtype))
+        best = _loop_over_orders(column, _Windows(*found), ratio, len(orders))
 
     if len(values) == _MIN_STEP_SIZES:
         row, (value, truncation, noise_sd, order) = 0, (field[0] for field in best)
@@ -219,27 +221,22 @@ def _raise_order(column: _Column, factor: Any) -> tuple[_Column, Any]:
     return _Column(values, noise, change, trend), truncation
 
 
-def _scan_orders(column: _Column, best: _Windows, ratio: Any, orders: Array) -> _Windows:
-    """The loop over orders for JAX. Unrolled, XLA would compute each entry many times over."""
-    import jax
-    import jax.numpy as jnp
+def _loop_over_orders(column: _Column, best: _Windows, ratio: Any, count: int) -> _Windows:
+    """The same loop for JAX. Unrolled, XLA would compute each entry many times over."""
+    xp = column.value.__array_namespace__()
 
-    def advance(state: tuple[_Column, _Windows, Any], order: Any) -> tuple[Any, None]:
-        factor = state[2] * ratio
-        column, truncation = _raise_order(state[0], factor)
-        new = _Windows(column.value, truncation, column.noise, order)
-        is_better = new.error < state[1].error
-        best = _Windows(*(jnp.where(is_better, a, b) for a, b in zip(new, state[1])))
+    def advance(k: Any, state: tuple[_Column, _Windows, Any]) -> tuple[_Column, _Windows, Any]:
+        column, best, factor = state[0], state[1], state[2] * ratio
+        column, truncation = _raise_order(column, factor)
+        new = _Windows(column.value, truncation, column.noise, xp.asarray(k + 2, best.order.dtype))
+        is_better = new.error < best.error
+        best = _Windows(*(xp.where(is_better, a, b) for a, b in zip(new, best)))
         # A window that reaches above the first step is NaN, which keeps the shapes the same.
-        padded = (jnp.pad(field, ((1, 0), (0, 0)), constant_values=np.nan) for field in column)
-        return (_Column(*padded), best, factor), None
+        padded = (xp.pad(field, ((1, 0), (0, 0)), constant_values=np.nan) for field in column)
+        return _Column(*padded), best, factor
 
-    if len(orders) == 1:
-        return advance((column, best, ratio), orders[0])[0][1]
-    # Under `shard_map`, the first state must vary over the mesh as the later ones will.
-    either = (column.value + column.noise + column.change)[1:] > 0
-    best = _Windows(*(jnp.where(either, field, field) for field in best))
-    return jax.lax.scan(advance, (column, best, ratio), orders)[0][1]
+    start = column, best, ratio
+    return (advance(0, start) if count == 1 else repeat(count, advance, start, column.trend))[1]
 
 
 def _compare_with_narrower(windows: _Windows) -> Any:
@@ -293,47 +290,34 @@ def corner_difference(along_sum: Any, along_difference: Any, noise: Any) -> tupl
     return (along_sum - along_difference) / 4, noise / 2
 
 
-def curvature_sampler(lines: Lines, line: Array, side: Array, noise: Noise) -> Sampler:
-    """Second derivatives along each `line`: central where `side` is 0, and else on that side."""
-
-    def sample(which: Array, level: Array) -> tuple[Array, Array]:
-        own, sign = line[which, None], side[which, None]
-        central = sign == 0
-        levels = np.stack([level, np.where(central, level, level - 1)])
-        signs = np.stack([np.where(central, 1, sign), np.where(central, -1, sign)])
-        first, second = lines.rise(own, levels, signs)
-        deviation = noise.at(lines.fit[own], np.fmax(np.abs(first), np.abs(second)))
-        difference, noise_sd = second_difference(first, second, deviation)
-        if not central.all():  # the one-sided stencil has the same weights, at half the step
-            difference = np.where(central, difference, 4 * (first - 2 * second))
-            noise_sd = np.where(central, noise_sd, 4 * noise_sd)
-        return np.ldexp(difference, -2 * level), np.ldexp(noise_sd, -2 * level)
-
-    return sample
-
-
-def slope_sampler(
-    lines: Lines, line: Array, side: Array, noise: Noise, column: Array | None = None
+def _quotient_sampler(
+    order: int, lines: Lines, line: Array, side: Array, noise: Noise, column: Array | None = None
 ) -> Sampler:
-    """First derivatives along each `line`: central where `side` is 0, and else on that side.
+    """Derivatives of this order along each `line`: central where `side` is 0, else on that side.
 
     For a vector-valued function, `column` picks components and `noise` runs over those of
     each fit in turn.
     """
     width = lines.base.values.shape[-1]
+    central_difference = first_difference if order == 1 else second_difference
 
     def sample(which: Array, level: Array) -> tuple[Array, Array]:
         own, sign = line[which, None], side[which, None]
         columns = None if column is None else column[which, None]
         central = sign == 0
         signs = np.stack([np.where(central, 1, sign), np.where(central, -1, sign)])
-        first, second = lines.rise(own, level, signs, columns)
+        levels = level if order == 1 else np.stack([level, level - np.abs(sign)])
+        first, second = lines.rise(own, levels, signs, columns)
         source = lines.fit[own] if columns is None else lines.fit[own] * width + columns
         deviation = noise.at(source, np.fmax(np.abs(first), np.abs(second)))
-        difference, noise_sd = first_difference(first, second, deviation)
-        if not central.all():
-            difference = np.where(central, difference, sign * first)
-            noise_sd = np.where(central, noise_sd, 2 * noise_sd)
-        return np.ldexp(difference, -level), np.ldexp(noise_sd, -level)
+        difference, noise_sd = central_difference(first, second, deviation)
+        if not central.all():  # a one-sided stencil has the same weights, at half the step
+            onward = sign * first if order == 1 else 4 * (first - 2 * second)
+            difference = np.where(central, difference, onward)
+            noise_sd = np.where(central, noise_sd, 2**order * noise_sd)
+        return np.ldexp(difference, -order * level), np.ldexp(noise_sd, -order * level)
 
     return sample
+
+
+slope_sampler, curvature_sampler = partial(_quotient_sampler, 1), partial(_quotient_sampler, 2)

@@ -1,4 +1,13 @@
-"""The function's rises from the base point: anywhere, and along lines through it."""
+"""The point at which derivatives are wanted, and the function's rises from it.
+
+A rise is f(x + move) - f(x). Every difference formula in this package is written in rises, and
+gets them from `BasePoint`, a whole batch of points at a time.
+
+`Lines` keeps the rises along lines through that point. Its steps are powers of two: the step at
+level k is 2**k times the line's direction. So the search for a scale, the diagonal and the pairs
+all ask for the same points and share them, and a step is added to the origin without rounding if
+its direction has few bits.
+"""
 
 import copy
 from collections.abc import Callable
@@ -10,13 +19,14 @@ from jaxcov._evaluation.engines.engine import Points
 from jaxcov._evaluation.evaluator import Evaluator
 from jaxcov._linalg.arrays import BLOCK_NUMBERS, EPS, SINGLE_EPS, Array, run_starts
 
-# The point at which derivatives are wanted, and the function's rises from it.
-#
-# A rise is f(x + move) - f(x). Every difference formula in this package is written in rises, and
-# gets them from `BasePoint`, a whole batch of points at a time.
+VISIBLE = 1e4  # roundings: a rise or a difference this large keeps four digits
+NEGLIGIBLE = 1e-6  # of the natural rise or its curvature: too little to set a scale by
+EXACT_BITS = 12  # of a direction, which a step must keep when it is added to the origin
 
-_MIN_VISIBLE_RISE = 1e4  # roundings of the value: a rise this large keeps four digits
 _MAX_SOURCE_NUMBERS = BLOCK_NUMBERS // 7  # asked of a source at once; it may make seven calls each
+_LEVEL_RANGE = 4096  # wider than the exponents of a float64
+_MIN_STEP_BITS = 2  # a step of fewer than four last places of the origin is mostly rounding
+_MAX_STEP_ULPS = 1e200  # keeps the lowest level finite if a direction or the origin is zero
 
 
 @dataclass(frozen=True)
@@ -43,10 +53,8 @@ class BasePoint:
     @classmethod
     def of(cls, evaluator: Evaluator) -> "BasePoint":
         """The origin of the evaluator's own problem, in all its fits."""
-        origins = evaluator.problem.origin
-        return cls(
-            evaluator, origins, evaluator.value, np.arange(len(origins)), np.zeros(len(origins))
-        )
+        origins, count = evaluator.problem.origin, len(evaluator.value)
+        return cls(evaluator, origins, evaluator.value, np.arange(count), np.zeros(count))
 
     @property
     def origin(self) -> Array:
@@ -60,7 +68,7 @@ class BasePoint:
     def natural_rise(self) -> Array:
         """The change in the function that matters: one unit, unless rounding would hide it."""
         eps = SINGLE_EPS if self.evaluator.engine.single_precision else EPS
-        return np.maximum(1.0, _MIN_VISIBLE_RISE * eps * np.abs(self.value))
+        return np.maximum(1.0, VISIBLE * eps * np.abs(self.value))
 
     def are_single(self, values: Array) -> Array:
         """Whether each of these values is a float32 number, as the user's function gave it."""
@@ -74,10 +82,8 @@ class BasePoint:
     def moved_to(self, origin: Array) -> "BasePoint":
         """A base at new points (fits, n), at the cost of one call for each."""
         origins, values = self.origins.copy(), self.values.copy()
-        origins[self.fits], values[self.fits] = (
-            origin,
-            (self.source or Evaluator.at)(self.evaluator, origin, self.fits),
-        )
+        origins[self.fits] = origin
+        values[self.fits] = (self.source or Evaluator.at)(self.evaluator, origin, self.fits)
         return replace(self, origins=origins, values=values)
 
     def rise(self, table: Array, fit: Array, rows: Array, weights: Array) -> Array:
@@ -106,20 +112,6 @@ class BasePoint:
                 self.evaluator, block.coordinates(), block.fit
             )
         return rises
-
-
-# The function's values along lines through the base point, each evaluated only once.
-#
-# Steps along a line are powers of two: the step at level k is 2**k times the line's direction. So
-# the search for a scale, the diagonal and the pairs all ask for the same points and share them,
-# and a step is added to the origin without rounding if its direction has few bits.
-
-NEGLIGIBLE = 1e-6  # of the natural rise or its curvature: too little to set a scale by
-EXACT_BITS = 12  # of a direction, which a step must keep when it is added to the origin
-
-_LEVEL_RANGE = 4096  # wider than the exponents of a float64
-_MIN_STEP_BITS = 2  # a step of fewer than four last places of the origin is mostly rounding
-_MAX_STEP_ULPS = 1e200  # keeps the lowest level finite if a direction or the origin is zero
 
 
 class Lines:
@@ -178,13 +170,17 @@ class Lines:
         """The rises at any `steps` (lines, k), which need not be powers of two and are not kept."""
         rows = np.repeat(line, steps.shape[1])
         rises = self.base.rise_along(self.table, self.fit[rows], rows, steps.ravel())
-        return rises.reshape(steps.shape)
+        return rises.reshape(steps.shape + rises.shape[1:])
 
     def open_side(self, line: Array, level: Array) -> Array:
         """+1 or -1 where the function is defined on that side alone, and otherwise 0."""
         failed = np.isnan(np.stack(self.both(line, level)))
         forward, backward = np.asarray(failed.any(axis=tuple(range(2, failed.ndim))))
         return backward.astype(int) - forward
+
+    def steps(self, level: Array) -> Array:
+        """The step (fits, k, n) of each line at its `level`."""
+        return np.ldexp(self.basis, level.reshape(*self.grid, 1))
 
     def unit_curvature(self, level: Array) -> Array:
         """The curvature of a line whose second difference at `level` is the natural rise."""

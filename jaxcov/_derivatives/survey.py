@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxcov._derivatives.lines import NEGLIGIBLE, BasePoint, Lines
+from jaxcov._derivatives.lines import NEGLIGIBLE, VISIBLE, BasePoint, Lines
 from jaxcov._linalg.arrays import (
     EPS,
     SINGLE_EPS,
@@ -15,20 +15,18 @@ from jaxcov._linalg.arrays import (
     diagonal_matrices,
     irregular,
 )
-from jaxcov._thresholds import FLAT_GROWTH, ROUNDING_DEVIATION, TOUCHING
+from jaxcov._thresholds import FLAT_GROWTH, NEAR_EDGE, ROUNDING_DEVIATION, TOUCHING
 
 # Each line's own scale, whatever the units of the parameters.
 #
 # The natural step changes the function by about one unit, which for a likelihood is one
 # conditional standard error. A scale taken from tiny steps would be that of rounding or noise.
-# Steps are powers of two, and a level k stands for a step of 2**k times the line's direction.
 
 _MAX_JUMP = 10  # levels in one round, lest a step overflow the function
 _MAX_ROUNDS = 30  # enough to cross the range of levels and then bisect it
 _ZERO = 1e-100  # a parameter below this says nothing of its own scale
 _MIN_COMPARABLE = 1e3  # roundings above which two second differences can be compared
 _NOISE_MARGIN = 30  # measured noise needs less margin than rounding, which is only a guess
-_MIN_VISIBLE = 1e4  # roundings at which a curvature is clear enough to fall back on
 _MAX_STRAIGHT = 1e2  # roundings below which a second difference is that of a straight line
 _FAR_RISE = 1e6  # natural rises; a line still straight there is not followed further
 _MAX_SMOOTH_RATIO = 1.2  # no smooth function's second difference grows this much as the step halves
@@ -68,12 +66,8 @@ def find_scales(lines: Lines, ceiling: Array, step_sizes: int = 3) -> Scales:
     noise = _guess_noise(lines)
     natural, found = _reject_rounding_steps(lines, *_find_natural_levels(lines, ceiling, noise))
     level = _find_parabolic_levels(lines, natural, found, noise, step_sizes)
-    return Scales(
-        level,
-        natural,
-        (level < natural) | ~found,
-        np.where(found, lines.unit_curvature(natural), np.nan),
-    )
+    curvature = np.where(found, lines.unit_curvature(natural), np.nan)
+    return Scales(level, natural, (level < natural) | ~found, curvature)
 
 
 def find_natural_curvature(lines: Lines, ceiling: Array) -> Array:
@@ -117,7 +111,7 @@ def _find_natural_levels(lines: Lines, ceiling: Array, noise: Array) -> tuple[Ar
         here = level[line]
         second, rise = _second_differences(lines, line, here)
         size, rounding = np.abs(second), noise[line] + EPS * rise
-        first = ~showed[line] & (size > _MIN_VISIBLE * rounding)
+        first = ~showed[line] & (size > VISIBLE * rounding)
         fallback[line[first]], showed[line[first]] = here[first], True
         # A parabola's second difference grows fourfold with each level. NaN is beyond an edge.
         jump = np.where(np.isnan(size), -4, np.log2(target[line] / np.maximum(size, rounding)) / 2)
@@ -205,6 +199,7 @@ def _find_parabolic_levels(
 # degree. What a least-squares polynomial leaves of them is noise. Noise that is constant over so
 # short a range is left to `smoothness`.
 
+FEW_BITS = 3  # of a weight: so few keep a point exact even far from zero
 OVERSHOOT = 30  # times the expected rise: a probe that rises more has left the stencils' region
 
 # Nodes of few bits give exact points even where a parameter is many steps from zero. But they
@@ -220,7 +215,6 @@ _ABOVE_ROUNDING = 4  # a residual below this many roundings is not worth a narro
 _MIN_CURVED_SHARE = 0.25  # of a vector's components; fewer may look curved by chance
 _EXCESSIVE = 1e4  # times the rounding, which leaves room for cancellation inside the function
 _MAX_LAST_PLACES = 10, _EXCESSIVE  # that arithmetic loses of a rise, in float32 and in float64
-_LEVELLED = 1e-6  # of one unit: steps that are cut so short in rise have met an exponential tail
 _MIN_GROWTH = 2  # the least factor in the noise, and log-ratio of rises, that fixes a power law
 
 
@@ -291,10 +285,13 @@ class Noise(NamedTuple):
         return noise._replace(floor=noise.floor * factor, last_places=last_places)
 
 
-def mixed_direction(side: Array, stream: int) -> Array:
-    """Weights, of few bits, that move along all the lines `(..., k)` on their open `side`."""
+def mixed_direction(side: Array, stream: int, bits: int = FEW_BITS) -> Array:
+    """Irregular weights from 1/2 to 1 in size, that move all the lines `(..., k)` at once.
+
+    `side` is +1 or -1 for a line that is open on that side only, and otherwise 0.
+    """
     xp = side.__array_namespace__()
-    weights = np.round(irregular(side.shape[-1], stream) * 8) / 16
+    weights = np.round(irregular(side.shape[-1], stream) * 2**bits) / 2 ** (bits + 1)
     return xp.where(side == 0, weights, side * np.abs(weights))
 
 
@@ -307,7 +304,7 @@ def measure_noise(base: BasePoint, steps: Array, side: Array, rises: Array) -> N
     size = _size_in_steps(base, steps).mean(axis=1)
     rise = np.maximum(rises.sum(axis=1), seen)
     # Where the function has levelled off, that is usually by cancellation among terms of unit size.
-    rise = np.where(rise < _LEVELLED * base.natural_rise, base.natural_rise, rise)
+    rise = np.where(rise < NEGLIGIBLE * base.natural_rise, base.natural_rise, rise)
     rounding = EPS * (np.abs(base.value) + rise * (1 + size))
     onset = rises.max(axis=1).clip(TINY)
     return Noise.constant(floor)._replace(onset=onset, single=single, rounding=rounding)
@@ -353,11 +350,8 @@ def probe(
         fit = fit[too_far | too_wide | too_narrow]
         if not fit.size:
             break
-    return (
-        np.maximum(noise, ROUNDING_DEVIATION * EPS * np.abs(base.value)),
-        single,
-        np.nan_to_num(seen),
-    )
+    noise = np.maximum(noise, ROUNDING_DEVIATION * EPS * np.abs(base.value))
+    return noise, single, np.nan_to_num(seen)
 
 
 def scatter_along(lines: Lines, line: Array, side: Array, reach: Array) -> Array:
@@ -404,17 +398,19 @@ def _scatter_by_fit(rises: Array, is_coarse: Array, degree: int) -> Array:
     return scatter
 
 
-# What must be known of some lines before differences are taken: scales, edges and noise.
-
-
 class Survey(NamedTuple):
-    """`inward` and `touching` are (lines,)."""
+    """The scales, the edges and the noise of some lines. `inward` and `touching` are (lines,)."""
 
     lines: Lines
     scales: Scales
     inward: Array  # the open side, if an edge lies within a step, else 0
     touching: Array  # that edge is at the origin
     noise: Noise
+
+    @property
+    def is_cramped(self) -> Array:
+        """Lines whose scale may have shrunk to fit between the origin and a kink very near it."""
+        return self.scales.level <= self.scales.natural - NEAR_EDGE
 
     @property
     def is_noisy(self) -> Array:
@@ -452,5 +448,4 @@ def find_edges(lines: Lines, level: Array) -> tuple[Array, Array]:
 def noise_at(lines: Lines, level: Array, side: Array, shorter: Array | int = 0) -> Noise:
     """Probe the noise within steps of 2**(`level` - `shorter`), on the lines' open `side`."""
     rises = np.nan_to_num(np.fmax(*np.abs(lines.both(lines.every, level)))).reshape(lines.grid)
-    steps = lines.basis * np.ldexp(1.0, level - shorter).reshape(*lines.grid, 1)
-    return measure_noise(lines.base, steps, side.reshape(lines.grid), rises)
+    return measure_noise(lines.base, lines.steps(level - shorter), side.reshape(lines.grid), rises)

@@ -7,20 +7,16 @@ import numpy as np
 
 from jaxcov._derivatives.ladder import Limit, best_window, curvature_sampler
 from jaxcov._derivatives.lines import BasePoint, Lines
-from jaxcov._derivatives.smoothness.classification import Kind, classify_lines
 from jaxcov._derivatives.smoothness.measurements import (
-    MAX_TOLERANCE,
     LineDerivatives,
-    measure_by_class,
-    measure_smooth,
+    measure_lines,
 )
-from jaxcov._derivatives.survey import Noise, Scales, Survey, coordinate_basis, survey_lines
+from jaxcov._derivatives.survey import Survey, coordinate_basis, survey_lines
 from jaxcov._linalg.arrays import Array
 from jaxcov._thresholds import COVERAGE, NEAR_EDGE, RESOLVED, SIGNIFICANT
 
 _STAND_IN = 1e3  # times its error: a scale at which an unresolved curvature is plainly small
 _MAX_IMBALANCE = 1  # levels by which one step of a pair may have widened more than the other
-_MIN_FALL = 5  # deviations of noise by which a value must be lower to count as downhill
 
 
 @dataclass(frozen=True)
@@ -32,6 +28,19 @@ class Axes(LineDerivatives):
     at_edge: Array  # an edge at or very near the origin is active
     receding: Array  # the function levels off towards a minimum that is never reached
     quadratic_share: Array  # the part of the rise at the natural step that the curvature explains
+
+    @classmethod
+    def of(cls, survey: Survey, found: LineDerivatives) -> "Axes":
+        """Add to the derivatives what a few more values show, where they give cause."""
+        largest = np.abs(found.curvature.value) + found.curvature.error
+        return cls(
+            **vars(found),
+            lines=survey.lines,
+            inward=survey.inward,
+            at_edge=survey.touching | _is_edge_active(survey, found),
+            receding=_is_receding(survey, found) & ~found.step_dependent,
+            quadratic_share=largest / survey.scales.natural_curvature,
+        )
 
     @property
     def scale(self) -> Array:
@@ -62,19 +71,14 @@ class Axes(LineDerivatives):
         # Doubling three steps multiplies their truncation by 16, and divides their noise by 4.
         for shift in (-1, 0, 1):
             error = three.truncation * 16.0**shift + COVERAGE * three.noise / 4.0**shift
-            level = np.where(
-                central & (error < tolerance * self.scale),
-                np.minimum(top + shift, window.top),
-                level,
-            )
-        if self.noise.excessive.any():
+            meets_tolerance = central & (error < tolerance * self.scale)
+            level = np.where(meets_tolerance, np.minimum(top + shift, window.top), level)
+        if (is_noisy := self.noise.excessive[self.lines.fit]).any():
             # Noise widens a parabolic line far beyond the others. A pair halves both its steps
             # together, so one that is far too long would drive the other down into the noise.
             widening = (level - self.level).reshape(self.lines.grid).min(axis=1).clip(0)
             balanced = self.level + widening[self.lines.fit] + _MAX_IMBALANCE
-            level = np.where(
-                self.noise.excessive[self.lines.fit], level.clip(None, balanced), level
-            )
+            level = np.where(is_noisy, level.clip(None, balanced), level)
         level = np.where(self.step_dependent, window.top, level)
         return np.where(np.isfinite(window.error), level, self.level)
 
@@ -87,61 +91,32 @@ def measure_coordinates(base: BasePoint, tolerance: float) -> Axes:
 
 def measure_axes(lines: Lines, ceiling: Array, tolerance: float) -> Axes:
     """Measure along any lines. `ceiling` is the highest level at which to seek their scales."""
-    return measure_surveyed_axes(survey_lines(lines, ceiling), tolerance)
+    survey = survey_lines(lines, ceiling)
+    return Axes.of(survey, measure_lines(survey, tolerance))
 
 
-def measure_surveyed_axes(survey: Survey, tolerance: float, suspect: Array | bool = False) -> Axes:
-    """Measure every line as if it were smooth, classify it, and measure it again if it is not.
-
-    `suspect` lines are searched for breaks however well their extrapolation converges.
-    """
-    lines, scales, inward, touching, _ = survey
-    tolerance = min(tolerance, MAX_TOLERANCE)
-    found = measure_smooth(survey, tolerance)
-    classes = classify_lines(survey, found.curvature, found.slope, suspect)
-    if (classes.kind != Kind.SMOOTH).any() or (classes.noise.floor != survey.noise.floor).any():
-        found = measure_by_class(survey, classes, tolerance)
-    curvature, slope = found.curvature, found.slope
-    at_edge = touching | _is_edge_active(lines, found.level, inward, curvature, slope)
-    receding = find_receding_lines(lines, scales, found.noise, curvature, slope)
-    return Axes(
-        lines=lines,
-        **vars(found),
-        inward=inward,
-        at_edge=at_edge,
-        receding=receding & ~found.step_dependent,
-        quadratic_share=(np.abs(curvature.value) + curvature.error) / scales.natural_curvature,
-    )
-
-
-def _is_edge_active(
-    lines: Lines, level: Array, inward: Array, curvature: Limit, slope: Limit
-) -> Array:
+def _is_edge_active(survey: Survey, found: LineDerivatives) -> Array:
     """Whether the function falls through an edge very near, short of which an optimiser stopped."""
-    near = np.ldexp(1.0, level - NEAR_EDGE)
-    line = np.flatnonzero(inward * slope.value > np.abs(curvature.value) * near + slope.error)
-    is_active = np.zeros(len(level), dtype=bool)
-    is_active[line] = np.isnan(lines.rise(line, level[line] - NEAR_EDGE, -inward[line]))
+    inward, slope, near = survey.inward, found.slope, found.level - NEAR_EDGE
+    is_active = inward * slope.value > np.ldexp(np.abs(found.curvature.value), near) + slope.error
+    line = np.flatnonzero(is_active)
+    is_active[line] = np.isnan(survey.lines.rise(line, near[line], -inward[line]))
     return is_active
 
 
-def find_receding_lines(
-    lines: Lines, scales: Scales, noise: Noise, curvature: Limit, slope: Limit
-) -> Array:
+def _is_receding(survey: Survey, found: LineDerivatives) -> Array:
     """The lines that are still downhill at three Newton steps, where a parabola would have risen.
 
     In a separated logistic regression the Newton step is a tiny part of a standard error, so
     its size alone would pass for convergence.
     """
-    resolved = (np.abs(slope.value) > RESOLVED * slope.error) & (
-        curvature.value > SIGNIFICANT * curvature.error
-    )
-    line = np.flatnonzero(scales.steep & resolved)
-    steps = -3 * slope.value[line] / curvature.value[line]
-    rise = lines.base.rise_along(lines.table, lines.fit[line], line, steps)
-    receding = np.zeros(len(resolved), dtype=bool)
-    receding[line] = rise < -_MIN_FALL * noise.floor[lines.fit[line]]
-    return receding
+    lines, curvature, slope = survey.lines, found.curvature, found.slope
+    recedes = survey.scales.steep & (np.abs(slope.value) > RESOLVED * slope.error)
+    recedes &= curvature.value > SIGNIFICANT * curvature.error
+    line = np.flatnonzero(recedes)
+    rise = lines.rise_at(line, -3 * slope.value[line, None] / curvature.value[line, None])[:, 0]
+    recedes[line] = rise < -RESOLVED * found.noise.floor[lines.fit[line]]
+    return recedes
 
 
 # How unequally the function rises on the two sides of a line, from points already evaluated.

@@ -6,7 +6,8 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from jaxcov._linalg.arrays import EPS, Array, Stream, diagonals, irregular, outer
+from jaxcov._derivatives.survey import FEW_BITS, mixed_direction
+from jaxcov._linalg.arrays import EPS, Array, Stream, diagonals, outer
 from jaxcov._thresholds import COVERAGE, MAX_EXCESS, SIGNIFICANT
 
 # The confirmation of a derivative against fresh values of the function, along mixed directions.
@@ -22,7 +23,6 @@ from jaxcov._thresholds import COVERAGE, MAX_EXCESS, SIGNIFICANT
 
 DIRECTIONS = 2  # an error that cancels along one direction hardly does along two
 _ROUNDING = 16 * EPS  # of a predicted curvature, which sums many elements
-_COARSE_BITS = 3  # of a weight: so few keep a point exact even far from zero
 _FINE_BITS = 10  # enough that two parameters seldom have the same weight
 
 
@@ -62,17 +62,14 @@ class Check(NamedTuple):
 
 
 def mixing_weights(side: Array, count: int = DIRECTIONS, distinct: bool = False) -> Array:
-    """Irregular weights (..., n, count), between 1/2 and 1 in size, for n steps.
+    """Weights (..., n, count) for n steps, each column as in `mixed_direction`.
 
-    `side` (..., n) is +1 or -1 where a step may be taken with that sign only, and otherwise 0.
     Parameters of one colour are told apart only by their weights, so these must be `distinct`.
     """
-    bits = _FINE_BITS if distinct else _COARSE_BITS
-    numbers = np.column_stack(
-        [irregular(side.shape[-1], Stream.CONFIRMATION + i) for i in range(count)]
+    bits = _FINE_BITS if distinct else FEW_BITS
+    return np.stack(
+        [mixed_direction(side, Stream.CONFIRMATION + i, bits) for i in range(count)], -1
     )
-    weights = np.round(numbers * 2**bits) / 2 ** (bits + 1)
-    return np.where(side[..., None] == 0, weights, side[..., None] * np.abs(weights))
 
 
 def opposing_weights(side: Array) -> Array:
@@ -82,9 +79,8 @@ def opposing_weights(side: Array) -> Array:
     whose signs have been alike so far are numbered, and the digits of that number give new signs.
     """
     pattern = (mixing_weights(np.zeros(side.shape[-1])) > 0) @ 2 ** np.arange(DIRECTIONS)
-    number = (np.cumsum(pattern[:, None] == np.arange(2**DIRECTIONS), axis=0) - 1)[
-        np.arange(len(pattern)), pattern
-    ]
+    number = np.cumsum(pattern[:, None] == np.arange(2**DIRECTIONS), axis=0) - 1
+    number = number[np.arange(len(pattern)), pattern]
     digits = number[:, None] >> np.arange(int(number.max()).bit_length()) & 1
     weights = mixing_weights(side, DIRECTIONS + digits.shape[1])
     further = weights[..., DIRECTIONS:]

@@ -204,9 +204,7 @@ def pair_sampler(differences: MixedDifferences, pair: Array, central: Array) -> 
 # A block is written as a `Pairs` of groups, which are numbered fit * groups + group.
 
 THRESHOLD = 5.0  # deviations of the test's noise, above which a block interacts
-MAX_UNGROUPED = (
-    16  # parameters, or first groups: fewer would nearly all interact, and their tests be wasted
-)
+MAX_UNGROUPED = 16  # parameters, or first groups: fewer would nearly all interact
 _SAMPLE = 12  # pairs, enough to tell a dense matrix from one that is mostly zeros
 _DENSE_SHARE = 0.6  # at which a block of four pairs is clear once in forty times
 
@@ -253,10 +251,8 @@ def _screen_blocks(steps: Steps, blocks: Pairs, width: int) -> Pairs:
     lines = steps.axes.lines
     fits, size = lines.grid
     # Fresh irregular weights at each width keep the interactions in a block from cancelling.
-    weighted = (
-        steps.basis * (np.abs(irregular(size, Stream.SCREENING_WEIGHTS + width)) / 2)[:, None]
-    )
-    moves = np.add.reduceat(weighted, np.arange(0, size, width), axis=1)
+    factors = np.abs(irregular(size, Stream.SCREENING_WEIGHTS + width)) / 2
+    moves = np.add.reduceat(steps.basis * factors[:, None], np.arange(0, size, width), axis=1)
     groups, table = moves.shape[1], moves.reshape(-1, moves.shape[2])
 
     # One batch moves each group alone, and then the two groups of each block.

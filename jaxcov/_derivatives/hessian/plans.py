@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxcov._derivatives.hessian.axes import Axes, find_receding_lines, measure_surveyed_axes
+from jaxcov._derivatives.hessian.axes import Axes
 from jaxcov._derivatives.hessian.estimate import Estimate, confirm, mixing_weights
 from jaxcov._derivatives.hessian.matrix import assemble, checked_matrix, with_discrepancy
 from jaxcov._derivatives.hessian.pairs import (
@@ -21,11 +21,16 @@ from jaxcov._derivatives.hessian.pairs import (
     interacting_pairs,
     single_step_pairs,
 )
-from jaxcov._derivatives.ladder import Limit, first_difference, second_difference
 from jaxcov._derivatives.lines import EXACT_BITS, Lines
 from jaxcov._derivatives.smoothness.breaks import scan_lines
-from jaxcov._derivatives.smoothness.classification import MAX_SPREAD, are_smooth
+from jaxcov._derivatives.smoothness.classification import MAX_SPREAD, Kind, classify_lines
 from jaxcov._derivatives.smoothness.interpolation import find_rounded_parameters, without_rounding
+from jaxcov._derivatives.smoothness.measurements import (
+    LineDerivatives,
+    converges,
+    measure_lines,
+    measure_one_step,
+)
 from jaxcov._derivatives.survey import Survey, survey_lines
 from jaxcov._linalg.arrays import EPS, Array, outer, transposed
 from jaxcov._thresholds import COVERAGE, RESOLVED
@@ -43,14 +48,12 @@ def measure_in_basis(
     if narrow:
         return narrow
     axes, estimate = measure_extrapolated(survey, tolerance, sparse)
-    if axes.step_dependent.any() or (axes.curvature.error <= tolerance * axes.scale).all():
+    if axes.step_dependent.any() or _worst_error(axes) <= tolerance:
         return axes, estimate
-    rounded = find_rounded_parameters(survey, axes.noise)
-    if not rounded.size:
+    if not (rounded := find_rounded_parameters(survey, axes.noise)).size:
         return axes, estimate
-    finer, matrix = measure_extrapolated(
-        _survey_interpolated(survey, ceiling, rounded), tolerance, sparse
-    )
+    interpolated = _survey_interpolated(survey, ceiling, rounded)
+    finer, matrix = measure_extrapolated(interpolated, tolerance, sparse)
     if finer.step_dependent.any() or not _worst_error(finer) < _worst_error(axes):
         return axes, estimate
     # The function itself is as noisy as before, and its minimum can be located no better.
@@ -75,16 +78,16 @@ def _worst_error(axes: Axes) -> float:
 
 def measure_extrapolated(survey: Survey, tolerance: float, sparse: bool) -> tuple[Axes, Estimate]:
     """The plan that serves any function: Richardson extrapolation of every element."""
-    axes = measure_surveyed_axes(survey, tolerance)
+    axes = Axes.of(survey, measure_lines(survey, tolerance))
     estimate, check = checked_matrix(axes, tolerance, sparse)
     if (check.failed & ~axes.noise.excessive).any():
         # Steps that fall in with the knots of a table, or with the spacing of a rounded parameter,
         # see a perfect parabola. So lines that converged may not be smooth after all.
-        searched = measure_surveyed_axes(survey, tolerance, check.failed[survey.lines.fit])
-        if (searched.noise.floor > axes.noise.floor).any() or (
-            searched.step_dependent != axes.step_dependent
-        ).any():
-            axes, (estimate, check) = searched, checked_matrix(searched, tolerance, sparse)
+        found = measure_lines(survey, tolerance, suspect=check.failed[survey.lines.fit])
+        is_noisier = found.noise.floor > axes.noise.floor
+        if is_noisier.any() or (found.step_dependent != axes.step_dependent).any():
+            axes = Axes.of(survey, found)
+            estimate, check = checked_matrix(axes, tolerance, sparse)
     # A gross miss between lines that are each a quiet parabola is a kink such as |a b|. It lies
     # along no axis, so it is laid to them all. In another basis it could pass unseen.
     grid, is_gross = axes.lines.grid, check.failed & (check.discrepancy > MAX_SPREAD)
@@ -100,7 +103,7 @@ def measure_extrapolated(survey: Survey, tolerance: float, sparse: bool) -> tupl
 # fixes the step at which a plain difference is best, and gives a model of its error. A pair then
 # costs one evaluation, or two if its stencil must be central.
 #
-# `measure_narrow` has the interface of the other plan, `plans.measure_extrapolated`, but may
+# `measure_narrow` has the interface of the other plan, `measure_extrapolated`, but may
 # decline: edges, noise, kinks, a direction that is nearly flat or a failed confirmation are all
 # left to extrapolation, which reuses the axis points.
 #
@@ -114,6 +117,7 @@ _MIN_DROP = 4  # levels below a line's scale, so that the narrow step is a test 
 _ROUNDED_STEP = 2  # a step that is a power of two can have this times the least error
 _NOISE_MARGIN = 1.5  # a probe can fall this far short, and here no truncation makes up for it
 _AGREEMENT = 5  # wide and narrow must agree to one part in this many of the tolerance
+_SLOPE_AGREEMENT = 1e-4  # in standard errors; a jump of 0.1% in the curvature would show
 
 
 class _Stencil(NamedTuple):
@@ -207,8 +211,7 @@ def _mixed_lines(lines: Lines, level: Array) -> tuple[Lines, Array]:
     """Lines about one step long that mix all the axes, and their weights (fits, n, directions)."""
     weights = mixing_weights(np.zeros(lines.grid), _DIRECTIONS)
     weights = np.ldexp(weights, -(int(np.log2(lines.grid[1])) // 2))
-    steps = lines.basis * np.ldexp(1.0, level).reshape(*lines.grid, 1)
-    return Lines(lines.base, transposed(weights) @ steps), weights
+    return Lines(lines.base, transposed(weights) @ lines.steps(level)), weights
 
 
 def _measure_nonlinearity(wide: _Derivatives, mixed: Lines, weights: Array) -> Array:
@@ -237,40 +240,22 @@ def _measure_narrow_axes(
     survey: Survey, wide: _Derivatives, narrow: Array, tolerance: float
 ) -> Axes | None:
     """The quotients at the `narrow` levels, if the wide ones lead smoothly down to them."""
-    lines, scales, noise = survey.lines, survey.scales, survey.noise
+    lines, level = survey.lines, survey.scales.level
     if (narrow < lines.floor + EXACT_BITS).any():
         return None
-    forward, backward = lines.both(lines.every, narrow)
-    deviation = noise.at(lines.fit, np.fmax(np.abs(forward), np.abs(backward)))
-    step, share = np.ldexp(1.0, narrow), np.ldexp(1.0, narrow - scales.level)
-
-    def quotient(difference: tuple[Array, Array], truncation: Array, power: int) -> Limit:
-        value, noise_sd, bound = np.array([*difference, _SAFETY * truncation]) / step**power
-        return Limit(value, bound, noise_sd, narrow, narrow, narrow)
-
-    second = second_difference(forward, backward, deviation)
-    first = first_difference(forward, backward, deviation)
-    curvature = quotient(second, np.abs(wide.fourth) * share**4 / 12, 2)
-    slope = quotient(first, np.abs(wide.third) * share**3 / 6, 1)
-    if not are_smooth(survey, curvature, slope, tolerance):
+    curvature, slope = measure_one_step(survey, lines.every, narrow)
+    # Both have a truncation of the second order in the step.
+    step = np.ldexp(1.0, level)
+    share = _SAFETY * np.ldexp(1.0, narrow - level) ** 2
+    curvature = curvature._replace(truncation=share * np.abs(wide.fourth) / (12 * step**2))
+    slope = slope._replace(truncation=share * np.abs(wide.third) / (6 * step))
+    if not converges(survey, lines.every, curvature, slope, tolerance, _SLOPE_AGREEMENT):
         return None
-    neither_side, nowhere = np.zeros(len(narrow), dtype=int), np.zeros(len(narrow), dtype=bool)
-    return Axes(
-        lines=lines,
-        level=scales.level,
-        side=neither_side,
-        noise=noise,
-        noise_share=np.ones(len(narrow)),
-        curvature=curvature,
-        slope=slope,
-        inward=neither_side,
-        at_edge=nowhere,
-        no_curvature=nowhere,
-        step_dependent=nowhere,
-        step_dependence=np.zeros(len(narrow)),
-        receding=find_receding_lines(lines, scales, noise, curvature, slope),
-        quadratic_share=np.abs(curvature.value) / scales.natural_curvature,
-    )
+    # The step is narrow by choice, and not because an extrapolation was slow to converge.
+    classes = classify_lines(survey, *(each._replace(deepest=level) for each in (curvature, slope)))
+    if (classes.kind != Kind.SMOOTH).any():
+        return None
+    return Axes.of(survey, LineDerivatives.of_smooth(survey, survey.inward, curvature, slope))
 
 
 def _measure_narrow_pairs(

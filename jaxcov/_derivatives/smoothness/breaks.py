@@ -5,8 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxcov._derivatives.lines import Lines
-from jaxcov._derivatives.survey import Noise
+from jaxcov._derivatives.survey import Noise, Survey
 from jaxcov._linalg.arrays import SINGLE_EPS, TINY, Array, Stream, irregular
+from jaxcov._thresholds import RESOLVED
 
 # The kind of a break in a line, read from the rate at which its differences shrink.
 #
@@ -32,7 +33,6 @@ _MAX_EXPONENT_AT_ORIGIN = 2.5  # between a jump in curvature and a smooth third 
 _JUMP_GAIN = 3  # a jump J makes each of these differences as large as 3 J
 _REPEATED_NODES = np.array([1, 2, 4, 8])  # of the first nine, those whose steps are powers of two
 _THERE_AND_BACK = np.array([1, 1 / 8, 7 / 64, 1 / 8])  # in steps
-_MIN_REPEAT_CHANGE = 10  # deviations of noise, by which two equal values do not differ
 
 
 class Break(NamedTuple):
@@ -81,7 +81,7 @@ def _measure_memory(
         # lines now move in step, and visit one point twice: from afar, and from close by.
         steps = np.ldexp(sign[:, None] * _THERE_AND_BACK, level[:, None])[has_memory]
         _, first, _, second = lines.rise_at(line[has_memory], steps).T
-        has_memory[has_memory] = np.abs(first - second) > _MIN_REPEAT_CHANGE * noise[has_memory]
+        has_memory[has_memory] = np.abs(first - second) > RESOLVED * noise[has_memory]
     return np.where(has_memory, changes, 0)
 
 
@@ -166,7 +166,7 @@ _DEGREE = 32
 _LOW, _MIDDLE, _HIGH = slice(5, 9), slice(9, 13), slice(17, None)
 _MAX_NOISE_RATIO = 2.5  # noise puts one band this far above another about once in 300 times
 _MAX_RESIDUAL = 2  # deviations: the origin's residual is within this in 19 scans of 20
-_NOISIER = 1.3  # a scan seldom overstates the noise by this factor
+SCAN_DOUBT = 1.3  # a scan seldom misses the noise by this factor, in either direction
 _MAX_BREAK_DECAY = 20  # from the low band to the middle; it is 6.5 for a jump in curvature
 _MIN_CURVE_DECAY = 50  # from the middle band to the high: what a smooth curve may leave there
 MAX_LOW_BAND = 10  # times the noise; a break within it does less harm than halving the steps would
@@ -209,7 +209,7 @@ class Scan(NamedTuple):
         known = noise.at(fit, self.rise)
         shows_break = self.middle > _MAX_NOISE_RATIO * np.maximum(self.high, known)
         shows_break &= _MAX_BREAK_DECAY * self.middle > self.low
-        more = ~shows_break & (self.noise > _NOISIER * known)
+        more = ~shows_break & (self.noise > SCAN_DOUBT * known)
         return noise.raise_to(fit[more], self.noise[more], self.rise[more]), shows_break
 
 
@@ -242,23 +242,24 @@ def scan_lines(lines: Lines, line: Array, side: Array, level: Array) -> Scan:
     return Scan(low, middle, high, noise, np.abs(rises).mean(axis=1), is_kink)
 
 
-def measure_float32_jumps(lines: Lines, line: Array, level: Array, side: Array) -> Array:
-    """For lines along one parameter, the jump in the function where its float32 rounding changes.
+def measure_float32_jumps(survey: Survey, wanted: Array | bool = True) -> Array:
+    """For each line, the jump in the function where its parameter's float32 rounding changes.
 
-    That is half-way between two float32 numbers, about 2**`level` from the origin. The result is
-    zero if the function does not jump there, and for a line that moves several parameters.
+    That is half-way between two float32 numbers, about a natural step from the origin. The result
+    is zero if there is no such jump, or if the line is not `wanted` or moves several parameters.
     """
-    jumps = np.zeros(len(line))
-    is_axis = np.count_nonzero(lines.table[line], axis=1) == 1
-    line, level, sign = line[is_axis], level[is_axis], np.where(side == 0, 1, side)[is_axis]
-    if not line.size:
-        return jumps
-    axis = np.abs(lines.table[line]).argmax(axis=1)
+    lines, jumps = survey.lines, np.zeros(len(survey.inward))
+    line = np.flatnonzero(wanted & (np.count_nonzero(lines.table, axis=1) == 1))
+    axis, sign = np.abs(lines.table[line]).argmax(axis=1), np.where(survey.inward < 0, -1, 1)[line]
     origin, direction = lines.base.origin[lines.fit[line], axis], lines.table[line, axis]
-    point = origin + np.ldexp(sign * direction, level)
-    spacing = np.ldexp(SINGLE_EPS, np.frexp(point)[1] - 1)
+    point = origin + np.ldexp(sign * direction, survey.scales.natural[line])
+    spacing = float32_spacing(point)
     points = (np.floor(point / spacing) + 0.5 + _BESIDE_ROUNDING[:, None]) * spacing
     rises = lines.rise_at(line, ((points - origin) / direction).T)
     before, across, after = np.abs(np.diff(rises)).T
-    jumps[is_axis] = np.where(across > _MIN_ROUNDING_JUMP * (before + after), across, 0)
+    jumps[line] = np.where(across > _MIN_ROUNDING_JUMP * (before + after), across, 0)
     return jumps
+
+
+def float32_spacing(values: Array) -> Array:
+    return np.ldexp(SINGLE_EPS, np.frexp(values)[1] - 1)

@@ -32,28 +32,24 @@ from jaxcov._derivatives.smoothness.breaks import (
 )
 from jaxcov._derivatives.survey import Noise, Survey, noise_at, scatter_along
 from jaxcov._linalg.arrays import TINY, Array
-from jaxcov._thresholds import RESOLVED
+from jaxcov._thresholds import NEAR_EDGE, REPORTABLE, RESOLVED
 
-MAX_SPREAD = 0.02  # of the curvature: a larger doubt moves a standard error by over 1%
+MAX_SPREAD = 2 * REPORTABLE  # of a curvature, which is twice the share of its standard error
 
 # When a trial has not converged.
 _SUSPECT_DEPTH = 5  # levels below the natural step; most smooth lines have converged by then
 _ORIGIN_DEPTH = 8  # levels; only a break very near the origin leads a trial further in
 _MAX_MISMATCH = 2.0**4  # a curvature this far from the natural step's does not explain its rise
-_MAX_WIDE_STEPS = 6  # a smooth line's wide quotients have met its narrow one by then
-_MAX_ERROR_RATIO = 0.35  # halving the step leaves a quarter of a smooth line's truncation
-_SLOPE_AGREEMENT = 1e-4  # in standard errors; a jump of 0.1% in the curvature would show
 
 # When measured noise is made of breaks.
 MAX_ROUNDING = 100  # times the rounding of one value: more noise than a long sum gathers
 _CLOSE_IN = 10  # levels by which a probe shrinks so as to fall between breaks
-_MIN_SHRINKAGE = 30  # noise that so short a probe divides by this is made of breaks
+QUIETER = 30  # noise that is this many times less at another place or scale has a local cause
 
 # At the origin.
 _MAX_ORIGIN_DEPTH = 14  # levels below a line's scale; a nearer break is at the origin
 _ORIGIN_NOISE = 1e-4  # of the rise at the finest step, so that a spread of 0.2% is seen there
 _MIN_ORIGIN_DEPTH = 3  # levels below the natural step, since the search looks 16 times as far
-_NEAR_KINK = 6  # optimisers that stop short of a kink do so within 2**-6 of a step
 _TOUCHING_KINK = 12  # levels; no optimiser can say on which side of so near a kink the minimum is
 
 # Jumps, and the pieces between kinks.
@@ -121,16 +117,12 @@ def classify_lines(
     noise = _settle_shrinking_noise(survey, noise, probe_met_break, has_break & ~is_table)
 
     # At the origin. A trial that went deep has left its values there, unless it was misled.
-    examined = (
-        (is_deep | has_break | scan_breaks | probe_met_break[lines.fit]) & ~is_table & ~is_scatter
-    )
-    depth = np.minimum(curvature.deepest, slope.deepest)
-    finest = np.where(
-        is_deep & ~probe_met_break[lines.fit], depth, scales.level - _MAX_ORIGIN_DEPTH
-    )
+    is_misled, depth = probe_met_break[lines.fit], np.minimum(curvature.deepest, slope.deepest)
+    finest = np.where(is_deep & ~is_misled, depth, scales.level - _MAX_ORIGIN_DEPTH)
+    examined = (is_deep | has_break | scan_breaks | is_misled) & ~is_table & ~is_scatter
     dependence, at_origin, jump = _examine_origin(survey, examined, finest, curvature, noise)
     noise = noise.at_least(_by_fit(lines, jump * ~among_kinks))
-    beside_break = (examined | is_cramped(survey) & ~is_scatter) & (jump == 0)
+    beside_break = (examined | survey.is_cramped & ~is_scatter) & (jump == 0)
     at_origin |= _is_minimum_on_kink(survey, beside_break, curvature, slope, noise)
     at_origin |= _is_touching_kink(survey, beside_break & ~at_origin, curvature, noise)
 
@@ -146,47 +138,6 @@ def classify_lines(
     return Classification(
         kind, noise, share, is_clear, has_bend, at_origin, among_kinks, dependence
     )
-
-
-def are_smooth(survey: Survey, curvature: Limit, slope: Limit, tolerance: float) -> bool:
-    """Whether every line is smooth, given a trial of one narrow step in place of an extrapolation.
-
-    The trial has converged if wide quotients lead to its own, within the relative `tolerance`.
-    """
-    size, level = np.abs(curvature.value), survey.scales.level
-    allowed = [slope.error + _SLOPE_AGREEMENT * np.sqrt(size), curvature.error + tolerance * size]
-    narrow = np.array([slope.value, curvature.value])
-    if not converges(survey.lines, survey.lines.every, level, narrow, np.array(allowed)):
-        return False
-    found = classify_lines(survey, curvature._replace(deepest=level), slope._replace(deepest=level))
-    return bool((found.kind == Kind.SMOOTH).all())
-
-
-def is_cramped(survey: Survey) -> Array:
-    """Lines whose scale may have shrunk to fit between the origin and a kink very near it."""
-    return survey.scales.level <= survey.scales.natural - _NEAR_KINK
-
-
-def converges(lines: Lines, line: Array, level: Array, narrow: Array, allowed: Array) -> bool:
-    """Whether each line's wide slopes and curvatures close in on the `narrow` ones (2, lines).
-
-    A break anywhere between the two scales, or at the origin, prevents this.
-    """
-    above: list[Array] = []  # the last row of Richardson's table, less the narrow quotients
-    for halving in range(_MAX_WIDE_STEPS):
-        step = np.ldexp(1.0, level - halving)
-        forward, backward = lines.both(line, level - halving)
-        row = [[(forward - backward) / 2, (forward + backward) / step] / step - narrow]
-        for degree, wider in enumerate(above, 1):
-            row.append(row[-1] + (row[-1] - wider) / (4**degree - 1))
-        if above and not (np.abs(row[0]) <= _MAX_ERROR_RATIO * np.abs(above[0]) + allowed)[1].all():
-            return False
-        goes_on = ~(np.abs(row[-1]) <= allowed).all(axis=0) | (halving == 0)
-        line, level = line[goes_on], level[goes_on]
-        narrow, allowed, *above = (each[:, goes_on] for each in (narrow, allowed, *row))
-        if not line.size:
-            return True
-    return False
 
 
 def _judge_trial(
@@ -223,7 +174,7 @@ def _measure_fine_noise(survey: Survey) -> tuple[Noise, Array]:
     if not noise_shrinks.any():
         return noise, noise_shrinks
     fine = noise_at(survey.lines, survey.scales.level, survey.inward, shorter=_CLOSE_IN).floor
-    noise_shrinks &= _MIN_SHRINKAGE * fine < noise.floor
+    noise_shrinks &= QUIETER * fine < noise.floor
     return noise._replace(floor=np.where(noise_shrinks, fine, noise.floor)), noise_shrinks
 
 
@@ -285,11 +236,8 @@ def _add_scatter(
     """
     lines = survey.lines
     jump = sides.jump.max(axis=0)
-    line = np.flatnonzero((jump > 0) | (survey.is_noisy & ~noise.single)[lines.fit])
-    rounded = np.zeros(len(jump))
-    rounded[line] = measure_float32_jumps(
-        lines, line, survey.scales.natural[line], survey.inward[line]
-    )
+    may_be_rounded = (jump > 0) | (survey.is_noisy & ~noise.single)[lines.fit]
+    rounded = measure_float32_jumps(survey, may_be_rounded)
     is_rounded = rounded > survey.noise.floor[lines.fit] / RESOLVED
     largest = _MAX_NOISE_JUMP * lines.base.natural_rise[lines.fit]
     is_small = (sides.jump > 0).all(axis=0) & (_JUMP_DEVIATION * jump < largest)
@@ -342,18 +290,16 @@ def _is_minimum_on_kink(
     which it stopped says nothing of the other side.
     """
     lines, scales = survey.lines, survey.scales
-    near = np.ldexp(1.0, scales.natural - _NEAR_KINK)
+    near = np.ldexp(1.0, scales.natural - NEAR_EDGE)
     step = np.clip(-slope.value / np.abs(curvature.value), -near, near)
     fall = -step * (slope.value + step * curvature.value / 2)
-    is_clear = (np.abs(slope.value) > RESOLVED * slope.error) & np.isfinite(
-        scales.natural_curvature
-    )
+    on_kink = examined & np.isfinite(scales.natural_curvature)
+    on_kink &= np.abs(slope.value) > RESOLVED * slope.error
+    on_kink &= fall > RESOLVED * noise.floor[lines.fit]
     # The trial's own steps have shown that the line is smooth as far as they reach.
-    is_clear &= np.abs(step) > np.ldexp(1.0, curvature.top)
-    line = np.flatnonzero(examined & is_clear & (fall > RESOLVED * noise.floor[lines.fit]))
-    on_kink = np.zeros(len(near), dtype=bool)
-    if line.size:
-        on_kink[line] = lines.rise_at(line, step[line, None])[:, 0] > -fall[line] / 2
+    on_kink &= np.abs(step) > np.ldexp(1.0, curvature.top)
+    line = np.flatnonzero(on_kink)
+    on_kink[line] = lines.rise_at(line, step[line, None])[:, 0] > -fall[line] / 2
     return on_kink
 
 
@@ -363,12 +309,12 @@ def _is_touching_kink(survey: Survey, examined: Array, curvature: Limit, noise: 
     A sharp but smooth bend looks the same from afar, but has a far larger curvature inside.
     """
     lines, level = survey.lines, survey.scales.natural - _TOUCHING_KINK
-    is_inside = (curvature.top <= level) & _explains_rise(survey, curvature)
-    line = np.flatnonzero(examined & is_inside & ~survey.touching)
+    touches = examined & ~survey.touching & (curvature.top <= level)
+    touches &= _explains_rise(survey, curvature)
+    line = np.flatnonzero(touches)
     found = find_break_at_origin(lines, line, level[line], 0 * line, noise.floor[lines.fit[line]])
     is_kink = (found.exponent > MAX_JUMP_EXPONENT) & (found.exponent < MAX_KINK_EXPONENT)
     dependence = np.ldexp(found.difference, -2 * level[line]) / 2
-    touches = np.zeros(len(level), dtype=bool)
     touches[line] = is_kink & (dependence > MAX_SPREAD * np.abs(curvature.value[line]))
     return touches
 

@@ -21,11 +21,11 @@ from functools import partial
 import numpy as np
 
 from jaxcov._derivatives.lines import BasePoint
-from jaxcov._derivatives.smoothness.breaks import measure_float32_jumps
-from jaxcov._derivatives.smoothness.classification import MAX_ROUNDING
+from jaxcov._derivatives.smoothness.breaks import float32_spacing, measure_float32_jumps
+from jaxcov._derivatives.smoothness.classification import MAX_ROUNDING, QUIETER
 from jaxcov._derivatives.survey import Noise, Survey
 from jaxcov._evaluation.evaluator import Evaluator
-from jaxcov._linalg.arrays import SINGLE_EPS, Array, Stream, irregular
+from jaxcov._linalg.arrays import Array, Stream, irregular
 
 _MIN_JUMP_SHARE = 1 / 16  # of the largest jump; a smaller one is left as noise
 _MAX_ROUNDED = 3  # parameters, since each adds two calls to every value
@@ -35,7 +35,6 @@ _NUDGE = 2.0**-40, 2.0**-48  # of a standard error, and of a parameter: only rou
 _NUDGES = 4  # so that noise leaves several gaps between the values, where a jump leaves one
 _NOISIER = 3  # a few values seldom overstate the noise by this factor
 _SCATTER_MARGIN = 8  # nor understate it by half of this
-_MIN_RELIEF = 30  # the least factor by which the noise is lower a short move away
 _MAX_OUTLIER = 30  # times the scatter: an optimiser seeks out the luckiest rounding
 _DISPLACEMENT = 2.0**-6  # standard errors; d^4 is then about 1e-10 of a unit, and so is the noise
 _CUBIC_NODES, _CUBIC_WEIGHTS = np.array([1, -1, 2, -2]), np.array([4, 4, -1, -1]) / 6
@@ -49,7 +48,7 @@ def without_rounding(base: BasePoint, rounded: Array) -> BasePoint:
 def _between_float32(rounded: Array, evaluator: Evaluator, points: Array, fit: Array) -> Array:
     """The values at the rows of `points` (m, n), from 2 k + 1 calls for each."""
     count, wanted = len(rounded), points[:, rounded]
-    spacing = _float32_spacing(wanted)
+    spacing = float32_spacing(wanted)
     nearest = np.round(wanted / spacing) * spacing
     moves = np.vstack([np.zeros(count), np.eye(count), -np.eye(count)])
     nodes = np.tile(points, (len(moves), 1, 1))
@@ -70,16 +69,12 @@ def find_rounded_parameters(survey: Survey, noise: Noise) -> Array:
     lines, scales, none = survey.lines, survey.scales, np.zeros(0, dtype=int)
     if lines.grid[0] > 1 or survey.inward.any() or not (noise.single & ~survey.noise.single)[0]:
         return none
-    jumps = measure_float32_jumps(lines, lines.every, scales.natural, survey.inward)
+    jumps = measure_float32_jumps(survey)
     line = np.flatnonzero(jumps > _MIN_JUMP_SHARE * jumps.max())
     steps = np.ldexp(np.abs(lines.table[line]), scales.natural[line, None])
     rounded = steps.argmax(axis=1)
-    spacings = steps.max(axis=1) / _float32_spacing(lines.base.origin[0, rounded])
+    spacings = steps.max(axis=1) / float32_spacing(lines.base.origin[0, rounded])
     return rounded if len(line) <= _MAX_ROUNDED and (spacings >= _MIN_STEP_SPACINGS).all() else none
-
-
-def _float32_spacing(values: Array) -> Array:
-    return np.ldexp(SINGLE_EPS, np.frexp(values)[1] - 1)
 
 
 def around_singularity(
@@ -99,7 +94,7 @@ def around_singularity(
     fit = np.flatnonzero(own > MAX_ROUNDING * noise.rounding)
     # Rounding repeats itself. The noise of a random function or of a warm solver is known already.
     again = base.evaluator.at(base.origin[fit], base.fits[fit])
-    fit = fit[_MIN_RELIEF * np.abs(again - base.value[fit]) < own[fit]]
+    fit = fit[QUIETER * np.abs(again - base.value[fit]) < own[fit]]
     if not fit.size:
         return None
     here, moves = base.only(fit), np.zeros(base.origins.shape)
@@ -107,7 +102,7 @@ def around_singularity(
     beside = _measure_scatter(here.moved_to(here.origin + moves[here.fits]), lengths[fit])
     smooth = _across_singularity(moves, base.evaluator, here.origin, here.fits)
     is_noise = np.abs(smooth - here.value) < _MAX_OUTLIER * own[fit]
-    is_removable = is_noise & (own[fit] > _MIN_RELIEF * beside)
+    is_removable = is_noise & (own[fit] > QUIETER * beside)
     is_new = is_removable | is_noise & (own[fit] > _NOISIER * noise.floor[fit])
     if not is_new.any():
         return None

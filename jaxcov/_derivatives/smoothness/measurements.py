@@ -7,6 +7,7 @@ TABULATED  the best plain quotient, if the table is too coarse for an extrapolat
 KINKED     a plain quotient at a wide step, with an error that covers all other steps
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -16,19 +17,23 @@ from jaxcov._derivatives.ladder import (
     MAX_WIDENING,
     Goal,
     Limit,
+    Sampler,
     curvature_sampler,
     extrapolate,
     slope_sampler,
 )
 from jaxcov._derivatives.lines import NEGLIGIBLE, BasePoint, Lines
-from jaxcov._derivatives.smoothness.breaks import MAX_LOW_BAND, bound_hidden_break, scan_lines
+from jaxcov._derivatives.smoothness.breaks import (
+    MAX_LOW_BAND,
+    SCAN_DOUBT,
+    bound_hidden_break,
+    scan_lines,
+)
 from jaxcov._derivatives.smoothness.classification import (
     MAX_SPREAD,
     Classification,
     Kind,
     classify_lines,
-    converges,
-    is_cramped,
 )
 from jaxcov._derivatives.survey import Noise, Survey, mixed_direction, noise_at
 from jaxcov._linalg.arrays import Array, Stream
@@ -68,6 +73,13 @@ class LineDerivatives:
     step_dependent: Array  # kinks or jumps make it depend on the step, so it is taken at a wide one
     no_curvature: Array  # they leave none that could be reported
 
+    @classmethod
+    def of_smooth(
+        cls, survey: Survey, side: Array, curvature: Limit, slope: Limit
+    ) -> "LineDerivatives":
+        level, none = survey.scales.level, np.zeros(len(side), dtype=bool)
+        return cls(level, side, survey.noise, none + 1.0, curvature, slope, none * 0.0, none, none)
+
 
 class Guide(NamedTuple):
     """How to extrapolate along each line. Arrays are (lines,)."""
@@ -79,6 +91,21 @@ class Guide(NamedTuple):
     @classmethod
     def for_smooth(cls, level: Array) -> "Guide":
         return cls(level, level + MAX_WIDENING, np.ones(len(level)))
+
+
+def measure_lines(
+    survey: Survey, tolerance: float, suspect: Array | bool = False
+) -> LineDerivatives:
+    """Measure every line as if it were smooth, classify it, and measure it again if it is not.
+
+    `suspect` lines are searched for breaks however well their extrapolation converges.
+    """
+    tolerance = min(tolerance, MAX_TOLERANCE)
+    trial = measure_smooth(survey, tolerance)
+    classes = classify_lines(survey, trial.curvature, trial.slope, suspect)
+    if (classes.kind == Kind.SMOOTH).all() and (classes.noise.floor == survey.noise.floor).all():
+        return trial
+    return _measure_by_class(survey, classes, tolerance)
 
 
 def measure_smooth(survey: Survey, tolerance: float, guide: Guide | None = None) -> LineDerivatives:
@@ -105,9 +132,7 @@ def measure_smooth(survey: Survey, tolerance: float, guide: Guide | None = None)
         lines.floor,
         curvature.top,
     )
-    none = np.zeros(len(level), dtype=bool)
-    share, dependence = guide.noise_share, np.zeros(len(level))
-    return LineDerivatives(level, side, noise, share, curvature, slope, dependence, none, none)
+    return LineDerivatives.of_smooth(survey._replace(noise=noise), side, curvature, slope)
 
 
 def measure_curvature(
@@ -148,7 +173,7 @@ def measure_curvature(
     return limit, side
 
 
-def measure_by_class(survey: Survey, classes: Classification, tolerance: float) -> LineDerivatives:
+def _measure_by_class(survey: Survey, classes: Classification, tolerance: float) -> LineDerivatives:
     """Measure all lines again, now that their classes and the true noise are known."""
     scales, kind = survey.scales, classes.kind
     is_wide = (kind == Kind.TABULATED) | (kind == Kind.KINKED)
@@ -170,6 +195,7 @@ def measure_by_class(survey: Survey, classes: Classification, tolerance: float) 
     lost &= curvature.error > MAX_SPREAD * np.abs(curvature.value)
     found = replace(
         found,
+        noise_share=guide.noise_share,
         curvature=curvature,
         step_dependence=dependence,
         step_dependent=lost,
@@ -290,9 +316,8 @@ def _measure_kinked(
     is_rough = origin_gap > MAX_SPREAD * np.abs(value)
     others = [curvatures[:, :-1], clean, np.where(is_rough, clean, curvatures[:, -1])]
     gap = np.fmax.reduce(np.abs(np.column_stack(others) - value[:, None]), axis=1)
-    is_rough |= (gap > MAX_SPREAD * np.abs(value)) | (classes.at_origin & ~classes.among_kinks)[
-        line
-    ]
+    is_rough |= gap > MAX_SPREAD * np.abs(value)
+    is_rough |= classes.at_origin[line] & ~classes.among_kinks[line]
     # At a kink the slope is anything between those of its two sides.
     drift = np.fmax.reduce(np.abs(slopes[:, 1:] - slopes[:, 1:2]), axis=1)
     drift += np.nan_to_num(np.ldexp(origin_gap, local[:, 0] - 1))
@@ -315,6 +340,51 @@ def _measure_kinked(
     )
 
 
+# A cheaper test of smoothness than an extrapolation: one narrow step, to which wide ones must lead.
+
+_MAX_WIDE_STEPS = 6  # a smooth line's wide quotients have met its narrow one by then
+_MAX_ERROR_RATIO = 0.35  # halving the step leaves a quarter of a smooth line's truncation
+
+
+def measure_one_step(survey: Survey, line: Array, level: Array) -> tuple[Limit, Limit]:
+    """The central curvature and slope at one `level` of each line, with no truncation allowed."""
+
+    def measure(sampler: Callable[..., Sampler]) -> Limit:
+        sample = sampler(survey.lines, line, 0 * line, survey.noise)
+        value, noise = (each[:, 0] for each in sample(np.arange(len(line)), level[:, None]))
+        return Limit(value, np.zeros(len(line)), noise, level, level, level)
+
+    return measure(curvature_sampler), measure(slope_sampler)
+
+
+def converges(
+    survey: Survey, line: Array, curvature: Limit, slope: Limit, share: float, distance: float
+) -> bool:
+    """Whether the quotients of each line, from its own scale down, close in on the narrow ones.
+
+    Beyond their errors, they may miss by this `share` of the curvature and this `distance` in
+    standard errors. A break anywhere between the two scales, or at the origin, leaves more.
+    """
+    level, size = survey.scales.level[line], np.abs(curvature.value)
+    narrow = np.array([slope.value, curvature.value])
+    allowed = np.array([slope.error + distance * np.sqrt(size), curvature.error + share * size])
+    above: list[Array] = []  # the last row of Richardson's table, less the narrow quotients
+    for halving in range(_MAX_WIDE_STEPS):
+        step = np.ldexp(1.0, level - halving)
+        forward, backward = survey.lines.both(line, level - halving)
+        row = [[(forward - backward) / 2, (forward + backward) / step] / step - narrow]
+        for degree, wider in enumerate(above, 1):
+            row.append(row[-1] + (row[-1] - wider) / (4**degree - 1))
+        if above and not (np.abs(row[0]) <= _MAX_ERROR_RATIO * np.abs(above[0]) + allowed)[1].all():
+            return False
+        goes_on = ~(np.abs(row[-1]) <= allowed).all(axis=0) | (halving == 0)
+        line, level = line[goes_on], level[goes_on]
+        narrow, allowed, *above = (each[:, goes_on] for each in (narrow, allowed, *row))
+        if not line.size:
+            return True
+    return False
+
+
 # What a Jacobian of residuals cannot see for itself: a minimum on a kink, and coarse noise.
 #
 # Its extrapolation steps short of a kink, and so gives the slopes of one side. The lines of the sum
@@ -323,27 +393,18 @@ def _measure_kinked(
 _NARROW = 9  # levels below a line's scale; noise that is constant over less shows in a probe
 _AGREEMENT = 1e-3  # of the curvature, or of a standard error; a break of 2% would exceed it
 _SCAN_LEVELS = (0, -6, -12)  # below the steps; each leaves out all but one kink in 64
-_NOISE_DOUBT = 1.3  # a scan of one line can fall this far short of the noise along another
 
 
 def classify_sum_of_squares(survey: Survey) -> tuple[Array, Noise]:
     """For each line, whether the origin is on a kink; and the noise, with any that probes miss."""
-    lines, level, noise = survey.lines, survey.scales.level, survey.noise
-    on_kink = suspect = np.zeros(len(level), dtype=bool)
     line = np.flatnonzero(~survey.touching & np.isfinite(survey.scales.natural_curvature))
-    if not (survey.is_noisy.any() or is_cramped(survey)[line].any()):
-        narrow, central = np.maximum(level - _NARROW, lines.floor + 1)[line, None], 0 * line
-        (slope, slope_noise), (curvature, curvature_noise) = (
-            sampler(lines, line, central, noise)(np.arange(len(line)), narrow)
-            for sampler in (slope_sampler, curvature_sampler)
-        )
-        size = np.abs(curvature)
-        allowed = _AGREEMENT * np.hstack([np.sqrt(size), size])
-        allowed += COVERAGE * np.hstack([slope_noise, curvature_noise])
-        if converges(lines, line, level[line], np.hstack([slope, curvature]).T, allowed.T):
-            return on_kink, noise
+    suspect = False
+    if not (survey.is_noisy.any() or survey.is_cramped[line].any()):
+        narrow = np.maximum(survey.scales.level - _NARROW, survey.lines.floor + 1)[line]
+        if converges(survey, line, *measure_one_step(survey, line, narrow), _AGREEMENT, _AGREEMENT):
+            return np.zeros(len(survey.inward), dtype=bool), survey.noise
         # Unless an edge was in the way, that is evidence of a break, whatever the trial finds.
-        suspect = np.full(len(level), not survey.inward.any())
+        suspect = not survey.inward.any()
     trial = measure_smooth(survey, MAX_TOLERANCE)
     classes = classify_lines(survey, trial.curvature, trial.slope, suspect)
     return classes.at_origin, classes.noise
@@ -357,13 +418,11 @@ def measure_residual_noise(residuals: BasePoint, steps: Array, side: Array) -> A
     """
     direction = mixed_direction(side[None], Stream.SCAN_DIRECTION)[:, None, :] @ steps
     lines, first = Lines(residuals, direction), np.zeros(1, dtype=int)
-    noise, is_open = (
-        np.zeros(residuals.value.shape[1]),
-        np.ones(residuals.value.shape[1], dtype=bool),
-    )
+    noise = np.zeros(residuals.value.shape[1])
+    is_open = np.ones(len(noise), dtype=bool)
     for level in _SCAN_LEVELS:
         scan = scan_lines(lines, first, first + side.any(), first + level)
         noise = np.where(is_open, np.nan_to_num(scan.noise[0]), noise)
         if not (is_open := is_open & scan.is_kink[0] & (noise > 0)).any():
             break
-    return _NOISE_DOUBT * noise
+    return SCAN_DOUBT * noise
