@@ -126,16 +126,13 @@ def solve(base: BasePoint, method: Method, dense: bool = False) -> Solution:
     findings, factorisation = solution.findings, solution.factorisation
     if method.name not in VALUE_METHODS or not isinstance(factorisation, EigenFactorisation):
         return solution
-    is_poor = ~factorisation.identified | ~(
-        factorisation.rel_error < max(method.accuracy.rtol, _POOR)
-    )
-    suspects = np.flatnonzero((is_poor | findings.no_curvature).any(axis=1))
+    is_good = factorisation.rel_error < max(method.accuracy.rtol, _POOR)
+    is_good &= factorisation.identified & ~findings.no_curvature
+    if not (suspects := np.flatnonzero(~is_good.all(axis=1))).size:
+        return solution
     measurement = solution.measurement
     lengths = np.fmin(np.abs(measurement.steps), measurement.diagonal**-0.5) * ~findings.near_edge
-    if (
-        not suspects.size
-        or (found := around_singularity(base, lengths, suspects, findings.noise)) is None
-    ):
+    if (found := around_singularity(base, lengths, suspects, findings.noise)) is None:
         return solution
     again = _solve_once(found[0], method, dense)
     # The function itself is as noisy as before, which matters to a search and to its value.

@@ -25,6 +25,8 @@ from jaxcov._linalg.array_library import repeat
 from jaxcov._linalg.arrays import Array
 from jaxcov._thresholds import COVERAGE, SIGNIFICANT
 
+USUAL_DEPTH = 5  # step sizes, from the natural one down: most smooth lines need no more
+MAX_SMOOTH_DEPTH = 6  # halvings of the step; a smooth line seldom needs more
 MAX_WIDENING = 24  # levels; by then a parabola has outgrown the rounding of any constant
 
 _MIN_STEP_SIZES = 3  # the fewest that give an extrapolation and an estimate of its error

@@ -22,12 +22,13 @@ from jaxcov._thresholds import FLAT_GROWTH, NEAR_EDGE, ROUNDING_DEVIATION, TOUCH
 # The natural step changes the function by about one unit, which for a likelihood is one
 # conditional standard error. A scale taken from tiny steps would be that of rounding or noise.
 
+MAX_ROUNDING = 100  # times the rounding of one value: more than a long sum gathers
+
 _MAX_JUMP = 10  # levels in one round, lest a step overflow the function
 _MAX_ROUNDS = 30  # enough to cross the range of levels and then bisect it
 _ZERO = 1e-100  # a parameter below this says nothing of its own scale
 _MIN_COMPARABLE = 1e3  # roundings above which two second differences can be compared
 _NOISE_MARGIN = 30  # measured noise needs less margin than rounding, which is only a guess
-_MAX_STRAIGHT = 1e2  # roundings below which a second difference is that of a straight line
 _FAR_RISE = 1e6  # natural rises; a line still straight there is not followed further
 _MAX_SMOOTH_RATIO = 1.2  # no smooth function's second difference grows this much as the step halves
 _MAX_CHANGE = 0.2  # in the curvature as the step halves; with less, extrapolation converges
@@ -118,7 +119,7 @@ def _find_natural_levels(lines: Lines, ceiling: Array, noise: Array) -> tuple[Ar
         too_wide = jump < 0
         below[line], above[line] = np.where(too_wide, (below[line], here), (here, above[line]))
         overshot[line] |= too_wide & np.isfinite(size)
-        linear = (size < _MAX_STRAIGHT * rounding) & (rise > _FAR_RISE * target[line])
+        linear = (size < MAX_ROUNDING * rounding) & (rise > _FAR_RISE * target[line])
         close, bracketed = np.abs(jump) <= 1, above[line] - below[line] <= 1
         found[line] = ~linear & (close | bracketed & overshot[line])
         # The next level is Newton's if that lies within the bracket, and otherwise its middle.

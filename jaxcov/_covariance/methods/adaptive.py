@@ -42,10 +42,9 @@ _POLISHED_SHARE = 4  # past one mode in this many, the whitening basis is the be
 _MAX_WHITENINGS = 6  # each gains digits, so these reach the limit of float64
 _EVALUATIONS_PER_PAIR = 7  # the usual cost of a pair: three step sizes, and now and then a fourth
 _WORTHWHILE = 4  # the least factor in the error for which to measure again unasked
-_PROGRESS = 2  # a round that gains less than this factor has met the noise
+_PROGRESS = 2  # errors within this factor are alike: a round that gains less has met the noise
 _SLOPE_SPREAD = 4  # the errors of slopes lie within this factor of their median
 _UNSURE_RANK = 0.05  # with errors this large, a mode that seemed curved may well be flat
-_SLIGHTLY_WORSE = 2  # the factor in the error that a surer rank is worth
 
 
 def measure(base: BasePoint, accuracy: Accuracy) -> Measurement:
@@ -87,7 +86,7 @@ def refine(base: BasePoint, solution: Solution, accuracy: Accuracy) -> Solution:
     if not isinstance(modal := solution.factorisation, EigenFactorisation):
         return solution
     estimate = solution.measurement.dense
-    spectrum = _verify(base, estimate, modal.spectrum, modal.diagonal, accuracy)
+    spectrum = _verify_variances(base, estimate, modal.spectrum, modal.diagonal, accuracy)
     solution = replace(solution, factorisation=replace(modal, spectrum=spectrum))
     if not (_error_or_rank_doubt(spectrum) > accuracy.rtol).any():
         return solution
@@ -104,9 +103,7 @@ def _polish_soft_modes(
     """Measure again the block of the Hessian on the few modes with the largest relative error."""
     modal = solution.modal
     relative = modal.eigen.errors / np.maximum(np.abs(modal.eigen.values), TINY)
-    fit = np.flatnonzero(
-        (_error_or_rank_doubt(modal.spectrum) > accuracy.rtol) & _is_improvable(solution)
-    )
+    fit = _find_improvable(solution, accuracy.rtol)
     soft = relative > np.maximum(accuracy.rtol, SOFT_ERROR * attainable)[:, None]
     count = int(soft[fit].sum(axis=1).max(initial=0))
     # With many soft modes, or few parameters, whitening costs little more and is better.
@@ -122,7 +119,7 @@ def _polish_soft_modes(
         accuracy.element,
     )
     after = invert(estimate, decompose(estimate), diagonal, modal.floor[fit])
-    after = _verify(base, estimate, after, diagonal, accuracy)
+    after = _verify_variances(base, estimate, after, diagonal, accuracy)
     # The soft modes' slopes are now as good, in their own standard errors, as the others'.
     typical = np.median(after.slope_error, axis=1, keepdims=True)
     slope_error = np.minimum(after.slope_error, _SLOPE_SPREAD * typical / after.step_length)
@@ -147,10 +144,7 @@ def _whiten(base: BasePoint, solution: Solution, accuracy: Accuracy, attainable:
     else:  # a last digit that nobody asked for is not worth many times the work done so far
         cost = _EVALUATIONS_PER_PAIR * size**2 / 2 / base.evaluator.n_evals[base.fits]
         enough, least_gain = accuracy.rtol * np.maximum(cost, 1) ** 2, _WORTHWHILE
-    wanted = _error_or_rank_doubt(modal.spectrum) > np.maximum(
-        enough, np.minimum(least_gain * attainable, 1)
-    )
-    fit = np.flatnonzero(wanted & _is_improvable(solution))
+    fit = _find_improvable(solution, np.maximum(enough, np.minimum(least_gain * attainable, 1)))
     before = modal.spectrum.take(fit)
     for attempt in range(_MAX_WHITENINGS):
         if not fit.size:
@@ -162,7 +156,7 @@ def _whiten(base: BasePoint, solution: Solution, accuracy: Accuracy, attainable:
         eigen, diagonal = decompose(estimate), modal.diagonal[fit]
         after = invert(estimate, eigen, diagonal, modal.floor[fit])
         here = replace(lines.base, known_noise=axes.noise.floor)
-        after = _verify(here, estimate, after, diagonal, accuracy)
+        after = _verify_variances(here, estimate, after, diagonal, accuracy)
         solution = _keep_better(solution, fit, after, axes)
         doubt, reachable = _error_or_rank_doubt(after), _WORTHWHILE * np.median(eigen.errors, 1)
         progress = (doubt < _error_or_rank_doubt(before) / _PROGRESS) & ~after.failed.any(axis=1)
@@ -177,21 +171,15 @@ def _narrow_tolerance(accuracy: Accuracy) -> float | None:
     return min(accuracy.rtol, _MAX_NARROW_ERROR) if accuracy.rtol >= _MIN_NARROW_ERROR else None
 
 
-def _verify(
-    base: BasePoint, estimate: Estimate, spectrum: Spectrum, diagonal: Array, accuracy: Accuracy
-) -> Spectrum:
-    """Measure the error of each variance, if the estimate's own errors are only modelled."""
-    if not estimate.modelled:
-        return spectrum
-    return verify_variances(base, spectrum, diagonal, min(accuracy.rtol, _MAX_NARROW_ERROR))
+def _find_improvable(solution: Solution, enough: Array | float) -> Array:
+    """The fits whose error is more than `enough`, and may be less along other directions.
 
-
-def _is_improvable(solution: Solution) -> Array:
-    """Other directions would spread a kink over all parameters, so that is a last resort."""
-    findings, spectrum = solution.findings, solution.spectrum
-    kinked = findings.step_dependent.any(axis=1) & (_error_or_rank_doubt(spectrum) <= REPORTABLE)
-    unmeasured = (findings.no_curvature | spectrum.failed).any(axis=1)
-    return ~(solution.modal.on_ridge | kinked | unmeasured)
+    Those would spread a kink over all parameters, so among kinks they are a last resort.
+    """
+    findings, doubt = solution.findings, _error_or_rank_doubt(solution.spectrum)
+    kinked = findings.step_dependent.any(axis=1) & (doubt <= REPORTABLE)
+    unmeasured = (findings.no_curvature | solution.spectrum.failed).any(axis=1)
+    return np.flatnonzero((doubt > enough) & ~(solution.modal.on_ridge | kinked | unmeasured))
 
 
 def _error_or_rank_doubt(spectrum: Spectrum) -> Array:
@@ -214,7 +202,7 @@ def _keep_better(solution: Solution, fit: Array, new: Spectrum, axes: Axes) -> S
     better |= (gained_rank < 0) & (old.worst_error > _UNSURE_RANK)
     # Equal ranks, but the new one comes nearer to settling whether a mode is flat.
     surer = new.flat_margin.max(axis=1) < old.flat_margin.max(axis=1)
-    better |= (gained_rank == 0) & surer & (error <= _SLIGHTLY_WORSE * old.worst_error)
+    better |= (gained_rank == 0) & surer & (error <= _PROGRESS * old.worst_error)
     better &= ~new.failed.any(axis=1)
     spectrum = modal.spectrum.replace_rows(fit[better], new.take(better))
     return replace(
@@ -247,21 +235,27 @@ _CORRECTABLE = 10  # times the tolerance; past it the correlations need measurin
 _DOUBT = COVERAGE * np.sqrt(6) / 2  # in a standard error, from unit noise at a unit step
 
 
-def verify_variances(
-    base: BasePoint, spectrum: Spectrum, diagonal: Array, tolerance: float
+def _verify_variances(
+    base: BasePoint, estimate: Estimate, spectrum: Spectrum, diagonal: Array, accuracy: Accuracy
 ) -> Spectrum:
     """Put measured errors in place of modelled ones, for the fits that are at a minimum.
 
     Variances that narrowly miss the tolerance are replaced by those measured.
     """
-    fit = np.flatnonzero(spectrum.positive.all(axis=1))
-    if not fit.size:
+    if not estimate.modelled or not (fit := np.flatnonzero(spectrum.positive.all(axis=1))).size:
         return spectrum
+    tolerance = min(accuracy.rtol, _MAX_NARROW_ERROR)
     base, own = base.only(fit), spectrum.take(fit)
     factor = own.factor
     # Each row is one standard error long, so the curvature along it should be one.
     rows = factor / np.linalg.norm(factor, axis=2, keepdims=True) @ transposed(factor)
-    step, noise = _choose_step(base, own, diagonal[fit], tolerance)
+    # The step is the shortest that the noise allows. These points are rounded too, which changes a
+    # value by their last bits times the slope there.
+    room = _NOISE_SHARE * tolerance / _DOUBT
+    last_bits = EPS * np.linalg.norm(base.origin * np.sqrt(diagonal[fit]), axis=1)
+    step = np.maximum(np.sqrt(base.known_noise / room), last_bits / room).clip(_SHORTEST)
+    noise = np.hypot(base.known_noise, last_bits * (step + np.linalg.norm(own.slope, axis=1)) / 2)
+
     gap = _measure_curvatures(base, rows, step, np.ones(rows.shape[:2], dtype=bool)) - 1
     second_order = np.sum((own.curvature_error / own.curvature) ** 2 + gap**2, axis=1)
     floor = (_DOUBT * noise / step**2 + second_order / 2)[:, None]
@@ -276,18 +270,6 @@ def verify_variances(
         errors = np.where(missed, _MARGIN * truncation / 2 + floor, errors)
         own = own._replace(modes=own.modes * np.sqrt(1 - gap * missed)[..., None])
     return spectrum.replace_rows(fit, own._replace(stderr_rel_error=np.nan_to_num(errors, nan=1)))
-
-
-def _choose_step(
-    base: BasePoint, own: Spectrum, diagonal: Array, tolerance: float
-) -> tuple[Array, Array]:
-    """Return each fit's shortest step that its noise allows, and the noise at that step."""
-    room = _NOISE_SHARE * tolerance / _DOUBT
-    # These points are rounded, which changes a value by their last bits times the slope there.
-    last_bits = EPS * np.linalg.norm(base.origin * np.sqrt(diagonal), axis=1)
-    step = np.maximum(np.sqrt(base.known_noise / room), last_bits / room).clip(_SHORTEST)
-    slope = step + np.linalg.norm(own.slope, axis=1)
-    return step, np.hypot(base.known_noise, last_bits * slope / 2)
 
 
 def _measure_curvatures(base: BasePoint, rows: Array, step: Array, which: Array) -> Array:

@@ -1,6 +1,5 @@
 """Puts a whole Hessian together: the axes, the pairs that interact, and the confirmation."""
 
-from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -23,14 +22,12 @@ from jaxcov._derivatives.hessian.pairs import (
     interacting_pairs,
     measure_pairs,
 )
-from jaxcov._derivatives.ladder import Limit
+from jaxcov._derivatives.ladder import MAX_SMOOTH_DEPTH, USUAL_DEPTH, Limit
 from jaxcov._derivatives.lines import BasePoint, Lines
 from jaxcov._derivatives.smoothness.measurements import MAX_TOLERANCE, measure_curvature
 from jaxcov._derivatives.survey import Noise
 from jaxcov._linalg.arrays import Array, diagonal_matrices, outer, transposed
 from jaxcov._thresholds import COVERAGE, RESOLVED
-
-Mixer = Callable[[Array], Array]  # from the open sides of the steps to the weights of directions
 
 
 def measure_matrix(axes: Axes, tolerance: float, sparse: bool) -> Estimate:
@@ -48,8 +45,8 @@ def checked_matrix(axes: Axes, tolerance: float, sparse: bool) -> tuple[Estimate
     pairs = interacting_pairs(steps) if sparse else Pairs.every(*axes.lines.grid)
     limit = measure_pairs(steps, pairs, tolerance)
     estimate = assemble(steps, pairs, limit)
-    mix = opposing_weights if sparse else mixing_weights  # other lines would cross such a kink
-    check = check_against_axes(steps, estimate, tolerance, mix)
+    # Only the axes are screened, and only they miss a kink such as |a b|: other lines cross it.
+    check = check_against_axes(steps, estimate, tolerance, opposed=sparse)
     if not check.failed.any() or axes.lines.grid[1] == 1:
         return estimate, check
 
@@ -62,7 +59,7 @@ def checked_matrix(axes: Axes, tolerance: float, sparse: bool) -> tuple[Estimate
     limits = limit.take(kept), measure_pairs(steps, again, tolerance)
     pairs = Pairs(*map(np.concatenate, zip(pairs.take(kept)[:2], again[:2])))
     estimate = assemble(steps, pairs, Limit(*map(np.concatenate, zip(*limits))))
-    return estimate, check_against_axes(steps, estimate, tolerance, mix)
+    return estimate, check_against_axes(steps, estimate, tolerance, opposed=sparse)
 
 
 def pair_tolerance(axes: Axes, tolerance: float) -> float:
@@ -79,14 +76,14 @@ def mixing_lengths(steps: Steps) -> tuple[Array, Array]:
 
 
 def check_against_axes(
-    steps: Steps, estimate: Estimate, tolerance: float, mix: Mixer = mixing_weights
+    steps: Steps, estimate: Estimate, tolerance: float, opposed: bool = False
 ) -> Check:
     """Confirm `estimate` along directions that move each axis by about its own scale."""
     axes, (lengths, side) = steps.axes, mixing_lengths(steps)
     # A kink is reported for its own parameter, and would mislead the check.
     lengths = np.where(axes.step_dependent, 0, lengths).reshape(axes.lines.grid)
     side = side.reshape(axes.lines.grid)
-    return check_matrix(axes.lines.base, estimate, lengths, side, axes.noise, tolerance, mix)
+    return check_matrix(axes.lines.base, estimate, lengths, side, axes.noise, tolerance, opposed)
 
 
 class Elements(NamedTuple):
@@ -158,8 +155,6 @@ def assemble(steps: Steps, pairs: Pairs, limit: Limit) -> Estimate:
 # The confirmation of a dense Hessian against the function's curvature along mixed directions.
 
 _TOUCHING = 10  # an edge within 2**-10 of a step leaves a central difference no room
-_USUAL_STEPS = 5  # step sizes that an extrapolation mostly needs, which are evaluated together
-_MAX_SMOOTH_DEPTH = 6  # halvings of the step; a smooth function seldom needs more
 _MAX_UNUSED_STEPS = 1  # wide step sizes; extrapolation can use the rest if the function is smooth
 _PARABOLIC = 0.5  # of the diagonal's share of the rise; a larger miss means far too long a step
 
@@ -171,15 +166,17 @@ def check_matrix(
     side: Array,
     noise: Noise,
     tolerance: float,
-    mix: Mixer = mixing_weights,
+    opposed: bool = False,
 ) -> Check:
     """Confirm `estimate` against extrapolated curvatures.
 
     `axis_scale` (fits, n) is how far to move along each axis, in units of the estimate's steps.
     `side` (fits, n) is +1 or -1 for an axis that is open on that side only, and otherwise 0.
+    With `opposed`, the directions are those of `opposing_weights`.
     """
     fits, size = axis_scale.shape
-    weights = mix(side) * (axis_scale * ~estimate.failed)[..., None]
+    weights = opposing_weights(side) if opposed else mixing_weights(side)
+    weights = weights * (axis_scale * ~estimate.failed)[..., None]
     lines = Lines(base, transposed(weights) @ estimate.basis)
     # A move along all n axes is sqrt(n) steps long, but along each it stays within one step.
     level = np.full(len(lines.every), -int(np.log2(size)) // 4)
@@ -188,13 +185,11 @@ def check_matrix(
     line = np.flatnonzero(inward)
     nearest = np.maximum(level - _TOUCHING, lines.floor)[line]
     touching[line] = np.isnan(lines.rise(line, nearest, -1))
-    lines.both(lines.every[:, None], level[:, None] - np.arange(_USUAL_STEPS))
-    measured, _ = measure_curvature(
-        lines, level, inward, touching, noise, tolerance / np.sqrt(size)
-    )
+    lines.both(lines.every[:, None], level[:, None] - np.arange(USUAL_DEPTH))
+    measured, _ = measure_curvature(lines, level, inward, touching, noise, tolerance / size**0.5)
 
     check = confirm(estimate, weights, measured.value, measured.error, tolerance)
-    short = level - measured.deepest > _MAX_SMOOTH_DEPTH
+    short = level - measured.deepest > MAX_SMOOTH_DEPTH
     short |= level - measured.top > _MAX_UNUSED_STEPS
     return check._replace(needed_short_steps=np.asarray(short.reshape(fits, -1).any(axis=1)))
 

@@ -252,8 +252,8 @@ def _measure_narrow_axes(
     if not converges(survey, lines.every, curvature, slope, tolerance, _SLOPE_AGREEMENT):
         return None
     # The step is narrow by choice, and not because an extrapolation was slow to converge.
-    classes = classify_lines(survey, *(each._replace(deepest=level) for each in (curvature, slope)))
-    if (classes.kind != Kind.SMOOTH).any():
+    trial = curvature._replace(deepest=level), slope._replace(deepest=level)
+    if (classify_lines(survey, *trial).kind != Kind.SMOOTH).any():
         return None
     return Axes.of(survey, LineDerivatives.of_smooth(survey, survey.inward, curvature, slope))
 

@@ -18,7 +18,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxcov._derivatives.ladder import Limit
+from jaxcov._derivatives.ladder import USUAL_DEPTH, Limit
 from jaxcov._derivatives.lines import NEGLIGIBLE, Lines
 from jaxcov._derivatives.smoothness.breaks import (
     MAX_JUMP_EXPONENT,
@@ -30,19 +30,18 @@ from jaxcov._derivatives.smoothness.breaks import (
     measure_float32_jumps,
     scan_lines,
 )
-from jaxcov._derivatives.survey import Noise, Survey, noise_at, scatter_along
+from jaxcov._derivatives.survey import MAX_ROUNDING, Noise, Survey, noise_at, scatter_along
 from jaxcov._linalg.arrays import TINY, Array
 from jaxcov._thresholds import NEAR_EDGE, REPORTABLE, RESOLVED
 
 MAX_SPREAD = 2 * REPORTABLE  # of a curvature, which is twice the share of its standard error
+LOCAL_DEPTH = 12  # levels below the natural step: no optimiser can tell so near a point apart
 
 # When a trial has not converged.
-_SUSPECT_DEPTH = 5  # levels below the natural step; most smooth lines have converged by then
 _ORIGIN_DEPTH = 8  # levels; only a break very near the origin leads a trial further in
 _MAX_MISMATCH = 2.0**4  # a curvature this far from the natural step's does not explain its rise
 
 # When measured noise is made of breaks.
-MAX_ROUNDING = 100  # times the rounding of one value: more noise than a long sum gathers
 _CLOSE_IN = 10  # levels by which a probe shrinks so as to fall between breaks
 QUIETER = 30  # noise that is this many times less at another place or scale has a local cause
 
@@ -50,7 +49,6 @@ QUIETER = 30  # noise that is this many times less at another place or scale has
 _MAX_ORIGIN_DEPTH = 14  # levels below a line's scale; a nearer break is at the origin
 _ORIGIN_NOISE = 1e-4  # of the rise at the finest step, so that a spread of 0.2% is seen there
 _MIN_ORIGIN_DEPTH = 3  # levels below the natural step, since the search looks 16 times as far
-_TOUCHING_KINK = 12  # levels; no optimiser can say on which side of so near a kink the minimum is
 
 # Jumps, and the pieces between kinks.
 _MAX_NOISE_JUMP = 0.1  # of the natural rise: a larger jump cannot pass for noise
@@ -134,10 +132,8 @@ def classify_lines(
         Kind.SMOOTH,
     )
     noise = noise.at_least(np.linalg.norm(table_scatter.reshape(lines.grid), axis=1))
-    is_clear = scanned & ~scan_breaks
-    return Classification(
-        kind, noise, share, is_clear, has_bend, at_origin, among_kinks, dependence
-    )
+    clear = scanned & ~scan_breaks
+    return Classification(kind, noise, share, clear, has_bend, at_origin, among_kinks, dependence)
 
 
 def _judge_trial(
@@ -150,7 +146,7 @@ def _judge_trial(
     so far in that the origin itself needs a look. The first two say nothing of a noisy line.
     """
     scales, is_quiet = survey.scales, ~survey.noise.excessive[survey.lines.fit]
-    is_slow = scales.steep | (curvature.deepest <= scales.natural - _SUSPECT_DEPTH)
+    is_slow = scales.steep | (curvature.deepest <= scales.natural - USUAL_DEPTH)
     is_deep = curvature.deepest <= scales.level - _ORIGIN_DEPTH
     is_deep |= slope.deepest <= np.minimum(scales.level, curvature.bottom) - _ORIGIN_DEPTH
     return (suspect | ~_explains_rise(survey, curvature)) & is_quiet, is_slow & is_quiet, is_deep
@@ -308,7 +304,7 @@ def _is_touching_kink(survey: Survey, examined: Array, curvature: Limit, noise: 
 
     A sharp but smooth bend looks the same from afar, but has a far larger curvature inside.
     """
-    lines, level = survey.lines, survey.scales.natural - _TOUCHING_KINK
+    lines, level = survey.lines, survey.scales.natural - LOCAL_DEPTH
     touches = examined & ~survey.touching & (curvature.top <= level)
     touches &= _explains_rise(survey, curvature)
     line = np.flatnonzero(touches)

@@ -22,8 +22,8 @@ import numpy as np
 
 from jaxcov._derivatives.lines import BasePoint
 from jaxcov._derivatives.smoothness.breaks import float32_spacing, measure_float32_jumps
-from jaxcov._derivatives.smoothness.classification import MAX_ROUNDING, QUIETER
-from jaxcov._derivatives.survey import Noise, Survey
+from jaxcov._derivatives.smoothness.classification import QUIETER
+from jaxcov._derivatives.survey import MAX_ROUNDING, Noise, Survey
 from jaxcov._evaluation.evaluator import Evaluator
 from jaxcov._linalg.arrays import Array, Stream, irregular
 

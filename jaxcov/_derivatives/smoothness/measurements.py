@@ -14,6 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxcov._derivatives.ladder import (
+    MAX_SMOOTH_DEPTH,
     MAX_WIDENING,
     Goal,
     Limit,
@@ -30,6 +31,7 @@ from jaxcov._derivatives.smoothness.breaks import (
     scan_lines,
 )
 from jaxcov._derivatives.smoothness.classification import (
+    LOCAL_DEPTH,
     MAX_SPREAD,
     Classification,
     Kind,
@@ -51,7 +53,6 @@ _MAX_SCANS = 12  # of one line; each narrows its steps two- or fourfold, or corr
 _PLAIN_BREAK = 30  # times the noise: a break this plain will still show at half the step
 
 _WIDE_STEPS = 4  # from one natural step to an eighth: the range that a standard error speaks of
-_MAX_LOCAL_DEPTH = 12  # levels below the natural step, at which a step mostly falls between kinks
 _MAX_LOCAL_NOISE = 1e-3  # of the curvature: a noisier local one would overstate the spread
 _BETWEEN_STEPS = 1.5  # steps that were not tried may stray further than those that were
 
@@ -296,7 +297,7 @@ def _measure_kinked(
     side = lines.open_side(line, level)
     # A one-sided second difference has ten times the noise of a value.
     room = _MAX_LOCAL_NOISE * lines.base.natural_rise[fit] / (10 * COVERAGE * noise.floor[fit])
-    local = level - np.clip(np.log2(room) / 2, _WIDE_STEPS, _MAX_LOCAL_DEPTH).astype(int)
+    local = level - np.clip(np.log2(room) / 2, _WIDE_STEPS, LOCAL_DEPTH).astype(int)
     local = np.maximum(local, lines.floor[line] + 1)[:, None]
     levels = np.hstack([level[:, None] - np.arange(_WIDE_STEPS), local])
     curvatures, curvature_noise = curvature_sampler(lines, line, side, noise)(every, levels)
@@ -342,7 +343,6 @@ def _measure_kinked(
 
 # A cheaper test of smoothness than an extrapolation: one narrow step, to which wide ones must lead.
 
-_MAX_WIDE_STEPS = 6  # a smooth line's wide quotients have met its narrow one by then
 _MAX_ERROR_RATIO = 0.35  # halving the step leaves a quarter of a smooth line's truncation
 
 
@@ -369,7 +369,7 @@ def converges(
     narrow = np.array([slope.value, curvature.value])
     allowed = np.array([slope.error + distance * np.sqrt(size), curvature.error + share * size])
     above: list[Array] = []  # the last row of Richardson's table, less the narrow quotients
-    for halving in range(_MAX_WIDE_STEPS):
+    for halving in range(MAX_SMOOTH_DEPTH):
         step = np.ldexp(1.0, level - halving)
         forward, backward = survey.lines.both(line, level - halving)
         row = [[(forward - backward) / 2, (forward + backward) / step] / step - narrow]

@@ -76,6 +76,18 @@ def test_noise_does_not_hide_a_kink_beside_the_point(distance, weight):
     assert_allclose(result.stderr, 1, rtol=5e-3)
 
 
+@pytest.mark.parametrize(("amplitude", "frequency"), [(1e-8, 1e4), (1e-9, 1e5), (1e-6, 3e4)])
+def test_a_kink_along_one_axis_does_not_excuse_ripples_along_another(amplitude, frequency):
+    def fun(p):
+        return (
+            np.cosh(p).sum() + 0.3 * max(p[0] - 0.1, 0) + amplitude * np.sin(frequency * p[1] + 1)
+        )
+
+    result = jaxcov.covariance(fun, np.zeros(2), backend="python")
+    assert codes(result) - {"lopsided"} == {"noisy"}
+    assert_within_bound(result, 1)
+
+
 def test_an_outlier_at_the_point_itself_is_covered():
     def fun(x):
         return np.cosh(x).sum() + 1e-7 * np.sin(1e9 * x.sum()) + 1e-6 * (not x.any())
