@@ -21,7 +21,7 @@ import numpy as np
 
 from jaxcov._derivatives.lines import Lines
 from jaxcov._derivatives.survey import Noise
-from jaxcov._linalg.array_library import repeat
+from jaxcov._linalg.array_library import namespace, repeat
 from jaxcov._linalg.arrays import Array
 from jaxcov._thresholds import COVERAGE, SIGNIFICANT
 
@@ -268,18 +268,27 @@ def _compare_with_narrower(windows: _Windows) -> Any:
 #     curvature  central (r(h) + r(-h)) / h^2      one-sided (r(sh) - 2 r(sh/2)) / (h/2)^2
 #
 # The differences are array code for NumPy and JAX alike. Each gives its numerator, which is the
-# quotient for h = 1, and a standard deviation, from that of one value. The samplers take their
-# rises from `Lines`, for `extrapolate`.
+# quotient for h = 1, and a standard deviation, from that of one value. A one-sided difference has
+# the weights of a central one at half the step. The samplers take their rises from `Lines`, for
+# `extrapolate`.
 
 
-def first_difference(forward: Any, backward: Any, noise: Any) -> tuple[Any, Any]:
-    """The central difference, with weights (1, -1) / 2, from the rises r(h) and r(-h)."""
-    return (forward - backward) / 2, math.sqrt(0.5) * noise
+def first_difference(first: Any, second: Any, noise: Any, side: Any = None) -> tuple[Any, Any]:
+    """From the rises r(h) and r(-h); or from r(sh) alone, where the `side` s is not zero."""
+    difference, noise_sd = (first - second) / 2, math.sqrt(0.5) * noise
+    if side is None:
+        return difference, noise_sd
+    xp = namespace(first)
+    return xp.where(side, side * first, difference), xp.where(side, 2 * noise_sd, noise_sd)
 
 
-def second_difference(forward: Any, backward: Any, noise: Any) -> tuple[Any, Any]:
-    """The central difference, with weights (1, -2, 1), from the rises r(h) and r(-h)."""
-    return forward + backward, math.sqrt(6) * noise
+def second_difference(first: Any, second: Any, noise: Any, side: Any = None) -> tuple[Any, Any]:
+    """From the rises r(h) and r(-h); or from r(sh) and r(sh/2), where the `side` s is not zero."""
+    difference, noise_sd = first + second, math.sqrt(6) * noise
+    if side is None:
+        return difference, noise_sd
+    xp, onward = namespace(first), 4 * (first - 2 * second)
+    return xp.where(side, onward, difference), xp.where(side, 4 * noise_sd, noise_sd)
 
 
 def mixed_difference(both: Any, first: Any, second: Any, noise: Any) -> tuple[Any, Any]:
@@ -301,7 +310,7 @@ def _quotient_sampler(
     each fit in turn.
     """
     width = lines.base.values.shape[-1]
-    central_difference = first_difference if order == 1 else second_difference
+    subtract = first_difference if order == 1 else second_difference
 
     def sample(which: Array, level: Array) -> tuple[Array, Array]:
         own, sign = line[which, None], side[which, None]
@@ -312,11 +321,7 @@ def _quotient_sampler(
         first, second = lines.rise(own, levels, signs, columns)
         source = lines.fit[own] if columns is None else lines.fit[own] * width + columns
         deviation = noise.at(source, np.fmax(np.abs(first), np.abs(second)))
-        difference, noise_sd = central_difference(first, second, deviation)
-        if not central.all():  # a one-sided stencil has the same weights, at half the step
-            onward = sign * first if order == 1 else 4 * (first - 2 * second)
-            difference = np.where(central, difference, onward)
-            noise_sd = np.where(central, noise_sd, 2**order * noise_sd)
+        difference, noise_sd = subtract(first, second, deviation, None if central.all() else sign)
         return np.ldexp(difference, -order * level), np.ldexp(noise_sd, -order * level)
 
     return sample

@@ -221,11 +221,10 @@ def second_quotients(rises: Array, noise: Array, is_one_sided: Array | None) -> 
     """The d second difference quotients of ladders of 2 d rises, and their noise."""
     xp, depth = namespace(rises), len(rises) // 2
     area = ladder_steps(depth, rises.dtype) ** 2
-    difference, spread = second_difference(rises[:depth], rises[depth:], noise)
-    if is_one_sided is not None:  # the same weights, at half the step
-        onward = 4 * (rises[:depth] - 2 * rises[1 : depth + 1])
-        difference = xp.where(is_one_sided, onward, difference)
-        spread = xp.where(is_one_sided, 4 * spread, spread)
+    second = rises[depth:]
+    if is_one_sided is not None:
+        second = xp.where(is_one_sided, rises[1 : depth + 1], second)
+    difference, spread = second_difference(rises[:depth], second, noise, is_one_sided)
     return difference / area, spread / area
 
 
@@ -252,10 +251,7 @@ def examine_lines(
     noise = xp.fmax(noise, objective.eps * xp.fmax(xp.abs(rises[:depth]), xp.abs(rises[depth:])))
     own, whole, noise, whole_noise = rises[..., 0], rises[..., -1], noise[..., 0], noise[..., -1]
     curvatures, curvature_noise = second_quotients(own, noise, sided)
-    slopes, slope_noise = first_difference(whole[:depth], whole[depth:], whole_noise)
-    if sided is not None:
-        slopes = xp.where(sided, whole[:depth], slopes)
-        slope_noise = xp.where(sided, 2 * slope_noise, slope_noise)
+    slopes, slope_noise = first_difference(whole[:depth], whole[depth:], whole_noise, sided)
     slopes, slope_noise = slopes / step, slope_noise / step
     both = extrapolate(
         xp.stack([curvatures, slopes], axis=1),

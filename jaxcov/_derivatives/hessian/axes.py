@@ -7,10 +7,7 @@ import numpy as np
 
 from jaxcov._derivatives.ladder import Limit, best_window, curvature_sampler
 from jaxcov._derivatives.lines import BasePoint, Lines
-from jaxcov._derivatives.smoothness.measurements import (
-    LineDerivatives,
-    measure_lines,
-)
+from jaxcov._derivatives.smoothness.measurements import LineDerivatives, measure_lines
 from jaxcov._derivatives.survey import Survey, coordinate_basis, survey_lines
 from jaxcov._linalg.arrays import Array
 from jaxcov._thresholds import COVERAGE, NEAR_EDGE, RESOLVED, SIGNIFICANT

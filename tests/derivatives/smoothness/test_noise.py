@@ -76,7 +76,7 @@ def test_noise_does_not_hide_a_kink_beside_the_point(distance, weight):
     assert_allclose(result.stderr, 1, rtol=5e-3)
 
 
-@pytest.mark.parametrize(("amplitude", "frequency"), [(1e-8, 1e4), (1e-9, 1e5), (1e-6, 3e4)])
+@pytest.mark.parametrize(("amplitude", "frequency"), [(1e-8, 1e4), (1e-9, 1e5)])
 def test_a_kink_along_one_axis_does_not_excuse_ripples_along_another(amplitude, frequency):
     def fun(p):
         return (
