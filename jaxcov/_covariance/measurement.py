@@ -173,16 +173,9 @@ class Measurement:
 
 def _record_steps(axes: Axes) -> StepRecord:
     """Collect the plain second differences near the steps that were used, with no new call."""
-    lines, window = axes.lines, axes.curvature
-    level = window.top[:, None] + 3 - np.arange(_RECORDED_LEVELS)
+    lines, level = axes.lines, axes.curvature.top + 3 - np.arange(_RECORDED_LEVELS)[:, None]
     sample = curvature_sampler(lines.recalled(), lines.every, axes.side, axes.noise)
-    quotient, noise = sample(lines.every, level)
-    size = np.abs(window.value)[:, None]
-    used = (level >= window.bottom[:, None]) & (level <= window.top[:, None])
-    parts = (
-        np.ldexp(np.abs(diagonals(lines.basis)).reshape(-1, 1), level),
-        np.abs(quotient - window.value[:, None]) / size,
-        noise / size,
-        np.where(used, window.error[:, None] / size, np.nan),
-    )
-    return StepRecord(*(part.reshape(*lines.grid, -1) for part in parts))
+    quotients, noise = sample(lines.every, level.T)
+    step = np.ldexp(np.abs(diagonals(lines.basis)).ravel(), level)
+    parts = step, *axes.curvature.compare(quotients.T, noise.T, level)
+    return StepRecord(*(part.T.reshape(*lines.grid, -1) for part in parts))

@@ -281,7 +281,8 @@ def _confirm_jacobian(
     """`found`, with bounds that cover what `count` mixed directions show. None if it is wrong."""
     moves = mixing_weights(np.ones(len(steps)), count, distinct=True) * steps[:, None]
     value, truncation, noise = extrapolated_slopes(base, moves.T, tolerance, least_noise)
-    check = confirm(found, moves, value.T, (truncation + COVERAGE * noise).T, _HARMLESS * tolerance)
+    error = truncation + COVERAGE * noise
+    check = confirm(found.along(moves), value.T, error.T, _HARMLESS * tolerance)
     if check.failed.any() or not np.isfinite(check.excess).all():
         return None
     errors = found.errors * np.maximum(check.excess, 1)[:, None]

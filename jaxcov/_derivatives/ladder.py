@@ -57,6 +57,15 @@ class Limit(NamedTuple):
     def error(self) -> Array:
         return self.truncation + COVERAGE * self.noise
 
+    def compare(self, quotients: Any, noise: Any, level: Any) -> tuple[Any, Any, Any]:
+        """For a plot of the steps: the error and the noise of plain quotients `(k, ...)`.
+
+        The third array has the limit's own error at each `level` that it used. All are relative.
+        """
+        xp, size = namespace(quotients), abs(self.value)
+        achieved = xp.where((level >= self.bottom) & (level <= self.top), self.error / size, np.nan)
+        return abs(quotients - self.value) / size, noise / size, achieved
+
     def replace_rows(self, which: Array, other: "Limit") -> "Limit":
         fields = [field.copy() for field in self]
         for field, new in zip(fields, other):

@@ -197,14 +197,8 @@ def describe(objective: Objective, axes: Axes, steps: Array) -> Details:
     """`steps` `(F, n)` are those of the lines, in the units of the coordinates."""
     xp, lines, curvature = namespace(axes.rises), axes.lines, axes.lines.curvature
     step, lengths = ladder_steps(len(lines.quotients), axes.rises.dtype), xp.abs(steps)
-    level, size = 1 - np.arange(len(step))[:, None, None], xp.abs(curvature.value)
-    is_used = (level <= curvature.top) & (level >= curvature.bottom)
-    record = (
-        step * lengths,
-        xp.abs(lines.quotients - curvature.value) / size,
-        lines.quotient_noise / size,
-        xp.where(is_used, curvature.error / size, np.nan),
-    )
+    level = 1 - np.arange(len(step))[:, None, None]
+    record = step * lengths, *curvature.compare(lines.quotients, lines.quotient_noise, level)
     forward, backward = axes.rises[: len(step)], axes.rises[len(step) :]
     is_uneven = is_lopsided(forward, backward, axes.noise, step, lines.slope, curvature)
     leverage = (xp.abs(objective.origin) / lengths).mean(axis=1)  # each last bit times its slope

@@ -19,7 +19,7 @@ from jaxcov._thresholds import COVERAGE, MAX_EXCESS, SIGNIFICANT
 # of their error bounds.
 #
 # Every such test has the same three steps: take `mixing_weights`, measure along them by whatever
-# differences suit the accuracy, and call `confirm`.
+# differences suit the accuracy, and `confirm` what the derivative's method `along` predicts.
 
 DIRECTIONS = 2  # an error that cancels along one direction hardly does along two
 _ROUNDING = 16 * EPS  # of a predicted curvature, which sums many elements
@@ -41,11 +41,6 @@ class Prediction(NamedTuple):
         return cls(
             value, error + _ROUNDING * diagonal_share, 2 * diagonal_share / lengths.shape[-2]
         )
-
-
-class Derivative(Protocol):
-    def along(self, weights: Array) -> Prediction:
-        """The prediction for each column of `weights`, which are multiples of its own steps."""
 
 
 class Check(NamedTuple):
@@ -88,15 +83,12 @@ def opposing_weights(side: Array) -> Array:
     return weights
 
 
-def confirm(
-    derivative: Derivative, weights: Array, measured: Array, error: Array, tolerance: float = 0.0
-) -> Check:
-    """Compare `derivative` with what was `measured`, to within `error`, along `weights`.
+def confirm(predicted: Prediction, measured: Array, error: Array, tolerance: float = 0.0) -> Check:
+    """Compare a derivative's prediction with what was `measured`, to within `error`.
 
     The check fails where the gap is over `MAX_EXCESS` times the two error bounds together,
     unless it amounts to less than `tolerance` in an element.
     """
-    predicted = derivative.along(weights)
     shape = predicted.value.shape
     gap = np.abs(measured.reshape(shape) - predicted.value)
     allowed = error.reshape(shape) + predicted.error

@@ -188,7 +188,7 @@ def check_matrix(
     lines.both(lines.every[:, None], level[:, None] - np.arange(USUAL_DEPTH))
     measured, _ = measure_curvature(lines, level, inward, touching, noise, tolerance / size**0.5)
 
-    check = confirm(estimate, weights, measured.value, measured.error, tolerance)
+    check = confirm(estimate.along(weights), measured.value, measured.error, tolerance)
     short = level - measured.deepest > MAX_SMOOTH_DEPTH
     short |= level - measured.top > _MAX_UNUSED_STEPS
     return check._replace(needed_short_steps=np.asarray(short.reshape(fits, -1).any(axis=1)))
@@ -205,7 +205,7 @@ def is_parabolic(base: BasePoint, estimate: Estimate, noise: Noise) -> Array:
     second_difference = np.add(*lines.both(lines.every, np.zeros(fits, dtype=int)))
     diagonal_share = np.sum((weights[..., 0] * estimate.scale) ** 2, axis=1)
     error = _PARABOLIC * diagonal_share + RESOLVED * noise.floor
-    return confirm(estimate, weights, second_difference, error).excess < 1
+    return confirm(estimate.along(weights), second_difference, error).excess < 1
 
 
 def with_discrepancy(estimate: Estimate, check: Check) -> Estimate:

@@ -184,7 +184,8 @@ def measure_narrow(survey: Survey, tolerance: float, sparse: bool) -> tuple[Axes
 
     weights = weights * np.ldexp(1.0, level - narrow).reshape(*lines.grid, 1)
     curvature, error = _measure_mixed(mixed, weights, estimate, nonlinearity, axes.noise.floor)
-    estimate = with_discrepancy(estimate, confirm(estimate, weights, curvature, error, tolerance))
+    check = confirm(estimate.along(weights), curvature, error, tolerance)
+    estimate = with_discrepancy(estimate, check)
     if np.isfinite(curvature).all() and _is_accurate(estimate, tolerance):
         return axes, estimate
     return None

@@ -143,7 +143,7 @@ def _measure_and_confirm(
 
     lines, weights = _mixed_lines(terms, steps, estimate)
     whole = measure_axes(lines, np.full(DIRECTIONS, _MAX_GROWTH), tolerance)
-    check = confirm(estimate, weights, whole.curvature.value, whole.curvature.error)
+    check = confirm(estimate.along(weights), whole.curvature.value, whole.curvature.error)
     # A parameter that is rounded to float32 shows that only along its own axis.
     noise = whole.noise._replace(single=whole.noise.single | axes.noise.single.any())
     # Among kinks a few elements may have missed one, and it is not known which. In a smooth
