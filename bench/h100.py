@@ -30,8 +30,8 @@ from bench.device_parts import normal_nll
 from bench.machine import isolated
 from bench.markdown import TARGETS, cell, prose, table, verdict
 from bench.models import real_batches
-from jaxcov._evaluation.engines.runner import Blocks, Placement, Runner
 from jaxcov._evaluation.memory import DeviceMemory, device_budget
+from jaxcov._evaluation.runner import Blocks, Placement, Runner
 
 _CARD_BYTES = 84_929_347_584
 _TARGET = f"""

@@ -12,10 +12,9 @@ import numpy as np
 import jaxcov
 from bench.machine import isolated, timed
 from bench.markdown import cell, prose, table
-from jaxcov._evaluation.engines.runner import timed_compilation
-from jaxcov._evaluation.tracing.caches import Conversions
-from jaxcov._evaluation.tracing.trace import Tracer
-from jaxcov._evaluation.tracing.validation import Reference, far_probe, near_probes
+from jaxcov._evaluation.runner import timed_compilation
+from jaxcov._evaluation.tracing import Conversions, Tracer
+from jaxcov._evaluation.validation import Reference, far_probe, near_probes
 from jaxcov._problem.problem import make_problem
 
 _TRUTH = np.log([1.1, 0.4, 0.1, 0.4, 10.0, 5.0])  # four rates, and the first populations

@@ -20,7 +20,7 @@ from bench.machine import isolated, timed
 from bench.markdown import TARGETS, prose, table, verdict
 from bench.problems import Case
 from jaxcov._derivatives.autodiff import autodiff_hessian
-from jaxcov._evaluation.engines.engine import Points
+from jaxcov._evaluation.engines import Points
 from jaxcov._evaluation.routes import open_evaluator
 from jaxcov._problem.problem import make_problem
 

@@ -22,7 +22,7 @@ from bench.models import sums
 from bench.models.logistic import logistic, logistic_data, logistic_fit
 from bench.models.reference import g_percent, stderr_of
 from bench.problems import Case
-from jaxcov._evaluation.engines.runner import timed_compilation
+from jaxcov._evaluation.runner import timed_compilation
 
 _FIRST_CALL_TARGET = 8  # times the speed of statsmodels
 

@@ -20,11 +20,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxcov._derivatives import autodiff, gradient
-from jaxcov._evaluation import summands
-from jaxcov._evaluation.engines import runner
+from jaxcov._evaluation import runner, summands, validation
 from jaxcov._evaluation.memory import DeviceMemory
 from jaxcov._evaluation.program import Program
-from jaxcov._evaluation.tracing import validation
 
 _JAX_SHARE = 0.75  # of a card's memory, which is what JAX takes by default
 _BLOCKS_OF_FITS = ("search", "descend", "certify", "slopes")

@@ -17,8 +17,7 @@ from jaxcov._covariance.result.base import warn_if_not_ok
 from jaxcov._covariance.result.covariance import Covariance, Hessian
 from jaxcov._derivatives.lines import BasePoint
 from jaxcov._derivatives.sparsity.hessian import has_sparse_terms
-from jaxcov._evaluation.budget import Budget
-from jaxcov._evaluation.evaluator import Evaluator
+from jaxcov._evaluation.evaluator import Budget, Evaluator
 from jaxcov._evaluation.memory import TooLargeError, is_large, require_matrices
 from jaxcov._evaluation.routes import open_evaluator
 from jaxcov._optimisation.least_squares import regression

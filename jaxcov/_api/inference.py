@@ -24,7 +24,7 @@ from jaxcov._covariance.report import report
 from jaxcov._covariance.result.base import warn_if_not_ok
 from jaxcov._covariance.result.covariance import Covariance, Hessian
 from jaxcov._derivatives.lines import BasePoint
-from jaxcov._evaluation.budget import Budget
+from jaxcov._evaluation.evaluator import Budget
 from jaxcov._evaluation.routes import open_evaluator
 from jaxcov._inference import hypotheses
 from jaxcov._inference.comparison import method_row, reference_hessian

@@ -13,8 +13,7 @@ from jaxcov._covariance.methods.method import Method
 from jaxcov._covariance.pipeline import in_best_chart, require_memory
 from jaxcov._covariance.result.base import warn_if_not_ok
 from jaxcov._covariance.result.estimates import half_width, joint_radius
-from jaxcov._evaluation.budget import Budget
-from jaxcov._evaluation.evaluator import Evaluator
+from jaxcov._evaluation.evaluator import Budget, Evaluator
 from jaxcov._evaluation.memory import matrices_fit
 from jaxcov._evaluation.routes import open_evaluator
 from jaxcov._inference.profile import batch

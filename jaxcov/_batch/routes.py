@@ -25,8 +25,7 @@ from jaxcov._covariance.result.batch import CovarianceBatch
 from jaxcov._covariance.result.covariance import Covariance, SparseCovariance
 from jaxcov._covariance.solution import Solution
 from jaxcov._derivatives.lines import BasePoint
-from jaxcov._evaluation.budget import Budget, OutOfCalls
-from jaxcov._evaluation.evaluator import Evaluator
+from jaxcov._evaluation.evaluator import Budget, Evaluator, OutOfCalls
 from jaxcov._evaluation.memory import format_bytes, host_budget, host_memory, require_matrices
 from jaxcov._evaluation.routes import open_evaluator
 from jaxcov._evaluation.summands import MIN_PARAMETERS

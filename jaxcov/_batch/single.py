@@ -17,8 +17,7 @@ from jaxcov._covariance.methods.gauss_newton import NAME
 from jaxcov._covariance.methods.method import Method
 from jaxcov._covariance.result.base import Diagnostics
 from jaxcov._covariance.result.covariance import Covariance
-from jaxcov._evaluation.budget import Budget, OutOfCalls
-from jaxcov._evaluation.evaluator import Evaluator
+from jaxcov._evaluation.evaluator import Budget, Evaluator, OutOfCalls
 from jaxcov._evaluation.routes import open_evaluator
 from jaxcov._linalg.arrays import Array
 from jaxcov._plain.certificate import METHODS, Line, Plan

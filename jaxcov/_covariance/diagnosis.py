@@ -14,7 +14,7 @@ from jaxcov._covariance.methods.method import TABLE
 from jaxcov._covariance.result.base import LOPSIDED, Diagnostic, list_names
 from jaxcov._covariance.solution import Solution
 from jaxcov._derivatives.lines import BasePoint
-from jaxcov._evaluation.engines.compiled import CompiledEngine
+from jaxcov._evaluation.engines import CompiledEngine
 from jaxcov._evaluation.evaluator import Evaluator
 from jaxcov._linalg.arrays import Array, diagonals, find_independent_columns, irregular, outer
 from jaxcov._problem.chart import Chart, ConstrainedChart

@@ -32,8 +32,7 @@ from jaxcov._derivatives.lines import BasePoint
 from jaxcov._derivatives.smoothness.interpolation import around_singularity
 from jaxcov._derivatives.sparsity.colouring import PivotsFailed, require_dense_route
 from jaxcov._derivatives.sparsity.estimate import SparseEstimate
-from jaxcov._evaluation.budget import Budget, OutOfCalls
-from jaxcov._evaluation.evaluator import Evaluator
+from jaxcov._evaluation.evaluator import Budget, Evaluator, OutOfCalls
 from jaxcov._evaluation.memory import host_budget, is_huge, is_large, require_matrices
 from jaxcov._evaluation.routes import may_have_terms, open_evaluator
 from jaxcov._linalg.arrays import Array

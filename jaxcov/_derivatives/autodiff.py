@@ -17,12 +17,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import jaxpr_as_fun
 
-from jaxcov._evaluation.budget import Budget
-from jaxcov._evaluation.engines.compiled import CompiledEngine
-from jaxcov._evaluation.engines.runner import cached_kernel, compiler_options
-from jaxcov._evaluation.evaluator import Evaluator
+from jaxcov._evaluation.engines import CompiledEngine
+from jaxcov._evaluation.evaluator import Budget, Evaluator
 from jaxcov._evaluation.program import fingerprint
 from jaxcov._evaluation.routes import UntraceableError, open_evaluator
+from jaxcov._evaluation.runner import cached_kernel, compiler_options
 from jaxcov._linalg.arrays import Array
 from jaxcov._problem.domain import Domain
 from jaxcov._problem.problem import FlatFunction, Problem

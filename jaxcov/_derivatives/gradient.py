@@ -17,7 +17,7 @@ from jaxcov._derivatives.lines import BasePoint, Lines
 from jaxcov._derivatives.sparsity.colouring import NoStructure, Terms
 from jaxcov._derivatives.sparsity.hessian import LocalBase, colouring_of, open_sum
 from jaxcov._derivatives.survey import Scales, coordinate_basis, find_scales
-from jaxcov._evaluation.budget import OutOfCalls
+from jaxcov._evaluation.evaluator import OutOfCalls
 from jaxcov._linalg.arrays import Array
 
 _MIN_AUTODIFF_SIZE = 64  # with fewer parameters, compiling a gradient costs more than it saves

@@ -15,7 +15,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from jaxcov._evaluation.engines.engine import Points
+from jaxcov._evaluation.engines import Points
 from jaxcov._evaluation.evaluator import Evaluator
 from jaxcov._linalg.arrays import BLOCK_NUMBERS, EPS, SINGLE_EPS, Array, run_starts
 

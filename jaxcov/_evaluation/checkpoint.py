@@ -34,9 +34,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxcov._evaluation.engines.engine import Engine, Points
-from jaxcov._evaluation.engines.runner import gather_sharded
+from jaxcov._evaluation.engines import Engine, Points
 from jaxcov._evaluation.program import Program
+from jaxcov._evaluation.runner import gather_sharded
 from jaxcov._linalg.arrays import Array, irregular
 from jaxcov._problem.domain import Domain
 from jaxcov._problem.layout import is_key

@@ -6,13 +6,15 @@ import math
 import re
 import weakref
 from collections.abc import Callable, Hashable, Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache, partial
 from itertools import compress
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax.experimental import io_callback
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
 
 from jaxcov._problem.layout import is_key
@@ -307,3 +309,198 @@ def _serial_number(array: jax.Array) -> int:
 @lru_cache(maxsize=1024)
 def _type_name(aval: jax.core.AbstractValue) -> bytes:
     return f"{aval};".encode()
+
+
+# Changes to a trace that let it run in blocks and in float64, and one test of its indices.
+
+_PRODUCTS = ("dot_general", "conv_general_dilated")
+_CALLBACKS = ("pure_callback", "io_callback")
+
+
+def make_program(
+    closed: ClosedJaxpr, arguments: tuple[Any, ...], per_fit: tuple[bool, ...] = ()
+) -> Program:
+    """From a trace of a function of the flat vector and these `arguments`. Its value is flat."""
+    # Plain arrays take the place of JAX's conversions, which must not outlive the trace.
+    consts = [np.array(c) if isinstance(c, np.ndarray) else c for c in closed.consts]
+    checked, data = _with_checks_as_nan(closed.jaxpr), (*consts, *arguments)
+    x, value = closed.in_avals[0], closed.out_avals[0]
+    return Program(
+        replace_equations(checked, _may_lose_digits, _keep_digits),
+        data,
+        constants=len(consts),
+        per_fit=(False,) * (len(data) - len(per_fit)) + per_fit,
+        shape=(value.size,),
+        x64=x.dtype == np.float64,
+        has_checks=checked is not closed.jaxpr,
+    )
+
+
+def _with_checks_as_nan(jaxpr: Any) -> Any:
+    """The jaxpr with Equinox's run-time checks giving NaN.
+
+    A failed check, as in a diffrax or optimistix solve, raises from a callback, which would stop a
+    whole block of points. Equinox can give NaN instead, but only by a setting read at import, and
+    then for every lane of a block at once. A check is known by its form:
+
+        failed = unvmap_any(predicate)          # Equinox's own primitive: true if true in any lane
+        y = custom_jvp_call[cond(failed, pure_callback that raises, identity)](x, failed)
+
+    Should that form change, the callback stays, and the function is run one point at a time.
+    A jaxpr that has no check comes back as the same object.
+    """
+    checks: set[int] = set()  # the ids of the checks, and of the reductions that decide them
+    for own in (inner.eqns for inner in nested(jaxpr)):
+        for reduction in (eqn for eqn in own if eqn.primitive.name == "unvmap_any"):
+            users = [eqn for eqn in own if any(v is reduction.outvars[0] for v in eqn.invars)]
+            if users and all(map(_may_raise, users)):  # any other user, such as a loop, needs it
+                checks |= {id(reduction), *map(id, users)}
+    return replace_equations(jaxpr, lambda equation: id(equation) in checks, _give_nan)
+
+
+def _may_raise(equation: JaxprEqn) -> bool:
+    inner = equations_in(tuple(equation.params.values()))
+    return equation.primitive.name == "custom_jvp_call" and any(map(_is_pure_callback, inner))
+
+
+def _is_pure_callback(equation: JaxprEqn) -> bool:
+    return equation.primitive.name == "pure_callback"
+
+
+def _give_nan(equation: JaxprEqn) -> list[JaxprEqn]:
+    """A check, its reduction or its callback, as it is to be for each lane alone."""
+    if equation.primitive.name == "unvmap_any":
+        return _compute_as(equation, lambda failed: [jnp.any(failed)])
+    if _is_pure_callback(equation):
+        return _compute_as(equation, lambda *_: [_nan_like(v.aval) for v in equation.outvars])
+    params = {
+        name: replace_equations(value, _is_pure_callback, _give_nan)
+        for name, value in equation.params.items()
+    }
+    return [equation.replace(params=params)]
+
+
+def _nan_like(aval: Any) -> jax.Array:
+    if jnp.issubdtype(aval.dtype, jnp.inexact):
+        return jnp.full(aval.shape, jnp.nan, aval.dtype)
+    largest = jnp.iinfo(aval.dtype).max if jnp.issubdtype(aval.dtype, jnp.integer) else True
+    return jnp.full(aval.shape, largest, aval.dtype)
+
+
+def _may_lose_digits(equation: JaxprEqn) -> bool:
+    """Whether its result may have fewer digits than its type.
+
+    By default an accelerator rounds the factors of a float32 product to 11 bits or fewer. And a
+    callback may run on a thread of XLA's, where JAX is in 32-bit mode and narrows its arrays.
+    """
+    name = equation.primitive.name
+    if name in _PRODUCTS:
+        return equation.params["precision"] is None and is_narrow(equation.outvars[0].aval)
+    arrays: list[Any] = [*equation.invars, *equation.outvars]
+    return name in _CALLBACKS and any(var.aval.dtype in TYPES_OF_64_BITS for var in arrays)
+
+
+def _keep_digits(equation: JaxprEqn) -> list[JaxprEqn]:
+    if equation.primitive.name in _CALLBACKS:
+        return _compute_as(equation, partial(_call_back_in_words, equation))
+    highest = {"precision": (jax.lax.Precision.HIGHEST,) * 2}
+    return [equation.replace(params=equation.params | highest)]
+
+
+def _call_back_in_words(equation: JaxprEqn, *operands: jax.Array) -> list[jax.Array]:
+    """The callback of an equation, with its 64-bit arrays sent there and back as 32-bit words."""
+    avals: list[Any] = [var.aval for var in equation.outvars]
+    sent, returned = (tuple(array.dtype for array in each) for each in (operands, avals))
+    callback = _WordCallback(equation.params["callback"], sent, returned)
+    shapes = [jax.eval_shape(_to_words, jax.ShapeDtypeStruct(a.shape, a.dtype)) for a in avals]
+    call: Any = jax.pure_callback if _is_pure_callback(equation) else io_callback
+    options = {k: v for k, v in equation.params.items() if k not in ("callback", "result_avals")}
+    words = call(callback, shapes, *map(_to_words, operands), **options)
+    return list(map(_from_words, words, returned))
+
+
+@dataclass(frozen=True)
+class _WordCallback:
+    """Runs a callback in 64-bit mode on whichever thread calls it. Equal for equal callbacks."""
+
+    callback: Callable[..., Any]
+    sent: tuple[Any, ...]
+    returned: tuple[Any, ...]
+
+    def __call__(self, *words: jax.Array) -> list[np.ndarray]:
+        operands = map(_from_words, map(np.array, words), self.sent)
+        with jax.enable_x64(True):
+            results = [np.array(each) for each in self.callback(*map(jax.device_put, operands))]
+        if (found := tuple(result.dtype for result in results)) != self.returned:
+            raise TypeError(f"a callback returned the dtypes {found}, and not {self.returned}")
+        return list(map(_to_words, results))
+
+
+def _to_words(array: Any) -> Any:
+    return array[..., None].view(np.uint32) if array.dtype in TYPES_OF_64_BITS else array
+
+
+def _from_words(words: Any, dtype: Any) -> Any:
+    return words.view(dtype)[..., 0] if dtype in TYPES_OF_64_BITS else words
+
+
+def _compute_as(equation: JaxprEqn, fun: Callable[..., list[jax.Array]]) -> list[JaxprEqn]:
+    """An equation between the same variables that computes `fun`."""
+    avals: list[Any] = [var.aval for var in equation.invars]
+    inputs = [jax.ShapeDtypeStruct(a.shape, a.dtype, weak_type=a.weak_type) for a in avals]
+    (call,) = jax.make_jaxpr(jax.jit(fun))(*inputs).eqns
+    return [call.replace(invars=equation.invars, outvars=equation.outvars)]
+
+
+def with_numbers_as_data(program: Program) -> Program:
+    """The program with the floats that are written into it as data, so that they can change freely.
+
+    Exponents stay, since XLA and the search for terms both make use of their values.
+    """
+    equations, inputs, data = [], list(program.jaxpr.invars), list(program.data)
+    for equation in program.jaxpr.eqns:
+        operands: list[Any] = list(equation.invars)
+        for i, atom in enumerate(operands[: 1 if equation.primitive.name == "pow" else None]):
+            if isinstance(atom, Literal) and np.asarray(atom.val).dtype.kind == "f":
+                operands[i] = Var(atom.aval)
+                inputs.append(operands[i])
+                data.append(np.array(atom.val, operands[i].aval.dtype))
+        equations.append(equation.replace(invars=operands))
+    jaxpr = program.jaxpr.replace(invars=inputs, eqns=equations)
+    return replace(program, jaxpr=jaxpr, data=tuple(data), per_fit=(False,) * len(data))
+
+
+def find_indexing(program: Program) -> list[JaxprEqn]:
+    """Where the function indexes one array by another, outside any `jit` or loop.
+
+    There NumPy refuses an index that is out of range, and JAX takes the nearest element.
+    """
+    unchecked = jax.lax.GatherScatterMode.PROMISE_IN_BOUNDS
+    return [
+        equation
+        for equation in program.jaxpr.eqns
+        if equation.primitive.name in ("gather", "dynamic_slice")
+        and equation.params.get("mode", unchecked) == unchecked
+        and not all(isinstance(index, Literal) for index in equation.invars[1:])
+    ]
+
+
+def indices_in_range(program: Program, x: Any, data: tuple[Any, ...]) -> jax.Array:
+    """Whether all the indices of `find_indexing` are in range. Nothing else is computed."""
+    indexing = find_indexing(program)
+    indices = [index for equation in indexing for index in equation.invars[1:]]
+    wanted, needed = set(map(id, indices)), []
+    for equation in reversed(program.jaxpr.eqns):
+        if not wanted.isdisjoint(map(id, equation.outvars)):
+            needed.append(equation)
+            wanted.update(map(id, equation.invars))
+    starts = iter(program.run(program.jaxpr.replace(eqns=needed[::-1], outvars=indices), x, data))
+    in_range = jnp.array(True)
+    for equation in indexing:
+        array: Any = equation.invars[0].aval
+        last = np.subtract(array.shape, equation.params["slice_sizes"])
+        if equation.primitive.name == "gather":
+            last = [last[list(equation.params["dimension_numbers"].start_index_map)]]
+        for limit, start in zip(last, starts):
+            in_range &= jnp.all((start >= 0) & (start <= limit))
+    return in_range

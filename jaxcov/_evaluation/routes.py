@@ -16,20 +16,21 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
-from jaxcov._evaluation.budget import Budget, OutOfCalls
+from jaxcov._evaluation import calls, validation
+from jaxcov._evaluation.calls import Caller, first_call
 from jaxcov._evaluation.checkpoint import Checkpoint, section_of, section_of_gradient
-from jaxcov._evaluation.engines import calls
-from jaxcov._evaluation.engines.calls import Caller, first_call
-from jaxcov._evaluation.engines.compiled import CompiledEngine
-from jaxcov._evaluation.engines.direct import CallbackEngine, PooledEngine, SerialEngine
-from jaxcov._evaluation.engines.engine import Engine
-from jaxcov._evaluation.evaluator import Evaluator
+from jaxcov._evaluation.engines import (
+    CallbackEngine,
+    CompiledEngine,
+    Engine,
+    PooledEngine,
+    SerialEngine,
+)
+from jaxcov._evaluation.evaluator import Budget, Evaluator, OutOfCalls
 from jaxcov._evaluation.program import Program, has_wide_draws
 from jaxcov._evaluation.summands import has_terms, terms_engine
-from jaxcov._evaluation.tracing import validation
-from jaxcov._evaluation.tracing.caches import abandon_traces
-from jaxcov._evaluation.tracing.trace import Traced, Tracer, choices_of_traced
-from jaxcov._evaluation.tracing.trace import UntraceableError as UntraceableError
+from jaxcov._evaluation.tracing import Traced, Tracer, abandon_traces, choices_of_traced
+from jaxcov._evaluation.tracing import UntraceableError as UntraceableError
 from jaxcov._linalg.arrays import Array
 from jaxcov._problem.layout import INSIDE_TRANSFORM
 from jaxcov._problem.problem import FlatFunction, Problem

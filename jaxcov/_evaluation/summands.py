@@ -21,10 +21,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import JaxprEqn, Literal
 
-from jaxcov._evaluation.engines.calls import JAX_REFUSALS
-from jaxcov._evaluation.engines.compiled import CompiledEngine, Sizes
-from jaxcov._evaluation.engines.runner import cached_kernel
+from jaxcov._evaluation.calls import JAX_REFUSALS
+from jaxcov._evaluation.engines import CompiledEngine, Sizes
 from jaxcov._evaluation.program import Program, apply_equation, equations_in, is_narrow
+from jaxcov._evaluation.runner import cached_kernel
 
 _CALLS = {  # primitives that call a jaxpr, with the parameter that holds it
     "jit": "jaxpr",

@@ -10,8 +10,8 @@ from jaxcov._covariance.methods.method import Method
 from jaxcov._covariance.pipeline import covariance_of
 from jaxcov._covariance.result.base import Diagnostic, pass_on
 from jaxcov._covariance.result.factor import correlation
-from jaxcov._evaluation.engines.runner import timed_compilation
 from jaxcov._evaluation.routes import UntraceableError
+from jaxcov._evaluation.runner import timed_compilation
 from jaxcov._inference.results import Row
 from jaxcov._linalg.arrays import Array, outer
 from jaxcov._optimisation.quasi_newton import locate_edges

@@ -10,7 +10,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from jaxcov._evaluation.budget import OutOfCalls
+from jaxcov._evaluation.evaluator import OutOfCalls
 from jaxcov._linalg.arrays import Array, Stream, irregular
 from jaxcov._optimisation.line_search import Run
 from jaxcov._optimisation.newton import take_newton_steps

@@ -19,9 +19,8 @@ from jaxcov._covariance.result.covariance import Covariance, Criterion
 from jaxcov._covariance.solution import Solution
 from jaxcov._derivatives.jacobian import Seeds, single_step_jacobian
 from jaxcov._derivatives.lines import BasePoint
-from jaxcov._evaluation.budget import Budget, OutOfCalls
 from jaxcov._evaluation.checkpoint import CheckpointError
-from jaxcov._evaluation.evaluator import Evaluator
+from jaxcov._evaluation.evaluator import Budget, Evaluator, OutOfCalls
 from jaxcov._evaluation.memory import is_large
 from jaxcov._evaluation.routes import open_evaluator
 from jaxcov._linalg.arrays import EPS, TINY, Array, irregular

@@ -20,7 +20,7 @@ from jaxcov._covariance.solution import Solution
 from jaxcov._derivatives.gradient import Gradient, find_gradient
 from jaxcov._derivatives.lines import BasePoint
 from jaxcov._derivatives.sparsity.estimate import SparseEstimate
-from jaxcov._evaluation.budget import OutOfCalls
+from jaxcov._evaluation.evaluator import OutOfCalls
 from jaxcov._evaluation.memory import TooLargeError
 from jaxcov._linalg.arrays import Array
 from jaxcov._optimisation.descent import descend, find_lower_point, least_fall, verify_minimum

@@ -10,8 +10,7 @@ import numpy as np
 from jaxcov._derivatives.autodiff import gradient_evaluator
 from jaxcov._derivatives.gradient import Gradient
 from jaxcov._derivatives.lines import BasePoint
-from jaxcov._evaluation.budget import OutOfCalls
-from jaxcov._evaluation.evaluator import Evaluator
+from jaxcov._evaluation.evaluator import Evaluator, OutOfCalls
 from jaxcov._linalg.arrays import EPS, SINGLE_EPS, Array, Stream, irregular
 from jaxcov._linalg.quadratic_program import Polyhedron
 from jaxcov._optimisation.edges import Planes, Surroundings

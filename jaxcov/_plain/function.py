@@ -12,21 +12,21 @@ import numpy as np
 from jax import Array
 from jax.extend.core import JaxprEqn, Var
 
-from jaxcov._evaluation.engines.calls import Caller
-from jaxcov._evaluation.engines.runner import cached_kernel
-from jaxcov._evaluation.program import Program, replace_equations
-from jaxcov._evaluation.summands import summands
-from jaxcov._evaluation.tracing.trace import (
-    Traced,
+from jaxcov._evaluation.calls import Caller
+from jaxcov._evaluation.program import (
+    Program,
     indices_in_range,
-    is_plain_array,
     make_program,
+    replace_equations,
     with_numbers_as_data,
 )
-from jaxcov._evaluation.tracing.validation import Probe, agrees, near_probes
+from jaxcov._evaluation.runner import cached_kernel
+from jaxcov._evaluation.summands import summands
+from jaxcov._evaluation.tracing import Traced, is_plain_array
+from jaxcov._evaluation.validation import Probe, agrees, near_probes
 from jaxcov._plain.certificate import Plan, certify
-from jaxcov._plain.model import Model, find_pattern
 from jaxcov._plain.objective import Edges, Pattern
+from jaxcov._plain.places import Model, find_pattern
 from jaxcov._problem.layout import is_pandas, is_static
 from jaxcov._problem.problem import Problem
 from jaxcov._problem.trees import is_number_list, leaves_of, with_leaves

@@ -13,15 +13,14 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxcov._evaluation.engines.compiled import CompiledEngine
+from jaxcov._evaluation.engines import CompiledEngine
 from jaxcov._evaluation.evaluator import Evaluator
 from jaxcov._linalg.array_library import namespace
 from jaxcov._linalg.arrays import SINGLE_EPS, Array, Stream, irregular
 from jaxcov._plain import search
 from jaxcov._plain.certificate import MAX_PASSES, Certificate, Line, Plan, certify
-from jaxcov._plain.model import has_solver
 from jaxcov._plain.objective import Objective, sizes_of
-from jaxcov._plain.places import Device, Footprint, Host, Task, Where, gather
+from jaxcov._plain.places import Device, Footprint, Host, Task, Where, gather, has_solver
 from jaxcov._plain.search import Search, search_round, take_move
 from jaxcov._thresholds import LEVEL_DISTANCE, LEVEL_FALL, REACH, RESOLVED, STALLED, VALUE_ROUNDING
 

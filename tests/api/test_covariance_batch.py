@@ -14,7 +14,7 @@ from scipy.optimize import LinearConstraint
 import jaxcov
 from bench.models.reference import newton, stderr_of
 from jaxcov._batch.routes import Batch
-from jaxcov._evaluation.engines.runner import Blocks
+from jaxcov._evaluation.runner import Blocks
 from tests.helpers import assert_within_bound, codes, compilations, flagged, quietly
 
 

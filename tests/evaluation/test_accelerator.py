@@ -17,13 +17,11 @@ from scipy import stats
 import jaxcov
 from bench.models.logistic import logistic, logistic_data, logistic_fit
 from bench.models.reference import stderr_of
-from jaxcov._evaluation.budget import Budget
-from jaxcov._evaluation.engines import runner
-from jaxcov._evaluation.engines.compiled import CompiledEngine
-from jaxcov._evaluation.engines.engine import Points
-from jaxcov._evaluation.evaluator import Evaluator
+from jaxcov._evaluation import runner
+from jaxcov._evaluation.engines import CompiledEngine, Points
+from jaxcov._evaluation.evaluator import Budget, Evaluator
 from jaxcov._evaluation.routes import open_evaluator, open_terms
-from jaxcov._evaluation.tracing.trace import Tracer, choices_of_traced
+from jaxcov._evaluation.tracing import Tracer, choices_of_traced
 from jaxcov._plain.certificate import Plan
 from jaxcov._plain.places import Where
 from jaxcov._plain.rounds import Fits

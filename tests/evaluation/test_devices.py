@@ -14,7 +14,7 @@ import jaxcov
 from bench.models.logistic import logistic, logistic_data, logistic_fit
 from bench.models.reference import stderr_of
 from jaxcov._evaluation import memory, program
-from jaxcov._evaluation.engines.engine import Points
+from jaxcov._evaluation.engines import Points
 from jaxcov._evaluation.routes import open_evaluator
 from jaxcov._problem.problem import make_problem
 from tests.helpers import finish, start_python

@@ -4,8 +4,8 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.testing import assert_allclose
 
-from jaxcov._evaluation.engines.runner import Pace
 from jaxcov._evaluation.routes import open_evaluator
+from jaxcov._evaluation.runner import Pace
 from jaxcov._problem.problem import make_problem
 
 

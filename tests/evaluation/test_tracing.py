@@ -14,7 +14,7 @@ from numpy.testing import assert_allclose
 import jaxcov
 from bench.models.logistic import logistic, logistic_data, logistic_fit
 from bench.models.reference import stderr_of
-from jaxcov._evaluation.engines import compiled
+from jaxcov._evaluation import engines
 from jaxcov._evaluation.routes import open_evaluator
 from jaxcov._problem.problem import make_problem
 from tests.helpers import codes, compilations
@@ -251,7 +251,7 @@ def test_a_failure_to_compile_never_lowers_the_precision(monkeypatch):
         assert engine.program.x64
         raise jax.errors.JaxRuntimeError(status)
 
-    monkeypatch.setattr(compiled.CompiledEngine, "compile", fail)
+    monkeypatch.setattr(engines.CompiledEngine, "compile", fail)
     result = jaxcov.covariance(lambda x: jnp.cosh(1.375 * x), 0.0)
     assert (result.backend, codes(result)) == ("python", {"uncompiled"})
     assert status in result.diagnostics[0].message
@@ -330,13 +330,13 @@ def test_the_batch_that_jaxlib_0_10_2_miscompiles():
 
 
 def test_a_kernel_with_a_wrong_lane_is_not_used(monkeypatch):
-    real = compiled._evaluate_points
+    real = engines._evaluate_points
 
     def faulty(program, loops, rows, *rest):
         values = real(program, loops, rows, *rest)
         return values if len(values) == loops else values.at[5].multiply(1.001)
 
-    monkeypatch.setattr(compiled, "_evaluate_points", faulty)
+    monkeypatch.setattr(engines, "_evaluate_points", faulty)
     result = jaxcov.covariance(lambda x: jnp.sum(jnp.cosh(1.25 * x)), np.zeros(3))
     assert (result.backend, result.diagnostics) == ("jax", ())
     assert_allclose(result.stderr, 0.8, rtol=1e-9)

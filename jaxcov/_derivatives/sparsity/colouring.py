@@ -9,8 +9,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from jaxcov._derivatives.lines import BasePoint
-from jaxcov._evaluation.engines.compiled import CompiledEngine
-from jaxcov._evaluation.engines.engine import Points
+from jaxcov._evaluation.engines import CompiledEngine, Points
 from jaxcov._evaluation.evaluator import Evaluator
 from jaxcov._evaluation.memory import require_matrices
 from jaxcov._linalg.arrays import EPS, SINGLE_EPS, Array, run_starts

@@ -17,7 +17,7 @@ import numpy as np
 from jaxcov._derivatives.hessian.axes import Axes
 from jaxcov._derivatives.lines import BasePoint
 from jaxcov._derivatives.sparsity.colouring import NoStructure, Terms, turn_inward
-from jaxcov._evaluation.engines.compiled import CompiledEngine
+from jaxcov._evaluation.engines import CompiledEngine
 from jaxcov._evaluation.evaluator import Evaluator
 from jaxcov._evaluation.memory import is_large
 from jaxcov._evaluation.routes import open_evaluator, open_terms

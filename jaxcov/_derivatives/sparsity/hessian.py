@@ -33,7 +33,7 @@ from jaxcov._derivatives.sparsity.pattern import (
     first_steps,
 )
 from jaxcov._derivatives.survey import Noise
-from jaxcov._evaluation.budget import OutOfCalls
+from jaxcov._evaluation.evaluator import OutOfCalls
 from jaxcov._evaluation.memory import is_large
 from jaxcov._evaluation.routes import may_have_terms
 from jaxcov._evaluation.summands import MIN_PARAMETERS

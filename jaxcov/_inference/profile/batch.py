@@ -21,8 +21,7 @@ from jaxcov._batch.routes import MAX_ALONE, Batch
 from jaxcov._covariance.result.base import Diagnostic, Diagnostics
 from jaxcov._covariance.result.batch import CovarianceBatch
 from jaxcov._covariance.result.estimates import readdress
-from jaxcov._evaluation.budget import OutOfCalls
-from jaxcov._evaluation.evaluator import Evaluator
+from jaxcov._evaluation.evaluator import Evaluator, OutOfCalls
 from jaxcov._evaluation.routes import open_evaluator
 from jaxcov._inference.profile.bracket import (
     BOUND_MARGIN,

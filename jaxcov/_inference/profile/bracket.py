@@ -23,8 +23,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxcov._evaluation.budget import OutOfCalls
-from jaxcov._evaluation.evaluator import Evaluator
+from jaxcov._evaluation.evaluator import Evaluator, OutOfCalls
 from jaxcov._linalg.arrays import Array, Stream, irregular
 
 LOWER_MINIMUM = 0.01  # a deviance this far below zero belongs to another minimum

@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxcov._evaluation.budget import OutOfCalls
+from jaxcov._evaluation.evaluator import OutOfCalls
 from jaxcov._inference.profile import boundary
 from jaxcov._inference.profile.boundary import Arc, Corrector, Vertex, follow, positions_of
 from jaxcov._inference.profile.bracket import LOWER_MINIMUM

@@ -16,8 +16,7 @@ from jaxcov._covariance.methods.method import Method
 from jaxcov._covariance.result.base import Diagnostic, list_names
 from jaxcov._covariance.result.covariance import Covariance
 from jaxcov._derivatives.lines import BasePoint
-from jaxcov._evaluation.budget import OutOfCalls
-from jaxcov._evaluation.evaluator import Evaluator
+from jaxcov._evaluation.evaluator import Evaluator, OutOfCalls
 from jaxcov._inference.profile.bracket import BOUND_MARGIN, LOWER_MINIMUM, REFIT_DISTANCE
 from jaxcov._inference.profile.line import Line, Side, bisect_limit, jumps_near
 from jaxcov._linalg.arrays import Array

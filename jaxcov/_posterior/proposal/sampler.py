@@ -20,8 +20,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxcov._derivatives.lines import BasePoint
-from jaxcov._evaluation.engines.calls import is_failed_check, is_out_of_memory
-from jaxcov._evaluation.engines.compiled import CompiledEngine, device_lanes, floor_power_of_two
+from jaxcov._evaluation.calls import is_failed_check, is_out_of_memory
+from jaxcov._evaluation.engines import CompiledEngine, device_lanes, floor_power_of_two
 from jaxcov._evaluation.memory import device_budget
 from jaxcov._linalg.array_library import branch, namespace
 from jaxcov._linalg.arrays import Array

@@ -11,8 +11,7 @@ from scipy import sparse
 
 import jaxcov
 from jaxcov._evaluation.summands import summands
-from jaxcov._evaluation.tracing.caches import Conversions
-from jaxcov._evaluation.tracing.trace import Tracer
+from jaxcov._evaluation.tracing import Conversions, Tracer
 from jaxcov._problem.problem import make_problem
 
 N = 12

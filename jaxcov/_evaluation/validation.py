@@ -10,14 +10,12 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxcov._evaluation.engines import runner
-from jaxcov._evaluation.engines.calls import Caller, is_domain_error
-from jaxcov._evaluation.engines.compiled import CompiledEngine
-from jaxcov._evaluation.engines.engine import Engine, Points
-from jaxcov._evaluation.program import Program
+from jaxcov._evaluation import runner
+from jaxcov._evaluation.calls import Caller, is_domain_error
+from jaxcov._evaluation.engines import CompiledEngine, Engine, Points
+from jaxcov._evaluation.program import Program, find_indexing, indices_in_range, make_program
 from jaxcov._evaluation.summands import MIN_PARAMETERS, has_terms, terms_engine
-from jaxcov._evaluation.tracing import trace
-from jaxcov._evaluation.tracing.caches import abandon_traces, record
+from jaxcov._evaluation.tracing import UntraceableError, abandon_traces, find_code, record, widen
 from jaxcov._linalg.arrays import EPS, SINGLE_EPS, Array, Stream, irregular
 from jaxcov._problem.problem import Problem
 from jaxcov._problem.reader import find_jitted
@@ -170,7 +168,7 @@ class Reference:
         with self._caller.session(), precision, jax.debug_nans(False), jax.debug_infs(False):
             for row, (fit, x) in zip(values, probes):
                 args = self.problem.args_of(fit)
-                row[:] = self._value(x, map_leaves(trace.widen, args) if widened else args)
+                row[:] = self._value(x, map_leaves(widen, args) if widened else args)
         return values
 
     def _value(self, x: Array, args: tuple[Any, ...]) -> Array | float:
@@ -199,7 +197,7 @@ def _call_with_wide_callbacks(fun: Callable[..., Any], x: Any, *args: Any) -> An
     if error is not None:
         del closed  # a traceback holds this frame, which must not hold the trace
         raise error
-    program = trace.make_program(closed, ())
+    program = make_program(closed, ())
     del closed
     return jax.jit(partial(program.run, program.jaxpr))(0.0, program.data)[0]
 
@@ -232,7 +230,7 @@ def require_repeatable(program: Program, retrace: Callable[[], Program]) -> None
         return
     again = retrace()
     if again.cache_key != program.cache_key and again.portable_digest != program.portable_digest:
-        raise trace.UntraceableError("it is another function each time that it is traced")
+        raise UntraceableError("it is another function each time that it is traced")
     _repeatable.append(program.cache_key)
 
 
@@ -248,7 +246,7 @@ def kernel_agrees(engine: CompiledEngine, problem: Problem, call: Hashable) -> b
     # A loop or a branch outside any `jit` is compiled anew by each direct call.
     compiles = any(eqn.primitive.name in ("scan", "while", "cond") for eqn in program.jaxpr.eqns)
     compiles |= find_jitted(fun) is not None
-    witness = trace.find_code(fun), problem.call.jax_params, None if compiles else call
+    witness = find_code(fun), problem.call.jax_params, None if compiles else call
     is_batch = problem.per_fit is not None
     suspects = _find_bad_indices(problem, program) if compiles or is_batch else []
     near, has_passed = near_probes(problem, suspects), False
@@ -273,12 +271,12 @@ def callbacks_agree(engine: Engine, problem: Problem, program: Program) -> bool:
 
 def _find_bad_indices(problem: Problem, program: Program) -> list[int]:
     """The first fit, if there is one, that has an index out of range at its origin."""
-    if not trace.find_indexing(program):
+    if not find_indexing(program):
         return []
 
     def in_range(origin: jax.Array, data: tuple[Any, ...]) -> jax.Array:
         def of_fit(fit: jax.Array) -> jax.Array:
-            return trace.indices_in_range(program, origin[fit], program.data_of(fit, data))
+            return indices_in_range(program, origin[fit], program.data_of(fit, data))
 
         return jax.lax.map(of_fit, np.arange(len(origin)), batch_size=_INDEX_BLOCK)
 

@@ -26,7 +26,7 @@ from jax.sharding import (
 )
 from jax.stages import Compiled
 
-from jaxcov._evaluation.engines.calls import is_failed_check, is_out_of_memory
+from jaxcov._evaluation.calls import is_failed_check, is_out_of_memory
 from jaxcov._evaluation.memory import ACCELERATOR_THREADS, DeviceMemory, cpu_count
 from jaxcov._linalg.arrays import Array
 from jaxcov._problem.layout import is_key
