@@ -31,7 +31,7 @@ from bench.machine import isolated
 from bench.markdown import TARGETS, cell, prose, table, verdict
 from bench.models import real_batches
 from jaxcov._evaluation.memory import DeviceMemory, device_budget
-from jaxcov._evaluation.runner import Blocks, Placement, Runner
+from jaxcov._evaluation.runner import Blocks, Runner
 
 _CARD_BYTES = 84_929_347_584
 _TARGET = f"""
@@ -192,8 +192,8 @@ def _as_if_on_a_card(memory: DeviceMemory, sample: int) -> Iterator[dict[Any, _B
         return fori_loop(lower, upper, body, *rest, **options)
 
     with (
-        mock.patch.object(Placement, "platform", "gpu"),
-        mock.patch.object(Placement, "memory", memory),
+        mock.patch.object(Runner, "platform", "gpu"),
+        mock.patch.object(Runner, "memory", memory),
         mock.patch.object(Blocks, "compile", narrow),
         mock.patch.object(Runner, "compile", record),
         mock.patch.object(jax.lax, "while_loop", counted_while),

@@ -67,7 +67,7 @@ class Accelerator:
         self._seeds, self._stack = itertools.count(), contextlib.ExitStack()
         cpu_options = runner.compiler_options("cpu")
         for owner, name, value in [
-            (runner.Placement, "platform", property(self._platform)),
+            (runner.Runner, "platform", property(self._platform)),
             (jax, "default_backend", lambda: "gpu"),  # from which `covariance_fn` takes its sizes
             (runner.DeviceMemory, "of", self._memory),
             (runner, "has_float64", lambda device: self.has_float64),
@@ -89,7 +89,7 @@ class Accelerator:
     def calls_for(self, work: str) -> list[Call]:
         return [call for call in self.calls if call.work == work]
 
-    def _platform(self, own: runner.Placement) -> str:
+    def _platform(self, own: runner.Runner) -> str:
         return "cpu" if own.passed_over else "gpu"
 
     def _memory(self, device: jax.Device) -> DeviceMemory:

@@ -184,7 +184,7 @@ def _note_call(evaluator: Evaluator, has_errors: bool = True) -> Diagnostics:
         message = f"The fitted object has {kind}, but these errors trust the model. {remedy}"
         notes.append(("not_robust", message))
     notes += evaluator.budget.session.note_slow_route()
-    if isinstance(engine, CompiledEngine) and (device := engine.runner.placement.passed_over):
+    if isinstance(engine, CompiledEngine) and (device := engine.runner.passed_over):
         message = f"The device ({device}) has no float64, so the work was done on the CPU."
         notes.append(("on_cpu", message))
     return tuple(Diagnostic(*note, serious=False) for note in notes)

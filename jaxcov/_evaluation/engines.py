@@ -20,7 +20,7 @@ from jaxcov._evaluation import calls
 from jaxcov._evaluation.calls import Answer, Caller, Job, call_rows, first_call
 from jaxcov._evaluation.memory import cpu_count, device_budget
 from jaxcov._evaluation.program import Program
-from jaxcov._evaluation.runner import Blocks, Inputs, Pace, Placement, Runner, without_mesh
+from jaxcov._evaluation.runner import Blocks, Inputs, Pace, Runner, without_mesh
 from jaxcov._linalg.arrays import Array
 from jaxcov._problem.adapters.peer import PLAIN
 from jaxcov._problem.options import Resources
@@ -122,15 +122,15 @@ class Sizes(NamedTuple):
     table: int  # most directions in one round
 
 
-def kernel_sizes(problem: Problem, program: Program, placement: Placement) -> Sizes:
+def kernel_sizes(problem: Problem, program: Program, runner: Runner) -> Sizes:
     """Lanes that stay in cache on a CPU, and as many as the work can fill on an accelerator.
 
     The values of one call take a bounded number of bytes, unless a single point's take more.
     """
     fits, n = problem.origin.shape
-    largest, max_lanes = _lane_costs(problem, program, placement)
+    largest, max_lanes = _lane_costs(problem, program, runner)
     value_bytes = 8 * max(math.prod(program.shape), 1)
-    if placement.platform == "cpu":
+    if runner.platform == "cpu":
         lanes = min(_CACHE_BYTES / largest, _MAX_CPU_LANES)
         lanes = lanes if lanes >= _MIN_CPU_LANES else 1
         if program.matrix_product_bytes > max(_LARGE_MATRIX_BYTES, largest):
@@ -145,23 +145,23 @@ def kernel_sizes(problem: Problem, program: Program, placement: Placement) -> Si
 
     # The table holds the axes of a fit, and in a batch the directions of a few whole calls.
     rows = max(_SMALL_TABLE_BYTES // (8 * n), n + _SPARE_DIRECTIONS)
-    if fits > 1 or placement.platform != "cpu":
+    if fits > 1 or runner.platform != "cpu":
         rows = max(rows, 8 * lanes * loops if fits > 1 else lanes)
     return Sizes(lanes, loops, max(min(rows, _MAX_TABLE_BYTES // (8 * n)), _MIN_ROWS))
 
 
-def device_lanes(problem: Problem, program: Program, placement: Placement) -> int:
+def device_lanes(problem: Problem, program: Program, runner: Runner) -> int:
     """The points that fill an accelerator, within its memory."""
-    largest, max_lanes = _lane_costs(problem, program, placement)
+    largest, max_lanes = _lane_costs(problem, program, runner)
     return floor_power_of_two(min(FULL_DEVICE_BYTES / largest, max_lanes))
 
 
-def _lane_costs(problem: Problem, program: Program, placement: Placement) -> tuple[int, float]:
+def _lane_costs(problem: Problem, program: Program, runner: Runner) -> tuple[int, float]:
     """The bytes of the largest array of one point, and the points that the memory holds."""
     fits, n = problem.origin.shape
     own_data = sum(d.nbytes // fits for d, flag in zip(program.data, program.per_fit) if flag)
     lane_bytes = sum(program.intermediate_bytes) + own_data + _POINT_BYTES * n
-    budget = device_budget(placement.memory, problem.resources.max_memory)
+    budget = device_budget(runner.memory, runner.max_memory)
     return max(*program.intermediate_bytes, own_data, 8 * n), budget / lane_bytes
 
 
@@ -190,13 +190,12 @@ class CompiledEngine:
         self.single_precision = program.single_precision
         self.first_value: Array | None = None
         self.dtype = np.float64 if program.x64 else np.float32
-        placement = Placement(problem.resources.devices, problem.origin.shape)
-        self.runner = Runner(placement, program.x64, problem.resources.max_memory)
+        self.runner = Runner(problem, program.x64)
         # Never from timings if the processes of a cluster must agree on the calls.
         self._pace = Pace() if self.runner.is_one_cpu else None
         bounds = problem.domain.rounded_inward(self.dtype) if problem.domain.bounded else None
         self._bounds, self.data = self.runner.put((bounds, program.data))
-        self._set_program(program, kernel_sizes(problem, program, placement))
+        self._set_program(program, kernel_sizes(problem, program, self.runner))
 
     def _set_program(self, program: Program, sizes: Sizes) -> None:
         self.program, self.shape, self._table_rows = program, program.shape, sizes.table
@@ -220,11 +219,11 @@ class CompiledEngine:
         """Equal for engines that can share a kernel."""
         arrays = jax.tree.map(jax.typeof, (self.data, self._bounds))
         sizes = self.blocks.lanes, self._table_rows, self.problem.origin.shape
-        return self.blocks.key, arrays, sizes, self.runner.placement.devices
+        return self.blocks.key, arrays, sizes, self.runner.devices
 
     def local_data(self) -> tuple[Any, ...]:
         """The first fit's data on one device, for programs other than the kernel."""
-        return self.runner.placement.put_locally(self.program.data_of(0, self.program.data))
+        return self.runner.put_locally(self.program.data_of(0, self.program.data))
 
     def compile(self) -> None:
         """Compile the kernel now, and not when it is first needed."""
@@ -435,10 +434,9 @@ class CallbackEngine(SerialEngine):
     """Compiled, but one point a call: a callback may raise for any one point."""
 
     def __init__(self, problem: Problem, program: Program) -> None:
-        placement = Placement(problem.resources.devices)
         if len(problem.resources.devices or ()) > 1:
             raise ValueError("a callback runs one point at a time, so it can use only one device")
-        self.n_calls = 0
+        self.runner, self.n_calls = Runner(problem, program.x64), 0
         compiled: Any = jax.jit(lambda x, *data: program(x, data))
 
         def call(x: Array, *data: jax.Array) -> jax.Array:
@@ -446,10 +444,8 @@ class CallbackEngine(SerialEngine):
             with without_mesh():
                 return compiled(x, *data)
 
-        with jax.enable_x64(program.x64), without_mesh():
-            data = placement.put_locally(program.data)
         per_fit = program.per_fit if any(program.per_fit) else None
-        own = replace(problem, args=data, per_fit=per_fit)
+        own = replace(problem, args=self.runner.put_locally(program.data), per_fit=per_fit)
         super().__init__(own, *first_call(own, Caller(call, x64=program.x64)))
         self.single_precision |= program.single_precision
         if problem.resources.backend == "jax":

@@ -30,62 +30,11 @@ from jaxcov._evaluation.calls import is_failed_check, is_out_of_memory
 from jaxcov._evaluation.memory import ACCELERATOR_THREADS, DeviceMemory, cpu_count
 from jaxcov._linalg.arrays import Array
 from jaxcov._problem.layout import is_key
+from jaxcov._problem.problem import Problem
 
 AXIS = "rows"
 
 _MIN_SHARED_WORK = 2**20  # fits times parameters squared: less is over before a second device helps
-
-
-class Placement:
-    """Several devices form a `mesh`, which may span processes. `local` is this process's first.
-
-    Unless `devices` are given, work of this `shape`, (fits, parameters), gets the default device.
-    If it is large it gets all the local accelerators. A CPU's cores are reached by threads.
-
-    Attributes:
-        passed_over: The kind of a device that has no float64, and so has given way to the CPU.
-    """
-
-    def __init__(self, devices: tuple[Device, ...] | None, shape: tuple[int, ...] = (1, 1)) -> None:
-        chosen, self.passed_over = devices or _default_devices(shape), None
-        local = next(d for d in chosen if d.process_index == jax.process_index())
-        if not has_float64(local):
-            self.passed_over, local = local.device_kind, jax.local_devices(backend="cpu")[0]
-            chosen = (local,)
-        self.devices, self.local = chosen, local
-        self.mesh = Mesh(np.array(chosen), (AXIS,)) if len(chosen) > 1 else None
-
-    @property
-    def platform(self) -> str:
-        return self.local.platform
-
-    @property
-    def memory(self) -> DeviceMemory | None:
-        """That of an accelerator as it is now. None for a CPU, which uses the host's."""
-        return None if self.platform == "cpu" else DeviceMemory.of(self.local)
-
-    def sharding(self, split: bool = False) -> Sharding:
-        """A copy on every device, or with `split` a share of the rows on each."""
-        if self.mesh is None:
-            return make_single_device_sharding(self.local)
-        return NamedSharding(self.mesh, PartitionSpec(AXIS) if split else PartitionSpec())
-
-    def put(self, tree: Any, split: bool = False) -> Any:
-        sharding = self.sharding(split)
-        if sharding.is_fully_addressable:
-            return jax.device_put(jax.tree.map(view_of, tree), sharding)
-
-        def spread(leaf: Any) -> Any:
-            if is_key(leaf):
-                words = spread(jax.random.key_data(leaf))
-                return jax.random.wrap_key_data(words, impl=jax.random.key_impl(leaf))
-            array = np.array(leaf)
-            return jax.make_array_from_callback(array.shape, sharding, lambda part: array[part])
-
-        return jax.tree.map(spread, tree)
-
-    def put_locally(self, tree: Any) -> Any:
-        return jax.device_put(jax.tree.map(view_of, tree), self.local)
 
 
 @cache
@@ -189,7 +138,7 @@ def timed_compilation(afresh: bool = True) -> Iterator[list[float]]:
             _kernels.update(earlier | _kernels)
 
 
-# The one runner of compiled blocks: of points, of fits and of the posterior's draws.
+# The runner of compiled blocks: of points, of fits and of the posterior's draws.
 #
 # The work is a function of rows that do not depend on each other. It is compiled for a fixed number
 # of them, the block, so that one program serves any amount of work. On a CPU the blocks are shared
@@ -218,22 +167,43 @@ Inputs = Callable[[Array], tuple[Any, Any]]
 
 
 class Runner:
-    """Compiles functions for some devices, and calls them from as many threads as they can use."""
+    """Compiles functions for some devices, and calls them from as many threads as they can use.
 
-    def __init__(self, placement: Placement, x64: bool, max_memory: int | None) -> None:
-        self.placement, self.x64, self.max_memory = placement, x64, max_memory
+    Unless the problem names its `devices`, it gets the default one, or if it is large all the local
+    accelerators. A CPU's cores are reached by threads.
+
+    Attributes:
+        mesh: What several devices form, which may span processes. None for one device.
+        local: The first of them that belongs to this process.
+        passed_over: The kind of a device that has no float64, and so has given way to the CPU.
+    """
+
+    def __init__(self, problem: Problem, x64: bool) -> None:
+        chosen = problem.resources.devices or _default_devices(problem.origin.shape)
+        local = next(d for d in chosen if d.process_index == jax.process_index())
+        self.x64, self.max_memory, self.passed_over = x64, problem.resources.max_memory, None
+        if not has_float64(local):
+            self.passed_over, local = local.device_kind, jax.local_devices(backend="cpu")[0]
+            chosen = (local,)
+        self.devices, self.local = chosen, local
+        self.mesh = Mesh(np.array(chosen), (AXIS,)) if len(chosen) > 1 else None
         self.threads = cpu_count() if self.platform == "cpu" else ACCELERATOR_THREADS
-        if placement.mesh is not None:  # every device must meet the calls in one order
+        if self.mesh is not None:  # every device must meet the calls in one order
             self.threads = 1
         self._pool = ThreadPoolExecutor(self.threads, "jaxcov")
 
     @property
     def platform(self) -> str:
-        return self.placement.platform
+        return self.local.platform
 
     @property
     def is_one_cpu(self) -> bool:
-        return self.platform == "cpu" and self.placement.mesh is None
+        return self.platform == "cpu" and self.mesh is None
+
+    @property
+    def memory(self) -> DeviceMemory | None:
+        """That of an accelerator as it is now. None for a CPU, which uses the host's."""
+        return None if self.platform == "cpu" else DeviceMemory.of(self.local)
 
     def close(self) -> None:
         self._pool.shutdown(cancel_futures=True)
@@ -252,8 +222,25 @@ class Runner:
 
     def put(self, tree: Any, split: bool = False) -> Any:
         """Copy arrays to every device, or with `split` share their rows among the devices."""
+        sharding: Sharding = make_single_device_sharding(self.local)
+        if self.mesh is not None:
+            sharding = NamedSharding(self.mesh, PartitionSpec(AXIS) if split else PartitionSpec())
+
+        def spread(leaf: Any) -> Any:
+            if is_key(leaf):
+                words = spread(jax.random.key_data(leaf))
+                return jax.random.wrap_key_data(words, impl=jax.random.key_impl(leaf))
+            array = np.array(leaf)
+            return jax.make_array_from_callback(array.shape, sharding, lambda part: array[part])
+
         with self.session():
-            return self.placement.put(tree, split)
+            if sharding.is_fully_addressable:
+                return jax.device_put(jax.tree.map(view_of, tree), sharding)
+            return jax.tree.map(spread, tree)
+
+    def put_locally(self, tree: Any) -> Any:
+        with self.session():
+            return jax.device_put(jax.tree.map(view_of, tree), self.local)
 
     def send(self, array: Array) -> Any:
         """As `put`, but a call on one CPU is much quicker to copy a small array for itself."""
@@ -267,15 +254,11 @@ class Runner:
 
     def over_devices(self, function: Callable[..., Any]) -> Callable[..., Any]:
         """`function(rows, shared)`, with each device given its own share of the rows."""
-        if self.placement.mesh is None:
+        if self.mesh is None:
             return function
         rows, whole = PartitionSpec(AXIS), PartitionSpec()
         return jax.shard_map(
-            function,
-            mesh=self.placement.mesh,
-            in_specs=(rows, whole),
-            out_specs=rows,
-            check_vma=False,
+            function, mesh=self.mesh, in_specs=(rows, whole), out_specs=rows, check_vma=False
         )
 
     def compile(
@@ -284,14 +267,14 @@ class Runner:
         """`function` for arguments like these. It is kept under `key`, which must identify it."""
 
         def build() -> Compiled:
-            with jax.default_device(self.placement.local):  # in case all are NumPy's arrays
+            with jax.default_device(self.local):  # in case all are NumPy's arrays
                 lowered = jax.jit(function).lower(*arguments)
             return lowered.compile(compiler_options(self.platform, is_long))
 
         with self.session():
             leaves, structure = jax.tree.flatten(arguments)
             types = tuple((jax.typeof(leaf), getattr(leaf, "sharding", None)) for leaf in leaves)
-            return cached_kernel((key, structure, types, self.placement.devices), build)
+            return cached_kernel((key, structure, types, self.devices), build)
 
     def in_background(self, work: Callable[[], Result]) -> Future[Result]:
         """Run `work` on another thread, with this one's settings for random numbers."""
@@ -307,7 +290,7 @@ class Runner:
 
     def in_order(self, tasks: Iterable[Callable[[], Result]]) -> Iterator[Result]:
         """The result of each task in turn. They run on the threads, a few ahead."""
-        if self.placement.mesh is not None:
+        if self.mesh is not None:
             yield from (task() for task in tasks)
             return
         queue: deque[Future[Result]] = deque()
@@ -378,7 +361,7 @@ class Blocks:
     @property
     def width(self) -> int:
         """The most rows of one call, on all devices together."""
-        return self.lanes * self.loops * len(self.runner.placement.devices)
+        return self.lanes * self.loops * len(self.runner.devices)
 
     def narrow(self, lanes: int) -> None:
         """From now on work on at most so many rows side by side."""
@@ -436,7 +419,7 @@ class Blocks:
 
     def _is_too_wide(self, compiled: Compiled) -> bool:
         """Whether it would not fit in what is free now, which the sizes take no account of."""
-        if self.lanes == 1 or (memory := self.runner.placement.memory) is None:
+        if self.lanes == 1 or (memory := self.runner.memory) is None:
             return False
         needs, free = compiled.memory_analysis(), memory.free(self.runner.max_memory)
         return needs is not None and needs.temp_size_in_bytes + needs.output_size_in_bytes > free
@@ -453,10 +436,10 @@ class Blocks:
 
     def _arguments(self, inputs: Inputs, part: slice) -> tuple[Any, Any]:
         """Rows are dealt to the devices in turn, and the block is filled with the last of them."""
-        placement, count = self.runner.placement, part.stop - part.start
-        dealt = np.arange(self.width).reshape(-1, len(placement.devices)).T.ravel()
+        n_devices, count = len(self.runner.devices), part.stop - part.start
+        dealt = np.arange(self.width).reshape(-1, n_devices).T.ravel()
         rows, shared = inputs(part.start + np.minimum(dealt, count - 1))
-        each = np.int32(ceil(count / len(placement.devices)))
+        each = np.int32(ceil(count / n_devices))
         if not self.runner.is_one_cpu:
             rows, each = self.runner.put(rows, split=True), self.runner.put(each)
         return rows, (each, shared)
@@ -493,7 +476,7 @@ class Blocks:
 
     def _first_rows(self, output: jax.Array, count: int) -> Array:
         """The rows that are not padding, on the host and in their first order."""
-        n_devices = len(self.runner.placement.devices)
+        n_devices = len(self.runner.devices)
         if n_devices > 1:
             shares = np.asarray(gather_sharded(output)).reshape(n_devices, -1, *output.shape[1:])
             return shares.swapaxes(0, 1).reshape(output.shape)[:count]

@@ -431,7 +431,7 @@ def terms_engine(whole: CompiledEngine) -> CompiledEngine:
     points = max(numbers // max(size, *program.shape), 1)
     lanes = min(whole.blocks.lanes, points)  # no wider than passed the check against direct calls
     loops = points // lanes
-    table = 2 * loops * lanes * len(whole.runner.placement.devices)
+    table = 2 * loops * lanes * len(whole.runner.devices)
     return whole.for_program(program, Sizes(lanes, loops, table))
 
 

@@ -10,10 +10,10 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxcov._evaluation import runner
 from jaxcov._evaluation.calls import Caller, is_domain_error
-from jaxcov._evaluation.engines import CompiledEngine, Engine, Points
+from jaxcov._evaluation.engines import CallbackEngine, CompiledEngine, Engine, Points
 from jaxcov._evaluation.program import Program, find_indexing, indices_in_range, make_program
+from jaxcov._evaluation.runner import Runner, cached_kernel, lowering_settings, view_of
 from jaxcov._evaluation.summands import MIN_PARAMETERS, has_terms, terms_engine
 from jaxcov._evaluation.tracing import UntraceableError, abandon_traces, find_code, record, widen
 from jaxcov._linalg.arrays import EPS, SINGLE_EPS, Array, Stream, irregular
@@ -154,7 +154,7 @@ class Reference:
         jax_input |= program.has_callback and not program.x64  # its result may be typed like x
         # Whether x is a JAX array, and how each argument is converted. Code written for `jit` may
         # work on JAX arrays alone, as when it indexes data in a loop.
-        self._forms = [(own, runner.view_of) for own in (jax_input, not jax_input)]
+        self._forms = [(own, view_of) for own in (jax_input, not jax_input)]
         self._forms += [(True, _array_in_jax), (True, _number_in_jax)]
 
     def __call__(self, probes: list[Probe], widened: bool = False) -> Array:
@@ -242,13 +242,13 @@ def kernel_agrees(engine: CompiledEngine, problem: Problem, call: Hashable) -> b
     may compile, it is checked once for all, unless new data take an index out of range.
     """
     program, fun = engine.program, problem.call.reader.fun
-    key = engine.key(), runner.lowering_settings()
+    key = engine.key(), lowering_settings()
     # A loop or a branch outside any `jit` is compiled anew by each direct call.
     compiles = any(eqn.primitive.name in ("scan", "while", "cond") for eqn in program.jaxpr.eqns)
     compiles |= find_jitted(fun) is not None
     witness = find_code(fun), problem.call.jax_params, None if compiles else call
     is_batch = problem.per_fit is not None
-    suspects = _find_bad_indices(problem, program) if compiles or is_batch else []
+    suspects = _find_bad_indices(problem, program, engine.runner) if compiles or is_batch else []
     near, has_passed = near_probes(problem, suspects), False
     if verdict := _verdicts.get(key):
         engine.blocks.narrow(verdict[0])
@@ -263,13 +263,13 @@ def kernel_agrees(engine: CompiledEngine, problem: Problem, call: Hashable) -> b
     return True
 
 
-def callbacks_agree(engine: Engine, problem: Problem, program: Program) -> bool:
+def callbacks_agree(engine: CallbackEngine, problem: Problem, program: Program) -> bool:
     """The same for a program with a callback, whose engine is compiled anew in every call."""
-    suspects = [] if problem.per_fit is None else _find_bad_indices(problem, program)
+    suspects = _find_bad_indices(problem, program, engine.runner) if problem.per_fit else []
     return agrees(problem, program, near_probes(problem, suspects), partial(_run, engine, problem))
 
 
-def _find_bad_indices(problem: Problem, program: Program) -> list[int]:
+def _find_bad_indices(problem: Problem, program: Program, runner: Runner) -> list[int]:
     """The first fit, if there is one, that has an index out of range at its origin."""
     if not find_indexing(program):
         return []
@@ -280,12 +280,11 @@ def _find_bad_indices(problem: Problem, program: Program) -> list[int]:
 
         return jax.lax.map(of_fit, np.arange(len(origin)), batch_size=_INDEX_BLOCK)
 
-    with jax.enable_x64(program.x64), runner.without_mesh():
-        placement = runner.Placement(problem.resources.devices)
-        inputs = placement.put_locally((problem.origin, program.data))
+    with runner.session():
+        inputs = runner.put_locally((problem.origin, program.data))
         types = tuple(map(jax.typeof, jax.tree.leaves(inputs)))
-        key = "indices", program.digest, program.per_fit, types, placement.local
-        kernel = runner.cached_kernel(key, lambda: jax.jit(in_range).lower(*inputs).compile())
+        key = "indices", program.digest, program.per_fit, types, runner.local
+        kernel = cached_kernel(key, lambda: jax.jit(in_range).lower(*inputs).compile())
         is_bad = ~np.asarray(kernel(*inputs)) & np.isfinite(problem.origin).all(axis=1)
     return list(np.flatnonzero(is_bad)[:1].tolist())
 

@@ -454,13 +454,13 @@ class Device:
         own = 8 * (footprint.matrices * size**2 + footprint.points * n_colours * (n_terms + size))
         own += footprint.evaluations * evaluation
         own += sum(leaf.nbytes // n_fits for leaf in self._own if leaf is not None)
-        budget = device_budget(self.runner.placement.memory, self.runner.max_memory)
+        budget = device_budget(self.runner.memory, self.runner.max_memory)
         if self.runner.platform == "cpu":
             # Our threads must not run batches of LAPACK calls side by side: see `factorise`.
             useful = min(task.max_cpu_fits if size <= MAX_SMALL_SIZE else 1, model.lanes)
             useful = min(useful, max(_CPU_BLOCK_BYTES // own, 1))
         else:
-            n_devices = len(self.runner.placement.devices)
+            n_devices = len(self.runner.devices)
             useful = min(_DEVICE_BLOCK_FITS, -(-2 * n_fits // n_devices) - 1)
         if own + evaluation > budget:
             return 0, 0
@@ -500,8 +500,7 @@ class Device:
         data = tuple(d if own is None else own[fit] for d, own in zip(self._data, self._own))
         edges = Edges.of(self.problem.domain.of_fits(fit), np.float64)
         with self.runner.session():
-            data = self.runner.placement.put_locally(data)
-            return find_pattern(model, origin, data, edges, is_example)
+            return find_pattern(model, origin, self.runner.put_locally(data), edges, is_example)
 
     def _stack_patterns(self, terms: Terms, fits: Array, origins: Array) -> Pattern:
         """Each fit's own pattern, padded alike. One that has none gets another's, and so fails."""

@@ -389,17 +389,16 @@ class Device(Host):
         self._compiling = threading.Lock()  # so that one thread compiles, and the rest wait for it
         self._lanes = engine.blocks.lanes  # the draws that are evaluated side by side
         if self._runner.platform != "cpu" and self._lanes > 1:
-            placement = self._runner.placement
-            rows = self.block_rows(base.origin.shape[1]) // len(placement.devices)
-            self._lanes = min(device_lanes(engine.problem, engine.program, placement), rows)
+            rows = self.block_rows(base.origin.shape[1]) // len(self._runner.devices)
+            self._lanes = min(device_lanes(engine.problem, engine.program, self._runner), rows)
 
     def block_rows(self, size: int) -> int:
-        placement, devices = self._runner.placement, len(self._runner.placement.devices)
-        if placement.platform == "cpu":
+        devices = len(self._runner.devices)
+        if self._runner.platform == "cpu":
             rows = max(MIN_ROWS, _MIN_BLOCK_NUMBERS / size) / devices
         else:
             rows = max(_MIN_ACCELERATOR_ROWS, _ACCELERATOR_BLOCK_NUMBERS / size)
-        budget = device_budget(placement.memory, self._runner.max_memory)
+        budget = device_budget(self._runner.memory, self._runner.max_memory)
         return devices * floor_power_of_two(max(min(rows, budget / (_BLOCK_ARRAYS * 8 * size)), 2))
 
     def call(
