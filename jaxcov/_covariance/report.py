@@ -132,7 +132,7 @@ def _point_fields(base: BasePoint) -> dict[str, Any]:
     return {
         "params": (problem.params if given else problem.chart.points(base.origins))[base.fits],
         "value": base.value / problem.scale,
-        "n_evals": base.evaluator.n_evals[base.fits],
+        "n_evals": base.evaluator.budget.n_evals[base.fits],
         "_bounds": bounds[base.fits],
     }
 

@@ -15,7 +15,6 @@ records anything else puts the options that it depends on into its key.
 
 import contextlib
 import dataclasses
-import datetime
 import enum
 import hashlib
 import math
@@ -27,8 +26,9 @@ import time
 import zlib
 from collections import defaultdict, deque
 from collections.abc import Callable, Container, Iterable, Iterator, Mapping
+from datetime import date, timedelta
 from pathlib import Path
-from types import SimpleNamespace
+from types import NoneType, SimpleNamespace
 from typing import Any
 
 import jax
@@ -70,16 +70,7 @@ _OTHER_DATA, _OTHER_FUNCTION = "another point, bounds or data", "another functio
 
 Evaluate = Callable[[Array, Array], Array]  # from points and their fits to scaled values
 
-_PLAIN_TYPES = (
-    str,
-    bytes,
-    numbers.Number,
-    range,
-    slice,
-    datetime.date,
-    datetime.timedelta,
-    type(None),
-)
+_PLAIN_TYPES = str, bytes, numbers.Number, range, slice, date, timedelta, NoneType
 _MAX_DEPTH = 32  # levels of nesting; beyond that a container holds itself
 
 
@@ -98,11 +89,12 @@ def digest(arrays: Iterable[Array]) -> bytes:
 class Journal:
     """The records of one file by their keys. Each is replayed once, in the order written."""
 
-    def __init__(self, path: Path, writable: bool = True) -> None:
+    def __init__(self, path: Path) -> None:
         self.path = path
         self._records: dict[bytes, deque[tuple[Array, Array]]] = defaultdict(deque)
         self._intact = self._read() if path.exists() else 0
-        self._writable = writable
+        # Under jax.distributed all processes read the one file, and the first writes it.
+        self._writable = jax.process_index() == 0
         self._file: int | None = None
         self._synced = time.monotonic()
 
@@ -172,9 +164,8 @@ class Journal:
                 break
             key, count = _HEAD.unpack_from(body)
             where = np.frombuffer(body, "<i8", count, _HEAD.size)
-            self._records[key].append(
-                (where, np.frombuffer(body, "<f8", -1, _HEAD.size + 8 * count))
-            )
+            values = np.frombuffer(body, "<f8", -1, _HEAD.size + 8 * count)
+            self._records[key].append((where, values))
             start += _FRAME.size + length
         return start
 
@@ -187,8 +178,7 @@ class Checkpoint(Journal):
         assert path is not None
         if not path.parent.is_dir():
             raise ValueError(f"checkpoint {path} is in a folder that does not exist")
-        # Under jax.distributed all processes read the one file, and the first writes it.
-        super().__init__(path, writable=jax.process_index() == 0)
+        super().__init__(path)
         self._reused = self._sampled = 0
         self._edge_sampled = False
         self._is_single = engine.single_precision or bool(program and program.has_narrow_arithmetic)
@@ -269,9 +259,8 @@ class Checkpoint(Journal):
         order = generator.permutation(reused)
         height = values[order].reshape(len(order), -1).sum(axis=1)
         failed = order[~np.isfinite(height)][:_EDGE_CANDIDATES]
-        edge = failed[
-            domain.of_fits(points.fit[failed]).contains(points.take(failed).coordinates())
-        ][:1]
+        is_inside = domain.of_fits(points.fit[failed]).contains(points.take(failed).coordinates())
+        edge = failed[is_inside][:1]
         if edge.size and not self._edge_sampled:
             count, self._edge_sampled = max(count, 1), True
         highest = order[np.argmax(np.where(np.isfinite(height), height, -np.inf))]
@@ -329,16 +318,8 @@ def _problem_key(problem: Problem) -> bytes:
     constraints = problem.constraints
     has_rows = len(constraints.matrix) > 0
     rows = [constraints.matrix, constraints.low, constraints.high] if has_rows else []
-    return digest(
-        [
-            problem.params,
-            problem.free,
-            problem.lower,
-            problem.upper,
-            *rows,
-            *_numeric_arguments(problem),
-        ]
-    )
+    space = [problem.params, problem.free, problem.lower, problem.upper]
+    return digest([*space, *rows, *_numeric_arguments(problem)])
 
 
 def _numeric_arguments(problem: Problem) -> list[Array]:
@@ -372,10 +353,8 @@ def _evaluate_fits(problem: Problem, evaluate: Evaluate) -> Array:
 
 
 def _evaluate_within_bounds(problem: Problem, evaluate: Evaluate, x: Array, fits: Array) -> Array:
-    bounds = (
-        np.broadcast_to(b, problem.origin.shape)[fits] for b in (problem.lower, problem.upper)
-    )
-    return evaluate(np.clip(x, *bounds), fits) / problem.scale
+    domain = problem.domain.of_fits(fits)
+    return evaluate(np.clip(x, domain.lower, domain.upper), fits) / problem.scale
 
 
 def _hash_arguments(args: object) -> bytes:

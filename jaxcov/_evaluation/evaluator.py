@@ -296,11 +296,6 @@ class Evaluator:
         for part, values in self._paid_runs(points):
             yield part, self._clean(points.take(part), values)
 
-    @property
-    def n_evals(self) -> Array:
-        """The calls of the whole public call so far, of shape `(n_fits,)`."""
-        return self.budget.n_evals
-
     def _clean(self, points: Points, values: Array) -> Array:
         """The function's own values, with NaN outside its domain, as a log-likelihood."""
         if not values.size:

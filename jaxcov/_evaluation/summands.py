@@ -12,7 +12,6 @@ The weights may vary with the parameters, so the terms add up to f at every poin
 import contextlib
 from collections.abc import Callable
 from dataclasses import dataclass, field, fields
-from functools import cached_property
 from itertools import groupby
 from typing import Any
 
@@ -398,7 +397,7 @@ _LONG_PIECE = 256  # terms; a shorter array gains too little from a loop of its 
 class Summands(Program):
     """A program whose output is the terms of the scalar that its jaxpr computes."""
 
-    whole_digest: bytes = b""
+    digest: bytes = b""  # given, since its jaxpr is that of the whole function
 
     def __call__(self, x: Any, data: tuple[Any, ...]) -> Any:
         return jnp.concatenate(_terms(self, x, data))
@@ -410,10 +409,6 @@ class Summands(Program):
             arrays = list(run)
             pieces += arrays if long else [jnp.concatenate(arrays)]
         return pieces
-
-    @cached_property
-    def digest(self) -> bytes:
-        return self.whole_digest + b"terms"
 
 
 def has_terms(whole: CompiledEngine) -> bool:
@@ -451,7 +446,7 @@ def summands(program: Program, size: int) -> Summands:
     inputs = tuple(jax.ShapeDtypeStruct(v.aval.shape, v.aval.dtype) for v in variables)
     own = {entry.name: getattr(program, entry.name) for entry in fields(program)}
     own["shape"] = cached_kernel((program.digest, "shape of terms"), shape)
-    return Summands(**own, whole_digest=program.digest)
+    return Summands(**own, digest=program.digest + b"terms")
 
 
 def _terms(program: Program, x: Any, data: tuple[Any, ...]) -> list[Any]:

@@ -13,7 +13,6 @@ import os
 import traceback
 import weakref
 from collections.abc import Callable, Hashable
-from contextlib import AbstractContextManager
 from dataclasses import replace
 from functools import partial
 from types import FunctionType
@@ -139,7 +138,7 @@ class Conversions:
             self.cache_key = fingerprint([call["jaxpr"] for call in calls]).hex()
         return Recording(closed, error)
 
-    def watch_direct_calls(self) -> AbstractContextManager[None]:
+    def watch_direct_calls(self) -> contextlib.AbstractContextManager[None]:
         """Meanwhile `has_unseen_code` follows what JAX compiles, in any thread."""
 
         def listen(event: str, duration_secs: float, **details: str | int) -> None:
@@ -178,11 +177,8 @@ class Conversions:
         in_use = _in_use(recorders) if _alive(watched) else set()
         watched = [reference for reference in watched if id(reference()) in in_use]
         was_alive = _alive(watched)
-        for cure in (
-            getattr(self._jitted, "clear_cache", gc.collect),
-            gc.collect,
-            self.clear_caches,
-        ):
+        clear_own_cache = getattr(self._jitted, "clear_cache", gc.collect)
+        for cure in (clear_own_cache, gc.collect, self.clear_caches):
             if _alive(watched):
                 cure()
         return was_alive
@@ -318,10 +314,8 @@ class Tracer:
         self._data = tuple(self._leaves[i] for i in traced)
         self._widens_integers = False
         self._is_foreign = x64 and conversions.is_32_bit  # to the user's own precision
-        self._fun, is_remembered = (
-            problem.call.reader.fun,
-            self._is_foreign and problem.is_objective,
-        )
+        self._fun = problem.call.reader.fun
+        is_remembered = self._is_foreign and problem.is_objective
         self._straight = _straight.setdefault(find_code(self._fun), {}) if is_remembered else {}
         self._latest = self._straight.pop(traced, (None, b""))
         self._form = [np.shape(a) if i in traced else id(a) for i, a in enumerate(self._leaves)]

@@ -297,9 +297,7 @@ class Host:
     def run(self, task: Task, at: Where, rows: Any) -> Results:
         size, footprint = at.origins.shape[1], task.footprint
         outputs = int(np.prod(self.evaluator.engine.shape))
-        numbers = footprint.matrices * size**2 + size * (
-            footprint.points * size + (size + 1) * outputs
-        )
+        numbers = (footprint.matrices + footprint.points) * size**2 + size * (size + 1) * outputs
         width = max(min(BLOCK_NUMBERS, host_budget(self.problem) // 8) // numbers, 1)
         for start in range(0, len(at.fits), width):
             part = slice(start, min(start + width, len(at.fits)))
@@ -411,9 +409,8 @@ class Device:
 
     def _compute(self, task: Task, at: Where, rows: Any) -> Results:
         blocks, inputs = self.plan(task, at, rows)
-        if (
-            terms := self._terms_for(task)
-        ) and not terms.is_shared:  # patterns are found as it goes
+        terms = self._terms_for(task)
+        if terms and not terms.is_shared:  # patterns are found as it goes
             self.evaluator.budget.charge(at.origins.shape[1] + 1, at.fits)
         return blocks.run(inputs, len(at.fits))
 
@@ -481,15 +478,15 @@ class Device:
         model = self.problem.scalar and can_pay and self.model.split_into_terms(origin.shape[1])
         if not model:
             return None
-        found: list[Pattern | None] = []
-        for fit in self._ends:
+
+        def find(fit: int) -> Pattern | None:
             pattern, calls = self._find_pattern(model, fit, origin[fit], is_example=True)
             budget.charge(calls, fit)
-            if pattern is None and not found:
-                return None
-            found.append(pattern)
-        first, last = found[0], found[-1]
-        assert first is not None
+            return pattern
+
+        if (first := find(self._ends[0])) is None:
+            return None
+        last = find(self._ends[1]) if len(self._ends) > 1 else first
         if last is not None and np.array_equal(first.owner, last.owner):
             return Terms(model, first, True, first.count)
         return Terms(model, first, False, max(first.count, (last or first).count) + _SPARE_COLOURS)

@@ -282,7 +282,7 @@ def report_posterior(sample: Sample, lost: list[int], method: str, rtol: float |
         batches=tuple(map(_describe_batch, runs, sample.estimates)),
         covariance=sample.starts[0].covariance,
         names=problem.names,
-        n_evals=int(base.evaluator.n_evals[0]),
+        n_evals=int(base.evaluator.budget.n_evals[0]),
         method=method,
         backend=base.evaluator.engine.backend,
         diagnostics=tuple(_diagnose(sample, lost, method, rtol)),

@@ -142,7 +142,7 @@ def _whiten(base: BasePoint, solution: Solution, accuracy: Accuracy, attainable:
     if accuracy.requested:
         enough, least_gain = np.full(len(base.fits), accuracy.rtol), 1
     else:  # a last digit that nobody asked for is not worth many times the work done so far
-        cost = _EVALUATIONS_PER_PAIR * size**2 / 2 / base.evaluator.n_evals[base.fits]
+        cost = _EVALUATIONS_PER_PAIR * size**2 / 2 / base.evaluator.budget.n_evals[base.fits]
         enough, least_gain = accuracy.rtol * np.maximum(cost, 1) ** 2, _WORTHWHILE
     fit = _find_improvable(solution, np.maximum(enough, np.minimum(least_gain * attainable, 1)))
     before = modal.spectrum.take(fit)
