@@ -42,7 +42,6 @@ _PLATEAU_CHANGE = 1  # of log-likelihood: a parameter whose retreat changes more
 _MAX_SEARCHES = 4  # of one fit: it may go on from a false plateau, or from a way off a bound
 # In sizes of a flat parameter: the moves that are tried for a way off a bound.
 _ESCAPE_LENGTHS = 2.0 ** np.arange(-4, 4) * (1 + np.abs(irregular(8, Stream.PLAIN_STEPS)) / 8)
-_WELL_KNOWN = 1 / 16  # of its size: a parameter known this well is seldom far from a parabola
 _NUDGE = 2.0**-8  # of a conditional standard error: how far off the bound that is tried
 _MIN_DEVIATION = 1e-9  # of the model's size: the working deviation of a fit that is all but exact
 
@@ -284,16 +283,11 @@ class Fits:
     def _certify(self, fits: Array) -> None:
         place = self._choose_place(self.compiles_pass(len(fits)))
         stores, all_fits = jax.tree.leaves(self.found), fits
-        # A block seeks steps until its last fit has them, so fits that are alike go together.
-        sizes = np.maximum(np.abs(self.origins[fits]), 1)
-        is_weak = ~(self._conditional_stderr(fits) < _WELL_KNOWN * sizes)
-        fits = fits[np.argsort(is_weak.sum(axis=1).astype(np.int16), kind="stable")]
         for _ in range(MAX_PASSES):
-            for part, found in place.run(
-                self.certify_task, self._at(fits), self.certify_rows(fits)
-            ):
+            results = place.run(self.certify_task, self._at(fits), self.certify_rows(fits))
+            for part, found in results:
                 own = fits[part]
-                rows = slice(own[0], own[-1] + 1) if (np.diff(own) == 1).all() else own
+                rows = slice(own[0], own[-1] + 1) if (np.diff(own) == 1).all() else own  # faster
                 for store, values in zip(stores, jax.tree.leaves(found)):
                     store[rows] = values
             if not (fits := fits[self.found.wants_more[fits]]).size:
