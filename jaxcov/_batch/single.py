@@ -23,7 +23,7 @@ from jaxcov._linalg.arrays import Array
 from jaxcov._plain.certificate import METHODS, Line, Plan
 from jaxcov._plain.rounds import Fits, Squares
 from jaxcov._problem.problem import Problem
-from jaxcov._thresholds import LEVEL_RANGE, MANY_PARAMETERS, REACH
+from jaxcov._thresholds import LEVEL_RANGE, MANY_PARAMETERS, NO_PART, REACH
 
 _DOUBTS = {"not_converged", "not_minimum", "singular"}
 # With one of those, these codes say that the function's value may be only rounding error.
@@ -131,7 +131,10 @@ def _search_again(
         return best
     # The result is lower. That is rounding if it lies further along a way that has levelled off.
     is_beyond = (end - best.origins[0]) * (best.origins[0] - start) > 0
-    is_past_level = (best.found.has(Line.LEVEL)[0] & has_run & is_beyond).any()
+    columns = best.found.columns[0]
+    stderr = np.linalg.norm(columns * ~best.found.has(Line.LEVEL | Line.FLAT), axis=1)
+    is_level = np.abs(columns * best.found.has(Line.LEVEL)).max(axis=1) > NO_PART * stderr
+    is_past_level = (is_level & has_run & is_beyond).any()
     return best if is_past_level or (has_run.any() and may_be_rounding) else None
 
 

@@ -20,6 +20,7 @@ from jaxcov._thresholds import (
     LEVEL_DISTANCE,
     LEVEL_RANGE,
     MAX_R_SQUARED,
+    NOTICEABLE_STEP,
     RESOLVED,
     STALLED,
 )
@@ -27,7 +28,6 @@ from jaxcov._thresholds import (
 MAX_SMALL_SIZE = 64  # parameters; with more, LAPACK factorises much faster than array code
 
 _MAX_CHANGE = 0.1  # of a variance, by the errors; beyond it, a direction may be flat
-_PART = 0.1  # of a standard error: a parameter that follows a level line so far runs away with it
 _SLIGHT_COUPLING = 1e-6  # of the natural rise: a flat line that is coupled by less is not coupled
 
 
@@ -243,7 +243,7 @@ def _follow_runaways(
     following = -modes @ (modes.mT @ coupling)
     moves = xp.abs(axes.to_parameters(own + following)) / stderr[..., None]
     most = MAX_R_SQUARED * (xp.abs(curvature.value) + RESOLVED * curvature.error)
-    is_undecided = ((moves < _PART) & (moves**2 > most[:, None])).any(axis=(1, 2))
+    is_undecided = ((moves < NOTICEABLE_STEP) & (moves**2 > most[:, None])).any(axis=(1, 2))
 
     decay = xp.abs(curvature.value / axes.lines.slope.value)  # h, in lengths of the decay
     onward = xp.where(decay > 0, -axes.way_out * xp.expm1(-decay) / decay, 0)

@@ -286,8 +286,8 @@ class Fits:
         for _ in range(MAX_PASSES):
             results = place.run(self.certify_task, self._at(fits), self.certify_rows(fits))
             for part, found in results:
-                own = fits[part]
-                rows = slice(own[0], own[-1] + 1) if (np.diff(own) == 1).all() else own  # faster
+                own = fits[part]  # a slice is written much faster than a list of rows
+                rows = slice(own[0], own[-1] + 1) if (np.diff(own) == 1).all() else own
                 for store, values in zip(stores, jax.tree.leaves(found)):
                     store[rows] = values
             if not (fits := fits[self.found.wants_more[fits]]).size:
