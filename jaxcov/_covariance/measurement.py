@@ -14,8 +14,7 @@ from jaxcov._covariance.result.factor import StepRecord
 from jaxcov._derivatives.hessian.axes import Axes, find_lopsided_lines
 from jaxcov._derivatives.hessian.estimate import Estimate
 from jaxcov._derivatives.ladder import curvature_sampler
-from jaxcov._derivatives.sparsity.estimate import SparseEstimate
-from jaxcov._derivatives.sparsity.hessian import Structured
+from jaxcov._derivatives.sparsity.hessian import SparseEstimate, Structured
 from jaxcov._derivatives.survey import Noise
 from jaxcov._linalg.arrays import Array, diagonals
 from jaxcov._problem.options import probability

@@ -30,8 +30,8 @@ from jaxcov._covariance.ridges import (
 from jaxcov._covariance.solution import Solution, hold
 from jaxcov._derivatives.lines import BasePoint
 from jaxcov._derivatives.smoothness.interpolation import around_singularity
-from jaxcov._derivatives.sparsity.colouring import PivotsFailed, require_dense_route
-from jaxcov._derivatives.sparsity.estimate import SparseEstimate
+from jaxcov._derivatives.sparsity.hessian import SparseEstimate
+from jaxcov._derivatives.sparsity.terms import PivotsFailed, require_dense_route
 from jaxcov._evaluation.evaluator import Budget, Evaluator, OutOfCalls
 from jaxcov._evaluation.memory import host_budget, is_huge, is_large, require_matrices
 from jaxcov._evaluation.routes import may_have_terms, open_evaluator

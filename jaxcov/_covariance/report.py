@@ -20,7 +20,7 @@ from jaxcov._covariance.result.covariance import (
 from jaxcov._covariance.result.factor import CovarianceFactor, StepRecord
 from jaxcov._covariance.solution import Solution
 from jaxcov._derivatives.lines import BasePoint
-from jaxcov._derivatives.sparsity.estimate import SparseEstimate
+from jaxcov._derivatives.sparsity.hessian import SparseEstimate
 from jaxcov._evaluation.memory import host_budget, is_huge
 from jaxcov._linalg.arrays import Array
 from jaxcov._problem.problem import Problem

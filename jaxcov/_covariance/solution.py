@@ -8,7 +8,7 @@ from jaxcov._covariance.factorisation.dense import EigenFactorisation, Spectrum
 from jaxcov._covariance.factorisation.interface import Factorisation
 from jaxcov._covariance.measurement import Findings, Measurement
 from jaxcov._derivatives.hessian.estimate import Estimate
-from jaxcov._derivatives.sparsity.estimate import SparseEstimate
+from jaxcov._derivatives.sparsity.hessian import SparseEstimate
 from jaxcov._linalg.arrays import Array, Stream, irregular
 from jaxcov._thresholds import REPORTABLE
 

@@ -14,8 +14,8 @@ from jaxcov._derivatives.autodiff import compile_derivative
 from jaxcov._derivatives.hessian.estimate import mixing_weights
 from jaxcov._derivatives.jacobian import single_step_slopes
 from jaxcov._derivatives.lines import BasePoint, Lines
-from jaxcov._derivatives.sparsity.colouring import NoStructure, Terms
 from jaxcov._derivatives.sparsity.hessian import LocalBase, colouring_of, open_sum
+from jaxcov._derivatives.sparsity.terms import NoStructure, Terms
 from jaxcov._derivatives.survey import Scales, coordinate_basis, find_scales
 from jaxcov._evaluation.evaluator import OutOfCalls
 from jaxcov._linalg.arrays import Array

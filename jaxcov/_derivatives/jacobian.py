@@ -22,8 +22,8 @@ from jaxcov._derivatives.autodiff import compile_derivative
 from jaxcov._derivatives.hessian.estimate import DIRECTIONS, Prediction, confirm, mixing_weights
 from jaxcov._derivatives.ladder import MAX_WIDENING, Goal, extrapolate, slope_sampler
 from jaxcov._derivatives.lines import BasePoint, Lines
-from jaxcov._derivatives.sparsity.colouring import Colouring, NoStructure, Terms, turn_inward
-from jaxcov._derivatives.sparsity.pattern import Probe, find_pattern, first_steps
+from jaxcov._derivatives.sparsity.pattern import Colouring, Probe, find_pattern, first_steps
+from jaxcov._derivatives.sparsity.terms import NoStructure, Terms, turn_inward
 from jaxcov._derivatives.survey import OVERSHOOT, Noise, find_edges, probe, short_jitter
 from jaxcov._linalg.arrays import BLOCK_NUMBERS, EPS, TINY, Array, Stream, irregular
 from jaxcov._thresholds import AUTODIFF_ROUNDING, COVERAGE

@@ -17,7 +17,7 @@ from jaxcov._covariance.result.covariance import (
 from jaxcov._covariance.result.factor import CovarianceFactor
 from jaxcov._derivatives.jacobian import Jacobian, axis_seeds, colour_seeds, measure_jacobian
 from jaxcov._derivatives.lines import BasePoint
-from jaxcov._derivatives.sparsity.colouring import NoStructure, require_dense_route
+from jaxcov._derivatives.sparsity.terms import NoStructure, require_dense_route
 from jaxcov._evaluation.memory import is_huge, require_matrices
 from jaxcov._evaluation.summands import MIN_PARAMETERS
 from jaxcov._linalg.arrays import EPS, Array, find_qr_triangle

@@ -19,7 +19,7 @@ from jaxcov._covariance.result.covariance import Covariance
 from jaxcov._covariance.solution import Solution
 from jaxcov._derivatives.gradient import Gradient, find_gradient
 from jaxcov._derivatives.lines import BasePoint
-from jaxcov._derivatives.sparsity.estimate import SparseEstimate
+from jaxcov._derivatives.sparsity.hessian import SparseEstimate
 from jaxcov._evaluation.evaluator import OutOfCalls
 from jaxcov._evaluation.memory import TooLargeError
 from jaxcov._linalg.arrays import Array

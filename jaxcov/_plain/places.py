@@ -16,7 +16,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcov._derivatives.sparsity.colouring import Colouring, NoStructure, find_slack
+from jaxcov._derivatives.sparsity.pattern import Colouring
+from jaxcov._derivatives.sparsity.terms import NoStructure, find_slack
 from jaxcov._evaluation.checkpoint import digest
 from jaxcov._evaluation.engines import FULL_DEVICE_BYTES, CompiledEngine, floor_power_of_two
 from jaxcov._evaluation.evaluator import Evaluator

@@ -20,7 +20,7 @@ from jaxcov._derivatives.jacobian import (
     subset_seeds,
 )
 from jaxcov._derivatives.lines import BasePoint
-from jaxcov._derivatives.sparsity.colouring import NoStructure
+from jaxcov._derivatives.sparsity.terms import NoStructure
 from jaxcov._evaluation.routes import open_evaluator
 from jaxcov._problem.problem import make_problem
 

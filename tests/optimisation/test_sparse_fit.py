@@ -11,7 +11,7 @@ from scipy.optimize import LinearConstraint
 
 import jaxcov
 from jaxcov._derivatives.lines import BasePoint
-from jaxcov._derivatives.sparsity.colouring import NoStructure
+from jaxcov._derivatives.sparsity.terms import NoStructure
 from jaxcov._evaluation.routes import open_evaluator
 from jaxcov._optimisation import preconditioner
 from jaxcov._problem.problem import make_problem

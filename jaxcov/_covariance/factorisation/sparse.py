@@ -16,7 +16,7 @@ from jaxcov._covariance.factorisation.interface import (
 )
 from jaxcov._covariance.result.covariance import SparseCovarianceFactor
 from jaxcov._covariance.result.factor import CovarianceFactor
-from jaxcov._derivatives.sparsity.estimate import SparseEstimate
+from jaxcov._derivatives.sparsity.hessian import SparseEstimate
 from jaxcov._evaluation.memory import cpu_count, format_bytes, host_budget, is_huge, refusal
 from jaxcov._linalg.arrays import EPS, TINY, Array, Stream, find_independent_columns, irregular
 from jaxcov._linalg.dense import DenseFactor, leading_pivots

@@ -26,8 +26,8 @@ from jaxcov._derivatives.hessian.axes import Axes
 from jaxcov._derivatives.hessian.estimate import Estimate
 from jaxcov._derivatives.hessian.plans import measure_in_basis
 from jaxcov._derivatives.lines import BasePoint, Lines
-from jaxcov._derivatives.sparsity.colouring import NoStructure, require_dense_route
 from jaxcov._derivatives.sparsity.hessian import measure_terms
+from jaxcov._derivatives.sparsity.terms import NoStructure, require_dense_route
 from jaxcov._derivatives.survey import coordinate_basis
 from jaxcov._evaluation.memory import is_huge
 from jaxcov._linalg.arrays import EPS, TINY, Array, transposed

@@ -32,15 +32,9 @@ from jaxcov._derivatives.smoothness.measurements import (
     classify_sum_of_squares,
     measure_residual_noise,
 )
-from jaxcov._derivatives.sparsity.colouring import (
-    NoStructure,
-    Terms,
-    require_dense_route,
-    turn_inward,
-)
-from jaxcov._derivatives.sparsity.estimate import SparseEstimate
-from jaxcov._derivatives.sparsity.hessian import LocalBase
+from jaxcov._derivatives.sparsity.hessian import LocalBase, SparseEstimate
 from jaxcov._derivatives.sparsity.pattern import complete_pattern
+from jaxcov._derivatives.sparsity.terms import NoStructure, Terms, require_dense_route, turn_inward
 from jaxcov._derivatives.survey import Survey, coordinate_basis, measure_noise, survey_lines
 from jaxcov._evaluation.memory import is_huge
 from jaxcov._evaluation.routes import open_evaluator

@@ -1,39 +1,203 @@
-"""Finds the parameters of each term, by moving groups of them and seeing which terms change.
-
-Parameters that are in a large part of all the terms are found first, by splitting groups. For the
-rest, write each parameter's position in base g. Moving all that share a digit shows, in g calls,
-the digits that each term has in that place. Digits of different parameters could combine in false
-ways. Random groups rule out most of those, and a few calls more rule out the rest. The
-calls grow as the logarithm of the size.
-
-A pattern is completed once the parameters' own scales are known. A dependence may be too weak to
-show at the first steps, or lie in a branch that they did not take. It stays hidden for as long as
-its parameter moves together with a known one of the same term, as the parameters of a colour always
-do. So parts of each colour are moved, to find terms that change although they should not.
+"""Which parameters each term of a sum depends on, and which of them can move together.
 
 A pattern is a boolean CSC matrix (terms, parameters).
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from dataclasses import dataclass, field
+from functools import cached_property
+from itertools import pairwise
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from jaxcov._derivatives.sparsity.colouring import (
-    Colouring,
-    NoStructure,
-    Terms,
-    greedy_colours,
-    max_width,
-    too_wide,
-    turn_inward,
-)
+from jaxcov._derivatives.sparsity.terms import NoStructure, Terms, turn_inward
 from jaxcov._evaluation.memory import format_bytes, host_budget
-from jaxcov._linalg.arrays import Array, Stream, irregular
+from jaxcov._linalg.arrays import Array, Stream, irregular, run_starts
 
 if TYPE_CHECKING:
     from scipy.sparse import csc_array
+
+# Colours, such that no term holds two parameters of one; and the pairs, listed by colours.
+#
+# All the parameters of a colour can move in one call, and each term then shows the effect of just
+# one of them. In the same way, two colours that move together give a mixed difference for every
+# pair of their parameters that share a term.
+
+_MAX_WIDTH = 256  # parameters of one term; the calls grow as the square of this
+_MASK_BITS = 63  # colours that a signed 64-bit integer can mark
+_RECOLOURINGS = 2  # these often save a colour in a league, and further ones seldom do
+_MAX_KEPT_INDICES = 2**24  # in the blocks that are kept; the others are built anew when wanted
+
+Index = Array | slice
+
+
+def max_width(size: int) -> int:
+    """The most parameters, out of `size`, that one term may have."""
+    return min(size // 2, _MAX_WIDTH)
+
+
+def too_wide(size: int) -> NoStructure:
+    return NoStructure(
+        f"some of its terms depend on too many parameters (the limit is {max_width(size)})"
+    )
+
+
+class Members(NamedTuple):
+    """The parameters of one colour that are in any term, and their entries in the pattern."""
+
+    parameters: Array
+    entries: slice
+    starts: Array  # of each parameter's entries, within that slice
+    terms: Index  # the term of each entry
+
+
+class Block(NamedTuple):
+    """The terms that hold a parameter of each of two colours, sorted by that pair."""
+
+    pairs: Array  # (2, pairs)
+    starts: Array  # of each pair's terms
+    terms: Index
+    first: Index  # for each of these terms, its place among the entries of the first colour
+    second: Index
+
+
+@dataclass(eq=False)
+class Colouring:
+    """A `pattern` (terms, parameters) with a `colour` for each parameter.
+
+    Entry e says that `term[e]` depends on `parameter[e]`. The entries are sorted by colour, and
+    then by parameter.
+    """
+
+    pattern: "csc_array"
+    colour: Array
+    term: Array
+    parameter: Array
+    _kept: dict[tuple[int, int], Block] = field(default_factory=dict)
+    _kept_indices: int = 0
+
+    @classmethod
+    def of(cls, pattern: "csc_array") -> "Colouring":
+        """Raises `NoStructure` if the colours would be too many to save any calls."""
+        limit = max_width(pattern.shape[1])
+        width = np.bincount(pattern.indices).max(initial=0)
+        if width > limit:
+            raise too_wide(pattern.shape[1])
+        colour = greedy_colours(pattern, enough=width)  # no colouring has fewer
+        if colour.max() >= limit:
+            raise NoStructure(
+                "too many of its parameters share terms with one another (they cannot be put "
+                f"into {limit} groups in which no two share a term)"
+            )
+        order = np.argsort(colour, kind="stable")
+        arranged = pattern[:, order]
+        term = arranged.indices.astype(np.intp)
+        return cls(pattern, colour, term, np.repeat(order, np.diff(arranged.indptr)))
+
+    @cached_property
+    def count(self) -> int:
+        return int(self.colour.max()) + 1
+
+    @cached_property
+    def members(self) -> list[Members]:
+        """Those of each colour."""
+        limits = np.searchsorted(self.colour[self.parameter], np.arange(self.count + 1))
+        found = []
+        for entries in (slice(*ends) for ends in pairwise(limits)):
+            own = self.parameter[entries]
+            starts = run_starts(own)[:-1]
+            found.append(Members(own[starts], entries, starts, _as_slice(self.term[entries])))
+        return found
+
+    def block(self, a: int, b: int) -> Block:
+        """The pairs of colours `a` and `b` that share a term, with those terms.
+
+        The terms of all the pairs together may be far more than the pattern has entries: 200,000
+        rows with 20 covariates make 42 million. So blocks are kept only up to a limit.
+        """
+        if (a, b) in self._kept:
+            return self._kept[a, b]
+        own, other = self.members[a], self.members[b]
+        place = np.full(self.pattern.shape[0], -1)  # of each term among the entries of colour a
+        place[own.terms] = np.arange(own.entries.stop - own.entries.start)
+        first = place[other.terms]
+        second = np.flatnonzero(first >= 0)
+        first = first[second]
+        of_first, of_second = self.parameter[own.entries], self.parameter[other.entries]
+        keys = of_second[second] * len(self.colour) + of_first[first]
+        if (keys[1:] < keys[:-1]).any():
+            order = np.argsort(keys, kind="stable")
+            keys, first, second = keys[order], first[order], second[order]
+        starts = run_starts(keys)[:-1]
+        pairs = np.array([of_first[first[starts]], of_second[second[starts]]])
+        indices = self.term[other.entries][second], first, second
+        block = Block(pairs, starts, *map(_as_slice, indices))
+        if self._kept_indices < _MAX_KEPT_INDICES:
+            self._kept[a, b] = block
+            self._kept_indices += sum(each.size for each in block if not isinstance(each, slice))
+        return block
+
+
+def _as_slice(index: Array) -> Index:
+    """A slice for consecutive indices, as a shared parameter has. It reads without a copy."""
+    if index.size and index[-1] - index[0] + 1 == index.size and (index[1:] > index[:-1]).all():
+        return slice(int(index[0]), int(index[-1]) + 1)
+    return index
+
+
+def greedy_colours(pattern: "csc_array", enough: float = np.inf) -> Array:
+    """Each parameter takes the first colour that none of its terms has, the busiest first.
+
+    If that makes more than `enough`, they choose again, taking the old colours in reverse
+    (Culberson's iterated greedy). This never adds a colour and may save one, and the calls grow as
+    the square of their number.
+    """
+    counts = np.diff(pattern.indptr)
+    order = np.argsort(-counts, kind="stable")
+    colour, masks = np.zeros(len(order), dtype=int), np.zeros(pattern.shape[0], dtype=np.int64)
+    # Any two parameters that are each in most terms share one, so their colours need no search.
+    common, rest = np.split(order, [min(np.sum(2 * counts > len(masks)), _MASK_BITS)])
+    colour[common] = np.arange(len(common))
+    for own in common:
+        masks[pattern.indices[pattern.indptr[own] : pattern.indptr[own + 1]]] |= 1 << colour[own]
+    for _ in range(1 + _RECOLOURINGS):
+        colour[rest] = _take_first_free(pattern[:, rest], masks.tolist())
+        if colour.max() < enough:
+            break
+        rest = rest[np.argsort(-colour[rest], kind="stable")]
+    return colour
+
+
+def _take_first_free(pattern: "csc_array", taken: list[int]) -> list[int]:
+    """A colour for each column in turn. `taken` has, for each term, a bit for each colour in it.
+
+    The search is sequential, and Python's lists and integers are the quickest for it.
+    """
+    terms, chosen = pattern.indices.tolist(), []
+    for start, stop in pairwise(pattern.indptr.tolist()):
+        own, used = terms[start:stop], 0
+        for term in own:
+            used |= taken[term]
+        lowest_free = ~used & (used + 1)
+        chosen.append(lowest_free.bit_length() - 1)
+        for term in own:
+            taken[term] |= lowest_free
+    return chosen
+
+
+# The parameters of each term, found by moving groups of them and seeing which terms change.
+#
+# Parameters that are in a large part of all the terms are found first, by splitting groups. For the
+# rest, write each parameter's position in base g. Moving all that share a digit shows, in g calls,
+# the digits that each term has in that place. Digits of different parameters could combine in false
+# ways. Random groups rule out most of those, and a few calls more rule out the rest. The
+# calls grow as the logarithm of the size.
+#
+# A pattern is completed once the parameters' own scales are known. A dependence may be too weak to
+# show at the first steps, or lie in a branch that they did not take. It stays hidden for as long as
+# its parameter moves together with a known one of the same term, as the parameters of a colour
+# always do. So parts of each colour are moved, to find terms that change although they should not.
 
 UNSTEADY = "its terms depend on other parameters at every scale"
 _HALVINGS = 2  # of each colour; each has an even chance to part a missed parameter from a known one

@@ -7,9 +7,9 @@ from numpy.testing import assert_allclose
 import jaxcov
 from bench.models import sums
 from jaxcov._derivatives.lines import BasePoint
-from jaxcov._derivatives.sparsity import colouring, hessian, pattern
-from jaxcov._derivatives.sparsity.colouring import NoStructure
+from jaxcov._derivatives.sparsity import hessian, pattern
 from jaxcov._derivatives.sparsity.hessian import measure_terms
+from jaxcov._derivatives.sparsity.terms import NoStructure
 from jaxcov._evaluation.routes import open_evaluator
 from jaxcov._problem.problem import make_problem
 from tests.helpers import as_huge, assert_within_bound, codes, quietly
@@ -106,7 +106,7 @@ def test_blocks_that_are_not_kept_give_the_same_matrix(monkeypatch):
     order = np.random.default_rng(0).permutation(len(case.args[0]))
     args = tuple(column[order] for column in case.args)
     kept = measure(case.terms, case.point, args=args)[0]
-    monkeypatch.setattr(colouring, "_MAX_KEPT_INDICES", 0)
+    monkeypatch.setattr(pattern, "_MAX_KEPT_INDICES", 0)
     assert (measure(case.terms, case.point, args=args)[0] == kept).all()
     assert_allclose(np.sqrt(np.diag(np.linalg.inv(kept))), case.stderr, rtol=1e-10)
 

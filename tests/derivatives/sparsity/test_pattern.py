@@ -12,8 +12,13 @@ from numpy.testing import assert_array_equal
 from scipy.sparse import csc_array
 
 from jaxcov._derivatives.lines import BasePoint
-from jaxcov._derivatives.sparsity.colouring import Colouring, NoStructure, Terms, greedy_colours
-from jaxcov._derivatives.sparsity.pattern import find_pattern, first_steps
+from jaxcov._derivatives.sparsity.pattern import (
+    Colouring,
+    find_pattern,
+    first_steps,
+    greedy_colours,
+)
+from jaxcov._derivatives.sparsity.terms import NoStructure, Terms
 from jaxcov._evaluation.routes import open_evaluator
 from jaxcov._problem.problem import make_problem
 
@@ -54,7 +59,7 @@ def test_colours_and_crossings_match_a_plain_search(seed, common, kept):
     assert not np.triu(linked & (colour == colour[:, None]), 1).any()
 
     pairs = []
-    with mock.patch("jaxcov._derivatives.sparsity.colouring._MAX_KEPT_INDICES", kept):
+    with mock.patch("jaxcov._derivatives.sparsity.pattern._MAX_KEPT_INDICES", kept):
         for number, colours in enumerate(combinations(range(colouring.count), 2)):
             block = colouring.block(*colours)
             first, second = block.pairs

@@ -13,7 +13,7 @@ from scipy.optimize import LinearConstraint
 import jaxcov
 from bench.models import sums
 from jaxcov._derivatives.lines import BasePoint
-from jaxcov._derivatives.sparsity.colouring import Terms
+from jaxcov._derivatives.sparsity.terms import Terms
 from jaxcov._evaluation import summands
 from jaxcov._evaluation.routes import open_evaluator, open_terms
 from jaxcov._problem.problem import make_problem
