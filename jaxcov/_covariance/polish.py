@@ -18,7 +18,7 @@ from jaxcov._derivatives.hessian.estimate import ElementErrors, Errors, Estimate
 from jaxcov._derivatives.hessian.matrix import measure_matrix
 from jaxcov._derivatives.lines import BasePoint, Lines
 from jaxcov._linalg.arrays import Array, Stream, diagonal_matrices, irregular, outer, transposed
-from jaxcov._linalg.low_rank import CorrectedFactor, find_soft_subspace
+from jaxcov._linalg.sparse import CorrectedFactor, find_soft_subspace
 from jaxcov._thresholds import RESOLVED, SIGNIFICANT
 
 MAX_GROWTH = 5  # levels by which a mode's step may exceed its predicted standard error

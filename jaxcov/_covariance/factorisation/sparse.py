@@ -20,9 +20,17 @@ from jaxcov._derivatives.sparsity.hessian import SparseEstimate
 from jaxcov._evaluation.memory import cpu_count, format_bytes, host_budget, is_huge, refusal
 from jaxcov._linalg.arrays import EPS, TINY, Array, Stream, find_independent_columns, irregular
 from jaxcov._linalg.dense import DenseFactor, leading_pivots
-from jaxcov._linalg.low_rank import Border, CorrectedFactor, Factor, find_variances
 from jaxcov._linalg.quadratic_program import Polyhedron, Solve, solve_quadratic_program
-from jaxcov._linalg.sparse import MAX_WORK, SparseFactor, fills_in, on_pattern
+from jaxcov._linalg.sparse import (
+    MAX_WORK,
+    Border,
+    CorrectedFactor,
+    Factor,
+    SparseFactor,
+    fills_in,
+    find_variances,
+    on_pattern,
+)
 from jaxcov._problem.chart import Chart
 from jaxcov._problem.elimination import MAX_PIVOTED_LENGTH
 from jaxcov._problem.problem import Problem
