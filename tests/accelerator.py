@@ -19,10 +19,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcov._derivatives import autodiff, gradient
+from jaxcov._derivatives import autodiff
 from jaxcov._evaluation import runner, summands, validation
 from jaxcov._evaluation.memory import DeviceMemory
 from jaxcov._evaluation.program import Program
+from jaxcov._optimisation import objective
 
 _JAX_SHARE = 0.75  # of a card's memory, which is what JAX takes by default
 _BLOCKS_OF_FITS = ("search", "descend", "certify", "slopes")
@@ -78,7 +79,7 @@ class Accelerator:
             (runner.Runner, "compile", self._compiler(runner.Runner.compile)),
             (Program, "__call__", self._jittery_value(Program.__call__)),
             (summands, "_terms", self._jittery_terms(summands._terms)),
-            (gradient, "compile_derivative", self._jittery_gradient(gradient.compile_derivative)),
+            (objective, "compile_derivative", self._jittery_gradient(objective.compile_derivative)),
         ]:
             self._stack.enter_context(mock.patch.object(owner, name, value))
         return self

@@ -20,10 +20,10 @@ from jaxcov._derivatives.sparsity.hessian import has_sparse_terms
 from jaxcov._evaluation.evaluator import Budget, Evaluator
 from jaxcov._evaluation.memory import TooLargeError, is_large, require_matrices
 from jaxcov._evaluation.routes import open_evaluator
+from jaxcov._optimisation.descent import locate_edges
 from jaxcov._optimisation.least_squares import regression
 from jaxcov._optimisation.minimum import fit_from, unmeasured_result
 from jaxcov._optimisation.objective import open_gradient
-from jaxcov._optimisation.quasi_newton import locate_edges
 from jaxcov._plain.rounds import Squares
 from jaxcov._problem.options import Options, SpaceOptions, call_cap, flag
 from jaxcov._problem.problem import Problem, make_problem

@@ -30,7 +30,7 @@ from jaxcov._inference import hypotheses
 from jaxcov._inference.comparison import method_row, reference_hessian
 from jaxcov._inference.results import Comparison, Test
 from jaxcov._inference.robust import choose_pooling, robust_covariance
-from jaxcov._optimisation.quasi_newton import locate_edges
+from jaxcov._optimisation.descent import locate_edges
 from jaxcov._problem.options import Options, ScaledOptions, one_of
 from jaxcov._problem.problem import Problem, add_common, make_problem
 

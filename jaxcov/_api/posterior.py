@@ -17,7 +17,7 @@ from jaxcov._derivatives.lines import BasePoint
 from jaxcov._evaluation.memory import host_budget, require_matrices
 from jaxcov._evaluation.routes import open_evaluator
 from jaxcov._linalg.arrays import Array
-from jaxcov._optimisation.quasi_newton import locate_edges
+from jaxcov._optimisation.descent import locate_edges
 from jaxcov._posterior import schemes
 from jaxcov._posterior.coverage import USUAL_DRAWS
 from jaxcov._posterior.modes import Start, find_modes

@@ -30,9 +30,9 @@ from jaxcov._evaluation.memory import format_bytes, host_budget, host_memory, re
 from jaxcov._evaluation.routes import open_evaluator
 from jaxcov._evaluation.summands import MIN_PARAMETERS
 from jaxcov._linalg.arrays import Array
+from jaxcov._optimisation.descent import locate_edges
 from jaxcov._optimisation.least_squares import regression
 from jaxcov._optimisation.minimum import fit_from
-from jaxcov._optimisation.quasi_newton import locate_edges
 from jaxcov._plain.certificate import METHODS, Line
 from jaxcov._plain.rounds import Fits, Squares
 from jaxcov._problem.batch import IMAGE_RECIPE

@@ -14,7 +14,7 @@ from jaxcov._evaluation.routes import UntraceableError
 from jaxcov._evaluation.runner import timed_compilation
 from jaxcov._inference.results import Row
 from jaxcov._linalg.arrays import Array, outer
-from jaxcov._optimisation.quasi_newton import locate_edges
+from jaxcov._optimisation.descent import locate_edges
 from jaxcov._problem.options import one_of
 from jaxcov._problem.problem import Problem
 

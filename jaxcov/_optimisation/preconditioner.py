@@ -14,9 +14,8 @@ import numpy as np
 from jaxcov._covariance.factorisation.sparse import TriangularFactorisation, UnitHessian
 from jaxcov._covariance.measurement import Findings, Measurement
 from jaxcov._covariance.solution import Solution
-from jaxcov._derivatives.gradient import axis_scales
 from jaxcov._derivatives.lines import BasePoint, Lines
-from jaxcov._derivatives.sparsity.hessian import SparseEstimate, measure_terms
+from jaxcov._derivatives.sparsity.hessian import SparseEstimate, axis_scales, measure_terms
 from jaxcov._derivatives.sparsity.terms import NoStructure, require_dense_route
 from jaxcov._derivatives.survey import coordinate_basis, find_natural_curvature
 from jaxcov._evaluation.memory import is_huge, is_large

@@ -16,17 +16,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxcov._derivatives.gradient import find_gradient
 from jaxcov._linalg.arrays import Array
-from jaxcov._optimisation.descent import (
-    descend,
+from jaxcov._optimisation.descent import descend
+from jaxcov._optimisation.minimum import (
+    Minimum,
     find_scaled_groups,
     jump_to,
     shrink_towards_zero,
     verify_minimum,
 )
-from jaxcov._optimisation.minimum import Minimum
-from jaxcov._optimisation.objective import Iterate, Objective, QuadraticPenalty
+from jaxcov._optimisation.objective import Iterate, Objective, QuadraticPenalty, find_gradient
 
 # In standard errors. The last step is taken too, so the value ends well within 5e-6 of the minimum.
 _STEP_TOLERANCE = 3e-3

@@ -11,7 +11,6 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 from jaxcov._derivatives import jacobian
-from jaxcov._derivatives.gradient import autodiff_gradient, find_gradient
 from jaxcov._derivatives.jacobian import (
     axis_seeds,
     colour_seeds,
@@ -22,6 +21,7 @@ from jaxcov._derivatives.jacobian import (
 from jaxcov._derivatives.lines import BasePoint
 from jaxcov._derivatives.sparsity.terms import NoStructure
 from jaxcov._evaluation.routes import open_evaluator
+from jaxcov._optimisation.objective import autodiff_gradient, find_gradient
 from jaxcov._problem.problem import make_problem
 
 N = 80

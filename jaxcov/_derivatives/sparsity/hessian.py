@@ -42,7 +42,7 @@ from jaxcov._derivatives.sparsity.terms import (
     open_narrow_terms,
     require_smooth_pivots,
 )
-from jaxcov._derivatives.survey import Noise
+from jaxcov._derivatives.survey import Noise, Scales, coordinate_basis, find_scales
 from jaxcov._evaluation.evaluator import OutOfCalls
 from jaxcov._evaluation.memory import is_large
 from jaxcov._evaluation.routes import may_have_terms
@@ -413,6 +413,22 @@ class LocalBase(BasePoint):
 
     def rise_along(self, table: Array, fit: Array, rows: Array, steps: Array) -> Array:
         return _local_rises(self.terms, self.colouring, self.fits[fit], steps * table[rows, 0])
+
+
+def axis_scales(base: BasePoint) -> tuple[Array, Scales] | None:
+    """A step along each axis, and the scales in its units. None if the terms are of no use."""
+    with suppress(NoStructure):
+        (units, scales), size = find_local_scales(base), base.origin.shape[1]
+        return units[:size], Scales(*(part[:size] for part in scales))
+    return None
+
+
+def find_local_scales(base: BasePoint) -> tuple[Array, Scales]:
+    """As `axis_scales`, with any released pivots after the coordinates."""
+    with open_sum(base) as terms:
+        local = LocalBase.around(terms, colouring_of(terms))
+        basis, ceiling = coordinate_basis(local.origin)
+        return np.abs(basis.ravel()), find_scales(Lines(local, basis), ceiling)
 
 
 def _local_rises(terms: Terms, colouring: Colouring, parameter: Array, moves: Array) -> Array:
