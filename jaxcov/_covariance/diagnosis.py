@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxcov._covariance.factorisation.interface import Inverse, NullSpace
+from jaxcov._covariance.dense_factorisation import Inverse, NullSpace
 from jaxcov._covariance.measurement import Accuracy, Findings, Measurement
 from jaxcov._covariance.methods.method import TABLE
 from jaxcov._covariance.result.base import LOPSIDED, Diagnostic, list_names

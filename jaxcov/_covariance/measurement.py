@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxcov._covariance.factorisation.dense import EigenFactorisation, chief_coordinates
+from jaxcov._covariance.dense_factorisation import EigenFactorisation, chief_coordinates
 from jaxcov._covariance.result.factor import StepRecord
 from jaxcov._derivatives.hessian.axes import Axes, find_lopsided_lines
 from jaxcov._derivatives.hessian.estimate import Estimate

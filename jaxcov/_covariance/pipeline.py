@@ -13,9 +13,11 @@ from typing import TypeVar
 
 import numpy as np
 
-from jaxcov._covariance.factorisation.dense import EigenFactorisation, factorise_by_cholesky
-from jaxcov._covariance.factorisation.interface import Factorisation
-from jaxcov._covariance.factorisation.sparse import TriangularFactorisation, UnitHessian
+from jaxcov._covariance.dense_factorisation import (
+    EigenFactorisation,
+    Factorisation,
+    factorise_by_cholesky,
+)
 from jaxcov._covariance.measurement import Measurement
 from jaxcov._covariance.methods.method import TABLE, VALUE_METHODS, Method
 from jaxcov._covariance.polish import polish_soft_subspace
@@ -28,6 +30,7 @@ from jaxcov._covariance.ridges import (
     may_be_beside_ridge,
 )
 from jaxcov._covariance.solution import Solution, hold
+from jaxcov._covariance.sparse_factorisation import TriangularFactorisation, UnitHessian
 from jaxcov._derivatives.lines import BasePoint
 from jaxcov._derivatives.smoothness.interpolation import around_singularity
 from jaxcov._derivatives.sparsity.hessian import SparseEstimate

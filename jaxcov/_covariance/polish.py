@@ -10,9 +10,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from jaxcov._covariance.factorisation.dense import Eigen, Spectrum
-from jaxcov._covariance.factorisation.sparse import TriangularFactorisation
+from jaxcov._covariance.dense_factorisation import Eigen, Spectrum
 from jaxcov._covariance.measurement import Accuracy
+from jaxcov._covariance.sparse_factorisation import TriangularFactorisation
 from jaxcov._derivatives.hessian.axes import Axes, measure_axes
 from jaxcov._derivatives.hessian.estimate import ElementErrors, Errors, Estimate
 from jaxcov._derivatives.hessian.matrix import measure_matrix

@@ -13,16 +13,16 @@ from typing import Any
 
 import numpy as np
 
-from jaxcov._covariance.factorisation.dense import (
+from jaxcov._covariance.dense_factorisation import (
     EigenFactorisation,
+    Factorisation,
     Spectrum,
     chief_coordinates,
     invert,
 )
-from jaxcov._covariance.factorisation.interface import Factorisation
-from jaxcov._covariance.factorisation.sparse import TriangularFactorisation
 from jaxcov._covariance.measurement import Measurement
 from jaxcov._covariance.polish import measure_modes
+from jaxcov._covariance.sparse_factorisation import TriangularFactorisation
 from jaxcov._derivatives.lines import BasePoint
 from jaxcov._linalg.arrays import Array, Stream, irregular, transposed
 from jaxcov._linalg.sparse import largest_eigenvalue

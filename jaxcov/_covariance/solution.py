@@ -4,8 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from jaxcov._covariance.factorisation.dense import EigenFactorisation, Spectrum
-from jaxcov._covariance.factorisation.interface import Factorisation
+from jaxcov._covariance.dense_factorisation import EigenFactorisation, Factorisation, Spectrum
 from jaxcov._covariance.measurement import Findings, Measurement
 from jaxcov._derivatives.hessian.estimate import Estimate
 from jaxcov._derivatives.sparsity.hessian import SparseEstimate

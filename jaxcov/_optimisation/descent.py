@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxcov._covariance.factorisation.dense import EigenFactorisation
+from jaxcov._covariance.dense_factorisation import EigenFactorisation
 from jaxcov._covariance.solution import Solution
 from jaxcov._derivatives.lines import BasePoint
 from jaxcov._evaluation.evaluator import OutOfCalls

@@ -11,13 +11,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxcov._covariance.factorisation.sparse import TriangularFactorisation
 from jaxcov._covariance.methods.method import Method
 from jaxcov._covariance.pipeline import conclude, solve
 from jaxcov._covariance.report import report_unmeasured
 from jaxcov._covariance.result.base import Diagnostic, Diagnostics
 from jaxcov._covariance.result.covariance import Covariance
 from jaxcov._covariance.solution import Solution
+from jaxcov._covariance.sparse_factorisation import TriangularFactorisation
 from jaxcov._derivatives.lines import BasePoint
 from jaxcov._derivatives.sparsity.hessian import SparseEstimate
 from jaxcov._evaluation.evaluator import OutOfCalls

@@ -11,9 +11,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxcov._covariance.factorisation.sparse import TriangularFactorisation, UnitHessian
 from jaxcov._covariance.measurement import Findings, Measurement
 from jaxcov._covariance.solution import Solution
+from jaxcov._covariance.sparse_factorisation import TriangularFactorisation, UnitHessian
 from jaxcov._derivatives.lines import BasePoint, Lines
 from jaxcov._derivatives.sparsity.hessian import SparseEstimate, axis_scales, measure_terms
 from jaxcov._derivatives.sparsity.terms import NoStructure, require_dense_route

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxcov._covariance.factorisation.dense import (
+from jaxcov._covariance.dense_factorisation import (
     CERTAIN,
     Eigen,
     EigenFactorisation,

@@ -12,9 +12,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxcov._covariance.factorisation.dense import Eigen, EigenFactorisation, Spectrum, invert
-from jaxcov._covariance.factorisation.sparse import UnitHessian
+from jaxcov._covariance.dense_factorisation import Eigen, EigenFactorisation, Spectrum, invert
 from jaxcov._covariance.measurement import Accuracy, Findings, Measurement
+from jaxcov._covariance.sparse_factorisation import UnitHessian
 from jaxcov._derivatives.hessian.estimate import Estimate
 from jaxcov._derivatives.jacobian import (
     TOLERANCE,

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from jaxcov._covariance.factorisation.dense import EigenFactorisation, invert
+from jaxcov._covariance.dense_factorisation import EigenFactorisation, invert
 from jaxcov._covariance.measurement import Accuracy, Measurement
 from jaxcov._covariance.polish import polish_eigenvalues
 from jaxcov._covariance.solution import Solution

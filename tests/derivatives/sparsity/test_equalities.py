@@ -73,7 +73,7 @@ def stderr(cov):
 def sparse_factor(monkeypatch):
     """A factor that is sparse for a large lattice is as good as dense for this one."""
     for name in ("_DENSE_SPEED", "_DENSE_SHARE"):
-        monkeypatch.setattr(f"jaxcov._covariance.factorisation.sparse.{name}", 1)
+        monkeypatch.setattr(f"jaxcov._covariance.sparse_factorisation.{name}", 1)
 
 
 @pytest.fixture(scope="module")

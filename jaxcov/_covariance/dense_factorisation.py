@@ -2,20 +2,18 @@
 
 The matrix is first scaled to a unit diagonal, so that no answer depends on the parameters' units.
 Its eigenvectors are called modes, and a mode with a small eigenvalue is soft.
+
+Arrays have a leading axis of fits. Their second axis runs over the n coordinates, or where it
+says so over the m parameters that can move. The two differ only under constraints.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple, Protocol, Self
 
 import numpy as np
 
-from jaxcov._covariance.factorisation.interface import (
-    NOTICEABLE_PART,
-    NULL_MARGIN,
-    Bending,
-    Inverse,
-    NullSpace,
-)
+from jaxcov._covariance.result.covariance import SparseCovarianceFactor
 from jaxcov._covariance.result.factor import CovarianceFactor
 from jaxcov._derivatives.hessian.estimate import ElementErrors, Estimate
 from jaxcov._linalg.arrays import EPS, TINY, Array, Stream, diagonals, irregular, outer, transposed
@@ -25,12 +23,48 @@ from jaxcov._problem.chart import Chart, ConstrainedChart
 from jaxcov._problem.problem import Problem
 from jaxcov._thresholds import BACKWARD_ERROR, SIGNIFICANT
 
+NOTICEABLE_PART = 0.1  # of the largest component of a direction, which is 1% of its variance
+NULL_MARGIN = 3  # one mixture of the null directions can understate the error of each
 FLAT_FLOOR = 16 * EPS  # an eigenvalue of the unit-diagonal Hessian below this is rounding
 CERTAIN = 4  # the margin below which a mode is flat beyond question
 _CHIEF = 0.5  # of the largest share in a mode; no error in the mode explains that much
 _PIVOT_SAFETY = 2  # the error of a parameter that a constraint ties is inferred, not measured
 _MIN_CHOLESKY_SIZE = 32  # below this, eigenvectors cost nothing
 _MAX_SHARE = 0.1  # of the errors in all curvatures together; beyond it some mode needs a look
+
+
+class NullSpace(NamedTuple):
+    """The directions along which the function is flat, or those along which it curves downwards.
+
+    Attributes:
+        involved: Whether each parameter (fits, m) takes part in any of them.
+        examples: For one fit, some of them as columns (m, k), and how many there are in all.
+    """
+
+    involved: Array
+    examples: Callable[[int], tuple[Array, int]]
+
+
+class Inverse(NamedTuple):
+    """What the inverse of the Hessian says of each parameter. The arrays are (fits, m).
+
+    Attributes:
+        stderr: The standard error over the directions of positive curvature.
+        rel_error: A bound on its relative error.
+        unmeasured: The parameter moves with a coordinate that has no measured curvature.
+    """
+
+    stderr: Array
+    rel_error: Array
+    unmeasured: Array
+    flat: NullSpace
+    downhill: NullSpace
+
+
+# Measures how fast a ridge bends (k,). Its arguments are the k fits that have one, and for each:
+# the direction (k, n) of the Newton step to the ridge, one standard error long; a mixture (k, n)
+# of the flat directions; and a function that multiplies columns by a root of the covariance.
+Bending = Callable[[Array, Array, Array, Callable[[Array], Array]], Array]
 
 
 class Spectrum(NamedTuple):
@@ -359,3 +393,53 @@ def factorise_by_cholesky(estimate: Estimate, diagonal: Array) -> EigenFactorisa
         vectors /= scale[:, None]
         eigen = Eigen(np.ones((1, size)), vectors[None], mode_errors[None])
         return EigenFactorisation.of(replace(estimate, errors=errors), diagonal, eigen)
+
+
+class Factorisation(Protocol):
+    """A Hessian in a form that gives variances, their errors, and what has no variance."""
+
+    @property
+    def identified(self) -> Array:
+        """Whether each coordinate (fits, n) has a variance."""
+
+    @property
+    def degenerate(self) -> Array:
+        """Whether each coordinate (fits, n) has a noticeable part in a null direction."""
+
+    @property
+    def rel_error(self) -> Array:
+        """A bound on the relative error of each coordinate's standard error (fits, n)."""
+
+    @property
+    def nullity(self) -> Array:
+        """The number of flat directions of each fit."""
+
+    def newton_step(self, open_side: Array) -> tuple[Array, Array]:
+        """Return the step (fits, n) to the minimum, and its length in standard errors.
+
+        It moves no coordinate through its edge. `open_side` is as in `Findings`.
+        """
+
+    def refactorise(self, estimate: Any, fit: Array, pinned: Array) -> Self:
+        """Factorise, for these fits, an estimate of the same storage with more `failed`.
+
+        Of those coordinates, the `pinned` ones are constants and the others are unknown.
+        """
+
+    def add_hessian_error(self, root: Array) -> Self:
+        """Widen the bounds for an error U U' in the Hessian, where U is `root` (fits, n, k).
+
+        With C the covariance, that changes the variances by the diagonal of (C U)(C U)'.
+        """
+
+    def allow_for_bending(self, measure: Bending) -> Self:
+        """Widen the errors of the flat directions, in the fits that also have curved ones.
+
+        In standard errors, the allowance is the bending times the distance to the ridge.
+        """
+
+    def inverse(self, chart: Chart) -> Inverse:
+        """Summarise the inverse for the parameters that `chart` makes of the coordinates."""
+
+    def covariance_factor(self, problem: Problem) -> CovarianceFactor | SparseCovarianceFactor:
+        """Return the covariance of all parameters in factored form, with a `fill_value` of zero."""

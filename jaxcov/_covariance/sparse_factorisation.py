@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from jaxcov._covariance.factorisation.interface import (
+from jaxcov._covariance.dense_factorisation import (
     NOTICEABLE_PART,
     NULL_MARGIN,
     Bending,
