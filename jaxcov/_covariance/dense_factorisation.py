@@ -9,11 +9,10 @@ says so over the m parameters that can move. The two differ only under constrain
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple, Protocol, Self
+from typing import NamedTuple
 
 import numpy as np
 
-from jaxcov._covariance.result.covariance import SparseCovarianceFactor
 from jaxcov._covariance.result.factor import CovarianceFactor
 from jaxcov._derivatives.hessian.estimate import ElementErrors, Estimate
 from jaxcov._linalg.arrays import EPS, TINY, Array, Stream, diagonals, irregular, outer, transposed
@@ -59,12 +58,6 @@ class Inverse(NamedTuple):
     unmeasured: Array
     flat: NullSpace
     downhill: NullSpace
-
-
-# Measures how fast a ridge bends (k,). Its arguments are the k fits that have one, and for each:
-# the direction (k, n) of the Newton step to the ridge, one standard error long; a mixture (k, n)
-# of the flat directions; and a function that multiplies columns by a root of the covariance.
-Bending = Callable[[Array, Array, Array, Callable[[Array], Array]], Array]
 
 
 class Spectrum(NamedTuple):
@@ -214,7 +207,7 @@ def _in_parameters(basis: Array, vectors: Array) -> Array:
 
 @dataclass(frozen=True)
 class EigenFactorisation:
-    """The `Factorisation` of a stack of dense Hessians.
+    """A stack of dense Hessians, in a form that gives variances, their errors, and what has none.
 
     Attributes:
         spectrum: The best modes so far, which refinement replaces.
@@ -241,22 +234,30 @@ class EigenFactorisation:
 
     @property
     def identified(self) -> Array:
+        """Whether each coordinate (fits, n) has a variance."""
         return self.spectrum.identified
 
     @property
     def degenerate(self) -> Array:
+        """Whether each coordinate (fits, n) has a noticeable part in a null direction."""
         spectrum = self.spectrum
         return chief_coordinates(transposed(spectrum.modes), ~spectrum.positive, self.diagonal)
 
     @property
     def rel_error(self) -> Array:
+        """A bound on the relative error of each coordinate's standard error (fits, n)."""
         return self.spectrum.stderr_rel_error
 
     @property
     def nullity(self) -> Array:
+        """The number of flat directions of each fit."""
         return np.asarray(self.spectrum.flat.sum(axis=1))
 
     def newton_step(self, open_side: Array) -> tuple[Array, Array]:
+        """Return the step (fits, n) to the minimum, and its length in standard errors.
+
+        It moves no coordinate through its edge. `open_side` is as in `Findings`.
+        """
         spectrum, factor = self.spectrum, self.spectrum.factor
         known = spectrum.positive & (np.abs(spectrum.slope) > spectrum.slope_error)
         white = np.where(known, -spectrum.slope / np.sqrt(np.abs(spectrum.curvature)), 0)
@@ -267,6 +268,10 @@ class EigenFactorisation:
         return np.einsum("bim,bm->bi", factor, white), np.linalg.norm(white, axis=1)
 
     def refactorise(self, estimate: Estimate, fit: Array, pinned: Array) -> "EigenFactorisation":
+        """Factorise, for these fits, an estimate with more coordinates `failed`.
+
+        Of those, the `pinned` ones are constants and the others are unknown.
+        """
         new = invert(estimate, decompose(estimate), self.diagonal, self.floor)
         new = new._replace(
             modes=np.where(pinned[..., None], 0, new.modes),
@@ -276,30 +281,17 @@ class EigenFactorisation:
         return replace(self, spectrum=self.spectrum.replace_rows(fit, new.take(fit)))
 
     def add_hessian_error(self, root: Array) -> "EigenFactorisation":
+        """Widen the bounds for an error U U' in the Hessian, where U is `root` (fits, n, k).
+
+        With C the covariance, that changes the variances by the diagonal of (C U)(C U)'.
+        """
         factor = self.spectrum.factor
         change = np.sum((factor @ (transposed(factor) @ root)) ** 2, axis=2)
         errors = self.rel_error + change / (2 * np.sum(factor**2, axis=2).clip(TINY))
         return replace(self, spectrum=self.spectrum._replace(stderr_rel_error=errors))
 
-    def allow_for_bending(self, measure: Bending) -> "EigenFactorisation":
-        fit = np.flatnonzero(self.spectrum.flat.any(axis=1) & self.spectrum.positive.any(axis=1))
-        if not fit.size:
-            return self
-        own = self.spectrum.take(fit)
-        factor, root = own.factor, np.sqrt(np.where(own.positive, own.curvature, np.inf))
-        white = np.copysign(np.abs(own.slope) + own.slope_error, own.slope) / root
-        distance = np.linalg.norm(white, axis=1)
-        towards = np.einsum("bim,bm->bi", factor, white / distance.clip(TINY)[:, None])
-        # Flat modes come in any length. In one conditional standard error the ridge is still near.
-        weights = own.flat * own.step_length * np.sign(irregular(root.shape[1], Stream.MODE_SIGNS))
-        along = np.einsum("bim,bm->bi", own.modes, weights)
-        least = np.where(own.flat, own.step_length, np.inf).min(axis=1)
-        tilt = distance * measure(fit, towards, along, factor.__matmul__) / least
-        null_error = self.spectrum.null_error.copy()
-        null_error[fit] += tilt[:, None] * np.linalg.norm(factor, axis=2)
-        return replace(self, spectrum=self.spectrum._replace(null_error=null_error))
-
     def inverse(self, chart: Chart) -> Inverse:
+        """Summarise the inverse for the parameters that `chart` makes of the coordinates."""
         spectrum = _over_parameters(self.spectrum, chart)
 
         def null_space(which: Array) -> NullSpace:
@@ -320,6 +312,7 @@ class EigenFactorisation:
         )
 
     def covariance_factor(self, problem: Problem) -> CovarianceFactor:
+        """Return the covariance of all parameters in factored form, with a `fill_value` of zero."""
         spectrum, chart = self.spectrum, problem.chart
         null_error = chart.sizes_to_parameters(spectrum.null_error, 1)
         nulls = (_gather_columns(spectrum.modes, own) for own in (spectrum.flat, spectrum.negative))
@@ -393,53 +386,3 @@ def factorise_by_cholesky(estimate: Estimate, diagonal: Array) -> EigenFactorisa
         vectors /= scale[:, None]
         eigen = Eigen(np.ones((1, size)), vectors[None], mode_errors[None])
         return EigenFactorisation.of(replace(estimate, errors=errors), diagonal, eigen)
-
-
-class Factorisation(Protocol):
-    """A Hessian in a form that gives variances, their errors, and what has no variance."""
-
-    @property
-    def identified(self) -> Array:
-        """Whether each coordinate (fits, n) has a variance."""
-
-    @property
-    def degenerate(self) -> Array:
-        """Whether each coordinate (fits, n) has a noticeable part in a null direction."""
-
-    @property
-    def rel_error(self) -> Array:
-        """A bound on the relative error of each coordinate's standard error (fits, n)."""
-
-    @property
-    def nullity(self) -> Array:
-        """The number of flat directions of each fit."""
-
-    def newton_step(self, open_side: Array) -> tuple[Array, Array]:
-        """Return the step (fits, n) to the minimum, and its length in standard errors.
-
-        It moves no coordinate through its edge. `open_side` is as in `Findings`.
-        """
-
-    def refactorise(self, estimate: Any, fit: Array, pinned: Array) -> Self:
-        """Factorise, for these fits, an estimate of the same storage with more `failed`.
-
-        Of those coordinates, the `pinned` ones are constants and the others are unknown.
-        """
-
-    def add_hessian_error(self, root: Array) -> Self:
-        """Widen the bounds for an error U U' in the Hessian, where U is `root` (fits, n, k).
-
-        With C the covariance, that changes the variances by the diagonal of (C U)(C U)'.
-        """
-
-    def allow_for_bending(self, measure: Bending) -> Self:
-        """Widen the errors of the flat directions, in the fits that also have curved ones.
-
-        In standard errors, the allowance is the bending times the distance to the ridge.
-        """
-
-    def inverse(self, chart: Chart) -> Inverse:
-        """Summarise the inverse for the parameters that `chart` makes of the coordinates."""
-
-    def covariance_factor(self, problem: Problem) -> CovarianceFactor | SparseCovarianceFactor:
-        """Return the covariance of all parameters in factored form, with a `fill_value` of zero."""

@@ -15,7 +15,6 @@ import numpy as np
 
 from jaxcov._covariance.dense_factorisation import (
     EigenFactorisation,
-    Factorisation,
     factorise_by_cholesky,
 )
 from jaxcov._covariance.measurement import Measurement
@@ -29,7 +28,7 @@ from jaxcov._covariance.ridges import (
     check_soft_pivots,
     may_be_beside_ridge,
 )
-from jaxcov._covariance.solution import Solution, hold
+from jaxcov._covariance.solution import Factorisation, Solution, hold
 from jaxcov._covariance.sparse_factorisation import TriangularFactorisation, UnitHessian
 from jaxcov._derivatives.lines import BasePoint
 from jaxcov._derivatives.smoothness.interpolation import around_singularity

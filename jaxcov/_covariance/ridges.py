@@ -15,16 +15,16 @@ import numpy as np
 
 from jaxcov._covariance.dense_factorisation import (
     EigenFactorisation,
-    Factorisation,
     Spectrum,
     chief_coordinates,
     invert,
 )
 from jaxcov._covariance.measurement import Measurement
 from jaxcov._covariance.polish import measure_modes
+from jaxcov._covariance.solution import Factorisation
 from jaxcov._covariance.sparse_factorisation import TriangularFactorisation
 from jaxcov._derivatives.lines import BasePoint
-from jaxcov._linalg.arrays import Array, Stream, irregular, transposed
+from jaxcov._linalg.arrays import TINY, Array, Stream, irregular, transposed
 from jaxcov._linalg.sparse import largest_eigenvalue
 from jaxcov._thresholds import RESOLVED, SIGNIFICANT
 
@@ -40,6 +40,7 @@ _NEWTON_STEPS = 3  # each squares the distance to a ridge, and the curvature alo
 _STEP = 0.1  # standard errors: small beside any bend, and cubed still far above rounding
 _MIXTURES = 3  # of the curved directions, which together stand for them all
 _SAFETY = 5  # so few mixtures can understate the bending several times
+_RIDGE_WEIGHT = 0.25  # conditional standard errors, within which a curved ridge is still near
 _CORNERS = np.array(list(product((1.0, -1.0), repeat=3)))
 
 
@@ -160,20 +161,67 @@ def allow_for_bending(base: BasePoint, factorisation: Factorisation) -> Factoris
     If f is constant along v(x), then H v = -(Dv)' g. So the Hessian's flat direction misses v by
     the gradient times the ridge's bending, which third differences show. Without this allowance,
     a parameter that is determined would seem to take part in the flat direction.
+
+    In standard errors, the allowance is the bending times the distance to the ridge.
     """
+    if isinstance(factorisation, EigenFactorisation):
+        return _allow_in_modes(base, factorisation)
+    return _allow_in_pivots(base, factorisation)
 
-    def measure(fit: Array, towards: Array, along: Array, root: Callable[[Array], Array]) -> Array:
-        """The size of D3f[towards, along, .], from a few third directions."""
-        size = towards.shape[1]
-        white = np.sign(irregular((size, _MIXTURES), Stream.MODE_PROBES)) / np.sqrt(size)
-        thirds = np.concatenate([root(white), np.stack([towards, along], axis=2)], axis=2)
-        triples = np.stack(np.broadcast_arrays(towards[..., None], along[..., None], thirds))
-        table = _STEP * np.einsum("ck,kbnt->btcn", _CORNERS, triples).reshape(-1, size)
-        rows, shape = np.arange(len(table)), (len(fit), thirds.shape[2], len(_CORNERS))
-        rises = base.rise_along(table, fit.repeat(len(rows) // len(fit)), rows, np.ones(len(rows)))
-        derivatives = rises.reshape(shape) @ _CORNERS.prod(axis=1) / (2 * _STEP) ** 3
-        # A random unit vector shows about 1 / sqrt(n) of a vector's norm.
-        to_norm = np.append(np.full(_MIXTURES, np.sqrt(size)), [1, 1])
-        return _SAFETY * np.nan_to_num(np.abs(derivatives) * to_norm).max(axis=1)
 
-    return factorisation.allow_for_bending(measure)
+def _allow_in_modes(base: BasePoint, modal: EigenFactorisation) -> EigenFactorisation:
+    spectrum = modal.spectrum
+    if not (fit := np.flatnonzero(spectrum.flat.any(axis=1) & spectrum.positive.any(axis=1))).size:
+        return modal
+    own = spectrum.take(fit)
+    factor, root = own.factor, np.sqrt(np.where(own.positive, own.curvature, np.inf))
+    white = np.copysign(np.abs(own.slope) + own.slope_error, own.slope) / root
+    distance = np.linalg.norm(white, axis=1)
+    towards = np.einsum("bim,bm->bi", factor, white / distance.clip(TINY)[:, None])
+    # Flat modes come in any length. In one conditional standard error the ridge is still near.
+    weights = own.flat * own.step_length * np.sign(irregular(root.shape[1], Stream.MODE_SIGNS))
+    along = np.einsum("bim,bm->bi", own.modes, weights)
+    least = np.where(own.flat, own.step_length, np.inf).min(axis=1)
+    bending = _measure_bending(base.only(fit), towards, along, factor @ _white_probes(base))
+    null_error = spectrum.null_error.copy()
+    null_error[fit] += (distance * bending / least)[:, None] * np.linalg.norm(factor, axis=2)
+    return replace(modal, spectrum=spectrum._replace(null_error=null_error))
+
+
+def _allow_in_pivots(base: BasePoint, found: TriangularFactorisation) -> TriangularFactorisation:
+    hessian, kept, units = found.hessian, found.kept, found.hessian.units
+    if not (found.flat.pivots.any() and kept.any()):
+        return found
+    slope = np.copysign(np.abs(hessian.slope) + hessian.slope_error, hessian.slope) * kept
+    step = found.factor.solve(slope[:, None])[:, 0]
+    distance = np.sqrt(np.abs(step @ slope))
+    towards = units * step / max(distance, TINY)
+    along = units * _RIDGE_WEIGHT * found.flat.mixtures[:, 0]
+    curved = (units * kept)[:, None] * found.factor.apply_inverse_root(_white_probes(base))
+    (bending,) = _measure_bending(base, towards[None], along[None], curved[None])
+    tilt = distance * bending / _RIDGE_WEIGHT
+    return replace(found, null_error=found.null_error + tilt * np.sqrt(found.variances))
+
+
+def _white_probes(base: BasePoint) -> Array:
+    """Irregular unit columns, of which a root of the covariance makes mixtures of the modes."""
+    size = base.origin.shape[1]
+    return np.sign(irregular((size, _MIXTURES), Stream.MODE_PROBES)) / np.sqrt(size)
+
+
+def _measure_bending(base: BasePoint, towards: Array, along: Array, curved: Array) -> Array:
+    """The size (fits,) of D3f[towards, along, .], from a few third directions.
+
+    `towards` (fits, n) is the Newton step to the ridge, made one standard error long. `along`
+    (fits, n) is a mixture of the flat directions, and `curved` (fits, n, k) some of the others.
+    """
+    fits, size = towards.shape
+    thirds = np.concatenate([curved, np.stack([towards, along], axis=2)], axis=2)
+    triples = np.stack(np.broadcast_arrays(towards[..., None], along[..., None], thirds))
+    table = _STEP * np.einsum("ck,kbnt->btcn", _CORNERS, triples).reshape(-1, size)
+    rows = np.arange(len(table))
+    rises = base.rise_along(table, rows // (len(rows) // fits), rows, np.ones(len(rows)))
+    derivatives = rises.reshape(fits, -1, len(_CORNERS)) @ _CORNERS.prod(axis=1) / (2 * _STEP) ** 3
+    # A random unit vector shows about 1 / sqrt(n) of a vector's norm.
+    to_norm = np.append(np.full(_MIXTURES, np.sqrt(size)), [1, 1])
+    return _SAFETY * np.nan_to_num(np.abs(derivatives) * to_norm).max(axis=1)

@@ -1,15 +1,17 @@
 """A measured Hessian with its factorisation, as it passes down the pipeline."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
-from jaxcov._covariance.dense_factorisation import EigenFactorisation, Factorisation, Spectrum
+from jaxcov._covariance.dense_factorisation import EigenFactorisation, Spectrum
 from jaxcov._covariance.measurement import Findings, Measurement
-from jaxcov._derivatives.hessian.estimate import Estimate
-from jaxcov._derivatives.sparsity.hessian import SparseEstimate
+from jaxcov._covariance.sparse_factorisation import TriangularFactorisation
 from jaxcov._linalg.arrays import Array, Stream, irregular
 from jaxcov._thresholds import REPORTABLE
+
+Factorisation = EigenFactorisation | TriangularFactorisation
 
 
 @dataclass(frozen=True)
@@ -52,7 +54,7 @@ _MAX_PROBES = 32  # with more kinked coordinates, this many random mixtures stan
 def hold(solution: Solution) -> Solution:
     """Hold the kinked coordinates and then the pinned ones, in the fits that need it."""
     factorisation, findings = solution.factorisation, solution.findings
-    estimate = measured = solution.measurement.estimate
+    estimate: Any = solution.measurement.estimate  # dense or sparse, as the factorisation is
     unknown = pinned = np.zeros_like(solution.pinned)
 
     # Kinks are at fault where they spoil a standard error, or the definiteness of the matrix.
@@ -73,12 +75,12 @@ def hold(solution: Solution) -> Solution:
             findings = replace(findings, curvature_drifts=findings.curvature_drifts & ~pinned)
 
     if unknown.any():
-        root = _schur_root(measured, unknown) / solution.measurement.steps[..., None]
+        root = _schur_root(solution.measurement, unknown)
         factorisation = factorisation.add_hessian_error(root * ~(unknown | pinned)[..., None])
     return replace(solution, factorisation=factorisation, findings=findings, pinned=pinned)
 
 
-def _schur_root(estimate: Estimate | SparseEstimate, held: Array) -> Array:
+def _schur_root(measurement: Measurement, held: Array) -> Array:
     """Return U (fits, n, k), for which U U' covers the Schur complement of the `held` coordinates.
 
     A kinked coordinate h is not truly constant. Freeing it would take H[:, h] H[h, h]^-1 H[h, :]
@@ -88,6 +90,6 @@ def _schur_root(estimate: Estimate | SparseEstimate, held: Array) -> Array:
     mixing = np.eye(min(count, _MAX_PROBES))
     if count > _MAX_PROBES:
         mixing = np.sign(irregular((count, _MAX_PROBES), Stream.HELD_PROBES)) / np.sqrt(_MAX_PROBES)
-    weights = np.sqrt(_SCHUR_MARGIN) * held / estimate.scale
+    weights = np.sqrt(_SCHUR_MARGIN) * held / measurement.estimate.scale
     moves = weights[..., None] * mixing[np.cumsum(held, axis=1) - 1]
-    return estimate.times(moves)
+    return measurement.estimate.times(moves) / measurement.steps[..., None]

@@ -10,7 +10,6 @@ import numpy as np
 from jaxcov._covariance.dense_factorisation import (
     NOTICEABLE_PART,
     NULL_MARGIN,
-    Bending,
     Inverse,
     NullSpace,
 )
@@ -18,7 +17,7 @@ from jaxcov._covariance.result.covariance import SparseCovarianceFactor
 from jaxcov._covariance.result.factor import CovarianceFactor
 from jaxcov._derivatives.sparsity.hessian import SparseEstimate
 from jaxcov._evaluation.memory import cpu_count, format_bytes, host_budget, is_huge, refusal
-from jaxcov._linalg.arrays import EPS, TINY, Array, Stream, find_independent_columns, irregular
+from jaxcov._linalg.arrays import EPS, Array, Stream, find_independent_columns, irregular
 from jaxcov._linalg.dense import DenseFactor, leading_pivots
 from jaxcov._linalg.quadratic_program import Polyhedron, Solve, solve_quadratic_program
 from jaxcov._linalg.sparse import (
@@ -202,7 +201,6 @@ _FLAT_GROWTH = 1.5  # (d + 8e) / (d + 4e) at d = 4e, clear of the margin
 _MAX_ROUNDS = 8  # of holding coordinates; a point that needs more is far from any minimum
 _MIXTURES = 2  # of all the null directions; a component would have to cancel in both
 _EXAMPLES = 3  # null directions that are kept singly, to be put in words
-_RIDGE_WEIGHT = 0.25  # conditional standard errors, within which a curved ridge is still near
 _SUM_ROUNDINGS = 32  # allowed for each term of a long equality's sum, since V'MV is not exactly I
 _BLOCK = 512  # rows of a dense covariance that are worked on at once
 
@@ -221,7 +219,7 @@ class NullDirections(NamedTuple):
 
 @dataclass(frozen=True)
 class TriangularFactorisation:
-    """The `Factorisation` of one sparse Hessian. The covariance is B H^-1 B' over `kept`.
+    """As `EigenFactorisation`, for one sparse Hessian. The covariance is B H^-1 B' over `kept`.
 
     Attributes:
         kept: The coordinates (n,) that are in the factor.
@@ -334,23 +332,6 @@ class TriangularFactorisation:
         moves = self.factor.solve((self.hessian.units * self.kept)[:, None] * root[0])
         change = np.sum((self.hessian.basis @ moves) ** 2, axis=1)
         return replace(self, variance_errors=self.variance_errors + change)
-
-    def allow_for_bending(self, measure: Bending) -> "TriangularFactorisation":
-        if not (self.flat.pivots.any() and self.kept.any()):
-            return self
-        hessian, kept = self.hessian, self.kept
-        slope = np.copysign(np.abs(hessian.slope) + hessian.slope_error, hessian.slope) * kept
-        step = self.factor.solve(slope[:, None])[:, 0]
-        distance = np.sqrt(np.abs(step @ slope))
-        units = (hessian.units * kept)[None, :, None]
-        (bending,) = measure(
-            np.array([0]),
-            (hessian.units * step / max(distance, TINY))[None],
-            (hessian.units * _RIDGE_WEIGHT * self.flat.mixtures[:, 0])[None],
-            lambda white: units * self.factor.apply_inverse_root(white),
-        )
-        tilt = distance * bending / _RIDGE_WEIGHT
-        return replace(self, null_error=self.null_error + tilt * np.sqrt(self.variances))
 
     def inverse(self, chart: Chart) -> Inverse:
         rows, basis = chart.movable, self.hessian.basis
