@@ -19,15 +19,15 @@ from jaxcov._covariance.dense_factorisation import (
 )
 from jaxcov._covariance.measurement import Measurement
 from jaxcov._covariance.methods.method import TABLE, VALUE_METHODS, Method
-from jaxcov._covariance.polish import polish_soft_subspace
-from jaxcov._covariance.report import describe_point, report, report_hessian
-from jaxcov._covariance.result.covariance import Covariance, Hessian
-from jaxcov._covariance.ridges import (
+from jaxcov._covariance.polish import (
     allow_for_bending,
     check_soft_modes,
     check_soft_pivots,
     may_be_beside_ridge,
+    polish_soft_subspace,
 )
+from jaxcov._covariance.report import describe_point, report, report_hessian
+from jaxcov._covariance.result.covariance import Covariance, Hessian
 from jaxcov._covariance.solution import Factorisation, Solution, hold
 from jaxcov._covariance.sparse_factorisation import TriangularFactorisation, UnitHessian
 from jaxcov._derivatives.lines import BasePoint
