@@ -188,7 +188,7 @@ def _sparse_hessian(estimate: SparseEstimate, problem: Problem) -> tuple[Any, An
     steps, chart, normals = estimate.all_steps, problem.chart, None
     failed = np.pad(estimate.failed, (0, len(steps) - estimate.size))
     values = np.where(failed[estimate.rows], np.nan, estimate.values)
-    if estimate.pivots is not None:
+    if len(estimate.follow):
         released = release_pivots(problem, problem.origin[0])
         assert released is not None
         chart, normals = released.problem.chart, released.normals

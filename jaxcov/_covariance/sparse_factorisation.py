@@ -89,11 +89,9 @@ class UnitHessian(NamedTuple):
         rounding = BACKWARD_ERROR * EPS
         systematic = (truncation + rounding * abs(matrix)) @ weights / weights + rounding
         errors, size = systematic + COVERAGE * (noise @ weights) / weights, estimate.size
-        follow, units = np.empty((0, size)), estimate.steps / estimate.scale
+        follow = estimate.all_scale[size:, None] * estimate.follow / estimate.scale
         cross, corner = np.split(matrix[size:].toarray().T, [size])
-        if (pivots := estimate.pivots) is not None:
-            follow = pivots.scale[:, None] * pivots.follow / estimate.scale
-            matrix = matrix[:size, :size]
+        matrix, units = matrix[:size, :size], estimate.steps / estimate.scale
         basis = (problem.chart.basis @ diags_array(units)).tocsr()
         # The variance of a parameter needs the covariances of the coordinates that move it.
         short = abs(basis[~find_long_rows(basis)])

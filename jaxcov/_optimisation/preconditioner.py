@@ -372,7 +372,8 @@ def _precondition_by_diagonal(base: BasePoint) -> SparsePreconditioner:
     """Make a stand-in that was measured at no point, so that the first chance replaces it."""
     steps = find_axis_steps(base)
     every, ones, zeros = np.arange(len(steps)), np.ones(len(steps)), np.zeros(len(steps))
-    identity = SparseEstimate(steps, every, every, ones, zeros, zeros, ones, zeros, zeros, ones < 0)
+    elements, no_pivots = (every, every, ones, zeros, zeros), np.empty((0, len(steps)))
+    identity = SparseEstimate(steps, *elements, ones, zeros, zeros, ones < 0, no_pivots)
     found = SparsePreconditioner.of(base, LocalModel(identity), model_from_terms, sparse=True)
     return replace(found, point=np.nan * found.point)
 

@@ -394,14 +394,15 @@ def _multiply(site: _Site, jacobian: Jacobian, steps: Array) -> SparseEstimate:
     is_resolved = lengths**2 > COVERAGE * bound.diagonal() + TINY
     slope, slope_error = site.gradient(slopes, errors)
     return SparseEstimate(
-        steps=steps,
+        all_steps=steps,
         rows=rows,
         columns=columns,
         values=product[rows, columns],
         truncation=bound[rows, columns],
         noise=np.zeros(len(rows)),
-        scale=np.where(is_resolved, lengths, 1),
+        all_scale=np.where(is_resolved, lengths, 1),
         slope=slope,
         slope_error=slope_error,
         failed=failed,
+        follow=np.empty((0, len(steps))),
     )

@@ -57,46 +57,36 @@ if TYPE_CHECKING:
 _MAX_IDLE_NOISE = 1e-9
 
 
-class Pivots(NamedTuple):
-    """The k released pivots of long equalities.
-
-    Attributes:
-        follow: (k, n), how many of its steps each moves for one step of each coordinate.
-        steps, scale: As in `SparseEstimate`, of shape (k,).
-    """
-
-    follow: Array
-    steps: Array
-    scale: Array
-
-
 @dataclass(frozen=True)
 class SparseEstimate:
     """As `Estimate` for one fit of n parameters, in coordinate (COO) form.
 
     Attributes:
-        steps: The step (n,) along each axis. Everything else is per step.
+        all_steps: The step (n + k,) along each axis, and then for each of the k released pivots of
+            long equalities. Usually k is zero. Everything else is per step.
         rows, columns: The place of each element. The n of the diagonal come first, and every
             other element appears on both sides of it.
         values: The elements.
         truncation: A bound on the truncation error of each.
         noise: The deviation of the noise in each.
-        scale, slope, slope_error, failed: As in `Estimate`, of shape (n,).
-        pivots: If there are any, they have rows n to n + k of the elements H. With F their
-            `follow`, the Hessian is [I; F]' H [I; F], which is dense and is not formed.
+        all_scale: As the `scale` of an `Estimate`, of shape (n + k,).
+        slope, slope_error, failed: As in `Estimate`, of shape (n,).
+        follow: F (k, n), how many of its steps each pivot moves for one step of each coordinate.
+            The pivots have rows n to n + k of the elements H, and the Hessian is [I; F]' H [I; F],
+            which is dense and is not formed.
     """
 
-    steps: Array
+    all_steps: Array
     rows: Array
     columns: Array
     values: Array
     truncation: Array
     noise: Array
-    scale: Array
+    all_scale: Array
     slope: Array
     slope_error: Array
     failed: Array
-    pivots: Pivots | None = None
+    follow: Array
 
     @classmethod
     def assemble(cls, steps: Steps, pairs: Pairs, limit: Limit) -> "SparseEstimate":
@@ -110,31 +100,30 @@ class SparseEstimate:
             for diagonal, off_diagonal in zip(elements.diagonal, elements.off_diagonal)
         )
         return cls(
-            steps=steps.basis.ravel(),
+            all_steps=steps.basis.ravel(),
             rows=np.concatenate([every, first, second]),
             columns=np.concatenate([every, second, first]),
             values=values,
             truncation=truncation,
             noise=noise,
-            scale=steps.scale,
+            all_scale=steps.scale,
             slope=elements.slope,
             slope_error=elements.slope_error,
             failed=elements.failed,
+            follow=np.empty((0, len(every))),
         )
 
     @property
     def size(self) -> int:
-        return len(self.steps)
+        return len(self.slope)
 
     @property
-    def all_steps(self) -> Array:
-        """The step for each row of the elements."""
-        return self.steps if self.pivots is None else np.append(self.steps, self.pivots.steps)
+    def steps(self) -> Array:
+        return self.all_steps[: self.size]
 
     @property
-    def all_scale(self) -> Array:
-        """The scale of each row of the elements."""
-        return self.scale if self.pivots is None else np.append(self.scale, self.pivots.scale)
+    def scale(self) -> Array:
+        return self.all_scale[: self.size]
 
     def restrict(self, follow: Array) -> "SparseEstimate":
         """Make the last k coordinates pivots, which `follow` (k, n) the others."""
@@ -149,12 +138,11 @@ class SparseEstimate:
         is_idle = (self.values[:size] == 0) & (self.noise[:size] < borrowed**2 * _MAX_IDLE_NOISE)
         return replace(
             self,
-            steps=self.steps[:size],
-            scale=np.where(is_idle, borrowed, self.scale[:size]),
+            all_scale=np.append(np.where(is_idle, borrowed, self.scale[:size]), self.scale[size:]),
             slope=self.slope[:size] + self.slope[size:] @ moving,
             slope_error=self.slope_error[:size] + self.slope_error[size:] @ np.abs(moving),
             failed=self.failed[:size],
-            pivots=Pivots(follow, self.steps[size:], self.scale[size:]),
+            follow=follow,
         )
 
     def times(self, moves: Array) -> Array:
@@ -165,7 +153,7 @@ class SparseEstimate:
     def without(self, held: Array) -> "SparseEstimate":
         """Zero the rows and columns of the `held` coordinates (1, n), and mark them failed."""
         free = ~held[0]
-        is_left = np.pad(free, (0, len(self.all_steps) - len(free)), constant_values=True)
+        is_left = np.pad(free, (0, len(self.follow)), constant_values=True)
         inside = is_left[self.rows] & is_left[self.columns]
         return replace(
             self,
@@ -182,8 +170,7 @@ class SparseEstimate:
         """[I; F], with no pivot following a coordinate that has failed."""
         from scipy import sparse
 
-        follow = np.empty((0, self.size)) if self.pivots is None else self.pivots.follow
-        parts = [sparse.eye_array(self.size), sparse.csr_array(follow * ~self.failed)]
+        parts = [sparse.eye_array(self.size), sparse.csr_array(self.follow * ~self.failed)]
         return sparse.vstack(parts, format="csr")
 
     def along(self, weights: Array) -> Prediction:
@@ -226,7 +213,7 @@ class SparseEstimate:
             """With a `power`, the elements are errors: 1 adds their sizes, and 2 their squares."""
             matrix = np.zeros((len(self.all_steps),) * 2)
             matrix[self.rows, self.columns] = elements
-            if self.pivots is None:
+            if not len(self.follow):
                 return matrix[None]
             if power is None:
                 return np.asarray(self._extension.T @ matrix @ self._extension)[None]
