@@ -20,8 +20,8 @@ from jaxcov._derivatives.survey import Noise
 from jaxcov._linalg.arrays import Array
 from jaxcov._optimisation.least_squares import (
     EXACT_FIT,
+    NO_DEGREES,
     count_observations,
-    explain_no_degrees,
     note_zero_residuals,
     scale_doubt,
 )
@@ -177,9 +177,7 @@ class Assembly:
 
         def explain(found: Diagnostics, fit: int) -> Iterator[Diagnostic]:
             if has_none[fit]:
-                yield Diagnostic(
-                    "inaccurate", f"This fit's residuals {explain_no_degrees()}", names
-                )
+                yield Diagnostic("inaccurate", f"This fit's residuals {NO_DEGREES}", names)
                 return
             if is_exact[fit]:
                 yield Diagnostic("inaccurate", EXACT_FIT, names)

@@ -18,7 +18,7 @@ import numpy as np
 from jax.extend.core import jaxpr_as_fun
 
 from jaxcov._evaluation.engines import CompiledEngine
-from jaxcov._evaluation.evaluator import Budget, Evaluator
+from jaxcov._evaluation.evaluator import Evaluator
 from jaxcov._evaluation.program import fingerprint
 from jaxcov._evaluation.routes import UntraceableError, open_evaluator
 from jaxcov._evaluation.runner import cached_kernel, compiler_options
@@ -73,11 +73,8 @@ def compile_derivative(
         return differentiate(lambda x: scale * program(x, data), x, allow_forward)
 
     def build() -> Any:
-        return (
-            jax.jit(derivative)
-            .lower(data, example)
-            .compile(compiler_options(engine.runner.platform))
-        )
+        lowered = jax.jit(derivative).lower(data, example)
+        return lowered.compile(compiler_options(engine.runner.platform))
 
     with engine.runner.session():
         data = engine.local_data()
@@ -98,16 +95,13 @@ def compile_derivative(
 
 
 @contextlib.contextmanager
-def gradient_evaluator(
-    problem: Problem, grad: Callable[..., Any] | None, budget: Budget | None = None
-) -> Iterator[Evaluator]:
-    """An evaluator of gradients at many points: the user's `grad`, or JAX's if there is none."""
+def gradient_evaluator(values: Evaluator, grad: Callable[..., Any] | None) -> Iterator[Evaluator]:
+    """An evaluator of the gradients of `values`: the user's `grad`, or JAX's if there is none."""
+    problem, budget = values.problem, values.budget
     if grad is not None:
         assert isinstance(problem.fun, FlatFunction)
-        flat = _FlatGradient(problem.fun.with_function(grad))
-        with open_evaluator(
-            problem.with_derivative(flat, "grad"), budget, finite=False
-        ) as evaluator:
+        own = problem.with_derivative(_FlatGradient(problem.fun.with_function(grad)), "grad")
+        with open_evaluator(own, budget, finite=False) as evaluator:
             yield evaluator
         return
 

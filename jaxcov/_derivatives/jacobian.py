@@ -163,12 +163,6 @@ class Jacobian(NamedTuple):
     slopes: Any
     errors: Any
 
-    def along(self, weights: Array) -> Prediction:
-        """The change in each component for the moves (parameters, directions)."""
-        size = abs(self.slopes) @ np.abs(weights)
-        error = self.errors @ np.abs(weights) + TOLERANCE * size
-        return Prediction(self.slopes @ weights, error, size + TINY)
-
 
 def axis_seeds(base: BasePoint, scales: Array) -> Seeds:
     """One direction for each parameter. `scales` are rough standard errors."""
@@ -203,7 +197,7 @@ def colour_seeds(base: BasePoint, scales: Array | None = None) -> Seeds:
         steps = first_steps(values)
     else:
         steps = turn_inward(base, axis_steps(values.origin, scales))
-    colouring = Colouring.of(find_pattern(values, steps))
+    colouring = Colouring(find_pattern(values, steps))
     return Seeds(steps, colouring.colour, colouring)
 
 
@@ -223,10 +217,7 @@ def measure_jacobian(
     found = Jacobian(seeds.decompress(products), abs(seeds.decompress(errors)))
     if seeds.colouring is None:
         return found
-    confirmed = _confirm_jacobian(base, found, seeds.steps, 1, tolerance, least_noise)
-    if confirmed is None:
-        raise NoStructure("the slopes of its terms could not be measured for many at once")
-    return confirmed
+    return _confirm_jacobian(base, found, seeds.steps, 1, tolerance, least_noise)
 
 
 def single_step_jacobian(base: BasePoint, seeds: Seeds) -> Any:
@@ -267,23 +258,22 @@ def _autodiff_jacobian(base: BasePoint, seeds: Seeds) -> Jacobian | None:
         return None
     slopes = derivative(base.origin[0])
     found = Jacobian(slopes, AUTODIFF_ROUNDING * EPS * np.abs(slopes))
-    return _confirm_jacobian(base, found, seeds.steps, DIRECTIONS, TOLERANCE, 0.0)
+    with contextlib.suppress(NoStructure):
+        return _confirm_jacobian(base, found, seeds.steps, DIRECTIONS, TOLERANCE, 0.0)
+    return None
 
 
 def _confirm_jacobian(
-    base: BasePoint,
-    found: Jacobian,
-    steps: Array,
-    count: int,
-    tolerance: float,
-    least_noise: Array | float,
-) -> Jacobian | None:
-    """`found`, with bounds that cover what `count` mixed directions show. None if it is wrong."""
+    base: BasePoint, found: Jacobian, steps: Array, count: int, tolerance: float, least_noise: Any
+) -> Jacobian:
+    """`found`, with bounds that cover what `count` mixed directions show, unless it is wrong."""
     moves = mixing_weights(np.ones(len(steps)), count, distinct=True) * steps[:, None]
+    size = abs(found.slopes) @ np.abs(moves)
+    doubt = found.errors @ np.abs(moves) + TOLERANCE * size
+    predicted = Prediction(found.slopes @ moves, doubt, size + TINY)
     value, truncation, noise = extrapolated_slopes(base, moves.T, tolerance, least_noise)
-    error = truncation + COVERAGE * noise
-    check = confirm(found.along(moves), value.T, error.T, _HARMLESS * tolerance)
+    check = confirm(predicted, value.T, (truncation + COVERAGE * noise).T, _HARMLESS * tolerance)
     if check.failed.any() or not np.isfinite(check.excess).all():
-        return None
+        raise NoStructure("the slopes of its terms could not be measured for many at once")
     errors = found.errors * np.maximum(check.excess, 1)[:, None]
     return found._replace(errors=errors if isinstance(errors, np.ndarray) else errors.tocsr())

@@ -134,9 +134,8 @@ def variances(factors: list[SparseFactor], basis: "csr_array") -> Array:
     basis = basis[:, factors[0].order]
     needed = tril(abs(basis).T @ abs(basis), format="coo")
     rows, columns = needed.row.astype(np.int64), needed.col.astype(np.int64)
-    entries, diagonals = [own.lower.data for own in factors], [own.diagonal for own in factors]
     found = []
-    for values in select_inverse(factors[0].lower, entries, diagonals, rows, columns):
+    for values in _select_inverse(factors, rows, columns):
         both_sides = np.where(rows == columns, values, 2 * values)
         triangle = csr_array((both_sides, (rows, columns)), shape=needed.shape)
         found.append((basis @ triangle * basis).sum(axis=1))
@@ -250,18 +249,13 @@ class _Supernodes(NamedTuple):
                 yield slice(first, min(first + count, stop))
 
 
-def select_inverse(
-    pattern: "csc_array", entries: list[Array], diagonals: list[Array], rows: Array, columns: Array
-) -> Array:
+def _select_inverse(factors: list[SparseFactor], rows: Array, columns: Array) -> Array:
     """Return Z[rows, columns], of shape (factors, len(rows)), for factors of one pattern.
 
-    Args:
-        pattern: The pattern of L below its unit diagonal, with sorted indices.
-        entries: For each factor, the values of L on that pattern.
-        diagonals: For each factor, D.
-        rows: With `columns`, the entries wanted. Each is on the diagonal or in the pattern.
+    Each entry that is wanted is on the diagonal or in the pattern of L, whose indices are sorted.
     """
-    nodes, size, factors = _find_supernodes(pattern), pattern.shape[0], len(entries)
+    pattern, layers = factors[0].lower, len(factors)
+    nodes, size = _find_supernodes(pattern), pattern.shape[0]
     members, first_member = _group(nodes.of_column, len(nodes.top))
     wanted, first_wanted = _group(nodes.of_column[columns], len(nodes.top))
     parent = np.where(nodes.parent < 0, -1, nodes.of_column[nodes.parent])
@@ -271,29 +265,29 @@ def select_inverse(
     areas = np.where(np.isin(np.arange(len(side)), parent), side**2, 0)
     offset = np.append(0, np.cumsum(areas))
     first_of_depth = run_starts(nodes.depth)
-    found = np.empty((factors, len(rows)))
-    above = fronts = np.empty((factors, 0))
+    found = np.empty((layers, len(rows)))
+    above = fronts = np.empty((layers, 0))
     for stack in nodes.stacks():
         depth, w, h = (int(part[stack.start]) for part in (nodes.depth, nodes.width, nodes.height))
         begin, count = first_of_depth[depth], stack.stop - stack.start
         if stack.start == begin:
             area = offset[first_of_depth[depth + 1]] - offset[begin]
-            above, fronts = fronts, np.empty((factors, area))
+            above, fronts = fronts, np.empty((layers, area))
 
         own = members[first_member[stack.start] : first_member[stack.stop]]
-        pivots = np.zeros((factors, count, w))
+        pivots = np.zeros((layers, count, w))
         pivots[:, nodes.of_column[own] - stack.start, nodes.place[own]] = [
-            1 / diagonal[own] for diagonal in diagonals
+            1 / factor.diagonal[own] for factor in factors
         ]
         column, at = _expand(pattern.indptr, own)
         node = nodes.of_column[column]
         row = nodes.locate(pattern.indices[at], node)
-        lower = np.zeros((factors, count * (w + h) * w))
+        lower = np.zeros((layers, count * (w + h) * w))
         lower[:, ((node - stack.start) * (w + h) + row) * w + nodes.place[column]] = [
-            values[at] for values in entries
+            factor.lower.data[at] for factor in factors
         ]
 
-        front = np.empty((factors, count, w + h, w + h))
+        front = np.empty((layers, count, w + h, w + h))
         if h:
             node, at = _expand(nodes.first_key, np.arange(stack.start, stack.stop))
             places = np.zeros((count, h), dtype=np.int64)  # padding meets only zeros of L
@@ -303,11 +297,11 @@ def select_inverse(
             corner = offset[parent[stack]] - offset[first_of_depth[depth - 1]]
             starts = corner[:, None] + places * side[parent[stack], None]
             front[..., w:, w:] = above.take(starts[:, :, None] + places[:, None, :], axis=1)
-        _complete_front(front, lower.reshape(factors, count, w + h, w), pivots)
+        _complete_front(front, lower.reshape(layers, count, w + h, w), pivots)
 
         kept = areas[stack] > 0
         span = slice(offset[stack.start] - offset[begin], offset[stack.stop] - offset[begin])
-        fronts[:, span] = (front if kept.all() else front[:, kept]).reshape(factors, -1)
+        fronts[:, span] = (front if kept.all() else front[:, kept]).reshape(layers, -1)
         which = wanted[first_wanted[stack.start] : first_wanted[stack.stop]]
         node = nodes.of_column[columns[which]]
         row = nodes.locate(rows[which], node)

@@ -135,9 +135,7 @@ def _measure_beside_edges(
     leaving = _invert(here) @ inward * np.linalg.norm(basis / around.scales[:, None], axis=0).max()
 
     def make_room(step: float, k: int) -> Array:
-        return np.asarray(
-            2 ** (k + 1) * step * leaving
-        )  # each retry starts more of its steps inside
+        return 2.0 ** (k + 1) * step * leaving  # each retry starts more of its steps inside
 
     if (slope := _measure_slope(objective, here, True, make_room, may_cross=True)) is None:
         return here, None, None

@@ -42,6 +42,10 @@ EXACT_FIT = (
     "The model fits the data to within rounding, so the residuals give no scale for the errors. "
     "Divide the residuals by their known errors, and pass absolute_sigma=True."
 )
+NO_DEGREES = (
+    "leave no degrees of freedom to estimate their scale from. Add data, fix a parameter, or "
+    "divide the residuals by their known errors and pass absolute_sigma=True."
+)
 
 
 def regression(problem: Problem, method: Method, absolute: bool, budget: Budget) -> Covariance:
@@ -82,14 +86,7 @@ def regression(problem: Problem, method: Method, absolute: bool, budget: Budget)
 
 def _require_degrees_of_freedom(count: int, size: int, absolute: bool) -> None:
     if not absolute and count <= size:
-        raise ValueError(f"{count} residuals for {size} free parameters {explain_no_degrees()}")
-
-
-def explain_no_degrees() -> str:
-    return (
-        "leave no degrees of freedom to estimate their scale from. Add data, fix a parameter, or "
-        "divide the residuals by their known errors and pass absolute_sigma=True."
-    )
+        raise ValueError(f"{count} residuals for {size} free parameters {NO_DEGREES}")
 
 
 def scale_doubt(noise: Any, squares: Any) -> Any:

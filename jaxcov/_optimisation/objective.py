@@ -222,9 +222,7 @@ def open_gradient(
         own = None
         if grad is not None:
             with contextlib.suppress(OutOfCalls):  # the search will then stop at once
-                own = stack.enter_context(
-                    gradient_evaluator(evaluator.problem, grad, evaluator.budget)
-                )
+                own = stack.enter_context(gradient_evaluator(evaluator, grad))
         yield None if own is None else lambda x: np.asarray(own.at(x[None])[0])
 
 

@@ -4,6 +4,7 @@ The dense one begins with the function's scales, and is learnt on the way. The H
 sum costs no more than some tens of gradients, so that is measured, and damped until it is definite.
 """
 
+import contextlib
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -15,7 +16,7 @@ from jaxcov._covariance.measurement import Findings, Measurement
 from jaxcov._covariance.solution import Solution
 from jaxcov._covariance.sparse_factorisation import TriangularFactorisation, UnitHessian
 from jaxcov._derivatives.lines import BasePoint, Lines
-from jaxcov._derivatives.sparsity.hessian import SparseEstimate, axis_scales, measure_terms
+from jaxcov._derivatives.sparsity.hessian import SparseEstimate, find_local_scales, measure_terms
 from jaxcov._derivatives.sparsity.terms import NoStructure, require_dense_route
 from jaxcov._derivatives.survey import coordinate_basis, find_natural_curvature
 from jaxcov._evaluation.memory import is_huge, is_large
@@ -74,12 +75,13 @@ class DensePreconditioner(NamedTuple):
 
 def find_axis_steps(base: BasePoint) -> Array:
     """Find the move (n,) of each coordinate alone that raises the function by about one."""
-    if (found := axis_scales(base)) is None:
+    sizes = np.abs(base.origin[0])
+    try:
+        steps, scales = find_local_scales(base)
+        steps, curvature = steps[: len(sizes)], scales.natural_curvature[: len(sizes)]
+    except NoStructure:
         axes, ceiling = coordinate_basis(base.origin)
         steps, curvature = np.diag(axes[0]), find_natural_curvature(Lines(base, axes), ceiling)
-    else:
-        steps, curvature = found[0], found[1].natural_curvature
-    sizes = np.abs(base.origin[0])
     default = _SIZE_SHARE * np.where(sizes < _ZERO, 1, sizes) / np.abs(steps)
     return steps * _unit_lengths(curvature, default)
 
@@ -361,9 +363,10 @@ def precondition(base: BasePoint) -> DensePreconditioner | SparsePreconditioner:
             return SparsePreconditioner.of(base, model_from_terms(base), model_from_terms)
         except NoStructure as failure:
             # A sum that is too rough for a Hessian here may still show its scales.
-            may_wait = is_huge(problem) and not problem.chart.for_release
-            if may_wait and axis_scales(base) is not None:
-                return _precondition_by_diagonal(base)
+            if is_huge(problem) and not problem.chart.for_release:
+                with contextlib.suppress(NoStructure):
+                    find_local_scales(base)
+                    return _precondition_by_diagonal(base)
             require_dense_route(base, failure)
     return precondition_by_axes(base)
 

@@ -178,7 +178,7 @@ def find_pattern(
         return None, n_evals
     try:
         flags = np.ones(len(term), dtype=bool), (term, parameter)
-        colouring = Colouring.of(csc_array(flags, shape=(n_terms, size)))
+        colouring = Colouring(csc_array(flags, shape=(n_terms, size)))
     except NoStructure:
         return None, n_evals
     owner = np.full((colouring.count, n_terms), size, np.int32)

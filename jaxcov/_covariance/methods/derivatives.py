@@ -49,7 +49,7 @@ def measure_by_gradient(
         return _fall_back_on_values(base, accuracy, "the gradient is not continuous")
     steps = Steps(axes, np.minimum(axes.level, axes.curvature.top))
     length = diagonals(steps.basis)[0]
-    with gradient_evaluator(base.evaluator.problem, grad, base.evaluator.budget) as evaluator:
+    with gradient_evaluator(base.evaluator, grad) as evaluator:
         at = BasePoint.of(evaluator).moved_to(base.origin)
         if np.isnan(at.value).any():
             return _fall_back_on_values(base, accuracy, "the gradient is not finite at the point")

@@ -46,10 +46,9 @@ def measure(base: BasePoint, accuracy: Accuracy, method: str, levels: int) -> Me
     )
 
     estimate = assemble(steps, pairs, limit)
-    assert isinstance(estimate.errors, ElementErrors) and estimate.errors.stencil is not None
-    estimate = replace(
-        estimate, errors=ElementErrors(estimate.errors.truncation, estimate.errors.stencil)
-    )
+    errors = estimate.elementwise
+    assert errors.stencil is not None
+    estimate = replace(estimate, errors=ElementErrors(errors.truncation, errors.stencil))
     if axes.lines.grid[1] > 1:
         estimate = with_discrepancy(estimate, check_against_axes(steps, estimate, accuracy.element))
     return Measurement.from_axes(axes, estimate, method)

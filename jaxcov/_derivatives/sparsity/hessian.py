@@ -293,7 +293,7 @@ def colouring_of(terms: Terms) -> Colouring:
     if not isinstance(whole.colouring, Colouring):
         steps = first_steps(terms)
         try:
-            whole.colouring = Colouring.of(find_pattern(terms, steps))
+            whole.colouring = Colouring(find_pattern(terms, steps))
         except NoStructure as failure:
             whole.colouring = str(failure)
             raise
@@ -402,16 +402,8 @@ class LocalBase(BasePoint):
         return _local_rises(self.terms, self.colouring, self.fits[fit], steps * table[rows, 0])
 
 
-def axis_scales(base: BasePoint) -> tuple[Array, Scales] | None:
-    """A step along each axis, and the scales in its units. None if the terms are of no use."""
-    with suppress(NoStructure):
-        (units, scales), size = find_local_scales(base), base.origin.shape[1]
-        return units[:size], Scales(*(part[:size] for part in scales))
-    return None
-
-
 def find_local_scales(base: BasePoint) -> tuple[Array, Scales]:
-    """As `axis_scales`, with any released pivots after the coordinates."""
+    """A step for each coordinate and then each released pivot, and the scales in its units."""
     with open_sum(base) as terms:
         local = LocalBase.around(terms, colouring_of(terms))
         basis, ceiling = coordinate_basis(local.origin)

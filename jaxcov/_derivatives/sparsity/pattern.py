@@ -4,7 +4,7 @@ A pattern is a boolean CSC matrix (terms, parameters).
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
 from typing import TYPE_CHECKING, NamedTuple
@@ -62,24 +62,14 @@ class Block(NamedTuple):
     second: Index
 
 
-@dataclass(eq=False)
 class Colouring:
     """A `pattern` (terms, parameters) with a `colour` for each parameter.
 
     Entry e says that `term[e]` depends on `parameter[e]`. The entries are sorted by colour, and
-    then by parameter.
+    then by parameter. `NoStructure` is raised if the colours would be too many to save any calls.
     """
 
-    pattern: "csc_array"
-    colour: Array
-    term: Array
-    parameter: Array
-    _kept: dict[tuple[int, int], Block] = field(default_factory=dict)
-    _kept_indices: int = 0
-
-    @classmethod
-    def of(cls, pattern: "csc_array") -> "Colouring":
-        """Raises `NoStructure` if the colours would be too many to save any calls."""
+    def __init__(self, pattern: "csc_array") -> None:
         limit = max_width(pattern.shape[1])
         width = np.bincount(pattern.indices).max(initial=0)
         if width > limit:
@@ -92,12 +82,11 @@ class Colouring:
             )
         order = np.argsort(colour, kind="stable")
         arranged = pattern[:, order]
-        term = arranged.indices.astype(np.intp)
-        return cls(pattern, colour, term, np.repeat(order, np.diff(arranged.indptr)))
-
-    @cached_property
-    def count(self) -> int:
-        return int(self.colour.max()) + 1
+        self.pattern, self.colour, self.count = pattern, colour, int(colour.max()) + 1
+        self.term = arranged.indices.astype(np.intp)
+        self.parameter = np.repeat(order, np.diff(arranged.indptr))
+        self._kept: dict[tuple[int, int], Block] = {}
+        self._kept_indices = 0
 
     @cached_property
     def members(self) -> list[Members]:
@@ -463,7 +452,7 @@ def complete_pattern(
     if not piecewise:
         if not _find_stray_terms(away, colouring, _random_halves(colouring)):
             return colouring
-        colouring = Colouring.of(colouring.pattern + search_pattern(away))
+        colouring = Colouring(colouring.pattern + search_pattern(away))
     probes = away, Probe.at_origin(terms, steps), Probe.at_origin(terms, -steps)
     for attempt in range(_MAX_COMPLETIONS):
         groups = [part for own in _colour_groups(colouring) for part in _bisections(own) or [own]]
@@ -474,7 +463,7 @@ def complete_pattern(
         pattern = colouring.pattern + make_pattern(terms, *np.hstack(missed))
         if attempt == 0 and piecewise:  # a new search also finds many parameters of one term
             pattern += search_pattern(away)
-        colouring = Colouring.of(pattern)
+        colouring = Colouring(pattern)
     raise NoStructure(UNSTEADY)
 
 

@@ -40,7 +40,7 @@ def test_no_dependence_is_missed(size, width, shared, seed):
         pattern = find_pattern(terms, first_steps(terms))
     assert pattern[np.arange(size).repeat(columns.shape[1]), columns.ravel()].all()
     assert pattern.nnz == sum(len(set(row)) for row in columns)
-    colour = Colouring.of(pattern).colour
+    colour = Colouring(pattern).colour
     assert all(len(set(colour[row])) == len(set(row)) for row in columns)
 
 
@@ -49,7 +49,7 @@ def test_colours_and_crossings_match_a_plain_search(seed, common, kept):
     rng = np.random.default_rng(seed)
     shares = np.r_[rng.uniform(0.4, 1, common), np.full(200, 0.02)]
     has = rng.random((rng.integers(1, 12), len(shares))) < rng.permutation(shares)
-    colouring, linked = Colouring.of(csc_array(has)), has.T @ has
+    colouring, linked = Colouring(csc_array(has)), has.T @ has
     expected = np.full(len(shares), -1)
     for parameter in np.argsort(-has.sum(axis=0), kind="stable"):
         expected[parameter] = min(set(range(len(shares))) - set(expected[linked[parameter]]))
