@@ -57,25 +57,6 @@ class Refit(NamedTuple):
     def x(self) -> Array:
         return self.iterate.x
 
-    @property
-    def scales(self) -> Array:
-        """About one standard error of each coordinate, of shape (n,)."""
-        return self.iterate.preconditioner.scales
-
-    @property
-    def has_active_edge(self) -> bool:
-        """Whether a bound, a constraint or an undeclared edge holds any parameter back."""
-        return self.iterate.has_active_edge
-
-    @property
-    def near_undeclared_edge(self) -> bool:
-        return len(self.iterate.planes) > 0
-
-    @property
-    def remaining_step(self) -> float:
-        """The length of the step that the optimiser had left to take, in standard errors."""
-        return self.iterate.distance
-
     def in_basis(self, basis: Array) -> "Refit":
         """Express this point in the quantities z, where `held = basis @ z`."""
         return self._replace(held=np.linalg.solve(basis, self.held), gradient=self.gradient @ basis)
@@ -186,9 +167,8 @@ class Refitter:
         own slope does.
         """
         of_penalty, of_edges = refit.gradient @ self.rows, refit.iterate.edge_force
-        return float(
-            np.linalg.norm(of_edges * refit.scales) / np.linalg.norm(of_penalty * refit.scales)
-        )
+        scales = refit.iterate.preconditioner.scales
+        return float(np.linalg.norm(of_edges * scales) / np.linalg.norm(of_penalty * scales))
 
     def _profile_point(self, objective: Objective, here: Iterate, converged: bool) -> Refit:
         penalty = objective.penalty

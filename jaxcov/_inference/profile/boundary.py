@@ -138,7 +138,7 @@ class Corrector:
             refit = self._refit(refitter, refit, wanted, gradient, weight)
             gradient, root = refit.gradient, self._root(refit)
             # An edge would pass for a wall, along which the steps would creep into the corner.
-            if refit.has_active_edge and norm(refit.held - wanted) > _MAX_DISPLACEMENT:
+            if refit.iterate.has_active_edge and norm(refit.held - wanted) > _MAX_DISPLACEMENT:
                 return self.by_nearest(near, basis, guess, normal)
             step = (self.target - root) * floored_root(root**2, self.target) / (gradient @ gradient)
             if not norm((wanted := refit.held + step * gradient) - first) < _MAX_CORRECTION:
@@ -167,7 +167,7 @@ class Corrector:
             nonlocal refit, held
             refit = self._refit(refitter, refit, held, (aim - held) / softness, 1 / softness)
             held, miss = refit.held, self._root(refit) - self.target
-            is_lost = not refit.remaining_step < MAX_REMAINING_STEP
+            is_lost = not refit.iterate.distance < MAX_REMAINING_STEP
             return 0 if is_lost or abs(miss) < tolerance else miss
 
         if excess(low := min(_USUAL_LEVEL / self.target**2, 1) / _STIFF_WEIGHT) <= 0:
@@ -175,7 +175,7 @@ class Corrector:
                 self._root(refit) < self.target + tolerance
                 and norm(aim - held) > _OVERSHOOT / 10
                 and refitter.multiplier_ratio(refit) >= MIN_MULTIPLIER_RATIO
-                and refit.remaining_step < MAX_REMAINING_STEP
+                and refit.iterate.distance < MAX_REMAINING_STEP
             )
             return Vertex.from_basis(basis, held, refit, True) if is_stopped else None
         for high in _SOFTNESSES / self.target**2:
@@ -302,7 +302,7 @@ def _step(corrector: Corrector, vertex: Vertex) -> Vertex | None:
         error = float(norm(vertex.offset(found, basis) - guess))
         if error < _MAX_CORRECTION and found.frame(basis)[0, 0] > np.cos(MAX_TURN):
             return _adapt_basis(corrector, vertex, found, error, 1 if halvings else _MAX_GROWTH)
-        if (may_be_corner or found.refit.has_active_edge) and error < _CORNER_REACH:
+        if (may_be_corner or found.refit.iterate.has_active_edge) and error < _CORNER_REACH:
             return _turn_basis(corrector, found, basis)
     return None
 

@@ -67,7 +67,7 @@ def _find_jumping(minimum: Minimum, suspects: Array) -> tuple[str, ...]:
         for i in suspects[:_MAX_SUSPECTS]:
             row = problem.chart.rows([i])
             start = Refitter(objective, row).start_at(minimum.iterate)
-            if jumps_near(objective, start, (row[0] != 0) * start.scales):
+            if jumps_near(objective, start, (row[0] != 0) * start.iterate.preconditioner.scales):
                 jumping.append(problem.names[i])
     return tuple(jumping)
 

@@ -163,7 +163,7 @@ class Line:
         gradient = self.sign * np.clip(nearest.root + slope * step, 0, self.target) * slope
 
         weight = PENALTY_WEIGHT * max(1 / span, slope / self.target) ** 2
-        if start.has_active_edge and step > 0:
+        if start.iterate.has_active_edge and step > 0:
             # A large multiplier makes a curved edge hard to follow. This one is just enough to
             # bring Newton's step under the resolution, and so to show that the domain ends.
             enough = self.target**2 / 2 / resolution
@@ -173,8 +173,8 @@ class Line:
     def _is_end_of_domain(self, refit: Refit) -> bool:
         """Tell that from a refit that has failed, and from an edge where f diverges."""
         is_forced = self.refitter.multiplier_ratio(refit) > _MAX_MULTIPLIER_RATIO
-        diverges = is_forced and refit.near_undeclared_edge
-        return refit.remaining_step < MAX_REMAINING_STEP and not diverges
+        diverges = is_forced and len(refit.iterate.planes) > 0
+        return refit.iterate.distance < MAX_REMAINING_STEP and not diverges
 
 
 # Profiles of a function that jumps, as a likelihood does in a change point.
