@@ -8,6 +8,7 @@ from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
+import jax
 import numpy as np
 
 from jaxcov._linalg.array_library import if_any, namespace, repeat, solve_lower
@@ -27,6 +28,7 @@ from jaxcov._thresholds import (
 
 MAX_SMALL_SIZE = 64  # parameters; with more, LAPACK factorises much faster than array code
 
+_MAX_FUSED_SIZE = 16  # on a GPU; with more, a launch for each row costs more than its library does
 _MAX_CHANGE = 0.1  # of a variance, by the errors; beyond it, a direction may be flat
 _SLIGHT_COUPLING = 1e-6  # of the natural rise: a flat line that is coupled by less is not coupled
 
@@ -102,10 +104,18 @@ def factorise(matrix: Array) -> tuple[Array, Array]:
     batches, are eliminated here, and no two large ones of a fit are factorised at once.
     """
     xp, size = namespace(matrix), matrix.shape[-1]
-    if size <= MAX_SMALL_SIZE or xp is np:
+
+    def by_library(matrix: Array) -> tuple[Array, Array]:
+        lower, identity = xp.linalg.cholesky(matrix), xp.eye(size, dtype=matrix.dtype)
+        return lower, solve_lower(lower, xp.broadcast_to(identity, matrix.shape))
+
+    if size <= _MAX_FUSED_SIZE or xp is np:
         return eliminate(matrix)[:2]
-    lower = xp.linalg.cholesky(matrix)
-    return lower, solve_lower(lower, xp.broadcast_to(xp.eye(size, dtype=lower.dtype), lower.shape))
+    if size > MAX_SMALL_SIZE:
+        return by_library(matrix)
+    return jax.lax.platform_dependent(
+        matrix, cpu=lambda own: eliminate(own)[:2], default=by_library
+    )
 
 
 def add_errors(axes: Axes, matrix: Matrix) -> tuple[Array, Array]:
