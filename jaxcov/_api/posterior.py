@@ -22,9 +22,9 @@ from jaxcov._posterior import schemes
 from jaxcov._posterior.coverage import USUAL_DRAWS
 from jaxcov._posterior.modes import Start, find_modes
 from jaxcov._posterior.result import Posterior
-from jaxcov._problem.layout import flatten
 from jaxcov._problem.options import Options, one_of, probability, whole_number
 from jaxcov._problem.problem import Problem, make_problem
+from jaxcov._problem.trees import flatten
 
 _SCHEMES = {"adaptive": schemes.sample_adaptively, "baker": schemes.sample_as_baker}
 

@@ -29,9 +29,8 @@ from jaxcov._optimisation.minimum import diagnose_cap, without_premature
 from jaxcov._plain.certificate import Line
 from jaxcov._plain.rounds import Fits
 from jaxcov._problem.chart import Chart, ConstrainedChart
-from jaxcov._problem.layout import is_key
 from jaxcov._problem.problem import Problem
-from jaxcov._problem.trees import leaves_of
+from jaxcov._problem.trees import is_key, leaves_of
 from jaxcov._thresholds import NO_PART, REPORTABLE
 
 COMPILED, TOGETHER, ALONE, UNFINISHED, NO_VALUE = range(5)  # positions in `ROUTES`

@@ -35,11 +35,9 @@ from jaxcov._optimisation.least_squares import regression
 from jaxcov._optimisation.minimum import fit_from
 from jaxcov._plain.certificate import METHODS, Line
 from jaxcov._plain.rounds import Fits, Squares
-from jaxcov._problem.batch import IMAGE_RECIPE
-from jaxcov._problem.elimination import find_nearly_active
-from jaxcov._problem.problem import FlatFunction, Problem
-from jaxcov._problem.recharting import with_new_chart
-from jaxcov._problem.trees import leaves_of
+from jaxcov._problem.chart import find_nearly_active
+from jaxcov._problem.problem import FlatFunction, Problem, with_new_chart
+from jaxcov._problem.trees import IMAGE_RECIPE, leaves_of
 from jaxcov._thresholds import MANY_PARAMETERS, STALLED
 
 MAX_ALONE = 32  # fits of a batch that are finished one at a time

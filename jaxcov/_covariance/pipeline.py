@@ -38,9 +38,8 @@ from jaxcov._evaluation.evaluator import Budget, Evaluator, OutOfCalls
 from jaxcov._evaluation.memory import host_budget, is_huge, is_large, require_matrices
 from jaxcov._evaluation.routes import may_have_terms, open_evaluator
 from jaxcov._linalg.arrays import Array
-from jaxcov._problem.elimination import find_nearly_active
-from jaxcov._problem.problem import Problem
-from jaxcov._problem.recharting import in_releasable_chart, with_new_chart
+from jaxcov._problem.chart import find_nearly_active
+from jaxcov._problem.problem import Problem, in_releasable_chart, with_new_chart
 
 _LARGE_RTOL = 1e-6  # unless rtol asks for more, no further digit is worth so many eigenvectors
 _SPARSE_RTOL = 1e-4  # the same for polishing a sparse factor, whose bound is far above its error

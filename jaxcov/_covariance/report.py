@@ -23,8 +23,7 @@ from jaxcov._derivatives.lines import BasePoint
 from jaxcov._derivatives.sparsity.hessian import SparseEstimate
 from jaxcov._evaluation.memory import host_budget, is_huge
 from jaxcov._linalg.arrays import Array
-from jaxcov._problem.problem import Problem
-from jaxcov._problem.recharting import release_pivots
+from jaxcov._problem.problem import Problem, release_pivots
 
 
 def report(base: BasePoint, solution: Solution, accuracy: Accuracy) -> Covariance:

@@ -7,12 +7,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from jaxcov._covariance.dense_factorisation import (
-    NOTICEABLE_PART,
-    NULL_MARGIN,
-    Inverse,
-    NullSpace,
-)
+from jaxcov._covariance.dense_factorisation import NOTICEABLE_PART, NULL_MARGIN, Inverse, NullSpace
 from jaxcov._covariance.result.covariance import SparseCovarianceFactor
 from jaxcov._covariance.result.factor import CovarianceFactor
 from jaxcov._derivatives.sparsity.hessian import SparseEstimate
@@ -30,8 +25,7 @@ from jaxcov._linalg.sparse import (
     find_variances,
     on_pattern,
 )
-from jaxcov._problem.chart import Chart
-from jaxcov._problem.elimination import MAX_PIVOTED_LENGTH
+from jaxcov._problem.chart import MAX_PIVOTED_LENGTH, Chart
 from jaxcov._problem.problem import Problem
 from jaxcov._thresholds import BACKWARD_ERROR, COVERAGE, SIGNIFICANT
 

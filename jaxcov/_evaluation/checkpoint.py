@@ -39,9 +39,8 @@ from jaxcov._evaluation.program import Program
 from jaxcov._evaluation.runner import gather_sharded
 from jaxcov._linalg.arrays import Array, irregular
 from jaxcov._problem.domain import Domain
-from jaxcov._problem.layout import is_key
 from jaxcov._problem.problem import Problem
-from jaxcov._problem.trees import is_instance, is_pandas
+from jaxcov._problem.trees import is_instance, is_key, is_pandas
 
 _MAGIC = b"jaxcov checkpoint "
 _VERSION = 1

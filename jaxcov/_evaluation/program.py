@@ -17,7 +17,7 @@ import numpy as np
 from jax.experimental import io_callback
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
 
-from jaxcov._problem.layout import is_key
+from jaxcov._problem.trees import is_key
 
 _NARROW = {np.dtype(name) for name in ("float32", "float16", "bfloat16", "complex64")}
 _WIDE = {np.dtype(name) for name in ("float64", "complex128")}

@@ -32,10 +32,9 @@ from jaxcov._evaluation.summands import has_terms, terms_engine
 from jaxcov._evaluation.tracing import Traced, Tracer, abandon_traces, choices_of_traced
 from jaxcov._evaluation.tracing import UntraceableError as UntraceableError
 from jaxcov._linalg.arrays import Array
-from jaxcov._problem.layout import INSIDE_TRANSFORM
 from jaxcov._problem.problem import FlatFunction, Problem
 from jaxcov._problem.reader import is_tracing
-from jaxcov._problem.trees import leaves_of
+from jaxcov._problem.trees import INSIDE_TRANSFORM, leaves_of
 
 _SPARE_CALLS = 8  # left under the cap by attempts to trace, for the opening of direct calls
 _DRAW_CALLS = 5  # the most that it takes to find draws from a key, and to start again in float32

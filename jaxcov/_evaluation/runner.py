@@ -29,8 +29,8 @@ from jax.stages import Compiled
 from jaxcov._evaluation.calls import is_failed_check, is_out_of_memory
 from jaxcov._evaluation.memory import ACCELERATOR_THREADS, DeviceMemory, cpu_count
 from jaxcov._linalg.arrays import Array
-from jaxcov._problem.layout import is_key
 from jaxcov._problem.problem import Problem
+from jaxcov._problem.trees import is_key
 
 AXIS = "rows"
 

@@ -21,8 +21,7 @@ from jaxcov._covariance.result.factor import CovarianceFactor, times
 from jaxcov._inference.propagation import explain_linear, propagate
 from jaxcov._inference.results import Test
 from jaxcov._linalg.arrays import Array
-from jaxcov._problem.layout import Layout
-from jaxcov._problem.trees import is_pandas, to_numpy
+from jaxcov._problem.trees import Layout, is_pandas, to_numpy
 
 # A combination with less than this part of the largest one's deviation repeats the others:
 _EXACT_RANK_TOLERANCE = 1e-12  # where only rounding blurs an exact constraint

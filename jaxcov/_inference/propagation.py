@@ -23,9 +23,9 @@ from jaxcov._linalg.arrays import BLOCK_NUMBERS, Array, find_qr_triangle, transp
 from jaxcov._plain.objective import Objective
 from jaxcov._plain.places import Device, Footprint, Task, Where, gather
 from jaxcov._posterior.moments import lacks_variance
-from jaxcov._problem.layout import flatten
 from jaxcov._problem.options import Options, one_of, read_names, whole_number
 from jaxcov._problem.problem import Problem, make_problem
+from jaxcov._problem.trees import flatten
 from jaxcov._thresholds import COVERAGE, REPORTABLE
 
 _MIN_DRAWS = 4  # two antithetic pairs, the fewest that have a variance for an even function

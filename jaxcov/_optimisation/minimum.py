@@ -36,7 +36,7 @@ from jaxcov._optimisation.preconditioner import (
     precondition_by_modes,
     precondition_by_sizes,
 )
-from jaxcov._problem.elimination import find_nearly_active
+from jaxcov._problem.chart import find_nearly_active
 from jaxcov._thresholds import RESOLVED, STALLED
 
 MIN_GOAL = 2e-7  # standard errors: about what the rounding of a slope allows

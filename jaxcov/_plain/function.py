@@ -27,9 +27,8 @@ from jaxcov._evaluation.validation import Probe, agrees, near_probes
 from jaxcov._plain.certificate import Plan, certify
 from jaxcov._plain.objective import Edges, Pattern
 from jaxcov._plain.places import Model, find_pattern
-from jaxcov._problem.layout import is_pandas, is_static
 from jaxcov._problem.problem import Problem
-from jaxcov._problem.trees import is_number_list, leaves_of, with_leaves
+from jaxcov._problem.trees import is_number_list, is_pandas, is_static, leaves_of, with_leaves
 
 _DIFFERS = (
     "covariance_fn cannot stand in for fun: traced by JAX, it gives other values than your own "

@@ -28,7 +28,7 @@ from jaxcov._evaluation.summands import MIN_PARAMETERS, summands
 from jaxcov._linalg.arrays import BLOCK_NUMBERS, EPS, SINGLE_EPS, Stream, irregular
 from jaxcov._plain.inversion import MAX_SMALL_SIZE
 from jaxcov._plain.objective import Array, Edges, Objective, Pattern, Reduction
-from jaxcov._problem.layout import is_key
+from jaxcov._problem.trees import is_key
 
 # From the user's traced function, its data and its domain, to an `Objective` in JAX.
 

@@ -44,8 +44,7 @@ from jaxcov._inference.results import Comparison, Row, Test, TestBatch
 from jaxcov._linalg.sparse import SparseFactor
 from jaxcov._posterior.result import Batch, Posterior
 from jaxcov._presentation.tables import summary
-from jaxcov._problem.layout import Layout, is_static
-from jaxcov._problem.trees import rebuilder
+from jaxcov._problem.trees import Layout, is_static, rebuilder
 
 _VERSION = 3
 # The names in a file are part of its format, whatever the classes are called.

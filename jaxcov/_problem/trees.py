@@ -1,19 +1,25 @@
-"""The containers that users bring: pytrees, and the arrays of other libraries.
+"""The containers that users bring, and the way between them and one flat vector.
 
 JAX sorts the keys of a dict when it rebuilds one, which changes what `a, b = d.values()` means.
 Here the leaves are numbered in JAX's order, and every dict is put together in its own.
 """
 
+import contextlib
+import enum
+import itertools
+import math
 import numbers
 import sys
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
 import numpy as np
 
 from jaxcov._linalg.arrays import Array
+from jaxcov._problem.options import has_bounds_for_each_fit
 
 Join = Callable[[list[Any]], Any]  # from the children of a node to the node
 
@@ -182,3 +188,234 @@ def _numeric(array: Array) -> Array:
         return array
     converted = array.astype(complex)
     return converted if converted.imag.any() else converted.real
+
+
+# Between parameters as the user holds them and one flat vector.
+
+INSIDE_TRANSFORM = (
+    "jaxcov cannot run inside jax.jit, vmap or grad, since it chooses its steps from concrete "
+    "values. Call it outside. For use inside, make a function outside with jaxcov.covariance_fn; "
+    "for many fits of one model, use jaxcov.covariance_batch."
+)
+
+
+@dataclass(frozen=True)
+class Layout:
+    """The structure of the user's parameters.
+
+    `tree` puts leaves of these `shapes` together, and a lone array has none. `index` holds the
+    labels of a pandas Series.
+    """
+
+    shapes: tuple[tuple[int, ...], ...]
+    tree: Callable[[Iterator[Any]], Any] | None = None
+    index: tuple[Any, ...] | None = None
+
+    @classmethod
+    def vector(cls, size: int) -> "Layout":
+        return cls(((size,),))
+
+    @property
+    def size(self) -> int:
+        return sum(map(math.prod, self.shapes))
+
+    def unflatten(self, flat: Any) -> Any:
+        """Rebuild the structure from the last axis of `flat`; other axes lead in every leaf."""
+        if self.index is not None:
+            return _to_pandas(flat, self.index)
+        if self.tree is None and len(self.shapes[0]) == 1:
+            return flat
+        leaves, start = [], 0
+        for shape in self.shapes:
+            size = math.prod(shape)
+            piece = flat if len(self.shapes) == 1 else flat[..., start : start + size]
+            leaf = piece.reshape(flat.shape[:-1] + shape)
+            leaves.append(leaf if leaf.ndim else leaf[()])
+            start += size
+        return leaves[0] if self.tree is None else self.tree(iter(leaves))
+
+
+def flatten(
+    params: Any, argument: str = "params", batched: bool = False, stem: str = "x"
+) -> tuple[Array, Layout, tuple[str, ...]]:
+    """Flatten a pytree or Series to values (n_fits, n_params), with their layout and default names.
+
+    If `batched`, every leaf has a leading axis of fits, and otherwise there is one fit. `stem`
+    begins the name of an element that has no key.
+    """
+    if is_pandas(params, "DataFrame" if batched else "Series"):
+        index = tuple(params.columns if batched else params.index)
+        values = np.atleast_2d(_to_floats(params, argument))
+        return values, Layout(((len(index),),), index=index), tuple(map(str, index))
+
+    import jax
+
+    found = jax.tree.flatten_with_path(params, is_leaf=is_number_list)[0]
+    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(params)):
+        raise TypeError(INSIDE_TRANSFORM)
+    entries = [(path, leaf) for path, leaf in found if not is_static(leaf)]
+    for path, leaf in found:
+        # Text among a row of numbers is a mistake, where under a name it is a setting.
+        stray = isinstance(leaf, str) and (not path or hasattr(path[-1], "idx"))
+        if stray or not entries:
+            raise _not_real_error(leaf, argument + jax.tree_util.keystr(path))
+    leaves = [_to_floats(leaf, argument + jax.tree_util.keystr(path)) for path, leaf in entries]
+    if not sum(leaf.size for leaf in leaves):
+        raise ValueError(f"{argument} is empty: there is no parameter to vary")
+    if not batched:
+        leaves = [leaf[None] for leaf in leaves]
+    elif not leaves[0].ndim or len({leaf.shape[:1] for leaf in leaves}) > 1:
+        raise ValueError(f"every array in {argument} needs the same leading axis, one row per fit")
+    shapes = tuple(leaf.shape[1:] for leaf in leaves)
+    names = tuple(
+        name for (path, _), shape in zip(entries, shapes) for name in _leaf_names(path, shape, stem)
+    )
+    values = np.concatenate([leaf.reshape(len(leaf), -1) for leaf in leaves], axis=1)
+    return values, Layout(shapes, rebuilder(params, is_static) if entries[0][0] else None), names
+
+
+def is_static(leaf: object) -> bool:
+    """Whether a leaf of the parameters is a setting, such as a function, to be passed through."""
+    if isinstance(leaf, bool | str | enum.Enum):
+        return True
+    if hasattr(leaf, "dtype"):
+        return is_key(leaf)
+    return not (hasattr(leaf, "__len__") or hasattr(leaf, "__float__") or type(leaf) is complex)
+
+
+def is_key(leaf: Any) -> bool:
+    """Whether `leaf` is an array of JAX's typed random keys."""
+    jax = sys.modules.get("jax")
+    return bool(
+        jax
+        and isinstance(leaf, jax.Array)
+        and jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+    )
+
+
+def _to_pandas(flat: Any, index: tuple[Any, ...]) -> Any:
+    """A Series of one point, or a DataFrame with a row for each."""
+    import pandas
+
+    if flat.ndim > 1:
+        return pandas.DataFrame(flat, columns=list(index))
+    if isinstance(flat, np.ndarray):
+        return pandas.Series(flat, index=list(index))
+    cells = np.fromiter((flat[i] for i in range(len(index))), object)  # JAX values, one to a cell
+    return pandas.Series(cells, index=list(index), dtype=object)
+
+
+def _to_floats(leaf: Any, argument: str) -> Array:
+    if isinstance(leaf, Mapping):  # of a class that JAX does not take apart
+        raise TypeError(
+            f"{argument} is a {type(leaf).__name__}, but must be a plain dict of numbers. For "
+            "lmfit's Parameters pass their valuesdict(), with any limits as bounds= and those "
+            "that do not vary as fixed=."
+        )
+    array = to_numpy(leaf)
+    if np.ma.is_masked(array):
+        raise ValueError(f"{argument} has masked values; fill them, and hold them with fixed=")
+    if array.dtype.kind not in "cSUMm":
+        with contextlib.suppress(TypeError, ValueError):
+            return np.array(array, dtype=np.float64)
+    raise _not_real_error(leaf, argument)
+
+
+def _not_real_error(leaf: object, argument: str) -> TypeError:
+    kind = np.asarray(leaf).dtype if isinstance(leaf, list | np.ndarray) else type(leaf).__name__
+    return TypeError(f"{argument} must hold real numbers, not {kind}")
+
+
+def _leaf_names(path: tuple[Any, ...], shape: tuple[int, ...], default: str) -> list[str]:
+    """Name each element of a leaf after its path in the tree, as in `layer.weight[0,1]`."""
+    stem = ""
+    for key in path:
+        if hasattr(key, "idx"):
+            stem = f"{stem or default}[{key.idx}]"
+        else:
+            label = key.key if hasattr(key, "key") else key.name
+            stem = f"{stem}.{label}" if stem else str(label)
+    stem = stem or default
+    if not shape:
+        return [stem]
+    indices = [list(map(str, range(length))) for length in shape]
+    return [f"{stem}[{position}]" for position in map(",".join, itertools.product(*indices))]
+
+
+# The axis of fits, in the parameters and the arguments of a batch.
+
+IMAGE_RECIPE = (
+    "For an image, give every array one axis of pixels, as in `data.reshape(-1, data.shape[-1])`, "
+    "and reshape the results back, as in `result.params.reshape(height, width, -1)`."
+)
+
+Args = tuple[Any, ...]
+Axes = list[int | None]  # for each leaf of the arguments, its axis of fits if it has one
+
+
+def read_axes(args: Args, in_axes: Any) -> Axes:
+    """Read `in_axes`, which as in `jax.vmap` is a tree that may stop short of the leaves."""
+    import jax
+
+    by_arg = tuple(in_axes) if isinstance(in_axes, tuple | list) else (in_axes,) * len(args)
+    if len(by_arg) != len(args):
+        raise ValueError(f"in_axes has {len(by_arg)} entries for {len(args)} args")
+    for groups in (
+        arg for arg, axis in zip(args, by_arg) if axis is not None and type(arg) is list
+    ):
+        are_rows = all(type(group) is list or getattr(group, "ndim", 0) for group in groups)
+        if are_rows and len(lengths := set(map(len, groups))) > 1:
+            raise ValueError(
+                f"args has a list of groups of {min(lengths)} to {max(lengths)} rows, but the fits "
+                "of a batch need arrays of one shape. Pad the groups to one length, and give the "
+                "padding a weight of zero, as in `weights = np.arange(max(lengths)) < "
+                "lengths[:, None]`. The manual's page on batches has the recipe."
+            )
+    prefix: Any
+    axes, prefix = jax.tree.flatten(by_arg, is_leaf=lambda node: node is None)
+    for axis in axes:
+        if not isinstance(axis, int | None):
+            raise TypeError(f"in_axes takes an axis or None for each argument, not {axis!r}")
+    return [axis for axis, part in zip(axes, prefix.flatten_up_to(args)) for _ in leaves_of(part)]
+
+
+def flatten_start(
+    start: Any, argument: str, args: Args, axes: Axes, bounds: Any
+) -> tuple[Array, Layout, tuple[str, ...]]:
+    """As `flatten`. A start is one for each fit if its shapes allow that, and otherwise for all."""
+    shapes = [np.shape(leaf) for leaf in leaves_of(args)]
+    counts = [
+        shape[axis]
+        for shape, axis in zip(shapes, axes)
+        if axis is not None and -len(shape) <= axis < len(shape)
+    ]
+    counts += [len(bounds.lb)] if has_bounds_for_each_fit(bounds) else []
+    if counts and not is_pandas(start, "DataFrame"):
+        values, layout, names = flatten(start, argument)
+        is_each = layout.index is None and all(shape[:1] == (counts[0],) for shape in layout.shapes)
+        # Rows that are as many as the pixels of an image, or the items of a list, are no matrix.
+        pixels = {size for shape in shapes for size in np.cumprod(shape)[1:-1]}
+        pixels |= {len(arg) for arg in args if type(arg) is list}
+        if not (is_each or all(len(shape) > 1 and shape[0] in pixels for shape in layout.shapes)):
+            return np.repeat(values, counts[0], axis=0), layout, names
+    return flatten(start, argument, batched=True)
+
+
+def move_fits_first(args: Args, axes: Axes, fits: int) -> Args:
+    """Give each leaf that varies by fit as an array, whose first axis is that of the fits."""
+
+    def to_front(leaf: Any, axis: int) -> Any:
+        array = leaf if is_instance(leaf, "jax", "Array") else np.asanyarray(leaf)
+        if not -array.ndim <= axis < array.ndim or array.shape[axis] != fits:
+            remedy = "Mark an argument that all fits share with None in in_axes."
+            if fits in np.cumprod(array.shape)[1:]:
+                remedy = IMAGE_RECIPE
+            elif any(type(arg) is list and len(arg) == fits and leaf is arg[0] for arg in args):
+                remedy = "A list of arrays is read as a pytree: join them with np.stack."
+            raise ValueError(
+                f"args has an array of shape {array.shape}, but there are {fits} fits. {remedy}"
+            )
+        return np.moveaxis(array, axis, 0) if axis % array.ndim else array
+
+    leaves = zip(leaves_of(args), axes)
+    return with_leaves(args, [x if axis is None else to_front(x, axis) for x, axis in leaves])

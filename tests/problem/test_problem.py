@@ -4,8 +4,7 @@ import numpy as np
 import pytest
 from scipy.optimize import LinearConstraint
 
-from jaxcov._problem.problem import make_problem
-from jaxcov._problem.recharting import with_new_chart
+from jaxcov._problem.problem import make_problem, with_new_chart
 
 PARAMS = np.array([[0.2, 0.3, 0.5, 1.0], [0.1, 0.1, 0.8, 2.0], [0.6, 0.2, 0.2, 3.0]])
 DATA = np.arange(12.0).reshape(3, 4)

@@ -18,8 +18,8 @@ from jaxcov._covariance.result.base import (
 )
 from jaxcov._covariance.result.factor import CovarianceFactor, correlation
 from jaxcov._linalg.arrays import Array
-from jaxcov._problem.layout import Layout
 from jaxcov._problem.options import probability, read_which, whole_number
+from jaxcov._problem.trees import Layout
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -26,7 +26,7 @@ from jaxcov._linalg.arrays import (
     find_independent_columns,
     irregular,
 )
-from jaxcov._problem.recharting import Released, release_pivots
+from jaxcov._problem.problem import Released, release_pivots
 
 if TYPE_CHECKING:
     pass

@@ -43,7 +43,7 @@ from jaxcov._optimisation.minimum import diagnose_cap
 from jaxcov._plain.certificate import Line
 from jaxcov._plain.rounds import Fits
 from jaxcov._problem.domain import Domain
-from jaxcov._problem.recharting import with_coordinate, with_new_chart
+from jaxcov._problem.problem import with_coordinate, with_new_chart
 from jaxcov._thresholds import LEVEL_RANGE, REACH, STALLED
 
 _CURVE_POINTS = 6  # of each side are kept, the latest: an ordinary search makes three or four

@@ -13,7 +13,7 @@ import numpy as np
 
 from jaxcov._linalg.arrays import Array, irregular
 from jaxcov._problem.chart import Chart
-from jaxcov._problem.layout import Layout
+from jaxcov._problem.trees import Layout
 
 _VALUE_RTOL = 1e-9  # what another order of summing, or a solver inside the function, can change
 _RELATIVE_STEP = 1e-4  # of each estimate: enough for a missing part of the function to show
