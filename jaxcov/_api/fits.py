@@ -185,21 +185,16 @@ def fit(
         >>> result.params.round(5), result.stderr.round(5)
         (array([0.5]), array([0.25]))
     """
-    if grad is not None and not callable(grad):
-        raise TypeError(f"grad must be callable, not {type(grad).__name__}")
-    name = "adaptive" if method is None else method
-    chosen, cap = Method.of(name, rtol, grad if name == "gradient" else None), call_cap(max_evals)
+    name, by_gradient = "adaptive" if method is None else method, Method.of("gradient", rtol, grad)
+    chosen = by_gradient if name == "gradient" else Method.of(name, rtol, None)
+    cap, prefers_gradient = call_cap(max_evals), method is None and grad is not None
     problem = make_problem(fun, start, args, options, argument="start", as_start=True)
     require_memory(problem, chosen)
 
     def fit_with(evaluator: Evaluator) -> Covariance:
         base, own = BasePoint.of(evaluator), chosen
-        if (
-            method is None
-            and grad is not None
-            and not (is_large(problem) and has_sparse_terms(base))
-        ):
-            own = Method.of("gradient", rtol, grad)
+        if prefers_gradient and not (is_large(problem) and has_sparse_terms(base)):
+            own = by_gradient
         try:
             with open_gradient(evaluator, grad) as gradient:
                 return fit_from(base, own, gradient)

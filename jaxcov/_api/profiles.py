@@ -96,23 +96,22 @@ def profile(
     names = tuple(problem.names[i] for i in chosen)
     findings = dict(zip(names, map(findings_of, sides)))
     lower, upper = zip(*sides)
-    return warn_if_not_ok(
-        Profile(
-            lower=np.array([side.limit for side in lower]),
-            upper=np.array([side.limit for side in upper]),
-            lower_status=tuple(side.status for side in lower),
-            upper_status=tuple(side.status for side in upper),
-            curves=tuple(Curve(*np.array(sorted((a.curve | b.curve).items())).T) for a, b in sides),
-            level=float(level),
-            params=centre.wald.params[chosen],
-            stderr=centre.wald.stderr[chosen],
-            names=names,
-            n_evals=budget.spent,
-            errordef=0.5 / problem.scale,
-            df_resid=df_resid,
-            diagnostics=diagnose_profile(findings, "interval", centre),
-        ),
+    record = Profile(
+        lower=np.array([side.limit for side in lower]),
+        upper=np.array([side.limit for side in upper]),
+        lower_status=tuple(side.status for side in lower),
+        upper_status=tuple(side.status for side in upper),
+        curves=tuple(Curve(*np.array(sorted((a.curve | b.curve).items())).T) for a, b in sides),
+        level=float(level),
+        params=centre.wald.params[chosen],
+        stderr=centre.wald.stderr[chosen],
+        names=names,
+        n_evals=budget.spent,
+        errordef=0.5 / problem.scale,
+        df_resid=df_resid,
+        diagnostics=diagnose_profile(findings, "interval", centre),
     )
+    return warn_if_not_ok(record)
 
 
 @share_options(Options)

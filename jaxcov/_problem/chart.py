@@ -251,8 +251,8 @@ def choose_chart(
         The chart, the domain in its coordinates, and the coordinates (n_fits, n_free) of `params`.
         Those of a fit that breaks a constraint are NaN.
     """
-    free = np.flatnonzero(~held)
     if not len(constraints.matrix):
+        free = np.flatnonzero(~held)
         domain = Domain.box(constraints.lower[free], constraints.upper[free])
         return Chart(free, np.where(held, params, 0.0)), domain, params[:, free]
     feasible = constraints.admits(params)
@@ -269,10 +269,7 @@ def choose_chart(
         room = np.where(rows[is_short].any(axis=0), _MIN_ROOM * room, room)
     kept, pivots = _choose_pivots(rows * ~held, room)
     rows, targets, is_slack = rows[kept], targets[kept], is_slack[kept]
-    free = np.setdiff1d(free, pivots[~is_slack])
-    if not free.size:
-        raise ValueError("the constraints determine every parameter: leave at least one free")
-    chart = _solve_for_pivots(params, held, free, rows, targets, is_slack, pivots)
+    chart = _solve_for_pivots(params, held, rows, targets, is_slack, pivots)
     if groups:
         chart = _add_trades(chart, params, constraints, groups)
     free = chart.free
@@ -372,17 +369,14 @@ def _choose_pivots(rows: Array, room: Array) -> tuple[Array, Array]:
 
 
 def _solve_for_pivots(
-    params: Array,
-    held: Array,
-    free: Array,
-    rows: Array,
-    targets: Array,
-    is_slack: Array,
-    pivots: Array,
+    params: Array, held: Array, rows: Array, targets: Array, is_slack: Array, pivots: Array
 ) -> ConstrainedChart:
     """Solve `rows @ x + slack = targets`, as x[pivots] = offset[pivots] + dense @ u."""
     from scipy.sparse import csr_array
 
+    free = np.setdiff1d(np.flatnonzero(~held), pivots[~is_slack])
+    if not free.size:
+        raise ValueError("the constraints determine every parameter: leave at least one free")
     slack = np.searchsorted(free, pivots[is_slack])
     others = rows[:, free]
     others[:, slack] = np.eye(len(rows))[:, is_slack]

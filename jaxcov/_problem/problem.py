@@ -38,7 +38,7 @@ from jaxcov._problem.trees import (
     Layout,
     flatten,
     flatten_start,
-    is_instance,
+    is_jax,
     is_pandas,
     leaves_of,
     map_leaves,
@@ -391,7 +391,7 @@ def make_problem(
     resources = read_resources(options)
     kind, leading = "terms" if summed else returns, int(resources.backend == "vectorized")
     reader = Reader(wrap_if_jitted(fun), kind, label, leading, per_fit)
-    jax_params = any(is_instance(leaf, "jax", "Array") for leaf in leaves_of(params))
+    jax_params = any(map(is_jax, leaves_of(params)))
     fit_labels = params.index if batched and is_pandas(params, "DataFrame") else None
     problem = Problem(
         **vars(space),

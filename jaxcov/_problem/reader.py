@@ -19,14 +19,7 @@ from typing import Any, Literal
 import numpy as np
 
 from jaxcov._linalg.arrays import Array
-from jaxcov._problem.trees import (
-    is_instance,
-    is_pandas,
-    leaves_of,
-    map_leaves,
-    row_labels,
-    to_numpy,
-)
+from jaxcov._problem.trees import is_jax, is_pandas, leaves_of, map_leaves, row_labels, to_numpy
 
 Kind = Literal["value", "terms", "residuals", "tree"]
 
@@ -124,7 +117,7 @@ class Reader:
 
     def _to_array(self, output: Any) -> Any:
         """A NumPy array, which may be masked, or a JAX array."""
-        values = output if type(output) is not np.ndarray and _is_jax(output) else to_numpy(output)
+        values = output if type(output) is not np.ndarray and is_jax(output) else to_numpy(output)
         # JAX's bfloat16 is of NumPy's kind V. A derived quantity may be an indicator.
         is_numeric = values.dtype.kind in ("fiucVb" if self.kind == "tree" else "fiucV")
         # A tuple of arrays may be the residuals and something else, such as the fitted values.
@@ -139,8 +132,8 @@ class Reader:
         arrays = [self._to_array(leaf) for leaf in leaves_of(output)]
         if not arrays:
             raise TypeError(f"{self.label} must return numbers, not {output!r}")
-        arrays = [a if _is_jax(a) else np.ma.filled(a * 1.0, np.nan) for a in arrays]
-        xp = next((a.__array_namespace__() for a in arrays if _is_jax(a)), np)
+        arrays = [a if is_jax(a) else np.ma.filled(a * 1.0, np.nan) for a in arrays]
+        xp = next((a.__array_namespace__() for a in arrays if is_jax(a)), np)
         return xp.concat([self._flat(xp.asarray(array)) for array in arrays], axis=-1) * 1.0
 
     def _describe(self, output: Any, values: Any) -> Output:
@@ -230,11 +223,6 @@ class Reader:
             given += f" of {values.dtype}" if values.ndim else ""
             remedy = "Convert it to a float or a NumPy array of floats, and mask what is missing."
         return TypeError(f"{self.label} must return {_WANTED[self.kind]}, not {given}. {remedy}")
-
-
-def _is_jax(value: object) -> bool:
-    """Whether it is a JAX array, concrete or traced."""
-    return is_instance(value, "jax", "Array")
 
 
 # The user's function in the form in which it is called: by keyword, or out of its `jit`.

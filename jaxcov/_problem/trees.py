@@ -117,6 +117,11 @@ def is_instance(value: object, module: str, *classes: str) -> bool:
     )
 
 
+def is_jax(value: object) -> bool:
+    """Whether it is a JAX array, concrete or traced."""
+    return is_instance(value, "jax", "Array")
+
+
 def is_pandas(value: object, *classes: str) -> bool:
     return is_instance(value, "pandas", *classes)
 
@@ -285,12 +290,11 @@ def is_static(leaf: object) -> bool:
 
 def is_key(leaf: Any) -> bool:
     """Whether `leaf` is an array of JAX's typed random keys."""
-    jax = sys.modules.get("jax")
-    return bool(
-        jax
-        and isinstance(leaf, jax.Array)
-        and jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
-    )
+    if not is_jax(leaf):
+        return False
+    import jax
+
+    return bool(jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key))
 
 
 def _to_pandas(flat: Any, index: tuple[Any, ...]) -> Any:
@@ -405,7 +409,7 @@ def move_fits_first(args: Args, axes: Axes, fits: int) -> Args:
     """Give each leaf that varies by fit as an array, whose first axis is that of the fits."""
 
     def to_front(leaf: Any, axis: int) -> Any:
-        array = leaf if is_instance(leaf, "jax", "Array") else np.asanyarray(leaf)
+        array = leaf if is_jax(leaf) else np.asanyarray(leaf)
         if not -array.ndim <= axis < array.ndim or array.shape[axis] != fits:
             remedy = "Mark an argument that all fits share with None in in_axes."
             if fits in np.cumprod(array.shape)[1:]:
