@@ -22,11 +22,7 @@ from jaxcov._linalg.quadratic_program import solve_quadratic_program
 from jaxcov._optimisation.edges import MIN_RAY, Planes, Surroundings, length_to_edge
 from jaxcov._optimisation.line_search import Obstacle, Run, Step
 from jaxcov._optimisation.objective import Iterate, Objective
-from jaxcov._optimisation.preconditioner import (
-    DampedHessian,
-    is_regular,
-    precondition_by_axes,
-)
+from jaxcov._optimisation.preconditioner import DampedHessian, is_regular, precondition_by_axes
 from jaxcov._problem.domain import Domain
 from jaxcov._problem.problem import Problem
 from jaxcov._thresholds import RESOLVED, STALLED
@@ -44,7 +40,7 @@ def descend(objective: Objective, here: Iterate, goal: float) -> Iterate:
     run, value_at_restart = Run(objective, here, max(goal, objective.blur), steps), np.inf
     with contextlib.suppress(OutOfCalls):
         while True:
-            (take_newton_steps if here.is_sparse else take_bfgs_steps)(run)
+            (_take_newton_steps if here.is_sparse else _take_bfgs_steps)(run)
             here = run.here
             if run.is_lost:
                 break
@@ -74,7 +70,7 @@ class _Secant(NamedTuple):
     planes: Planes
 
 
-def take_bfgs_steps(run: Run) -> None:
+def _take_bfgs_steps(run: Run) -> None:
     """Step until the goal is reached, or this model leads no lower.
 
     Slopes come from the function's own gradient, which may be wrong, or from forward differences at
@@ -352,7 +348,7 @@ class _Proposal(NamedTuple):
     is_hindered: bool
 
 
-def take_newton_steps(run: Run) -> None:
+def _take_newton_steps(run: Run) -> None:
     """Step until the goal is reached, or no policy leads lower.
 
     A few coordinates that overshoot make the line search cut the steps of all. So a trust radius

@@ -232,10 +232,10 @@ def find_gradient(base: BasePoint) -> Gradient | None:
     Its calls are charged to the evaluator of `base`. It is NaN where it cannot be had.
     """
     if base.origin.shape[1] < _MIN_AUTODIFF_SIZE:
-        return terms_gradient(base)
+        return _terms_gradient(base)
     return (
         autodiff_gradient(base, allow_forward=False)
-        or terms_gradient(base)
+        or _terms_gradient(base)
         or autodiff_gradient(base, allow_forward=True)
     )
 
@@ -264,7 +264,7 @@ def autodiff_gradient(base: BasePoint, allow_forward: bool) -> Gradient | None:
         return None
 
 
-def terms_gradient(base: BasePoint) -> Gradient | None:
+def _terms_gradient(base: BasePoint) -> Gradient | None:
     """None if the terms are of no use. The gradient is NaN wherever it cannot be confirmed."""
     try:
         units, scales = find_local_scales(base)

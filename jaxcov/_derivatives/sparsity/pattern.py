@@ -32,14 +32,14 @@ _MAX_KEPT_INDICES = 2**24  # in the blocks that are kept; the others are built a
 Index = Array | slice
 
 
-def max_width(size: int) -> int:
+def _max_width(size: int) -> int:
     """The most parameters, out of `size`, that one term may have."""
     return min(size // 2, _MAX_WIDTH)
 
 
 def too_wide(size: int) -> NoStructure:
     return NoStructure(
-        f"some of its terms depend on too many parameters (the limit is {max_width(size)})"
+        f"some of its terms depend on too many parameters (the limit is {_max_width(size)})"
     )
 
 
@@ -70,7 +70,7 @@ class Colouring:
     """
 
     def __init__(self, pattern: "csc_array") -> None:
-        limit = max_width(pattern.shape[1])
+        limit = _max_width(pattern.shape[1])
         width = np.bincount(pattern.indices).max(initial=0)
         if width > limit:
             raise too_wide(pattern.shape[1])
@@ -237,10 +237,10 @@ def find_pattern(terms: Terms, steps: Array) -> "csc_array":
 
     It is probed one step from the origin, since a * b at (0, 0) changes with neither alone.
     """
-    pattern = search_pattern(Probe.near(terms, steps))
+    pattern = _search_pattern(Probe.near(terms, steps))
     if (wider := _widen_idle_steps(terms, steps, pattern)) is None:
         return pattern
-    pattern = pattern + search_pattern(Probe.near(terms, wider))
+    pattern = pattern + _search_pattern(Probe.near(terms, wider))
     if _widen_idle_steps(terms, wider, pattern) is not None:
         raise NoStructure("some parameters have an effect only far from the point")
     return pattern
@@ -258,7 +258,7 @@ def _widen_idle_steps(terms: Terms, steps: Array, pattern: "csc_array") -> Array
     return next(changed, None)
 
 
-def make_pattern(terms: Terms, term: Array, parameter: Array) -> "csc_array":
+def _make_pattern(terms: Terms, term: Array, parameter: Array) -> "csc_array":
     """The pattern with these (term, parameter) entries."""
     from scipy.sparse import csc_array
 
@@ -311,7 +311,7 @@ class Probe:
         return (~((values >= self.low) & (values <= self.high)) for values in self.values(groups))
 
 
-def search_pattern(probe: Probe) -> "csc_array":
+def _search_pattern(probe: Probe) -> "csc_array":
     """The pattern that the moves of `probe` show. Raises `NoStructure` if a term is too wide."""
     size, jitter = probe.terms.size, np.abs(irregular(_SAMPLED, Stream.PATTERN_SAMPLE)) - 1
     sampled = ((np.arange(_SAMPLED) + jitter) * size / _SAMPLED).astype(int)
@@ -321,7 +321,7 @@ def search_pattern(probe: Probe) -> "csc_array":
     term, parameter = _search_by_digits(probe, np.delete(np.arange(size), list(shared)))
     rows = np.concatenate([term, *shared.values()])
     columns = np.concatenate([parameter, *(np.full(len(own), i) for i, own in shared.items())])
-    return make_pattern(probe.terms, rows, columns)
+    return _make_pattern(probe.terms, rows, columns)
 
 
 def _find_shared(probe: Probe) -> dict[int, Array]:
@@ -334,7 +334,7 @@ def _find_shared(probe: Probe) -> dict[int, Array]:
     shared: dict[int, Array] = {}
     while heavy := [(group, own) for group, own in zip(groups, touched) if len(own) > many]:
         shared |= {int(group[0]): own for group, own in heavy if len(group) == 1}
-        if max(len(heavy), len(shared)) > max_width(size):
+        if max(len(heavy), len(shared)) > _max_width(size):
             raise too_wide(size)
         divisible = [group for group, _ in heavy if len(group) > 1]
         groups = [part for own in divisible for part in np.array_split(own, min(_PARTS, len(own)))]
@@ -394,7 +394,7 @@ def _drop_false_candidates(
         kept = hit[label[prefix], term]
         seen = np.maximum(seen, hit.sum(axis=0))
         term, prefix, width = term[kept], prefix[kept], seen.max()
-        if width > max_width(probe.terms.size):
+        if width > _max_width(probe.terms.size):
             raise too_wide(probe.terms.size)
         # A false candidate survives if its group happens to be one of its term's true ones.
         still_false = np.sum(~kept) * width / max(groups - width, 1)
@@ -418,9 +418,9 @@ def _keep_true_entries(
         return term, parameter
     moved, column = np.unique(parameter[doubtful], return_inverse=True)
     colour = greedy_colours(
-        make_pattern(probe.terms, term[doubtful], parameter[doubtful])[:, moved]
+        _make_pattern(probe.terms, term[doubtful], parameter[doubtful])[:, moved]
     )
-    if colour.max() >= _MAX_WIDTH_MARGIN * max_width(probe.terms.size):
+    if colour.max() >= _MAX_WIDTH_MARGIN * _max_width(probe.terms.size):
         return term, parameter  # the colouring of the whole pattern will refuse it
     hit = _hits_by_label(probe, moved, colour, colour.max() + 1)
     false = doubtful[~hit[colour[column], term[doubtful]]]
@@ -452,7 +452,7 @@ def complete_pattern(
     if not piecewise:
         if not _find_stray_terms(away, colouring, _random_halves(colouring)):
             return colouring
-        colouring = Colouring(colouring.pattern + search_pattern(away))
+        colouring = Colouring(colouring.pattern + _search_pattern(away))
     probes = away, Probe.at_origin(terms, steps), Probe.at_origin(terms, -steps)
     for attempt in range(_MAX_COMPLETIONS):
         groups = [part for own in _colour_groups(colouring) for part in _bisections(own) or [own]]
@@ -460,9 +460,9 @@ def complete_pattern(
         # What only two parameters change together lies in a branch that neither reaches alone.
         if not any(term.size for term, _ in missed):
             return colouring
-        pattern = colouring.pattern + make_pattern(terms, *np.hstack(missed))
+        pattern = colouring.pattern + _make_pattern(terms, *np.hstack(missed))
         if attempt == 0 and piecewise:  # a new search also finds many parameters of one term
-            pattern += search_pattern(away)
+            pattern += _search_pattern(away)
         colouring = Colouring(pattern)
     raise NoStructure(UNSTEADY)
 
