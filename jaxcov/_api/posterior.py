@@ -19,8 +19,8 @@ from jaxcov._evaluation.routes import open_evaluator
 from jaxcov._linalg.arrays import Array
 from jaxcov._optimisation.descent import locate_edges
 from jaxcov._posterior import schemes
-from jaxcov._posterior.coverage import USUAL_DRAWS
 from jaxcov._posterior.modes import Start, find_modes
+from jaxcov._posterior.moments import USUAL_DRAWS
 from jaxcov._posterior.result import Posterior
 from jaxcov._problem.options import Options, one_of, probability, whole_number
 from jaxcov._problem.problem import Problem, make_problem

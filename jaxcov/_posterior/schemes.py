@@ -12,20 +12,22 @@ from scipy.special import softmax
 from jaxcov._covariance.result.base import Diagnostic, list_names
 from jaxcov._covariance.result.factor import CovarianceFactor
 from jaxcov._linalg.arrays import Array, find_qr_triangle
-from jaxcov._posterior.coverage import USUAL_DRAWS, Doubts, has_heavy_tail
-from jaxcov._posterior.modes import Start, divide, divide_by_laplace
+from jaxcov._posterior.modes import Reached, Start, divide, divide_by_laplace, search_ranges
 from jaxcov._posterior.moments import (
     MAX_K,
+    USUAL_DRAWS,
+    Doubts,
     Moments,
     add_parts,
     are_reliable,
     average_estimates,
     estimate_moments,
+    has_heavy_tail,
     pareto_k,
 )
-from jaxcov._posterior.proposal.adaptation import pilot_draws
-from jaxcov._posterior.proposal.distributions import LOG_ZERO, SkewedT, Tails
-from jaxcov._posterior.proposal.sampler import (
+from jaxcov._posterior.proposal import LOG_ZERO, SkewedT, Tails
+from jaxcov._posterior.result import Batch, Posterior
+from jaxcov._posterior.sampler import (
     HOST,
     REPLICATES,
     Control,
@@ -36,9 +38,7 @@ from jaxcov._posterior.proposal.sampler import (
     random_stream,
     sobol_stream,
 )
-from jaxcov._posterior.ranges import Reached, search_ranges
-from jaxcov._posterior.result import Batch, Posterior
-from jaxcov._posterior.transport.search import FIRST_ROUNDS, Search
+from jaxcov._posterior.search import FIRST_ROUNDS, Search, pilot_draws
 from jaxcov._problem.problem import Problem
 from jaxcov._thresholds import REPORTABLE
 

@@ -26,7 +26,7 @@ from jaxcov._plain.certificate import Plan
 from jaxcov._plain.places import Where
 from jaxcov._plain.rounds import Fits
 from jaxcov._plain.search import Search
-from jaxcov._posterior.proposal import sampler
+from jaxcov._posterior import sampler
 from jaxcov._problem.problem import make_problem
 from tests.accelerator import Accelerator
 from tests.helpers import assert_within_bound, codes, routes

@@ -10,7 +10,7 @@ from scipy import special, stats
 from scipy.optimize import LinearConstraint
 
 import jaxcov
-from jaxcov._posterior.proposal import sampler
+from jaxcov._posterior import sampler
 from tests.helpers import compilations, finish, quietly, start_python
 
 MODE = np.full(3, np.log(3))
@@ -129,7 +129,7 @@ def test_a_check_that_raises_within_a_block_marks_only_its_own_draws(on_device):
 def test_blocks_are_shared_among_devices():
     source = """
         import json, jax, jaxcov
-        from jaxcov._posterior.proposal import sampler
+        from jaxcov._posterior import sampler
         from tests.posterior.test_device import MODE, _log_gamma
         sampler._MIN_TOTAL_NUMBERS = sampler._MIN_BLOCK_NUMBERS = 0
         sampler.Host.call = None

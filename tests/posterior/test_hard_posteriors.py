@@ -10,7 +10,7 @@ from scipy.special import softmax
 
 import jaxcov
 from bench.models import hard_posteriors
-from jaxcov._posterior.transport import search
+from jaxcov._posterior import search
 from tests.helpers import codes, flagged
 
 _QUICK = "eight schools, centred", "funnel, sd 3", "banana, 2 parameters", "logistic, non-centred"

@@ -9,9 +9,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 from scipy.stats import qmc
 
-from jaxcov._posterior.proposal.adaptation import adapt
-from jaxcov._posterior.proposal.distributions import Gaussian, Skew, SkewedT, Tails
-from jaxcov._posterior.proposal.sampler import HOST, sobol_stream
+from jaxcov._posterior.proposal import Gaussian, Skew, SkewedT, Tails
+from jaxcov._posterior.sampler import HOST, sobol_stream
+from jaxcov._posterior.search import adapt
 
 _SEEDS = st.integers(0, 10_000)
 

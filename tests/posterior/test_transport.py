@@ -6,11 +6,9 @@ from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
-from jaxcov._posterior.proposal.distributions import Gaussian, Skew
-from jaxcov._posterior.transport.bending import rank_leaders
-from jaxcov._posterior.transport.conditional import Structure, Unbounded, find_interactions
-from jaxcov._posterior.transport.curved import TransportMap
-from jaxcov._posterior.transport.grid import Reach, build_grid
+from jaxcov._posterior.curved import Structure, TransportMap, Unbounded
+from jaxcov._posterior.grid import Reach, build_grid, find_interactions, rank_leaders
+from jaxcov._posterior.proposal import Gaussian, Skew
 
 _SEEDS = st.integers(0, 10_000)
 

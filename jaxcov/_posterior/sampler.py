@@ -25,7 +25,7 @@ from jaxcov._evaluation.engines import CompiledEngine, device_lanes, floor_power
 from jaxcov._evaluation.memory import device_budget
 from jaxcov._linalg.array_library import branch, namespace
 from jaxcov._linalg.arrays import Array
-from jaxcov._posterior.proposal.distributions import (
+from jaxcov._posterior.proposal import (
     BLOCK_NUMBERS,
     LOG_ZERO,
     Draws,

@@ -1,8 +1,4 @@
-"""Lays an adaptive grid of conditional Laplace fits along the leaders.
-
-The grid is nested rather than rectangular: a `Line` along the first leader holds a line along the
-second at each of its positions, and each of those has positions of its own. Integrals along a line
-are by the midpoint rule, and interpolation is by local cubics.
+"""Finds the leaders, and lays an adaptive grid of conditional Laplace fits along them.
 
 Each line of the grid starts from one node, and grows outwards until little of the mass or of any
 variance lies beyond its ends. Nodes are then added where interpolation is poor. With several
@@ -12,188 +8,313 @@ The importance of a place is the density there of the mass, or of the variance t
 affects. Its depth is how far, in logs, that is below the greatest. Deep places are fitted coarsely.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, field
-from enum import IntEnum
-from functools import cached_property
+from enum import Enum, IntEnum
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import logsumexp, softmax
 
 from jaxcov._linalg.array_library import solve_lower
-from jaxcov._linalg.arrays import TINY, Array
-from jaxcov._posterior.coverage import MATERIAL, NEGLIGIBLE
-from jaxcov._posterior.proposal.distributions import Gaussian, LogDensity
-from jaxcov._posterior.transport.conditional import (
+from jaxcov._linalg.arrays import TINY, Array, Stream, irregular, outer
+from jaxcov._posterior.curved import (
+    CUBIC,
     Conditional,
-    Failure,
+    Line,
+    Mass,
+    Node,
+    Pairs,
     Structure,
     Unbounded,
-    fit_conditional,
+    knot_weights,
+)
+from jaxcov._posterior.moments import MATERIAL, NEGLIGIBLE
+from jaxcov._posterior.proposal import (
+    CREDIBLE_CURVATURES,
+    LOCAL_STEP,
+    NEAR_PEAK,
+    Gaussian,
+    LogDensity,
+    fit_parabolas,
+    row_blocks,
 )
 
-# Nodes and lines, and interpolation between them.
+# Leaders are the parameters on which the others depend in a way that no Gaussian can follow.
+#
+# Under a Gaussian, moving one parameter shifts the conditional mean of the others along a straight
+# line, and leaves their conditional covariance as it was. The bend of parameter i measures how far
+# the posterior departs from that. Move i three deviations from the centre, and the others along
+# that line. In each whitened direction k across the line, let c_k be the curvature of minus the log
+# density and s_k the Newton step to its peak, with a prime for the values after the move. Then
+#
+#     bend(i) = sum over k of  log(c_k' / c_k)^2 / 4  +  min(c_k, c_k') (s_k' - s_k)^2 / 2,
+#
+# on whichever side gives more. To second order this is the Kullback-Leibler divergence between the
+# two conditional distributions. It is zero for a Gaussian and for independent parameters, whatever
+# their marginals. The first term sees a funnel, and the second a curved ridge. A few probes, each
+# along a group of directions, estimate the sum, so all n bends take O(n) evaluations.
+#
+# A follower bends the rest too, since it drags its leader along, and often by more than the leader
+# does. So the bend says whether a leader is wanted, and the best leader is the parameter that
+# leaves the least bend once it is held. Over the few parameters j that bend the most, it minimises
+#
+#     left(i) = sum over j other than i of  log(1 + bend(j, with i held)).
+#
+# The logarithm keeps one probe that met a wall from deciding the sum.
 
-CUBIC = 4  # nodes in a stencil; a parabolic ridge and a Gaussian marginal are then exact
-_MAX_EXTRAPOLATION = 3  # end intervals, beyond which a trend is no guide
-_MAX_SWING = 1.0  # in log density: twice the rise of a peak between nodes two deviations apart
+# What a bend means for the plain proposal.
+SLIGHT_BEND = 0.1  # with less, following it gains nothing
+MILD_BEND = 1.0  # the tails of a t cover this much
+STRONG_BEND = 8.0  # they never cover this much
 
-
-class Mass(NamedTuple):
-    """A part of the posterior: its log mass, and the parameters' means and variances in it."""
-
-    log: float
-    mean: Array
-    variance: Array
-
-    def extent(self, whole: "Mass") -> float:
-        """The largest ratio of its share of any parameter's variance to its share of the mass."""
-        second = self.variance + (self.mean - whole.mean) ** 2
-        return float(np.max(second / whole.variance.clip(1e-300)))
-
-
-@dataclass(frozen=True)
-class Node:
-    """Laplace's fit at one position. Its methods let it stand wherever a `Line` can."""
-
-    packed: Array  # a `Conditional`
-    position: Array  # of the leaders
-    mass: Mass
-
-    @property
-    def central(self) -> "Node":
-        return self
-
-    def nodes(self) -> Iterator["Node"]:
-        yield self
-
-    @property
-    def node_shares(self) -> Array:
-        return np.ones(1)
+_DISTANCE = 3.0  # deviations: beyond the bulk, and still within reach of the Gaussian's line
+_MAX_HALVINGS = 3  # of that distance, for a point outside the domain
+_SCREENING_PROBES = 256  # shared among all the parameters, with one each at least
+_MAX_PROBES = 32  # more would only tell apart parameters that a grid judges anyway
+_SHORTLIST = 6  # the parameters j in left(i); enough to span the followers of two leaders
+_RANKING_PROBES = 160  # shared likewise; they need only tell a bend that goes from one that stays
+_MAX_RANKING_PROBES = 8  # for each i and j, so that their noise does not put a follower first
+_MAX_LEFT = 0.03  # of a follower's bend once its leader is held; a leader keeps most of its own
 
 
-@dataclass(frozen=True)
-class Line:
-    """Nodes in order along the leader at `level`, or, if more leaders follow, lines across it."""
+def rank_leaders(
+    density: LogDensity, gaussian: Gaussian, held: tuple[int, ...], min_bend: float
+) -> tuple[list[int], float]:
+    """The parameters ranked by left(i), or none if no bend is over `min_bend`; and the largest."""
+    free = np.setdiff1d(np.arange(len(gaussian.centre)), held)
+    if len(free) < 2:
+        return [], 0.0
+    measure = partial(_measure_bends, density, gaussian.centre, gaussian.conditional_factor(held))
+    probes = max(1, _SCREENING_PROBES // len(free))
+    bends = measure(free, probes)
+    shortlist = np.argsort(-bends, kind="stable")[:_SHORTLIST]
+    if probes < min(len(free), _MAX_PROBES):
+        bends[shortlist] = measure(free[shortlist], _MAX_PROBES)
+    shortlist = shortlist[np.argsort(-bends[shortlist], kind="stable")]
+    largest = float(bends[shortlist[0]])
+    if largest <= min_bend:
+        return [], largest
 
-    level: int
-    positions: Array
-    parts: "tuple[Node | Line, ...]"
-
-    def with_part(self, position: float, part: "Node | Line") -> "Line":
-        i = int(np.searchsorted(self.positions, position))
-        parts = (*self.parts[:i], part, *self.parts[i:])
-        return Line(self.level, np.insert(self.positions, i, position), parts)
-
-    def nodes(self) -> Iterator[Node]:
-        for part in self.parts:
-            yield from part.nodes()
-
-    @cached_property
-    def log_marginal(self) -> Array:
-        return np.array([part.mass.log for part in self.parts])
-
-    @cached_property
-    def _log_masses(self) -> Array:
-        widths = np.gradient(self.positions) if len(self.parts) > 1 else 1.0
-        return self.log_marginal + np.log(widths)
-
-    @cached_property
-    def shares(self) -> Array:
-        """Each part's share of the line's mass."""
-        return softmax(self._log_masses)
-
-    @cached_property
-    def node_shares(self) -> Array:
-        """Of its mass, in the order of `nodes`."""
-        return np.concatenate([s * part.node_shares for s, part in zip(self.shares, self.parts)])
-
-    @cached_property
-    def mass(self) -> Mass:
-        means = np.array([part.mass.mean for part in self.parts])
-        variances = np.array([part.mass.variance for part in self.parts])
-        mean = means[0] + self.shares @ (means - means[0])  # exact for a parameter that is held
-        variance = self.shares @ (variances + (means - mean) ** 2)
-        return Mass(float(logsumexp(self._log_masses)), mean, variance)
-
-    @cached_property
-    def log_importance(self) -> Array:
-        """The density along the leader of the mass, or of the variance that it most affects."""
-        extents = np.array([part.mass.extent(self.mass) for part in self.parts])
-        return self.log_marginal - self.mass.log + np.log(extents.clip(1, 1e300))
-
-    @cached_property
-    def location(self) -> tuple[float, float]:
-        """The leader's mean and deviation."""
-        mean = self.shares @ self.positions
-        return float(mean), float(np.sqrt(self.shares @ (self.positions - mean) ** 2))
-
-    @property
-    def _middle(self) -> "Node | Line":
-        return self.parts[np.searchsorted(np.cumsum(self.shares), 0.5)]
-
-    @property
-    def central(self) -> Node:
-        """The node at the median of this leader, and then of each that follows."""
-        return self._middle.central
-
-    @property
-    def deviations(self) -> list[float]:
-        """Of this leader, then of each that follows, at the centre. Never zero."""
-        own = max(self.location[1], np.diff(self.positions).min() / 2)
-        return [own, *(self._middle.deviations if isinstance(self._middle, Line) else [])]
-
-    def interpolate(self, leaders: Array, order: int = CUBIC) -> Array:
-        """The packed conditional at each row of `leaders`, by polynomials through `order` nodes."""
-        weights = knot_weights(self.positions, leaders[:, self.level], order)
-        if isinstance(self.parts[0], Node):
-            return weights @ np.array([node.packed for node in self.nodes()])
-        total = np.zeros((len(leaders), len(self.central.packed)))
-        for part, column in zip(self.parts, weights.T):
-            if isinstance(part, Line) and len(rows := np.flatnonzero(column)):
-                total[rows] += column[rows, None] * part.interpolate(leaders[rows])
-        return total
-
-    def log_densities_at(self, leaders: Array, field: Callable[[Node], Array]) -> Array:
-        """A `field` of the nodes at each row of `leaders`, kept near its values on either side.
-
-        Beside a wall a cubic swings by thousands, and one such cell would take all the mass.
-        """
-        at, rows = leaders[:, self.level], np.arange(len(leaders))
-        weights = knot_weights(self.positions, at, CUBIC)
-        after = np.searchsorted(self.positions, at)
-        sides = np.stack([after - 1, after]).clip(0, len(self.parts) - 1)
-        needed = weights != 0
-        needed[rows, sides] = True
-        values = np.zeros((*weights.shape, len(field(self.central))))
-        for i, part in enumerate(self.parts):
-            if isinstance(part, Node):
-                values[:, i] = field(part)
-            elif (own := needed[:, i]).any():
-                values[own, i] = part.log_densities_at(leaders[own], field)
-        near, between = values[rows, sides], (sides[0] != sides[1])[:, None]
-        lowest = np.where(between, near.min(axis=0) - _MAX_SWING, -np.inf)
-        return np.einsum("rp,rpf->rf", weights, values).clip(lowest, near.max(axis=0) + _MAX_SWING)
+    witnesses = shortlist[bends[shortlist] > min_bend]
+    candidate, witness = np.nonzero(free[:, None] != free[witnesses])
+    probes = int(np.clip(_RANKING_PROBES // len(free), 1, _MAX_RANKING_PROBES))
+    remaining = measure(free[witnesses[witness]], probes, free[candidate])
+    left = np.bincount(candidate, np.log1p(remaining), len(free))
+    # Below a slight bend the candidates tie, and the one that itself bends the most comes first.
+    return free[np.lexsort((-bends, np.maximum(left, SLIGHT_BEND)))].tolist(), largest
 
 
-def knot_weights(knots: Array, at: Array, order: int) -> Array:
-    """Weights `(points, knots)`: Lagrange's on the nearest knots, and linear beyond the ends."""
-    count, order = len(knots), min(order, len(knots))
-    weights = np.zeros((len(at), count))
-    first = (np.searchsorted(knots, at) - order // 2).clip(0, count - order)
-    stencil = first[:, None] + np.arange(order)
-    near, inside = knots[stencil], at.clip(knots[0], knots[-1])
-    for i in range(order):
-        others = np.delete(near, i, axis=1)
-        ratios = (inside[:, None] - others) / (near[:, i, None] - others)
-        weights[np.arange(len(at)), stencil[:, i]] = ratios.prod(axis=1)
-    for end, inner in ((0, 1), (-1, -2)) if count > 1 else ():
-        beyond = ((at - knots[end]) / (knots[end] - knots[inner])).clip(0, _MAX_EXTRAPOLATION)
-        weights[:, end] += beyond
-        weights[:, inner] -= beyond
-    return weights
+def is_explained(
+    density: LogDensity, gaussian: Gaussian, parameter: int, held: tuple[int, ...], by: int
+) -> bool:
+    """Whether holding `by` as well takes away a parameter's bend, as it does a follower's."""
+    measure = partial(_measure_bends, density, gaussian.centre, gaussian.conditional_factor(held))
+    which = np.array([parameter])
+    before, after = measure(which, _MAX_PROBES), measure(which, _MAX_PROBES, np.array([by]))
+    # A ratio alone would not do, since a probe that meets a wall can make `before` huge.
+    return bool(after[0] < min(_MAX_LEFT * before[0], MILD_BEND))
+
+
+def _measure_bends(
+    density: LogDensity,
+    centre: Array,
+    factor: Array,
+    which: Array,
+    probes: int,
+    also_held: Array | None = None,
+) -> Array:
+    """The bend of each parameter in `which`, perhaps with a further parameter held for each.
+
+    `factor` `(n, d)` maps whitened moves to the parameters, in the d directions that are free.
+    """
+    size = factor.shape[1]
+    crossing = size - (1 if also_held is None else 2)  # the number of directions k
+    if crossing < 1:
+        return np.zeros(len(which))
+    probes = min(probes, size, _MAX_PROBES)
+    groups = (np.arange(size) % probes == np.arange(probes)[:, None]) * np.sign(irregular(size))
+    groups = _normalise(groups)
+    bends = []
+    for rows in row_blocks(len(which), probes * len(centre)):
+        # Row i of the factor is the whitened direction in which parameter i moves fastest. Any
+        # move at right angles to that row leaves the parameter where it is.
+        along, across = factor[which[rows]], groups[None]
+        if also_held is not None:
+            normals = _normalise(factor[also_held[rows]])
+            along = _project_out(along[:, None], normals)[:, 0]
+            across = _project_out(across, normals)
+        along = _normalise(along)
+        across = _project_out(across, along)
+        bends.append(crossing * _mean_bend(density, centre, factor, along, across))
+    return np.concatenate(bends)
+
+
+def _normalise(vectors: Array) -> Array:
+    return vectors / np.linalg.norm(vectors, axis=-1, keepdims=True).clip(TINY)
+
+
+def _project_out(vectors: Array, normals: Array) -> Array:
+    """Take from each set of vectors `(b, p, d)` their parts along its unit normal `(b, d)`."""
+    return vectors - (vectors @ normals[:, :, None]) * normals[:, None]
+
+
+def _mean_bend(
+    density: LogDensity, centre: Array, factor: Array, along: Array, across: Array
+) -> Array:
+    """The mean term of the bend, for lines `along` `(b, d)` and probes `across` `(b, p, d)`."""
+    share = np.sum(across**2, axis=2)  # the part of a direction that each probe stands for
+    axes = (across / np.sqrt(share.clip(1e-12))[..., None]) @ factor.T
+
+    def find_peaks(points: Array, values: Array) -> tuple[Array, Array]:
+        """The curvature along each probe and the Newton step to its peak, each `(b, probes)`."""
+        slope, curvature = fit_parabolas(density, points, values, axes)
+        curvature = np.maximum(curvature, CREDIBLE_CURVATURES[0])  # in place of none, or a negative
+        with np.errstate(invalid="ignore"):
+            return curvature, slope / curvature
+
+    curvature, peak = find_peaks(centre, density(centre[None]))
+    bends = np.zeros(len(along))
+    for distance in (_DISTANCE, -_DISTANCE):
+        moved = _move_within_domain(density, centre, distance * along @ factor.T)
+        new_curvature, new_peak = find_peaks(*moved)
+        with np.errstate(all="ignore"):
+            terms = np.log(new_curvature / curvature) ** 2 / 4
+            terms += np.minimum(new_curvature, curvature) * (new_peak - peak) ** 2 / 2
+            total = np.sum(np.where(np.isfinite(terms), terms * share, 0), axis=1)
+        bends = np.maximum(bends, total / share.sum(axis=1).clip(1e-12))
+    return bends
+
+
+def _move_within_domain(density: LogDensity, centre: Array, offsets: Array) -> tuple[Array, Array]:
+    """Points at these offsets, or nearer where that is outside the domain, and their values."""
+    values = density(centre + offsets)
+    for _ in range(_MAX_HALVINGS):
+        if not (outside := np.isinf(values)).any():
+            break
+        offsets[outside] /= 2
+        values[outside] = density(centre + offsets[outside])
+    return centre + offsets, values
+
+
+# Laplace's fit of the followers' Gaussian at one node, in the coordinates without bounds.
+
+_NO_CURVATURE = 1e-5  # of the diagonal: above a Hessian's usual error, and too little to matter
+_MAX_PASSES = 14  # along the axes; a guess that needs more is better replaced by a nearer one
+_DIAGONAL_PASSES = 3  # steps tried with the diagonal alone before each Hessian
+_MAX_CURVATURE_RATIO = 16  # one this far from 1 was measured with steps of the wrong length
+_MIN_EIGENVALUE = 0.05  # of a unit-diagonal Hessian: about the error of its one-sided pairs
+_MAX_RISE_ERROR = 0.1  # of the rise predicted; a step that misses by less met a plain parabola
+_SHORTENING = 4  # of a step that left the domain
+_MAX_SHORTENINGS = 4  # more means that the peak is on an edge
+_FRACTIONS = 2.0 ** np.array([0, 1, -1, -2, -3, -5, -7])  # of a Newton step, tried together
+
+
+def find_interactions(
+    density: LogDensity, gaussian: Gaussian, hessian: Array, held: tuple[int, ...]
+) -> Array:
+    """A mask `(n, n)` of the pairs that interact: those in the Hessian, and any that it hides.
+
+    A term such as a b^2 has no cross curvature at zero. So, from a displaced point, each
+    parameter that is not `held` is moved together with all that seem apart from it.
+    """
+    size = len(hessian)
+    linked = ~(np.abs(hessian) <= _NO_CURVATURE * np.sqrt(outer(np.abs(np.diag(hessian)))))
+    linked |= np.eye(size, dtype=bool)
+    if linked.all():
+        return linked
+    given_the_rest = 1 / np.linalg.norm(gaussian.whiten(np.eye(size)), axis=0)  # deviations
+    steps = irregular(size, Stream.SECOND) * given_the_rest / 2
+    origin = gaussian.centre + steps * irregular(size, Stream.THIRD) / 2
+    steps[list(held)] = 0
+    own, others = np.diag(steps), np.where(linked, 0, steps)
+    values = density(origin + np.vstack([np.zeros(size), own, others, own + others]))
+    one, other, both = values[1:].reshape(3, size)
+    with np.errstate(invalid="ignore"):
+        hidden = ~(np.abs(both - one - other + values[0]) < NEGLIGIBLE)
+    return linked | outer(hidden)
+
+
+class Failure(Enum):
+    EDGE = "the peak lies on an edge of the domain, or beyond"
+    NO_PEAK = "the density kept rising, as in the neck of a funnel"
+
+
+def fit_conditional(
+    density: LogDensity, structure: Structure, guesses: list[Conditional], effort: int = 1
+) -> Conditional | Failure:
+    """Laplace's approximation, by Newton steps from the best of the guesses.
+
+    Each pass takes central differences along the columns of the current factor, and rescales them
+    to unit curvature. Far from the peak it steps with that diagonal alone. Near the peak it also
+    measures the pairs, and whitens the factor by the Hessian. `effort` multiplies every limit.
+    """
+    values = density(np.array([guess.centre for guess in guesses]))
+    guess, value = guesses[values.argmax()], float(values.max())
+    if value == -np.inf:
+        return Failure.EDGE
+    centre, root = guess.centre, structure.root(guess)
+    if not len(structure.followers):
+        return structure.make_conditional(value, centre, root)
+    diagonal_passes = shortenings = 0
+    for _ in range(effort * _MAX_PASSES):
+        axes = (structure.basis @ root).T
+        slope, curvature = fit_parabolas(density, centre, value, axes)
+        if (outside := np.isinf(curvature)).any():
+            root, shortenings = root / np.where(outside, _SHORTENING, 1), shortenings + 1
+            if shortenings > effort * _MAX_SHORTENINGS:
+                return Failure.EDGE
+            continue
+        scale = np.abs(curvature).clip(*CREDIBLE_CURVATURES) ** -0.5
+        up = value + LOCAL_STEP * slope - LOCAL_STEP**2 * curvature / 2
+        slope, root = slope * scale, root * scale
+
+        steps_were_fit = np.abs(np.log(scale)).max() < np.log(_MAX_CURVATURE_RATIO) / 2
+        is_due = np.linalg.norm(slope) <= NEAR_PEAK or diagonal_passes >= _DIAGONAL_PASSES
+        if steps_were_fit and is_due:
+            mixed = _measure_pairs(density, structure.pairs, centre, value, axes, up)
+            hessian = np.diag(curvature) + mixed + mixed.T
+            change, is_definite = _inverse_factor(hessian * outer(scale))
+            slope, root, diagonal_passes = change.T @ slope, root @ change, 0
+        else:
+            is_definite, diagonal_passes = False, diagonal_passes + 1
+
+        trials = centre + _FRACTIONS[:, None] * (structure.basis @ (root @ slope))
+        rises, predicted = density(trials) - value, slope @ slope / 2
+        if rises.max() > 0:
+            centre, value = trials[rises.argmax()], value + rises.max()
+        if is_definite and (
+            2 * predicted < NEAR_PEAK**2 or abs(rises[0] / predicted - 1) < _MAX_RISE_ERROR
+        ):
+            return structure.make_conditional(value, centre, root)
+    return Failure.EDGE if shortenings > _MAX_SHORTENINGS / 2 else Failure.NO_PEAK
+
+
+def _measure_pairs(
+    density: LogDensity, pairs: Pairs, centre: Array, value: float, axes: Array, up: Array
+) -> Array:
+    """The Hessian of minus the log density below its diagonal, by one forward difference a pair.
+
+    The log density is `value` at the centre, and `up` after a step along each of the axes.
+    """
+    lower = np.zeros((len(axes), len(axes)))
+    for block in row_blocks(len(pairs[0]), len(centre)):
+        i, j = pairs[0][block], pairs[1][block]
+        mixed = up[i] + up[j] - value - density(centre + LOCAL_STEP * (axes[i] + axes[j]))
+        lower[i, j] = np.where(np.isfinite(mixed), mixed, 0) / LOCAL_STEP**2
+    return lower
+
+
+def _inverse_factor(hessian: Array) -> tuple[Array, bool]:
+    """The Cholesky factor of the inverse, and whether that needed no damping.
+
+    Damping by a multiple of the identity keeps the sparsity.
+    """
+    least = np.linalg.eigvalsh(hessian)[0]
+    damping = 0.0 if least > _MIN_EIGENVALUE else _MIN_EIGENVALUE + 2 * max(-least, 0)
+    factor = np.linalg.cholesky(np.linalg.inv(hessian + damping * np.eye(len(hessian))))
+    return factor, not damping
 
 
 # Laying the grid: where a line ends.

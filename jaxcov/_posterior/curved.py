@@ -1,0 +1,537 @@
+"""The curved proposal, which follows a funnel or a curved ridge by straightening it.
+
+There are n parameters, of which f are followers. The rest are leaders, or are held. At given values
+of the leaders, the followers are Gaussian in coordinates that send nearby bounds to infinity, since
+a Gaussian knows no bounds. Those Gaussians are interpolated on a grid, which `grid` lays.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import expit, log_expit, logsumexp, ndtri_exp, softmax
+
+from jaxcov._linalg.array_library import solve_lower
+from jaxcov._linalg.arrays import EPS, Array
+from jaxcov._posterior.proposal import MAX_LOG, Draws, Gaussian, SkewedT, Variates, row_blocks
+
+# Coordinates without bounds.
+
+_REMOTE = 30  # deviations; a logarithm would only bend the ridges of a posterior so far inside
+_CLEARANCE = 0.5  # deviations: about where the mass lies when the mode is on a bound
+
+
+class Unbounded(NamedTuple):
+    """y = log(x - lower) - log(upper - x), less any term whose bound is infinite, or else y = x."""
+
+    lower: Array
+    upper: Array
+
+    @classmethod
+    def near(cls, gaussian: Gaussian, bounds: tuple[Array, Array]) -> "Unbounded":
+        remote = gaussian.distance_to_bounds(*bounds) > _REMOTE
+        return cls(np.where(remote, -np.inf, bounds[0]), np.where(remote, np.inf, bounds[1]))
+
+    @property
+    def _sides(self) -> tuple[Array, Array, Array]:
+        """The parameters with a lower bound alone, with an upper alone, and with both."""
+        below, above = np.isfinite(self.lower), np.isfinite(self.upper)
+        return below & ~above, above & ~below, below & above
+
+    def parameters(self, y: Array) -> Array:
+        """x from y, along the last axis."""
+        (below, above, both), x = self._sides, y.copy()
+        x[..., below] = self.lower[below] + np.exp(y[..., below].clip(None, MAX_LOG))
+        x[..., above] = self.upper[above] - np.exp(-y[..., above].clip(-MAX_LOG))
+        width = self.upper[both] - self.lower[both]
+        x[..., both] = self.lower[both] + width * expit(y[..., both])
+        return x
+
+    def coordinates(self, x: Array) -> Array:
+        """y from x. It is NaN or infinite for a point that is not inside the bounds."""
+        with np.errstate(all="ignore"):
+            left = np.where(np.isfinite(self.lower), np.log(x - self.lower), 0)
+            right = np.where(np.isfinite(self.upper), np.log(self.upper - x), 0)
+        return np.where(np.isfinite(self.lower) | np.isfinite(self.upper), left - right, x)
+
+    def log_slopes(self, y: Array) -> Array:
+        """The log of dx/dy for each parameter, in the shape of `y`."""
+        (below, above, both), slopes = self._sides, np.zeros(y.shape)
+        slopes[..., below] = y[..., below].clip(None, MAX_LOG)
+        slopes[..., above] = -y[..., above].clip(-MAX_LOG)
+        width = self.upper[both] - self.lower[both]
+        slopes[..., both] = np.log(width) + log_expit(y[..., both]) + log_expit(-y[..., both])
+        return slopes
+
+    def image(self, gaussian: Gaussian) -> Gaussian:
+        """About the same distribution in these coordinates, moved off any bound."""
+        margin = _CLEARANCE * np.minimum(gaussian.deviation, (self.upper - self.lower) / 2)
+        centre = self.coordinates(gaussian.centre.clip(self.lower + margin, self.upper - margin))
+        slopes = np.exp(self.log_slopes(centre))
+        # A deviation above one in a logarithm only says that the bound is near.
+        slopes = np.where(np.any(self._sides, axis=0), np.fmax(slopes, gaussian.deviation), slopes)
+        return Gaussian(centre, gaussian.factor / slopes[:, None], gaussian.order)
+
+
+# The conditional Gaussian.
+
+
+Pairs = tuple[Array, Array]  # rows and columns
+
+
+class Conditional(NamedTuple):
+    """The followers' Gaussian at given leaders, in terms that interpolate well.
+
+    Its factor is `basis @ (I + shear) @ diag(exp(log_scale))`, where `shear` fills the structure's
+    pairs below the diagonal. Each field may have a leading axis of points.
+    """
+
+    log_mass: Array  # Laplace's approximation to the leaders' log marginal density
+    centre: Array  # (n,)
+    log_scale: Array  # (f,)
+    shear: Array  # one for each pair
+
+    @property
+    def packed(self) -> Array:
+        """The fields end to end, as they are interpolated."""
+        return np.concatenate([[self.log_mass], self.centre, self.log_scale, self.shear])
+
+
+@dataclass(frozen=True)
+class Structure:
+    """What the conditionals of one grid share: the order of the followers, a basis and sparsity.
+
+    Attributes:
+        basis: `(n, f)`, the factor of the first guess. `basis[followers]` is lower triangular.
+        pairs: The rows and columns, below the diagonal, of the basis vectors that can come to
+            interact. Only they are measured. A hierarchical model has a few for each group.
+    """
+
+    leaders: Array
+    followers: Array
+    held: tuple[int, ...]
+    basis: Array
+    pairs: Pairs
+
+    @classmethod
+    def of(
+        cls,
+        gaussian: Gaussian,
+        leaders: tuple[int, ...],
+        held: tuple[int, ...],
+        linked: Array | None,
+    ) -> "Structure":
+        """`linked` `(n, n)` marks the parameters that interact.
+
+        If it is None, the basis vectors keep their directions and change only in length.
+        """
+        rest = np.setdiff1d(np.arange(len(gaussian.centre)), leaders + held)
+        if linked is not None:  # shared parameters first, so that the groups are independent after
+            rest = rest[np.argsort(-linked[np.ix_(rest, rest)].sum(axis=1), kind="stable")]
+        order = np.concatenate([held, leaders, rest]).astype(int)
+        factor = Gaussian.from_factor(gaussian.centre, gaussian.factor, order).factor
+        basis = factor[:, len(held + leaders) :]
+        below = np.zeros((len(rest), len(rest)), dtype=bool)
+        if linked is not None:
+            below = _factor_pattern(linked[np.ix_(rest, rest)])
+            basis[rest] *= below | np.eye(len(rest), dtype=bool)
+        rows, columns = np.nonzero(below)
+        return cls(np.array(leaders), rest, held, basis, (rows, columns))
+
+    def unpack(self, packed: Array) -> Conditional:
+        log_mass, *rest = np.split(packed, np.cumsum([1, *self.basis.shape]), axis=-1)
+        return Conditional(log_mass[..., 0], *rest)
+
+    def root(self, conditional: Conditional) -> Array:
+        """Its triangular factor `(f, f)`, in units of the basis."""
+        unit = np.eye(len(self.followers))
+        unit[self.pairs] = conditional.shear
+        return unit * np.exp(conditional.log_scale)
+
+    def make_conditional(self, log_peak: float, centre: Array, root: Array) -> Conditional:
+        """Laplace's log mass is the log of the peak plus that of det(root), up to a constant."""
+        scale = np.diag(root)
+        log_scale = np.log(scale)
+        shear = (root / scale)[self.pairs]
+        return Conditional(log_peak + log_scale.sum(), centre, log_scale, shear)
+
+
+def _factor_pattern(linked: Array) -> Array:
+    """The pattern of a covariance's Cholesky factor, from its inverse's elimination tree."""
+    below = np.tril(linked, -1)
+    parents = {}
+    for i in reversed(range(len(below))):
+        if below[i].any():
+            parents[i] = parent = np.flatnonzero(below[i])[-1]
+            below[parent, :parent] |= below[i, :parent]
+    for i in sorted(parents):
+        below[i] |= below[parents[i]]
+    return below
+
+
+# Nodes and lines, and interpolation between them.
+#
+# The grid is nested rather than rectangular: a `Line` along the first leader holds a line along the
+# second at each of its positions, and each of those has positions of its own. Integrals along a
+# line are by the midpoint rule, and interpolation is by local cubics.
+
+CUBIC = 4  # nodes in a stencil; a parabolic ridge and a Gaussian marginal are then exact
+_MAX_EXTRAPOLATION = 3  # end intervals, beyond which a trend is no guide
+_MAX_SWING = 1.0  # in log density: twice the rise of a peak between nodes two deviations apart
+
+
+class Mass(NamedTuple):
+    """A part of the posterior: its log mass, and the parameters' means and variances in it."""
+
+    log: float
+    mean: Array
+    variance: Array
+
+    def extent(self, whole: "Mass") -> float:
+        """The largest ratio of its share of any parameter's variance to its share of the mass."""
+        second = self.variance + (self.mean - whole.mean) ** 2
+        return float(np.max(second / whole.variance.clip(1e-300)))
+
+
+@dataclass(frozen=True)
+class Node:
+    """Laplace's fit at one position. Its methods let it stand wherever a `Line` can."""
+
+    packed: Array  # a `Conditional`
+    position: Array  # of the leaders
+    mass: Mass
+
+    @property
+    def central(self) -> "Node":
+        return self
+
+    def nodes(self) -> Iterator["Node"]:
+        yield self
+
+    @property
+    def node_shares(self) -> Array:
+        return np.ones(1)
+
+
+@dataclass(frozen=True)
+class Line:
+    """Nodes in order along the leader at `level`, or, if more leaders follow, lines across it."""
+
+    level: int
+    positions: Array
+    parts: "tuple[Node | Line, ...]"
+
+    def with_part(self, position: float, part: "Node | Line") -> "Line":
+        i = int(np.searchsorted(self.positions, position))
+        parts = (*self.parts[:i], part, *self.parts[i:])
+        return Line(self.level, np.insert(self.positions, i, position), parts)
+
+    def nodes(self) -> Iterator[Node]:
+        for part in self.parts:
+            yield from part.nodes()
+
+    @cached_property
+    def log_marginal(self) -> Array:
+        return np.array([part.mass.log for part in self.parts])
+
+    @cached_property
+    def _log_masses(self) -> Array:
+        widths = np.gradient(self.positions) if len(self.parts) > 1 else 1.0
+        return self.log_marginal + np.log(widths)
+
+    @cached_property
+    def shares(self) -> Array:
+        """Each part's share of the line's mass."""
+        return softmax(self._log_masses)
+
+    @cached_property
+    def node_shares(self) -> Array:
+        """Of its mass, in the order of `nodes`."""
+        return np.concatenate([s * part.node_shares for s, part in zip(self.shares, self.parts)])
+
+    @cached_property
+    def mass(self) -> Mass:
+        means = np.array([part.mass.mean for part in self.parts])
+        variances = np.array([part.mass.variance for part in self.parts])
+        mean = means[0] + self.shares @ (means - means[0])  # exact for a parameter that is held
+        variance = self.shares @ (variances + (means - mean) ** 2)
+        return Mass(float(logsumexp(self._log_masses)), mean, variance)
+
+    @cached_property
+    def log_importance(self) -> Array:
+        """The density along the leader of the mass, or of the variance that it most affects."""
+        extents = np.array([part.mass.extent(self.mass) for part in self.parts])
+        return self.log_marginal - self.mass.log + np.log(extents.clip(1, 1e300))
+
+    @cached_property
+    def location(self) -> tuple[float, float]:
+        """The leader's mean and deviation."""
+        mean = self.shares @ self.positions
+        return float(mean), float(np.sqrt(self.shares @ (self.positions - mean) ** 2))
+
+    @property
+    def _middle(self) -> "Node | Line":
+        return self.parts[np.searchsorted(np.cumsum(self.shares), 0.5)]
+
+    @property
+    def central(self) -> Node:
+        """The node at the median of this leader, and then of each that follows."""
+        return self._middle.central
+
+    @property
+    def deviations(self) -> list[float]:
+        """Of this leader, then of each that follows, at the centre. Never zero."""
+        own = max(self.location[1], np.diff(self.positions).min() / 2)
+        return [own, *(self._middle.deviations if isinstance(self._middle, Line) else [])]
+
+    def interpolate(self, leaders: Array, order: int = CUBIC) -> Array:
+        """The packed conditional at each row of `leaders`, by polynomials through `order` nodes."""
+        weights = knot_weights(self.positions, leaders[:, self.level], order)
+        if isinstance(self.parts[0], Node):
+            return weights @ np.array([node.packed for node in self.nodes()])
+        total = np.zeros((len(leaders), len(self.central.packed)))
+        for part, column in zip(self.parts, weights.T):
+            if isinstance(part, Line) and len(rows := np.flatnonzero(column)):
+                total[rows] += column[rows, None] * part.interpolate(leaders[rows])
+        return total
+
+    def log_densities_at(self, leaders: Array, field: Callable[[Node], Array]) -> Array:
+        """A `field` of the nodes at each row of `leaders`, kept near its values on either side.
+
+        Beside a wall a cubic swings by thousands, and one such cell would take all the mass.
+        """
+        at, rows = leaders[:, self.level], np.arange(len(leaders))
+        weights = knot_weights(self.positions, at, CUBIC)
+        after = np.searchsorted(self.positions, at)
+        sides = np.stack([after - 1, after]).clip(0, len(self.parts) - 1)
+        needed = weights != 0
+        needed[rows, sides] = True
+        values = np.zeros((*weights.shape, len(field(self.central))))
+        for i, part in enumerate(self.parts):
+            if isinstance(part, Node):
+                values[:, i] = field(part)
+            elif (own := needed[:, i]).any():
+                values[own, i] = part.log_densities_at(leaders[own], field)
+        near, between = values[rows, sides], (sides[0] != sides[1])[:, None]
+        lowest = np.where(between, near.min(axis=0) - _MAX_SWING, -np.inf)
+        return np.einsum("rp,rpf->rf", weights, values).clip(lowest, near.max(axis=0) + _MAX_SWING)
+
+
+def knot_weights(knots: Array, at: Array, order: int) -> Array:
+    """Weights `(points, knots)`: Lagrange's on the nearest knots, and linear beyond the ends."""
+    count, order = len(knots), min(order, len(knots))
+    weights = np.zeros((len(at), count))
+    first = (np.searchsorted(knots, at) - order // 2).clip(0, count - order)
+    stencil = first[:, None] + np.arange(order)
+    near, inside = knots[stencil], at.clip(knots[0], knots[-1])
+    for i in range(order):
+        others = np.delete(near, i, axis=1)
+        ratios = (inside[:, None] - others) / (near[:, i, None] - others)
+        weights[np.arange(len(at)), stencil[:, i]] = ratios.prod(axis=1)
+    for end, inner in ((0, 1), (-1, -2)) if count > 1 else ():
+        beyond = ((at - knots[end]) / (knots[end] - knots[inner])).clip(0, _MAX_EXTRAPOLATION)
+        weights[:, end] += beyond
+        weights[:, inner] -= beyond
+    return weights
+
+
+# The leaders' distribution, as a map from standard normal scores.
+
+_CELLS = {1: 256, 2: 96, 3: 40}  # along each leader: several between nodes, within a small table
+_MAX_KNOTS = 16  # which follow the nodes' spacing closely enough
+_WIDE_SHARE = 0.1  # drawn from the root of the marginal, in case Laplace's tails are too light
+_MIN_LOG_CELL = -25.0  # log probability below the greatest, so that scores rise in float64
+
+
+@dataclass(frozen=True)
+class Marginal:
+    """Each leader in turn is piecewise linear in its score, given the cells of those before.
+
+    A score is the standard normal number with the same probability below it. In each cell the
+    density is the posterior's marginal times a tilt. The tilt is 1 + extent / 2, so that a rare
+    region that holds much of a variance gets its share of the draws. A tenth of the probability
+    is then moved to the square root of that density, which has heavier tails.
+    """
+
+    edges: list[Array]  # between the cells of each leader
+    scores: list[Array]  # of those edges, with an axis for each earlier leader
+    log_tilt: Array
+
+    @classmethod
+    def of(cls, line: Line) -> "Marginal":
+        positions = np.array([node.position for node in line.nodes()])
+        edges = [_edges(along, _CELLS[positions.shape[1]]) for along in positions.T]
+        middles = np.stack(np.meshgrid(*((e[1:] + e[:-1]) / 2 for e in edges), indexing="ij"), -1)
+        log_volume = np.sum(np.meshgrid(*(np.log(np.diff(e)) for e in edges), indexing="ij"), 0)
+
+        def field(node: Node) -> Array:
+            return np.array([node.mass.log, np.log1p(min(node.mass.extent(line.mass), 1e300) / 2)])
+
+        found = line.log_densities_at(middles.reshape(-1, len(edges)), field)
+        log_density, log_tilt = found.T.reshape(2, *log_volume.shape)
+        tilted = log_density + log_tilt
+        wide = (tilted.max() - tilted) / 2
+        log_mass = tilted + log_volume
+        wide += logsumexp(log_mass) - logsumexp(log_mass + wide)
+        wide = np.logaddexp(np.log1p(-_WIDE_SHARE), np.log(_WIDE_SHARE) + wide)
+        log_mass += wide
+        axes = range(len(edges))
+        scores = [_scores(logsumexp(log_mass, axis=tuple(axes[j + 1 :]))) for j in axes]
+        return cls([e[1:-1] for e in edges], scores, log_tilt + wide)
+
+    def map(self, given: Array, inverse: bool) -> tuple[Array, Array, Array]:
+        """The leaders from rows of scores, or the inverse; log |d leaders / d scores|; log tilt."""
+        rows = np.arange(len(given))
+        cells: list[Array] = []
+        found, log_slope = np.empty(given.shape), np.zeros(len(given))
+        for j, (edges, table) in enumerate(zip(self.edges, self.scores)):
+            shape = len(given), len(edges)
+            both = np.broadcast_to(table[tuple(cells)], shape), np.broadcast_to(edges, shape)
+            source, image = both[::-1] if inverse else both
+            cell = np.sum(source < given[:, j, None], axis=1)
+            i = (cell - 1).clip(0, len(edges) - 2)
+            slope = (image[rows, i + 1] - image[rows, i]) / (source[rows, i + 1] - source[rows, i])
+            found[:, j] = image[rows, i] + slope * (given[:, j] - source[rows, i])
+            log_slope += np.log(slope)
+            cells.append(cell)
+        return found, -log_slope if inverse else log_slope, self.log_tilt[tuple(cells)]
+
+
+def _edges(positions: Array, cells: int) -> Array:
+    """The edges of cells that are as dense as the nodes, and reach one interval past them."""
+    ordered = np.sort(positions)  # inner lines can have nodes that differ only by rounding
+    distinct = ordered[np.diff(ordered, prepend=-np.inf) > np.sqrt(EPS) * np.ptp(ordered)]
+    knots = np.quantile(distinct, np.linspace(0, 1, min(len(distinct), _MAX_KNOTS)))
+    knots = np.concatenate([[2 * knots[0] - knots[1]], knots, [2 * knots[-1] - knots[-2]]])
+    return np.interp(np.linspace(0, len(knots) - 1, cells + 1), np.arange(len(knots)), knots)
+
+
+def _scores(log_mass: Array) -> Array:
+    """The normal scores of the edges between cells along the last axis, each from its own tail."""
+    log_mass = np.maximum(log_mass - log_mass.max(axis=-1, keepdims=True), _MIN_LOG_CELL)
+    log_mass -= logsumexp(log_mass, axis=-1, keepdims=True)
+    below = np.logaddexp.accumulate(log_mass, axis=-1)[..., :-1]
+    above = np.logaddexp.accumulate(log_mass[..., ::-1], axis=-1)[..., -2::-1]
+    return np.where(below < above, 1, -1) * ndtri_exp(np.minimum(below, above))
+
+
+# The map of all the parameters, and the proposal that draws through it.
+
+
+@dataclass(frozen=True)
+class TransportMap:
+    """A triangular map to the parameters from coordinates u that are nearly standard normal.
+
+    Split u into a, with one entry for each leader, and b. In the unbounded coordinates y,
+
+        leaders = marginal(a),    followers = centre(leaders) + factor(leaders) b,
+
+    where the centre and the factor are interpolated between the nodes of `line`.
+    """
+
+    structure: Structure
+    line: Line
+    space: Unbounded
+
+    @cached_property
+    def standard(self) -> Gaussian:
+        """The standard normal distribution of u."""
+        size = len(self.structure.leaders) + len(self.structure.followers)
+        return Gaussian(np.zeros(size), np.eye(size), np.arange(size))
+
+    @property
+    def bulk(self) -> Gaussian:
+        """A Gaussian in y: the conditional at the central node, beside independent leaders."""
+        structure, (centre, factor) = self.structure, self._central
+        own = np.eye(len(centre))[:, structure.leaders] * self.line.deviations
+        order = np.concatenate([structure.leaders, structure.followers])
+        return Gaussian(centre, np.hstack([own, factor]), order)
+
+    @property
+    def follower_axes(self) -> tuple[Array, Array]:
+        """The centre and the factor of the conditional at the central node, in the parameters."""
+        centre, factor = self._central
+        return self.space.parameters(centre), np.exp(self.space.log_slopes(centre))[
+            :, None
+        ] * factor
+
+    def forward(self, u: Array) -> tuple[Array, Array, Array]:
+        """For rows of u: the points x, log |dx/du|, and the log of the marginal's tilt."""
+        structure, count = self.structure, len(self.structure.leaders)
+        leaders, log_jacobian, log_tilt = self._marginal.map(u[:, :count], inverse=False)
+        y, (rows, columns) = np.empty((len(u), len(structure.basis))), structure.pairs
+        sheared, starts = np.unique(rows, return_index=True)
+        for part, at in self._interpolate(leaders):
+            offsets = u[part, count:] * np.exp(at.log_scale)
+            if len(rows):
+                offsets[:, sheared] += np.add.reduceat(at.shear * offsets[:, columns], starts, 1)
+            y[part] = at.centre + offsets @ structure.basis.T
+            log_jacobian[part] += at.log_scale.sum(axis=1)
+        y[:, structure.leaders] = leaders
+        return self.space.parameters(y), log_jacobian + self._log_slopes(y), log_tilt
+
+    def inverse(self, x: Array) -> tuple[Array, Array]:
+        """For rows of x: u, and the same log |dx/du| as from `forward`."""
+        structure, y = self.structure, self.space.coordinates(x)
+        y = np.where(np.isfinite(y), y, self._central[0])  # rounded on to a bound
+        scores, log_jacobian, _ = self._marginal.map(y[:, structure.leaders], inverse=True)
+        rest, (rows, columns) = np.empty((len(x), len(structure.followers))), structure.pairs
+        for part, at in self._interpolate(y[:, structure.leaders]):
+            offsets = (y[part] - at.centre)[:, structure.followers]
+            offsets = solve_lower(structure.basis[structure.followers], offsets.T).T
+            # Forward substitution with I + shear, which differs from point to point.
+            for i, start, count in zip(*np.unique(rows, return_index=True, return_counts=True)):
+                own = slice(start, start + count)
+                offsets[:, i] -= np.sum(at.shear[:, own] * offsets[:, columns[own]], axis=1)
+            rest[part] = offsets * np.exp(-at.log_scale)
+            log_jacobian[part] += at.log_scale.sum(axis=1)
+        return np.hstack([scores, rest]), log_jacobian + self._log_slopes(y)
+
+    @cached_property
+    def _marginal(self) -> Marginal:
+        return Marginal.of(self.line)
+
+    @cached_property
+    def _central(self) -> tuple[Array, Array]:
+        """The centre and the factor of the conditional at the central node, in y."""
+        conditional = self.structure.unpack(self.line.central.packed)
+        return conditional.centre, self.structure.basis @ self.structure.root(conditional)
+
+    def _log_slopes(self, y: Array) -> Array:
+        """The part of log |dx/du| that comes from the basis and from the bounds."""
+        of_basis = np.log(np.diag(self.structure.basis[self.structure.followers])).sum()
+        return np.asarray(of_basis + self.space.log_slopes(y).sum(axis=1))
+
+    def _interpolate(self, leaders: Array) -> Iterator[tuple[slice, Conditional]]:
+        """The conditionals at rows of the leaders, a block of rows at a time."""
+        for rows in row_blocks(len(leaders), len(self.line.central.packed)):
+            at = self.structure.unpack(self.line.interpolate(leaders[rows]))
+            yield rows, at._replace(log_scale=at.log_scale.clip(-MAX_LOG, MAX_LOG))
+
+
+@dataclass(frozen=True)
+class CurvedProposal:
+    """Draws of u from the `plain` proposal, carried to the parameters by `transport`."""
+
+    transport: TransportMap
+    plain: SkewedT
+
+    @cached_property
+    def shape(self) -> Gaussian:
+        """The grid's means and deviations, which only give the sums their units."""
+        mass = self.transport.line.mass
+        return Gaussian(mass.mean, np.diag(np.sqrt(mass.variance)), np.arange(len(mass.mean)))
+
+    def with_heavier_tails(self) -> "CurvedProposal":
+        return CurvedProposal(self.transport, self.plain.with_heavier_tails())
+
+    def draw(self, variates: Variates) -> Draws:
+        _, u, log_density = self.plain.draw(variates)
+        x, log_jacobian, _ = self.transport.forward(u)
+        return Draws((x - self.shape.centre) / self.shape.deviation, x, log_density - log_jacobian)
+
+    def log_density(self, x: Array) -> Array:
+        u, log_jacobian = self.transport.inverse(x)
+        return self.plain.log_density(u) - log_jacobian
