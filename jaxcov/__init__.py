@@ -24,9 +24,9 @@ if TYPE_CHECKING:
     from jaxcov._covariance.result.covariance import Covariance as Covariance
     from jaxcov._covariance.result.covariance import Hessian as Hessian
     from jaxcov._covariance.result.estimates import Derived as Derived
-    from jaxcov._inference.profile.results import Contour as Contour
-    from jaxcov._inference.profile.results import Profile as Profile
     from jaxcov._inference.results import Comparison as Comparison
+    from jaxcov._inference.results import Contour as Contour
+    from jaxcov._inference.results import Profile as Profile
     from jaxcov._inference.results import Test as Test
     from jaxcov._plain.function import CovarianceArrays as CovarianceArrays
     from jaxcov._posterior.result import Posterior as Posterior
@@ -45,8 +45,7 @@ _HOMES = {
     "_covariance.result.base": ("CovarianceWarning", "Diagnostic"),
     "_covariance.result.covariance": ("Covariance", "Hessian"),
     "_covariance.result.estimates": ("Derived",),
-    "_inference.profile.results": ("Contour", "Profile"),
-    "_inference.results": ("Comparison", "Test"),
+    "_inference.results": ("Comparison", "Contour", "Profile", "Test"),
     "_plain.function": ("CovarianceArrays",),
     "_posterior.result": ("Posterior",),
     "_presentation.files": ("load",),

@@ -27,7 +27,7 @@ from jaxcov._inference.profile.intervals import (
     findings_of,
 )
 from jaxcov._inference.profile.line import Side
-from jaxcov._inference.profile.results import Contour, Curve, Profile
+from jaxcov._inference.results import Contour, Curve, Profile
 from jaxcov._problem.options import Options, Selection, call_cap, positions, probability, read_which
 from jaxcov._problem.problem import Problem, make_problem
 

@@ -39,8 +39,16 @@ from jaxcov._covariance.result.covariance import (
 )
 from jaxcov._covariance.result.estimates import Derived, Estimates
 from jaxcov._covariance.result.factor import CovarianceFactor, StepRecord
-from jaxcov._inference.profile.results import Contour, Curve, Profile, ProfileBatch
-from jaxcov._inference.results import Comparison, Row, Test, TestBatch
+from jaxcov._inference.results import (
+    Comparison,
+    Contour,
+    Curve,
+    Profile,
+    ProfileBatch,
+    Row,
+    Test,
+    TestBatch,
+)
 from jaxcov._linalg.sparse import SparseFactor
 from jaxcov._posterior.result import Batch, Posterior
 from jaxcov._presentation.tables import summary

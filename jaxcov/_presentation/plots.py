@@ -11,8 +11,7 @@ import numpy as np
 from jaxcov._covariance.result.covariance import Covariance
 from jaxcov._covariance.result.estimates import Estimates, half_width, joint_radius
 from jaxcov._covariance.result.factor import correlation
-from jaxcov._inference.profile.results import Contour, Profile
-from jaxcov._inference.results import Comparison
+from jaxcov._inference.results import Comparison, Contour, Profile
 from jaxcov._linalg.arrays import Array
 from jaxcov._posterior.result import Posterior
 from jaxcov._presentation.tables import optional, printable, to_precision_of

@@ -15,8 +15,7 @@ from jaxcov._covariance.result.base import Result
 from jaxcov._covariance.result.batch import ROUTES, Batched, CovarianceBatch, FitLabels
 from jaxcov._covariance.result.covariance import Covariance, Hessian, Sampling
 from jaxcov._covariance.result.estimates import Derived, Estimates
-from jaxcov._inference.profile.results import Contour, Profile
-from jaxcov._inference.results import Comparison, Test
+from jaxcov._inference.results import Comparison, Contour, Profile, Test
 from jaxcov._posterior.result import Posterior
 
 _LONGEST, _HEAD, _TAIL = 40, 20, 5  # rows

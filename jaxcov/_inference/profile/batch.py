@@ -37,7 +37,7 @@ from jaxcov._inference.profile.bracket import (
     floored_root,
 )
 from jaxcov._inference.profile.intervals import Finding, find_centre, find_interval
-from jaxcov._inference.profile.results import Curve, Profile
+from jaxcov._inference.results import Curve, Profile
 from jaxcov._linalg.arrays import EPS, SINGLE_EPS, Array
 from jaxcov._optimisation.minimum import diagnose_cap
 from jaxcov._plain.certificate import Line
