@@ -102,14 +102,12 @@ def posterior(
     with open_evaluator(problem) as evaluator:
         base = BasePoint.of(evaluator)
         modes, lost = find_modes(base, [base.origin[0], *origins] if origins else [])
-        modes = modes or [Start.of(base, covariance or _covariance_at(base))]
+        if not modes:
+            adaptive = Method.of("adaptive", None, None)
+            modes = [Start(base, covariance or covariance_at(base, adaptive, locate_edges))]
         sample = scheme(modes, schemes.Plan(draws, cap, rtol, max_kept, generator))
         result = schemes.report_posterior(sample, lost, method, rtol)
     return warn_if_not_ok(result)
-
-
-def _covariance_at(base: BasePoint) -> Covariance:
-    return covariance_at(base, Method.of("adaptive", None, None), locate_edges)
 
 
 def _start_coordinates(starts: Any, problem: Problem) -> list[Array]:

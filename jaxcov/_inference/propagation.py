@@ -5,7 +5,7 @@ in a batch, and those that come from an evaluator always have one.
 """
 
 from collections.abc import Callable, Iterable, Iterator
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -245,19 +245,14 @@ def _differentiate(objective: Objective, rows: Any) -> tuple[tuple[Any, Any], An
     return (jnp.where(agrees, jacobian, jnp.nan), abs(rises[4])), calls
 
 
-class _Sample(NamedTuple):
+class _Sample:
     """The values (fits, draws, quantities) of g, and their weights (fits, draws).
 
     A draw at which g fails has no weight and another draw's values. `lost` (fits,) is the weight
     that such draws had. Where all are lost the values are NaN.
     """
 
-    values: Array
-    weights: Array
-    lost: Array
-
-    @classmethod
-    def of(cls, base: BasePoint, blocks: Iterable[Array], weights: Array) -> "_Sample":
+    def __init__(self, base: BasePoint, blocks: Iterable[Array], weights: Array) -> None:
         """Evaluate g at blocks (fits, draws, parameters) of draws."""
         free, count = base.evaluator.problem.free, len(base.fits)
 
@@ -270,11 +265,9 @@ class _Sample(NamedTuple):
         is_usable = ~np.isnan(values).any(axis=2)
         stand_in = values[base.fits, is_usable.argmax(axis=1)]
         kept = np.where(is_usable | ~is_usable.any(axis=1, keepdims=True), weights, 0)
-        return cls(
-            np.where(is_usable[..., None], values, stand_in[:, None]),
-            kept / kept.sum(axis=1, keepdims=True),
-            np.sum(weights * ~is_usable, axis=1),
-        )
+        self.values = np.where(is_usable[..., None], values, stand_in[:, None])
+        self.weights = kept / kept.sum(axis=1, keepdims=True)
+        self.lost = np.sum(weights * ~is_usable, axis=1)
 
 
 def _by_simulation(
@@ -351,7 +344,7 @@ def _draw(
         points, weights = map(source._by_fit, weighted)
         is_needed = (weights > 0).any(axis=0)
         points, weights = points[:, is_needed], weights[:, is_needed]
-        sample = _Sample.of(base, [np.where(np.isnan(points), centre, points)], weights)
+        sample = _Sample(base, [np.where(np.isnan(points), centre, points)], weights)
         return sample, sample, np.any(np.isnan(points), axis=(1, 2))
 
     needed, room = 8 * _DRAW_COPIES * draws * base.value.size, host_budget(base.evaluator.problem)
@@ -375,7 +368,7 @@ def _draw(
             yield centre + mirrored[:, : draws - 2 * start]
 
     weights = np.full(draws, 1 / draws)
-    gaussian = _Sample.of(base, blocks(np.inf), weights)
+    gaussian = _Sample(base, blocks(np.inf), weights)
     is_gaussian = np.isinf(source.df_resid).all()
-    student = gaussian if is_gaussian else _Sample.of(base, blocks(source.df_resid), weights)
+    student = gaussian if is_gaussian else _Sample(base, blocks(source.df_resid), weights)
     return gaussian, student, source._by_fit(~source._factored.has_variance).any(axis=1)

@@ -34,20 +34,19 @@ class Unbounded(NamedTuple):
         remote = gaussian.distance_to_bounds(*bounds) > _REMOTE
         return cls(np.where(remote, -np.inf, bounds[0]), np.where(remote, np.inf, bounds[1]))
 
-    @property
-    def _sides(self) -> tuple[Array, Array, Array]:
-        """The parameters with a lower bound alone, with an upper alone, and with both."""
-        below, above = np.isfinite(self.lower), np.isfinite(self.upper)
-        return below & ~above, above & ~below, below & above
-
-    def parameters(self, y: Array) -> Array:
-        """x from y, along the last axis."""
-        (below, above, both), x = self._sides, y.copy()
-        x[..., below] = self.lower[below] + np.exp(y[..., below].clip(None, MAX_LOG))
-        x[..., above] = self.upper[above] - np.exp(-y[..., above].clip(-MAX_LOG))
+    def parameters(self, y: Array) -> tuple[Array, Array]:
+        """x from y, along the last axis, and the log of dx/dy for each parameter."""
+        has_lower, has_upper = np.isfinite(self.lower), np.isfinite(self.upper)
+        below, above, both = has_lower & ~has_upper, has_upper & ~has_lower, has_lower & has_upper
+        x, log_slopes = y.copy(), np.zeros(y.shape)
+        log_slopes[..., below] = y[..., below].clip(None, MAX_LOG)
+        x[..., below] = self.lower[below] + np.exp(log_slopes[..., below])
+        log_slopes[..., above] = -y[..., above].clip(-MAX_LOG)
+        x[..., above] = self.upper[above] - np.exp(log_slopes[..., above])
         width = self.upper[both] - self.lower[both]
+        log_slopes[..., both] = np.log(width) + log_expit(y[..., both]) + log_expit(-y[..., both])
         x[..., both] = self.lower[both] + width * expit(y[..., both])
-        return x
+        return x, log_slopes
 
     def coordinates(self, x: Array) -> Array:
         """y from x. It is NaN or infinite for a point that is not inside the bounds."""
@@ -56,29 +55,19 @@ class Unbounded(NamedTuple):
             right = np.where(np.isfinite(self.upper), np.log(self.upper - x), 0)
         return np.where(np.isfinite(self.lower) | np.isfinite(self.upper), left - right, x)
 
-    def log_slopes(self, y: Array) -> Array:
-        """The log of dx/dy for each parameter, in the shape of `y`."""
-        (below, above, both), slopes = self._sides, np.zeros(y.shape)
-        slopes[..., below] = y[..., below].clip(None, MAX_LOG)
-        slopes[..., above] = -y[..., above].clip(-MAX_LOG)
-        width = self.upper[both] - self.lower[both]
-        slopes[..., both] = np.log(width) + log_expit(y[..., both]) + log_expit(-y[..., both])
-        return slopes
-
     def image(self, gaussian: Gaussian) -> Gaussian:
         """About the same distribution in these coordinates, moved off any bound."""
         margin = _CLEARANCE * np.minimum(gaussian.deviation, (self.upper - self.lower) / 2)
         centre = self.coordinates(gaussian.centre.clip(self.lower + margin, self.upper - margin))
-        slopes = np.exp(self.log_slopes(centre))
+        slopes = np.exp(self.parameters(centre)[1])
         # A deviation above one in a logarithm only says that the bound is near.
-        slopes = np.where(np.any(self._sides, axis=0), np.fmax(slopes, gaussian.deviation), slopes)
+        slopes = np.where(
+            np.isfinite(self).any(axis=0), np.fmax(slopes, gaussian.deviation), slopes
+        )
         return Gaussian(centre, gaussian.factor / slopes[:, None], gaussian.order)
 
 
 # The conditional Gaussian.
-
-
-Pairs = tuple[Array, Array]  # rows and columns
 
 
 class Conditional(NamedTuple):
@@ -99,7 +88,6 @@ class Conditional(NamedTuple):
         return np.concatenate([[self.log_mass], self.centre, self.log_scale, self.shear])
 
 
-@dataclass(frozen=True)
 class Structure:
     """What the conditionals of one grid share: the order of the followers, a basis and sparsity.
 
@@ -109,20 +97,13 @@ class Structure:
             interact. Only they are measured. A hierarchical model has a few for each group.
     """
 
-    leaders: Array
-    followers: Array
-    held: tuple[int, ...]
-    basis: Array
-    pairs: Pairs
-
-    @classmethod
-    def of(
-        cls,
+    def __init__(
+        self,
         gaussian: Gaussian,
         leaders: tuple[int, ...],
         held: tuple[int, ...],
         linked: Array | None,
-    ) -> "Structure":
+    ) -> None:
         """`linked` `(n, n)` marks the parameters that interact.
 
         If it is None, the basis vectors keep their directions and change only in length.
@@ -132,13 +113,13 @@ class Structure:
             rest = rest[np.argsort(-linked[np.ix_(rest, rest)].sum(axis=1), kind="stable")]
         order = np.concatenate([held, leaders, rest]).astype(int)
         factor = Gaussian.from_factor(gaussian.centre, gaussian.factor, order).factor
-        basis = factor[:, len(held + leaders) :]
+        self.leaders, self.followers, self.held = np.array(leaders), rest, held
+        self.basis = factor[:, len(held + leaders) :]
         below = np.zeros((len(rest), len(rest)), dtype=bool)
         if linked is not None:
             below = _factor_pattern(linked[np.ix_(rest, rest)])
-            basis[rest] *= below | np.eye(len(rest), dtype=bool)
-        rows, columns = np.nonzero(below)
-        return cls(np.array(leaders), rest, held, basis, (rows, columns))
+            self.basis[rest] *= below | np.eye(len(rest), dtype=bool)
+        self.pairs = np.nonzero(below)
 
     def unpack(self, packed: Array) -> Conditional:
         log_mass, *rest = np.split(packed, np.cumsum([1, *self.basis.shape]), axis=-1)
@@ -207,90 +188,62 @@ class Node:
     def central(self) -> "Node":
         return self
 
-    def nodes(self) -> Iterator["Node"]:
-        yield self
+    @property
+    def nodes(self) -> "list[Node]":
+        return [self]
 
     @property
     def node_shares(self) -> Array:
         return np.ones(1)
 
 
-@dataclass(frozen=True)
 class Line:
-    """Nodes in order along the leader at `level`, or, if more leaders follow, lines across it."""
+    """Nodes in order along the leader at `level`, or, if more leaders follow, lines across it.
 
-    level: int
-    positions: Array
-    parts: "tuple[Node | Line, ...]"
+    Attributes:
+        shares: Each part's share of the line's mass.
+        node_shares: The same for each of its `nodes`.
+        log_importance: The density along the leader of the mass, or of the variance that it most
+            affects.
+        mean, deviation: Of the leader.
+        central: The node at the median of this leader, and then of each that follows.
+    """
+
+    def __init__(self, level: int, positions: Array, parts: "tuple[Node | Line, ...]") -> None:
+        self.level, self.positions, self.parts = level, positions, parts
+        self.log_marginal, means, variances = map(np.array, zip(*(part.mass for part in parts)))
+        log_masses = self.log_marginal + np.log(np.gradient(positions) if len(parts) > 1 else 1.0)
+        self.shares = shares = softmax(log_masses)
+        self.nodes: list[Node] = [node for part in parts for node in part.nodes]
+        self.node_shares: Array = np.concatenate([s * p.node_shares for s, p in zip(shares, parts)])
+
+        mean = means[0] + shares @ (means - means[0])  # exact for a parameter that is held
+        variance = shares @ (variances + (means - mean) ** 2)
+        self.mass: Mass = Mass(float(logsumexp(log_masses)), mean, variance)
+        extents = np.array([part.mass.extent(self.mass) for part in parts])
+        self.log_importance = self.log_marginal - self.mass.log + np.log(extents.clip(1, 1e300))
+
+        self.mean = float(shares @ positions)
+        self.deviation = float(np.sqrt(shares @ (positions - self.mean) ** 2))
+        self._middle: Node | Line = parts[np.searchsorted(np.cumsum(shares), 0.5)]
+        self.central: Node = self._middle.central
 
     def with_part(self, position: float, part: "Node | Line") -> "Line":
         i = int(np.searchsorted(self.positions, position))
         parts = (*self.parts[:i], part, *self.parts[i:])
         return Line(self.level, np.insert(self.positions, i, position), parts)
 
-    def nodes(self) -> Iterator[Node]:
-        for part in self.parts:
-            yield from part.nodes()
-
-    @cached_property
-    def log_marginal(self) -> Array:
-        return np.array([part.mass.log for part in self.parts])
-
-    @cached_property
-    def _log_masses(self) -> Array:
-        widths = np.gradient(self.positions) if len(self.parts) > 1 else 1.0
-        return self.log_marginal + np.log(widths)
-
-    @cached_property
-    def shares(self) -> Array:
-        """Each part's share of the line's mass."""
-        return softmax(self._log_masses)
-
-    @cached_property
-    def node_shares(self) -> Array:
-        """Of its mass, in the order of `nodes`."""
-        return np.concatenate([s * part.node_shares for s, part in zip(self.shares, self.parts)])
-
-    @cached_property
-    def mass(self) -> Mass:
-        means = np.array([part.mass.mean for part in self.parts])
-        variances = np.array([part.mass.variance for part in self.parts])
-        mean = means[0] + self.shares @ (means - means[0])  # exact for a parameter that is held
-        variance = self.shares @ (variances + (means - mean) ** 2)
-        return Mass(float(logsumexp(self._log_masses)), mean, variance)
-
-    @cached_property
-    def log_importance(self) -> Array:
-        """The density along the leader of the mass, or of the variance that it most affects."""
-        extents = np.array([part.mass.extent(self.mass) for part in self.parts])
-        return self.log_marginal - self.mass.log + np.log(extents.clip(1, 1e300))
-
-    @cached_property
-    def location(self) -> tuple[float, float]:
-        """The leader's mean and deviation."""
-        mean = self.shares @ self.positions
-        return float(mean), float(np.sqrt(self.shares @ (self.positions - mean) ** 2))
-
-    @property
-    def _middle(self) -> "Node | Line":
-        return self.parts[np.searchsorted(np.cumsum(self.shares), 0.5)]
-
-    @property
-    def central(self) -> Node:
-        """The node at the median of this leader, and then of each that follows."""
-        return self._middle.central
-
     @property
     def deviations(self) -> list[float]:
         """Of this leader, then of each that follows, at the centre. Never zero."""
-        own = max(self.location[1], np.diff(self.positions).min() / 2)
+        own = max(self.deviation, np.diff(self.positions).min() / 2)
         return [own, *(self._middle.deviations if isinstance(self._middle, Line) else [])]
 
     def interpolate(self, leaders: Array, order: int = CUBIC) -> Array:
         """The packed conditional at each row of `leaders`, by polynomials through `order` nodes."""
         weights = knot_weights(self.positions, leaders[:, self.level], order)
         if isinstance(self.parts[0], Node):
-            return weights @ np.array([node.packed for node in self.nodes()])
+            return weights @ np.array([node.packed for node in self.nodes])
         total = np.zeros((len(leaders), len(self.central.packed)))
         for part, column in zip(self.parts, weights.T):
             if isinstance(part, Line) and len(rows := np.flatnonzero(column)):
@@ -345,7 +298,6 @@ _WIDE_SHARE = 0.1  # drawn from the root of the marginal, in case Laplace's tail
 _MIN_LOG_CELL = -25.0  # log probability below the greatest, so that scores rise in float64
 
 
-@dataclass(frozen=True)
 class Marginal:
     """Each leader in turn is piecewise linear in its score, given the cells of those before.
 
@@ -353,15 +305,14 @@ class Marginal:
     density is the posterior's marginal times a tilt. The tilt is 1 + extent / 2, so that a rare
     region that holds much of a variance gets its share of the draws. A tenth of the probability
     is then moved to the square root of that density, which has heavier tails.
+
+    Attributes:
+        edges: Between the cells of each leader.
+        scores: Of those edges, with an axis for each earlier leader.
     """
 
-    edges: list[Array]  # between the cells of each leader
-    scores: list[Array]  # of those edges, with an axis for each earlier leader
-    log_tilt: Array
-
-    @classmethod
-    def of(cls, line: Line) -> "Marginal":
-        positions = np.array([node.position for node in line.nodes()])
+    def __init__(self, line: Line) -> None:
+        positions = np.array([node.position for node in line.nodes])
         edges = [_edges(along, _CELLS[positions.shape[1]]) for along in positions.T]
         middles = np.stack(np.meshgrid(*((e[1:] + e[:-1]) / 2 for e in edges), indexing="ij"), -1)
         log_volume = np.sum(np.meshgrid(*(np.log(np.diff(e)) for e in edges), indexing="ij"), 0)
@@ -378,8 +329,8 @@ class Marginal:
         wide = np.logaddexp(np.log1p(-_WIDE_SHARE), np.log(_WIDE_SHARE) + wide)
         log_mass += wide
         axes = range(len(edges))
-        scores = [_scores(logsumexp(log_mass, axis=tuple(axes[j + 1 :]))) for j in axes]
-        return cls([e[1:-1] for e in edges], scores, log_tilt + wide)
+        self.scores = [_scores(logsumexp(log_mass, axis=tuple(axes[j + 1 :]))) for j in axes]
+        self.edges, self.log_tilt = [e[1:-1] for e in edges], log_tilt + wide
 
     def map(self, given: Array, inverse: bool) -> tuple[Array, Array, Array]:
         """The leaders from rows of scores, or the inverse; log |d leaders / d scores|; log tilt."""
@@ -420,7 +371,6 @@ def _scores(log_mass: Array) -> Array:
 # The map of all the parameters, and the proposal that draws through it.
 
 
-@dataclass(frozen=True)
 class TransportMap:
     """A triangular map to the parameters from coordinates u that are nearly standard normal.
 
@@ -429,33 +379,27 @@ class TransportMap:
         leaders = marginal(a),    followers = centre(leaders) + factor(leaders) b,
 
     where the centre and the factor are interpolated between the nodes of `line`.
+
+    Attributes:
+        standard: The standard normal distribution of u.
+        centre, factor: Of the conditional at the central node, in y.
     """
 
-    structure: Structure
-    line: Line
-    space: Unbounded
-
-    @cached_property
-    def standard(self) -> Gaussian:
-        """The standard normal distribution of u."""
-        size = len(self.structure.leaders) + len(self.structure.followers)
-        return Gaussian(np.zeros(size), np.eye(size), np.arange(size))
+    def __init__(self, structure: Structure, line: Line, space: Unbounded) -> None:
+        self.structure, self.line, self.space = structure, line, space
+        self._marginal = Marginal(line)
+        size = len(structure.leaders) + len(structure.followers)
+        self.standard = Gaussian(np.zeros(size), np.eye(size), np.arange(size))
+        central = structure.unpack(line.central.packed)
+        self.centre, self.factor = central.centre, structure.basis @ structure.root(central)
+        self._log_basis = np.log(np.diag(structure.basis[structure.followers])).sum()
 
     @property
     def bulk(self) -> Gaussian:
         """A Gaussian in y: the conditional at the central node, beside independent leaders."""
-        structure, (centre, factor) = self.structure, self._central
-        own = np.eye(len(centre))[:, structure.leaders] * self.line.deviations
-        order = np.concatenate([structure.leaders, structure.followers])
-        return Gaussian(centre, np.hstack([own, factor]), order)
-
-    @property
-    def follower_axes(self) -> tuple[Array, Array]:
-        """The centre and the factor of the conditional at the central node, in the parameters."""
-        centre, factor = self._central
-        return self.space.parameters(centre), np.exp(self.space.log_slopes(centre))[
-            :, None
-        ] * factor
+        own = np.eye(len(self.centre))[:, self.structure.leaders] * self.line.deviations
+        order = np.concatenate([self.structure.leaders, self.structure.followers])
+        return Gaussian(self.centre, np.hstack([own, self.factor]), order)
 
     def forward(self, u: Array) -> tuple[Array, Array, Array]:
         """For rows of u: the points x, log |dx/du|, and the log of the marginal's tilt."""
@@ -470,12 +414,13 @@ class TransportMap:
             y[part] = at.centre + offsets @ structure.basis.T
             log_jacobian[part] += at.log_scale.sum(axis=1)
         y[:, structure.leaders] = leaders
-        return self.space.parameters(y), log_jacobian + self._log_slopes(y), log_tilt
+        x, log_slopes = self.space.parameters(y)
+        return x, log_jacobian + (self._log_basis + log_slopes.sum(axis=1)), log_tilt
 
     def inverse(self, x: Array) -> tuple[Array, Array]:
         """For rows of x: u, and the same log |dx/du| as from `forward`."""
         structure, y = self.structure, self.space.coordinates(x)
-        y = np.where(np.isfinite(y), y, self._central[0])  # rounded on to a bound
+        y = np.where(np.isfinite(y), y, self.centre)  # rounded on to a bound
         scores, log_jacobian, _ = self._marginal.map(y[:, structure.leaders], inverse=True)
         rest, (rows, columns) = np.empty((len(x), len(structure.followers))), structure.pairs
         for part, at in self._interpolate(y[:, structure.leaders]):
@@ -487,22 +432,8 @@ class TransportMap:
                 offsets[:, i] -= np.sum(at.shear[:, own] * offsets[:, columns[own]], axis=1)
             rest[part] = offsets * np.exp(-at.log_scale)
             log_jacobian[part] += at.log_scale.sum(axis=1)
-        return np.hstack([scores, rest]), log_jacobian + self._log_slopes(y)
-
-    @cached_property
-    def _marginal(self) -> Marginal:
-        return Marginal.of(self.line)
-
-    @cached_property
-    def _central(self) -> tuple[Array, Array]:
-        """The centre and the factor of the conditional at the central node, in y."""
-        conditional = self.structure.unpack(self.line.central.packed)
-        return conditional.centre, self.structure.basis @ self.structure.root(conditional)
-
-    def _log_slopes(self, y: Array) -> Array:
-        """The part of log |dx/du| that comes from the basis and from the bounds."""
-        of_basis = np.log(np.diag(self.structure.basis[self.structure.followers])).sum()
-        return np.asarray(of_basis + self.space.log_slopes(y).sum(axis=1))
+        log_jacobian += self._log_basis + self.space.parameters(y)[1].sum(axis=1)
+        return np.hstack([scores, rest]), log_jacobian
 
     def _interpolate(self, leaders: Array) -> Iterator[tuple[slice, Conditional]]:
         """The conditionals at rows of the leaders, a block of rows at a time."""
@@ -535,3 +466,8 @@ class CurvedProposal:
     def log_density(self, x: Array) -> Array:
         u, log_jacobian = self.transport.inverse(x)
         return self.plain.log_density(u) - log_jacobian
+
+
+# Both have a `shape`, the Gaussian of about the same centre and scale that defines z, and a `plain`
+# proposal that makes their variates. Both can `draw`, and give their normalised `log_density`.
+Proposal = SkewedT | CurvedProposal

@@ -25,7 +25,6 @@ from jaxcov._posterior.curved import (
     Line,
     Mass,
     Node,
-    Pairs,
     Structure,
     Unbounded,
     knot_weights,
@@ -242,7 +241,7 @@ class Failure(Enum):
 
 
 def fit_conditional(
-    density: LogDensity, structure: Structure, guesses: list[Conditional], effort: int = 1
+    density: LogDensity, structure: Structure, guesses: list[Conditional], effort: int
 ) -> Conditional | Failure:
     """Laplace's approximation, by Newton steps from the best of the guesses.
 
@@ -273,7 +272,7 @@ def fit_conditional(
         steps_were_fit = np.abs(np.log(scale)).max() < np.log(_MAX_CURVATURE_RATIO) / 2
         is_due = np.linalg.norm(slope) <= NEAR_PEAK or diagonal_passes >= _DIAGONAL_PASSES
         if steps_were_fit and is_due:
-            mixed = _measure_pairs(density, structure.pairs, centre, value, axes, up)
+            mixed = _measure_pairs(density, structure, centre, value, axes, up)
             hessian = np.diag(curvature) + mixed + mixed.T
             change, is_definite = _inverse_factor(hessian * outer(scale))
             slope, root, diagonal_passes = change.T @ slope, root @ change, 0
@@ -292,15 +291,15 @@ def fit_conditional(
 
 
 def _measure_pairs(
-    density: LogDensity, pairs: Pairs, centre: Array, value: float, axes: Array, up: Array
+    density: LogDensity, structure: Structure, centre: Array, value: float, axes: Array, up: Array
 ) -> Array:
     """The Hessian of minus the log density below its diagonal, by one forward difference a pair.
 
     The log density is `value` at the centre, and `up` after a step along each of the axes.
     """
-    lower = np.zeros((len(axes), len(axes)))
-    for block in row_blocks(len(pairs[0]), len(centre)):
-        i, j = pairs[0][block], pairs[1][block]
+    lower, (rows, columns) = np.zeros((len(axes), len(axes))), structure.pairs
+    for block in row_blocks(len(rows), len(centre)):
+        i, j = rows[block], columns[block]
         mixed = up[i] + up[j] - value - density(centre + LOCAL_STEP * (axes[i] + axes[j]))
         lower[i, j] = np.where(np.isfinite(mixed), mixed, 0) / LOCAL_STEP**2
     return lower
@@ -426,10 +425,9 @@ class _Builder:
             found = fit_conditional(self._evaluate, structure, guesses, request.effort)
         if isinstance(found, Failure):
             return found
-        deviation = np.linalg.norm(structure.basis @ structure.root(found), axis=1)
-        deviation *= np.exp(self.space.log_slopes(found.centre))
-        mass = Mass(float(found.log_mass), self.space.parameters(found.centre), deviation**2)
-        return Node(found.packed, position, mass)
+        x, log_slopes = self.space.parameters(found.centre)
+        width = np.linalg.norm(structure.basis @ structure.root(found), axis=1) * np.exp(log_slopes)
+        return Node(found.packed, position, Mass(float(found.log_mass), x, width**2))
 
     def build_line(self, level: int, request: _Request) -> Line | Failure:
         first = self._build_part(level + 1, request)
@@ -506,11 +504,11 @@ class _Builder:
         """
         found = np.zeros(len(line.parts) - 1)
         for i, (share, part) in enumerate(zip(line.shares, line.parts)):
-            extents = np.clip([node.mass.extent(line.mass) for node in part.nodes()], 1, 1e300)
+            extents = np.clip([node.mass.extent(line.mass) for node in part.nodes], 1, 1e300)
             stakes = share * part.node_shares * extents / 2  # half on each side
             if not (material := stakes > NEGLIGIBLE / len(stakes)).any():
                 continue
-            at = np.array([node.position for node in part.nodes()])[material]
+            at = np.array([node.position for node in part.nodes])[material]
             for j in range(max(i - 1, 0), min(i + 1, len(found))):
                 at[:, line.level] = line.positions[j : j + 2].mean()
                 is_unreached = self._interpolation_errors(line, at) > _OUT_OF_REACH
@@ -566,8 +564,7 @@ def _log_share_beyond(line: Line, end: int) -> float:
     """About the share of the mass, or of a variance, past an end. It allows for a power's tail."""
     if len(line.parts) == 1:
         return 0.0
-    mean, deviation = line.location
-    length = max(abs(line.positions[end] - mean), deviation, np.diff(line.positions)[end])
+    length = max(abs(line.positions[end] - line.mean), line.deviation, np.diff(line.positions)[end])
     return float(line.log_importance[end] + np.log(length))
 
 

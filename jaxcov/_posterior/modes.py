@@ -10,7 +10,7 @@ one, and their sum is the whole, however the modes overlap.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property, partial
 from typing import NamedTuple
 
@@ -22,6 +22,7 @@ from jaxcov._covariance.result.covariance import Covariance
 from jaxcov._derivatives.lines import BasePoint
 from jaxcov._linalg.arrays import Array, outer
 from jaxcov._optimisation.minimum import minimise, minimum_result
+from jaxcov._posterior.curved import Proposal
 from jaxcov._posterior.moments import NEGLIGIBLE, Missed, Moments, find_unreached
 from jaxcov._posterior.proposal import (
     CREDIBLE_CURVATURES,
@@ -30,7 +31,6 @@ from jaxcov._posterior.proposal import (
     NEAR_PEAK,
     Gaussian,
     LogDensity,
-    Proposal,
     SkewedT,
     Tails,
     fit_parabolas,
@@ -45,7 +45,6 @@ _FIRST_RELATIVE, _FIRST_ABSOLUTE = 2.0**-44, 2.0**-50  # distances just clear of
 _MIN_PRECISION = 1e-14  # an eigenvalue of a unit-diagonal matrix below this is rounding
 
 
-@dataclass(frozen=True)
 class Start:
     """A point to sample from, which is usually a mode, and the curvature there.
 
@@ -55,14 +54,7 @@ class Start:
         is_saddle: Whether the function curves downwards, in a parameter that is off the edges.
     """
 
-    base: BasePoint
-    covariance: Covariance
-    hessian: Array
-    laplace: Gaussian
-    is_saddle: bool
-
-    @classmethod
-    def of(cls, base: BasePoint, covariance: Covariance) -> "Start":
+    def __init__(self, base: BasePoint, covariance: Covariance) -> None:
         problem = base.evaluator.problem
         chart, stderr = problem.chart, covariance.stderr[problem.free]
         hessian = chart.hessian_to_coordinates(np.nan_to_num(covariance.hessian)) * problem.scale
@@ -74,14 +66,10 @@ class Start:
             factor = chart.moves_to_coordinates(covariance._factored.factor, 0)
         is_bounded = np.isfinite(problem.lower) | np.isfinite(problem.upper)
         order = np.argsort(~is_bounded, kind="stable")
-        laplace = Gaussian.from_factor(base.origin[0], factor, order)
-        is_saddle = bool(np.any(np.isnan(stderr) & ~is_on_edge & (np.diag(hessian) != 0)))
-        return cls(base, covariance, hessian, laplace, is_saddle)
-
-    @property
-    def bounds(self) -> tuple[Array, Array]:
-        problem = self.base.evaluator.problem
-        return problem.lower, problem.upper
+        self.base, self.covariance, self.hessian = base, covariance, hessian
+        self.bounds = problem.lower, problem.upper
+        self.laplace = Gaussian.from_factor(base.origin[0], factor, order)
+        self.is_saddle = bool(np.any(np.isnan(stderr) & ~is_on_edge & (np.diag(hessian) != 0)))
 
     @cached_property
     def gaussian(self) -> Gaussian:
@@ -179,7 +167,7 @@ def climb_to_mode(base: BasePoint) -> Start | None:
     """The mode that a search reaches from this point, if it reaches one."""
     method = Method.of("adaptive", None, None)
     found = minimise(base, method)
-    return Start.of(found.base, minimum_result(found, method)) if found.converged else None
+    return Start(found.base, minimum_result(found, method)) if found.converged else None
 
 
 def are_one_mode(one: Start, other: Start) -> bool:
@@ -189,7 +177,7 @@ def are_one_mode(one: Start, other: Start) -> bool:
 
 def divide_by_laplace(density: LogDensity, starts: Sequence[Start]) -> list[LogDensity]:
     """The parts, with each claim from Laplace's approximation at the mode."""
-    proposals = [SkewedT.of(start.laplace, _FIRST_TAILS) for start in starts]
+    proposals = [SkewedT.symmetric(start.laplace, _FIRST_TAILS) for start in starts]
     log_masses = [start.laplace.log_volume - start.base.value[0] for start in starts]
     return divide(density, proposals, log_masses, power=1)
 

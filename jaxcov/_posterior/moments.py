@@ -15,7 +15,8 @@ from scipy.special import logsumexp, softmax, stdtrit
 
 from jaxcov._linalg.arrays import EPS, Array
 from jaxcov._linalg.dense import find_square_root
-from jaxcov._posterior.proposal import MAX_LOG, Gaussian, LogDensity, Proposal, row_blocks
+from jaxcov._posterior.curved import Proposal
+from jaxcov._posterior.proposal import MAX_LOG, Gaussian, LogDensity, row_blocks
 from jaxcov._posterior.sampler import Control, Run, Sums, effective_size
 
 # The estimates.
@@ -348,7 +349,7 @@ class Reference:
         """A range between quantiles, which tells proposals apart even when both are poor."""
         return float(np.subtract(*np.quantile(self._log_weights, [0.9, 0.25])))
 
-    @cached_property
+    @property
     def own_cost(self) -> float:
         """The cost of the proposal that it was drawn from."""
         terms = len(self.x) * softmax(self._log_weights) ** 2

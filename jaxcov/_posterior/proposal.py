@@ -8,7 +8,7 @@ NumPy and JAX alike.
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -234,25 +234,6 @@ class Draws(NamedTuple):
     log_density: Array  # (m,): of x under the proposal
 
 
-class Proposal(Protocol):
-    """What the estimators ask of a proposal, plain or curved."""
-
-    @property
-    def shape(self) -> Gaussian:
-        """A Gaussian of about the same centre and scale, which defines z."""
-
-    @property
-    def plain(self) -> "SkewedT":
-        """Itself, or the plain proposal whose draws it bends. That makes its variates."""
-
-    def with_heavier_tails(self) -> "Proposal": ...
-
-    def draw(self, variates: Variates) -> Draws: ...
-
-    def log_density(self, x: Array) -> Array:
-        """The normalised log density of x, at any points within the bounds."""
-
-
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class SkewedT:
@@ -260,32 +241,27 @@ class SkewedT:
 
     Attributes:
         shape: The centre and the factor.
-        bounds: Those at which it is truncated, or None if all are far away.
         at_mode: If not None, an eighth of the draws take t through this shape instead, with no
             skew. They cover a mode that lies away from the bulk, such as the mouth of a funnel.
+        bounds: Those at which it is truncated, or None if all are far away.
     """
 
     shape: Gaussian
     tails: Tails
     skew: Skew
-    bounds: Bounds | None
-    at_mode: Gaussian | None
+    at_mode: Gaussian | None = None
+    bounds: Bounds | None = None
 
     @classmethod
-    def of(
-        cls,
-        shape: Gaussian,
-        tails: Tails,
-        skew: Skew | None = None,
-        bounds: Bounds | None = None,
-        at_mode: Gaussian | None = None,
-    ) -> "SkewedT":
-        """Leave out what will have no effect. With no `skew`, it is symmetric."""
-        skew = Skew(np.zeros(len(shape.centre))) if skew is None else skew
-        if bounds is None or not _is_near_bound(shape, bounds).any():
-            return cls(shape, tails, skew, None, at_mode)
+    def symmetric(cls, shape: Gaussian, tails: Tails) -> "SkewedT":
+        return cls(shape, tails, Skew(np.zeros(len(shape.centre))))
+
+    def within(self, bounds: Bounds | None) -> "SkewedT":
+        """Truncated at the bounds, if that will have any effect."""
+        if bounds is None or not _is_near_bound(self.shape, bounds).any():
+            return self
         # A truncated density is known at its own draws only, so it cannot join a mixture.
-        return cls(shape, tails, skew, bounds, None)
+        return replace(self, bounds=bounds, at_mode=None)
 
     @property
     def plain(self) -> "SkewedT":

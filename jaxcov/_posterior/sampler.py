@@ -11,8 +11,7 @@ random numbers are the same, so the two differ only by rounding.
 
 import threading
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
-from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -25,13 +24,13 @@ from jaxcov._evaluation.engines import CompiledEngine, device_lanes, floor_power
 from jaxcov._evaluation.memory import device_budget
 from jaxcov._linalg.array_library import branch, namespace
 from jaxcov._linalg.arrays import Array
+from jaxcov._posterior.curved import Proposal
 from jaxcov._posterior.proposal import (
     BLOCK_NUMBERS,
     LOG_ZERO,
     Draws,
     Gaussian,
     LogDensity,
-    Proposal,
     Variates,
 )
 from jaxcov._problem.domain import Domain
@@ -203,15 +202,19 @@ RandomBlock = tuple[Variates, Labels]
 WeighedBlock = tuple[Array, Weights, Labels]  # the points stay where they were made
 
 
-@dataclass(frozen=True)
 class LogPosterior:
     """f(base point) - f(x), for the user's function f, with -inf outside its domain.
 
     A fitted regression's f holds its scale at an estimate. If its errors are Student's, the scale
     is integrated out under the prior 1 / scale, which makes a linear model's posterior that t.
+    `degrees_of_scale` are those of such a scale, and otherwise infinite.
     """
 
-    base: BasePoint
+    def __init__(self, base: BasePoint) -> None:
+        self.base, problem = base, base.evaluator.problem
+        fitted = problem.provenance
+        is_estimated = fitted.held_scale is not None and fitted.scales
+        self.degrees_of_scale = fitted.student_degrees(problem.chart) if is_estimated else np.inf
 
     def __call__(self, x: Array) -> Array:
         values, finite = np.full(len(x), np.nan), np.isfinite(x).all(axis=1)
@@ -224,13 +227,6 @@ class LogPosterior:
         if np.isinf(df := self.degrees_of_scale):
             return np.asarray(-rise)
         return np.asarray(-(df + len(problem.free)) / 2 * np.log1p(2 * rise / df))
-
-    @cached_property
-    def degrees_of_scale(self) -> float:
-        """Of a scale that is integrated out, and otherwise infinite."""
-        problem = self.base.evaluator.problem
-        is_estimated = problem.provenance.held_scale is not None and problem.provenance.scales
-        return problem.provenance.student_degrees(problem.chart) if is_estimated else np.inf
 
 
 class Host:
@@ -455,10 +451,8 @@ class Device(Host):
         program = self._engine.program
         while True:
             evaluate = self._runner.over_devices(partial(_evaluate, program, lanes := self._lanes))
-            kernel, name = (
-                partial(_draw_and_weigh, evaluate),
-                (_draw_and_weigh, program.digest, lanes),
-            )
+            kernel = partial(_draw_and_weigh, evaluate)
+            name = _draw_and_weigh, program.digest, lanes
             try:
                 draws, found = self.call(kernel, *block, *shared, name=name)
                 return block, draws, self.fetch(found)
@@ -477,9 +471,8 @@ class Device(Host):
         """Copy what is on the host to every device, or with `split` share out its rows."""
 
         def put(leaf: Any) -> Any:
-            return (
-                leaf if isinstance(leaf, jax.Array) else self._runner.put(np.asarray(leaf), split)
-            )
+            is_there = isinstance(leaf, jax.Array)
+            return leaf if is_there else self._runner.put(np.asarray(leaf), split)
 
         return jax.tree.map(put, tree)
 

@@ -194,7 +194,8 @@ def sample_as_baker(starts: list[Start], plan: Plan) -> Sample:
         # The paper's V - (nu - 2)/nu mean(YY') is the t distribution's own moments as a control.
         root = np.eye(size) * np.sqrt(nu / (nu - 2))
         control = Control(np.zeros(size), root, None, coefficient=(nu - 2) / nu)
-        run = Run(density, SkewedT.of(laplace, Tails(nu)), control, streams, plan.max_kept - drawn)
+        proposal = SkewedT.symmetric(laplace, Tails(nu))
+        run = Run(density, proposal, control, streams, plan.max_kept - drawn)
         total = plan.draws if plan.rtol is None else drawn + count
         run.extend(choose_place(base, count, total), _share_out(count, REPLICATES))
         runs.append(run)

@@ -22,7 +22,7 @@ import numpy as np
 from scipy.special import logsumexp, softmax
 
 from jaxcov._linalg.arrays import TINY, Array, outer
-from jaxcov._posterior.curved import CurvedProposal, Structure, TransportMap, Unbounded
+from jaxcov._posterior.curved import CurvedProposal, Proposal, Structure, TransportMap, Unbounded
 from jaxcov._posterior.grid import (
     MILD_BEND,
     SLIGHT_BEND,
@@ -43,7 +43,6 @@ from jaxcov._posterior.proposal import (
     Bounds,
     Gaussian,
     LogDensity,
-    Proposal,
     Skew,
     SkewedT,
     Tails,
@@ -80,7 +79,7 @@ def pilot_draws(size: int) -> int:
     return 2 * int(np.clip(half, MIN_ROWS, _MAX_HALF))
 
 
-class Pilot(NamedTuple):
+class Pilot:
     """m draws in two independent halves, whose disagreement shows the noise of any statistic.
 
     Attributes:
@@ -92,31 +91,21 @@ class Pilot(NamedTuple):
             truncated, for then it does not cover that distribution.
     """
 
-    shape: Gaussian
-    x: Array
-    log_density: Array
-    log_weight: Array
-    sums: list[Sums]
-    control_sums: list[Sums]
-
-    @classmethod
-    def draw(
-        cls, place: Host, density: LogDensity, proposal: SkewedT, generator: np.random.Generator
-    ) -> "Pilot":
+    def __init__(
+        self, place: Host, density: LogDensity, proposal: SkewedT, generator: np.random.Generator
+    ) -> None:
         shape, size = proposal.shape, len(proposal.shape.centre)
         control = Control.of(shape, shape) if proposal.bounds is None else None
         stream = sobol_stream if size <= _MAX_SOBOL_SIZE else random_stream
         halves = [Run(density, proposal, control, [stream(size, generator)]) for _ in range(2)]
         for half in halves:
             half.extend(place, [pilot_draws(size) // 2])
-        return cls(
-            shape=shape,
-            x=np.concatenate([block for half in halves for block in half.kept or ()]),
-            log_density=np.concatenate([half.log_densities for half in halves]),
-            log_weight=np.concatenate([half.log_weights for half in halves]),
-            sums=[half.sums for half in halves],
-            control_sums=[half.control_sums for half in halves if control is not None],
-        )
+        self.shape = shape
+        self.x = np.concatenate([block for half in halves for block in half.kept or ()])
+        self.log_density = np.concatenate([half.log_densities for half in halves])
+        self.log_weight = np.concatenate([half.log_weights for half in halves])
+        self.sums = [half.sums for half in halves]
+        self.control_sums = [half.control_sums for half in halves if control is not None]
 
     def tempered_sums(self, power: float) -> list[Sums]:
         """The sums of each half, with the weights raised to a power."""
@@ -155,9 +144,8 @@ _MAX_ASYMMETRY = 0.7  # more would cut the short tail off
 _WIDENINGS = (0.0, 0.1, 0.2, 0.35, 0.6)  # in log scale times root n; more wastes most draws
 
 
-def first_proposal(gaussian: Gaussian, bounds: Bounds | None) -> SkewedT:
-    tails = Tails(_largest_nu(len(gaussian.centre)), 1.0, SIDE_SHARE)
-    return SkewedT.of(gaussian, tails, bounds=bounds)
+def _first_proposal(gaussian: Gaussian) -> SkewedT:
+    return SkewedT.symmetric(gaussian, Tails(_largest_nu(len(gaussian.centre)), 1.0, SIDE_SHARE))
 
 
 def adapt(
@@ -168,14 +156,14 @@ def adapt(
     generator: np.random.Generator,
 ) -> Iterator[tuple[Pilot, SkewedT]]:
     """Each pilot with the proposal fitted to it, from Laplace's approximation until it settles."""
-    size, proposal = len(laplace.centre), first_proposal(laplace, bounds)
+    size, proposal = len(laplace.centre), _first_proposal(laplace).within(bounds)
     best_share, stale_rounds = 0.0, 0
     for _ in range(_MAX_ROUNDS):
-        pilot = Pilot.draw(place, density, proposal, generator)
+        pilot = Pilot(place, density, proposal, generator)
         shape, tails, skew, at_mode = pilot.shape, proposal.tails, proposal.skew, proposal.at_mode
         if np.isfinite(pilot.log_weight).reshape(2, -1).sum(axis=1).min() < _MIN_EFFECTIVE:
             shape = replace(shape, factor=shape.factor / _CONTRACTION)
-            proposal = SkewedT.of(shape, tails, skew, bounds, at_mode)
+            proposal = SkewedT(shape, tails, skew, at_mode).within(bounds)
             yield pilot, proposal
             continue
         power = _tempering_power(pilot.log_weight)
@@ -189,7 +177,7 @@ def adapt(
             skew = _match_skew(z, power * pilot.log_weight)
             if power == 1:
                 tails, at_mode = _choose_tails(pilot, z, skew), _part_at_mode(laplace, shape)
-        proposal = SkewedT.of(shape, tails, skew, bounds, at_mode)
+        proposal = SkewedT(shape, tails, skew, at_mode).within(bounds)
         yield pilot, proposal
 
         # The Kullback-Leibler divergence of N(shift, root root') from N(0, I).
@@ -331,20 +319,12 @@ class _Candidate(NamedTuple):
 
 
 class _Trial(NamedTuple):
-    """A grid along one parameter and a sample from it, or None for both if the grid failed."""
+    """A grid along one parameter, or None if it failed, and what a sample from it showed."""
 
     parameter: int
     transport: TransportMap | None = None
-    sample: Reference | None = None
-
-    @property
-    def cost(self) -> float:
-        return np.inf if self.sample is None else self.sample.own_cost
-
-    @property
-    def misfit(self) -> float:
-        """How far from Gaussian it leaves the followers."""
-        return np.inf if self.sample is None else self.sample.log_weight_spread
+    cost: float = np.inf
+    misfit: float = np.inf  # how far from Gaussian it leaves the followers
 
 
 class Search:
@@ -415,7 +395,8 @@ class Search:
         """From the grids along any leaders, and from probes far out along the other axes."""
         centre, axes = self.start.laplace.centre, self.start.laplace.factor
         if isinstance(self.proposal, CurvedProposal):
-            centre, axes = self.proposal.transport.follower_axes
+            centre, log_slopes = self.space.parameters(self.proposal.transport.centre)
+            axes = np.exp(log_slopes)[:, None] * self.proposal.transport.factor
         return Reach.ENDLESS in self.reach.values() or has_heavy_tail(self.density, centre, axes)
 
     def find_missed(self, draws: int, share: float) -> list[Missed]:
@@ -478,7 +459,7 @@ class Search:
         if nominees[0] in self.unexplored:
             return _Trial(nominees[0])
         best = min(trials, key=lambda trial: trial.misfit)
-        if best.sample is not None:
+        if best.transport is not None:
             self.required.add(best.parameter)
         return best
 
@@ -486,16 +467,16 @@ class Search:
         """Lay a grid along one parameter, and keep a sample from it as a reference."""
         structures = [self._find_structure((parameter,), self.held)]
         if len(structures[0].pairs[0]) > _MAX_CHEAP_PAIRS:
-            structures.insert(0, Structure.of(self.bulk, (parameter,), self.held, None))
-        trial = _Trial(parameter)
+            structures.insert(0, Structure(self.bulk, (parameter,), self.held, None))
+        trial, kept = _Trial(parameter), []
         for structure in structures:
             transport = self._lay_grid(structure)
             if transport is not None and len((sample := self._sample_along(transport)).x):
-                trial = _Trial(parameter, transport, sample)
+                trial = _Trial(parameter, transport, sample.own_cost, sample.log_weight_spread)
+                kept = [sample]
             if trial.cost <= _POOR_COST:
                 break
-        if trial.sample is not None:
-            self.references.append(trial.sample)
+        self.references += kept
         return trial
 
     def _add_leader(self, trial: _Trial) -> None:
@@ -520,17 +501,18 @@ class Search:
 
     def _log_density(self, y: Array) -> Array:
         """In the unbounded coordinates."""
-        return self.density(self.space.parameters(y)) + self.space.log_slopes(y).sum(axis=1)
+        x, log_slopes = self.space.parameters(y)
+        return self.density(x) + log_slopes.sum(axis=1)
 
     def _find_structure(self, leaders: tuple[int, ...], held: tuple[int, ...]) -> Structure:
         linked = find_interactions(self._log_density, self.bulk, self.start.hessian, leaders + held)
-        return Structure.of(self.bulk, leaders, held, linked)
+        return Structure(self.bulk, leaders, held, linked)
 
     def _build_transport(self, leaders: tuple[int, ...]) -> TransportMap | None:
         """A map of the whole posterior. If need be, the followers keep their correlations."""
         structure = self._find_structure(leaders, ())
         if not is_affordable(structure, self.max_calls):
-            structure = Structure.of(self.bulk, leaders, (), None)
+            structure = Structure(self.bulk, leaders, (), None)
         return self._lay_grid(structure)
 
     def _lay_grid(self, structure: Structure) -> TransportMap | None:
@@ -542,7 +524,7 @@ class Search:
 
     def _sample_along(self, transport: TransportMap) -> Reference:
         """One block of draws, which can show a region with a thousandth of a variance."""
-        proposal, structure = first_proposal(transport.standard, None), transport.structure
+        proposal, structure = _first_proposal(transport.standard), transport.structure
         uniform = random_stream(len(proposal.shape.centre), self.generator)(MIN_ROWS // 2)
         _, u, log_density = proposal.draw(proposal.make_variates(uniform))
         x, log_jacobian, _ = transport.forward(u)

@@ -36,7 +36,7 @@ def test_jax_draws_what_numpy_draws_and_the_density_is_theirs(form):
     shape, skew = _gaussian(rng), Skew(rng.uniform(-0.5, 0.5, 3))
     bounds = (shape.centre - [0.5, 1, np.inf], shape.centre + np.array([np.inf, 2, np.inf]))
     bounds = bounds if form == "truncated" else None
-    proposal = SkewedT.of(shape, Tails(9.0, 1.1, 0.1), skew, bounds, _gaussian(rng))
+    proposal = SkewedT(shape, Tails(9.0, 1.1, 0.1), skew, _gaussian(rng)).within(bounds)
     proposal = proposal.with_heavier_tails()
     variates = proposal.make_variates(sobol_stream(3, rng)(2**13))
     z, x, log_density = proposal.draw(variates)

@@ -34,7 +34,7 @@ def test_the_map_is_a_bijection_with_the_stated_jacobian(seed, leaders):
         return -(y[:, 0] ** 2 + y[:, 1] ** 2 + first**2 + np.exp(y[:, 0] / 2) * second**2) / 2
 
     space = Unbounded(np.array([0, -np.inf, -1, -np.inf]), np.array([np.inf, 2, 1, np.inf]))
-    structure = Structure.of(_standard(4), leaders, (), np.ones((4, 4), dtype=bool))
+    structure = Structure(_standard(4), leaders, (), np.ones((4, 4), dtype=bool))
     line, _ = build_grid(density, _standard(4), structure, space, 10**6)
     transport = TransportMap(structure, line, space)
     u = rng.normal(size=(5, 4))
@@ -61,7 +61,7 @@ def test_the_pairs_of_a_structure_hold_the_whole_covariance(seed):
     gaussian = Gaussian.from_factor(
         np.zeros(12), np.linalg.cholesky(np.linalg.inv(hessian)), np.arange(12)
     )
-    basis = Structure.of(gaussian, (0,), (), hessian != 0).basis[1:]
+    basis = Structure(gaussian, (0,), (), hessian != 0).basis[1:]
     assert_allclose(basis @ basis.T, np.linalg.inv(hessian[1:, 1:]), atol=1e-12)
 
 
@@ -103,7 +103,7 @@ def test_independent_parameters_have_no_bend_whatever_their_marginals():
 )
 def test_what_a_grid_establishes(density, max_calls, reach, has_line):
     space = Unbounded(np.full(4, -np.inf), np.full(4, np.inf))
-    structure = Structure.of(_standard(4), (3,), (), None)
+    structure = Structure(_standard(4), (3,), (), None)
     with np.errstate(all="ignore"):
         line, found = build_grid(density, _standard(4), structure, space, max_calls)
     assert found == {3: reach} and (line is not None) == has_line
