@@ -61,9 +61,8 @@ class Unbounded(NamedTuple):
         centre = self.coordinates(gaussian.centre.clip(self.lower + margin, self.upper - margin))
         slopes = np.exp(self.parameters(centre)[1])
         # A deviation above one in a logarithm only says that the bound is near.
-        slopes = np.where(
-            np.isfinite(self).any(axis=0), np.fmax(slopes, gaussian.deviation), slopes
-        )
+        is_bounded = np.isfinite(self.lower) | np.isfinite(self.upper)
+        slopes = np.where(is_bounded, np.fmax(slopes, gaussian.deviation), slopes)
         return Gaussian(centre, gaussian.factor / slopes[:, None], gaussian.order)
 
 

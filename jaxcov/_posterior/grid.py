@@ -12,7 +12,6 @@ from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, field
 from enum import Enum, IntEnum
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -78,76 +77,103 @@ _MAX_RANKING_PROBES = 8  # for each i and j, so that their noise does not put a 
 _MAX_LEFT = 0.03  # of a follower's bend once its leader is held; a leader keeps most of its own
 
 
-def rank_leaders(
-    density: LogDensity, gaussian: Gaussian, held: tuple[int, ...], min_bend: float
-) -> tuple[list[int], float]:
-    """The parameters ranked by left(i), or none if no bend is over `min_bend`; and the largest."""
-    free = np.setdiff1d(np.arange(len(gaussian.centre)), held)
-    if len(free) < 2:
-        return [], 0.0
-    measure = partial(_measure_bends, density, gaussian.centre, gaussian.conditional_factor(held))
-    probes = max(1, _SCREENING_PROBES // len(free))
-    bends = measure(free, probes)
-    shortlist = np.argsort(-bends, kind="stable")[:_SHORTLIST]
-    if probes < min(len(free), _MAX_PROBES):
-        bends[shortlist] = measure(free[shortlist], _MAX_PROBES)
-    shortlist = shortlist[np.argsort(-bends[shortlist], kind="stable")]
-    largest = float(bends[shortlist[0]])
-    if largest <= min_bend:
-        return [], largest
+class Bends:
+    """The bends of a density about a Gaussian, with some parameters `held` and d others `free`.
 
-    witnesses = shortlist[bends[shortlist] > min_bend]
-    candidate, witness = np.nonzero(free[:, None] != free[witnesses])
-    probes = int(np.clip(_RANKING_PROBES // len(free), 1, _MAX_RANKING_PROBES))
-    remaining = measure(free[witnesses[witness]], probes, free[candidate])
-    left = np.bincount(candidate, np.log1p(remaining), len(free))
-    # Below a slight bend the candidates tie, and the one that itself bends the most comes first.
-    return free[np.lexsort((-bends, np.maximum(left, SLIGHT_BEND)))].tolist(), largest
-
-
-def is_explained(
-    density: LogDensity, gaussian: Gaussian, parameter: int, held: tuple[int, ...], by: int
-) -> bool:
-    """Whether holding `by` as well takes away a parameter's bend, as it does a follower's."""
-    measure = partial(_measure_bends, density, gaussian.centre, gaussian.conditional_factor(held))
-    which = np.array([parameter])
-    before, after = measure(which, _MAX_PROBES), measure(which, _MAX_PROBES, np.array([by]))
-    # A ratio alone would not do, since a probe that meets a wall can make `before` huge.
-    return bool(after[0] < min(_MAX_LEFT * before[0], MILD_BEND))
-
-
-def _measure_bends(
-    density: LogDensity,
-    centre: Array,
-    factor: Array,
-    which: Array,
-    probes: int,
-    also_held: Array | None = None,
-) -> Array:
-    """The bend of each parameter in `which`, perhaps with a further parameter held for each.
-
-    `factor` `(n, d)` maps whitened moves to the parameters, in the d directions that are free.
+    `factor` `(n, d)` maps whitened moves in the free directions to the parameters.
     """
-    size = factor.shape[1]
-    crossing = size - (1 if also_held is None else 2)  # the number of directions k
-    if crossing < 1:
-        return np.zeros(len(which))
-    probes = min(probes, size, _MAX_PROBES)
-    groups = (np.arange(size) % probes == np.arange(probes)[:, None]) * np.sign(irregular(size))
-    groups = _normalise(groups)
-    bends = []
-    for rows in row_blocks(len(which), probes * len(centre)):
-        # Row i of the factor is the whitened direction in which parameter i moves fastest. Any
-        # move at right angles to that row leaves the parameter where it is.
-        along, across = factor[which[rows]], groups[None]
-        if also_held is not None:
-            normals = _normalise(factor[also_held[rows]])
-            along = _project_out(along[:, None], normals)[:, 0]
-            across = _project_out(across, normals)
-        along = _normalise(along)
-        across = _project_out(across, along)
-        bends.append(crossing * _mean_bend(density, centre, factor, along, across))
-    return np.concatenate(bends)
+
+    def __init__(self, density: LogDensity, gaussian: Gaussian, held: tuple[int, ...]) -> None:
+        self.density, self.centre = density, gaussian.centre
+        self.free = np.setdiff1d(np.arange(len(gaussian.centre)), held)
+        self.factor = gaussian.conditional_factor(held)
+
+    def rank_leaders(self, min_bend: float) -> tuple[list[int], float]:
+        """The parameters by left(i), or none if no bend is over `min_bend`; and the largest."""
+        if len(free := self.free) < 2:
+            return [], 0.0
+        probes = max(1, _SCREENING_PROBES // len(free))
+        bends = self._measure(free, probes)
+        shortlist = np.argsort(-bends, kind="stable")[:_SHORTLIST]
+        if probes < min(len(free), _MAX_PROBES):
+            bends[shortlist] = self._measure(free[shortlist], _MAX_PROBES)
+        shortlist = shortlist[np.argsort(-bends[shortlist], kind="stable")]
+        largest = float(bends[shortlist[0]])
+        if largest <= min_bend:
+            return [], largest
+
+        witnesses = shortlist[bends[shortlist] > min_bend]
+        candidate, witness = np.nonzero(free[:, None] != free[witnesses])
+        probes = int(np.clip(_RANKING_PROBES // len(free), 1, _MAX_RANKING_PROBES))
+        remaining = self._measure(free[witnesses[witness]], probes, free[candidate])
+        left = np.bincount(candidate, np.log1p(remaining), len(free))
+        # Below a slight bend the candidates tie, and the one that itself bends most comes first.
+        return free[np.lexsort((-bends, np.maximum(left, SLIGHT_BEND)))].tolist(), largest
+
+    def is_explained(self, parameter: int, by: int) -> bool:
+        """Whether holding `by` as well takes away a parameter's bend, as it does a follower's."""
+        which = np.array([parameter])
+        before = self._measure(which, _MAX_PROBES)
+        after = self._measure(which, _MAX_PROBES, np.array([by]))
+        # A ratio alone would not do, since a probe that meets a wall can make `before` huge.
+        return bool(after[0] < min(_MAX_LEFT * before[0], MILD_BEND))
+
+    def _measure(self, which: Array, probes: int, also_held: Array | None = None) -> Array:
+        """The bend of each parameter in `which`, perhaps with a further parameter held for each."""
+        factor, size = self.factor, len(self.free)
+        crossing = size - (1 if also_held is None else 2)  # the number of directions k
+        if crossing < 1:
+            return np.zeros(len(which))
+        probes = min(probes, size, _MAX_PROBES)
+        groups = (np.arange(size) % probes == np.arange(probes)[:, None]) * np.sign(irregular(size))
+        groups = _normalise(groups)
+        bends = []
+        for rows in row_blocks(len(which), probes * len(factor)):
+            # Row i of the factor is the whitened direction in which parameter i moves fastest.
+            # Any move at right angles to that row leaves the parameter where it is.
+            along, across = factor[which[rows]], groups[None]
+            if also_held is not None:
+                normals = _normalise(factor[also_held[rows]])
+                along = _project_out(along[:, None], normals)[:, 0]
+                across = _project_out(across, normals)
+            along = _normalise(along)
+            across = _project_out(across, along)
+            bends.append(crossing * self._mean_bend(along, across))
+        return np.concatenate(bends)
+
+    def _mean_bend(self, along: Array, across: Array) -> Array:
+        """The mean term of the bend, for lines `along` `(b, d)` and probes `across` `(b, p, d)`."""
+        share = np.sum(across**2, axis=2)  # the part of a direction that each probe stands for
+        axes = (across / np.sqrt(share.clip(1e-12))[..., None]) @ self.factor.T
+
+        def find_peaks(points: Array, values: Array) -> tuple[Array, Array]:
+            """The curvature along each probe and the Newton step to its peak, each `(b, p)`."""
+            slope, curvature = fit_parabolas(self.density, points, values, axes)
+            curvature = np.maximum(curvature, CREDIBLE_CURVATURES[0])  # for none, or a negative
+            with np.errstate(invalid="ignore"):
+                return curvature, slope / curvature
+
+        curvature, peak = find_peaks(self.centre, self.density(self.centre[None]))
+        bends = np.zeros(len(along))
+        for distance in (_DISTANCE, -_DISTANCE):
+            moved = self._move_within_domain(distance * along @ self.factor.T)
+            new_curvature, new_peak = find_peaks(*moved)
+            with np.errstate(all="ignore"):
+                terms = np.log(new_curvature / curvature) ** 2 / 4
+                terms += np.minimum(new_curvature, curvature) * (new_peak - peak) ** 2 / 2
+                total = np.sum(np.where(np.isfinite(terms), terms * share, 0), axis=1)
+            bends = np.maximum(bends, total / share.sum(axis=1).clip(1e-12))
+        return bends
+
+    def _move_within_domain(self, offsets: Array) -> tuple[Array, Array]:
+        """Points at these offsets, or nearer where that is outside the domain, and their values."""
+        values = self.density(self.centre + offsets)
+        for _ in range(_MAX_HALVINGS):
+            if not (outside := np.isinf(values)).any():
+                break
+            offsets[outside] /= 2
+            values[outside] = self.density(self.centre + offsets[outside])
+        return self.centre + offsets, values
 
 
 def _normalise(vectors: Array) -> Array:
@@ -157,44 +183,6 @@ def _normalise(vectors: Array) -> Array:
 def _project_out(vectors: Array, normals: Array) -> Array:
     """Take from each set of vectors `(b, p, d)` their parts along its unit normal `(b, d)`."""
     return vectors - (vectors @ normals[:, :, None]) * normals[:, None]
-
-
-def _mean_bend(
-    density: LogDensity, centre: Array, factor: Array, along: Array, across: Array
-) -> Array:
-    """The mean term of the bend, for lines `along` `(b, d)` and probes `across` `(b, p, d)`."""
-    share = np.sum(across**2, axis=2)  # the part of a direction that each probe stands for
-    axes = (across / np.sqrt(share.clip(1e-12))[..., None]) @ factor.T
-
-    def find_peaks(points: Array, values: Array) -> tuple[Array, Array]:
-        """The curvature along each probe and the Newton step to its peak, each `(b, probes)`."""
-        slope, curvature = fit_parabolas(density, points, values, axes)
-        curvature = np.maximum(curvature, CREDIBLE_CURVATURES[0])  # in place of none, or a negative
-        with np.errstate(invalid="ignore"):
-            return curvature, slope / curvature
-
-    curvature, peak = find_peaks(centre, density(centre[None]))
-    bends = np.zeros(len(along))
-    for distance in (_DISTANCE, -_DISTANCE):
-        moved = _move_within_domain(density, centre, distance * along @ factor.T)
-        new_curvature, new_peak = find_peaks(*moved)
-        with np.errstate(all="ignore"):
-            terms = np.log(new_curvature / curvature) ** 2 / 4
-            terms += np.minimum(new_curvature, curvature) * (new_peak - peak) ** 2 / 2
-            total = np.sum(np.where(np.isfinite(terms), terms * share, 0), axis=1)
-        bends = np.maximum(bends, total / share.sum(axis=1).clip(1e-12))
-    return bends
-
-
-def _move_within_domain(density: LogDensity, centre: Array, offsets: Array) -> tuple[Array, Array]:
-    """Points at these offsets, or nearer where that is outside the domain, and their values."""
-    values = density(centre + offsets)
-    for _ in range(_MAX_HALVINGS):
-        if not (outside := np.isinf(values)).any():
-            break
-        offsets[outside] /= 2
-        values[outside] = density(centre + offsets[outside])
-    return centre + offsets, values
 
 
 # Laplace's fit of the followers' Gaussian at one node, in the coordinates without bounds.

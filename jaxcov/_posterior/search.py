@@ -4,7 +4,7 @@ A curved proposal draws up to three parameters, its leaders, from their marginal
 grid, and the others, its followers, from a Gaussian that depends on them. Leaders are found by
 forward selection:
 
-1. `rank_leaders` nominates the parameters that bend the rest. With none, the search ends.
+1. `Bends.rank_leaders` nominates the parameters that bend the rest. With none, the search ends.
 2. Each nominee gets a trial: a grid along it alone, and a sample drawn along that grid. The sample
    reaches where the plain proposal may not, so it is kept as a `Reference`, on which the cost
    of any proposal is judged.
@@ -27,12 +27,11 @@ from jaxcov._posterior.grid import (
     MILD_BEND,
     SLIGHT_BEND,
     STRONG_BEND,
+    Bends,
     Reach,
     build_grid,
     find_interactions,
     is_affordable,
-    is_explained,
-    rank_leaders,
 )
 from jaxcov._posterior.modes import Start
 from jaxcov._posterior.moments import Missed, Reference, has_heavy_tail
@@ -444,10 +443,10 @@ class Search:
         # A slight bend is worth a trial only while something is wrong that a leader could mend.
         is_poor = self.held == self.leaders and self._cost(self.best) > _POOR_COST
         min_bend = SLIGHT_BEND if is_poor or self.unexplored else MILD_BEND
-        nominees, largest_bend = rank_leaders(self._log_density, self.bulk, self.held, min_bend)
+        nominees, largest = Bends(self._log_density, self.bulk, self.held).rank_leaders(min_bend)
         if not nominees:
             return None
-        if largest_bend > STRONG_BEND:
+        if largest > STRONG_BEND:
             self.required.add(nominees[0])
         trials = []
         for parameter in nominees[:_MAX_TRIALS]:
@@ -483,7 +482,7 @@ class Search:
         """Make a leader of the parameter held last, if there is room, and offer the proposal."""
         for leader in self.leaders:  # an earlier one may only have stood in for this one
             others = tuple(i for i in self.leaders if i != leader)
-            if is_explained(self._log_density, self.bulk, leader, others, trial.parameter):
+            if Bends(self._log_density, self.bulk, others).is_explained(leader, trial.parameter):
                 self.leaders = others
                 self.required.discard(leader)
         # The last leader is the dearest, so it is taken only if it leaves little to follow.
@@ -524,13 +523,11 @@ class Search:
 
     def _sample_along(self, transport: TransportMap) -> Reference:
         """One block of draws, which can show a region with a thousandth of a variance."""
-        proposal, structure = _first_proposal(transport.standard), transport.structure
-        uniform = random_stream(len(proposal.shape.centre), self.generator)(MIN_ROWS // 2)
-        _, u, log_density = proposal.draw(proposal.make_variates(uniform))
-        x, log_jacobian, _ = transport.forward(u)
+        plain, structure = _first_proposal(transport.standard), transport.structure
+        uniform = random_stream(len(plain.shape.centre), self.generator)(MIN_ROWS // 2)
+        _, x, log_density = CurvedProposal(transport, plain).draw(plain.make_variates(uniform))
         values, leaders = self.density(x), tuple(structure.leaders.tolist())
-        log_weights = values + log_jacobian - log_density
-        return Reference(x, values, log_weights, leaders, structure.held)
+        return Reference(x, values, values - log_density, leaders, structure.held)
 
     def _adapt_curved(self, transport: TransportMap) -> _Candidate:
         """Adapt the plain proposal in the map's coordinates. Its last pilot becomes a reference."""

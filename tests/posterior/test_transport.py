@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 from jaxcov._posterior.curved import Structure, TransportMap, Unbounded
-from jaxcov._posterior.grid import Reach, build_grid, find_interactions, rank_leaders
+from jaxcov._posterior.grid import Bends, Reach, build_grid, find_interactions
 from jaxcov._posterior.proposal import Gaussian, Skew
 
 _SEEDS = st.integers(0, 10_000)
@@ -79,14 +79,15 @@ def _funnel(y):
 
 def test_the_bend_of_a_funnel_is_its_closed_form_and_its_scale_leads():
     # Three deviations out, the log of each of three curvatures has changed by three.
-    candidates, largest_bend = rank_leaders(_funnel, _standard(4), (), 1.0)
+    candidates, largest_bend = Bends(_funnel, _standard(4), ()).rank_leaders(1.0)
     assert candidates[0] == 3
     assert_allclose(largest_bend, 3 * 3**2 / 4, rtol=1e-6)
-    assert not rank_leaders(_funnel, _standard(4), (3,), 1e-9)[0]
+    assert not Bends(_funnel, _standard(4), (3,)).rank_leaders(1e-9)[0]
 
 
 def test_independent_parameters_have_no_bend_whatever_their_marginals():
-    candidates, _ = rank_leaders(lambda y: np.sum(y - np.exp(y), axis=1), _standard(5), (), 1e-9)
+    bends = Bends(lambda y: np.sum(y - np.exp(y), axis=1), _standard(5), ())
+    candidates, _ = bends.rank_leaders(1e-9)
     assert not candidates
 
 
