@@ -13,13 +13,11 @@ import contextlib
 import copy
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 
 from jaxcov._batch.routes import MAX_ALONE, Batch
 from jaxcov._covariance.result.base import Diagnostic, Diagnostics
-from jaxcov._covariance.result.batch import CovarianceBatch
 from jaxcov._covariance.result.estimates import readdress
 from jaxcov._evaluation.evaluator import Evaluator, OutOfCalls
 from jaxcov._evaluation.routes import open_evaluator
@@ -52,7 +50,24 @@ _SHRINKS = 4.0 ** -np.arange(1, 4)  # of a parameter on a plateau: starts from w
 _FAR = 10 * MAX_DISTANCE  # beyond any search, and so as good as infinity to a linear program
 
 
-class _Sides(NamedTuple):
+def profile_batch(batch: Batch, chosen: list[int], level: float, target: float) -> Profile:
+    """Refine the batch's points to minima, and find where the root of the deviance is `target`."""
+    batch.minimise(batch.fits.usable)
+    limits, usable = _Limits(batch, chosen, target), batch.fits.usable
+    # A few large models are not worth compiling, and the host refits only small ones together.
+    is_together = batch.fits.is_small or batch.fits.has_compiled
+    for column, parameter in enumerate(chosen):
+        if not batch.evaluator.problem.chart.rows([parameter]).any():
+            limits.status[usable, column] = "found"
+        elif is_together:
+            limits.follow_together(column)
+    is_left = ((limits.status == "failed") & ~limits.is_lower)[usable]
+    for fit in usable[np.any(is_left, axis=(1, 2))][: MAX_ALONE if is_together else None]:
+        limits.follow_alone(fit)
+    return limits.report(level)
+
+
+class _Limits:
     """The limits of all fits, as arrays (fits, parameters, 2) with the lower side first.
 
     Attributes:
@@ -60,54 +75,103 @@ class _Sides(NamedTuple):
         is_lower: Whether the profile passes below the minimum.
         jumps: Whether the function was seen to jump.
         curve: Pairs of value and deviance, on two further axes. They are padded with NaN.
+        is_alone: For each fit, whether it has been followed alone.
     """
 
-    limit: Array
-    status: Array
-    is_lower: Array
-    jumps: Array
-    curve: Array
+    def __init__(self, batch: Batch, chosen: list[int], target: float) -> None:
+        self.wald, self.evaluator = batch.assembly.result(), batch.evaluator
+        self.fitted, self.chosen, self.target = batch.fits, chosen, target
+        self.limit = self.wald.params[:, chosen, None].repeat(2, axis=2)
+        self.status = np.full(self.limit.shape, "failed")
+        self.is_lower, self.jumps = np.zeros((2, *self.limit.shape), dtype=bool)
+        self.curve = np.full((*self.limit.shape, _CURVE_POINTS, 2), np.nan)
+        self.is_alone = np.zeros(len(self.wald), dtype=bool)
 
+    def follow_together(self, column: int) -> None:
+        """Walk both ways along one parameter, if the equalities let it be a coordinate."""
+        own, parameter, usable = self.evaluator, self.chosen[column], self.fitted.usable
+        with contextlib.suppress(OutOfCalls), contextlib.ExitStack() as stack:
+            if not own.problem.chart.has_coordinate(parameter):
+                problem = with_coordinate(own.problem, parameter, self.wald.params)
+                own = stack.enter_context(open_evaluator(problem, own.budget, finite=False))
+            signs = (-1, 1) if own.problem.chart.has_coordinate(parameter) else ()
+            for side, sign in enumerate(signs):
+                walk = _Walk(self, own, parameter, sign)
+                self.status[usable[walk.is_on_bound[usable]], column, side] = "bound"
+                fits = usable[~walk.is_on_bound[usable]]
+                at = fits, column, side
+                self.limit[at], self.status[at], self.curve[at] = walk.follow(fits)
+                self.is_lower[at] = (self.curve[at][..., 1] < -LOWER_MINIMUM).any(axis=1)
 
-def profile_batch(batch: Batch, chosen: list[int], level: float, target: float) -> Profile:
-    """Refine the batch's points to minima, and find where the root of the deviance is `target`."""
-    batch.minimise(batch.fits.usable)
-    wald, evaluator = batch.assembly.result(), batch.evaluator
-    problem, shape = evaluator.problem, (len(wald), len(chosen), 2)
-    sides = _Sides(
-        wald.params[:, chosen, None].repeat(2, axis=2),
-        np.full(shape, "failed"),
-        np.zeros(shape, dtype=bool),
-        np.zeros(shape, dtype=bool),
-        np.full((*shape, _CURVE_POINTS, 2), np.nan),
-    )
-    fitted, usable = batch.fits, batch.fits.usable
-    # A few large models are not worth compiling, and the host refits only small ones together.
-    is_together = fitted.is_small or fitted.has_compiled
-    for column, parameter in enumerate(chosen):
-        if not problem.chart.rows([parameter]).any():
-            sides.status[usable, column] = "found"
-        elif is_together:
-            with contextlib.suppress(OutOfCalls), _open_for(evaluator, wald, parameter) as own:
-                signs = (-1, 1) if own.problem.chart.has_coordinate(parameter) else ()
-                for side, sign in enumerate(signs):
-                    walk = _Walk(own, fitted, wald, parameter, sign, target)
-                    walk.follow(usable, _Sides(*(field[:, column, side] for field in sides)))
-    is_left = ((sides.status == "failed") & ~sides.is_lower)[usable]
-    alone = usable[np.any(is_left, axis=(1, 2))][: MAX_ALONE if is_together else None]
-    for fit in alone:
-        _follow_alone(evaluator, wald, fit, chosen, target, sides)
-    return _report(evaluator, wald, chosen, level, sides, np.isin(np.arange(len(wald)), alone))
+    def follow_alone(self, fit: int) -> None:
+        """Find the limits that one fit lacks, as `profile` does."""
+        evaluator, wald = self.evaluator, self.wald
+        self.is_alone[fit] = True
+        problem = evaluator.problem.single_fit(fit)
+        problem = with_new_chart(problem.moved_to(problem.chart.coordinates(wald.params[fit])))
+        budget = evaluator.budget.of_fit(fit)
+        with contextlib.suppress(OutOfCalls), open_evaluator(problem, budget) as own:
+            centre = find_centre(own)
+            fall = wald.value[fit] * problem.scale - centre.minimum.iterate.value
+            for column in np.flatnonzero((self.status[fit] == "failed").any(axis=1)):
+                sides = find_interval(centre, self.chosen[column], self.target)
+                for side, found in enumerate(sides):
+                    at = fit, column, side
+                    self.limit[at], self.status[at] = found.limit, found.status
+                    self.is_lower[at] = found.is_lower or 2 * fall > LOWER_MINIMUM
+                    self.jumps[at] = found.jumps or bool(centre.jumping)
+                    padded = [(np.nan, np.nan)] * _CURVE_POINTS + [*found.curve.items()][1:]
+                    self.curve[at] = padded[-_CURVE_POINTS:]
 
+    def report(self, level: float) -> Profile:
+        evaluator, wald, chosen, is_alone = self.evaluator, self.wald, self.chosen, self.is_alone
+        names, budget = tuple(wald.names[i] for i in chosen), evaluator.budget
+        has_value, params = np.isfinite(wald.value), wald.params[:, chosen]
+        met = {
+            Finding.BELOW_MINIMUM: self.is_lower,
+            Finding.JUMPS: self.jumps,
+            Finding.FAILED_IN_BATCH: (self.status == "failed") & ~self.is_lower & ~self.jumps,
+            Finding.OPEN: self.status == "open",
+            Finding.BOUND: self.status == "bound",
+        }
+        met[Finding.FAILED_IN_BATCH] &= (has_value & ~budget.is_exhausted)[:, None, None]
+        flags = np.stack([np.any(each, axis=2) for each in met.values()], axis=1)
+        everything = np.ones(len(names), dtype=bool)
 
-def _open_for(
-    evaluator: Evaluator, wald: CovarianceBatch, parameter: int
-) -> contextlib.AbstractContextManager[Evaluator]:
-    """An evaluator of which the parameter is a coordinate, if the equalities allow that."""
-    if evaluator.problem.chart.has_coordinate(parameter):
-        return contextlib.nullcontext(evaluator)
-    problem = with_coordinate(evaluator.problem, parameter, wald.params)
-    return open_evaluator(problem, evaluator.budget, finite=False)
+        def explain(diagnostics: Diagnostics, fit: int) -> Iterator[Diagnostic]:
+            if budget.is_exhausted[fit]:
+                yield diagnose_cap(budget.cap, names)
+            # Of the covariance's own diagnostics, those matter that put the minimum or the refits
+            # in doubt. Only the search of a single fit tells a jump from a harmless kink.
+            matters = {"not_minimum", "noisy", "low_precision"}
+            matters |= set() if is_alone[fit] else {"nonsmooth"}
+            matters |= set() if has_value[fit] else {"inaccurate"}
+            for d in diagnostics:
+                is_unfinished = d.code == "not_converged" and not wald._has_run_off(d, fit)
+                if d.code in matters or (is_unfinished and not budget.is_exhausted[fit]):
+                    yield from readdress(d, names, everything)
+            for finding, own in zip(met, flags[fit]):
+                if own.any():
+                    yield finding.describe(tuple(np.compress(own, names).tolist()), "interval")
+
+        limits = np.where(has_value[:, None, None], self.limit, np.nan)
+        centres = np.dstack([params, np.zeros(params.shape)])[:, :, None]
+        curves = np.concatenate([centres, self.curve.reshape(*params.shape, -1, 2)], axis=2)
+        return wald._derive(
+            Profile,
+            wald._rewrite(explain, flags, has_value, is_alone, budget.is_exhausted),
+            lower=limits[..., 0],
+            upper=limits[..., 1],
+            lower_status=self.status[..., 0],
+            upper_status=self.status[..., 1],
+            curves=Curve(curves[..., 0], curves[..., 1]),
+            level=level,
+            params=params,
+            stderr=wald.stderr[:, chosen],
+            names=names,
+            n_evals=budget.n_evals,
+            errordef=0.5 / evaluator.problem.scale,
+        )
 
 
 class _Walk:
@@ -125,17 +189,10 @@ class _Walk:
         is_on_bound: Whether it is nothing.
     """
 
-    def __init__(
-        self,
-        evaluator: Evaluator,
-        fitted: Fits,
-        wald: CovarianceBatch,
-        parameter: int,
-        sign: int,
-        target: float,
-    ) -> None:
-        self.evaluator, self.fitted, self.sign, self.target = evaluator, fitted, sign, target
-        problem, every = evaluator.problem, np.arange(len(wald))
+    def __init__(self, limits: _Limits, evaluator: Evaluator, parameter: int, sign: int) -> None:
+        self.evaluator, self.sign = evaluator, sign
+        self.fitted, self.target = limits.fitted, limits.target
+        problem, wald = evaluator.problem, limits.wald
         chart, domain = problem.chart, problem.domain
         self.axis = int(np.flatnonzero(chart.free == parameter)[0])
         self.offset = chart.offset[:, parameter]
@@ -150,7 +207,7 @@ class _Walk:
         factor = wald._factored.factor
         column = np.einsum("fik,fk->fi", factor[:, chart.free], factor[:, parameter])
         self.tangent = sign * np.where(has_error[:, None], column / stderr[:, None] ** 2, 0)
-        self.corner = self._find_corners(domain.of_fits(every))
+        self.corner = self._find_corners(domain.of_fits(np.arange(len(wald))))
         self.reach = sign * (self.corner[:, self.axis] - held)
         scale = np.where(has_error | (held == 0), self.unit, np.abs(held))
         self.is_on_bound = self.reach <= BOUND_MARGIN * scale
@@ -171,10 +228,8 @@ class _Walk:
         found = [linprog(cost, domain.normals, domain.offsets, bounds=own).x for own in distinct]
         return np.array([np.nan * cost if x is None else x for x in found])[kind]
 
-    def follow(self, fits: Array, found: _Sides) -> None:
-        """Search until each of these fits has its limit or has failed. `found` is filled in."""
-        found.status[fits[self.is_on_bound[fits]]] = "bound"
-        fits = fits[~self.is_on_bound[fits]]
+    def follow(self, fits: Array) -> tuple[Array, Array, Array]:
+        """Search until each fit has a limit or has failed. Return limits, statuses and curves."""
         zeros, unit, reach = np.zeros(len(fits)), self.unit[fits], self.reach[fits]
         start = Points(self.centre[fits], zeros, zeros, np.nan * zeros)
         bracket = Bracket(self.rise, self.target, ROOT_TOLERANCE, fits, start, unit, reach)
@@ -182,10 +237,8 @@ class _Walk:
         held, offset = self.centre[fits, self.axis], self.offset[fits]
         limit = held + self.sign * np.where(status == "open", np.inf, distance)
         end = self.corner[fits, self.axis]
-        found.limit[fits] = np.where(status == "bound", end, limit) + offset
         curve[..., 0] = (held + offset)[:, None] + self.sign * curve[..., 0]
-        found.status[fits], found.curve[fits] = status, curve
-        found.is_lower[fits] = (curve[..., 1] < -LOWER_MINIMUM).any(axis=1)
+        return np.where(status == "bound", end, limit) + offset, status, curve
 
     def _refit(self, bracket: Bracket, asked: Array) -> Refits:
         """Refit at these distances. Those at the level are certified, which may move them lower."""
@@ -299,85 +352,3 @@ class _Walk:
             lower = flat[self.rise(flat, again.origins[flat]) < rises - LEVEL_RANGE]
             refits.origins[lower], is_minimum[lower] = again.origins[lower], False
         return np.asarray(is_minimum[fits])
-
-
-def _follow_alone(
-    evaluator: Evaluator,
-    wald: CovarianceBatch,
-    fit: int,
-    chosen: list[int],
-    target: float,
-    sides: _Sides,
-) -> None:
-    """Find the limits that one fit lacks, as `profile` does."""
-    problem = evaluator.problem.single_fit(fit)
-    problem = with_new_chart(problem.moved_to(problem.chart.coordinates(wald.params[fit])))
-    budget = evaluator.budget.of_fit(fit)
-    with contextlib.suppress(OutOfCalls), open_evaluator(problem, budget) as own:
-        centre = find_centre(own)
-        fall = wald.value[fit] * problem.scale - centre.minimum.iterate.value
-        for column in np.flatnonzero((sides.status[fit] == "failed").any(axis=1)):
-            for side, found in enumerate(find_interval(centre, chosen[column], target)):
-                at = fit, column, side
-                sides.limit[at], sides.status[at] = found.limit, found.status
-                sides.is_lower[at] = found.is_lower or 2 * fall > LOWER_MINIMUM
-                sides.jumps[at] = found.jumps or bool(centre.jumping)
-                padded = [(np.nan, np.nan)] * _CURVE_POINTS + [*found.curve.items()][1:]
-                sides.curve[at] = padded[-_CURVE_POINTS:]
-
-
-def _report(
-    evaluator: Evaluator,
-    wald: CovarianceBatch,
-    chosen: list[int],
-    level: float,
-    sides: _Sides,
-    is_alone: Array,
-) -> Profile:
-    names, budget = tuple(wald.names[i] for i in chosen), evaluator.budget
-    has_value, params = np.isfinite(wald.value), wald.params[:, chosen]
-    met = {
-        Finding.BELOW_MINIMUM: sides.is_lower,
-        Finding.JUMPS: sides.jumps,
-        Finding.FAILED_IN_BATCH: (sides.status == "failed") & ~sides.is_lower & ~sides.jumps,
-        Finding.OPEN: sides.status == "open",
-        Finding.BOUND: sides.status == "bound",
-    }
-    met[Finding.FAILED_IN_BATCH] &= (has_value & ~budget.is_exhausted)[:, None, None]
-    flags = np.stack([np.any(each, axis=2) for each in met.values()], axis=1)
-    everything = np.ones(len(names), dtype=bool)
-
-    def explain(diagnostics: Diagnostics, fit: int) -> Iterator[Diagnostic]:
-        if budget.is_exhausted[fit]:
-            yield diagnose_cap(budget.cap, names)
-        # Of the covariance's own diagnostics, those matter that put the minimum or the refits in
-        # doubt. Only the search of a single fit tells a jump from a harmless kink.
-        matters = {"not_minimum", "noisy", "low_precision"}
-        matters |= set() if is_alone[fit] else {"nonsmooth"}
-        matters |= set() if has_value[fit] else {"inaccurate"}
-        for d in diagnostics:
-            is_unfinished = d.code == "not_converged" and not wald._has_run_off(d, fit)
-            if d.code in matters or (is_unfinished and not budget.is_exhausted[fit]):
-                yield from readdress(d, names, everything)
-        for finding, own in zip(met, flags[fit]):
-            if own.any():
-                yield finding.describe(tuple(np.compress(own, names).tolist()), "interval")
-
-    limits = np.where(has_value[:, None, None], sides.limit, np.nan)
-    centres = np.dstack([params, np.zeros(params.shape)])[:, :, None]
-    curves = np.concatenate([centres, sides.curve.reshape(*params.shape, -1, 2)], axis=2)
-    return wald._derive(
-        Profile,
-        wald._rewrite(explain, flags, has_value, is_alone, budget.is_exhausted),
-        lower=limits[..., 0],
-        upper=limits[..., 1],
-        lower_status=sides.status[..., 0],
-        upper_status=sides.status[..., 1],
-        curves=Curve(curves[..., 0], curves[..., 1]),
-        level=level,
-        params=params,
-        stderr=wald.stderr[:, chosen],
-        names=names,
-        n_evals=budget.n_evals,
-        errordef=0.5 / evaluator.problem.scale,
-    )
