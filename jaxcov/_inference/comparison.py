@@ -1,7 +1,6 @@
 """Each method's accuracy and cost against a reference Hessian."""
 
 import time
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -41,10 +40,8 @@ def reference_hessian(
 ) -> tuple[Array, str, tuple[Diagnostic, ...]]:
     """The Hessian over the coordinates, its source, and any doubts about it."""
     if reference is not None and not isinstance(reference, str):
-        matrix, size = (
-            np.atleast_2d(np.asarray(getattr(reference, "hessian", reference), dtype=float)),
-            len(problem.names),
-        )
+        matrix = np.atleast_2d(np.asarray(getattr(reference, "hessian", reference), dtype=float))
+        size = len(problem.names)
         if matrix.shape != (size, size) or not np.isfinite(matrix).all():
             raise ValueError(
                 f"reference must be a finite {size} by {size} Hessian, not of shape {matrix.shape}"
@@ -54,6 +51,7 @@ def reference_hessian(
         one_of(reference, ["autodiff"], "reference, if not a matrix,")
     try:
         result = covariance_of(problem, Method.of("autodiff", None, None), locate_edges)
+        doubts = result.diagnostics
     except UntraceableError:
         if reference is not None:
             raise
@@ -63,15 +61,9 @@ def reference_hessian(
             f"its best, with an error of up to {result.stderr_rel_error.max():.0e}. Smaller "
             "differences mean nothing. Pass the true Hessian as reference= if you have it."
         )
-        result = replace(
-            result,
-            diagnostics=(
-                Diagnostic("inaccurate", message, problem.free_names, False),
-                *(d for d in result.diagnostics if d.serious),
-            ),
-        )
-    found = pass_on(result.diagnostics)
-    return problem.chart.hessian_to_coordinates(result.hessian), result.method, found
+        note = Diagnostic("inaccurate", message, problem.free_names, False)
+        doubts = note, *(d for d in result.diagnostics if d.serious)
+    return problem.chart.hessian_to_coordinates(result.hessian), result.method, pass_on(doubts)
 
 
 def method_row(problem: Problem, method: Method, truth: Array) -> Row:
@@ -87,11 +79,8 @@ def method_row(problem: Problem, method: Method, truth: Array) -> Row:
         return Row(method.name, error=str(error) or type(error).__name__)
     codes = tuple(diagnostic.code for diagnostic in pass_on(result.diagnostics))
     if result.method != method.name:
-        return Row(
-            method.name,
-            codes=codes,
-            error=next(d.message for d in result.diagnostics if d.code == "autodiff_mismatch"),
-        )
+        why = next(d.message for d in result.diagnostics if d.code == "autodiff_mismatch")
+        return Row(method.name, codes=codes, error=why)
     chart = problem.chart
     figures = distances(
         chart.hessian_to_coordinates(result.hessian),

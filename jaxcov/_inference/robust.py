@@ -15,7 +15,7 @@ from jaxcov._covariance.result.covariance import (
     SparseCovarianceFactor,
 )
 from jaxcov._covariance.result.factor import CovarianceFactor
-from jaxcov._derivatives.jacobian import Jacobian, axis_seeds, colour_seeds, measure_jacobian
+from jaxcov._derivatives.jacobian import axis_seeds, colour_seeds, measure_jacobian
 from jaxcov._derivatives.lines import BasePoint
 from jaxcov._derivatives.sparsity.terms import NoStructure, require_dense_route
 from jaxcov._evaluation.memory import is_huge, require_matrices
@@ -43,10 +43,9 @@ from jaxcov._thresholds import REPORTABLE
 
 
 class Pooling(NamedTuple):
-    """`sums` (pools, terms) gives the scores whose outer products, times `correction`, add up."""
+    """`weights` (pools, terms) gives the pooled scores, whose outer products add up to S'S."""
 
-    sums: csr_array
-    correction: float
+    weights: csr_array
     sampling: Sampling
 
 
@@ -67,7 +66,7 @@ def choose_pooling(problem: Problem, clusters: Any, lags: int | None) -> Pooling
         return _by_windows(present, whole_number(lags, "lags", 0))
     if clusters is not None:
         return _by_clusters(present, _read_labels(clusters, index), len(problem.free))
-    return Pooling(_summing_matrix(np.arange(terms)), 1.0, Sampling(terms, None, None))
+    return Pooling(_summing_matrix(np.arange(terms)), Sampling(terms, None, None))
 
 
 def _summing_matrix(groups: Array) -> csr_array:
@@ -85,7 +84,7 @@ def _by_windows(present: Array, lags: int) -> Pooling:
         [1.0] * (lags + 1), offsets=-np.arange(lags + 1), shape=(rows + lags, rows), format="csr"
     )
     sums = windows @ _summing_matrix(times - times[0])
-    return Pooling(sums, 1 / (lags + 1), Sampling(count, None, lags))
+    return Pooling(np.sqrt(1 / (lags + 1)) * sums, Sampling(count, None, lags))
 
 
 def _by_clusters(present: Array, labels: list[Any], size: int) -> Pooling:
@@ -107,7 +106,7 @@ def _by_clusters(present: Array, labels: list[Any], size: int) -> Pooling:
         )
     correction = count / (count - 1) * (observations - 1) / (observations - size)
     sums = _summing_matrix(groups.repeat(terms_per_label[used]))
-    return Pooling(sums, correction, Sampling(observations, count, None))
+    return Pooling(np.sqrt(correction) * sums, Sampling(observations, count, None))
 
 
 def _read_labels(clusters: Any, index: Any) -> list[Any]:
@@ -173,13 +172,26 @@ _GRAM_ROUNDING = 1e-7  # of the longest score: what is left of a zero one after 
 _NOTICEABLE_SHARE = 0.01  # of a variance, missing: half a percent of the standard error
 
 
-class Scores(NamedTuple):
-    """Dense or sparse matrices with a column for each coordinate, and the objective's gradient."""
+class Scores:
+    """Matrices with a column for each coordinate, which are sparse if the terms are.
 
-    own: Any  # of each term
-    pooled: Any
-    errors: Any  # of the pooled ones
-    gradient: Array
+    Attributes:
+        own: The score of each term that `weights` pools. Any later terms are no observations.
+        pooled, errors: The pooled scores, and bounds on their errors.
+        gradient: That of the whole objective.
+    """
+
+    def __init__(self, base: BasePoint, scales: Array, weights: csr_array) -> None:
+        found = None
+        if len(scales) >= MIN_PARAMETERS:
+            try:
+                found = measure_jacobian(base, colour_seeds(base, scales))
+            except NoStructure as failure:
+                require_dense_route(base, failure)
+        slopes, errors = found or measure_jacobian(base, axis_seeds(base, scales))
+        slopes = np.nan_to_num(slopes) if isinstance(slopes, np.ndarray) else slopes
+        self.own, self.gradient = slopes[: weights.shape[1]], slopes.sum(axis=0)
+        self.pooled, self.errors = weights @ self.own, weights @ errors[: weights.shape[1]]
 
 
 class Span(NamedTuple):
@@ -225,10 +237,9 @@ def _unspanned(root: Array, factor: Array, tolerance: float) -> tuple[int, Array
 def span_by_axes(scores: Scores, scales: Array, chart: Chart) -> Span:
     """Where there are no modes: one coordinate at a time, each with the others held."""
     measured = np.isfinite(scales)
-    own, pooled, errors = (
-        np.sqrt((matrix**2).sum(axis=0)) * np.where(measured, scales, 0) for matrix in scores[:3]
-    )
-    distance = np.abs(scores.gradient) * np.where(measured, scales, 0)
+    scales, matrices = np.where(measured, scales, 0), (scores.own, scores.pooled, scores.errors)
+    own, pooled, errors = (np.sqrt((matrix**2).sum(axis=0)) * scales for matrix in matrices)
+    distance = np.abs(scores.gradient) * scales
     tolerance = negligible(distance, np.sqrt(np.mean(own**2)), errors)
     vanishing, short = (measured & (lengths <= tolerance) for lengths in (own, pooled))
     outnumbered = measured & ~short & (scores.pooled.shape[0] <= np.sum(measured & ~short))
@@ -304,16 +315,6 @@ def _scales(bread: Covariance, problem: Problem) -> Array:
     return np.abs(curvature * problem.scale) ** -0.5
 
 
-def _measure_scores(base: BasePoint, scales: Array) -> Jacobian:
-    """The slopes (terms, coordinates) and their errors: sparse, if the terms are."""
-    if len(scales) >= MIN_PARAMETERS:
-        try:
-            return measure_jacobian(base, colour_seeds(base, scales))
-        except NoStructure as failure:
-            require_dense_route(base, failure)
-    return measure_jacobian(base, axis_seeds(base, scales))
-
-
 def robust_covariance(bread: Covariance, base: BasePoint, pooling: Pooling) -> Covariance:
     """Return H^-1 S'S H^-1, given the covariance H^-1 and the terms at the same point.
 
@@ -326,18 +327,13 @@ def robust_covariance(bread: Covariance, base: BasePoint, pooling: Pooling) -> C
     elif not is_huge(problem):  # the scores are then checked along every mode
         require_matrices(problem)
     chart, scales = problem.chart, _scales(bread, problem)
-    scores, errors = _measure_scores(base, scales)
-    count, weights = pooling.sums.shape[1], np.sqrt(pooling.correction) * pooling.sums
-    if isinstance(scores, np.ndarray):
-        scores = np.nan_to_num(scores)
-    own = scores[:count]
-    measured = Scores(own, weights @ own, weights @ errors[:count], scores.sum(axis=0))
-    span = by_axes = span_by_axes(measured, scales, chart)
+    scores = Scores(base, scales, pooling.weights)
+    span = by_axes = span_by_axes(scores, scales, chart)
     factored: Any
     if isinstance(bread, SparseCovariance):
-        factored, from_scores = sparse_robust(bread, measured.pooled, measured.errors, chart)
+        factored, from_scores = sparse_robust(bread, scores.pooled, scores.errors, chart)
     else:
-        factored, from_scores, span = _dense_robust(bread, chart, measured)
+        factored, from_scores, span = _dense_robust(bread, chart, scores)
         if span.outnumbered.any():  # that hides from the modes any other cause
             span = by_axes._replace(outnumbered=span.outnumbered & ~by_axes.understated)
     deviation = np.sqrt(factored.variances)
