@@ -76,6 +76,21 @@ class Points(NamedTuple):
         """(target - r) / r', or infinity if the root is not rising."""
         return np.where(self.slope > 0, (target - self.root) / self.slope, np.inf)
 
+    def curved_step(self, target: float, previous: "Points") -> Any:
+        """Newton's step, mended by inverse quadratic interpolation unless that is in doubt.
+
+        The distance is taken as a parabola in the root, through both points and with this one's
+        slope. On a smooth model that saves a tenth of the refits.
+        """
+        step, ahead, behind = (
+            self.newton_step(target),
+            target - self.root,
+            previous.root - self.root,
+        )
+        term = (previous.distance - self.distance - behind / self.slope) * (ahead / behind) ** 2
+        is_usable = (self.root > min(_MIN_ROOT, target / 2)) & (np.abs(behind) > np.abs(ahead) / 2)
+        return step + np.where(is_usable & (np.abs(term) < np.abs(step) / 2), term, 0)
+
 
 class Refits(NamedTuple):
     """One round of refits: a point on each line, and masks of what else was seen.
@@ -215,8 +230,8 @@ class Bracket:
         known, low = self.known, self.inner.distance
         is_beyond = (known.root >= self.target) & (known.distance > low[:, None])
         high = np.minimum(np.where(is_beyond, known.distance, np.inf).min(axis=1), self.ceiling)
-        latest, gaussian_limit = self.latest_two()[0], self.target * self.unit
-        guess = latest.distance + latest.newton_step(self.target)
+        (latest, previous), gaussian_limit = self.latest_two(), self.target * self.unit
+        guess = latest.distance + latest.curved_step(self.target, previous)
         farthest = _MAX_GROWTH * low + gaussian_limit
         # Where the arithmetic ends, a point some way back must show whether the profile is level.
         lacks_witness = self._is_near_end() & (self.earlier.distance < _WITNESS[0] * low)
