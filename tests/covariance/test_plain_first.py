@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from numpy.testing import assert_array_equal
 
 import jaxcov
 from bench.models.logistic import logistic_data, logistic_fit, numpy_logistic
@@ -61,8 +62,12 @@ def test_a_pair_that_does_not_interact_costs_one_call():
 
 @pytest.mark.parametrize(
     "extra",
-    [lambda x: 1e7, lambda x: abs(x[0] - 0.3), lambda x: np.cosh(3 * x[0]) - 1],
-    ids=["offset", "kink", "steep"],
+    [
+        lambda x: 1e-9 * np.sin(1e8 * x[0] + 1),
+        lambda x: abs(x[0] - 0.3),
+        lambda x: np.cosh(3 * x[0]) - 1,
+    ],
+    ids=["noise", "kink", "steep"],
 )
 def test_the_repairs_reuse_the_values_that_were_taken(extra):
     points = []
@@ -77,6 +82,7 @@ def test_the_repairs_reuse_the_values_that_were_taken(extra):
     peer = _repairs_alone(fun, np.zeros(2))
     assert repeats <= len(points) - len(Counter(points))
     assert codes(result) == codes(peer)
+    assert_array_equal(result.cov, peer.cov)
 
 
 @pytest.mark.parametrize(("size", "offset"), [(5, 0), (5, 1e7), (18, 0)])

@@ -68,15 +68,13 @@ def measure_dense(base: BasePoint, accuracy: Accuracy) -> Measurement:
 
     What the plain pass cannot vouch for is measured by ladders that grow, from its values on.
     """
-    enough = _narrow_tolerance(accuracy)
-    if enough is None and comes_first(base):
-        plain = PlainPass(base)
+    (basis, ceiling), enough = coordinate_basis(base.origin), _narrow_tolerance(accuracy)
+    if enough is None and comes_first(base, accuracy):
+        plain = PlainPass(base, basis)
         if (found := plain.measure(accuracy)) is not None:
             return found
-        lines, ceiling = plain.hand_over()
-    else:
-        basis, ceiling = coordinate_basis(base.origin)
-        lines = Lines(base, basis)
+        base = plain.hand_over()
+    lines = Lines(base, basis)
     axes, estimate = measure_in_basis(lines, ceiling, accuracy.element, enough, sparse=True)
     return Measurement.from_axes(axes, estimate, "adaptive")
 

@@ -1,8 +1,9 @@
 """The plain pass for one small fit, which comes before any repair.
 
 These are the stages that a batch takes, from `jaxcov._plain`, on NumPy. One fit need not keep step
-with others, so it stops at the first stage that falls short. The repairs then go on along its
-lines, and find the values of its ladders and of its probe already taken.
+with others, so it stops at the first stage that falls short. Its steps are powers of two along
+the repairs' own lines. So they find most of their values taken, and their result is the same as if
+the pass had not run.
 
 The pass is given no edges. A step that meets one gives NaN, and that sends the fit to the repairs,
 whose one-sided ladders can grow until they have all their digits.
@@ -16,9 +17,9 @@ from jaxcov._covariance.measurement import Accuracy, Findings, Measurement
 from jaxcov._covariance.result.factor import StepRecord
 from jaxcov._derivatives.hessian.estimate import Estimate
 from jaxcov._derivatives.hessian.pairs import MAX_UNGROUPED
-from jaxcov._derivatives.lines import BasePoint, Lines
+from jaxcov._derivatives.lines import BasePoint
 from jaxcov._derivatives.smoothness.measurements import SLOPE_SLACK
-from jaxcov._derivatives.survey import Noise, coordinate_basis, needs_coarse_nodes
+from jaxcov._derivatives.survey import Noise, needs_coarse_nodes
 from jaxcov._evaluation.evaluator import Evaluator
 from jaxcov._linalg.arrays import EPS, Array, diagonals, outer
 from jaxcov._plain.confirmation import along_mixtures, confirm
@@ -31,15 +32,17 @@ from jaxcov._thresholds import MAX_EXCESS
 _DEPTH = 5  # steps of a ladder, from the natural one down: most smooth lines need no more
 _STENCIL = Stencil(3, has_corners=False, screens=True, widest_row=0)
 _PAIR_SLACK = 2  # times the tolerance: a pair that is so near it is not worth measuring again
+_NOISE_GAIN = 50  # last places of the value: the least error of a curvature from such a ladder
 _LEAP = 8  # levels that a step may move without being tried, since its ladder will try it
 _MAX_ROUNDS = 4  # of the search for steps; a line that needs more is flat, or no parabola
 
 
-def comes_first(base: BasePoint) -> bool:
+def comes_first(base: BasePoint, accuracy: Accuracy) -> bool:
     """Whether the plain pass is still to be tried at this point.
 
     A batch chooses its own route, and a point whose values are interpolated is a repair already.
-    With many parameters the pairs are screened in groups, which needs lists that shrink.
+    With many parameters the pairs are screened in groups, which needs lists that shrink. And the
+    rounding of a very large value needs ladders that widen.
     """
     evaluator = base.evaluator
     checkpoint = evaluator.budget.session.checkpoint
@@ -47,6 +50,7 @@ def comes_first(base: BasePoint) -> bool:
         evaluator.problem.per_fit is None
         and base.source is None
         and base.origin.shape[1] <= MAX_UNGROUPED
+        and _NOISE_GAIN * EPS * abs(base.value[0]) < accuracy.element
         and not evaluator.engine.single_precision
         and (checkpoint is None or checkpoint.begins_plainly)
     )
@@ -55,10 +59,8 @@ def comes_first(base: BasePoint) -> bool:
 class PlainPass:
     """One pass at a point, and what it leaves to the repairs."""
 
-    def __init__(self, base: BasePoint) -> None:
-        self._base = base
-        self._basis, self._ceiling = coordinate_basis(base.origin)
-        self._levels = np.zeros(base.origin.shape, dtype=int)  # of the natural steps, once known
+    def __init__(self, base: BasePoint, basis: Array) -> None:
+        self._base, self._basis = base, basis
         self._values = {_keys_of(base.origin)[0]: base.value[0]}
         all_pairs = _STENCIL.n_points * MAX_UNGROUPED**2
         self._objective = Objective(self._call, base.origin, None, EPS, all_pairs)
@@ -80,11 +82,9 @@ class PlainPass:
         findings = Findings(noise, 0 * none, none, none, none, none, details.is_lopsided)
         return Measurement(estimate, findings, "adaptive", StepRecord(*details.steps))
 
-    def hand_over(self) -> tuple[Lines, Array]:
-        """The lines for the repairs, and the highest level of each."""
-        base = replace(self._base, source=self._use_up)
-        lines = Lines(base, np.ldexp(self._basis, self._levels[..., None]))
-        return lines, self._ceiling - self._levels.ravel()
+    def hand_over(self) -> BasePoint:
+        """The point for the repairs, which knows the values that have been taken."""
+        return replace(self._base, source=self._use_up)
 
     def _measure_axes(self, tolerance: float) -> Axes | None:
         """None unless every line is a smooth parabola at its natural step, known to `tolerance`."""
@@ -94,9 +94,9 @@ class PlainPass:
         steps, _ = find_steps(objective, basis, guess, rise, np.array([_MAX_ROUNDS]), _LEAP)
         if (steps.is_blocked | steps.is_flat | steps.is_remote).any():
             return None
-        self._levels = np.round(np.log2(2 * steps.length)).astype(int)
-        steps = steps._replace(length=np.ldexp(0.5, self._levels))
-        is_coarse = needs_coarse_nodes(base, np.ldexp(basis, self._levels[..., None]))
+        levels = np.round(np.log2(2 * steps.length)).astype(int)
+        steps = steps._replace(length=np.ldexp(0.5, levels))
+        is_coarse = needs_coarse_nodes(base, np.ldexp(basis, levels[..., None]))
         probe = Probe(reach=2, margin=1, is_coarse=is_coarse[0])  # the one that the repairs take
         axes, _ = measure_axes(objective, steps, _DEPTH, probe, base.known_noise / 2)
         lines, curvature, slope = axes.lines, axes.lines.curvature, axes.lines.slope
