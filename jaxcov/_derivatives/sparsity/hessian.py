@@ -420,6 +420,7 @@ def _local_rises(terms: Terms, colouring: Colouring, parameter: Array, moves: Ar
     allowed = np.flatnonzero(terms.allows(moves, parameter))
     calls = [allowed[own] for own in _pack_into_calls(parameter[allowed], colouring)]
     by_parameter, extra_calls = np.zeros(terms.size), 0
+    at_origin = [terms.value[own.terms] for own in colouring.members]
     while calls:
         halves = []
         points = (np.bincount(parameter[call], moves[call], terms.size) for call in calls)
@@ -428,8 +429,8 @@ def _local_rises(terms: Terms, colouring: Colouring, parameter: Array, moves: Ar
             if np.isnan(values.sum()) and not _failure_is_local(values, colouring, moved):
                 halves += np.array_split(call, 2) if len(call) > 1 else []
                 continue
-            own = colouring.members[colouring.colour[moved[0]]]
-            changes = (values - terms.value)[own.terms]
+            own = colouring.members[colour := colouring.colour[moved[0]]]
+            changes = values[own.terms] - at_origin[colour]
             by_parameter[own.parameters] = np.add.reduceat(changes, own.starts)
             rises[call] = by_parameter[moved]
         calls, extra_calls = halves, extra_calls + len(halves)

@@ -74,7 +74,10 @@ class Colouring:
         width = np.bincount(pattern.indices).max(initial=0)
         if width > limit:
             raise too_wide(pattern.shape[1])
-        colour = greedy_colours(pattern, enough=width)  # no colouring has fewer
+        colour = greedy_colours(pattern)
+        for _ in range(_RECOLOURINGS):
+            if 0 < width <= colour.max() < _MASK_BITS:  # no colouring has fewer than `width`
+                colour = _recolour(pattern, colour)
         if colour.max() >= limit:
             raise NoStructure(
                 "too many of its parameters share terms with one another (they cannot be put "
@@ -135,36 +138,22 @@ def _as_slice(index: Array) -> Index:
     return index
 
 
-def greedy_colours(pattern: "csc_array", enough: float = np.inf) -> Array:
-    """Each parameter takes the first colour that none of its terms has, the busiest first.
-
-    If that makes more than `enough`, they choose again, taking the old colours in reverse
-    (Culberson's iterated greedy). This never adds a colour and may save one, and the calls grow as
-    the square of their number.
-    """
+def greedy_colours(pattern: "csc_array") -> Array:
+    """Each parameter takes the first colour that none of its terms has, the busiest first."""
     counts = np.diff(pattern.indptr)
     order = np.argsort(-counts, kind="stable")
     colour, masks = np.zeros(len(order), dtype=int), np.zeros(pattern.shape[0], dtype=np.int64)
     # Any two parameters that are each in most terms share one, so their colours need no search.
-    common, rest = np.split(order, [min(np.sum(2 * counts > len(masks)), _MASK_BITS)])
-    colour[common] = np.arange(len(common))
-    for own in common:
+    common = min(int(np.sum(2 * counts > len(masks))), _MASK_BITS)
+    colour[order[:common]] = np.arange(common)
+    for own in order[:common]:
         masks[pattern.indices[pattern.indptr[own] : pattern.indptr[own + 1]]] |= 1 << colour[own]
-    for _ in range(1 + _RECOLOURINGS):
-        colour[rest] = _take_first_free(pattern[:, rest], masks.tolist())
-        if colour.max() < enough:
-            break
-        rest = rest[np.argsort(-colour[rest], kind="stable")]
-    return colour
 
-
-def _take_first_free(pattern: "csc_array", taken: list[int]) -> list[int]:
-    """A colour for each column in turn. `taken` has, for each term, a bit for each colour in it.
-
-    The search is sequential, and Python's lists and integers are the quickest for it.
-    """
-    terms, chosen = pattern.indices.tolist(), []
-    for start, stop in pairwise(pattern.indptr.tolist()):
+    # The search is sequential, and Python's lists and integers are the quickest for it.
+    rest = pattern[:, order[common:]]
+    terms, taken = rest.indices.tolist(), masks.tolist()  # for each term, a bit for each colour
+    chosen = []
+    for start, stop in pairwise(rest.indptr.tolist()):
         own, used = terms[start:stop], 0
         for term in own:
             used |= taken[term]
@@ -172,6 +161,31 @@ def _take_first_free(pattern: "csc_array", taken: list[int]) -> list[int]:
         chosen.append(lowest_free.bit_length() - 1)
         for term in own:
             taken[term] |= lowest_free
+    colour[order[common:]] = chosen
+    return colour
+
+
+def _recolour(pattern: "csc_array", colour: Array) -> Array:
+    """Greedy colours again, taking the old colours in reverse (Culberson's iterated greedy).
+
+    This never adds a colour and may save one, and the calls grow as the square of their number.
+    The parameters of an old colour share no term, so they can all choose at once.
+    """
+    sizes, counts = np.bincount(colour), np.diff(pattern.indptr)
+    used = np.flatnonzero(counts)
+    # A shared parameter has a colour to itself, and keeps its place at the front.
+    is_shared = (sizes[colour] == 1) & (2 * counts > pattern.shape[0])
+    turn = np.where(is_shared, colour - len(sizes), len(sizes) - colour)[used]
+    order = np.argsort(turn, kind="stable")
+    arranged = pattern[:, used[order]]
+    terms, starts = arranged.indices.astype(np.intp), arranged.indptr
+    masks, chosen = np.zeros(pattern.shape[0], dtype=np.int64), np.zeros_like(colour)
+    for first, last in pairwise(run_starts(turn[order]).tolist()):
+        own, parameters = terms[starts[first] : starts[last]], used[order[first:last]]
+        taken = np.bitwise_or.reduceat(masks[own], starts[first:last] - starts[first])
+        lowest_free = ~taken & (taken + 1)
+        masks[own] |= np.repeat(lowest_free, counts[parameters])
+        chosen[parameters] = np.frexp(lowest_free)[1] - 1
     return chosen
 
 
