@@ -160,7 +160,7 @@ def invert(estimate: Estimate, eigen: Eigen, diagonal: Array, floor: Array) -> S
     """
     values, vectors, errors = eigen
     modes = _in_parameters(estimate.basis, vectors)
-    negligible = floor[:, None] * np.einsum("bim,bim,bi->bm", modes, modes, diagonal)
+    negligible = floor[:, None] * (diagonal[:, None] @ modes**2)[:, 0]
     flat = np.abs(values) <= np.maximum(SIGNIFICANT * errors, negligible)
     negative = ~flat & (values < 0)
     positive = ~flat & ~negative
@@ -188,7 +188,7 @@ def invert(estimate: Estimate, eigen: Eigen, diagonal: Array, floor: Array) -> S
         curvature=values,
         curvature_error=errors,
         slope=np.einsum("bk,bkm->bm", estimate.slope, vectors),
-        slope_error=np.sqrt(np.einsum("bk,bkm,bkm->bm", estimate.slope_error**2, vectors, vectors)),
+        slope_error=np.sqrt(estimate.slope_error[:, None] ** 2 @ vectors**2)[:, 0],
         negligible=negligible,
         flat=flat,
         negative=negative,
@@ -380,7 +380,7 @@ def factorise_by_cholesky(estimate: Estimate, diagonal: Array) -> EigenFactorisa
         if (factor := DenseFactor.of(matrix)) is None:
             return None
         vectors = factor.inverse
-        mode_errors = np.einsum("i,im,im->m", row_errors, vectors, vectors)
+        mode_errors = row_errors @ vectors**2
         if not mode_errors.sum() < _MAX_SHARE:
             return None
         vectors /= scale[:, None]
