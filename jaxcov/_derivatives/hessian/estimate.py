@@ -68,7 +68,7 @@ def mixing_weights(side: Array, count: int = DIRECTIONS, distinct: bool = False)
 
 
 def opposing_weights(side: Array) -> Array:
-    """`mixing_weights`, with further directions until every two steps are opposed in one of them.
+    """Directions beyond `mixing_weights`, so that every two steps are opposed in one.
 
     A pair's stencil moves both its steps the same way, and there |a b| looks like a b. The steps
     whose signs have been alike so far are numbered, and the digits of that number give new signs.
@@ -77,10 +77,8 @@ def opposing_weights(side: Array) -> Array:
     number = np.cumsum(pattern[:, None] == np.arange(2**DIRECTIONS), axis=0) - 1
     number = number[np.arange(len(pattern)), pattern]
     digits = number[:, None] >> np.arange(int(number.max()).bit_length()) & 1
-    weights = mixing_weights(side, DIRECTIONS + digits.shape[1])
-    further = weights[..., DIRECTIONS:]
-    np.copysign(further, 0.5 - digits, out=further, where=side[..., None] == 0)
-    return weights
+    further = mixing_weights(side, DIRECTIONS + digits.shape[1])[..., DIRECTIONS:]
+    return np.where(side[..., None] == 0, np.copysign(further, 0.5 - digits), further)
 
 
 def confirm(predicted: Prediction, measured: Array, error: Array, tolerance: float = 0.0) -> Check:

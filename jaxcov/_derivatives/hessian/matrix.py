@@ -172,26 +172,32 @@ def check_matrix(
 
     `axis_scale` (fits, n) is how far to move along each axis, in units of the estimate's steps.
     `side` (fits, n) is +1 or -1 for an axis that is open on that side only, and otherwise 0.
-    With `opposed`, the directions are those of `opposing_weights`.
+    With `opposed`, those of `opposing_weights` follow the usual directions.
     """
     fits, size = axis_scale.shape
-    weights = opposing_weights(side) if opposed else mixing_weights(side)
-    weights = weights * (axis_scale * ~estimate.failed)[..., None]
-    lines = Lines(base, transposed(weights) @ estimate.basis)
-    # A move along all n axes is sqrt(n) steps long, but along each it stays within one step.
-    level = np.full(len(lines.every), -int(np.log2(size)) // 4)
-    inward = np.repeat(side.any(axis=1), lines.grid[1]).astype(int)
-    touching = np.zeros(len(level), dtype=bool)
-    line = np.flatnonzero(inward)
-    nearest = np.maximum(level - _TOUCHING, lines.floor)[line]
-    touching[line] = np.isnan(lines.rise(line, nearest, -1))
-    lines.both(lines.every[:, None], level[:, None] - np.arange(USUAL_DEPTH))
-    measured, _ = measure_curvature(lines, level, inward, touching, noise, tolerance / size**0.5)
+    lengths = (axis_scale * ~estimate.failed)[..., None]
 
-    check = confirm(estimate.along(weights), measured.value, measured.error, tolerance)
-    short = level - measured.deepest > MAX_SMOOTH_DEPTH
-    short |= level - measured.top > _MAX_UNUSED_STEPS
-    return check._replace(needed_short_steps=np.asarray(short.reshape(fits, -1).any(axis=1)))
+    def measure(weights: Array) -> tuple[Array, ...]:
+        """The curvatures (fits, directions), their errors, and whether they needed short steps."""
+        lines = Lines(base, transposed(weights) @ estimate.basis)
+        # A move along all n axes is sqrt(n) steps long, but along each it stays within one step.
+        level = np.full(len(lines.every), -int(np.log2(size)) // 4)
+        inward = np.repeat(side.any(axis=1), lines.grid[1]).astype(int)
+        touching = np.zeros(len(level), dtype=bool)
+        line = np.flatnonzero(inward)
+        nearest = np.maximum(level - _TOUCHING, lines.floor)[line]
+        touching[line] = np.isnan(lines.rise(line, nearest, -1))
+        lines.both(lines.every[:, None], level[:, None] - np.arange(USUAL_DEPTH))
+        found, _ = measure_curvature(lines, level, inward, touching, noise, tolerance / size**0.5)
+        short = (level - found.deepest > MAX_SMOOTH_DEPTH) | (level - found.top > _MAX_UNUSED_STEPS)
+        return tuple(part.reshape(fits, -1) for part in (found.value, found.error, short))
+
+    weights = [mixing_weights(side) * lengths]
+    if opposed and (further := opposing_weights(side)).size:
+        weights.append(further * lengths)
+    value, error, short = map(np.hstack, zip(*map(measure, weights)))
+    check = confirm(estimate.along(np.dstack(weights)), value, error, tolerance)
+    return check._replace(needed_short_steps=np.asarray(short.any(axis=1)))
 
 
 def is_parabolic(base: BasePoint, estimate: Estimate, noise: Noise) -> Array:
