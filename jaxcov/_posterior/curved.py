@@ -15,7 +15,7 @@ from scipy.special import expit, log_expit, logsumexp, ndtri_exp, softmax
 
 from jaxcov._linalg.array_library import solve_lower
 from jaxcov._linalg.arrays import EPS, Array
-from jaxcov._posterior.proposal import MAX_LOG, Draws, Gaussian, SkewedT, Variates, row_blocks
+from jaxcov._posterior.proposal import MAX_LOG, Draws, Gaussian, SkewedT, Variates
 
 # Coordinates without bounds.
 
@@ -294,7 +294,9 @@ def knot_weights(knots: Array, at: Array, order: int) -> Array:
 _CELLS = {1: 256, 2: 96, 3: 40}  # along each leader: several between nodes, within a small table
 _MAX_KNOTS = 16  # which follow the nodes' spacing closely enough
 _WIDE_SHARE = 0.1  # drawn from the root of the marginal, in case Laplace's tails are too light
+_MAX_WIDENING = 5.0  # in log density; further out, the draws would be wasted
 _MIN_LOG_CELL = -25.0  # log probability below the greatest, so that scores rise in float64
+_BLOCK_CELLS = 2**13  # cells interpolated at once
 
 
 class Marginal:
@@ -319,10 +321,12 @@ class Marginal:
         def field(node: Node) -> Array:
             return np.array([node.mass.log, np.log1p(min(node.mass.extent(line.mass), 1e300) / 2)])
 
-        found = line.log_densities_at(middles.reshape(-1, len(edges)), field)
+        cells = middles.reshape(-1, len(edges))
+        blocks = np.split(cells, range(_BLOCK_CELLS, len(cells), _BLOCK_CELLS))
+        found = np.vstack([line.log_densities_at(block, field) for block in blocks])
         log_density, log_tilt = found.T.reshape(2, *log_volume.shape)
         tilted = log_density + log_tilt
-        wide = (tilted.max() - tilted) / 2
+        wide = np.minimum((tilted.max() - tilted) / 2, _MAX_WIDENING)
         log_mass = tilted + log_volume
         wide += logsumexp(log_mass) - logsumexp(log_mass + wide)
         wide = np.logaddexp(np.log1p(-_WIDE_SHARE), np.log(_WIDE_SHARE) + wide)
@@ -351,9 +355,10 @@ class Marginal:
 
 def _edges(positions: Array, cells: int) -> Array:
     """The edges of cells that are as dense as the nodes, and reach one interval past them."""
-    ordered = np.sort(positions)  # inner lines can have nodes that differ only by rounding
-    distinct = ordered[np.diff(ordered, prepend=-np.inf) > np.sqrt(EPS) * np.ptp(ordered)]
+    distinct = np.unique(positions)
     knots = np.quantile(distinct, np.linspace(0, 1, min(len(distinct), _MAX_KNOTS)))
+    # Inner lines can have nodes that differ only by rounding, with no room for a cell between.
+    knots = knots[np.diff(knots, prepend=-np.inf) > np.sqrt(EPS) * np.ptp(knots)]
     knots = np.concatenate([[2 * knots[0] - knots[1]], knots, [2 * knots[-1] - knots[-2]]])
     return np.interp(np.linspace(0, len(knots) - 1, cells + 1), np.arange(len(knots)), knots)
 
@@ -368,6 +373,9 @@ def _scores(log_mass: Array) -> Array:
 
 
 # The map of all the parameters, and the proposal that draws through it.
+
+_BLOCK_NUMBERS = 2**20  # of interpolated conditionals, held at once
+_MAX_LOG_SCALE = 200  # keeps a far extrapolation finite
 
 
 class TransportMap:
@@ -436,9 +444,11 @@ class TransportMap:
 
     def _interpolate(self, leaders: Array) -> Iterator[tuple[slice, Conditional]]:
         """The conditionals at rows of the leaders, a block of rows at a time."""
-        for rows in row_blocks(len(leaders), len(self.line.central.packed)):
-            at = self.structure.unpack(self.line.interpolate(leaders[rows]))
-            yield rows, at._replace(log_scale=at.log_scale.clip(-MAX_LOG, MAX_LOG))
+        rows = max(1, _BLOCK_NUMBERS // len(self.line.central.packed))
+        for start in range(0, len(leaders), rows):
+            at = self.structure.unpack(self.line.interpolate(leaders[start : start + rows]))
+            log_scale = at.log_scale.clip(-_MAX_LOG_SCALE, _MAX_LOG_SCALE)
+            yield slice(start, start + rows), at._replace(log_scale=log_scale)
 
 
 @dataclass(frozen=True)
@@ -460,7 +470,8 @@ class CurvedProposal:
     def draw(self, variates: Variates) -> Draws:
         _, u, log_density = self.plain.draw(variates)
         x, log_jacobian, _ = self.transport.forward(u)
-        return Draws((x - self.shape.centre) / self.shape.deviation, x, log_density - log_jacobian)
+        log_density += self.shape.log_volume - self.plain.shape.log_volume - log_jacobian
+        return Draws((x - self.shape.centre) / self.shape.deviation, x, log_density)
 
     def log_density(self, x: Array) -> Array:
         u, log_jacobian = self.transport.inverse(x)

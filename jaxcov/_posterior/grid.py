@@ -17,7 +17,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxcov._linalg.array_library import solve_lower
-from jaxcov._linalg.arrays import TINY, Array, Stream, irregular, outer
+from jaxcov._linalg.arrays import BLOCK_NUMBERS, TINY, Array, Stream, irregular, outer
 from jaxcov._posterior.curved import (
     CUBIC,
     Conditional,
@@ -29,15 +29,7 @@ from jaxcov._posterior.curved import (
     knot_weights,
 )
 from jaxcov._posterior.moments import MATERIAL, NEGLIGIBLE
-from jaxcov._posterior.proposal import (
-    CREDIBLE_CURVATURES,
-    LOCAL_STEP,
-    NEAR_PEAK,
-    Gaussian,
-    LogDensity,
-    fit_parabolas,
-    row_blocks,
-)
+from jaxcov._posterior.proposal import LOCAL_STEP, Gaussian, LogDensity, fit_parabolas
 
 # Leaders are the parameters on which the others depend in a way that no Gaussian can follow.
 #
@@ -69,12 +61,15 @@ STRONG_BEND = 8.0  # they never cover this much
 
 _DISTANCE = 3.0  # deviations: beyond the bulk, and still within reach of the Gaussian's line
 _MAX_HALVINGS = 3  # of that distance, for a point outside the domain
+_MIN_CURVATURE = 0.02  # in the Gaussian's units; it stands in for none, or for a negative one
 _SCREENING_PROBES = 256  # shared among all the parameters, with one each at least
 _MAX_PROBES = 32  # more would only tell apart parameters that a grid judges anyway
 _SHORTLIST = 6  # the parameters j in left(i); enough to span the followers of two leaders
 _RANKING_PROBES = 160  # shared likewise; they need only tell a bend that goes from one that stays
 _MAX_RANKING_PROBES = 8  # for each i and j, so that their noise does not put a follower first
+_MIN_RELIEF = 0.25  # of what the best candidate removes; one that removes less can wait its turn
 _MAX_LEFT = 0.03  # of a follower's bend once its leader is held; a leader keeps most of its own
+_BLOCK = 64  # parameters probed in one batch, which bounds its memory
 
 
 class Bends:
@@ -108,7 +103,9 @@ class Bends:
         remaining = self._measure(free[witnesses[witness]], probes, free[candidate])
         left = np.bincount(candidate, np.log1p(remaining), len(free))
         # Below a slight bend the candidates tie, and the one that itself bends most comes first.
-        return free[np.lexsort((-bends, np.maximum(left, SLIGHT_BEND)))].tolist(), largest
+        order = np.lexsort((-bends, np.maximum(left, SLIGHT_BEND)))
+        relief = left.max() - left[order]
+        return free[order[relief >= _MIN_RELIEF * relief[0]]].tolist(), largest
 
     def is_explained(self, parameter: int, by: int) -> bool:
         """Whether holding `by` as well takes away a parameter's bend, as it does a follower's."""
@@ -128,7 +125,7 @@ class Bends:
         groups = (np.arange(size) % probes == np.arange(probes)[:, None]) * np.sign(irregular(size))
         groups = _normalise(groups)
         bends = []
-        for rows in row_blocks(len(which), probes * len(factor)):
+        for rows in np.split(np.arange(len(which)), range(_BLOCK, len(which), _BLOCK)):
             # Row i of the factor is the whitened direction in which parameter i moves fastest.
             # Any move at right angles to that row leaves the parameter where it is.
             along, across = factor[which[rows]], groups[None]
@@ -149,7 +146,7 @@ class Bends:
         def find_peaks(points: Array, values: Array) -> tuple[Array, Array]:
             """The curvature along each probe and the Newton step to its peak, each `(b, p)`."""
             slope, curvature = fit_parabolas(self.density, points, values, axes)
-            curvature = np.maximum(curvature, CREDIBLE_CURVATURES[0])  # for none, or a negative
+            curvature = np.maximum(curvature, _MIN_CURVATURE)
             with np.errstate(invalid="ignore"):
                 return curvature, slope / curvature
 
@@ -189,7 +186,10 @@ def _project_out(vectors: Array, normals: Array) -> Array:
 
 _NO_CURVATURE = 1e-5  # of the diagonal: above a Hessian's usual error, and too little to matter
 _MAX_PASSES = 14  # along the axes; a guess that needs more is better replaced by a nearer one
+_MAX_HESSIANS = 3  # likewise
 _DIAGONAL_PASSES = 3  # steps tried with the diagonal alone before each Hessian
+_NEAR_PEAK = 0.7  # deviations, within which the curvature is about that at the peak
+_CREDIBLE_CURVATURES = 1e-2, 1e4  # in one pass; beyond, they are noise or a wall
 _MAX_CURVATURE_RATIO = 16  # one this far from 1 was measured with steps of the wrong length
 _MIN_EIGENVALUE = 0.05  # of a unit-diagonal Hessian: about the error of its one-sided pairs
 _MAX_RISE_ERROR = 0.1  # of the rise predicted; a step that misses by less met a plain parabola
@@ -244,26 +244,27 @@ def fit_conditional(
     centre, root = guess.centre, structure.root(guess)
     if not len(structure.followers):
         return structure.make_conditional(value, centre, root)
-    diagonal_passes = shortenings = 0
+    diagonal_passes = hessians = shortenings = 0
     for _ in range(effort * _MAX_PASSES):
-        axes = (structure.basis @ root).T
-        slope, curvature = fit_parabolas(density, centre, value, axes)
-        if (outside := np.isinf(curvature)).any():
+        steps = LOCAL_STEP * (structure.basis @ root).T
+        up, down = density(centre + np.vstack([steps, -steps])).reshape(2, -1) - value
+        if (outside := np.isinf(up + down)).any():
             root, shortenings = root / np.where(outside, _SHORTENING, 1), shortenings + 1
             if shortenings > effort * _MAX_SHORTENINGS:
                 return Failure.EDGE
             continue
-        scale = np.abs(curvature).clip(*CREDIBLE_CURVATURES) ** -0.5
-        up = value + LOCAL_STEP * slope - LOCAL_STEP**2 * curvature / 2
-        slope, root = slope * scale, root * scale
+        curvature = -(up + down) / LOCAL_STEP**2
+        scale = np.abs(curvature).clip(*_CREDIBLE_CURVATURES) ** -0.5
+        slope, root = (up - down) / (2 * LOCAL_STEP) * scale, root * scale
 
         steps_were_fit = np.abs(np.log(scale)).max() < np.log(_MAX_CURVATURE_RATIO) / 2
-        is_due = np.linalg.norm(slope) <= NEAR_PEAK or diagonal_passes >= _DIAGONAL_PASSES
+        is_due = np.linalg.norm(slope) <= _NEAR_PEAK or diagonal_passes >= _DIAGONAL_PASSES
         if steps_were_fit and is_due:
-            mixed = _measure_pairs(density, structure, centre, value, axes, up)
-            hessian = np.diag(curvature) + mixed + mixed.T
+            hessian = _measure_hessian(density, structure, centre, value, steps, up, curvature)
             change, is_definite = _inverse_factor(hessian * outer(scale))
             slope, root, diagonal_passes = change.T @ slope, root @ change, 0
+            if len(structure.pairs[0]):  # without pairs, a Hessian costs nothing more
+                hessians += 1
         else:
             is_definite, diagonal_passes = False, diagonal_passes + 1
 
@@ -272,25 +273,31 @@ def fit_conditional(
         if rises.max() > 0:
             centre, value = trials[rises.argmax()], value + rises.max()
         if is_definite and (
-            2 * predicted < NEAR_PEAK**2 or abs(rises[0] / predicted - 1) < _MAX_RISE_ERROR
+            2 * predicted < _NEAR_PEAK**2 or abs(rises[0] / predicted - 1) < _MAX_RISE_ERROR
         ):
             return structure.make_conditional(value, centre, root)
+        if hessians >= effort * _MAX_HESSIANS:
+            break
     return Failure.EDGE if shortenings > _MAX_SHORTENINGS / 2 else Failure.NO_PEAK
 
 
-def _measure_pairs(
-    density: LogDensity, structure: Structure, centre: Array, value: float, axes: Array, up: Array
+def _measure_hessian(
+    density: LogDensity,
+    structure: Structure,
+    centre: Array,
+    value: float,
+    steps: Array,
+    up: Array,
+    curvature: Array,
 ) -> Array:
-    """The Hessian of minus the log density below its diagonal, by one forward difference a pair.
-
-    The log density is `value` at the centre, and `up` after a step along each of the axes.
-    """
-    lower, (rows, columns) = np.zeros((len(axes), len(axes))), structure.pairs
-    for block in row_blocks(len(rows), len(centre)):
-        i, j = rows[block], columns[block]
-        mixed = up[i] + up[j] - value - density(centre + LOCAL_STEP * (axes[i] + axes[j]))
-        lower[i, j] = np.where(np.isfinite(mixed), mixed, 0) / LOCAL_STEP**2
-    return lower
+    """The Hessian `(f, f)` of minus the log density, by one forward difference for each pair."""
+    hessian, (rows, columns) = np.diag(curvature), structure.pairs
+    block = max(1, BLOCK_NUMBERS // len(centre))
+    for start in range(0, len(rows), block):
+        i, j = rows[start : start + block], columns[start : start + block]
+        mixed = up[i] + up[j] - (density(centre + steps[i] + steps[j]) - value)
+        hessian[i, j] = hessian[j, i] = np.where(np.isfinite(mixed), mixed, 0) / LOCAL_STEP**2
+    return hessian
 
 
 def _inverse_factor(hessian: Array) -> tuple[Array, bool]:
@@ -326,8 +333,8 @@ _MAX_REFINEMENTS = 8  # on a line; a need for more means a jump, which no spacin
 _FIRST_EFFORT = 3  # the first node has no neighbour to guess from
 _MIN_NODES_PER_LEADER = 8  # about the fewest that a line takes
 
-# From rows of the leaders, guesses at the packed conditionals. Inner lines follow the last's trend.
-Predictor = Callable[[Array], list[Array]]
+# From the leaders' position, a packed conditional that may be near the true one.
+Predictor = Callable[[Array], Array]
 
 
 class Reach(IntEnum):
@@ -354,14 +361,14 @@ def build_grid(
     """
     leaders, factor = structure.leaders, gaussian.conditional_factor(structure.held)
     regression = factor @ np.linalg.pinv(factor[leaders], rcond=0)
-    unchanged = len(structure.followers) + len(structure.pairs[0])  # the scales and the shears
+    unchanged = np.zeros(len(structure.followers) + len(structure.pairs[0]))  # scales and shears
 
-    def regress(positions: Array) -> list[Array]:
-        centres = gaussian.centre + (positions - gaussian.centre[leaders]) @ regression.T
-        return [np.pad(centres, [(0, 0), (1, unchanged)])]
+    def regress(position: Array) -> Array:
+        centre = gaussian.centre + regression @ (position - gaussian.centre[leaders])
+        return np.concatenate([[0], centre, unchanged])
 
     widths = np.linalg.norm(factor[leaders], axis=1)
-    first = _Request(gaussian.centre[leaders], widths, regress, 0.0, _FIRST_EFFORT)
+    first = _Request(gaussian.centre[leaders], widths, [regress], 0.0, _FIRST_EFFORT)
     builder, line = _Builder(density, structure, space, max_calls), None
     with suppress(_OverBudgetError):
         line = builder.build_line(0, first) if is_affordable(structure, max_calls) else None
@@ -380,7 +387,7 @@ class _Request(NamedTuple):
 
     position: Array  # of the leaders, at the node or at the line's first node
     widths: Array  # a guess at each leader's deviation
-    predict: Predictor
+    predictors: list[Predictor]  # the last is the one whose trend any inner lines follow
     depth: float
     effort: int
 
@@ -406,7 +413,7 @@ class _Builder:
         structure, position = self.structure, request.position
         if level < len(position):
             return self.build_line(level, request)
-        guesses = [structure.unpack(packed[0]) for packed in request.predict(position[None])]
+        guesses = [structure.unpack(predict(position)) for predict in request.predictors]
         for guess in guesses:
             guess.centre[structure.leaders] = position
         with np.errstate(all="ignore"):
@@ -526,20 +533,28 @@ def _request_beside(line: Line, position: float, request: _Request) -> _Request:
     """A further part of a line, predicted from the line itself and from its neighbour's trend."""
     level, nearest = line.level, line.parts[np.abs(line.positions - position).argmin()]
     at, widths = nearest.central.position.copy(), request.widths.copy()
-    origin, at[level] = at[level], position
+    origin, at[level], trend = at[level], position, request.predictors[-1]
     if isinstance(nearest, Line):
         widths[level + 1 :] = nearest.deviations
 
-    def predict(targets: Array) -> list[Array]:
-        both = np.vstack([targets, np.where(np.arange(len(at)) == level, origin, targets)])
-        extrapolated, copied = np.split(line.interpolate(both), 2)
-        followed = copied + np.subtract(*np.split(request.predict(both)[-1], 2))
-        # A line of one part has no trend of its own yet.
-        return [followed, copied, extrapolated] if len(line.parts) > 1 else [copied, followed]
+    def on_nearest(target: Array) -> Array:
+        return np.where(np.arange(len(target)) == level, origin, target)
 
+    def copy_nearest(target: Array) -> Array:
+        return line.interpolate(on_nearest(target)[None])[0]
+
+    def follow_trend(target: Array) -> Array:
+        return copy_nearest(target) + trend(target) - trend(on_nearest(target))
+
+    def extrapolate(target: Array) -> Array:
+        return line.interpolate(target[None])[0]
+
+    predictors: list[Predictor] = [follow_trend, copy_nearest, extrapolate]
+    if len(line.parts) == 1:  # it has no trend of its own yet
+        predictors = [extrapolate, follow_trend]
     importance = knot_weights(line.positions, np.array([position]), 2)[0] @ line.log_importance
     depth = request.depth + max(0.0, line.log_importance.max() - importance)
-    return _Request(at, widths, predict, depth, 1)
+    return _Request(at, widths, predictors, depth, 1)
 
 
 def _is_over_cliff(line: Line, position: float, part: Node | Line) -> bool:

@@ -25,10 +25,8 @@ from jaxcov._optimisation.minimum import minimise, minimum_result
 from jaxcov._posterior.curved import Proposal
 from jaxcov._posterior.moments import NEGLIGIBLE, Missed, Moments, find_unreached
 from jaxcov._posterior.proposal import (
-    CREDIBLE_CURVATURES,
     LOCAL_STEP,
     LOG_ZERO,
-    NEAR_PEAK,
     Gaussian,
     LogDensity,
     SkewedT,
@@ -40,6 +38,7 @@ from jaxcov._posterior.sampler import LogPosterior, Run
 # One mode.
 
 _MAX_CURVATURE_RATIO = 4  # either way, to the Hessian's; a pilot soon mends a scale twice off
+_MAX_NEWTON_STEP = 1  # deviations; a longer one is more than an optimiser's tolerance
 _MAX_WIDENINGS = 45  # each quadruples a distance, so that they span 27 orders of magnitude
 _FIRST_RELATIVE, _FIRST_ABSOLUTE = 2.0**-44, 2.0**-50  # distances just clear of rounding
 _MIN_PRECISION = 1e-14  # an eigenvalue of a unit-diagonal matrix below this is rounding
@@ -74,7 +73,7 @@ class Start:
     @cached_property
     def gaussian(self) -> Gaussian:
         """`laplace`, moved by a Newton step if that only makes up for an optimiser's tolerance."""
-        if not np.linalg.norm(self._slope) < NEAR_PEAK:
+        if not np.linalg.norm(self._slope) < _MAX_NEWTON_STEP:
             return self.laplace
         return replace(self.laplace, centre=self.laplace.centre - self.laplace.factor @ self._slope)
 
@@ -82,7 +81,7 @@ class Start:
     def is_near_mode(self) -> bool:
         """Whether a minimum is within a short Newton step, leaving out directions that are shut."""
         step = np.linalg.norm(np.nan_to_num(self._slope))
-        return not self.is_saddle and bool(step < NEAR_PEAK)
+        return not self.is_saddle and bool(step < _MAX_NEWTON_STEP)
 
     @cached_property
     def _slope(self) -> Array:
@@ -145,6 +144,7 @@ def _unit_rise_distances(base: BasePoint, which: Array) -> Array:
 
 # Several modes.
 
+_SAME_MODE = 0.5  # deviations; two peaks so near have no valley between them
 _FIRST_TAILS = Tails(30.0)  # heavy enough that a narrow mode keeps its own skewed tail
 
 
@@ -172,7 +172,7 @@ def climb_to_mode(base: BasePoint) -> Start | None:
 
 def are_one_mode(one: Start, other: Start) -> bool:
     apart = one.laplace.centre - other.laplace.centre
-    return all(np.linalg.norm(mode.laplace.whiten(apart)) < NEAR_PEAK for mode in (one, other))
+    return all(np.linalg.norm(mode.laplace.whiten(apart)) < _SAME_MODE for mode in (one, other))
 
 
 def divide_by_laplace(density: LogDensity, starts: Sequence[Start]) -> list[LogDensity]:
@@ -215,6 +215,7 @@ _PATH_CALLS = 2**12  # for each kind of path, from one mode: an eighth of the us
 _COARSE_NODES = 24  # enough to find a hill as wide as a tenth of the range
 _MAX_FINE_NODES = 1024  # a peak that these step over is under a thousandth of the range wide
 _NEWTON_STEPS = 2  # one is exact for an amplitude, and another shows what the first has opened
+_CREDIBLE_CURVATURES = 1e-2, 1e8  # in the mode's units; beyond, they are noise or a wall
 _FRACTIONS = 4.0 ** -np.arange(3)  # of a Newton step, tried together
 _MIN_VALLEY = 0.1  # in log density; a shallower dip may be noise, and stops no draw
 _MAX_WEIGHT = 10.0  # times the mean; a mode that weighs more gets too few draws
@@ -353,7 +354,7 @@ def _newton_step(
     axes = mode.laplace.conditional_factor((held,)).T
     slope, curvature = fit_parabolas(lambda at: density(at.clip(*mode.bounds)), x, values, axes)
     is_known = np.isfinite(curvature)
-    curvature = np.where(is_known, np.abs(curvature).clip(*CREDIBLE_CURVATURES), 1)
+    curvature = np.where(is_known, np.abs(curvature).clip(*_CREDIBLE_CURVATURES), 1)
     step = np.where(is_known, slope / curvature, 0) @ axes
     trials = (x + _FRACTIONS[:, None, None] * step).clip(*mode.bounds)
     points = np.concatenate([x[None], trials])

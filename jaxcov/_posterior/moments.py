@@ -13,15 +13,17 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import logsumexp, softmax, stdtrit
 
+from jaxcov._linalg.array_library import namespace
 from jaxcov._linalg.arrays import EPS, Array
 from jaxcov._linalg.dense import find_square_root
-from jaxcov._posterior.curved import Proposal
-from jaxcov._posterior.proposal import MAX_LOG, Gaussian, LogDensity, row_blocks
-from jaxcov._posterior.sampler import Control, Run, Sums, effective_size
+from jaxcov._posterior.curved import Proposal, Structure
+from jaxcov._posterior.proposal import MAX_LOG, Gaussian, LogDensity
+from jaxcov._posterior.sampler import HOST, Control, Rows, Run, Sums, effective_size
 
 # The estimates.
 
 _TWO_SIGMA = 0.97725  # the normal probability below two deviations
+_MIN_COEFFICIENT = 0.01  # a control weaker than this corrects nothing, and is dropped
 _MAX_COEFFICIENT = 2  # beyond it even a perfect control would add error
 _EXACT_CONTROL = 1e-28  # a sum of squared errors that is only rounding
 
@@ -32,7 +34,7 @@ class Moments(NamedTuple):
     Attributes:
         factor: F with covariance F F', which has n rows.
         trace_error: The relative error of the sum of the variances.
-        log_evidence: The log of the mean weight.
+        log_evidence: The log of the mass of the density.
     """
 
     mean: Array
@@ -78,8 +80,10 @@ def estimate_moments(run: Run) -> Moments:
         coefficient = _coefficient(control, variance, errors[1], variance[0])
         correction = run.control_sums.white_moments()[1] - control.root @ control.root.T
         # The plain weighted covariance is positive semi-definite, and so must the result be.
-        if np.linalg.eigvalsh(corrected := white_cov - coefficient * correction)[0] > 0:
-            variance, white_cov = variance - coefficient * errors[1], corrected
+        while coefficient and np.linalg.eigvalsh(white_cov - coefficient * correction)[0] <= 0:
+            coefficient = coefficient / 2 if coefficient > _MIN_COEFFICIENT else 0.0
+        variance = variance - coefficient * errors[1]
+        white_cov = white_cov - coefficient * correction
     return Moments(
         mean=shape.centre + mean[0],
         mean_error=_error(mean) + 8 * EPS * np.sqrt(np.abs(variance[0])),
@@ -87,7 +91,7 @@ def estimate_moments(run: Run) -> Moments:
         variance=variance[0],
         variance_error=_error(variance) + 8 * EPS * variance[0],
         trace_error=float(_error(variance.sum(axis=1)) / variance[0].sum()),
-        log_evidence=float(log_mean[0, 0]),
+        log_evidence=float(log_mean[0, 0] + shape.log_volume),
         log_evidence_error=float(_error(log_mean)[0]),
     )
 
@@ -254,6 +258,7 @@ MATERIAL = 0.02  # of the mass, a variance or a deviation: a result that lacks i
 _MIN_EXPECTED_DRAWS = 2.0  # in a region that is reached; fewer show no error among the replicates
 _GAUSSIAN_COST = 6.0  # E (1 + s^2)^2
 _HEAVY_DEGREES = 3.5  # a t with fewer has a variance that sampling cannot estimate, or none
+_NEGLIGIBLE_DEPTH = 7  # in log density below such a t: a thousandth of its tail
 _FAR = np.array([32.0, 128.0])  # deviations of the Laplace approximation
 
 
@@ -294,18 +299,18 @@ class Doubts(NamedTuple):
         return np.asarray(np.max(found, axis=0, initial=0.0))
 
 
-def has_heavy_tail(density: LogDensity, centre: Array, factor: Array) -> bool:
+def has_heavy_tail(density: LogDensity, centre: Array, peak: float, factor: Array) -> bool:
     """Whether, far beyond the draws, the density falls as slowly as a t with 3.5 degrees or fewer.
 
     Such a t falls as the power 4.5 along one axis, or as n + 3.5 along all if it is multivariate.
-    The axes are the columns of `factor`.
+    The axes are the columns of `factor`, and `peak` is the log density at the centre.
     """
-    size, axes, peak = factor.shape[1], np.vstack([factor.T, -factor.T]), density(centre[None])
+    size, axes = factor.shape[1], np.vstack([factor.T, -factor.T])
     near, far = (peak - density(centre + far * axes) for far in _FAR)
 
     def slower_than(power: float) -> Array:
         # A plateau whose height is negligible beside such a t is no tail.
-        is_high = far < power * np.log(_FAR[1]) - np.log(NEGLIGIBLE)
+        is_high = far < power * np.log(_FAR[1]) + _NEGLIGIBLE_DEPTH
         with np.errstate(invalid="ignore"):
             return is_high & (far - near < power * np.log(_FAR[1] / _FAR[0]))
 
@@ -324,25 +329,37 @@ class Reference:
     """Weighted points of the posterior, against which proposals are judged.
 
     Attributes:
-        x: The points that were in the domain, `(m, n)`. There may be none.
+        x: The points, whose `log_density` is that of the proposal that drew them.
         leaders: The parameters whose grid it was drawn along. Empty for a plain pilot.
         held: The parameters that were held, if it is a sample of a slice of the posterior.
-        log_evidence: The log of its mean weight. A slice has none, and is taken to be typical.
+        is_empty: Whether no point was in the domain.
+        log_evidence: The log of the mean weight of its `draws`, which include any left out of `x`.
+            A slice has none, and is taken to be typical.
     """
 
     def __init__(
         self,
-        x: Array,
-        log_posterior: Array,
+        x: Rows,
+        log_density: Array,
         log_weights: Array,
+        draws: int,
         leaders: tuple[int, ...] = (),
         held: tuple[int, ...] = (),
     ) -> None:
-        inside = np.isfinite(log_weights)
-        self.x, self.leaders, self.held = x if inside.all() else x[inside], leaders, held
-        self._log_posterior, self._log_weights = log_posterior[inside], log_weights[inside]
-        self._log_total = float(np.logaddexp.reduce(self._log_weights))
-        self.log_evidence = np.inf if held else self._log_total - np.log(len(x))
+        self.x, self.leaders, self.held = x, leaders, held
+        self._log_density, self._log_weights = log_density, log_weights
+        self._log_total = float(np.logaddexp.reduce(log_weights))
+        self.is_empty = self._log_total == -np.inf
+        self.log_evidence = np.inf if held else self._log_total - np.log(draws)
+
+    @classmethod
+    def on_grid(
+        cls, x: Array, log_density: Array, log_weights: Array, structure: Structure
+    ) -> "Reference":
+        """From draws along a grid. Those outside the domain are left out, as they may be huge."""
+        inside, leaders = np.isfinite(log_weights), tuple(structure.leaders.tolist())
+        rows = Rows(HOST, [x[inside]], [int(inside.sum())])
+        return cls(rows, log_density[inside], log_weights[inside], len(x), leaders, structure.held)
 
     @property
     def log_weight_spread(self) -> float:
@@ -352,29 +369,31 @@ class Reference:
     @property
     def own_cost(self) -> float:
         """The cost of the proposal that it was drawn from."""
-        terms = len(self.x) * softmax(self._log_weights) ** 2
-        return float(np.max(terms @ (1 + self._standard**2) ** 2) / _GAUSSIAN_COST)
+        terms = len(self._log_weights) * softmax(self._log_weights) ** 2
+        _, (square,), (fourth,) = self._sum_powers(terms)
+        return float(np.max(terms.sum() + 2 * square + fourth) / _GAUSSIAN_COST)
 
     def misfit(self, gaussian: Gaussian) -> float:
         """How much its weights would change if the posterior were this Gaussian."""
-        log_ratio = -np.sum(gaussian.whiten_points(self.x) ** 2, axis=1) / 2 - self._log_posterior
-        change = softmax(self._log_weights + log_ratio) - softmax(self._log_weights)
-        return float(change @ change)
+        log_weights = -self.x.map(_squared_distance, gaussian) / 2 - self._log_density
+        return float(np.sum((softmax(log_weights) - softmax(self._log_weights)) ** 2))
 
     def costs(self, proposal: Proposal, log_evidence: float) -> Array:
         """A proposal's cost for each parameter, given its own estimate of the evidence."""
         mass, weights, is_lost = self._judge(proposal, log_evidence, USUAL_DRAWS)
-        h = 1 + self._standard**2
-        variance, bias = (~is_lost * mass * weights) @ h**2, (is_lost * mass) @ h
+        reached, lost = ~is_lost * mass * weights, is_lost * mass
+        _, square, fourth = self._sum_powers(reached, lost)
+        variance, bias = reached.sum() + 2 * square[0] + fourth[0], lost.sum() + square[1]
         return np.asarray((variance + USUAL_DRAWS * bias**2) / _GAUSSIAN_COST)
 
     def missed(self, proposal: Proposal, log_evidence: float, draws: int, share: float) -> Missed:
         """What so many draws would not reach, of a posterior with this share of the whole mass."""
         mass, _, is_lost = self._judge(proposal, log_evidence, draws)
-        lost, s = share * mass[is_lost], self._standard[is_lost]
-        deviation = np.abs(lost @ (s**2 - 1)) / 2
+        lost = share * is_lost * mass
+        (first,), (square,), _ = self._sum_powers(lost)
+        deviation = np.abs(square - lost.sum()) / 2
         deviation[list(self.held)] = 0
-        return Missed(self.leaders, float(lost.sum()), np.abs(lost @ s), deviation)
+        return Missed(self.leaders, float(lost.sum()), np.abs(first), deviation)
 
     def _judge(
         self, proposal: Proposal, log_evidence: float, draws: int
@@ -385,16 +404,47 @@ class Reference:
         reference that found less mass than that speaks for that much only.
         """
         with np.errstate(all="ignore"):
-            blocks = [proposal.log_density(self.x[rows]) for rows in row_blocks(*self.x.shape)]
-            log_weights = self._log_posterior - np.concatenate(blocks) - log_evidence
+            log_posterior = self._log_weights + self._log_density
+            log_weights = log_posterior - self.x.map(_log_density, proposal) - log_evidence
         log_weights = np.fmin(log_weights, MAX_LOG).clip(-MAX_LOG)
         log_mass = self._log_weights - self._log_total + min(0.0, self.log_evidence - log_evidence)
         return np.exp(log_mass), np.exp(log_weights), find_unreached(log_mass, log_weights, draws)
 
     @cached_property
-    def _standard(self) -> Array:
-        """The points in standard units, and zero where held. The clips keep their powers finite."""
+    def _standard_units(self) -> tuple[Array, Array]:
+        """Each parameter's mean, and the reciprocal of its deviation, or zero if it is held."""
         weights = softmax(self._log_weights)
-        offsets = (self.x - weights @ self.x).clip(-1e150, 1e150)
-        offsets[:, list(self.held)] = 0
-        return np.asarray((offsets / np.sqrt(weights @ offsets**2).clip(1e-150)).clip(-1e30, 1e30))
+        mean = np.sum(self.x.reduce(_sum_points, weights), axis=0)
+        scale = 1 / np.sqrt(sum(self.x.reduce(_sum_squares, weights, mean))).clip(1e-150)
+        scale[list(self.held)] = 0
+        return mean, scale
+
+    def _sum_powers(self, *weights: Array) -> Array:
+        """The sums of w s, w s^2 and w s^4 for each of k vectors w, of shape `(3, k, n)`."""
+        columns = np.column_stack(weights)
+        return np.sum(self.x.reduce(_sum_standard_powers, columns, *self._standard_units), axis=0)
+
+
+# What follows runs on the blocks of points, under NumPy or JAX. The clips keep squares finite.
+
+
+def _log_density(x: Array, proposal: Proposal) -> Array:
+    return proposal.log_density(x)
+
+
+def _squared_distance(x: Array, gaussian: Gaussian) -> Array:
+    return (gaussian.whiten_points(x) ** 2).sum(axis=1)
+
+
+def _sum_points(x: Array, weights: Array) -> Array:
+    return weights @ x
+
+
+def _sum_squares(x: Array, weights: Array, mean: Array) -> Array:
+    return weights @ (x - mean).clip(-1e150, 1e150) ** 2
+
+
+def _sum_standard_powers(x: Array, weights: Array, mean: Array, scale: Array) -> Array:
+    standard = ((x - mean).clip(-1e150, 1e150) * scale).clip(-1e30, 1e30)
+    squares = standard * standard
+    return namespace(x).stack([weights.T @ power for power in (standard, squares, squares**2)])

@@ -1,11 +1,11 @@
 """The plain proposal: a skewed multivariate t, truncated at the bounds.
 
 Its parts come first: the tails, the skew, and the centre and scale. Throughout, n is the number of
-parameters, and m points are the rows of an array `(m, n)`. `draw` and all that it calls run on
-NumPy and JAX alike.
+parameters, and m points are the rows of an array `(m, n)`. Methods that take points run on NumPy
+and JAX alike.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -24,11 +24,8 @@ from jaxcov._linalg.array_library import (
 from jaxcov._linalg.arrays import TINY, Array, find_qr_triangle
 
 LOCAL_STEP = 0.25  # deviations: clear of noise, and short enough to measure a local curvature
-NEAR_PEAK = 0.7  # deviations, within which no valley lies, and the curvature is about the peak's
-CREDIBLE_CURVATURES = 1e-2, 1e8  # in a Gaussian's own units; beyond, they are noise or a wall
-BLOCK_NUMBERS = 2**18  # in an array of rows, so that it stays near the cache
 LOG_ZERO = -1e300  # stands in for the log of zero where a difference of two must be a number
-MAX_LOG = 200  # of a scale or a weight, either way; it only keeps their squares finite
+MAX_LOG = 300  # of a parameter or a weight, either way; it only keeps their squares finite
 
 # The parts.
 
@@ -40,14 +37,8 @@ _MEAN_ROOT = 1.3545  # E sqrt(1 + t^2) for a standard normal t
 LogDensity = Callable[[Array], Array]
 
 
-def row_blocks(count: int, width: int) -> Iterator[slice]:
-    """Slices of `count` rows, each of `width` numbers, for work that has many temporaries."""
-    rows = max(BLOCK_NUMBERS // width, 1)
-    return (slice(start, start + rows) for start in range(0, count, rows))
-
-
 def fit_parabolas(
-    density: LogDensity, points: Array, values: Array | float, axes: Array
+    density: LogDensity, points: Array, values: Array, axes: Array
 ) -> tuple[Array, Array]:
     """The slope and the downward curvature `(..., k)` of a log density, by central differences.
 
@@ -55,10 +46,9 @@ def fit_parabolas(
     Where a step leaves the domain, the curvature is not finite.
     """
     around = np.stack([points[..., None, :] + step * axes for step in (LOCAL_STEP, -LOCAL_STEP)])
-    found = density(around.reshape(-1, points.shape[-1])).reshape(around.shape[:-1])
-    with np.errstate(invalid="ignore"):
-        up, down = found - np.expand_dims(values, -1)
-        return (up - down) / (2 * LOCAL_STEP), -(up + down) / LOCAL_STEP**2
+    up, down = density(around.reshape(-1, points.shape[-1])).reshape(around.shape[:-1])
+    with np.errstate(all="ignore"):
+        return (up - down) / (2 * LOCAL_STEP), (2 * values[..., None] - up - down) / LOCAL_STEP**2
 
 
 class Tails(NamedTuple):
@@ -198,6 +188,10 @@ class Gaussian:
         offsets = (x - self.centre).take(self.order, axis=1)
         return solve_lower(self.factor[self.order], offsets.T).T
 
+    def whiten_gaussian(self, other: "Gaussian") -> tuple[Array, Array]:
+        """Another's centre and factor in z. That is lower triangular if their orders are equal."""
+        return self.whiten(other.centre - self.centre), self.whiten(other.factor)
+
     def conditional_factor(self, held: tuple[int, ...]) -> Array:
         """A factor `(n, n - len(held))` of the covariance given the parameters `held`."""
         if not held:
@@ -215,9 +209,10 @@ class Gaussian:
 
 Bounds = tuple[Array, Array]  # lower and upper, each of shape (n,)
 
-NEAR_BOUND = 6.0  # deviations; a bound further off takes under 1e-9 of a Gaussian's mass
+_NEAR_BOUND = 6.0  # deviations, within which a coordinate is drawn from a truncated distribution
 _ELONGATION = 0.35  # over root n, at which all coordinates together lose a third of the draws
 SIDE_SHARE = 1 / 8  # of draws for heavy tails or the mode: it bounds the weights, and loses little
+_MODE_TAILS = Tails(8.0, 1.2)  # wide, since no pilot fits them
 
 
 class Variates(NamedTuple):
@@ -231,7 +226,7 @@ class Variates(NamedTuple):
 class Draws(NamedTuple):
     z: Array  # (m, n): the points, whitened by the proposal's shape
     x: Array  # (m, n): the points
-    log_density: Array  # (m,): of x under the proposal
+    log_density: Array  # (m,): of z under the proposal
 
 
 @jax.tree_util.register_dataclass
@@ -241,8 +236,8 @@ class SkewedT:
 
     Attributes:
         shape: The centre and the factor.
-        at_mode: If not None, an eighth of the draws take t through this shape instead, with no
-            skew. They cover a mode that lies away from the bulk, such as the mouth of a funnel.
+        at_mode: If not None, an eighth of the draws come from a t of this shape instead. They
+            cover a mode that lies away from the bulk, such as the mouth of a funnel.
         bounds: Those at which it is truncated, or None if all are far away.
     """
 
@@ -275,10 +270,14 @@ class SkewedT:
 
     def make_variates(self, uniform: Array) -> Variates:
         """From rows of a stream, whose first column chooses the part of the mixture and radius."""
-        first, share = uniform[:, 0], 0.0 if self.at_mode is None else SIDE_SHARE
-        return Variates(
-            uniform[:, 1:], self.tails.radius(_reuse_uniform(first, share)), first < share
-        )
+        first = uniform[:, 0]
+        if self.at_mode is None:
+            return Variates(uniform[:, 1:], self.tails.radius(first), np.zeros(len(first), bool))
+        is_at_mode, first = first < SIDE_SHARE, _reuse_uniform(first, SIDE_SHARE)
+        radius = np.empty(len(first))
+        radius[is_at_mode] = _MODE_TAILS.radius(first[is_at_mode])
+        radius[~is_at_mode] = self.tails.radius(first[~is_at_mode])
+        return Variates(uniform[:, 1:], radius, is_at_mode)
 
     def draw(self, variates: Variates) -> Draws:
         """An antithetic pair, from t and -t, for each row of the variates."""
@@ -289,37 +288,39 @@ class SkewedT:
         z, log_mass = self.skew.apply(t), 0.0
         if self.bounds is not None:
             t, z, log_mass = self._truncate(t, z, variates, self.bounds)
-        if (mode := self.at_mode) is not None:
-            centre, factor = map(self.shape.whiten, (mode.centre - self.shape.centre, mode.factor))
+        if self.at_mode is not None:
+            centre, factor = self.shape.whiten_gaussian(self.at_mode)
             z = xp.where(xp.repeat(variates.is_at_mode, 2)[:, None], centre + t @ factor.T, z)
             t = self.skew.invert(z)
         x = self.shape.centre + z @ self.shape.factor.T
         if self.bounds is not None:  # rounding can put a truncated coordinate just outside
-            is_near = self.shape.distance_to_bounds(*self.bounds) < NEAR_BOUND
+            is_near = self.shape.distance_to_bounds(*self.bounds) < _NEAR_BOUND
             x = xp.where(is_near, x.clip(*self.bounds), x)
-        return Draws(z, x, self._untruncated_log_density(t, x) - log_mass)
+        return Draws(z, x, self._untruncated_log_density(t, z) - log_mass)
 
     def log_density(self, x: Array) -> Array:
-        """At any points within the bounds. Truncation is allowed for as at a typical radius."""
-        z = self.shape.whiten_points(x)
-        log_density = self._untruncated_log_density(self.skew.invert(z), x)
-        if self.bounds is not None:
-            for k in np.flatnonzero(_is_near_bound(self.shape, self.bounds)):
-                _, start, stop = _normal_interval(
-                    *self._limits(k, z, self.tails.scale, self.bounds)
-                )
-                log_density -= np.log(np.abs(stop - start).clip(TINY))
-        return log_density
+        """Of x, within the bounds. Truncation is allowed for as at a typical radius."""
+        xp, z = namespace(x), self.shape.whiten_points(x)
+        log_density = self._untruncated_log_density(self.skew.invert(z), z) - self.shape.log_volume
+        if (bounds := self.bounds) is None:
+            return log_density
 
-    def _untruncated_log_density(self, t: Array, x: Array) -> Array:
-        """At the points x, which the main part makes from t."""
+        def renormalise(k: Any, log_density: Array) -> Array:
+            _, start, stop = _normal_interval(*self._limits(k, z, self.tails.scale, bounds))
+            return log_density - xp.log(xp.abs(stop - start).clip(TINY))
+
+        return fold_over(_is_near_bound(self.shape, bounds), renormalise, log_density)
+
+    def _untruncated_log_density(self, t: Array, z: Array) -> Array:
+        """Of the whitened points z, which the main part makes from t."""
         xp, size = namespace(t), t.shape[1]
-        main = self.tails.log_density(xp.sum(t * t, axis=1), size)
-        main = main - self.skew.log_jacobian(t) - self.shape.log_volume
-        if (mode := self.at_mode) is None:
+        main = self.tails.log_density(xp.sum(t * t, axis=1), size) - self.skew.log_jacobian(t)
+        if self.at_mode is None:
             return main
-        squared = xp.sum(mode.whiten_points(x) ** 2, axis=1)
-        at_mode = self.tails.log_density(squared, size) - mode.log_volume
+        centre, factor = self.shape.whiten_gaussian(self.at_mode)
+        squared = xp.sum(solve_lower(factor, (z - centre).T) ** 2, axis=0)
+        log_volume = self.at_mode.log_volume - self.shape.log_volume
+        at_mode = _MODE_TAILS.log_density(squared, size) - log_volume
         return xp.logaddexp(np.log1p(-SIDE_SHARE) + main, np.log(SIDE_SHARE) + at_mode)
 
     def _truncate(
@@ -358,7 +359,7 @@ class SkewedT:
 
 def _is_near_bound(shape: Gaussian, bounds: Bounds) -> Array:
     """A mask of the coordinates of z that are drawn from truncated distributions."""
-    return shape.distance_to_bounds(*bounds)[shape.order] < NEAR_BOUND
+    return shape.distance_to_bounds(*bounds)[shape.order] < _NEAR_BOUND
 
 
 def _normal_interval(low: Array, high: Array) -> tuple[Array, Array, Array]:

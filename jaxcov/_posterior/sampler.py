@@ -11,6 +11,7 @@ random numbers are the same, so the two differ only by rounding.
 
 import threading
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
+from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -25,14 +26,7 @@ from jaxcov._evaluation.memory import device_budget
 from jaxcov._linalg.array_library import branch, namespace
 from jaxcov._linalg.arrays import Array
 from jaxcov._posterior.curved import Proposal
-from jaxcov._posterior.proposal import (
-    BLOCK_NUMBERS,
-    LOG_ZERO,
-    Draws,
-    Gaussian,
-    LogDensity,
-    Variates,
-)
+from jaxcov._posterior.proposal import LOG_ZERO, Draws, Gaussian, LogDensity, Variates
 from jaxcov._problem.domain import Domain
 
 # Streams of uniform numbers.
@@ -81,7 +75,7 @@ class Control(NamedTuple):
         root: `(n, n)`, a factor of its covariance in z.
         whitening: For a Gaussian, the matrix by which z - mean becomes standard normal. None if
             the control is the proposal itself, under which every draw has weight one.
-        log_normaliser: That of the Gaussian.
+        log_normaliser: That of the Gaussian, in z.
         is_standard: Whether z itself is standard normal under it, which spares a matrix product.
         coefficient: The multiple of its error to take from an estimate, or None to fit that.
     """
@@ -95,9 +89,12 @@ class Control(NamedTuple):
 
     @classmethod
     def of(cls, gaussian: Gaussian, shape: Gaussian) -> "Control":
-        mean, root = shape.whiten(gaussian.centre - shape.centre), shape.whiten(gaussian.factor)
-        whitening = gaussian.whiten(shape.factor).T
-        return cls(mean, root, whitening, gaussian.log_normaliser, gaussian is shape)
+        size = len(shape.centre)
+        log_normaliser = gaussian.log_volume - shape.log_volume + size / 2 * np.log(2 * np.pi)
+        if gaussian is shape:
+            return cls(np.zeros(size), np.eye(size), np.eye(size), log_normaliser, True)
+        mean, root = shape.whiten_gaussian(gaussian)
+        return cls(mean, root, gaussian.whiten(shape.factor).T, log_normaliser)
 
     def log_weight(self, draws: Draws) -> Any:
         if (whitening := self.whitening) is None:
@@ -159,7 +156,7 @@ class Weights(NamedTuple):
     """All that comes back to the host from a block, apart from any draws that are kept."""
 
     log_weight: Array  # (m,), with -inf outside the domain
-    log_density: Array  # (m,): under the proposal
+    log_density: Array  # (m,): of z under the proposal
     extent: Array  # (m,): the largest square of a parameter's offset, in deviations
     sums: Sums
     control_sums: Sums | None
@@ -194,12 +191,14 @@ def effective_size(weights: Array) -> float:
 # Sampling, block by block.
 
 REPLICATES = 32  # at least, and under twice that; their spread gives an error good to an eighth
-MIN_ROWS = 2**10  # of a block: half of the smallest pilot. Fewer would not repay its n-by-n sums
+_HOST_BLOCK_NUMBERS = 2**18  # coordinates in a block, so that its arrays stay near the cache
+_MIN_HOST_ROWS = 2**7  # with fewer, adding up the n-by-n sums would cost more than making them
 _MAX_HOST_ROWS = 2**13  # more would spare no overhead that matters
 _ROWS_PER_REPLICATE = 2**7  # the shortest replicates of a usual sample; shorter ones end a block
+_MIN_PRESENT = 4  # replicates that one block can hold
 
 RandomBlock = tuple[Variates, Labels]
-WeighedBlock = tuple[Array, Weights, Labels]  # the points stay where they were made
+WeighedBlock = tuple[Draws, Weights, Labels]  # the draws stay where they were made
 
 
 class LogPosterior:
@@ -236,11 +235,19 @@ class Host:
 
     def block_rows(self, size: int) -> int:
         """The most draws of `size` parameters in one block. It is even."""
-        return int(np.clip(2 * (BLOCK_NUMBERS // (2 * size)), MIN_ROWS, _MAX_HOST_ROWS))
+        rows = floor_power_of_two(max(_HOST_BLOCK_NUMBERS / size, _MIN_HOST_ROWS))
+        return min(rows, _MAX_HOST_ROWS)
 
     def call(self, function: Callable[..., Any], rows: Any, *shared: Any) -> Any:
         """`function(rows, *shared)`, whose result stays at this place."""
         return function(rows, *shared)
+
+    def map(self, function: Callable[..., Any], blocks: Iterable[Any], shared: Any) -> list[Any]:
+        """`function(*block, *shared)` for each block, with the results on the host.
+
+        A block is a tuple of arrays that each have a row for every draw.
+        """
+        return [function(*block, *shared) for block in blocks]
 
     def fetch(self, arrays: Any) -> Any:
         """Bring arrays to the host. They may be read-only."""
@@ -258,10 +265,39 @@ class Host:
             draws, count = self.call(draw, variates, proposal), np.sum(labels.of_draws != PADDING)
             values = _pad(density(self.fetch(draws.x)[:count]), len(draws.x), -np.inf)
             weights = self.call(weigh, draws, values, labels, proposal.shape, control)
-            yield draws.x, self.fetch(weights), labels
+            yield draws, self.fetch(weights), labels
 
 
 HOST = Host()
+
+
+@dataclass(frozen=True)
+class Rows:
+    """A matrix `(m, n)` with a row for each draw, held in blocks at the place that made them.
+
+    The functions that are given to it are array code for NumPy and JAX alike. In each block the
+    draws come first, and `counts` says how many there are before the padding.
+    """
+
+    place: Host
+    blocks: Sequence[Array]
+    counts: Sequence[int]
+
+    def map(self, function: Callable[..., Any], *shared: Any) -> Any:
+        """`function(block, *shared)`, whose results have a row for each draw, joined."""
+
+        def join(*parts: Array) -> Array:
+            return np.concatenate([part[:count] for part, count in zip(parts, self.counts)])
+
+        return jax.tree.map(join, *self.place.map(function, zip(self.blocks), shared))
+
+    def reduce(
+        self, function: Callable[..., Any], values: Array, *shared: Any, fill: float = 0.0
+    ) -> list[Any]:
+        """`function(block, its rows of values, *shared)` for each block. Padding has `fill`."""
+        parts = np.split(values, np.cumsum(self.counts)[:-1])
+        padded = (_pad(part, len(block), fill) for block, part in zip(self.blocks, parts))
+        return self.place.map(function, zip(self.blocks, padded), shared)
 
 
 class Run:
@@ -295,31 +331,36 @@ class Run:
 
     def extend(self, place: Host, counts: Sequence[int]) -> None:
         """Add this many draws to each replicate. Only the last count may be odd."""
-        self.counts += counts
-        if self.draws > self.max_kept:
+        if self.draws + sum(counts) > self.max_kept:
             self.kept = None
+        for draws, count in self.add_blocks(place, counts):
+            if self.kept is not None:
+                self.kept.append(place.fetch(draws.x)[:count])
+
+    def add_blocks(self, place: Host, counts: Sequence[int]) -> Iterator[tuple[Draws, int]]:
+        """Extend it, but leave each block at its place, and give it with its number of draws."""
+        self.counts += counts
         by_draw = [[self.log_weights, self.log_densities, self.extents]]
         blocks = self._make_blocks(place, counts)
-        for x, found, labels in place.weigh_blocks(
+        for draws, found, labels in place.weigh_blocks(
             self.density, self.proposal, self.control, blocks
         ):
             self.sums = self.sums.add(found.sums, labels.present)
             if found.control_sums is not None:
                 self.control_sums = self.control_sums.add(found.control_sums, labels.present)
-            count = np.sum(labels.of_draws != PADDING)
+            count = int(np.sum(labels.of_draws != PADDING))
             by_draw.append([own[:count] for own in found[:3]])
-            if self.kept is not None:
-                self.kept.append(place.fetch(x)[:count])
+            yield draws, count
         self.log_weights, self.log_densities, self.extents = map(np.concatenate, zip(*by_draw))
 
     def _make_blocks(self, place: Host, counts: Sequence[int]) -> Iterator[RandomBlock]:
         """Lay the replicates end to end, and cut them into blocks."""
         rows = place.block_rows(len(self.proposal.shape.centre))
-        most_present = int(np.clip(rows // _ROWS_PER_REPLICATE, 1, 2 * REPLICATES))
+        most_present = int(np.clip(rows // _ROWS_PER_REPLICATE, _MIN_PRESENT, 2 * REPLICATES))
         left = np.repeat(np.arange(len(counts)), counts)
         while len(left):
-            own, left = np.split(left, [min(rows, left.searchsorted(left[0] + most_present))])
-            present, taken = np.unique(own, return_counts=True)
+            present, taken = (a[:most_present] for a in np.unique(left[:rows], return_counts=True))
+            own, left = np.split(left, [taken.sum()])
             pairs = ((taken + 1) // 2).tolist()  # after an odd count, the last draw is padding
             uniform = np.vstack([self.streams[i](count) for i, count in zip(present, pairs)])
             if place.pads:
@@ -336,6 +377,7 @@ def _pad(array: Array, length: int, fill: float = PADDING) -> Array:
 
 _MIN_TOTAL_NUMBERS = 2**23  # NumPy takes about as long over these as XLA takes to compile
 _MIN_BLOCK_NUMBERS = 2**15  # with fewer, the launch of a call costs more than its work
+_MIN_CPU_ROWS = 2**10  # half of the smallest pilot, so that one compiled call serves all stages
 _MIN_ACCELERATOR_ROWS = 2**12  # about its lanes
 _ACCELERATOR_BLOCK_NUMBERS = 2**19  # enough work to hide a launch and a transfer
 _BLOCK_ARRAYS = 16  # of a block's size, alive at the peak of a call
@@ -391,7 +433,7 @@ class Device(Host):
     def block_rows(self, size: int) -> int:
         devices = len(self._runner.devices)
         if self._runner.platform == "cpu":
-            rows = max(MIN_ROWS, _MIN_BLOCK_NUMBERS / size) / devices
+            rows = max(_MIN_CPU_ROWS, _MIN_BLOCK_NUMBERS / size) / devices
         else:
             rows = max(_MIN_ACCELERATOR_ROWS, _ACCELERATOR_BLOCK_NUMBERS / size)
         budget = device_budget(self._runner.memory, self._runner.max_memory)
@@ -406,6 +448,14 @@ class Device(Host):
             compiled = self._runner.compile(name or function, function, *arguments)
         with self._runner.session():
             return compiled(*arguments)
+
+    def map(self, function: Callable[..., Any], blocks: Iterable[Any], shared: Any) -> list[Any]:
+        def run(block: tuple[Any, ...]) -> Any:
+            found = self.call(lambda a, b: function(*a, *b), block, shared, name=function)
+            return self.fetch(found)
+
+        shared = self._put(shared)
+        return list(self._runner.in_order(partial(run, block) for block in blocks))
 
     def fetch(self, arrays: Any) -> Any:
         return self._runner.fetch(arrays)
@@ -439,7 +489,7 @@ class Device(Host):
             if is_penalty.any():
                 cleaned = np.where(is_penalty, -np.inf, weights.log_weight + weights.log_density)
                 weights = self.call(weigh, draws, cleaned, labels, proposal.shape, control)
-            yield draws.x, self.fetch(weights), labels
+            yield draws, self.fetch(weights), labels
 
     def _call_whole(
         self, block: RandomBlock, shared: tuple[Any, ...]

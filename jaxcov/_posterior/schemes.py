@@ -204,7 +204,7 @@ def sample_as_baker(starts: list[Start], plan: Plan) -> Sample:
         combined = average_estimates(estimates, shares)
         if plan.rtol is not None and combined.relative_error <= plan.rtol:
             break
-    doubts = Doubts(has_heavy_tail(density, laplace.centre, laplace.factor))
+    doubts = Doubts(has_heavy_tail(density, laplace.centre, 0.0, laplace.factor))
     return Sample(starts, runs, estimates, combined, shares, doubts)
 
 

@@ -15,12 +15,14 @@ forward selection:
 from collections import deque
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import reduce
 from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
 from scipy.special import logsumexp, softmax
 
+from jaxcov._linalg.array_library import namespace
 from jaxcov._linalg.arrays import TINY, Array, outer
 from jaxcov._posterior.curved import CurvedProposal, Proposal, Structure, TransportMap, Unbounded
 from jaxcov._posterior.grid import (
@@ -37,7 +39,6 @@ from jaxcov._posterior.modes import Start
 from jaxcov._posterior.moments import Missed, Reference, has_heavy_tail
 from jaxcov._posterior.proposal import (
     HEAVY_NU,
-    NEAR_BOUND,
     SIDE_SHARE,
     Bounds,
     Gaussian,
@@ -45,14 +46,13 @@ from jaxcov._posterior.proposal import (
     Skew,
     SkewedT,
     Tails,
-    row_blocks,
 )
 from jaxcov._posterior.sampler import (
     HOST,
-    MIN_ROWS,
     Control,
     Host,
     Labels,
+    Rows,
     Run,
     Sums,
     effective_size,
@@ -65,9 +65,12 @@ from jaxcov._posterior.sampler import (
 # Each round draws a pilot from the proposal, and matches the next proposal to its weighted mean,
 # covariance and skewness. While few weights are effective they are tempered: raised to a power
 # below one, which aims at a density between the proposal and the target.
+#
+# A pilot's draws stay in blocks where they were made. Array code runs on those blocks, under NumPy
+# or JAX, and only its small results reach the host.
 
 _DRAWS_PER_PARAMETER = 8  # in each half, so that a covariance can be estimated
-_MAX_HALF = 2**13  # more draws would rival the final sample
+_MIN_HALF, _MAX_HALF = 2**10, 2**13  # fewer draws show no skew; more would rival the final sample
 _MAX_SOBOL_SIZE = 16  # beyond, some pairs of Sobol coordinates line up, and pass for correlation
 _ONE_REPLICATE = np.zeros(1, dtype=int)
 
@@ -75,7 +78,7 @@ _ONE_REPLICATE = np.zeros(1, dtype=int)
 def pilot_draws(size: int) -> int:
     """The number of draws in a pilot for `size` parameters."""
     half = 2 ** int(np.ceil(np.log2(_DRAWS_PER_PARAMETER * size)))
-    return 2 * int(np.clip(half, MIN_ROWS, _MAX_HALF))
+    return 2 * int(np.clip(half, _MIN_HALF, _MAX_HALF))
 
 
 class Pilot:
@@ -83,7 +86,7 @@ class Pilot:
 
     Attributes:
         shape: That of the proposal, which defines z.
-        log_density: Under the proposal, `(m,)`.
+        log_density: Of z under the proposal, `(m,)`.
         log_weight: `(m,)`, with -inf outside the domain.
         sums: The weighted sums of each half.
         control_sums: The same with the weights of a standard normal z. Empty if the proposal is
@@ -97,10 +100,11 @@ class Pilot:
         control = Control.of(shape, shape) if proposal.bounds is None else None
         stream = sobol_stream if size <= _MAX_SOBOL_SIZE else random_stream
         halves = [Run(density, proposal, control, [stream(size, generator)]) for _ in range(2)]
-        for half in halves:
-            half.extend(place, [pilot_draws(size) // 2])
+        each = [pilot_draws(size) // 2]
+        draws, counts = zip(*(block for half in halves for block in half.add_blocks(place, each)))
         self.shape = shape
-        self.x = np.concatenate([block for half in halves for block in half.kept or ()])
+        self.x = Rows(place, [own.x for own in draws], counts)
+        self.z = Rows(place, [own.z for own in draws], counts)
         self.log_density = np.concatenate([half.log_densities for half in halves])
         self.log_weight = np.concatenate([half.log_weights for half in halves])
         self.sums = [half.sums for half in halves]
@@ -110,9 +114,17 @@ class Pilot:
         """The sums of each half, with the weights raised to a power."""
         if power == 1:
             return self.sums
-        labels = Labels(np.zeros(len(self.x) // 2, dtype=int), _ONE_REPLICATE)
-        halves = zip(np.split(self.shape.whiten_points(self.x), 2), np.split(self.log_weight, 2))
-        return [Sums.of(power * log_weight, z, z, labels) for z, log_weight in halves]
+        blocks = self.z.reduce(_sum_block, power * self.log_weight, fill=-np.inf)
+        return [_pool(blocks[: len(blocks) // 2]), _pool(blocks[len(blocks) // 2 :])]
+
+
+def _pool(parts: list[Sums]) -> Sums:
+    """Add up sums over parts of one replicate."""
+    return reduce(lambda whole, part: whole.add(part, _ONE_REPLICATE), parts)
+
+
+def _sum_block(z: Array, log_weight: Array) -> Sums:
+    return Sums.of(log_weight, z, z, Labels(np.zeros(len(z), dtype=int), _ONE_REPLICATE))
 
 
 # The rounds of adaptation.
@@ -130,7 +142,8 @@ _COOLING = 0.7  # the ratio of successive powers tried; finer steps gain nothing
 
 # The centre and the scale.
 _NEAR_GAUSSIAN = 0.6  # the effective share above which a Gaussian control removes noise
-_MIN_VARIANCE = 1e-3  # of the last proposal's along any axis, so that no poor pilot collapses it
+_MIN_VARIANCE = 1e-4  # of the last proposal's, so that one poor pilot cannot collapse it
+_MIN_EIGENVALUE = 1e-3  # shrinking correlations one by one can leave their matrix indefinite
 _SIGNIFICANT = 4.0  # deviations of the noise, which chance alone hardly reaches
 _MIN_SIGNAL = 0.5  # of the values' variance; with less, using them adds more noise than fit
 _MAX_SIZE_AT_MODE = 64  # parameters; with more, the neighbourhood of the mode holds no mass
@@ -172,10 +185,9 @@ def adapt(
         shape = Gaussian.from_factor(centre, factor, shape.order)
         # Against many bounds, only a skewed proposal ends the tempering.
         if power == 1 or proposal.bounds is not None:
-            z = shape.whiten_points(pilot.x)
-            skew = _match_skew(z, power * pilot.log_weight)
-            if power == 1:
-                tails, at_mode = _choose_tails(pilot, z, skew), _part_at_mode(laplace, shape)
+            skew = _match_skew(pilot, shape, power)
+        if power == 1:
+            tails, at_mode = _choose_tails(pilot, shape, skew), _part_at_mode(laplace, shape)
         proposal = SkewedT(shape, tails, skew, at_mode).within(bounds)
         yield pilot, proposal
 
@@ -224,7 +236,7 @@ def _match_moments(pilot: Pilot, power: float, share: float) -> tuple[Array, Arr
     samples = [pilot.tempered_sums(power)]
     if power == 1 and share > _NEAR_GAUSSIAN and pilot.control_sums:
         samples.append(pilot.control_sums)
-    mean, log_variance, correlations = statistics(*(a.add(b, _ONE_REPLICATE) for a, b in samples))
+    mean, log_variance, correlations = statistics(*map(_pool, samples))
     first, second = (statistics(*half) for half in zip(*samples))
     mean_noise, variance_noise, correlation_noise = ((a - b) / 2 for a, b in zip(first, second))
 
@@ -232,9 +244,18 @@ def _match_moments(pilot: Pilot, power: float, share: float) -> tuple[Array, Arr
     log_variance = overall + _shrink(log_variance - overall, variance_noise - variance_noise.mean())
     corr = np.eye(size)
     corr[above] = _shrink(correlations, correlation_noise)
-    values, vectors = np.linalg.eigh(corr, UPLO="U")  # shrinking can leave it indefinite
-    root = np.exp(log_variance / 2)[:, None] * vectors * np.sqrt(values.clip(_MIN_VARIANCE))
+    root = np.exp(log_variance / 2)[:, None] * _definite_root(np.triu(corr) + np.triu(corr, 1).T)
     return _shrink(mean, mean_noise), root
+
+
+def _definite_root(corr: Array) -> Array:
+    """F with F F' = `corr`, once its eigenvalues are raised to a floor."""
+    try:  # two Cholesky factors cost a tenth of the eigenvectors, which are seldom needed
+        np.linalg.cholesky(corr - _MIN_EIGENVALUE * np.eye(len(corr)))
+    except np.linalg.LinAlgError:
+        values, vectors = np.linalg.eigh(corr)
+        return vectors * np.sqrt(values.clip(_MIN_EIGENVALUE))
+    return np.linalg.cholesky(corr)
 
 
 def _shrink(values: Array, noise: Array) -> Array:
@@ -251,12 +272,13 @@ def _shrink(values: Array, noise: Array) -> Array:
     return np.where(is_ordinary, signal * values if signal > _MIN_SIGNAL else 0.0, values)
 
 
-def _match_skew(z: Array, log_weight: Array) -> Skew:
-    """From the third moments of a pilot's draws, whitened by the new shape, and of each half."""
-    is_first = np.arange(len(z)) < len(z) // 2
-    members = np.stack([np.ones_like(is_first), is_first, ~is_first])
-    weights, squares = softmax(np.where(members, log_weight, -np.inf), axis=1), z * z
-    mean, square, cube = weights @ z, weights @ squares, weights @ (squares * z)
+def _match_skew(pilot: Pilot, shape: Gaussian, power: float) -> Skew:
+    """From the third moments of the draws, whitened by the new shape, and those of each half."""
+    log_weight = power * pilot.log_weight
+    is_first = np.arange(len(log_weight)) < len(log_weight) // 2
+    members = np.column_stack([np.ones_like(is_first), is_first, ~is_first])
+    weights = softmax(np.where(members, log_weight[:, None], -np.inf), axis=0)
+    mean, square, cube = np.sum(pilot.x.reduce(_sum_white_powers, weights, shape), axis=0)
     variance = np.maximum(square - mean**2, 0)
     whole, first, second = (cube - 3 * mean * variance - mean**3) / (variance + TINY) ** 1.5
     asymmetry = _shrink(whole, (first - second) / 2) / _SKEWNESS_PER_ASYMMETRY
@@ -264,18 +286,22 @@ def _match_skew(z: Array, log_weight: Array) -> Skew:
     return Skew(asymmetry.clip(-_MAX_ASYMMETRY, _MAX_ASYMMETRY))
 
 
-def _choose_tails(pilot: Pilot, z: Array, skew: Skew) -> Tails:
+def _sum_white_powers(x: Array, weights: Array, shape: Gaussian) -> Array:
+    """The sums of w z, w z^2 and w z^3 for each column w of `weights`, of shape `(3, k, n)`."""
+    z = shape.whiten_points(x)
+    squares = z * z
+    return namespace(x).stack([weights.T @ power for power in (z, squares, squares * z)])
+
+
+def _choose_tails(pilot: Pilot, shape: Gaussian, skew: Skew) -> Tails:
     """The tails, from a grid of them, that would give second moments the least variance.
 
     For a target p and draws from q, a new proposal r would estimate the mean of h with the
     variance E_q[(p / q)^2 h^2 q / r], less a constant. Here h^2 is 1 + mean(z^4).
     """
-    size, log_terms = z.shape[1], 2 * pilot.log_weight + pilot.log_density
-    squared = np.empty(len(z))
-    for rows in row_blocks(*z.shape):
-        t = skew.invert(z[rows])
-        squared[rows] = np.sum(t * t, axis=1)
-        log_terms[rows] += skew.log_jacobian(t) + np.log1p(np.mean((z[rows] ** 2) ** 2, axis=1))
+    size = len(shape.centre)
+    squared, log_jacobian, fourth = pilot.x.map(_radial_terms, shape, skew)
+    log_terms = 2 * pilot.log_weight + pilot.log_density + log_jacobian + np.log1p(fourth)
     log_terms = np.where(np.isnan(log_terms), -np.inf, log_terms)
     choices = [
         Tails(nu, float(np.sqrt((nu - 2) / nu) * np.exp(widening / np.sqrt(size))), SIDE_SHARE)
@@ -283,6 +309,13 @@ def _choose_tails(pilot: Pilot, z: Array, skew: Skew) -> Tails:
         for widening in _WIDENINGS
     ]
     return min(choices, key=lambda tails: logsumexp(log_terms - tails.log_density(squared, size)))
+
+
+def _radial_terms(x: Array, shape: Gaussian, skew: Skew) -> tuple[Array, Array, Array]:
+    """For each draw, under another shape and skew: |t|^2, log |dz/dt|, and the mean of z^4."""
+    xp, z = namespace(x), shape.whiten_points(x)
+    t = skew.invert(z)
+    return xp.sum(t * t, axis=1), skew.log_jacobian(t), xp.mean((z * z) ** 2, axis=1)
 
 
 def _largest_nu(size: int) -> float:
@@ -302,7 +335,9 @@ _MAX_HELD = 6  # parameters tried in turn, each with those before it held
 _MAX_SMALL_SIZE = 16  # parameters, up to which a grid along two costs less than the draws
 FIRST_ROUNDS = 4  # of plain adaptation; if it needs more, a curved proposal is the likelier cure
 _MAX_CURVED_ROUNDS = 3  # a curved proposal that needs more lacks a leader
+_TRIAL_DRAWS = 1024  # enough to show a region with a thousandth of the mass, or of a variance
 _MAX_CHEAP_PAIRS = 1000  # in a node's Hessian; with more, a trial first does without them
+_CLEAR_OF_BOUNDS = 6.5  # deviations; the bounds then take under 1e-10 of a control's mass
 
 
 class _Candidate(NamedTuple):
@@ -313,8 +348,9 @@ class _Candidate(NamedTuple):
 
     @classmethod
     def plain(cls, pilot: Pilot, proposal: SkewedT) -> "_Candidate":
-        log_posterior = pilot.log_weight + pilot.log_density
-        return cls(proposal, Reference(pilot.x, log_posterior, pilot.log_weight))
+        log_volume, draws = pilot.shape.log_volume, len(pilot.log_weight)
+        log_density, log_weights = pilot.log_density - log_volume, pilot.log_weight + log_volume
+        return cls(proposal, Reference(pilot.x, log_density, log_weights, draws))
 
 
 class _Trial(NamedTuple):
@@ -384,19 +420,21 @@ class Search:
     def choose_control(self) -> Control | None:
         """The Gaussian whose weights are most like the posterior's, if any is within bounds."""
         (proposal, pilot), start = self.best, self.start
-        if isinstance(proposal, CurvedProposal) or not len(pilot.x):
+        if isinstance(proposal, CurvedProposal) or pilot.is_empty:
             return None
         both = start.gaussian, proposal.shape
-        inside = [own for own in both if own.distance_to_bounds(*start.bounds).min() > NEAR_BOUND]
+        inside = [g for g in both if g.distance_to_bounds(*start.bounds).min() > _CLEAR_OF_BOUNDS]
         return Control.of(min(inside, key=pilot.misfit), proposal.shape) if inside else None
 
     def has_heavy_tail(self) -> bool:
         """From the grids along any leaders, and from probes far out along the other axes."""
+        if Reach.ENDLESS in self.reach.values():
+            return True
         centre, axes = self.start.laplace.centre, self.start.laplace.factor
         if isinstance(self.proposal, CurvedProposal):
             centre, log_slopes = self.space.parameters(self.proposal.transport.centre)
             axes = np.exp(log_slopes)[:, None] * self.proposal.transport.factor
-        return Reach.ENDLESS in self.reach.values() or has_heavy_tail(self.density, centre, axes)
+        return has_heavy_tail(self.density, centre, self.density(centre[None])[0], axes)
 
     def find_missed(self, draws: int, share: float) -> list[Missed]:
         """What each grid shows beyond so many draws, if this mode has that share of the mass."""
@@ -413,7 +451,7 @@ class Search:
         """
         best, size = self.best, len(self.start.gaussian.centre)
         pilot, count = best.pilot, size if size <= _MAX_LEADERS else 2
-        if len(pilot.x) and 1 < size <= _MAX_SMALL_SIZE and len(pilot.leaders) < count:
+        if not pilot.is_empty and 1 < size <= _MAX_SMALL_SIZE and len(pilot.leaders) < count:
             dearest = np.argsort(-pilot.costs(best.proposal, pilot.log_evidence), kind="stable")
             leaders = tuple(dict.fromkeys([*pilot.leaders, *dearest.tolist()]))[:count]
             if isinstance(best.proposal, CurvedProposal):
@@ -470,7 +508,7 @@ class Search:
         trial, kept = _Trial(parameter), []
         for structure in structures:
             transport = self._lay_grid(structure)
-            if transport is not None and len((sample := self._sample_along(transport)).x):
+            if transport is not None and not (sample := self._sample_along(transport)).is_empty:
                 trial = _Trial(parameter, transport, sample.own_cost, sample.log_weight_spread)
                 kept = [sample]
             if trial.cost <= _POOR_COST:
@@ -522,12 +560,12 @@ class Search:
         return None if line is None else TransportMap(structure, line, space)
 
     def _sample_along(self, transport: TransportMap) -> Reference:
-        """One block of draws, which can show a region with a thousandth of a variance."""
-        plain, structure = _first_proposal(transport.standard), transport.structure
-        uniform = random_stream(len(plain.shape.centre), self.generator)(MIN_ROWS // 2)
-        _, x, log_density = CurvedProposal(transport, plain).draw(plain.make_variates(uniform))
-        values, leaders = self.density(x), tuple(structure.leaders.tolist())
-        return Reference(x, values, values - log_density, leaders, structure.held)
+        plain = _first_proposal(transport.standard)
+        uniform = random_stream(len(plain.shape.centre), self.generator)(_TRIAL_DRAWS // 2)
+        _, u, log_density = plain.draw(plain.make_variates(uniform))
+        x, log_jacobian, _ = transport.forward(u)
+        log_density -= log_jacobian
+        return Reference.on_grid(x, log_density, self.density(x) - log_density, transport.structure)
 
     def _adapt_curved(self, transport: TransportMap) -> _Candidate:
         """Adapt the plain proposal in the map's coordinates. Its last pilot becomes a reference."""
@@ -538,11 +576,11 @@ class Search:
 
         rounds = adapt(HOST, target, transport.standard, None, self.generator)
         pilot, proposal = _last_of(islice(rounds, _MAX_CURVED_ROUNDS))[0]
-        leaders = tuple(transport.structure.leaders.tolist())
-        x, log_jacobian, log_tilt = transport.forward(pilot.x)
-        log_weights = pilot.log_weight - log_tilt
-        sample = Reference(x, log_weights + pilot.log_density - log_jacobian, log_weights, leaders)
-        if len(sample.x):
+        x, log_jacobian, log_tilt = transport.forward(np.concatenate(pilot.x.blocks))
+        log_density = pilot.log_density - pilot.shape.log_volume - log_jacobian
+        log_weights = pilot.log_weight + pilot.shape.log_volume - log_tilt
+        sample = Reference.on_grid(x, log_density, log_weights, transport.structure)
+        if not sample.is_empty:
             self.references.append(sample)
         return _Candidate(CurvedProposal(transport, proposal), sample)
 
@@ -556,7 +594,7 @@ class Search:
     def _cost(self, candidate: _Candidate) -> float:
         """The worst over the parameters, on its own pilot and on those references."""
         proposal, pilot = candidate
-        if not len(pilot.x):
+        if pilot.is_empty:
             return np.inf
         samples = pilot, *self._references_for(candidate)
         return float(max(own.costs(proposal, pilot.log_evidence).max() for own in samples))

@@ -2,6 +2,7 @@
 
 import json
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -65,6 +66,19 @@ _CASES = {
     ),
     "two modes": (_two_peaks, np.zeros(3), {"starts": [np.full(3, 9.0)]}),
 }
+
+
+@pytest.mark.slow
+def test_only_the_draws_that_are_kept_come_back_from_the_device(on_device, monkeypatch):
+    fetch, rows = sampler.Device.fetch, []
+
+    def record(self, arrays):
+        block = self.block_rows(3), 3
+        rows.extend(len(leaf) for leaf in jax.tree.leaves(arrays) if np.shape(leaf) == block)
+        return fetch(self, arrays)
+
+    monkeypatch.setattr(sampler.Device, "fetch", record)
+    assert len(on_device(_log_gamma, MODE, draws=4096).draws) == sum(rows) == 4096
 
 
 @pytest.mark.slow

@@ -47,7 +47,7 @@ def test_jax_draws_what_numpy_draws_and_the_density_is_theirs(form):
     # Weighted to the Gaussian of their shape, the draws give its probability within the bounds.
     normal = stats.multivariate_normal(shape.centre, shape.factor @ shape.factor.T, seed=0)
     mass = 1 if bounds is None else normal.cdf(bounds[1], lower_limit=bounds[0])
-    weights = np.exp(normal.logpdf(x) - log_density)
+    weights = np.exp(normal.logpdf(x) + shape.log_volume - log_density)
     assert_allclose(shape.centre + z @ shape.factor.T, x, atol=1e-9)
     assert_allclose(weights.mean(), mass, rtol=0.01)
 
