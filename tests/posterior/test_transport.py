@@ -37,6 +37,7 @@ def test_the_map_is_a_bijection_with_the_stated_jacobian(seed, leaders):
     structure = Structure(_standard(4), leaders, (), np.ones((4, 4), dtype=bool))
     line, _ = build_grid(density, _standard(4), structure, space, 10**6)
     transport = TransportMap(structure, line, space)
+    assert all(np.diff(edges).min() > 1e-12 for edges in transport._marginal.edges)
     u = rng.normal(size=(5, 4))
     x, log_slope, _ = transport.forward(u)
     back, same = transport.inverse(x)
