@@ -120,12 +120,15 @@ def measure_matrix(objective: Objective, axes: Axes, stencil: Stencil) -> tuple[
 
 
 @lru_cache(maxsize=8)
-def _list_pairs(size: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The rows and columns below a diagonal; and each element's place in them, or after them."""
+def _list_pairs(size: int) -> tuple[np.ndarray, ...]:
+    """The rows and columns below a diagonal; and each element's place in them, or after them.
+
+    They have 32 bits, since JAX remembers how it has converted an array, whatever its mode later.
+    """
     i, j = np.tril_indices(size, -1)
     place = np.diag(len(i) + np.arange(size))
     place[i, j] = place[j, i] = np.arange(len(i))
-    return i, j, place
+    return tuple(index.astype(np.int32) for index in (i, j, place))
 
 
 def _extrapolate_once(quotients: Array, noise: Array) -> tuple[Array, Array]:

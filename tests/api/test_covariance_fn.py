@@ -251,3 +251,15 @@ def test_a_call_unlike_the_example(arguments, error, message):
     f = jaxcov.covariance_fn(lambda p: _squares(p["a"]), {"a": np.zeros(2)})
     with pytest.raises(error, match=message):
         f(*arguments)
+
+
+@pytest.mark.slow
+def test_both_precisions_in_one_process():
+    def fun(p):
+        return p @ p / 8 + p[0] * p[1] / 8
+
+    expected = np.sqrt(np.diag(np.linalg.inv(np.array([[2, 1], [1, 2]]) / 8)))
+    for x64 in (True, False):
+        with jax.enable_x64(x64):
+            found = jaxcov.covariance_fn(fun, np.zeros(2))(np.zeros(2))
+            assert_allclose(found.stderr, expected, rtol=1e-3)

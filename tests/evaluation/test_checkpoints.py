@@ -86,7 +86,7 @@ def test_resuming_after_a_kill(tmp_path, how):
     path = tmp_path / "run"
     process = start_python(_SLOW_RUN, path)
     try:
-        while process.poll() is None and (not path.exists() or path.stat().st_size < 52 * 45):
+        while process.poll() is None and (not path.exists() or path.stat().st_size < 52 * 46):
             time.sleep(0.02)
         process.send_signal(how)
         process.communicate(timeout=60)
