@@ -370,7 +370,12 @@ class Tracer:
             return None
         if flat.digest == digest:
             return flat
-        return self._trace(flat.cache_key) if _is_straight(flat.jaxpr) else None
+        if not _is_straight(flat.jaxpr):
+            return None
+        # This key is the same for new closed-over data. Those can be stale only in an inline `jit`.
+        program = self._trace(flat.digest.hex())
+        is_fresh = _distinct_constants(program) == _distinct_constants(flat)
+        return program if is_fresh else self._trace(flat.cache_key)
 
     def _trace(self, cache_key: object) -> Program:
         """In the user's own precision, JAX's caches give us what they give the user.
@@ -419,6 +424,11 @@ def find_code(fun: Any) -> Hashable:
         return find_code(fun.fun if isinstance(fun, ByKeyword) else fun.__wrapped__)
     code: Hashable = getattr(fun, "__code__", None) or fun.__class__
     return code
+
+
+def _distinct_constants(program: Program) -> list[bytes]:
+    """Their hashes, in order of first use. With `jit` off, JAX may copy one for each use."""
+    return list(dict.fromkeys(map(fingerprint, program.data[: program.constants])))
 
 
 def _is_straight(jaxpr: Any) -> bool:

@@ -78,6 +78,19 @@ def test_a_straight_function_that_comes_to_use_an_inline_jit(hinge):
             assert_allclose(evaluator.at(np.array([[10.0]])), 60 - settings["edge"])
 
 
+def test_an_array_that_changes_behind_an_inline_jit():
+    settings = {}
+    inline = jax.jit(lambda x: jnp.sum(jnp.where(x < 9, x - settings["y"], 0) ** 2), inline=True)
+
+    def fun(x):
+        return inline(x)
+
+    for shift in range(4):
+        settings["y"] = np.arange(3.0) + shift
+        with open_evaluator(make_problem(fun, 0.0, (), {"backend": "jax"})) as evaluator:
+            assert_allclose(evaluator.value, np.sum(settings["y"] ** 2))
+
+
 def test_a_numpy_function_is_tried_again_in_every_call():
     settings, calls = {}, []
 
@@ -102,7 +115,7 @@ def test_repeat_calls_leave_no_more_traces_in_jaxs_caches(form):
 
     def count_traces(calls):
         for shift in range(calls):
-            y = np.arange(3.0) - shift + calls / 7
+            y = np.arange(3.0) - shift + calls / 7 + len(form)
             own = {"args": fun, "partial": partial(fun, y=y), "closure": lambda m, y=y: fun(m, y)}
             jaxcov.hessian(own[form], 0.0, (y,) if form == "args" else (), method="quick")
         gc.collect()
