@@ -64,7 +64,7 @@ _TRACE_VERSION = 2  # to be raised whenever the same function comes to give anot
 _FITS = b"values, each fit"  # the key, of 16 bytes, of the values that identify a batch's fits
 # A file without this key holds the values of the repairs alone. Its run goes on without the plain
 # pass, which would ask for other batches of points.
-_PLAIN = b"plain pass first"
+_PLAIN_PASS = b"plain pass first"
 _OTHER_DATA, _OTHER_FUNCTION = "another point, bounds or data", "another function or other data"
 
 Evaluate = Callable[[Array, Array], Array]  # from points and their fits to scaled values
@@ -195,10 +195,10 @@ class Checkpoint(Journal):
             identity[_FITS] = _evaluate_fits(problem, evaluate)
             if (found := self.lookup(_FITS)) is not None:
                 self._compare_values(found, identity[_FITS], _DISTANT_ROUNDING)
-        identity[_PLAIN] = np.ones(1)
+        identity[_PLAIN_PASS] = np.ones(1)
         is_new = self.holds_only(identity)  # older values must not be vouched for afterwards
         self._samples_every_fit = _FITS in identity and not is_new and self.lookup(_FITS) is None
-        self.begins_plainly = is_new or self.lookup(_PLAIN) is not None
+        self.has_plain_pass = is_new or self.lookup(_PLAIN_PASS) is not None
         for name, values in identity.items():
             if is_new and self.lookup(name) is None:
                 self.record(name, np.arange(len(values)), values)

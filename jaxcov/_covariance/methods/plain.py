@@ -17,6 +17,7 @@ from jaxcov._covariance.measurement import Accuracy, Findings, Measurement
 from jaxcov._covariance.result.factor import StepRecord
 from jaxcov._derivatives.hessian.estimate import Estimate
 from jaxcov._derivatives.hessian.pairs import MAX_UNGROUPED
+from jaxcov._derivatives.ladder import USUAL_DEPTH
 from jaxcov._derivatives.lines import BasePoint
 from jaxcov._derivatives.smoothness.measurements import SLOPE_SLACK
 from jaxcov._derivatives.survey import Noise, needs_coarse_nodes
@@ -29,7 +30,6 @@ from jaxcov._plain.pairs import Matrix, Stencil, measure_matrix
 from jaxcov._plain.steps import find_steps
 from jaxcov._thresholds import MAX_EXCESS
 
-_DEPTH = 5  # steps of a ladder, from the natural one down: most smooth lines need no more
 _STENCIL = Stencil(3, has_corners=False, screens=True, widest_row=0)
 _PAIR_SLACK = 2  # times the tolerance: a pair that is so near it is not worth measuring again
 _NOISE_GAIN = 50  # last places of the value: the least error of a curvature from such a ladder
@@ -41,8 +41,8 @@ def comes_first(base: BasePoint, accuracy: Accuracy) -> bool:
     """Whether the plain pass is still to be tried at this point.
 
     A batch chooses its own route, and a point whose values are interpolated is a repair already.
-    With many parameters the pairs are screened in groups, which needs lists that shrink. And the
-    rounding of a very large value needs ladders that widen.
+    With many parameters the repairs save calls by screening pairs in groups. A very large value, or
+    one in single precision, has so much rounding that it needs wider steps than this pass takes.
     """
     evaluator = base.evaluator
     checkpoint = evaluator.budget.session.checkpoint
@@ -52,7 +52,7 @@ def comes_first(base: BasePoint, accuracy: Accuracy) -> bool:
         and base.origin.shape[1] <= MAX_UNGROUPED
         and _NOISE_GAIN * EPS * abs(base.value[0]) < accuracy.element
         and not evaluator.engine.single_precision
-        and (checkpoint is None or checkpoint.begins_plainly)
+        and (checkpoint is None or checkpoint.has_plain_pass)
     )
 
 
@@ -77,9 +77,17 @@ class PlainPass:
             return None
         slope, none = axes.lines.slope, np.zeros(axes.scale.shape, dtype=bool)
         estimate = Estimate(
-            steps, matrix.value, matrix.errors, axes.scale, slope.value, slope.error, none
+            steps, matrix.value, matrix.errors, axes.scale, slope.value, slope.error, failed=none
         )
-        findings = Findings(noise, 0 * none, none, none, none, none, details.is_lopsided)
+        findings = Findings(
+            noise,
+            open_side=0 * none,
+            near_edge=none,
+            no_curvature=none,
+            curvature_drifts=none,
+            step_dependent=none,
+            lopsided=details.is_lopsided,
+        )
         return Measurement(estimate, findings, "adaptive", StepRecord(*details.steps))
 
     def hand_over(self) -> BasePoint:
@@ -98,7 +106,7 @@ class PlainPass:
         steps = steps._replace(length=np.ldexp(0.5, levels))
         is_coarse = needs_coarse_nodes(base, np.ldexp(basis, levels[..., None]))
         probe = Probe(reach=2, margin=1, is_coarse=is_coarse[0])  # the one that the repairs take
-        axes, _ = measure_axes(objective, steps, _DEPTH, probe, base.known_noise / 2)
+        axes, _ = measure_axes(objective, steps, USUAL_DEPTH, probe, base.known_noise / 2)
         lines, curvature, slope = axes.lines, axes.lines.curvature, axes.lines.slope
         is_plain = lines.is_smooth & lines.is_curved & lines.is_steady & ~axes.is_short
         is_plain &= curvature.error <= tolerance * curvature.value
